@@ -1,0 +1,9 @@
+# `schema` holds every key with its default; `diffins train --cfg` prints them.
+defaults:
+  - schema
+  - predictor: linear
+  - method: joint
+  - objective: cvar
+  - pricing: capital
+  - _self_
+  - experiment: null

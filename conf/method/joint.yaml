@@ -1,0 +1,2 @@
+# Train the predictor and the contracts together.
+name: joint

@@ -1,0 +1,2 @@
+# Fit the predictor by least squares, then train the contracts.
+name: two_stage

@@ -1,0 +1,2 @@
+# The mean of the worst objective.tail share of net losses.
+name: cvar

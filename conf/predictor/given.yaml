@@ -1,0 +1,2 @@
+# The one feature is the predicted loss.
+name: given

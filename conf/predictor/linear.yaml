@@ -1,0 +1,2 @@
+# One linear index, shared by all zones.
+name: linear

@@ -1,0 +1,2 @@
+# Expected payout plus the cost of the portfolio's capital.
+name: capital

@@ -1,0 +1,2 @@
+# Expected payout times pricing.loading.
+name: loading

@@ -1,0 +1,60 @@
+"""Learn an agricultural loss index and its insurance contracts together."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+__version__ = "0.1.0"
+
+# Names load on first use, so that the command line answers without importing JAX.
+_HOMES = {
+    "._api": ("train",),
+    "._errors": ("DiffinsError", "InputError", "SolveError"),
+    "._run": ("Run", "load"),
+    "._settings": (
+        "Compute",
+        "Contract",
+        "Data",
+        "Evaluate",
+        "Method",
+        "Objective",
+        "Optimizer",
+        "Predictor",
+        "Pricing",
+    ),
+    "._synthetic": ("synthetic_portfolio",),
+}
+_MODULES = ("losses", "measures")
+__all__ = [*(name for names in _HOMES.values() for name in names), *_MODULES]
+
+if TYPE_CHECKING:
+    from . import losses as losses
+    from . import measures as measures
+    from ._api import train as train
+    from ._errors import DiffinsError as DiffinsError
+    from ._errors import InputError as InputError
+    from ._errors import SolveError as SolveError
+    from ._run import Run as Run
+    from ._run import load as load
+    from ._settings import Compute as Compute
+    from ._settings import Contract as Contract
+    from ._settings import Data as Data
+    from ._settings import Evaluate as Evaluate
+    from ._settings import Method as Method
+    from ._settings import Objective as Objective
+    from ._settings import Optimizer as Optimizer
+    from ._settings import Predictor as Predictor
+    from ._settings import Pricing as Pricing
+    from ._synthetic import synthetic_portfolio as synthetic_portfolio
+
+
+def __getattr__(name: str) -> Any:
+    if name in _MODULES:
+        return importlib.import_module(f".{name}", __name__)
+    for home, names in _HOMES.items():
+        if name in names:
+            return getattr(importlib.import_module(home, __name__), name)
+    raise AttributeError(f"module 'diffins' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

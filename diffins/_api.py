@@ -1,0 +1,123 @@
+"""Training, from a table to a run."""
+
+import hashlib
+import os
+import time
+from collections.abc import Callable
+from contextlib import nullcontext
+from pathlib import Path
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+
+from . import __version__, _methods
+from ._assemble import read_panel
+from ._errors import InputError, announce
+from ._evaluation import evaluate, hold_out
+from ._panel import Panel
+from ._report import render
+from ._run import Run, codec
+from ._run.folder import MANIFEST, REPORT, Contents, manifest_for
+from ._run.run import run_files
+from ._run.workspace import claim
+from ._settings import Data, Predictor, Settings
+from ._synthetic import SYNTHETIC_COLUMNS, synthetic_portfolio
+from ._table import Source
+from ._tracker import Tracker
+
+Progress = Callable[[str, int, int], None]
+
+
+def train(
+    table: Source | None = None,
+    weather: Source | None = None,
+    *,
+    out: str | os.PathLike | None = None,
+    overwrite: bool = False,
+    resume: bool = False,
+    **settings: Any,
+) -> Run:
+    """Learn an index and its contracts, and measure them on held-out periods.
+
+    `table` is a DataFrame or a file; without one, the built-in synthetic portfolio is used. `weather` is an
+    optional second table that holds the features. `settings` are the top-level configuration keys (`data`,
+    `predictor`, `method`, `objective`, `pricing`, `contract`, `evaluate`, `optimizer`, `compute`, `seed`). A group
+    is given as its object, as a dict, or by name, and `predictor` may be an Equinox module of your own.
+    Nothing is written unless `out` names a run folder.
+    """
+    return train_with(table, weather, settings_from(settings), out, overwrite, resume)
+
+
+def settings_from(values: dict[str, Any]) -> Settings:
+    if isinstance(module := values.get("predictor"), eqx.Module):
+        values = values | {"predictor": Predictor(name="custom", module=module)}
+    return Settings(**values)
+
+
+def load_panel(
+    table: Source | None, weather: Source | None, settings: Settings, notes: list[str]
+) -> tuple[Panel, Settings]:
+    """The panel, and the settings with the built-in example's columns filled in where that is used."""
+    if table is None:
+        changes = settings.data.model_dump(exclude_defaults=True)
+        if weather is not None or changes.keys() & {"zone", "period", "loss", "crop_yield", "unit", "weight"}:
+            raise InputError("Columns are named but no table is given. Put the table's path before the settings.")
+        settings = settings._with(data=Data(**(dict(SYNTHETIC_COLUMNS) | changes)))
+        table = synthetic_portfolio(settings.synthetic.zones, settings.synthetic.periods)
+        notes.append("This is the built-in synthetic portfolio: its weather and losses are made up.")
+    return read_panel(table, weather, settings, notes), settings
+
+
+def identity_of(panel: Panel, settings: Settings) -> dict[str, Any]:
+    """What must be the same for one run to continue another."""
+
+    def digest(labels: object, arrays: dict[str, np.ndarray]) -> str:
+        running = hashlib.sha256(repr(labels).encode())
+        for array in arrays.values():
+            running.update(np.ascontiguousarray(array).data)
+        return running.hexdigest()
+
+    identity = {
+        "diffins version": __version__,
+        "the data": digest(codec.panel_labels(panel), codec.panel_arrays(panel)),
+    }
+    if (module := settings.predictor.module) is not None:
+        identity["the predictor"] = digest(type(module).__name__, codec.module_arrays(module))
+    return identity | settings._flat()
+
+
+def train_with(
+    table: Source | None,
+    weather: Source | None,
+    settings: Settings,
+    out: str | os.PathLike | None,
+    overwrite: bool = False,
+    resume: bool = False,
+    on_progress: Progress | None = None,
+) -> Run:
+    if resume and out is None:
+        raise InputError("resume=true needs out=, the folder of the run to continue.")
+    started, notes = time.monotonic(), list[str]()
+    with nullcontext() if out is None else claim(out, overwrite, resume) as workspace:
+        panel, settings = load_panel(table, weather, settings, notes)
+        announce(notes)
+        told, identity = len(notes), identity_of(panel, settings)
+        if workspace and workspace.begin(identity):
+            return Run(Contents(workspace.folder), settings.predictor.module)
+        tracker = Tracker(on_progress=on_progress, store=workspace)
+        design = _methods.design(panel, settings, tracker.within("all periods"))
+        results = evaluate(panel, settings, design, hold_out(panel, settings, tracker, notes), notes)
+        announce(notes[told:])
+
+        files = run_files(panel, settings, design, results)
+        source = (
+            "synthetic" if table is None else Path(table).name if isinstance(table, str | os.PathLike) else "DataFrame"
+        )
+        files[MANIFEST] = manifest_for(
+            "run", files, table=source, seconds=time.monotonic() - started, identity=identity
+        )
+        files[REPORT] = render(Contents(files))
+        if workspace:
+            workspace.publish(files)
+    return Run(Contents(workspace.folder if workspace else files), settings.predictor.module)

@@ -1,0 +1,63 @@
+"""Sorting a command's words into paths, flags and overrides."""
+
+import re
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from .._errors import InputError
+from .usage import COMMANDS
+
+_OVERRIDE = re.compile(r"[+~]*[A-Za-z_][\w.@/]*=")
+
+
+@dataclass
+class Arguments:
+    paths: list[str] = field(default_factory=list)
+    overrides: list[str] = field(default_factory=list)
+    flags: dict[str, str] = field(default_factory=dict)
+    out: str | None = None  # kept from Hydra, whose grammar rejects ordinary paths
+
+    def path(self, position: int) -> str | None:
+        return self.paths[position] if position < len(self.paths) else None
+
+    def switch(self, key: str) -> bool:
+        """Take a true-or-false key out of the overrides."""
+        values = [word.partition("=")[2] for word in self.overrides if word.startswith(f"{key}=")]
+        self.overrides = [word for word in self.overrides if not word.startswith(f"{key}=")]
+        if values and values[-1].lower() not in ("true", "false"):
+            raise InputError(f"{key}={values[-1]} is refused: write true or false.")
+        return bool(values) and values[-1].lower() == "true"
+
+    def refuse_the_rest(self, command: str) -> None:
+        if self.overrides or self.out:
+            word = self.overrides[0] if self.overrides else "out="
+            raise InputError(f"diffins {command} does not take {word}. See 'diffins {command} --help'.")
+
+
+def parse(name: str, words: list[str]) -> Arguments:
+    command, arguments, remaining = COMMANDS[name], Arguments(), iter(words)
+    for word in remaining:
+        if word.startswith("-") and not Path(word).exists():
+            flag, _, value = ("-m" if word == "--multirun" else word).partition("=")
+            if flag not in command.flags:
+                raise InputError(f"There is no option {flag}. Settings are key=value; see 'diffins {name} --help'.")
+            arguments.flags[flag] = value or (next(remaining, "") if flag.startswith("--config") else "")
+        elif word.startswith("out="):
+            arguments.out = re.sub(r"""^(['"])(.*)\1$""", r"\2", word.removeprefix("out="))
+            if not arguments.out:
+                raise InputError("out= is empty. Give it a path, or leave it out.")
+        elif _OVERRIDE.match(word) and not _exists(word):
+            arguments.overrides.append(word)
+        else:
+            arguments.paths.append(word)
+    if len(arguments.paths) not in command.paths:
+        given = ", ".join(map(repr, arguments.paths)) or "none"
+        raise InputError(f"The usage is 'diffins {name} {command.syntax}', but the paths given are: {given}.")
+    return arguments
+
+
+def _exists(word: str) -> bool:
+    try:
+        return Path(word).exists()
+    except OSError:  # a long list of features is too long for a file name
+        return False

@@ -1,0 +1,59 @@
+"""What a command shows: progress on standard error, results on standard output."""
+
+import secrets
+import sys
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from datetime import datetime
+from pathlib import Path
+
+import pandas as pd
+from rich.console import Console
+from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
+
+_SECONDS_BETWEEN_LINES = 10.0
+
+
+@contextmanager
+def progress() -> Iterator[Callable[[str, int, int], None]]:
+    """A bar on a terminal, and plain lines in a log."""
+    if not sys.stderr.isatty():
+        yield _log_lines()
+        return
+    columns = (TextColumn("{task.description}"), BarColumn(), MofNCompleteColumn(), TimeElapsedColumn())
+    with Progress(*columns, console=Console(stderr=True), transient=True) as bar:
+        task = bar.add_task("preparing", total=None)
+
+        def show(label: str, done: int, total: int) -> None:
+            bar.update(task, description=label, completed=done, total=total)
+            bar.tasks[0].finished_time = None  # one clock for the whole run
+
+        yield show
+
+
+def _log_lines() -> Callable[[str, int, int], None]:
+    started = last_time = time.monotonic()
+    last_stage = ""
+
+    def show(label: str, done: int, total: int) -> None:
+        nonlocal last_time, last_stage
+        now, stage = time.monotonic(), label.partition(",")[0]
+        if stage != last_stage or now - last_time > _SECONDS_BETWEEN_LINES:
+            print(f"[{now - started:5.0f} s] {label}: step {done} of {total}", file=sys.stderr, flush=True)
+            last_stage, last_time = stage, now
+
+    return show
+
+
+def show_table(table: pd.DataFrame, index: bool = False) -> None:
+    print(
+        table.to_string(
+            index=index, float_format=lambda value: f"{value:,.0f}" if abs(value) >= 1e4 else f"{value:.4g}", na_rep="-"
+        )
+    )
+
+
+def new_folder(kind: str) -> Path:
+    """A name under checkpoints/ that a run started in the same second will not pick too."""
+    return Path("checkpoints", f"{datetime.now():%Y-%m-%d_%H%M%S}_{kind}_{secrets.token_hex(2)}")

@@ -1,0 +1,42 @@
+"""diffins pay"""
+
+import sys
+from pathlib import Path
+
+from .._errors import InputError
+from .._run import load
+from .._run.folder import write_whole
+from .._settings import Data, Group
+from .._table import csv_text
+from .arguments import Arguments
+from .config import plain_settings
+
+
+class _Reading(Group):
+    data: Data = Data()
+
+
+def run(arguments: Arguments) -> None:
+    skip_unknown, overwrite = arguments.switch("skip_unknown"), arguments.switch("overwrite")
+    data = plain_settings(arguments, _Reading()).get("data")
+    payouts = load(arguments.paths[0]).pay(arguments.paths[1], data=data, skip_unknown=skip_unknown)
+    content = csv_text(payouts).encode()
+    if arguments.out is None:
+        sys.stdout.buffer.write(content)
+        sys.stdout.flush()
+        return
+    out = Path(arguments.out).expanduser()
+    if out.suffix.lower() in (".xlsx", ".xls", ".parquet", ".gz"):
+        raise InputError(f"out={out}: payouts are written as CSV. Give a name that ends in .csv.")
+    if out.exists() and not overwrite and not _holds_payouts(out):
+        raise InputError(f"{out} exists and does not hold payouts. Choose another out=, or add overwrite=true.")
+    write_whole(out, content)
+    paid = int((payouts["payout"] > 0).sum())
+    print(f"Wrote {out}: {paid:,} of {len(payouts):,} rows are paid.")
+
+
+def _holds_payouts(path: Path) -> bool:
+    if not path.is_file():
+        return False
+    with path.open("rb") as file:
+        return file.readline(100).strip().removesuffix(b",unit") in (b"zone,period,predicted_loss,payout", b"")

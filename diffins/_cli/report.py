@@ -1,0 +1,14 @@
+"""diffins report"""
+
+from pathlib import Path
+
+from .._report import render
+from .._run.folder import REPORT, Contents, write_whole
+from .arguments import Arguments
+
+
+def run(arguments: Arguments) -> None:
+    arguments.refuse_the_rest("report")
+    folder = Path(arguments.paths[0])
+    write_whole(folder / REPORT, render(Contents(folder)))
+    print(f"Wrote {folder / REPORT}.")

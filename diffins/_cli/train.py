@@ -1,0 +1,65 @@
+"""diffins train"""
+
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from .._errors import InputError
+from .._settings import Settings
+from .arguments import Arguments
+from .config import settings_of
+
+
+def run(arguments: Arguments) -> None:
+    overwrite, resume = arguments.switch("overwrite"), arguments.switch("resume")
+    settings = settings_of(arguments)
+    if "--cfg" in arguments.flags:
+        print(yaml.safe_dump(settings.model_dump(mode="json"), sort_keys=False, allow_unicode=True), end="")
+        return
+    from .._api import train_with
+    from .console import new_folder, progress
+
+    out = arguments.out or (_latest_unfinished() if resume else new_folder("train"))
+    with progress() as show:
+        result = train_with(arguments.path(0), arguments.path(1), settings, out, overwrite, resume, show)
+    print(summary(result.metrics, settings))
+    print(f"\nWrote {result.folder}: see contracts.csv and report.html.")
+
+
+def _latest_unfinished() -> Path:
+    unfinished = sorted(Path("checkpoints").glob("*_train*/unfinished/identity.json"))
+    if not unfinished:
+        raise InputError("There is no unfinished run under checkpoints/ to resume. Name its folder with out=.")
+    return unfinished[-1].parent.parent
+
+
+def summary(metrics: dict[str, Any], settings: Settings) -> str:
+    held, fitted = metrics["held_out"], metrics["train"]
+    measure = settings.objective._label
+    if held:
+        change = "falls" if held["risk_reduction"] >= 0 else "RISES"
+        lines = [
+            f"Held-out {measure} {change} by {abs(held['risk_reduction']):.1%} "
+            f"(in sample it falls by {fitted['risk_reduction']:.1%})."
+        ]
+    else:
+        lines = [f"No held-out figure. In sample, {measure} falls by {fitted['risk_reduction']:.1%}, which flatters."]
+    parts = {"held out": held, "in sample": fitted} if held else {"in sample": fitted}
+    rows = {
+        "risk without cover": ("objective_uninsured", ".5g"),
+        "risk with cover": ("objective", ".5g"),
+        "mean premium": ("mean_premium", ".4g"),
+        "  as quoted in training": ("quoted_premium", ".4g"),
+        "capital / exposure": ("capital_rate", ".4g"),
+        "zones worse off": ("share_worse_off", ".1%"),
+        "zones with no cover": ("zones_without_cover", ","),
+    }
+    lines += [
+        "",
+        f"{metrics['zones']:,} zones, {metrics['periods']:,} periods".ljust(26) + "".join(f"{p:>12}" for p in parts),
+    ]
+    for label, (key, style) in rows.items():
+        if cells := [format(part[key], style) for part in parts.values() if key in part]:
+            lines.append(f"{label:<26}" + "".join(f"{cell:>12}" for cell in cells))
+    return "\n".join(lines)

@@ -1,0 +1,56 @@
+"""What the commands are, and their help."""
+
+from dataclasses import dataclass
+
+_SETTINGS = """
+Settings are Hydra overrides. The usual ones, with their defaults:
+  data.zone=zone  data.period=period  data.loss=loss     column names
+  data.crop_yield=COLUMN                                 yields, in place of losses
+  'data.features=[rain_*,temp_*]'                        what the index may use
+  data.exposure=COLUMN  'data.coordinates=[lat,lon]'     optional
+  predictor=linear|mlp|given
+  method=joint|two_stage
+  objective.tail=0.2  objective.across=mean|max|max_amount
+  pricing.max_premium=0.05  pricing.cost_of_capital=0.15  contract.cap=1
+  evaluate.folds=5  evaluate.split=interleaved|blocks|forward|leave_one_out
+  seed=0  out=FOLDER  overwrite=false
+
+  --cfg            print every setting and stop
+  --config FILE    start from a YAML file, such as a run's config.yaml"""
+
+
+@dataclass(frozen=True)
+class Command:
+    syntax: str
+    summary: str
+    paths: range  # how many positional arguments it takes
+    details: str = ""
+    flags: tuple[str, ...] = ()
+
+    def help(self, name: str) -> str:
+        return f"usage: diffins {name} {self.syntax}\n\n{self.summary}\n{self.details}".rstrip()
+
+
+COMMANDS = {
+    "train": Command(
+        "[TABLE [WEATHER]] [key=value ...]",
+        "Learn an index and its contracts. With no TABLE, use the built-in synthetic portfolio.",
+        range(3),
+        _SETTINGS,
+        ("--cfg", "--config"),
+    ),
+    "pay": Command(
+        "RUN TABLE [out=FILE.csv]",
+        "Work out the payouts for new periods. TABLE needs no outcomes.",
+        range(2, 3),
+        "\nWithout out=, the CSV goes to standard output. skip_unknown=true leaves the payouts of zones without a\n"
+        "contract empty. data.zone=, data.encoding= and the like say how to read TABLE.",
+    ),
+    "report": Command("RUN", "Write report.html again.", range(1, 2)),
+}
+
+
+def overview() -> str:
+    entries = (f"  diffins {name} {command.syntax}\n      {command.summary}" for name, command in COMMANDS.items())
+    more = "\n'diffins COMMAND --help' says more, and 'diffins --version' gives the version."
+    return "\n".join(["usage: diffins COMMAND ...\n\nDesign agricultural index insurance.\n", *entries, more])

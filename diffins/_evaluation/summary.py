@@ -1,0 +1,111 @@
+"""The figures of a run: for each zone, for each held-out row, and in total."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._contracts import Contracts
+from .._design import Design
+from .._panel import Panel
+from .._score import Score, score
+from .._settings import Settings
+from .held_out import HeldOut
+
+_HELD_OUT_COLUMNS = ["zone", "period", "fold", "loss", "predicted_loss", "payout", "premium", "quoted_premium"]
+
+
+@dataclass(frozen=True)
+class Results:
+    contracts: pd.DataFrame
+    held_out: pd.DataFrame
+    metrics: dict[str, Any]
+
+
+def evaluate(panel: Panel, settings: Settings, design: Design, held: HeldOut | None, notes: list[str]) -> Results:
+    fitted = score(panel, design.apply(panel.features, panel.site)[1], settings)
+    train = totals(panel, fitted, settings)
+    if train["capital_rests_on_one_period"] and train["capital"] > 0:
+        notes.append(
+            f"The capital figure rests on one period: a tail of {settings.pricing.capital_tail:g} is no wider "
+            f"than the worst of these {np.count_nonzero(panel.portfolio_weight)}."
+        )
+    columns = {"zone": panel.zones, **_terms(design.contracts), **_zone_figures(fitted)}
+    metrics: dict[str, Any] = {"held_out": None, "train": train}
+    rows = pd.DataFrame(columns=_HELD_OUT_COLUMNS)
+    if held:
+        unseen = score(held.panel, held.payout, settings)
+        quoted = held.panel.zone_mean(held.quoted)
+        figures = _zone_figures(unseen) | {"quoted_premium": quoted}
+        columns |= {f"held_out_{name}": np.where(held.panel.known, v, np.nan) for name, v in figures.items()}
+        metrics["held_out"] = totals(held.panel, unseen, settings) | {
+            "quoted_premium": float(held.panel.exposure_share @ quoted),
+            "folds": int(held.fold.max()) + 1,
+        }
+        rows = _held_out_rows(held, unseen)
+    columns |= {"exposure": panel.exposure, "periods": panel.observed.any(axis=1).sum(axis=-1)}
+    metrics |= {"zones": len(panel.zones), "periods": len(panel.periods), "method": design.details, "notes": notes}
+    return Results(pd.DataFrame(columns | _later_pieces(design.contracts)), rows, metrics)
+
+
+def totals(panel: Panel, result: Score, settings: Settings) -> dict[str, Any]:
+    known, share = panel.known, panel.exposure_share
+    return {
+        "objective": result.objective,
+        "objective_uninsured": result.objective_before,
+        "risk_reduction": result.risk_reduction,
+        "capital": result.price.capital_rate * float(panel.exposure.sum()),
+        "capital_rate": result.price.capital_rate,
+        "capital_rests_on_one_period": bool(
+            settings.pricing.capital_tail <= panel.portfolio_weight[panel.portfolio_weight > 0].min() * (1 + 1e-9)
+        ),
+        "mean_premium": float(share @ result.price.premium),
+        "max_premium": float(result.price.premium.max()),
+        "total_cost": float(panel.exposure @ result.price.premium),
+        "mean_payout": float(share @ result.price.expected),
+        "payout_frequency": float(share @ result.frequency),
+        "share_worse_off": float(result.worse_off[known].mean()),
+        "zones_without_cover": int(np.sum(known & (result.frequency == 0))),
+    }
+
+
+def _terms(contracts: Contracts) -> dict[str, Any]:
+    return {name: getattr(contracts, name) for name in ("slope", "intercept", "cap", "trigger", "exit")}
+
+
+def _later_pieces(contracts: Contracts) -> dict[str, np.ndarray]:
+    return {
+        f"{name}_{piece + 2}": values[:, piece]
+        for piece in range(contracts.knots.shape[1])
+        for name, values in (("knot", contracts.knots), ("slope", contracts.slopes))
+    }
+
+
+def _zone_figures(result: Score) -> dict[str, np.ndarray]:
+    return {
+        "premium": result.price.premium,
+        "payout_frequency": result.frequency,
+        "risk_before": result.risk_before,
+        "risk_after": result.risk_after,
+    }
+
+
+def _held_out_rows(held: HeldOut, result: Score) -> pd.DataFrame:
+    panel = held.panel
+    zone, unit, period = cells = np.nonzero(panel.observed)
+
+    def named(names: list[str], codes: np.ndarray) -> np.ndarray:
+        return np.array(names, dtype=object)[codes]
+
+    values = (
+        *(named(panel.zones, zone), named(panel.periods, period), held.fold[period]),
+        *(panel.loss[cells], held.predicted[cells], held.payout[cells]),
+        *(result.price.premium[zone], held.quoted[cells]),
+    )
+    rows = pd.DataFrame(dict(zip(_HELD_OUT_COLUMNS, values, strict=True)))
+    if panel.sites != panel.zones:
+        rows["location"] = named(panel.sites, panel.site[zone, unit])
+    if panel.units:
+        rows["unit"] = named(panel.units, panel.unit[zone, unit])
+    return rows

@@ -1,0 +1,108 @@
+"""The smoothed loss of one block of zones, with everything outside the block summed up in prices."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from .._smoothing import hinge
+from .risk import smooth_risk
+from .state import Array, Dials, Form, Own, Periods, Prices, Shared, ZonePrices, Zones
+
+PENALTY = 3.0  # of the augmented Lagrangian, per relative excess over a limit
+
+
+class Outcome(NamedTuple):
+    risk: Array
+    expected: Array
+    premium: Array
+    premium_price: Array
+
+
+class Totals(NamedTuple):
+    """Sums over zones."""
+
+    charged: Array  # (periods,)
+    credited: Array
+    squares: Array
+
+
+def limit_price(multiplier: Array, value: Array, limit: Array) -> Array:
+    """The augmented Lagrangian's price for `value ≤ limit`."""
+    return jnp.maximum(multiplier + PENALTY * (value - limit) / jnp.clip(limit, 1e-4, 1.0), 0.0)
+
+
+def index_of(form: Form, predictor: object, zones: Zones) -> tuple[Array, Array]:
+    """The standardised index, and the predictor's own output."""
+    if form.structure is None:
+        return zones.inputs, zones.inputs
+    module = form.module(predictor)
+    rows = zones.loss.shape[0] * zones.loss.shape[1]
+    output = module(
+        zones.inputs.reshape(rows, *zones.inputs.shape[2:]), zones.context.reshape(rows, zones.context.shape[-1])
+    ).reshape(zones.loss.shape)
+    return zones.offset[..., None] + zones.gain[..., None] * output, output
+
+
+def _payouts(form: Form, shape: Array, index: Array, spread: Array, cap: Array, width: Array) -> tuple[Array, Array]:
+    """What the insurer is charged for and what the farmer is credited with. Only the surrogate's differ."""
+    pieces = shape.shape[-1] // 2
+    columns = shape.T[..., None, None]
+    slopes = spread * jnp.exp(columns[1 : 1 + pieces])
+    above = index - columns[0]
+    # The first corner is rounded in the index, so that a contract with no slope pays nothing.
+    line = slopes[0] * hinge(above, width)
+    for piece in range(1, pieces):
+        above = above - jnp.exp(columns[pieces + piece])
+        line = line + (slopes[piece] - slopes[piece - 1]) * hinge(above, width)
+    cap_width = width * jnp.minimum(spread, cap)
+    if form.surrogate:
+        return line, slopes[0] * above - hinge(slopes[0] * above - cap, cap_width)
+    payout = line - hinge(line - cap, cap_width)
+    return payout, payout
+
+
+def block_loss(
+    variables: tuple[Shared, Own, Array],
+    form: Form,
+    zones: Zones,
+    periods: Periods,
+    dials: Dials,
+    zone_prices: ZonePrices,
+    prices: Prices,
+    width: Array,
+) -> tuple[Array, tuple[Outcome, Totals]]:
+    """The block's part of the Lagrangian. `variables` are the shared and own parameters and the capital charge."""
+    shared, own, charge = variables
+
+    def masked(values: Array) -> Array:
+        return values if zones.observed is None else jnp.where(zones.observed, values, 0.0)
+
+    def mean(values: Array) -> Array:
+        return jnp.sum((masked(values) @ periods.weight) * zones.unit_weight, axis=1)
+
+    def portfolio(rates: Array) -> Array:
+        if rates.shape[1] == 1:
+            return zones.share @ masked(rates)[:, 0]
+        size = masked(jnp.broadcast_to(zones.unit_weight[..., None], rates.shape))
+        return zones.share @ (jnp.sum(size * rates, axis=1) / jnp.maximum(size.sum(axis=1), 1e-30))
+
+    index, output = index_of(form, shared.predictor, zones)
+    spread = zones.spread[:, None, None]
+    charged, credited = _payouts(form, shared.shape + own.shape, index, spread, dials.cap, width)
+    expected = mean(charged)
+    premium = dials.markup * expected + charge
+    risk = smooth_risk(form.objective, zones.loss - credited, premium, own.threshold, zones.spread, mean, dials, width)
+    premium_price = jax.lax.stop_gradient(limit_price(zone_prices.premium, premium, dials.max_premium))
+    totals = Totals(portfolio(charged), portfolio(credited) if form.surrogate else 0.0, 0.0)
+
+    loss = (
+        zone_prices.emphasis @ (risk + premium_price * premium)
+        + prices.budget * (zones.share @ premium)
+        + jnp.sum(prices.period * totals.charged + prices.credit * totals.credited)
+        + dials.pooling * (zone_prices.emphasis * zones.spread) @ jnp.sum(own.shape**2, axis=-1)
+    ) * dials.risk_weight
+    if form.structure is not None:
+        target = zones.target_offset[..., None] + zones.target_gain[..., None] * zones.loss
+        totals = totals._replace(squares=zones.fitting_weight @ mean((output - target) ** 2))
+    return loss + dials.squares_weight * totals.squares, (Outcome(risk, expected, premium, premium_price), totals)

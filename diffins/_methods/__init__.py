@@ -1,0 +1,15 @@
+"""The methods. Each takes a panel and a problem, and returns a design."""
+
+from collections.abc import Callable
+
+from .._design import Design
+from .._panel import Panel
+from .._settings import Problem
+from .._tracker import QUIET, Tracker
+from .learned import joint, two_stage
+
+_METHODS: dict[str, Callable[[Panel, Problem, Tracker], Design]] = {"joint": joint, "two_stage": two_stage}
+
+
+def design(panel: Panel, problem: Problem, tracker: Tracker = QUIET) -> Design:
+    return _METHODS[problem.method.name](panel, problem, tracker)

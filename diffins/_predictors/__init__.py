@@ -1,0 +1,7 @@
+"""From features to a predicted loss."""
+
+from .index import Index
+from .least_squares import initial_index
+from .modules import Custom, Given, skeleton
+
+__all__ = ["Custom", "Given", "Index", "initial_index", "skeleton"]

@@ -1,0 +1,127 @@
+"""A finished run."""
+
+import os
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._design import Design
+from .._errors import InputError, announce
+from .._evaluation import Results
+from .._panel import Panel
+from .._settings import Data, Settings
+from .._table import Source, csv_text, read_features, read_own_csv
+from . import codec
+from .folder import MANIFEST, REPORT, Contents, json_bytes
+from .paying import payouts
+from .workspace import claim
+
+# These describe one file, so the training table's values say nothing about a later one.
+_ABOUT_THE_FILE = ("encoding", "decimal", "day_first", "sheet")
+
+
+def run_files(panel: Panel, settings: Settings, design: Design, results: Results) -> dict[str, bytes]:
+    seen = panel.observed[..., None]
+    seen_range = [
+        panel.features.min(axis=(0, 1, 2), where=seen, initial=np.inf),
+        panel.features.max(axis=(0, 1, 2), where=seen, initial=-np.inf),
+    ]
+    return {
+        "contracts.csv": csv_text(results.contracts).encode(),
+        "held_out.csv": csv_text(results.held_out).encode(),
+        "metrics.json": json_bytes(results.metrics),
+        "config.yaml": codec.settings_bytes(settings),
+        "labels.json": json_bytes(codec.panel_labels(panel) | {"predictor": type(design.index.module).__name__}),
+        "weights.npz": codec.arrays_bytes(codec.design_arrays(design) | {"feature_range": np.array(seen_range)}),
+        "state.npz": codec.arrays_bytes(design.state),
+        "panel.npz": codec.arrays_bytes(codec.panel_arrays(panel)),
+    }
+
+
+class Run:
+    """Contracts, the index they pay on, and their figures. `diffins.train` and `diffins.load` return one."""
+
+    def __init__(self, contents: Contents, predictor: Any = None) -> None:
+        # Even a fresh run is read back from its files' bytes, so it pays just as it will once reloaded.
+        self._contents, self._custom = contents, predictor
+
+    def __repr__(self) -> str:
+        return f"<diffins.Run of {self.metrics['zones']} zones, {self.folder or 'not saved'}>"
+
+    @property
+    def folder(self) -> Path | None:
+        """Where the run is stored, if it is."""
+        return self._contents.folder
+
+    @property
+    def contracts(self) -> pd.DataFrame:
+        """One row for each zone, as in contracts.csv."""
+        return read_own_csv(self._contents.read("contracts.csv"))
+
+    @property
+    def held_out(self) -> pd.DataFrame:
+        """One row for each held-out zone and period, as in held_out.csv."""
+        return read_own_csv(self._contents.read("held_out.csv"))
+
+    @property
+    def metrics(self) -> dict[str, Any]:
+        """The totals, as in metrics.json."""
+        return self._contents.json("metrics.json")
+
+    def pay(self, table: Source, *, data: Data | dict | None = None, skip_unknown: bool = False) -> pd.DataFrame:
+        """The predicted loss and payout rate for each row of `table`, which needs no outcomes.
+
+        A row that lacks a feature gets NaN. A zone without a contract is an error, or with `skip_unknown` gets
+        NaN too. `data` changes how the table is read, as where its id columns have other names.
+        """
+        changes = data.model_dump(exclude_unset=True) if isinstance(data, Data) else data or {}
+        reading = self._settings.data._with(**(dict.fromkeys(_ABOUT_THE_FILE) | changes))
+        if reading.features != self._settings.data.features:
+            raise InputError("data.features is fixed by the run. Rename the table's columns to match it.")
+        design, notes = self._design, list[str]()
+        rows = read_features(table, reading, self._labels["feature_names"], notes)
+        result = payouts(rows, design, self._labels["sites"], self._weights["feature_range"], skip_unknown, notes)
+        announce(notes)
+        return result
+
+    def save(self, out: str | os.PathLike, *, overwrite: bool = False) -> "Run":
+        """Write the run folder, and return the run as stored there."""
+        files = {name: self._contents.read(name) for name in self._contents.names}
+        files |= {name: self._contents.unchecked(name) for name in (REPORT, MANIFEST)}
+        with claim(out, overwrite) as workspace:
+            workspace.publish(files)
+        return Run(Contents(workspace.folder), self._custom)
+
+    @cached_property
+    def _settings(self) -> Settings:
+        return codec.read_settings(self._contents.read("config.yaml"))
+
+    @cached_property
+    def _labels(self) -> dict[str, Any]:
+        return self._contents.json("labels.json")
+
+    @cached_property
+    def _weights(self) -> dict[str, np.ndarray]:
+        return codec.read_arrays(self._contents.read("weights.npz"))
+
+    @cached_property
+    def _panel(self) -> Panel:
+        return codec.read_panel(self._labels, codec.read_arrays(self._contents.read("panel.npz")))
+
+    @cached_property
+    def _design(self) -> Design:
+        return self._design_with(self.contracts)
+
+    def _design_with(self, contracts: pd.DataFrame) -> Design:
+        return codec.read_design(self._labels["predictor"], self._weights, contracts, self._settings, self._custom)
+
+
+def load(folder: str | os.PathLike, *, predictor: Any = None) -> Run:
+    """Open a run folder. A run of your own Equinox module needs `predictor`, a module of the same shape."""
+    contents = Contents(Path(folder).expanduser(), kind="run")
+    for name in contents.names:
+        contents.read(name)
+    return Run(contents, predictor)

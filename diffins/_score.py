@@ -1,0 +1,72 @@
+"""The one exact scorer: hard payouts and exact risk measures, in float64, for every method alike."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from . import measures
+from ._panel import Panel, ratio
+from ._settings import Objective, Pricing, Problem
+
+
+@dataclass(frozen=True)
+class Price:
+    expected: np.ndarray  # each zone's mean payout rate
+    capital_rate: float  # capital over total exposure
+    charge: float  # what capital adds to every zone's premium rate
+    premium: np.ndarray
+
+
+@dataclass(frozen=True)
+class Score:
+    price: Price
+    frequency: np.ndarray
+    risk_before: np.ndarray
+    risk_after: np.ndarray
+    objective_before: float
+    objective: float
+
+    @property
+    def risk_reduction(self) -> float:
+        return float(fall(np.asarray(self.objective_before), np.asarray(self.objective)))
+
+    @property
+    def worse_off(self) -> np.ndarray:
+        return self.risk_after > self.risk_before + 1e-12 * np.abs(self.risk_before)
+
+
+def fall(before: np.ndarray, after: np.ndarray) -> np.ndarray:
+    """The relative fall in risk. It is positive for an improvement even where risks are negative."""
+    return ratio(before - after, np.abs(before))
+
+
+def price(panel: Panel, payouts: np.ndarray, pricing: Pricing, credited: np.ndarray | None = None) -> Price:
+    """`credited` is for the LP's surrogate, which credits the farmer with less than it charges for."""
+    expected = panel.zone_mean(payouts)
+    capital_rate = measures._capital_of(panel.portfolio(payouts), pricing.capital_tail, panel.portfolio_weight)
+    if credited is not None and credited is not payouts:
+        capital_rate += float(panel.portfolio_weight @ panel.portfolio(payouts - credited))
+    charge = pricing._capital_cost * capital_rate
+    return Price(expected, capital_rate, charge, (pricing._markup * expected + charge) * panel.known)
+
+
+def zone_risk(panel: Panel, net_loss: np.ndarray, objective: Objective) -> np.ndarray:
+    values, weights = panel.samples(net_loss)
+    return measures.cvar(values, objective.tail, weights)
+
+
+def across(panel: Panel, risk: np.ndarray, objective: Objective) -> float:
+    if objective.across == "mean":
+        return float(panel.exposure_share @ risk)
+    return float((risk * (panel.exposure if objective.across == "max_amount" else 1.0))[panel.known].max())
+
+
+def score(panel: Panel, payouts: np.ndarray, problem: Problem, credited: np.ndarray | None = None) -> Score:
+    """Price the payouts on the panel's own periods, and measure each zone's risk with and without them."""
+    cost, objective = price(panel, payouts, problem.pricing, credited), problem.objective
+    before = zone_risk(panel, panel.loss, objective)
+    after = zone_risk(
+        panel, panel.loss + cost.premium[:, None, None] - (payouts if credited is None else credited), objective
+    )
+    frequency = panel.zone_mean(payouts > 0)
+    return Score(cost, frequency, before, after, across(panel, before, objective), across(panel, after, objective))

@@ -1,0 +1,216 @@
+"""The typed schema of every setting. The Python API and the Hydra configs share it."""
+
+import difflib
+from typing import Annotated, Any, Literal, Self
+
+import pydantic
+from pydantic import BeforeValidator, Field, model_validator
+
+from ._errors import InputError
+
+
+def _as_tuple(value: Any) -> Any:
+    return tuple(value) if isinstance(value, list | tuple) else (value,)
+
+
+Names = Annotated[tuple[str, ...], BeforeValidator(_as_tuple)]
+Share = Annotated[float, Field(gt=0, le=1)]
+Probability = Annotated[float, Field(ge=0, le=1)]
+Positive = Annotated[float, Field(gt=0)]
+NonNegative = Annotated[float, Field(ge=0)]
+Count = Annotated[int, Field(ge=1)]
+Auto = Literal["auto"]
+
+
+class Group(pydantic.BaseModel):
+    """A group of settings: immutable, and checked when it is made."""
+
+    model_config = pydantic.ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, coerce_numbers_to_str=True)
+
+    def __init__(self, /, **values: Any) -> None:
+        try:
+            super().__init__(**values)
+        except pydantic.ValidationError as error:
+            raise InputError(_explain(type(self), error.errors()[0])) from None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _from_name(cls, value: Any) -> Any:
+        return {"name": value} if isinstance(value, str) and "name" in cls.model_fields else value
+
+    def _with(self, **changes: Any) -> Self:
+        return type(self)(**{**dict(self), **changes})
+
+    @classmethod
+    def _keys(cls) -> list[str]:
+        return [name for name, field in cls.model_fields.items() if not field.exclude]
+
+    def _flat(self) -> dict[str, Any]:
+        """Every value as JSON, under its dotted key."""
+        flat: dict[str, Any] = {}
+        for name, value in self.model_dump(mode="json").items():
+            flat |= {f"{name}.{key}": part for key, part in value.items()} if isinstance(value, dict) else {name: value}
+        return flat
+
+
+def _explain(group: type[Group], problem: Any) -> str:
+    cause = problem.get("ctx", {}).get("error")
+    if isinstance(cause, InputError):
+        return str(cause)
+    name = str(problem["loc"][0])
+    key = f"{group.__name__.lower()}.{name}" if group.__name__ in GROUP_NAMES else name
+    if problem["type"] == "extra_forbidden":
+        return unknown_key(key, group._keys())
+    hint = ""
+    if problem["type"].startswith("less_than") and problem["ctx"].get("le", problem["ctx"].get("lt")) == 1:
+        hint = " It is a share: write 0.2 for 20%."
+    return f"{key}={problem['input']!r} is refused: {problem['msg'].replace('Input', 'it', 1)}.{hint}"
+
+
+def unknown_key(key: str, known: list[str]) -> str:
+    parent, dot, name = key.rpartition(".")
+    close = difflib.get_close_matches(name, known, n=1)
+    remedy = f"Did you mean {parent}{dot}{close[0]}?" if close else f"Use one of: {', '.join(known)}."
+    return f"There is no setting {key}. {remedy}"
+
+
+class Data(Group):
+    """Which column holds what, and how to read a file that does not say."""
+
+    zone: Names = Field(default=("zone",), min_length=1)
+    period: Names = Field(default=("period",), min_length=1)
+    loss: str = "loss"
+    crop_yield: str | None = None
+    features: Names = ()
+    exposure: str | None = None
+    weight: str | None = None
+    unit: str | None = None
+    coordinates: tuple[str, str] | None = None
+    clusters: Count | None = None
+    weather_zone: Names = ()
+    weather_period: Names = ()
+    missing: Names = ()
+    encoding: str | None = None
+    decimal: Literal["point", "comma"] | None = None
+    day_first: bool | None = None
+    sheet: str | None = None
+
+    @model_validator(mode="after")
+    def _one_outcome(self) -> Self:
+        if self.crop_yield is not None and self.loss != "loss":
+            raise InputError("data.loss and data.crop_yield both name the outcome. Keep one of them.")
+        return self
+
+
+class Predictor(Group):
+    """The model that turns features into a predicted loss."""
+
+    name: Literal["linear", "mlp", "given", "custom"] = "linear"
+    ridge: Positive = 0.1
+    width: Count = 16
+    depth: Count = 1
+    module: Any = Field(default=None, exclude=True, repr=False)  # a user's Equinox module, under the name "custom"
+
+
+class Method(Group):
+    """How the predictor and the contracts are found."""
+
+    name: Literal["joint", "two_stage"] = "joint"
+
+
+class Objective(Group):
+    """The risk of a zone's net loss, and how the zones' risks combine."""
+
+    name: Literal["cvar"] = "cvar"
+    tail: Share = 0.2
+    across: Literal["mean", "max", "max_amount"] = "mean"
+
+    @property
+    def _label(self) -> str:
+        over = {"mean": "mean", "max": "worst-zone", "max_amount": "worst-amount"}[self.across]
+        return f"{over} CVaR"
+
+
+class Pricing(Group):
+    """What the cover costs, and the most that it may cost."""
+
+    name: Literal["capital", "loading"] = "capital"
+    max_premium: NonNegative | None = 0.05
+    budget: NonNegative | None = None
+    cost_of_capital: Probability = 0.15
+    capital_tail: Share = 0.01
+    loading: Annotated[float, Field(ge=1)] = 1.2
+
+    @property
+    def _markup(self) -> float:
+        return self.loading if self.name == "loading" else 1.0
+
+    @property
+    def _capital_cost(self) -> float:
+        return self.cost_of_capital if self.name == "capital" else 0.0
+
+
+class Contract(Group):
+    """The shape of the contracts, and how much the zones share."""
+
+    cap: Positive = 1.0
+    pooling: NonNegative = 1.0
+    pieces: Annotated[int, Field(ge=1, le=10)] = 1
+
+
+class Evaluate(Group):
+    """How periods are held out."""
+
+    folds: Annotated[int, Field(ge=0)] = 5
+    split: Literal["interleaved", "blocks", "forward", "leave_one_out"] = "interleaved"
+    whole_years: bool = False
+
+    @model_validator(mode="after")
+    def _something_left_to_train_on(self) -> Self:
+        if self.folds == 1 and self.split in ("interleaved", "blocks"):
+            raise InputError("evaluate.folds=1 leaves nothing to train on. Use 2 or more, or 0 for none.")
+        return self
+
+
+class Optimizer(Group):
+    """The training loop."""
+
+    steps: Count | Auto = "auto"
+    learning_rate: Positive = 0.1
+
+
+class Compute(Group):
+    """Where and in what pieces the work runs. None of it changes the problem."""
+
+    block_zones: Count | Auto = "auto"
+
+
+class Synthetic(Group):
+    """The size of the built-in example, used when no table is given."""
+
+    zones: Count = 200
+    periods: Annotated[int, Field(ge=2)] = 40
+
+
+class Problem(Group):
+    """Everything that decides a design, given a panel."""
+
+    predictor: Predictor = Predictor()
+    method: Method = Method()
+    objective: Objective = Objective()
+    pricing: Pricing = Pricing()
+    contract: Contract = Contract()
+    optimizer: Optimizer = Optimizer()
+    compute: Compute = Compute()
+    seed: Annotated[int, Field(ge=0, lt=2**32)] = 0
+
+
+class Settings(Problem):
+    """A whole run: the problem, its data and its evaluation."""
+
+    data: Data = Data()
+    synthetic: Synthetic = Synthetic()
+    evaluate: Evaluate = Evaluate()
+
+
+GROUP_NAMES = {name.capitalize() for name in Settings.model_fields}

@@ -1,0 +1,55 @@
+"""Kinks and jumps, rounded off over `[−width, width]` with polynomials, so that a step needs no `exp`."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax.typing import ArrayLike
+
+HIGHEST = jax.lax.Precision.HIGHEST  # matmuls otherwise drop to TF32 on GPUs and bfloat16 on TPUs
+
+
+def ramp(x: ArrayLike, width: ArrayLike) -> jax.Array:
+    """The derivative of `hinge`: 0 below `−width`, 1 above `width`, and straight between."""
+    return jnp.clip(x * (0.5 / jnp.asarray(width)) + 0.5, 0.0, 1.0)
+
+
+@jax.custom_jvp
+def hinge(x: ArrayLike, width: ArrayLike) -> jax.Array:
+    """`max(x, 0)`, rounded off. It lies above the kink by `width / 4` at most."""
+    return jnp.maximum(x, width * ramp(x, width) ** 2)
+
+
+def _hinge_jvp(primals: tuple, tangents: tuple) -> tuple[jax.Array, jax.Array]:
+    # By hand, since the two branches of the maximum touch, and rounding would pick between them.
+    x, width = primals
+    value, slope = hinge(x, width), ramp(x, width)
+    parts = zip(tangents, (slope, slope * (1 - slope)), strict=True)
+    live = [t * part for t, part in parts if not isinstance(t, jax.custom_derivatives.SymbolicZero)]
+    return value, sum(live[1:], live[0])
+
+
+hinge.defjvp(_hinge_jvp, symbolic_zeros=True)
+
+
+def step(x: ArrayLike, width: ArrayLike) -> jax.Array:
+    """The indicator of `x > 0`, rounded off with a cubic."""
+    rise = ramp(x, width)
+    return rise * rise * (3 - 2 * rise)
+
+
+def step_density(x: ArrayLike, width: ArrayLike) -> jax.Array:
+    """The derivative of `step`."""
+    rise = ramp(x, width)
+    return 3 * rise * (1 - rise) / width
+
+
+def bisect(too_low: Callable[[jax.Array], jax.Array], low: jax.Array, high: jax.Array) -> jax.Array:
+    """The point in `[low, high]` where `too_low` turns false, to the precision of the type."""
+
+    def halve(_: int, bracket: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        middle = (bracket[0] + bracket[1]) / 2
+        rise = too_low(middle)
+        return jnp.where(rise, middle, bracket[0]), jnp.where(rise, bracket[1], middle)
+
+    return jax.lax.fori_loop(0, jnp.finfo(low.dtype).nmant + 2, halve, (low, high))[1]

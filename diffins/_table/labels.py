@@ -1,0 +1,90 @@
+"""Zone and unit ids, which stay text whatever they look like."""
+
+import datetime
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from .table import Table, header_key, tidy
+from .write import unescape
+
+_ANSI_DIGITS = {"state ansi": 2, "county ansi": 3}  # a USDA Quick Stats export spells FIPS in two columns
+
+
+@dataclass(frozen=True)
+class Labels:
+    """A text column: each row's position in `names`, or −1 where the row has none."""
+
+    codes: np.ndarray
+    names: list[str]
+
+    def take(self, keep: np.ndarray) -> "Labels":
+        codes = self.codes[keep]
+        used = np.bincount(codes, minlength=len(self.names)) > 0
+        names = [name for name, kept in zip(self.names, used, strict=True) if kept]
+        return Labels((np.cumsum(used) - 1)[codes], names)
+
+    def positions_in(self, names: Sequence[str]) -> np.ndarray:
+        """Each row's position in another list of names, or −1."""
+        return pd.Index(names, dtype=object).get_indexer(pd.Index(self.names, dtype=object))[self.codes]
+
+    def per_row(self) -> np.ndarray:
+        return np.array(self.names, dtype=object)[self.codes]
+
+
+def natural_key(text: str) -> tuple:
+    """Sorts "zone 2" before "zone 10"."""
+    parts = re.split(r"(\d+)", text, flags=re.ASCII)
+    return tuple(int(part) if position % 2 else part for position, part in enumerate(parts)), text
+
+
+def relabel(codes: np.ndarray, texts: Sequence[str], names: list[str] | None = None) -> Labels:
+    """Merge equal texts, drop the empty one, and order the rest as `names` or naturally."""
+    names = sorted(set(texts) - {""}, key=natural_key) if names is None else names
+    position = {name: number for number, name in enumerate(names)}
+    return Labels(np.array([*(position.get(text, -1) for text in texts), -1])[codes], names)
+
+
+def _text(cell: object) -> str:
+    if isinstance(cell, float | np.floating) and float(cell).is_integer():
+        return str(int(cell))
+    if isinstance(cell, datetime.datetime) and cell.time() == datetime.time():
+        return cell.date().isoformat()
+    return unescape(tidy(cell))
+
+
+def column_labels(table: Table, header: str) -> Labels:
+    codes, cells = pd.factorize(table[header])
+    return relabel(codes, [_text(cell) for cell in cells])
+
+
+def combinations(parts: Sequence[Labels]) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's combination of the parts, and the (combinations, parts) codes in sorted order."""
+    shape = [len(part.names) + 1 for part in parts]
+    present, codes = np.unique(np.ravel_multi_index([p.codes + 1 for p in parts], shape), return_inverse=True)
+    return codes, np.stack(np.unravel_index(present, shape), axis=1) - 1
+
+
+def read_ids(table: Table, headers: Sequence[str]) -> Labels:
+    """The id that the columns spell together. A row with only part of an id gets none."""
+    parts = [column_labels(table, header) for header in headers]
+    table.refuse(
+        np.all([part.codes < 0 for part in parts], axis=0),
+        headers[0],
+        "Every row needs its id: fill the cell in (merged cells count as empty), or remove the row.",
+    )
+    if len(parts) == 1:
+        return parts[0]
+    is_fips = [header_key(header) for header in headers] == list(_ANSI_DIGITS)
+    codes, combined = combinations(parts)
+
+    def spell(combination: np.ndarray) -> str:
+        if combination.min() < 0:
+            return ""
+        words = [part.names[code] for part, code in zip(parts, combination, strict=True)]
+        return "".join(map(str.zfill, words, _ANSI_DIGITS.values())) if is_fips else "/".join(words)
+
+    return relabel(codes, [spell(combination) for combination in combined])

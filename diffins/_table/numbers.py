@@ -1,0 +1,126 @@
+"""Number columns, as people write them: decimal commas, thousands separators, percents and gaps."""
+
+import numbers
+from collections.abc import Sequence
+from dataclasses import dataclass
+from decimal import Decimal
+
+import numpy as np
+import pandas as pd
+
+from .._settings import Data
+from .table import Table, tidy
+
+# The bracketed ones are USDA's codes for withheld or unavailable figures.
+MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", "(d)", "(na)", "(x)", "(s)"}
+_COMMON_SENTINELS = (-999.0, -999.9, -999.99, -9999.0, -99999.0)
+
+
+def _pattern(point: str, group: str) -> str:
+    western = "|".join(rf"[1-9]\d{{0,2}}(?:{mark}\d{{3}})+" for mark in (group, " ", "['’]"))
+    indian = rf"[1-9]\d?(?:{group}\d\d)+{group}\d{{3}}"
+    return rf"[+-]?(?:(?:\d+|{western}|{indian})(?:{point}\d*)?|{point}\d+)(?:[eE][+-]?\d+)?"
+
+
+_PATTERNS = {"point": _pattern(r"\.", ","), "comma": _pattern(",", r"\.")}
+
+
+@dataclass
+class _Text:
+    """The text cells of one column."""
+
+    rows: np.ndarray
+    digits: pd.Series
+    percent: np.ndarray
+    fits: dict[str, np.ndarray]
+
+    def marks(self) -> set[str]:
+        """The decimal marks that some cell can only be read with."""
+        point, comma = self.fits["point"], self.fits["comma"]
+        return {mark for mark, only in (("point", point & ~comma), ("comma", comma & ~point)) if only.any()}
+
+    def spread(self, flags: np.ndarray, size: int) -> np.ndarray:
+        whole = np.zeros(size, bool)
+        whole[self.rows] = flags
+        return whole
+
+
+def read_numbers(table: Table, headers: Sequence[str], data: Data) -> np.ndarray:
+    """The columns as a (rows, columns) array, with NaN at the gaps."""
+    markers = MISSING | {tidy(marker).replace("−", "-").casefold() for marker in data.missing}
+    values = np.full((len(table.row_numbers), len(headers)), np.nan, order="F")
+    texts = [_split(table[header], values[:, position], markers) for position, header in enumerate(headers)]
+    marks = set().union(*(text.marks() for text in texts if text))
+    sentinels = pd.to_numeric(pd.Series(sorted(markers)), errors="coerce").dropna().to_numpy()
+    for header, text, column in zip(headers, texts, values.T, strict=True):
+        if text:
+            column[text.rows] = _parse(table, header, text, data.decimal or _mark(table, header, text, marks))
+        column[np.isin(column, sentinels)] = np.nan
+        table.refuse(np.isinf(column), header, "Replace the infinity with a number, or leave the cell empty.")
+        _refuse_undeclared_sentinel(table, header, column)
+    return values
+
+
+def _split(column: pd.Series, values: np.ndarray, markers: set[str]) -> _Text | None:
+    """Copy the cells that are numbers already into `values`, and return the others."""
+    if pd.api.types.is_numeric_dtype(column):
+        values[:] = column.to_numpy(dtype=np.float64, na_value=np.nan)
+        return None
+    is_text = column.notna().to_numpy()
+    if not isinstance(column.dtype, pd.StringDtype):
+        typed = np.array([isinstance(cell, numbers.Real | Decimal) for cell in column], bool)
+        values[typed] = column[typed].to_numpy(dtype=np.float64)
+        is_text = is_text & ~typed
+    cells = column[is_text].astype("str").str.replace("[\u00a0\u202f\u2009]", " ", regex=True)
+    cells = cells.str.strip().str.replace("−", "-")
+    known = ~cells.str.lower().isin(markers).to_numpy()
+    cells = cells[known]
+    digits = cells.str.removesuffix("%").str.rstrip()
+    fits = {mark: digits.str.fullmatch(pattern).to_numpy(dtype=bool) for mark, pattern in _PATTERNS.items()}
+    return _Text(np.flatnonzero(is_text)[known], digits, cells.str.endswith("%").to_numpy(dtype=bool), fits)
+
+
+def _mark(table: Table, header: str, text: _Text, file_marks: set[str]) -> str:
+    """The column's decimal mark: by its own cells, or else by those of the other columns."""
+    own = text.marks()
+    if len(own) == 2:
+        return max(own, key=lambda mark: (text.fits[mark].sum(), mark))
+    if len(own or file_marks) == 1:
+        return next(iter(own or file_marks))
+    doubtful = "[.,]" if table.delimiter == ";" or file_marks else ","
+    unsure = text.digits.str.contains(doubtful).to_numpy(dtype=bool) & text.fits["point"]
+    table.refuse(
+        text.spread(unsure, len(table.row_numbers)),
+        header,
+        "Its mark may separate thousands or decimals. Set data.decimal=point or data.decimal=comma.",
+    )
+    return "point"
+
+
+def _parse(table: Table, header: str, text: _Text, mark: str) -> np.ndarray:
+    size = len(table.row_numbers)
+    table.refuse(
+        text.spread(~text.fits[mark], size),
+        header,
+        f"That is not a finite number with a decimal {mark}. Correct it, or if it marks a gap, "
+        "list it in data.missing.",
+    )
+    plain = text.digits.str.replace("[ '’,]" if mark == "point" else "[ '’.]", "", regex=True)
+    plain = plain.str.replace(",", ".")
+    values = plain.astype("float64").to_numpy(copy=True)
+    if text.percent.any():
+        table.refuse(
+            text.spread(~text.percent & (values != 0), size),
+            header,
+            "Other cells of the column have a percent sign. Write them all one way.",
+        )
+        # Moving the point in decimal keeps 7.3% the very same number as 0.073.
+        values[text.percent] = [float(Decimal(cell).scaleb(-2)) for cell in plain[text.percent]]
+    return values
+
+
+def _refuse_undeclared_sentinel(table: Table, header: str, column: np.ndarray) -> None:
+    lowest = np.fmin.reduce(column)
+    if lowest in _COMMON_SENTINELS and not np.any((column > lowest) & (column < lowest / 2)):
+        remedy = f"That looks like a code for a gap. If so, add 'data.missing=[{lowest:g}]'."
+        table.refuse(column == lowest, header, remedy)

@@ -1,0 +1,97 @@
+"""Smoothed losses for training: pure JAX functions that work under `jit`, `grad` and `vmap`.
+
+Each has an exact twin in `diffins.measures`, and states how far from it it can be. `smoothing` is
+positive, in the units of the loss. Samples lie along the last axis, and weight zero marks a gap.
+"""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool, Float, Real
+
+from ._smoothing import HIGHEST, bisect, hinge, ramp
+
+__all__ = ["smooth_capital", "smooth_cvar", "smooth_payout"]
+
+_Scalar = Real[ArrayLike, ""]
+
+
+def smooth_payout(
+    predicted_loss: Real[ArrayLike, "..."],
+    slope: Real[ArrayLike, "..."],
+    intercept: Real[ArrayLike, "..."],
+    cap: _Scalar = 1.0,
+    *,
+    smoothing: _Scalar,
+) -> Float[Array, "..."]:
+    """The payout with both corners rounded: `h(u) − h(u − cap)`, for `u = slope · predicted_loss + intercept`.
+
+    `h(x)` is `(x + smoothing)² / (4 · smoothing)` where `|x| < smoothing`, and `max(x, 0)` elsewhere.
+    The result lies in `[0, cap]`, within `smoothing / 4` of `measures.payout`.
+    """
+    line = jnp.asarray(predicted_loss) * slope + intercept
+    line = jnp.minimum(line, cap + 2 * smoothing)  # far above the cap the difference would lose its digits
+    return hinge(line, smoothing * 1.0) - hinge(line - cap, smoothing * 1.0)
+
+
+def smooth_cvar(
+    losses: Real[ArrayLike, "*batch samples"],
+    tail: _Scalar,
+    weights: Real[ArrayLike, "..."] | Bool[ArrayLike, "..."] | None = None,
+    *,
+    smoothing: _Scalar,
+) -> Float[Array, "*batch"]:
+    """`min_t t + E[h(loss − t)] / tail`, with the rounded hinge `h` of `smooth_payout`.
+
+    It is convex in the losses, never below `measures.cvar`, and at most `smoothing · min(1, 1 / (4 · tail))`
+    above it. The threshold `t` is found by bisection, so nothing is sorted.
+    """
+    values, chance = _samples(losses, weights)
+    width = smoothing * 1.0
+    frozen = jax.lax.stop_gradient(values)
+    threshold = jax.lax.stop_gradient(
+        bisect(
+            lambda t: jnp.sum(chance * ramp(frozen - t, width), -1, keepdims=True) > tail,
+            frozen.min(-1, keepdims=True) - width,
+            frozen.max(-1, keepdims=True) + width,
+        )
+    )
+    # One Newton step from the root. It carries the threshold's own derivative into second-order terms.
+    excess = values - threshold
+    curvature = jnp.sum(chance * (jnp.abs(excess) < width), -1, keepdims=True) / (2 * width)
+    surplus = jnp.sum(chance * ramp(excess, width), -1, keepdims=True) - tail
+    shift = jnp.where(curvature > 0, surplus / jnp.where(curvature > 0, curvature, 1.0), 0.0)
+    return (threshold + shift)[..., 0] + jnp.sum(chance * hinge(excess - shift, width), -1) / tail
+
+
+def smooth_capital(
+    payouts: Real[ArrayLike, "zones periods"],
+    capital_tail: _Scalar = 0.01,
+    exposure: Real[ArrayLike, "zones"] | None = None,
+    weights: Real[ArrayLike, "periods"] | None = None,
+    observed: Bool[ArrayLike, "zones periods"] | None = None,
+    *,
+    smoothing: _Scalar,
+) -> Float[Array, ""]:
+    """`smooth_cvar(portfolio payout) − E[portfolio payout]`, with the arguments of `measures.capital`.
+
+    `smoothing` applies to the portfolio's payout rate, so the result is never below the exact capital
+    and at most `smoothing · total exposure` above it.
+    """
+    rates = jnp.asarray(payouts) * 1.0
+    present = jnp.ones(rates.shape, bool) if observed is None else jnp.asarray(observed)
+    amounts = jnp.ones(rates.shape[0]) if exposure is None else jnp.asarray(exposure) * 1.0
+    insured = jnp.matmul(amounts, present * 1.0, precision=HIGHEST)
+    paid = jnp.matmul(amounts, jnp.where(present, rates, 0.0), precision=HIGHEST)
+    portfolio, chance = _samples(
+        paid / jnp.where(insured > 0, insured, 1.0), (insured > 0) * (1.0 if weights is None else weights)
+    )
+    worst = smooth_cvar(portfolio, capital_tail, chance, smoothing=smoothing)
+    return amounts.sum() * (worst - jnp.sum(chance * portfolio))
+
+
+def _samples(losses: ArrayLike, weights: ArrayLike | None) -> tuple[Array, Array]:
+    """Values and their probabilities. Gaps take the worst value, which keeps brackets tight and NaN out."""
+    values = jnp.asarray(losses) * 1.0
+    chance = jnp.broadcast_to(jnp.asarray(1.0 if weights is None else weights, values.dtype), values.shape)
+    worst = jax.lax.stop_gradient(jnp.where(chance > 0, values, -jnp.inf).max(-1, keepdims=True))
+    return jnp.where(chance > 0, values, worst), chance / chance.sum(-1, keepdims=True)

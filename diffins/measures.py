@@ -1,0 +1,120 @@
+"""Exact risk measures and prices, in NumPy and float64. Every reported figure comes from these.
+
+Samples lie along the last axis; leading axes are a batch. `weights` are relative and broadcast
+against the samples. A sample with weight zero is a gap, and its value is never read.
+"""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ._errors import InputError
+
+__all__ = ["capital", "cvar", "payout", "premium", "value_at_risk"]
+
+# Sums of probabilities are off by rounding: five samples in a hundred must count as a tail of 0.05.
+_ROUNDING = 1e-11
+
+
+def payout(predicted_loss: ArrayLike, slope: ArrayLike, intercept: ArrayLike, cap: float = 1.0) -> np.ndarray:
+    """`clip(slope · predicted_loss + intercept, 0, cap)`."""
+    return np.clip(np.multiply(slope, predicted_loss, dtype=np.float64) + np.asarray(intercept), 0.0, cap)
+
+
+def value_at_risk(losses: ArrayLike, tail: float, weights: ArrayLike | None = None) -> np.ndarray:
+    """The least `t` with `P(loss > t) ≤ tail`."""
+    worst_first, mass = _worst_first(losses, tail, weights)
+    inside = np.sum(mass <= tail * (1 + _ROUNDING), axis=-1, keepdims=True)
+    last_sample = np.sum(mass < mass[..., -1:], axis=-1, keepdims=True)
+    position = np.broadcast_to(np.minimum(inside, last_sample), (*worst_first.shape[:-1], 1))
+    return np.take_along_axis(worst_first, position, axis=-1)[..., 0]
+
+
+def cvar(losses: ArrayLike, tail: float, weights: ArrayLike | None = None) -> np.ndarray:
+    """The mean of the worst `tail` share of losses: `min_t t + E[max(loss − t, 0)] / tail`.
+
+    The sample on the boundary counts in part, and a tail thinner than one sample gives the maximum.
+    """
+    worst_first, mass = _worst_first(losses, tail, weights)
+    return np.vecdot(worst_first, np.diff(np.minimum(mass, tail), axis=-1, prepend=0.0)) / tail
+
+
+def capital(
+    payouts: ArrayLike,
+    capital_tail: float = 0.01,
+    exposure: ArrayLike | None = None,
+    weights: ArrayLike | None = None,
+    observed: ArrayLike | None = None,
+) -> float:
+    """`CVaR(portfolio payout) − E[portfolio payout]`, in the units of `exposure`.
+
+    `payouts` are rates of shape (zones, periods), `weights` belong to periods, and `observed` is false
+    at gaps. A period's portfolio payout is the exposure-weighted mean rate of the zones present, times
+    the total exposure.
+    """
+    rates, amounts, present, chance = _portfolio(payouts, exposure, weights, observed)
+    insured = amounts @ present
+    totals = (amounts @ rates) * amounts.sum() / np.where(insured > 0, insured, 1.0)
+    return _capital_of(totals, capital_tail, chance * (insured > 0))
+
+
+def premium(
+    payouts: ArrayLike,
+    cost_of_capital: float = 0.15,
+    capital_tail: float = 0.01,
+    exposure: ArrayLike | None = None,
+    weights: ArrayLike | None = None,
+    observed: ArrayLike | None = None,
+) -> np.ndarray:
+    """Each zone's rate `E[payout] + cost_of_capital · capital / total exposure`; arguments as `capital`."""
+    rates, amounts, present, chance = _portfolio(payouts, exposure, weights, observed)
+    charge = cost_of_capital * capital(payouts, capital_tail, exposure, weights, observed) / amounts.sum()
+    return _mean(rates, present * chance) + charge
+
+
+def _capital_of(totals: np.ndarray, capital_tail: float, weights: np.ndarray) -> float:
+    return max(float(cvar(totals, capital_tail, weights) - _mean(totals, weights)), 0.0)
+
+
+def _portfolio(
+    payouts: ArrayLike, exposure: ArrayLike | None, weights: ArrayLike | None, observed: ArrayLike | None
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    rates = np.atleast_2d(np.asarray(payouts, dtype=np.float64))
+    present = np.broadcast_to(np.asarray(True if observed is None else observed, dtype=bool), rates.shape)
+    amounts = np.broadcast_to(np.asarray(1 if exposure is None else exposure, dtype=float), rates.shape[0])
+    chance = np.broadcast_to(np.asarray(1 if weights is None else weights, dtype=float), rates.shape[1])
+    return np.where(present, rates, 0.0), amounts, present, chance
+
+
+def _samples(losses: ArrayLike, weights: ArrayLike | None) -> tuple[np.ndarray, np.ndarray]:
+    """Values with zeros at the gaps, and probabilities that broadcast against them."""
+    values = np.asarray(losses, dtype=np.float64)
+    chance = np.asarray(1.0 if weights is None else weights, dtype=np.float64)
+    chance = np.broadcast_to(chance, np.broadcast_shapes(chance.shape, values.shape[-1:]))
+    total = chance.sum(axis=-1, keepdims=True)
+    if not (np.all(chance >= 0) and np.all(total > 0)):
+        raise InputError("Weights must be zero or more, and each batch needs a sample with positive weight.")
+    values = np.where(chance > 0, values, 0.0)
+    if not np.isfinite(values).all():
+        raise InputError("A loss is NaN or infinite. To mark a gap, give that sample a weight of zero.")
+    return values, chance / total
+
+
+def _mean(losses: ArrayLike, weights: ArrayLike | None) -> np.ndarray:
+    return np.vecdot(*_samples(losses, weights))
+
+
+def _check_tail(tail: float) -> None:
+    if not 0 < tail <= 1:
+        raise InputError(f"tail={tail} is refused: it is a share in (0, 1], so write 0.2 for 20%.")
+
+
+def _worst_first(losses: ArrayLike, tail: float, weights: ArrayLike | None) -> tuple[np.ndarray, np.ndarray]:
+    """Samples in falling order, and the probability accumulated up to each."""
+    _check_tail(tail)
+    values, chance = _samples(losses, weights)
+    size = values.shape[-1]
+    if chance.min() == chance.max():  # a plain sort is several times quicker than an argsort
+        return -np.sort(-values, axis=-1), np.arange(1, size + 1) / size
+    order = np.argsort(-values, axis=-1)
+    chance = np.take_along_axis(np.broadcast_to(chance, values.shape), order, axis=-1)
+    return np.take_along_axis(values, order, axis=-1), np.cumsum(chance, axis=-1)

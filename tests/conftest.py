@@ -1,0 +1,63 @@
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import pytest
+from helpers import COLUMNS, small_table
+from hypothesis import settings
+
+import diffins
+from diffins._cli import main
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
+settings.load_profile("seeded")
+
+# Most tests train on panels of one shape, so workers and subprocesses share their compilations.
+CACHE = Path(__file__).parent.parent / ".pytest_cache" / "compiled"
+os.environ["JAX_COMPILATION_CACHE_DIR"] = str(CACHE)
+os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.2"
+jax.config.update("jax_compilation_cache_dir", str(CACHE))
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
+
+
+@pytest.fixture(scope="session")
+def data_folder():
+    if not os.environ.get("DIFFINS_DATA"):
+        pytest.skip("set DIFFINS_DATA to the folder of real panels")
+    return Path(os.environ["DIFFINS_DATA"])
+
+
+@pytest.fixture
+def table():
+    return small_table()
+
+
+@pytest.fixture(scope="session")
+def saved_run(tmp_path_factory):
+    """A default run on disk. Tests that change it work on a copy."""
+    return diffins.train(small_table(), data=COLUMNS, out=tmp_path_factory.mktemp("saved") / "run")
+
+
+@pytest.fixture
+def cli(tmp_path, monkeypatch, capsys):
+    """Run a command in this process, from an empty folder."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(*words):
+        code = main([str(word) for word in words])
+        return subprocess.CompletedProcess(words, code, *capsys.readouterr())
+
+    return run
+
+
+@pytest.fixture
+def python(tmp_path):
+    """Run a fresh interpreter, from an empty folder."""
+
+    def run(*words, env=None):
+        command = [sys.executable, *map(str, words)]
+        return subprocess.run(command, cwd=tmp_path, env=os.environ | (env or {}), capture_output=True, text=True)
+
+    return run

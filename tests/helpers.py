@@ -1,0 +1,54 @@
+"""Tables and slow, plain reference calculations that share no code with the package."""
+
+import numpy as np
+import pandas as pd
+
+import diffins
+
+COLUMNS = {"features": ["rain_*", "heat_*"], "exposure": "hectares"}
+OVERRIDES = ["data.features=[rain_*,heat_*]", "data.exposure=hectares"]
+NO_FOLDS = {"folds": 0}
+FREE = {"predictor": "given", "contract": {"pooling": 0}, "evaluate": NO_FOLDS}
+
+
+def small_table(seed=0):
+    return diffins.synthetic_portfolio(zones=12, periods=30, seed=seed)
+
+
+def given_table(zones=6, periods=40, seed=0, noise=0.6):
+    """Losses with a noisy prediction of them, correlated across zones."""
+    random = np.random.default_rng(seed)
+    signal = 0.6 * random.normal(size=periods) + 0.8 * random.normal(size=(zones, periods))
+    loss = 1 / (1 + np.exp(random.uniform(1, 2, (zones, 1)) - signal - noise * random.normal(size=signal.shape)))
+    return long_table(loss=loss, predicted=0.2 + 0.15 * signal)
+
+
+def long_table(**columns):
+    zones, periods = next(iter(columns.values())).shape
+    ids = {"zone": np.repeat([f"z{z}" for z in range(zones)], periods), "period": np.tile(range(periods), zones)}
+    return pd.DataFrame(ids | {name: np.ravel(values) for name, values in columns.items()})
+
+
+def slow_cvar(values, tail, weights=None):
+    """Rockafellar and Uryasev's minimum, tried at every sample."""
+    values = np.asarray(values, float)
+    excess = np.maximum(values[..., None, :] - values[..., :, None], 0)
+    return np.min(values + np.average(excess, axis=-1, weights=weights) / tail, axis=-1)
+
+
+def slow_score(rows, exposure=None, risk=lambda net: slow_cvar(net, 0.2), loading=None):
+    """Premium and risks of each zone, and the capital, from rows of zone, period, loss and payout."""
+    size = pd.Series(1.0, rows.zone.unique()) if exposure is None else exposure
+    rates = rows.groupby(["period", "zone"]).payout.mean().unstack()
+    totals = (rates * size).sum(axis=1) / (rates.notna() * size).sum(axis=1) * size.sum()
+    capital = slow_cvar(totals, 0.01) - totals.mean()
+    expected = rows.groupby("zone").payout.mean()
+    premium = expected * loading if loading else expected + 0.15 * capital / size.sum()
+    net = rows.loss + rows.zone.map(premium) - rows.payout
+    risks = {"risk_before": rows.loss.groupby(rows.zone).agg(risk), "risk_after": net.groupby(rows.zone).agg(risk)}
+    return pd.DataFrame({"premium": premium, **risks}), capital
+
+
+def paid(run, table):
+    """The table with the run's payouts beside it."""
+    return table.assign(payout=run.pay(table).payout.to_numpy())

@@ -1,0 +1,93 @@
+import json
+from pathlib import Path
+
+import pandas as pd
+import pytest
+import yaml
+from helpers import OVERRIDES
+
+from diffins._cli.config import CONF
+from diffins._cli.usage import COMMANDS
+
+SMALL = ["synthetic.zones=12", "synthetic.periods=30"]
+
+
+def test_train_prints_the_held_out_figure_first_and_repeats_from_its_config(cli, table, saved_run):
+    table.to_csv("région (1), a=b.csv", index=False)
+    result = cli("train", "région (1), a=b.csv", *OVERRIDES, "out=été (1)")
+    metrics = json.loads(Path("été (1)/metrics.json").read_text())
+    first = result.stdout.splitlines()[0]
+    assert first.index(f"{metrics['held_out']['risk_reduction']:.1%}") < first.index("in sample")
+    assert "fold 5 of 5" in result.stderr and "\x1b" not in result.stderr
+    cli("train", "région (1), a=b.csv", "--config", "été (1)/config.yaml", "out=007")
+    for name in ("contracts.csv", "held_out.csv", "metrics.json", "weights.npz"):
+        assert Path("007", name).read_bytes() == (saved_run.folder / name).read_bytes()
+
+
+def test_the_built_in_example_says_it_is_synthetic(cli):
+    result = cli("train", *SMALL, "evaluate.folds=0")
+    (folder,) = Path("checkpoints").iterdir()
+    assert "synthetic" in result.stderr and "No held-out figure" in result.stdout
+    assert pd.read_csv(folder / "contracts.csv").zone.str.startswith("synthetic").all()
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        (["objective.tial=0.1"], "Did you mean objective.tail?"),
+        (["+objective.tial=0.1"], "Did you mean objective.tail?"),
+        (["max_premium=0.1"], "Did you mean pricing.max_premium?"),
+        (["objective.tail=20"], "write 0.2 for 20%"),
+        (["objective.tail=nan"], "objective.tail"),
+        (["objective.across=median"], "'mean'"),
+        (["predictor=forest"], "mlp"),
+        (["experiment=nope"], "us_corn"),
+        (["seed=1,2"], "-m"),
+        (["seed=(1"], "cannot be parsed"),
+        (["evaluate.folds=1"], "0 for none"),
+        (["overwrite=maybe"], "true or false"),
+        (["data.zone=county"], "no table is given"),
+        (["--fast"], "no option --fast"),
+        (["absent.csv"], "absent.csv does not exist"),
+    ],
+)
+def test_a_mistake_gets_one_message_and_leaves_nothing(cli, words, message):
+    result = cli("train", *words, "out=run")
+    assert result.returncode == 2 and message in result.stderr
+    assert len(result.stderr.splitlines()) == 1 and not list(Path().iterdir())
+
+
+@pytest.mark.parametrize("path", sorted(CONF.glob("*/*.yaml")), ids=lambda path: f"{path.parent.name}={path.stem}")
+def test_every_config_composes(cli, path):
+    composed = yaml.safe_load(cli("train", f"{path.parent.name}={path.stem}", "--cfg").stdout)
+    written = yaml.safe_load(path.read_text())
+    if path.parent.name == "experiment":
+        assert set(written["data"]["features"]) == set(composed["data"]["features"])
+    else:
+        assert composed[path.parent.name]["name"] == path.stem
+
+
+def test_column_names_stay_text(cli):
+    words = ["data.zone=[State ANSI,Região]", "data.period=NO", "data.loss=01001", "data.features=[1e3,rain (mm)]"]
+    data = yaml.safe_load(cli("train", *words, "--cfg").stdout)["data"]
+    assert [data[key] for key in ("zone", "period", "loss")] == [["State ANSI", "Região"], ["NO"], "01001"]
+    assert data["features"] == ["1e3", "rain (mm)"]
+
+
+def test_help_and_bad_settings_never_import_jax(python):
+    calls = [["--help"], ["train", "objective.tail=20"], *([name, "--help"] for name in COMMANDS)]
+    result = python(
+        "-c", f"import sys; from diffins._cli import main; [*map(main, {calls})]; print('jax' in sys.modules)"
+    )
+    assert "diffins train" in result.stdout and result.stdout.endswith("False\n")
+
+
+def test_the_api_needs_no_hydra_and_changes_no_jax_setting(python):
+    script = """
+import sys, jax
+before = dict(jax.config.values)
+import diffins
+[getattr(diffins, name) for name in diffins.__all__]
+diffins.train(synthetic={"zones": 12, "periods": 30}, evaluate={"folds": 0})
+print("hydra" in sys.modules, {key for key in before if jax.config.values[key] != before[key]})"""
+    assert python("-c", script).stdout == "False set()\n"

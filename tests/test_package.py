@@ -1,0 +1,24 @@
+import zipfile
+from pathlib import Path
+
+import numpy as np
+
+import diffins
+
+
+def test_the_wheel_runs_away_from_the_checkout(python, tmp_path):
+    python("-m", "build", "--wheel", "--no-isolation", "--outdir", tmp_path, Path(__file__).parent.parent)
+    with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
+        wheel.extractall(tmp_path / "site")
+    script = "from diffins._cli import config, main; main(['train', 'predictor=mlp', '--cfg']); print(config.CONF)"
+    result = python("-c", script, env={"PYTHONPATH": str(tmp_path / "site")})
+    assert "name: mlp" in result.stdout and str(tmp_path / "site" / "diffins" / "conf") in result.stdout
+
+
+def test_synthetic_weather_is_correlated_by_distance():
+    table = diffins.synthetic_portfolio(zones=150, periods=200)
+    places = table.groupby("zone")[["lat", "lon"]].first().to_numpy()
+    distance = np.linalg.norm(places[:, None] - places, axis=-1)
+    correlation = table.pivot(index="period", columns="zone", values="rain_mid").corr().to_numpy()
+    assert correlation[(distance > 0) & (distance < 1)].mean() > 0.7 > 0.3 > correlation[distance > 10].mean()
+    assert table.loss.between(0, 1).all()
