@@ -8,6 +8,9 @@ __version__ = "0.1.0"
 # Names load on first use, so that the command line answers without importing JAX.
 _HOMES = {
     "._api": ("train",),
+    "._comparison": ("compare",),
+    "._lp": ("LPLayer",),
+    "._validation": ("validate",),
     "._errors": ("DiffinsError", "InputError", "SolveError"),
     "._run": ("Run", "load"),
     "._settings": (
@@ -30,9 +33,11 @@ if TYPE_CHECKING:
     from . import losses as losses
     from . import measures as measures
     from ._api import train as train
+    from ._comparison import compare as compare
     from ._errors import DiffinsError as DiffinsError
     from ._errors import InputError as InputError
     from ._errors import SolveError as SolveError
+    from ._lp import LPLayer as LPLayer
     from ._run import Run as Run
     from ._run import load as load
     from ._settings import Compute as Compute
@@ -45,6 +50,7 @@ if TYPE_CHECKING:
     from ._settings import Predictor as Predictor
     from ._settings import Pricing as Pricing
     from ._synthetic import synthetic_portfolio as synthetic_portfolio
+    from ._validation import validate as validate
 
 
 def __getattr__(name: str) -> Any:

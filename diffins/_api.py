@@ -13,6 +13,7 @@ import numpy as np
 
 from . import __version__, _methods
 from ._assemble import read_panel
+from ._clusters import clustered
 from ._errors import InputError, announce
 from ._evaluation import evaluate, hold_out
 from ._panel import Panel
@@ -66,7 +67,11 @@ def load_panel(
         settings = settings._with(data=Data(**(dict(SYNTHETIC_COLUMNS) | changes)))
         table = synthetic_portfolio(settings.synthetic.zones, settings.synthetic.periods)
         notes.append("This is the built-in synthetic portfolio: its weather and losses are made up.")
-    return read_panel(table, weather, settings, notes), settings
+    return clustered(read_panel(table, weather, settings, notes), settings.data.clusters, settings.seed), settings
+
+
+def source_name(table: Source | None) -> str:
+    return "synthetic" if table is None else Path(table).name if isinstance(table, str | os.PathLike) else "DataFrame"
 
 
 def identity_of(panel: Panel, settings: Settings) -> dict[str, Any]:
@@ -111,11 +116,8 @@ def train_with(
         announce(notes[told:])
 
         files = run_files(panel, settings, design, results)
-        source = (
-            "synthetic" if table is None else Path(table).name if isinstance(table, str | os.PathLike) else "DataFrame"
-        )
         files[MANIFEST] = manifest_for(
-            "run", files, table=source, seconds=time.monotonic() - started, identity=identity
+            "run", files, table=source_name(table), seconds=time.monotonic() - started, identity=identity
         )
         files[REPORT] = render(Contents(files))
         if workspace:

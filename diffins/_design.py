@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from ._contracts import Contracts
-from ._panel import Panel
 from ._predictors import Index
 
 
@@ -23,9 +22,3 @@ class Design:
         predicted = self.index.predict(features, site)
         held = self.contracts.take(self.zone_of_site[site.ravel()])
         return predicted, held.payout(predicted.reshape(site.size, -1)).reshape(predicted.shape)
-
-
-def zone_of_site(panel: Panel) -> np.ndarray:
-    zones = np.zeros(len(panel.sites), int)
-    zones[panel.site] = np.arange(len(panel.zones))[:, None]
-    return zones

@@ -1,10 +1,14 @@
 """The panel: a table's numbers as dense (zones, units, periods) arrays, with gaps as masks."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
+from . import measures
+from ._errors import InputError
 from ._trend import shortfall
 
 
@@ -38,6 +42,31 @@ class Panel:
     amount: np.ndarray | None = None  # (zones, units, periods): exposure, NaN where it is not known
     coordinates: np.ndarray | None = None  # (sites, 2)
 
+    @classmethod
+    def of_arrays(cls, losses: Any, exposure: Any = None, weights: Any = None, observed: Any = None) -> "Panel":
+        """A panel without features from (zones, periods) losses; the arguments are those of `measures.capital`."""
+        loss, amounts, present, chance = measures._portfolio(losses, exposure, weights, observed)
+        if not np.isfinite(loss).all():
+            raise InputError("A loss is NaN or infinite. To mark a gap, set `observed` to false there.")
+        zones, periods = (np.arange(size) for size in loss.shape)
+        names = list(map(str, zones))
+        return cls(
+            zones=names,
+            sites=names,
+            units=[],
+            periods=list(map(str, periods)),
+            feature_names=[],
+            site=zones[:, None],
+            unit=0 * zones[:, None],
+            times=1.0 * periods,
+            group=periods,
+            period_weight=chance,
+            observed=present[:, None],
+            loss=loss[:, None],
+            features=np.zeros((len(zones), 1, len(periods), 0)),
+            amount=np.where(present, amounts[:, None], np.nan)[:, None],
+        )
+
     def only(self, periods: np.ndarray) -> "Panel":
         """The same shape with every other period erased, so that nothing of it can reach a method."""
         observed = self.observed & periods
@@ -57,10 +86,27 @@ class Panel:
             return self.loss
         return shortfall(self.yields, self.times, self._presence * periods) * self.observed
 
-    def take_zones(self, chosen: np.ndarray) -> "Panel":
+    def map_zones(self, rearrange: Callable[[np.ndarray], np.ndarray], zones: list[str]) -> "Panel":
         by_zone = ("site", "unit", "observed", "loss", "features", "yields", "amount")
-        arrays = {name: getattr(self, name)[chosen] for name in by_zone if getattr(self, name) is not None}
-        return replace(self, zones=[self.zones[zone] for zone in chosen], **arrays)
+        arrays: dict[str, Any] = {
+            name: rearrange(values) for name in by_zone if (values := getattr(self, name)) is not None
+        }
+        return replace(self, zones=zones, **arrays)
+
+    def sample_zones(self, cells: int, seed: int) -> "Panel":
+        """A seeded sample of whole zones with at most `cells` observations, or one zone if that has more."""
+        sizes = np.count_nonzero(self.weight, axis=(1, 2))
+        if sizes.sum() <= cells:
+            return self
+        order = np.random.default_rng(seed).permutation(np.flatnonzero(self.exposure > 0))
+        chosen = np.sort(order[: max(np.sum(np.cumsum(sizes[order]) <= cells), 1)])
+        return self.map_zones(lambda values: values[chosen], [self.zones[zone] for zone in chosen])
+
+    @cached_property
+    def zone_of_site(self) -> np.ndarray:
+        zones = np.zeros(len(self.sites), int)
+        zones[self.site] = np.arange(len(self.zones))[:, None]
+        return zones
 
     @cached_property
     def _presence(self) -> np.ndarray:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from . import measures
+from ._contracts import Contracts
 from ._panel import Panel, ratio
 from ._settings import Objective, Pricing, Problem
 
@@ -70,3 +71,18 @@ def score(panel: Panel, payouts: np.ndarray, problem: Problem, credited: np.ndar
     )
     frequency = panel.zone_mean(payouts > 0)
     return Score(cost, frequency, before, after, across(panel, before, objective), across(panel, after, objective))
+
+
+def payout_bounds(contracts: Contracts, predicted: np.ndarray, surrogate: bool) -> tuple[np.ndarray, np.ndarray]:
+    """What is charged for and what is credited: the payout twice, or the LP's convex bounds on it."""
+    line = contracts.line(predicted)
+    if surrogate:
+        return np.maximum(line, 0.0), np.minimum(line, contracts.cap)
+    return (np.clip(line, 0.0, contracts.cap, out=line),) * 2
+
+
+def score_contracts(
+    panel: Panel, problem: Problem, contracts: Contracts, predicted: np.ndarray, surrogate: bool = False
+) -> Score:
+    charged, credited = payout_bounds(contracts, predicted, surrogate)
+    return score(panel, charged, problem, credited)

@@ -4,22 +4,24 @@ import difflib
 from typing import Annotated, Any, Literal, Self
 
 import pydantic
+import yaml
 from pydantic import BeforeValidator, Field, model_validator
 
 from ._errors import InputError
 
 
-def _as_tuple(value: Any) -> Any:
+def as_tuple(value: Any) -> Any:
     return tuple(value) if isinstance(value, list | tuple) else (value,)
 
 
-Names = Annotated[tuple[str, ...], BeforeValidator(_as_tuple)]
+Names = Annotated[tuple[str, ...], BeforeValidator(as_tuple)]
 Share = Annotated[float, Field(gt=0, le=1)]
 Probability = Annotated[float, Field(ge=0, le=1)]
 Positive = Annotated[float, Field(gt=0)]
 NonNegative = Annotated[float, Field(ge=0)]
 Count = Annotated[int, Field(ge=1)]
 Auto = Literal["auto"]
+MethodName = Literal["joint", "two_stage", "lp", "strike"]
 
 
 class Group(pydantic.BaseModel):
@@ -44,6 +46,9 @@ class Group(pydantic.BaseModel):
     @classmethod
     def _keys(cls) -> list[str]:
         return [name for name, field in cls.model_fields.items() if not field.exclude]
+
+    def _yaml(self) -> str:
+        return yaml.safe_dump(self.model_dump(mode="json"), sort_keys=False, allow_unicode=True)
 
     def _flat(self) -> dict[str, Any]:
         """Every value as JSON, under its dotted key."""
@@ -115,7 +120,11 @@ class Predictor(Group):
 class Method(Group):
     """How the predictor and the contracts are found."""
 
-    name: Literal["joint", "two_stage"] = "joint"
+    name: MethodName = "joint"
+    solver: Literal["clarabel", "highs"] = "clarabel"
+    max_cells: Count = 200_000
+    strikes: Annotated[tuple[float, ...], BeforeValidator(as_tuple), Field(min_length=1)] = (0.1, 0.15, 0.2, 0.25, 0.3)
+    selection: Annotated[float, Field(ge=0, lt=1)] = 0.25
 
 
 class Objective(Group):
@@ -148,6 +157,12 @@ class Pricing(Group):
     @property
     def _capital_cost(self) -> float:
         return self.cost_of_capital if self.name == "capital" else 0.0
+
+    def _excess(self, premium: Any, exposure: Any) -> float:
+        """By how much, as a rate, the premiums break the tighter limit. It is 0 or less where both hold."""
+        each = -1.0 if self.max_premium is None else premium.max() - self.max_premium
+        total = -1.0 if self.budget is None else (exposure @ premium - self.budget) / exposure.sum()
+        return float(max(each, total))
 
 
 class Contract(Group):
@@ -192,6 +207,19 @@ class Synthetic(Group):
     periods: Annotated[int, Field(ge=2)] = 40
 
 
+class Compare(Group):
+    """What `diffins compare` sets side by side."""
+
+    methods: Annotated[tuple[MethodName, ...], BeforeValidator(as_tuple), Field(min_length=1)] = (
+        "strike",
+        "lp",
+        "two_stage",
+        "joint",
+    )
+    match_cost: bool = False
+    lp_cells: Count = 15_000
+
+
 class Problem(Group):
     """Everything that decides a design, given a panel."""
 
@@ -204,6 +232,20 @@ class Problem(Group):
     compute: Compute = Compute()
     seed: Annotated[int, Field(ge=0, lt=2**32)] = 0
 
+    @property
+    def _beyond_the_lp(self) -> list[str]:
+        own, plain = self._flat(), self._for_lp()._flat()
+        return [f"{key.removesuffix('.name')}={own[key]}" for key in own if own[key] != plain[key]]
+
+    def _for_lp(self) -> Self:
+        """The nearest problem that the LP can express."""
+        return self._with(objective=self.objective._with(name="cvar"), contract=self.contract._with(pieces=1))
+
+    def _for_share(self, share: float) -> Self:
+        """The same problem for a part of the portfolio, which gets its share of any budget."""
+        budget = self.pricing.budget
+        return self._with(pricing=self.pricing._with(budget=None if budget is None else budget * share))
+
 
 class Settings(Problem):
     """A whole run: the problem, its data and its evaluation."""
@@ -211,6 +253,7 @@ class Settings(Problem):
     data: Data = Data()
     synthetic: Synthetic = Synthetic()
     evaluate: Evaluate = Evaluate()
+    compare: Compare = Compare()
 
 
 GROUP_NAMES = {name.capitalize() for name in Settings.model_fields}

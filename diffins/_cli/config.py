@@ -45,6 +45,10 @@ def settings_of(arguments: Arguments, schema: type[Settings] = Settings) -> Any:
         raise explained(error) from None
 
 
+def show_settings(settings: Group) -> None:
+    print(settings._yaml(), end="")
+
+
 def typed(config: DictConfig, schema: type[Settings] = Settings) -> Any:
     values: Any = OmegaConf.to_container(config, resolve=True)
     return schema(**values)

@@ -39,4 +39,7 @@ def _holds_payouts(path: Path) -> bool:
     if not path.is_file():
         return False
     with path.open("rb") as file:
-        return file.readline(100).strip().removesuffix(b",unit") in (b"zone,period,predicted_loss,payout", b"")
+        return file.readline(100).strip().removesuffix(b",unit").removesuffix(b",location") in (
+            b"zone,period,predicted_loss,payout",
+            b"",
+        )

@@ -3,20 +3,17 @@
 from pathlib import Path
 from typing import Any
 
-import yaml
-
 from .._errors import InputError
 from .._settings import Settings
 from .arguments import Arguments
-from .config import settings_of
+from .config import settings_of, show_settings
 
 
 def run(arguments: Arguments) -> None:
     overwrite, resume = arguments.switch("overwrite"), arguments.switch("resume")
     settings = settings_of(arguments)
     if "--cfg" in arguments.flags:
-        print(yaml.safe_dump(settings.model_dump(mode="json"), sort_keys=False, allow_unicode=True), end="")
-        return
+        return show_settings(settings)
     from .._api import train_with
     from .console import new_folder, progress
 

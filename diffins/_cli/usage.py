@@ -9,7 +9,7 @@ Settings are Hydra overrides. The usual ones, with their defaults:
   'data.features=[rain_*,temp_*]'                        what the index may use
   data.exposure=COLUMN  'data.coordinates=[lat,lon]'     optional
   predictor=linear|mlp|given
-  method=joint|two_stage
+  method=joint|two_stage|lp|strike
   objective.tail=0.2  objective.across=mean|max|max_amount
   pricing.max_premium=0.05  pricing.cost_of_capital=0.15  contract.cap=1
   evaluate.folds=5  evaluate.split=interleaved|blocks|forward|leave_one_out
@@ -45,6 +45,21 @@ COMMANDS = {
         range(2, 3),
         "\nWithout out=, the CSV goes to standard output. skip_unknown=true leaves the payouts of zones without a\n"
         "contract empty. data.zone=, data.encoding= and the like say how to read TABLE.",
+    ),
+    "validate": Command("RUN", "Hold a run against the exact LP. Exits 1 if it fails.", range(1, 2)),
+    "compare": Command(
+        "[TABLE [WEATHER]] [key=value ...]",
+        "Run every method on the same held-out folds.",
+        range(3),
+        "\ncompare.match_cost=true gives every method the strike method's cost as its budget.\n"
+        "'compare.methods=[strike,joint]' picks the methods.\n" + _SETTINGS,
+        ("--cfg", "--config"),
+    ),
+    "reproduce": Command(
+        "NAME [TABLE] [key=value ...]",
+        "Set a paper's tables beside ours.",
+        range(1, 3),
+        "\n  velarde          replications=100 generators=[logistic,logistic_cubic,linear,quadratic] seed=0",
     ),
     "report": Command("RUN", "Write report.html again.", range(1, 2)),
 }

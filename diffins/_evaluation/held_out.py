@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .. import _methods
+from .._clusters import clustered
 from .._errors import InputError, count
 from .._panel import Panel
 from .._score import price
@@ -22,7 +23,9 @@ class HeldOut:
     quoted: np.ndarray  # the premium that training set
 
 
-def hold_out(panel: Panel, settings: Settings, tracker: Tracker, notes: list[str]) -> HeldOut | None:
+def hold_out(
+    panel: Panel, settings: Settings, tracker: Tracker, notes: list[str], designer: _methods.Designer = _methods.design
+) -> HeldOut | None:
     wanted = settings.evaluate
     folds = split(np.where(panel.period_weight > 0, panel.group, -1), wanted.split, wanted.folds)
     if wanted.split != "leave_one_out" and len(folds) < wanted.folds:
@@ -36,16 +39,22 @@ def hold_out(panel: Panel, settings: Settings, tracker: Tracker, notes: list[str
         if not training.exposure.sum() > 0:
             continue
         try:
-            design = _methods.design(training, settings, tracker.within(f"fold {number + 1} of {len(folds)}"))
+            training = clustered(training, settings.data.clusters, settings.seed)
+            design = designer(training, settings, tracker.within(f"fold {number + 1} of {len(folds)}"))
         except InputError as error:
             raise InputError(f"On the training periods of fold {number + 1}: {error}") from None
         fold_predicted, fold_payout = design.apply(panel.features, panel.site)
-        premium = price(training, fold_payout, settings.pricing).premium
-        has_history = np.isin(panel.site, panel.site[training.observed.any(axis=-1)])
+        premium = price(training, design.apply(training.features, training.site)[1], settings.pricing).premium
+        has_history = np.isin(panel.site, training.site[training.observed.any(axis=-1)])
         cells = panel.observed & fold.test & has_history[..., None]
         scored |= cells
         fold_of[fold.test] = number
-        filled = (panel.losses_by_trend_of(fold.train), fold_predicted, fold_payout, premium[:, None, None])
+        filled = (
+            panel.losses_by_trend_of(fold.train),
+            fold_predicted,
+            fold_payout,
+            premium[design.zone_of_site[panel.site], None],
+        )
         for whole, part in zip((loss, predicted, payout, quoted), filled, strict=True):
             np.copyto(whole, part, where=cells)
     if skipped := int(np.sum(panel.observed & (fold_of >= 0) & ~scored)):

@@ -44,20 +44,28 @@ def index_of(form: Form, predictor: object, zones: Zones) -> tuple[Array, Array]
     return zones.offset[..., None] + zones.gain[..., None] * output, output
 
 
-def _payouts(form: Form, shape: Array, index: Array, spread: Array, cap: Array, width: Array) -> tuple[Array, Array]:
+def split_trigger(trigger: Array, lowest: Array) -> tuple[Array, Array]:
+    """Below the data, lowering a trigger only adds a flat sum. Counted as that sum, it does not fade with the slope."""
+    base = (lowest - trigger) * (trigger < lowest)
+    return trigger + base, base
+
+
+def _payouts(form: Form, shape: Array, index: Array, zones: Zones, cap: Array, width: Array) -> tuple[Array, Array]:
     """What the insurer is charged for and what the farmer is credited with. Only the surrogate's differ."""
     pieces = shape.shape[-1] // 2
-    columns = shape.T[..., None, None]
+    columns, spread = shape.T[..., None, None], zones.spread[:, None, None]
+    trigger, base = split_trigger(columns[0], zones.lowest[:, None, None]) if form.flat_sums else (columns[0], 0.0)
     slopes = spread * jnp.exp(columns[1 : 1 + pieces])
-    above = index - columns[0]
+    above = index - trigger
     # The first corner is rounded in the index, so that a contract with no slope pays nothing.
-    line = slopes[0] * hinge(above, width)
+    line = spread * base + slopes[0] * hinge(above, width)
     for piece in range(1, pieces):
         above = above - jnp.exp(columns[pieces + piece])
         line = line + (slopes[piece] - slopes[piece - 1]) * hinge(above, width)
     cap_width = width * jnp.minimum(spread, cap)
     if form.surrogate:
-        return line, slopes[0] * above - hinge(slopes[0] * above - cap, cap_width)
+        straight = spread * base + slopes[0] * above
+        return line, straight - hinge(straight - cap, cap_width)
     payout = line - hinge(line - cap, cap_width)
     return payout, payout
 
@@ -88,8 +96,7 @@ def block_loss(
         return zones.share @ (jnp.sum(size * rates, axis=1) / jnp.maximum(size.sum(axis=1), 1e-30))
 
     index, output = index_of(form, shared.predictor, zones)
-    spread = zones.spread[:, None, None]
-    charged, credited = _payouts(form, shared.shape + own.shape, index, spread, dials.cap, width)
+    charged, credited = _payouts(form, shared.shape + own.shape, index, zones, dials.cap, width)
     expected = mean(charged)
     premium = dials.markup * expected + charge
     risk = smooth_risk(form.objective, zones.loss - credited, premium, own.threshold, zones.spread, mean, dials, width)

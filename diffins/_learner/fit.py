@@ -1,7 +1,7 @@
 """Setting the loop up for a panel, and reading a design off its last state."""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -9,20 +9,31 @@ import numpy as np
 from scipy.special import ndtri
 
 from .. import measures
-from .._design import Design, zone_of_site
+from .._design import Design
 from .._errors import InputError
 from .._panel import Panel
 from .._predictors import Index
+from .._score import score_contracts
 from .._settings import Problem
-from .._tracker import Tracker
+from .._tracker import QUIET, Tracker
+from .block import split_trigger
 from .loop import as_arrays, run
 from .settle import settle
 from .standardise import Units, block_layout, in_blocks, single, standardise, zones_in_blocks
 from .state import Dials, Form, Inputs, Own, Prices, Shared, State, ZonePrices, Zones
-from .step import ADAM, LOG_RANGE
+from .step import ADAM, LOG_RANGE, index_gradient
 
 _NO_LIMIT = 1e6
 _LEAST_SQUARES_STEPS = 200
+
+
+class Start(NamedTuple):
+    trigger: float | None  # in spreads of the index; None places it by the tail
+    smoothing: float
+
+
+_STARTS = (Start(None, 0.3), Start(-1.5, 0.05), Start(0.0, 0.05), Start(1.2, 0.05))
+_RESTART_CELLS, _FEW_CELLS = 10_000, 2_500
 
 
 @dataclass(frozen=True)
@@ -33,24 +44,29 @@ class Setup:
     units: Units
 
 
-def _steps(problem: Problem, joint: bool) -> int:
+def _exacting(problem: Problem) -> bool:
+    """Pooled contracts are not meant to fit every last sample. Free ones are, and so is a minimax."""
+    return problem.contract.pooling == 0 or problem.objective.across != "mean"
+
+
+def _steps(panel: Panel, problem: Problem, joint: bool) -> int:
     if problem.optimizer.steps != "auto":
         return problem.optimizer.steps
-    if problem.objective.across != "mean":
-        return 2000
-    # Pooled contracts are not meant to fit every last sample; free ones are.
-    return 1000 if problem.contract.pooling == 0 else 200
+    if not _exacting(problem):
+        return 200
+    # Few samples make a jagged loss, and also a quick step.
+    patience = 3 if panel.loss.size <= _FEW_CELLS and not joint else 1
+    return patience * (1000 if problem.objective.across == "mean" else 2000)
 
 
 def _dials(panel: Panel, problem: Problem, units: Units, joint: bool) -> Dials:
     pricing = problem.pricing
-    exacting = problem.contract.pooling == 0 or problem.objective.across != "mean"
     return Dials(
-        steps=_steps(problem, joint),
+        steps=_steps(panel, problem, joint),
         learning_rate=problem.optimizer.learning_rate,
         predictor_rate=0.1,
         first_smoothing=0.3,
-        last_smoothing=0.001 if exacting else 0.03,
+        last_smoothing=0.001 if _exacting(problem) else 0.03,
         tail=problem.objective.tail,
         cap=problem.contract.cap / units.money,
         max_premium=_NO_LIMIT if pricing.max_premium is None else pricing.max_premium / units.money,
@@ -66,10 +82,10 @@ def _dials(panel: Panel, problem: Problem, units: Units, joint: bool) -> Dials:
 
 
 def _first_contracts(
-    panel: Panel, problem: Problem, zones: Zones, dials: Dials, index: np.ndarray
+    panel: Panel, problem: Problem, zones: Zones, dials: Dials, index: np.ndarray, start: Start
 ) -> tuple[np.ndarray, Own]:
     """A common ramp that pays in the worst periods and spends most of the premium, and its thresholds."""
-    trigger = ndtri(1 - np.clip(1.5 * dials.tail, 0.05, 0.5))
+    trigger = ndtri(1 - np.clip(1.5 * dials.tail, 0.05, 0.5)) if start.trigger is None else start.trigger
     above = np.maximum(index - trigger, 0.0) * zones.spread[:, None, None]
     cost = (dials.markup + 3 * dials.cost_of_capital) * panel.exposure_share @ panel.zone_mean(above)
     slope = np.clip(min(dials.max_premium, dials.budget) / max(cost, 1e-9), np.exp(LOG_RANGE[0]), 1.0)
@@ -92,12 +108,14 @@ def _split(module: Any) -> tuple[Any, Any]:
     return weights, (tuple(leaves), tree)
 
 
-def set_up(panel: Panel, problem: Problem, index: Index, joint: bool, surrogate: bool = False) -> Setup:
+def set_up(
+    panel: Panel, problem: Problem, index: Index, joint: bool, surrogate: bool = False, start: Start = _STARTS[0]
+) -> Setup:
     predicted = index.predict(panel.features, panel.site)
     units = Units.of(panel, predicted, pooled=problem.contract.pooling > 0)
     zones, periods = standardise(panel, problem, units, predicted, index if joint else None)
-    dials = _dials(panel, problem, units, joint)
-    common, own = _first_contracts(panel, problem, zones, dials, units.index(predicted))
+    dials = _dials(panel, problem, units, joint)._replace(first_smoothing=start.smoothing)
+    common, own = _first_contracts(panel, problem, zones, dials, units.index(predicted), start)
     weights, structure = _split(index.module) if joint else (None, None)
 
     layout, zero = block_layout(zones, problem), np.zeros(len(panel.zones))
@@ -106,7 +124,8 @@ def set_up(panel: Panel, problem: Problem, index: Index, joint: bool, surrogate:
     shared, prices = single(
         (Shared(weights, common), Prices(0.0, by_period, by_period if surrogate else 0.0, 0.0, 0.0))
     )
-    form = Form(problem.objective.name, problem.objective.across != "mean", surrogate, structure)
+    flat_sums = problem.contract.pooling == 0 and zones.observed is not None and not joint
+    form = Form(problem.objective.name, problem.objective.across != "mean", surrogate, flat_sums, structure)
     state = State(np.float32(0), shared, own, _no_moments(shared), _no_moments(own), zone_prices, prices)
     return Setup(form, Inputs(zones_in_blocks(zones, layout), periods, single(dials), shared.predictor), state, units)
 
@@ -136,11 +155,36 @@ def fit_contracts(
     panel: Panel, problem: Problem, index: Index, tracker: Tracker, joint: bool, surrogate: bool = False
 ) -> Design:
     """Learn the contracts, and with `joint` the predictor too. The premium limits then hold exactly."""
-    setup = set_up(panel, problem, index, joint, surrogate)
-    state, history = run(setup.form, setup.inputs, setup.state, tracker)
-    index = _trained(index, setup, state)
-    shape = (state.shared.shape + state.own.shape).reshape(-1, len(state.shared.shape))[: len(panel.zones)]
-    contracts = setup.units.contracts(shape, problem.contract.cap)
-    contracts = settle(panel, problem, contracts, index.predict(panel.features, panel.site), surrogate)
+    # Free contracts have local minima, which few zones do not average out. There, more starts cost little.
+    restart = problem.contract.pooling == 0 and not joint and not surrogate and panel.loss.size <= _RESTART_CELLS
+    attempts = []
+    for number, start in enumerate(_STARTS if restart else _STARTS[:1]):
+        setup = set_up(panel, problem, index, joint, surrogate, start)
+        state, history = run(
+            setup.form, setup.inputs, setup.state, tracker.within(f"restart {number}") if number else tracker
+        )
+        attempts.append(design_of(panel, problem, index, setup, state, history))
+    if len(attempts) == 1:
+        return attempts[0]
+    predicted = index.predict(panel.features, panel.site)
+    return min(attempts, key=lambda design: score_contracts(panel, problem, design.contracts, predicted).objective)
+
+
+def design_of(panel: Panel, problem: Problem, index: Index, setup: Setup, state: State, history: np.ndarray) -> Design:
+    index, zones = _trained(index, setup, state), len(panel.zones)
+    shape, base = (state.shared.shape + state.own.shape).reshape(-1, len(state.shared.shape))[:zones], np.zeros(zones)
+    if setup.form.flat_sums:
+        shape[:, 0], base = split_trigger(shape[:, 0], setup.inputs.zones.lowest.ravel()[:zones])
+    contracts = setup.units.contracts(shape, base, problem.contract.cap)
+    contracts = settle(panel, problem, contracts, index.predict(panel.features, panel.site), setup.form.surrogate)
     history = history * np.array([setup.units.money, setup.units.money, 1], np.float32)
-    return Design(index, contracts, zone_of_site(panel), {"steps": len(history)}, as_arrays(state, history))
+    return Design(index, contracts, panel.zone_of_site, {"steps": len(history)}, as_arrays(state, history))
+
+
+def smoothed_gradient(panel: Panel, problem: Problem, index: Index, smoothing: float) -> np.ndarray:
+    """The gradient, in each predicted loss, of the smoothed surrogate's optimum. The LP's is its exact twin."""
+    setup = set_up(panel, problem, index, joint=False, surrogate=True)
+    inputs = setup.inputs._replace(dials=setup.inputs.dials._replace(last_smoothing=np.float32(smoothing)))
+    state, _ = run(setup.form, inputs, setup.state, QUIET)
+    in_index = np.asarray(index_gradient(setup.form, inputs, state)).reshape(-1, *panel.loss.shape[1:])
+    return in_index[: len(panel.zones)] * setup.units.money / setup.units.stretch[:, None, None]

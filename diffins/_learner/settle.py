@@ -7,19 +7,11 @@ from scipy.optimize import brentq
 
 from .._contracts import Contracts
 from .._panel import Panel, ratio
-from .._score import Price, price, score
+from .._score import Price, payout_bounds, price, score_contracts
 from .._settings import Pricing, Problem
 
 _NEGLIGIBLE = 0.005  # a largest payout under this share of the zone's loss spread is no cover
 _MARGIN = 1 - 1e-11  # aim just inside a limit, so that rounding cannot cross it
-
-
-def payout_bounds(contracts: Contracts, predicted: np.ndarray, surrogate: bool) -> tuple[np.ndarray, np.ndarray]:
-    """What is charged for and what is credited: the payout twice, or the LP's convex bounds on it."""
-    line = contracts.line(predicted)
-    if surrogate:
-        return np.maximum(line, 0.0), np.minimum(line, contracts.cap)
-    return (np.clip(line, 0.0, contracts.cap, out=line),) * 2
 
 
 def settle(
@@ -31,8 +23,7 @@ def settle(
     limits = [limit for limit in (problem.pricing.max_premium, np.inf) if limit is not None]
     contracts = contracts.scaled(1.0 * ((spread > 0) & (largest > _NEGLIGIBLE * np.minimum(spread, min(limits)))))
     contracts = within_limits(panel, problem.pricing, contracts, predicted, surrogate)
-    charged, credited = payout_bounds(contracts, predicted, surrogate)
-    result = score(panel, charged, problem, credited)
+    result = score_contracts(panel, problem, contracts, predicted, surrogate)
     return contracts if result.objective < result.objective_before else contracts.scaled(np.zeros(len(spread)))
 
 
@@ -87,7 +78,7 @@ def _affordable_factor(panel: Panel, line: np.ndarray, cap: float, most: np.ndar
     return factor_for
 
 
-def last_feasible(excess: Callable[[float], float], safe: float, wanted: float) -> float:
+def last_feasible(excess: Callable[[float], float], safe: float, wanted: float, precision: float = 1e-9) -> float:
     """The point nearest `wanted` at which `excess` was seen to be 0 or less. It is so at `safe`."""
     feasible = [safe]
 
@@ -98,5 +89,5 @@ def last_feasible(excess: Callable[[float], float], safe: float, wanted: float) 
         return value
 
     if safe != wanted and tried(wanted) > 0:
-        brentq(tried, safe, wanted, xtol=1e-9 * abs(wanted - safe), disp=False)
+        brentq(tried, safe, wanted, xtol=precision * abs(wanted - safe), disp=False)
     return min(feasible, key=lambda point: abs(point - wanted))

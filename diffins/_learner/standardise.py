@@ -41,13 +41,19 @@ class Units:
     def index(self, predicted: np.ndarray) -> np.ndarray:
         return (predicted - self.centre[:, None, None]) / self.stretch[:, None, None]
 
-    def contracts(self, shape: np.ndarray, cap: float) -> Contracts:
+    def contracts(self, shape: np.ndarray, base: np.ndarray, cap: float) -> Contracts:
         pieces = shape.shape[1] // 2
         shape, stretch = shape.astype(np.float64), self.stretch[:, None]
         slopes = np.exp(shape[:, 1 : 1 + pieces]) * self.money * self.spread[:, None] / stretch
         starts = np.cumsum(np.hstack([shape[:, :1], np.exp(shape[:, 1 + pieces :])]), axis=1)
         starts = self.centre[:, None] + stretch * starts
-        return Contracts(slopes[:, 0], -slopes[:, 0] * starts[:, 0], cap, starts[:, 1:], slopes[:, 1:])
+        return Contracts(
+            slopes[:, 0],
+            self.money * self.spread * base - slopes[:, 0] * starts[:, 0],
+            cap,
+            starts[:, 1:],
+            slopes[:, 1:],
+        )
 
 
 def single(tree: Any) -> Any:

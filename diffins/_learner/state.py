@@ -68,6 +68,7 @@ class Form:
     objective: str
     minimax: bool
     surrogate: bool  # the LP's convex stand-in for the payout
+    flat_sums: bool  # whether a zone may be paid in every period, which with gaps can even out the portfolio
     structure: Any  # the predictor without its weights, flattened so that it hashes; None for a fixed index
 
     def module(self, weights: Any) -> Any:

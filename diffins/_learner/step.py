@@ -1,5 +1,6 @@
 """One training step: a pass over the blocks of zones, new prices, and an Adam update."""
 
+from functools import partial
 from typing import Any
 
 import jax
@@ -11,7 +12,7 @@ from .block import Outcome, Totals, block_loss, limit_price
 from .state import Array, Dials, Form, Inputs, Own, Periods, Prices, Shared, State, ZonePrices, Zones
 
 ADAM = optax.scale_by_adam(b1=0.8, b2=0.95, eps=1e-12)
-TIE_BREAK = 1e-3  # a minimax gives the mean this weight, which decides between designs with one worst zone
+TIE_BREAK = 3e-4  # a minimax gives the mean this weight, which decides between designs with one worst zone
 LOG_RANGE = (-7.0, 6.0)
 _MULTIPLIER_RATE = 0.1
 _DORMANT = 1e-3
@@ -32,6 +33,19 @@ def _sweep(form: Form, inputs: Inputs, state: State, width: Array) -> tuple[Any,
 
     summed, kept = jax.lax.map(visit, (inputs.zones, state.own, state.zone_prices))
     return jax.tree.map(lambda parts: parts.sum(axis=0), summed), kept
+
+
+@partial(jax.jit, static_argnums=0)
+def index_gradient(form: Form, inputs: Inputs, state: State) -> Array:
+    """The Lagrangian's gradient in a fixed index, at the last smoothing."""
+
+    def loss(index: Array, zones: Zones, own: Own, zone_prices: ZonePrices) -> Array:
+        return block_loss(
+            (state.shared, own, state.prices.charge), form, zones._replace(inputs=index),
+            inputs.periods, inputs.dials, zone_prices, state.prices, inputs.dials.last_smoothing,
+        )[0]  # fmt: skip
+
+    return jax.vmap(jax.grad(loss))(inputs.zones.inputs, inputs.zones, state.own, state.zone_prices)
 
 
 def capital_charge(totals: tuple[Array, Array], periods: Periods, dials: Dials, width: Array) -> Array:
@@ -72,13 +86,13 @@ def _new_zone_prices(
     return ZonePrices(emphasis, grudge, multiplier)
 
 
-def _kept_alive(common: Array, own: Array, zones: Zones, dials: Dials, expected: Array) -> Array:
+def _kept_alive(form: Form, common: Array, own: Array, zones: Zones, dials: Dials, expected: Array) -> Array:
     """Keep every contract where it still feels a gradient, so that a zone which lost its cover can win it back."""
     shape = common + own
     trigger, logs = shape[..., 0], jnp.clip(shape[..., 1:], *LOG_RANGE)
     # A contract that has shrunk to nothing waits at the common trigger with the least slope.
     dormant = (expected < _DORMANT * jnp.minimum(zones.spread, dials.max_premium)) & (trigger > common[0])
-    trigger = jnp.clip(jnp.where(dormant, common[0], trigger), zones.lowest, zones.highest)
+    trigger = jnp.clip(jnp.where(dormant, common[0], trigger), None if form.flat_sums else zones.lowest, zones.highest)
     logs = logs.at[..., 0].set(jnp.where(dormant, LOG_RANGE[0], logs[..., 0]))
     return jnp.concatenate([trigger[..., None], logs], axis=-1) - common
 
@@ -105,7 +119,7 @@ def train_step(form: Form, inputs: Inputs, state: State) -> tuple[State, Array]:
         state.shared.shape - rate * (dials.pooling > 0) * shared_move.shape,
     )
     own = optax.tree.add_scale(state.own, -rate, own_move)
-    own = own._replace(shape=_kept_alive(shared.shape, own.shape, zones, dials, outcome.expected))
+    own = own._replace(shape=_kept_alive(form, shared.shape, own.shape, zones, dials, outcome.expected))
 
     cost = jnp.sum(zones.share * outcome.premium)
     prices = _new_prices(form, inputs, state.prices, totals, charge_price, cost, width)

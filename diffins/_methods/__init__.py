@@ -7,8 +7,11 @@ from .._panel import Panel
 from .._settings import Problem
 from .._tracker import QUIET, Tracker
 from .learned import joint, two_stage
+from .lp import lp
+from .strike import strike
 
-_METHODS: dict[str, Callable[[Panel, Problem, Tracker], Design]] = {"joint": joint, "two_stage": two_stage}
+Designer = Callable[[Panel, Problem, Tracker], Design]
+_METHODS: dict[str, Designer] = {"joint": joint, "two_stage": two_stage, "lp": lp, "strike": strike}
 
 
 def design(panel: Panel, problem: Problem, tracker: Tracker = QUIET) -> Design:

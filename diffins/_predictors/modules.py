@@ -30,6 +30,13 @@ class Linear(eqx.Module):
         return inputs @ self.weights
 
 
+class SiteLinear(eqx.Module):
+    """Each site's own weights, which its context holds."""
+
+    def __call__(self, inputs: Array, context: Array) -> Array:
+        return (inputs @ context[..., None])[..., 0]
+
+
 class MLP(eqx.Module):
     """A linear index plus a network, which also sees the site's context. The network starts silent."""
 
@@ -83,5 +90,5 @@ def _mapped(module: Any, inputs: Array) -> Array:
 def skeleton(kind: str, depth: int) -> eqx.Module:
     """A built-in module's structure, for stored weights to be put into."""
     blank = np.zeros(1)
-    modules = (Given(), Linear(blank), MLP.around(Linear(blank), 1, 1, depth, 0))
+    modules = (Given(), SiteLinear(), Linear(blank), MLP.around(Linear(blank), 1, 1, depth, 0))
     return next(module for module in modules if type(module).__name__ == kind)

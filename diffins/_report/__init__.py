@@ -12,6 +12,7 @@ _PAGE = """<!doctype html><meta charset="utf-8"><title>diffins run</title>
 
 
 def render(contents: Contents) -> bytes:
-    contracts = read_own_csv(contents.read("contracts.csv")).head(5000).to_html(index=False)
+    tables = (name for name in contents.names if name.endswith(".csv") and name != "held_out.csv")
+    contracts = "".join(read_own_csv(contents.read(name)).head(5000).to_html(index=False) for name in tables)
     page = jinja2.Environment(autoescape=True).from_string(_PAGE)
     return page.render(metrics=contents.json("metrics.json"), contracts=contracts).encode()

@@ -15,7 +15,7 @@ from .._design import Design
 from .._errors import InputError
 from .._panel import Panel
 from .._predictors import Custom, Index, skeleton
-from .._settings import Settings
+from .._settings import Group, Settings
 from .._tracker import Arrays
 
 _PANEL_LABELS = ("zones", "sites", "units", "periods", "feature_names")
@@ -33,8 +33,8 @@ def read_arrays(content: bytes) -> Arrays:
         return dict(archive)
 
 
-def settings_bytes(settings: Settings) -> bytes:
-    return yaml.safe_dump(settings.model_dump(mode="json"), sort_keys=False, allow_unicode=True).encode()
+def settings_bytes(settings: Group) -> bytes:
+    return settings._yaml().encode()
 
 
 def read_settings(content: bytes) -> Settings:

@@ -11,8 +11,14 @@ _FAR_OUTSIDE = 0.5  # of the training range's width, beyond either end
 
 
 def payouts(
-    rows: Rows, design: Design, sites: list[str], seen_range: np.ndarray, skip_unknown: bool, notes: list[str]
+    rows: Rows,
+    design: Design,
+    labels: dict[str, list[str]],
+    seen_range: np.ndarray,
+    skip_unknown: bool,
+    notes: list[str],
 ) -> pd.DataFrame:
+    sites = labels["sites"]
     site = rows.zone.positions_in(sites)
     _check_zones(rows, site, sites, skip_unknown, notes)
     holes = np.isnan(rows.features)
@@ -32,6 +38,9 @@ def payouts(
         result[:, usable] = np.array(design.apply(rows.features[usable, None], site[usable]))[..., 0]
     table = {"zone": rows.zone.per_row(), "period": rows.period.per_row()}
     table |= {"predicted_loss": result[0], "payout": result[1]}
+    if sites != labels["zones"]:
+        zone = np.array(labels["zones"], dtype=object)[design.zone_of_site[site]]
+        table |= {"zone": np.where(site < 0, "", zone), "location": table["zone"]}
     return pd.DataFrame(table | ({"unit": rows.unit.per_row()} if rows.unit else {}))
 
 

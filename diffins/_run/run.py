@@ -29,7 +29,8 @@ def run_files(panel: Panel, settings: Settings, design: Design, results: Results
         panel.features.min(axis=(0, 1, 2), where=seen, initial=np.inf),
         panel.features.max(axis=(0, 1, 2), where=seen, initial=-np.inf),
     ]
-    return {
+    locations = pd.DataFrame({"location": panel.sites, "zone": np.array(panel.zones)[design.zone_of_site]})
+    return ({"zones.csv": csv_text(locations).encode()} if settings.data.clusters else {}) | {
         "contracts.csv": csv_text(results.contracts).encode(),
         "held_out.csv": csv_text(results.held_out).encode(),
         "metrics.json": json_bytes(results.metrics),
@@ -83,7 +84,7 @@ class Run:
             raise InputError("data.features is fixed by the run. Rename the table's columns to match it.")
         design, notes = self._design, list[str]()
         rows = read_features(table, reading, self._labels["feature_names"], notes)
-        result = payouts(rows, design, self._labels["sites"], self._weights["feature_range"], skip_unknown, notes)
+        result = payouts(rows, design, self._labels, self._weights["feature_range"], skip_unknown, notes)
         announce(notes)
         return result
 

@@ -1,0 +1,34 @@
+"""diffins reproduce"""
+
+import importlib
+
+from .._errors import InputError
+from .arguments import Arguments
+from .config import plain_settings
+
+_PAPERS = {"velarde": None}
+
+
+def run(arguments: Arguments) -> None:
+    name, table = arguments.paths[0], arguments.path(1)
+    if name not in _PAPERS:
+        raise InputError(f"There is no paper {name!r}. Use one of: {', '.join(_PAPERS)}.")
+    if (table is None) != (_PAPERS[name] is None):
+        needs = f"needs a TABLE of {_PAPERS[name]}" if _PAPERS[name] else "takes no table"
+        raise InputError(f"diffins reproduce {name} {needs}.")
+    from .._reproduce import publish
+    from .._run.workspace import claim
+    from .._tracker import Tracker
+    from .console import new_folder, progress, show_table
+
+    overwrite, paper = arguments.switch("overwrite"), importlib.import_module(f".._reproduce.{name}", __package__)
+    options = paper.Options(**plain_settings(arguments, paper.Options()))
+    with claim(arguments.out or new_folder(name), overwrite) as workspace:
+        with progress() as show:
+            study = paper.reproduce(*([table] if table else []), options, Tracker(on_progress=show))
+        publish(study, options, workspace)
+    print(study.title)
+    for part in study.tables:
+        print(f"\n{part.caption}")
+        show_table(part.rows)
+    print("", *study.remarks, f"\nWrote {workspace.folder}.", sep="\n")

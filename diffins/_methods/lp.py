@@ -1,0 +1,19 @@
+"""Velarde's method: a least-squares predictor, then the contracts from the LP."""
+
+from .._design import Design
+from .._learner import settle
+from .._panel import Panel
+from .._settings import Problem
+from .._tracker import Tracker
+from .learned import least_squares_index
+
+
+def lp(panel: Panel, problem: Problem, tracker: Tracker) -> Design:
+    from .._lp import solve  # cvxpy takes a second to import, which other methods need not wait for
+
+    index = least_squares_index(panel, problem, tracker)
+    predicted = index.predict(panel.features, panel.site)
+    tracker.progress(0, 1)
+    solution = solve(panel, problem, predicted)
+    details = {"lp_optimum": solution.optimum, "sensitivities": solution.sensitivities}
+    return Design(index, settle(panel, problem, solution.contracts, predicted), panel.zone_of_site, details)

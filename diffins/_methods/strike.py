@@ -1,0 +1,78 @@
+"""The status quo of Chantarat et al.: a regression for each zone, paying the predicted loss above a strike."""
+
+import numpy as np
+
+from .._contracts import Contracts
+from .._design import Design
+from .._learner.settle import last_feasible
+from .._panel import Panel, ratio
+from .._predictors import Index, initial_index, zone_regressions
+from .._score import price
+from .._settings import Pricing, Problem
+from .._tracker import Tracker
+
+_HALVINGS = 40
+
+
+def strike(panel: Panel, problem: Problem, tracker: Tracker) -> Design:
+    tracker.progress(0, 1)
+    seen = np.flatnonzero(panel.period_weight > 0)
+    selection = np.isin(np.arange(len(panel.periods)), seen[len(seen) - round(problem.method.selection * len(seen)) :])
+    if not 0 < selection.sum() < len(seen) or not panel.only(~selection).known.any():
+        selection = np.zeros_like(selection)
+    trial = _regressions(panel.only(~selection), problem).predict(panel.features, panel.site)
+    candidates = np.array(problem.method.strikes) * problem.contract.cap
+    chosen = best_strikes(panel.loss, trial, panel.weight * (selection if selection.any() else 1), candidates)
+
+    index = _regressions(panel, problem)
+    contracts = Contracts.ramps(1.0 * panel.known, -chosen * panel.known, problem.contract.cap)
+    affordable = _raised(panel, problem.pricing, contracts, index.predict(panel.features, panel.site))
+    raised = int(np.sum(affordable.intercept < contracts.intercept))
+    return Design(index, affordable, panel.zone_of_site, {"strikes_raised_to_meet_the_limits": raised})
+
+
+def _regressions(panel: Panel, problem: Problem) -> Index:
+    return initial_index(panel, problem) if problem.predictor.name == "given" else zone_regressions(panel)
+
+
+def best_strikes(loss: np.ndarray, predicted: np.ndarray, weight: np.ndarray, candidates: np.ndarray) -> np.ndarray:
+    """For each zone, the strike whose regression of actual on predicted insured losses has the largest slope.
+
+    A zone in which no candidate would have paid takes the strike that is best for all zones together.
+    """
+    moments = np.empty((2, len(loss), len(candidates)))
+    for position, level in enumerate(candidates):
+        actual, expected = np.maximum(loss - level, 0.0), np.maximum(predicted - level, 0.0)
+        moments[:, :, position] = [np.sum(weight * expected * other, axis=(1, 2)) for other in (actual, expected)]
+    slopes = np.where(moments[1] > 0, ratio(moments[0], moments[1]), -1.0)
+    overall = ratio(moments[0].sum(axis=0), moments[1].sum(axis=0)).argmax()
+    return candidates[np.where(slopes.max(axis=1) >= 0, slopes.argmax(axis=1), overall)]
+
+
+def _raised(panel: Panel, pricing: Pricing, contracts: Contracts, predicted: np.ndarray) -> Contracts:
+    """The published method has no premium limit. Under one, strikes rise until it holds."""
+    least = -contracts.intercept
+    never = np.maximum(np.max(predicted, axis=(1, 2), where=panel.weight > 0, initial=-np.inf), least)
+
+    def premiums(strikes: np.ndarray) -> np.ndarray:
+        return price(panel, contracts.with_trigger(strikes).payout(predicted), pricing).premium
+
+    def strikes_for(allowance: float) -> np.ndarray:
+        def too_dear(strikes: np.ndarray) -> np.ndarray:
+            return panel.zone_mean(contracts.with_trigger(strikes).payout(predicted)) > allowance
+
+        low, high = least, np.where(too_dear(least), never, least)
+        for _ in range(_HALVINGS):
+            middle = (low + high) / 2
+            dear = too_dear(middle)
+            low, high = np.where(dear, middle, low), np.where(dear, high, middle)
+        return high
+
+    def excess(strikes: np.ndarray) -> float:
+        return pricing._excess(premiums(strikes), panel.exposure)
+
+    if excess(least) <= 0:
+        return contracts
+    most = float(panel.zone_mean(contracts.payout(predicted)).max())
+    allowance = last_feasible(lambda allowance: excess(strikes_for(allowance)), 0.0, most, precision=1e-4)
+    return contracts.with_trigger(strikes_for(allowance)).scaled(np.full(len(least), 1.0 * (allowance > 0)))

@@ -1,0 +1,55 @@
+import json
+import shutil
+
+import pandas as pd
+import pytest
+from helpers import COLUMNS, NO_FOLDS
+
+import diffins
+from diffins import _validation
+
+
+@pytest.fixture
+def folder(saved_run, tmp_path):
+    return shutil.copytree(saved_run.folder, tmp_path / "run")
+
+
+def test_a_sound_run_passes(folder, cli):
+    assert cli("validate", folder).returncode == 0
+    report = json.loads((folder / "validation.json").read_text())
+    assert report["passed"] and report["whole_run"] and report["gradient_error"] <= 1e-3
+    for row in report["by_across"].values():
+        assert -1e-6 <= row["surrogate_gap"] <= 1e-3 and row["gain_over_lp"] >= 0
+    cosines = [row["cosine"] for row in report["gradient_cosines"]]
+    assert cosines[-1] > max(cosines[0], 0.95)
+
+
+@pytest.mark.parametrize("column", ["slope", "premium", "risk_after"])
+def test_a_tampered_contract_fails(folder, cli, column):
+    contracts = pd.read_csv(folder / "contracts.csv")
+    contracts.loc[4, column] *= 1.01
+    contracts.to_csv(folder / "contracts.csv", index=False)
+    result = cli("validate", folder)
+    assert result.returncode == 1 and "do not recompute" in result.stdout
+    assert json.loads((folder / "validation.json").read_text())["recompute_error"] > 1e-5
+
+
+def test_a_learner_stopped_early_fails(table):
+    report = diffins.validate(diffins.train(table, data=COLUMNS, evaluate=NO_FOLDS, optimizer={"steps": 5}))
+    assert not report["passed"] and report["surrogate_gap"] > 1e-3 and report["recompute_error"] < 1e-9
+
+
+def test_a_large_run_is_checked_on_a_named_sample(table, monkeypatch):
+    monkeypatch.setattr(_validation, "_LP_CELLS", 100)
+    monkeypatch.setattr(_validation, "_LAYER_CELLS", 100)
+    settings = {"predictor": "given", "data": {"features": "heat_mid"}, "evaluate": NO_FOLDS, "method": "lp"}
+    report = diffins.validate(diffins.train(table, **settings))
+    alone = diffins.train(table[table.zone.isin(report["zones"])], **settings)
+    assert len(report["zones"]) == 3 and not report["whole_run"]
+    assert report["lp_optimum"] == pytest.approx(alone.metrics["method"]["lp_optimum"])
+
+
+def test_ties_are_said_to_make_the_gradient_non_unique(table):
+    tied = table.assign(loss=table.loss.round(1), index=(table.loss + 0.02 * table.heat_mid).round(1))
+    report = diffins.validate(diffins.train(tied, predictor="given", data={"features": "index"}, evaluate=NO_FOLDS))
+    assert not report["gradient_unique"] and report["passed"]
