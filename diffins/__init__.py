@@ -9,6 +9,7 @@ __version__ = "0.1.0"
 _HOMES = {
     "._api": ("train",),
     "._comparison": ("compare",),
+    "._indemnity": ("cheapest_indemnity",),
     "._lp": ("LPLayer",),
     "._validation": ("validate",),
     "._errors": ("DiffinsError", "InputError", "SolveError"),
@@ -37,6 +38,7 @@ if TYPE_CHECKING:
     from ._errors import DiffinsError as DiffinsError
     from ._errors import InputError as InputError
     from ._errors import SolveError as SolveError
+    from ._indemnity import cheapest_indemnity as cheapest_indemnity
     from ._lp import LPLayer as LPLayer
     from ._run import Run as Run
     from ._run import load as load

@@ -8,6 +8,7 @@ import pandas as pd
 import psutil
 
 from ._errors import count, listing
+from ._neighbours import with_lags
 from ._panel import Panel
 from ._settings import Settings
 from ._table import Rows, Source, read_history
@@ -19,6 +20,8 @@ _SPARSE_FILL, _SPARSE_CELLS = 0.01, 5_000_000
 
 def read_panel(table: Source, weather: Source | None, settings: Settings, notes: list[str]) -> Panel:
     rows = read_history(table, weather, settings.data, settings.contract.cap, notes)
+    if settings.data.neighbours:
+        rows = _with_neighbours(rows, settings.data.neighbours, notes)
     if settings.predictor.name == "given" and len(rows.feature_names) != 1:
         raise rows.origin.error(
             f"predictor=given takes one feature, the predicted loss, but data.features gives "
@@ -59,6 +62,17 @@ def read_panel(table: Source, weather: Source | None, settings: Settings, notes:
     if not panel.exposure.sum() > 0:
         raise rows.origin.error("every exposure or weight is 0. Check data.exposure and data.weight.")
     return panel
+
+
+def _with_neighbours(rows: Rows, neighbours: int, notes: list[str]) -> Rows:
+    _refuse_oversize(rows, (len(rows.zone.names), 1, len(rows.period.names)))
+    lagged, present = with_lags(rows, rows.zone.codes, _coordinates(rows), neighbours)
+    if (present > 0).all():
+        return lagged
+    if not present.any():
+        raise rows.origin.error("no row has a neighbour in its period. Raise data.neighbours, or leave it out.")
+    notes.append(f"{rows.origin.name}: no neighbour is present for {rows.places(present == 0)}; these are gaps.")
+    return _with_neighbours(rows.take(present > 0), neighbours, notes)
 
 
 def _unit_slots(rows: Rows) -> tuple[np.ndarray, np.ndarray]:

@@ -52,6 +52,9 @@ def compare_with(
         if "lp" in methods and (clashes := settings._beyond_the_lp):
             methods.remove("lp")
             notes.append(f"The LP is left out, as it cannot express {', '.join(clashes)}.")
+        if settings.contract.pieces > 1 and "strike" in methods:
+            methods.remove("strike")
+            notes.append("The strike method is left out, as it makes single ramps.")
         sample = panel.sample_zones(settings.compare.lp_cells, settings.seed) if "lp" in methods else panel
         rounds = [(panel, settings, methods)]
         if len(sample.zones) < len(panel.zones):

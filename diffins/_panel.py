@@ -11,6 +11,8 @@ from . import measures
 from ._errors import InputError
 from ._trend import shortfall
 
+LAG_SUFFIX = " (neighbours)"
+
 
 def ratio(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
     """`top / bottom`, and 0 where `bottom` is 0."""
@@ -102,6 +104,11 @@ class Panel:
         chosen = np.sort(order[: max(np.sum(np.cumsum(sizes[order]) <= cells), 1)])
         return self.map_zones(lambda values: values[chosen], [self.zones[zone] for zone in chosen])
 
+    @property
+    def has_lags(self) -> bool:
+        half = len(self.feature_names) // 2
+        return [name + LAG_SUFFIX for name in self.feature_names[:half]] == self.feature_names[half:]
+
     @cached_property
     def zone_of_site(self) -> np.ndarray:
         zones = np.zeros(len(self.sites), int)
@@ -176,7 +183,7 @@ class Panel:
 
     def samples(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """`values` and their weights as (zones, samples), for `measures`. A zone with no history reads as 0."""
-        values = np.where(self.known[:, None, None], values, 0.0)
+        values = np.where(self.weight > 0, values, 0.0)
         return values.reshape(len(values), -1), self._sample_weight
 
     @cached_property

@@ -6,6 +6,7 @@ import numpy as np
 
 from . import measures
 from ._contracts import Contracts
+from ._errors import InputError
 from ._panel import Panel, ratio
 from ._settings import Objective, Pricing, Problem
 
@@ -51,9 +52,21 @@ def price(panel: Panel, payouts: np.ndarray, pricing: Pricing, credited: np.ndar
     return Price(expected, capital_rate, charge, (pricing._markup * expected + charge) * panel.known)
 
 
-def zone_risk(panel: Panel, net_loss: np.ndarray, objective: Objective) -> np.ndarray:
-    values, weights = panel.samples(net_loss)
-    return measures.cvar(values, objective.tail, weights)
+def zone_risk(panel: Panel, net_loss: np.ndarray, problem: Problem) -> np.ndarray:
+    objective, (values, weights) = problem.objective, panel.samples(net_loss)
+    if objective.name == "shortfall":
+        return measures.shortfall_probability(values, objective.threshold, weights)
+    if objective.name == "utility":
+        if problem._wealth is not None and values.max() >= problem._wealth:
+            zone, _, period = np.unravel_index(values.argmax(), net_loss.shape)
+            raise InputError(
+                f"CRRA utility needs positive wealth, but zone {panel.zones[zone]!r} in period "
+                f"{panel.periods[period]!r} loses {values.max():.4g}, any premium included, of "
+                f"objective.wealth={problem._wealth:g}. Raise that, or use objective.utility=exponential."
+            )
+        return measures.certainty_equivalent_loss(values, objective.risk_aversion, weights, wealth=problem._wealth)
+    measure = {"cvar": measures.cvar, "var": measures.value_at_risk, "evar": measures.evar}[objective.name]
+    return measure(values, objective.tail, weights)
 
 
 def across(panel: Panel, risk: np.ndarray, objective: Objective) -> float:
@@ -65,9 +78,9 @@ def across(panel: Panel, risk: np.ndarray, objective: Objective) -> float:
 def score(panel: Panel, payouts: np.ndarray, problem: Problem, credited: np.ndarray | None = None) -> Score:
     """Price the payouts on the panel's own periods, and measure each zone's risk with and without them."""
     cost, objective = price(panel, payouts, problem.pricing, credited), problem.objective
-    before = zone_risk(panel, panel.loss, objective)
+    before = zone_risk(panel, panel.loss, problem)
     after = zone_risk(
-        panel, panel.loss + cost.premium[:, None, None] - (payouts if credited is None else credited), objective
+        panel, panel.loss + cost.premium[:, None, None] - (payouts if credited is None else credited), problem
     )
     frequency = panel.zone_mean(payouts > 0)
     return Score(cost, frequency, before, after, across(panel, before, objective), across(panel, after, objective))

@@ -21,7 +21,7 @@ Positive = Annotated[float, Field(gt=0)]
 NonNegative = Annotated[float, Field(ge=0)]
 Count = Annotated[int, Field(ge=1)]
 Auto = Literal["auto"]
-MethodName = Literal["joint", "two_stage", "lp", "strike"]
+MethodName = Literal["joint", "two_stage", "lp", "strike", "mars"]
 
 
 class Group(pydantic.BaseModel):
@@ -92,6 +92,7 @@ class Data(Group):
     unit: str | None = None
     coordinates: tuple[str, str] | None = None
     clusters: Count | None = None
+    neighbours: Count | None = None
     weather_zone: Names = ()
     weather_period: Names = ()
     missing: Names = ()
@@ -104,6 +105,8 @@ class Data(Group):
     def _one_outcome(self) -> Self:
         if self.crop_yield is not None and self.loss != "loss":
             raise InputError("data.loss and data.crop_yield both name the outcome. Keep one of them.")
+        if self.neighbours and not self.coordinates:
+            raise InputError("data.neighbours needs to know where zones lie. Add 'data.coordinates=[lat,lon]'.")
         return self
 
 
@@ -114,6 +117,11 @@ class Predictor(Group):
     ridge: Positive = 0.1
     width: Count = 16
     depth: Count = 1
+    anchor: NonNegative = 1.0
+    scaling: Literal["anomaly", "minmax"] = "anomaly"
+    components: Count | None = None
+    l1: NonNegative | Auto = 0.0
+    bags: Count = 1
     module: Any = Field(default=None, exclude=True, repr=False)  # a user's Equinox module, under the name "custom"
 
 
@@ -124,20 +132,26 @@ class Method(Group):
     solver: Literal["clarabel", "highs"] = "clarabel"
     max_cells: Count = 200_000
     strikes: Annotated[tuple[float, ...], BeforeValidator(as_tuple), Field(min_length=1)] = (0.1, 0.15, 0.2, 0.25, 0.3)
+    iterations: Count = 500
     selection: Annotated[float, Field(ge=0, lt=1)] = 0.25
 
 
 class Objective(Group):
     """The risk of a zone's net loss, and how the zones' risks combine."""
 
-    name: Literal["cvar"] = "cvar"
+    name: Literal["cvar", "var", "evar", "utility", "shortfall"] = "cvar"
     tail: Share = 0.2
     across: Literal["mean", "max", "max_amount"] = "mean"
+    utility: Literal["crra", "exponential"] = "crra"
+    risk_aversion: Positive = 2.0
+    wealth: Positive | Auto = "auto"
+    threshold: float = 0.25
 
     @property
     def _label(self) -> str:
         over = {"mean": "mean", "max": "worst-zone", "max_amount": "worst-amount"}[self.across]
-        return f"{over} CVaR"
+        names = {"cvar": "CVaR", "var": "VaR", "evar": "EVaR", "utility": "certainty-equivalent loss"}
+        return f"{over} {names.get(self.name, 'chance of shortfall')}"
 
 
 class Pricing(Group):
@@ -171,6 +185,12 @@ class Contract(Group):
     cap: Positive = 1.0
     pooling: NonNegative = 1.0
     pieces: Annotated[int, Field(ge=1, le=10)] = 1
+    min_frequency: Probability = 0.0
+    max_frequency: Probability = 1.0
+
+    @property
+    def _limits_frequency(self) -> bool:
+        return self.min_frequency > 0 or self.max_frequency < 1
 
 
 class Evaluate(Group):
@@ -232,6 +252,31 @@ class Problem(Group):
     compute: Compute = Compute()
     seed: Annotated[int, Field(ge=0, lt=2**32)] = 0
 
+    @model_validator(mode="after")
+    def _no_clash(self) -> Self:
+        least, method, predictor = self.contract.min_frequency, self.method.name, self.predictor
+        others = {"pricing.max_premium": self.pricing.max_premium, "pricing.budget": self.pricing.budget}
+        clashes = [f"{key}=0" for key, limit in others.items() if limit == 0 and least > 0]
+        clashes += [f"contract.max_frequency={self.contract.max_frequency:g}"] * (least > self.contract.max_frequency)
+        if clashes:
+            raise InputError(f"contract.min_frequency={least:g} clashes with {clashes[0]} in every zone. Relax one.")
+        if self.contract.pieces > 1 and method in ("strike", "mars"):
+            raise InputError(f"method={method} makes single ramps. Leave contract.pieces out, or use method=joint.")
+        if method == "mars" and predictor.name in ("mlp", "custom"):
+            raise InputError("method=mars searches a linear index. Use predictor=linear, or method=joint.")
+        if predictor.l1 != 0 and (predictor.name != "linear" or method not in ("joint", "mars")):
+            raise InputError(
+                "predictor.l1 needs predictor=linear, and method=joint or mars. Set those, or leave it out."
+            )
+        return self
+
+    @property
+    def _wealth(self) -> float | None:
+        """Wealth before any loss under CRRA utility. By default, half as much again as a total loss."""
+        if self.objective.utility != "crra":
+            return None
+        return 1.5 * max(self.contract.cap, 1.0) if self.objective.wealth == "auto" else self.objective.wealth
+
     @property
     def _beyond_the_lp(self) -> list[str]:
         own, plain = self._flat(), self._for_lp()._flat()
@@ -239,7 +284,10 @@ class Problem(Group):
 
     def _for_lp(self) -> Self:
         """The nearest problem that the LP can express."""
-        return self._with(objective=self.objective._with(name="cvar"), contract=self.contract._with(pieces=1))
+        return self._with(
+            objective=self.objective._with(name="cvar"),
+            contract=self.contract._with(pieces=1, min_frequency=0, max_frequency=1),
+        )
 
     def _for_share(self, share: float) -> Self:
         """The same problem for a part of the portfolio, which gets its share of any budget."""

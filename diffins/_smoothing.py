@@ -44,12 +44,19 @@ def step_density(x: ArrayLike, width: ArrayLike) -> jax.Array:
     return 3 * rise * (1 - rise) / width
 
 
-def bisect(too_low: Callable[[jax.Array], jax.Array], low: jax.Array, high: jax.Array) -> jax.Array:
-    """The point in `[low, high]` where `too_low` turns false, to the precision of the type."""
+def bisect(
+    too_low: Callable[[jax.Array], jax.Array], low: jax.Array, high: jax.Array, halvings: int | None = None
+) -> jax.Array:
+    """The point in `[low, high]` where `too_low` turns false, by default to the precision of the type."""
 
     def halve(_: int, bracket: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
         middle = (bracket[0] + bracket[1]) / 2
         rise = too_low(middle)
         return jnp.where(rise, middle, bracket[0]), jnp.where(rise, bracket[1], middle)
 
-    return jax.lax.fori_loop(0, jnp.finfo(low.dtype).nmant + 2, halve, (low, high))[1]
+    return jax.lax.fori_loop(0, halvings or jnp.finfo(low.dtype).nmant + 2, halve, (low, high))[1]
+
+
+def soft_log(x: ArrayLike, floor: ArrayLike) -> jax.Array:
+    """`log x`, continued along its tangent below `floor`, so that ruin is steep but finite."""
+    return jnp.log(jnp.maximum(x, floor)) + jnp.minimum(jnp.asarray(x) / floor - 1, 0.0)

@@ -12,15 +12,15 @@ def shortfall(yields: np.ndarray, times: np.ndarray, weights: np.ndarray) -> np.
     Only cells with positive `weights` shape the trend. Each unit has its own; one with no such cell takes its
     zone's.
     """
-    own = _trend(yields, times, weights)
+    own = trend(yields, times, weights)
     if yields.shape[1] > 1:
         total = weights.sum(axis=1, keepdims=True)
         zone_yields = np.sum(weights * yields, axis=1, keepdims=True) / np.where(total > 0, total, 1.0)
-        own = np.where(weights.any(axis=-1, keepdims=True), own, _trend(zone_yields, times, total))
+        own = np.where(weights.any(axis=-1, keepdims=True), own, trend(zone_yields, times, total))
     return np.where(own > 0, np.clip(1 - yields / np.where(own > 0, own, 1.0), 0.0, 1.0), 0.0)
 
 
-def _trend(yields: np.ndarray, times: np.ndarray, weights: np.ndarray) -> np.ndarray:
+def trend(yields: np.ndarray, times: np.ndarray, weights: np.ndarray) -> np.ndarray:
     total = weights.sum(axis=-1, keepdims=True)
     chance = weights / np.where(total > 0, total, 1.0)
     level = np.sum(chance * yields, axis=-1, keepdims=True)

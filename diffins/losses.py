@@ -4,15 +4,26 @@ Each has an exact twin in `diffins.measures`, and states how far from it it can 
 positive, in the units of the loss. Samples lie along the last axis, and weight zero marks a gap.
 """
 
+from typing import TypeAlias
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Real
 
-from ._smoothing import HIGHEST, bisect, hinge, ramp
+from ._smoothing import HIGHEST, bisect, hinge, ramp, soft_log, step, step_density
 
-__all__ = ["smooth_capital", "smooth_cvar", "smooth_payout"]
+__all__ = [
+    "smooth_capital",
+    "smooth_certainty_equivalent_loss",
+    "smooth_cvar",
+    "smooth_evar",
+    "smooth_payout",
+    "smooth_shortfall_probability",
+    "smooth_value_at_risk",
+]
 
-_Scalar = Real[ArrayLike, ""]
+_Scalar: TypeAlias = Real[ArrayLike, ""]
+_Weights: TypeAlias = Real[ArrayLike, "..."] | Bool[ArrayLike, "..."] | None
 
 
 def smooth_payout(
@@ -36,7 +47,7 @@ def smooth_payout(
 def smooth_cvar(
     losses: Real[ArrayLike, "*batch samples"],
     tail: _Scalar,
-    weights: Real[ArrayLike, "..."] | Bool[ArrayLike, "..."] | None = None,
+    weights: _Weights = None,
     *,
     smoothing: _Scalar,
 ) -> Float[Array, "*batch"]:
@@ -61,6 +72,87 @@ def smooth_cvar(
     surplus = jnp.sum(chance * ramp(excess, width), -1, keepdims=True) - tail
     shift = jnp.where(curvature > 0, surplus / jnp.where(curvature > 0, curvature, 1.0), 0.0)
     return (threshold + shift)[..., 0] + jnp.sum(chance * hinge(excess - shift, width), -1) / tail
+
+
+def smooth_value_at_risk(
+    losses: Real[ArrayLike, "*batch samples"], tail: _Scalar, weights: _Weights = None, *, smoothing: _Scalar
+) -> Float[Array, "*batch"]:
+    """The level that `smooth_shortfall_probability` gives a chance of `tail`, within `smoothing` of the exact VaR.
+
+    Its gradient is a weighted mean over the samples within `smoothing` of that level.
+    """
+    values, chance = _samples(losses, weights)
+    frozen, width = jax.lax.stop_gradient(values), smoothing * 1.0
+    # A hair above the tail, so that where it ends between two samples, the lower one is met as VaR has it.
+    wanted = jnp.minimum(tail + 0.01 * jnp.where(chance > 0, chance, 1.0).min(-1, keepdims=True), 1 - 1e-6)
+    level = jax.lax.stop_gradient(
+        bisect(
+            lambda t: jnp.sum(chance * step(frozen - t, width), -1, keepdims=True) > wanted,
+            frozen.min(-1, keepdims=True) - width,
+            frozen.max(-1, keepdims=True) + width,
+        )
+    )
+    nearness = chance * step_density(frozen - level, width)
+    return level[..., 0] + jnp.sum(nearness * (values - frozen), -1) / jnp.maximum(nearness.sum(-1), 1e-30)
+
+
+def smooth_evar(
+    losses: Real[ArrayLike, "*batch samples"], tail: _Scalar, weights: _Weights = None, *, smoothing: _Scalar
+) -> Float[Array, "*batch"]:
+    """`min τ · log(E[exp(loss / τ)] / tail)` over `τ ≥ smoothing`.
+
+    The floor keeps the gradient finite where the exact EVaR equals the largest loss. The result is never below
+    `measures.evar`, and for `tail < 1` at most `smoothing · log(1 / tail)` above it.
+    """
+    values, chance = _samples(losses, weights)
+    top = jax.lax.stop_gradient(values.max(-1, keepdims=True))
+    frozen = jax.lax.stop_gradient(values) - top
+
+    def too_cold(log_temperature: Array) -> Array:
+        scaled = frozen * jnp.exp(-log_temperature)
+        tilted = chance * jnp.exp(scaled)
+        total = tilted.sum(-1, keepdims=True)
+        return jnp.vecdot(tilted, scaled, precision=HIGHEST)[..., None] / total - jnp.log(total) > -jnp.log(tail)
+
+    halvings = jnp.finfo(values.dtype).nmant // 2 + 3  # at a minimum, the error is the square of the step
+    floor = jnp.full_like(top, smoothing)
+    ceiling = floor - 100 * frozen.min(-1, keepdims=True)
+    temperature = jax.lax.stop_gradient(jnp.exp(bisect(too_cold, jnp.log(floor), jnp.log(ceiling), halvings)))
+    moment = jnp.sum(chance * jnp.exp((values - top) / temperature), -1, keepdims=True)
+    return (top + temperature * jnp.log(moment / tail))[..., 0]
+
+
+def smooth_shortfall_probability(
+    losses: Real[ArrayLike, "*batch samples"], threshold: _Scalar, weights: _Weights = None, *, smoothing: _Scalar
+) -> Float[Array, "*batch"]:
+    """`E[s(loss − threshold)]`, where the cubic `s` rises from 0 at `−smoothing` to 1 at `smoothing`.
+
+    It lies between the exact chances of passing `threshold + smoothing` and `threshold − smoothing`.
+    """
+    values, chance = _samples(losses, weights)
+    return jnp.sum(chance * step(values - threshold, smoothing * 1.0), -1)
+
+
+def smooth_certainty_equivalent_loss(
+    losses: Real[ArrayLike, "*batch samples"],
+    risk_aversion: _Scalar,
+    weights: _Weights = None,
+    *,
+    wealth: _Scalar | None = None,
+    smoothing: _Scalar,
+) -> Float[Array, "*batch"]:
+    """`measures.certainty_equivalent_loss`, kept finite at ruin.
+
+    It is exact while `wealth − loss ≥ smoothing`. Below that, the log of wealth continues along its tangent.
+    """
+    values, chance = _samples(losses, weights)
+    if wealth is None:
+        return jax.nn.logsumexp(risk_aversion * values, -1, b=chance) / risk_aversion
+    logs, power = soft_log(1 - values / wealth, smoothing / wealth), 1.0 - risk_aversion
+    is_log = jnp.abs(power) < 1e-4
+    power = jnp.where(is_log, 1.0, power)
+    certain = jnp.where(is_log, jnp.sum(chance * logs, -1), jax.nn.logsumexp(power * logs, -1, b=chance) / power)
+    return -jnp.expm1(certain) * wealth
 
 
 def smooth_capital(

@@ -9,7 +9,16 @@ from numpy.typing import ArrayLike
 
 from ._errors import InputError
 
-__all__ = ["capital", "cvar", "payout", "premium", "value_at_risk"]
+__all__ = [
+    "capital",
+    "certainty_equivalent_loss",
+    "cvar",
+    "evar",
+    "payout",
+    "premium",
+    "shortfall_probability",
+    "value_at_risk",
+]
 
 # Sums of probabilities are off by rounding: five samples in a hundred must count as a tail of 0.05.
 _ROUNDING = 1e-11
@@ -36,6 +45,66 @@ def cvar(losses: ArrayLike, tail: float, weights: ArrayLike | None = None) -> np
     """
     worst_first, mass = _worst_first(losses, tail, weights)
     return np.vecdot(worst_first, np.diff(np.minimum(mass, tail), axis=-1, prepend=0.0)) / tail
+
+
+def evar(losses: ArrayLike, tail: float, weights: ArrayLike | None = None) -> np.ndarray:
+    """Entropic value at risk: `inf_τ τ · log(E[exp(loss / τ)] / tail)` over `τ > 0`.
+
+    Where the largest loss has a probability of `tail` or more, the infimum is at `τ → 0` and equals that loss.
+    """
+    _check_tail(tail)
+    values, chance = _samples(losses, weights)
+    top = np.where(chance > 0, values, -np.inf).max(axis=-1)
+    below = np.where(chance > 0, values - top[..., None], 0.0)
+    reach = np.maximum(-below.min(axis=-1), 1e-300)
+    below /= reach[..., None]
+    low, high = np.full(top.shape, -40.0), np.full(top.shape, 15.0)
+    for _ in range(32):  # the slope in τ is log(1 / tail) less the tilted distribution's divergence
+        middle = (low + high) / 2
+        scaled = below * np.exp(-middle)[..., None]
+        tilted = chance * np.exp(scaled)
+        total = tilted.sum(axis=-1)
+        too_cold = np.vecdot(tilted, scaled) / total - np.log(total) > -np.log(tail)
+        low, high = np.where(too_cold, middle, low), np.where(too_cold, high, middle)
+    temperature = np.exp(high)
+    bound = temperature * np.log(np.vecdot(chance, np.exp(below / temperature[..., None])) / tail)
+    return top + reach * (np.minimum(bound, 0.0) if tail < 1 else np.vecdot(chance, below))
+
+
+def shortfall_probability(losses: ArrayLike, threshold: float, weights: ArrayLike | None = None) -> np.ndarray:
+    """`P(loss > threshold)`."""
+    values, chance = _samples(losses, weights)
+    return np.vecdot(values > threshold, chance)
+
+
+def certainty_equivalent_loss(
+    losses: ArrayLike, risk_aversion: float, weights: ArrayLike | None = None, *, wealth: float | None = None
+) -> np.ndarray:
+    """The sure loss whose utility equals the expected utility of the losses.
+
+    With `wealth`, utility is CRRA in `wealth − loss`, and `risk_aversion` is relative. Without, it is exponential,
+    and `risk_aversion` is per unit of loss.
+    """
+    if not risk_aversion > 0:
+        raise InputError(f"risk_aversion={risk_aversion} is refused: it must be above 0.")
+    values, chance = _samples(losses, weights)
+    if wealth is None:
+        return _log_mean_exp(risk_aversion * values, chance) / risk_aversion
+    if not max(values.max(), 0) < wealth:
+        raise InputError(
+            f"CRRA utility needs positive wealth, but a loss of {values.max():.4g} takes all of wealth={wealth:g}. "
+            "Raise objective.wealth, or use objective.utility=exponential."
+        )
+    logs, power = np.log1p(-values / wealth), 1 - risk_aversion
+    return -wealth * np.expm1(
+        np.vecdot(logs, chance) if abs(power) < 1e-8 else _log_mean_exp(power * logs, chance) / power
+    )
+
+
+def _log_mean_exp(values: np.ndarray, chance: np.ndarray) -> np.ndarray:
+    values = np.where(chance > 0, values, -np.inf)
+    top = values.max(axis=-1)
+    return top + np.log(np.vecdot(np.exp(values - top[..., None]), chance))
 
 
 def capital(

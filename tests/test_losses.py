@@ -47,11 +47,49 @@ def test_capital_bound(width):
     [
         lambda x: losses.smooth_payout(x, 3 * x[:, :1], -x[:, 1:2], 0.5, smoothing=0.1),
         lambda x: losses.smooth_cvar(x, 0.2, WEIGHTS, smoothing=0.1),
+        lambda x: losses.smooth_certainty_equivalent_loss(x, 2.0, WEIGHTS, wealth=1.0, smoothing=0.1),
+        lambda x: losses.smooth_certainty_equivalent_loss(x, 2.0, WEIGHTS, smoothing=0.1),
+        lambda x: losses.smooth_shortfall_probability(x, 0.5, WEIGHTS, smoothing=0.1),
         lambda x: losses.smooth_capital(x, 0.05, **PORTFOLIO, smoothing=0.1),
     ],
 )
 def test_gradients_match_finite_differences(function):
     check_grads(jax.jit(function), (SAMPLES,), order=2, modes=["rev"], eps=1e-7, atol=1e-5, rtol=1e-5)
+
+
+@pytest.mark.parametrize(("measure", "tail"), [("value_at_risk", 0.2), ("evar", 0.2), ("evar", 0.001)])
+def test_first_derivatives_of_the_implicit_measures(measure, tail):
+    function = jax.jit(lambda x: getattr(losses, f"smooth_{measure}")(x, tail, WEIGHTS, smoothing=0.05))
+    check_grads(function, (SAMPLES,), order=1, modes=["rev"], eps=1e-6, atol=1e-4, rtol=1e-4)
+
+
+@pytest.mark.parametrize("weights", [None, WEIGHTS])
+@pytest.mark.parametrize("tail", [0.005, 0.2, 0.7])
+def test_var_and_evar_bounds(tail, weights):
+    var, evar = jax.jit(losses.smooth_value_at_risk), jax.jit(losses.smooth_evar)
+    for width in WIDTHS:
+        gap = var(SAMPLES, tail, weights, smoothing=width) - measures.value_at_risk(SAMPLES, tail, weights)
+        assert np.abs(gap).max() <= width
+        gap = evar(SAMPLES, tail, weights, smoothing=width) - measures.evar(SAMPLES, tail, weights)
+        assert gap.min() >= -1e-9 and gap.max() <= -width * np.log(tail)
+
+
+@pytest.mark.parametrize("width", WIDTHS)
+def test_shortfall_bound(width):
+    smooth = losses.smooth_shortfall_probability(SAMPLES, 0.6, WEIGHTS, smoothing=width)
+    least, most = (measures.shortfall_probability(SAMPLES, 0.6 + shift, WEIGHTS) for shift in (width, -width))
+    assert (least - 1e-12 <= smooth).all() and (smooth <= most + 1e-12).all()
+
+
+@pytest.mark.parametrize(("aversion", "wealth"), [(3.0, None), (1.0, 1.2), (0.5, 1.2), (4.0, 1.2)])
+def test_utility_is_exact_away_from_ruin_and_finite_at_it(aversion, wealth):
+    def smooth(values):
+        return losses.smooth_certainty_equivalent_loss(values, aversion, WEIGHTS, wealth=wealth, smoothing=0.1)
+
+    np.testing.assert_allclose(
+        smooth(SAMPLES), measures.certainty_equivalent_loss(SAMPLES, aversion, WEIGHTS, wealth=wealth)
+    )
+    assert np.isfinite(jax.grad(lambda values: smooth(values).sum())(3 * SAMPLES)).all()
 
 
 def test_vmap_in_float32_with_nan_at_the_gaps():

@@ -9,7 +9,17 @@ from diffins import InputError, measures
 
 samples = st.lists(st.tuples(st.floats(-5, 5), st.integers(1, 3)), min_size=1, max_size=25).map(np.array)
 tails = st.sampled_from([0.01, 0.05, 0.1, 0.2, 0.25, 1 / 3, 0.5, 0.9, 1.0])
-each_measure = pytest.mark.parametrize("measure", [measures.cvar, measures.value_at_risk])
+each_measure = pytest.mark.parametrize(
+    "measure",
+    [
+        measures.cvar,
+        measures.value_at_risk,
+        measures.evar,
+        lambda losses, tail, weights=None: measures.shortfall_probability(losses, tail, weights),
+        lambda losses, tail, weights=None: measures.certainty_equivalent_loss(losses, tail, weights),
+        lambda losses, tail, weights=None: measures.certainty_equivalent_loss(losses, 2 * tail, weights, wealth=6),
+    ],
+)
 
 
 @pytest.mark.parametrize(
@@ -49,11 +59,44 @@ def test_a_weight_is_a_repeat_and_a_gap_is_nothing(measure, pairs, tail):
 
 
 @each_measure
-def test_batched_equals_one_by_one_at_any_scale(measure):
+def test_batched_equals_one_by_one(measure):
     losses, weights = np.random.default_rng(0).random((2, 7, 30))
     weights[weights < 0.3] = 0
     each = [measure(row, 0.2, row_weights) for row, row_weights in zip(losses, weights, strict=True)]
-    np.testing.assert_allclose(measure(losses * 1e9, 0.2, weights) / 1e9, each)
+    np.testing.assert_allclose(measure(losses, 0.2, weights), each)
+
+
+@pytest.mark.parametrize("measure", [measures.cvar, measures.value_at_risk, measures.evar])
+def test_tail_measures_scale_with_money(measure):
+    losses = np.random.default_rng(0).normal(size=50)
+    assert measure(losses * 1e9, 0.1) == pytest.approx(1e9 * measure(losses, 0.1))
+
+
+def test_evar_closed_forms():
+    losses = norm.ppf((np.arange(200_000) + 0.5) / 200_000)
+    assert measures.evar(losses, 0.2) == pytest.approx(np.sqrt(-2 * np.log(0.2)), abs=1e-3)
+    assert [measures.evar([0, 0, 1, 5], tail) for tail in (0.01, 0.25)] == [5, 5]
+    assert measures.evar([0, 0, 1, 5], 0.25 + 1e-9) == pytest.approx(5, abs=1e-6)
+    assert measures.evar([0, 0, 1, 5], 1) == pytest.approx(1.5) and measures.evar([2, 2], 0.5) == 2
+
+
+@given(samples, tails)
+def test_var_cvar_evar_and_the_maximum_are_in_order(pairs, tail):
+    losses, weights = pairs.T
+    risks = [measure(losses, tail, weights) for measure in (measures.value_at_risk, measures.cvar, measures.evar)]
+    assert np.diff([*risks, losses.max()]).min() >= -1e-9
+
+
+def test_utility_closed_forms():
+    def certain(aversion, **wealth):
+        return measures.certainty_equivalent_loss([0, 0.75], aversion, **wealth)
+
+    assert certain(1, wealth=1) == pytest.approx(0.5) and certain(2, wealth=1) == pytest.approx(0.6)
+    assert certain(4) == pytest.approx(np.log((1 + np.exp(3)) / 2) / 4) and certain(1e6) == pytest.approx(
+        0.75, abs=1e-5
+    )
+    with pytest.raises(InputError, match="positive wealth"):
+        certain(2, wealth=0.75)
 
 
 def test_capital_and_premium_with_a_gap():

@@ -6,7 +6,7 @@ from .._errors import InputError
 from .arguments import Arguments
 from .config import plain_settings
 
-_PAPERS = {"velarde": None}
+_PAPERS = {"velarde": None, "fan": "county yields and monthly weather", "wang": None}
 
 
 def run(arguments: Arguments) -> None:

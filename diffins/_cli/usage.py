@@ -9,7 +9,8 @@ Settings are Hydra overrides. The usual ones, with their defaults:
   'data.features=[rain_*,temp_*]'                        what the index may use
   data.exposure=COLUMN  'data.coordinates=[lat,lon]'     optional
   predictor=linear|mlp|given
-  method=joint|two_stage|lp|strike
+  method=joint|two_stage|lp|strike|mars
+  objective=cvar|var|evar|utility|shortfall
   objective.tail=0.2  objective.across=mean|max|max_amount
   pricing.max_premium=0.05  pricing.cost_of_capital=0.15  contract.cap=1
   evaluate.folds=5  evaluate.split=interleaved|blocks|forward|leave_one_out
@@ -59,7 +60,9 @@ COMMANDS = {
         "NAME [TABLE] [key=value ...]",
         "Set a paper's tables beside ours.",
         range(1, 3),
-        "\n  velarde          replications=100 generators=[logistic,logistic_cubic,linear,quadratic] seed=0",
+        "\n  velarde          replications=100 generators=[logistic,logistic_cubic,linear,quadratic] seed=0"
+        "\n  fan TABLE        seeds=40 iterations=1000 resamples=200 last_training_year=2003 data.zone=county ..."
+        "\n  wang             tail=0.05 upper=100 mu=3 sigma=0.75 samples=200000",
     ),
     "report": Command("RUN", "Write report.html again.", range(1, 2)),
 }

@@ -1,14 +1,16 @@
 """The smoothed loss of one block of zones, with everything outside the block summed up in prices."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from .._smoothing import hinge
-from .risk import smooth_risk
+from .risk import RISKS, Samples
 from .state import Array, Dials, Form, Own, Periods, Prices, Shared, ZonePrices, Zones
 
+L1_WIDTH = 1e-3  # a weight within this of zero is zero
 PENALTY = 3.0  # of the augmented Lagrangian, per relative excess over a limit
 
 
@@ -70,18 +72,8 @@ def _payouts(form: Form, shape: Array, index: Array, zones: Zones, cap: Array, w
     return payout, payout
 
 
-def block_loss(
-    variables: tuple[Shared, Own, Array],
-    form: Form,
-    zones: Zones,
-    periods: Periods,
-    dials: Dials,
-    zone_prices: ZonePrices,
-    prices: Prices,
-    width: Array,
-) -> tuple[Array, tuple[Outcome, Totals]]:
-    """The block's part of the Lagrangian. `variables` are the shared and own parameters and the capital charge."""
-    shared, own, charge = variables
+def reducers(zones: Zones, periods: Periods) -> tuple[Callable, Callable, Array]:
+    """The mean over each zone's cells, each period's share-weighted sum over zones, and which cells count."""
 
     def masked(values: Array) -> Array:
         return values if zones.observed is None else jnp.where(zones.observed, values, 0.0)
@@ -95,11 +87,30 @@ def block_loss(
         size = masked(jnp.broadcast_to(zones.unit_weight[..., None], rates.shape))
         return zones.share @ (jnp.sum(size * rates, axis=1) / jnp.maximum(size.sum(axis=1), 1e-30))
 
+    return mean, portfolio, (periods.weight > 0) & (True if zones.observed is None else zones.observed)
+
+
+def block_loss(
+    variables: tuple[Shared, Own, Array],
+    form: Form,
+    zones: Zones,
+    periods: Periods,
+    dials: Dials,
+    zone_prices: ZonePrices,
+    prices: Prices,
+    width: Array,
+) -> tuple[Array, tuple[Outcome, Totals]]:
+    """The block's part of the Lagrangian. `variables` are the shared and own parameters and the capital charge."""
+    shared, own, charge = variables
+
+    mean, portfolio, counted = reducers(zones, periods)
     index, output = index_of(form, shared.predictor, zones)
     charged, credited = _payouts(form, shared.shape + own.shape, index, zones, dials.cap, width)
     expected = mean(charged)
     premium = dials.markup * expected + charge
-    risk = smooth_risk(form.objective, zones.loss - credited, premium, own.threshold, zones.spread, mean, dials, width)
+    risk = RISKS[form.objective](
+        Samples(zones.loss - credited, premium, mean, counted), own.threshold, zones, dials, width
+    )
     premium_price = jax.lax.stop_gradient(limit_price(zone_prices.premium, premium, dials.max_premium))
     totals = Totals(portfolio(charged), portfolio(credited) if form.surrogate else 0.0, 0.0)
 
@@ -109,6 +120,16 @@ def block_loss(
         + jnp.sum(prices.period * totals.charged + prices.credit * totals.credited)
         + dials.pooling * (zone_prices.emphasis * zones.spread) @ jnp.sum(own.shape**2, axis=-1)
     ) * dials.risk_weight
+    if form.l1:  # on the payout line's coefficients, since a steeper contract would make up for smaller weights
+        steepness = (
+            zones.spread
+            * jnp.exp(shared.shape[1] + own.shape[:, 1])
+            * mean(jnp.broadcast_to(zones.gain[..., None], index.shape))
+        )
+        weights = shared.predictor.weights
+        loss += (
+            dials.l1 * (zones.importance @ steepness) * jnp.sum(2 * hinge(weights, L1_WIDTH) - weights - L1_WIDTH / 2)
+        )
     if form.structure is not None:
         target = zones.target_offset[..., None] + zones.target_gain[..., None] * zones.loss
         totals = totals._replace(squares=zones.fitting_weight @ mean((output - target) ** 2))

@@ -13,10 +13,10 @@ from .._design import Design
 from .._errors import InputError
 from .._panel import Panel
 from .._predictors import Index
-from .._score import score_contracts
+from .._score import score_contracts, zone_risk
 from .._settings import Problem
 from .._tracker import QUIET, Tracker
-from .block import split_trigger
+from .block import L1_WIDTH, split_trigger
 from .loop import as_arrays, run
 from .settle import settle
 from .standardise import Units, block_layout, in_blocks, single, standardise, zones_in_blocks
@@ -60,14 +60,19 @@ def _steps(panel: Panel, problem: Problem, joint: bool) -> int:
 
 
 def _dials(panel: Panel, problem: Problem, units: Units, joint: bool) -> Dials:
-    pricing = problem.pricing
+    pricing, objective = problem.pricing, problem.objective
+    # VaR and the chance of shortfall feel only the samples within the smoothing, so it must stay wider.
+    finest = 0.02 if objective.name in ("var", "shortfall") else 0.001
     return Dials(
         steps=_steps(panel, problem, joint),
         learning_rate=problem.optimizer.learning_rate,
         predictor_rate=0.1,
         first_smoothing=0.3,
-        last_smoothing=0.001 if _exacting(problem) else 0.03,
-        tail=problem.objective.tail,
+        last_smoothing=finest if _exacting(problem) else max(0.03, 5 * finest),
+        tail=objective.tail,
+        risk_aversion=objective.risk_aversion * (units.money if problem._wealth is None else 1.0),
+        wealth=(problem._wealth or 1.0) / units.money,
+        line=objective.threshold / units.money,
         cap=problem.contract.cap / units.money,
         max_premium=_NO_LIMIT if pricing.max_premium is None else pricing.max_premium / units.money,
         budget=_NO_LIMIT if pricing.budget is None else pricing.budget / panel.exposure.sum() / units.money,
@@ -76,8 +81,9 @@ def _dials(panel: Panel, problem: Problem, units: Units, joint: bool) -> Dials:
         capital_tail=pricing.capital_tail,
         pooling=problem.contract.pooling,
         risk_weight=1.0,
-        squares_weight=0.1,
-        decay=0.1,
+        squares_weight=0.1 * problem.predictor.anchor,
+        l1=0.0 if problem.predictor.l1 == "auto" else problem.predictor.l1,
+        decay=0.1 * problem.predictor.anchor,
     )
 
 
@@ -93,11 +99,20 @@ def _first_contracts(
     common = np.array([trigger, *[np.log(slope)] * pieces, *[np.log(2 / pieces)] * (pieces - 1)])
     retained, weights = panel.samples(zones.loss - np.minimum(slope * above, dials.cap))
     threshold = measures.value_at_risk(retained, dials.tail, weights) / zones.spread
+    if problem.objective.name == "evar":
+        threshold = np.full(len(index), -0.5)
     return common, Own(np.zeros((len(index), 2 * pieces)), threshold)
 
 
 def _no_moments(parameters: Any) -> Any:
     return jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), jax.eval_shape(ADAM.init, parameters))
+
+
+def _measure(problem: Problem) -> str:
+    objective = problem.objective
+    if objective.name != "utility":
+        return objective.name
+    return "log" if objective.utility == "crra" and abs(objective.risk_aversion - 1) < 1e-3 else objective.utility
 
 
 def _split(module: Any) -> tuple[Any, Any]:
@@ -111,6 +126,8 @@ def _split(module: Any) -> tuple[Any, Any]:
 def set_up(
     panel: Panel, problem: Problem, index: Index, joint: bool, surrogate: bool = False, start: Start = _STARTS[0]
 ) -> Setup:
+    if problem.objective.name == "utility":
+        zone_risk(panel, panel.loss, problem)  # refuses a ruinous loss before any work is spent
     predicted = index.predict(panel.features, panel.site)
     units = Units.of(panel, predicted, pooled=problem.contract.pooling > 0)
     zones, periods = standardise(panel, problem, units, predicted, index if joint else None)
@@ -125,7 +142,9 @@ def set_up(
         (Shared(weights, common), Prices(0.0, by_period, by_period if surrogate else 0.0, 0.0, 0.0))
     )
     flat_sums = problem.contract.pooling == 0 and zones.observed is not None and not joint
-    form = Form(problem.objective.name, problem.objective.across != "mean", surrogate, flat_sums, structure)
+    flat_sums &= not problem.contract._limits_frequency
+    l1 = joint and problem.predictor.l1 != 0
+    form = Form(_measure(problem), problem.objective.across != "mean", surrogate, l1, flat_sums, structure)
     state = State(np.float32(0), shared, own, _no_moments(shared), _no_moments(own), zone_prices, prices)
     return Setup(form, Inputs(zones_in_blocks(zones, layout), periods, single(dials), shared.predictor), state, units)
 
@@ -134,6 +153,8 @@ def _trained(index: Index, setup: Setup, state: State) -> Index:
     if setup.form.structure is None:
         return index
     weights = jax.tree.map(lambda leaf: np.asarray(leaf, np.float64), state.shared.predictor)
+    if setup.form.l1:
+        weights = jax.tree.map(lambda leaf: leaf * (np.abs(leaf) > L1_WIDTH), weights)
     return replace(index, module=setup.form.module(weights))
 
 
@@ -149,6 +170,12 @@ def fit_least_squares(panel: Panel, problem: Problem, index: Index, tracker: Tra
     )
     state, _ = run(setup.form, setup.inputs._replace(dials=single(dials)), setup.state, tracker)
     return _trained(index, setup, state)
+
+
+def fit_predictor(panel: Panel, problem: Problem, index: Index, tracker: Tracker) -> Index:
+    """Train jointly, and keep only the predictor."""
+    setup = set_up(panel, problem, index, joint=True)
+    return _trained(index, setup, run(setup.form, setup.inputs, setup.state, tracker)[0])
 
 
 def fit_contracts(
@@ -177,7 +204,9 @@ def design_of(panel: Panel, problem: Problem, index: Index, setup: Setup, state:
         shape[:, 0], base = split_trigger(shape[:, 0], setup.inputs.zones.lowest.ravel()[:zones])
     contracts = setup.units.contracts(shape, base, problem.contract.cap)
     contracts = settle(panel, problem, contracts, index.predict(panel.features, panel.site), setup.form.surrogate)
-    history = history * np.array([setup.units.money, setup.units.money, 1], np.float32)
+    history = history * np.array(
+        [1 if problem.objective.name == "shortfall" else setup.units.money, setup.units.money, 1], np.float32
+    )
     return Design(index, contracts, panel.zone_of_site, {"steps": len(history)}, as_arrays(state, history))
 
 

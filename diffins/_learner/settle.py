@@ -6,6 +6,7 @@ import numpy as np
 from scipy.optimize import brentq
 
 from .._contracts import Contracts
+from .._frequency import within_frequency
 from .._panel import Panel, ratio
 from .._score import Price, payout_bounds, price, score_contracts
 from .._settings import Pricing, Problem
@@ -18,10 +19,13 @@ def settle(
     panel: Panel, problem: Problem, contracts: Contracts, predicted: np.ndarray, surrogate: bool = False
 ) -> Contracts:
     """Scale slopes down until the premium limits hold, and sell nothing rather than do harm in sample."""
+    contracts = within_frequency(panel, contracts, predicted, problem.contract)
+    if problem.contract.min_frequency > 0:  # every zone must keep some cover, helpful or not
+        return within_limits(panel, problem.pricing, contracts.scaled(1.0 * panel.known), predicted)
     largest = np.max(contracts.payout(predicted) * (panel.weight > 0), axis=(1, 2))
     spread = panel.zone_deviation(panel.loss)
-    limits = [limit for limit in (problem.pricing.max_premium, np.inf) if limit is not None]
-    contracts = contracts.scaled(1.0 * ((spread > 0) & (largest > _NEGLIGIBLE * np.minimum(spread, min(limits)))))
+    most = np.inf if problem.pricing.max_premium is None else problem.pricing.max_premium
+    contracts = contracts.scaled(1.0 * ((spread > 0) & (largest > _NEGLIGIBLE * np.minimum(spread, most))))
     contracts = within_limits(panel, problem.pricing, contracts, predicted, surrogate)
     result = score_contracts(panel, problem, contracts, predicted, surrogate)
     return contracts if result.objective < result.objective_before else contracts.scaled(np.zeros(len(spread)))

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from .._contracts import Contracts
+from .._frequency import trigger_range
 from .._panel import Panel, ratio
 from .._predictors import Index
 from .._predictors.index import batches
@@ -72,6 +73,11 @@ def standardise(
         for batch in batches(len(index), index[0].size):
             inputs[batch] = trained.inputs(panel.features[batch], panel.site[batch]) * counted[batch, ..., None]
         context, level, gain = (values[panel.site] for values in (trained.context, trained.level, trained.gain))
+    lowest = np.where(panel.known, index.min(axis=(1, 2), where=counted, initial=np.inf), 0.0)
+    highest = np.where(panel.known, index.max(axis=(1, 2), where=counted, initial=-np.inf), 0.0)
+    if problem.contract._limits_frequency:
+        allowed = trigger_range(panel, predicted, problem.contract)
+        lowest, highest = ((trigger - units.centre) / units.stretch for trigger in allowed)
     amount = panel.exposure if problem.objective.across == "max_amount" else np.ones(len(index))
     zones = Zones(
         loss=panel.loss / units.money,
@@ -89,8 +95,9 @@ def standardise(
         importance=np.maximum(panel.exposure_share, 1e-6 / len(index)) * panel.known,
         amount=amount / (np.max(amount * units.spread) if problem.objective.across == "max_amount" else 1.0),
         fitting_weight=fitting_weight(panel).sum(axis=(1, 2)) if trained else blank[:, 0],
-        lowest=np.where(panel.known, index.min(axis=(1, 2), where=counted, initial=np.inf), 0.0),
-        highest=np.where(panel.known, index.max(axis=(1, 2), where=counted, initial=-np.inf), 0.0),
+        samples=counted.sum(axis=(1, 2)),
+        lowest=lowest,
+        highest=highest,
     )
     presence = ratio(np.ones(len(panel.periods)), panel.present_share)
     periods = Periods(panel.period_weight / panel.period_weight.sum(), presence, panel.portfolio_weight)

@@ -30,6 +30,7 @@ class Zones(NamedTuple):
     importance: Array  # in the mean over zones; 0 marks padding
     amount: Array  # what multiplies the zone's risk in a minimax
     fitting_weight: Array  # in least squares
+    samples: Array  # how many it has
     lowest: Array  # the range of the index, which the trigger is kept within
     highest: Array
 
@@ -49,6 +50,9 @@ class Dials(NamedTuple):
     first_smoothing: Array
     last_smoothing: Array
     tail: Array
+    risk_aversion: Array
+    wealth: Array
+    line: Array  # the net loss that counts as a shortfall
     cap: Array
     max_premium: Array
     budget: Array  # as a premium rate
@@ -58,6 +62,7 @@ class Dials(NamedTuple):
     pooling: Array
     risk_weight: Array  # 0 while a predictor is fitted by least squares alone
     squares_weight: Array
+    l1: Array
     decay: Array  # pulls the predictor toward its anchor
 
 
@@ -68,6 +73,7 @@ class Form:
     objective: str
     minimax: bool
     surrogate: bool  # the LP's convex stand-in for the payout
+    l1: bool
     flat_sums: bool  # whether a zone may be paid in every period, which with gaps can even out the portfolio
     structure: Any  # the predictor without its weights, flattened so that it hashes; None for a fixed index
 

@@ -1,17 +1,22 @@
 """The methods. Each takes a panel and a problem, and returns a design."""
 
-from collections.abc import Callable
-
 from .._design import Design
 from .._panel import Panel
 from .._settings import Problem
 from .._tracker import QUIET, Tracker
 from .learned import joint, two_stage
 from .lp import lp
+from .mars import random_search
+from .selection import Designer
 from .strike import strike
 
-Designer = Callable[[Panel, Problem, Tracker], Design]
-_METHODS: dict[str, Designer] = {"joint": joint, "two_stage": two_stage, "lp": lp, "strike": strike}
+_METHODS: dict[str, Designer] = {
+    "joint": joint,
+    "two_stage": two_stage,
+    "lp": lp,
+    "strike": strike,
+    "mars": random_search,
+}
 
 
 def design(panel: Panel, problem: Problem, tracker: Tracker = QUIET) -> Design:

@@ -4,7 +4,8 @@ import numpy as np
 
 from .._contracts import Contracts
 from .._design import Design
-from .._learner.settle import last_feasible
+from .._frequency import within_frequency
+from .._learner.settle import last_feasible, within_limits
 from .._panel import Panel, ratio
 from .._predictors import Index, initial_index, zone_regressions
 from .._score import price
@@ -26,7 +27,12 @@ def strike(panel: Panel, problem: Problem, tracker: Tracker) -> Design:
 
     index = _regressions(panel, problem)
     contracts = Contracts.ramps(1.0 * panel.known, -chosen * panel.known, problem.contract.cap)
-    affordable = _raised(panel, problem.pricing, contracts, index.predict(panel.features, panel.site))
+    predicted = index.predict(panel.features, panel.site)
+    affordable = within_frequency(
+        panel, _raised(panel, problem.pricing, contracts, predicted), predicted, problem.contract
+    )
+    if problem.contract._limits_frequency:  # a strike that had to come down again is paid for with its slope
+        affordable = within_limits(panel, problem.pricing, affordable, predicted)
     raised = int(np.sum(affordable.intercept < contracts.intercept))
     return Design(index, affordable, panel.zone_of_site, {"strikes_raised_to_meet_the_limits": raised})
 

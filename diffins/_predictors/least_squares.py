@@ -30,9 +30,17 @@ def initial_index(panel: Panel, problem: Problem) -> Index:
     if problem.predictor.name == "given":
         return Index(np.zeros((sites, 1)), np.eye(1), np.zeros((sites, 0)), np.zeros(sites), np.ones(sites), Given())
     weight = fitting_weight(panel)
-    centre, level = site_mean(panel, panel.features), site_mean(panel, panel.loss)
+    settings = problem.predictor
+
+    def usual(values: np.ndarray) -> np.ndarray:
+        """Each site's own mean, or under min-max scaling the one mean of all sites."""
+        if settings.scaling == "anomaly":
+            return site_mean(panel, values)
+        return np.repeat(np.tensordot(weight, values, 3)[None], sites, axis=0)
+
+    centre, level = usual(panel.features), usual(panel.loss)
     anomaly = panel.loss - level[panel.site][..., None]
-    gain = np.sqrt(site_mean(panel, anomaly**2))
+    gain = np.sqrt(usual(anomaly**2))
     gain *= gain > 1e-12 * np.abs(level)
     target = ratio(anomaly, gain[panel.site][..., None])
 
@@ -45,18 +53,35 @@ def initial_index(panel: Panel, problem: Problem) -> Index:
         relation += weighted @ target[batch].ravel()
     spread = np.sqrt(np.diag(covariance))
     scale = ratio(np.ones(size), spread * (spread > 1e-12 * np.abs(centre).max(axis=0)))
-    index = Index(centre, np.diag(scale), _places(panel), level, gain, None)
-    settings = problem.predictor
+    if settings.scaling == "minmax":
+        seen = panel.features[weight > 0]
+        scale = ratio(1.0 * (scale > 0), np.ptp(seen, axis=0))
+    projection = _projection(covariance, scale, settings.components, 2 if panel.has_lags else 1)
+    index = Index(centre, projection, _places(panel), level, gain, None)
+    size = projection.shape[1]
     if settings.name == "custom":
         module = Custom(settings.module)
         module.check(size)
         return replace(index, module=module)
-    gram = covariance * np.outer(scale, scale) + settings.ridge * np.eye(size)
-    linear = Linear(np.linalg.solve(gram, relation * scale))
+    gram = projection.T @ covariance @ projection + settings.ridge * np.eye(size)
+    linear = Linear(np.linalg.solve(gram, relation @ projection))
     if settings.name == "mlp":
         terms = index.context.shape[1]
         return replace(index, module=MLP.around(linear, terms, settings.width, settings.depth, problem.seed))
     return replace(index, module=linear)
+
+
+def _projection(covariance: np.ndarray, scale: np.ndarray, components: int | None, copies: int) -> np.ndarray:
+    """Scales the features and takes their leading principal components. Spatial lags take those of their features."""
+    size = len(scale) // copies
+    own = np.diag(scale[:size])
+    if components:
+        axes = np.linalg.eigh(own @ covariance[:size, :size] @ own)[1][:, ::-1][:, :components]
+        own = own @ (axes * np.sign(axes[np.abs(axes).argmax(axis=0), np.arange(axes.shape[1])]))
+    projection = np.kron(np.eye(copies), own)
+    # One factor for all inputs, which leaves their relative sizes alone and makes a typical one 1.
+    variances = np.diag(projection.T @ covariance @ projection)
+    return projection / np.sqrt(variances[variances > 0].mean()) if variances.any() else projection
 
 
 def _places(panel: Panel) -> np.ndarray:

@@ -61,6 +61,15 @@ class MLP(eqx.Module):
         return self.linear(inputs, context) + layer
 
 
+class Bag(eqx.Module):
+    """The mean of predictors trained from different seeds."""
+
+    members: list[Any]
+
+    def __call__(self, inputs: Array, context: Array) -> Array:
+        return sum(member(inputs, context) for member in self.members) / len(self.members)
+
+
 class Custom(eqx.Module):
     """A user's module, which maps one vector of standardised features to one number."""
 

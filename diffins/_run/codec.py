@@ -14,7 +14,7 @@ from .._contracts import Contracts
 from .._design import Design
 from .._errors import InputError
 from .._panel import Panel
-from .._predictors import Custom, Index, skeleton
+from .._predictors import Bag, Custom, Index, skeleton
 from .._settings import Group, Settings
 from .._tracker import Arrays
 
@@ -59,18 +59,24 @@ def module_arrays(module: Any) -> Arrays:
     return {f"predictor{jax.tree_util.keystr(path)}": np.asarray(leaf) for path, leaf in leaves}
 
 
+def module_kind(module: Any) -> str:
+    return f"Bag of {module_kind(module.members[0])}" if isinstance(module, Bag) else type(module).__name__
+
+
 def design_arrays(design: Design) -> Arrays:
     own = {name: getattr(design.index, name) for name in _INDEX_ARRAYS}
     return own | {"zone_of_site": design.zone_of_site} | module_arrays(design.index.module)
 
 
 def read_design(kind: str, arrays: Arrays, contracts: pd.DataFrame, settings: Settings, custom: Any) -> Design:
+    bagged, kind = kind.startswith("Bag of "), kind.removeprefix("Bag of ")
     if kind == "Custom" and custom is None:
         raise InputError(
             "This run was trained with a predictor of your own, whose code a run folder does not hold. Open it "
             "in Python with diffins.load(folder, predictor=a module of the same shape)."
         )
     blank = Custom(custom) if kind == "Custom" else skeleton(kind, settings.predictor.depth)
+    blank = Bag([blank] * settings.predictor.bags) if bagged else blank
     weights, structure = eqx.partition(blank, eqx.is_array)
     expected = module_arrays(blank)
     stored = {name: array for name, array in arrays.items() if name.startswith("predictor")}

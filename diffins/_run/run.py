@@ -11,6 +11,7 @@ import pandas as pd
 from .._design import Design
 from .._errors import InputError, announce
 from .._evaluation import Results
+from .._neighbours import with_lags
 from .._panel import Panel
 from .._settings import Data, Settings
 from .._table import Source, csv_text, read_features, read_own_csv
@@ -29,14 +30,16 @@ def run_files(panel: Panel, settings: Settings, design: Design, results: Results
         panel.features.min(axis=(0, 1, 2), where=seen, initial=np.inf),
         panel.features.max(axis=(0, 1, 2), where=seen, initial=-np.inf),
     ]
+    for_paying = {"feature_range": np.array(seen_range)}
+    for_paying |= {} if panel.coordinates is None else {"coordinates": panel.coordinates}
     locations = pd.DataFrame({"location": panel.sites, "zone": np.array(panel.zones)[design.zone_of_site]})
     return ({"zones.csv": csv_text(locations).encode()} if settings.data.clusters else {}) | {
         "contracts.csv": csv_text(results.contracts).encode(),
         "held_out.csv": csv_text(results.held_out).encode(),
         "metrics.json": json_bytes(results.metrics),
         "config.yaml": codec.settings_bytes(settings),
-        "labels.json": json_bytes(codec.panel_labels(panel) | {"predictor": type(design.index.module).__name__}),
-        "weights.npz": codec.arrays_bytes(codec.design_arrays(design) | {"feature_range": np.array(seen_range)}),
+        "labels.json": json_bytes(codec.panel_labels(panel) | {"predictor": codec.module_kind(design.index.module)}),
+        "weights.npz": codec.arrays_bytes(codec.design_arrays(design) | for_paying),
         "state.npz": codec.arrays_bytes(design.state),
         "panel.npz": codec.arrays_bytes(codec.panel_arrays(panel)),
     }
@@ -83,7 +86,15 @@ class Run:
         if reading.features != self._settings.data.features:
             raise InputError("data.features is fixed by the run. Rename the table's columns to match it.")
         design, notes = self._design, list[str]()
-        rows = read_features(table, reading, self._labels["feature_names"], notes)
+        names, neighbours = self._labels["feature_names"], self._settings.data.neighbours
+        rows = read_features(table, reading, names[: len(names) // 2] if neighbours else names, notes)
+        if neighbours:
+            site = rows.zone.positions_in(self._labels["sites"])
+            rows, present = with_lags(rows, site, self._weights["coordinates"], neighbours)
+            if (partial := (present > 0) & (present < 1 - 1e-9)).any():
+                notes.append(
+                    f"{rows.origin.name}: some neighbours are absent for {rows.places(partial)}; the rest stand in."
+                )
         result = payouts(rows, design, self._labels, self._weights["feature_range"], skip_unknown, notes)
         announce(notes)
         return result

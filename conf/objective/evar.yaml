@@ -1,0 +1,2 @@
+# Entropic value at risk, which bounds CVaR from above.
+name: evar

@@ -1,0 +1,2 @@
+# The chance that net loss passes objective.threshold.
+name: shortfall

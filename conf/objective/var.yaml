@@ -1,0 +1,2 @@
+# The net loss that is exceeded in an objective.tail share of periods.
+name: var

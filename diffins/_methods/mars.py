@@ -1,0 +1,135 @@
+"""Model-based annealing random search (Hu and Hu), with the schedules of Fan, Tan and Zhang.
+
+It searches the weights and intercept of one linear payout line, which each zone scales by its loss spread. It needs
+no gradient, so its objective is the exact one.
+"""
+
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._contracts import Contracts
+from .._design import Design
+from .._errors import InputError
+from .._learner import settle
+from .._learner.fit import set_up
+from .._learner.state import Array, Form, Inputs
+from .._panel import Panel
+from .._predictors import Index, Linear, initial_index
+from .._settings import Problem
+from .._tracker import Tracker
+from .mars_objective import exact_objective
+from .selection import with_chosen_l1
+
+_CHUNK = 50
+_BOX = 3.0  # bounds each coefficient, in standard deviations of the first distribution
+
+
+class Search(NamedTuple):
+    mean: Array
+    variance: Array
+    best: Array
+    least: Array
+
+
+def _first_spread(size: int) -> np.ndarray:
+    """Of the intercept and each weight, so that either moves the payout line by about one loss spread."""
+    return np.array([1, *[size**-0.5] * (size - 1)], np.float32)
+
+
+def schedules(iteration: Array, least: Array) -> tuple[Array, Array, Array]:
+    """The smoothing rate, the number of candidates and the temperature."""
+    candidates = jnp.maximum(4, jnp.floor(iteration**0.502))
+    return (iteration + 100) ** -0.501, candidates, jnp.abs(least) / jnp.log1p(iteration) + 1e-12
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def _advance(form: Form, most: int, inputs: Inputs, searches: Search, keys: Array, first: Array, last: Array) -> Search:
+    def iterate(iteration: Array, search: Search, key: Array) -> Search:
+        noise = jax.random.normal(jax.random.fold_in(key, iteration), (most, len(search.mean)))
+        points = search.mean + jnp.sqrt(search.variance) * noise
+        rate, candidates, _ = schedules(iteration * 1.0, search.least)
+        valid = (jnp.arange(most) < candidates) & jnp.all(
+            jnp.abs(points) <= _BOX * _first_spread(len(search.mean)), axis=1
+        )
+        # One candidate at a time: the count grows with the iteration, and a candidate's samples stay in the cache.
+        values = jax.lax.fori_loop(
+            0,
+            candidates.astype(int),
+            lambda n, values: values.at[n].set(exact_objective(form, inputs, points[n])),
+            jnp.zeros(most),
+        )
+        values = jnp.where(valid, values, jnp.inf)
+        best = jnp.where(values.min() < search.least, points[values.argmin()], search.best)
+        least = jnp.minimum(values.min(), search.least)
+        # Boltzmann weights over the density that the points were drawn from.
+        weight = jax.nn.softmax(
+            jnp.where(valid, 0.5 * jnp.sum(noise**2, axis=1) - values / schedules(iteration * 1.0, least)[2], -1e30)
+        )
+        rate *= valid.any()
+        mean = search.mean + rate * (weight @ points - search.mean)
+        variance = (1 - rate) * (search.variance + (search.mean - mean) ** 2) + rate * weight @ (points - mean) ** 2
+        return Search(mean, variance, best, least)
+
+    def one_seed(search: Search, key: Array) -> Search:
+        return jax.lax.fori_loop(first, last + 1, partial(iterate, key=key), search)
+
+    with jax.default_matmul_precision("highest"):
+        return jax.vmap(one_seed)(searches, keys)
+
+
+def search(
+    panel: Panel, problem: Problem, tracker: Tracker, stop_after: int | None = None
+) -> tuple[Index, np.ndarray, np.ndarray]:
+    """The index that was searched over, and each seed's best coefficients and their objective."""
+    index = initial_index(panel, problem._with(predictor=problem.predictor._with(name="linear")))
+    setup = set_up(panel, problem._with(compute={"block_zones": len(panel.zones)}), index, joint=True)
+    seeds, size, iterations = problem.predictor.bags, index.projection.shape[1] + 1, problem.method.iterations
+    with jax.enable_x64(False):
+        inputs, origin = jax.device_put(setup.inputs), np.zeros((seeds, size), np.float32)
+        uninsured = jax.jit(exact_objective, static_argnums=0)(setup.form, inputs, origin[0])
+        searches = Search(origin, origin + _first_spread(size) ** 2, origin, np.full(seeds, uninsured, np.float32))
+        keys = jax.random.split(jax.random.key(problem.seed), seeds)
+        most = max(4, int(iterations**0.502))
+        iterations = stop_after or iterations
+        for first in range(1, iterations + 1, _CHUNK):
+            last = min(first + _CHUNK - 1, iterations)
+            searches = jax.block_until_ready(_advance(setup.form, most, inputs, searches, keys, first, last))
+            tracker.progress(last, iterations)
+    return index, np.asarray(searches.best, np.float64), np.asarray(searches.least, np.float64) * setup.units.money
+
+
+def design_from(panel: Panel, problem: Problem, index: Index, coefficients: np.ndarray) -> Design:
+    """The design whose payout line is `gain · (coefficients[0] + coefficients[1:] · inputs)`."""
+    level, gain = (
+        panel.zone_mean(np.broadcast_to(v[panel.site][..., None], panel.loss.shape)) for v in (index.level, index.gain)
+    )
+    zone = panel.zone_of_site
+    index = replace(index, level=level[zone], gain=gain[zone], module=Linear(coefficients[1:]))
+    contracts = Contracts.ramps(1.0 * panel.known, gain * coefficients[0] - level, problem.contract.cap)
+    if problem.predictor.name == "given":  # the same line, as a contract on the feature itself
+        at_zero = panel.zone_mean(contracts.line(index.predict(0 * panel.features, panel.site)))
+        slope = gain * index.projection.item() * coefficients[1]
+        index, contracts = (
+            initial_index(panel, problem),
+            Contracts.ramps(slope, at_zero, contracts.cap).scaled(1.0 * (slope > 0)),
+        )
+    return Design(index, settle(panel, problem, contracts, index.predict(panel.features, panel.site)), zone)
+
+
+def random_search(panel: Panel, problem: Problem, tracker: Tracker) -> Design:
+    if (cells := np.count_nonzero(panel.weight)) > problem.method.max_cells:
+        raise InputError(
+            f"method=mars would score {cells:,} observations for every candidate, and its limit is "
+            f"method.max_cells={problem.method.max_cells}. Raise that and expect a long wait, or use method=joint."
+        )
+
+    def fit(panel: Panel, problem: Problem, tracker: Tracker) -> Design:
+        index, coefficients, _ = search(panel, problem, tracker)
+        return design_from(panel, problem, index, coefficients.mean(axis=0))
+
+    return with_chosen_l1(panel, problem, tracker, fit)
