@@ -1,7 +1,7 @@
 # `schema` holds every key with its default; `diffins train --cfg` prints them.
 defaults:
   - schema
-  - predictor: linear
+  - predictor: regional
   - method: joint
   - objective: cvar
   - pricing: capital

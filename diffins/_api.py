@@ -112,7 +112,7 @@ def train_with(
             return Run(Contents(workspace.folder), settings.predictor.module)
         tracker = Tracker(on_progress=on_progress, store=workspace)
         design = _methods.design(panel, settings, tracker.within("all periods"))
-        results = evaluate(panel, settings, design, hold_out(panel, settings, tracker, notes), notes)
+        results = evaluate(panel, settings, design, hold_out(panel, settings, tracker, notes), notes, tracker)
         announce(notes[told:])
 
         files = run_files(panel, settings, design, results)

@@ -49,7 +49,15 @@ def price(panel: Panel, payouts: np.ndarray, pricing: Pricing, credited: np.ndar
     if credited is not None and credited is not payouts:
         capital_rate += float(panel.portfolio_weight @ panel.portfolio(payouts - credited))
     charge = pricing._capital_cost * capital_rate
-    return Price(expected, capital_rate, charge, (pricing._markup * expected + charge) * panel.known)
+    premium = pricing._markup * expected + charge
+    if pricing.uncertainty_loading:
+        premium += pricing.uncertainty_loading * _standard_error(panel, payouts - expected[:, None, None])
+    return Price(expected, capital_rate, charge, premium * panel.known)
+
+
+def _standard_error(panel: Panel, departures: np.ndarray) -> np.ndarray:
+    """Of each zone's mean over a bootstrap of whole periods. For a mean, that has a closed form and needs no draws."""
+    return np.linalg.norm(np.sum(panel.weight * departures, axis=1), axis=-1)
 
 
 def zone_risk(panel: Panel, net_loss: np.ndarray, problem: Problem) -> np.ndarray:

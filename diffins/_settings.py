@@ -113,10 +113,11 @@ class Data(Group):
 class Predictor(Group):
     """The model that turns features into a predicted loss."""
 
-    name: Literal["linear", "mlp", "given", "custom"] = "linear"
-    ridge: Positive = 0.1
+    name: Literal["regional", "linear", "mlp", "given", "custom"] = "regional"
+    ridge: Positive | Auto = "auto"
     width: Count = 16
     depth: Count = 1
+    ceiling: Share | Auto = "auto"
     anchor: NonNegative = 1.0
     scaling: Literal["anomaly", "minmax"] = "anomaly"
     components: Count | None = None
@@ -163,6 +164,7 @@ class Pricing(Group):
     cost_of_capital: Probability = 0.15
     capital_tail: Share = 0.01
     loading: Annotated[float, Field(ge=1)] = 1.2
+    uncertainty_loading: NonNegative = 0.0
 
     @property
     def _markup(self) -> float:
@@ -183,10 +185,16 @@ class Contract(Group):
     """The shape of the contracts, and how much the zones share."""
 
     cap: Positive = 1.0
-    pooling: NonNegative = 1.0
+    pooling: NonNegative | Auto = "auto"
+    withdraw: bool | Auto = "auto"
     pieces: Annotated[int, Field(ge=1, le=10)] = 1
     min_frequency: Probability = 0.0
     max_frequency: Probability = 1.0
+
+    @property
+    def _withdraws(self) -> bool:
+        """Zones set free to fit their own data are left to it, and a least frequency demands cover everywhere."""
+        return self.min_frequency == 0 and (self.pooling != 0 if self.withdraw == "auto" else self.withdraw)
 
     @property
     def _limits_frequency(self) -> bool:
@@ -199,6 +207,7 @@ class Evaluate(Group):
     folds: Annotated[int, Field(ge=0)] = 5
     split: Literal["interleaved", "blocks", "forward", "leave_one_out"] = "interleaved"
     whole_years: bool = False
+    resamples: Annotated[int, Field(ge=20)] = 200
 
     @model_validator(mode="after")
     def _something_left_to_train_on(self) -> Self:
@@ -286,6 +295,7 @@ class Problem(Group):
         """The nearest problem that the LP can express."""
         return self._with(
             objective=self.objective._with(name="cvar"),
+            pricing=self.pricing._with(uncertainty_loading=0),
             contract=self.contract._with(pieces=1, min_frequency=0, max_frequency=1),
         )
 

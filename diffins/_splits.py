@@ -4,6 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ._panel import Panel
+
 
 class Fold(NamedTuple):
     train: np.ndarray  # a flag for each period
@@ -25,3 +27,8 @@ def split(group: np.ndarray, kind: str, folds: int) -> list[Fold]:
     fold = rank % folds if kind == "interleaved" else (rank - first) * folds // (size - first)
     earlier_only = kind == "forward"
     return [Fold(usable & (fold < k if earlier_only else fold != k), usable & (fold == k)) for k in range(folds)]
+
+
+def inner_folds(panel: Panel, folds: int) -> list[Fold]:
+    """Folds within the periods that a method was given, for whatever it chooses from data."""
+    return split(np.where(panel.portfolio_weight > 0, panel.group, -1), "interleaved", folds)

@@ -38,7 +38,10 @@ def summary(metrics: dict[str, Any], settings: Settings) -> str:
         change = "falls" if held["risk_reduction"] >= 0 else "RISES"
         lines = [
             f"Held-out {measure} {change} by {abs(held['risk_reduction']):.1%} "
-            f"(in sample it falls by {fitted['risk_reduction']:.1%})."
+            f"(in sample it falls by {fitted['risk_reduction']:.1%}).",
+            f"Held-out fall, 95% interval: {held['risk_reduction_low']:.1%} to {held['risk_reduction_high']:.1%}.",
+            f"Zones clearly helped: {held['zones_helped']:,}; clearly harmed: {held['zones_harmed']:,}; "
+            f"unclear: {held['zones_unclear']:,}.",
         ]
     else:
         lines = [f"No held-out figure. In sample, {measure} falls by {fitted['risk_reduction']:.1%}, which flatters."]
@@ -50,6 +53,8 @@ def summary(metrics: dict[str, Any], settings: Settings) -> str:
         "  as quoted in training": ("quoted_premium", ".4g"),
         "capital / exposure": ("capital_rate", ".4g"),
         "zones worse off": ("share_worse_off", ".1%"),
+        "share of a perfect index": ("relative_insurance_benefit", ".1%"),
+        "bad periods unpaid": ("missed_payouts", ".1%"),
         "zones with no cover": ("zones_without_cover", ","),
     }
     lines += [

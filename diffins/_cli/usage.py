@@ -8,7 +8,7 @@ Settings are Hydra overrides. The usual ones, with their defaults:
   data.crop_yield=COLUMN                                 yields, in place of losses
   'data.features=[rain_*,temp_*]'                        what the index may use
   data.exposure=COLUMN  'data.coordinates=[lat,lon]'     optional
-  predictor=linear|mlp|given
+  predictor=regional|linear|mlp|given
   method=joint|two_stage|lp|strike|mars
   objective=cvar|var|evar|utility|shortfall
   objective.tail=0.2  objective.across=mean|max|max_amount

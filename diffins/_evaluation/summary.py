@@ -8,10 +8,12 @@ import pandas as pd
 
 from .._contracts import Contracts
 from .._design import Design
-from .._panel import Panel
+from .._panel import Panel, ratio
 from .._score import Score, score
 from .._settings import Settings
+from .._tracker import QUIET, Tracker
 from .held_out import HeldOut
+from .quality import quality
 
 _HELD_OUT_COLUMNS = ["zone", "period", "fold", "loss", "predicted_loss", "payout", "premium", "quoted_premium"]
 
@@ -23,7 +25,9 @@ class Results:
     metrics: dict[str, Any]
 
 
-def evaluate(panel: Panel, settings: Settings, design: Design, held: HeldOut | None, notes: list[str]) -> Results:
+def evaluate(
+    panel: Panel, settings: Settings, design: Design, held: HeldOut | None, notes: list[str], tracker: Tracker = QUIET
+) -> Results:
     fitted = score(panel, design.apply(panel.features, panel.site)[1], settings)
     train = totals(panel, fitted, settings)
     if train["capital_rests_on_one_period"] and train["capital"] > 0:
@@ -31,22 +35,40 @@ def evaluate(panel: Panel, settings: Settings, design: Design, held: HeldOut | N
             f"The capital figure rests on one period: a tail of {settings.pricing.capital_tail:g} is no wider "
             f"than the worst of these {np.count_nonzero(panel.portfolio_weight)}."
         )
+    notes += _warnings(design, train)
     columns = {"zone": panel.zones, **_terms(design.contracts), **_zone_figures(fitted)}
     metrics: dict[str, Any] = {"held_out": None, "train": train}
     rows = pd.DataFrame(columns=_HELD_OUT_COLUMNS)
     if held:
         unseen = score(held.panel, held.payout, settings)
         quoted = held.panel.zone_mean(held.quoted)
-        figures = _zone_figures(unseen) | {"quoted_premium": quoted}
-        columns |= {f"held_out_{name}": np.where(held.panel.known, v, np.nan) for name, v in figures.items()}
-        metrics["held_out"] = totals(held.panel, unseen, settings) | {
-            "quoted_premium": float(held.panel.exposure_share @ quoted),
-            "folds": int(held.fold.max()) + 1,
-        }
+        by_zone, in_total = quality(held.panel, held.payout, unseen, settings, tracker)
+        figures = _zone_figures(unseen) | {"quoted_premium": quoted} | by_zone
+        columns |= {f"held_out_{name}": pd.Series(v).where(held.panel.known) for name, v in figures.items()}
+        metrics["held_out"] = (
+            totals(held.panel, unseen, settings)
+            | in_total
+            | {
+                "cost_over_quoted": float(
+                    ratio(*(np.array([unseen.price.premium, quoted]) @ held.panel.exposure_share))
+                ),
+                "quoted_premium": float(held.panel.exposure_share @ quoted),
+                "folds": int(held.fold.max()) + 1,
+            }
+        )
         rows = _held_out_rows(held, unseen)
     columns |= {"exposure": panel.exposure, "periods": panel.observed.any(axis=1).sum(axis=-1)}
     metrics |= {"zones": len(panel.zones), "periods": len(panel.periods), "method": design.details, "notes": notes}
     return Results(pd.DataFrame(columns | _later_pieces(design.contracts)), rows, metrics)
+
+
+def _warnings(design: Design, train: dict[str, Any]) -> list[str]:
+    kept = design.details.get("share_of_cover_kept", 1.0)
+    if kept == 0:
+        return ["The index has no skill: on inner folds it predicts losses no better than chance, so nothing is sold."]
+    if kept < 0.5:
+        return [f"The index has no skill, or little, in most zones on the inner folds, so cover is cut to {kept:.0%}."]
+    return ["Even in sample these contracts do worse than no insurance."] * (train["risk_reduction"] < 0)
 
 
 def totals(panel: Panel, result: Score, settings: Settings) -> dict[str, Any]:

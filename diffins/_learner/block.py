@@ -108,6 +108,8 @@ def block_loss(
     charged, credited = _payouts(form, shared.shape + own.shape, index, zones, dials.cap, width)
     expected = mean(charged)
     premium = dials.markup * expected + charge
+    if form.uncertainty:
+        premium += dials.uncertainty * jnp.sqrt(mean((charged - expected[:, None, None]) ** 2) + 1e-12)
     risk = RISKS[form.objective](
         Samples(zones.loss - credited, premium, mean, counted), own.threshold, zones, dials, width
     )

@@ -9,10 +9,11 @@ import numpy as np
 from scipy.special import ndtri
 
 from .. import measures
+from .._contracts import Contracts
 from .._design import Design
 from .._errors import InputError
 from .._panel import Panel
-from .._predictors import Index
+from .._predictors import Index, given_index
 from .._score import score_contracts, zone_risk
 from .._settings import Problem
 from .._tracker import QUIET, Tracker
@@ -24,6 +25,9 @@ from .state import Dials, Form, Inputs, Own, Prices, Shared, State, ZonePrices, 
 from .step import ADAM, LOG_RANGE, index_gradient
 
 _NO_LIMIT = 1e6
+_PRIOR_PERIODS = 12  # pooling=auto is this over the number of periods, so a longer history frees the zones
+# The pull toward the least-squares weights. The more weights there are to overfit with, the stronger it is.
+_DECAY = {"regional": 5.0, "linear": 0.1, "mlp": 0.5, "custom": 0.5}
 _LEAST_SQUARES_STEPS = 200
 
 
@@ -53,7 +57,11 @@ def _steps(panel: Panel, problem: Problem, joint: bool) -> int:
     if problem.optimizer.steps != "auto":
         return problem.optimizer.steps
     if not _exacting(problem):
-        return 200
+        # Stopping this early is part of the regularisation; the other forms need longer to take shape.
+        plain = (
+            problem.predictor.name == "regional" and problem.objective.name == "cvar" and problem.contract.pieces == 1
+        )
+        return 60 if plain else 200
     # Few samples make a jagged loss, and also a quick step.
     patience = 3 if panel.loss.size <= _FEW_CELLS and not joint else 1
     return patience * (1000 if problem.objective.across == "mean" else 2000)
@@ -68,7 +76,7 @@ def _dials(panel: Panel, problem: Problem, units: Units, joint: bool) -> Dials:
         learning_rate=problem.optimizer.learning_rate,
         predictor_rate=0.1,
         first_smoothing=0.3,
-        last_smoothing=finest if _exacting(problem) else max(0.03, 5 * finest),
+        last_smoothing=finest if _exacting(problem) else 0.1,
         tail=objective.tail,
         risk_aversion=objective.risk_aversion * (units.money if problem._wealth is None else 1.0),
         wealth=(problem._wealth or 1.0) / units.money,
@@ -78,12 +86,15 @@ def _dials(panel: Panel, problem: Problem, units: Units, joint: bool) -> Dials:
         budget=_NO_LIMIT if pricing.budget is None else pricing.budget / panel.exposure.sum() / units.money,
         markup=pricing._markup,
         cost_of_capital=pricing._capital_cost,
+        uncertainty=pricing.uncertainty_loading / np.sqrt(np.count_nonzero(panel.portfolio_weight)),
         capital_tail=pricing.capital_tail,
-        pooling=problem.contract.pooling,
+        pooling=_PRIOR_PERIODS / np.count_nonzero(panel.portfolio_weight)
+        if problem.contract.pooling == "auto"
+        else problem.contract.pooling,
         risk_weight=1.0,
         squares_weight=0.1 * problem.predictor.anchor,
         l1=0.0 if problem.predictor.l1 == "auto" else problem.predictor.l1,
-        decay=0.1 * problem.predictor.anchor,
+        decay=_DECAY.get(problem.predictor.name, 0.0) * problem.predictor.anchor,
     )
 
 
@@ -129,7 +140,7 @@ def set_up(
     if problem.objective.name == "utility":
         zone_risk(panel, panel.loss, problem)  # refuses a ruinous loss before any work is spent
     predicted = index.predict(panel.features, panel.site)
-    units = Units.of(panel, predicted, pooled=problem.contract.pooling > 0)
+    units = Units.of(panel, predicted, pooled=problem.contract.pooling != 0)
     zones, periods = standardise(panel, problem, units, predicted, index if joint else None)
     dials = _dials(panel, problem, units, joint)._replace(first_smoothing=start.smoothing)
     common, own = _first_contracts(panel, problem, zones, dials, units.index(predicted), start)
@@ -144,7 +155,15 @@ def set_up(
     flat_sums = problem.contract.pooling == 0 and zones.observed is not None and not joint
     flat_sums &= not problem.contract._limits_frequency
     l1 = joint and problem.predictor.l1 != 0
-    form = Form(_measure(problem), problem.objective.across != "mean", surrogate, l1, flat_sums, structure)
+    form = Form(
+        _measure(problem),
+        problem.objective.across != "mean",
+        surrogate,
+        l1,
+        problem.pricing.uncertainty_loading > 0,
+        flat_sums,
+        structure,
+    )
     state = State(np.float32(0), shared, own, _no_moments(shared), _no_moments(own), zone_prices, prices)
     return Setup(form, Inputs(zones_in_blocks(zones, layout), periods, single(dials), shared.predictor), state, units)
 
@@ -166,7 +185,7 @@ def fit_least_squares(panel: Panel, problem: Problem, index: Index, tracker: Tra
         risk_weight=0,
         squares_weight=1,
         predictor_rate=0.3,
-        decay=0.01 * problem.predictor.ridge,
+        decay=0.003,
     )
     state, _ = run(setup.form, setup.inputs._replace(dials=single(dials)), setup.state, tracker)
     return _trained(index, setup, state)
@@ -183,7 +202,13 @@ def fit_contracts(
 ) -> Design:
     """Learn the contracts, and with `joint` the predictor too. The premium limits then hold exactly."""
     # Free contracts have local minima, which few zones do not average out. There, more starts cost little.
-    restart = problem.contract.pooling == 0 and not joint and not surrogate and panel.loss.size <= _RESTART_CELLS
+    restart = (
+        problem.contract.pooling == 0
+        and problem.optimizer.steps == "auto"
+        and not joint
+        and not surrogate
+        and panel.loss.size <= _RESTART_CELLS
+    )
     attempts = []
     for number, start in enumerate(_STARTS if restart else _STARTS[:1]):
         setup = set_up(panel, problem, index, joint, surrogate, start)
@@ -195,6 +220,12 @@ def fit_contracts(
         return attempts[0]
     predicted = index.predict(panel.features, panel.site)
     return min(attempts, key=lambda design: score_contracts(panel, problem, design.contracts, predicted).objective)
+
+
+def fit_on_predictions(panel: Panel, problem: Problem, predicted: np.ndarray, tracker: Tracker) -> Contracts:
+    """Contracts for predictions that no one index made, such as those of several folds."""
+    panel = replace(panel, features=predicted[..., None])
+    return fit_contracts(panel, problem, given_index(panel), tracker, joint=False).contracts
 
 
 def design_of(panel: Panel, problem: Problem, index: Index, setup: Setup, state: State, history: np.ndarray) -> Design:

@@ -42,7 +42,8 @@ def within_limits(
     if pricing.budget is not None:
         limit = pricing.budget * _MARGIN
         factor *= last_feasible(lambda x: panel.exposure @ cost(factor * x).premium - limit, 0.0, 1.0)
-    if pricing.max_premium is not None and cost(factor).premium.max() > pricing.max_premium:
+    if pricing.max_premium is not None and (now := cost(factor)).premium.max() > pricing.max_premium:
+        markup = np.maximum(ratio(now.premium - now.charge, now.expected), 1.0)
         limit = pricing.max_premium * _MARGIN
         line = np.maximum(contracts.line(predicted), 0.0)
         cap = np.inf if surrogate else contracts.cap
@@ -50,28 +51,30 @@ def within_limits(
 
         # Capital ties the zones together, so find the least charge that the zones can all leave room for.
         def factor_beside(charge: float) -> np.ndarray:
-            return affordable((limit - charge) / pricing._markup)
+            return affordable((limit - charge) / markup)
 
         factor = factor_beside(last_feasible(lambda x: cost(factor_beside(x)).charge - x, limit, 0.0))
     contracts = contracts.scaled(factor)
-    # Trimming a zone that hedges the others can raise the capital, and with it the total cost.
-    if pricing.budget is not None and panel.exposure @ cost(np.ones(len(factor))).premium > pricing.budget:
-        return within_limits(panel, pricing, contracts, predicted, surrogate)
+    # Trimming a zone that hedges the others can raise the total cost, and trimming a capped one its loading.
+    if pricing._excess(cost(np.ones(len(factor))).premium, panel.exposure) > 0:
+        return within_limits(panel, pricing, contracts.scaled(np.full(len(factor), 0.999)), predicted, surrogate)
     return contracts
 
 
-def _affordable_factor(panel: Panel, line: np.ndarray, cap: float, most: np.ndarray) -> Callable[[float], np.ndarray]:
+def _affordable_factor(
+    panel: Panel, line: np.ndarray, cap: float, most: np.ndarray
+) -> Callable[[np.ndarray], np.ndarray]:
     """For an allowance, each zone's largest factor up to `most` whose mean payout stays within it."""
     mean = panel.zone_mean(line)
     capped = np.flatnonzero(line.max(axis=(1, 2)) > cap)
     line, weight = line[capped], panel.weight[capped]
 
-    def factor_for(allowance: float) -> np.ndarray:
-        factor = np.minimum(ratio(np.full_like(mean, allowance), mean), most)
+    def factor_for(allowance: np.ndarray) -> np.ndarray:
+        factor = np.minimum(ratio(allowance, mean), most)
         # Where the cap bites, the mean is concave in the factor, so Newton's steps rise without overshooting.
         for _ in range(20 if len(capped) else 0):
             payout = np.minimum(factor[capped, None, None] * line, cap)
-            room = allowance - np.sum(weight * payout, axis=(1, 2))
+            room = allowance[capped] - np.sum(weight * payout, axis=(1, 2))
             growth = np.sum(weight * line * (payout < cap), axis=(1, 2))
             before = factor[capped]
             factor[capped] = np.minimum(before + ratio(np.maximum(room, 0.0), growth), most[capped])

@@ -10,8 +10,7 @@ from .._contracts import Contracts
 from .._frequency import trigger_range
 from .._panel import Panel, ratio
 from .._predictors import Index
-from .._predictors.index import batches
-from .._predictors.least_squares import fitting_weight
+from .._predictors.preprocessing import fitting_weight
 from .._settings import Problem
 from .state import Periods, Zones
 
@@ -69,9 +68,7 @@ def standardise(
     blank = np.zeros(panel.site.shape)
     inputs, context, level, gain = index, blank[..., None][..., :0], blank, blank
     if trained:
-        inputs = np.empty((*index.shape, trained.projection.shape[1]), np.float32)
-        for batch in batches(len(index), index[0].size):
-            inputs[batch] = trained.inputs(panel.features[batch], panel.site[batch]) * counted[batch, ..., None]
+        inputs = trained.all_inputs(panel.features, panel.site, counted)
         context, level, gain = (values[panel.site] for values in (trained.context, trained.level, trained.gain))
     lowest = np.where(panel.known, index.min(axis=(1, 2), where=counted, initial=np.inf), 0.0)
     highest = np.where(panel.known, index.max(axis=(1, 2), where=counted, initial=-np.inf), 0.0)
@@ -109,7 +106,7 @@ def block_layout(zones: Zones, problem: Problem) -> tuple[int, int]:
     size = problem.compute.block_zones
     if size == "auto":
         cells = _CELLS_IN_A_BLOCK if jax.default_backend() == "cpu" else _ACCELERATOR_CELLS
-        size = max(cells // zones.inputs[0].size, 1)
+        size = max(cells // (zones.loss[0].size + zones.inputs[0].size // 10), 1)
     blocks = -(-len(zones.loss) // size)
     return blocks, -(-len(zones.loss) // blocks)
 

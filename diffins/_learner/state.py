@@ -58,6 +58,7 @@ class Dials(NamedTuple):
     budget: Array  # as a premium rate
     markup: Array
     cost_of_capital: Array
+    uncertainty: Array  # the loading on a payout's standard deviation
     capital_tail: Array
     pooling: Array
     risk_weight: Array  # 0 while a predictor is fitted by least squares alone
@@ -74,6 +75,7 @@ class Form:
     minimax: bool
     surrogate: bool  # the LP's convex stand-in for the payout
     l1: bool
+    uncertainty: bool
     flat_sums: bool  # whether a zone may be paid in every period, which with gaps can even out the portfolio
     structure: Any  # the predictor without its weights, flattened so that it hashes; None for a fixed index
 

@@ -9,51 +9,20 @@ import numpy as np
 from .._design import Design
 from .._learner import fit_contracts, fit_least_squares, fit_predictor
 from .._panel import Panel
-from .._predictors import Bag, Index, initial_index
+from .._predictors import Bag, Fit, Index, least_squares
 from .._settings import Problem
 from .._tracker import Tracker
-from .selection import with_chosen_l1
+from .selection import with_ceiling, with_chosen_l1
+from .skill import where_skilled
 
 _JITTER = 0.3  # of the weights' typical size: how far apart the members of a bag start
-
-
-def _starts(panel: Panel, problem: Problem, tracker: Tracker) -> list[Index]:
-    """A least-squares index for each member of the bag."""
-    starts = []
-    for member in range(problem.predictor.bags):
-        own = problem._with(seed=(problem.seed + member) % 2**32)
-        index = initial_index(panel, own)
-        if member and problem.predictor.name != "mlp":  # a network's seed already sets it apart
-            index = _jittered(index, own.seed)
-        if problem.predictor.name in ("mlp", "custom"):
-            index = fit_least_squares(panel, own, index, tracker.within(f"least squares {member + 1}"))
-        starts.append(index)
-    return starts
-
-
-def _jittered(index: Index, seed: int) -> Index:
-    random = np.random.default_rng(seed)
-
-    def moved(leaf: np.ndarray) -> np.ndarray:
-        if not eqx.is_inexact_array(leaf) or not leaf.size:
-            return leaf
-        return leaf + _JITTER * np.sqrt(np.mean(np.square(leaf))) * random.normal(size=leaf.shape)
-
-    return replace(index, module=jax.tree.map(moved, index.module))
-
-
-def _bagged(members: list[Index]) -> Index:
-    return members[0] if len(members) == 1 else replace(members[0], module=Bag([index.module for index in members]))
-
-
-def least_squares_index(panel: Panel, problem: Problem, tracker: Tracker) -> Index:
-    if problem.predictor.name in ("mlp", "custom"):
-        return _bagged(_starts(panel, problem, tracker))
-    return initial_index(panel, problem)
+_NO_CLOSED_FORM = ("mlp", "custom")
 
 
 def two_stage(panel: Panel, problem: Problem, tracker: Tracker) -> Design:
-    return fit_contracts(panel, problem, least_squares_index(panel, problem, tracker), tracker, joint=False)
+    fit = with_ceiling(panel, problem, least_squares(panel, problem), tracker)
+    design = fit_contracts(panel, problem, least_squares_index(panel, problem, fit, tracker), tracker, joint=False)
+    return _safeguarded(panel, problem, fit, design, tracker)
 
 
 def joint(panel: Panel, problem: Problem, tracker: Tracker) -> Design:
@@ -63,11 +32,59 @@ def joint(panel: Panel, problem: Problem, tracker: Tracker) -> Design:
 
 
 def _jointly(panel: Panel, problem: Problem, tracker: Tracker) -> Design:
-    starts = _starts(panel, problem, tracker)
+    fit = with_ceiling(panel, problem, least_squares(panel, problem), tracker)
+    starts = _starts(panel, problem, fit, tracker)
     if len(starts) == 1 and not problem.contract._limits_frequency:
-        return fit_contracts(panel, problem, starts[0], tracker, joint=True)
-    # A bag's index, and the triggers that frequency limits allow, are known only once the predictors are final.
-    members = [
-        fit_predictor(panel, problem, index, tracker.within(f"member {n + 1}")) for n, index in enumerate(starts)
-    ]
-    return fit_contracts(panel, problem, _bagged(members), tracker, joint=False)
+        design = fit_contracts(panel, problem, starts[0], tracker, joint=True)
+    else:
+        # A bag's index, and the triggers that frequency limits allow, are known only once the predictors are final.
+        members = [
+            fit_predictor(panel, problem, start, tracker.within(f"member {n + 1}")) for n, start in enumerate(starts)
+        ]
+        design = fit_contracts(panel, problem, _bagged(members), tracker, joint=False)
+    return _safeguarded(panel, problem, fit, design, tracker)
+
+
+def _safeguarded(panel: Panel, problem: Problem, fit: Fit, design: Design, tracker: Tracker) -> Design:
+    design = replace(design, details=design.details | fit.chosen)
+    if not problem.contract._withdraws or not fit.inner:
+        return design
+    if problem.predictor.name in _NO_CLOSED_FORM:
+        inner = [
+            (fold, fit_least_squares(panel.only(fold.train), problem, index, tracker.within(f"inner fold {n + 1}")))
+            for n, (fold, index) in enumerate(fit.inner)
+        ]
+        fit = replace(fit, inner=inner)
+    return where_skilled(panel, problem, design, fit.unseen(panel))
+
+
+def least_squares_index(panel: Panel, problem: Problem, fit: Fit, tracker: Tracker) -> Index:
+    return _bagged(_starts(panel, problem, fit, tracker)) if problem.predictor.name in _NO_CLOSED_FORM else fit.index
+
+
+def _starts(panel: Panel, problem: Problem, fit: Fit, tracker: Tracker) -> list[Index]:
+    """A least-squares index for each member of the bag."""
+    starts = []
+    for member in range(problem.predictor.bags):
+        own, index = problem._with(seed=(problem.seed + member) % 2**32), fit.index
+        if member:
+            index = least_squares(panel, own).index if problem.predictor.name == "mlp" else _jittered(index, own.seed)
+        if problem.predictor.name in _NO_CLOSED_FORM:
+            index = fit_least_squares(panel, own, index, tracker.within(f"least squares {member + 1}"))
+        starts.append(index)
+    return starts
+
+
+def _jittered(index: Index, seed: int) -> Index:
+    random = np.random.default_rng(seed)
+
+    def moved(path: tuple, leaf: np.ndarray) -> np.ndarray:
+        if not eqx.is_inexact_array(leaf) or not leaf.size or jax.tree_util.keystr(path) == ".ceiling":
+            return leaf
+        return leaf + _JITTER * np.sqrt(np.mean(np.square(leaf))) * random.normal(size=leaf.shape)
+
+    return replace(index, module=jax.tree.map_with_path(moved, index.module))
+
+
+def _bagged(members: list[Index]) -> Index:
+    return members[0] if len(members) == 1 else replace(members[0], module=Bag([index.module for index in members]))

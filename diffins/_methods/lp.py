@@ -3,15 +3,19 @@
 from .._design import Design
 from .._learner import settle
 from .._panel import Panel
+from .._predictors import least_squares
 from .._settings import Problem
 from .._tracker import Tracker
 from .learned import least_squares_index
+from .selection import with_ceiling
 
 
 def lp(panel: Panel, problem: Problem, tracker: Tracker) -> Design:
     from .._lp import solve  # cvxpy takes a second to import, which other methods need not wait for
 
-    index = least_squares_index(panel, problem, tracker)
+    index = least_squares_index(
+        panel, problem, with_ceiling(panel, problem, least_squares(panel, problem), tracker), tracker
+    )
     predicted = index.predict(panel.features, panel.site)
     tracker.progress(0, 1)
     solution = solve(panel, problem, predicted)

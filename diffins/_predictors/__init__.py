@@ -1,8 +1,20 @@
 """From features to a predicted loss."""
 
 from .index import Index
-from .least_squares import initial_index
-from .modules import Bag, Custom, Linear, skeleton
+from .least_squares import Fit, given_index, initial_index, least_squares
+from .modules import Bag, Custom, Linear, Regional, skeleton
 from .zone_regression import zone_regressions
 
-__all__ = ["Bag", "Custom", "Index", "Linear", "initial_index", "skeleton", "zone_regressions"]
+__all__ = [
+    "Bag",
+    "Custom",
+    "Fit",
+    "Index",
+    "Linear",
+    "Regional",
+    "given_index",
+    "initial_index",
+    "least_squares",
+    "skeleton",
+    "zone_regressions",
+]

@@ -1,12 +1,12 @@
 """A predictor together with all its preprocessing."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-_CELLS_AT_A_TIME = 100_000
+_CELLS_AT_A_TIME = 20_000
 
 
 def batches(rows: int, periods: int) -> Iterator[slice]:
@@ -15,19 +15,53 @@ def batches(rows: int, periods: int) -> Iterator[slice]:
     return (slice(start, start + size) for start in range(0, rows, size))
 
 
+def _nothing() -> np.ndarray:
+    return np.zeros((0, 0))
+
+
 @dataclass(frozen=True)
 class Index:
-    """`predicted loss = level + gain · module((features − centre) @ projection, context)`, site by site."""
+    """`predicted loss = level + gain · module(inputs, context)`, site by site.
+
+    The inputs are the anomalies `(features − centre) @ projection`, and then any bends: rounded absolute values,
+    through which a linear module can charge for too much and too little alike.
+    """
 
     centre: np.ndarray  # (sites, features)
-    projection: np.ndarray  # (features, inputs)
+    projection: np.ndarray  # (features, anomalies)
     context: np.ndarray  # (sites, terms)
     level: np.ndarray  # (sites,)
     gain: np.ndarray  # (sites,)
     module: Any
+    climate: np.ndarray = field(default_factory=_nothing)  # (sites, anomalies): its normal, against that of all sites
+    axes: np.ndarray = field(default_factory=_nothing)  # (anomalies, patterns): the main patterns of weather
+    axis_weight: np.ndarray = field(default_factory=_nothing)  # (patterns,)
+    bend_mean: np.ndarray = field(default_factory=_nothing)  # (sites, anomalies + patterns)
+
+    @property
+    def size(self) -> int:
+        return self.projection.shape[1] + self.bend_mean.shape[1]
 
     def inputs(self, features: np.ndarray, site: np.ndarray) -> np.ndarray:
-        return (features - self.centre[site][..., None, :]) @ self.projection
+        anomalies = (features - self.centre[site][..., None, :]) @ self.projection
+        if not self.bend_mean.size:
+            return anomalies
+        size = anomalies.shape[-1]
+        inputs = np.concatenate(
+            [anomalies, anomalies + self.climate[site][..., None, :], anomalies @ self.axes], axis=-1
+        )
+        bends = inputs[..., size:]
+        bends[:] = (
+            np.sqrt(bends * bends + 0.5) * np.r_[np.ones(size), self.axis_weight] - self.bend_mean[site][..., None, :]
+        )
+        return inputs
+
+    def all_inputs(self, features: np.ndarray, site: np.ndarray, counted: np.ndarray) -> np.ndarray:
+        """A whole panel's inputs, in float32 and with zeros at the gaps."""
+        inputs = np.empty((*counted.shape, self.size), np.float32)
+        for batch in batches(len(counted), counted[0].size):
+            np.multiply(self.inputs(features[batch], site[batch]), counted[batch, ..., None], out=inputs[batch])
+        return inputs
 
     def raw(self, features: np.ndarray, site: np.ndarray) -> np.ndarray:
         """The module's output for (..., periods, features) weather at (...) sites."""

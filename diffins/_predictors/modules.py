@@ -30,6 +30,20 @@ class Linear(eqx.Module):
         return inputs @ self.weights
 
 
+class Regional(eqx.Module):
+    """Weights that vary with a site's terms. Its context holds those, then its own weights on the anomalies."""
+
+    weights: Array  # (terms, inputs)
+    ceiling: Array  # height and rounding: the index levels off, so that unheard-of weather is not extrapolated
+
+    def __call__(self, inputs: Array, context: Array) -> Array:
+        terms, size = self.weights.shape
+        own = context[:, terms:] @ np.eye(context.shape[1] - terms, size, dtype=context.dtype)
+        line = (inputs @ (context[:, :terms] @ self.weights + own)[..., None])[..., 0]
+        height, rounding = self.ceiling if isinstance(line, np.ndarray) else jax.lax.stop_gradient(self.ceiling)
+        return line - (line - height + ((line - height) ** 2 + rounding**2) ** 0.5) / 2
+
+
 class SiteLinear(eqx.Module):
     """Each site's own weights, which its context holds."""
 
@@ -99,5 +113,5 @@ def _mapped(module: Any, inputs: Array) -> Array:
 def skeleton(kind: str, depth: int) -> eqx.Module:
     """A built-in module's structure, for stored weights to be put into."""
     blank = np.zeros(1)
-    modules = (Given(), SiteLinear(), Linear(blank), MLP.around(Linear(blank), 1, 1, depth, 0))
+    modules = (Given(), SiteLinear(), Regional(blank, blank), Linear(blank), MLP.around(Linear(blank), 1, 1, depth, 0))
     return next(module for module in modules if type(module).__name__ == kind)

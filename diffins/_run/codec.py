@@ -19,7 +19,7 @@ from .._settings import Group, Settings
 from .._tracker import Arrays
 
 _PANEL_LABELS = ("zones", "sites", "units", "periods", "feature_names")
-_INDEX_ARRAYS = ("centre", "projection", "context", "level", "gain")
+_INDEX_ARRAYS = ("centre", "projection", "context", "level", "gain", "climate", "axes", "axis_weight", "bend_mean")
 
 
 def arrays_bytes(arrays: Arrays) -> bytes:
@@ -83,7 +83,7 @@ def read_design(kind: str, arrays: Arrays, contracts: pd.DataFrame, settings: Se
     if kind == "Custom" and {n: a.shape for n, a in expected.items()} != {n: a.shape for n, a in stored.items()}:
         raise InputError("The predictor given is not shaped like the one that was trained. Build it the same way.")
     weights = jax.tree.unflatten(jax.tree.structure(weights), [stored[name] for name in expected])
-    index = Index(*(arrays[name] for name in _INDEX_ARRAYS), eqx.combine(weights, structure))  # type: ignore[call-arg]
+    index = Index(**{name: arrays[name] for name in _INDEX_ARRAYS}, module=eqx.combine(weights, structure))
     return Design(index, _read_contracts(contracts, settings.contract.pieces), arrays["zone_of_site"])
 
 

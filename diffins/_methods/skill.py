@@ -1,0 +1,61 @@
+"""Do no harm: cover shrinks, down to nothing, where the inner folds show that the index has no skill."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from .._design import Design
+from .._learner import settle
+from .._panel import Panel, ratio
+from .._settings import Problem
+
+# Each pair runs from no cover to full cover.
+_CORRELATION = (0.1, 0.2)
+_EVIDENCE = (1.8, 2.3)  # in standard deviations under shuffled periods
+# On a short history the evidence hinges on whether one disaster is in it, and a test would withdraw the cover just
+# when that disaster is still to come. So the test is phased in over these numbers of periods.
+_TESTABLE = (12, 20)
+
+
+def where_skilled(panel: Panel, problem: Problem, design: Design, unseen: np.ndarray) -> Design:
+    """`unseen` holds each period's predicted loss under the predictor that was fitted without it."""
+    predicted, loss = (_anomalies(panel, values) for values in (unseen, panel.loss))
+    evidence, correlation = _evidence(panel, predicted, loss), _zone_correlations(panel, predicted, loss)
+    allowance = np.interp(np.count_nonzero(panel.portfolio_weight), _TESTABLE, (_EVIDENCE[1], 0.0))
+    factor = np.interp(evidence + allowance, _EVIDENCE, (0, 1)) * np.interp(correlation, _CORRELATION, (0, 1))
+    details = {
+        "skill_evidence": evidence,
+        "inner_correlation": float(correlation[panel.known].mean()),
+        "share_of_cover_kept": float(factor[panel.known].mean()),
+        "zones_with_less_cover": int(np.sum(panel.known & (factor < 1))),
+    }
+    contracts = design.contracts
+    if factor[panel.known].min() < 1:
+        contracts = settle(panel, problem, contracts.scaled(factor), design.index.predict(panel.features, panel.site))
+    return replace(design, contracts=contracts, details=design.details | details)
+
+
+def _anomalies(panel: Panel, values: np.ndarray) -> np.ndarray:
+    """Each zone's (zones, periods) departures from its mean, weighted so that their squares sum to its variance."""
+    chance = panel.weight.sum(axis=1)
+    departure = np.sum(panel.weight * (values - panel.zone_mean(values)[:, None, None]), axis=1)
+    return ratio(departure, np.sqrt(chance)) * (panel.zone_deviation(values) > 0)[:, None]
+
+
+def _evidence(panel: Panel, predicted: np.ndarray, loss: np.ndarray) -> float:
+    """How far the covariance stands above those of shuffled whole periods. Zones that share weather count once."""
+    seen = panel.portfolio_weight > 0
+    pairs = predicted[:, seen].T @ loss[:, seen]
+    pairs = pairs - pairs.mean(axis=0) - pairs.mean(axis=1, keepdims=True) + pairs.mean()
+    return float(ratio(np.trace(pairs), np.sqrt(np.sum(pairs**2) / (len(pairs) - 1))))
+
+
+def _zone_correlations(panel: Panel, predicted: np.ndarray, loss: np.ndarray) -> np.ndarray:
+    """Each zone's correlation, drawn toward the common one by as much of their spread as chance explains."""
+    own = ratio(np.vecdot(predicted, loss), np.sqrt(np.vecdot(predicted, predicted) * np.vecdot(loss, loss)))
+    informed = panel.known & loss.any(axis=1)
+    if not informed.any():
+        return 0 * own
+    common, chance = own[informed].mean(), 1 / np.maximum(panel.weight.any(axis=1).sum(axis=-1) - 1, 1)
+    real = max(own[informed].var() - chance[informed].mean(), 0.0)
+    return common + real / (real + chance) * (own - common)
