@@ -11,6 +11,7 @@ _HOMES = {
     "._comparison": ("compare",),
     "._indemnity": ("cheapest_indemnity",),
     "._lp": ("LPLayer",),
+    "._sweep": ("sweep",),
     "._validation": ("validate",),
     "._errors": ("DiffinsError", "InputError", "SolveError"),
     "._run": ("Run", "load"),
@@ -51,6 +52,7 @@ if TYPE_CHECKING:
     from ._settings import Optimizer as Optimizer
     from ._settings import Predictor as Predictor
     from ._settings import Pricing as Pricing
+    from ._sweep import sweep as sweep
     from ._synthetic import synthetic_portfolio as synthetic_portfolio
     from ._validation import validate as validate
 

@@ -11,7 +11,7 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
-from . import __version__, _methods
+from . import __version__, _devices, _methods
 from ._assemble import read_panel
 from ._clusters import clustered
 from ._errors import InputError, announce
@@ -27,6 +27,7 @@ from ._synthetic import SYNTHETIC_COLUMNS, synthetic_portfolio
 from ._table import Source
 from ._tracker import Tracker
 
+_FREE_TO_CHANGE = ("compute.cache", "compute.coordinator", "compute.stream")
 Progress = Callable[[str, int, int], None]
 
 
@@ -89,7 +90,8 @@ def identity_of(panel: Panel, settings: Settings) -> dict[str, Any]:
     }
     if (module := settings.predictor.module) is not None:
         identity["the predictor"] = digest(type(module).__name__, codec.module_arrays(module))
-    return identity | settings._flat()
+    identity["the devices"] = _devices.describe(settings.compute)
+    return identity | {key: value for key, value in settings._flat().items() if key not in _FREE_TO_CHANGE}
 
 
 def train_with(
@@ -104,12 +106,13 @@ def train_with(
     if resume and out is None:
         raise InputError("resume=true needs out=, the folder of the run to continue.")
     started, notes = time.monotonic(), list[str]()
-    with nullcontext() if out is None else claim(out, overwrite, resume) as workspace:
+    _devices.start(settings.compute)
+    with nullcontext() if out is None or not _devices.is_leader() else claim(out, overwrite, resume) as workspace:
         panel, settings = load_panel(table, weather, settings, notes)
         announce(notes)
         told, identity = len(notes), identity_of(panel, settings)
-        if workspace and workspace.begin(identity):
-            return Run(Contents(workspace.folder), settings.predictor.module)
+        if _devices.leaders(np.int32(workspace is not None and workspace.begin(identity))):
+            return Run(Contents(Path(out or "").expanduser()), settings.predictor.module)
         tracker = Tracker(on_progress=on_progress, store=workspace)
         design = _methods.design(panel, settings, tracker.within("all periods"))
         results = evaluate(panel, settings, design, hold_out(panel, settings, tracker, notes), notes, tracker)
@@ -117,7 +120,12 @@ def train_with(
 
         files = run_files(panel, settings, design, results)
         files[MANIFEST] = manifest_for(
-            "run", files, table=source_name(table), seconds=time.monotonic() - started, identity=identity
+            "run",
+            files,
+            table=source_name(table),
+            device=_devices.describe(settings.compute),
+            seconds=time.monotonic() - started,
+            identity=identity,
         )
         files[REPORT] = render(Contents(files))
         if workspace:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from . import _methods, measures
+from . import _devices, _methods, measures
 from ._api import Progress, load_panel, settings_from, source_name
 from ._design import Design
 from ._errors import InputError, announce
@@ -46,7 +46,8 @@ def compare_with(
     on_progress: Progress | None = None,
 ) -> pd.DataFrame:
     notes: list[str] = []
-    with nullcontext() if out is None else claim(out, overwrite) as workspace:
+    _devices.start(settings.compute)
+    with nullcontext() if out is None or not _devices.is_leader() else claim(out, overwrite) as workspace:
         panel, settings = load_panel(table, weather, settings, notes)
         methods = list(dict.fromkeys(settings.compare.methods))
         if "lp" in methods and (clashes := settings._beyond_the_lp):

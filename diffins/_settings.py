@@ -226,7 +226,27 @@ class Optimizer(Group):
 class Compute(Group):
     """Where and in what pieces the work runs. None of it changes the problem."""
 
+    device: Literal["auto", "cpu", "gpu", "tpu"] = "auto"
+    devices: Count | Auto = "auto"
     block_zones: Count | Auto = "auto"
+    stream: bool = False
+    cache: str | None = "auto"
+    coordinator: str | None = None
+    processes: Count | None = None
+    process: Annotated[int, Field(ge=0)] | None = None
+
+    @model_validator(mode="after")
+    def _hosts_are_named_in_full(self) -> Self:
+        stated = [value is not None for value in (self.coordinator, self.processes, self.process)]
+        if (
+            self.coordinator != "auto"
+            and any(stated)
+            and not (all(stated) and (self.process or 0) < (self.processes or 0))
+        ):
+            raise InputError(
+                "Several hosts need compute.coordinator=HOST:PORT, compute.processes, and a compute.process below that."
+            )
+        return self
 
 
 class Synthetic(Group):

@@ -5,7 +5,7 @@ import pytest
 from helpers import COLUMNS, NO_FOLDS, long_table, paid, slow_cvar
 
 import diffins
-from diffins._learner.fit import set_up
+from diffins._learner.setup import set_up
 from diffins._methods import mars, mars_objective
 from diffins._neighbours import kernel
 from diffins._predictors import initial_index

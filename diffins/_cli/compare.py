@@ -10,8 +10,10 @@ def run(arguments: Arguments) -> None:
     if "--cfg" in arguments.flags:
         return show_settings(settings)
     from .._comparison import compare_with
+    from .._devices import use_default_cache
     from .console import new_folder, progress, show_table
 
+    use_default_cache(settings.compute)
     out = arguments.out or new_folder("compare")
     with progress() as show:
         table = compare_with(arguments.path(0), arguments.path(1), settings, out, overwrite, show)

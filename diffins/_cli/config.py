@@ -30,7 +30,7 @@ def prepare(arguments: Arguments, schema: type[Settings] = Settings) -> list[str
     if "--config" in arguments.flags:
         overrides = [f"{group}={getattr(base, group).name}" for group in _CHOICES if group not in keys] + overrides
     if "--config-dir" in arguments.flags:
-        overrides.append(f"hydra.searchpath=[{_quoted(str(Path(arguments.flags['--config-dir']).resolve()))}]")
+        overrides.append(f"hydra.searchpath=[{quoted(str(Path(arguments.flags['--config-dir']).resolve()))}]")
     return overrides
 
 
@@ -49,6 +49,21 @@ def show_settings(settings: Group) -> None:
     print(settings._yaml(), end="")
 
 
+def take_grid(arguments: Arguments, as_words: bool = False) -> dict[str, list[Any]]:
+    """Take the overrides that have several values out of `arguments`."""
+    grid = {}
+    for word in list(arguments.overrides):
+        (override,) = OverridesParser.create().parse_overrides([_checked(word, Settings())])
+        if override.is_sweep_override():
+            if not override.is_discrete_sweep():
+                raise InputError(f"{word} is not a list of values. Write a,b,c or range(start,stop,step).")
+            grid[override.key_or_group] = list(
+                override.sweep_string_iterator() if as_words else override.sweep_iterator()
+            )
+            arguments.overrides.remove(word)
+    return grid
+
+
 def typed(config: DictConfig, schema: type[Settings] = Settings) -> Any:
     values: Any = OmegaConf.to_container(config, resolve=True)
     return schema(**values)
@@ -56,8 +71,9 @@ def typed(config: DictConfig, schema: type[Settings] = Settings) -> Any:
 
 def explained(error: Exception) -> InputError:
     if isinstance(error, MissingConfigException) and error.options:
+        extra = " Launchers need diffins's [sweep] extra." * ("launcher" in str(error))
         choice = (error.missing_cfg_file or "").replace("/", "=")
-        return InputError(f"There is no {choice}. Use one of: {', '.join(error.options)}.")
+        return InputError(f"There is no {choice}. Use one of: {', '.join(error.options)}.{extra}")
     return InputError(" ".join(str(error).split("\n\n")[0].split()) + " Check the settings with --cfg.")
 
 
@@ -88,7 +104,7 @@ class _TextLoader(yaml.SafeLoader):
     }
 
 
-def _quoted(text: str) -> str:
+def quoted(text: str) -> str:
     text = text.strip()
     return text if re.fullmatch(r"""(['"]).*\1""", text) else "'" + text.replace("'", r"\'") + "'"
 
@@ -100,11 +116,16 @@ def _checked(word: str, base: Group) -> str:
         key = bare
         if key != "experiment" or not isinstance(base, Settings):
             _refuse_unknown(key, base)
-    if key.startswith("data.") and value not in ("null", "[]") and not _is_plain(value):
+    if (
+        key.startswith("data.")
+        and not re.search(r"\]\s*,\s*\[", value)
+        and value not in ("null", "[]")
+        and not _is_plain(value)
+    ):
         # Column names are text, whatever Hydra's grammar would make of them.
         listed = re.fullmatch(r"\[(.*)\]", value)
         items = re.findall(r"""\s*('[^']*'|"[^"]*"|[^,]+)""", listed[1] if listed else value)
-        value = ",".join(map(_quoted, items))
+        value = ",".join(map(quoted, items))
         value = f"[{value}]" if listed else value
     try:
         OverridesParser.create().parse_overrides([f"{key}={value}"])

@@ -16,8 +16,8 @@ def run(arguments: Arguments) -> None:
     if (table is None) != (_PAPERS[name] is None):
         needs = f"needs a TABLE of {_PAPERS[name]}" if _PAPERS[name] else "takes no table"
         raise InputError(f"diffins reproduce {name} {needs}.")
-    from .._reproduce import publish
     from .._run.workspace import claim
+    from .._study import publish
     from .._tracker import Tracker
     from .console import new_folder, progress, show_table
 

@@ -9,19 +9,30 @@ from .arguments import Arguments
 from .config import settings_of, show_settings
 
 
-def run(arguments: Arguments) -> None:
+def run(arguments: Arguments) -> int | None:
     overwrite, resume = arguments.switch("overwrite"), arguments.switch("resume")
+    if "-m" in arguments.flags:
+        from .multirun import multirun
+
+        return multirun(arguments, overwrite, resume)
     settings = settings_of(arguments)
     if "--cfg" in arguments.flags:
-        return show_settings(settings)
+        show_settings(settings)
+        return None
+    from .. import _devices
     from .._api import train_with
     from .console import new_folder, progress
 
+    _devices.use_default_cache(settings.compute)
+    _devices.start(settings.compute)
     out = arguments.out or (_latest_unfinished() if resume else new_folder("train"))
     with progress() as show:
         result = train_with(arguments.path(0), arguments.path(1), settings, out, overwrite, resume, show)
-    print(summary(result.metrics, settings))
-    print(f"\nWrote {result.folder}: see contracts.csv and report.html.")
+    if _devices.is_leader():
+        print(summary(result.metrics, settings))
+        print(f"\nDevice: {_devices.describe(settings.compute)}.")
+        print(f"Wrote {result.folder}: see contracts.csv and report.html.")
+    return None
 
 
 def _latest_unfinished() -> Path:

@@ -14,10 +14,11 @@ Settings are Hydra overrides. The usual ones, with their defaults:
   objective.tail=0.2  objective.across=mean|max|max_amount
   pricing.max_premium=0.05  pricing.cost_of_capital=0.15  contract.cap=1
   evaluate.folds=5  evaluate.split=interleaved|blocks|forward|leave_one_out
-  seed=0  out=FOLDER  overwrite=false
+  seed=0  out=FOLDER  overwrite=false  resume=false  compute.device=auto|cpu|gpu|tpu
 
   --cfg            print every setting and stop
-  --config FILE    start from a YAML file, such as a run's config.yaml"""
+  --config FILE    start from a YAML file, such as a run's config.yaml
+  --config-dir DIR also look for config groups, such as experiment/, in DIR"""
 
 
 @dataclass(frozen=True)
@@ -37,8 +38,8 @@ COMMANDS = {
         "[TABLE [WEATHER]] [key=value ...]",
         "Learn an index and its contracts. With no TABLE, use the built-in synthetic portfolio.",
         range(3),
-        _SETTINGS,
-        ("--cfg", "--config"),
+        _SETTINGS + "\n  -m               run every combination of key=a,b,c, and rank them by held-out risk",
+        ("--cfg", "--config", "--config-dir", "-m"),
     ),
     "pay": Command(
         "RUN TABLE [out=FILE.csv]",
@@ -54,7 +55,14 @@ COMMANDS = {
         range(3),
         "\ncompare.match_cost=true gives every method the strike method's cost as its budget.\n"
         "'compare.methods=[strike,joint]' picks the methods.\n" + _SETTINGS,
-        ("--cfg", "--config"),
+        ("--cfg", "--config", "--config-dir"),
+    ),
+    "sweep": Command(
+        "[TABLE [WEATHER]] [key=a,b,c ...]",
+        "Train a grid of continuous settings in one program. By default, the frontier of protection against premium.",
+        range(3),
+        _SETTINGS.partition("  --cfg")[0],
+        ("--config", "--config-dir"),
     ),
     "reproduce": Command(
         "NAME [TABLE] [key=value ...]",

@@ -1,15 +1,17 @@
 """Each period's payouts under the design that was trained without it."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from .. import _methods
 from .._clusters import clustered
+from .._design import Design
 from .._errors import InputError, count
 from .._panel import Panel
 from .._score import price
-from .._settings import Settings
+from .._settings import Problem, Settings
 from .._splits import split
 from .._tracker import Tracker
 
@@ -26,13 +28,28 @@ class HeldOut:
 def hold_out(
     panel: Panel, settings: Settings, tracker: Tracker, notes: list[str], designer: _methods.Designer = _methods.design
 ) -> HeldOut | None:
+    found = hold_out_each(
+        panel, settings, [settings], tracker, notes, lambda part, _, own: [designer(part, settings, own)]
+    )
+    return found[0] if found else None
+
+
+def hold_out_each(
+    panel: Panel,
+    settings: Settings,
+    problems: Sequence[Problem],
+    tracker: Tracker,
+    notes: list[str],
+    designer: Callable[[Panel, Sequence[Problem], Tracker], list[Design]],
+) -> list[HeldOut]:
+    """One result for each problem, all on the folds of `settings`, or none where nothing can be held out."""
     wanted = settings.evaluate
     folds = split(np.where(panel.period_weight > 0, panel.group, -1), wanted.split, wanted.folds)
     if wanted.split != "leave_one_out" and len(folds) < wanted.folds:
         notes.append(f"The periods allow only {count(len(folds), 'held-out fold')} of the {wanted.folds} asked for.")
     if not folds:
-        return None
-    loss, predicted, payout, quoted = np.zeros((4, *panel.loss.shape))
+        return []
+    loss, results = np.zeros(panel.loss.shape), np.zeros((len(problems), 3, *panel.loss.shape))
     scored, fold_of = np.zeros_like(panel.observed), np.full(len(panel.periods), -1)
     for number, fold in enumerate(folds):
         training = panel.only(fold.train)
@@ -40,24 +57,19 @@ def hold_out(
             continue
         try:
             training = clustered(training, settings.data.clusters, settings.seed)
-            design = designer(training, settings, tracker.within(f"fold {number + 1} of {len(folds)}"))
+            designs = designer(training, problems, tracker.within(f"fold {number + 1} of {len(folds)}"))
         except InputError as error:
             raise InputError(f"On the training periods of fold {number + 1}: {error}") from None
-        fold_predicted, fold_payout = design.apply(panel.features, panel.site)
-        premium = price(training, design.apply(training.features, training.site)[1], settings.pricing).premium
         has_history = np.isin(panel.site, training.site[training.observed.any(axis=-1)])
         cells = panel.observed & fold.test & has_history[..., None]
         scored |= cells
         fold_of[fold.test] = number
-        filled = (
-            panel.losses_by_trend_of(fold.train),
-            fold_predicted,
-            fold_payout,
-            premium[design.zone_of_site[panel.site], None],
-        )
-        for whole, part in zip((loss, predicted, payout, quoted), filled, strict=True):
-            np.copyto(whole, part, where=cells)
+        np.copyto(loss, panel.losses_by_trend_of(fold.train), where=cells)
+        for problem, design, result in zip(problems, designs, results, strict=True):
+            premium = price(training, design.apply(training.features, training.site)[1], problem.pricing).premium
+            parts = (*design.apply(panel.features, panel.site), premium[design.zone_of_site[panel.site], None])
+            np.copyto(result, np.broadcast_arrays(*parts), where=cells)
     if skipped := int(np.sum(panel.observed & (fold_of >= 0) & ~scored)):
         notes.append(f"Not scored, as their zone has no training period: {count(skipped, 'held-out row')}.")
     held = replace(panel, observed=scored, loss=loss, yields=None)
-    return HeldOut(held, fold_of, predicted, payout, quoted) if held.exposure.sum() > 0 else None
+    return [HeldOut(held, fold_of, *result) for result in results] if held.exposure.sum() > 0 else []

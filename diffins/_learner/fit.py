@@ -1,171 +1,28 @@
-"""Setting the loop up for a panel, and reading a design off its last state."""
+"""Running the loop, and reading a design off its last state."""
 
-from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from dataclasses import replace
 
-import equinox as eqx
 import jax
 import numpy as np
-from scipy.special import ndtri
 
-from .. import measures
 from .._contracts import Contracts
 from .._design import Design
-from .._errors import InputError
 from .._panel import Panel
 from .._predictors import Index, given_index
-from .._score import score_contracts, zone_risk
+from .._score import score_contracts
 from .._settings import Problem
 from .._tracker import QUIET, Tracker
 from .block import L1_WIDTH, split_trigger
-from .loop import as_arrays, run
+from .loop import as_arrays, run, run_together
 from .settle import settle
-from .standardise import Units, block_layout, in_blocks, single, standardise, zones_in_blocks
-from .state import Dials, Form, Inputs, Own, Prices, Shared, State, ZonePrices, Zones
-from .step import ADAM, LOG_RANGE, index_gradient
+from .setup import STARTS, Setup, set_up
+from .standardise import single
+from .state import State
+from .step import index_gradient
 
-_NO_LIMIT = 1e6
-_PRIOR_PERIODS = 12  # pooling=auto is this over the number of periods, so a longer history frees the zones
-# The pull toward the least-squares weights. The more weights there are to overfit with, the stronger it is.
-_DECAY = {"regional": 5.0, "linear": 0.1, "mlp": 0.5, "custom": 0.5}
-_LEAST_SQUARES_STEPS = 200
-
-
-class Start(NamedTuple):
-    trigger: float | None  # in spreads of the index; None places it by the tail
-    smoothing: float
-
-
-_STARTS = (Start(None, 0.3), Start(-1.5, 0.05), Start(0.0, 0.05), Start(1.2, 0.05))
-_RESTART_CELLS, _FEW_CELLS = 10_000, 2_500
-
-
-@dataclass(frozen=True)
-class Setup:
-    form: Form
-    inputs: Inputs
-    state: State
-    units: Units
-
-
-def _exacting(problem: Problem) -> bool:
-    """Pooled contracts are not meant to fit every last sample. Free ones are, and so is a minimax."""
-    return problem.contract.pooling == 0 or problem.objective.across != "mean"
-
-
-def _steps(panel: Panel, problem: Problem, joint: bool) -> int:
-    if problem.optimizer.steps != "auto":
-        return problem.optimizer.steps
-    if not _exacting(problem):
-        # Stopping this early is part of the regularisation; the other forms need longer to take shape.
-        plain = (
-            problem.predictor.name == "regional" and problem.objective.name == "cvar" and problem.contract.pieces == 1
-        )
-        return 60 if plain else 200
-    # Few samples make a jagged loss, and also a quick step.
-    patience = 3 if panel.loss.size <= _FEW_CELLS and not joint else 1
-    return patience * (1000 if problem.objective.across == "mean" else 2000)
-
-
-def _dials(panel: Panel, problem: Problem, units: Units, joint: bool) -> Dials:
-    pricing, objective = problem.pricing, problem.objective
-    # VaR and the chance of shortfall feel only the samples within the smoothing, so it must stay wider.
-    finest = 0.02 if objective.name in ("var", "shortfall") else 0.001
-    return Dials(
-        steps=_steps(panel, problem, joint),
-        learning_rate=problem.optimizer.learning_rate,
-        predictor_rate=0.1,
-        first_smoothing=0.3,
-        last_smoothing=finest if _exacting(problem) else 0.1,
-        tail=objective.tail,
-        risk_aversion=objective.risk_aversion * (units.money if problem._wealth is None else 1.0),
-        wealth=(problem._wealth or 1.0) / units.money,
-        line=objective.threshold / units.money,
-        cap=problem.contract.cap / units.money,
-        max_premium=_NO_LIMIT if pricing.max_premium is None else pricing.max_premium / units.money,
-        budget=_NO_LIMIT if pricing.budget is None else pricing.budget / panel.exposure.sum() / units.money,
-        markup=pricing._markup,
-        cost_of_capital=pricing._capital_cost,
-        uncertainty=pricing.uncertainty_loading / np.sqrt(np.count_nonzero(panel.portfolio_weight)),
-        capital_tail=pricing.capital_tail,
-        pooling=_PRIOR_PERIODS / np.count_nonzero(panel.portfolio_weight)
-        if problem.contract.pooling == "auto"
-        else problem.contract.pooling,
-        risk_weight=1.0,
-        squares_weight=0.1 * problem.predictor.anchor,
-        l1=0.0 if problem.predictor.l1 == "auto" else problem.predictor.l1,
-        decay=_DECAY.get(problem.predictor.name, 0.0) * problem.predictor.anchor,
-    )
-
-
-def _first_contracts(
-    panel: Panel, problem: Problem, zones: Zones, dials: Dials, index: np.ndarray, start: Start
-) -> tuple[np.ndarray, Own]:
-    """A common ramp that pays in the worst periods and spends most of the premium, and its thresholds."""
-    trigger = ndtri(1 - np.clip(1.5 * dials.tail, 0.05, 0.5)) if start.trigger is None else start.trigger
-    above = np.maximum(index - trigger, 0.0) * zones.spread[:, None, None]
-    cost = (dials.markup + 3 * dials.cost_of_capital) * panel.exposure_share @ panel.zone_mean(above)
-    slope = np.clip(min(dials.max_premium, dials.budget) / max(cost, 1e-9), np.exp(LOG_RANGE[0]), 1.0)
-    pieces = problem.contract.pieces
-    common = np.array([trigger, *[np.log(slope)] * pieces, *[np.log(2 / pieces)] * (pieces - 1)])
-    retained, weights = panel.samples(zones.loss - np.minimum(slope * above, dials.cap))
-    threshold = measures.value_at_risk(retained, dials.tail, weights) / zones.spread
-    if problem.objective.name == "evar":
-        threshold = np.full(len(index), -0.5)
-    return common, Own(np.zeros((len(index), 2 * pieces)), threshold)
-
-
-def _no_moments(parameters: Any) -> Any:
-    return jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), jax.eval_shape(ADAM.init, parameters))
-
-
-def _measure(problem: Problem) -> str:
-    objective = problem.objective
-    if objective.name != "utility":
-        return objective.name
-    return "log" if objective.utility == "crra" and abs(objective.risk_aversion - 1) < 1e-3 else objective.utility
-
-
-def _split(module: Any) -> tuple[Any, Any]:
-    weights, rest = eqx.partition(module, eqx.is_inexact_array)
-    leaves, tree = jax.tree.flatten(rest)
-    if any(map(eqx.is_array, leaves)):
-        raise InputError("The predictor holds an integer or boolean array. Make it a tuple, or a float array.")
-    return weights, (tuple(leaves), tree)
-
-
-def set_up(
-    panel: Panel, problem: Problem, index: Index, joint: bool, surrogate: bool = False, start: Start = _STARTS[0]
-) -> Setup:
-    if problem.objective.name == "utility":
-        zone_risk(panel, panel.loss, problem)  # refuses a ruinous loss before any work is spent
-    predicted = index.predict(panel.features, panel.site)
-    units = Units.of(panel, predicted, pooled=problem.contract.pooling != 0)
-    zones, periods = standardise(panel, problem, units, predicted, index if joint else None)
-    dials = _dials(panel, problem, units, joint)._replace(first_smoothing=start.smoothing)
-    common, own = _first_contracts(panel, problem, zones, dials, units.index(predicted), start)
-    weights, structure = _split(index.module) if joint else (None, None)
-
-    layout, zero = block_layout(zones, problem), np.zeros(len(panel.zones))
-    own, zone_prices = in_blocks(single((own, ZonePrices(zones.importance, zero, zero))), layout)
-    by_period = np.zeros(len(panel.periods))
-    shared, prices = single(
-        (Shared(weights, common), Prices(0.0, by_period, by_period if surrogate else 0.0, 0.0, 0.0))
-    )
-    flat_sums = problem.contract.pooling == 0 and zones.observed is not None and not joint
-    flat_sums &= not problem.contract._limits_frequency
-    l1 = joint and problem.predictor.l1 != 0
-    form = Form(
-        _measure(problem),
-        problem.objective.across != "mean",
-        surrogate,
-        l1,
-        problem.pricing.uncertainty_loading > 0,
-        flat_sums,
-        structure,
-    )
-    state = State(np.float32(0), shared, own, _no_moments(shared), _no_moments(own), zone_prices, prices)
-    return Setup(form, Inputs(zones_in_blocks(zones, layout), periods, single(dials), shared.predictor), state, units)
+_LEAST_SQUARES = {"steps": 200, "risk_weight": 0, "squares_weight": 1, "predictor_rate": 0.3, "decay": 0.003}
+_RESTART_CELLS = 10_000
 
 
 def _trained(index: Index, setup: Setup, state: State) -> Index:
@@ -180,46 +37,64 @@ def _trained(index: Index, setup: Setup, state: State) -> Index:
 def fit_least_squares(panel: Panel, problem: Problem, index: Index, tracker: Tracker) -> Index:
     """Fit a predictor that has no closed form, by the same loop with the contracts switched off."""
     setup = set_up(panel, problem, index, joint=True)
-    dials = setup.inputs.dials._replace(
-        steps=_LEAST_SQUARES_STEPS,
-        risk_weight=0,
-        squares_weight=1,
-        predictor_rate=0.3,
-        decay=0.003,
-    )
-    state, _ = run(setup.form, setup.inputs._replace(dials=single(dials)), setup.state, tracker)
-    return _trained(index, setup, state)
+    return _trained(index, setup, _run(setup, problem, tracker, **_LEAST_SQUARES)[0])
 
 
 def fit_predictor(panel: Panel, problem: Problem, index: Index, tracker: Tracker) -> Index:
     """Train jointly, and keep only the predictor."""
     setup = set_up(panel, problem, index, joint=True)
-    return _trained(index, setup, run(setup.form, setup.inputs, setup.state, tracker)[0])
+    return _trained(index, setup, _run(setup, problem, tracker)[0])
 
 
 def fit_contracts(
     panel: Panel, problem: Problem, index: Index, tracker: Tracker, joint: bool, surrogate: bool = False
 ) -> Design:
     """Learn the contracts, and with `joint` the predictor too. The premium limits then hold exactly."""
+    return fit_each(panel, [problem], [index], tracker, joint, surrogate)[0]
+
+
+def fit_each(
+    panel: Panel,
+    problems: Sequence[Problem],
+    indexes: Sequence[Index],
+    tracker: Tracker,
+    joint: bool,
+    surrogate: bool = False,
+) -> list[Design]:
+    """`fit_contracts` for problems that differ only in traced settings, trained side by side."""
     # Free contracts have local minima, which few zones do not average out. There, more starts cost little.
-    restart = (
-        problem.contract.pooling == 0
-        and problem.optimizer.steps == "auto"
-        and not joint
-        and not surrogate
-        and panel.loss.size <= _RESTART_CELLS
-    )
+    free = problems[0].contract.pooling == 0 and problems[0].optimizer.steps == "auto"
+    restart = free and not joint and not surrogate and panel.loss.size <= _RESTART_CELLS
     attempts = []
-    for number, start in enumerate(_STARTS if restart else _STARTS[:1]):
-        setup = set_up(panel, problem, index, joint, surrogate, start)
-        state, history = run(
-            setup.form, setup.inputs, setup.state, tracker.within(f"restart {number}") if number else tracker
-        )
-        attempts.append(design_of(panel, problem, index, setup, state, history))
-    if len(attempts) == 1:
-        return attempts[0]
-    predicted = index.predict(panel.features, panel.site)
-    return min(attempts, key=lambda design: score_contracts(panel, problem, design.contracts, predicted).objective)
+    for number, start in enumerate(STARTS if restart else STARTS[:1]):
+        setups: list[Setup] = []
+        for problem, index in zip(problems, indexes, strict=True):
+            setup = set_up(panel, problem, index, joint, surrogate, start)
+            setups.append(_sharing_panel(setup, setups[0]) if setups else setup)
+        own = tracker.within(f"restart {number}") if number else tracker
+        if len(setups) == 1:
+            ends = [_run(setup, problem, own)]
+        else:
+            ends = run_together(setup.form, [each.inputs for each in setups], [each.state for each in setups], own)
+        attempts.append([_design(panel, *parts) for parts in zip(problems, indexes, setups, ends, strict=True)])
+
+    def best(problem: Problem, designs: Sequence[Design]) -> Design:
+        predicted = designs[0].index.predict(panel.features, panel.site)
+        return min(designs, key=lambda design: score_contracts(panel, problem, design.contracts, predicted).objective)
+
+    return list(map(best, problems, zip(*attempts, strict=True))) if restart else attempts[0]
+
+
+def _sharing_panel(setup: Setup, first: Setup) -> Setup:
+    zones = jax.tree.map(
+        lambda own, same: same if np.array_equal(own, same) else own, setup.inputs.zones, first.inputs.zones
+    )
+    return replace(setup, inputs=setup.inputs._replace(zones=zones))
+
+
+def _run(setup: Setup, problem: Problem, tracker: Tracker, /, **dials: float) -> tuple[State, np.ndarray]:
+    inputs = setup.inputs._replace(dials=setup.inputs.dials._replace(**single(dials)))
+    return run(setup.form, inputs, setup.state, tracker, problem.compute.stream)
 
 
 def fit_on_predictions(panel: Panel, problem: Problem, predicted: np.ndarray, tracker: Tracker) -> Contracts:
@@ -228,7 +103,8 @@ def fit_on_predictions(panel: Panel, problem: Problem, predicted: np.ndarray, tr
     return fit_contracts(panel, problem, given_index(panel), tracker, joint=False).contracts
 
 
-def design_of(panel: Panel, problem: Problem, index: Index, setup: Setup, state: State, history: np.ndarray) -> Design:
+def _design(panel: Panel, problem: Problem, index: Index, setup: Setup, end: tuple[State, np.ndarray]) -> Design:
+    state, history = end
     index, zones = _trained(index, setup, state), len(panel.zones)
     shape, base = (state.shared.shape + state.own.shape).reshape(-1, len(state.shared.shape))[:zones], np.zeros(zones)
     if setup.form.flat_sums:

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from .._contracts import Contracts
+from .._devices import devices
 from .._frequency import trigger_range
 from .._panel import Panel, ratio
 from .._predictors import Index
@@ -102,12 +103,12 @@ def standardise(
 
 
 def block_layout(zones: Zones, problem: Problem) -> tuple[int, int]:
-    """How many blocks, of how many zones each."""
-    size = problem.compute.block_zones
+    """How many blocks, of how many zones each. Every device gets as many blocks."""
+    size, used = problem.compute.block_zones, devices(problem.compute)
     if size == "auto":
-        cells = _CELLS_IN_A_BLOCK if jax.default_backend() == "cpu" else _ACCELERATOR_CELLS
+        cells = _CELLS_IN_A_BLOCK if used[0].platform == "cpu" else _ACCELERATOR_CELLS
         size = max(cells // (zones.loss[0].size + zones.inputs[0].size // 10), 1)
-    blocks = -(-len(zones.loss) // size)
+    blocks = -(-len(zones.loss) // (size * len(used))) * len(used)
     return blocks, -(-len(zones.loss) // blocks)
 
 

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 
+AXIS = "zones"
 Array = Any  # NumPy's on the way in and out, JAX's inside the loop
 
 
@@ -78,6 +79,15 @@ class Form:
     uncertainty: bool
     flat_sums: bool  # whether a zone may be paid in every period, which with gaps can even out the portfolio
     structure: Any  # the predictor without its weights, flattened so that it hashes; None for a fixed index
+    devices: tuple[Any, ...]
+    streamed: Any = None  # the shapes of a block's arrays, where they come from the host
+
+    def total(self, values: Any) -> Any:
+        """Sums over one device's zones become sums over all."""
+        return jax.lax.psum(values, AXIS) if len(self.devices) > 1 else values
+
+    def largest(self, values: Array) -> Array:
+        return jax.lax.pmax(values.max(), AXIS) if len(self.devices) > 1 else values.max()
 
     def module(self, weights: Any) -> Any:
         leaves, tree = self.structure

@@ -9,6 +9,7 @@ import optax
 
 from ..losses import smooth_cvar
 from .block import Outcome, Totals, block_loss, limit_price
+from .placement import redeem
 from .state import Array, Dials, Form, Inputs, Own, Periods, Prices, Shared, State, ZonePrices, Zones
 
 ADAM = optax.scale_by_adam(b1=0.8, b2=0.95, eps=1e-12)
@@ -27,12 +28,12 @@ def _sweep(form: Form, inputs: Inputs, state: State, width: Array) -> tuple[Any,
         zones, own, zone_prices = block
         (shared, own, charge), (outcome, totals) = jax.grad(block_loss, has_aux=True)(
             (state.shared, own, state.prices.charge),
-            form, zones, inputs.periods, inputs.dials, zone_prices, state.prices, width,
+            form, redeem(form, zones), inputs.periods, inputs.dials, zone_prices, state.prices, width,
         )  # fmt: skip
         return (shared, charge, totals), (own, outcome)
 
     summed, kept = jax.lax.map(visit, (inputs.zones, state.own, state.zone_prices))
-    return jax.tree.map(lambda parts: parts.sum(axis=0), summed), kept
+    return form.total(jax.tree.map(lambda parts: parts.sum(axis=0), summed)), kept
 
 
 @partial(jax.jit, static_argnums=0)
@@ -78,11 +79,14 @@ def _new_zone_prices(
     # the temperature having to reach zero.
     real = zones.importance > 0
     risk = jnp.where(real, zones.amount * outcome.risk, -jnp.inf)
-    gap = jnp.maximum(risk - risk.max(), -1e3) / (_TEMPERATURE * jnp.sqrt(width))
+    gap = jnp.maximum(risk - form.largest(risk), -1e3) / (_TEMPERATURE * jnp.sqrt(width))
     grudge = prices.grudge + _GRUDGE_RATE * gap
-    grudge = jnp.maximum(grudge - grudge.max(), -8.0)
-    weight = real * jnp.exp(grudge + gap - jnp.max(grudge + gap))
-    emphasis = zones.amount * weight / weight.sum() + TIE_BREAK ** jnp.minimum(1.5 * elapsed, 1.0) * zones.importance
+    grudge = jnp.maximum(grudge - form.largest(grudge), -8.0)
+    weight = real * jnp.exp(grudge + gap - form.largest(grudge + gap))
+    emphasis = (
+        zones.amount * weight / form.total(weight.sum())
+        + TIE_BREAK ** jnp.minimum(1.5 * elapsed, 1.0) * zones.importance
+    )
     return ZonePrices(emphasis, grudge, multiplier)
 
 
@@ -121,10 +125,10 @@ def train_step(form: Form, inputs: Inputs, state: State) -> tuple[State, Array]:
     own = optax.tree.add_scale(state.own, -rate, own_move)
     own = own._replace(shape=_kept_alive(form, shared.shape, own.shape, zones, dials, outcome.expected))
 
-    cost = jnp.sum(zones.share * outcome.premium)
+    cost = form.total(jnp.sum(zones.share * outcome.premium))
     prices = _new_prices(form, inputs, state.prices, totals, charge_price, cost, width)
     zone_prices = _new_zone_prices(form, zones, state.zone_prices, outcome, width, elapsed)
-    worst = jnp.max(jnp.where(zones.importance > 0, zones.amount * outcome.risk, -jnp.inf))
-    objective = worst if form.minimax else jnp.sum(zones.importance * outcome.risk)
+    worst = form.largest(jnp.where(zones.importance > 0, zones.amount * outcome.risk, -jnp.inf))
+    objective = worst if form.minimax else form.total(jnp.sum(zones.importance * outcome.risk))
     after = State(state.step + 1, shared, own, shared_moments, own_moments, zone_prices, prices)
     return after, jnp.stack([objective, cost, totals.squares])

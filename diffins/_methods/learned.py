@@ -1,5 +1,6 @@
 """The two methods that use the gradient learner."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import equinox as eqx
@@ -7,7 +8,7 @@ import jax
 import numpy as np
 
 from .._design import Design
-from .._learner import fit_contracts, fit_least_squares, fit_predictor
+from .._learner import fit_contracts, fit_each, fit_least_squares, fit_predictor
 from .._panel import Panel
 from .._predictors import Bag, Fit, Index, least_squares
 from .._settings import Problem
@@ -20,28 +21,34 @@ _NO_CLOSED_FORM = ("mlp", "custom")
 
 
 def two_stage(panel: Panel, problem: Problem, tracker: Tracker) -> Design:
-    fit = with_ceiling(panel, problem, least_squares(panel, problem), tracker)
-    design = fit_contracts(panel, problem, least_squares_index(panel, problem, fit, tracker), tracker, joint=False)
-    return _safeguarded(panel, problem, fit, design, tracker)
+    return together(panel, [problem], tracker)[0]
 
 
 def joint(panel: Panel, problem: Problem, tracker: Tracker) -> Design:
-    if problem.predictor.name == "given":
-        return two_stage(panel, problem, tracker)
     return with_chosen_l1(panel, problem, tracker, _jointly)
 
 
+def together(panel: Panel, problems: Sequence[Problem], tracker: Tracker) -> list[Design]:
+    """Either method, for problems that differ only in traced settings."""
+    first = problems[0]
+    is_joint = first.method.name == "joint" and first.predictor.name != "given"
+    by_seed = {seed: least_squares(panel, first._with(seed=seed)) for seed in {problem.seed for problem in problems}}
+    fits = [with_ceiling(panel, problem, by_seed[problem.seed], tracker) for problem in problems]
+    indexes = [least_squares_index(panel, problem, fit, tracker) for problem, fit in zip(problems, fits, strict=True)]
+    designs = fit_each(panel, problems, indexes, tracker, is_joint)
+    return [_safeguarded(panel, *parts, tracker) for parts in zip(problems, fits, designs, strict=True)]
+
+
 def _jointly(panel: Panel, problem: Problem, tracker: Tracker) -> Design:
+    if problem.predictor.name == "given" or (problem.predictor.bags == 1 and not problem.contract._limits_frequency):
+        return together(panel, [problem], tracker)[0]
+    # A bag's index, and the triggers that frequency limits allow, are known only once the predictors are final.
     fit = with_ceiling(panel, problem, least_squares(panel, problem), tracker)
     starts = _starts(panel, problem, fit, tracker)
-    if len(starts) == 1 and not problem.contract._limits_frequency:
-        design = fit_contracts(panel, problem, starts[0], tracker, joint=True)
-    else:
-        # A bag's index, and the triggers that frequency limits allow, are known only once the predictors are final.
-        members = [
-            fit_predictor(panel, problem, start, tracker.within(f"member {n + 1}")) for n, start in enumerate(starts)
-        ]
-        design = fit_contracts(panel, problem, _bagged(members), tracker, joint=False)
+    members = [
+        fit_predictor(panel, problem, start, tracker.within(f"member {n + 1}")) for n, start in enumerate(starts)
+    ]
+    design = fit_contracts(panel, problem, _bagged(members), tracker, joint=False)
     return _safeguarded(panel, problem, fit, design, tracker)
 
 

@@ -16,7 +16,7 @@ from .._contracts import Contracts
 from .._design import Design
 from .._errors import InputError
 from .._learner import settle
-from .._learner.fit import set_up
+from .._learner.setup import set_up
 from .._learner.state import Array, Form, Inputs
 from .._panel import Panel
 from .._predictors import Index, Linear, initial_index
@@ -87,10 +87,13 @@ def search(
 ) -> tuple[Index, np.ndarray, np.ndarray]:
     """The index that was searched over, and each seed's best coefficients and their objective."""
     index = initial_index(panel, problem._with(predictor=problem.predictor._with(name="linear")))
-    setup = set_up(panel, problem._with(compute={"block_zones": len(panel.zones)}), index, joint=True)
+    whole = problem.compute._with(
+        block_zones=len(panel.zones), devices=1, coordinator=None, processes=None, process=None
+    )
+    setup = set_up(panel, problem._with(compute=whole), index, joint=True)
     seeds, size, iterations = problem.predictor.bags, index.projection.shape[1] + 1, problem.method.iterations
     with jax.enable_x64(False):
-        inputs, origin = jax.device_put(setup.inputs), np.zeros((seeds, size), np.float32)
+        inputs, origin = jax.device_put(setup.inputs, setup.form.devices[0]), np.zeros((seeds, size), np.float32)
         uninsured = jax.jit(exact_objective, static_argnums=0)(setup.form, inputs, origin[0])
         searches = Search(origin, origin + _first_spread(size) ** 2, origin, np.full(seeds, uninsured, np.float32))
         keys = jax.random.split(jax.random.key(problem.seed), seeds)

@@ -17,9 +17,9 @@ from .._methods import mars
 from .._panel import Panel
 from .._score import score
 from .._settings import Count, Data, Group, Settings
+from .._study import Part, Study
 from .._tracker import QUIET, Tracker
 from .._trend import trend
-from . import Part, Study
 from .fan_published import PUBLISHED, STATISTICS, UNINSURED
 
 _LOADING, _TAIL = 1.2, 0.05

@@ -15,9 +15,9 @@ from .._methods.strike import best_strikes
 from .._panel import Panel
 from .._score import price
 from .._settings import Count, Group, Method, Problem, as_tuple
+from .._study import Part, Study
 from .._table import csv_text
 from .._tracker import Tracker
-from . import Part, Study
 from .velarde_published import COLUMNS, PUBLISHED
 
 _TRAIN, _SELECT, _TEST = 300, 50, 100

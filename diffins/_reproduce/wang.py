@@ -10,8 +10,8 @@ from scipy import stats
 from .._indemnity import FORMS, cheapest_indemnity
 from .._report.figures import figure, svg
 from .._settings import Count, Group, Positive
+from .._study import Part, Study
 from .._tracker import Tracker
-from . import Part, Study
 
 _SHARES_OF_THE_NEED = (0.1, 0.4, 0.7, 1.1)  # the last limit is met without insurance
 

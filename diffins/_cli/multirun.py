@@ -1,0 +1,102 @@
+"""diffins train -m: one run folder for each job, through Hydra's launchers, and one ranked table."""
+
+import itertools
+import json
+import sys
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+from unittest import mock
+
+import hydra
+import pandas as pd
+from hydra.core.hydra_config import HydraConfig
+from omegaconf import DictConfig
+
+from .._errors import DiffinsError, InputError
+from .._table import csv_text
+from .arguments import Arguments
+from .config import CONF, prepare, quoted, settings_of, take_grid, typed
+from .console import new_folder, show_table
+
+_FAILURE = ".failed-{}"
+_FIGURES = ("objective", "risk_reduction", "mean_premium", "share_worse_off")
+
+
+def multirun(arguments: Arguments, overwrite: bool, resume: bool) -> int:
+    grid = take_grid(fixed := replace(arguments, overrides=list(arguments.overrides)), as_words=True)
+    points = [dict(zip(grid, words, strict=True)) for words in itertools.product(*grid.values())]
+    for point in points:  # so that a bad value is refused before any job starts
+        settings_of(replace(fixed, overrides=[*fixed.overrides, *(f"{key}={word}" for key, word in point.items())]))
+    if resume and not arguments.out:
+        raise InputError("To resume a sweep, name its folder with out=.")
+    out = Path(arguments.out or new_folder("multirun")).expanduser().absolute()
+    if out.exists() and not (out.is_dir() and ((out / "multirun.yaml").exists() or not any(out.iterdir()))):
+        raise InputError(f"{out} exists and is not a sweep's folder. Give out= a new or an empty folder.")
+    if (out / "multirun.yaml").exists() and not (overwrite or resume):
+        raise InputError(f"{out} already holds a sweep. Choose another out=, or add resume=true or overwrite=true.")
+    paths = [str(Path(path).absolute()) for path in arguments.paths]
+    if absent := [path for path in paths if not Path(path).exists()]:
+        raise InputError(f"{absent[0]} does not exist. Check the path.")
+
+    quiet = ["hydra.output_subdir=null", "hydra/job_logging=none", "hydra/hydra_logging=none", "hydra.job.chdir=false"]
+    words = ["diffins", "-m", *prepare(arguments), f"hydra.sweep.dir={quoted(str(out))}", *quiet]
+    work = partial(_job, paths, overwrite, resume)
+
+    @hydra.main(str(CONF), "config", version_base="1.3")
+    def job(config: DictConfig) -> None:
+        work(config)
+
+    with mock.patch.object(sys, "argv", words):
+        job()
+    return _collect(out, points)
+
+
+def _job(paths: list[str], overwrite: bool, resume: bool, config: DictConfig) -> None:
+    from .._api import train_with
+    from .._devices import use_default_cache
+
+    settings, folder = typed(config), Path(HydraConfig.get().runtime.output_dir)
+    use_default_cache(settings.compute)
+    print(f"job {folder.name}: {HydraConfig.get().job.override_dirname}", file=sys.stderr, flush=True)
+    failure, (table, weather) = folder.with_name(_FAILURE.format(folder.name)), [*paths, None, None][:2]
+    failure.unlink(missing_ok=True)
+    try:
+        train_with(table, weather, settings, folder, overwrite, resume)
+    except DiffinsError as error:  # the other jobs go on
+        failure.write_text(str(error), encoding="utf-8")
+
+
+def _collect(out: Path, points: list[dict[str, Any]]) -> int:
+    from .._run.folder import write_whole
+
+    rows, failures = [], []
+    for number, point in enumerate(points):
+        row: dict[str, Any] = {"folder": str(number), **point}
+        if (failure := out / _FAILURE.format(number)).exists():
+            failures.append(f"job {number} failed: {failure.read_text(encoding='utf-8')}")
+            row["error"] = failures[-1]
+        else:
+            metrics = json.loads((out / str(number) / "metrics.json").read_bytes())
+            row |= {
+                f"{part}_{key}": metrics[part][key]
+                for part in ("held_out", "train")
+                if metrics[part]
+                for key in _FIGURES
+            }
+        rows.append(row)
+    if len(failures) == len(rows):
+        raise InputError(f"Every job failed. The first, {failures[0]}")
+    table = pd.DataFrame(rows)
+    # Risks under different objectives or tails are not on one scale, but their falls are.
+    one_scale = not any(key.startswith(("objective", "data", "experiment")) for key in points[0])
+    part = "held_out" if "held_out_objective" in table else "train"
+    table = table.sort_values(
+        f"{part}_{'objective' if one_scale else 'risk_reduction'}", ascending=one_scale, kind="stable"
+    )
+    write_whole(out / "sweep.csv", csv_text(table).encode())
+    print("Best first, by held-out risk:" if part == "held_out" else "Ranked in sample only, which flatters:")
+    show_table(table[["folder", *points[0], *table.filter(regex=f"^{part}_")]])
+    print(*failures, f"\nWrote {out}: sweep.csv, and a run folder for each job.", sep="\n")
+    return 1 if failures else 0

@@ -1,0 +1,258 @@
+"""Time the learner beside LP solvers, and as panels grow: python scripts/benchmark.py [--table FILE] [PART ...]
+
+It runs on whatever device JAX finds. Each measurement has a process of its own, so compile times and peak memory
+are not shared. Leave the machine otherwise idle.
+"""
+
+import argparse
+import logging
+import multiprocessing
+import resource
+import subprocess
+import sys
+import tempfile
+import time
+import warnings
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+import diffins
+from diffins import _devices, _methods
+from diffins._api import load_panel
+from diffins._learner import loop, placement, settle
+from diffins._learner.setup import set_up
+from diffins._panel import Panel
+from diffins._predictors import initial_index
+from diffins._score import score_contracts
+from diffins._settings import Settings
+
+FREE = Settings(predictor="given", contract={"pooling": 0})
+PEER_SECONDS = 120.0
+NEAR_ENOUGH = 1.001  # a peer stopped early may miss the LP contract's objective by this much; the learner may not
+
+
+def apart(function: Callable, *arguments: Any) -> tuple[Any, float]:
+    """The function's result in a fresh process, and that process's peak memory in GB."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(with_memory, function, *arguments).result()
+
+
+def with_memory(function: Callable, *arguments: Any) -> tuple[Any, float]:
+    logging.getLogger("diffins").setLevel(logging.ERROR)
+    result = function(*arguments)
+    peak = max(resource.getrusage(who).ru_maxrss for who in (resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN))
+    return result, peak / (1e9 if sys.platform == "darwin" else 1e6)
+
+
+def seconds(work: Callable, repeats: int = 1) -> float:
+    times = []
+    for _ in range(repeats):
+        started = time.perf_counter()
+        jax.block_until_ready(work())
+        times.append(time.perf_counter() - started)
+    return min(times)
+
+
+def made_up(zones: int, periods: int, features: int) -> Panel:
+    random = np.random.default_rng(0)
+    weather = random.normal(size=(zones, 1, periods, features)) + 0.5 * random.normal(size=(periods, features))
+    loss = 1 / (1 + np.exp(2 - weather[:, 0, :, 0] - 0.7 * random.normal(size=(zones, periods))))
+    return Panel(**{**Panel.of_arrays(loss).__dict__, "features": weather, "feature_names": [""] * features})
+
+
+def given_panel(table: Path | None) -> Panel:
+    return load_panel(table, None, FREE, [])[0] if table else made_up(1000, 100, 1)
+
+
+def lp_peer(table: Path | None, options: dict[str, Any]) -> tuple[float, float]:
+    """The solver's own seconds, and its contract's real objective."""
+    import cvxpy as cp
+
+    from diffins._lp.program import Program
+
+    panel = given_panel(table)
+    predicted = panel.features[..., 0]
+    program = Program(panel, FREE, predicted)
+    lp = cp.Problem(cp.Minimize(program.optimum), program.constraints)
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            lp.solve(**options)
+    except cp.SolverError:
+        return PEER_SECONDS, np.inf
+    if program.slope.value is None:
+        return PEER_SECONDS, np.inf
+    contracts = settle(panel, FREE, program.contracts(predicted), predicted)
+    return lp.solver_stats.solve_time, score_contracts(panel, FREE, contracts, predicted).objective
+
+
+def learner(table: Path | None, target: float) -> tuple[int, float, float, float]:
+    """The fewest steps that reach the target, the seconds once compiled and with the compile, and the objective."""
+    panel = given_panel(table)
+
+    def fit(steps: int) -> Any:
+        return _methods.design(panel, FREE._with(optimizer={"steps": steps})).contracts
+
+    first = seconds(partial(fit, 1))
+    compiling = first - seconds(partial(fit, 1), 3)
+    for steps in (1, 2, 3, 5, 10, 20, 40, 80, 160, 1000):
+        if (objective := score_contracts(panel, FREE, fit(steps), panel.features[..., 0]).objective) <= target:
+            break
+    warm = seconds(partial(fit, steps), 5)
+    return steps, warm, warm + compiling, objective
+
+
+def peers(table: Path | None) -> None:
+    def clarabel(tolerance: float) -> dict[str, Any]:
+        return {"solver": "CLARABEL", **dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), tolerance)}
+
+    def highs(method: str, tolerance: float) -> dict[str, Any]:
+        options = {"solver": method, "kkt_tolerance": tolerance, "run_crossover": "off", "time_limit": PEER_SECONDS}
+        return {"solver": "HIGHS", "highs_options": options}
+
+    (exact_seconds, target), memory = apart(lp_peer, table, clarabel(1e-8))
+    print("| solver | stopped at | seconds | real objective | peak GB |\n|---|---|---|---|---|")
+    print(f"| Clarabel | 1e-08 | {exact_seconds:.1f} | {target:.5f} | {memory:.2f} |", flush=True)
+    fastest = exact_seconds
+    for name, options in (
+        ("Clarabel", clarabel),
+        ("HiGHS, interior point", partial(highs, "ipm")),
+        ("PDLP in HiGHS", partial(highs, "pdlp")),
+    ):
+        for tolerance in (1e-2, 1e-3, 1e-4, 1e-5):
+            (spent, objective), memory = apart(lp_peer, table, options(tolerance))
+            if (reached := objective <= target * NEAR_ENOUGH) or spent >= PEER_SECONDS:
+                break
+        fastest = min(fastest, spent) if reached else fastest
+        outcome = f"{spent:.1f} | {objective:.5f}" if reached else f"over {spent:.0f} | not reached"
+        print(f"| {name} | {tolerance:.0e} | {outcome} | {memory:.2f} |", flush=True)
+    (steps, warm, cold, objective), memory = apart(learner, table, target)
+    print(f"| learner | {steps} steps | {warm:.3f}, or {cold:.2f} with the compile | {objective:.5f} | {memory:.2f} |")
+    for name, spent in (("the fastest peer", fastest), ("Clarabel solved to the end", exact_seconds)):
+        print(f"\nAgainst {name}: {spent / warm:.0f}× once compiled, {spent / cold:.1f}× with the compile.")
+
+
+def step_cost(zones: int, periods: int, features: int, predictor: str) -> tuple[float, float, int]:
+    """Seconds for a step and for one read of its input arrays, and those arrays' bytes."""
+    panel, problem = made_up(zones, periods, features), Settings(predictor=predictor, optimizer={"steps": 10_000})
+    setup = set_up(panel, problem, initial_index(panel, problem), joint=predictor != "given")
+    inputs, state = placement.place(setup.form, setup.inputs, setup.state)
+    chunk = partial(loop.run_chunk, setup.form, inputs, state, np.ones(loop.CHUNK, bool))
+    arrays = inputs.zones.loss, inputs.zones.inputs
+    read = partial(jax.jit(lambda *arrays: sum(array.sum() for array in arrays)), *arrays)
+    return seconds(chunk, 4) / loop.CHUNK, seconds(read, 20), sum(array.nbytes for array in arrays)
+
+
+def step() -> None:
+    print("| step | MB read | ms | ns a cell | one read, ms | ratio |\n|---|---|---|---|---|---|")
+    for name, features, predictor in (
+        ("contracts only", 1, "given"),
+        ("joint, `linear`", 8, "linear"),
+        ("joint, `regional`", 8, "regional"),
+    ):
+        (cost, read, size), _ = apart(step_cost, 5000, 1000, features, predictor)
+        print(
+            f"| {name} | {size / 1e6:.0f} | {1e3 * cost:.1f} | {cost / 5e-3:.1f} | {1e3 * read:.1f} | {cost / read:.1f} |",
+            flush=True,
+        )
+
+
+def whole_fit(zones: int, periods: int, features: int) -> float:
+    panel, problem = made_up(zones, periods, features), Settings(predictor={"ceiling": 0.75})
+    return seconds(lambda: _methods.design(panel, problem).contracts.slope, 2)
+
+
+def growth(plot_file: Path | None) -> None:
+    from diffins._report.figures import figure, svg
+
+    base = {"zones": 1000, "periods": 100, "features": 4}
+    plot, axes = figure(columns=3, sharey=True)
+    start = apart(whole_fit, *base.values())[0]
+    print(f"| grown from {start:.2f} s | 3× | 10× | ratio at 10× |\n|---|---|---|---|")
+    for (name, size), axis in zip(base.items(), axes, strict=True):
+        times = [start, *(apart(whole_fit, *(base | {name: size * factor}).values())[0] for factor in (3, 10))]
+        print(f"| {name} | {times[1]:.2f} s | {times[2]:.2f} s | {times[2] / start:.1f} |", flush=True)
+        sizes = size * np.array([1, 3, 10])
+        axis.loglog(sizes, times, "o-", label="measured")
+        axis.loglog(sizes, start * sizes / size, ":", color="grey", label="in proportion")
+        axis.set(xlabel=name, xticks=sizes, xticklabels=sizes)
+        axis.tick_params(axis="x", which="minor", labelbottom=False)
+    axes[0].set(ylabel="seconds for a joint fit")
+    axes[0].legend()
+    if plot_file:
+        plot_file.write_bytes(svg(plot))
+
+
+def write_large(path: Path) -> None:
+    table = diffins.synthetic_portfolio(100_000, 100)
+    table.assign(
+        rain_total=table.filter(like="rain").sum(axis=1), heat_peak=table.filter(like="heat").max(axis=1)
+    ).to_parquet(path)
+
+
+def command(*words: Any) -> float:
+    return seconds(
+        lambda: (
+            subprocess.run(
+                [sys.executable, "-m", "diffins", *map(str, words)], check=True, capture_output=True
+            ).returncode
+        )
+    )
+
+
+def large(folder: Path) -> None:
+    apart(write_large, folder / "large.parquet")
+    columns = ["data.features=[rain_*,heat_*]", "data.exposure=hectares", "data.coordinates=[lat,lon]"]
+    spent, memory = apart(
+        command,
+        "train",
+        folder / "large.parquet",
+        *columns,
+        "evaluate.folds=0",
+        "compute.cache=null",
+        f"out={folder}/large",
+    )
+    print(f"100,000 zones × 100 periods × 8 features, from Parquet to contracts.csv: {spent:.0f} s, {memory:.1f} GB.")
+
+
+def sweep(folder: Path) -> None:
+    caps = np.linspace(0.01, 0.1, 32).round(4)
+    common = ["evaluate.folds=0", f"compute.cache={folder}/cache"]
+    together = command("sweep", f"pricing.max_premium={','.join(map(str, caps))}", *common, f"out={folder}/grid")
+    separate = sum(command("train", f"pricing.max_premium={cap}", *common, f"out={folder}/{cap}") for cap in caps)
+    print(
+        f"32 premium caps: {together:.1f} s as one sweep and {separate:.0f} s as 32 runs, {separate / together:.1f}×."
+    )
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", metavar="PART", help="peers, step, growth, large or sweep; by default all")
+    parser.add_argument(
+        "--table", type=Path, help="zone, period, loss and predicted, for the race; else one is made up"
+    )
+    parser.add_argument("--plot", type=Path, help="where to write the growth plot, as SVG")
+    options = parser.parse_args()
+    print("Device:", apart(_devices.describe, FREE.compute)[0])
+    with tempfile.TemporaryDirectory() as scratch:
+        parts = {
+            "peers": partial(peers, options.table),
+            "step": step,
+            "growth": partial(growth, options.plot),
+            "large": partial(large, Path(scratch)),
+            "sweep": partial(sweep, Path(scratch)),
+        }
+        if unknown := set(options.parts) - set(parts):
+            parser.error(f"there is no part {unknown.pop()}")
+        for name in options.parts or parts:
+            print(f"\n## {name}\n", flush=True)
+            parts[name]()
+
+
+if __name__ == "__main__":
+    main()

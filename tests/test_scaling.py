@@ -1,0 +1,174 @@
+import json
+import os
+import re
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import COLUMNS, NO_FOLDS, OVERRIDES, small_table
+
+import diffins
+from diffins._learner import loop
+from diffins._learner.setup import set_up
+from diffins._predictors import initial_index
+
+TERMS = ["slope", "intercept", "premium", "risk_after"]
+LIVE = np.ones(loop.CHUNK, bool)
+
+
+@pytest.mark.parametrize("compute", [{"block_zones": 5}, {"block_zones": 5, "stream": True}])
+def test_blocks_and_streaming_equal_the_full_batch(table, compute):
+    table = table.sample(frac=0.9, random_state=0)
+    whole, parts = (diffins.train(table, data=COLUMNS, evaluate=NO_FOLDS, compute=c).contracts for c in ({}, compute))
+    np.testing.assert_allclose(parts[TERMS], whole[TERMS], rtol=1e-3)
+
+
+def test_1_3_and_8_devices_give_equal_results(python):
+    script = """
+import json, diffins
+table = diffins.synthetic_portfolio(zones=13, periods=30).sample(frac=0.9, random_state=0)
+print(json.dumps([[
+    diffins.train(table, data={"features": ["rain_*", "heat_*"], "exposure": "hectares"}, evaluate={"folds": 0},
+        predictor={"ceiling": 0.9}, objective={"across": across}, optimizer={"steps": 40}, compute={"devices": devices}
+    ).contracts[["slope", "intercept", "risk_after"]].to_numpy().tolist()
+    for across in ("mean", "max")] for devices in (1, 3, 8)]))"""
+    one, three, eight = json.loads(python("-c", script, env={"JAX_NUM_CPU_DEVICES": "8"}).stdout)
+    np.testing.assert_allclose(three, one, rtol=1e-3)
+    np.testing.assert_allclose(eight, one, rtol=1e-3)
+    assert np.min(np.array(one)[..., 0]) > 0
+
+
+def test_nothing_the_size_of_the_zones_crosses_devices(python):
+    script = """
+import numpy as np
+from diffins._api import load_panel
+from diffins._learner import loop, setup
+from diffins._predictors import initial_index
+from diffins._settings import Settings
+panel, settings = load_panel(None, None, Settings(synthetic={"zones": 999}, predictor="linear"), [])
+s = setup.set_up(panel, settings, initial_index(panel, settings), joint=True)
+print(loop.run_chunk.lower(s.form, s.inputs, s.state, np.ones(20, bool)).compile().as_text())"""
+    program = python("-c", script, env={"JAX_NUM_CPU_DEVICES": "3"}).stdout
+    assert not re.search("all-gather|all-to-all|collective-permute", program)
+    results = " ".join(re.findall(r"= (.*) all-reduce\(", program))
+    assert set(re.findall(r"f32\[(\d+)[\],]", results)) == {"40", "6", "2"}  # periods, weights, the common contract
+
+
+def test_two_processes_on_loopback_write_one_run(tmp_path):
+    if not socket.gethostbyname(socket.gethostname()).startswith("127."):
+        pytest.skip("JAX's CPU collectives listen at the host's name, which is not loopback here")
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    small_table().to_csv(tmp_path / "table.csv", index=False)
+    words = [
+        sys.executable,
+        "-m",
+        "diffins",
+        "train",
+        "table.csv",
+        *OVERRIDES,
+        "evaluate.folds=0",
+        "compute.processes=2",
+    ]
+    words.append(f"compute.coordinator=127.0.0.1:{port}")
+    direct = {name: value for name, value in os.environ.items() if not name.lower().endswith("_proxy")}
+    jobs = [
+        subprocess.Popen(
+            [*words, f"compute.process={n}", f"out=run{n}"], cwd=tmp_path, env=direct, stdout=subprocess.PIPE, text=True
+        )
+        for n in (0, 1)
+    ]
+    try:
+        said = [job.communicate(timeout=240)[0] for job in jobs]
+    finally:
+        for job in jobs:
+            job.kill()
+    assert [job.returncode for job in jobs] == [0, 0] and "on 2 hosts" in said[0] and not (tmp_path / "run1").exists()
+    alone = diffins.train(small_table(), data=COLUMNS, evaluate=NO_FOLDS)
+    np.testing.assert_allclose(diffins.load(tmp_path / "run0").contracts[TERMS], alone.contracts[TERMS], rtol=1e-3)
+
+
+@pytest.mark.parametrize(
+    "objective",
+    ["cvar", "var", "evar", "shortfall", "utility", {"name": "utility", "utility": "exponential", "across": "max"}],
+)
+def test_the_step_lowers_for_accelerators_at_full_precision(saved_run, objective):
+    panel, problem = saved_run._panel, saved_run._settings._with(objective=objective)
+    setup = set_up(panel, problem, initial_index(panel, problem), joint=True)
+    for platform in ("cuda", "tpu"):
+        exported = jax.export.export(loop.run_chunk, platforms=[platform])(setup.form, setup.inputs, setup.state, LIVE)
+        products = [line for line in exported.mlir_module().splitlines() if "stablehlo.dot_general" in line]
+        assert products and all("HIGHEST" in line for line in products)
+
+
+def test_an_absent_device_is_an_error(cli):
+    if jax.default_backend() != "cpu":
+        pytest.skip("this machine has an accelerator")
+    for setting, remedy in (("compute.device=gpu", "[cuda]"), ("compute.devices=99", "Leave it out")):
+        result = cli("train", setting)
+        assert result.returncode == 2 and remedy in result.stderr
+
+
+def test_folds_share_their_compilations_and_a_second_run_needs_none(python, tmp_path):
+    def run(out, folds):
+        words = [
+            "-m",
+            "diffins",
+            "train",
+            "synthetic.zones=11",
+            "method=two_stage",
+            f"evaluate.folds={folds}",
+            f"out={out}",
+        ]
+        env = {"JAX_COMPILATION_CACHE_DIR": "", "XDG_CACHE_HOME": str(tmp_path), "JAX_LOG_COMPILES": "1"}
+        return python(*words, env=env)
+
+    first, second = run("a", 5), run("b", 0)
+    assert first.stderr.count("Compiling jit(run_chunk)") == 1 and "cache hit for 'jit_run_chunk'" not in first.stderr
+    assert "cache hit for 'jit_run_chunk'" in second.stderr and "Device: 1 × cpu" in second.stdout
+
+
+def test_a_vmapped_grid_equals_separate_runs(table):
+    grid = {"pricing.max_premium": [0.02, 0.08], "objective.tail": [0.1, 0.3]}
+    rows = diffins.sweep(table, data=COLUMNS, evaluate={"folds": 2}, grid=grid)
+    for _, row in rows.iloc[[0, 3]].iterrows():
+        own = {"pricing": {"max_premium": row["pricing.max_premium"]}, "objective": {"tail": row["objective.tail"]}}
+        metrics = diffins.train(table, data=COLUMNS, evaluate={"folds": 2}, **own).metrics
+        for part in ("train", "held_out"):
+            assert row[f"{part}_objective"] == pytest.approx(metrics[part]["objective"], rel=1e-4)
+
+
+def test_the_frontier_rises_with_the_premium(cli):
+    small = ["synthetic.zones=12", "synthetic.periods=30", "evaluate.folds=0"]
+    assert cli("sweep", *small, "pricing.max_premium=0.01,0.03,0.06,0.1", "out=frontier").returncode == 0
+    assert (np.diff(pd.read_csv("frontier/sweep.csv").train_risk_reduction) > 0).all()
+    assert "Protection against premium" in Path("frontier/frontier.svg").read_text()
+    assert "train -m" in cli("sweep", *small, "contract.pieces=1,2").stderr
+
+
+@pytest.mark.parametrize("launcher", ["basic", "parallel", "slurm_local"])
+def test_multirun_gives_each_job_a_folder_and_ranks_them(python, tmp_path, launcher):
+    small_table().to_csv(tmp_path / "é (1).csv", index=False)
+    words = ["-m", "diffins", "train", "é (1).csv", *OVERRIDES, "method=strike", "-m", "pricing.max_premium=0.002,0.05"]
+    result = python(*words, f"hydra/launcher={launcher}", "out=my sweep")
+    assert result.returncode == 0, result.stderr
+    rows = pd.read_csv(tmp_path / "my sweep" / "sweep.csv")
+    assert list(rows.folder) == [1, 0] and rows.held_out_objective.is_monotonic_increasing
+    assert diffins.load(tmp_path / "my sweep" / "0").metrics["train"]["max_premium"] <= 0.002
+    assert python(*words, "out=my sweep").returncode == 2
+
+
+def test_multirun_refuses_a_bad_value_first_and_the_slurm_config_composes(cli):
+    assert cli("train", "-m", "objective.tail=0.1,20", "out=sweep").returncode == 2 and not Path("sweep").exists()
+    assert cli("train", "hydra/launcher=slurm", "hydra.launcher.partition=gpu", "--cfg").returncode == 0
+
+
+def test_the_optuna_example_runs(python):
+    result = python(Path(__file__).parent.parent / "scripts" / "tune_with_optuna.py", 2)
+    assert float(re.search(r"falls by (.*)%", result.stdout)[1]) > 0
