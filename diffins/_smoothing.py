@@ -60,3 +60,17 @@ def bisect(
 def soft_log(x: ArrayLike, floor: ArrayLike) -> jax.Array:
     """`log x`, continued along its tangent below `floor`, so that ruin is steep but finite."""
     return jnp.log(jnp.maximum(x, floor)) + jnp.minimum(jnp.asarray(x) / floor - 1, 0.0)
+
+
+@jax.custom_vjp
+def for_cells(values: jax.Array, like: jax.Array) -> jax.Array:
+    """Each zone's value at all its cells. The gradient is summed by a matrix product, which is quick on a CPU."""
+    return jnp.broadcast_to(values[:, None, None], like.shape)
+
+
+def _summed(_: None, cells: jax.Array) -> tuple[jax.Array, None]:
+    flat = cells.reshape(len(cells), -1)
+    return flat @ jax.lax.optimization_barrier(jnp.ones(flat.shape[1], flat.dtype)), None
+
+
+for_cells.defvjp(lambda values, like: (for_cells(values, like), None), _summed)

@@ -33,7 +33,7 @@ from diffins._score import score_contracts
 from diffins._settings import Settings
 
 FREE = Settings(predictor="given", contract={"pooling": 0})
-PEER_SECONDS = 120.0
+PEER_SECONDS = 60.0
 NEAR_ENOUGH = 1.001  # a peer stopped early may miss the LP contract's objective by this much; the learner may not
 
 
@@ -157,7 +157,8 @@ def step() -> None:
     ):
         (cost, read, size), _ = apart(step_cost, 5000, 1000, features, predictor)
         print(
-            f"| {name} | {size / 1e6:.0f} | {1e3 * cost:.1f} | {cost / 5e-3:.1f} | {1e3 * read:.1f} | {cost / read:.1f} |",
+            f"| {name} | {size / 1e6:.0f} |",
+            f"{1e3 * cost:.1f} | {cost / 5e-3:.1f} | {1e3 * read:.1f} | {cost / read:.1f} |",
             flush=True,
         )
 

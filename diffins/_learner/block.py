@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from .._smoothing import hinge
+from .._smoothing import for_cells, hinge
 from .risk import RISKS, Samples
 from .state import Array, Dials, Form, Own, Periods, Prices, Shared, ZonePrices, Zones
 
@@ -55,14 +55,15 @@ def split_trigger(trigger: Array, lowest: Array) -> tuple[Array, Array]:
 def _payouts(form: Form, shape: Array, index: Array, zones: Zones, cap: Array, width: Array) -> tuple[Array, Array]:
     """What the insurer is charged for and what the farmer is credited with. Only the surrogate's differ."""
     pieces = shape.shape[-1] // 2
-    columns, spread = shape.T[..., None, None], zones.spread[:, None, None]
-    trigger, base = split_trigger(columns[0], zones.lowest[:, None, None]) if form.flat_sums else (columns[0], 0.0)
-    slopes = spread * jnp.exp(columns[1 : 1 + pieces])
-    above = index - trigger
+    columns, spread = shape.T, zones.spread[:, None, None]
+    trigger, base = split_trigger(columns[0], zones.lowest) if form.flat_sums else (columns[0], None)
+    base = 0.0 if base is None else base[:, None, None]
+    slopes = [for_cells(zones.spread * jnp.exp(column), index) for column in columns[1 : 1 + pieces]]
+    above = index - for_cells(trigger, index)
     # The first corner is rounded in the index, so that a contract with no slope pays nothing.
     line = spread * base + slopes[0] * hinge(above, width)
     for piece in range(1, pieces):
-        above = above - jnp.exp(columns[pieces + piece])
+        above = above - for_cells(jnp.exp(columns[pieces + piece]), index)
         line = line + (slopes[piece] - slopes[piece - 1]) * hinge(above, width)
     cap_width = width * jnp.minimum(spread, cap)
     if form.surrogate:

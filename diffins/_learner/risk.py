@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax.lax import stop_gradient
 
-from .._smoothing import hinge, soft_log, step, step_density
+from .._smoothing import for_cells, hinge, soft_log, step, step_density
 from .state import Array, Dials, Zones
 
 
@@ -32,7 +32,7 @@ def _log_mean_exp(values: Array, samples: Samples) -> Array:
 
 def _cvar(samples: Samples, threshold: Array, zones: Zones, dials: Dials, width: Array) -> Array:
     level = threshold * zones.spread
-    excess = hinge(samples.retained - _cells(level), width * _cells(zones.spread))
+    excess = hinge(samples.retained - for_cells(level, samples.retained), width * _cells(zones.spread))
     return samples.premium + level + samples.mean(excess) / dials.tail
 
 

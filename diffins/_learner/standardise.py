@@ -15,7 +15,7 @@ from .._predictors.preprocessing import fitting_weight
 from .._settings import Problem
 from .state import Periods, Zones
 
-_CELLS_IN_A_BLOCK = 100_000  # on a CPU, so that a block's temporaries stay in the cache
+_CELLS_IN_A_BLOCK = 275_000  # on a CPU, so that a block's temporaries stay in the cache
 _ACCELERATOR_CELLS = 2**25
 _LEAST_SPREAD = 0.02
 
