@@ -10,6 +10,7 @@ from typing import Any
 
 import equinox as eqx
 import numpy as np
+import pyarrow
 
 from . import __version__, _devices, _methods
 from ._assemble import read_panel
@@ -68,7 +69,9 @@ def load_panel(
         settings = settings._with(data=Data(**(dict(SYNTHETIC_COLUMNS) | changes)))
         table = synthetic_portfolio(settings.synthetic.zones, settings.synthetic.periods)
         notes.append("This is the built-in synthetic portfolio: its weather and losses are made up.")
-    return clustered(read_panel(table, weather, settings, notes), settings.data.clusters, settings.seed), settings
+    panel = read_panel(table, weather, settings, notes)
+    pyarrow.default_memory_pool().release_unused()  # else the table's memory stays claimed all through training
+    return clustered(panel, settings.data.clusters, settings.seed), settings
 
 
 def source_name(table: Source | None) -> str:

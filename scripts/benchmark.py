@@ -47,7 +47,7 @@ def with_memory(function: Callable, *arguments: Any) -> tuple[Any, float]:
     logging.getLogger("diffins").setLevel(logging.ERROR)
     result = function(*arguments)
     peak = max(resource.getrusage(who).ru_maxrss for who in (resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN))
-    return result, peak / (1e9 if sys.platform == "darwin" else 1e6)
+    return result, peak * (1 if sys.platform == "darwin" else 1024) / 1e9
 
 
 def seconds(work: Callable, repeats: int = 1) -> float:
@@ -112,7 +112,13 @@ def peers(table: Path | None) -> None:
         return {"solver": "CLARABEL", **dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), tolerance)}
 
     def highs(method: str, tolerance: float) -> dict[str, Any]:
-        options = {"solver": method, "kkt_tolerance": tolerance, "run_crossover": "off", "time_limit": PEER_SECONDS}
+        options = {
+            "solver": method,
+            "kkt_tolerance": tolerance,
+            "run_crossover": "off",
+            "output_flag": False,
+            "time_limit": PEER_SECONDS,
+        }
         return {"solver": "HIGHS", "highs_options": options}
 
     (exact_seconds, target), memory = apart(lp_peer, table, clarabel(1e-8))

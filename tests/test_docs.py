@@ -1,0 +1,46 @@
+"""Every `python` block and every `$` command of the manual runs. Blocks marked `sh` need data or take minutes."""
+
+import re
+import shlex
+from pathlib import Path
+
+import pytest
+
+import diffins
+from diffins._settings import Settings
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+def write_example_tables():
+    table = diffins.synthetic_portfolio(zones=12, periods=30)
+    table["yield"] = (80 + table.period) * (1 - table.pop("loss"))
+    names = {"zone": "county", "period": "year", "hectares": "acres"}
+    table = table.rename(columns=lambda name: names.get(name, name.replace("heat", "temp")))
+    table.to_csv("corn.csv", index=False)
+    table[table.year == 30].drop(columns="yield").assign(year=31).to_csv("next_season.csv", index=False)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_examples_run_and_links_lead_somewhere(page, cli, saved_run):
+    text, names = page.read_text(), {}
+    write_example_tables()
+    if page.name != "getting-started.md":
+        saved_run.save("first")
+    for language, block in re.findall(r"```(python|console)\n(.*?)```", text, re.DOTALL):
+        if language == "python":
+            exec(block, names)
+        for command in re.findall(r"^\$ diffins (.*)", block.replace("\\\n", ""), re.MULTILINE):
+            result = cli(*shlex.split(command))
+            assert result.returncode == 0, result.stderr
+    for target in re.findall(r"\]\(([^)#]+)", text):
+        assert (page.parent / target).exists()
+
+
+def test_the_manual_names_every_setting_and_public_name():
+    configuration, api = ((ROOT / "docs" / name).read_text() for name in ("configuration.md", "api.md"))
+    assert [key for key in Settings()._flat() if not key.endswith(".name") and f"`{key}`" not in configuration] == []
+    assert [
+        name for name in [*diffins.__all__, *diffins.losses.__all__, *diffins.measures.__all__] if name not in api
+    ] == []
