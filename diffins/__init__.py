@@ -11,6 +11,7 @@ _HOMES = {
     "._comparison": ("compare",),
     "._indemnity": ("cheapest_indemnity",),
     "._lp": ("LPLayer",),
+    "._pool": ("pool",),
     "._sweep": ("sweep",),
     "._validation": ("validate",),
     "._errors": ("DiffinsError", "InputError", "SolveError"),
@@ -41,6 +42,7 @@ if TYPE_CHECKING:
     from ._errors import SolveError as SolveError
     from ._indemnity import cheapest_indemnity as cheapest_indemnity
     from ._lp import LPLayer as LPLayer
+    from ._pool import pool as pool
     from ._run import Run as Run
     from ._run import load as load
     from ._settings import Compute as Compute

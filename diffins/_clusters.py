@@ -21,15 +21,20 @@ def clustered(panel: Panel, clusters: int | None, seed: int) -> Panel:
     history, has_history = _histories(panel)
     if (distinct := len(np.unique(history, axis=0))) < clusters:
         raise InputError(f"data.clusters={clusters} exceeds the {distinct} distinct weather histories. Ask for fewer.")
+    zone_of_site = np.zeros(len(panel.sites), int)
+    zone_of_site[has_history] = k_means(history, clusters, seed)
+    return _regrouped(panel, zone_of_site, [f"cluster-{zone + 1}" for zone in range(zone_of_site.max() + 1)])
+
+
+def k_means(points: np.ndarray, clusters: int, seed: int) -> np.ndarray:
+    """Each point's cluster, numbered in order of first appearance."""
     random = np.random.default_rng(seed)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "One of the clusters is empty")  # such a start loses to a better one
-        starts = [kmeans2(history, clusters, iter=30, minit="++", rng=random) for _ in range(_RESTARTS)]
-    _, best = min(starts, key=lambda start: np.sum((history - start[0][start[1]]) ** 2))
+        starts = [kmeans2(points, clusters, iter=30, minit="++", rng=random) for _ in range(_RESTARTS)]
+    _, best = min(starts, key=lambda start: np.sum((points - start[0][start[1]]) ** 2))
     _, first, number = np.unique(best, return_index=True, return_inverse=True)
-    zone_of_site = np.zeros(len(panel.sites), int)
-    zone_of_site[has_history] = np.argsort(np.argsort(first))[number]
-    return _regrouped(panel, zone_of_site, [f"cluster-{zone + 1}" for zone in range(len(first))])
+    return np.argsort(np.argsort(first))[number]
 
 
 def _histories(panel: Panel) -> tuple[np.ndarray, np.ndarray]:

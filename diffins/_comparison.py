@@ -47,7 +47,11 @@ def compare_with(
 ) -> pd.DataFrame:
     notes: list[str] = []
     _devices.start(settings.compute)
-    with nullcontext() if out is None or not _devices.is_leader() else claim(out, overwrite) as workspace:
+    with (
+        nullcontext()
+        if out is None or not _devices.is_leader()
+        else claim(out, overwrite, kind="comparison") as workspace
+    ):
         panel, settings = load_panel(table, weather, settings, notes)
         methods = list(dict.fromkeys(settings.compare.methods))
         if "lp" in methods and (clashes := settings._beyond_the_lp):

@@ -43,6 +43,7 @@ class Panel:
     yields: np.ndarray | None = None  # (zones, units, periods)
     amount: np.ndarray | None = None  # (zones, units, periods): exposure, NaN where it is not known
     coordinates: np.ndarray | None = None  # (sites, 2)
+    layer: np.ndarray | None = None  # (2, periods): reinsurance bought beforehand, as attachment and width
 
     @classmethod
     def of_arrays(cls, losses: Any, exposure: Any = None, weights: Any = None, observed: Any = None) -> "Panel":

@@ -15,8 +15,10 @@ from ._settings import Objective, Pricing, Problem
 class Price:
     expected: np.ndarray  # each zone's mean payout rate
     capital_rate: float  # capital over total exposure
-    charge: float  # what capital adds to every zone's premium rate
+    charge: float  # what capital and brokerage add to every zone's premium rate
     premium: np.ndarray
+    layer: np.ndarray  # attachment and width on the portfolio's payout rate, for all periods or for each
+    recovery: float  # the layer's mean payment rate
 
 
 @dataclass(frozen=True)
@@ -44,15 +46,29 @@ def fall(before: np.ndarray, after: np.ndarray) -> np.ndarray:
 
 def price(panel: Panel, payouts: np.ndarray, pricing: Pricing, credited: np.ndarray | None = None) -> Price:
     """`credited` is for the LP's surrogate, which credits the farmer with less than it charges for."""
-    expected = panel.zone_mean(payouts)
-    capital_rate = measures._capital_of(panel.portfolio(payouts), pricing.capital_tail, panel.portfolio_weight)
+    expected, portfolio, chance = panel.zone_mean(payouts), panel.portfolio(payouts), panel.portfolio_weight
+    layer = _cheapest_layer(portfolio, chance, pricing) if panel.layer is None else panel.layer
+    recovered = np.clip(portfolio - layer[0], 0.0, layer[1])
+    capital_rate, recovery = (
+        measures._capital_of(portfolio - recovered, pricing.capital_tail, chance),
+        chance @ recovered,
+    )
     if credited is not None and credited is not payouts:
-        capital_rate += float(panel.portfolio_weight @ panel.portfolio(payouts - credited))
-    charge = pricing._capital_cost * capital_rate
+        capital_rate += float(chance @ panel.portfolio(payouts - credited))
+    charge = pricing._capital_cost * capital_rate + (pricing.brokerage or 0.0) * float(recovery)
     premium = pricing._markup * expected + charge
     if pricing.uncertainty_loading:
         premium += pricing.uncertainty_loading * _standard_error(panel, payouts - expected[:, None, None])
-    return Price(expected, capital_rate, charge, premium * panel.known)
+    return Price(expected, capital_rate, charge, premium * panel.known, layer, float(recovery))
+
+
+def _cheapest_layer(portfolio: np.ndarray, chance: np.ndarray, pricing: Pricing) -> np.ndarray:
+    """It ends at the largest payout seen: above that, these periods give no price. Its width is 0 if none is bought."""
+    top = portfolio[chance > 0].max(initial=0.0)
+    if pricing._charged_tail == pricing.capital_tail:
+        return np.array([[top], [0.0]])
+    attachment = measures.value_at_risk(portfolio, pricing._charged_tail, chance)
+    return np.array([[attachment], [top - attachment]])
 
 
 def _standard_error(panel: Panel, departures: np.ndarray) -> np.ndarray:

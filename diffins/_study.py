@@ -25,12 +25,15 @@ class Study:
     tables: list[Part]
     remarks: list[str]
     extra_files: dict[str, bytes] = field(default_factory=dict)
+    summary: str = ""
 
 
 def publish(study: Study, options: Group, workspace: Workspace) -> None:
     files = {f"{part.name}.csv": csv_text(part.rows).encode() for part in study.tables} | study.extra_files
     captions = {f"{part.name}.csv": part.caption for part in study.tables}
-    files["metrics.json"] = json_bytes({"title": study.title, "tables": captions, "notes": study.remarks})
+    files["metrics.json"] = json_bytes(
+        {"title": study.title, "summary": study.summary, "tables": captions, "notes": study.remarks}
+    )
     files["config.yaml"] = codec.settings_bytes(options)
     files[MANIFEST] = manifest_for("study", files)
     workspace.publish(files | {REPORT: render(Contents(files))})

@@ -13,7 +13,7 @@ from . import _devices
 from ._api import Progress, load_panel, settings_from, source_name
 from ._errors import InputError, announce
 from ._evaluation import hold_out_each
-from ._evaluation.summary import totals
+from ._evaluation.summary import REINSURANCE, totals
 from ._methods.learned import together
 from ._run.workspace import claim
 from ._score import score
@@ -24,9 +24,9 @@ from ._tracker import Tracker
 
 TRACED = (
     *("pricing.max_premium", "pricing.budget", "pricing.cost_of_capital", "pricing.capital_tail", "pricing.loading"),
-    *("objective.tail", "optimizer.learning_rate", "seed"),
+    *("pricing.brokerage", "objective.tail", "optimizer.learning_rate", "seed"),
 )
-_FIGURES = ("objective", "risk_reduction", "mean_premium", "capital", "share_worse_off")
+_FIGURES = ("objective", "risk_reduction", "mean_premium", "capital", "share_worse_off", *REINSURANCE)
 
 
 def sweep(
@@ -58,7 +58,7 @@ def sweep_with(
     points = [dict(zip(grid, values, strict=True)) for values in itertools.product(*grid.values())]
     problems, notes = [_at(settings, point) for point in points], list[str]()
     _devices.start(settings.compute)
-    with nullcontext() if out is None else claim(out, overwrite) as workspace:
+    with nullcontext() if out is None else claim(out, overwrite, kind="study") as workspace:
         panel, settings = load_panel(table, weather, settings, notes)
         tracker = Tracker(on_progress=on_progress)
         designs = together(panel, problems, tracker.within("all periods"))
@@ -70,7 +70,7 @@ def sweep_with(
                 parts | {"train": (panel, design.apply(panel.features, panel.site)[1])}
             ).items():
                 figures = totals(own, score(own, payout, problem), problem)
-                point |= {f"{name}_{key}": figures[key] for key in _FIGURES}
+                point |= {f"{name}_{key}": figures[key] for key in _FIGURES if key in figures}
         result = pd.DataFrame(points)
         if workspace:
             remark = "The best held-out figure of many is itself a little too good. Confirm it on later periods."

@@ -28,9 +28,11 @@ from diffins._api import load_panel
 from diffins._learner import loop, placement, settle
 from diffins._learner.setup import set_up
 from diffins._panel import Panel
+from diffins._pool import cession
+from diffins._pool.sources import book_of
 from diffins._predictors import initial_index
 from diffins._score import score_contracts
-from diffins._settings import Settings
+from diffins._settings import PoolSettings, Settings
 
 FREE = Settings(predictor="given", contract={"pooling": 0})
 PEER_SECONDS = 60.0
@@ -237,12 +239,32 @@ def sweep(folder: Path) -> None:
     )
 
 
+def pool(claims: Path | None, folder: Path) -> None:
+    if claims is None:
+        print("Skipped: it needs --claims.")
+        return
+    spent, memory = apart(command, "pool", claims, f"out={folder}/pool")
+    print(f"All nine models: {spent:.0f} s, {memory:.1f} GB.")
+    terms = PoolSettings().pool
+    risks = book_of(claims, PoolSettings(), []).by_risk
+    problem = cession.Cession.of(risks, terms.layer_width, terms.layer_share, terms.retained, terms.retained_tolerance)
+    cession.by_genetic_algorithm(problem, 0, generations=1)  # so that its import is not timed
+    for search in (cession.by_gradient, cession.by_genetic_algorithm):
+        for seed in range(3):
+            started = time.perf_counter()
+            miss, variance = problem.rank(search(problem, seed))
+            print(f"{search.__name__}, seed {seed}: {time.perf_counter() - started:.3f} s, {variance=:.8g}, {miss=:g}")
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", metavar="PART", help="peers, step, growth, large or sweep; by default all")
+    parser.add_argument(
+        "parts", nargs="*", metavar="PART", help="peers, step, growth, large, sweep or pool; by default all"
+    )
     parser.add_argument(
         "--table", type=Path, help="zone, period, loss and predicted, for the race; else one is made up"
     )
+    parser.add_argument("--claims", type=Path, help="a table for diffins pool")
     parser.add_argument("--plot", type=Path, help="where to write the growth plot, as SVG")
     options = parser.parse_args()
     print("Device:", apart(_devices.describe, FREE.compute)[0])
@@ -253,6 +275,7 @@ def main() -> None:
             "growth": partial(growth, options.plot),
             "large": partial(large, Path(scratch)),
             "sweep": partial(sweep, Path(scratch)),
+            "pool": partial(pool, options.claims, Path(scratch)),
         }
         if unknown := set(options.parts) - set(parts):
             parser.error(f"there is no part {unknown.pop()}")

@@ -52,3 +52,13 @@ def slow_score(rows, exposure=None, risk=lambda net: slow_cvar(net, 0.2), loadin
 def paid(run, table):
     """The table with the run's payouts beside it."""
     return table.assign(payout=run.pay(table).payout.to_numpy())
+
+
+def claims_table(regions=3, crops=4, years=30, seed=0):
+    """Made-up claims, with weather that all regions share."""
+    random = np.random.default_rng(seed)
+    ids = [[f"r{n}" for n in range(regions)], [f"c{n}" for n in range(crops)], range(1990, 1990 + years)]
+    table = pd.MultiIndex.from_product(ids, names=["region", "crop", "year"]).to_frame(index=False)
+    weather = 0.5 * random.normal(size=years) + 0.5 * random.normal(size=(regions, crops, years))
+    table["liability"] = 1000 + 10 * (table.year - 1990)
+    return table.assign(indemnity=np.round(table.liability * np.minimum(0.06 * np.exp(weather.ravel()), 1), 2))

@@ -4,10 +4,12 @@ import re
 import shlex
 from pathlib import Path
 
+import pandas as pd
 import pytest
+from helpers import claims_table
 
 import diffins
-from diffins._settings import Settings
+from diffins._settings import PoolSettings, Settings
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -18,7 +20,12 @@ def write_example_tables():
     table["yield"] = (80 + table.period) * (1 - table.pop("loss"))
     names = {"zone": "county", "period": "year", "hectares": "acres"}
     table = table.rename(columns=lambda name: names.get(name, name.replace("heat", "temp")))
+    claims_table().to_csv("claims.csv", index=False)
     table.to_csv("corn.csv", index=False)
+    table["fips"] = "170" + table.county.str[-2:]
+    table.filter(regex="fips|year|rain|temp").to_csv("weather.csv", index=False)
+    export = {"Year": table.year, "State ANSI": 17, "County ANSI": table.fips.str[2:], "Value": table["yield"]}
+    pd.DataFrame(export).to_csv("quickstats.csv", index=False)
     table[table.year == 30].drop(columns="yield").assign(year=31).to_csv("next_season.csv", index=False)
 
 
@@ -39,8 +46,9 @@ def test_examples_run_and_links_lead_somewhere(page, cli, saved_run):
 
 
 def test_the_manual_names_every_setting_and_public_name():
-    configuration, api = ((ROOT / "docs" / name).read_text() for name in ("configuration.md", "api.md"))
-    assert [key for key in Settings()._flat() if not key.endswith(".name") and f"`{key}`" not in configuration] == []
+    api, *pages = ((ROOT / "docs" / name).read_text() for name in ("api.md", "configuration.md", "pool.md"))
+    keys = [key for key in Settings()._flat() | PoolSettings()._flat() if not key.endswith(".name")]
+    assert [key for key in keys if f"`{key}`" not in "".join(pages)] == []
     assert [
         name for name in [*diffins.__all__, *diffins.losses.__all__, *diffins.measures.__all__] if name not in api
     ] == []

@@ -79,7 +79,8 @@ def explained(error: Exception) -> InputError:
 
 def plain_settings(arguments: Arguments, base: Group) -> dict[str, Any]:
     """The overrides as nested values, for commands that have no config groups to compose."""
-    config = OmegaConf.create()
+    path = arguments.flags.get("--config")
+    config = OmegaConf.create({} if path is None else _from_file(path, type(base)).model_dump(mode="json"))
     for override in OverridesParser.create().parse_overrides([_checked(word, base) for word in arguments.overrides]):
         if override.is_sweep_override():
             raise InputError(f"{override.input_line} has several values. Write a list as [a,b].")
@@ -88,7 +89,7 @@ def plain_settings(arguments: Arguments, base: Group) -> dict[str, Any]:
     return values
 
 
-def _from_file(path: str, schema: type[Settings]) -> Settings:
+def _from_file(path: str, schema: type[Group]) -> Any:
     try:
         # Every value is read as text and typed by the schema: YAML alone turns 01001 into 513 and NO into false.
         values = yaml.load(Path(path).read_text(encoding="utf-8-sig"), _TextLoader)

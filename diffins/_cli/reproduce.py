@@ -6,7 +6,7 @@ from .._errors import InputError
 from .arguments import Arguments
 from .config import plain_settings
 
-_PAPERS = {"velarde": None, "fan": "county yields and monthly weather", "wang": None}
+_PAPERS = {"velarde": None, "fan": "county yields and monthly weather", "wang": None, "porth": "crop insurance claims"}
 
 
 def run(arguments: Arguments) -> None:
@@ -23,7 +23,7 @@ def run(arguments: Arguments) -> None:
 
     overwrite, paper = arguments.switch("overwrite"), importlib.import_module(f".._reproduce.{name}", __package__)
     options = paper.Options(**plain_settings(arguments, paper.Options()))
-    with claim(arguments.out or new_folder(name), overwrite) as workspace:
+    with claim(arguments.out or new_folder(name), overwrite, kind="study") as workspace:
         with progress() as show:
             study = paper.reproduce(*([table] if table else []), options, Tracker(on_progress=show))
         publish(study, options, workspace)

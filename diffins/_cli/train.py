@@ -63,6 +63,8 @@ def summary(metrics: dict[str, Any], settings: Settings) -> str:
         "mean premium": ("mean_premium", ".4g"),
         "  as quoted in training": ("quoted_premium", ".4g"),
         "capital / exposure": ("capital_rate", ".4g"),
+        "reinsurance attaches at": ("reinsurance_attachment", ".4g"),
+        "  and is this wide": ("reinsurance_width", ".4g"),
         "zones worse off": ("share_worse_off", ".1%"),
         "share of a perfect index": ("relative_insurance_benefit", ".1%"),
         "bad periods unpaid": ("missed_payouts", ".1%"),

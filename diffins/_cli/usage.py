@@ -64,13 +64,29 @@ COMMANDS = {
         _SETTINGS.partition("  --cfg")[0],
         ("--config", "--config-dir"),
     ),
+    "pool": Command(
+        "TABLE|RUN [key=value ...]",
+        "Simulate an insurer's solvency under nine ways to pool and reinsure its claims.",
+        range(1, 2),
+        """
+TABLE has a row for each region, crop and year. A RUN's payouts serve as claims too. The usual settings:
+  data.region=region (or state)  data.crop=crop  data.year=year  data.liability=liability  data.indemnity=indemnity
+  pool.years=30  pool.paths=5000  pool.interest=0.03  pool.search=gradient|genetic
+  pool.brokerage=0.35  pool.group_brokerage=0.25  pool.selective_brokerage=0.3
+  seed=0  out=FOLDER  overwrite=false
+
+  --cfg            print every setting and stop
+  --config FILE    start from a YAML file, such as a study's config.yaml""",
+        ("--cfg", "--config"),
+    ),
     "reproduce": Command(
         "NAME [TABLE] [key=value ...]",
         "Set a paper's tables beside ours.",
         range(1, 3),
         "\n  velarde          replications=100 generators=[logistic,logistic_cubic,linear,quadratic] seed=0"
         "\n  fan TABLE        seeds=40 iterations=1000 resamples=200 last_training_year=2003 data.zone=county ..."
-        "\n  wang             tail=0.05 upper=100 mu=3 sigma=0.75 samples=200000",
+        "\n  wang             tail=0.05 upper=100 mu=3 sigma=0.75 samples=200000"
+        "\n  porth TABLE      the settings of diffins pool",
     ),
     "report": Command("RUN", "Write report.html again.", range(1, 2)),
 }

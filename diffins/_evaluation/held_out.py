@@ -18,7 +18,7 @@ from .._tracker import Tracker
 
 @dataclass(frozen=True)
 class HeldOut:
-    panel: Panel  # the held-out cells alone, each with its loss by its own fold's trend
+    panel: Panel  # the held-out cells alone, each with its own fold's yield trend and reinsurance layer
     fold: np.ndarray  # (periods,), −1 where never held out
     predicted: np.ndarray
     payout: np.ndarray
@@ -51,6 +51,7 @@ def hold_out_each(
         return []
     loss, results = np.zeros(panel.loss.shape), np.zeros((len(problems), 3, *panel.loss.shape))
     scored, fold_of = np.zeros_like(panel.observed), np.full(len(panel.periods), -1)
+    layers = np.zeros((len(problems), 2, len(panel.periods)))
     for number, fold in enumerate(folds):
         training = panel.only(fold.train)
         if not training.exposure.sum() > 0:
@@ -65,11 +66,16 @@ def hold_out_each(
         scored |= cells
         fold_of[fold.test] = number
         np.copyto(loss, panel.losses_by_trend_of(fold.train), where=cells)
-        for problem, design, result in zip(problems, designs, results, strict=True):
-            premium = price(training, design.apply(training.features, training.site)[1], problem.pricing).premium
-            parts = (*design.apply(panel.features, panel.site), premium[design.zone_of_site[panel.site], None])
+        for problem, design, result, layer in zip(problems, designs, results, layers, strict=True):
+            quote = price(training, design.apply(training.features, training.site)[1], problem.pricing)
+            layer[:, fold.test] = quote.layer
+            parts = (*design.apply(panel.features, panel.site), quote.premium[design.zone_of_site[panel.site], None])
             np.copyto(result, np.broadcast_arrays(*parts), where=cells)
     if skipped := int(np.sum(panel.observed & (fold_of >= 0) & ~scored)):
         notes.append(f"Not scored, as their zone has no training period: {count(skipped, 'held-out row')}.")
     held = replace(panel, observed=scored, loss=loss, yields=None)
-    return [HeldOut(held, fold_of, *result) for result in results] if held.exposure.sum() > 0 else []
+    if not held.exposure.sum() > 0:
+        return []
+    return [
+        HeldOut(replace(held, layer=layer), fold_of, *result) for layer, result in zip(layers, results, strict=True)
+    ]

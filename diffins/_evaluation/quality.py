@@ -1,5 +1,6 @@
 """The held-out figures that the field uses, for each zone and in total."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -74,6 +75,7 @@ def _certainty_equivalent_gain(panel: Panel, payouts: np.ndarray, result: Score,
 
 def _relative_benefit(panel: Panel, result: Score, settings: Settings, tracker: Tracker) -> Figures:
     """The fall in risk as a share of that under an index equal to the loss, with the same prices and limits."""
+    panel = replace(panel, layer=None)  # the perfect index buys its own
     plain = settings._with(contract={"cap": settings.contract.cap, "pooling": 0}, optimizer={"steps": 200})
     contracts = fit_on_predictions(panel, plain, panel.loss, tracker.within("perfect index"))
     perfect = score_contracts(panel, settings, contracts, panel.loss)

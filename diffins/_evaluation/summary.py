@@ -16,6 +16,7 @@ from .held_out import HeldOut
 from .quality import quality
 
 _HELD_OUT_COLUMNS = ["zone", "period", "fold", "loss", "predicted_loss", "payout", "premium", "quoted_premium"]
+REINSURANCE = ("reinsurance_attachment", "reinsurance_width", "reinsurance_recovery")
 
 
 @dataclass(frozen=True)
@@ -30,7 +31,7 @@ def evaluate(
 ) -> Results:
     fitted = score(panel, design.apply(panel.features, panel.site)[1], settings)
     train = totals(panel, fitted, settings)
-    if train["capital_rests_on_one_period"] and train["capital"] > 0:
+    if train["capital_rests_on_one_period"] and train["capital"] > 0 and not fitted.price.recovery:
         notes.append(
             f"The capital figure rests on one period: a tail of {settings.pricing.capital_tail:g} is no wider "
             f"than the worst of these {np.count_nonzero(panel.portfolio_weight)}."
@@ -56,7 +57,7 @@ def evaluate(
                 "folds": int(held.fold.max()) + 1,
             }
         )
-        rows = _held_out_rows(held, unseen)
+        rows = _held_out_rows(held, unseen, settings.pricing.brokerage is not None)
     columns |= {"exposure": panel.exposure, "periods": panel.observed.any(axis=1).sum(axis=-1)}
     metrics |= {"zones": len(panel.zones), "periods": len(panel.periods), "method": design.details, "notes": notes}
     return Results(pd.DataFrame(columns | _later_pieces(design.contracts)), rows, metrics)
@@ -73,6 +74,7 @@ def _warnings(design: Design, train: dict[str, Any]) -> list[str]:
 
 def totals(panel: Panel, result: Score, settings: Settings) -> dict[str, Any]:
     known, share = panel.known, panel.exposure_share
+    layer = [*np.sum(result.price.layer * panel.portfolio_weight, axis=1).tolist(), result.price.recovery]
     return {
         "objective": result.objective,
         "objective_uninsured": result.objective_before,
@@ -89,7 +91,7 @@ def totals(panel: Panel, result: Score, settings: Settings) -> dict[str, Any]:
         "payout_frequency": float(share @ result.frequency),
         "share_worse_off": float(result.worse_off[known].mean()),
         "zones_without_cover": int(np.sum(known & (result.frequency == 0))),
-    }
+    } | ({} if settings.pricing.brokerage is None else dict(zip(REINSURANCE, layer, strict=True)))
 
 
 def _terms(contracts: Contracts) -> dict[str, Any]:
@@ -113,7 +115,7 @@ def _zone_figures(result: Score) -> dict[str, np.ndarray]:
     }
 
 
-def _held_out_rows(held: HeldOut, result: Score) -> pd.DataFrame:
+def _held_out_rows(held: HeldOut, result: Score, reinsured: bool) -> pd.DataFrame:
     panel = held.panel
     zone, unit, period = cells = np.nonzero(panel.observed)
 
@@ -126,6 +128,8 @@ def _held_out_rows(held: HeldOut, result: Score) -> pd.DataFrame:
         *(result.price.premium[zone], held.quoted[cells]),
     )
     rows = pd.DataFrame(dict(zip(_HELD_OUT_COLUMNS, values, strict=True)))
+    if reinsured:
+        rows["reinsurance_attachment"], rows["reinsurance_width"] = result.price.layer[:, period]
     if panel.sites != panel.zones:
         rows["location"] = named(panel.sites, panel.site[zone, unit])
     if panel.units:

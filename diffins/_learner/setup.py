@@ -81,7 +81,7 @@ def _dials(panel: Panel, problem: Problem, units: Units, joint: bool) -> Dials:
         markup=pricing._markup,
         cost_of_capital=pricing._capital_cost,
         uncertainty=pricing.uncertainty_loading / np.sqrt(np.count_nonzero(panel.portfolio_weight)),
-        capital_tail=pricing.capital_tail,
+        capital_tail=pricing._charged_tail,
         pooling=_PRIOR_PERIODS / np.count_nonzero(panel.portfolio_weight)
         if problem.contract.pooling == "auto"
         else problem.contract.pooling,

@@ -60,7 +60,7 @@ class Dials(NamedTuple):
     markup: Array
     cost_of_capital: Array
     uncertainty: Array  # the loading on a payout's standard deviation
-    capital_tail: Array
+    capital_tail: Array  # widened where reinsurance is on offer, so that each step prices the best layer
     pooling: Array
     risk_weight: Array  # 0 while a predictor is fitted by least squares alone
     squares_weight: Array

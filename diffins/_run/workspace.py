@@ -108,8 +108,17 @@ def _is_ours(folder: Path) -> bool:
     return folder.is_dir() and all(p.name == WORK and not any(p.glob("*")) for p in folder.glob("[!.]*"))
 
 
+def _kind_in(folder: Path) -> str | None:
+    try:
+        return Contents(folder).kind
+    except InputError:
+        return None
+
+
 @contextmanager
-def claim(out: str | os.PathLike, overwrite: bool = False, resume: bool = False) -> Iterator[Workspace]:
+def claim(
+    out: str | os.PathLike, overwrite: bool = False, resume: bool = False, kind: str = "run"
+) -> Iterator[Workspace]:
     folder = Path(out).expanduser()
     work, is_new = folder / WORK, not folder.exists()
     if not is_new and not _is_ours(folder):
@@ -125,8 +134,10 @@ def claim(out: str | os.PathLike, overwrite: bool = False, resume: bool = False)
     workspace = Workspace(folder, overwrite, resume)
     try:
         workspace.roll_forward()
+        if (earlier := _kind_in(folder)) not in (None, kind):  # as when a run's pool study is aimed at that run
+            raise InputError(f"{folder} holds a {earlier}, which a {kind} does not replace. Choose another out=.")
         if (folder / MANIFEST).exists() and not (overwrite or resume):
-            raise InputError(f"{folder} already holds a run. Choose another out=, or add overwrite=true.")
+            raise InputError(f"{folder} already holds a {kind}. Choose another out=, or add overwrite=true.")
         yield workspace
     except SolveError:
         (work / _IDENTITY).unlink(missing_ok=True)  # resuming would only fail again

@@ -1,7 +1,9 @@
 """The one table reader, and the one table writer."""
 
+from .claims import read_claims
 from .files import Source
-from .rows import Rows, read_features, read_history
+from .history import read_features, read_history
+from .rows import Rows
 from .write import csv_text, read_own_csv
 
-__all__ = ["Rows", "Source", "csv_text", "read_features", "read_history", "read_own_csv"]
+__all__ = ["Rows", "Source", "csv_text", "read_claims", "read_features", "read_history", "read_own_csv"]

@@ -16,7 +16,7 @@ import pyarrow as pa
 import python_calamine
 
 from .._errors import InputError, listing
-from .._settings import Data
+from .._settings import Reading
 from .decoding import decode
 from .table import Table, header_key, tidy
 
@@ -27,7 +27,7 @@ _HEADER_WITHIN = 60  # rows of titles and remarks that may stand above the heade
 _BATCH = 50_000
 
 
-def open_table(source: Source, expected: Sequence[str], data: Data, notes: list[str]) -> Table:
+def open_table(source: Source, expected: Sequence[str], data: Reading, notes: list[str]) -> Table:
     """Read `source`. The header is the row that holds most of the `expected` column names."""
     wanted = {header_key(name) for name in expected}
     if isinstance(source, pd.DataFrame):
@@ -39,7 +39,7 @@ def open_table(source: Source, expected: Sequence[str], data: Data, notes: list[
     return table
 
 
-def _from_file(path: Path, wanted: set[str], data: Data, notes: list[str]) -> Table:
+def _from_file(path: Path, wanted: set[str], data: Reading, notes: list[str]) -> Table:
     name = str(path)
     try:
         raw = b"PAR1" if path.is_dir() and any(path.rglob("*.parquet")) else path.read_bytes()

@@ -8,7 +8,7 @@ from decimal import Decimal
 import numpy as np
 import pandas as pd
 
-from .._settings import Data
+from .._settings import Reading
 from .table import Table, tidy
 
 # The bracketed ones are USDA's codes for withheld or unavailable figures.
@@ -45,7 +45,7 @@ class _Text:
         return whole
 
 
-def read_numbers(table: Table, headers: Sequence[str], data: Data) -> np.ndarray:
+def read_numbers(table: Table, headers: Sequence[str], data: Reading) -> np.ndarray:
     """The columns as a (rows, columns) array, with NaN at the gaps."""
     markers = MISSING | {tidy(marker).replace("−", "-").casefold() for marker in data.missing}
     values = np.full((len(table.row_numbers), len(headers)), np.nan, order="F")

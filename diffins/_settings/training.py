@@ -1,86 +1,30 @@
-"""The typed schema of every setting. The Python API and the Hydra configs share it."""
+"""The settings of a training run."""
 
-import difflib
 from typing import Annotated, Any, Literal, Self
 
-import pydantic
-import yaml
 from pydantic import BeforeValidator, Field, model_validator
 
-from ._errors import InputError
+from .._errors import InputError
+from .group import (
+    Auto,
+    Count,
+    Group,
+    Names,
+    NonNegative,
+    Positive,
+    Probability,
+    Reading,
+    Section,
+    Seed,
+    Share,
+    as_tuple,
+)
 
-
-def as_tuple(value: Any) -> Any:
-    return tuple(value) if isinstance(value, list | tuple) else (value,)
-
-
-Names = Annotated[tuple[str, ...], BeforeValidator(as_tuple)]
-Share = Annotated[float, Field(gt=0, le=1)]
-Probability = Annotated[float, Field(ge=0, le=1)]
-Positive = Annotated[float, Field(gt=0)]
-NonNegative = Annotated[float, Field(ge=0)]
-Count = Annotated[int, Field(ge=1)]
-Auto = Literal["auto"]
 MethodName = Literal["joint", "two_stage", "lp", "strike", "mars"]
 
 
-class Group(pydantic.BaseModel):
-    """A group of settings: immutable, and checked when it is made."""
-
-    model_config = pydantic.ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, coerce_numbers_to_str=True)
-
-    def __init__(self, /, **values: Any) -> None:
-        try:
-            super().__init__(**values)
-        except pydantic.ValidationError as error:
-            raise InputError(_explain(type(self), error.errors()[0])) from None
-
-    @model_validator(mode="before")
-    @classmethod
-    def _from_name(cls, value: Any) -> Any:
-        return {"name": value} if isinstance(value, str) and "name" in cls.model_fields else value
-
-    def _with(self, **changes: Any) -> Self:
-        return type(self)(**{**dict(self), **changes})
-
-    @classmethod
-    def _keys(cls) -> list[str]:
-        return [name for name, field in cls.model_fields.items() if not field.exclude]
-
-    def _yaml(self) -> str:
-        return yaml.safe_dump(self.model_dump(mode="json"), sort_keys=False, allow_unicode=True)
-
-    def _flat(self) -> dict[str, Any]:
-        """Every value as JSON, under its dotted key."""
-        flat: dict[str, Any] = {}
-        for name, value in self.model_dump(mode="json").items():
-            flat |= {f"{name}.{key}": part for key, part in value.items()} if isinstance(value, dict) else {name: value}
-        return flat
-
-
-def _explain(group: type[Group], problem: Any) -> str:
-    cause = problem.get("ctx", {}).get("error")
-    if isinstance(cause, InputError):
-        return str(cause)
-    name = str(problem["loc"][0])
-    key = f"{group.__name__.lower()}.{name}" if group.__name__ in GROUP_NAMES else name
-    if problem["type"] == "extra_forbidden":
-        return unknown_key(key, group._keys())
-    hint = ""
-    if problem["type"].startswith("less_than") and problem["ctx"].get("le", problem["ctx"].get("lt")) == 1:
-        hint = " It is a share: write 0.2 for 20%."
-    return f"{key}={problem['input']!r} is refused: {problem['msg'].replace('Input', 'it', 1)}.{hint}"
-
-
-def unknown_key(key: str, known: list[str]) -> str:
-    parent, dot, name = key.rpartition(".")
-    close = difflib.get_close_matches(name, known, n=1)
-    remedy = f"Did you mean {parent}{dot}{close[0]}?" if close else f"Use one of: {', '.join(known)}."
-    return f"There is no setting {key}. {remedy}"
-
-
-class Data(Group):
-    """Which column holds what, and how to read a file that does not say."""
+class Data(Reading):
+    """Which column holds what."""
 
     zone: Names = Field(default=("zone",), min_length=1)
     period: Names = Field(default=("period",), min_length=1)
@@ -95,11 +39,6 @@ class Data(Group):
     neighbours: Count | None = None
     weather_zone: Names = ()
     weather_period: Names = ()
-    missing: Names = ()
-    encoding: str | None = None
-    decimal: Literal["point", "comma"] | None = None
-    day_first: bool | None = None
-    sheet: str | None = None
 
     @model_validator(mode="after")
     def _one_outcome(self) -> Self:
@@ -110,7 +49,7 @@ class Data(Group):
         return self
 
 
-class Predictor(Group):
+class Predictor(Section):
     """The model that turns features into a predicted loss."""
 
     name: Literal["regional", "linear", "mlp", "given", "custom"] = "regional"
@@ -126,7 +65,7 @@ class Predictor(Group):
     module: Any = Field(default=None, exclude=True, repr=False)  # a user's Equinox module, under the name "custom"
 
 
-class Method(Group):
+class Method(Section):
     """How the predictor and the contracts are found."""
 
     name: MethodName = "joint"
@@ -137,7 +76,7 @@ class Method(Group):
     selection: Annotated[float, Field(ge=0, lt=1)] = 0.25
 
 
-class Objective(Group):
+class Objective(Section):
     """The risk of a zone's net loss, and how the zones' risks combine."""
 
     name: Literal["cvar", "var", "evar", "utility", "shortfall"] = "cvar"
@@ -155,7 +94,7 @@ class Objective(Group):
         return f"{over} {names.get(self.name, 'chance of shortfall')}"
 
 
-class Pricing(Group):
+class Pricing(Section):
     """What the cover costs, and the most that it may cost."""
 
     name: Literal["capital", "loading"] = "capital"
@@ -165,6 +104,25 @@ class Pricing(Group):
     capital_tail: Share = 0.01
     loading: Annotated[float, Field(ge=1)] = 1.2
     uncertainty_loading: NonNegative = 0.0
+    brokerage: NonNegative | None = None
+
+    @model_validator(mode="after")
+    def _reinsurance_replaces_capital(self) -> Self:
+        if self.brokerage is not None and self.name != "capital":
+            raise InputError("pricing.brokerage buys reinsurance in place of capital. Use it with pricing=capital.")
+        return self
+
+    @property
+    def _charged_tail(self) -> float:
+        """The tail at which capital with no reinsurance would cost what capital and the cheapest layer cost together.
+
+        A slice of the payout that is reached with chance `p` costs `brokerage · p` to cede, and
+        `cost_of_capital · (min(p / capital_tail, 1) − p)` to keep. So the slices to cede are those with
+        `p < cost_of_capital / (brokerage + cost_of_capital)`, if that is above `capital_tail`, and else none.
+        """
+        if self.brokerage is None or self.cost_of_capital == 0:
+            return self.capital_tail
+        return max(self.capital_tail, self.cost_of_capital / (self.brokerage + self.cost_of_capital))
 
     @property
     def _markup(self) -> float:
@@ -181,7 +139,7 @@ class Pricing(Group):
         return float(max(each, total))
 
 
-class Contract(Group):
+class Contract(Section):
     """The shape of the contracts, and how much the zones share."""
 
     cap: Positive = 1.0
@@ -201,7 +159,7 @@ class Contract(Group):
         return self.min_frequency > 0 or self.max_frequency < 1
 
 
-class Evaluate(Group):
+class Evaluate(Section):
     """How periods are held out."""
 
     folds: Annotated[int, Field(ge=0)] = 5
@@ -216,14 +174,14 @@ class Evaluate(Group):
         return self
 
 
-class Optimizer(Group):
+class Optimizer(Section):
     """The training loop."""
 
     steps: Count | Auto = "auto"
     learning_rate: Positive = 0.1
 
 
-class Compute(Group):
+class Compute(Section):
     """Where and in what pieces the work runs. None of it changes the problem."""
 
     device: Literal["auto", "cpu", "gpu", "tpu"] = "auto"
@@ -249,14 +207,14 @@ class Compute(Group):
         return self
 
 
-class Synthetic(Group):
+class Synthetic(Section):
     """The size of the built-in example, used when no table is given."""
 
     zones: Count = 200
     periods: Annotated[int, Field(ge=2)] = 40
 
 
-class Compare(Group):
+class Compare(Section):
     """What `diffins compare` sets side by side."""
 
     methods: Annotated[tuple[MethodName, ...], BeforeValidator(as_tuple), Field(min_length=1)] = (
@@ -279,7 +237,7 @@ class Problem(Group):
     contract: Contract = Contract()
     optimizer: Optimizer = Optimizer()
     compute: Compute = Compute()
-    seed: Annotated[int, Field(ge=0, lt=2**32)] = 0
+    seed: Seed = 0
 
     @model_validator(mode="after")
     def _no_clash(self) -> Self:
@@ -315,7 +273,7 @@ class Problem(Group):
         """The nearest problem that the LP can express."""
         return self._with(
             objective=self.objective._with(name="cvar"),
-            pricing=self.pricing._with(uncertainty_loading=0),
+            pricing=self.pricing._with(uncertainty_loading=0, brokerage=None),
             contract=self.contract._with(pieces=1, min_frequency=0, max_frequency=1),
         )
 
@@ -332,6 +290,3 @@ class Settings(Problem):
     synthetic: Synthetic = Synthetic()
     evaluate: Evaluate = Evaluate()
     compare: Compare = Compare()
-
-
-GROUP_NAMES = {name.capitalize() for name in Settings.model_fields}

@@ -1,0 +1,158 @@
+"""Porth's nine models, as three markets run through one simulator on the same random numbers."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy.special import ndtr
+
+from .._settings import Pool
+from .._smoothing import bisect
+from .book import Book, Series
+from .dependence import copula
+from .distributions import Fit, attachment_for, fit, layer_mean
+from .surplus import Paths, accumulate
+
+FAMILIES = {
+    "Full premium pool": ("1", "2", "3"),
+    "Reinsurance pool": ("A", "B", "C"),
+    "Reinsurance pool, dependent regions": ("AA", "BB", "CC"),
+}
+COVERS = ("self-managed", "all reinsured", "part reinsured")
+_SCORES = np.linspace(-6.0, 6.0, 8193)  # a distribution is drawn from by its quantiles at these normal scores
+
+
+@dataclass(frozen=True)
+class Fitted:
+    """Two series for each region: all regions' first ones, then their ceded ones."""
+
+    series: Series
+    fits: list[Fit]
+    forecast: np.ndarray  # (years, series)
+    attachment: np.ndarray
+    expected: np.ndarray  # loss ratio
+    expected_layer: np.ndarray
+
+
+class Market(NamedTuple):
+    """What the simulator needs to know about the series. The pool pays each one's `clip(X − attachment, 0, width)`."""
+
+    quantiles: np.ndarray  # (series, scores)
+    mixing: np.ndarray
+    catastrophe_chance: float
+    attachment: np.ndarray
+    width: float
+    written: np.ndarray  # (years, series): the liability that the pool covers
+    ceded: np.ndarray  # (years, series): the liability that the third model reinsures
+    rate: np.ndarray  # the expected payment that premiums are set by
+    loading: float
+    initial: float  # surplus, in first-year expected payments
+
+
+def fitted(book: Book, ceded: np.ndarray, whole_regions: bool, pool: Pool) -> Fitted:
+    """A region's first series is the risks that it keeps, or with `whole_regions` all its risks."""
+    parts = (book if whole_regions else book.part(1.0 - ceded), book.part(ceded))
+    first, second = (part.by_region for part in parts)
+    series = Series(np.r_[first.liability, second.liability], np.r_[first.indemnity, second.indemnity])
+    own, reinsured = (part.forecast(pool.years) for part in parts)
+    forecast = np.c_[own, np.minimum(reinsured, own) if whole_regions else reinsured]
+    fits = [fit(ratios[~np.isnan(ratios)]) for ratios in series.ratios]
+    curves = [each.distribution for each in fits]
+    attachment = np.array([attachment_for(curve, pool.layer_width, pool.layer_share) for curve in curves])
+    layers = [layer_mean(curve, start, pool.layer_width) for curve, start in zip(curves, attachment, strict=True)]
+    return Fitted(
+        series, fits, forecast, attachment, np.array([c.limited_mean(np.inf) for c in curves]), np.array(layers)
+    )
+
+
+def _is_ceded(data: Fitted) -> np.ndarray:
+    return np.arange(len(data.fits)) >= len(data.fits) // 2
+
+
+def _quantiles(data: Fitted) -> np.ndarray:
+    return np.array([each.distribution.exceeded(ndtr(-_SCORES)) for each in data.fits])
+
+
+def full_pool(data: Fitted, pool: Pool) -> Market:
+    """Regions are independent. A region's ceded part only sets the recoveries, and moves with the region."""
+    region = np.arange(len(data.fits)) % (len(data.fits) // 2)
+    return Market(
+        quantiles=_quantiles(data),
+        mixing=copula(data.series.ratios, region[:, None] == region).mixing,
+        catastrophe_chance=0.0,
+        attachment=0 * data.attachment,
+        width=np.inf,
+        written=data.forecast * ~_is_ceded(data),
+        ceded=data.forecast * _is_ceded(data),
+        rate=data.expected,
+        loading=pool.premium_loading,
+        initial=pool.initial_surplus,
+    )
+
+
+def reinsurance_pools(data: Fitted, mixing: np.ndarray, pool: Pool) -> tuple[Market, Market]:
+    """The pool writes each series' layer: once with a common catastrophe, and once with a copula in its place."""
+    dependent = Market(
+        quantiles=_quantiles(data),
+        mixing=mixing,
+        catastrophe_chance=0.0,
+        attachment=data.attachment,
+        width=pool.layer_width,
+        written=data.forecast,
+        ceded=data.forecast * _is_ceded(data),
+        rate=data.expected_layer,
+        loading=pool.brokerage,
+        initial=pool.initial_reserve,
+    )
+    # In a catastrophe the part of the layer below its loss ratio is paid for sure.
+    sure = np.clip(pool.catastrophe_loss - data.attachment, 0.0, pool.layer_width)
+    usual = [layer_mean(f.distribution, *layer) for f, *layer in zip(data.fits, data.attachment, sure, strict=True)]
+    rate = data.expected_layer + pool.catastrophe_priced * pool.catastrophe_chance * (sure - usual)
+    independent = dependent._replace(mixing=np.eye(len(rate)), catastrophe_chance=pool.catastrophe_chance, rate=rate)
+    return independent, dependent
+
+
+@partial(jax.jit, static_argnums=(2, 3))
+def _claims(market: Market, key: jax.Array, pool: Pool, regions: int) -> tuple[jax.Array, ...]:
+    """For each year and path: the pool's claims, the two private layers' recoveries, and the first regions' claims."""
+
+    def recovery(ratios: jax.Array, liability: jax.Array) -> jax.Array:
+        # The reinsurer's layer is on the loss ratio of all that it covers, and is set anew on each year's paths.
+        overall = ratios @ liability / jnp.maximum(liability.sum(), 1e-300)
+
+        def payment(attachment: jax.Array) -> jax.Array:
+            return jnp.clip(overall - attachment, 0.0, pool.layer_width)
+
+        wanted = pool.layer_share * overall.mean()
+        return liability.sum() * payment(bisect(lambda x: payment(x).mean() > wanted, 0 * wanted, overall.max()))
+
+    def year(inputs: tuple) -> tuple[jax.Array, ...]:
+        (for_losses, for_catastrophe), written, ceded = jax.random.split(inputs[0]), *inputs[1:]
+        scores = jax.random.normal(for_losses, (pool.paths, len(written))) @ market.mixing
+        place = jnp.clip((scores - _SCORES[0]) / (_SCORES[1] - _SCORES[0]), 0, len(_SCORES) - 1.000001)
+        series, below = jnp.arange(len(written)), place.astype(int)
+        low, high = (jnp.asarray(market.quantiles)[series, node] for node in (below, below + 1))
+        struck = jax.random.uniform(for_catastrophe, (pool.paths, 1)) < market.catastrophe_chance
+        ratios = jnp.maximum(low + (place - below) * (high - low), struck * pool.catastrophe_loss)
+        paid = jnp.clip(ratios - market.attachment, 0.0, market.width) * written
+        return paid.sum(axis=1), jnp.stack([recovery(ratios, written), recovery(ratios, ceded)], 1), paid[:, :regions]
+
+    keys = jax.vmap(partial(jax.random.fold_in, key))(jnp.arange(pool.years))
+    return jax.lax.map(year, (keys, market.written, market.ceded))
+
+
+def simulate(market: Market, pool: Pool, seed: int, regions: int = 0) -> list[Paths]:
+    """The market's three models, and then each of its first `regions` series as a fund of its own."""
+    # Money needs float64, which not every accelerator has, and the work is small.
+    with jax.enable_x64(True), jax.default_device(jax.local_devices(backend="cpu")[0]):
+        gross, recovered, alone = map(np.asarray, _claims(market, jax.random.key(seed), pool, regions))
+        own = market.written * market.rate
+        expected = np.c_[np.repeat(own.sum(axis=1, keepdims=True), 3, axis=1), own[:, :regions]]
+        premium, initial = (1 + market.loading) * expected, market.initial * expected[0]
+        premium[:, 1:3] -= recovered.mean(axis=1) * (1 + np.array([pool.group_brokerage, pool.selective_brokerage]))
+        claims = np.concatenate([gross[..., None], gross[..., None] - recovered, alone], axis=-1)
+        outcome = [np.asarray(part) for part in accumulate(initial, premium, claims, pool.interest)]
+    return [Paths(float(initial[fund]), *(part[..., fund] for part in outcome)) for fund in range(len(initial))]

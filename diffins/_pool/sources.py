@@ -1,0 +1,98 @@
+"""A book from a claims table, or from a trained run."""
+
+import os
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from .._clusters import k_means
+from .._errors import InputError, count
+from .._panel import ratio
+from .._run import Run, load
+from .._run.folder import MANIFEST, WORK
+from .._settings import Claims, PoolSettings
+from .._table import Source, read_claims
+from .book import Book
+
+
+def book_of(source: Source | Run, settings: PoolSettings, notes: list[str]) -> Book:
+    if isinstance(source, str | os.PathLike):
+        folder = Path(source).expanduser()
+        if folder.is_dir() and (
+            any((folder / n).exists() for n in (MANIFEST, WORK)) or not any(folder.rglob("*.parquet"))
+        ):
+            source = load(folder)
+    if not isinstance(source, Run):
+        return _of_table(source, settings.data, notes)
+    if settings.data != Claims():
+        raise InputError("A run's claims are its payouts, so it has no columns to name. Leave the data settings out.")
+    return _of_run(source, settings, notes)
+
+
+def _of_table(source: Source, columns: Claims, notes: list[str]) -> Book:
+    rows = read_claims(source, columns, notes)
+    risk = rows.unit or rows.zone
+    codes = (rows.zone.codes, risk.codes, rows.period.codes)
+    return Book(rows.zone.names, risk.names, rows.times, *codes, rows.roles["liability"], rows.roles["indemnity"])
+
+
+def _of_run(run: Run, settings: PoolSettings, notes: list[str]) -> Book:
+    panel, cap = run._panel, run._settings.contract.cap
+    cells = _held_out_cells(run)
+    if cells is None:
+        notes.append("The run has no held-out payouts, so the claims are its in-sample ones, which flatter.")
+        cells = (panel.weight, *run._design.apply(panel.features, panel.site))
+    else:
+        notes.append("The claims are the run's held-out payouts, on each zone's mean exposure.")
+    weight = cells[0] * (panel.exposure > 0)[:, None, None]
+    if weight.any(axis=(0, 1)).sum() < 2:
+        raise InputError("The run has payouts for only one period. A pool study needs a history: train on more.")
+    if np.ptp(panel.period_weight[panel.period_weight > 0]) > 0:
+        notes.append("The run's period weights are not used: every period counts as one equally likely year.")
+    figures = run.metrics["train"]
+    if figures["mean_payout"] > 0:
+        notes.append(
+            f"The run's own premiums are {figures['mean_premium'] / figures['mean_payout'] - 1:.0%} above its expected "
+            f"payouts. Models 1 to 3 charge pool.premium_loading={settings.pool.premium_loading:g} above theirs."
+        )
+    zones, periods = (np.flatnonzero(weight.any(axis=axes)) for axes in ((1, 2), (0, 1)))
+    kept, present = np.ix_(zones, periods), weight.sum(axis=1)
+    predicted, payout = (ratio(np.sum(weight * values, axis=1), present)[kept] for values in cells[1:])
+    names = [panel.zones[zone] for zone in zones]
+    regions, region = _regions(names, np.where(present[kept] > 0, predicted, np.nan), settings, notes)
+    risk, year = np.nonzero(present[kept])
+    exposure = panel.exposure[zones][risk]
+    money = (exposure * cap, exposure * payout[risk, year])
+    return Book(regions, names, panel.times[periods], region[risk], risk, year, *money, steady=True)
+
+
+def _held_out_cells(run: Run) -> tuple[np.ndarray, ...] | None:
+    """Each cell's weight, predicted loss and payout, shaped as the run's panel."""
+    panel, rows = run._panel, run.held_out
+    if rows.empty:
+        return None
+    zone, slot = np.nonzero(panel.observed.any(axis=-1))
+    unit = pd.Index(panel.units).get_indexer(rows["unit"]) if panel.units else np.zeros(len(rows), int)
+    site = pd.Index(panel.sites).get_indexer(rows.get("location", rows["zone"]))
+    places = pd.MultiIndex.from_arrays([panel.site[zone, slot], panel.unit[zone, slot]])
+    place = places.get_indexer(pd.MultiIndex.from_arrays([site, unit]))
+    at = (zone[place], slot[place], pd.Index(panel.periods).get_indexer(rows["period"]))
+    cells = np.zeros((3, *panel.loss.shape))
+    cells[:, *at] = panel.weight[at], rows["predicted_loss"], rows["payout"]
+    return tuple(cells)
+
+
+def _regions(
+    zones: list[str], predicted: np.ndarray, settings: PoolSettings, notes: list[str]
+) -> tuple[list[str], np.ndarray]:
+    if len(zones) <= settings.pool.regions:
+        return zones, np.arange(len(zones))
+    departures = np.nan_to_num(predicted - np.nanmean(predicted, axis=1, keepdims=True))
+    histories = ratio(departures, np.linalg.norm(departures, axis=1, keepdims=True))
+    region = k_means(histories, min(settings.pool.regions, len(np.unique(histories, axis=0))), settings.seed)
+    notes.append(
+        f"The {len(zones):,} zones are grouped into {count(region.max() + 1, 'region')} whose predicted losses move "
+        "together; cession.csv lists them. Set pool.regions for more or fewer."
+    )
+    return [f"region-{number + 1}" for number in range(region.max() + 1)], region

@@ -1,0 +1,105 @@
+"""What all groups of settings share: their types, and how a wrong value is explained."""
+
+import difflib
+from typing import Annotated, Any, Literal, Self
+
+import pydantic
+import yaml
+from pydantic import BeforeValidator, Field, model_validator
+
+from .._errors import InputError
+
+
+def as_tuple(value: Any) -> Any:
+    return tuple(value) if isinstance(value, list | tuple) else (value,)
+
+
+Names = Annotated[tuple[str, ...], BeforeValidator(as_tuple)]
+Share = Annotated[float, Field(gt=0, le=1)]
+Probability = Annotated[float, Field(ge=0, le=1)]
+Positive = Annotated[float, Field(gt=0)]
+NonNegative = Annotated[float, Field(ge=0)]
+Count = Annotated[int, Field(ge=1)]
+Auto = Literal["auto"]
+Seed = Annotated[int, Field(ge=0, lt=2**32)]
+
+
+class Group(pydantic.BaseModel):
+    """A group of settings: immutable, and checked when it is made."""
+
+    model_config = pydantic.ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, coerce_numbers_to_str=True)
+
+    def __init__(self, /, **values: Any) -> None:
+        try:
+            super().__init__(**values)
+        except pydantic.ValidationError as error:
+            raise InputError(_explain(type(self), error.errors()[0])) from None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _from_name(cls, value: Any) -> Any:
+        return {"name": value} if isinstance(value, str) and "name" in cls.model_fields else value
+
+    def _with(self, **changes: Any) -> Self:
+        return type(self)(**{**dict(self), **changes})
+
+    @classmethod
+    def _prefix(cls) -> str:
+        return ""
+
+    @classmethod
+    def _keys(cls) -> list[str]:
+        return [name for name, field in cls.model_fields.items() if not field.exclude]
+
+    def _yaml(self) -> str:
+        return yaml.safe_dump(self.model_dump(mode="json"), sort_keys=False, allow_unicode=True)
+
+    def _flat(self) -> dict[str, Any]:
+        """Every value as JSON, under its dotted key."""
+        flat: dict[str, Any] = {}
+        for name, value in self.model_dump(mode="json").items():
+            flat |= {f"{name}.{key}": part for key, part in value.items()} if isinstance(value, dict) else {name: value}
+        return flat
+
+
+class Section(Group):
+    """A group whose keys are written under its name."""
+
+    @classmethod
+    def _prefix(cls) -> str:
+        return f"{cls.__name__.lower()}."
+
+
+class Reading(Group):
+    """How to read a file that does not say."""
+
+    missing: Names = ()
+    encoding: str | None = None
+    decimal: Literal["point", "comma"] | None = None
+    day_first: bool | None = None
+    sheet: str | None = None
+
+    @classmethod
+    def _prefix(cls) -> str:
+        return "data."
+
+
+def _explain(group: type[Group], problem: Any) -> str:
+    cause = problem.get("ctx", {}).get("error")
+    if isinstance(cause, InputError):
+        return str(cause)
+    name = str(problem["loc"][0])
+    key = group._prefix() + name
+    if problem["type"] == "extra_forbidden":
+        return unknown_key(key, group._keys())
+    hint = ""
+    if problem["type"].startswith("less_than") and problem["ctx"].get("le", problem["ctx"].get("lt")) == 1:
+        hint = " It is a share: write 0.2 for 20%."
+    return f"{key}={problem['input']!r} is refused: {problem['msg'].replace('Input', 'it', 1)}.{hint}"
+
+
+def unknown_key(key: str, known: list[str]) -> str:
+    parent, dot, name = key.rpartition(".")
+    close = difflib.get_close_matches(name, known, n=1)
+    remedy = f"Did you mean {parent}{dot}{close[0]}?" if close else f"Use one of: {', '.join(known)}."
+    return f"There is no setting {key}. {remedy}"
