@@ -18,9 +18,8 @@ from ._clusters import clustered
 from ._errors import InputError, announce
 from ._evaluation import evaluate, hold_out
 from ._panel import Panel
-from ._report import render
 from ._run import Run, codec
-from ._run.folder import MANIFEST, REPORT, Contents, manifest_for
+from ._run.folder import MANIFEST, Contents, manifest_for
 from ._run.run import run_files
 from ._run.workspace import claim
 from ._settings import Data, Predictor, Settings
@@ -130,7 +129,6 @@ def train_with(
             seconds=time.monotonic() - started,
             identity=identity,
         )
-        files[REPORT] = render(Contents(files))
         if workspace:
             workspace.publish(files)
     return Run(Contents(workspace.folder if workspace else files), settings.predictor.module)

@@ -14,15 +14,17 @@ from ._api import Progress, load_panel, settings_from, source_name
 from ._design import Design
 from ._errors import InputError, announce
 from ._evaluation import hold_out
+from ._evaluation.quality import intervals
 from ._panel import Panel
-from ._report import render
 from ._run import codec
-from ._run.folder import MANIFEST, REPORT, Contents, json_bytes, manifest_for
+from ._run.folder import MANIFEST, json_bytes, manifest_for
 from ._run.workspace import claim
 from ._score import price, score
 from ._settings import Problem, Settings
 from ._table import Source, csv_text
 from ._tracker import Tracker
+
+_DOUBT = ("risk_reduction_low", "risk_reduction_high", "zones_helped", "zones_harmed")
 
 
 def compare(
@@ -83,7 +85,7 @@ def compare_with(
                 "config.yaml": codec.settings_bytes(settings),
             }
             files[MANIFEST] = manifest_for("comparison", files, table=source_name(table))
-            workspace.publish(files | {REPORT: render(Contents(files))})
+            workspace.publish(files)
     return result
 
 
@@ -97,9 +99,12 @@ def _rows(panel: Panel, settings: Settings, methods: Sequence[str], tracker: Tra
         if held is None:
             raise InputError("A comparison needs held-out periods. Give evaluate.folds=2 or more, and two periods.")
         if not rows:
-            rows.append({"method": "none", **figures(held.panel, 0 * held.payout, settings), "seconds": 0.0})
+            nothing = dict.fromkeys(_DOUBT, 0)
+            rows.append({"method": "none", **figures(held.panel, 0 * held.payout, settings), **nothing, "seconds": 0.0})
         seconds = time.perf_counter() - started
-        rows.append({"method": name, **figures(held.panel, held.payout, settings), "seconds": seconds})
+        _, doubt = intervals(held.panel, held.payout, score(held.panel, held.payout, settings), settings, tracker)
+        row = figures(held.panel, held.payout, settings) | {key: doubt[key] for key in _DOUBT}
+        rows.append({"method": name, **row, "seconds": seconds})
     return rows
 
 

@@ -4,9 +4,8 @@ from dataclasses import dataclass, field
 
 import pandas as pd
 
-from ._report import render
 from ._run import codec
-from ._run.folder import MANIFEST, REPORT, Contents, json_bytes, manifest_for
+from ._run.folder import MANIFEST, json_bytes, manifest_for
 from ._run.workspace import Workspace
 from ._settings import Group
 from ._table import csv_text
@@ -36,4 +35,4 @@ def publish(study: Study, options: Group, workspace: Workspace) -> None:
     )
     files["config.yaml"] = codec.settings_bytes(options)
     files[MANIFEST] = manifest_for("study", files)
-    workspace.publish(files | {REPORT: render(Contents(files))})
+    workspace.publish(files)

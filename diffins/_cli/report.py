@@ -9,6 +9,6 @@ from .arguments import Arguments
 
 def run(arguments: Arguments) -> None:
     arguments.refuse_the_rest("report")
-    folder = Path(arguments.paths[0])
-    write_whole(folder / REPORT, render(Contents(folder)))
+    folder = Path(arguments.paths[0]).expanduser()
+    write_whole(folder / REPORT, render(Contents(folder).verified()))
     print(f"Wrote {folder / REPORT}.")

@@ -20,7 +20,7 @@ Figures = tuple[dict[str, Any], dict[str, Any]]  # for each zone, and in total
 
 def quality(panel: Panel, payouts: np.ndarray, result: Score, settings: Settings, tracker: Tracker) -> Figures:
     parts = (
-        _intervals(panel, payouts, result, settings, tracker),
+        intervals(panel, payouts, result, settings, tracker),
         _certainty_equivalent_gain(panel, payouts, result, settings),
         _relative_benefit(panel, result, settings, tracker),
         _basis_risk(panel, payouts, settings),
@@ -33,7 +33,7 @@ def _verdicts(low: np.ndarray, high: np.ndarray) -> np.ndarray:
     return np.select([low > 1e-12, high < -1e-12], ["helps", "harms"], "unclear")
 
 
-def _intervals(panel: Panel, payouts: np.ndarray, result: Score, settings: Settings, tracker: Tracker) -> Figures:
+def intervals(panel: Panel, payouts: np.ndarray, result: Score, settings: Settings, tracker: Tracker) -> Figures:
     """Each resample is priced afresh. Contracts are not retrained, so this is the doubt in the test, not in the fit."""
     resamples = settings.evaluate.resamples
     falls = np.empty((resamples, len(panel.zones) + 1))

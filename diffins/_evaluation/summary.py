@@ -24,12 +24,14 @@ class Results:
     contracts: pd.DataFrame
     held_out: pd.DataFrame
     metrics: dict[str, Any]
+    predicted: np.ndarray  # in sample
 
 
 def evaluate(
     panel: Panel, settings: Settings, design: Design, held: HeldOut | None, notes: list[str], tracker: Tracker = QUIET
 ) -> Results:
-    fitted = score(panel, design.apply(panel.features, panel.site)[1], settings)
+    predicted, payouts = design.apply(panel.features, panel.site)
+    fitted = score(panel, payouts, settings)
     train = totals(panel, fitted, settings)
     if train["capital_rests_on_one_period"] and train["capital"] > 0 and not fitted.price.recovery:
         notes.append(
@@ -60,7 +62,7 @@ def evaluate(
         rows = _held_out_rows(held, unseen, settings.pricing.brokerage is not None)
     columns |= {"exposure": panel.exposure, "periods": panel.observed.any(axis=1).sum(axis=-1)}
     metrics |= {"zones": len(panel.zones), "periods": len(panel.periods), "method": design.details, "notes": notes}
-    return Results(pd.DataFrame(columns | _later_pieces(design.contracts)), rows, metrics)
+    return Results(pd.DataFrame(columns | _later_pieces(design.contracts)), rows, metrics, predicted)
 
 
 def _warnings(design: Design, train: dict[str, Any]) -> list[str]:

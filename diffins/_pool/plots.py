@@ -3,9 +3,10 @@
 from typing import Any
 
 import pandas as pd
-from matplotlib.ticker import EngFormatter, PercentFormatter
+from matplotlib.ticker import PercentFormatter
 
 from .._report.figures import BLUE, GREY, ORANGE, figure, svg
+from .._report.numbers import number
 from .models import COVERS, FAMILIES
 
 _LABELS = {
@@ -26,7 +27,7 @@ def _plot(years: pd.DataFrame, column: str, label: str) -> bytes:
             _draw(axis, years[years["model"] == model], column, f"{model}: {cover}", colour)
         axis.set_title(family, fontsize=10)
         axis.set_xlabel("year")
-        axis.yaxis.set_major_formatter(PercentFormatter(1) if column == "survival" else EngFormatter(sep=""))
+        axis.yaxis.set_major_formatter(PercentFormatter(1) if column == "survival" else lambda y, _: number(y))
         axis.legend(fontsize=8, frameon=False)
     axes[0].set_ylabel(label)
     return svg(plot)

@@ -4,7 +4,6 @@ import os
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
 
 from .._clusters import k_means
 from .._errors import InputError, count
@@ -38,14 +37,14 @@ def _of_table(source: Source, columns: Claims, notes: list[str]) -> Book:
 
 
 def _of_run(run: Run, settings: PoolSettings, notes: list[str]) -> Book:
-    panel, cap = run._panel, run._settings.contract.cap
-    cells = _held_out_cells(run)
+    panel, cap = run._outcomes, run._settings.contract.cap
+    cells = run._held_out_cells
     if cells is None:
         notes.append("The run has no held-out payouts, so the claims are its in-sample ones, which flatter.")
-        cells = (panel.weight, *run._design.apply(panel.features, panel.site))
+        cells = run._training_cells
     else:
         notes.append("The claims are the run's held-out payouts, on each zone's mean exposure.")
-    weight = cells[0] * (panel.exposure > 0)[:, None, None]
+    weight = cells.weight * (panel.exposure > 0)[:, None, None]
     if weight.any(axis=(0, 1)).sum() < 2:
         raise InputError("The run has payouts for only one period. A pool study needs a history: train on more.")
     if np.ptp(panel.period_weight[panel.period_weight > 0]) > 0:
@@ -58,29 +57,15 @@ def _of_run(run: Run, settings: PoolSettings, notes: list[str]) -> Book:
         )
     zones, periods = (np.flatnonzero(weight.any(axis=axes)) for axes in ((1, 2), (0, 1)))
     kept, present = np.ix_(zones, periods), weight.sum(axis=1)
-    predicted, payout = (ratio(np.sum(weight * values, axis=1), present)[kept] for values in cells[1:])
+    predicted, payout = (
+        ratio(np.sum(weight * values, axis=1), present)[kept] for values in (cells.predicted, cells.payout)
+    )
     names = [panel.zones[zone] for zone in zones]
     regions, region = _regions(names, np.where(present[kept] > 0, predicted, np.nan), settings, notes)
     risk, year = np.nonzero(present[kept])
     exposure = panel.exposure[zones][risk]
     money = (exposure * cap, exposure * payout[risk, year])
     return Book(regions, names, panel.times[periods], region[risk], risk, year, *money, steady=True)
-
-
-def _held_out_cells(run: Run) -> tuple[np.ndarray, ...] | None:
-    """Each cell's weight, predicted loss and payout, shaped as the run's panel."""
-    panel, rows = run._panel, run.held_out
-    if rows.empty:
-        return None
-    zone, slot = np.nonzero(panel.observed.any(axis=-1))
-    unit = pd.Index(panel.units).get_indexer(rows["unit"]) if panel.units else np.zeros(len(rows), int)
-    site = pd.Index(panel.sites).get_indexer(rows.get("location", rows["zone"]))
-    places = pd.MultiIndex.from_arrays([panel.site[zone, slot], panel.unit[zone, slot]])
-    place = places.get_indexer(pd.MultiIndex.from_arrays([site, unit]))
-    at = (zone[place], slot[place], pd.Index(panel.periods).get_indexer(rows["period"]))
-    cells = np.zeros((3, *panel.loss.shape))
-    cells[:, *at] = panel.weight[at], rows["predicted_loss"], rows["payout"]
-    return tuple(cells)
 
 
 def _regions(

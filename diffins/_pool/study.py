@@ -88,6 +88,7 @@ def _summary(funds: pd.DataFrame, regions: pd.DataFrame, pool: Pool) -> str:
         f"The median region alone survives {count(pool.years, 'year')} with a chance of "
         f"{regions['survival'].median():.0%}. In each kind of pool, the best chance is that of "
         f"{', '.join(f'model {row.model} ({row.survival:.0%})' for row in best)}. "
+        "Only AA, BB and CC let regions move together as they have in the past. "
         f"Figures are over {pool.paths:,} paths, ± one Monte Carlo error."
     )
 

@@ -1,18 +1,35 @@
-"""report.html."""
+"""report.html: one self-contained page, made from a result's files alone."""
+
+import base64
 
 import jinja2
 
+from .. import __version__
 from .._run.folder import Contents
-from .._table import read_own_csv
-
-_PAGE = """<!doctype html><meta charset="utf-8"><title>diffins run</title>
-{% for part in ("held_out", "train") if metrics[part] %}<h2>{{ part }}</h2><table>
-{% for name, value in metrics[part].items() %}<tr><th>{{ name }}<td>{{ value }}{% endfor %}</table>{% endfor %}
-{% for note in metrics.notes %}<p>{{ note }}{% endfor %}<h2>Contracts</h2>{{ contracts | safe }}"""
+from .numbers import number, percent
 
 
 def render(contents: Contents) -> bytes:
-    tables = (name for name in contents.names if name.endswith(".csv") and name != "held_out.csv")
-    contracts = "".join(read_own_csv(contents.read(name)).head(5000).to_html(index=False) for name in tables)
-    page = jinja2.Environment(autoescape=True).from_string(_PAGE)
-    return page.render(metrics=contents.json("metrics.json"), contracts=contracts).encode()
+    # The pages draw with Matplotlib, which work that writes no report need not wait for.
+    from .run_page import run_page
+    from .table_pages import comparison_page, study_page
+
+    pages = {"run": run_page, "comparison": comparison_page, "study": study_page}
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader(__name__), autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True
+    )
+    environment.filters |= {"number": number, "percent": percent, "image": _image}
+    environment.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "ensure_ascii": False, "allow_nan": False}
+    page = environment.get_template(f"{contents.kind}.html").render(
+        pages[contents.kind](contents),
+        version=__version__,
+        manifest=contents.manifest,
+        metrics=contents.json("metrics.json"),
+        config=contents.read("config.yaml").decode(),
+    )
+    return page.encode()
+
+
+def _image(svg: bytes) -> str:
+    # As an image, a figure can neither restyle the page nor run a script.
+    return "data:image/svg+xml;base64," + base64.b64encode(svg).decode()

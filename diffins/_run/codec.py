@@ -28,9 +28,9 @@ def arrays_bytes(arrays: Arrays) -> bytes:
     return buffer.getvalue()
 
 
-def read_arrays(content: bytes) -> Arrays:
+def read_arrays(content: bytes, without: str = "") -> Arrays:
     with np.load(io.BytesIO(content), allow_pickle=False) as archive:
-        return dict(archive)
+        return {name: archive[name] for name in archive if name != without}
 
 
 def settings_bytes(settings: Group) -> bytes:
@@ -84,10 +84,10 @@ def read_design(kind: str, arrays: Arrays, contracts: pd.DataFrame, settings: Se
         raise InputError("The predictor given is not shaped like the one that was trained. Build it the same way.")
     weights = jax.tree.unflatten(jax.tree.structure(weights), [stored[name] for name in expected])
     index = Index(**{name: arrays[name] for name in _INDEX_ARRAYS}, module=eqx.combine(weights, structure))
-    return Design(index, _read_contracts(contracts, settings.contract.pieces), arrays["zone_of_site"])
+    return Design(index, read_contracts(contracts, settings.contract.pieces), arrays["zone_of_site"])
 
 
-def _read_contracts(table: pd.DataFrame, pieces: int) -> Contracts:
+def read_contracts(table: pd.DataFrame, pieces: int) -> Contracts:
     def numbers(columns: Any) -> np.ndarray:
         return table[columns].to_numpy(dtype=np.float64)
 

@@ -5,7 +5,7 @@ import json
 import os
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 from .. import __version__
 from .._errors import InputError
@@ -28,7 +28,7 @@ def json_bytes(value: Any) -> bytes:
 
 
 def manifest_for(kind: str, files: Mapping[str, bytes], **facts: Any) -> bytes:
-    sums = {name: checksum(name, content) for name, content in files.items() if name != REPORT}
+    sums = {name: checksum(name, content) for name, content in files.items()}
     head = {"format_version": FORMAT_VERSION, "kind": kind, "diffins": __version__}
     return json_bytes({**head, **facts, "files": sums})
 
@@ -107,6 +107,11 @@ class Contents:
         if self.folder and not self.intact(name, content):
             raise self.damaged(name, "was changed after it was written")
         return content
+
+    def verified(self) -> Self:
+        for name in self.names:
+            self.read(name)
+        return self
 
     def json(self, name: str) -> Any:
         return json.loads(self.read(name))

@@ -8,15 +8,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._contracts import Contracts
 from .._design import Design
 from .._errors import InputError, announce
-from .._evaluation import Results
+from .._evaluation import Results, drivers
 from .._neighbours import with_lags
 from .._panel import Panel
 from .._settings import Data, Settings
 from .._table import Source, csv_text, read_features, read_own_csv
 from . import codec
-from .folder import MANIFEST, REPORT, Contents, json_bytes
+from .cells import Cells, held_out_cells
+from .folder import MANIFEST, Contents, json_bytes
 from .paying import payouts
 from .workspace import claim
 
@@ -41,6 +43,7 @@ def run_files(panel: Panel, settings: Settings, design: Design, results: Results
         "labels.json": json_bytes(codec.panel_labels(panel) | {"predictor": codec.module_kind(design.index.module)}),
         "weights.npz": codec.arrays_bytes(codec.design_arrays(design) | for_paying),
         "state.npz": codec.arrays_bytes(design.state),
+        "index.npz": codec.arrays_bytes({"predicted": results.predicted} | drivers(panel, design.index, settings.seed)),
         "panel.npz": codec.arrays_bytes(codec.panel_arrays(panel)),
     }
 
@@ -102,9 +105,8 @@ class Run:
     def save(self, out: str | os.PathLike, *, overwrite: bool = False) -> "Run":
         """Write the run folder, and return the run as stored there."""
         files = {name: self._contents.read(name) for name in self._contents.names}
-        files |= {name: self._contents.unchecked(name) for name in (REPORT, MANIFEST)}
         with claim(out, overwrite) as workspace:
-            workspace.publish(files)
+            workspace.publish(files | {MANIFEST: self._contents.unchecked(MANIFEST)})
         return Run(Contents(workspace.folder), self._custom)
 
     @cached_property
@@ -124,6 +126,26 @@ class Run:
         return codec.read_panel(self._labels, codec.read_arrays(self._contents.read("panel.npz")))
 
     @cached_property
+    def _outcomes(self) -> Panel:
+        """The panel without its features, which are most of its size."""
+        arrays = codec.read_arrays(self._contents.read("panel.npz"), without="features")
+        return codec.read_panel(self._labels, arrays | {"features": np.zeros((*arrays["loss"].shape, 0))})
+
+    @cached_property
+    def _contracts(self) -> Contracts:
+        return codec.read_contracts(self.contracts, self._settings.contract.pieces)
+
+    @property
+    def _training_cells(self) -> Cells:
+        """From stored predictions, so that a run of a user's own predictor needs no code for it."""
+        predicted = codec.read_arrays(self._contents.read("index.npz"))["predicted"]
+        return Cells(self._outcomes.weight, self._outcomes.loss, predicted, self._contracts.payout(predicted))
+
+    @property
+    def _held_out_cells(self) -> Cells | None:
+        return held_out_cells(self._outcomes, self.held_out)
+
+    @cached_property
     def _design(self) -> Design:
         return self._design_with(self.contracts)
 
@@ -133,7 +155,4 @@ class Run:
 
 def load(folder: str | os.PathLike, *, predictor: Any = None) -> Run:
     """Open a run folder. A run of your own Equinox module needs `predictor`, a module of the same shape."""
-    contents = Contents(Path(folder).expanduser(), kind="run")
-    for name in contents.names:
-        contents.read(name)
-    return Run(contents, predictor)
+    return Run(Contents(Path(folder).expanduser(), kind="run").verified(), predictor)

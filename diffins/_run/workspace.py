@@ -16,7 +16,7 @@ import filelock
 from .._errors import InputError, SolveError, listing
 from .._tracker import Arrays
 from .codec import arrays_bytes, read_arrays
-from .folder import MANIFEST, READY, VALIDATION, WORK, Contents, json_bytes, unwritable, write_whole
+from .folder import MANIFEST, READY, REPORT, VALIDATION, WORK, Contents, json_bytes, unwritable, write_whole
 
 _SECONDS_BETWEEN_CHECKPOINTS = 2.0
 _IDENTITY = "identity.json"
@@ -75,7 +75,10 @@ class Workspace:
             self._saved_at = time.monotonic()
 
     def publish(self, files: Mapping[str, bytes]) -> None:
-        """One rename commits the result; readers and the next claim both cope with a crash after it."""
+        """Write a result with its report. One rename commits it; readers and the next claim cope with a crash after."""
+        from .._report import render  # it reads a result as a user's program would, through this package
+
+        files = {**files, REPORT: render(Contents(files))}
         staging = self._work / "staging"
         shutil.rmtree(staging, ignore_errors=True)
         try:
@@ -96,8 +99,14 @@ class Workspace:
         (self._work / _IDENTITY).unlink(missing_ok=True)
         for stale in (*self._work.glob("*.npz"), self.folder / VALIDATION):
             stale.unlink(missing_ok=True)
-        for path in sorted(ready.iterdir(), key=lambda path: path.name == MANIFEST):
-            path.replace(self.folder / path.name)
+        try:
+            for path in sorted(ready.iterdir(), key=lambda path: path.name == MANIFEST):
+                path.replace(self.folder / path.name)
+        except OSError as error:  # as where a spreadsheet holds the old file open
+            raise InputError(
+                f"{self.folder / path.name} cannot be replaced: {error.strerror}. The new result is whole, and the "
+                f"rest of it waits in {ready}. Close that file or free some space, and repeat the command with resume=true."
+            ) from None
         ready.rmdir()
 
 

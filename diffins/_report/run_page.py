@@ -1,0 +1,42 @@
+"""The page of a run."""
+
+from typing import Any
+
+import numpy as np
+
+from .._run import Run, codec
+from .._run.folder import Contents
+from . import run_plots
+from .zone_table import zone_table
+
+_CURVES = 6
+
+
+def run_page(contents: Contents) -> dict[str, Any]:
+    run = Run(contents)
+    panel, table, settings = run._outcomes, run.contracts, run._settings
+    seen, held = run._training_cells, run._held_out_cells
+    contracts = run._contracts
+    prefix = "held_out_" if held else ""
+    before, after, premium = (table[prefix + name].to_numpy(float) for name in ("risk_before", "risk_after", "premium"))
+    fall = np.divide(before - after, np.abs(before), out=0 * before, where=before != 0)
+    ranked = np.argsort(-np.nan_to_num(fall), kind="stable")
+    examples = ranked[np.unique(np.linspace(0, len(ranked) - 1, _CURVES).round().astype(int))]
+    history = codec.read_arrays(contents.read("state.npz")).get("history")
+    drivers = codec.read_arrays(contents.read("index.npz"), without="predicted")
+    plots = {
+        "curves": run_plots.curves(seen, contracts, examples, panel.zones, fall),
+        "net": run_plots.net_loss(panel, held or seen, premium, before, after),
+        "periods": run_plots.by_period(panel, held or seen, premium),
+        "map": None
+        if panel.coordinates is None
+        else run_plots.places(panel, fall, table["payout_frequency"].to_numpy()),
+        "drivers": run_plots.drivers(panel.feature_names, **drivers),
+        "training": None if history is None else run_plots.training(history),
+    }
+    return {
+        "settings": settings,
+        "measure": settings.objective._label,
+        "plots": plots,
+        "zones": zone_table(table, contracts, seen, premium, fall),
+    }

@@ -1,0 +1,128 @@
+"""The figures of a run's page."""
+
+import numpy as np
+from matplotlib.ticker import MaxNLocator, PercentFormatter
+
+from .._contracts import Contracts
+from .._panel import Panel, ratio
+from .._run.cells import Cells
+from .figures import BLUE, GREY, ORANGE, figure, plain, svg
+from .zone_table import outline
+
+_MOST_LABELS, _MOST_BARS = 14, 16
+
+
+def curves(cells: Cells, contracts: Contracts, zones: np.ndarray, names: list[str], fall: np.ndarray) -> bytes:
+    plot, axes = figure(columns=3, rows=-(-len(zones) // 3), height=2.6)
+    for axis in axes[len(zones) :]:
+        axis.set_visible(False)
+    for axis, zone in zip(axes, zones, strict=False):
+        counted = cells.weight[zone] > 0
+        predicted, loss = cells.predicted[zone][counted], cells.loss[zone][counted]
+        axis.plot(predicted, loss, ".", color=GREY, alpha=0.7, label="observed loss", rasterized=len(loss) > 300)
+        if len(loss):
+            corners = outline(contracts.take(np.array([zone])), predicted.min()[None], predicted.max()[None])
+            axis.plot(corners[0][0], corners[1][0], color=BLUE, label="payout")
+        change = "" if np.isnan(fall[zone]) else f": risk {-fall[zone]:+z.0%}"
+        axis.set_title(plain(names[zone], 22) + change, fontsize=10)
+        axis.locator_params(nbins=5)
+    axes[0].legend(frameon=False, fontsize=8)
+    plot.supxlabel("predicted loss", fontsize=10)
+    return svg(plot)
+
+
+def net_loss(panel: Panel, cells: Cells, premium: np.ndarray, before: np.ndarray, after: np.ndarray) -> bytes:
+    plot, (tail, zones) = figure(columns=2, height=3.6)
+    weight = ratio(cells.weight * panel.exposure[:, None, None], cells.weight.sum(axis=(1, 2), keepdims=True))
+    counted = weight > 0
+    net = cells.loss + premium[:, None, None] - cells.payout
+    for values, label, colour in ((cells.loss, "without cover", ORANGE), (net, "with cover, premium paid", BLUE)):
+        mass, edges = np.histogram(values[counted], 400, weights=weight[counted])
+        tail.plot(edges[:-1], np.cumsum(mass[::-1])[::-1] / mass.sum(), color=colour, label=label)
+    tail.set(xlabel="net loss", ylabel="chance of this loss or worse", yscale="log", ylim=(0.005, 1.05))
+    tail.set_yticks([0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 1])
+    tail.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
+    tail.legend(frameon=False)
+    style = {"s": _marker_area(len(before), 25), "linewidths": 0, "alpha": 0.7, "rasterized": len(before) > 300}
+    zones.scatter(before, after, c=np.where(after > before, ORANGE, BLUE), **style)
+    zones.axline((np.nanmean(before),) * 2, slope=1, color="black", linewidth=0.6)
+    zones.set(xlabel="each zone's risk without cover", ylabel="its risk with cover")
+    return svg(plot)
+
+
+def by_period(panel: Panel, cells: Cells, premium: np.ndarray) -> bytes:
+    plot, (axis,) = figure()
+    share = ratio(cells.weight, cells.weight.sum(axis=1, keepdims=True)) * panel.exposure[:, None, None]
+    present = share.sum(axis=(0, 1))
+    loss, payout = (
+        np.einsum("zut,zut->t", share, x) / np.where(present > 0, present, np.nan) for x in (cells.loss, cells.payout)
+    )
+    place, many = np.arange(len(present)), len(present) > 200
+    if many:
+        axis.vlines(place, 0, payout, color=BLUE, label="payout", rasterized=True)
+    else:
+        axis.bar(place, payout, color=BLUE, label="payout")
+    axis.plot(place, loss, ".", color=ORANGE, label="loss", rasterized=many)
+    priced = np.isfinite(premium)
+    mean_premium = np.average(premium[priced], weights=panel.exposure[priced])
+    axis.axhline(mean_premium, color="black", linewidth=0.8, linestyle="--", label="premium")
+    ticks = place[:: -(-len(place) // _MOST_LABELS)]
+    labels = [plain(panel.periods[tick], 14) for tick in ticks]
+    axis.set_xticks(ticks, labels, rotation=30 * (max(map(len, labels)) > 5), fontsize=9)
+    axis.set_ylabel("per unit of exposure")
+    plot.legend(frameon=False, ncols=3, loc="outside upper right")
+    return svg(plot)
+
+
+def places(panel: Panel, fall: np.ndarray, frequency: np.ndarray) -> bytes:
+    assert panel.coordinates is not None
+    lat, lon = panel.coordinates.T
+    lon = lon % 360 if np.ptp(lon % 360) < np.ptp(lon) - 1e-6 else lon  # across the date line
+    plot, axes = figure(columns=2, height=4.2)
+    reach = max(float(np.nanquantile(np.abs(fall), 0.98)), 0.01)
+    layers: tuple[tuple[np.ndarray, str, dict], ...] = (
+        (fall, "fall in risk", {"cmap": "RdBu", "vmin": -reach, "vmax": reach}),
+        (frequency, "share of training periods paid", {"cmap": "viridis"}),
+    )
+    for axis, (values, label, colours) in zip(axes, layers, strict=True):
+        style = {"s": _marker_area(len(lat), 70), "edgecolors": GREY, "linewidths": 0.4 * (len(lat) < 500)}
+        dots = axis.scatter(lon, lat, c=values[panel.zone_of_site], rasterized=len(lat) > 300, **style, **colours)
+        plot.colorbar(
+            dots,
+            location="bottom",
+            label=label,
+            format=PercentFormatter(1),
+            ticks=MaxNLocator(4),
+            shrink=0.8,
+            aspect=35,
+        )
+        axis.set_aspect(1 / max(np.cos(np.radians(lat.mean())), 0.2), "datalim")
+        axis.set(xlabel="longitude", ylabel="latitude")
+    return svg(plot)
+
+
+def _marker_area(points: int, most: float) -> float:
+    return float(np.clip(14_000 / points, 1.0, most))
+
+
+def drivers(
+    names: list[str], importance: np.ndarray, shown: np.ndarray, shifts: np.ndarray, response: np.ndarray
+) -> bytes:
+    order = np.argsort(importance)[-_MOST_BARS:]
+    plot, (bars, lines) = figure(columns=2, height=max(3.0, 0.9 + 0.2 * len(order)))
+    bars.barh(np.arange(len(order)), importance[order], 0.6, color=GREY)
+    bars.set_yticks(np.arange(len(order)), [plain(names[feature], 28) for feature in order], fontsize=9)
+    bars.set_xlabel("typical change in predicted loss when shuffled")
+    bars.locator_params(axis="x", nbins=5)
+    drawn = lines.plot(shifts, response.T)
+    lines.legend(drawn, [plain(names[feature], 28) for feature in shown], frameon=False, fontsize=8)
+    lines.set(xlabel="standard deviations from the site's normal", ylabel="mean predicted loss")
+    return svg(plot)
+
+
+def training(history: np.ndarray) -> bytes:
+    plot, axes = figure(columns=2, height=2.6)
+    for axis, values, label in zip(axes, history.T, ("smoothed objective", "mean premium"), strict=False):
+        axis.plot(np.arange(1, len(values) + 1), values, color=BLUE, marker="o" if len(values) == 1 else None)
+        axis.set(xlabel="step", ylabel=label)
+    return svg(plot)

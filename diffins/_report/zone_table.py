@@ -1,0 +1,65 @@
+"""The data of the searchable zone table, packed so that the page stays small at any size."""
+
+import base64
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._contracts import Contracts
+from .._run.cells import Cells
+
+_MOST_ZONES, _MOST_POINTS, _POINTS_IN_A_ZONE = 15_000, 400_000, 300
+
+
+def outline(contracts: Contracts, low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The corners of each zone's payout between two predicted losses."""
+    corners = np.column_stack([low, contracts.trigger, contracts.knots, contracts.exit, high])
+    corners = np.sort(np.clip(corners, low[:, None], high[:, None]), axis=1)
+    return corners, contracts.payout(corners)
+
+
+def zone_table(
+    table: pd.DataFrame, contracts: Contracts, cells: Cells, premium: np.ndarray, fall: np.ndarray
+) -> dict[str, Any]:
+    """One list for each column. Beyond the limit, the zones of most exposure."""
+    zones = np.sort(np.argsort(-table["exposure"].to_numpy(), kind="stable")[:_MOST_ZONES])
+    table = table.iloc[zones]
+    counted, loss, predicted = (
+        x[zones].reshape(len(zones), -1) for x in (cells.weight > 0, cells.loss, cells.predicted)
+    )
+    counted[~counted.any(axis=1), 0] = True
+
+    def extent(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return values.min(axis=1, where=counted, initial=np.inf), values.max(axis=1, where=counted, initial=-np.inf)
+
+    (left, right), (least, most) = extent(predicted), extent(loss)
+    corners, payouts = outline(contracts.take(zones), left, right)
+    bottom, top = np.minimum(least, 0), np.maximum(most, payouts[:, -1])
+    drawings, room = [], min(_MOST_POINTS // len(zones), _POINTS_IN_A_ZONE)
+    for row, flags in enumerate(counted):
+        by_loss = np.flatnonzero(flags)[np.argsort(loss[row, flags])]
+        shown = by_loss[np.linspace(0, len(by_loss) - 1, min(room, len(by_loss))).round().astype(int)]
+        x = _byte(np.r_[corners[row], predicted[row, shown]], left[row], right[row])
+        y = _byte(np.r_[payouts[row], loss[row, shown]], bottom[row], top[row])
+        drawings.append(base64.b64encode(np.column_stack([x, y]).tobytes()).decode())
+
+    numbers = {"premium": premium[zones], "fall": fall[zones], "largest": payouts[:, -1]}
+    numbers |= {"left": left, "right": right, "bottom": bottom, "top": top}
+    named = {"trigger": "trigger", "exit": "exit", "frequency": "payout_frequency", "quoted": "premium"}
+    named |= {"low": "held_out_risk_reduction_low", "high": "held_out_risk_reduction_high"}
+    numbers |= {key: table[name].to_numpy(float) for key, name in named.items() if name in table}
+    columns: dict[str, list] = {
+        key: [float(f"{value:.3g}") if np.isfinite(value) else None for value in values]
+        for key, values in numbers.items()
+    }
+    verdict = table["held_out_verdict"].fillna("").tolist() if "held_out_verdict" in table else [""] * len(zones)
+    return {
+        "columns": columns | {"zone": table["zone"].tolist(), "verdict": verdict, "drawing": drawings},
+        "corners": corners.shape[1],
+        "thinned": bool(counted.sum(axis=1).max() > room),
+    }
+
+
+def _byte(values: np.ndarray, low: float, high: float) -> np.ndarray:
+    return np.round(255 * (values - low) / ((high - low) or 1.0)).astype(np.uint8)
