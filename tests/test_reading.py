@@ -96,6 +96,7 @@ def test_a_workbook_is_searched_for_its_table(tmp_path):
         ["30/09/2001", "01/09/2002", "02/01/2003"],
         ["9/30/2001", "1/2/2002", "1/1/2003"],
         ["30 Sep 2001", "1 Apr 2002", "1 Dec 2002"],
+        ["1.999", "2.000", "2.001"],
         ["2001/02", "2002/03", "2003/04"],
         ["Spring 2001", "Autumn 2001", "Spring 2002"],
         ["season 8", "season 9", "season 10"],
@@ -104,7 +105,7 @@ def test_a_workbook_is_searched_for_its_table(tmp_path):
 def test_periods_are_put_in_time_order(periods):
     panel, _ = read(CLEAN.assign(period=periods * 4)[::-1])
     assert_clean(panel)
-    assert (np.diff(panel.times) > 0).all()
+    assert (np.diff(panel.times) > 0.2).all()
 
 
 @pytest.mark.parametrize(
@@ -151,6 +152,12 @@ def test_gaps_and_zero_yields_are_counted_aloud(saved):
     panel, notes = read(saved(table.to_csv(index=False)), crop_yield="yield", missing=[-999])
     assert "missing on 4 rows" in notes and "total loss on 1 row" in notes and "No contract for 1 zone" in notes
     assert panel.observed[0, 0].tolist() == [False, True, True] and panel.loss[0, 0, 1] == 1
+
+
+def test_ids_that_look_like_slips_are_kept_and_named():
+    panel, notes = read(CLEAN.replace({"zone": {"NA": "1001", "NO": "Total"}}))
+    assert len(panel.zones) == 4 and "'01001', '1001' differ only" in notes and "'Total' count like" in notes
+    assert read(CLEAN)[1] == ""
 
 
 def test_two_tables_are_joined_and_the_unmatched_are_named(saved):

@@ -1,6 +1,7 @@
 """The command line. Nothing heavy is imported until a command runs."""
 
 import importlib
+import io
 import logging
 import os
 import signal
@@ -40,6 +41,8 @@ def _run(name: str, words: list[str]) -> int:
         print(COMMANDS[name].help(name))
         return 0
     arguments = parse(name, words)
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a console that cannot show a name must not end the command
+        sys.stdout.reconfigure(errors="backslashreplace")
     handler = logging.StreamHandler()
     handler.setFormatter(logging.Formatter("note: %(message)s"))
     logging.getLogger("diffins").addHandler(handler)

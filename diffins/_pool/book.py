@@ -72,5 +72,5 @@ class Book:
         centre = chance @ self.times
         elapsed = self.times - centre[:, None]
         slope = ratio(np.vecdot(chance * elapsed, past), np.vecdot(chance, elapsed**2))
-        ahead = self.times[-1] + np.diff(self.times).min(initial=1.0) * np.arange(1, years + 1)
+        ahead = self.times[-1] + np.median(np.diff(self.times)) * np.arange(1, years + 1)
         return np.maximum(np.vecdot(chance, past) + slope * (ahead[:, None] - centre), 0.0)

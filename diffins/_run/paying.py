@@ -5,7 +5,7 @@ import pandas as pd
 
 from .._design import Design
 from .._errors import count, listing
-from .._table import Rows
+from .._table import Rows, loosely
 
 _FAR_OUTSIDE = 0.5  # of the training range's width, beyond either end
 
@@ -48,8 +48,8 @@ def _check_zones(rows: Rows, site: np.ndarray, sites: list[str], skip_unknown: b
     if (site < 0).any():
         unknown = [rows.zone.names[code] for code in np.unique(rows.zone.codes[site < 0])]
         message = f"the run has no contract for {count(len(unknown), 'zone')}: {listing(unknown)}."
-        loosely = {name.lstrip("0").casefold(): name for name in sites}
-        if twin := next((loosely[key] for name in unknown if (key := name.lstrip("0").casefold()) in loosely), None):
+        twins = {loosely(name): name for name in sites}
+        if twin := next(filter(None, map(twins.get, map(loosely, unknown))), None):
             message += f" It does know {twin!r}: ids are text, so leading zeros and capitals count."
         if not skip_unknown:
             remedy = "Correct the ids, or add skip_unknown=true to leave those payouts empty."

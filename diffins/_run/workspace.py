@@ -105,7 +105,7 @@ class Workspace:
         except OSError as error:  # as where a spreadsheet holds the old file open
             raise InputError(
                 f"{self.folder / path.name} cannot be replaced: {error.strerror}. The new result is whole, and the "
-                f"rest of it waits in {ready}. Close that file or free some space, and repeat the command with resume=true."
+                f"rest waits in {ready}. Close that file or free some space, and run the command again."
             ) from None
         ready.rmdir()
 

@@ -35,6 +35,11 @@ class Labels:
         return np.array(self.names, dtype=object)[self.codes]
 
 
+def loosely(name: str) -> str:
+    """What is left of an id after a spreadsheet or a typist has been at it."""
+    return name.lstrip("0").casefold()
+
+
 def natural_key(text: str) -> tuple:
     """Sorts "zone 2" before "zone 10"."""
     parts = re.split(r"(\d+)", text, flags=re.ASCII)

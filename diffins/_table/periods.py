@@ -13,6 +13,7 @@ from .table import Table
 
 _NUMBER = re.compile(r"-?\d+(\.\d+)?")
 _YEAR = re.compile(r"(?<!\d)(1[6-9]\d\d|2[01]\d\d)(?!\d)")
+_YEAR_WITH_POINT = re.compile(r"(1\.[6-9]|2\.[01])\d\d")  # 2.001, under a point for thousands
 _CLOCK = r"([ T]\d\d?:\d\d.*)?"
 _YEAR_FIRST = re.compile(r"\d{4}([-/.])\d\d?\1\d\d?" + _CLOCK)
 _YEAR_LAST = re.compile(r"(\d\d?)[-/.](\d\d?)[-/.](\d{4}|\d\d)" + _CLOCK)
@@ -42,7 +43,9 @@ def _one_column(table: Table, header: str, day_first: bool | None) -> Labels:
     labels = column_labels(table, header)
     absent = np.array([*(name.casefold() in MISSING for name in labels.names), True])[labels.codes]
     table.refuse(absent, header, "Every row needs its period: fill the cell in, or remove the row.")
-    if pd.api.types.is_float_dtype(table[header]):
+    if all(map(_YEAR_WITH_POINT.fullmatch, labels.names)):
+        texts = [name.replace(".", "") for name in labels.names]
+    elif pd.api.types.is_float_dtype(table[header]):
         texts = labels.names
     else:
         texts = [_plain_number(name) for name in labels.names]

@@ -8,9 +8,11 @@ import numpy as np
 import pandas as pd
 
 from .._errors import count, listing
-from .labels import Labels, read_ids
+from .labels import Labels, loosely, read_ids
 from .periods import read_periods
 from .table import Table
+
+_SUMS = "(grand |sub-?)?totals?"
 
 
 class Ids(NamedTuple):
@@ -80,6 +82,8 @@ def identified(
     units = read_ids(table, unit_headers) if unit_headers else None
     rows = Rows(table, zones, periods, times, units, words=(zone.word, unit.word, period.word))
 
+    notes += _doubts(table, zones, zone.word) + (_doubts(table, units, unit.word) if units else [])
+
     key = cell_key(rows, rows)
     if (repeated := pd.Index(key).duplicated()).any():
         row = int(np.argmax(repeated))
@@ -89,6 +93,17 @@ def identified(
             row,
         )
     return rows, zone_headers + period_headers + unit_headers
+
+
+def _doubts(table: Table, ids: Labels, word: str) -> list[str]:
+    names = pd.Series(ids.names, ids.names, dtype=object).map(loosely)
+    doubts = {
+        "differ only in leading zeros or capitals, and are kept apart. If they are the same, spell them alike": (
+            names[names.duplicated(keep=False)].sort_values()
+        ),
+        f"count like any other {word}. If those rows are sums, remove them": names[names.str.fullmatch(_SUMS)],
+    }
+    return [f"{table.name}: the {word}s {listing(found.index)} {text}." for text, found in doubts.items() if len(found)]
 
 
 def cell_key(rows: Rows, like: Rows) -> np.ndarray:

@@ -1,0 +1,60 @@
+"""The folders under format_1 were written by the first release. They never change, and must always open.
+
+Their data are synthetic. Their reports are left out for size, and are written again here.
+"""
+
+import json
+import shutil
+from pathlib import Path
+
+import pandas as pd
+import pytest
+
+import diffins
+
+FROZEN = Path(__file__).parent / "format_1"
+
+
+@pytest.fixture
+def folder(tmp_path):
+    return shutil.copytree(FROZEN / "regional", tmp_path / "run")
+
+
+@pytest.mark.parametrize("name", ["regional", "mlp_clusters", "linear_lags", "strike"])
+def test_a_format_1_run_opens_whole_and_pays_as_it_did(cli, name):
+    run = diffins.load(shutil.copytree(FROZEN / name, name))
+    expected = pd.read_csv(
+        FROZEN / f"{name}_payouts.csv", dtype={"zone": str, "period": str, "location": str}, keep_default_na=False
+    )
+    assert expected.payout.any()
+    pd.testing.assert_frame_equal(run.pay(FROZEN / "weather.csv"), expected, rtol=1e-12, atol=1e-14)
+    assert len(run.contracts) == run.metrics["zones"] and len(run.held_out) == 4 * 16
+    assert cli("report", name).returncode == 0 and "<h2>Zones" in Path(name, "report.html").read_text()
+    assert cli("train", "--config", f"{name}/config.yaml", "--cfg").returncode == 0
+    assert run.save("copy").metrics == run.metrics
+
+
+def test_a_format_1_run_still_validates_and_pools(folder):
+    assert diffins.validate(folder)["recompute_error"] < 1e-9
+    assert len(diffins.pool(folder, pool={"paths": 100})["regions"]) == 4
+
+
+@pytest.mark.parametrize("name", ["run.json", "weights.npz", "contracts.csv", "config.yaml", "panel.npz"])
+@pytest.mark.parametrize("harm", [lambda path: path.write_bytes(path.read_bytes()[:-30]), Path.unlink])
+def test_a_damaged_run_gets_one_clear_error(cli, folder, name, harm):
+    harm(folder / name)
+    for command in (["pay", folder, FROZEN / "weather.csv"], ["report", folder], ["pool", folder]):
+        result = cli(*command)
+        assert result.returncode == 2 and name in result.stderr and len(result.stderr.splitlines()) == 1
+
+
+def test_a_newer_format_asks_for_an_upgrade_and_is_left_alone(cli, folder):
+    manifest = json.loads((folder / "run.json").read_text()) | {"format_version": 99}
+    (folder / "run.json").write_text(json.dumps(manifest))
+    for command in (
+        ["pay", folder, FROZEN / "weather.csv"],
+        ["validate", folder],
+        ["train", f"out={folder}", "resume=true"],
+    ):
+        assert "Upgrade diffins" in cli(*command).stderr
+    assert json.loads((folder / "run.json").read_text()) == manifest
