@@ -3,6 +3,7 @@
 import numpy as np
 
 _PERIODS_FOR_A_SLOPE = 5  # through fewer, a line explains the bad years away
+_ROUNDING = 1e-10  # a yield on its trend has no loss
 _FLOOR = 0.1  # of the mean yield; an extrapolated line must not reach zero
 
 
@@ -17,7 +18,8 @@ def shortfall(yields: np.ndarray, times: np.ndarray, weights: np.ndarray) -> np.
         total = weights.sum(axis=1, keepdims=True)
         zone_yields = np.sum(weights * yields, axis=1, keepdims=True) / np.where(total > 0, total, 1.0)
         own = np.where(weights.any(axis=-1, keepdims=True), own, trend(zone_yields, times, total))
-    return np.where(own > 0, np.clip(1 - yields / np.where(own > 0, own, 1.0), 0.0, 1.0), 0.0)
+    loss = np.minimum(1 - yields / np.where(own > 0, own, 1.0), 1.0)
+    return np.where((own > 0) & (loss > _ROUNDING), loss, 0.0)
 
 
 def trend(yields: np.ndarray, times: np.ndarray, weights: np.ndarray) -> np.ndarray:

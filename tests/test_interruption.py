@@ -50,7 +50,8 @@ def test_a_stopped_run_resumes_to_the_same_result(cli, table, saved_run, number,
     assert results("run") == results(saved_run.folder) and not Path("run/unfinished").exists()
 
 
-def test_resuming_within_a_fit_repeats_no_step(table, tmp_path, monkeypatch):
+@pytest.mark.parametrize("resume", [True, False])
+def test_starting_again_within_a_fit_repeats_no_step(table, tmp_path, monkeypatch, resume):
     settings = {"data": COLUMNS, "evaluate": NO_FOLDS, "predictor": "linear"}
     whole, steps, save = diffins.train(table, **settings, out=tmp_path / "whole"), [], workspace.Workspace.save
 
@@ -63,8 +64,11 @@ def test_resuming_within_a_fit_repeats_no_step(table, tmp_path, monkeypatch):
     monkeypatch.setattr(workspace.Workspace, "save", crashing)
     with pytest.raises(Crash):
         diffins.train(table, **settings, out=tmp_path / "run")
-    resumed = diffins.train(table, **settings, out=tmp_path / "run", resume=True)
+    resumed = diffins.train(table, **settings, out=tmp_path / "run", resume=resume)
     assert results(resumed.folder) == results(whole.folder) and steps == list(range(20, 201, 20))
+    (resumed.folder / "weights.npz").write_bytes(b"x")
+    with pytest.raises(diffins.InputError, match="damaged: weights.npz"):
+        diffins.train(table, **settings, out=resumed.folder, resume=True)
 
 
 @pytest.mark.parametrize("fault", [Crash(), OSError(errno.ENOSPC, "No space left on device")], ids=["crash", "full"])

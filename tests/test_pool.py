@@ -100,6 +100,15 @@ def test_bad_claims_are_refused(change, message):
         diffins.pool(change(claims_table()))
 
 
+def test_the_horizon_is_in_years_whatever_the_periods():
+    table = claims_table()
+    halves = table.assign(liability=table.liability / 2, indemnity=table.indemnity / 2)
+    seasons = pd.concat(halves.assign(year=name + halves.year.astype(str)) for name in ("Kharif ", "Rabi "))
+    pd.testing.assert_frame_equal(study(seasons, paths=100)[0], study(table, paths=100)[0])
+    fits = study(table[table.year % 2 == 1], paths=100)[1]["fits"]
+    assert fits.last_liability[0] == pytest.approx(4 * (1000 + 10 * (29 + 30)))
+
+
 def test_thin_claims_are_handled_aloud(caplog):
     table = claims_table()
     table.loc[table.region == "r0", "indemnity"] = 0

@@ -67,6 +67,9 @@ FORMS = {
     "percents": dressed(loss="{:.1%}").to_csv(index=False),
     "title and empty rows": "Losses by zone, 2001 on\n,,,,\n\n" + CSV.replace("\n", "\r\n\r\n") + ",,,,\n",
     "stray spaces": CSV.replace(",", " , ").replace("\n", " \n"),
+    "spaces after quotes": CLEAN.to_csv(index=False, quoting=1).replace('",', '" ,').replace('"\n', '" \n'),
+    "money": dressed(acres="${:,}").to_csv(index=False),
+    "footer": CSV + "Made up,,,,\n\nSource: none, 2004\n",
     "capitals": CLEAN.rename(columns=str.upper).to_csv(index=False),
     "shuffled": CLEAN.sample(frac=1, random_state=0).iloc[:, ::-1].to_csv(index=False),
 }
@@ -99,6 +102,8 @@ def test_a_workbook_is_searched_for_its_table(tmp_path):
         ["1.999", "2.000", "2.001"],
         ["2001/02", "2002/03", "2003/04"],
         ["Spring 2001", "Autumn 2001", "Spring 2002"],
+        ["Oct-97", "Apr-98", "Oct-98"],
+        ["Rabi 01", "Kharif 02", "Rabi 02"],
         ["season 8", "season 9", "season 10"],
     ],
 )
@@ -114,6 +119,9 @@ def test_periods_are_put_in_time_order(periods):
         (CSV.replace("São Tomé", "Київ").encode("cp1251"), "row 11.*data.encoding", {"encoding": "cp1251"}),
         (dressed(period="01/02/{}").to_csv(index=False), "row 2.*data.day_first", {"day_first": True}),
         ('zone,period,loss,rain,acres\na,1,0,5,"1,200"\na,2,1,6,7\n', "row 2.*data.decimal", {"decimal": "point"}),
+        ("zone\tperiod\tloss\train\tacres\na\t1\t0\t5\t36.601\n", "row 2.*data.decimal", {"decimal": "comma"}),
+        ("zone,period,loss,rain,acres\na,1,0,5,36.600\na,2,1,6,950\n", "row 2.*data.decimal", {"decimal": "comma"}),
+        (CSV.replace("1007.25", "-"), "row 3.*zero or a gap", {"missing": ["-"]}),
         (CSV.replace("1007.25", "-999"), r"row 3.*data.missing=\[-999\]", {"missing": [-999]}),
         (CSV.replace("1007.25", "trace"), "row 3.*'trace'", {"missing": ["trace"]}),
     ],
@@ -129,6 +137,15 @@ def test_what_is_ambiguous_is_asked(saved, content, message, remedy):
     [
         (CSV + "NO,2001,0.1,5,5\n", "row 14: zone 'NO', period '2001' is already on row 8"),
         (CSV.replace("1007.25", "inf"), "row 3"),
+        (CLEAN.assign(period=["98/99", "99/00", "00/01"] * 4).to_csv(index=False), "row 4.*century"),
+        (CLEAN.assign(period=[98, 99, 0] * 4).to_csv(index=False), "row 4.*century"),
+        (
+            CLEAN.assign(period=CLEAN.period.astype(str) + "-10-" + (13 + CLEAN.index // 3).astype(str)).to_csv(),
+            "of their own",
+        ),
+        (CLEAN.assign(**{"Data Item": ["GRAIN"] * 11 + ["SILAGE"]}).to_csv(), "row 13.*Keep one item"),
+        (CSV.replace(",35\n", ",$35\n").replace(",800\n", ",800 €\n"), "one currency"),
+        (CSV.replace("NO,2001", "Dry years follow\nNO,2001"), "row 8.*1 cells"),
         (CSV.replace("1007.25", "1e999"), "row 3.*infinity"),
         (CSV.replace(",35\n", ",-35\n"), "row 5.*negative"),
         (CLEAN.assign(loss=100 * CLEAN.loss).to_csv(index=False), "row 3.*divide percentages by 100"),
@@ -152,6 +169,30 @@ def test_gaps_and_zero_yields_are_counted_aloud(saved):
     panel, notes = read(saved(table.to_csv(index=False)), crop_yield="yield", missing=[-999])
     assert "missing on 4 rows" in notes and "total loss on 1 row" in notes and "No contract for 1 zone" in notes
     assert panel.observed[0, 0].tolist() == [False, True, True] and panel.loss[0, 0, 1] == 1
+
+
+def test_a_marker_can_hold_for_one_column_and_strays_are_named(table):
+    table = table.rename(columns={"loss": "yield"}).assign(acres=1, rain=np.arange(len(table)) % 50)
+    table["yield"] = 100.0 + np.arange(len(table))
+    table.loc[[1, 2], "yield"], table.loc[3, "rain"] = [0, 9999], -99
+    _, notes = read(table, crop_yield="yield")
+    assert all(f"'data.missing=[{marker}]'" in notes for marker in ("yield:0", "yield:9999", "rain:-99"))
+    panel, notes = read(table, crop_yield="yield", missing=["yield:0", "Yield:9999", "rain:-99"])
+    assert np.flatnonzero(~panel.observed).tolist() == [1, 2, 3] and "far from" not in notes
+
+
+def test_a_workbook_shows_its_padded_ids_and_holds_both_tables(tmp_path):
+    path, numbered = tmp_path / "book.xlsx", CLEAN.assign(zone=[1001] * 3 + list(CLEAN.zone[3:]))
+    with pd.ExcelWriter(path) as book:
+        numbered.drop(columns="rain").to_excel(book, sheet_name="losses", index=False)
+        CLEAN[["zone", "period", "rain"]].to_excel(book, sheet_name="weather", index=False)
+        for row in (2, 3, 4):
+            book.sheets["losses"].cell(row, 1).number_format = "00000"
+        book.sheets["weather"].cell(16, 1, "Source: made up")
+    assert_clean(read(path, path)[0])
+    CLEAN.assign(rain=[True, *CLEAN.rain[1:]]).to_excel(path)
+    with pytest.raises(diffins.InputError, match="row 2.*'True'"):
+        read(path)
 
 
 def test_ids_that_look_like_slips_are_kept_and_named():

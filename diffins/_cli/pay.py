@@ -30,9 +30,10 @@ def run(arguments: Arguments) -> None:
         raise InputError(f"out={out}: payouts are written as CSV. Give a name that ends in .csv.")
     if out.exists() and not overwrite and not _holds_payouts(out):
         raise InputError(f"{out} exists and does not hold payouts. Choose another out=, or add overwrite=true.")
+    verb = "Replaced" if out.exists() else "Wrote"
     write_whole(out, content)
     paid = int((payouts["payout"] > 0).sum())
-    print(f"Wrote {out}: {paid:,} of {len(payouts):,} rows are paid.")
+    print(f"{verb} {out}: {paid:,} of {len(payouts):,} rows are paid.")
 
 
 def _holds_payouts(path: Path) -> bool:

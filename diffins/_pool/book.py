@@ -33,7 +33,7 @@ class Series:
 
 @dataclass(frozen=True)
 class Book:
-    """One entry for each region, risk and year with a liability. A risk is what can be ceded: a crop, or a zone."""
+    """Rows with a liability, each of a region, a risk and a year. A risk is what can be ceded: a crop, or a zone."""
 
     regions: list[str]
     risks: list[str]
@@ -72,5 +72,6 @@ class Book:
         centre = chance @ self.times
         elapsed = self.times - centre[:, None]
         slope = ratio(np.vecdot(chance * elapsed, past), np.vecdot(chance, elapsed**2))
-        ahead = self.times[-1] + np.median(np.diff(self.times)) * np.arange(1, years + 1)
+        in_years = self.times[0] >= 1600 and self.times[-1] < 2200  # else one step of the table's clock is a year
+        ahead = self.times[-1] + (1.0 if in_years else np.median(np.diff(self.times))) * np.arange(1, years + 1)
         return np.maximum(np.vecdot(chance, past) + slope * (ahead[:, None] - centre), 0.0)

@@ -32,8 +32,17 @@ def book_of(source: Source | Run, settings: PoolSettings, notes: list[str]) -> B
 def _of_table(source: Source, columns: Claims, notes: list[str]) -> Book:
     rows = read_claims(source, columns, notes)
     risk = rows.unit or rows.zone
-    codes = (rows.zone.codes, risk.codes, rows.period.codes)
-    return Book(rows.zone.names, risk.names, rows.times, *codes, rows.roles["liability"], rows.roles["indemnity"])
+    times, year = rows.times, np.arange(len(rows.times))
+    if np.median(np.diff(times)) < 0.75:
+        times, year = np.unique(np.floor(times), return_inverse=True)
+        if len(times) < 2:
+            raise rows.origin.error("all its periods lie in one year. Give at least two years.")
+        notes.append(
+            f"{rows.origin.name}: its {len(year):,} periods are summed into {len(times)} calendar years. "
+            "Leave out a first or last year that is not whole, as it would bend the trend in liabilities."
+        )
+    codes = (rows.zone.codes, risk.codes, year[rows.period.codes])
+    return Book(rows.zone.names, risk.names, times, *codes, rows.roles["liability"], rows.roles["indemnity"])
 
 
 def _of_run(run: Run, settings: PoolSettings, notes: list[str]) -> Book:

@@ -88,6 +88,8 @@ def _summary(funds: pd.DataFrame, regions: pd.DataFrame, pool: Pool) -> str:
         f"The median region alone survives {count(pool.years, 'year')} with a chance of "
         f"{regions['survival'].median():.0%}. In each kind of pool, the best chance is that of "
         f"{', '.join(f'model {row.model} ({row.survival:.0%})' for row in best)}. "
+        "Models 1 to 3 pool all claims, and the others only a layer of them. Reinsurance costs brokerage, and follows "
+        "the combined loss ratio, which can miss what single layers pay. "
         "Only AA, BB and CC let regions move together as they have in the past. "
         f"Figures are over {pool.paths:,} paths, ± one Monte Carlo error."
     )

@@ -32,21 +32,20 @@ class Workspace:
 
     def begin(self, identity: dict[str, Any]) -> bool:
         """Record what is being computed. True if the folder already holds just that, finished."""
-        record = self._work / _IDENTITY
+        record, earlier = self._work / _IDENTITY, {}
         if record.exists():
-            try:
+            with suppress(ValueError):
                 earlier = json.loads(record.read_bytes())
-            except ValueError:
-                earlier = {}
             if earlier != identity and (self._resume or not self._overwrite):
                 raise self._mismatch("an unfinished run", earlier, identity)
         elif self._resume and (self.folder / MANIFEST).exists():
-            earlier = Contents(self.folder).manifest.get("identity", {})
-            if earlier == identity:
+            finished = Contents(self.folder)
+            if (earlier := finished.manifest.get("identity", {})) == identity:
+                finished.verified()
                 return True
             if not self._overwrite:
                 raise self._mismatch("a finished run", earlier, identity)
-        if not self._resume:
+        if earlier != identity or (self._overwrite and not self._resume):
             for checkpoint in self._work.glob("*.npz"):
                 checkpoint.unlink()
         write_whole(record, json_bytes(identity))

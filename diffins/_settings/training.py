@@ -39,6 +39,7 @@ class Data(Reading):
     neighbours: Count | None = None
     weather_zone: Names = ()
     weather_period: Names = ()
+    weather_sheet: str | None = None
 
     @model_validator(mode="after")
     def _one_outcome(self) -> Self:

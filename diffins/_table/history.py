@@ -11,10 +11,9 @@ from .._settings import Data
 from .features import choose_features
 from .files import Source, open_table
 from .numbers import read_numbers
+from .plausibility import check_outcomes, refuse_mixed_statistics, refuse_staggered_dates, strays
 from .rows import Ids, Rows, cell_key, identified
 from .table import Table
-
-_MOST_LOSS_RATE, _LEAST_LOSS_RATE = 1.5, -5.0  # beyond these a "rate" is a percentage or an amount
 
 
 def read_history(source: Source, weather: Source | None, data: Data, cap: float, notes: list[str]) -> Rows:
@@ -25,23 +24,35 @@ def read_history(source: Source, weather: Source | None, data: Data, cap: float,
     if data.coordinates:
         named |= {axis: (name, "data.coordinates") for axis, name in zip(("lat", "lon"), data.coordinates, strict=True)}
 
-    table = open_table(source, [*data.zone, *data.period, named["outcome"][0]], data, notes)
-    rows, keys = _keyed(table, data, data.zone, data.period, notes, need_unit=True)
+    expected = [*data.zone, *data.period, named["outcome"][0], *(data.features if weather is None else ())]
+    table = open_table(source, expected, data, notes)
+    refuse_mixed_statistics(
+        table, [table.find(name, None) for name in (*data.zone, data.unit) if name and table.has(name)]
+    )
+    rows, keys = _keyed(table, data, data.zone, data.period, notes, "data.", need_unit=True)
     if weather is None:
         rows = _with_values(rows, keys, named, data, notes, with_features=True)
     else:
         here = {role: pair for role, pair in named.items() if role == "outcome" or table.has(pair[0])}
-        other, other_keys = _weather_rows(weather, data, notes)
+        other, other_keys = _weather_rows(weather, data._with(sheet=data.weather_sheet), notes, "data.weather_")
+        used = [*keys, *(table.find(*pair) for pair in here.values())]
+        if unused := [header for name in data.features for header in table.matching(name) if header not in used]:
+            notes.append(f"{table.name}: features come from the second table alone, so not from {listing(unused)}.")
         there = {role: pair for role, pair in named.items() if role not in here}
         other = _with_values(other, other_keys, there, data, notes, with_features=True)
         rows = _joined(_with_values(rows, keys, here, data, notes, with_features=False), other, notes)
-    _check_outcomes(rows, table.find(*named["outcome"]), data, cap, notes)
-    return _complete(rows, notes)
+    outcome = table.find(*named["outcome"])
+    check_outcomes(rows, outcome, data, cap, notes)
+    rows = _complete(rows, notes)
+    refuse_staggered_dates(rows)
+    measured = dict(zip(rows.feature_names, rows.features.T, strict=True))
+    notes += strays(rows, measured | ({outcome: rows.roles["outcome"]} if data.crop_yield else {}))
+    return rows
 
 
 def read_features(source: Source, data: Data, names: Sequence[str], notes: list[str]) -> Rows:
     """Every row of a table of new periods, with the features that a run was trained on."""
-    rows, _ = _weather_rows(source, data, notes)
+    rows, _ = _weather_rows(source, data, notes, "data.")
     table = rows.origin
     if lacking := [name for name in names if not table.has(name)]:
         raise table.error(f"it lacks {listing(lacking, 30)}, which the run's index needs. Add each as a column.")
@@ -49,20 +60,20 @@ def read_features(source: Source, data: Data, names: Sequence[str], notes: list[
     return replace(rows, feature_names=list(names), features=features)
 
 
-def _weather_rows(source: Source, data: Data, notes: list[str]) -> tuple[Rows, list[str]]:
-    table = open_table(source, [*data.zone, *data.period, *data.weather_zone, *data.weather_period], data, notes)
+def _weather_rows(source: Source, data: Data, notes: list[str], prefix: str) -> tuple[Rows, list[str]]:
+    ids = [*data.zone, *data.period, *data.weather_zone, *data.weather_period]
+    table = open_table(source, [*ids, *data.features], data, notes)
 
     def choose(own: tuple[str, ...], usual: tuple[str, ...]) -> tuple[str, ...]:
         return own if own and (all(map(table.has, own)) or not all(map(table.has, usual))) else usual
 
     zone, period = choose(data.weather_zone, data.zone), choose(data.weather_period, data.period)
-    return _keyed(table, data, zone, period, notes, need_unit=False)
+    return _keyed(table, data, zone, period, notes, prefix, need_unit=False)
 
 
 def _keyed(
-    table: Table, data: Data, zone: Sequence[str], period: Sequence[str], notes: list[str], need_unit: bool
+    table: Table, data: Data, zone: Sequence[str], period: Sequence[str], notes: list[str], prefix: str, need_unit: bool
 ) -> tuple[Rows, list[str]]:
-    prefix = "data." if need_unit else "data.weather_"
     unit = [data.unit] if data.unit and (need_unit or table.has(data.unit)) else []
     if data.clusters and unit and tuple(zone) == ("zone",) and not table.has("zone"):
         zone, unit = unit, []  # the locations to be clustered stand in for the zones
@@ -102,24 +113,6 @@ def _joined(outcomes: Rows, weather: Rows, notes: list[str]) -> Rows:
     roles = outcomes.roles | {role: values[match] for role, values in weather.roles.items()}
     joined = replace(outcomes, feature_names=weather.feature_names, features=weather.features[match], roles=roles)
     return joined.take(match >= 0)
-
-
-def _check_outcomes(rows: Rows, header: str, data: Data, cap: float, notes: list[str]) -> None:
-    table, outcome = rows.origin, rows.roles["outcome"]
-    if data.crop_yield:
-        table.refuse(outcome < 0, header, "A yield cannot be negative. If it marks a gap, list it in data.missing.")
-        if (outcome == 0).any():
-            notes.append(
-                f"{table.name}: a yield of 0 counts as a total loss on {rows.places(outcome == 0)}. "
-                "If 0 marks a gap, add 'data.missing=[0]'."
-            )
-    elif cap <= 1:
-        table.refuse(
-            (outcome > _MOST_LOSS_RATE) | (outcome < _LEAST_LOSS_RATE),
-            header,
-            f"Under contract.cap={cap:g} a loss is a rate, so divide percentages by 100. For money, set "
-            "contract.cap and pricing.max_premium in money too; for yields, use data.crop_yield.",
-        )
 
 
 def _complete(rows: Rows, notes: list[str]) -> Rows:

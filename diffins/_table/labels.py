@@ -83,7 +83,9 @@ def read_ids(table: Table, headers: Sequence[str]) -> Labels:
     )
     if len(parts) == 1:
         return parts[0]
-    is_fips = [header_key(header) for header in headers] == list(_ANSI_DIGITS)
+    kinds = [header_key(header).replace("_", " ").replace(".", " ") for header in headers]
+    if is_fips := sorted(kinds) == sorted(_ANSI_DIGITS):
+        parts = [parts[kinds.index(kind)] for kind in _ANSI_DIGITS]
     codes, combined = combinations(parts)
 
     def spell(combination: np.ndarray) -> str:

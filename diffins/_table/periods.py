@@ -7,12 +7,15 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from .._errors import listing
 from .labels import Labels, column_labels, combinations, natural_key, relabel
 from .numbers import MISSING
 from .table import Table
 
 _NUMBER = re.compile(r"-?\d+(\.\d+)?")
 _YEAR = re.compile(r"(?<!\d)(1[6-9]\d\d|2[01]\d\d)(?!\d)")
+_SHORT_YEAR = re.compile(r"(?<![\d.])\d\d(?![\d.])")
+_CENTURY = "Its century is unknown. Write years with four digits."
 _YEAR_WITH_POINT = re.compile(r"(1\.[6-9]|2\.[01])\d\d")  # 2.001, under a point for thousands
 _CLOCK = r"([ T]\d\d?:\d\d.*)?"
 _YEAR_FIRST = re.compile(r"\d{4}([-/.])\d\d?\1\d\d?" + _CLOCK)
@@ -25,10 +28,17 @@ _PLACE_IN_YEAR = {
 }
 
 
-def read_periods(table: Table, headers: Sequence[str], day_first: bool | None) -> tuple[Labels, np.ndarray]:
+def read_periods(
+    table: Table, headers: Sequence[str], day_first: bool | None, notes: list[str]
+) -> tuple[Labels, np.ndarray]:
     """The periods in time order, and the time of each, which a yield trend is fitted against."""
     parts = [_one_column(table, header, day_first) for header in headers]
     if len(parts) == 1:
+        if len(names := parts[0].names) > 1 and not all(_NUMBER.fullmatch(name) or _year(name) for name in names):
+            notes.append(
+                f"{table.name}: the periods lack four-digit years, and are taken in this order: {listing(names, 5)}. "
+                "If that is not their order in time, number them."
+            )
         return parts[0], _times(parts[0].names)
     codes, combined = combinations(parts)
     names = ["-".join(p.names[code] for p, code in zip(parts, row, strict=True)) for row in combined]
@@ -37,6 +47,10 @@ def read_periods(table: Table, headers: Sequence[str], day_first: bool | None) -
     order = np.argsort(combined[:, lead], kind="stable")
     times = _spread_ties(_times(parts[lead].names)[combined[order, lead]])
     return relabel(codes, names, [names[position] for position in order]), times
+
+
+def are_dates(names: Sequence[str]) -> bool:
+    return all(map(_YEAR_FIRST.fullmatch, names))
 
 
 def _one_column(table: Table, header: str, day_first: bool | None) -> Labels:
@@ -56,8 +70,30 @@ def _one_column(table: Table, header: str, day_first: bool | None) -> Labels:
         texts = _iso_dates(table, header, labels, day_first)
     spelling: dict[str, str] = {}
     texts = [spelling.setdefault(text.casefold(), text) for text in texts]
-    order = (lambda text: (float(text), text)) if is_number.all() else _label_order
+    short = _short_years(texts)
+    if short and _wraps(np.array(list(short.values()))):
+        table.refuse(np.array([short[text] == min(short.values()) for text in texts])[labels.codes], header, _CENTURY)
+
+    def order(text: str) -> tuple:
+        if is_number.all():
+            return float(text), text
+        place = next((_PLACE_IN_YEAR[word] for word in _words(text) if word in _PLACE_IN_YEAR), 0)
+        return _year(text) or short.get(text, 0), place, natural_key(text)
+
     return relabel(labels.codes, texts, sorted(set(texts), key=order))
+
+
+def _short_years(texts: Sequence[str]) -> dict[str, int]:
+    """Each label's year, where all could be years of two digits, as in FY98 or 98/99."""
+    found = [re.fullmatch(r"\d", text) or _SHORT_YEAR.search(text) for text in texts]
+    if not all(found) or any(map(_year, texts)):
+        return {}
+    return {text: int(match[0]) for text, match in zip(texts, found, strict=True) if match}
+
+
+def _wraps(years: np.ndarray) -> bool:
+    """Whether the years lie far closer together across the turn of a century than within one."""
+    return bool(np.diff(np.unique(years)).max(initial=0) > 3 * (years.min() + 100 - years.max()) + 10)
 
 
 def _plain_number(text: str) -> str:
@@ -82,7 +118,7 @@ def _iso_dates(table: Table, header: str, labels: Labels, day_first: bool | None
             remedy = "Day and month could be either way round. Set data.day_first=true or false."
             table.refuse(unsure[labels.codes], header, remedy)
     short_year = np.array([_is_date(name) and not re.search(r"\d{4}", name) for name in labels.names])
-    table.refuse(short_year[labels.codes], header, "Its century is unknown. Write years with four digits.")
+    table.refuse(short_year[labels.codes], header, _CENTURY)
 
     def parse(name: str, match: re.Match | None) -> pd.Timestamp:
         if match:
@@ -113,19 +149,16 @@ def _year(text: str) -> int | None:
     return int(found[0]) if found else None
 
 
-def _label_order(text: str) -> tuple:
-    place = next((_PLACE_IN_YEAR[word] for word in _words(text) if word in _PLACE_IN_YEAR), 0)
-    return _year(text) or 0, place, natural_key(text)
-
-
 def _times(names: list[str]) -> np.ndarray:
     if all(map(_NUMBER.fullmatch, names)):
         return np.array([float(name) for name in names])
-    if all(map(_YEAR_FIRST.fullmatch, names)):
+    if are_dates(names):
         dates = pd.to_datetime(names, format="ISO8601")
         return np.asarray(dates.year + (dates.month - 1) / 12 + (dates.day - 1) / 372)
     if all(map(_year, names)):
         return _spread_ties(np.array([_year(name) for name in names], dtype=float))
+    if short := _short_years(names):
+        return _spread_ties(np.array(list(short.values()), dtype=float))
     return np.arange(len(names), dtype=float)
 
 

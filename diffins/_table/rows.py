@@ -12,7 +12,7 @@ from .labels import Labels, loosely, read_ids
 from .periods import read_periods
 from .table import Table
 
-_SUMS = "(grand |sub-?)?totals?"
+_SUMS = r".*\b(sub)?totals?\b.*|all( \w+)?"
 
 
 class Ids(NamedTuple):
@@ -78,7 +78,7 @@ def identified(
         table, zones = table.take(~partial), zones.take(~partial)
         if partial.all():
             raise table.error(f"no row has all of {listing(zone_headers)}. Check {zone.setting}.")
-    periods, times = read_periods(table, period_headers, day_first)
+    periods, times = read_periods(table, period_headers, day_first, notes)
     units = read_ids(table, unit_headers) if unit_headers else None
     rows = Rows(table, zones, periods, times, units, words=(zone.word, unit.word, period.word))
 
@@ -87,9 +87,14 @@ def identified(
     key = cell_key(rows, rows)
     if (repeated := pd.Index(key).duplicated()).any():
         row = int(np.argmax(repeated))
+        twin = int(np.argmax(key == key[row]))
+        differing = [
+            header for header in table.headers if str(table[header].iloc[row]) != str(table[header].iloc[twin])
+        ]
+        apart = f" The two differ in {listing(differing, 4)}." if differing else ""
         raise table.error(
-            f"{rows.describe(row)} is already on row {table.row_numbers[np.argmax(key == key[row])]}. Remove "
-            f"the repeat, or name the column that tells the rows apart in {period.setting} or {unit.setting}.",
+            f"{rows.describe(row)} is already on row {table.row_numbers[twin]}.{apart} Remove one, or if both belong, "
+            f"name the column that tells them apart in {period.setting} or {unit.setting}.",
             row,
         )
     return rows, zone_headers + period_headers + unit_headers
