@@ -7,7 +7,7 @@ __version__ = "0.1.0"
 
 # Names load on first use, so that the command line answers without importing JAX.
 _HOMES = {
-    "._api": ("train",),
+    "._train": ("train",),
     "._comparison": ("compare",),
     "._indemnity": ("cheapest_indemnity",),
     "._lp": ("LPLayer",),
@@ -35,7 +35,6 @@ __all__ = [*(name for names in _HOMES.values() for name in names), *_MODULES]
 if TYPE_CHECKING:
     from . import losses as losses
     from . import measures as measures
-    from ._api import train as train
     from ._comparison import compare as compare
     from ._errors import DiffinsError as DiffinsError
     from ._errors import InputError as InputError
@@ -56,6 +55,7 @@ if TYPE_CHECKING:
     from ._settings import Pricing as Pricing
     from ._sweep import sweep as sweep
     from ._synthetic import synthetic_portfolio as synthetic_portfolio
+    from ._train import train as train
     from ._validation import validate as validate
 
 

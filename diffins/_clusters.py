@@ -6,8 +6,9 @@ from dataclasses import replace
 import numpy as np
 from scipy.cluster.vq import kmeans2
 
+from ._arithmetic import ratio
 from ._errors import InputError
-from ._panel import Panel, ratio
+from ._panel import Panel
 
 _RESTARTS = 10
 

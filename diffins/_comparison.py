@@ -10,19 +10,19 @@ import numpy as np
 import pandas as pd
 
 from . import _devices, _methods, measures
-from ._api import Progress, load_panel, settings_from, source_name
 from ._design import Design
 from ._errors import InputError, announce
 from ._evaluation import hold_out
 from ._evaluation.quality import intervals
+from ._loading import load_panel, settings_from
 from ._panel import Panel
 from ._run import codec
 from ._run.folder import MANIFEST, json_bytes, manifest_for
 from ._run.workspace import claim
 from ._score import price, score
-from ._settings import Problem, Settings
-from ._table import Source, csv_text
-from ._tracker import Tracker
+from ._settings import Problem, Settings, idle_settings
+from ._table import Source, csv_text, source_name
+from ._tracker import Progress, Tracker
 
 _DOUBT = ("risk_reduction_low", "risk_reduction_high", "zones_helped", "zones_harmed")
 
@@ -62,6 +62,11 @@ def compare_with(
         if settings.contract.pieces > 1 and "strike" in methods:
             methods.remove("strike")
             notes.append("The strike method is left out, as it makes single ramps.")
+        if not methods:
+            raise InputError(f"No method is left to compare. {notes[-1]} Add one to compare.methods.")
+        notes += idle_settings([settings._with(method=settings.method._with(name=name)) for name in methods])
+        if settings.compare.match_cost:
+            notes.append("Under compare.match_cost no premium is capped: the strike method's cost is the one limit.")
         sample = panel.sample_zones(settings.compare.lp_cells, settings.seed) if "lp" in methods else panel
         rounds = [(panel, settings, methods)]
         if len(sample.zones) < len(panel.zones):

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ._panel import ratio
+from ._arithmetic import ratio
 
 
 @dataclass(frozen=True)

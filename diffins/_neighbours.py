@@ -6,7 +6,8 @@ import numpy as np
 from scipy import sparse
 from scipy.spatial import KDTree
 
-from ._panel import LAG_SUFFIX, ratio
+from ._arithmetic import ratio
+from ._panel import LAG_SUFFIX
 from ._table import Rows
 
 

@@ -8,15 +8,11 @@ from typing import Any
 import numpy as np
 
 from . import measures
+from ._arithmetic import ratio
 from ._errors import InputError
 from ._trend import shortfall
 
 LAG_SUFFIX = " (neighbours)"
-
-
-def ratio(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
-    """`top / bottom`, and 0 where `bottom` is 0."""
-    return top / np.where(bottom != 0, bottom, np.inf)
 
 
 @dataclass(frozen=True)

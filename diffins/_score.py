@@ -5,9 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from . import measures
+from ._arithmetic import ratio
 from ._contracts import Contracts
 from ._errors import InputError
-from ._panel import Panel, ratio
+from ._panel import Panel
 from ._settings import Objective, Pricing, Problem
 
 

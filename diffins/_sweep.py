@@ -10,17 +10,17 @@ import numpy as np
 import pandas as pd
 
 from . import _devices
-from ._api import Progress, load_panel, settings_from, source_name
 from ._errors import InputError, announce
 from ._evaluation import hold_out_each
 from ._evaluation.summary import REINSURANCE, totals
+from ._loading import load_panel, settings_from
 from ._methods.learned import together
 from ._run.workspace import claim
 from ._score import score
-from ._settings import Settings
+from ._settings import Settings, idle_settings
 from ._study import Part, Study, publish
-from ._table import Source
-from ._tracker import Tracker
+from ._table import Source, source_name
+from ._tracker import Progress, Tracker
 
 TRACED = (
     *("pricing.max_premium", "pricing.budget", "pricing.cost_of_capital", "pricing.capital_tail", "pricing.loading"),
@@ -57,6 +57,7 @@ def sweep_with(
     _refuse_untraced(settings, grid)
     points = [dict(zip(grid, values, strict=True)) for values in itertools.product(*grid.values())]
     problems, notes = [_at(settings, point) for point in points], list[str]()
+    notes += dict.fromkeys(note for problem in problems for note in idle_settings([problem]))
     _devices.start(settings.compute)
     with nullcontext() if out is None else claim(out, overwrite, kind="study") as workspace:
         panel, settings = load_panel(table, weather, settings, notes)
@@ -91,6 +92,7 @@ def _refuse_untraced(settings: Settings, grid: Mapping[str, Sequence[float]]) ->
         "predictor.bags": settings.predictor.bags > 1,
         "predictor.l1=auto": settings.predictor.l1 == "auto",
         "frequency limits": settings.contract._limits_frequency,
+        "seeds under data.clusters": "seed" in grid and settings.data.clusters is not None,
         "several hosts": settings.compute.coordinator is not None,
         "compute.stream": settings.compute.stream,
     }

@@ -7,6 +7,7 @@ from typing import Protocol
 import numpy as np
 
 Arrays = dict[str, np.ndarray]
+Progress = Callable[[str, int, int], None]  # a label, steps done, and steps in all
 
 
 class Store(Protocol):
@@ -20,7 +21,7 @@ class Tracker:
     """Labels each training loop of a run. The default tracker shows nothing and keeps nothing."""
 
     label: str = ""
-    on_progress: Callable[[str, int, int], None] | None = None
+    on_progress: Progress | None = None
     store: Store | None = None
 
     def within(self, part: str) -> "Tracker":

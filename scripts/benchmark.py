@@ -24,15 +24,16 @@ import numpy as np
 
 import diffins
 from diffins import _devices, _methods
-from diffins._api import load_panel
-from diffins._learner import loop, placement, settle
+from diffins._learner import loop, placement
 from diffins._learner.setup import set_up
+from diffins._loading import load_panel
 from diffins._panel import Panel
 from diffins._pool import cession
 from diffins._pool.sources import book_of
 from diffins._predictors import initial_index
 from diffins._score import score_contracts
 from diffins._settings import PoolSettings, Settings
+from diffins._settle import settle
 
 FREE = Settings(predictor="given", contract={"pooling": 0})
 PEER_SECONDS = 60.0

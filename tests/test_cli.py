@@ -6,6 +6,7 @@ import pytest
 import yaml
 from helpers import OVERRIDES
 
+import diffins
 from diffins._cli.config import CONF
 from diffins._cli.usage import COMMANDS
 
@@ -91,3 +92,32 @@ import diffins
 diffins.train(synthetic={"zones": 12, "periods": 30}, evaluate={"folds": 0})
 print("hydra" in sys.modules, {key for key in before if jax.config.values[key] != before[key]})"""
     assert python("-c", script).stdout == "False set()\n"
+
+
+@pytest.mark.parametrize(
+    ("word", "note"),
+    [
+        ("pricing.loading=2", "pricing=loading"),
+        ("objective.threshold=0.1", "objective=shortfall"),
+        ("predictor=mlp", "method=joint"),
+    ],
+)
+def test_a_setting_without_effect_gets_a_note(cli, word, note):
+    small = ["train", "synthetic.zones=3", "synthetic.periods=12", "method=strike", "evaluate.folds=0"]
+    assert f"has no effect here: it needs {note}" in cli(*small, word).stderr
+    assert "no effect" not in cli(*small, "pricing=loading", "pricing.loading=2").stderr
+
+
+def test_a_multirun_labels_each_job_with_its_own_values(cli):
+    small = ["synthetic.zones=3", "synthetic.periods=12", "method=strike", "evaluate.folds=0"]
+    assert cli("train", "-m", *small, "pricing=glob(*)", "seed=shuffle(1,2,3)", "out=jobs").returncode == 0
+    rows = pd.read_csv("jobs/sweep.csv")
+    used = [diffins.load(f"jobs/{folder}")._settings for folder in rows.folder]
+    assert len(rows) == 6 and [(each.pricing.name, each.seed) for each in used] == list(
+        zip(rows.pricing, rows.seed, strict=True)
+    )
+
+
+def test_a_comparison_of_nothing_is_refused(cli):
+    result = cli("compare", "compare.methods=[lp]", "objective=evar")
+    assert result.returncode == 2 and "No method is left" in result.stderr

@@ -108,7 +108,7 @@ def test_mars_scores_candidates_as_the_exact_scorer_does(saved_run, objective):
     design = mars.design_from(panel, problem, index, coefficients)
     exact = score(panel, design.apply(panel.features, panel.site)[1], problem)
     value = jax.jit(mars_objective.exact_objective, static_argnums=0)(setup.form, setup.inputs, coefficients)
-    assert value * (1 if objective == "shortfall" else setup.units.money) == pytest.approx(exact.objective, rel=1e-4)
+    assert value * (1 if objective == "shortfall" else setup.scales.money) == pytest.approx(exact.objective, rel=1e-4)
     assert exact.risk_reduction > 0
 
 

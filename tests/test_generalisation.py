@@ -102,6 +102,16 @@ def test_a_perfect_index_has_a_relative_benefit_near_one():
     assert 0.2 < benefit[0] < 0.85 < benefit[1] < 1.1
 
 
+def test_the_perfect_index_keeps_the_frequency_limit():
+    table = given_table().assign(predicted=lambda rows: rows.loss)
+    run = diffins.train(table, predictor="given", contract={"max_frequency": 0.05}, evaluate={"folds": 2})
+    held = run.metrics["held_out"]
+    possible = (held["objective_uninsured"] - held["objective"]) / held["relative_insurance_benefit"]
+    # Two periods of 40 may pay, so a zone's eight worst can at best become its third to tenth worst.
+    ranked = np.sort(table.loss.to_numpy().reshape(6, 40))
+    assert 0 < possible <= np.mean(ranked[:, -8:]) - np.mean(ranked[:, -10:-2])
+
+
 def test_the_uncertainty_loading_is_the_bootstrap_error_of_the_mean_payout():
     table = given_table()
     run = diffins.train(

@@ -59,3 +59,13 @@ def test_ruin_under_crra_names_the_place_and_the_remedy(table):
     table.loc[33, "loss"] = 1.0
     with pytest.raises(diffins.InputError, match="'synthetic-02' in period '4'.*objective.wealth=1"):
         diffins.train(table, data=COLUMNS, objective={"name": "utility", "wealth": 1})
+
+
+@pytest.mark.parametrize(
+    ("objective", "common_ramp"), [({"name": "shortfall"}, 0.021), ({"name": "var", "across": "max"}, 0.063)]
+)
+def test_pooled_contracts_beat_the_best_common_ramp(data_folder, objective, common_ramp):
+    # The ramps' falls are from a grid over one slope and trigger for all zones.
+    table = data_folder / "hundred_zones.parquet"
+    run = diffins.train(table, predictor="given", objective=objective, evaluate=NO_FOLDS)
+    assert run.metrics["train"]["risk_reduction"] > common_ramp

@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import diffins
-from diffins._api import load_panel
+from diffins._loading import load_panel
 from diffins._settings import Settings
 from diffins._table import csv_text, read_own_csv
 

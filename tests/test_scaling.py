@@ -46,7 +46,7 @@ print(json.dumps([[
 def test_nothing_the_size_of_the_zones_crosses_devices(python):
     script = """
 import numpy as np
-from diffins._api import load_panel
+from diffins._loading import load_panel
 from diffins._learner import loop, setup
 from diffins._predictors import initial_index
 from diffins._settings import Settings

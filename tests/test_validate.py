@@ -1,6 +1,7 @@
 import json
 import shutil
 
+import numpy as np
 import pandas as pd
 import pytest
 from helpers import COLUMNS, NO_FOLDS
@@ -53,3 +54,11 @@ def test_ties_are_said_to_make_the_gradient_non_unique(table):
     tied = table.assign(loss=table.loss.round(1), index=(table.loss + 0.02 * table.heat_mid).round(1))
     report = diffins.validate(diffins.train(tied, predictor="given", data={"features": "index"}, evaluate=NO_FOLDS))
     assert not report["gradient_unique"] and report["passed"]
+
+
+def test_a_minimax_in_which_small_zones_hedge_the_rest_still_meets_the_lp():
+    table = diffins.synthetic_portfolio(6, 30, seed=11)
+    table = table[np.random.default_rng(11).random(len(table)) > 0.15]
+    settings = {"objective": {"across": "max"}, "pricing": {"max_premium": 0.1}, "evaluate": {"folds": 0}}
+    report = diffins.validate(diffins.train(table, data=COLUMNS, method="two_stage", **settings))
+    assert report["surrogate_gap"] < 1e-3 and report["gain_over_lp"] > 0

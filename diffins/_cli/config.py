@@ -7,6 +7,7 @@ from typing import Any
 import yaml
 from hydra import compose, initialize_config_dir
 from hydra.core.config_store import ConfigStore
+from hydra.core.global_hydra import GlobalHydra
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.errors import HydraException, MissingConfigException
 from omegaconf import DictConfig, OmegaConf
@@ -53,13 +54,16 @@ def take_grid(arguments: Arguments, as_words: bool = False) -> dict[str, list[An
     """Take the overrides that have several values out of `arguments`."""
     grid = {}
     for word in list(arguments.overrides):
-        (override,) = OverridesParser.create().parse_overrides([_checked(word, Settings())])
+        with initialize_config_dir(str(CONF), version_base="1.3"):  # glob(*) asks Hydra what a group holds
+            parser = OverridesParser.create(GlobalHydra.instance().config_loader())
+        (override,) = parser.parse_overrides([_checked(word, Settings())])
         if override.is_sweep_override():
             if not override.is_discrete_sweep():
                 raise InputError(f"{word} is not a list of values. Write a,b,c or range(start,stop,step).")
-            grid[override.key_or_group] = list(
-                override.sweep_string_iterator() if as_words else override.sweep_iterator()
-            )
+            values = list(override.sweep_string_iterator() if as_words else override.sweep_iterator())
+            if not values:
+                raise InputError(f"{word} gives no values. List them as a,b,c.")
+            grid[override.key_or_group] = values
             arguments.overrides.remove(word)
     return grid
 

@@ -41,7 +41,9 @@ def multirun(arguments: Arguments, overwrite: bool, resume: bool) -> int:
         raise InputError(f"{absent[0]} does not exist. Check the path.")
 
     quiet = ["hydra.output_subdir=null", "hydra/job_logging=none", "hydra/hydra_logging=none", "hydra.job.chdir=false"]
-    words = ["diffins", "-m", *prepare(arguments), f"hydra.sweep.dir={quoted(str(out))}", *quiet]
+    # Hydra gets the very values listed here, since shuffle() would give it others.
+    listed = replace(fixed, overrides=[*fixed.overrides, *(f"{key}={','.join(words)}" for key, words in grid.items())])
+    words = ["diffins", "-m", *prepare(listed), f"hydra.sweep.dir={quoted(str(out))}", *quiet]
     work = partial(_job, paths, overwrite, resume)
 
     @hydra.main(str(CONF), "config", version_base="1.3")
@@ -54,8 +56,8 @@ def multirun(arguments: Arguments, overwrite: bool, resume: bool) -> int:
 
 
 def _job(paths: list[str], overwrite: bool, resume: bool, config: DictConfig) -> None:
-    from .._api import train_with
     from .._devices import use_default_cache
+    from .._train import train_with
 
     settings, folder = typed(config), Path(HydraConfig.get().runtime.output_dir)
     use_default_cache(settings.compute)
@@ -89,8 +91,10 @@ def _collect(out: Path, points: list[dict[str, Any]]) -> int:
     if len(failures) == len(rows):
         raise InputError(f"Every job failed. The first, {failures[0]}")
     table = pd.DataFrame(rows)
-    # Risks under different objectives or tails are not on one scale, but their falls are.
-    one_scale = not any(key.startswith(("objective", "data", "experiment")) for key in points[0])
+    # Risks under different objectives, or of different periods, are not on one scale, but their falls are.
+    one_scale = not any(
+        key.startswith(("objective", "data", "experiment", "evaluate", "synthetic")) for key in points[0]
+    )
     part = "held_out" if "held_out_objective" in table else "train"
     table = table.sort_values(
         f"{part}_{'objective' if one_scale else 'risk_reduction'}", ascending=one_scale, kind="stable"
@@ -99,4 +103,6 @@ def _collect(out: Path, points: list[dict[str, Any]]) -> int:
     print("Best first, by held-out risk:" if part == "held_out" else "Ranked in sample only, which flatters:")
     show_table(table[["folder", *points[0], *table.filter(regex=f"^{part}_")]])
     print(*failures, f"\nWrote {out}: sweep.csv, and a run folder for each job.", sep="\n")
+    if (out / str(len(points))).exists():
+        print(f"The folders from {len(points)} on are left from an earlier sweep, and are not in the table.")
     return 1 if failures else 0

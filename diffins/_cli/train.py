@@ -20,7 +20,7 @@ def run(arguments: Arguments) -> int | None:
         show_settings(settings)
         return None
     from .. import _devices
-    from .._api import train_with
+    from .._train import train_with
     from .console import new_folder, progress
 
     _devices.use_default_cache(settings.compute)
@@ -42,20 +42,22 @@ def _latest_unfinished() -> Path:
     return unfinished[-1].parent.parent
 
 
+def _change(figures: dict[str, Any]) -> str:
+    return f"{'falls' if figures['risk_reduction'] >= 0 else 'RISES'} by {abs(figures['risk_reduction']):.1%}"
+
+
 def summary(metrics: dict[str, Any], settings: Settings) -> str:
     held, fitted = metrics["held_out"], metrics["train"]
     measure = settings.objective._label
     if held:
-        change = "falls" if held["risk_reduction"] >= 0 else "RISES"
         lines = [
-            f"Held-out {measure} {change} by {abs(held['risk_reduction']):.1%} "
-            f"(in sample it falls by {fitted['risk_reduction']:.1%}).",
+            f"Held-out {measure} {_change(held)} (in sample it {_change(fitted)}).",
             f"Held-out fall, 95% interval: {held['risk_reduction_low']:.1%} to {held['risk_reduction_high']:.1%}.",
             f"Zones clearly helped: {held['zones_helped']:,}; clearly harmed: {held['zones_harmed']:,}; "
             f"unclear: {held['zones_unclear']:,}.",
         ]
     else:
-        lines = [f"No held-out figure. In sample, {measure} falls by {fitted['risk_reduction']:.1%}, which flatters."]
+        lines = [f"No held-out figure. In sample, {measure} {_change(fitted)}, which flatters."]
     parts = {"held out": held, "in sample": fitted} if held else {"in sample": fitted}
     rows = {
         "risk without cover": ("objective_uninsured", ".5g"),
@@ -75,6 +77,6 @@ def summary(metrics: dict[str, Any], settings: Settings) -> str:
         f"{metrics['zones']:,} zones, {metrics['periods']:,} periods".ljust(26) + "".join(f"{p:>12}" for p in parts),
     ]
     for label, (key, style) in rows.items():
-        if cells := [format(part[key], style) for part in parts.values() if key in part]:
+        if cells := [format(part[key], style) for part in parts.values() if part.get(key) is not None]:
             lines.append(f"{label:<26}" + "".join(f"{cell:>12}" for cell in cells))
     return "\n".join(lines)

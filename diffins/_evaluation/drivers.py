@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from .._panel import Panel, ratio
+from .._arithmetic import ratio
+from .._panel import Panel
 from .._predictors import Index
 
 _CELLS, _CURVES = 10_000, 6

@@ -7,9 +7,10 @@ import numpy as np
 import pandas as pd
 
 from .. import measures
+from .._arithmetic import ratio
 from .._bootstrap import resampled
 from .._learner import fit_on_predictions
-from .._panel import Panel, ratio
+from .._panel import Panel
 from .._score import Score, fall, score, score_contracts
 from .._settings import Settings
 from .._tracker import Tracker
@@ -76,12 +77,15 @@ def _certainty_equivalent_gain(panel: Panel, payouts: np.ndarray, result: Score,
 def _relative_benefit(panel: Panel, result: Score, settings: Settings, tracker: Tracker) -> Figures:
     """The fall in risk as a share of that under an index equal to the loss, with the same prices and limits."""
     panel = replace(panel, layer=None)  # the perfect index buys its own
-    plain = settings._with(contract={"cap": settings.contract.cap, "pooling": 0}, optimizer={"steps": 200})
+    contract = settings.contract._with(pooling=0, min_frequency=0)  # a least frequency could only hold it back
+    # Mean CVaR on a perfect index settles quickly. The other objectives need their usual steps.
+    plain = settings._with(contract=contract, optimizer={"steps": 200} if settings.objective._is_mean_cvar else {})
     contracts = fit_on_predictions(panel, plain, panel.loss, tracker.within("perfect index"))
     perfect = score_contracts(panel, settings, contracts, panel.loss)
     possible = np.maximum(perfect.risk_before - perfect.risk_after, 0.0)
     whole = perfect.objective_before - perfect.objective
-    share = (result.objective_before - result.objective) / whole if whole > 0 else 0.0
+    gain = result.objective_before - result.objective
+    share = gain / whole if whole > 0 else None if gain else 0.0
     key = "relative_insurance_benefit"
     return {key: ratio(result.risk_before - result.risk_after, possible)}, {key: share}
 

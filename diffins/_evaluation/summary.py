@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._arithmetic import ratio
 from .._contracts import Contracts
 from .._design import Design
-from .._panel import Panel, ratio
+from .._panel import Panel
 from .._score import Score, score
 from .._settings import Settings
 from .._tracker import QUIET, Tracker
@@ -38,7 +39,7 @@ def evaluate(
             f"The capital figure rests on one period: a tail of {settings.pricing.capital_tail:g} is no wider "
             f"than the worst of these {np.count_nonzero(panel.portfolio_weight)}."
         )
-    notes += _warnings(design, train)
+    notes += _warnings(design, train, settings)
     columns = {"zone": panel.zones, **_terms(design.contracts), **_zone_figures(fitted)}
     metrics: dict[str, Any] = {"held_out": None, "train": train}
     rows = pd.DataFrame(columns=_HELD_OUT_COLUMNS)
@@ -65,12 +66,19 @@ def evaluate(
     return Results(pd.DataFrame(columns | _later_pieces(design.contracts)), rows, metrics, predicted)
 
 
-def _warnings(design: Design, train: dict[str, Any]) -> list[str]:
+def _warnings(design: Design, train: dict[str, Any], settings: Settings) -> list[str]:
     kept = design.details.get("share_of_cover_kept", 1.0)
     if kept == 0:
         return ["The index has no skill: on inner folds it predicts losses no better than chance, so nothing is sold."]
     if kept < 0.5:
         return [f"The index has no skill, or little, in most zones on the inner folds, so cover is cut to {kept:.0%}."]
+    if not design.contracts.slope.any() and 0 not in (settings.pricing.max_premium, settings.pricing.budget):
+        return [
+            "Nothing is sold: no contract was found that beats no insurance, even in sample. The cover may cost more "
+            "than it is worth; contract.pooling=0 or a lower optimizer.learning_rate searches further."
+        ]
+    if design.details.get("skill_unproven"):
+        return ["The history is too short to tell the index's skill from chance. Cover is sold regardless, so beware."]
     return ["Even in sample these contracts do worse than no insurance."] * (train["risk_reduction"] < 0)
 
 

@@ -1,6 +1,5 @@
 """The gradient learner: one training loop for every predictor, objective and contract form."""
 
 from .fit import fit_contracts, fit_each, fit_least_squares, fit_on_predictions, fit_predictor
-from .settle import settle
 
-__all__ = ["fit_contracts", "fit_each", "fit_least_squares", "fit_on_predictions", "fit_predictor", "settle"]
+__all__ = ["fit_contracts", "fit_each", "fit_least_squares", "fit_on_predictions", "fit_predictor"]

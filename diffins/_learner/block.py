@@ -117,8 +117,12 @@ def block_loss(
     premium_price = jax.lax.stop_gradient(limit_price(zone_prices.premium, premium, dials.max_premium))
     totals = Totals(portfolio(charged), portfolio(credited) if form.surrogate else 0.0, 0.0)
 
+    # In a minimax, a zone with no emphasis may still hedge the rest. Were its premium cap weighted by emphasis alone,
+    # its multiplier would grow huge, and crush all cover once that zone became the worst.
+    limit_weight = zone_prices.emphasis + zones.share if form.minimax else zone_prices.emphasis
     loss = (
-        zone_prices.emphasis @ (risk + premium_price * premium)
+        zone_prices.emphasis @ risk
+        + limit_weight @ (premium_price * premium)
         + prices.budget * (zones.share @ premium)
         + jnp.sum(prices.period * totals.charged + prices.credit * totals.credited)
         + dials.pooling * (zone_prices.emphasis * zones.spread) @ jnp.sum(own.shape**2, axis=-1)

@@ -10,12 +10,12 @@ from .._contracts import Contracts
 from .._design import Design
 from .._panel import Panel
 from .._predictors import Index, given_index
-from .._score import score_contracts
+from .._score import score
 from .._settings import Problem
+from .._settle import settle
 from .._tracker import QUIET, Tracker
 from .block import L1_WIDTH, split_trigger
 from .loop import as_arrays, run, run_together
-from .settle import settle
 from .setup import STARTS, Setup, set_up
 from .standardise import single
 from .state import State
@@ -62,27 +62,39 @@ def fit_each(
     surrogate: bool = False,
 ) -> list[Design]:
     """`fit_contracts` for problems that differ only in traced settings, trained side by side."""
-    # Free contracts have local minima, which few zones do not average out. There, more starts cost little.
-    free = problems[0].contract.pooling == 0 and problems[0].optimizer.steps == "auto"
-    restart = free and not joint and not surrogate and panel.loss.size <= _RESTART_CELLS
-    attempts = []
-    for number, start in enumerate(STARTS if restart else STARTS[:1]):
+
+    def attempt(number: int) -> list[Design]:
         setups: list[Setup] = []
         for problem, index in zip(problems, indexes, strict=True):
-            setup = set_up(panel, problem, index, joint, surrogate, start)
+            setup = set_up(panel, problem, index, joint, surrogate, STARTS[number])
             setups.append(_sharing_panel(setup, setups[0]) if setups else setup)
         own = tracker.within(f"restart {number}") if number else tracker
         if len(setups) == 1:
             ends = [_run(setup, problem, own)]
         else:
             ends = run_together(setup.form, [each.inputs for each in setups], [each.state for each in setups], own)
-        attempts.append([_design(panel, *parts) for parts in zip(problems, indexes, setups, ends, strict=True)])
+        return [_design(panel, *parts) for parts in zip(problems, indexes, setups, ends, strict=True)]
 
     def best(problem: Problem, designs: Sequence[Design]) -> Design:
-        predicted = designs[0].index.predict(panel.features, panel.site)
-        return min(designs, key=lambda design: score_contracts(panel, problem, design.contracts, predicted).objective)
+        return min(designs, key=lambda d: score(panel, d.apply(panel.features, panel.site)[1], problem).objective)
 
-    return list(map(best, problems, zip(*attempts, strict=True))) if restart else attempts[0]
+    first = attempt(0)
+    again = [not surrogate and _worth_restarts(panel, *pair, joint) for pair in zip(problems, first, strict=True)]
+    rivals = zip(first, *(attempt(number) for number in range(1, len(STARTS)) if any(again)), strict=True)
+    return [
+        best(problem, designs) if wanted else designs[0]
+        for problem, designs, wanted in zip(problems, rivals, again, strict=True)
+    ]
+
+
+def _worth_restarts(panel: Panel, problem: Problem, design: Design, joint: bool) -> bool:
+    if problem.optimizer.steps != "auto":
+        return False
+    # Free contracts have local minima, which few zones do not average out. There, more starts cost little.
+    if problem.contract.pooling == 0 and not joint and panel.loss.size <= _RESTART_CELLS:
+        return True
+    # No cover is itself a local minimum, and the objectives other than mean CVaR can fall into it.
+    return not problem.objective._is_mean_cvar and not design.contracts.slope.any()
 
 
 def _sharing_panel(setup: Setup, first: Setup) -> Setup:
@@ -109,10 +121,10 @@ def _design(panel: Panel, problem: Problem, index: Index, setup: Setup, end: tup
     shape, base = (state.shared.shape + state.own.shape).reshape(-1, len(state.shared.shape))[:zones], np.zeros(zones)
     if setup.form.flat_sums:
         shape[:, 0], base = split_trigger(shape[:, 0], setup.inputs.zones.lowest.ravel()[:zones])
-    contracts = setup.units.contracts(shape, base, problem.contract.cap)
+    contracts = setup.scales.contracts(shape, base, problem.contract.cap)
     contracts = settle(panel, problem, contracts, index.predict(panel.features, panel.site), setup.form.surrogate)
     history = history * np.array(
-        [1 if problem.objective.name == "shortfall" else setup.units.money, setup.units.money, 1], np.float32
+        [1 if problem.objective.name == "shortfall" else setup.scales.money, setup.scales.money, 1], np.float32
     )
     return Design(index, contracts, panel.zone_of_site, {"steps": len(history)}, as_arrays(state, history))
 
@@ -123,4 +135,4 @@ def smoothed_gradient(panel: Panel, problem: Problem, index: Index, smoothing: f
     inputs = setup.inputs._replace(dials=setup.inputs.dials._replace(last_smoothing=np.float32(smoothing)))
     state, _ = run(setup.form, inputs, setup.state, QUIET)
     in_index = np.asarray(index_gradient(setup.form, inputs, state)).reshape(-1, *panel.loss.shape[1:])
-    return in_index[: len(panel.zones)] * setup.units.money / setup.units.stretch[:, None, None]
+    return in_index[: len(panel.zones)] * setup.scales.money / setup.scales.stretch[:, None, None]

@@ -13,9 +13,10 @@ from .._devices import devices
 from .._errors import InputError
 from .._panel import Panel
 from .._predictors import Index
+from .._scales import Scales
 from .._score import zone_risk
 from .._settings import Problem
-from .standardise import Units, block_layout, in_blocks, single, standardise, zones_in_blocks
+from .standardise import block_layout, in_blocks, single, standardise, zones_in_blocks
 from .state import Dials, Form, Inputs, Own, Prices, Shared, State, ZonePrices, Zones
 from .step import ADAM, LOG_RANGE
 
@@ -39,7 +40,7 @@ class Setup:
     form: Form
     inputs: Inputs
     state: State
-    units: Units
+    scales: Scales
 
 
 def _exacting(problem: Problem) -> bool:
@@ -47,7 +48,7 @@ def _exacting(problem: Problem) -> bool:
     return problem.contract.pooling == 0 or problem.objective.across != "mean"
 
 
-def _steps(panel: Panel, problem: Problem, joint: bool) -> int:
+def _steps(panel: Panel, problem: Problem, joint: bool, surrogate: bool) -> int:
     if problem.optimizer.steps != "auto":
         return problem.optimizer.steps
     if not _exacting(problem):
@@ -57,27 +58,27 @@ def _steps(panel: Panel, problem: Problem, joint: bool) -> int:
         )
         return 60 if plain else 200
     # Few samples make a jagged loss, and also a quick step.
-    patience = 3 if panel.loss.size <= _FEW_CELLS and not joint else 1
+    patience = (10 if surrogate else 3) if panel.loss.size <= _FEW_CELLS and not joint else 1
     return patience * (1000 if problem.objective.across == "mean" else 2000)
 
 
-def _dials(panel: Panel, problem: Problem, units: Units, joint: bool) -> Dials:
+def _dials(panel: Panel, problem: Problem, scales: Scales, joint: bool, surrogate: bool, start: Start) -> Dials:
     pricing, objective = problem.pricing, problem.objective
     # VaR and the chance of shortfall feel only the samples within the smoothing, so it must stay wider.
     finest = 0.02 if objective.name in ("var", "shortfall") else 0.001
     return Dials(
-        steps=_steps(panel, problem, joint),
+        steps=_steps(panel, problem, joint, surrogate),
         learning_rate=problem.optimizer.learning_rate,
         predictor_rate=0.1,
-        first_smoothing=0.3,
-        last_smoothing=finest if _exacting(problem) else 0.1,
+        first_smoothing=start.smoothing,
+        last_smoothing=finest if _exacting(problem) else min(0.1, start.smoothing),
         tail=objective.tail,
-        risk_aversion=objective.risk_aversion * (units.money if problem._wealth is None else 1.0),
-        wealth=(problem._wealth or 1.0) / units.money,
-        line=objective.threshold / units.money,
-        cap=problem.contract.cap / units.money,
-        max_premium=_NO_LIMIT if pricing.max_premium is None else pricing.max_premium / units.money,
-        budget=_NO_LIMIT if pricing.budget is None else pricing.budget / panel.exposure.sum() / units.money,
+        risk_aversion=objective.risk_aversion * (scales.money if problem._wealth is None else 1.0),
+        wealth=(problem._wealth or 1.0) / scales.money,
+        line=objective.threshold / scales.money,
+        cap=problem.contract.cap / scales.money,
+        max_premium=_NO_LIMIT if pricing.max_premium is None else pricing.max_premium / scales.money,
+        budget=_NO_LIMIT if pricing.budget is None else pricing.budget / panel.exposure.sum() / scales.money,
         markup=pricing._markup,
         cost_of_capital=pricing._capital_cost,
         uncertainty=pricing.uncertainty_loading / np.sqrt(np.count_nonzero(panel.portfolio_weight)),
@@ -134,10 +135,10 @@ def set_up(
     if problem.objective.name == "utility":
         zone_risk(panel, panel.loss, problem)  # refuses a ruinous loss before any work is spent
     predicted = index.predict(panel.features, panel.site)
-    units = Units.of(panel, predicted, pooled=problem.contract.pooling != 0)
-    zones, periods = standardise(panel, problem, units, predicted, index if joint else None)
-    dials = _dials(panel, problem, units, joint)._replace(first_smoothing=start.smoothing)
-    common, own = _first_contracts(panel, problem, zones, dials, units.index(predicted), start)
+    scales = Scales.of(panel, predicted, pooled=problem.contract.pooling != 0)
+    zones, periods = standardise(panel, problem, scales, predicted, index if joint else None)
+    dials = _dials(panel, problem, scales, joint, surrogate, start)
+    common, own = _first_contracts(panel, problem, zones, dials, scales.index(predicted), start)
     weights, structure = _split(index.module) if joint else (None, None)
 
     layout, zero = block_layout(zones, problem), np.zeros(len(panel.zones))
@@ -160,4 +161,4 @@ def set_up(
         devices(problem.compute),
     )
     state = State(np.float32(0), shared, own, _no_moments(shared), _no_moments(own), zone_prices, prices)
-    return Setup(form, Inputs(zones_in_blocks(zones, layout), periods, single(dials), shared.predictor), state, units)
+    return Setup(form, Inputs(zones_in_blocks(zones, layout), periods, single(dials), shared.predictor), state, scales)

@@ -19,6 +19,7 @@ _MULTIPLIER_RATE = 0.1
 _DORMANT = 1e-3
 _GRUDGE_RATE = 0.05
 _TEMPERATURE = 0.15
+_MINIMAX_COMMON_RATE = 0.03  # else the common contract chases whichever zone is worst, and drags the rest along
 
 
 def _sweep(form: Form, inputs: Inputs, state: State, width: Array) -> tuple[Any, Any]:
@@ -118,9 +119,10 @@ def train_step(form: Form, inputs: Inputs, state: State) -> tuple[State, Array]:
 
     shared_move, shared_moments = ADAM.update(shared_slope, state.shared_moments)
     own_move, own_moments = ADAM.update(own_slope, state.own_moments)
+    common_rate = rate * (dials.pooling > 0) * (_MINIMAX_COMMON_RATE if form.minimax else 1.0)
     shared = Shared(
         optax.tree.add_scale(state.shared.predictor, -rate * dials.predictor_rate, shared_move.predictor),
-        state.shared.shape - rate * (dials.pooling > 0) * shared_move.shape,
+        state.shared.shape - common_rate * shared_move.shape,
     )
     own = optax.tree.add_scale(state.own, -rate, own_move)
     own = own._replace(shape=_kept_alive(form, shared.shape, own.shape, zones, dials, outcome.expected))

@@ -15,8 +15,8 @@ from jax.typing import ArrayLike
 
 from .._contracts import Contracts
 from .._errors import InputError, SolveError
-from .._learner.standardise import Units
 from .._panel import Panel
+from .._scales import Scales
 from .._settings import Problem
 from .program import TIGHT, Program
 
@@ -103,14 +103,14 @@ class LPLayer:
         if pricing.max_premium is not None:
             pricing = pricing._with(max_premium=float(values[2]))
         # The LP is blind to each zone's centre and stretch, so treating them as constants loses no gradient.
-        units = Units.of(program.panel, predicted, pooled=False)
+        scales = Scales.of(program.panel, predicted, pooled=False)
 
         def solution(predicted: Any, cost_of_capital: Any, max_premium: Any) -> LPResult:
-            index = units.index(predicted.reshape(program.panel.loss.shape))[program.cells]
-            terms: list[Any] = [index, cost_of_capital, max_premium / units.money]
+            index = scales.index(predicted.reshape(program.panel.loss.shape))[program.cells]
+            terms: list[Any] = [index, cost_of_capital, max_premium / scales.money]
             optimum, slope, intercept = self._layer(*terms[: len(self._parameters)])
-            slope = slope * units.money / units.stretch
-            return LPResult(optimum * program.worth, slope, intercept * units.money - slope * units.centre)
+            slope = slope * scales.money / scales.stretch
+            return LPResult(optimum * program.worth, slope, intercept * scales.money - slope * scales.centre)
 
         with jax.enable_x64(True), _quiet_solver():
             result, pull_back = jax.vjp(solution, *map(jnp.asarray, values))
@@ -119,14 +119,14 @@ class LPLayer:
         program.check(contracts, predicted, float(optimum), program.problem._with(pricing=pricing))
 
         def backward(cotangents: LPResult) -> tuple[jax.Array, ...]:
-            flat = _gradient(pull_back, [np.asarray(part, np.float64) for part in cotangents], units, program.worth)
+            flat = _gradient(pull_back, [np.asarray(part, np.float64) for part in cotangents], scales, program.worth)
             parts = (flat[:-2].reshape(values[0].shape), flat[-2], flat[-1])
             return tuple(jnp.asarray(part, value.dtype) for part, value in zip(parts, given, strict=True))
 
         return LPResult(*(jnp.asarray(np.asarray(part), dtype) for part in result)), jax.tree_util.Partial(backward)
 
 
-def _gradient(pull_back: Callable, cotangents: list[np.ndarray], units: Units, worth: float) -> np.ndarray:
+def _gradient(pull_back: Callable, cotangents: list[np.ndarray], scales: Scales, worth: float) -> np.ndarray:
     """The pull-back, flattened. The optimum and the contracts need nudges of very different sizes."""
     optimum, slope, intercept = cotangents
 
@@ -136,7 +136,7 @@ def _gradient(pull_back: Callable, cotangents: list[np.ndarray], units: Units, w
         return np.concatenate([np.ravel(part) for part in slopes]) / size
 
     total = optimum * nudged(1e-2 / worth, np.ones(()), 0 * slope, 0 * slope)
-    size = units.money * np.linalg.norm([(slope - intercept * units.centre) / units.stretch, intercept])
+    size = scales.money * np.linalg.norm([(slope - intercept * scales.centre) / scales.stretch, intercept])
     if size == 0:
         return total
     # A nudge is exact unless it moves the LP to another vertex, so two that agree are both right.

@@ -15,8 +15,8 @@ from scipy import sparse
 
 from .._contracts import Contracts
 from .._errors import InputError, SolveError
-from .._learner.standardise import Units
 from .._panel import Panel
+from .._scales import Scales
 from .._score import score_contracts
 from .._settings import Problem
 
@@ -39,13 +39,13 @@ class Program:
     def __init__(self, panel: Panel, problem: Problem, predicted: np.ndarray | None) -> None:
         _refuse_unsupported(panel, problem)
         self.panel, self.problem, self.cells = panel, problem, np.nonzero(panel.weight > 0)
-        self.units = Units.of(panel, panel.loss if predicted is None else predicted, pooled=False)
-        (zone, _, period), money, pricing = self.cells, self.units.money, problem.pricing
+        self.scales = Scales.of(panel, panel.loss if predicted is None else predicted, pooled=False)
+        (zone, _, period), money, pricing = self.cells, self.scales.money, problem.pricing
         zones, periods, size = len(panel.zones), len(panel.periods), len(zone)
         terms: tuple[Any, Any, Any] = (
             (cp.Parameter(size), cp.Parameter(), cp.Parameter(nonneg=True))
             if predicted is None
-            else (self.units.index(predicted)[self.cells], (pricing.max_premium or 0) / money, pricing._capital_cost)
+            else (self.scales.index(predicted)[self.cells], (pricing.max_premium or 0) / money, pricing._capital_cost)
         )
         self.index, self.max_premium, self.cost_of_capital = terms
         self.slope, self.intercept = cp.Variable(zones, nonneg=True), cp.Variable(zones)
@@ -88,9 +88,9 @@ class Program:
 
     def contracts(self, predicted: np.ndarray) -> Contracts:
         """The solved contracts, without any sum that is paid in every period only to be charged straight back."""
-        units = self.units
-        slope = np.maximum(np.asarray(self.slope.value), 0.0) * units.money / units.stretch
-        intercept = np.asarray(self.intercept.value) * units.money - slope * units.centre
+        scales = self.scales
+        slope = np.maximum(np.asarray(self.slope.value), 0.0) * scales.money / scales.stretch
+        intercept = np.asarray(self.intercept.value) * scales.money - slope * scales.centre
         lowest = np.min(predicted, axis=(1, 2), where=self.panel.weight > 0, initial=predicted.max())
         solved, lean = (
             Contracts.ramps(slope, b, self.problem.contract.cap)
@@ -100,14 +100,14 @@ class Program:
         risks = [score_contracts(self.panel, self.problem, each, predicted, surrogate=True) for each in (solved, lean)]
         harmless = (
             risks[1].objective <= risks[0].objective + _TIE * self.worth
-            and risks[1].price.charge <= risks[0].price.charge + _TIE * units.money
+            and risks[1].price.charge <= risks[0].price.charge + _TIE * scales.money
         )
         return lean if harmless else solved
 
     def check(self, contracts: Contracts, predicted: np.ndarray, optimum: float, problem: Problem) -> None:
         """Solvers can return a number for an LP that they did not solve, so score the answer independently."""
         result = score_contracts(self.panel, problem, contracts, predicted, surrogate=True)
-        premium, pricing, money = result.price.premium, problem.pricing, self.units.money
+        premium, pricing, money = result.price.premium, problem.pricing, self.scales.money
         residuals = [abs(result.objective - optimum) / self.worth]
         if pricing.max_premium is not None:
             residuals.append((premium.max() - pricing.max_premium) / money)
@@ -125,13 +125,13 @@ def solve(
 ) -> Solution:
     program = Program(panel, problem, predicted)
     _run(cp.Problem(cp.Minimize(program.optimum), program.constraints), problem.method.solver, tight)
-    units, worth, least = program.units, program.worth, float(np.asarray(program.optimum.value))
+    scales, worth, least = program.scales, program.worth, float(np.asarray(program.optimum.value))
 
     gradient = np.zeros(panel.loss.shape)
     zone = program.cells[0]
     line_price = program.charging.dual_value - program.crediting.dual_value
-    gradient[program.cells] = worth * line_price * (program.slope.value / units.stretch)[zone]
-    per_unit = {"max_premium": units.money, "budget": units.money * panel.exposure.sum()}
+    gradient[program.cells] = worth * line_price * (program.slope.value / scales.stretch)[zone]
+    per_unit = {"max_premium": scales.money, "budget": scales.money * panel.exposure.sum()}
     sensitivities = {
         key: float(-worth * np.sum(limit.dual_value) / per_unit[key]) for key, limit in program.limits.items()
     }

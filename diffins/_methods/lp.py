@@ -1,10 +1,10 @@
 """Velarde's method: a least-squares predictor, then the contracts from the LP."""
 
 from .._design import Design
-from .._learner import settle
 from .._panel import Panel
 from .._predictors import least_squares
 from .._settings import Problem
+from .._settle import settle
 from .._tracker import Tracker
 from .learned import least_squares_index
 from .selection import with_ceiling

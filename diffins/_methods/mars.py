@@ -15,12 +15,12 @@ import numpy as np
 from .._contracts import Contracts
 from .._design import Design
 from .._errors import InputError
-from .._learner import settle
 from .._learner.setup import set_up
 from .._learner.state import Array, Form, Inputs
 from .._panel import Panel
 from .._predictors import Index, Linear, initial_index
 from .._settings import Problem
+from .._settle import settle
 from .._tracker import Tracker
 from .mars_objective import exact_objective
 from .selection import with_chosen_l1
@@ -103,7 +103,7 @@ def search(
             last = min(first + _CHUNK - 1, iterations)
             searches = jax.block_until_ready(_advance(setup.form, most, inputs, searches, keys, first, last))
             tracker.progress(last, iterations)
-    return index, np.asarray(searches.best, np.float64), np.asarray(searches.least, np.float64) * setup.units.money
+    return index, np.asarray(searches.best, np.float64), np.asarray(searches.least, np.float64) * setup.scales.money
 
 
 def design_from(panel: Panel, problem: Problem, index: Index, coefficients: np.ndarray) -> Design:

@@ -4,10 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from .._arithmetic import ratio
 from .._design import Design
-from .._learner import settle
-from .._panel import Panel, ratio
+from .._panel import Panel
 from .._settings import Problem
+from .._settle import settle
 
 # Each pair runs from no cover to full cover.
 _CORRELATION = (0.1, 0.2)
@@ -25,6 +26,7 @@ def where_skilled(panel: Panel, problem: Problem, design: Design, unseen: np.nda
     factor = np.interp(evidence + allowance, _EVIDENCE, (0, 1)) * np.interp(correlation, _CORRELATION, (0, 1))
     details = {
         "skill_evidence": evidence,
+        "skill_unproven": bool(evidence < _EVIDENCE[0] and allowance > 0),
         "inner_correlation": float(correlation[panel.known].mean()),
         "share_of_cover_kept": float(factor[panel.known].mean()),
         "zones_with_less_cover": int(np.sum(panel.known & (factor < 1))),

@@ -2,14 +2,15 @@
 
 import numpy as np
 
+from .._arithmetic import ratio
 from .._contracts import Contracts
 from .._design import Design
 from .._frequency import within_frequency
-from .._learner.settle import last_feasible, within_limits
-from .._panel import Panel, ratio
+from .._panel import Panel
 from .._predictors import Index, initial_index, zone_regressions
 from .._score import price
 from .._settings import Pricing, Problem
+from .._settle import last_feasible, within_limits
 from .._tracker import Tracker
 
 _HALVINGS = 40

@@ -6,13 +6,12 @@ from typing import Any
 
 import pandas as pd
 
-from .._api import source_name
 from .._errors import announce
 from .._run import Run
 from .._run.workspace import claim
 from .._settings import PoolSettings
 from .._study import publish
-from .._table import Source
+from .._table import Source, source_name
 from .sources import book_of
 from .study import Outcome, study
 

@@ -5,9 +5,9 @@ from pathlib import Path
 
 import numpy as np
 
+from .._arithmetic import ratio
 from .._clusters import k_means
 from .._errors import InputError, count
-from .._panel import ratio
 from .._run import Run, load
 from .._run.folder import MANIFEST, WORK
 from .._settings import Claims, PoolSettings

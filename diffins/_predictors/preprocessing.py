@@ -4,7 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._panel import Panel, ratio
+from .._arithmetic import ratio
+from .._panel import Panel
 from .._settings import Predictor
 from .index import Index, batches
 

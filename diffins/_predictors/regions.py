@@ -5,8 +5,9 @@ import warnings
 import numpy as np
 from scipy.cluster.vq import kmeans2
 
+from .._arithmetic import ratio
 from .._neighbours import on_sphere
-from .._panel import Panel, ratio
+from .._panel import Panel
 from .index import Index
 from .preprocessing import site_weight
 

@@ -5,7 +5,8 @@ import itertools
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 
-from .._panel import Panel, ratio
+from .._arithmetic import ratio
+from .._panel import Panel
 from .._splits import Fold
 from .index import Index, batches
 from .preprocessing import fitting_weight

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from .._panel import Panel, ratio
+from .._arithmetic import ratio
+from .._panel import Panel
 from .index import Index
 from .modules import SiteLinear
 

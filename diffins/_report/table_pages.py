@@ -18,9 +18,7 @@ def comparison_page(contents: Contents) -> dict[str, Any]:
     rounds = [rows for _, rows in table.groupby((table["method"] == "none").cumsum())]
     return {
         "measure": codec.read_settings(contents.read("config.yaml")).objective._label,
-        "rounds": [
-            {"rows": rows.to_dict("records"), "plot": _methods_plot(rows), "table": _table(rows)} for rows in rounds
-        ],
+        "rounds": [{"rows": rows.to_dict("records"), "plot": _methods_plot(rows)} for rows in rounds],
     }
 
 

@@ -10,9 +10,9 @@ import pandas as pd
 from pydantic import Field
 
 from .. import _methods, measures
-from .._api import load_panel
 from .._design import Design
 from .._errors import InputError, announce
+from .._loading import load_panel
 from .._methods import mars
 from .._panel import Panel
 from .._score import score

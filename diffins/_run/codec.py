@@ -50,7 +50,7 @@ def panel_arrays(panel: Panel) -> Arrays:
     return {name: value for name, value in values.items() if isinstance(value, np.ndarray)}
 
 
-def read_panel(labels: dict[str, Any], arrays: dict[str, Any]) -> Panel:
+def stored_panel(labels: dict[str, Any], arrays: dict[str, Any]) -> Panel:
     return Panel(**{name: labels[name] for name in _PANEL_LABELS}, **arrays)
 
 

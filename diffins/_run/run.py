@@ -123,13 +123,13 @@ class Run:
 
     @cached_property
     def _panel(self) -> Panel:
-        return codec.read_panel(self._labels, codec.read_arrays(self._contents.read("panel.npz")))
+        return codec.stored_panel(self._labels, codec.read_arrays(self._contents.read("panel.npz")))
 
     @cached_property
     def _outcomes(self) -> Panel:
         """The panel without its features, which are most of its size."""
         arrays = codec.read_arrays(self._contents.read("panel.npz"), without="features")
-        return codec.read_panel(self._labels, arrays | {"features": np.zeros((*arrays["loss"].shape, 0))})
+        return codec.stored_panel(self._labels, arrays | {"features": np.zeros((*arrays["loss"].shape, 0))})
 
     @cached_property
     def _contracts(self) -> Contracts:

@@ -1,10 +1,20 @@
 """The one table reader, and the one table writer."""
 
 from .claims import read_claims
-from .files import Source
+from .files import Source, source_name
 from .history import read_features, read_history
 from .labels import loosely
 from .rows import Rows
 from .write import csv_text, read_own_csv
 
-__all__ = ["Rows", "Source", "csv_text", "loosely", "read_claims", "read_features", "read_history", "read_own_csv"]
+__all__ = [
+    "Rows",
+    "Source",
+    "csv_text",
+    "loosely",
+    "read_claims",
+    "read_features",
+    "read_history",
+    "read_own_csv",
+    "source_name",
+]

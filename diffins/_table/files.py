@@ -29,6 +29,10 @@ _DELIMITERS = ",;\t|"
 _PADDED = "0{2,}"  # the number format that shows 1001 as 01001
 
 
+def source_name(table: Source | None) -> str:
+    return "synthetic" if table is None else Path(table).name if isinstance(table, str | os.PathLike) else "DataFrame"
+
+
 def open_table(source: Source, expected: Sequence[str], data: Reading, notes: list[str]) -> Table:
     """Read `source`. The header is the row that holds most of the `expected` names or globs."""
     wanted = {header_key(name) for name in expected}

@@ -9,13 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
-from .._learner import fit_contracts, settle
+from .._learner import fit_contracts
 from .._learner.fit import smoothed_gradient
 from .._lp import LPLayer, solve
 from .._panel import Panel
 from .._predictors import Index
 from .._score import fall, score_contracts
 from .._settings import Problem
+from .._settle import settle
 from .._tracker import QUIET
 
 _WIDTHS = (0.3, 0.1, 0.03, 0.01, 0.003)

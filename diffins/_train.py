@@ -3,32 +3,26 @@
 import hashlib
 import os
 import time
-from collections.abc import Callable
 from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
-import equinox as eqx
 import numpy as np
-import pyarrow
 
 from . import __version__, _devices, _methods
-from ._assemble import read_panel
-from ._clusters import clustered
 from ._errors import InputError, announce
 from ._evaluation import evaluate, hold_out
+from ._loading import load_panel, settings_from
 from ._panel import Panel
 from ._run import Run, codec
 from ._run.folder import MANIFEST, Contents, manifest_for
 from ._run.run import run_files
 from ._run.workspace import claim
-from ._settings import Data, Predictor, Settings
-from ._synthetic import SYNTHETIC_COLUMNS, synthetic_portfolio
-from ._table import Source
-from ._tracker import Tracker
+from ._settings import Settings, idle_settings
+from ._table import Source, source_name
+from ._tracker import Progress, Tracker
 
 _FREE_TO_CHANGE = ("compute.cache", "compute.coordinator", "compute.stream")
-Progress = Callable[[str, int, int], None]
 
 
 def train(
@@ -49,32 +43,6 @@ def train(
     Nothing is written unless `out` names a run folder.
     """
     return train_with(table, weather, settings_from(settings), out, overwrite, resume)
-
-
-def settings_from(values: dict[str, Any]) -> Settings:
-    if isinstance(module := values.get("predictor"), eqx.Module):
-        values = values | {"predictor": Predictor(name="custom", module=module)}
-    return Settings(**values)
-
-
-def load_panel(
-    table: Source | None, weather: Source | None, settings: Settings, notes: list[str]
-) -> tuple[Panel, Settings]:
-    """The panel, and the settings with the built-in example's columns filled in where that is used."""
-    if table is None:
-        changes = settings.data.model_dump(exclude_defaults=True)
-        if weather is not None or changes.keys() & {"zone", "period", "loss", "crop_yield", "unit", "weight"}:
-            raise InputError("Columns are named but no table is given. Put the table's path before the settings.")
-        settings = settings._with(data=Data(**(dict(SYNTHETIC_COLUMNS) | changes)))
-        table = synthetic_portfolio(settings.synthetic.zones, settings.synthetic.periods)
-        notes.append("This is the built-in synthetic portfolio: its weather and losses are made up.")
-    panel = read_panel(table, weather, settings, notes)
-    pyarrow.default_memory_pool().release_unused()  # else the table's memory stays claimed all through training
-    return clustered(panel, settings.data.clusters, settings.seed), settings
-
-
-def source_name(table: Source | None) -> str:
-    return "synthetic" if table is None else Path(table).name if isinstance(table, str | os.PathLike) else "DataFrame"
 
 
 def identity_of(panel: Panel, settings: Settings) -> dict[str, Any]:
@@ -107,7 +75,7 @@ def train_with(
 ) -> Run:
     if resume and out is None:
         raise InputError("resume=true needs out=, the folder of the run to continue.")
-    started, notes = time.monotonic(), list[str]()
+    started, notes = time.monotonic(), idle_settings([settings])
     _devices.start(settings.compute)
     with nullcontext() if out is None or not _devices.is_leader() else claim(out, overwrite, resume) as workspace:
         panel, settings = load_panel(table, weather, settings, notes)

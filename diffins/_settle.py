@@ -5,11 +5,12 @@ from collections.abc import Callable
 import numpy as np
 from scipy.optimize import brentq
 
-from .._contracts import Contracts
-from .._frequency import within_frequency
-from .._panel import Panel, ratio
-from .._score import Price, payout_bounds, price, score_contracts
-from .._settings import Pricing, Problem
+from ._arithmetic import ratio
+from ._contracts import Contracts
+from ._frequency import within_frequency
+from ._panel import Panel
+from ._score import Price, payout_bounds, price, score_contracts
+from ._settings import Pricing, Problem
 
 _NEGLIGIBLE = 0.005  # a largest payout under this share of the zone's loss spread is no cover
 _MARGIN = 1 - 1e-11  # aim just inside a limit, so that rounding cannot cross it
