@@ -98,10 +98,16 @@ def _described(losses: Any, tail: float) -> _Losses:
             raise InputError("The distribution must have a finite mean and no negative losses.")
 
         def limited_mean(x: float) -> float:
+            if hasattr(losses, "pmf"):
+                return x - float(losses.expect(lambda loss: np.maximum(x - loss, 0.0), ub=np.ceil(max(x, lowest))))
             return x if x <= lowest else lowest + float(tanhsinh(losses.sf, lowest, x, minlevel=5).integral)
 
-        return _Losses(mean, float(losses.isf(tail)), tail, limited_mean)
-    sample = np.ravel(np.asarray(losses, dtype=np.float64))
+        quantile = float(losses.isf(tail))
+        return _Losses(mean, quantile, float(losses.sf(quantile)), limited_mean)
+    try:
+        sample = np.ravel(np.asarray(losses, dtype=np.float64))
+    except (TypeError, ValueError):
+        raise InputError("Give the losses as numbers, or as a frozen distribution such as uniform(0, 10).") from None
     quantile = float(measures.value_at_risk(sample, tail))
     if sample.min() < 0:
         raise InputError(f"Loss number {int(sample.argmin())} is negative. An indemnity needs losses of 0 or more.")

@@ -79,7 +79,8 @@ def smooth_value_at_risk(
 ) -> Float[Array, "*batch"]:
     """The level that `smooth_shortfall_probability` gives a chance of `tail`, within `smoothing` of the exact VaR.
 
-    Its gradient is a weighted mean over the samples within `smoothing` of that level.
+    Its gradient is a weighted mean over the samples within `smoothing` of that level, and there is none in `tail`.
+    Keep `smoothing` well above the rounding error of the losses.
     """
     values, chance = _samples(losses, weights)
     frozen, width = jax.lax.stop_gradient(values), smoothing * 1.0
@@ -150,8 +151,10 @@ def smooth_certainty_equivalent_loss(
         return jax.nn.logsumexp(risk_aversion * values, -1, b=chance) / risk_aversion
     logs, power = soft_log(1 - values / wealth, smoothing / wealth), 1.0 - risk_aversion
     is_log = jnp.abs(power) < 1e-4
+    mean = jnp.sum(chance * logs, -1)
+    near_log = mean + power * jnp.sum(chance * (logs - mean[..., None]) ** 2, -1) / 2
     power = jnp.where(is_log, 1.0, power)
-    certain = jnp.where(is_log, jnp.sum(chance * logs, -1), jax.nn.logsumexp(power * logs, -1, b=chance) / power)
+    certain = jnp.where(is_log, near_log, jax.nn.logsumexp(power * logs, -1, b=chance) / power)
     return -jnp.expm1(certain) * wealth
 
 
@@ -175,7 +178,7 @@ def smooth_capital(
     insured = jnp.matmul(amounts, present * 1.0, precision=HIGHEST)
     paid = jnp.matmul(amounts, jnp.where(present, rates, 0.0), precision=HIGHEST)
     portfolio, chance = _samples(
-        paid / jnp.where(insured > 0, insured, 1.0), (insured > 0) * (1.0 if weights is None else weights)
+        paid / jnp.where(insured > 0, insured, 1.0), (insured > 0) * jnp.asarray(1.0 if weights is None else weights)
     )
     worst = smooth_cvar(portfolio, capital_tail, chance, smoothing=smoothing)
     return amounts.sum() * (worst - jnp.sum(chance * portfolio))

@@ -75,3 +75,10 @@ def test_the_command_prints_and_plots(cli, tmp_path):
     rows = pd.read_csv("study/uniform.csv")
     np.testing.assert_allclose(rows.sampled, rows.expected, atol=0.15)
     assert "VaR limit" in (tmp_path / "study" / "cost.svg").read_text()
+
+
+@pytest.mark.parametrize("form", ["optimal", "deductible", "upper_limit", "coinsurance"])
+def test_a_discrete_distribution_costs_what_it_pays(form):
+    losses, counts = stats.poisson(20), np.arange(200)
+    cover = cheapest_indemnity(losses, 3.2, form=form)
+    assert 0 < cover.expected == pytest.approx(losses.pmf(counts) @ cover(counts))

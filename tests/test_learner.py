@@ -122,13 +122,14 @@ def test_an_mlp_covers_harm_at_both_extremes(method):
 
 
 def test_a_users_module_is_trained_saved_and_paid_from(table, tmp_path):
-    def module(seed, width=8):
-        return eqx.nn.MLP(6, "scalar", width, 1, key=jax.random.key(seed))
+    def module(seed, width=8, activation=jax.nn.relu):
+        return eqx.nn.MLP(6, "scalar", width, 1, activation, key=jax.random.key(seed))
 
     run = diffins.train(table, data=COLUMNS, predictor=module(0), evaluate=NO_FOLDS, out=tmp_path / "run")
     assert run.metrics["train"]["risk_reduction"] > 0.1
     pd.testing.assert_frame_equal(diffins.load(run.folder, predictor=module(1)).pay(table), run.pay(table))
-    for wrong, remedy in ((None, "predictor="), (module(0, width=9), "not shaped like")):
+    wrongs = {"predictor=": None, "not shaped like": module(0, 9), "activations": module(0, 8, jax.nn.tanh)}
+    for remedy, wrong in wrongs.items():
         with pytest.raises(diffins.InputError, match=remedy):
             diffins.load(run.folder, predictor=wrong).pay(table)
 

@@ -103,6 +103,9 @@ def test_a_workbook_is_searched_for_its_table(tmp_path):
         ["2001/02", "2002/03", "2003/04"],
         ["Spring 2001", "Autumn 2001", "Spring 2002"],
         ["Oct-97", "Apr-98", "Oct-98"],
+        ["Q4 97", "Q1 98", "Q4 98"],
+        ["Y1-M11", "Y1-M12", "Y2-M01"],
+        [1, 2, 99],
         ["Rabi 01", "Kharif 02", "Rabi 02"],
         ["season 8", "season 9", "season 10"],
     ],
@@ -139,12 +142,9 @@ def test_what_is_ambiguous_is_asked(saved, content, message, remedy):
         (CSV.replace("1007.25", "inf"), "row 3"),
         (CLEAN.assign(period=["98/99", "99/00", "00/01"] * 4).to_csv(index=False), "row 4.*century"),
         (CLEAN.assign(period=[98, 99, 0] * 4).to_csv(index=False), "row 4.*century"),
-        (
-            CLEAN.assign(period=CLEAN.period.astype(str) + "-10-" + (13 + CLEAN.index // 3).astype(str)).to_csv(),
-            "of their own",
-        ),
         (CLEAN.assign(**{"Data Item": ["GRAIN"] * 11 + ["SILAGE"]}).to_csv(), "row 13.*Keep one item"),
         (CSV.replace(",35\n", ",$35\n").replace(",800\n", ",800 €\n"), "one currency"),
+        (CSV + "\nSão Tomé,2004,0.1\n", "row 15.*3 cells"),
         (CSV.replace("NO,2001", "Dry years follow\nNO,2001"), "row 8.*1 cells"),
         (CSV.replace("1007.25", "1e999"), "row 3.*infinity"),
         (CSV.replace(",35\n", ",-35\n"), "row 5.*negative"),
@@ -171,6 +171,16 @@ def test_gaps_and_zero_yields_are_counted_aloud(saved):
     assert panel.observed[0, 0].tolist() == [False, True, True] and panel.loss[0, 0, 1] == 1
 
 
+def test_dates_of_each_zones_own_are_refused_and_gaps_are_not(table):
+    table = table.assign(rain=table.heat_mid, acres=1)
+    harvests = (1980 + table.period).astype(str) + "-10-" + table.zone.str[-2:]
+    with pytest.raises(diffins.InputError, match="dates of their own"):
+        read(table.assign(period=harvests))
+    months = table.assign(period=pd.date_range("2001", periods=31, freq="MS")[table.period])
+    for seed in range(10):
+        assert read(months.sample(frac=0.3, random_state=seed))[0].observed.sum() == 108
+
+
 def test_a_marker_can_hold_for_one_column_and_strays_are_named(table):
     table = table.rename(columns={"loss": "yield"}).assign(acres=1, rain=np.arange(len(table)) % 50)
     table["yield"] = 100.0 + np.arange(len(table))
@@ -179,6 +189,7 @@ def test_a_marker_can_hold_for_one_column_and_strays_are_named(table):
     assert all(f"'data.missing=[{marker}]'" in notes for marker in ("yield:0", "yield:9999", "rain:-99"))
     panel, notes = read(table, crop_yield="yield", missing=["yield:0", "Yield:9999", "rain:-99"])
     assert np.flatnonzero(~panel.observed).tolist() == [1, 2, 3] and "far from" not in notes
+    assert "'rian:0' names no column" in read(table, crop_yield="yield", missing=["rian:0"])[1]
 
 
 def test_a_workbook_shows_its_padded_ids_and_holds_both_tables(tmp_path):

@@ -81,7 +81,7 @@ class LPLayer:
         if cost_of_capital is not None and pricing.name != "capital":
             raise InputError("This layer prices by a loading. Build it with pricing='capital'.")
         if jnp.shape(predicted_loss) not in (shape, (shape[0], shape[1] * shape[2])):
-            raise InputError(f"predicted_loss has shape {jnp.shape(predicted_loss)}. Give it the shape of the losses.")
+            raise InputError(f"predicted_loss has shape {jnp.shape(predicted_loss)}. Give it as (zones, periods).")
         given = (
             predicted_loss,
             pricing._capital_cost if cost_of_capital is None else cost_of_capital,
@@ -92,8 +92,7 @@ class LPLayer:
         return solved(*(jnp.asarray(value) * 1.0 for value in given))
 
     def _forward(self, *given: jax.Array) -> tuple[LPResult, Callable]:
-        if any(isinstance(value, jax.core.Tracer) for value in given):
-            raise InputError("The LP layer runs outside XLA. Call it under jax.grad or jax.vjp, not jit or vmap.")
+        _refuse_tracers(given)
         program, dtype = self._program, given[0].dtype
         values = [np.asarray(value, np.float64) for value in given]
         predicted = np.where(program.panel.weight > 0, values[0].reshape(program.panel.loss.shape), 0.0)
@@ -119,11 +118,17 @@ class LPLayer:
         program.check(contracts, predicted, float(optimum), program.problem._with(pricing=pricing))
 
         def backward(cotangents: LPResult) -> tuple[jax.Array, ...]:
+            _refuse_tracers(cotangents)
             flat = _gradient(pull_back, [np.asarray(part, np.float64) for part in cotangents], scales, program.worth)
             parts = (flat[:-2].reshape(values[0].shape), flat[-2], flat[-1])
             return tuple(jnp.asarray(part, value.dtype) for part, value in zip(parts, given, strict=True))
 
         return LPResult(*(jnp.asarray(np.asarray(part), dtype) for part in result)), jax.tree_util.Partial(backward)
+
+
+def _refuse_tracers(values: tuple) -> None:
+    if any(isinstance(value, jax.core.Tracer) for value in values):
+        raise InputError("The LP layer runs outside XLA. Call it under jax.grad or jax.vjp, not jit or vmap or jacrev.")
 
 
 def _gradient(pull_back: Callable, cotangents: list[np.ndarray], scales: Scales, worth: float) -> np.ndarray:

@@ -73,7 +73,7 @@ def read_design(kind: str, arrays: Arrays, contracts: pd.DataFrame, settings: Se
     if kind == "Custom" and custom is None:
         raise InputError(
             "This run was trained with a predictor of your own, whose code a run folder does not hold. Open it "
-            "in Python with diffins.load(folder, predictor=a module of the same shape)."
+            "in Python with diffins.load(folder, predictor=a module built the same way)."
         )
     blank = Custom(custom) if kind == "Custom" else skeleton(kind, settings.predictor.depth)
     blank = Bag([blank] * settings.predictor.bags) if bagged else blank

@@ -24,6 +24,7 @@ from .workspace import claim
 
 # These describe one file, so the training table's values say nothing about a later one.
 _ABOUT_THE_FILE = ("encoding", "decimal", "day_first", "sheet")
+_ZONES_TO_RECOGNISE = 100
 
 
 def run_files(panel: Panel, settings: Settings, design: Design, results: Results) -> dict[str, bytes]:
@@ -136,9 +137,13 @@ class Run:
         return codec.read_contracts(self.contracts, self._settings.contract.pieces)
 
     @property
+    def _predicted(self) -> np.ndarray:
+        return codec.read_arrays(self._contents.read("index.npz"))["predicted"]
+
+    @property
     def _training_cells(self) -> Cells:
         """From stored predictions, so that a run of a user's own predictor needs no code for it."""
-        predicted = codec.read_arrays(self._contents.read("index.npz"))["predicted"]
+        predicted = self._predicted
         return Cells(self._outcomes.weight, self._outcomes.loss, predicted, self._contracts.payout(predicted))
 
     @property
@@ -147,12 +152,21 @@ class Run:
 
     @cached_property
     def _design(self) -> Design:
-        return self._design_with(self.contracts)
+        design = self._design_with(self.contracts)
+        if self._custom is not None:  # its code is not stored, so only its answers can show that it is the same
+            panel, some = self._panel, slice(_ZONES_TO_RECOGNISE)
+            stored, now = self._predicted[some], design.index.predict(panel.features[some], panel.site[some])
+            if not np.allclose(now, stored, rtol=0, atol=1e-4 * np.abs(stored).max()):
+                raise InputError(
+                    "The predictor given does not repeat the run's predictions. Build it just as the one that was "
+                    "trained, with the same activations."
+                )
+        return design
 
     def _design_with(self, contracts: pd.DataFrame) -> Design:
         return codec.read_design(self._labels["predictor"], self._weights, contracts, self._settings, self._custom)
 
 
 def load(folder: str | os.PathLike, *, predictor: Any = None) -> Run:
-    """Open a run folder. A run of your own Equinox module needs `predictor`, a module of the same shape."""
+    """Open a run folder. A run of your own Equinox module needs `predictor`, a module built the same way."""
     return Run(Contents(Path(folder).expanduser(), kind="run").verified(), predictor)

@@ -35,8 +35,10 @@ def _idle(problem: Problem) -> dict[str, str]:
     needs, own, usual = dict(_NEEDS), problem._flat(), Problem()._flat()
     if problem.predictor.name == "given":
         del needs["predictor.name"]
-    if problem.predictor.name not in ("mlp", "custom"):  # least squares gives the same answer from every seed
+    if problem.predictor.name not in ("mlp", "custom"):  # least squares then has a closed form
         needs["predictor.bags"] = {"method": ("joint", "mars"), "predictor": _FITTED}
+        needs["predictor.anchor"] = {"method": ("joint",)}
+        needs["optimizer.steps"] = needs["optimizer.learning_rate"] = {"method": _LEARNED}
     if problem.contract.pooling == 0:  # no other method pulls zones toward each other
         del needs["contract.pooling"]
     return {

@@ -11,7 +11,7 @@ from .._settings import Data
 from .features import choose_features
 from .files import Source, open_table
 from .numbers import read_numbers
-from .plausibility import check_outcomes, refuse_mixed_statistics, refuse_staggered_dates, strays
+from .plausibility import check_outcomes, refuse_mixed_statistics, refuse_staggered_dates, strays, unmatched_markers
 from .rows import Ids, Rows, cell_key, identified
 from .table import Table
 
@@ -47,6 +47,7 @@ def read_history(source: Source, weather: Source | None, data: Data, cap: float,
     refuse_staggered_dates(rows)
     measured = dict(zip(rows.feature_names, rows.features.T, strict=True))
     notes += strays(rows, measured | ({outcome: rows.roles["outcome"]} if data.crop_yield else {}))
+    notes += unmatched_markers(data, [*rows.feature_names, *(name for name, _ in named.values())])
     return rows
 
 

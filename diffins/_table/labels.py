@@ -2,6 +2,7 @@
 
 import datetime
 import re
+import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -37,7 +38,7 @@ class Labels:
 
 def loosely(name: str) -> str:
     """What is left of an id after a spreadsheet or a typist has been at it."""
-    return name.lstrip("0").casefold()
+    return unicodedata.normalize("NFKC", name).lstrip("0").rstrip(".").casefold()
 
 
 def natural_key(text: str) -> tuple:

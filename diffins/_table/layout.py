@@ -58,6 +58,7 @@ def _above_the_footer(rows: Iterator[Row], previous: int, width: int, name: str,
     for number, row in rows:
         alone = len(row) - row.count("") == 1
         apart = len(row) < width and (number > previous + 1 or bool(remarks))
+        apart = apart and (":" in row[0] or not any(re.fullmatch(r"[\d.,% +-]+", cell) for cell in row[1:]))
         if (alone or apart) and re.search(r"[^\W\d]\S* +\S|:", _first(row)):
             remarks.append((number, row))
         else:

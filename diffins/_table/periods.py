@@ -14,7 +14,7 @@ from .table import Table
 
 _NUMBER = re.compile(r"-?\d+(\.\d+)?")
 _YEAR = re.compile(r"(?<!\d)(1[6-9]\d\d|2[01]\d\d)(?!\d)")
-_SHORT_YEAR = re.compile(r"(?<![\d.])\d\d(?![\d.])")
+_SHORT_YEAR = re.compile(r"(?:[QHS]\d\b)?\D*(\d\d)(?![\d.])|(\d)$")  # the first number, but for a quarter's
 _CENTURY = "Its century is unknown. Write years with four digits."
 _YEAR_WITH_POINT = re.compile(r"(1\.[6-9]|2\.[01])\d\d")  # 2.001, under a point for thousands
 _CLOCK = r"([ T]\d\d?:\d\d.*)?"
@@ -33,6 +33,10 @@ def read_periods(
 ) -> tuple[Labels, np.ndarray]:
     """The periods in time order, and the time of each, which a yield trend is fitted against."""
     parts = [_one_column(table, header, day_first) for header in headers]
+    if not any(all(map(_year, part.names)) for part in parts):
+        for header, part in zip(headers, parts, strict=True):
+            if _crosses_a_century(part.names):
+                table.refuse(part.codes == 0, header, _CENTURY)
     if len(parts) == 1:
         if len(names := parts[0].names) > 1 and not all(_NUMBER.fullmatch(name) or _year(name) for name in names):
             notes.append(
@@ -71,8 +75,6 @@ def _one_column(table: Table, header: str, day_first: bool | None) -> Labels:
     spelling: dict[str, str] = {}
     texts = [spelling.setdefault(text.casefold(), text) for text in texts]
     short = _short_years(texts)
-    if short and _wraps(np.array(list(short.values()))):
-        table.refuse(np.array([short[text] == min(short.values()) for text in texts])[labels.codes], header, _CENTURY)
 
     def order(text: str) -> tuple:
         if is_number.all():
@@ -85,15 +87,18 @@ def _one_column(table: Table, header: str, day_first: bool | None) -> Labels:
 
 def _short_years(texts: Sequence[str]) -> dict[str, int]:
     """Each label's year, where all could be years of two digits, as in FY98 or 98/99."""
-    found = [re.fullmatch(r"\d", text) or _SHORT_YEAR.search(text) for text in texts]
+    found = [_SHORT_YEAR.match(text) for text in texts]
     if not all(found) or any(map(_year, texts)):
         return {}
-    return {text: int(match[0]) for text, match in zip(texts, found, strict=True) if match}
+    return {text: int(match[1] or match[2]) for text, match in zip(texts, found, strict=True) if match}
 
 
-def _wraps(years: np.ndarray) -> bool:
-    """Whether the years lie far closer together across the turn of a century than within one."""
-    return bool(np.diff(np.unique(years)).max(initial=0) > 3 * (years.min() + 100 - years.max()) + 10)
+def _crosses_a_century(names: list[str]) -> bool:
+    """Whether these are short years that lie far closer together across the turn of a century than within one."""
+    years = np.unique(list(_short_years(names).values()))
+    if not len(years) or (len(names[0]) == 1 and years[0] > 0):  # bare numbers from 1 on are just numbered
+        return False
+    return bool(np.diff(years).max(initial=0) > 3 * (years[0] + 100 - years[-1]) + 10)
 
 
 def _plain_number(text: str) -> str:

@@ -11,10 +11,11 @@ from .._settings import Data
 from .labels import column_labels
 from .periods import are_dates
 from .rows import Rows
-from .table import Table
+from .table import Table, header_key
 
 _MOST_LOSS_RATE, _LEAST_LOSS_RATE = 1.5, -5.0  # beyond these a "rate" is a percentage or an amount
 _ONE_SEASON = 0.25  # in years
+_ENOUGH_PAIRS = 5
 _ENOUGH_VALUES = 20  # to tell what is ordinary
 
 
@@ -54,10 +55,12 @@ def refuse_staggered_dates(rows: Rows) -> None:
     cells = pd.DataFrame(
         {"zone": rows.zone.codes, "unit": rows.unit.codes if rows.unit else 0, "at": rows.period.codes}
     )
-    runs_on = cells.merge(cells.assign(at=cells["at"] - 1))["at"]
-    split = close & ~np.isin(np.arange(len(rows.times) - 1), runs_on)
-    if split.sum() > max(0.2 * len(split), 1):
-        first = int(np.argmax(split))
+    runs_on = close[cells.merge(cells.assign(at=cells["at"] - 1))["at"]].sum()
+    # Random gaps leave a zone in both of two close periods about this often. Dates of its own hardly ever do.
+    present = np.bincount(rows.period.codes)
+    by_chance = close @ (present[:-1] * present[1:]) / len(cells[["zone", "unit"]].drop_duplicates())
+    if by_chance >= _ENOUGH_PAIRS and runs_on < by_chance / 10:
+        first = int(np.argmax(close))
         raise rows.origin.error(
             f"zones have dates of their own for one season, such as {listing(rows.period.names[first : first + 2])}. "
             "A period must be common to all zones: set data.period to a column of years or seasons.",
@@ -85,3 +88,11 @@ def _far_out(values: np.ndarray) -> list[float]:
         return max(low - value, value - high) > (0.25 if is_code else 3.0) * (high - low)
 
     return list(filter(far, [*values[:3].tolist(), *values[-3:].tolist()]))
+
+
+def unmatched_markers(data: Data, headers: Sequence[str]) -> list[str]:
+    known = tuple(f"{header_key(header)}:" for header in headers)
+    lost = [marker for marker in data.missing if ":" in marker and not header_key(marker).startswith(known)]
+    return [
+        f"data.missing: {listing(lost)} names no column in use, so it marks only cells with that very text."
+    ] * bool(lost)

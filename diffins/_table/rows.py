@@ -12,7 +12,7 @@ from .labels import Labels, loosely, read_ids
 from .periods import read_periods
 from .table import Table
 
-_SUMS = r".*\b(sub)?totals?\b.*|all( \w+)?"
+_SUMS = r".*\b(sub)?totals?\b.*|all( (crops|commodities|counties|states|regions|zones|districts))?"
 
 
 class Ids(NamedTuple):
@@ -103,7 +103,7 @@ def identified(
 def _doubts(table: Table, ids: Labels, word: str) -> list[str]:
     names = pd.Series(ids.names, ids.names, dtype=object).map(loosely)
     doubts = {
-        "differ only in leading zeros or capitals, and are kept apart. If they are the same, spell them alike": (
+        "differ only in leading zeros or typing, and are kept apart. If they are the same, spell them alike": (
             names[names.duplicated(keep=False)].sort_values()
         ),
         f"count like any other {word}. If those rows are sums, remove them": names[names.str.fullmatch(_SUMS)],
