@@ -33,6 +33,8 @@ def _methods_plot(rows: pd.DataFrame) -> bytes:
     for axis, column in ((premium, "mean_premium"), (capital, "required_capital")):
         axis.barh(rows["method"], rows[column], 0.5, color=GREY)
         axis.set_xlabel(column.replace("_", " "))
+    for axis in (fall, premium, capital):
+        axis.locator_params(axis="x", nbins=4)
     return svg(plot)
 
 
