@@ -56,8 +56,8 @@ def sweep_with(
 ) -> pd.DataFrame:
     _refuse_untraced(settings, grid)
     points = [dict(zip(grid, values, strict=True)) for values in itertools.product(*grid.values())]
-    problems, notes = [_at(settings, point) for point in points], list[str]()
-    notes += dict.fromkeys(note for problem in problems for note in idle_settings([problem]))
+    problems = [_at(settings, point) for point in points]
+    notes = list(dict.fromkeys(note for problem in problems for note in idle_settings([problem])))
     _devices.start(settings.compute)
     with nullcontext() if out is None else claim(out, overwrite, kind="study") as workspace:
         panel, settings = load_panel(table, weather, settings, notes)

@@ -53,9 +53,9 @@ def show_settings(settings: Group) -> None:
 def take_grid(arguments: Arguments, as_words: bool = False) -> dict[str, list[Any]]:
     """Take the overrides that have several values out of `arguments`."""
     grid = {}
+    with initialize_config_dir(str(CONF), version_base="1.3"):  # glob(*) asks Hydra what a group holds
+        parser = OverridesParser.create(GlobalHydra.instance().config_loader())
     for word in list(arguments.overrides):
-        with initialize_config_dir(str(CONF), version_base="1.3"):  # glob(*) asks Hydra what a group holds
-            parser = OverridesParser.create(GlobalHydra.instance().config_loader())
         (override,) = parser.parse_overrides([_checked(word, Settings())])
         if override.is_sweep_override():
             if not override.is_discrete_sweep():

@@ -13,7 +13,7 @@ _NEEDS: dict[str, _Choices] = {
     "pricing.loading": {"pricing": ("loading",)},
     "pricing.cost_of_capital": {"pricing": ("capital",)},
     "objective.threshold": {"objective": ("shortfall",)},
-    "predictor.name": _INDEXED | {"predictor": (*_FITTED, "given")},
+    "predictor.name": {"method": _INDEXED["method"]},
     **{f"predictor.{key}": _INDEXED for key in ("ridge", "scaling", "components")},
     **{f"predictor.{key}": _INDEXED | {"predictor": ("mlp",)} for key in ("width", "depth")},
     "predictor.ceiling": {"method": (*_LEARNED, "lp"), "predictor": ("regional",)},

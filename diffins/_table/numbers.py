@@ -87,13 +87,13 @@ def _split(column: pd.Series, values: np.ndarray, markers: set[str]) -> _Text | 
     cells = cells.str.strip().str.replace("−", "-")
     known = ~cells.str.lower().isin(markers).to_numpy()
     cells = cells[known]
-    digits, currency = cells.str.removesuffix("%").str.rstrip(), cells[:0]
+    digits, currencies = cells.str.removesuffix("%").str.rstrip(), []
     if cells.str.contains(_CURRENCY).any():
-        currency = cells.str.extract(f"({_CURRENCY})", expand=False).dropna()
+        currencies = list(cells.str.extract(f"({_CURRENCY})", expand=False).dropna().unique())
         digits = digits.str.replace(f"^(-?){_CURRENCY} *| *{_CURRENCY}$", r"\1", regex=True)
     fits = {mark: digits.str.fullmatch(pattern).to_numpy(dtype=bool) for mark, pattern in _PATTERNS.items()}
     percent = cells.str.endswith("%").to_numpy(dtype=bool)
-    return _Text(np.flatnonzero(is_text)[known], digits, percent, list(currency.unique()), fits)
+    return _Text(np.flatnonzero(is_text)[known], digits, percent, currencies, fits)
 
 
 def _mark(table: Table, header: str, text: _Text, file_marks: set[str]) -> str:

@@ -74,7 +74,7 @@ def strays(rows: Rows, columns: dict[str, np.ndarray]) -> list[str]:
         f"{rows.origin.name}: {header!r} is {value:g} on {rows.places(column == value)}, far from its other values. "
         f"It is used as it stands; if it marks a gap, add 'data.missing=[{header}:{str(value).removesuffix('.0')}]'."
         for header, column in columns.items()
-        for value in _far_out(np.unique(column[~np.isnan(column)]))
+        for value in _far_out(np.unique(column))
     ]
 
 
