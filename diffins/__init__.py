@@ -7,15 +7,15 @@ __version__ = "0.1.0"
 
 # Names load on first use, so that the command line answers without importing JAX.
 _HOMES = {
-    "._train": ("train",),
-    "._comparison": ("compare",),
-    "._indemnity": ("cheapest_indemnity",),
-    "._lp": ("LPLayer",),
+    "._jobs.train": ("train",),
+    "._jobs.compare": ("compare",),
+    "._model.indemnity": ("cheapest_indemnity",),
+    "._methods.linear_program": ("LPLayer",),
     "._pool": ("pool",),
-    "._sweep": ("sweep",),
-    "._validation": ("validate",),
-    "._errors": ("DiffinsError", "InputError", "SolveError"),
-    "._run": ("Run", "load"),
+    "._jobs.sweep": ("sweep",),
+    "._jobs.validate": ("validate",),
+    "._common.errors": ("DiffinsError", "InputError", "SolveError"),
+    "._store": ("Run", "load"),
     "._settings": (
         "Compute",
         "Contract",
@@ -27,7 +27,7 @@ _HOMES = {
         "Predictor",
         "Pricing",
     ),
-    "._synthetic": ("synthetic_portfolio",),
+    "._data.synthetic": ("synthetic_portfolio",),
 }
 _MODULES = ("losses", "measures")
 __all__ = [*(name for names in _HOMES.values() for name in names), *_MODULES]
@@ -35,15 +35,17 @@ __all__ = [*(name for names in _HOMES.values() for name in names), *_MODULES]
 if TYPE_CHECKING:
     from . import losses as losses
     from . import measures as measures
-    from ._comparison import compare as compare
-    from ._errors import DiffinsError as DiffinsError
-    from ._errors import InputError as InputError
-    from ._errors import SolveError as SolveError
-    from ._indemnity import cheapest_indemnity as cheapest_indemnity
-    from ._lp import LPLayer as LPLayer
+    from ._common.errors import DiffinsError as DiffinsError
+    from ._common.errors import InputError as InputError
+    from ._common.errors import SolveError as SolveError
+    from ._data.synthetic import synthetic_portfolio as synthetic_portfolio
+    from ._jobs.compare import compare as compare
+    from ._jobs.sweep import sweep as sweep
+    from ._jobs.train import train as train
+    from ._jobs.validate import validate as validate
+    from ._methods.linear_program import LPLayer as LPLayer
+    from ._model.indemnity import cheapest_indemnity as cheapest_indemnity
     from ._pool import pool as pool
-    from ._run import Run as Run
-    from ._run import load as load
     from ._settings import Compute as Compute
     from ._settings import Contract as Contract
     from ._settings import Data as Data
@@ -53,10 +55,8 @@ if TYPE_CHECKING:
     from ._settings import Optimizer as Optimizer
     from ._settings import Predictor as Predictor
     from ._settings import Pricing as Pricing
-    from ._sweep import sweep as sweep
-    from ._synthetic import synthetic_portfolio as synthetic_portfolio
-    from ._train import train as train
-    from ._validation import validate as validate
+    from ._store import Run as Run
+    from ._store import load as load
 
 
 def __getattr__(name: str) -> Any:

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Real
 
-from ._smoothing import HIGHEST, bisect, hinge, ramp, soft_log, step, step_density
+from ._common.smoothing import HIGHEST, bisect, hinge, ramp, soft_log, step, step_density
 
 __all__ = [
     "smooth_capital",

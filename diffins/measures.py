@@ -7,7 +7,7 @@ against the samples. A sample with weight zero is a gap, and its value is never 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ._errors import InputError
+from ._common.errors import InputError
 
 __all__ = [
     "capital",

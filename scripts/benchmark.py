@@ -23,17 +23,18 @@ import jax
 import numpy as np
 
 import diffins
-from diffins import _devices, _methods
-from diffins._learner import loop, placement
-from diffins._learner.setup import set_up
-from diffins._loading import load_panel
-from diffins._panel import Panel
+from diffins import _methods
+from diffins._data.loading import load_panel
+from diffins._data.panel import Panel
+from diffins._methods.learner import loop, placement
+from diffins._methods.learner.setup import set_up
+from diffins._model.index import initial_index
+from diffins._model.projection import settle
+from diffins._model.score import score_contracts
 from diffins._pool import cession
 from diffins._pool.sources import book_of
-from diffins._predictors import initial_index
-from diffins._score import score_contracts
+from diffins._runtime import devices
 from diffins._settings import PoolSettings, Settings
-from diffins._settle import settle
 
 FREE = Settings(predictor="given", contract={"pooling": 0})
 PEER_SECONDS = 60.0
@@ -77,7 +78,7 @@ def lp_peer(table: Path | None, options: dict[str, Any]) -> tuple[float, float]:
     """The solver's own seconds, and its contract's real objective."""
     import cvxpy as cp
 
-    from diffins._lp.program import Program
+    from diffins._methods.linear_program.program import Program
 
     panel = given_panel(table)
     predicted = panel.features[..., 0]
@@ -268,7 +269,7 @@ def main() -> None:
     parser.add_argument("--claims", type=Path, help="a table for diffins pool")
     parser.add_argument("--plot", type=Path, help="where to write the growth plot, as SVG")
     options = parser.parse_args()
-    print("Device:", apart(_devices.describe, FREE.compute)[0])
+    print("Device:", apart(devices.describe, FREE.compute)[0])
     with tempfile.TemporaryDirectory() as scratch:
         parts = {
             "peers": partial(peers, options.table),

@@ -4,9 +4,9 @@ import pytest
 from helpers import COLUMNS, OVERRIDES
 
 import diffins
-from diffins._comparison import at_strike_cost
-from diffins._score import price
-from diffins._tracker import QUIET
+from diffins._jobs.compare import at_strike_cost
+from diffins._model.score import price
+from diffins._runtime.tracker import QUIET
 
 
 def test_the_table_agrees_with_a_runs_own_held_out_rows(table, cli, saved_run):

@@ -5,11 +5,11 @@ import pytest
 from helpers import COLUMNS, NO_FOLDS, long_table, paid, slow_cvar
 
 import diffins
-from diffins._learner.setup import set_up
+from diffins._data.neighbours import kernel
 from diffins._methods import mars, mars_objective
-from diffins._neighbours import kernel
-from diffins._predictors import initial_index
-from diffins._score import score
+from diffins._methods.learner.setup import set_up
+from diffins._model.index import initial_index
+from diffins._model.score import score
 
 FAN = {
     "data": {"features": ["rain_*", "heat_*"], "clusters": 1},

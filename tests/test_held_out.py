@@ -4,7 +4,7 @@ import pytest
 from helpers import COLUMNS, slow_score, small_table
 
 import diffins
-from diffins._splits import split
+from diffins._data.splits import split
 
 YIELDS = COLUMNS | {"crop_yield": "yield"}
 

@@ -7,9 +7,9 @@ from helpers import COLUMNS, FREE, NO_FOLDS, given_table, long_table, paid, slow
 
 import diffins
 from diffins import measures
-from diffins._learner import loop
-from diffins._learner.setup import set_up
-from diffins._predictors import initial_index
+from diffins._methods.learner import loop
+from diffins._methods.learner.setup import set_up
+from diffins._model.index import initial_index
 
 TERMS = ["slope", "intercept", "premium", "risk_after"]
 

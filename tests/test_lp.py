@@ -6,7 +6,7 @@ import pytest
 from helpers import FREE, given_table, paid, slow_score
 
 import diffins
-from diffins._lp import program
+from diffins._methods.linear_program import program
 
 LP = FREE | {"method": "lp"}
 

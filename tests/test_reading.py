@@ -10,9 +10,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import diffins
-from diffins._loading import load_panel
+from diffins._data.loading import load_panel
+from diffins._data.table import csv_text, read_own_csv
 from diffins._settings import Settings
-from diffins._table import csv_text, read_own_csv
 
 ZONES = ["01001", "NA", "NO", "São Tomé"]
 CLEAN = pd.DataFrame(

@@ -13,9 +13,9 @@ import pytest
 from helpers import COLUMNS, NO_FOLDS, OVERRIDES, small_table
 
 import diffins
-from diffins._learner import loop
-from diffins._learner.setup import set_up
-from diffins._predictors import initial_index
+from diffins._methods.learner import loop
+from diffins._methods.learner.setup import set_up
+from diffins._model.index import initial_index
 
 TERMS = ["slope", "intercept", "premium", "risk_after"]
 LIVE = np.ones(loop.CHUNK, bool)
@@ -46,9 +46,9 @@ print(json.dumps([[
 def test_nothing_the_size_of_the_zones_crosses_devices(python):
     script = """
 import numpy as np
-from diffins._loading import load_panel
-from diffins._learner import loop, setup
-from diffins._predictors import initial_index
+from diffins._data.loading import load_panel
+from diffins._methods.learner import loop, setup
+from diffins._model.index import initial_index
 from diffins._settings import Settings
 panel, settings = load_panel(None, None, Settings(synthetic={"zones": 999}, predictor="linear"), [])
 s = setup.set_up(panel, settings, initial_index(panel, settings), joint=True)

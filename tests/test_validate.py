@@ -7,7 +7,7 @@ import pytest
 from helpers import COLUMNS, NO_FOLDS
 
 import diffins
-from diffins import _validation
+from diffins._jobs import validate
 
 
 @pytest.fixture
@@ -41,8 +41,8 @@ def test_a_learner_stopped_early_fails(table):
 
 
 def test_a_large_run_is_checked_on_a_named_sample(table, monkeypatch):
-    monkeypatch.setattr(_validation, "_LP_CELLS", 100)
-    monkeypatch.setattr(_validation, "_LAYER_CELLS", 100)
+    monkeypatch.setattr(validate, "_LP_CELLS", 100)
+    monkeypatch.setattr(validate, "_LAYER_CELLS", 100)
     settings = {"predictor": "given", "data": {"features": "heat_mid"}, "evaluate": NO_FOLDS, "method": "lp"}
     report = diffins.validate(diffins.train(table, **settings))
     alone = diffins.train(table[table.zone.isin(report["zones"])], **settings)

@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from diffins._reproduce import velarde
+from diffins._jobs.reproduce import velarde
 
 
 @pytest.mark.parametrize("correlation", [0, 0.8, -0.8])

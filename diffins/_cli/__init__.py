@@ -11,7 +11,7 @@ from types import FrameType
 from typing import NoReturn
 
 from .. import __version__
-from .._errors import DiffinsError, InputError
+from .._common.errors import DiffinsError, InputError
 from .arguments import parse
 from .usage import COMMANDS, overview
 

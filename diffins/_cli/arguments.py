@@ -4,7 +4,7 @@ import re
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from .._errors import InputError
+from .._common.errors import InputError
 from .usage import COMMANDS
 
 _OVERRIDE = re.compile(r"[+~]*[A-Za-z_][\w.@/]*=")

@@ -9,8 +9,8 @@ def run(arguments: Arguments) -> None:
     settings = settings_of(arguments)
     if "--cfg" in arguments.flags:
         return show_settings(settings)
-    from .._comparison import compare_with
-    from .._devices import use_default_cache
+    from .._jobs.compare import compare_with
+    from .._runtime.devices import use_default_cache
     from .console import new_folder, progress, show_table
 
     use_default_cache(settings.compute)

@@ -13,7 +13,7 @@ from hydra.errors import HydraException, MissingConfigException
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from .._errors import InputError
+from .._common.errors import InputError
 from .._settings import Group, Settings, unknown_key
 from .arguments import Arguments
 

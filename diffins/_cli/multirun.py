@@ -14,8 +14,8 @@ import pandas as pd
 from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig
 
-from .._errors import DiffinsError, InputError
-from .._table import csv_text
+from .._common.errors import DiffinsError, InputError
+from .._data.table import csv_text
 from .arguments import Arguments
 from .config import CONF, prepare, quoted, settings_of, take_grid, typed
 from .console import new_folder, show_table
@@ -56,8 +56,8 @@ def multirun(arguments: Arguments, overwrite: bool, resume: bool) -> int:
 
 
 def _job(paths: list[str], overwrite: bool, resume: bool, config: DictConfig) -> None:
-    from .._devices import use_default_cache
-    from .._train import train_with
+    from .._jobs.train import train_with
+    from .._runtime.devices import use_default_cache
 
     settings, folder = typed(config), Path(HydraConfig.get().runtime.output_dir)
     use_default_cache(settings.compute)
@@ -71,7 +71,7 @@ def _job(paths: list[str], overwrite: bool, resume: bool, config: DictConfig) ->
 
 
 def _collect(out: Path, points: list[dict[str, Any]]) -> int:
-    from .._run.folder import write_whole
+    from .._store.folder import write_whole
 
     rows, failures = [], []
     for number, point in enumerate(points):

@@ -3,11 +3,11 @@
 import sys
 from pathlib import Path
 
-from .._errors import InputError
-from .._run import load
-from .._run.folder import write_whole
+from .._common.errors import InputError
+from .._data.table import csv_text
 from .._settings import Data, Group
-from .._table import csv_text
+from .._store import load
+from .._store.folder import write_whole
 from .arguments import Arguments
 from .config import plain_settings
 

@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from .._report import render
-from .._run.folder import REPORT, Contents, write_whole
+from .._store.folder import REPORT, Contents, write_whole
 from .arguments import Arguments
 
 

@@ -2,7 +2,7 @@
 
 import importlib
 
-from .._errors import InputError
+from .._common.errors import InputError
 from .arguments import Arguments
 from .config import plain_settings
 
@@ -16,12 +16,12 @@ def run(arguments: Arguments) -> None:
     if (table is None) != (_PAPERS[name] is None):
         needs = f"needs a TABLE of {_PAPERS[name]}" if _PAPERS[name] else "takes no table"
         raise InputError(f"diffins reproduce {name} {needs}.")
-    from .._run.workspace import claim
-    from .._study import publish
-    from .._tracker import Tracker
+    from .._runtime.tracker import Tracker
+    from .._store.study import publish
+    from .._store.workspace import claim
     from .console import new_folder, progress, show_table
 
-    overwrite, paper = arguments.switch("overwrite"), importlib.import_module(f".._reproduce.{name}", __package__)
+    overwrite, paper = arguments.switch("overwrite"), importlib.import_module(f".._jobs.reproduce.{name}", __package__)
     options = paper.Options(**plain_settings(arguments, paper.Options()))
     with claim(arguments.out or new_folder(name), overwrite, kind="study") as workspace:
         with progress() as show:

@@ -9,8 +9,8 @@ _FRONTIER = {"pricing.max_premium": [0.005, 0.01, 0.02, 0.03, 0.05, 0.075, 0.1, 
 def run(arguments: Arguments) -> None:
     overwrite, grid = arguments.switch("overwrite"), take_grid(arguments)
     settings = settings_of(arguments)
-    from .._devices import use_default_cache
-    from .._sweep import sweep_with
+    from .._jobs.sweep import sweep_with
+    from .._runtime.devices import use_default_cache
     from .console import new_folder, progress, show_table
 
     use_default_cache(settings.compute)

@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Any
 
-from .._errors import InputError
+from .._common.errors import InputError
 from .._settings import Settings
 from .arguments import Arguments
 from .config import settings_of, show_settings
@@ -19,18 +19,18 @@ def run(arguments: Arguments) -> int | None:
     if "--cfg" in arguments.flags:
         show_settings(settings)
         return None
-    from .. import _devices
-    from .._train import train_with
+    from .._jobs.train import train_with
+    from .._runtime import devices
     from .console import new_folder, progress
 
-    _devices.use_default_cache(settings.compute)
-    _devices.start(settings.compute)
+    devices.use_default_cache(settings.compute)
+    devices.start(settings.compute)
     out = arguments.out or (_latest_unfinished() if resume else new_folder("train"))
     with progress() as show:
         result = train_with(arguments.path(0), arguments.path(1), settings, out, overwrite, resume, show)
-    if _devices.is_leader():
+    if devices.is_leader():
         print(summary(result.metrics, settings))
-        print(f"\nDevice: {_devices.describe(settings.compute)}.")
+        print(f"\nDevice: {devices.describe(settings.compute)}.")
         print(f"Wrote {result.folder}: see contracts.csv and report.html.")
     return None
 

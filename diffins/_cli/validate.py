@@ -1,7 +1,7 @@
 """diffins validate"""
 
-from .._errors import count, listing
-from .._validation import validate
+from .._common.errors import count, listing
+from .._jobs.validate import validate
 from .arguments import Arguments
 
 

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from .._arithmetic import ratio
-from .._panel import Panel
-from .._predictors import Index
+from .._common.arithmetic import ratio
+from .._data.panel import Panel
+from .._model.index import Index
 
 _CELLS, _CURVES = 10_000, 6
 _SHIFTS = np.linspace(-2.0, 2.0, 9)

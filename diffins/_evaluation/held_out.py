@@ -6,14 +6,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .. import _methods
-from .._clusters import clustered
-from .._design import Design
-from .._errors import InputError, count
-from .._panel import Panel
-from .._score import price
+from .._common.errors import InputError, count
+from .._data.clusters import clustered
+from .._data.panel import Panel
+from .._data.splits import split
+from .._model.design import Design
+from .._model.score import price
+from .._runtime.tracker import Tracker
 from .._settings import Problem, Settings
-from .._splits import split
-from .._tracker import Tracker
 
 
 @dataclass(frozen=True)

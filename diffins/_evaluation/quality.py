@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 
 from .. import measures
-from .._arithmetic import ratio
-from .._bootstrap import resampled
-from .._learner import fit_on_predictions
-from .._panel import Panel
-from .._score import Score, fall, score, score_contracts
+from .._common.arithmetic import ratio
+from .._data.bootstrap import resampled
+from .._data.panel import Panel
+from .._methods.learner import fit_on_predictions
+from .._model.score import Score, fall, score, score_contracts
+from .._runtime.tracker import Tracker
 from .._settings import Settings
-from .._tracker import Tracker
 
 INTERVAL = (0.025, 0.975)
 Figures = tuple[dict[str, Any], dict[str, Any]]  # for each zone, and in total

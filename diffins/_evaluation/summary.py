@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._arithmetic import ratio
-from .._contracts import Contracts
-from .._design import Design
-from .._panel import Panel
-from .._score import Score, score
+from .._common.arithmetic import ratio
+from .._data.panel import Panel
+from .._model.contracts import Contracts
+from .._model.design import Design
+from .._model.score import Score, score
+from .._runtime.tracker import QUIET, Tracker
 from .._settings import Settings
-from .._tracker import QUIET, Tracker
 from .held_out import HeldOut
 from .quality import quality
 

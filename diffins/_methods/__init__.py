@@ -1,9 +1,9 @@
 """The methods. Each takes a panel and a problem, and returns a design."""
 
-from .._design import Design
-from .._panel import Panel
+from .._data.panel import Panel
+from .._model.design import Design
+from .._runtime.tracker import QUIET, Tracker
 from .._settings import Problem
-from .._tracker import QUIET, Tracker
 from .learned import joint, two_stage
 from .lp import lp
 from .mars import random_search

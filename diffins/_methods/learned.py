@@ -7,12 +7,12 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from .._design import Design
-from .._learner import fit_contracts, fit_each, fit_least_squares, fit_predictor
-from .._panel import Panel
-from .._predictors import Bag, Fit, Index, least_squares
+from .._data.panel import Panel
+from .._model.design import Design
+from .._model.index import Bag, Fit, Index, least_squares
+from .._runtime.tracker import Tracker
 from .._settings import Problem
-from .._tracker import Tracker
+from .learner import fit_contracts, fit_each, fit_least_squares, fit_predictor
 from .selection import with_ceiling, with_chosen_l1
 from .skill import where_skilled
 

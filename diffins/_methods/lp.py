@@ -1,17 +1,17 @@
 """Velarde's method: a least-squares predictor, then the contracts from the LP."""
 
-from .._design import Design
-from .._panel import Panel
-from .._predictors import least_squares
+from .._data.panel import Panel
+from .._model.design import Design
+from .._model.index import least_squares
+from .._model.projection import settle
+from .._runtime.tracker import Tracker
 from .._settings import Problem
-from .._settle import settle
-from .._tracker import Tracker
 from .learned import least_squares_index
 from .selection import with_ceiling
 
 
 def lp(panel: Panel, problem: Problem, tracker: Tracker) -> Design:
-    from .._lp import solve  # cvxpy takes a second to import, which other methods need not wait for
+    from .linear_program import solve  # cvxpy takes a second to import, which other methods need not wait for
 
     index = least_squares_index(
         panel, problem, with_ceiling(panel, problem, least_squares(panel, problem), tracker), tracker

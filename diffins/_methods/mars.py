@@ -12,16 +12,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._contracts import Contracts
-from .._design import Design
-from .._errors import InputError
-from .._learner.setup import set_up
-from .._learner.state import Array, Form, Inputs
-from .._panel import Panel
-from .._predictors import Index, Linear, initial_index
+from .._common.errors import InputError
+from .._data.panel import Panel
+from .._model.contracts import Contracts
+from .._model.design import Design
+from .._model.index import Index, Linear, initial_index
+from .._model.projection import settle
+from .._runtime.tracker import Tracker
 from .._settings import Problem
-from .._settle import settle
-from .._tracker import Tracker
+from .learner.setup import set_up
+from .learner.state import Array, Form, Inputs
 from .mars_objective import exact_objective
 from .selection import with_chosen_l1
 

@@ -3,11 +3,11 @@
 import jax
 import jax.numpy as jnp
 
-from .._learner.block import reducers
-from .._learner.risk import RISKS, Samples
-from .._learner.state import Array, Form, Inputs
-from .._smoothing import bisect
+from .._common.smoothing import bisect
 from ..losses import smooth_cvar, smooth_evar
+from .learner.block import reducers
+from .learner.risk import RISKS, Samples
+from .learner.state import Array, Form, Inputs
 
 _HALVINGS = 16  # close enough for the next sample down to be the quantile, or within float32 of it
 _HAIRLINE = 1e-5  # a smoothing below what float32 tells apart in a risk

@@ -5,15 +5,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._bootstrap import resampled
-from .._design import Design
-from .._learner import fit_on_predictions
-from .._panel import Panel
-from .._predictors import Fit, Index, Regional
-from .._score import score
+from .._data.bootstrap import resampled
+from .._data.panel import Panel
+from .._data.splits import Fold, inner_folds
+from .._model.design import Design
+from .._model.index import Fit, Index, Regional
+from .._model.score import score
+from .._runtime.tracker import Tracker
 from .._settings import Problem
-from .._splits import Fold, inner_folds
-from .._tracker import Tracker
+from .learner import fit_on_predictions
 
 Designer = Callable[[Panel, Problem, Tracker], Design]
 _L1_CHOICES = (0.0, 0.003, 0.01, 0.03, 0.1)

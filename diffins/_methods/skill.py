@@ -4,11 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._arithmetic import ratio
-from .._design import Design
-from .._panel import Panel
+from .._common.arithmetic import ratio
+from .._data.panel import Panel
+from .._model.design import Design
+from .._model.projection import settle
 from .._settings import Problem
-from .._settle import settle
 
 # Each pair runs from no cover to full cover.
 _CORRELATION = (0.1, 0.2)

@@ -2,16 +2,16 @@
 
 import numpy as np
 
-from .._arithmetic import ratio
-from .._contracts import Contracts
-from .._design import Design
-from .._frequency import within_frequency
-from .._panel import Panel
-from .._predictors import Index, initial_index, zone_regressions
-from .._score import price
+from .._common.arithmetic import ratio
+from .._data.panel import Panel
+from .._model.contracts import Contracts
+from .._model.design import Design
+from .._model.frequency import within_frequency
+from .._model.index import Index, initial_index, zone_regressions
+from .._model.projection import last_feasible, within_limits
+from .._model.score import price
+from .._runtime.tracker import Tracker
 from .._settings import Pricing, Problem
-from .._settle import last_feasible, within_limits
-from .._tracker import Tracker
 
 _HALVINGS = 40
 

@@ -6,12 +6,12 @@ from typing import Any
 
 import pandas as pd
 
-from .._errors import announce
-from .._run import Run
-from .._run.workspace import claim
+from .._common.errors import announce
+from .._data.table import Source, source_name
 from .._settings import PoolSettings
-from .._study import publish
-from .._table import Source, source_name
+from .._store import Run
+from .._store.study import publish
+from .._store.workspace import claim
 from .sources import book_of
 from .study import Outcome, study
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from .._arithmetic import ratio
+from .._common.arithmetic import ratio
 
 
 @dataclass(frozen=True)

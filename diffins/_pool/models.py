@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.special import ndtr
 
+from .._common.smoothing import bisect
 from .._settings import Pool
-from .._smoothing import bisect
 from .book import Book, Series
 from .dependence import copula
 from .distributions import Fit, attachment_for, fit, layer_mean

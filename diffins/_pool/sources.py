@@ -5,13 +5,13 @@ from pathlib import Path
 
 import numpy as np
 
-from .._arithmetic import ratio
-from .._clusters import k_means
-from .._errors import InputError, count
-from .._run import Run, load
-from .._run.folder import MANIFEST, WORK
+from .._common.arithmetic import ratio
+from .._common.errors import InputError, count
+from .._data.clusters import k_means
+from .._data.table import Source, read_claims
 from .._settings import Claims, PoolSettings
-from .._table import Source, read_claims
+from .._store import Run, load
+from .._store.folder import MANIFEST, WORK
 from .book import Book
 
 

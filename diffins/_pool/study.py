@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from .._errors import InputError, count, listing
+from .._common.errors import InputError, count, listing
 from .._settings import Pool
-from .._study import Part, Study
+from .._store.study import Part, Study
 from . import cession, models
 from .book import Book, Series
 from .dependence import copula

@@ -5,7 +5,7 @@ import base64
 import jinja2
 
 from .. import __version__
-from .._run.folder import Contents
+from .._store.folder import Contents
 from .numbers import number, percent
 
 

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from .._run import Run, codec
-from .._run.folder import Contents
+from .._store import Run, codec
+from .._store.folder import Contents
 from . import run_plots
 from .zone_table import zone_table
 

@@ -3,10 +3,10 @@
 import numpy as np
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
-from .._arithmetic import ratio
-from .._contracts import Contracts
-from .._panel import Panel
-from .._run.cells import Cells
+from .._common.arithmetic import ratio
+from .._data.panel import Panel
+from .._model.contracts import Contracts
+from .._store.cells import Cells
 from .figures import BLUE, GREY, ORANGE, figure, plain, svg
 from .zone_table import outline
 

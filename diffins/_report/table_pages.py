@@ -5,9 +5,9 @@ from typing import Any
 import pandas as pd
 from matplotlib.ticker import PercentFormatter
 
-from .._run import codec
-from .._run.folder import Contents
-from .._table import read_own_csv
+from .._data.table import read_own_csv
+from .._store import codec
+from .._store.folder import Contents
 from .figures import BLUE, GREY, figure, svg
 
 _MOST_ROWS = 3_000

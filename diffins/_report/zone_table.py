@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._contracts import Contracts
-from .._run.cells import Cells
+from .._model.contracts import Contracts
+from .._store.cells import Cells
 
 _MOST_ZONES, _MOST_POINTS, _POINTS_IN_A_ZONE = 15_000, 400_000, 300
 

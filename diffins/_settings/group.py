@@ -7,7 +7,7 @@ import pydantic
 import yaml
 from pydantic import BeforeValidator, Field, model_validator
 
-from .._errors import InputError
+from .._common.errors import InputError
 
 
 def as_tuple(value: Any) -> Any:

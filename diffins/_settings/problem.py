@@ -4,7 +4,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
-from .._errors import InputError
+from .._common.errors import InputError
 from .group import (
     Auto,
     Count,

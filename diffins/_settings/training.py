@@ -4,7 +4,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
-from .._errors import InputError
+from .._common.errors import InputError
 from .group import (
     Count,
     Names,

@@ -1,0 +1,1 @@
+"""From files to a panel: reading, trends, splits, neighbours, clusters and the built-in example."""

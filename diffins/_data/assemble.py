@@ -1,0 +1,142 @@
+"""From checked rows to a panel."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import psutil
+
+from .._common.errors import count, listing
+from .._settings import Settings
+from .neighbours import with_lags
+from .panel import Panel
+from .table import Rows, Source, read_history
+
+# A run's peak memory for each cell of the panel, rounded up from the benchmark at 100,000 zones.
+_BYTES_PER_CELL, _BYTES_PER_FEATURE = 200, 32
+_SPARSE_FILL, _SPARSE_CELLS = 0.01, 5_000_000
+
+
+def read_panel(table: Source, weather: Source | None, settings: Settings, notes: list[str]) -> Panel:
+    rows = read_history(table, weather, settings.data, settings.contract.cap, notes)
+    if settings.data.neighbours:
+        rows = _with_neighbours(rows, settings.data.neighbours, notes)
+    if settings.predictor.name == "given" and len(rows.feature_names) != 1:
+        raise rows.origin.error(
+            f"predictor=given takes one feature, the predicted loss, but data.features gives "
+            f"{listing(rows.feature_names)}. Name just that column."
+        )
+    slot, unit = _unit_slots(rows)
+    shape = (*unit.shape, len(rows.period.names))
+    _refuse_oversize(rows, shape)
+    cells = (rows.zone.codes, slot, rows.period.codes)
+
+    def dense(values: np.ndarray, fill: float = 0) -> np.ndarray:
+        array = np.full(shape + values.shape[1:], fill, values.dtype)
+        array[cells] = values
+        return array
+
+    outcome = dense(rows.roles["outcome"])
+    panel = Panel(
+        zones=rows.zone.names,
+        sites=rows.zone.names,
+        units=rows.unit.names if rows.unit else [],
+        periods=rows.period.names,
+        feature_names=rows.feature_names,
+        site=np.broadcast_to(np.arange(shape[0])[:, None], unit.shape),
+        unit=unit,
+        times=rows.times,
+        group=np.unique(np.floor(rows.times), return_inverse=True)[1]
+        if settings.evaluate.whole_years
+        else np.arange(shape[-1]),
+        period_weight=_period_weights(rows),
+        observed=dense(np.ones(len(slot), bool)),
+        loss=outcome,
+        features=dense(rows.features),
+        yields=outcome if settings.data.crop_yield else None,
+        amount=dense(_exposures(rows, slot, notes), np.nan) if "exposure" in rows.roles else None,
+        coordinates=_coordinates(rows) if "lat" in rows.roles else None,
+    )
+    panel = replace(panel, loss=panel.losses_by_trend_of(np.ones(shape[-1], bool)))
+    if not panel.exposure.sum() > 0:
+        raise rows.origin.error("every exposure or weight is 0. Check data.exposure and data.weight.")
+    return panel
+
+
+def _with_neighbours(rows: Rows, neighbours: int, notes: list[str]) -> Rows:
+    _refuse_oversize(rows, (len(rows.zone.names), 1, len(rows.period.names)))
+    lagged, present = with_lags(rows, rows.zone.codes, _coordinates(rows), neighbours)
+    if (present > 0).all():
+        return lagged
+    if not present.any():
+        raise rows.origin.error("no row has a neighbour in its period. Raise data.neighbours, or leave it out.")
+    notes.append(f"{rows.origin.name}: no neighbour is present for {rows.places(present == 0)}; these are gaps.")
+    return _with_neighbours(rows.take(present > 0), neighbours, notes)
+
+
+def _unit_slots(rows: Rows) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's place among its zone's units, and the unit in each (zone, place)."""
+    if not rows.unit:
+        return np.zeros_like(rows.zone.codes), np.zeros((len(rows.zone.names), 1), int)
+    slot = pd.Series(rows.unit.codes).groupby(rows.zone.codes).rank(method="dense").to_numpy(dtype=int) - 1
+    shape = (len(rows.zone.names), slot.max() + 1)
+    _refuse_oversize(rows, (*shape, len(rows.period.names)))
+    unit = np.zeros(shape, int)
+    unit[rows.zone.codes, slot] = rows.unit.codes
+    return slot, unit
+
+
+def _memory() -> int:
+    container = Path("/sys/fs/cgroup/memory.max")
+    limit = container.read_text().strip() if container.exists() else ""
+    return min(psutil.virtual_memory().total, int(limit)) if limit.isdigit() else psutil.virtual_memory().total
+
+
+def _refuse_oversize(rows: Rows, shape: tuple[int, ...]) -> None:
+    zones, units, periods = map(int, shape)
+    cells, filled = zones * units * periods, len(rows.zone.codes)
+    need = cells * (_BYTES_PER_CELL + _BYTES_PER_FEATURE * len(rows.feature_names))
+    size = f"{count(zones, 'zone')} × {f'{units:,} units × ' if units > 1 else ''}{count(periods, 'period')}"
+    if need > _memory():
+        limit = f"would need about {need / 1e9:,.0f} GB, and the limit is this machine's {_memory() / 1e9:.0f} GB"
+    elif cells > _SPARSE_CELLS and filled < _SPARSE_FILL * cells:
+        limit = f"is nearly empty, and the limit is {_SPARSE_CELLS:,} cells when under {_SPARSE_FILL:.0%} are filled"
+    else:
+        return
+    raise rows.origin.error(
+        f"its {filled:,} rows make a panel of {size}, which {limit}. Check that data.zone and data.period name "
+        "the right columns; if they do, split the zones over several runs."
+    )
+
+
+def _period_weights(rows: Rows) -> np.ndarray:
+    if "weight" not in rows.roles:
+        return np.ones(len(rows.period.names))
+    stated = rows.roles["weight"]
+    weights = pd.Series(stated).groupby(rows.period.codes).first().to_numpy()
+    if (differs := stated != weights[rows.period.codes]).any():
+        raise rows.origin.error(
+            f"data.weight is missing or differs within a period on {rows.places(differs)}. Give all rows of a "
+            "period one weight; a zone's size belongs in data.exposure."
+        )
+    return weights
+
+
+def _exposures(rows: Rows, slot: np.ndarray, notes: list[str]) -> np.ndarray:
+    amounts = rows.roles["exposure"]
+    if (unstated := np.isnan(amounts)).any():
+        never = pd.Series(unstated).groupby([rows.zone.codes, slot]).transform("all").to_numpy()
+        if never.any():
+            raise rows.origin.error(f"no period gives an exposure for {rows.places(never)}. Fill in at least one.")
+        notes.append(f"{rows.origin.name}: exposure is missing on {rows.places(unstated)}; the mean uses the rest.")
+    return amounts
+
+
+def _coordinates(rows: Rows) -> np.ndarray:
+    places = pd.DataFrame({axis: rows.roles[axis] for axis in ("lat", "lon")})
+    coordinates = places.groupby(rows.zone.codes).median().to_numpy()
+    if (unplaced := np.isnan(coordinates).any(axis=1)).any():
+        zones = listing(np.array(rows.zone.names)[unplaced])
+        raise rows.origin.error(f"no row gives coordinates for zone {zones}. Add them, or drop data.coordinates.")
+    return coordinates

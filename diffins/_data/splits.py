@@ -1,0 +1,34 @@
+"""Splits of whole periods into training and held-out ones."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .panel import Panel
+
+
+class Fold(NamedTuple):
+    train: np.ndarray  # a flag for each period
+    test: np.ndarray
+
+
+def split(group: np.ndarray, kind: str, folds: int) -> list[Fold]:
+    """`group` numbers the periods in time order, alike for those that stay together, and −1 for those to skip.
+
+    There are fewer folds than asked where the periods are too few, and none with a single period.
+    """
+    usable = group >= 0
+    rank = np.searchsorted(np.unique(group[usable]), group)
+    size = int(rank[usable].max()) + 1
+    if folds == 0 or size < 2:
+        return []
+    first = (size + 1) // 2 if kind == "forward" else 0
+    folds = size if kind == "leave_one_out" else min(folds, size - first)
+    fold = rank % folds if kind == "interleaved" else (rank - first) * folds // (size - first)
+    earlier_only = kind == "forward"
+    return [Fold(usable & (fold < k if earlier_only else fold != k), usable & (fold == k)) for k in range(folds)]
+
+
+def inner_folds(panel: Panel, folds: int) -> list[Fold]:
+    """Folds within the periods that a method was given, for whatever it chooses from data."""
+    return split(np.where(panel.portfolio_weight > 0, panel.group, -1), "interleaved", folds)

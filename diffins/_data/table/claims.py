@@ -1,0 +1,48 @@
+"""A table of liabilities and indemnities by region, crop and year."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..._common.errors import count
+from ..._settings import Claims
+from .files import Source, open_table
+from .numbers import read_numbers
+from .rows import Ids, Rows, identified
+
+
+def read_claims(source: Source, columns: Claims, notes: list[str]) -> Rows:
+    """The rows with a liability and an indemnity. A row's zone is its region, and its unit is its crop."""
+    money = {"liability": columns.liability, "indemnity": columns.indemnity}
+    table = open_table(
+        source, [*(columns.region or ("region", "state")), *columns.year, *money.values()], columns, notes
+    )
+    region = columns.region or ("state" if table.has("state") and not table.has("region") else "region",)
+    crop = columns.crop or ("crop" if table.has("crop") else None)
+    ids = (Ids(region, "region", "data.region"), Ids(columns.year, "year", "data.year"))
+    rows, _ = identified(table, *ids, Ids([crop] if crop else [], "crop", "data.crop"), columns.day_first, notes)
+    table = rows.origin
+    headers = [table.find(name, f"data.{role}") for role, name in money.items()]
+    liability, indemnity = values = read_numbers(table, headers, columns).T
+    for header, column in zip(headers, values, strict=True):
+        table.refuse(
+            column < 0, header, "It cannot be negative. Correct it, or if it marks a gap, list it in data.missing."
+        )
+    table.refuse((liability == 0) & (indemnity > 0), headers[0], "The row has an indemnity. Fill in its liability.")
+    gaps, above = np.isnan(values).any(axis=0), indemnity > liability
+    usable = ~gaps & (liability > 0)
+    if above.sum() > usable.sum() / 2:
+        table.refuse(above, headers[1], "Most indemnities exceed their liability. Check both columns and their units.")
+    remarks = {
+        "a liability or an indemnity is missing on {}; these are gaps": gaps,
+        "nothing is insured on {}; these are left out": ~gaps & ~usable,
+        "the indemnity exceeds the liability on {}; these are kept": above,
+    }
+    notes += [f"{table.name}: {words.format(rows.places(flags))}." for words, flags in remarks.items() if flags.any()]
+    if (years := len(np.unique(rows.period.codes[usable]))) < 2:
+        raise table.error(f"it has liabilities and indemnities for {count(years, 'year')}. Give at least two.")
+    if not crop:
+        notes.append(
+            f"{table.name} has no crop column, so whole regions are kept or ceded. To name one, set data.crop."
+        )
+    return replace(rows, roles={"liability": liability, "indemnity": indemnity}).take(usable)

@@ -1,0 +1,135 @@
+"""A table of outcomes and features: its columns given their roles, joined and checked."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from ..._common.errors import count, listing
+from ..._settings import Data
+from .features import choose_features
+from .files import Source, open_table
+from .numbers import read_numbers
+from .plausibility import check_outcomes, refuse_mixed_statistics, refuse_staggered_dates, strays, unmatched_markers
+from .rows import Ids, Rows, cell_key, identified
+from .table import Table
+
+
+def read_history(source: Source, weather: Source | None, data: Data, cap: float, notes: list[str]) -> Rows:
+    """The rows that have an outcome and every feature, from one table or from two that are joined."""
+    outcome_key = "data.crop_yield" if data.crop_yield else "data.loss"
+    named = {"outcome": (data.crop_yield or data.loss, outcome_key)}
+    named |= {role: (name, f"data.{role}") for role in ("exposure", "weight") if (name := getattr(data, role))}
+    if data.coordinates:
+        named |= {axis: (name, "data.coordinates") for axis, name in zip(("lat", "lon"), data.coordinates, strict=True)}
+
+    expected = [*data.zone, *data.period, named["outcome"][0], *(data.features if weather is None else ())]
+    table = open_table(source, expected, data, notes)
+    refuse_mixed_statistics(
+        table, [table.find(name, None) for name in (*data.zone, data.unit) if name and table.has(name)]
+    )
+    rows, keys = _keyed(table, data, data.zone, data.period, notes, "data.", need_unit=True)
+    if weather is None:
+        rows = _with_values(rows, keys, named, data, notes, with_features=True)
+    else:
+        here = {role: pair for role, pair in named.items() if role == "outcome" or table.has(pair[0])}
+        other, other_keys = _weather_rows(weather, data._with(sheet=data.weather_sheet), notes, "data.weather_")
+        used = [*keys, *(table.find(*pair) for pair in here.values())]
+        if unused := [header for name in data.features for header in table.matching(name) if header not in used]:
+            notes.append(f"{table.name}: features come from the second table alone, so not from {listing(unused)}.")
+        there = {role: pair for role, pair in named.items() if role not in here}
+        other = _with_values(other, other_keys, there, data, notes, with_features=True)
+        rows = _joined(_with_values(rows, keys, here, data, notes, with_features=False), other, notes)
+    outcome = table.find(*named["outcome"])
+    check_outcomes(rows, outcome, data, cap, notes)
+    rows = _complete(rows, notes)
+    refuse_staggered_dates(rows)
+    measured = dict(zip(rows.feature_names, rows.features.T, strict=True))
+    notes += strays(rows, measured | ({outcome: rows.roles["outcome"]} if data.crop_yield else {}))
+    notes += unmatched_markers(data, [*rows.feature_names, *(name for name, _ in named.values())])
+    return rows
+
+
+def read_features(source: Source, data: Data, names: Sequence[str], notes: list[str]) -> Rows:
+    """Every row of a table of new periods, with the features that a run was trained on."""
+    rows, _ = _weather_rows(source, data, notes, "data.")
+    table = rows.origin
+    if lacking := [name for name in names if not table.has(name)]:
+        raise table.error(f"it lacks {listing(lacking, 30)}, which the run's index needs. Add each as a column.")
+    features = read_numbers(table, [table.find(name, None) for name in names], data)
+    return replace(rows, feature_names=list(names), features=features)
+
+
+def _weather_rows(source: Source, data: Data, notes: list[str], prefix: str) -> tuple[Rows, list[str]]:
+    ids = [*data.zone, *data.period, *data.weather_zone, *data.weather_period]
+    table = open_table(source, [*ids, *data.features], data, notes)
+
+    def choose(own: tuple[str, ...], usual: tuple[str, ...]) -> tuple[str, ...]:
+        return own if own and (all(map(table.has, own)) or not all(map(table.has, usual))) else usual
+
+    zone, period = choose(data.weather_zone, data.zone), choose(data.weather_period, data.period)
+    return _keyed(table, data, zone, period, notes, prefix, need_unit=False)
+
+
+def _keyed(
+    table: Table, data: Data, zone: Sequence[str], period: Sequence[str], notes: list[str], prefix: str, need_unit: bool
+) -> tuple[Rows, list[str]]:
+    unit = [data.unit] if data.unit and (need_unit or table.has(data.unit)) else []
+    if data.clusters and unit and tuple(zone) == ("zone",) and not table.has("zone"):
+        zone, unit = unit, []  # the locations to be clustered stand in for the zones
+    ids = Ids(zone, "zone", f"{prefix}zone"), Ids(period, "period", f"{prefix}period"), Ids(unit, "unit", "data.unit")
+    return identified(table, *ids, data.day_first, notes)
+
+
+def _with_values(
+    rows: Rows, keys: list[str], named: dict[str, tuple[str, str]], data: Data, notes: list[str], with_features: bool
+) -> Rows:
+    table = rows.origin
+    headers = {role: table.find(*pair) for role, pair in named.items()}
+    taken = [*keys, *headers.values()]
+    names = choose_features(table, data.features, headers.get("outcome"), taken, notes) if with_features else []
+    values = read_numbers(table, [*headers.values(), *names], data)
+    roles = dict(zip(headers, values.T, strict=False))
+    for role in roles.keys() & {"exposure", "weight"}:
+        table.refuse(roles[role] < 0, headers[role], f"data.{role} cannot be negative. Correct the cell.")
+    for axis, limit in {"lat": 90, "lon": 360}.items():
+        if axis in roles:
+            remedy = "data.coordinates takes latitude, then longitude, both in degrees."
+            table.refuse(np.abs(roles[axis]) > limit, headers[axis], remedy)
+    return replace(rows, feature_names=names, features=values[:, len(headers) :], roles=roles)
+
+
+def _joined(outcomes: Rows, weather: Rows, notes: list[str]) -> Rows:
+    match = pd.Index(cell_key(weather, weather)).get_indexer(cell_key(outcomes, weather))
+    if (match < 0).all():
+        raise outcomes.origin.error(
+            f"no row matches {weather.origin.name}: one has {outcomes.describe(0)} and the other "
+            f"{weather.describe(0)}. Spell zones and periods alike in both, leading zeros too."
+        )
+    unused = np.bincount(match[match >= 0], minlength=len(weather.zone.codes)) == 0
+    for rows, alone, other in ((outcomes, match < 0, weather), (weather, unused, outcomes)):
+        if alone.any():
+            notes.append(f"{rows.origin.name}: left out {rows.places(alone)} with no match in {other.origin.name}.")
+    roles = outcomes.roles | {role: values[match] for role, values in weather.roles.items()}
+    joined = replace(outcomes, feature_names=weather.feature_names, features=weather.features[match], roles=roles)
+    return joined.take(match >= 0)
+
+
+def _complete(rows: Rows, notes: list[str]) -> Rows:
+    no_outcome = np.isnan(rows.roles["outcome"])
+    holes = np.isnan(rows.features)
+    no_feature = holes.any(axis=1) & ~no_outcome
+    if no_outcome.any():
+        notes.append(f"{rows.origin.name}: the outcome is missing on {rows.places(no_outcome)}; these are gaps.")
+    if no_feature.any():
+        names = listing(np.array(rows.feature_names)[holes[no_feature].any(axis=0)])
+        notes.append(f"{rows.origin.name}: {names} missing on {rows.places(no_feature)}; these are gaps.")
+    if (no_outcome | no_feature).all():
+        empty = np.array(rows.feature_names)[holes.all(axis=0)]
+        culprit = f" Empty throughout: {listing(empty)}." if len(empty) else ""
+        raise rows.origin.error(f"no row has an outcome and every feature.{culprit} Check the columns named.")
+    complete = rows.take(~(no_outcome | no_feature))
+    if lost := sorted(set(rows.zone.names) - set(complete.zone.names)):
+        notes.append(f"No contract for {count(len(lost), 'zone')} without a complete row: {listing(lost)}.")
+    return complete

@@ -1,0 +1,74 @@
+"""Finding the table among a sheet's or a text file's rows: below any titles, and above any footer."""
+
+import itertools
+import re
+from collections.abc import Iterable, Iterator, Sequence
+from fnmatch import fnmatchcase
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..._common.errors import InputError, count
+from .table import Table, header_key, tidy
+
+HEADER_WITHIN = 60  # rows of titles and remarks that may stand above the header
+_BATCH = 50_000
+Row = tuple[int, Sequence[Any]]  # its number, and its cells
+
+
+def header_row(rows: Iterable[Sequence[Any]], wanted: set[str]) -> tuple[tuple[int, int], int]:
+    """How well the best row fits as a header (names found, then cells filled), and its position."""
+    best, position = (0, 0), 0
+    for number, row in enumerate(itertools.islice(rows, HEADER_WITHIN)):
+        names = {header_key(cell) for cell in row} - {""}
+        fit = (sum(want in names or any(fnmatchcase(name, want) for name in names) for want in wanted), len(names))
+        if fit > best:
+            best, position = fit, number
+    return best, position
+
+
+def from_rows(rows: Iterator[Row], name: str, delimiter: str | None, notes: list[str]) -> Table:
+    filled: Iterator[Row] = ((number, row) for number, row in rows if any(cell != "" and tidy(cell) for cell in row))
+    start, header = next(filled, (0, []))
+    if not header:
+        raise InputError(f"{name} is empty. Give a table with a header row.")
+    width = max(position for position, cell in enumerate(header, 1) if tidy(cell))
+    filled = _above_the_footer(filled, start, width, name, notes)
+    numbers: list[int] = []
+    parts = [pd.DataFrame(columns=range(width), dtype="str" if delimiter else object)]
+    while batch := list(itertools.islice(filled, _BATCH)):
+        for number, row in batch:
+            # Cells beyond the header of a text file mean that a stray delimiter has shifted the row.
+            if delimiter and (len(row) < width or any(map(tidy, row[len(header) :]))):
+                raise InputError(
+                    f"{name}, row {number}: it has {len(row)} cells where the header has {width}. "
+                    f"Mend or remove that row, and put quotes around any cell that holds {delimiter!r}."
+                )
+        numbers.extend(number for number, _ in batch)
+        parts.append(pd.DataFrame([row[:width] for _, row in batch], dtype=parts[0].dtypes[0]))
+    frame = pd.concat(parts, ignore_index=True)
+    columns = [frame[position] for position in range(width)]
+    return Table(name, list(map(tidy, header[:width])), columns, np.array(numbers), delimiter)
+
+
+def _above_the_footer(rows: Iterator[Row], previous: int, width: int, name: str, notes: list[str]) -> Iterator[Row]:
+    """A footer is words at the very end: alone on their rows, or on short rows below an empty one."""
+    remarks: list[Row] = []
+    for number, row in rows:
+        alone = len(row) - row.count("") == 1
+        apart = len(row) < width and (number > previous + 1 or bool(remarks))
+        apart = apart and (":" in row[0] or not any(re.fullmatch(r"[\d.,% +-]+", cell) for cell in row[1:]))
+        if (alone or apart) and re.search(r"[^\W\d]\S* +\S|:", _first(row)):
+            remarks.append((number, row))
+        else:
+            yield from (*remarks, (number, row))
+            remarks = []
+        previous = number
+    if remarks:
+        number, words = remarks[0][0], _first(remarks[0][1])[:40]
+        notes.append(f"{name}: left out a footer of {count(len(remarks), 'row')} (row {number}: {words!r}).")
+
+
+def _first(row: Sequence[Any]) -> str:
+    return next(filter(None, map(tidy, row)))

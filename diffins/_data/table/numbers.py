@@ -1,0 +1,151 @@
+"""Number columns, as people write them: decimal commas, thousands separators, percents, money and gaps."""
+
+import numbers
+from collections.abc import Sequence
+from dataclasses import dataclass
+from decimal import Decimal
+
+import numpy as np
+import pandas as pd
+
+from ..._common.errors import listing
+from ..._settings import Reading
+from .table import Table, header_key
+
+# The bracketed ones are USDA's codes for withheld or unavailable figures.
+MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", "(d)", "(na)", "(x)", "(s)"}
+_COMMON_SENTINELS = (-999.0, -999.9, -999.99, -9999.0, -99999.0)
+_CURRENCY = "[$€£¥₹]"
+
+
+def _pattern(point: str, group: str) -> str:
+    western = "|".join(rf"[1-9]\d{{0,2}}(?:{mark}\d{{3}})+" for mark in (group, " ", "['’]"))
+    indian = rf"[1-9]\d?(?:{group}\d\d)+{group}\d{{3}}"
+    return rf"[+-]?(?:(?:\d+|{western}|{indian})(?:{point}\d*)?|{point}\d+)(?:[eE][+-]?\d+)?"
+
+
+_PATTERNS = {"point": _pattern(r"\.", ","), "comma": _pattern(",", r"\.")}
+
+
+@dataclass
+class _Text:
+    """The text cells of one column."""
+
+    rows: np.ndarray
+    digits: pd.Series
+    percent: np.ndarray
+    currencies: list[str]
+    fits: dict[str, np.ndarray]
+
+    def marks(self) -> set[str]:
+        """The decimal marks that some cell can only be read with."""
+        point, comma = self.fits["point"], self.fits["comma"]
+        return {mark for mark, only in (("point", point & ~comma), ("comma", comma & ~point)) if only.any()}
+
+    def spread(self, flags: np.ndarray, size: int) -> np.ndarray:
+        whole = np.zeros(size, bool)
+        whole[self.rows] = flags
+        return whole
+
+
+def read_numbers(table: Table, headers: Sequence[str], data: Reading) -> np.ndarray:
+    """The columns as a (rows, columns) array, with NaN at the gaps."""
+    markers = {header: _markers(header, data) for header in headers}
+    values = np.full((len(table.row_numbers), len(headers)), np.nan, order="F")
+    texts = [_split(table[header], values[:, position], markers[header]) for position, header in enumerate(headers)]
+    marks = set().union(*(text.marks() for text in texts if text))
+    for header, text, column in zip(headers, texts, values.T, strict=True):
+        if text:
+            column[text.rows] = _parse(table, header, text, data.decimal or _mark(table, header, text, marks))
+        sentinels = pd.to_numeric(pd.Series(sorted(markers[header])), errors="coerce").dropna().to_numpy()
+        column[np.isin(column, sentinels)] = np.nan
+        table.refuse(np.isinf(column), header, "Replace the infinity with a number, or leave the cell empty.")
+        _refuse_undeclared_sentinel(table, header, column)
+    return values
+
+
+def _markers(header: str, data: Reading) -> set[str]:
+    """One written as `column:marker` holds for that column alone."""
+    own = f"{header_key(header)}:"
+    return MISSING | {header_key(marker).removeprefix(own).strip().replace("−", "-") for marker in data.missing}
+
+
+def _split(column: pd.Series, values: np.ndarray, markers: set[str]) -> _Text | None:
+    """Copy the cells that are numbers already into `values`, and return the others."""
+    if pd.api.types.is_numeric_dtype(column):
+        values[:] = column.to_numpy(dtype=np.float64, na_value=np.nan)
+        return None
+    is_text = column.notna().to_numpy()
+    if not isinstance(column.dtype, pd.StringDtype):
+        typed = np.array([isinstance(cell, numbers.Real | Decimal) for cell in column], bool)
+        truth = np.array([isinstance(cell, bool) for cell in column], bool)
+        if (typed & ~truth).any():  # a column of nothing else is an indicator, but among numbers TRUE is a slip
+            typed &= ~truth
+        values[typed] = column[typed].to_numpy(dtype=np.float64)
+        is_text = is_text & ~typed
+    cells = column[is_text].astype("str").str.replace("[\u00a0\u202f\u2009]", " ", regex=True)
+    cells = cells.str.strip().str.replace("−", "-")
+    known = ~cells.str.lower().isin(markers).to_numpy()
+    cells = cells[known]
+    digits, currencies = cells.str.removesuffix("%").str.rstrip(), []
+    if cells.str.contains(_CURRENCY).any():
+        currencies = list(cells.str.extract(f"({_CURRENCY})", expand=False).dropna().unique())
+        digits = digits.str.replace(f"^(-?){_CURRENCY} *| *{_CURRENCY}$", r"\1", regex=True)
+    fits = {mark: digits.str.fullmatch(pattern).to_numpy(dtype=bool) for mark, pattern in _PATTERNS.items()}
+    percent = cells.str.endswith("%").to_numpy(dtype=bool)
+    return _Text(np.flatnonzero(is_text)[known], digits, percent, currencies, fits)
+
+
+def _mark(table: Table, header: str, text: _Text, file_marks: set[str]) -> str:
+    """The column's decimal mark: by its own cells, or else by those of the other columns."""
+    own = text.marks()
+    if len(own) == 2:
+        return max(own, key=lambda mark: (text.fits[mark].sum(), mark))
+    if len(own or file_marks) == 1:
+        return next(iter(own or file_marks))
+    # A file that has no use for commas may come from where points separate thousands. So may 36.600 beside 950.
+    padded = text.digits.str.contains(r"\.\d\d0").any() and text.digits.str.fullmatch(r"[1-9]\d*").any()
+    doubtful = "[.,]" if table.delimiter not in (",", None) or file_marks or padded else ","
+    unsure = text.digits.str.contains(doubtful).to_numpy(dtype=bool) & text.fits["point"]
+    table.refuse(
+        text.spread(unsure, len(table.row_numbers)),
+        header,
+        "Its mark may separate thousands or decimals. Set data.decimal=point or data.decimal=comma.",
+    )
+    return "point"
+
+
+def _parse(table: Table, header: str, text: _Text, mark: str) -> np.ndarray:
+    size = len(table.row_numbers)
+    if len(text.currencies) > 1:
+        raise table.error(f"column {header!r} mixes {listing(text.currencies)}. Convert it to one currency.")
+    table.refuse(
+        text.spread(text.digits.isin(["-", "–", "—"]).to_numpy(), size),
+        header,
+        "A dash may be a zero or a gap. For a zero, write 0; for a gap, list it in data.missing.",
+    )
+    table.refuse(
+        text.spread(~text.fits[mark], size),
+        header,
+        f"That is not a finite number with a decimal {mark}. Correct it, or if it marks a gap, "
+        "list it in data.missing.",
+    )
+    plain = text.digits.str.replace("[ '’,]" if mark == "point" else "[ '’.]", "", regex=True)
+    plain = plain.str.replace(",", ".")
+    values = plain.astype("float64").to_numpy(copy=True)
+    if text.percent.any():
+        table.refuse(
+            text.spread(~text.percent & (values != 0), size),
+            header,
+            "Other cells of the column have a percent sign. Write them all one way.",
+        )
+        # Moving the point in decimal keeps 7.3% the very same number as 0.073.
+        values[text.percent] = [float(Decimal(cell).scaleb(-2)) for cell in plain[text.percent]]
+    return values
+
+
+def _refuse_undeclared_sentinel(table: Table, header: str, column: np.ndarray) -> None:
+    lowest = np.fmin.reduce(column)
+    if lowest in _COMMON_SENTINELS and not np.any((column > lowest) & (column < lowest / 2)):
+        remedy = f"That looks like a code for a gap. If so, add 'data.missing=[{lowest:g}]'."
+        table.refuse(column == lowest, header, remedy)

@@ -1,0 +1,173 @@
+"""Periods: numbers, dates or season labels, put in time order whatever the order of the rows."""
+
+import calendar
+import re
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from ..._common.errors import listing
+from .labels import Labels, column_labels, combinations, natural_key, relabel
+from .numbers import MISSING
+from .table import Table
+
+_NUMBER = re.compile(r"-?\d+(\.\d+)?")
+_YEAR = re.compile(r"(?<!\d)(1[6-9]\d\d|2[01]\d\d)(?!\d)")
+_SHORT_YEAR = re.compile(r"(?:[QHS]\d\b)?\D*(\d\d)(?![\d.])|(\d)$")  # the first number, but for a quarter's
+_CENTURY = "Its century is unknown. Write years with four digits."
+_YEAR_WITH_POINT = re.compile(r"(1\.[6-9]|2\.[01])\d\d")  # 2.001, under a point for thousands
+_CLOCK = r"([ T]\d\d?:\d\d.*)?"
+_YEAR_FIRST = re.compile(r"\d{4}([-/.])\d\d?\1\d\d?" + _CLOCK)
+_YEAR_LAST = re.compile(r"(\d\d?)[-/.](\d\d?)[-/.](\d{4}|\d\d)" + _CLOCK)
+_MONTH_NAMED = re.compile(r"(\d\d?[-. ]+[^\W\d]{3,}\.?|[^\W\d]{3,}\.? \d\d?,?)[- ](\d{4}|\d\d)" + _CLOCK)
+_PLACE_IN_YEAR = {
+    **{name.lower(): month for month, name in enumerate(calendar.month_name) if name},
+    **{name.lower(): month for month, name in enumerate(calendar.month_abbr) if name},
+    **{"winter": 1, "spring": 4, "summer": 7, "autumn": 10, "fall": 10},
+}
+
+
+def read_periods(
+    table: Table, headers: Sequence[str], day_first: bool | None, notes: list[str]
+) -> tuple[Labels, np.ndarray]:
+    """The periods in time order, and the time of each, which a yield trend is fitted against."""
+    parts = [_one_column(table, header, day_first) for header in headers]
+    if not any(all(map(_year, part.names)) for part in parts):
+        for header, part in zip(headers, parts, strict=True):
+            if _crosses_a_century(part.names):
+                table.refuse(part.codes == 0, header, _CENTURY)
+    if len(parts) == 1:
+        if len(names := parts[0].names) > 1 and not all(_NUMBER.fullmatch(name) or _year(name) for name in names):
+            notes.append(
+                f"{table.name}: the periods lack four-digit years, and are taken in this order: {listing(names, 5)}. "
+                "If that is not their order in time, number them."
+            )
+        return parts[0], _times(parts[0].names)
+    codes, combined = combinations(parts)
+    names = ["-".join(p.names[code] for p, code in zip(parts, row, strict=True)) for row in combined]
+    # The column of years leads the order, wherever it stands in the list.
+    lead = next((i for i, part in enumerate(parts) if all(map(_YEAR.search, part.names))), 0)
+    order = np.argsort(combined[:, lead], kind="stable")
+    times = _spread_ties(_times(parts[lead].names)[combined[order, lead]])
+    return relabel(codes, names, [names[position] for position in order]), times
+
+
+def are_dates(names: Sequence[str]) -> bool:
+    return all(map(_YEAR_FIRST.fullmatch, names))
+
+
+def _one_column(table: Table, header: str, day_first: bool | None) -> Labels:
+    labels = column_labels(table, header)
+    absent = np.array([*(name.casefold() in MISSING for name in labels.names), True])[labels.codes]
+    table.refuse(absent, header, "Every row needs its period: fill the cell in, or remove the row.")
+    if all(map(_YEAR_WITH_POINT.fullmatch, labels.names)):
+        texts = [name.replace(".", "") for name in labels.names]
+    elif pd.api.types.is_float_dtype(table[header]):
+        texts = labels.names
+    else:
+        texts = [_plain_number(name) for name in labels.names]
+    is_number = np.array([bool(_NUMBER.fullmatch(text)) for text in texts])
+    if 0.5 < is_number[labels.codes].mean() < 1:
+        table.refuse(~is_number[labels.codes], header, "The other periods are numbers. Mend or remove the row.")
+    if any(_is_date(text) for text in texts):
+        texts = _iso_dates(table, header, labels, day_first)
+    spelling: dict[str, str] = {}
+    texts = [spelling.setdefault(text.casefold(), text) for text in texts]
+    short = _short_years(texts)
+
+    def order(text: str) -> tuple:
+        if is_number.all():
+            return float(text), text
+        place = next((_PLACE_IN_YEAR[word] for word in _words(text) if word in _PLACE_IN_YEAR), 0)
+        return _year(text) or short.get(text, 0), place, natural_key(text)
+
+    return relabel(labels.codes, texts, sorted(set(texts), key=order))
+
+
+def _short_years(texts: Sequence[str]) -> dict[str, int]:
+    """Each label's year, where all could be years of two digits, as in FY98 or 98/99."""
+    found = [_SHORT_YEAR.match(text) for text in texts]
+    if not all(found) or any(map(_year, texts)):
+        return {}
+    return {text: int(match[1] or match[2]) for text, match in zip(texts, found, strict=True) if match}
+
+
+def _crosses_a_century(names: list[str]) -> bool:
+    """Whether these are short years that lie far closer together across the turn of a century than within one."""
+    years = np.unique(list(_short_years(names).values()))
+    if not len(years) or (len(names[0]) == 1 and years[0] > 0):  # bare numbers from 1 on are just numbered
+        return False
+    return bool(np.diff(years).max(initial=0) > 3 * (years[0] + 100 - years[-1]) + 10)
+
+
+def _plain_number(text: str) -> str:
+    """A year as a spreadsheet may dress it, such as 2001.0 or 2,001."""
+    dressed = re.fullmatch(r"(\d+)[.,]0{1,2}|([12])[, '](\d{3})(?:\.0+)?", text)
+    return "".join(dressed.groups("")) if dressed else text
+
+
+def _is_date(text: str) -> bool:
+    return any(form.fullmatch(text) for form in (_YEAR_FIRST, _YEAR_LAST)) or (
+        bool(_MONTH_NAMED.fullmatch(text)) and any(w in _PLACE_IN_YEAR for w in _words(text))
+    )
+
+
+def _iso_dates(table: Table, header: str, labels: Labels, day_first: bool | None) -> list[str]:
+    numeric = [_YEAR_LAST.fullmatch(name) for name in labels.names]
+    pairs = [(int(match[1]), int(match[2])) for match in numeric if match]
+    if day_first is None:
+        day_first = any(first > 12 for first, _ in pairs)
+        if not day_first and all(second <= 12 for _, second in pairs):
+            unsure = np.array([match is not None and int(match[1]) != int(match[2]) for match in numeric])
+            remedy = "Day and month could be either way round. Set data.day_first=true or false."
+            table.refuse(unsure[labels.codes], header, remedy)
+    short_year = np.array([_is_date(name) and not re.search(r"\d{4}", name) for name in labels.names])
+    table.refuse(short_year[labels.codes], header, _CENTURY)
+
+    def parse(name: str, match: re.Match | None) -> pd.Timestamp:
+        if match:
+            month, day = (match[2], match[1]) if day_first else (match[1], match[2])
+            name = f"{match[3]}-{month:0>2}-{day:0>2}{match[4] or ''}"
+            return pd.to_datetime(name, format="ISO8601", errors="coerce") if not match[4] else _loose(name)
+        return _loose(name) if _is_date(name) else pd.NaT
+
+    dates = [parse(name, match) for name, match in zip(labels.names, numeric, strict=True)]
+    remedy = "The other periods are dates, and this is not one like them. Write dates as 2001-09-30."
+    table.refuse(pd.isna(dates)[labels.codes], header, remedy)
+    return [str(date).removesuffix(" 00:00:00") for date in dates]
+
+
+def _loose(text: str) -> pd.Timestamp:
+    month = re.match(r"\d{4}[-/.](\d\d?)", text)
+    if month and int(month[1]) > 12:  # the parser would quietly swap day and month
+        return pd.NaT
+    return pd.to_datetime(text, format="mixed", errors="coerce").tz_localize(None)
+
+
+def _words(text: str) -> list[str]:
+    return re.findall(r"[^\W\d_]+", text.casefold())
+
+
+def _year(text: str) -> int | None:
+    found = _YEAR.search(text)
+    return int(found[0]) if found else None
+
+
+def _times(names: list[str]) -> np.ndarray:
+    if all(map(_NUMBER.fullmatch, names)):
+        return np.array([float(name) for name in names])
+    if are_dates(names):
+        dates = pd.to_datetime(names, format="ISO8601")
+        return np.asarray(dates.year + (dates.month - 1) / 12 + (dates.day - 1) / 372)
+    if all(map(_year, names)):
+        return _spread_ties(np.array([_year(name) for name in names], dtype=float))
+    if short := _short_years(names):
+        return _spread_ties(np.array(list(short.values()), dtype=float))
+    return np.arange(len(names), dtype=float)
+
+
+def _spread_ties(times: np.ndarray) -> np.ndarray:
+    """Space the seasons of one year evenly through it."""
+    season = pd.Series(times).groupby(times).cumcount().to_numpy()
+    return times + season / (season.max() + 1)

@@ -1,0 +1,121 @@
+"""A table's rows, each known by its ids."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ..._common.errors import count, listing
+from .labels import Labels, loosely, read_ids
+from .periods import read_periods
+from .table import Table
+
+_SUMS = r".*\b(sub)?totals?\b.*|all( (crops|commodities|counties|states|regions|zones|districts))?"
+
+
+class Ids(NamedTuple):
+    columns: Sequence[str]
+    word: str
+    setting: str
+
+
+@dataclass(frozen=True)
+class Rows:
+    """One entry for each row of a table. Numbers are NaN at the gaps."""
+
+    origin: Table
+    zone: Labels
+    period: Labels
+    times: np.ndarray
+    unit: Labels | None
+    feature_names: list[str] = field(default_factory=list)
+    features: np.ndarray = field(default_factory=lambda: np.empty((0, 0)))
+    roles: dict[str, np.ndarray] = field(default_factory=dict)  # such as outcome, exposure and weight
+    words: tuple[str, ...] = ("zone", "unit", "period")  # what messages call the ids
+
+    def take(self, keep: np.ndarray) -> "Rows":
+        if keep.all():
+            return self
+        period = self.period.take(keep)
+        return Rows(
+            self.origin.take(keep),
+            self.zone.take(keep),
+            period,
+            self.times[np.isin(self.period.names, period.names)],
+            self.unit.take(keep) if self.unit else None,
+            self.feature_names,
+            self.features[keep] if self.feature_names else self.features,
+            {role: values[keep] for role, values in self.roles.items()},
+            self.words,
+        )
+
+    def describe(self, row: int) -> str:
+        parts = zip(self.words, (self.zone, self.unit, self.period), strict=True)
+        return ", ".join(f"{name} {ids.names[ids.codes[row]]!r}" for name, ids in parts if ids)
+
+    def places(self, flags: np.ndarray) -> str:
+        """How many rows are flagged, and the first of them."""
+        row = int(np.argmax(flags))
+        return f"{count(int(flags.sum()), 'row')} (first: row {self.origin.row_numbers[row]}, {self.describe(row)})"
+
+
+def identified(
+    table: Table, zone: Ids, period: Ids, unit: Ids, day_first: bool | None, notes: list[str]
+) -> tuple[Rows, list[str]]:
+    """The rows with their ids, and the headers that the ids came from."""
+    zone_headers, period_headers, unit_headers = (
+        [table.find(name, ids.setting) for name in ids.columns] for ids in (zone, period, unit)
+    )
+    zones = read_ids(table, zone_headers)
+    if (partial := zones.codes < 0).any():
+        first = table.row_numbers[np.argmax(partial)]
+        notes.append(
+            f"{table.name}: left out {count(int(partial.sum()), 'row')} with only part of a {zone.word} id, such as "
+            f'USDA\'s "other counties" (first: row {first}).'
+        )
+        table, zones = table.take(~partial), zones.take(~partial)
+        if partial.all():
+            raise table.error(f"no row has all of {listing(zone_headers)}. Check {zone.setting}.")
+    periods, times = read_periods(table, period_headers, day_first, notes)
+    units = read_ids(table, unit_headers) if unit_headers else None
+    rows = Rows(table, zones, periods, times, units, words=(zone.word, unit.word, period.word))
+
+    notes += _doubts(table, zones, zone.word) + (_doubts(table, units, unit.word) if units else [])
+
+    key = cell_key(rows, rows)
+    if (repeated := pd.Index(key).duplicated()).any():
+        row = int(np.argmax(repeated))
+        twin = int(np.argmax(key == key[row]))
+        differing = [
+            header for header in table.headers if str(table[header].iloc[row]) != str(table[header].iloc[twin])
+        ]
+        apart = f" The two differ in {listing(differing, 4)}." if differing else ""
+        raise table.error(
+            f"{rows.describe(row)} is already on row {table.row_numbers[twin]}.{apart} Remove one, or if both belong, "
+            f"name the column that tells them apart in {period.setting} or {unit.setting}.",
+            row,
+        )
+    return rows, zone_headers + period_headers + unit_headers
+
+
+def _doubts(table: Table, ids: Labels, word: str) -> list[str]:
+    names = pd.Series(ids.names, ids.names, dtype=object).map(loosely)
+    doubts = {
+        "differ only in leading zeros or typing, and are kept apart. If they are the same, spell them alike": (
+            names[names.duplicated(keep=False)].sort_values()
+        ),
+        f"count like any other {word}. If those rows are sums, remove them": names[names.str.fullmatch(_SUMS)],
+    }
+    return [f"{table.name}: the {word}s {listing(found.index)} {text}." for text, found in doubts.items() if len(found)]
+
+
+def cell_key(rows: Rows, like: Rows) -> np.ndarray:
+    """A number for each row's cell in the labels of `like`, or −1 where `like` lacks a label."""
+    pairs = [(rows.zone, like.zone), (rows.period, like.period)]
+    if rows.unit and like.unit:
+        pairs.append((rows.unit, like.unit))
+    codes = np.stack([own.positions_in(other.names) for own, other in pairs])
+    key = np.ravel_multi_index(tuple(codes), [len(other.names) for _, other in pairs], mode="clip")
+    return np.where(codes.min(axis=0) < 0, -1, key)

@@ -1,0 +1,90 @@
+"""The learner's optimum and gradients beside the LP's, on the same predictions."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+
+from .._data.panel import Panel
+from .._methods.learner import fit_contracts
+from .._methods.learner.fit import smoothed_gradient
+from .._methods.linear_program import LPLayer, solve
+from .._model.index import Index
+from .._model.projection import settle
+from .._model.score import fall, score_contracts
+from .._runtime.tracker import QUIET
+from .._settings import Problem
+
+_WIDTHS = (0.3, 0.1, 0.03, 0.01, 0.003)
+_SAME_DUALS = 1e-4
+
+
+def optimum_check(panel: Panel, problem: Problem, index: Index) -> dict[str, float]:
+    predicted = index.predict(panel.features, panel.site)
+    exact = solve(panel, problem, predicted)
+
+    def learned(surrogate: bool) -> float:
+        contracts = fit_contracts(panel, problem, index, QUIET, joint=False, surrogate=surrogate).contracts
+        return score_contracts(panel, problem, contracts, predicted, surrogate).objective
+
+    lp_real = score_contracts(panel, problem, settle(panel, problem, exact.contracts, predicted), predicted).objective
+    on_surrogate, real = learned(True), learned(False)
+    return {
+        "lp_optimum": exact.optimum,
+        "surrogate_gap": float(on_surrogate - exact.optimum) / max(abs(exact.optimum), 1e-6 * problem.contract.cap),
+        "gain_over_lp": float(fall(np.asarray(lp_real), np.asarray(real))),
+        "lp_real_objective": lp_real,
+        "learner_real_objective": real,
+    }
+
+
+def gradient_check(panel: Panel, problem: Problem, index: Index) -> dict[str, Any]:
+    predicted = index.predict(panel.features, panel.site)
+    # An interior-point solver ends in the middle of the optimal duals and HiGHS at a corner, so ties part them.
+    central, corner = (
+        solve(panel, problem._with(method=problem.method._with(solver=solver)), predicted, tight=True)
+        for solver in ("clarabel", "highs")
+    )
+    layer = LPLayer._of(panel, problem)
+    with jax.enable_x64(True):
+        through_layer = np.asarray(jax.grad(lambda values: layer(values).optimum)(jnp.asarray(predicted)))
+    # Where no zone is covered the gradient is zero, and an error relative to it would be noise over noise.
+    size = max(
+        np.linalg.norm(central.gradient), 1e-3 * np.linalg.norm(panel.weight * panel.exposure_share[:, None, None])
+    )
+    in_weights = _in_weights(panel, index)
+    exact = in_weights(central.gradient)
+
+    def cosine(width: float) -> float | None:
+        smooth = in_weights(smoothed_gradient(panel, problem, index, width))
+        norms = np.linalg.norm(smooth) * np.linalg.norm(exact)
+        return float(smooth @ exact / norms) if norms > 0 and np.linalg.norm(central.gradient) >= size else None
+
+    return {
+        "gradient_error": float(np.linalg.norm(through_layer - central.gradient) / size),
+        "gradient_unique": bool(np.linalg.norm(corner.gradient - central.gradient) / size <= _SAME_DUALS),
+        "gradient_cosines": [{"smoothing": width, "cosine": cosine(width)} for width in _WIDTHS],
+        "sensitivities": central.sensitivities,
+    }
+
+
+def _in_weights(panel: Panel, index: Index) -> Callable[[np.ndarray], np.ndarray]:
+    """Carries a gradient in the predictions back to the predictor's weights. Without weights, it stays as it is."""
+    weights, structure = eqx.partition(index.module, eqx.is_inexact_array)
+    if not jax.tree.leaves(weights):
+        return np.ravel
+    site = panel.site.ravel()
+    inputs = index.inputs(panel.features.reshape(len(site), *panel.features.shape[2:]), site)
+
+    @jax.jit
+    def pulled_back(slopes: jax.Array) -> jax.Array:
+        def along(weights: Any) -> jax.Array:
+            return jnp.sum(slopes * eqx.combine(weights, structure)(jnp.asarray(inputs), index.context[site]))
+
+        return ravel_pytree(jax.grad(along)(weights))[0]
+
+    return lambda gradient: np.asarray(pulled_back(gradient.reshape(len(site), -1) * index.gain[site, None]), float)

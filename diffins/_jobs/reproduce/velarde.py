@@ -1,0 +1,161 @@
+"""Velarde Morales (2023): two simulated zones under the strike method and the LP, with our learner beside them."""
+
+from dataclasses import replace
+from typing import Annotated, Literal
+
+import numpy as np
+import pandas as pd
+from pydantic import BeforeValidator, Field
+from scipy.special import expit
+
+from ... import _methods
+from ..._data.panel import Panel
+from ..._data.table import csv_text
+from ..._methods.strike import best_strikes
+from ..._model.contracts import Contracts
+from ..._model.score import price
+from ..._runtime.tracker import Tracker
+from ..._settings import Count, Group, Method, Problem, as_tuple
+from ..._store.study import Part, Study
+from ..compare import figures
+from .velarde_published import COLUMNS, PUBLISHED
+
+_TRAIN, _SELECT, _TEST = 300, 50, 100
+_CORRELATIONS = {"zero": 0.0, "positive": 0.8, "negative": -0.8}
+_SIGNAL_TO_NOISE = 4.5  # that of the slides' linear generator, 1.5² · 2 / 1
+_MISSPECIFIED = ("logistic_cubic", "quadratic")
+Generator = Literal["logistic", "logistic_cubic", "linear", "quadratic"]
+
+_OPEN_PARAMETERS = (
+    "Left open by the sources, and fixed here without regard to their results: the logistic slope is uniform on "
+    "[0.5, 1.5], the cubic's coefficients are standard normal and scaled to the same spread, both zones share "
+    "them, and the signal has 4.5 times the noise's variance. "
+    "The slides get the paper's covariance, and a payout cap equal to the largest training loss. "
+    "Strikes are 10% to 30% of the cap. The other methods get the strike contracts' total training cost as a budget."
+)
+_DEFINITIONS = (
+    "The published CVaR and VaR lie below the mean loss, so they seem to leave the premium out; ours include it. "
+    "CVaR here is of the worst net losses, so it is never below VaR; the slides condition on the gross loss. "
+    "Semi-variance here is the mean square of net loss above the uninsured mean. So compare those columns "
+    "between methods, not between sources. The paper gives medians, and the slides give means."
+)
+
+
+class Options(Group):
+    replications: Count = 100
+    generators: Annotated[tuple[Generator, ...], BeforeValidator(as_tuple), Field(min_length=1)] = Generator.__args__  # type: ignore[attr-defined]
+    seed: Annotated[int, Field(ge=0)] = 0
+
+
+def simulate(generator: str, correlation: float, random: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    """The signal and the loss, each of shape (2, samples)."""
+    covariance = 2 * np.array([[1, correlation], [correlation, 1]])
+    signal = random.multivariate_normal(np.zeros(2), covariance, _TRAIN + _SELECT + _TEST, method="cholesky").T
+    noise = random.normal(size=signal.shape)
+    if generator in ("linear", "quadratic"):
+        return signal + 5, 1.5 * (signal + 5) ** (1 if generator == "linear" else 2) + noise
+    effect = random.uniform(0.5, 1.5) * signal
+    if generator == "logistic_cubic":
+        cubic = np.polyval(random.normal(size=4), signal)
+        effect = cubic * effect.std() / cubic.std()  # unscaled, it would push nearly every loss to 0 or 1
+    return signal, expit(-effect - noise * effect.std() / np.sqrt(_SIGNAL_TO_NOISE))
+
+
+def replicate(generator: str, correlation: float, random: np.random.Generator) -> dict[str, dict[str, float]]:
+    signal, loss = simulate(generator, correlation, random)
+    train, select, test = slice(_TRAIN), slice(_TRAIN, -_TEST), slice(-_TEST, None)
+    predicted = np.array([np.polyval(np.polyfit(x[train], y[train], 1), x) for x, y in zip(signal, loss, strict=True)])
+    cap = 1.0 if generator.startswith("logistic") else float(loss[:, train].max())
+
+    def panel(part: slice, feature: np.ndarray) -> Panel:
+        return replace(Panel.of_arrays(loss[:, part]), features=feature[:, None, part, None], feature_names=["signal"])
+
+    problem = Problem()._with(objective={"across": "max"}, contract={"cap": cap, "pooling": 0})
+    selection = panel(select, predicted)
+    strikes = best_strikes(
+        selection.loss, selection.features[..., 0], selection.weight, np.array(Method().strikes) * cap
+    )
+    status_quo = Contracts.ramps(np.ones(2), -strikes, cap).payout(predicted[:, None])
+    budget = price(panel(train, predicted), status_quo[..., train], problem.pricing).premium.sum()
+    problem = problem._with(pricing={"max_premium": None, "budget": float(budget)})
+
+    payouts = {"strike": status_quo[..., test]}
+    contenders = {"lp": ("lp", "given", predicted), "joint": ("joint", "linear", signal)}
+    if generator in _MISSPECIFIED:
+        contenders["joint, mlp"] = ("joint", "mlp", signal)
+    for name, (method, predictor, feature) in contenders.items():
+        design = _methods.design(panel(train, feature), problem._with(method=method, predictor=predictor))
+        unseen = panel(test, feature)
+        payouts[name] = design.apply(unseen.features, unseen.site)[1]
+    return {name: figures(panel(test, signal), paid, problem) for name, paid in payouts.items()}
+
+
+def reproduce(options: Options, tracker: Tracker) -> Study:
+    records = []
+    for generator in options.generators:
+        for case, correlation in _CORRELATIONS.items():
+            for number in range(options.replications):
+                tracker.within(f"{generator}/{case}").progress(number + 1, options.replications)
+                outcome = replicate(generator, correlation, np.random.default_rng([options.seed, number]))
+                ids = {"generator": generator, "correlation": case, "replication": number}
+                records += [
+                    ids | {"method": name} | {key: row[key] for key in COLUMNS} for name, row in outcome.items()
+                ]
+    results = pd.DataFrame(records)
+    caption = "Generator '{}': median [5%, 95%] of " + f"{options.replications} replications"
+    tables = [
+        Part(name, caption.format(name), _table(name, rows)) for name, rows in results.groupby("generator", sort=False)
+    ]
+    claims = _claims(results)
+    tables.append(Part("claims", "Each method against the strike method: medians of paired changes", claims))
+    title = "Velarde Morales (2023), Agricultural Index Insurance Design: An Optimization Approach"
+    remarks = [*_verdicts(claims), _OPEN_PARAMETERS, _DEFINITIONS]
+    return Study(title, tables, remarks, {"replications.csv": csv_text(results).encode()})
+
+
+def _table(generator: str, results: pd.DataFrame) -> pd.DataFrame:
+    rows = []
+    for (case, method), own in results.groupby(["correlation", "method"], sort=False):
+        ranges = ("{:.3g} [{:.2g}, {:.2g}]".format(*own[key].quantile([0.5, 0.05, 0.95])) for key in COLUMNS)
+        rows.append([case, method, "ours", *ranges])
+        if theirs := PUBLISHED.get((generator, case, method)):
+            rows.append([case, method, "published", *("" if value is None else f"{value:g}" for value in theirs)])
+    return pd.DataFrame(rows, columns=["correlation", "method", "source", *COLUMNS])
+
+
+def _claims(results: pd.DataFrame) -> pd.DataFrame:
+    rows = []
+    for (generator, case), group in results.groupby(["generator", "correlation"], sort=False):
+        by_method = {name: own.set_index("replication") for name, own in group.groupby("method", sort=False)}
+        base = by_method.pop("strike")
+        for name, own in by_method.items():
+            changes = {
+                f"{key}_%": 100 * (own[key] / base[key] - 1).median()
+                for key in ("required_capital", "max_cvar", "average_cost")
+            }
+            gap = {"var_gap_smaller_%": 100 * (own["var_spread"] < base["var_spread"]).mean()}
+            rows.append({"generator": generator, "correlation": case, "method": name} | changes | gap)
+    return pd.DataFrame(rows).round(1)
+
+
+def _verdicts(claims: pd.DataFrame) -> list[str]:
+    lines = []
+    for generator, rows in claims[claims["method"] == "lp"].groupby("generator", sort=False):
+        saving, smaller = -rows["required_capital_%"], rows["var_gap_smaller_%"]
+        if generator in _MISSPECIFIED:
+            own = claims[claims["generator"] == generator].groupby("method")["max_cvar_%"].mean()
+            lines.append(
+                f"{generator} (misspecified): against the strike method, max CVaR changes by {own['lp']:+.0f}% with "
+                f"the LP, and by {own['joint, mlp']:+.0f}% with joint training of an MLP."
+            )
+            continue
+        lines.append(
+            f"{generator}: the LP needs {saving.min():.0f}% to {saving.max():.0f}% less capital, so the claim of "
+            f"11–14% {_holds(saving.round() >= 11)} (as a floor). Its VaR gap is the smaller in "
+            f"{smaller.min():.0f}% to {smaller.max():.0f}% of replications, so that claim {_holds(smaller > 50)}."
+        )
+    return lines
+
+
+def _holds(cases: pd.Series) -> str:
+    return "holds" if cases.all() else "holds in part" if cases.any() else "does not hold"

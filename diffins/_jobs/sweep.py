@@ -1,0 +1,124 @@
+"""A grid of continuous settings, trained side by side in one compiled program."""
+
+import itertools
+import os
+from collections.abc import Mapping, Sequence
+from contextlib import nullcontext
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._common.errors import InputError, announce
+from .._data.loading import load_panel, settings_from
+from .._data.table import Source, source_name
+from .._evaluation import hold_out_each
+from .._evaluation.summary import REINSURANCE, totals
+from .._methods.learned import together
+from .._model.score import score
+from .._runtime import devices
+from .._runtime.tracker import Progress, Tracker
+from .._settings import Settings, idle_settings
+from .._store.study import Part, Study, publish
+from .._store.workspace import claim
+
+TRACED = (
+    *("pricing.max_premium", "pricing.budget", "pricing.cost_of_capital", "pricing.capital_tail", "pricing.loading"),
+    *("pricing.brokerage", "objective.tail", "optimizer.learning_rate", "seed"),
+)
+_FIGURES = ("objective", "risk_reduction", "mean_premium", "capital", "share_worse_off", *REINSURANCE)
+
+
+def sweep(
+    table: Source | None = None,
+    weather: Source | None = None,
+    *,
+    grid: Mapping[str, Sequence[float]],
+    out: str | os.PathLike | None = None,
+    overwrite: bool = False,
+    **settings: Any,
+) -> pd.DataFrame:
+    """Held-out and in-sample figures for every combination in `grid`, such as `{"pricing.max_premium": [0.02, 0.05]}`.
+
+    The other arguments are those of `train`. To keep one combination's contracts, train it.
+    """
+    return sweep_with(table, weather, settings_from(settings), grid, out, overwrite)
+
+
+def sweep_with(
+    table: Source | None,
+    weather: Source | None,
+    settings: Settings,
+    grid: Mapping[str, Sequence[float]],
+    out: str | os.PathLike | None,
+    overwrite: bool = False,
+    on_progress: Progress | None = None,
+) -> pd.DataFrame:
+    _refuse_untraced(settings, grid)
+    points = [dict(zip(grid, values, strict=True)) for values in itertools.product(*grid.values())]
+    problems = [_at(settings, point) for point in points]
+    notes = list(dict.fromkeys(note for problem in problems for note in idle_settings([problem])))
+    devices.start(settings.compute)
+    with nullcontext() if out is None else claim(out, overwrite, kind="study") as workspace:
+        panel, settings = load_panel(table, weather, settings, notes)
+        tracker = Tracker(on_progress=on_progress)
+        designs = together(panel, problems, tracker.within("all periods"))
+        held = hold_out_each(panel, settings, problems, tracker, notes, together)
+        announce(notes)
+        for number, (point, problem, design) in enumerate(zip(points, problems, designs, strict=True)):
+            parts = {"held_out": (held[number].panel, held[number].payout)} if held else {}
+            for name, (own, payout) in (
+                parts | {"train": (panel, design.apply(panel.features, panel.site)[1])}
+            ).items():
+                figures = totals(own, score(own, payout, problem), problem)
+                point |= {f"{name}_{key}": figures[key] for key in _FIGURES if key in figures}
+        result = pd.DataFrame(points)
+        if workspace:
+            remark = "The best held-out figure of many is itself a little too good. Confirm it on later periods."
+            title = f"A sweep on {source_name(table)}"
+            study = Study(
+                title, [Part("sweep", "Every setting", result)], [remark, *notes], {"frontier.svg": _frontier(result)}
+            )
+            publish(study, settings, workspace)
+    return result
+
+
+def _refuse_untraced(settings: Settings, grid: Mapping[str, Sequence[float]]) -> None:
+    if not grid or not all(np.ndim(values) == 1 and len(values) for values in grid.values()):
+        raise InputError("A sweep needs a list of values for each key, as in pricing.max_premium=0.02,0.05.")
+    obstacles = [key for key in grid if key not in TRACED]
+    others = {
+        f"method={settings.method.name}": settings.method.name not in ("joint", "two_stage"),
+        "predictor.bags": settings.predictor.bags > 1,
+        "predictor.l1=auto": settings.predictor.l1 == "auto",
+        "frequency limits": settings.contract._limits_frequency,
+        "seeds under data.clusters": "seed" in grid and settings.data.clusters is not None,
+        "several hosts": settings.compute.coordinator is not None,
+        "compute.stream": settings.compute.stream,
+    }
+    if obstacles := obstacles + [name for name, present in others.items() if present]:
+        raise InputError(
+            f"One compiled program cannot sweep with {obstacles[0]}; it varies only {', '.join(TRACED)}. "
+            "Use diffins train -m."
+        )
+
+
+def _at(settings: Settings, point: dict[str, float]) -> Settings:
+    for key, value in point.items():
+        group, _, name = key.partition(".")
+        settings = settings._with(**{group: getattr(settings, group)._with(**{name: value}) if name else value})
+    return settings
+
+
+def _frontier(result: pd.DataFrame) -> bytes:
+    from .._report.figures import BLUE, GREY, figure, svg
+
+    plot, (axis,) = figure(height=4)
+    for part, label, colour in (("train", "in sample", GREY), ("held_out", "held out", BLUE)):
+        if f"{part}_objective" in result:
+            axis.plot(
+                result[f"{part}_mean_premium"], 100 * result[f"{part}_risk_reduction"], "o", color=colour, label=label
+            )
+    axis.set(xlabel="mean premium rate", ylabel="fall in risk, %", title="Protection against premium")
+    axis.legend()
+    return svg(plot)

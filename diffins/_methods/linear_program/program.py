@@ -1,0 +1,170 @@
+"""The LP, and its direct solution.
+
+It charges for `max(u, 0)` and credits `min(u, cap)`, where `u = slope · predicted loss + intercept`. That makes it
+convex, and an upper bound for the real problem. It is stated in standardised units, since solvers and their
+gradients lose digits on amounts of money.
+"""
+
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+from scipy import sparse
+
+from ..._common.errors import InputError, SolveError
+from ..._data.panel import Panel
+from ..._model.contracts import Contracts
+from ..._model.scales import Scales
+from ..._model.score import score_contracts
+from ..._settings import Problem
+
+TIGHT = {"tol_gap_abs": 1e-12, "tol_gap_rel": 1e-12, "tol_feas": 1e-12}
+_RESIDUAL = 1e-5  # in loss spreads
+_TIE = 1e-6
+
+
+@dataclass(frozen=True)
+class Solution:
+    optimum: float
+    contracts: Contracts
+    gradient: np.ndarray  # of the optimum in each cell's predicted loss, from the duals
+    sensitivities: dict[str, float]  # of the optimum to the pricing settings, likewise
+
+
+class Program:
+    """The LP of one panel. With `parametric`, predictions, premium cap and cost of capital are parameters."""
+
+    def __init__(self, panel: Panel, problem: Problem, predicted: np.ndarray | None) -> None:
+        _refuse_unsupported(panel, problem)
+        self.panel, self.problem, self.cells = panel, problem, np.nonzero(panel.weight > 0)
+        self.scales = Scales.of(panel, panel.loss if predicted is None else predicted, pooled=False)
+        (zone, _, period), money, pricing = self.cells, self.scales.money, problem.pricing
+        zones, periods, size = len(panel.zones), len(panel.periods), len(zone)
+        terms: tuple[Any, Any, Any] = (
+            (cp.Parameter(size), cp.Parameter(), cp.Parameter(nonneg=True))
+            if predicted is None
+            else (self.scales.index(predicted)[self.cells], (pricing.max_premium or 0) / money, pricing._capital_cost)
+        )
+        self.index, self.max_premium, self.cost_of_capital = terms
+        self.slope, self.intercept = cp.Variable(zones, nonneg=True), cp.Variable(zones)
+        self.optimum, self.capital = cp.Variable(), cp.Variable()
+        premium, threshold, capital_threshold = cp.Variable(zones), cp.Variable(zones), cp.Variable()
+        charged, credited, excess = cp.Variable(size, nonneg=True), cp.Variable(size), cp.Variable(size, nonneg=True)
+        capital_excess = cp.Variable(periods, nonneg=True)
+
+        each = np.arange(size)
+        zone_mean = sparse.csr_array((panel.weight[self.cells], (zone, each)), (zones, size))
+        portfolio = sparse.csr_array((panel.share[self.cells], (period, each)), (periods, size))
+        chance = panel.portfolio_weight
+        line = cp.multiply(self.index, self.slope[zone]) + self.intercept[zone]
+        risk = premium + threshold + zone_mean @ excess / problem.objective.tail
+        self.charging, self.crediting = charged >= line, credited <= line
+        self.pricing = premium >= pricing._markup * (zone_mean @ charged) + self.cost_of_capital * self.capital
+        self.constraints = [
+            self.charging,
+            self.crediting,
+            self.pricing,
+            credited <= problem.contract.cap / money,
+            excess >= panel.loss[self.cells] / money - credited - threshold[zone],
+            capital_excess >= portfolio @ charged - capital_threshold,
+            self.capital
+            >= capital_threshold + chance @ capital_excess / pricing.capital_tail - (chance @ portfolio) @ credited,
+        ]
+        self.limits = {}
+        if pricing.max_premium is not None:
+            self.limits["max_premium"] = premium <= self.max_premium
+        if pricing.budget is not None:
+            self.limits["budget"] = panel.exposure_share @ premium <= pricing.budget / panel.exposure.sum() / money
+        self.mean_risk = panel.exposure_share @ risk
+        across, known = problem.objective.across, np.flatnonzero(panel.known)
+        amount = panel.exposure if across == "max_amount" else np.ones(zones)
+        self.worth = money * amount.max()  # of one unit of `optimum`
+        combined = self.mean_risk if across == "mean" else cp.multiply(amount / amount.max(), risk)[known]
+        self.constraints += [*self.limits.values(), combined <= self.optimum]
+        if len(unknown := np.flatnonzero(~panel.known)):
+            self.constraints.append(threshold[unknown] == 0)
+
+    def contracts(self, predicted: np.ndarray) -> Contracts:
+        """The solved contracts, without any sum that is paid in every period only to be charged straight back."""
+        scales = self.scales
+        slope = np.maximum(np.asarray(self.slope.value), 0.0) * scales.money / scales.stretch
+        intercept = np.asarray(self.intercept.value) * scales.money - slope * scales.centre
+        lowest = np.min(predicted, axis=(1, 2), where=self.panel.weight > 0, initial=predicted.max())
+        solved, lean = (
+            Contracts.ramps(slope, b, self.problem.contract.cap)
+            for b in (intercept, np.minimum(intercept, -slope * lowest))
+        )
+        # With gaps such a sum can even out the portfolio, and then it is part of the optimum.
+        risks = [score_contracts(self.panel, self.problem, each, predicted, surrogate=True) for each in (solved, lean)]
+        harmless = (
+            risks[1].objective <= risks[0].objective + _TIE * self.worth
+            and risks[1].price.charge <= risks[0].price.charge + _TIE * scales.money
+        )
+        return lean if harmless else solved
+
+    def check(self, contracts: Contracts, predicted: np.ndarray, optimum: float, problem: Problem) -> None:
+        """Solvers can return a number for an LP that they did not solve, so score the answer independently."""
+        result = score_contracts(self.panel, problem, contracts, predicted, surrogate=True)
+        premium, pricing, money = result.price.premium, problem.pricing, self.scales.money
+        residuals = [abs(result.objective - optimum) / self.worth]
+        if pricing.max_premium is not None:
+            residuals.append((premium.max() - pricing.max_premium) / money)
+        if pricing.budget is not None:
+            residuals.append((self.panel.exposure @ premium - pricing.budget) / self.panel.exposure.sum() / money)
+        if not np.max(residuals) <= _RESIDUAL:
+            raise SolveError(
+                f"The LP solver's answer is off by {np.max(residuals):.2g} loss spreads, so it was discarded. "
+                "Check that the limits can be met, or try the other method.solver."
+            )
+
+
+def solve(
+    panel: Panel, problem: Problem, predicted: np.ndarray, tight: bool = False, break_ties: bool = True
+) -> Solution:
+    program = Program(panel, problem, predicted)
+    _run(cp.Problem(cp.Minimize(program.optimum), program.constraints), problem.method.solver, tight)
+    scales, worth, least = program.scales, program.worth, float(np.asarray(program.optimum.value))
+
+    gradient = np.zeros(panel.loss.shape)
+    zone = program.cells[0]
+    line_price = program.charging.dual_value - program.crediting.dual_value
+    gradient[program.cells] = worth * line_price * (program.slope.value / scales.stretch)[zone]
+    per_unit = {"max_premium": scales.money, "budget": scales.money * panel.exposure.sum()}
+    sensitivities = {
+        key: float(-worth * np.sum(limit.dual_value) / per_unit[key]) for key, limit in program.limits.items()
+    }
+    if problem.pricing.name == "capital":
+        sensitivities["cost_of_capital"] = float(worth * program.pricing.dual_value.sum() * program.capital.value)
+
+    if break_ties and problem.objective.across != "mean":
+        among_the_best = [*program.constraints, program.optimum <= least + _TIE]
+        _run(cp.Problem(cp.Minimize(program.mean_risk), among_the_best), problem.method.solver, tight)
+    contracts = program.contracts(predicted)
+    program.check(contracts, predicted, least * worth, problem)
+    return Solution(least * worth, contracts, gradient, sensitivities)
+
+
+def _run(lp: cp.Problem, solver: str, tight: bool) -> None:
+    options = {"highs_options": {"solver": "ipm"}} if solver == "highs" else TIGHT if tight else {}
+    try:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Solution may be inaccurate")  # `check` is the judge of that
+            lp.solve(solver=solver.upper(), **options)
+        status = lp.status
+    except cp.SolverError:
+        status = "a numerical failure"
+    if status not in cp.settings.SOLUTION_PRESENT:
+        raise SolveError(f"The LP solver {solver} ended with: {status}. Try the other method.solver, or method=joint.")
+
+
+def _refuse_unsupported(panel: Panel, problem: Problem) -> None:
+    cells, most = np.count_nonzero(panel.weight), problem.method.max_cells
+    if cells > most:
+        raise InputError(
+            f"The LP would have {cells:,} observations, and its limit is method.max_cells={most}. Raise that and "
+            "expect a long wait, take fewer zones, or use method=joint."
+        )
+    if clashes := problem._beyond_the_lp:
+        raise InputError(f"The LP cannot express {', '.join(clashes)}. Leave that out, or use method=joint.")

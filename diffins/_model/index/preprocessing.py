@@ -1,0 +1,87 @@
+"""Centring, scaling, principal components and bends, all from the panel's own periods."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..._common.arithmetic import ratio
+from ..._data.panel import Panel
+from ..._settings import Predictor
+from .index import Index, batches
+
+_PATTERNS = 8
+
+
+def site_mean(panel: Panel, values: np.ndarray) -> np.ndarray:
+    """The mean of (zones, units, periods, ...) values at each site."""
+    rows = np.einsum("zut,zut...->zu...", panel.weight, values)
+    totals, mass = np.zeros((len(panel.sites), *rows.shape[2:])), np.zeros(len(panel.sites))
+    np.add.at(totals, panel.site, rows)
+    np.add.at(mass, panel.site, panel.weight.sum(axis=-1))
+    return ratio(totals.T, mass).T
+
+
+def fitting_weight(panel: Panel) -> np.ndarray:
+    """Each cell's weight in a regression: a zone counts for as long as it was observed, whatever its size."""
+    weight = panel.weight * (panel.weight.any(axis=1) @ panel.period_weight)[:, None, None]
+    return weight / weight.sum()
+
+
+def site_weight(panel: Panel) -> np.ndarray:
+    return np.bincount(panel.site.ravel(), fitting_weight(panel).sum(axis=-1).ravel(), len(panel.sites))
+
+
+def preprocessing(panel: Panel, settings: Predictor) -> Index:
+    """An index that lacks only its context and its module."""
+    sites, weight, mass = len(panel.sites), fitting_weight(panel), site_weight(panel)
+
+    def usual(values: np.ndarray) -> np.ndarray:
+        """Each site's own mean, or under min-max scaling the one mean of all sites."""
+        own = site_mean(panel, values)
+        return own if settings.scaling == "anomaly" else np.repeat((mass @ own)[None], sites, axis=0)
+
+    centre, level = usual(panel.features), usual(panel.loss)
+    spread = np.sqrt(usual((panel.loss - level[panel.site][..., None]) ** 2))
+    spread *= spread > 1e-12 * np.abs(level)
+    # Halfway, in logs, to the typical spread: much of what makes one zone's losses vary more is not weather.
+    gain = np.sqrt(spread * (mass @ spread))
+
+    covariance = np.zeros((centre.shape[1],) * 2)
+    for batch in batches(len(weight), weight[0].size):
+        anomalies = (panel.features[batch] - centre[panel.site[batch]][..., None, :]).reshape(-1, len(covariance))
+        covariance += (anomalies.T * weight[batch].ravel()) @ anomalies
+    size = np.sqrt(np.diag(covariance))
+    varies = size > 1e-12 * np.abs(centre).max(axis=0)
+    if settings.scaling == "minmax":
+        size = np.ptp(panel.features[weight > 0], axis=0)
+    projection = _projection(covariance, ratio(1.0 * varies, size), settings.components, 2 if panel.has_lags else 1)
+    index = Index(centre, projection, np.zeros((sites, 0)), level, gain, None)
+    return _with_bends(panel, index, projection.T @ covariance @ projection) if settings.name == "regional" else index
+
+
+def _principal_axes(covariance: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    variances, axes = (part[..., ::-1][..., :count] for part in np.linalg.eigh(covariance))
+    return np.maximum(variances, 0.0), axes * np.sign(axes[np.abs(axes).argmax(axis=0), np.arange(axes.shape[1])])
+
+
+def _projection(covariance: np.ndarray, scale: np.ndarray, components: int | None, copies: int) -> np.ndarray:
+    """Scales the features and takes their leading principal components. Spatial lags take those of their features."""
+    size = len(scale) // copies
+    own = np.diag(scale[:size])
+    if components:
+        own = own @ _principal_axes(own @ covariance[:size, :size] @ own, components)[1]
+    projection = np.kron(np.eye(copies), own)
+    # One factor for all inputs, which leaves their relative sizes alone and makes a typical one 1.
+    variances = np.diag(projection.T @ covariance @ projection)
+    return projection / np.sqrt(variances[variances > 0].mean()) if variances.any() else projection
+
+
+def _with_bends(panel: Panel, index: Index, covariance: np.ndarray) -> Index:
+    """A bend in each feature's level, where heat or drought sets in, and one in each main pattern of anomalies."""
+    variances, axes = _principal_axes(covariance, _PATTERNS)
+    spread = np.sqrt(variances * (variances > 1e-9))
+    normal = (index.centre - site_weight(panel) @ index.centre) @ index.projection
+    blank = np.zeros((len(normal), len(axes) + len(spread)))
+    index = replace(index, climate=normal, axes=ratio(axes, spread), axis_weight=spread, bend_mean=blank)
+    bends = index.all_inputs(panel.features, panel.site, panel.observed)[..., len(axes) :]
+    return replace(index, bend_mean=site_mean(panel, bends))

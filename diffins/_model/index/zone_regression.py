@@ -1,0 +1,45 @@
+"""A separate linear regression in each zone, as the strike method has it."""
+
+import numpy as np
+
+from ..._common.arithmetic import ratio
+from ..._data.panel import Panel
+from .index import Index
+from .modules import SiteLinear
+
+_RIDGES = np.geomspace(1e-8, 100, 41)
+
+
+def zone_regressions(panel: Panel) -> Index:
+    """Least squares with one ridge for all zones, chosen by generalised cross-validation.
+
+    The ridge vanishes where history is long, and keeps the fit sane where features rival the periods in number.
+    """
+    weight, level = panel.weight, panel.zone_mean(panel.loss)
+    centre = np.einsum("zut,zutf->zf", weight, panel.features)
+    anomalies = (panel.features - centre[:, None, None]).reshape(len(weight), -1, centre.shape[1])
+    weighted = np.swapaxes(anomalies, 1, 2) * weight.reshape(len(weight), 1, -1)
+    covariance = weighted @ anomalies
+    spread = np.sqrt(np.diagonal(covariance, axis1=1, axis2=2))
+    scale = ratio(np.ones_like(spread), spread * (spread > 1e-12 * np.abs(centre)))
+    variances, axes = np.linalg.eigh(covariance * scale[:, None] * scale[..., None])
+    variances = np.maximum(variances, 0.0)
+    target = (panel.loss - level[:, None, None]).reshape(len(weight), -1)
+    relation = np.vecmat(np.matvec(weighted, target) * scale, axes)
+    total, periods = panel.zone_deviation(panel.loss) ** 2, np.maximum(weight.any(axis=1).sum(axis=-1), 1)
+
+    def validation_error(ridge: float) -> float:
+        explained = np.sum(relation**2 * (variances + 2 * ridge) / (variances + ridge) ** 2, axis=1)
+        freedom = 1 - (1 + np.sum(variances / (variances + ridge), axis=1)) / periods
+        usable = periods > 2
+        return float(
+            np.sum(
+                (np.maximum(total - explained, 0.0) / np.maximum(freedom, 1e-3) ** 2 + 1e3 * total * (freedom < 0.05))[
+                    usable
+                ]
+            )
+        )
+
+    slopes = np.matvec(axes, relation / (variances + min(_RIDGES, key=validation_error))) * scale
+    zone = panel.zone_of_site
+    return Index(centre[zone], np.eye(centre.shape[1]), slopes[zone], level[zone], np.ones(len(zone)), SiteLinear())

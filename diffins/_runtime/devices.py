@@ -1,0 +1,80 @@
+"""The devices and hosts that a run uses."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+from jax.experimental import multihost_utils
+
+from .._common.errors import InputError
+from .._settings import Compute
+
+
+def start(compute: Compute) -> None:
+    """Apply the settings that act on the whole process, and refuse devices that are absent, before any work."""
+    if compute.cache not in (None, "auto"):
+        use_cache(Path(compute.cache).expanduser())
+    if compute.coordinator and not jax.distributed.is_initialized():
+        jax.config.update("jax_enable_preemption_service", False)  # it would swallow SIGTERM
+        managed = compute.coordinator == "auto"  # Slurm and TPU pods tell each process where it stands
+        address = None if managed else compute.coordinator
+        try:
+            # Unless told otherwise, the coordinator would listen on every interface.
+            jax.distributed.initialize(address, compute.processes, compute.process, coordinator_bind_address=address)
+        except (RuntimeError, ValueError) as error:
+            raise InputError(
+                f"The hosts could not be joined ({error}). Check compute.coordinator, .processes and .process, and "
+                "train before any other use of JAX."
+            ) from None
+    devices(compute)
+
+
+def use_default_cache(compute: Compute) -> None:
+    """The command line's default. A library must not set this behind its caller's back."""
+    if compute.cache == "auto" and not jax.config.values["jax_compilation_cache_dir"]:
+        use_cache(Path(os.environ.get("XDG_CACHE_HOME") or Path("~/.cache").expanduser(), "diffins"))
+
+
+def use_cache(folder: Path) -> None:
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError:
+        return  # a cache only saves time
+    jax.config.update("jax_compilation_cache_dir", str(folder))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
+
+
+def devices(compute: Compute) -> tuple[Any, ...]:
+    try:
+        found = jax.devices(None if compute.device == "auto" else compute.device)
+    except RuntimeError:
+        extra = "tpu" if compute.device == "tpu" else "cuda"
+        raise InputError(
+            f"compute.device={compute.device}, but JAX finds none. Install diffins with its [{extra}] extra on a "
+            "machine that has one, or leave compute.device out."
+        ) from None
+    if compute.devices == "auto":
+        return tuple(found)
+    if compute.devices > len(found) or (jax.process_count() > 1 and compute.devices != len(found)):
+        raise InputError(
+            f"compute.devices={compute.devices}, but there are {len(found)}. Leave it out to use them all."
+        )
+    return tuple(found[: compute.devices])
+
+
+def describe(compute: Compute) -> str:
+    used = devices(compute)
+    hosts = f" on {jax.process_count()} hosts" if jax.process_count() > 1 else ""
+    return f"{len(used)} × {used[0].device_kind}{hosts}"
+
+
+def is_leader() -> bool:
+    """One process reads and writes the run folder."""
+    return jax.process_index() == 0
+
+
+def leaders(tree: Any) -> Any:
+    """The leader's copy of arrays whose shapes all processes agree on."""
+    return tree if jax.process_count() == 1 else jax.tree.map(np.asarray, multihost_utils.broadcast_one_to_all(tree))

@@ -1,0 +1,117 @@
+"""A result folder's files and its manifest, whatever kind of result it holds."""
+
+import hashlib
+import json
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, Self
+
+from .. import __version__
+from .._common.errors import InputError
+
+FORMAT_VERSION = 1
+MANIFEST = "run.json"
+REPORT = "report.html"
+VALIDATION = "validation.json"
+WORK = "unfinished"
+READY = Path(WORK, "ready")  # a finished result whose files have not all been moved into place
+
+
+def checksum(name: str, content: bytes) -> str:
+    # Version control may change a text file's line endings, which changes nothing in it.
+    return hashlib.sha256(content if name.endswith(".npz") else content.replace(b"\r\n", b"\n")).hexdigest()
+
+
+def json_bytes(value: Any) -> bytes:
+    return (json.dumps(value, indent=2, ensure_ascii=False, allow_nan=False) + "\n").encode()
+
+
+def manifest_for(kind: str, files: Mapping[str, bytes], **facts: Any) -> bytes:
+    sums = {name: checksum(name, content) for name, content in files.items()}
+    head = {"format_version": FORMAT_VERSION, "kind": kind, "diffins": __version__}
+    return json_bytes({**head, **facts, "files": sums})
+
+
+def write_whole(path: Path, content: bytes) -> None:
+    """After a crash or a full disk, `path` holds either its old content or all of the new."""
+    draft = path.with_name(f".{path.name}.{os.getpid()}.tmp")
+    try:
+        with draft.open("wb") as file:
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
+        draft.replace(path)
+    except OSError as error:
+        raise unwritable(path, error) from None
+    finally:
+        if draft.exists():
+            draft.unlink()
+
+
+def unwritable(path: Path, error: OSError) -> InputError:
+    return InputError(
+        f"{path} cannot be written: {error.strerror or error}. No earlier result was changed. Free some space "
+        "or choose another place with out=."
+    )
+
+
+class Contents:
+    """The files of a result, on disk or still in memory. Each is checked against the manifest as it is read."""
+
+    def __init__(self, source: Path | Mapping[str, bytes], kind: str | None = None) -> None:
+        self._source = source
+        self.folder = source if isinstance(source, Path) else None
+        if self.folder and not any(path.is_file() for path in self._places(MANIFEST)):
+            if (self.folder / WORK).is_dir():
+                raise InputError(f"{self.folder} is unfinished. Let it finish, or repeat its command with resume=true.")
+            raise InputError(f"{self.folder} is not a run folder: it has no {MANIFEST}. Check the path.")
+        try:
+            self.manifest = json.loads(self.unchecked(MANIFEST))
+            if self.manifest["format_version"] > FORMAT_VERSION:
+                raise InputError(
+                    f"{self.folder} has format {self.manifest['format_version']}, newer than the format "
+                    f"{FORMAT_VERSION} that diffins {__version__} reads. Upgrade diffins."
+                )
+            self.kind, self.names = self.manifest["kind"], list(self.manifest["files"].keys())
+        except InputError:
+            raise
+        except (ValueError, KeyError, TypeError, AttributeError):
+            raise self.damaged(MANIFEST, "cannot be read") from None
+        if kind and self.kind != kind:
+            raise InputError(f"{self.folder} holds a {self.kind}, not a {kind}. Give a folder from diffins train.")
+
+    def _places(self, name: str) -> tuple[Path, ...]:
+        return (self.folder / READY / name, self.folder / name) if self.folder else ()
+
+    def damaged(self, name: str, fault: str) -> InputError:
+        return InputError(f"{self.folder} is damaged: {name} {fault}. Restore it from a copy, or train again.")
+
+    def unchecked(self, name: str) -> bytes:
+        if not isinstance(self._source, Path):
+            return self._source[name]
+        for path in self._places(name):
+            try:
+                return path.read_bytes()
+            except FileNotFoundError:
+                continue
+            except OSError as error:
+                raise self.damaged(name, f"cannot be read ({error.strerror})") from None
+        raise self.damaged(name, "is missing")
+
+    def intact(self, name: str, content: bytes) -> bool:
+        return checksum(name, content) == self.manifest["files"].get(name)
+
+    def read(self, name: str) -> bytes:
+        content = self.unchecked(name)
+        if self.folder and not self.intact(name, content):
+            raise self.damaged(name, "was changed after it was written")
+        return content
+
+    def verified(self) -> Self:
+        for name in self.names:
+            self.read(name)
+        return self
+
+    def json(self, name: str) -> Any:
+        return json.loads(self.read(name))

@@ -1,0 +1,160 @@
+"""Claiming a folder, checkpointing in it, and publishing a result there in one step."""
+
+import hashlib
+import json
+import os
+import shutil
+import time
+import zipfile
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+import filelock
+
+from .._common.errors import InputError, SolveError, listing
+from .._runtime.tracker import Arrays
+from .codec import arrays_bytes, read_arrays
+from .folder import MANIFEST, READY, REPORT, VALIDATION, WORK, Contents, json_bytes, unwritable, write_whole
+
+_SECONDS_BETWEEN_CHECKPOINTS = 2.0
+_IDENTITY = "identity.json"
+
+
+class Workspace:
+    """A folder that this process alone may write. Until `publish`, it touches only the `unfinished` part."""
+
+    def __init__(self, folder: Path, overwrite: bool, resume: bool) -> None:
+        self.folder, self._work = folder, folder / WORK
+        self._overwrite, self._resume = overwrite, resume
+        self._saved_at = time.monotonic()
+
+    def begin(self, identity: dict[str, Any]) -> bool:
+        """Record what is being computed. True if the folder already holds just that, finished."""
+        record, earlier = self._work / _IDENTITY, {}
+        if record.exists():
+            with suppress(ValueError):
+                earlier = json.loads(record.read_bytes())
+            if earlier != identity and (self._resume or not self._overwrite):
+                raise self._mismatch("an unfinished run", earlier, identity)
+        elif self._resume and (self.folder / MANIFEST).exists():
+            finished = Contents(self.folder)
+            if (earlier := finished.manifest.get("identity", {})) == identity:
+                finished.verified()
+                return True
+            if not self._overwrite:
+                raise self._mismatch("a finished run", earlier, identity)
+        if earlier != identity or (self._overwrite and not self._resume):
+            for checkpoint in self._work.glob("*.npz"):
+                checkpoint.unlink()
+        write_whole(record, json_bytes(identity))
+        return False
+
+    def _mismatch(self, what: str, earlier: dict[str, Any], now: dict[str, Any]) -> InputError:
+        differing = listing(key for key in now if earlier.get(key) != now[key])
+        return InputError(
+            f"{self.folder} holds {what} that differs in {differing}. Resume it with the same data and settings, "
+            "choose another out=, or replace it with overwrite=true and no resume."
+        )
+
+    def _checkpoint(self, label: str) -> Path:
+        return self._work / f"{hashlib.sha256(label.encode()).hexdigest()[:16]}.npz"
+
+    def load(self, label: str) -> Arrays | None:
+        path = self._checkpoint(label)
+        try:
+            return read_arrays(path.read_bytes()) if path.exists() else None
+        except (zipfile.BadZipFile, ValueError, EOFError, OSError):
+            raise InputError(f"The checkpoint {path} is damaged. Delete it, and resume again.") from None
+
+    def save(self, label: str, arrays: Callable[[], Arrays], finished: bool) -> None:
+        if finished or time.monotonic() - self._saved_at > _SECONDS_BETWEEN_CHECKPOINTS:
+            write_whole(self._checkpoint(label), arrays_bytes(arrays()))
+            self._saved_at = time.monotonic()
+
+    def publish(self, files: Mapping[str, bytes]) -> None:
+        """Write a result with its report. One rename commits it; readers and the next claim cope with a crash after."""
+        from .._report import render  # it reads a result as a user's program would, through this package
+
+        files = {**files, REPORT: render(Contents(files))}
+        staging = self._work / "staging"
+        shutil.rmtree(staging, ignore_errors=True)
+        try:
+            staging.mkdir()
+            for name, content in files.items():
+                write_whole(staging / name, content)
+            staging.rename(self.folder / READY)
+        except OSError as error:
+            raise unwritable(self.folder, error) from None
+        finally:
+            shutil.rmtree(staging, ignore_errors=True)
+        self.roll_forward()
+
+    def roll_forward(self) -> None:
+        ready = self.folder / READY
+        if not ready.is_dir():
+            return
+        (self._work / _IDENTITY).unlink(missing_ok=True)
+        for stale in (*self._work.glob("*.npz"), self.folder / VALIDATION):
+            stale.unlink(missing_ok=True)
+        try:
+            for path in sorted(ready.iterdir(), key=lambda path: path.name == MANIFEST):
+                path.replace(self.folder / path.name)
+        except OSError as error:  # as where a spreadsheet holds the old file open
+            raise InputError(
+                f"{self.folder / path.name} cannot be replaced: {error.strerror}. The new result is whole, and the "
+                f"rest waits in {ready}. Close that file or free some space, and run the command again."
+            ) from None
+        ready.rmdir()
+
+
+def _is_ours(folder: Path) -> bool:
+    """Whether the folder is empty, holds a result, or was left by an interrupted run."""
+    if any((folder / mark).exists() for mark in (MANIFEST, Path(WORK, "lock"), Path(WORK, _IDENTITY), READY)):
+        return True
+    return folder.is_dir() and all(p.name == WORK and not any(p.glob("*")) for p in folder.glob("[!.]*"))
+
+
+def _kind_in(folder: Path) -> str | None:
+    try:
+        return Contents(folder).kind
+    except InputError:
+        return None
+
+
+@contextmanager
+def claim(
+    out: str | os.PathLike, overwrite: bool = False, resume: bool = False, kind: str = "run"
+) -> Iterator[Workspace]:
+    folder = Path(out).expanduser()
+    work, is_new = folder / WORK, not folder.exists()
+    if not is_new and not _is_ours(folder):
+        raise InputError(f"{folder} exists and is not a run folder. Give out= a new or an empty folder.")
+    lock = filelock.FileLock(work / "lock", timeout=0)
+    try:
+        work.mkdir(parents=True, exist_ok=True)
+        lock.acquire()
+    except filelock.Timeout:
+        raise InputError(f"Another run is writing to {folder}. Wait for it, or choose another out=.") from None
+    except OSError as error:
+        raise unwritable(folder, error) from None
+    workspace = Workspace(folder, overwrite, resume)
+    try:
+        workspace.roll_forward()
+        if (earlier := _kind_in(folder)) not in (None, kind):  # as when a run's pool study is aimed at that run
+            raise InputError(f"{folder} holds a {earlier}, which a {kind} does not replace. Choose another out=.")
+        if (folder / MANIFEST).exists() and not (overwrite or resume):
+            raise InputError(f"{folder} already holds a {kind}. Choose another out=, or add overwrite=true.")
+        yield workspace
+    except SolveError:
+        (work / _IDENTITY).unlink(missing_ok=True)  # resuming would only fail again
+        raise
+    finally:
+        spent = not (work / _IDENTITY).exists() and not (folder / READY).exists()
+        if spent:
+            shutil.rmtree(work, ignore_errors=True)
+        lock.release()
+        for empty in ([work, folder] if is_new else [work]) if spent else []:
+            with suppress(OSError):
+                empty.rmdir()
