@@ -29,7 +29,7 @@ from diffins._data.panel import Panel
 from diffins._methods.learner import loop, placement
 from diffins._methods.learner.setup import set_up
 from diffins._model.index import initial_index
-from diffins._model.projection import settle
+from diffins._model.projection import project
 from diffins._model.score import score_contracts
 from diffins._pool import cession
 from diffins._pool.sources import book_of
@@ -91,7 +91,7 @@ def lp_peer(table: Path | None, options: dict[str, Any]) -> tuple[float, float]:
         return PEER_SECONDS, np.inf
     if program.slope.value is None:
         return PEER_SECONDS, np.inf
-    contracts = settle(panel, FREE, program.contracts(predicted), predicted)
+    contracts = project(panel, FREE, program.contracts(predicted), predicted)
     return lp.solver_stats.solve_time, score_contracts(panel, FREE, contracts, predicted).objective
 
 
@@ -100,7 +100,7 @@ def learner(table: Path | None, target: float) -> tuple[int, float, float, float
     panel = given_panel(table)
 
     def fit(steps: int) -> Any:
-        return _methods.design(panel, FREE._with(optimizer={"steps": steps})).contracts
+        return _methods.design(panel, FREE.replace(optimizer={"steps": steps})).contracts
 
     first = seconds(partial(fit, 1))
     compiling = first - seconds(partial(fit, 1), 3)
@@ -151,8 +151,8 @@ def step_cost(zones: int, periods: int, features: int, predictor: str) -> tuple[
     """Seconds for a step and for one read of its input arrays, and those arrays' bytes."""
     panel, problem = made_up(zones, periods, features), Settings(predictor=predictor, optimizer={"steps": 10_000})
     setup = set_up(panel, problem, initial_index(panel, problem), joint=predictor != "given")
-    inputs, state = placement.place(setup.form, setup.inputs, setup.state)
-    chunk = partial(loop.run_chunk, setup.form, inputs, state, np.ones(loop.CHUNK, bool))
+    inputs, state = placement.place(setup.config, setup.inputs, setup.state)
+    chunk = partial(loop.run_chunk, setup.config, inputs, state, np.ones(loop.CHUNK, bool))
     arrays = inputs.zones.loss, inputs.zones.inputs
     read = partial(jax.jit(lambda *arrays: sum(array.sum() for array in arrays)), *arrays)
     return seconds(chunk, 4) / loop.CHUNK, seconds(read, 20), sum(array.nbytes for array in arrays)

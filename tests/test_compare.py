@@ -46,7 +46,7 @@ def test_matching_the_cost_gives_the_strike_methods_cost_as_the_budget(saved_run
     panel, settings = saved_run._panel, saved_run._settings
 
     def cost(name):
-        design = at_strike_cost(panel, settings._with(method={"name": name, "strikes": 0.3}), QUIET)
+        design = at_strike_cost(panel, settings.replace(method={"name": name, "strikes": 0.3}), QUIET)
         return panel.exposure @ price(panel, design.apply(panel.features, panel.site)[1], settings.pricing).premium
 
     assert 0.9 * cost("strike") < cost("two_stage") <= cost("strike")

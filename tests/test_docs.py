@@ -47,7 +47,7 @@ def test_examples_run_and_links_lead_somewhere(page, cli, saved_run):
 
 def test_the_manual_names_every_setting_and_public_name():
     api, *pages = ((ROOT / "docs" / name).read_text() for name in ("api.md", "configuration.md", "pool.md"))
-    keys = [key for key in Settings()._flat() | PoolSettings()._flat() if not key.endswith(".name")]
+    keys = [key for key in Settings().flat() | PoolSettings().flat() if not key.endswith(".name")]
     assert [key for key in keys if f"`{key}`" not in "".join(pages)] == []
     assert [
         name for name in [*diffins.__all__, *diffins.losses.__all__, *diffins.measures.__all__] if name not in api

@@ -100,14 +100,14 @@ def test_mars_schedules():
 @pytest.mark.parametrize("objective", ["cvar", "var", "evar", "utility", "shortfall"])
 def test_mars_scores_candidates_as_the_exact_scorer_does(saved_run, objective):
     panel = saved_run._panel.only(np.arange(30) % 4 > 0)
-    problem = saved_run._settings._with(
+    problem = saved_run._settings.replace(
         objective={"name": objective, "risk_aversion": 8}, predictor="linear", pricing={"max_premium": None}
     )
     index = initial_index(panel, problem)
     setup, coefficients = set_up(panel, problem, index, joint=True), np.r_[-0.3, index.module.weights]
     design = mars.design_from(panel, problem, index, coefficients)
     exact = score(panel, design.apply(panel.features, panel.site)[1], problem)
-    value = jax.jit(mars_objective.exact_objective, static_argnums=0)(setup.form, setup.inputs, coefficients)
+    value = jax.jit(mars_objective.exact_objective, static_argnums=0)(setup.config, setup.inputs, coefficients)
     assert value * (1 if objective == "shortfall" else setup.scales.money) == pytest.approx(exact.objective, rel=1e-4)
     assert exact.risk_reduction > 0
 

@@ -52,7 +52,7 @@ from diffins._model.index import initial_index
 from diffins._settings import Settings
 panel, settings = load_panel(None, None, Settings(synthetic={"zones": 999}, predictor="linear"), [])
 s = setup.set_up(panel, settings, initial_index(panel, settings), joint=True)
-print(loop.run_chunk.lower(s.form, s.inputs, s.state, np.ones(20, bool)).compile().as_text())"""
+print(loop.run_chunk.lower(s.config, s.inputs, s.state, np.ones(20, bool)).compile().as_text())"""
     program = python("-c", script, env={"JAX_NUM_CPU_DEVICES": "3"}).stdout
     assert not re.search("all-gather|all-to-all|collective-permute", program)
     results = " ".join(re.findall(r"= (.*) all-reduce\(", program))
@@ -99,10 +99,12 @@ def test_two_processes_on_loopback_write_one_run(tmp_path):
     ["cvar", "var", "evar", "shortfall", "utility", {"name": "utility", "utility": "exponential", "across": "max"}],
 )
 def test_the_step_lowers_for_accelerators_at_full_precision(saved_run, objective):
-    panel, problem = saved_run._panel, saved_run._settings._with(objective=objective)
+    panel, problem = saved_run._panel, saved_run._settings.replace(objective=objective)
     setup = set_up(panel, problem, initial_index(panel, problem), joint=True)
     for platform in ("cuda", "tpu"):
-        exported = jax.export.export(loop.run_chunk, platforms=[platform])(setup.form, setup.inputs, setup.state, LIVE)
+        exported = jax.export.export(loop.run_chunk, platforms=[platform])(
+            setup.config, setup.inputs, setup.state, LIVE
+        )
         products = [line for line in exported.mlir_module().splitlines() if "stablehlo.dot_general" in line]
         assert products and all("HIGHEST" in line for line in products)
 

@@ -47,7 +47,7 @@ def settings_of(arguments: Arguments, schema: type[Settings] = Settings) -> Any:
 
 
 def show_settings(settings: Group) -> None:
-    print(settings._yaml(), end="")
+    print(settings.to_yaml(), end="")
 
 
 def take_grid(arguments: Arguments, as_words: bool = False) -> dict[str, list[Any]]:
@@ -147,9 +147,9 @@ def _refuse_unknown(key: str, base: Group) -> None:
     node: Any = base
     parts = key.split(".")
     for depth, part in enumerate(parts):
-        known = node._keys() if isinstance(node, Group) else []
+        known = node.known_keys() if isinstance(node, Group) else []
         if part not in known:
-            if elsewhere := [full for full in base._flat() if full.rpartition(".")[2] == parts[-1]]:
+            if elsewhere := [full for full in base.flat() if full.rpartition(".")[2] == parts[-1]]:
                 raise InputError(f"There is no setting {key}. Did you mean {elsewhere[0]}?")
             raise InputError(unknown_key(".".join(parts[: depth + 1]), known))
         node = getattr(node, part)

@@ -28,7 +28,7 @@ def run(arguments: Arguments) -> int | None:
     out = arguments.out or (_latest_unfinished() if resume else new_folder("train"))
     with progress() as show:
         result = train_with(arguments.path(0), arguments.path(1), settings, out, overwrite, resume, show)
-    if devices.is_leader():
+    if devices.is_first_host():
         print(summary(result.metrics, settings))
         print(f"\nDevice: {devices.describe(settings.compute)}.")
         print(f"Wrote {result.folder}: see contracts.csv and report.html.")
@@ -48,7 +48,7 @@ def _change(figures: dict[str, Any]) -> str:
 
 def summary(metrics: dict[str, Any], settings: Settings) -> str:
     held, fitted = metrics["held_out"], metrics["train"]
-    measure = settings.objective._label
+    measure = settings.objective.label
     if held:
         lines = [
             f"Held-out {measure} {_change(held)} (in sample it {_change(fitted)}).",

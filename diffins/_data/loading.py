@@ -28,7 +28,7 @@ def load_panel(
         changes = settings.data.model_dump(exclude_defaults=True)
         if weather is not None or changes.keys() & {"zone", "period", "loss", "crop_yield", "unit", "weight"}:
             raise InputError("Columns are named but no table is given. Put the table's path before the settings.")
-        settings = settings._with(data=Data(**(dict(SYNTHETIC_COLUMNS) | changes)))
+        settings = settings.replace(data=Data(**(dict(SYNTHETIC_COLUMNS) | changes)))
         table = synthetic_portfolio(settings.synthetic.zones, settings.synthetic.periods)
         notes.append("This is the built-in synthetic portfolio: its weather and losses are made up.")
     panel = read_panel(table, weather, settings, notes)

@@ -14,7 +14,7 @@ from .._methods.learner import fit_contracts
 from .._methods.learner.fit import smoothed_gradient
 from .._methods.linear_program import LPLayer, solve
 from .._model.index import Index
-from .._model.projection import settle
+from .._model.projection import project
 from .._model.score import fall, score_contracts
 from .._runtime.tracker import QUIET
 from .._settings import Problem
@@ -31,7 +31,7 @@ def optimum_check(panel: Panel, problem: Problem, index: Index) -> dict[str, flo
         contracts = fit_contracts(panel, problem, index, QUIET, joint=False, surrogate=surrogate).contracts
         return score_contracts(panel, problem, contracts, predicted, surrogate).objective
 
-    lp_real = score_contracts(panel, problem, settle(panel, problem, exact.contracts, predicted), predicted).objective
+    lp_real = score_contracts(panel, problem, project(panel, problem, exact.contracts, predicted), predicted).objective
     on_surrogate, real = learned(True), learned(False)
     return {
         "lp_optimum": exact.optimum,
@@ -46,7 +46,7 @@ def gradient_check(panel: Panel, problem: Problem, index: Index) -> dict[str, An
     predicted = index.predict(panel.features, panel.site)
     # An interior-point solver ends in the middle of the optimal duals and HiGHS at a corner, so ties part them.
     central, corner = (
-        solve(panel, problem._with(method=problem.method._with(solver=solver)), predicted, tight=True)
+        solve(panel, problem.replace(method=problem.method.replace(solver=solver)), predicted, tight=True)
         for solver in ("clarabel", "highs")
     )
     layer = LPLayer._of(panel, problem)

@@ -77,9 +77,9 @@ def _certainty_equivalent_gain(panel: Panel, payouts: np.ndarray, result: Score,
 def _relative_benefit(panel: Panel, result: Score, settings: Settings, tracker: Tracker) -> Figures:
     """The fall in risk as a share of that under an index equal to the loss, with the same prices and limits."""
     panel = replace(panel, layer=None)  # the perfect index buys its own
-    contract = settings.contract._with(pooling=0, min_frequency=0)  # a least frequency could only hold it back
+    contract = settings.contract.replace(pooling=0, min_frequency=0)  # a least frequency could only hold it back
     # Mean CVaR on a perfect index settles quickly. The other objectives need their usual steps.
-    plain = settings._with(contract=contract, optimizer={"steps": 200} if settings.objective._is_mean_cvar else {})
+    plain = settings.replace(contract=contract, optimizer={"steps": 200} if settings.objective._is_mean_cvar else {})
     contracts = fit_on_predictions(panel, plain, panel.loss, tracker.within("perfect index"))
     perfect = score_contracts(panel, settings, contracts, panel.loss)
     possible = np.maximum(perfect.risk_before - perfect.risk_after, 0.0)

@@ -52,7 +52,7 @@ def compare_with(
     devices.start(settings.compute)
     with (
         nullcontext()
-        if out is None or not devices.is_leader()
+        if out is None or not devices.is_first_host()
         else claim(out, overwrite, kind="comparison") as workspace
     ):
         panel, settings = load_panel(table, weather, settings, notes)
@@ -65,14 +65,14 @@ def compare_with(
             notes.append("The strike method is left out, as it makes single ramps.")
         if not methods:
             raise InputError(f"No method is left to compare. {notes[-1]} Add one to compare.methods.")
-        notes += idle_settings([settings._with(method=settings.method._with(name=name)) for name in methods])
+        notes += idle_settings([settings.replace(method=settings.method.replace(name=name)) for name in methods])
         if settings.compare.match_cost:
             notes.append("Under compare.match_cost no premium is capped: the strike method's cost is the one limit.")
         sample = panel.sample_zones(settings.compare.lp_cells, settings.seed) if "lp" in methods else panel
         rounds = [(panel, settings, methods)]
         if len(sample.zones) < len(panel.zones):
             share = float(sample.exposure.sum() / panel.exposure.sum())
-            on_sample = settings._for_share(share)._with(data=settings.data._with(clusters=None))
+            on_sample = settings.for_share(share).replace(data=settings.data.replace(clusters=None))
             rounds = [(panel, settings, [name for name in methods if name != "lp"]), (sample, on_sample, methods)]
             notes.append(
                 f"The LP is slow beyond compare.lp_cells={settings.compare.lp_cells} observations, so it meets the "
@@ -100,7 +100,7 @@ def _rows(panel: Panel, settings: Settings, methods: Sequence[str], tracker: Tra
     designer = at_strike_cost if settings.compare.match_cost else _methods.design
     for name in methods:
         started = time.perf_counter()
-        own = settings._with(method=settings.method._with(name=name))
+        own = settings.replace(method=settings.method.replace(name=name))
         held = hold_out(panel, own, tracker.within(name), notes, designer)
         if held is None:
             raise InputError("A comparison needs held-out periods. Give evaluate.folds=2 or more, and two periods.")
@@ -116,12 +116,14 @@ def _rows(panel: Panel, settings: Settings, methods: Sequence[str], tracker: Tra
 
 def at_strike_cost(panel: Panel, problem: Problem, tracker: Tracker) -> Design:
     """The strike method with no premium limit, or another method given what that costs as its budget."""
-    unlimited = problem.pricing._with(max_premium=None, budget=None)
-    status_quo = _methods.design(panel, problem._with(method=problem.method._with(name="strike"), pricing=unlimited))
+    unlimited = problem.pricing.replace(max_premium=None, budget=None)
+    status_quo = _methods.design(
+        panel, problem.replace(method=problem.method.replace(name="strike"), pricing=unlimited)
+    )
     if problem.method.name == "strike":
         return status_quo
     cost = panel.exposure @ price(panel, status_quo.apply(panel.features, panel.site)[1], unlimited).premium
-    return _methods.design(panel, problem._with(pricing=unlimited._with(budget=float(cost))), tracker)
+    return _methods.design(panel, problem.replace(pricing=unlimited.replace(budget=float(cost))), tracker)
 
 
 def figures(panel: Panel, payouts: np.ndarray, problem: Problem) -> dict[str, float]:

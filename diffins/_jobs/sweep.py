@@ -91,7 +91,7 @@ def _refuse_untraced(settings: Settings, grid: Mapping[str, Sequence[float]]) ->
         f"method={settings.method.name}": settings.method.name not in ("joint", "two_stage"),
         "predictor.bags": settings.predictor.bags > 1,
         "predictor.l1=auto": settings.predictor.l1 == "auto",
-        "frequency limits": settings.contract._limits_frequency,
+        "frequency limits": settings.contract.limits_frequency,
         "seeds under data.clusters": "seed" in grid and settings.data.clusters is not None,
         "several hosts": settings.compute.coordinator is not None,
         "compute.stream": settings.compute.stream,
@@ -106,7 +106,7 @@ def _refuse_untraced(settings: Settings, grid: Mapping[str, Sequence[float]]) ->
 def _at(settings: Settings, point: dict[str, float]) -> Settings:
     for key, value in point.items():
         group, _, name = key.partition(".")
-        settings = settings._with(**{group: getattr(settings, group)._with(**{name: value}) if name else value})
+        settings = settings.replace(**{group: getattr(settings, group).replace(**{name: value}) if name else value})
     return settings
 
 

@@ -62,7 +62,7 @@ def identity_of(panel: Panel, settings: Settings) -> dict[str, Any]:
     if (module := settings.predictor.module) is not None:
         identity["the predictor"] = digest(type(module).__name__, codec.module_arrays(module))
     identity["the devices"] = devices.describe(settings.compute)
-    return identity | {key: value for key, value in settings._flat().items() if key not in _FREE_TO_CHANGE}
+    return identity | {key: value for key, value in settings.flat().items() if key not in _FREE_TO_CHANGE}
 
 
 def train_with(
@@ -78,11 +78,11 @@ def train_with(
         raise InputError("resume=true needs out=, the folder of the run to continue.")
     started, notes = time.monotonic(), idle_settings([settings])
     devices.start(settings.compute)
-    with nullcontext() if out is None or not devices.is_leader() else claim(out, overwrite, resume) as workspace:
+    with nullcontext() if out is None or not devices.is_first_host() else claim(out, overwrite, resume) as workspace:
         panel, settings = load_panel(table, weather, settings, notes)
         announce(notes)
         told, identity = len(notes), identity_of(panel, settings)
-        if devices.leaders(np.int32(workspace is not None and workspace.begin(identity))):
+        if devices.from_first_host(np.int32(workspace is not None and workspace.begin(identity))):
             return Run(Contents(Path(out or "").expanduser()), settings.predictor.module)
         tracker = Tracker(on_progress=on_progress, store=workspace)
         design = _methods.design(panel, settings, tracker.within("all periods"))

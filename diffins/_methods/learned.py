@@ -32,7 +32,7 @@ def together(panel: Panel, problems: Sequence[Problem], tracker: Tracker) -> lis
     """Either method, for problems that differ only in traced settings."""
     first = problems[0]
     is_joint = first.method.name == "joint" and first.predictor.name != "given"
-    by_seed = {seed: least_squares(panel, first._with(seed=seed)) for seed in {problem.seed for problem in problems}}
+    by_seed = {seed: least_squares(panel, first.replace(seed=seed)) for seed in {problem.seed for problem in problems}}
     fits = [with_ceiling(panel, problem, by_seed[problem.seed], tracker) for problem in problems]
     indexes = [least_squares_index(panel, problem, fit, tracker) for problem, fit in zip(problems, fits, strict=True)]
     designs = fit_each(panel, problems, indexes, tracker, is_joint)
@@ -40,7 +40,7 @@ def together(panel: Panel, problems: Sequence[Problem], tracker: Tracker) -> lis
 
 
 def _jointly(panel: Panel, problem: Problem, tracker: Tracker) -> Design:
-    if problem.predictor.name == "given" or (problem.predictor.bags == 1 and not problem.contract._limits_frequency):
+    if problem.predictor.name == "given" or (problem.predictor.bags == 1 and not problem.contract.limits_frequency):
         return together(panel, [problem], tracker)[0]
     # A bag's index, and the triggers that frequency limits allow, are known only once the predictors are final.
     fit = with_ceiling(panel, problem, least_squares(panel, problem), tracker)
@@ -54,7 +54,7 @@ def _jointly(panel: Panel, problem: Problem, tracker: Tracker) -> Design:
 
 def _safeguarded(panel: Panel, problem: Problem, fit: Fit, design: Design, tracker: Tracker) -> Design:
     design = replace(design, details=design.details | fit.chosen)
-    if not problem.contract._withdraws or not fit.inner:
+    if not problem.contract.withdraws or not fit.inner:
         return design
     if problem.predictor.name in _NO_CLOSED_FORM:
         inner = [
@@ -73,7 +73,7 @@ def _starts(panel: Panel, problem: Problem, fit: Fit, tracker: Tracker) -> list[
     """A least-squares index for each member of the bag."""
     starts = []
     for member in range(problem.predictor.bags):
-        own, index = problem._with(seed=(problem.seed + member) % 2**32), fit.index
+        own, index = problem.replace(seed=(problem.seed + member) % 2**32), fit.index
         if member:
             index = least_squares(panel, own).index if problem.predictor.name == "mlp" else _jittered(index, own.seed)
         if problem.predictor.name in _NO_CLOSED_FORM:

@@ -3,7 +3,7 @@
 from .._data.panel import Panel
 from .._model.design import Design
 from .._model.index import least_squares
-from .._model.projection import settle
+from .._model.projection import project
 from .._runtime.tracker import Tracker
 from .._settings import Problem
 from .learned import least_squares_index
@@ -20,4 +20,4 @@ def lp(panel: Panel, problem: Problem, tracker: Tracker) -> Design:
     tracker.progress(0, 1)
     solution = solve(panel, problem, predicted)
     details = {"lp_optimum": solution.optimum, "sensitivities": solution.sensitivities}
-    return Design(index, settle(panel, problem, solution.contracts, predicted), panel.zone_of_site, details)
+    return Design(index, project(panel, problem, solution.contracts, predicted), panel.zone_of_site, details)

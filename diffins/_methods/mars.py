@@ -17,11 +17,11 @@ from .._data.panel import Panel
 from .._model.contracts import Contracts
 from .._model.design import Design
 from .._model.index import Index, Linear, initial_index
-from .._model.projection import settle
+from .._model.projection import project
 from .._runtime.tracker import Tracker
 from .._settings import Problem
 from .learner.setup import set_up
-from .learner.state import Array, Form, Inputs
+from .learner.state import Array, Inputs, StaticConfig
 from .mars_objective import exact_objective
 from .selection import with_chosen_l1
 
@@ -48,7 +48,9 @@ def schedules(iteration: Array, least: Array) -> tuple[Array, Array, Array]:
 
 
 @partial(jax.jit, static_argnums=(0, 1))
-def _advance(form: Form, most: int, inputs: Inputs, searches: Search, keys: Array, first: Array, last: Array) -> Search:
+def _advance(
+    config: StaticConfig, most: int, inputs: Inputs, searches: Search, keys: Array, first: Array, last: Array
+) -> Search:
     def iterate(iteration: Array, search: Search, key: Array) -> Search:
         noise = jax.random.normal(jax.random.fold_in(key, iteration), (most, len(search.mean)))
         points = search.mean + jnp.sqrt(search.variance) * noise
@@ -60,7 +62,7 @@ def _advance(form: Form, most: int, inputs: Inputs, searches: Search, keys: Arra
         values = jax.lax.fori_loop(
             0,
             candidates.astype(int),
-            lambda n, values: values.at[n].set(exact_objective(form, inputs, points[n])),
+            lambda n, values: values.at[n].set(exact_objective(config, inputs, points[n])),
             jnp.zeros(most),
         )
         values = jnp.where(valid, values, jnp.inf)
@@ -86,22 +88,22 @@ def search(
     panel: Panel, problem: Problem, tracker: Tracker, stop_after: int | None = None
 ) -> tuple[Index, np.ndarray, np.ndarray]:
     """The index that was searched over, and each seed's best coefficients and their objective."""
-    index = initial_index(panel, problem._with(predictor=problem.predictor._with(name="linear")))
-    whole = problem.compute._with(
+    index = initial_index(panel, problem.replace(predictor=problem.predictor.replace(name="linear")))
+    whole = problem.compute.replace(
         block_zones=len(panel.zones), devices=1, coordinator=None, processes=None, process=None
     )
-    setup = set_up(panel, problem._with(compute=whole), index, joint=True)
+    setup = set_up(panel, problem.replace(compute=whole), index, joint=True)
     seeds, size, iterations = problem.predictor.bags, index.projection.shape[1] + 1, problem.method.iterations
     with jax.enable_x64(False):
-        inputs, origin = jax.device_put(setup.inputs, setup.form.devices[0]), np.zeros((seeds, size), np.float32)
-        uninsured = jax.jit(exact_objective, static_argnums=0)(setup.form, inputs, origin[0])
+        inputs, origin = jax.device_put(setup.inputs, setup.config.devices[0]), np.zeros((seeds, size), np.float32)
+        uninsured = jax.jit(exact_objective, static_argnums=0)(setup.config, inputs, origin[0])
         searches = Search(origin, origin + _first_spread(size) ** 2, origin, np.full(seeds, uninsured, np.float32))
         keys = jax.random.split(jax.random.key(problem.seed), seeds)
         most = max(4, int(iterations**0.502))
         iterations = stop_after or iterations
         for first in range(1, iterations + 1, _CHUNK):
             last = min(first + _CHUNK - 1, iterations)
-            searches = jax.block_until_ready(_advance(setup.form, most, inputs, searches, keys, first, last))
+            searches = jax.block_until_ready(_advance(setup.config, most, inputs, searches, keys, first, last))
             tracker.progress(last, iterations)
     return index, np.asarray(searches.best, np.float64), np.asarray(searches.least, np.float64) * setup.scales.money
 
@@ -121,7 +123,7 @@ def design_from(panel: Panel, problem: Problem, index: Index, coefficients: np.n
             initial_index(panel, problem),
             Contracts.ramps(slope, at_zero, contracts.cap).scaled(1.0 * (slope > 0)),
         )
-    return Design(index, settle(panel, problem, contracts, index.predict(panel.features, panel.site)), zone)
+    return Design(index, project(panel, problem, contracts, index.predict(panel.features, panel.site)), zone)
 
 
 def random_search(panel: Panel, problem: Problem, tracker: Tracker) -> Design:

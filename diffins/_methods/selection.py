@@ -39,11 +39,11 @@ def with_chosen_l1(panel: Panel, problem: Problem, tracker: Tracker, fit: Design
     folds = inner_folds(panel, _L1_FOLDS)
 
     def risk(l1: float) -> float:
-        trial = problem._with(predictor=problem.predictor._with(l1=l1, bags=1))
+        trial = problem.replace(predictor=problem.predictor.replace(l1=l1, bags=1))
         return score(panel, unseen_payouts(panel, trial, tracker.within(f"l1 {l1:g}"), fit, folds), problem).objective
 
     l1 = min(_L1_CHOICES, key=risk)
-    design = fit(panel, problem._with(predictor=problem.predictor._with(l1=l1)), tracker)
+    design = fit(panel, problem.replace(predictor=problem.predictor.replace(l1=l1)), tracker)
     return replace(design, details=design.details | {"l1": l1})
 
 
@@ -71,7 +71,7 @@ def with_ceiling(panel: Panel, problem: Problem, fit: Fit, tracker: Tracker) -> 
 
     def inner_payouts(quantile: float) -> np.ndarray:
         unseen = levelled(quantile).unseen(panel)
-        free = problem._with(contract=problem.contract._with(min_frequency=0, max_frequency=1))
+        free = problem.replace(contract=problem.contract.replace(min_frequency=0, max_frequency=1))
         return fit_on_predictions(panel, free, unseen, tracker.within(f"ceiling {quantile:g}")).payout(unseen)
 
     if wanted != "auto":

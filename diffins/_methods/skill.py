@@ -7,7 +7,7 @@ import numpy as np
 from .._common.arithmetic import ratio
 from .._data.panel import Panel
 from .._model.design import Design
-from .._model.projection import settle
+from .._model.projection import project
 from .._settings import Problem
 
 # Each pair runs from no cover to full cover.
@@ -33,7 +33,7 @@ def where_skilled(panel: Panel, problem: Problem, design: Design, unseen: np.nda
     }
     contracts = design.contracts
     if factor[panel.known].min() < 1:
-        contracts = settle(panel, problem, contracts.scaled(factor), design.index.predict(panel.features, panel.site))
+        contracts = project(panel, problem, contracts.scaled(factor), design.index.predict(panel.features, panel.site))
     return replace(design, contracts=contracts, details=design.details | details)
 
 

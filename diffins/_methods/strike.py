@@ -32,7 +32,7 @@ def strike(panel: Panel, problem: Problem, tracker: Tracker) -> Design:
     affordable = within_frequency(
         panel, _raised(panel, problem.pricing, contracts, predicted), predicted, problem.contract
     )
-    if problem.contract._limits_frequency:  # a strike that had to come down again is paid for with its slope
+    if problem.contract.limits_frequency:  # a strike that had to come down again is paid for with its slope
         affordable = within_limits(panel, problem.pricing, affordable, predicted)
     raised = int(np.sum(affordable.intercept < contracts.intercept))
     return Design(index, affordable, panel.zone_of_site, {"strikes_raised_to_meet_the_limits": raised})
@@ -76,7 +76,7 @@ def _raised(panel: Panel, pricing: Pricing, contracts: Contracts, predicted: np.
         return high
 
     def excess(strikes: np.ndarray) -> float:
-        return pricing._excess(premiums(strikes), panel.exposure)
+        return pricing.excess(premiums(strikes), panel.exposure)
 
     if excess(least) <= 0:
         return contracts

@@ -40,6 +40,6 @@ def trigger_range(panel: Panel, predicted: np.ndarray, limits: Contract) -> tupl
 
 
 def within_frequency(panel: Panel, contracts: Contracts, predicted: np.ndarray, limits: Contract) -> Contracts:
-    if not limits._limits_frequency:
+    if not limits.limits_frequency:
         return contracts
     return contracts.with_trigger(np.clip(contracts.trigger, *trigger_range(panel, predicted, limits)))

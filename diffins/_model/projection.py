@@ -16,7 +16,7 @@ _NEGLIGIBLE = 0.005  # a largest payout under this share of the zone's loss spre
 _MARGIN = 1 - 1e-11  # aim just inside a limit, so that rounding cannot cross it
 
 
-def settle(
+def project(
     panel: Panel, problem: Problem, contracts: Contracts, predicted: np.ndarray, surrogate: bool = False
 ) -> Contracts:
     """Scale slopes down until the premium limits hold, and sell nothing rather than do harm in sample."""
@@ -57,7 +57,7 @@ def within_limits(
         factor = factor_beside(last_feasible(lambda x: cost(factor_beside(x)).charge - x, limit, 0.0))
     contracts = contracts.scaled(factor)
     # Trimming a zone that hedges the others can raise the total cost, and trimming a capped one its loading.
-    if pricing._excess(cost(np.ones(len(factor))).premium, panel.exposure) > 0:
+    if pricing.excess(cost(np.ones(len(factor))).premium, panel.exposure) > 0:
         return within_limits(panel, pricing, contracts.scaled(np.full(len(factor), 0.999)), predicted, surrogate)
     return contracts
 

@@ -56,8 +56,8 @@ def price(panel: Panel, payouts: np.ndarray, pricing: Pricing, credited: np.ndar
     )
     if credited is not None and credited is not payouts:
         capital_rate += float(chance @ panel.portfolio(payouts - credited))
-    charge = pricing._capital_cost * capital_rate + (pricing.brokerage or 0.0) * float(recovery)
-    premium = pricing._markup * expected + charge
+    charge = pricing.capital_cost * capital_rate + (pricing.brokerage or 0.0) * float(recovery)
+    premium = pricing.markup * expected + charge
     if pricing.uncertainty_loading:
         premium += pricing.uncertainty_loading * _standard_error(panel, payouts - expected[:, None, None])
     return Price(expected, capital_rate, charge, premium * panel.known, layer, float(recovery))
@@ -66,9 +66,9 @@ def price(panel: Panel, payouts: np.ndarray, pricing: Pricing, credited: np.ndar
 def _cheapest_layer(portfolio: np.ndarray, chance: np.ndarray, pricing: Pricing) -> np.ndarray:
     """It ends at the largest payout seen: above that, these periods give no price. Its width is 0 if none is bought."""
     top = portfolio[chance > 0].max(initial=0.0)
-    if pricing._charged_tail == pricing.capital_tail:
+    if pricing.charged_tail == pricing.capital_tail:
         return np.array([[top], [0.0]])
-    attachment = measures.value_at_risk(portfolio, pricing._charged_tail, chance)
+    attachment = measures.value_at_risk(portfolio, pricing.charged_tail, chance)
     return np.array([[attachment], [top - attachment]])
 
 

@@ -36,7 +36,7 @@ def run_page(contents: Contents) -> dict[str, Any]:
     }
     return {
         "settings": settings,
-        "measure": settings.objective._label,
+        "measure": settings.objective.label,
         "plots": plots,
         "zones": zone_table(table, contracts, seen, premium, fall),
     }

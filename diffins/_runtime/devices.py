@@ -70,11 +70,11 @@ def describe(compute: Compute) -> str:
     return f"{len(used)} × {used[0].device_kind}{hosts}"
 
 
-def is_leader() -> bool:
+def is_first_host() -> bool:
     """One process reads and writes the run folder."""
     return jax.process_index() == 0
 
 
-def leaders(tree: Any) -> Any:
-    """The leader's copy of arrays whose shapes all processes agree on."""
+def from_first_host(tree: Any) -> Any:
+    """The first host's copy of arrays whose shapes all processes agree on."""
     return tree if jax.process_count() == 1 else jax.tree.map(np.asarray, multihost_utils.broadcast_one_to_all(tree))

@@ -40,21 +40,21 @@ class Group(pydantic.BaseModel):
     def _from_name(cls, value: Any) -> Any:
         return {"name": value} if isinstance(value, str) and "name" in cls.model_fields else value
 
-    def _with(self, **changes: Any) -> Self:
+    def replace(self, **changes: Any) -> Self:
         return type(self)(**{**dict(self), **changes})
 
     @classmethod
-    def _prefix(cls) -> str:
+    def prefix(cls) -> str:
         return ""
 
     @classmethod
-    def _keys(cls) -> list[str]:
+    def known_keys(cls) -> list[str]:
         return [name for name, field in cls.model_fields.items() if not field.exclude]
 
-    def _yaml(self) -> str:
+    def to_yaml(self) -> str:
         return yaml.safe_dump(self.model_dump(mode="json"), sort_keys=False, allow_unicode=True)
 
-    def _flat(self) -> dict[str, Any]:
+    def flat(self) -> dict[str, Any]:
         """Every value as JSON, under its dotted key."""
         flat: dict[str, Any] = {}
         for name, value in self.model_dump(mode="json").items():
@@ -66,7 +66,7 @@ class Section(Group):
     """A group whose keys are written under its name."""
 
     @classmethod
-    def _prefix(cls) -> str:
+    def prefix(cls) -> str:
         return f"{cls.__name__.lower()}."
 
 
@@ -80,7 +80,7 @@ class Reading(Group):
     sheet: str | None = None
 
     @classmethod
-    def _prefix(cls) -> str:
+    def prefix(cls) -> str:
         return "data."
 
 
@@ -89,9 +89,9 @@ def _explain(group: type[Group], problem: Any) -> str:
     if isinstance(cause, InputError):
         return str(cause)
     name = str(problem["loc"][0])
-    key = group._prefix() + name
+    key = group.prefix() + name
     if problem["type"] == "extra_forbidden":
-        return unknown_key(key, group._keys())
+        return unknown_key(key, group.known_keys())
     hint = ""
     if problem["type"].startswith("less_than") and problem["ctx"].get("le", problem["ctx"].get("lt")) == 1:
         hint = " It is a share: write 0.2 for 20%."

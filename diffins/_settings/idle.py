@@ -32,7 +32,7 @@ def idle_settings(problems: Sequence[Problem]) -> list[str]:
 
 
 def _idle(problem: Problem) -> dict[str, str]:
-    needs, own, usual = dict(_NEEDS), problem._flat(), Problem()._flat()
+    needs, own, usual = dict(_NEEDS), problem.flat(), Problem().flat()
     if problem.predictor.name == "given":
         del needs["predictor.name"]
     if problem.predictor.name not in ("mlp", "custom"):  # least squares then has a closed form

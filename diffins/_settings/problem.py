@@ -64,7 +64,7 @@ class Objective(Section):
         return self.name == "cvar" and self.across == "mean"
 
     @property
-    def _label(self) -> str:
+    def label(self) -> str:
         over = {"mean": "mean", "max": "worst-zone", "max_amount": "worst-amount"}[self.across]
         names = {"cvar": "CVaR", "var": "VaR", "evar": "EVaR", "utility": "certainty-equivalent loss"}
         return f"{over} {names.get(self.name, 'chance of shortfall')}"
@@ -89,7 +89,7 @@ class Pricing(Section):
         return self
 
     @property
-    def _charged_tail(self) -> float:
+    def charged_tail(self) -> float:
         """The tail at which capital with no reinsurance would cost what capital and the cheapest layer cost together.
 
         A slice of the payout that is reached with chance `p` costs `brokerage · p` to cede, and
@@ -101,14 +101,14 @@ class Pricing(Section):
         return max(self.capital_tail, self.cost_of_capital / (self.brokerage + self.cost_of_capital))
 
     @property
-    def _markup(self) -> float:
+    def markup(self) -> float:
         return self.loading if self.name == "loading" else 1.0
 
     @property
-    def _capital_cost(self) -> float:
+    def capital_cost(self) -> float:
         return self.cost_of_capital if self.name == "capital" else 0.0
 
-    def _excess(self, premium: Any, exposure: Any) -> float:
+    def excess(self, premium: Any, exposure: Any) -> float:
         """By how much, as a rate, the premiums break the tighter limit. It is 0 or less where both hold."""
         each = -1.0 if self.max_premium is None else premium.max() - self.max_premium
         total = -1.0 if self.budget is None else (exposure @ premium - self.budget) / exposure.sum()
@@ -126,12 +126,12 @@ class Contract(Section):
     max_frequency: Probability = 1.0
 
     @property
-    def _withdraws(self) -> bool:
+    def withdraws(self) -> bool:
         """Zones set free to fit their own data are left to it, and a least frequency demands cover everywhere."""
         return self.min_frequency == 0 and (self.pooling != 0 if self.withdraw == "auto" else self.withdraw)
 
     @property
-    def _limits_frequency(self) -> bool:
+    def limits_frequency(self) -> bool:
         return self.min_frequency > 0 or self.max_frequency < 1
 
 
@@ -208,18 +208,18 @@ class Problem(Group):
 
     @property
     def _beyond_the_lp(self) -> list[str]:
-        own, plain = self._flat(), self._for_lp()._flat()
+        own, plain = self.flat(), self._for_lp().flat()
         return [f"{key.removesuffix('.name')}={own[key]}" for key in own if own[key] != plain[key]]
 
     def _for_lp(self) -> Self:
         """The nearest problem that the LP can express."""
-        return self._with(
-            objective=self.objective._with(name="cvar"),
-            pricing=self.pricing._with(uncertainty_loading=0, brokerage=None),
-            contract=self.contract._with(pieces=1, min_frequency=0, max_frequency=1),
+        return self.replace(
+            objective=self.objective.replace(name="cvar"),
+            pricing=self.pricing.replace(uncertainty_loading=0, brokerage=None),
+            contract=self.contract.replace(pieces=1, min_frequency=0, max_frequency=1),
         )
 
-    def _for_share(self, share: float) -> Self:
+    def for_share(self, share: float) -> Self:
         """The same problem for a part of the portfolio, which gets its share of any budget."""
         budget = self.pricing.budget
-        return self._with(pricing=self.pricing._with(budget=None if budget is None else budget * share))
+        return self.replace(pricing=self.pricing.replace(budget=None if budget is None else budget * share))

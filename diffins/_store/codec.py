@@ -34,7 +34,7 @@ def read_arrays(content: bytes, without: str = "") -> Arrays:
 
 
 def settings_bytes(settings: Group) -> bytes:
-    return settings._yaml().encode()
+    return settings.to_yaml().encode()
 
 
 def read_settings(content: bytes) -> Settings:

@@ -86,7 +86,7 @@ class Run:
         NaN too. `data` changes how the table is read, as where its id columns have other names.
         """
         changes = data.model_dump(exclude_unset=True) if isinstance(data, Data) else data or {}
-        reading = self._settings.data._with(**(dict.fromkeys(_ABOUT_THE_FILE) | changes))
+        reading = self._settings.data.replace(**(dict.fromkeys(_ABOUT_THE_FILE) | changes))
         if reading.features != self._settings.data.features:
             raise InputError("data.features is fixed by the run. Rename the table's columns to match it.")
         design, notes = self._design, list[str]()

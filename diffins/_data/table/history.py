@@ -34,7 +34,7 @@ def read_history(source: Source, weather: Source | None, data: Data, cap: float,
         rows = _with_values(rows, keys, named, data, notes, with_features=True)
     else:
         here = {role: pair for role, pair in named.items() if role == "outcome" or table.has(pair[0])}
-        other, other_keys = _weather_rows(weather, data._with(sheet=data.weather_sheet), notes, "data.weather_")
+        other, other_keys = _weather_rows(weather, data.replace(sheet=data.weather_sheet), notes, "data.weather_")
         used = [*keys, *(table.find(*pair) for pair in here.values())]
         if unused := [header for name in data.features for header in table.matching(name) if header not in used]:
             notes.append(f"{table.name}: features come from the second table alone, so not from {listing(unused)}.")

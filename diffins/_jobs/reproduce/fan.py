@@ -86,9 +86,9 @@ def reproduce(table: str, options: Options, tracker: Tracker) -> Study:
 
 
 def _prepared(table: str, options: Options, case: str) -> tuple[Panel, Panel, Settings]:
-    data = _PRISM._with(**options.data.model_dump(exclude_unset=True))
-    settings = Settings()._with(
-        data=data._with(clusters=1, neighbours=options.neighbours if case == "spatial" else None),
+    data = _PRISM.replace(**options.data.model_dump(exclude_unset=True))
+    settings = Settings().replace(
+        data=data.replace(clusters=1, neighbours=options.neighbours if case == "spatial" else None),
         predictor={"name": "linear", "scaling": "minmax", "components": options.components, "l1": "auto", "anchor": 0},
         method={"iterations": options.iterations},
         objective={"name": "cvar" if case == "spatial" else case, "tail": _TAIL},
@@ -120,9 +120,9 @@ def _timed(work: Callable[[], Any]) -> tuple[Any, float]:
 
 def _race(train: Panel, settings: Settings, options: Options, tracker: Tracker) -> tuple[dict[str, Design], dict]:
     l1 = _methods.design(train, settings, tracker).details["l1"]
-    single = settings._with(predictor=settings.predictor._with(l1=l1))
+    single = settings.replace(predictor=settings.predictor.replace(l1=l1))
     learner, learner_seconds = _timed(lambda: _methods.design(train, single))
-    seeded = single._with(predictor=single.predictor._with(bags=options.seeds))
+    seeded = single.replace(predictor=single.predictor.replace(bags=options.seeds))
     mars.search(train, seeded, QUIET, stop_after=1)  # compiles
     (index, coefficients, _), mars_seconds = _timed(lambda: mars.search(train, seeded, tracker.within("MARS")))
     bagged = mars.design_from(train, seeded, index, coefficients.mean(axis=0))

@@ -70,21 +70,21 @@ def replicate(generator: str, correlation: float, random: np.random.Generator) -
     def panel(part: slice, feature: np.ndarray) -> Panel:
         return replace(Panel.of_arrays(loss[:, part]), features=feature[:, None, part, None], feature_names=["signal"])
 
-    problem = Problem()._with(objective={"across": "max"}, contract={"cap": cap, "pooling": 0})
+    problem = Problem().replace(objective={"across": "max"}, contract={"cap": cap, "pooling": 0})
     selection = panel(select, predicted)
     strikes = best_strikes(
         selection.loss, selection.features[..., 0], selection.weight, np.array(Method().strikes) * cap
     )
     status_quo = Contracts.ramps(np.ones(2), -strikes, cap).payout(predicted[:, None])
     budget = price(panel(train, predicted), status_quo[..., train], problem.pricing).premium.sum()
-    problem = problem._with(pricing={"max_premium": None, "budget": float(budget)})
+    problem = problem.replace(pricing={"max_premium": None, "budget": float(budget)})
 
     payouts = {"strike": status_quo[..., test]}
     contenders = {"lp": ("lp", "given", predicted), "joint": ("joint", "linear", signal)}
     if generator in _MISSPECIFIED:
         contenders["joint, mlp"] = ("joint", "mlp", signal)
     for name, (method, predictor, feature) in contenders.items():
-        design = _methods.design(panel(train, feature), problem._with(method=method, predictor=predictor))
+        design = _methods.design(panel(train, feature), problem.replace(method=method, predictor=predictor))
         unseen = panel(test, feature)
         payouts[name] = design.apply(unseen.features, unseen.site)[1]
     return {name: figures(panel(test, signal), paid, problem) for name, paid in payouts.items()}

@@ -63,9 +63,9 @@ def validate(run: Run | str | os.PathLike) -> dict[str, Any]:
 
 def _lp_problem(panel: Panel, sample: Panel, settings: Settings, across: str) -> Problem:
     """The run's problem on a sample, stripped to what the LP can express."""
-    plain = settings._for_lp()._for_share(float(sample.exposure.sum() / panel.exposure.sum()))
-    return plain._with(
-        objective=plain.objective._with(across=across),
-        contract=plain.contract._with(pooling=0),
-        method=plain.method._with(max_cells=int(np.prod(sample.loss.shape))),
+    plain = settings._for_lp().for_share(float(sample.exposure.sum() / panel.exposure.sum()))
+    return plain.replace(
+        objective=plain.objective.replace(across=across),
+        contract=plain.contract.replace(pooling=0),
+        method=plain.method.replace(max_cells=int(np.prod(sample.loss.shape))),
     )

@@ -39,6 +39,6 @@ def stored_check(run: Run) -> tuple[Design, dict[str, Any]]:
     if (wrong := error > _TOLERANCE).any():
         zones = listing(fresh["zone"][wrong.any(axis=1)])
         failures.append(f"{listing(figures[wrong.any(axis=0)])} do not recompute from the contracts of {zones}.")
-    if settings.pricing._excess(fresh["premium"].to_numpy(), panel.exposure) > _TOLERANCE * settings.contract.cap:
+    if settings.pricing.excess(fresh["premium"].to_numpy(), panel.exposure) > _TOLERANCE * settings.contract.cap:
         failures.append("The stored contracts cost more than the premium limit.")
     return design, {"recompute_error": float(error.max()), "failures": failures}

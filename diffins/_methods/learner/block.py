@@ -8,7 +8,17 @@ import jax.numpy as jnp
 
 from ..._common.smoothing import for_cells, hinge
 from .risk import RISKS, Samples
-from .state import Array, Dials, Form, Own, Periods, Prices, Shared, ZonePrices, Zones
+from .state import (
+    Array,
+    DualPrices,
+    Hyperparameters,
+    Periods,
+    SharedParameters,
+    StaticConfig,
+    ZoneMultipliers,
+    ZoneParameters,
+    Zones,
+)
 
 L1_WIDTH = 1e-3  # a weight within this of zero is zero
 PENALTY = 3.0  # of the augmented Lagrangian, per relative excess over a limit
@@ -34,11 +44,11 @@ def limit_price(multiplier: Array, value: Array, limit: Array) -> Array:
     return jnp.maximum(multiplier + PENALTY * (value - limit) / jnp.clip(limit, 1e-4, 1.0), 0.0)
 
 
-def index_of(form: Form, predictor: object, zones: Zones) -> tuple[Array, Array]:
+def index_of(config: StaticConfig, predictor: object, zones: Zones) -> tuple[Array, Array]:
     """The standardised index, and the predictor's own output."""
-    if form.structure is None:
+    if config.structure is None:
         return zones.inputs, zones.inputs
-    module = form.module(predictor)
+    module = config.module(predictor)
     rows = zones.loss.shape[0] * zones.loss.shape[1]
     output = module(
         zones.inputs.reshape(rows, *zones.inputs.shape[2:]), zones.context.reshape(rows, zones.context.shape[-1])
@@ -52,11 +62,13 @@ def split_trigger(trigger: Array, lowest: Array) -> tuple[Array, Array]:
     return trigger + base, base
 
 
-def _payouts(form: Form, shape: Array, index: Array, zones: Zones, cap: Array, width: Array) -> tuple[Array, Array]:
+def _payouts(
+    config: StaticConfig, shape: Array, index: Array, zones: Zones, cap: Array, width: Array
+) -> tuple[Array, Array]:
     """What the insurer is charged for and what the farmer is credited with. Only the surrogate's differ."""
     pieces = shape.shape[-1] // 2
     columns, spread = shape.T, zones.spread[:, None, None]
-    trigger, base = split_trigger(columns[0], zones.lowest) if form.flat_sums else (columns[0], None)
+    trigger, base = split_trigger(columns[0], zones.lowest) if config.flat_sums else (columns[0], None)
     base = 0.0 if base is None else base[:, None, None]
     slopes = [for_cells(zones.spread * jnp.exp(column), index) for column in columns[1 : 1 + pieces]]
     above = index - for_cells(trigger, index)
@@ -66,7 +78,7 @@ def _payouts(form: Form, shape: Array, index: Array, zones: Zones, cap: Array, w
         above = above - for_cells(jnp.exp(columns[pieces + piece]), index)
         line = line + (slopes[piece] - slopes[piece - 1]) * hinge(above, width)
     cap_width = width * jnp.minimum(spread, cap)
-    if form.surrogate:
+    if config.surrogate:
         straight = spread * base + slopes[0] * above
         return line, straight - hinge(straight - cap, cap_width)
     payout = line - hinge(line - cap, cap_width)
@@ -92,42 +104,42 @@ def reducers(zones: Zones, periods: Periods) -> tuple[Callable, Callable, Array]
 
 
 def block_loss(
-    variables: tuple[Shared, Own, Array],
-    form: Form,
+    variables: tuple[SharedParameters, ZoneParameters, Array],
+    config: StaticConfig,
     zones: Zones,
     periods: Periods,
-    dials: Dials,
-    zone_prices: ZonePrices,
-    prices: Prices,
+    hyper: Hyperparameters,
+    multipliers: ZoneMultipliers,
+    prices: DualPrices,
     width: Array,
 ) -> tuple[Array, tuple[Outcome, Totals]]:
     """The block's part of the Lagrangian. `variables` are the shared and own parameters and the capital charge."""
     shared, own, charge = variables
 
     mean, portfolio, counted = reducers(zones, periods)
-    index, output = index_of(form, shared.predictor, zones)
-    charged, credited = _payouts(form, shared.shape + own.shape, index, zones, dials.cap, width)
+    index, output = index_of(config, shared.predictor, zones)
+    charged, credited = _payouts(config, shared.shape + own.shape, index, zones, hyper.cap, width)
     expected = mean(charged)
-    premium = dials.markup * expected + charge
-    if form.uncertainty:
-        premium += dials.uncertainty * jnp.sqrt(mean((charged - expected[:, None, None]) ** 2) + 1e-12)
-    risk = RISKS[form.objective](
-        Samples(zones.loss - credited, premium, mean, counted), own.threshold, zones, dials, width
+    premium = hyper.markup * expected + charge
+    if config.uncertainty:
+        premium += hyper.uncertainty * jnp.sqrt(mean((charged - expected[:, None, None]) ** 2) + 1e-12)
+    risk = RISKS[config.objective](
+        Samples(zones.loss - credited, premium, mean, counted), own.threshold, zones, hyper, width
     )
-    premium_price = jax.lax.stop_gradient(limit_price(zone_prices.premium, premium, dials.max_premium))
-    totals = Totals(portfolio(charged), portfolio(credited) if form.surrogate else 0.0, 0.0)
+    premium_price = jax.lax.stop_gradient(limit_price(multipliers.premium, premium, hyper.max_premium))
+    totals = Totals(portfolio(charged), portfolio(credited) if config.surrogate else 0.0, 0.0)
 
-    # In a minimax, a zone with no emphasis may still hedge the rest. Were its premium cap weighted by emphasis alone,
+    # In a minimax, a zone with no weight may still hedge the rest. Were its premium cap weighted by that alone,
     # its multiplier would grow huge, and crush all cover once that zone became the worst.
-    limit_weight = zone_prices.emphasis + zones.share if form.minimax else zone_prices.emphasis
+    limit_weight = multipliers.objective_weight + zones.share if config.minimax else multipliers.objective_weight
     loss = (
-        zone_prices.emphasis @ risk
+        multipliers.objective_weight @ risk
         + limit_weight @ (premium_price * premium)
         + prices.budget * (zones.share @ premium)
         + jnp.sum(prices.period * totals.charged + prices.credit * totals.credited)
-        + dials.pooling * (zone_prices.emphasis * zones.spread) @ jnp.sum(own.shape**2, axis=-1)
-    ) * dials.risk_weight
-    if form.l1:  # on the payout line's coefficients, since a steeper contract would make up for smaller weights
+        + hyper.pooling * (multipliers.objective_weight * zones.spread) @ jnp.sum(own.shape**2, axis=-1)
+    ) * hyper.risk_weight
+    if config.l1:  # on the payout line's coefficients, since a steeper contract would make up for smaller weights
         steepness = (
             zones.spread
             * jnp.exp(shared.shape[1] + own.shape[:, 1])
@@ -135,9 +147,9 @@ def block_loss(
         )
         weights = shared.predictor.weights
         loss += (
-            dials.l1 * (zones.importance @ steepness) * jnp.sum(2 * hinge(weights, L1_WIDTH) - weights - L1_WIDTH / 2)
+            hyper.l1 * (zones.importance @ steepness) * jnp.sum(2 * hinge(weights, L1_WIDTH) - weights - L1_WIDTH / 2)
         )
-    if form.structure is not None:
+    if config.structure is not None:
         target = zones.target_offset[..., None] + zones.target_gain[..., None] * zones.loss
         totals = totals._replace(squares=zones.fitting_weight @ mean((output - target) ** 2))
-    return loss + dials.squares_weight * totals.squares, (Outcome(risk, expected, premium, premium_price), totals)
+    return loss + hyper.squares_weight * totals.squares, (Outcome(risk, expected, premium, premium_price), totals)

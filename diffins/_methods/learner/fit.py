@@ -10,7 +10,7 @@ from ..._data.panel import Panel
 from ..._model.contracts import Contracts
 from ..._model.design import Design
 from ..._model.index import Index, given_index
-from ..._model.projection import settle
+from ..._model.projection import project
 from ..._model.score import score
 from ..._runtime.tracker import QUIET, Tracker
 from ..._settings import Problem
@@ -26,12 +26,12 @@ _RESTART_CELLS = 10_000
 
 
 def _trained(index: Index, setup: Setup, state: State) -> Index:
-    if setup.form.structure is None:
+    if setup.config.structure is None:
         return index
     weights = jax.tree.map(lambda leaf: np.asarray(leaf, np.float64), state.shared.predictor)
-    if setup.form.l1:
+    if setup.config.l1:
         weights = jax.tree.map(lambda leaf: leaf * (np.abs(leaf) > L1_WIDTH), weights)
-    return replace(index, module=setup.form.module(weights))
+    return replace(index, module=setup.config.module(weights))
 
 
 def fit_least_squares(panel: Panel, problem: Problem, index: Index, tracker: Tracker) -> Index:
@@ -72,7 +72,7 @@ def fit_each(
         if len(setups) == 1:
             ends = [_run(setup, problem, own)]
         else:
-            ends = run_together(setup.form, [each.inputs for each in setups], [each.state for each in setups], own)
+            ends = run_together(setup.config, [each.inputs for each in setups], [each.state for each in setups], own)
         return [_design(panel, *parts) for parts in zip(problems, indexes, setups, ends, strict=True)]
 
     def best(problem: Problem, designs: Sequence[Design]) -> Design:
@@ -104,9 +104,9 @@ def _sharing_panel(setup: Setup, first: Setup) -> Setup:
     return replace(setup, inputs=setup.inputs._replace(zones=zones))
 
 
-def _run(setup: Setup, problem: Problem, tracker: Tracker, /, **dials: float) -> tuple[State, np.ndarray]:
-    inputs = setup.inputs._replace(dials=setup.inputs.dials._replace(**single(dials)))
-    return run(setup.form, inputs, setup.state, tracker, problem.compute.stream)
+def _run(setup: Setup, problem: Problem, tracker: Tracker, /, **hyper: float) -> tuple[State, np.ndarray]:
+    inputs = setup.inputs._replace(hyper=setup.inputs.hyper._replace(**single(hyper)))
+    return run(setup.config, inputs, setup.state, tracker, problem.compute.stream)
 
 
 def fit_on_predictions(panel: Panel, problem: Problem, predicted: np.ndarray, tracker: Tracker) -> Contracts:
@@ -119,10 +119,10 @@ def _design(panel: Panel, problem: Problem, index: Index, setup: Setup, end: tup
     state, history = end
     index, zones = _trained(index, setup, state), len(panel.zones)
     shape, base = (state.shared.shape + state.own.shape).reshape(-1, len(state.shared.shape))[:zones], np.zeros(zones)
-    if setup.form.flat_sums:
+    if setup.config.flat_sums:
         shape[:, 0], base = split_trigger(shape[:, 0], setup.inputs.zones.lowest.ravel()[:zones])
     contracts = setup.scales.contracts(shape, base, problem.contract.cap)
-    contracts = settle(panel, problem, contracts, index.predict(panel.features, panel.site), setup.form.surrogate)
+    contracts = project(panel, problem, contracts, index.predict(panel.features, panel.site), setup.config.surrogate)
     history = history * np.array(
         [1 if problem.objective.name == "shortfall" else setup.scales.money, setup.scales.money, 1], np.float32
     )
@@ -132,7 +132,7 @@ def _design(panel: Panel, problem: Problem, index: Index, setup: Setup, end: tup
 def smoothed_gradient(panel: Panel, problem: Problem, index: Index, smoothing: float) -> np.ndarray:
     """The gradient, in each predicted loss, of the smoothed surrogate's optimum. The LP's is its exact twin."""
     setup = set_up(panel, problem, index, joint=False, surrogate=True)
-    inputs = setup.inputs._replace(dials=setup.inputs.dials._replace(last_smoothing=np.float32(smoothing)))
-    state, _ = run(setup.form, inputs, setup.state, QUIET)
-    in_index = np.asarray(index_gradient(setup.form, inputs, state)).reshape(-1, *panel.loss.shape[1:])
+    inputs = setup.inputs._replace(hyper=setup.inputs.hyper._replace(last_smoothing=np.float32(smoothing)))
+    state, _ = run(setup.config, inputs, setup.state, QUIET)
+    in_index = np.asarray(index_gradient(setup.config, inputs, state)).reshape(-1, *panel.loss.shape[1:])
     return in_index[: len(panel.zones)] * setup.scales.money / setup.scales.stretch[:, None, None]

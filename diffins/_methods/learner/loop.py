@@ -14,22 +14,22 @@ import numpy as np
 from jax.sharding import PartitionSpec
 
 from ..._common.errors import SolveError
-from ..._runtime.devices import leaders
+from ..._runtime.devices import from_first_host
 from ..._runtime.tracker import Arrays, Tracker
 from .placement import INPUT_LAYOUT, fetch, mesh_of, place, state_layout, streamed
-from .state import Array, Form, Inputs, State
+from .state import Array, Inputs, State, StaticConfig
 from .step import train_step
 
 CHUNK = 20
 _BLOWN_UP = 20.0  # in loss spreads: no sane step leaves the objective this far above where it began
 
 
-def _scan(form: Form, inputs: Inputs, state: State, live: Array) -> tuple[State, Array]:
+def _scan(config: StaticConfig, inputs: Inputs, state: State, live: Array) -> tuple[State, Array]:
     """`live` flags the steps to take. It is no part of the state, so that under `vmap` a skip is still a skip."""
 
     def advance(state: State, live: Array) -> tuple[State, Array]:
         return jax.lax.cond(
-            live, partial(train_step, form, inputs), lambda same: (same, jnp.zeros(3, jnp.float32)), state
+            live, partial(train_step, config, inputs), lambda same: (same, jnp.zeros(3, jnp.float32)), state
         )
 
     with jax.default_matmul_precision("highest"):
@@ -37,18 +37,18 @@ def _scan(form: Form, inputs: Inputs, state: State, live: Array) -> tuple[State,
 
 
 @partial(jax.jit, static_argnums=0)
-def run_chunk(form: Form, inputs: Inputs, state: State, live: Array) -> tuple[State, Array]:
-    if len(form.devices) == 1:
-        return _scan(form, inputs, state, live)
+def run_chunk(config: StaticConfig, inputs: Inputs, state: State, live: Array) -> tuple[State, Array]:
+    if len(config.devices) == 1:
+        return _scan(config, inputs, state, live)
     layout, whole = state_layout(state), PartitionSpec()
     specs: dict[str, Any] = {"in_specs": (INPUT_LAYOUT, layout, whole), "out_specs": (layout, whole)}
-    return jax.shard_map(partial(_scan, form), mesh=mesh_of(form), check_vma=False, **specs)(inputs, state, live)
+    return jax.shard_map(partial(_scan, config), mesh=mesh_of(config), check_vma=False, **specs)(inputs, state, live)
 
 
 @partial(jax.jit, static_argnums=0)
-def _run_chunks(form: Form, common: Inputs, own: Inputs, states: State, live: Array) -> tuple[State, Array]:
+def _run_chunks(config: StaticConfig, common: Inputs, own: Inputs, states: State, live: Array) -> tuple[State, Array]:
     def one(own: Inputs, state: State) -> tuple[State, Array]:
-        return _scan(form, eqx.combine(own, common), state, live)
+        return _scan(config, eqx.combine(own, common), state, live)
 
     return jax.vmap(one)(own, states)
 
@@ -67,19 +67,24 @@ def _restored(state: State, tracker: Tracker) -> tuple[State, np.ndarray]:
             jax.tree.unflatten(jax.tree.structure(state), [saved[name] for name in names]),
             saved["history"],
         )
-    if done := int(leaders(np.int32(len(history)))):
-        return leaders((state, history if len(history) else np.zeros((done, 3), np.float32)))
+    if done := int(from_first_host(np.int32(len(history)))):
+        return from_first_host((state, history if len(history) else np.zeros((done, 3), np.float32)))
     return state, history
 
 
-def run(form: Form, inputs: Inputs, state: State, tracker: Tracker, stream: bool = False) -> tuple[State, np.ndarray]:
+def run(
+    config: StaticConfig, inputs: Inputs, state: State, tracker: Tracker, stream: bool = False
+) -> tuple[State, np.ndarray]:
     """Train to the last step. The history has each step's objective, mean premium and squared error."""
-    steps, rate = int(inputs.dials.steps), float(inputs.dials.learning_rate)
-    with jax.enable_x64(False), streamed(form, inputs) if stream else nullcontext((form, inputs)) as (form, inputs):
+    steps, rate = int(inputs.hyper.steps), float(inputs.hyper.learning_rate)
+    with (
+        jax.enable_x64(False),
+        streamed(config, inputs) if stream else nullcontext((config, inputs)) as (config, inputs),
+    ):
         state, history = _restored(state, tracker)
-        inputs, state = place(form, inputs, state)
+        inputs, state = place(config, inputs, state)
         while len(history) < steps:
-            state, lines = run_chunk(form, inputs, state, len(history) + np.arange(CHUNK) < steps)
+            state, lines = run_chunk(config, inputs, state, len(history) + np.arange(CHUNK) < steps)
             history = np.concatenate([history, lines])[:steps]
             if not np.isfinite(history).all():
                 break
@@ -91,25 +96,25 @@ def run(form: Form, inputs: Inputs, state: State, tracker: Tracker, stream: bool
 
 
 def run_together(
-    form: Form, inputs: Sequence[Inputs], states: Sequence[State], tracker: Tracker
+    config: StaticConfig, inputs: Sequence[Inputs], states: Sequence[State], tracker: Tracker
 ) -> list[tuple[State, np.ndarray]]:
     """Train several settings in one vmapped program. An array that all share as one object is held only once."""
     shared = jax.tree.map(lambda first, *rest: np.ndim(first) > 3 and all(x is first for x in rest), *inputs)
     common, own = eqx.filter(inputs[0], shared), [eqx.filter(each, shared, inverse=True) for each in inputs]
-    steps, lines = int(inputs[0].dials.steps), []
-    form = replace(form, devices=form.devices[:1])
+    steps, lines = int(inputs[0].hyper.steps), []
+    config = replace(config, devices=config.devices[:1])
     with jax.enable_x64(False):
         stacked = (jax.tree.map(lambda *leaves: np.stack(leaves), *trees) for trees in (own, states))
         common, batch, state = jax.device_put(
-            (common, *stacked), jax.local_devices(backend=form.devices[0].platform)[0]
+            (common, *stacked), jax.local_devices(backend=config.devices[0].platform)[0]
         )
         for done in range(0, steps, CHUNK):
-            state, chunk = _run_chunks(form, common, batch, state, done + np.arange(CHUNK) < steps)
+            state, chunk = _run_chunks(config, common, batch, state, done + np.arange(CHUNK) < steps)
             lines.append(np.asarray(chunk))
             tracker.progress(min(done + CHUNK, steps), steps)
     state, histories = jax.device_get(state), np.concatenate(lines, axis=1)[:, :steps]
     return [
-        _checked(jax.tree.map(itemgetter(number), state), histories[number], float(each.dials.learning_rate))
+        _checked(jax.tree.map(itemgetter(number), state), histories[number], float(each.hyper.learning_rate))
         for number, each in enumerate(inputs)
     ]
 

@@ -17,7 +17,17 @@ from ..._model.score import zone_risk
 from ..._runtime.devices import devices
 from ..._settings import Problem
 from .standardise import block_layout, in_blocks, single, standardise, zones_in_blocks
-from .state import Dials, Form, Inputs, Own, Prices, Shared, State, ZonePrices, Zones
+from .state import (
+    DualPrices,
+    Hyperparameters,
+    Inputs,
+    SharedParameters,
+    State,
+    StaticConfig,
+    ZoneMultipliers,
+    ZoneParameters,
+    Zones,
+)
 from .step import ADAM, LOG_RANGE
 
 _NO_LIMIT = 1e6
@@ -37,7 +47,7 @@ _FEW_CELLS = 2_500
 
 @dataclass(frozen=True)
 class Setup:
-    form: Form
+    config: StaticConfig
     inputs: Inputs
     state: State
     scales: Scales
@@ -62,11 +72,13 @@ def _steps(panel: Panel, problem: Problem, joint: bool, surrogate: bool) -> int:
     return patience * (1000 if problem.objective.across == "mean" else 2000)
 
 
-def _dials(panel: Panel, problem: Problem, scales: Scales, joint: bool, surrogate: bool, start: Start) -> Dials:
+def _hyperparameters(
+    panel: Panel, problem: Problem, scales: Scales, joint: bool, surrogate: bool, start: Start
+) -> Hyperparameters:
     pricing, objective = problem.pricing, problem.objective
     # VaR and the chance of shortfall feel only the samples within the smoothing, so it must stay wider.
     finest = 0.02 if objective.name in ("var", "shortfall") else 0.001
-    return Dials(
+    return Hyperparameters(
         steps=_steps(panel, problem, joint, surrogate),
         learning_rate=problem.optimizer.learning_rate,
         predictor_rate=0.1,
@@ -79,10 +91,10 @@ def _dials(panel: Panel, problem: Problem, scales: Scales, joint: bool, surrogat
         cap=problem.contract.cap / scales.money,
         max_premium=_NO_LIMIT if pricing.max_premium is None else pricing.max_premium / scales.money,
         budget=_NO_LIMIT if pricing.budget is None else pricing.budget / panel.exposure.sum() / scales.money,
-        markup=pricing._markup,
-        cost_of_capital=pricing._capital_cost,
+        markup=pricing.markup,
+        cost_of_capital=pricing.capital_cost,
         uncertainty=pricing.uncertainty_loading / np.sqrt(np.count_nonzero(panel.portfolio_weight)),
-        capital_tail=pricing._charged_tail,
+        capital_tail=pricing.charged_tail,
         pooling=_PRIOR_PERIODS / np.count_nonzero(panel.portfolio_weight)
         if problem.contract.pooling == "auto"
         else problem.contract.pooling,
@@ -94,20 +106,20 @@ def _dials(panel: Panel, problem: Problem, scales: Scales, joint: bool, surrogat
 
 
 def _first_contracts(
-    panel: Panel, problem: Problem, zones: Zones, dials: Dials, index: np.ndarray, start: Start
-) -> tuple[np.ndarray, Own]:
+    panel: Panel, problem: Problem, zones: Zones, hyper: Hyperparameters, index: np.ndarray, start: Start
+) -> tuple[np.ndarray, ZoneParameters]:
     """A common ramp that pays in the worst periods and spends most of the premium, and its thresholds."""
-    trigger = ndtri(1 - np.clip(1.5 * dials.tail, 0.05, 0.5)) if start.trigger is None else start.trigger
+    trigger = ndtri(1 - np.clip(1.5 * hyper.tail, 0.05, 0.5)) if start.trigger is None else start.trigger
     above = np.maximum(index - trigger, 0.0) * zones.spread[:, None, None]
-    cost = (dials.markup + 3 * dials.cost_of_capital) * panel.exposure_share @ panel.zone_mean(above)
-    slope = np.clip(min(dials.max_premium, dials.budget) / max(cost, 1e-9), np.exp(LOG_RANGE[0]), 1.0)
+    cost = (hyper.markup + 3 * hyper.cost_of_capital) * panel.exposure_share @ panel.zone_mean(above)
+    slope = np.clip(min(hyper.max_premium, hyper.budget) / max(cost, 1e-9), np.exp(LOG_RANGE[0]), 1.0)
     pieces = problem.contract.pieces
     common = np.array([trigger, *[np.log(slope)] * pieces, *[np.log(2 / pieces)] * (pieces - 1)])
-    retained, weights = panel.samples(zones.loss - np.minimum(slope * above, dials.cap))
-    threshold = measures.value_at_risk(retained, dials.tail, weights) / zones.spread
+    retained, weights = panel.samples(zones.loss - np.minimum(slope * above, hyper.cap))
+    threshold = measures.value_at_risk(retained, hyper.tail, weights) / zones.spread
     if problem.objective.name == "evar":
         threshold = np.full(len(index), -0.5)
-    return common, Own(np.zeros((len(index), 2 * pieces)), threshold)
+    return common, ZoneParameters(np.zeros((len(index), 2 * pieces)), threshold)
 
 
 def _no_moments(parameters: Any) -> Any:
@@ -137,20 +149,20 @@ def set_up(
     predicted = index.predict(panel.features, panel.site)
     scales = Scales.of(panel, predicted, pooled=problem.contract.pooling != 0)
     zones, periods = standardise(panel, problem, scales, predicted, index if joint else None)
-    dials = _dials(panel, problem, scales, joint, surrogate, start)
-    common, own = _first_contracts(panel, problem, zones, dials, scales.index(predicted), start)
+    hyper = _hyperparameters(panel, problem, scales, joint, surrogate, start)
+    common, own = _first_contracts(panel, problem, zones, hyper, scales.index(predicted), start)
     weights, structure = _split(index.module) if joint else (None, None)
 
     layout, zero = block_layout(zones, problem), np.zeros(len(panel.zones))
-    own, zone_prices = in_blocks(single((own, ZonePrices(zones.importance, zero, zero))), layout)
+    own, multipliers = in_blocks(single((own, ZoneMultipliers(zones.importance, zero, zero))), layout)
     by_period = np.zeros(len(panel.periods))
     shared, prices = single(
-        (Shared(weights, common), Prices(0.0, by_period, by_period if surrogate else 0.0, 0.0, 0.0))
+        (SharedParameters(weights, common), DualPrices(0.0, by_period, by_period if surrogate else 0.0, 0.0, 0.0))
     )
     flat_sums = problem.contract.pooling == 0 and zones.observed is not None and not joint
-    flat_sums &= not problem.contract._limits_frequency
+    flat_sums &= not problem.contract.limits_frequency
     l1 = joint and problem.predictor.l1 != 0
-    form = Form(
+    config = StaticConfig(
         _measure(problem),
         problem.objective.across != "mean",
         surrogate,
@@ -160,5 +172,7 @@ def set_up(
         structure,
         devices(problem.compute),
     )
-    state = State(np.float32(0), shared, own, _no_moments(shared), _no_moments(own), zone_prices, prices)
-    return Setup(form, Inputs(zones_in_blocks(zones, layout), periods, single(dials), shared.predictor), state, scales)
+    state = State(np.float32(0), shared, own, _no_moments(shared), _no_moments(own), multipliers, prices)
+    return Setup(
+        config, Inputs(zones_in_blocks(zones, layout), periods, single(hyper), shared.predictor), state, scales
+    )

@@ -35,7 +35,7 @@ def standardise(
         context, level, gain = (values[panel.site] for values in (trained.context, trained.level, trained.gain))
     lowest = np.where(panel.known, index.min(axis=(1, 2), where=counted, initial=np.inf), 0.0)
     highest = np.where(panel.known, index.max(axis=(1, 2), where=counted, initial=-np.inf), 0.0)
-    if problem.contract._limits_frequency:
+    if problem.contract.limits_frequency:
         allowed = trigger_range(panel, predicted, problem.contract)
         lowest, highest = ((trigger - scales.centre) / scales.stretch for trigger in allowed)
     amount = panel.exposure if problem.objective.across == "max_amount" else np.ones(len(index))

@@ -42,7 +42,7 @@ class Periods(NamedTuple):
     portfolio_weight: Array
 
 
-class Dials(NamedTuple):
+class Hyperparameters(NamedTuple):
     """The continuous settings. They are traced, so changing one never recompiles."""
 
     steps: Array
@@ -69,7 +69,7 @@ class Dials(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Form:
+class StaticConfig:
     """The choices that change the compiled program."""
 
     objective: str
@@ -97,27 +97,27 @@ class Form:
 class Inputs(NamedTuple):
     zones: Zones
     periods: Periods
-    dials: Dials
+    hyper: Hyperparameters
     anchor: Any
 
 
-class Shared(NamedTuple):
+class SharedParameters(NamedTuple):
     predictor: Any
     shape: Array  # the common contract: trigger, log slopes, log lengths of all pieces but the last
 
 
-class Own(NamedTuple):
+class ZoneParameters(NamedTuple):
     shape: Array  # the zone's departure from the common contract
     threshold: Array  # the risk measure's own variable, over the zone's spread
 
 
-class ZonePrices(NamedTuple):
-    emphasis: Array  # the zone's weight in the objective
-    grudge: Array  # a minimax's memory of which zones have been worst
+class ZoneMultipliers(NamedTuple):
+    objective_weight: Array  # the zone's weight in the objective
+    log_weight: Array  # a minimax's memory of which zones have been worst
     premium: Array  # the premium cap's multiplier
 
 
-class Prices(NamedTuple):
+class DualPrices(NamedTuple):
     """All that couples the zones. A step uses the last step's prices, so each zone is read just once."""
 
     charge: Array  # what capital adds to every premium
@@ -129,9 +129,9 @@ class Prices(NamedTuple):
 
 class State(NamedTuple):
     step: Array
-    shared: Shared
-    own: Own
+    shared: SharedParameters
+    own: ZoneParameters
     shared_moments: Any
     own_moments: Any
-    zone_prices: ZonePrices
-    prices: Prices
+    multipliers: ZoneMultipliers
+    prices: DualPrices

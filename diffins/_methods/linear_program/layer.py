@@ -84,7 +84,7 @@ class LPLayer:
             raise InputError(f"predicted_loss has shape {jnp.shape(predicted_loss)}. Give it as (zones, periods).")
         given = (
             predicted_loss,
-            pricing._capital_cost if cost_of_capital is None else cost_of_capital,
+            pricing.capital_cost if cost_of_capital is None else cost_of_capital,
             pricing.max_premium or 0.0 if max_premium is None else max_premium,
         )
         solved = jax.custom_vjp(lambda *values: self._forward(*values)[0])
@@ -98,9 +98,9 @@ class LPLayer:
         predicted = np.where(program.panel.weight > 0, values[0].reshape(program.panel.loss.shape), 0.0)
         if not np.isfinite(predicted).all():
             raise InputError("A predicted loss is NaN or infinite. To mark a gap, set `observed` to false there.")
-        pricing = program.problem.pricing._with(cost_of_capital=float(values[1]))
+        pricing = program.problem.pricing.replace(cost_of_capital=float(values[1]))
         if pricing.max_premium is not None:
-            pricing = pricing._with(max_premium=float(values[2]))
+            pricing = pricing.replace(max_premium=float(values[2]))
         # The LP is blind to each zone's centre and stretch, so treating them as constants loses no gradient.
         scales = Scales.of(program.panel, predicted, pooled=False)
 
@@ -115,7 +115,7 @@ class LPLayer:
             result, pull_back = jax.vjp(solution, *map(jnp.asarray, values))
         optimum, slope, intercept = map(np.asarray, result)
         contracts = Contracts.ramps(slope, intercept, program.problem.contract.cap)
-        program.check(contracts, predicted, float(optimum), program.problem._with(pricing=pricing))
+        program.check(contracts, predicted, float(optimum), program.problem.replace(pricing=pricing))
 
         def backward(cotangents: LPResult) -> tuple[jax.Array, ...]:
             _refuse_tracers(cotangents)

@@ -45,7 +45,7 @@ class Program:
         terms: tuple[Any, Any, Any] = (
             (cp.Parameter(size), cp.Parameter(), cp.Parameter(nonneg=True))
             if predicted is None
-            else (self.scales.index(predicted)[self.cells], (pricing.max_premium or 0) / money, pricing._capital_cost)
+            else (self.scales.index(predicted)[self.cells], (pricing.max_premium or 0) / money, pricing.capital_cost)
         )
         self.index, self.max_premium, self.cost_of_capital = terms
         self.slope, self.intercept = cp.Variable(zones, nonneg=True), cp.Variable(zones)
@@ -61,7 +61,7 @@ class Program:
         line = cp.multiply(self.index, self.slope[zone]) + self.intercept[zone]
         risk = premium + threshold + zone_mean @ excess / problem.objective.tail
         self.charging, self.crediting = charged >= line, credited <= line
-        self.pricing = premium >= pricing._markup * (zone_mean @ charged) + self.cost_of_capital * self.capital
+        self.pricing = premium >= pricing.markup * (zone_mean @ charged) + self.cost_of_capital * self.capital
         self.constraints = [
             self.charging,
             self.crediting,
