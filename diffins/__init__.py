@@ -9,25 +9,21 @@ __version__ = "0.1.0"
 _HOMES = {
     "._jobs.train": ("train",),
     "._jobs.compare": ("compare",),
-    "._model.indemnity": ("cheapest_indemnity",),
-    "._methods.linear_program": ("LPLayer",),
-    "._pool": ("pool",),
+    "._jobs.pool": ("pool",),
     "._jobs.sweep": ("sweep",),
     "._jobs.validate": ("validate",),
+    "._jobs.run": ("Run", "load"),
     "._common.errors": ("DiffinsError", "InputError", "SolveError"),
-    "._store": ("Run", "load"),
-    "._settings": (
-        "Compute",
-        "Contract",
-        "Data",
-        "Evaluate",
-        "Method",
-        "Objective",
-        "Optimizer",
-        "Predictor",
-        "Pricing",
-    ),
+    "._settings": ("Compute", "Contract", "Data", "Evaluate", "Optimizer"),
+    "._runtime.tracker": ("TrainingStep",),
     "._data.synthetic": ("synthetic_portfolio",),
+    "._model.index": ("Observation", "PredictorModule"),
+    "._model.indemnity": ("cheapest_indemnity",),
+    "._model.objectives": ("Objective",),
+    "._model.predictors": ("Predictor",),
+    "._model.pricing": ("Pricing",),
+    "._methods.settings": ("Method",),
+    "._methods.linear_program.layer": ("LPLayer",),
 }
 _MODULES = ("losses", "measures")
 __all__ = [*(name for names in _HOMES.values() for name in names), *_MODULES]
@@ -40,23 +36,26 @@ if TYPE_CHECKING:
     from ._common.errors import SolveError as SolveError
     from ._data.synthetic import synthetic_portfolio as synthetic_portfolio
     from ._jobs.compare import compare as compare
+    from ._jobs.pool import pool as pool
+    from ._jobs.run import Run as Run
+    from ._jobs.run import load as load
     from ._jobs.sweep import sweep as sweep
     from ._jobs.train import train as train
     from ._jobs.validate import validate as validate
-    from ._methods.linear_program import LPLayer as LPLayer
+    from ._methods.linear_program.layer import LPLayer as LPLayer
+    from ._methods.settings import Method as Method
     from ._model.indemnity import cheapest_indemnity as cheapest_indemnity
-    from ._pool import pool as pool
+    from ._model.index import Observation as Observation
+    from ._model.index import PredictorModule as PredictorModule
+    from ._model.objectives import Objective as Objective
+    from ._model.predictors import Predictor as Predictor
+    from ._model.pricing import Pricing as Pricing
+    from ._runtime.tracker import TrainingStep as TrainingStep
     from ._settings import Compute as Compute
     from ._settings import Contract as Contract
     from ._settings import Data as Data
     from ._settings import Evaluate as Evaluate
-    from ._settings import Method as Method
-    from ._settings import Objective as Objective
     from ._settings import Optimizer as Optimizer
-    from ._settings import Predictor as Predictor
-    from ._settings import Pricing as Pricing
-    from ._store import Run as Run
-    from ._store import load as load
 
 
 def __getattr__(name: str) -> Any:

@@ -1,7 +1,7 @@
 """Smoothed losses for training: pure JAX functions that work under `jit`, `grad` and `vmap`.
 
-Each has an exact twin in `diffins.measures`, and states how far from it it can be. `smoothing` is
-positive, in the units of the loss. Samples lie along the last axis, and weight zero marks a gap.
+Each has an exact twin in `diffins.measures`, and states how far from it it can be. `smoothing` is in
+the units of the loss, and 0 gives the exact value. Samples lie along the last axis, and weight zero marks a gap.
 """
 
 from typing import TypeAlias
@@ -41,7 +41,7 @@ def smooth_payout(
     """
     line = jnp.asarray(predicted_loss) * slope + intercept
     line = jnp.minimum(line, cap + 2 * smoothing)  # far above the cap the difference would lose its digits
-    return hinge(line, smoothing * 1.0) - hinge(line - cap, smoothing * 1.0)
+    return hinge(line, _width(smoothing)) - hinge(line - cap, _width(smoothing))
 
 
 def smooth_cvar(
@@ -57,7 +57,7 @@ def smooth_cvar(
     above it. The threshold `t` is found by bisection, so nothing is sorted.
     """
     values, chance = _samples(losses, weights)
-    width = smoothing * 1.0
+    width = _width(smoothing)
     frozen = jax.lax.stop_gradient(values)
     threshold = jax.lax.stop_gradient(
         bisect(
@@ -83,7 +83,7 @@ def smooth_value_at_risk(
     Keep `smoothing` well above the rounding error of the losses.
     """
     values, chance = _samples(losses, weights)
-    frozen, width = jax.lax.stop_gradient(values), smoothing * 1.0
+    frozen, width = jax.lax.stop_gradient(values), _width(smoothing)
     # A hair above the tail, so that where it ends between two samples, the lower one is met as VaR has it.
     wanted = jnp.minimum(tail + 0.01 * jnp.where(chance > 0, chance, 1.0).min(-1, keepdims=True), 1 - 1e-6)
     level = jax.lax.stop_gradient(
@@ -116,7 +116,7 @@ def smooth_evar(
         return jnp.vecdot(tilted, scaled, precision=HIGHEST)[..., None] / total - jnp.log(total) > -jnp.log(tail)
 
     halvings = jnp.finfo(values.dtype).nmant // 2 + 3  # at a minimum, the error is the square of the step
-    floor = jnp.full_like(top, smoothing)
+    floor = jnp.full_like(top, _width(smoothing))
     ceiling = floor - 100 * frozen.min(-1, keepdims=True)
     temperature = jax.lax.stop_gradient(jnp.exp(bisect(too_cold, jnp.log(floor), jnp.log(ceiling), halvings)))
     moment = jnp.sum(chance * jnp.exp((values - top) / temperature), -1, keepdims=True)
@@ -131,7 +131,8 @@ def smooth_shortfall_probability(
     It lies between the exact chances of passing `threshold + smoothing` and `threshold − smoothing`.
     """
     values, chance = _samples(losses, weights)
-    return jnp.sum(chance * step(values - threshold, smoothing * 1.0), -1)
+    passes = jnp.where(jnp.asarray(smoothing) > 0, step(values - threshold, _width(smoothing)), values > threshold)
+    return jnp.sum(chance * passes, -1)
 
 
 def smooth_certainty_equivalent_loss(
@@ -149,7 +150,7 @@ def smooth_certainty_equivalent_loss(
     values, chance = _samples(losses, weights)
     if wealth is None:
         return jax.nn.logsumexp(risk_aversion * values, -1, b=chance) / risk_aversion
-    logs, power = soft_log(1 - values / wealth, smoothing / wealth), 1.0 - risk_aversion
+    logs, power = soft_log(1 - values / wealth, _width(smoothing / wealth)), 1.0 - risk_aversion
     is_log = jnp.abs(power) < 1e-4
     mean = jnp.sum(chance * logs, -1)
     near_log = mean + power * jnp.sum(chance * (logs - mean[..., None]) ** 2, -1) / 2
@@ -182,6 +183,11 @@ def smooth_capital(
     )
     worst = smooth_cvar(portfolio, capital_tail, chance, smoothing=smoothing)
     return amounts.sum() * (worst - jnp.sum(chance * portfolio))
+
+
+def _width(smoothing: ArrayLike) -> Array:
+    """Never quite 0, which the rounded kinks divide by."""
+    return jnp.maximum(jnp.asarray(smoothing) * 1.0, 1e-18)
 
 
 def _samples(losses: ArrayLike, weights: ArrayLike | None) -> tuple[Array, Array]:

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ._common.errors import InputError
+from ._common.samples import as_portfolio, as_samples
 
 __all__ = [
     "capital",
@@ -53,7 +54,7 @@ def evar(losses: ArrayLike, tail: float, weights: ArrayLike | None = None) -> np
     Where the largest loss has a probability of `tail` or more, the infimum is at `τ → 0` and equals that loss.
     """
     _check_tail(tail)
-    values, chance = _samples(losses, weights)
+    values, chance = as_samples(losses, weights)
     top = np.where(chance > 0, values, -np.inf).max(axis=-1)
     below = np.where(chance > 0, values - top[..., None], 0.0)
     reach = np.maximum(-below.min(axis=-1), 1e-300)
@@ -73,7 +74,7 @@ def evar(losses: ArrayLike, tail: float, weights: ArrayLike | None = None) -> np
 
 def shortfall_probability(losses: ArrayLike, threshold: float, weights: ArrayLike | None = None) -> np.ndarray:
     """`P(loss > threshold)`."""
-    values, chance = _samples(losses, weights)
+    values, chance = as_samples(losses, weights)
     return np.vecdot(values > threshold, chance)
 
 
@@ -87,7 +88,7 @@ def certainty_equivalent_loss(
     """
     if not risk_aversion > 0:
         raise InputError(f"risk_aversion={risk_aversion} is refused: it must be above 0.")
-    values, chance = _samples(losses, weights)
+    values, chance = as_samples(losses, weights)
     if wealth is None:
         return _log_mean_exp(risk_aversion * values, chance) / risk_aversion
     if not max(values.max(), 0) < wealth:
@@ -120,10 +121,11 @@ def capital(
     at gaps. A period's portfolio payout is the exposure-weighted mean rate of the zones present, times
     the total exposure.
     """
-    rates, amounts, present, chance = _portfolio(payouts, exposure, weights, observed)
+    rates, amounts, present, chance = as_portfolio(payouts, exposure, weights, observed)
     insured = amounts @ present
     totals = (amounts @ rates) * amounts.sum() / np.where(insured > 0, insured, 1.0)
-    return _capital_of(totals, capital_tail, chance * (insured > 0))
+    chance = chance * (insured > 0)
+    return max(float(cvar(totals, capital_tail, chance) - _mean(totals, chance)), 0.0)
 
 
 def premium(
@@ -135,41 +137,13 @@ def premium(
     observed: ArrayLike | None = None,
 ) -> np.ndarray:
     """Each zone's rate `E[payout] + cost_of_capital · capital / total exposure`; arguments as `capital`."""
-    rates, amounts, present, chance = _portfolio(payouts, exposure, weights, observed)
+    rates, amounts, present, chance = as_portfolio(payouts, exposure, weights, observed)
     charge = cost_of_capital * capital(payouts, capital_tail, exposure, weights, observed) / amounts.sum()
     return _mean(rates, present * chance) + charge
 
 
-def _capital_of(totals: np.ndarray, capital_tail: float, weights: np.ndarray) -> float:
-    return max(float(cvar(totals, capital_tail, weights) - _mean(totals, weights)), 0.0)
-
-
-def _portfolio(
-    payouts: ArrayLike, exposure: ArrayLike | None, weights: ArrayLike | None, observed: ArrayLike | None
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    rates = np.atleast_2d(np.asarray(payouts, dtype=np.float64))
-    present = np.broadcast_to(np.asarray(True if observed is None else observed, dtype=bool), rates.shape)
-    amounts = np.broadcast_to(np.asarray(1 if exposure is None else exposure, dtype=float), rates.shape[0])
-    chance = np.broadcast_to(np.asarray(1 if weights is None else weights, dtype=float), rates.shape[1])
-    return np.where(present, rates, 0.0), amounts, present, chance
-
-
-def _samples(losses: ArrayLike, weights: ArrayLike | None) -> tuple[np.ndarray, np.ndarray]:
-    """Values with zeros at the gaps, and probabilities that broadcast against them."""
-    values = np.asarray(losses, dtype=np.float64)
-    chance = np.asarray(1.0 if weights is None else weights, dtype=np.float64)
-    chance = np.broadcast_to(chance, np.broadcast_shapes(chance.shape, values.shape[-1:]))
-    total = chance.sum(axis=-1, keepdims=True)
-    if not (np.all(chance >= 0) and np.all(total > 0)):
-        raise InputError("Weights must be zero or more, and each batch needs a sample with positive weight.")
-    values = np.where(chance > 0, values, 0.0)
-    if not np.isfinite(values).all():
-        raise InputError("A loss is NaN or infinite. To mark a gap, give that sample a weight of zero.")
-    return values, chance / total
-
-
 def _mean(losses: ArrayLike, weights: ArrayLike | None) -> np.ndarray:
-    return np.vecdot(*_samples(losses, weights))
+    return np.vecdot(*as_samples(losses, weights))
 
 
 def _check_tail(tail: float) -> None:
@@ -180,7 +154,7 @@ def _check_tail(tail: float) -> None:
 def _worst_first(losses: ArrayLike, tail: float, weights: ArrayLike | None) -> tuple[np.ndarray, np.ndarray]:
     """Samples in falling order, and the probability accumulated up to each."""
     _check_tail(tail)
-    values, chance = _samples(losses, weights)
+    values, chance = as_samples(losses, weights)
     size = values.shape[-1]
     if chance.min() == chance.max():  # a plain sort is several times quicker than an argsort
         return -np.sort(-values, axis=-1), np.arange(1, size + 1) / size

@@ -23,18 +23,17 @@ import jax
 import numpy as np
 
 import diffins
-from diffins import _methods
 from diffins._data.loading import load_panel
 from diffins._data.panel import Panel
 from diffins._methods.learner import loop, placement
 from diffins._methods.learner.setup import set_up
-from diffins._model.index import initial_index
+from diffins._methods.settings import Settings
 from diffins._model.projection import project
 from diffins._model.score import score_contracts
 from diffins._pool import cession
 from diffins._pool.sources import book_of
 from diffins._runtime import devices
-from diffins._settings import PoolSettings, Settings
+from diffins._settings import PoolSettings
 
 FREE = Settings(predictor="given", contract={"pooling": 0})
 PEER_SECONDS = 60.0
@@ -100,7 +99,7 @@ def learner(table: Path | None, target: float) -> tuple[int, float, float, float
     panel = given_panel(table)
 
     def fit(steps: int) -> Any:
-        return _methods.design(panel, FREE.replace(optimizer={"steps": steps})).contracts
+        return FREE.method.design(panel, FREE.replace(optimizer={"steps": steps})).contracts
 
     first = seconds(partial(fit, 1))
     compiling = first - seconds(partial(fit, 1), 3)
@@ -150,7 +149,7 @@ def peers(table: Path | None) -> None:
 def step_cost(zones: int, periods: int, features: int, predictor: str) -> tuple[float, float, int]:
     """Seconds for a step and for one read of its input arrays, and those arrays' bytes."""
     panel, problem = made_up(zones, periods, features), Settings(predictor=predictor, optimizer={"steps": 10_000})
-    setup = set_up(panel, problem, initial_index(panel, problem), joint=predictor != "given")
+    setup = set_up(panel, problem, problem.predictor.fit(panel, 0).index, joint=predictor != "given")
     inputs, state = placement.place(setup.config, setup.inputs, setup.state)
     chunk = partial(loop.run_chunk, setup.config, inputs, state, np.ones(loop.CHUNK, bool))
     arrays = inputs.zones.loss, inputs.zones.inputs
@@ -175,7 +174,7 @@ def step() -> None:
 
 def whole_fit(zones: int, periods: int, features: int) -> float:
     panel, problem = made_up(zones, periods, features), Settings(predictor={"ceiling": 0.75})
-    return seconds(lambda: _methods.design(panel, problem).contracts.slope, 2)
+    return seconds(lambda: FREE.method.design(panel, problem).contracts.slope, 2)
 
 
 def growth(plot_file: Path | None) -> None:

@@ -112,7 +112,7 @@ def test_a_multirun_labels_each_job_with_its_own_values(cli):
     small = ["synthetic.zones=3", "synthetic.periods=12", "method=strike", "evaluate.folds=0"]
     assert cli("train", "-m", *small, "pricing=glob(*)", "seed=shuffle(1,2,3)", "out=jobs").returncode == 0
     rows = pd.read_csv("jobs/sweep.csv")
-    used = [diffins.load(f"jobs/{folder}")._settings for folder in rows.folder]
+    used = [diffins.load(f"jobs/{folder}")._stored.settings for folder in rows.folder]
     assert len(rows) == 6 and [(each.pricing.name, each.seed) for each in used] == list(
         zip(rows.pricing, rows.seed, strict=True)
     )

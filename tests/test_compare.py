@@ -5,7 +5,6 @@ from helpers import COLUMNS, OVERRIDES
 
 import diffins
 from diffins._jobs.compare import at_strike_cost
-from diffins._model.score import price
 from diffins._runtime.tracker import QUIET
 
 
@@ -43,11 +42,11 @@ def test_a_large_panel_meets_the_lp_on_a_sample(table):
 
 
 def test_matching_the_cost_gives_the_strike_methods_cost_as_the_budget(saved_run):
-    panel, settings = saved_run._panel, saved_run._settings
+    panel, settings = saved_run._stored.panel, saved_run._stored.settings
 
     def cost(name):
         design = at_strike_cost(panel, settings.replace(method={"name": name, "strikes": 0.3}), QUIET)
-        return panel.exposure @ price(panel, design.apply(panel.features, panel.site)[1], settings.pricing).premium
+        return panel.exposure @ settings.pricing.price(panel, design.apply(panel.features, panel.site)[1]).premium
 
     assert 0.9 * cost("strike") < cost("two_stage") <= cost("strike")
 

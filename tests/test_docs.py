@@ -9,7 +9,8 @@ import pytest
 from helpers import claims_table
 
 import diffins
-from diffins._settings import PoolSettings, Settings
+from diffins._methods.settings import Settings
+from diffins._settings import PoolSettings
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]

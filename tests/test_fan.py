@@ -6,9 +6,9 @@ from helpers import COLUMNS, NO_FOLDS, long_table, paid, slow_cvar
 
 import diffins
 from diffins._data.neighbours import kernel
-from diffins._methods import mars, mars_objective
+from diffins._methods import mars
 from diffins._methods.learner.setup import set_up
-from diffins._model.index import initial_index
+from diffins._methods.learner.unsmoothed import exact_objective
 from diffins._model.score import score
 
 FAN = {
@@ -53,7 +53,7 @@ def test_cross_validation_picks_a_penalty_that_drops_noise():
         diffins.train(table, **with_predictor(l1=l1) | {"data": {"features": "rain_*", "clusters": 1}})
         for l1 in (0, "auto")
     ]
-    free, sparse = (run._design.index.module.weights for run in runs)
+    free, sparse = (run._stored.design.index.module.weights for run in runs)
     assert runs[1].metrics["method"]["l1"] > 0
     assert np.count_nonzero(sparse) < np.count_nonzero(free) and np.abs(sparse).argmax() == 0
 
@@ -99,16 +99,16 @@ def test_mars_schedules():
 
 @pytest.mark.parametrize("objective", ["cvar", "var", "evar", "utility", "shortfall"])
 def test_mars_scores_candidates_as_the_exact_scorer_does(saved_run, objective):
-    panel = saved_run._panel.only(np.arange(30) % 4 > 0)
-    problem = saved_run._settings.replace(
+    panel = saved_run._stored.panel.only(np.arange(30) % 4 > 0)
+    problem = saved_run._stored.settings.replace(
         objective={"name": objective, "risk_aversion": 8}, predictor="linear", pricing={"max_premium": None}
     )
-    index = initial_index(panel, problem)
+    index = problem.predictor.fit(panel, 0).index
     setup, coefficients = set_up(panel, problem, index, joint=True), np.r_[-0.3, index.module.weights]
     design = mars.design_from(panel, problem, index, coefficients)
     exact = score(panel, design.apply(panel.features, panel.site)[1], problem)
-    value = jax.jit(mars_objective.exact_objective, static_argnums=0)(setup.config, setup.inputs, coefficients)
-    assert value * (1 if objective == "shortfall" else setup.scales.money) == pytest.approx(exact.objective, rel=1e-4)
+    value = jax.jit(exact_objective, static_argnums=0)(setup.config, setup.inputs, coefficients)
+    assert value * setup.scales.money * setup.inputs.hyper.risk_scale == pytest.approx(exact.objective, rel=1e-4)
     assert exact.risk_reduction > 0
 
 

@@ -9,7 +9,6 @@ import diffins
 from diffins import measures
 from diffins._methods.learner import loop
 from diffins._methods.learner.setup import set_up
-from diffins._model.index import initial_index
 
 TERMS = ["slope", "intercept", "premium", "risk_after"]
 
@@ -141,8 +140,8 @@ def test_divergence_is_reported_and_writes_nothing(table, tmp_path):
 
 
 def test_the_loop_is_a_float32_scan_with_no_sort_and_no_callback(saved_run):
-    panel, settings = saved_run._panel, saved_run._settings
-    setup = set_up(panel, settings, initial_index(panel, settings), joint=True)
+    panel, settings = saved_run._stored.panel, saved_run._stored.settings
+    setup = set_up(panel, settings, settings.predictor.fit(panel, 0).index, joint=True)
     program = str(loop.run_chunk.trace(setup.config, setup.inputs, setup.state, np.ones(loop.CHUNK, bool)).jaxpr)
     assert "scan[" in program
     assert not any(word in program for word in ("sort[", "top_k", "callback", "f64"))

@@ -98,3 +98,10 @@ def test_vmap_in_float32_with_nan_at_the_gaps():
         gradient = np.array(jax.jit(jax.vmap(slope))(np.where(WEIGHTS > 0, SAMPLES, np.nan), WEIGHTS))
     np.testing.assert_allclose(gradient.sum(axis=1), 1, atol=1e-4)
     assert not gradient[WEIGHTS == 0].any()
+
+
+@pytest.mark.parametrize("measure", ["cvar", "value_at_risk", "evar", "shortfall_probability"])
+def test_no_smoothing_is_exact(measure):
+    for values in (SAMPLES, SAMPLES.round(1)):
+        smooth = getattr(losses, f"smooth_{measure}")(values, 0.2, WEIGHTS, smoothing=0.0)
+        np.testing.assert_allclose(smooth, getattr(measures, measure)(values, 0.2, WEIGHTS), atol=1e-9)

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 import diffins
 from diffins._data.loading import load_panel
 from diffins._data.table import csv_text, read_own_csv
-from diffins._settings import Settings
+from diffins._methods.settings import Settings
 
 ZONES = ["01001", "NA", "NO", "São Tomé"]
 CLEAN = pd.DataFrame(

@@ -95,7 +95,7 @@ def test_a_comparison_and_a_pool_study_have_pages(opened, table, cli):
 def test_the_drivers_are_the_features_that_made_the_losses(table):
     table["loss"] = 0.5 - 0.1 * table.groupby("zone").heat_late.transform(lambda x: (x - x.mean()) / x.std(ddof=0))
     run = diffins.train(table, data=COLUMNS, predictor="linear", method="two_stage", evaluate=NO_FOLDS)
-    found = drivers(run._panel, run._design.index, seed=0)
-    assert run._panel.feature_names[found["shown"][0]] == "heat_late"
+    found = drivers(run._stored.panel, run._stored.design.index, seed=0)
+    assert run._stored.panel.feature_names[found["shown"][0]] == "heat_late"
     assert np.sort(found["importance"])[-2] < found["importance"].max() / 10
     np.testing.assert_allclose(found["response"][0], 0.5 - 0.1 * found["shifts"], atol=0.02)

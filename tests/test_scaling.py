@@ -15,7 +15,6 @@ from helpers import COLUMNS, NO_FOLDS, OVERRIDES, small_table
 import diffins
 from diffins._methods.learner import loop
 from diffins._methods.learner.setup import set_up
-from diffins._model.index import initial_index
 
 TERMS = ["slope", "intercept", "premium", "risk_after"]
 LIVE = np.ones(loop.CHUNK, bool)
@@ -48,10 +47,9 @@ def test_nothing_the_size_of_the_zones_crosses_devices(python):
 import numpy as np
 from diffins._data.loading import load_panel
 from diffins._methods.learner import loop, setup
-from diffins._model.index import initial_index
-from diffins._settings import Settings
+from diffins._methods.settings import Settings
 panel, settings = load_panel(None, None, Settings(synthetic={"zones": 999}, predictor="linear"), [])
-s = setup.set_up(panel, settings, initial_index(panel, settings), joint=True)
+s = setup.set_up(panel, settings, settings.predictor.fit(panel, 0).index, joint=True)
 print(loop.run_chunk.lower(s.config, s.inputs, s.state, np.ones(20, bool)).compile().as_text())"""
     program = python("-c", script, env={"JAX_NUM_CPU_DEVICES": "3"}).stdout
     assert not re.search("all-gather|all-to-all|collective-permute", program)
@@ -99,8 +97,8 @@ def test_two_processes_on_loopback_write_one_run(tmp_path):
     ["cvar", "var", "evar", "shortfall", "utility", {"name": "utility", "utility": "exponential", "across": "max"}],
 )
 def test_the_step_lowers_for_accelerators_at_full_precision(saved_run, objective):
-    panel, problem = saved_run._panel, saved_run._settings.replace(objective=objective)
-    setup = set_up(panel, problem, initial_index(panel, problem), joint=True)
+    panel, problem = saved_run._stored.panel, saved_run._stored.settings.replace(objective=objective)
+    setup = set_up(panel, problem, problem.predictor.fit(panel, 0).index, joint=True)
     for platform in ("cuda", "tpu"):
         exported = jax.export.export(loop.run_chunk, platforms=[platform])(
             setup.config, setup.inputs, setup.state, LIVE

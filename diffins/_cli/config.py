@@ -2,7 +2,7 @@
 
 import re
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import yaml
 from hydra import compose, initialize_config_dir
@@ -14,34 +14,56 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from .._common.errors import InputError
-from .._settings import Group, Settings, unknown_key
+from .._settings import TARGET, Choice, Extensible, Group, Schema, unknown_key
 from .arguments import Arguments
+from .user_code import look_in_current_folder
+
+if TYPE_CHECKING:
+    from .._methods.settings import Settings
 
 _PACKAGE = Path(__file__).resolve().parent.parent
 CONF = next(folder for folder in (_PACKAGE / "conf", _PACKAGE.parent / "conf") if folder.is_dir())
 _CHOICES = ("predictor", "method", "objective", "pricing")
+_EXTENSIBLE = ("predictor", "objective", "optimizer")
 
 
-def prepare(arguments: Arguments, schema: type[Settings] = Settings) -> list[str]:
+def prepare(arguments: Arguments) -> list[str]:
     """Register the schema's defaults with Hydra, and return the overrides in its grammar."""
-    base = _from_file(arguments.flags["--config"], schema) if "--config" in arguments.flags else schema()
+    overrides = [_checked(word, Schema()) for word in arguments.overrides]
+    keys = {word.partition("=")[0].lstrip("+") for word in overrides}
+    path = arguments.flags.get("--config")
+    base = Schema() if path is None else _without_targets(_from_file(path, Schema), keys, path)
     ConfigStore.instance().store(name="schema", node=base.model_dump(mode="json"))
-    overrides = [_checked(word, base) for word in arguments.overrides]
-    keys = {word.partition("=")[0] for word in overrides}
-    if "--config" in arguments.flags:
-        overrides = [f"{group}={getattr(base, group).name}" for group in _CHOICES if group not in keys] + overrides
+    if path is not None:
+        overrides = [f"{group}.name={getattr(base, group).name}" for group in _CHOICES if group not in keys] + overrides
     if "--config-dir" in arguments.flags:
         overrides.append(f"hydra.searchpath=[{quoted(str(Path(arguments.flags['--config-dir']).resolve()))}]")
     return overrides
 
 
-def settings_of(arguments: Arguments, schema: type[Settings] = Settings) -> Any:
-    overrides = prepare(arguments, schema)
+def _without_targets(base: Schema, overridden: set[str], path: str) -> Schema:
+    """A --config file may be a run's, from anyone. So code is imported only where the command itself names it."""
+    for group in _EXTENSIBLE:
+        own, is_named = getattr(base, group), f"{group}.{TARGET}" in overridden
+        if own.target is not None and not is_named and group not in overridden:
+            raise InputError(
+                f"--config {path} names code to import, which only the command may do. If you trust it, add "
+                f"{group}.{TARGET}={own.target_path}."
+            )
+        # A built-in class's keys are not arguments of the user's code, nor the other way round.
+        keep_options = is_named == (own.target is not None)
+        kept = {key: value for key, value in own.values().items() if keep_options or key in own.known_keys()}
+        base = base.replace(**{group: kept | {TARGET: None}})
+    return base
+
+
+def settings_of(arguments: Arguments) -> "Settings":
+    overrides = prepare(arguments)
     if sweep := next((o for o in OverridesParser.create().parse_overrides(overrides) if o.is_sweep_override()), None):
         raise InputError(f"{sweep.input_line} has several values. Write a list as [a,b], or sweep with train -m.")
     try:
         with initialize_config_dir(str(CONF), version_base="1.3"):
-            return typed(compose("config", overrides), schema)
+            return typed(compose("config", overrides))
     except (HydraException, OmegaConfBaseException) as error:
         raise explained(error) from None
 
@@ -56,7 +78,7 @@ def take_grid(arguments: Arguments, as_words: bool = False) -> dict[str, list[An
     with initialize_config_dir(str(CONF), version_base="1.3"):  # glob(*) asks Hydra what a group holds
         parser = OverridesParser.create(GlobalHydra.instance().config_loader())
     for word in list(arguments.overrides):
-        (override,) = parser.parse_overrides([_checked(word, Settings())])
+        (override,) = parser.parse_overrides([_checked(word, Schema())])
         if override.is_sweep_override():
             if not override.is_discrete_sweep():
                 raise InputError(f"{word} is not a list of values. Write a,b,c or range(start,stop,step).")
@@ -68,9 +90,16 @@ def take_grid(arguments: Arguments, as_words: bool = False) -> dict[str, list[An
     return grid
 
 
-def typed(config: DictConfig, schema: type[Settings] = Settings) -> Any:
+def typed(config: DictConfig) -> "Settings":
     values: Any = OmegaConf.to_container(config, resolve=True)
-    return schema(**values)
+    checked = Schema(**values)  # most mistakes are found here, before the wait for JAX
+    from .._methods.settings import Settings
+
+    for group in (getattr(checked, name) for name in _EXTENSIBLE):
+        if group.target is not None:
+            look_in_current_folder()
+            group.loaded_target()
+    return Settings(**values)
 
 
 def explained(error: Exception) -> InputError:
@@ -96,7 +125,11 @@ def plain_settings(arguments: Arguments, base: Group) -> dict[str, Any]:
 def _from_file(path: str, schema: type[Group]) -> Any:
     try:
         # Every value is read as text and typed by the schema: YAML alone turns 01001 into 513 and NO into false.
-        values = yaml.load(Path(path).read_text(encoding="utf-8-sig"), _TextLoader)
+        text = Path(path).read_text(encoding="utf-8-sig")
+        values = yaml.load(text, _TextLoader)
+        for group in _EXTENSIBLE:  # the arguments of a user's code have no schema to type them
+            if group in values and isinstance(values[group], dict) and values[group].get(TARGET):
+                values[group] = yaml.safe_load(text)[group]
         return schema(**values)
     except (OSError, UnicodeError, yaml.YAMLError, TypeError, InputError) as error:
         raise InputError(f"--config {path} cannot be used: {' '.join(str(error).split())}") from None
@@ -119,8 +152,10 @@ def _checked(word: str, base: Group) -> str:
     bare = key.lstrip("+")
     if not bare.startswith("hydra"):
         key = bare
-        if key != "experiment" or not isinstance(base, Settings):
+        if key != "experiment" or not isinstance(base, Schema):
             _refuse_unknown(key, base)
+        if _is_a_classes_own(key, base):
+            key = f"++{key}"
     if (
         key.startswith("data.")
         and not re.search(r"\]\s*,\s*\[", value)
@@ -143,13 +178,28 @@ def _is_plain(value: str) -> bool:
     return bool(re.fullmatch(r"(range|choice|glob)\(.*\)|\$\{.*\}", value))
 
 
+def _is_a_classes_own(key: str, base: Group) -> bool:
+    """Such a key is not in the schema. The class that it is for checks it."""
+    group, dot, name = key.partition(".")
+    node = getattr(base, group, None)
+    return bool(dot) and isinstance(node, Choice | Extensible) and name not in node.known_keys()
+
+
 def _refuse_unknown(key: str, base: Group) -> None:
     node: Any = base
     parts = key.split(".")
-    for depth, part in enumerate(parts):
+    for depth, part in enumerate([] if _is_a_classes_own(key, base) else parts):
         known = node.known_keys() if isinstance(node, Group) else []
         if part not in known:
-            if elsewhere := [full for full in base.flat() if full.rpartition(".")[2] == parts[-1]]:
+            if elsewhere := [full for full in _every_key(base) if full.rpartition(".")[2] == parts[-1]]:
                 raise InputError(f"There is no setting {key}. Did you mean {elsewhere[0]}?")
             raise InputError(unknown_key(".".join(parts[: depth + 1]), known))
-        node = getattr(node, part)
+        node = node.values()[part]
+
+
+def _every_key(base: Group) -> list[str]:
+    if not isinstance(base, Schema):
+        return list(base.flat())
+    from .._methods.settings import Settings
+
+    return list(Settings().flat())

@@ -61,6 +61,8 @@ def _job(paths: list[str], overwrite: bool, resume: bool, config: DictConfig) ->
 
     settings, folder = typed(config), Path(HydraConfig.get().runtime.output_dir)
     use_default_cache(settings.compute)
+    if settings.tensorboard:  # jobs are named by number, which every sweep's are
+        settings = settings.replace(tensorboard=str(Path(settings.tensorboard, folder.parent.name)))
     print(f"job {folder.name}: {HydraConfig.get().job.override_dirname}", file=sys.stderr, flush=True)
     failure, (table, weather) = folder.with_name(_FAILURE.format(folder.name)), [*paths, None, None][:2]
     failure.unlink(missing_ok=True)

@@ -5,11 +5,12 @@ from pathlib import Path
 
 from .._common.errors import InputError
 from .._data.table import csv_text
+from .._jobs.run import load
 from .._settings import Data, Group
-from .._store import load
 from .._store.folder import write_whole
 from .arguments import Arguments
 from .config import plain_settings
+from .user_code import take_user_code
 
 
 class _Reading(Group):
@@ -18,8 +19,9 @@ class _Reading(Group):
 
 def run(arguments: Arguments) -> None:
     skip_unknown, overwrite = arguments.switch("skip_unknown"), arguments.switch("overwrite")
+    user_code = take_user_code(arguments)
     data = plain_settings(arguments, _Reading()).get("data")
-    payouts = load(arguments.paths[0]).pay(arguments.paths[1], data=data, skip_unknown=skip_unknown)
+    payouts = load(arguments.paths[0], **user_code).pay(arguments.paths[1], data=data, skip_unknown=skip_unknown)
     content = csv_text(payouts).encode()
     if arguments.out is None:
         sys.stdout.buffer.write(content)

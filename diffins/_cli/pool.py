@@ -13,7 +13,7 @@ def run(arguments: Arguments) -> None:
     settings = PoolSettings(**plain_settings(arguments, PoolSettings()))
     if "--cfg" in arguments.flags:
         return show_settings(settings)
-    from .._pool import pool
+    from .._jobs.pool import pool
     from .console import new_folder, show_table
 
     out = arguments.out or new_folder("pool")

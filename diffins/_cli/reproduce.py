@@ -16,19 +16,19 @@ def run(arguments: Arguments) -> None:
     if (table is None) != (_PAPERS[name] is None):
         needs = f"needs a TABLE of {_PAPERS[name]}" if _PAPERS[name] else "takes no table"
         raise InputError(f"diffins reproduce {name} {needs}.")
+    from .._jobs.output import output
     from .._runtime.tracker import Tracker
-    from .._store.study import publish
-    from .._store.workspace import claim
     from .console import new_folder, progress, show_table
 
     overwrite, paper = arguments.switch("overwrite"), importlib.import_module(f".._jobs.reproduce.{name}", __package__)
     options = paper.Options(**plain_settings(arguments, paper.Options()))
-    with claim(arguments.out or new_folder(name), overwrite, kind="study") as workspace:
+    out = arguments.out or new_folder(name)
+    with output(out, "study", overwrite) as result:
         with progress() as show:
             study = paper.reproduce(*([table] if table else []), options, Tracker(on_progress=show))
-        publish(study, options, workspace)
+        result.publish(study.files(options))
     print(study.title)
     for part in study.tables:
         print(f"\n{part.caption}")
         show_table(part.rows)
-    print("", *study.remarks, f"\nWrote {workspace.folder}.", sep="\n")
+    print("", *study.remarks, f"\nWrote {out}.", sep="\n")

@@ -4,7 +4,6 @@ from pathlib import Path
 from typing import Any
 
 from .._common.errors import InputError
-from .._settings import Settings
 from .arguments import Arguments
 from .config import settings_of, show_settings
 
@@ -29,7 +28,7 @@ def run(arguments: Arguments) -> int | None:
     with progress() as show:
         result = train_with(arguments.path(0), arguments.path(1), settings, out, overwrite, resume, show)
     if devices.is_first_host():
-        print(summary(result.metrics, settings))
+        print(summary(result.metrics, settings.objective.label))
         print(f"\nDevice: {devices.describe(settings.compute)}.")
         print(f"Wrote {result.folder}: see contracts.csv and report.html.")
     return None
@@ -46,9 +45,8 @@ def _change(figures: dict[str, Any]) -> str:
     return f"{'falls' if figures['risk_reduction'] >= 0 else 'RISES'} by {abs(figures['risk_reduction']):.1%}"
 
 
-def summary(metrics: dict[str, Any], settings: Settings) -> str:
+def summary(metrics: dict[str, Any], measure: str) -> str:
     held, fitted = metrics["held_out"], metrics["train"]
-    measure = settings.objective.label
     if held:
         lines = [
             f"Held-out {measure} {_change(held)} (in sample it {_change(fitted)}).",

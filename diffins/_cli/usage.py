@@ -14,6 +14,8 @@ Settings are Hydra overrides. The usual ones, with their defaults:
   objective.tail=0.2  objective.across=mean|max|max_amount
   pricing.max_premium=0.05  pricing.cost_of_capital=0.15  contract.cap=1
   evaluate.folds=5  evaluate.split=interleaved|blocks|forward|leave_one_out
+  predictor._target_=MODULE.CLASS  objective._target_=MODULE.FUNCTION  optimizer._target_=optax.adamw
+  tensorboard=FOLDER
   seed=0  out=FOLDER  overwrite=false  resume=false  compute.device=auto|cpu|gpu|tpu
 
   --cfg            print every setting and stop
@@ -46,9 +48,15 @@ COMMANDS = {
         "Work out the payouts for new periods. TABLE needs no outcomes.",
         range(2, 3),
         "\nWithout out=, the CSV goes to standard output. skip_unknown=true leaves the payouts of zones without a\n"
-        "contract empty. data.zone=, data.encoding= and the like say how to read TABLE.",
+        "contract empty. data.zone=, data.encoding= and the like say how to read TABLE.\n"
+        "A run of your own predictor needs predictor._target_=MODULE.CLASS again.",
     ),
-    "validate": Command("RUN", "Hold a run against the exact LP. Exits 1 if it fails.", range(1, 2)),
+    "validate": Command(
+        "RUN",
+        "Hold a run against the exact LP. Exits 1 if it fails.",
+        range(1, 2),
+        "\nA run of your own predictor or objective needs predictor._target_= or objective._target_= again.",
+    ),
     "compare": Command(
         "[TABLE [WEATHER]] [key=value ...]",
         "Run every method on the same held-out folds.",

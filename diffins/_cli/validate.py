@@ -3,11 +3,13 @@
 from .._common.errors import count, listing
 from .._jobs.validate import validate
 from .arguments import Arguments
+from .user_code import take_user_code
 
 
 def run(arguments: Arguments) -> int:
+    user_code = take_user_code(arguments)
     arguments.refuse_the_rest("validate")
-    report = validate(arguments.paths[0])
+    report = validate(arguments.paths[0], **user_code)
     zones = count(len(report["zones"]), "zone")
     scope = f"all {zones}" if report["whole_run"] else f"a sample of {zones}, as a problem of its own"
     lines = [f"Solved on {scope}: {listing(report['zones'])}."]

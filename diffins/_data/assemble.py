@@ -8,7 +8,7 @@ import pandas as pd
 import psutil
 
 from .._common.errors import count, listing
-from .._settings import Settings
+from .._settings import Schema
 from .neighbours import with_lags
 from .panel import Panel
 from .table import Rows, Source, read_history
@@ -18,15 +18,10 @@ _BYTES_PER_CELL, _BYTES_PER_FEATURE = 200, 32
 _SPARSE_FILL, _SPARSE_CELLS = 0.01, 5_000_000
 
 
-def read_panel(table: Source, weather: Source | None, settings: Settings, notes: list[str]) -> Panel:
+def read_panel(table: Source, weather: Source | None, settings: Schema, notes: list[str]) -> Panel:
     rows = read_history(table, weather, settings.data, settings.contract.cap, notes)
     if settings.data.neighbours:
         rows = _with_neighbours(rows, settings.data.neighbours, notes)
-    if settings.predictor.name == "given" and len(rows.feature_names) != 1:
-        raise rows.origin.error(
-            f"predictor=given takes one feature, the predicted loss, but data.features gives "
-            f"{listing(rows.feature_names)}. Name just that column."
-        )
     slot, unit = _unit_slots(rows)
     shape = (*unit.shape, len(rows.period.names))
     _refuse_oversize(rows, shape)

@@ -1,7 +1,6 @@
 """Resampling whole periods, since zones share their weather and do not err independently."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 
@@ -15,6 +14,4 @@ def resampled(panel: Panel, resamples: int, seed: int) -> Iterator[Panel]:
     for draws in np.random.default_rng(seed).multinomial(len(groups), [1 / len(groups)] * len(groups), resamples):
         weight = np.zeros(len(seen))
         weight[seen] = draws[member] * panel.period_weight[seen]
-        drawn = replace(panel, period_weight=weight)
-        vars(drawn)["_unit_exposure"] = panel._unit_exposure  # fills the cache that `exposure` is built on
-        yield drawn
+        yield panel.reweighted(weight)

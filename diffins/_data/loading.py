@@ -1,28 +1,23 @@
-"""From a caller's arguments to settings and a panel: how every job on a table begins."""
+"""From a caller's tables to a panel: how every job on a table begins."""
 
-from typing import Any
+from typing import TypeVar
 
-import equinox as eqx
 import pyarrow
 
 from .._common.errors import InputError
-from .._settings import Data, Predictor, Settings
+from .._settings import Data, Schema
 from .assemble import read_panel
 from .clusters import clustered
 from .panel import Panel
 from .synthetic import SYNTHETIC_COLUMNS, synthetic_portfolio
 from .table import Source
 
-
-def settings_from(values: dict[str, Any]) -> Settings:
-    if isinstance(module := values.get("predictor"), eqx.Module):
-        values = values | {"predictor": Predictor(name="custom", module=module)}
-    return Settings(**values)
+SomeSettings = TypeVar("SomeSettings", bound=Schema)
 
 
 def load_panel(
-    table: Source | None, weather: Source | None, settings: Settings, notes: list[str]
-) -> tuple[Panel, Settings]:
+    table: Source | None, weather: Source | None, settings: SomeSettings, notes: list[str]
+) -> tuple[Panel, SomeSettings]:
     """The panel, and the settings with the built-in example's columns filled in where that is used."""
     if table is None:
         changes = settings.data.model_dump(exclude_defaults=True)

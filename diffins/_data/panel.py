@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from .. import measures
 from .._common.arithmetic import ratio
 from .._common.errors import InputError
+from .._common.samples import as_portfolio
 from .trend import shortfall
 
 LAG_SUFFIX = " (neighbours)"
@@ -44,7 +44,7 @@ class Panel:
     @classmethod
     def of_arrays(cls, losses: Any, exposure: Any = None, weights: Any = None, observed: Any = None) -> "Panel":
         """A panel without features from (zones, periods) losses; the arguments are those of `measures.capital`."""
-        loss, amounts, present, chance = measures._portfolio(losses, exposure, weights, observed)
+        loss, amounts, present, chance = as_portfolio(losses, exposure, weights, observed)
         if not np.isfinite(loss).all():
             raise InputError("A loss is NaN or infinite. To mark a gap, set `observed` to false there.")
         zones, periods = (np.arange(size) for size in loss.shape)
@@ -78,6 +78,12 @@ class Panel:
             yields=None if self.yields is None else self.yields * observed,
             amount=None if self.amount is None else np.where(observed, self.amount, np.nan),
         )
+
+    def reweighted(self, period_weight: np.ndarray) -> "Panel":
+        """Other weights on the periods, while every unit keeps its exposure."""
+        panel = replace(self, period_weight=period_weight)
+        vars(panel)["_unit_exposure"] = self._unit_exposure  # fills the cache that `exposure` is built on
+        return panel
 
     def losses_by_trend_of(self, periods: np.ndarray) -> np.ndarray:
         """The losses of all periods, with any yield trend fitted on the given periods alone."""

@@ -10,22 +10,23 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 
 from .._data.panel import Panel
-from .._methods.learner import fit_contracts
-from .._methods.learner.fit import smoothed_gradient
-from .._methods.linear_program import LPLayer, solve
+from .._methods.learner import fit_contracts, smoothed_gradient
+from .._methods.linear_program.layer import PanelLayer
+from .._methods.linear_program.program import solve
 from .._model.index import Index
+from .._model.index.index import over_rows
+from .._model.problem import Problem
 from .._model.projection import project
 from .._model.score import fall, score_contracts
 from .._runtime.tracker import QUIET
-from .._settings import Problem
 
 _WIDTHS = (0.3, 0.1, 0.03, 0.01, 0.003)
 _SAME_DUALS = 1e-4
 
 
-def optimum_check(panel: Panel, problem: Problem, index: Index) -> dict[str, float]:
+def optimum_check(panel: Panel, problem: Problem, index: Index, solver: str) -> dict[str, float]:
     predicted = index.predict(panel.features, panel.site)
-    exact = solve(panel, problem, predicted)
+    exact = solve(panel, problem, predicted, solver)
 
     def learned(surrogate: bool) -> float:
         contracts = fit_contracts(panel, problem, index, QUIET, joint=False, surrogate=surrogate).contracts
@@ -45,11 +46,8 @@ def optimum_check(panel: Panel, problem: Problem, index: Index) -> dict[str, flo
 def gradient_check(panel: Panel, problem: Problem, index: Index) -> dict[str, Any]:
     predicted = index.predict(panel.features, panel.site)
     # An interior-point solver ends in the middle of the optimal duals and HiGHS at a corner, so ties part them.
-    central, corner = (
-        solve(panel, problem.replace(method=problem.method.replace(solver=solver)), predicted, tight=True)
-        for solver in ("clarabel", "highs")
-    )
-    layer = LPLayer._of(panel, problem)
+    central, corner = (solve(panel, problem, predicted, solver, tight=True) for solver in ("clarabel", "highs"))
+    layer = PanelLayer(panel, problem)
     with jax.enable_x64(True):
         through_layer = np.asarray(jax.grad(lambda values: layer(values).optimum)(jnp.asarray(predicted)))
     # Where no zone is covered the gradient is zero, and an error relative to it would be noise over noise.
@@ -78,12 +76,12 @@ def _in_weights(panel: Panel, index: Index) -> Callable[[np.ndarray], np.ndarray
     if not jax.tree.leaves(weights):
         return np.ravel
     site = panel.site.ravel()
-    inputs = index.inputs(panel.features.reshape(len(site), *panel.features.shape[2:]), site)
+    rows = index.observations(index.transform(panel.features.reshape(len(site), *panel.features.shape[2:]), site), site)
 
     @jax.jit
     def pulled_back(slopes: jax.Array) -> jax.Array:
         def along(weights: Any) -> jax.Array:
-            return jnp.sum(slopes * eqx.combine(weights, structure)(jnp.asarray(inputs), index.context[site]))
+            return jnp.sum(slopes * over_rows(eqx.combine(weights, structure), rows))
 
         return ravel_pytree(jax.grad(along)(weights))[0]
 

@@ -5,15 +5,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .. import _methods
 from .._common.errors import InputError, count
 from .._data.clusters import clustered
 from .._data.panel import Panel
 from .._data.splits import split
+from .._methods.selection import Designer
+from .._methods.settings import Settings
 from .._model.design import Design
-from .._model.score import price
+from .._model.problem import Problem
 from .._runtime.tracker import Tracker
-from .._settings import Problem, Settings
 
 
 @dataclass(frozen=True)
@@ -26,10 +26,11 @@ class HeldOut:
 
 
 def hold_out(
-    panel: Panel, settings: Settings, tracker: Tracker, notes: list[str], designer: _methods.Designer = _methods.design
+    panel: Panel, settings: Settings, tracker: Tracker, notes: list[str], designer: Designer | None = None
 ) -> HeldOut | None:
+    design = designer or settings.method.design
     found = hold_out_each(
-        panel, settings, [settings], tracker, notes, lambda part, _, own: [designer(part, settings, own)]
+        panel, settings, [settings], tracker, notes, lambda part, _, own: [design(part, settings, own)]
     )
     return found[0] if found else None
 
@@ -67,7 +68,7 @@ def hold_out_each(
         fold_of[fold.test] = number
         np.copyto(loss, panel.losses_by_trend_of(fold.train), where=cells)
         for problem, design, result, layer in zip(problems, designs, results, layers, strict=True):
-            quote = price(training, design.apply(training.features, training.site)[1], problem.pricing)
+            quote = problem.pricing.price(training, design.apply(training.features, training.site)[1])
             layer[:, fold.test] = quote.layer
             parts = (*design.apply(panel.features, panel.site), quote.premium[design.zone_of_site[panel.site], None])
             np.copyto(result, np.broadcast_arrays(*parts), where=cells)

@@ -11,11 +11,12 @@ from .._common.arithmetic import ratio
 from .._data.bootstrap import resampled
 from .._data.panel import Panel
 from .._methods.learner import fit_on_predictions
+from .._methods.settings import Settings
 from .._model.score import Score, fall, score, score_contracts
 from .._runtime.tracker import Tracker
-from .._settings import Settings
 
 INTERVAL = (0.025, 0.975)
+_PERFECT_INDEX_STEPS = 200  # with no basis risk, a well-behaved objective needs far fewer than free contracts get
 Figures = tuple[dict[str, Any], dict[str, Any]]  # for each zone, and in total
 
 
@@ -62,7 +63,7 @@ def intervals(panel: Panel, payouts: np.ndarray, result: Score, settings: Settin
 
 
 def _certainty_equivalent_gain(panel: Panel, payouts: np.ndarray, result: Score, settings: Settings) -> Figures:
-    key, wealth = "certainty_equivalent_gain", settings._wealth
+    key, wealth = "certainty_equivalent_gain", settings.measure.crra_wealth
     nets = (panel.loss, panel.loss + result.price.premium[:, None, None] - payouts)
     (before, weights), (after, _) = map(panel.samples, nets)
     if wealth is not None and max(before.max(), after.max()) >= wealth:  # undefined, and not what was optimised
@@ -78,9 +79,9 @@ def _relative_benefit(panel: Panel, result: Score, settings: Settings, tracker: 
     """The fall in risk as a share of that under an index equal to the loss, with the same prices and limits."""
     panel = replace(panel, layer=None)  # the perfect index buys its own
     contract = settings.contract.replace(pooling=0, min_frequency=0)  # a least frequency could only hold it back
-    # Mean CVaR on a perfect index settles quickly. The other objectives need their usual steps.
-    plain = settings.replace(contract=contract, optimizer={"steps": 200} if settings.objective._is_mean_cvar else {})
-    contracts = fit_on_predictions(panel, plain, panel.loss, tracker.within("perfect index"))
+    settles_quickly = not (settings.objective.can_stall or settings.objective.is_minimax)
+    plain = settings.replace(contract=contract, optimizer={"steps": _PERFECT_INDEX_STEPS} if settles_quickly else {})
+    contracts = fit_on_predictions(panel, plain, panel.loss, tracker.auxiliary("perfect index"))
     perfect = score_contracts(panel, settings, contracts, panel.loss)
     possible = np.maximum(perfect.risk_before - perfect.risk_after, 0.0)
     whole = perfect.objective_before - perfect.objective

@@ -8,11 +8,11 @@ import pandas as pd
 
 from .._common.arithmetic import ratio
 from .._data.panel import Panel
+from .._methods.settings import Settings
 from .._model.contracts import Contracts
 from .._model.design import Design
 from .._model.score import Score, score
 from .._runtime.tracker import QUIET, Tracker
-from .._settings import Settings
 from .held_out import HeldOut
 from .quality import quality
 
@@ -60,7 +60,7 @@ def evaluate(
                 "folds": int(held.fold.max()) + 1,
             }
         )
-        rows = _held_out_rows(held, unseen, settings.pricing.brokerage is not None)
+        rows = _held_out_rows(held, unseen, settings.pricing.reinsures)
     columns |= {"exposure": panel.exposure, "periods": panel.observed.any(axis=1).sum(axis=-1)}
     metrics |= {"zones": len(panel.zones), "periods": len(panel.periods), "method": design.details, "notes": notes}
     return Results(pd.DataFrame(columns | _later_pieces(design.contracts)), rows, metrics, predicted)
@@ -101,7 +101,7 @@ def totals(panel: Panel, result: Score, settings: Settings) -> dict[str, Any]:
         "payout_frequency": float(share @ result.frequency),
         "share_worse_off": float(result.worse_off[known].mean()),
         "zones_without_cover": int(np.sum(known & (result.frequency == 0))),
-    } | ({} if settings.pricing.brokerage is None else dict(zip(REINSURANCE, layer, strict=True)))
+    } | (dict(zip(REINSURANCE, layer, strict=True)) if settings.pricing.reinsures else {})
 
 
 def _terms(contracts: Contracts) -> dict[str, Any]:

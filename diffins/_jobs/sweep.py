@@ -3,24 +3,25 @@
 import itertools
 import os
 from collections.abc import Mapping, Sequence
-from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from .._common.errors import InputError, announce
-from .._data.loading import load_panel, settings_from
+from .._data.loading import load_panel
 from .._data.table import Source, source_name
 from .._evaluation import hold_out_each
 from .._evaluation.summary import REINSURANCE, totals
-from .._methods.learned import together
+from .._methods.learned import LearnedMethod
+from .._methods.settings import Settings, idle_settings
 from .._model.score import score
+from .._report.frontier import frontier
 from .._runtime import devices
 from .._runtime.tracker import Progress, Tracker
-from .._settings import Settings, idle_settings
-from .._store.study import Part, Study, publish
-from .._store.workspace import claim
+from .._store.study import Part, Study
+from .output import output
+from .tensorboard import logged
 
 TRACED = (
     *("pricing.max_premium", "pricing.budget", "pricing.cost_of_capital", "pricing.capital_tail", "pricing.loading"),
@@ -42,7 +43,7 @@ def sweep(
 
     The other arguments are those of `train`. To keep one combination's contracts, train it.
     """
-    return sweep_with(table, weather, settings_from(settings), grid, out, overwrite)
+    return sweep_with(table, weather, Settings(**settings), grid, out, overwrite)
 
 
 def sweep_with(
@@ -59,7 +60,10 @@ def sweep_with(
     problems = [_at(settings, point) for point in points]
     notes = list(dict.fromkeys(note for problem in problems for note in idle_settings([problem])))
     devices.start(settings.compute)
-    with nullcontext() if out is None else claim(out, overwrite, kind="study") as workspace:
+    assert isinstance(settings.method, LearnedMethod)
+    settings.method.check(settings)
+    together = settings.method.fit_together
+    with output(out, "study", overwrite) as result:
         panel, settings = load_panel(table, weather, settings, notes)
         tracker = Tracker(on_progress=on_progress)
         designs = together(panel, problems, tracker.within("all periods"))
@@ -67,20 +71,17 @@ def sweep_with(
         announce(notes)
         for number, (point, problem, design) in enumerate(zip(points, problems, designs, strict=True)):
             parts = {"held_out": (held[number].panel, held[number].payout)} if held else {}
-            for name, (own, payout) in (
-                parts | {"train": (panel, design.apply(panel.features, panel.site)[1])}
-            ).items():
-                figures = totals(own, score(own, payout, problem), problem)
-                point |= {f"{name}_{key}": figures[key] for key in _FIGURES if key in figures}
-        result = pd.DataFrame(points)
-        if workspace:
-            remark = "The best held-out figure of many is itself a little too good. Confirm it on later periods."
-            title = f"A sweep on {source_name(table)}"
-            study = Study(
-                title, [Part("sweep", "Every setting", result)], [remark, *notes], {"frontier.svg": _frontier(result)}
-            )
-            publish(study, settings, workspace)
-    return result
+            parts["train"] = (panel, design.apply(panel.features, panel.site)[1])
+            figures = {name: totals(own, score(own, payout, problem), problem) for name, (own, payout) in parts.items()}
+            point |= {f"{name}_{key}": part[key] for name, part in figures.items() for key in _FIGURES if key in part}
+            with logged(problem, out, str(number)) as log:
+                log.curves("all periods", design.state["history"])
+                log.results(problem, figures)
+        rows = pd.DataFrame(points)
+        remark = "The best held-out figure of many is itself a little too good. Confirm it on later periods."
+        tables, plots = [Part("sweep", "Every setting", rows)], {"frontier.svg": frontier(rows)}
+        result.publish(Study(f"A sweep on {source_name(table)}", tables, [remark, *notes], plots).files(settings))
+    return rows
 
 
 def _refuse_untraced(settings: Settings, grid: Mapping[str, Sequence[float]]) -> None:
@@ -88,7 +89,7 @@ def _refuse_untraced(settings: Settings, grid: Mapping[str, Sequence[float]]) ->
         raise InputError("A sweep needs a list of values for each key, as in pricing.max_premium=0.02,0.05.")
     obstacles = [key for key in grid if key not in TRACED]
     others = {
-        f"method={settings.method.name}": settings.method.name not in ("joint", "two_stage"),
+        f"method={settings.method.name}": not isinstance(settings.method, LearnedMethod),
         "predictor.bags": settings.predictor.bags > 1,
         "predictor.l1=auto": settings.predictor.l1 == "auto",
         "frequency limits": settings.contract.limits_frequency,
@@ -108,17 +109,3 @@ def _at(settings: Settings, point: dict[str, float]) -> Settings:
         group, _, name = key.partition(".")
         settings = settings.replace(**{group: getattr(settings, group).replace(**{name: value}) if name else value})
     return settings
-
-
-def _frontier(result: pd.DataFrame) -> bytes:
-    from .._report.figures import BLUE, GREY, figure, svg
-
-    plot, (axis,) = figure(height=4)
-    for part, label, colour in (("train", "in sample", GREY), ("held_out", "held out", BLUE)):
-        if f"{part}_objective" in result:
-            axis.plot(
-                result[f"{part}_mean_premium"], 100 * result[f"{part}_risk_reduction"], "o", color=colour, label=label
-            )
-    axis.set(xlabel="mean premium rate", ylabel="fall in risk, %", title="Protection against premium")
-    axis.legend()
-    return svg(plot)

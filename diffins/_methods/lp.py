@@ -1,23 +1,41 @@
 """Velarde's method: a least-squares predictor, then the contracts from the LP."""
 
+from typing import ClassVar, Literal
+
 from .._data.panel import Panel
 from .._model.design import Design
-from .._model.index import least_squares
+from .._model.problem import Problem
 from .._model.projection import project
 from .._runtime.tracker import Tracker
-from .._settings import Problem
+from .._settings import Count
+from .base import AbstractMethod
 from .learned import least_squares_index
-from .selection import with_ceiling
+from .linear_program.scope import beyond_the_lp
+from .selection import Ceiling
 
 
-def lp(panel: Panel, problem: Problem, tracker: Tracker) -> Design:
-    from .linear_program import solve  # cvxpy takes a second to import, which other methods need not wait for
+class LP(AbstractMethod):
+    name: str = "lp"
+    solver: Literal["clarabel", "highs"] = "clarabel"
+    max_cells: Count = 200_000
 
-    index = least_squares_index(
-        panel, problem, with_ceiling(panel, problem, least_squares(panel, problem), tracker), tracker
-    )
-    predicted = index.predict(panel.features, panel.site)
-    tracker.progress(0, 1)
-    solution = solve(panel, problem, predicted)
-    details = {"lp_optimum": solution.optimum, "sensitivities": solution.sensitivities}
-    return Design(index, project(panel, problem, solution.contracts, predicted), panel.zone_of_site, details)
+    slow: ClassVar[bool] = True
+
+    @property
+    def label(self) -> str:
+        return "The LP"
+
+    def fit(self, panel: Panel, problem: Problem, tracker: Tracker) -> Design:
+        from .linear_program.program import solve  # cvxpy takes a second to import, which other methods need not wait
+
+        self.refuse_more_than(self.max_cells, panel)
+        fit = Ceiling.on(problem.predictor.fit(panel, problem.seed), panel, problem, False, tracker)
+        index = least_squares_index(panel, problem, fit, tracker)
+        predicted = index.predict(panel.features, panel.site)
+        tracker.progress(0, 1)
+        solution = solve(panel, problem, predicted, self.solver)
+        details = {"lp_optimum": solution.optimum, "sensitivities": solution.sensitivities}
+        return Design(index, project(panel, problem, solution.contracts, predicted), panel.zone_of_site, details)
+
+    def unsupported(self, problem: Problem) -> list[str]:
+        return super().unsupported(problem) + beyond_the_lp(problem)

@@ -6,27 +6,54 @@ no gradient, so its objective is the exact one.
 
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._common.errors import InputError
 from .._data.panel import Panel
 from .._model.contracts import Contracts
 from .._model.design import Design
-from .._model.index import Index, Linear, initial_index
+from .._model.index import Index
+from .._model.predictors.linear import Linear, LinearPredictor
+from .._model.problem import Problem
 from .._model.projection import project
 from .._runtime.tracker import Tracker
-from .._settings import Problem
+from .._settings import Count, PredictorSettings
+from .base import AbstractMethod
 from .learner.setup import set_up
 from .learner.state import Array, Inputs, StaticConfig
-from .mars_objective import exact_objective
-from .selection import with_chosen_l1
+from .learner.unsmoothed import exact_objective
+from .selection import L1Penalty
 
-_CHUNK = 50
-_BOX = 3.0  # bounds each coefficient, in standard deviations of the first distribution
+
+class MARS(AbstractMethod):
+    name: str = "mars"
+    iterations: Count = 500
+    max_cells: Count = 200_000
+
+    # The search needs a bounded region. In standard deviations of the first distribution.
+    box: ClassVar[float] = 3.0
+    iterations_between_reports: ClassVar[int] = 50
+
+    def fit(self, panel: Panel, problem: Problem, tracker: Tracker) -> Design:
+        self.refuse_more_than(self.max_cells, panel)
+
+        def at_given_penalty(panel: Panel, problem: Problem, tracker: Tracker) -> Design:
+            index, coefficients = search(panel, problem, self.iterations, tracker)
+            return design_from(panel, problem, index, coefficients.mean(axis=0))
+
+        return L1Penalty.chosen_for(at_given_penalty, panel, problem, tracker)
+
+    def unsupported(self, problem: Problem) -> list[str]:
+        """It searches one ramp on a linear index."""
+        clashes = [f"contract.pieces={problem.contract.pieces}"] if problem.contract.pieces > 1 else []
+        return clashes + ([] if problem.predictor.closed_form else [f"predictor={problem.predictor.name}"])
+
+    def unused(self, problem: Problem) -> set[str]:
+        own_keys = problem.predictor.values().keys() - set(PredictorSettings.known_keys())
+        return (super().unused(problem) - {"predictor.bags"}) | {f"predictor.{key}" for key in own_keys}
 
 
 class Search(NamedTuple):
@@ -56,7 +83,7 @@ def _advance(
         points = search.mean + jnp.sqrt(search.variance) * noise
         rate, candidates, _ = schedules(iteration * 1.0, search.least)
         valid = (jnp.arange(most) < candidates) & jnp.all(
-            jnp.abs(points) <= _BOX * _first_spread(len(search.mean)), axis=1
+            jnp.abs(points) <= MARS.box * _first_spread(len(search.mean)), axis=1
         )
         # One candidate at a time: the count grows with the iteration, and a candidate's samples stay in the cache.
         values = jax.lax.fori_loop(
@@ -85,15 +112,17 @@ def _advance(
 
 
 def search(
-    panel: Panel, problem: Problem, tracker: Tracker, stop_after: int | None = None
-) -> tuple[Index, np.ndarray, np.ndarray]:
-    """The index that was searched over, and each seed's best coefficients and their objective."""
-    index = initial_index(panel, problem.replace(predictor=problem.predictor.replace(name="linear")))
+    panel: Panel, problem: Problem, iterations: int, tracker: Tracker, stop_after: int | None = None
+) -> tuple[Index, np.ndarray]:
+    """The index that was searched over, and each seed's best coefficients."""
+    shared = {key: value for key, value in problem.predictor.values().items() if key in LinearPredictor.known_keys()}
+    del shared["name"]
+    index = LinearPredictor(**shared).fit(panel, problem.seed).index
     whole = problem.compute.replace(
         block_zones=len(panel.zones), devices=1, coordinator=None, processes=None, process=None
     )
     setup = set_up(panel, problem.replace(compute=whole), index, joint=True)
-    seeds, size, iterations = problem.predictor.bags, index.projection.shape[1] + 1, problem.method.iterations
+    seeds, size = problem.predictor.bags, index.transform.size + 1
     with jax.enable_x64(False):
         inputs, origin = jax.device_put(setup.inputs, setup.config.devices[0]), np.zeros((seeds, size), np.float32)
         uninsured = jax.jit(exact_objective, static_argnums=0)(setup.config, inputs, origin[0])
@@ -101,11 +130,11 @@ def search(
         keys = jax.random.split(jax.random.key(problem.seed), seeds)
         most = max(4, int(iterations**0.502))
         iterations = stop_after or iterations
-        for first in range(1, iterations + 1, _CHUNK):
-            last = min(first + _CHUNK - 1, iterations)
+        for first in range(1, iterations + 1, MARS.iterations_between_reports):
+            last = min(first + MARS.iterations_between_reports - 1, iterations)
             searches = jax.block_until_ready(_advance(setup.config, most, inputs, searches, keys, first, last))
             tracker.progress(last, iterations)
-    return index, np.asarray(searches.best, np.float64), np.asarray(searches.least, np.float64) * setup.scales.money
+    return index, np.asarray(searches.best, np.float64)
 
 
 def design_from(panel: Panel, problem: Problem, index: Index, coefficients: np.ndarray) -> Design:
@@ -116,25 +145,11 @@ def design_from(panel: Panel, problem: Problem, index: Index, coefficients: np.n
     zone = panel.zone_of_site
     index = replace(index, level=level[zone], gain=gain[zone], module=Linear(coefficients[1:]))
     contracts = Contracts.ramps(1.0 * panel.known, gain * coefficients[0] - level, problem.contract.cap)
-    if problem.predictor.name == "given":  # the same line, as a contract on the feature itself
+    if not problem.predictor.trainable:  # the same line, as a contract on the feature itself
         at_zero = panel.zone_mean(contracts.line(index.predict(0 * panel.features, panel.site)))
-        slope = gain * index.projection.item() * coefficients[1]
+        slope = gain * index.transform.projection.item() * coefficients[1]
         index, contracts = (
-            initial_index(panel, problem),
+            problem.predictor.fit(panel, problem.seed).index,
             Contracts.ramps(slope, at_zero, contracts.cap).scaled(1.0 * (slope > 0)),
         )
     return Design(index, project(panel, problem, contracts, index.predict(panel.features, panel.site)), zone)
-
-
-def random_search(panel: Panel, problem: Problem, tracker: Tracker) -> Design:
-    if (cells := np.count_nonzero(panel.weight)) > problem.method.max_cells:
-        raise InputError(
-            f"method=mars would score {cells:,} observations for every candidate, and its limit is "
-            f"method.max_cells={problem.method.max_cells}. Raise that and expect a long wait, or use method=joint."
-        )
-
-    def fit(panel: Panel, problem: Problem, tracker: Tracker) -> Design:
-        index, coefficients, _ = search(panel, problem, tracker)
-        return design_from(panel, problem, index, coefficients.mean(axis=0))
-
-    return with_chosen_l1(panel, problem, tracker, fit)

@@ -7,34 +7,38 @@ import numpy as np
 from .._common.arithmetic import ratio
 from .._data.panel import Panel
 from .._model.design import Design
+from .._model.problem import Problem
 from .._model.projection import project
-from .._settings import Problem
-
-# Each pair runs from no cover to full cover.
-_CORRELATION = (0.1, 0.2)
-_EVIDENCE = (1.8, 2.3)  # in standard deviations under shuffled periods
-# On a short history the evidence hinges on whether one disaster is in it, and a test would withdraw the cover just
-# when that disaster is still to come. So the test is phased in over these numbers of periods.
-_TESTABLE = (12, 20)
 
 
-def where_skilled(panel: Panel, problem: Problem, design: Design, unseen: np.ndarray) -> Design:
-    """`unseen` holds each period's predicted loss under the predictor that was fitted without it."""
-    predicted, loss = (_anomalies(panel, values) for values in (unseen, panel.loss))
-    evidence, correlation = _evidence(panel, predicted, loss), _zone_correlations(panel, predicted, loss)
-    allowance = np.interp(np.count_nonzero(panel.portfolio_weight), _TESTABLE, (_EVIDENCE[1], 0.0))
-    factor = np.interp(evidence + allowance, _EVIDENCE, (0, 1)) * np.interp(correlation, _CORRELATION, (0, 1))
-    details = {
-        "skill_evidence": evidence,
-        "skill_unproven": bool(evidence < _EVIDENCE[0] and allowance > 0),
-        "inner_correlation": float(correlation[panel.known].mean()),
-        "share_of_cover_kept": float(factor[panel.known].mean()),
-        "zones_with_less_cover": int(np.sum(panel.known & (factor < 1))),
-    }
-    contracts = design.contracts
-    if factor[panel.known].min() < 1:
-        contracts = project(panel, problem, contracts.scaled(factor), design.index.predict(panel.features, panel.site))
-    return replace(design, contracts=contracts, details=design.details | details)
+class SkillTest:
+    # Each pair runs from no cover to full cover. Below this correlation, payouts are mostly basis risk.
+    correlation = (0.1, 0.2)
+    # In standard deviations under shuffled periods: chance passes these about one time in thirty, and in a hundred.
+    evidence = (1.8, 2.3)
+    # On a short history the evidence hinges on whether one disaster is in it, and a test would withdraw the cover just
+    # when that disaster is still to come. So the test is phased in over these numbers of periods.
+    testable = (12, 20)
+
+    @classmethod
+    def applied(cls, panel: Panel, problem: Problem, design: Design, unseen: np.ndarray) -> Design:
+        """`unseen` holds each period's predicted loss under the predictor that was fitted without it."""
+        predicted, loss = (_anomalies(panel, values) for values in (unseen, panel.loss))
+        evidence, correlation = _evidence(panel, predicted, loss), _zone_correlations(panel, predicted, loss)
+        allowance = np.interp(np.count_nonzero(panel.portfolio_weight), cls.testable, (cls.evidence[1], 0.0))
+        factor = np.interp(evidence + allowance, cls.evidence, (0, 1)) * np.interp(correlation, cls.correlation, (0, 1))
+        details = {
+            "skill_evidence": evidence,
+            "skill_unproven": bool(evidence < cls.evidence[0] and allowance > 0),
+            "inner_correlation": float(correlation[panel.known].mean()),
+            "share_of_cover_kept": float(factor[panel.known].mean()),
+            "zones_with_less_cover": int(np.sum(panel.known & (factor < 1))),
+        }
+        contracts = design.contracts
+        if factor[panel.known].min() < 1:
+            predicted = design.index.predict(panel.features, panel.site)
+            contracts = project(panel, problem, contracts.scaled(factor), predicted)
+        return replace(design, contracts=contracts, details=design.details | details)
 
 
 def _anomalies(panel: Panel, values: np.ndarray) -> np.ndarray:

@@ -1,45 +1,70 @@
 """The status quo of Chantarat et al.: a regression for each zone, paying the predicted loss above a strike."""
 
+from typing import Annotated
+
 import numpy as np
+from pydantic import BeforeValidator, Field
 
 from .._common.arithmetic import ratio
 from .._data.panel import Panel
 from .._model.contracts import Contracts
 from .._model.design import Design
 from .._model.frequency import within_frequency
-from .._model.index import Index, initial_index, zone_regressions
+from .._model.index import Index
+from .._model.index.zone_regression import zone_regressions
+from .._model.pricing import AbstractPricing
+from .._model.problem import Problem
 from .._model.projection import last_feasible, within_limits
-from .._model.score import price
 from .._runtime.tracker import Tracker
-from .._settings import Pricing, Problem
+from .._settings import as_tuple
+from .base import AbstractMethod
 
-_HALVINGS = 40
+_HALVINGS = 40  # of the range of strikes, which leaves a part in 10¹²
 
 
-def strike(panel: Panel, problem: Problem, tracker: Tracker) -> Design:
-    tracker.progress(0, 1)
-    seen = np.flatnonzero(panel.period_weight > 0)
-    selection = np.isin(np.arange(len(panel.periods)), seen[len(seen) - round(problem.method.selection * len(seen)) :])
-    if not 0 < selection.sum() < len(seen) or not panel.only(~selection).known.any():
-        selection = np.zeros_like(selection)
-    trial = _regressions(panel.only(~selection), problem).predict(panel.features, panel.site)
-    candidates = np.array(problem.method.strikes) * problem.contract.cap
-    chosen = best_strikes(panel.loss, trial, panel.weight * (selection if selection.any() else 1), candidates)
+class Strike(AbstractMethod):
+    name: str = "strike"
+    strikes: Annotated[tuple[float, ...], BeforeValidator(as_tuple), Field(min_length=1)] = (0.1, 0.15, 0.2, 0.25, 0.3)
+    selection: Annotated[float, Field(ge=0, lt=1)] = 0.25
 
-    index = _regressions(panel, problem)
-    contracts = Contracts.ramps(1.0 * panel.known, -chosen * panel.known, problem.contract.cap)
-    predicted = index.predict(panel.features, panel.site)
-    affordable = within_frequency(
-        panel, _raised(panel, problem.pricing, contracts, predicted), predicted, problem.contract
-    )
-    if problem.contract.limits_frequency:  # a strike that had to come down again is paid for with its slope
-        affordable = within_limits(panel, problem.pricing, affordable, predicted)
-    raised = int(np.sum(affordable.intercept < contracts.intercept))
-    return Design(index, affordable, panel.zone_of_site, {"strikes_raised_to_meet_the_limits": raised})
+    @property
+    def label(self) -> str:
+        return "The strike method"
+
+    def fit(self, panel: Panel, problem: Problem, tracker: Tracker) -> Design:
+        tracker.progress(0, 1)
+        seen = np.flatnonzero(panel.period_weight > 0)
+        selection = np.isin(np.arange(len(panel.periods)), seen[len(seen) - round(self.selection * len(seen)) :])
+        if not 0 < selection.sum() < len(seen) or not panel.only(~selection).known.any():
+            selection = np.zeros_like(selection)
+        trial = _regressions(panel.only(~selection), problem).predict(panel.features, panel.site)
+        candidates = np.array(self.strikes) * problem.contract.cap
+        chosen = best_strikes(panel.loss, trial, panel.weight * (selection if selection.any() else 1), candidates)
+
+        index = _regressions(panel, problem)
+        contracts = Contracts.ramps(1.0 * panel.known, -chosen * panel.known, problem.contract.cap)
+        predicted = index.predict(panel.features, panel.site)
+        affordable = within_frequency(
+            panel, _raised(panel, problem.pricing, contracts, predicted), predicted, problem.contract
+        )
+        if problem.contract.limits_frequency:  # a strike that had to come down again is paid for with its slope
+            affordable = within_limits(panel, problem.pricing, affordable, predicted)
+        raised = int(np.sum(affordable.intercept < contracts.intercept))
+        return Design(index, affordable, panel.zone_of_site, {"strikes_raised_to_meet_the_limits": raised})
+
+    def unsupported(self, problem: Problem) -> list[str]:
+        pieces = problem.contract.pieces
+        return super().unsupported(problem) + ([f"contract.pieces={pieces}"] if pieces > 1 else [])
+
+    def unused(self, problem: Problem) -> set[str]:
+        """It has regressions of its own, unless the predictions are given."""
+        groups = (problem.predictor, problem.optimizer)
+        unused = super().unused(problem) | {group.prefix() + key for group in groups for key in group.values()}
+        return unused if problem.predictor.trainable else unused - {"predictor.name"}
 
 
 def _regressions(panel: Panel, problem: Problem) -> Index:
-    return initial_index(panel, problem) if problem.predictor.name == "given" else zone_regressions(panel)
+    return zone_regressions(panel) if problem.predictor.trainable else problem.predictor.fit(panel, problem.seed).index
 
 
 def best_strikes(loss: np.ndarray, predicted: np.ndarray, weight: np.ndarray, candidates: np.ndarray) -> np.ndarray:
@@ -56,13 +81,13 @@ def best_strikes(loss: np.ndarray, predicted: np.ndarray, weight: np.ndarray, ca
     return candidates[np.where(slopes.max(axis=1) >= 0, slopes.argmax(axis=1), overall)]
 
 
-def _raised(panel: Panel, pricing: Pricing, contracts: Contracts, predicted: np.ndarray) -> Contracts:
+def _raised(panel: Panel, pricing: AbstractPricing, contracts: Contracts, predicted: np.ndarray) -> Contracts:
     """The published method has no premium limit. Under one, strikes rise until it holds."""
     least = -contracts.intercept
     never = np.maximum(np.max(predicted, axis=(1, 2), where=panel.weight > 0, initial=-np.inf), least)
 
     def premiums(strikes: np.ndarray) -> np.ndarray:
-        return price(panel, contracts.with_trigger(strikes).payout(predicted), pricing).premium
+        return pricing.price(panel, contracts.with_trigger(strikes).payout(predicted)).premium
 
     def strikes_for(allowance: float) -> np.ndarray:
         def too_dear(strikes: np.ndarray) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""The last, exact step: make the limits hold in float64 on the contract as it will be written."""
+"""The projection onto the limits: the last, exact step, in float64 on the contracts as they will be written."""
 
 from collections.abc import Callable
 
@@ -7,10 +7,11 @@ from scipy.optimize import brentq
 
 from .._common.arithmetic import ratio
 from .._data.panel import Panel
-from .._settings import Pricing, Problem
 from .contracts import Contracts
 from .frequency import within_frequency
-from .score import Price, payout_bounds, price, score_contracts
+from .pricing import AbstractPricing, Price
+from .problem import Problem
+from .score import payout_bounds, score_contracts
 
 _NEGLIGIBLE = 0.005  # a largest payout under this share of the zone's loss spread is no cover
 _MARGIN = 1 - 1e-11  # aim just inside a limit, so that rounding cannot cross it
@@ -33,11 +34,11 @@ def project(
 
 
 def within_limits(
-    panel: Panel, pricing: Pricing, contracts: Contracts, predicted: np.ndarray, surrogate: bool = False
+    panel: Panel, pricing: AbstractPricing, contracts: Contracts, predicted: np.ndarray, surrogate: bool = False
 ) -> Contracts:
     def cost(factor: np.ndarray) -> Price:
         charged, credited = payout_bounds(contracts.scaled(factor), predicted, surrogate)
-        return price(panel, charged, pricing, credited)
+        return pricing.price(panel, charged, credited)
 
     factor = np.ones(len(panel.zones))
     if pricing.budget is not None:

@@ -7,7 +7,7 @@ import numpy as np
 from .._data.panel import Panel
 from .contracts import Contracts
 
-LEAST_SPREAD = 0.02
+_LEAST_SPREAD = 0.02  # a zone whose losses never vary still needs a smoothing above zero
 
 
 @dataclass(frozen=True)
@@ -23,7 +23,7 @@ class Scales:
     def of(cls, panel: Panel, predicted: np.ndarray, pooled: bool) -> "Scales":
         deviation = panel.zone_deviation(panel.loss)
         money = float(deviation[panel.known].mean()) or 1.0
-        spread = np.maximum(deviation / money, LEAST_SPREAD)
+        spread = np.maximum(deviation / money, _LEAST_SPREAD)
         stretch = panel.zone_deviation(predicted)
         if pooled:  # one yardstick, so that under a common contract a zone whose index moves less is paid less
             stretch = spread * np.sqrt(np.mean((stretch / spread)[panel.known] ** 2))
@@ -33,6 +33,7 @@ class Scales:
         return (predicted - self.centre[:, None, None]) / self.stretch[:, None, None]
 
     def contracts(self, shape: np.ndarray, base: np.ndarray, cap: float) -> Contracts:
+        """From each zone's trigger, log slopes and log lengths of its pieces, and any flat sum, all standardised."""
         pieces = shape.shape[1] // 2
         shape, stretch = shape.astype(np.float64), self.stretch[:, None]
         slopes = np.exp(shape[:, 1 : 1 + pieces]) * self.money * self.spread[:, None] / stretch

@@ -10,19 +10,19 @@ from .._common.errors import InputError, count
 from .._data.clusters import k_means
 from .._data.table import Source, read_claims
 from .._settings import Claims, PoolSettings
-from .._store import Run, load
-from .._store.folder import MANIFEST, WORK
+from .._store.folder import MANIFEST, WORK, Contents
+from .._store.run import StoredRun
 from .book import Book
 
 
-def book_of(source: Source | Run, settings: PoolSettings, notes: list[str]) -> Book:
+def book_of(source: Source | StoredRun, settings: PoolSettings, notes: list[str]) -> Book:
     if isinstance(source, str | os.PathLike):
         folder = Path(source).expanduser()
         if folder.is_dir() and (
             any((folder / n).exists() for n in (MANIFEST, WORK)) or not any(folder.rglob("*.parquet"))
         ):
-            source = load(folder)
-    if not isinstance(source, Run):
+            source = StoredRun(Contents(folder, kind="run").verified())
+    if not isinstance(source, StoredRun):
         return _of_table(source, settings.data, notes)
     if settings.data != Claims():
         raise InputError("A run's claims are its payouts, so it has no columns to name. Leave the data settings out.")
@@ -45,12 +45,12 @@ def _of_table(source: Source, columns: Claims, notes: list[str]) -> Book:
     return Book(rows.zone.names, risk.names, times, *codes, rows.roles["liability"], rows.roles["indemnity"])
 
 
-def _of_run(run: Run, settings: PoolSettings, notes: list[str]) -> Book:
-    panel, cap = run._outcomes, run._settings.contract.cap
-    cells = run._held_out_cells
+def _of_run(run: StoredRun, settings: PoolSettings, notes: list[str]) -> Book:
+    panel, cap = run.outcomes, run.settings.contract.cap
+    cells = run.held_out_cells
     if cells is None:
         notes.append("The run has no held-out payouts, so the claims are its in-sample ones, which flatter.")
-        cells = run._training_cells
+        cells = run.training_cells
     else:
         notes.append("The claims are the run's held-out payouts, on each zone's mean exposure.")
     weight = cells.weight * (panel.exposure > 0)[:, None, None]

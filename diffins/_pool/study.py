@@ -12,7 +12,6 @@ from . import cession, models
 from .book import Book, Series
 from .dependence import copula
 from .distributions import FEWEST_LOSS_YEARS, Curve
-from .plots import plots
 from .surplus import Paths
 
 _MOST_REGIONS, _MOST_DRAWS = 1_000, 200_000_000
@@ -23,6 +22,7 @@ _SHORT_HISTORY = 15
 class Outcome:
     funds: dict[str, Paths]  # by model
     study: Study
+    years: pd.DataFrame  # each model's figures, year by year
 
 
 def study(book: Book, pool: Pool, seed: int, title: str, notes: list[str]) -> Outcome:
@@ -71,7 +71,7 @@ def study(book: Book, pool: Pool, seed: int, title: str, notes: list[str]) -> Ou
         Part("cession", "What is ceded", by_risk),
         Part("years", "The models year by year", years.reset_index(drop=True)),
     ]
-    return Outcome(funds, Study(title, tables, notes, plots(years), _summary(tables[0].rows, tables[1].rows, pool)))
+    return Outcome(funds, Study(title, tables, notes, summary=_summary(tables[0].rows, tables[1].rows, pool)), years)
 
 
 def _optimised(risks: Series, pool: Pool, seed: int, notes: list[str]) -> np.ndarray:

@@ -4,8 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from .._store import Run, codec
+from .._store import codec
 from .._store.folder import Contents
+from .._store.run import StoredRun
 from . import run_plots
 from .zone_table import zone_table
 
@@ -13,10 +14,10 @@ _CURVES = 6
 
 
 def run_page(contents: Contents) -> dict[str, Any]:
-    run = Run(contents)
-    panel, table, settings = run._outcomes, run.contracts, run._settings
-    seen, held = run._training_cells, run._held_out_cells
-    contracts = run._contracts
+    run = StoredRun(contents)
+    panel, table, settings = run.outcomes, run.table("contracts.csv"), run.settings
+    seen, held = run.training_cells, run.held_out_cells
+    contracts = run.contracts
     prefix = "held_out_" if held else ""
     before, after, premium = (table[prefix + name].to_numpy(float) for name in ("risk_before", "risk_after", "premium"))
     fall = np.divide(before - after, np.abs(before), out=0 * before, where=before != 0)

@@ -72,7 +72,7 @@ def describe(compute: Compute) -> str:
 
 def is_first_host() -> bool:
     """One process reads and writes the run folder."""
-    return jax.process_index() == 0
+    return not jax.distributed.is_initialized() or jax.process_index() == 0
 
 
 def from_first_host(tree: Any) -> Any:

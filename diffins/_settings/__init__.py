@@ -1,13 +1,15 @@
-"""The typed schema of every setting. The Python API and the Hydra configs share it."""
+"""The typed schema of the settings, which the Python API and the Hydra configs share. It needs no JAX."""
 
-from .group import Count, Group, Positive, Reading, Seed, as_tuple, unknown_key
-from .idle import idle_settings
+from .choices import Choice, MethodSettings, ObjectiveSettings, PredictorSettings, PricingSettings
+from .group import Auto, Count, Group, NonNegative, Positive, Probability, Reading, Seed, Share, as_tuple, unknown_key
 from .pool import Claims, Pool, PoolSettings
-from .problem import Compute, Contract, Method, Objective, Optimizer, Predictor, Pricing, Problem
-from .training import Data, Evaluate, Settings, Synthetic
+from .problem import Compute, Contract, Optimizer, ProblemSchema
+from .training import Data, Evaluate, Schema, Synthetic
+from .user_code import CUSTOM, TARGET, Extensible, NotLoaded
 
 __all__ = [
-    "Claims", "Compute", "Contract", "Count", "Data", "Evaluate", "Group", "Method", "Objective", "Optimizer", "Pool",
-    "PoolSettings", "Positive", "Predictor", "Pricing", "Problem", "Reading", "Seed", "Settings", "Synthetic",
-    "as_tuple", "idle_settings", "unknown_key",
+    "CUSTOM", "TARGET", "Auto", "Choice", "Claims", "Compute", "Contract", "Count", "Data", "Evaluate", "Extensible",
+    "Group", "MethodSettings", "NonNegative", "NotLoaded", "ObjectiveSettings", "Optimizer", "Pool", "PoolSettings",
+    "Positive", "PredictorSettings", "PricingSettings", "Probability", "ProblemSchema", "Reading", "Schema", "Seed",
+    "Share", "Synthetic", "as_tuple", "unknown_key",
 ]  # fmt: skip

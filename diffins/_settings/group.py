@@ -1,11 +1,11 @@
 """What all groups of settings share: their types, and how a wrong value is explained."""
 
 import difflib
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, ClassVar, Literal, Self
 
 import pydantic
 import yaml
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import BeforeValidator, Field
 
 from .._common.errors import InputError
 
@@ -35,13 +35,13 @@ class Group(pydantic.BaseModel):
         except pydantic.ValidationError as error:
             raise InputError(_explain(type(self), error.errors()[0])) from None
 
-    @model_validator(mode="before")
-    @classmethod
-    def _from_name(cls, value: Any) -> Any:
-        return {"name": value} if isinstance(value, str) and "name" in cls.model_fields else value
+    def values(self) -> dict[str, Any]:
+        """Under the keys that the constructor takes."""
+        own = {field.alias or name: getattr(self, name) for name, field in type(self).model_fields.items()}
+        return own | (self.model_extra or {})
 
     def replace(self, **changes: Any) -> Self:
-        return type(self)(**{**dict(self), **changes})
+        return type(self)(**self.values() | changes)
 
     @classmethod
     def prefix(cls) -> str:
@@ -49,7 +49,7 @@ class Group(pydantic.BaseModel):
 
     @classmethod
     def known_keys(cls) -> list[str]:
-        return [name for name, field in cls.model_fields.items() if not field.exclude]
+        return [field.alias or name for name, field in cls.model_fields.items()]
 
     def to_yaml(self) -> str:
         return yaml.safe_dump(self.model_dump(mode="json"), sort_keys=False, allow_unicode=True)
@@ -65,9 +65,11 @@ class Group(pydantic.BaseModel):
 class Section(Group):
     """A group whose keys are written under its name."""
 
+    section: ClassVar[str] = ""  # by default, the name of the class
+
     @classmethod
     def prefix(cls) -> str:
-        return f"{cls.__name__.lower()}."
+        return f"{cls.section or cls.__name__.lower()}."
 
 
 class Reading(Group):

@@ -2,17 +2,12 @@
 
 from typing import Annotated, Literal, Self
 
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import Field, model_validator
 
 from .._common.errors import InputError
-from .group import (
-    Count,
-    Names,
-    Reading,
-    Section,
-    as_tuple,
-)
-from .problem import MethodName, Problem
+from .choices import MethodSettings
+from .group import Count, Names, Reading, Section
+from .problem import ProblemSchema
 
 
 class Data(Reading):
@@ -67,20 +62,17 @@ class Synthetic(Section):
 class Compare(Section):
     """What `diffins compare` sets side by side."""
 
-    methods: Annotated[tuple[MethodName, ...], BeforeValidator(as_tuple), Field(min_length=1)] = (
-        "strike",
-        "lp",
-        "two_stage",
-        "joint",
-    )
+    methods: Names = Field(default=("strike", "lp", "two_stage", "joint"), min_length=1)
     match_cost: bool = False
     lp_cells: Count = 15_000
 
 
-class Settings(Problem):
+class Schema(ProblemSchema):
     """A whole run: the problem, its data and its evaluation."""
 
+    method: MethodSettings = MethodSettings()
     data: Data = Data()
     synthetic: Synthetic = Synthetic()
     evaluate: Evaluate = Evaluate()
     compare: Compare = Compare()
+    tensorboard: str | None = None

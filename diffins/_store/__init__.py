@@ -1,5 +1,1 @@
-"""Run folders: writing them safely, and opening them again."""
-
-from .run import Run, load
-
-__all__ = ["Run", "load"]
+"""Result folders: writing them safely, and opening them again."""

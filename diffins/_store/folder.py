@@ -10,7 +10,7 @@ from typing import Any, Self
 from .. import __version__
 from .._common.errors import InputError
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 MANIFEST = "run.json"
 REPORT = "report.html"
 VALIDATION = "validation.json"

@@ -3,21 +3,36 @@
 import numpy as np
 import pandas as pd
 
-from .._common.errors import count, listing
-from .._data.table import Rows, loosely
-from .._model.design import Design
+from .._common.errors import InputError, count, listing
+from .._data.neighbours import with_lags
+from .._data.table import Rows, Source, loosely, read_features
+from .run import StoredRun
 
 _FAR_OUTSIDE = 0.5  # of the training range's width, beyond either end
+# These describe one file, so the training table's values say nothing about a later one.
+_ABOUT_THE_FILE = ("encoding", "decimal", "day_first", "sheet")
 
 
-def payouts(
-    rows: Rows,
-    design: Design,
-    labels: dict[str, list[str]],
-    seen_range: np.ndarray,
-    skip_unknown: bool,
-    notes: list[str],
-) -> pd.DataFrame:
+def pay(run: StoredRun, table: Source, changes: dict, skip_unknown: bool, notes: list[str]) -> pd.DataFrame:
+    """`changes` are to the run's `data` settings."""
+    data = run.settings.data
+    reading = data.replace(**(dict.fromkeys(_ABOUT_THE_FILE) | changes))
+    if reading.features != data.features:
+        raise InputError("data.features is fixed by the run. Rename the table's columns to match it.")
+    names = run.labels["feature_names"]
+    rows = read_features(table, reading, names[: len(names) // 2] if data.neighbours else names, notes)
+    if data.neighbours:
+        site = rows.zone.positions_in(run.labels["sites"])
+        rows, present = with_lags(rows, site, run.weights["coordinates"], data.neighbours)
+        if (partial := (present > 0) & (present < 1 - 1e-9)).any():
+            notes.append(
+                f"{rows.origin.name}: some neighbours are absent for {rows.places(partial)}; the rest stand in."
+            )
+    return _payouts(run, rows, skip_unknown, notes)
+
+
+def _payouts(run: StoredRun, rows: Rows, skip_unknown: bool, notes: list[str]) -> pd.DataFrame:
+    design, labels, seen_range = run.design, run.labels, run.weights["feature_range"]
     sites = labels["sites"]
     site = rows.zone.positions_in(sites)
     _check_zones(rows, site, sites, skip_unknown, notes)

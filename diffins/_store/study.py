@@ -6,9 +6,7 @@ import pandas as pd
 
 from .._data.table import csv_text
 from .._settings import Group
-from . import codec
-from .folder import MANIFEST, json_bytes, manifest_for
-from .workspace import Workspace
+from .folder import json_bytes
 
 
 @dataclass(frozen=True)
@@ -26,13 +24,12 @@ class Study:
     extra_files: dict[str, bytes] = field(default_factory=dict)
     summary: str = ""
 
-
-def publish(study: Study, options: Group, workspace: Workspace) -> None:
-    files = {f"{part.name}.csv": csv_text(part.rows).encode() for part in study.tables} | study.extra_files
-    captions = {f"{part.name}.csv": part.caption for part in study.tables}
-    files["metrics.json"] = json_bytes(
-        {"title": study.title, "summary": study.summary, "tables": captions, "notes": study.remarks}
-    )
-    files["config.yaml"] = codec.settings_bytes(options)
-    files[MANIFEST] = manifest_for("study", files)
-    workspace.publish(files)
+    def files(self, options: Group) -> dict[str, bytes]:
+        captions = {f"{part.name}.csv": part.caption for part in self.tables}
+        metrics = {"title": self.title, "summary": self.summary, "tables": captions, "notes": self.remarks}
+        return {
+            **{f"{part.name}.csv": csv_text(part.rows).encode() for part in self.tables},
+            **self.extra_files,
+            "metrics.json": json_bytes(metrics),
+            "config.yaml": options.to_yaml().encode(),
+        }

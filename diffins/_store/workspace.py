@@ -16,7 +16,7 @@ import filelock
 from .._common.errors import InputError, SolveError, listing
 from .._runtime.tracker import Arrays
 from .codec import arrays_bytes, read_arrays
-from .folder import MANIFEST, READY, REPORT, VALIDATION, WORK, Contents, json_bytes, unwritable, write_whole
+from .folder import MANIFEST, READY, VALIDATION, WORK, Contents, json_bytes, unwritable, write_whole
 
 _SECONDS_BETWEEN_CHECKPOINTS = 2.0
 _IDENTITY = "identity.json"
@@ -74,10 +74,7 @@ class Workspace:
             self._saved_at = time.monotonic()
 
     def publish(self, files: Mapping[str, bytes]) -> None:
-        """Write a result with its report. One rename commits it; readers and the next claim cope with a crash after."""
-        from .._report import render  # it reads a result as a user's program would, through this package
-
-        files = {**files, REPORT: render(Contents(files))}
+        """One rename commits the result. Readers, and the next claim, cope with a crash after it."""
         staging = self._work / "staging"
         shutil.rmtree(staging, ignore_errors=True)
         try:
@@ -124,9 +121,7 @@ def _kind_in(folder: Path) -> str | None:
 
 
 @contextmanager
-def claim(
-    out: str | os.PathLike, overwrite: bool = False, resume: bool = False, kind: str = "run"
-) -> Iterator[Workspace]:
+def claim(out: str | os.PathLike, overwrite: bool, resume: bool, kind: str) -> Iterator[Workspace]:
     folder = Path(out).expanduser()
     work, is_new = folder / WORK, not folder.exists()
     if not is_new and not _is_ours(folder):

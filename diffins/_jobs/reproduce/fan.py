@@ -9,16 +9,17 @@ import numpy as np
 import pandas as pd
 from pydantic import Field
 
-from ... import _methods, measures
+from ... import measures
 from ..._common.errors import InputError, announce
 from ..._data.loading import load_panel
 from ..._data.panel import Panel
 from ..._data.trend import trend
 from ..._methods import mars
+from ..._methods.settings import Settings
 from ..._model.design import Design
 from ..._model.score import score
 from ..._runtime.tracker import QUIET, Tracker
-from ..._settings import Count, Data, Group, Settings
+from ..._settings import Count, Data, Group
 from ..._store.study import Part, Study
 from .fan_published import PUBLISHED, STATISTICS, UNINSURED
 
@@ -90,7 +91,6 @@ def _prepared(table: str, options: Options, case: str) -> tuple[Panel, Panel, Se
     settings = Settings().replace(
         data=data.replace(clusters=1, neighbours=options.neighbours if case == "spatial" else None),
         predictor={"name": "linear", "scaling": "minmax", "components": options.components, "l1": "auto", "anchor": 0},
-        method={"iterations": options.iterations},
         objective={"name": "cvar" if case == "spatial" else case, "tail": _TAIL},
         pricing={"name": "loading", "loading": _LOADING, "max_premium": None},
         contract={"pooling": 0},
@@ -119,12 +119,14 @@ def _timed(work: Callable[[], Any]) -> tuple[Any, float]:
 
 
 def _race(train: Panel, settings: Settings, options: Options, tracker: Tracker) -> tuple[dict[str, Design], dict]:
-    l1 = _methods.design(train, settings, tracker).details["l1"]
+    l1 = settings.method.design(train, settings, tracker).details["l1"]
     single = settings.replace(predictor=settings.predictor.replace(l1=l1))
-    learner, learner_seconds = _timed(lambda: _methods.design(train, single))
+    learner, learner_seconds = _timed(lambda: single.method.design(train, single))
     seeded = single.replace(predictor=single.predictor.replace(bags=options.seeds))
-    mars.search(train, seeded, QUIET, stop_after=1)  # compiles
-    (index, coefficients, _), mars_seconds = _timed(lambda: mars.search(train, seeded, tracker.within("MARS")))
+    mars.search(train, seeded, options.iterations, QUIET, stop_after=1)  # compiles
+    (index, coefficients), mars_seconds = _timed(
+        lambda: mars.search(train, seeded, options.iterations, tracker.within("MARS"))
+    )
     bagged = mars.design_from(train, seeded, index, coefficients.mean(axis=0))
 
     def objective(design: Design) -> float:

@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 
 from ..._data.table import Source
-from ..._pool import pool_study
 from ..._pool.models import FAMILIES
 from ..._pool.surplus import Paths, standard_error
 from ..._runtime.tracker import Tracker
 from ..._settings import PoolSettings
 from ..._store.study import Part, Study
+from ..pool import pool_study
 
 Options = PoolSettings
 

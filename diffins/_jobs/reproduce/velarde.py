@@ -8,16 +8,15 @@ import pandas as pd
 from pydantic import BeforeValidator, Field
 from scipy.special import expit
 
-from ... import _methods
 from ..._data.panel import Panel
 from ..._data.table import csv_text
-from ..._methods.strike import best_strikes
+from ..._evaluation.comparison import figures
+from ..._methods.settings import Settings
+from ..._methods.strike import Strike, best_strikes
 from ..._model.contracts import Contracts
-from ..._model.score import price
 from ..._runtime.tracker import Tracker
-from ..._settings import Count, Group, Method, Problem, as_tuple
+from ..._settings import Count, Group, as_tuple
 from ..._store.study import Part, Study
-from ..compare import figures
 from .velarde_published import COLUMNS, PUBLISHED
 
 _TRAIN, _SELECT, _TEST = 300, 50, 100
@@ -70,13 +69,13 @@ def replicate(generator: str, correlation: float, random: np.random.Generator) -
     def panel(part: slice, feature: np.ndarray) -> Panel:
         return replace(Panel.of_arrays(loss[:, part]), features=feature[:, None, part, None], feature_names=["signal"])
 
-    problem = Problem().replace(objective={"across": "max"}, contract={"cap": cap, "pooling": 0})
+    problem = Settings().replace(objective={"across": "max"}, contract={"cap": cap, "pooling": 0})
     selection = panel(select, predicted)
     strikes = best_strikes(
-        selection.loss, selection.features[..., 0], selection.weight, np.array(Method().strikes) * cap
+        selection.loss, selection.features[..., 0], selection.weight, np.array(Strike().strikes) * cap
     )
     status_quo = Contracts.ramps(np.ones(2), -strikes, cap).payout(predicted[:, None])
-    budget = price(panel(train, predicted), status_quo[..., train], problem.pricing).premium.sum()
+    budget = problem.pricing.price(panel(train, predicted), status_quo[..., train]).premium.sum()
     problem = problem.replace(pricing={"max_premium": None, "budget": float(budget)})
 
     payouts = {"strike": status_quo[..., test]}
@@ -84,7 +83,8 @@ def replicate(generator: str, correlation: float, random: np.random.Generator) -
     if generator in _MISSPECIFIED:
         contenders["joint, mlp"] = ("joint", "mlp", signal)
     for name, (method, predictor, feature) in contenders.items():
-        design = _methods.design(panel(train, feature), problem.replace(method=method, predictor=predictor))
+        own = problem.replace(method=method, predictor=predictor)
+        design = own.method.design(panel(train, feature), own)
         unseen = panel(test, feature)
         payouts[name] = design.apply(unseen.features, unseen.site)[1]
     return {name: figures(panel(test, signal), paid, problem) for name, paid in payouts.items()}

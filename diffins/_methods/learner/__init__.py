@@ -1,5 +1,33 @@
-"""The gradient learner: one training loop for every predictor, objective and contract config."""
+"""The gradient learner: one training loop for every predictor, objective and contract form.
 
-from .fit import fit_contracts, fit_each, fit_least_squares, fit_on_predictions, fit_predictor
+Zone `z` has weight `w_z` in the objective and a share `s_z` of the exposure. Its payout `I_z` depends on the
+predictor's parameters `θ`, and on its contract: a common one plus its own departure `d_z`. With risk `ρ` and premium
+`π_z`, the loop descends the smoothed Lagrangian
 
-__all__ = ["fit_contracts", "fit_each", "fit_least_squares", "fit_on_predictions", "fit_predictor"]
+    L = Σ_z w_z [ρ(loss_z + π_z − I_z) + λ_z π_z + pooling · σ_z ‖d_z‖²] + μ Σ_z s_z π_z
+        + anchor · (0.1 · squared error + decay · ‖θ − θ₀‖²),
+
+where `σ_z` is the zone's loss spread and `θ₀` the least-squares fit. `λ_z` and `μ` are the prices of the premium cap
+and the budget. Each step does three things.
+
+1. It takes the gradient one block of zones at a time. The zones are coupled only through the portfolio's charge for
+   capital, so that is linearised at the previous step's dual prices: one for a payout in each period.
+2. It moves the parameters, by Adam at a rate that falls to zero as `(1 − t)²`, and projects each contract back to
+   where it has a gradient. The smoothing shrinks geometrically as `t` goes from 0 to 1.
+3. It updates the dual prices from the new portfolio payouts, and the multipliers by the augmented Lagrangian's rule:
+   `λ = max(m + penalty · (π − cap) / cap, 0)` and `m ← m + rate · (λ − m)`. Under a minimax, `w` follows a softmax
+   of the zones' risks.
+
+Nothing that it computes is reported. The last contracts are projected onto the limits exactly, and scored exactly.
+"""
+
+from .fit import fit_contracts, fit_each, fit_least_squares, fit_on_predictions, fit_predictor, smoothed_gradient
+
+__all__ = [
+    "fit_contracts",
+    "fit_each",
+    "fit_least_squares",
+    "fit_on_predictions",
+    "fit_predictor",
+    "smoothed_gradient",
+]

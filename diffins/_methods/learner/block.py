@@ -1,4 +1,4 @@
-"""The smoothed loss of one block of zones, with everything outside the block summed up in prices."""
+"""The smoothed Lagrangian of one block of zones, with everything outside the block summed up in dual prices."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -7,21 +7,12 @@ import jax
 import jax.numpy as jnp
 
 from ..._common.smoothing import for_cells, hinge
-from .risk import RISKS, Samples
-from .state import (
-    Array,
-    DualPrices,
-    Hyperparameters,
-    Periods,
-    SharedParameters,
-    StaticConfig,
-    ZoneMultipliers,
-    ZoneParameters,
-    Zones,
-)
+from ..._model.index.index import over_rows
+from ..._model.objectives import Samples
+from .constraints import AugmentedLagrangian
+from .state import Array, DualPrices, Hyperparameters, Parameters, Periods, StaticConfig, ZoneMultipliers, Zones
 
-L1_WIDTH = 1e-3  # a weight within this of zero is zero
-PENALTY = 3.0  # of the augmented Lagrangian, per relative excess over a limit
+L1_WIDTH = 1e-3  # the kink of |weight| is rounded over this, and a weight that ends inside it is zero
 
 
 class Outcome(NamedTuple):
@@ -39,20 +30,14 @@ class Totals(NamedTuple):
     squares: Array
 
 
-def limit_price(multiplier: Array, value: Array, limit: Array) -> Array:
-    """The augmented Lagrangian's price for `value ≤ limit`."""
-    return jnp.maximum(multiplier + PENALTY * (value - limit) / jnp.clip(limit, 1e-4, 1.0), 0.0)
-
-
 def index_of(config: StaticConfig, predictor: object, zones: Zones) -> tuple[Array, Array]:
     """The standardised index, and the predictor's own output."""
-    if config.structure is None:
+    if zones.sites is None:
         return zones.inputs, zones.inputs
-    module = config.module(predictor)
     rows = zones.loss.shape[0] * zones.loss.shape[1]
-    output = module(
-        zones.inputs.reshape(rows, *zones.inputs.shape[2:]), zones.context.reshape(rows, zones.context.shape[-1])
-    ).reshape(zones.loss.shape)
+    observations = zones.sites._replace(features=zones.inputs)
+    observations = jax.tree.map(lambda values: values.reshape(rows, *values.shape[2:]), observations)
+    output = over_rows(config.module(predictor), observations).reshape(zones.loss.shape)
     return zones.offset[..., None] + zones.gain[..., None] * output, output
 
 
@@ -63,15 +48,16 @@ def split_trigger(trigger: Array, lowest: Array) -> tuple[Array, Array]:
 
 
 def _payouts(
-    config: StaticConfig, shape: Array, index: Array, zones: Zones, cap: Array, width: Array
+    config: StaticConfig, contract: Array, index: Array, zones: Zones, cap: Array, width: Array
 ) -> tuple[Array, Array]:
     """What the insurer is charged for and what the farmer is credited with. Only the surrogate's differ."""
-    pieces = shape.shape[-1] // 2
-    columns, spread = shape.T, zones.spread[:, None, None]
+    pieces = contract.shape[-1] // 2
+    columns, spread = contract.T, zones.spread[:, None, None]
     trigger, base = split_trigger(columns[0], zones.lowest) if config.flat_sums else (columns[0], None)
     base = 0.0 if base is None else base[:, None, None]
     slopes = [for_cells(zones.spread * jnp.exp(column), index) for column in columns[1 : 1 + pieces]]
     above = index - for_cells(trigger, index)
+
     # The first corner is rounded in the index, so that a contract with no slope pays nothing.
     line = spread * base + slopes[0] * hinge(above, width)
     for piece in range(1, pieces):
@@ -85,8 +71,8 @@ def _payouts(
     return payout, payout
 
 
-def reducers(zones: Zones, periods: Periods) -> tuple[Callable, Callable, Array]:
-    """The mean over each zone's cells, each period's share-weighted sum over zones, and which cells count."""
+def reducers(zones: Zones, periods: Periods) -> tuple[Callable, Callable]:
+    """The mean over each zone's cells, and each period's share-weighted sum over zones."""
 
     def masked(values: Array) -> Array:
         return values if zones.observed is None else jnp.where(zones.observed, values, 0.0)
@@ -100,11 +86,22 @@ def reducers(zones: Zones, periods: Periods) -> tuple[Callable, Callable, Array]
         size = masked(jnp.broadcast_to(zones.unit_weight[..., None], rates.shape))
         return zones.share @ (jnp.sum(size * rates, axis=1) / jnp.maximum(size.sum(axis=1), 1e-30))
 
-    return mean, portfolio, (periods.weight > 0) & (True if zones.observed is None else zones.observed)
+    return mean, portfolio
 
 
-def block_loss(
-    variables: tuple[SharedParameters, ZoneParameters, Array],
+def samples_of(zones: Zones, periods: Periods, payouts: Array, premium: Array, money: Array) -> Samples:
+    weight = zones.unit_weight[..., None] * periods.weight * (True if zones.observed is None else zones.observed)
+    mean = reducers(zones, periods)[0]
+    return Samples(zones.loss - payouts, premium, weight, mean, zones.samples, zones.spread, money)
+
+
+def own_premium(hyper: Hyperparameters, payouts: Array, mean: Callable) -> Array:
+    """The pricing rule works in the units of the loss."""
+    return hyper.pricing.zone_premium(mean(payouts) * hyper.money, payouts * hyper.money, mean) / hyper.money
+
+
+def block_lagrangian(
+    variables: tuple[Parameters, Array],
     config: StaticConfig,
     zones: Zones,
     periods: Periods,
@@ -113,43 +110,39 @@ def block_loss(
     prices: DualPrices,
     width: Array,
 ) -> tuple[Array, tuple[Outcome, Totals]]:
-    """The block's part of the Lagrangian. `variables` are the shared and own parameters and the capital charge."""
-    shared, own, charge = variables
-
-    mean, portfolio, counted = reducers(zones, periods)
+    """`variables` are the parameters and the capital charge, whose gradient is that charge's dual price."""
+    (shared, own), charge = variables
+    mean, portfolio = reducers(zones, periods)
     index, output = index_of(config, shared.predictor, zones)
-    charged, credited = _payouts(config, shared.shape + own.shape, index, zones, hyper.cap, width)
+    charged, credited = _payouts(config, shared.contract + own.contract, index, zones, hyper.cap, width)
+
     expected = mean(charged)
-    premium = hyper.markup * expected + charge
+    premium = own_premium(hyper, charged, mean) + charge
     if config.uncertainty:
         premium += hyper.uncertainty * jnp.sqrt(mean((charged - expected[:, None, None]) ** 2) + 1e-12)
-    risk = RISKS[config.objective](
-        Samples(zones.loss - credited, premium, mean, counted), own.threshold, zones, hyper, width
-    )
-    premium_price = jax.lax.stop_gradient(limit_price(multipliers.premium, premium, hyper.max_premium))
+    samples = samples_of(zones, periods, credited, premium, hyper.money)
+    risk = hyper.objective.in_training(samples, own.auxiliary, width) / hyper.risk_scale
+    premium_price = AugmentedLagrangian.price(multipliers.premium, premium, hyper.max_premium)
     totals = Totals(portfolio(charged), portfolio(credited) if config.surrogate else 0.0, 0.0)
 
     # In a minimax, a zone with no weight may still hedge the rest. Were its premium cap weighted by that alone,
     # its multiplier would grow huge, and crush all cover once that zone became the worst.
-    limit_weight = multipliers.objective_weight + zones.share if config.minimax else multipliers.objective_weight
-    loss = (
-        multipliers.objective_weight @ risk
-        + limit_weight @ (premium_price * premium)
+    weight = multipliers.objective_weight
+    limit_weight = weight + zones.share if config.minimax else weight
+    value = hyper.risk_weight * (
+        weight @ risk
+        + limit_weight @ AugmentedLagrangian.term(multipliers.premium, premium, hyper.max_premium)
         + prices.budget * (zones.share @ premium)
         + jnp.sum(prices.period * totals.charged + prices.credit * totals.credited)
-        + hyper.pooling * (multipliers.objective_weight * zones.spread) @ jnp.sum(own.shape**2, axis=-1)
-    ) * hyper.risk_weight
+        + hyper.pooling * (weight * zones.spread) @ jnp.sum(own.contract**2, axis=-1)
+    )
     if config.l1:  # on the payout line's coefficients, since a steeper contract would make up for smaller weights
-        steepness = (
-            zones.spread
-            * jnp.exp(shared.shape[1] + own.shape[:, 1])
-            * mean(jnp.broadcast_to(zones.gain[..., None], index.shape))
-        )
+        slope = zones.spread * jnp.exp(shared.contract[1] + own.contract[:, 1])
+        gain = mean(jnp.broadcast_to(zones.gain[..., None], index.shape))
         weights = shared.predictor.weights
-        loss += (
-            hyper.l1 * (zones.importance @ steepness) * jnp.sum(2 * hinge(weights, L1_WIDTH) - weights - L1_WIDTH / 2)
-        )
-    if config.structure is not None:
+        norm = jnp.sum(2 * hinge(weights, L1_WIDTH) - weights - L1_WIDTH / 2)
+        value += hyper.l1 * (zones.importance @ (slope * gain)) * norm
+    if zones.sites is not None:
         target = zones.target_offset[..., None] + zones.target_gain[..., None] * zones.loss
         totals = totals._replace(squares=zones.fitting_weight @ mean((output - target) ** 2))
-    return loss + hyper.squares_weight * totals.squares, (Outcome(risk, expected, premium, premium_price), totals)
+    return value + hyper.squares_weight * totals.squares, (Outcome(risk, expected, premium, premium_price), totals)

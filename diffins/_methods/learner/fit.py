@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import jax
 import numpy as np
@@ -9,26 +10,26 @@ import numpy as np
 from ..._data.panel import Panel
 from ..._model.contracts import Contracts
 from ..._model.design import Design
-from ..._model.index import Index, given_index
+from ..._model.index import Index
+from ..._model.predictors.custom import Custom
+from ..._model.predictors.given import GivenPredictor
+from ..._model.problem import Problem
 from ..._model.projection import project
 from ..._model.score import score
-from ..._runtime.tracker import QUIET, Tracker
-from ..._settings import Problem
+from ..._runtime.tracker import QUIET, Tracker, TrainingStep
 from .block import L1_WIDTH, split_trigger
 from .loop import as_arrays, run, run_together
-from .setup import STARTS, Setup, set_up
+from .schedule import Schedule
+from .setup import Setup, set_up
 from .standardise import single
 from .state import State
 from .step import index_gradient
-
-_LEAST_SQUARES = {"steps": 200, "risk_weight": 0, "squares_weight": 1, "predictor_rate": 0.3, "decay": 0.003}
-_RESTART_CELLS = 10_000
 
 
 def _trained(index: Index, setup: Setup, state: State) -> Index:
     if setup.config.structure is None:
         return index
-    weights = jax.tree.map(lambda leaf: np.asarray(leaf, np.float64), state.shared.predictor)
+    weights = jax.tree.map(lambda leaf: np.asarray(leaf, np.float64), state.params.shared.predictor)
     if setup.config.l1:
         weights = jax.tree.map(lambda leaf: leaf * (np.abs(leaf) > L1_WIDTH), weights)
     return replace(index, module=setup.config.module(weights))
@@ -37,7 +38,8 @@ def _trained(index: Index, setup: Setup, state: State) -> Index:
 def fit_least_squares(panel: Panel, problem: Problem, index: Index, tracker: Tracker) -> Index:
     """Fit a predictor that has no closed form, by the same loop with the contracts switched off."""
     setup = set_up(panel, problem, index, joint=True)
-    return _trained(index, setup, _run(setup, problem, tracker, **_LEAST_SQUARES)[0])
+    only_squares = dict(Schedule.least_squares, risk_weight=0, squares_weight=1)
+    return _trained(index, setup, _run(setup, problem, tracker, **only_squares)[0])
 
 
 def fit_predictor(panel: Panel, problem: Problem, index: Index, tracker: Tracker) -> Index:
@@ -66,7 +68,7 @@ def fit_each(
     def attempt(number: int) -> list[Design]:
         setups: list[Setup] = []
         for problem, index in zip(problems, indexes, strict=True):
-            setup = set_up(panel, problem, index, joint, surrogate, STARTS[number])
+            setup = set_up(panel, problem, index, joint, surrogate, Schedule.starts[number])
             setups.append(_sharing_panel(setup, setups[0]) if setups else setup)
         own = tracker.within(f"restart {number}") if number else tracker
         if len(setups) == 1:
@@ -79,22 +81,15 @@ def fit_each(
         return min(designs, key=lambda d: score(panel, d.apply(panel.features, panel.site)[1], problem).objective)
 
     first = attempt(0)
-    again = [not surrogate and _worth_restarts(panel, *pair, joint) for pair in zip(problems, first, strict=True)]
-    rivals = zip(first, *(attempt(number) for number in range(1, len(STARTS)) if any(again)), strict=True)
+    again = [
+        not surrogate and Schedule.worth_restarts(panel, problem, joint, not design.contracts.slope.any())
+        for problem, design in zip(problems, first, strict=True)
+    ]
+    rivals = zip(first, *(attempt(number) for number in range(1, len(Schedule.starts)) if any(again)), strict=True)
     return [
         best(problem, designs) if wanted else designs[0]
         for problem, designs, wanted in zip(problems, rivals, again, strict=True)
     ]
-
-
-def _worth_restarts(panel: Panel, problem: Problem, design: Design, joint: bool) -> bool:
-    if problem.optimizer.steps != "auto":
-        return False
-    # Free contracts have local minima, which few zones do not average out. There, more starts cost little.
-    if problem.contract.pooling == 0 and not joint and panel.loss.size <= _RESTART_CELLS:
-        return True
-    # No cover is itself a local minimum, and the objectives other than mean CVaR can fall into it.
-    return not problem.objective._is_mean_cvar and not design.contracts.slope.any()
 
 
 def _sharing_panel(setup: Setup, first: Setup) -> Setup:
@@ -106,27 +101,47 @@ def _sharing_panel(setup: Setup, first: Setup) -> Setup:
 
 def _run(setup: Setup, problem: Problem, tracker: Tracker, /, **hyper: float) -> tuple[State, np.ndarray]:
     inputs = setup.inputs._replace(hyper=setup.inputs.hyper._replace(**single(hyper)))
-    return run(setup.config, inputs, setup.state, tracker, problem.compute.stream)
+
+    def observe(state: State, history: np.ndarray) -> None:
+        history = setup.in_own_units(history)
+        if tracker.on_curves:
+            tracker.on_curves(tracker.label, history)
+        if tracker.callback:
+            objective, premium = history[-1, :2].tolist()
+            parameters = _for_callback(setup, problem, jax.device_get(state))
+            tracker.callback(TrainingStep(tracker.label, len(history), objective, premium, parameters))
+
+    return run(setup.config, inputs, setup.state, tracker, problem.compute.stream, observe)
+
+
+def _for_callback(setup: Setup, problem: Problem, state: State) -> dict[str, Any]:
+    module = setup.config.module(state.params.shared.predictor) if setup.config.structure else None
+    contracts = _contracts(setup, problem, state)
+    terms = {name: getattr(contracts, name) for name in ("slope", "intercept", "cap", "trigger")}
+    return {"predictor": module.module if isinstance(module, Custom) else module} | terms
+
+
+def _contracts(setup: Setup, problem: Problem, state: State) -> Contracts:
+    zones, common = len(setup.scales.spread), state.params.shared.contract
+    terms, base = (common + state.params.zones.contract).reshape(-1, len(common))[:zones], np.zeros(zones)
+    if setup.config.flat_sums:
+        terms[:, 0], base = split_trigger(terms[:, 0], setup.inputs.zones.lowest.ravel()[:zones])
+    return setup.scales.contracts(terms, base, problem.contract.cap)
 
 
 def fit_on_predictions(panel: Panel, problem: Problem, predicted: np.ndarray, tracker: Tracker) -> Contracts:
     """Contracts for predictions that no one index made, such as those of several folds."""
     panel = replace(panel, features=predicted[..., None])
-    return fit_contracts(panel, problem, given_index(panel), tracker, joint=False).contracts
+    return fit_contracts(panel, problem, GivenPredictor().fit(panel, 0).index, tracker, joint=False).contracts
 
 
 def _design(panel: Panel, problem: Problem, index: Index, setup: Setup, end: tuple[State, np.ndarray]) -> Design:
     state, history = end
-    index, zones = _trained(index, setup, state), len(panel.zones)
-    shape, base = (state.shared.shape + state.own.shape).reshape(-1, len(state.shared.shape))[:zones], np.zeros(zones)
-    if setup.config.flat_sums:
-        shape[:, 0], base = split_trigger(shape[:, 0], setup.inputs.zones.lowest.ravel()[:zones])
-    contracts = setup.scales.contracts(shape, base, problem.contract.cap)
-    contracts = project(panel, problem, contracts, index.predict(panel.features, panel.site), setup.config.surrogate)
-    history = history * np.array(
-        [1 if problem.objective.name == "shortfall" else setup.scales.money, setup.scales.money, 1], np.float32
-    )
-    return Design(index, contracts, panel.zone_of_site, {"steps": len(history)}, as_arrays(state, history))
+    index = _trained(index, setup, state)
+    predicted = index.predict(panel.features, panel.site)
+    contracts = project(panel, problem, _contracts(setup, problem, state), predicted, setup.config.surrogate)
+    stopped_at = as_arrays(state, setup.in_own_units(history))
+    return Design(index, contracts, panel.zone_of_site, {"steps": len(history)}, stopped_at)
 
 
 def smoothed_gradient(panel: Panel, problem: Problem, index: Index, smoothing: float) -> np.ndarray:

@@ -1,6 +1,6 @@
 """The training loop: jitted scans of steps, with progress and checkpoints between them."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
@@ -11,16 +11,15 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import PartitionSpec
 
 from ..._common.errors import SolveError
 from ..._runtime.devices import from_first_host
 from ..._runtime.tracker import Arrays, Tracker
-from .placement import INPUT_LAYOUT, fetch, mesh_of, place, state_layout, streamed
+from .placement import fetch, kept_in_place, place, streamed
 from .state import Array, Inputs, State, StaticConfig
 from .step import train_step
 
-CHUNK = 20
+CHUNK = 20  # steps between visits to the host
 _BLOWN_UP = 20.0  # in loss spreads: no sane step leaves the objective this far above where it began
 
 
@@ -38,17 +37,15 @@ def _scan(config: StaticConfig, inputs: Inputs, state: State, live: Array) -> tu
 
 @partial(jax.jit, static_argnums=0)
 def run_chunk(config: StaticConfig, inputs: Inputs, state: State, live: Array) -> tuple[State, Array]:
-    if len(config.devices) == 1:
-        return _scan(config, inputs, state, live)
-    layout, whole = state_layout(state), PartitionSpec()
-    specs: dict[str, Any] = {"in_specs": (INPUT_LAYOUT, layout, whole), "out_specs": (layout, whole)}
-    return jax.shard_map(partial(_scan, config), mesh=mesh_of(config), check_vma=False, **specs)(inputs, state, live)
+    return kept_in_place(config, *_scan(config, inputs, state, live))
 
 
-@partial(jax.jit, static_argnums=0)
-def _run_chunks(config: StaticConfig, common: Inputs, own: Inputs, states: State, live: Array) -> tuple[State, Array]:
-    def one(own: Inputs, state: State) -> tuple[State, Array]:
-        return _scan(config, eqx.combine(own, common), state, live)
+@partial(jax.jit, static_argnums=(0, 1))
+def _run_chunks(config: StaticConfig, tree: Any, common: list, own: list, states: State, live: Array) -> Any:
+    """Each leaf of the inputs is either in `common`, or in `own` with a row for each setting."""
+
+    def one(own: list, state: State) -> tuple[State, Array]:
+        return _scan(config, jax.tree.unflatten(tree, eqx.combine(own, common)), state, live)
 
     return jax.vmap(one)(own, states)
 
@@ -73,25 +70,32 @@ def _restored(state: State, tracker: Tracker) -> tuple[State, np.ndarray]:
 
 
 def run(
-    config: StaticConfig, inputs: Inputs, state: State, tracker: Tracker, stream: bool = False
+    config: StaticConfig,
+    inputs: Inputs,
+    state: State,
+    tracker: Tracker,
+    stream: bool = False,
+    observe: Callable[[State, np.ndarray], None] | None = None,
 ) -> tuple[State, np.ndarray]:
     """Train to the last step. The history has each step's objective, mean premium and squared error."""
     steps, rate = int(inputs.hyper.steps), float(inputs.hyper.learning_rate)
-    with (
-        jax.enable_x64(False),
-        streamed(config, inputs) if stream else nullcontext((config, inputs)) as (config, inputs),
-    ):
+    stride = 1 if tracker.callback else CHUNK
+    on_host = streamed(config, inputs) if stream else nullcontext((config, inputs))
+    with jax.enable_x64(False), on_host as (config, inputs):
         state, history = _restored(state, tracker)
         inputs, state = place(config, inputs, state)
         while len(history) < steps:
-            state, lines = run_chunk(config, inputs, state, len(history) + np.arange(CHUNK) < steps)
-            history = np.concatenate([history, lines])[:steps]
+            taken = min(stride, steps - len(history))
+            state, lines = run_chunk(config, inputs, state, np.arange(CHUNK) < taken)
+            history = np.concatenate([history, np.asarray(lines)[:taken]])
             if not np.isfinite(history).all():
                 break
             tracker.progress(len(history), steps)
             whole = state if jax.process_count() == 1 else fetch(state)
             if tracker.store:
                 tracker.store.save(tracker.label, partial(as_arrays, whole, history), len(history) == steps)
+            if observe:
+                observe(whole, history)
         return _checked(fetch(state), history, rate)
 
 
@@ -99,8 +103,9 @@ def run_together(
     config: StaticConfig, inputs: Sequence[Inputs], states: Sequence[State], tracker: Tracker
 ) -> list[tuple[State, np.ndarray]]:
     """Train several settings in one vmapped program. An array that all share as one object is held only once."""
-    shared = jax.tree.map(lambda first, *rest: np.ndim(first) > 3 and all(x is first for x in rest), *inputs)
-    common, own = eqx.filter(inputs[0], shared), [eqx.filter(each, shared, inverse=True) for each in inputs]
+    tree, leaves = jax.tree.structure(inputs[0]), [jax.tree.leaves(each) for each in inputs]
+    shared = jax.tree.map(lambda first, *rest: np.ndim(first) > 3 and all(x is first for x in rest), *leaves)
+    common, own = eqx.filter(leaves[0], shared), [eqx.filter(each, shared, inverse=True) for each in leaves]
     steps, lines = int(inputs[0].hyper.steps), []
     config = replace(config, devices=config.devices[:1])
     with jax.enable_x64(False):
@@ -109,7 +114,7 @@ def run_together(
             (common, *stacked), jax.local_devices(backend=config.devices[0].platform)[0]
         )
         for done in range(0, steps, CHUNK):
-            state, chunk = _run_chunks(config, common, batch, state, done + np.arange(CHUNK) < steps)
+            state, chunk = _run_chunks(config, tree, common, batch, state, done + np.arange(CHUNK) < steps)
             lines.append(np.asarray(chunk))
             tracker.progress(min(done + CHUNK, steps), steps)
     state, histories = jax.device_get(state), np.concatenate(lines, axis=1)[:, :steps]
@@ -120,10 +125,10 @@ def run_together(
 
 
 def _checked(state: State, history: np.ndarray, learning_rate: float) -> tuple[State, np.ndarray]:
-    finite = all(np.isfinite(leaf).all() for leaf in jax.tree.leaves((history, state.shared, state.own)))
+    finite = all(np.isfinite(leaf).all() for leaf in jax.tree.leaves((history, state.params)))
     if not finite or (history[-1] - history[0] > _BLOWN_UP).any():
         raise SolveError(
             f"Training diverged by step {len(history)}, so no contract was written. Lower optimizer.learning_rate "
-            f"(now {learning_rate:g}); with a predictor of your own, check that it stays finite."
+            f"(now {learning_rate:g}). With code of your own, check that it stays finite."
         )
     return state, history

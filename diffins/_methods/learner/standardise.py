@@ -10,9 +10,9 @@ from ..._data.panel import Panel
 from ..._model.frequency import trigger_range
 from ..._model.index import Index
 from ..._model.index.preprocessing import fitting_weight
-from ..._model.scales import LEAST_SPREAD, Scales
+from ..._model.problem import Problem
+from ..._model.scales import Scales
 from ..._runtime.devices import devices
-from ..._settings import Problem
 from .state import Periods, Zones
 
 _CELLS_IN_A_BLOCK = 275_000  # on a CPU, so that a block's temporaries stay in the cache
@@ -20,7 +20,13 @@ _ACCELERATOR_CELLS = 2**25
 
 
 def single(tree: Any) -> Any:
-    return jax.tree.map(lambda x: x if np.asarray(x).dtype == bool else np.asarray(x, np.float32), tree)
+    """Numbers as float32. Flags and arrays of whole numbers, such as zones' numbers, stay what they are."""
+
+    def converted(leaf: Any) -> Any:
+        is_exact = isinstance(leaf, np.ndarray) and leaf.dtype.kind in "bi"
+        return leaf if is_exact else np.asarray(leaf, np.float32)
+
+    return jax.tree.map(converted, tree)
 
 
 def standardise(
@@ -29,21 +35,22 @@ def standardise(
     """The loop's view of the panel. `trained` is the index whose predictor is to be trained, if any."""
     index, counted = scales.index(predicted), panel.weight > 0
     blank = np.zeros(panel.site.shape)
-    inputs, context, level, gain = index, blank[..., None][..., :0], blank, blank
+    inputs, sites, level, gain = index, None, blank, blank
     if trained:
-        inputs = trained.all_inputs(panel.features, panel.site, counted)
-        context, level, gain = (values[panel.site] for values in (trained.context, trained.level, trained.gain))
+        inputs = trained.transform.of_panel(panel.features, panel.site, counted)
+        sites = trained.observations(None, panel.site.astype(np.int32))
+        level, gain = trained.level[panel.site], trained.gain[panel.site]
     lowest = np.where(panel.known, index.min(axis=(1, 2), where=counted, initial=np.inf), 0.0)
     highest = np.where(panel.known, index.max(axis=(1, 2), where=counted, initial=-np.inf), 0.0)
     if problem.contract.limits_frequency:
         allowed = trigger_range(panel, predicted, problem.contract)
         lowest, highest = ((trigger - scales.centre) / scales.stretch for trigger in allowed)
-    amount = panel.exposure if problem.objective.across == "max_amount" else np.ones(len(index))
+    amount = problem.objective.zone_amounts(panel.exposure)
     zones = Zones(
         loss=panel.loss / scales.money,
         inputs=inputs,
         observed=None if counted[..., panel.period_weight > 0].all() else counted,
-        context=context,
+        sites=sites,
         offset=(level - scales.centre[:, None]) / scales.stretch[:, None],
         gain=gain / scales.stretch[:, None],
         target_offset=ratio(-level, gain),
@@ -55,7 +62,7 @@ def standardise(
         importance=np.maximum(panel.exposure_share, 1e-6 / len(index)) * panel.known,
         amount=amount / (np.max(amount * scales.spread) if problem.objective.across == "max_amount" else 1.0),
         fitting_weight=fitting_weight(panel).sum(axis=(1, 2)) if trained else blank[:, 0],
-        samples=counted.sum(axis=(1, 2)),
+        samples=1.0 * counted.sum(axis=(1, 2)),
         lowest=lowest,
         highest=highest,
     )
@@ -74,17 +81,18 @@ def block_layout(zones: Zones, problem: Problem) -> tuple[int, int]:
     return blocks, -(-len(zones.loss) // blocks)
 
 
-def in_blocks(tree: Any, layout: tuple[int, int]) -> Any:
-    """Split the zone axis, padding with zeros."""
+def in_blocks(tree: Any, layout: tuple[int, int], fill: Any = "constant") -> Any:
+    """Split the zone axis. `fill` is how `np.pad` makes up the last block: by default, with zeros."""
 
     def split(values: np.ndarray) -> np.ndarray:
         if padding := layout[0] * layout[1] - len(values):
-            values = np.concatenate([values, np.zeros((padding, *values.shape[1:]), values.dtype)])
+            values = np.pad(values, [(0, padding)] + [(0, 0)] * (values.ndim - 1), fill)
         return values.reshape(*layout, *values.shape[1:])
 
     return jax.tree.map(split, tree)
 
 
 def zones_in_blocks(zones: Zones, layout: tuple[int, int]) -> Zones:
-    blocked = in_blocks(zones, layout)
-    return blocked._replace(spread=np.maximum(blocked.spread, np.float32(LEAST_SPREAD)))
+    """Padding has no weight. It repeats the last zone wherever a zero could make a gradient NaN."""
+    spread, sites = in_blocks((zones.spread, zones.sites), layout, "edge")
+    return in_blocks(zones._replace(sites=None), layout)._replace(spread=spread, sites=sites)

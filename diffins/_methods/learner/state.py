@@ -10,7 +10,10 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 
-AXIS = "zones"
+from ..._model.index import Observation
+from ..._model.objectives import AbstractObjective
+from ..._model.pricing import AbstractPricing
+
 Array = Any  # NumPy's on the way in and out, JAX's inside the loop
 
 
@@ -20,7 +23,7 @@ class Zones(NamedTuple):
     loss: Array  # (zones, units, periods)
     inputs: Array  # the index itself, or (zones, units, periods, inputs) where a predictor is being trained
     observed: Array | None  # None where no zone has a gap
-    context: Array  # (zones, units, terms)
+    sites: Observation | None  # (zones, units, ...): what else the predictor sees
     offset: Array  # (zones, units): index = offset + gain · the predictor's output
     gain: Array
     target_offset: Array  # (zones, units): the output that would predict a loss exactly, likewise
@@ -45,49 +48,39 @@ class Periods(NamedTuple):
 class Hyperparameters(NamedTuple):
     """The continuous settings. They are traced, so changing one never recompiles."""
 
+    objective: AbstractObjective
+    pricing: AbstractPricing
+    money: Array  # the unit of standardised losses
+    risk_scale: Array  # see `AbstractObjective.scale`
     steps: Array
     learning_rate: Array
     predictor_rate: Array  # as a share of the learning rate
     first_smoothing: Array
     last_smoothing: Array
-    tail: Array
-    risk_aversion: Array
-    wealth: Array
-    line: Array  # the net loss that counts as a shortfall
     cap: Array
     max_premium: Array
     budget: Array  # as a premium rate
-    markup: Array
-    cost_of_capital: Array
     uncertainty: Array  # the loading on a payout's standard deviation
-    capital_tail: Array  # widened where reinsurance is on offer, so that each step prices the best layer
     pooling: Array
     risk_weight: Array  # 0 while a predictor is fitted by least squares alone
     squares_weight: Array
     l1: Array
-    decay: Array  # pulls the predictor toward its anchor
+    weight_decay: Array  # toward the predictor's starting weights
 
 
 @dataclass(frozen=True)
 class StaticConfig:
     """The choices that change the compiled program."""
 
-    objective: str
     minimax: bool
     surrogate: bool  # the LP's convex stand-in for the payout
     l1: bool
     uncertainty: bool
     flat_sums: bool  # whether a zone may be paid in every period, which with gaps can even out the portfolio
     structure: Any  # the predictor without its weights, flattened so that it hashes; None for a fixed index
+    optimiser: Any  # an `Optimiser`
     devices: tuple[Any, ...]
     streamed: Any = None  # the shapes of a block's arrays, where they come from the host
-
-    def total(self, values: Any) -> Any:
-        """Sums over one device's zones become sums over all."""
-        return jax.lax.psum(values, AXIS) if len(self.devices) > 1 else values
-
-    def largest(self, values: Array) -> Array:
-        return jax.lax.pmax(values.max(), AXIS) if len(self.devices) > 1 else values.max()
 
     def module(self, weights: Any) -> Any:
         leaves, tree = self.structure
@@ -98,29 +91,34 @@ class Inputs(NamedTuple):
     zones: Zones
     periods: Periods
     hyper: Hyperparameters
-    anchor: Any
+    anchor: Any  # the predictor's starting weights
 
 
 class SharedParameters(NamedTuple):
     predictor: Any
-    shape: Array  # the common contract: trigger, log slopes, log lengths of all pieces but the last
+    contract: Array  # the common one: trigger, log slopes, log lengths of all pieces but the last
 
 
 class ZoneParameters(NamedTuple):
-    shape: Array  # the zone's departure from the common contract
-    threshold: Array  # the risk measure's own variable, over the zone's spread
+    contract: Array  # the zone's departure from the common contract
+    auxiliary: Array  # the risk measure's own variable, such as CVaR's threshold
+
+
+class Parameters(NamedTuple):
+    shared: SharedParameters
+    zones: ZoneParameters
 
 
 class ZoneMultipliers(NamedTuple):
-    objective_weight: Array  # the zone's weight in the objective
+    objective_weight: Array
     log_weight: Array  # a minimax's memory of which zones have been worst
-    premium: Array  # the premium cap's multiplier
+    premium: Array  # of the premium cap
 
 
 class DualPrices(NamedTuple):
     """All that couples the zones. A step uses the last step's prices, so each zone is read just once."""
 
-    charge: Array  # what capital adds to every premium
+    charge: Array  # what capital adds to the premium
     period: Array  # the marginal cost of a portfolio payout in each period
     credit: Array  # the marginal worth of the surrogate's credited payout
     budget: Array
@@ -129,9 +127,7 @@ class DualPrices(NamedTuple):
 
 class State(NamedTuple):
     step: Array
-    shared: SharedParameters
-    own: ZoneParameters
-    shared_moments: Any
-    own_moments: Any
+    params: Parameters
+    opt_state: Any
     multipliers: ZoneMultipliers
     prices: DualPrices

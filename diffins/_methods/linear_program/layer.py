@@ -16,8 +16,9 @@ from jax.typing import ArrayLike
 from ..._common.errors import InputError, SolveError
 from ..._data.panel import Panel
 from ..._model.contracts import Contracts
+from ..._model.problem import Problem
 from ..._model.scales import Scales
-from ..._settings import Problem
+from ..settings import Settings
 from .program import TIGHT, Program
 
 _MOST_CELLS = 10_000  # building the layer takes about a gigabyte at this size
@@ -33,31 +34,8 @@ class LPResult(NamedTuple):
     intercept: jax.Array
 
 
-class LPLayer:
-    """The exact LP for fixed losses, as a differentiable function of the predicted losses.
-
-    `losses` has shape (zones, periods); `exposure`, `weights` and `observed` are as in `measures.capital`, and
-    `settings` takes `objective`, `pricing` and `contract` as `diffins.train` does. `jax.grad` and `jax.vjp` work
-    through a call; `jit`, `vmap` and `jvp` do not. The solve is in float64 whatever JAX's setting.
-    """
-
-    def __init__(
-        self,
-        losses: ArrayLike,
-        exposure: ArrayLike | None = None,
-        weights: ArrayLike | None = None,
-        observed: ArrayLike | None = None,
-        **settings: Any,
-    ) -> None:
-        self._build(Panel.of_arrays(losses, exposure, weights, observed), Problem(**settings))
-
-    @classmethod
-    def _of(cls, panel: Panel, problem: Problem) -> "LPLayer":
-        layer = cls.__new__(cls)
-        layer._build(panel, problem)
-        return layer
-
-    def _build(self, panel: Panel, problem: Problem) -> None:
+class PanelLayer:
+    def __init__(self, panel: Panel, problem: Problem) -> None:
         if (cells := np.count_nonzero(panel.weight)) > _MOST_CELLS:
             raise InputError(f"The layer takes at most {_MOST_CELLS:,} observations, not {cells:,}. Sample the zones.")
         self._program = program = Program(panel, problem, None)
@@ -78,13 +56,13 @@ class LPLayer:
         pricing, shape = self._program.problem.pricing, self._program.panel.loss.shape
         if max_premium is not None and pricing.max_premium is None:
             raise InputError("This layer was built without a premium cap. Build it with pricing.max_premium set.")
-        if cost_of_capital is not None and pricing.name != "capital":
+        if cost_of_capital is not None and "cost_of_capital" not in pricing.known_keys():
             raise InputError("This layer prices by a loading. Build it with pricing='capital'.")
         if jnp.shape(predicted_loss) not in (shape, (shape[0], shape[1] * shape[2])):
             raise InputError(f"predicted_loss has shape {jnp.shape(predicted_loss)}. Give it as (zones, periods).")
         given = (
             predicted_loss,
-            pricing.capital_cost if cost_of_capital is None else cost_of_capital,
+            self._program.terms.cost_of_capital if cost_of_capital is None else cost_of_capital,
             pricing.max_premium or 0.0 if max_premium is None else max_premium,
         )
         solved = jax.custom_vjp(lambda *values: self._forward(*values)[0])
@@ -124,6 +102,25 @@ class LPLayer:
             return tuple(jnp.asarray(part, value.dtype) for part, value in zip(parts, given, strict=True))
 
         return LPResult(*(jnp.asarray(np.asarray(part), dtype) for part in result)), jax.tree_util.Partial(backward)
+
+
+class LPLayer(PanelLayer):
+    """The exact LP for fixed losses, as a differentiable function of the predicted losses.
+
+    `losses` has shape (zones, periods); `exposure`, `weights` and `observed` are as in `measures.capital`, and
+    `settings` takes `objective`, `pricing` and `contract` as `diffins.train` does. `jax.grad` and `jax.vjp` work
+    through a call; `jit`, `vmap` and `jvp` do not. The solve is in float64 whatever JAX's setting.
+    """
+
+    def __init__(
+        self,
+        losses: ArrayLike,
+        exposure: ArrayLike | None = None,
+        weights: ArrayLike | None = None,
+        observed: ArrayLike | None = None,
+        **settings: Any,
+    ) -> None:
+        super().__init__(Panel.of_arrays(losses, exposure, weights, observed), Settings(**settings))
 
 
 def _refuse_tracers(values: tuple) -> None:

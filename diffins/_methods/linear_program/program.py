@@ -16,9 +16,10 @@ from scipy import sparse
 from ..._common.errors import InputError, SolveError
 from ..._data.panel import Panel
 from ..._model.contracts import Contracts
+from ..._model.problem import Problem
 from ..._model.scales import Scales
 from ..._model.score import score_contracts
-from ..._settings import Problem
+from .scope import beyond_the_lp
 
 TIGHT = {"tol_gap_abs": 1e-12, "tol_gap_rel": 1e-12, "tol_feas": 1e-12}
 _RESIDUAL = 1e-5  # in loss spreads
@@ -37,7 +38,10 @@ class Program:
     """The LP of one panel. With `parametric`, predictions, premium cap and cost of capital are parameters."""
 
     def __init__(self, panel: Panel, problem: Problem, predicted: np.ndarray | None) -> None:
-        _refuse_unsupported(panel, problem)
+        if clashes := beyond_the_lp(problem):
+            raise InputError(f"The LP cannot express {', '.join(clashes)}. Leave that out, or use method=joint.")
+        assert problem.pricing.linear_terms is not None
+        self.terms = problem.pricing.linear_terms
         self.panel, self.problem, self.cells = panel, problem, np.nonzero(panel.weight > 0)
         self.scales = Scales.of(panel, panel.loss if predicted is None else predicted, pooled=False)
         (zone, _, period), money, pricing = self.cells, self.scales.money, problem.pricing
@@ -45,7 +49,11 @@ class Program:
         terms: tuple[Any, Any, Any] = (
             (cp.Parameter(size), cp.Parameter(), cp.Parameter(nonneg=True))
             if predicted is None
-            else (self.scales.index(predicted)[self.cells], (pricing.max_premium or 0) / money, pricing.capital_cost)
+            else (
+                self.scales.index(predicted)[self.cells],
+                (pricing.max_premium or 0) / money,
+                self.terms.cost_of_capital,
+            )
         )
         self.index, self.max_premium, self.cost_of_capital = terms
         self.slope, self.intercept = cp.Variable(zones, nonneg=True), cp.Variable(zones)
@@ -61,7 +69,7 @@ class Program:
         line = cp.multiply(self.index, self.slope[zone]) + self.intercept[zone]
         risk = premium + threshold + zone_mean @ excess / problem.objective.tail
         self.charging, self.crediting = charged >= line, credited <= line
-        self.pricing = premium >= pricing.markup * (zone_mean @ charged) + self.cost_of_capital * self.capital
+        self.pricing = premium >= self.terms.markup * (zone_mean @ charged) + self.cost_of_capital * self.capital
         self.constraints = [
             self.charging,
             self.crediting,
@@ -78,10 +86,9 @@ class Program:
         if pricing.budget is not None:
             self.limits["budget"] = panel.exposure_share @ premium <= pricing.budget / panel.exposure.sum() / money
         self.mean_risk = panel.exposure_share @ risk
-        across, known = problem.objective.across, np.flatnonzero(panel.known)
-        amount = panel.exposure if across == "max_amount" else np.ones(zones)
+        known, amount = np.flatnonzero(panel.known), problem.objective.zone_amounts(panel.exposure)
         self.worth = money * amount.max()  # of one unit of `optimum`
-        combined = self.mean_risk if across == "mean" else cp.multiply(amount / amount.max(), risk)[known]
+        combined = cp.multiply(amount / amount.max(), risk)[known] if problem.objective.is_minimax else self.mean_risk
         self.constraints += [*self.limits.values(), combined <= self.optimum]
         if len(unknown := np.flatnonzero(~panel.known)):
             self.constraints.append(threshold[unknown] == 0)
@@ -121,10 +128,10 @@ class Program:
 
 
 def solve(
-    panel: Panel, problem: Problem, predicted: np.ndarray, tight: bool = False, break_ties: bool = True
+    panel: Panel, problem: Problem, predicted: np.ndarray, solver: str = "clarabel", tight: bool = False
 ) -> Solution:
     program = Program(panel, problem, predicted)
-    _run(cp.Problem(cp.Minimize(program.optimum), program.constraints), problem.method.solver, tight)
+    _run(cp.Problem(cp.Minimize(program.optimum), program.constraints), solver, tight)
     scales, worth, least = program.scales, program.worth, float(np.asarray(program.optimum.value))
 
     gradient = np.zeros(panel.loss.shape)
@@ -135,12 +142,12 @@ def solve(
     sensitivities = {
         key: float(-worth * np.sum(limit.dual_value) / per_unit[key]) for key, limit in program.limits.items()
     }
-    if problem.pricing.name == "capital":
+    if "cost_of_capital" in problem.pricing.known_keys():
         sensitivities["cost_of_capital"] = float(worth * program.pricing.dual_value.sum() * program.capital.value)
 
-    if break_ties and problem.objective.across != "mean":
+    if problem.objective.is_minimax:
         among_the_best = [*program.constraints, program.optimum <= least + _TIE]
-        _run(cp.Problem(cp.Minimize(program.mean_risk), among_the_best), problem.method.solver, tight)
+        _run(cp.Problem(cp.Minimize(program.mean_risk), among_the_best), solver, tight)
     contracts = program.contracts(predicted)
     program.check(contracts, predicted, least * worth, problem)
     return Solution(least * worth, contracts, gradient, sensitivities)
@@ -157,14 +164,3 @@ def _run(lp: cp.Problem, solver: str, tight: bool) -> None:
         status = "a numerical failure"
     if status not in cp.settings.SOLUTION_PRESENT:
         raise SolveError(f"The LP solver {solver} ended with: {status}. Try the other method.solver, or method=joint.")
-
-
-def _refuse_unsupported(panel: Panel, problem: Problem) -> None:
-    cells, most = np.count_nonzero(panel.weight), problem.method.max_cells
-    if cells > most:
-        raise InputError(
-            f"The LP would have {cells:,} observations, and its limit is method.max_cells={most}. Raise that and "
-            "expect a long wait, take fewer zones, or use method=joint."
-        )
-    if clashes := problem._beyond_the_lp:
-        raise InputError(f"The LP cannot express {', '.join(clashes)}. Leave that out, or use method=joint.")

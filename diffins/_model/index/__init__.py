@@ -1,20 +1,6 @@
-"""From features to a predicted loss."""
+"""An index: a predictor's module with all its preprocessing, and the regressions that fit one."""
 
-from .index import Index
-from .least_squares import Fit, given_index, initial_index, least_squares
-from .modules import Bag, Custom, Linear, Regional, skeleton
-from .zone_regression import zone_regressions
+from .anomalies import Anomalies, BentAnomalies
+from .index import Bag, Index, Observation, PredictorModule
 
-__all__ = [
-    "Bag",
-    "Custom",
-    "Fit",
-    "Index",
-    "Linear",
-    "Regional",
-    "given_index",
-    "initial_index",
-    "least_squares",
-    "skeleton",
-    "zone_regressions",
-]
+__all__ = ["Anomalies", "Bag", "BentAnomalies", "Index", "Observation", "PredictorModule"]

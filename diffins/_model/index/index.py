@@ -1,11 +1,15 @@
-"""A predictor together with all its preprocessing."""
+"""From features to a predicted loss."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
+import equinox as eqx
+import jax
 import numpy as np
 
+from ..._runtime.exact import in_float64
+
+Array = Any  # NumPy's or JAX's
 _CELLS_AT_A_TIME = 20_000
 
 
@@ -15,61 +19,83 @@ def batches(rows: int, periods: int) -> Iterator[slice]:
     return (slice(start, start + size) for start in range(0, rows, size))
 
 
-def _nothing() -> np.ndarray:
-    return np.zeros((0, 0))
+class Observation(NamedTuple):
+    """What a predictor sees of one zone in one period. Read its fields by name, as more may be added."""
+
+    features: Array  # (features,): departures from the zone's normal, scaled to be of order 1
+    zone: Array  # its number, from 0
+    coordinates: Array | None  # latitude and longitude in degrees, where the table has them
+    context: dict[str, Array]  # what a built-in predictor has worked out for this zone beforehand
+    series: Array | None = None  # the season's weather through time, where it is dated
 
 
-@dataclass(frozen=True)
-class Index:
-    """`predicted loss = level + gain · module(inputs, context)`, site by site.
+class PredictorModule(eqx.Module):
+    """The base of every predictor's trainable part. Its float arrays are its parameters."""
 
-    The inputs are the anomalies `(features − centre) @ projection`, and then any bends: rounded absolute values,
-    through which a linear module can charge for too much and too little alike.
-    """
+    def __call__(self, observation: Observation) -> Array:
+        """One number: how far the loss will be above the zone's mean, in its standard deviations."""
+        raise NotImplementedError
 
-    centre: np.ndarray  # (sites, features)
-    projection: np.ndarray  # (features, anomalies)
-    context: np.ndarray  # (sites, terms)
-    level: np.ndarray  # (sites,)
-    gain: np.ndarray  # (sites,)
-    module: Any
-    climate: np.ndarray = field(default_factory=_nothing)  # (sites, anomalies): its normal, against that of all sites
-    axes: np.ndarray = field(default_factory=_nothing)  # (anomalies, patterns): the main patterns of weather
-    axis_weight: np.ndarray = field(default_factory=_nothing)  # (patterns,)
-    bend_mean: np.ndarray = field(default_factory=_nothing)  # (sites, anomalies + patterns)
+
+class Bag(PredictorModule):
+    """The mean of predictors trained from different seeds."""
+
+    members: list[PredictorModule]
+
+    def __call__(self, observation: Observation) -> Array:
+        return sum(member(observation) for member in self.members) / len(self.members)
+
+
+def over_rows(module: PredictorModule, rows: Observation) -> Array:
+    """The (rows, periods) outputs, for features of shape (rows, periods, features) and the rest for each row."""
+    over_periods = jax.vmap(module, [Observation(0, None, None, None, 0)])  # type: ignore[arg-type]
+    return jax.vmap(over_periods)(rows)
+
+
+_compiled_over_rows = eqx.filter_jit(over_rows)
+
+
+class Transform(eqx.Module):
+    """What turns a site's features into a module's inputs."""
 
     @property
     def size(self) -> int:
-        return self.projection.shape[1] + self.bend_mean.shape[1]
+        raise NotImplementedError
 
-    def inputs(self, features: np.ndarray, site: np.ndarray) -> np.ndarray:
-        anomalies = (features - self.centre[site][..., None, :]) @ self.projection
-        if not self.bend_mean.size:
-            return anomalies
-        size = anomalies.shape[-1]
-        inputs = np.concatenate(
-            [anomalies, anomalies + self.climate[site][..., None, :], anomalies @ self.axes], axis=-1
-        )
-        bends = inputs[..., size:]
-        bends[:] = (
-            np.sqrt(bends * bends + 0.5) * np.r_[np.ones(size), self.axis_weight] - self.bend_mean[site][..., None, :]
-        )
-        return inputs
+    def __call__(self, features: np.ndarray, site: np.ndarray) -> np.ndarray:
+        """Inputs for (..., periods, features) weather at (...) sites."""
+        raise NotImplementedError
 
-    def all_inputs(self, features: np.ndarray, site: np.ndarray, counted: np.ndarray) -> np.ndarray:
+    def of_panel(self, features: np.ndarray, site: np.ndarray, counted: np.ndarray) -> np.ndarray:
         """A whole panel's inputs, in float32 and with zeros at the gaps."""
         inputs = np.empty((*counted.shape, self.size), np.float32)
         for batch in batches(len(counted), counted[0].size):
-            np.multiply(self.inputs(features[batch], site[batch]), counted[batch, ..., None], out=inputs[batch])
+            np.multiply(self(features[batch], site[batch]), counted[batch, ..., None], out=inputs[batch])
         return inputs
 
-    def raw(self, features: np.ndarray, site: np.ndarray) -> np.ndarray:
+
+class Index(eqx.Module):
+    """`predicted loss = level + gain · module(transform(features), context)`, site by site."""
+
+    transform: Any  # a `Transform`
+    module: Any  # a `PredictorModule`
+    level: np.ndarray  # (sites,): the mean loss
+    gain: np.ndarray  # (sites,): the loss for one unit of the module's output
+    context: dict[str, np.ndarray]  # arrays with sites first, which training leaves as they are
+    coordinates: np.ndarray | None  # (sites, 2)
+
+    def observations(self, inputs: Array, site: np.ndarray) -> Observation:
+        coordinates, context = jax.tree.map(lambda values: values[site], (self.coordinates, self.context))
+        return Observation(inputs, site, coordinates, context)
+
+    def output(self, features: np.ndarray, site: np.ndarray) -> np.ndarray:
         """The module's output for (..., periods, features) weather at (...) sites."""
         rows, sites = features.reshape(-1, *features.shape[-2:]), site.ravel()
         output = np.empty(rows.shape[:2])
         for batch in batches(len(rows), rows.shape[1]):
-            output[batch] = self.module(self.inputs(rows[batch], sites[batch]), self.context[sites[batch]])
+            observations = self.observations(self.transform(rows[batch], sites[batch]), sites[batch])
+            output[batch] = in_float64(_compiled_over_rows, self.module, observations)
         return output.reshape(features.shape[:-1])
 
     def predict(self, features: np.ndarray, site: np.ndarray) -> np.ndarray:
-        return self.level[site][..., None] + self.gain[site][..., None] * self.raw(features, site)
+        return self.level[site][..., None] + self.gain[site][..., None] * self.output(features, site)

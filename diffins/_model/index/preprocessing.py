@@ -1,15 +1,15 @@
 """Centring, scaling, principal components and bends, all from the panel's own periods."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from ..._common.arithmetic import ratio
 from ..._data.panel import Panel
-from ..._settings import Predictor
+from ..._settings import PredictorSettings
+from .anomalies import Anomalies, BentAnomalies
 from .index import Index, batches
-
-_PATTERNS = 8
 
 
 def site_mean(panel: Panel, values: np.ndarray) -> np.ndarray:
@@ -31,8 +31,8 @@ def site_weight(panel: Panel) -> np.ndarray:
     return np.bincount(panel.site.ravel(), fitting_weight(panel).sum(axis=-1).ravel(), len(panel.sites))
 
 
-def preprocessing(panel: Panel, settings: Predictor) -> Index:
-    """An index that lacks only its context and its module."""
+def standardised(panel: Panel, settings: PredictorSettings) -> Index:
+    """An index of anomalies that lacks only its module."""
     sites, weight, mass = len(panel.sites), fitting_weight(panel), site_weight(panel)
 
     def usual(values: np.ndarray) -> np.ndarray:
@@ -46,17 +46,22 @@ def preprocessing(panel: Panel, settings: Predictor) -> Index:
     # Halfway, in logs, to the typical spread: much of what makes one zone's losses vary more is not weather.
     gain = np.sqrt(spread * (mass @ spread))
 
-    covariance = np.zeros((centre.shape[1],) * 2)
-    for batch in batches(len(weight), weight[0].size):
-        anomalies = (panel.features[batch] - centre[panel.site[batch]][..., None, :]).reshape(-1, len(covariance))
-        covariance += (anomalies.T * weight[batch].ravel()) @ anomalies
+    covariance = _covariance(panel, centre)
     size = np.sqrt(np.diag(covariance))
     varies = size > 1e-12 * np.abs(centre).max(axis=0)
     if settings.scaling == "minmax":
         size = np.ptp(panel.features[weight > 0], axis=0)
     projection = _projection(covariance, ratio(1.0 * varies, size), settings.components, 2 if panel.has_lags else 1)
-    index = Index(centre, projection, np.zeros((sites, 0)), level, gain, None)
-    return _with_bends(panel, index, projection.T @ covariance @ projection) if settings.name == "regional" else index
+    return Index(Anomalies(centre, projection), None, level, gain, {}, panel.coordinates)
+
+
+def _covariance(panel: Panel, centre: np.ndarray) -> np.ndarray:
+    """`Σ weight · (features − centre)(features − centre)ᵀ` over all cells."""
+    weight, covariance = fitting_weight(panel), np.zeros((centre.shape[1],) * 2)
+    for batch in batches(len(weight), weight[0].size):
+        anomalies = (panel.features[batch] - centre[panel.site[batch]][..., None, :]).reshape(-1, len(covariance))
+        covariance += (anomalies.T * weight[batch].ravel()) @ anomalies
+    return covariance
 
 
 def _principal_axes(covariance: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
@@ -76,12 +81,13 @@ def _projection(covariance: np.ndarray, scale: np.ndarray, components: int | Non
     return projection / np.sqrt(variances[variances > 0].mean()) if variances.any() else projection
 
 
-def _with_bends(panel: Panel, index: Index, covariance: np.ndarray) -> Index:
+def with_bends(panel: Panel, anomalies: Any, patterns: int) -> BentAnomalies:
     """A bend in each feature's level, where heat or drought sets in, and one in each main pattern of anomalies."""
-    variances, axes = _principal_axes(covariance, _PATTERNS)
+    centre, projection = anomalies.centre, anomalies.projection
+    variances, axes = _principal_axes(projection.T @ _covariance(panel, centre) @ projection, patterns)
     spread = np.sqrt(variances * (variances > 1e-9))
-    normal = (index.centre - site_weight(panel) @ index.centre) @ index.projection
-    blank = np.zeros((len(normal), len(axes) + len(spread)))
-    index = replace(index, climate=normal, axes=ratio(axes, spread), axis_weight=spread, bend_mean=blank)
-    bends = index.all_inputs(panel.features, panel.site, panel.observed)[..., len(axes) :]
-    return replace(index, bend_mean=site_mean(panel, bends))
+    climate = (centre - site_weight(panel) @ centre) @ projection
+    no_mean = np.zeros((len(climate), anomalies.size + len(spread)))
+    uncentred = BentAnomalies(anomalies, climate, ratio(axes, spread), spread, no_mean)
+    bends = uncentred.of_panel(panel.features, panel.site, panel.observed)[..., anomalies.size :]
+    return replace(uncentred, bend_mean=site_mean(panel, bends))

@@ -11,23 +11,39 @@ from ..._data.splits import Fold
 from .index import Index, batches
 from .preprocessing import fitting_weight
 
-_SITE_RIDGES = (0.03, 0.3, 1.0, 3.0, 10.0, np.inf)
-
 
 class Ridge:
-    """Regressions of the standardised loss on `terms ⊗ inputs`. Lists of fits hold one without each fold, then all."""
+    """Regressions of the standardised loss `y` on the inputs `x`, with weights that vary by site.
+
+    A site with terms `m` has the weights `Wᵀ m + u`. `shared_fit` minimises
+
+        Σ weight · (y − xᵀ Wᵀ m)² + penalty · ‖W₀‖² + regional penalty · ‖W₁…‖²,
+
+    and `site_fit` then each site's `Σ weight · (residual − xᵀ u)² + site penalty · ‖u‖²`. Both work from second
+    moments that are summed once for each inner fold. Lists of fits hold one without each fold, then one on all.
+    """
+
+    # The penalties to choose from, relative to a typical input's variance. Each grid spans next to none to heavy.
+    shared_penalties = (0.01, 0.03, 0.1, 0.3, 1.0, 3.0)
+    regional_penalties = (0.003, 0.015, 0.06, 0.5)
+    site_penalties = (0.03, 0.3, 1.0, 3.0, 10.0, np.inf)
+    # Errors are shared by whole regions, so this much of each region's mean in each period is first taken off: a step
+    # toward generalised least squares, which learns more from how neighbours differ.
+    regional_demeaning = 0.5
 
     def __init__(
         self,
         panel: Panel,
         index: Index,
         inputs: np.ndarray,
+        anomalies: int,
         terms: np.ndarray,
         membership: np.ndarray,
         folds: list[Fold],
     ) -> None:
+        """The first `anomalies` inputs are the linear ones, on which a site has weights of its own."""
         self.site, periods = panel.site.ravel(), len(panel.periods)
-        self.inputs, self.anomalies = inputs.reshape(len(self.site), periods, -1), index.projection.shape[1]
+        self.inputs, self.anomalies = inputs.reshape(len(self.site), periods, -1), anomalies
         self.weight = fitting_weight(panel).reshape(-1, periods)
         self.target = ratio(panel.loss.reshape(-1, periods) - index.level[self.site, None], index.gain[self.site, None])
         self.terms, self.membership, self.folds = terms, membership, folds
@@ -38,12 +54,9 @@ class Ridge:
         return np.concatenate([self.inputs[batch], self.target[batch, :, None]], axis=-1)
 
     def _moments(self) -> np.ndarray:
-        """For each part of the periods, the second moments of `terms ⊗ (inputs, target)`.
-
-        Errors are shared by whole regions, so half of each region's mean in each period is first taken off: a step
-        toward generalised least squares, which learns more from how neighbours differ.
-        """
+        """`M[part, j, a, k, b] = Σ weight · m_j m_k · c_a c_b`, for terms `m` and columns `c = (inputs, target)`."""
         regions, (_, periods, size) = self.membership.shape[1], self.inputs.shape
+        # Each region's weighted mean of each column in each period.
         means = np.zeros((regions, periods * (size + 1)))
         for batch in self.batches if regions else []:
             weighted = self._columns(batch) * self.weight[batch, :, None]
@@ -51,11 +64,11 @@ class Ridge:
         means = ratio(means, np.repeat(self.membership[self.site].T @ self.weight, size + 1, axis=1))
 
         terms = self.terms.shape[1]
-        first, second = np.triu_indices(terms)
+        first, second = np.triu_indices(terms)  # M is symmetric in j and k
         moments = np.zeros((len(self.parts), len(first), (size + 1) ** 2))
         for batch in self.batches:
             columns, own = self._columns(batch), self.terms[self.site[batch]]
-            columns -= 0.5 * (self.membership[self.site[batch]] @ means).reshape(columns.shape)
+            columns -= self.regional_demeaning * (self.membership[self.site[batch]] @ means).reshape(columns.shape)
             columns *= np.sqrt(self.weight[batch, :, None])
             for total, part in zip(moments, self.parts, strict=True):
                 total += (own[:, first] * own[:, second]).T @ (columns[:, part].mT @ columns[:, part]).reshape(
@@ -65,7 +78,11 @@ class Ridge:
         whole[:, first, second] = whole[:, second, first] = moments
         return whole.reshape(-1, terms, terms, size + 1, size + 1).swapaxes(2, 3)
 
-    def shared_fit(self, candidates: list[tuple[float, float]]) -> tuple[tuple[float, float], list[np.ndarray]]:
+    def shared_fit(self, penalty: float | str) -> tuple[dict[str, float], list[np.ndarray]]:
+        """`W = (XᵀX + diag(penalties))⁻¹ Xᵀy` for `X = terms ⊗ inputs`, at the penalties of least inner-fold error."""
+        has_regions = self.terms.shape[1] > 1
+        shared = self.shared_penalties if isinstance(penalty, str) else (penalty,)
+        candidates = list(itertools.product(shared, self.regional_penalties if has_regions else (1.0,)))
         moments, shape = self._moments(), (self.terms.shape[1], self.inputs.shape[-1])
 
         def solve(moment: np.ndarray, choices: list[tuple[float, float]]) -> np.ndarray:
@@ -84,13 +101,14 @@ class Ridge:
                 self.weight[batch][:, fold.test], (fitted - self.target[batch][:, fold.test, None]) ** 2, 2
             )
         best = int(errors.argmin()) if self.folds else len(candidates) - 1
-        return candidates[best], [trial[..., best] for trial in trials] + [solve(total, [candidates[best]])[..., 0]]
+        chosen = {"ridge": candidates[best][0]} | ({"regional_ridge": candidates[best][1]} if has_regions else {})
+        return chosen, [trial[..., best] for trial in trials] + [solve(total, [candidates[best]])[..., 0]]
 
-    def site_fit(self, weights: list[np.ndarray]) -> tuple[float, list[np.ndarray]]:
-        """Each site's own linear terms, fitted to what the shared weights leave."""
+    def site_fit(self, weights: list[np.ndarray]) -> tuple[dict[str, float], list[np.ndarray]]:
+        """Each site's `u = (G + penalty · I)⁻¹ r`, for `G = E[a aᵀ]` and `r = E[a · residual]` over its anomalies."""
         sites, size = len(self.terms), self.anomalies
         if not self.folds:
-            return np.inf, [np.zeros((sites, size)) for _ in weights]
+            return {}, [np.zeros((sites, size)) for _ in weights]
         # gram[part], and relation[fit, part] between the anomalies and that fit's residuals
         gram = np.zeros((len(self.parts), sites, size, size))
         relation = np.zeros((len(weights), len(self.parts), sites, size))
@@ -114,10 +132,11 @@ class Ridge:
             )[..., 0]
 
         def error(ridge: float) -> float:
+            """`Σ uᵀ G u − 2 uᵀ r` over the left-out parts: their squared error, less that with `u = 0`."""
             own = [solve(fit, ridge) for fit in range(len(self.parts))]
             return float(
                 sum(mass @ np.vecdot(u, np.matvec(gram[k], u) - 2 * relation[k, k]) for k, u in enumerate(own))
             )
 
-        best = min(reversed(_SITE_RIDGES), key=error)
-        return best, [solve(fit, best) for fit in range(len(weights))]
+        best = min(reversed(self.site_penalties), key=error)
+        return {"zone_ridge": best} if best < np.inf else {}, [solve(fit, best) for fit in range(len(weights))]

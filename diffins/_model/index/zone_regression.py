@@ -4,16 +4,24 @@ import numpy as np
 
 from ..._common.arithmetic import ratio
 from ..._data.panel import Panel
-from .index import Index
-from .modules import SiteLinear
+from .anomalies import Anomalies
+from .index import Array, Index, Observation, PredictorModule
 
 _RIDGES = np.geomspace(1e-8, 100, 41)
+
+
+class SiteLinear(PredictorModule):
+    """Each site's own weights, which its context holds."""
+
+    def __call__(self, observation: Observation) -> Array:
+        return observation.features @ observation.context["weights"]
 
 
 def zone_regressions(panel: Panel) -> Index:
     """Least squares with one ridge for all zones, chosen by generalised cross-validation.
 
     The ridge vanishes where history is long, and keeps the fit sane where features rival the periods in number.
+    Along the eigenvectors of a zone's correlation matrix, with variances `v`, a slope is `relation / (v + ridge)`.
     """
     weight, level = panel.weight, panel.zone_mean(panel.loss)
     centre = np.einsum("zut,zutf->zf", weight, panel.features)
@@ -29,17 +37,14 @@ def zone_regressions(panel: Panel) -> Index:
     total, periods = panel.zone_deviation(panel.loss) ** 2, np.maximum(weight.any(axis=1).sum(axis=-1), 1)
 
     def validation_error(ridge: float) -> float:
+        """`Σ residual variance / (1 − degrees of freedom / periods)²` over the zones."""
         explained = np.sum(relation**2 * (variances + 2 * ridge) / (variances + ridge) ** 2, axis=1)
         freedom = 1 - (1 + np.sum(variances / (variances + ridge), axis=1)) / periods
-        usable = periods > 2
-        return float(
-            np.sum(
-                (np.maximum(total - explained, 0.0) / np.maximum(freedom, 1e-3) ** 2 + 1e3 * total * (freedom < 0.05))[
-                    usable
-                ]
-            )
-        )
+        errors = np.maximum(total - explained, 0.0) / np.maximum(freedom, 1e-3) ** 2
+        errors += 1e3 * total * (freedom < 0.05)  # a fit that all but interpolates has no residual to judge it by
+        return float(errors[periods > 2].sum())
 
     slopes = np.matvec(axes, relation / (variances + min(_RIDGES, key=validation_error))) * scale
     zone = panel.zone_of_site
-    return Index(centre[zone], np.eye(centre.shape[1]), slopes[zone], level[zone], np.ones(len(zone)), SiteLinear())
+    transform = Anomalies(centre[zone], np.eye(centre.shape[1]))
+    return Index(transform, SiteLinear(), level[zone], np.ones(len(zone)), {"weights": slopes[zone]}, None)

@@ -5,9 +5,9 @@ from typing import Any
 import pandas as pd
 from matplotlib.ticker import PercentFormatter
 
-from .._report.figures import BLUE, GREY, ORANGE, figure, svg
-from .._report.numbers import number
-from .models import COVERS, FAMILIES
+from .._pool.models import COVERS, FAMILIES
+from .figures import BLUE, GREY, ORANGE, figure, svg
+from .numbers import number
 
 _LABELS = {
     "surplus": ("mean_surplus", "mean surplus, and 5–95%"),

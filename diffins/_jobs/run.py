@@ -1,0 +1,77 @@
+"""A finished run, as users hold it."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from .._common.errors import announce
+from .._data.table import Source
+from .._settings import Data
+from .._store.folder import MANIFEST, Contents
+from .._store.paying import pay
+from .._store.run import StoredRun
+from .output import output
+
+
+class Run:
+    """Contracts, the index they pay on, and their figures. `diffins.train` and `diffins.load` return one."""
+
+    def __init__(self, stored: StoredRun) -> None:
+        self._stored = stored
+
+    def __repr__(self) -> str:
+        return f"<diffins.Run of {self.metrics['zones']} zones, {self.folder or 'not saved'}>"
+
+    @property
+    def folder(self) -> Path | None:
+        """Where the run is stored, if it is."""
+        return self._stored.contents.folder
+
+    @property
+    def contracts(self) -> pd.DataFrame:
+        """One row for each zone, as in contracts.csv."""
+        return self._stored.table("contracts.csv")
+
+    @property
+    def held_out(self) -> pd.DataFrame:
+        """One row for each held-out zone and period, as in held_out.csv."""
+        return self._stored.table("held_out.csv")
+
+    @property
+    def metrics(self) -> dict[str, Any]:
+        """The totals, as in metrics.json."""
+        return self._stored.metrics
+
+    def pay(self, table: Source, *, data: Data | dict | None = None, skip_unknown: bool = False) -> pd.DataFrame:
+        """The predicted loss and payout rate for each row of `table`, which needs no outcomes.
+
+        A row that lacks a feature gets NaN. A zone without a contract is an error, or with `skip_unknown` gets
+        NaN too. `data` changes how the table is read, as where its id columns have other names.
+        """
+        changes = data.model_dump(exclude_unset=True) if isinstance(data, Data) else data or {}
+        notes: list[str] = []
+        payouts = pay(self._stored, table, changes, skip_unknown, notes)
+        announce(notes)
+        return payouts
+
+    def save(self, out: str | os.PathLike, *, overwrite: bool = False) -> "Run":
+        """Write the run folder, and return the run as stored there."""
+        contents = self._stored.contents
+        files = {name: contents.read(name) for name in contents.names} | {MANIFEST: contents.unchecked(MANIFEST)}
+        with output(out, "run", overwrite) as result:
+            return Run(StoredRun(result.publish(files), self._stored.user_code))
+
+
+def load(folder: str | os.PathLike, *, predictor: Any = None, objective: Any = None) -> Run:
+    """Open a run folder. It holds no code, so give your own `predictor` or `objective` as you gave it to `train`.
+
+    Paying needs the predictor, and validating needs both.
+    """
+    contents = Contents(Path(folder).expanduser(), kind="run").verified()
+    return Run(StoredRun(contents, {"predictor": predictor, "objective": objective}))
+
+
+def stored(run: Run) -> StoredRun:
+    return run._stored  # noqa: SLF001

@@ -1,0 +1,93 @@
+"""Holding a run against the exact LP."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+from .._common.errors import InputError
+from .._data.panel import Panel
+from .._data.table import read_own_csv
+from .._evaluation.against_lp import gradient_check, optimum_check
+from .._evaluation.recompute import recompute_check
+from .._methods.linear_program.scope import beyond_the_lp, nearest_for_lp
+from .._methods.settings import Settings
+from .._model.design import Design
+from .._model.problem import Problem
+from .._store import codec
+from .._store.folder import VALIDATION, Contents, json_bytes, write_whole
+from .._store.run import StoredRun
+from .run import Run, stored
+
+_LP_CELLS, _LAYER_CELLS = 10_000, 600
+_MOST_GAP = _MOST_GRADIENT_ERROR = 1e-3
+_LEAST_GAIN = -1e-4  # where the LP's bound is tight the two tie, to within the learner's float32
+
+
+def validate(run: Run | str | os.PathLike, *, predictor: Any = None, objective: Any = None) -> dict[str, Any]:
+    """Check a run's learner against the exact LP, and its stored figures against its stored contracts.
+
+    Returns the contents of validation.json, which is also written where the run has a folder. `predictor` and
+    `objective` are as in `load`.
+    """
+    opened = stored(run) if isinstance(run, Run) else StoredRun(Contents(Path(run).expanduser(), kind="run"))
+    given = {group: code for group, code in (("predictor", predictor), ("objective", objective)) if code is not None}
+    opened = StoredRun(opened.contents, opened.user_code | given)
+    panel, settings = opened.panel, opened.settings
+    design, recompute_error, failures = _stored_check(opened)
+    solver = settings.with_method("lp").method.values()["solver"]
+    sample, small = (panel.sample_zones(cells, settings.seed) for cells in (_LP_CELLS, _LAYER_CELLS))
+
+    across = settings.objective.across
+    by_across = {
+        name: optimum_check(sample, _lp_problem(panel, sample, settings, name), design.index, solver)
+        for name in dict.fromkeys([across, "mean", "max"])
+    }
+    gradients = gradient_check(small, _lp_problem(panel, small, settings, "mean"), design.index)
+    own = by_across[across]
+    if not abs(own["surrogate_gap"]) <= _MOST_GAP:
+        failures.append(f"The learner ends {own['surrogate_gap']:.2%} from the LP's optimum. Raise optimizer.steps.")
+    if not own["gain_over_lp"] >= _LEAST_GAIN:
+        failures.append(f"The LP's contracts do {-own['gain_over_lp']:.2%} better. Raise optimizer.steps.")
+    if gradients["gradient_unique"] and not gradients["gradient_error"] <= _MOST_GRADIENT_ERROR:
+        failures.append(
+            f"The layer's gradient is {gradients['gradient_error']:.2%} from the duals'. Do not rely on it."
+        )
+    report = {
+        "passed": not failures,
+        "failures": failures,
+        **own,
+        **gradients,
+        "recompute_error": recompute_error,
+        "by_across": by_across,
+        "left_out": beyond_the_lp(settings),
+        "whole_run": len(sample.zones) == len(panel.zones),
+        "zones": sample.zones,
+        "gradient_zones": small.zones,
+    }
+    if opened.contents.folder:
+        write_whole(opened.contents.folder / VALIDATION, json_bytes(report))
+    return report
+
+
+def _stored_check(run: StoredRun) -> tuple[Design, float, list[str]]:
+    contents = run.contents
+    changed = [name for name in contents.names if not contents.intact(name, contents.unchecked(name))]
+    try:
+        table = read_own_csv(contents.unchecked("contracts.csv"))
+        design = run.design_with(codec.read_contracts(table, run.settings.contract.pieces))
+        error, failures = recompute_check(run.panel, run.settings, design, table)
+    except InputError:
+        raise
+    except (ValueError, KeyError, IndexError):
+        raise contents.damaged("contracts.csv", "cannot be read") from None
+    return design, error, [f"{name} was changed after it was written." for name in changed] + failures
+
+
+def _lp_problem(panel: Panel, sample: Panel, settings: Settings, across: str) -> Problem:
+    """The run's problem on a sample, stripped to what the LP can express."""
+    plain = nearest_for_lp(settings).for_share(float(sample.exposure.sum() / panel.exposure.sum()))
+    return plain.replace(
+        objective=plain.objective.replace(across=across),
+        contract=plain.contract.replace(pooling=0),
+        optimizer={"steps": plain.optimizer.steps, "learning_rate": plain.optimizer.learning_rate},
+    )

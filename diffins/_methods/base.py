@@ -1,0 +1,54 @@
+"""What every method provides."""
+
+from typing import ClassVar
+
+import numpy as np
+
+from .._common.errors import InputError
+from .._data.panel import Panel
+from .._model.design import Design
+from .._model.problem import Problem
+from .._runtime.tracker import QUIET, Tracker
+from .._settings import MethodSettings
+
+
+class AbstractMethod(MethodSettings):
+    """A subclass needs a `name` and `fit`."""
+
+    # Whether a comparison should run it on only a sample of a large panel's zones.
+    slow: ClassVar[bool] = False
+
+    def fit(self, panel: Panel, problem: Problem, tracker: Tracker) -> Design:
+        """`panel` holds only the periods that the method may see. The design must keep the problem's limits."""
+        raise NotImplementedError
+
+    def unsupported(self, problem: Problem) -> list[str]:
+        """The problem's settings that this method cannot honour, as `key=value`."""
+        return [f"predictor.l1={problem.predictor.l1}"] if problem.predictor.l1 != 0 else []
+
+    def unused(self, problem: Problem) -> set[str]:
+        """The keys that do nothing under this method."""
+        unused = {"contract.withdraw"} | ({"contract.pooling"} if problem.contract.pooling != 0 else set())
+        if problem.predictor.closed_form:
+            unused |= {"predictor.bags", "predictor.anchor", *(f"optimizer.{k}" for k in problem.optimizer.values())}
+        return unused
+
+    @property
+    def label(self) -> str:
+        return f"method={self.name}"
+
+    def design(self, panel: Panel, problem: Problem, tracker: Tracker = QUIET) -> Design:
+        self.check(problem)
+        problem.predictor.check(panel)
+        return self.fit(panel, problem, tracker)
+
+    def check(self, problem: Problem) -> None:
+        if clashes := self.unsupported(problem):
+            raise InputError(f"{self.label} cannot express {', '.join(clashes)}. Leave that out, or use method=joint.")
+
+    def refuse_more_than(self, cells: int, panel: Panel) -> None:
+        if (size := np.count_nonzero(panel.weight)) > cells:
+            raise InputError(
+                f"{self.label} would have {size:,} observations, and its limit is method.max_cells={cells}. Raise that "
+                "and expect a long wait, take fewer zones, or use method=joint."
+            )

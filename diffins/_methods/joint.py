@@ -1,0 +1,36 @@
+"""A least-squares predictor, trained further together with the contracts."""
+
+from typing import ClassVar
+
+from .._data.panel import Panel
+from .._model.design import Design
+from .._model.problem import Problem
+from .._runtime.tracker import Tracker
+from .learned import LearnedMethod, bagged, safeguarded, starts
+from .learner import fit_contracts, fit_predictor
+from .selection import Ceiling, L1Penalty
+
+
+class Joint(LearnedMethod):
+    name: str = "joint"
+
+    trains_predictor: ClassVar[bool] = True
+
+    def fit(self, panel: Panel, problem: Problem, tracker: Tracker) -> Design:
+        return L1Penalty.chosen_for(self._at_given_penalty, panel, problem, tracker)
+
+    def unsupported(self, problem: Problem) -> list[str]:
+        return []
+
+    def _at_given_penalty(self, panel: Panel, problem: Problem, tracker: Tracker) -> Design:
+        predictor = problem.predictor
+        if not predictor.trainable or (predictor.bags == 1 and not problem.contract.limits_frequency):
+            return super().fit(panel, problem, tracker)
+        # A bag's index, and the triggers that frequency limits allow, are known only once the predictors are final.
+        fit = Ceiling.on(predictor.fit(panel, problem.seed), panel, problem, True, tracker)
+        members = [
+            fit_predictor(panel, problem, start, tracker.within(f"member {number + 1}"))
+            for number, start in enumerate(starts(panel, problem, fit, tracker))
+        ]
+        design = fit_contracts(panel, problem, bagged(members), tracker, joint=False)
+        return safeguarded(panel, problem, fit, design, tracker)

@@ -1,0 +1,57 @@
+"""The multipliers that hold the premium limits, and those that turn a weighted mean into a minimax."""
+
+import jax.numpy as jnp
+import optax
+
+from .state import Array, ZoneMultipliers, Zones
+
+
+class AugmentedLagrangian:
+    """The method of multipliers (Hestenes; Powell) for `value ≤ limit`."""
+
+    # For each relative excess over the limit. It makes a limit bite within a few steps, before its multiplier is known.
+    penalty = 3.0
+    # Multipliers that followed their prices at once would overshoot, as the parameters lag behind.
+    rate = 0.1
+
+    @classmethod
+    def price(cls, multiplier: Array, value: Array, limit: Array) -> Array:
+        return jnp.maximum(multiplier + cls.penalty * (value - limit) / jnp.clip(limit, 1e-4, 1.0), 0.0)
+
+    @classmethod
+    def term(cls, multiplier: Array, value: Array, limit: Array) -> Array:
+        """What the limit adds to the Lagrangian. Its derivative in `value` is `price`."""
+        price = cls.price(multiplier, value, limit)
+        return (price**2 - multiplier**2) * jnp.clip(limit, 1e-4, 1.0) / (2 * cls.penalty)
+
+    @classmethod
+    def updated(cls, multiplier: Array, price: Array) -> Array:
+        return optax.incremental_update(price, multiplier, cls.rate)
+
+
+class Minimax:
+    """Exponential multipliers: a softmax of the risks with a memory, so the temperature need not reach zero."""
+
+    # In loss spreads, times the root of the smoothing. Colder, and the worst zone changes at every step.
+    temperature = 0.15
+    memory_rate = 0.05
+    # A zone's memory stays within this of the worst one's, so that it can return when its risk rises.
+    least_log_weight = -8.0
+    # The mean keeps this weight, which decides between designs with the same worst zone.
+    tie_break = 3e-4
+    # Of the learning rate. Else the common contract chases whichever zone is worst, and drags the rest along.
+    common_rate = 0.03
+
+    @classmethod
+    def updated(
+        cls, multipliers: ZoneMultipliers, zones: Zones, risk: Array, width: Array, elapsed: Array
+    ) -> ZoneMultipliers:
+        real = zones.importance > 0
+        risk = jnp.where(real, zones.amount * risk, -jnp.inf)
+        gap = jnp.maximum(risk - risk.max(), -1e3) / (cls.temperature * jnp.sqrt(width))
+        memory = multipliers.log_weight + cls.memory_rate * gap
+        memory = jnp.maximum(memory - memory.max(), cls.least_log_weight)
+        weight = real * jnp.exp(memory + gap - jnp.max(memory + gap))
+        # Training starts on the mean, and has moved to the maximum by two thirds of the way.
+        of_mean = cls.tie_break ** jnp.minimum(1.5 * elapsed, 1.0) * zones.importance
+        return multipliers._replace(objective_weight=zones.amount * weight / weight.sum() + of_mean, log_weight=memory)

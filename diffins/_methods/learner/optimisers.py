@@ -1,0 +1,90 @@
+"""What turns a gradient into a move: Adam by default, or a user's optax optimiser."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import jax
+import numpy as np
+import optax
+
+from ..._common.errors import InputError
+from ..._settings import Optimizer
+from .constraints import Minimax
+from .state import Array, Hyperparameters, Parameters, SharedParameters
+
+
+@dataclass(frozen=True)
+class Descent:
+    """One step's gradient, and what a line search needs beside it."""
+
+    scaled_gradient: Parameters  # a zone's own part is divided by its weight, so that all are of one size
+    gradient: Parameters
+    value: Array
+    value_fn: Callable[[Parameters], Array]
+    elapsed: Array  # from 0 to 1
+
+
+class Optimiser:
+    def init(self, params: Parameters, hyper: Hyperparameters) -> Any:
+        raise NotImplementedError
+
+    def update(self, descent: Descent, state: Any, params: Parameters, hyper: Hyperparameters) -> tuple[Any, Any]:
+        raise NotImplementedError
+
+
+@dataclass(frozen=True)
+class DecayingAdam(Optimiser):
+    minimax: bool
+
+    # A short memory, since the loss changes under it as the smoothing shrinks and the prices move.
+    adam: ClassVar[Any] = optax.scale_by_adam(b1=0.8, b2=0.95, eps=1e-12)
+
+    def init(self, params: Parameters, hyper: Hyperparameters) -> Any:
+        shapes = jax.eval_shape(self.adam.init, params)  # it is all zeros, which need no compiler
+        return jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
+
+    def update(self, descent: Descent, state: Any, params: Parameters, hyper: Hyperparameters) -> tuple[Any, Any]:
+        direction, state = self.adam.update(descent.scaled_gradient, state)
+        shared = SharedParameters(
+            optax.tree.scale(hyper.predictor_rate, direction.shared.predictor),
+            (Minimax.common_rate if self.minimax else 1.0) * direction.shared.contract,
+        )
+        rate = hyper.learning_rate * (1 - descent.elapsed) ** 2
+        return optax.tree.scale(-rate, Parameters(shared, direction.zones)), state
+
+
+@dataclass(frozen=True)
+class UsersOptimiser(Optimiser):
+    """Its updates are applied as they are: any schedule is its own."""
+
+    settings: Optimizer
+
+    def __hash__(self) -> int:
+        return hash(self.settings.target_path)  # its options may be lists; equality tells them apart
+
+    def init(self, params: Parameters, hyper: Hyperparameters) -> Any:
+        with jax.enable_x64(False):
+            return jax.device_get(self._built(hyper.learning_rate).init(params))
+
+    def update(self, descent: Descent, state: Any, params: Parameters, hyper: Hyperparameters) -> tuple[Any, Any]:
+        extras = {"value": descent.value, "grad": descent.gradient, "value_fn": descent.value_fn}
+        return self._built(hyper.learning_rate).update(descent.scaled_gradient, state, params, **extras)
+
+    def _built(self, learning_rate: Array) -> optax.GradientTransformationExtraArgs:
+        built, remedy = self.settings.loaded_target(), "Give an optax optimiser, or a function that makes one."
+        if callable(built):
+            arguments = self.settings.arguments_for(built, learning_rate=learning_rate)
+            try:
+                built = built(**arguments)
+            except Exception as error:
+                raise InputError(f"The optimiser {self.settings.target_path} fails ({error}). {remedy}") from error
+        if not isinstance(built, optax.GradientTransformation):
+            raise InputError(f"The optimiser {self.settings.target_path} is a {type(built).__name__}. {remedy}")
+        return optax.with_extra_args_support(built)
+
+
+def optimiser_for(settings: Optimizer, minimax: bool) -> Optimiser:
+    if settings.target is None:
+        return DecayingAdam(minimax)
+    return UsersOptimiser(settings.replace(steps="auto", learning_rate=1.0))  # those are traced

@@ -1,0 +1,67 @@
+"""How long training runs, how its smoothing shrinks, and where it starts."""
+
+from typing import NamedTuple
+
+from ..._data.panel import Panel
+from ..._model.problem import Problem
+
+
+class Start(NamedTuple):
+    trigger: float | None  # in spreads of the index; None places it by the tail
+    smoothing: float
+
+
+class Schedule:
+    """Pooled contracts are not meant to fit every last sample. Free ones are, and so is a minimax."""
+
+    # The first is the usual one. The others are sharp and far apart, so that each finds the minimum nearest to it.
+    starts = (Start(None, 0.3), Start(-1.5, 0.05), Start(0.0, 0.05), Start(1.2, 0.05))
+    # Free contracts have local minima, which few zones do not average out. Up to this size, more starts cost little.
+    restart_cells = 10_000
+    # In loss spreads. Ending this smooth keeps a pooled contract from bending to single periods.
+    pooled_smoothing = 0.1
+    # Several pieces need longer than one ramp to take shape.
+    piecewise_steps = 200
+    # Enough to come within 0.1% of the LP. A minimax must also find its weights.
+    free_steps, minimax_steps = 1000, 2000
+    # Few samples make a jagged loss, and also a quick step, so up to this size the steps are multiplied.
+    few_cells, patience, surrogate_patience = 2_500, 3, 10
+
+    # The predictor starts at its least-squares fit, so it moves at this share of the contracts' rate.
+    predictor_rate = 0.1
+    # The squared error's weight for each unit of `predictor.anchor`. It keeps the index on the scale of a loss.
+    squares_weight = 0.1
+    # `contract.pooling=auto` is this over the number of periods, so a longer history frees the zones.
+    prior_periods = 12
+    # A predictor with no closed form is first fitted by least squares, from farther away and so with less restraint.
+    least_squares = (("steps", 200), ("predictor_rate", 0.3), ("weight_decay", 0.003))
+
+    @staticmethod
+    def fits_every_sample(problem: Problem) -> bool:
+        return problem.contract.pooling == 0 or problem.objective.is_minimax
+
+    @classmethod
+    def steps(cls, panel: Panel, problem: Problem, joint: bool, surrogate: bool) -> int:
+        if problem.optimizer.steps != "auto":
+            return problem.optimizer.steps
+        if not cls.fits_every_sample(problem):
+            for_pieces = cls.piecewise_steps if problem.contract.pieces > 1 else 0
+            return max(problem.predictor.pooled_steps, problem.objective.pooled_steps, for_pieces)
+        steps = cls.minimax_steps if problem.objective.is_minimax else cls.free_steps
+        if panel.loss.size > cls.few_cells or joint:
+            return steps
+        return steps * (cls.surrogate_patience if surrogate else cls.patience)
+
+    @classmethod
+    def last_smoothing(cls, problem: Problem, start: Start) -> float:
+        if cls.fits_every_sample(problem):
+            return problem.objective.finest_smoothing
+        return min(cls.pooled_smoothing, start.smoothing)
+
+    @classmethod
+    def worth_restarts(cls, panel: Panel, problem: Problem, joint: bool, sells_nothing: bool) -> bool:
+        if problem.optimizer.steps != "auto":
+            return False
+        if problem.contract.pooling == 0 and not joint and panel.loss.size <= cls.restart_cells:
+            return True
+        return sells_nothing and (problem.objective.can_stall or problem.objective.is_minimax)

@@ -1,0 +1,67 @@
+"""The settings of a whole job, with every choice built."""
+
+from collections.abc import Sequence
+from typing import Annotated, Any, Self
+
+from pydantic import BeforeValidator, Field, SerializeAsAny, model_validator
+
+from .._model.family import Family
+from .._model.objectives import OBJECTIVES
+from .._model.predictors import PREDICTORS
+from .._model.pricing import PRICING_RULES
+from .._model.problem import Problem
+from .._settings import CUSTOM, TARGET, MethodSettings, Schema
+from .base import AbstractMethod
+
+METHODS = Family(AbstractMethod, __package__)
+FAMILIES: dict[str, Family] = {
+    "predictor": PREDICTORS,
+    "method": METHODS,
+    "objective": OBJECTIVES,
+    "pricing": PRICING_RULES,
+}
+
+
+class Method(MethodSettings):
+    """How the predictor and the contracts are found."""
+
+    def __init__(self, /, **values: Any) -> None:
+        super().__init__(**METHODS.build(values).values())
+
+
+class Settings(Problem, Schema):
+    method: Annotated[SerializeAsAny[AbstractMethod], BeforeValidator(METHODS.build)] = Field(
+        default_factory=lambda: METHODS.build({})
+    )
+
+    @model_validator(mode="after")
+    def _compared_methods_exist(self) -> Self:
+        for name in self.compare.methods:
+            METHODS.named(name)
+        return self
+
+    def with_method(self, name: str) -> Self:
+        return self.replace(method=self.method.values() | {"name": name})
+
+
+def idle_settings(alternatives: Sequence[Settings]) -> list[str]:
+    """A note for each changed setting that acts in none of the alternatives."""
+    found = [_idle(settings) for settings in alternatives]
+    return [
+        f"{key} has no effect here: it needs {need}." for key, need in found[0].items() if all(key in f for f in found)
+    ]
+
+
+def _idle(settings: Settings) -> dict[str, str]:
+    usual, idle = Settings().flat(), {}
+    for key, value in settings.flat().items():
+        group, _, name = key.partition(".")
+        if value == usual.get(key) or (name == TARGET and group in FAMILIES):
+            continue
+        chosen = getattr(settings, group)
+        if group in FAMILIES and chosen.name != CUSTOM and name not in chosen.known_keys():
+            idle[key] = f"{group}={' or '.join(FAMILIES[group].owners(name))}"
+        elif key in settings.method.unused(settings):
+            users = [other for other in METHODS.members if key not in METHODS.build(other).unused(settings)]
+            idle[key.removesuffix(".name")] = f"method={' or '.join(users)}" if users else "another predictor"
+    return idle

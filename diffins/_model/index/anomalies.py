@@ -1,0 +1,50 @@
+"""Features as departures from each site's normal, with or without bends."""
+
+from typing import ClassVar
+
+import numpy as np
+
+from .index import Transform
+
+
+class Anomalies(Transform):
+    """`a = (features − centre) @ projection`."""
+
+    centre: np.ndarray  # (sites, features)
+    projection: np.ndarray  # (features, anomalies): the scaling, and any principal components
+
+    @property
+    def size(self) -> int:
+        return self.projection.shape[1]
+
+    def __call__(self, features: np.ndarray, site: np.ndarray) -> np.ndarray:
+        return (features - self.centre[site][..., None, :]) @ self.projection
+
+
+class BentAnomalies(Transform):
+    """The anomalies `a`, then `|a + climate| − mean` for each, then `weight · |a @ axis| − mean` for each pattern.
+
+    `|x|` is rounded off as `√(x² + rounding)`. Through these bends, a linear module can charge for too much and too
+    little alike. `a + climate` is the weather against the normal of all sites, so its bend lies at one level, such as
+    that at which heat sets in.
+    """
+
+    anomalies: Anomalies
+    climate: np.ndarray  # (sites, anomalies): the site's normal, against that of all sites
+    axes: np.ndarray  # (anomalies, patterns): the main patterns of weather, scaled to unit variance
+    axis_weight: np.ndarray  # (patterns,): their standard deviations
+    bend_mean: np.ndarray  # (sites, anomalies + patterns)
+
+    # In variances: a gentle bend, since where the true one lies is not known. Stored runs pay by this value.
+    rounding: ClassVar[float] = 0.5
+
+    @property
+    def size(self) -> int:
+        return self.anomalies.size + self.bend_mean.shape[1]
+
+    def __call__(self, features: np.ndarray, site: np.ndarray) -> np.ndarray:
+        anomalies = self.anomalies(features, site)
+        levels = np.concatenate([anomalies + self.climate[site][..., None, :], anomalies @ self.axes], axis=-1)
+        weights = np.concatenate([np.ones(self.anomalies.size), self.axis_weight])
+        bends = weights * np.sqrt(levels**2 + self.rounding) - self.bend_mean[site][..., None, :]
+        return np.concatenate([anomalies, bends], axis=-1)

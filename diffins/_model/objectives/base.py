@@ -1,0 +1,122 @@
+"""What every objective provides."""
+
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..._data.panel import Panel
+from ..._runtime.exact import in_float64
+from ..._settings import ObjectiveSettings
+from ..family import register_as_pytree
+
+Array = Any
+
+
+class Samples(NamedTuple):
+    """A block of zones as the training loop holds it. Losses, premiums and spreads are in units of `money`."""
+
+    retained: Array  # (zones, units, periods): losses less payouts
+    premium: Array  # (zones,)
+    weight: Array  # of each cell within its zone; 0 at gaps and in held-out periods
+    mean: Callable[[Array], Array]  # over each zone's cells, under those weights
+    count: Array  # (zones,): how many cells have weight
+    spread: Array  # (zones,): of the zone's losses
+    money: Array
+
+    def log_mean_exp(self, values: Array) -> Array:
+        values = jnp.where(self.weight > 0, values, -1e30)
+        top = jax.lax.stop_gradient(values.max(axis=(1, 2)))
+        top = jnp.where(top > -1e29, top, 0.0)
+        return top + jnp.log(self.mean(jnp.exp(values - top[:, None, None])) + 1e-30)
+
+
+class AbstractObjective(ObjectiveSettings):
+    """A subclass needs only a `name` and `risk`. It may override `exact` and `in_training` with quicker forms."""
+
+    # With pooled contracts, stopping early is part of the regularisation.
+    pooled_steps: ClassVar[int] = 200
+    # Where smoothing ends, in loss spreads, when contracts are to fit every sample.
+    finest_smoothing: ClassVar[float] = 0.001
+    # No cover is a local minimum. Whether training can fall into it, and should then start again elsewhere.
+    can_stall: ClassVar[bool] = True
+
+    @classmethod
+    def __pydantic_init_subclass__(cls, **options: Any) -> None:
+        register_as_pytree(cls)
+
+    def risk(self, net_losses: Array, weights: Array, smoothing: Array) -> Array:
+        """One zone's risk, in JAX. The weights sum to 1, and a smoothing of 0 gives the exact value."""
+        raise NotImplementedError
+
+    @property
+    def measure_name(self) -> str:
+        return self.name
+
+    def exact(self, net_losses: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """Each zone's risk in float64, from (zones, samples) arrays."""
+        return in_float64(_unsmoothed, self.for_tracing(), net_losses, np.broadcast_to(weights, net_losses.shape))
+
+    def in_training(self, samples: Samples, auxiliary: Array, width: Array) -> Array:
+        """Each zone's smoothed risk, in units of `money` times `scale`.
+
+        `auxiliary` is one number for each zone that is trained with the contracts, such as CVaR's threshold. It spares
+        a step any sorting or searching.
+        """
+        return self.of_block(samples, width)
+
+    def first_auxiliary(self, retained: np.ndarray, weights: np.ndarray, spread: np.ndarray) -> np.ndarray:
+        return np.zeros(len(retained))
+
+    def of_block(self, samples: Samples, width: Array) -> Array:
+        """`risk` for every zone of a block."""
+        zones = len(samples.premium)
+        net_losses = (samples.retained + samples.premium[:, None, None]).reshape(zones, -1) * samples.money
+        # A zone with no history, or one that only pads the block, has no weight in the objective.
+        weights = jnp.where(samples.count[:, None] > 0, samples.weight.reshape(zones, -1), 1 / net_losses.shape[1])
+        return jax.vmap(self.risk)(net_losses, weights, width * samples.spread * samples.money) / samples.money
+
+    def scale(self, panel: Panel, money: float) -> float:
+        """How far the risk moves as net losses move by 1. Training divides by it. For a risk in money it is 1."""
+        return 1.0
+
+    def check(self, panel: Panel, net_loss: np.ndarray) -> None:
+        """Refuse net losses for which the risk is not defined."""
+
+    def for_tracing(self) -> Self:
+        return self
+
+    def under_cap(self, cap: float) -> Self:
+        """With `wealth=auto` worked out: half as much again as a total loss."""
+        return self.model_copy(update={"wealth": 1.5 * max(cap, 1.0)}) if self.wealth == "auto" else self
+
+    @property
+    def crra_wealth(self) -> Any:
+        """Wealth before any loss, or None where utility is exponential and so ignores it."""
+        return self.wealth if self.utility == "crra" else None
+
+    @property
+    def label(self) -> str:
+        over = {"mean": "mean", "max": "worst-zone", "max_amount": "worst-amount"}[self.across]
+        return f"{over} {self.measure_name}"
+
+    @property
+    def is_minimax(self) -> bool:
+        return self.across != "mean"
+
+    def zone_amounts(self, exposure: np.ndarray) -> np.ndarray:
+        """What multiplies each zone's risk in a minimax."""
+        return exposure if self.across == "max_amount" else np.ones(len(exposure))
+
+    def combined(self, panel: Panel, risk: np.ndarray) -> float:
+        if self.is_minimax:
+            return float((risk * self.zone_amounts(panel.exposure))[panel.known].max())
+        return float(panel.exposure_share @ risk)
+
+
+@jax.jit
+def _unsmoothed(objective: AbstractObjective, net_losses: Array, weights: Array) -> Array:
+    chance = weights / weights.sum(axis=-1, keepdims=True)
+    return jax.vmap(objective.risk, (0, 0, None))(net_losses, chance, jnp.zeros(()))

@@ -1,0 +1,32 @@
+"""Entropic value at risk: the tightest Chernoff bound on the value at risk."""
+
+import jax.numpy as jnp
+import numpy as np
+
+from ... import losses, measures
+from .base import AbstractObjective, Array, Samples
+
+
+class EVaR(AbstractObjective):
+    """`inf_τ τ · log(E[exp(net / τ)] / tail)` (Ahmadi-Javid, 2012)."""
+
+    name: str = "evar"
+
+    @property
+    def measure_name(self) -> str:
+        return "EVaR"
+
+    def risk(self, net_losses: Array, weights: Array, smoothing: Array) -> Array:
+        return losses.smooth_evar(net_losses, self.tail, weights, smoothing=smoothing)
+
+    def exact(self, net_losses: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        return measures.evar(net_losses, self.tail, weights)
+
+    def in_training(self, samples: Samples, auxiliary: Array, width: Array) -> Array:
+        """The auxiliary is the log of `τ` in loss spreads. The smoothing keeps `τ` from reaching zero."""
+        temperature = samples.spread * (width + jnp.exp(auxiliary))
+        log_moment = samples.log_mean_exp(samples.retained / temperature[:, None, None])
+        return samples.premium + temperature * (log_moment - jnp.log(self.tail))
+
+    def first_auxiliary(self, retained: np.ndarray, weights: np.ndarray, spread: np.ndarray) -> np.ndarray:
+        return np.full(len(retained), -0.5)

@@ -1,0 +1,39 @@
+"""The chance that net losses pass a threshold, such as a poverty line."""
+
+from typing import ClassVar
+
+import numpy as np
+
+from ... import losses, measures
+from ..._common.smoothing import step
+from ..._data.panel import Panel
+from .base import AbstractObjective, Array, Samples
+
+
+class Shortfall(AbstractObjective):
+    """`P(net > threshold)`."""
+
+    name: str = "shortfall"
+    threshold: float = 0.25
+
+    # Only the samples within the smoothing of the threshold have a gradient, so it must stay wide enough to hold some.
+    finest_smoothing: ClassVar[float] = 0.02
+
+    @property
+    def measure_name(self) -> str:
+        return "chance of shortfall"
+
+    def risk(self, net_losses: Array, weights: Array, smoothing: Array) -> Array:
+        return losses.smooth_shortfall_probability(net_losses, self.threshold, weights, smoothing=smoothing)
+
+    def exact(self, net_losses: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        return measures.shortfall_probability(net_losses, self.threshold, weights)
+
+    def in_training(self, samples: Samples, auxiliary: Array, width: Array) -> Array:
+        excess = samples.retained + samples.premium[:, None, None] - self.threshold / samples.money
+        # Centred below the threshold, so that a net loss which only just clears it is still pushed down.
+        reach = width * samples.spread[:, None, None]
+        return samples.mean(step(excess + reach, 2 * reach)) / samples.money
+
+    def scale(self, panel: Panel, money: float) -> float:
+        return 1 / money

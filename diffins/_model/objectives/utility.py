@@ -1,0 +1,44 @@
+"""Expected utility, stated as the sure loss that is as good."""
+
+from typing import ClassVar
+
+import numpy as np
+
+from ... import losses, measures
+from ..._common.errors import InputError
+from ..._data.panel import Panel
+from .base import AbstractObjective, Array
+
+
+class Utility(AbstractObjective):
+    """`u⁻¹(E[u(net)])`, for CRRA utility of `wealth − net` or for exponential utility."""
+
+    name: str = "utility"
+
+    # Below this share of wealth, its log continues along the tangent, so that ruin in a trial step is steep but finite.
+    least_wealth: ClassVar[float] = 1e-3
+
+    @property
+    def measure_name(self) -> str:
+        return "certainty-equivalent loss"
+
+    def risk(self, net_losses: Array, weights: Array, smoothing: Array) -> Array:
+        """Utility has no kink, so `smoothing` is not needed."""
+        wealth = self.crra_wealth
+        floor = 0.0 if wealth is None else self.least_wealth * wealth
+        return losses.smooth_certainty_equivalent_loss(
+            net_losses, self.risk_aversion, weights, wealth=wealth, smoothing=floor
+        )
+
+    def exact(self, net_losses: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        return measures.certainty_equivalent_loss(net_losses, self.risk_aversion, weights, wealth=self.crra_wealth)
+
+    def check(self, panel: Panel, net_loss: np.ndarray) -> None:
+        counted = np.where(panel.weight > 0, net_loss, 0.0)
+        if self.crra_wealth is not None and counted.max() >= self.crra_wealth:
+            zone, _, period = np.unravel_index(counted.argmax(), counted.shape)
+            raise InputError(
+                f"CRRA utility needs positive wealth, but zone {panel.zones[zone]!r} in period "
+                f"{panel.periods[period]!r} loses {counted.max():.4g}, any premium included, of "
+                f"objective.wealth={self.crra_wealth:g}. Raise that, or use objective.utility=exponential."
+            )

@@ -1,0 +1,89 @@
+"""What every predictor provides."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar, Self
+
+import equinox as eqx
+import jax
+import numpy as np
+from pydantic import model_validator
+
+from ..._common.errors import InputError
+from ..._data.panel import Panel
+from ..._data.splits import Fold, inner_folds
+from ..._settings import PredictorSettings
+from ..index import Index
+
+
+@dataclass(frozen=True)
+class Fit:
+    """The index fitted on all the panel's periods, and those fitted without each inner fold."""
+
+    index: Index
+    inner: list[tuple[Fold, Index]]
+    chosen: dict[str, Any] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, indexes: Sequence[Index], folds: list[Fold], chosen: dict[str, Any]) -> "Fit":
+        """From one index for each fold, followed by that of all periods."""
+        return cls(indexes[-1], list(zip(folds, indexes[:-1], strict=True)), chosen)
+
+    def unseen(self, panel: Panel) -> np.ndarray:
+        """Each period's predicted loss under the index that was fitted without it."""
+        predicted = np.zeros(panel.loss.shape)
+        for fold, index in self.inner:
+            predicted[..., fold.test] = index.predict(panel.features[:, :, fold.test], panel.site)
+        return predicted
+
+
+class AbstractPredictor(PredictorSettings):
+    """A subclass needs a `name`, and a `start` that gives its index before any gradient step."""
+
+    # Whether `start` is already the least-squares fit. If not, the learner fits it first.
+    closed_form: ClassVar[bool] = False
+    trainable: ClassVar[bool] = True
+    # Whether its parameters are the `weights` of a linear index, which an L1 penalty can thin out.
+    sparse: ClassVar[bool] = False
+    # Joint training's pull toward the least-squares weights. The more weights there are to overfit with, the stronger.
+    weight_decay: ClassVar[float] = 0.5
+    # With pooled contracts, stopping early is part of the regularisation.
+    pooled_steps: ClassVar[int] = 200
+    # Enough to choose a penalty by, while each fit keeps three quarters of the periods.
+    inner_fold_count: ClassVar[int] = 4
+    # How far apart the members of a bag start, as a share of the weights' typical size.
+    jitter: ClassVar[float] = 0.3
+
+    @model_validator(mode="after")
+    def _l1_needs_weights(self) -> Self:
+        if self.l1 != 0 and not self.sparse:
+            raise InputError(f"predictor.l1 needs predictor=linear, not {self.name}. Set that, or leave it out.")
+        return self
+
+    def start(self, panel: Panel, folds: list[Fold], seed: int) -> Fit:
+        raise NotImplementedError
+
+    def fit(self, panel: Panel, seed: int) -> Fit:
+        return self.start(panel, inner_folds(panel, self.inner_fold_count), seed)
+
+    def another_start(self, panel: Panel, first: Index, seed: int) -> Index:
+        """A start for a further member of a bag."""
+        random = np.random.default_rng(seed)
+
+        def moved(leaf: Any) -> Any:
+            if not eqx.is_inexact_array(leaf) or not leaf.size:
+                return leaf
+            return leaf + self.jitter * np.sqrt(np.mean(np.square(leaf))) * random.normal(size=leaf.shape)
+
+        return replace(first, module=jax.tree.map(moved, first.module))
+
+    def ceilings_to_try(self, tail: float, joint: bool) -> tuple[float, ...]:
+        """The quantiles at which the index may level off, lowest first. 1 is no ceiling."""
+        return ()
+
+    def check(self, panel: Panel) -> None:
+        """Refuse features that this predictor cannot use."""
+
+    def rebuilt(self, index: Index, seed: int) -> Any:
+        """The module into which stored weights are put, where the files alone do not describe it."""
+        return None

@@ -1,0 +1,35 @@
+"""No predictor: the one feature is already the predicted loss."""
+
+from typing import Any, ClassVar
+
+import numpy as np
+
+from ..._common.errors import InputError, listing
+from ..._data.panel import Panel
+from ..._data.splits import Fold
+from ..index import Anomalies, Index, Observation, PredictorModule
+from .base import AbstractPredictor, Fit
+
+
+class Given(PredictorModule):
+    def __call__(self, observation: Observation) -> Any:
+        return observation.features[0]
+
+
+class GivenPredictor(AbstractPredictor):
+    name: str = "given"
+
+    closed_form: ClassVar[bool] = True
+    trainable: ClassVar[bool] = False
+
+    def start(self, panel: Panel, folds: list[Fold], seed: int) -> Fit:
+        sites = len(panel.sites)
+        index = Index(Anomalies(np.zeros((sites, 1)), np.eye(1)), Given(), np.zeros(sites), np.ones(sites), {}, None)
+        return Fit(index, [(fold, index) for fold in folds])
+
+    def check(self, panel: Panel) -> None:
+        if len(panel.feature_names) != 1:
+            raise InputError(
+                f"predictor=given takes one feature, the predicted loss, but data.features gives "
+                f"{listing(panel.feature_names)}. Name just that column."
+            )

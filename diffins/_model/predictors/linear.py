@@ -1,0 +1,39 @@
+"""One set of weights for all zones."""
+
+from dataclasses import replace
+from typing import Any, ClassVar
+
+import numpy as np
+
+from ..._data.panel import Panel
+from ..._data.splits import Fold
+from ..index import Index, Observation, PredictorModule
+from ..index.preprocessing import standardised
+from ..index.ridge import Ridge
+from .base import AbstractPredictor, Fit
+
+
+class Linear(PredictorModule):
+    weights: Any
+
+    def __call__(self, observation: Observation) -> Any:
+        return observation.features @ self.weights
+
+
+class LinearPredictor(AbstractPredictor):
+    name: str = "linear"
+
+    closed_form: ClassVar[bool] = True
+    sparse: ClassVar[bool] = True
+    weight_decay: ClassVar[float] = 0.1
+
+    def start(self, panel: Panel, folds: list[Fold], seed: int) -> Fit:
+        index = standardised(panel, self)
+        return shared_ridge(panel, index, folds, self.ridge, np.zeros((len(panel.sites), 0)))
+
+
+def shared_ridge(panel: Panel, index: Index, folds: list[Fold], penalty: Any, membership: np.ndarray) -> Fit:
+    inputs = index.transform.of_panel(panel.features, panel.site, panel.weight > 0)
+    ridge = Ridge(panel, index, inputs, index.transform.size, np.ones((len(panel.sites), 1)), membership, folds)
+    chosen, weights = ridge.shared_fit(penalty)
+    return Fit.of([replace(index, module=Linear(each[0])) for each in weights], folds, chosen)

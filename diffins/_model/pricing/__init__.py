@@ -1,0 +1,18 @@
+"""The rules that turn payouts into premiums. Each file holds one."""
+
+from typing import Any
+
+from ..._settings import PricingSettings
+from ..family import Family
+from .base import AbstractPricing, Price
+
+__all__ = ["PRICING_RULES", "AbstractPricing", "Price", "Pricing"]
+
+PRICING_RULES = Family(AbstractPricing, __name__)
+
+
+class Pricing(PricingSettings):
+    """What the cover costs, and the most that it may cost."""
+
+    def __init__(self, /, **values: Any) -> None:
+        super().__init__(**PRICING_RULES.build(values).values())

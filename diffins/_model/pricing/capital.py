@@ -1,0 +1,67 @@
+"""The expected payout plus the cost of the capital that backs it, after Velarde Morales (2023)."""
+
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ... import losses, measures
+from ..._settings import NonNegative, Probability
+from .base import AbstractPricing, Array, LinearTerms
+
+
+class Capital(AbstractPricing):
+    """`charge = cost_of_capital · capital + brokerage · E[recovery]`.
+
+    Capital is `CVaR − mean` of the portfolio's payouts, net of any reinsurance layer.
+    """
+
+    name: str = "capital"
+    cost_of_capital: Probability = 0.15
+    brokerage: NonNegative | None = None
+
+    def exact_charge(self, capital: float, recovery: float) -> float:
+        return self.cost_of_capital * capital + (self.brokerage or 0.0) * recovery
+
+    def smoothed_charge(self, charged: Array, credited: Array, chance: Array, width: Array) -> Array:
+        deviation = jax.lax.stop_gradient(jnp.sqrt(chance @ (charged - chance @ charged) ** 2))
+        worst = losses.smooth_cvar(
+            charged,
+            self.capital_tail,
+            chance,
+            smoothing=width * deviation + 1e-7 * jax.lax.stop_gradient(charged.max()),
+        )
+        return self.cost_of_capital * (worst - chance @ credited)
+
+    @property
+    def linear_terms(self) -> LinearTerms:
+        return LinearTerms(1.0, self.cost_of_capital)
+
+    @property
+    def reinsures(self) -> bool:
+        return self.brokerage is not None
+
+    def cheapest_layer(self, portfolio: np.ndarray, chance: np.ndarray) -> np.ndarray:
+        """It ends at the largest payout seen: above that, these periods give no price."""
+        none = super().cheapest_layer(portfolio, chance)
+        if self.charged_tail == self.capital_tail:
+            return none
+        attachment = measures.value_at_risk(portfolio, self.charged_tail, chance)
+        return np.array([[attachment], none[0] - attachment])
+
+    def for_tracing(self) -> Self:
+        """The wider tail makes every step price the best layer."""
+        return super().for_tracing().model_copy(update={"capital_tail": self.charged_tail, "brokerage": None})
+
+    @property
+    def charged_tail(self) -> float:
+        """The tail at which capital with no reinsurance would cost what capital and the cheapest layer cost together.
+
+        A slice of the payout that is reached with chance `p` costs `brokerage · p` to cede, and
+        `cost_of_capital · (min(p / capital_tail, 1) − p)` to keep. So the slices to cede are those with
+        `p < cost_of_capital / (brokerage + cost_of_capital)`, if that is above `capital_tail`, and else none.
+        """
+        if self.brokerage is None or self.cost_of_capital == 0:
+            return self.capital_tail
+        return max(self.capital_tail, self.cost_of_capital / (self.brokerage + self.cost_of_capital))

@@ -1,0 +1,46 @@
+"""A design problem: the chosen predictor, objective and pricing rule, with the limits on the contracts."""
+
+from typing import Annotated, Self
+
+from pydantic import BeforeValidator, Field, SerializeAsAny, model_validator
+
+from .._common.errors import InputError
+from .._settings import ProblemSchema
+from .objectives import OBJECTIVES, AbstractObjective
+from .predictors import PREDICTORS, AbstractPredictor
+from .pricing import PRICING_RULES, AbstractPricing
+
+
+class Problem(ProblemSchema):
+    """Everything that a method needs besides a panel."""
+
+    predictor: Annotated[SerializeAsAny[AbstractPredictor], BeforeValidator(PREDICTORS.build)] = Field(
+        default_factory=lambda: PREDICTORS.build({})
+    )
+    objective: Annotated[SerializeAsAny[AbstractObjective], BeforeValidator(OBJECTIVES.build)] = Field(
+        default_factory=lambda: OBJECTIVES.build({})
+    )
+    pricing: Annotated[SerializeAsAny[AbstractPricing], BeforeValidator(PRICING_RULES.build)] = Field(
+        default_factory=lambda: PRICING_RULES.build({})
+    )
+
+    @model_validator(mode="after")
+    def _frequency_limits_can_be_met(self) -> Self:
+        least, most = self.contract.min_frequency, self.contract.max_frequency
+        limits = {"pricing.max_premium": self.pricing.max_premium, "pricing.budget": self.pricing.budget}
+        clashes = [f"{key}=0" for key, limit in limits.items() if limit == 0 and least > 0]
+        if least > most:
+            clashes.append(f"contract.max_frequency={most:g}")
+        if clashes:
+            raise InputError(f"contract.min_frequency={least:g} clashes with {clashes[0]} in every zone. Relax one.")
+        return self
+
+    @property
+    def measure(self) -> AbstractObjective:
+        """The objective, with whatever it takes from the contract's cap filled in."""
+        return self.objective.under_cap(self.contract.cap)
+
+    def for_share(self, share: float) -> Self:
+        """The same problem for a part of the portfolio, which gets its share of any budget."""
+        budget = self.pricing.budget
+        return self.replace(pricing=self.pricing.replace(budget=None if budget is None else budget * share))

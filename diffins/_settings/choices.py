@@ -1,0 +1,85 @@
+"""The groups that choose a class by name. Here are the keys that all classes of a kind share.
+
+A class's own keys stand in its file. They pass through these groups unchecked, until the class is built.
+"""
+
+from typing import Any, Literal
+
+import pydantic
+from pydantic import model_validator
+
+from .group import Auto, Count, NonNegative, Positive, Section, Share
+from .user_code import CUSTOM, TARGET, Extensible
+
+
+class Choice(Section):
+    model_config = pydantic.ConfigDict(extra="allow")
+
+    name: str
+
+    @model_validator(mode="before")
+    @classmethod
+    def _from_shorthand(cls, value: Any) -> Any:
+        return cls.as_values(value)
+
+    @classmethod
+    def as_values(cls, value: Any) -> dict[str, Any]:
+        """The keys of a group that is given as an object, a dict, a name or a user's own code."""
+        if isinstance(value, Choice):
+            value = value.values()
+        if not isinstance(value, dict):
+            value = {TARGET if callable(value) else "name": value}
+        value = dict(value)
+        if (module := value.pop("module", None)) is not None:  # another spelling of the target
+            value[TARGET] = module
+        return value if value.get(TARGET) is None else value | {"name": CUSTOM}
+
+
+class PredictorSettings(Choice, Extensible):
+    """The model that turns features into a predicted loss."""
+
+    section = "predictor"
+
+    name: str = "regional"
+    ridge: Positive | Auto = "auto"
+    anchor: NonNegative = 1.0
+    scaling: Literal["anomaly", "minmax"] = "anomaly"
+    components: Count | None = None
+    l1: NonNegative | Auto = 0.0
+    bags: Count = 1
+
+
+class MethodSettings(Choice):
+    """How the predictor and the contracts are found."""
+
+    section = "method"
+
+    name: str = "joint"
+
+
+class ObjectiveSettings(Choice, Extensible):
+    """The risk of a zone's net loss, and how the zones' risks combine.
+
+    Whatever the objective, a run reports basis risk at `tail` and expected utility, so those keys are shared.
+    """
+
+    section = "objective"
+
+    name: str = "cvar"
+    tail: Share = 0.2
+    across: Literal["mean", "max", "max_amount"] = "mean"
+    utility: Literal["crra", "exponential"] = "crra"
+    risk_aversion: Positive = 2.0
+    wealth: Positive | Auto = "auto"
+
+
+class PricingSettings(Choice):
+    """What the cover costs, and the most that it may cost."""
+
+    section = "pricing"
+
+    name: str = "capital"
+    max_premium: NonNegative | None = 0.05
+    budget: NonNegative | None = None
+    capital_tail: Share = 0.01
+    uncertainty_loading: NonNegative = 0.0

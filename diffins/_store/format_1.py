@@ -1,0 +1,60 @@
+"""Reading a run of format 1 as one of the current format. Its files stay as they are."""
+
+from typing import Any
+
+import numpy as np
+
+from .._runtime.tracker import Arrays
+
+
+def migrated_settings(values: dict[str, Any]) -> dict[str, Any]:
+    if values["predictor"]["name"] == "custom":  # these would now be taken for arguments of the user's class
+        for key in ("width", "depth", "ceiling"):
+            del values["predictor"][key]
+    return values
+
+
+def migrated_index(kind: str, arrays: Arrays) -> tuple[Any, Arrays]:
+    """Format 1 names the module's class, and packs all that it knows of a site into one array."""
+    bagged, kind = kind.startswith("Bag of "), kind.removeprefix("Bag of ")
+    paths = ["predictor"]
+    if bagged:
+        paths = list(dict.fromkeys(name.partition("]")[0] + "]" for name in arrays if name.startswith("predictor.")))
+    modules = [_module(kind, path, arrays) for path in paths]
+    module = {"class": "Bag", "fields": {"members": {"items": modules}}} if bagged else modules[0]
+
+    transform = _node("Anomalies", ["centre", "projection"])
+    if arrays["bend_mean"].size:
+        transform = _node("BentAnomalies", ["climate", "axes", "axis_weight", "bend_mean"], anomalies=transform)
+    context = _context(kind, paths[0], arrays)
+    outline = _node(
+        "Index",
+        ["level", "gain"],
+        transform=transform,
+        module=module,
+        context={"fields": {name: {"array": f"context.{name}"} for name in context}},
+        coordinates={"value": None},
+    )
+    return outline, arrays | {f"context.{name}": values for name, values in context.items()}
+
+
+def _node(name: str, arrays: list[str], path: str = "", **others: Any) -> dict[str, Any]:
+    return {"class": name, "fields": {field: {"array": path + field} for field in arrays} | others}
+
+
+def _module(kind: str, path: str, arrays: Arrays) -> dict[str, Any]:
+    if kind == "Custom":
+        return {"custom": path}
+    if kind != "MLP":
+        return _node(kind, ["weights"] if kind in ("Regional", "Linear") else [], f"{path}.")
+    layers = range(sum(name.startswith(f"{path}.weights[") for name in arrays))
+    lists = {field: {"items": [{"array": f"{path}.{field}[{n}]"} for n in layers]} for field in ("weights", "biases")}
+    return _node(kind, ["from_context"], f"{path}.", linear=_module("Linear", f"{path}.linear", arrays), **lists)
+
+
+def _context(kind: str, path: str, arrays: Arrays) -> Arrays:
+    packed = arrays["context"]
+    if kind == "Regional":
+        terms, ceiling = len(arrays[f"{path}.weights"]), np.tile(arrays[f"{path}.ceiling"], (len(packed), 1))
+        return {"terms": packed[:, :terms], "own_weights": packed[:, terms:], "ceiling": ceiling}
+    return {"MLP": {"regions": packed}, "SiteLinear": {"weights": packed}}.get(kind, {})
