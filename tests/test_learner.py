@@ -153,3 +153,9 @@ def test_a_perfect_index_under_fair_pricing_removes_all_risk():
     run = diffins.train(table.assign(predicted=table.loss), **FREE, pricing=pricing)
     np.testing.assert_allclose(run.contracts.risk_after, table.groupby("zone").loss.mean(), rtol=5e-3)
     np.testing.assert_allclose(run.contracts.risk_before, measures.cvar(table.loss.to_numpy().reshape(6, -1), 0.2))
+
+
+def test_a_zone_whose_index_points_the_wrong_way_gets_no_cover_at_all():
+    table = given_table()
+    table.loc[table.zone == "z2", "predicted"] = -table.loss
+    assert list(diffins.train(table, **FREE).contracts.slope > 0) == [True, True, False, True, True, True]

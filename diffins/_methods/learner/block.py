@@ -17,7 +17,6 @@ L1_WIDTH = 1e-3  # the kink of |weight| is rounded over this, and a weight that 
 
 class Outcome(NamedTuple):
     risk: Array
-    expected: Array
     premium: Array
     premium_price: Array
 
@@ -145,4 +144,4 @@ def block_lagrangian(
     if zones.sites is not None:
         target = zones.target_offset[..., None] + zones.target_gain[..., None] * zones.loss
         totals = totals._replace(squares=zones.fitting_weight @ mean((output - target) ** 2))
-    return value + hyper.squares_weight * totals.squares, (Outcome(risk, expected, premium, premium_price), totals)
+    return value + hyper.squares_weight * totals.squares, (Outcome(risk, premium, premium_price), totals)

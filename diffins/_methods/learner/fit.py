@@ -82,7 +82,7 @@ def fit_each(
 
     first = attempt(0)
     again = [
-        not surrogate and Schedule.worth_restarts(panel, problem, joint, not design.contracts.slope.any())
+        not surrogate and Schedule.can_stall(problem) and not design.contracts.slope.any()
         for problem, design in zip(problems, first, strict=True)
     ]
     rivals = zip(first, *(attempt(number) for number in range(1, len(Schedule.starts)) if any(again)), strict=True)

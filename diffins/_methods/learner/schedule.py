@@ -16,8 +16,6 @@ class Schedule:
 
     # The first is the usual one. The others are sharp and far apart, so that each finds the minimum nearest to it.
     starts = (Start(None, 0.3), Start(-1.5, 0.05), Start(0.0, 0.05), Start(1.2, 0.05))
-    # Free contracts have local minima, which few zones do not average out. Up to this size, more starts cost little.
-    restart_cells = 10_000
     # In loss spreads. Ending this smooth keeps a pooled contract from bending to single periods.
     pooled_smoothing = 0.1
     # Several pieces need longer than one ramp to take shape.
@@ -58,10 +56,7 @@ class Schedule:
             return problem.objective.finest_smoothing
         return min(cls.pooled_smoothing, start.smoothing)
 
-    @classmethod
-    def worth_restarts(cls, panel: Panel, problem: Problem, joint: bool, sells_nothing: bool) -> bool:
-        if problem.optimizer.steps != "auto":
-            return False
-        if problem.contract.pooling == 0 and not joint and panel.loss.size <= cls.restart_cells:
-            return True
-        return sells_nothing and (problem.objective.can_stall or problem.objective.is_minimax)
+    @staticmethod
+    def can_stall(problem: Problem) -> bool:
+        """Whether ending with no cover may be a local minimum, from which other starts could escape."""
+        return problem.optimizer.steps == "auto" and (problem.objective.can_stall or problem.objective.is_minimax)

@@ -74,11 +74,10 @@ def _hyperparameters(panel: Panel, problem: Problem, money: float, steps: int, s
 def _first_contracts(
     panel: Panel, problem: Problem, zones: Zones, hyper: Hyperparameters, index: np.ndarray, start: Start
 ) -> tuple[np.ndarray, ZoneParameters]:
-    """A common ramp that pays half as often again as the tail, and spends most of the premium."""
+    """A common ramp that pays half as often again as the tail, and whose mean payout is within the premium limit."""
     trigger = ndtri(1 - np.clip(1.5 * problem.objective.tail, 0.05, 0.5)) if start.trigger is None else start.trigger
     above = np.maximum(index - trigger, 0.0) * zones.spread[:, None, None]
-    markup, cost_of_capital = problem.pricing.linear_terms or (1.0, 0.0)
-    cost = (markup + 3 * cost_of_capital) * panel.exposure_share @ panel.zone_mean(above)  # capital ≈ 3 mean payouts
+    cost = panel.exposure_share @ panel.zone_mean(above)
     slope = np.clip(min(hyper.max_premium, hyper.budget) / max(cost, 1e-9), np.exp(ContractBounds.least_log), 1.0)
     pieces = problem.contract.pieces
     common = np.array([trigger, *[np.log(slope)] * pieces, *[np.log(2 / pieces)] * (pieces - 1)])

@@ -19,19 +19,12 @@ class ContractBounds:
 
     # Of a standardised slope or length. Below, the gradient in the log vanishes; above, float32 loses the ramp.
     least_log, most_log = -7.0, 6.0
-    dormant = 1e-3
 
     @classmethod
-    def projected(
-        cls, config: StaticConfig, params: Parameters, zones: Zones, hyper: Any, expected: Array
-    ) -> Parameters:
+    def projected(cls, config: StaticConfig, params: Parameters, zones: Zones) -> Parameters:
         common = params.shared.contract
         contract = common + params.zones.contract
         trigger, logs = contract[..., 0], jnp.clip(contract[..., 1:], cls.least_log, cls.most_log)
-        # A contract that has shrunk to nothing waits at the common trigger with the least slope.
-        dormant = (expected < cls.dormant * jnp.minimum(zones.spread, hyper.max_premium)) & (trigger > common[0])
-        trigger = jnp.where(dormant, common[0], trigger)
-        logs = logs.at[..., 0].set(jnp.where(dormant, cls.least_log, logs[..., 0]))
         trigger = jnp.clip(trigger, None if config.flat_sums else zones.lowest, zones.highest)
         contract = jnp.concatenate([trigger[..., None], logs], axis=-1)
         return params._replace(zones=params.zones._replace(contract=contract - common))
@@ -102,9 +95,7 @@ def train_step(config: StaticConfig, inputs: Inputs, state: State) -> tuple[Stat
     updates, opt_state = config.optimiser.update(descent, state.opt_state, state.params, hyper)
     common = updates.shared.contract * (hyper.pooling > 0)  # free contracts have no common part to learn
     updates = updates._replace(shared=updates.shared._replace(contract=common))
-    params = ContractBounds.projected(
-        config, optax.apply_updates(state.params, updates), zones, hyper, outcome.expected
-    )
+    params = ContractBounds.projected(config, optax.apply_updates(state.params, updates), zones)
 
     cost = jnp.sum(zones.share * outcome.premium)
     prices = _new_prices(config, inputs, state.prices, now, cost, width)

@@ -27,6 +27,3 @@ class EVaR(AbstractObjective):
         temperature = samples.spread * (width + jnp.exp(auxiliary))
         log_moment = samples.log_mean_exp(samples.retained / temperature[:, None, None])
         return samples.premium + temperature * (log_moment - jnp.log(self.tail))
-
-    def first_auxiliary(self, retained: np.ndarray, weights: np.ndarray, spread: np.ndarray) -> np.ndarray:
-        return np.full(len(retained), -0.5)

@@ -1,7 +1,5 @@
 """The chance that net losses pass a threshold, such as a poverty line."""
 
-from typing import ClassVar
-
 import numpy as np
 
 from ... import losses, measures
@@ -16,9 +14,6 @@ class Shortfall(AbstractObjective):
     name: str = "shortfall"
     threshold: float = 0.25
 
-    # Only the samples within the smoothing of the threshold have a gradient, so it must stay wide enough to hold some.
-    finest_smoothing: ClassVar[float] = 0.02
-
     @property
     def measure_name(self) -> str:
         return "chance of shortfall"
@@ -31,9 +26,7 @@ class Shortfall(AbstractObjective):
 
     def in_training(self, samples: Samples, auxiliary: Array, width: Array) -> Array:
         excess = samples.retained + samples.premium[:, None, None] - self.threshold / samples.money
-        # Centred below the threshold, so that a net loss which only just clears it is still pushed down.
-        reach = width * samples.spread[:, None, None]
-        return samples.mean(step(excess + reach, 2 * reach)) / samples.money
+        return samples.mean(step(excess, width * samples.spread[:, None, None])) / samples.money
 
     def scale(self, panel: Panel, money: float) -> float:
         return 1 / money
