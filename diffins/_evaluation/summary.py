@@ -72,6 +72,11 @@ def _warnings(design: Design, train: dict[str, Any], settings: Settings) -> list
         return ["The index has no skill: on inner folds it predicts losses no better than chance, so nothing is sold."]
     if kept < 0.5:
         return [f"The index has no skill, or little, in most zones on the inner folds, so cover is cut to {kept:.0%}."]
+    if (kept := design.details.get("share_kept_by_capital_margin", 1.0)) < 1:
+        return [
+            f"The cover's gain is no larger than the possible error in its capital charge, so it is cut to {kept:.0%}. "
+            "To keep it whole, set contract.withdraw=false."
+        ]
     if not design.contracts.slope.any() and 0 not in (settings.pricing.max_premium, settings.pricing.budget):
         return [
             "Nothing is sold: no contract was found that beats no insurance, even in sample. The cover may cost more "
@@ -91,9 +96,7 @@ def totals(panel: Panel, result: Score, settings: Settings) -> dict[str, Any]:
         "risk_reduction": result.risk_reduction,
         "capital": result.price.capital_rate * float(panel.exposure.sum()),
         "capital_rate": result.price.capital_rate,
-        "capital_rests_on_one_period": bool(
-            settings.pricing.capital_tail <= panel.portfolio_weight[panel.portfolio_weight > 0].min() * (1 + 1e-9)
-        ),
+        "capital_rests_on_one_period": settings.pricing.capital_rests_on_one_period(panel),
         "mean_premium": float(share @ result.price.premium),
         "max_premium": float(result.price.premium.max()),
         "total_cost": float(panel.exposure @ result.price.premium),

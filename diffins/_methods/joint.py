@@ -8,7 +8,7 @@ from .._model.problem import Problem
 from .._runtime.tracker import Tracker
 from .learned import LearnedMethod, bagged, safeguarded, starts
 from .learner import fit_contracts, fit_predictor
-from .selection import Ceiling, L1Penalty
+from .selection import L1Penalty
 
 
 class Joint(LearnedMethod):
@@ -27,7 +27,7 @@ class Joint(LearnedMethod):
         if not predictor.trainable or (predictor.bags == 1 and not problem.contract.limits_frequency):
             return super().fit(panel, problem, tracker)
         # A bag's index, and the triggers that frequency limits allow, are known only once the predictors are final.
-        fit = Ceiling.on(predictor.fit(panel, problem.seed), panel, problem, True, tracker)
+        fit = predictor.fit(panel, problem.seed)
         members = [
             fit_predictor(panel, problem, start, tracker.within(f"member {number + 1}"))
             for number, start in enumerate(starts(panel, problem, fit, tracker))

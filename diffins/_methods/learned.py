@@ -12,8 +12,7 @@ from .._model.problem import Problem
 from .._runtime.tracker import Tracker
 from .base import AbstractMethod
 from .learner import fit_each, fit_least_squares
-from .selection import Ceiling
-from .skill import SkillTest
+from .skill import CapitalMargin, SkillTest
 
 
 class LearnedMethod(AbstractMethod):
@@ -27,7 +26,7 @@ class LearnedMethod(AbstractMethod):
         predictor = problems[0].predictor
         predictor.check(panel)
         by_seed = {seed: predictor.fit(panel, seed) for seed in {problem.seed for problem in problems}}
-        fits = [Ceiling.on(by_seed[each.seed], panel, each, self.trains_predictor, tracker) for each in problems]
+        fits = [by_seed[each.seed] for each in problems]
         indexes = [least_squares_index(panel, each, fit, tracker) for each, fit in zip(problems, fits, strict=True)]
         designs = fit_each(panel, problems, indexes, tracker, self.trains_predictor and predictor.trainable)
         return [safeguarded(panel, *parts, tracker) for parts in zip(problems, fits, designs, strict=True)]
@@ -50,7 +49,7 @@ def safeguarded(panel: Panel, problem: Problem, fit: Fit, design: Design, tracke
             for n, (fold, index) in enumerate(fit.inner)
         ]
         fit = replace(fit, inner=inner)
-    return SkillTest.applied(panel, problem, design, fit.unseen(panel))
+    return CapitalMargin.applied(panel, problem, SkillTest.applied(panel, problem, design, fit.unseen(panel)))
 
 
 def least_squares_index(panel: Panel, problem: Problem, fit: Fit, tracker: Tracker) -> Index:

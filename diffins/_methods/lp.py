@@ -11,7 +11,6 @@ from .._settings import Count
 from .base import AbstractMethod
 from .learned import least_squares_index
 from .linear_program.scope import beyond_the_lp
-from .selection import Ceiling
 
 
 class LP(AbstractMethod):
@@ -29,7 +28,7 @@ class LP(AbstractMethod):
         from .linear_program.program import solve  # cvxpy takes a second to import, which other methods need not wait
 
         self.refuse_more_than(self.max_cells, panel)
-        fit = Ceiling.on(problem.predictor.fit(panel, problem.seed), panel, problem, False, tracker)
+        fit = problem.predictor.fit(panel, problem.seed)
         index = least_squares_index(panel, problem, fit, tracker)
         predicted = index.predict(panel.features, panel.site)
         tracker.progress(0, 1)

@@ -9,6 +9,7 @@ from .._data.panel import Panel
 from .._model.design import Design
 from .._model.problem import Problem
 from .._model.projection import project
+from .._model.score import score, zone_risk
 
 
 class SkillTest:
@@ -39,6 +40,29 @@ class SkillTest:
             predicted = design.index.predict(panel.features, panel.site)
             contracts = project(panel, problem, contracts.scaled(factor), predicted)
         return replace(design, contracts=contracts, details=design.details | details)
+
+
+class CapitalMargin:
+    """Shrinks cover whose gain is so thin that it might not survive a period worse than any seen."""
+
+    # The gain as a multiple of the capital charge, from no cover to full cover. With a payout limit, the worst of 30
+    # periods understates 1% capital by a quarter on average, so the true charge is a third higher, and may be double.
+    margin = (1 / 3, 1.0)
+
+    @classmethod
+    def applied(cls, panel: Panel, problem: Problem, design: Design) -> Design:
+        if not problem.pricing.capital_rests_on_one_period(panel):
+            return design
+        payouts = design.apply(panel.features, panel.site)[1]
+        result = score(panel, payouts, problem)
+        dearer = result.price.premium + cls.margin[0] * result.price.allocated
+        risk = problem.objective.combined(panel, zone_risk(panel, panel.loss + dearer[:, None, None] - payouts, problem))
+        charge = (risk - result.objective) / cls.margin[0]  # in the objective's own units
+        if charge <= 0 or (gain := result.objective_before - result.objective) >= cls.margin[1] * charge:
+            return design
+        kept = float(np.interp(gain / charge, cls.margin, (0, 1)))
+        contracts = design.contracts.scaled(np.full(len(panel.zones), kept))
+        return replace(design, contracts=contracts, details=design.details | {"share_kept_by_capital_margin": kept})
 
 
 def _anomalies(panel: Panel, values: np.ndarray) -> np.ndarray:

@@ -9,17 +9,20 @@ from .._common.arithmetic import ratio
 
 @dataclass(frozen=True)
 class Contracts:
-    """Each zone's payout starts along `slope · x + intercept`, and takes `slopes[k]` from `knots[k]` on."""
+    """Each zone's payout starts along `slope · x + intercept`, and takes `slopes[k]` from `knots[k]` on.
+
+    It is never below 0, nor above the zone's `cap`.
+    """
 
     slope: np.ndarray  # (zones,)
     intercept: np.ndarray  # (zones,)
-    cap: float
+    cap: np.ndarray  # (zones,)
     knots: np.ndarray  # (zones, pieces − 1), rising, above the trigger
     slopes: np.ndarray  # (zones, pieces − 1)
 
     @classmethod
-    def ramps(cls, slope: np.ndarray, intercept: np.ndarray, cap: float) -> "Contracts":
-        return cls(slope, intercept, cap, np.empty((len(slope), 0)), np.empty((len(slope), 0)))
+    def ramps(cls, slope: np.ndarray, intercept: np.ndarray, cap: float | np.ndarray) -> "Contracts":
+        return cls(slope, intercept, cap + np.zeros(len(slope)), np.empty((len(slope), 0)), np.empty((len(slope), 0)))
 
     def line(self, predicted: np.ndarray) -> np.ndarray:
         """The payout before it is clipped, for predicted losses with zones on the first axis."""
@@ -30,7 +33,7 @@ class Contracts:
         return line
 
     def payout(self, predicted: np.ndarray) -> np.ndarray:
-        return np.clip(self.line(predicted), 0.0, self.cap)
+        return np.clip(self.line(predicted), 0.0, self.cap.reshape(-1, *[1] * (predicted.ndim - 1)))
 
     @property
     def _bends(self) -> np.ndarray:
@@ -52,9 +55,9 @@ class Contracts:
         return reached
 
     def scaled(self, factor: np.ndarray) -> "Contracts":
-        """The same triggers with each zone's slopes multiplied. A factor of 0 withdraws the cover."""
-        slopes = self.slopes * factor[:, None]
-        return replace(self, slope=self.slope * factor, intercept=self.intercept * factor + 0.0, slopes=slopes)
+        """The same triggers and exits, with each zone's payouts multiplied. 0 withdraws the cover."""
+        slope, intercept = self.slope * factor, self.intercept * factor + 0.0
+        return Contracts(slope, intercept, self.cap * factor, self.knots, self.slopes * factor[:, None])
 
     def with_trigger(self, trigger: np.ndarray) -> "Contracts":
         """The same shapes, slid along the predicted loss."""
@@ -63,4 +66,6 @@ class Contracts:
         return replace(self, intercept=-self.slope * trigger + 0.0, knots=self.knots + shift[:, None])
 
     def take(self, zones: np.ndarray) -> "Contracts":
-        return Contracts(self.slope[zones], self.intercept[zones], self.cap, self.knots[zones], self.slopes[zones])
+        return Contracts(
+            self.slope[zones], self.intercept[zones], self.cap[zones], self.knots[zones], self.slopes[zones]
+        )

@@ -1,6 +1,7 @@
 """The projection onto the limits: the last, exact step, in float64 on the contracts as they will be written."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 from scipy.optimize import brentq
@@ -13,14 +14,14 @@ from .pricing import AbstractPricing, Price
 from .problem import Problem
 from .score import payout_bounds, score_contracts
 
-_NEGLIGIBLE = 0.005  # a largest payout under this share of the zone's loss spread is no cover
+_NEGLIGIBLE = 0.005  # a largest payout under this share of the zone's loss spread is none: a log slope never reaches 0
 _MARGIN = 1 - 1e-11  # aim just inside a limit, so that rounding cannot cross it
 
 
 def project(
     panel: Panel, problem: Problem, contracts: Contracts, predicted: np.ndarray, surrogate: bool = False
 ) -> Contracts:
-    """Scale slopes down until the premium limits hold, and sell nothing rather than do harm in sample."""
+    """Scale payouts down until the premium limits hold, and sell nothing rather than do harm in sample."""
     contracts = within_frequency(panel, contracts, predicted, problem.contract)
     if problem.contract.min_frequency > 0:  # every zone must keep some cover, helpful or not
         return within_limits(panel, problem.pricing, contracts.scaled(1.0 * panel.known), predicted)
@@ -33,58 +34,52 @@ def project(
     return contracts if result.objective < result.objective_before else contracts.scaled(np.zeros(len(spread)))
 
 
+def reachable(panel: Panel, contracts: Contracts, predicted: np.ndarray) -> Contracts:
+    """With each cap lowered to what the zone's worst period is paid, so that every exit has been reached."""
+    record = np.max(contracts.payout(predicted), axis=(1, 2), where=panel.weight > 0, initial=0.0)
+    return replace(contracts, cap=np.where(record > 0, record, contracts.cap))
+
+
 def within_limits(
     panel: Panel, pricing: AbstractPricing, contracts: Contracts, predicted: np.ndarray, surrogate: bool = False
 ) -> Contracts:
+    charged, credited = payout_bounds(contracts, predicted, surrogate)
+
     def cost(factor: np.ndarray) -> Price:
-        charged, credited = payout_bounds(contracts.scaled(factor), predicted, surrogate)
-        return pricing.price(panel, charged, credited)
+        scale = factor[:, None, None]
+        return pricing.price(panel, charged * scale, credited * scale if surrogate else None)
 
     factor = np.ones(len(panel.zones))
-    if pricing.budget is not None:
-        limit = pricing.budget * _MARGIN
-        factor *= last_feasible(lambda x: panel.exposure @ cost(factor * x).premium - limit, 0.0, 1.0)
-    if pricing.max_premium is not None and (now := cost(factor)).premium.max() > pricing.max_premium:
-        markup = np.maximum(ratio(now.premium - now.charge, now.expected), 1.0)
-        limit = pricing.max_premium * _MARGIN
-        line = np.maximum(contracts.line(predicted), 0.0)
-        cap = np.inf if surrogate else contracts.cap
-        affordable = _affordable_factor(panel, line, cap, factor)
-
-        # Capital ties the zones together, so find the least charge that the zones can all leave room for.
-        def factor_beside(charge: float) -> np.ndarray:
-            return affordable((limit - charge) / markup)
-
-        factor = factor_beside(last_feasible(lambda x: cost(factor_beside(x)).charge - x, limit, 0.0))
-    contracts = contracts.scaled(factor)
-    # Trimming a zone that hedges the others can raise the total cost, and trimming a capped one its loading.
-    if pricing.excess(cost(np.ones(len(factor))).premium, panel.exposure) > 0:
-        return within_limits(panel, pricing, contracts.scaled(np.full(len(factor), 0.999)), predicted, surrogate)
-    return contracts
+    while pricing.excess((now := cost(factor)).premium, panel.exposure) > 0:
+        if pricing.max_premium is not None and now.premium.max() > pricing.max_premium:
+            factor = _under_the_premium_cap(panel, pricing, cost, factor, now)
+        else:  # every part of a premium is in proportion to the payouts
+            factor = factor * _MARGIN * (pricing.budget or 0.0) / (panel.exposure @ now.premium)
+    return contracts.scaled(factor)
 
 
-def _affordable_factor(
-    panel: Panel, line: np.ndarray, cap: float, most: np.ndarray
-) -> Callable[[np.ndarray], np.ndarray]:
-    """For an allowance, each zone's largest factor up to `most` whose mean payout stays within it."""
-    mean = panel.zone_mean(line)
-    capped = np.flatnonzero(line.max(axis=(1, 2)) > cap)
-    line, weight = line[capped], panel.weight[capped]
+def _under_the_premium_cap(
+    panel: Panel, pricing: AbstractPricing, cost: Callable[[np.ndarray], Price], factor: np.ndarray, now: Price
+) -> np.ndarray:
+    """The charge ties the zones together. So find the least rate of charge that they can all leave room for."""
+    limit, own = (pricing.max_premium or 0.0) * _MARGIN, now.premium - now.allocated
+    fixed = pricing.allocation_basis(0 * now.expected)  # the part of a zone's basis that trimming leaves
+    trimmable = pricing.allocation_basis(now.expected) - fixed
 
-    def factor_for(allowance: np.ndarray) -> np.ndarray:
-        factor = np.minimum(ratio(allowance, mean), most)
-        # Where the cap bites, the mean is concave in the factor, so Newton's steps rise without overshooting.
-        for _ in range(20 if len(capped) else 0):
-            payout = np.minimum(factor[capped, None, None] * line, cap)
-            room = allowance[capped] - np.sum(weight * payout, axis=(1, 2))
-            growth = np.sum(weight * line * (payout < cap), axis=(1, 2))
-            before = factor[capped]
-            factor[capped] = np.minimum(before + ratio(np.maximum(room, 0.0), growth), most[capped])
-            if np.allclose(factor[capped], before, rtol=1e-12, atol=0):
-                break
-        return factor
+    def trimmed(rate: float) -> np.ndarray:
+        room, need = np.maximum(limit - rate * fixed, 0.0), own + rate * trimmable
+        return factor * np.where(need > room, ratio(room, need), 1.0)
 
-    return factor_for
+    def rate_of(price: Price) -> float:
+        return float(ratio(np.asarray(price.charge), panel.exposure_share @ pricing.allocation_basis(price.expected)))
+
+    def shortfall(rate: float) -> float:
+        return rate_of(cost(trimmed(rate))) - rate
+
+    enough = rate_of(now)
+    while shortfall(enough) > 0:
+        enough = 2 * enough + 1e-12
+    return trimmed(last_feasible(shortfall, enough, 0.0))
 
 
 def last_feasible(excess: Callable[[float], float], safe: float, wanted: float, precision: float = 1e-9) -> float:

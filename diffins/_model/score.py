@@ -52,10 +52,10 @@ def score(panel: Panel, payouts: np.ndarray, problem: Problem, credited: np.ndar
 
 def payout_bounds(contracts: Contracts, predicted: np.ndarray, surrogate: bool) -> tuple[np.ndarray, np.ndarray]:
     """What is charged for and what is credited: the payout twice, or the LP's convex bounds on it."""
-    line = contracts.line(predicted)
+    line, cap = contracts.line(predicted), contracts.cap[:, None, None]
     if surrogate:
-        return np.maximum(line, 0.0), np.minimum(line, contracts.cap)
-    return (np.clip(line, 0.0, contracts.cap, out=line),) * 2
+        return np.maximum(line, 0.0), np.minimum(line, cap)
+    return (np.clip(line, 0.0, cap, out=line),) * 2
 
 
 def score_contracts(

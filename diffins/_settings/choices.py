@@ -82,4 +82,5 @@ class PricingSettings(Choice):
     max_premium: NonNegative | None = 0.05
     budget: NonNegative | None = None
     capital_tail: Share = 0.01
+    allocation: Literal["payout", "equal"] = "payout"
     uncertainty_loading: NonNegative = 0.0

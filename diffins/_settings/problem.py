@@ -14,6 +14,7 @@ class Contract(Section):
     """The shape of the contracts, and how much the zones share."""
 
     cap: Positive = 1.0
+    limit: Literal["learned", "fixed"] = "learned"
     pooling: NonNegative | Auto = "auto"
     withdraw: bool | Auto = "auto"
     pieces: Annotated[int, Field(ge=1, le=10)] = 1

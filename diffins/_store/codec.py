@@ -62,4 +62,4 @@ def read_contracts(table: pd.DataFrame, pieces: int) -> Contracts:
         return table[columns].to_numpy(dtype=np.float64)
 
     later = [[f"{name}_{piece}" for piece in range(2, pieces + 1)] for name in ("knot", "slope")]
-    return Contracts(numbers("slope"), numbers("intercept"), float(numbers("cap")[0]), *map(numbers, later))
+    return Contracts(numbers("slope"), numbers("intercept"), numbers("cap"), *map(numbers, later))

@@ -26,6 +26,7 @@ class Totals(NamedTuple):
 
     charged: Array  # (periods,)
     credited: Array
+    basis: Array  # of the charge's allocation
     squares: Array
 
 
@@ -54,7 +55,7 @@ def _payouts(
     columns, spread = contract.T, zones.spread[:, None, None]
     trigger, base = split_trigger(columns[0], zones.lowest) if config.flat_sums else (columns[0], None)
     base = 0.0 if base is None else base[:, None, None]
-    slopes = [for_cells(zones.spread * jnp.exp(column), index) for column in columns[1 : 1 + pieces]]
+    slopes = [for_cells(zones.cover * jnp.exp(column), index) for column in columns[1 : 1 + pieces]]
     above = index - for_cells(trigger, index)
 
     # The first corner is rounded in the index, so that a contract with no slope pays nothing.
@@ -62,7 +63,9 @@ def _payouts(
     for piece in range(1, pieces):
         above = above - for_cells(jnp.exp(columns[pieces + piece]), index)
         line = line + (slopes[piece] - slopes[piece - 1]) * hinge(above, width)
-    cap_width = width * jnp.minimum(spread, cap)
+    if config.limited:
+        cap = for_cells(zones.cover * jnp.exp(columns[-1]), index)
+    cap_width = width * jnp.minimum(spread, jax.lax.stop_gradient(cap))
     if config.surrogate:
         straight = spread * base + slopes[0] * above
         return line, straight - hinge(straight - cap, cap_width)
@@ -116,13 +119,14 @@ def block_lagrangian(
     charged, credited = _payouts(config, shared.contract + own.contract, index, zones, hyper.cap, width)
 
     expected = mean(charged)
-    premium = own_premium(hyper, charged, mean) + charge
+    basis = hyper.pricing.allocation_basis(expected)
+    premium = own_premium(hyper, charged, mean) + charge * basis
     if config.uncertainty:
         premium += hyper.uncertainty * jnp.sqrt(mean((charged - expected[:, None, None]) ** 2) + 1e-12)
     samples = samples_of(zones, periods, credited, premium, hyper.money)
     risk = hyper.objective.in_training(samples, own.auxiliary, width) / hyper.risk_scale
     premium_price = AugmentedLagrangian.price(multipliers.premium, premium, hyper.max_premium)
-    totals = Totals(portfolio(charged), portfolio(credited) if config.surrogate else 0.0, 0.0)
+    totals = Totals(portfolio(charged), portfolio(credited) if config.surrogate else 0.0, zones.share @ basis, 0.0)
 
     # In a minimax, a zone with no weight may still hedge the rest. Were its premium cap weighted by that alone,
     # its multiplier would grow huge, and crush all cover once that zone became the worst.
@@ -132,11 +136,12 @@ def block_lagrangian(
         weight @ risk
         + limit_weight @ AugmentedLagrangian.term(multipliers.premium, premium, hyper.max_premium)
         + prices.budget * (zones.share @ premium)
+        + prices.basis * totals.basis
         + jnp.sum(prices.period * totals.charged + prices.credit * totals.credited)
         + hyper.pooling * (weight * zones.spread) @ jnp.sum(own.contract**2, axis=-1)
     )
     if config.l1:  # on the payout line's coefficients, since a steeper contract would make up for smaller weights
-        slope = zones.spread * jnp.exp(shared.contract[1] + own.contract[:, 1])
+        slope = zones.cover * jnp.exp(shared.contract[1] + own.contract[:, 1])
         gain = mean(jnp.broadcast_to(zones.gain[..., None], index.shape))
         weights = shared.predictor.weights
         norm = jnp.sum(2 * hinge(weights, L1_WIDTH) - weights - L1_WIDTH / 2)

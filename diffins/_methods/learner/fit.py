@@ -14,7 +14,7 @@ from ..._model.index import Index
 from ..._model.predictors.custom import Custom
 from ..._model.predictors.given import GivenPredictor
 from ..._model.problem import Problem
-from ..._model.projection import project
+from ..._model.projection import project, reachable
 from ..._model.score import score
 from ..._runtime.tracker import QUIET, Tracker, TrainingStep
 from .block import L1_WIDTH, split_trigger
@@ -126,7 +126,7 @@ def _contracts(setup: Setup, problem: Problem, state: State) -> Contracts:
     terms, base = (common + state.params.zones.contract).reshape(-1, len(common))[:zones], np.zeros(zones)
     if setup.config.flat_sums:
         terms[:, 0], base = split_trigger(terms[:, 0], setup.inputs.zones.lowest.ravel()[:zones])
-    return setup.scales.contracts(terms, base, problem.contract.cap)
+    return setup.scales.contracts(terms, base, problem.contract.cap, setup.config.limited)
 
 
 def fit_on_predictions(panel: Panel, problem: Problem, predicted: np.ndarray, tracker: Tracker) -> Contracts:
@@ -140,6 +140,8 @@ def _design(panel: Panel, problem: Problem, index: Index, setup: Setup, end: tup
     index = _trained(index, setup, state)
     predicted = index.predict(panel.features, panel.site)
     contracts = project(panel, problem, _contracts(setup, problem, state), predicted, setup.config.surrogate)
+    if setup.config.limited:
+        contracts = reachable(panel, contracts, predicted)
     stopped_at = as_arrays(state, setup.in_own_units(history))
     return Design(index, contracts, panel.zone_of_site, {"steps": len(history)}, stopped_at)
 

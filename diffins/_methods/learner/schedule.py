@@ -16,8 +16,12 @@ class Schedule:
 
     # The first is the usual one. The others are sharp and far apart, so that each finds the minimum nearest to it.
     starts = (Start(None, 0.3), Start(-1.5, 0.05), Start(0.0, 0.05), Start(1.2, 0.05))
+    # From trigger to exit, in spreads of the index: the worst few periods reach the limit, so that it has a gradient.
+    first_ramp_length = 1.5
+    # At most one loss spread for each spread of the index, which is what a perfect index would be given.
+    first_slope = 1.0
     # In loss spreads. Ending this smooth keeps a pooled contract from bending to single periods.
-    pooled_smoothing = 0.1
+    pooled_smoothing = 0.05
     # Several pieces need longer than one ramp to take shape.
     piecewise_steps = 200
     # Enough to come within 0.1% of the LP. A minimax must also find its weights.
@@ -30,9 +34,9 @@ class Schedule:
     # The squared error's weight for each unit of `predictor.anchor`. It keeps the index on the scale of a loss.
     squares_weight = 0.1
     # `contract.pooling=auto` is this over the number of periods, so a longer history frees the zones.
-    prior_periods = 12
+    prior_periods = 32
     # A predictor with no closed form is first fitted by least squares, from farther away and so with less restraint.
-    least_squares = (("steps", 200), ("predictor_rate", 0.3), ("weight_decay", 0.003))
+    least_squares = (("steps", 200), ("predictor_rate", 0.3), ("weight_decay", 0.02))
 
     @staticmethod
     def fits_every_sample(problem: Problem) -> bool:
@@ -44,7 +48,7 @@ class Schedule:
             return problem.optimizer.steps
         if not cls.fits_every_sample(problem):
             for_pieces = cls.piecewise_steps if problem.contract.pieces > 1 else 0
-            return max(problem.predictor.pooled_steps, problem.objective.pooled_steps, for_pieces)
+            return max(problem.objective.pooled_steps, for_pieces)
         steps = cls.minimax_steps if problem.objective.is_minimax else cls.free_steps
         if panel.loss.size > cls.few_cells or joint:
             return steps

@@ -74,17 +74,22 @@ def _hyperparameters(panel: Panel, problem: Problem, money: float, steps: int, s
 def _first_contracts(
     panel: Panel, problem: Problem, zones: Zones, hyper: Hyperparameters, index: np.ndarray, start: Start
 ) -> tuple[np.ndarray, ZoneParameters]:
-    """A common ramp that pays half as often again as the tail, and whose mean payout is within the premium limit."""
-    trigger = ndtri(1 - np.clip(1.5 * problem.objective.tail, 0.05, 0.5)) if start.trigger is None else start.trigger
-    above = np.maximum(index - trigger, 0.0) * zones.spread[:, None, None]
+    """A common ramp that pays twice as often as the tail, and whose mean payout is within the premium limit."""
+    trigger = ndtri(1 - np.clip(2 * problem.objective.tail, 0.05, 0.5)) if start.trigger is None else start.trigger
+    above = np.maximum(index - trigger, 0.0) * zones.cover[:, None, None]
     cost = panel.exposure_share @ panel.zone_mean(above)
-    slope = np.clip(min(hyper.max_premium, hyper.budget) / max(cost, 1e-9), np.exp(ContractBounds.least_log), 1.0)
+    slope = np.clip(min(hyper.max_premium, hyper.budget) / max(cost, 1e-9), np.exp(ContractBounds.least_log), Schedule.first_slope)
     pieces = problem.contract.pieces
-    common = np.array([trigger, *[np.log(slope)] * pieces, *[np.log(2 / pieces)] * (pieces - 1)])
+    common = np.array([trigger, *[np.log(slope)] * pieces, *[np.log(2 / pieces)] * (pieces - 1), 0.0])
+    # A limit saves capital. Where that costs nothing, it starts out of the way.
+    terms = problem.pricing.linear_terms
+    saves_nothing = terms is not None and terms.cost_of_capital == 0
+    common[-1] = np.log(hyper.cap / zones.cover.min() if saves_nothing else slope * Schedule.first_ramp_length)
+    departures = np.zeros((len(index), len(common)))
+    departures[:, -1] = np.minimum(np.log(hyper.cap / zones.cover) - common[-1], 0.0)
 
     retained, weights = panel.samples(zones.loss - np.minimum(slope * above, hyper.cap))
-    auxiliary = problem.objective.first_auxiliary(retained, weights, zones.spread)
-    return common, ZoneParameters(np.zeros((len(index), 2 * pieces)), auxiliary)
+    return common, ZoneParameters(departures, problem.objective.first_auxiliary(retained, weights, zones.spread))
 
 
 def _weights_and_structure(module: Any) -> tuple[Any, Any]:
@@ -105,7 +110,7 @@ def set_up(
 ) -> Setup:
     problem.measure.check(panel, panel.loss)
     predicted = index.predict(panel.features, panel.site)
-    scales = Scales.of(panel, predicted, pooled=problem.contract.pooling != 0)
+    scales = Scales.of(panel, predicted, problem.contract.pooling != 0, problem.pricing.max_premium)
     zones, periods = standardise(panel, problem, scales, predicted, index if joint else None)
     hyper = _hyperparameters(panel, problem, scales.money, Schedule.steps(panel, problem, joint, surrogate), start)
     common, own = _first_contracts(panel, problem, zones, hyper, scales.index(predicted), start)
@@ -115,6 +120,7 @@ def set_up(
     config = StaticConfig(
         minimax=problem.objective.is_minimax,
         surrogate=surrogate,
+        limited=problem.contract.limit == "learned" and not surrogate,
         l1=joint and problem.predictor.l1 != 0,
         uncertainty=problem.pricing.uncertainty_loading > 0,
         flat_sums=flat_sums and not problem.contract.limits_frequency,
@@ -126,7 +132,7 @@ def set_up(
     layout, for_zones, for_periods = block_layout(zones, problem), np.zeros(len(panel.zones)), 0.0 * periods.weight
     own, multipliers = in_blocks(single((own, ZoneMultipliers(zones.importance, for_zones, for_zones))), layout)
     params, hyper = Parameters(single(SharedParameters(weights, common)), own), single(hyper)
-    prices = single(DualPrices(0.0, for_periods, for_periods if surrogate else 0.0, 0.0, 0.0))
+    prices = single(DualPrices(0.0, 0.0, for_periods, for_periods if surrogate else 0.0, 0.0, 0.0))
     state = State(np.float32(0), params, config.optimiser.init(params, hyper), multipliers, prices)
     inputs = Inputs(zones_in_blocks(zones, layout), periods, hyper, params.shared.predictor)
     return Setup(config, inputs, state, scales)

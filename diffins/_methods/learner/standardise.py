@@ -57,6 +57,7 @@ def standardise(
         target_gain=ratio(blank + scales.money, gain),
         unit_weight=panel.unit_weight * panel.period_weight.sum(),
         spread=scales.spread,
+        cover=scales.cover,
         share=panel.exposure_share,
         # A zone with no exposure still gets the contract that suits it.
         importance=np.maximum(panel.exposure_share, 1e-6 / len(index)) * panel.known,
@@ -94,5 +95,5 @@ def in_blocks(tree: Any, layout: tuple[int, int], fill: Any = "constant") -> Any
 
 def zones_in_blocks(zones: Zones, layout: tuple[int, int]) -> Zones:
     """Padding has no weight. It repeats the last zone wherever a zero could make a gradient NaN."""
-    spread, sites = in_blocks((zones.spread, zones.sites), layout, "edge")
-    return in_blocks(zones._replace(sites=None), layout)._replace(spread=spread, sites=sites)
+    spread, cover, sites = in_blocks((zones.spread, zones.cover, zones.sites), layout, "edge")
+    return in_blocks(zones._replace(sites=None), layout)._replace(spread=spread, cover=cover, sites=sites)

@@ -30,6 +30,7 @@ class Zones(NamedTuple):
     target_gain: Array
     unit_weight: Array  # (zones, units)
     spread: Array  # of the zone's losses
+    cover: Array  # the unit of its slope and limit
     share: Array  # of total exposure
     importance: Array  # in the mean over zones; 0 marks padding
     amount: Array  # what multiplies the zone's risk in a minimax
@@ -74,6 +75,7 @@ class StaticConfig:
 
     minimax: bool
     surrogate: bool  # the LP's convex stand-in for the payout
+    limited: bool  # whether each zone's payout limit is learned
     l1: bool
     uncertainty: bool
     flat_sums: bool  # whether a zone may be paid in every period, which with gaps can even out the portfolio
@@ -96,7 +98,7 @@ class Inputs(NamedTuple):
 
 class SharedParameters(NamedTuple):
     predictor: Any
-    contract: Array  # the common one: trigger, log slopes, log lengths of all pieces but the last
+    contract: Array  # the common one: trigger, log slopes, log lengths of all pieces but the last, log limit
 
 
 class ZoneParameters(NamedTuple):
@@ -118,7 +120,8 @@ class ZoneMultipliers(NamedTuple):
 class DualPrices(NamedTuple):
     """All that couples the zones. A step uses the last step's prices, so each zone is read just once."""
 
-    charge: Array  # what capital adds to the premium
+    charge: Array  # what capital adds to a premium, for each unit of the zone's allocation basis
+    basis: Array  # the marginal worth of that basis, which spreads the charge more thinly
     period: Array  # the marginal cost of a portfolio payout in each period
     credit: Array  # the marginal worth of the surrogate's credited payout
     budget: Array

@@ -21,10 +21,11 @@ class ContractBounds:
     least_log, most_log = -7.0, 6.0
 
     @classmethod
-    def projected(cls, config: StaticConfig, params: Parameters, zones: Zones) -> Parameters:
+    def projected(cls, config: StaticConfig, params: Parameters, zones: Zones, cap: Array) -> Parameters:
         common = params.shared.contract
         contract = common + params.zones.contract
         trigger, logs = contract[..., 0], jnp.clip(contract[..., 1:], cls.least_log, cls.most_log)
+        logs = logs.at[..., -1].min(jnp.log(cap / zones.cover))
         trigger = jnp.clip(trigger, None if config.flat_sums else zones.lowest, zones.highest)
         contract = jnp.concatenate([trigger[..., None], logs], axis=-1)
         return params._replace(zones=params.zones._replace(contract=contract - common))
@@ -62,7 +63,8 @@ def _scaled(now: Evaluation, inputs: Inputs, state: State) -> Parameters:
     weight, own = jnp.maximum(state.multipliers.objective_weight, 1e-30), now.gradient.zones
     terms = inputs.hyper.pricing.linear_terms
     cost_of_capital = terms.cost_of_capital if terms else 0.0
-    influence = weight + inputs.zones.share * (cost_of_capital * now.charge_price + state.prices.budget)
+    through_capital = cost_of_capital * now.charge_price / (now.totals.basis + 1e-9)
+    influence = weight + inputs.zones.share * (through_capital + state.prices.budget)
     return now.gradient._replace(zones=ZoneParameters(own.contract / influence[..., None], own.auxiliary / weight))
 
 
@@ -71,15 +73,16 @@ def _new_prices(
 ) -> DualPrices:
     periods, hyper = inputs.periods, inputs.hyper
 
-    def charge_of(charged: Array, credited: Array) -> Array:
+    def charge_of(charged: Array, credited: Array, basis: Array) -> Array:
         to_rate = periods.presence * hyper.money
         rates = charged * to_rate, (credited if config.surrogate else charged) * to_rate
-        return hyper.pricing.smoothed_charge(*rates, periods.portfolio_weight, width) / hyper.money
+        return hyper.pricing.smoothed_charge(*rates, periods.portfolio_weight, width) / (hyper.money * (basis + 1e-9))
 
-    charge, slopes = jax.value_and_grad(charge_of, argnums=(0, 1))(now.totals.charged, now.totals.credited)
+    charge, slopes = jax.value_and_grad(charge_of, argnums=(0, 1, 2))(*now.totals[:3])
     budget = AugmentedLagrangian.price(prices.budget_multiplier, cost, hyper.budget)
     multiplier = AugmentedLagrangian.updated(prices.budget_multiplier, budget)
-    return DualPrices(charge, now.charge_price * slopes[0], now.charge_price * slopes[1], budget, multiplier)
+    period, credit, basis = (now.charge_price * slope for slope in slopes)
+    return DualPrices(charge, basis, period, credit, budget, multiplier)
 
 
 def train_step(config: StaticConfig, inputs: Inputs, state: State) -> tuple[State, Array]:
@@ -95,7 +98,7 @@ def train_step(config: StaticConfig, inputs: Inputs, state: State) -> tuple[Stat
     updates, opt_state = config.optimiser.update(descent, state.opt_state, state.params, hyper)
     common = updates.shared.contract * (hyper.pooling > 0)  # free contracts have no common part to learn
     updates = updates._replace(shared=updates.shared._replace(contract=common))
-    params = ContractBounds.projected(config, optax.apply_updates(state.params, updates), zones)
+    params = ContractBounds.projected(config, optax.apply_updates(state.params, updates), zones, hyper.cap)
 
     cost = jnp.sum(zones.share * outcome.premium)
     prices = _new_prices(config, inputs, state.prices, now, cost, width)

@@ -24,7 +24,8 @@ def exact_objective(config: StaticConfig, inputs: Inputs, coefficients: Array) -
         payout = jnp.clip(line, 0.0, hyper.cap)
         rates = portfolio(payout) * periods.presence * hyper.money
         charge = hyper.pricing.smoothed_charge(rates, rates, periods.portfolio_weight, _HAIRLINE) / hyper.money
-        return payout, own_premium(hyper, payout, mean) + charge
+        basis = hyper.pricing.allocation_basis(mean(payout))
+        return payout, own_premium(hyper, payout, mean) + charge * basis / (zones.share @ basis + 1e-12)
 
     premium = priced(line)[1] + 1e-12
     affordable = jnp.minimum(hyper.max_premium / premium, hyper.budget / (zones.share @ premium))

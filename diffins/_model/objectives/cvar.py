@@ -15,7 +15,7 @@ class CVaR(AbstractObjective):
     name: str = "cvar"
 
     # Its gradient is spread over the whole tail, so contracts take shape quickly and never stall.
-    pooled_steps: ClassVar[int] = 60
+    pooled_steps: ClassVar[int] = 40
     can_stall: ClassVar[bool] = False
 
     @property

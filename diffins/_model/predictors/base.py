@@ -47,8 +47,6 @@ class AbstractPredictor(PredictorSettings):
     sparse: ClassVar[bool] = False
     # Joint training's pull toward the least-squares weights. The more weights there are to overfit with, the stronger.
     weight_decay: ClassVar[float] = 0.5
-    # With pooled contracts, stopping early is part of the regularisation.
-    pooled_steps: ClassVar[int] = 200
     # Enough to choose a penalty by, while each fit keeps three quarters of the periods.
     inner_fold_count: ClassVar[int] = 4
     # How far apart the members of a bag start, as a share of the weights' typical size.
@@ -76,10 +74,6 @@ class AbstractPredictor(PredictorSettings):
             return leaf + self.jitter * np.sqrt(np.mean(np.square(leaf))) * random.normal(size=leaf.shape)
 
         return replace(first, module=jax.tree.map(moved, first.module))
-
-    def ceilings_to_try(self, tail: float, joint: bool) -> tuple[float, ...]:
-        """The quantiles at which the index may level off, lowest first. 1 is no ceiling."""
-        return ()
 
     def check(self, panel: Panel) -> None:
         """Refuse features that this predictor cannot use."""

@@ -9,7 +9,7 @@ import numpy as np
 from ..._data.panel import Panel
 from ..._data.splits import Fold
 from ..._settings import Auto, Share
-from ..index import Observation, PredictorModule
+from ..index import Index, Observation, PredictorModule
 from ..index.preprocessing import standardised, with_bends
 from ..index.regions import Regions
 from ..index.ridge import Ridge
@@ -36,10 +36,11 @@ class RegionalPredictor(AbstractPredictor):
     ceiling: Share | Auto = "auto"
 
     closed_form: ClassVar[bool] = True
-    weight_decay: ClassVar[float] = 5.0
-    pooled_steps: ClassVar[int] = 60
+    weight_decay: ClassVar[float] = 2.0
     # The main patterns of weather that get a bend of their own. Later ones are mostly noise.
     patterns: ClassVar[int] = 8
+    # In spreads of the index. A ceiling this soft still ranks the periods above it.
+    ceiling_rounding: ClassVar[float] = 0.55
 
     def start(self, panel: Panel, folds: list[Fold], seed: int) -> Fit:
         index = standardised(panel, self)
@@ -56,11 +57,15 @@ class RegionalPredictor(AbstractPredictor):
             replace(index, module=Regional(shared), context={"terms": terms, "own_weights": own})
             for shared, own in zip(weights, own_weights, strict=True)
         ]
-        return Fit.of(indexes, folds, chosen | chosen_for_sites)
+        chosen |= chosen_for_sites
+        if self.ceiling not in ("auto", 1):
+            ceiling = self._ceiling_of(indexes[-1], panel)
+            indexes = [replace(each, context=each.context | {"ceiling": ceiling}) for each in indexes]
+            chosen |= {"ceiling": float(self.ceiling)}
+        return Fit.of(indexes, folds, chosen)
 
-    def ceilings_to_try(self, tail: float, joint: bool) -> tuple[float, ...]:
-        """A ceiling serves the insurance and not the fit, so a method that fits by least squares has none unasked."""
-        if self.ceiling != "auto":
-            return () if self.ceiling == 1 else (self.ceiling,)
-        tail = min(tail, 0.4)
-        return (1 - 1.25 * tail, 1 - 0.25 * tail, 1.0) if joint else ()
+    def _ceiling_of(self, index: Index, panel: Panel) -> np.ndarray:
+        """Each site's height and rounding: the index levels off near that quantile of its training values."""
+        values = index.output(panel.features, panel.site)[panel.weight > 0]
+        height, rounding = np.quantile(values, float(self.ceiling)), self.ceiling_rounding * values.std() + 1e-6
+        return np.tile([height, rounding], (len(panel.sites), 1))

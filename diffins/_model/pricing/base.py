@@ -9,6 +9,7 @@ import numpy as np
 from pydantic import model_validator
 
 from ... import measures
+from ..._common.arithmetic import ratio
 from ..._common.errors import InputError
 from ..._data.panel import Panel
 from ..._settings import PricingSettings
@@ -21,7 +22,8 @@ Array = Any  # NumPy's or JAX's
 class Price:
     expected: np.ndarray  # each zone's mean payout rate
     capital_rate: float  # capital over total exposure
-    charge: float  # what capital and brokerage add to the premium rate
+    charge: float  # what capital and brokerage add to the mean premium rate
+    allocated: np.ndarray  # each zone's part of that, as a rate
     premium: np.ndarray
     layer: np.ndarray  # attachment and width on the portfolio's payout rate, for all periods or for each
     recovery: float  # the layer's mean payment rate
@@ -35,7 +37,7 @@ class LinearTerms(NamedTuple):
 
 
 class AbstractPricing(PricingSettings):
-    """A premium is a zone's own part, plus a charge for what the portfolio costs as a whole."""
+    """A premium is a zone's own part, plus its share of a charge for what the portfolio costs as a whole."""
 
     @classmethod
     def __pydantic_init_subclass__(cls, **options: Any) -> None:
@@ -57,6 +59,10 @@ class AbstractPricing(PricingSettings):
     def smoothed_charge(self, charged: Array, credited: Array, chance: Array, width: Array) -> Array:
         """`exact_charge` for training, from each period's portfolio payout rate."""
         return jnp.zeros(())
+
+    def allocation_basis(self, expected: Array) -> Array:
+        """What the zones' parts of the charge are in proportion to."""
+        return expected if self.allocation == "payout" else 1 + 0 * expected
 
     @property
     def linear_terms(self) -> LinearTerms | None:
@@ -85,10 +91,15 @@ class AbstractPricing(PricingSettings):
             capital += float(chance @ panel.portfolio(payouts - credited))
 
         charge = self.exact_charge(capital, recovery)
-        premium = self.zone_premium(expected, payouts, panel.zone_mean) + charge
+        basis = self.allocation_basis(expected)
+        allocated = charge * ratio(basis, panel.exposure_share @ basis)
+        premium = self.zone_premium(expected, payouts, panel.zone_mean) + allocated
         if self.uncertainty_loading:
             premium += self.uncertainty_loading * _standard_error(panel, payouts - expected[:, None, None])
-        return Price(expected, capital, charge, premium * panel.known, layer, recovery)
+        return Price(expected, capital, charge, allocated, premium * panel.known, layer, recovery)
+
+    def capital_rests_on_one_period(self, panel: Panel) -> bool:
+        return bool(self.capital_tail <= panel.portfolio_weight[panel.portfolio_weight > 0].min() * (1 + 1e-9))
 
     def excess(self, premium: np.ndarray, exposure: np.ndarray) -> float:
         """By how much, as a rate, the premiums break the tighter limit. It is 0 or less where both hold."""
