@@ -1,7 +1,7 @@
 """Exact risk measures and prices, in NumPy and float64. Every reported figure comes from these.
 
 Samples lie along the last axis; leading axes are a batch. `weights` are relative and broadcast
-against the samples. A sample with weight zero is a gap, and its value is never read.
+against the samples. A sample with weight zero, or under a NumPy mask, is a gap, and its value is never read.
 """
 
 import numpy as np
@@ -25,9 +25,13 @@ __all__ = [
 _ROUNDING = 1e-11
 
 
-def payout(predicted_loss: ArrayLike, slope: ArrayLike, intercept: ArrayLike, cap: float = 1.0) -> np.ndarray:
+def payout(predicted_loss: ArrayLike, slope: ArrayLike, intercept: ArrayLike, cap: ArrayLike = 1.0) -> np.ndarray:
     """`clip(slope · predicted_loss + intercept, 0, cap)`."""
-    return np.clip(np.multiply(slope, predicted_loss, dtype=np.float64) + np.asarray(intercept), 0.0, cap)
+    return np.clip(
+        np.multiply(np.asanyarray(slope), predicted_loss, dtype=np.float64) + np.asanyarray(intercept),
+        0.0,
+        np.asanyarray(cap),
+    )
 
 
 def value_at_risk(losses: ArrayLike, tail: float, weights: ArrayLike | None = None) -> np.ndarray:

@@ -25,7 +25,7 @@ import numpy as np
 import diffins
 from diffins._data.loading import load_panel
 from diffins._data.panel import Panel
-from diffins._methods.learner import loop, placement
+from diffins._methods.learner import fit_contracts, loop, placement
 from diffins._methods.learner.setup import set_up
 from diffins._methods.settings import Settings
 from diffins._model.projection import project
@@ -33,11 +33,12 @@ from diffins._model.score import score_contracts
 from diffins._pool import cession
 from diffins._pool.sources import book_of
 from diffins._runtime import devices
+from diffins._runtime.tracker import QUIET
 from diffins._settings import PoolSettings
 
-FREE = Settings(predictor="given", contract={"pooling": 0})
+FREE = Settings(predictor="given", contract={"pooling": 0}, pricing={"allocation": "equal"})
 PEER_SECONDS = 60.0
-NEAR_ENOUGH = 1.001  # a peer stopped early may miss the LP contract's objective by this much; the learner may not
+NEAR_ENOUGH = 1.001  # of the LP's optimum, for every runner alike
 
 
 def apart(function: Callable, *arguments: Any) -> tuple[Any, float]:
@@ -74,7 +75,7 @@ def given_panel(table: Path | None) -> Panel:
 
 
 def lp_peer(table: Path | None, options: dict[str, Any]) -> tuple[float, float]:
-    """The solver's own seconds, and its contract's real objective."""
+    """The solver's own seconds, and its contracts' objective in the LP's own terms."""
     import cvxpy as cp
 
     from diffins._methods.linear_program.program import Program
@@ -90,8 +91,8 @@ def lp_peer(table: Path | None, options: dict[str, Any]) -> tuple[float, float]:
         return PEER_SECONDS, np.inf
     if program.slope.value is None:
         return PEER_SECONDS, np.inf
-    contracts = project(panel, FREE, program.contracts(predicted), predicted)
-    return lp.solver_stats.solve_time, score_contracts(panel, FREE, contracts, predicted).objective
+    contracts = project(panel, FREE, program.contracts(predicted), predicted, surrogate=True)
+    return lp.solver_stats.solve_time, score_contracts(panel, FREE, contracts, predicted, surrogate=True).objective
 
 
 def learner(table: Path | None, target: float) -> tuple[int, float, float, float]:
@@ -99,12 +100,16 @@ def learner(table: Path | None, target: float) -> tuple[int, float, float, float
     panel = given_panel(table)
 
     def fit(steps: int) -> Any:
-        return FREE.method.design(panel, FREE.replace(optimizer={"steps": steps})).contracts
+        problem = FREE.replace(optimizer={"steps": steps})
+        return fit_contracts(
+            panel, problem, problem.predictor.fit(panel, 0).index, QUIET, False, surrogate=True
+        ).contracts
 
     first = seconds(partial(fit, 1))
     compiling = first - seconds(partial(fit, 1), 3)
-    for steps in (1, 2, 3, 5, 10, 20, 40, 80, 160, 1000):
-        if (objective := score_contracts(panel, FREE, fit(steps), panel.features[..., 0]).objective) <= target:
+    for steps in (1, 5, 10, 20, 30, 40, 60, 80, 100, 130, 160, 200, 300, 500, 1000):
+        objective = score_contracts(panel, FREE, fit(steps), panel.features[..., 0], surrogate=True).objective
+        if objective <= target * NEAR_ENOUGH:
             break
     warm = seconds(partial(fit, steps), 5)
     return steps, warm, warm + compiling, objective
@@ -125,7 +130,7 @@ def peers(table: Path | None) -> None:
         return {"solver": "HIGHS", "highs_options": options}
 
     (exact_seconds, target), memory = apart(lp_peer, table, clarabel(1e-8))
-    print("| solver | stopped at | seconds | real objective | peak GB |\n|---|---|---|---|---|")
+    print("| solver | stopped at | seconds | objective | peak GB |\n|---|---|---|---|---|")
     print(f"| Clarabel | 1e-08 | {exact_seconds:.1f} | {target:.5f} | {memory:.2f} |", flush=True)
     fastest = exact_seconds
     for name, options in (
@@ -173,7 +178,7 @@ def step() -> None:
 
 
 def whole_fit(zones: int, periods: int, features: int) -> float:
-    panel, problem = made_up(zones, periods, features), Settings(predictor={"ceiling": 0.75})
+    panel, problem = made_up(zones, periods, features), Settings()
     return seconds(lambda: FREE.method.design(panel, problem).contracts.slope, 2)
 
 

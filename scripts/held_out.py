@@ -33,8 +33,9 @@ PANELS: dict[str, tuple[str | None, dict[str, Any]]] = {
 ABLATED = ("us_corn_complete", "illinois_corn", "illinois_prism", "kenya_livestock", "built_in")
 ABLATIONS: dict[str, dict[str, Any]] = {
     "defaults": {},
-    "predictor.ceiling=1": {"predictor": {"ceiling": 1}},
-    "method=two_stage predictor.ceiling=0.75": {"method": "two_stage", "predictor": {"ceiling": 0.75}},
+    "contract.limit=fixed": {"contract": {"limit": "fixed"}},
+    "predictor.ceiling=0.75": {"predictor": {"ceiling": 0.75}},
+    "pricing=loading": {"pricing": "loading"},
     "predictor=linear": {"predictor": "linear"},
     "predictor=mlp": {"predictor": "mlp"},
     "contract.pooling=0": {"contract": {"pooling": 0}},
@@ -50,38 +51,58 @@ def compared(folder: Path, name: str, **settings: Any) -> Any:
         table["loss"] = diffins.synthetic_portfolio(seed=1)["loss"].to_numpy()
     if name.endswith("_zones"):
         settings["predictor"] = "given"
-    return diffins.compare(table, data=data, **settings)
+    return diffins.compare(table, data=data, evaluate={"resamples": 20}, **settings)  # no interval is shown
 
 
 def show(*cells: str, header: bool = False) -> None:
     print("| " + " | ".join(cells) + " |" + header * ("\n" + "|---" * len(cells) + "|"), flush=True)
 
 
+def percent(value: float) -> str:
+    return f"{value:z.1%}".replace("-", "−")
+
+
 def cell(row: Any) -> str:
-    return f"{row.risk_reduction:.1%} ({row.share_worse_off:.0%})".replace("-", "−")
+    return f"{percent(row.risk_reduction)} ({row.share_worse_off:.0%})"
+
+
+def methods_table(folder: Path, names: list[str]) -> None:
+    methods, at_equal_cost = ["strike", "baseline", "lp", "two_stage", "joint"], []
+    show("panel", "zones", *methods, header=True)
+    for name in names:
+        rows = compared(folder, name)
+        for _, part in rows.groupby(np.cumsum(rows.method == "none")):
+            found = {row.method: row for row in part.itertuples()}
+            label, chosen = name if part.index[0] == 0 else f"{name}, sample", [found.get(each) for each in methods]
+            cells = (f"{cell(row)} at {row.mean_premium:.1%}" if row else "" for row in chosen)
+            show(label, f"{found['joint'].zones:,}", *cells)
+            falls = (percent(row.risk_reduction_at_equal_cost) if row else "" for row in chosen)
+            at_equal_cost.append((label, percent(found["joint"].equal_cost), *falls))
+    print()
+    show("panel", "equal cost", *methods, header=True)
+    for cells in at_equal_cost:
+        show(*cells)
+
+
+def ablation_table(folder: Path, names: list[str]) -> None:
+    names = [name for name in ABLATED if name in names]
+    show("setting", *names, header=True)
+    for label, settings in ABLATIONS.items():
+        rows = (compared(folder, name, compare={"methods": "joint"}, **settings).iloc[1] for name in names)
+        show(f"`{label}`", *map(cell, rows))
 
 
 def main() -> None:
+    tables = {"methods": methods_table, "ablation": ablation_table}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
     parser.add_argument("--only", nargs="+", choices=PANELS, default=list(PANELS))
+    parser.add_argument("--tables", nargs="+", choices=tables, default=list(tables))
     options = parser.parse_args()
     logging.getLogger("diffins").setLevel(logging.ERROR)
-    methods = ["strike", "lp", "two_stage", "joint"]
-    show("panel", "zones", *methods, "joint's premium", header=True)
-    for name in options.only:
-        rows = compared(options.folder, name)
-        for _, part in rows.groupby(np.cumsum(rows.method == "none")):
-            found = {row.method: row for row in part.itertuples()}
-            label = name if part.index[0] == 0 else f"{name}, sample"
-            cells = (cell(found[method]) if method in found else "" for method in methods)
-            show(label, f"{found['joint'].zones:,}", *cells, f"{found['joint'].mean_premium:.3f}")
-    print()
-    names = [name for name in ABLATED if name in options.only]
-    show("setting", *names, header=True)
-    for label, settings in ABLATIONS.items():
-        only = {"methods": settings.get("method", "joint")}
-        show(f"`{label}`", *(cell(compared(options.folder, name, compare=only, **settings).iloc[1]) for name in names))
+    for name in options.tables:
+        tables[name](options.folder, options.only)
+        print()
 
 
 if __name__ == "__main__":

@@ -14,8 +14,8 @@ import diffins
 DATA = diffins.Data(features=("rain_*", "heat_*"), exposure="hectares")
 
 
-def settings(pooling: float, anchor: float, ceiling: float) -> dict[str, Any]:
-    return {"data": DATA, "contract": {"pooling": pooling}, "predictor": {"anchor": anchor, "ceiling": ceiling}}
+def settings(pooling: float, anchor: float) -> dict[str, Any]:
+    return {"data": DATA, "contract": {"pooling": pooling}, "predictor": {"anchor": anchor}}
 
 
 def main(trials: int) -> None:
@@ -26,7 +26,6 @@ def main(trials: int) -> None:
         chosen = settings(
             trial.suggest_float("pooling", 0.01, 10, log=True),
             trial.suggest_float("anchor", 0.1, 10, log=True),
-            trial.suggest_float("ceiling", 0.7, 1),
         )
         return diffins.compare(earlier, compare={"methods": "joint"}, **chosen)["mean_cvar"].iloc[-1]
 

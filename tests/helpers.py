@@ -9,6 +9,7 @@ COLUMNS = {"features": ["rain_*", "heat_*"], "exposure": "hectares"}
 OVERRIDES = ["data.features=[rain_*,heat_*]", "data.exposure=hectares"]
 NO_FOLDS = {"folds": 0}
 FREE = {"predictor": "given", "contract": {"pooling": 0}, "evaluate": NO_FOLDS}
+EQUAL = {"allocation": "equal"}
 
 
 def small_table(seed=0):
@@ -36,14 +37,15 @@ def slow_cvar(values, tail, weights=None):
     return np.min(values + np.average(excess, axis=-1, weights=weights) / tail, axis=-1)
 
 
-def slow_score(rows, exposure=None, risk=lambda net: slow_cvar(net, 0.2), loading=None):
+def slow_score(rows, exposure=None, risk=lambda net: slow_cvar(net, 0.2), loading=None, equal=False):
     """Premium and risks of each zone, and the capital, from rows of zone, period, loss and payout."""
     size = pd.Series(1.0, rows.zone.unique()) if exposure is None else exposure
     rates = rows.groupby(["period", "zone"]).payout.mean().unstack()
     totals = (rates * size).sum(axis=1) / (rates.notna() * size).sum(axis=1) * size.sum()
     capital = slow_cvar(totals, 0.01) - totals.mean()
     expected = rows.groupby("zone").payout.mean()
-    premium = expected * loading if loading else expected + 0.15 * capital / size.sum()
+    part = 1 / size.sum() if equal else expected / max((size * expected).sum(), 1e-300)
+    premium = expected * loading if loading else expected + 0.15 * capital * part
     net = rows.loss + rows.zone.map(premium) - rows.payout
     risks = {"risk_before": rows.loss.groupby(rows.zone).agg(risk), "risk_after": net.groupby(rows.zone).agg(risk)}
     return pd.DataFrame({"premium": premium, **risks}), capital

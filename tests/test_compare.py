@@ -12,7 +12,10 @@ def test_the_table_agrees_with_a_runs_own_held_out_rows(table, cli, saved_run):
     table.to_csv("table.csv", index=False)
     result = cli("compare", "table.csv", *OVERRIDES, "out=study")
     rows = pd.read_csv("study/comparison.csv").set_index("method")
-    assert list(rows.index) == ["none", "strike", "lp", "two_stage", "joint"] and "max_semivariance" in result.stdout
+    assert (
+        list(rows.index) == ["none", "strike", "baseline", "lp", "two_stage", "joint"]
+        and "max_semivariance" in result.stdout
+    )
     held, metrics = saved_run.held_out, saved_run.metrics["held_out"]
     net = held.loss + held.premium - held.payout
     var = net.groupby(held.zone).agg(lambda values: np.sort(values)[-7])
@@ -46,7 +49,7 @@ def test_matching_the_cost_gives_the_strike_methods_cost_as_the_budget(saved_run
 
     def cost(name):
         design = at_strike_cost(panel, settings.replace(method={"name": name, "strikes": 0.3}), QUIET)
-        return panel.exposure @ settings.pricing.price(panel, design.apply(panel.features, panel.site)[1]).premium
+        return panel.exposure @ settings.pricing.price(panel, design.apply(panel.weather)[1]).premium
 
     assert 0.9 * cost("strike") < cost("two_stage") <= cost("strike")
 

@@ -47,9 +47,14 @@ def test_several_pieces_follow_a_curved_loss(tmp_path):
     assert run.metrics["train"]["objective"] < 0.95 * ramp.metrics["train"]["objective"]
 
     grid = np.linspace(-0.5, 3, 500)
-    payout = diffins.load(run.folder).pay(long_table(predicted=np.stack([grid, grid]))).payout.to_numpy().reshape(2, -1)
+    payout = (
+        diffins.load(run.folder)
+        .pay(long_table(predicted=np.stack([grid, grid])), accept_extremes=True)
+        .payout.to_numpy()
+        .reshape(2, -1)
+    )
     for terms, own in zip(run.contracts.itertuples(), payout, strict=True):
         corners = [terms.trigger, terms.knot_2, terms.knot_3, 10]
         heights = np.cumsum([0, *np.diff(corners) * [terms.slope, terms.slope_2, terms.slope_3]])
-        np.testing.assert_allclose(own, np.minimum(np.interp(grid, corners, heights), 0.85), atol=1e-12)
-        assert np.interp(terms.exit, corners, heights) == pytest.approx(0.85) and (np.diff(own) >= 0).all()
+        np.testing.assert_allclose(own, np.minimum(np.interp(grid, corners, heights), terms.cap), atol=1e-12)
+        assert np.interp(terms.exit, corners, heights) == pytest.approx(terms.cap) and (np.diff(own) >= 0).all()

@@ -106,7 +106,7 @@ def test_mars_scores_candidates_as_the_exact_scorer_does(saved_run, objective):
     index = problem.predictor.fit(panel, 0).index
     setup, coefficients = set_up(panel, problem, index, joint=True), np.r_[-0.3, index.module.weights]
     design = mars.design_from(panel, problem, index, coefficients)
-    exact = score(panel, design.apply(panel.features, panel.site)[1], problem)
+    exact = score(panel, design.apply(panel.weather)[1], problem)
     value = jax.jit(exact_objective, static_argnums=0)(setup.config, setup.inputs, coefficients)
     assert value * setup.scales.money * setup.inputs.hyper.risk_scale == pytest.approx(exact.objective, rel=1e-4)
     assert exact.risk_reduction > 0

@@ -35,7 +35,8 @@ def test_a_format_1_run_opens_whole_and_pays_as_it_did(cli, name):
 
 
 def test_a_format_1_run_still_validates_and_pools(folder):
-    assert diffins.validate(folder)["recompute_error"] < 1e-9
+    report = diffins.validate(folder)
+    assert report["recompute_error"] < 1e-9 and report["passed"]
     assert len(diffins.pool(folder, pool={"paths": 100})["regions"]) == 4
 
 

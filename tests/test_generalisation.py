@@ -49,15 +49,6 @@ def test_drought_and_flood_both_pay():
     assert usual == 0 and min(dry, wet) > 0.1
 
 
-def test_a_ceiling_keeps_unheard_of_weather_from_being_extrapolated(table):
-    extreme = table[table.period == 1].assign(rain_mid=0, heat_mid=60)
-    most = [
-        diffins.train(table, data=COLUMNS, predictor={"ceiling": q}, evaluate=NO_FOLDS).pay(extreme).payout.max()
-        for q in (0.9, 1)
-    ]
-    assert 0 < most[0] < 0.6 and most[1] == 1
-
-
 def test_basis_risk_and_utility_figures_recompute(saved_run):
     rows, zones = saved_run.held_out, saved_run.contracts.set_index("zone")
     for zone, own in rows.groupby("zone"):
@@ -76,7 +67,7 @@ def test_basis_risk_and_utility_figures_recompute(saved_run):
 
 def test_intervals_resample_whole_periods():
     # Copies of one zone add no evidence, so the portfolio's interval is as wide as that zone's.
-    one = given_table(zones=1)
+    one = given_table(zones=1, noise=0.4)
     run = diffins.train(
         pd.concat(one.assign(zone=f"z{n}") for n in range(6)), predictor="given", evaluate={"resamples": 600}
     )

@@ -33,7 +33,7 @@ def started(checkpoints):
     return process
 
 
-@pytest.mark.parametrize(("number", "checkpoints"), [(signal.SIGINT, 1), (signal.SIGTERM, 4), (signal.SIGKILL, 7)])
+@pytest.mark.parametrize(("number", "checkpoints"), [(signal.SIGINT, 1), (signal.SIGTERM, 4), (signal.SIGKILL, 6)])
 def test_a_stopped_run_resumes_to_the_same_result(cli, table, saved_run, number, checkpoints):
     table.to_csv("table.csv", index=False)
     process = started(checkpoints)
@@ -52,7 +52,7 @@ def test_a_stopped_run_resumes_to_the_same_result(cli, table, saved_run, number,
 
 @pytest.mark.parametrize("resume", [True, False])
 def test_starting_again_within_a_fit_repeats_no_step(table, tmp_path, monkeypatch, resume):
-    settings = {"data": COLUMNS, "evaluate": NO_FOLDS, "predictor": "linear"}
+    settings = {"data": COLUMNS, "evaluate": NO_FOLDS, "predictor": "linear", "optimizer": {"steps": 200}}
     whole, steps, save = diffins.train(table, **settings, out=tmp_path / "whole"), [], workspace.Workspace.save
 
     def crashing(self, label, arrays, finished):

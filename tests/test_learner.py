@@ -3,7 +3,7 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import COLUMNS, FREE, NO_FOLDS, given_table, long_table, paid, slow_cvar, slow_score
+from helpers import COLUMNS, EQUAL, FREE, NO_FOLDS, given_table, long_table, paid, slow_cvar, slow_score
 
 import diffins
 from diffins import measures
@@ -36,7 +36,7 @@ def test_one_zone_reaches_a_brute_force_grid(seed):
     [("mean", 0.05, 0.39562), ("mean", 0.3, 0.34017), ("max", 0.05, 0.50863), ("max", 0.3, 0.42206)],
 )
 def test_hundred_zones_reach_the_reference(data_folder, across, limit, reference):
-    settings = {"objective": {"across": across}, "pricing": {"max_premium": limit}}
+    settings = {"objective": {"across": across}, "pricing": EQUAL | {"max_premium": limit}}
     assert objective(diffins.train(data_folder / "hundred_zones.parquet", **FREE, **settings)) <= reference * 1.002
 
 

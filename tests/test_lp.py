@@ -3,7 +3,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import FREE, given_table, paid, slow_score
+from helpers import EQUAL, FREE, given_table, paid, slow_score
 
 import diffins
 from diffins._methods.linear_program import program
@@ -51,7 +51,11 @@ def plain_lp(table, across, pricing):
 @pytest.mark.parametrize("pricing", [{"max_premium": 0.04}, {"max_premium": None, "budget": 0.2}])
 def test_with_gaps_weights_and_exposures(across, pricing):
     table = gappy_table()
-    settings = {"data": {"exposure": "size", "weight": "w"}, "objective": {"across": across}, "pricing": pricing}
+    settings = {
+        "data": {"exposure": "size", "weight": "w"},
+        "objective": {"across": across},
+        "pricing": EQUAL | pricing,
+    }
     expected = plain_lp(table, across, pricing)
     for solver in ("clarabel", "highs"):
         assert optimum(table, **settings, method={"name": "lp", "solver": solver}) == pytest.approx(expected, rel=1e-6)
@@ -72,7 +76,7 @@ def test_hundred_zones_optima(data_folder, across, limit, expected):
 def test_the_real_payout_does_no_worse_than_the_bound():
     table = given_table()
     run = diffins.train(table, **LP)
-    scored, _ = slow_score(paid(run, table))
+    scored, _ = slow_score(paid(run, table), equal=True)
     assert scored.risk_after.mean() <= run.metrics["method"]["lp_optimum"] and scored.premium.max() <= 0.05
 
 

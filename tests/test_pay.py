@@ -14,7 +14,7 @@ def test_pay_follows_the_written_contract_and_needs_no_outcomes(saved_run, table
     rows = pd.read_csv(io.StringIO(result.stdout))
     assert list(rows) == ["zone", "period", "predicted_loss", "payout"]
     terms = saved_run.contracts.set_index("zone").loc[rows.zone].reset_index()
-    np.testing.assert_allclose(rows.payout, np.clip(terms.slope * rows.predicted_loss + terms.intercept, 0, 1))
+    np.testing.assert_allclose(rows.payout, np.clip(terms.slope * rows.predicted_loss + terms.intercept, 0, terms.cap))
     assert ((rows.payout > 0) == (rows.predicted_loss > terms.trigger)).all() and rows.payout.any()
     np.testing.assert_allclose(rows.payout, saved_run.pay(table).payout[season.index])
 
@@ -33,9 +33,9 @@ def test_no_payout_is_made_up_and_odd_weather_is_flagged(saved_run, table, caplo
     saved_run.pay(table)
     assert not caplog.text
     table.loc[3, "rain_mid"] = np.nan
-    table.loc[5, "heat_mid"] = 85
+    table.loc[5, "heat_mid"] = 42
     assert list(np.flatnonzero(saved_run.pay(table).payout.isna())) == [3]
-    assert "row 3" in caplog.text and "'heat_mid' far outside the training range on 1 row" in caplog.text
+    assert "row 3" in caplog.text and "'heat_mid' is far outside the training range" in caplog.text
 
 
 def test_pay_does_not_write_over_its_input(saved_run, table, cli):

@@ -142,7 +142,7 @@ def test_what_is_ambiguous_is_asked(saved, content, message, remedy):
         (CSV.replace("1007.25", "inf"), "row 3"),
         (CLEAN.assign(period=["98/99", "99/00", "00/01"] * 4).to_csv(index=False), "row 4.*century"),
         (CLEAN.assign(period=[98, 99, 0] * 4).to_csv(index=False), "row 4.*century"),
-        (CLEAN.assign(**{"Data Item": ["GRAIN"] * 11 + ["SILAGE"]}).to_csv(), "row 13.*Keep one item"),
+        (CLEAN.assign(**{"Data Item": ["GRAIN"] * 11 + ["SILAGE"]}).to_csv(), "row 13.*Keep one, as with"),
         (CSV.replace(",35\n", ",$35\n").replace(",800\n", ",800 €\n"), "one currency"),
         (CSV + "\nSão Tomé,2004,0.1\n", "row 15.*3 cells"),
         (CSV.replace("NO,2001", "Dry years follow\nNO,2001"), "row 8.*1 cells"),

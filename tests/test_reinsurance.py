@@ -1,7 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import COLUMNS, FREE, given_table, paid, slow_cvar
+from helpers import COLUMNS, EQUAL, FREE, given_table, paid, slow_cvar
 
 import diffins
 
@@ -14,7 +14,7 @@ def charge(totals, attachment, width, brokerage, tail=0.01):
 @pytest.mark.parametrize(("brokerage", "tail"), [(0, 0.01), (0.35, 0.01), (2, 0.01), (0.35, 0.11), (2, 0.11)])
 def test_no_layer_is_cheaper_than_the_one_bought(brokerage, tail):
     table = given_table()
-    run = diffins.train(table, **FREE, pricing={"brokerage": brokerage, "capital_tail": tail})
+    run = diffins.train(table, **FREE, pricing=EQUAL | {"brokerage": brokerage, "capital_tail": tail})
     rows, figures = paid(run, table), run.metrics["train"]
     totals = rows.groupby("period").payout.mean().to_numpy()
     own = charge(totals, figures["reinsurance_attachment"], figures["reinsurance_width"], brokerage, tail)
@@ -37,7 +37,7 @@ def test_cheap_reinsurance_changes_the_contracts_and_dear_reinsurance_is_not_bou
 
 
 def test_held_out_periods_get_the_layer_of_their_own_fold(table):
-    settings = {"data": {"features": COLUMNS["features"]}, "pricing": {"brokerage": 0.35}}
+    settings = {"data": {"features": COLUMNS["features"]}, "pricing": EQUAL | {"brokerage": 0.35}}
     run = diffins.train(table, **settings)
     rows = run.held_out
     by_period = rows.groupby("period")[["payout", "reinsurance_attachment", "reinsurance_width"]].mean()

@@ -47,7 +47,7 @@ def test_a_run_opens_with_the_decision_and_keeps_names_as_text(opened, table, tm
     table = table.rename(columns={"rain_mid": "rain_<i>$x^$"}).assign(period=table.period.map("<u>{}".format))
     run = diffins.train(table, data=COLUMNS | {"coordinates": ["lat", "lon"]}, out=tmp_path / "run")
     page, held, contracts = opened(run.folder), run.metrics["held_out"], run.contracts.set_index("zone")
-    cards = page.locator(".cards")
+    cards = page.locator(".cards").first
     assert all(f"{held[f'risk_reduction{end}']:.1%}" in cards.inner_text() for end in ("", "_low", "_high"))
     assert f"{held['zones_helped']} / {held['zones_harmed']}" in cards.inner_text() and cards.bounding_box()["y"] < 200
     assert page.locator("img").count() == 6 and page.locator("td b, i, u").count() == 0

@@ -54,7 +54,7 @@ print(loop.run_chunk.lower(s.config, s.inputs, s.state, np.ones(20, bool)).compi
     program = python("-c", script, env={"JAX_NUM_CPU_DEVICES": "3"}).stdout
     assert not re.search("all-gather|all-to-all|collective-permute", program)
     results = " ".join(re.findall(r"= (.*) all-reduce\(", program))
-    assert set(re.findall(r"f32\[(\d+)[\],]", results)) == {"40", "6", "2"}  # periods, weights, the common contract
+    assert set(re.findall(r"f32\[(\d+)[\],]", results)) == {"40", "6", "3"}  # periods, weights, the common contract
 
 
 def test_two_processes_on_loopback_write_one_run(tmp_path):

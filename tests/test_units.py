@@ -15,9 +15,11 @@ def test_households_share_their_villages_contract(method):
     run = diffins.train(homes, data={"unit": "home"}, predictor="given", method=method)
     rows = homes.merge(villages[["zone", "period"]].assign(payout=run.pay(villages).payout))
     size = pd.Series({"z0": 2.0, "z1": 4.0, "z2": 4.0})
-    expected, _ = slow_score(rows, size)
+    expected, _ = slow_score(rows, size, equal=method == "lp")
     np.testing.assert_allclose(run.contracts.set_index("zone")[expected.columns], expected, atol=1e-12)
-    np.testing.assert_allclose(run.contracts.held_out_risk_after, slow_score(run.held_out, size)[0].risk_after)
+    np.testing.assert_allclose(
+        run.contracts.held_out_risk_after, slow_score(run.held_out, size, equal=method == "lp")[0].risk_after
+    )
     assert set(run.held_out.unit) == set("abcd") and rows.payout.any()
 
 

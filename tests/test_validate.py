@@ -1,13 +1,16 @@
+import hashlib
 import json
 import shutil
 
 import numpy as np
 import pandas as pd
 import pytest
+import yaml
 from helpers import COLUMNS, NO_FOLDS
 
 import diffins
 from diffins._jobs import validate
+from diffins._model.scales import Scales
 
 
 @pytest.fixture
@@ -62,3 +65,23 @@ def test_a_minimax_in_which_small_zones_hedge_the_rest_still_meets_the_lp():
     settings = {"objective": {"across": "max"}, "pricing": {"max_premium": 0.1}, "evaluate": {"folds": 0}}
     report = diffins.validate(diffins.train(table, data=COLUMNS, method="two_stage", **settings))
     assert report["surrogate_gap"] < 1e-3 and report["gain_over_lp"] > 0
+
+
+def test_contracts_worse_than_a_refit_fail_though_their_figures_add_up(table, monkeypatch):
+    contracts = Scales.contracts
+    with monkeypatch.context() as patch:
+        patch.setattr(Scales, "contracts", lambda *parts: contracts(*parts).scaled(np.full(12, 0.3)))
+        run = diffins.train(table, data=COLUMNS, evaluate=NO_FOLDS)
+    report = diffins.validate(run)
+    assert report["recompute_error"] < 1e-9 and report["stored_gain_over_lp"] < -0.05
+    assert not report["passed"] and "own settings give" in report["failures"][0]
+
+
+def test_a_run_from_other_devices_validates_here(folder):
+    config, manifest = folder / "config.yaml", json.loads((folder / "run.json").read_text())
+    compute = {"device": "tpu", "devices": 8, "coordinator": "127.0.0.1:1", "processes": 2, "process": 0}
+    config.write_text(yaml.safe_dump(yaml.safe_load(config.read_text()) | {"compute": compute}))
+    manifest["files"]["config.yaml"] = hashlib.sha256(config.read_bytes()).hexdigest()
+    (folder / "run.json").write_text(json.dumps(manifest))
+    report = diffins.validate(folder)
+    assert report["passed"] and report["stored_risk_reduction"] == pytest.approx(report["refit_risk_reduction"])

@@ -22,5 +22,6 @@ pricing:
   max_premium: null
 contract:
   pooling: 0
+  limit: fixed
 optimizer:
   steps: 300

@@ -10,6 +10,8 @@ data:
   clusters: 2
 objective:
   across: max
+pricing:
+  allocation: equal
 evaluate:
   split: leave_one_out
   whole_years: true

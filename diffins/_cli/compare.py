@@ -18,5 +18,8 @@ def run(arguments: Arguments) -> None:
     with progress() as show:
         table = compare_with(arguments.path(0), arguments.path(1), settings, out, overwrite, show)
     print("Held out and re-priced:\n")
-    show_table(table.set_index("method").astype(object).T, index=True)
+    first = ["zones", "risk_reduction", "mean_premium", "risk_reduction_at_equal_cost", "equal_cost"]
+    columns = table.set_index("method")
+    show_table(columns[[*first, *columns.columns.drop(first)]].astype(object).T, index=True)
+    print("\nmean_premium is what each costs. At equal cost, so much of each is bought that all cost equal_cost.")
     print(f"\nWrote {out}: see comparison.csv and report.html.")

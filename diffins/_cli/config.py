@@ -156,6 +156,8 @@ def _checked(word: str, base: Group) -> str:
             _refuse_unknown(key, base)
         if _is_a_classes_own(key, base):
             key = f"++{key}"
+    if key == "data.where":
+        return _where(word, value)
     if (
         key.startswith("data.")
         and not re.search(r"\]\s*,\s*\[", value)
@@ -172,6 +174,13 @@ def _checked(word: str, base: Group) -> str:
     except HydraException:
         raise InputError(f"{word} cannot be parsed. Write a list as 'key=[a,b]', and quote odd text.") from None
     return f"{key}={value}"
+
+
+def _where(word: str, value: str) -> str:
+    """Hydra's grammar has no quoted keys, and column names need them. So the mapping goes as text, for the schema."""
+    if not re.fullmatch(r"\{.*\}", value):
+        raise InputError(f"{word} cannot be parsed. Write it as 'data.where={{Element:Yield}}'.")
+    return f"data.where={quoted(value)}"
 
 
 def _is_plain(value: str) -> bool:

@@ -1,5 +1,6 @@
 """diffins pay"""
 
+import re
 import sys
 from pathlib import Path
 
@@ -19,9 +20,12 @@ class _Reading(Group):
 
 def run(arguments: Arguments) -> None:
     skip_unknown, overwrite = arguments.switch("skip_unknown"), arguments.switch("overwrite")
+    accept_extremes = arguments.switch("accept_extremes")
     user_code = take_user_code(arguments)
     data = plain_settings(arguments, _Reading()).get("data")
-    payouts = load(arguments.paths[0], **user_code).pay(arguments.paths[1], data=data, skip_unknown=skip_unknown)
+    payouts = load(arguments.paths[0], **user_code).pay(
+        arguments.paths[1], data=data, skip_unknown=skip_unknown, accept_extremes=accept_extremes
+    )
     content = csv_text(payouts).encode()
     if arguments.out is None:
         sys.stdout.buffer.write(content)
@@ -35,14 +39,16 @@ def run(arguments: Arguments) -> None:
     verb = "Replaced" if out.exists() else "Wrote"
     write_whole(out, content)
     paid = int((payouts["payout"] > 0).sum())
-    print(f"{verb} {out}: {paid:,} of {len(payouts):,} rows are paid.")
+    empty = int(payouts["payout"].isna().sum())
+    unsettled = f", and {empty:,} are left empty" if empty else ""
+    print(f"{verb} {out}: {paid:,} of {len(payouts):,} rows are paid{unsettled}.")
 
 
 def _holds_payouts(path: Path) -> bool:
     if not path.is_file():
         return False
     with path.open("rb") as file:
-        return file.readline(100).strip().removesuffix(b",unit").removesuffix(b",location") in (
-            b"zone,period,predicted_loss,payout",
-            b"",
-        )
+        header = file.readline(100).strip()
+    return not header or bool(
+        re.fullmatch(rb"zone,period,predicted_loss,payout(,location|,unit|,unpaid_because)*", header)
+    )

@@ -28,7 +28,7 @@ def run(arguments: Arguments) -> int | None:
     with progress() as show:
         result = train_with(arguments.path(0), arguments.path(1), settings, out, overwrite, resume, show)
     if devices.is_first_host():
-        print(summary(result.metrics, settings.objective.label))
+        print(summary(result.metrics, settings.objective))
         print(f"\nDevice: {devices.describe(settings.compute)}.")
         print(f"Wrote {result.folder}: see contracts.csv and report.html.")
     return None
@@ -45,7 +45,10 @@ def _change(figures: dict[str, Any]) -> str:
     return f"{'falls' if figures['risk_reduction'] >= 0 else 'RISES'} by {abs(figures['risk_reduction']):.1%}"
 
 
-def summary(metrics: dict[str, Any], measure: str) -> str:
+def summary(metrics: dict[str, Any], objective: Any) -> str:
+    from .._report.verdict import loss_band, utility_sentence
+
+    measure = objective.label
     held, fitted = metrics["held_out"], metrics["train"]
     if held:
         lines = [
@@ -53,6 +56,7 @@ def summary(metrics: dict[str, Any], measure: str) -> str:
             f"Held-out fall, 95% interval: {held['risk_reduction_low']:.1%} to {held['risk_reduction_high']:.1%}.",
             f"Zones clearly helped: {held['zones_helped']:,}; clearly harmed: {held['zones_harmed']:,}; "
             f"unclear: {held['zones_unclear']:,}.",
+            utility_sentence(held, objective),
         ]
     else:
         lines = [f"No held-out figure. In sample, {measure} {_change(fitted)}, which flatters."]
@@ -60,21 +64,35 @@ def summary(metrics: dict[str, Any], measure: str) -> str:
     rows = {
         "risk without cover": ("objective_uninsured", ".5g"),
         "risk with cover": ("objective", ".5g"),
+        "fall in CVaR at tail 0.05": ("risk_reduction_at_tail_0.05", ".1%"),
+        "fall at the quoted premium": ("risk_reduction_at_quote", ".1%"),
         "mean premium": ("mean_premium", ".4g"),
         "  as quoted in training": ("quoted_premium", ".4g"),
+        "  share paid back": ("payouts_over_premium", ".1%"),
+        "periods paid": ("payout_frequency", ".1%"),
         "capital / exposure": ("capital_rate", ".4g"),
         "reinsurance attaches at": ("reinsurance_attachment", ".4g"),
         "  and is this wide": ("reinsurance_width", ".4g"),
         "zones worse off": ("share_worse_off", ".1%"),
-        "share of a perfect index": ("relative_insurance_benefit", ".1%"),
+        f"relative benefit, in {objective.measure_name}": ("relative_insurance_benefit", ".1%"),
+        "relative benefit, in utility": ("utility_relative_benefit", ".1%"),
+        "  were both at a fair price": ("utility_relative_benefit_at_fair_price", ".1%"),
         "bad periods unpaid": ("missed_payouts", ".1%"),
         "zones with no cover": ("zones_without_cover", ","),
     }
-    lines += [
-        "",
-        f"{metrics['zones']:,} zones, {metrics['periods']:,} periods".ljust(26) + "".join(f"{p:>12}" for p in parts),
-    ]
+    width = max(map(len, rows)) + 2
+    size = f"{metrics['zones']:,} zones, {metrics['periods']:,} periods"
+    lines += ["", size.ljust(width) + "".join(f"{name:>12}" for name in parts)]
     for label, (key, style) in rows.items():
-        if cells := [format(part[key], style) for part in parts.values() if part.get(key) is not None]:
-            lines.append(f"{label:<26}" + "".join(f"{cell:>12}" for cell in cells))
+        if cells := ["-" if part[key] is None else format(part[key], style) for part in parts.values() if key in part]:
+            lines.append(label.ljust(width) + "".join(f"{cell:>12}" for cell in cells))
+    if bands := held and held.get("payout_by_loss"):
+        lines += [
+            "",
+            "held out, by size of loss".ljust(width) + f"{'how often':>12}{'mean loss':>12}{'mean payout':>13}",
+        ]
+        lines += [
+            f"{loss_band(band):<{width}}{band['chance']:>12.1%}{band['mean_loss']:>12.3g}{band['mean_payout']:>13.3g}"
+            for band in bands
+        ]
     return "\n".join(lines)

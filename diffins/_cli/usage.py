@@ -9,7 +9,7 @@ Settings are Hydra overrides. The usual ones, with their defaults:
   'data.features=[rain_*,temp_*]'                        what the index may use
   data.exposure=COLUMN  'data.coordinates=[lat,lon]'     optional
   predictor=regional|linear|mlp|given
-  method=joint|two_stage|lp|strike|mars
+  method=joint|two_stage|lp|strike|baseline|mars
   objective=cvar|var|evar|utility|shortfall
   objective.tail=0.2  objective.across=mean|max|max_amount
   pricing.max_premium=0.05  pricing.cost_of_capital=0.15  contract.cap=1
@@ -49,6 +49,8 @@ COMMANDS = {
         range(2, 3),
         "\nWithout out=, the CSV goes to standard output. skip_unknown=true leaves the payouts of zones without a\n"
         "contract empty. data.zone=, data.encoding= and the like say how to read TABLE.\n"
+        "A row whose weather is a code for a gap, or seems to be in other units, is left empty with its reason.\n"
+        "accept_extremes=true vouches for the units.\n"
         "A run of your own predictor needs predictor._target_=MODULE.CLASS again.",
     ),
     "validate": Command(

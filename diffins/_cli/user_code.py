@@ -15,7 +15,7 @@ def look_in_current_folder() -> None:
         sys.path.append(folder)
 
 
-def take_user_code(arguments: Arguments) -> dict[str, Any]:
+def take_user_code(arguments: Arguments, *also: str) -> dict[str, Any]:
     """Take the `predictor` and `objective` overrides out, for a command that opens a run."""
     from hydra.core.override_parser.overrides_parser import OverridesParser
     from hydra.errors import HydraException
@@ -23,7 +23,7 @@ def take_user_code(arguments: Arguments) -> dict[str, Any]:
     given: dict[str, Any] = {}
     for word in list(arguments.overrides):
         group, dot, name = word.lstrip("+").partition("=")[0].partition(".")
-        if dot and group in ("predictor", "objective"):
+        if dot and group in ("predictor", "objective", *also):
             try:
                 given.setdefault(group, {})[name] = OverridesParser.create().parse_override(word).value()
             except HydraException:

@@ -11,7 +11,10 @@ from .._common.errors import count, listing
 from .._settings import Schema
 from .neighbours import with_lags
 from .panel import Panel
+from .scale_changes import scale_changes
+from .shared_outcomes import shares_with_next
 from .table import Rows, Source, read_history
+from .table.seasons import seasons_of
 
 # A run's peak memory for each cell of the panel, rounded up from the benchmark at 100,000 zones.
 _BYTES_PER_CELL, _BYTES_PER_FEATURE = 200, 32
@@ -32,21 +35,27 @@ def read_panel(table: Source, weather: Source | None, settings: Schema, notes: l
         array[cells] = values
         return array
 
-    outcome = dense(rows.roles["outcome"])
+    outcome, observed = dense(rows.roles["outcome"]), dense(np.ones(len(slot), bool))
+    seasons, season = seasons_of(rows.seasons, rows.times)
+    if seasons:
+        trend = " and yield trend" if settings.data.crop_yield else ""
+        notes.append(
+            f"{rows.origin.name}: each of the seasons {listing(seasons, 12)} has its own normal weather{trend}."
+        )
     panel = Panel(
         zones=rows.zone.names,
         sites=rows.zone.names,
         units=rows.unit.names if rows.unit else [],
         periods=rows.period.names,
+        seasons=seasons,
         feature_names=rows.feature_names,
         site=np.broadcast_to(np.arange(shape[0])[:, None], unit.shape),
         unit=unit,
         times=rows.times,
-        group=np.unique(np.floor(rows.times), return_inverse=True)[1]
-        if settings.evaluate.whole_years
-        else np.arange(shape[-1]),
+        season=season,
+        group=_groups(rows, outcome, observed, settings.evaluate.whole_years, notes),
         period_weight=_period_weights(rows),
-        observed=dense(np.ones(len(slot), bool)),
+        observed=observed,
         loss=outcome,
         features=dense(rows.features),
         yields=outcome if settings.data.crop_yield else None,
@@ -56,7 +65,24 @@ def read_panel(table: Source, weather: Source | None, settings: Schema, notes: l
     panel = replace(panel, loss=panel.losses_by_trend_of(np.ones(shape[-1], bool)))
     if not panel.exposure.sum() > 0:
         raise rows.origin.error("every exposure or weight is 0. Check data.exposure and data.weight.")
+    notes += [
+        f"{rows.origin.name}: {note}" for note in scale_changes(panel, settings.data.crop_yield or settings.data.loss)
+    ]
     return panel
+
+
+def _groups(rows: Rows, outcome: np.ndarray, observed: np.ndarray, whole_years: bool, notes: list[str]) -> np.ndarray:
+    """Periods with one number stay on one side of every split."""
+    same_year = (np.diff(np.floor(rows.times)) == 0) & whole_years
+    shared = shares_with_next(outcome, observed)
+    if (shared & ~same_year).any():
+        first = int(np.argmax(shared & ~same_year))
+        notes.append(
+            f"{rows.origin.name}: periods such as {listing(rows.period.names[first : first + 2])} repeat one outcome, "
+            "so they are held out and resampled together. A contract pays once for each outcome, so it is better to "
+            "give each one row, with its weather in columns."
+        )
+    return np.concatenate([[0], np.cumsum(~(same_year | shared))])
 
 
 def _with_neighbours(rows: Rows, neighbours: int, notes: list[str]) -> Rows:

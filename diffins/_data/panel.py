@@ -11,6 +11,7 @@ from .._common.arithmetic import ratio
 from .._common.errors import InputError
 from .._common.samples import as_portfolio
 from .trend import shortfall
+from .weather import Weather
 
 LAG_SUFFIX = " (neighbours)"
 
@@ -27,10 +28,12 @@ class Panel:
     sites: list[str]
     units: list[str]  # empty where the table has no unit column
     periods: list[str]
+    seasons: list[str]  # empty where a year has only one
     feature_names: list[str]
     site: np.ndarray  # (zones, units): position in `sites`
     unit: np.ndarray  # (zones, units): position in `units`
     times: np.ndarray  # (periods,)
+    season: np.ndarray  # (periods,): position in `seasons`, or 0
     group: np.ndarray  # (periods,): periods with one number are held out together
     period_weight: np.ndarray  # (periods,), relative
     observed: np.ndarray  # (zones, units, periods)
@@ -54,10 +57,12 @@ class Panel:
             sites=names,
             units=[],
             periods=list(map(str, periods)),
+            seasons=[],
             feature_names=[],
             site=zones[:, None],
             unit=0 * zones[:, None],
             times=1.0 * periods,
+            season=0 * periods,
             group=periods,
             period_weight=chance,
             observed=present[:, None],
@@ -89,7 +94,11 @@ class Panel:
         """The losses of all periods, with any yield trend fitted on the given periods alone."""
         if self.yields is None:
             return self.loss
-        return shortfall(self.yields, self.times, self._presence * periods) * self.observed
+        loss, weights = np.zeros(self.yields.shape), self._presence * periods
+        for number in np.unique(self.season):  # a short season may yield half as much as a long one by nature
+            own = self.season == number
+            loss[..., own] = shortfall(self.yields[..., own], self.times[own], weights[..., own])
+        return loss * self.observed
 
     def map_zones(self, rearrange: Callable[[np.ndarray], np.ndarray], zones: list[str]) -> "Panel":
         by_zone = ("site", "unit", "observed", "loss", "features", "yields", "amount")
@@ -106,6 +115,15 @@ class Panel:
         order = np.random.default_rng(seed).permutation(np.flatnonzero(self.exposure > 0))
         chosen = np.sort(order[: max(np.sum(np.cumsum(sizes[order]) <= cells), 1)])
         return self.map_zones(lambda values: values[chosen], [self.zones[zone] for zone in chosen])
+
+    @property
+    def weather(self) -> Weather:
+        return Weather(self.features, self.site, np.broadcast_to(self.season, self.loss.shape))
+
+    def by_group(self, values: np.ndarray) -> np.ndarray:
+        """Sums along the last axis over the periods that are held out together, and so are not independent."""
+        starts = np.flatnonzero(np.diff(self.group, prepend=-1))
+        return values if len(starts) == len(self.group) else np.add.reduceat(values * 1.0, starts, axis=-1)
 
     @property
     def has_lags(self) -> bool:

@@ -13,19 +13,21 @@ from .._data.panel import Panel
 from .._methods.learner import fit_contracts, smoothed_gradient
 from .._methods.linear_program.layer import PanelLayer
 from .._methods.linear_program.program import solve
+from .._model.design import Design
 from .._model.index import Index
 from .._model.index.index import over_rows
 from .._model.problem import Problem
 from .._model.projection import project
-from .._model.score import fall, score_contracts
+from .._model.score import fall, score, score_contracts
 from .._runtime.tracker import QUIET
 
 _WIDTHS = (0.3, 0.1, 0.03, 0.01, 0.003)
 _SAME_DUALS = 1e-4
 
 
-def optimum_check(panel: Panel, problem: Problem, index: Index, solver: str) -> dict[str, float]:
-    predicted = index.predict(panel.features, panel.site)
+def optimum_check(panel: Panel, problem: Problem, design: Design, solver: str) -> dict[str, float]:
+    index, (predicted, payouts) = design.index, design.apply(panel.weather)
+    stored = score(panel, payouts, problem).objective
     exact = solve(panel, problem, predicted, solver)
 
     def learned(surrogate: bool) -> float:
@@ -40,11 +42,13 @@ def optimum_check(panel: Panel, problem: Problem, index: Index, solver: str) -> 
         "gain_over_lp": float(fall(np.asarray(lp_real), np.asarray(real))),
         "lp_real_objective": lp_real,
         "learner_real_objective": real,
+        "stored_real_objective": stored,
+        "stored_gain_over_lp": float(fall(np.asarray(lp_real), np.asarray(stored))),
     }
 
 
 def gradient_check(panel: Panel, problem: Problem, index: Index) -> dict[str, Any]:
-    predicted = index.predict(panel.features, panel.site)
+    predicted = index.predict(panel.weather)
     # An interior-point solver ends in the middle of the optimal duals and HiGHS at a corner, so ties part them.
     central, corner = (solve(panel, problem, predicted, solver, tight=True) for solver in ("clarabel", "highs"))
     layer = PanelLayer(panel, problem)
@@ -76,7 +80,7 @@ def _in_weights(panel: Panel, index: Index) -> Callable[[np.ndarray], np.ndarray
     if not jax.tree.leaves(weights):
         return np.ravel
     site = panel.site.ravel()
-    rows = index.observations(index.transform(panel.features.reshape(len(site), *panel.features.shape[2:]), site), site)
+    rows = index.observations(index.transform(panel.weather.as_rows()), site)
 
     @jax.jit
     def pulled_back(slopes: jax.Array) -> jax.Array:

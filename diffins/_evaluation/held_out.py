@@ -64,13 +64,16 @@ def hold_out_each(
             raise InputError(f"On the training periods of fold {number + 1}: {error}") from None
         has_history = np.isin(panel.site, training.site[training.observed.any(axis=-1)])
         cells = panel.observed & fold.test & has_history[..., None]
+        for season in range(len(panel.seasons)) if panel.yields is not None else ():  # a season needs its own trend
+            own = panel.season == season
+            cells[..., own] &= (panel.observed & fold.train & own).any(axis=(1, 2))[:, None, None]
         scored |= cells
         fold_of[fold.test] = number
         np.copyto(loss, panel.losses_by_trend_of(fold.train), where=cells)
         for problem, design, result, layer in zip(problems, designs, results, layers, strict=True):
-            quote = problem.pricing.price(training, design.apply(training.features, training.site)[1])
+            quote = problem.pricing.price(training, design.apply(training.weather)[1])
             layer[:, fold.test] = quote.layer
-            parts = (*design.apply(panel.features, panel.site), quote.premium[design.zone_of_site[panel.site], None])
+            parts = (*design.apply(panel.weather), quote.premium[design.zone_of_site[panel.site], None])
             np.copyto(result, np.broadcast_arrays(*parts), where=cells)
     if skipped := int(np.sum(panel.observed & (fold_of >= 0) & ~scored)):
         notes.append(f"Not scored, as their zone has no training period: {count(skipped, 'held-out row')}.")

@@ -1,5 +1,6 @@
 """The held-out figures that the field uses, for each zone and in total."""
 
+import itertools
 from dataclasses import replace
 from typing import Any
 
@@ -12,18 +13,24 @@ from .._data.bootstrap import resampled
 from .._data.panel import Panel
 from .._methods.learner import fit_on_predictions
 from .._methods.settings import Settings
-from .._model.score import Score, fall, score, score_contracts
+from .._model.score import Score, fall, score, score_contracts, zone_risk
 from .._runtime.tracker import Tracker
+from .held_out import HeldOut
+from .welfare import welfare
 
 INTERVAL = (0.025, 0.975)
+_DEEP_TAIL = 0.05
+_LOSS_BANDS = (0.0, 0.1, 0.2, 0.3, 0.5)  # as shares of a total loss
 _PERFECT_INDEX_STEPS = 200  # with no basis risk, a well-behaved objective needs far fewer than free contracts get
 Figures = tuple[dict[str, Any], dict[str, Any]]  # for each zone, and in total
 
 
-def quality(panel: Panel, payouts: np.ndarray, result: Score, settings: Settings, tracker: Tracker) -> Figures:
+def quality(held: HeldOut, result: Score, settings: Settings, tracker: Tracker) -> Figures:
+    panel, payouts = held.panel, held.payout
     parts = (
         intervals(panel, payouts, result, settings, tracker),
-        _certainty_equivalent_gain(panel, payouts, result, settings),
+        welfare(panel, payouts, result.price.premium, settings.measure),
+        _other_yardsticks(held, result, settings),
         _relative_benefit(panel, result, settings, tracker),
         _basis_risk(panel, payouts, settings),
     )
@@ -49,8 +56,8 @@ def intervals(panel: Panel, payouts: np.ndarray, result: Score, settings: Settin
     low, high = np.nan_to_num(pd.DataFrame(falls).quantile(list(INTERVAL)).to_numpy())
     verdict = _verdicts(low, high)
     # One or two periods resample to themselves, which would look like certainty.
-    verdict[:-1][panel.weight.any(axis=1).sum(axis=-1) < 3] = "unclear"
-    verdict[-1:][np.count_nonzero(panel.portfolio_weight) < 3] = "unclear"
+    verdict[:-1][np.count_nonzero(panel.by_group(panel.weight.sum(axis=1)), axis=-1) < 3] = "unclear"
+    verdict[-1:][np.count_nonzero(panel.by_group(panel.portfolio_weight)) < 3] = "unclear"
     zones = {
         "risk_reduction": fall(result.risk_before, result.risk_after),
         "risk_reduction_low": low[:-1],
@@ -62,17 +69,27 @@ def intervals(panel: Panel, payouts: np.ndarray, result: Score, settings: Settin
     return zones, total | {key: int(np.sum(panel.known & (verdict[:-1] == word))) for key, word in counts.items()}
 
 
-def _certainty_equivalent_gain(panel: Panel, payouts: np.ndarray, result: Score, settings: Settings) -> Figures:
-    key, wealth = "certainty_equivalent_gain", settings.measure.crra_wealth
-    nets = (panel.loss, panel.loss + result.price.premium[:, None, None] - payouts)
-    (before, weights), (after, _) = map(panel.samples, nets)
-    if wealth is not None and max(before.max(), after.max()) >= wealth:  # undefined, and not what was optimised
-        return {key: np.full(len(before), np.nan)}, {key: None}
-    aversion = settings.objective.risk_aversion
-    gain = np.subtract(
-        *(measures.certainty_equivalent_loss(x, aversion, weights, wealth=wealth) for x in (before, after))
-    )
-    return {key: gain}, {key: float(panel.exposure_share @ gain)}
+def _other_yardsticks(held: HeldOut, result: Score, settings: Settings) -> Figures:
+    """The same payouts judged in a deeper tail, at the price that was quoted, and by the size of the loss."""
+    panel, share = held.panel, held.panel.exposure_share
+    deep = score(panel, held.payout, settings.replace(objective={"tail": _DEEP_TAIL}))
+    as_quoted = settings.objective.combined(panel, zone_risk(panel, panel.loss + held.quoted - held.payout, settings))
+    weight, cells = panel.weight * share[:, None, None], (panel.loss, held.payout)
+    edges = [None, *(max(settings.contract.cap, 1.0) * edge for edge in _LOSS_BANDS), None]
+    bands = []
+    for above, up_to in itertools.pairwise(edges):
+        inside = weight * (above is None or panel.loss > above) * (up_to is None or panel.loss <= up_to)
+        if (chance := float(inside.sum())) > 0:
+            loss, payout = (float(np.sum(inside * values)) / chance for values in cells)
+            bands.append({"above": above, "up_to": up_to, "chance": chance, "mean_loss": loss, "mean_payout": payout})
+    # Within zones, since that each zone's mean loss is known says nothing of the index.
+    departure = held.predicted - panel.zone_mean(held.predicted)[:, None, None]
+    return {}, {
+        "risk_reduction_at_tail_0.05": deep.risk_reduction,
+        "risk_reduction_at_quote": float(fall(np.asarray(result.objective_before), np.asarray(as_quoted))),
+        "payout_by_loss": bands,
+        "calibration_slope": float(ratio(np.sum(weight * departure * panel.loss), np.sum(weight * departure**2))),
+    }
 
 
 def _relative_benefit(panel: Panel, result: Score, settings: Settings, tracker: Tracker) -> Figures:

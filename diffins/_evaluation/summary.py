@@ -31,7 +31,7 @@ class Results:
 def evaluate(
     panel: Panel, settings: Settings, design: Design, held: HeldOut | None, notes: list[str], tracker: Tracker = QUIET
 ) -> Results:
-    predicted, payouts = design.apply(panel.features, panel.site)
+    predicted, payouts = design.apply(panel.weather)
     fitted = score(panel, payouts, settings)
     train = totals(panel, fitted, settings)
     if train["capital_rests_on_one_period"] and train["capital"] > 0 and not fitted.price.recovery:
@@ -46,7 +46,7 @@ def evaluate(
     if held:
         unseen = score(held.panel, held.payout, settings)
         quoted = held.panel.zone_mean(held.quoted)
-        by_zone, in_total = quality(held.panel, held.payout, unseen, settings, tracker)
+        by_zone, in_total = quality(held, unseen, settings, tracker)
         figures = _zone_figures(unseen) | {"quoted_premium": quoted} | by_zone
         columns |= {f"held_out_{name}": pd.Series(v).where(held.panel.known) for name, v in figures.items()}
         metrics["held_out"] = (
@@ -101,6 +101,7 @@ def totals(panel: Panel, result: Score, settings: Settings) -> dict[str, Any]:
         "max_premium": float(result.price.premium.max()),
         "total_cost": float(panel.exposure @ result.price.premium),
         "mean_payout": float(share @ result.price.expected),
+        "payouts_over_premium": float(ratio(share @ result.price.expected, share @ result.price.premium)),
         "payout_frequency": float(share @ result.frequency),
         "share_worse_off": float(result.worse_off[known].mean()),
         "zones_without_cover": int(np.sum(known & (result.frequency == 0))),

@@ -13,7 +13,7 @@ from .._data.loading import load_panel
 from .._data.panel import Panel
 from .._data.table import Source, csv_text, source_name
 from .._evaluation import hold_out
-from .._evaluation.comparison import figures
+from .._evaluation.comparison import figures, with_equal_cost
 from .._evaluation.quality import intervals
 from .._methods.settings import Settings, idle_settings
 from .._methods.strike import Strike
@@ -92,7 +92,7 @@ def _able_methods(settings: Settings, notes: list[str]) -> list[str]:
     able = []
     for name in dict.fromkeys(settings.compare.methods):
         method = settings.with_method(name).method
-        if clashes := method.unsupported(settings):
+        if clashes := method.unsupported(settings.at(method.requirements())):
             notes.append(f"{method.label} is left out, as it cannot express {', '.join(clashes)}.")
         else:
             able.append(name)
@@ -111,22 +111,24 @@ def _rows(
     label: str,
 ) -> list[dict]:
     rows: list[dict] = []
+    results = []
     for name in methods:
-        started, own = time.perf_counter(), settings.with_method(name)
+        started, own = time.perf_counter(), settings.with_method(name).as_the_method_requires([])
         with logged(own, out, f"{label} {name}".strip()) as log:
             designer: Any = at_strike_cost if settings.compare.match_cost else None
             held = hold_out(panel, own, replace(tracker.within(name), on_curves=log.curves), notes, designer)
             if held is None:
                 raise InputError("A comparison needs held-out periods. Give evaluate.folds=2 or more, and two periods.")
             seconds = time.perf_counter() - started
-            _, doubt = intervals(held.panel, held.payout, score(held.panel, held.payout, settings), settings, tracker)
-            row = figures(held.panel, held.payout, settings) | {key: doubt[key] for key in _DOUBT}
+            _, doubt = intervals(held.panel, held.payout, score(held.panel, held.payout, own), own, tracker)
+            row = figures(held.panel, held.payout, own) | {key: doubt[key] for key in _DOUBT}
             log.results(own, {"held_out": row})
         if not rows:
             nothing = dict.fromkeys(_DOUBT, 0)
             rows.append({"method": "none", **figures(held.panel, 0 * held.payout, settings), **nothing, "seconds": 0.0})
         rows.append({"method": name, **row, "seconds": seconds})
-    return rows
+        results.append(held)
+    return with_equal_cost(rows, results, settings)
 
 
 def at_strike_cost(panel: Panel, settings: Settings, tracker: Tracker) -> Design:
@@ -135,5 +137,5 @@ def at_strike_cost(panel: Panel, settings: Settings, tracker: Tracker) -> Design
     status_quo = settings.with_method("strike").method.design(panel, settings.replace(pricing=unlimited))
     if isinstance(settings.method, Strike):
         return status_quo
-    cost = panel.exposure @ unlimited.price(panel, status_quo.apply(panel.features, panel.site)[1]).premium
+    cost = panel.exposure @ unlimited.price(panel, status_quo.apply(panel.weather)[1]).premium
     return settings.method.design(panel, settings.replace(pricing=unlimited.replace(budget=float(cost))), tracker)

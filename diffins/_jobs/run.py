@@ -44,15 +44,23 @@ class Run:
         """The totals, as in metrics.json."""
         return self._stored.metrics
 
-    def pay(self, table: Source, *, data: Data | dict | None = None, skip_unknown: bool = False) -> pd.DataFrame:
+    def pay(
+        self,
+        table: Source,
+        *,
+        data: Data | dict | None = None,
+        skip_unknown: bool = False,
+        accept_extremes: bool = False,
+    ) -> pd.DataFrame:
         """The predicted loss and payout rate for each row of `table`, which needs no outcomes.
 
-        A row that lacks a feature gets NaN. A zone without a contract is an error, or with `skip_unknown` gets
-        NaN too. `data` changes how the table is read, as where its id columns have other names.
+        A row gets NaN, and a reason in `unpaid_because`, if it lacks a feature or holds a code for a gap. So does one
+        that seems to be in other units, unless `accept_extremes`. A zone without a contract is an error, or with
+        `skip_unknown` gets NaN too. `data` changes how the table is read, as where its id columns have other names.
         """
         changes = data.model_dump(exclude_unset=True) if isinstance(data, Data) else data or {}
         notes: list[str] = []
-        payouts = pay(self._stored, table, changes, skip_unknown, notes)
+        payouts = pay(self._stored, table, changes, skip_unknown, accept_extremes, notes)
         announce(notes)
         return payouts
 

@@ -57,7 +57,7 @@ def sweep_with(
 ) -> pd.DataFrame:
     _refuse_untraced(settings, grid)
     points = [dict(zip(grid, values, strict=True)) for values in itertools.product(*grid.values())]
-    problems = [_at(settings, point) for point in points]
+    problems = [settings.at(point) for point in points]
     notes = list(dict.fromkeys(note for problem in problems for note in idle_settings([problem])))
     devices.start(settings.compute)
     assert isinstance(settings.method, LearnedMethod)
@@ -71,7 +71,7 @@ def sweep_with(
         announce(notes)
         for number, (point, problem, design) in enumerate(zip(points, problems, designs, strict=True)):
             parts = {"held_out": (held[number].panel, held[number].payout)} if held else {}
-            parts["train"] = (panel, design.apply(panel.features, panel.site)[1])
+            parts["train"] = (panel, design.apply(panel.weather)[1])
             figures = {name: totals(own, score(own, payout, problem), problem) for name, (own, payout) in parts.items()}
             point |= {f"{name}_{key}": part[key] for name, part in figures.items() for key in _FIGURES if key in part}
             with logged(problem, out, str(number)) as log:
@@ -102,10 +102,3 @@ def _refuse_untraced(settings: Settings, grid: Mapping[str, Sequence[float]]) ->
             f"One compiled program cannot sweep with {obstacles[0]}; it varies only {', '.join(TRACED)}. "
             "Use diffins train -m."
         )
-
-
-def _at(settings: Settings, point: dict[str, float]) -> Settings:
-    for key, value in point.items():
-        group, _, name = key.partition(".")
-        settings = settings.replace(**{group: getattr(settings, group).replace(**{name: value}) if name else value})
-    return settings

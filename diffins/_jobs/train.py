@@ -89,9 +89,10 @@ def train_with(
 ) -> Run:
     if resume and out is None:
         raise InputError("resume=true needs out=, the folder of the run to continue.")
-    settings.method.check(settings)
     started, notes = time.monotonic(), idle_settings([settings])
-    user_code = {"predictor": settings.predictor, "objective": settings.objective}
+    settings = settings.as_the_method_requires(notes)
+    settings.method.check(settings)
+    user_code = {"predictor": settings.predictor, "objective": settings.objective, "optimizer": settings.optimizer}
     devices.start(settings.compute)
     with output(out, "run", overwrite, resume) as result:
         panel, settings = load_panel(table, weather, settings, notes)

@@ -8,6 +8,7 @@ from .._common.errors import InputError
 from .._data.panel import Panel
 from .._data.table import read_own_csv
 from .._evaluation.against_lp import gradient_check, optimum_check
+from .._evaluation.against_refit import refit_check
 from .._evaluation.recompute import recompute_check
 from .._methods.linear_program.scope import beyond_the_lp, nearest_for_lp
 from .._methods.settings import Settings
@@ -23,23 +24,29 @@ _MOST_GAP = _MOST_GRADIENT_ERROR = 1e-3
 _LEAST_GAIN = -1e-4  # where the LP's bound is tight the two tie, to within the learner's float32
 
 
-def validate(run: Run | str | os.PathLike, *, predictor: Any = None, objective: Any = None) -> dict[str, Any]:
-    """Check a run's learner against the exact LP, and its stored figures against its stored contracts.
+def validate(
+    run: Run | str | os.PathLike, *, predictor: Any = None, objective: Any = None, optimizer: Any = None
+) -> dict[str, Any]:
+    """Check a run's contracts and its learner against the exact LP, and its contracts against a refit.
 
     Returns the contents of validation.json, which is also written where the run has a folder. `predictor` and
-    `objective` are as in `load`.
+    `objective` are as in `load`. Without a run's own `optimizer`, the refit is reported but not judged.
     """
     opened = stored(run) if isinstance(run, Run) else StoredRun(Contents(Path(run).expanduser(), kind="run"))
-    given = {group: code for group, code in (("predictor", predictor), ("objective", objective)) if code is not None}
+    given = {
+        group: code
+        for group, code in (("predictor", predictor), ("objective", objective), ("optimizer", optimizer))
+        if code is not None
+    }
     opened = StoredRun(opened.contents, opened.user_code | given)
-    panel, settings = opened.panel, opened.settings
+    panel, settings = opened.panel, opened.settings.replace(compute={})  # on whatever devices are here
     design, recompute_error, failures = _stored_check(opened)
     solver = settings.with_method("lp").method.values()["solver"]
     sample, small = (panel.sample_zones(cells, settings.seed) for cells in (_LP_CELLS, _LAYER_CELLS))
 
     across = settings.objective.across
     by_across = {
-        name: optimum_check(sample, _lp_problem(panel, sample, settings, name), design.index, solver)
+        name: optimum_check(sample, _lp_problem(panel, sample, settings, name), design, solver)
         for name in dict.fromkeys([across, "mean", "max"])
     }
     gradients = gradient_check(small, _lp_problem(panel, small, settings, "mean"), design.index)
@@ -52,14 +59,17 @@ def validate(run: Run | str | os.PathLike, *, predictor: Any = None, objective: 
         failures.append(
             f"The layer's gradient is {gradients['gradient_error']:.2%} from the duals'. Do not rely on it."
         )
+    refit, worse = refit_check(panel, settings, design)
+    failures += worse
     report = {
         "passed": not failures,
         "failures": failures,
         **own,
+        **refit,
         **gradients,
         "recompute_error": recompute_error,
         "by_across": by_across,
-        "left_out": beyond_the_lp(settings),
+        "left_out": beyond_the_lp(settings.at({"pricing.allocation": "equal"})),
         "whole_run": len(sample.zones) == len(panel.zones),
         "zones": sample.zones,
         "gradient_zones": small.zones,

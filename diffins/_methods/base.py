@@ -26,9 +26,15 @@ class AbstractMethod(MethodSettings):
         """The problem's settings that this method cannot honour, as `key=value`."""
         return [f"predictor.l1={problem.predictor.l1}"] if problem.predictor.l1 != 0 else []
 
+    def requirements(self) -> dict[str, str]:
+        """Settings that a published method fixes, under their dotted keys. A job applies them, and says so."""
+        return {}
+
     def unused(self, problem: Problem) -> set[str]:
         """The keys that do nothing under this method."""
-        unused = {"contract.withdraw"} | ({"contract.pooling"} if problem.contract.pooling != 0 else set())
+        unused = {"contract.withdraw", "contract.limit"} | (
+            {"contract.pooling"} if problem.contract.pooling != 0 else set()
+        )
         if problem.predictor.closed_form:
             unused |= {"predictor.bags", "predictor.anchor", *(f"optimizer.{k}" for k in problem.optimizer.values())}
         return unused
@@ -45,6 +51,17 @@ class AbstractMethod(MethodSettings):
     def check(self, problem: Problem) -> None:
         if clashes := self.unsupported(problem):
             raise InputError(f"{self.label} cannot express {', '.join(clashes)}. Leave that out, or use method=joint.")
+
+    @staticmethod
+    def several_pieces(problem: Problem) -> list[str]:
+        """For `unsupported`, in a method that makes single ramps."""
+        return [f"contract.pieces={problem.contract.pieces}"] if problem.contract.pieces > 1 else []
+
+    @staticmethod
+    def keys_of_the_predictor(problem: Problem) -> set[str]:
+        """For `unused`, in a method that has a regression of its own unless the predictions are given."""
+        keys = {group.prefix() + key for group in (problem.predictor, problem.optimizer) for key in group.values()}
+        return keys if problem.predictor.trainable else keys - {"predictor.name"}
 
     def refuse_more_than(self, cells: int, panel: Panel) -> None:
         if (size := np.count_nonzero(panel.weight)) > cells:

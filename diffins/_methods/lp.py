@@ -30,11 +30,14 @@ class LP(AbstractMethod):
         self.refuse_more_than(self.max_cells, panel)
         fit = problem.predictor.fit(panel, problem.seed)
         index = least_squares_index(panel, problem, fit, tracker)
-        predicted = index.predict(panel.features, panel.site)
+        predicted = index.predict(panel.weather)
         tracker.progress(0, 1)
         solution = solve(panel, problem, predicted, self.solver)
         details = {"lp_optimum": solution.optimum, "sensitivities": solution.sensitivities}
         return Design(index, project(panel, problem, solution.contracts, predicted), panel.zone_of_site, details)
+
+    def requirements(self) -> dict[str, str]:
+        return {"pricing.allocation": "equal"}  # a share in proportion to payouts is not linear
 
     def unsupported(self, problem: Problem) -> list[str]:
         return super().unsupported(problem) + beyond_the_lp(problem)

@@ -48,8 +48,9 @@ class MARS(AbstractMethod):
 
     def unsupported(self, problem: Problem) -> list[str]:
         """It searches one ramp on a linear index."""
-        clashes = [f"contract.pieces={problem.contract.pieces}"] if problem.contract.pieces > 1 else []
-        return clashes + ([] if problem.predictor.closed_form else [f"predictor={problem.predictor.name}"])
+        return self.several_pieces(problem) + (
+            [] if problem.predictor.closed_form else [f"predictor={problem.predictor.name}"]
+        )
 
     def unused(self, problem: Problem) -> set[str]:
         own_keys = problem.predictor.values().keys() - set(PredictorSettings.known_keys())
@@ -117,6 +118,8 @@ def search(
     """The index that was searched over, and each seed's best coefficients."""
     shared = {key: value for key, value in problem.predictor.values().items() if key in LinearPredictor.known_keys()}
     del shared["name"]
+    if not problem.predictor.trainable:  # a given prediction is paid on as it stands, whatever the season
+        panel = replace(panel, seasons=[], season=0 * panel.season)
     index = LinearPredictor(**shared).fit(panel, problem.seed).index
     whole = problem.compute.replace(
         block_zones=len(panel.zones), devices=1, coordinator=None, processes=None, process=None
@@ -146,10 +149,10 @@ def design_from(panel: Panel, problem: Problem, index: Index, coefficients: np.n
     index = replace(index, level=level[zone], gain=gain[zone], module=Linear(coefficients[1:]))
     contracts = Contracts.ramps(1.0 * panel.known, gain * coefficients[0] - level, problem.contract.cap)
     if not problem.predictor.trainable:  # the same line, as a contract on the feature itself
-        at_zero = panel.zone_mean(contracts.line(index.predict(0 * panel.features, panel.site)))
+        at_zero = panel.zone_mean(contracts.line(index.predict(replace(panel.weather, features=0 * panel.features))))
         slope = gain * index.transform.projection.item() * coefficients[1]
         index, contracts = (
             problem.predictor.fit(panel, problem.seed).index,
             Contracts.ramps(slope, at_zero, contracts.cap).scaled(1.0 * (slope > 0)),
         )
-    return Design(index, project(panel, problem, contracts, index.predict(panel.features, panel.site)), zone)
+    return Design(index, project(panel, problem, contracts, index.predict(panel.weather)), zone)

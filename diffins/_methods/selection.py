@@ -29,7 +29,7 @@ class L1Penalty:
             trial, payouts = problem.replace(predictor=problem.predictor.replace(l1=l1, bags=1)), 0.0 * panel.loss
             for number, fold in enumerate(inner_folds(panel, cls.folds)):
                 design = fit(panel.only(fold.train), trial, tracker.auxiliary(f"l1 {l1:g}, inner fold {number + 1}"))
-                payouts[..., fold.test] = design.apply(panel.features[:, :, fold.test], panel.site)[1]
+                payouts[..., fold.test] = design.apply(panel.weather.in_periods(fold.test))[1]
             return score(panel, payouts * panel.observed, problem).objective
 
         l1 = min(cls.candidates, key=unseen_risk)

@@ -1,6 +1,6 @@
 """The settings of a whole job, with every choice built."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Annotated, Any, Self
 
 from pydantic import BeforeValidator, Field, SerializeAsAny, model_validator
@@ -42,6 +42,19 @@ class Settings(Problem, Schema):
 
     def with_method(self, name: str) -> Self:
         return self.replace(method=self.method.values() | {"name": name})
+
+    def at(self, values: Mapping[str, Any]) -> Self:
+        """With values changed under their dotted keys."""
+        settings = self
+        for key, value in values.items():
+            group, _, name = key.partition(".")
+            settings = settings.replace(**{group: getattr(settings, group).replace(**{name: value}) if name else value})
+        return settings
+
+    def as_the_method_requires(self, notes: list[str]) -> Self:
+        changes = {key: value for key, value in self.method.requirements().items() if self.flat()[key] != value}
+        notes += [f"{self.method.label} is the published model, so it has {k}={v}." for k, v in changes.items()]
+        return self.at(changes)
 
 
 def idle_settings(alternatives: Sequence[Settings]) -> list[str]:

@@ -26,7 +26,9 @@ class SkillTest:
         """`unseen` holds each period's predicted loss under the predictor that was fitted without it."""
         predicted, loss = (_anomalies(panel, values) for values in (unseen, panel.loss))
         evidence, correlation = _evidence(panel, predicted, loss), _zone_correlations(panel, predicted, loss)
-        allowance = np.interp(np.count_nonzero(panel.portfolio_weight), cls.testable, (cls.evidence[1], 0.0))
+        allowance = np.interp(
+            np.count_nonzero(panel.by_group(panel.portfolio_weight)), cls.testable, (cls.evidence[1], 0.0)
+        )
         factor = np.interp(evidence + allowance, cls.evidence, (0, 1)) * np.interp(correlation, cls.correlation, (0, 1))
         details = {
             "skill_evidence": evidence,
@@ -37,7 +39,7 @@ class SkillTest:
         }
         contracts = design.contracts
         if factor[panel.known].min() < 1:
-            predicted = design.index.predict(panel.features, panel.site)
+            predicted = design.index.predict(panel.weather)
             contracts = project(panel, problem, contracts.scaled(factor), predicted)
         return replace(design, contracts=contracts, details=design.details | details)
 
@@ -53,10 +55,12 @@ class CapitalMargin:
     def applied(cls, panel: Panel, problem: Problem, design: Design) -> Design:
         if not problem.pricing.capital_rests_on_one_period(panel):
             return design
-        payouts = design.apply(panel.features, panel.site)[1]
+        payouts = design.apply(panel.weather)[1]
         result = score(panel, payouts, problem)
         dearer = result.price.premium + cls.margin[0] * result.price.allocated
-        risk = problem.objective.combined(panel, zone_risk(panel, panel.loss + dearer[:, None, None] - payouts, problem))
+        risk = problem.objective.combined(
+            panel, zone_risk(panel, panel.loss + dearer[:, None, None] - payouts, problem)
+        )
         charge = (risk - result.objective) / cls.margin[0]  # in the objective's own units
         if charge <= 0 or (gain := result.objective_before - result.objective) >= cls.margin[1] * charge:
             return design
@@ -67,17 +71,17 @@ class CapitalMargin:
 
 def _anomalies(panel: Panel, values: np.ndarray) -> np.ndarray:
     """Each zone's (zones, periods) departures from its mean, weighted so that their squares sum to its variance."""
-    chance = panel.weight.sum(axis=1)
+    chance = panel.by_group(panel.weight.sum(axis=1))
     departure = np.sum(panel.weight * (values - panel.zone_mean(values)[:, None, None]), axis=1)
-    return ratio(departure, np.sqrt(chance)) * (panel.zone_deviation(values) > 0)[:, None]
+    return ratio(panel.by_group(departure), np.sqrt(chance)) * (panel.zone_deviation(values) > 0)[:, None]
 
 
 def _evidence(panel: Panel, predicted: np.ndarray, loss: np.ndarray) -> float:
     """How far the covariance stands above those of shuffled whole periods. Zones that share weather count once."""
-    seen = panel.portfolio_weight > 0
+    seen = panel.by_group(panel.portfolio_weight) > 0
     pairs = predicted[:, seen].T @ loss[:, seen]
     pairs = pairs - pairs.mean(axis=0) - pairs.mean(axis=1, keepdims=True) + pairs.mean()
-    return float(ratio(np.trace(pairs), np.sqrt(np.sum(pairs**2) / (len(pairs) - 1))))
+    return float(ratio(np.trace(pairs), np.sqrt(np.sum(pairs**2) / max(len(pairs) - 1, 1))))
 
 
 def _zone_correlations(panel: Panel, predicted: np.ndarray, loss: np.ndarray) -> np.ndarray:
@@ -86,6 +90,9 @@ def _zone_correlations(panel: Panel, predicted: np.ndarray, loss: np.ndarray) ->
     informed = panel.known & loss.any(axis=1)
     if not informed.any():
         return 0 * own
-    common, chance = own[informed].mean(), 1 / np.maximum(panel.weight.any(axis=1).sum(axis=-1) - 1, 1)
+    common, chance = (
+        own[informed].mean(),
+        1 / np.maximum(np.count_nonzero(panel.by_group(panel.weight.sum(axis=1)), axis=-1) - 1, 1),
+    )
     real = max(own[informed].var() - chance[informed].mean(), 0.0)
     return common + real / (real + chance) * (own - common)

@@ -37,13 +37,13 @@ class Strike(AbstractMethod):
         selection = np.isin(np.arange(len(panel.periods)), seen[len(seen) - round(self.selection * len(seen)) :])
         if not 0 < selection.sum() < len(seen) or not panel.only(~selection).known.any():
             selection = np.zeros_like(selection)
-        trial = _regressions(panel.only(~selection), problem).predict(panel.features, panel.site)
+        trial = _regressions(panel.only(~selection), problem).predict(panel.weather)
         candidates = np.array(self.strikes) * problem.contract.cap
         chosen = best_strikes(panel.loss, trial, panel.weight * (selection if selection.any() else 1), candidates)
 
         index = _regressions(panel, problem)
-        contracts = Contracts.ramps(1.0 * panel.known, -chosen * panel.known, problem.contract.cap)
-        predicted = index.predict(panel.features, panel.site)
+        contracts = Contracts.ramps(1.0 * panel.known, -chosen * panel.known, problem.contract.cap * panel.known)
+        predicted = index.predict(panel.weather)
         affordable = within_frequency(
             panel, _raised(panel, problem.pricing, contracts, predicted), predicted, problem.contract
         )
@@ -53,14 +53,10 @@ class Strike(AbstractMethod):
         return Design(index, affordable, panel.zone_of_site, {"strikes_raised_to_meet_the_limits": raised})
 
     def unsupported(self, problem: Problem) -> list[str]:
-        pieces = problem.contract.pieces
-        return super().unsupported(problem) + ([f"contract.pieces={pieces}"] if pieces > 1 else [])
+        return super().unsupported(problem) + self.several_pieces(problem)
 
     def unused(self, problem: Problem) -> set[str]:
-        """It has regressions of its own, unless the predictions are given."""
-        groups = (problem.predictor, problem.optimizer)
-        unused = super().unused(problem) | {group.prefix() + key for group in groups for key in group.values()}
-        return unused if problem.predictor.trainable else unused - {"predictor.name"}
+        return super().unused(problem) | self.keys_of_the_predictor(problem)
 
 
 def _regressions(panel: Panel, problem: Problem) -> Index:

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from .._data.weather import Weather
 from .contracts import Contracts
 from .index import Index
 
@@ -17,8 +18,8 @@ class Design:
     details: dict[str, Any] = field(default_factory=dict)  # what the method found or chose, for metrics.json
     state: dict[str, np.ndarray] = field(default_factory=dict)  # where the training loop stopped
 
-    def apply(self, features: np.ndarray, site: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Predicted losses and payouts for (..., periods, features) weather at (...) sites."""
-        predicted = self.index.predict(features, site)
-        held = self.contracts.take(self.zone_of_site[site.ravel()])
-        return predicted, held.payout(predicted.reshape(site.size, -1)).reshape(predicted.shape)
+    def apply(self, weather: Weather) -> tuple[np.ndarray, np.ndarray]:
+        """Predicted losses and payouts."""
+        predicted = self.index.predict(weather)
+        held = self.contracts.take(self.zone_of_site[weather.site.ravel()])
+        return predicted, held.payout(predicted.reshape(weather.site.size, -1)).reshape(predicted.shape)

@@ -33,7 +33,7 @@ class Indemnity:
     cutoff: float = np.inf
 
     def __call__(self, loss: ArrayLike) -> np.ndarray:
-        loss = np.asarray(loss, dtype=np.float64)
+        loss = np.asanyarray(loss, dtype=np.float64)
         return self.share * np.clip(loss - self.deductible, 0.0, self.upper_limit) * (loss <= self.cutoff)
 
     @property
@@ -105,7 +105,7 @@ def _described(losses: Any, tail: float) -> _Losses:
         quantile = float(losses.isf(tail))
         return _Losses(mean, quantile, float(losses.sf(quantile)), limited_mean)
     try:
-        sample = np.ravel(np.asarray(losses, dtype=np.float64))
+        sample = np.ma.asarray(losses, dtype=np.float64).compressed()
     except (TypeError, ValueError):
         raise InputError("Give the losses as numbers, or as a frozen distribution such as uniform(0, 10).") from None
     quantile = float(measures.value_at_risk(sample, tail))

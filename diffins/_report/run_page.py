@@ -8,6 +8,7 @@ from .._store import codec
 from .._store.folder import Contents
 from .._store.run import StoredRun
 from . import run_plots
+from .verdict import loss_band, utility_sentence
 from .zone_table import zone_table
 
 _CURVES = 6
@@ -38,6 +39,8 @@ def run_page(contents: Contents) -> dict[str, Any]:
     return {
         "settings": settings,
         "measure": settings.objective.label,
+        "utility": utility_sentence(run.metrics["held_out"], settings.objective) if held else "",
+        "loss_band": loss_band,
         "plots": plots,
         "zones": zone_table(table, contracts, seen, premium, fall),
     }

@@ -46,7 +46,7 @@ def zone_table(
 
     numbers = {"premium": premium[zones], "fall": fall[zones], "largest": payouts[:, -1]}
     numbers |= {"left": left, "right": right, "bottom": bottom, "top": top}
-    named = {"trigger": "trigger", "exit": "exit", "frequency": "payout_frequency", "quoted": "premium"}
+    named = {"trigger": "trigger", "exit": "exit", "cap": "cap", "frequency": "payout_frequency", "quoted": "premium"}
     named |= {"low": "held_out_risk_reduction_low", "high": "held_out_risk_reduction_high"}
     numbers |= {key: table[name].to_numpy(float) for key, name in named.items() if name in table}
     columns: dict[str, list] = {

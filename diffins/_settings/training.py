@@ -1,13 +1,35 @@
 """The settings of a whole run: its problem, and how its data are read and held out."""
 
-from typing import Annotated, Literal, Self
+import re
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import BeforeValidator, Field, model_validator
 
 from .._common.errors import InputError
 from .choices import MethodSettings
 from .group import Count, Names, Reading, Section
 from .problem import ProblemSchema
+
+
+def _conditions(value: Any) -> Any:
+    """From a mapping, or from its text on the command line, as in `{Element:Yield, Item:[Maize,"Rice, paddy"]}`."""
+    if isinstance(value, str):
+        text = r"""\s*(?:"[^"]*"|'[^']*'|[^,:\[\]{}]*)\s*"""
+        pair = rf"({text}):(\s*\[{text}(?:,{text})*\]\s*|{text})"
+        if not re.fullmatch(rf"\{{(?:{pair}(?:,{pair})*)?\}}", value):
+            raise InputError(f"data.where={value} cannot be parsed. Write {{Element:Yield}}, with odd text in quotes.")
+        found = re.findall(rf"[{{,]{pair}", value)
+        value = {
+            _bare(name): [_bare(item) for item in re.findall(text, items) if item.strip()] for name, items in found
+        }
+    return tuple(value.items()) if isinstance(value, dict) else value
+
+
+def _bare(text: str) -> str:
+    return re.sub(r"""^(['"])(.*)\1$""", r"\2", text.strip())
+
+
+Where = Annotated[tuple[tuple[str, Names], ...], BeforeValidator(_conditions)]
 
 
 class Data(Reading):
@@ -24,6 +46,7 @@ class Data(Reading):
     coordinates: tuple[str, str] | None = None
     clusters: Count | None = None
     neighbours: Count | None = None
+    where: Where = ()
     weather_zone: Names = ()
     weather_period: Names = ()
     weather_sheet: str | None = None
@@ -62,7 +85,7 @@ class Synthetic(Section):
 class Compare(Section):
     """What `diffins compare` sets side by side."""
 
-    methods: Names = Field(default=("strike", "lp", "two_stage", "joint"), min_length=1)
+    methods: Names = Field(default=("strike", "baseline", "lp", "two_stage", "joint"), min_length=1)
     match_cost: bool = False
     lp_cells: Count = 15_000
 

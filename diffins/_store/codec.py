@@ -12,11 +12,11 @@ from .._data.panel import Panel
 from .._methods.settings import Settings
 from .._model.contracts import Contracts
 from .._runtime.tracker import Arrays
-from .._settings import CUSTOM, TARGET, Choice, NotLoaded
+from .._settings import CUSTOM, TARGET, Choice, NotLoaded, Optimizer
 from . import format_1
 from .folder import Contents
 
-_PANEL_LABELS = ("zones", "sites", "units", "periods", "feature_names")
+_PANEL_LABELS = ("zones", "sites", "units", "periods", "seasons", "feature_names")
 
 
 def arrays_bytes(arrays: Arrays) -> bytes:
@@ -34,13 +34,17 @@ def read_settings(contents: Contents, user_code: dict[str, Any]) -> Settings:
     """A target that the file names is only a label. Code comes from `user_code` alone."""
     values = yaml.safe_load(contents.read("config.yaml"))
     if contents.manifest["format_version"] == 1:
-        values = format_1.migrated_settings(values)
+        values = format_1.migrated_settings(values, contents.json("metrics.json").get("method", {}))
     for group in ("predictor", "objective", "optimizer"):
         own = values[group] = dict(values[group]) if group == "optimizer" else Choice.as_values(values[group])
         if own.get(TARGET) is not None:
             own[TARGET] = NotLoaded(str(own[TARGET]))
-        if own.get("name") == CUSTOM and user_code.get(group) is not None:
-            own |= Choice.as_values(user_code[group])
+        if (given := user_code.get(group)) is None:
+            continue
+        if own.get("name") == CUSTOM:
+            own |= Choice.as_values(given)
+        elif own.get(TARGET) is not None:
+            own |= given if isinstance(given, dict) else {TARGET: Optimizer.model_validate(given).target}
     return Settings(**values)
 
 
@@ -54,6 +58,8 @@ def panel_arrays(panel: Panel) -> Arrays:
 
 
 def stored_panel(labels: dict[str, Any], arrays: dict[str, Any]) -> Panel:
+    if "season" not in arrays:
+        labels, arrays = format_1.migrated_panel(labels, arrays)
     return Panel(**{name: labels[name] for name in _PANEL_LABELS}, **arrays)
 
 

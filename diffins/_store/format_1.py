@@ -7,11 +7,18 @@ import numpy as np
 from .._runtime.tracker import Arrays
 
 
-def migrated_settings(values: dict[str, Any]) -> dict[str, Any]:
+def migrated_settings(values: dict[str, Any], chosen: dict[str, Any]) -> dict[str, Any]:
+    """`chosen` is what the method chose from the data, which may have included a ceiling."""
+    values["pricing"]["allocation"], values["contract"]["limit"] = "equal", "fixed"
+    values["predictor"]["ceiling"] = chosen.get("ceiling", values["predictor"]["ceiling"])
     if values["predictor"]["name"] == "custom":  # these would now be taken for arguments of the user's class
         for key in ("width", "depth", "ceiling"):
             del values["predictor"][key]
     return values
+
+
+def migrated_panel(labels: dict[str, Any], arrays: Arrays) -> tuple[dict[str, Any], Arrays]:
+    return labels | {"seasons": []}, arrays | {"season": np.zeros(len(labels["periods"]), int)}
 
 
 def migrated_index(kind: str, arrays: Arrays) -> tuple[Any, Arrays]:
@@ -23,6 +30,7 @@ def migrated_index(kind: str, arrays: Arrays) -> tuple[Any, Arrays]:
     modules = [_module(kind, path, arrays) for path in paths]
     module = {"class": "Bag", "fields": {"members": {"items": modules}}} if bagged else modules[0]
 
+    arrays = arrays | {name: arrays[name][:, None] for name in ("centre", "climate", "bend_mean")}  # one season
     transform = _node("Anomalies", ["centre", "projection"])
     if arrays["bend_mean"].size:
         transform = _node("BentAnomalies", ["climate", "axes", "axis_weight", "bend_mean"], anomalies=transform)

@@ -1,62 +1,107 @@
 """Payouts for new periods, from the stored preprocessing and contracts alone."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
 from .._common.errors import InputError, count, listing
 from .._data.neighbours import with_lags
 from .._data.table import Rows, Source, loosely, read_features
+from .._data.weather import Weather
 from .run import StoredRun
+from .screening import screen
 
-_FAR_OUTSIDE = 0.5  # of the training range's width, beyond either end
+UNPAID = "unpaid_because"
 # These describe one file, so the training table's values say nothing about a later one.
-_ABOUT_THE_FILE = ("encoding", "decimal", "day_first", "sheet")
+_ABOUT_THE_FILE = {"encoding": None, "decimal": None, "day_first": None, "sheet": None, "where": ()}
 
 
-def pay(run: StoredRun, table: Source, changes: dict, skip_unknown: bool, notes: list[str]) -> pd.DataFrame:
+def pay(
+    run: StoredRun, table: Source, changes: dict, skip_unknown: bool, accept_extremes: bool, notes: list[str]
+) -> pd.DataFrame:
     """`changes` are to the run's `data` settings."""
-    data = run.settings.data
-    reading = data.replace(**(dict.fromkeys(_ABOUT_THE_FILE) | changes))
+    data, labels = run.settings.data, run.labels
+    reading = data.replace(**_ABOUT_THE_FILE | changes)
     if reading.features != data.features:
         raise InputError("data.features is fixed by the run. Rename the table's columns to match it.")
-    names = run.labels["feature_names"]
+    design, names = run.design, labels["feature_names"]
     rows = read_features(table, reading, names[: len(names) // 2] if data.neighbours else names, notes)
+    site, season = rows.zone.positions_in(labels["sites"]), _seasons(rows, labels.get("seasons", []))
+    _check_zones(rows, site, labels["sites"], skip_unknown, notes)
+
+    reasons = np.where(site < 0, "the run has no contract for this zone", "").astype(object)
+    rows = _screened(run, rows, site, season, accept_extremes, reasons, notes)
     if data.neighbours:
-        site = rows.zone.positions_in(run.labels["sites"])
         rows, present = with_lags(rows, site, run.weights["coordinates"], data.neighbours)
         if (partial := (present > 0) & (present < 1 - 1e-9)).any():
             notes.append(
                 f"{rows.origin.name}: some neighbours are absent for {rows.places(partial)}; the rest stand in."
             )
-    return _payouts(run, rows, skip_unknown, notes)
-
-
-def _payouts(run: StoredRun, rows: Rows, skip_unknown: bool, notes: list[str]) -> pd.DataFrame:
-    design, labels, seen_range = run.design, run.labels, run.weights["feature_range"]
-    sites = labels["sites"]
-    site = rows.zone.positions_in(sites)
-    _check_zones(rows, site, sites, skip_unknown, notes)
-    holes = np.isnan(rows.features)
+    holes = np.isnan(rows.features) & (reasons == "")[:, None]
     if (lacking := holes.any(axis=1)).any():
-        names = listing(np.array(rows.feature_names)[holes.any(axis=0)])
-        notes.append(f"{rows.origin.name}: no payout is given for {rows.places(lacking)} lacking {names}.")
-    margin = _FAR_OUTSIDE * (seen_range[1] - seen_range[0])
-    if (far := (rows.features < seen_range[0] - margin) | (rows.features > seen_range[1] + margin)).any():
-        names = listing(np.array(rows.feature_names)[far.any(axis=0)])
-        notes.append(
-            f"{rows.origin.name}: {names} far outside the training range on {rows.places(far.any(axis=1))}. "
-            "Check the units before paying."
-        )
-    usable = (site >= 0) & ~lacking
-    result = np.full((2, len(site)), np.nan)
+        absent = listing(np.array(rows.feature_names)[holes.any(axis=0)])
+        notes.append(f"{rows.origin.name}: no payout is given for {rows.places(lacking)} lacking {absent}.")
+        reasons[lacking] = [f"it lacks {rows.feature_names[first]!r}" for first in holes[lacking].argmax(axis=1)]
+
+    usable, result = reasons == "", np.full((2, len(site)), np.nan)
     if usable.any():
-        result[:, usable] = np.array(design.apply(rows.features[usable, None], site[usable]))[..., 0]
-    table = {"zone": rows.zone.per_row(), "period": rows.period.per_row()}
-    table |= {"predicted_loss": result[0], "payout": result[1]}
-    if sites != labels["zones"]:
+        weather = Weather(rows.features[:, None], site, season[:, None]).take(usable)
+        result[:, usable] = np.array(design.apply(weather))[..., 0]
+
+    columns = {"zone": rows.zone.per_row(), "period": rows.period.per_row()}
+    columns |= {"predicted_loss": result[0], "payout": result[1]}
+    if labels["sites"] != labels["zones"]:
         zone = np.array(labels["zones"], dtype=object)[design.zone_of_site[site]]
-        table |= {"zone": np.where(site < 0, "", zone), "location": table["zone"]}
-    return pd.DataFrame(table | ({"unit": rows.unit.per_row()} if rows.unit else {}))
+        columns |= {"zone": np.where(site < 0, "", zone), "location": columns["zone"]}
+    columns |= {"unit": rows.unit.per_row()} if rows.unit else {}
+    return pd.DataFrame(columns | ({} if usable.all() else {UNPAID: reasons}))
+
+
+def _seasons(rows: Rows, known: list[str]) -> np.ndarray:
+    if not known:
+        return np.zeros(len(rows.period.codes), int)
+    season = pd.Index(known).get_indexer(rows.seasons)[rows.period.codes]
+    if (season < 0).any():
+        row = int(np.argmax(season < 0))
+        raise rows.origin.error(
+            f"{rows.describe(row)} is in none of the run's seasons, which are {listing(known, 12)}. Each has its own "
+            "normal weather, so name the period as the training table did.",
+            row,
+        )
+    return season
+
+
+def _screened(
+    run: StoredRun,
+    rows: Rows,
+    site: np.ndarray,
+    season: np.ndarray,
+    accept_extremes: bool,
+    reasons: np.ndarray,
+    notes: list[str],
+) -> Rows:
+    """The rows with a gap in place of each value that cannot be paid on, so that it reaches no neighbour either."""
+    refused, unusual = screen(rows, site, season, run.panel)
+    features = rows.features.copy()
+    for finding in refused:
+        if accept_extremes and not finding.certain:
+            unusual.append(finding)
+            continue
+        features[finding.rows, finding.feature] = np.nan
+        reasons[finding.rows] = finding.reason
+        remedy = (
+            "Correct it" if finding.certain else "Check the units; if the values are right, add accept_extremes=true"
+        )
+        notes.append(
+            f"{rows.origin.name}: no payout is given for {rows.places(finding.rows)}, as {finding.reason}. {remedy}."
+        )
+    for finding in unusual:
+        notes.append(
+            f"{rows.origin.name}: {finding.reason} on {rows.places(finding.rows)}. It is paid as it stands, so check "
+            "the value and its units."
+        )
+    return replace(rows, features=features)
 
 
 def _check_zones(rows: Rows, site: np.ndarray, sites: list[str], skip_unknown: bool, notes: list[str]) -> None:

@@ -23,13 +23,8 @@ _ZONES_TO_RECOGNISE = 100  # enough to tell one network from another, however la
 
 
 def run_files(panel: Panel, settings: Settings, design: Design, results: Results) -> dict[str, bytes]:
-    seen = panel.observed[..., None]
-    seen_range = [
-        panel.features.min(axis=(0, 1, 2), where=seen, initial=np.inf),
-        panel.features.max(axis=(0, 1, 2), where=seen, initial=-np.inf),
-    ]
     outline, weights = outline_and_arrays(design.index)
-    weights |= {"zone_of_site": design.zone_of_site, "feature_range": np.array(seen_range)}
+    weights |= {"zone_of_site": design.zone_of_site}
     weights |= {} if panel.coordinates is None else {"coordinates": panel.coordinates}
     locations = pd.DataFrame({"location": panel.sites, "zone": np.array(panel.zones)[design.zone_of_site]})
     return ({"zones.csv": csv_text(locations).encode()} if settings.data.clusters else {}) | {
@@ -110,7 +105,7 @@ class StoredRun:
         index = read_index(outline, arrays, lambda rest: predictor.rebuilt(rest, self.settings.seed))
         if predictor.is_loadable:  # its code is not stored, so only its answers can show that it is the same
             panel, some = self.panel, slice(_ZONES_TO_RECOGNISE)
-            stored, now = self.predicted[some], index.predict(panel.features[some], panel.site[some])
+            stored, now = self.predicted[some], index.predict(panel.weather.take(some))
             if not np.allclose(now, stored, rtol=0, atol=1e-4 * np.abs(stored).max()):
                 raise InputError(
                     "The predictor given does not repeat the run's predictions. Build it just as the one that was "

@@ -15,6 +15,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.dataset
 import python_calamine
 
 from ..._common.errors import InputError, listing
@@ -52,7 +53,7 @@ def _from_file(path: Path, wanted: set[str], data: Reading, notes: list[str]) ->
         if raw.startswith(b"\x1f\x8b"):
             raw = gzip.decompress(raw)
         if raw.startswith(b"PAR1"):
-            frame = pd.read_parquet(path if path.is_dir() else pa.BufferReader(raw))
+            frame = _partitioned_parquet(path) if path.is_dir() else pd.read_parquet(pa.BufferReader(raw))
             return _from_frame(frame, name, first_row=1)
         if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
             return _from_workbook(raw, name, wanted, data.sheet, notes)
@@ -61,6 +62,18 @@ def _from_file(path: Path, wanted: set[str], data: Reading, notes: list[str]) ->
     except (OSError, EOFError, zlib.error, pa.ArrowException, python_calamine.CalamineError) as error:
         raise InputError(f"{name} cannot be read ({error}). Give a whole CSV, TSV, Parquet or Excel file.") from None
     return _from_text(decode(raw, name, data.encoding, notes), name, wanted, notes)
+
+
+def _partitioned_parquet(folder: Path) -> pd.DataFrame:
+    """Keys in folder names, as in zone=01001, are read as text. Left to itself, pyarrow would make that 1001."""
+    parts = (part for file in folder.rglob("*.parquet") for part in file.relative_to(folder).parent.parts)
+    keys = dict.fromkeys(part.partition("=")[0] for part in parts if "=" in part)
+    as_text = pyarrow.dataset.partitioning(pa.schema([(key, pa.string()) for key in keys]), flavor="hive")
+    return (
+        pyarrow.dataset.dataset(folder, format="parquet", partitioning=as_text)
+        .to_table()
+        .to_pandas(ignore_metadata=bool(keys))
+    )
 
 
 def _from_frame(frame: pd.DataFrame, name: str, first_row: int) -> Table:

@@ -10,8 +10,19 @@ from ..._common.errors import count, listing
 from ..._settings import Data
 from .features import choose_features
 from .files import Source, open_table
+from .filters import chosen_rows
+from .gap_codes import refuse_impossible_values
+from .labels import loosely
 from .numbers import read_numbers
-from .plausibility import check_outcomes, refuse_mixed_statistics, refuse_staggered_dates, strays, unmatched_markers
+from .plausibility import (
+    check_outcomes,
+    mixed_units,
+    refuse_mixed_statistics,
+    refuse_staggered_dates,
+    strays,
+    units_of_different_size,
+    unmatched_markers,
+)
 from .rows import Ids, Rows, cell_key, identified
 from .table import Table
 
@@ -26,15 +37,18 @@ def read_history(source: Source, weather: Source | None, data: Data, cap: float,
 
     expected = [*data.zone, *data.period, named["outcome"][0], *(data.features if weather is None else ())]
     table = open_table(source, expected, data, notes)
-    refuse_mixed_statistics(
-        table, [table.find(name, None) for name in (*data.zone, data.unit) if name and table.has(name)]
-    )
+    table = chosen_rows(table, data.where, required=weather is None)
+    ids = [table.find(name, None) for name in (*data.zone, data.unit) if name and table.has(name)]
+    refuse_mixed_statistics(table, named["outcome"][0], ids)
     rows, keys = _keyed(table, data, data.zone, data.period, notes, "data.", need_unit=True)
     if weather is None:
         rows = _with_values(rows, keys, named, data, notes, with_features=True)
     else:
         here = {role: pair for role, pair in named.items() if role == "outcome" or table.has(pair[0])}
         other, other_keys = _weather_rows(weather, data.replace(sheet=data.weather_sheet), notes, "data.weather_")
+        for column, _ in data.where:
+            (other.origin if other.origin.has(column) else table).find(column, "data.where")
+        notes += mixed_units(other)
         used = [*keys, *(table.find(*pair) for pair in here.values())]
         if unused := [header for name in data.features for header in table.matching(name) if header not in used]:
             notes.append(f"{table.name}: features come from the second table alone, so not from {listing(unused)}.")
@@ -44,6 +58,7 @@ def read_history(source: Source, weather: Source | None, data: Data, cap: float,
     outcome = table.find(*named["outcome"])
     check_outcomes(rows, outcome, data, cap, notes)
     rows = _complete(rows, notes)
+    notes += mixed_units(rows) + (units_of_different_size(rows) if data.crop_yield else [])
     refuse_staggered_dates(rows)
     measured = dict(zip(rows.feature_names, rows.features.T, strict=True))
     notes += strays(rows, measured | ({outcome: rows.roles["outcome"]} if data.crop_yield else {}))
@@ -63,7 +78,7 @@ def read_features(source: Source, data: Data, names: Sequence[str], notes: list[
 
 def _weather_rows(source: Source, data: Data, notes: list[str], prefix: str) -> tuple[Rows, list[str]]:
     ids = [*data.zone, *data.period, *data.weather_zone, *data.weather_period]
-    table = open_table(source, [*ids, *data.features], data, notes)
+    table = chosen_rows(open_table(source, [*ids, *data.features], data, notes), data.where, required=False)
 
     def choose(own: tuple[str, ...], usual: tuple[str, ...]) -> tuple[str, ...]:
         return own if own and (all(map(table.has, own)) or not all(map(table.has, usual))) else usual
@@ -97,6 +112,8 @@ def _with_values(
         if axis in roles:
             remedy = "data.coordinates takes latitude, then longitude, both in degrees."
             table.refuse(np.abs(roles[axis]) > limit, headers[axis], remedy)
+    for name, column in zip(names, values[:, len(headers) :].T, strict=True):
+        refuse_impossible_values(table, name, column)
     return replace(rows, feature_names=names, features=values[:, len(headers) :], roles=roles)
 
 
@@ -111,9 +128,25 @@ def _joined(outcomes: Rows, weather: Rows, notes: list[str]) -> Rows:
     for rows, alone, other in ((outcomes, match < 0, weather), (weather, unused, outcomes)):
         if alone.any():
             notes.append(f"{rows.origin.name}: left out {rows.places(alone)} with no match in {other.origin.name}.")
+    notes += _zones_lost(outcomes, weather, match >= 0)
     roles = outcomes.roles | {role: values[match] for role, values in weather.roles.items()}
     joined = replace(outcomes, feature_names=weather.feature_names, features=weather.features[match], roles=roles)
     return joined.take(match >= 0)
+
+
+def _zones_lost(outcomes: Rows, weather: Rows, matched: np.ndarray) -> list[str]:
+    kept = np.bincount(outcomes.zone.codes[matched], minlength=len(outcomes.zone.names)) > 0
+    lost = [name for name, is_kept in zip(outcomes.zone.names, kept, strict=True) if not is_kept]
+    if not lost:
+        return []
+    note = f"No contract for {count(len(lost), 'zone')} without a row in {weather.origin.name}: {listing(lost)}."
+    spelling = {loosely(name): name for name in set(weather.zone.names) - set(outcomes.zone.names)}
+    if twins := [name for name in lost if loosely(name) in spelling]:
+        note += (
+            f" {len(twins):,} of them differ from an id there only in leading zeros or typing, as {twins[0]!r} "
+            f"does from {spelling[loosely(twins[0])]!r}. Ids are text: spell them alike in both tables."
+        )
+    return [note]
 
 
 def _complete(rows: Rows, notes: list[str]) -> Rows:

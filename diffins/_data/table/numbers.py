@@ -10,11 +10,11 @@ import pandas as pd
 
 from ..._common.errors import listing
 from ..._settings import Reading
+from .gap_codes import equal_to, refuse_common_codes
 from .table import Table, header_key
 
 # The bracketed ones are USDA's codes for withheld or unavailable figures.
 MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", "(d)", "(na)", "(x)", "(s)"}
-_COMMON_SENTINELS = (-999.0, -999.9, -999.99, -9999.0, -99999.0)
 _CURRENCY = "[$€£¥₹]"
 
 
@@ -58,9 +58,11 @@ def read_numbers(table: Table, headers: Sequence[str], data: Reading) -> np.ndar
         if text:
             column[text.rows] = _parse(table, header, text, data.decimal or _mark(table, header, text, marks))
         sentinels = pd.to_numeric(pd.Series(sorted(markers[header])), errors="coerce").dropna().to_numpy()
-        column[np.isin(column, sentinels)] = np.nan
+        for sentinel in sentinels[np.isfinite(sentinels)]:
+            column[equal_to(column, sentinel)] = np.nan
+        column[np.isin(column, sentinels)] = np.nan  # an infinity may be declared too
         table.refuse(np.isinf(column), header, "Replace the infinity with a number, or leave the cell empty.")
-        _refuse_undeclared_sentinel(table, header, column)
+        refuse_common_codes(table, header, column)
     return values
 
 
@@ -142,10 +144,3 @@ def _parse(table: Table, header: str, text: _Text, mark: str) -> np.ndarray:
         # Moving the point in decimal keeps 7.3% the very same number as 0.073.
         values[text.percent] = [float(Decimal(cell).scaleb(-2)) for cell in plain[text.percent]]
     return values
-
-
-def _refuse_undeclared_sentinel(table: Table, header: str, column: np.ndarray) -> None:
-    lowest = np.fmin.reduce(column)
-    if lowest in _COMMON_SENTINELS and not np.any((column > lowest) & (column < lowest / 2)):
-        remedy = f"That looks like a code for a gap. If so, add 'data.missing=[{lowest:g}]'."
-        table.refuse(column == lowest, header, remedy)

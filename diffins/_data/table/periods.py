@@ -10,6 +10,7 @@ import pandas as pd
 from ..._common.errors import listing
 from .labels import Labels, column_labels, combinations, natural_key, relabel
 from .numbers import MISSING
+from .seasons import plain_label, season_labels
 from .table import Table
 
 _NUMBER = re.compile(r"-?\d+(\.\d+)?")
@@ -30,8 +31,8 @@ _PLACE_IN_YEAR = {
 
 def read_periods(
     table: Table, headers: Sequence[str], day_first: bool | None, notes: list[str]
-) -> tuple[Labels, np.ndarray]:
-    """The periods in time order, and the time of each, which a yield trend is fitted against."""
+) -> tuple[Labels, np.ndarray, list[str]]:
+    """The periods in time order, the time of each, which a yield trend is fitted against, and its season's label."""
     parts = [_one_column(table, header, day_first) for header in headers]
     if not any(all(map(_year, part.names)) for part in parts):
         for header, part in zip(headers, parts, strict=True):
@@ -43,14 +44,17 @@ def read_periods(
                 f"{table.name}: the periods lack four-digit years, and are taken in this order: {listing(names, 5)}. "
                 "If that is not their order in time, number them."
             )
-        return parts[0], _times(parts[0].names)
+        return parts[0], _times(parts[0].names), season_labels(parts[0].names)
     codes, combined = combinations(parts)
     names = ["-".join(p.names[code] for p, code in zip(parts, row, strict=True)) for row in combined]
     # The column of years leads the order, wherever it stands in the list.
-    lead = next((i for i, part in enumerate(parts) if all(map(_YEAR.search, part.names))), 0)
+    leads = [n for form in (_YEAR.search, _NUMBER.fullmatch) for n, p in enumerate(parts) if all(map(form, p.names))]
+    lead = leads[0] if leads else 0
     order = np.argsort(combined[:, lead], kind="stable")
     times = _spread_ties(_times(parts[lead].names)[combined[order, lead]])
-    return relabel(codes, names, [names[position] for position in order]), times
+    others = [(number, part) for number, part in enumerate(parts) if number != lead]
+    seasons = [plain_label(" ".join(part.names[row[number]] for number, part in others)) for row in combined[order]]
+    return relabel(codes, names, [names[position] for position in order]), times, seasons
 
 
 def are_dates(names: Sequence[str]) -> bool:

@@ -8,6 +8,7 @@ import pandas as pd
 
 from ..._common.errors import listing
 from ..._settings import Data
+from .gap_codes import looks_like_a_code
 from .labels import column_labels
 from .periods import are_dates
 from .rows import Rows
@@ -16,6 +17,9 @@ from .table import Table, header_key
 _MOST_LOSS_RATE, _LEAST_LOSS_RATE = 1.5, -5.0  # beyond these a "rate" is a percentage or an amount
 _ONE_SEASON = 0.25  # in years
 _ENOUGH_PAIRS = 5
+_STATISTICS = r"\b(yield|area|production|acres|price|value|stocks)\b"
+_MEASURES = r"/|%|°|\b(per|k?g|hg|t|mt|tonnes?|tons?|ha|acres?|bu|bushels?|lbs?|cwt|mm|cm|in|inch(es)?|[cfk])\b"
+_MOST_STATISTICS, _ROWS_TO_SAMPLE = 50, 5_000  # a column with more values than that is not a list of statistics
 _ENOUGH_VALUES = 20  # to tell what is ordinary
 
 
@@ -37,14 +41,57 @@ def check_outcomes(rows: Rows, header: str, data: Data, cap: float, notes: list[
         )
 
 
-def refuse_mixed_statistics(table: Table, ids: Sequence[str]) -> None:
-    """A Quick Stats export puts every statistic that was asked for in the one Value column."""
-    for header in table.matching("data?item"):
+def refuse_mixed_statistics(table: Table, outcome: str, ids: Sequence[str]) -> None:
+    """Statistics offices put area, production and yield in one column of values, and name each in another."""
+    for header in table.headers:
+        if header == outcome or not header or pd.api.types.is_numeric_dtype(table[header]):
+            continue
+        if table[header].iloc[:_ROWS_TO_SAMPLE].nunique() > _MOST_STATISTICS:
+            continue
         items = column_labels(table, header)
-        if len(items.names) > 1 and header not in ids:
-            usual = np.bincount(items.codes[items.codes >= 0]).argmax()
-            remedy = f"Most rows are {items.names[usual]!r}. Keep one item, or remove the column to mix them."
+        kinds = {kind for name in items.names for kind in re.findall(_STATISTICS, name.casefold())[:1]}
+        is_item = bool(re.fullmatch("data.item", header_key(header))) and header not in ids
+        if len(items.names) > 1 and (is_item or ("yield" in kinds and len(kinds) > 1) or len(kinds) > 2):
+            yields = [number for number, name in enumerate(items.names) if "yield" in name.casefold()]
+            usual = max(yields or range(len(items.names)), key=lambda number: np.sum(items.codes == number))
+            wanted = items.names[usual] if items.names[usual].isalnum() else f'"{items.names[usual]}"'
+            remedy = (
+                f"The rows hold different statistics, not farms or seasons: {listing(items.names, 4)}. "
+                f"Keep one, as with 'data.where={{{header}:{wanted}}}'."
+            )
             table.refuse((items.codes != usual) & (items.codes >= 0), header, remedy)
+
+
+def mixed_units(rows: Rows) -> list[str]:
+    """A note on each column that names units of measurement, and names several."""
+    table, notes = rows.origin, []
+    for header in (
+        header
+        for header in table.headers
+        if re.search(r"\b(units?|uom|unidade?)\b", header_key(header).replace("_", " "))
+    ):
+        names = column_labels(table, header).names
+        if len(names) > 1 and all(re.search(_MEASURES, name.casefold()) for name in names):
+            notes.append(
+                f"{table.name}: column {header!r} holds several units of measurement, {listing(names, 4)}, and nothing "
+                "is converted. Convert the values to one, or keep one with data.where."
+            )
+    return notes
+
+
+def units_of_different_size(rows: Rows) -> list[str]:
+    """A zone's farms have yields of one size. Units that differ widely everywhere are something else."""
+    if not rows.unit or len(rows.unit.names) > _MOST_STATISTICS:
+        return []
+    levels = pd.Series(rows.roles["outcome"]).groupby([rows.zone.codes, rows.unit.codes]).median().unstack()
+    usual = levels.div(levels.median(axis=1), axis=0).median()
+    if not usual.max() > 3 * usual.min():
+        return []
+    least, most = (rows.unit.names[code] for code in (usual.idxmin(), usual.idxmax()))
+    return [
+        f"{rows.origin.name}: under data.unit, {most!r} has over three times the yield of {least!r}, yet both are "
+        "insured as farms under one contract. If they are different statistics or crops, keep one with data.where."
+    ]
 
 
 def refuse_staggered_dates(rows: Rows) -> None:
@@ -84,7 +131,7 @@ def _far_out(values: np.ndarray) -> list[float]:
     low, high = values[3], values[-4]
 
     def far(value: float) -> bool:
-        is_code = re.fullmatch(r"-?99+(\.9+)?", f"{value:g}")
+        is_code = looks_like_a_code(value)
         return max(low - value, value - high) > (0.25 if is_code else 3.0) * (high - low)
 
     return list(filter(far, [*values[:3].tolist(), *values[-3:].tolist()]))

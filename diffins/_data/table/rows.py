@@ -1,5 +1,6 @@
 """A table's rows, each known by its ids."""
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -28,7 +29,8 @@ class Rows:
     origin: Table
     zone: Labels
     period: Labels
-    times: np.ndarray
+    times: np.ndarray  # of each period
+    seasons: list[str]  # likewise: its name without the year
     unit: Labels | None
     feature_names: list[str] = field(default_factory=list)
     features: np.ndarray = field(default_factory=lambda: np.empty((0, 0)))
@@ -39,11 +41,13 @@ class Rows:
         if keep.all():
             return self
         period = self.period.take(keep)
+        kept = np.isin(self.period.names, period.names)
         return Rows(
             self.origin.take(keep),
             self.zone.take(keep),
             period,
-            self.times[np.isin(self.period.names, period.names)],
+            self.times[kept],
+            list(itertools.compress(self.seasons, kept)),
             self.unit.take(keep) if self.unit else None,
             self.feature_names,
             self.features[keep] if self.feature_names else self.features,
@@ -78,9 +82,9 @@ def identified(
         table, zones = table.take(~partial), zones.take(~partial)
         if partial.all():
             raise table.error(f"no row has all of {listing(zone_headers)}. Check {zone.setting}.")
-    periods, times = read_periods(table, period_headers, day_first, notes)
+    periods, times, seasons = read_periods(table, period_headers, day_first, notes)
     units = read_ids(table, unit_headers) if unit_headers else None
-    rows = Rows(table, zones, periods, times, units, words=(zone.word, unit.word, period.word))
+    rows = Rows(table, zones, periods, times, seasons, units, words=(zone.word, unit.word, period.word))
 
     notes += _doubts(table, zones, zone.word) + (_doubts(table, units, unit.word) if units else [])
 
@@ -93,8 +97,8 @@ def identified(
         ]
         apart = f" The two differ in {listing(differing, 4)}." if differing else ""
         raise table.error(
-            f"{rows.describe(row)} is already on row {table.row_numbers[twin]}.{apart} Remove one, or if both belong, "
-            f"name the column that tells them apart in {period.setting} or {unit.setting}.",
+            f"{rows.describe(row)} is already on row {table.row_numbers[twin]}.{apart} Remove one, or if they are "
+            f"different seasons or farms, name the column that tells them apart in {period.setting} or {unit.setting}.",
             row,
         )
     return rows, zone_headers + period_headers + unit_headers

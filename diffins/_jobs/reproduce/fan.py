@@ -93,7 +93,7 @@ def _prepared(table: str, options: Options, case: str) -> tuple[Panel, Panel, Se
         predictor={"name": "linear", "scaling": "minmax", "components": options.components, "l1": "auto", "anchor": 0},
         objective={"name": "cvar" if case == "spatial" else case, "tail": _TAIL},
         pricing={"name": "loading", "loading": _LOADING, "max_premium": None},
-        contract={"pooling": 0},
+        contract={"pooling": 0, "limit": "fixed"},
         optimizer={"steps": 300},
         seed=options.seed,
     )
@@ -131,7 +131,7 @@ def _race(train: Panel, settings: Settings, options: Options, tracker: Tracker) 
 
     def objective(design: Design) -> float:
         size = design.contracts.slope[0] * design.index.gain[0] * np.abs(design.index.module.weights).sum()
-        return score(train, design.apply(train.features, train.site)[1], single).objective + l1 * size
+        return score(train, design.apply(train.weather)[1], single).objective + l1 * size
 
     race = {
         "l1": l1,
@@ -171,7 +171,7 @@ def _block(panel: Panel, designs: dict[str, Design], case: str, sample: str, opt
     theirs = PUBLISHED[case, sample]
     columns = {"objective": case, "sample": sample, "statistic": STATISTICS, "uninsured": before[0]}
     for name, design in designs.items():
-        payout = design.apply(panel.features, panel.site)[1][panel.observed]
+        payout = design.apply(panel.weather)[1][panel.observed]
         after = np.array([statistics(loss, payout, weight) for weight in weights])
         falls = [1 - after[:, row] / before[:, row] if cell[1:] else None for row, cell in enumerate(theirs)]
         columns |= {name: after[0], f"{name}_fall": ["" if f is None else _fall(f[0], f[1:].std()) for f in falls]}

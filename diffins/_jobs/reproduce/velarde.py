@@ -69,14 +69,14 @@ def replicate(generator: str, correlation: float, random: np.random.Generator) -
     def panel(part: slice, feature: np.ndarray) -> Panel:
         return replace(Panel.of_arrays(loss[:, part]), features=feature[:, None, part, None], feature_names=["signal"])
 
-    problem = Settings().replace(objective={"across": "max"}, contract={"cap": cap, "pooling": 0})
+    problem = Settings().replace(objective={"across": "max"}, contract={"cap": cap, "pooling": 0, "limit": "fixed"})
     selection = panel(select, predicted)
     strikes = best_strikes(
         selection.loss, selection.features[..., 0], selection.weight, np.array(Strike().strikes) * cap
     )
     status_quo = Contracts.ramps(np.ones(2), -strikes, cap).payout(predicted[:, None])
     budget = problem.pricing.price(panel(train, predicted), status_quo[..., train]).premium.sum()
-    problem = problem.replace(pricing={"max_premium": None, "budget": float(budget)})
+    problem = problem.replace(pricing={"max_premium": None, "budget": float(budget), "allocation": "equal"})
 
     payouts = {"strike": status_quo[..., test]}
     contenders = {"lp": ("lp", "given", predicted), "joint": ("joint", "linear", signal)}
@@ -86,7 +86,7 @@ def replicate(generator: str, correlation: float, random: np.random.Generator) -
         own = problem.replace(method=method, predictor=predictor)
         design = own.method.design(panel(train, feature), own)
         unseen = panel(test, feature)
-        payouts[name] = design.apply(unseen.features, unseen.site)[1]
+        payouts[name] = design.apply(unseen.weather)[1]
     return {name: figures(panel(test, signal), paid, problem) for name, paid in payouts.items()}
 
 

@@ -78,11 +78,11 @@ def fit_each(
         return [_design(panel, *parts) for parts in zip(problems, indexes, setups, ends, strict=True)]
 
     def best(problem: Problem, designs: Sequence[Design]) -> Design:
-        return min(designs, key=lambda d: score(panel, d.apply(panel.features, panel.site)[1], problem).objective)
+        return min(designs, key=lambda d: score(panel, d.apply(panel.weather)[1], problem).objective)
 
     first = attempt(0)
     again = [
-        not surrogate and Schedule.can_stall(problem) and not design.contracts.slope.any()
+        not surrogate and Schedule.worth_restarts(panel, problem, joint, not design.contracts.slope.any())
         for problem, design in zip(problems, first, strict=True)
     ]
     rivals = zip(first, *(attempt(number) for number in range(1, len(Schedule.starts)) if any(again)), strict=True)
@@ -138,7 +138,7 @@ def fit_on_predictions(panel: Panel, problem: Problem, predicted: np.ndarray, tr
 def _design(panel: Panel, problem: Problem, index: Index, setup: Setup, end: tuple[State, np.ndarray]) -> Design:
     state, history = end
     index = _trained(index, setup, state)
-    predicted = index.predict(panel.features, panel.site)
+    predicted = index.predict(panel.weather)
     contracts = project(panel, problem, _contracts(setup, problem, state), predicted, setup.config.surrogate)
     if setup.config.limited:
         contracts = reachable(panel, contracts, predicted)

@@ -60,7 +60,10 @@ class Schedule:
             return problem.objective.finest_smoothing
         return min(cls.pooled_smoothing, start.smoothing)
 
-    @staticmethod
-    def can_stall(problem: Problem) -> bool:
-        """Whether ending with no cover may be a local minimum, from which other starts could escape."""
-        return problem.optimizer.steps == "auto" and (problem.objective.can_stall or problem.objective.is_minimax)
+    @classmethod
+    def worth_restarts(cls, panel: Panel, problem: Problem, joint: bool, sells_nothing: bool) -> bool:
+        if problem.optimizer.steps != "auto":
+            return False
+        if problem.contract.pooling == 0 and not joint and len(panel.zones) == 1:
+            return True  # a free contract has local minima, which no other zone averages out
+        return sells_nothing and (problem.objective.can_stall or problem.objective.is_minimax)

@@ -78,7 +78,9 @@ def _first_contracts(
     trigger = ndtri(1 - np.clip(2 * problem.objective.tail, 0.05, 0.5)) if start.trigger is None else start.trigger
     above = np.maximum(index - trigger, 0.0) * zones.cover[:, None, None]
     cost = panel.exposure_share @ panel.zone_mean(above)
-    slope = np.clip(min(hyper.max_premium, hyper.budget) / max(cost, 1e-9), np.exp(ContractBounds.least_log), Schedule.first_slope)
+    slope = np.clip(
+        min(hyper.max_premium, hyper.budget) / max(cost, 1e-9), np.exp(ContractBounds.least_log), Schedule.first_slope
+    )
     pieces = problem.contract.pieces
     common = np.array([trigger, *[np.log(slope)] * pieces, *[np.log(2 / pieces)] * (pieces - 1), 0.0])
     # A limit saves capital. Where that costs nothing, it starts out of the way.
@@ -109,7 +111,7 @@ def set_up(
     start: Start = Schedule.starts[0],
 ) -> Setup:
     problem.measure.check(panel, panel.loss)
-    predicted = index.predict(panel.features, panel.site)
+    predicted = index.predict(panel.weather)
     scales = Scales.of(panel, predicted, problem.contract.pooling != 0, problem.pricing.max_premium)
     zones, periods = standardise(panel, problem, scales, predicted, index if joint else None)
     hyper = _hyperparameters(panel, problem, scales.money, Schedule.steps(panel, problem, joint, surrogate), start)

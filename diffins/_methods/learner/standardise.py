@@ -37,7 +37,7 @@ def standardise(
     blank = np.zeros(panel.site.shape)
     inputs, sites, level, gain = index, None, blank, blank
     if trained:
-        inputs = trained.transform.of_panel(panel.features, panel.site, counted)
+        inputs = trained.transform.of_panel(panel.weather, counted)
         sites = trained.observations(None, panel.site.astype(np.int32))
         level, gain = trained.level[panel.site], trained.gain[panel.site]
     lowest = np.where(panel.known, index.min(axis=(1, 2), where=counted, initial=np.inf), 0.0)

@@ -108,7 +108,8 @@ class LPLayer(PanelLayer):
     """The exact LP for fixed losses, as a differentiable function of the predicted losses.
 
     `losses` has shape (zones, periods); `exposure`, `weights` and `observed` are as in `measures.capital`, and
-    `settings` takes `objective`, `pricing` and `contract` as `diffins.train` does. `jax.grad` and `jax.vjp` work
+    `settings` takes `objective`, `pricing` and `contract` as `diffins.train` does, but capital is always
+    shared equally. `jax.grad` and `jax.vjp` work
     through a call; `jit`, `vmap` and `jvp` do not. The solve is in float64 whatever JAX's setting.
     """
 
@@ -120,7 +121,10 @@ class LPLayer(PanelLayer):
         observed: ArrayLike | None = None,
         **settings: Any,
     ) -> None:
-        super().__init__(Panel.of_arrays(losses, exposure, weights, observed), Settings(**settings))
+        super().__init__(
+            Panel.of_arrays(losses, exposure, weights, observed),
+            Settings(**settings).at({"pricing.allocation": "equal"}),
+        )
 
 
 def _refuse_tracers(values: tuple) -> None:

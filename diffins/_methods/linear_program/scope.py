@@ -8,10 +8,12 @@ def nearest_for_lp(problem: Problem) -> Problem:
     objective, pricing = problem.objective, problem.pricing
     if not isinstance(objective, CVaR):
         objective = CVaR(tail=objective.tail, across=objective.across)
-    shared = pricing.values() | {"uncertainty_loading": 0, "brokerage": None}
+    shared = pricing.values() | {"uncertainty_loading": 0, "brokerage": None, "allocation": "equal"}
     return problem.replace(
         objective=objective,
-        pricing=shared if pricing.linear_terms else {"max_premium": pricing.max_premium, "budget": pricing.budget},
+        pricing=shared
+        if pricing.linear_terms
+        else {key: shared[key] for key in ("max_premium", "budget", "allocation")},
         contract=problem.contract.replace(pieces=1, min_frequency=0, max_frequency=1),
     )
 

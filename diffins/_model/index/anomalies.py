@@ -1,24 +1,25 @@
-"""Features as departures from each site's normal, with or without bends."""
+"""Features as departures from each site's normal for the season, with or without bends."""
 
 from typing import ClassVar
 
 import numpy as np
 
+from ..._data.weather import Weather
 from .index import Transform
 
 
 class Anomalies(Transform):
     """`a = (features − centre) @ projection`."""
 
-    centre: np.ndarray  # (sites, features)
+    centre: np.ndarray  # (sites, seasons, features)
     projection: np.ndarray  # (features, anomalies): the scaling, and any principal components
 
     @property
     def size(self) -> int:
         return self.projection.shape[1]
 
-    def __call__(self, features: np.ndarray, site: np.ndarray) -> np.ndarray:
-        return (features - self.centre[site][..., None, :]) @ self.projection
+    def __call__(self, weather: Weather) -> np.ndarray:
+        return (weather.features - weather.look_up(self.centre)) @ self.projection
 
 
 class BentAnomalies(Transform):
@@ -30,21 +31,21 @@ class BentAnomalies(Transform):
     """
 
     anomalies: Anomalies
-    climate: np.ndarray  # (sites, anomalies): the site's normal, against that of all sites
+    climate: np.ndarray  # (sites, seasons, anomalies): the site's normal, against that of all sites
     axes: np.ndarray  # (anomalies, patterns): the main patterns of weather, scaled to unit variance
     axis_weight: np.ndarray  # (patterns,): their standard deviations
-    bend_mean: np.ndarray  # (sites, anomalies + patterns)
+    bend_mean: np.ndarray  # (sites, seasons, anomalies + patterns)
 
     # In variances: a gentle bend, since where the true one lies is not known. Stored runs pay by this value.
     rounding: ClassVar[float] = 0.5
 
     @property
     def size(self) -> int:
-        return self.anomalies.size + self.bend_mean.shape[1]
+        return self.anomalies.size + self.bend_mean.shape[-1]
 
-    def __call__(self, features: np.ndarray, site: np.ndarray) -> np.ndarray:
-        anomalies = self.anomalies(features, site)
-        levels = np.concatenate([anomalies + self.climate[site][..., None, :], anomalies @ self.axes], axis=-1)
+    def __call__(self, weather: Weather) -> np.ndarray:
+        anomalies = self.anomalies(weather)
+        levels = np.concatenate([anomalies + weather.look_up(self.climate), anomalies @ self.axes], axis=-1)
         weights = np.concatenate([np.ones(self.anomalies.size), self.axis_weight])
-        bends = weights * np.sqrt(levels**2 + self.rounding) - self.bend_mean[site][..., None, :]
+        bends = weights * np.sqrt(levels**2 + self.rounding) - weather.look_up(self.bend_mean)
         return np.concatenate([anomalies, bends], axis=-1)

@@ -7,6 +7,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from ..._data.weather import Weather
 from ..._runtime.exact import in_float64
 
 Array = Any  # NumPy's or JAX's
@@ -62,15 +63,14 @@ class Transform(eqx.Module):
     def size(self) -> int:
         raise NotImplementedError
 
-    def __call__(self, features: np.ndarray, site: np.ndarray) -> np.ndarray:
-        """Inputs for (..., periods, features) weather at (...) sites."""
+    def __call__(self, weather: Weather) -> np.ndarray:
         raise NotImplementedError
 
-    def of_panel(self, features: np.ndarray, site: np.ndarray, counted: np.ndarray) -> np.ndarray:
+    def of_panel(self, weather: Weather, counted: np.ndarray) -> np.ndarray:
         """A whole panel's inputs, in float32 and with zeros at the gaps."""
         inputs = np.empty((*counted.shape, self.size), np.float32)
         for batch in batches(len(counted), counted[0].size):
-            np.multiply(self(features[batch], site[batch]), counted[batch, ..., None], out=inputs[batch])
+            np.multiply(self(weather.take(batch)), counted[batch, ..., None], out=inputs[batch])
         return inputs
 
 
@@ -88,14 +88,13 @@ class Index(eqx.Module):
         coordinates, context = jax.tree.map(lambda values: values[site], (self.coordinates, self.context))
         return Observation(inputs, site, coordinates, context)
 
-    def output(self, features: np.ndarray, site: np.ndarray) -> np.ndarray:
-        """The module's output for (..., periods, features) weather at (...) sites."""
-        rows, sites = features.reshape(-1, *features.shape[-2:]), site.ravel()
-        output = np.empty(rows.shape[:2])
-        for batch in batches(len(rows), rows.shape[1]):
-            observations = self.observations(self.transform(rows[batch], sites[batch]), sites[batch])
+    def output(self, weather: Weather) -> np.ndarray:
+        rows = weather.as_rows()
+        output = np.empty(rows.season.shape)
+        for batch in batches(len(output), output[0].size):
+            observations = self.observations(self.transform(rows.take(batch)), rows.site[batch])
             output[batch] = in_float64(_compiled_over_rows, self.module, observations)
-        return output.reshape(features.shape[:-1])
+        return output.reshape(weather.season.shape)
 
-    def predict(self, features: np.ndarray, site: np.ndarray) -> np.ndarray:
-        return self.level[site][..., None] + self.gain[site][..., None] * self.output(features, site)
+    def predict(self, weather: Weather) -> np.ndarray:
+        return self.level[weather.site][..., None] + self.gain[weather.site][..., None] * self.output(weather)

@@ -21,6 +21,23 @@ def site_mean(panel: Panel, values: np.ndarray) -> np.ndarray:
     return ratio(totals.T, mass).T
 
 
+def seasonal_mean(panel: Panel, values: np.ndarray) -> np.ndarray:
+    """`site_mean` for each season. A site that lacks a season takes its own mean plus that season's usual departure."""
+    overall = site_mean(panel, values)
+    if not panel.seasons:
+        return overall[:, None]
+    means = []
+    for number in range(len(panel.seasons)):
+        season = panel.reweighted(panel.period_weight * (panel.season == number))
+        own, present = (
+            site_mean(season, values),
+            np.bincount(season.site.ravel(), season.weight.sum(-1).ravel(), len(overall)) > 0,
+        )
+        usual = (own - overall)[present].mean(axis=0) if present.any() else 0.0
+        means.append(np.where(present[:, None], own, overall + usual))
+    return np.stack(means, axis=1)
+
+
 def fitting_weight(panel: Panel) -> np.ndarray:
     """Each cell's weight in a regression: a zone counts for as long as it was observed, whatever its size."""
     weight = panel.weight * (panel.weight.any(axis=1) @ panel.period_weight)[:, None, None]
@@ -40,7 +57,8 @@ def standardised(panel: Panel, settings: PredictorSettings) -> Index:
         own = site_mean(panel, values)
         return own if settings.scaling == "anomaly" else np.repeat((mass @ own)[None], sites, axis=0)
 
-    centre, level = usual(panel.features), usual(panel.loss)
+    centre = seasonal_mean(panel, panel.features) if settings.scaling == "anomaly" else usual(panel.features)[:, None]
+    level = usual(panel.loss)
     spread = np.sqrt(usual((panel.loss - level[panel.site][..., None]) ** 2))
     spread *= spread > 1e-12 * np.abs(level)
     # Halfway, in logs, to the typical spread: much of what makes one zone's losses vary more is not weather.
@@ -48,7 +66,7 @@ def standardised(panel: Panel, settings: PredictorSettings) -> Index:
 
     covariance = _covariance(panel, centre)
     size = np.sqrt(np.diag(covariance))
-    varies = size > 1e-12 * np.abs(centre).max(axis=0)
+    varies = size > 1e-12 * np.abs(centre).max(axis=(0, 1))
     if settings.scaling == "minmax":
         size = np.ptp(panel.features[weight > 0], axis=0)
     projection = _projection(covariance, ratio(1.0 * varies, size), settings.components, 2 if panel.has_lags else 1)
@@ -57,9 +75,10 @@ def standardised(panel: Panel, settings: PredictorSettings) -> Index:
 
 def _covariance(panel: Panel, centre: np.ndarray) -> np.ndarray:
     """`Σ weight · (features − centre)(features − centre)ᵀ` over all cells."""
-    weight, covariance = fitting_weight(panel), np.zeros((centre.shape[1],) * 2)
+    weight, covariance = fitting_weight(panel), np.zeros((centre.shape[-1],) * 2)
     for batch in batches(len(weight), weight[0].size):
-        anomalies = (panel.features[batch] - centre[panel.site[batch]][..., None, :]).reshape(-1, len(covariance))
+        weather = panel.weather.take(batch)
+        anomalies = (weather.features - weather.look_up(centre)).reshape(-1, len(covariance))
         covariance += (anomalies.T * weight[batch].ravel()) @ anomalies
     return covariance
 
@@ -86,8 +105,8 @@ def with_bends(panel: Panel, anomalies: Any, patterns: int) -> BentAnomalies:
     centre, projection = anomalies.centre, anomalies.projection
     variances, axes = _principal_axes(projection.T @ _covariance(panel, centre) @ projection, patterns)
     spread = np.sqrt(variances * (variances > 1e-9))
-    climate = (centre - site_weight(panel) @ centre) @ projection
-    no_mean = np.zeros((len(climate), anomalies.size + len(spread)))
+    climate = (centre - site_weight(panel) @ centre.mean(axis=1)) @ projection
+    no_mean = np.zeros((*climate.shape[:2], anomalies.size + len(spread)))
     uncentred = BentAnomalies(anomalies, climate, ratio(axes, spread), spread, no_mean)
-    bends = uncentred.of_panel(panel.features, panel.site, panel.observed)[..., anomalies.size :]
-    return replace(uncentred, bend_mean=site_mean(panel, bends))
+    bends = uncentred.of_panel(panel.weather, panel.observed)[..., anomalies.size :]
+    return replace(uncentred, bend_mean=seasonal_mean(panel, bends))

@@ -55,7 +55,7 @@ class Regions:
         if isinstance(transform, BentAnomalies):
             axes = transform.axes * transform.axis_weight
             transform = transform.anomalies
-        anomalies = transform.of_panel(panel.features, panel.site, panel.weight > 0)
+        anomalies = transform.of_panel(panel.weather, panel.weight > 0)
         leading = anomalies @ axes[:, : cls.patterns].astype(np.float32)
 
         history = np.zeros((len(panel.sites), *leading.shape[2:]))

@@ -1,11 +1,14 @@
 """A separate linear regression in each zone, as the strike method has it."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from ..._common.arithmetic import ratio
 from ..._data.panel import Panel
 from .anomalies import Anomalies
 from .index import Array, Index, Observation, PredictorModule
+from .preprocessing import seasonal_mean
 
 _RIDGES = np.geomspace(1e-8, 100, 41)
 
@@ -24,12 +27,14 @@ def zone_regressions(panel: Panel) -> Index:
     Along the eigenvectors of a zone's correlation matrix, with variances `v`, a slope is `relation / (v + ridge)`.
     """
     weight, level = panel.weight, panel.zone_mean(panel.loss)
-    centre = np.einsum("zut,zutf->zf", weight, panel.features)
-    anomalies = (panel.features - centre[:, None, None]).reshape(len(weight), -1, centre.shape[1])
+    zone, size = panel.zone_of_site, panel.features.shape[-1]
+    as_one_site = replace(panel, sites=panel.zones, site=np.arange(len(weight))[:, None] + 0 * panel.site)
+    centre = seasonal_mean(as_one_site, panel.features)
+    anomalies = (panel.features - as_one_site.weather.look_up(centre)).reshape(len(weight), -1, size)
     weighted = np.swapaxes(anomalies, 1, 2) * weight.reshape(len(weight), 1, -1)
     covariance = weighted @ anomalies
     spread = np.sqrt(np.diagonal(covariance, axis1=1, axis2=2))
-    scale = ratio(np.ones_like(spread), spread * (spread > 1e-12 * np.abs(centre)))
+    scale = ratio(np.ones_like(spread), spread * (spread > 1e-12 * np.abs(centre).max(axis=1)))
     variances, axes = np.linalg.eigh(covariance * scale[:, None] * scale[..., None])
     variances = np.maximum(variances, 0.0)
     target = (panel.loss - level[:, None, None]).reshape(len(weight), -1)
@@ -45,6 +50,5 @@ def zone_regressions(panel: Panel) -> Index:
         return float(errors[periods > 2].sum())
 
     slopes = np.matvec(axes, relation / (variances + min(_RIDGES, key=validation_error))) * scale
-    zone = panel.zone_of_site
-    transform = Anomalies(centre[zone], np.eye(centre.shape[1]))
+    transform = Anomalies(centre[zone], np.eye(size))
     return Index(transform, SiteLinear(), level[zone], np.ones(len(zone)), {"weights": slopes[zone]}, None)

@@ -33,7 +33,7 @@ class Fit:
         """Each period's predicted loss under the index that was fitted without it."""
         predicted = np.zeros(panel.loss.shape)
         for fold, index in self.inner:
-            predicted[..., fold.test] = index.predict(panel.features[:, :, fold.test], panel.site)
+            predicted[..., fold.test] = index.predict(panel.weather.in_periods(fold.test))
         return predicted
 
 

@@ -24,7 +24,7 @@ class GivenPredictor(AbstractPredictor):
 
     def start(self, panel: Panel, folds: list[Fold], seed: int) -> Fit:
         sites = len(panel.sites)
-        index = Index(Anomalies(np.zeros((sites, 1)), np.eye(1)), Given(), np.zeros(sites), np.ones(sites), {}, None)
+        index = Index(Anomalies(np.zeros((sites, 1, 1)), np.eye(1)), Given(), np.zeros(sites), np.ones(sites), {}, None)
         return Fit(index, [(fold, index) for fold in folds])
 
     def check(self, panel: Panel) -> None:

@@ -46,7 +46,7 @@ class RegionalPredictor(AbstractPredictor):
         index = standardised(panel, self)
         transform = with_bends(panel, index.transform, self.patterns)
         index = replace(index, transform=transform)
-        inputs = transform.of_panel(panel.features, panel.site, panel.weight > 0)
+        inputs = transform.of_panel(panel.weather, panel.weight > 0)
         membership = Regions.membership(panel, transform)
         terms = np.column_stack([np.ones(len(panel.sites)), membership])
 
@@ -66,6 +66,6 @@ class RegionalPredictor(AbstractPredictor):
 
     def _ceiling_of(self, index: Index, panel: Panel) -> np.ndarray:
         """Each site's height and rounding: the index levels off near that quantile of its training values."""
-        values = index.output(panel.features, panel.site)[panel.weight > 0]
+        values = index.output(panel.weather)[panel.weight > 0]
         height, rounding = np.quantile(values, float(self.ceiling)), self.ceiling_rounding * values.std() + 1e-6
         return np.tile([height, rounding], (len(panel.sites), 1))

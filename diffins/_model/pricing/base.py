@@ -110,4 +110,4 @@ class AbstractPricing(PricingSettings):
 
 def _standard_error(panel: Panel, departures: np.ndarray) -> np.ndarray:
     """Of each zone's mean over a bootstrap of whole periods. For a mean, that has a closed form and needs no draws."""
-    return np.linalg.norm(np.sum(panel.weight * departures, axis=1), axis=-1)
+    return np.linalg.norm(panel.by_group(np.sum(panel.weight * departures, axis=1)), axis=-1)

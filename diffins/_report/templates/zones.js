@@ -12,14 +12,14 @@ const number = (value) => (value === null ? "–" : value.toLocaleString("en", {
 const percent = (value) => (value === null ? "–" : `${(100 * value).toFixed(1).replace("-", "−")}%`);
 
 function inWords(zone) {
-  const { trigger, exit, frequency, right, largest } = Object.fromEntries(
+  const { trigger, exit, cap, frequency, right, largest } = Object.fromEntries(
     Object.entries(columns).map(([key, values]) => [key, values[zone]]),
   );
   if (trigger === null) return largest > 0 ? `Pays ${number(largest)} in every period.` : "No cover.";
   const full =
     exit === null ? "Never pays in full."
     : exit > right ? `Pays in full at ${number(exit)}, but the index has only reached ${number(right)}, which pays ${number(largest)}.`
-    : `Pays in full at ${number(exit)}.`;
+    : `Pays in full at ${number(exit)}, which is ${number(cap)}.`;
   return `Starts paying at ${number(trigger)}. ${full} Paid in ${Math.round(100 * frequency)}% of training periods.`;
 }
 

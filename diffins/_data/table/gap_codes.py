@@ -1,0 +1,76 @@
+"""Numbers that stand for a gap, and quantities that cannot take every value."""
+
+import re
+
+import numpy as np
+
+from .table import Table, header_key
+
+_RAIN = re.compile(r"rain|prec|prcp|ppt|(?<![a-z])(pr|tp)(?![a-z])|lluvia|chuva|pluie|pluvio")
+_TEMPERATURE = re.compile(r"temp|heat|(?<![a-z])t(max|min|mean|avg|2m|dmean|as)")
+_DEPARTURE = re.compile(r"anom|depart|deficit|diff|change|(?<![a-z])(spi|spei|z|log|std)(?![a-z])")
+_COMMON_CODES = (-999.0, -999.9, -999.99, -9999.0, -9999.9, -99999.0)
+_ENOUGH_VALUES = 10  # to tell a measurement from a class such as −1, 0 or 1
+
+
+def is_rain(header: str) -> bool:
+    return bool(_RAIN.search(header_key(header))) and not _DEPARTURE.search(header_key(header))
+
+
+def is_temperature(header: str) -> bool:
+    return bool(_TEMPERATURE.search(header_key(header))) and not is_rain(header)
+
+
+def equal_to(values: np.ndarray, code: float) -> np.ndarray:
+    """Also where the column has been through float32, which turns −999.9 into −999.900024."""
+    return np.abs(values - code) <= 1e-7 * abs(code) * (code != round(code) or abs(code) > 2**24)
+
+
+def looks_like_a_code(value: float) -> bool:
+    """As 999, −99.9 or −8888 do."""
+    return bool(re.fullmatch(r"-?(99+(\.9+)?|888+(\.8+)?)|-9(\.9+)?", f"{value:g}"))
+
+
+def refuse_common_codes(table: Table, header: str, column: np.ndarray) -> None:
+    lowest = np.fmin.reduce(column)
+    if any(equal_to(lowest, code) for code in _COMMON_CODES) and not np.any((column > lowest) & (column < lowest / 2)):
+        remedy = f"That looks like a code for a gap. If so, add 'data.missing=[{lowest:g}]'."
+        table.refuse(column == lowest, header, remedy)
+
+
+def refuse_impossible_values(table: Table, header: str, column: np.ndarray) -> None:
+    """In a feature that is to be trained on: negative rain, and a repeated value that stands apart from all others."""
+    values, counts = np.unique(column[~np.isnan(column)], return_counts=True)
+    if len(values) < _ENOUGH_VALUES:
+        return
+    if (code := _negative_code(header, values, counts)) is None:
+        code = _far_code(values, counts)
+    if code is not None:
+        table.refuse(
+            column == code,
+            header,
+            f"Beside the other values that cannot be a measurement. If it marks a gap, add "
+            f"'data.missing=[{header}:{code:g}]'. If it is real, add a constant to the whole column.",
+        )
+
+
+def _negative_code(header: str, values: np.ndarray, counts: np.ndarray) -> float | None:
+    negatives = np.count_nonzero(values < 0)
+    if not 0 < negatives <= 3 or abs(values[0]) < 1e-3:  # a hair below zero is a model's rounding
+        return None
+    real, lowest = values[negatives:], values[0]
+    if is_rain(header) and (counts[0] > 1 or np.median(real) > -3 * values[negatives - 1]):
+        return float(lowest)
+    # Zones may share their weather, so a real record is repeated too. Only the usual codes are suspected.
+    if is_temperature(header) or negatives > 1 or counts[0] == 1 or not (lowest == -1 or looks_like_a_code(lowest)):
+        return None
+    apart = real[0] - lowest > 10 * np.median(np.diff(real[:_ENOUGH_VALUES]))
+    piled_up = counts[0] > 3 * counts[1:][real > 0][:5].max()
+    return float(lowest) if apart or piled_up else None
+
+
+def _far_code(values: np.ndarray, counts: np.ndarray) -> float | None:
+    for end, gap in ((0, values[1] - values[0]), (-1, values[-1] - values[-2])):
+        if counts[end] > 1 and looks_like_a_code(values[end]) and gap > 0.25 * (values[-2] - values[1]):
+            return float(values[end])
+    return None

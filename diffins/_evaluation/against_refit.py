@@ -1,0 +1,30 @@
+"""A run's own contracts beside those that its settings give when it is trained again."""
+
+from typing import Any
+
+from .._data.panel import Panel
+from .._methods.settings import Settings
+from .._model.design import Design
+from .._model.score import score
+
+# A refit on other hardware differs by rounding, which a minimax or a jagged objective magnifies. To fail, the stored
+# fall in risk must be short by this share of the refit's, and by this much outright.
+_SHORTFALL, _JAGGED_SHORTFALL, _NOTICEABLE = 0.1, 0.3, 0.005
+
+
+def refit_check(panel: Panel, settings: Settings, design: Design) -> tuple[dict[str, Any], list[str]]:
+    can_repeat = settings.optimizer.target is None or settings.optimizer.is_loadable
+    if not can_repeat:
+        settings = settings.replace(optimizer={"steps": settings.optimizer.steps})
+    stored, refit = (
+        score(panel, each.apply(panel.weather)[1], settings).risk_reduction
+        for each in (design, settings.method.design(panel, settings))
+    )
+    allowed = _JAGGED_SHORTFALL if settings.objective.is_minimax or settings.objective.can_stall else _SHORTFALL
+    failures = []
+    if can_repeat and refit - stored > max(allowed * abs(refit), _NOTICEABLE):
+        failures.append(
+            f"In sample, the stored contracts lower the risk by {stored:.1%}, but the run's own settings give "
+            f"{refit:.1%}. Do not use them: train again."
+        )
+    return {"stored_risk_reduction": stored, "refit_risk_reduction": refit, "refit_judged": can_repeat}, failures

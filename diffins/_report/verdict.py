@@ -1,0 +1,26 @@
+"""A run's held-out result in sentences, for the console and the page alike."""
+
+from typing import Any
+
+from .._model.objectives import AbstractObjective
+
+
+def utility_sentence(held: dict[str, Any], objective: AbstractObjective) -> str:
+    kind = "relative" if objective.utility == "crra" else "absolute"
+    farmer = f"a farmer with {kind} risk aversion {objective.risk_aversion:g}"
+    gain = held["certainty_equivalent_gain"]
+    if gain is None:
+        return "Expected utility is undefined, as some net loss takes all of objective.wealth."
+    if gain == 0:
+        return f"By expected utility, nothing changes for {farmer}."
+    change = "better" if gain > 0 else "WORSE"
+    sentence = f"By expected utility, {farmer} is {change} off, by a sure {abs(gain):.3g} for each unit insured."
+    if gain < 0 and held.get("break_even_subsidy") is not None:
+        sentence += f" It breaks even if {held['break_even_subsidy']:.0%} of the premium is subsidised."
+    return sentence
+
+
+def loss_band(band: dict[str, Any]) -> str:
+    if band["above"] is None:
+        return "none"
+    return f"above {band['above']:g}" if band["up_to"] is None else f"{band['above']:g} to {band['up_to']:g}"

@@ -1,0 +1,124 @@
+"""New weather against the training record: what cannot be what it claims, and what is merely extreme."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._common.arithmetic import ratio
+from .._data.panel import Panel
+from .._data.table import Rows
+from .._data.table.gap_codes import is_rain, is_temperature, looks_like_a_code
+
+# In widths of the training range, beyond either end.
+_UNUSUAL, _IMPOSSIBLE = 0.5, 2.0
+_BELOW_ANY_DROUGHT = 1 / 3  # of the least on record. Above this, a low value is never put down to its unit
+_NEVER_NEAR_ZERO = 0.35  # the least on record over the median. Below this, a true value may be next to nothing
+_ENOUGH_ROWS = 10  # for a period's median to be steadier than any one row
+_SCALES = {"inches for millimetres": 25.4, "metres for millimetres": 1000.0, "a share for a percentage": 100.0}
+_TEMPERATURES = {
+    "°F for °C": lambda x: (x - 32) / 1.8,
+    "°C for °F": lambda x: 1.8 * x + 32,
+    "kelvin for °C": lambda x: x - 273.15,
+    "°C for kelvin": lambda x: x + 273.15,
+}
+
+
+class Finding(NamedTuple):
+    rows: np.ndarray  # a flag for each
+    feature: int
+    reason: str
+    certain: bool  # if not, the user may vouch for the values
+
+
+class _Conversion(NamedTuple):
+    unit: str
+    rows: np.ndarray
+    firm: bool  # if not, a true drought could look the same
+
+
+def screen(rows: Rows, site: np.ndarray, season: np.ndarray, panel: Panel) -> tuple[list[Finding], list[Finding]]:
+    """What must not be paid on, and what is paid on with a note."""
+    refused: list[Finding] = []
+    unusual: list[Finding] = []
+
+    def conversions(name: str, columns: list[int], is_part: bool = False) -> list[_Conversion]:
+        values, history = rows.features[:, columns].sum(axis=1), panel.features[..., columns].sum(axis=-1)
+        by_row, by_period = _other_units(name, values, history, rows.period.codes, site, season, panel)
+        return by_row + [each._replace(firm=each.firm and not is_part) for each in by_period]
+
+    # One month may have next to no rain, but all months together cannot.
+    rains = [number for number, name in enumerate(rows.feature_names) if is_rain(name)]
+    rains = rains if len(rains) > 1 else []
+    of_all_rain = [each for each in conversions("rain", rains) if each.firm] if rains else []
+
+    for number, name in enumerate(rows.feature_names):
+        values, seen = rows.features[:, number], panel.features[..., number][panel.observed]
+        least, most = seen.min(), seen.max()
+        if least == most:
+            continue
+        beyond = np.maximum(least - values, values - most) / (most - least)
+        is_code = np.isin(values, [value for value in np.unique(values[beyond > 0.25]) if looks_like_a_code(value)])
+        has_floor = not is_temperature(name) and (is_rain(name) or np.mean(seen == 0) > 0.01)
+        negative = (least >= 0) & ((values < -1e-3) if has_floor else (values == -1) & (not is_temperature(name)))
+        units = conversions(name, [number], number in rains) + (of_all_rain if number in rains else [])
+        extreme = (beyond > _UNUSUAL) | ((least > 0) & (values < least / 2))
+        tests = [
+            (refused, is_code | negative, "is negative or a code for a gap"),
+            *((refused, each.rows, f"seems to be in {each.unit}") for each in units if each.firm),
+            (refused, beyond > _IMPOSSIBLE, "is far beyond any record, as in another unit"),
+            *((unusual, each.rows, f"may be in {each.unit}") for each in units if not each.firm),
+            (unusual, extreme, "is far outside the training range"),
+        ]
+        clear = site >= 0
+        for position, (findings, flags, fault) in enumerate(tests):
+            if (flags & clear).any():
+                reason = f"{name!r} {fault} (training ran from {least:.4g} to {most:.4g})"
+                findings.append(Finding(flags & clear, number, reason, certain=position == 0))
+                clear = clear & ~flags
+    return refused, unusual
+
+
+def _other_units(
+    name: str,
+    values: np.ndarray,
+    history: np.ndarray,
+    period: np.ndarray,
+    site: np.ndarray,
+    season: np.ndarray,
+    panel: Panel,
+) -> tuple[list[_Conversion], list[_Conversion]]:
+    """Values that no period came near, and that one conversion makes ordinary: row by row, and for a whole period."""
+    totals, counts = np.zeros((2, len(panel.sites), len(panel.periods)))
+    np.add.at(totals, panel.site, history)
+    np.add.at(counts, panel.site, panel.observed)
+    history = np.where(counts > 0, ratio(totals, counts), np.nan)
+    seen = history[counts > 0]
+    found: list[_Conversion] = []
+
+    usable = (site >= 0) & ~np.isnan(values) & ~((values < 0) & (seen.min() >= 0))
+    for number in np.flatnonzero(np.bincount(period[usable]) >= _ENOUGH_ROWS):
+        here = usable & (period == number)
+        past = history[site[here]][:, (panel.season == season[here][0]) & counts.any(axis=0)]
+        normal = ratio(np.nansum(past, axis=1), np.sum(~np.isnan(past), axis=1))
+        medians = np.median(np.where(np.isnan(past), normal[:, None], past), axis=0)
+        of_period = _conversions(name, np.median(values[here], keepdims=True), medians)
+        found += [each._replace(rows=here) for each in of_period]
+    return _conversions(name, values, seen), found
+
+
+def _conversions(name: str, values: np.ndarray, seen: np.ndarray) -> list[_Conversion]:
+    least, most = seen.min(), seen.max()
+    margin = 0.25 * (most - least)
+
+    def ordinary(converted: np.ndarray, floor: float = -np.inf) -> np.ndarray:
+        return (converted >= max(least - margin, floor)) & (converted <= most + margin)
+
+    found = []
+    if is_temperature(name):
+        far = np.maximum(least - values, values - most) > 15  # no heat wave or frost breaks a record by this much
+        found = [_Conversion(unit, far & ordinary(convert(values)), True) for unit, convert in _TEMPERATURES.items()]
+    elif least > 0:
+        low, firm = values < _BELOW_ANY_DROUGHT * least, least > _NEVER_NEAR_ZERO * np.median(seen)
+        found = [_Conversion(unit, low & ordinary(values * k, least / 2), firm) for unit, k in _SCALES.items()]
+        found.append(_Conversion("a smaller unit", values > most / _BELOW_ANY_DROUGHT, True))
+    return [each for each in found if each.rows.any()]
