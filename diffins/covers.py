@@ -1,0 +1,255 @@
+"""Weather covers: the quantities that real index products are written on, such as degree days between two dates.
+
+Each has an exact form in NumPy and float64, and a `smooth_` twin in JAX that is differentiable in the weather, the
+threshold and both ends of the window. Time is the last axis, in steps: days, unless `days` gives each step's length.
+A window runs from step `start` to step `end`, both included. Those two and `threshold` broadcast against the leading
+axes, so each place may have its own. In an exact form, a missing value inside the window makes the result NaN.
+
+`softness` rounds off the window's ends over that many steps each way, and `smoothing` rounds off the threshold, in
+its own units. At whole steps, with both at 0, the two forms agree.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+
+from ._common.smoothing import hinge, ramp
+
+__all__ = [
+    "degree_days_above", "degree_days_below", "dry_run", "dry_spell_days", "evaporation", "excess", "mean",
+    "rain_deficit", "rain_excess", "shortfall", "smooth_degree_days_above", "smooth_degree_days_below",
+    "smooth_dry_run", "smooth_dry_spell_days", "smooth_excess", "smooth_mean", "smooth_rain_deficit",
+    "smooth_rain_excess", "smooth_shortfall", "smooth_soil_water", "smooth_window", "soil_water", "window",
+]  # fmt: skip
+
+_WET_DAY = 1.0  # mm, as the WMO's climate indices have it
+_ROUNDING = 1e-4  # a mean of several stations' 1 mm must not fall short of it
+
+
+def window(steps: int, start: ArrayLike, end: ArrayLike) -> np.ndarray:
+    """Whether each step lies in the window."""
+    position = np.arange(steps)
+    return (position >= np.asarray(start)[..., None]) & (position <= np.asarray(end)[..., None])
+
+
+def smooth_window(steps: int, start: ArrayLike, end: ArrayLike, *, softness: ArrayLike) -> jax.Array:
+    """A trapezoid that is one half at the window's outer edges."""
+    position, width = jnp.arange(steps), jnp.maximum(softness, 0.5)
+    opened = ramp(position + 0.5 - jnp.asarray(start)[..., None], width)
+    return jnp.maximum(opened - ramp(position - 0.5 - jnp.asarray(end)[..., None], width), 0.0)
+
+
+def degree_days_above(
+    series: ArrayLike, threshold: ArrayLike, start: ArrayLike, end: ArrayLike, days: ArrayLike = 1
+) -> np.ndarray:
+    """`Σ days · max(series − threshold, 0)`. On soil water or daily rain it measures waterlogging or downpours."""
+    return _total(np.maximum(_exact(series) - _exact(threshold)[..., None], 0.0) * days, start, end)
+
+
+def degree_days_below(
+    series: ArrayLike, threshold: ArrayLike, start: ArrayLike, end: ArrayLike, days: ArrayLike = 1
+) -> np.ndarray:
+    """`Σ days · max(threshold − series, 0)`. On soil water it measures drought."""
+    return degree_days_above(-_exact(series), -_exact(threshold), start, end, days)
+
+
+def smooth_degree_days_above(
+    series: ArrayLike,
+    threshold: ArrayLike,
+    start: ArrayLike,
+    end: ArrayLike,
+    days: ArrayLike = 1,
+    *,
+    smoothing: ArrayLike,
+    softness: ArrayLike,
+) -> jax.Array:
+    """Smoothing adds at most `smoothing / 4` for each day of the window."""
+    beyond = _hinge(jnp.asarray(series) - jnp.asarray(threshold)[..., None], smoothing)
+    return _smooth_total(beyond, start, end, days, softness)
+
+
+def smooth_degree_days_below(
+    series: ArrayLike, threshold: ArrayLike, start: ArrayLike, end: ArrayLike, days: ArrayLike = 1, **widths: ArrayLike
+) -> jax.Array:
+    return smooth_degree_days_above(-jnp.asarray(series), -jnp.asarray(threshold), start, end, days, **widths)
+
+
+def rain_deficit(rain: ArrayLike, threshold: ArrayLike, start: ArrayLike, end: ArrayLike) -> np.ndarray:
+    """`max(threshold − Σ rain, 0)`."""
+    return np.maximum(_exact(threshold) - _total(_exact(rain), start, end), 0.0)
+
+
+def rain_excess(rain: ArrayLike, threshold: ArrayLike, start: ArrayLike, end: ArrayLike) -> np.ndarray:
+    """`max(Σ rain − threshold, 0)`."""
+    return np.maximum(_total(_exact(rain), start, end) - _exact(threshold), 0.0)
+
+
+def smooth_rain_deficit(
+    rain: ArrayLike,
+    threshold: ArrayLike,
+    start: ArrayLike,
+    end: ArrayLike,
+    *,
+    smoothing: ArrayLike,
+    softness: ArrayLike,
+) -> jax.Array:
+    return _hinge(threshold - _smooth_total(rain, start, end, 1, softness), smoothing)
+
+
+def smooth_rain_excess(
+    rain: ArrayLike,
+    threshold: ArrayLike,
+    start: ArrayLike,
+    end: ArrayLike,
+    *,
+    smoothing: ArrayLike,
+    softness: ArrayLike,
+) -> jax.Array:
+    return _hinge(_smooth_total(rain, start, end, 1, softness) - threshold, smoothing)
+
+
+def mean(series: ArrayLike, start: ArrayLike, end: ArrayLike, days: ArrayLike = 1) -> np.ndarray:
+    """The mean over the window's days."""
+    values = _exact(series)
+    return _total(values * days, start, end) / _total(np.ones(values.shape[-1]) * days, start, end)
+
+
+def shortfall(series: ArrayLike, threshold: ArrayLike, start: ArrayLike, end: ArrayLike, days: ArrayLike = 1) -> Any:
+    """`max(threshold − mean, 0)`, as for a vegetation index."""
+    return np.maximum(_exact(threshold) - mean(series, start, end, days), 0.0)
+
+
+def excess(series: ArrayLike, threshold: ArrayLike, start: ArrayLike, end: ArrayLike, days: ArrayLike = 1) -> Any:
+    """`max(mean − threshold, 0)`."""
+    return np.maximum(mean(series, start, end, days) - _exact(threshold), 0.0)
+
+
+def smooth_mean(
+    series: ArrayLike, start: ArrayLike, end: ArrayLike, days: ArrayLike = 1, *, softness: ArrayLike
+) -> jax.Array:
+    length = _smooth_total(jnp.ones(jnp.shape(series)[-1]), start, end, days, softness)
+    return _smooth_total(series, start, end, days, softness) / jnp.maximum(length, 1e-6)
+
+
+def smooth_excess(
+    series: ArrayLike,
+    threshold: ArrayLike,
+    start: ArrayLike,
+    end: ArrayLike,
+    days: ArrayLike = 1,
+    *,
+    smoothing: ArrayLike,
+    softness: ArrayLike,
+) -> jax.Array:
+    return _hinge(smooth_mean(series, start, end, days, softness=softness) - threshold, smoothing)
+
+
+def smooth_shortfall(
+    series: ArrayLike, threshold: ArrayLike, start: ArrayLike, end: ArrayLike, days: ArrayLike = 1, **widths: ArrayLike
+) -> jax.Array:
+    return smooth_excess(-jnp.asarray(series), -jnp.asarray(threshold), start, end, days, **widths)
+
+
+def dry_run(rain: ArrayLike, dry_below: float = _WET_DAY, days: ArrayLike = 1) -> np.ndarray:
+    """For each day, how many in a row up to it have had less rain than `dry_below`. Unknown after a missing day."""
+    values = _exact(rain)
+    runs, run = np.empty(values.shape), np.zeros(values.shape[:-1])
+    lengths = np.broadcast_to(days, values.shape)
+    for step in range(values.shape[-1]):
+        today = values[..., step]
+        runs[..., step] = run = np.where(
+            today >= dry_below * (1 - _ROUNDING), 0.0, run + lengths[..., step] + 0 * today
+        )
+    return runs
+
+
+def smooth_dry_run(rain: ArrayLike, dry_below: ArrayLike = _WET_DAY, *, smoothing: ArrayLike) -> jax.Array:
+    """A day within `smoothing` of `dry_below` counts as partly dry."""
+    dryness = ramp(dry_below * (1 - _ROUNDING) - jnp.asarray(rain), jnp.maximum(smoothing, 1e-12))
+    return _along_time(lambda run, dry: dry * (run + 1), 0.0, dryness)
+
+
+def dry_spell_days(
+    rain: ArrayLike, length: ArrayLike, start: ArrayLike, end: ArrayLike, dry_below: float = _WET_DAY
+) -> np.ndarray:
+    """How many days of the window lie beyond the first `length` of a dry spell. A spell may begin before the window."""
+    return _total(np.clip(dry_run(rain, dry_below) - _exact(length)[..., None], 0.0, 1.0), start, end)
+
+
+def smooth_dry_spell_days(
+    rain: ArrayLike,
+    length: ArrayLike,
+    start: ArrayLike,
+    end: ArrayLike,
+    dry_below: ArrayLike = _WET_DAY,
+    *,
+    smoothing: ArrayLike,
+    softness: ArrayLike,
+) -> jax.Array:
+    """`smoothing` is in millimetres. `softness` rounds off the spell's length too."""
+    beyond = smooth_dry_run(rain, dry_below, smoothing=smoothing) - jnp.asarray(length)[..., None]
+    return _smooth_total(ramp(beyond - 0.5, jnp.maximum(softness, 0.5)), start, end, 1, softness)
+
+
+def evaporation(tmax: ArrayLike, tmin: ArrayLike, latitude: ArrayLike, day_of_year: ArrayLike) -> Any:
+    """Hargreaves's reference evapotranspiration in mm a day, from °C and degrees (FAO paper 56, equations 21 and 52).
+
+    It has no threshold to learn, so one form serves NumPy and JAX arrays alike.
+    """
+    xp: Any = jnp if any(isinstance(value, jax.Array) for value in (tmax, tmin)) else np
+    place, year = xp.radians(xp.asarray(latitude))[..., None], 2 * np.pi * xp.asarray(day_of_year) / 365
+    declination = 0.409 * xp.sin(year - 1.39)
+    sunset = xp.arccos(xp.clip(-xp.tan(place) * xp.tan(declination), -1, 1))
+    height = sunset * xp.sin(place) * xp.sin(declination) + xp.cos(place) * xp.cos(declination) * xp.sin(sunset)
+    radiation = 24 * 60 / np.pi * 0.082 * (1 + 0.033 * xp.cos(year)) * height  # MJ per m² and day
+    warmth, swing = (xp.asarray(tmax) + tmin) / 2 + 17.8, xp.asarray(tmax) - tmin
+    return 0.0023 * 0.408 * radiation * xp.maximum(warmth, 0.0) * xp.sqrt(xp.maximum(swing, 1e-24))
+
+
+def soil_water(rain: ArrayLike, demand: ArrayLike, capacity: ArrayLike = 150.0) -> np.ndarray:
+    """The mm held after each step by a bucket that starts full, loses `demand` times how full it is, and gains rain."""
+    gained, wanted = np.broadcast_arrays(_exact(rain), _exact(demand))
+    held, water = np.empty(gained.shape), _exact(capacity)
+    for step in range(gained.shape[-1]):
+        kept = water * np.maximum(1 - wanted[..., step] / capacity, 0.0)
+        held[..., step] = water = np.minimum(kept + gained[..., step], _exact(capacity))
+    return held
+
+
+def smooth_soil_water(
+    rain: ArrayLike, demand: ArrayLike, capacity: ArrayLike = 150.0, *, smoothing: ArrayLike
+) -> jax.Array:
+    """The brim is rounded off over `smoothing` millimetres."""
+
+    def advance(water: jax.Array, gained: jax.Array, wanted: jax.Array) -> jax.Array:
+        water = water * jnp.maximum(1 - wanted / capacity, 0.0) + gained
+        return water - _hinge(water - capacity, smoothing)
+
+    return _along_time(advance, capacity, *jnp.broadcast_arrays(jnp.asarray(rain) * 1.0, demand))
+
+
+def _exact(values: ArrayLike) -> np.ndarray:
+    return np.ma.filled(np.ma.asarray(values, dtype=np.float64), np.nan)
+
+
+def _total(values: np.ndarray, start: ArrayLike, end: ArrayLike) -> np.ndarray:
+    return np.where(window(values.shape[-1], start, end), values, 0.0).sum(axis=-1)
+
+
+def _smooth_total(values: ArrayLike, start: ArrayLike, end: ArrayLike, days: ArrayLike, softness: ArrayLike) -> Any:
+    weights = smooth_window(jnp.shape(values)[-1], start, end, softness=softness) * days
+    return jnp.sum(weights * values, axis=-1)
+
+
+def _hinge(values: ArrayLike, smoothing: ArrayLike) -> jax.Array:
+    return hinge(jnp.asarray(values) * 1.0, jnp.maximum(jnp.asarray(smoothing) * 1.0, 1e-12))
+
+
+def _along_time(advance: Any, first: ArrayLike, *series: jax.Array) -> jax.Array:
+    start = (jnp.zeros(series[0].shape[:-1]) + first).astype(series[0].dtype)
+    steps = [jnp.moveaxis(each, -1, 0) for each in series]
+    states = jax.lax.scan(lambda state, now: (advance(state, *now).astype(state.dtype),) * 2, start, steps)[1]
+    return jnp.moveaxis(states, 0, -1)
