@@ -17,6 +17,7 @@ _HOMES = {
     "._settings": ("Compute", "Contract", "Data", "Evaluate", "Optimizer"),
     "._runtime.tracker": ("TrainingStep",),
     "._data.synthetic": ("synthetic_portfolio",),
+    "._data.synthetic_daily": ("synthetic_daily",),
     "._model.index": ("Observation", "PredictorModule"),
     "._model.indemnity": ("cheapest_indemnity",),
     "._model.objectives": ("Objective",),
@@ -25,16 +26,18 @@ _HOMES = {
     "._methods.settings": ("Method",),
     "._methods.linear_program.layer": ("LPLayer",),
 }
-_MODULES = ("losses", "measures")
+_MODULES = ("covers", "losses", "measures")
 __all__ = [*(name for names in _HOMES.values() for name in names), *_MODULES]
 
 if TYPE_CHECKING:
+    from . import covers as covers
     from . import losses as losses
     from . import measures as measures
     from ._common.errors import DiffinsError as DiffinsError
     from ._common.errors import InputError as InputError
     from ._common.errors import SolveError as SolveError
     from ._data.synthetic import synthetic_portfolio as synthetic_portfolio
+    from ._data.synthetic_daily import synthetic_daily as synthetic_daily
     from ._jobs.compare import compare as compare
     from ._jobs.pool import pool as pool
     from ._jobs.run import Run as Run

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import jax
 import pytest
-from helpers import COLUMNS, small_table
+from helpers import COLUMNS, DAILY, daily_tables, small_table
 from hypothesis import settings
 
 import diffins
@@ -40,6 +40,12 @@ def table():
 def saved_run(tmp_path_factory):
     """A default run on disk. Tests that change it work on a copy."""
     return diffins.train(small_table(), data=COLUMNS, out=tmp_path_factory.mktemp("saved") / "run")
+
+
+@pytest.fixture(scope="session")
+def covers_run(tmp_path_factory):
+    out = tmp_path_factory.mktemp("covers") / "run"
+    return diffins.train(*daily_tables(), data=DAILY, predictor="covers", evaluate={"folds": 2}, out=out)
 
 
 @pytest.fixture

@@ -7,6 +7,12 @@ import diffins
 
 COLUMNS = {"features": ["rain_*", "heat_*"], "exposure": "hectares"}
 OVERRIDES = ["data.features=[rain_*,heat_*]", "data.exposure=hectares"]
+DAILY = {
+    "date": "date",
+    "season": ["04-01", "09-30"],
+    "features": ["tmax", "tmin", "rain"],
+    "coordinates": ["lat", "lon"],
+}
 NO_FOLDS = {"folds": 0}
 FREE = {"predictor": "given", "contract": {"pooling": 0}, "evaluate": NO_FOLDS}
 EQUAL = {"allocation": "equal"}
@@ -14,6 +20,21 @@ EQUAL = {"allocation": "equal"}
 
 def small_table(seed=0):
     return diffins.synthetic_portfolio(zones=12, periods=30, seed=seed)
+
+
+def daily_tables(seed=0):
+    return diffins.synthetic_daily(zones=12, periods=60, seed=seed)
+
+
+def by_station(outcomes, weather):
+    """The weather as that of a station near each zone, and the settings that read it so."""
+    stations = outcomes.groupby("zone")[["lat", "lon"]].first().add(0.2).rename(index=lambda zone: f"0{zone[-2:]}")
+    weather = weather.assign(zone="0" + weather.zone.str[-2:]).rename(columns={"zone": "station"})
+    return weather, {
+        "stations": stations.rename_axis("station").reset_index(),
+        "weather_zone": "station",
+        "station_km": 400,
+    }
 
 
 def given_table(zones=6, periods=40, seed=0, noise=0.6):

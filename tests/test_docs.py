@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pandas as pd
 import pytest
-from helpers import claims_table
+from helpers import by_station, claims_table, daily_tables
 
 import diffins
 from diffins._methods.settings import Settings
@@ -27,6 +27,14 @@ def write_example_tables():
     table.filter(regex="fips|year|rain|temp").to_csv("weather.csv", index=False)
     export = {"Year": table.year, "State ANSI": 17, "County ANSI": table.fips.str[2:], "Value": table["yield"]}
     pd.DataFrame(export).to_csv("quickstats.csv", index=False)
+    outcomes, daily = daily_tables()
+    daily, data = by_station(outcomes, daily)
+    outcomes.assign(**{"yield": 100 * (1 - outcomes.pop("loss"))}).rename(columns=names).to_csv(
+        "yields.csv", index=False
+    )
+    data["stations"].to_csv("stations.csv", index=False)
+    daily.to_parquet("daily.parquet")
+    daily[daily.date > "2020"].to_parquet("daily_new.parquet")
     table[table.year == 30].drop(columns="yield").assign(year=31).to_csv("next_season.csv", index=False)
 
 
@@ -51,5 +59,7 @@ def test_the_manual_names_every_setting_and_public_name():
     keys = [key for key in Settings().flat() | PoolSettings().flat() if not key.endswith(".name")]
     assert [key for key in keys if f"`{key}`" not in "".join(pages)] == []
     assert [
-        name for name in [*diffins.__all__, *diffins.losses.__all__, *diffins.measures.__all__] if name not in api
+        name
+        for name in [*diffins.__all__, *diffins.covers.__all__, *diffins.losses.__all__, *diffins.measures.__all__]
+        if name not in api
     ] == []

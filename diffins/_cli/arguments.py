@@ -20,13 +20,17 @@ class Arguments:
     def path(self, position: int) -> str | None:
         return self.paths[position] if position < len(self.paths) else None
 
-    def switch(self, key: str) -> bool:
-        """Take a true-or-false key out of the overrides."""
+    def take(self, key: str) -> str | None:
+        """Take a key out of the overrides."""
         values = [word.partition("=")[2] for word in self.overrides if word.startswith(f"{key}=")]
         self.overrides = [word for word in self.overrides if not word.startswith(f"{key}=")]
-        if values and values[-1].lower() not in ("true", "false"):
-            raise InputError(f"{key}={values[-1]} is refused: write true or false.")
-        return bool(values) and values[-1].lower() == "true"
+        return values[-1] if values else None
+
+    def switch(self, key: str) -> bool:
+        value = self.take(key)
+        if value is not None and value.lower() not in ("true", "false"):
+            raise InputError(f"{key}={value} is refused: write true or false.")
+        return (value or "").lower() == "true"
 
     def refuse_the_rest(self, command: str) -> None:
         if self.overrides or self.out:

@@ -156,8 +156,10 @@ def _checked(word: str, base: Group) -> str:
             _refuse_unknown(key, base)
         if _is_a_classes_own(key, base):
             key = f"++{key}"
-    if key == "data.where":
-        return _where(word, value)
+    if key in ("data.where", "data.units") and value not in ("null", "[]"):
+        return _by_column(key, value)
+    if key == "data.stations" and value != "null":  # a path may hold commas
+        return f"{key}={quoted(value)}"
     if (
         key.startswith("data.")
         and not re.search(r"\]\s*,\s*\[", value)
@@ -165,10 +167,8 @@ def _checked(word: str, base: Group) -> str:
         and not _is_plain(value)
     ):
         # Column names are text, whatever Hydra's grammar would make of them.
-        listed = re.fullmatch(r"\[(.*)\]", value)
-        items = re.findall(r"""\s*('[^']*'|"[^"]*"|[^,]+)""", listed[1] if listed else value)
-        value = ",".join(map(quoted, items))
-        value = f"[{value}]" if listed else value
+        items = ",".join(map(quoted, _items(value)))
+        value = f"[{items}]" if re.fullmatch(r"\[.*\]", value) else items
     try:
         OverridesParser.create().parse_overrides([f"{key}={value}"])
     except HydraException:
@@ -176,11 +176,20 @@ def _checked(word: str, base: Group) -> str:
     return f"{key}={value}"
 
 
-def _where(word: str, value: str) -> str:
+def _items(value: str) -> list[str]:
+    return re.findall(r"""\s*('[^']*'|"[^"]*"|[^,]+)""", re.sub(r"^\[(.*)\]$", r"\1", value))
+
+
+def listed(value: str) -> list[str]:
+    """The texts of `[a,"b, c"]`."""
+    return [re.sub(r"""^(['"])(.*)\1$""", r"\2", item.strip()) for item in _items(value)]
+
+
+def _by_column(key: str, value: str) -> str:
     """Hydra's grammar has no quoted keys, and column names need them. So the mapping goes as text, for the schema."""
     if not re.fullmatch(r"\{.*\}", value):
-        raise InputError(f"{word} cannot be parsed. Write it as 'data.where={{Element:Yield}}'.")
-    return f"data.where={quoted(value)}"
+        raise InputError(f"{key}={value} cannot be parsed. Write it as '{key}={{column:value}}'.")
+    return f"{key}={quoted(value)}"
 
 
 def _is_plain(value: str) -> bool:

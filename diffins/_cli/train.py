@@ -86,6 +86,11 @@ def summary(metrics: dict[str, Any], objective: Any) -> str:
     for label, (key, style) in rows.items():
         if cells := ["-" if part[key] is None else format(part[key], style) for part in parts.values() if key in part]:
             lines.append(label.ljust(width) + "".join(f"{cell:>12}" for cell in cells))
+    if covers := metrics["method"].get("covers"):
+        lines += ["", "Covers, in a typical zone:"]
+        lines += [
+            f"  {c['name']}: {c['variable']} beyond {c['threshold']:g}, from {c['from']} to {c['to']}" for c in covers
+        ]
     if bands := held and held.get("payout_by_loss"):
         lines += [
             "",

@@ -8,7 +8,9 @@ Settings are Hydra overrides. The usual ones, with their defaults:
   data.crop_yield=COLUMN                                 yields, in place of losses
   'data.features=[rain_*,temp_*]'                        what the index may use
   data.exposure=COLUMN  'data.coordinates=[lat,lon]'     optional
-  predictor=regional|linear|mlp|given
+  data.date=COLUMN  'data.season=[04-01,09-30]'          for WEATHER by day, ten days or month
+  data.stations=FILE  data.weather_zone=COLUMN           where its ids are stations
+  predictor=regional|covers|linear|mlp|given
   method=joint|two_stage|lp|strike|baseline|mars
   objective=cvar|var|evar|utility|shortfall
   objective.tail=0.2  objective.across=mean|max|max_amount
@@ -52,6 +54,12 @@ COMMANDS = {
         "A row whose weather is a code for a gap, or seems to be in other units, is left empty with its reason.\n"
         "accept_extremes=true vouches for the units.\n"
         "A run of your own predictor needs predictor._target_=MODULE.CLASS again.",
+    ),
+    "terms": Command(
+        "RUN [out=FOLDER] ['zones=[a,b]']",
+        "Write the term sheet: a page for each zone, the same as JSON, and a workbook that works out a payout.",
+        range(1, 2),
+        "\nIt goes to RUN/terms, unless out= is given. overwrite=true replaces a workbook that was changed.",
     ),
     "validate": Command(
         "RUN",

@@ -1,14 +1,14 @@
 """From checked rows to a panel."""
 
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
-import psutil
 
 from .._common.errors import count, listing
 from .._settings import Schema
+from .dated.join import with_dated_weather
+from .memory import machine_memory
 from .neighbours import with_lags
 from .panel import Panel
 from .scale_changes import scale_changes
@@ -18,11 +18,18 @@ from .table.seasons import seasons_of
 
 # A run's peak memory for each cell of the panel, rounded up from the benchmark at 100,000 zones.
 _BYTES_PER_CELL, _BYTES_PER_FEATURE = 200, 32
+_COPIES_OF_SERIES = 8
 _SPARSE_FILL, _SPARSE_CELLS = 0.01, 5_000_000
 
 
 def read_panel(table: Source, weather: Source | None, settings: Schema, notes: list[str]) -> Panel:
     rows = read_history(table, weather, settings.data, settings.contract.cap, notes)
+    layout, days = None, None
+    if settings.data.date:
+        assert weather is not None
+        coordinates = _coordinates(rows) if "lat" in rows.roles else None
+        rows, layout, years = with_dated_weather(rows, coordinates, weather, settings.data, notes)
+        days = layout.calendar.days(years)
     if settings.data.neighbours:
         rows = _with_neighbours(rows, settings.data.neighbours, notes)
     slot, unit = _unit_slots(rows)
@@ -58,6 +65,9 @@ def read_panel(table: Source, weather: Source | None, settings: Schema, notes: l
         observed=observed,
         loss=outcome,
         features=dense(rows.features),
+        layout=layout,
+        series=None if rows.series is None else dense(rows.series),
+        days=days,
         yields=outcome if settings.data.crop_yield else None,
         amount=dense(_exposures(rows, slot, notes), np.nan) if "exposure" in rows.roles else None,
         coordinates=_coordinates(rows) if "lat" in rows.roles else None,
@@ -108,19 +118,16 @@ def _unit_slots(rows: Rows) -> tuple[np.ndarray, np.ndarray]:
     return slot, unit
 
 
-def _memory() -> int:
-    container = Path("/sys/fs/cgroup/memory.max")
-    limit = container.read_text().strip() if container.exists() else ""
-    return min(psutil.virtual_memory().total, int(limit)) if limit.isdigit() else psutil.virtual_memory().total
-
-
 def _refuse_oversize(rows: Rows, shape: tuple[int, ...]) -> None:
     zones, units, periods = map(int, shape)
     cells, filled = zones * units * periods, len(rows.zone.codes)
-    need = cells * (_BYTES_PER_CELL + _BYTES_PER_FEATURE * len(rows.feature_names))
+    series = 0 if rows.series is None else _COPIES_OF_SERIES * rows.series[0].nbytes
+    need = cells * (_BYTES_PER_CELL + _BYTES_PER_FEATURE * len(rows.feature_names) + series)
     size = f"{count(zones, 'zone')} × {f'{units:,} units × ' if units > 1 else ''}{count(periods, 'period')}"
-    if need > _memory():
-        limit = f"would need about {need / 1e9:,.0f} GB, and the limit is this machine's {_memory() / 1e9:.0f} GB"
+    if need > machine_memory():
+        limit = (
+            f"would need about {need / 1e9:,.0f} GB, and the limit is this machine's {machine_memory() / 1e9:.0f} GB"
+        )
     elif cells > _SPARSE_CELLS and filled < _SPARSE_FILL * cells:
         limit = f"is nearly empty, and the limit is {_SPARSE_CELLS:,} cells when under {_SPARSE_FILL:.0%} are filled"
     else:

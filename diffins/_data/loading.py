@@ -5,12 +5,14 @@ from typing import TypeVar
 import pyarrow
 
 from .._common.errors import InputError
-from .._settings import Data, Schema
+from .._settings import Schema
 from .assemble import read_panel
 from .clusters import clustered
 from .panel import Panel
 from .synthetic import SYNTHETIC_COLUMNS, synthetic_portfolio
+from .synthetic_daily import SYNTHETIC_DAILY_COLUMNS, synthetic_daily
 from .table import Source
+from .table.history import WeatherIsDated
 
 SomeSettings = TypeVar("SomeSettings", bound=Schema)
 
@@ -20,12 +22,29 @@ def load_panel(
 ) -> tuple[Panel, SomeSettings]:
     """The panel, and the settings with the built-in example's columns filled in where that is used."""
     if table is None:
-        changes = settings.data.model_dump(exclude_defaults=True)
-        if weather is not None or changes.keys() & {"zone", "period", "loss", "crop_yield", "unit", "weight"}:
-            raise InputError("Columns are named but no table is given. Put the table's path before the settings.")
-        settings = settings.replace(data=Data(**(dict(SYNTHETIC_COLUMNS) | changes)))
-        table = synthetic_portfolio(settings.synthetic.zones, settings.synthetic.periods)
-        notes.append("This is the built-in synthetic portfolio: its weather and losses are made up.")
-    panel = read_panel(table, weather, settings, notes)
+        table, weather, settings = _built_in(weather, settings, notes)
+    if settings.data.date and weather is None:
+        raise InputError("data.date names a column of the weather. Give that as a second table, after the outcomes.")
+    try:
+        panel = read_panel(table, weather, settings, found := list[str]())
+    except WeatherIsDated as error:
+        dates = settings.data.weather_period or settings.data.period
+        found = [f"{str(error).partition('. ')[0]}, so it is read as with data.date={','.join(dates)}."]
+        settings = settings.replace(data=settings.data.replace(date=dates, weather_period=()))
+        panel = read_panel(table, weather, settings, found)
+    notes += found
     pyarrow.default_memory_pool().release_unused()  # else the table's memory stays claimed all through training
     return clustered(panel, settings.data.clusters, settings.seed), settings
+
+
+def _built_in(
+    weather: Source | None, settings: SomeSettings, notes: list[str]
+) -> tuple[Source, Source | None, SomeSettings]:
+    changes = settings.data.model_dump(exclude_defaults=True)
+    if weather is not None or changes.keys() & {"zone", "period", "loss", "crop_yield", "unit", "weight"}:
+        raise InputError("Columns are named but no table is given. Put the table's path before the settings.")
+    notes.append("This is the built-in synthetic portfolio: its weather and losses are made up.")
+    size, is_daily = (settings.synthetic.zones, settings.synthetic.periods), settings.synthetic.daily
+    columns = SYNTHETIC_DAILY_COLUMNS if is_daily else SYNTHETIC_COLUMNS
+    table, weather = synthetic_daily(*size) if is_daily else (synthetic_portfolio(*size), None)
+    return table, weather, settings.replace(data=columns.replace(**changes))

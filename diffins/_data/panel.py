@@ -10,6 +10,7 @@ import numpy as np
 from .._common.arithmetic import ratio
 from .._common.errors import InputError
 from .._common.samples import as_portfolio
+from .layout import Layout
 from .trend import shortfall
 from .weather import Weather
 
@@ -43,6 +44,9 @@ class Panel:
     amount: np.ndarray | None = None  # (zones, units, periods): exposure, NaN where it is not known
     coordinates: np.ndarray | None = None  # (sites, 2)
     layer: np.ndarray | None = None  # (2, periods): reinsurance bought beforehand, as attachment and width
+    layout: Layout | None = None  # where the weather is dated; the features are then its summaries
+    series: np.ndarray | None = None  # (zones, units, periods, variables, steps)
+    days: np.ndarray | None = None  # (periods, steps): each step's length
 
     @classmethod
     def of_arrays(cls, losses: Any, exposure: Any = None, weights: Any = None, observed: Any = None) -> "Panel":
@@ -80,6 +84,7 @@ class Panel:
             period_weight=self.period_weight * periods,
             loss=self.losses_by_trend_of(periods) * observed,
             features=self.features * periods[:, None],
+            series=None if self.series is None else self.series * periods[:, None, None],
             yields=None if self.yields is None else self.yields * observed,
             amount=None if self.amount is None else np.where(observed, self.amount, np.nan),
         )
@@ -89,6 +94,13 @@ class Panel:
         panel = replace(self, period_weight=period_weight)
         vars(panel)["_unit_exposure"] = self._unit_exposure  # fills the cache that `exposure` is built on
         return panel
+
+    def with_covers(self, covers: Any) -> "Panel":
+        """With the features that an index's covers, if it has any, make of the dated weather."""
+        if covers is None:
+            return self
+        features = covers.features(self.weather) * self.observed[..., None]
+        return replace(self, features=features, feature_names=covers.feature_names(self.feature_names))
 
     def losses_by_trend_of(self, periods: np.ndarray) -> np.ndarray:
         """The losses of all periods, with any yield trend fitted on the given periods alone."""
@@ -101,7 +113,7 @@ class Panel:
         return loss * self.observed
 
     def map_zones(self, rearrange: Callable[[np.ndarray], np.ndarray], zones: list[str]) -> "Panel":
-        by_zone = ("site", "unit", "observed", "loss", "features", "yields", "amount")
+        by_zone = ("site", "unit", "observed", "loss", "features", "series", "yields", "amount")
         arrays: dict[str, Any] = {
             name: rearrange(values) for name in by_zone if (values := getattr(self, name)) is not None
         }
@@ -118,7 +130,8 @@ class Panel:
 
     @property
     def weather(self) -> Weather:
-        return Weather(self.features, self.site, np.broadcast_to(self.season, self.loss.shape))
+        days = None if self.days is None else np.broadcast_to(self.days, (*self.site.shape, *self.days.shape))
+        return Weather(self.features, self.site, np.broadcast_to(self.season, self.loss.shape), self.series, days)
 
     def by_group(self, values: np.ndarray) -> np.ndarray:
         """Sums along the last axis over the periods that are held out together, and so are not independent."""

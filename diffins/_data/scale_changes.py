@@ -4,6 +4,7 @@ import numpy as np
 
 from .._common.arithmetic import ratio
 from .._common.errors import count, listing
+from .layout import DERIVED
 from .panel import Panel
 from .table.gap_codes import is_rain, is_temperature
 
@@ -15,6 +16,7 @@ _MOST_SERIES = 20_000  # looked at one by one; the periods' medians still cover 
 
 def scale_changes(panel: Panel, outcome: str) -> list[str]:
     columns = {name: panel.features[..., number] for number, name in enumerate(panel.feature_names)}
+    columns = {name: values for name, values in columns.items() if not name.startswith(DERIVED)}  # it is derived
     if len(rains := [values for name, values in columns.items() if is_rain(name)]) > 1:
         columns["all rain together"] = np.sum(rains, axis=0)  # steadier than any one month's
     columns[outcome] = panel.loss if panel.yields is None else panel.yields

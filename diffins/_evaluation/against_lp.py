@@ -80,7 +80,7 @@ def _in_weights(panel: Panel, index: Index) -> Callable[[np.ndarray], np.ndarray
     if not jax.tree.leaves(weights):
         return np.ravel
     site = panel.site.ravel()
-    rows = index.observations(index.transform(panel.weather.as_rows()), site)
+    rows = index.observations(index.transform(panel.weather.as_rows()), panel.weather.as_rows())
 
     @jax.jit
     def pulled_back(slopes: jax.Array) -> jax.Array:

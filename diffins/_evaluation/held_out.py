@@ -23,6 +23,7 @@ class HeldOut:
     predicted: np.ndarray
     payout: np.ndarray
     quoted: np.ndarray  # the premium that training set
+    details: list[dict]  # what each fold's method chose
 
 
 def hold_out(
@@ -53,6 +54,7 @@ def hold_out_each(
     loss, results = np.zeros(panel.loss.shape), np.zeros((len(problems), 3, *panel.loss.shape))
     scored, fold_of = np.zeros_like(panel.observed), np.full(len(panel.periods), -1)
     layers = np.zeros((len(problems), 2, len(panel.periods)))
+    details: list[list[dict]] = []
     for number, fold in enumerate(folds):
         training = panel.only(fold.train)
         if not training.exposure.sum() > 0:
@@ -68,6 +70,7 @@ def hold_out_each(
             own = panel.season == season
             cells[..., own] &= (panel.observed & fold.train & own).any(axis=(1, 2))[:, None, None]
         scored |= cells
+        details.append([design.details for design in designs])
         fold_of[fold.test] = number
         np.copyto(loss, panel.losses_by_trend_of(fold.train), where=cells)
         for problem, design, result, layer in zip(problems, designs, results, layers, strict=True):
@@ -77,9 +80,10 @@ def hold_out_each(
             np.copyto(result, np.broadcast_arrays(*parts), where=cells)
     if skipped := int(np.sum(panel.observed & (fold_of >= 0) & ~scored)):
         notes.append(f"Not scored, as their zone has no training period: {count(skipped, 'held-out row')}.")
-    held = replace(panel, observed=scored, loss=loss, yields=None)
+    held = replace(panel, observed=scored, loss=loss, yields=None, series=None)
     if not held.exposure.sum() > 0:
         return []
     return [
-        HeldOut(replace(held, layer=layer), fold_of, *result) for layer, result in zip(layers, results, strict=True)
+        HeldOut(replace(held, layer=layer), fold_of, predicted, payout, quoted, list(chosen))
+        for layer, (predicted, payout, quoted), chosen in zip(layers, results, zip(*details, strict=True), strict=True)
     ]

@@ -60,6 +60,8 @@ def evaluate(
                 "folds": int(held.fold.max()) + 1,
             }
         )
+        if "covers" in design.details:
+            metrics["covers_by_fold"] = [details["covers"] for details in held.details]
         rows = _held_out_rows(held, unseen, settings.pricing.reinsures)
     columns |= {"exposure": panel.exposure, "periods": panel.observed.any(axis=1).sum(axis=-1)}
     metrics |= {"zones": len(panel.zones), "periods": len(panel.periods), "method": design.details, "notes": notes}
@@ -68,6 +70,8 @@ def evaluate(
 
 def _warnings(design: Design, train: dict[str, Any], settings: Settings) -> list[str]:
     kept = design.details.get("share_of_cover_kept", 1.0)
+    if design.details.get("covers") == [] and settings.predictor.covers_alone:
+        return ["The weather has no skill: no cover predicts losses on the inner folds, so nothing is sold."]
     if kept == 0:
         return ["The index has no skill: on inner folds it predicts losses no better than chance, so nothing is sold."]
     if kept < 0.5:

@@ -1,6 +1,7 @@
 """A finished run, as users hold it."""
 
 import os
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +14,7 @@ from .._store.folder import MANIFEST, Contents
 from .._store.paying import pay
 from .._store.run import StoredRun
 from .output import output
+from .terms import terms
 
 
 class Run:
@@ -63,6 +65,12 @@ class Run:
         payouts = pay(self._stored, table, changes, skip_unknown, accept_extremes, notes)
         announce(notes)
         return payouts
+
+    def terms(
+        self, out: str | os.PathLike | None = None, *, zones: Sequence[str] | None = None, overwrite: bool = False
+    ) -> dict[str, Any]:
+        """The term sheet, as in terms.json. It is written to `out`, or else to `terms` in any run folder."""
+        return terms(self._stored, out, zones, overwrite)[0]
 
     def save(self, out: str | os.PathLike, *, overwrite: bool = False) -> "Run":
         """Write the run folder, and return the run as stored there."""

@@ -62,7 +62,7 @@ def sweep_with(
     devices.start(settings.compute)
     assert isinstance(settings.method, LearnedMethod)
     settings.method.check(settings)
-    together = settings.method.fit_together
+    together = settings.method.design_together
     with output(out, "study", overwrite) as result:
         panel, settings = load_panel(table, weather, settings, notes)
         tracker = Tracker(on_progress=on_progress)

@@ -42,6 +42,8 @@ def validate(
     panel, settings = opened.panel, opened.settings.replace(compute={})  # on whatever devices are here
     design, recompute_error, failures = _stored_check(opened)
     solver = settings.with_method("lp").method.values()["solver"]
+    refit, worse = refit_check(panel, settings, design)
+    design, panel = design.on_features(panel)
     sample, small = (panel.sample_zones(cells, settings.seed) for cells in (_LP_CELLS, _LAYER_CELLS))
 
     across = settings.objective.across
@@ -59,7 +61,6 @@ def validate(
         failures.append(
             f"The layer's gradient is {gradients['gradient_error']:.2%} from the duals'. Do not rely on it."
         )
-    refit, worse = refit_check(panel, settings, design)
     failures += worse
     report = {
         "passed": not failures,

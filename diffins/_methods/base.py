@@ -6,6 +6,11 @@ import numpy as np
 
 from .._common.errors import InputError
 from .._data.panel import Panel
+from .._model.covers.perils import perils_of
+from .._model.covers.sample import Sample
+from .._model.covers.search import Search
+from .._model.covers.smooth import Draft
+from .._model.covers.written import Covers
 from .._model.design import Design
 from .._model.problem import Problem
 from .._runtime.tracker import QUIET, Tracker
@@ -46,7 +51,24 @@ class AbstractMethod(MethodSettings):
     def design(self, panel: Panel, problem: Problem, tracker: Tracker = QUIET) -> Design:
         self.check(problem)
         problem.predictor.check(panel)
-        return self.fit(panel, problem, tracker)
+        covers = self.covers_for(panel, problem, tracker)
+        return self.fit(panel.with_covers(covers), problem, tracker).with_covers(covers, panel)
+
+    def covers_for(self, panel: Panel, problem: Problem, tracker: Tracker) -> Covers | None:
+        """What dated weather adds to the features. `fit` sees them as it does any other."""
+        predictor = problem.predictor
+        if panel.layout is None or not predictor.trainable or not predictor.covers:
+            return None
+        tracker.within("covers").progress(0, 1)
+        sample, kept = Sample.of(panel), []
+        if chosen := Search(sample, perils_of(panel.layout)).best(predictor.covers):
+            draft = Draft.of(panel, sample, chosen, predictor.covers).by_least_squares(sample)
+            share = float(sample.panel.exposure.sum() / panel.exposure.sum())
+            kept = self.refined(draft, sample.panel, problem.for_share(share), tracker).written()
+        return Covers(kept, predictor.covers, with_summaries=not predictor.covers_alone)
+
+    def refined(self, draft: Draft, panel: Panel, problem: Problem, tracker: Tracker) -> Draft:
+        return draft
 
     def check(self, problem: Problem) -> None:
         if clashes := self.unsupported(problem):
@@ -61,7 +83,8 @@ class AbstractMethod(MethodSettings):
     def keys_of_the_predictor(problem: Problem) -> set[str]:
         """For `unused`, in a method that has a regression of its own unless the predictions are given."""
         keys = {group.prefix() + key for group in (problem.predictor, problem.optimizer) for key in group.values()}
-        return keys if problem.predictor.trainable else keys - {"predictor.name"}
+        keys.remove("predictor.covers")
+        return keys if problem.predictor.trainable and not problem.predictor.covers_alone else keys - {"predictor.name"}
 
     def refuse_more_than(self, cells: int, panel: Panel) -> None:
         if (size := np.count_nonzero(panel.weight)) > cells:

@@ -1,8 +1,10 @@
 """A least-squares predictor, trained further together with the contracts."""
 
+from dataclasses import replace
 from typing import ClassVar
 
 from .._data.panel import Panel
+from .._model.covers.smooth import Draft
 from .._model.design import Design
 from .._model.problem import Problem
 from .._runtime.tracker import Tracker
@@ -18,6 +20,14 @@ class Joint(LearnedMethod):
 
     def fit(self, panel: Panel, problem: Problem, tracker: Tracker) -> Design:
         return L1Penalty.chosen_for(self._at_given_penalty, panel, problem, tracker)
+
+    def refined(self, draft: Draft, panel: Panel, problem: Problem, tracker: Tracker) -> Draft:
+        """Where the covers are the whole index, their windows and thresholds are trained with the contracts."""
+        if not problem.predictor.covers_alone:
+            return draft
+        free = problem.replace(contract=problem.contract.replace(min_frequency=0, max_frequency=1))
+        trained = fit_predictor(panel, free, draft.as_index(panel), tracker.within("covers")).module
+        return replace(draft, terms=trained.terms, weights=trained.weights)
 
     def unsupported(self, problem: Problem) -> list[str]:
         return []

@@ -21,10 +21,19 @@ class LearnedMethod(AbstractMethod):
     def fit(self, panel: Panel, problem: Problem, tracker: Tracker) -> Design:
         return self.fit_together(panel, [problem], tracker)[0]
 
+    def design_together(self, panel: Panel, problems: Sequence[Problem], tracker: Tracker) -> list[Design]:
+        """`design` for each of a sweep's problems."""
+        first = problems[0]
+        first.predictor.check(panel)
+        if self.trains_predictor and first.predictor.covers_alone:  # each then has covers of its own
+            return [self.design(panel, problem, tracker) for problem in problems]
+        covers = self.covers_for(panel, first, tracker)
+        designs = self.fit_together(panel.with_covers(covers), problems, tracker)
+        return [design.with_covers(covers, panel) for design in designs]
+
     def fit_together(self, panel: Panel, problems: Sequence[Problem], tracker: Tracker) -> list[Design]:
         """For problems that differ only in traced settings, in one compiled program."""
         predictor = problems[0].predictor
-        predictor.check(panel)
         by_seed = {seed: predictor.fit(panel, seed) for seed in {problem.seed for problem in problems}}
         fits = [by_seed[each.seed] for each in problems]
         indexes = [least_squares_index(panel, each, fit, tracker) for each, fit in zip(problems, fits, strict=True)]

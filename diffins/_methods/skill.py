@@ -7,6 +7,7 @@ import numpy as np
 from .._common.arithmetic import ratio
 from .._data.panel import Panel
 from .._model.design import Design
+from .._model.evidence import anomalies, evidence
 from .._model.problem import Problem
 from .._model.projection import project
 from .._model.score import score, zone_risk
@@ -24,15 +25,15 @@ class SkillTest:
     @classmethod
     def applied(cls, panel: Panel, problem: Problem, design: Design, unseen: np.ndarray) -> Design:
         """`unseen` holds each period's predicted loss under the predictor that was fitted without it."""
-        predicted, loss = (_anomalies(panel, values) for values in (unseen, panel.loss))
-        evidence, correlation = _evidence(panel, predicted, loss), _zone_correlations(panel, predicted, loss)
+        predicted, loss = (anomalies(panel, values) for values in (unseen, panel.loss))
+        strength, correlation = evidence(panel, unseen), _zone_correlations(panel, predicted, loss)
         allowance = np.interp(
             np.count_nonzero(panel.by_group(panel.portfolio_weight)), cls.testable, (cls.evidence[1], 0.0)
         )
-        factor = np.interp(evidence + allowance, cls.evidence, (0, 1)) * np.interp(correlation, cls.correlation, (0, 1))
+        factor = np.interp(strength + allowance, cls.evidence, (0, 1)) * np.interp(correlation, cls.correlation, (0, 1))
         details = {
-            "skill_evidence": evidence,
-            "skill_unproven": bool(evidence < cls.evidence[0] and allowance > 0),
+            "skill_evidence": strength,
+            "skill_unproven": bool(strength < cls.evidence[0] and allowance > 0),
             "inner_correlation": float(correlation[panel.known].mean()),
             "share_of_cover_kept": float(factor[panel.known].mean()),
             "zones_with_less_cover": int(np.sum(panel.known & (factor < 1))),
@@ -67,21 +68,6 @@ class CapitalMargin:
         kept = float(np.interp(gain / charge, cls.margin, (0, 1)))
         contracts = design.contracts.scaled(np.full(len(panel.zones), kept))
         return replace(design, contracts=contracts, details=design.details | {"share_kept_by_capital_margin": kept})
-
-
-def _anomalies(panel: Panel, values: np.ndarray) -> np.ndarray:
-    """Each zone's (zones, periods) departures from its mean, weighted so that their squares sum to its variance."""
-    chance = panel.by_group(panel.weight.sum(axis=1))
-    departure = np.sum(panel.weight * (values - panel.zone_mean(values)[:, None, None]), axis=1)
-    return ratio(panel.by_group(departure), np.sqrt(chance)) * (panel.zone_deviation(values) > 0)[:, None]
-
-
-def _evidence(panel: Panel, predicted: np.ndarray, loss: np.ndarray) -> float:
-    """How far the covariance stands above those of shuffled whole periods. Zones that share weather count once."""
-    seen = panel.by_group(panel.portfolio_weight) > 0
-    pairs = predicted[:, seen].T @ loss[:, seen]
-    pairs = pairs - pairs.mean(axis=0) - pairs.mean(axis=1, keepdims=True) + pairs.mean()
-    return float(ratio(np.trace(pairs), np.sqrt(np.sum(pairs**2) / max(len(pairs) - 1, 1))))
 
 
 def _zone_correlations(panel: Panel, predicted: np.ndarray, loss: np.ndarray) -> np.ndarray:

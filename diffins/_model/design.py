@@ -1,10 +1,11 @@
 """What every method returns."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
+from .._data.panel import Panel
 from .._data.weather import Weather
 from .contracts import Contracts
 from .index import Index
@@ -17,6 +18,17 @@ class Design:
     zone_of_site: np.ndarray  # the contract that each site holds
     details: dict[str, Any] = field(default_factory=dict)  # what the method found or chose, for metrics.json
     state: dict[str, np.ndarray] = field(default_factory=dict)  # where the training loop stopped
+
+    def with_covers(self, covers: Any, panel: Panel) -> "Design":
+        """From a design on `panel.with_covers(covers)` to one on the dated weather itself."""
+        if covers is None:
+            return self
+        details = self.details | {"covers": [cover.typical(panel.layout) for cover in covers.kept]}
+        return replace(self, index=replace(self.index, covers=covers), details=details)
+
+    def on_features(self, panel: Panel) -> tuple["Design", Panel]:
+        """The other way round, for what treats the covers as it does any feature."""
+        return replace(self, index=replace(self.index, covers=None)), panel.with_covers(self.index.covers)
 
     def apply(self, weather: Weather) -> tuple[np.ndarray, np.ndarray]:
         """Predicted losses and payouts."""

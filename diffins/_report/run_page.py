@@ -8,6 +8,7 @@ from .._store import codec
 from .._store.folder import Contents
 from .._store.run import StoredRun
 from . import run_plots
+from .calendar_plot import calendar_plot
 from .verdict import loss_band, utility_sentence
 from .zone_table import zone_table
 
@@ -18,28 +19,30 @@ def run_page(contents: Contents) -> dict[str, Any]:
     run = StoredRun(contents)
     panel, table, settings = run.outcomes, run.table("contracts.csv"), run.settings
     seen, held = run.training_cells, run.held_out_cells
-    contracts = run.contracts
+    contracts, metrics = run.contracts, run.metrics
     prefix = "held_out_" if held else ""
     before, after, premium = (table[prefix + name].to_numpy(float) for name in ("risk_before", "risk_after", "premium"))
     fall = np.divide(before - after, np.abs(before), out=0 * before, where=before != 0)
     ranked = np.argsort(-np.nan_to_num(fall), kind="stable")
     examples = ranked[np.unique(np.linspace(0, len(ranked) - 1, _CURVES).round().astype(int))]
     history = codec.read_arrays(contents.read("state.npz")).get("history")
-    drivers = codec.read_arrays(contents.read("index.npz"), without="predicted")
+    drivers = codec.read_arrays(contents.read("index.npz"), without=("predicted",))
     plots = {
+        "calendar": panel.layout
+        and calendar_plot(panel.layout, metrics["method"].get("covers", []), metrics.get("covers_by_fold", [])),
         "curves": run_plots.curves(seen, contracts, examples, panel.zones, fall),
         "net": run_plots.net_loss(panel, held or seen, premium, before, after),
         "periods": run_plots.by_period(panel, held or seen, premium),
         "map": None
         if panel.coordinates is None
         else run_plots.places(panel, fall, table["payout_frequency"].to_numpy()),
-        "drivers": run_plots.drivers(panel.feature_names, **drivers),
+        "drivers": run_plots.drivers(run.labels.get("index_features", panel.feature_names), **drivers),
         "training": None if history is None else run_plots.training(history),
     }
     return {
         "settings": settings,
         "measure": settings.objective.label,
-        "utility": utility_sentence(run.metrics["held_out"], settings.objective) if held else "",
+        "utility": utility_sentence(metrics["held_out"], settings.objective) if held else "",
         "loss_band": loss_band,
         "plots": plots,
         "zones": zone_table(table, contracts, seen, premium, fall),

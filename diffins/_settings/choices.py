@@ -3,10 +3,10 @@
 A class's own keys stand in its file. They pass through these groups unchecked, until the class is built.
 """
 
-from typing import Any, Literal
+from typing import Annotated, Any, Literal
 
 import pydantic
-from pydantic import model_validator
+from pydantic import Field, model_validator
 
 from .group import Auto, Count, NonNegative, Positive, Section, Share
 from .user_code import CUSTOM, TARGET, Extensible
@@ -47,6 +47,7 @@ class PredictorSettings(Choice, Extensible):
     components: Count | None = None
     l1: NonNegative | Auto = 0.0
     bags: Count = 1
+    covers: Annotated[int, Field(ge=0, le=20)] = 6
 
 
 class MethodSettings(Choice):

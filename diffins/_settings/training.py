@@ -1,23 +1,25 @@
 """The settings of a whole run: its problem, and how its data are read and held out."""
 
+import os
 import re
+from datetime import datetime
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, field_serializer, model_validator
 
 from .._common.errors import InputError
 from .choices import MethodSettings
-from .group import Count, Names, Reading, Section
+from .group import Count, Names, Positive, Probability, Reading, Section
 from .problem import ProblemSchema
 
 
-def _conditions(value: Any) -> Any:
+def _by_column(value: Any) -> Any:
     """From a mapping, or from its text on the command line, as in `{Element:Yield, Item:[Maize,"Rice, paddy"]}`."""
     if isinstance(value, str):
         text = r"""\s*(?:"[^"]*"|'[^']*'|[^,:\[\]{}]*)\s*"""
         pair = rf"({text}):(\s*\[{text}(?:,{text})*\]\s*|{text})"
         if not re.fullmatch(rf"\{{(?:{pair}(?:,{pair})*)?\}}", value):
-            raise InputError(f"data.where={value} cannot be parsed. Write {{Element:Yield}}, with odd text in quotes.")
+            raise InputError(f"{value} cannot be parsed. Write it as {{column:value}}, with odd text in quotes.")
         found = re.findall(rf"[{{,]{pair}", value)
         value = {
             _bare(name): [_bare(item) for item in re.findall(text, items) if item.strip()] for name, items in found
@@ -29,7 +31,15 @@ def _bare(text: str) -> str:
     return re.sub(r"""^(['"])(.*)\1$""", r"\2", text.strip())
 
 
-Where = Annotated[tuple[tuple[str, Names], ...], BeforeValidator(_conditions)]
+def _month_day(text: str) -> str:
+    try:
+        return f"{datetime.strptime(f'2000-{text}', '%Y-%m-%d'):%m-%d}"
+    except ValueError:
+        raise InputError(f"data.season has {text!r}. Write month and day, as in 'data.season=[04-01,09-30]'.") from None
+
+
+ByColumn = Annotated[tuple[tuple[str, Names], ...], BeforeValidator(_by_column)]
+MonthDay = Annotated[str, AfterValidator(_month_day)]
 
 
 class Data(Reading):
@@ -46,10 +56,35 @@ class Data(Reading):
     coordinates: tuple[str, str] | None = None
     clusters: Count | None = None
     neighbours: Count | None = None
-    where: Where = ()
+    where: ByColumn = ()
     weather_zone: Names = ()
     weather_period: Names = ()
     weather_sheet: str | None = None
+
+    date: Names = Field(default=(), max_length=3)
+    season: tuple[MonthDay, MonthDay] | None = None
+    stations: Any = None  # a path or a DataFrame
+    nearest_stations: Count = 8
+    station_km: Positive = 200.0
+    max_missing: Probability = 0.1
+    tmax: str | None = None
+    tmin: str | None = None
+    rain: str | None = None
+    units: ByColumn = ()
+
+    @field_serializer("stations", when_used="json")
+    def _stations_by_name(self, source: Any) -> str | None:
+        return None if source is None else os.fspath(source) if isinstance(source, str | os.PathLike) else "DataFrame"
+
+    @model_validator(mode="after")
+    def _dated_keys_fit_together(self) -> Self:
+        if self.stations is not None and not self.coordinates:
+            raise InputError("data.stations needs to know where zones lie. Add 'data.coordinates=[lat,lon]'.")
+        if self.date and self.neighbours:
+            raise InputError("data.neighbours is for undated features. With data.date, use data.stations.")
+        if not self.date and (self.season or self.stations is not None or self.units):
+            raise InputError("data.season, data.stations and data.units are for dated weather. Set data.date.")
+        return self
 
     @model_validator(mode="after")
     def _one_outcome(self) -> Self:
@@ -80,6 +115,7 @@ class Synthetic(Section):
 
     zones: Count = 200
     periods: Annotated[int, Field(ge=2)] = 40
+    daily: bool = False
 
 
 class Compare(Section):

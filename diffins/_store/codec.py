@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import yaml
 
+from .._data.layout import Layout
 from .._data.panel import Panel
 from .._methods.settings import Settings
 from .._model.contracts import Contracts
@@ -25,9 +26,9 @@ def arrays_bytes(arrays: Arrays) -> bytes:
     return buffer.getvalue()
 
 
-def read_arrays(content: bytes, without: str = "") -> Arrays:
+def read_arrays(content: bytes, without: tuple[str, ...] = ()) -> Arrays:
     with np.load(io.BytesIO(content), allow_pickle=False) as archive:
-        return {name: archive[name] for name in archive if name != without}
+        return {name: archive[name] for name in archive if name not in without}
 
 
 def read_settings(contents: Contents, user_code: dict[str, Any]) -> Settings:
@@ -48,8 +49,8 @@ def read_settings(contents: Contents, user_code: dict[str, Any]) -> Settings:
     return Settings(**values)
 
 
-def panel_labels(panel: Panel) -> dict[str, list[str]]:
-    return {name: getattr(panel, name) for name in _PANEL_LABELS}
+def panel_labels(panel: Panel) -> dict[str, Any]:
+    return {name: getattr(panel, name) for name in _PANEL_LABELS} | {"layout": panel.layout and panel.layout.as_json()}
 
 
 def panel_arrays(panel: Panel) -> Arrays:
@@ -57,10 +58,14 @@ def panel_arrays(panel: Panel) -> Arrays:
     return {name: value for name, value in values.items() if isinstance(value, np.ndarray)}
 
 
+def layout_of(labels: dict[str, Any]) -> Layout | None:
+    return Layout.from_json(labels["layout"]) if labels.get("layout") else None
+
+
 def stored_panel(labels: dict[str, Any], arrays: dict[str, Any]) -> Panel:
     if "season" not in arrays:
         labels, arrays = format_1.migrated_panel(labels, arrays)
-    return Panel(**{name: labels[name] for name in _PANEL_LABELS}, **arrays)
+    return Panel(**{name: labels[name] for name in _PANEL_LABELS}, layout=layout_of(labels), **arrays)
 
 
 def read_contracts(table: pd.DataFrame, pieces: int) -> Contracts:

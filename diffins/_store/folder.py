@@ -14,13 +14,14 @@ FORMAT_VERSION = 2
 MANIFEST = "run.json"
 REPORT = "report.html"
 VALIDATION = "validation.json"
+TERMS = "terms"
 WORK = "unfinished"
 READY = Path(WORK, "ready")  # a finished result whose files have not all been moved into place
 
 
 def checksum(name: str, content: bytes) -> str:
     # Version control may change a text file's line endings, which changes nothing in it.
-    return hashlib.sha256(content if name.endswith(".npz") else content.replace(b"\r\n", b"\n")).hexdigest()
+    return hashlib.sha256(content if name.endswith((".npz", ".xlsx")) else content.replace(b"\r\n", b"\n")).hexdigest()
 
 
 def json_bytes(value: Any) -> bytes:

@@ -6,9 +6,11 @@ import numpy as np
 import pandas as pd
 
 from .._common.errors import InputError, count, listing
+from .._data.dated.join import dated_rows_to_pay
 from .._data.neighbours import with_lags
 from .._data.table import Rows, Source, loosely, read_features
 from .._data.weather import Weather
+from .codec import layout_of
 from .run import StoredRun
 from .screening import screen
 
@@ -26,11 +28,16 @@ def pay(
     if reading.features != data.features:
         raise InputError("data.features is fixed by the run. Rename the table's columns to match it.")
     design, names = run.design, labels["feature_names"]
-    rows = read_features(table, reading, names[: len(names) // 2] if data.neighbours else names, notes)
+    if layout := layout_of(labels):
+        coordinates = run.weights.get("coordinates")
+        rows, reasons, days = dated_rows_to_pay(table, layout, labels["sites"], coordinates, reading, notes)
+    else:
+        rows = read_features(table, reading, names[: len(names) // 2] if data.neighbours else names, notes)
+        reasons = np.full(len(rows.zone.codes), "", object)
     site, season = rows.zone.positions_in(labels["sites"]), _seasons(rows, labels.get("seasons", []))
     _check_zones(rows, site, labels["sites"], skip_unknown, notes)
 
-    reasons = np.where(site < 0, "the run has no contract for this zone", "").astype(object)
+    reasons[site < 0] = "the run has no contract for this zone"
     rows = _screened(run, rows, site, season, accept_extremes, reasons, notes)
     if data.neighbours:
         rows, present = with_lags(rows, site, run.weights["coordinates"], data.neighbours)
@@ -46,7 +53,8 @@ def pay(
 
     usable, result = reasons == "", np.full((2, len(site)), np.nan)
     if usable.any():
-        weather = Weather(rows.features[:, None], site, season[:, None]).take(usable)
+        dated = () if rows.series is None else (rows.series[:, None], days[:, None])
+        weather = Weather(rows.features[:, None], site, season[:, None], *dated).take(usable)
         result[:, usable] = np.array(design.apply(weather))[..., 0]
 
     columns = {"zone": rows.zone.per_row(), "period": rows.period.per_row()}
@@ -82,7 +90,7 @@ def _screened(
     notes: list[str],
 ) -> Rows:
     """The rows with a gap in place of each value that cannot be paid on, so that it reaches no neighbour either."""
-    refused, unusual = screen(rows, site, season, run.panel)
+    refused, unusual = screen(rows, site, season, run.summaries)
     features = rows.features.copy()
     for finding in refused:
         if accept_extremes and not finding.certain:

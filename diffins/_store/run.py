@@ -1,5 +1,6 @@
 """A run's files, and what they hold."""
 
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -7,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from .._common.errors import InputError
+from .._data.dated.stations import weight_at
 from .._data.panel import Panel
 from .._data.table import csv_text, read_own_csv
 from .._evaluation import Results, drivers
@@ -27,15 +29,28 @@ def run_files(panel: Panel, settings: Settings, design: Design, results: Results
     weights |= {"zone_of_site": design.zone_of_site}
     weights |= {} if panel.coordinates is None else {"coordinates": panel.coordinates}
     locations = pd.DataFrame({"location": panel.sites, "zone": np.array(panel.zones)[design.zone_of_site]})
-    return ({"zones.csv": csv_text(locations).encode()} if settings.data.clusters else {}) | {
+    files = {"zones.csv": csv_text(locations).encode()} if settings.data.clusters else {}
+    if panel.layout and panel.layout.stations:
+        pairs = [(zone, *pair) for zone, own in panel.layout.stations.items() for pair in own.items()]
+        stations = pd.DataFrame(pairs, columns=["zone", "station", "km"])
+        weight = stations["km"].map(weight_at)
+        stations["weight"] = weight / weight.groupby(stations["zone"]).transform("sum")
+        files["stations.csv"] = csv_text(stations).encode()
+    plain, with_covers = design.on_features(panel)
+    effects = drivers(
+        replace(with_covers, series=with_covers.series if plain.index.measured else None), plain.index, settings.seed
+    )
+    return files | {
         "contracts.csv": csv_text(results.contracts).encode(),
         "held_out.csv": csv_text(results.held_out).encode(),
         "metrics.json": json_bytes(results.metrics),
         "config.yaml": settings.to_yaml().encode(),
-        "labels.json": json_bytes(codec.panel_labels(panel) | {"index": outline}),
+        "labels.json": json_bytes(
+            codec.panel_labels(panel) | {"index": outline, "index_features": with_covers.feature_names}
+        ),
         "weights.npz": codec.arrays_bytes(weights),
         "state.npz": codec.arrays_bytes(design.state),
-        "index.npz": codec.arrays_bytes({"predicted": results.predicted} | drivers(panel, design.index, settings.seed)),
+        "index.npz": codec.arrays_bytes({"predicted": results.predicted} | effects),
         "panel.npz": codec.arrays_bytes(codec.panel_arrays(panel)),
     }
 
@@ -71,9 +86,14 @@ class StoredRun:
         return codec.stored_panel(self.labels, codec.read_arrays(self.contents.read("panel.npz")))
 
     @cached_property
+    def summaries(self) -> Panel:
+        """The panel without any dated series."""
+        return codec.stored_panel(self.labels, codec.read_arrays(self.contents.read("panel.npz"), without=("series",)))
+
+    @cached_property
     def outcomes(self) -> Panel:
         """The panel without its features, which are most of its size."""
-        arrays = codec.read_arrays(self.contents.read("panel.npz"), without="features")
+        arrays = codec.read_arrays(self.contents.read("panel.npz"), without=("features", "series"))
         return codec.stored_panel(self.labels, arrays | {"features": np.zeros((*arrays["loss"].shape, 0))})
 
     @cached_property

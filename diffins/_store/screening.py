@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._common.arithmetic import ratio
+from .._data.layout import DERIVED
 from .._data.panel import Panel
 from .._data.table import Rows
 from .._data.table.gap_codes import is_rain, is_temperature, looks_like_a_code
@@ -54,7 +55,7 @@ def screen(rows: Rows, site: np.ndarray, season: np.ndarray, panel: Panel) -> tu
     for number, name in enumerate(rows.feature_names):
         values, seen = rows.features[:, number], panel.features[..., number][panel.observed]
         least, most = seen.min(), seen.max()
-        if least == most:
+        if least == most or (panel.layout and name.startswith(DERIVED)):  # what it follows from is screened
             continue
         beyond = np.maximum(least - values, values - most) / (most - least)
         is_code = np.isin(values, [value for value in np.unique(values[beyond > 0.25]) if looks_like_a_code(value)])

@@ -16,7 +16,7 @@ import filelock
 from .._common.errors import InputError, SolveError, listing
 from .._runtime.tracker import Arrays
 from .codec import arrays_bytes, read_arrays
-from .folder import MANIFEST, READY, VALIDATION, WORK, Contents, json_bytes, unwritable, write_whole
+from .folder import MANIFEST, READY, TERMS, VALIDATION, WORK, Contents, json_bytes, unwritable, write_whole
 
 _SECONDS_BETWEEN_CHECKPOINTS = 2.0
 _IDENTITY = "identity.json"
@@ -95,7 +95,10 @@ class Workspace:
         (self._work / _IDENTITY).unlink(missing_ok=True)
         for stale in (*self._work.glob("*.npz"), self.folder / VALIDATION):
             stale.unlink(missing_ok=True)
+        path = self.folder / TERMS
         try:
+            if (path / "terms.json").exists():  # they are the earlier run's, and may hold someone's work
+                path.rename(self.folder / f"{TERMS}_outdated_{time.time_ns()}")
             for path in sorted(ready.iterdir(), key=lambda path: path.name == MANIFEST):
                 path.replace(self.folder / path.name)
         except OSError as error:  # as where a spreadsheet holds the old file open

@@ -1,12 +1,13 @@
 """A table of outcomes and features: its columns given their roles, joined and checked."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
-from ..._common.errors import count, listing
+from ..._common.errors import InputError, count, listing
 from ..._settings import Data
 from .features import choose_features
 from .files import Source, open_table
@@ -27,6 +28,10 @@ from .rows import Ids, Rows, cell_key, identified
 from .table import Table
 
 
+class WeatherIsDated(InputError):
+    """The outcomes are by year, and the weather by date."""
+
+
 def read_history(source: Source, weather: Source | None, data: Data, cap: float, notes: list[str]) -> Rows:
     """The rows that have an outcome and every feature, from one table or from two that are joined."""
     outcome_key = "data.crop_yield" if data.crop_yield else "data.loss"
@@ -35,14 +40,19 @@ def read_history(source: Source, weather: Source | None, data: Data, cap: float,
     if data.coordinates:
         named |= {axis: (name, "data.coordinates") for axis, name in zip(("lat", "lon"), data.coordinates, strict=True)}
 
-    expected = [*data.zone, *data.period, named["outcome"][0], *(data.features if weather is None else ())]
+    expected = [
+        *data.zone,
+        *data.period,
+        named["outcome"][0],
+        *(data.features if weather is None and not data.date else ()),
+    ]
     table = open_table(source, expected, data, notes)
     table = chosen_rows(table, data.where, required=weather is None)
     ids = [table.find(name, None) for name in (*data.zone, data.unit) if name and table.has(name)]
     refuse_mixed_statistics(table, named["outcome"][0], ids)
     rows, keys = _keyed(table, data, data.zone, data.period, notes, "data.", need_unit=True)
-    if weather is None:
-        rows = _with_values(rows, keys, named, data, notes, with_features=True)
+    if weather is None or data.date:  # dated weather is joined later
+        rows = _with_values(rows, keys, named, data, notes, with_features=not data.date)
     else:
         here = {role: pair for role, pair in named.items() if role == "outcome" or table.has(pair[0])}
         other, other_keys = _weather_rows(weather, data.replace(sheet=data.weather_sheet), notes, "data.weather_")
@@ -62,7 +72,9 @@ def read_history(source: Source, weather: Source | None, data: Data, cap: float,
     refuse_staggered_dates(rows)
     measured = dict(zip(rows.feature_names, rows.features.T, strict=True))
     notes += strays(rows, measured | ({outcome: rows.roles["outcome"]} if data.crop_yield else {}))
-    notes += unmatched_markers(data, [*rows.feature_names, *(name for name, _ in named.values())])
+    notes += unmatched_markers(
+        data, [*rows.feature_names, *(data.features if data.date else ()), *(name for name, _ in named.values())]
+    )
     return rows
 
 
@@ -120,6 +132,10 @@ def _with_values(
 def _joined(outcomes: Rows, weather: Rows, notes: list[str]) -> Rows:
     match = pd.Index(cell_key(weather, weather)).get_indexer(cell_key(outcomes, weather))
     if (match < 0).all():
+        if all(re.fullmatch(r"\d{4}", name) for name in outcomes.period.names) and all(
+            re.fullmatch(r"\d{4}-?\d\d(-?\d\d)?", name) for name in weather.period.names
+        ):
+            raise WeatherIsDated(f"{weather.origin.name} has several rows a year. Name its dates with data.date.")
         raise outcomes.origin.error(
             f"no row matches {weather.origin.name}: one has {outcomes.describe(0)} and the other "
             f"{weather.describe(0)}. Spell zones and periods alike in both, leading zeros too."

@@ -48,7 +48,7 @@ class _Text:
         return whole
 
 
-def read_numbers(table: Table, headers: Sequence[str], data: Reading) -> np.ndarray:
+def read_numbers(table: Table, headers: Sequence[str], data: Reading, refuse_codes: bool = True) -> np.ndarray:
     """The columns as a (rows, columns) array, with NaN at the gaps."""
     markers = {header: _markers(header, data) for header in headers}
     values = np.full((len(table.row_numbers), len(headers)), np.nan, order="F")
@@ -62,7 +62,8 @@ def read_numbers(table: Table, headers: Sequence[str], data: Reading) -> np.ndar
             column[equal_to(column, sentinel)] = np.nan
         column[np.isin(column, sentinels)] = np.nan  # an infinity may be declared too
         table.refuse(np.isinf(column), header, "Replace the infinity with a number, or leave the cell empty.")
-        refuse_common_codes(table, header, column)
+        if refuse_codes:
+            refuse_common_codes(table, header, column)
     return values
 
 

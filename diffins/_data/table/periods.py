@@ -22,7 +22,7 @@ _CLOCK = r"([ T]\d\d?:\d\d.*)?"
 _YEAR_FIRST = re.compile(r"\d{4}([-/.])\d\d?\1\d\d?" + _CLOCK)
 _YEAR_LAST = re.compile(r"(\d\d?)[-/.](\d\d?)[-/.](\d{4}|\d\d)" + _CLOCK)
 _MONTH_NAMED = re.compile(r"(\d\d?[-. ]+[^\W\d]{3,}\.?|[^\W\d]{3,}\.? \d\d?,?)[- ](\d{4}|\d\d)" + _CLOCK)
-_PLACE_IN_YEAR = {
+PLACE_IN_YEAR = {
     **{name.lower(): month for month, name in enumerate(calendar.month_name) if name},
     **{name.lower(): month for month, name in enumerate(calendar.month_abbr) if name},
     **{"winter": 1, "spring": 4, "summer": 7, "autumn": 10, "fall": 10},
@@ -75,7 +75,7 @@ def _one_column(table: Table, header: str, day_first: bool | None) -> Labels:
     if 0.5 < is_number[labels.codes].mean() < 1:
         table.refuse(~is_number[labels.codes], header, "The other periods are numbers. Mend or remove the row.")
     if any(_is_date(text) for text in texts):
-        texts = _iso_dates(table, header, labels, day_first)
+        texts = iso_dates(table, header, labels, day_first)
     spelling: dict[str, str] = {}
     texts = [spelling.setdefault(text.casefold(), text) for text in texts]
     short = _short_years(texts)
@@ -83,7 +83,7 @@ def _one_column(table: Table, header: str, day_first: bool | None) -> Labels:
     def order(text: str) -> tuple:
         if is_number.all():
             return float(text), text
-        place = next((_PLACE_IN_YEAR[word] for word in _words(text) if word in _PLACE_IN_YEAR), 0)
+        place = next((PLACE_IN_YEAR[word] for word in _words(text) if word in PLACE_IN_YEAR), 0)
         return _year(text) or short.get(text, 0), place, natural_key(text)
 
     return relabel(labels.codes, texts, sorted(set(texts), key=order))
@@ -113,11 +113,11 @@ def _plain_number(text: str) -> str:
 
 def _is_date(text: str) -> bool:
     return any(form.fullmatch(text) for form in (_YEAR_FIRST, _YEAR_LAST)) or (
-        bool(_MONTH_NAMED.fullmatch(text)) and any(w in _PLACE_IN_YEAR for w in _words(text))
+        bool(_MONTH_NAMED.fullmatch(text)) and any(w in PLACE_IN_YEAR for w in _words(text))
     )
 
 
-def _iso_dates(table: Table, header: str, labels: Labels, day_first: bool | None) -> list[str]:
+def iso_dates(table: Table, header: str, labels: Labels, day_first: bool | None) -> list[str]:
     numeric = [_YEAR_LAST.fullmatch(name) for name in labels.names]
     pairs = [(int(match[1]), int(match[2])) for match in numeric if match]
     if day_first is None:

@@ -36,6 +36,7 @@ class Rows:
     features: np.ndarray = field(default_factory=lambda: np.empty((0, 0)))
     roles: dict[str, np.ndarray] = field(default_factory=dict)  # such as outcome, exposure and weight
     words: tuple[str, ...] = ("zone", "unit", "period")  # what messages call the ids
+    series: np.ndarray | None = None  # (rows, variables, steps) of dated weather
 
     def take(self, keep: np.ndarray) -> "Rows":
         if keep.all():
@@ -53,6 +54,7 @@ class Rows:
             self.features[keep] if self.feature_names else self.features,
             {role: values[keep] for role, values in self.roles.items()},
             self.words,
+            None if self.series is None else self.series[keep],
         )
 
     def describe(self, row: int) -> str:
@@ -62,7 +64,10 @@ class Rows:
     def places(self, flags: np.ndarray) -> str:
         """How many rows are flagged, and the first of them."""
         row = int(np.argmax(flags))
-        return f"{count(int(flags.sum()), 'row')} (first: row {self.origin.row_numbers[row]}, {self.describe(row)})"
+        number = self.origin.row_numbers[row]
+        return (
+            f"{count(int(flags.sum()), 'row')} (first: {f'row {number}, ' if number >= 0 else ''}{self.describe(row)})"
+        )
 
 
 def identified(
@@ -98,7 +103,9 @@ def identified(
         apart = f" The two differ in {listing(differing, 4)}." if differing else ""
         raise table.error(
             f"{rows.describe(row)} is already on row {table.row_numbers[twin]}.{apart} Remove one, or if they are "
-            f"different seasons or farms, name the column that tells them apart in {period.setting} or {unit.setting}.",
+            f"different seasons or farms, name the column that tells them apart in {period.setting} or {unit.setting}."
+            + " If they are dates of one season, put the weather in a second table and set data.date."
+            * (zone.word == "zone"),
             row,
         )
     return rows, zone_headers + period_headers + unit_headers

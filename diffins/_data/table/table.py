@@ -31,7 +31,7 @@ class Table:
     delimiter: str | None = None
 
     def error(self, message: str, row: int | None = None) -> InputError:
-        place = self.name if row is None else f"{self.name}, row {self.row_numbers[row]}"
+        place = self.name if row is None or self.row_numbers[row] < 0 else f"{self.name}, row {self.row_numbers[row]}"
         return InputError(f"{place}: {message}")
 
     def refuse(self, bad: np.ndarray, column: str, message: str) -> None:

@@ -7,7 +7,7 @@ import pyarrow.csv
 
 # A spreadsheet runs a cell that starts with one of these signs, unless an apostrophe comes first.
 _FORMULA = re.compile(r"'*(?!-\d+(\.\d+)?$)[=+\-@\t\r]")
-TEXT_COLUMNS = ("zone", "location", "unit", "period", "region", "risk", "model")
+TEXT_COLUMNS = ("zone", "location", "station", "unit", "period", "region", "risk", "model")
 
 
 def escape(text: str) -> str:

@@ -30,7 +30,7 @@ class Totals(NamedTuple):
     squares: Array
 
 
-def index_of(config: StaticConfig, predictor: object, zones: Zones) -> tuple[Array, Array]:
+def index_of(config: StaticConfig, predictor: object, zones: Zones, periods: Periods) -> tuple[Array, Array]:
     """The standardised index, and the predictor's own output."""
     if zones.sites is None:
         return zones.inputs, zones.inputs
@@ -38,6 +38,9 @@ def index_of(config: StaticConfig, predictor: object, zones: Zones) -> tuple[Arr
     observations = zones.sites._replace(features=zones.inputs)
     observations = jax.tree.map(lambda values: values.reshape(rows, *values.shape[2:]), observations)
     output = over_rows(config.module(predictor), observations).reshape(zones.loss.shape)
+    if config.recentred:
+        weight = periods.weight * (True if zones.observed is None else zones.observed)
+        output -= jnp.sum(weight * output, -1, keepdims=True) / (jnp.sum(weight, -1, keepdims=True) + 1e-30)
     return zones.offset[..., None] + zones.gain[..., None] * output, output
 
 
@@ -115,7 +118,7 @@ def block_lagrangian(
     """`variables` are the parameters and the capital charge, whose gradient is that charge's dual price."""
     (shared, own), charge = variables
     mean, portfolio = reducers(zones, periods)
-    index, output = index_of(config, shared.predictor, zones)
+    index, output = index_of(config, shared.predictor, zones, periods)
     charged, credited = _payouts(config, shared.contract + own.contract, index, zones, hyper.cap, width)
 
     expected = mean(charged)

@@ -123,6 +123,7 @@ def set_up(
         minimax=problem.objective.is_minimax,
         surrogate=surrogate,
         limited=problem.contract.limit == "learned" and not surrogate,
+        recentred=joint and index.transform.recentred,
         l1=joint and problem.predictor.l1 != 0,
         uncertainty=problem.pricing.uncertainty_loading > 0,
         flat_sums=flat_sums and not problem.contract.limits_frequency,

@@ -38,7 +38,7 @@ def standardise(
     inputs, sites, level, gain = index, None, blank, blank
     if trained:
         inputs = trained.transform.of_panel(panel.weather, counted)
-        sites = trained.observations(None, panel.site.astype(np.int32))
+        sites = trained.observations(None, panel.weather)
         level, gain = trained.level[panel.site], trained.gain[panel.site]
     lowest = np.where(panel.known, index.min(axis=(1, 2), where=counted, initial=np.inf), 0.0)
     highest = np.where(panel.known, index.max(axis=(1, 2), where=counted, initial=-np.inf), 0.0)

@@ -76,6 +76,7 @@ class StaticConfig:
     minimax: bool
     surrogate: bool  # the LP's convex stand-in for the payout
     limited: bool  # whether each zone's payout limit is learned
+    recentred: bool  # see `Transform.recentred`
     l1: bool
     uncertainty: bool
     flat_sums: bool  # whether a zone may be paid in every period, which with gaps can even out the portfolio

@@ -1,10 +1,12 @@
 """From features to a predicted loss."""
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from dataclasses import replace
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from ..._data.weather import Weather
@@ -27,7 +29,7 @@ class Observation(NamedTuple):
     zone: Array  # its number, from 0
     coordinates: Array | None  # latitude and longitude in degrees, where the table has them
     context: dict[str, Array]  # what a built-in predictor has worked out for this zone beforehand
-    series: Array | None = None  # the season's weather through time, where it is dated
+    series: Array | None = None  # (variables, steps): dated weather through the season, in °C and mm
 
 
 class PredictorModule(eqx.Module):
@@ -36,6 +38,20 @@ class PredictorModule(eqx.Module):
     def __call__(self, observation: Observation) -> Array:
         """One number: how far the loss will be above the zone's mean, in its standard deviations."""
         raise NotImplementedError
+
+
+class LinearModule(PredictorModule):
+    """A weighted sum of its inputs, which a term sheet can therefore spell out."""
+
+    def weights_at(self, context: dict[str, Array]) -> Array:
+        raise NotImplementedError
+
+    def __call__(self, observation: Observation) -> Array:
+        line = observation.features @ self.weights_at(observation.context)
+        if "ceiling" not in observation.context:
+            return line
+        height, rounding = observation.context["ceiling"]
+        return line - (line - height + jnp.sqrt((line - height) ** 2 + rounding**2)) / 2  # a rounded minimum
 
 
 class Bag(PredictorModule):
@@ -58,6 +74,9 @@ _compiled_over_rows = eqx.filter_jit(over_rows)
 
 class Transform(eqx.Module):
     """What turns a site's features into a module's inputs."""
+
+    # Whether training must take off each site's mean output at every step, as it moves with the parameters.
+    recentred: ClassVar[bool] = False
 
     @property
     def size(self) -> int:
@@ -83,16 +102,19 @@ class Index(eqx.Module):
     gain: np.ndarray  # (sites,): the loss for one unit of the module's output
     context: dict[str, np.ndarray]  # arrays with sites first, which training leaves as they are
     coordinates: np.ndarray | None  # (sites, 2)
+    covers: Any = None  # the `Covers` that make the transform's features from dated weather
+    measured: int = 0  # how many of a series' variables the module is shown
 
-    def observations(self, inputs: Array, site: np.ndarray) -> Observation:
-        coordinates, context = jax.tree.map(lambda values: values[site], (self.coordinates, self.context))
-        return Observation(inputs, site, coordinates, context)
+    def observations(self, inputs: Array, weather: Weather) -> Observation:
+        coordinates, context = jax.tree.map(lambda values: values[weather.site], (self.coordinates, self.context))
+        series = weather.series[..., : self.measured, :] if self.measured and weather.series is not None else None
+        return Observation(inputs, weather.site.astype(np.int32), coordinates, context, series)
 
     def output(self, weather: Weather) -> np.ndarray:
-        rows = weather.as_rows()
+        rows = (replace(weather, features=self.covers.features(weather)) if self.covers else weather).as_rows()
         output = np.empty(rows.season.shape)
         for batch in batches(len(output), output[0].size):
-            observations = self.observations(self.transform(rows.take(batch)), rows.site[batch])
+            observations = self.observations(self.transform(rows.take(batch)), rows.take(batch))
             output[batch] = in_float64(_compiled_over_rows, self.module, observations)
         return output.reshape(weather.season.shape)
 

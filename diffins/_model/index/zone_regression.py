@@ -7,17 +7,17 @@ import numpy as np
 from ..._common.arithmetic import ratio
 from ..._data.panel import Panel
 from .anomalies import Anomalies
-from .index import Array, Index, Observation, PredictorModule
+from .index import Array, Index, LinearModule
 from .preprocessing import seasonal_mean
 
 _RIDGES = np.geomspace(1e-8, 100, 41)
 
 
-class SiteLinear(PredictorModule):
+class SiteLinear(LinearModule):
     """Each site's own weights, which its context holds."""
 
-    def __call__(self, observation: Observation) -> Array:
-        return observation.features @ observation.context["weights"]
+    def weights_at(self, context: dict[str, Array]) -> Array:
+        return context["weights"]
 
 
 def zone_regressions(panel: Panel) -> Index:

@@ -43,6 +43,8 @@ class AbstractPredictor(PredictorSettings):
     # Whether `start` is already the least-squares fit. If not, the learner fits it first.
     closed_form: ClassVar[bool] = False
     trainable: ClassVar[bool] = True
+    # Whether dated weather reaches it through the learned covers alone, and not through monthly summaries too.
+    covers_alone: ClassVar[bool] = False
     # Whether its parameters are the `weights` of a linear index, which an L1 penalty can thin out.
     sparse: ClassVar[bool] = False
     # Joint training's pull toward the least-squares weights. The more weights there are to overfit with, the stronger.

@@ -12,6 +12,7 @@ from jax.experimental import checkify
 from ..._common.errors import InputError
 from ..._data.panel import Panel
 from ..._data.splits import Fold
+from ..._data.weather import Weather
 from ..._settings import CUSTOM
 from ..index import Index, Observation, PredictorModule
 from ..index.preprocessing import standardised
@@ -34,7 +35,9 @@ class CustomPredictor(AbstractPredictor):
     def start(self, panel: Panel, folds: list[Fold], seed: int) -> Fit:
         index = standardised(panel, self)
         index = replace(index, module=self.rebuilt(index, seed))
-        self._try_out(index)
+        if panel.layout and isinstance(index.module.module, PredictorModule):
+            index = replace(index, measured=len(panel.layout.measured))
+        self._try_out(index, panel)
         return Fit(index, [(fold, index) for fold in folds])
 
     def another_start(self, panel: Panel, first: Index, seed: int) -> Index:
@@ -63,16 +66,20 @@ class CustomPredictor(AbstractPredictor):
             raise InputError(f"The predictor {self.target_path} makes a {type(module).__name__}. {remedy}")
         return Custom(module)
 
-    def _try_out(self, index: Index) -> None:
+    def _try_out(self, index: Index, panel: Panel) -> None:
         """On the last zone, since JAX would silently clamp a look-up beyond the end of an embedding."""
         size, zones = index.transform.size, len(index.level)
-        observation = index.observations(np.zeros(size, np.float32), np.asarray(zones - 1))
+        series = None if panel.series is None else panel.series[0, 0, 0]
+        one = Weather(np.zeros(size, np.float32), np.asarray(zones - 1), np.zeros((), int), series)
+        observation = index.observations(one.features, one)
         remedy = (
             f"It must map a vector of {size} features to one number, or be a diffins.PredictorModule that maps an "
             "Observation to one."
         )
         if index.coordinates is None:
             remedy += " An observation has coordinates only where data.coordinates is set."
+        if panel.series is None:
+            remedy += " It has a series only where data.date is set."
         try:
             out_of_bounds, output = _checked_call(index.module, observation)
         except Exception as error:

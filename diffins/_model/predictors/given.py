@@ -7,13 +7,13 @@ import numpy as np
 from ..._common.errors import InputError, listing
 from ..._data.panel import Panel
 from ..._data.splits import Fold
-from ..index import Anomalies, Index, Observation, PredictorModule
+from ..index import Anomalies, Index, LinearModule
 from .base import AbstractPredictor, Fit
 
 
-class Given(PredictorModule):
-    def __call__(self, observation: Observation) -> Any:
-        return observation.features[0]
+class Given(LinearModule):
+    def weights_at(self, context: dict[str, Any]) -> Any:
+        return np.ones(1, np.float32)
 
 
 class GivenPredictor(AbstractPredictor):

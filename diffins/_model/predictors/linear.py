@@ -7,17 +7,17 @@ import numpy as np
 
 from ..._data.panel import Panel
 from ..._data.splits import Fold
-from ..index import Index, Observation, PredictorModule
+from ..index import Index, LinearModule
 from ..index.preprocessing import standardised
 from ..index.ridge import Ridge
 from .base import AbstractPredictor, Fit
 
 
-class Linear(PredictorModule):
+class Linear(LinearModule):
     weights: Any
 
-    def __call__(self, observation: Observation) -> Any:
-        return observation.features @ self.weights
+    def weights_at(self, context: dict[str, Any]) -> Any:
+        return self.weights
 
 
 class LinearPredictor(AbstractPredictor):

@@ -9,26 +9,21 @@ import numpy as np
 from ..._data.panel import Panel
 from ..._data.splits import Fold
 from ..._settings import Auto, Share
-from ..index import Index, Observation, PredictorModule
+from ..index import Index, LinearModule
 from ..index.preprocessing import standardised, with_bends
 from ..index.regions import Regions
 from ..index.ridge import Ridge
 from .base import AbstractPredictor, Fit
 
 
-class Regional(PredictorModule):
+class Regional(LinearModule):
     """`inputs · (terms @ weights + own_weights)`, where a site's terms are 1 and its membership of each region."""
 
     weights: Any  # (terms, inputs)
 
-    def __call__(self, observation: Observation) -> Any:
-        context, size = observation.context, self.weights.shape[1]
-        own = jnp.pad(context["own_weights"], (0, size - len(context["own_weights"])))  # none on the bends
-        line = observation.features @ (context["terms"] @ self.weights + own)
-        if "ceiling" not in context:
-            return line
-        height, rounding = context["ceiling"]
-        return line - (line - height + jnp.sqrt((line - height) ** 2 + rounding**2)) / 2  # a rounded minimum
+    def weights_at(self, context: dict[str, Any]) -> Any:
+        own = context["own_weights"]
+        return context["terms"] @ self.weights + jnp.pad(own, (0, self.weights.shape[1] - len(own)))  # none on bends
 
 
 class RegionalPredictor(AbstractPredictor):
@@ -45,27 +40,33 @@ class RegionalPredictor(AbstractPredictor):
     def start(self, panel: Panel, folds: list[Fold], seed: int) -> Fit:
         index = standardised(panel, self)
         transform = with_bends(panel, index.transform, self.patterns)
-        index = replace(index, transform=transform)
-        inputs = transform.of_panel(panel.weather, panel.weight > 0)
-        membership = Regions.membership(panel, transform)
-        terms = np.column_stack([np.ones(len(panel.sites)), membership])
-
-        ridge = Ridge(panel, index, inputs, transform.anomalies.size, terms, membership, folds)
-        chosen, weights = ridge.shared_fit(self.ridge)
-        chosen_for_sites, own_weights = ridge.site_fit(weights)
+        fit = regional_ridge(
+            panel, replace(index, transform=transform), index.transform.size, folds, self.ridge, Regional
+        )
+        if self.ceiling in ("auto", 1):
+            return fit
+        ceiling = {"ceiling": self._ceiling_of(fit.index, panel)}
         indexes = [
-            replace(index, module=Regional(shared), context={"terms": terms, "own_weights": own})
-            for shared, own in zip(weights, own_weights, strict=True)
+            replace(each, context=each.context | ceiling) for each in (*(each for _, each in fit.inner), fit.index)
         ]
-        chosen |= chosen_for_sites
-        if self.ceiling not in ("auto", 1):
-            ceiling = self._ceiling_of(indexes[-1], panel)
-            indexes = [replace(each, context=each.context | {"ceiling": ceiling}) for each in indexes]
-            chosen |= {"ceiling": float(self.ceiling)}
-        return Fit.of(indexes, folds, chosen)
+        return Fit.of(indexes, folds, fit.chosen | {"ceiling": float(self.ceiling)})
 
     def _ceiling_of(self, index: Index, panel: Panel) -> np.ndarray:
         """Each site's height and rounding: the index levels off near that quantile of its training values."""
         values = index.output(panel.weather)[panel.weight > 0]
         height, rounding = np.quantile(values, float(self.ceiling)), self.ceiling_rounding * values.std() + 1e-6
         return np.tile([height, rounding], (len(panel.sites), 1))
+
+
+def regional_ridge(panel: Panel, index: Index, anomalies: int, folds: list[Fold], penalty: Any, module: type) -> Fit:
+    inputs = index.transform.of_panel(panel.weather, panel.weight > 0)
+    membership = Regions.membership(panel, index.transform)
+    terms = np.column_stack([np.ones(len(panel.sites)), membership])
+    ridge = Ridge(panel, index, inputs, anomalies, terms, membership, folds)
+    chosen, weights = ridge.shared_fit(penalty)
+    chosen_for_sites, own_weights = ridge.site_fit(weights)
+    indexes = [
+        replace(index, module=module(shared), context={"terms": terms, "own_weights": own})
+        for shared, own in zip(weights, own_weights, strict=True)
+    ]
+    return Fit.of(indexes, folds, chosen | chosen_for_sites)

@@ -1,0 +1,2 @@
+# A few named covers, learned from dated weather.
+name: covers

@@ -1,0 +1,16 @@
+"""diffins terms"""
+
+from .._common.errors import count
+from .._jobs.run import load, stored
+from .._jobs.terms import terms
+from .arguments import Arguments
+from .config import listed
+
+
+def run(arguments: Arguments) -> None:
+    overwrite, zones, out = arguments.switch("overwrite"), arguments.take("zones"), arguments.out
+    arguments.out = None
+    arguments.refuse_the_rest("terms")
+    sheet, folder = terms(stored(load(arguments.paths[0])), out, listed(zones) if zones else None, overwrite)
+    size = count(len(sheet["zones"]), "zone")
+    print(f"Wrote the terms of {size} to {folder}: see index.html, terms.json and terms.xlsx.")

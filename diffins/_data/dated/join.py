@@ -1,0 +1,94 @@
+"""Dated weather beside a table of outcomes, or alone for paying."""
+
+import re
+from dataclasses import replace
+
+import numpy as np
+
+from ..._common.errors import count, listing
+from ..._settings import Data
+from ..layout import Layout
+from ..table import Rows, Source, loosely
+from ..table.labels import Labels
+from ..table.table import Table
+from .records import read_records
+from .seasons import with_series
+from .stations import nearest_stations, station_weights
+
+
+def with_dated_weather(
+    rows: Rows, coordinates: np.ndarray | None, weather: Source, data: Data, notes: list[str]
+) -> tuple[Rows, Layout, np.ndarray]:
+    """The rows that have a usable season, the layout, and each of their periods' year."""
+    records = read_records(weather, data.replace(sheet=data.weather_sheet), None, notes)
+    zones, layout = rows.zone.names, records.layout
+    if data.stations is not None:
+        assert coordinates is not None
+        layout = replace(layout, stations=nearest_stations(zones, coordinates, records.places, data, notes))
+    elif absent := [zone for zone in zones if zone not in set(records.places)]:
+        message = f"{count(len(absent), 'zone')} without a row in {records.name}: {listing(absent)}."
+        if set(map(loosely, absent)) & set(map(loosely, records.places)):
+            message += " Some differ from an id there only in leading zeros or typing: spell them alike."
+        if len(absent) == len(zones):
+            raise rows.origin.error(f"it has {message} If the weather's ids are stations, add data.stations.")
+        notes.append(f"No contract for {message}")
+
+    served = station_weights(zones, records.places, layout.stations).sum(axis=1) > 0
+    latitude = (np.zeros(len(zones)) if coordinates is None else coordinates[:, 0])[served]
+    rows = rows.take(served[rows.zone.codes])
+    years = _years(rows, layout)
+    rows, reasons = with_series(rows, years, latitude, replace(records, layout=layout), data, np.float32, notes)
+    for reason in dict.fromkeys(reasons[reasons != ""]):
+        periods = listing(np.array(rows.period.names)[np.unique(rows.period.codes[reasons == reason])])
+        notes.append(f"{records.name}: left out {rows.places(reasons == reason)}, as {reason}. Periods: {periods}.")
+    if (reasons != "").all():
+        raise rows.origin.error(
+            f"no row has a usable season of weather: for the first, {reasons[0]}. Check data.season."
+        )
+    kept = rows.take(reasons == "")
+    if lost := [zone for zone in rows.zone.names if zone not in set(kept.zone.names)]:
+        notes.append(f"No contract for {count(len(lost), 'zone')} without a usable season: {listing(lost)}.")
+    if layout.stations:
+        layout = replace(layout, stations={zone: layout.stations[zone] for zone in kept.zone.names})
+    return kept, layout, _years(kept, layout)
+
+
+def _years(rows: Rows, layout: Layout) -> np.ndarray:
+    """The year in which each period's season ends."""
+    years = []
+    for number, name in enumerate(rows.period.names):
+        row, found = int(np.argmax(rows.period.codes == number)), re.fullmatch(r"(\d{4})([-/–]\d{2,4})?", name)
+        if not found or (found[2] and not layout.calendar.crosses_new_year):
+            raise rows.origin.error(
+                f"with data.date, a period must be the year in which its season ends, not {name!r}. For several "
+                "seasons a year, train each on its own, choosing its rows with data.where.",
+                row,
+            )
+        years.append(int(found[1]) + bool(found[2]))
+    return np.array(years)
+
+
+def dated_rows_to_pay(
+    weather: Source, layout: Layout, sites: list[str], coordinates: np.ndarray | None, data: Data, notes: list[str]
+) -> tuple[Rows, np.ndarray, np.ndarray]:
+    """A row for each zone and season of the table, each one's reason for going unpaid, and its steps' lengths."""
+    records = read_records(weather, data, layout, notes)
+    zones = records.places if layout.stations is None else sites
+    reported = 1.0 * ~np.isnan(records.values).all(axis=(0, 3))
+    present = station_weights(zones, records.places, layout.stations) @ reported > 0
+    if not present.any():
+        table = Table(records.name, [], [], np.zeros(0, int))
+        raise table.error("it has no value from any station that the run uses. They are in the run's stations.csv.")
+    zone, period = np.nonzero(present.any(axis=1)[:, None] & present.any(axis=0))
+    origin = Table(records.name, [], [], np.full(len(zone), -1))  # such a row is made of many in the file
+    everything = np.ones(len(zone), bool)
+    ids = Labels(zone, zones).take(everything), Labels(period, list(map(str, records.seasons))).take(everything)
+    years = np.array(ids[1].names, int)
+    rows = Rows(origin, *ids, 1.0 * years, [""] * len(years), None)
+
+    latitudes = {} if coordinates is None else dict(zip(sites, coordinates[:, 0], strict=True))
+    latitude = np.array([latitudes.get(name, 0.0) for name in rows.zone.names])
+    rows, reasons = with_series(rows, years, latitude, records, data, np.float64, notes)
+    for reason in dict.fromkeys(reasons[reasons != ""]):
+        notes.append(f"{records.name}: no payout is given for {rows.places(reasons == reason)}, as {reason}.")
+    return rows, reasons, layout.calendar.days(years)[rows.period.codes]

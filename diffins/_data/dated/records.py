@@ -1,0 +1,143 @@
+"""A dated weather table, read into an array by place, season, variable and step."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from ..._common.errors import InputError, listing
+from ..._settings import Data
+from ..calendar import LEAP_YEAR, PIECE_OF_YEAR, Calendar, Step, years_and_slots
+from ..layout import DERIVED, Layout
+from ..memory import machine_memory
+from ..table import Source
+from ..table.features import choose_features
+from ..table.files import open_table
+from ..table.filters import chosen_rows
+from ..table.gap_codes import is_rain
+from ..table.labels import read_ids
+from ..table.numbers import read_numbers
+from ..table.table import Table, header_key
+from .dates import read_dates, step_of
+from .units import in_standard_units
+
+_STEP_NAMES = {"day": "daily", "dekad": "ten-daily", "month": "monthly"}
+
+
+@dataclass(frozen=True)
+class Records:
+    name: str
+    layout: Layout
+    places: list[str]  # stations, or zones
+    seasons: np.ndarray  # the years in which they end
+    values: np.ndarray  # (variables, places, seasons, steps), NaN where missing
+    unfinished: np.ndarray  # (seasons,): whether the table starts or stops within it
+
+
+def read_records(source: Source, data: Data, trained: Layout | None, notes: list[str]) -> Records:
+    """`trained` is the layout of the run that is to pay, which the table must then follow."""
+    ids = data.weather_zone or (("station",) if data.stations is not None else data.zone)
+    table = open_table(source, [*ids, *data.date, *data.features], data, notes)
+    table = chosen_rows(table, data.where, required=False)
+    id_headers = [table.find(name, "data.weather_zone") for name in ids]
+    date_headers = [table.find(name, "data.date") for name in data.date]
+    places = read_ids(table, id_headers)
+    table.refuse(places.codes < 0, id_headers[0], "The row has only part of its id. Fill it in, or remove the row.")
+    codes, dates = read_dates(table, date_headers, data.day_first)
+    years, slots = years_and_slots(dates)
+
+    step = step_of(table, places.codes, dates[codes]) if len(dates) > 1 or not trained else trained.calendar.step
+    if trained and step != trained.calendar.step:
+        raise table.error(
+            f"its rows are {_STEP_NAMES[step]}, but the run's terms are on {_STEP_NAMES[trained.calendar.step]} "
+            "weather. Give that."
+        )
+    layout = trained or _layout(
+        table, _calendar(table, data, step, slots, notes), data, id_headers + date_headers, notes
+    )
+    calendar = layout.calendar
+    season, position = calendar.locate(years, slots)
+    inside = (position >= 0)[codes]
+    if not inside.any():
+        raise table.error(f"no row lies in the season from {calendar.first} to {calendar.last}. Check its dates.")
+    seasons, season_number = np.unique(season[position >= 0]), np.searchsorted(np.unique(season[position >= 0]), season)
+    table, places, codes = table.take(inside), places.take(inside), codes[inside]
+
+    shape = (len(places.names), len(seasons), calendar.steps)
+    _refuse_oversize(table, shape, len(layout.measured))
+    cell = np.ravel_multi_index((places.codes, season_number[codes], position[codes]), shape)
+    _refuse_repeats(table, cell, date_headers[-1], step)
+    if lacking := [name for name in layout.measured if not table.has(name)]:
+        raise table.error(f"it lacks {listing(lacking)}, which the run's index needs. Add each as a column.")
+    headers = [table.find(name, None) for name in layout.measured]
+    numbers = read_numbers(table, headers, data, refuse_codes=trained is None)
+    days = calendar.days(seasons)
+    numbers = in_standard_units(table, numbers, days.ravel()[cell % days.size], layout, data, trained is None, notes)
+    values = np.full((len(headers), np.prod(shape)), np.nan)
+    values[:, cell] = numbers.T
+    values = values.reshape(-1, *shape)
+    return Records(table.name, layout, places.names, seasons, values, _unfinished(values, days))
+
+
+def _unfinished(values: np.ndarray, days: np.ndarray) -> np.ndarray:
+    """The last season, if nothing at all is reported for its last step. Days still to come must not be filled in."""
+    reported, unfinished = ~np.isnan(values[:, :, -1]).all(axis=(0, 1)), np.zeros(len(days), bool)
+    unfinished[-1] = not reported[days[-1] > 0][-1]
+    return unfinished
+
+
+def _calendar(table: Table, data: Data, step: Step, slots: np.ndarray, notes: list[str]) -> Calendar:
+    if data.season:
+        calendar = Calendar(*data.season, step)
+        if not calendar.has_whole_steps:
+            raise table.error(
+                f"its rows are {_STEP_NAMES[step]}, and data.season=[{','.join(data.season)}] cuts through one. Start "
+                f"the season on the first day of a {step}, and end it on the last day of one."
+            )
+        return calendar
+    # The season is what lies outside the longest stretch of the year that has no rows.
+    covered = np.flatnonzero(np.isin(PIECE_OF_YEAR[step], PIECE_OF_YEAR[step][slots]))
+    gaps = np.diff(covered, prepend=covered[-1] - 366)
+    start = int(gaps.argmax()) if gaps.max() > 2 else 0
+    first, last = (f"{LEAP_YEAR[covered[position]]:%m-%d}" for position in (start, start - 1))
+    calendar = Calendar(first, last, step)
+    notes.append(
+        f"{table.name}: the season is taken to run from {calendar.first} to {calendar.last}, as its rows do. If that "
+        "goes past the harvest, set data.season."
+    )
+    return calendar
+
+
+def _layout(table: Table, calendar: Calendar, data: Data, taken: list[str], notes: list[str]) -> Layout:
+    measured = choose_features(table, data.features, None, taken, notes)
+    if clash := set(DERIVED) & set(measured):
+        raise table.error(f"the column {clash.pop()!r} has the name of a series that diffins works out. Rename it.")
+
+    def role(name: str) -> str | None:
+        wanted = getattr(data, name)
+        found = [header for header in measured if header_key(header) == header_key(wanted or name)]
+        if wanted and not found:
+            raise InputError(f"data.{name}={wanted} is not among the features, which are {listing(measured)}.")
+        if name == "rain" and not found and len(rains := list(filter(is_rain, measured))) == 1:
+            notes.append(f"{table.name}: {rains[0]!r} is taken to be rain. To name another column, set data.rain.")
+            return rains[0]
+        return found[0] if found else None
+
+    return Layout(calendar, measured, role("tmax"), role("tmin"), role("rain"), None)
+
+
+def _refuse_repeats(table: Table, cell: np.ndarray, header: str, step: Step) -> None:
+    if np.bincount(cell).max() > 1:
+        repeated = pd.Index(cell).duplicated()
+        twin = table.row_numbers[np.argmax(cell == cell[repeated.argmax()])]
+        remedy = f"That place has the same {step} on row {twin}. Give each one row: sum or average any finer ones."
+        table.refuse(repeated, header, remedy)
+
+
+def _refuse_oversize(table: Table, shape: tuple[int, int, int], variables: int) -> None:
+    if (need := 8.0 * np.prod(shape, dtype=float) * (variables + 1)) > machine_memory() / 2:
+        raise table.error(
+            f"{shape[0]:,} places × {shape[1]} seasons × {shape[2]} steps would need {need / 1e9:,.0f} GB. "
+            f"The limit is half of this machine's {machine_memory() / 1e9:.0f} GB. Check data.weather_zone, or split "
+            "the table."
+        )

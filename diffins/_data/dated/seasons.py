@@ -1,0 +1,92 @@
+"""Each zone's series for a season: taken from its stations, with gaps filled, and summarised."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ... import covers
+from ..._common.arithmetic import ratio
+from ..._settings import Data
+from ..layout import SOIL_CAPACITY, SOIL_WATER, WATER_STRESS, Layout
+from ..table import Rows
+from .records import Records
+from .stations import station_weights
+
+
+class GapFilling:
+    """A step that no station reports takes the mean of those around it, in the same season.
+
+    Normals from other years would carry held-out weather into training, and would have to go with every term sheet.
+    """
+
+    reach = {"day": 15, "dekad": 2, "month": 1}  # noqa: RUF012  steps each way: about a month in all
+    least_daily_rain = 1.0  # mm, so that a missing day is never a dry one
+
+    @classmethod
+    def filled(cls, values: np.ndarray, layout: Layout, is_rain: bool) -> np.ndarray:
+        step, rows = layout.calendar.step, np.isnan(values).any(axis=-1)
+        distance = np.abs(np.subtract.outer(*[np.arange(values.shape[-1])] * 2))
+        near, gappy = 1.0 * (distance <= cls.reach[step]), values[rows]
+        reported = ~np.isnan(gappy) @ near
+        guess = np.where(reported > 0, ratio(np.nan_to_num(gappy) @ near, reported), np.nan)
+        if is_rain and step == "day":
+            guess = np.maximum(guess, cls.least_daily_rain)
+        values[rows] = np.where(np.isnan(gappy), guess, gappy)
+        return values
+
+
+def with_series(
+    rows: Rows, years: np.ndarray, latitude: np.ndarray, records: Records, data: Data, dtype: type, notes: list[str]
+) -> tuple[Rows, np.ndarray]:
+    """The rows with their series and summaries, and for each the reason why it cannot be used, or "".
+
+    `years` is each period's season, and `latitude` each zone's.
+    """
+    layout, zone, year = records.layout, rows.zone.codes, years[rows.period.codes]
+    season = np.minimum(np.searchsorted(records.seasons, year), len(records.seasons) - 1)
+    days, weights = (
+        layout.calendar.days(years)[rows.period.codes],
+        station_weights(rows.zone.names, records.places, layout.stations),
+    )
+    series: np.ndarray = np.zeros((len(zone), len(layout.variables), layout.calendar.steps), dtype)
+    reasons, filled = np.full(len(zone), "", object), np.zeros(len(zone), bool)
+
+    for number, name in enumerate(layout.measured):
+        reported = records.values[number].reshape(len(records.places), -1)
+        total, weight = (
+            (weights @ part).reshape(len(rows.zone.names), *records.values.shape[2:])[zone, season]
+            for part in (np.nan_to_num(reported), 1.0 * ~np.isnan(reported))
+        )
+        missing = np.sum((weight == 0) & (days > 0), axis=1)
+        values = GapFilling.filled(np.where(weight > 0, ratio(total, weight), np.nan), layout, name == layout.rain)
+        values[days == 0] = 0.0
+        too_gappy = (missing > data.max_missing * np.count_nonzero(days, axis=1)) | np.isnan(values).any(axis=1)
+        reasons[too_gappy] = f"too much of {name!r} is missing (data.max_missing={data.max_missing:g})"
+        reasons[missing == np.count_nonzero(days, axis=1)] = f"no {name!r} is reported"
+        series[:, number], filled = np.nan_to_num(values), filled | (missing > 0)
+    reasons[records.unfinished[season]] = "the season is unfinished"
+    reasons[records.seasons[season] != year] = "the weather has no such season"
+    if (filled := filled & (reasons == "")).any():
+        notes.append(f"{records.name}: missing values take the mean of those around them for {rows.places(filled)}.")
+
+    _add_derived(series, days, latitude[zone], layout)
+    features = np.column_stack([_summary(series, days, layout, *terms) for terms in layout.summaries.values()])
+    features[reasons != ""] = np.nan
+    return replace(rows, feature_names=list(layout.summaries), features=features, series=series), reasons
+
+
+def _add_derived(series: np.ndarray, days: np.ndarray, latitude: np.ndarray, layout: Layout) -> None:
+    def of(name: str | None) -> np.ndarray:
+        return series[:, layout.variables.index(name or "")]
+
+    if layout.has_soil_water:
+        demand = covers.evaporation(of(layout.tmax), of(layout.tmin), latitude, layout.calendar.day_of_year)
+        of(SOIL_WATER)[:] = water = covers.soil_water(of(layout.rain), days * demand, SOIL_CAPACITY)
+        of(WATER_STRESS)[:] = demand * (1 - water / SOIL_CAPACITY)
+    if layout.has_dry_run:
+        series[:, -1] = covers.dry_run(of(layout.rain), days=days)
+
+
+def _summary(series: np.ndarray, days: np.ndarray, layout: Layout, name: str, first: int, last: int) -> np.ndarray:
+    values, lengths = series[:, layout.variables.index(name), first : last + 1], days[:, first : last + 1]
+    return values.sum(axis=1, dtype=float) if name == layout.rain else np.vecdot(values, lengths) / lengths.sum(axis=1)

@@ -1,0 +1,57 @@
+"""How a run's dated weather is laid out. It is stored with the run, so that paying follows the same rules."""
+
+from dataclasses import asdict, dataclass
+from typing import Any
+
+from .calendar import Calendar
+
+SOIL_WATER, WATER_STRESS, DRY_RUN = DERIVED = "soil water", "water stress", "dry run"
+SOIL_CAPACITY = 150.0  # mm: about what a metre of loam holds for roots. Stored runs pay by this value
+
+
+@dataclass(frozen=True)
+class Layout:
+    calendar: Calendar
+    measured: list[str]  # the weather table's columns
+    tmax: str | None  # which of those play these roles
+    tmin: str | None
+    rain: str | None
+    stations: dict[str, dict[str, float]] | None  # for each zone, its stations and their distances in km
+
+    @property
+    def has_soil_water(self) -> bool:
+        return None not in (self.tmax, self.tmin, self.rain)
+
+    @property
+    def has_dry_run(self) -> bool:
+        return self.rain is not None and self.calendar.step == "day"
+
+    @property
+    def variables(self) -> list[str]:
+        """The rows of a season's series: what was measured, then what follows from it."""
+        return [*self.measured, *[SOIL_WATER, WATER_STRESS] * self.has_soil_water, *[DRY_RUN] * self.has_dry_run]
+
+    def unit_of(self, variable: str) -> str:
+        units = {
+            self.tmax: "°C",
+            self.tmin: "°C",
+            self.rain: "mm",
+            SOIL_WATER: "mm",
+            WATER_STRESS: "mm a day",
+            DRY_RUN: "days",
+        }
+        return units.get(variable, "")
+
+    @property
+    def summaries(self) -> dict[str, tuple[str, int, int]]:
+        """Each feature's name, with its variable and its first and last step. Rain is summed and the rest averaged."""
+        variables = [name for name in self.variables if name != DRY_RUN]
+        return {f"{name} {part}": (name, *steps) for name in variables for part, steps in self.calendar.parts.items()}
+
+    def as_json(self) -> dict[str, Any]:
+        return asdict(self)
+
+    @classmethod
+    def from_json(cls, values: dict[str, Any]) -> "Layout":
+        fields: dict[str, Any] = {**values, "calendar": Calendar(**values["calendar"])}
+        return cls(**fields)

@@ -1,0 +1,236 @@
+"""Covers whose windows and thresholds are parameters, and their fit by least squares."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+from ... import covers
+from ..._common.arithmetic import ratio
+from ..._common.smoothing import hinge
+from ..._data.panel import Panel
+from ..._data.weather import Weather
+from ..._settings import PredictorSettings
+from ..index import Index, Observation, PredictorModule
+from ..index.index import Transform
+from ..index.preprocessing import site_mean, standardised
+from .perils import Peril
+from .sample import Sample, per_day
+from .search import Candidate, whitened
+from .written import Cover
+
+Array = Any
+
+
+class Terms(NamedTuple):
+    """Each is of order 1, so that one learning rate serves all."""
+
+    middle: Array  # (covers,): of the window, as a share of the season
+    log_length: Array  # likewise
+    threshold: Array  # in spreads, from where the search put it
+    shift: Array  # (2,): of every window, for each standard deviation north and east
+
+    def windows(self, place: Array, steps: int) -> tuple[Array, Array]:
+        """The first and last step, for places of shape (..., 2)."""
+        middle = steps * (self.middle + (place @ self.shift)[..., None])
+        half = steps * np.e**self.log_length / 2
+        return middle - half, middle + half - 1
+
+
+class CoverTables(Transform):
+    """For each cover, what each block of a few days adds to it at each of five thresholds, flattened.
+
+    A cover is then linear in its table, which makes a step many times quicker than on the days themselves. For a
+    threshold on the window's total or mean, each of the five holds the block's plain sum.
+    """
+
+    perils: tuple[Peril, ...]
+    centre: np.ndarray  # (sites, covers, steps): the search's threshold, above any normal
+    spread: np.ndarray  # (covers,)
+    blocks: np.ndarray  # (steps, blocks): each step's share of the season, in its block
+
+    recentred: ClassVar[bool] = True
+    # In spreads, around the search's threshold. They reach to the next on its grid, and a quartic joins them.
+    knots: ClassVar[tuple[float, ...]] = (-0.8, -0.4, 0.0, 0.4, 0.8)
+    most_blocks: ClassVar[int] = 37  # five days each in a season of six months
+
+    @property
+    def size(self) -> int:
+        return len(self.perils) * len(self.knots) * self.blocks.shape[1]
+
+    def __call__(self, weather: Weather) -> np.ndarray:
+        tables = np.empty((*weather.season.shape, len(self.perils), len(self.knots), self.blocks.shape[1]), np.float32)
+        for number, peril in enumerate(self.perils):
+            above = peril.sign * per_day(weather, peril) - self.centre[weather.site, number][..., None, :]
+            spread = self.spread[number]
+            for position, knot in enumerate(self.knots):
+                most = 1 if peril.form == "count" else None
+                part = above / spread if peril.over_window else np.clip(above - knot * spread, 0, most)
+                tables[..., number, position, :] = part @ self.blocks
+        return tables.reshape(*weather.season.shape, -1)
+
+
+def smooth_values(terms: Terms, tables: Array, context: dict[str, Array], width: Array) -> Array:
+    """(covers,) for one season. Both forms are computed, so that no choice of perils recompiles."""
+    share, over_window, knots = context["share"], context["over_window"] > 0, np.array(CoverTables.knots)
+    windows = covers.smooth_window(
+        len(share), *terms.windows(context["place"], len(share)), softness=width * len(share) / 6
+    )
+    powers = jnp.stack([terms.threshold**power for power in range(len(knots))], axis=-1)
+    lagrange = powers @ np.linalg.inv(np.vander(knots, increasing=True)).astype(np.float32)
+    basis = jnp.where(over_window[:, None], knots == 0, lagrange)
+    weights = (basis[:, :, None] * windows[:, None, :]).reshape(len(basis), -1)
+    totals = jnp.sum(tables.reshape(weights.shape) * weights, axis=-1)
+    return jnp.where(over_window, hinge(totals / (windows @ share + 1e-6) - terms.threshold, width), totals)
+
+
+class SmoothCovers(PredictorModule):
+    terms: Terms
+    weights: Array
+
+    # In spreads of a cover's variable. Wide enough for a gradient, and narrow enough that rounding changes little.
+    width: ClassVar[float] = 0.1
+
+    def __call__(self, observation: Observation) -> Array:
+        context = observation.context
+        values = smooth_values(self.terms, observation.features, context, self.width)
+        return values * context["scale"] @ self.weights - context["offset"]
+
+
+@dataclass(frozen=True)
+class Draft:
+    """Covers before their terms are rounded. Slots beyond `count` repeat the first cover, and have no weight."""
+
+    count: int
+    tables: CoverTables
+    days: np.ndarray  # of each step
+    context: dict[str, np.ndarray]
+    terms: Terms
+    weights: np.ndarray
+
+    # Least squares by Adam: the smoothing shrinks from one division of the search's grid to its final width.
+    steps: ClassVar[int] = 40
+    first_width: ClassVar[float] = 0.4
+    # A step moves a window's middle by a hundredth of the season, and its length and threshold by a few per cent.
+    rates: ClassVar[Terms] = Terms(0.012, 0.08, 0.06, 0.006)
+    # Against the share of variance explained: a shift of a tenth of the season must explain another 0.5%.
+    shift_penalty: ClassVar[float] = 0.5
+
+    @classmethod
+    def of(cls, panel: Panel, sample: Sample, chosen: list[Candidate], slots: int) -> "Draft":
+        padded, sites, steps = chosen + chosen[:1] * (slots - len(chosen)), len(panel.sites), len(sample.days)
+        centre = np.zeros((sites, slots, steps), np.float32)
+        for number, each in enumerate(padded):
+            normal = site_mean(panel, per_day(panel.weather, each.peril)) if each.peril.over_window else 0.0
+            centre[:, number] = each.peril.sign * normal + each.threshold
+        count = min(steps, CoverTables.most_blocks)
+        edges = np.linspace(0, steps, count + 1)
+        overlap = np.clip(
+            np.minimum(np.arange(1, steps + 1)[:, None], edges[1:]) - np.maximum(np.arange(steps)[:, None], edges[:-1]),
+            0,
+            1,
+        )
+        blocks = (overlap * sample.days[:, None] / sample.days.sum()).astype(np.float32)
+        spreads = np.array([each.spread for each in padded], np.float32)
+        tables = CoverTables(tuple(each.peril for each in padded), centre, spreads, blocks)
+
+        place = np.zeros((sites, 2))
+        if panel.coordinates is not None:
+            place = (panel.coordinates - panel.coordinates[0] + 180) % 360 - 180  # across the date line
+            place = (place - place.mean(axis=0)) / np.maximum(place.std(axis=0), 1.0)
+        alike = {
+            "share": blocks.sum(axis=0),
+            "over_window": np.array([1.0 * each.peril.over_window for each in padded]),
+        }
+        context = {"place": place} | {name: np.tile(values, (sites, 1)) for name, values in alike.items()}
+        first, last = np.array([(each.first, each.last) for each in padded]).T
+        terms = Terms(
+            (first + last + 1) / (2 * steps), np.log((last + 1 - first) / steps), np.zeros(slots), np.zeros(2)
+        )
+        return cls(len(chosen), tables, sample.days, context, terms, np.zeros(slots))
+
+    def by_least_squares(self, sample: Sample) -> "Draft":
+        tables = self.tables(sample.weather)
+        context = {name: values[sample.weather.site] for name, values in self.context.items()}
+        used = np.arange(len(self.weights)) < self.count
+        arguments = jax.tree.map(
+            lambda x: np.asarray(x, np.float32), (self.terms, tables, context, sample.weight, sample.target, used)
+        )
+        with jax.enable_x64(False), jax.default_matmul_precision("highest"):
+            terms, weights, scale = jax.device_get(_least_squares(*arguments))
+        scales = np.tile(scale, (len(self.tables.centre), 1))
+        return replace(self, terms=terms, weights=weights, context=self.context | {"scale": scales})
+
+    def as_index(self, panel: Panel) -> Index:
+        """For training with the contracts."""
+        context = self.context | {"offset": np.zeros(len(panel.sites))}
+        module = SmoothCovers(self.terms, self.weights)
+        index = replace(standardised(panel, PredictorSettings()), transform=self.tables, module=module, context=context)
+        return replace(index, context=context | {"offset": site_mean(panel, index.output(panel.weather))})
+
+    def written(self) -> list[Cover]:
+        """With whole steps and round thresholds, the weightiest first. A cover whose weight is gone is dropped."""
+        days, kept = self.days, []
+        first, last = (np.round(edge).astype(int) for edge in self.terms.windows(self.context["place"], len(days)))
+        first = np.clip(first, 0, len(days) - 1)
+        last = np.clip(last, first, len(days) - 1)
+        if days.min() < 1:  # a window of only the leap day would be empty in most years
+            alone = (first == last) & (days[first] < 1)
+            first, last = np.maximum(first - alone, 0), np.minimum(last + alone, len(days) - 1)
+        for number in np.argsort(-self.weights[: self.count], kind="stable"):
+            if self.weights[number] <= 0:
+                break
+            peril, spread = self.tables.perils[number], float(self.tables.spread[number])
+            inside = covers.window(len(days), first[:, number], last[:, number]) * days
+            level = ratio(np.vecdot(inside, self.tables.centre[:, number]), inside.sum(axis=1))
+            threshold = peril.sign * (level + spread * self.terms.threshold[number])
+            if peril.form == "total":
+                threshold, spread = np.maximum(threshold, 0) * inside.sum(axis=1), spread * inside.sum(axis=1).mean()
+            threshold = np.maximum(np.round(threshold), 0) if peril.form == "count" else _rounded(threshold, spread / 8)
+            kept.append(
+                Cover(peril.name, peril.variable, peril.sign, peril.form, first[:, number], last[:, number], threshold)
+            )
+        return kept
+
+
+def _rounded(values: np.ndarray, coarsest: float) -> np.ndarray:
+    """To a multiple of 1, 2 or 5 times a power of ten."""
+    power = int(np.floor(np.log10(coarsest)))
+    grid = max(digit * 10.0**power for digit in (1, 2, 5) if digit * 10.0**power <= coarsest * (1 + 1e-9))
+    return np.round(np.round(values / grid) * grid, max(-power, 0)) + 0.0
+
+
+@jax.jit
+def _least_squares(terms: Terms, tables: Array, context: dict, weight: Array, target: Array, used: Array) -> Any:
+    """Variable projection: at each step the weights have a closed form, and only the terms need a gradient."""
+    wanted = whitened(target[None], weight)[0]
+
+    def unexplained(terms: Terms, width: Array) -> tuple[Array, tuple[Array, Array]]:
+        of_row = jax.vmap(partial(smooth_values, terms, width=width), (0, None))
+        columns = whitened(jnp.moveaxis(jax.vmap(of_row)(tables, context), -1, 0), weight)
+        scale = used / jnp.sqrt(jnp.sum(columns**2, axis=1) + 1e-12)
+        columns *= scale[:, None]
+        relation = columns @ wanted
+        weights = jnp.linalg.solve(columns @ columns.T + 1e-2 * jnp.eye(len(used)), relation)
+        explained = weights @ relation / (wanted @ wanted + 1e-12)
+        return Draft.shift_penalty * jnp.sum(terms.shift**2) - explained, (weights, scale)
+
+    adam = optax.scale_by_adam(b1=0.8, b2=0.95)
+    shortest = -jnp.log(context["share"].shape[-1] * 1.0)
+
+    def step(carried: tuple[Terms, Any], elapsed: Array) -> tuple[tuple[Terms, Any], Any]:
+        terms, state = carried
+        width = Draft.first_width * (SmoothCovers.width / Draft.first_width) ** elapsed
+        gradient, fitted = jax.grad(unexplained, has_aux=True)(terms, width)
+        direction, state = adam.update(gradient, state)
+        terms = jax.tree.map(lambda now, move, rate: now - (1 - elapsed) * rate * move, terms, direction, Draft.rates)
+        terms = terms._replace(threshold=jnp.clip(terms.threshold, CoverTables.knots[0], CoverTables.knots[-1]))
+        inside = terms._replace(middle=jnp.clip(terms.middle, 0, 1), log_length=jnp.clip(terms.log_length, shortest, 0))
+        return (inside, state), fitted
+
+    (terms, _), (weights, scale) = jax.lax.scan(step, (terms, adam.init(terms)), jnp.linspace(0, 1, Draft.steps))
+    return terms, weights[-1], scale[-1]

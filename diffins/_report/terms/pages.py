@@ -1,0 +1,50 @@
+"""The term sheet in plain words: a page for each zone, and one that lists them."""
+
+import re
+from datetime import datetime
+from typing import Any
+
+from ..templating import environment
+
+_SERIES = {"tmax": "the day's highest temperature", "tmin": "the day's lowest temperature", "rain": "the day's rain"}
+
+
+def pages(sheet: dict[str, Any]) -> dict[str, bytes]:
+    templates = environment()
+    templates.globals |= {"in_words": lambda feature, zone: in_words(feature, zone, sheet["weather"]), "day": day}
+    # Numbered, since ids may differ only in letter case, or hold what no file name may.
+    paths = [
+        f"zones/{n + 1}_{re.sub(r'[^A-Za-z0-9-]+', '_', zone['zone'])[:40]}.html"
+        for n, zone in enumerate(sheet["zones"])
+    ]
+    page = templates.get_template("zone_terms.html")
+    files = {
+        path: page.render(sheet=sheet, zone=zone).encode() for path, zone in zip(paths, sheet["zones"], strict=True)
+    }
+    return files | {"index.html": templates.get_template("terms.html").render(sheet=sheet, paths=paths).encode()}
+
+
+def day(month_day: str) -> str:
+    date = datetime.strptime(f"2000-{month_day}", "%Y-%m-%d")
+    return f"{date.day} {date:%B}"
+
+
+def in_words(feature: dict[str, Any], zone: dict[str, Any], weather: dict[str, Any] | None) -> str:
+    if weather is None:
+        return feature["name"]
+    terms = zone["covers"][feature["cover"]] if "cover" in feature else feature
+    variable, unit = feature["variable"], weather["units"][feature["variable"]]
+    role = next((role for role, name in weather["roles"].items() if name == variable), "")
+    series = _SERIES.get(role, variable) if weather["step"] == "day" else variable
+    dates = f"from {day(terms['from'])} to {day(terms['to'])}"
+    if "cover" not in feature:
+        what = "Total rain" if feature["form"] == "sum" else f"The average of {series}"
+        return f"{what} {dates}, in {unit}" if unit else f"{what} {dates}"
+    beyond, level = feature["direction"], f"{terms['threshold']:g} {unit}".strip()
+    wording = {
+        "daily": f"for each day {dates}, how far {series} is {beyond} {level}, added up",
+        "count": f"the number of dry days (under 1 mm) {dates} that follow at least {level} of them in a row",
+        "total": f"how far the total rain {dates} is {beyond} {level}",
+        "mean": f"how far the average of {series} {dates} is {beyond} {level}",
+    }
+    return f"{feature['name'][:1].upper()}{feature['name'][1:]}: {wording[feature['form']]}"

@@ -1,0 +1,175 @@
+"""The term sheet's content. The JSON file is this, and the pages and the workbook are made from it alone."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ..._common.arithmetic import ratio
+from ..._common.errors import InputError, listing
+from ..._data.dated.seasons import GapFilling
+from ..._data.dated.stations import RULE, weight_at
+from ..._data.dated.units import conversion
+from ..._data.layout import SOIL_CAPACITY, Layout
+from ..._data.panel import Panel
+from ..._model.covers.written import Cover
+from ..._model.predictors.custom import CustomPredictor
+from ..._settings import Data
+from ..._store.cells import Cells
+from ..._store.run import StoredRun
+from .formula import Formula, refuse_unless_linear
+
+_MOST_ZONES = 20_000
+PAYOUT = "payout = min(max(slope · predicted_loss + intercept, 0), cap), with the slope changing at any knots"
+INDEX = (
+    "line = base + Σ weight · (feature − normal) + Σ bend weight · √((Σ mix · (feature − normal) + offset)² + "
+    "rounding). The predicted loss is that, or under a ceiling line − (line − height + √((line − height)² + "
+    "rounding²)) / 2."
+)
+
+
+def term_sheet(run: StoredRun, zones: Sequence[str] | None) -> dict[str, Any]:
+    if isinstance(run.settings.predictor, CustomPredictor):
+        refuse_unless_linear([None], False)
+    if run.settings.data.neighbours:
+        raise InputError(
+            "Under data.neighbours a zone's payout depends on other zones' rows, so it has no term sheet of its own. "
+            "Train without it, or give the weather by station."
+        )
+    panel, index, table = run.outcomes, run.design.index, run.table("contracts.csv")
+    formula, layout = Formula.of(index), panel.layout
+    covers: list[Cover] = index.covers.kept if index.covers else []
+    features = _features(panel, covers, index.covers.with_summaries if index.covers else True)
+    # The slots of unused covers are always 0. Without bends, a feature with no weight anywhere can go as well.
+    used = [n for n in range(len(features)) if formula.bends or formula.weight[:, n].any() or "cover" in features[n]]
+    history = _History(panel, run.training_cells, run.held_out_cells)
+
+    def zone_terms(site: int) -> dict[str, Any]:
+        row, name = table.iloc[panel.zone_of_site[site]], panel.sites[site]
+        pieces = range(2, run.settings.contract.pieces + 1)
+        terms = {"zone": name, "contract": row["zone"]}
+        terms |= {key: _finite(row[key]) for key in ("trigger", "exit", "slope", "intercept", "cap", "premium")}
+        terms["knots"] = [{"at": float(row[f"knot_{n}"]), "slope": float(row[f"slope_{n}"])} for n in pieces]
+        terms["verdict"] = row["held_out_verdict"] if isinstance(row.get("held_out_verdict"), str) else None
+        terms["weights"] = formula.weight[site, used].tolist()
+        terms["bend_weights"] = formula.bends.weight[site].tolist() if formula.bends else []
+        terms["ceiling"] = None if formula.ceiling is None else formula.ceiling[site].tolist()
+        terms["seasons"] = [
+            {
+                "season": season,
+                "base": float(formula.base[site, min(number, formula.base.shape[1] - 1)]),
+                "normals": formula.normal[site, min(number, formula.base.shape[1] - 1), used].tolist(),
+                "bend_offsets": formula.bends.offset[site, min(number, formula.base.shape[1] - 1)].tolist()
+                if formula.bends
+                else [],
+            }
+            for number, season in enumerate(panel.seasons or [""])
+        ]
+        if layout:
+            stations = (layout.stations or {}).get(name, {})
+            terms["stations"] = [{"station": each, "km": km, "weight": weight_at(km)} for each, km in stations.items()]
+            terms["latitude"] = 0.0 if panel.coordinates is None else float(panel.coordinates[site, 0])
+            terms["covers"] = [_cover_terms(cover, site, layout) for cover in covers]
+        return terms | {"history": history.of(site)}
+
+    return {
+        "table": run.contents.manifest.get("table"),
+        "index": INDEX,
+        "payout": PAYOUT,
+        "weather": _weather(layout, run.settings.data) if layout else None,
+        "features": [features[number] for number in used],
+        "bends": {"mix": formula.bends.mix[used].T.tolist(), "rounding": formula.bends.rounding}
+        if formula.bends
+        else None,
+        "zones": [zone_terms(site) for site in _chosen_sites(panel, zones)],
+    }
+
+
+def _chosen_sites(panel: Panel, zones: Sequence[str] | None) -> list[int]:
+    position = {name: number for number, name in enumerate(panel.sites)}
+    if unknown := [zone for zone in zones or () if zone not in position]:
+        raise InputError(f"The run has no zone {listing(unknown)}. Its zones are {listing(panel.sites)}.")
+    chosen = [position[zone] for zone in dict.fromkeys(zones or panel.sites)]
+    if len(chosen) > _MOST_ZONES:
+        raise InputError(f"A term sheet takes at most {_MOST_ZONES:,} zones. Name those you need, with 'zones=[a,b]'.")
+    return chosen
+
+
+def _features(panel: Panel, covers: list[Cover], with_summaries: bool) -> list[dict[str, Any]]:
+    if not (layout := panel.layout):
+        return [{"name": name} for name in panel.feature_names]
+    summaries = [
+        {"name": name, "variable": variable, "form": "sum" if variable == layout.rain else "average"}
+        | _window(layout, first, last)
+        for name, (variable, first, last) in layout.summaries.items()
+    ]
+    own = [
+        {"name": cover.name, "cover": number, "variable": layout.variables[cover.variable], "form": cover.form}
+        | {"direction": "above" if cover.sign > 0 else "below"}
+        for number, cover in enumerate(covers)
+    ]
+    return summaries + own if with_summaries else own
+
+
+def _window(layout: Layout, first: int, last: int) -> dict[str, Any]:
+    calendar = layout.calendar
+    return {"from": calendar.month_day(first), "to": calendar.month_day(last, end=True), "steps": [first + 1, last + 1]}
+
+
+def _cover_terms(cover: Cover, site: int, layout: Layout) -> dict[str, Any]:
+    return {"threshold": float(cover.threshold[site])} | _window(layout, int(cover.first[site]), int(cover.last[site]))
+
+
+def _weather(layout: Layout, data: Data) -> dict[str, Any]:
+    calendar = layout.calendar
+    measured = [
+        dict(zip(("declared_unit", "factor", "offset"), conversion(name, layout, data), strict=True), name=name)
+        for name in layout.measured
+    ]
+    return {
+        "from": calendar.month_day(0),
+        "to": calendar.month_day(calendar.steps - 1, end=True),
+        "step": calendar.step,
+        "steps": [
+            {"from": calendar.month_day(step), "to": calendar.month_day(step, end=True), "day_of_year": float(day)}
+            for step, day in enumerate(calendar.day_of_year)
+        ],
+        "measured": measured,
+        "units": {name: layout.unit_of(name) for name in layout.variables},
+        "roles": {"tmax": layout.tmax, "tmin": layout.tmin, "rain": layout.rain},
+        "station_rule": RULE if layout.stations else None,
+        "fill_within_steps": GapFilling.reach[calendar.step],
+        "least_filled_rain": GapFilling.least_daily_rain if calendar.step == "day" else 0.0,
+        "max_missing": data.max_missing,
+        "soil_capacity": SOIL_CAPACITY,
+    }
+
+
+class _History:
+    """Each site's past periods, as means over its units."""
+
+    def __init__(self, panel: Panel, seen: Cells, held: Cells | None) -> None:
+        self.periods = panel.periods
+
+        def by_site(weight: np.ndarray, values: np.ndarray) -> np.ndarray:
+            total, mass = np.zeros((2, len(panel.sites), len(panel.periods)))
+            np.add.at(total, panel.site, (weight > 0) * values)
+            np.add.at(mass, panel.site, weight > 0)
+            return np.where(mass > 0, ratio(total, mass), np.nan)
+
+        self.columns = {
+            "loss": by_site(seen.weight, seen.loss),
+            "predicted_loss": by_site(seen.weight, seen.predicted),
+            "payout": by_site(seen.weight, seen.payout),
+        } | ({"held_out_payout": by_site(held.weight, held.payout)} if held else {})
+
+    def of(self, site: int) -> list[dict[str, Any]]:
+        return [
+            {"period": self.periods[period]}
+            | {key: _finite(values[site, period]) for key, values in self.columns.items()}
+            for period in np.flatnonzero(~np.isnan(self.columns["loss"][site]))
+        ]
+
+
+def _finite(value: Any) -> float | None:
+    return float(value) if np.isfinite(value) else None

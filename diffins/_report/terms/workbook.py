@@ -1,0 +1,147 @@
+"""A workbook of live formulas: choose a zone, paste a season's weather, and read the payout."""
+
+import io
+from typing import Any
+
+from openpyxl import Workbook
+from openpyxl.worksheet.datavalidation import DataValidation
+
+from .pages import in_words
+from .spreadsheet import INPUT, Live, letter, put, set_widths
+from .weather_sheets import ZONE, DatedSheets, FeatureSheet
+
+_ROW = "Payout!$B$12"
+
+
+def workbook(sheet: dict[str, Any]) -> bytes:
+    book = Workbook()
+    front = book.active
+    front.title = "Payout"
+    book.create_sheet("Weather")
+    index, zones = book.create_sheet("Index"), book.create_sheet("Zones")
+
+    rows = [_zone_row(zone, season) for zone in sheet["zones"] for season in zone["seasons"]]
+    keys = list(dict.fromkeys(key for row in rows for key in row))
+    put(zones, 1, [_heading(key, sheet) for key in keys], bold=True)
+    for number, row in enumerate(rows, 2):
+        put(zones, number, [row.get(key) for key in keys])
+    zones.freeze_panes = "B2"
+
+    def column(*key: Any) -> str:
+        name = letter(keys.index(key) + 1)
+        return f"Zones!${name}$2:${name}${len(rows) + 1}"
+
+    def term(*key: Any) -> Live:
+        """The chosen zone's."""
+        return Live(f"INDEX({column(*key)},MAX({_ROW},1))")
+
+    weather = (DatedSheets if sheet["weather"] else FeatureSheet)(book, sheet, term)
+    predicted = _index_sheet(index, sheet, weather, term)
+    first, has_seasons = sheet["zones"][0], bool(sheet["zones"][0]["seasons"][0]["season"])
+    chosen = f"EXACT({column('zone')},{ZONE})" + (f"*EXACT({column('season')},Payout!$B$4)" * has_seasons)
+    when = ["Year in which the season ends", weather.year] if sheet["weather"] else []
+    lines: list[list[Any]] = [
+        ["Index insurance: work out a payout"],
+        [weather.instructions],
+        ["Zone", first["zone"]],
+        ["Season", first["seasons"][0]["season"]] if has_seasons else when,
+        ["Check", Live(f'IF({_ROW}=0,"No such zone: choose one from the list",{weather.check})')],
+        ["Predicted loss", Live(f'IF($B$5="OK",{predicted},"")')],
+        ["Payout, for each unit insured", Live(f'IF($B$5="OK",{_payout(term, len(first["knots"]))},"")')],
+        ["Starts paying above", term("trigger")],
+        ["Pays in full from", term("exit")],
+        ["Most paid", term("cap")],
+        ["Premium", term("premium")],
+        ["Row in Zones", Live(f"SUMPRODUCT({chosen}*(ROW({column('zone')})-1))")],
+        *weather.front_rows,
+    ]
+    for number, line in enumerate(lines, 1):
+        put(front, number, line, bold=number in (1, 7))
+    for address in ("B3", "B4") if lines[3] else ("B3",):
+        front[address].fill = INPUT
+    choices = DataValidation(type="list", formula1=column("zone"))
+    choices.add("B3")
+    front.add_data_validation(choices)
+    set_widths(front, 32, 44)
+
+    buffer = io.BytesIO()
+    book.save(buffer)
+    return buffer.getvalue()
+
+
+def _zone_row(zone: dict[str, Any], season: dict[str, Any]) -> dict[tuple, Any]:
+    row: dict[tuple, Any] = {("zone",): zone["zone"], ("season",): season["season"] or None, ("base",): season["base"]}
+    row |= {(key,): "never" if zone[key] is None else zone[key] for key in ("trigger", "exit")}
+    row |= {(key,): zone[key] for key in ("slope", "intercept", "cap", "premium", "latitude") if key in zone}
+    row |= dict(zip((("ceiling",), ("ceiling rounding",)), zone["ceiling"] or (), strict=False))
+    numbered = {
+        "knot": [knot["at"] for knot in zone["knots"]],
+        "slope from knot": [knot["slope"] for knot in zone["knots"]],
+        "station": [each["station"] for each in zone.get("stations", ())],
+        "km to station": [each["km"] for each in zone.get("stations", ())],
+        "threshold of cover": [cover["threshold"] for cover in zone.get("covers", ())],
+        "first step of cover": [cover["steps"][0] for cover in zone.get("covers", ())],
+        "last step of cover": [cover["steps"][1] for cover in zone.get("covers", ())],
+        "normal": season["normals"],
+        "weight": zone["weights"],
+        "offset of bend": season["bend_offsets"],
+        "weight of bend": zone["bend_weights"],
+    }
+    return row | {(name, number): value for name, values in numbered.items() for number, value in enumerate(values)}
+
+
+def _heading(key: tuple, sheet: dict[str, Any]) -> str:
+    if key[0] in ("normal", "weight"):
+        return f"{key[0]} of {sheet['features'][key[1]]['name']}"
+    return f"{key[0]} {key[1] + 1}" if key[1:] else key[0]
+
+
+def _index_sheet(index: Any, sheet: dict[str, Any], weather: Any, term: Any) -> str:
+    """Writes the sum that makes the predicted loss, and returns that cell's address."""
+    features, bends = sheet["features"], sheet["bends"]["mix"] if sheet["bends"] else []
+    headings = ["Term", "Value", "Normal", "Departure", "Weight", "Adds", "Threshold", "From", "To", "Meaning"]
+    put(index, 1, [*headings, *(f"Mix in bend {number + 1}" for number in range(len(bends)))], bold=True)
+    for number, feature in enumerate(features):
+        row = number + 2
+        value, *terms = weather.feature(number, feature, row)
+        own = [term("normal", number), Live(f"B{row}-C{row}"), term("weight", number), Live(f"D{row}*E{row}")]
+        meaning = _meaning(feature, sheet)
+        put(
+            index, row, [feature["name"], value, *own, *(terms or [None] * 3), meaning, *(mix[number] for mix in bends)]
+        )
+        for cell in index[row][7:9]:
+            cell.number_format = "d mmm yyyy"
+    end = len(features) + 1
+    for number in range(len(bends)):
+        row, mix = end + 1 + number, letter(len(headings) + 1 + number)
+        level = Live(f"SUMPRODUCT($D$2:$D${end},{mix}2:{mix}{end})+{term('offset of bend', number)}")
+        size = Live(f"SQRT(B{row}^2+{sheet['bends']['rounding']})")
+        put(
+            index,
+            row,
+            [f"bend {number + 1}", level, None, size, term("weight of bend", number), Live(f"D{row}*E{row}")],
+        )
+    row = end + len(bends) + 1
+    put(index, row, ["base", *[None] * 4, term("base")])
+    put(index, row + 1, ["sum", *[None] * 4, Live(f"SUM(F2:F{row})")], bold=True)
+    if sheet["zones"][0]["ceiling"]:
+        above = f"(F{row + 1}-{term('ceiling')})"
+        levelled = Live(f"F{row + 1}-({above}+SQRT({above}^2+{term('ceiling rounding')}^2))/2")
+        put(index, row + 2, ["under the ceiling", *[None] * 4, levelled], bold=True)
+    set_widths(index, 24, *[13] * 8, 70)
+    return f"Index!$F${index.max_row}"
+
+
+def _meaning(feature: dict[str, Any], sheet: dict[str, Any]) -> str | None:
+    if "cover" not in feature:
+        return in_words(feature, {}, sheet["weather"]) if sheet["weather"] else None
+    how = {"daily": "each day's value", "count": "days with the run", "total": "the total", "mean": "the average"}
+    return f"{feature['variable']}: {how[feature['form']]} {feature['direction']} the threshold, between the dates"
+
+
+def _payout(term: Any, knots: int) -> str:
+    line, slope = f"{term('slope')}*$B$6+{term('intercept')}", term("slope")
+    for number in range(knots):
+        line += f"+({term('slope from knot', number)}-{slope})*MAX($B$6-{term('knot', number)},0)"
+        slope = term("slope from knot", number)
+    return f"MIN(MAX({line},0),{term('cap')})"

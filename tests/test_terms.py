@@ -1,0 +1,167 @@
+import json
+import shutil
+import subprocess
+from pathlib import Path
+
+import numpy as np
+import openpyxl
+import pandas as pd
+import pytest
+from helpers import COLUMNS, DAILY, NO_FOLDS, by_station, daily_tables, small_table
+
+import diffins
+
+ODD = ["=1+1", "<b>01</b>", "007", "a*"]
+
+
+def pasted(run, folder, zone, when, rows):
+    """A workbook as a third party would fill it in."""
+    run.terms(folder)
+    book = openpyxl.load_workbook(folder / "terms.xlsx")
+    for cell, value in ((book["Payout"]["B3"], zone), (book["Payout"]["B4"], when)):
+        cell.value = value
+        cell.data_type = "s" if isinstance(value, str) else cell.data_type
+    for row, values in enumerate(rows.astype(object).where(rows.notna(), None).itertuples(index=False), 2):
+        for column, value in enumerate(values, 1):
+            cell = book["Weather"].cell(row, column, value)
+            cell.data_type = "s" if isinstance(value, str) else cell.data_type
+    path = folder.with_suffix(".xlsx")
+    book.save(path)
+    return path
+
+
+def recalculated(paths, folder):
+    """Each workbook's check, predicted loss and payout, by LibreOffice."""
+    profile = f"-env:UserInstallation={(folder / 'profile').as_uri()}"
+    command = ["soffice", profile, "--headless", "--convert-to", "xlsx", "--outdir", folder / "done", *paths]
+    subprocess.run(command, check=True, capture_output=True, timeout=300)
+    fronts = (openpyxl.load_workbook(folder / "done" / path.name, data_only=True, read_only=True) for path in paths)
+    results = []
+    for book in fronts:
+        results.append([book["Payout"][address].value for address in ("B5", "B6", "B7")])
+        book.close()
+    return results
+
+
+def dated_cases():
+    outcomes, weather = daily_tables()
+    stations, data = by_station(outcomes, weather)
+    stations = stations.assign(tmax=1.8 * stations.tmax + 32)
+    season = stations[stations.date > "2020"].sample(frac=0.9, random_state=0).query("date != '2020-07-10'")
+    season = season.assign(tmax=season.tmax + 3, rain=season.rain.mask(season.index % 13 == 0))
+    for predictor in ("covers", "regional"):
+        run = diffins.train(
+            outcomes, stations, data=DAILY | data | {"units": {"tmax": "F"}}, predictor=predictor, evaluate=NO_FOLDS
+        )
+        yield run, "synthetic-05", 2020, season, season
+
+    # Ten-daily rows by zone, dated as digits, in a season that crosses New Year and holds a leap day.
+    random = np.random.default_rng(0)
+    dates = pd.date_range("1960-11-01", "2020-03-31")
+    dekads = (
+        outcomes[["zone"]]
+        .drop_duplicates()
+        .merge(pd.DataFrame({"date": dates[dates.day.isin([1, 11, 21])]}), how="cross")
+    )
+    dekads["ndvi"] = 0.5 + 0.1 * random.normal(size=len(dekads))
+    winter = dekads[dekads.date.dt.month.isin([1, 2])].groupby(["zone", dekads.date.dt.year]).ndvi.mean()
+    dekads["date"] = dekads.date.dt.strftime("%Y%m%d").astype(int)
+    data = {"date": "date", "season": ["11-01", "03-31"], "features": "ndvi"}
+    run = diffins.train(
+        outcomes.assign(loss=(2.2 - 4 * winter).clip(0, 1).to_numpy()),
+        dekads,
+        data=data,
+        predictor="covers",
+        evaluate=NO_FOLDS,
+    )
+    season = dekads.query("date > 20191100").assign(ndvi=lambda rows: rows.ndvi - 0.08)
+    yield run, "synthetic-05", 2020, season, season
+
+
+def undated_cases():
+    table = small_table().replace({"zone": {f"synthetic-0{n + 1}": name for n, name in enumerate(ODD)}})
+    kinds = [
+        {"predictor": "linear", "contract": {"pieces": 3}},
+        {"predictor": {"ceiling": 0.9, "components": 4}},
+        {"method": "strike"},
+        {"data": COLUMNS | {"clusters": 2}, "predictor": {"bags": 2}},
+    ]
+    for settings, zone in zip(kinds, ODD, strict=True):
+        run = diffins.train(table, **{"data": COLUMNS} | settings, evaluate=NO_FOLDS)
+        own = run.pay(table)[table.zone == zone]
+        season = table[table.period == table.period[own.payout[own.payout > 0].idxmin()]]
+        yield run, zone, None, season[["zone", *(feature["name"] for feature in run.terms()["features"])]], season
+
+
+@pytest.mark.parametrize("cases", [dated_cases, undated_cases])
+def test_the_workbook_recalculates_to_what_pay_gives(cases, tmp_path):
+    if not shutil.which("soffice"):
+        pytest.skip("put LibreOffice on the PATH")
+    paths, expected = [], []
+    for number, (run, zone, when, rows, table) in enumerate(cases()):
+        paths.append(pasted(run, tmp_path / f"case{number}", zone, when, rows))
+        payouts = run.pay(table)
+        paid = payouts[payouts.get("location", payouts.zone) == zone].iloc[0]
+        expected.append(["OK", pytest.approx(paid.predicted_loss, abs=1e-6), pytest.approx(paid.payout, abs=1e-6)])
+        assert paid.payout > 0
+    paths.append(
+        pasted(run, tmp_path / "short", zone, when, rows[rows.date < 20200320] if when else rows[rows.zone != zone])
+    )
+    *found, refused = recalculated(paths, tmp_path)
+    assert found == expected
+    assert (
+        refused[0] == ("The season is unfinished" if when else "Paste exactly one row for this zone") and not refused[2]
+    )
+
+
+def test_a_zones_page_states_its_terms_in_words(covers_run, cli):
+    assert cli("terms", covers_run.folder, "zones=[synthetic-05]", "out=sheet").returncode == 0
+    (page,) = (path.read_text() for path in Path("sheet/zones").iterdir())
+    sheet, contract = json.loads(Path("sheet/terms.json").read_text()), covers_run.contracts.iloc[4]
+    (zone,) = sheet["zones"]
+    assert all(
+        zone[key] == contract[key] and f"{contract[key]:.4g}" in page for key in ("trigger", "exit", "cap", "premium")
+    )
+    heat = zone["covers"][[feature["name"] for feature in sheet["features"]].index("heat")]
+    start = pd.Timestamp(f"2000-{heat['from']}")
+    assert f"from {start.day} {start.month_name()}" in page and f"is above {heat['threshold']:g} °C" in page
+    held = covers_run.held_out.query("zone == 'synthetic-05'")
+    assert [row["held_out_payout"] for row in zone["history"]] == list(held.payout) and "1961" in page
+
+
+def test_users_text_stays_text(table, tmp_path):
+    table = table.replace({"zone": {f"synthetic-0{n + 1}": name for n, name in enumerate([*ODD, "../up"])}})
+    table = table.rename(columns={"rain_mid": "=SUM(A1)"})
+    diffins.train(table, data={"features": ["=SUM(A1)", "heat_*"]}, method="strike", evaluate=NO_FOLDS).terms(tmp_path)
+    cells = [
+        cell
+        for sheet in openpyxl.load_workbook(tmp_path / "terms.xlsx")
+        for row in sheet.iter_rows(max_row=20)
+        for cell in row
+    ]
+    own = [
+        cell
+        for cell in cells
+        if any(name in str(cell.value) for name in ("=1+1", "SUM(A1)", "007")) and isinstance(cell.value, str)
+    ]
+    assert len(own) > 5 and {cell.data_type for cell in own} == {"s"}
+    pages = [path.read_text() for path in tmp_path.rglob("*.html")]
+    assert len(pages) == 13 and not any("<b>01" in page for page in pages) and "&lt;b&gt;01" in "".join(pages)
+
+
+def test_a_network_gets_the_reason_and_a_format_1_run_gets_its_terms(cli):
+    frozen = Path(__file__).parent / "format_1"
+    assert "a network has none" in cli("terms", frozen / "mlp_clusters", "out=sheet").stderr
+    assert cli("terms", frozen / "regional", "out=sheet").returncode == 0
+
+
+def test_work_saved_in_a_workbook_is_never_lost(saved_run, table, cli):
+    run = saved_run.save("run")
+    assert [cli("terms", "run").returncode for _ in range(2)] == [0, 0]
+    Path("run/terms/terms.xlsx").write_bytes(b"my own")
+    assert "overwrite=true" in cli("terms", "run").stderr
+    run.save("run", overwrite=True)
+    assert (
+        not Path("run/terms").exists()
+        and next(Path("run").glob("terms_outdated*/terms.xlsx")).read_bytes() == b"my own"
+    )
