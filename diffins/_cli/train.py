@@ -89,7 +89,8 @@ def summary(metrics: dict[str, Any], objective: Any) -> str:
     if covers := metrics["method"].get("covers"):
         lines += ["", "Covers, in a typical zone:"]
         lines += [
-            f"  {c['name']}: {c['variable']} beyond {c['threshold']:g}, from {c['from']} to {c['to']}" for c in covers
+            f"  {c['name']}: {c['variable']} {c['direction']} {c['threshold']:g}, from {c['from']} to {c['to']}"
+            for c in covers
         ]
     if bands := held and held.get("payout_by_loss"):
         lines += [

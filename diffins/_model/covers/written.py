@@ -30,6 +30,10 @@ class Cover(eqx.Module):
     last: np.ndarray
     threshold: np.ndarray
 
+    @property
+    def direction(self) -> str:
+        return "above" if self.sign > 0 else "below"
+
     def __call__(self, weather: Weather) -> np.ndarray:
         assert weather.series is not None
         terms = (values[weather.site][..., None] for values in (self.threshold, self.first, self.last))
@@ -42,6 +46,7 @@ class Cover(eqx.Module):
         return {
             "name": self.name,
             "variable": layout.variables[self.variable],
+            "direction": self.direction,
             "threshold": threshold,
             "from": calendar.month_day(first),
             "to": calendar.month_day(last, end=True),

@@ -105,7 +105,7 @@ def _features(panel: Panel, covers: list[Cover], with_summaries: bool) -> list[d
     ]
     own = [
         {"name": cover.name, "cover": number, "variable": layout.variables[cover.variable], "form": cover.form}
-        | {"direction": "above" if cover.sign > 0 else "below"}
+        | {"direction": cover.direction}
         for number, cover in enumerate(covers)
     ]
     return summaries + own if with_summaries else own
