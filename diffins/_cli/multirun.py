@@ -17,7 +17,7 @@ from omegaconf import DictConfig
 from .._common.errors import DiffinsError, InputError
 from .._data.table import csv_text
 from .arguments import Arguments
-from .config import CONF, prepare, quoted, settings_of, take_grid, typed
+from .config import CONF, prepare, quoted, settings_of, show_settings, take_grid, typed
 from .console import new_folder, show_table
 
 _FAILURE = ".failed-{}"
@@ -27,8 +27,14 @@ _FIGURES = ("objective", "risk_reduction", "mean_premium", "share_worse_off")
 def multirun(arguments: Arguments, overwrite: bool, resume: bool) -> int:
     grid = take_grid(fixed := replace(arguments, overrides=list(arguments.overrides)), as_words=True)
     points = [dict(zip(grid, words, strict=True)) for words in itertools.product(*grid.values())]
-    for point in points:  # so that a bad value is refused before any job starts
-        settings_of(replace(fixed, overrides=[*fixed.overrides, *(f"{key}={word}" for key, word in point.items())]))
+    varied = [[f"{key}={word}" for key, word in point.items()] for point in points]
+    # Composed here, so that a bad value is refused before any job starts.
+    jobs = [settings_of(replace(fixed, overrides=[*fixed.overrides, *own])) for own in varied]
+    if "--cfg" in arguments.flags:
+        for number, (own, settings) in enumerate(zip(varied, jobs, strict=True)):
+            print(f"--- # job {number}:", *own)
+            show_settings(settings)
+        return 0
     if resume and not arguments.out:
         raise InputError("To resume a sweep, name its folder with out=.")
     out = Path(arguments.out or new_folder("multirun")).expanduser().absolute()
