@@ -1,9 +1,105 @@
+import subprocess
+import sys
+import time
 from pathlib import Path
+from types import SimpleNamespace
 
+import pandas as pd
+import psutil
+import pytest
 import yaml
+from helpers import COLUMNS, NO_FOLDS, OVERRIDES
+
+import diffins
+from diffins._cli import multirun
+from diffins._jobs import train
+from diffins._runtime import devices
+from diffins._store.workspace import Workspace
+
+SWEEP = ("train", "table.csv", *OVERRIDES, "evaluate.folds=0", "-m", "seed=0,1", "out=sweep")
+
+
+@pytest.fixture(autouse=True)
+def table_file(cli, table):
+    table.to_csv("table.csv", index=False)
+
+
+def started(launcher):
+    """A sweep, and its processes once job 0 is training."""
+    command = [sys.executable, "-m", "diffins", *SWEEP, f"hydra/launcher={launcher}"]
+    process = psutil.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True)
+    while not Path("sweep/0/unfinished/identity.json").exists():
+        assert process.poll() is None
+        time.sleep(0.01)
+    return process, process.children(recursive=True)
 
 
 def test_cfg_prints_each_jobs_settings_and_trains_nothing(cli):
     result = cli("train", "-m", "objective.tail=0.1,0.3", "--cfg", "out=sweep")
     assert [job["objective"]["tail"] for job in yaml.safe_load_all(result.stdout)] == [0.1, 0.3]
     assert result.returncode == 0 and not Path("sweep").exists()
+
+
+def test_stopping_a_sweep_stops_its_workers_and_it_resumes(cli):
+    process, workers = started("parallel")
+    process.terminate()
+    process.communicate(timeout=60)  # which returns only when no worker holds the pipe
+    assert workers and not list(Path("sweep").glob("*/metrics.json"))
+    assert cli(*SWEEP, "resume=true").returncode == 0 and len(pd.read_csv("sweep/sweep.csv")) == 2
+
+
+def test_a_dead_slurm_job_leaves_the_others_to_finish(cli):
+    process, workers = started("slurm_local")
+    (first,) = (each for each in workers if any("sweep/0/" in file.path for file in each.open_files()))
+    first.kill()
+    said = process.communicate(timeout=240)[0]
+    assert process.returncode == 1 and "Traceback" not in said and "resume=true" in said
+    rows = pd.read_csv("sweep/sweep.csv", index_col="folder")
+    assert (
+        "stopped" in rows.error[0] and rows.train_objective[1] == diffins.load("sweep/1").metrics["train"]["objective"]
+    )
+
+
+def test_a_job_that_crashes_is_not_ranked_on_an_earlier_sweeps_result(cli, monkeypatch):
+    assert cli(*SWEEP).returncode == 0
+    train_with = train.train_with
+
+    def crash(table, weather, settings, *rest):
+        if settings.seed == 0:
+            raise MemoryError("none left")
+        return train_with(table, weather, settings, *rest)
+
+    monkeypatch.setattr(train, "train_with", crash)
+    assert cli(*SWEEP, "overwrite=true").returncode == 1
+    rows = pd.read_csv("sweep/sweep.csv", index_col="folder")
+    assert "none left" in rows.error[0] and list(rows.train_objective.isna().sort_index()) == [True, False]
+
+
+def test_a_requeued_job_keeps_its_checkpoints_even_under_overwrite(cli, monkeypatch):
+    job, kept = multirun._job, []
+
+    def time_out(workspace, files):
+        raise KeyboardInterrupt
+
+    def requeued(*arguments):
+        with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+            patch.setattr(Workspace, "publish", time_out)
+            job(*arguments)
+        with monkeypatch.context() as patch:
+            load = Workspace.load
+            patch.setattr(Workspace, "load", lambda *args: kept.append(load(*args)) or kept[-1])
+            job(*arguments)
+
+    monkeypatch.setattr(multirun, "_job", requeued)
+    assert cli(*SWEEP, "overwrite=true").returncode == 0
+    assert kept and all(arrays is not None for arrays in kept)
+
+
+def test_a_run_resumes_on_another_model_of_device(table, monkeypatch):
+    arguments = {"data": COLUMNS, "evaluate": NO_FOLDS, "out": "run", "resume": True}
+    first = diffins.train(table, **arguments)
+    monkeypatch.setattr(devices, "devices", lambda _: [SimpleNamespace(device_kind="another", platform="cpu")])
+    assert diffins.train(table, **arguments).metrics == first.metrics
+    monkeypatch.setattr(devices, "devices", lambda _: [SimpleNamespace(device_kind="another", platform="gpu")])
+    with pytest.raises(diffins.InputError, match="the devices"):
+        diffins.train(table, **arguments)

@@ -7,8 +7,11 @@ import os
 import signal
 import sys
 from collections.abc import Sequence
+from contextlib import suppress
 from types import FrameType
 from typing import NoReturn
+
+import psutil
 
 from .. import __version__
 from .._common.errors import DiffinsError, InputError
@@ -58,4 +61,7 @@ def _run(name: str, words: list[str]) -> int:
 def _stop(number: int, _: FrameType | None) -> NoReturn:
     # Every write is already safe against kill -9. An exception could be swallowed inside a library instead.
     os.write(2, b"\x1b[?25h" * os.isatty(2) + b"\ndiffins: stopped. To continue training, add resume=true.\n")
+    for worker in psutil.Process().children(recursive=True):  # a sweep's, which would go on training
+        with suppress(psutil.Error):
+            worker.kill()
     os._exit(128 + number)

@@ -3,13 +3,12 @@
 import itertools
 import json
 import sys
+import traceback
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
-from unittest import mock
 
-import hydra
 import pandas as pd
 from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig
@@ -17,10 +16,13 @@ from omegaconf import DictConfig
 from .._common.errors import DiffinsError, InputError
 from .._data.table import csv_text
 from .arguments import Arguments
-from .config import CONF, prepare, quoted, settings_of, show_settings, take_grid, typed
+from .config import prepare, quoted, settings_of, show_settings, take_grid, typed
 from .console import new_folder, show_table
+from .launch import launch
 
-_FAILURE = ".failed-{}"
+_STATE = ".job-{}"  # holds one of the two texts below, or the job's error
+_FINISHED = "finished"
+_UNFINISHED = "it was stopped or never began. To continue the sweep, repeat the command with resume=true."
 _FIGURES = ("objective", "risk_reduction", "mean_premium", "share_worse_off")
 
 
@@ -50,32 +52,34 @@ def multirun(arguments: Arguments, overwrite: bool, resume: bool) -> int:
     # Hydra gets the very values listed here, since shuffle() would give it others.
     listed = replace(fixed, overrides=[*fixed.overrides, *(f"{key}={','.join(words)}" for key, words in grid.items())])
     words = ["diffins", "-m", *prepare(listed), f"hydra.sweep.dir={quoted(str(out))}", *quiet]
-    work = partial(_job, paths, overwrite, resume)
-
-    @hydra.main(str(CONF), "config", version_base="1.3")
-    def job(config: DictConfig) -> None:
-        work(config)
-
-    with mock.patch.object(sys, "argv", words):
-        job()
+    for number in range(len(points)):  # what an earlier sweep left must not pass for this one's result
+        (out / _STATE.format(number)).unlink(missing_ok=True)
+    launch(words, partial(_job, paths, overwrite, resume))
     return _collect(out, points)
 
 
 def _job(paths: list[str], overwrite: bool, resume: bool, config: DictConfig) -> None:
     from .._jobs.train import train_with
     from .._runtime.devices import use_default_cache
+    from .._store.folder import write_whole
 
     settings, folder = typed(config), Path(HydraConfig.get().runtime.output_dir)
     use_default_cache(settings.compute)
     if settings.tensorboard:  # jobs are named by number, which every sweep's are
         settings = settings.replace(tensorboard=str(Path(settings.tensorboard, folder.parent.name)))
     print(f"job {folder.name}: {HydraConfig.get().job.override_dirname}", file=sys.stderr, flush=True)
-    failure, (table, weather) = folder.with_name(_FAILURE.format(folder.name)), [*paths, None, None][:2]
-    failure.unlink(missing_ok=True)
+    state, (table, weather) = folder.with_name(_STATE.format(folder.name)), [*paths, None, None][:2]
+    requeued = state.exists()
+    write_whole(state, _UNFINISHED.encode())
     try:
-        train_with(table, weather, settings, folder, overwrite, resume)
+        train_with(table, weather, settings, folder, overwrite, resume or requeued)
+        outcome = _FINISHED
     except DiffinsError as error:  # the other jobs go on
-        failure.write_text(str(error), encoding="utf-8")
+        outcome = str(error)
+    except Exception as error:  # such as a device that runs out of memory
+        traceback.print_exc()
+        outcome = f"{type(error).__name__}: {error}"
+    write_whole(state, outcome.encode(errors="backslashreplace"))
 
 
 def _collect(out: Path, points: list[dict[str, Any]]) -> int:
@@ -84,8 +88,10 @@ def _collect(out: Path, points: list[dict[str, Any]]) -> int:
     rows, failures = [], []
     for number, point in enumerate(points):
         row: dict[str, Any] = {"folder": str(number), **point}
-        if (failure := out / _FAILURE.format(number)).exists():
-            failures.append(f"job {number} failed: {failure.read_text(encoding='utf-8')}")
+        state = out / _STATE.format(number)
+        outcome = state.read_text(encoding="utf-8") if state.exists() else _UNFINISHED
+        if outcome != _FINISHED:
+            failures.append(f"job {number} failed: {outcome}")
             row["error"] = failures[-1]
         else:
             metrics = json.loads((out / str(number) / "metrics.json").read_bytes())

@@ -73,7 +73,8 @@ def identity_of(panel: Panel, settings: Settings) -> dict[str, Any]:
         identity["the objective"] = digest("", {"risk": zone_risk(panel, panel.loss, settings).astype(np.float32)})
     if not isinstance(settings.optimizer.target, str | None):
         identity["the optimiser, which only optimizer._target_ lets be recognised"] = secrets.token_hex(8)
-    identity["the devices"] = devices.describe(settings.compute)
+    # Not their model, since a requeued job gets whichever GPU is free.
+    identity["the devices"] = devices.describe(settings.compute, by_model=False)
     return identity | {key: value for key, value in settings.flat().items() if key not in _FREE_TO_CHANGE}
 
 

@@ -64,10 +64,10 @@ def devices(compute: Compute) -> tuple[Any, ...]:
     return tuple(found[: compute.devices])
 
 
-def describe(compute: Compute) -> str:
+def describe(compute: Compute, by_model: bool = True) -> str:
     used = devices(compute)
     hosts = f" on {jax.process_count()} hosts" if jax.process_count() > 1 else ""
-    return f"{len(used)} × {used[0].device_kind}{hosts}"
+    return f"{len(used)} × {used[0].device_kind if by_model else used[0].platform}{hosts}"
 
 
 def is_first_host() -> bool:
