@@ -134,6 +134,20 @@ def test_folds_share_their_compilations_and_a_second_run_needs_none(python, tmp_
     assert "cache hit for 'jit_run_chunk'" in second.stderr and "Device: 1 × cpu" in second.stdout
 
 
+def test_a_damaged_entry_in_the_compile_cache_is_replaced(python, tmp_path):
+    program = (
+        "import jax, pathlib; from diffins._runtime.compile_cache import use_cache; "
+        "use_cache(pathlib.Path('cache')); print(jax.jit(jax.numpy.square)(3))"
+    )
+    env = {"JAX_COMPILATION_CACHE_DIR": "", "JAX_LOG_COMPILES": "1"}
+    python("-c", program, env=env)
+    (entry,) = (tmp_path / "cache").glob("jit_square*")
+    entry.write_bytes(entry.read_bytes()[:100])
+    healing, healed = python("-c", program, env=env), python("-c", program, env=env)
+    assert healing.stdout == "9\n" and "cache hit" not in healing.stderr and "Error" not in healing.stderr
+    assert "cache hit for 'jit_square'" in healed.stderr
+
+
 def test_a_vmapped_grid_equals_separate_runs(table):
     grid = {"pricing.max_premium": [0.02, 0.08], "objective.tail": [0.1, 0.3]}
     rows = diffins.sweep(table, data=COLUMNS, evaluate={"folds": 2}, grid=grid)

@@ -10,7 +10,7 @@ def run(arguments: Arguments) -> None:
     if "--cfg" in arguments.flags:
         return show_settings(settings)
     from .._jobs.compare import compare_with
-    from .._runtime.devices import use_default_cache
+    from .._runtime.compile_cache import use_default_cache
     from .console import new_folder, progress, show_table
 
     use_default_cache(settings.compute)

@@ -60,7 +60,7 @@ def multirun(arguments: Arguments, overwrite: bool, resume: bool) -> int:
 
 def _job(paths: list[str], overwrite: bool, resume: bool, config: DictConfig) -> None:
     from .._jobs.train import train_with
-    from .._runtime.devices import use_default_cache
+    from .._runtime.compile_cache import use_default_cache
     from .._store.folder import write_whole
 
     settings, folder = typed(config), Path(HydraConfig.get().runtime.output_dir)

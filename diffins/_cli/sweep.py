@@ -10,7 +10,7 @@ def run(arguments: Arguments) -> None:
     overwrite, grid = arguments.switch("overwrite"), take_grid(arguments)
     settings = settings_of(arguments)
     from .._jobs.sweep import sweep_with
-    from .._runtime.devices import use_default_cache
+    from .._runtime.compile_cache import use_default_cache
     from .console import new_folder, progress, show_table
 
     use_default_cache(settings.compute)

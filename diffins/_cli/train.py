@@ -20,9 +20,10 @@ def run(arguments: Arguments) -> int | None:
         return None
     from .._jobs.train import train_with
     from .._runtime import devices
+    from .._runtime.compile_cache import use_default_cache
     from .console import new_folder, progress
 
-    devices.use_default_cache(settings.compute)
+    use_default_cache(settings.compute)
     devices.start(settings.compute)
     out = arguments.out or (_latest_unfinished() if resume else new_folder("train"))
     with progress() as show:

@@ -1,6 +1,5 @@
 """The devices and hosts that a run uses."""
 
-import os
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +9,7 @@ from jax.experimental import multihost_utils
 
 from .._common.errors import InputError
 from .._settings import Compute
+from .compile_cache import use_cache
 
 
 def start(compute: Compute) -> None:
@@ -29,21 +29,6 @@ def start(compute: Compute) -> None:
                 "train before any other use of JAX."
             ) from None
     devices(compute)
-
-
-def use_default_cache(compute: Compute) -> None:
-    """The command line's default. A library must not set this behind its caller's back."""
-    if compute.cache == "auto" and not jax.config.values["jax_compilation_cache_dir"]:
-        use_cache(Path(os.environ.get("XDG_CACHE_HOME") or Path("~/.cache").expanduser(), "diffins"))
-
-
-def use_cache(folder: Path) -> None:
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-    except OSError:
-        return  # a cache only saves time
-    jax.config.update("jax_compilation_cache_dir", str(folder))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
 
 
 def devices(compute: Compute) -> tuple[Any, ...]:
