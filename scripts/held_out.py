@@ -12,7 +12,6 @@ import diffins
 COUNTIES = {"zone": "county", "period": "year", "coordinates": ["lat", "lon"]}
 CORN = COUNTIES | {"features": ["rain_*", "temp_*", "moisture_*"]}
 YIELDS = {"crop_yield": "yield", "exposure": "acres"}
-DAILY = {"date": "date", "season": ["04-01", "09-30"], "weather_zone": "station", "features": ["tmax", "tmin", "rain"]}
 THOMPSON = {"zone": "state", "period": "year", "features": ["rain*", "temp*"]}
 KENYA = {"zone": "sublocation", "period": ["year", "season"], "loss": "mortality_rate"}
 PANELS: dict[str, tuple[str | None, dict[str, Any]]] = {
@@ -23,7 +22,6 @@ PANELS: dict[str, tuple[str | None, dict[str, Any]]] = {
         "illinois_prism.parquet",
         COUNTIES | {"crop_yield": "yield", "features": ["ppt*", "t*", "vpd*"]},
     ),
-    "corn_belt": ("dated/corn_belt.parquet", COUNTIES | {"crop_yield": "yield"} | DAILY),
     "kenya_livestock": ("kenya_livestock.csv", KENYA | {"features": ["rainfall", "ndvi_*"]}),
     "thompson_corn": ("thompson_cornsoy.txt", THOMPSON | {"crop_yield": "corn"}),
     "thompson_soy": ("thompson_cornsoy.txt", THOMPSON | {"crop_yield": "soy"}),
@@ -53,9 +51,6 @@ def compared(folder: Path, name: str, **settings: Any) -> Any:
         table["loss"] = diffins.synthetic_portfolio(seed=1)["loss"].to_numpy()
     if name.endswith("_zones"):
         settings["predictor"] = "given"
-    if "date" in data:
-        settings["weather"] = folder / "dated/us_daily.parquet"
-        data = data | {"stations": folder / "dated/us_stations.csv"}
     return diffins.compare(table, data=data, evaluate={"resamples": 20}, **settings)  # no interval is shown
 
 
