@@ -3,10 +3,9 @@
 import jax
 import jax.numpy as jnp
 
+from ..._model.objectives.base import HAIRLINE
 from .block import own_premium, reducers, samples_of
 from .state import Array, Inputs, StaticConfig
-
-_HAIRLINE = 1e-5  # a smoothing below what float32 tells apart in a risk
 
 
 def exact_objective(config: StaticConfig, inputs: Inputs, coefficients: Array) -> Array:
@@ -23,7 +22,7 @@ def exact_objective(config: StaticConfig, inputs: Inputs, coefficients: Array) -
     def priced(line: Array) -> tuple[Array, Array]:
         payout = jnp.clip(line, 0.0, hyper.cap)
         rates = portfolio(payout) * periods.presence * hyper.money
-        charge = hyper.pricing.smoothed_charge(rates, rates, periods.portfolio_weight, _HAIRLINE) / hyper.money
+        charge = hyper.pricing.smoothed_charge(rates, rates, periods.portfolio_weight, HAIRLINE) / hyper.money
         basis = hyper.pricing.allocation_basis(mean(payout))
         return payout, own_premium(hyper, payout, mean) + charge * basis / (zones.share @ basis + 1e-12)
 
@@ -31,7 +30,7 @@ def exact_objective(config: StaticConfig, inputs: Inputs, coefficients: Array) -
     affordable = jnp.minimum(hyper.max_premium / premium, hyper.budget / (zones.share @ premium))
     payout, premium = priced(line * jnp.minimum(affordable, 1.0)[:, None, None])
     samples = samples_of(zones, periods, payout, premium, hyper.money)
-    risk = hyper.objective.of_block(samples, _HAIRLINE) / hyper.risk_scale
+    risk = hyper.objective.unsmoothed(samples) / hyper.risk_scale
 
     worst = jnp.max(jnp.where(zones.importance > 0, zones.amount * risk, -jnp.inf))
     penalty = hyper.l1 * (zones.importance @ gain) * jnp.abs(coefficients[1:]).sum()

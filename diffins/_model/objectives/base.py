@@ -7,12 +7,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ..._common.smoothing import bisect
 from ..._data.panel import Panel
 from ..._runtime.exact import in_float64
 from ..._settings import ObjectiveSettings
 from ..family import register_as_pytree
 
 Array = Any
+HAIRLINE = 1e-5  # a smoothing below what float32 tells apart in a risk
+_HALVINGS = 16  # close enough for the next sample down to be the quantile, or within float32 of it
 
 
 class Samples(NamedTuple):
@@ -31,6 +34,18 @@ class Samples(NamedTuple):
         top = jax.lax.stop_gradient(values.max(axis=(1, 2)))
         top = jnp.where(top > -1e29, top, 0.0)
         return top + jnp.log(self.mean(jnp.exp(values - top[:, None, None])) + 1e-30)
+
+    def quantile(self, tail: Array) -> Array:
+        """Each zone's VaR of the retained losses, without a sort. It is 0 for a zone with no history."""
+        values, weights = (cells.reshape(len(self.premium), -1) for cells in (self.retained, self.weight))
+        level = bisect(
+            lambda t: jnp.where(values > t[:, None], weights, 0.0).sum(axis=1) > tail * (1 + 1e-5),
+            values.min(axis=1) - HAIRLINE,
+            values.max(axis=1),
+            _HALVINGS,
+        )
+        below = jnp.where((values <= level[:, None]) & (weights > 0), values, -jnp.inf).max(axis=1)
+        return jnp.where(jnp.isfinite(below), below, 0.0)
 
 
 class AbstractObjective(ObjectiveSettings):
@@ -77,6 +92,10 @@ class AbstractObjective(ObjectiveSettings):
         # A zone with no history, or one that only pads the block, has no weight in the objective.
         weights = jnp.where(samples.count[:, None] > 0, samples.weight.reshape(zones, -1), 1 / net_losses.shape[1])
         return jax.vmap(self.risk)(net_losses, weights, width * samples.spread * samples.money) / samples.money
+
+    def unsmoothed(self, samples: Samples) -> Array:
+        """Each zone's risk for a search, which needs no gradient but scores thousands of candidates."""
+        return self.of_block(samples, HAIRLINE)
 
     def scale(self, panel: Panel, money: float) -> float:
         """How far the risk moves as net losses move by 1. Training divides by it. For a risk in money it is 1."""

@@ -2,6 +2,7 @@
 
 from typing import ClassVar
 
+import jax.numpy as jnp
 import numpy as np
 
 from ... import losses, measures
@@ -31,6 +32,11 @@ class CVaR(AbstractObjective):
     def in_training(self, samples: Samples, auxiliary: Array, width: Array) -> Array:
         level = auxiliary * samples.spread
         excess = hinge(samples.retained - for_cells(level, samples.retained), width * samples.spread[:, None, None])
+        return samples.premium + level + samples.mean(excess) / self.tail
+
+    def unsmoothed(self, samples: Samples) -> Array:
+        level = samples.quantile(self.tail)
+        excess = jnp.maximum(samples.retained - level[:, None, None], 0.0)
         return samples.premium + level + samples.mean(excess) / self.tail
 
     def first_auxiliary(self, retained: np.ndarray, weights: np.ndarray, spread: np.ndarray) -> np.ndarray:

@@ -43,5 +43,8 @@ class VaR(AbstractObjective):
         tracking = (level - stop_gradient(level)) * stop_gradient(1 - above / wanted)
         return samples.premium + stop_gradient(level) + (above - stop_gradient(above)) / density + tracking
 
+    def unsmoothed(self, samples: Samples) -> Array:
+        return samples.premium + samples.quantile(self.tail)
+
     def first_auxiliary(self, retained: np.ndarray, weights: np.ndarray, spread: np.ndarray) -> np.ndarray:
         return self.exact(retained, weights) / spread
