@@ -17,7 +17,7 @@ def read(weather=WEATHER, outcomes=OUTCOMES, **data):
 
 
 def feature(panel, name):
-    return panel.features[:, 0, :, panel.feature_names.index(name)]
+    return panel.features.host[:, 0, :, panel.feature_names.index(name)]
 
 
 def coarse(step):
@@ -49,7 +49,7 @@ SPELLINGS = {
 def test_dates_in_any_spelling(spelling, tmp_path):
     columns, date = SPELLINGS[spelling]
     WEATHER.drop(columns="date").assign(**columns(WEATHER.date)).to_csv(tmp_path / "daily.csv", index=False)
-    np.testing.assert_array_equal(read(tmp_path / "daily.csv", date=date)[0].series, read()[0].series)
+    np.testing.assert_array_equal(read(tmp_path / "daily.csv", date=date)[0].series.host, read()[0].series.host)
 
 
 def test_a_season_may_cross_new_year_and_hold_a_leap_day():
@@ -63,7 +63,7 @@ def test_a_season_may_cross_new_year_and_hold_a_leap_day():
     )
     spans = OUTCOMES.assign(period=OUTCOMES.period.map(lambda year: f"{year - 1}/{year % 100}"))
     np.testing.assert_array_equal(
-        read(weather, spans, season=["11-01", "03-31"], features=["rain", "heat"])[0].series, panel.series
+        read(weather, spans, season=["11-01", "03-31"], features=["rain", "heat"])[0].series.host, panel.series.host
     )
 
 
@@ -74,8 +74,8 @@ def test_a_zone_takes_the_stations_that_report_by_inverse_square_distance():
     closed = (weather.station == "synthetic-1") & (weather.date > "2017")
     panel, notes = read(weather[~closed], outcomes, stations=stations, weather_zone="station")
     near, further, _ = WEATHER.tmax.to_numpy().reshape(3, 8, -1)
-    np.testing.assert_allclose(panel.series[0, 0, :4, 0], (0.8 * near + 0.2 * further)[:4], rtol=1e-6)
-    np.testing.assert_allclose(panel.series[0, 0, 4:, 0], further[4:], rtol=1e-6)
+    np.testing.assert_allclose(panel.series.host[0, 0, :4, 0], (0.8 * near + 0.2 * further)[:4], rtol=1e-6)
+    np.testing.assert_allclose(panel.series.host[0, 0, 4:, 0], further[4:], rtol=1e-6)
     assert panel.layout.stations == {"synthetic-1": {"synthetic-1": 11.1, "synthetic-2": 22.2}} and "square" in notes
 
 
@@ -84,9 +84,9 @@ def test_a_missing_day_of_rain_is_not_dry_and_a_gappy_or_unfinished_season_is_na
     first = weather.zone == "synthetic-1"
     lost = first & (weather.date.eq("2013-07-10") | weather.date.between("2015-06-01", "2015-06-25"))
     panel, notes = read(weather[~lost & (weather.date < "2020-09-28")])
-    rain, dry_run = (panel.series[0, 0, 0, panel.layout.variables.index(name)] for name in ("rain", "dry run"))
+    rain, dry_run = (panel.series.host[0, 0, 0, panel.layout.variables.index(name)] for name in ("rain", "dry run"))
     assert (rain[100], dry_run[99], dry_run[100]) == (1, 100, 0)
-    assert panel.periods[-1] == "2019" and list(np.flatnonzero(~panel.observed)) == [2]
+    assert panel.periods[-1] == "2019" and list(np.flatnonzero(~panel.observed.host)) == [2]
     assert "period '2015'), as too much of 'rain' is missing" in notes and "unfinished. Periods: '2020'" in notes
 
 
@@ -98,7 +98,7 @@ def test_units_are_declared_or_checked(column, unit, convert):
     weather = WEATHER.assign(**{column: convert(WEATHER[column])})
     with pytest.raises(diffins.InputError, match=f"data.units={{{column}:{unit}}}"):
         read(weather)
-    np.testing.assert_allclose(read(weather, units={column: unit})[0].series, read()[0].series, atol=1e-4)
+    np.testing.assert_allclose(read(weather, units={column: unit})[0].series.host, read()[0].series.host, atol=1e-4)
 
 
 @pytest.mark.parametrize(

@@ -3,6 +3,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from helpers import COLUMNS, NO_FOLDS, long_table, paid, slow_cvar
+from internals import placed
 
 import diffins
 from diffins._data.neighbours import kernel
@@ -107,7 +108,7 @@ def test_mars_scores_candidates_as_the_exact_scorer_does(saved_run, objective):
     setup, coefficients = set_up(panel, problem, index, joint=True), np.r_[-0.3, index.module.weights]
     design = mars.design_from(panel, problem, index, coefficients)
     exact = score(panel, design.apply(panel.weather)[1], problem)
-    value = jax.jit(exact_objective, static_argnums=0)(setup.config, setup.inputs, coefficients)
+    value = jax.jit(exact_objective, static_argnums=0)(setup.config, placed(setup)[0], coefficients)
     assert value * setup.scales.money * setup.inputs.hyper.risk_scale == pytest.approx(exact.objective, rel=1e-4)
     assert exact.risk_reduction > 0
 

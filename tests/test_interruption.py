@@ -11,7 +11,7 @@ import pytest
 from helpers import COLUMNS, NO_FOLDS, OVERRIDES
 
 import diffins
-from diffins._store import workspace
+from diffins._store.checkpoints import Checkpoints
 
 RESULTS = ("contracts.csv", "held_out.csv", "metrics.json", "weights.npz")
 TRAIN = ("train", "table.csv", *OVERRIDES, "out=run")
@@ -53,15 +53,16 @@ def test_a_stopped_run_resumes_to_the_same_result(cli, table, saved_run, number,
 @pytest.mark.parametrize("resume", [True, False])
 def test_starting_again_within_a_fit_repeats_no_step(table, tmp_path, monkeypatch, resume):
     settings = {"data": COLUMNS, "evaluate": NO_FOLDS, "predictor": "linear", "optimizer": {"steps": 200}}
-    whole, steps, save = diffins.train(table, **settings, out=tmp_path / "whole"), [], workspace.Workspace.save
+    whole, steps, save = diffins.train(table, **settings, out=tmp_path / "whole"), [], Checkpoints.save
 
-    def crashing(self, label, arrays, finished):
-        save(self, label, arrays, True)
-        steps.append(len(arrays()["history"]))
+    def crashing(self, label, arrays):
+        save(self, label, arrays)
+        steps.append(len(arrays["history"]))
         if len(steps) == 3:
             raise Crash
 
-    monkeypatch.setattr(workspace.Workspace, "save", crashing)
+    monkeypatch.setattr(Checkpoints, "save", crashing)
+    monkeypatch.setattr(Checkpoints, "is_due", lambda self: True)
     with pytest.raises(Crash):
         diffins.train(table, **settings, out=tmp_path / "run")
     resumed = diffins.train(table, **settings, out=tmp_path / "run", resume=resume)

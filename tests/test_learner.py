@@ -4,10 +4,10 @@ import numpy as np
 import pandas as pd
 import pytest
 from helpers import COLUMNS, EQUAL, FREE, NO_FOLDS, given_table, long_table, paid, slow_cvar, slow_score
+from internals import traced_chunk
 
 import diffins
 from diffins import measures
-from diffins._methods.learner import loop
 from diffins._methods.learner.setup import set_up
 
 TERMS = ["slope", "intercept", "premium", "risk_after"]
@@ -142,7 +142,7 @@ def test_divergence_is_reported_and_writes_nothing(table, tmp_path):
 def test_the_loop_is_a_float32_scan_with_no_sort_and_no_callback(saved_run):
     panel, settings = saved_run._stored.panel, saved_run._stored.settings
     setup = set_up(panel, settings, settings.predictor.fit(panel, 0).index, joint=True)
-    program = str(loop.run_chunk.trace(setup.config, setup.inputs, setup.state, np.ones(loop.CHUNK, bool)).jaxpr)
+    program = str(traced_chunk(setup).jaxpr)
     assert "scan[" in program
     assert not any(word in program for word in ("sort[", "top_k", "callback", "f64"))
 

@@ -14,6 +14,7 @@ import diffins
 from diffins._cli import multirun
 from diffins._jobs import train
 from diffins._runtime import devices
+from diffins._store.checkpoints import Checkpoints
 from diffins._store.workspace import Workspace
 
 SWEEP = ("train", "table.csv", *OVERRIDES, "evaluate.folds=0", "-m", "seed=0,1", "out=sweep")
@@ -78,7 +79,7 @@ def test_a_job_that_crashes_is_not_ranked_on_an_earlier_sweeps_result(cli, monke
 def test_a_requeued_job_keeps_its_checkpoints_even_under_overwrite(cli, monkeypatch):
     job, kept = multirun._job, []
 
-    def time_out(workspace, files):
+    def time_out(workspace):
         raise KeyboardInterrupt
 
     def requeued(*arguments):
@@ -86,8 +87,8 @@ def test_a_requeued_job_keeps_its_checkpoints_even_under_overwrite(cli, monkeypa
             patch.setattr(Workspace, "publish", time_out)
             job(*arguments)
         with monkeypatch.context() as patch:
-            load = Workspace.load
-            patch.setattr(Workspace, "load", lambda *args: kept.append(load(*args)) or kept[-1])
+            load = Checkpoints.load
+            patch.setattr(Checkpoints, "load", lambda *args: kept.append(load(*args)) or kept[-1])
             job(*arguments)
 
     monkeypatch.setattr(multirun, "_job", requeued)

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 import diffins
 from diffins._data.loading import load_panel
-from diffins._data.table import csv_text, read_own_csv
+from diffins._data.table import csv_bytes, read_own_csv
 from diffins._methods.settings import Settings
 
 ZONES = ["01001", "NA", "NO", "São Tomé"]
@@ -34,8 +34,8 @@ def read(source, weather=None, **data):
 
 
 def assert_clean(panel):
-    assert panel.zones == ZONES and panel.observed.all()
-    for values, column in ((panel.loss, "loss"), (panel.features, "rain"), (panel.amount, "acres")):
+    assert panel.zones == ZONES and panel.observed.host.all()
+    for values, column in ((panel.loss.host, "loss"), (panel.features.host, "rain"), (panel.amount.host, "acres")):
         assert values.ravel().tolist() == CLEAN[column].tolist()
 
 
@@ -132,7 +132,7 @@ def test_periods_are_put_in_time_order(periods):
 def test_what_is_ambiguous_is_asked(saved, content, message, remedy):
     with pytest.raises(diffins.InputError, match=f"table.csv, {message}"):
         read(saved(content))
-    assert read(saved(content), **remedy)[0].observed.any()
+    assert read(saved(content), **remedy)[0].observed.host.any()
 
 
 @pytest.mark.parametrize(
@@ -168,7 +168,7 @@ def test_gaps_and_zero_yields_are_counted_aloud(saved):
     table = CLEAN.assign(loss=["", "NA", " (D)", -999, 0, *range(50, 57)]).rename(columns={"loss": "yield"})
     panel, notes = read(saved(table.to_csv(index=False)), crop_yield="yield", missing=[-999])
     assert "missing on 4 rows" in notes and "total loss on 1 row" in notes and "No contract for 1 zone" in notes
-    assert panel.observed[0, 0].tolist() == [False, True, True] and panel.loss[0, 0, 1] == 1
+    assert panel.observed.host[0, 0].tolist() == [False, True, True] and panel.loss.host[0, 0, 1] == 1
 
 
 def test_dates_of_each_zones_own_are_refused_and_gaps_are_not(table):
@@ -178,7 +178,7 @@ def test_dates_of_each_zones_own_are_refused_and_gaps_are_not(table):
         read(table.assign(period=harvests))
     months = table.assign(period=pd.date_range("2001", periods=31, freq="MS")[table.period])
     for seed in range(10):
-        assert read(months.sample(frac=0.3, random_state=seed))[0].observed.sum() == 108
+        assert read(months.sample(frac=0.3, random_state=seed))[0].observed.host.sum() == 108
 
 
 def test_a_marker_can_hold_for_one_column_and_strays_are_named(table):
@@ -188,7 +188,7 @@ def test_a_marker_can_hold_for_one_column_and_strays_are_named(table):
     _, notes = read(table, crop_yield="yield")
     assert all(f"'data.missing=[{marker}]'" in notes for marker in ("yield:0", "yield:9999", "rain:-99"))
     panel, notes = read(table, crop_yield="yield", missing=["yield:0", "Yield:9999", "rain:-99"])
-    assert np.flatnonzero(~panel.observed).tolist() == [1, 2, 3] and "far from" not in notes
+    assert np.flatnonzero(~panel.observed.host).tolist() == [1, 2, 3] and "far from" not in notes
     assert "'rian:0' names no column" in read(table, crop_yield="yield", missing=["rian:0"])[1]
 
 
@@ -218,7 +218,7 @@ def test_two_tables_are_joined_and_the_unmatched_are_named(saved):
     weather = saved(weather.replace({"zone": {"NO": "SE"}})[1:].to_csv(index=False), "weather.csv")
     panel, notes = read(CLEAN.drop(columns="rain"), weather)
     assert "left out 4 rows (first: row 6, zone 'NO'" in notes and "weather.csv: left out 3 rows" in notes
-    assert panel.observed.sum() == 8
+    assert panel.observed.host.sum() == 8
 
 
 def test_a_quick_stats_export_meets_weather_by_fips(saved):
@@ -234,7 +234,7 @@ def test_a_quick_stats_export_meets_weather_by_fips(saved):
     weather = pd.DataFrame({"fips": ["01001", "17001"] * 2, "year": [2001, 2001, 2002, 2002], "rain": [1, 2, 3, 4]})
     ids = {"zone": ["State ANSI", "County ANSI"], "period": "Year", "weather_zone": "fips"}
     panel, notes = read(export, weather, **ids, crop_yield="Value", exposure=None)
-    assert panel.zones == ["01001", "17001"] and panel.yields[:, 0].tolist() == [[900, 1100.5], [0, 150]]
+    assert panel.zones == ["01001", "17001"] and panel.yields.host[:, 0].tolist() == [[900, 1100.5], [0, 150]]
     assert "left out 2 rows with only part of a zone id" in notes and "missing on 1 row" in notes
 
 
@@ -259,4 +259,4 @@ def test_ids_survive_to_the_contracts_and_back_to_pay(cli, table):
 
 @given(st.lists(st.text("'=+-@ ,\"a1é", min_size=1), min_size=1))
 def test_any_name_round_trips_through_a_written_table(names):
-    assert list(read_own_csv(csv_text(pd.DataFrame({"zone": names, "n": 1})).encode()).zone) == names
+    assert list(read_own_csv(csv_bytes(pd.DataFrame({"zone": names, "n": 1}))).zone) == names

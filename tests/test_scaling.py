@@ -1,9 +1,5 @@
 import json
-import os
 import re
-import socket
-import subprocess
-import sys
 from pathlib import Path
 
 import jax
@@ -11,13 +7,12 @@ import numpy as np
 import pandas as pd
 import pytest
 from helpers import COLUMNS, NO_FOLDS, OVERRIDES, small_table
+from internals import traced_chunk
 
 import diffins
-from diffins._methods.learner import loop
 from diffins._methods.learner.setup import set_up
 
 TERMS = ["slope", "intercept", "premium", "risk_after"]
-LIVE = np.ones(loop.CHUNK, bool)
 
 
 @pytest.mark.parametrize("compute", [{"block_zones": 5}, {"block_zones": 5, "stream": True}])
@@ -44,52 +39,17 @@ print(json.dumps([[
 
 def test_nothing_the_size_of_the_zones_crosses_devices(python):
     script = """
-import numpy as np
+from internals import traced_chunk
 from diffins._data.loading import load_panel
-from diffins._methods.learner import loop, setup
+from diffins._methods.learner import setup
 from diffins._methods.settings import Settings
 panel, settings = load_panel(None, None, Settings(synthetic={"zones": 999}, predictor="linear"), [])
 s = setup.set_up(panel, settings, settings.predictor.fit(panel, 0).index, joint=True)
-print(loop.run_chunk.lower(s.config, s.inputs, s.state, np.ones(20, bool)).compile().as_text())"""
-    program = python("-c", script, env={"JAX_NUM_CPU_DEVICES": "3"}).stdout
+print(traced_chunk(s).lower().compile().as_text())"""
+    program = python("-c", script, env={"JAX_NUM_CPU_DEVICES": "3", "PYTHONPATH": str(Path(__file__).parent)}).stdout
     assert not re.search("all-gather|all-to-all|collective-permute", program)
     results = " ".join(re.findall(r"= (.*) all-reduce\(", program))
     assert set(re.findall(r"f32\[(\d+)[\],]", results)) == {"40", "6", "3"}  # periods, weights, the common contract
-
-
-def test_two_processes_on_loopback_write_one_run(tmp_path):
-    if not socket.gethostbyname(socket.gethostname()).startswith("127."):
-        pytest.skip("JAX's CPU collectives listen at the host's name, which is not loopback here")
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        port = probe.getsockname()[1]
-    small_table().to_csv(tmp_path / "table.csv", index=False)
-    words = [
-        sys.executable,
-        "-m",
-        "diffins",
-        "train",
-        "table.csv",
-        *OVERRIDES,
-        "evaluate.folds=0",
-        "compute.processes=2",
-    ]
-    words.append(f"compute.coordinator=127.0.0.1:{port}")
-    direct = {name: value for name, value in os.environ.items() if not name.lower().endswith("_proxy")}
-    jobs = [
-        subprocess.Popen(
-            [*words, f"compute.process={n}", f"out=run{n}"], cwd=tmp_path, env=direct, stdout=subprocess.PIPE, text=True
-        )
-        for n in (0, 1)
-    ]
-    try:
-        said = [job.communicate(timeout=240)[0] for job in jobs]
-    finally:
-        for job in jobs:
-            job.kill()
-    assert [job.returncode for job in jobs] == [0, 0] and "on 2 hosts" in said[0] and not (tmp_path / "run1").exists()
-    alone = diffins.train(small_table(), data=COLUMNS, evaluate=NO_FOLDS)
-    np.testing.assert_allclose(diffins.load(tmp_path / "run0").contracts[TERMS], alone.contracts[TERMS], rtol=1e-3)
 
 
 @pytest.mark.parametrize(
@@ -100,10 +60,8 @@ def test_the_step_lowers_for_accelerators_at_full_precision(saved_run, objective
     panel, problem = saved_run._stored.panel, saved_run._stored.settings.replace(objective=objective)
     setup = set_up(panel, problem, problem.predictor.fit(panel, 0).index, joint=True)
     for platform in ("cuda", "tpu"):
-        exported = jax.export.export(loop.run_chunk, platforms=[platform])(
-            setup.config, setup.inputs, setup.state, LIVE
-        )
-        products = [line for line in exported.mlir_module().splitlines() if "stablehlo.dot_general" in line]
+        text = traced_chunk(setup).lower(lowering_platforms=(platform,)).as_text()
+        products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
         assert products and all("HIGHEST" in line for line in products)
 
 

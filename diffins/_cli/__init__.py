@@ -64,4 +64,6 @@ def _stop(number: int, _: FrameType | None) -> NoReturn:
     for worker in psutil.Process().children(recursive=True):  # a sweep's, which would go on training
         with suppress(psutil.Error):
             worker.kill()
+    if hosts := sys.modules.get("diffins._runtime.hosts"):  # if it is not loaded, there are none
+        hosts.tell_of_a_stop()
     os._exit(128 + number)

@@ -2,9 +2,15 @@
 
 from .arguments import Arguments
 from .config import settings_of, show_settings
+from .hosts import with_other_hosts
 
 
 def run(arguments: Arguments) -> None:
+    with with_other_hosts(arguments):
+        _compare(arguments)
+
+
+def _compare(arguments: Arguments) -> None:
     overwrite = arguments.switch("overwrite")
     settings = settings_of(arguments)
     if "--cfg" in arguments.flags:

@@ -14,7 +14,7 @@ from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig
 
 from .._common.errors import DiffinsError, InputError
-from .._data.table import csv_text
+from .._data.table import csv_bytes
 from .arguments import Arguments
 from .config import prepare, quoted, settings_of, show_settings, take_grid, typed
 from .console import new_folder, show_table
@@ -113,7 +113,7 @@ def _collect(out: Path, points: list[dict[str, Any]]) -> int:
     table = table.sort_values(
         f"{part}_{'objective' if one_scale else 'risk_reduction'}", ascending=one_scale, kind="stable"
     )
-    write_whole(out / "sweep.csv", csv_text(table).encode())
+    write_whole(out / "sweep.csv", csv_bytes(table))
     print("Best first, by held-out risk:" if part == "held_out" else "Ranked in sample only, which flatters:")
     show_table(table[["folder", *points[0], *table.filter(regex=f"^{part}_")]])
     print(*failures, f"\nWrote {out}: sweep.csv, and a run folder for each job.", sep="\n")

@@ -5,7 +5,7 @@ import sys
 from pathlib import Path
 
 from .._common.errors import InputError
-from .._data.table import csv_text
+from .._data.table import csv_bytes
 from .._jobs.run import load
 from .._settings import Data, Group
 from .._store.folder import write_whole
@@ -26,7 +26,7 @@ def run(arguments: Arguments) -> None:
     payouts = load(arguments.paths[0], **user_code).pay(
         arguments.paths[1], data=data, skip_unknown=skip_unknown, accept_extremes=accept_extremes
     )
-    content = csv_text(payouts).encode()
+    content = csv_bytes(payouts)
     if arguments.out is None:
         sys.stdout.buffer.write(content)
         sys.stdout.flush()

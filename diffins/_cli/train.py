@@ -6,6 +6,7 @@ from typing import Any
 from .._common.errors import InputError
 from .arguments import Arguments
 from .config import settings_of, show_settings
+from .hosts import with_other_hosts
 
 
 def run(arguments: Arguments) -> int | None:
@@ -14,24 +15,28 @@ def run(arguments: Arguments) -> int | None:
         from .multirun import multirun
 
         return multirun(arguments, overwrite, resume)
-    settings = settings_of(arguments)
-    if "--cfg" in arguments.flags:
-        show_settings(settings)
-        return None
-    from .._jobs.train import train_with
-    from .._runtime import devices
-    from .._runtime.compile_cache import use_default_cache
-    from .console import new_folder, progress
+    with with_other_hosts(arguments):
+        settings = settings_of(arguments)
+        if "--cfg" in arguments.flags:
+            show_settings(settings)
+            return None
+        from .._jobs.train import train_with
+        from .._runtime.compile_cache import use_default_cache
+        from .._runtime.job import job
+        from .console import new_folder, progress
 
-    use_default_cache(settings.compute)
-    devices.start(settings.compute)
-    out = arguments.out or (_latest_unfinished() if resume else new_folder("train"))
-    with progress() as show:
-        result = train_with(arguments.path(0), arguments.path(1), settings, out, overwrite, resume, show)
-    if devices.is_first_host():
-        print(summary(result.metrics, settings.objective))
-        print(f"\nDevice: {devices.describe(settings.compute)}.")
-        print(f"Wrote {result.folder}: see contracts.csv and report.html.")
+        use_default_cache(settings.compute)
+        with job(settings.compute) as hosts, progress() as show:
+            out = arguments.out or (None if hosts.number else _latest_unfinished() if resume else new_folder("train"))
+            first_hosts = hosts.said(str(out))[0]
+            paths = arguments.path(0), arguments.path(1)
+            contents = train_with(*paths, settings, out or first_hosts, overwrite, resume, show)
+    if contents:
+        print(summary(contents.json("metrics.json"), settings.objective))
+        print(f"\nDevice: {contents.manifest['device']}.")
+        if parts := contents.manifest.get("seconds_by_part"):
+            print("Seconds: " + ", ".join(f"{part} {seconds:.1f}" for part, seconds in parts.items()) + ".")
+        print(f"Wrote {contents.folder}: see contracts.csv and report.html.")
     return None
 
 

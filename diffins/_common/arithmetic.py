@@ -1,8 +1,11 @@
 """Division for sums over masks, whose divisor may be empty."""
 
+from typing import Any
+
 import numpy as np
 
 
-def ratio(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
-    """`top / bottom`, and 0 where `bottom` is 0."""
-    return top / np.where(bottom != 0, bottom, np.inf)
+def ratio(top: Any, bottom: Any) -> Any:
+    """`top / bottom`, and 0 where `bottom` is 0. It serves NumPy and JAX arrays alike."""
+    where = bottom.__array_namespace__().where if hasattr(bottom, "__array_namespace__") else np.where
+    return top / where(bottom != 0, bottom, np.inf)

@@ -49,31 +49,32 @@ def read_panel(table: Source, weather: Source | None, settings: Schema, notes: l
         notes.append(
             f"{rows.origin.name}: each of the seasons {listing(seasons, 12)} has its own normal weather{trend}."
         )
-    panel = Panel(
-        zones=rows.zone.names,
-        sites=rows.zone.names,
-        units=rows.unit.names if rows.unit else [],
-        periods=rows.period.names,
-        seasons=seasons,
-        feature_names=rows.feature_names,
-        site=np.broadcast_to(np.arange(shape[0])[:, None], unit.shape),
-        unit=unit,
-        times=rows.times,
-        season=season,
-        group=_groups(rows, outcome, observed, settings.evaluate.whole_years, notes),
-        period_weight=_period_weights(rows),
-        observed=observed,
-        loss=outcome,
-        features=dense(rows.features),
-        layout=layout,
-        series=None if rows.series is None else dense(rows.series),
-        days=days,
-        yields=outcome if settings.data.crop_yield else None,
-        amount=dense(_exposures(rows, slot, notes), np.nan) if "exposure" in rows.roles else None,
-        coordinates=_coordinates(rows) if "lat" in rows.roles else None,
-    )
+    fields = {
+        "zones": rows.zone.names,
+        "sites": rows.zone.names,
+        "units": rows.unit.names if rows.unit else [],
+        "periods": rows.period.names,
+        "seasons": seasons,
+        "feature_names": rows.feature_names,
+        "site": np.broadcast_to(np.arange(shape[0])[:, None], unit.shape),
+        "unit": unit,
+        "times": rows.times,
+        "season": season,
+        "group": _groups(rows, outcome, observed, settings.evaluate.whole_years, notes),
+        "period_weight": _period_weights(rows),
+        "observed": observed,
+        "loss": outcome,
+        "features": dense(rows.features),
+        "layout": layout,
+        "series": None if rows.series is None else dense(rows.series),
+        "days": days,
+        "yields": outcome if settings.data.crop_yield else None,
+        "amount": dense(_exposures(rows, slot, notes), np.nan) if "exposure" in rows.roles else None,
+        "coordinates": _coordinates(rows) if "lat" in rows.roles else None,
+    }
+    panel = Panel.of(fields, settings.compute)
     panel = replace(panel, loss=panel.losses_by_trend_of(np.ones(shape[-1], bool)))
-    if not panel.exposure.sum() > 0:
+    if not panel.total_exposure > 0:
         raise rows.origin.error("every exposure or weight is 0. Check data.exposure and data.weight.")
     notes += [
         f"{rows.origin.name}: {note}" for note in scale_changes(panel, settings.data.crop_yield or settings.data.loss)

@@ -8,6 +8,7 @@ from scipy.cluster.vq import kmeans2
 
 from .._common.arithmetic import ratio
 from .._common.errors import InputError
+from .._runtime.blocks import ZoneArray
 from .panel import Panel
 
 _RESTARTS = 10
@@ -40,13 +41,8 @@ def k_means(points: np.ndarray, clusters: int, seed: int) -> np.ndarray:
 
 def _histories(panel: Panel) -> tuple[np.ndarray, np.ndarray]:
     """Each site's standardised weather in every period. A gap is filled with the site's mean."""
-    seen = panel.observed * (panel.period_weight > 0)
-    totals, counts = (
-        np.zeros((len(panel.sites), *panel.features.shape[2:])),
-        np.zeros((len(panel.sites), len(panel.periods), 1)),
-    )
-    np.add.at(totals, panel.site, panel.features * seen[..., None])
-    np.add.at(counts, panel.site, seen[..., None])
+    seen = (panel.observed.host & (panel.period_weight > 0))[..., None]
+    totals, counts = panel.by_site(panel.features.host * seen), panel.by_site(1.0 * seen)
     has_history, periods = counts.any(axis=(1, 2)), counts.any(axis=(0, 2))
     totals, counts = totals[has_history][:, periods], counts[has_history][:, periods]
     usual = totals.sum(axis=1, keepdims=True) / counts.sum(axis=1, keepdims=True)
@@ -56,19 +52,20 @@ def _histories(panel: Panel) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _regrouped(panel: Panel, zone_of_site: np.ndarray, names: list[str]) -> Panel:
-    rows = np.nonzero(panel.observed.any(axis=-1))
+    rows = np.nonzero(panel.tally.has_rows)
     order = np.lexsort((panel.unit[rows], panel.site[rows], zone_of_site[panel.site[rows]]))
     source = (rows[0][order], rows[1][order])
     zone = zone_of_site[panel.site[source]]
     first = np.searchsorted(zone, np.arange(len(names)))
     slot = np.arange(len(zone)) - first[zone]
 
-    def moved(values: np.ndarray) -> np.ndarray:
+    def moved(array: ZoneArray) -> np.ndarray:
+        values = array.host
         result = np.zeros((len(names), slot.max() + 1, *values.shape[2:]), values.dtype)
         result[zone, slot] = values[source]
         return result
 
     regrouped = panel.map_zones(moved, names)
     # Empty places take a site of their own zone, so that every site has one zone.
-    site = np.where(regrouped.observed.any(axis=-1), regrouped.site, regrouped.site[:, :1])
+    site = np.where(regrouped.tally.has_rows, regrouped.site, regrouped.site[:, :1])
     return replace(regrouped, site=site)

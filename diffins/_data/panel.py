@@ -1,20 +1,37 @@
-"""The panel: a table's numbers as dense (zones, units, periods) arrays, with gaps as masks."""
+"""The panel: a table's numbers as dense (zones, units, periods) arrays on the devices, with gaps as masks."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._common.arithmetic import ratio
 from .._common.errors import InputError
 from .._common.samples import as_portfolio
+from .._runtime.blocks import Blocks, ZoneArray
+from .._runtime.hosts import ALONE, Hosts
+from .._runtime.passes import Common
+from .._settings import Compute
+from .block import Block
 from .layout import Layout
-from .trend import shortfall
-from .weather import Weather
+from .tallies import Summary, Tally, cell_weights, masked_to, summary, tally
+from .trend import trend_and_loss
+from .weather import Weather, cell_size
 
 LAG_SUFFIX = " (neighbours)"
+CELLS = ("observed", "loss", "features", "series", "yields", "amount")
+BY_ZONE = ("site", "unit", *CELLS)
+BY_PERIOD = ("times", "season", "group", "period_weight", "days")
+
+
+class Whole(NamedTuple):
+    """The panel of which one host holds a part. Its zones are then its sites."""
+
+    first: int  # the position of this host's first zone
+    zones: list[str]
+    coordinates: np.ndarray | None
 
 
 @dataclass(frozen=True)
@@ -22,7 +39,7 @@ class Panel:
     """A zone has one contract. Its units share that contract, and each lies at a site, which has an index.
 
     Sites are the table's zone ids. They are the zones too, unless the zones were made by grouping them.
-    Arrays hold zeros wherever `observed` is false.
+    With several hosts, each holds its own zones, so every sum over zones goes through `total` or a pass.
     """
 
     zones: list[str]
@@ -37,106 +54,154 @@ class Panel:
     season: np.ndarray  # (periods,): position in `seasons`, or 0
     group: np.ndarray  # (periods,): periods with one number are held out together
     period_weight: np.ndarray  # (periods,), relative
-    observed: np.ndarray  # (zones, units, periods)
-    loss: np.ndarray  # (zones, units, periods)
-    features: np.ndarray  # (zones, units, periods, features)
-    yields: np.ndarray | None = None  # (zones, units, periods)
-    amount: np.ndarray | None = None  # (zones, units, periods): exposure, NaN where it is not known
+    observed: ZoneArray  # (zones, units, periods)
+    loss: ZoneArray  # (zones, units, periods), 0 at the gaps
+    features: ZoneArray  # (zones, units, periods, features)
+    blocks: Blocks
+    yields: ZoneArray | None = None  # (zones, units, periods)
+    amount: ZoneArray | None = None  # (zones, units, periods): exposure, NaN where it is not known
     coordinates: np.ndarray | None = None  # (sites, 2)
     layer: np.ndarray | None = None  # (2, periods): reinsurance bought beforehand, as attachment and width
     layout: Layout | None = None  # where the weather is dated; the features are then its summaries
-    series: np.ndarray | None = None  # (zones, units, periods, variables, steps)
+    series: ZoneArray | None = None  # (zones, units, periods, variables, steps)
     days: np.ndarray | None = None  # (periods, steps): each step's length
+    erased: np.ndarray | None = None  # (periods,): those whose weather no pass is shown
+    whole: Whole | None = None
 
     @classmethod
-    def of_arrays(cls, losses: Any, exposure: Any = None, weights: Any = None, observed: Any = None) -> "Panel":
-        """A panel without features from (zones, periods) losses; the arguments are those of `measures.capital`."""
+    def of(
+        cls, fields: dict[str, Any], compute: Compute | None = None, hosts: Hosts = ALONE, most_zones: int = 0
+    ) -> "Panel":
+        """From the host's arrays."""
+        cells = {name: ZoneArray.of(fields[name]) for name in CELLS if fields.get(name) is not None}
+        zones, units, periods = cells["loss"].shape
+        numbers = sum(cells[name].size for name in ("features", "series") if name in cells) // cells["loss"].size
+        blocks = Blocks(zones, units * periods * cell_size(numbers), compute or Compute(), hosts, most_zones)
+        for array in cells.values():
+            array.blocks = array.blocks or blocks
+        fields = fields | cells | {"blocks": blocks}
+        return cls(**fields)
+
+    @classmethod
+    def of_arrays(
+        cls, losses: Any, exposure: Any = None, weights: Any = None, observed: Any = None, features: Any = None
+    ) -> "Panel":
+        """From (zones, periods) losses and any features. The other arguments are those of `measures.capital`."""
         loss, amounts, present, chance = as_portfolio(losses, exposure, weights, observed)
         if not np.isfinite(loss).all():
             raise InputError("A loss is NaN or infinite. To mark a gap, set `observed` to false there.")
         zones, periods = (np.arange(size) for size in loss.shape)
-        names = list(map(str, zones))
-        return cls(
-            zones=names,
-            sites=names,
-            units=[],
-            periods=list(map(str, periods)),
-            seasons=[],
-            feature_names=[],
-            site=zones[:, None],
-            unit=0 * zones[:, None],
-            times=1.0 * periods,
-            season=0 * periods,
-            group=periods,
-            period_weight=chance,
-            observed=present[:, None],
-            loss=loss[:, None],
-            features=np.zeros((len(zones), 1, len(periods), 0)),
-            amount=np.where(present, amounts[:, None], np.nan)[:, None],
-        )
+        names, features = list(map(str, zones)), np.zeros((*loss.shape, 0)) if features is None else features
+        fields = {
+            "zones": names,
+            "sites": names,
+            "units": [],
+            "periods": list(map(str, periods)),
+            "seasons": [],
+            "feature_names": list(map(str, range(features.shape[-1]))),
+            "site": zones[:, None],
+            "unit": 0 * zones[:, None],
+            "times": 1.0 * periods,
+            "season": 0 * periods,
+            "group": periods,
+            "period_weight": chance,
+            "observed": present[:, None],
+            "loss": loss[:, None],
+            "features": features[:, None],
+            "amount": np.where(present, amounts[:, None], np.nan)[:, None],
+        }
+        return cls.of(fields)
+
+    def fields(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in self.__dataclass_fields__}
+
+    def map_zones(self, rearrange: Callable[[Any], np.ndarray], zones: list[str], **changes: Any) -> "Panel":
+        """Another panel, from what `rearrange` makes of each `ZoneArray`."""
+        arrays = {name: rearrange(ZoneArray.of(x)) for name in BY_ZONE if (x := getattr(self, name)) is not None}
+        for name in arrays.keys() & {"features", "series"} if self.erased is not None else ():
+            arrays[name][:, :, self.erased] = 0
+        return Panel.of(self.fields() | arrays | {"zones": zones} | changes, self.blocks.compute)
 
     def only(self, periods: np.ndarray) -> "Panel":
-        """The same shape with every other period erased, so that nothing of it can reach a method."""
-        observed = self.observed & periods
-        return replace(
-            self,
-            observed=observed,
-            period_weight=self.period_weight * periods,
-            loss=self.losses_by_trend_of(periods) * observed,
-            features=self.features * periods[:, None],
-            series=None if self.series is None else self.series * periods[:, None, None],
-            yields=None if self.yields is None else self.yields * observed,
-            amount=None if self.amount is None else np.where(observed, self.amount, np.nan),
-        )
-
-    def reweighted(self, period_weight: np.ndarray) -> "Panel":
-        """Other weights on the periods, while every unit keeps its exposure."""
-        panel = replace(self, period_weight=period_weight)
-        vars(panel)["_unit_exposure"] = self._unit_exposure  # fills the cache that `exposure` is built on
-        return panel
+        """A mask that erases every other period, so that nothing of it can reach a method."""
+        observed, loss = masked_to(self.observed, self.losses_by_trend_of(periods), periods=periods)
+        erased = ~(periods & self.weather.visible)
+        return replace(self, observed=observed, loss=loss, period_weight=self.period_weight * periods, erased=erased)
 
     def with_covers(self, covers: Any) -> "Panel":
         """With the features that an index's covers, if it has any, make of the dated weather."""
         if covers is None:
             return self
-        features = covers.features(self.weather) * self.observed[..., None]
-        return replace(self, features=features, feature_names=covers.feature_names(self.feature_names))
+        names = covers.feature_names(self.feature_names)
+        return replace(self, features=covers.features(self.weather), feature_names=names)
 
-    def losses_by_trend_of(self, periods: np.ndarray) -> np.ndarray:
+    def trend_and_loss(self, periods: np.ndarray) -> tuple[ZoneArray, ZoneArray]:
+        weight, seasons = self.period_weight * periods, self.season_flags
+        return trend_and_loss(self.yields, self.observed, times=self.times, period_weight=weight, seasons=seasons)
+
+    def losses_by_trend_of(self, periods: np.ndarray) -> ZoneArray:
         """The losses of all periods, with any yield trend fitted on the given periods alone."""
-        if self.yields is None:
-            return self.loss
-        loss, weights = np.zeros(self.yields.shape), self._presence * periods
-        for number in np.unique(self.season):  # a short season may yield half as much as a long one by nature
-            own = self.season == number
-            loss[..., own] = shortfall(self.yields[..., own], self.times[own], weights[..., own])
-        return loss * self.observed
+        return self.loss if self.yields is None else self.trend_and_loss(periods)[1]
 
-    def map_zones(self, rearrange: Callable[[np.ndarray], np.ndarray], zones: list[str]) -> "Panel":
-        by_zone = ("site", "unit", "observed", "loss", "features", "series", "yields", "amount")
-        arrays: dict[str, Any] = {
-            name: rearrange(values) for name in by_zone if (values := getattr(self, name)) is not None
-        }
-        return replace(self, zones=zones, **arrays)
+    def for_blocks(self) -> Block:
+        zones = self.tally.unit_weight, self.exposure_share, self.fitting_share
+        return Block(
+            self.observed, self.loss, *zones, *map(Common, (self.period_weight, self.season_flags, self._groups))
+        )
 
-    def sample_zones(self, cells: int, seed: int) -> "Panel":
-        """A seeded sample of whole zones with at most `cells` observations, or one zone if that has more."""
-        sizes = np.count_nonzero(self.weight, axis=(1, 2))
-        if sizes.sum() <= cells:
-            return self
-        order = np.random.default_rng(seed).permutation(np.flatnonzero(self.exposure > 0))
-        chosen = np.sort(order[: max(np.sum(np.cumsum(sizes[order]) <= cells), 1)])
-        return self.map_zones(lambda values: values[chosen], [self.zones[zone] for zone in chosen])
+    @cached_property
+    def weather(self) -> Weather:
+        visible = np.ones(len(self.periods), bool) if self.erased is None else ~self.erased
+        dated = self.series, None if self.days is None else self.days[None, None]
+        first = self.whole.first if self.whole else 0
+        return Weather(self.blocks, self.features, self.site, self.season[None, None], visible, *dated, first)
 
     @property
-    def weather(self) -> Weather:
-        days = None if self.days is None else np.broadcast_to(self.days, (*self.site.shape, *self.days.shape))
-        return Weather(self.features, self.site, np.broadcast_to(self.season, self.loss.shape), self.series, days)
+    def hosts(self) -> Hosts:
+        return self.blocks.hosts
 
-    def by_group(self, values: np.ndarray) -> np.ndarray:
-        """Sums along the last axis over the periods that are held out together, and so are not independent."""
-        starts = np.flatnonzero(np.diff(self.group, prepend=-1))
-        return values if len(starts) == len(self.group) else np.add.reduceat(values * 1.0, starts, axis=-1)
+    @property
+    def zone_count(self) -> int:
+        """On all hosts."""
+        return len(self.whole.zones if self.whole else self.zones)
+
+    @property
+    def site_count(self) -> int:
+        return len(self.whole.zones if self.whole else self.sites)
+
+    @property
+    def cell_count(self) -> int:
+        return self.zone_count * self.site.shape[1] * len(self.periods)
+
+    def total(self, values: np.ndarray) -> Any:
+        """The sum over the zones or sites of all hosts."""
+        return self.hosts.total(values.sum(axis=0))
+
+    def largest(self, values: np.ndarray) -> float:
+        return float(self.hosts.largest(np.max(values, initial=-np.inf)))
+
+    def average(self, values: np.ndarray) -> float:
+        """The plain mean over the zones that have a history."""
+        return float(ratio(*self.hosts.total((values[self.known].sum(), self.known.sum()))))
+
+    def weighted(self, rates: np.ndarray) -> Any:
+        """The exposure-weighted mean over the zones."""
+        return self.hosts.total(self.exposure_share @ rates)
+
+    def summary(self, values: ZoneArray | np.ndarray) -> Summary:
+        return summary(self, values)
+
+    def by_site(self, values: np.ndarray) -> np.ndarray:
+        """(zones, units, ...) values summed at each site."""
+        if self._zones_are_sites:
+            return values.sum(axis=1)
+        totals = np.zeros((len(self.sites), *values.shape[2:]))
+        np.add.at(totals, self.site, values)
+        return totals
+
+    @cached_property
+    def _zones_are_sites(self) -> bool:
+        return len(self.sites) == len(self.zones) and bool((self.site == np.arange(len(self.zones))[:, None]).all())
 
     @property
     def has_lags(self) -> bool:
@@ -150,46 +215,46 @@ class Panel:
         return zones
 
     @cached_property
-    def _presence(self) -> np.ndarray:
-        return self.observed * self.period_weight
+    def season_flags(self) -> np.ndarray:
+        return np.eye(max(len(self.seasons), 1))[self.season]
+
+    @property
+    def _groups(self) -> np.ndarray | None:
+        return None if (np.diff(self.group) == 1).all() else self.group - self.group[0]
+
+    @cached_property
+    def tally(self) -> Tally:
+        return tally(self.observed, self.amount, period_weight=self.period_weight, group=self._groups)
+
+    @cached_property
+    def losses(self) -> Summary:
+        return self.summary(self.loss)
 
     @cached_property
     def known(self) -> np.ndarray:
         """Whether each zone has any history. In a fold, some may have none."""
-        return self._presence.sum(axis=(1, 2)) > 0
+        return self.tally.duration > 0
 
-    @cached_property
-    def _unit_exposure(self) -> np.ndarray:
-        if self.amount is None:
-            return (self._presence.sum(axis=-1) > 0) * 1.0
-        stated = self._presence * ~np.isnan(self.amount)
-        return ratio(np.vecdot(stated, np.nan_to_num(self.amount)), stated.sum(axis=-1))
-
-    @cached_property
+    @property
     def exposure(self) -> np.ndarray:
-        """Each zone's insured amount: the sum over its units, averaged over the zone's periods."""
-        chance = self._presence.max(axis=1)
-        return ratio(np.vecdot(self._unit_exposure, self._presence.sum(axis=-1)), chance.sum(axis=-1))
+        return self.tally.exposure
+
+    @property
+    def total_exposure(self) -> float:
+        return float(self.tally.total_exposure)
 
     @cached_property
     def exposure_share(self) -> np.ndarray:
-        return ratio(self.exposure, self.exposure.sum())
+        return ratio(self.exposure, self.total_exposure)
 
     @cached_property
-    def unit_weight(self) -> np.ndarray:
-        """(zones, units), scaled so that `weight` is this times the period weight at observed cells."""
-        size = np.where(self._unit_exposure.any(axis=1, keepdims=True), self._unit_exposure, 1.0)
-        return ratio(size, np.vecdot(size, self._presence.sum(axis=-1))[:, None])
+    def fitting_share(self) -> np.ndarray:
+        return ratio(self.tally.duration, self.tally.total_duration)
 
-    @cached_property
-    def weight(self) -> np.ndarray:
-        """Each cell's probability within its zone."""
-        return self.unit_weight[..., None] * self._presence
-
-    @cached_property
+    @property
     def present_share(self) -> np.ndarray:
         """The share of total exposure that each period observes."""
-        return self.exposure_share @ self.weight.any(axis=1)
+        return ratio(self.tally.insured, self.total_exposure)
 
     @cached_property
     def portfolio_weight(self) -> np.ndarray:
@@ -197,30 +262,11 @@ class Panel:
         chance = self.period_weight * (self.present_share > 0)
         return ratio(chance, chance.sum())
 
-    @cached_property
-    def share(self) -> np.ndarray:
-        """Each cell's part in its period's portfolio payout rate."""
-        within_zone = ratio(self.weight, self.weight.sum(axis=1, keepdims=True))
-        return ratio(within_zone * self.exposure_share[:, None, None], self.present_share)
-
-    def zone_mean(self, values: np.ndarray) -> np.ndarray:
-        return np.einsum("zut,zut->z", self.weight, values)
-
-    def zone_deviation(self, values: np.ndarray) -> np.ndarray:
-        mean = self.zone_mean(values)
-        deviation = np.sqrt(self.zone_mean((values - mean[:, None, None]) ** 2))
-        return deviation * (deviation > 1e-12 * np.abs(mean))  # a constant's is rounding noise
-
-    def portfolio(self, rates: np.ndarray) -> np.ndarray:
-        """Each period's exposure-weighted mean rate over the zones present."""
-        return np.einsum("zut,zut->t", self.share, rates)
-
-    def samples(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """`values` and their weights as (zones, samples), for `measures`. A zone with no history reads as 0."""
-        values = np.where(self.weight > 0, values, 0.0)
-        return values.reshape(len(values), -1), self._sample_weight
+    @property
+    def independent_periods(self) -> int:
+        return len(np.unique(self.group[self.portfolio_weight > 0]))
 
     @cached_property
-    def _sample_weight(self) -> np.ndarray:
-        weight = np.where(self.known[:, None], self.weight.reshape(len(self.zones), -1), 1.0)
-        return weight[:1] if (weight == weight[0]).all() else weight
+    def weight(self) -> np.ndarray:
+        """Each cell's probability within its zone, on the host: for the LP, for samples and for pages."""
+        return cell_weights(self).host

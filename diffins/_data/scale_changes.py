@@ -11,16 +11,25 @@ from .table.gap_codes import is_rain, is_temperature
 _STEP = 5.0  # the least factor between all values on one side of a change and all on the other
 _LONE_STEP = 8.0  # where a side may be a single period or zone
 _FEWEST_PERIODS = 3  # fewer on one side may be a run of disasters
-_MOST_SERIES = 20_000  # looked at one by one; the periods' medians still cover all
+_MOST_SERIES = 20_000
 
 
 def scale_changes(panel: Panel, outcome: str) -> list[str]:
-    columns = {name: panel.features[..., number] for number, name in enumerate(panel.feature_names)}
+    rows = np.flatnonzero(panel.tally.has_rows)
+    zone, unit = np.divmod(rows[:: -(-len(rows) // _MOST_SERIES)], panel.site.shape[1])
+    zones, position = np.unique(zone, return_inverse=True)
+    observed, features = (values.take(zones)[position, unit] for values in (panel.observed, panel.features))
+    columns = {name: features[..., number] for number, name in enumerate(panel.feature_names)}
     columns = {name: values for name, values in columns.items() if not name.startswith(DERIVED)}  # it is derived
     if len(rains := [values for name, values in columns.items() if is_rain(name)]) > 1:
         columns["all rain together"] = np.sum(rains, axis=0)  # steadier than any one month's
-    columns[outcome] = panel.loss if panel.yields is None else panel.yields
-    found = (_change(panel, name, values, name == outcome) for name, values in columns.items())
+    if panel.yields is not None:  # losses swing by any factor, and percentages are refused by their size
+        columns[outcome] = panel.yields.take(zones)[position, unit]
+    names = np.array([panel.zones[number] for number in zone])
+    found = (
+        _change(panel, name, np.where(observed, values, np.nan), names, name == outcome)
+        for name, values in columns.items()
+    )
     return [
         f"{note} If its unit or scale changes there, convert it to one: no figure can be trusted until then."
         for note in found
@@ -28,13 +37,7 @@ def scale_changes(panel: Panel, outcome: str) -> list[str]:
     ]
 
 
-def _change(panel: Panel, name: str, values: np.ndarray, is_outcome: bool) -> str | None:
-    if is_outcome and panel.yields is None:
-        return None  # losses swing by any factor, and percentages are refused by their size
-    rows = np.flatnonzero(panel.observed.any(axis=-1))
-    rows = rows[:: -(-len(rows) // _MOST_SERIES)]
-    series = np.where(panel.observed, values, np.nan).reshape(-1, len(panel.periods))[rows]
-    zones = np.array(panel.zones)[rows // panel.loss.shape[1]]
+def _change(panel: Panel, name: str, series: np.ndarray, zones: np.ndarray, is_outcome: bool) -> str | None:
     for season in range(panel.season.max() + 1):
         periods = np.flatnonzero((panel.season == season) & ~np.isnan(series).all(axis=0))
         own, names = series[:, periods], np.array(panel.periods)[periods]

@@ -1,38 +1,71 @@
 """What an index is computed from."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
+
+from .._runtime.blocks import Blocks, ZoneArray
+from .._runtime.passes import Array, Common
 
 
 @dataclass(frozen=True)
 class Weather:
-    """Any leading axes are rows, such as a panel's zones and units."""
+    """A panel's, or that of rows to be paid, which are then zones of one unit and one period."""
 
-    features: np.ndarray  # (..., periods, features)
-    site: np.ndarray  # (...)
-    season: np.ndarray  # (..., periods): which of the year's seasons each period is
-    series: np.ndarray | None = None  # (..., periods, variables, steps), where the weather is dated
-    days: np.ndarray | None = None  # (..., periods, steps): each step's length
+    blocks: Blocks
+    features: ZoneArray  # (zones, units, periods, features)
+    site: np.ndarray  # (zones, units): the position in an index's tables
+    season: np.ndarray  # (zones or 1, 1, periods): which of the year's seasons each period is
+    visible: np.ndarray  # (periods,): the others read as 0
+    series: ZoneArray | None = None  # (zones, units, periods, variables, steps), where the weather is dated
+    days: np.ndarray | None = None  # (zones or 1, 1, periods, steps): each step's length
+    first_site: int = 0  # how many the hosts before this one hold
 
-    def in_periods(self, periods: np.ndarray) -> "Weather":
-        chosen: Any = (*[slice(None)] * self.site.ndim, periods)
-        return Weather(
-            **{name: values if name == "site" else values[chosen] for name, values in self._arrays().items()}
-        )
+    @classmethod
+    def of_rows(
+        cls, features: np.ndarray, site: np.ndarray, season: np.ndarray, series: Any = None, days: Any = None
+    ) -> "Weather":
+        """Each array has rows first."""
+        numbers = features[0].size + (0 if series is None else series[0].size)
+        dated = () if series is None else (ZoneArray(series[:, None, None]), days[:, None, None])
+        rows = ZoneArray(features[:, None, None]), site[:, None], season[:, None, None]
+        return cls(Blocks(len(site), cell_size(numbers)), *rows, np.ones(1, bool), *dated)
 
-    def take(self, rows: slice | np.ndarray) -> "Weather":
-        return Weather(**{name: values[rows] for name, values in self._arrays().items()})
+    def for_blocks(self) -> "WeatherBlock":
+        season, days = (Common(x) if x is not None and len(x) == 1 else x for x in (self.season, self.days))
+        number = (self.site + self.first_site).astype(np.int32)
+        return WeatherBlock(self.features, self.series, number, season, days, Common(self.visible))
 
-    def as_rows(self) -> "Weather":
-        """With one leading axis."""
-        rows, axes = self.site.size, self.site.ndim
-        return Weather(**{name: values.reshape(rows, *values.shape[axes:]) for name, values in self._arrays().items()})
 
-    def look_up(self, table: np.ndarray) -> np.ndarray:
-        """From a (sites, seasons, ...) table, the entries that broadcast against `features`."""
-        return table[self.site[..., None], self.season if table.shape[1] > 1 else 0]
+def cell_size(numbers: int) -> float:
+    """A cell with this much weather counts as so many bare ones, when the size of a block is chosen."""
+    return 1 + 0.3 * min(numbers, 100) + 0.03 * max(numbers - 100, 0)
 
-    def _arrays(self) -> dict[str, np.ndarray]:
-        return {name: values for name, values in vars(self).items() if values is not None}
+
+class WeatherBlock(NamedTuple):
+    """Nothing reads the first two fields but the members below, which erase the periods that are held out."""
+
+    all_features: Array
+    all_series: Array | None
+    number: Array  # (zones, units): the site's, among those of all hosts
+    season: Array
+    days: Array
+    visible: Array
+
+    @property
+    def features(self) -> Array:
+        return jnp.where(self.visible[:, None], self.all_features, 0.0)
+
+    @property
+    def series(self) -> Array:
+        return jnp.where(self.visible[:, None, None], self.all_series, 0.0)  # type: ignore[arg-type]
+
+    def variable(self, number: Array) -> Array:
+        """(zones, units, periods, steps): one row of the series."""
+        return jnp.where(self.visible[:, None], self.all_series[..., number, :], 0.0)  # type: ignore[index]
+
+    def look_up(self, table: Array) -> Array:
+        """From a (zones, units, seasons, columns) table, the entries that broadcast against `features`."""
+        return table if table.shape[2] == 1 else jnp.take_along_axis(table, self.season[..., None], axis=2)

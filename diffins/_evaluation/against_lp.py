@@ -15,10 +15,11 @@ from .._methods.linear_program.layer import PanelLayer
 from .._methods.linear_program.program import solve
 from .._model.design import Design
 from .._model.index import Index
-from .._model.index.index import over_rows
+from .._model.index.index import over_cells
 from .._model.problem import Problem
 from .._model.projection import project
 from .._model.score import fall, score, score_contracts
+from .._runtime.blocks import ZoneArray
 from .._runtime.tracker import QUIET
 
 _WIDTHS = (0.3, 0.1, 0.03, 0.01, 0.003)
@@ -28,7 +29,7 @@ _SAME_DUALS = 1e-4
 def optimum_check(panel: Panel, problem: Problem, design: Design, solver: str) -> dict[str, float]:
     index, (predicted, payouts) = design.index, design.apply(panel.weather)
     stored = score(panel, payouts, problem).objective
-    exact = solve(panel, problem, predicted, solver)
+    exact = solve(panel, problem, predicted.host, solver)
 
     def learned(surrogate: bool) -> float:
         contracts = fit_contracts(panel, problem, index, QUIET, joint=False, surrogate=surrogate).contracts
@@ -48,7 +49,7 @@ def optimum_check(panel: Panel, problem: Problem, design: Design, solver: str) -
 
 
 def gradient_check(panel: Panel, problem: Problem, index: Index) -> dict[str, Any]:
-    predicted = index.predict(panel.weather)
+    predicted = index.predict(panel.weather).host
     # An interior-point solver ends in the middle of the optimal duals and HiGHS at a corner, so ties part them.
     central, corner = (solve(panel, problem, predicted, solver, tight=True) for solver in ("clarabel", "highs"))
     layer = PanelLayer(panel, problem)
@@ -79,14 +80,14 @@ def _in_weights(panel: Panel, index: Index) -> Callable[[np.ndarray], np.ndarray
     weights, structure = eqx.partition(index.module, eqx.is_inexact_array)
     if not jax.tree.leaves(weights):
         return np.ravel
-    site = panel.site.ravel()
-    rows = index.observations(index.transform(panel.weather.as_rows()), panel.weather.as_rows())
+    cells = index.observations(panel.weather)._replace(features=index.transform.inputs(panel.weather))
+    cells = jax.tree.map(lambda values: values.host if isinstance(values, ZoneArray) else values, cells)
 
     @jax.jit
     def pulled_back(slopes: jax.Array) -> jax.Array:
         def along(weights: Any) -> jax.Array:
-            return jnp.sum(slopes * over_rows(eqx.combine(weights, structure), rows))
+            return jnp.sum(slopes * over_cells(eqx.combine(weights, structure), cells))
 
         return ravel_pytree(jax.grad(along)(weights))[0]
 
-    return lambda gradient: np.asarray(pulled_back(gradient.reshape(len(site), -1) * index.gain[site, None]), float)
+    return lambda gradient: np.asarray(pulled_back(gradient * index.gain[panel.site, None]), float)

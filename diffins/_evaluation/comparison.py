@@ -3,37 +3,50 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
-import numpy as np
+import jax.numpy as jnp
 
-from .. import measures
+from .._data.block import Block
 from .._data.panel import Panel
 from .._model.problem import Problem
+from .._model.quantiles import conditional_value_at_risk, value_at_risk
 from .._model.score import score
+from .._runtime.blocks import ZoneArray
+from .._runtime.passes import Array, Kept, exactly_over_zones
 from .held_out import HeldOut
 
 _LEAST_SHARE = 0.1  # of the dearest method's cost: one that sells next to nothing must not shrink all the others
 
 
-def figures(panel: Panel, payouts: np.ndarray, problem: Problem) -> dict[str, float]:
+def figures(panel: Panel, payouts: ZoneArray, problem: Problem) -> dict[str, float]:
     """The comparison's columns. Capital and cost are in the units of exposure, and the rest are rates."""
     result, known = score(panel, payouts, problem), panel.known
-    net = panel.loss + result.price.premium[:, None, None] - payouts
-    values, weights = panel.samples(net)
-    cvar, var = (f(values, problem.objective.tail, weights) for f in (measures.cvar, measures.value_at_risk))
-    semivariance = panel.zone_mean(np.maximum(net - panel.zone_mean(panel.loss)[:, None, None], 0.0) ** 2)
+    cvar, var, semivariance = _tails(panel, payouts, result.price.premium, tail=problem.objective.tail)
+    premium = float(panel.weighted(result.price.premium))
     return {
-        "zones": int(known.sum()),
+        "zones": int(panel.total(known)),
         "risk_reduction": result.risk_reduction,
-        "mean_cvar": float(panel.exposure_share @ cvar),
-        "max_cvar": float(cvar[known].max()),
-        "max_var": float(var[known].max()),
-        "var_spread": float(np.ptp(var[known])),
-        "max_semivariance": float(semivariance.max()),
-        "required_capital": result.price.capital_rate * float(panel.exposure.sum()),
-        "average_cost": float(panel.exposure @ result.price.premium),
-        "mean_premium": float(panel.exposure_share @ result.price.premium),
-        "share_worse_off": float(result.worse_off[known].mean()),
+        "mean_cvar": float(panel.weighted(cvar)),
+        "max_cvar": panel.largest(cvar[known]),
+        "max_var": panel.largest(var[known]),
+        "var_spread": panel.largest(var[known]) + panel.largest(-var[known]),
+        "max_semivariance": panel.largest(semivariance),
+        "required_capital": result.price.capital_rate * panel.total_exposure,
+        "average_cost": premium * panel.total_exposure,
+        "mean_premium": premium,
+        "share_worse_off": panel.average(result.worse_off),
     }
+
+
+@exactly_over_zones
+def _tails(block: Block, payouts: Array, premium: Array, *, tail: Array) -> tuple[Array, Array, Array]:
+    net = block.loss + premium[:, None, None] - payouts
+    semivariance = block.mean(jnp.maximum(net - block.mean(block.loss)[:, None, None], 0.0) ** 2)
+    return conditional_value_at_risk(*block.samples(net), tail), value_at_risk(*block.samples(net), tail), semivariance
+
+
+@exactly_over_zones
+def scaled(payouts: Array, *, units: Array) -> Kept:
+    return Kept(units * payouts)
 
 
 def with_equal_cost(rows: list[dict], results: Sequence[HeldOut], problem: Problem) -> list[dict]:
@@ -47,7 +60,7 @@ def with_equal_cost(rows: list[dict], results: Sequence[HeldOut], problem: Probl
     for held, own in zip(results, costs, strict=True):
         units = cost / own if own else 0.0  # every part of a premium is in proportion to the payouts
         panel = replace(held.panel, layer=None if held.panel.layer is None else units * held.panel.layer)
-        falls.append(score(panel, units * held.payout, problem).risk_reduction)
+        falls.append(score(panel, scaled(held.payout, units=units), problem).risk_reduction)
     return [
         row | {"equal_cost": cost, "risk_reduction_at_equal_cost": each} for row, each in zip(rows, falls, strict=False)
     ]

@@ -1,40 +1,58 @@
 """Which features move the index, and which way. It asks only for predictions, so it serves any predictor."""
 
-from dataclasses import replace
+from typing import Any
 
+import equinox as eqx
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 from .._common.arithmetic import ratio
+from .._data.block import Block
 from .._data.panel import Panel
+from .._data.weather import WeatherBlock
 from .._model.index import Index
-from .._model.index.preprocessing import seasonal_mean
+from .._model.index.preprocessing import normal_weather
+from .._model.index.sites import at_sites, site_arrays
+from .._runtime.passes import Array, Summed, over_zones
 
-_CELLS, _CURVES = 10_000, 6
+DRIVER_CELLS = 10_000  # a sample of this size shows them well enough
+_CURVES = 6
 _SHIFTS = np.linspace(-2.0, 2.0, 9)
 
 
 def drivers(panel: Panel, index: Index, seed: int) -> dict[str, np.ndarray]:
     """Each feature's importance, and for the first few the mean prediction as the feature is set to each shift."""
-    panel = panel.sample_zones(_CELLS, seed)
-    weather, chance = panel.weather, panel.weight[..., None]
-    normal = np.broadcast_to(weather.look_up(seasonal_mean(panel, panel.features)), panel.features.shape)
-    anomaly = (panel.features - normal) * (chance > 0)
-    spread = np.sqrt(ratio(np.sum(chance * anomaly**2, axis=2, keepdims=True), chance.sum(axis=2, keepdims=True)))
-    usual, order = (
-        index.predict(panel.weather),
-        np.random.default_rng(seed).permutation(len(panel.periods)),
-    )
+    tables, rest = site_arrays(index)
+    arguments = panel, panel.weather, *at_sites((tables, normal_weather(panel)), panel.site)
+    order, size = np.random.default_rng(seed).permutation(len(panel.periods)), len(panel.feature_names)
+    batch = max(size, _CURVES * len(_SHIFTS))  # one length for both calls, so that they share a compilation
 
-    def predicted(feature: int, departures: np.ndarray) -> np.ndarray:
-        features = panel.features.copy()
-        features[..., feature] = normal[..., feature] + departures
-        return index.predict(replace(weather, features=features))
+    def tried(features: np.ndarray, shifts: np.ndarray) -> np.ndarray:
+        trials = np.resize(features, batch), np.resize(shifts, batch)
+        return _trials(*arguments, rest=rest, order=order, trials=trials)[: len(features)]
 
-    def mean(values: np.ndarray) -> float:
-        return float(panel.exposure_share @ panel.zone_mean(values))
-
-    changes = (predicted(n, anomaly[:, :, order, n]) - usual for n in range(len(panel.feature_names)))
-    importance = np.sqrt([mean(change**2) for change in changes])
+    importance = np.sqrt(tried(np.arange(size), np.full(size, np.nan))[:, 1])
     shown = np.argsort(-importance, kind="stable")[:_CURVES]
-    response = [[mean(predicted(n, shift * spread[..., n])) for shift in _SHIFTS] for n in shown]
-    return {"importance": importance, "shown": shown, "shifts": _SHIFTS, "response": np.array(response)}
+    response = tried(np.repeat(shown, len(_SHIFTS)), np.tile(_SHIFTS, len(shown)))[:, 0].reshape(len(shown), -1)
+    return {"importance": importance, "shown": shown, "shifts": _SHIFTS, "response": response}
+
+
+@over_zones
+def _trials(
+    block: Block, weather: WeatherBlock, tables: Index, normal: Array, *, rest: Index, order: Array, trials: Any
+) -> Summed:
+    """For each feature and shift, the mean prediction and its mean squared change. A shift of NaN is a shuffle."""
+    index, chance, normal = eqx.combine(tables, rest), block.weight[..., None], weather.look_up(normal)
+    anomaly = jnp.where(chance > 0, weather.features - normal, 0.0)
+    spread = jnp.sqrt(ratio(jnp.sum(chance * anomaly**2, axis=2, keepdims=True), chance.sum(axis=2, keepdims=True)))
+    usual = index.of_block(weather)
+
+    def of_trial(trial: tuple[Array, Array]) -> Array:
+        feature, shift = trial
+        changed = normal + jnp.where(jnp.isnan(shift), anomaly[:, :, order], shift * spread)
+        features = jnp.where(jnp.arange(anomaly.shape[-1]) == feature, changed, weather.features)
+        predicted = index.of_block(weather._replace(all_features=features))
+        return jnp.array([block.share @ block.mean(values) for values in (predicted, (predicted - usual) ** 2)])
+
+    return Summed(jax.lax.map(of_trial, trials))

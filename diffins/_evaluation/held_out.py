@@ -3,16 +3,19 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
+import jax.numpy as jnp
 import numpy as np
 
 from .._common.errors import InputError, count
 from .._data.clusters import clustered
 from .._data.panel import Panel
-from .._data.splits import split
+from .._data.splits import Fold, split
 from .._methods.selection import Designer
 from .._methods.settings import Settings
 from .._model.design import Design
 from .._model.problem import Problem
+from .._runtime.blocks import ZoneArray
+from .._runtime.passes import Array, Kept, Summed, exactly_over_zones
 from .._runtime.tracker import Tracker
 
 
@@ -20,9 +23,9 @@ from .._runtime.tracker import Tracker
 class HeldOut:
     panel: Panel  # the held-out cells alone, each with its own fold's yield trend and reinsurance layer
     fold: np.ndarray  # (periods,), −1 where never held out
-    predicted: np.ndarray
-    payout: np.ndarray
-    quoted: np.ndarray  # the premium that training set
+    predicted: ZoneArray
+    payout: ZoneArray
+    quoted: ZoneArray  # the premium that training set
     details: list[dict]  # what each fold's method chose
 
 
@@ -51,39 +54,62 @@ def hold_out_each(
         notes.append(f"The periods allow only {count(len(folds), 'held-out fold')} of the {wanted.folds} asked for.")
     if not folds:
         return []
-    loss, results = np.zeros(panel.loss.shape), np.zeros((len(problems), 3, *panel.loss.shape))
-    scored, fold_of = np.zeros_like(panel.observed), np.full(len(panel.periods), -1)
-    layers = np.zeros((len(problems), 2, len(panel.periods)))
+    # Each array starts as any of its shape: a cell is filled in once it is scored, and is otherwise set to 0.
+    scored, loss, results = panel.observed, panel.loss, [(panel.loss,) * 3] * len(problems)
+    fold_of, layers = np.full(len(panel.periods), -1), np.zeros((len(problems), 2, len(panel.periods)))
     details: list[list[dict]] = []
+    skipped = 0
     for number, fold in enumerate(folds):
         training = panel.only(fold.train)
-        if not training.exposure.sum() > 0:
+        if not training.total_exposure > 0:
             continue
+        has_history = training.by_site(1.0 * training.tally.has_rows)[panel.site] > 0
         try:
             training = clustered(training, settings.data.clusters, settings.seed)
             designs = designer(training, problems, tracker.within(f"fold {number + 1} of {len(folds)}"))
         except InputError as error:
             raise InputError(f"On the training periods of fold {number + 1}: {error}") from None
-        has_history = np.isin(panel.site, training.site[training.observed.any(axis=-1)])
-        cells = panel.observed & fold.test & has_history[..., None]
-        for season in range(len(panel.seasons)) if panel.yields is not None else ():  # a season needs its own trend
-            own = panel.season == season
-            cells[..., own] &= (panel.observed & fold.train & own).any(axis=(1, 2))[:, None, None]
-        scored |= cells
         details.append([design.details for design in designs])
-        fold_of[fold.test] = number
-        np.copyto(loss, panel.losses_by_trend_of(fold.train), where=cells)
-        for problem, design, result, layer in zip(problems, designs, results, layers, strict=True):
-            quote = problem.pricing.price(training, design.apply(training.weather)[1])
-            layer[:, fold.test] = quote.layer
-            parts = (*design.apply(panel.weather), quote.premium[design.zone_of_site[panel.site], None])
-            np.copyto(result, np.broadcast_arrays(*parts), where=cells)
-    if skipped := int(np.sum(panel.observed & (fold_of >= 0) & ~scored)):
+        earlier, fold_of[fold.test] = fold_of >= 0, number
+        # A season needs its own yield trend.
+        seasons = panel.season_flags if panel.yields is not None and panel.seasons else None
+        cells, scored, loss, lacking = _scored(
+            panel.observed, has_history, scored, loss, panel.losses_by_trend_of(fold.train),
+            fold=fold, earlier=earlier, seasons=seasons,
+        )  # fmt: skip
+        skipped += int(lacking)
+        for position, (problem, design) in enumerate(zip(problems, designs, strict=True)):
+            predicted, payouts = design.apply(panel.weather)
+            quote = problem.pricing.price(
+                training, design.apply(training.weather)[1] if settings.data.clusters else payouts
+            )
+            layers[position][:, fold.test] = quote.layer
+            quoted = quote.premium[design.zone_of_site[panel.site], None]
+            results[position] = _filled_in(cells, results[position], (predicted, payouts, quoted), earlier=earlier)
+    if skipped:
         notes.append(f"Not scored, as their zone has no training period: {count(skipped, 'held-out row')}.")
     held = replace(panel, observed=scored, loss=loss, yields=None, series=None)
-    if not held.exposure.sum() > 0:
+    if not details or not held.total_exposure > 0:
         return []
     return [
-        HeldOut(replace(held, layer=layer), fold_of, predicted, payout, quoted, list(chosen))
-        for layer, (predicted, payout, quoted), chosen in zip(layers, results, zip(*details, strict=True), strict=True)
+        HeldOut(replace(held, layer=layer), fold_of, *result, list(chosen))
+        for layer, result, chosen in zip(layers, results, zip(*details, strict=True), strict=True)
     ]
+
+
+@exactly_over_zones
+def _scored(
+    observed: Array, has_history: Array, scored: Array, loss: Array, own_loss: Array,
+    *, fold: Fold, earlier: Array, seasons: Array | None,
+) -> tuple:  # fmt: skip
+    """This fold's scored cells, those of all folds so far with their losses, and how many cells cannot be scored."""
+    cells = observed & fold.test & has_history[..., None]
+    if seasons is not None:
+        cells &= ((1.0 * (observed & fold.train).any(axis=1)) @ seasons @ seasons.T > 0)[:, None]
+    so_far = cells | (scored & earlier), jnp.where(cells, own_loss, loss * earlier)
+    return Kept(cells), *map(Kept, so_far), Summed(jnp.sum(observed & fold.test & ~cells))
+
+
+@exactly_over_zones
+def _filled_in(cells: Array, so_far: tuple, own: tuple, *, earlier: Array) -> Kept:
+    return Kept(tuple(jnp.where(cells, new, old * earlier) for old, new in zip(so_far, own, strict=True)))

@@ -2,34 +2,35 @@
 
 import itertools
 from dataclasses import replace
-from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
-import pandas as pd
 
-from .. import measures
 from .._common.arithmetic import ratio
-from .._data.bootstrap import resampled
+from .._data.block import Block
 from .._data.panel import Panel
 from .._methods.learner import fit_on_predictions
 from .._methods.settings import Settings
+from .._model.quantiles import value_at_risk
 from .._model.score import Score, fall, score, score_contracts, zone_risk
+from .._runtime.blocks import ZoneArray
+from .._runtime.passes import Array, Kept, Summed, exactly_over_zones
 from .._runtime.tracker import Tracker
 from .held_out import HeldOut
+from .intervals import Figures, intervals
 from .welfare import welfare
 
-INTERVAL = (0.025, 0.975)
 _DEEP_TAIL = 0.05
 _LOSS_BANDS = (0.0, 0.1, 0.2, 0.3, 0.5)  # as shares of a total loss
 _PERFECT_INDEX_STEPS = 200  # with no basis risk, a well-behaved objective needs far fewer than free contracts get
-Figures = tuple[dict[str, Any], dict[str, Any]]  # for each zone, and in total
 
 
 def quality(held: HeldOut, result: Score, settings: Settings, tracker: Tracker) -> Figures:
     panel, payouts = held.panel, held.payout
     parts = (
         intervals(panel, payouts, result, settings, tracker),
-        welfare(panel, payouts, result.price.premium, settings.measure),
+        welfare(panel, payouts, result.price, settings.measure),
         _other_yardsticks(held, result, settings),
         _relative_benefit(panel, result, settings, tracker),
         _basis_risk(panel, payouts, settings),
@@ -38,58 +39,37 @@ def quality(held: HeldOut, result: Score, settings: Settings, tracker: Tracker) 
     return zones, total
 
 
-def _verdicts(low: np.ndarray, high: np.ndarray) -> np.ndarray:
-    return np.select([low > 1e-12, high < -1e-12], ["helps", "harms"], "unclear")
-
-
-def intervals(panel: Panel, payouts: np.ndarray, result: Score, settings: Settings, tracker: Tracker) -> Figures:
-    """Each resample is priced afresh. Contracts are not retrained, so this is the doubt in the test, not in the fit."""
-    resamples = settings.evaluate.resamples
-    falls = np.empty((resamples, len(panel.zones) + 1))
-    for number, drawn in enumerate(resampled(panel, resamples, settings.seed)):
-        again = score(drawn, payouts, settings)
-        falls[number] = [
-            *np.where(drawn.known, fall(again.risk_before, again.risk_after), np.nan),
-            again.risk_reduction,
-        ]
-        tracker.within("intervals").progress(number + 1, resamples)
-    low, high = np.nan_to_num(pd.DataFrame(falls).quantile(list(INTERVAL)).to_numpy())
-    verdict = _verdicts(low, high)
-    # One or two periods resample to themselves, which would look like certainty.
-    verdict[:-1][np.count_nonzero(panel.by_group(panel.weight.sum(axis=1)), axis=-1) < 3] = "unclear"
-    verdict[-1:][np.count_nonzero(panel.by_group(panel.portfolio_weight)) < 3] = "unclear"
-    zones = {
-        "risk_reduction": fall(result.risk_before, result.risk_after),
-        "risk_reduction_low": low[:-1],
-        "risk_reduction_high": high[:-1],
-        "verdict": verdict[:-1],
-    }
-    total = {"risk_reduction_low": float(low[-1]), "risk_reduction_high": float(high[-1]), "verdict": str(verdict[-1])}
-    counts = {"zones_helped": "helps", "zones_harmed": "harms", "zones_unclear": "unclear"}
-    return zones, total | {key: int(np.sum(panel.known & (verdict[:-1] == word))) for key, word in counts.items()}
-
-
 def _other_yardsticks(held: HeldOut, result: Score, settings: Settings) -> Figures:
     """The same payouts judged in a deeper tail, at the price that was quoted, and by the size of the loss."""
-    panel, share = held.panel, held.panel.exposure_share
+    panel = held.panel
     deep = score(panel, held.payout, settings.replace(objective={"tail": _DEEP_TAIL}))
-    as_quoted = settings.objective.combined(panel, zone_risk(panel, panel.loss + held.quoted - held.payout, settings))
-    weight, cells = panel.weight * share[:, None, None], (panel.loss, held.payout)
     edges = [None, *(max(settings.contract.cap, 1.0) * edge for edge in _LOSS_BANDS), None]
-    bands = []
-    for above, up_to in itertools.pairwise(edges):
-        inside = weight * (above is None or panel.loss > above) * (up_to is None or panel.loss <= up_to)
-        if (chance := float(inside.sum())) > 0:
-            loss, payout = (float(np.sum(inside * values)) / chance for values in cells)
-            bands.append({"above": above, "up_to": up_to, "chance": chance, "mean_loss": loss, "mean_payout": payout})
-    # Within zones, since that each zone's mean loss is known says nothing of the index.
-    departure = held.predicted - panel.zone_mean(held.predicted)[:, None, None]
+    net_payouts, by_band, calibration = _yardsticks(
+        panel, held.predicted, held.payout, held.quoted, edges=np.array(edges[1:-1])
+    )
+    as_quoted = settings.objective.combined(panel, zone_risk(panel, settings.measure, net_payouts))
+    bands = [
+        {"above": above, "up_to": up_to, "chance": chance, "mean_loss": loss / chance, "mean_payout": payout / chance}
+        for (above, up_to), (chance, loss, payout) in zip(itertools.pairwise(edges), by_band.tolist(), strict=True)
+        if chance > 0
+    ]
     return {}, {
         "risk_reduction_at_tail_0.05": deep.risk_reduction,
         "risk_reduction_at_quote": float(fall(np.asarray(result.objective_before), np.asarray(as_quoted))),
         "payout_by_loss": bands,
-        "calibration_slope": float(ratio(np.sum(weight * departure * panel.loss), np.sum(weight * departure**2))),
+        "calibration_slope": float(ratio(*calibration)),
     }
+
+
+@exactly_over_zones
+def _yardsticks(block: Block, predicted: Array, payouts: Array, quoted: Array, *, edges: Array) -> tuple:
+    weight, band = block.weight * block.share[:, None, None], jnp.sum(block.loss[..., None] > edges, axis=-1)
+    parts = jnp.stack([weight, weight * block.loss, weight * payouts], axis=-1)
+    by_band = jax.ops.segment_sum(parts.reshape(-1, 3), band.ravel(), len(edges) + 1)
+    # Within zones, since that each zone's mean loss is known says nothing of the index.
+    departure = predicted - block.mean(predicted)[:, None, None]
+    calibration = block.share @ block.mean(departure * block.loss), block.share @ block.mean(departure**2)
+    return Kept(payouts - quoted), Summed(by_band), Summed(calibration)
 
 
 def _relative_benefit(panel: Panel, result: Score, settings: Settings, tracker: Tracker) -> Figures:
@@ -108,16 +88,16 @@ def _relative_benefit(panel: Panel, result: Score, settings: Settings, tracker: 
     return {key: ratio(result.risk_before - result.risk_after, possible)}, {key: share}
 
 
-def _basis_risk(panel: Panel, payouts: np.ndarray, settings: Settings) -> Figures:
+def _basis_risk(panel: Panel, payouts: ZoneArray, settings: Settings) -> Figures:
     """The share of bad periods that went unpaid, and the share of payouts made in periods no worse than the median."""
-    values, weights = panel.samples(panel.loss)
-    bad, good = (
-        panel.loss > measures.value_at_risk(values, tail, weights)[:, None, None]
-        for tail in (settings.objective.tail, 0.5)
-    )
-    paid, good = payouts > 0, ~good
-    events = {"missed_payouts": (bad & ~paid, bad), "false_payouts": (paid & good, paid)}
-    chances = {key: np.array([panel.zone_mean(flags) for flags in pair]) for key, pair in events.items()}
-    return {k: ratio(*pair) for k, pair in chances.items()}, {
-        k: float(ratio(*(pair @ panel.exposure_share))) for k, pair in chances.items()
+    chances = _basis_events(panel, payouts, tails=np.array([settings.objective.tail, 0.5]))
+    return {key: ratio(*pair) for key, pair in chances.items()}, {
+        key: float(ratio(*map(panel.weighted, pair))) for key, pair in chances.items()
     }
+
+
+@exactly_over_zones
+def _basis_events(block: Block, payouts: Array, *, tails: Array) -> dict[str, tuple[Array, Array]]:
+    levels = jax.lax.map(lambda tail: value_at_risk(*block.samples(block.loss), tail), tails)[..., None, None]
+    bad, good, paid = block.loss > levels[0], block.loss <= levels[1], payouts > 0
+    return jax.tree.map(block.mean, {"missed_payouts": (bad & ~paid, bad), "false_payouts": (paid & good, paid)})

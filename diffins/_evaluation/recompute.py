@@ -26,6 +26,6 @@ def recompute_check(panel: Panel, settings: Settings, design: Design, stored: pd
     if (wrong := error > _TOLERANCE).any():
         zones = listing(fresh["zone"][wrong.any(axis=1)])
         failures.append(f"{listing(figures[wrong.any(axis=0)])} do not recompute from the contracts of {zones}.")
-    if settings.pricing.excess(fresh["premium"].to_numpy(), panel.exposure) > _TOLERANCE * settings.contract.cap:
+    if settings.pricing.excess(panel, fresh["premium"].to_numpy()) > _TOLERANCE * settings.contract.cap:
         failures.append("The stored contracts cost more than the premium limit.")
     return float(error.max()), failures

@@ -1,5 +1,6 @@
 """The figures of a run: for each zone, for each held-out row, and in total."""
 
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,20 +13,22 @@ from .._methods.settings import Settings
 from .._model.contracts import Contracts
 from .._model.design import Design
 from .._model.score import Score, score
+from .._runtime.blocks import ZoneArray
 from .._runtime.tracker import QUIET, Tracker
 from .held_out import HeldOut
 from .quality import quality
 
 _HELD_OUT_COLUMNS = ["zone", "period", "fold", "loss", "predicted_loss", "payout", "premium", "quoted_premium"]
+_CELLS_AT_A_TIME = 1_000_000
 REINSURANCE = ("reinsurance_attachment", "reinsurance_width", "reinsurance_recovery")
 
 
 @dataclass(frozen=True)
 class Results:
     contracts: pd.DataFrame
-    held_out: pd.DataFrame
+    held_out: Iterable[pd.DataFrame]  # a few zones at a time
     metrics: dict[str, Any]
-    predicted: np.ndarray  # in sample
+    predicted: ZoneArray  # in sample
 
 
 def evaluate(
@@ -39,13 +42,13 @@ def evaluate(
             f"The capital figure rests on one period: a tail of {settings.pricing.capital_tail:g} is no wider "
             f"than the worst of these {np.count_nonzero(panel.portfolio_weight)}."
         )
-    notes += _warnings(design, train, settings)
+    notes += _warnings(panel, design, train, settings)
     columns = {"zone": panel.zones, **_terms(design.contracts), **_zone_figures(fitted)}
     metrics: dict[str, Any] = {"held_out": None, "train": train}
-    rows = pd.DataFrame(columns=_HELD_OUT_COLUMNS)
+    rows: Iterable[pd.DataFrame] = [pd.DataFrame(columns=_HELD_OUT_COLUMNS)]
     if held:
         unseen = score(held.panel, held.payout, settings)
-        quoted = held.panel.zone_mean(held.quoted)
+        quoted = held.panel.summary(held.quoted).mean
         by_zone, in_total = quality(held, unseen, settings, tracker)
         figures = _zone_figures(unseen) | {"quoted_premium": quoted} | by_zone
         columns |= {f"held_out_{name}": pd.Series(v).where(held.panel.known) for name, v in figures.items()}
@@ -53,22 +56,20 @@ def evaluate(
             totals(held.panel, unseen, settings)
             | in_total
             | {
-                "cost_over_quoted": float(
-                    ratio(*(np.array([unseen.price.premium, quoted]) @ held.panel.exposure_share))
-                ),
-                "quoted_premium": float(held.panel.exposure_share @ quoted),
+                "cost_over_quoted": float(ratio(*map(held.panel.weighted, (unseen.price.premium, quoted)))),
+                "quoted_premium": float(held.panel.weighted(quoted)),
                 "folds": int(held.fold.max()) + 1,
             }
         )
         if "covers" in design.details:
             metrics["covers_by_fold"] = [details["covers"] for details in held.details]
         rows = _held_out_rows(held, unseen, settings.pricing.reinsures)
-    columns |= {"exposure": panel.exposure, "periods": panel.observed.any(axis=1).sum(axis=-1)}
-    metrics |= {"zones": len(panel.zones), "periods": len(panel.periods), "method": design.details, "notes": notes}
+    columns |= {"exposure": panel.exposure, "periods": panel.tally.periods}
+    metrics |= {"zones": panel.zone_count, "periods": len(panel.periods), "method": design.details, "notes": notes}
     return Results(pd.DataFrame(columns | _later_pieces(design.contracts)), rows, metrics, predicted)
 
 
-def _warnings(design: Design, train: dict[str, Any], settings: Settings) -> list[str]:
+def _warnings(panel: Panel, design: Design, train: dict[str, Any], settings: Settings) -> list[str]:
     kept = design.details.get("share_of_cover_kept", 1.0)
     if design.details.get("covers") == [] and settings.predictor.covers_alone:
         return ["The weather has no skill: no cover predicts losses on the inner folds, so nothing is sold."]
@@ -81,7 +82,10 @@ def _warnings(design: Design, train: dict[str, Any], settings: Settings) -> list
             f"The cover's gain is no larger than the possible error in its capital charge, so it is cut to {kept:.0%}. "
             "To keep it whole, set contract.withdraw=false."
         ]
-    if not design.contracts.slope.any() and 0 not in (settings.pricing.max_premium, settings.pricing.budget):
+    if not panel.hosts.anywhere(design.contracts.slope.any()) and 0 not in (
+        settings.pricing.max_premium,
+        settings.pricing.budget,
+    ):
         return [
             "Nothing is sold: no contract was found that beats no insurance, even in sample. The cover may cost more "
             "than it is worth; contract.pooling=0 or a lower optimizer.learning_rate searches further."
@@ -92,23 +96,24 @@ def _warnings(design: Design, train: dict[str, Any], settings: Settings) -> list
 
 
 def totals(panel: Panel, result: Score, settings: Settings) -> dict[str, Any]:
-    known, share = panel.known, panel.exposure_share
+    price = result.price
+    premium, payout = float(panel.weighted(price.premium)), float(panel.weighted(price.expected))
     layer = [*np.sum(result.price.layer * panel.portfolio_weight, axis=1).tolist(), result.price.recovery]
     return {
         "objective": result.objective,
         "objective_uninsured": result.objective_before,
         "risk_reduction": result.risk_reduction,
-        "capital": result.price.capital_rate * float(panel.exposure.sum()),
+        "capital": result.price.capital_rate * panel.total_exposure,
         "capital_rate": result.price.capital_rate,
         "capital_rests_on_one_period": settings.pricing.capital_rests_on_one_period(panel),
-        "mean_premium": float(share @ result.price.premium),
-        "max_premium": float(result.price.premium.max()),
-        "total_cost": float(panel.exposure @ result.price.premium),
-        "mean_payout": float(share @ result.price.expected),
-        "payouts_over_premium": float(ratio(share @ result.price.expected, share @ result.price.premium)),
-        "payout_frequency": float(share @ result.frequency),
-        "share_worse_off": float(result.worse_off[known].mean()),
-        "zones_without_cover": int(np.sum(known & (result.frequency == 0))),
+        "mean_premium": premium,
+        "max_premium": panel.largest(price.premium),
+        "total_cost": premium * panel.total_exposure,
+        "mean_payout": payout,
+        "payouts_over_premium": float(ratio(payout, premium)),
+        "payout_frequency": float(panel.weighted(price.frequency)),
+        "share_worse_off": panel.average(result.worse_off),
+        "zones_without_cover": int(panel.total(panel.known & (price.frequency == 0))),
     } | (dict(zip(REINSURANCE, layer, strict=True)) if settings.pricing.reinsures else {})
 
 
@@ -127,29 +132,38 @@ def _later_pieces(contracts: Contracts) -> dict[str, np.ndarray]:
 def _zone_figures(result: Score) -> dict[str, np.ndarray]:
     return {
         "premium": result.price.premium,
-        "payout_frequency": result.frequency,
+        "payout_frequency": result.price.frequency,
         "risk_before": result.risk_before,
         "risk_after": result.risk_after,
     }
 
 
-def _held_out_rows(held: HeldOut, result: Score, reinsured: bool) -> pd.DataFrame:
+def _held_out_rows(held: HeldOut, result: Score, reinsured: bool) -> Iterator[pd.DataFrame]:
     panel = held.panel
-    zone, unit, period = cells = np.nonzero(panel.observed)
-
-    def named(names: list[str], codes: np.ndarray) -> np.ndarray:
-        return np.array(names, dtype=object)[codes]
-
-    values = (
-        *(named(panel.zones, zone), named(panel.periods, period), held.fold[period]),
-        *(panel.loss[cells], held.predicted[cells], held.payout[cells]),
-        *(result.price.premium[zone], held.quoted[cells]),
+    zones, periods, sites, units = (
+        pd.Index(x, dtype="str") for x in (panel.zones, panel.periods, panel.sites, panel.units)
     )
-    rows = pd.DataFrame(dict(zip(_HELD_OUT_COLUMNS, values, strict=True)))
-    if reinsured:
-        rows["reinsurance_attachment"], rows["reinsurance_width"] = result.price.layer[:, period]
-    if panel.sites != panel.zones:
-        rows["location"] = named(panel.sites, panel.site[zone, unit])
-    if panel.units:
-        rows["unit"] = named(panel.units, panel.unit[zone, unit])
-    return rows
+    observed, *cells = (each.host for each in (panel.observed, panel.loss, held.predicted, held.payout, held.quoted))
+    size = max(_CELLS_AT_A_TIME // observed[0].size, 1)
+    for first in range(0, len(observed), size):
+        zone, unit, period = np.nonzero(observed[first : first + size])
+        zone += first
+        loss, predicted, payout, quoted = (values[zone, unit, period] for values in cells)
+        values = (
+            zones[zone],
+            periods[period],
+            held.fold[period],
+            loss,
+            predicted,
+            payout,
+            result.price.premium[zone],
+            quoted,
+        )
+        rows = pd.DataFrame(dict(zip(_HELD_OUT_COLUMNS, values, strict=True)))
+        if reinsured:
+            rows["reinsurance_attachment"], rows["reinsurance_width"] = result.price.layer[:, period]
+        if panel.sites != panel.zones:
+            rows["location"] = sites[panel.site[zone, unit]]
+        if panel.units:
+            rows["unit"] = units[panel.unit[zone, unit]]
+        yield rows

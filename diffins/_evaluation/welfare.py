@@ -2,12 +2,19 @@
 
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 from scipy.optimize import brentq
 
-from .. import measures
+from .._common.smoothing import bisect
+from .._data.block import Block
 from .._data.panel import Panel
 from .._model.objectives import AbstractObjective
+from .._model.objectives.utility import Utility
+from .._model.pricing import Price
+from .._model.score import zone_risk
+from .._runtime.blocks import ZoneArray
+from .._runtime.passes import Array, Kept, exactly_over_zones
 
 _KEYS = (
     "certainty_equivalent_gain",
@@ -20,40 +27,38 @@ _HALVINGS = 40
 
 
 def welfare(
-    panel: Panel, payouts: np.ndarray, premium: np.ndarray, objective: AbstractObjective
+    panel: Panel, payouts: ZoneArray, price: Price, objective: AbstractObjective
 ) -> tuple[dict[str, Any], dict[str, Any]]:
     """For each zone, and in total. All are empty where CRRA wealth runs out, as utility is then undefined."""
-    wealth = objective.crra_wealth
-    if wealth is not None and panel.samples(panel.loss + premium[:, None, None])[0].max() >= wealth:
+    wealth, premium = objective.crra_wealth, price.premium
+    if wealth is not None and panel.largest(panel.losses.most + premium) >= wealth:
         return {_KEYS[0]: np.full(len(premium), np.nan)}, dict.fromkeys(_KEYS)
+    utility = Utility(utility=objective.utility, risk_aversion=objective.risk_aversion, wealth=objective.wealth)
+    uninsured = zone_risk(panel, utility)
 
-    def sure_loss(payouts: np.ndarray | float, premium: np.ndarray) -> np.ndarray:
-        net, weights = panel.samples(panel.loss + premium[:, None, None] - payouts)
-        return measures.certainty_equivalent_loss(net, objective.risk_aversion, weights, wealth=wealth)
-
-    uninsured = sure_loss(0.0, 0 * premium)
-
-    def gain(payouts: np.ndarray, premium: np.ndarray) -> float:
-        return float(panel.exposure_share @ (uninsured - sure_loss(payouts, premium)))
+    def gain(payouts: ZoneArray, premium: np.ndarray) -> float:
+        return float(panel.weighted(uninsured - zone_risk(panel, utility, payouts, premium)))
 
     def relative_benefit(premium: np.ndarray) -> float | None:
         possible = gain(perfect, premium)
         return gain(payouts, premium) / possible if possible > 0 else None
 
-    expected, total = panel.zone_mean(payouts), gain(payouts, premium)
-    perfect = perfect_cover(panel, expected)
+    expected, total = price.expected, gain(payouts, premium)
+    perfect = _perfect_cover(panel, expected)
     subsidy = brentq(lambda share: gain(payouts, (1 - share) * premium), 0, 1, xtol=1e-9) if total < 0 else 0.0
     verdict = "better off" if total > 0 else "worse off" if total < 0 else "unchanged"
     figures = (total, verdict, subsidy, relative_benefit(premium), relative_benefit(expected))
-    return {_KEYS[0]: uninsured - sure_loss(payouts, premium)}, dict(zip(_KEYS, figures, strict=True))
+    return {_KEYS[0]: uninsured - zone_risk(panel, utility, payouts, premium)}, dict(zip(_KEYS, figures, strict=True))
 
 
-def perfect_cover(panel: Panel, expected: np.ndarray) -> np.ndarray:
+@exactly_over_zones
+def _perfect_cover(block: Block, expected: Array) -> Kept:
     """The true loss above a deductible, at the same expected payout. By Arrow's theorem none is better."""
-    losses = panel.samples(panel.loss)[0]
-    low, high = losses.min(axis=1) - expected, losses.max(axis=1)
-    for _ in range(_HALVINGS):
-        middle = (low + high) / 2
-        too_much = panel.zone_mean(np.maximum(panel.loss - middle[:, None, None], 0.0)) > expected
-        low, high = np.where(too_much, middle, low), np.where(too_much, high, middle)
-    return np.maximum(panel.loss - high[:, None, None], 0.0)
+
+    def paid(deductible: Array) -> Array:
+        return jnp.maximum(block.loss - deductible[:, None, None], 0.0)
+
+    least, most = block.extent(block.loss)
+    return Kept(
+        paid(bisect(lambda deductible: block.mean(paid(deductible)) > expected, least - expected, most, _HALVINGS))
+    )

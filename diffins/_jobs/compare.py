@@ -11,17 +11,19 @@ import pandas as pd
 from .._common.errors import InputError, announce
 from .._data.loading import load_panel
 from .._data.panel import Panel
-from .._data.table import Source, csv_text, source_name
+from .._data.parts import sample_of
+from .._data.table import Source, csv_bytes, source_name
 from .._evaluation import hold_out
-from .._evaluation.comparison import figures, with_equal_cost
-from .._evaluation.quality import intervals
+from .._evaluation.comparison import figures, scaled, with_equal_cost
+from .._evaluation.intervals import intervals
 from .._methods.settings import Settings, idle_settings
 from .._methods.strike import Strike
 from .._model.design import Design
 from .._model.score import score
-from .._runtime import devices
+from .._runtime.job import job
 from .._runtime.tracker import Callback, Progress, Tracker
 from .._store.folder import json_bytes
+from .identity import identity_of, refuse_unless_hosts_agree, split_between
 from .output import output
 from .tensorboard import logged
 
@@ -51,19 +53,20 @@ def compare_with(
     callback: Callback | None = None,
 ) -> pd.DataFrame:
     notes: list[str] = []
-    devices.start(settings.compute)
-    with output(out, "comparison", overwrite) as result:
+    with job(settings.compute) as hosts, output(out, "comparison", overwrite) as result:
         panel, settings = load_panel(table, weather, settings, notes)
+        if hosts.count > 1:
+            refuse_unless_hosts_agree(hosts, identity_of(panel, settings), settings)
         methods = _able_methods(settings, notes)
         notes += idle_settings([settings.with_method(name) for name in methods])
         if settings.compare.match_cost:
             notes.append("Under compare.match_cost no premium is capped: the strike method's cost is the one limit.")
 
         slow = [name for name in methods if settings.with_method(name).method.slow]
-        sample = panel.sample_zones(settings.compare.lp_cells, settings.seed) if slow else panel
+        sample = sample_of(panel, settings.compare.lp_cells, settings.seed) if slow else panel
         rounds = {"": (panel, settings, methods)}
         if len(sample.zones) < len(panel.zones):
-            share = float(sample.exposure.sum() / panel.exposure.sum())
+            share = sample.total_exposure / panel.total_exposure
             on_sample = settings.for_share(share).replace(data=settings.data.replace(clusters=None))
             quick = [name for name in methods if name not in slow]
             rounds = {"": (panel, settings, quick), "sample": (sample, on_sample, methods)}
@@ -71,6 +74,12 @@ def compare_with(
                 f"{settings.with_method(slow[0]).method.label} is slow beyond compare.lp_cells="
                 f"{settings.compare.lp_cells} observations, so it meets the other methods on a sample of "
                 f"{len(sample.zones):,} zones."
+            )
+        if at_full_size := rounds[""][2]:
+            rounds[""] = (
+                split_between(hosts, panel, list(map(settings.with_method, at_full_size)), notes),
+                settings,
+                at_full_size,
             )
         announce(notes)
         told, tracker = len(notes), Tracker(on_progress=on_progress, callback=callback)
@@ -80,7 +89,7 @@ def compare_with(
 
         comparison = pd.DataFrame(rows)
         files = {
-            "comparison.csv": csv_text(comparison).encode(),
+            "comparison.csv": csv_bytes(comparison),
             "metrics.json": json_bytes({"methods": rows, "lp_zones": sample.zones, "notes": notes}),
             "config.yaml": settings.to_yaml().encode(),
         }
@@ -125,7 +134,14 @@ def _rows(
             log.results(own, {"held_out": row})
         if not rows:
             nothing = dict.fromkeys(_DOUBT, 0)
-            rows.append({"method": "none", **figures(held.panel, 0 * held.payout, settings), **nothing, "seconds": 0.0})
+            rows.append(
+                {
+                    "method": "none",
+                    **figures(held.panel, scaled(held.payout, units=0.0), settings),
+                    **nothing,
+                    "seconds": 0.0,
+                }
+            )
         rows.append({"method": name, **row, "seconds": seconds})
         results.append(held)
     return with_equal_cost(rows, results, settings)
@@ -137,5 +153,5 @@ def at_strike_cost(panel: Panel, settings: Settings, tracker: Tracker) -> Design
     status_quo = settings.with_method("strike").method.design(panel, settings.replace(pricing=unlimited))
     if isinstance(settings.method, Strike):
         return status_quo
-    cost = panel.exposure @ unlimited.price(panel, status_quo.apply(panel.weather)[1]).premium
+    cost = panel.total_exposure * panel.weighted(unlimited.price(panel, status_quo.apply(panel.weather)[1]).premium)
     return settings.method.design(panel, settings.replace(pricing=unlimited.replace(budget=float(cost))), tracker)

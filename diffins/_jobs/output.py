@@ -1,14 +1,16 @@
 """Where a job's result goes. Every job claims, reports and publishes through this."""
 
+import io
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from .. import _report
 from .._runtime.devices import is_first_host
-from .._store.folder import MANIFEST, REPORT, Contents, manifest_for
+from .._runtime.timing import timed
+from .._store.folder import MANIFEST, REPORT, Content, Contents, checksum, manifest_for, write_to
 from .._store.workspace import Workspace, claim
 
 
@@ -16,14 +18,40 @@ from .._store.workspace import Workspace, claim
 class Output:
     kind: str
     workspace: Workspace | None  # None where nothing is to be written
+    _in_memory: dict[str, bytes] = field(default_factory=dict)
+    _checksums: dict[str, str] = field(default_factory=dict)
 
-    def publish(self, files: Mapping[str, bytes], **facts: Any) -> Contents:
-        """Add a manifest of the files and the `facts`, unless there is one, and write them with their report."""
-        if MANIFEST not in files:
-            files = {**files, MANIFEST: manifest_for(self.kind, files, **facts)}
+    def add(self, files: Mapping[str, Content]) -> None:
+        """Files that are ready before the rest, and so need not wait in memory."""
+        for name, content in files.items():
+            with timed("writing"):
+                self._checksums[name] = self._put(name, content)
+
+    def _put(self, name: str, content: Content) -> str:
+        if self.workspace:
+            return self.workspace.stage(name, content)
+        write_to(buffer := io.BytesIO(), content)
+        self._in_memory[name] = buffer.getvalue()
+        return checksum(name, self._in_memory[name])
+
+    def publish(self, files: Mapping[str, Content], last_facts: Callable[[], dict] = dict, **facts: Any) -> Contents:
+        """Add a manifest of the files and the `facts`, unless there is one, and write them with their report.
+
+        `last_facts` gives those that are known only once everything else is written.
+        """
+        self.add(files)
+
+        def put_manifest() -> None:
+            if MANIFEST not in self._checksums:
+                self._put(MANIFEST, manifest_for(self.kind, self._checksums, **facts, **last_facts()))
+
+        put_manifest()
         if self.workspace is None:
-            return Contents(files)
-        self.workspace.publish({**files, REPORT: _report.render(Contents(files))})
+            return Contents(self._in_memory)
+        with timed("writing"):
+            self._put(REPORT, _report.render(Contents(self.workspace.staging)))
+        put_manifest()
+        self.workspace.publish()
         return Contents(self.workspace.folder)
 
 

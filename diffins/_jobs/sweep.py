@@ -17,7 +17,7 @@ from .._methods.learned import LearnedMethod
 from .._methods.settings import Settings, idle_settings
 from .._model.score import score
 from .._report.frontier import frontier
-from .._runtime import devices
+from .._runtime.job import job
 from .._runtime.tracker import Progress, Tracker
 from .._store.study import Part, Study
 from .output import output
@@ -59,11 +59,10 @@ def sweep_with(
     points = [dict(zip(grid, values, strict=True)) for values in itertools.product(*grid.values())]
     problems = [settings.at(point) for point in points]
     notes = list(dict.fromkeys(note for problem in problems for note in idle_settings([problem])))
-    devices.start(settings.compute)
     assert isinstance(settings.method, LearnedMethod)
     settings.method.check(settings)
     together = settings.method.design_together
-    with output(out, "study", overwrite) as result:
+    with job(settings.compute), output(out, "study", overwrite) as result:
         panel, settings = load_panel(table, weather, settings, notes)
         tracker = Tracker(on_progress=on_progress)
         designs = together(panel, problems, tracker.within("all periods"))

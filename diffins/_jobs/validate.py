@@ -6,6 +6,7 @@ from typing import Any
 
 from .._common.errors import InputError
 from .._data.panel import Panel
+from .._data.parts import sample_of
 from .._data.table import read_own_csv
 from .._evaluation.against_lp import gradient_check, optimum_check
 from .._evaluation.against_refit import refit_check
@@ -44,7 +45,7 @@ def validate(
     solver = settings.with_method("lp").method.values()["solver"]
     refit, worse = refit_check(panel, settings, design)
     design, panel = design.on_features(panel)
-    sample, small = (panel.sample_zones(cells, settings.seed) for cells in (_LP_CELLS, _LAYER_CELLS))
+    sample, small = (sample_of(panel, cells, settings.seed) for cells in (_LP_CELLS, _LAYER_CELLS))
 
     across = settings.objective.across
     by_across = {
@@ -82,7 +83,7 @@ def validate(
 
 def _stored_check(run: StoredRun) -> tuple[Design, float, list[str]]:
     contents = run.contents
-    changed = [name for name in contents.names if not contents.intact(name, contents.unchecked(name))]
+    changed = [name for name in contents.names if not contents.intact(name)]
     try:
         table = read_own_csv(contents.unchecked("contracts.csv"))
         design = run.design_with(codec.read_contracts(table, run.settings.contract.pieces))
@@ -96,7 +97,7 @@ def _stored_check(run: StoredRun) -> tuple[Design, float, list[str]]:
 
 def _lp_problem(panel: Panel, sample: Panel, settings: Settings, across: str) -> Problem:
     """The run's problem on a sample, stripped to what the LP can express."""
-    plain = nearest_for_lp(settings).for_share(float(sample.exposure.sum() / panel.exposure.sum()))
+    plain = nearest_for_lp(settings).for_share(sample.total_exposure / panel.total_exposure)
     return plain.replace(
         objective=plain.objective.replace(across=across),
         contract=plain.contract.replace(pooling=0),

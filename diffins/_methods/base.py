@@ -2,8 +2,6 @@
 
 from typing import ClassVar
 
-import numpy as np
-
 from .._common.errors import InputError
 from .._data.panel import Panel
 from .._model.covers.perils import perils_of
@@ -22,6 +20,8 @@ class AbstractMethod(MethodSettings):
 
     # Whether a comparison should run it on only a sample of a large panel's zones.
     slow: ClassVar[bool] = False
+    # Whether it can work with each host holding only its own zones.
+    splits_zones: ClassVar[bool] = True
 
     def fit(self, panel: Panel, problem: Problem, tracker: Tracker) -> Design:
         """`panel` holds only the periods that the method may see. The design must keep the problem's limits."""
@@ -62,9 +62,9 @@ class AbstractMethod(MethodSettings):
         tracker.within("covers").progress(0, 1)
         sample, kept = Sample.of(panel), []
         if chosen := Search(sample, perils_of(panel.layout)).best(predictor.covers):
-            draft = Draft.of(panel, sample, chosen, predictor.covers).by_least_squares(sample)
-            share = float(sample.panel.exposure.sum() / panel.exposure.sum())
-            kept = self.refined(draft, sample.panel, problem.for_share(share), tracker).written()
+            draft = Draft.of(sample, chosen, predictor.covers).by_least_squares(sample)
+            share = sample.panel.total_exposure / panel.total_exposure
+            kept = self.refined(draft, sample.panel, problem.for_share(share), tracker).written(panel)
         return Covers(kept, predictor.covers, with_summaries=not predictor.covers_alone)
 
     def refined(self, draft: Draft, panel: Panel, problem: Problem, tracker: Tracker) -> Draft:
@@ -87,7 +87,7 @@ class AbstractMethod(MethodSettings):
         return keys if problem.predictor.trainable and not problem.predictor.covers_alone else keys - {"predictor.name"}
 
     def refuse_more_than(self, cells: int, panel: Panel) -> None:
-        if (size := np.count_nonzero(panel.weight)) > cells:
+        if (size := panel.total(panel.tally.samples)) > cells:
             raise InputError(
                 f"{self.label} would have {size:,} observations, and its limit is method.max_cells={cells}. Raise that "
                 "and expect a long wait, take fewer zones, or use method=joint."

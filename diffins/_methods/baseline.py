@@ -8,14 +8,17 @@ import numpy as np
 
 from .._common.arithmetic import ratio
 from .._data.panel import Panel
+from .._data.parts import sampled_values
 from .._model.contracts import Contracts
 from .._model.design import Design
 from .._model.index import Index
-from .._model.index.preprocessing import fitting_weight, standardised
+from .._model.index.preprocessing import standardised
+from .._model.index.ridge import Ridge
 from .._model.predictors.linear import Linear, LinearPredictor
 from .._model.problem import Problem
 from .._model.projection import project, reachable
 from .._model.score import score
+from .._runtime.blocks import ZoneArray
 from .._runtime.tracker import Tracker
 from .base import AbstractMethod
 
@@ -47,7 +50,7 @@ class Baseline(AbstractMethod):
         )
         predicted = index.predict(panel.weather)
         ramps = (self._affordable(panel, problem, ramp, predicted) for ramp in self._ramps(panel, problem, predicted))
-        best = min(ramps, key=lambda ramp: score(panel, ramp.payout(predicted), problem).objective)
+        best = min(ramps, key=lambda ramp: score(panel, ramp.payouts(predicted), problem).objective)
         contracts = reachable(panel, project(panel, problem, best, predicted), predicted)
         return Design(index, contracts, panel.zone_of_site, {"features": [panel.feature_names[n] for n in chosen]})
 
@@ -59,10 +62,11 @@ class Baseline(AbstractMethod):
 
     def _index(self, panel: Panel) -> tuple[Index, list[int]]:
         """Least squares on the subset `S` with the largest explained variance, `r_Sᵀ G_SS⁻¹ r_S`."""
-        index, weight = standardised(panel, LinearPredictor()), fitting_weight(panel).ravel()
-        inputs = index.transform(panel.weather).reshape(len(weight), -1)
-        target = ratio(panel.loss - index.level[panel.site, None], index.gain[panel.site, None]).ravel()
-        gram, relation = (inputs.T * weight) @ inputs, (inputs.T * weight) @ target
+        index, sites = standardised(panel, LinearPredictor()), len(panel.sites)
+        moments = Ridge(panel, index, index.transform.size, np.ones((sites, 1)), np.zeros((sites, 0)), []).moments()[
+            0, 0
+        ]
+        gram, relation = moments[:-1, :-1], moments[:-1, -1]
         tried = np.argsort(-np.abs(relation), kind="stable")[: self.candidates]
         subsets = np.array(list(itertools.combinations(np.sort(tried), min(self.features, len(tried)))))
         grams = gram[subsets[:, :, None], subsets[:, None, :]] + 1e-6 * np.eye(subsets.shape[1])
@@ -71,10 +75,10 @@ class Baseline(AbstractMethod):
         weights[subsets[best]] = slopes[best]
         return replace(index, module=Linear(weights)), subsets[best].tolist()
 
-    def _ramps(self, panel: Panel, problem: Problem, predicted: np.ndarray) -> list[Contracts]:
-        normal = panel.zone_mean(predicted)
-        above_normal = (predicted - normal[:, None, None])[panel.weight > 0]
-        spread = panel.zone_deviation(panel.loss)[panel.known].mean()
+    def _ramps(self, panel: Panel, problem: Problem, predicted: ZoneArray) -> list[Contracts]:
+        normal = panel.summary(predicted).mean
+        above_normal = sampled_values(panel, predicted, less=normal)
+        spread = panel.average(panel.losses.deviation)
         ramps = [Contracts.ramps(0 * normal, 0 * normal, 0.0)]
         for start, end in itertools.product(*(np.quantile(above_normal, q) for q in (self.triggers, self.exits))):
             for limit in (
@@ -85,15 +89,17 @@ class Baseline(AbstractMethod):
         return ramps
 
     @staticmethod
-    def _affordable(panel: Panel, problem: Problem, ramp: Contracts, predicted: np.ndarray) -> Contracts:
+    def _affordable(panel: Panel, problem: Problem, ramp: Contracts, predicted: ZoneArray) -> Contracts:
         """Near enough to rank the ramps by. Only the winner is projected exactly."""
         pricing = problem.pricing
-        premium = pricing.price(panel, ramp.payout(predicted)).premium
+        premium = pricing.price(panel, ramp.payouts(predicted)).premium
         factor = (
             np.ones(len(premium))
             if pricing.max_premium is None
             else np.minimum(ratio(np.array(pricing.max_premium), premium), 1)
         )
         if pricing.budget is not None:
-            factor *= min(ratio(np.array(pricing.budget), panel.exposure @ (factor * premium)), np.ones(()))
+            factor *= min(
+                ratio(np.array(pricing.budget), panel.total_exposure * panel.weighted(factor * premium)), np.ones(())
+            )
         return ramp.scaled(factor)

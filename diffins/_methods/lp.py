@@ -19,6 +19,7 @@ class LP(AbstractMethod):
     max_cells: Count = 200_000
 
     slow: ClassVar[bool] = True
+    splits_zones: ClassVar[bool] = False
 
     @property
     def label(self) -> str:
@@ -32,7 +33,7 @@ class LP(AbstractMethod):
         index = least_squares_index(panel, problem, fit, tracker)
         predicted = index.predict(panel.weather)
         tracker.progress(0, 1)
-        solution = solve(panel, problem, predicted, self.solver)
+        solution = solve(panel, problem, predicted.host, self.solver)
         details = {"lp_optimum": solution.optimum, "sensitivities": solution.sensitivities}
         return Design(index, project(panel, problem, solution.contracts, predicted), panel.zone_of_site, details)
 

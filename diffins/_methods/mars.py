@@ -19,9 +19,11 @@ from .._model.index import Index
 from .._model.predictors.linear import Linear, LinearPredictor
 from .._model.problem import Problem
 from .._model.projection import project
+from .._runtime.programs import run_program
 from .._runtime.tracker import Tracker
 from .._settings import Count, PredictorSettings
 from .base import AbstractMethod
+from .learner.placement import place
 from .learner.setup import set_up
 from .learner.state import Array, Inputs, StaticConfig
 from .learner.unsmoothed import exact_objective
@@ -33,6 +35,7 @@ class MARS(AbstractMethod):
     iterations: Count = 500
     max_cells: Count = 200_000
 
+    splits_zones: ClassVar[bool] = False
     # The search needs a bounded region. In standard deviations of the first distribution.
     box: ClassVar[float] = 3.0
     iterations_between_reports: ClassVar[int] = 50
@@ -75,12 +78,13 @@ def schedules(iteration: Array, least: Array) -> tuple[Array, Array, Array]:
     return (iteration + 100) ** -0.501, candidates, jnp.abs(least) / jnp.log1p(iteration) + 1e-12
 
 
-@partial(jax.jit, static_argnums=(0, 1))
 def _advance(
     config: StaticConfig, most: int, inputs: Inputs, searches: Search, keys: Array, first: Array, last: Array
 ) -> Search:
     def iterate(iteration: Array, search: Search, key: Array) -> Search:
-        noise = jax.random.normal(jax.random.fold_in(key, iteration), (most, len(search.mean)))
+        noise = jax.random.normal(
+            jax.random.fold_in(jax.random.wrap_key_data(key), iteration), (most, len(search.mean))
+        )
         points = search.mean + jnp.sqrt(search.variance) * noise
         rate, candidates, _ = schedules(iteration * 1.0, search.least)
         valid = (jnp.arange(most) < candidates) & jnp.all(
@@ -108,8 +112,7 @@ def _advance(
     def one_seed(search: Search, key: Array) -> Search:
         return jax.lax.fori_loop(first, last + 1, partial(iterate, key=key), search)
 
-    with jax.default_matmul_precision("highest"):
-        return jax.vmap(one_seed)(searches, keys)
+    return jax.vmap(one_seed)(searches, keys)
 
 
 def search(
@@ -121,35 +124,48 @@ def search(
     if not problem.predictor.trainable:  # a given prediction is paid on as it stands, whatever the season
         panel = replace(panel, seasons=[], season=0 * panel.season)
     index = LinearPredictor(**shared).fit(panel, problem.seed).index
-    whole = problem.compute.replace(
-        block_zones=len(panel.zones), devices=1, coordinator=None, processes=None, process=None
-    )
-    setup = set_up(panel, problem.replace(compute=whole), index, joint=True)
+    panel = replace(panel, blocks=replace(panel.blocks, is_one_block=True))
+    setup = set_up(panel, problem, index, joint=True)
     seeds, size = problem.predictor.bags, index.transform.size + 1
     with jax.enable_x64(False):
-        inputs, origin = jax.device_put(setup.inputs, setup.config.devices[0]), np.zeros((seeds, size), np.float32)
-        uninsured = jax.jit(exact_objective, static_argnums=0)(setup.config, inputs, origin[0])
+        inputs, origin = (
+            place(setup.config, panel.blocks, setup.inputs, setup.state)[0],
+            np.zeros((seeds, size), np.float32),
+        )
+        uninsured = run_program(exact_objective, setup.config, inputs, origin[0], float64=False)
         searches = Search(origin, origin + _first_spread(size) ** 2, origin, np.full(seeds, uninsured, np.float32))
-        keys = jax.random.split(jax.random.key(problem.seed), seeds)
+        keys = jax.random.key_data(jax.random.split(jax.random.key(problem.seed), seeds))
         most = max(4, int(iterations**0.502))
         iterations = stop_after or iterations
         for first in range(1, iterations + 1, MARS.iterations_between_reports):
             last = min(first + MARS.iterations_between_reports - 1, iterations)
-            searches = jax.block_until_ready(_advance(setup.config, most, inputs, searches, keys, first, last))
+            searches = jax.device_get(
+                run_program(
+                    _advance,
+                    setup.config,
+                    most,
+                    inputs,
+                    searches,
+                    keys,
+                    np.int32(first),
+                    np.int32(last),
+                    float64=False,
+                    repeats=iterations,
+                )
+            )
             tracker.progress(last, iterations)
     return index, np.asarray(searches.best, np.float64)
 
 
 def design_from(panel: Panel, problem: Problem, index: Index, coefficients: np.ndarray) -> Design:
     """The design whose payout line is `gain · (coefficients[0] + coefficients[1:] · inputs)`."""
-    level, gain = (
-        panel.zone_mean(np.broadcast_to(v[panel.site][..., None], panel.loss.shape)) for v in (index.level, index.gain)
-    )
+    level, gain = (np.vecdot(panel.tally.unit_chance, values[panel.site]) for values in (index.level, index.gain))
     zone = panel.zone_of_site
     index = replace(index, level=level[zone], gain=gain[zone], module=Linear(coefficients[1:]))
     contracts = Contracts.ramps(1.0 * panel.known, gain * coefficients[0] - level, problem.contract.cap)
     if not problem.predictor.trainable:  # the same line, as a contract on the feature itself
-        at_zero = panel.zone_mean(contracts.line(index.predict(replace(panel.weather, features=0 * panel.features))))
+        blank = replace(panel.weather, visible=np.zeros(len(panel.periods), bool))
+        at_zero = contracts.line(panel.summary(index.predict(blank)).mean)
         slope = gain * index.transform.projection.item() * coefficients[1]
         index, contracts = (
             problem.predictor.fit(panel, problem.seed).index,

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 from .._data.panel import Panel
 from .._data.splits import inner_folds
+from .._data.tallies import spliced
 from .._model.design import Design
 from .._model.problem import Problem
 from .._model.score import score
@@ -26,11 +27,11 @@ class L1Penalty:
             return fit(panel, problem, tracker)
 
         def unseen_risk(l1: float) -> float:
-            trial, payouts = problem.replace(predictor=problem.predictor.replace(l1=l1, bags=1)), 0.0 * panel.loss
+            trial, payouts = problem.replace(predictor=problem.predictor.replace(l1=l1, bags=1)), panel.loss
             for number, fold in enumerate(inner_folds(panel, cls.folds)):
                 design = fit(panel.only(fold.train), trial, tracker.auxiliary(f"l1 {l1:g}, inner fold {number + 1}"))
-                payouts[..., fold.test] = design.apply(panel.weather.in_periods(fold.test))[1]
-            return score(panel, payouts * panel.observed, problem).objective
+                payouts = spliced(payouts, design.apply(panel.weather)[1], periods=fold.test)
+            return score(panel, payouts, problem).objective
 
         l1 = min(cls.candidates, key=unseen_risk)
         design = fit(panel, problem.replace(predictor=problem.predictor.replace(l1=l1)), tracker)

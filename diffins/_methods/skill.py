@@ -7,10 +7,11 @@ import numpy as np
 from .._common.arithmetic import ratio
 from .._data.panel import Panel
 from .._model.design import Design
-from .._model.evidence import anomalies, evidence
+from .._model.evidence import Evidence, evidence
 from .._model.problem import Problem
 from .._model.projection import project
 from .._model.score import score, zone_risk
+from .._runtime.blocks import ZoneArray
 
 
 class SkillTest:
@@ -23,25 +24,22 @@ class SkillTest:
     testable = (12, 20)
 
     @classmethod
-    def applied(cls, panel: Panel, problem: Problem, design: Design, unseen: np.ndarray) -> Design:
+    def applied(cls, panel: Panel, problem: Problem, design: Design, unseen: ZoneArray) -> Design:
         """`unseen` holds each period's predicted loss under the predictor that was fitted without it."""
-        predicted, loss = (anomalies(panel, values) for values in (unseen, panel.loss))
-        strength, correlation = evidence(panel, unseen), _zone_correlations(panel, predicted, loss)
-        allowance = np.interp(
-            np.count_nonzero(panel.by_group(panel.portfolio_weight)), cls.testable, (cls.evidence[1], 0.0)
-        )
+        found = evidence(panel, unseen)
+        strength, correlation = found.strength, _pooled_correlations(panel, found)
+        allowance = np.interp(panel.independent_periods, cls.testable, (cls.evidence[1], 0.0))
         factor = np.interp(strength + allowance, cls.evidence, (0, 1)) * np.interp(correlation, cls.correlation, (0, 1))
         details = {
             "skill_evidence": strength,
             "skill_unproven": bool(strength < cls.evidence[0] and allowance > 0),
-            "inner_correlation": float(correlation[panel.known].mean()),
-            "share_of_cover_kept": float(factor[panel.known].mean()),
-            "zones_with_less_cover": int(np.sum(panel.known & (factor < 1))),
+            "inner_correlation": panel.average(correlation),
+            "share_of_cover_kept": panel.average(factor),
+            "zones_with_less_cover": int(panel.total(panel.known & (factor < 1))),
         }
         contracts = design.contracts
-        if factor[panel.known].min() < 1:
-            predicted = design.index.predict(panel.weather)
-            contracts = project(panel, problem, contracts.scaled(factor), predicted)
+        if details["zones_with_less_cover"]:
+            contracts = project(panel, problem, contracts.scaled(factor), design.index.predict(panel.weather))
         return replace(design, contracts=contracts, details=design.details | details)
 
 
@@ -59,9 +57,7 @@ class CapitalMargin:
         payouts = design.apply(panel.weather)[1]
         result = score(panel, payouts, problem)
         dearer = result.price.premium + cls.margin[0] * result.price.allocated
-        risk = problem.objective.combined(
-            panel, zone_risk(panel, panel.loss + dearer[:, None, None] - payouts, problem)
-        )
+        risk = problem.objective.combined(panel, zone_risk(panel, problem.measure, payouts, dearer))
         charge = (risk - result.objective) / cls.margin[0]  # in the objective's own units
         if charge <= 0 or (gain := result.objective_before - result.objective) >= cls.margin[1] * charge:
             return design
@@ -70,15 +66,10 @@ class CapitalMargin:
         return replace(design, contracts=contracts, details=design.details | {"share_kept_by_capital_margin": kept})
 
 
-def _zone_correlations(panel: Panel, predicted: np.ndarray, loss: np.ndarray) -> np.ndarray:
+def _pooled_correlations(panel: Panel, found: Evidence) -> np.ndarray:
     """Each zone's correlation, drawn toward the common one by as much of their spread as chance explains."""
-    own = ratio(np.vecdot(predicted, loss), np.sqrt(np.vecdot(predicted, predicted) * np.vecdot(loss, loss)))
-    informed = panel.known & loss.any(axis=1)
-    if not informed.any():
-        return 0 * own
-    common, chance = (
-        own[informed].mean(),
-        1 / np.maximum(np.count_nonzero(panel.by_group(panel.weight.sum(axis=1)), axis=-1) - 1, 1),
-    )
-    real = max(own[informed].var() - chance[informed].mean(), 0.0)
+    own, chance = found.correlation, 1 / np.maximum(panel.tally.groups - 1, 1)
+    sums = panel.total(np.column_stack([np.ones(len(own)), own, own**2, chance])[panel.known & found.has_losses])
+    _, common, squares, by_chance = ratio(sums, sums[0])
+    real = max(squares - common**2 - by_chance, 0.0)
     return common + real / (real + chance) * (own - common)

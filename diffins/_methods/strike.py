@@ -2,10 +2,14 @@
 
 from typing import Annotated
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from pydantic import BeforeValidator, Field
 
 from .._common.arithmetic import ratio
+from .._common.smoothing import bisect
+from .._data.block import Block
 from .._data.panel import Panel
 from .._model.contracts import Contracts
 from .._model.design import Design
@@ -15,6 +19,8 @@ from .._model.index.zone_regression import zone_regressions
 from .._model.pricing import AbstractPricing
 from .._model.problem import Problem
 from .._model.projection import last_feasible, within_limits
+from .._runtime.blocks import ZoneArray
+from .._runtime.passes import Array, exactly_over_zones
 from .._runtime.tracker import Tracker
 from .._settings import as_tuple
 from .base import AbstractMethod
@@ -35,11 +41,11 @@ class Strike(AbstractMethod):
         tracker.progress(0, 1)
         seen = np.flatnonzero(panel.period_weight > 0)
         selection = np.isin(np.arange(len(panel.periods)), seen[len(seen) - round(self.selection * len(seen)) :])
-        if not 0 < selection.sum() < len(seen) or not panel.only(~selection).known.any():
+        if not 0 < selection.sum() < len(seen) or not panel.only(~selection).tally.total_duration:
             selection = np.zeros_like(selection)
         trial = _regressions(panel.only(~selection), problem).predict(panel.weather)
         candidates = np.array(self.strikes) * problem.contract.cap
-        chosen = best_strikes(panel.loss, trial, panel.weight * (selection if selection.any() else 1), candidates)
+        chosen = best_strikes(panel, trial, selection if selection.any() else ~selection, candidates)
 
         index = _regressions(panel, problem)
         contracts = Contracts.ramps(1.0 * panel.known, -chosen * panel.known, problem.contract.cap * panel.known)
@@ -49,7 +55,7 @@ class Strike(AbstractMethod):
         )
         if problem.contract.limits_frequency:  # a strike that had to come down again is paid for with its slope
             affordable = within_limits(panel, problem.pricing, affordable, predicted)
-        raised = int(np.sum(affordable.intercept < contracts.intercept))
+        raised = int(panel.total(affordable.intercept < contracts.intercept))
         return Design(index, affordable, panel.zone_of_site, {"strikes_raised_to_meet_the_limits": raised})
 
     def unsupported(self, problem: Problem) -> list[str]:
@@ -63,44 +69,48 @@ def _regressions(panel: Panel, problem: Problem) -> Index:
     return zone_regressions(panel) if problem.predictor.trainable else problem.predictor.fit(panel, problem.seed).index
 
 
-def best_strikes(loss: np.ndarray, predicted: np.ndarray, weight: np.ndarray, candidates: np.ndarray) -> np.ndarray:
+def best_strikes(panel: Panel, predicted: ZoneArray, periods: np.ndarray, candidates: np.ndarray) -> np.ndarray:
     """For each zone, the strike whose regression of actual on predicted insured losses has the largest slope.
 
     A zone in which no candidate would have paid takes the strike that is best for all zones together.
     """
-    moments = np.empty((2, len(loss), len(candidates)))
-    for position, level in enumerate(candidates):
-        actual, expected = np.maximum(loss - level, 0.0), np.maximum(predicted - level, 0.0)
-        moments[:, :, position] = [np.sum(weight * expected * other, axis=(1, 2)) for other in (actual, expected)]
-    slopes = np.where(moments[1] > 0, ratio(moments[0], moments[1]), -1.0)
-    overall = ratio(moments[0].sum(axis=0), moments[1].sum(axis=0)).argmax()
+    cross, squares = _insured_moments(panel, predicted, periods=periods, candidates=candidates)
+    slopes = np.where(squares > 0, ratio(cross, squares), -1.0)
+    overall = ratio(panel.total(cross), panel.total(squares)).argmax()
     return candidates[np.where(slopes.max(axis=1) >= 0, slopes.argmax(axis=1), overall)]
 
 
-def _raised(panel: Panel, pricing: AbstractPricing, contracts: Contracts, predicted: np.ndarray) -> Contracts:
+@exactly_over_zones
+def _insured_moments(block: Block, predicted: Array, *, periods: Array, candidates: Array) -> tuple[Array, Array]:
+    def at(level: Array) -> tuple[Array, Array]:
+        actual, expected = jnp.maximum(block.loss - level, 0.0), jnp.maximum(predicted - level, 0.0) * periods
+        return block.mean(expected * actual), block.mean(expected**2)
+
+    return jax.tree.map(jnp.transpose, jax.lax.map(at, candidates))
+
+
+def _raised(panel: Panel, pricing: AbstractPricing, contracts: Contracts, predicted: ZoneArray) -> Contracts:
     """The published method has no premium limit. Under one, strikes rise until it holds."""
-    least = -contracts.intercept
-    never = np.maximum(np.max(predicted, axis=(1, 2), where=panel.weight > 0, initial=-np.inf), least)
-
-    def premiums(strikes: np.ndarray) -> np.ndarray:
-        return pricing.price(panel, contracts.with_trigger(strikes).payout(predicted)).premium
-
-    def strikes_for(allowance: float) -> np.ndarray:
-        def too_dear(strikes: np.ndarray) -> np.ndarray:
-            return panel.zone_mean(contracts.with_trigger(strikes).payout(predicted)) > allowance
-
-        low, high = least, np.where(too_dear(least), never, least)
-        for _ in range(_HALVINGS):
-            middle = (low + high) / 2
-            dear = too_dear(middle)
-            low, high = np.where(dear, middle, low), np.where(dear, high, middle)
-        return high
-
-    def excess(strikes: np.ndarray) -> float:
-        return pricing.excess(premiums(strikes), panel.exposure)
-
-    if excess(least) <= 0:
+    least, price = -contracts.intercept, pricing.price(panel, contracts.payouts(predicted))
+    if pricing.excess(panel, price.premium) <= 0:
         return contracts
-    most = float(panel.zone_mean(contracts.payout(predicted)).max())
-    allowance = last_feasible(lambda allowance: excess(strikes_for(allowance)), 0.0, most, precision=1e-4)
-    return contracts.with_trigger(strikes_for(allowance)).scaled(np.full(len(least), 1.0 * (allowance > 0)))
+
+    def within(allowance: float) -> Contracts:
+        return contracts.with_trigger(_strikes(panel, predicted, least, contracts.cap, allowance=allowance))
+
+    def excess(allowance: float) -> float:
+        return pricing.excess(panel, pricing.price(panel, within(allowance).payouts(predicted)).premium)
+
+    allowance = last_feasible(excess, 0.0, panel.largest(price.expected), precision=1e-4)
+    return within(allowance).scaled(np.full(len(least), 1.0 * (allowance > 0)))
+
+
+@exactly_over_zones
+def _strikes(block: Block, predicted: Array, least: Array, cap: Array, *, allowance: Array) -> Array:
+    """The lowest from `least` up at which each zone's expected payout is within the allowance."""
+
+    def too_dear(strikes: Array) -> Array:
+        return block.mean(jnp.clip(predicted - strikes[:, None, None], 0.0, cap[:, None, None])) > allowance
+
+    never = jnp.maximum(block.extent(predicted)[1], least)
+    return bisect(too_dear, least, jnp.where(too_dear(least), never, least), _HALVINGS)

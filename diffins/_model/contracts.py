@@ -2,11 +2,15 @@
 
 from dataclasses import dataclass, replace
 
+import jax
 import numpy as np
 
 from .._common.arithmetic import ratio
+from .._runtime.blocks import ZoneArray
+from .._runtime.passes import Array, Kept, exactly_over_zones
 
 
+@jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Contracts:
     """Each zone's payout starts along `slope · x + intercept`, and takes `slopes[k]` from `knots[k]` on.
@@ -24,20 +28,26 @@ class Contracts:
     def ramps(cls, slope: np.ndarray, intercept: np.ndarray, cap: float | np.ndarray) -> "Contracts":
         return cls(slope, intercept, cap + np.zeros(len(slope)), np.empty((len(slope), 0)), np.empty((len(slope), 0)))
 
-    def line(self, predicted: np.ndarray) -> np.ndarray:
-        """The payout before it is clipped, for predicted losses with zones on the first axis."""
-        along = (slice(None), *(None,) * (predicted.ndim - 1))
-        line = self.slope[along] * predicted + self.intercept[along]
-        for knot, bend in zip(self.knots.T, self._bends.T, strict=True):
-            line += bend[along] * np.maximum(predicted - knot[along], 0.0)
+    def line(self, predicted: Array) -> Array:
+        """The payout before it is clipped. The leading axes of the predicted losses are those of the terms."""
+        along = (..., *(None,) * (predicted.ndim - self.slope.ndim))
+        line, earlier = self.slope[along] * predicted + self.intercept[along], self.slope
+        for piece in range(self.knots.shape[-1]):
+            knot, slope = self.knots[..., piece], self.slopes[..., piece]
+            line, earlier = line + (slope - earlier)[along] * (predicted - knot[along]).clip(0.0), slope
         return line
 
-    def payout(self, predicted: np.ndarray) -> np.ndarray:
-        return np.clip(self.line(predicted), 0.0, self.cap.reshape(-1, *[1] * (predicted.ndim - 1)))
+    def payout(self, predicted: Array) -> Array:
+        """For NumPy and JAX arrays alike."""
+        return self.line(predicted).clip(0.0, self.cap[(..., *(None,) * (predicted.ndim - self.cap.ndim))])
 
-    @property
-    def _bends(self) -> np.ndarray:
-        return np.diff(self.slopes, axis=1, prepend=self.slope[:, None])
+    def payouts(self, predicted: ZoneArray, zone: np.ndarray | None = None) -> ZoneArray:
+        """Of all cells. Each (zone, unit) holds the contract that `zone` gives, or else that of its own zone."""
+        return _payouts(predicted, self.take(np.arange(len(self.slope))[:, None] if zone is None else zone))
+
+    def bounds(self, predicted: ZoneArray) -> tuple[ZoneArray, ZoneArray]:
+        """The LP's convex bounds on the payouts: what it charges for, and what it credits."""
+        return _bounds(predicted, self)
 
     @property
     def trigger(self) -> np.ndarray:
@@ -69,3 +79,14 @@ class Contracts:
         return Contracts(
             self.slope[zones], self.intercept[zones], self.cap[zones], self.knots[zones], self.slopes[zones]
         )
+
+
+@exactly_over_zones
+def _payouts(predicted: Array, contracts: Contracts) -> Kept:
+    return Kept(contracts.payout(predicted))
+
+
+@exactly_over_zones
+def _bounds(predicted: Array, contracts: Contracts) -> Kept:
+    line = contracts.line(predicted)
+    return Kept((line.clip(0.0), line.clip(None, contracts.cap[:, None, None])))

@@ -7,6 +7,7 @@ import numpy as np
 
 from .._data.panel import Panel
 from .._data.weather import Weather
+from .._runtime.blocks import ZoneArray
 from .contracts import Contracts
 from .index import Index
 
@@ -23,15 +24,14 @@ class Design:
         """From a design on `panel.with_covers(covers)` to one on the dated weather itself."""
         if covers is None:
             return self
-        details = self.details | {"covers": [cover.typical(panel.layout) for cover in covers.kept]}
+        details = self.details | {"covers": [cover.typical(panel) for cover in covers.kept]}
         return replace(self, index=replace(self.index, covers=covers), details=details)
 
     def on_features(self, panel: Panel) -> tuple["Design", Panel]:
         """The other way round, for what treats the covers as it does any feature."""
         return replace(self, index=replace(self.index, covers=None)), panel.with_covers(self.index.covers)
 
-    def apply(self, weather: Weather) -> tuple[np.ndarray, np.ndarray]:
+    def apply(self, weather: Weather) -> tuple[ZoneArray, ZoneArray]:
         """Predicted losses and payouts."""
         predicted = self.index.predict(weather)
-        held = self.contracts.take(self.zone_of_site[weather.site.ravel()])
-        return predicted, held.payout(predicted.reshape(weather.site.size, -1)).reshape(predicted.shape)
+        return predicted, self.contracts.payouts(predicted, self.zone_of_site[weather.site])

@@ -1,21 +1,43 @@
 """Whether predictions of unseen periods follow the losses more closely than chance would."""
 
+from typing import NamedTuple
+
+import jax.numpy as jnp
 import numpy as np
 
 from .._common.arithmetic import ratio
+from .._data.block import Block
 from .._data.panel import Panel
+from .._runtime.blocks import ZoneArray
+from .._runtime.passes import Array, Summed, over_zones
 
 
-def anomalies(panel: Panel, values: np.ndarray) -> np.ndarray:
-    """Each zone's departures from its mean by group of periods, weighted so that their squares sum to a variance."""
-    chance = panel.by_group(panel.weight.sum(axis=1))
-    departure = np.sum(panel.weight * (values - panel.zone_mean(values)[:, None, None]), axis=1)
-    return ratio(panel.by_group(departure), np.sqrt(chance)) * (panel.zone_deviation(values) > 0)[:, None]
+class Evidence(NamedTuple):
+    strength: float  # the covariance, in standard deviations of those under shuffled periods
+    correlation: np.ndarray  # in each zone
+    has_losses: np.ndarray  # whether the zone's losses vary
 
 
-def evidence(panel: Panel, unseen: np.ndarray) -> float:
-    """The covariance in standard deviations of those under shuffled periods. Zones that share weather count once."""
-    seen = panel.by_group(panel.portfolio_weight) > 0
-    pairs = anomalies(panel, unseen)[:, seen].T @ anomalies(panel, panel.loss)[:, seen]
+def evidence(panel: Panel, unseen: ZoneArray | np.ndarray) -> Evidence:
+    """Periods are shuffled for all zones at once, so zones that share their weather count once."""
+    pairs, correlation, has_losses = _covariances(panel, unseen)
+    seen = np.unique(panel.group[panel.portfolio_weight > 0]) - panel.group[0]
+    pairs = pairs[np.ix_(seen, seen)]
     pairs = pairs - pairs.mean(axis=0) - pairs.mean(axis=1, keepdims=True) + pairs.mean()
-    return float(ratio(np.trace(pairs), np.sqrt(np.sum(pairs**2) / max(len(pairs) - 1, 1))))
+    strength = ratio(np.trace(pairs), np.sqrt(np.sum(pairs**2) / max(len(pairs) - 1, 1)))
+    return Evidence(float(strength), correlation, has_losses)
+
+
+@over_zones
+def _covariances(block: Block, unseen: Array) -> tuple[Summed, Array, Array]:
+    def anomalies(values: Array) -> Array:
+        """Departures from the zone's mean by group of periods, weighted so that their squares sum to a variance."""
+        departure = jnp.sum(block.weight * block.masked(values - block.mean(values)[:, None, None]), axis=1)
+        chance = block.by_group(block.weight.sum(axis=1))
+        return ratio(block.by_group(departure), jnp.sqrt(chance)) * (block.deviation(values) > 0)[:, None]
+
+    predicted, loss = anomalies(unseen), anomalies(block.loss)
+    correlation = ratio(
+        jnp.vecdot(predicted, loss), jnp.sqrt(jnp.vecdot(predicted, predicted) * jnp.vecdot(loss, loss))
+    )
+    return Summed(predicted.T @ loss), correlation, loss.any(axis=1)

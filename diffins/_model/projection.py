@@ -2,31 +2,32 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from scipy.optimize import brentq
 
 from .._common.arithmetic import ratio
 from .._data.panel import Panel
+from .._runtime.blocks import ZoneArray
 from .contracts import Contracts
 from .frequency import within_frequency
 from .pricing import AbstractPricing, Price
 from .problem import Problem
-from .score import payout_bounds, score_contracts
+from .score import score_contracts
 
 _NEGLIGIBLE = 0.005  # a largest payout under this share of the zone's loss spread is none: a log slope never reaches 0
 _MARGIN = 1 - 1e-11  # aim just inside a limit, so that rounding cannot cross it
 
 
 def project(
-    panel: Panel, problem: Problem, contracts: Contracts, predicted: np.ndarray, surrogate: bool = False
+    panel: Panel, problem: Problem, contracts: Contracts, predicted: ZoneArray, surrogate: bool = False
 ) -> Contracts:
     """Scale payouts down until the premium limits hold, and sell nothing rather than do harm in sample."""
     contracts = within_frequency(panel, contracts, predicted, problem.contract)
     if problem.contract.min_frequency > 0:  # every zone must keep some cover, helpful or not
         return within_limits(panel, problem.pricing, contracts.scaled(1.0 * panel.known), predicted)
-    largest = np.max(contracts.payout(predicted) * (panel.weight > 0), axis=(1, 2))
-    spread = panel.zone_deviation(panel.loss)
+    largest, spread = panel.summary(contracts.payouts(predicted)).most, panel.losses.deviation
     most = np.inf if problem.pricing.max_premium is None else problem.pricing.max_premium
     contracts = contracts.scaled(1.0 * ((spread > 0) & (largest > _NEGLIGIBLE * np.minimum(spread, most))))
     contracts = within_limits(panel, problem.pricing, contracts, predicted, surrogate)
@@ -34,27 +35,22 @@ def project(
     return contracts if result.objective < result.objective_before else contracts.scaled(np.zeros(len(spread)))
 
 
-def reachable(panel: Panel, contracts: Contracts, predicted: np.ndarray) -> Contracts:
+def reachable(panel: Panel, contracts: Contracts, predicted: ZoneArray) -> Contracts:
     """With each cap lowered to what the zone's worst period is paid, so that every exit has been reached."""
-    record = np.max(contracts.payout(predicted), axis=(1, 2), where=panel.weight > 0, initial=0.0)
+    record = panel.summary(contracts.payouts(predicted)).most
     return replace(contracts, cap=np.where(record > 0, record, contracts.cap))
 
 
 def within_limits(
-    panel: Panel, pricing: AbstractPricing, contracts: Contracts, predicted: np.ndarray, surrogate: bool = False
+    panel: Panel, pricing: AbstractPricing, contracts: Contracts, predicted: ZoneArray, surrogate: bool = False
 ) -> Contracts:
-    charged, credited = payout_bounds(contracts, predicted, surrogate)
-
-    def cost(factor: np.ndarray) -> Price:
-        scale = factor[:, None, None]
-        return pricing.price(panel, charged * scale, credited * scale if surrogate else None)
-
-    factor = np.ones(len(panel.zones))
-    while pricing.excess((now := cost(factor)).premium, panel.exposure) > 0:
-        if pricing.max_premium is not None and now.premium.max() > pricing.max_premium:
+    charged, credited = contracts.bounds(predicted) if surrogate else (contracts.payouts(predicted), None)
+    cost, factor = partial(pricing.price, panel, charged, credited), np.ones(len(panel.zones))
+    while pricing.excess(panel, (now := cost(factor)).premium) > 0:
+        if pricing.max_premium is not None and panel.largest(now.premium) > pricing.max_premium:
             factor = _under_the_premium_cap(panel, pricing, cost, factor, now)
         else:  # every part of a premium is in proportion to the payouts
-            factor = factor * _MARGIN * (pricing.budget or 0.0) / (panel.exposure @ now.premium)
+            factor = factor * _MARGIN * (pricing.budget or 0.0) / (panel.total_exposure * panel.weighted(now.premium))
     return contracts.scaled(factor)
 
 
@@ -71,7 +67,7 @@ def _under_the_premium_cap(
         return factor * np.where(need > room, ratio(room, need), 1.0)
 
     def rate_of(price: Price) -> float:
-        return float(ratio(np.asarray(price.charge), panel.exposure_share @ pricing.allocation_basis(price.expected)))
+        return float(ratio(np.asarray(price.charge), panel.weighted(pricing.allocation_basis(price.expected))))
 
     def shortfall(rate: float) -> float:
         return rate_of(cost(trimmed(rate))) - rate

@@ -1,10 +1,12 @@
 """The scales in which the learner and the LP work, so that their numbers are of order 1 whatever the currency."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from .._data.panel import Panel
+from .._data.tallies import Summary
 from .contracts import Contracts
 
 _LEAST_SPREAD = 0.02  # a zone whose losses never vary still needs a smoothing above zero
@@ -21,20 +23,20 @@ class Scales:
     stretch: np.ndarray
 
     @classmethod
-    def of(cls, panel: Panel, predicted: np.ndarray, pooled: bool, max_premium: float | None = None) -> "Scales":
-        deviation = panel.zone_deviation(panel.loss)
-        money = float(deviation[panel.known].mean()) or 1.0
-        spread = np.maximum(deviation / money, _LEAST_SPREAD)
-        stretch = panel.zone_deviation(predicted)
+    def of(cls, panel: Panel, predicted: Summary, pooled: bool, max_premium: float | None = None) -> "Scales":
+        money = panel.average(panel.losses.deviation) or 1.0
+        spread, stretch = np.maximum(panel.losses.deviation / money, _LEAST_SPREAD), predicted.deviation
         if pooled:  # one yardstick, so that under a common contract a zone whose index moves less is paid less
-            stretch = spread * np.sqrt(np.mean((stretch / spread)[panel.known] ** 2))
+            stretch = spread * np.sqrt(panel.average((stretch / spread) ** 2))
         # Zones want cover in proportion to their losses. Those that the premium cap holds back afford the same.
         cover = np.minimum(spread, max_premium / money) if pooled and max_premium else spread
-        cover = cover * spread[panel.known].mean() / cover[panel.known].mean()
-        return cls(money, spread, cover, panel.zone_mean(predicted), np.where(stretch > 0, stretch, money))
+        cover = cover * panel.average(spread) / panel.average(cover)
+        return cls(money, spread, cover, predicted.mean, np.where(stretch > 0, stretch, money))
 
-    def index(self, predicted: np.ndarray) -> np.ndarray:
-        return (predicted - self.centre[:, None, None]) / self.stretch[:, None, None]
+    def index(self, predicted: Any) -> Any:
+        """For predicted losses with zones first."""
+        along = (..., *(None,) * (predicted.ndim - 1))
+        return (predicted - self.centre[along]) / self.stretch[along]
 
     def contracts(self, shape: np.ndarray, base: np.ndarray, cap: float, limited: bool) -> Contracts:
         """From each zone's standardised trigger, log slopes, log lengths and log limit, and any flat sum."""

@@ -5,8 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._common.arithmetic import ratio
+from .._data.block import Block
 from .._data.panel import Panel
+from .._runtime.blocks import ZoneArray
+from .._runtime.passes import Array, exactly_over_zones
 from .contracts import Contracts
+from .objectives import AbstractObjective
 from .pricing import Price
 from .problem import Problem
 
@@ -14,7 +18,6 @@ from .problem import Problem
 @dataclass(frozen=True)
 class Score:
     price: Price
-    frequency: np.ndarray
     risk_before: np.ndarray
     risk_after: np.ndarray
     objective_before: float
@@ -29,37 +32,37 @@ class Score:
         return self.risk_after > self.risk_before + 1e-12 * np.abs(self.risk_before)
 
 
-def fall(before: np.ndarray, after: np.ndarray) -> np.ndarray:
+def fall(before: Array, after: Array) -> Array:
     """The relative fall in risk. It is positive for an improvement even where risks are negative."""
-    return ratio(before - after, np.abs(before))
+    return ratio(before - after, abs(before))
 
 
-def zone_risk(panel: Panel, net_loss: np.ndarray, problem: Problem) -> np.ndarray:
-    problem.measure.check(panel, net_loss)
-    return problem.measure.exact(*panel.samples(net_loss))
+def zone_risk(
+    panel: Panel, measure: AbstractObjective, payouts: ZoneArray | None = None, premium: np.ndarray | float = 0.0
+) -> np.ndarray:
+    """Each zone's risk of `loss + premium − payouts`. Without payouts, it is that of the uninsured."""
+    premium, cells = premium + np.zeros(len(panel.zones)), panel.loss if payouts is None else payouts
+    risk = _risk(panel, cells, premium, measure=measure.for_tracing(), is_paid=1.0 * (payouts is not None))
+    if not np.isfinite(risk).all():
+        measure.refuse_undefined(panel, panel.loss.host + premium[:, None, None] - cells.host * (payouts is not None))
+    return risk
 
 
-def score(panel: Panel, payouts: np.ndarray, problem: Problem, credited: np.ndarray | None = None) -> Score:
+@exactly_over_zones
+def _risk(block: Block, payouts: Array, premium: Array, *, measure: AbstractObjective, is_paid: Array) -> Array:
+    return measure.exact(*block.samples(block.loss + premium[:, None, None] - is_paid * payouts))
+
+
+def score(panel: Panel, payouts: ZoneArray, problem: Problem, credited: ZoneArray | None = None) -> Score:
     """Price the payouts on the panel's own periods, and measure each zone's risk with and without them."""
     cost, objective = problem.pricing.price(panel, payouts, credited), problem.objective
-    before = zone_risk(panel, panel.loss, problem)
-    after = zone_risk(
-        panel, panel.loss + cost.premium[:, None, None] - (payouts if credited is None else credited), problem
-    )
-    frequency = panel.zone_mean(payouts > 0)
-    return Score(cost, frequency, before, after, objective.combined(panel, before), objective.combined(panel, after))
-
-
-def payout_bounds(contracts: Contracts, predicted: np.ndarray, surrogate: bool) -> tuple[np.ndarray, np.ndarray]:
-    """What is charged for and what is credited: the payout twice, or the LP's convex bounds on it."""
-    line, cap = contracts.line(predicted), contracts.cap[:, None, None]
-    if surrogate:
-        return np.maximum(line, 0.0), np.minimum(line, cap)
-    return (np.clip(line, 0.0, cap, out=line),) * 2
+    before = zone_risk(panel, problem.measure)
+    after = zone_risk(panel, problem.measure, credited or payouts, cost.premium)
+    return Score(cost, before, after, objective.combined(panel, before), objective.combined(panel, after))
 
 
 def score_contracts(
-    panel: Panel, problem: Problem, contracts: Contracts, predicted: np.ndarray, surrogate: bool = False
+    panel: Panel, problem: Problem, contracts: Contracts, predicted: ZoneArray, surrogate: bool = False
 ) -> Score:
-    charged, credited = payout_bounds(contracts, predicted, surrogate)
+    charged, credited = contracts.bounds(predicted) if surrogate else (contracts.payouts(predicted), None)
     return score(panel, charged, problem, credited)

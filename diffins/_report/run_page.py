@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 
-from .._store import codec
 from .._store.folder import Contents
 from .._store.run import StoredRun
 from . import run_plots
@@ -25,8 +24,8 @@ def run_page(contents: Contents) -> dict[str, Any]:
     fall = np.divide(before - after, np.abs(before), out=0 * before, where=before != 0)
     ranked = np.argsort(-np.nan_to_num(fall), kind="stable")
     examples = ranked[np.unique(np.linspace(0, len(ranked) - 1, _CURVES).round().astype(int))]
-    history = codec.read_arrays(contents.read("state.npz")).get("history")
-    drivers = codec.read_arrays(contents.read("index.npz"), without=("predicted",))
+    history = contents.arrays("state.npz").get("history")
+    drivers = contents.arrays("index.npz", without=("predicted",))
     plots = {
         "calendar": panel.layout
         and calendar_plot(panel.layout, metrics["method"].get("covers", []), metrics.get("covers_by_fold", [])),

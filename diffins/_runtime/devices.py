@@ -1,15 +1,16 @@
 """The devices and hosts that a run uses."""
 
+import os
 from pathlib import Path
 from typing import Any
 
 import jax
-import numpy as np
-from jax.experimental import multihost_utils
 
 from .._common.errors import InputError
 from .._settings import Compute
 from .compile_cache import use_cache
+
+_SILENCE = 20  # seconds, after which a host that was killed outright ends the others
 
 
 def start(compute: Compute) -> None:
@@ -22,13 +23,28 @@ def start(compute: Compute) -> None:
         address = None if managed else compute.coordinator
         try:
             # Unless told otherwise, the coordinator would listen on every interface.
-            jax.distributed.initialize(address, compute.processes, compute.process, coordinator_bind_address=address)
+            jax.distributed.initialize(
+                address,
+                compute.processes,
+                compute.process,
+                _gpus_under_slurm(),
+                coordinator_bind_address=address,
+                heartbeat_timeout_seconds=_SILENCE,
+            )
         except (RuntimeError, ValueError) as error:
             raise InputError(
                 f"The hosts could not be joined ({error}). Check compute.coordinator, .processes and .process, and "
                 "train before any other use of JAX."
             ) from None
     devices(compute)
+
+
+def _gpus_under_slurm() -> list[int] | None:
+    """All of them, for a task that has its node to itself. JAX would give it one."""
+    tasks, nodes, visible = map(os.environ.get, ("SLURM_NTASKS", "SLURM_STEP_NUM_NODES", "CUDA_VISIBLE_DEVICES"))
+    if tasks and tasks == nodes and visible and "JAX_LOCAL_DEVICE_IDS" not in os.environ:
+        return list(range(len(visible.split(","))))
+    return None
 
 
 def devices(compute: Compute) -> tuple[Any, ...]:
@@ -49,6 +65,18 @@ def devices(compute: Compute) -> tuple[Any, ...]:
     return tuple(found[: compute.devices])
 
 
+def local_devices(compute: Compute) -> tuple[Any, ...]:
+    return tuple(device for device in devices(compute) if device.process_index == jax.process_index())
+
+
+def host_cpu() -> Any:
+    return jax.local_devices(backend="cpu")[0]
+
+
+def has_float64(device: Any) -> bool:
+    return device.platform != "tpu"
+
+
 def describe(compute: Compute, by_model: bool = True) -> str:
     used = devices(compute)
     hosts = f" on {jax.process_count()} hosts" if jax.process_count() > 1 else ""
@@ -58,8 +86,3 @@ def describe(compute: Compute, by_model: bool = True) -> str:
 def is_first_host() -> bool:
     """One process reads and writes the run folder."""
     return not jax.distributed.is_initialized() or jax.process_index() == 0
-
-
-def from_first_host(tree: Any) -> Any:
-    """The first host's copy of arrays whose shapes all processes agree on."""
-    return tree if jax.process_count() == 1 else jax.tree.map(np.asarray, multihost_utils.broadcast_one_to_all(tree))

@@ -19,7 +19,7 @@ def held_out_cells(panel: Panel, rows: pd.DataFrame) -> Cells | None:
     """From the rows of held_out.csv."""
     if rows.empty:
         return None
-    zone, slot = np.nonzero(panel.observed.any(axis=-1))
+    zone, slot = np.nonzero(panel.tally.has_rows)
     unit = pd.Index(panel.units).get_indexer(rows["unit"]) if panel.units else np.zeros(len(rows), int)
     site = pd.Index(panel.sites).get_indexer(rows.get("location", rows["zone"]))
     places = pd.MultiIndex.from_arrays([panel.site[zone, slot], panel.unit[zone, slot]])

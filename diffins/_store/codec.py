@@ -1,7 +1,5 @@
 """Contracts, panels and settings to bytes and back. Arrays go to `.npz` and text to JSON; nothing is pickled."""
 
-import dataclasses
-import io
 from typing import Any
 
 import numpy as np
@@ -9,26 +7,20 @@ import pandas as pd
 import yaml
 
 from .._data.layout import Layout
-from .._data.panel import Panel
+from .._data.panel import BY_PERIOD, BY_ZONE, Panel
 from .._methods.settings import Settings
 from .._model.contracts import Contracts
+from .._runtime.blocks import ZoneArray
 from .._runtime.tracker import Arrays
 from .._settings import CUSTOM, TARGET, Choice, NotLoaded, Optimizer
 from . import format_1
-from .folder import Contents
+from .folder import Content, Contents
 
 _PANEL_LABELS = ("zones", "sites", "units", "periods", "seasons", "feature_names")
 
 
-def arrays_bytes(arrays: Arrays) -> bytes:
-    buffer = io.BytesIO()
-    np.savez(buffer, allow_pickle=False, **arrays)
-    return buffer.getvalue()
-
-
-def read_arrays(content: bytes, without: tuple[str, ...] = ()) -> Arrays:
-    with np.load(io.BytesIO(content), allow_pickle=False) as archive:
-        return {name: archive[name] for name in archive if name not in without}
+def npz(arrays: Arrays) -> Content:
+    return lambda file: np.savez(file, allow_pickle=False, **arrays)
 
 
 def read_settings(contents: Contents, user_code: dict[str, Any]) -> Settings:
@@ -54,8 +46,8 @@ def panel_labels(panel: Panel) -> dict[str, Any]:
 
 
 def panel_arrays(panel: Panel) -> Arrays:
-    values = {field.name: getattr(panel, field.name) for field in dataclasses.fields(panel)}
-    return {name: value for name, value in values.items() if isinstance(value, np.ndarray)}
+    values = {name: getattr(panel, name) for name in (*BY_PERIOD, *BY_ZONE, "coordinates")}
+    return {name: x.host if isinstance(x, ZoneArray) else x for name, x in values.items() if x is not None}
 
 
 def layout_of(labels: dict[str, Any]) -> Layout | None:
@@ -65,7 +57,7 @@ def layout_of(labels: dict[str, Any]) -> Layout | None:
 def stored_panel(labels: dict[str, Any], arrays: dict[str, Any]) -> Panel:
     if "season" not in arrays:
         labels, arrays = format_1.migrated_panel(labels, arrays)
-    return Panel(**{name: labels[name] for name in _PANEL_LABELS}, layout=layout_of(labels), **arrays)
+    return Panel.of({name: labels[name] for name in _PANEL_LABELS} | {"layout": layout_of(labels)} | arrays)
 
 
 def read_contracts(table: pd.DataFrame, pieces: int) -> Contracts:

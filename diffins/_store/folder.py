@@ -1,11 +1,15 @@
 """A result folder's files and its manifest, whatever kind of result it holds."""
 
 import hashlib
+import io
 import json
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import partial
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, BinaryIO, Self
+
+import numpy as np
 
 from .. import __version__
 from .._common.errors import InputError
@@ -19,27 +23,48 @@ WORK = "unfinished"
 READY = Path(WORK, "ready")  # a finished result whose files have not all been moved into place
 
 
-def checksum(name: str, content: bytes) -> str:
-    # Version control may change a text file's line endings, which changes nothing in it.
-    return hashlib.sha256(content if name.endswith((".npz", ".xlsx")) else content.replace(b"\r\n", b"\n")).hexdigest()
+Content = bytes | Callable[[BinaryIO], object]  # a large file writes itself, so that it is never whole in memory
+
+
+def checksum(name: str, content: bytes | Path) -> str:
+    running, is_text = hashlib.sha256(), not name.endswith((".npz", ".xlsx"))
+    with io.BytesIO(content) if isinstance(content, bytes) else content.open("rb") as file:
+        while piece := file.read(2**24):
+            # Version control may change a text file's line endings, which changes nothing in it.
+            running.update((piece + file.readline()).replace(b"\r\n", b"\n") if is_text else piece)
+    return running.hexdigest()
+
+
+def write_to(file: BinaryIO, content: Content) -> None:
+    if isinstance(content, bytes):
+        file.write(content)
+    else:
+        content(file)
+
+
+def read_npz(source: bytes | Path, without: tuple[str, ...] = ()) -> dict[str, np.ndarray]:
+    with (
+        io.BytesIO(source) if isinstance(source, bytes) else source.open("rb") as file,
+        np.load(file, allow_pickle=False) as archive,
+    ):
+        return {name: archive[name] for name in archive if name not in without}
 
 
 def json_bytes(value: Any) -> bytes:
     return (json.dumps(value, indent=2, ensure_ascii=False, allow_nan=False) + "\n").encode()
 
 
-def manifest_for(kind: str, files: Mapping[str, bytes], **facts: Any) -> bytes:
-    sums = {name: checksum(name, content) for name, content in files.items()}
+def manifest_for(kind: str, sums: Mapping[str, str], **facts: Any) -> bytes:
     head = {"format_version": FORMAT_VERSION, "kind": kind, "diffins": __version__}
     return json_bytes({**head, **facts, "files": sums})
 
 
-def write_whole(path: Path, content: bytes) -> None:
+def write_whole(path: Path, content: Content) -> None:
     """After a crash or a full disk, `path` holds either its old content or all of the new."""
     draft = path.with_name(f".{path.name}.{os.getpid()}.tmp")
     try:
         with draft.open("wb") as file:
-            file.write(content)
+            write_to(file, content)
             file.flush()
             os.fsync(file.fileno())
         draft.replace(path)
@@ -88,30 +113,41 @@ class Contents:
     def damaged(self, name: str, fault: str) -> InputError:
         return InputError(f"{self.folder} is damaged: {name} {fault}. Restore it from a copy, or train again.")
 
-    def unchecked(self, name: str) -> bytes:
+    def _opened(self, name: str, use: Callable[[Any], Any]) -> Any:
+        """What `use` makes of the file's path, or of its bytes where it is in memory."""
         if not isinstance(self._source, Path):
-            return self._source[name]
+            return use(self._source[name])
         for path in self._places(name):
             try:
-                return path.read_bytes()
+                return use(path)
             except FileNotFoundError:
                 continue
             except OSError as error:
                 raise self.damaged(name, f"cannot be read ({error.strerror})") from None
         raise self.damaged(name, "is missing")
 
-    def intact(self, name: str, content: bytes) -> bool:
-        return checksum(name, content) == self.manifest["files"].get(name)
+    def unchecked(self, name: str) -> bytes:
+        return self._opened(name, lambda source: source if isinstance(source, bytes) else source.read_bytes())
 
-    def read(self, name: str) -> bytes:
-        content = self.unchecked(name)
+    def intact(self, name: str, content: bytes | None = None) -> bool:
+        found = self._opened(name, partial(checksum, name)) if content is None else checksum(name, content)
+        return found == self.manifest["files"].get(name)
+
+    def _check(self, name: str, content: bytes | None = None) -> None:
         if self.folder and not self.intact(name, content):
             raise self.damaged(name, "was changed after it was written")
+
+    def read(self, name: str) -> bytes:
+        self._check(name, content := self.unchecked(name))
         return content
+
+    def arrays(self, name: str, without: tuple[str, ...] = ()) -> dict[str, np.ndarray]:
+        self._check(name)
+        return self._opened(name, partial(read_npz, without=without))
 
     def verified(self) -> Self:
         for name in self.names:
-            self.read(name)
+            self._check(name)
         return self
 
     def json(self, name: str) -> Any:

@@ -53,9 +53,9 @@ def pay(
 
     usable, result = reasons == "", np.full((2, len(site)), np.nan)
     if usable.any():
-        dated = () if rows.series is None else (rows.series[:, None], days[:, None])
-        weather = Weather(rows.features[:, None], site, season[:, None], *dated).take(usable)
-        result[:, usable] = np.array(design.apply(weather))[..., 0]
+        dated = () if rows.series is None else (rows.series, days)
+        weather = Weather.of_rows(*(values[usable] for values in (rows.features, site, season, *dated)))
+        result[:, usable] = [cells.host.ravel() for cells in design.apply(weather)]
 
     columns = {"zone": rows.zone.per_row(), "period": rows.period.per_row()}
     columns |= {"predicted_loss": result[0], "payout": result[1]}

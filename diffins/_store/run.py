@@ -1,58 +1,87 @@
 """A run's files, and what they hold."""
 
+import itertools
+from collections.abc import Iterable
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
+import equinox as eqx
 import numpy as np
 import pandas as pd
 
 from .._common.errors import InputError
 from .._data.dated.stations import weight_at
 from .._data.panel import Panel
-from .._data.table import csv_text, read_own_csv
-from .._evaluation import Results, drivers
+from .._data.parts import sample_of, taken
+from .._data.table import csv_bytes, read_own_csv
+from .._evaluation import Results
+from .._evaluation.drivers import DRIVER_CELLS, drivers
 from .._methods.settings import Settings
 from .._model.contracts import Contracts
 from .._model.design import Design
+from .._model.index.sites import site_arrays
+from .._runtime.hosts import Hosts
 from .._runtime.tracker import Arrays
 from . import codec, format_1
 from .cells import Cells, held_out_cells
-from .folder import Contents, json_bytes
+from .folder import Content, Contents, json_bytes
 from .index_codec import outline_and_arrays, read_index
 
 _ZONES_TO_RECOGNISE = 100  # enough to tell one network from another, however large the run
 
 
-def run_files(panel: Panel, settings: Settings, design: Design, results: Results) -> dict[str, bytes]:
-    outline, weights = outline_and_arrays(design.index)
-    weights |= {"zone_of_site": design.zone_of_site}
-    weights |= {} if panel.coordinates is None else {"coordinates": panel.coordinates}
-    locations = pd.DataFrame({"location": panel.sites, "zone": np.array(panel.zones)[design.zone_of_site]})
-    files = {"zones.csv": csv_text(locations).encode()} if settings.data.clusters else {}
+def run_files(
+    panel: Panel, labels: dict[str, Any], settings: Settings, design: Design, results: Results
+) -> dict[str, Content]:
+    """All but panel.npz. `labels` are the whole panel's. Every host must call this, and the first gets the files."""
+    hosts, (_, with_covers) = panel.hosts, design.on_features(panel)
+    with_covers = with_covers if design.index.measured else replace(with_covers, series=None, days=None)
+    sample = sample_of(with_covers, DRIVER_CELLS, settings.seed)
+    tables, rest = site_arrays(design.index)
+    by_block = {name: x for name, x in design.state.items() if x.shape[:2] == panel.blocks.shape and name != "history"}
+    zone_of_site = design.zone_of_site + panel.weather.first_site
+    tables, by_block, zone_of_site, predicted = hosts.joined_on_first(
+        (tables, by_block, zone_of_site, results.predicted.host)
+    )
+    contracts, held_out = (_joined_csv(hosts, frames) for frames in ([results.contracts], results.held_out))
+    if hosts.number:
+        return {}
+
+    index, coordinates = eqx.combine(tables, rest), (panel.whole or panel).coordinates
+    outline, weights = outline_and_arrays(index)
+    weights |= {"zone_of_site": zone_of_site} | ({} if coordinates is None else {"coordinates": coordinates})
+    files: dict[str, Content] = {}
+    if settings.data.clusters:
+        files["zones.csv"] = csv_bytes(
+            pd.DataFrame({"location": panel.sites, "zone": np.array(panel.zones)[zone_of_site]})
+        )
     if panel.layout and panel.layout.stations:
         pairs = [(zone, *pair) for zone, own in panel.layout.stations.items() for pair in own.items()]
         stations = pd.DataFrame(pairs, columns=["zone", "station", "km"])
         weight = stations["km"].map(weight_at)
         stations["weight"] = weight / weight.groupby(stations["zone"]).transform("sum")
-        files["stations.csv"] = csv_text(stations).encode()
-    plain, with_covers = design.on_features(panel)
-    effects = drivers(
-        replace(with_covers, series=with_covers.series if plain.index.measured else None), plain.index, settings.seed
-    )
+        files["stations.csv"] = csv_bytes(stations)
+    effects = drivers(sample, replace(index, covers=None), settings.seed)
     return files | {
-        "contracts.csv": csv_text(results.contracts).encode(),
-        "held_out.csv": csv_text(results.held_out).encode(),
+        "contracts.csv": contracts,
+        "held_out.csv": held_out,
         "metrics.json": json_bytes(results.metrics),
         "config.yaml": settings.to_yaml().encode(),
-        "labels.json": json_bytes(
-            codec.panel_labels(panel) | {"index": outline, "index_features": with_covers.feature_names}
-        ),
-        "weights.npz": codec.arrays_bytes(weights),
-        "state.npz": codec.arrays_bytes(design.state),
-        "index.npz": codec.arrays_bytes({"predicted": results.predicted} | effects),
-        "panel.npz": codec.arrays_bytes(codec.panel_arrays(panel)),
+        "labels.json": json_bytes(labels | {"index": outline, "index_features": sample.feature_names}),
+        "weights.npz": codec.npz(weights),
+        "state.npz": codec.npz(design.state | by_block),
+        "index.npz": codec.npz({"predicted": predicted} | effects),
     }
+
+
+def _joined_csv(hosts: Hosts, frames: Iterable[pd.DataFrame]) -> Content:
+    """The first host's rows, and then each other's."""
+    pieces = (csv_bytes(frame, header=number == hosts.number == 0) for number, frame in enumerate(frames))
+    others = [
+        hosts.passed(b"".join(pieces) if host == hosts.number else b"", host, 0) for host in range(1, hosts.count)
+    ]
+    return lambda file: file.writelines(itertools.chain(pieces, others))
 
 
 class StoredRun:
@@ -79,21 +108,21 @@ class StoredRun:
 
     @cached_property
     def weights(self) -> Arrays:
-        return codec.read_arrays(self.contents.read("weights.npz"))
+        return self.contents.arrays("weights.npz")
 
     @cached_property
     def panel(self) -> Panel:
-        return codec.stored_panel(self.labels, codec.read_arrays(self.contents.read("panel.npz")))
+        return codec.stored_panel(self.labels, self.contents.arrays("panel.npz"))
 
     @cached_property
     def summaries(self) -> Panel:
         """The panel without any dated series."""
-        return codec.stored_panel(self.labels, codec.read_arrays(self.contents.read("panel.npz"), without=("series",)))
+        return codec.stored_panel(self.labels, self.contents.arrays("panel.npz", without=("series",)))
 
     @cached_property
     def outcomes(self) -> Panel:
         """The panel without its features, which are most of its size."""
-        arrays = codec.read_arrays(self.contents.read("panel.npz"), without=("features", "series"))
+        arrays = self.contents.arrays("panel.npz", without=("features", "series"))
         return codec.stored_panel(self.labels, arrays | {"features": np.zeros((*arrays["loss"].shape, 0))})
 
     @cached_property
@@ -102,13 +131,13 @@ class StoredRun:
 
     @property
     def predicted(self) -> np.ndarray:
-        return codec.read_arrays(self.contents.read("index.npz"))["predicted"]
+        return self.contents.arrays("index.npz")["predicted"]
 
     @property
     def training_cells(self) -> Cells:
         """From stored predictions, so that a run of a user's own predictor needs no code for it."""
         predicted = self.predicted
-        return Cells(self.outcomes.weight, self.outcomes.loss, predicted, self.contracts.payout(predicted))
+        return Cells(self.outcomes.weight, self.outcomes.loss.host, predicted, self.contracts.payout(predicted))
 
     @property
     def held_out_cells(self) -> Cells | None:
@@ -122,10 +151,10 @@ class StoredRun:
         outline, arrays, predictor = self.labels.get("index"), self.weights, self.settings.predictor
         if self.contents.manifest["format_version"] == 1:
             outline, arrays = format_1.migrated_index(self.labels["predictor"], arrays)
-        index = read_index(outline, arrays, lambda rest: predictor.rebuilt(rest, self.settings.seed))
+        index = read_index(outline, arrays, lambda rest: predictor.rebuilt(rest, len(rest.level), self.settings.seed))
         if predictor.is_loadable:  # its code is not stored, so only its answers can show that it is the same
-            panel, some = self.panel, slice(_ZONES_TO_RECOGNISE)
-            stored, now = self.predicted[some], index.predict(panel.weather.take(some))
+            some = np.arange(min(len(self.panel.zones), _ZONES_TO_RECOGNISE))
+            stored, now = self.predicted[some], index.predict(taken(self.panel, some).weather).host
             if not np.allclose(now, stored, rtol=0, atol=1e-4 * np.abs(stored).max()):
                 raise InputError(
                     "The predictor given does not repeat the run's predictions. Build it just as the one that was "

@@ -43,7 +43,7 @@ def screen(rows: Rows, site: np.ndarray, season: np.ndarray, panel: Panel) -> tu
     unusual: list[Finding] = []
 
     def conversions(name: str, columns: list[int], is_part: bool = False) -> list[_Conversion]:
-        values, history = rows.features[:, columns].sum(axis=1), panel.features[..., columns].sum(axis=-1)
+        values, history = rows.features[:, columns].sum(axis=1), panel.features.host[..., columns].sum(axis=-1)
         by_row, by_period = _other_units(name, values, history, rows.period.codes, site, season, panel)
         return by_row + [each._replace(firm=each.firm and not is_part) for each in by_period]
 
@@ -53,7 +53,7 @@ def screen(rows: Rows, site: np.ndarray, season: np.ndarray, panel: Panel) -> tu
     of_all_rain = [each for each in conversions("rain", rains) if each.firm] if rains else []
 
     for number, name in enumerate(rows.feature_names):
-        values, seen = rows.features[:, number], panel.features[..., number][panel.observed]
+        values, seen = rows.features[:, number], panel.features.host[..., number][panel.observed.host]
         least, most = seen.min(), seen.max()
         if least == most or (panel.layout and name.startswith(DERIVED)):  # what it follows from is screened
             continue
@@ -91,7 +91,7 @@ def _other_units(
     """Values that no period came near, and that one conversion makes ordinary: row by row, and for a whole period."""
     totals, counts = np.zeros((2, len(panel.sites), len(panel.periods)))
     np.add.at(totals, panel.site, history)
-    np.add.at(counts, panel.site, panel.observed)
+    np.add.at(counts, panel.site, panel.observed.host)
     history = np.where(counts > 0, ratio(totals, counts), np.nan)
     seen = history[counts > 0]
     found: list[_Conversion] = []

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 import pandas as pd
 
-from .._data.table import csv_text
+from .._data.table import csv_bytes
 from .._settings import Group
 from .folder import json_bytes
 
@@ -28,7 +28,7 @@ class Study:
         captions = {f"{part.name}.csv": part.caption for part in self.tables}
         metrics = {"title": self.title, "summary": self.summary, "tables": captions, "notes": self.remarks}
         return {
-            **{f"{part.name}.csv": csv_text(part.rows).encode() for part in self.tables},
+            **{f"{part.name}.csv": csv_bytes(part.rows) for part in self.tables},
             **self.extra_files,
             "metrics.json": json_bytes(metrics),
             "config.yaml": options.to_yaml().encode(),

@@ -1,12 +1,10 @@
 """Claiming a folder, checkpointing in it, and publishing a result there in one step."""
 
-import hashlib
 import json
 import os
 import shutil
 import time
-import zipfile
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -14,11 +12,21 @@ from typing import Any
 import filelock
 
 from .._common.errors import InputError, SolveError, listing
-from .._runtime.tracker import Arrays
-from .codec import arrays_bytes, read_arrays
-from .folder import MANIFEST, READY, TERMS, VALIDATION, WORK, Contents, json_bytes, unwritable, write_whole
+from .checkpoints import Checkpoints
+from .folder import (
+    MANIFEST,
+    READY,
+    TERMS,
+    VALIDATION,
+    WORK,
+    Content,
+    Contents,
+    checksum,
+    json_bytes,
+    unwritable,
+    write_whole,
+)
 
-_SECONDS_BETWEEN_CHECKPOINTS = 2.0
 _IDENTITY = "identity.json"
 
 
@@ -28,7 +36,7 @@ class Workspace:
     def __init__(self, folder: Path, overwrite: bool, resume: bool) -> None:
         self.folder, self._work = folder, folder / WORK
         self._overwrite, self._resume = overwrite, resume
-        self._saved_at = time.monotonic()
+        self.checkpoints, self.staging = Checkpoints(self._work), self._work / "staging"
 
     def begin(self, identity: dict[str, Any]) -> bool:
         """Record what is being computed. True if the folder already holds just that, finished."""
@@ -58,34 +66,21 @@ class Workspace:
             "choose another out=, or replace it with overwrite=true and no resume."
         )
 
-    def _checkpoint(self, label: str) -> Path:
-        return self._work / f"{hashlib.sha256(label.encode()).hexdigest()[:16]}.npz"
-
-    def load(self, label: str) -> Arrays | None:
-        path = self._checkpoint(label)
+    def stage(self, name: str, content: Content) -> str:
+        """Write one file of the result where no reader looks. Returns its checksum."""
         try:
-            return read_arrays(path.read_bytes()) if path.exists() else None
-        except (zipfile.BadZipFile, ValueError, EOFError, OSError):
-            raise InputError(f"The checkpoint {path} is damaged. Delete it, and resume again.") from None
-
-    def save(self, label: str, arrays: Callable[[], Arrays], finished: bool) -> None:
-        if finished or time.monotonic() - self._saved_at > _SECONDS_BETWEEN_CHECKPOINTS:
-            write_whole(self._checkpoint(label), arrays_bytes(arrays()))
-            self._saved_at = time.monotonic()
-
-    def publish(self, files: Mapping[str, bytes]) -> None:
-        """One rename commits the result. Readers, and the next claim, cope with a crash after it."""
-        staging = self._work / "staging"
-        shutil.rmtree(staging, ignore_errors=True)
-        try:
-            staging.mkdir()
-            for name, content in files.items():
-                write_whole(staging / name, content)
-            staging.rename(self.folder / READY)
+            self.staging.mkdir(exist_ok=True)
+            write_whole(self.staging / name, content)
+            return checksum(name, self.staging / name)
         except OSError as error:
             raise unwritable(self.folder, error) from None
-        finally:
-            shutil.rmtree(staging, ignore_errors=True)
+
+    def publish(self) -> None:
+        """One rename commits the staged files. Readers, and the next claim, cope with a crash after it."""
+        try:
+            self.staging.rename(self.folder / READY)
+        except OSError as error:
+            raise unwritable(self.folder, error) from None
         self.roll_forward()
 
     def roll_forward(self) -> None:
@@ -140,6 +135,7 @@ def claim(out: str | os.PathLike, overwrite: bool, resume: bool, kind: str) -> I
     workspace = Workspace(folder, overwrite, resume)
     try:
         workspace.roll_forward()
+        shutil.rmtree(workspace.staging, ignore_errors=True)
         if (earlier := _kind_in(folder)) not in (None, kind):  # as when a run's pool study is aimed at that run
             raise InputError(f"{folder} holds a {earlier}, which a {kind} does not replace. Choose another out=.")
         if (folder / MANIFEST).exists() and not (overwrite or resume):
@@ -149,6 +145,7 @@ def claim(out: str | os.PathLike, overwrite: bool, resume: bool, kind: str) -> I
         (work / _IDENTITY).unlink(missing_ok=True)  # resuming would only fail again
         raise
     finally:
+        shutil.rmtree(workspace.staging, ignore_errors=True)
         spent = not (work / _IDENTITY).exists() and not (folder / READY).exists()
         if spent:
             shutil.rmtree(work, ignore_errors=True)

@@ -5,12 +5,12 @@ from .files import Source, source_name
 from .history import read_features, read_history
 from .labels import loosely
 from .rows import Rows
-from .write import csv_text, read_own_csv
+from .write import csv_bytes, read_own_csv
 
 __all__ = [
     "Rows",
     "Source",
-    "csv_text",
+    "csv_bytes",
     "loosely",
     "read_claims",
     "read_features",

@@ -2,7 +2,6 @@
 
 import time
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Annotated, Any
 
 import numpy as np
@@ -13,7 +12,6 @@ from ... import measures
 from ..._common.errors import InputError, announce
 from ..._data.loading import load_panel
 from ..._data.panel import Panel
-from ..._data.trend import trend
 from ..._methods import mars
 from ..._methods.settings import Settings
 from ..._model.design import Design
@@ -104,12 +102,11 @@ def _prepared(table: str, options: Options, case: str) -> tuple[Panel, Panel, Se
     testing = ~training & (panel.times <= options.last_test_year)
     if not (training.any() and testing.any()):
         raise InputError(f"{table} needs years on both sides of last_training_year={options.last_training_year}.")
-    seen = panel.observed & training
-    loss = panel.loss if panel.yields is None else trend(panel.yields, panel.times, seen * 1.0) - panel.yields
-    observed = panel.observed & seen.any(axis=-1, keepdims=True)
-    panel = replace(
-        panel, observed=observed, loss=(loss - loss[seen].min()) / np.ptp(loss[seen]) * observed, yields=None
-    )
+    seen = panel.observed.host & training
+    loss = panel.loss.host if panel.yields is None else panel.trend_and_loss(training)[0].host - panel.yields.host
+    observed = panel.observed.host & seen.any(axis=-1, keepdims=True)
+    loss = (loss - loss[seen].min()) / np.ptp(loss[seen]) * observed
+    panel = Panel.of(panel.fields() | {"observed": observed, "loss": loss, "yields": None})
     return panel.only(training), panel.only(testing), settings
 
 
@@ -161,7 +158,7 @@ def statistics(loss: np.ndarray, payout: np.ndarray, weight: np.ndarray) -> np.n
 
 
 def _block(panel: Panel, designs: dict[str, Design], case: str, sample: str, options: Options) -> pd.DataFrame:
-    loss, year = panel.loss[panel.observed], np.nonzero(panel.observed)[2]
+    loss, year = panel.loss.host[panel.observed.host], np.nonzero(panel.observed.host)[2]
     years, year = np.unique(year, return_inverse=True)
     draws = np.random.default_rng(options.seed).multinomial(
         len(years), [1 / len(years)] * len(years), options.resamples
@@ -171,7 +168,7 @@ def _block(panel: Panel, designs: dict[str, Design], case: str, sample: str, opt
     theirs = PUBLISHED[case, sample]
     columns = {"objective": case, "sample": sample, "statistic": STATISTICS, "uninsured": before[0]}
     for name, design in designs.items():
-        payout = design.apply(panel.weather)[1][panel.observed]
+        payout = design.apply(panel.weather)[1].host[panel.observed.host]
         after = np.array([statistics(loss, payout, weight) for weight in weights])
         falls = [1 - after[:, row] / before[:, row] if cell[1:] else None for row, cell in enumerate(theirs)]
         columns |= {name: after[0], f"{name}_fall": ["" if f is None else _fall(f[0], f[1:].std()) for f in falls]}

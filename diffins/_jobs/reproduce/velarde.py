@@ -1,6 +1,5 @@
 """Velarde Morales (2023): two simulated zones under the strike method and the LP, with our learner beside them."""
 
-from dataclasses import replace
 from typing import Annotated, Literal
 
 import numpy as np
@@ -9,11 +8,12 @@ from pydantic import BeforeValidator, Field
 from scipy.special import expit
 
 from ..._data.panel import Panel
-from ..._data.table import csv_text
+from ..._data.table import csv_bytes
 from ..._evaluation.comparison import figures
 from ..._methods.settings import Settings
 from ..._methods.strike import Strike, best_strikes
 from ..._model.contracts import Contracts
+from ..._runtime.blocks import ZoneArray
 from ..._runtime.tracker import Tracker
 from ..._settings import Count, Group, as_tuple
 from ..._store.study import Part, Study
@@ -67,18 +67,16 @@ def replicate(generator: str, correlation: float, random: np.random.Generator) -
     cap = 1.0 if generator.startswith("logistic") else float(loss[:, train].max())
 
     def panel(part: slice, feature: np.ndarray) -> Panel:
-        return replace(Panel.of_arrays(loss[:, part]), features=feature[:, None, part, None], feature_names=["signal"])
+        return Panel.of_arrays(loss[:, part], features=feature[:, part, None])
 
     problem = Settings().replace(objective={"across": "max"}, contract={"cap": cap, "pooling": 0, "limit": "fixed"})
-    selection = panel(select, predicted)
-    strikes = best_strikes(
-        selection.loss, selection.features[..., 0], selection.weight, np.array(Strike().strikes) * cap
-    )
+    candidates, periods = np.array(Strike().strikes) * cap, np.ones(_SELECT, bool)
+    strikes = best_strikes(panel(select, predicted), ZoneArray(predicted[:, None, select]), periods, candidates)
     status_quo = Contracts.ramps(np.ones(2), -strikes, cap).payout(predicted[:, None])
-    budget = problem.pricing.price(panel(train, predicted), status_quo[..., train]).premium.sum()
+    budget = problem.pricing.price(panel(train, predicted), ZoneArray(status_quo[..., train])).premium.sum()
     problem = problem.replace(pricing={"max_premium": None, "budget": float(budget), "allocation": "equal"})
 
-    payouts = {"strike": status_quo[..., test]}
+    payouts = {"strike": ZoneArray(status_quo[..., test])}
     contenders = {"lp": ("lp", "given", predicted), "joint": ("joint", "linear", signal)}
     if generator in _MISSPECIFIED:
         contenders["joint, mlp"] = ("joint", "mlp", signal)
@@ -110,7 +108,7 @@ def reproduce(options: Options, tracker: Tracker) -> Study:
     tables.append(Part("claims", "Each method against the strike method: medians of paired changes", claims))
     title = "Velarde Morales (2023), Agricultural Index Insurance Design: An Optimization Approach"
     remarks = [*_verdicts(claims), _OPEN_PARAMETERS, _DEFINITIONS]
-    return Study(title, tables, remarks, {"replications.csv": csv_text(results).encode()})
+    return Study(title, tables, remarks, {"replications.csv": csv_bytes(results)})
 
 
 def _table(generator: str, results: pd.DataFrame) -> pd.DataFrame:

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from ..._common.smoothing import for_cells, hinge
-from ..._model.index.index import over_rows
+from ..._model.index.index import over_cells
 from ..._model.objectives import Samples
 from .constraints import AugmentedLagrangian
 from .state import Array, DualPrices, Hyperparameters, Parameters, Periods, StaticConfig, ZoneMultipliers, Zones
@@ -34,10 +34,7 @@ def index_of(config: StaticConfig, predictor: object, zones: Zones, periods: Per
     """The standardised index, and the predictor's own output."""
     if zones.sites is None:
         return zones.inputs, zones.inputs
-    rows = zones.loss.shape[0] * zones.loss.shape[1]
-    observations = zones.sites._replace(features=zones.inputs)
-    observations = jax.tree.map(lambda values: values.reshape(rows, *values.shape[2:]), observations)
-    output = over_rows(config.module(predictor), observations).reshape(zones.loss.shape)
+    output = over_cells(config.module(predictor), zones.sites._replace(features=zones.inputs))
     if config.recentred:
         weight = periods.weight * (True if zones.observed is None else zones.observed)
         output -= jnp.sum(weight * output, -1, keepdims=True) / (jnp.sum(weight, -1, keepdims=True) + 1e-30)

@@ -37,7 +37,8 @@ class Minimax:
     # Without this memory, the worst zone's risk ends about 0.15% higher.
     memory_rate = 0.05
     # A zone's memory stays within this of the worst one's, so that it can return when its risk rises.
-    least_log_weight = -8.0
+    # Any lower, and zones that were dropped come back in poor local minima, which rounding then chooses between.
+    least_log_weight = -3.0
     # The mean keeps this weight, which decides between designs with the same worst zone.
     tie_break = 3e-4
     # Of the learning rate. Else the common contract chases whichever zone is worst, and drags the rest along.

@@ -16,13 +16,17 @@ from ..._model.predictors.given import GivenPredictor
 from ..._model.problem import Problem
 from ..._model.projection import project, reachable
 from ..._model.score import score
+from ..._runtime.blocks import ZoneArray
+from ..._runtime.passes import Kept, exactly_over_zones
+from ..._runtime.programs import run_program
 from ..._runtime.tracker import QUIET, Tracker, TrainingStep
 from .block import L1_WIDTH, split_trigger
 from .loop import as_arrays, run, run_together
+from .placement import fetch, place
 from .schedule import Schedule
 from .setup import Setup, set_up
 from .standardise import single
-from .state import State
+from .state import Array, State
 from .step import index_gradient
 
 
@@ -68,13 +72,14 @@ def fit_each(
     def attempt(number: int) -> list[Design]:
         setups: list[Setup] = []
         for problem, index in zip(problems, indexes, strict=True):
-            setup = set_up(panel, problem, index, joint, surrogate, Schedule.starts[number])
-            setups.append(_sharing_panel(setup, setups[0]) if setups else setup)
+            setups.append(set_up(panel, problem, index, joint, surrogate, Schedule.starts[number], *setups[:1]))
         own = tracker.within(f"restart {number}") if number else tracker
         if len(setups) == 1:
-            ends = [_run(setup, problem, own)]
+            ends = [_run(setups[0], problems[0], own)]
         else:
-            ends = run_together(setup.config, [each.inputs for each in setups], [each.state for each in setups], own)
+            parts = [each.inputs for each in setups], [each.state for each in setups]
+            ends = run_together(setups[0].config, panel.blocks, *parts, own)
+        setups = [_without_cells(each) for each in setups]
         return [_design(panel, *parts) for parts in zip(problems, indexes, setups, ends, strict=True)]
 
     def best(problem: Problem, designs: Sequence[Design]) -> Design:
@@ -82,7 +87,8 @@ def fit_each(
 
     first = attempt(0)
     again = [
-        not surrogate and Schedule.worth_restarts(panel, problem, joint, not design.contracts.slope.any())
+        not surrogate
+        and Schedule.worth_restarts(panel, problem, joint, not panel.hosts.anywhere(design.contracts.slope.any()))
         for problem, design in zip(problems, first, strict=True)
     ]
     rivals = zip(first, *(attempt(number) for number in range(1, len(Schedule.starts)) if any(again)), strict=True)
@@ -92,32 +98,34 @@ def fit_each(
     ]
 
 
-def _sharing_panel(setup: Setup, first: Setup) -> Setup:
-    zones = jax.tree.map(
-        lambda own, same: same if np.array_equal(own, same) else own, setup.inputs.zones, first.inputs.zones
-    )
+def _without_cells(setup: Setup) -> Setup:
+    """The inputs are a run's largest arrays, and the projection needs room for its own."""
+    zones = setup.inputs.zones._replace(loss=None, inputs=None, observed=None, sites=None)
     return replace(setup, inputs=setup.inputs._replace(zones=zones))
 
 
 def _run(setup: Setup, problem: Problem, tracker: Tracker, /, **hyper: float) -> tuple[State, np.ndarray]:
     inputs = setup.inputs._replace(hyper=setup.inputs.hyper._replace(**single(hyper)))
+    has_callback = setup.blocks.hosts.anywhere(tracker.callback)
 
     def observe(state: State, history: np.ndarray) -> None:
         history = setup.in_own_units(history)
         if tracker.on_curves:
             tracker.on_curves(tracker.label, history)
+        parameters = _for_callback(setup, problem, fetch(state)) if has_callback else {}
         if tracker.callback:
             objective, premium = history[-1, :2].tolist()
-            parameters = _for_callback(setup, problem, jax.device_get(state))
             tracker.callback(TrainingStep(tracker.label, len(history), objective, premium, parameters))
 
-    return run(setup.config, inputs, setup.state, tracker, problem.compute.stream, observe)
+    return run(setup.config, setup.blocks, inputs, setup.state, tracker, observe)
 
 
 def _for_callback(setup: Setup, problem: Problem, state: State) -> dict[str, Any]:
     module = setup.config.module(state.params.shared.predictor) if setup.config.structure else None
     contracts = _contracts(setup, problem, state)
-    terms = {name: getattr(contracts, name) for name in ("slope", "intercept", "cap", "trigger")}
+    terms = {
+        name: setup.blocks.hosts.joined(getattr(contracts, name)) for name in ("slope", "intercept", "cap", "trigger")
+    }
     return {"predictor": module.module if isinstance(module, Custom) else module} | terms
 
 
@@ -129,9 +137,14 @@ def _contracts(setup: Setup, problem: Problem, state: State) -> Contracts:
     return setup.scales.contracts(terms, base, problem.contract.cap, setup.config.limited)
 
 
-def fit_on_predictions(panel: Panel, problem: Problem, predicted: np.ndarray, tracker: Tracker) -> Contracts:
+@exactly_over_zones
+def _as_feature(values: Array) -> Kept:
+    return Kept(values[..., None])
+
+
+def fit_on_predictions(panel: Panel, problem: Problem, predicted: ZoneArray, tracker: Tracker) -> Contracts:
     """Contracts for predictions that no one index made, such as those of several folds."""
-    panel = replace(panel, features=predicted[..., None])
+    panel = replace(panel, features=_as_feature(predicted), series=None, days=None)
     return fit_contracts(panel, problem, GivenPredictor().fit(panel, 0).index, tracker, joint=False).contracts
 
 
@@ -150,6 +163,9 @@ def smoothed_gradient(panel: Panel, problem: Problem, index: Index, smoothing: f
     """The gradient, in each predicted loss, of the smoothed surrogate's optimum. The LP's is its exact twin."""
     setup = set_up(panel, problem, index, joint=False, surrogate=True)
     inputs = setup.inputs._replace(hyper=setup.inputs.hyper._replace(last_smoothing=np.float32(smoothing)))
-    state, _ = run(setup.config, inputs, setup.state, QUIET)
-    in_index = np.asarray(index_gradient(setup.config, inputs, state)).reshape(-1, *panel.loss.shape[1:])
-    return in_index[: len(panel.zones)] * setup.scales.money / setup.scales.stretch[:, None, None]
+    state, _ = run(setup.config, panel.blocks, inputs, setup.state, QUIET)
+    gradient = run_program(
+        index_gradient, setup.config, *place(setup.config, panel.blocks, inputs, state), float64=False
+    )
+    in_index = panel.blocks.joined(gradient)
+    return in_index * setup.scales.money / setup.scales.stretch[:, None, None]

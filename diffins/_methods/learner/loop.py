@@ -1,4 +1,4 @@
-"""The training loop: jitted scans of steps, with progress and checkpoints between them."""
+"""The training loop: compiled scans of steps, with progress and checkpoints between them."""
 
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext
@@ -13,9 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..._common.errors import SolveError
-from ..._runtime.devices import from_first_host
+from ..._runtime.blocks import Blocks, ZoneArray
+from ..._runtime.hosts import ALONE, Hosts
+from ..._runtime.programs import run_program
+from ..._runtime.timing import timed
 from ..._runtime.tracker import Arrays, Tracker
-from .placement import fetch, kept_in_place, place, streamed
+from .placement import fetch, kept_in_place, on_devices, place, streamed
 from .state import Array, Inputs, State, StaticConfig
 from .step import train_step
 
@@ -31,16 +34,13 @@ def _scan(config: StaticConfig, inputs: Inputs, state: State, live: Array) -> tu
             live, partial(train_step, config, inputs), lambda same: (same, jnp.zeros(3, jnp.float32)), state
         )
 
-    with jax.default_matmul_precision("highest"):
-        return jax.lax.scan(advance, state, live)
+    return jax.lax.scan(advance, state, live)
 
 
-@partial(jax.jit, static_argnums=0)
 def run_chunk(config: StaticConfig, inputs: Inputs, state: State, live: Array) -> tuple[State, Array]:
     return kept_in_place(config, *_scan(config, inputs, state, live))
 
 
-@partial(jax.jit, static_argnums=(0, 1))
 def _run_chunks(config: StaticConfig, tree: Any, common: list, own: list, states: State, live: Array) -> Any:
     """Each leaf of the inputs is either in `common`, or in `own` with a row for each setting."""
 
@@ -56,77 +56,71 @@ def as_arrays(state: State, history: np.ndarray) -> Arrays:
     return named | {"history": history}
 
 
-def _restored(state: State, tracker: Tracker) -> tuple[State, np.ndarray]:
-    history = np.zeros((0, 3), np.float32)
-    if tracker.store and (saved := tracker.store.load(tracker.label)):
-        names = list(as_arrays(state, history))[:-1]
-        state, history = (
-            jax.tree.unflatten(jax.tree.structure(state), [saved[name] for name in names]),
-            saved["history"],
-        )
-    if done := int(from_first_host(np.int32(len(history)))):
-        return from_first_host((state, history if len(history) else np.zeros((done, 3), np.float32)))
-    return state, history
+def _restored(state: State, tracker: Tracker, hosts: Hosts) -> tuple[State, np.ndarray]:
+    """Each host keeps checkpoints of its own zones. Unless all are at one step, the fit starts again."""
+    history, saved = np.zeros((0, 3), np.float32), tracker.store and tracker.store.load(tracker.label)
+    if len(set(hosts.gathered(len(saved["history"]) if saved else 0))) > 1 or not saved:
+        return state, history
+    names = list(as_arrays(state, history))[:-1]
+    return jax.tree.unflatten(jax.tree.structure(state), [saved[name] for name in names]), saved["history"]
 
 
 def run(
     config: StaticConfig,
+    blocks: Blocks,
     inputs: Inputs,
     state: State,
     tracker: Tracker,
-    stream: bool = False,
     observe: Callable[[State, np.ndarray], None] | None = None,
 ) -> tuple[State, np.ndarray]:
     """Train to the last step. The history has each step's objective, mean premium and squared error."""
-    steps, rate = int(inputs.hyper.steps), float(inputs.hyper.learning_rate)
-    stride = 1 if tracker.callback else CHUNK
-    on_host = streamed(config, inputs) if stream else nullcontext((config, inputs))
+    steps, rate, hosts = int(inputs.hyper.steps), float(inputs.hyper.learning_rate), blocks.hosts
+    stride = 1 if hosts.anywhere(tracker.callback) else CHUNK
+    on_host = streamed(config, blocks, inputs) if blocks.compute.stream else nullcontext((config, inputs))
     with jax.enable_x64(False), on_host as (config, inputs):
-        state, history = _restored(state, tracker)
-        inputs, state = place(config, inputs, state)
+        state, history = _restored(state, tracker, hosts)
+        inputs, state = place(config, blocks, inputs, state)
         while len(history) < steps:
-            taken = min(stride, steps - len(history))
-            state, lines = run_chunk(config, inputs, state, np.arange(CHUNK) < taken)
-            history = np.concatenate([history, np.asarray(lines)[:taken]])
+            live = np.arange(CHUNK) < min(stride, steps - len(history))
+            state, lines = run_program(run_chunk, config, inputs, state, live, float64=False, repeats=steps)
+            history = np.concatenate([history, np.asarray(lines)[live]])
             if not np.isfinite(history).all():
                 break
             tracker.progress(len(history), steps)
-            whole = state if jax.process_count() == 1 else fetch(state)
-            if tracker.store:
-                tracker.store.save(tracker.label, partial(as_arrays, whole, history), len(history) == steps)
+            if hosts.anywhere(tracker.store and (len(history) == steps or tracker.store.is_due())) and tracker.store:
+                tracker.store.save(tracker.label, as_arrays(fetch(state), history))
             if observe:
-                observe(whole, history)
-        return _checked(fetch(state), history, rate)
+                observe(state, history)
+        return _checked(fetch(state), history, rate, hosts)
 
 
 def run_together(
-    config: StaticConfig, inputs: Sequence[Inputs], states: Sequence[State], tracker: Tracker
+    config: StaticConfig, blocks: Blocks, inputs: Sequence[Inputs], states: Sequence[State], tracker: Tracker
 ) -> list[tuple[State, np.ndarray]]:
     """Train several settings in one vmapped program. An array that all share as one object is held only once."""
     tree, leaves = jax.tree.structure(inputs[0]), [jax.tree.leaves(each) for each in inputs]
-    shared = jax.tree.map(lambda first, *rest: np.ndim(first) > 3 and all(x is first for x in rest), *leaves)
+    shared = jax.tree.map(lambda first, *rest: isinstance(first, ZoneArray) and all(x is first for x in rest), *leaves)
+    leaves = jax.tree.map(lambda leaf: on_devices(blocks, leaf) if isinstance(leaf, ZoneArray) else leaf, leaves)
     common, own = eqx.filter(leaves[0], shared), [eqx.filter(each, shared, inverse=True) for each in leaves]
-    steps, lines = int(inputs[0].hyper.steps), []
-    config = replace(config, devices=config.devices[:1])
-    with jax.enable_x64(False):
+    steps, lines, config = int(inputs[0].hyper.steps), [], replace(config, devices=config.devices[:1])
+    with jax.enable_x64(False), timed("device"):
         stacked = (jax.tree.map(lambda *leaves: np.stack(leaves), *trees) for trees in (own, states))
-        common, batch, state = jax.device_put(
-            (common, *stacked), jax.local_devices(backend=config.devices[0].platform)[0]
-        )
-        for done in range(0, steps, CHUNK):
-            state, chunk = _run_chunks(config, tree, common, batch, state, done + np.arange(CHUNK) < steps)
-            lines.append(np.asarray(chunk))
-            tracker.progress(min(done + CHUNK, steps), steps)
+        common, batch, state = jax.device_put((common, *stacked), config.devices[0])
+    for done in range(0, steps, CHUNK):
+        live = done + np.arange(CHUNK) < steps
+        state, chunk = run_program(_run_chunks, config, tree, common, batch, state, live, float64=False, repeats=steps)
+        lines.append(np.asarray(chunk))
+        tracker.progress(min(done + CHUNK, steps), steps)
     state, histories = jax.device_get(state), np.concatenate(lines, axis=1)[:, :steps]
     return [
-        _checked(jax.tree.map(itemgetter(number), state), histories[number], float(each.hyper.learning_rate))
+        _checked(jax.tree.map(itemgetter(number), state), histories[number], float(each.hyper.learning_rate), ALONE)
         for number, each in enumerate(inputs)
     ]
 
 
-def _checked(state: State, history: np.ndarray, learning_rate: float) -> tuple[State, np.ndarray]:
+def _checked(state: State, history: np.ndarray, learning_rate: float, hosts: Hosts) -> tuple[State, np.ndarray]:
     finite = all(np.isfinite(leaf).all() for leaf in jax.tree.leaves((history, state.params)))
-    if not finite or (history[-1] - history[0] > _BLOWN_UP).any():
+    if hosts.anywhere(not finite) or (history[-1] - history[0] > _BLOWN_UP).any():
         raise SolveError(
             f"Training diverged by step {len(history)}, so no contract was written. Lower optimizer.learning_rate "
             f"(now {learning_rate:g}). With code of your own, check that it stays finite."

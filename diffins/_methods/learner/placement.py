@@ -9,27 +9,36 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.experimental import multihost_utils
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import Mesh, NamedSharding, PartitionSpec, SingleDeviceSharding
 
+from ..._runtime.blocks import AXIS, Blocks, Place, ZoneArray
+from ..._runtime.timing import timed
 from .state import Array, Inputs, Parameters, State, StaticConfig, Zones
 
-_AXIS = "zones"
-_SPLIT, _WHOLE = PartitionSpec(_AXIS), PartitionSpec()
+_SPLIT, _WHOLE = PartitionSpec(AXIS), PartitionSpec()
 _STREAMED = ("loss", "inputs", "observed")
 _on_host: dict[int, tuple[np.ndarray | None, ...]] = {}
 _handles = itertools.count()
 
 
 def _mesh(config: StaticConfig) -> Mesh:
-    return Mesh(np.array(config.devices), (_AXIS,))
+    return Mesh(np.array(config.devices), (AXIS,))
 
 
-def _state_layout(state: State) -> State:
-    """An optimiser's state is split where it mirrors the zones' parameters."""
+def _sharding(config: StaticConfig, spec: PartitionSpec) -> Any:
+    return SingleDeviceSharding(config.devices[0]) if len(config.devices) == 1 else NamedSharding(_mesh(config), spec)
+
+
+def state_layout(state: State) -> State:
+    """A `PartitionSpec` for every array. An optimiser's state is split where it mirrors the zones' parameters."""
     blocks = np.shape(state.params.zones.auxiliary)
-    opt_state = jax.tree.map(lambda leaf: _SPLIT if np.shape(leaf)[:2] == blocks else _WHOLE, state.opt_state)
-    return State(_WHOLE, Parameters(_WHOLE, _SPLIT), opt_state, _SPLIT, _WHOLE)  # type: ignore[arg-type]
+
+    def mirrored(leaf: Array) -> PartitionSpec:
+        axes = [axis for axis in (0, 1) if np.shape(leaf)[axis : axis + 2] == blocks]  # a memory of steps may lead
+        return PartitionSpec(*[None] * axes[0], AXIS) if axes else _WHOLE
+
+    layout = State(_WHOLE, Parameters(_WHOLE, _SPLIT), jax.tree.map(mirrored, state.opt_state), _SPLIT, _WHOLE)  # type: ignore[arg-type]
+    return jax.tree.broadcast(layout, state)
 
 
 def over_blocks(config: StaticConfig, visit: Callable, whole: Any, blocks: Any) -> tuple[Any, Any]:
@@ -38,7 +47,7 @@ def over_blocks(config: StaticConfig, visit: Callable, whole: Any, blocks: Any) 
     def on_one_device(whole: Any, blocks: Any) -> tuple[Any, Any]:
         summed, kept = jax.lax.map(partial(visit, whole), blocks)
         summed = jax.tree.map(lambda parts: parts.sum(axis=0), summed)
-        return jax.lax.psum(summed, _AXIS) if len(config.devices) > 1 else summed, kept
+        return jax.lax.psum(summed, AXIS) if len(config.devices) > 1 else summed, kept
 
     if len(config.devices) == 1:
         return on_one_device(whole, blocks)
@@ -50,43 +59,62 @@ def kept_in_place(config: StaticConfig, state: State, history: Array) -> tuple[S
     """So that a chunk of steps ends with the layout that the next one was compiled for."""
     if len(config.devices) == 1:
         return state, history
-    shardings = jax.tree.map(partial(NamedSharding, _mesh(config)), (_state_layout(state), _WHOLE))
+    shardings = jax.tree.map(partial(_sharding, config), (state_layout(state), _WHOLE))
     return jax.lax.with_sharding_constraint((state, history), shardings)
 
 
-def place(config: StaticConfig, inputs: Inputs, state: State) -> tuple[Inputs, State]:
-    """Every process holds the whole panel, and hands its devices only their own blocks."""
-    if len(config.devices) == 1:
-        return jax.device_put((inputs, state), config.devices[0])
+def on_devices(blocks: Blocks, cells: ZoneArray) -> jax.Array:
+    return cells.on(blocks, Place(blocks.devices, blocks.place().float64))
 
-    def put(spec: PartitionSpec, part: Any) -> Any:
-        sharding = NamedSharding(_mesh(config), spec)
-        return jax.tree.map(
-            lambda x: jax.make_array_from_callback(np.shape(x), sharding, np.asarray(x).__getitem__), part
+
+def place(config: StaticConfig, blocks: Blocks, inputs: Inputs, state: State) -> tuple[Inputs, State]:
+    """Each host has only its own blocks. They become its part of arrays that span all hosts, without a copy."""
+
+    def put(spec: PartitionSpec, own: Any) -> jax.Array:
+        sharding, shape = _sharding(config, spec), list(np.shape(own))
+        if isinstance(own, ZoneArray):
+            own = on_devices(blocks, own)
+            shape = list(own.shape)
+        else:
+            own = jax.device_put(own, _sharding(replace(config, devices=blocks.devices), spec))
+        if blocks.hosts.count == 1:
+            return own
+        if AXIS in spec:
+            shape[len(spec) - 1] *= blocks.hosts.count
+        return jax.make_array_from_single_device_arrays(
+            tuple(shape), sharding, [x.data for x in own.addressable_shards]
         )
 
-    input_layout = Inputs(_SPLIT, _WHOLE, _WHOLE, _WHOLE)  # type: ignore[arg-type]
-    return jax.tree.map(put, (input_layout, _state_layout(state)), (inputs, state))
+    layout = jax.tree.broadcast(Inputs(_SPLIT, _WHOLE, _WHOLE, _WHOLE), inputs)  # type: ignore[arg-type]
+    with timed("device"):
+        return jax.tree.map(put, (layout, state_layout(state)), (inputs, state))
 
 
-def fetch(tree: Any) -> Any:
-    """The arrays on the host. With several processes, all must call this together."""
-    if jax.process_count() == 1:
-        return jax.device_get(tree)
-    return multihost_utils.process_allgather(tree, tiled=True)
+def fetch(state: State) -> State:
+    """This host's blocks of the state."""
+
+    def own(spec: PartitionSpec, array: jax.Array) -> np.ndarray:
+        if AXIS not in spec or array.is_fully_addressable:
+            return np.asarray(array)
+        shards = sorted(array.addressable_shards, key=lambda shard: shard.index[len(spec) - 1].start)
+        return np.concatenate([np.asarray(shard.data) for shard in shards], axis=len(spec) - 1)
+
+    with timed("device"):
+        return jax.tree.map(own, state_layout(state), state)
 
 
 @contextmanager
-def streamed(config: StaticConfig, inputs: Inputs) -> Iterator[tuple[StaticConfig, Inputs]]:
+def streamed(config: StaticConfig, blocks: Blocks, inputs: Inputs) -> Iterator[tuple[StaticConfig, Inputs]]:
     """Keep the panel in host memory. In its place the loop gets an address for each block, which `load_block` takes."""
     handle, zones = next(_handles), inputs.zones
-    _on_host[handle] = arrays = tuple(getattr(zones, name) for name in _STREAMED)
-    shapes = jax.tree.map(lambda blocks: jax.ShapeDtypeStruct(blocks.shape[1:], blocks.dtype), arrays)
-    addresss = np.array([(handle, block) for block in range(len(zones.loss))], np.int32)
+    cells = tuple(getattr(zones, name) for name in _STREAMED)
+    _on_host[handle] = arrays = jax.tree.map(lambda each: np.asarray(each.on(blocks, blocks.place())), cells)
+    shapes = jax.tree.map(lambda each: jax.ShapeDtypeStruct(each.shape[1:], each.dtype), arrays)
+    addresses = np.array([(handle, block) for block in range(blocks.shape[0])], np.int32)
     try:
         yield (
             replace(config, streamed=shapes),
-            inputs._replace(zones=zones._replace(loss=addresss, inputs=None, observed=None)),
+            inputs._replace(zones=zones._replace(loss=addresses, inputs=None, observed=None)),
         )
     finally:
         del _on_host[handle]

@@ -50,7 +50,7 @@ class Schedule:
             for_pieces = cls.piecewise_steps if problem.contract.pieces > 1 else 0
             return max(problem.objective.pooled_steps, for_pieces)
         steps = cls.minimax_steps if problem.objective.is_minimax else cls.free_steps
-        if panel.loss.size > cls.few_cells or joint:
+        if panel.cell_count > cls.few_cells or joint:
             return steps
         return steps * (cls.surrogate_patience if surrogate else cls.patience)
 
@@ -64,6 +64,6 @@ class Schedule:
     def worth_restarts(cls, panel: Panel, problem: Problem, joint: bool, sells_nothing: bool) -> bool:
         if problem.optimizer.steps != "auto":
             return False
-        if problem.contract.pooling == 0 and not joint and len(panel.zones) == 1:
+        if problem.contract.pooling == 0 and not joint and panel.zone_count == 1:
             return True  # a free contract has local minima, which no other zone averages out
         return sells_nothing and (problem.objective.can_stall or problem.objective.is_minimax)

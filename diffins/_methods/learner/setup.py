@@ -1,22 +1,28 @@
 """From a panel and a problem to the loop's inputs and first state."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from scipy.special import ndtri
 
 from ..._common.errors import InputError
+from ..._data.block import Block
 from ..._data.panel import Panel
 from ..._model.index import Index
+from ..._model.objectives import AbstractObjective
 from ..._model.problem import Problem
 from ..._model.scales import Scales
+from ..._runtime.blocks import Blocks
 from ..._runtime.devices import devices
+from ..._runtime.passes import Array, Summed, over_zones
 from .optimisers import optimiser_for
 from .schedule import Schedule, Start
-from .standardise import block_layout, in_blocks, single, standardise, zones_in_blocks
+from .standardise import in_blocks, single, standardise, with_predictor, zones_in_blocks
 from .state import (
     DualPrices,
     Hyperparameters,
@@ -40,6 +46,8 @@ class Setup:
     inputs: Inputs
     state: State
     scales: Scales
+    blocks: Blocks
+    transform: Any  # that made the inputs
 
     def in_own_units(self, history: np.ndarray) -> np.ndarray:
         money = self.scales.money
@@ -61,7 +69,7 @@ def _hyperparameters(panel: Panel, problem: Problem, money: float, steps: int, s
         last_smoothing=Schedule.last_smoothing(problem, start),
         cap=problem.contract.cap / money,
         max_premium=_NO_LIMIT if pricing.max_premium is None else pricing.max_premium / money,
-        budget=_NO_LIMIT if pricing.budget is None else pricing.budget / panel.exposure.sum() / money,
+        budget=_NO_LIMIT if pricing.budget is None else pricing.budget / panel.total_exposure / money,
         uncertainty=pricing.uncertainty_loading / np.sqrt(periods),
         pooling=Schedule.prior_periods / periods if pooling == "auto" else pooling,
         risk_weight=1.0,
@@ -71,13 +79,26 @@ def _hyperparameters(panel: Panel, problem: Problem, money: float, steps: int, s
     )
 
 
+@over_zones
+def _first_ramp(
+    block: Block, loss: Array, index: Array, cover: Array, spread: Array, *, ramp: tuple, objective: AbstractObjective
+) -> tuple[Summed, Array]:
+    """The mean payout at a slope of 1, and the objective's auxiliary under the ramp."""
+    trigger, slope, cap = ramp
+    above = jnp.maximum(index - trigger, 0.0) * cover[:, None, None]
+    retained, weights = block.samples(loss - jnp.minimum(slope * above, cap))
+    return Summed(block.share @ block.mean(above)), objective.first_auxiliary(retained, weights, spread)
+
+
 def _first_contracts(
-    panel: Panel, problem: Problem, zones: Zones, hyper: Hyperparameters, index: np.ndarray, start: Start
+    panel: Panel, problem: Problem, zones: Zones, hyper: Hyperparameters, start: Start
 ) -> tuple[np.ndarray, ZoneParameters]:
     """A common ramp that pays twice as often as the tail, and whose mean payout is within the premium limit."""
     trigger = ndtri(1 - np.clip(2 * problem.objective.tail, 0.05, 0.5)) if start.trigger is None else start.trigger
-    above = np.maximum(index - trigger, 0.0) * zones.cover[:, None, None]
-    cost = panel.exposure_share @ panel.zone_mean(above)
+    of_ramp = partial(
+        _first_ramp, panel, zones.loss, zones.inputs, zones.cover, zones.spread, objective=hyper.objective
+    )
+    cost = of_ramp(ramp=(trigger, 0.0, 0.0))[0]
     slope = np.clip(
         min(hyper.max_premium, hyper.budget) / max(cost, 1e-9), np.exp(ContractBounds.least_log), Schedule.first_slope
     )
@@ -86,12 +107,12 @@ def _first_contracts(
     # A limit saves capital. Where that costs nothing, it starts out of the way.
     terms = problem.pricing.linear_terms
     saves_nothing = terms is not None and terms.cost_of_capital == 0
-    common[-1] = np.log(hyper.cap / zones.cover.min() if saves_nothing else slope * Schedule.first_ramp_length)
-    departures = np.zeros((len(index), len(common)))
+    common[-1] = np.log(
+        hyper.cap * panel.largest(1 / zones.cover) if saves_nothing else slope * Schedule.first_ramp_length
+    )
+    departures = np.zeros((len(panel.zones), len(common)))
     departures[:, -1] = np.minimum(np.log(hyper.cap / zones.cover) - common[-1], 0.0)
-
-    retained, weights = panel.samples(zones.loss - np.minimum(slope * above, hyper.cap))
-    return common, ZoneParameters(departures, problem.objective.first_auxiliary(retained, weights, zones.spread))
+    return common, ZoneParameters(departures, of_ramp(ramp=(trigger, slope, hyper.cap))[1])
 
 
 def _weights_and_structure(module: Any) -> tuple[Any, Any]:
@@ -109,13 +130,23 @@ def set_up(
     joint: bool,
     surrogate: bool = False,
     start: Start = Schedule.starts[0],
+    beside: Setup | None = None,
 ) -> Setup:
-    problem.measure.check(panel, panel.loss)
-    predicted = index.predict(panel.weather)
-    scales = Scales.of(panel, predicted, problem.contract.pooling != 0, problem.pricing.max_premium)
-    zones, periods = standardise(panel, problem, scales, predicted, index if joint else None)
+    """A set-up that is trained `beside` another shares what it can of the other's arrays."""
+    problem.measure.check(panel)
+    blocks, predicted = panel.blocks, index.predict(panel.weather, exact=False)
+    summary = panel.summary(predicted)
+    scales = Scales.of(panel, summary, problem.contract.pooling != 0, problem.pricing.max_premium)
+    zones, periods = standardise(panel, problem, scales, predicted, summary)
+    del predicted
     hyper = _hyperparameters(panel, problem, scales.money, Schedule.steps(panel, problem, joint, surrogate), start)
-    common, own = _first_contracts(panel, problem, zones, hyper, scales.index(predicted), start)
+    common, own = _first_contracts(panel, problem, zones, hyper, start)
+    if joint:
+        is_shared = beside and beside.transform is index.transform
+        inputs = beside.inputs.zones.inputs if beside and is_shared else index.transform.inputs(panel.weather)
+        zones = with_predictor(zones, panel, scales, index, inputs)
+    if beside:
+        zones = zones._replace(loss=beside.inputs.zones.loss, observed=beside.inputs.zones.observed)
     weights, structure = _weights_and_structure(index.module) if joint else (None, None)
 
     flat_sums = problem.contract.pooling == 0 and zones.observed is not None and not joint
@@ -129,13 +160,19 @@ def set_up(
         flat_sums=flat_sums and not problem.contract.limits_frequency,
         structure=structure,
         optimiser=optimiser_for(problem.optimizer, problem.objective.is_minimax),
-        devices=devices(problem.compute),
+        devices=devices(blocks.compute) if blocks.hosts.count > 1 else blocks.devices,
     )
 
-    layout, for_zones, for_periods = block_layout(zones, problem), np.zeros(len(panel.zones)), 0.0 * periods.weight
-    own, multipliers = in_blocks(single((own, ZoneMultipliers(zones.importance, for_zones, for_zones))), layout)
+    for_zones, for_periods = np.zeros(len(panel.zones)), 0.0 * periods.weight
+    own, multipliers = in_blocks(single((own, ZoneMultipliers(zones.importance, for_zones, for_zones))), blocks)
     params, hyper = Parameters(single(SharedParameters(weights, common)), own), single(hyper)
     prices = single(DualPrices(0.0, 0.0, for_periods, for_periods if surrogate else 0.0, 0.0, 0.0))
     state = State(np.float32(0), params, config.optimiser.init(params, hyper), multipliers, prices)
-    inputs = Inputs(zones_in_blocks(zones, layout), periods, hyper, params.shared.predictor)
-    return Setup(config, inputs, state, scales)
+    return Setup(
+        config,
+        Inputs(zones_in_blocks(zones, blocks), periods, hyper, params.shared.predictor),
+        state,
+        scales,
+        blocks,
+        index.transform,
+    )

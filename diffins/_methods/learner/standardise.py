@@ -3,20 +3,20 @@
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from ..._common.arithmetic import ratio
+from ..._data.block import Block
 from ..._data.panel import Panel
+from ..._data.tallies import Summary
 from ..._model.frequency import trigger_range
 from ..._model.index import Index
-from ..._model.index.preprocessing import fitting_weight
 from ..._model.problem import Problem
 from ..._model.scales import Scales
-from ..._runtime.devices import devices
-from .state import Periods, Zones
-
-_CELLS_IN_A_BLOCK = 275_000  # on a CPU, so that a block's temporaries stay in the cache
-_ACCELERATOR_CELLS = 2**25
+from ..._runtime.blocks import Blocks, ZoneArray
+from ..._runtime.passes import Kept, over_zones
+from .state import Array, Periods, Zones
 
 
 def single(tree: Any) -> Any:
@@ -24,76 +24,75 @@ def single(tree: Any) -> Any:
 
     def converted(leaf: Any) -> Any:
         is_exact = isinstance(leaf, np.ndarray) and leaf.dtype.kind in "bi"
-        return leaf if is_exact else np.asarray(leaf, np.float32)
+        return leaf if is_exact or isinstance(leaf, ZoneArray) else np.asarray(leaf, np.float32)
 
     return jax.tree.map(converted, tree)
 
 
+@over_zones
+def _standardised(block: Block, predicted: Array, centre: Array, stretch: Array, *, money: Array) -> Kept:
+    index = block.masked((predicted - centre[:, None, None]) / stretch[:, None, None])
+    return Kept(((block.loss / money).astype(jnp.float32), index.astype(jnp.float32), block.counted))
+
+
 def standardise(
-    panel: Panel, problem: Problem, scales: Scales, predicted: np.ndarray, trained: Index | None
+    panel: Panel, problem: Problem, scales: Scales, predicted: ZoneArray, summary: Summary
 ) -> tuple[Zones, Periods]:
-    """The loop's view of the panel. `trained` is the index whose predictor is to be trained, if any."""
-    index, counted = scales.index(predicted), panel.weight > 0
-    blank = np.zeros(panel.site.shape)
-    inputs, sites, level, gain = index, None, blank, blank
-    if trained:
-        inputs = trained.transform.of_panel(panel.weather, counted)
-        sites = trained.observations(None, panel.weather)
-        level, gain = trained.level[panel.site], trained.gain[panel.site]
-    lowest = np.where(panel.known, index.min(axis=(1, 2), where=counted, initial=np.inf), 0.0)
-    highest = np.where(panel.known, index.max(axis=(1, 2), where=counted, initial=-np.inf), 0.0)
+    """The loop's view of the panel, for a fixed index."""
+    loss, index, counted = _standardised(panel, predicted, scales.centre, scales.stretch, money=scales.money)
+    extent = summary.least, summary.most
     if problem.contract.limits_frequency:
-        allowed = trigger_range(panel, predicted, problem.contract)
-        lowest, highest = ((trigger - scales.centre) / scales.stretch for trigger in allowed)
-    amount = problem.objective.zone_amounts(panel.exposure)
+        extent = trigger_range(panel, predicted, problem.contract)
+    amount, blank = problem.objective.zone_amounts(panel.exposure), np.zeros(panel.site.shape)
+    has_gaps = panel.hosts.anywhere(
+        (panel.tally.samples < panel.site.shape[1] * np.count_nonzero(panel.period_weight)).any()
+    )
     zones = Zones(
-        loss=panel.loss / scales.money,
-        inputs=inputs,
-        observed=None if counted[..., panel.period_weight > 0].all() else counted,
-        sites=sites,
-        offset=(level - scales.centre[:, None]) / scales.stretch[:, None],
-        gain=gain / scales.stretch[:, None],
-        target_offset=ratio(-level, gain),
-        target_gain=ratio(blank + scales.money, gain),
-        unit_weight=panel.unit_weight * panel.period_weight.sum(),
+        loss=loss,
+        inputs=index,
+        observed=counted if has_gaps else None,
+        sites=None,
+        offset=blank,
+        gain=blank,
+        target_offset=blank,
+        target_gain=blank,
+        unit_weight=panel.tally.unit_weight * panel.period_weight.sum(),
         spread=scales.spread,
         cover=scales.cover,
         share=panel.exposure_share,
         # A zone with no exposure still gets the contract that suits it.
-        importance=np.maximum(panel.exposure_share, 1e-6 / len(index)) * panel.known,
-        amount=amount / (np.max(amount * scales.spread) if problem.objective.across == "max_amount" else 1.0),
-        fitting_weight=fitting_weight(panel).sum(axis=(1, 2)) if trained else blank[:, 0],
-        samples=1.0 * counted.sum(axis=(1, 2)),
-        lowest=lowest,
-        highest=highest,
+        importance=np.maximum(panel.exposure_share, 1e-6 / panel.zone_count) * panel.known,
+        amount=amount / (panel.largest(amount * scales.spread) if problem.objective.across == "max_amount" else 1.0),
+        fitting_weight=panel.fitting_share,
+        samples=1.0 * panel.tally.samples,
+        lowest=scales.index(extent[0]),
+        highest=scales.index(extent[1]),
     )
     presence = ratio(np.ones(len(panel.periods)), panel.present_share)
     periods = Periods(panel.period_weight / panel.period_weight.sum(), presence, panel.portfolio_weight)
     return single(zones), single(periods)
 
 
-def block_layout(zones: Zones, problem: Problem) -> tuple[int, int]:
-    """How many blocks, of how many zones each. Every device gets as many blocks."""
-    size, used = problem.compute.block_zones, devices(problem.compute)
-    if size == "auto":
-        cells = _CELLS_IN_A_BLOCK if used[0].platform == "cpu" else _ACCELERATOR_CELLS
-        size = max(cells // (zones.loss[0].size + zones.inputs[0].size // 10), 1)
-    blocks = -(-len(zones.loss) // (size * len(used))) * len(used)
-    return blocks, -(-len(zones.loss) // blocks)
+def with_predictor(zones: Zones, panel: Panel, scales: Scales, index: Index, inputs: ZoneArray) -> Zones:
+    """For training the index's predictor too."""
+    level, gain = index.level[panel.site], index.gain[panel.site]
+    trained = zones._replace(
+        inputs=inputs,
+        sites=index.observations(panel.weather),
+        offset=scales.index(level),
+        gain=gain / scales.stretch[:, None],
+        target_offset=ratio(-level, gain),
+        target_gain=ratio(scales.money, gain),
+    )
+    return single(trained)
 
 
-def in_blocks(tree: Any, layout: tuple[int, int], fill: Any = "constant") -> Any:
-    """Split the zone axis. `fill` is how `np.pad` makes up the last block: by default, with zeros."""
-
-    def split(values: np.ndarray) -> np.ndarray:
-        if padding := layout[0] * layout[1] - len(values):
-            values = np.pad(values, [(0, padding)] + [(0, 0)] * (values.ndim - 1), fill)
-        return values.reshape(*layout, *values.shape[1:])
-
-    return jax.tree.map(split, tree)
+def in_blocks(tree: Any, blocks: Blocks, zero_padding: bool = True) -> Any:
+    """The host's arrays, split as those on the devices already are."""
+    return jax.tree.map(lambda x: x if isinstance(x, ZoneArray) else blocks.split(x, zero_padding), tree)
 
 
-def zones_in_blocks(zones: Zones, layout: tuple[int, int]) -> Zones:
+def zones_in_blocks(zones: Zones, blocks: Blocks) -> Zones:
     """Padding has no weight. It repeats the last zone wherever a zero could make a gradient NaN."""
-    spread, cover, sites = in_blocks((zones.spread, zones.cover, zones.sites), layout, "edge")
-    return in_blocks(zones._replace(sites=None), layout)._replace(spread=spread, cover=cover, sites=sites)
+    spread, cover, sites = in_blocks((zones.spread, zones.cover, zones.sites), blocks, zero_padding=False)
+    return in_blocks(zones._replace(sites=None), blocks)._replace(spread=spread, cover=cover, sites=sites)

@@ -113,7 +113,6 @@ def train_step(config: StaticConfig, inputs: Inputs, state: State) -> tuple[Stat
     return after, jnp.stack([objective, cost, now.totals.squares])
 
 
-@partial(jax.jit, static_argnums=0)
 def index_gradient(config: StaticConfig, inputs: Inputs, state: State) -> Array:
     """The Lagrangian's gradient in a fixed index, at the last smoothing."""
 

@@ -80,7 +80,7 @@ class PanelLayer:
         if pricing.max_premium is not None:
             pricing = pricing.replace(max_premium=float(values[2]))
         # The LP is blind to each zone's centre and stretch, so treating them as constants loses no gradient.
-        scales = Scales.of(program.panel, predicted, pooled=False)
+        scales = Scales.of(program.panel, program.panel.summary(predicted), pooled=False)
 
         def solution(predicted: Any, cost_of_capital: Any, max_premium: Any) -> LPResult:
             index = scales.index(predicted.reshape(program.panel.loss.shape))[program.cells]

@@ -13,12 +13,14 @@ import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
+from ..._common.arithmetic import ratio
 from ..._common.errors import InputError, SolveError
 from ..._data.panel import Panel
 from ..._model.contracts import Contracts
 from ..._model.problem import Problem
 from ..._model.scales import Scales
 from ..._model.score import score_contracts
+from ..._runtime.blocks import ZoneArray
 from .scope import beyond_the_lp
 
 TIGHT = {"tol_gap_abs": 1e-12, "tol_gap_rel": 1e-12, "tol_feas": 1e-12}
@@ -43,7 +45,7 @@ class Program:
         assert problem.pricing.linear_terms is not None
         self.terms = problem.pricing.linear_terms
         self.panel, self.problem, self.cells = panel, problem, np.nonzero(panel.weight > 0)
-        self.scales = Scales.of(panel, panel.loss if predicted is None else predicted, pooled=False)
+        self.scales = Scales.of(panel, panel.losses if predicted is None else panel.summary(predicted), pooled=False)
         (zone, _, period), money, pricing = self.cells, self.scales.money, problem.pricing
         zones, periods, size = len(panel.zones), len(panel.periods), len(zone)
         terms: tuple[Any, Any, Any] = (
@@ -64,7 +66,8 @@ class Program:
 
         each = np.arange(size)
         zone_mean = sparse.csr_array((panel.weight[self.cells], (zone, each)), (zones, size))
-        portfolio = sparse.csr_array((panel.share[self.cells], (period, each)), (periods, size))
+        share = ratio(panel.weight, panel.weight.sum(axis=1, keepdims=True)) * panel.exposure_share[:, None, None]
+        portfolio = sparse.csr_array((ratio(share, panel.present_share)[self.cells], (period, each)), (periods, size))
         chance = panel.portfolio_weight
         line = cp.multiply(self.index, self.slope[zone]) + self.intercept[zone]
         risk = premium + threshold + zone_mean @ excess / problem.objective.tail
@@ -75,7 +78,7 @@ class Program:
             self.crediting,
             self.pricing,
             credited <= problem.contract.cap / money,
-            excess >= panel.loss[self.cells] / money - credited - threshold[zone],
+            excess >= panel.loss.host[self.cells] / money - credited - threshold[zone],
             capital_excess >= portfolio @ charged - capital_threshold,
             self.capital
             >= capital_threshold + chance @ capital_excess / pricing.capital_tail - (chance @ portfolio) @ credited,
@@ -104,7 +107,10 @@ class Program:
             for b in (intercept, np.minimum(intercept, -slope * lowest))
         )
         # With gaps such a sum can even out the portfolio, and then it is part of the optimum.
-        risks = [score_contracts(self.panel, self.problem, each, predicted, surrogate=True) for each in (solved, lean)]
+        risks = [
+            score_contracts(self.panel, self.problem, each, ZoneArray(predicted), surrogate=True)
+            for each in (solved, lean)
+        ]
         harmless = (
             risks[1].objective <= risks[0].objective + _TIE * self.worth
             and risks[1].price.charge <= risks[0].price.charge + _TIE * scales.money
@@ -113,7 +119,7 @@ class Program:
 
     def check(self, contracts: Contracts, predicted: np.ndarray, optimum: float, problem: Problem) -> None:
         """Solvers can return a number for an LP that they did not solve, so score the answer independently."""
-        result = score_contracts(self.panel, problem, contracts, predicted, surrogate=True)
+        result = score_contracts(self.panel, problem, contracts, ZoneArray(predicted), surrogate=True)
         premium, pricing, money = result.price.premium, problem.pricing, self.scales.money
         residuals = [abs(result.objective - optimum) / self.worth]
         if pricing.max_premium is not None:

@@ -1,7 +1,10 @@
 """The kinds of cover that a layout's variables allow."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
 
 from ..._data.layout import DRY_RUN, SOIL_WATER, WATER_STRESS, Layout
 from ..._data.table.gap_codes import is_temperature
@@ -23,6 +26,22 @@ class Peril:
     def over_window(self) -> bool:
         """Such a threshold is each zone's normal plus one offset, since totals and means differ widely by place."""
         return self.form in ("total", "mean")
+
+
+class Kinds(NamedTuple):
+    """Perils or covers as arrays, for compiled code."""
+
+    variable: Any
+    sign: Any
+    over_window: Any
+    is_total: Any
+    is_count: Any
+
+    @classmethod
+    def of(cls, perils: Sequence[Any]) -> "Kinds":
+        forms = np.array([peril.form for peril in perils])
+        numbers = np.array([(peril.variable, peril.sign) for peril in perils], np.int32).T
+        return cls(numbers[0], numbers[1], np.isin(forms, ("total", "mean")), forms == "total", forms == "count")
 
 
 _ORDINARY_TO_RARE = (0.5, 0.7, 0.85, 0.95)

@@ -4,20 +4,26 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import ClassVar
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 from ..._common.arithmetic import ratio
+from ..._data.block import Block
 from ..._data.panel import Panel
-from ..._data.weather import Weather
+from ..._data.parts import first_zones, shuffled_rank, taken
+from ..._data.weather import WeatherBlock
+from ..._runtime.passes import Array, Kept, over_zones
 from ..._settings import PredictorSettings
-from ..index.preprocessing import fitting_weight, standardised
-from .perils import Peril
+from ..index.preprocessing import standardised
+from .perils import Kinds, Peril
 
 
 @dataclass(frozen=True)
 class Sample:
+    """Its size is bounded, and every host has the whole of it."""
+
     panel: Panel
-    weather: Weather  # as rows
     weight: np.ndarray  # (rows, periods), summing to 1
     target: np.ndarray  # the standardised loss
 
@@ -27,41 +33,35 @@ class Sample:
     @classmethod
     def of(cls, panel: Panel) -> "Sample":
         """As many zones in every fold, so that all share a compilation."""
-        count = max(cls.cells // panel.loss[0].size, 1)
-        if count < len(panel.zones):
-            shuffled = np.random.default_rng(0).permutation(len(panel.zones))
-            chosen = np.sort(shuffled[np.argsort(~panel.known[shuffled], kind="stable")][:count])
-            panel = panel.map_zones(lambda values: values[chosen], [panel.zones[zone] for zone in chosen])
+        rank, periods = shuffled_rank(panel, 0) + panel.zone_count * ~panel.known, len(panel.periods)
+        sizes = np.full(len(rank), panel.site.shape[1] * periods)
+        panel = taken(panel, first_zones(panel, rank, sizes, cls.cells))
         index = standardised(panel, PredictorSettings())
-        target = ratio(panel.loss - index.level[panel.site, None], index.gain[panel.site, None])
-        periods = len(panel.periods)
-        weight = fitting_weight(panel).reshape(-1, periods)
-        return cls(panel, panel.weather.as_rows(), weight, target.reshape(-1, periods))
+        target = ratio(panel.loss.host - index.level[panel.site, None], index.gain[panel.site, None])
+        weight = panel.weight * panel.fitting_share[:, None, None]
+        return cls(panel, weight.reshape(-1, periods), target.reshape(-1, periods))
 
     @cached_property
     def days(self) -> np.ndarray:
         """Each step's mean length. The search and the gradients need no more."""
-        assert self.weather.days is not None
-        return self.weather.days[0].mean(axis=0)
-
-    @cached_property
-    def row_chance(self) -> np.ndarray:
-        return ratio(self.weight, self.weight.sum(axis=1, keepdims=True))
+        assert self.panel.days is not None
+        return self.panel.days.mean(axis=0)
 
     def harm(self, peril: Peril) -> np.ndarray:
-        return harm(self.weather, peril, self.row_chance)
+        """Signed so that more is worse. For a threshold on a whole window, it is less the row's normal."""
+        values = _harm(self.panel, self.panel.weather, kind=jax.tree.map(lambda x: x[0], Kinds.of([peril]))).host
+        return values.reshape(*self.weight.shape, -1)
 
 
-def per_day(weather: Weather, peril: Peril) -> np.ndarray:
-    """(..., periods, steps): the peril's variable, as a daily rate where it is a total."""
-    assert weather.series is not None and weather.days is not None
-    values = weather.series[..., peril.variable, :].astype(np.float32)
-    if (absent := weather.days == 0).any():  # a leap day that a year lacks looks like the day before
-        values = np.where(absent, np.roll(values, 1, axis=-1), values)
-    return values / np.maximum(weather.days, 1, dtype=np.float32) if peril.form == "total" else values
+def per_day(weather: WeatherBlock, kind: Kinds) -> Array:
+    """(zones, units, periods, steps): one peril's signed variable, as a daily rate where it is a total."""
+    values, days = weather.variable(kind.variable).astype(jnp.float32), weather.days.astype(jnp.float32)
+    values = jnp.where(days == 0, jnp.roll(values, 1, axis=-1), values)  # a missing leap day looks like the day before
+    return kind.sign.astype(jnp.float32) * values / jnp.where(kind.is_total, jnp.maximum(days, 1), 1)
 
 
-def harm(weather: Weather, peril: Peril, chance: np.ndarray) -> np.ndarray:
-    """Signed so that more is worse. For a threshold on the whole window, it is the departure from the row's normal."""
-    values = peril.sign * per_day(weather, peril)
-    return values - (chance[..., None, :].astype(np.float32) @ values) if peril.over_window else values
+@over_zones
+def _harm(block: Block, weather: WeatherBlock, *, kind: Kinds) -> Kept:
+    values = per_day(weather, kind)
+    chance = ratio(block.weight, block.weight.sum(axis=-1, keepdims=True)).astype(jnp.float32)
+    return Kept(values - kind.over_window * (chance[..., None, :] @ values))

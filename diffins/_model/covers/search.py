@@ -78,7 +78,7 @@ class Search:
                 unseen[count:, :, fold.test] = (fitted - np.vecdot(fitted, chance)[:, None])[:, fold.test]
         errors = np.sum(sample.weight * (unseen - sample.target) ** 2, axis=(1, 2))
         count = int(errors.argmin())
-        if not count or evidence(sample.panel, unseen[count].reshape(sample.panel.loss.shape)) < self.least_evidence:
+        if not count or evidence(sample.panel, unseen[count].reshape(sample.panel.loss.shape))[0] < self.least_evidence:
             return []
         # The ridge that weighs the covers shrinks a weak one, so only those that clearly cost accuracy are left out.
         count = int(np.flatnonzero(errors <= errors.min() + self.tolerance * (errors[0] - errors.min()))[-1])

@@ -12,13 +12,17 @@ import optax
 from ... import covers
 from ..._common.arithmetic import ratio
 from ..._common.smoothing import hinge
+from ..._data.block import Block
 from ..._data.panel import Panel
-from ..._data.weather import Weather
+from ..._data.weather import WeatherBlock
+from ..._runtime.passes import over_zones
+from ..._runtime.programs import run_program
 from ..._settings import PredictorSettings
 from ..index import Index, Observation, PredictorModule
 from ..index.index import Transform
 from ..index.preprocessing import site_mean, standardised
-from .perils import Peril
+from ..index.sites import BySite
+from .perils import Kinds
 from .sample import Sample, per_day
 from .search import Candidate, whitened
 from .written import Cover
@@ -48,8 +52,8 @@ class CoverTables(Transform):
     threshold on the window's total or mean, each of the five holds the block's plain sum.
     """
 
-    perils: tuple[Peril, ...]
-    centre: np.ndarray  # (sites, covers, steps): the search's threshold, above any normal
+    kinds: Kinds
+    centre: BySite[np.ndarray]  # (sites, covers, steps): the search's threshold, above any normal
     spread: np.ndarray  # (covers,)
     blocks: np.ndarray  # (steps, blocks): each step's share of the season, in its block
 
@@ -60,18 +64,36 @@ class CoverTables(Transform):
 
     @property
     def size(self) -> int:
-        return len(self.perils) * len(self.knots) * self.blocks.shape[1]
+        return len(self.spread) * len(self.knots) * self.blocks.shape[1]
 
-    def __call__(self, weather: Weather) -> np.ndarray:
-        tables = np.empty((*weather.season.shape, len(self.perils), len(self.knots), self.blocks.shape[1]), np.float32)
-        for number, peril in enumerate(self.perils):
-            above = peril.sign * per_day(weather, peril) - self.centre[weather.site, number][..., None, :]
-            spread = self.spread[number]
-            for position, knot in enumerate(self.knots):
-                most = 1 if peril.form == "count" else None
-                part = above / spread if peril.over_window else np.clip(above - knot * spread, 0, most)
-                tables[..., number, position, :] = part @ self.blocks
-        return tables.reshape(*weather.season.shape, -1)
+    def __call__(self, weather: WeatherBlock) -> Array:
+        knots, blocks = np.array(self.knots, np.float32)[:, None], self.blocks
+
+        def of_cover(cover: tuple[Kinds, Array, Array]) -> Array:
+            kind, centre, spread = cover
+            above = (per_day(weather, kind) - centre[:, :, None])[..., None, :]
+            beyond = jnp.clip(above - knots * spread, 0, jnp.where(kind.is_count, 1, jnp.inf))
+            return jnp.where(kind.over_window, above / spread, beyond) @ blocks
+
+        tables = jax.lax.map(of_cover, (self.kinds, jnp.moveaxis(self.centre, 2, 0), self.spread))
+        return jnp.moveaxis(tables, 0, 3).reshape(*tables.shape[1:4], -1)
+
+
+def _centres(panel: Panel, chosen: list[Candidate]) -> np.ndarray:
+    kinds, thresholds = Kinds.of([each.peril for each in chosen]), np.array([each.threshold for each in chosen])
+    normal = site_mean(panel, _daily_sums(panel, panel.weather, kinds=kinds))
+    return (normal * kinds.over_window[:, None] + thresholds[:, None]).astype(np.float32)
+
+
+@over_zones
+def _daily_sums(block: Block, weather: WeatherBlock, *, kinds: Kinds) -> Array:
+    weight = block.weight.astype(jnp.float32)[..., None, :]
+    return jnp.moveaxis(jax.lax.map(lambda kind: (weight @ per_day(weather, kind))[..., 0, :], kinds), 0, 2)
+
+
+@over_zones
+def _unit_sums(block: Block, values: Array) -> Array:
+    return jnp.sum(block.weight * values, axis=-1)
 
 
 def smooth_values(terms: Terms, tables: Array, context: dict[str, Array], width: Array) -> Array:
@@ -103,9 +125,9 @@ class SmoothCovers(PredictorModule):
 
 @dataclass(frozen=True)
 class Draft:
-    """Covers before their terms are rounded. Slots beyond `count` repeat the first cover, and have no weight."""
+    """Covers before their terms are rounded. Slots beyond those chosen repeat the first cover, and have no weight."""
 
-    count: int
+    chosen: list[Candidate]
     tables: CoverTables
     days: np.ndarray  # of each step
     context: dict[str, np.ndarray]
@@ -121,12 +143,9 @@ class Draft:
     shift_penalty: ClassVar[float] = 0.5
 
     @classmethod
-    def of(cls, panel: Panel, sample: Sample, chosen: list[Candidate], slots: int) -> "Draft":
-        padded, sites, steps = chosen + chosen[:1] * (slots - len(chosen)), len(panel.sites), len(sample.days)
-        centre = np.zeros((sites, slots, steps), np.float32)
-        for number, each in enumerate(padded):
-            normal = site_mean(panel, per_day(panel.weather, each.peril)) if each.peril.over_window else 0.0
-            centre[:, number] = each.peril.sign * normal + each.threshold
+    def of(cls, sample: Sample, chosen: list[Candidate], slots: int) -> "Draft":
+        panel, steps = sample.panel, len(sample.days)
+        padded, sites = chosen + chosen[:1] * (slots - len(chosen)), len(panel.sites)
         count = min(steps, CoverTables.most_blocks)
         edges = np.linspace(0, steps, count + 1)
         overlap = np.clip(
@@ -136,7 +155,7 @@ class Draft:
         )
         blocks = (overlap * sample.days[:, None] / sample.days.sum()).astype(np.float32)
         spreads = np.array([each.spread for each in padded], np.float32)
-        tables = CoverTables(tuple(each.peril for each in padded), centre, spreads, blocks)
+        tables = CoverTables(Kinds.of([each.peril for each in padded]), _centres(panel, padded), spreads, blocks)
 
         place = np.zeros((sites, 2))
         if panel.coordinates is not None:
@@ -151,17 +170,18 @@ class Draft:
         terms = Terms(
             (first + last + 1) / (2 * steps), np.log((last + 1 - first) / steps), np.zeros(slots), np.zeros(2)
         )
-        return cls(len(chosen), tables, sample.days, context, terms, np.zeros(slots))
+        return cls(chosen, tables, sample.days, context, terms, np.zeros(slots))
 
     def by_least_squares(self, sample: Sample) -> "Draft":
-        tables = self.tables(sample.weather)
-        context = {name: values[sample.weather.site] for name, values in self.context.items()}
-        used = np.arange(len(self.weights)) < self.count
+        site, tables = sample.panel.site.ravel(), self.tables.inputs(sample.panel.weather).host
+        context = {name: values[site] for name, values in self.context.items()}
+        used, tables = np.arange(len(self.weights)) < len(self.chosen), tables.reshape(*sample.weight.shape, -1)
         arguments = jax.tree.map(
             lambda x: np.asarray(x, np.float32), (self.terms, tables, context, sample.weight, sample.target, used)
         )
-        with jax.enable_x64(False), jax.default_matmul_precision("highest"):
-            terms, weights, scale = jax.device_get(_least_squares(*arguments))
+        terms, weights, scale = jax.device_get(
+            run_program(_least_squares, *arguments, float64=False, repeats=self.steps)
+        )
         scales = np.tile(scale, (len(self.tables.centre), 1))
         return replace(self, terms=terms, weights=weights, context=self.context | {"scale": scales})
 
@@ -170,26 +190,31 @@ class Draft:
         context = self.context | {"offset": np.zeros(len(panel.sites))}
         module = SmoothCovers(self.terms, self.weights)
         index = replace(standardised(panel, PredictorSettings()), transform=self.tables, module=module, context=context)
-        return replace(index, context=context | {"offset": site_mean(panel, index.output(panel.weather))})
+        offset = site_mean(panel, _unit_sums(panel, index.output(panel.weather)))
+        return replace(index, context=context | {"offset": offset})
 
-    def written(self) -> list[Cover]:
-        """With whole steps and round thresholds, the weightiest first. A cover whose weight is gone is dropped."""
+    def written(self, panel: Panel) -> list[Cover]:
+        """For the panel's sites, with whole steps and round thresholds. The weightiest is first, and a cover whose
+        weight is gone is dropped."""
         days, kept = self.days, []
-        first, last = (np.round(edge).astype(int) for edge in self.terms.windows(self.context["place"], len(days)))
+        centres = _centres(panel, self.chosen + self.chosen[:1] * (len(self.weights) - len(self.chosen)))
+        place = self.context["place"][panel.weather.first_site :][: len(panel.sites)]
+        first, last = (np.round(edge).astype(int) for edge in self.terms.windows(place, len(days)))
         first = np.clip(first, 0, len(days) - 1)
         last = np.clip(last, first, len(days) - 1)
         if days.min() < 1:  # a window of only the leap day would be empty in most years
             alone = (first == last) & (days[first] < 1)
             first, last = np.maximum(first - alone, 0), np.minimum(last + alone, len(days) - 1)
-        for number in np.argsort(-self.weights[: self.count], kind="stable"):
+        for number in np.argsort(-self.weights[: len(self.chosen)], kind="stable"):
             if self.weights[number] <= 0:
                 break
-            peril, spread = self.tables.perils[number], float(self.tables.spread[number])
+            peril, spread = self.chosen[number].peril, float(self.tables.spread[number])
             inside = covers.window(len(days), first[:, number], last[:, number]) * days
-            level = ratio(np.vecdot(inside, self.tables.centre[:, number]), inside.sum(axis=1))
+            level = ratio(np.vecdot(inside, centres[:, number]), inside.sum(axis=1))
             threshold = peril.sign * (level + spread * self.terms.threshold[number])
             if peril.form == "total":
-                threshold, spread = np.maximum(threshold, 0) * inside.sum(axis=1), spread * inside.sum(axis=1).mean()
+                threshold = np.maximum(threshold, 0) * inside.sum(axis=1)
+                spread *= panel.total(inside.sum(axis=1)) / panel.site_count
             threshold = np.maximum(np.round(threshold), 0) if peril.form == "count" else _rounded(threshold, spread / 8)
             kept.append(
                 Cover(peril.name, peril.variable, peril.sign, peril.form, first[:, number], last[:, number], threshold)
@@ -204,7 +229,6 @@ def _rounded(values: np.ndarray, coarsest: float) -> np.ndarray:
     return np.round(np.round(values / grid) * grid, max(-power, 0)) + 0.0
 
 
-@jax.jit
 def _least_squares(terms: Terms, tables: Array, context: dict, weight: Array, target: Array, used: Array) -> Any:
     """Variable projection: at each step the weights have a closed form, and only the terms need a gradient."""
     wanted = whitened(target[None], weight)[0]

@@ -3,22 +3,20 @@
 from typing import Any
 
 import equinox as eqx
+import jax
+import jax.numpy as jnp
 import numpy as np
 
-from ... import covers
-from ..._data.layout import Layout
-from ..._data.weather import Weather
+from ..._common.arithmetic import ratio
+from ..._data.panel import Panel
+from ..._data.parts import evenly_spaced
+from ..._data.weather import Weather, WeatherBlock
+from ..._runtime.blocks import ZoneArray
+from ..._runtime.passes import Array, Kept, exactly_over_zones
+from ..index.sites import BySite, at_sites
+from .perils import Kinds
 
-_CELLS_AT_A_TIME = 5_000
-_EXACT: dict[tuple[str, int], Any] = {
-    ("daily", 1): covers.degree_days_above,
-    ("daily", -1): covers.degree_days_below,
-    ("mean", 1): covers.excess,
-    ("mean", -1): covers.shortfall,
-    ("total", 1): lambda rain, threshold, first, last, days: covers.rain_excess(rain, threshold, first, last),
-    ("total", -1): lambda rain, threshold, first, last, days: covers.rain_deficit(rain, threshold, first, last),
-    ("count", 1): lambda run, length, *window: covers.degree_days_above(1.0 * (run > length[..., None]), 0, *window),
-}
+_SITES_FOR_A_MEDIAN = 5000
 
 
 class Cover(eqx.Module):
@@ -26,23 +24,21 @@ class Cover(eqx.Module):
     variable: int
     sign: int
     form: str
-    first: np.ndarray  # (sites,): steps, both included
-    last: np.ndarray
-    threshold: np.ndarray
+    first: BySite[np.ndarray]  # steps, both included
+    last: BySite[np.ndarray]
+    threshold: BySite[np.ndarray]
 
     @property
     def direction(self) -> str:
         return "above" if self.sign > 0 else "below"
 
-    def __call__(self, weather: Weather) -> np.ndarray:
-        assert weather.series is not None
-        terms = (values[weather.site][..., None] for values in (self.threshold, self.first, self.last))
-        return _EXACT[self.form, self.sign](weather.series[..., self.variable, :], *terms, weather.days)
-
-    def typical(self, layout: Layout) -> dict[str, Any]:
+    def typical(self, panel: Panel) -> dict[str, Any]:
         """The terms at a middling site, and how far the window's start varies between sites."""
-        first, last, threshold = (np.sort(x)[len(x) // 2].item() for x in (self.first, self.last, self.threshold))
-        calendar = layout.calendar
+        assert panel.layout is not None
+        some = evenly_spaced(panel.hosts, np.ones(len(self.first), bool), _SITES_FOR_A_MEDIAN)
+        terms = panel.hosts.joined((self.first[some], self.last[some], self.threshold[some]))
+        first, last, threshold = (np.sort(values)[len(values) // 2].item() for values in terms)
+        layout, calendar = panel.layout, panel.layout.calendar
         return {
             "name": self.name,
             "variable": layout.variables[self.variable],
@@ -50,8 +46,8 @@ class Cover(eqx.Module):
             "threshold": threshold,
             "from": calendar.month_day(first),
             "to": calendar.month_day(last, end=True),
-            "earliest": calendar.month_day(int(self.first.min())),
-            "latest": calendar.month_day(int(self.last.max()), end=True),
+            "earliest": calendar.month_day(-int(panel.largest(-1.0 * self.first))),
+            "latest": calendar.month_day(int(panel.largest(1.0 * self.last)), end=True),
         }
 
 
@@ -67,12 +63,31 @@ class Covers(eqx.Module):
         names += [f"cover {number + 1}: unused" for number in range(len(self.kept), self.slots)]
         return [*summaries, *names] if self.with_summaries else names
 
-    def features(self, weather: Weather) -> np.ndarray:
-        rows = weather.as_rows()
-        values = np.zeros((*rows.season.shape, self.slots))
-        size = max(_CELLS_AT_A_TIME // rows.season.shape[1], 1)
-        for start in range(0, len(values), size):
-            for number, cover in enumerate(self.kept):
-                values[start : start + size, :, number] = cover(rows.take(slice(start, start + size)))
-        values = values.reshape(*weather.season.shape, self.slots)
-        return np.concatenate([weather.features, values], axis=-1) if self.with_summaries else values
+    def features(self, weather: Weather) -> ZoneArray:
+        if not self.kept:
+            return _values(weather, None, kinds=None, used=np.zeros(self.slots), with_summaries=self.with_summaries)
+        padded, used = self.kept + self.kept[:1] * (self.slots - len(self.kept)), np.arange(self.slots) < len(self.kept)
+        terms = np.stack([1.0 * np.column_stack([each.first, each.last, each.threshold]) for each in padded], axis=1)
+        terms = at_sites(terms, weather.site)
+        return _values(weather, terms, kinds=Kinds.of(padded), used=used, with_summaries=self.with_summaries)
+
+
+@exactly_over_zones
+def _values(weather: WeatherBlock, terms: Array, *, kinds: Any, used: Array, with_summaries: bool) -> Kept:
+    """The kinds of cover are data, so that no choice of perils recompiles."""
+
+    def of_cover(cover: tuple[Kinds, Array]) -> Array:
+        kind, (first, last, threshold) = cover[0], jnp.moveaxis(cover[1], -1, 0)[..., None, None]
+        values, threshold = kind.sign * weather.variable(kind.variable).astype(float), kind.sign * threshold
+        step = jnp.arange(values.shape[-1])
+        inside = (step >= first) & (step <= last)
+        days = jnp.where(inside, jnp.where(kind.is_total, 1.0, weather.days), 0.0)
+        beyond = jnp.where(kind.is_count, values > threshold, jnp.maximum(values - threshold, 0.0))
+        total = jnp.sum(jnp.where(inside, days * jnp.where(kind.over_window, values, beyond), 0.0), axis=-1)
+        of_window = jnp.where(kind.is_total, total, ratio(total, days.sum(axis=-1)))
+        return jnp.where(kind.over_window, jnp.maximum(of_window - threshold[..., 0], 0.0), total)
+
+    values = jnp.zeros((*weather.features.shape[:3], len(used)))
+    if kinds is not None:
+        values = used * jnp.moveaxis(jax.lax.map(of_cover, (kinds, jnp.moveaxis(terms, 2, 0))), 0, -1)
+    return Kept(jnp.concatenate([weather.features, values], axis=-1) if with_summaries else values)

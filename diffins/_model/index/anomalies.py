@@ -2,23 +2,25 @@
 
 from typing import ClassVar
 
+import jax.numpy as jnp
 import numpy as np
 
-from ..._data.weather import Weather
-from .index import Transform
+from ..._data.weather import WeatherBlock
+from .index import Array, Transform
+from .sites import BySite
 
 
 class Anomalies(Transform):
     """`a = (features − centre) @ projection`."""
 
-    centre: np.ndarray  # (sites, seasons, features)
+    centre: BySite[np.ndarray]  # (sites, seasons, features)
     projection: np.ndarray  # (features, anomalies): the scaling, and any principal components
 
     @property
     def size(self) -> int:
         return self.projection.shape[1]
 
-    def __call__(self, weather: Weather) -> np.ndarray:
+    def __call__(self, weather: WeatherBlock) -> Array:
         return (weather.features - weather.look_up(self.centre)) @ self.projection
 
 
@@ -31,10 +33,10 @@ class BentAnomalies(Transform):
     """
 
     anomalies: Anomalies
-    climate: np.ndarray  # (sites, seasons, anomalies): the site's normal, against that of all sites
+    climate: BySite[np.ndarray]  # (sites, seasons, anomalies): the site's normal, against that of all sites
     axes: np.ndarray  # (anomalies, patterns): the main patterns of weather, scaled to unit variance
     axis_weight: np.ndarray  # (patterns,): their standard deviations
-    bend_mean: np.ndarray  # (sites, seasons, anomalies + patterns)
+    bend_mean: BySite[np.ndarray]  # (sites, seasons, anomalies + patterns)
 
     # In variances: a gentle bend, since where the true one lies is not known. Stored runs pay by this value.
     rounding: ClassVar[float] = 0.5
@@ -43,9 +45,11 @@ class BentAnomalies(Transform):
     def size(self) -> int:
         return self.anomalies.size + self.bend_mean.shape[-1]
 
-    def __call__(self, weather: Weather) -> np.ndarray:
+    def __call__(self, weather: WeatherBlock) -> Array:
         anomalies = self.anomalies(weather)
-        levels = np.concatenate([anomalies + weather.look_up(self.climate), anomalies @ self.axes], axis=-1)
-        weights = np.concatenate([np.ones(self.anomalies.size), self.axis_weight])
-        bends = weights * np.sqrt(levels**2 + self.rounding) - weather.look_up(self.bend_mean)
-        return np.concatenate([anomalies, bends], axis=-1)
+        return jnp.concatenate([anomalies, self.bends(weather, anomalies)], axis=-1)
+
+    def bends(self, weather: WeatherBlock, anomalies: Array) -> Array:
+        levels = jnp.concatenate([anomalies + weather.look_up(self.climate), anomalies @ self.axes], axis=-1)
+        weights = jnp.concatenate([jnp.ones(self.anomalies.size), self.axis_weight])
+        return weights * jnp.sqrt(levels**2 + self.rounding) - weather.look_up(self.bend_mean)

@@ -1,6 +1,5 @@
 """From features to a predicted loss."""
 
-from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any, ClassVar, NamedTuple
 
@@ -9,17 +8,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..._data.weather import Weather
-from ..._runtime.exact import in_float64
+from ..._data.weather import Weather, WeatherBlock
+from ..._runtime.blocks import ZoneArray
+from ..._runtime.passes import Kept, exactly_over_zones, over_zones
+from .sites import BySite, at_sites, site_arrays
 
 Array = Any  # NumPy's or JAX's
-_CELLS_AT_A_TIME = 20_000
-
-
-def batches(rows: int, periods: int) -> Iterator[slice]:
-    """Slices of rows small enough that a batch's temporaries stay small."""
-    size = max(_CELLS_AT_A_TIME // periods, 1)
-    return (slice(start, start + size) for start in range(0, rows, size))
 
 
 class Observation(NamedTuple):
@@ -63,13 +57,12 @@ class Bag(PredictorModule):
         return sum(member(observation) for member in self.members) / len(self.members)
 
 
-def over_rows(module: PredictorModule, rows: Observation) -> Array:
-    """The (rows, periods) outputs, for features of shape (rows, periods, features) and the rest for each row."""
+def over_cells(module: PredictorModule, cells: Observation) -> Array:
+    """The (zones, units, periods) outputs. Features and series are given by period, and the rest for each unit."""
+    shape = cells.features.shape[:3]
+    rows = jax.tree.map(lambda values: values.reshape(shape[0] * shape[1], *values.shape[2:]), cells)
     over_periods = jax.vmap(module, [Observation(0, None, None, None, 0)])  # type: ignore[arg-type]
-    return jax.vmap(over_periods)(rows)
-
-
-_compiled_over_rows = eqx.filter_jit(over_rows)
+    return jax.vmap(over_periods)(rows).reshape(shape)
 
 
 class Transform(eqx.Module):
@@ -82,15 +75,19 @@ class Transform(eqx.Module):
     def size(self) -> int:
         raise NotImplementedError
 
-    def __call__(self, weather: Weather) -> np.ndarray:
+    def __call__(self, weather: WeatherBlock) -> Array:
+        """Inside a pass, where each table by site has become one by zone and unit."""
         raise NotImplementedError
 
-    def of_panel(self, weather: Weather, counted: np.ndarray) -> np.ndarray:
-        """A whole panel's inputs, in float32 and with zeros at the gaps."""
-        inputs = np.empty((*counted.shape, self.size), np.float32)
-        for batch in batches(len(counted), counted[0].size):
-            np.multiply(self(weather.take(batch)), counted[batch, ..., None], out=inputs[batch])
-        return inputs
+    def inputs(self, weather: Weather) -> ZoneArray:
+        """Of all cells, in float32 for training."""
+        tables, rest = site_arrays(self)
+        return _inputs(weather, at_sites(tables, weather.site), rest=rest)
+
+
+@over_zones
+def _inputs(weather: WeatherBlock, tables: Transform, *, rest: Transform) -> Kept:
+    return Kept(eqx.combine(tables, rest)(weather).astype(jnp.float32))
 
 
 class Index(eqx.Module):
@@ -98,25 +95,41 @@ class Index(eqx.Module):
 
     transform: Any  # a `Transform`
     module: Any  # a `PredictorModule`
-    level: np.ndarray  # (sites,): the mean loss
-    gain: np.ndarray  # (sites,): the loss for one unit of the module's output
-    context: dict[str, np.ndarray]  # arrays with sites first, which training leaves as they are
-    coordinates: np.ndarray | None  # (sites, 2)
+    level: BySite[np.ndarray]  # the mean loss
+    gain: BySite[np.ndarray]  # the loss for one unit of the module's output
+    context: BySite[dict[str, np.ndarray]]  # training leaves these as they are
+    coordinates: BySite[np.ndarray | None]
     covers: Any = None  # the `Covers` that make the transform's features from dated weather
     measured: int = 0  # how many of a series' variables the module is shown
 
-    def observations(self, inputs: Array, weather: Weather) -> Observation:
-        coordinates, context = jax.tree.map(lambda values: values[weather.site], (self.coordinates, self.context))
-        series = weather.series[..., : self.measured, :] if self.measured and weather.series is not None else None
-        return Observation(inputs, weather.site.astype(np.int32), coordinates, context, series)
+    def predict(self, weather: Weather, exact: bool = True) -> ZoneArray:
+        """What is paid on must be `exact`. What only informs training may stay on a device without float64."""
+        if self.covers:
+            weather = replace(weather, features=self.covers.features(weather))
+        tables, rest = site_arrays(replace(self, covers=None))
+        run = exactly_over_zones(_predicted) if exact else over_zones(_predicted)
+        return run(weather, at_sites(tables, weather.site), rest=rest)
 
-    def output(self, weather: Weather) -> np.ndarray:
-        rows = (replace(weather, features=self.covers.features(weather)) if self.covers else weather).as_rows()
-        output = np.empty(rows.season.shape)
-        for batch in batches(len(output), output[0].size):
-            observations = self.observations(self.transform(rows.take(batch)), rows.take(batch))
-            output[batch] = in_float64(_compiled_over_rows, self.module, observations)
-        return output.reshape(weather.season.shape)
+    def of_block(self, weather: WeatherBlock) -> Array:
+        """Inside a pass, where each table by site has become one by zone and unit."""
+        series = weather.series[..., : self.measured, :] if self.measured else None
+        cells = Observation(self.transform(weather), weather.number, self.coordinates, self.context, series)
+        return self.level[..., None] + self.gain[..., None] * over_cells(self.module, cells)
 
-    def predict(self, weather: Weather) -> np.ndarray:
-        return self.level[weather.site][..., None] + self.gain[weather.site][..., None] * self.output(weather)
+    def output(self, weather: Weather) -> ZoneArray:
+        return replace(self, level=0 * self.level, gain=np.ones(len(self.gain))).predict(weather, exact=False)
+
+    def observations(self, weather: Weather) -> Observation:
+        """What the module sees of every unit, but for the features."""
+        coordinates, context = at_sites((self.coordinates, self.context), weather.site)
+        series = _measured(weather, variables=self.measured) if self.measured else None
+        return Observation(None, (weather.site + weather.first_site).astype(np.int32), coordinates, context, series)
+
+
+def _predicted(weather: WeatherBlock, tables: Index, *, rest: Index) -> Kept:
+    return Kept(eqx.combine(tables, rest).of_block(weather))
+
+
+@over_zones
+def _measured(weather: WeatherBlock, *, variables: int) -> Kept:
+    return Kept(weather.series[..., :variables, :].astype(jnp.float32))

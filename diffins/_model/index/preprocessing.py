@@ -3,84 +3,91 @@
 from dataclasses import replace
 from typing import Any
 
+import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 
 from ..._common.arithmetic import ratio
+from ..._data.block import Block
 from ..._data.panel import Panel
+from ..._data.weather import WeatherBlock
+from ..._runtime.passes import Largest, Summed, over_zones
 from ..._settings import PredictorSettings
 from .anomalies import Anomalies, BentAnomalies
-from .index import Index, batches
+from .index import Array, Index
+from .sites import at_sites, site_arrays
 
 
-def site_mean(panel: Panel, values: np.ndarray) -> np.ndarray:
-    """The mean of (zones, units, periods, ...) values at each site."""
-    rows = np.einsum("zut,zut...->zu...", panel.weight, values)
-    totals, mass = np.zeros((len(panel.sites), *rows.shape[2:])), np.zeros(len(panel.sites))
-    np.add.at(totals, panel.site, rows)
-    np.add.at(mass, panel.site, panel.weight.sum(axis=-1))
-    return ratio(totals.T, mass).T
+def site_mean(panel: Panel, sums: np.ndarray) -> np.ndarray:
+    """From each unit's weighted sums, of shape (zones, units, ...), to the means at each site."""
+    return ratio(panel.by_site(sums).T, panel.by_site(panel.tally.unit_chance)).T
 
 
-def seasonal_mean(panel: Panel, values: np.ndarray) -> np.ndarray:
+def seasonal_mean(panel: Panel, sums: np.ndarray, mass: np.ndarray) -> np.ndarray:
     """`site_mean` for each season. A site that lacks a season takes its own mean plus that season's usual departure."""
-    overall = site_mean(panel, values)
+    overall = site_mean(panel, sums.sum(axis=2))[:, None]
     if not panel.seasons:
-        return overall[:, None]
-    means = []
-    for number in range(len(panel.seasons)):
-        season = panel.reweighted(panel.period_weight * (panel.season == number))
-        own, present = (
-            site_mean(season, values),
-            np.bincount(season.site.ravel(), season.weight.sum(-1).ravel(), len(overall)) > 0,
-        )
-        usual = (own - overall)[present].mean(axis=0) if present.any() else 0.0
-        means.append(np.where(present[:, None], own, overall + usual))
-    return np.stack(means, axis=1)
+        return overall
+    mass = panel.by_site(mass)
+    own = ratio(panel.by_site(sums), mass)
+    usual = ratio(panel.total((own - overall) * (mass > 0)), panel.total(mass > 0))
+    return np.where(mass > 0, own, overall + usual)
 
 
-def fitting_weight(panel: Panel) -> np.ndarray:
-    """Each cell's weight in a regression: a zone counts for as long as it was observed, whatever its size."""
-    weight = panel.weight * (panel.weight.any(axis=1) @ panel.period_weight)[:, None, None]
-    return weight / weight.sum()
+def normal_weather(panel: Panel) -> np.ndarray:
+    """(sites, seasons, features)."""
+    return seasonal_mean(panel, *_first_moments(panel, panel.weather)[:2])
 
 
 def site_weight(panel: Panel) -> np.ndarray:
-    return np.bincount(panel.site.ravel(), fitting_weight(panel).sum(axis=-1).ravel(), len(panel.sites))
+    """Each site's share of a regression."""
+    return panel.by_site(panel.tally.unit_chance * panel.fitting_share[:, None])
+
+
+@over_zones
+def _first_moments(block: Block, weather: WeatherBlock) -> tuple[Array, Array, Array]:
+    return block.by_season(weather.features), block.by_season(1.0), jnp.sum(block.weight * block.loss, axis=-1)
+
+
+@over_zones
+def _second_moments(block: Block, weather: WeatherBlock, centre: Array, level: Array) -> tuple[Summed, Array]:
+    """`Σ weight · (features − centre)(features − centre)ᵀ` over all cells, and each unit's squared losses."""
+    anomalies = (weather.features - weather.look_up(centre)) * jnp.sqrt(block.fitting_weight)[..., None]
+    anomalies = anomalies.reshape(-1, anomalies.shape[-1])
+    return Summed(anomalies.T @ anomalies), jnp.sum(block.weight * (block.loss - level[..., None]) ** 2, axis=-1)
+
+
+@over_zones
+def _extremes(block: Block, weather: WeatherBlock) -> Largest:
+    both_ways = jnp.stack([weather.features, -weather.features], axis=-1)
+    return Largest(jnp.where(block.counted[..., None, None], both_ways, -jnp.inf).max(axis=(0, 1, 2)))
 
 
 def standardised(panel: Panel, settings: PredictorSettings) -> Index:
     """An index of anomalies that lacks only its module."""
-    sites, weight, mass = len(panel.sites), fitting_weight(panel), site_weight(panel)
+    mass, rounding = site_weight(panel), panel.blocks.rounding
 
-    def usual(values: np.ndarray) -> np.ndarray:
+    def usual(sums: np.ndarray) -> np.ndarray:
         """Each site's own mean, or under min-max scaling the one mean of all sites."""
-        own = site_mean(panel, values)
-        return own if settings.scaling == "anomaly" else np.repeat((mass @ own)[None], sites, axis=0)
+        own = site_mean(panel, sums)
+        return own if settings.scaling == "anomaly" else panel.hosts.total(mass @ own) + 0 * own
 
-    centre = seasonal_mean(panel, panel.features) if settings.scaling == "anomaly" else usual(panel.features)[:, None]
-    level = usual(panel.loss)
-    spread = np.sqrt(usual((panel.loss - level[panel.site][..., None]) ** 2))
-    spread *= spread > 1e-12 * np.abs(level)
+    features, by_season, losses = _first_moments(panel, panel.weather)
+    is_seasonal = settings.scaling == "anomaly"
+    centre = seasonal_mean(panel, features, by_season) if is_seasonal else usual(features.sum(axis=2))[:, None]
+    level = usual(losses)
+    covariance, squares = _second_moments(panel, panel.weather, *at_sites((centre, level), panel.site))
+    spread = np.sqrt(usual(squares))
+    spread *= spread > rounding * np.abs(level)
     # Halfway, in logs, to the typical spread: much of what makes one zone's losses vary more is not weather.
-    gain = np.sqrt(spread * (mass @ spread))
+    gain = np.sqrt(spread * panel.total(mass * spread))
 
-    covariance = _covariance(panel, centre)
     size = np.sqrt(np.diag(covariance))
-    varies = size > 1e-12 * np.abs(centre).max(axis=(0, 1))
+    varies = size > rounding * panel.hosts.largest(np.abs(centre).max(axis=(0, 1)))
     if settings.scaling == "minmax":
-        size = np.ptp(panel.features[weight > 0], axis=0)
+        size = _extremes(panel, panel.weather).sum(axis=-1)
     projection = _projection(covariance, ratio(1.0 * varies, size), settings.components, 2 if panel.has_lags else 1)
     return Index(Anomalies(centre, projection), None, level, gain, {}, panel.coordinates)
-
-
-def _covariance(panel: Panel, centre: np.ndarray) -> np.ndarray:
-    """`Σ weight · (features − centre)(features − centre)ᵀ` over all cells."""
-    weight, covariance = fitting_weight(panel), np.zeros((centre.shape[-1],) * 2)
-    for batch in batches(len(weight), weight[0].size):
-        weather = panel.weather.take(batch)
-        anomalies = (weather.features - weather.look_up(centre)).reshape(-1, len(covariance))
-        covariance += (anomalies.T * weight[batch].ravel()) @ anomalies
-    return covariance
 
 
 def _principal_axes(covariance: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
@@ -100,13 +107,21 @@ def _projection(covariance: np.ndarray, scale: np.ndarray, components: int | Non
     return projection / np.sqrt(variances[variances > 0].mean()) if variances.any() else projection
 
 
-def with_bends(panel: Panel, anomalies: Any, patterns: int) -> BentAnomalies:
+def with_bends(panel: Panel, index: Index, patterns: int) -> BentAnomalies:
     """A bend in each feature's level, where heat or drought sets in, and one in each main pattern of anomalies."""
+    anomalies = index.transform
     centre, projection = anomalies.centre, anomalies.projection
-    variances, axes = _principal_axes(projection.T @ _covariance(panel, centre) @ projection, patterns)
-    spread = np.sqrt(variances * (variances > 1e-9))
-    climate = (centre - site_weight(panel) @ centre.mean(axis=1)) @ projection
-    no_mean = np.zeros((*climate.shape[:2], anomalies.size + len(spread)))
-    uncentred = BentAnomalies(anomalies, climate, ratio(axes, spread), spread, no_mean)
-    bends = uncentred.of_panel(panel.weather, panel.observed)[..., anomalies.size :]
-    return replace(uncentred, bend_mean=seasonal_mean(panel, bends))
+    covariance, _ = _second_moments(panel, panel.weather, *at_sites((centre, index.level), panel.site))
+    variances, axes = _principal_axes(projection.T @ covariance @ projection, patterns)
+    spread = np.sqrt(variances * (variances > max(panel.blocks.rounding, 1e-9)))
+    climate = (centre - panel.hosts.total(site_weight(panel) @ centre.mean(axis=1))) @ projection
+    uncentred = BentAnomalies(anomalies, climate, ratio(axes, spread), spread, np.zeros((len(climate), 1, 1)))
+    tables, rest = site_arrays(uncentred)
+    sums = _bend_sums(panel, panel.weather, at_sites(tables, panel.site), rest=rest)
+    return replace(uncentred, bend_mean=seasonal_mean(panel, *sums))
+
+
+@over_zones
+def _bend_sums(block: Block, weather: WeatherBlock, tables: Any, *, rest: Any) -> tuple[Array, Array]:
+    transform = eqx.combine(tables, rest)
+    return block.by_season(transform.bends(weather, transform.anomalies(weather))), block.by_season(1.0)

@@ -2,12 +2,17 @@
 
 import warnings
 
+import jax.numpy as jnp
 import numpy as np
 from scipy.cluster.vq import kmeans2
+from scipy.spatial.distance import cdist
 
 from ..._common.arithmetic import ratio
+from ..._data.block import Block
 from ..._data.neighbours import on_sphere
 from ..._data.panel import Panel
+from ..._data.parts import evenly_spaced
+from ..._runtime.passes import Array, Kept, Summed, over_zones
 from .anomalies import BentAnomalies
 from .index import Transform
 from .preprocessing import site_weight
@@ -28,12 +33,13 @@ class Regions:
     @classmethod
     def membership(cls, panel: Panel, transform: Transform) -> np.ndarray:
         """(sites, regions): a softmax of `−distance² / (2 · spacing²)` to centres that k-means places."""
-        known = np.flatnonzero(site_weight(panel) > 0)
-        count = min(cls.most, len(known) // cls.least_sites, cls.most_weights // transform.size - 1)
+        known = site_weight(panel) > 0
+        count = min(cls.most, int(panel.total(known)) // cls.least_sites, cls.most_weights // transform.size - 1)
         if count < 2:
             return np.zeros((len(panel.sites), 0))
         places = cls._weather_places(panel, transform) if panel.coordinates is None else on_sphere(panel.coordinates)
-        sample = np.unique(places[known[:: -(-len(known) // cls.sampled_sites)]].round(9), axis=0)
+        sample = panel.hosts.joined(places[evenly_spaced(panel.hosts, known, cls.sampled_sites)])
+        sample = np.unique(sample.round(9), axis=0)
         if len(sample) <= count:
             return np.zeros((len(panel.sites), 0))
         with warnings.catch_warnings():
@@ -41,7 +47,7 @@ class Regions:
             centres = kmeans2(sample, count, iter=20, minit="++", rng=0)[0]
 
         def squared_distance(points: np.ndarray) -> np.ndarray:
-            return np.sum((points[:, None] - centres) ** 2, axis=-1)
+            return cdist(points, centres, "sqeuclidean")
 
         spacing = np.median(np.sort(squared_distance(centres), axis=1)[:, 1])
         distance = squared_distance(places)
@@ -55,21 +61,34 @@ class Regions:
         if isinstance(transform, BentAnomalies):
             axes = transform.axes * transform.axis_weight
             transform = transform.anomalies
-        anomalies = transform.of_panel(panel.weather, panel.weight > 0)
-        leading = anomalies @ axes[:, : cls.patterns].astype(np.float32)
-
-        history = np.zeros((len(panel.sites), *leading.shape[2:]))
-        seen = np.zeros((len(panel.sites), len(panel.periods), 1))
-        np.add.at(history, panel.site, leading)
-        np.add.at(seen, panel.site, panel.observed[..., None])
+        history, sums, counts = _histories(panel, transform.inputs(panel.weather), axes=axes[:, : cls.patterns])
+        usual, has_history = ratio(sums, counts), panel.tally.unit_chance > 0
+        zones, units = np.divmod(
+            evenly_spaced(panel.hosts, has_history.ravel(), cls.sampled_sites), panel.site.shape[1]
+        )
+        chosen, position = np.unique(zones, return_inverse=True)
         # A gap is filled with the period's mean, so that missing the same years does not make two sites alike.
-        history = np.where(seen > 0, ratio(history, seen) - ratio(history.sum(axis=0), seen.sum(axis=0)), 0.0)
-        return _leading(history.reshape(len(history), -1), cls.dimensions)
+        sample = np.nan_to_num(panel.hosts.joined(history.take(chosen)[position, units]) - usual)
+        basis = _leading_axes(sample.reshape(len(sample), -1), cls.dimensions)
+        places = _scores(history, usual=usual, basis=basis)
+        return ratio(panel.by_site(places), panel.by_site(1.0 * has_history)[:, None])
 
 
-def _leading(rows: np.ndarray, count: int) -> np.ndarray:
-    """The rows' scores on their first principal components."""
-    if rows.shape[0] < rows.shape[1]:
-        variances, scores = np.linalg.eigh(rows @ rows.T)
-        return (scores * np.sqrt(np.maximum(variances, 0.0)))[:, ::-1][:, :count]
-    return rows @ np.linalg.eigh(rows.T @ rows)[1][:, ::-1][:, :count]
+@over_zones
+def _histories(block: Block, anomalies: Array, *, axes: Array) -> tuple[Kept, Summed, Summed]:
+    leading, counted = anomalies @ axes.astype(jnp.float32), block.counted[..., None]
+    totals = jnp.where(counted, leading, 0.0).sum(axis=(0, 1), dtype=float), counted.sum(axis=(0, 1))
+    return Kept(jnp.where(counted, leading, jnp.nan)), Summed(totals[0]), Summed(totals[1])
+
+
+@over_zones
+def _scores(history: Array, *, usual: Array, basis: Array) -> Array:
+    return jnp.nan_to_num(history - usual).reshape(*history.shape[:2], -1) @ basis
+
+
+def _leading_axes(rows: np.ndarray, count: int) -> np.ndarray:
+    """The rows' first principal axes, from the smaller of their two Gram matrices."""
+    if rows.shape[0] >= rows.shape[1]:
+        return np.linalg.eigh(rows.T @ rows)[1][:, ::-1][:, :count]
+    axes = rows.T @ np.linalg.eigh(rows @ rows.T)[1][:, ::-1][:, :count]
+    return ratio(axes, np.linalg.norm(axes, axis=0))

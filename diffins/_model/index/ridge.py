@@ -1,15 +1,38 @@
 """Ridge regressions whose penalties are chosen on inner folds."""
 
-import itertools
+from typing import NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
-from scipy.linalg import cho_factor, cho_solve
+from jax.scipy.linalg import solve_triangular
 
 from ..._common.arithmetic import ratio
+from ..._data.block import Block
 from ..._data.panel import Panel
 from ..._data.splits import Fold
-from .index import Index, batches
-from .preprocessing import fitting_weight
+from ..._runtime.blocks import ZoneArray
+from ..._runtime.passes import Summed, over_zones
+from ..._runtime.programs import run_program
+from .index import Array, Index
+from .sites import at_sites
+
+
+class Rows(NamedTuple):
+    """A regression's arrays, with zones and units first."""
+
+    inputs: Array
+    level: Array
+    gain: Array
+    terms: Array
+    membership: Array
+
+
+class Parts(NamedTuple):
+    """Each inner fold's own periods, padded to one length."""
+
+    periods: Array  # (parts, length)
+    is_real: Array
 
 
 class Ridge:
@@ -21,122 +44,201 @@ class Ridge:
 
     and `site_fit` then each site's `Σ weight · (residual − xᵀ u)² + site penalty · ‖u‖²`. Both work from second
     moments that are summed once for each inner fold. Lists of fits hold one without each fold, then one on all.
+    Like training, the sums over a block's cells are in float32.
     """
 
     # The penalties to choose from, relative to a typical input's variance. Each grid spans next to none to heavy.
     shared_penalties = (0.01, 0.03, 0.1, 0.3, 1.0, 3.0)
     regional_penalties = (0.003, 0.015, 0.06, 0.5)
-    site_penalties = (0.03, 0.3, 1.0, 3.0, 10.0, np.inf)
+    site_penalties = (10.0, 3.0, 1.0, 0.3, 0.03)
     # Errors are shared by whole regions, so this much of each region's mean in each period is first taken off: a step
     # toward generalised least squares, which learns more from how neighbours differ.
     regional_demeaning = 0.5
 
     def __init__(
-        self,
-        panel: Panel,
-        index: Index,
-        inputs: np.ndarray,
-        anomalies: int,
-        terms: np.ndarray,
-        membership: np.ndarray,
-        folds: list[Fold],
+        self, panel: Panel, index: Index, anomalies: int, terms: np.ndarray, membership: np.ndarray, folds: list[Fold]
     ) -> None:
         """The first `anomalies` inputs are the linear ones, on which a site has weights of its own."""
-        self.site, periods = panel.site.ravel(), len(panel.periods)
-        self.inputs, self.anomalies = inputs.reshape(len(self.site), periods, -1), anomalies
-        self.weight = fitting_weight(panel).reshape(-1, periods)
-        self.target = ratio(panel.loss.reshape(-1, periods) - index.level[self.site, None], index.gain[self.site, None])
-        self.terms, self.membership, self.folds = terms, membership, folds
-        self.parts = [fold.test for fold in folds] or [np.ones(periods, bool)]
-        self.batches = list(batches(len(self.site), periods))
+        self.panel, self.anomalies, self.folds = panel, anomalies, len(folds)
+        tables = at_sites(
+            (index.level, index.gain, terms.astype(np.float32), membership.astype(np.float32)), panel.site
+        )
+        self.rows = Rows(index.transform.inputs(panel.weather), *map(ZoneArray, tables))
+        own = [np.flatnonzero(fold.test) for fold in folds] or [np.arange(len(panel.periods))]
+        length = max(*map(len, own), -(-len(panel.periods) // len(own)))  # alike in all folds, to share a compilation
+        is_real = np.arange(length) < np.array(list(map(len, own)))[:, None]
+        self.parts = Parts(np.array([np.resize(periods, length) for periods in own], np.int32), is_real)
 
-    def _columns(self, batch: slice) -> np.ndarray:
-        return np.concatenate([self.inputs[batch], self.target[batch, :, None]], axis=-1)
-
-    def _moments(self) -> np.ndarray:
-        """`M[part, j, a, k, b] = Σ weight · m_j m_k · c_a c_b`, for terms `m` and columns `c = (inputs, target)`."""
-        regions, (_, periods, size) = self.membership.shape[1], self.inputs.shape
-        # Each region's weighted mean of each column in each period.
-        means = np.zeros((regions, periods * (size + 1)))
-        for batch in self.batches if regions else []:
-            weighted = self._columns(batch) * self.weight[batch, :, None]
-            means += self.membership[self.site[batch]].T @ weighted.reshape(len(weighted), -1)
-        means = ratio(means, np.repeat(self.membership[self.site].T @ self.weight, size + 1, axis=1))
-
-        terms = self.terms.shape[1]
-        first, second = np.triu_indices(terms)  # M is symmetric in j and k
-        moments = np.zeros((len(self.parts), len(first), (size + 1) ** 2))
-        for batch in self.batches:
-            columns, own = self._columns(batch), self.terms[self.site[batch]]
-            columns -= self.regional_demeaning * (self.membership[self.site[batch]] @ means).reshape(columns.shape)
-            columns *= np.sqrt(self.weight[batch, :, None])
-            for total, part in zip(moments, self.parts, strict=True):
-                total += (own[:, first] * own[:, second]).T @ (columns[:, part].mT @ columns[:, part]).reshape(
-                    len(own), -1
-                )
-        whole = np.empty((len(self.parts), terms, terms, (size + 1) ** 2))
-        whole[:, first, second] = whole[:, second, first] = moments
-        return whole.reshape(-1, terms, terms, size + 1, size + 1).swapaxes(2, 3)
+    def moments(self) -> np.ndarray:
+        means = ratio(*_region_sums(self.panel, self.rows)) if self.rows.membership.shape[-1] else None
+        return _moments(self.panel, self.rows, parts=self.parts, region_means=means)
 
     def shared_fit(self, penalty: float | str) -> tuple[dict[str, float], list[np.ndarray]]:
         """`W = (XᵀX + diag(penalties))⁻¹ Xᵀy` for `X = terms ⊗ inputs`, at the penalties of least inner-fold error."""
-        has_regions = self.terms.shape[1] > 1
-        shared = self.shared_penalties if isinstance(penalty, str) else (penalty,)
-        candidates = list(itertools.product(shared, self.regional_penalties if has_regions else (1.0,)))
-        moments, shape = self._moments(), (self.terms.shape[1], self.inputs.shape[-1])
-
-        def solve(moment: np.ndarray, choices: list[tuple[float, float]]) -> np.ndarray:
-            moment = moment / (np.diagonal(moment[0, :, 0])[: self.anomalies].mean() or 1.0)
-            gram, relation = moment[:, :-1, :, :-1].reshape(np.prod(shape), -1), moment[:, :-1, 0, -1].ravel()
-            penalties = (np.repeat([shared, *[regional] * (shape[0] - 1)], shape[1]) for shared, regional in choices)
-            solved = [cho_solve(cho_factor(gram + np.diag(p), check_finite=False), relation) for p in penalties]
-            return np.stack(solved, axis=-1).reshape(*shape, -1)
-
-        total = moments.sum(axis=0)
-        trials = [solve(total - moment, candidates) for moment in moments[: len(self.folds)]]
-        errors = np.zeros(len(candidates))
-        for (fold, trial), batch in itertools.product(zip(self.folds, trials, strict=True), self.batches):
-            fitted = self.inputs[batch][:, fold.test] @ np.tensordot(self.terms[self.site[batch]], trial, 1)
-            errors += np.tensordot(
-                self.weight[batch][:, fold.test], (fitted - self.target[batch][:, fold.test, None]) ** 2, 2
-            )
-        best = int(errors.argmin()) if self.folds else len(candidates) - 1
-        chosen = {"ridge": candidates[best][0]} | ({"regional_ridge": candidates[best][1]} if has_regions else {})
-        return chosen, [trial[..., best] for trial in trials] + [solve(total, [candidates[best]])[..., 0]]
+        panel, has_regions = self.panel, self.rows.terms.shape[-1] > 1
+        shared = np.array(self.shared_penalties if isinstance(penalty, str) else (penalty,), float)
+        regional = np.array(self.regional_penalties if has_regions else (1.0,))
+        moments = self.moments()
+        moments = np.concatenate([moments.sum(axis=0) - moments[: self.folds], moments.sum(axis=0, keepdims=True)])
+        place = panel.blocks.place()
+        with jax.enable_x64(place.float64):
+            moments = jax.device_put(moments, place.devices[0])
+        sizes = self.rows.terms.shape[-1], self.anomalies
+        trials = np.asarray(run_program(_solved, moments, shared, regional, *sizes, float64=place.float64), float)
+        best = trials.shape[-1] - 1
+        if self.folds:
+            best = _errors(panel, self.rows, parts=self.parts, trials=trials[:-1].astype(np.float32)).argmin()
+        chosen = {"ridge": float(shared[best // len(regional)])}
+        chosen |= {"regional_ridge": float(regional[best % len(regional)])} if has_regions else {}
+        return chosen, list(trials[..., best])
 
     def site_fit(self, weights: list[np.ndarray]) -> tuple[dict[str, float], list[np.ndarray]]:
-        """Each site's `u = (G + penalty · I)⁻¹ r`, for `G = E[a aᵀ]` and `r = E[a · residual]` over its anomalies."""
-        sites, size = len(self.terms), self.anomalies
-        if not self.folds:
-            return {}, [np.zeros((sites, size)) for _ in weights]
-        # gram[part], and relation[fit, part] between the anomalies and that fit's residuals
-        gram = np.zeros((len(self.parts), sites, size, size))
-        relation = np.zeros((len(weights), len(self.parts), sites, size))
-        mass = np.bincount(self.site, self.weight.sum(axis=1), sites)
-        for batch in self.batches:
-            site, anomalies = self.site[batch], self.inputs[batch, :, :size]
-            weighted = (anomalies * ratio(self.weight[batch], mass[site, None])[..., None]).mT
-            left = self.target[batch, :, None] - self.inputs[batch] @ np.tensordot(
-                self.terms[site], np.stack(weights, -1), 1
+        """From no weights of a site's own to ever freer ones, for as long as the inner folds' error falls."""
+        panel, chosen, least = self.panel, {}, 0.0
+        tables = np.zeros((len(panel.sites), len(weights), self.anomalies))
+        keys = (np.arange(len(panel.site))[:, None] * len(panel.sites) + panel.site).ravel()
+        _, first, inverse = np.unique(keys, return_index=True, return_inverse=True)
+        first_unit = (first[inverse] % panel.site.shape[1]).reshape(panel.site.shape)
+        shared = np.stack(weights).astype(np.float32)
+        for penalty in self.site_penalties if self.folds else ():
+            error, own = _site_weights(
+                panel, self.rows, first_unit, parts=self.parts, shared=shared, size=self.anomalies, penalty=penalty
             )
-            for number, part in enumerate(self.parts):
-                np.add.at(gram[number], site, weighted[..., part] @ anomalies[:, part])
-                np.add.at(relation[:, number].transpose(1, 2, 0), site, weighted[..., part] @ left[:, part])
+            if not error < least:
+                break
+            chosen, least = {"zone_ridge": penalty}, error
+            tables[panel.site] = own
+        return chosen, list(tables.swapaxes(0, 1))
 
-        def solve(fit: int, ridge: float) -> np.ndarray:
-            if ridge == np.inf:
-                return np.zeros((sites, size))
-            used = np.arange(len(self.parts)) != fit
-            return np.linalg.solve(
-                gram[used].sum(axis=0) + ridge * np.eye(size), relation[fit, used].sum(axis=0)[..., None]
-            )[..., 0]
 
-        def error(ridge: float) -> float:
-            """`Σ uᵀ G u − 2 uᵀ r` over the left-out parts: their squared error, less that with `u = 0`."""
-            own = [solve(fit, ridge) for fit in range(len(self.parts))]
-            return float(
-                sum(mass @ np.vecdot(u, np.matvec(gram[k], u) - 2 * relation[k, k]) for k, u in enumerate(own))
+def _flat(block: Block, rows: Rows) -> tuple[Array, Array, Array, Array]:
+    """With one row for each unit: the inputs and then the target, the weights, the terms and the memberships."""
+    target = ratio(block.loss - rows.level[..., None], rows.gain[..., None]).astype(jnp.float32)
+    columns, weight = jnp.concatenate([rows.inputs, target[..., None]], axis=-1), block.fitting_weight
+    arrays = (columns, weight.astype(jnp.float32), rows.terms, rows.membership)
+    return jax.tree.map(lambda values: values.reshape(weight[..., 0].size, *values.shape[2:]), arrays)
+
+
+@over_zones
+def _region_sums(block: Block, rows: Rows) -> tuple[Summed, Summed]:
+    columns, weight, _, membership = _flat(block, rows)
+    return Summed(jnp.tensordot(membership.T, columns * weight[..., None], 1)), Summed(
+        (membership.T @ weight)[..., None]
+    )
+
+
+@over_zones
+def _moments(block: Block, rows: Rows, *, parts: Parts, region_means: Array | None) -> Summed:
+    """`M[part, pair, a, b] = Σ weight · m_j m_k · c_a c_b`, for pairs `j ≤ k` of terms and the columns `c`."""
+    columns, weight, terms, membership = _flat(block, rows)
+    if region_means is not None:
+        columns -= Ridge.regional_demeaning * jnp.tensordot(membership, region_means.astype(jnp.float32), 1)
+    columns *= jnp.sqrt(weight)[..., None]
+    first, second = np.triu_indices(terms.shape[1])
+    pairs = terms[:, first] * terms[:, second]
+
+    def of_part(part: Parts) -> Array:
+        own = columns[:, part.periods] * part.is_real[:, None]
+        return jnp.tensordot(pairs.T, own.mT @ own, 1)
+
+    return Summed(jax.lax.map(of_part, parts))
+
+
+def _solved(moments: Array, shared: Array, regional: Array, terms: int, anomalies: int) -> Array:
+    """(fits, terms, inputs, candidates). The regional weights are eliminated once for all shared penalties."""
+    pair, size = np.zeros((terms, terms), int), moments.shape[-1] - 1
+    pair[np.triu_indices(terms)] = np.arange(moments.shape[1])
+    pair = np.maximum(pair, pair.T)
+
+    def of_fit(moment: Array) -> Array:
+        unit = jnp.diagonal(moment[0])[:anomalies].mean()
+        moment = (moment / jnp.where(unit > 0, unit, 1.0))[pair].swapaxes(1, 2)
+        gram = moment[:, :-1, :, :-1].reshape(terms * size, -1)
+        # The shared weights' columns, and then the target's.
+        border = jnp.column_stack([gram[:, :size], moment[:, :-1, 0, -1].ravel()])
+
+        def of_regional(penalty: Array) -> Array:
+            lower = jnp.linalg.cholesky(
+                gram[size:, size:] + penalty * jnp.eye(len(gram) - size), symmetrize_input=False
             )
+            half = solve_triangular(lower, border[size:], lower=True)
+            left = border[:size] - half[:, :size].T @ half
+            common = jax.vmap(lambda own: jnp.linalg.solve(left[:, :size] + own * jnp.eye(size), left[:, size]))(
+                shared
+            ).T
+            by_region = solve_triangular(lower, half[:, size:] - half[:, :size] @ common, lower=True, trans="T")
+            return jnp.concatenate([common, by_region])
 
-        best = min(reversed(self.site_penalties), key=error)
-        return {"zone_ridge": best} if best < np.inf else {}, [solve(fit, best) for fit in range(len(weights))]
+        return jnp.moveaxis(jax.lax.map(of_regional, regional), 0, -1).reshape(terms, size, -1)
+
+    return jax.lax.map(of_fit, moments)
+
+
+@over_zones
+def _errors(block: Block, rows: Rows, *, parts: Parts, trials: Array) -> Summed:
+    columns, weight, terms, _ = _flat(block, rows)
+
+    def of_part(part_and_trial: tuple[Parts, Array]) -> Array:
+        part, trial = part_and_trial
+        own = columns[:, part.periods]
+        residual = own[..., :-1] @ jnp.tensordot(terms, trial, 1) - own[..., -1:]
+        return jnp.tensordot(weight[:, part.periods] * part.is_real, residual**2, 2)
+
+    return Summed(jax.lax.map(of_part, (parts, trials)).sum(axis=0))
+
+
+@over_zones
+def _site_weights(
+    block: Block, rows: Rows, first_unit: Array, *, parts: Parts, shared: Array, size: int, penalty: Array
+) -> tuple[Summed, Array]:
+    """Each site's `u = (G + penalty · I)⁻¹ r`, for `G = E[a aᵀ]` and `r = E[a · residual]` over its anomalies `a`.
+
+    The error is `Σ uᵀ G u − 2 uᵀ r` over the left-out parts: their squared error, less that with `u = 0`.
+    """
+    columns, weight, terms, _ = _flat(block, rows)
+    zones, units = first_unit.shape
+    site = (first_unit + units * jnp.arange(zones)[:, None]).ravel()
+
+    def at_site(values: Array) -> Array:
+        return values if units == 1 else jax.ops.segment_sum(values, site, len(site))[site]
+
+    residuals = columns[..., -1:] - columns[..., :-1] @ jnp.einsum("rj,fja->raf", terms, shared)
+    both = jnp.concatenate([columns[..., :size], residuals], axis=-1)[:, parts.periods]
+    chance = ratio(weight, at_site(weight.sum(axis=1))[:, None])[:, parts.periods] * parts.is_real
+    moments = at_site((both[..., :size] * chance[..., None]).mT @ both)  # (rows, parts, size, size + fits)
+    gram, relation, count = moments[..., :size], moments[..., size:], len(parts.periods)
+
+    is_used = np.float32(np.arange(count + 1)[:, None] != np.arange(count))
+    system = jnp.einsum("fp,rpab->rfab", is_used, gram) + penalty.astype(jnp.float32) * jnp.eye(size, dtype=jnp.float32)
+    own = _conjugate_gradients(system, jnp.einsum("fp,rpaf->rfa", is_used, relation))
+    left_out = own[:, :count]
+    errors = left_out * (
+        jnp.sum(gram * left_out[..., None, :], -1) - 2 * jnp.einsum("rpap->rpa", relation[..., :count])
+    )
+    return Summed(weight.sum(axis=1) @ errors.sum(axis=(1, 2))), own.reshape(zones, units, count + 1, size)
+
+
+def _conjugate_gradients(systems: Array, targets: Array) -> Array:
+    """Thousands of tiny systems at once, which a library would factor one by one."""
+    systems, targets = jnp.moveaxis(systems, (-2, -1), (0, 1)), jnp.moveaxis(targets, -1, 0)
+    enough = 1e-12 * jnp.sum(targets**2, axis=0) + 1e-30
+
+    def is_unfinished(state: tuple) -> Array:
+        return (state[0] < 4 * len(targets)) & jnp.any(state[-1] > enough)
+
+    def improved(state: tuple) -> tuple:
+        step, solution, residual, direction, squares = state
+        image = sum(systems[:, column] * direction[column] for column in range(len(direction)))
+        length = jnp.where(squares > enough, ratio(squares, jnp.sum(direction * image, axis=0)), 0.0)
+        residual = residual - length * image
+        smaller = jnp.sum(residual**2, axis=0)
+        return (
+            step + 1,
+            solution + length * direction,
+            residual,
+            residual + ratio(smaller, squares) * direction,
+            smaller,
+        )
+
+    first = (0, jnp.zeros_like(targets), targets, targets, jnp.sum(targets**2, axis=0))
+    return jnp.moveaxis(jax.lax.while_loop(is_unfinished, improved, first)[1], 0, -1)

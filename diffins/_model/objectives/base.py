@@ -1,21 +1,21 @@
 """What every objective provides."""
 
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, NoReturn, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..._common.smoothing import bisect
+from ..._common.errors import SolveError
+from ..._data.block import Block
 from ..._data.panel import Panel
-from ..._runtime.exact import in_float64
 from ..._settings import ObjectiveSettings
 from ..family import register_as_pytree
+from ..quantiles import value_at_risk
 
 Array = Any
 HAIRLINE = 1e-5  # a smoothing below what float32 tells apart in a risk
-_HALVINGS = 16  # close enough for the next sample down to be the quantile, or within float32 of it
 
 
 class Samples(NamedTuple):
@@ -36,20 +36,13 @@ class Samples(NamedTuple):
         return top + jnp.log(self.mean(jnp.exp(values - top[:, None, None])) + 1e-30)
 
     def quantile(self, tail: Array) -> Array:
-        """Each zone's VaR of the retained losses, without a sort. It is 0 for a zone with no history."""
+        """Each zone's VaR of the retained losses. It is 0 for a zone with no history."""
         values, weights = (cells.reshape(len(self.premium), -1) for cells in (self.retained, self.weight))
-        level = bisect(
-            lambda t: jnp.where(values > t[:, None], weights, 0.0).sum(axis=1) > tail * (1 + 1e-5),
-            values.min(axis=1) - HAIRLINE,
-            values.max(axis=1),
-            _HALVINGS,
-        )
-        below = jnp.where((values <= level[:, None]) & (weights > 0), values, -jnp.inf).max(axis=1)
-        return jnp.where(jnp.isfinite(below), below, 0.0)
+        return jnp.where(self.count > 0, value_at_risk(values, weights, tail), 0.0)
 
 
 class AbstractObjective(ObjectiveSettings):
-    """A subclass needs only a `name` and `risk`. It may override `exact` and `in_training` with quicker forms."""
+    """A subclass needs only a `name` and `risk`. Quicker `exact`, `resampled` and `in_training` are optional."""
 
     # With pooled contracts, stopping early is part of the regularisation.
     pooled_steps: ClassVar[int] = 200
@@ -70,9 +63,17 @@ class AbstractObjective(ObjectiveSettings):
     def measure_name(self) -> str:
         return self.name
 
-    def exact(self, net_losses: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """Each zone's risk in float64, from (zones, samples) arrays."""
-        return in_float64(_unsmoothed, self.for_tracing(), net_losses, np.broadcast_to(weights, net_losses.shape))
+    def exact(self, net_losses: Array, weights: Array) -> Array:
+        """Each zone's risk in JAX, from (zones, samples) arrays. It is NaN where it is not defined."""
+        return jax.vmap(self.risk, (0, 0, None))(net_losses, weights, jnp.zeros(()))
+
+    def resampled(self, block: Block, retained: Array, premium: Array, period_weights: Array) -> Array:
+        """(zones, draws): the exact risk under each row of `period_weights`, at that draw's premium."""
+
+        def of_draw(draw: tuple[Array, Array]) -> Array:
+            return self.exact(*block.reweighted(draw[0]).samples(retained + draw[1][:, None, None]))
+
+        return jax.lax.map(of_draw, (period_weights, premium.T)).T
 
     def in_training(self, samples: Samples, auxiliary: Array, width: Array) -> Array:
         """Each zone's smoothed risk, in units of `money` times `scale`.
@@ -82,8 +83,8 @@ class AbstractObjective(ObjectiveSettings):
         """
         return self.of_block(samples, width)
 
-    def first_auxiliary(self, retained: np.ndarray, weights: np.ndarray, spread: np.ndarray) -> np.ndarray:
-        return np.zeros(len(retained))
+    def first_auxiliary(self, retained: Array, weights: Array, spread: Array) -> Array:
+        return jnp.zeros(len(retained))
 
     def of_block(self, samples: Samples, width: Array) -> Array:
         """`risk` for every zone of a block."""
@@ -101,8 +102,12 @@ class AbstractObjective(ObjectiveSettings):
         """How far the risk moves as net losses move by 1. Training divides by it. For a risk in money it is 1."""
         return 1.0
 
-    def check(self, panel: Panel, net_loss: np.ndarray) -> None:
-        """Refuse net losses for which the risk is not defined."""
+    def check(self, panel: Panel) -> None:
+        """Before training, refuse losses for which the risk is not defined."""
+
+    def refuse_undefined(self, panel: Panel, net_loss: np.ndarray) -> NoReturn:
+        """Say why some zone's risk of these net losses is not a number."""
+        raise SolveError(f"The {self.measure_name} of some zone is not finite. Check the table's losses.")
 
     def for_tracing(self) -> Self:
         return self
@@ -131,11 +136,5 @@ class AbstractObjective(ObjectiveSettings):
 
     def combined(self, panel: Panel, risk: np.ndarray) -> float:
         if self.is_minimax:
-            return float((risk * self.zone_amounts(panel.exposure))[panel.known].max())
-        return float(panel.exposure_share @ risk)
-
-
-@jax.jit
-def _unsmoothed(objective: AbstractObjective, net_losses: Array, weights: Array) -> Array:
-    chance = weights / weights.sum(axis=-1, keepdims=True)
-    return jax.vmap(objective.risk, (0, 0, None))(net_losses, chance, jnp.zeros(()))
+            return panel.largest((risk * self.zone_amounts(panel.exposure))[panel.known])
+        return float(panel.weighted(risk))

@@ -1,14 +1,15 @@
 """A user's own objective: one JAX function of a zone's net losses, their weights and a smoothing."""
 
-from typing import Any, ClassVar, Self
+from typing import ClassVar, NoReturn, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from ..._common.errors import InputError
+from ..._data.block import Block
 from ..._data.panel import Panel
-from ..._runtime.exact import in_float64
+from ..._runtime.passes import exactly_over_zones
 from ..._settings import CUSTOM
 from .base import AbstractObjective, Array
 
@@ -42,40 +43,41 @@ class CustomObjective(AbstractObjective):
             raise InputError(f"The objective {self.target_path} returns shape {value.shape}. {_FORM}")
         return value
 
-    def exact(self, net_losses: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        risk = super().exact(net_losses, weights)
-        if not np.isfinite(risk).all():
-            raise InputError(
-                f"The objective {self.target_path} is not finite at a smoothing of 0, where it must give the exact "
-                "risk. Guard any division by the smoothing, or build on diffins.losses."
-            )
-        return risk
+    def refuse_undefined(self, panel: Panel, net_loss: np.ndarray) -> NoReturn:
+        raise InputError(
+            f"The objective {self.target_path} is not finite at a smoothing of 0, where it must give the exact "
+            "risk. Guard any division by the smoothing, or build on diffins.losses."
+        )
 
     def scale(self, panel: Panel, money: float) -> float:
         """The mean size of its gradient, which serves a risk in any units, such as a variance or a chance."""
-        net_losses, weights = panel.samples(panel.loss)
-        weights = np.broadcast_to(weights / weights.sum(axis=1, keepdims=True), net_losses.shape)
-        self._refuse_ignored_weights(net_losses[panel.known][:1], weights[panel.known][:1], money)
-        slopes = in_float64(_slopes, self.for_tracing(), net_losses, weights, self.probing_width * money)
-        sizes = np.abs(slopes).sum(axis=1)[panel.known]
-        if not (np.isfinite(sizes).all() and sizes.any()):
-            raise InputError(
-                f"The objective {self.target_path} has no finite, non-zero gradient in the uninsured losses, so it "
-                "cannot be trained on. Use `smoothing` to round off its jumps, and keep square roots away from 0."
-            )
-        return float(sizes.mean())
-
-    def _refuse_ignored_weights(self, net_losses: np.ndarray, weights: np.ndarray, money: float) -> None:
-        """Held-out periods and gaps come with weight 0, so a function that counted them would be silently wrong."""
-        with_a_gap = np.array([[*net_losses[0], gap] for gap in (0.0, net_losses.max() + money)])
-        first, second = self.exact(with_a_gap, np.append(weights, 0.0))
-        if not np.isclose(first, second, rtol=1e-6, atol=1e-9 * money):
+        sizes, with_a_gap = _probed(
+            panel, objective=self.for_tracing(), money=money, smoothing=self.probing_width * money
+        )
+        # Held-out periods and gaps come with weight 0, so a function that counted them would be silently wrong.
+        if not np.allclose(
+            with_a_gap[panel.known, 0], with_a_gap[panel.known, 1], rtol=1e-6, atol=1e-9 * money, equal_nan=True
+        ):
             raise InputError(
                 f"The objective {self.target_path} changes with a sample whose weight is 0. Such samples are gaps or "
                 "held-out periods: weigh every mean, maximum and quantile by `weights`."
             )
+        if not 0 < (size := panel.average(sizes)) < np.inf:
+            raise InputError(
+                f"The objective {self.target_path} has no finite, non-zero gradient in the uninsured losses, so it "
+                "cannot be trained on. Use `smoothing` to round off its jumps, and keep square roots away from 0."
+            )
+        return size
 
 
-@jax.jit
-def _slopes(objective: AbstractObjective, net_losses: Array, weights: Array, smoothing: Any) -> Array:
-    return jax.vmap(jax.grad(objective.risk), (0, 0, None))(net_losses, weights, smoothing)
+@exactly_over_zones
+def _probed(block: Block, *, objective: AbstractObjective, money: Array, smoothing: Array) -> tuple[Array, Array]:
+    """The size of each zone's gradient, and its risk with a small and with a large further sample of weight 0."""
+    net_losses, weights = block.samples(block.loss)
+    slopes = jax.vmap(jax.grad(objective.risk), (0, 0, None))(net_losses, weights, smoothing)
+
+    def with_a_gap(value: Array) -> Array:
+        longer = jnp.pad(net_losses, ((0, 0), (0, 1)), constant_values=value)
+        return objective.exact(longer, jnp.pad(weights, ((0, 0), (0, 1))))
+
+    return jnp.abs(slopes).sum(axis=1), jax.lax.map(with_a_gap, jnp.array([0.0, net_losses.max() + money])).T

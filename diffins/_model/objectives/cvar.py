@@ -3,10 +3,11 @@
 from typing import ClassVar
 
 import jax.numpy as jnp
-import numpy as np
 
-from ... import losses, measures
+from ... import losses
 from ..._common.smoothing import for_cells, hinge
+from ..._data.block import Block
+from ..quantiles import conditional_value_at_risk, resampled_tails, value_at_risk
 from .base import AbstractObjective, Array, Samples
 
 
@@ -26,8 +27,11 @@ class CVaR(AbstractObjective):
     def risk(self, net_losses: Array, weights: Array, smoothing: Array) -> Array:
         return losses.smooth_cvar(net_losses, self.tail, weights, smoothing=smoothing)
 
-    def exact(self, net_losses: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        return measures.cvar(net_losses, self.tail, weights)
+    def exact(self, net_losses: Array, weights: Array) -> Array:
+        return conditional_value_at_risk(net_losses, weights, self.tail)
+
+    def resampled(self, block: Block, retained: Array, premium: Array, period_weights: Array) -> Array:
+        return premium + resampled_tails(block, retained, period_weights, self.tail)[1]
 
     def in_training(self, samples: Samples, auxiliary: Array, width: Array) -> Array:
         level = auxiliary * samples.spread
@@ -39,5 +43,5 @@ class CVaR(AbstractObjective):
         excess = jnp.maximum(samples.retained - level[:, None, None], 0.0)
         return samples.premium + level + samples.mean(excess) / self.tail
 
-    def first_auxiliary(self, retained: np.ndarray, weights: np.ndarray, spread: np.ndarray) -> np.ndarray:
-        return measures.value_at_risk(retained, self.tail, weights) / spread
+    def first_auxiliary(self, retained: Array, weights: Array, spread: Array) -> Array:
+        return value_at_risk(retained, weights, self.tail) / spread

@@ -1,9 +1,8 @@
 """Entropic value at risk: the tightest Chernoff bound on the value at risk."""
 
 import jax.numpy as jnp
-import numpy as np
 
-from ... import losses, measures
+from ... import losses
 from .base import AbstractObjective, Array, Samples
 
 
@@ -19,8 +18,9 @@ class EVaR(AbstractObjective):
     def risk(self, net_losses: Array, weights: Array, smoothing: Array) -> Array:
         return losses.smooth_evar(net_losses, self.tail, weights, smoothing=smoothing)
 
-    def exact(self, net_losses: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        return measures.evar(net_losses, self.tail, weights)
+    def exact(self, net_losses: Array, weights: Array) -> Array:
+        """At a tail of 1 it is the mean, which no finite temperature reaches."""
+        return jnp.where(self.tail < 1, super().exact(net_losses, weights), jnp.vecdot(net_losses, weights))
 
     def in_training(self, samples: Samples, auxiliary: Array, width: Array) -> Array:
         """The auxiliary is the log of `τ` in loss spreads. The smoothing keeps `τ` from reaching zero."""

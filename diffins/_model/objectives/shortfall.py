@@ -1,8 +1,6 @@
 """The chance that net losses pass a threshold, such as a poverty line."""
 
-import numpy as np
-
-from ... import losses, measures
+from ... import losses
 from ..._common.smoothing import step
 from ..._data.panel import Panel
 from .base import AbstractObjective, Array, Samples
@@ -20,9 +18,6 @@ class Shortfall(AbstractObjective):
 
     def risk(self, net_losses: Array, weights: Array, smoothing: Array) -> Array:
         return losses.smooth_shortfall_probability(net_losses, self.threshold, weights, smoothing=smoothing)
-
-    def exact(self, net_losses: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        return measures.shortfall_probability(net_losses, self.threshold, weights)
 
     def in_training(self, samples: Samples, auxiliary: Array, width: Array) -> Array:
         excess = samples.retained + samples.premium[:, None, None] - self.threshold / samples.money

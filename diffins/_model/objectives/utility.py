@@ -1,10 +1,11 @@
 """Expected utility, stated as the sure loss that is as good."""
 
-from typing import ClassVar
+from typing import ClassVar, NoReturn
 
+import jax.numpy as jnp
 import numpy as np
 
-from ... import losses, measures
+from ... import losses
 from ..._common.errors import InputError
 from ..._data.panel import Panel
 from .base import AbstractObjective, Array
@@ -30,15 +31,24 @@ class Utility(AbstractObjective):
             net_losses, self.risk_aversion, weights, wealth=wealth, smoothing=floor
         )
 
-    def exact(self, net_losses: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        return measures.certainty_equivalent_loss(net_losses, self.risk_aversion, weights, wealth=self.crra_wealth)
+    def exact(self, net_losses: Array, weights: Array) -> Array:
+        wealth = self.crra_wealth
+        risk = losses.smooth_certainty_equivalent_loss(
+            net_losses, self.risk_aversion, weights, wealth=wealth, smoothing=0.0
+        )
+        return risk if wealth is None else jnp.where(net_losses.max(axis=-1) < wealth, risk, jnp.nan)
 
-    def check(self, panel: Panel, net_loss: np.ndarray) -> None:
+    def check(self, panel: Panel) -> None:
+        if self.crra_wealth is not None and panel.losses.most.max() >= self.crra_wealth:
+            self.refuse_undefined(panel, panel.loss.host)
+
+    def refuse_undefined(self, panel: Panel, net_loss: np.ndarray) -> NoReturn:
+        if self.crra_wealth is None:
+            super().refuse_undefined(panel, net_loss)
         counted = np.where(panel.weight > 0, net_loss, 0.0)
-        if self.crra_wealth is not None and counted.max() >= self.crra_wealth:
-            zone, _, period = np.unravel_index(counted.argmax(), counted.shape)
-            raise InputError(
-                f"CRRA utility needs positive wealth, but zone {panel.zones[zone]!r} in period "
-                f"{panel.periods[period]!r} loses {counted.max():.4g}, any premium included, of "
-                f"objective.wealth={self.crra_wealth:g}. Raise that, or use objective.utility=exponential."
-            )
+        zone, _, period = np.unravel_index(counted.argmax(), counted.shape)
+        raise InputError(
+            f"CRRA utility needs positive wealth, but zone {panel.zones[zone]!r} in period "
+            f"{panel.periods[period]!r} loses {counted.max():.4g}, any premium included, of "
+            f"objective.wealth={self.crra_wealth:g}. Raise that, or use objective.utility=exponential."
+        )

@@ -3,11 +3,12 @@
 from typing import ClassVar
 
 import jax.numpy as jnp
-import numpy as np
 from jax.lax import stop_gradient
 
-from ... import losses, measures
+from ... import losses
 from ..._common.smoothing import step, step_density
+from ..._data.block import Block
+from ..quantiles import resampled_tails, value_at_risk
 from .base import AbstractObjective, Array, Samples
 
 
@@ -26,8 +27,11 @@ class VaR(AbstractObjective):
     def risk(self, net_losses: Array, weights: Array, smoothing: Array) -> Array:
         return losses.smooth_value_at_risk(net_losses, self.tail, weights, smoothing=smoothing)
 
-    def exact(self, net_losses: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        return measures.value_at_risk(net_losses, self.tail, weights)
+    def exact(self, net_losses: Array, weights: Array) -> Array:
+        return value_at_risk(net_losses, weights, self.tail)
+
+    def resampled(self, block: Block, retained: Array, premium: Array, period_weights: Array) -> Array:
+        return premium + resampled_tails(block, retained, period_weights, self.tail)[0]
 
     def in_training(self, samples: Samples, auxiliary: Array, width: Array) -> Array:
         """The auxiliary tracks the quantile. By the implicit function theorem, `d VaR = d P(net > t) / density`."""
@@ -46,5 +50,5 @@ class VaR(AbstractObjective):
     def unsmoothed(self, samples: Samples) -> Array:
         return samples.premium + samples.quantile(self.tail)
 
-    def first_auxiliary(self, retained: np.ndarray, weights: np.ndarray, spread: np.ndarray) -> np.ndarray:
+    def first_auxiliary(self, retained: Array, weights: Array, spread: Array) -> Array:
         return self.exact(retained, weights) / spread

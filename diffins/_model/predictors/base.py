@@ -12,6 +12,8 @@ from pydantic import model_validator
 from ..._common.errors import InputError
 from ..._data.panel import Panel
 from ..._data.splits import Fold, inner_folds
+from ..._data.tallies import spliced
+from ..._runtime.blocks import ZoneArray
 from ..._settings import PredictorSettings
 from ..index import Index
 
@@ -29,11 +31,11 @@ class Fit:
         """From one index for each fold, followed by that of all periods."""
         return cls(indexes[-1], list(zip(folds, indexes[:-1], strict=True)), chosen)
 
-    def unseen(self, panel: Panel) -> np.ndarray:
+    def unseen(self, panel: Panel) -> ZoneArray:
         """Each period's predicted loss under the index that was fitted without it."""
-        predicted = np.zeros(panel.loss.shape)
+        predicted = panel.loss  # every period that has weight is in some fold
         for fold, index in self.inner:
-            predicted[..., fold.test] = index.predict(panel.weather.in_periods(fold.test))
+            predicted = spliced(predicted, index.predict(panel.weather, exact=False), periods=fold.test)
         return predicted
 
 
@@ -80,6 +82,6 @@ class AbstractPredictor(PredictorSettings):
     def check(self, panel: Panel) -> None:
         """Refuse features that this predictor cannot use."""
 
-    def rebuilt(self, index: Index, seed: int) -> Any:
+    def rebuilt(self, index: Index, sites: int, seed: int) -> Any:
         """The module into which stored weights are put, where the files alone do not describe it."""
         return None

@@ -12,7 +12,6 @@ from jax.experimental import checkify
 from ..._common.errors import InputError
 from ..._data.panel import Panel
 from ..._data.splits import Fold
-from ..._data.weather import Weather
 from ..._settings import CUSTOM
 from ..index import Index, Observation, PredictorModule
 from ..index.preprocessing import standardised
@@ -34,26 +33,26 @@ class CustomPredictor(AbstractPredictor):
 
     def start(self, panel: Panel, folds: list[Fold], seed: int) -> Fit:
         index = standardised(panel, self)
-        index = replace(index, module=self.rebuilt(index, seed))
+        index = replace(index, module=self.rebuilt(index, panel.site_count, seed))
         if panel.layout and isinstance(index.module.module, PredictorModule):
             index = replace(index, measured=len(panel.layout.measured))
         self._try_out(index, panel)
         return Fit(index, [(fold, index) for fold in folds])
 
     def another_start(self, panel: Panel, first: Index, seed: int) -> Index:
-        fresh = self.rebuilt(first, seed)
+        fresh = self.rebuilt(first, panel.site_count, seed)
         if eqx.tree_equal(fresh, first.module):  # it was given ready-made, or takes no key
             return super().another_start(panel, first, seed)
         return replace(first, module=fresh)
 
-    def rebuilt(self, index: Index, seed: int) -> Custom:
+    def rebuilt(self, index: Index, sites: int, seed: int) -> Custom:
         target = self.loaded_target()
         if isinstance(target, eqx.Module):
             return Custom(target)
         remedy = "It must be an Equinox module, or a class or function that makes one."
         if not callable(target):
             raise InputError(f"The predictor {self.target_path} cannot be called. {remedy}")
-        sizes = {"features": index.transform.size, "zones": len(index.level)}
+        sizes = {"features": index.transform.size, "zones": sites}
         arguments = self.arguments_for(target, **sizes, key=jax.random.key(seed))
         try:
             module = target(**arguments)
@@ -68,10 +67,12 @@ class CustomPredictor(AbstractPredictor):
 
     def _try_out(self, index: Index, panel: Panel) -> None:
         """On the last zone, since JAX would silently clamp a look-up beyond the end of an embedding."""
-        size, zones = index.transform.size, len(index.level)
-        series = None if panel.series is None else panel.series[0, 0, 0]
-        one = Weather(np.zeros(size, np.float32), np.asarray(zones - 1), np.zeros((), int), series)
-        observation = index.observations(one.features, one)
+        size, zones = index.transform.size, panel.site_count
+        series = (
+            np.zeros((index.measured, panel.series.shape[-1]), np.float32) if panel.series and index.measured else None
+        )
+        coordinates = None if index.coordinates is None else index.coordinates[-1]
+        observation = Observation(np.zeros(size, np.float32), np.asarray(zones - 1, np.int32), coordinates, {}, series)
         remedy = (
             f"It must map a vector of {size} features to one number, or be a diffins.PredictorModule that maps an "
             "Observation to one."

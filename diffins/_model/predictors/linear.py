@@ -33,7 +33,6 @@ class LinearPredictor(AbstractPredictor):
 
 
 def shared_ridge(panel: Panel, index: Index, folds: list[Fold], penalty: Any, membership: np.ndarray) -> Fit:
-    inputs = index.transform.of_panel(panel.weather, panel.weight > 0)
-    ridge = Ridge(panel, index, inputs, index.transform.size, np.ones((len(panel.sites), 1)), membership, folds)
+    ridge = Ridge(panel, index, index.transform.size, np.ones((len(panel.sites), 1)), membership, folds)
     chosen, weights = ridge.shared_fit(penalty)
     return Fit.of([replace(index, module=Linear(each[0])) for each in weights], folds, chosen)

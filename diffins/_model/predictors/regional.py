@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..._data.panel import Panel
+from ..._data.parts import sampled_values
 from ..._data.splits import Fold
 from ..._settings import Auto, Share
 from ..index import Index, LinearModule
@@ -39,7 +40,7 @@ class RegionalPredictor(AbstractPredictor):
 
     def start(self, panel: Panel, folds: list[Fold], seed: int) -> Fit:
         index = standardised(panel, self)
-        transform = with_bends(panel, index.transform, self.patterns)
+        transform = with_bends(panel, index, self.patterns)
         fit = regional_ridge(
             panel, replace(index, transform=transform), index.transform.size, folds, self.ridge, Regional
         )
@@ -53,16 +54,15 @@ class RegionalPredictor(AbstractPredictor):
 
     def _ceiling_of(self, index: Index, panel: Panel) -> np.ndarray:
         """Each site's height and rounding: the index levels off near that quantile of its training values."""
-        values = index.output(panel.weather)[panel.weight > 0]
+        values = sampled_values(panel, index.output(panel.weather))
         height, rounding = np.quantile(values, float(self.ceiling)), self.ceiling_rounding * values.std() + 1e-6
         return np.tile([height, rounding], (len(panel.sites), 1))
 
 
 def regional_ridge(panel: Panel, index: Index, anomalies: int, folds: list[Fold], penalty: Any, module: type) -> Fit:
-    inputs = index.transform.of_panel(panel.weather, panel.weight > 0)
     membership = Regions.membership(panel, index.transform)
     terms = np.column_stack([np.ones(len(panel.sites)), membership])
-    ridge = Ridge(panel, index, inputs, anomalies, terms, membership, folds)
+    ridge = Ridge(panel, index, anomalies, terms, membership, folds)
     chosen, weights = ridge.shared_fit(penalty)
     chosen_for_sites, own_weights = ridge.site_fit(weights)
     indexes = [

@@ -11,7 +11,10 @@ from pydantic import model_validator
 from ... import measures
 from ..._common.arithmetic import ratio
 from ..._common.errors import InputError
+from ..._data.block import Block
 from ..._data.panel import Panel
+from ..._runtime.blocks import ZoneArray
+from ..._runtime.passes import Summed, exactly_over_zones
 from ..._settings import PricingSettings
 from ..family import register_as_pytree
 
@@ -21,12 +24,19 @@ Array = Any  # NumPy's or JAX's
 @dataclass(frozen=True)
 class Price:
     expected: np.ndarray  # each zone's mean payout rate
+    frequency: np.ndarray  # how often it is paid
     capital_rate: float  # capital over total exposure
     charge: float  # what capital and brokerage add to the mean premium rate
     allocated: np.ndarray  # each zone's part of that, as a rate
     premium: np.ndarray
     layer: np.ndarray  # attachment and width on the portfolio's payout rate, for all periods or for each
     recovery: float  # the layer's mean payment rate
+
+
+class PortfolioCost(NamedTuple):
+    capital: float
+    recovery: float
+    layer: np.ndarray
 
 
 class LinearTerms(NamedTuple):
@@ -80,34 +90,59 @@ class AbstractPricing(PricingSettings):
         """Without the limits, which may be absent in only some settings of a sweep."""
         return self.model_copy(update={"max_premium": None, "budget": None})
 
-    def price(self, panel: Panel, payouts: np.ndarray, credited: np.ndarray | None = None) -> Price:
-        """The exact premiums. `credited` is for the LP's surrogate, which credits less than it charges for."""
-        expected, portfolio, chance = panel.zone_mean(payouts), panel.portfolio(payouts), panel.portfolio_weight
-        layer = self.cheapest_layer(portfolio, chance) if panel.layer is None else panel.layer
-        recovered = np.clip(portfolio - layer[0], 0.0, layer[1])
-        kept, recovery = portfolio - recovered, float(chance @ recovered)
-        capital = max(float(measures.cvar(kept, self.capital_tail, chance) - chance @ kept), 0.0)
-        if credited is not None and credited is not payouts:
-            capital += float(chance @ panel.portfolio(payouts - credited))
+    def own_premium(self, block: Block, payouts: Array, with_uncertainty: bool) -> Array:
+        """Inside a pass: the exact premium, but for the zone's part of the portfolio's charge."""
+        expected = block.mean(payouts)
+        premium = self.zone_premium(expected, payouts, block.mean)
+        if not with_uncertainty:
+            return premium
+        # The standard error of a mean over a bootstrap of whole periods has a closed form, and needs no draws.
+        departures = jnp.sum(block.weight * block.masked(payouts - expected[:, None, None]), axis=1)
+        return premium + self.uncertainty_loading * jnp.linalg.norm(block.by_group(departures), axis=-1)
 
-        charge = self.exact_charge(capital, recovery)
-        basis = self.allocation_basis(expected)
-        allocated = charge * ratio(basis, panel.exposure_share @ basis)
-        premium = self.zone_premium(expected, payouts, panel.zone_mean) + allocated
-        if self.uncertainty_loading:
-            premium += self.uncertainty_loading * _standard_error(panel, payouts - expected[:, None, None])
-        return Price(expected, capital, charge, allocated, premium * panel.known, layer, recovery)
+    def portfolio_cost(self, portfolio: np.ndarray, chance: np.ndarray, bought: np.ndarray | None) -> PortfolioCost:
+        """From each period's payout rate. Unless a layer was `bought` beforehand, the cheapest is."""
+        layer = self.cheapest_layer(portfolio, chance) if bought is None else bought
+        recovered = np.clip(portfolio - layer[0], 0.0, layer[1])
+        kept = portfolio - recovered
+        capital = max(float(measures.cvar(kept, self.capital_tail, chance) - chance @ kept), 0.0)
+        return PortfolioCost(capital, float(chance @ recovered), layer)
+
+    def price(
+        self, panel: Panel, payouts: ZoneArray, credited: ZoneArray | None = None, factor: np.ndarray | None = None
+    ) -> Price:
+        """The exact premiums, with each zone's payouts times any `factor`.
+
+        `credited` is for the LP's surrogate, which credits less than it charges for.
+        """
+        factor, chance = np.ones(len(panel.zones)) if factor is None else factor, panel.portfolio_weight
+        expected, premium, frequency, exposed, uncredited = _zone_prices(
+            panel, payouts, credited, factor, pricing=self.for_tracing(), with_uncertainty=self.uncertainty_loading > 0
+        )
+        capital, recovery, layer = self.portfolio_cost(ratio(exposed, panel.present_share), chance, panel.layer)
+        capital += float(chance @ ratio(uncredited, panel.present_share))
+        charge, basis = self.exact_charge(capital, recovery), self.allocation_basis(expected)
+        allocated = charge * ratio(basis, panel.weighted(basis))
+        return Price(
+            expected, frequency, capital, charge, allocated, (premium + allocated) * panel.known, layer, recovery
+        )
 
     def capital_rests_on_one_period(self, panel: Panel) -> bool:
         return bool(self.capital_tail <= panel.portfolio_weight[panel.portfolio_weight > 0].min() * (1 + 1e-9))
 
-    def excess(self, premium: np.ndarray, exposure: np.ndarray) -> float:
+    def excess(self, panel: Panel, premium: np.ndarray) -> float:
         """By how much, as a rate, the premiums break the tighter limit. It is 0 or less where both hold."""
-        each = -1.0 if self.max_premium is None else premium.max() - self.max_premium
-        total = -1.0 if self.budget is None else (exposure @ premium - self.budget) / exposure.sum()
+        each = -1.0 if self.max_premium is None else panel.largest(premium) - self.max_premium
+        total = -1.0 if self.budget is None else panel.weighted(premium) - self.budget / panel.total_exposure
         return float(max(each, total))
 
 
-def _standard_error(panel: Panel, departures: np.ndarray) -> np.ndarray:
-    """Of each zone's mean over a bootstrap of whole periods. For a mean, that has a closed form and needs no draws."""
-    return np.linalg.norm(panel.by_group(np.sum(panel.weight * departures, axis=1)), axis=-1)
+@exactly_over_zones
+def _zone_prices(
+    block: Block, payouts: Array, credited: Array, factor: Array, *, pricing: AbstractPricing, with_uncertainty: bool
+) -> tuple[Array, Array, Array, Summed, Summed]:
+    scale = factor[:, None, None]
+    uncredited = jnp.zeros(()) if credited is None else block.exposed(scale * (payouts - credited))
+    payouts = scale * payouts
+    zones = block.mean(payouts), pricing.own_premium(block, payouts, with_uncertainty), block.mean(payouts > 0)
+    return *zones, Summed(block.exposed(payouts)), Summed(uncredited)

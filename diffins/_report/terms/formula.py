@@ -8,7 +8,7 @@ import numpy as np
 
 from ..._common.errors import InputError
 from ..._model.index import Bag, BentAnomalies, Index, LinearModule
-from ..._runtime.exact import in_float64
+from ..._runtime.passes import exactly_over_zones
 
 
 @dataclass(frozen=True)
@@ -35,8 +35,8 @@ class Formula:
     def of(cls, index: Index) -> "Formula":
         members = index.module.members if isinstance(index.module, Bag) else [index.module]
         refuse_unless_linear(members, "ceiling" in index.context)
-        sites, transform = len(index.level), index.transform
-        weights = np.mean([in_float64(_weights_by_site, each, index.context, sites) for each in members], axis=0)
+        transform = index.transform
+        weights = np.mean([_weights_by_site(index.level, index.context, module=each) for each in members], axis=0)
         weights = weights * index.gain[:, None]
         anomalies = transform.anomalies if isinstance(transform, BentAnomalies) else transform
         size, projection = anomalies.size, anomalies.projection
@@ -66,5 +66,6 @@ def refuse_unless_linear(members: list[Any], has_ceiling: bool) -> None:
         )
 
 
-def _weights_by_site(module: LinearModule, context: dict[str, np.ndarray], sites: int) -> Any:
-    return jax.vmap(module.weights_at, axis_size=sites)(context)
+@exactly_over_zones
+def _weights_by_site(level: Any, context: dict[str, Any], *, module: LinearModule) -> Any:
+    return jax.vmap(module.weights_at, axis_size=len(level))(context)

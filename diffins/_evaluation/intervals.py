@@ -1,0 +1,117 @@
+"""How sure the held-out fall in risk is, from resamples of whole periods."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._common.arithmetic import ratio
+from .._data.block import Block
+from .._data.bootstrap import resampled_weights
+from .._data.panel import Panel
+from .._methods.settings import Settings
+from .._model.objectives import AbstractObjective
+from .._model.pricing import AbstractPricing
+from .._model.score import Score, fall
+from .._runtime.blocks import ZoneArray
+from .._runtime.passes import Array, Largest, Summed, exactly_over_zones
+from .._runtime.tracker import Tracker
+
+INTERVAL = (0.025, 0.975)
+Figures = tuple[dict[str, Any], dict[str, Any]]  # for each zone, and in total
+
+
+def intervals(panel: Panel, payouts: ZoneArray, result: Score, settings: Settings, tracker: Tracker) -> Figures:
+    """Each resample is priced afresh. Contracts are not retrained, so this is the doubt in the test, not in the fit."""
+    tracker.within("intervals").progress(0, 1)
+    draws, pricing = resampled_weights(panel, settings.evaluate.resamples, settings.seed), settings.pricing
+    terms = {"draws": draws, "pricing": pricing.for_tracing()}
+    basis, present, exposed = _resampled_portfolio(panel, payouts, **terms)
+    costs = [pricing.portfolio_cost(ratio(exposed, panel.present_share), w / w.sum(), panel.layer) for w in draws]
+    rate = ratio(np.array([pricing.exact_charge(cost.capital, cost.recovery) for cost in costs]) * present, basis)
+    amount, measure = settings.objective.zone_amounts(panel.exposure), settings.measure.for_tracing()
+    low, high, means, worst = _resampled_falls(
+        panel, payouts, amount, **terms, rate=rate, measure=measure, with_uncertainty=pricing.uncertainty_loading > 0
+    )
+    objective = worst if measure.is_minimax else means
+    least, most = np.nan_to_num(np.nanquantile(fall(*objective), INTERVAL)).tolist()
+
+    # One or two periods resample to themselves, which would look like certainty.
+    verdict = np.where(panel.tally.groups < 3, "unclear", _verdicts(low, high))
+    overall = "unclear" if panel.independent_periods < 3 else str(_verdicts(least, most))
+    zones = {
+        "risk_reduction": fall(result.risk_before, result.risk_after),
+        "risk_reduction_low": low,
+        "risk_reduction_high": high,
+        "verdict": verdict,
+    }
+    total = {"risk_reduction_low": least, "risk_reduction_high": most, "verdict": overall}
+    counts = {"zones_helped": "helps", "zones_harmed": "harms", "zones_unclear": "unclear"}
+    return zones, total | {key: int(panel.total(panel.known & (verdict == word))) for key, word in counts.items()}
+
+
+def _verdicts(low: Any, high: Any) -> np.ndarray:
+    return np.select([low > 1e-12, high < -1e-12], ["helps", "harms"], "unclear")
+
+
+def _is_drawn(block: Block, draws: Array) -> Array:
+    """(zones, draws). A zone with no period in a resample has no part in it."""
+    return (1.0 * block.counted.any(axis=1)) @ draws.T > 0
+
+
+@exactly_over_zones
+def _resampled_portfolio(block: Block, payouts: Array, *, draws: Array, pricing: AbstractPricing) -> tuple:
+    expected = jax.vmap(lambda weights: block.reweighted(weights).mean(payouts), out_axes=1)(draws)
+    share = block.share[:, None] * _is_drawn(block, draws)
+    basis = jnp.sum(share * pricing.allocation_basis(expected), axis=0)
+    return Summed(basis), Summed(share.sum(axis=0)), Summed(block.exposed(payouts))
+
+
+@exactly_over_zones
+def _resampled_falls(
+    block: Block,
+    payouts: Array,
+    amount: Array,
+    *,
+    draws: Array,
+    pricing: AbstractPricing,
+    rate: Array,
+    measure: AbstractObjective,
+    with_uncertainty: bool,
+) -> tuple:
+    """Each zone's interval, and each draw's mean and worst risk without and with the cover."""
+
+    def premium_of(draw: tuple[Array, Array]) -> Array:
+        drawn = block.reweighted(draw[0])
+        own = pricing.own_premium(drawn, payouts, with_uncertainty)
+        return own + draw[1] * pricing.allocation_basis(drawn.mean(payouts))
+
+    def risks_of(is_insured: Array) -> Array:
+        return measure.resampled(block, block.loss - is_insured * payouts, is_insured * premium, draws)
+
+    # All draws at once are matrix products, unless an uncertainty loading makes each go over the cells.
+    premium = (jax.lax.map(premium_of, (draws, rate)) if with_uncertainty else jax.vmap(premium_of)((draws, rate))).T
+    is_drawn, risks = _is_drawn(block, draws), jax.lax.map(risks_of, jnp.arange(2.0))
+    low, high = _interval(fall(*risks), is_drawn)
+    means = jnp.sum(jnp.where(is_drawn, block.share[:, None] * risks, 0.0), axis=1)
+    return low, high, Summed(means), Largest(jnp.where(is_drawn, amount[:, None] * risks, -jnp.inf).max(axis=1))
+
+
+def _interval(falls: Array, is_drawn: Array) -> tuple[Array, Array]:
+    """The quantiles along each row, interpolated as NumPy does. Only the few values at either end are ranked."""
+    count, ends = is_drawn.sum(axis=1), []
+    position = INTERVAL[0] * jnp.maximum(count - 1, 0)
+    for sign in (1, -1):
+        values = jnp.where(is_drawn & jnp.isfinite(falls), sign * falls, jnp.inf)
+
+        def next_least(values: Array, rank: Array) -> tuple[Array, Array]:
+            least = values.min(axis=1, keepdims=True)
+            first = jnp.where(values == least, jnp.arange(values.shape[1]), values.shape[1]).min(axis=1, keepdims=True)
+            part = jnp.maximum(1 - jnp.abs(position - rank), 0.0)
+            rest = jnp.where(jnp.arange(values.shape[1]) == first, jnp.inf, values)
+            return rest, jnp.where((part > 0) & jnp.isfinite(least[:, 0]), part * least[:, 0], 0.0)
+
+        ranks = jnp.arange(int(INTERVAL[0] * (falls.shape[1] - 1)) + 2)
+        ends.append(sign * jax.lax.scan(next_least, values, ranks)[1].sum(axis=0) + 0.0)
+    return ends[0], ends[1]

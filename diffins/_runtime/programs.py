@@ -1,0 +1,76 @@
+"""Compiling a function once for each shape of its arguments, and running it. All device work goes through here."""
+
+from collections.abc import Callable, Iterable
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from .timing import timed
+
+# On a CPU, optimising a program takes longer than running it on fewer numbers than this.
+_WORTH_OPTIMISING = 100_000
+# XLA's newer CPU code generator takes twice as long to compile, and its code is no quicker on these programs.
+_CPU_OPTIONS = {"xla_cpu_use_fusion_emitters": False}
+
+
+class Skeleton(NamedTuple):
+    """A tree without its arrays."""
+
+    structure: Any
+    leaves: tuple  # `...` in place of each array
+
+    def filled(self, arrays: Iterable) -> Any:
+        given = iter(arrays)
+        return jax.tree.unflatten(self.structure, [next(given) if leaf is ... else leaf for leaf in self.leaves])
+
+
+def arrays_and_skeleton(tree: Any) -> tuple[list, Skeleton]:
+    leaves, structure = jax.tree.flatten(tree)
+    others = tuple(... if eqx.is_array(leaf) else leaf for leaf in leaves)
+    return list(filter(eqx.is_array, leaves)), Skeleton(structure, others)
+
+
+def run_program(function: Callable, *arguments: Any, float64: bool, repeats: int = 1) -> Any:
+    """`function(*arguments)`, finished. Arrays and floats are traced, and anything else is part of the program.
+
+    `repeats` is how often the program goes over its arguments, which tells how much its speed matters.
+    """
+    arrays, skeleton = arrays_and_skeleton(
+        jax.tree.map(_traced, arguments, is_leaf=lambda x: isinstance(x, eqx.Module))
+    )
+    kinds = tuple((array.shape, array.dtype, getattr(array, "sharding", None)) for array in arrays)
+    with jax.enable_x64(float64):
+        is_small = repeats * sum(array.size for array in arrays) < _WORTH_OPTIMISING
+        with timed("compiling"):
+            compiled = _compiled(function, skeleton, kinds, float64, is_small)
+        with timed("device"):
+            return jax.block_until_ready(compiled(*arrays))
+
+
+def _traced(leaf: Any) -> Any:
+    """A float inside a module stays one, as a user's code may branch on it."""
+    return np.float64(leaf) if isinstance(leaf, float) else leaf
+
+
+def jitted(function: Callable, skeleton: Skeleton) -> Any:
+    def program(*arrays: Any) -> Any:
+        # Matrix products otherwise drop to TF32 on GPUs and to bfloat16 on TPUs.
+        with jax.default_matmul_precision("highest"):
+            return function(*skeleton.filled(arrays))
+
+    program.__name__ = function.__name__
+    return jax.jit(program)
+
+
+@lru_cache(maxsize=512)
+def _compiled(function: Callable, skeleton: Skeleton, kinds: tuple, float64: bool, is_small: bool) -> Any:
+    shapes = [
+        jax.ShapeDtypeStruct(shape, jax.dtypes.canonicalize_dtype(dtype), sharding=sharding)
+        for shape, dtype, sharding in kinds
+    ]
+    platform = next((next(iter(place.device_set)).platform for *_, place in kinds if place), jax.default_backend())
+    options = _CPU_OPTIONS | {"xla_backend_optimization_level": 0 if is_small else 2} if platform == "cpu" else {}
+    return jitted(function, skeleton).lower(*shapes).compile(options)

@@ -1,0 +1,144 @@
+"""The compiled passes against plain references, and what a run asks of its device."""
+
+import json
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import COLUMNS, NO_FOLDS, slow_cvar
+from hypothesis import given
+from hypothesis import strategies as st
+
+import diffins
+from diffins import measures
+from diffins._data.bootstrap import resampled_weights
+from diffins._data.loading import load_panel
+from diffins._data.panel import Panel
+from diffins._data.splits import inner_folds
+from diffins._evaluation import evaluate, hold_out
+from diffins._evaluation.intervals import intervals
+from diffins._methods.settings import Settings
+from diffins._model.index.preprocessing import standardised
+from diffins._model.index.ridge import Ridge
+from diffins._model.score import score, zone_risk
+from diffins._runtime import blocks, programs
+from diffins._runtime.blocks import ZoneArray
+from diffins._runtime.tracker import QUIET
+
+TERMS = ["slope", "intercept", "premium", "risk_after"]
+
+
+@given(st.integers(0, 2**32 - 1), st.sampled_from([0.01, 0.05, 0.2, 1 / 3, 1.0]), st.booleans())
+def test_every_exact_risk_equals_its_public_measure(seed, tail, equal_weights):
+    random = np.random.default_rng(seed)
+    loss, observed = random.random((5, 20)).round(random.integers(1, 4)), random.random((5, 20)) < 0.8
+    chance = np.ones(20) if equal_weights else random.integers(1, 4, 20) * 1.0
+    panel, weights = Panel.of_arrays(loss, weights=chance, observed=observed), chance * observed
+    references = {
+        "cvar": measures.cvar(loss, tail, weights),
+        "var": measures.value_at_risk(loss, tail, weights),
+        "evar": measures.evar(loss, tail, weights),
+        "shortfall": measures.shortfall_probability(loss, 0.25, weights),
+        "utility": measures.certainty_equivalent_loss(loss, 2.0, weights, wealth=1.5),
+    }
+    for name, reference in references.items():
+        measure = Settings(objective={"name": name, "tail": tail}).measure
+        np.testing.assert_allclose(zone_risk(panel, measure), reference, rtol=0, atol=1e-11)
+
+
+@pytest.mark.parametrize(
+    ("objective", "risk"), [("cvar", measures.cvar), ("var", measures.value_at_risk), ("evar", measures.evar)]
+)
+def test_one_sort_gives_the_intervals_of_scoring_each_resample(objective, risk):
+    random = np.random.default_rng(0)
+    loss, observed, exposure = random.random((5, 20)), random.random((5, 20)) < 0.8, random.uniform(1, 3, 5)
+    observed[0] = True
+    payouts = np.clip(loss + 0.2 * random.normal(size=loss.shape) - 0.6, 0, 1)
+    panel, settings = Panel.of_arrays(loss, exposure, observed=observed), Settings(objective=objective)
+    cells = ZoneArray(payouts[:, None])
+    zones, total = intervals(panel, cells, score(panel, cells, settings), settings, QUIET)
+
+    falls, portfolio = [], exposure @ (payouts * observed) / (exposure @ observed)
+    for draw in resampled_weights(panel, 200, 0):
+        expected = np.average(payouts, axis=1, weights=draw * observed)
+        capital = slow_cvar(portfolio, 0.01, draw) - np.average(portfolio, weights=draw)
+        premium = expected * (1 + 0.15 * capital / np.average(expected, weights=exposure))
+        before, after = (risk(net, 0.2, draw * observed) for net in (loss, loss + premium[:, None] - payouts))
+        falls.append([*(1 - after / before), 1 - exposure @ after / (exposure @ before)])
+    for end, reference in zip(("low", "high"), np.quantile(falls, [0.025, 0.975], axis=0), strict=True):
+        np.testing.assert_allclose([*zones[f"risk_reduction_{end}"], total[f"risk_reduction_{end}"]], reference)
+
+
+def test_the_ridge_solves_its_normal_equations(table):
+    panel, settings = load_panel(table, None, Settings(data=COLUMNS), [])
+    index, terms = standardised(panel, settings.predictor), np.c_[np.ones(12), np.random.default_rng(0).random((12, 2))]
+    ridge = Ridge(panel, index, 6, terms, np.zeros((12, 0)), inner_folds(panel, 4))
+    chosen, shared = ridge.shared_fit(0.1)
+    inputs = ((panel.features.host - index.transform.centre[:, None]) @ index.transform.projection)[:, 0]
+    target = (panel.loss.host[:, 0] - index.level[:, None]) / index.gain[:, None]
+    design = np.einsum("zj,zta->ztja", terms, inputs).reshape(360, 18)
+    penalties = np.diag(np.repeat([0.1, *[chosen["regional_ridge"]] * 2], 6))
+    solution = np.linalg.solve(design.T @ design / 360 + penalties, design.T @ target.ravel() / 360)
+    np.testing.assert_allclose(shared[-1].ravel(), solution, atol=1e-5)
+
+    chosen, own = ridge.site_fit([0 * each for each in shared])
+    systems = inputs.mT @ inputs / 30 + chosen["zone_ridge"] * np.eye(6)
+    np.testing.assert_allclose(own[-1], np.linalg.solve(systems, inputs.mT @ target[..., None] / 30)[..., 0], atol=1e-5)
+
+
+def test_every_program_of_a_default_run_lowers_for_accelerators_at_full_precision(table, monkeypatch):
+    run_program, seen = programs._compiled, {}
+
+    def noted(function, skeleton, kinds, float64, is_small):
+        seen[function] = skeleton, kinds, float64
+        return run_program(function, skeleton, kinds, float64, is_small)
+
+    monkeypatch.setattr(programs, "_compiled", noted)
+    diffins.train(table, data=COLUMNS)
+    assert {"run_chunk", "_moments", "_predicted", "_risk", "_resampled_falls"} <= {each.__name__ for each in seen}
+    for function, (skeleton, kinds, float64) in seen.items():
+        with jax.enable_x64(float64):
+            shapes = [jax.ShapeDtypeStruct(shape, jax.dtypes.canonicalize_dtype(dtype)) for shape, dtype, _ in kinds]
+            text = jax.export.export(programs.jitted(function, skeleton), platforms=["cuda", "tpu"])(
+                *shapes
+            ).mlir_module()
+        assert "callback" not in text
+        assert all("HIGHEST" in line for line in text.splitlines() if "stablehlo.dot_general" in line)
+
+
+def test_the_panel_goes_to_the_device_once_and_no_cells_come_back(saved_run, monkeypatch):
+    panel, settings = saved_run._stored.panel, saved_run._stored.settings
+    panel = panel.map_zones(lambda values: np.array(values.host), panel.zones)
+    split, host, moved = blocks.Blocks.split, ZoneArray.host.fget, []
+
+    def noted(direction, values):
+        moved.extend([direction] * (30 in values.shape[2:3]))
+        return values
+
+    monkeypatch.setattr(blocks.Blocks, "split", lambda self, values, *rest: split(self, noted("up", values), *rest))
+    monkeypatch.setattr(
+        ZoneArray, "host", property(lambda self: host(self) if self._host is not None else noted("down", host(self)))
+    )
+    design = settings.method.design(panel, settings)
+    evaluate(panel, settings, design, hold_out(panel, settings, QUIET, []), [])
+    assert moved == ["up"] * 4  # the mask, the losses, the features and the exposures
+
+
+def test_a_device_without_float64_still_writes_exact_figures(table, monkeypatch):
+    settings = {"data": COLUMNS, "evaluate": NO_FOLDS, "pricing": {"max_premium": 0.02, "allocation": "equal"}}
+    usual = diffins.train(table, **settings)
+    monkeypatch.setattr(blocks, "has_float64", lambda device: False)
+    run = diffins.train(table, **settings)
+    np.testing.assert_allclose(run.contracts[TERMS], usual.contracts[TERMS], rtol=2e-3)
+    payouts = run.pay(table).payout.to_numpy().reshape(12, 30)
+    premium = measures.premium(payouts, exposure=run.contracts.exposure)
+    np.testing.assert_allclose(run.contracts.premium, premium, rtol=1e-12)
+    assert 0.02 - 1e-9 < premium.max() <= 0.02
+
+
+def test_a_run_records_where_its_seconds_went(saved_run):
+    manifest = json.loads((saved_run.folder / "run.json").read_text())
+    parts = pd.Series(manifest["seconds_by_part"])
+    assert list(parts.index) == ["reading", "compiling", "device", "host", "writing"] and (parts > 0).all()
+    assert parts.sum() == pytest.approx(manifest["seconds"])
