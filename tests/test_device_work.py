@@ -90,9 +90,9 @@ def test_the_ridge_solves_its_normal_equations(table):
 def test_every_program_of_a_default_run_lowers_for_accelerators_at_full_precision(table, monkeypatch):
     run_program, seen = programs._compiled, {}
 
-    def noted(function, skeleton, kinds, float64, is_small):
+    def noted(function, skeleton, kinds, float64, work):
         seen[function] = skeleton, kinds, float64
-        return run_program(function, skeleton, kinds, float64, is_small)
+        return run_program(function, skeleton, kinds, float64, work)
 
     monkeypatch.setattr(programs, "_compiled", noted)
     diffins.train(table, data=COLUMNS)

@@ -37,6 +37,17 @@ print(json.dumps([[
     assert np.min(np.array(one)[..., 0]) > 0
 
 
+def test_under_a_minimax_the_worst_risk_agrees_across_devices_at_the_default_steps(python):
+    script = """
+import json, diffins
+print(json.dumps([
+    diffins.train(synthetic={"zones": 13, "periods": 30}, evaluate={"folds": 0}, objective={"across": "max"},
+        compute={"devices": devices}).metrics["train"]
+    for devices in (1, 4)]))"""
+    one, four = json.loads(python("-c", script, env={"JAX_NUM_CPU_DEVICES": "4"}).stdout)
+    assert four["objective"] == pytest.approx(one["objective"], rel=2e-3) and one["risk_reduction"] > 0.1
+
+
 def test_nothing_the_size_of_the_zones_crosses_devices(python):
     script = """
 from internals import traced_chunk

@@ -1,5 +1,6 @@
 """The command line. Nothing heavy is imported until a command runs."""
 
+import gc
 import importlib
 import io
 import logging
@@ -17,6 +18,14 @@ from .. import __version__
 from .._common.errors import DiffinsError, InputError
 from .arguments import parse
 from .usage import COMMANDS, overview
+
+
+def command() -> NoReturn:
+    """The program itself. Collecting cycles among JAX's many objects would take seconds, above all at exit."""
+    gc.set_threshold(200_000, 20, 100)
+    code = main()
+    gc.freeze()
+    sys.exit(code)
 
 
 def main(argv: Sequence[str] | None = None) -> int:

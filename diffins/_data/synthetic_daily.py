@@ -2,7 +2,6 @@
 
 import numpy as np
 import pandas as pd
-from scipy.signal import lfilter
 
 from .. import covers
 from .._settings import Data, Synthetic
@@ -27,6 +26,8 @@ def synthetic_daily(zones: int = 30, periods: int = 40, seed: int = 0) -> tuple[
     20 June. Part of each loss has nothing to do with weather.
     """
     Synthetic(zones=zones, periods=periods)
+    from scipy.signal import lfilter  # it takes half a second to import, which other runs need not wait
+
     random = np.random.default_rng(seed)
     places = random.uniform((37, -98), (43, -86), size=(zones, 2))
 

@@ -1,6 +1,6 @@
 """What an index is computed from."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -22,6 +22,8 @@ class Weather:
     series: ZoneArray | None = None  # (zones, units, periods, variables, steps), where the weather is dated
     days: np.ndarray | None = None  # (zones or 1, 1, periods, steps): each step's length
     first_site: int = 0  # how many the hosts before this one hold
+    # The last prediction that was made of it, since the checks that follow a fit all ask for the same one.
+    latest: dict[str, Any] = field(default_factory=dict, init=False)
 
     @classmethod
     def of_rows(

@@ -29,5 +29,7 @@ def svg(plot: Figure) -> bytes:
     # Text stays text, so the browser's fonts draw every script; the fixed salt makes the file repeatable.
     with matplotlib.rc_context({"svg.fonttype": "none", "svg.hashsalt": "diffins"}), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
+        plot.get_layout_engine().execute(plot)  # type: ignore[union-attr]
+        plot.set_layout_engine(None)  # else saving would draw everything twice
         plot.savefig(buffer, format="svg", dpi=130, metadata={"Date": None, "Creator": None})
     return buffer.getvalue()

@@ -10,10 +10,13 @@ import numpy as np
 
 from .timing import timed
 
-# On a CPU, optimising a program takes longer than running it on fewer numbers than this.
-_WORTH_OPTIMISING = 100_000
-# XLA's newer CPU code generator takes twice as long to compile, and its code is no quicker on these programs.
-_CPU_OPTIONS = {"xla_cpu_use_fusion_emitters": False}
+# A CPU's compiler is set by how many numbers a program goes over, since a small one takes longer to compile than to run.
+# XLA's newer code generator takes twice as long as the older one, for code that is up to a third quicker.
+_CPU_OPTIONS: dict[float, dict[str, Any]] = {
+    1e5: {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 0},
+    5e8: {"xla_cpu_use_fusion_emitters": False},
+    np.inf: {},
+}
 
 
 class Skeleton(NamedTuple):
@@ -43,9 +46,9 @@ def run_program(function: Callable, *arguments: Any, float64: bool, repeats: int
     )
     kinds = tuple((array.shape, array.dtype, getattr(array, "sharding", None)) for array in arrays)
     with jax.enable_x64(float64):
-        is_small = repeats * sum(array.size for array in arrays) < _WORTH_OPTIMISING
+        work = min(most for most in _CPU_OPTIONS if repeats * sum(array.size for array in arrays) < most)
         with timed("compiling"):
-            compiled = _compiled(function, skeleton, kinds, float64, is_small)
+            compiled = _compiled(function, skeleton, kinds, float64, work)
         with timed("device"):
             return jax.block_until_ready(compiled(*arrays))
 
@@ -66,11 +69,10 @@ def jitted(function: Callable, skeleton: Skeleton) -> Any:
 
 
 @lru_cache(maxsize=512)
-def _compiled(function: Callable, skeleton: Skeleton, kinds: tuple, float64: bool, is_small: bool) -> Any:
+def _compiled(function: Callable, skeleton: Skeleton, kinds: tuple, float64: bool, work: float) -> Any:
     shapes = [
         jax.ShapeDtypeStruct(shape, jax.dtypes.canonicalize_dtype(dtype), sharding=sharding)
         for shape, dtype, sharding in kinds
     ]
     platform = next((next(iter(place.device_set)).platform for *_, place in kinds if place), jax.default_backend())
-    options = _CPU_OPTIONS | {"xla_backend_optimization_level": 0 if is_small else 2} if platform == "cpu" else {}
-    return jitted(function, skeleton).lower(*shapes).compile(options)
+    return jitted(function, skeleton).lower(*shapes).compile(_CPU_OPTIONS[work] if platform == "cpu" else {})

@@ -123,7 +123,9 @@ class StoredRun:
     def outcomes(self) -> Panel:
         """The panel without its features, which are most of its size."""
         arrays = self.contents.arrays("panel.npz", without=("features", "series"))
-        return codec.stored_panel(self.labels, arrays | {"features": np.zeros((*arrays["loss"].shape, 0))})
+        # Of the features' shape, so that the blocks are those that training has compiled for, but of no size.
+        blank = np.broadcast_to(0.0, (*arrays["loss"].shape, len(self.labels["feature_names"])))
+        return codec.stored_panel(self.labels, arrays | {"features": blank})
 
     @cached_property
     def contracts(self) -> Contracts:

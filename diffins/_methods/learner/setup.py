@@ -139,6 +139,7 @@ def set_up(
     scales = Scales.of(panel, summary, problem.contract.pooling != 0, problem.pricing.max_premium)
     zones, periods = standardise(panel, problem, scales, predicted, summary)
     del predicted
+    panel.weather.latest.clear()  # the inputs need the memory
     hyper = _hyperparameters(panel, problem, scales.money, Schedule.steps(panel, problem, joint, surrogate), start)
     common, own = _first_contracts(panel, problem, zones, hyper, start)
     if joint:

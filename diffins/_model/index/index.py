@@ -104,6 +104,12 @@ class Index(eqx.Module):
 
     def predict(self, weather: Weather, exact: bool = True) -> ZoneArray:
         """What is paid on must be `exact`. What only informs training may stay on a device without float64."""
+        if weather.latest.get("index") is not self or not weather.latest["exact"] >= exact:
+            weather.latest.clear()
+            weather.latest.update(index=self, exact=exact, predicted=self._predict(weather, exact))
+        return weather.latest["predicted"]
+
+    def _predict(self, weather: Weather, exact: bool) -> ZoneArray:
         if self.covers:
             weather = replace(weather, features=self.covers.features(weather))
         tables, rest = site_arrays(replace(self, covers=None))
@@ -112,8 +118,11 @@ class Index(eqx.Module):
 
     def of_block(self, weather: WeatherBlock) -> Array:
         """Inside a pass, where each table by site has become one by zone and unit."""
+        return self.of_inputs(self.transform(weather), weather)
+
+    def of_inputs(self, inputs: Array, weather: WeatherBlock) -> Array:
         series = weather.series[..., : self.measured, :] if self.measured else None
-        cells = Observation(self.transform(weather), weather.number, self.coordinates, self.context, series)
+        cells = Observation(inputs, weather.number, self.coordinates, self.context, series)
         return self.level[..., None] + self.gain[..., None] * over_cells(self.module, cells)
 
     def output(self, weather: Weather) -> ZoneArray:

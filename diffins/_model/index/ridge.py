@@ -44,7 +44,7 @@ class Ridge:
 
     and `site_fit` then each site's `Σ weight · (residual − xᵀ u)² + site penalty · ‖u‖²`. Both work from second
     moments that are summed once for each inner fold. Lists of fits hold one without each fold, then one on all.
-    Like training, the sums over a block's cells are in float32.
+    Like training, it works in float32.
     """
 
     # The penalties to choose from, relative to a typical input's variance. Each grid spans next to none to heavy.
@@ -80,11 +80,12 @@ class Ridge:
         regional = np.array(self.regional_penalties if has_regions else (1.0,))
         moments = self.moments()
         moments = np.concatenate([moments.sum(axis=0) - moments[: self.folds], moments.sum(axis=0, keepdims=True)])
-        place = panel.blocks.place()
-        with jax.enable_x64(place.float64):
-            moments = jax.device_put(moments, place.devices[0])
-        sizes = self.rows.terms.shape[-1], self.anomalies
-        trials = np.asarray(run_program(_solved, moments, shared, regional, *sizes, float64=place.float64), float)
+        arrays = jax.tree.map(lambda values: values.astype(np.float32), (moments, shared, regional))
+        arrays, sizes = (
+            jax.device_put(arrays, panel.blocks.place().devices[0]),
+            (self.rows.terms.shape[-1], self.anomalies),
+        )
+        trials = np.asarray(run_program(_solved, *arrays, *sizes, float64=False), float)
         best = trials.shape[-1] - 1
         if self.folds:
             best = _errors(panel, self.rows, parts=self.parts, trials=trials[:-1].astype(np.float32)).argmin()

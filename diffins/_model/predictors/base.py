@@ -12,10 +12,12 @@ from pydantic import model_validator
 from ..._common.errors import InputError
 from ..._data.panel import Panel
 from ..._data.splits import Fold, inner_folds
-from ..._data.tallies import spliced
+from ..._data.weather import WeatherBlock
 from ..._runtime.blocks import ZoneArray
+from ..._runtime.passes import Array, Kept, over_zones
 from ..._settings import PredictorSettings
 from ..index import Index
+from ..index.sites import at_sites, site_arrays
 
 
 @dataclass(frozen=True)
@@ -33,10 +35,24 @@ class Fit:
 
     def unseen(self, panel: Panel) -> ZoneArray:
         """Each period's predicted loss under the index that was fitted without it."""
-        predicted = panel.loss  # every period that has weight is in some fold
-        for fold, index in self.inner:
-            predicted = spliced(predicted, index.predict(panel.weather, exact=False), periods=fold.test)
-        return predicted
+        (tables, rest), tests = site_arrays(self.inner[0][1]), np.array([fold.test for fold, _ in self.inner])
+        modules, contexts = zip(*((index.module, index.context) for _, index in self.inner), strict=True)
+        return _unseen(
+            panel.weather, *at_sites((tables, contexts), panel.site), rest=rest, modules=modules, tests=tests
+        )
+
+
+@over_zones
+def _unseen(
+    weather: WeatherBlock, tables: Index, contexts: tuple, *, rest: Index, modules: tuple, tests: Array
+) -> Kept:
+    """The inner folds' indexes differ only in their modules and contexts."""
+    index = eqx.combine(tables, rest)
+    inputs = index.transform(weather)
+    indexes = (
+        replace(index, module=module, context=context) for module, context in zip(modules, contexts, strict=True)
+    )
+    return Kept(sum(test * each.of_inputs(inputs, weather) for test, each in zip(tests, indexes, strict=True)))
 
 
 class AbstractPredictor(PredictorSettings):
