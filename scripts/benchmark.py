@@ -8,7 +8,6 @@ import argparse
 import logging
 import multiprocessing
 import resource
-import subprocess
 import sys
 import tempfile
 import time
@@ -19,10 +18,10 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import benchmark_commands as commands
 import jax
 import numpy as np
 
-import diffins
 from diffins._data.loading import load_panel
 from diffins._data.panel import Panel
 from diffins._methods.learner import fit_contracts, loop, placement
@@ -33,6 +32,8 @@ from diffins._model.score import score_contracts
 from diffins._pool import cession
 from diffins._pool.sources import book_of
 from diffins._runtime import devices
+from diffins._runtime.blocks import ZoneArray
+from diffins._runtime.programs import run_program
 from diffins._runtime.tracker import QUIET
 from diffins._settings import PoolSettings
 
@@ -67,7 +68,7 @@ def made_up(zones: int, periods: int, features: int) -> Panel:
     random = np.random.default_rng(0)
     weather = random.normal(size=(zones, 1, periods, features)) + 0.5 * random.normal(size=(periods, features))
     loss = 1 / (1 + np.exp(2 - weather[:, 0, :, 0] - 0.7 * random.normal(size=(zones, periods))))
-    return Panel(**{**Panel.of_arrays(loss).__dict__, "features": weather, "feature_names": [""] * features})
+    return Panel.of_arrays(loss, features=weather[:, 0])
 
 
 def given_panel(table: Path | None) -> Panel:
@@ -81,8 +82,8 @@ def lp_peer(table: Path | None, options: dict[str, Any]) -> tuple[float, float]:
     from diffins._methods.linear_program.program import Program
 
     panel = given_panel(table)
-    predicted = panel.features[..., 0]
-    program = Program(panel, FREE, predicted)
+    predicted = ZoneArray(panel.features.host[..., 0])
+    program = Program(panel, FREE, predicted.host)
     lp = cp.Problem(cp.Minimize(program.optimum), program.constraints)
     try:
         with warnings.catch_warnings(action="ignore"):
@@ -91,7 +92,7 @@ def lp_peer(table: Path | None, options: dict[str, Any]) -> tuple[float, float]:
         return PEER_SECONDS, np.inf
     if program.slope.value is None:
         return PEER_SECONDS, np.inf
-    contracts = project(panel, FREE, program.contracts(predicted), predicted, surrogate=True)
+    contracts = project(panel, FREE, program.contracts(predicted.host), predicted, surrogate=True)
     return lp.solver_stats.solve_time, score_contracts(panel, FREE, contracts, predicted, surrogate=True).objective
 
 
@@ -108,7 +109,9 @@ def learner(table: Path | None, target: float) -> tuple[int, float, float, float
     first = seconds(partial(fit, 1))
     compiling = first - seconds(partial(fit, 1), 3)
     for steps in (1, 5, 10, 20, 30, 40, 60, 80, 100, 130, 160, 200, 300, 500, 1000):
-        objective = score_contracts(panel, FREE, fit(steps), panel.features[..., 0], surrogate=True).objective
+        objective = score_contracts(
+            panel, FREE, fit(steps), ZoneArray(panel.features.host[..., 0]), surrogate=True
+        ).objective
         if objective <= target * NEAR_ENOUGH:
             break
     warm = seconds(partial(fit, steps), 5)
@@ -155,8 +158,17 @@ def step_cost(zones: int, periods: int, features: int, predictor: str) -> tuple[
     """Seconds for a step and for one read of its input arrays, and those arrays' bytes."""
     panel, problem = made_up(zones, periods, features), Settings(predictor=predictor, optimizer={"steps": 10_000})
     setup = set_up(panel, problem, problem.predictor.fit(panel, 0).index, joint=predictor != "given")
-    inputs, state = placement.place(setup.config, setup.inputs, setup.state)
-    chunk = partial(loop.run_chunk, setup.config, inputs, state, np.ones(loop.CHUNK, bool))
+    inputs, state = placement.place(setup.config, setup.blocks, setup.inputs, setup.state)
+    chunk = partial(
+        run_program,
+        loop.run_chunk,
+        setup.config,
+        inputs,
+        state,
+        np.ones(loop.CHUNK, bool),
+        float64=False,
+        repeats=10_000,
+    )
     arrays = inputs.zones.loss, inputs.zones.inputs
     read = partial(jax.jit(lambda *arrays: sum(array.sum() for array in arrays)), *arrays)
     return seconds(chunk, 4) / loop.CHUNK, seconds(read, 20), sum(array.nbytes for array in arrays)
@@ -203,53 +215,11 @@ def growth(plot_file: Path | None) -> None:
         plot_file.write_bytes(svg(plot))
 
 
-def write_large(path: Path) -> None:
-    table = diffins.synthetic_portfolio(100_000, 100)
-    table.assign(
-        rain_total=table.filter(like="rain").sum(axis=1), heat_peak=table.filter(like="heat").max(axis=1)
-    ).to_parquet(path)
-
-
-def command(*words: Any) -> float:
-    return seconds(
-        lambda: (
-            subprocess.run(
-                [sys.executable, "-m", "diffins", *map(str, words)], check=True, capture_output=True
-            ).returncode
-        )
-    )
-
-
-def large(folder: Path) -> None:
-    apart(write_large, folder / "large.parquet")
-    columns = ["data.features=[rain_*,heat_*]", "data.exposure=hectares", "data.coordinates=[lat,lon]"]
-    spent, memory = apart(
-        command,
-        "train",
-        folder / "large.parquet",
-        *columns,
-        "evaluate.folds=0",
-        "compute.cache=null",
-        f"out={folder}/large",
-    )
-    print(f"100,000 zones × 100 periods × 8 features, from Parquet to contracts.csv: {spent:.0f} s, {memory:.1f} GB.")
-
-
-def sweep(folder: Path) -> None:
-    caps = np.linspace(0.01, 0.1, 32).round(4)
-    common = ["evaluate.folds=0", f"compute.cache={folder}/cache"]
-    together = command("sweep", f"pricing.max_premium={','.join(map(str, caps))}", *common, f"out={folder}/grid")
-    separate = sum(command("train", f"pricing.max_premium={cap}", *common, f"out={folder}/{cap}") for cap in caps)
-    print(
-        f"32 premium caps: {together:.1f} s as one sweep and {separate:.0f} s as 32 runs, {separate / together:.1f}×."
-    )
-
-
 def pool(claims: Path | None, folder: Path) -> None:
     if claims is None:
         print("Skipped: it needs --claims.")
         return
-    spent, memory = apart(command, "pool", claims, f"out={folder}/pool")
+    spent, (memory,) = commands.at_once(["pool", claims.resolve(), f"out={folder}/pool"])
     print(f"All nine models: {spent:.0f} s, {memory:.1f} GB.")
     terms = PoolSettings().pool
     risks = book_of(claims, PoolSettings(), []).by_risk
@@ -265,11 +235,13 @@ def pool(claims: Path | None, folder: Path) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
-        "parts", nargs="*", metavar="PART", help="peers, step, growth, large, sweep or pool; by default all"
+        "parts", nargs="*", metavar="PART", help="peers, lp, step, growth, earlier, large, together, sweep or pool"
     )
     parser.add_argument(
         "--table", type=Path, help="zone, period, loss and predicted, for the race; else one is made up"
     )
+    parser.add_argument("--earlier", type=Path, help="a checkout of another commit, to time whole runs against")
+    parser.add_argument("--corn", type=Path, help="the national corn table, for that comparison")
     parser.add_argument("--claims", type=Path, help="a table for diffins pool")
     parser.add_argument("--plot", type=Path, help="where to write the growth plot, as SVG")
     options = parser.parse_args()
@@ -279,8 +251,11 @@ def main() -> None:
             "peers": partial(peers, options.table),
             "step": step,
             "growth": partial(growth, options.plot),
-            "large": partial(large, Path(scratch)),
-            "sweep": partial(sweep, Path(scratch)),
+            "lp": partial(commands.against_lp, options.table, Path(scratch)),
+            "earlier": partial(commands.against_earlier, options.earlier, options.corn, Path(scratch)),
+            "large": partial(commands.large, Path(scratch)),
+            "together": partial(commands.side_by_side, Path(scratch)),
+            "sweep": partial(commands.sweep, Path(scratch)),
             "pool": partial(pool, options.claims, Path(scratch)),
         }
         if unknown := set(options.parts) - set(parts):

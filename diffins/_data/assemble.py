@@ -16,8 +16,8 @@ from .shared_outcomes import shares_with_next
 from .table import Rows, Source, read_history
 from .table.seasons import seasons_of
 
-# A run's peak memory for each cell of the panel, rounded up from the benchmark at 100,000 zones.
-_BYTES_PER_CELL, _BYTES_PER_FEATURE = 200, 32
+# A run's peak memory for each cell of the panel, rounded up from the benchmark at 1,000,000 zones.
+_BYTES_PER_CELL, _BYTES_PER_FEATURE = 130, 24
 _COPIES_OF_SERIES = 8
 _SPARSE_FILL, _SPARSE_CELLS = 0.01, 5_000_000
 
@@ -37,7 +37,14 @@ def read_panel(table: Source, weather: Source | None, settings: Schema, notes: l
     _refuse_oversize(rows, shape)
     cells = (rows.zone.codes, slot, rows.period.codes)
 
+    is_dense = len(slot) == np.prod(shape) and all(
+        (codes.reshape(shape) == place).all()
+        for codes, place in zip(cells, np.indices(shape, sparse=True), strict=True)
+    )
+
     def dense(values: np.ndarray, fill: float = 0) -> np.ndarray:
+        if is_dense:
+            return values.reshape(shape + values.shape[1:])
         array = np.full(shape + values.shape[1:], fill, values.dtype)
         array[cells] = values
         return array
@@ -72,13 +79,12 @@ def read_panel(table: Source, weather: Source | None, settings: Schema, notes: l
         "amount": dense(_exposures(rows, slot, notes), np.nan) if "exposure" in rows.roles else None,
         "coordinates": _coordinates(rows) if "lat" in rows.roles else None,
     }
-    panel = Panel.of(fields, settings.compute)
+    panel, origin = Panel.of(fields, settings.compute), rows.origin
+    del rows, fields, outcome  # so that each array is freed as it goes to the device
     panel = replace(panel, loss=panel.losses_by_trend_of(np.ones(shape[-1], bool)))
     if not panel.total_exposure > 0:
-        raise rows.origin.error("every exposure or weight is 0. Check data.exposure and data.weight.")
-    notes += [
-        f"{rows.origin.name}: {note}" for note in scale_changes(panel, settings.data.crop_yield or settings.data.loss)
-    ]
+        raise origin.error("every exposure or weight is 0. Check data.exposure and data.weight.")
+    notes += [f"{origin.name}: {note}" for note in scale_changes(panel, settings.data.crop_yield or settings.data.loss)]
     return panel
 
 
@@ -110,7 +116,7 @@ def _with_neighbours(rows: Rows, neighbours: int, notes: list[str]) -> Rows:
 def _unit_slots(rows: Rows) -> tuple[np.ndarray, np.ndarray]:
     """Each row's place among its zone's units, and the unit in each (zone, place)."""
     if not rows.unit:
-        return np.zeros_like(rows.zone.codes), np.zeros((len(rows.zone.names), 1), int)
+        return np.broadcast_to(0, len(rows.zone.codes)), np.zeros((len(rows.zone.names), 1), int)
     slot = pd.Series(rows.unit.codes).groupby(rows.zone.codes).rank(method="dense").to_numpy(dtype=int) - 1
     shape = (len(rows.zone.names), slot.max() + 1)
     _refuse_oversize(rows, (*shape, len(rows.period.names)))
@@ -163,8 +169,11 @@ def _exposures(rows: Rows, slot: np.ndarray, notes: list[str]) -> np.ndarray:
 
 
 def _coordinates(rows: Rows) -> np.ndarray:
-    places = pd.DataFrame({axis: rows.roles[axis] for axis in ("lat", "lon")})
-    coordinates = places.groupby(rows.zone.codes).median().to_numpy()
+    coordinates = np.empty((len(rows.zone.names), 2))
+    for medians, values in zip(coordinates.T, (rows.roles["lat"], rows.roles["lon"]), strict=True):
+        medians[rows.zone.codes] = values
+        if not np.array_equal(medians[rows.zone.codes], values):
+            medians[:] = pd.Series(values).groupby(rows.zone.codes).median()
     if (unplaced := np.isnan(coordinates).any(axis=1)).any():
         zones = listing(np.array(rows.zone.names)[unplaced])
         raise rows.origin.error(f"no row gives coordinates for zone {zones}. Add them, or drop data.coordinates.")

@@ -19,6 +19,7 @@ from .._store import codec
 from .._store.index_codec import module_arrays
 
 _FREE_TO_CHANGE = ("compute.cache", "compute.coordinator", "compute.stream", "tensorboard")
+_ROWS_AT_A_TIME = 10_000
 _OPTIMISER = "the optimiser, which only optimizer._target_ lets be recognised"
 _OF_ONE_HOST = ("compute.process", "data.stations", _OPTIMISER)  # the stations themselves are part of the data
 
@@ -27,7 +28,8 @@ def identity_of(panel: Panel, settings: Settings) -> dict[str, Any]:
     def digest(labels: object, arrays: dict[str, np.ndarray]) -> str:
         running = hashlib.sha256(repr(labels).encode())
         for array in arrays.values():
-            running.update(np.ascontiguousarray(array).data)
+            for start in range(0, len(array := np.atleast_1d(array)), _ROWS_AT_A_TIME):
+                running.update(np.ascontiguousarray(array[start : start + _ROWS_AT_A_TIME]).data)
         return running.hexdigest()
 
     # Losses that come from yields may differ in the last digit from one processor to another.

@@ -1,5 +1,6 @@
 """Training, from a table to a run."""
 
+import gc
 import os
 from pathlib import Path
 from typing import Any
@@ -103,6 +104,7 @@ def train_with(
             with timed("writing"):
                 result.add(run_files(panel, labels, settings, design, results))
             del panel, design, results  # the report needs their memory
+            gc.collect(1)
             facts = {"table": source_name(table), "device": devices.describe(settings.compute), "identity": identity}
             contents = None if hosts.number else result.publish({}, lambda: _seconds(watch), **facts)
         hosts.gathered(0)  # until the run is written, the others' checkpoints may still be needed

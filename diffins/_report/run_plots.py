@@ -11,6 +11,7 @@ from .figures import BLUE, GREY, ORANGE, figure, plain, svg
 from .zone_table import outline
 
 _MOST_LABELS, _MOST_BARS = 14, 16
+_MOST_CELLS = 5_000_000  # beyond this, evenly spaced zones draw the same curve
 
 
 def curves(cells: Cells, contracts: Contracts, zones: np.ndarray, names: list[str], fall: np.ndarray) -> bytes:
@@ -34,10 +35,11 @@ def curves(cells: Cells, contracts: Contracts, zones: np.ndarray, names: list[st
 
 def net_loss(panel: Panel, cells: Cells, premium: np.ndarray, before: np.ndarray, after: np.ndarray) -> bytes:
     plot, (tail, zones) = figure(columns=2, height=3.6)
-    weight = ratio(cells.weight * panel.exposure[:, None, None], cells.weight.sum(axis=(1, 2), keepdims=True))
-    counted = weight > 0
-    net = cells.loss + premium[:, None, None] - cells.payout
-    for values, label, colour in ((cells.loss, "without cover", ORANGE), (net, "with cover, premium paid", BLUE)):
+    some = slice(None, None, -(-cells.loss.size // _MOST_CELLS))
+    weight, loss, payout = cells.weight[some], cells.loss[some], cells.payout[some]
+    weight = ratio(weight * panel.exposure[some, None, None], weight.sum(axis=(1, 2), keepdims=True))
+    counted, net = weight > 0, loss + premium[some, None, None] - payout
+    for values, label, colour in ((loss, "without cover", ORANGE), (net, "with cover, premium paid", BLUE)):
         mass, edges = np.histogram(values[counted], 400, weights=weight[counted])
         tail.plot(edges[:-1], np.cumsum(mass[::-1])[::-1] / mass.sum(), color=colour, label=label)
     tail.set(xlabel="net loss", ylabel="chance of this loss or worse", yscale="log", ylim=(0.005, 1.05))
@@ -53,7 +55,8 @@ def net_loss(panel: Panel, cells: Cells, premium: np.ndarray, before: np.ndarray
 
 def by_period(panel: Panel, cells: Cells, premium: np.ndarray) -> bytes:
     plot, (axis,) = figure()
-    share = ratio(cells.weight, cells.weight.sum(axis=1, keepdims=True)) * panel.exposure[:, None, None]
+    share = ratio(cells.weight, cells.weight.sum(axis=1, keepdims=True))
+    share *= panel.exposure[:, None, None]
     present = share.sum(axis=(0, 1))
     loss, payout = (
         np.einsum("zut,zut->t", share, x) / np.where(present > 0, present, np.nan) for x in (cells.loss, cells.payout)

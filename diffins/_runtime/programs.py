@@ -10,7 +10,7 @@ import numpy as np
 
 from .timing import timed
 
-# A CPU's compiler is set by how many numbers a program goes over, since a small one takes longer to compile than to run.
+# A CPU's compiler is set by how many numbers a program goes over, as a small one takes longer to compile than to run.
 # XLA's newer code generator takes twice as long as the older one, for code that is up to a third quicker.
 _CPU_OPTIONS: dict[float, dict[str, Any]] = {
     1e5: {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 0},

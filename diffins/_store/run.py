@@ -28,6 +28,7 @@ from .cells import Cells, held_out_cells
 from .folder import Content, Contents, json_bytes
 from .index_codec import outline_and_arrays, read_index
 
+_ROWS_AT_A_TIME = 50_000
 _ZONES_TO_RECOGNISE = 100  # enough to tell one network from another, however large the run
 
 
@@ -44,7 +45,7 @@ def run_files(
     tables, by_block, zone_of_site, predicted = hosts.joined_on_first(
         (tables, by_block, zone_of_site, results.predicted.host)
     )
-    contracts, held_out = (_joined_csv(hosts, frames) for frames in ([results.contracts], results.held_out))
+    contracts, held_out = (_joined_csv(hosts, frames) for frames in (_in_pieces(results.contracts), results.held_out))
     if hosts.number:
         return {}
 
@@ -73,6 +74,10 @@ def run_files(
         "state.npz": codec.npz(design.state | by_block),
         "index.npz": codec.npz({"predicted": predicted} | effects),
     }
+
+
+def _in_pieces(table: pd.DataFrame) -> Iterable[pd.DataFrame]:
+    return (table[first : first + _ROWS_AT_A_TIME] for first in range(0, len(table), _ROWS_AT_A_TIME))
 
 
 def _joined_csv(hosts: Hosts, frames: Iterable[pd.DataFrame]) -> Content:

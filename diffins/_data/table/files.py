@@ -15,13 +15,13 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 import pyarrow as pa
-import pyarrow.dataset
 import python_calamine
 
 from ..._common.errors import InputError, listing
 from ..._settings import Reading
 from .decoding import decode
 from .layout import HEADER_WITHIN, from_rows, header_row
+from .parquet import partitioned, stored_columns
 from .table import Table, header_key, tidy
 
 Source: TypeAlias = pd.DataFrame | str | os.PathLike
@@ -49,11 +49,14 @@ def open_table(source: Source, expected: Sequence[str], data: Reading, notes: li
 def _from_file(path: Path, wanted: set[str], data: Reading, notes: list[str]) -> Table:
     name = str(path)
     try:
+        if path.is_file() and _starts_with(path, b"PAR1") and (columns := stored_columns(path)):
+            numbers = np.arange(1, columns[0].file.metadata.num_rows + 1, dtype=np.int32)
+            return Table(name, [tidy(column.field.name) for column in columns], columns, numbers)
         raw = b"PAR1" if path.is_dir() and any(path.rglob("*.parquet")) else path.read_bytes()
         if raw.startswith(b"\x1f\x8b"):
             raw = gzip.decompress(raw)
         if raw.startswith(b"PAR1"):
-            frame = _partitioned_parquet(path) if path.is_dir() else pd.read_parquet(pa.BufferReader(raw))
+            frame = partitioned(path) if path.is_dir() else pd.read_parquet(pa.BufferReader(raw))
             return _from_frame(frame, name, first_row=1)
         if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
             return _from_workbook(raw, name, wanted, data.sheet, notes)
@@ -64,16 +67,9 @@ def _from_file(path: Path, wanted: set[str], data: Reading, notes: list[str]) ->
     return _from_text(decode(raw, name, data.encoding, notes), name, wanted, notes)
 
 
-def _partitioned_parquet(folder: Path) -> pd.DataFrame:
-    """Keys in folder names, as in zone=01001, are read as text. Left to itself, pyarrow would make that 1001."""
-    parts = (part for file in folder.rglob("*.parquet") for part in file.relative_to(folder).parent.parts)
-    keys = dict.fromkeys(part.partition("=")[0] for part in parts if "=" in part)
-    as_text = pyarrow.dataset.partitioning(pa.schema([(key, pa.string()) for key in keys]), flavor="hive")
-    return (
-        pyarrow.dataset.dataset(folder, format="parquet", partitioning=as_text)
-        .to_table()
-        .to_pandas(ignore_metadata=bool(keys))
-    )
+def _starts_with(path: Path, mark: bytes) -> bool:
+    with path.open("rb") as file:
+        return file.read(len(mark)) == mark
 
 
 def _from_frame(frame: pd.DataFrame, name: str, first_row: int) -> Table:

@@ -10,6 +10,7 @@ _RAIN = re.compile(r"rain|prec|prcp|ppt|(?<![a-z])(pr|tp)(?![a-z])|lluvia|chuva|
 _TEMPERATURE = re.compile(r"temp|heat|(?<![a-z])t(max|min|mean|avg|2m|dmean|as)")
 _DEPARTURE = re.compile(r"anom|depart|deficit|diff|change|(?<![a-z])(spi|spei|z|log|std)(?![a-z])")
 _COMMON_CODES = (-999.0, -999.9, -999.99, -9999.0, -9999.9, -99999.0)
+_SAMPLE = 100_000
 _ENOUGH_VALUES = 10  # to tell a measurement from a class such as −1, 0 or 1
 
 
@@ -38,9 +39,17 @@ def refuse_common_codes(table: Table, header: str, column: np.ndarray) -> None:
         table.refuse(column == lowest, header, remedy)
 
 
+def distinct_values(column: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """With their counts. Of a very long column, only those at either end are complete, and the rest are a sample."""
+    if len(column) > 10 * _SAMPLE and len(some := distinct_values(column[:: len(column) // _SAMPLE])[0]) > 100:
+        ends = column[(column <= some[20]) | (column >= some[-21])]
+        column = np.concatenate([ends, some[21:-21]])
+    return np.unique(column[~np.isnan(column)], return_counts=True)
+
+
 def refuse_impossible_values(table: Table, header: str, column: np.ndarray) -> None:
     """In a feature that is to be trained on: negative rain, and a repeated value that stands apart from all others."""
-    values, counts = np.unique(column[~np.isnan(column)], return_counts=True)
+    values, counts = distinct_values(column)
     if len(values) < _ENOUGH_VALUES:
         return
     if (code := _negative_code(header, values, counts)) is None:

@@ -14,7 +14,7 @@ from .files import Source, open_table
 from .filters import chosen_rows
 from .gap_codes import refuse_impossible_values
 from .labels import loosely
-from .numbers import read_numbers
+from .numbers import read_numbers, read_numbers_into
 from .plausibility import (
     check_outcomes,
     mixed_units,
@@ -116,17 +116,18 @@ def _with_values(
     headers = {role: table.find(*pair) for role, pair in named.items()}
     taken = [*keys, *headers.values()]
     names = choose_features(table, data.features, headers.get("outcome"), taken, notes) if with_features else []
-    values = read_numbers(table, [*headers.values(), *names], data)
-    roles = dict(zip(headers, values.T, strict=False))
+    size = len(table.row_numbers)
+    roles, features = {role: np.empty(size) for role in headers}, np.empty((size, len(names)), order="F")
+    read_numbers_into([*roles.values(), *features.T], table, [*headers.values(), *names], data)
     for role in roles.keys() & {"exposure", "weight"}:
         table.refuse(roles[role] < 0, headers[role], f"data.{role} cannot be negative. Correct the cell.")
     for axis, limit in {"lat": 90, "lon": 360}.items():
         if axis in roles:
             remedy = "data.coordinates takes latitude, then longitude, both in degrees."
             table.refuse(np.abs(roles[axis]) > limit, headers[axis], remedy)
-    for name, column in zip(names, values[:, len(headers) :].T, strict=True):
+    for name, column in zip(names, features.T, strict=True):
         refuse_impossible_values(table, name, column)
-    return replace(rows, feature_names=names, features=values[:, len(headers) :], roles=roles)
+    return replace(rows, feature_names=names, features=features, roles=roles)
 
 
 def _joined(outcomes: Rows, weather: Rows, notes: list[str]) -> Rows:

@@ -12,6 +12,7 @@ import pandas as pd
 from .table import Table, header_key, tidy
 from .write import unescape
 
+_DIGITS = re.compile(r"(\d+)", re.ASCII)
 _ANSI_DIGITS = {"state ansi": 2, "county ansi": 3}  # a USDA Quick Stats export spells FIPS in two columns
 
 
@@ -43,15 +44,16 @@ def loosely(name: str) -> str:
 
 def natural_key(text: str) -> tuple:
     """Sorts "zone 2" before "zone 10"."""
-    parts = re.split(r"(\d+)", text, flags=re.ASCII)
-    return tuple(int(part) if position % 2 else part for position, part in enumerate(parts)), text
+    parts: list = _DIGITS.split(text)
+    parts[1::2] = map(int, parts[1::2])
+    return tuple(parts), text
 
 
 def relabel(codes: np.ndarray, texts: Sequence[str], names: list[str] | None = None) -> Labels:
     """Merge equal texts, drop the empty one, and order the rest as `names` or naturally."""
     names = sorted(set(texts) - {""}, key=natural_key) if names is None else names
     position = {name: number for number, name in enumerate(names)}
-    return Labels(np.array([*(position.get(text, -1) for text in texts), -1])[codes], names)
+    return Labels(np.array([*(position.get(text, -1) for text in texts), -1], np.int32)[codes], names)
 
 
 def _text(cell: object) -> str:
@@ -64,6 +66,7 @@ def _text(cell: object) -> str:
 
 def column_labels(table: Table, header: str) -> Labels:
     codes, cells = pd.factorize(table[header])
+    cells = cells.tolist() if cells.dtype == "category" else cells
     return relabel(codes, [_text(cell) for cell in cells])
 
 

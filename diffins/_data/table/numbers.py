@@ -50,11 +50,18 @@ class _Text:
 
 def read_numbers(table: Table, headers: Sequence[str], data: Reading, refuse_codes: bool = True) -> np.ndarray:
     """The columns as a (rows, columns) array, with NaN at the gaps."""
+    values = np.empty((len(table.row_numbers), len(headers)), order="F")
+    read_numbers_into(list(values.T), table, headers, data, refuse_codes)
+    return values
+
+
+def read_numbers_into(
+    columns: list[np.ndarray], table: Table, headers: Sequence[str], data: Reading, refuse_codes: bool = True
+) -> None:
     markers = {header: _markers(header, data) for header in headers}
-    values = np.full((len(table.row_numbers), len(headers)), np.nan, order="F")
-    texts = [_split(table[header], values[:, position], markers[header]) for position, header in enumerate(headers)]
+    texts = [_split(table[header], column, markers[header]) for header, column in zip(headers, columns, strict=True)]
     marks = set().union(*(text.marks() for text in texts if text))
-    for header, text, column in zip(headers, texts, values.T, strict=True):
+    for header, text, column in zip(headers, texts, columns, strict=True):
         if text:
             column[text.rows] = _parse(table, header, text, data.decimal or _mark(table, header, text, marks))
         sentinels = pd.to_numeric(pd.Series(sorted(markers[header])), errors="coerce").dropna().to_numpy()
@@ -64,7 +71,6 @@ def read_numbers(table: Table, headers: Sequence[str], data: Reading, refuse_cod
         table.refuse(np.isinf(column), header, "Replace the infinity with a number, or leave the cell empty.")
         if refuse_codes:
             refuse_common_codes(table, header, column)
-    return values
 
 
 def _markers(header: str, data: Reading) -> set[str]:
@@ -78,7 +84,9 @@ def _split(column: pd.Series, values: np.ndarray, markers: set[str]) -> _Text | 
     if pd.api.types.is_numeric_dtype(column):
         values[:] = column.to_numpy(dtype=np.float64, na_value=np.nan)
         return None
-    is_text = column.notna().to_numpy()
+    values[:], is_text = np.nan, column.notna().to_numpy()
+    if isinstance(column.dtype, pd.CategoricalDtype) and isinstance(column.dtype.categories.dtype, pd.StringDtype):
+        column = column.astype("str")
     if not isinstance(column.dtype, pd.StringDtype):
         typed = np.array([isinstance(cell, numbers.Real | Decimal) for cell in column], bool)
         truth = np.array([isinstance(cell, bool) for cell in column], bool)

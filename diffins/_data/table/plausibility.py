@@ -8,7 +8,7 @@ import pandas as pd
 
 from ..._common.errors import listing
 from ..._settings import Data
-from .gap_codes import looks_like_a_code
+from .gap_codes import distinct_values, looks_like_a_code
 from .labels import column_labels
 from .periods import are_dates
 from .rows import Rows
@@ -44,7 +44,7 @@ def check_outcomes(rows: Rows, header: str, data: Data, cap: float, notes: list[
 def refuse_mixed_statistics(table: Table, outcome: str, ids: Sequence[str]) -> None:
     """Statistics offices put area, production and yield in one column of values, and name each in another."""
     for header in table.headers:
-        if header == outcome or not header or pd.api.types.is_numeric_dtype(table[header]):
+        if header == outcome or not header or table.is_numeric(header):
             continue
         if table[header].iloc[:_ROWS_TO_SAMPLE].nunique() > _MOST_STATISTICS:
             continue
@@ -121,7 +121,7 @@ def strays(rows: Rows, columns: dict[str, np.ndarray]) -> list[str]:
         f"{rows.origin.name}: {header!r} is {value:g} on {rows.places(column == value)}, far from its other values. "
         f"It is used as it stands; if it marks a gap, add 'data.missing=[{header}:{str(value).removesuffix('.0')}]'."
         for header, column in columns.items()
-        for value in _far_out(np.unique(column))
+        for value in _far_out(distinct_values(column)[0])
     ]
 
 

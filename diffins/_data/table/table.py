@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ..._common.errors import InputError, listing
+from .parquet import StoredColumn
 
 
 def tidy(text: object) -> str:
@@ -26,7 +27,7 @@ def header_key(name: object) -> str:
 class Table:
     name: str
     headers: list[str]
-    columns: list[pd.Series]
+    columns: Sequence[pd.Series | StoredColumn]
     row_numbers: np.ndarray  # as the user's editor or spreadsheet counts them
     delimiter: str | None = None
 
@@ -62,8 +63,13 @@ class Table:
         return [h for h in self.headers if h and fnmatch.fnmatchcase(header_key(h), header_key(pattern))]
 
     def __getitem__(self, header: str) -> pd.Series:
-        return self.columns[self.headers.index(header)]
+        column = self.columns[self.headers.index(header)]
+        return column.load() if isinstance(column, StoredColumn) else column
+
+    def is_numeric(self, header: str) -> bool:
+        column = self.columns[self.headers.index(header)]
+        return column.is_numeric if isinstance(column, StoredColumn) else pd.api.types.is_numeric_dtype(column)
 
     def take(self, keep: np.ndarray | Sequence[int]) -> "Table":
-        columns = [column.iloc[keep] for column in self.columns]
+        columns = [each.take(keep) if isinstance(each, StoredColumn) else each.iloc[keep] for each in self.columns]
         return Table(self.name, self.headers, columns, self.row_numbers[keep], self.delimiter)
