@@ -1,4 +1,4 @@
-"""Exact risk measures and prices, in NumPy and float64. Every reported figure comes from these.
+"""Exact risk measures and prices, in NumPy and float64: the reference that every reported figure is tested against.
 
 Samples lie along the last axis; leading axes are a batch. `weights` are relative and broadcast
 against the samples. A sample with weight zero, or under a NumPy mask, is a gap, and its value is never read.

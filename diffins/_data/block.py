@@ -57,6 +57,8 @@ class Block(NamedTuple):
 
     def exposed(self, rates: Array) -> Array:
         """Each period's sum over these zones of their rate times their share of the exposure."""
+        if rates.shape[1] == 1:
+            return self.share @ self.masked(rates)[:, 0]
         size = self.masked(self.unit_weight[..., None]) * (self.period_weight > 0)
         return self.share @ ratio(jnp.sum(size * self.masked(rates), axis=1), size.sum(axis=1))
 

@@ -231,6 +231,11 @@ class Panel:
         return self.summary(self.loss)
 
     @cached_property
+    def uninsured_risks(self) -> dict[Any, np.ndarray]:
+        """By objective. The scorer keeps them here, since every score needs one."""
+        return {}
+
+    @cached_property
     def known(self) -> np.ndarray:
         """Whether each zone has any history. In a fold, some may have none."""
         return self.tally.duration > 0

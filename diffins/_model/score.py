@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+import jax
 import numpy as np
 
 from .._common.arithmetic import ratio
@@ -41,6 +42,15 @@ def zone_risk(
     panel: Panel, measure: AbstractObjective, payouts: ZoneArray | None = None, premium: np.ndarray | float = 0.0
 ) -> np.ndarray:
     """Each zone's risk of `loss + premium − payouts`. Without payouts, it is that of the uninsured."""
+    if payouts is not None:
+        return _checked_risk(panel, measure, payouts, premium)
+    numbers, rest = jax.tree.flatten(measure.for_tracing())
+    if (key := (rest, *numbers)) not in panel.uninsured_risks:
+        panel.uninsured_risks[key] = _checked_risk(panel, measure, None, 0.0)
+    return panel.uninsured_risks[key]
+
+
+def _checked_risk(panel: Panel, measure: AbstractObjective, payouts: ZoneArray | None, premium: Array) -> np.ndarray:
     premium, cells = premium + np.zeros(len(panel.zones)), panel.loss if payouts is None else payouts
     risk = _risk(panel, cells, premium, measure=measure.for_tracing(), is_paid=1.0 * (payouts is not None))
     if not np.isfinite(risk).all():

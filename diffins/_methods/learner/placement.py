@@ -70,24 +70,19 @@ def on_devices(blocks: Blocks, cells: ZoneArray) -> jax.Array:
 def place(config: StaticConfig, blocks: Blocks, inputs: Inputs, state: State) -> tuple[Inputs, State]:
     """Each host has only its own blocks. They become its part of arrays that span all hosts, without a copy."""
 
-    def put(spec: PartitionSpec, own: Any) -> jax.Array:
-        sharding, shape = _sharding(config, spec), list(np.shape(own))
-        if isinstance(own, ZoneArray):
-            own = on_devices(blocks, own)
-            shape = list(own.shape)
-        else:
-            own = jax.device_put(own, _sharding(replace(config, devices=blocks.devices), spec))
-        if blocks.hosts.count == 1:
-            return own
-        if AXIS in spec:
-            shape[len(spec) - 1] *= blocks.hosts.count
-        return jax.make_array_from_single_device_arrays(
-            tuple(shape), sharding, [x.data for x in own.addressable_shards]
-        )
+    def spanning(spec: PartitionSpec, own: jax.Array) -> jax.Array:
+        shape = [
+            size * (blocks.hosts.count if AXIS in spec[axis : axis + 1] else 1) for axis, size in enumerate(own.shape)
+        ]
+        shards = [shard.data for shard in own.addressable_shards]
+        return jax.make_array_from_single_device_arrays(tuple(shape), _sharding(config, spec), shards)
 
-    layout = jax.tree.broadcast(Inputs(_SPLIT, _WHOLE, _WHOLE, _WHOLE), inputs)  # type: ignore[arg-type]
+    layout = jax.tree.broadcast(Inputs(_SPLIT, _WHOLE, _WHOLE, _WHOLE), inputs), state_layout(state)  # type: ignore[arg-type]
+    local = {spec: _sharding(replace(config, devices=blocks.devices), spec) for spec in set(jax.tree.leaves(layout))}
+    own = jax.tree.map(lambda x: on_devices(blocks, x) if isinstance(x, ZoneArray) else x, (inputs, state))
     with timed("device"):
-        return jax.tree.map(put, (layout, state_layout(state)), (inputs, state))
+        own = jax.device_put(own, jax.tree.map(local.get, layout))
+    return own if blocks.hosts.count == 1 else jax.tree.map(spanning, layout, own)
 
 
 def fetch(state: State) -> State:

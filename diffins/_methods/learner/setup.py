@@ -1,7 +1,6 @@
 """From a panel and a problem to the loop's inputs and first state."""
 
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -80,14 +79,17 @@ def _hyperparameters(panel: Panel, problem: Problem, money: float, steps: int, s
 
 
 @over_zones
-def _first_ramp(
+def _cost_at_unit_slope(block: Block, index: Array, cover: Array, *, trigger: Array) -> Summed:
+    return Summed((block.share * cover) @ block.mean(jnp.maximum(index - trigger, 0.0)))
+
+
+@over_zones
+def _first_auxiliary(
     block: Block, loss: Array, index: Array, cover: Array, spread: Array, *, ramp: tuple, objective: AbstractObjective
-) -> tuple[Summed, Array]:
-    """The mean payout at a slope of 1, and the objective's auxiliary under the ramp."""
+) -> Array:
     trigger, slope, cap = ramp
-    above = jnp.maximum(index - trigger, 0.0) * cover[:, None, None]
-    retained, weights = block.samples(loss - jnp.minimum(slope * above, cap))
-    return Summed(block.share @ block.mean(above)), objective.first_auxiliary(retained, weights, spread)
+    payouts = jnp.clip(slope * (index - trigger) * cover[:, None, None], 0.0, cap)
+    return objective.first_auxiliary(*block.samples(loss - payouts), spread)
 
 
 def _first_contracts(
@@ -95,10 +97,7 @@ def _first_contracts(
 ) -> tuple[np.ndarray, ZoneParameters]:
     """A common ramp that pays twice as often as the tail, and whose mean payout is within the premium limit."""
     trigger = ndtri(1 - np.clip(2 * problem.objective.tail, 0.05, 0.5)) if start.trigger is None else start.trigger
-    of_ramp = partial(
-        _first_ramp, panel, zones.loss, zones.inputs, zones.cover, zones.spread, objective=hyper.objective
-    )
-    cost = of_ramp(ramp=(trigger, 0.0, 0.0))[0]
+    cost = _cost_at_unit_slope(panel, zones.inputs, zones.cover, trigger=trigger)
     slope = np.clip(
         min(hyper.max_premium, hyper.budget) / max(cost, 1e-9), np.exp(ContractBounds.least_log), Schedule.first_slope
     )
@@ -112,7 +111,8 @@ def _first_contracts(
     )
     departures = np.zeros((len(panel.zones), len(common)))
     departures[:, -1] = np.minimum(np.log(hyper.cap / zones.cover) - common[-1], 0.0)
-    return common, ZoneParameters(departures, of_ramp(ramp=(trigger, slope, hyper.cap))[1])
+    cells, ramp = (zones.loss, zones.inputs, zones.cover, zones.spread), (trigger, slope, hyper.cap)
+    return common, ZoneParameters(departures, _first_auxiliary(panel, *cells, ramp=ramp, objective=hyper.objective))
 
 
 def _weights_and_structure(module: Any) -> tuple[Any, Any]:
