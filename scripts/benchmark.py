@@ -167,7 +167,7 @@ def step_cost(zones: int, periods: int, features: int, predictor: str) -> tuple[
         state,
         np.ones(loop.CHUNK, bool),
         float64=False,
-        repeats=10_000,
+        repeats=50,
     )
     arrays = inputs.zones.loss, inputs.zones.inputs
     read = partial(jax.jit(lambda *arrays: sum(array.sum() for array in arrays)), *arrays)

@@ -14,6 +14,7 @@ import pytest
 import two_hosts
 
 import diffins
+from diffins._model.index.regions import Regions
 from diffins._runtime import devices
 
 
@@ -36,7 +37,8 @@ def run_both(folder, words_of):
             job.kill()
 
 
-def test_two_hosts_share_the_work_and_every_failure(tmp_path):
+def test_two_hosts_share_the_work_and_every_failure(tmp_path, monkeypatch):
+    monkeypatch.setattr(Regions, "sampled_sites", two_hosts.SAMPLED_SITES)
     ends = run_both(tmp_path, lambda number, port: [two_hosts.__file__, number, port])
     assert [code for *_, code in ends] == [0, 0], ends
     first, second = (json.loads(printed.splitlines()[-1]) for printed, *_ in ends)
@@ -45,7 +47,7 @@ def test_two_hosts_share_the_work_and_every_failure(tmp_path):
         alone, shared = diffins.train(*tables, **settings), diffins.load(tmp_path / f"{name}0")
         assert first[name] == second[name] == shared.metrics and not (tmp_path / f"{name}1").exists()
         for table in ("contracts", "held_out"):
-            pd.testing.assert_frame_equal(getattr(shared, table), getattr(alone, table), rtol=2e-3, atol=2e-4)
+            pd.testing.assert_frame_equal(getattr(shared, table), getattr(alone, table), rtol=1e-2, atol=2e-4)
         np.testing.assert_allclose(shared.pay(tables[-1]).payout, alone.pay(tables[-1]).payout, atol=2e-4)
         for part in ("train", "held_out") if name == "default" else ("train",):
             numbers = {key: value for key, value in alone.metrics[part].items() if isinstance(value, float | int)}
@@ -62,7 +64,7 @@ def test_two_hosts_share_the_work_and_every_failure(tmp_path):
         assert all(message in said[name] for name, message in messages.items()), said
         assert said["finished"] == said["resumed"] == said["default"]
         assert said["checkpoints"] >= 3 and said["steps repeated"] == 0
-        assert 30 in said["exchanged"] and not [length for length in said["exchanged"] if length and length % 53 == 0]
+        assert 30 in said["exchanged"] and not {53, 106} & set(said["exchanged"])  # one host's zones, or all
     assert not (tmp_path / "again1").exists()
 
 

@@ -13,14 +13,16 @@ from diffins._model.index import regions
 from diffins._runtime import hosts
 from diffins._store import run
 
+SAMPLED_SITES = 30  # fewer than there are, as on a large panel
+
 
 class Interruption(Exception):
     pass
 
 
 def cases():
-    table = diffins.synthetic_portfolio(zones=25, periods=30).sample(frac=0.9, random_state=0)
-    budget = {"max_premium": None, "budget": 500.0}
+    table = diffins.synthetic_portfolio(zones=106, periods=30).sample(frac=0.9, random_state=0)
+    budget = {"max_premium": None, "budget": 2000.0}
     return {
         "default": ((table,), {"data": COLUMNS, "evaluate": {"folds": 2}}),
         "budget": ((table,), {"data": COLUMNS, "evaluate": NO_FOLDS, "pricing": budget, "method": "strike"}),
@@ -38,8 +40,12 @@ def main(number, port):
         except (diffins.DiffinsError, Interruption) as error:
             said[name] = repr(error)
 
+    gathered = hosts.Hosts.gathered
+    hosts.Hosts.gathered = lambda self, tree: sizes.extend(map(np.shape, jax.tree.leaves(tree))) or gathered(self, tree)
+    regions.Regions.sampled_sites, run.DRIVER_CELLS = SAMPLED_SITES, 300
     for name, (tables, settings) in cases().items():
         attempt(name, *tables, **settings, out=f"{name}{number}")
+    exchanged = sorted({int(length) for shape in sizes for length in shape})
     attempt("finished", table, **usual, out=f"default{number}", resume=True)
     attempt("taken", table, **usual, out=f"default{number}")
     attempt("other settings", table, **usual, seed=number)
@@ -56,15 +62,11 @@ def main(number, port):
     hosts.Hosts.joined_on_first = interrupted
     attempt("interrupted", table, **usual, out=f"again{number}")
     said["checkpoints"] = len(list(Path(f"again{number}").rglob("*.npz")))
-    hosts.Hosts.joined_on_first, gathered, steps = save, hosts.Hosts.gathered, []
+    hosts.Hosts.joined_on_first, steps = save, []
     attempt("resumed", table, **usual, out=f"again{number}", resume=True, callback=steps.append)
     said["steps repeated"] = len(steps)
 
-    # With 53 zones on each host, no other length is a multiple of 53.
-    hosts.Hosts.gathered = lambda self, tree: sizes.extend(map(np.shape, jax.tree.leaves(tree))) or gathered(self, tree)
-    regions.Regions.sampled_sites, run.DRIVER_CELLS = 20, 300
-    attempt("large", diffins.synthetic_portfolio(zones=106, periods=30), data=COLUMNS, evaluate=NO_FOLDS)
-    said["exchanged"] = sorted({int(length) for shape in sizes for length in shape})
+    said["exchanged"] = exchanged
     print(json.dumps(said))
 
 

@@ -17,7 +17,7 @@ import jax
 import numpy as np
 from jax._src.distributed import global_state  # its key-value store has no public name
 
-from .._common.errors import DiffinsError, InputError, SolveError
+from .._common.errors import DiffinsError, InputError
 
 _POLL_MS = 250
 _MESSAGE_BYTES = 2**24
@@ -47,7 +47,7 @@ class _Line:
         except jax.errors.JaxRuntimeError as error:
             if "DEADLINE_EXCEEDED" in str(error):
                 return None
-            raise SolveError("A host was lost. Start all of them again, with resume=true.") from None
+            raise DiffinsError("A host was lost. Start all of them again, with resume=true.") from None
 
     def wait_for(self, key: str) -> bytes:
         """For as long as it takes, since a host may be slow to read its table."""
@@ -60,16 +60,16 @@ class _Line:
         if (content := self.get("failure")) is None:
             return None
         host, is_input, message = json.loads(content)
-        return (InputError if is_input else SolveError)(f"On host {host}: {message}")
+        return (InputError if is_input else DiffinsError)(f"On host {host}: {message}")
 
     def fail(self, error: BaseException) -> None:
         message = str(error) if isinstance(error, DiffinsError) else repr(error)
-        with suppress(SolveError, jax.errors.JaxRuntimeError):
+        with suppress(DiffinsError, jax.errors.JaxRuntimeError):
             if not self.failure():
                 self.put("failure", json.dumps([self.number, isinstance(error, InputError), message]).encode())
 
     def watch(self) -> None:
-        with suppress(SolveError):
+        with suppress(DiffinsError):
             while not self.finished.is_set():
                 if (failure := self.failure()) and not self.finished.wait(_GRACE_SECONDS):
                     print(f"diffins: error: {failure}", file=sys.stderr)
@@ -79,7 +79,7 @@ class _Line:
         """Without JAX's closing barrier, which would wait for hosts that are gone. The coordinator goes last."""
         sys.stdout.flush()
         sys.stderr.flush()
-        with suppress(SolveError, jax.errors.JaxRuntimeError):
+        with suppress(DiffinsError, jax.errors.JaxRuntimeError):
             self.put(f"left/{self.number}", b"1")
             for other in range(1, self.count if self.number == 0 else 0):
                 self.get(f"left/{other}", int(3000 * _GRACE_SECONDS))
@@ -199,5 +199,5 @@ def _leave(line: _Line, error: BaseException) -> None:
 def tell_of_a_stop() -> None:
     """For a host that is about to exit on a signal."""
     for hosts in _at_work:
-        hosts.line.fail(SolveError("It was stopped. To continue, start all hosts again with resume=true."))
+        hosts.line.fail(DiffinsError("It was stopped. To continue, start all hosts again with resume=true."))
         time.sleep(2 * _POLL_MS / 1000)  # the coordinator's store ends with its process

@@ -23,6 +23,7 @@ from .state import Array, Inputs, State, StaticConfig
 from .step import train_step
 
 CHUNK = 20  # steps between visits to the host
+_REPEATS = 50  # as the compiler is told, whatever the number of steps, so that changing that never recompiles
 _BLOWN_UP = 20.0  # in loss spreads: no sane step leaves the objective this far above where it began
 
 
@@ -82,7 +83,7 @@ def run(
         inputs, state = place(config, blocks, inputs, state)
         while len(history) < steps:
             live = np.arange(CHUNK) < min(stride, steps - len(history))
-            state, lines = run_program(run_chunk, config, inputs, state, live, float64=False, repeats=steps)
+            state, lines = run_program(run_chunk, config, inputs, state, live, float64=False, repeats=_REPEATS)
             history = np.concatenate([history, np.asarray(lines)[live]])
             if not np.isfinite(history).all():
                 break
@@ -108,7 +109,9 @@ def run_together(
         common, batch, state = jax.device_put((common, *stacked), config.devices[0])
     for done in range(0, steps, CHUNK):
         live = done + np.arange(CHUNK) < steps
-        state, chunk = run_program(_run_chunks, config, tree, common, batch, state, live, float64=False, repeats=steps)
+        state, chunk = run_program(
+            _run_chunks, config, tree, common, batch, state, live, float64=False, repeats=_REPEATS
+        )
         lines.append(np.asarray(chunk))
         tracker.progress(min(done + CHUNK, steps), steps)
     state, histories = jax.device_get(state), np.concatenate(lines, axis=1)[:, :steps]
