@@ -52,12 +52,15 @@ def _change(figures: dict[str, Any]) -> str:
 
 
 def summary(metrics: dict[str, Any], objective: Any) -> str:
+    from .._evaluation.summary import do_not_sell
     from .._report.verdict import loss_band, utility_sentence
 
     measure = objective.label
     held, fitted = metrics["held_out"], metrics["train"]
     if held:
-        lines = [
+        lines = [do_not_sell(held["risk_reduction"], measure), ""] if metrics.get("should_not_be_sold") else []
+        lines += ["No cover is sold: see the note above."] * (fitted["mean_payout"] == 0)
+        lines += [
             f"Held-out {measure} {_change(held)} (in sample it {_change(fitted)}).",
             f"Held-out fall, 95% interval: {held['risk_reduction_low']:.1%} to {held['risk_reduction_high']:.1%}.",
             f"Zones clearly helped: {held['zones_helped']:,}; clearly harmed: {held['zones_harmed']:,}; "
@@ -77,6 +80,8 @@ def summary(metrics: dict[str, Any], objective: Any) -> str:
         "  share paid back": ("payouts_over_premium", ".1%"),
         "periods paid": ("payout_frequency", ".1%"),
         "capital / exposure": ("capital_rate", ".4g"),
+        "capital, from observed periods": ("capital_observed", ".4g"),
+        "capital, from simulated seasons": ("capital_simulated", ".4g"),
         "reinsurance attaches at": ("reinsurance_attachment", ".4g"),
         "  and is this wide": ("reinsurance_width", ".4g"),
         "zones worse off": ("share_worse_off", ".1%"),
@@ -90,8 +95,11 @@ def summary(metrics: dict[str, Any], objective: Any) -> str:
     size = f"{metrics['zones']:,} zones, {metrics['periods']:,} periods"
     lines += ["", size.ljust(width) + "".join(f"{name:>12}" for name in parts)]
     for label, (key, style) in rows.items():
-        if cells := ["-" if part[key] is None else format(part[key], style) for part in parts.values() if key in part]:
-            lines.append(label.ljust(width) + "".join(f"{cell:>12}" for cell in cells))
+        cells = [
+            "" if key not in part else "-" if part[key] is None else format(part[key], style) for part in parts.values()
+        ]
+        if any(cells):
+            lines.append((label.ljust(width) + "".join(f"{cell:>12}" for cell in cells)).rstrip())
     if covers := metrics["method"].get("covers"):
         lines += ["", "Covers, in a typical zone:"]
         lines += [

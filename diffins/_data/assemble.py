@@ -8,6 +8,7 @@ import pandas as pd
 from .._common.errors import count, listing
 from .._settings import Schema
 from .dated.join import with_dated_weather
+from .extra_weather import with_extra
 from .memory import machine_memory
 from .neighbours import with_lags
 from .panel import Panel
@@ -15,6 +16,8 @@ from .scale_changes import scale_changes
 from .shared_outcomes import shares_with_next
 from .table import Rows, Source, read_history
 from .table.seasons import seasons_of
+from .trend_choice import chosen_trend
+from .weather_trend import detrended
 
 # A run's peak memory for each cell of the panel, rounded up from the benchmark at 1,000,000 zones.
 _BYTES_PER_CELL, _BYTES_PER_FEATURE = 130, 24
@@ -23,7 +26,7 @@ _SPARSE_FILL, _SPARSE_CELLS = 0.01, 5_000_000
 
 
 def read_panel(table: Source, weather: Source | None, settings: Schema, notes: list[str]) -> Panel:
-    rows = read_history(table, weather, settings.data, settings.contract.cap, notes)
+    rows = with_extra(*read_history(table, weather, settings.data, settings.contract.cap, notes), notes)
     layout, days = None, None
     if settings.data.date:
         assert weather is not None
@@ -49,7 +52,8 @@ def read_panel(table: Source, weather: Source | None, settings: Schema, notes: l
         array[cells] = values
         return array
 
-    outcome, observed = dense(rows.roles["outcome"]), dense(np.ones(len(slot), bool))
+    is_extra = np.isnan(rows.roles["outcome"])
+    outcome, observed = dense(np.nan_to_num(rows.roles["outcome"], copy=False)), dense(~is_extra)
     seasons, season = seasons_of(rows.seasons, rows.times)
     if seasons:
         trend = " and yield trend" if settings.data.crop_yield else ""
@@ -68,24 +72,27 @@ def read_panel(table: Source, weather: Source | None, settings: Schema, notes: l
         "times": rows.times,
         "season": season,
         "group": _groups(rows, outcome, observed, settings.evaluate.whole_years, notes),
-        "period_weight": _period_weights(rows),
+        "period_weight": _period_weights(rows, is_extra),
         "observed": observed,
+        "has_weather": dense(np.ones(len(slot), bool)) if is_extra.any() else None,
         "loss": outcome,
         "features": dense(rows.features),
         "layout": layout,
         "series": None if rows.series is None else dense(rows.series),
         "days": days,
         "yields": outcome if settings.data.crop_yield else None,
-        "amount": dense(_exposures(rows, slot, notes), np.nan) if "exposure" in rows.roles else None,
+        "amount": dense(_exposures(rows, slot, is_extra, notes), np.nan) if "exposure" in rows.roles else None,
         "coordinates": _coordinates(rows) if "lat" in rows.roles else None,
     }
-    panel, origin = Panel.of(fields, settings.compute), rows.origin
+    panel, origin = Panel.of(fields, settings.compute, scenarios=settings.pricing.scenarios), rows.origin
     del rows, fields, outcome  # so that each array is freed as it goes to the device
-    panel = replace(panel, loss=panel.losses_by_trend_of(np.ones(shape[-1], bool)))
+    every_period = np.ones(shape[-1], bool)
+    panel = replace(panel, trend=chosen_trend(panel, every_period, settings.data.trend))
+    panel = replace(panel, loss=panel.losses_by_trend_of(every_period))
     if not panel.total_exposure > 0:
         raise origin.error("every exposure or weight is 0. Check data.exposure and data.weight.")
     notes += [f"{origin.name}: {note}" for note in scale_changes(panel, settings.data.crop_yield or settings.data.loss)]
-    return panel
+    return detrended(panel, every_period, settings.data.detrend)
 
 
 def _groups(rows: Rows, outcome: np.ndarray, observed: np.ndarray, whole_years: bool, notes: list[str]) -> np.ndarray:
@@ -145,23 +152,23 @@ def _refuse_oversize(rows: Rows, shape: tuple[int, ...]) -> None:
     )
 
 
-def _period_weights(rows: Rows) -> np.ndarray:
+def _period_weights(rows: Rows, is_extra: np.ndarray) -> np.ndarray:
     if "weight" not in rows.roles:
         return np.ones(len(rows.period.names))
     stated = rows.roles["weight"]
     weights = pd.Series(stated).groupby(rows.period.codes).first().to_numpy()
-    if (differs := stated != weights[rows.period.codes]).any():
+    if (differs := ~is_extra & (stated != weights[rows.period.codes])).any():
         raise rows.origin.error(
             f"data.weight is missing or differs within a period on {rows.places(differs)}. Give all rows of a "
             "period one weight; a zone's size belongs in data.exposure."
         )
-    return weights
+    return np.where(np.isnan(weights), np.nanmean(weights), weights)  # a period with no outcome is an ordinary one
 
 
-def _exposures(rows: Rows, slot: np.ndarray, notes: list[str]) -> np.ndarray:
+def _exposures(rows: Rows, slot: np.ndarray, is_extra: np.ndarray, notes: list[str]) -> np.ndarray:
     amounts = rows.roles["exposure"]
-    if (unstated := np.isnan(amounts)).any():
-        never = pd.Series(unstated).groupby([rows.zone.codes, slot]).transform("all").to_numpy()
+    if (unstated := np.isnan(amounts) & ~is_extra).any():
+        never = pd.Series(unstated | is_extra).groupby([rows.zone.codes, slot]).transform("all").to_numpy()
         if never.any():
             raise rows.origin.error(f"no period gives an exposure for {rows.places(never)}. Fill in at least one.")
         notes.append(f"{rows.origin.name}: exposure is missing on {rows.places(unstated)}; the mean uses the rest.")

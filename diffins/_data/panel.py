@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -11,18 +12,19 @@ from .._common.arithmetic import ratio
 from .._common.errors import InputError
 from .._common.samples import as_portfolio
 from .._runtime.blocks import Blocks, ZoneArray
-from .._runtime.hosts import ALONE, Hosts
+from .._runtime.hosts import Hosts
 from .._runtime.passes import Common
 from .._settings import Compute
 from .block import Block
 from .layout import Layout
-from .tallies import Summary, Tally, cell_weights, masked_to, summary, tally
-from .trend import trend_and_loss
+from .tallies import Summary, Tally, cell_weights, masked_to, recorded, summary, tally
+from .trend import Trend, trend_and_loss
 from .weather import Weather, cell_size
 
 LAG_SUFFIX = " (neighbours)"
-CELLS = ("observed", "loss", "features", "series", "yields", "amount")
-BY_ZONE = ("site", "unit", *CELLS)
+CELLS = ("observed", "loss", "features", "series", "yields", "amount", "has_weather")
+RAW_WEATHER = ("raw_features", "raw_series")
+BY_ZONE = ("site", "unit", *CELLS, *RAW_WEATHER)
 BY_PERIOD = ("times", "season", "group", "period_weight", "days")
 
 
@@ -67,16 +69,25 @@ class Panel:
     days: np.ndarray | None = None  # (periods, steps): each step's length
     erased: np.ndarray | None = None  # (periods,): those whose weather no pass is shown
     whole: Whole | None = None
+    has_weather: ZoneArray | None = None  # like `observed`, where some cells have weather but no outcome
+    trend: Trend = Trend()  # noqa: RUF009  of the yields
+    raw_features: ZoneArray | None = None  # as they were read, where the weather has been detrended
+    raw_series: ZoneArray | None = None
 
     @classmethod
     def of(
-        cls, fields: dict[str, Any], compute: Compute | None = None, hosts: Hosts = ALONE, most_zones: int = 0
+        cls,
+        fields: dict[str, Any],
+        compute: Compute | None = None,
+        scenarios: int | str = 0,
+        blocks: Blocks | None = None,
     ) -> "Panel":
-        """From the host's arrays."""
-        cells = {name: ZoneArray.of(fields[name]) for name in CELLS if fields.get(name) is not None}
+        """From the host's arrays. Unless `blocks` are given, they are sized for its weather and any `scenarios`."""
+        cells = {name: ZoneArray.of(fields[name]) for name in (*CELLS, *RAW_WEATHER) if fields.get(name) is not None}
         zones, units, periods = cells["loss"].shape
         numbers = sum(cells[name].size for name in ("features", "series") if name in cells) // cells["loss"].size
-        blocks = Blocks(zones, units * periods * cell_size(numbers), compute or Compute(), hosts, most_zones)
+        size = periods * cell_size(numbers) + (scenarios / 2 if isinstance(scenarios, int) else 0)
+        blocks = blocks or Blocks(zones, units * size, compute or Compute())
         for array in cells.values():
             array.blocks = array.blocks or blocks
         fields = fields | cells | {"blocks": blocks}
@@ -118,7 +129,7 @@ class Panel:
     def map_zones(self, rearrange: Callable[[Any], np.ndarray], zones: list[str], **changes: Any) -> "Panel":
         """Another panel, from what `rearrange` makes of each `ZoneArray`."""
         arrays = {name: rearrange(ZoneArray.of(x)) for name in BY_ZONE if (x := getattr(self, name)) is not None}
-        for name in arrays.keys() & {"features", "series"} if self.erased is not None else ():
+        for name in arrays.keys() & {"features", "series", *RAW_WEATHER} if self.erased is not None else ():
             arrays[name][:, :, self.erased] = 0
         return Panel.of(self.fields() | arrays | {"zones": zones} | changes, self.blocks.compute)
 
@@ -127,6 +138,19 @@ class Panel:
         observed, loss = masked_to(self.observed, self.losses_by_trend_of(periods), periods=periods)
         erased = ~(periods & self.weather.visible)
         return replace(self, observed=observed, loss=loss, period_weight=self.period_weight * periods, erased=erased)
+
+    @property
+    def record(self) -> "Panel":
+        """The panel whose cells are all that have weather. Normals, premiums and capital come from it."""
+        return self if self.has_weather is None else self._record
+
+    @cached_property
+    def _record(self) -> "Panel":
+        cells = recorded(self.has_weather, self.tally.unit_chance > 0, periods=self.weather.visible)
+        return replace(self, observed=cells, has_weather=None)
+
+    def without_extra_weather(self) -> "Panel":
+        return self if self.has_weather is None else replace(self, has_weather=None)
 
     def with_covers(self, covers: Any) -> "Panel":
         """With the features that an index's covers, if it has any, make of the dated weather."""
@@ -137,7 +161,9 @@ class Panel:
 
     def trend_and_loss(self, periods: np.ndarray) -> tuple[ZoneArray, ZoneArray]:
         weight, seasons = self.period_weight * periods, self.season_flags
-        return trend_and_loss(self.yields, self.observed, times=self.times, period_weight=weight, seasons=seasons)
+        return trend_and_loss(
+            self.yields, self.observed, trend=self.trend, times=self.times, period_weight=weight, seasons=seasons
+        )
 
     def losses_by_trend_of(self, periods: np.ndarray) -> ZoneArray:
         """The losses of all periods, with any yield trend fitted on the given periods alone."""
@@ -234,6 +260,11 @@ class Panel:
     def uninsured_risks(self) -> dict[Any, np.ndarray]:
         """By objective. The scorer keeps them here, since every score needs one."""
         return {}
+
+    @cached_property
+    def scenarios(self) -> WeakKeyDictionary:
+        """By prediction, likewise: every price of it needs the same simulated seasons."""
+        return WeakKeyDictionary()
 
     @cached_property
     def known(self) -> np.ndarray:

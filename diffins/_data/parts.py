@@ -1,5 +1,7 @@
 """Parts of a panel: the zones that one host keeps, and samples of bounded size that every host gets."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from .._runtime.blocks import ZoneArray
@@ -19,7 +21,10 @@ def own_part(panel: Panel, hosts: Hosts) -> Panel:
     coordinates = None if panel.coordinates is None else panel.coordinates[own]
     changes: dict = {"zones": names, "sites": names, "site": arrays["site"] - first, "coordinates": coordinates}
     changes["whole"] = Whole(first, panel.zones, panel.coordinates)
-    return Panel.of(panel.fields() | arrays | changes, panel.blocks.compute, hosts, -(-len(panel.zones) // hosts.count))
+    return Panel.of(
+        panel.fields() | arrays | changes,
+        blocks=replace(panel.blocks, zones=len(own), hosts=hosts, most_zones=-(-len(panel.zones) // hosts.count)),
+    )
 
 
 def taken(panel: Panel, zones: np.ndarray) -> Panel:

@@ -32,3 +32,16 @@ def split(group: np.ndarray, kind: str, folds: int) -> list[Fold]:
 def inner_folds(panel: Panel, folds: int) -> list[Fold]:
     """Folds within the periods that a method was given, for whatever it chooses from data."""
     return split(np.where(panel.portfolio_weight > 0, panel.group, -1), "interleaved", folds)
+
+
+def held_out_folds(panel: Panel, kind: str, folds: int) -> list[Fold]:
+    """Of the periods that have outcomes. Those with only weather join any training that they cannot leak to."""
+    counts, has_outcomes = panel.period_weight > 0, panel.tally.has_outcomes > 0
+
+    def with_extra_weather(fold: Fold) -> Fold:
+        extra = counts & ~has_outcomes & ~np.isin(panel.group, panel.group[fold.test])
+        if kind == "forward":
+            extra &= np.arange(len(extra)) < fold.test.argmax()
+        return Fold(fold.train | extra, fold.test)
+
+    return list(map(with_extra_weather, split(np.where(counts & has_outcomes, panel.group, -1), kind, folds)))

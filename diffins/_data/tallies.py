@@ -20,6 +20,7 @@ class Tally(NamedTuple):
     periods: np.ndarray  # (zones,): how many have a row
     groups: np.ndarray  # (zones,): how many independent ones have weight
     insured: np.ndarray  # (periods,): the exposure of the zones present
+    has_outcomes: np.ndarray  # (periods,): how many cells are observed
     total_exposure: float
     total_duration: float
 
@@ -51,7 +52,7 @@ def tally(observed: Array, amount: Array | None, *, period_weight: Array, group:
         observed.any(axis=1).sum(axis=1),
         (block.by_group(present) > 0).sum(axis=1),
     )
-    totals = map(Summed, (exposure @ present, exposure.sum(), duration.sum()))
+    totals = map(Summed, (exposure @ present, observed.sum(axis=(0, 1)), exposure.sum(), duration.sum()))
     return Tally(unit_weight, unit_weight * mass, observed.any(axis=-1), exposure, duration, *counts, *totals)  # type: ignore[arg-type]
 
 
@@ -74,3 +75,18 @@ def masked_to(observed: Array, loss: Array, *, periods: Array) -> Kept:
 def spliced(values: Array, others: Array, *, periods: Array) -> Kept:
     """`values`, with `others` in the given periods."""
     return Kept(jnp.where(periods, others, values))
+
+
+@exactly_over_zones
+def exposed(block: Block, rates: Array) -> Summed:
+    return Summed(block.exposed(rates))
+
+
+@exactly_over_zones
+def unit_sums(block: Block, values: Array) -> Array:
+    return jnp.sum(block.weight * block.masked(values), axis=-1)
+
+
+@exactly_over_zones
+def recorded(has_weather: Array, is_insured: Array, *, periods: Array) -> Kept:
+    return Kept(has_weather & is_insured[..., None] & periods)

@@ -28,7 +28,7 @@ _SAME_DUALS = 1e-4
 
 def optimum_check(panel: Panel, problem: Problem, design: Design, solver: str) -> dict[str, float]:
     index, (predicted, payouts) = design.index, design.apply(panel.weather)
-    stored = score(panel, payouts, problem).objective
+    stored = score(panel, ZoneArray(payouts.host), problem).objective  # priced as the LP's are, with no quote factor
     exact = solve(panel, problem, predicted.host, solver)
 
     def learned(surrogate: bool) -> float:

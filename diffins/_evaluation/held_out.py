@@ -9,7 +9,9 @@ import numpy as np
 from .._common.errors import InputError, count
 from .._data.clusters import clustered
 from .._data.panel import Panel
-from .._data.splits import Fold, split
+from .._data.splits import Fold, held_out_folds
+from .._data.trend_choice import chosen_trend
+from .._data.weather_trend import detrended
 from .._methods.selection import Designer
 from .._methods.settings import Settings
 from .._model.design import Design
@@ -49,7 +51,7 @@ def hold_out_each(
 ) -> list[HeldOut]:
     """One result for each problem, all on the folds of `settings`, or none where nothing can be held out."""
     wanted = settings.evaluate
-    folds = split(np.where(panel.period_weight > 0, panel.group, -1), wanted.split, wanted.folds)
+    folds = held_out_folds(panel, wanted.split, wanted.folds)
     if wanted.split != "leave_one_out" and len(folds) < wanted.folds:
         notes.append(f"The periods allow only {count(len(folds), 'held-out fold')} of the {wanted.folds} asked for.")
     if not folds:
@@ -60,7 +62,9 @@ def hold_out_each(
     details: list[list[dict]] = []
     skipped = 0
     for number, fold in enumerate(folds):
-        training = panel.only(fold.train)
+        own = replace(panel, trend=chosen_trend(panel, fold.train, settings.data.trend))
+        own = detrended(own, fold.train, settings.data.detrend)
+        training = own.only(fold.train)
         if not training.total_exposure > 0:
             continue
         has_history = training.by_site(1.0 * training.tally.has_rows)[panel.site] > 0
@@ -74,13 +78,13 @@ def hold_out_each(
         # A season needs its own yield trend.
         seasons = panel.season_flags if panel.yields is not None and panel.seasons else None
         cells, scored, loss, lacking = _scored(
-            panel.observed, has_history, scored, loss, panel.losses_by_trend_of(fold.train),
+            panel.observed, has_history, scored, loss, own.losses_by_trend_of(fold.train),
             fold=fold, earlier=earlier, seasons=seasons,
         )  # fmt: skip
         skipped += int(lacking)
         for position, (problem, design) in enumerate(zip(problems, designs, strict=True)):
-            predicted, payouts = design.apply(panel.weather)
-            quote = problem.pricing.price(
+            predicted, payouts = design.apply(own.weather)
+            quote = problem.pricer.price(
                 training, design.apply(training.weather)[1] if settings.data.clusters else payouts
             )
             layers[position][:, fold.test] = quote.layer
@@ -88,7 +92,7 @@ def hold_out_each(
             results[position] = _filled_in(cells, results[position], (predicted, payouts, quoted), earlier=earlier)
     if skipped:
         notes.append(f"Not scored, as their zone has no training period: {count(skipped, 'held-out row')}.")
-    held = replace(panel, observed=scored, loss=loss, yields=None, series=None)
+    held = replace(panel, observed=scored, loss=loss, yields=None, series=None, has_weather=None)
     if not details or not held.total_exposure > 0:
         return []
     return [

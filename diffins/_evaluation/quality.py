@@ -75,6 +75,7 @@ def _yardsticks(block: Block, predicted: Array, payouts: Array, quoted: Array, *
 def _relative_benefit(panel: Panel, result: Score, settings: Settings, tracker: Tracker) -> Figures:
     """The fall in risk as a share of that under an index equal to the loss, with the same prices and limits."""
     panel = replace(panel, layer=None)  # the perfect index buys its own
+    settings = settings.at({"pricing.scenarios": 0})  # as the held-out payouts are priced
     contract = settings.contract.replace(pooling=0, min_frequency=0)  # a least frequency could only hold it back
     settles_quickly = not (settings.objective.can_stall or settings.objective.is_minimax)
     plain = settings.replace(contract=contract, optimizer={"steps": _PERFECT_INDEX_STEPS} if settles_quickly else {})

@@ -15,6 +15,8 @@ from .._model.design import Design
 from .._model.score import Score, score
 from .._runtime.blocks import ZoneArray
 from .._runtime.tracker import QUIET, Tracker
+from .capital import capital_figures
+from .drift import drift_warnings
 from .held_out import HeldOut
 from .quality import quality
 
@@ -29,6 +31,7 @@ class Results:
     held_out: Iterable[pd.DataFrame]  # a few zones at a time
     metrics: dict[str, Any]
     predicted: ZoneArray  # in sample
+    by_season: dict[str, np.ndarray]  # the portfolio's payout rates and their chances, observed and simulated
 
 
 def evaluate(
@@ -37,14 +40,10 @@ def evaluate(
     predicted, payouts = design.apply(panel.weather)
     fitted = score(panel, payouts, settings)
     train = totals(panel, fitted, settings)
-    if train["capital_rests_on_one_period"] and train["capital"] > 0 and not fitted.price.recovery:
-        notes.append(
-            f"The capital figure rests on one period: a tail of {settings.pricing.capital_tail:g} is no wider "
-            f"than the worst of these {np.count_nonzero(panel.portfolio_weight)}."
-        )
-    notes += _warnings(panel, design, train, settings)
+    by_season, capital_notes = capital_figures(panel, payouts, fitted.price, settings, train)
+    notes += capital_notes + _warnings(panel, design, train, settings) + drift_warnings(panel)
     columns = {"zone": panel.zones, **_terms(design.contracts), **_zone_figures(fitted)}
-    metrics: dict[str, Any] = {"held_out": None, "train": train}
+    metrics: dict[str, Any] = {"should_not_be_sold": None, "held_out": None, "train": train}
     rows: Iterable[pd.DataFrame] = [pd.DataFrame(columns=_HELD_OUT_COLUMNS)]
     if held:
         unseen = score(held.panel, held.payout, settings)
@@ -53,7 +52,8 @@ def evaluate(
         figures = _zone_figures(unseen) | {"quoted_premium": quoted} | by_zone
         columns |= {f"held_out_{name}": pd.Series(v).where(held.panel.known) for name, v in figures.items()}
         metrics["held_out"] = (
-            totals(held.panel, unseen, settings)
+            totals(held.panel, unseen, settings, is_held_out=True)
+            | {"share_worse_off": held.panel.average(unseen.worse_off & (fitted.price.premium > 0))}
             | in_total
             | {
                 "cost_over_quoted": float(ratio(*map(held.panel.weighted, (unseen.price.premium, quoted)))),
@@ -61,26 +61,42 @@ def evaluate(
                 "folds": int(held.fold.max()) + 1,
             }
         )
+        metrics["should_not_be_sold"] = unseen.risk_reduction < 0 and train["mean_payout"] > 0
+        if metrics["should_not_be_sold"]:
+            notes.append(do_not_sell(unseen.risk_reduction, settings.objective.label))
         if "covers" in design.details:
             metrics["covers_by_fold"] = [details["covers"] for details in held.details]
         rows = _held_out_rows(held, unseen, settings.pricing.reinsures)
     columns |= {"exposure": panel.exposure, "periods": panel.tally.periods}
-    metrics |= {"zones": panel.zone_count, "periods": len(panel.periods), "method": design.details, "notes": notes}
-    return Results(pd.DataFrame(columns | _later_pieces(design.contracts)), rows, metrics, predicted)
+    columns |= {"quote_factor": design.contracts.quote_factor} if "quote_factor" in design.details else {}
+    metrics |= {
+        "zones": panel.zone_count,
+        "periods": int(np.count_nonzero(panel.tally.has_outcomes)),
+        "method": design.details,
+        "notes": notes,
+    }
+    metrics |= {"weather_periods": len(panel.periods), "trend": panel.trend.kind if panel.yields else None}
+    return Results(pd.DataFrame(columns | _later_pieces(design.contracts)), rows, metrics, predicted, by_season)
+
+
+def do_not_sell(fall: float, measure: str) -> str:
+    return (
+        f"These contracts should not be sold. In periods that they were not trained on, they raise {measure} by "
+        f"{-fall:.2%}: farmers would do better without them."
+    )
 
 
 def _warnings(panel: Panel, design: Design, train: dict[str, Any], settings: Settings) -> list[str]:
     kept = design.details.get("share_of_cover_kept", 1.0)
     if design.details.get("covers") == [] and settings.predictor.covers_alone:
         return ["The weather has no skill: no cover predicts losses on the inner folds, so nothing is sold."]
-    if kept == 0:
-        return ["The index has no skill: on inner folds it predicts losses no better than chance, so nothing is sold."]
-    if kept < 0.5:
-        return [f"The index has no skill, or little, in most zones on the inner folds, so cover is cut to {kept:.0%}."]
-    if (kept := design.details.get("share_kept_by_capital_margin", 1.0)) < 1:
+    if kept < 0.5 and (design.details["break_even_correlation"] or design.details["skill_evidence"] < 2):
+        skill = "has no skill" if design.details["skill_evidence"] < 2 else "is too weak for this price"
         return [
-            f"The cover's gain is no larger than the possible error in its capital charge, so it is cut to {kept:.0%}. "
-            "To keep it whole, set contract.withdraw=false."
+            f"The index {skill}. On inner folds its correlation with the losses is "
+            f"{design.details['inner_correlation']:z.2f}, and cover is worth its price only well above "
+            f"{design.details['break_even_correlation']:.2f}. So "
+            + (f"cover is cut to {kept:.0%}." if kept else "nothing is sold.")
         ]
     if not panel.hosts.anywhere(design.contracts.slope.any()) and 0 not in (
         settings.pricing.max_premium,
@@ -95,17 +111,19 @@ def _warnings(panel: Panel, design: Design, train: dict[str, Any], settings: Set
     return ["Even in sample these contracts do worse than no insurance."] * (train["risk_reduction"] < 0)
 
 
-def totals(panel: Panel, result: Score, settings: Settings) -> dict[str, Any]:
+def totals(panel: Panel, result: Score, settings: Settings, is_held_out: bool = False) -> dict[str, Any]:
     price = result.price
     premium, payout = float(panel.weighted(price.premium)), float(panel.weighted(price.expected))
-    layer = [*np.sum(result.price.layer * panel.portfolio_weight, axis=1).tolist(), result.price.recovery]
+    layer = [*np.sum(price.layer * price.chance, axis=1).tolist(), price.recovery]
+    scenarios = 0 if is_held_out else settings.pricer.scenario_count(panel)
     return {
         "objective": result.objective,
         "objective_uninsured": result.objective_before,
         "risk_reduction": result.risk_reduction,
         "capital": result.price.capital_rate * panel.total_exposure,
         "capital_rate": result.price.capital_rate,
-        "capital_rests_on_one_period": settings.pricing.capital_rests_on_one_period(panel),
+        "capital_rests_on_one_period": not scenarios and settings.pricing.capital_rests_on_one_period(panel),
+        "scenarios": scenarios,
         "mean_premium": premium,
         "max_premium": panel.largest(price.premium),
         "total_cost": premium * panel.total_exposure,

@@ -125,7 +125,13 @@ def _rows(
         started, own = time.perf_counter(), settings.with_method(name).as_the_method_requires([])
         with logged(own, out, f"{label} {name}".strip()) as log:
             designer: Any = at_strike_cost if settings.compare.match_cost else None
-            held = hold_out(panel, own, replace(tracker.within(name), on_curves=log.curves), notes, designer)
+            held = hold_out(
+                panel if own.data.extra_weather else panel.without_extra_weather(),
+                own,
+                replace(tracker.within(name), on_curves=log.curves),
+                notes,
+                designer,
+            )
             if held is None:
                 raise InputError("A comparison needs held-out periods. Give evaluate.folds=2 or more, and two periods.")
             seconds = time.perf_counter() - started
@@ -153,5 +159,7 @@ def at_strike_cost(panel: Panel, settings: Settings, tracker: Tracker) -> Design
     status_quo = settings.with_method("strike").method.design(panel, settings.replace(pricing=unlimited))
     if isinstance(settings.method, Strike):
         return status_quo
-    cost = panel.total_exposure * panel.weighted(unlimited.price(panel, status_quo.apply(panel.weather)[1]).premium)
+    cost = panel.total_exposure * panel.weighted(
+        settings.replace(pricing=unlimited).pricer.price(panel, status_quo.apply(panel.weather)[1]).premium
+    )
     return settings.method.design(panel, settings.replace(pricing=unlimited.replace(budget=float(cost))), tracker)

@@ -32,9 +32,10 @@ def identity_of(panel: Panel, settings: Settings) -> dict[str, Any]:
                 running.update(np.ascontiguousarray(array[start : start + _ROWS_AT_A_TIME]).data)
         return running.hexdigest()
 
-    # Losses that come from yields may differ in the last digit from one processor to another.
+    # What is computed from the tables may differ in the last digit from one processor to another.
     arrays = {name: x for name, x in codec.panel_arrays(panel).items() if name != "loss" or panel.yields is None}
-    identity = {"diffins version": __version__, "the data": digest(codec.panel_labels(panel), arrays)}
+    arrays |= {name: x.host for name, x in (("features", panel.raw_features), ("series", panel.raw_series)) if x}
+    identity = {"diffins version": __version__, "the data": digest(codec.panel_labels(panel) | {"trend": None}, arrays)}
     # The name of a user's code does not show that it is unchanged.
     if isinstance(module := settings.predictor.target, eqx.Module):
         identity["the predictor"] = digest("", module_arrays(module))

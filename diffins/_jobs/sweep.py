@@ -71,7 +71,10 @@ def sweep_with(
         for number, (point, problem, design) in enumerate(zip(points, problems, designs, strict=True)):
             parts = {"held_out": (held[number].panel, held[number].payout)} if held else {}
             parts["train"] = (panel, design.apply(panel.weather)[1])
-            figures = {name: totals(own, score(own, payout, problem), problem) for name, (own, payout) in parts.items()}
+            figures = {
+                name: totals(own, score(own, payout, problem), problem, name == "held_out")
+                for name, (own, payout) in parts.items()
+            }
             point |= {f"{name}_{key}": part[key] for name, part in figures.items() for key in _FIGURES if key in part}
             with logged(problem, out, str(number)) as log:
                 log.curves("all periods", design.state["history"])

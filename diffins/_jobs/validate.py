@@ -44,7 +44,7 @@ def validate(
     design, recompute_error, failures = _stored_check(opened)
     solver = settings.with_method("lp").method.values()["solver"]
     refit, worse = refit_check(panel, settings, design)
-    design, panel = design.on_features(panel)
+    design, panel = design.on_features(panel.without_extra_weather())
     sample, small = (sample_of(panel, cells, settings.seed) for cells in (_LP_CELLS, _LAYER_CELLS))
 
     across = settings.objective.across

@@ -1,6 +1,6 @@
 """What every method provides."""
 
-from typing import ClassVar
+from typing import Any, ClassVar
 
 from .._common.errors import InputError
 from .._data.panel import Panel
@@ -13,6 +13,9 @@ from .._model.design import Design
 from .._model.problem import Problem
 from .._runtime.tracker import QUIET, Tracker
 from .._settings import MethodSettings
+
+# What the published methods price on: the periods that have outcomes, and nothing else.
+OBSERVED_PRICES = {"pricing.scenarios": 0, "data.extra_weather": False}
 
 
 class AbstractMethod(MethodSettings):
@@ -31,13 +34,13 @@ class AbstractMethod(MethodSettings):
         """The problem's settings that this method cannot honour, as `key=value`."""
         return [f"predictor.l1={problem.predictor.l1}"] if problem.predictor.l1 != 0 else []
 
-    def requirements(self) -> dict[str, str]:
+    def requirements(self) -> dict[str, Any]:
         """Settings that a published method fixes, under their dotted keys. A job applies them, and says so."""
         return {}
 
     def unused(self, problem: Problem) -> set[str]:
         """The keys that do nothing under this method."""
-        unused = {"contract.withdraw", "contract.limit"} | (
+        unused = {"contract.withdraw", "contract.limit", "pricing.cross_fit"} | (
             {"contract.pooling"} if problem.contract.pooling != 0 else set()
         )
         if problem.predictor.closed_form:

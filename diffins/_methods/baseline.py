@@ -63,9 +63,15 @@ class Baseline(AbstractMethod):
     def _index(self, panel: Panel) -> tuple[Index, list[int]]:
         """Least squares on the subset `S` with the largest explained variance, `r_Sᵀ G_SS⁻¹ r_S`."""
         index, sites = standardised(panel, LinearPredictor()), len(panel.sites)
-        moments = Ridge(panel, index, index.transform.size, np.ones((sites, 1)), np.zeros((sites, 0)), []).moments()[
-            0, 0
-        ]
+        moments = Ridge(
+            panel,
+            index,
+            index.transform.size,
+            np.ones((sites, 1)),
+            np.zeros((sites, 0)),
+            [],
+            panel.has_weather is not None,
+        ).moments()[0, 0]
         gram, relation = moments[:-1, :-1], moments[:-1, -1]
         tried = np.argsort(-np.abs(relation), kind="stable")[: self.candidates]
         subsets = np.array(list(itertools.combinations(np.sort(tried), min(self.features, len(tried)))))
@@ -73,7 +79,7 @@ class Baseline(AbstractMethod):
         slopes = np.linalg.solve(grams, relation[subsets][..., None])[..., 0]
         best, weights = np.vecdot(slopes, relation[subsets]).argmax(), np.zeros(len(relation))
         weights[subsets[best]] = slopes[best]
-        return replace(index, module=Linear(weights)), subsets[best].tolist()
+        return LinearPredictor().levelled(panel, replace(index, module=Linear(weights))), subsets[best].tolist()
 
     def _ramps(self, panel: Panel, problem: Problem, predicted: ZoneArray) -> list[Contracts]:
         normal = panel.summary(predicted).mean
@@ -91,7 +97,7 @@ class Baseline(AbstractMethod):
     @staticmethod
     def _affordable(panel: Panel, problem: Problem, ramp: Contracts, predicted: ZoneArray) -> Contracts:
         """Near enough to rank the ramps by. Only the winner is projected exactly."""
-        pricing = problem.pricing
+        pricing = problem.pricer
         premium = pricing.price(panel, ramp.payouts(predicted)).premium
         factor = (
             np.ones(len(premium))

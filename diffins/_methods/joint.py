@@ -38,9 +38,10 @@ class Joint(LearnedMethod):
             return super().fit(panel, problem, tracker)
         # A bag's index, and the triggers that frequency limits allow, are known only once the predictors are final.
         fit = predictor.fit(panel, problem.seed)
+        least_squares = starts(panel, problem, fit, tracker)
         members = [
             fit_predictor(panel, problem, start, tracker.within(f"member {number + 1}"))
-            for number, start in enumerate(starts(panel, problem, fit, tracker))
+            for number, start in enumerate(least_squares)
         ]
-        design = fit_contracts(panel, problem, bagged(members), tracker, joint=False)
-        return safeguarded(panel, problem, fit, design, tracker)
+        design = fit_contracts(panel, problem, predictor.levelled(panel, bagged(members)), tracker, joint=False)
+        return safeguarded(panel, problem, replace(fit, index=least_squares[0]), design, tracker)

@@ -4,15 +4,18 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import ClassVar
 
+import numpy as np
+
 from .._data.panel import Panel
 from .._model.design import Design
 from .._model.index import Bag, Index
 from .._model.predictors import Fit
 from .._model.problem import Problem
+from .._model.projection import project
 from .._runtime.tracker import Tracker
 from .base import AbstractMethod
 from .learner import fit_each, fit_least_squares
-from .skill import CapitalMargin, SkillTest
+from .worth import Worth, quote_factor
 
 
 class LearnedMethod(AbstractMethod):
@@ -38,31 +41,49 @@ class LearnedMethod(AbstractMethod):
         fits = [by_seed[each.seed] for each in problems]
         indexes = [least_squares_index(panel, each, fit, tracker) for each, fit in zip(problems, fits, strict=True)]
         designs = fit_each(panel, problems, indexes, tracker, self.trains_predictor and predictor.trainable)
+        fits = [replace(fit, index=index) for fit, index in zip(fits, indexes, strict=True)]
         return [safeguarded(panel, *parts, tracker) for parts in zip(problems, fits, designs, strict=True)]
 
     def unused(self, problem: Problem) -> set[str]:
         if not problem.predictor.trainable:
-            return {f"predictor.{key}" for key in problem.predictor.known_keys() if key != "name"}
+            return {f"predictor.{key}" for key in problem.predictor.known_keys() if key != "name"} | {
+                "pricing.cross_fit"
+            }
         if problem.predictor.closed_form and not self.trains_predictor:
             return {"predictor.bags", "predictor.anchor"}
         return set()
 
 
 def safeguarded(panel: Panel, problem: Problem, fit: Fit, design: Design, tracker: Tracker) -> Design:
-    design = replace(design, details=design.details | fit.chosen)
-    if not problem.contract.withdraws or not fit.inner:
-        return design
+    """`fit.index` must be the least-squares fit on all the panel's periods."""
+    details, contracts = design.details | fit.chosen, design.contracts
+    cross_fits = problem.pricer.cross_fit and problem.predictor.trainable
+    if not (problem.contract.withdraws or cross_fits) or not fit.inner:
+        return replace(design, details=details)
     if not problem.predictor.closed_form:
         inner = [
             (fold, fit_least_squares(panel.only(fold.train), problem, index, tracker.auxiliary(f"inner fold {n + 1}")))
             for n, (fold, index) in enumerate(fit.inner)
         ]
         fit = replace(fit, inner=inner)
-    return CapitalMargin.applied(panel, problem, SkillTest.applied(panel, problem, design, fit.unseen(panel)))
+    unseen, fitted = fit.unseen_and_fitted(panel)
+    if cross_fits:
+        details["quote_factor"] = quote_factor(panel, design, unseen, fitted)
+        contracts = replace(contracts, quote_factor=np.full(len(panel.zones), details["quote_factor"]))
+    if problem.contract.withdraws:
+        kept, figures = Worth(panel, problem, design, unseen).verdict()
+        contracts, details = contracts.scaled(kept), details | figures
+    if details.get("quote_factor", 1) > 1 or details.get("zones_with_less_cover"):
+        contracts = project(panel, problem, contracts, design.index.predict(panel.weather))
+    return replace(design, contracts=contracts, details=details)
 
 
 def least_squares_index(panel: Panel, problem: Problem, fit: Fit, tracker: Tracker) -> Index:
-    return fit.index if problem.predictor.closed_form else bagged(starts(panel, problem, fit, tracker))
+    return (
+        fit.index
+        if problem.predictor.closed_form
+        else problem.predictor.levelled(panel, bagged(starts(panel, problem, fit, tracker)))
+    )
 
 
 def starts(panel: Panel, problem: Problem, fit: Fit, tracker: Tracker) -> list[Index]:

@@ -1,6 +1,6 @@
 """Velarde's method: a least-squares predictor, then the contracts from the LP."""
 
-from typing import ClassVar, Literal
+from typing import Any, ClassVar, Literal
 
 from .._data.panel import Panel
 from .._model.design import Design
@@ -8,7 +8,7 @@ from .._model.problem import Problem
 from .._model.projection import project
 from .._runtime.tracker import Tracker
 from .._settings import Count
-from .base import AbstractMethod
+from .base import OBSERVED_PRICES, AbstractMethod
 from .learned import least_squares_index
 from .linear_program.scope import beyond_the_lp
 
@@ -37,8 +37,8 @@ class LP(AbstractMethod):
         details = {"lp_optimum": solution.optimum, "sensitivities": solution.sensitivities}
         return Design(index, project(panel, problem, solution.contracts, predicted), panel.zone_of_site, details)
 
-    def requirements(self) -> dict[str, str]:
-        return {"pricing.allocation": "equal"}  # a share in proportion to payouts is not linear
+    def requirements(self) -> dict[str, Any]:
+        return {"pricing.allocation": "equal"} | OBSERVED_PRICES  # a share in proportion to payouts is not linear
 
     def unsupported(self, problem: Problem) -> list[str]:
         return super().unsupported(problem) + beyond_the_lp(problem)

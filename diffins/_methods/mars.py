@@ -6,7 +6,7 @@ no gradient, so its objective is the exact one.
 
 from dataclasses import replace
 from functools import partial
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -22,7 +22,7 @@ from .._model.projection import project
 from .._runtime.programs import run_program
 from .._runtime.tracker import Tracker
 from .._settings import Count, PredictorSettings
-from .base import AbstractMethod
+from .base import OBSERVED_PRICES, AbstractMethod
 from .learner.placement import place
 from .learner.setup import set_up
 from .learner.state import Array, Inputs, StaticConfig
@@ -48,6 +48,9 @@ class MARS(AbstractMethod):
             return design_from(panel, problem, index, coefficients.mean(axis=0))
 
         return L1Penalty.chosen_for(at_given_penalty, panel, problem, tracker)
+
+    def requirements(self) -> dict[str, Any]:
+        return OBSERVED_PRICES
 
     def unsupported(self, problem: Problem) -> list[str]:
         """It searches one ramp on a linear index."""

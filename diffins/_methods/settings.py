@@ -53,7 +53,8 @@ class Settings(Problem, Schema):
 
     def as_the_method_requires(self, notes: list[str]) -> Self:
         changes = {key: value for key, value in self.method.requirements().items() if self.flat()[key] != value}
-        notes += [f"{self.method.label} is the published model, so it has {k}={v}." for k, v in changes.items()]
+        words = ", ".join(f"{key}={str(value).lower()}" for key, value in changes.items())
+        notes += [f"{self.method.label} is the published model, so it has {words}."] * bool(changes)
         return self.at(changes)
 
 
@@ -77,4 +78,6 @@ def _idle(settings: Settings) -> dict[str, str]:
         elif key in settings.method.unused(settings):
             users = [other for other in METHODS.members if key not in METHODS.build(other).unused(settings)]
             idle[key.removesuffix(".name")] = f"method={' or '.join(users)}" if users else "another predictor"
+    if settings.data.trend != "auto" and not settings.data.crop_yield:
+        idle["data.trend"] = "data.crop_yield"
     return idle

@@ -39,7 +39,7 @@ class Strike(AbstractMethod):
 
     def fit(self, panel: Panel, problem: Problem, tracker: Tracker) -> Design:
         tracker.progress(0, 1)
-        seen = np.flatnonzero(panel.period_weight > 0)
+        seen = np.flatnonzero(panel.period_weight * panel.tally.has_outcomes)
         selection = np.isin(np.arange(len(panel.periods)), seen[len(seen) - round(self.selection * len(seen)) :])
         if not 0 < selection.sum() < len(seen) or not panel.only(~selection).tally.total_duration:
             selection = np.zeros_like(selection)
@@ -51,10 +51,10 @@ class Strike(AbstractMethod):
         contracts = Contracts.ramps(1.0 * panel.known, -chosen * panel.known, problem.contract.cap * panel.known)
         predicted = index.predict(panel.weather)
         affordable = within_frequency(
-            panel, _raised(panel, problem.pricing, contracts, predicted), predicted, problem.contract
+            panel, _raised(panel, problem.pricer, contracts, predicted), predicted, problem.contract
         )
         if problem.contract.limits_frequency:  # a strike that had to come down again is paid for with its slope
-            affordable = within_limits(panel, problem.pricing, affordable, predicted)
+            affordable = within_limits(panel, problem.pricer, affordable, predicted)
         raised = int(panel.total(affordable.intercept < contracts.intercept))
         return Design(index, affordable, panel.zone_of_site, {"strikes_raised_to_meet_the_limits": raised})
 
@@ -96,7 +96,7 @@ def _raised(panel: Panel, pricing: AbstractPricing, contracts: Contracts, predic
         return contracts
 
     def within(allowance: float) -> Contracts:
-        return contracts.with_trigger(_strikes(panel, predicted, least, contracts.cap, allowance=allowance))
+        return contracts.with_trigger(_strikes(panel.record, predicted, least, contracts.cap, allowance=allowance))
 
     def excess(allowance: float) -> float:
         return pricing.excess(panel, pricing.price(panel, within(allowance).payouts(predicted)).premium)

@@ -23,10 +23,12 @@ class Contracts:
     cap: np.ndarray  # (zones,)
     knots: np.ndarray  # (zones, pieces − 1), rising, above the trigger
     slopes: np.ndarray  # (zones, pieces − 1)
+    quote_factor: np.ndarray  # (zones,): what the mean payout in training is multiplied by for the premium
 
     @classmethod
     def ramps(cls, slope: np.ndarray, intercept: np.ndarray, cap: float | np.ndarray) -> "Contracts":
-        return cls(slope, intercept, cap + np.zeros(len(slope)), np.empty((len(slope), 0)), np.empty((len(slope), 0)))
+        none = np.empty((len(slope), 0))
+        return cls(slope, intercept, cap + np.zeros(len(slope)), none, none, np.ones(len(slope)))
 
     def line(self, predicted: Array) -> Array:
         """The payout before it is clipped. The leading axes of the predicted losses are those of the terms."""
@@ -41,9 +43,10 @@ class Contracts:
         """For NumPy and JAX arrays alike."""
         return self.line(predicted).clip(0.0, self.cap[(..., *(None,) * (predicted.ndim - self.cap.ndim))])
 
-    def payouts(self, predicted: ZoneArray, zone: np.ndarray | None = None) -> ZoneArray:
+    def payouts(self, predicted: ZoneArray, zone: np.ndarray | None = None) -> "Payouts":
         """Of all cells. Each (zone, unit) holds the contract that `zone` gives, or else that of its own zone."""
-        return _payouts(predicted, self.take(np.arange(len(self.slope))[:, None] if zone is None else zone))
+        held = self.take(np.arange(len(self.slope))[:, None] if zone is None else zone)
+        return Payouts(_payouts(predicted, held), predicted, held)
 
     def bounds(self, predicted: ZoneArray) -> tuple[ZoneArray, ZoneArray]:
         """The LP's convex bounds on the payouts: what it charges for, and what it credits."""
@@ -67,7 +70,9 @@ class Contracts:
     def scaled(self, factor: np.ndarray) -> "Contracts":
         """The same triggers and exits, with each zone's payouts multiplied. 0 withdraws the cover."""
         slope, intercept = self.slope * factor, self.intercept * factor + 0.0
-        return Contracts(slope, intercept, self.cap * factor, self.knots, self.slopes * factor[:, None])
+        return replace(
+            self, slope=slope, intercept=intercept, cap=self.cap * factor, slopes=self.slopes * factor[:, None]
+        )
 
     def with_trigger(self, trigger: np.ndarray) -> "Contracts":
         """The same shapes, slid along the predicted loss."""
@@ -76,9 +81,15 @@ class Contracts:
         return replace(self, intercept=-self.slope * trigger + 0.0, knots=self.knots + shift[:, None])
 
     def take(self, zones: np.ndarray) -> "Contracts":
-        return Contracts(
-            self.slope[zones], self.intercept[zones], self.cap[zones], self.knots[zones], self.slopes[zones]
-        )
+        return jax.tree.map(lambda terms: terms[zones], self)
+
+
+class Payouts(ZoneArray):
+    """Payouts that know what they came from, and so can be priced on seasons that have not happened."""
+
+    def __init__(self, cells: ZoneArray, predicted: ZoneArray, contracts: Contracts) -> None:
+        vars(self).update(vars(cells))
+        self.predicted, self.contracts = predicted, contracts  # with terms for each (zone, unit)
 
 
 @exactly_over_zones

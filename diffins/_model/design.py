@@ -8,7 +8,7 @@ import numpy as np
 from .._data.panel import Panel
 from .._data.weather import Weather
 from .._runtime.blocks import ZoneArray
-from .contracts import Contracts
+from .contracts import Contracts, Payouts
 from .index import Index
 
 
@@ -31,7 +31,7 @@ class Design:
         """The other way round, for what treats the covers as it does any feature."""
         return replace(self, index=replace(self.index, covers=None)), panel.with_covers(self.index.covers)
 
-    def apply(self, weather: Weather) -> tuple[ZoneArray, ZoneArray]:
+    def apply(self, weather: Weather) -> tuple[ZoneArray, Payouts]:
         """Predicted losses and payouts."""
         predicted = self.index.predict(weather)
         return predicted, self.contracts.payouts(predicted, self.zone_of_site[weather.site])

@@ -17,7 +17,9 @@ _TIED = 1e-9  # of the index's range
 
 def trigger_range(panel: Panel, predicted: ZoneArray, limits: Contract) -> tuple[np.ndarray, np.ndarray]:
     """The lowest and the highest trigger under which each zone is paid neither too often nor too seldom."""
-    lowest, highest, is_possible = _range(panel, predicted, least=limits.min_frequency, most=limits.max_frequency)
+    lowest, highest, is_possible = _range(
+        panel.record, predicted, least=limits.min_frequency, most=limits.max_frequency
+    )
     if (stuck := panel.known & ~is_possible).any():
         raise InputError(
             f"No trigger pays at least contract.min_frequency={limits.min_frequency:g} and at most "

@@ -40,6 +40,14 @@ class Problem(ProblemSchema):
         """The objective, with whatever it takes from the contract's cap filled in."""
         return self.objective.under_cap(self.contract.cap)
 
+    @property
+    def pricer(self) -> AbstractPricing:
+        """The pricing rule, with `auto` worked out: zones that are set free to fit their own data are priced on it."""
+        is_pooled, pricing = self.contract.pooling != 0, self.pricing
+        worked_out: dict = {"cross_fit": is_pooled} if pricing.cross_fit == "auto" else {}
+        worked_out |= {"scenarios": 0} if pricing.scenarios == "auto" and not is_pooled else {}
+        return pricing.model_copy(update=worked_out)
+
     def for_share(self, share: float) -> Self:
         """The same problem for a part of the portfolio, which gets its share of any budget."""
         budget = self.pricing.budget

@@ -26,18 +26,18 @@ def project(
     """Scale payouts down until the premium limits hold, and sell nothing rather than do harm in sample."""
     contracts = within_frequency(panel, contracts, predicted, problem.contract)
     if problem.contract.min_frequency > 0:  # every zone must keep some cover, helpful or not
-        return within_limits(panel, problem.pricing, contracts.scaled(1.0 * panel.known), predicted)
-    largest, spread = panel.summary(contracts.payouts(predicted)).most, panel.losses.deviation
+        return within_limits(panel, problem.pricer, contracts.scaled(1.0 * panel.known), predicted)
+    largest, spread = panel.record.summary(contracts.payouts(predicted)).most, panel.losses.deviation
     most = np.inf if problem.pricing.max_premium is None else problem.pricing.max_premium
     contracts = contracts.scaled(1.0 * ((spread > 0) & (largest > _NEGLIGIBLE * np.minimum(spread, most))))
-    contracts = within_limits(panel, problem.pricing, contracts, predicted, surrogate)
+    contracts = within_limits(panel, problem.pricer, contracts, predicted, surrogate)
     result = score_contracts(panel, problem, contracts, predicted, surrogate)
     return contracts if result.objective < result.objective_before else contracts.scaled(np.zeros(len(spread)))
 
 
 def reachable(panel: Panel, contracts: Contracts, predicted: ZoneArray) -> Contracts:
     """With each cap lowered to what the zone's worst period is paid, so that every exit has been reached."""
-    record = panel.summary(contracts.payouts(predicted)).most
+    record = panel.record.summary(contracts.payouts(predicted)).most
     return replace(contracts, cap=np.where(record > 0, record, contracts.cap))
 
 

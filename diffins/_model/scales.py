@@ -51,4 +51,5 @@ class Scales:
             np.minimum(self.money * self.cover * np.exp(shape[:, -1]), cap) if limited else np.full(len(base), cap),
             starts[:, 1:],
             slopes[:, 1:],
+            np.ones(len(base)),
         )

@@ -39,33 +39,39 @@ def fall(before: Array, after: Array) -> Array:
 
 
 def zone_risk(
-    panel: Panel, measure: AbstractObjective, payouts: ZoneArray | None = None, premium: np.ndarray | float = 0.0
+    panel: Panel,
+    measure: AbstractObjective,
+    payouts: ZoneArray | None = None,
+    premium: np.ndarray | float = 0.0,
+    units: float = 1.0,
 ) -> np.ndarray:
-    """Each zone's risk of `loss + premium − payouts`. Without payouts, it is that of the uninsured."""
+    """Each zone's risk of `loss + premium − units · payouts`. Without payouts, it is that of the uninsured."""
     if payouts is not None:
-        return _checked_risk(panel, measure, payouts, premium)
+        return _checked_risk(panel, measure, payouts, premium, units)
     numbers, rest = jax.tree.flatten(measure.for_tracing())
     if (key := (rest, *numbers)) not in panel.uninsured_risks:
-        panel.uninsured_risks[key] = _checked_risk(panel, measure, None, 0.0)
+        panel.uninsured_risks[key] = _checked_risk(panel, measure, panel.loss, 0.0, 0.0)
     return panel.uninsured_risks[key]
 
 
-def _checked_risk(panel: Panel, measure: AbstractObjective, payouts: ZoneArray | None, premium: Array) -> np.ndarray:
-    premium, cells = premium + np.zeros(len(panel.zones)), panel.loss if payouts is None else payouts
-    risk = _risk(panel, cells, premium, measure=measure.for_tracing(), is_paid=1.0 * (payouts is not None))
+def _checked_risk(
+    panel: Panel, measure: AbstractObjective, payouts: ZoneArray, premium: Array, units: float
+) -> np.ndarray:
+    premium = premium + np.zeros(len(panel.zones))
+    risk = _risk(panel, payouts, premium, measure=measure.for_tracing(), units=units)
     if not np.isfinite(risk).all():
-        measure.refuse_undefined(panel, panel.loss.host + premium[:, None, None] - cells.host * (payouts is not None))
+        measure.refuse_undefined(panel, panel.loss.host + premium[:, None, None] - units * payouts.host)
     return risk
 
 
 @exactly_over_zones
-def _risk(block: Block, payouts: Array, premium: Array, *, measure: AbstractObjective, is_paid: Array) -> Array:
-    return measure.exact(*block.samples(block.loss + premium[:, None, None] - is_paid * payouts))
+def _risk(block: Block, payouts: Array, premium: Array, *, measure: AbstractObjective, units: Array) -> Array:
+    return measure.exact(*block.samples(block.loss + premium[:, None, None] - units * payouts))
 
 
 def score(panel: Panel, payouts: ZoneArray, problem: Problem, credited: ZoneArray | None = None) -> Score:
     """Price the payouts on the panel's own periods, and measure each zone's risk with and without them."""
-    cost, objective = problem.pricing.price(panel, payouts, credited), problem.objective
+    cost, objective = problem.pricer.price(panel, payouts, credited), problem.objective
     before = zone_risk(panel, problem.measure)
     after = zone_risk(panel, problem.measure, credited or payouts, cost.premium)
     return Score(cost, before, after, objective.combined(panel, before), objective.combined(panel, after))

@@ -9,10 +9,14 @@ from .._common.arithmetic import ratio
 from .._common.errors import InputError, count
 from .._data.clusters import k_means
 from .._data.table import Source, read_claims
+from .._model.scenarios import scenarios_for, simulated_zones
+from .._runtime.blocks import ZoneArray
 from .._settings import Claims, PoolSettings
 from .._store.folder import MANIFEST, WORK, Contents
 from .._store.run import StoredRun
 from .book import Book
+
+_SIMULATED_YEARS = 500  # five of them lie in the worst 1%
 
 
 def book_of(source: Source | StoredRun, settings: PoolSettings, notes: list[str]) -> Book:
@@ -23,10 +27,14 @@ def book_of(source: Source | StoredRun, settings: PoolSettings, notes: list[str]
         ):
             source = StoredRun(Contents(folder, kind="run").verified())
     if not isinstance(source, StoredRun):
+        if settings.pool.seasons == "simulated":
+            raise InputError(
+                "pool.seasons=simulated needs a run's index and contracts. Give a run folder, or leave it out."
+            )
         return _of_table(source, settings.data, notes)
     if settings.data != Claims():
         raise InputError("A run's claims are its payouts, so it has no columns to name. Leave the data settings out.")
-    return _of_run(source, settings, notes)
+    return (_of_simulated_seasons if settings.pool.seasons == "simulated" else _of_run)(source, settings, notes)
 
 
 def _of_table(source: Source, columns: Claims, notes: list[str]) -> Book:
@@ -75,6 +83,23 @@ def _of_run(run: StoredRun, settings: PoolSettings, notes: list[str]) -> Book:
     exposure = panel.exposure[zones][risk]
     money = (exposure * cap, exposure * payout[risk, year])
     return Book(regions, names, panel.times[periods], region[risk], risk, year, *money, steady=True)
+
+
+def _of_simulated_seasons(run: StoredRun, settings: PoolSettings, notes: list[str]) -> Book:
+    """Those that the run's capital came from, or would have. Each is repeated by its chance, to make equal years."""
+    panel, pricing, predicted = run.outcomes.record, run.settings.pricer, ZoneArray(run.predicted)
+    scenarios = scenarios_for(panel, predicted, pricing.scenario_count(panel) or pricing.usual_scenarios)
+    seasons = np.searchsorted(np.cumsum(scenarios.chance), (np.arange(_SIMULATED_YEARS) + 0.5) / _SIMULATED_YEARS)
+    drawn = scenarios._replace(draws=scenarios.draws[:, np.random.default_rng(settings.seed).permutation(seasons)])
+    zones = np.flatnonzero(panel.exposure > 0)
+    payout = simulated_zones(panel, predicted, run.contracts, scenarios=drawn)[zones]
+    notes.append(f"The claims are the run's payouts in {_SIMULATED_YEARS} years of its simulated seasons.")
+    names = [panel.zones[zone] for zone in zones]
+    regions, region = _regions(names, payout, settings, notes)
+    risk, year = np.indices(payout.shape).reshape(2, -1)
+    exposure = panel.exposure[zones][risk]
+    money = (exposure * run.settings.contract.cap, exposure * payout.ravel())
+    return Book(regions, names, np.arange(1.0, _SIMULATED_YEARS + 1), region[risk], risk, year, *money, steady=True)
 
 
 def _regions(

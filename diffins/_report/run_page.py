@@ -6,7 +6,7 @@ import numpy as np
 
 from .._store.folder import Contents
 from .._store.run import StoredRun
-from . import run_plots
+from . import history_plots, run_plots
 from .calendar_plot import calendar_plot
 from .verdict import loss_band, utility_sentence
 from .zone_table import zone_table
@@ -25,7 +25,8 @@ def run_page(contents: Contents) -> dict[str, Any]:
     ranked = np.argsort(-np.nan_to_num(fall), kind="stable")
     examples = ranked[np.unique(np.linspace(0, len(ranked) - 1, _CURVES).round().astype(int))]
     history = contents.arrays("state.npz").get("history")
-    drivers = contents.arrays("index.npz", without=("predicted",))
+    figures = contents.arrays("index.npz", without=("predicted",))
+    drivers = {name: figures[name] for name in ("importance", "shown", "shifts", "response")}
     plots = {
         "calendar": panel.layout
         and calendar_plot(panel.layout, metrics["method"].get("covers", []), metrics.get("covers_by_fold", [])),
@@ -35,6 +36,8 @@ def run_page(contents: Contents) -> dict[str, Any]:
         "map": None
         if panel.coordinates is None
         else run_plots.places(panel, fall, table["payout_frequency"].to_numpy()),
+        "returns": history_plots.return_periods(figures) if "observed_payouts" in figures else None,
+        "trend": history_plots.yields(panel, examples) if panel.yields else None,
         "drivers": run_plots.drivers(run.labels.get("index_features", panel.feature_names), **drivers),
         "training": None if history is None else run_plots.training(history),
     }

@@ -39,6 +39,7 @@ class Pool(Section):
     retained_tolerance: Probability = 0.01
     search: Literal["gradient", "genetic"] = "gradient"
     regions: Count = 20
+    seasons: Literal["observed", "simulated"] = "observed"
 
 
 class PoolSettings(Group):

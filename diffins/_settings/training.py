@@ -49,7 +49,10 @@ class Data(Reading):
     period: Names = Field(default=("period",), min_length=1)
     loss: str = "loss"
     crop_yield: str | None = None
+    trend: Literal["auto", "none", "line", "spline", "bend"] = "auto"
     features: Names = ()
+    detrend: Names = ()
+    extra_weather: bool = True
     exposure: str | None = None
     weight: str | None = None
     unit: str | None = None

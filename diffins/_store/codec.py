@@ -7,7 +7,8 @@ import pandas as pd
 import yaml
 
 from .._data.layout import Layout
-from .._data.panel import BY_PERIOD, BY_ZONE, Panel
+from .._data.panel import BY_PERIOD, CELLS, Panel
+from .._data.trend import Trend
 from .._methods.settings import Settings
 from .._model.contracts import Contracts
 from .._runtime.blocks import ZoneArray
@@ -42,11 +43,14 @@ def read_settings(contents: Contents, user_code: dict[str, Any]) -> Settings:
 
 
 def panel_labels(panel: Panel) -> dict[str, Any]:
-    return {name: getattr(panel, name) for name in _PANEL_LABELS} | {"layout": panel.layout and panel.layout.as_json()}
+    return {name: getattr(panel, name) for name in _PANEL_LABELS} | {
+        "layout": panel.layout and panel.layout.as_json(),
+        "trend": panel.trend._asdict(),
+    }
 
 
 def panel_arrays(panel: Panel) -> Arrays:
-    values = {name: getattr(panel, name) for name in (*BY_PERIOD, *BY_ZONE, "coordinates")}
+    values = {name: getattr(panel, name) for name in (*BY_PERIOD, "site", "unit", *CELLS, "coordinates")}
     return {name: x.host if isinstance(x, ZoneArray) else x for name, x in values.items() if x is not None}
 
 
@@ -57,12 +61,19 @@ def layout_of(labels: dict[str, Any]) -> Layout | None:
 def stored_panel(labels: dict[str, Any], arrays: dict[str, Any]) -> Panel:
     if "season" not in arrays:
         labels, arrays = format_1.migrated_panel(labels, arrays)
-    return Panel.of({name: labels[name] for name in _PANEL_LABELS} | {"layout": layout_of(labels)} | arrays)
+    stored = labels.get("trend")
+    trend = Trend(stored["kind"], tuple(stored["knots"]), tuple(stored["bend"])) if stored else Trend()
+    return Panel.of(
+        {name: labels[name] for name in _PANEL_LABELS} | {"layout": layout_of(labels), "trend": trend} | arrays
+    )
 
 
 def read_contracts(table: pd.DataFrame, pieces: int) -> Contracts:
     def numbers(columns: Any) -> np.ndarray:
         return table[columns].to_numpy(dtype=np.float64)
 
+    factor = numbers("quote_factor") if "quote_factor" in table else np.ones(len(table))
     later = [[f"{name}_{piece}" for piece in range(2, pieces + 1)] for name in ("knot", "slope")]
-    return Contracts(numbers("slope"), numbers("intercept"), numbers("cap"), *map(numbers, later))
+    return Contracts(
+        numbers("slope"), numbers("intercept"), numbers("cap"), numbers(later[0]), numbers(later[1]), factor
+    )

@@ -10,6 +10,8 @@ from .._runtime.tracker import Arrays
 def migrated_settings(values: dict[str, Any], chosen: dict[str, Any]) -> dict[str, Any]:
     """`chosen` is what the method chose from the data, which may have included a ceiling."""
     values["pricing"]["allocation"], values["contract"]["limit"] = "equal", "fixed"
+    values["pricing"] |= {"scenarios": 0, "cross_fit": False}
+    values["data"] |= {"trend": "line", "extra_weather": False}
     values["predictor"]["ceiling"] = chosen.get("ceiling", values["predictor"]["ceiling"])
     if values["predictor"]["name"] == "custom":  # these would now be taken for arguments of the user's class
         for key in ("width", "depth", "ceiling"):

@@ -72,7 +72,7 @@ def run_files(
         "labels.json": json_bytes(labels | {"index": outline, "index_features": sample.feature_names}),
         "weights.npz": codec.npz(weights),
         "state.npz": codec.npz(design.state | by_block),
-        "index.npz": codec.npz({"predicted": predicted} | effects),
+        "index.npz": codec.npz({"predicted": predicted} | effects | results.by_season),
     }
 
 

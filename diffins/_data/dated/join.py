@@ -7,11 +7,12 @@ import numpy as np
 
 from ..._common.errors import count, listing
 from ..._settings import Data
+from ..extra_weather import with_extra
 from ..layout import Layout
 from ..table import Rows, Source, loosely
 from ..table.labels import Labels
 from ..table.table import Table
-from .records import read_records
+from .records import Records, read_records
 from .seasons import with_series
 from .stations import nearest_stations, station_weights
 
@@ -50,7 +51,24 @@ def with_dated_weather(
         notes.append(f"No contract for {count(len(lost), 'zone')} without a usable season: {listing(lost)}.")
     if layout.stations:
         layout = replace(layout, stations={zone: layout.stations[zone] for zone in kept.zone.names})
+    if data.extra_weather:
+        latitude = latitude[Labels(np.arange(len(kept.zone.names)), kept.zone.names).positions_in(rows.zone.names)]
+        kept = with_extra(kept, _other_seasons(kept, latitude, replace(records, layout=layout), data), notes)
     return kept, layout, _years(kept, layout)
+
+
+def _other_seasons(rows: Rows, latitude: np.ndarray, records: Records, data: Data) -> Rows | None:
+    """A row for each zone and season that has no outcome. One that is not usable has NaN for its features."""
+    known = _years(rows, records.layout)
+    years, names = np.union1d(known, records.seasons), dict(zip(known, rows.period.names, strict=True))
+    is_other = np.ones((len(rows.zone.names), len(years)), bool)
+    is_other[rows.zone.codes, np.searchsorted(years, known)[rows.period.codes]] = False
+    zone, period = np.nonzero(is_other)
+    if not len(zone) or len(names) < len(known):
+        return None
+    ids = Labels(zone, rows.zone.names), Labels(period, [names.get(year, str(year)) for year in years])
+    others = Rows(Table(records.name, [], [], np.full(len(zone), -1)), *ids, 1.0 * years, [""] * len(years), None)
+    return with_series(others, years, latitude, records, data, np.float32, [])[0]
 
 
 def _years(rows: Rows, layout: Layout) -> np.ndarray:

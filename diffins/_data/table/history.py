@@ -32,8 +32,10 @@ class WeatherIsDated(InputError):
     """The outcomes are by year, and the weather by date."""
 
 
-def read_history(source: Source, weather: Source | None, data: Data, cap: float, notes: list[str]) -> Rows:
-    """The rows that have an outcome and every feature, from one table or from two that are joined."""
+def read_history(
+    source: Source, weather: Source | None, data: Data, cap: float, notes: list[str]
+) -> tuple[Rows, Rows | None]:
+    """The rows that have an outcome and every feature, from one table or from two, and any that have only weather."""
     outcome_key = "data.crop_yield" if data.crop_yield else "data.loss"
     named = {"outcome": (data.crop_yield or data.loss, outcome_key)}
     named |= {role: (name, f"data.{role}") for role in ("exposure", "weight") if (name := getattr(data, role))}
@@ -53,6 +55,7 @@ def read_history(source: Source, weather: Source | None, data: Data, cap: float,
     rows, keys = _keyed(table, data, data.zone, data.period, notes, "data.", need_unit=True)
     if weather is None or data.date:  # dated weather is joined later
         rows = _with_values(rows, keys, named, data, notes, with_features=not data.date)
+        weather_rows, has_outcome = rows, ~np.isnan(rows.roles["outcome"])
     else:
         here = {role: pair for role, pair in named.items() if role == "outcome" or table.has(pair[0])}
         other, other_keys = _weather_rows(weather, data.replace(sheet=data.weather_sheet), notes, "data.weather_")
@@ -64,7 +67,10 @@ def read_history(source: Source, weather: Source | None, data: Data, cap: float,
             notes.append(f"{table.name}: features come from the second table alone, so not from {listing(unused)}.")
         there = {role: pair for role, pair in named.items() if role not in here}
         other = _with_values(other, other_keys, there, data, notes, with_features=True)
-        rows = _joined(_with_values(rows, keys, here, data, notes, with_features=False), other, notes)
+        rows, has_outcome = _joined(
+            _with_values(rows, keys, here, data, notes, with_features=False), other, data, notes
+        )
+        weather_rows = other
     outcome = table.find(*named["outcome"])
     check_outcomes(rows, outcome, data, cap, notes)
     rows = _complete(rows, notes)
@@ -75,7 +81,8 @@ def read_history(source: Source, weather: Source | None, data: Data, cap: float,
     notes += unmatched_markers(
         data, [*rows.feature_names, *(data.features if data.date else ()), *(name for name, _ in named.values())]
     )
-    return rows
+    is_extra = data.extra_weather and not data.date and not has_outcome.all()
+    return rows, weather_rows.with_all_periods(~has_outcome) if is_extra else None
 
 
 def read_features(source: Source, data: Data, names: Sequence[str], notes: list[str]) -> Rows:
@@ -130,7 +137,8 @@ def _with_values(
     return replace(rows, feature_names=names, features=features, roles=roles)
 
 
-def _joined(outcomes: Rows, weather: Rows, notes: list[str]) -> Rows:
+def _joined(outcomes: Rows, weather: Rows, data: Data, notes: list[str]) -> tuple[Rows, np.ndarray]:
+    """The joined rows, and whether each row of the weather has an outcome."""
     match = pd.Index(cell_key(weather, weather)).get_indexer(cell_key(outcomes, weather))
     if (match < 0).all():
         if all(re.fullmatch(r"\d{4}", name) for name in outcomes.period.names) and all(
@@ -142,13 +150,16 @@ def _joined(outcomes: Rows, weather: Rows, notes: list[str]) -> Rows:
             f"{weather.describe(0)}. Spell zones and periods alike in both, leading zeros too."
         )
     unused = np.bincount(match[match >= 0], minlength=len(weather.zone.codes)) == 0
+    if data.extra_weather:  # then only that of other zones is left out
+        unused &= weather.zone.positions_in(outcomes.zone.names) < 0
     for rows, alone, other in ((outcomes, match < 0, weather), (weather, unused, outcomes)):
         if alone.any():
             notes.append(f"{rows.origin.name}: left out {rows.places(alone)} with no match in {other.origin.name}.")
     notes += _zones_lost(outcomes, weather, match >= 0)
     roles = outcomes.roles | {role: values[match] for role, values in weather.roles.items()}
     joined = replace(outcomes, feature_names=weather.feature_names, features=weather.features[match], roles=roles)
-    return joined.take(match >= 0)
+    with_outcome = match[(match >= 0) & ~np.isnan(outcomes.roles["outcome"])]
+    return joined.take(match >= 0), np.bincount(with_outcome, minlength=len(weather.zone.codes)) > 0
 
 
 def _zones_lost(outcomes: Rows, weather: Rows, matched: np.ndarray) -> list[str]:

@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -56,6 +56,11 @@ class Rows:
             self.words,
             None if self.series is None else self.series[keep],
         )
+
+    def with_all_periods(self, keep: np.ndarray) -> "Rows":
+        """`take`, but the periods that are left without a row keep their names and places."""
+        period = Labels(self.period.codes[keep], self.period.names)
+        return replace(self.take(keep), period=period, times=self.times, seasons=self.seasons)
 
     def describe(self, row: int) -> str:
         parts = zip(self.words, (self.zone, self.unit, self.period), strict=True)

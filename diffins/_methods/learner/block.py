@@ -24,8 +24,8 @@ class Outcome(NamedTuple):
 class Totals(NamedTuple):
     """Sums over zones."""
 
-    charged: Array  # (periods,)
-    credited: Array
+    charged: Array  # in each period, or simulated season
+    credited: Array  # in each period for the surrogate, and with simulated seasons the mean over the periods
     basis: Array  # of the charge's allocation
     squares: Array
 
@@ -91,9 +91,12 @@ def reducers(zones: Zones, periods: Periods) -> tuple[Callable, Callable]:
     return mean, portfolio
 
 
+def _cell_weights(zones: Zones, periods: Periods) -> Array:
+    return zones.unit_weight[..., None] * periods.weight * (True if zones.observed is None else zones.observed)
+
+
 def samples_of(zones: Zones, periods: Periods, payouts: Array, premium: Array, money: Array) -> Samples:
-    weight = zones.unit_weight[..., None] * periods.weight * (True if zones.observed is None else zones.observed)
-    mean = reducers(zones, periods)[0]
+    weight, mean = _cell_weights(zones, periods), reducers(zones, periods)[0]
     return Samples(zones.loss - payouts, premium, weight, mean, zones.samples, zones.spread, money)
 
 
@@ -114,9 +117,13 @@ def block_lagrangian(
 ) -> tuple[Array, tuple[Outcome, Totals]]:
     """`variables` are the parameters and the capital charge, whose gradient is that charge's dual price."""
     (shared, own), charge = variables
-    mean, portfolio = reducers(zones, periods)
+    record = (
+        zones if zones.recorded is None else zones._replace(observed=zones.recorded, unit_weight=zones.record_weight)
+    )
+    mean, portfolio = reducers(record, periods)
     index, output = index_of(config, shared.predictor, zones, periods)
-    charged, credited = _payouts(config, shared.contract + own.contract, index, zones, hyper.cap, width)
+    contract = shared.contract + own.contract
+    charged, credited = _payouts(config, contract, index, zones, hyper.cap, width)
 
     expected = mean(charged)
     basis = hyper.pricing.allocation_basis(expected)
@@ -127,6 +134,11 @@ def block_lagrangian(
     risk = hyper.objective.in_training(samples, own.auxiliary, width) / hyper.risk_scale
     premium_price = AugmentedLagrangian.price(multipliers.premium, premium, hyper.max_premium)
     totals = Totals(portfolio(charged), portfolio(credited) if config.surrogate else 0.0, zones.share @ basis, 0.0)
+    if periods.scenarios:
+        weight = _cell_weights(record, periods)
+        simulated = _payouts(config, contract, periods.scenarios.simulated(index, weight), zones, hyper.cap, width)[0]
+        by_unit = zones.share[:, None] * weight.sum(axis=-1)
+        totals = totals._replace(charged=jnp.tensordot(by_unit, simulated, 2), credited=zones.share @ expected)
 
     # In a minimax, a zone with no weight may still hedge the rest. Were its premium cap weighted by that alone,
     # its multiplier would grow huge, and crush all cover once that zone became the worst.
@@ -137,7 +149,8 @@ def block_lagrangian(
         + limit_weight @ AugmentedLagrangian.term(multipliers.premium, premium, hyper.max_premium)
         + prices.budget * (zones.share @ premium)
         + prices.basis * totals.basis
-        + jnp.sum(prices.period * totals.charged + prices.credit * totals.credited)
+        + jnp.sum(prices.period * totals.charged)
+        + jnp.sum(prices.credit * totals.credited)
         + hyper.pooling * (weight * zones.spread) @ jnp.sum(own.contract**2, axis=-1)
     )
     if config.l1:  # on the payout line's coefficients, since a steeper contract would make up for smaller weights
@@ -148,5 +161,5 @@ def block_lagrangian(
         value += hyper.l1 * (zones.importance @ (slope * gain)) * norm
     if zones.sites is not None:
         target = zones.target_offset[..., None] + zones.target_gain[..., None] * zones.loss
-        totals = totals._replace(squares=zones.fitting_weight @ mean((output - target) ** 2))
+        totals = totals._replace(squares=zones.fitting_weight @ samples.mean((output - target) ** 2))
     return value + hyper.squares_weight * totals.squares, (Outcome(risk, premium, premium_price), totals)

@@ -30,26 +30,26 @@ from .state import Array, State
 from .step import index_gradient
 
 
-def _trained(index: Index, setup: Setup, state: State) -> Index:
+def _trained(panel: Panel, problem: Problem, index: Index, setup: Setup, state: State) -> Index:
     if setup.config.structure is None:
         return index
     weights = jax.tree.map(lambda leaf: np.asarray(leaf, np.float64), state.params.shared.predictor)
     if setup.config.l1:
         weights = jax.tree.map(lambda leaf: leaf * (np.abs(leaf) > L1_WIDTH), weights)
-    return replace(index, module=setup.config.module(weights))
+    return problem.predictor.levelled(panel, replace(index, module=setup.config.module(weights)))
 
 
 def fit_least_squares(panel: Panel, problem: Problem, index: Index, tracker: Tracker) -> Index:
     """Fit a predictor that has no closed form, by the same loop with the contracts switched off."""
     setup = set_up(panel, problem, index, joint=True)
     only_squares = dict(Schedule.least_squares, risk_weight=0, squares_weight=1)
-    return _trained(index, setup, _run(setup, problem, tracker, **only_squares)[0])
+    return _trained(panel, problem, index, setup, _run(setup, problem, tracker, **only_squares)[0])
 
 
 def fit_predictor(panel: Panel, problem: Problem, index: Index, tracker: Tracker) -> Index:
     """Train jointly, and keep only the predictor."""
     setup = set_up(panel, problem, index, joint=True)
-    return _trained(index, setup, _run(setup, problem, tracker)[0])
+    return _trained(panel, problem, index, setup, _run(setup, problem, tracker)[0])
 
 
 def fit_contracts(
@@ -74,8 +74,8 @@ def fit_each(
         for problem, index in zip(problems, indexes, strict=True):
             setups.append(set_up(panel, problem, index, joint, surrogate, Schedule.starts[number], *setups[:1]))
         own = tracker.within(f"restart {number}") if number else tracker
-        if len(setups) == 1:
-            ends = [_run(setups[0], problems[0], own)]
+        if len(setups) == 1 or len({problem.pricer.scenario_count(panel) for problem in problems}) > 1:
+            ends = [_run(setup, problem, own) for setup, problem in zip(setups, problems, strict=True)]
         else:
             parts = [each.inputs for each in setups], [each.state for each in setups]
             ends = run_together(setups[0].config, panel.blocks, *parts, own)
@@ -100,7 +100,7 @@ def fit_each(
 
 def _without_cells(setup: Setup) -> Setup:
     """The inputs are a run's largest arrays, and the projection needs room for its own."""
-    zones = setup.inputs.zones._replace(loss=None, inputs=None, observed=None, sites=None)
+    zones = setup.inputs.zones._replace(loss=None, inputs=None, observed=None, recorded=None, sites=None)
     return replace(setup, inputs=setup.inputs._replace(zones=zones))
 
 
@@ -150,7 +150,7 @@ def fit_on_predictions(panel: Panel, problem: Problem, predicted: ZoneArray, tra
 
 def _design(panel: Panel, problem: Problem, index: Index, setup: Setup, end: tuple[State, np.ndarray]) -> Design:
     state, history = end
-    index = _trained(index, setup, state)
+    index = _trained(panel, problem, index, setup, state)
     predicted = index.predict(panel.weather)
     contracts = project(panel, problem, _contracts(setup, problem, state), predicted, setup.config.surrogate)
     if setup.config.limited:

@@ -69,7 +69,7 @@ def _hyperparameters(panel: Panel, problem: Problem, money: float, steps: int, s
         cap=problem.contract.cap / money,
         max_premium=_NO_LIMIT if pricing.max_premium is None else pricing.max_premium / money,
         budget=_NO_LIMIT if pricing.budget is None else pricing.budget / panel.total_exposure / money,
-        uncertainty=pricing.uncertainty_loading / np.sqrt(periods),
+        uncertainty=pricing.uncertainty_loading / np.sqrt(np.count_nonzero(panel.record.portfolio_weight)),
         pooling=Schedule.prior_periods / periods if pooling == "auto" else pooling,
         risk_weight=1.0,
         squares_weight=Schedule.squares_weight * predictor.anchor,
@@ -97,7 +97,7 @@ def _first_contracts(
 ) -> tuple[np.ndarray, ZoneParameters]:
     """A common ramp that pays twice as often as the tail, and whose mean payout is within the premium limit."""
     trigger = ndtri(1 - np.clip(2 * problem.objective.tail, 0.05, 0.5)) if start.trigger is None else start.trigger
-    cost = _cost_at_unit_slope(panel, zones.inputs, zones.cover, trigger=trigger)
+    cost = _cost_at_unit_slope(panel.record, zones.inputs, zones.cover, trigger=trigger)
     slope = np.clip(
         min(hyper.max_premium, hyper.budget) / max(cost, 1e-9), np.exp(ContractBounds.least_log), Schedule.first_slope
     )
@@ -135,19 +135,22 @@ def set_up(
     """A set-up that is trained `beside` another shares what it can of the other's arrays."""
     problem.measure.check(panel)
     blocks, predicted = panel.blocks, index.predict(panel.weather, exact=False)
-    summary = panel.summary(predicted)
+    summary = panel.record.summary(predicted)
     scales = Scales.of(panel, summary, problem.contract.pooling != 0, problem.pricing.max_premium)
-    zones, periods = standardise(panel, problem, scales, predicted, summary)
+    zones, periods = standardise(panel, problem, scales, predicted, summary, surrogate)
     del predicted
     panel.weather.latest.clear()  # the inputs need the memory
     hyper = _hyperparameters(panel, problem, scales.money, Schedule.steps(panel, problem, joint, surrogate), start)
     common, own = _first_contracts(panel, problem, zones, hyper, start)
+    recentred = joint and (index.transform.recentred or problem.predictor.has_longer_normal(panel))
     if joint:
         is_shared = beside and beside.transform is index.transform
         inputs = beside.inputs.zones.inputs if beside and is_shared else index.transform.inputs(panel.weather)
-        zones = with_predictor(zones, panel, scales, index, inputs)
+        zones = with_predictor(zones, panel, scales, index, inputs, recentred)
     if beside:
-        zones = zones._replace(loss=beside.inputs.zones.loss, observed=beside.inputs.zones.observed)
+        zones = zones._replace(
+            loss=beside.inputs.zones.loss, observed=beside.inputs.zones.observed, recorded=beside.inputs.zones.recorded
+        )
     weights, structure = _weights_and_structure(index.module) if joint else (None, None)
 
     flat_sums = problem.contract.pooling == 0 and zones.observed is not None and not joint
@@ -155,7 +158,7 @@ def set_up(
         minimax=problem.objective.is_minimax,
         surrogate=surrogate,
         limited=problem.contract.limit == "learned" and not surrogate,
-        recentred=joint and index.transform.recentred,
+        recentred=recentred,
         l1=joint and problem.predictor.l1 != 0,
         uncertainty=problem.pricing.uncertainty_loading > 0,
         flat_sums=flat_sums and not problem.contract.limits_frequency,
@@ -164,7 +167,10 @@ def set_up(
         devices=devices(blocks.compute) if blocks.hosts.count > 1 else blocks.devices,
     )
 
-    for_zones, for_periods = np.zeros(len(panel.zones)), 0.0 * periods.weight
+    for_zones, for_periods = (
+        np.zeros(len(panel.zones)),
+        0.0 * (periods.scenarios.chance if periods.scenarios else periods.weight),
+    )
     own, multipliers = in_blocks(single((own, ZoneMultipliers(zones.importance, for_zones, for_zones))), blocks)
     params, hyper = Parameters(single(SharedParameters(weights, common)), own), single(hyper)
     prices = single(DualPrices(0.0, 0.0, for_periods, for_periods if surrogate else 0.0, 0.0, 0.0))

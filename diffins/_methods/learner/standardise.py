@@ -9,11 +9,13 @@ import numpy as np
 from ..._common.arithmetic import ratio
 from ..._data.block import Block
 from ..._data.panel import Panel
-from ..._data.tallies import Summary
+from ..._data.tallies import Summary, unit_sums
 from ..._model.frequency import trigger_range
 from ..._model.index import Index
+from ..._model.index.preprocessing import site_mean
 from ..._model.problem import Problem
 from ..._model.scales import Scales
+from ..._model.scenarios import scenarios_for
 from ..._runtime.blocks import Blocks, ZoneArray
 from ..._runtime.passes import Kept, over_zones
 from .state import Array, Periods, Zones
@@ -36,10 +38,17 @@ def _standardised(block: Block, predicted: Array, centre: Array, stretch: Array,
 
 
 def standardise(
-    panel: Panel, problem: Problem, scales: Scales, predicted: ZoneArray, summary: Summary
+    panel: Panel, problem: Problem, scales: Scales, predicted: ZoneArray, summary: Summary, surrogate: bool
 ) -> tuple[Zones, Periods]:
     """The loop's view of the panel, for a fixed index."""
-    loss, index, counted = _standardised(panel, predicted, scales.centre, scales.stretch, money=scales.money)
+    record, count = panel.record, 0 if surrogate else problem.pricer.scenario_count(panel)
+    loss, index, counted = _standardised(record, predicted, scales.centre, scales.stretch, money=scales.money)
+    recorded = None
+    if record is not panel:
+        recorded, counted = (
+            counted,
+            _standardised(panel, predicted, scales.centre, scales.stretch, money=scales.money)[2],
+        )
     extent = summary.least, summary.most
     if problem.contract.limits_frequency:
         extent = trigger_range(panel, predicted, problem.contract)
@@ -50,13 +59,15 @@ def standardise(
     zones = Zones(
         loss=loss,
         inputs=index,
-        observed=counted if has_gaps else None,
+        observed=counted if has_gaps or recorded else None,
+        recorded=recorded,
         sites=None,
         offset=blank,
         gain=blank,
         target_offset=blank,
         target_gain=blank,
         unit_weight=panel.tally.unit_weight * panel.period_weight.sum(),
+        record_weight=record.tally.unit_weight * panel.period_weight.sum(),
         spread=scales.spread,
         cover=scales.cover,
         share=panel.exposure_share,
@@ -68,14 +79,18 @@ def standardise(
         lowest=scales.index(extent[0]),
         highest=scales.index(extent[1]),
     )
-    presence = ratio(np.ones(len(panel.periods)), panel.present_share)
-    periods = Periods(panel.period_weight / panel.period_weight.sum(), presence, panel.portfolio_weight)
+    presence = ratio(np.ones(len(panel.periods)), record.present_share)
+    scenarios = scenarios_for(record, predicted, count, for_training=True) if count else None
+    periods = Periods(panel.period_weight / panel.period_weight.sum(), presence, record.portfolio_weight, scenarios)
     return single(zones), single(periods)
 
 
-def with_predictor(zones: Zones, panel: Panel, scales: Scales, index: Index, inputs: ZoneArray) -> Zones:
+def with_predictor(
+    zones: Zones, panel: Panel, scales: Scales, index: Index, inputs: ZoneArray, recentred: bool
+) -> Zones:
     """For training the index's predictor too."""
-    level, gain = index.level[panel.site], index.gain[panel.site]
+    level = site_mean(panel, unit_sums(panel, panel.loss)) if recentred else index.level
+    level, gain = level[panel.site], index.gain[panel.site]
     trained = zones._replace(
         inputs=inputs,
         sites=index.observations(panel.weather),

@@ -13,6 +13,7 @@ import jax
 from ..._model.index import Observation
 from ..._model.objectives import AbstractObjective
 from ..._model.pricing import AbstractPricing
+from ..._model.scenarios import Scenarios
 
 Array = Any  # NumPy's on the way in and out, JAX's inside the loop
 
@@ -23,12 +24,14 @@ class Zones(NamedTuple):
     loss: Array  # (zones, units, periods)
     inputs: Array  # the index itself, or (zones, units, periods, inputs) where a predictor is being trained
     observed: Array | None  # None where no zone has a gap
+    recorded: Array | None  # the cells that have weather, where those are more
     sites: Observation | None  # (zones, units, ...): what else the predictor sees
     offset: Array  # (zones, units): index = offset + gain · the predictor's output
     gain: Array
     target_offset: Array  # (zones, units): the output that would predict a loss exactly, likewise
     target_gain: Array
     unit_weight: Array  # (zones, units)
+    record_weight: Array  # likewise, for the cells that have weather
     spread: Array  # of the zone's losses
     cover: Array  # the unit of its slope and limit
     share: Array  # of total exposure
@@ -44,6 +47,7 @@ class Periods(NamedTuple):
     weight: Array
     presence: Array  # 1 over the share of exposure observed
     portfolio_weight: Array
+    scenarios: Scenarios | None  # the seasons that capital is taken from, in place of the periods
 
 
 class Hyperparameters(NamedTuple):
@@ -123,7 +127,7 @@ class DualPrices(NamedTuple):
 
     charge: Array  # what capital adds to a premium, for each unit of the zone's allocation basis
     basis: Array  # the marginal worth of that basis, which spreads the charge more thinly
-    period: Array  # the marginal cost of a portfolio payout in each period
+    period: Array  # the marginal cost of a portfolio payout in each period, or simulated season
     credit: Array  # the marginal worth of the surrogate's credited payout
     budget: Array
     budget_multiplier: Array

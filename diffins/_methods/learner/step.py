@@ -74,9 +74,14 @@ def _new_prices(
     periods, hyper = inputs.periods, inputs.hyper
 
     def charge_of(charged: Array, credited: Array, basis: Array) -> Array:
-        to_rate = periods.presence * hyper.money
-        rates = charged * to_rate, (credited if config.surrogate else charged) * to_rate
-        return hyper.pricing.smoothed_charge(*rates, periods.portfolio_weight, width) / (hyper.money * (basis + 1e-9))
+        if periods.scenarios:
+            # The few seasons that are not bad would give the mean a noisy gradient, so it takes that of the periods.
+            chance, charged, credited = periods.scenarios.chance, charged * hyper.money, credited * hyper.money
+            credited += jax.lax.stop_gradient(charged - credited)
+        else:
+            chance, to_rate = periods.portfolio_weight, periods.presence * hyper.money
+            charged, credited = charged * to_rate, (credited if config.surrogate else charged) * to_rate
+        return hyper.pricing.smoothed_charge(charged, credited, chance, width) / (hyper.money * (basis + 1e-9))
 
     charge, slopes = jax.value_and_grad(charge_of, argnums=(0, 1, 2))(*now.totals[:3])
     budget = AugmentedLagrangian.price(prices.budget_multiplier, cost, hyper.budget)

@@ -123,7 +123,7 @@ class LPLayer(PanelLayer):
     ) -> None:
         super().__init__(
             Panel.of_arrays(losses, exposure, weights, observed),
-            Settings(**settings).at({"pricing.allocation": "equal"}),
+            Settings(**settings).at({"pricing.allocation": "equal", "contract.pooling": 0}),
         )
 
 

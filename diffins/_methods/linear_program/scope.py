@@ -9,6 +9,7 @@ def nearest_for_lp(problem: Problem) -> Problem:
     if not isinstance(objective, CVaR):
         objective = CVaR(tail=objective.tail, across=objective.across)
     shared = pricing.values() | {"uncertainty_loading": 0, "brokerage": None, "allocation": "equal"}
+    shared |= {} if pricing.scenarios == "auto" else {"scenarios": 0}
     return problem.replace(
         objective=objective,
         pricing=shared

@@ -14,6 +14,7 @@ from ..._common.arithmetic import ratio
 from ..._common.smoothing import hinge
 from ..._data.block import Block
 from ..._data.panel import Panel
+from ..._data.tallies import unit_sums
 from ..._data.weather import WeatherBlock
 from ..._runtime.passes import over_zones
 from ..._runtime.programs import run_program
@@ -81,7 +82,7 @@ class CoverTables(Transform):
 
 def _centres(panel: Panel, chosen: list[Candidate]) -> np.ndarray:
     kinds, thresholds = Kinds.of([each.peril for each in chosen]), np.array([each.threshold for each in chosen])
-    normal = site_mean(panel, _daily_sums(panel, panel.weather, kinds=kinds))
+    normal = site_mean(panel.record, _daily_sums(panel.record, panel.weather, kinds=kinds))
     return (normal * kinds.over_window[:, None] + thresholds[:, None]).astype(np.float32)
 
 
@@ -89,11 +90,6 @@ def _centres(panel: Panel, chosen: list[Candidate]) -> np.ndarray:
 def _daily_sums(block: Block, weather: WeatherBlock, *, kinds: Kinds) -> Array:
     weight = block.weight.astype(jnp.float32)[..., None, :]
     return jnp.moveaxis(jax.lax.map(lambda kind: (weight @ per_day(weather, kind))[..., 0, :], kinds), 0, 2)
-
-
-@over_zones
-def _unit_sums(block: Block, values: Array) -> Array:
-    return jnp.sum(block.weight * values, axis=-1)
 
 
 def smooth_values(terms: Terms, tables: Array, context: dict[str, Array], width: Array) -> Array:
@@ -190,7 +186,7 @@ class Draft:
         context = self.context | {"offset": np.zeros(len(panel.sites))}
         module = SmoothCovers(self.terms, self.weights)
         index = replace(standardised(panel, PredictorSettings()), transform=self.tables, module=module, context=context)
-        offset = site_mean(panel, _unit_sums(panel, index.output(panel.weather)))
+        offset = site_mean(panel, unit_sums(panel, index.output(panel.weather)))
         return replace(index, context=context | {"offset": offset})
 
     def written(self, panel: Panel) -> list[Cover]:

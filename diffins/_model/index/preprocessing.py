@@ -73,8 +73,12 @@ def standardised(panel: Panel, settings: PredictorSettings) -> Index:
         return own if settings.scaling == "anomaly" else panel.hosts.total(mass @ own) + 0 * own
 
     features, by_season, losses = _first_moments(panel, panel.weather)
-    is_seasonal = settings.scaling == "anomaly"
-    centre = seasonal_mean(panel, features, by_season) if is_seasonal else usual(features.sum(axis=2))[:, None]
+    if settings.scaling != "anomaly":
+        centre = usual(features.sum(axis=2))[:, None]
+    else:
+        centre = (
+            seasonal_mean(panel, features, by_season) if panel.has_weather is None else normal_weather(panel.record)
+        )
     level = usual(losses)
     covariance, squares = _second_moments(panel, panel.weather, *at_sites((centre, level), panel.site))
     spread = np.sqrt(usual(squares))

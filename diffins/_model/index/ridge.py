@@ -12,7 +12,7 @@ from ..._data.block import Block
 from ..._data.panel import Panel
 from ..._data.splits import Fold
 from ..._runtime.blocks import ZoneArray
-from ..._runtime.passes import Summed, over_zones
+from ..._runtime.passes import Kept, Summed, over_zones
 from ..._runtime.programs import run_program
 from .index import Array, Index
 from .sites import at_sites
@@ -56,14 +56,25 @@ class Ridge:
     regional_demeaning = 0.5
 
     def __init__(
-        self, panel: Panel, index: Index, anomalies: int, terms: np.ndarray, membership: np.ndarray, folds: list[Fold]
+        self,
+        panel: Panel,
+        index: Index,
+        anomalies: int,
+        terms: np.ndarray,
+        membership: np.ndarray,
+        folds: list[Fold],
+        recentred: bool = False,
     ) -> None:
-        """The first `anomalies` inputs are the linear ones, on which a site has weights of its own."""
+        """The first `anomalies` inputs are the linear ones, on which a site has weights of its own.
+
+        There is no intercept, so inputs whose normal is that of a longer record must be `recentred` on the panel's.
+        """
         self.panel, self.anomalies, self.folds = panel, anomalies, len(folds)
         tables = at_sites(
             (index.level, index.gain, terms.astype(np.float32), membership.astype(np.float32)), panel.site
         )
-        self.rows = Rows(index.transform.inputs(panel.weather), *map(ZoneArray, tables))
+        inputs = index.transform.inputs(panel.weather)
+        self.rows = Rows(_centred(panel, inputs) if recentred else inputs, *map(ZoneArray, tables))
         own = [np.flatnonzero(fold.test) for fold in folds] or [np.arange(len(panel.periods))]
         length = max(*map(len, own), -(-len(panel.periods) // len(own)))  # alike in all folds, to share a compilation
         is_real = np.arange(length) < np.array(list(map(len, own)))[:, None]
@@ -110,6 +121,12 @@ class Ridge:
             chosen, least = {"zone_ridge": penalty}, error
             tables[panel.site] = own
         return chosen, list(tables.swapaxes(0, 1))
+
+
+@over_zones
+def _centred(block: Block, inputs: Array) -> Kept:
+    means = jnp.einsum("ts,zusc->zutc", block.seasons, ratio(block.by_season(inputs), block.by_season(1.0)))
+    return Kept(inputs - means.astype(inputs.dtype))
 
 
 def _flat(block: Block, rows: Rows) -> tuple[Array, Array, Array, Array]:

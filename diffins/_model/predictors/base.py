@@ -10,13 +10,16 @@ import numpy as np
 from pydantic import model_validator
 
 from ..._common.errors import InputError
+from ..._data.block import Block
 from ..._data.panel import Panel
 from ..._data.splits import Fold, inner_folds
+from ..._data.tallies import unit_sums
 from ..._data.weather import WeatherBlock
 from ..._runtime.blocks import ZoneArray
 from ..._runtime.passes import Array, Kept, over_zones
 from ..._settings import PredictorSettings
 from ..index import Index
+from ..index.preprocessing import site_mean
 from ..index.sites import at_sites, site_arrays
 
 
@@ -33,26 +36,29 @@ class Fit:
         """From one index for each fold, followed by that of all periods."""
         return cls(indexes[-1], list(zip(folds, indexes[:-1], strict=True)), chosen)
 
-    def unseen(self, panel: Panel) -> ZoneArray:
-        """Each period's predicted loss under the index that was fitted without it."""
+    def unseen_and_fitted(self, panel: Panel) -> tuple[ZoneArray, ZoneArray]:
+        """Each period's predicted loss under the index that was fitted without it, and under that of all periods."""
         (tables, rest), tests = site_arrays(self.inner[0][1]), np.array([fold.test for fold, _ in self.inner])
-        modules, contexts = zip(*((index.module, index.context) for _, index in self.inner), strict=True)
+        indexes = (*(index for _, index in self.inner), self.index)
+        modules, contexts = zip(*((index.module, index.context) for index in indexes), strict=True)
         return _unseen(
-            panel.weather, *at_sites((tables, contexts), panel.site), rest=rest, modules=modules, tests=tests
+            panel, panel.weather, *at_sites((tables, contexts), panel.site), rest=rest, modules=modules, tests=tests
         )
 
 
 @over_zones
 def _unseen(
-    weather: WeatherBlock, tables: Index, contexts: tuple, *, rest: Index, modules: tuple, tests: Array
+    block: Block, weather: WeatherBlock, tables: Index, contexts: tuple, *, rest: Index, modules: tuple, tests: Array
 ) -> Kept:
-    """The inner folds' indexes differ only in their modules and contexts."""
+    """The indexes differ only in their modules and contexts, and in levels that are taken off here."""
     index = eqx.combine(tables, rest)
     inputs = index.transform(weather)
-    indexes = (
-        replace(index, module=module, context=context) for module, context in zip(modules, contexts, strict=True)
-    )
-    return Kept(sum(test * each.of_inputs(inputs, weather) for test, each in zip(tests, indexes, strict=True)))
+    predictions = [
+        replace(index, module=module, context=context).of_inputs(inputs, weather)
+        for module, context in zip(modules, contexts, strict=True)
+    ]
+    *inner, fitted = (each - block.mean(each)[:, None, None] for each in predictions)
+    return Kept((sum(test * each for test, each in zip(tests, inner, strict=True)), fitted))
 
 
 class AbstractPredictor(PredictorSettings):
@@ -82,7 +88,19 @@ class AbstractPredictor(PredictorSettings):
         raise NotImplementedError
 
     def fit(self, panel: Panel, seed: int) -> Fit:
-        return self.start(panel, inner_folds(panel, self.inner_fold_count), seed)
+        fit = self.start(panel, inner_folds(panel, self.inner_fold_count), seed)
+        return replace(fit, index=self.levelled(panel, fit.index))
+
+    def has_longer_normal(self, panel: Panel) -> bool:
+        """Whether the normals are of more periods than have outcomes, so that anomalies do not average 0 in those."""
+        return self.trainable and self.scaling == "anomaly" and panel.has_weather is not None
+
+    def levelled(self, panel: Panel, index: Index) -> Index:
+        """With the level at which the predictions average the losses, in the periods that have both."""
+        if not self.has_longer_normal(panel):
+            return index
+        loss, predicted = (unit_sums(panel, x) for x in (panel.loss, index.predict(panel.weather, exact=False)))
+        return replace(index, level=index.level + site_mean(panel, loss - predicted))
 
     def another_start(self, panel: Panel, first: Index, seed: int) -> Index:
         """A start for a further member of a bag."""

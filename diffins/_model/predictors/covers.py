@@ -31,7 +31,7 @@ class CoversPredictor(AbstractPredictor):
 
     def start(self, panel: Panel, folds: list[Fold], seed: int) -> Fit:
         index = standardised(panel, self)
-        return regional_ridge(panel, index, index.transform.size, folds, self.ridge, CoverWeights)
+        return regional_ridge(panel, index, index.transform.size, folds, self, CoverWeights)
 
     def check(self, panel: Panel) -> None:
         if panel.layout is None:

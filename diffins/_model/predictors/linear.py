@@ -29,10 +29,20 @@ class LinearPredictor(AbstractPredictor):
 
     def start(self, panel: Panel, folds: list[Fold], seed: int) -> Fit:
         index = standardised(panel, self)
-        return shared_ridge(panel, index, folds, self.ridge, np.zeros((len(panel.sites), 0)))
+        return shared_ridge(panel, index, folds, self, np.zeros((len(panel.sites), 0)))
 
 
-def shared_ridge(panel: Panel, index: Index, folds: list[Fold], penalty: Any, membership: np.ndarray) -> Fit:
-    ridge = Ridge(panel, index, index.transform.size, np.ones((len(panel.sites), 1)), membership, folds)
-    chosen, weights = ridge.shared_fit(penalty)
+def shared_ridge(
+    panel: Panel, index: Index, folds: list[Fold], predictor: AbstractPredictor, membership: np.ndarray
+) -> Fit:
+    ridge = Ridge(
+        panel,
+        index,
+        index.transform.size,
+        np.ones((len(panel.sites), 1)),
+        membership,
+        folds,
+        predictor.has_longer_normal(panel),
+    )
+    chosen, weights = ridge.shared_fit(predictor.ridge)
     return Fit.of([replace(index, module=Linear(each[0])) for each in weights], folds, chosen)

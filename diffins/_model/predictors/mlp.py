@@ -41,7 +41,7 @@ class MLPPredictor(AbstractPredictor):
     def start(self, panel: Panel, folds: list[Fold], seed: int) -> Fit:
         index = standardised(panel, self)
         membership = Regions.membership(panel, index.transform)
-        linear = shared_ridge(panel, replace(index, context={"regions": membership}), folds, self.ridge, membership)
+        linear = shared_ridge(panel, replace(index, context={"regions": membership}), folds, self, membership)
         inner = [(fold, self._around(each, each.module, seed)) for fold, each in linear.inner]
         return Fit(self._around(linear.index, linear.index.module, seed), inner, linear.chosen)
 

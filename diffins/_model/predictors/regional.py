@@ -40,10 +40,8 @@ class RegionalPredictor(AbstractPredictor):
 
     def start(self, panel: Panel, folds: list[Fold], seed: int) -> Fit:
         index = standardised(panel, self)
-        transform = with_bends(panel, index, self.patterns)
-        fit = regional_ridge(
-            panel, replace(index, transform=transform), index.transform.size, folds, self.ridge, Regional
-        )
+        transform = with_bends(panel.record, index, self.patterns)
+        fit = regional_ridge(panel, replace(index, transform=transform), index.transform.size, folds, self, Regional)
         if self.ceiling in ("auto", 1):
             return fit
         ceiling = {"ceiling": self._ceiling_of(fit.index, panel)}
@@ -59,11 +57,13 @@ class RegionalPredictor(AbstractPredictor):
         return np.tile([height, rounding], (len(panel.sites), 1))
 
 
-def regional_ridge(panel: Panel, index: Index, anomalies: int, folds: list[Fold], penalty: Any, module: type) -> Fit:
+def regional_ridge(
+    panel: Panel, index: Index, anomalies: int, folds: list[Fold], predictor: AbstractPredictor, module: type
+) -> Fit:
     membership = Regions.membership(panel, index.transform)
     terms = np.column_stack([np.ones(len(panel.sites)), membership])
-    ridge = Ridge(panel, index, anomalies, terms, membership, folds)
-    chosen, weights = ridge.shared_fit(penalty)
+    ridge = Ridge(panel, index, anomalies, terms, membership, folds, predictor.has_longer_normal(panel))
+    chosen, weights = ridge.shared_fit(predictor.ridge)
     chosen_for_sites, own_weights = ridge.site_fit(weights)
     indexes = [
         replace(index, module=module(shared), context={"terms": terms, "own_weights": own})

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -16,7 +16,9 @@ from ..._data.panel import Panel
 from ..._runtime.blocks import ZoneArray
 from ..._runtime.passes import Summed, exactly_over_zones
 from ..._settings import PricingSettings
+from ..contracts import Payouts
 from ..family import register_as_pytree
+from ..scenarios import scenarios_for, simulated_portfolio
 
 Array = Any  # NumPy's or JAX's
 
@@ -31,6 +33,8 @@ class Price:
     premium: np.ndarray
     layer: np.ndarray  # attachment and width on the portfolio's payout rate, for all periods or for each
     recovery: float  # the layer's mean payment rate
+    portfolio: np.ndarray  # the payout rates that capital was taken from, by period or by simulated season
+    chance: np.ndarray  # of each
 
 
 class PortfolioCost(NamedTuple):
@@ -48,6 +52,10 @@ class LinearTerms(NamedTuple):
 
 class AbstractPricing(PricingSettings):
     """A premium is a zone's own part, plus its share of a charge for what the portfolio costs as a whole."""
+
+    charges_capital: ClassVar[bool] = False
+    # Bad seasons are drawn more often, so this many give 1% capital to a few per cent: less than the record's error.
+    usual_scenarios: ClassVar[int] = 200
 
     @classmethod
     def __pydantic_init_subclass__(cls, **options: Any) -> None:
@@ -88,7 +96,7 @@ class AbstractPricing(PricingSettings):
 
     def for_tracing(self) -> Self:
         """Without the limits, which may be absent in only some settings of a sweep."""
-        return self.model_copy(update={"max_premium": None, "budget": None})
+        return self.model_copy(update={"max_premium": None, "budget": None, "scenarios": 0})
 
     def own_premium(self, block: Block, payouts: Array, with_uncertainty: bool) -> Array:
         """Inside a pass: the exact premium, but for the zone's part of the portfolio's charge."""
@@ -115,26 +123,51 @@ class AbstractPricing(PricingSettings):
 
         `credited` is for the LP's surrogate, which credits less than it charges for.
         """
-        factor, chance = np.ones(len(panel.zones)) if factor is None else factor, panel.portfolio_weight
+        factor, record = np.ones(len(panel.zones)) if factor is None else factor, panel.record
+        quoted = payouts.contracts.quote_factor[:, 0] if isinstance(payouts, Payouts) else np.ones(len(factor))
         expected, premium, frequency, exposed, uncredited = _zone_prices(
-            panel, payouts, credited, factor, pricing=self.for_tracing(), with_uncertainty=self.uncertainty_loading > 0
+            record, payouts, credited, factor, pricing=self.for_tracing(), with_uncertainty=self.uncertainty_loading > 0
         )
-        capital, recovery, layer = self.portfolio_cost(ratio(exposed, panel.present_share), chance, panel.layer)
-        capital += float(chance @ ratio(uncredited, panel.present_share))
-        charge, basis = self.exact_charge(capital, recovery), self.allocation_basis(expected)
+        portfolio, chance = ratio(exposed, record.present_share), record.portfolio_weight
+        surplus = float(chance @ ratio(uncredited, record.present_share))
+        if isinstance(payouts, Payouts) and (count := self.scenario_count(panel)):
+            portfolio, chance = simulated(panel, payouts, count, factor)
+        capital, recovery, layer = self.portfolio_cost(portfolio, chance, panel.layer)
+        charge, basis = self.exact_charge(capital + surplus, recovery), self.allocation_basis(expected)
         allocated = charge * ratio(basis, panel.weighted(basis))
+        premium = (quoted * premium + allocated) * panel.known
         return Price(
-            expected, frequency, capital, charge, allocated, (premium + allocated) * panel.known, layer, recovery
+            expected, frequency, capital + surplus, charge, allocated, premium, layer, recovery, portfolio, chance
         )
 
+    def scenario_count(self, panel: Panel) -> int:
+        """Under `auto`, seasons are simulated where capital is charged for and would else rest on one period."""
+        if self.scenarios != "auto":
+            return self.scenarios
+        return self.usual_scenarios if self.charges_capital and self.capital_rests_on_one_period(panel) else 0
+
     def capital_rests_on_one_period(self, panel: Panel) -> bool:
-        return bool(self.capital_tail <= panel.portfolio_weight[panel.portfolio_weight > 0].min() * (1 + 1e-9))
+        chance = panel.record.portfolio_weight
+        return bool(self.capital_tail <= chance[chance > 0].min() * (1 + 1e-9))
 
     def excess(self, panel: Panel, premium: np.ndarray) -> float:
         """By how much, as a rate, the premiums break the tighter limit. It is 0 or less where both hold."""
         each = -1.0 if self.max_premium is None else panel.largest(premium) - self.max_premium
         total = -1.0 if self.budget is None else panel.weighted(premium) - self.budget / panel.total_exposure
         return float(max(each, total))
+
+
+def simulated(
+    panel: Panel, payouts: Payouts, count: int, factor: np.ndarray | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """The portfolio's payout rate in each of `count` simulated seasons, and each one's chance."""
+    scenarios, factor = (
+        scenarios_for(panel.record, payouts.predicted, count),
+        np.ones(len(panel.zones)) if factor is None else factor,
+    )
+    return simulated_portfolio(
+        panel.record, payouts.predicted, payouts.contracts, factor, scenarios=scenarios
+    ), scenarios.chance
 
 
 @exactly_over_zones

@@ -1,6 +1,6 @@
 """The expected payout plus the cost of the capital that backs it, after Velarde Morales (2023)."""
 
-from typing import Self
+from typing import ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +20,8 @@ class Capital(AbstractPricing):
     name: str = "capital"
     cost_of_capital: Probability = 0.15
     brokerage: NonNegative | None = None
+
+    charges_capital: ClassVar[bool] = True
 
     def exact_charge(self, capital: float, recovery: float) -> float:
         return self.cost_of_capital * capital + (self.brokerage or 0.0) * recovery

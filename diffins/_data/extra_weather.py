@@ -1,0 +1,52 @@
+"""Rows that have weather but no outcome. They tell a zone's normal weather, and what its cover will cost."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from .._common.errors import count
+from .table import Rows
+from .table.labels import Labels
+from .table.table import Table
+
+
+def with_extra(rows: Rows, extra: Rows | None, notes: list[str]) -> Rows:
+    """The rows, and after them those of `extra` that belong to their zones, units and seasons, with NaN for any role.
+
+    `extra` must name every period of `rows`, so that it gives the order of all.
+    """
+    if extra is None:
+        return rows
+    zone, unit = extra.zone.positions_in(rows.zone.names), None
+    usable = (zone >= 0) & ~np.isnan(extra.features).any(axis=1)
+    if len(set(rows.seasons)) < len(rows.seasons):
+        usable &= np.isin(extra.seasons, rows.seasons)[extra.period.codes]
+    source = np.flatnonzero(usable)
+    if rows.unit:  # weather that is given by zone serves each of its units
+        own = pd.DataFrame({"zone": zone[source], "source": source})
+        own = own.assign(unit=extra.unit.positions_in(rows.unit.names)[source]) if extra.unit else own
+        own = own.merge(pd.DataFrame({"zone": rows.zone.codes, "unit": rows.unit.codes}).drop_duplicates())
+        source, unit = own["source"].to_numpy(), Labels(np.r_[rows.unit.codes, own["unit"]], rows.unit.names)
+    if not len(source):
+        return rows
+    period = Labels(np.r_[rows.period.positions_in(extra.period.names), extra.period.codes[source]], extra.period.names)
+    used = np.bincount(period.codes, minlength=len(period.names)) > 0
+    notes.append(
+        f"{extra.origin.name}: the weather of {count(len(source), 'row')} with no outcome is used for normals, "
+        "premiums and capital. To leave it out, set data.extra_weather=false."
+    )
+    return replace(
+        rows,
+        origin=Table(rows.origin.name, [], [], np.r_[rows.origin.row_numbers, np.full(len(source), -1)]),
+        zone=Labels(np.r_[rows.zone.codes, zone[source]], rows.zone.names),
+        unit=unit,
+        period=period.take(np.ones(len(period.codes), bool)),
+        times=extra.times[used],
+        seasons=[season for season, is_used in zip(extra.seasons, used, strict=True) if is_used],
+        features=np.concatenate([rows.features, extra.features[source]]),
+        roles={role: np.r_[values, np.full(len(source), np.nan)] for role, values in rows.roles.items()},
+        series=None
+        if rows.series is None or extra.series is None
+        else np.concatenate([rows.series, extra.series[source]]),
+    )

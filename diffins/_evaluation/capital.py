@@ -1,0 +1,33 @@
+"""Capital from the observed periods beside capital from simulated seasons."""
+
+from typing import Any
+
+import numpy as np
+
+from .._data.panel import Panel
+from .._methods.settings import Settings
+from .._model.contracts import Payouts
+from .._model.pricing import Price
+from .._model.pricing.base import simulated
+
+
+def capital_figures(
+    panel: Panel, payouts: Payouts, price: Price, settings: Settings, totals: dict[str, Any]
+) -> tuple[dict[str, np.ndarray], list[str]]:
+    """Adds both to the `totals`. Returns the portfolio's payouts behind them, and any warning."""
+    pricing, scenarios = settings.pricer, totals["scenarios"]
+    if not (scenarios or totals["capital_rests_on_one_period"]):
+        return {"observed_payouts": price.portfolio, "observed_chance": price.chance}, []
+    observed = pricing.model_copy(update={"scenarios": 0}).price(panel, payouts) if scenarios else price
+    rates, chance = (price.portfolio, price.chance) if scenarios else simulated(panel, payouts, pricing.usual_scenarios)
+    totals["capital_observed"] = observed.capital_rate * panel.total_exposure
+    totals["capital_simulated"] = pricing.portfolio_cost(rates, chance, None).capital * panel.total_exposure
+    by_season = {"observed_payouts": observed.portfolio, "observed_chance": observed.chance}
+    by_season |= {"simulated_payouts": rates, "simulated_chance": chance}
+    if scenarios or not totals["capital"] > 0 or price.recovery:
+        return by_season, []
+    return by_season, [
+        f"The capital figure of {totals['capital']:.4g} rests on one period: a tail of {pricing.capital_tail:g} is no "
+        f"wider than the worst of these {np.count_nonzero(price.chance)}. Simulated seasons give "
+        f"{totals['capital_simulated']:.4g}; to price on those, set pricing.scenarios={pricing.usual_scenarios}."
+    ]

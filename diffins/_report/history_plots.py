@@ -1,0 +1,63 @@
+"""The figures of what a run takes from history: the yield trend, and the tail of the portfolio's payouts."""
+
+import numpy as np
+from matplotlib.ticker import MaxNLocator, NullFormatter, ScalarFormatter
+
+from .._common.arithmetic import ratio
+from .._data.panel import Panel
+from .._data.tallies import exposed
+from .figures import BLUE, GREY, ORANGE, figure, plain, svg
+
+_LONGEST_RETURN = 500
+
+
+def yields(panel: Panel, examples: np.ndarray) -> bytes:
+    """For the whole portfolio, and for one of the example zones."""
+    assert panel.yields is not None
+    both, zone = (
+        (panel.yields, panel.trend_and_loss(np.ones(len(panel.periods), bool))[0]),
+        examples[[len(examples) // 2]],
+    )
+    weight = panel.weight[zone[0]]
+    series = {
+        "all zones": (panel.present_share > 0, [ratio(exposed(panel, x), panel.present_share) for x in both]),
+        plain(panel.zones[zone[0]]): (
+            weight.any(axis=0),
+            [ratio(np.sum(weight * x.take(zone)[0], axis=0), weight.sum(axis=0)) for x in both],
+        ),
+    }
+    plot, axes = figure(columns=2, height=2.8)
+    for axis, (title, (seen, (observed, trend))) in zip(axes, series.items(), strict=False):
+        axis.plot(panel.times[seen], observed[seen], ".", color=GREY, rasterized=seen.sum() > 300)
+        for season in np.unique(panel.season[seen]):
+            own = seen & (panel.season == season)
+            axis.plot(panel.times[own], trend[own], color=BLUE)
+        axis.set_title(title, fontsize=10)
+        axis.xaxis.set_major_locator(MaxNLocator(5, integer=True))
+    axes[0].set_ylabel("yield")
+    return svg(plot)
+
+
+def return_periods(figures: dict[str, np.ndarray]) -> bytes:
+    plot, (axis,) = figure(height=2.8)
+    for kind, style, colour in (("simulated", "-", BLUE), ("observed", "o", ORANGE)):
+        if f"{kind}_payouts" in figures:
+            rates, chance = (figures[f"{kind}_{name}"][figures[f"{kind}_chance"] > 0] for name in ("payouts", "chance"))
+            order = np.argsort(-rates)
+            period = 1 / np.cumsum(chance[order])
+            shown = period <= _LONGEST_RETURN
+            axis.plot(
+                period[shown],
+                rates[order][shown],
+                style,
+                color=colour,
+                markersize=4,
+                label=kind,
+                rasterized=len(rates) > 300,
+            )
+    axis.set(xscale="log", xlabel="reached once in this many periods", ylabel="portfolio payout rate")
+    axis.set_xticks([1, 2, 5, 10, 20, 50, 100, 200, _LONGEST_RETURN])
+    axis.xaxis.set(major_formatter=ScalarFormatter(), minor_formatter=NullFormatter())
+    axis.minorticks_off()
+    axis.legend(frameon=False)
+    return svg(plot)
