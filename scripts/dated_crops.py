@@ -12,7 +12,7 @@ from held_out import percent, show
 import diffins
 
 EARTH_KM, NEAR_KM = 6371, 100
-YIELDS = {"crop_yield": "yield", "coordinates": ["lat", "lon"]}
+YIELDS = {"crop_yield": "yield", "trend": "line", "coordinates": ["lat", "lon"]}
 Inputs = dict[str, Any]  # arguments of `diffins.train`
 
 

@@ -8,6 +8,7 @@ from typing import Any
 
 import pandas as pd
 
+from .._common.arithmetic import ratio
 from .._common.errors import InputError, announce
 from .._data.loading import load_panel
 from .._data.panel import Panel
@@ -137,6 +138,8 @@ def _rows(
             seconds = time.perf_counter() - started
             _, doubt = intervals(held.panel, held.payout, score(held.panel, held.payout, own), own, tracker)
             row = figures(held.panel, held.payout, own) | {key: doubt[key] for key in _DOUBT}
+            quoted = held.panel.weighted(held.panel.summary(held.quoted).mean)
+            row["cost_over_quoted"] = float(ratio(row["mean_premium"], quoted))
             log.results(own, {"held_out": row})
         if not rows:
             nothing = dict.fromkeys(_DOUBT, 0)
@@ -145,6 +148,7 @@ def _rows(
                     "method": "none",
                     **figures(held.panel, scaled(held.payout, units=0.0), settings),
                     **nothing,
+                    "cost_over_quoted": 0.0,
                     "seconds": 0.0,
                 }
             )

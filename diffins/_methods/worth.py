@@ -46,12 +46,18 @@ class Worth:
     does not hang on one disaster as the tail's own figure would.
     """
 
-    # The doubt in a correlation is at least this over the root of the number of periods, however many zones there are,
-    # since the penalties were chosen on the same folds and all zones share the normals' and the trends' errors.
-    least_doubt = 0.5
-    # On a short history the full doubt would withdraw cover just when the disaster is still to come. So it is halved
-    # at the first of these numbers of periods, and whole at the second.
-    short_history = (12, 20)
+    # By chance alone a correlation strays by at least this over the root of the number of periods, however many zones
+    # there are, since the penalties were chosen on the same folds and all zones share the trend's errors.
+    least_doubt = 0.7
+    # In those standard deviations, from no cover to all that is worth its price. Chance passes them about one time in
+    # thirty, and in a hundred. Taking the doubt off the correlation instead withdraws fair cover in too many folds.
+    proof = (1.8, 2.3)
+    # On a short history a test would withdraw the cover just when the disaster is still to come. So it is phased in
+    # over these numbers of periods.
+    testable = (12, 20)
+    # The formula's best `s` is too small, as payouts cut a tail by more than they cut the spread. So cover is whole
+    # where that `s` is a quarter or more.
+    generosity = 4.0
     # The probes of the objective move a zone's losses by this share of their spread: enough for one made of jumps.
     probe = 0.25
 
@@ -70,24 +76,21 @@ class Worth:
         cost = usual - zone_risk(panel, measure, panel.loss, -self.probe * losses.deviation, units=0.0)
         return np.maximum(ratio(*(each + self.probe * panel.average(each) for each in (gain, cost))), 1e-9)
 
-    def _size(self, correlation: np.ndarray | float) -> np.ndarray:
-        """Twice the best `s`, which is about the most that still breaks even, and at most the cover as designed."""
+    def _size(self, correlation: np.ndarray) -> np.ndarray:
         correlation, needed = np.clip(correlation, 0.0, 1.0), np.minimum(self.break_even, 1 - 1e-9)
         best = self.units * (correlation - needed * np.sqrt((1 - correlation**2) / (1 - needed**2)))
-        return np.clip(2 * best, 0.0, 1.0) * (self.break_even < 1)
+        return np.clip(self.generosity * best, 0.0, 1.0) * (self.break_even < 1)
 
     def verdict(self) -> tuple[np.ndarray, dict]:
         """The share of each zone's cover to keep, and the figures behind it."""
         panel, periods = self.panel, self.panel.independent_periods
         common, own = _pooled_correlations(panel, self.found)
-        doubt = max(self.least_doubt / np.sqrt(periods), self.found.doubt)
-        leniency = np.interp(periods, self.short_history, (0.5, 1.0))
-        # The portfolio must be worth covering even if its correlation is overstated by the doubt.
-        safe, hoped = (panel.average(self._size(each)) for each in (common - leniency * doubt, common))
-        kept, has_cover = self._size(own) * ratio(safe, np.asarray(hoped)), self.units > 0
+        strength = min(self.found.strength, common * float(np.sqrt(periods)) / self.least_doubt)
+        allowance = np.interp(periods, self.testable, (self.proof[1], 0.0))
+        kept, has_cover = self._size(own) * np.interp(strength + allowance, self.proof, (0, 1)), self.units > 0
         return kept, {
-            "skill_evidence": self.found.strength,
-            "skill_unproven": bool(leniency < 1 and self.found.strength < 2),
+            "skill_evidence": strength,
+            "skill_unproven": bool(strength < self.proof[0] and allowance > 0),
             "inner_correlation": common,
             "break_even_correlation": float(ratio(panel.average(self.break_even.clip(0, 1)), panel.average(has_cover))),
             "share_of_cover_kept": panel.average(np.where(has_cover, kept, 1.0)) if panel.total(kept) else 0.0,

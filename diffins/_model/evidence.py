@@ -14,19 +14,18 @@ from .._runtime.passes import Array, Summed, over_zones
 
 class Evidence(NamedTuple):
     strength: float  # the covariance, in standard deviations of those under shuffled periods
-    doubt: float  # one such deviation, as a correlation
     correlation: np.ndarray  # in each zone
     has_losses: np.ndarray  # whether the zone's losses vary
 
 
 def evidence(panel: Panel, unseen: ZoneArray | np.ndarray) -> Evidence:
     """Periods are shuffled for all zones at once, so zones that share their weather count once."""
-    (pairs, most), correlation, has_losses = _covariances(panel, unseen)
+    pairs, correlation, has_losses = _covariances(panel, unseen)
     seen = np.unique(panel.group[panel.portfolio_weight > 0]) - panel.group[0]
     pairs = pairs[np.ix_(seen, seen)]
     pairs = pairs - pairs.mean(axis=0) - pairs.mean(axis=1, keepdims=True) + pairs.mean()
     by_chance = np.sqrt(np.sum(pairs**2) / max(len(pairs) - 1, 1))
-    return Evidence(float(ratio(np.trace(pairs), by_chance)), float(ratio(by_chance, most)), correlation, has_losses)
+    return Evidence(float(ratio(np.trace(pairs), by_chance)), correlation, has_losses)
 
 
 @over_zones
@@ -40,4 +39,4 @@ def _covariances(block: Block, unseen: Array) -> tuple[Summed, Array, Array]:
     predicted, loss = anomalies(unseen), anomalies(block.loss)
     most = jnp.sqrt(jnp.vecdot(predicted, predicted) * jnp.vecdot(loss, loss))
     correlation = ratio(jnp.vecdot(predicted, loss), most)
-    return Summed((predicted.T @ loss, most.sum())), correlation, loss.any(axis=1)
+    return Summed(predicted.T @ loss), correlation, loss.any(axis=1)

@@ -53,7 +53,7 @@ class Ridge:
     site_penalties = (10.0, 3.0, 1.0, 0.3, 0.03)
     # Errors are shared by whole regions, so this much of each region's mean in each period is first taken off: a step
     # toward generalised least squares, which learns more from how neighbours differ.
-    regional_demeaning = 0.5
+    regional_demeaning = 0.7
 
     def __init__(
         self,
@@ -85,7 +85,11 @@ class Ridge:
         return _moments(self.panel, self.rows, parts=self.parts, region_means=means)
 
     def shared_fit(self, penalty: float | str) -> tuple[dict[str, float], list[np.ndarray]]:
-        """`W = (XᵀX + diag(penalties))⁻¹ Xᵀy` for `X = terms ⊗ inputs`, at the penalties of least inner-fold error."""
+        """`W = (XᵀX + diag(penalties))⁻¹ Xᵀy` for `X = terms ⊗ inputs`, and the penalties of least inner-fold error.
+
+        A short history cannot tell the best penalties from their rivals. So the fits are averaged, and one whose error
+        is larger by one part in the number of periods counts 1/e as much.
+        """
         panel, has_regions = self.panel, self.rows.terms.shape[-1] > 1
         shared = np.array(self.shared_penalties if isinstance(penalty, str) else (penalty,), float)
         regional = np.array(self.regional_penalties if has_regions else (1.0,))
@@ -97,12 +101,14 @@ class Ridge:
             (self.rows.terms.shape[-1], self.anomalies),
         )
         trials = np.asarray(run_program(_solved, *arrays, *sizes, float64=False), float)
-        best = trials.shape[-1] - 1
+        odds = np.eye(trials.shape[-1])[-1]
         if self.folds:
-            best = _errors(panel, self.rows, parts=self.parts, trials=trials[:-1].astype(np.float32)).argmin()
+            errors = _errors(panel, self.rows, parts=self.parts, trials=trials[:-1].astype(np.float32))
+            odds = np.exp(-panel.independent_periods * ratio(errors - errors.min(), errors.min()))
+        best = odds.argmax()
         chosen = {"ridge": float(shared[best // len(regional)])}
         chosen |= {"regional_ridge": float(regional[best % len(regional)])} if has_regions else {}
-        return chosen, list(trials[..., best])
+        return chosen, list(trials @ (odds / odds.sum()))
 
     def site_fit(self, weights: list[np.ndarray]) -> tuple[dict[str, float], list[np.ndarray]]:
         """From no weights of a site's own to ever freer ones, for as long as the inner folds' error falls."""

@@ -74,6 +74,7 @@ def term_sheet(run: StoredRun, zones: Sequence[str] | None) -> dict[str, Any]:
 
     return {
         "table": run.contents.manifest.get("table"),
+        "should_not_be_sold": run.metrics.get("should_not_be_sold"),
         "index": INDEX,
         "payout": PAYOUT,
         "weather": _weather(layout, run.settings.data) if layout else None,
