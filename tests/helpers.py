@@ -15,6 +15,7 @@ DAILY = {
 }
 NO_FOLDS = {"folds": 0}
 FREE = {"predictor": "given", "contract": {"pooling": 0}, "evaluate": NO_FOLDS}
+OBSERVED = {"scenarios": 0, "cross_fit": False}  # the prices that `slow_score` works out
 EQUAL = {"allocation": "equal"}
 
 

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import COLUMNS, NO_FOLDS, slow_cvar
+from helpers import COLUMNS, NO_FOLDS, OBSERVED, slow_cvar
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -70,7 +70,8 @@ def test_one_sort_gives_the_intervals_of_scoring_each_resample(objective, risk):
         np.testing.assert_allclose([*zones[f"risk_reduction_{end}"], total[f"risk_reduction_{end}"]], reference)
 
 
-def test_the_ridge_solves_its_normal_equations(table):
+def test_the_ridge_solves_its_normal_equations(table, monkeypatch):
+    monkeypatch.setattr(Ridge, "regional_penalties", (0.06,))
     panel, settings = load_panel(table, None, Settings(data=COLUMNS), [])
     index, terms = standardised(panel, settings.predictor), np.c_[np.ones(12), np.random.default_rng(0).random((12, 2))]
     ridge = Ridge(panel, index, 6, terms, np.zeros((12, 0)), inner_folds(panel, 4))
@@ -126,7 +127,11 @@ def test_the_panel_goes_to_the_device_once_and_no_cells_come_back(saved_run, mon
 
 
 def test_a_device_without_float64_still_writes_exact_figures(table, monkeypatch):
-    settings = {"data": COLUMNS, "evaluate": NO_FOLDS, "pricing": {"max_premium": 0.02, "allocation": "equal"}}
+    settings = {
+        "data": COLUMNS,
+        "evaluate": NO_FOLDS,
+        "pricing": OBSERVED | {"max_premium": 0.02, "allocation": "equal"},
+    }
     usual = diffins.train(table, **settings)
     monkeypatch.setattr(blocks, "has_float64", lambda device: False)
     run = diffins.train(table, **settings)

@@ -102,7 +102,9 @@ def test_mars_schedules():
 def test_mars_scores_candidates_as_the_exact_scorer_does(saved_run, objective):
     panel = saved_run._stored.panel.only(np.arange(30) % 4 > 0)
     problem = saved_run._stored.settings.replace(
-        objective={"name": objective, "risk_aversion": 8}, predictor="linear", pricing={"max_premium": None}
+        objective={"name": objective, "risk_aversion": 8},
+        predictor="linear",
+        pricing={"max_premium": None, "scenarios": 0},
     )
     index = problem.predictor.fit(panel, 0).index
     setup, coefficients = set_up(panel, problem, index, joint=True), np.r_[-0.3, index.module.weights]

@@ -1,7 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import COLUMNS, NO_FOLDS, given_table, long_table, paid, slow_cvar, slow_score, small_table
+from helpers import COLUMNS, NO_FOLDS, OBSERVED, given_table, long_table, paid, slow_cvar, slow_score, small_table
 
 import diffins
 
@@ -106,7 +106,11 @@ def test_the_perfect_index_keeps_the_frequency_limit():
 def test_the_uncertainty_loading_is_the_bootstrap_error_of_the_mean_payout():
     table = given_table()
     run = diffins.train(
-        table, predictor="given", pricing={"uncertainty_loading": 1.5}, contract={"cap": 0.1}, evaluate=NO_FOLDS
+        table,
+        predictor="given",
+        pricing=OBSERVED | {"uncertainty_loading": 1.5},
+        contract={"cap": 0.1},
+        evaluate=NO_FOLDS,
     )
     rows = paid(run, table)
     means = (

@@ -3,7 +3,7 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import COLUMNS, EQUAL, FREE, NO_FOLDS, given_table, long_table, paid, slow_cvar, slow_score
+from helpers import COLUMNS, EQUAL, FREE, NO_FOLDS, OBSERVED, given_table, long_table, paid, slow_cvar, slow_score
 from internals import traced_chunk
 
 import diffins
@@ -45,7 +45,7 @@ def test_hundred_zones_reach_the_reference(data_folder, across, limit, reference
 def test_written_figures_recompute_and_the_cap_holds(table, across, limit):
     table = table.sample(frac=0.8, random_state=0)
     table["hectares"] *= 1 + table.period / 30
-    settings = {"objective": {"across": across}, "pricing": {"max_premium": limit}, "contract": {"cap": 0.1}}
+    settings = {"objective": {"across": across}, "pricing": OBSERVED | {"max_premium": limit}, "contract": {"cap": 0.1}}
     run = diffins.train(table, data=COLUMNS, evaluate=NO_FOLDS, **settings)
     exposure = table.groupby("zone").hectares.mean()
     expected, capital = slow_score(paid(run, table), exposure)
@@ -79,7 +79,7 @@ def test_money_gives_the_same_contracts_as_rates(table):
 
 def test_a_weight_of_two_is_a_repeated_period_and_a_gap_is_nothing():
     table = given_table()
-    settings = {"predictor": "given", "evaluate": NO_FOLDS, "contract": {"pooling": 1}}
+    settings = {"predictor": "given", "evaluate": NO_FOLDS, "contract": {"pooling": 1}, "pricing": OBSERVED}
     repeated = pd.concat([table, table[table.period < 5].assign(period=lambda rows: rows.period + 100)])
     ignored = table[table.period == 0].assign(period=200, loss=1.0, predicted=9.0, w=0)
     weighted = pd.concat([table.assign(w=1 + (table.period < 5)), ignored, ignored.assign(period=201, loss=np.nan)])

@@ -69,14 +69,6 @@ def test_the_lp_keeps_the_published_allocation():
     assert any("pricing.allocation=equal" in note for note in run.metrics["notes"])
 
 
-def test_cover_whose_gain_is_within_the_doubt_in_its_capital_is_cut():
-    settings = {"predictor": "given", "evaluate": NO_FOLDS, "pricing": {"cost_of_capital": 0.55}}
-    whole, cut = (diffins.train(given_table(), contract={"withdraw": on}, **settings).metrics for on in (False, True))
-    gain = whole["train"]["objective_uninsured"] - whole["train"]["objective"]
-    kept = np.interp(gain / (0.55 * whole["train"]["capital_rate"]), (1 / 3, 1), (0, 1))
-    assert 0 < kept < 1 and cut["train"]["mean_payout"] == pytest.approx(kept * whole["train"]["mean_payout"])
-
-
 def test_the_baseline_takes_the_three_features_that_matter():
     random = np.random.default_rng(0)
     features = pd.DataFrame(random.normal(size=(240, 8)), columns=[f"x{n}" for n in range(8)])

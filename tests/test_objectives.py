@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from helpers import COLUMNS, FREE, NO_FOLDS, given_table, paid, slow_score
+from helpers import COLUMNS, FREE, NO_FOLDS, OBSERVED, given_table, paid, slow_score
 
 import diffins
 from diffins import measures
@@ -47,7 +47,9 @@ def test_each_objective_comes_close_to_a_grid(name):
 def test_each_objective_trains_jointly_on_a_panel_with_gaps(table, name):
     objective, risk = OBJECTIVES[name]
     table = table.sample(frac=0.9, random_state=0)
-    run = diffins.train(table, data=COLUMNS, objective=objective, evaluate=NO_FOLDS, compute={"block_zones": 5})
+    run = diffins.train(
+        table, data=COLUMNS, objective=objective, pricing=OBSERVED, evaluate=NO_FOLDS, compute={"block_zones": 5}
+    )
     expected, _ = slow_score(
         paid(run, table), table.groupby("zone").hectares.mean(), lambda net: float(risk(net.to_numpy()))
     )

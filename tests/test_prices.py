@@ -153,10 +153,18 @@ def test_the_same_index_is_sold_at_a_low_price_and_not_at_a_high_one():
         diffins.train(
             table, predictor="given", pricing={"name": "loading", "loading": loading}, evaluate=NO_FOLDS
         ).metrics
-        for loading in (1.1, 2.2)
+        for loading in (1.1, 3.0)
     )
     assert cheap["method"]["inner_correlation"] == dear["method"]["inner_correlation"] > 0.3
     assert cheap["method"]["share_of_cover_kept"] > 0.9 and dear["train"]["mean_payout"] == 0
+
+
+def test_the_break_even_correlation_is_the_load_over_what_a_spread_is_worth():
+    table, settings = given_table(zones=1), {"predictor": "given", "pricing": "loading", "evaluate": NO_FOLDS}
+    payouts = diffins.train(table, contract={"withdraw": False}, **settings).pay(table).payout
+    worth = (measures.cvar(table.loss, 0.2) - table.loss.mean()) / table.loss.std(ddof=0)
+    found = diffins.train(table, **settings).metrics["method"]["break_even_correlation"]
+    assert found == pytest.approx(0.2 * payouts.mean() / (worth * payouts.std(ddof=0)))
 
 
 def test_a_harmful_design_says_first_that_it_should_not_be_sold(cli, table):

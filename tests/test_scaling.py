@@ -60,7 +60,7 @@ print(traced_chunk(s).lower().compile().as_text())"""
     program = python("-c", script, env={"JAX_NUM_CPU_DEVICES": "3", "PYTHONPATH": str(Path(__file__).parent)}).stdout
     assert not re.search("all-gather|all-to-all|collective-permute", program)
     results = " ".join(re.findall(r"= (.*) all-reduce\(", program))
-    assert set(re.findall(r"f32\[(\d+)[\],]", results)) == {"40", "6", "3"}  # periods, weights, the common contract
+    assert set(re.findall(r"f32\[(\d+)[\],]", results)) == {"200", "6", "3"}  # seasons, weights, the common contract
 
 
 @pytest.mark.parametrize(
@@ -99,7 +99,8 @@ def test_folds_share_their_compilations_and_a_second_run_needs_none(python, tmp_
         return python(*words, env=env)
 
     first, second = run("a", 5), run("b", 0)
-    assert first.stderr.count("Compiling jit(run_chunk)") == 1 and "cache hit for 'jit_run_chunk'" not in first.stderr
+    # One for all six fits, and one for the perfect index, which has no simulated seasons.
+    assert first.stderr.count("Compiling jit(run_chunk)") == 2 and "cache hit for 'jit_run_chunk'" not in first.stderr
     assert "cache hit for 'jit_run_chunk'" in second.stderr and "Device: 1 × cpu" in second.stdout
 
 

@@ -39,7 +39,7 @@ NAMINGS = {
 @pytest.mark.parametrize("naming", NAMINGS)
 def test_each_season_has_its_own_trend_and_normal_weather(naming):
     table, period = NAMINGS[naming](two_seasons())
-    run = diffins.train(table, data=DATA | {"period": period}, predictor="linear", evaluate=NO_FOLDS)
+    run = diffins.train(table, data=DATA | {"period": period, "trend": "line"}, predictor="linear", evaluate=NO_FOLDS)
     trend = pd.concat(
         pd.Series(
             np.polyval(np.polyfit(own.year, own["yield"], 1), own.year),

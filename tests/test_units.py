@@ -1,7 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import NO_FOLDS, given_table, long_table, slow_cvar, slow_score
+from helpers import NO_FOLDS, OBSERVED, given_table, long_table, slow_cvar, slow_score
 
 import diffins
 
@@ -12,7 +12,7 @@ def test_households_share_their_villages_contract(method):
     homes = villages.merge(pd.DataFrame({"home": list("abcd")}), how="cross")
     homes = homes[(homes.zone != "z0") | (homes.home < "c")]
     homes["loss"] *= np.random.default_rng(0).uniform(0.3, 1.1, len(homes))
-    run = diffins.train(homes, data={"unit": "home"}, predictor="given", method=method)
+    run = diffins.train(homes, data={"unit": "home"}, predictor="given", method=method, pricing=OBSERVED)
     rows = homes.merge(villages[["zone", "period"]].assign(payout=run.pay(villages).payout))
     size = pd.Series({"z0": 2.0, "z1": 4.0, "z2": 4.0})
     expected, _ = slow_score(rows, size, equal=method == "lp")

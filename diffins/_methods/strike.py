@@ -1,6 +1,6 @@
 """The status quo of Chantarat et al.: a regression for each zone, paying the predicted loss above a strike."""
 
-from typing import Annotated
+from typing import Annotated, Any
 
 import jax
 import jax.numpy as jnp
@@ -57,6 +57,9 @@ class Strike(AbstractMethod):
             affordable = within_limits(panel, problem.pricer, affordable, predicted)
         raised = int(panel.total(affordable.intercept < contracts.intercept))
         return Design(index, affordable, panel.zone_of_site, {"strikes_raised_to_meet_the_limits": raised})
+
+    def requirements(self) -> dict[str, Any]:
+        return {"pricing.scenarios": 0}
 
     def unsupported(self, problem: Problem) -> list[str]:
         return super().unsupported(problem) + self.several_pieces(problem)

@@ -11,7 +11,8 @@ where `σ_z` is the zone's loss spread and `θ₀` the least-squares fit. `λ_z`
 and the budget. Each step does three things.
 
 1. It takes the gradient one block of zones at a time. The zones are coupled only through the portfolio's charge for
-   capital, so that is linearised at the previous step's dual prices: one for a payout in each period.
+   capital, so that is linearised at the previous step's dual prices: one for a payout in each period, or in
+   each simulated season.
 2. It moves the parameters, by Adam at a rate that falls to zero as `(1 − t)²`, and projects each contract back to
    where it has a gradient. The smoothing shrinks geometrically as `t` goes from 0 to 1.
 3. It updates the dual prices from the new portfolio payouts, and the multipliers by the augmented Lagrangian's rule:

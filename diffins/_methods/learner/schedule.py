@@ -17,7 +17,8 @@ class Schedule:
     # The first is the usual one. The others are sharp and far apart, so that each finds the minimum nearest to it.
     starts = (Start(None, 0.3), Start(-1.5, 0.05), Start(0.0, 0.05), Start(1.2, 0.05))
     # From trigger to exit, in spreads of the index: the worst few periods reach the limit, so that it has a gradient.
-    first_ramp_length = 1.25
+    # Pooled contracts stop early, and hold up a little better from a shorter one.
+    first_ramp_length, pooled_ramp_length = 1.5, 1.25
     # At most one loss spread for each spread of the index, which is what a perfect index would be given.
     first_slope = 1.0
     # In loss spreads. Ending this smooth keeps a pooled contract from bending to single periods.

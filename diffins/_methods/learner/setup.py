@@ -105,10 +105,9 @@ def _first_contracts(
     common = np.array([trigger, *[np.log(slope)] * pieces, *[np.log(2 / pieces)] * (pieces - 1), 0.0])
     # A limit saves capital. Where that costs nothing, it starts out of the way.
     terms = problem.pricing.linear_terms
+    length = Schedule.first_ramp_length if Schedule.fits_every_sample(problem) else Schedule.pooled_ramp_length
     saves_nothing = terms is not None and terms.cost_of_capital == 0
-    common[-1] = np.log(
-        hyper.cap * panel.largest(1 / zones.cover) if saves_nothing else slope * Schedule.first_ramp_length
-    )
+    common[-1] = np.log(hyper.cap * panel.largest(1 / zones.cover) if saves_nothing else slope * length)
     departures = np.zeros((len(panel.zones), len(common)))
     departures[:, -1] = np.minimum(np.log(hyper.cap / zones.cover) - common[-1], 0.0)
     cells, ramp = (zones.loss, zones.inputs, zones.cover, zones.spread), (trigger, slope, hyper.cap)
