@@ -25,7 +25,10 @@ os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
 jax.config.update("jax_compilation_cache_dir", str(CACHE))
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 # Test panels are tiny, so compiling costs more than running. Only programs on real panels are worth optimising.
-os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=0")
+os.environ.setdefault(
+    "XLA_FLAGS",
+    "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1",
+)
 programs._CPU_OPTIONS = {3e6: {}, float("inf"): {"xla_backend_optimization_level": 1}}
 gc.set_threshold(200_000, 20, 100)
 
@@ -33,7 +36,13 @@ gc.set_threshold(200_000, 20, 100)
 @pytest.fixture(autouse=True)
 def figures_are_built_but_not_drawn(request, monkeypatch):
     """Drawing takes two seconds a report, so it is left to the tests that look at pages or at whole folders."""
-    if request.module.__name__ not in ("test_report", "test_edge_cases", "test_interruption", "test_scaling"):
+    if request.module.__name__ not in (
+        "test_report",
+        "test_edge_cases",
+        "test_indemnity",
+        "test_interruption",
+        "test_scaling",
+    ):
         monkeypatch.setattr(ConstrainedLayoutEngine, "execute", lambda self, figure: None)
         monkeypatch.setattr(Figure, "draw", lambda self, renderer: None)
 

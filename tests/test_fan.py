@@ -134,6 +134,7 @@ def test_mars_keeps_a_given_prediction_and_the_premium_cap(table):
     assert run.metrics["train"]["max_premium"] <= 0.05 and run.metrics["train"]["risk_reduction"] > 0.1
 
 
+@pytest.mark.slow
 def test_the_tables_stand_beside_the_published_ones(data_folder, cli):
     quick = ["seeds=2", "iterations=10", "resamples=3", "out=study"]
     assert "23.2%" in cli("reproduce", "fan", data_folder / "illinois_prism.parquet", *quick).stdout

@@ -37,6 +37,7 @@ def run_both(folder, words_of):
             job.kill()
 
 
+@pytest.mark.slow
 def test_two_hosts_share_the_work_and_every_failure(tmp_path, monkeypatch):
     monkeypatch.setattr(Regions, "sampled_sites", two_hosts.SAMPLED_SITES)
     ends = run_both(tmp_path, lambda number, port: [two_hosts.__file__, number, port])

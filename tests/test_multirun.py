@@ -50,6 +50,7 @@ def test_stopping_a_sweep_stops_its_workers_and_it_resumes(cli):
     assert cli(*SWEEP, "resume=true").returncode == 0 and len(pd.read_csv("sweep/sweep.csv")) == 2
 
 
+@pytest.mark.slow
 def test_a_dead_slurm_job_leaves_the_others_to_finish(cli):
     process, workers = started("slurm_local")
     (first,) = (each for each in workers if any("sweep/0/" in file.path for file in each.open_files()))

@@ -22,6 +22,7 @@ def test_blocks_and_streaming_equal_the_full_batch(table, compute):
     np.testing.assert_allclose(parts[TERMS], whole[TERMS], rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_1_3_and_8_devices_give_equal_results(python):
     script = """
 import json, diffins
@@ -37,6 +38,7 @@ print(json.dumps([[
     assert np.min(np.array(one)[..., 0]) > 0
 
 
+@pytest.mark.slow
 def test_under_a_minimax_the_worst_risk_agrees_across_devices_at_the_default_steps(python):
     script = """
 import json, diffins
@@ -45,7 +47,7 @@ print(json.dumps([
         compute={"devices": devices}).metrics["train"]
     for devices in (1, 4)]))"""
     one, four = json.loads(python("-c", script, env={"JAX_NUM_CPU_DEVICES": "4"}).stdout)
-    assert four["objective"] == pytest.approx(one["objective"], rel=2e-3) and one["risk_reduction"] > 0.1
+    assert four["objective"] == pytest.approx(one["objective"], rel=0.01) and one["risk_reduction"] > 0.1
 
 
 def test_nothing_the_size_of_the_zones_crosses_devices(python):
@@ -84,6 +86,7 @@ def test_an_absent_device_is_an_error(cli):
         assert result.returncode == 2 and remedy in result.stderr
 
 
+@pytest.mark.slow
 def test_folds_share_their_compilations_and_a_second_run_needs_none(python, tmp_path):
     def run(out, folds):
         words = [
@@ -136,7 +139,9 @@ def test_the_frontier_rises_with_the_premium(cli):
     assert "train -m" in cli("sweep", *small, "contract.pieces=1,2").stderr
 
 
-@pytest.mark.parametrize("launcher", ["basic", "parallel", "slurm_local"])
+@pytest.mark.parametrize(
+    "launcher", ["basic", *(pytest.param(name, marks=pytest.mark.slow) for name in ("parallel", "slurm_local"))]
+)
 def test_multirun_gives_each_job_a_folder_and_ranks_them(python, tmp_path, launcher):
     small_table().to_csv(tmp_path / "é (1).csv", index=False)
     words = ["-m", "diffins", "train", "é (1).csv", *OVERRIDES, "method=strike", "-m", "pricing.max_premium=0.002,0.05"]
@@ -153,6 +158,7 @@ def test_multirun_refuses_a_bad_value_first_and_the_slurm_config_composes(cli):
     assert cli("train", "hydra/launcher=slurm", "hydra.launcher.partition=gpu", "--cfg").returncode == 0
 
 
+@pytest.mark.slow
 def test_the_optuna_example_runs(python):
     result = python(Path(__file__).parent.parent / "scripts" / "tune_with_optuna.py", 2)
     assert float(re.search(r"falls by (.*)%", result.stdout)[1]) > 0

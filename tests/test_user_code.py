@@ -206,6 +206,7 @@ def test_tensorboard_without_its_extra_names_the_extra(cli, monkeypatch):
     assert "[tensorboard]" in cli("train", "tensorboard=logs").stderr
 
 
+@pytest.mark.slow
 def test_the_walk_through_runs_and_its_expectile_is_exact(tmp_path, capsys):
     script = runpy.run_path(str(ROOT / "scripts" / "own_model.py"))
     script["main"](tmp_path / "run")

@@ -14,6 +14,7 @@ def test_the_slides_generator(correlation):
     assert [loss.mean(), np.std(loss - 1.5 * signal)] == pytest.approx([7.5, 1], abs=0.05)
 
 
+@pytest.mark.slow
 def test_our_rows_stand_beside_the_published_ones(cli):
     result = cli("reproduce", "velarde", "replications=2", "generators=[logistic,logistic_cubic]", "out=study")
     table, each = pd.read_csv("study/logistic.csv"), pd.read_csv("study/replications.csv")

@@ -162,7 +162,7 @@ def _period_weights(rows: Rows, is_extra: np.ndarray) -> np.ndarray:
             f"data.weight is missing or differs within a period on {rows.places(differs)}. Give all rows of a "
             "period one weight; a zone's size belongs in data.exposure."
         )
-    return np.where(np.isnan(weights), np.nanmean(weights), weights)  # a period with no outcome is an ordinary one
+    return np.where(np.isnan(weights), np.nanmean(weights), weights)  # for weather alone, with no weight given
 
 
 def _exposures(rows: Rows, slot: np.ndarray, is_extra: np.ndarray, notes: list[str]) -> np.ndarray:

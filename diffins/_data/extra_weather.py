@@ -12,7 +12,7 @@ from .table.table import Table
 
 
 def with_extra(rows: Rows, extra: Rows | None, notes: list[str]) -> Rows:
-    """The rows, and after them those of `extra` that belong to their zones, units and seasons, with NaN for any role.
+    """The rows, and after them those of `extra` that belong to their zones, units and seasons, with no outcome.
 
     `extra` must name every period of `rows`, so that it gives the order of all.
     """
@@ -36,6 +36,8 @@ def with_extra(rows: Rows, extra: Rows | None, notes: list[str]) -> Rows:
         f"{extra.origin.name}: the weather of {count(len(source), 'row')} with no outcome is used for normals, "
         "premiums and capital. To leave it out, set data.extra_weather=false."
     )
+    roles = {role: np.full(len(source), np.nan) for role in rows.roles}
+    roles |= {"weight": extra.roles["weight"][source]} if "weight" in extra.roles else {}
     return replace(
         rows,
         origin=Table(rows.origin.name, [], [], np.r_[rows.origin.row_numbers, np.full(len(source), -1)]),
@@ -45,7 +47,7 @@ def with_extra(rows: Rows, extra: Rows | None, notes: list[str]) -> Rows:
         times=extra.times[used],
         seasons=[season for season, is_used in zip(extra.seasons, used, strict=True) if is_used],
         features=np.concatenate([rows.features, extra.features[source]]),
-        roles={role: np.r_[values, np.full(len(source), np.nan)] for role, values in rows.roles.items()},
+        roles={role: np.r_[values, roles[role]] for role, values in rows.roles.items()},
         series=None
         if rows.series is None or extra.series is None
         else np.concatenate([rows.series, extra.series[source]]),
