@@ -15,7 +15,7 @@ class Schedule:
     """Pooled contracts are not meant to fit every last sample. Free ones are, and so is a minimax."""
 
     # The first is the usual one. The others are sharp and far apart, so that each finds the minimum nearest to it.
-    starts = (Start(None, 0.3), Start(-1.5, 0.05), Start(0.0, 0.05), Start(1.2, 0.05))
+    starts = (Start(None, 0.3), Start(-1.5, 0.05), Start(0.0, 0.05), Start(1.2, 0.05), Start(1.5, 0.05))
     # From trigger to exit, in spreads of the index: the worst few periods reach the limit, so that it has a gradient.
     # Pooled contracts stop early, and hold up a little better from a shorter one.
     first_ramp_length, pooled_ramp_length = 1.5, 1.25
