@@ -41,7 +41,7 @@ def taken(panel: Panel, zones: np.ndarray) -> Panel:
 
 def shuffled_rank(panel: Panel, seed: int) -> np.ndarray:
     """Each zone's place in a seeded shuffle, which does not depend on the number of hosts."""
-    first = panel.whole.first if panel.whole else 0
+    first = panel.weather.first_site
     return np.argsort(np.random.default_rng(seed).permutation(panel.zone_count))[first : first + len(panel.zones)]
 
 

@@ -19,20 +19,20 @@ _ACCELERATOR_CELLS = 2**23
 _ALIGNMENT = 64  # bytes. A CPU device then uses the host's array as it is
 
 
+def mesh_of(devices: tuple[Any, ...]) -> Mesh:
+    return Mesh(np.array(devices), (AXIS,))
+
+
 @dataclass(frozen=True)
 class Place:
     devices: tuple[Any, ...]
     float64: bool
 
-    @property
-    def mesh(self) -> Mesh:
-        return Mesh(np.array(self.devices), (AXIS,))
-
     @cached_property
     def sharding(self) -> Any:
         if len(self.devices) == 1:
             return SingleDeviceSharding(self.devices[0])
-        return NamedSharding(self.mesh, PartitionSpec(AXIS))
+        return NamedSharding(mesh_of(self.devices), PartitionSpec(AXIS))
 
 
 @dataclass(frozen=True)

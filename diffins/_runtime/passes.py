@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import PartitionSpec
 
-from .blocks import AXIS, Blocks, Place, ZoneArray
+from .blocks import AXIS, Blocks, Place, ZoneArray, mesh_of
 from .programs import arrays_and_skeleton, run_program
 from .timing import timed
 
@@ -25,28 +25,24 @@ class Common:
     value: Any
 
 
-@jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class Kept:
+class _Marked:
+    value: Any
+
+    def __init_subclass__(cls) -> None:
+        jax.tree_util.register_dataclass(cls, ["value"], [])
+
+
+class Kept(_Marked):
     """Marks a result that stays on the devices, as a `ZoneArray`."""
 
-    value: Any
 
-
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class Summed:
+class Summed(_Marked):
     """Marks a result that is summed over all blocks, devices and hosts."""
 
-    value: Any
 
-
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class Largest:
+class Largest(_Marked):
     """Marks a result of which the largest over all blocks, devices and hosts is wanted."""
-
-    value: Any
 
 
 def over_zones(visit: Callable) -> Callable[..., Any]:
@@ -88,7 +84,7 @@ def _in_blocks(leaf: Any, blocks: Blocks, place: Place) -> Any:
 
 
 def _is_marked(node: Any) -> bool:
-    return isinstance(node, Kept | Summed | Largest)
+    return isinstance(node, _Marked)
 
 
 def _is_summed(node: Any) -> bool:
@@ -114,7 +110,7 @@ def _program(visit: Callable) -> Callable:
         if len(place.devices) == 1:
             return on_one_device(split, traced)
         specs: dict[str, Any] = {"in_specs": (PartitionSpec(AXIS), PartitionSpec()), "out_specs": PartitionSpec(AXIS)}
-        return jax.shard_map(on_one_device, mesh=place.mesh, check_vma=False, **specs)(split, traced)
+        return jax.shard_map(on_one_device, mesh=mesh_of(place.devices), check_vma=False, **specs)(split, traced)
 
     return program
 

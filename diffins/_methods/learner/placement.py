@@ -9,9 +9,9 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.sharding import Mesh, NamedSharding, PartitionSpec, SingleDeviceSharding
+from jax.sharding import NamedSharding, PartitionSpec, SingleDeviceSharding
 
-from ..._runtime.blocks import AXIS, Blocks, Place, ZoneArray
+from ..._runtime.blocks import AXIS, Blocks, Place, ZoneArray, mesh_of
 from ..._runtime.timing import timed
 from .state import Array, Inputs, Parameters, State, StaticConfig, Zones
 
@@ -21,12 +21,12 @@ _on_host: dict[int, tuple[np.ndarray | None, ...]] = {}
 _handles = itertools.count()
 
 
-def _mesh(config: StaticConfig) -> Mesh:
-    return Mesh(np.array(config.devices), (AXIS,))
-
-
 def _sharding(config: StaticConfig, spec: PartitionSpec) -> Any:
-    return SingleDeviceSharding(config.devices[0]) if len(config.devices) == 1 else NamedSharding(_mesh(config), spec)
+    return (
+        SingleDeviceSharding(config.devices[0])
+        if len(config.devices) == 1
+        else NamedSharding(mesh_of(config.devices), spec)
+    )
 
 
 def state_layout(state: State) -> State:
@@ -52,7 +52,7 @@ def over_blocks(config: StaticConfig, visit: Callable, whole: Any, blocks: Any) 
     if len(config.devices) == 1:
         return on_one_device(whole, blocks)
     specs: dict[str, Any] = {"in_specs": (_WHOLE, _SPLIT), "out_specs": (_WHOLE, _SPLIT)}
-    return jax.shard_map(on_one_device, mesh=_mesh(config), check_vma=False, **specs)(whole, blocks)
+    return jax.shard_map(on_one_device, mesh=mesh_of(config.devices), check_vma=False, **specs)(whole, blocks)
 
 
 def kept_in_place(config: StaticConfig, state: State, history: Array) -> tuple[State, Array]:
