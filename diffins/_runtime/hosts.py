@@ -5,6 +5,7 @@ import io
 import itertools
 import json
 import os
+import re
 import sys
 import threading
 import time
@@ -24,6 +25,7 @@ _MESSAGE_BYTES = 2**24
 # After a failure elsewhere, a host has this long to raise the error itself. One that is still reading a table, or
 # waiting inside a training step, is then ended.
 _GRACE_SECONDS = 2.0
+_LOST = "A host was lost. Start all of them again, with resume=true."
 _jobs = itertools.count()
 
 
@@ -47,7 +49,7 @@ class _Line:
         except jax.errors.JaxRuntimeError as error:
             if "DEADLINE_EXCEEDED" in str(error):
                 return None
-            raise DiffinsError("A host was lost. Start all of them again, with resume=true.") from None
+            raise DiffinsError(_LOST) from None
 
     def wait_for(self, key: str) -> bytes:
         """For as long as it takes, since a host may be slow to read its table."""
@@ -181,7 +183,9 @@ def all_hosts() -> Iterator[Hosts]:
         yield hosts
         hosts.gathered(0)  # none reports success before the first has written the result
     except BaseException as error:
-        line.fail(error)
+        # A host that is killed outright leaves no word, and the others see only their connection to it break.
+        is_cut_off = isinstance(error, jax.errors.JaxRuntimeError) and re.search("(?i)gloo|nccl|peer", str(error))
+        line.fail(DiffinsError(f"{_LOST} ({str(error)[:200]})") if is_cut_off else error)
         atexit.register(_leave, line, error)
         if isinstance(error, jax.errors.JaxRuntimeError) and (cause := line.failure()):
             raise cause from None
