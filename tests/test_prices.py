@@ -12,6 +12,8 @@ import diffins
 from diffins import measures
 from diffins._data.loading import load_panel
 from diffins._data.panel import Panel
+from diffins._methods.settings import Settings
+from diffins._model.contracts import Contracts
 from diffins._model.scenarios import scenarios_for
 from diffins._model.score import score
 from diffins._pool.sources import book_of
@@ -32,6 +34,14 @@ def test_simulated_seasons_keep_means_and_covariances():
     seasons = np.asarray(scenarios.simulated(weather[:, None], np.ones((40, 1, 30))))[:, 0]
     np.testing.assert_allclose(seasons @ scenarios.chance, weather.mean(axis=1), atol=0.01)
     np.testing.assert_allclose(np.cov(seasons, aweights=scenarios.chance), np.cov(weather), atol=0.06)
+
+
+def test_simulated_capital_reaches_a_disaster_that_the_record_holds():
+    weather = factor_weather(76, 3, None)
+    weather[:, 40] += 8.0
+    panel, payouts = Panel.of_arrays(weather), Contracts.ramps(np.ones(40), np.full(40, -3.0), 100.0)
+    price = Settings().pricer.price(panel, payouts.payouts(ZoneArray(weather[:, None])))
+    assert price.capital_rate > 0.9 * measures.capital(np.maximum(weather - 3, 0)) / 40
 
 
 def test_zones_that_were_never_seen_together_still_move_together():

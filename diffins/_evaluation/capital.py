@@ -10,6 +10,8 @@ from .._model.contracts import Payouts
 from .._model.pricing import Price
 from .._model.pricing.base import simulated
 
+_FAR_ABOVE = 1.15  # the simulation's own noise is a few per cent
+
 
 def capital_figures(
     panel: Panel, payouts: Payouts, price: Price, settings: Settings, totals: dict[str, Any]
@@ -24,6 +26,12 @@ def capital_figures(
     totals["capital_simulated"] = pricing.portfolio_cost(rates, chance, None).capital * panel.total_exposure
     by_season = {"observed_payouts": observed.portfolio, "observed_chance": observed.chance}
     by_season |= {"simulated_payouts": rates, "simulated_chance": chance}
+    if scenarios and totals["capital_observed"] > _FAR_ABOVE * totals["capital_simulated"] > 0:
+        return by_season, [
+            f"The observed periods call for capital of {totals['capital_observed']:.4g}, but the premiums pay for the "
+            f"{totals['capital_simulated']:.4g} of the simulated seasons. To price on the record, set "
+            "pricing.scenarios=0."
+        ]
     if scenarios or not totals["capital"] > 0 or price.recovery:
         return by_season, []
     return by_season, [

@@ -2,7 +2,8 @@
 
 A season is a random combination of the observed periods' anomalies of the index. So any two zones keep their
 correlation, and no zones × zones matrix is needed. The weights of the combination follow a multivariate Student-t,
-whose tails are as fat as the index's own. Bad seasons are drawn more often than their chance, and weigh less.
+whose tails are as fat as the index's own, and no milder than the record's. Bad seasons are drawn more often than their
+chance, and weigh less.
 """
 
 from functools import lru_cache
@@ -23,8 +24,10 @@ from .contracts import Contracts
 # Season j of n stands for those between the shares (j / n)^power and ((j + 1) / n)^power from the worst. So a sixth of
 # them lie in the worst 1%.
 _POWER = 2.5
-# A sample of a few dozen periods shows only about half of a fat tail's excess kurtosis.
-_UNSEEN_KURTOSIS = 2.0
+# A sample of a few dozen periods shows only a part of a fat tail's excess kurtosis.
+_UNSEEN_KURTOSIS = 1.5
+# A t is symmetric and an index of drought is not. So this share of the seasons is at least as bad as the record's.
+_OBSERVED_TAIL = 0.1
 _AT_A_TIME = 500
 
 
@@ -66,16 +69,27 @@ def scenarios_for(panel: Panel, predicted: ZoneArray, count: int, for_training: 
     # Even Gaussian weather has an uncertain variance, which is a t with as many degrees of freedom as periods.
     freedom = min(4 + 6 / max(excess, 1e-9), panel.independent_periods + 4)
 
-    direction = (common - period_chance @ common) * np.sqrt(period_chance) + 1e-9 * period_chance
+    common = common - period_chance @ common
+    direction = common * np.sqrt(period_chance) + 1e-9 * period_chance
     direction /= np.linalg.norm(direction)
     normal, uniform = _random_numbers(len(common), count, for_training)
     edges = np.linspace(0, 1, count + 1) ** _POWER
-    along = -stdtrit(freedom, (edges[1:] + edges[:-1]) / 2)
+    shares, unit = (edges[1:] + edges[:-1]) / 2, np.sqrt(1 - 2 / freedom)
+    along = -stdtrit(freedom, shares)
     # Given its value along one direction, a t vector is across it a wider t with one more degree of freedom.
     width = np.sqrt((freedom + along**2) / chdtri(freedom + 1, uniform))
+    along = np.maximum(along, _observed_severity(common, period_chance, shares) / unit)
     draws = np.outer(direction, along) + width * (normal - np.outer(direction, direction @ normal))
-    known[count, for_training] = Scenarios(draws * np.sqrt(1 - 2 / freedom), np.diff(edges), common, period_chance)
+    known[count, for_training] = Scenarios(draws * unit, np.diff(edges), common, period_chance)
     return known[count, for_training]
+
+
+def _observed_severity(common: np.ndarray, chance: np.ndarray, shares: np.ndarray) -> np.ndarray:
+    """In standard deviations, the period that lies each of the `shares` from the worst. Only the tail has one."""
+    order = np.argsort(-common)
+    rank = np.searchsorted(np.cumsum(chance[order]), np.minimum(shares, _OBSERVED_TAIL))
+    deviation = np.sqrt(chance @ common**2 / max(1 - chance @ chance, 0.5))
+    return np.where(shares < _OBSERVED_TAIL, ratio(common[order][rank], deviation), -np.inf)
 
 
 @lru_cache(maxsize=2)
