@@ -14,6 +14,7 @@ import numpy as np
 CHECKOUT = Path(__file__).parent.parent
 CORN = ["data.zone=county", "data.period=year", "data.crop_yield=yield", "data.exposure=acres"]
 CORN += ["data.features=[rain_*,temp_*,moisture_*]", "data.coordinates=[lat,lon]"]
+PRICED_AS_BEFORE = ["pricing.scenarios=0", "pricing.cross_fit=false", "data.trend=line"]  # as the first release does
 WRITE_LARGE = """
 import sys, diffins
 table = diffins.synthetic_portfolio(1_000_000, 30)
@@ -55,17 +56,15 @@ def against_earlier(earlier: Path | None, corn: Path | None, folder: Path) -> No
     if earlier is None:
         print("Skipped: it needs --earlier, a checkout of another commit.")
         return
-    cases = [("built-in, 20,000 × 50, first run", ["synthetic.zones=20000", "synthetic.periods=50"])]
-    cases += [(f"national corn, {turn} run", [corn.resolve(), *CORN]) for turn in ("first", "second") if corn]
+    cases = [("built-in, 20,000 × 50, first run", ["synthetic.zones=20000", "synthetic.periods=50"], [])]
+    if corn:
+        for name, own in (("national corn", []), ("the same, priced as before", PRICED_AS_BEFORE)):
+            cases += [(f"{name}, {turn} run", [corn.resolve(), *CORN], own) for turn in ("first", "second")]
     header("run", "earlier, seconds", "seconds", "ratio", "peak GB")
-    for name, words in cases:
-        before, now = (
-            at_once(
-                ["train", *words, f"compute.cache={folder}/cache{n}", f"out={folder}/{n}", "overwrite=true"],
-                checkout=code,
-            )
-            for n, code in enumerate((earlier, CHECKOUT))
-        )
+    for name, words, own in cases:
+        words = ["train", *words, f"compute.cache={folder}/cache{len(words)}-{len(own)}", "overwrite=true"]
+        before = at_once([*words, f"out={folder}/0"], checkout=earlier)
+        now = at_once([*words, *own, f"out={folder}/1"])
         times = f"{before.seconds:.0f} | {now.seconds:.1f} | {before.seconds / now.seconds:.1f}"
         print(f"| {name} | {times} | {now.peaks[0]:.1f} | {parts_of(folder / '1')} |", flush=True)
 
