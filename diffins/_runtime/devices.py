@@ -50,7 +50,17 @@ def _gpus_under_slurm() -> list[int] | None:
 def devices(compute: Compute) -> tuple[Any, ...]:
     try:
         found = jax.devices(None if compute.device == "auto" else compute.device)
-    except RuntimeError:
+    except (RuntimeError, AssertionError):  # JAX asserts where JAX_PLATFORMS names a plug-in that is not installed
+        if (platforms := os.environ.get("JAX_PLATFORMS")) and compute.device in ("auto", *platforms.split(",")):
+            raise InputError(
+                f"JAX_PLATFORMS={platforms} is set in the environment, but JAX cannot start that. Unset it, or install "
+                f"diffins with its [{'tpu' if 'tpu' in platforms else 'cuda'}] extra on a machine with such a device."
+            ) from None
+        if platforms:
+            raise InputError(
+                f"compute.device={compute.device}, but JAX finds none under JAX_PLATFORMS={platforms}, which is set in "
+                "the environment. Unset that, or leave compute.device out."
+            ) from None
         extra = "tpu" if compute.device == "tpu" else "cuda"
         raise InputError(
             f"compute.device={compute.device}, but JAX finds none. Install diffins with its [{extra}] extra on a "
