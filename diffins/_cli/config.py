@@ -104,7 +104,7 @@ def typed(config: DictConfig) -> "Settings":
 
 def explained(error: Exception) -> InputError:
     if isinstance(error, MissingConfigException) and error.options:
-        extra = " Launchers need diffins's [sweep] extra." * ("launcher" in str(error))
+        extra = " Launchers need diffins's [sweep] extra: pip install '.[sweep]'" * ("launcher" in str(error))
         choice = (error.missing_cfg_file or "").replace("/", "=")
         return InputError(f"There is no {choice}. Use one of: {', '.join(error.options)}.{extra}")
     return InputError(" ".join(str(error).split("\n\n")[0].split()) + " Check the settings with --cfg.")
@@ -158,22 +158,32 @@ def _checked(word: str, base: Group) -> str:
             key = f"++{key}"
     if key in ("data.where", "data.units") and value not in ("null", "[]"):
         return _by_column(key, value)
-    if key == "data.stations" and value != "null":  # a path may hold commas
+    if key in ("data.stations", "data.polygons") and value != "null":  # a path may hold commas
         return f"{key}={quoted(value)}"
-    if (
-        key.startswith("data.")
-        and not re.search(r"\]\s*,\s*\[", value)
-        and value not in ("null", "[]")
-        and not _is_plain(value)
-    ):
-        # Column names are text, whatever Hydra's grammar would make of them.
-        items = ",".join(map(quoted, _items(value)))
-        value = f"[{items}]" if re.fullmatch(r"\[.*\]", value) else items
+    if key.startswith("data.") and value not in ("null", "[]") and not _is_plain(value):
+        value = ",".join(map(_as_text, _lists(value)))
     try:
         OverridesParser.create().parse_overrides([f"{key}={value}"])
     except HydraException:
         raise InputError(f"{word} cannot be parsed. Write a list as 'key=[a,b]', and quote odd text.") from None
     return f"{key}={value}"
+
+
+def _lists(value: str) -> list[str]:
+    """Those of a sweep, as in `[rain (mm)],[heat, rain]`. A name may hold brackets, and in quotes commas too."""
+    if not re.fullmatch(r"\[.*\]", value):
+        return [value]
+    parts, depth = [""], 0
+    for token in re.findall(r"""(?<=[\[,])\s*(?:'[^']*'|"[^"]*")|.""", value):
+        depth += (token == "[") - (token == "]")
+        parts[-1:] = [parts[-1], ""] if token == "," and depth == 0 else [parts[-1] + token]
+    return [part.strip() for part in parts]
+
+
+def _as_text(value: str) -> str:
+    """Column names are text, whatever Hydra's grammar would make of them."""
+    items = ",".join(map(quoted, _items(value)))
+    return f"[{items}]" if re.fullmatch(r"\[.*\]", value) else items
 
 
 def _items(value: str) -> list[str]:
