@@ -1,8 +1,10 @@
 """Sorting a command's words into paths, flags and overrides."""
 
 import re
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 from .._common.errors import InputError
 from .usage import COMMANDS
@@ -17,8 +19,13 @@ class Arguments:
     flags: dict[str, str] = field(default_factory=dict)
     out: str | None = None  # kept from Hydra, whose grammar rejects ordinary paths
 
-    def path(self, position: int) -> str | None:
-        return self.paths[position] if position < len(self.paths) else None
+    def tables(self) -> tuple[Any, Any]:
+        """TABLE and WEATHER. A shell may have made many paths of a pattern in either."""
+        if len(self.paths) <= 2:
+            return (*self.paths, None, None)[0], (*self.paths, None, None)[1]
+        from .._data.table.opening import outcomes_and_weather
+
+        return outcomes_and_weather(self.paths)
 
     def take(self, key: str) -> str | None:
         """Take a key out of the overrides."""
@@ -39,9 +46,9 @@ class Arguments:
 
 
 def parse(name: str, words: list[str]) -> Arguments:
-    command, arguments, remaining = COMMANDS[name], Arguments(), iter(words)
+    command, arguments, remaining = COMMANDS[name], Arguments(), _without_quotes(words)
     for word in remaining:
-        if word.startswith("-") and not Path(word).exists():
+        if word.startswith("-") and not _exists(word):
             flag, _, value = ("-m" if word == "--multirun" else word).partition("=")
             if flag not in command.flags:
                 raise InputError(f"There is no option {flag}. Settings are key=value; see 'diffins {name} --help'.")
@@ -58,6 +65,18 @@ def parse(name: str, words: list[str]) -> Arguments:
         given = ", ".join(map(repr, arguments.paths)) or "none"
         raise InputError(f"The usage is 'diffins {name} {command.syntax}', but the paths given are: {given}.")
     return arguments
+
+
+def _without_quotes(words: list[str]) -> Iterator[str]:
+    """cmd.exe knows no single quotes. It passes them on, and cuts the text between them at each space."""
+    position = 0
+    while position < len(words):
+        word, end = words[position], position
+        if word.startswith("'") and not _exists(word):
+            end = next((n for n in range(position, len(words)) if words[n].endswith("'")), position)
+            word = re.sub(r"^'(.*)'$", r"\1", " ".join(words[position : end + 1]))
+        yield word
+        position = end + 1
 
 
 def _exists(word: str) -> bool:

@@ -22,7 +22,7 @@ def _compare(arguments: Arguments) -> None:
     use_default_cache(settings.compute)
     out = arguments.out or new_folder("compare")
     with progress() as show:
-        table = compare_with(arguments.path(0), arguments.path(1), settings, out, overwrite, show)
+        table = compare_with(*arguments.tables(), settings, out, overwrite, show)
     print("Held out and re-priced:\n")
     first = ["zones", "risk_reduction", "mean_premium", "risk_reduction_at_equal_cost", "equal_cost"]
     columns = table.set_index("method")

@@ -15,6 +15,7 @@ from omegaconf import DictConfig
 
 from .._common.errors import DiffinsError, InputError
 from .._data.table import csv_bytes
+from .._data.table.sources import files_of
 from .arguments import Arguments
 from .config import prepare, quoted, settings_of, show_settings, take_grid, typed
 from .console import new_folder, show_table
@@ -44,9 +45,9 @@ def multirun(arguments: Arguments, overwrite: bool, resume: bool) -> int:
         raise InputError(f"{out} exists and is not a sweep's folder. Give out= a new or an empty folder.")
     if (out / "multirun.yaml").exists() and not (overwrite or resume):
         raise InputError(f"{out} already holds a sweep. Choose another out=, or add resume=true or overwrite=true.")
-    paths = [str(Path(path).absolute()) for path in arguments.paths]
-    if absent := [path for path in paths if not Path(path).exists()]:
-        raise InputError(f"{absent[0]} does not exist. Check the path.")
+    tables = replace(arguments, paths=[str(Path(path).absolute()) for path in arguments.paths]).tables()
+    for source in filter(None, tables):
+        files_of(source, [])  # a wrong path is refused once, and not by every job
 
     quiet = ["hydra.output_subdir=null", "hydra/job_logging=none", "hydra/hydra_logging=none", "hydra.job.chdir=false"]
     # Hydra gets the very values listed here, since shuffle() would give it others.
@@ -54,11 +55,11 @@ def multirun(arguments: Arguments, overwrite: bool, resume: bool) -> int:
     words = ["diffins", "-m", *prepare(listed), f"hydra.sweep.dir={quoted(str(out))}", *quiet]
     for number in range(len(points)):  # what an earlier sweep left must not pass for this one's result
         (out / _STATE.format(number)).unlink(missing_ok=True)
-    launch(words, partial(_job, paths, overwrite, resume))
+    launch(words, partial(_job, tables, overwrite, resume))
     return _collect(out, points)
 
 
-def _job(paths: list[str], overwrite: bool, resume: bool, config: DictConfig) -> None:
+def _job(tables: tuple[Any, Any], overwrite: bool, resume: bool, config: DictConfig) -> None:
     from .._jobs.train import train_with
     from .._runtime.compile_cache import use_default_cache
     from .._store.folder import write_whole
@@ -68,11 +69,11 @@ def _job(paths: list[str], overwrite: bool, resume: bool, config: DictConfig) ->
     if settings.tensorboard:  # jobs are named by number, which every sweep's are
         settings = settings.replace(tensorboard=str(Path(settings.tensorboard, folder.parent.name)))
     print(f"job {folder.name}: {HydraConfig.get().job.override_dirname}", file=sys.stderr, flush=True)
-    state, (table, weather) = folder.with_name(_STATE.format(folder.name)), [*paths, None, None][:2]
+    state = folder.with_name(_STATE.format(folder.name))
     requeued = state.exists()
     write_whole(state, _UNFINISHED.encode())
     try:
-        train_with(table, weather, settings, folder, overwrite, resume or requeued)
+        train_with(*tables, settings, folder, overwrite, resume or requeued)
         outcome = _FINISHED
     except DiffinsError as error:  # the other jobs go on
         outcome = str(error)

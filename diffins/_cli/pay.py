@@ -24,7 +24,7 @@ def run(arguments: Arguments) -> None:
     user_code = take_user_code(arguments)
     data = plain_settings(arguments, _Reading()).get("data")
     payouts = load(arguments.paths[0], **user_code).pay(
-        arguments.paths[1], data=data, skip_unknown=skip_unknown, accept_extremes=accept_extremes
+        arguments.paths[1:], data=data, skip_unknown=skip_unknown, accept_extremes=accept_extremes
     )
     content = csv_bytes(payouts)
     if arguments.out is None:

@@ -17,7 +17,12 @@ def run(arguments: Arguments) -> None:
     from .console import new_folder, show_table
 
     out = arguments.out or new_folder("pool")
-    tables = pool(arguments.paths[0], out=out, overwrite=overwrite, **dict(settings))
+    tables = pool(
+        arguments.paths[0] if len(arguments.paths) == 1 else arguments.paths,
+        out=out,
+        overwrite=overwrite,
+        **dict(settings),
+    )
     models, regions = tables["models"], tables["regions"]
     print(f"After {settings.pool.years} years, over {settings.pool.paths:,} paths:\n")
     show_table(models[["model", "cover", *_SHOWN]])

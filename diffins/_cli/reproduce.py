@@ -10,7 +10,7 @@ _PAPERS = {"velarde": None, "fan": "county yields and monthly weather", "wang": 
 
 
 def run(arguments: Arguments) -> None:
-    name, table = arguments.paths[0], arguments.path(1)
+    name, table = arguments.paths[0], arguments.paths[1:] or None
     if name not in _PAPERS:
         raise InputError(f"There is no paper {name!r}. Use one of: {', '.join(_PAPERS)}.")
     if (table is None) != (_PAPERS[name] is None):

@@ -16,6 +16,6 @@ def run(arguments: Arguments) -> None:
     use_default_cache(settings.compute)
     out, grid = arguments.out or new_folder("sweep"), grid or _FRONTIER
     with progress() as show:
-        table = sweep_with(arguments.path(0), arguments.path(1), settings, grid, out, overwrite, show)
+        table = sweep_with(*arguments.tables(), settings, grid, out, overwrite, show)
     show_table(table[[*grid, *table.filter(regex="(reduction|mean_premium)$")]])
     print(f"\nWrote {out}: see sweep.csv and frontier.svg.")

@@ -29,8 +29,7 @@ def run(arguments: Arguments) -> int | None:
         with job(settings.compute) as hosts, progress() as show:
             out = arguments.out or (None if hosts.number else _latest_unfinished() if resume else new_folder("train"))
             first_hosts = hosts.said(str(out))[0]
-            paths = arguments.path(0), arguments.path(1)
-            contents = train_with(*paths, settings, out or first_hosts, overwrite, resume, show)
+            contents = train_with(*arguments.tables(), settings, out or first_hosts, overwrite, resume, show)
     if contents:
         print(summary(contents.json("metrics.json"), settings.objective))
         print(f"\nDevice: {contents.manifest['device']}.")

@@ -6,11 +6,11 @@ from types import ModuleType
 from .errors import InputError
 
 
-def from_extra(module: str, extra: str) -> ModuleType:
+def from_extra(module: str, extra: str, subject: str = "This") -> ModuleType:
     try:
         return importlib.import_module(module)
     except ImportError as error:
         raise InputError(
-            f"This needs {error.name or module}, which is not installed. Install diffins with its [{extra}] extra, as "
-            f"in: pip install '.[{extra}]'"
+            f"{subject} needs {error.name or module}, which is missing. Install diffins with its [{extra}] extra, "
+            f"as in: pip install '.[{extra}]'"
         ) from None

@@ -1,14 +1,16 @@
 """From checked rows to a panel."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from .._common.errors import count, listing
+from .._common.errors import InputError, count, listing
 from .._settings import Schema
 from .dated.join import with_dated_weather
 from .extra_weather import with_extra
+from .layout import Layout
 from .memory import machine_memory
 from .neighbours import with_lags
 from .panel import Panel
@@ -25,16 +27,29 @@ _COPIES_OF_SERIES = 8
 _SPARSE_FILL, _SPARSE_CELLS = 0.01, 5_000_000
 
 
-def read_panel(table: Source, weather: Source | None, settings: Schema, notes: list[str]) -> Panel:
+class Read(NamedTuple):
+    rows: Rows
+    layout: Layout | None  # of any dated weather
+    days: np.ndarray | None  # the length of each period's steps
+
+
+def read_rows(table: Source, weather: Source | None, settings: Schema, notes: list[str]) -> Read:
+    if settings.data.date and weather is None:
+        raise InputError("data.date names a column of the weather. Give that as a second table, after the outcomes.")
     rows = with_extra(*read_history(table, weather, settings.data, settings.contract.cap, notes), notes)
     layout, days = None, None
     if settings.data.date:
         assert weather is not None
-        coordinates = _coordinates(rows) if "lat" in rows.roles else None
+        coordinates = rows.coordinates() if "lat" in rows.roles else None
         rows, layout, years = with_dated_weather(rows, coordinates, weather, settings.data, notes)
         days = layout.calendar.days(years)
     if settings.data.neighbours:
         rows = _with_neighbours(rows, settings.data.neighbours, notes)
+    return Read(rows, layout, days)
+
+
+def read_panel(table: Source, weather: Source | None, settings: Schema, notes: list[str]) -> Panel:
+    rows, layout, days = read_rows(table, weather, settings, notes)
     slot, unit = _unit_slots(rows)
     shape = (*unit.shape, len(rows.period.names))
     _refuse_oversize(rows, shape)
@@ -82,7 +97,7 @@ def read_panel(table: Source, weather: Source | None, settings: Schema, notes: l
         "days": days,
         "yields": outcome if settings.data.crop_yield else None,
         "amount": dense(_exposures(rows, slot, is_extra, notes), np.nan) if "exposure" in rows.roles else None,
-        "coordinates": _coordinates(rows) if "lat" in rows.roles else None,
+        "coordinates": rows.coordinates() if "lat" in rows.roles else None,
     }
     panel, origin = Panel.of(fields, settings.compute, scenarios=settings.pricing.scenarios), rows.origin
     del rows, fields, outcome  # so that each array is freed as it goes to the device
@@ -111,7 +126,7 @@ def _groups(rows: Rows, outcome: np.ndarray, observed: np.ndarray, whole_years: 
 
 def _with_neighbours(rows: Rows, neighbours: int, notes: list[str]) -> Rows:
     _refuse_oversize(rows, (len(rows.zone.names), 1, len(rows.period.names)))
-    lagged, present = with_lags(rows, rows.zone.codes, _coordinates(rows), neighbours)
+    lagged, present = with_lags(rows, rows.zone.codes, rows.coordinates(), neighbours)
     if (present > 0).all():
         return lagged
     if not present.any():
@@ -173,15 +188,3 @@ def _exposures(rows: Rows, slot: np.ndarray, is_extra: np.ndarray, notes: list[s
             raise rows.origin.error(f"no period gives an exposure for {rows.places(never)}. Fill in at least one.")
         notes.append(f"{rows.origin.name}: exposure is missing on {rows.places(unstated)}; the mean uses the rest.")
     return amounts
-
-
-def _coordinates(rows: Rows) -> np.ndarray:
-    coordinates = np.empty((len(rows.zone.names), 2))
-    for medians, values in zip(coordinates.T, (rows.roles["lat"], rows.roles["lon"]), strict=True):
-        medians[rows.zone.codes] = values
-        if not np.array_equal(medians[rows.zone.codes], values):
-            medians[:] = pd.Series(values).groupby(rows.zone.codes).median()
-    if (unplaced := np.isnan(coordinates).any(axis=1)).any():
-        zones = listing(np.array(rows.zone.names)[unplaced])
-        raise rows.origin.error(f"no row gives coordinates for zone {zones}. Add them, or drop data.coordinates.")
-    return coordinates

@@ -38,9 +38,10 @@ def with_extra(rows: Rows, extra: Rows | None, notes: list[str]) -> Rows:
     )
     roles = {role: np.full(len(source), np.nan) for role in rows.roles}
     roles |= {"weight": extra.roles["weight"][source]} if "weight" in extra.roles else {}
+    numbers = np.r_[rows.origin.row_numbers, np.full(len(source), -1)]
     return replace(
         rows,
-        origin=Table(rows.origin.name, [], [], np.r_[rows.origin.row_numbers, np.full(len(source), -1)]),
+        origin=Table(rows.origin.name, [], [], numbers, files=rows.origin.files),
         zone=Labels(np.r_[rows.zone.codes, zone[source]], rows.zone.names),
         unit=unit,
         period=period.take(np.ones(len(period.codes), bool)),

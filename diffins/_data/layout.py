@@ -17,6 +17,8 @@ class Layout:
     tmin: str | None
     rain: str | None
     stations: dict[str, dict[str, float]] | None  # for each zone, its stations and their distances in km
+    is_from_grid: bool = False
+    polygons: dict[str, Any] | None = None  # each zone's, as GeoJSON, where the grid is averaged over them
 
     @property
     def has_soil_water(self) -> bool:

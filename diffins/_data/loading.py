@@ -1,5 +1,6 @@
 """From a caller's tables to a panel: how every job on a table begins."""
 
+from collections.abc import Callable
 from typing import TypeVar
 
 import pyarrow
@@ -12,9 +13,10 @@ from .panel import Panel
 from .synthetic import SYNTHETIC_COLUMNS, synthetic_portfolio
 from .synthetic_daily import SYNTHETIC_DAILY_COLUMNS, synthetic_daily
 from .table import Source
-from .table.history import WeatherIsDated
+from .table.request import WeatherIsDated
 
 SomeSettings = TypeVar("SomeSettings", bound=Schema)
+Result = TypeVar("Result")
 
 
 def load_panel(
@@ -23,18 +25,24 @@ def load_panel(
     """The panel, and the settings with the built-in example's columns filled in where that is used."""
     if table is None:
         table, weather, settings = _built_in(weather, settings, notes)
-    if settings.data.date and weather is None:
-        raise InputError("data.date names a column of the weather. Give that as a second table, after the outcomes.")
-    try:
-        panel = read_panel(table, weather, settings, found := list[str]())
-    except WeatherIsDated as error:
-        dates = settings.data.weather_period or settings.data.period
-        found = [f"{str(error).partition('. ')[0]}, so it is read as with data.date={','.join(dates)}."]
-        settings = settings.replace(data=settings.data.replace(date=dates, weather_period=()))
-        panel = read_panel(table, weather, settings, found)
-    notes += found
+    panel, settings = with_any_dates(read_panel, table, weather, settings, notes)
     pyarrow.default_memory_pool().release_unused()  # else the table's memory stays claimed all through training
     return clustered(panel, settings.data.clusters, settings.seed), settings
+
+
+def with_any_dates(
+    read: Callable[..., Result], table: Source, weather: Source | None, settings: SomeSettings, notes: list[str]
+) -> tuple[Result, SomeSettings]:
+    """Weather that turns out to have several values a year is read again, as dated."""
+    try:
+        result = read(table, weather, settings, found := list[str]())
+    except WeatherIsDated as error:
+        dates = settings.data.weather_period or settings.data.period
+        found = [f"{str(error).partition('. Name its')[0]}, so it is read as with data.date={','.join(dates)}."]
+        settings = settings.replace(data=settings.data.replace(date=dates, weather_period=()))
+        result = read(table, weather, settings, found)
+    notes += found
+    return result, settings
 
 
 def _built_in(

@@ -21,7 +21,7 @@ from .._store.index_codec import module_arrays
 _FREE_TO_CHANGE = ("compute.cache", "compute.coordinator", "compute.stream", "tensorboard")
 _ROWS_AT_A_TIME = 10_000
 _OPTIMISER = "the optimiser, which only optimizer._target_ lets be recognised"
-_OF_ONE_HOST = ("compute.process", "data.stations", _OPTIMISER)  # the stations themselves are part of the data
+_OF_ONE_HOST = ("compute.process", "data.stations", "data.polygons", _OPTIMISER)  # what those name is in the data
 
 
 def identity_of(panel: Panel, settings: Settings) -> dict[str, Any]:

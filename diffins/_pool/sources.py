@@ -22,9 +22,7 @@ _SIMULATED_YEARS = 500  # five of them lie in the worst 1%
 def book_of(source: Source | StoredRun, settings: PoolSettings, notes: list[str]) -> Book:
     if isinstance(source, str | os.PathLike):
         folder = Path(source).expanduser()
-        if folder.is_dir() and (
-            any((folder / n).exists() for n in (MANIFEST, WORK)) or not any(folder.rglob("*.parquet"))
-        ):
+        if any((folder / name).exists() for name in (MANIFEST, WORK, "contracts.csv")):
             source = StoredRun(Contents(folder, kind="run").verified())
     if not isinstance(source, StoredRun):
         if settings.pool.seasons == "simulated":

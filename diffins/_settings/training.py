@@ -31,6 +31,10 @@ def _bare(text: str) -> str:
     return re.sub(r"""^(['"])(.*)\1$""", r"\2", text.strip())
 
 
+def _path_as_text(value: Any) -> Any:
+    return os.fspath(value) if isinstance(value, os.PathLike) else value
+
+
 def _month_day(text: str) -> str:
     try:
         return f"{datetime.strptime(f'2000-{text}', '%Y-%m-%d'):%m-%d}"
@@ -74,6 +78,8 @@ class Data(Reading):
     tmin: str | None = None
     rain: str | None = None
     units: ByColumn = ()
+    polygons: Annotated[str | None, BeforeValidator(_path_as_text)] = None
+    accumulated: Names | None = None
 
     @field_serializer("stations", when_used="json")
     def _stations_by_name(self, source: Any) -> str | None:

@@ -9,6 +9,7 @@ from .._common.errors import InputError, count, listing
 from .._data.dated.join import dated_rows_to_pay
 from .._data.neighbours import with_lags
 from .._data.table import Rows, Source, loosely, read_features
+from .._data.table.request import Places
 from .._data.weather import Weather
 from .codec import layout_of
 from .run import StoredRun
@@ -28,12 +29,16 @@ def pay(
     if reading.features != data.features:
         raise InputError("data.features is fixed by the run. Rename the table's columns to match it.")
     design, names = run.design, labels["feature_names"]
+    coordinates = run.weights.get("coordinates")
     if layout := layout_of(labels):
-        coordinates = run.weights.get("coordinates")
+        if layout.is_from_grid and reading.polygons != data.polygons:
+            raise InputError("data.polygons is fixed by the run, which keeps its own copy of any. Leave it out.")
         rows, reasons, days = dated_rows_to_pay(table, layout, labels["sites"], coordinates, reading, notes)
     else:
-        rows = read_features(table, reading, names[: len(names) // 2] if data.neighbours else names, notes)
+        own = names[: len(names) // 2] if data.neighbours else names
+        rows = read_features(table, reading, own, Places(labels["sites"], coordinates), notes)
         reasons = np.full(len(rows.zone.codes), "", object)
+    rows = _spelt_as_in_format_1(rows, labels["sites"])
     site, season = rows.zone.positions_in(labels["sites"]), _seasons(rows, labels.get("seasons", []))
     _check_zones(rows, site, labels["sites"], skip_unknown, notes)
 
@@ -64,6 +69,15 @@ def pay(
         columns |= {"zone": np.where(site < 0, "", zone), "location": columns["zone"]}
     columns |= {"unit": rows.unit.per_row()} if rows.unit else {}
     return pd.DataFrame(columns | ({} if usable.all() else {UNPAID: reasons}))
+
+
+def _spelt_as_in_format_1(rows: Rows, sites: list[str]) -> Rows:
+    """The first release did not decode ids that were held as bytes, so its runs may know a zone as b'Alder'."""
+    known = set(sites)
+    names = [
+        name if name in known or str(name.encode()) not in known else str(name.encode()) for name in rows.zone.names
+    ]
+    return replace(rows, zone=replace(rows.zone, names=names))
 
 
 def _seasons(rows: Rows, known: list[str]) -> np.ndarray:

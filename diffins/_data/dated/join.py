@@ -5,28 +5,37 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..._common.errors import count, listing
+from ..._common.errors import InputError, count, listing
 from ..._settings import Data
 from ..extra_weather import with_extra
 from ..layout import Layout
 from ..table import Rows, Source, loosely
+from ..table.filters import refuse_idle_filters
+from ..table.grids.polygons import read_polygons
 from ..table.labels import Labels
+from ..table.request import Places
 from ..table.table import Table
-from .records import Records, read_records
+from .records import Records, read_records, weather_ids
 from .seasons import with_series
-from .stations import nearest_stations, station_weights
+from .stations import nearest_stations, read_stations, station_weights
 
 
 def with_dated_weather(
     rows: Rows, coordinates: np.ndarray | None, weather: Source, data: Data, notes: list[str]
 ) -> tuple[Rows, Layout, np.ndarray]:
     """The rows that have a usable season, the layout, and each of their periods' year."""
-    records = read_records(weather, data.replace(sheet=data.weather_sheet), None, notes)
-    zones, layout = rows.zone.names, records.layout
-    if data.stations is not None:
+    zones, stations = rows.zone.names, None if data.stations is None else read_stations(data, notes)
+    polygons = read_polygons(data.polygons, zones, [*weather_ids(data), *data.zone], notes) if data.polygons else None
+    wanted = Places(zones, coordinates, polygons) if stations is None else Places(stations.listed["station"].tolist())
+    records = read_records(weather, wanted, data.replace(sheet=data.weather_sheet), None, notes)
+    refuse_idle_filters(data.where, rows.origin, records.chosen_by)
+    if polygons and not records.layout.is_from_grid:
+        raise InputError(f"data.polygons is for a NetCDF grid, which {records.name} is not. Leave it out.")
+    layout = replace(records.layout, polygons=polygons)
+    if stations is not None:
         assert coordinates is not None
-        layout = replace(layout, stations=nearest_stations(zones, coordinates, records.places, data, notes))
-    elif absent := [zone for zone in zones if zone not in set(records.places)]:
+        layout = replace(layout, stations=nearest_stations(zones, coordinates, stations, records.places, data, notes))
+    elif absent := _not_among(zones, records.places):
         message = f"{count(len(absent), 'zone')} without a row in {records.name}: {listing(absent)}."
         if set(map(loosely, absent)) & set(map(loosely, records.places)):
             message += " Some differ from an id there only in leading zeros or typing: spell them alike."
@@ -47,7 +56,7 @@ def with_dated_weather(
             f"no row has a usable season of weather: for the first, {reasons[0]}. Check data.season."
         )
     kept = rows.take(reasons == "")
-    if lost := [zone for zone in rows.zone.names if zone not in set(kept.zone.names)]:
+    if lost := _not_among(rows.zone.names, kept.zone.names):
         notes.append(f"No contract for {count(len(lost), 'zone')} without a usable season: {listing(lost)}.")
     if layout.stations:
         layout = replace(layout, stations={zone: layout.stations[zone] for zone in kept.zone.names})
@@ -55,6 +64,11 @@ def with_dated_weather(
         latitude = latitude[Labels(np.arange(len(kept.zone.names)), kept.zone.names).positions_in(rows.zone.names)]
         kept = with_extra(kept, _other_seasons(kept, latitude, replace(records, layout=layout), data), notes)
     return kept, layout, _years(kept, layout)
+
+
+def _not_among(names: list[str], others: list[str]) -> list[str]:
+    known = set(others)
+    return [name for name in names if name not in known]
 
 
 def _other_seasons(rows: Rows, latitude: np.ndarray, records: Records, data: Data) -> Rows | None:
@@ -90,7 +104,8 @@ def dated_rows_to_pay(
     weather: Source, layout: Layout, sites: list[str], coordinates: np.ndarray | None, data: Data, notes: list[str]
 ) -> tuple[Rows, np.ndarray, np.ndarray]:
     """A row for each zone and season of the table, each one's reason for going unpaid, and its steps' lengths."""
-    records = read_records(weather, data, layout, notes)
+    stations = sorted({station for own in (layout.stations or {}).values() for station in own})
+    records = read_records(weather, Places(stations or sites, coordinates, layout.polygons), data, layout, notes)
     zones = records.places if layout.stations is None else sites
     reported = 1.0 * ~np.isnan(records.values).all(axis=(0, 3))
     present = station_weights(zones, records.places, layout.stations) @ reported > 0

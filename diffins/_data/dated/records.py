@@ -12,11 +12,12 @@ from ..layout import DERIVED, Layout
 from ..memory import machine_memory
 from ..table import Source
 from ..table.features import choose_features
-from ..table.files import open_table
-from ..table.filters import chosen_rows
 from ..table.gap_codes import is_rain
 from ..table.labels import read_ids
 from ..table.numbers import read_numbers
+from ..table.opening import open_table
+from ..table.request import Places, Request
+from ..table.rows import what_differs
 from ..table.table import Table, header_key
 from .dates import read_dates, step_of
 from .units import in_standard_units
@@ -32,15 +33,20 @@ class Records:
     seasons: np.ndarray  # the years in which they end
     values: np.ndarray  # (variables, places, seasons, steps), NaN where missing
     unfinished: np.ndarray  # (seasons,): whether the table starts or stops within it
+    chosen_by: tuple[str, ...]  # the columns that data.where was applied to
 
 
-def read_records(source: Source, data: Data, trained: Layout | None, notes: list[str]) -> Records:
+def weather_ids(data: Data) -> tuple[str, ...]:
+    return data.weather_zone or (("station",) if data.stations is not None else data.zone)
+
+
+def read_records(source: Source, wanted: Places, data: Data, trained: Layout | None, notes: list[str]) -> Records:
     """`trained` is the layout of the run that is to pay, which the table must then follow."""
-    ids = data.weather_zone or (("station",) if data.stations is not None else data.zone)
-    table = open_table(source, [*ids, *data.date, *data.features], data, notes)
-    table = chosen_rows(table, data.where, required=False)
-    id_headers = [table.find(name, "data.weather_zone") for name in ids]
-    date_headers = [table.find(name, "data.date") for name in data.date]
+    ids, features = weather_ids(data), trained.measured if trained else data.features
+    request = Request(ids, data.date, features, where=data.where, is_dated=True, places=wanted)
+    table = open_table(source, request, data, notes)
+    id_headers = [table.find(name, "data.weather_zone") for name in request.ids_in(table)]
+    date_headers = [table.find(name, "data.date") for name in request.times_in(table)]
     places = read_ids(table, id_headers)
     table.refuse(places.codes < 0, id_headers[0], "The row has only part of its id. Fill it in, or remove the row.")
     codes, dates = read_dates(table, date_headers, data.day_first)
@@ -70,13 +76,13 @@ def read_records(source: Source, data: Data, trained: Layout | None, notes: list
     if lacking := [name for name in layout.measured if not table.has(name)]:
         raise table.error(f"it lacks {listing(lacking)}, which the run's index needs. Add each as a column.")
     headers = [table.find(name, None) for name in layout.measured]
-    numbers = read_numbers(table, headers, data, refuse_codes=trained is None)
+    numbers = read_numbers(table, headers, data, notes, refuse_codes=trained is None)
     days = calendar.days(seasons)
     numbers = in_standard_units(table, numbers, days.ravel()[cell % days.size], layout, data, trained is None, notes)
     values = np.full((len(headers), np.prod(shape)), np.nan)
     values[:, cell] = numbers.T
     values = values.reshape(-1, *shape)
-    return Records(table.name, layout, places.names, seasons, values, _unfinished(values, days))
+    return Records(table.name, layout, places.names, seasons, values, _unfinished(values, days), table.chosen_by)
 
 
 def _unfinished(values: np.ndarray, days: np.ndarray) -> np.ndarray:
@@ -123,14 +129,17 @@ def _layout(table: Table, calendar: Calendar, data: Data, taken: list[str], note
             return rains[0]
         return found[0] if found else None
 
-    return Layout(calendar, measured, role("tmax"), role("tmin"), role("rain"), None)
+    return Layout(calendar, measured, role("tmax"), role("tmin"), role("rain"), None, table.is_from_grid)
 
 
 def _refuse_repeats(table: Table, cell: np.ndarray, header: str, step: Step) -> None:
     if np.bincount(cell).max() > 1:
         repeated = pd.Index(cell).duplicated()
-        twin = table.row_numbers[np.argmax(cell == cell[repeated.argmax()])]
-        remedy = f"That place has the same {step} on row {twin}. Give each one row: sum or average any finer ones."
+        twin = int(np.argmax(cell == cell[row := int(repeated.argmax())]))
+        remedy = (
+            f"That place has the same {step} on {table.place(twin) or 'another row'}.{what_differs(table, row, twin)} "
+            "Give each one row: sum or average any finer ones."
+        )
         table.refuse(repeated, header, remedy)
 
 

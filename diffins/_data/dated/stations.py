@@ -1,6 +1,7 @@
 """Which stations a zone takes its weather from."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,9 +12,11 @@ from ..._common.errors import count, listing
 from ..._settings import Data
 from ..neighbours import on_sphere
 from ..table import loosely
-from ..table.files import open_table
 from ..table.labels import read_ids
 from ..table.numbers import read_numbers
+from ..table.opening import open_table
+from ..table.request import Request
+from ..table.table import Table
 
 _EARTH_KM = 6371.0
 _SPELLINGS = (("lat", "latitude"), ("lon", "longitude", "long", "lng"))
@@ -27,29 +30,37 @@ def weight_at(km: float) -> float:
     return 1 / max(km, 1.0) ** 2
 
 
-def nearest_stations(
-    zones: list[str], coordinates: np.ndarray, reporting: list[str], data: Data, notes: list[str]
-) -> dict[str, dict[str, float]]:
-    """For each zone, the nearest of the `reporting` stations within reach, with their distances."""
+class Stations(NamedTuple):
+    table: Table
+    listed: pd.DataFrame  # latitude, longitude and station
+
+
+def read_stations(data: Data, notes: list[str]) -> Stations:
     assert data.coordinates is not None
     ids = data.weather_zone or ("station",)
-    table = open_table(data.stations, [*ids, *data.coordinates], data.replace(sheet=None), notes)
+    table = open_table(data.stations, Request(ids, optional=data.coordinates), data.replace(sheet=None), notes)
     names = read_ids(table, [table.find(name, "data.weather_zone") for name in ids])
     headers = [
         table.find(next(filter(table.has, (name, *others)), name), None)
         for name, others in zip(data.coordinates, _SPELLINGS, strict=True)
     ]
-    places = read_numbers(table, headers, data)
+    places = read_numbers(table, headers, data, notes)
     for header, column, limit in zip(headers, places.T, (90, 360), strict=True):
         table.refuse(~(np.abs(column) <= limit), header, "Every station needs its latitude and longitude, in degrees.")
     listed = pd.DataFrame(places).assign(station=names.per_row())
     moved = (listed.duplicated("station") & ~listed.duplicated()).to_numpy()
     table.refuse(moved, table.find(ids[0], None), "That station is already listed at another place. Keep one row.")
+    return Stations(table, listed.drop_duplicates())
 
-    listed = listed.drop_duplicates().query("station in @reporting")
+
+def nearest_stations(
+    zones: list[str], coordinates: np.ndarray, known: Stations, reporting: list[str], data: Data, notes: list[str]
+) -> dict[str, dict[str, float]]:
+    """For each zone, the nearest of the `reporting` stations within reach, with their distances."""
+    table, listed = known.table, known.listed.query("station in @reporting")
     if unplaced := sorted(set(reporting) - set(listed["station"])):
         message = f"it lacks {count(len(unplaced), 'station')} of the weather: {listing(unplaced)}."
-        if set(map(loosely, unplaced)) & set(map(loosely, names.names)):
+        if set(map(loosely, unplaced)) & set(map(loosely, known.listed["station"])):
             message += " Some differ only in leading zeros or typing: spell them alike."
         if listed.empty:
             raise table.error(f"{message} Check data.weather_zone.")

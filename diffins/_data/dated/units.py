@@ -7,38 +7,41 @@ from ..._settings import Data
 from ..layout import Layout
 from ..table.gap_codes import looks_like_a_code, refuse_impossible_values
 from ..table.table import Table, header_key
+from ..table.units import RAINS, TEMPERATURES, Unit, unit_named
 
-# Each is a factor, and then an offset.
-_TEMPERATURE = {"C": (1.0, 0.0), "F": (1 / 1.8, -32 / 1.8), "K": (1.0, -273.15), "0.1C": (0.1, 0.0)}
-_RAIN = {"mm": (1.0, 0.0), "cm": (10.0, 0.0), "in": (25.4, 0.0), "m": (1000.0, 0.0), "0.1mm": (0.1, 0.0)}
-_SPELLINGS = {"celsius": "c", "fahrenheit": "f", "kelvin": "k", "inch": "in", "inches": "in"}
 # Just beyond the world's records.
 _COLDEST, _HOTTEST, _MOST_DAILY_RAIN = -90.0, 60.0, 1900.0
 _DAYS_TO_JUDGE_RAIN = 1000
 
 
-def conversion(name: str, layout: Layout, data: Data) -> tuple[str | None, float, float]:
-    """The unit that was declared for a column, if any, and the factor and offset that convert it."""
-    known = _RAIN if name == layout.rain else _TEMPERATURE if name in (layout.tmax, layout.tmin) else {}
-    for column, (unit, *_) in data.units:
-        if header_key(column) == header_key(name):
-            plain = header_key(unit).replace("°", "").removeprefix("deg").strip("_ ")
-            if (match := next((key for key in known if key.casefold() == _SPELLINGS.get(plain, plain)), None)) is None:
-                remedy = f"Use one of: {', '.join(known)}." if known else "Only tmax, tmin and rain are converted."
-                raise InputError(f"data.units: {unit!r} is no unit for {name!r}. {remedy}")
-            return match, *known[match]
-    return None, 1.0, 0.0
+def unit_for(name: str, layout: Layout, data: Data, table: Table | None = None) -> Unit | None:
+    """The unit that data.units declares for a column, or else that its table states."""
+    known = RAINS if name == layout.rain else TEMPERATURES if name in (layout.tmax, layout.tmin) else ()
+    stated = unit_named(table.units.get(name, ""), known) if table else None
+    declared = next((units[0] for column, units in data.units if header_key(column) == header_key(name)), None)
+    if declared is None or (table and table.is_from_netcdf):
+        return stated
+    if (unit := unit_named(declared, known)) is None:
+        names = ", ".join(each.name for each in known)
+        remedy = f"Use one of: {names}." if known else "Only tmax, tmin and rain are converted."
+        raise InputError(f"data.units: {declared!r} is no unit for {name!r}. {remedy}")
+    if table and stated and stated.name.partition("/")[0] != unit.name.partition("/")[0]:
+        raise table.error(f"it gives {name!r} in {stated.name}, but data.units says {declared}. Correct that setting.")
+    return unit
 
 
 def in_standard_units(
     table: Table, values: np.ndarray, days: np.ndarray, layout: Layout, data: Data, training: bool, notes: list[str]
 ) -> np.ndarray:
     """A value that cannot be is refused in training. In paying it becomes a missing one, with a note."""
-    if stray := [column for column, _ in data.units if header_key(column) not in map(header_key, layout.measured)]:
+    stray = [column for column, _ in data.units if header_key(column) not in map(header_key, layout.measured)]
+    if stray and not (table.is_from_netcdf or layout.is_from_grid):
         raise InputError(f"data.units names {stray[0]!r}, which is not a feature. Use {listing(layout.measured)}.")
     for name, column in zip(layout.measured, values.T, strict=True):
-        declared, factor, offset = conversion(name, layout, data)
-        raw, column[:] = column.copy(), column * factor + offset
+        raw, unit = column.copy(), unit_for(name, layout, data, table)
+        declared = unit.name if unit else None
+        if unit:
+            column[:] = column * unit.factor * (days if unit.is_rate else 1) + unit.offset
         if name == layout.rain:
             _check_rain(table, name, column / days, days, declared)
             impossible = (column < -1e-3) | (column > _MOST_DAILY_RAIN * np.sqrt(days))
@@ -60,8 +63,8 @@ def in_standard_units(
                 table.refuse(impossible, name, remedy)
             column[impossible] = np.nan
             notes.append(
-                f"{table.name}: {name!r} cannot be {raw[row]:g} (row {table.row_numbers[row]}), so it counts as "
-                f"missing on {count(int(impossible.sum()), 'row')}."
+                f"{table.name}: {name!r} cannot be {raw[row]:g} ({table.place(row, name) or 'in a zone'}), so it "
+                f"counts as missing on {count(int(impossible.sum()), 'row')}."
             )
     return values
 
@@ -88,7 +91,8 @@ def _check_rain(table: Table, name: str, daily: np.ndarray, days: np.ndarray, de
     usual, most = daily[known].mean(), daily[known].max()
     if (0 < usual < 0.5 and most < 20 / np.sqrt(days.mean())) or usual > 20:
         guess = "0.1mm" if usual > 20 else "m" if most < 0.5 / np.sqrt(days.mean()) else "in"
+        for_a_day = ", as mm/day if each row is a daily mean" * bool(days.mean() > 1 and usual < 20)
         raise table.error(
             f"{name!r} averages {usual:.2g} mm a day, which suggests another unit. Declare it, as in "
-            f"'data.units={{{name}:{guess}}}', or as mm if that is right."
+            f"'data.units={{{name}:{guess}}}'{for_a_day}, or as mm if that is right."
         )

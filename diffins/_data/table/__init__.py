@@ -1,10 +1,10 @@
 """The one table reader, and the one table writer."""
 
 from .claims import read_claims
-from .files import Source, source_name
 from .history import read_features, read_history
 from .labels import loosely
 from .rows import Rows
+from .sources import Source, source_name
 from .write import csv_bytes, read_own_csv
 
 __all__ = [

@@ -6,24 +6,31 @@ import numpy as np
 
 from ..._common.errors import count
 from ..._settings import Claims
-from .files import Source, open_table
 from .numbers import read_numbers
+from .opening import open_table
+from .request import Request
 from .rows import Ids, Rows, identified
+from .sources import Source
 
 
 def read_claims(source: Source, columns: Claims, notes: list[str]) -> Rows:
     """The rows with a liability and an indemnity. A row's zone is its region, and its unit is its crop."""
     money = {"liability": columns.liability, "indemnity": columns.indemnity}
-    table = open_table(
-        source, [*(columns.region or ("region", "state")), *columns.year, *money.values()], columns, notes
+    request = Request(
+        columns.region or ["region"],
+        columns.year,
+        list(money.values()),
+        units=[columns.crop or "crop"],
+        other_ids=() if columns.region else ["state"],
     )
+    table = open_table(source, request, columns, notes)
     region = columns.region or ("state" if table.has("state") and not table.has("region") else "region",)
     crop = columns.crop or ("crop" if table.has("crop") else None)
     ids = (Ids(region, "region", "data.region"), Ids(columns.year, "year", "data.year"))
     rows, _ = identified(table, *ids, Ids([crop] if crop else [], "crop", "data.crop"), columns.day_first, notes)
     table = rows.origin
     headers = [table.find(name, f"data.{role}") for role, name in money.items()]
-    liability, indemnity = values = read_numbers(table, headers, columns).T
+    liability, indemnity = values = read_numbers(table, headers, columns, notes).T
     for header, column in zip(headers, values, strict=True):
         table.refuse(
             column < 0, header, "It cannot be negative. Correct it, or if it marks a gap, list it in data.missing."

@@ -6,6 +6,7 @@ import re
 import charset_normalizer
 
 from ..._common.errors import InputError, listing
+from .kinds import HEAD, not_a_table
 
 _MARKS = (  # UTF-32 comes first, since its little-endian mark begins with UTF-16's
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -21,20 +22,30 @@ _WORD_WITH_HIGH_BYTES = re.compile(rb'[^,;\t|"\r\n]*[\x80-\xff][^,;\t|"\r\n]*')
 def decode(raw: bytes, name: str, encoding: str | None, notes: list[str]) -> str:
     marked = next((codec for mark, codec in _MARKS if raw.startswith(mark)), None)
     codec = marked or encoding or _unmarked_utf16(raw) or "utf-8"
+    if not codec.lower().replace("_", "-").startswith(("utf-16", "utf-32", "utf16", "utf32")) and _is_binary(raw):
+        raise not_a_table(name)
     try:
         text = raw.decode(codec)
     except LookupError:
         raise InputError(f"data.encoding={codec} is unknown. Use a name such as utf-8 or cp1252.") from None
     except UnicodeDecodeError as error:
         line = raw.count(b"\n", 0, error.start) + 1
-        if marked or encoding or codec != "utf-8":
+        if not (marked or encoding) and codec != "utf-8":  # it only looked like UTF-16
+            raise not_a_table(name) from None
+        if marked or encoding:
             raise InputError(
                 f"{name}, row {line}: the text is not {codec}. Save it as UTF-8, or set data.encoding."
             ) from None
         text = _legacy(raw, name, line, notes)
     if "\0" in text:
-        raise InputError(f"{name} is not a text table. Save it as CSV, TSV, Parquet or Excel.")
+        raise not_a_table(name)
     return text
+
+
+def _is_binary(raw: bytes) -> bool:
+    """No code page that a table is saved in uses these control characters."""
+    head = raw[:HEAD]
+    return b"\0" in head or len(re.findall(rb"[\x01-\x08\x10-\x19]", head)) > len(head) / 50
 
 
 def _unmarked_utf16(raw: bytes) -> str | None:

@@ -11,7 +11,7 @@ _OUTCOME_WORDS = {"loss", "losses", "yield", "yields", "indemnity", "mortality",
 _PREDICTION_WORDS = {"predicted", "prediction", "forecast", "modelled", "modeled"}
 
 
-def _looks_like_outcome(header: str) -> bool:
+def looks_like_outcome(header: str) -> bool:
     words = set(re.findall(r"[a-z]+", header_key(header)))
     return bool(words & _OUTCOME_WORDS) and not words & _PREDICTION_WORDS
 
@@ -21,7 +21,7 @@ def choose_features(
 ) -> list[str]:
     """Resolve names and globs, in an order that does not depend on the order of the columns."""
     free = [header for header in table.headers if header and header != outcome and header not in taken]
-    candidates = [header for header in free if not _looks_like_outcome(header)]
+    candidates = [header for header in free if not looks_like_outcome(header)]
     if not patterns:
         if len(candidates) == 1:
             return [table.find(candidates[0], "data.features")]
@@ -50,6 +50,6 @@ def _named(table: Table, name: str, outcome: str | None, notes: list[str]) -> st
     header = table.find(name, "data.features")
     if header == outcome:
         raise table.error(f"{header!r} is the outcome, so it cannot be a feature. Take it out of data.features.")
-    if _looks_like_outcome(header):
+    if looks_like_outcome(header):
         notes.append(f"The feature {header!r} is named like an outcome. If it is one, no figure can be trusted.")
     return header

@@ -9,7 +9,7 @@ from .table import Table, header_key
 _RAIN = re.compile(r"rain|prec|prcp|ppt|(?<![a-z])(pr|tp)(?![a-z])|lluvia|chuva|pluie|pluvio")
 _TEMPERATURE = re.compile(r"temp|heat|(?<![a-z])t(max|min|mean|avg|2m|dmean|as)")
 _DEPARTURE = re.compile(r"anom|depart|deficit|diff|change|(?<![a-z])(spi|spei|z|log|std)(?![a-z])")
-_COMMON_CODES = (-999.0, -999.9, -999.99, -9999.0, -9999.9, -99999.0)
+COMMON_CODES = (-999.0, -999.9, -999.99, -9999.0, -9999.9, -99999.0)
 _SAMPLE = 100_000
 _ENOUGH_VALUES = 10  # to tell a measurement from a class such as −1, 0 or 1
 
@@ -34,7 +34,7 @@ def looks_like_a_code(value: float) -> bool:
 
 def refuse_common_codes(table: Table, header: str, column: np.ndarray) -> None:
     lowest = np.fmin.reduce(column)
-    if any(equal_to(lowest, code) for code in _COMMON_CODES) and not np.any((column > lowest) & (column < lowest / 2)):
+    if any(equal_to(lowest, code) for code in COMMON_CODES) and not np.any((column > lowest) & (column < lowest / 2)):
         remedy = f"That looks like a code for a gap. If so, add 'data.missing=[{lowest:g}]'."
         table.refuse(column == lowest, header, remedy)
 

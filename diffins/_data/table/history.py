@@ -7,29 +7,27 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from ..._common.errors import InputError, count, listing
+from ..._common.errors import count, listing
 from ..._settings import Data
 from .features import choose_features
-from .files import Source, open_table
-from .filters import chosen_rows
+from .filters import refuse_idle_filters
 from .gap_codes import refuse_impossible_values
 from .labels import loosely
 from .numbers import read_numbers, read_numbers_into
+from .opening import open_table
 from .plausibility import (
     check_outcomes,
-    mixed_units,
     refuse_mixed_statistics,
     refuse_staggered_dates,
     strays,
     units_of_different_size,
     unmatched_markers,
 )
+from .request import Places, Request, WeatherIsDated
 from .rows import Ids, Rows, cell_key, identified
+from .sources import Source
 from .table import Table
-
-
-class WeatherIsDated(InputError):
-    """The outcomes are by year, and the weather by date."""
+from .units import mixed_units
 
 
 def read_history(
@@ -42,14 +40,9 @@ def read_history(
     if data.coordinates:
         named |= {axis: (name, "data.coordinates") for axis, name in zip(("lat", "lon"), data.coordinates, strict=True)}
 
-    expected = [
-        *data.zone,
-        *data.period,
-        named["outcome"][0],
-        *(data.features if weather is None and not data.date else ()),
-    ]
-    table = open_table(source, expected, data, notes)
-    table = chosen_rows(table, data.where, required=weather is None)
+    values = [named["outcome"][0], *(data.features if weather is None and not data.date else ())]
+    request = _request(data, values, [name for name, _ in named.values()])
+    table = open_table(source, replace(request, is_whole_input=weather is None), data, notes)
     ids = [table.find(name, None) for name in (*data.zone, data.unit) if name and table.has(name)]
     refuse_mixed_statistics(table, named["outcome"][0], ids)
     rows, keys = _keyed(table, data, data.zone, data.period, notes, "data.", need_unit=True)
@@ -58,23 +51,24 @@ def read_history(
         weather_rows, has_outcome = rows, ~np.isnan(rows.roles["outcome"])
     else:
         here = {role: pair for role, pair in named.items() if role == "outcome" or table.has(pair[0])}
-        other, other_keys = _weather_rows(weather, data.replace(sheet=data.weather_sheet), notes, "data.weather_")
-        for column, _ in data.where:
-            (other.origin if other.origin.has(column) else table).find(column, "data.where")
-        notes += mixed_units(other)
+        rows = _with_values(rows, keys, here, data, notes, with_features=False)
+        there = {role: pair for role, pair in named.items() if role not in here}
+        wanted = _request(data, data.features, [name for name, _ in there.values()], places_of(rows))
+        other, other_keys = _weather_rows(
+            weather, wanted, data.replace(sheet=data.weather_sheet), notes, "data.weather_"
+        )
+        refuse_idle_filters(data.where, table, other.origin.chosen_by)
+        notes += mixed_units(other.origin)
         used = [*keys, *(table.find(*pair) for pair in here.values())]
         if unused := [header for name in data.features for header in table.matching(name) if header not in used]:
             notes.append(f"{table.name}: features come from the second table alone, so not from {listing(unused)}.")
-        there = {role: pair for role, pair in named.items() if role not in here}
         other = _with_values(other, other_keys, there, data, notes, with_features=True)
-        rows, has_outcome = _joined(
-            _with_values(rows, keys, here, data, notes, with_features=False), other, data, notes
-        )
+        rows, has_outcome = _joined(rows, other, data, notes)
         weather_rows = other
     outcome = table.find(*named["outcome"])
     check_outcomes(rows, outcome, data, cap, notes)
     rows = _complete(rows, notes)
-    notes += mixed_units(rows) + (units_of_different_size(rows) if data.crop_yield else [])
+    notes += mixed_units(rows.origin) + (units_of_different_size(rows) if data.crop_yield else [])
     refuse_staggered_dates(rows)
     measured = dict(zip(rows.feature_names, rows.features.T, strict=True))
     notes += strays(rows, measured | ({outcome: rows.roles["outcome"]} if data.crop_yield else {}))
@@ -85,25 +79,34 @@ def read_history(
     return rows, weather_rows.with_all_periods(~has_outcome) if is_extra else None
 
 
-def read_features(source: Source, data: Data, names: Sequence[str], notes: list[str]) -> Rows:
+def places_of(rows: Rows) -> Places:
+    return Places(rows.zone.names, rows.coordinates() if "lat" in rows.roles else None)
+
+
+def read_features(source: Source, data: Data, names: Sequence[str], places: Places, notes: list[str]) -> Rows:
     """Every row of a table of new periods, with the features that a run was trained on."""
-    rows, _ = _weather_rows(source, data, notes, "data.")
+    rows, _ = _weather_rows(source, _request(data, names, [], places), data, notes, "data.")
     table = rows.origin
     if lacking := [name for name in names if not table.has(name)]:
         raise table.error(f"it lacks {listing(lacking, 30)}, which the run's index needs. Add each as a column.")
-    features = read_numbers(table, [table.find(name, None) for name in names], data)
+    features = read_numbers(table, [table.find(name, None) for name in names], data, notes)
     return replace(rows, feature_names=list(names), features=features)
 
 
-def _weather_rows(source: Source, data: Data, notes: list[str], prefix: str) -> tuple[Rows, list[str]]:
-    ids = [*data.zone, *data.period, *data.weather_zone, *data.weather_period]
-    table = chosen_rows(open_table(source, [*ids, *data.features], data, notes), data.where, required=False)
+def _request(data: Data, values: Sequence[str], optional: Sequence[str], places: Places | None = None) -> Request:
+    """With `places` it is for weather, whose id columns may have names of their own."""
+    request = Request(data.zone, data.period, values, optional, [data.unit] if data.unit else [], where=data.where)
+    if places is None:
+        return request
+    ids, times = data.weather_zone or data.zone, data.weather_period or data.period
+    return replace(request, ids=ids, times=times, other_ids=data.zone, other_times=data.period, places=places)
 
-    def choose(own: tuple[str, ...], usual: tuple[str, ...]) -> tuple[str, ...]:
-        return own if own and (all(map(table.has, own)) or not all(map(table.has, usual))) else usual
 
-    zone, period = choose(data.weather_zone, data.zone), choose(data.weather_period, data.period)
-    return _keyed(table, data, zone, period, notes, prefix, need_unit=False)
+def _weather_rows(
+    source: Source, request: Request, data: Data, notes: list[str], prefix: str
+) -> tuple[Rows, list[str]]:
+    table = open_table(source, request, data, notes)
+    return _keyed(table, data, request.ids_in(table), request.times_in(table), notes, prefix, need_unit=False)
 
 
 def _keyed(
@@ -125,9 +128,11 @@ def _with_values(
     names = choose_features(table, data.features, headers.get("outcome"), taken, notes) if with_features else []
     size = len(table.row_numbers)
     roles, features = {role: np.empty(size) for role in headers}, np.empty((size, len(names)), order="F")
-    read_numbers_into([*roles.values(), *features.T], table, [*headers.values(), *names], data)
+    read_numbers_into([*roles.values(), *features.T], table, [*headers.values(), *names], data, notes)
     for role in roles.keys() & {"exposure", "weight"}:
-        table.refuse(roles[role] < 0, headers[role], f"data.{role} cannot be negative. Correct the cell.")
+        marker = f"{headers[role]}:{np.fmin.reduce(roles[role]):g}"
+        remedy = f"Correct the cell, or if it marks a gap, add 'data.missing=[{marker}]'."
+        table.refuse(roles[role] < 0, headers[role], f"data.{role} cannot be negative. {remedy}")
     for axis, limit in {"lat": 90, "lon": 360}.items():
         if axis in roles:
             remedy = "data.coordinates takes latitude, then longitude, both in degrees."
@@ -148,6 +153,8 @@ def _joined(outcomes: Rows, weather: Rows, data: Data, notes: list[str]) -> tupl
         raise outcomes.origin.error(
             f"no row matches {weather.origin.name}: one has {outcomes.describe(0)} and the other "
             f"{weather.describe(0)}. Spell zones and periods alike in both, leading zeros too."
+            + " If the two are parts of one table, give their folder, or a pattern in quotes such as 'data/*.csv'."
+            * (outcomes.origin.headers == weather.origin.headers)
         )
     unused = np.bincount(match[match >= 0], minlength=len(weather.zone.codes)) == 0
     if data.extra_weather:  # then only that of other zones is left out

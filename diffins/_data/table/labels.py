@@ -13,6 +13,7 @@ from .table import Table, header_key, tidy
 from .write import unescape
 
 _DIGITS = re.compile(r"(\d+)", re.ASCII)
+_ROWS_TO_SAMPLE, _LONGEST_LABEL = 5_000, 500
 _ANSI_DIGITS = {"state ansi": 2, "county ansi": 3}  # a USDA Quick Stats export spells FIPS in two columns
 
 
@@ -56,7 +57,7 @@ def relabel(codes: np.ndarray, texts: Sequence[str], names: list[str] | None = N
     return Labels(np.array([*(position.get(text, -1) for text in texts), -1], np.int32)[codes], names)
 
 
-def _text(cell: object) -> str:
+def label_of(cell: object) -> str:
     if isinstance(cell, float | np.floating) and float(cell).is_integer():
         return str(int(cell))
     if isinstance(cell, datetime.datetime) and cell.time() == datetime.time():
@@ -65,9 +66,24 @@ def _text(cell: object) -> str:
 
 
 def column_labels(table: Table, header: str) -> Labels:
+    if not table.holds_single_values(header):
+        raise table.error(
+            f"column {header!r} holds lists or mappings, such as {str(table[header].iloc[0])[:40]}. An id is one "
+            "value: join each into a text, or give each part a column of its own."
+        )
     codes, cells = pd.factorize(table[header])
     cells = cells.tolist() if cells.dtype == "category" else cells
-    return relabel(codes, [_text(cell) for cell in cells])
+    return relabel(codes, [label_of(cell) for cell in cells])
+
+
+def few_labels(table: Table, header: str, most: int) -> Labels | None:
+    """Those of a text column that sorts the rows into at `most` so many kinds."""
+    if not header or table.is_numeric(header) or not table.holds_single_values(header):
+        return None
+    sample = table[header].iloc[:_ROWS_TO_SAMPLE].unique()
+    if len(sample) > most or max(len(str(cell)) for cell in sample) > _LONGEST_LABEL:
+        return None
+    return column_labels(table, header)
 
 
 def combinations(parts: Sequence[Labels]) -> tuple[np.ndarray, np.ndarray]:

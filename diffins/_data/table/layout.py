@@ -2,37 +2,26 @@
 
 import itertools
 import re
-from collections.abc import Iterable, Iterator, Sequence
-from fnmatch import fnmatchcase
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ..._common.errors import InputError, count
-from .table import Table, header_key, tidy
+from .headers import MOST_HEADER_ROWS, joined_header
+from .table import Table, tidy
 
-HEADER_WITHIN = 60  # rows of titles and remarks that may stand above the header
 _BATCH = 50_000
 Row = tuple[int, Sequence[Any]]  # its number, and its cells
 
 
-def header_row(rows: Iterable[Sequence[Any]], wanted: set[str]) -> tuple[tuple[int, int], int]:
-    """How well the best row fits as a header (names found, then cells filled), and its position."""
-    best, position = (0, 0), 0
-    for number, row in enumerate(itertools.islice(rows, HEADER_WITHIN)):
-        names = {header_key(cell) for cell in row} - {""}
-        fit = (sum(want in names or any(fnmatchcase(name, want) for name in names) for want in wanted), len(names))
-        if fit > best:
-            best, position = fit, number
-    return best, position
-
-
 def from_rows(rows: Iterator[Row], name: str, delimiter: str | None, notes: list[str]) -> Table:
     filled: Iterator[Row] = ((number, row) for number, row in rows if any(cell != "" and tidy(cell) for cell in row))
-    start, header = next(filled, (0, []))
-    if not header:
+    if not (first := list(itertools.islice(filled, MOST_HEADER_ROWS))):
         raise InputError(f"{name} is empty. Give a table with a header row.")
+    header, taken = joined_header([row for _, row in first])
+    start, filled = first[taken - 1][0], itertools.chain(first[taken:], filled)
     width = max(position for position, cell in enumerate(header, 1) if tidy(cell))
     filled = _above_the_footer(filled, start, width, name, notes)
     numbers: list[int] = []
@@ -58,8 +47,10 @@ def _above_the_footer(rows: Iterator[Row], previous: int, width: int, name: str,
     for number, row in rows:
         alone = len(row) - row.count("") == 1
         apart = len(row) < width and (number > previous + 1 or bool(remarks))
-        apart = apart and (":" in row[0] or not any(re.fullmatch(r"[\d.,% +-]+", cell) for cell in row[1:]))
-        if (alone or apart) and re.search(r"[^\W\d]\S* +\S|:", _first(row)):
+        apart = apart and (":" in row[0] or not any(map(_is_number, row[1:])))
+        # A legend may follow the first remark, with a sign and its meaning on each row.
+        is_legend = remarks and len(row) - row.count("") <= 2 < width and not any(map(_is_number, row[1:]))
+        if is_legend or ((alone or apart) and re.search(r"[^\W\d]\S* +\S|:", _first(row))):
             remarks.append((number, row))
         else:
             yield from (*remarks, (number, row))
@@ -68,6 +59,10 @@ def _above_the_footer(rows: Iterator[Row], previous: int, width: int, name: str,
     if remarks:
         number, words = remarks[0][0], _first(remarks[0][1])[:40]
         notes.append(f"{name}: left out a footer of {count(len(remarks), 'row')} (row {number}: {words!r}).")
+
+
+def _is_number(cell: Any) -> bool:
+    return bool(re.fullmatch(r"[\d.,% +-]+", str(cell)))
 
 
 def _first(row: Sequence[Any]) -> str:

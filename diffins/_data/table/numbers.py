@@ -10,11 +10,13 @@ import pandas as pd
 
 from ..._common.errors import listing
 from ..._settings import Reading
+from .flags import without_flags
 from .gap_codes import equal_to, refuse_common_codes
 from .table import Table, header_key
 
 # The bracketed ones are USDA's codes for withheld or unavailable figures.
 MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", "(d)", "(na)", "(x)", "(s)"}
+MISSING |= {":", ".", "..", "...", "…"}  # of Eurostat, Stata, the World Bank and IBGE
 _CURRENCY = "[$€£¥₹]"
 
 
@@ -29,9 +31,11 @@ _PATTERNS = {"point": _pattern(r"\.", ","), "comma": _pattern(",", r"\.")}
 
 @dataclass
 class _Text:
-    """The text cells of one column."""
+    """The text cells of one column. Each distinct one is parsed once."""
 
     rows: np.ndarray
+    codes: np.ndarray  # each of those rows' place among the distinct cells
+    status_flags: list[str]
     digits: pd.Series
     percent: np.ndarray
     currencies: list[str]
@@ -44,74 +48,99 @@ class _Text:
 
     def spread(self, flags: np.ndarray, size: int) -> np.ndarray:
         whole = np.zeros(size, bool)
-        whole[self.rows] = flags
+        whole[self.rows] = flags[self.codes]
         return whole
 
 
-def read_numbers(table: Table, headers: Sequence[str], data: Reading, refuse_codes: bool = True) -> np.ndarray:
+def read_numbers(
+    table: Table, headers: Sequence[str], data: Reading, notes: list[str], refuse_codes: bool = True
+) -> np.ndarray:
     """The columns as a (rows, columns) array, with NaN at the gaps."""
     values = np.empty((len(table.row_numbers), len(headers)), order="F")
-    read_numbers_into(list(values.T), table, headers, data, refuse_codes)
+    read_numbers_into(list(values.T), table, headers, data, notes, refuse_codes)
     return values
 
 
 def read_numbers_into(
-    columns: list[np.ndarray], table: Table, headers: Sequence[str], data: Reading, refuse_codes: bool = True
+    columns: list[np.ndarray],
+    table: Table,
+    headers: Sequence[str],
+    data: Reading,
+    notes: list[str],
+    refuse_codes: bool = True,
 ) -> None:
-    markers = {header: _markers(header, data) for header in headers}
-    texts = [_split(table[header], column, markers[header]) for header, column in zip(headers, columns, strict=True)]
+    markers = {header: gap_markers(header, data) | set(table.gap_codes) for header in headers}
+    texts = [
+        _split(table[header], column, header, markers[header], data.flags)
+        for header, column in zip(headers, columns, strict=True)
+    ]
     marks = set().union(*(text.marks() for text in texts if text))
     for header, text, column in zip(headers, texts, columns, strict=True):
         if text:
-            column[text.rows] = _parse(table, header, text, data.decimal or _mark(table, header, text, marks))
-        sentinels = pd.to_numeric(pd.Series(sorted(markers[header])), errors="coerce").dropna().to_numpy()
-        for sentinel in sentinels[np.isfinite(sentinels)]:
-            column[equal_to(column, sentinel)] = np.nan
-        column[np.isin(column, sentinels)] = np.nan  # an infinity may be declared too
+            mark = data.decimal or _mark(table, header, text, marks)
+            column[text.rows] = _parse(table, header, text, mark)[text.codes]
+        if text and text.status_flags:
+            notes.append(
+                f"{table.name}: some numbers in {header!r} carry the status flags {listing(text.status_flags)}, as "
+                "provisional or estimated ones do. They are used like the others."
+            )
+        erase_marked(column, markers[header])
         table.refuse(np.isinf(column), header, "Replace the infinity with a number, or leave the cell empty.")
         if refuse_codes:
             refuse_common_codes(table, header, column)
 
 
-def _markers(header: str, data: Reading) -> set[str]:
+def erase_marked(values: np.ndarray, markers: set[str]) -> None:
+    sentinels = pd.to_numeric(pd.Series(sorted(markers)), errors="coerce").dropna().to_numpy()
+    for sentinel in sentinels:  # an infinity may be declared too
+        values[equal_to(values, sentinel) if np.isfinite(sentinel) else values == sentinel] = np.nan
+
+
+def gap_markers(header: str, data: Reading) -> set[str]:
     """One written as `column:marker` holds for that column alone."""
     own = f"{header_key(header)}:"
     return MISSING | {header_key(marker).removeprefix(own).strip().replace("−", "-") for marker in data.missing}
 
 
-def _split(column: pd.Series, values: np.ndarray, markers: set[str]) -> _Text | None:
+def _split(column: pd.Series, values: np.ndarray, header: str, markers: set[str], flags: Sequence[str]) -> _Text | None:
     """Copy the cells that are numbers already into `values`, and return the others."""
     if pd.api.types.is_numeric_dtype(column):
         values[:] = column.to_numpy(dtype=np.float64, na_value=np.nan)
         return None
     values[:], is_text = np.nan, column.notna().to_numpy()
-    if isinstance(column.dtype, pd.CategoricalDtype) and isinstance(column.dtype.categories.dtype, pd.StringDtype):
-        column = column.astype("str")
-    if not isinstance(column.dtype, pd.StringDtype):
+    kind = column.dtype.categories.dtype if isinstance(column.dtype, pd.CategoricalDtype) else column.dtype
+    if not isinstance(kind, pd.StringDtype):
         typed = np.array([isinstance(cell, numbers.Real | Decimal) for cell in column], bool)
         truth = np.array([isinstance(cell, bool) for cell in column], bool)
         if (typed & ~truth).any():  # a column of nothing else is an indicator, but among numbers TRUE is a slip
             typed &= ~truth
         values[typed] = column[typed].to_numpy(dtype=np.float64)
-        is_text = is_text & ~typed
-    cells = column[is_text].astype("str").str.replace("[\u00a0\u202f\u2009]", " ", regex=True)
+        is_text, column = is_text & ~typed, column.astype("str")
+    codes, distinct = pd.factorize(column[is_text])
+    cells = pd.Series(distinct).astype("str").str.replace("[\u00a0\u202f\u2009]", " ", regex=True)
     cells = cells.str.strip().str.replace("−", "-")
+    is_gap = cells.str.lower().isin(markers)
+    cells, status_flags = without_flags(cells.mask(is_gap, ""), header, flags)
     known = ~cells.str.lower().isin(markers).to_numpy()
-    cells = cells[known]
+    cells, rows, codes = (
+        cells[known],
+        np.flatnonzero(is_text)[known[codes]],
+        (np.cumsum(known) - 1)[codes[known[codes]]],
+    )
     digits, currencies = cells.str.removesuffix("%").str.rstrip(), []
     if cells.str.contains(_CURRENCY).any():
         currencies = list(cells.str.extract(f"({_CURRENCY})", expand=False).dropna().unique())
         digits = digits.str.replace(f"^(-?){_CURRENCY} *| *{_CURRENCY}$", r"\1", regex=True)
     fits = {mark: digits.str.fullmatch(pattern).to_numpy(dtype=bool) for mark, pattern in _PATTERNS.items()}
     percent = cells.str.endswith("%").to_numpy(dtype=bool)
-    return _Text(np.flatnonzero(is_text)[known], digits, percent, currencies, fits)
+    return _Text(rows, codes, status_flags, digits, percent, currencies, fits)
 
 
 def _mark(table: Table, header: str, text: _Text, file_marks: set[str]) -> str:
     """The column's decimal mark: by its own cells, or else by those of the other columns."""
     own = text.marks()
     if len(own) == 2:
-        return max(own, key=lambda mark: (text.fits[mark].sum(), mark))
+        return max(own, key=lambda mark: (text.fits[mark][text.codes].sum(), mark))
     if len(own or file_marks) == 1:
         return next(iter(own or file_marks))
     # A file that has no use for commas may come from where points separate thousands. So may 36.600 beside 950.
@@ -139,7 +168,7 @@ def _parse(table: Table, header: str, text: _Text, mark: str) -> np.ndarray:
         text.spread(~text.fits[mark], size),
         header,
         f"That is not a finite number with a decimal {mark}. Correct it, or if it marks a gap, "
-        "list it in data.missing.",
+        "list it in data.missing. If it ends in a status flag, list that in data.flags.",
     )
     plain = text.digits.str.replace("[ '’,]" if mark == "point" else "[ '’.]", "", regex=True)
     plain = plain.str.replace(",", ".")

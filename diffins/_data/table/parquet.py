@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pyarrow as pa
-import pyarrow.dataset
 import pyarrow.parquet
 
 from ..._common.errors import InputError
@@ -54,12 +53,3 @@ def stored_columns(path: Path) -> list[StoredColumn] | None:
     if not any(has_no_gap(n) for n, field in enumerate(schema) if not pa.types.is_floating(field.type)):
         return None
     return [StoredColumn(file, path, field) for field in schema]
-
-
-def partitioned(folder: Path) -> pd.DataFrame:
-    """Keys in folder names, as in zone=01001, are read as text. Left to itself, pyarrow would make that 1001."""
-    parts = (part for file in folder.rglob("*.parquet") for part in file.relative_to(folder).parent.parts)
-    keys = dict.fromkeys(part.partition("=")[0] for part in parts if "=" in part)
-    as_text = pyarrow.dataset.partitioning(pa.schema([(key, pa.string()) for key in keys]), flavor="hive")
-    dataset = pyarrow.dataset.dataset(folder, format="parquet", partitioning=as_text)
-    return dataset.to_table().to_pandas(ignore_metadata=bool(keys))

@@ -8,8 +8,9 @@ import pandas as pd
 
 from ..._common.errors import listing
 from ..._settings import Data
+from .filters import where_setting
 from .gap_codes import distinct_values, looks_like_a_code
-from .labels import column_labels
+from .labels import few_labels
 from .periods import are_dates
 from .rows import Rows
 from .table import Table, header_key
@@ -18,8 +19,7 @@ _MOST_LOSS_RATE, _LEAST_LOSS_RATE = 1.5, -5.0  # beyond these a "rate" is a perc
 _ONE_SEASON = 0.25  # in years
 _ENOUGH_PAIRS = 5
 _STATISTICS = r"\b(yield|area|production|acres|price|value|stocks)\b"
-_MEASURES = r"/|%|°|\b(per|k?g|hg|t|mt|tonnes?|tons?|ha|acres?|bu|bushels?|lbs?|cwt|mm|cm|in|inch(es)?|[cfk])\b"
-_MOST_STATISTICS, _ROWS_TO_SAMPLE = 50, 5_000  # a column with more values than that is not a list of statistics
+_MOST_STATISTICS = 50  # a column with more values than that is not a list of statistics
 _ENOUGH_VALUES = 20  # to tell what is ordinary
 
 
@@ -44,39 +44,18 @@ def check_outcomes(rows: Rows, header: str, data: Data, cap: float, notes: list[
 def refuse_mixed_statistics(table: Table, outcome: str, ids: Sequence[str]) -> None:
     """Statistics offices put area, production and yield in one column of values, and name each in another."""
     for header in table.headers:
-        if header == outcome or not header or table.is_numeric(header):
+        if header == outcome or not (items := few_labels(table, header, _MOST_STATISTICS)):
             continue
-        if table[header].iloc[:_ROWS_TO_SAMPLE].nunique() > _MOST_STATISTICS:
-            continue
-        items = column_labels(table, header)
         kinds = {kind for name in items.names for kind in re.findall(_STATISTICS, name.casefold())[:1]}
         is_item = bool(re.fullmatch("data.item", header_key(header))) and header not in ids
         if len(items.names) > 1 and (is_item or ("yield" in kinds and len(kinds) > 1) or len(kinds) > 2):
             yields = [number for number, name in enumerate(items.names) if "yield" in name.casefold()]
             usual = max(yields or range(len(items.names)), key=lambda number: np.sum(items.codes == number))
-            wanted = items.names[usual] if items.names[usual].isalnum() else f'"{items.names[usual]}"'
             remedy = (
                 f"The rows hold different statistics, not farms or seasons: {listing(items.names, 4)}. "
-                f"Keep one, as with 'data.where={{{header}:{wanted}}}'."
+                f"Keep one, as with '{where_setting({header: items.names[usual]})}'."
             )
             table.refuse((items.codes != usual) & (items.codes >= 0), header, remedy)
-
-
-def mixed_units(rows: Rows) -> list[str]:
-    """A note on each column that names units of measurement, and names several."""
-    table, notes = rows.origin, []
-    for header in (
-        header
-        for header in table.headers
-        if re.search(r"\b(units?|uom|unidade?)\b", header_key(header).replace("_", " "))
-    ):
-        names = column_labels(table, header).names
-        if len(names) > 1 and all(re.search(_MEASURES, name.casefold()) for name in names):
-            notes.append(
-                f"{table.name}: column {header!r} holds several units of measurement, {listing(names, 4)}, and nothing "
-                "is converted. Convert the values to one, or keep one with data.where."
-            )
-    return notes
 
 
 def units_of_different_size(rows: Rows) -> list[str]:
@@ -139,7 +118,7 @@ def _far_out(values: np.ndarray) -> list[float]:
 
 def unmatched_markers(data: Data, headers: Sequence[str]) -> list[str]:
     known = tuple(f"{header_key(header)}:" for header in headers)
-    lost = [marker for marker in data.missing if ":" in marker and not header_key(marker).startswith(known)]
+    lost = [x for x in data.missing if re.match(r"\w.*:.", x.strip()) and not header_key(x).startswith(known)]
     return [
         f"data.missing: {listing(lost)} names no column in use, so it marks only cells with that very text."
     ] * bool(lost)

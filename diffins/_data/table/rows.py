@@ -9,9 +9,10 @@ import numpy as np
 import pandas as pd
 
 from ..._common.errors import count, listing
-from .labels import Labels, loosely, read_ids
+from .filters import where_setting
+from .labels import Labels, few_labels, loosely, read_ids
 from .periods import read_periods
-from .table import Table
+from .table import Table, tidy
 
 _SUMS = r".*\b(sub)?totals?\b.*|all( (crops|commodities|counties|states|regions|zones|districts))?"
 
@@ -62,6 +63,18 @@ class Rows:
         period = Labels(self.period.codes[keep], self.period.names)
         return replace(self.take(keep), period=period, times=self.times, seasons=self.seasons)
 
+    def coordinates(self) -> np.ndarray:
+        """Each zone's latitude and longitude."""
+        coordinates = np.empty((len(self.zone.names), 2))
+        for medians, values in zip(coordinates.T, (self.roles["lat"], self.roles["lon"]), strict=True):
+            medians[self.zone.codes] = values
+            if not np.array_equal(medians[self.zone.codes], values):
+                medians[:] = pd.Series(values).groupby(self.zone.codes).median()
+        if (unplaced := np.isnan(coordinates).any(axis=1)).any():
+            zones = listing(np.array(self.zone.names)[unplaced])
+            raise self.origin.error(f"no row gives coordinates for zone {zones}. Add them, or drop data.coordinates.")
+        return coordinates
+
     def describe(self, row: int) -> str:
         parts = zip(self.words, (self.zone, self.unit, self.period), strict=True)
         return ", ".join(f"{name} {ids.names[ids.codes[row]]!r}" for name, ids in parts if ids)
@@ -69,10 +82,8 @@ class Rows:
     def places(self, flags: np.ndarray) -> str:
         """How many rows are flagged, and the first of them."""
         row = int(np.argmax(flags))
-        number = self.origin.row_numbers[row]
-        return (
-            f"{count(int(flags.sum()), 'row')} (first: {f'row {number}, ' if number >= 0 else ''}{self.describe(row)})"
-        )
+        first = ", ".join(filter(None, [self.origin.place(row), self.describe(row)]))
+        return f"{count(int(flags.sum()), 'row')} (first: {first})"
 
 
 def identified(
@@ -84,10 +95,10 @@ def identified(
     )
     zones = read_ids(table, zone_headers)
     if (partial := zones.codes < 0).any():
-        first = table.row_numbers[np.argmax(partial)]
+        first = table.place(int(np.argmax(partial)))
         notes.append(
             f"{table.name}: left out {count(int(partial.sum()), 'row')} with only part of a {zone.word} id, such as "
-            f'USDA\'s "other counties" (first: row {first}).'
+            f'USDA\'s "other counties" (first: {first}).'
         )
         table, zones = table.take(~partial), zones.take(~partial)
         if partial.all():
@@ -102,18 +113,28 @@ def identified(
     if (repeated := pd.Index(key).duplicated()).any():
         row = int(np.argmax(repeated))
         twin = int(np.argmax(key == key[row]))
-        differing = [
-            header for header in table.headers if str(table[header].iloc[row]) != str(table[header].iloc[twin])
-        ]
-        apart = f" The two differ in {listing(differing, 4)}." if differing else ""
         raise table.error(
-            f"{rows.describe(row)} is already on row {table.row_numbers[twin]}.{apart} Remove one, or if they are "
-            f"different seasons or farms, name the column that tells them apart in {period.setting} or {unit.setting}."
+            f"{rows.describe(row)} is already on {table.place(twin) or 'another row'}.{what_differs(table, row, twin)} "
+            "Remove one, or if they are different seasons or farms, name the column that tells them apart in "
+            f"{period.setting} or {unit.setting}."
             + " If they are dates of one season, put the weather in a second table and set data.date."
             * (zone.word == "zone"),
             row,
         )
     return rows, zone_headers + period_headers + unit_headers
+
+
+def what_differs(table: Table, row: int, twin: int) -> str:
+    """For the refusal of a repeated row."""
+    if not (differing := table.differences(row, twin)):
+        return " If one file is a copy of another, name only the one that you want." * bool(table.files)
+    kinds = [header for header in differing if not table.holds_numbers(header) and few_labels(table, header, 500)]
+    keep = (
+        f" To keep one kind of row, add '{where_setting({kinds[0]: tidy(table[kinds[0]].iloc[twin])})}'."
+        if kinds
+        else ""
+    )
+    return f" The two differ in {listing(differing, 4)}.{keep}"
 
 
 def _doubts(table: Table, ids: Labels, word: str) -> list[str]:

@@ -2,19 +2,27 @@
 
 import difflib
 import fnmatch
+import re
 import unicodedata
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from ..._common.errors import InputError, listing
 from .parquet import StoredColumn
 
+ROWS_OF_A_FILE = 2**32
+_SAMPLE = 500
+_LIKE_A_NUMBER = re.compile(r"[-+−$€£]*[.,]?\d[\d.,' ]*([eE][-+]?\d+)? ?(%|\*|[a-z]{1,2})?")
+
 
 def tidy(text: object) -> str:
     """Text in one Unicode form, without stray spaces or invisible marks."""
+    if isinstance(text, bytes):
+        text = text.rstrip(b"\0").decode(errors="backslashreplace")
     visible = str(text).replace("\ufeff", "").replace("\u200b", "")
     return " ".join(unicodedata.normalize("NFC", visible).split())
 
@@ -23,17 +31,43 @@ def header_key(name: object) -> str:
     return tidy(name).casefold()
 
 
+def joined(columns: Sequence[pd.Series]) -> pd.Series:
+    """End to end. Repeated text stays stored once."""
+    if all(column.dtype == "category" and column.cat.categories.dtype == "str" for column in columns):
+        return pd.Series(pd.api.types.union_categoricals(columns))
+    return pd.concat(columns, ignore_index=True)
+
+
 @dataclass
 class Table:
     name: str
     headers: list[str]
     columns: Sequence[pd.Series | StoredColumn]
-    row_numbers: np.ndarray  # as the user's editor or spreadsheet counts them
+    row_numbers: np.ndarray  # as the user's editor or spreadsheet counts them, or −1 for a row that no file has
     delimiter: str | None = None
+    files: Sequence[str] = ()  # where there are several. Each has `ROWS_OF_A_FILE` of the row numbers
+    own_rows: dict[str, np.ndarray] = field(default_factory=dict)  # of columns whose cells came from other rows
+    units: dict[str, str] = field(default_factory=dict)  # that the file states
+    gap_codes: tuple[str, ...] = ()  # likewise
+    chosen_by: tuple[str, ...] = ()  # the columns that data.where has been applied to
+    has_unnamed_values: bool = False
+    is_from_netcdf: bool = False  # then it has one column of ids and one of times, and standard units
+    is_from_grid: bool = False
 
-    def error(self, message: str, row: int | None = None) -> InputError:
-        place = self.name if row is None or self.row_numbers[row] < 0 else f"{self.name}, row {self.row_numbers[row]}"
-        return InputError(f"{place}: {message}")
+    def _file_and_row(self, row: int, column: str = "") -> tuple[str, int]:
+        number = int(self.own_rows.get(column, self.row_numbers)[row])
+        if not self.files or number < 0:
+            return self.name, number
+        return self.files[number // ROWS_OF_A_FILE], number % ROWS_OF_A_FILE
+
+    def place(self, row: int, column: str = "") -> str:
+        """For a message that has named the table. It is empty for a row that no file has."""
+        file, number = self._file_and_row(row, column)
+        return "" if number < 0 else f"row {number}" + f" of {file}" * bool(self.files)
+
+    def error(self, message: str, row: int | None = None, column: str = "") -> InputError:
+        file, number = (self.name, -1) if row is None else self._file_and_row(row, column)
+        return InputError(f"{file}{f', row {number}' * (number >= 0)}: {message}")
 
     def refuse(self, bad: np.ndarray, column: str, message: str) -> None:
         """Raise for the first bad row, quoting its cell."""
@@ -41,7 +75,12 @@ class Table:
             row = int(np.argmax(bad))
             more = f" ({bad.sum():,} rows are like this)" if bad.sum() > 1 else ""
             cell = str(self[column].iloc[row])
-            raise self.error(f"column {column!r} holds {cell[:60]!r}{more}. {message}", row)
+            at = f" for {self.at(0).iloc[row]!r} at {self.at(1).iloc[row]}" if self.is_from_netcdf else ""
+            raise self.error(f"column {column!r} holds {cell[:60]!r}{at}{more}. {message}", row, column)
+
+    def differences(self, row: int, twin: int) -> list[str]:
+        cells = ((header, self.at(position)) for position, header in enumerate(self.headers))
+        return [header for header, column in cells if str(column.iloc[row]) != str(column.iloc[twin])]
 
     def has(self, name: str) -> bool:
         return header_key(name) in map(header_key, self.headers)
@@ -62,14 +101,42 @@ class Table:
     def matching(self, pattern: str) -> list[str]:
         return [h for h in self.headers if h and fnmatch.fnmatchcase(header_key(h), header_key(pattern))]
 
-    def __getitem__(self, header: str) -> pd.Series:
-        column = self.columns[self.headers.index(header)]
+    def at(self, position: int) -> pd.Series:
+        column = self.columns[position]
         return column.load() if isinstance(column, StoredColumn) else column
+
+    def __getitem__(self, header: str) -> pd.Series:
+        return self.at(self.headers.index(header))
 
     def is_numeric(self, header: str) -> bool:
         column = self.columns[self.headers.index(header)]
         return column.is_numeric if isinstance(column, StoredColumn) else pd.api.types.is_numeric_dtype(column)
 
+    def holds_numbers(self, header: str) -> bool:
+        """Whether most of its cells that are not gaps look like numbers."""
+        if self.is_numeric(header):
+            return True
+        cells = self[header].iloc[:: max(len(self.row_numbers) // _SAMPLE, 1)].dropna()
+        texts = [text for cell in cells if re.search(r"\w{3}|\d", text := str(cell)[:50].strip())]
+        return sum(bool(_LIKE_A_NUMBER.fullmatch(text)) for text in texts) > len(texts) / 2
+
+    def holds_single_values(self, header: str) -> bool:
+        """Parquet and DataFrames may also hold a list or a mapping in each cell."""
+        column = self[header]
+        if isinstance(column.dtype, pd.ArrowDtype):
+            return not pa.types.is_nested(column.dtype.pyarrow_dtype)
+        return column.dtype != object or all(issubclass(kind, Hashable) for kind in set(map(type, column)))
+
     def take(self, keep: np.ndarray | Sequence[int]) -> "Table":
         columns = [each.take(keep) if isinstance(each, StoredColumn) else each.iloc[keep] for each in self.columns]
-        return Table(self.name, self.headers, columns, self.row_numbers[keep], self.delimiter)
+        own_rows = {header: rows[keep] for header, rows in self.own_rows.items()}
+        return replace(self, columns=columns, row_numbers=self.row_numbers[keep], own_rows=own_rows)
+
+    def only(self, headers: Sequence[str]) -> "Table":
+        kept = [position for position, header in enumerate(self.headers) if header in headers]
+        return replace(self, headers=[self.headers[n] for n in kept], columns=[self.columns[n] for n in kept])
+
+    def with_column(self, header: str, column: pd.Series) -> "Table":
+        """In place of any of that name."""
+        others = self.only([other for other in self.headers if header_key(other) != header_key(header)])
+        return replace(self, headers=[*others.headers, header], columns=[*others.columns, column])

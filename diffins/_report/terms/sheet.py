@@ -9,9 +9,10 @@ from ..._common.arithmetic import ratio
 from ..._common.errors import InputError, listing
 from ..._data.dated.seasons import GapFilling
 from ..._data.dated.stations import RULE, weight_at
-from ..._data.dated.units import conversion
+from ..._data.dated.units import unit_for
 from ..._data.layout import SOIL_CAPACITY, Layout
 from ..._data.panel import Panel
+from ..._data.table.grids.cells import AT_COORDINATES, OVER_POLYGONS
 from ..._model.covers.written import Cover
 from ..._model.predictors.custom import CustomPredictor
 from ..._settings import Data
@@ -121,12 +122,15 @@ def _cover_terms(cover: Cover, site: int, layout: Layout) -> dict[str, Any]:
     return {"threshold": float(cover.threshold[site])} | _window(layout, int(cover.first[site]), int(cover.last[site]))
 
 
+def _measured(name: str, layout: Layout, data: Data) -> dict[str, Any]:
+    """The workbook takes a grid's values, and rain that was given as a rate, in °C and in mm for each row."""
+    unit = None if layout.is_from_grid else unit_for(name, layout, data)
+    declared, factor, offset = unit if unit and not unit.is_rate else (None, 1.0, 0.0)
+    return {"declared_unit": declared, "factor": factor, "offset": offset, "name": name}
+
+
 def _weather(layout: Layout, data: Data) -> dict[str, Any]:
     calendar = layout.calendar
-    measured = [
-        dict(zip(("declared_unit", "factor", "offset"), conversion(name, layout, data), strict=True), name=name)
-        for name in layout.measured
-    ]
     return {
         "from": calendar.month_day(0),
         "to": calendar.month_day(calendar.steps - 1, end=True),
@@ -135,10 +139,11 @@ def _weather(layout: Layout, data: Data) -> dict[str, Any]:
             {"from": calendar.month_day(step), "to": calendar.month_day(step, end=True), "day_of_year": float(day)}
             for step, day in enumerate(calendar.day_of_year)
         ],
-        "measured": measured,
+        "measured": [_measured(name, layout, data) for name in layout.measured],
         "units": {name: layout.unit_of(name) for name in layout.variables},
         "roles": {"tmax": layout.tmax, "tmin": layout.tmin, "rain": layout.rain},
         "station_rule": RULE if layout.stations else None,
+        "grid_rule": (OVER_POLYGONS if layout.polygons else AT_COORDINATES) if layout.is_from_grid else None,
         "fill_within_steps": GapFilling.reach[calendar.step],
         "least_filled_rain": GapFilling.least_daily_rain if calendar.step == "day" else 0.0,
         "max_missing": data.max_missing,

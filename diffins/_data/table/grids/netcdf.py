@@ -1,0 +1,147 @@
+"""What a NetCDF file holds: its variables, with their axes, times and units."""
+
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ...._common.errors import InputError, listing
+from ...._common.extras import from_extra
+from ..sources import File
+from ..table import header_key, tidy
+
+_AXES = {
+    "lat": ("lat", "latitude", "degrees_north", "degree_north"),
+    "lon": ("lon", "long", "longitude", "degrees_east", "degree_east"),
+}
+_YEARS = ("year", "period", "time")
+Where = Sequence[tuple[str, Sequence[str]]]
+
+
+@dataclass(frozen=True)
+class Field:
+    """One variable of one file."""
+
+    file: File
+    name: str
+    attributes: dict[str, Any]
+    time: str  # the dimension
+    times: pd.DatetimeIndex
+    space: dict[str, Any]  # latitude and longitude, or else the one dimension of named places, with their values
+    others: dict[str, list[str]]  # any further dimensions, with their values
+    chunks: dict[str, int]
+
+    @property
+    def unit(self) -> str:
+        return tidy(self.attributes.get("units", ""))
+
+    @property
+    def description(self) -> str:
+        return " ".join(str(self.attributes.get(key, "")) for key in ("standard_name", "long_name")).casefold()
+
+    def error(self, message: str) -> InputError:
+        return InputError(f"{self.file.name}: {self.name!r} {message}")
+
+    def chosen(self, where: Where) -> dict[str, int]:
+        """The position along each further dimension, such as a level or an ensemble member."""
+        wanted, found = {header_key(name): values for name, values in where}, {}
+        for dimension, labels in self.others.items():
+            own = wanted.get(header_key(dimension), labels)
+            if len(own) != 1 or own[0] not in labels:
+                raise self.error(
+                    f"also varies along {dimension!r}, which has {listing(labels)}. Choose one, as with "
+                    f"'data.where={{{dimension}:{labels[0]}}}'."
+                )
+            found[dimension] = labels.index(own[0])
+        return found
+
+
+@contextmanager
+def opened(file: File) -> Iterator[Any]:
+    with warnings.catch_warnings(action="ignore"):
+        xarray = from_extra("xarray", "grids", f"{file.name} is a NetCDF file. Reading it")
+        from_extra("netCDF4", "grids", f"{file.name} is a NetCDF file. Reading it")
+        # An absolute path, so that the library cannot take a name for an address.
+        content = file.path.resolve() if file.is_on_disk else file.read()
+        try:
+            with xarray.open_dataset(content, engine="netcdf4", cache=False, decode_timedelta=False) as dataset:
+                yield dataset
+        except InputError:
+            raise
+        except (OSError, RuntimeError, ValueError, OverflowError) as error:
+            reason = str(error).partition("\n")[0][:200]
+            raise InputError(f"{file.name} cannot be read as NetCDF ({reason}). Give a whole copy of it.") from None
+
+
+def fields_of(file: File, ids: Sequence[str]) -> list[Field]:
+    """The variables that vary in time and place."""
+    with opened(file) as dataset:
+        stored = sum(x.size * np.dtype(x.encoding.get("dtype", x.dtype)).itemsize for x in dataset.variables.values())
+        if file.head.startswith(b"CDF") and not file.compression and stored > file.size:  # the rest would read as 0
+            raise InputError(f"{file.name} is cut short. Download it again.")
+        time, times = _time_axis(dataset, file)
+        space, history = _space(dataset, time, ids, file), {"history": dataset.attrs.get("history", "")}
+        return [
+            Field(
+                file,
+                name,
+                history | array.attrs,
+                time,
+                times,
+                space,
+                {other: _labels(dataset[other]) for other in array.dims if other not in (time, *space)},
+                array.encoding.get("preferred_chunks", {}),
+            )
+            for name, array in dataset.data_vars.items()
+            if {time, *space} <= set(array.dims) and array.dtype.kind in "fiu"
+        ]
+
+
+def _labels(array: Any) -> list[str]:
+    return [f"{value:.12g}" if isinstance(value, float) else tidy(value) for value in array.values.tolist()]
+
+
+def _time_axis(dataset: Any, file: File) -> tuple[str, pd.DatetimeIndex]:
+    axes = sorted((axis for axis in dataset.coords.values() if axis.ndim == 1), key=lambda x: x.name not in x.dims)
+    for axis in axes:
+        values = axis.values
+        if values.dtype.kind in "iuf" and header_key(axis.name) in _YEARS and np.isin(values, range(1700, 2200)).all():
+            return axis.dims[0], pd.to_datetime(values.astype(int).astype(str), format="%Y")
+        if values.dtype.kind != "M" and not (len(values) and hasattr(values[0], "calendar")):
+            continue
+        if (bounds := axis.attrs.get("bounds")) in dataset.variables:  # a step may be stamped at its middle or end
+            starts = dataset[bounds].values[:, 0]
+            values = starts if starts.dtype == values.dtype and len(set(starts)) == len(starts) else values
+        times = pd.to_datetime(values if values.dtype.kind == "M" else list(map(str, values)), errors="coerce")
+        if times.hasnans or times.empty:
+            raise InputError(f"{file.name} has no dates, or some that the standard calendar lacks. Convert it to that.")
+        return axis.dims[0], times.as_unit("ns").round("s")
+    raise InputError(
+        f"{file.name} is a NetCDF file with no dimension of dates or years: it has {listing(dataset.dims)}. Give its "
+        "time a dimension, with units such as 'days since 1950-01-01'."
+    )
+
+
+def _space(dataset: Any, time: str, ids: Sequence[str], file: File) -> dict[str, Any]:
+    along_one = {name: x for name, x in dataset.variables.items() if x.ndim == 1 and x.dims[0] != time}
+
+    def axis(words: tuple[str, ...]) -> Any:
+        is_it = (x for name, x in along_one.items() if {header_key(name), str(x.attrs.get("units"))} & set(words))
+        return next(is_it, None)
+
+    lat, lon = map(axis, _AXES.values())
+    if lat is not None and lon is not None and lat.dims != lon.dims:
+        return {lat.dims[0]: lat.values.astype(float).round(5), lon.dims[0]: lon.values.astype(float).round(5)}
+    named = [x for name, x in along_one.items() if header_key(name) in map(header_key, ids)]
+    if places := named or [x for x in along_one.values() if x.dtype.kind in "OSU"]:
+        return {places[0].dims[0]: _labels(places[0])}
+    others = [name for name in dataset.dims if name != time]
+    raise InputError(
+        f"{file.name} is a NetCDF file that does not say where its values are: {listing(others) or 'it'} has neither "
+        "ids nor axes of latitude and longitude. Add the zones' ids as a coordinate, regrid it to latitude and "
+        "longitude, or give a table with a row for each zone and period."
+    )

@@ -1,0 +1,78 @@
+"""Reading a variable a few million values at a time, and only where some zone lies."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ...._settings import Data
+from ..gap_codes import COMMON_CODES, equal_to
+from ..numbers import erase_marked, gap_markers
+from .cells import Cells
+from .netcdf import Field, opened
+
+_AT_A_TIME = 2_000_000
+_TILE = (256, 2048)  # the least and the most cells along a side. Between them it follows the file's own chunks
+_UNDECLARED_FILL = 1e19  # NetCDF's default for a value that was never written lies above this
+Tile = tuple[dict[str, slice], np.ndarray]  # a window of the grid, and the cells that lie in it
+
+
+def tiles_of(field: Field, cells: Cells) -> list[Tile]:
+    lat, lon = field.space
+    height, width = (np.clip(field.chunks.get(axis, 0), *_TILE) for axis in field.space)
+    members = pd.Series(cells.rows).groupby([cells.rows // height, cells.columns // width]).indices.values()
+    return [({lat: _span(cells.rows[own]), lon: _span(cells.columns[own])}, own) for own in members]
+
+
+def _span(positions: np.ndarray) -> slice:
+    return slice(int(positions.min()), int(positions.max()) + 1)
+
+
+def area_of(tile: Tile) -> int:
+    return int(np.prod([span.stop - span.start for span in tile[0].values()]))
+
+
+def pieces_of(
+    field: Field, cells: Cells | None, names: list[str], data: Data
+) -> Iterator[tuple[pd.DatetimeIndex, np.ndarray]]:
+    """Stretches of time in order, each with its (times, zones) values. Without `cells`, the file's places serve."""
+    tiles = tiles_of(field, cells) if cells else []
+    sizes = [len(cells.rows), len(cells.is_inside), *map(area_of, tiles)] if cells else map(len, field.space.values())
+    steps, order = max(_AT_A_TIME // max(sizes), 1), field.times.argsort()
+    markers = set().union(*(gap_markers(name, data) for name in (field.name, *names)))
+    with opened(field.file) as dataset:
+        array = dataset[field.name].variable.isel(field.chosen(data.where))
+        for start in range(0, len(order), steps):
+            own = order[start : start + steps]
+            when = {field.time: _span(own) if (np.diff(own) == 1).all() else own}
+
+            values = _at_cells(array, field, when, cells, tiles) if cells else _window(array, field, when).astype(float)
+            _mask(values, field, markers)
+            yield field.times[own], cells.by_zone(values) if cells else values
+
+
+def _window(array: Any, field: Field, window: dict[str, Any]) -> np.ndarray:
+    return array.isel(window).load().transpose(field.time, *field.space).values
+
+
+def _at_cells(array: Any, field: Field, when: dict[str, Any], cells: Cells, tiles: list[Tile]) -> np.ndarray:
+    values = np.empty((len(field.times[when[field.time]]), len(cells.rows)))
+    for window, members in tiles:
+        top, left = (span.start for span in window.values())
+        values[:, members] = _window(array, field, when | window)[
+            :, cells.rows[members] - top, cells.columns[members] - left
+        ]
+    return values
+
+
+def _mask(values: np.ndarray, field: Field, markers: set[str]) -> None:
+    """Before any mean is taken, since a code would not be seen in one."""
+    erase_marked(values, markers)
+    values[np.abs(values) > _UNDECLARED_FILL] = np.nan
+    lowest = np.fmin.reduce(values, axis=None)
+    is_code = any(equal_to(lowest, code) for code in (*COMMON_CODES, -99.0, -99.9, -32767.0, -32768.0))
+    if is_code and not np.any((values > lowest) & (values < lowest / 2)):
+        raise field.error(
+            f"holds {lowest:g}, which looks like a code for a gap. If so, add 'data.missing=[{lowest:g}]'."
+        )

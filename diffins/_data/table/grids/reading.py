@@ -1,0 +1,149 @@
+"""NetCDF files as one table."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import reduce
+
+import numpy as np
+import pandas as pd
+
+from ...._common.errors import InputError, count, listing
+from ...._settings import Data
+from ..limits import refuse_too_many_rows
+from ..request import Places, Request, WeatherIsDated
+from ..sources import File
+from ..table import Table, header_key
+from .cells import Cells, at_coordinates, over_polygons
+from .features import features_of
+from .netcdf import Field, fields_of
+from .pieces import area_of, tiles_of
+from .polygons import read_polygons
+from .series import Variable
+
+_MOST_VALUES = 50_000_000_000
+
+
+def read_grid(files: list[File], source: str, request: Request, data: Data, notes: list[str]) -> Table:
+    variables = _variables(files, source, request, data)
+    fields = [field for variable in variables for field in variable.fields]
+    is_yearly = all(not variable.times.year.has_duplicates for variable in variables) and not request.is_dated
+    if not (is_yearly or request.is_dated):
+        raise WeatherIsDated(f"{source} has several values a year. Name its time with data.date.")
+    if len({max(round(variable.spacing.days / 10), 0) for variable in variables}) > 1:
+        raise InputError(f"{source}: some variables are given more often than others. Resample them to one step.")
+
+    is_gridded = len(fields[0].space) == 2
+    places = _places(fields[0], request, data, notes) if is_gridded else Places(*fields[0].space.values())
+    refuse_too_many_rows(f"{source}, as a table,", len(places.names) * variables[0].times.normalize().nunique())
+    cells = _cells_of_each(fields, places, source)
+    found: list[str] = []
+    features: dict[str, pd.DataFrame] = {}
+    for variable in variables:
+        features |= variable.by_date([cells.get(id(field)) for field in variable.fields], len(places.names), found)
+        if variable.unit:
+            found.append(f"{variable.first.name!r} is read in {variable.units[0].name}.")  # type: ignore[union-attr]
+    notes += [f"{source}: {note}" for note in (" ".join(found), *_doubts(list(cells.values()), places)) if note]
+
+    inside = np.any([each.is_inside for each in cells.values()] or [np.ones(len(places.names))], axis=0)
+    table = _as_table(features, np.array(places.names, object), inside, request, is_yearly)
+    units = {name: variable.unit for variable in variables for name in variable.names if variable.unit}
+    chosen_by = tuple({dimension for field in fields for dimension in field.others})
+    return replace(table, name=source, units=units, chosen_by=chosen_by, is_from_grid=is_gridded)
+
+
+def _variables(files: list[File], source: str, request: Request, data: Data) -> list[Variable]:
+    fields: dict[str, list[Field]] = {}
+    for file in files:
+        for field in fields_of(file, [*request.ids, *request.other_ids]):
+            fields.setdefault(field.name, []).append(field)
+    features = features_of(request.values, {name: own[0] for name, own in fields.items()}, data, source)
+    known = set(map(header_key, (*fields, *features)))
+    if strays := [x for x in (*(data.accumulated or ()), *dict(data.units)) if header_key(x) not in known]:
+        raise InputError(f"data.accumulated or data.units names {strays[0]!r}. Use some of {listing(features)}.")
+    by_variable: dict[str, dict] = {}
+    for name, (variable, statistic) in features.items():
+        by_variable.setdefault(variable, {})[name] = statistic
+    return [Variable(fields[variable], statistics, data) for variable, statistics in by_variable.items()]
+
+
+def _places(field: Field, request: Request, data: Data, notes: list[str]) -> Places:
+    places = request.places
+    if data.stations is not None:
+        raise InputError(
+            f"{field.file.name} is a grid, so it has no stations. Leave data.stations out, or give a table."
+        )
+    if places and places.polygons is None and data.polygons:
+        ids = [*request.ids, *request.other_ids]
+        return replace(places, polygons=read_polygons(data.polygons, places.names, ids, notes))
+    if places is None:
+        raise InputError(f"{field.file.name} is a NetCDF grid. Give it as the weather, after a table of outcomes.")
+    if places.polygons is None and places.coordinates is None:
+        raise InputError(
+            f"{field.file.name} is a NetCDF grid, and nothing says where the zones lie on it. Train with "
+            "'data.coordinates=[lat,lon]', or add data.polygons=FILE.geojson."
+        )
+    return places
+
+
+def _cells_of_each(fields: list[Field], places: Places, source: str) -> dict[int, Cells]:
+    """By the field's identity. Files on one grid share their cells."""
+    by_grid: dict[tuple, Cells] = {}
+    found = {}
+    for field in fields:
+        axes = list(field.space.values())
+        if len(axes) != len(fields[0].space) or (len(axes) == 1 and axes[0] != places.names):
+            raise field.error(f"has other places than {fields[0].file.name}. Give every file the same ones, in order.")
+        if len(axes) == 1:
+            continue
+        if (key := tuple(axis.tobytes() for axis in axes)) not in by_grid:
+            by_grid[key] = _cells(field, places)
+        found[id(field)] = by_grid[key]
+    size = sum(len(x.times) * sum(map(area_of, tiles_of(x, found[id(x)]))) for x in fields if id(x) in found)
+    if size > _MOST_VALUES:
+        raise InputError(
+            f"{source} has {size:,} values around the zones, and the limit is {_MOST_VALUES:,}. Keep only the "
+            "season's months, or use daily values or a coarser grid."
+        )
+    return found
+
+
+def _cells(field: Field, places: Places) -> Cells:
+    lat, lon = field.space.values()
+    if places.polygons is not None:
+        cells = over_polygons(lat, lon, places.names, places.polygons)
+    else:
+        assert places.coordinates is not None
+        cells = at_coordinates(lat, lon, places.coordinates)
+    if not cells.is_inside.any():
+        raise InputError(
+            f"{field.file.name}: no zone lies on this grid, which runs from {lat.min():g} to {lat.max():g} in latitude "
+            f"and {lon.min():g} to {lon.max():g} in longitude. Check that the two are not swapped."
+        )
+    return cells
+
+
+def _doubts(cells: list[Cells], places: Places) -> list[str]:
+    if not cells:
+        return []
+    doubt = "the grid covers only a part" if places.polygons else "the own cell is masked, so the nearest serves"
+    found = {
+        "there is no weather off the grid": ~np.all([each.is_inside for each in cells], axis=0),
+        doubt: np.any([each.is_doubtful for each in cells], axis=0),
+    }
+    zones = {text: np.array(places.names)[flags] for text, flags in found.items() if flags.any()}
+    return [f"for {count(len(own), 'zone')}, {text}: {listing(own)}." for text, own in zones.items()]
+
+
+def _as_table(
+    features: dict[str, pd.DataFrame], zones: np.ndarray, inside: np.ndarray, request: Request, is_yearly: bool
+) -> Table:
+    if is_yearly:
+        features = {name: frame.set_axis(frame.index.year) for name, frame in features.items()}
+    dates = reduce(pd.Index.union, (frame.index for frame in features.values()))
+    columns: Sequence[pd.Series] = [
+        pd.Series(pd.Categorical(zones[inside])).repeat(len(dates)),
+        pd.Series(np.tile(dates, inside.sum())),
+        *(pd.Series(frame.reindex(dates).to_numpy().T[inside].ravel()) for frame in features.values()),
+    ]
+    headers = [request.ids[0], *request.times[:1], *features]
+    return Table("", headers, columns, np.full(len(columns[0]), -1, np.int8), is_from_netcdf=True)

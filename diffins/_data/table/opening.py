@@ -1,0 +1,81 @@
+"""From a source to one tidy `Table`. Only a table that lacks a wanted column is reshaped."""
+
+import pandas as pd
+
+from ..._common.errors import InputError
+from ..._settings import Data, Reading
+from .files import from_frame, read_file
+from .filters import chosen_rows
+from .grids import read_grid
+from .kinds import NETCDF, kind_of
+from .period_headers import year_heading
+from .request import Request
+from .shapes.file_names import with_ids_from_names
+from .shapes.packed import unpacked
+from .shapes.stacking import stacked, those_with_values
+from .shapes.variables import with_variables_as_columns
+from .shapes.wide import with_months_as_rows, with_years_as_rows
+from .sources import File, Source, files_of, full_name
+from .table import Table, header_key
+
+
+def open_table(source: Source, request: Request, data: Reading, notes: list[str]) -> Table:
+    files = [] if isinstance(source, pd.DataFrame) else files_of(source, notes)
+    if are_grids(files):
+        return read_grid(files, full_name(source), request, data if isinstance(data, Data) else Data(), notes)
+    if request.places and isinstance(data, Data) and data.polygons and request.places.polygons is None:
+        notes.append("data.polygons has no effect, since the weather is not a NetCDF grid.")
+    found: list[str] = []
+    if isinstance(source, pd.DataFrame):
+        tables = [from_frame(source, "the DataFrame", first_row=0)]
+    else:
+        tables = [read_file(file, request.expected, data, found, is_alone=len(files) == 1) for file in files]
+    tables = [with_years_as_rows(unpacked(table, request, found), request, found) for table in tables]
+    notes += _once_for_all_files(found, files)
+    if files:
+        tables = those_with_values(tables, request, full_name(source), notes)
+        tables = with_ids_from_names(tables, request, full_name(source), notes, are_several=len(files) > 1)
+    found = []
+    tables = [with_months_as_rows(table, request, found) for table in tables]
+    notes += _once_for_all_files(found, files)
+    table = tables[0] if len(tables) == 1 else stacked(tables, request, full_name(source))
+    if not len(table.row_numbers):
+        raise table.error("there are no rows below the header. Check that this is the right table.")
+    return with_variables_as_columns(chosen_rows(table, request.where, request.is_whole_input), request, notes)
+
+
+def are_grids(files: list[File]) -> bool:
+    grids = [file.name for file in files if kind_of(file.head) == NETCDF]
+    if 0 < len(grids) < len(files):
+        table = next(file.name for file in files if file.name not in grids)
+        raise InputError(f"{grids[0]} is NetCDF and {table} is not. Choose one kind, with a pattern such as '*.nc'.")
+    return bool(grids)
+
+
+def _once_for_all_files(notes: list[str], files: list[File]) -> list[str]:
+    """Files from one agency all get the same notes."""
+    alike: dict[str, list[str]] = {}
+    for note in notes:
+        alike.setdefault(note.partition(": ")[2][:24] if len(files) > 1 else note, []).append(note)
+    return [first + f" The like holds for {len(rest):,} more." * bool(rest) for first, *rest in alike.values()]
+
+
+def outcomes_and_weather(paths: list[str]) -> tuple[list[str], list[str] | None]:
+    """Of a command's many paths, the outcomes are the first ones, for as long as their columns are alike."""
+    first = _columns_of(paths[0])
+    for number in range(1, len(paths)):
+        own = _columns_of(paths[number])
+        if not (own <= first or first <= own):
+            return paths[:number], paths[number:]
+    return paths, None
+
+
+def _columns_of(path: str) -> set[str]:
+    file = files_of(path, [])[0]
+    if kind_of(file.head) == NETCDF:
+        return {NETCDF}
+    try:
+        headers = read_file(file, set(), Reading(), []).headers
+    except InputError:  # it may need a setting. Its own reading will tell
+        return {str(file.path.parent), file.path.suffix}
+    return {"a year" if year_heading(header) else header_key(header) for header in headers}

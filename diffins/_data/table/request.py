@@ -1,0 +1,68 @@
+"""What a reader wants of a table. It says where the header is, and what shape the table must be given."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from ..._common.errors import InputError
+from .table import Table, header_key
+
+
+class WeatherIsDated(InputError):
+    """The outcomes are by year, and the weather by date."""
+
+
+@dataclass(frozen=True)
+class Places:
+    """The zones or stations that weather is wanted for."""
+
+    names: Sequence[str]
+    coordinates: np.ndarray | None = None
+    polygons: Mapping[str, Any] | None = None  # as GeoJSON geometries
+
+
+@dataclass(frozen=True)
+class Request:
+    ids: Sequence[str]
+    times: Sequence[str] = ()
+    values: Sequence[str] = ()  # names or globs of number columns
+    optional: Sequence[str] = ()  # number columns that may be in this table or in another
+    units: Sequence[str] = ()  # any further id column
+    other_ids: Sequence[str] = ()  # the names that serve where the table lacks `ids`
+    other_times: Sequence[str] = ()
+    where: Sequence[tuple[str, Sequence[str]]] = ()
+    is_whole_input: bool = False  # whether `where` can mean no other table
+    is_dated: bool = False
+    places: Places | None = field(default=None, repr=False)  # given only for weather
+
+    @property
+    def expected(self) -> set[str]:
+        keys = (*self.ids, *self.times, *self.other_ids, *self.other_times)
+        return set(map(header_key, (*keys, *(self.values or self.optional))))
+
+    def ids_in(self, table: Table) -> Sequence[str]:
+        return table.headers[:1] if table.is_from_netcdf else _present(table, self.ids, self.other_ids)
+
+    def times_in(self, table: Table) -> Sequence[str]:
+        return table.headers[1:2] if table.is_from_netcdf else _present(table, self.times, self.other_times)
+
+    def lacking_ids(self, table: Table) -> list[str]:
+        return [name for name in self.ids_in(table) if not table.has(name)]
+
+    def lacking_times(self, table: Table) -> list[str]:
+        return [name for name in self.times_in(table) if not table.has(name)]
+
+    def lacking_values(self, table: Table) -> list[str]:
+        return [name for name in self.values if not table.has(name) and not table.matching(name)]
+
+    def named_columns(self, table: Table) -> set[str]:
+        """The table's headers that are asked for by their very name."""
+        names = (*self.ids_in(table), *self.times_in(table), *self.units, *self.values, *self.optional)
+        keys = set(map(header_key, (*names, *(name for name, _ in self.where))))
+        return {header for header in table.headers if header_key(header) in keys}
+
+
+def _present(table: Table, own: Sequence[str], other: Sequence[str]) -> Sequence[str]:
+    return own if own and (all(map(table.has, own)) or not other or not all(map(table.has, other))) else other

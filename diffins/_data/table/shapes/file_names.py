@@ -1,0 +1,87 @@
+"""Ids that only a file's name gives, where there is a file for each site, state or year."""
+
+import os
+import re
+from collections.abc import Sequence
+from pathlib import PurePath
+from urllib.parse import unquote
+
+import numpy as np
+import pandas as pd
+
+from ...._common.errors import listing
+from ..period_headers import month_headings
+from ..request import Request
+from ..sources import SUFFIX
+from ..table import Table, header_key, tidy
+
+_YEAR = re.compile(r"(?<!\d)(?:1[89]|20)\d\d(?!\d)")
+_BETWEEN_WORDS = "_-. /"
+_SEPARATOR = re.compile(r"([_\-. /]+)")
+
+
+def with_ids_from_names(
+    tables: list[Table], request: Request, source: str, notes: list[str], are_several: bool
+) -> list[Table]:
+    paths = [PurePath(table.name.partition(", sheet ")[0]) for table in tables]
+    shared = len(os.path.commonprefix([path.parent.parts for path in paths]))
+    tables = [_with_folder_keys(table, path, shared, request) for table, path in zip(tables, paths, strict=True)]
+    if not any(request.lacking_ids(table) or request.lacking_times(table) for table in tables):
+        return tables
+    if not (are_several or request.places):  # a lone table of outcomes more likely has its column misnamed
+        return tables
+    names = [SUFFIX.sub("", "/".join(path.parts[shared:])) for path in paths]
+
+    for number, (table, name) in enumerate(zip(tables, names, strict=True)):
+        if year := _year_of(table, name, request):
+            tables[number] = _with_constant(table, request.lacking_times(table)[0], year)
+            names[number] = name.replace(year, "")
+            notes += [f"{source}: each file's year is taken from its name, as {year} from {name!r}."] * (number == 0)
+    known = set(request.places.names) if request.places else set()
+    ids = _ids_of([tidy(name).strip(_BETWEEN_WORDS) for name in names], known, request.values)
+    taken: list[str] = []
+    for number, (table, own) in enumerate(zip(tables, ids, strict=True)):
+        if len(lacking := request.lacking_ids(table)) == 1 and own and (are_several or own in known):
+            tables[number], taken = _with_constant(table, lacking[0], own), [*taken[:4], own]
+            column = lacking[0]
+    if taken:
+        notes.append(f"{source}: there is no column {column!r}, so it is taken from file names: {listing(taken[:3])}.")
+    return tables
+
+
+def _with_folder_keys(table: Table, path: PurePath, shared: int, request: Request) -> Table:
+    """Folders named as in zone=01001, which is how a partitioned table is stored. The values stay text."""
+    asked = request.expected | set(map(header_key, (*request.units, *request.optional, *dict(request.where))))
+    for depth, (key, equals, value) in enumerate(part.partition("=") for part in path.parent.parts):
+        if equals and not table.has(key) and (depth >= shared or header_key(key) in asked):
+            table = _with_constant(table, key, unquote(value).replace("__HIVE_DEFAULT_PARTITION__", ""))
+    return table
+
+
+def _with_constant(table: Table, header: str, text: str) -> Table:
+    codes = np.zeros(len(table.row_numbers), np.int8)
+    return table.with_column(header, pd.Series(pd.Categorical.from_codes(codes, [text])))
+
+
+def _year_of(table: Table, name: str, request: Request) -> str | None:
+    years = set(_YEAR.findall(name))
+    if len(request.lacking_times(table)) != 1 or len(years) != 1 or table.has("year"):
+        return None
+    is_whole_date = request.is_dated and len(request.times_in(table)) == 1 and not month_headings(table.headers)
+    return None if is_whole_date else years.pop()
+
+
+def _ids_of(names: list[str], known: set[str], values: Sequence[str]) -> list[str]:
+    """The whole names, or without words that all of them start or end with where that gives more `known` ids."""
+    pieces = [_SEPARATOR.split(name) for name in names]  # words, with the separators between them
+    leading, trailing = (len(os.path.commonprefix([own[::way] for own in pieces])) for way in (1, -1))
+
+    def cut(start: int, end: int) -> list[str]:
+        return ["".join(own[start : len(own) - end]) for own in pieces]
+
+    if known:
+        options = (cut(start, end) for start in range(0, leading + 1, 2) for end in range(0, trailing + 1, 2))
+        return max(options, key=lambda ids: (sum(own in known for own in ids), sum(map(len, ids))))
+    said = {"yields", *map(header_key, values)}
+    ends = (leading > 1 and header_key(pieces[0][0]) in said, trailing > 1 and header_key(pieces[0][-1]) in said)
+    return cut(2 * ends[0], 2 * ends[1])

@@ -1,0 +1,195 @@
+"""The files that a source stands for: one, a list, a folder, a glob, or the members of a zip."""
+
+import fnmatch
+import glob
+import importlib
+import io
+import itertools
+import lzma
+import os
+import re
+import zipfile
+import zlib
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path, PurePath, PurePosixPath
+from typing import IO, TypeAlias
+
+import pandas as pd
+
+from ..._common.errors import InputError, count, listing
+from .kinds import COMPRESSED, HEAD, ZIP, kind_of
+from .limits import MOST_FILES, most_bytes, refuse_too_many_bytes, refuse_too_many_files
+
+Source: TypeAlias = pd.DataFrame | str | os.PathLike | Sequence[str | os.PathLike]
+
+SUFFIX = re.compile(r"(?i)(\.(csv|tsv|txt|tab|dat|xls[xmb]?|ods|parquet|pq|dta|nc4?|cdf|zip|gz|bz2|xz|snappy))+$")
+_ABOUT_THE_DATA = re.compile(r"(?i)(read_?me|licen[cs]e|citation|metadata)\b")
+_HIDDEN = (".", "~$", "__MACOSX", "_SUCCESS", "_metadata", "_common_metadata", "_temporary")
+_WORKBOOK_PARTS = {"xl/workbook.xml", "xl/workbook.bin", "content.xml"}
+_DOCUMENT_PARTS = {"word/document.xml", "ppt/presentation.xml"}
+_DAMAGE = (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, NotImplementedError)
+
+
+@dataclass(frozen=True)
+class File:
+    path: Path  # as the user knows it. That of a zip's member goes on from the zip's own
+    archive: zipfile.ZipFile | None = None
+    member: zipfile.ZipInfo | None = None
+
+    @property
+    def name(self) -> str:
+        return str(self.path)
+
+    @property
+    def size(self) -> int:
+        return self.member.file_size if self.member else self.path.stat().st_size
+
+    @cached_property
+    def compression(self) -> str | None:
+        with self._stored() as stored:
+            return kind if (kind := kind_of(stored.read(HEAD))) in COMPRESSED else None
+
+    @cached_property
+    def head(self) -> bytes:
+        with self._unpacked() as content:
+            return content.read(HEAD)
+
+    @property
+    def is_on_disk(self) -> bool:
+        """Whether a library may open it by its path, and read only the parts that it needs."""
+        return not self.member and not self.compression and self.path.is_file()
+
+    def read(self) -> bytes:
+        with self._unpacked() as content:
+            if not self.compression:
+                refuse_too_many_bytes(self.name, self.size)
+                return content.read()
+            whole, most = io.BytesIO(), most_bytes(self.size)
+            while whole.tell() <= most and (piece := content.read(2**24)):
+                whole.write(piece)
+            refuse_too_many_bytes(self.name, whole.tell(), self.size)
+            return whole.getvalue()
+
+    @cached_property
+    def _piped(self) -> bytes:
+        return self.path.read_bytes()  # a pipe can be read only once
+
+    @contextmanager
+    def _stored(self) -> Iterator[IO[bytes]]:
+        with _reading(self.name):
+            if self.archive and self.member:
+                stored = self.archive.open(self.member)
+            else:
+                stored = self.path.open("rb") if self.path.is_file() else io.BytesIO(self._piped)
+            with stored:
+                yield stored
+
+    @contextmanager
+    def _unpacked(self) -> Iterator[IO[bytes]]:
+        with self._stored() as stored:
+            yield importlib.import_module(self.compression).open(stored) if self.compression else stored
+
+
+@contextmanager
+def _reading(name: str) -> Iterator[None]:
+    try:
+        yield
+    except FileNotFoundError:
+        raise InputError(f"{name} does not exist. Check the path.") from None
+    except _DAMAGE as error:
+        raise InputError(f"{name} cannot be read ({error}). Give a whole, readable copy of it.") from None
+
+
+def source_name(source: Source | None) -> str:
+    if source is None or isinstance(source, pd.DataFrame):
+        return "synthetic" if source is None else "DataFrame"
+    return Path(full_name(source)).name
+
+
+def full_name(source: Source) -> str:
+    first, *others = _paths(source)
+    return f"{first} and {count(len(others), 'other file')}" if others else str(first)
+
+
+def _paths(source: Source) -> list[Path]:
+    paths = [source] if isinstance(source, str | os.PathLike) else source
+    if not isinstance(paths, Sequence) or not paths or not all(isinstance(x, str | os.PathLike) for x in paths):
+        raise InputError(f"A table is a DataFrame, a path or a list of paths, and not this {type(source).__name__}.")
+    return [Path(path) for path in paths]
+
+
+def files_of(source: Source, notes: list[str]) -> list[File]:
+    found = {file.path: file for path in _paths(source) for file in _files_at(path, notes)}
+    refuse_too_many_files(full_name(source), len(found))
+    return list(found.values())
+
+
+def _files_at(path: Path, notes: list[str]) -> list[File]:
+    with _reading(str(path)):
+        if path.is_dir():
+            below = (each for each in path.rglob("*") if each.is_file())
+            files = _tables_among([File(each) for each in _sorted(below, path)], path, notes)
+        elif path.exists():
+            files = [File(path)]
+        elif archive := next((parent for parent in path.parents if parent.is_file()), None):
+            return _members(File(archive), path.relative_to(archive).as_posix(), notes)
+        elif re.search(r"[*?\[]", str(path)):
+            matches = (Path(each) for each in glob.iglob(str(path), recursive=True))  # noqa: PTH207
+            files = [File(each) for each in _sorted(filter(Path.is_file, matches), path)]
+            if not files:
+                raise InputError(f"No file matches {path}. Check the pattern.")
+        else:
+            raise FileNotFoundError
+    return [member for file in files for member in _members(file, None, notes)]
+
+
+def _sorted(paths: Iterator[Path], source: Path) -> list[Path]:
+    found = sorted(itertools.islice(paths, MOST_FILES + 1))
+    refuse_too_many_files(str(source), len(found))
+    return found
+
+
+def _tables_among(files: list[File], folder: PurePath, notes: list[str]) -> list[File]:
+    files = [file for file in files if not any(x.startswith(_HIDDEN) for x in file.path.relative_to(folder).parts)]
+    tables = [file for file in files if SUFFIX.search(file.path.name) and not _ABOUT_THE_DATA.match(file.path.name)]
+    if not files:
+        raise InputError(f"{folder} holds no files. Check the path.")
+    if tables and (others := sorted({file.path.name for file in files} - {file.path.name for file in tables})):
+        notes.append(f"{folder}: left out {listing(others, 4)}, not named like a table.")
+    return tables or files
+
+
+def _members(file: File, pattern: str | None, notes: list[str]) -> list[File]:
+    """Those of a zip. Any other file is its own one member."""
+    if kind_of(file.head) != ZIP or not file.is_on_disk:
+        if pattern:
+            raise InputError(f"{file.path / pattern} does not exist. Check the path.")
+        return [file]
+    with _reading(file.name):
+        archive = zipfile.ZipFile(file.path)
+    names = set(archive.namelist())
+    if _DOCUMENT_PARTS & names:
+        raise InputError(f"{file.name} is a Word or PowerPoint document, which diffins does not read. Give its table.")
+    if _WORKBOOK_PARTS & names:
+        archive.close()
+        return [file]
+    refuse_too_many_files(file.name, len(names))
+    stored = sorted((member for member in archive.infolist() if not member.is_dir()), key=lambda x: x.filename)
+    members = [File(file.path / member.filename.lstrip("/"), archive, member) for member in stored]
+    if pattern:
+        chosen = [each for each, member in zip(members, stored, strict=True) if _is_within(member.filename, pattern)]
+        if not chosen:
+            raise InputError(f"{file.name} holds no {pattern}. It holds {listing(sorted(names))}.")
+    else:
+        chosen = _tables_among(members, file.path, notes)
+    if any(each.member and each.member.flag_bits & 1 for each in chosen):
+        raise InputError(f"{file.name} is locked with a password. Unpack it first.")
+    refuse_too_many_bytes(file.name, sum(each.size for each in chosen), file.size)
+    return chosen
+
+
+def _is_within(member: str, pattern: str) -> bool:
+    return member == pattern or fnmatch.fnmatchcase(member, pattern) or PurePosixPath(member).is_relative_to(pattern)

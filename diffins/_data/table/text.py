@@ -1,0 +1,139 @@
+"""Delimited text: its delimiter, its header, and what the lines above that say of the columns."""
+
+import csv
+import io
+import itertools
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.csv
+
+from ..._common.errors import InputError
+from .decoding import decode
+from .headers import HEADER_WITHIN, header_row
+from .layout import Row, from_rows
+from .period_headers import names_periods
+from .sources import File
+from .table import Table, tidy
+
+_DELIMITERS = ",;\t|"
+_LARGE = 1_000_000  # bytes, from which Arrow's parser is tried first
+_ROWS_TO_JUDGE = 200
+ROW_NAMES = "row.names"  # R's own word for the column that has no heading
+
+
+def from_text(file: File, wanted: set[str], encoding: str | None, notes: list[str]) -> Table:
+    content = decode(file.read(), file.name, encoding, notes).rstrip("\x1a").encode()
+    with _cells_of_any_length():
+        head = [line[:_LARGE] for line in itertools.islice(_lines(content), HEADER_WITHIN)]
+        delimiter, skip = _delimiter_and_header(head, wanted)
+        table = _from_regular_text(content, file.name, head, delimiter, skip) if len(content) > _LARGE else None
+        if table is None:
+            rows = _with_row_names(_records(content, file.name, delimiter, skip), head[skip:], delimiter)
+            table = from_rows(rows, file.name, delimiter, notes)
+    return _as_described(table, head[:skip])
+
+
+@contextmanager
+def _cells_of_any_length() -> Iterator[None]:
+    earlier = csv.field_size_limit(2**31 - 1)
+    try:
+        yield
+    finally:
+        csv.field_size_limit(earlier)
+
+
+def _lines(content: bytes) -> Iterator[str]:
+    return io.TextIOWrapper(io.BytesIO(content), "utf-8", newline="")
+
+
+def _delimiter_and_header(head: list[str], wanted: set[str]) -> tuple[str, int]:
+    def fit(delimiter: str) -> tuple[tuple[int, int], int]:
+        return header_row((_split(line, delimiter) for line in head), wanted)
+
+    fits = {delimiter: fit(delimiter) for delimiter in _DELIMITERS}
+    delimiter = max(fits, key=lambda delimiter: fits[delimiter][0])
+    ((found, cells), position), ((by_spaces, _), spaced) = fits[delimiter], fit(" ")
+    # Any title has spaces. So they delimit only where that finds more names, or where R has quoted every heading.
+    widths = [len(_split(line.rstrip(), " ")) for line in head[spaced : spaced + 2]]
+    if len(widths) == 2 and widths[1] - widths[0] in (0, 1) and (by_spaces > found or (cells < 2 < widths[0])):
+        return " ", spaced
+    return (" ", 0) if head and re.fullmatch(r'("[^"]*" )+"[^"]*"\s*', head[0]) else (delimiter, position)
+
+
+def _split(line: str, delimiter: str) -> list[str]:
+    try:
+        return next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
+    except csv.Error:
+        return []
+
+
+def _records(content: bytes, name: str, delimiter: str, skip: int) -> Iterator[Row]:
+    if b'\\"' in content and not re.search(rb'\\"[,;\t|\r\n]|\\"""', content):  # R's way to write a quote
+        content = content.replace(b'\\"', b'""')
+    if delimiter != " " and b'" ' in content:  # the strict parser takes no space after a closing quote
+        padded = rf'(?m)((?:^|[{delimiter}]) *"(?:[^"\n]++|"")*+") +(?=[{delimiter}\r]|$)'
+        content = re.sub(padded.encode(), rb"\1", content)
+    lines = itertools.islice(_lines(content), skip, None)
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True)
+    start = skip + 1
+    try:
+        for cells in reader:
+            yield start, cells
+            start = skip + reader.line_num + 1
+    except csv.Error as error:
+        raise InputError(f"{name}, row {start}: the quotes do not pair up ({error}). Mend that row.") from None
+
+
+def _with_row_names(rows: Iterator[Row], lines: list[str], delimiter: str) -> Iterator[Row]:
+    """R's write.table starts each row with its name, and gives that column no heading."""
+    first = list(itertools.islice(rows, _ROWS_TO_JUDGE))
+    body = [cells for _, cells in first[1:] if cells]
+    if body and all(len(cells) == len(first[0][1]) + 1 for cells in body):
+        names = [cells[0] for cells in body]
+        # A delimiter at the end of each row, or a decimal comma in each, would add a cell too.
+        is_counted = names == [str(number + 1) for number in range(len(names))]
+        is_like_r = is_counted or lines[1].startswith('"') or delimiter in " \t"
+        if is_like_r and len(set(names)) == len(names) and any(cells[-1] for cells in body):
+            first[0] = first[0][0], [ROW_NAMES, *first[0][1]]
+    return itertools.chain(first, rows)
+
+
+def _from_regular_text(content: bytes, name: str, head: list[str], delimiter: str, skip: int) -> Table | None:
+    """Twenty times quicker, for a file with one whole row on each line. Any other gets None."""
+    header = _split(head[skip], delimiter)
+    if delimiter == " " or names_periods(header) or not tidy(header[-1]) or not tidy(header[0]):
+        return None
+    if b'"' in content and any(odd in content for odd in (b'\\"', f'{delimiter} "'.encode(), b'\n "')):
+        return None
+    names = list(map(str, range(len(header))))
+    try:
+        frame = pyarrow.csv.read_csv(
+            pa.BufferReader(content),
+            pyarrow.csv.ReadOptions(skip_rows=skip + 1, column_names=names, block_size=2**24),
+            pyarrow.csv.ParseOptions(delimiter=delimiter),
+            pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.dictionary(pa.int32(), pa.string()))),
+        ).to_pandas(self_destruct=True, split_blocks=True)
+    except pa.ArrowInvalid:
+        return None
+    lines = content.count(b"\n") + (not content.endswith(b"\n"))
+    if frame.empty or len(frame) != lines - skip - 1:
+        return None
+    has_blank_row, may_have_footer = not all(map(str.strip, frame["0"].cat.categories)), sum(frame.iloc[-1] != "") < 3
+    if has_blank_row or may_have_footer:
+        return None
+    numbers = np.arange(skip + 2, lines + 1, dtype=np.int32)
+    return Table(name, list(map(tidy, header)), [frame[each] for each in names], numbers, delimiter)
+
+
+def _as_described(table: Table, above: list[str]) -> Table:
+    """NASA POWER gives each variable's unit, and the code for a gap, on lines above the header."""
+    stated = (re.fullmatch(r"(\w+)\s.*\(([^()]+)\)", line.strip(' \t\r\n,"')) for line in above)
+    # It calls a month's sum mm/day too.
+    units = {found[1]: found[2] for found in stated if found and not found[1].endswith("_SUM")}
+    codes = re.findall(r"(?i)value for missing[^\n]*: *(-9[9.]+)", "".join(above))
+    return replace(table, units=units, gap_codes=tuple(codes))
