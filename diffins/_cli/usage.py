@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+_ANY = 2**31  # a shell may make any number of paths of a pattern
 _SETTINGS = """
 Settings are Hydra overrides. The usual ones, with their defaults:
   data.zone=zone  data.period=period  data.loss=loss     column names
@@ -10,6 +11,8 @@ Settings are Hydra overrides. The usual ones, with their defaults:
   data.exposure=COLUMN  'data.coordinates=[lat,lon]'     optional
   data.date=COLUMN  'data.season=[04-01,09-30]'          for WEATHER by day, ten days or month
   data.stations=FILE  data.weather_zone=COLUMN           where its ids are stations
+  data.polygons=FILE.geojson                             where it is a NetCDF grid
+  'data.where={Element:Yield}'                           keep only such rows
   predictor=regional|covers|linear|mlp|given
   method=joint|two_stage|lp|strike|baseline|mars
   objective=cvar|var|evar|utility|shortfall
@@ -38,17 +41,25 @@ class Command:
 
 
 COMMANDS = {
+    "inspect": Command(
+        "TABLE [WEATHER] [key=value ...]",
+        "Show what the files hold, without training, and suggest a train command.",
+        range(1, _ANY),
+        "\nTABLE and WEATHER may each be a file, a folder, a zip or a pattern such as 'weather/*.csv'.\n"
+        "It guesses any data.* setting that is not given, and exits 2 if train would refuse the files.",
+        ("--config", "--config-dir"),
+    ),
     "train": Command(
         "[TABLE [WEATHER]] [key=value ...]",
         "Learn an index and its contracts. With no TABLE, use the built-in synthetic portfolio.",
-        range(3),
+        range(_ANY),
         _SETTINGS + "\n  -m               run every combination of key=a,b,c, and rank them by held-out risk",
         ("--cfg", "--config", "--config-dir", "-m"),
     ),
     "pay": Command(
         "RUN TABLE [out=FILE.csv]",
         "Work out the payouts for new periods. TABLE needs no outcomes.",
-        range(2, 3),
+        range(2, _ANY),
         "\nWithout out=, the CSV goes to standard output. skip_unknown=true leaves the payouts of zones without a\n"
         "contract empty. data.zone=, data.encoding= and the like say how to read TABLE.\n"
         "A row whose weather is a code for a gap, or seems to be in other units, is left empty with its reason.\n"
@@ -70,7 +81,7 @@ COMMANDS = {
     "compare": Command(
         "[TABLE [WEATHER]] [key=value ...]",
         "Run every method on the same held-out folds.",
-        range(3),
+        range(_ANY),
         "\ncompare.match_cost=true gives every method the strike method's cost as its budget.\n"
         "'compare.methods=[strike,joint]' picks the methods.\n" + _SETTINGS,
         ("--cfg", "--config", "--config-dir"),
@@ -78,14 +89,14 @@ COMMANDS = {
     "sweep": Command(
         "[TABLE [WEATHER]] [key=a,b,c ...]",
         "Train a grid of continuous settings in one program. By default, the frontier of protection against premium.",
-        range(3),
+        range(_ANY),
         _SETTINGS.partition("  --cfg")[0],
         ("--config", "--config-dir"),
     ),
     "pool": Command(
         "TABLE|RUN [key=value ...]",
         "Simulate an insurer's solvency under nine ways to pool and reinsure its claims.",
-        range(1, 2),
+        range(1, _ANY),
         """
 TABLE has a row for each region, crop and year. A RUN's payouts serve as claims too. The usual settings:
   data.region=region (or state)  data.crop=crop  data.year=year  data.liability=liability  data.indemnity=indemnity
@@ -100,7 +111,7 @@ TABLE has a row for each region, crop and year. A RUN's payouts serve as claims 
     "reproduce": Command(
         "NAME [TABLE] [key=value ...]",
         "Set a paper's tables beside ours.",
-        range(1, 3),
+        range(1, _ANY),
         "\n  velarde          replications=100 generators=[logistic,logistic_cubic,linear,quadratic] seed=0"
         "\n  fan TABLE        seeds=40 iterations=1000 resamples=200 last_training_year=2003 data.zone=county ..."
         "\n  wang             tail=0.05 upper=100 mu=3 sigma=0.75 samples=200000"

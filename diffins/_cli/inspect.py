@@ -1,0 +1,136 @@
+"""diffins inspect"""
+
+import re
+import shlex
+import textwrap
+from typing import Any
+
+import numpy as np
+
+from .._common.errors import InputError, count, listing
+from .._data.assemble import Read, read_rows
+from .._data.guessing import Sample, guessed_settings, sample_of
+from .._data.loading import with_any_dates
+from .._data.table.filters import where_setting
+from .._data.table.period_headers import month_headings, year_heading
+from .._data.table.table import header_key
+from .._settings import Data
+from .arguments import Arguments
+from .config import settings_of
+
+_MOST_COLUMNS = 60
+_ROLES = {
+    "zone": "zone",
+    "weather_zone": "zone or station",
+    "period": "period",
+    "weather_period": "period",
+    "date": "date",
+    "crop_yield": "yield",
+    "exposure": "exposure",
+    "weight": "weight",
+    "unit": "unit",
+    "coordinates": "coordinate",
+}
+
+
+def run(arguments: Arguments) -> None:
+    arguments.switch("overwrite"), arguments.switch("resume")  # so that a train command can be tried as it stands
+    settings, (table, weather) = settings_of(arguments), arguments.tables()
+    data = settings.data
+    typed = {word.partition("=")[0].lstrip("+").removeprefix("data.") for word in arguments.overrides}
+    given = (typed & set(Data.known_keys())) | data.model_dump(exclude_defaults=True).keys()
+    samples = sample_of(table, data), weather and sample_of(weather, data.replace(sheet=data.weather_sheet))
+    guesses = guessed_settings(*samples, data, given)
+    guesses = {key: value for key, value in guesses.items() if getattr(data, key) != value}
+    settings = settings.replace(data=data.replace(**guesses))
+    for sample in filter(None, samples):
+        print(_columns(sample, settings.data, has_features=sample is (samples[1] or samples[0])), end="\n\n")
+
+    notes: list[str] = []
+    try:
+        read, settings = with_any_dates(read_rows, table, weather, settings, notes)
+    except InputError as error:
+        print(_command(arguments, guesses), flush=True)
+        raise InputError(f"That command would stop here: {error}") from None
+    print(_panel(read), end="\n\n")
+    if notes:
+        print(
+            "Notes:",
+            *(textwrap.indent(textwrap.fill(f"- {note}", 116, subsequent_indent="  "), "  ") for note in notes),
+            sep="\n",
+        )
+    print("\n" * bool(notes) + _command(arguments, guesses))
+
+
+def _columns(sample: Sample, data: Data, has_features: bool) -> str:
+    files = f", {count(len(sample.files), 'file')}" * (len(sample.files) > 1)
+    if (table := sample.table) is None:
+        lines = [f"{sample.name}: NetCDF{files}"]
+        for field in sample.fields:
+            size = " × ".join(f"{len(values):,} {name}" for name, values in field.space.items())
+            lines.append(f"  {field.name}: {field.unit or 'no unit'}, {size}, {field.description.strip()}".rstrip(", "))
+        return "\n".join(lines)
+    largest = f". The largest is {table.name}, with" if files else ","
+    lines = [f"{sample.name}: {sample.kind}{files}{largest} {count(len(table.row_numbers), 'row')}"]
+    cells = [("column", "first value", "likely role")]
+    months = {table.headers[position] for position in month_headings(table.headers)}
+    for position, header in enumerate(table.headers):
+        is_feature = has_features and any(header in table.matching(x) or header == x for x in data.features)
+        role = _role(header, data) or ("feature" if is_feature else None)
+        if role is None and header in months and data.date:
+            role = "values for a month"
+        elif role is None and year_heading(header) and not all(map(table.has, data.period)):
+            role = "values for a period"
+        first = table.at(position).iloc[:1].tolist()
+        cells.append((header, " ".join(str(first[0] if first else "")[:24].split()), role or "no role"))
+    widths = [max(len(row[number]) for row in cells) for number in range(2)]
+    lines += [f"  {header:<{widths[0]}}  {first:<{widths[1]}}  {role}" for header, first, role in cells[:_MOST_COLUMNS]]
+    return "\n".join(lines + [f"  and {len(cells) - _MOST_COLUMNS:,} more columns"] * (len(cells) > _MOST_COLUMNS))
+
+
+def _role(header: str, data: Data) -> str | None:
+    named = {key: getattr(data, key) for key in _ROLES} | {"where": tuple(name for name, _ in data.where)}
+    for key, names in (named | {"loss": None if data.crop_yield else data.loss}).items():
+        if header_key(header) in map(header_key, (names,) if isinstance(names, str) else names or ()):
+            return {**_ROLES, "where": "chooses the rows", "loss": "loss"}[key]
+    return None
+
+
+def _panel(read: Read) -> str:
+    rows, layout, _ = read
+    has_outcome = ~np.isnan(rows.roles["outcome"])
+    seen = rows.take(has_outcome)
+    zones, periods = seen.zone.names, seen.period.names
+    by_zone = np.bincount(
+        np.unique(seen.zone.codes.astype(np.int64) * len(periods) + seen.period.codes) // len(periods)
+    )
+    gaps = len(zones) * len(periods) - int(by_zone.sum())
+    lines = [
+        f"{count(len(zones), 'zone')}: {listing(zones, 4)}",
+        f"{count(len(periods), 'period')}: {periods[0]} to {periods[-1]}",
+        f"{count(len(seen.zone.codes), 'row')} to train on, and {np.sum(~has_outcome):,} of weather alone",
+        f"{count(gaps, 'gap')}"
+        + f": zone {zones[by_zone.argmin()]!r} has fewest periods, {by_zone.min():,}" * (gaps > 0),
+        f"outcomes from {seen.roles['outcome'].min():g} to {seen.roles['outcome'].max():g}",
+        f"{count(len(rows.feature_names), 'feature')}: {listing(rows.feature_names, 6)}",
+    ]
+    if layout:
+        lines.append(f"a season from {layout.calendar.first} to {layout.calendar.last}, by {layout.calendar.step}")
+    return "\n  ".join(["What train would use:", *lines])
+
+
+def _command(arguments: Arguments, guesses: dict[str, Any]) -> str:
+    kept = [word for word in arguments.overrides if word.partition("=")[0].removeprefix("data.") not in guesses]
+    flags = [word for flag in arguments.flags.items() for word in flag]
+    added = [_setting(key, guesses[key]) for key in Data.known_keys() if key in guesses]
+    command = shlex.join(["diffins", "train", *arguments.paths, *flags, *added, *kept, f"out={arguments.out or 'run'}"])
+    advice = "The roles are guesses, so check them, and that each feature is known by the time of payment."
+    return f"{advice if guesses else 'To train:'}\n\n{command}"
+
+
+def _setting(key: str, value: Any) -> str:
+    if key == "where":
+        return where_setting(value)
+    names = [value] if isinstance(value, str) else value
+    typed = [f'"{name}"' if re.search(r"[,\[\]]", name) else name for name in names]
+    return f"data.{key}=" + (typed[0] if len(typed) == 1 and key != "features" else f"[{','.join(typed)}]")

@@ -1,0 +1,214 @@
+"""Which column likely plays which role, from its name and its values."""
+
+import os
+import re
+from collections.abc import Collection, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..._settings import Data
+from ..table.features import looks_like_outcome
+from ..table.filters import chosen_rows
+from ..table.gap_codes import is_rain
+from ..table.grids.features import holds_rain, holds_temperature
+from ..table.grids.netcdf import Field
+from ..table.labels import column_labels, few_labels
+from ..table.period_headers import month_headings
+from ..table.request import Request
+from ..table.shapes.variables import value_column, variable_column
+from ..table.shapes.wide import with_years_as_rows
+from ..table.table import Table, header_key
+from . import words
+from .sample import Sample
+from .words import likeliest
+
+_FIPS = ("State ANSI", "County ANSI")
+_MOST_KINDS = 500
+_MOST_NAMES = 6  # of features in a command, beyond which globs stand for them
+
+
+def guessed_settings(outcomes: Sample, weather: Sample | None, data: Data, given: Collection[str]) -> dict[str, Any]:
+    """The `data` settings to add to those that are `given`."""
+    if outcomes.table is None:
+        return {}
+    known = {key: getattr(data, key) for key in given}
+    table = chosen_rows(outcomes.table, data.where, required=False)
+    found: dict[str, Any] = {"period": _period(table)} | known
+    table = with_years_as_rows(table, Request((), found["period"], optional=[data.crop_yield or data.loss]), [])
+    found = {"zone": _zone(table, found["period"], weather.table if weather else None)} | found
+    if not known.keys() & {"loss", "crop_yield"}:
+        found = _outcome(table, found) | found
+    found |= _one_row_each(chosen_rows(table, _pairs(found.get("where", ())), required=False), found, known)
+    numbers = [header for header in table.headers if header and table.holds_numbers(header)]
+    found = _beside_the_outcome(numbers) | found
+    if weather is None:
+        found = {"features": _features(table, found)} | found
+    elif weather.table is None:
+        found = _of_netcdf(weather.fields) | found
+    else:
+        found = _of_weather(chosen_rows(weather.table, data.where, required=False), table, found) | found
+    return {key: value for key, value in found.items() if value and (key not in given or value != known[key])}
+
+
+def _pairs(where: Any) -> list[tuple[str, Sequence[str]]]:
+    return [(name, [value] if isinstance(value, str) else value) for name, value in dict(where).items()]
+
+
+def _names(table: Table, header: str) -> list[str]:
+    return column_labels(table, header).names if table.holds_single_values(header) else []
+
+
+def _period(table: Table) -> tuple[str, ...]:
+    def holds_years(header: str) -> bool:
+        cells = table[header].iloc[:1000].astype(str)
+        return not header.isdigit() and bool(cells.str.fullmatch(r"(19|20)\d\d(\.0|[/-]\d+)?").all())
+
+    found = likeliest(words.YEAR, table.headers) or next(filter(holds_years, filter(None, table.headers)), None)
+    return (found or likeliest(words.DATE, table.headers) or "year",)
+
+
+def _zone(table: Table, times: Sequence[str], other: Table | None) -> tuple[str, ...]:
+    """The id column that shares most values with the other table, then that has most, then the best named."""
+    if all(map(table.has, _FIPS)):
+        return _FIPS
+    theirs = {name for header in _id_columns(other, ()) for name in _names(other, header)} if other else set()
+
+    def merit(header: str) -> tuple:
+        names = _names(table, header)
+        rank = next((n for n, pattern in enumerate(words.ZONE) if likeliest([pattern], [header])), len(words.ZONE))
+        is_shared = len(names) > 1 and len(theirs.intersection(names)) > len(names) / 2
+        return rank == 0, is_shared, len(names) if len(names) < len(table.row_numbers) else 1, -rank
+
+    return (max(_id_columns(table, times), key=merit, default="zone"),)
+
+
+def _id_columns(table: Table, times: Sequence[str]) -> list[str]:
+    def is_id(header: str) -> bool:
+        if header in times or likeliest((*words.YEAR, *words.SEASON, *words.DATE, *words.MONTH), [header]):
+            return False
+        is_named = likeliest(words.ZONE, [header])
+        if table.holds_numbers(header):
+            return bool(is_named) and not likeliest(words.EXPOSURE, [header])
+        is_other = re.search("flag|unit|param|variable|element|item|geometry|row.names", header_key(header))
+        return table.holds_single_values(header) and not is_other
+
+    return list(filter(is_id, filter(None, table.headers)))
+
+
+def _outcome(table: Table, found: dict[str, Any]) -> dict[str, Any]:
+    numbers = [header for header in table.headers if header and table.holds_numbers(header)]
+    for key, patterns in (("loss", words.LOSS[:1]), ("crop_yield", words.YIELD), ("loss", words.LOSS)):
+        if header := likeliest(patterns, numbers):
+            # A yield is the safer of the two, since its trend is then fitted inside each fold.
+            return {"crop_yield": yields} if (yields := likeliest(words.YIELD[:1], numbers)) else {key: header}
+    if not (value := value_column(table, Request(found["zone"], found["period"]))):
+        return {}
+    for header in table.headers:
+        labels = few_labels(table, header, _MOST_KINDS)
+        if labels and len(labels.names) > 1 and (name := likeliest(words.YIELD, labels.names)):
+            return {"crop_yield": value, "where": {header: name}}
+    return {"crop_yield": "yield" if table.has_unnamed_values else value}
+
+
+def _one_row_each(table: Table, found: dict[str, Any], known: Collection[str]) -> dict[str, Any]:
+    """Where a zone and period has several rows: the further ids, or else the commonest kind of row to keep."""
+    zone, period, where = found["zone"], found["period"], dict(found.get("where", ()))
+
+    def repeats(*more: str) -> int:
+        headers = [
+            table.find(name, None)
+            for name in (*zone, *period, found.get("unit") or "", *more)
+            if table.has(name) and name
+        ]
+        codes = pd.DataFrame({number: column_labels(table, header).codes for number, header in enumerate(headers)})
+        return int(codes[(codes >= 0).all(axis=1)].duplicated().sum())
+
+    if not all(map(table.has, (*zone, *period))):
+        return {}
+    for header in table.headers:
+        if not repeats():
+            break
+        is_season = likeliest(words.SEASON, [header])
+        labels = column_labels(table, header) if is_season else few_labels(table, header, _MOST_KINDS)
+        if not labels or not (is_season or not table.holds_numbers(header)) or repeats(header) == repeats():
+            continue
+        if is_season and "period" not in known:
+            period = (*period, header)
+        elif likeliest(words.PARENT, [header]) and "zone" not in known:
+            zone = (header, *zone)
+        elif labels.names:
+            commonest = np.bincount(labels.codes[labels.codes >= 0]).argmax()
+            where[header], table = labels.names[commonest], table.take(labels.codes == commonest)
+    return {"zone": zone, "period": period} | ({"where": where} if where != dict(found.get("where", ())) else {})
+
+
+def _beside_the_outcome(numbers: list[str]) -> dict[str, Any]:
+    place = likeliest(words.LATITUDE, numbers), likeliest(words.LONGITUDE, numbers)
+    return {"exposure": likeliest(words.EXPOSURE, numbers), "coordinates": place if all(place) else None}
+
+
+def _features(table: Table, found: dict[str, Any]) -> tuple[str, ...]:
+    """Columns of numbers that have no other role, or else the variables that the rows name."""
+    roles = ("zone", "period", "weather_zone", "weather_period", "date", "coordinates")
+    taken = [name for role in roles for name in found.get(role) or ()]
+    taken += [found.get(role) or "" for role in ("loss", "crop_yield", "exposure", "weight", "unit")]
+    request = Request(taken, (), ["?"])
+    if (value := value_column(table, request)) and (naming := variable_column(table, request, value)):
+        return tuple(filter(_may_be_a_feature, _names(table, naming)))
+    free = [name for name in table.headers if header_key(name) not in map(header_key, ["", *taken])]
+    return _as_globs([name for name in free if _may_be_a_feature(name) and table.holds_numbers(name)], table)
+
+
+def _may_be_a_feature(name: str) -> bool:
+    has_role = likeliest((*words.ZONE, *words.YEAR, *words.EXPOSURE, *words.LATITUDE, *words.LONGITUDE), [name])
+    return not (has_role or looks_like_outcome(name) or words.NO_FEATURE.search(header_key(name).replace("_", " ")))
+
+
+def _as_globs(names: list[str], table: Table) -> tuple[str, ...]:
+    groups: dict[str, list[str]] = {}
+    for name in names:
+        groups.setdefault(re.split(r"[_\d ]", name)[0] if len(names) > _MOST_NAMES else name, []).append(name)
+    globs = {f"{os.path.commonprefix(own)}*": own for own in groups.values()}
+    exact = {glob: len(own) > 2 and table.matching(glob) == own for glob, own in globs.items()}
+    return tuple(name for glob, own in globs.items() for name in ([glob] if exact[glob] else own))
+
+
+def _of_weather(table: Table, outcomes: Table, found: dict[str, Any]) -> dict[str, Any]:
+    year, month = likeliest(words.YEAR, table.headers), likeliest(words.MONTH, table.headers)
+    day, day_of_year = likeliest(words.DAY, table.headers), likeliest(words.DAY_OF_YEAR, table.headers)
+    months, own = month_headings(table.headers), dict[str, Any]()
+    by_month = [heading for heading in months.values() if not heading.variable]
+    if date := likeliest(words.DATE, table.headers):
+        own["date"] = (date,)
+    elif year and (month or day_of_year or by_month):
+        own["date"] = tuple(filter(None, [year, month, day] if month else [year, day_of_year]))
+    else:
+        own["weather_period"] = () if all(map(table.has, found["period"])) else _period(table)
+    own |= {key: found[key] for key in own.keys() & found.keys()}
+    times = own.get("date") or own.get("weather_period") or found["period"]
+    if not all(map(table.has, found["zone"])) and _id_columns(table, times):
+        own["weather_zone"] = _zone(table, times, outcomes)
+    if by_month:
+        table = table.only([header for n, header in enumerate(table.headers) if n not in months and header != "ANN"])
+        table = table.with_column("value", pd.Series(np.zeros(len(table.row_numbers))))
+    own["features"] = found.get("features") or _features(with_years_as_rows(table, Request((), times), []), own | found)
+    if own.get("date"):
+        roles = {role: likeliest(patterns, own["features"]) for role, patterns in words.ROLES.items()}
+        roles["rain"] = next(filter(is_rain, own["features"]), None)
+        own |= {role: name for role, name in roles.items() if name and header_key(name) != role}
+    return own
+
+
+def _of_netcdf(fields: list[Field]) -> dict[str, Any]:
+    """Hourly temperature gives tmax and tmin, and the one kind of precipitation is rain."""
+    if not fields or not fields[0].times.year.has_duplicates:
+        return {"features": tuple(field.name for field in fields)}
+    rains = [field.name for field in fields if holds_rain(field)]
+    air = [x.name for x in fields if holds_temperature(x) and "dew" not in x.description]
+    features = ["rain" if rains == [field.name] else field.name for field in fields]
+    roles = {role: likeliest(patterns, air) for role, patterns in words.ROLES.items()}
+    if len(air) == 1 and fields[0].times.normalize().has_duplicates:
+        features, roles = ["tmax", "tmin", *(name for name in features if name != air[0])], {}
+    return {"date": (fields[0].time,), "features": tuple(features)} | {k: v for k, v in roles.items() if v != k}
