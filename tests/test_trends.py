@@ -50,6 +50,12 @@ def test_auto_keeps_the_line_or_less_where_nothing_bends():
     assert "line" in kinds and kinds <= {"line", "none"}
 
 
+def test_auto_does_not_bend_through_a_run_of_bad_years_that_all_zones_share():
+    table = yield_table(SHAPES["line"]).query("period < 20")
+    struck = table.assign(crop=table.crop * table.period.map({8: 0.8, 9: 0.85, 12: 0.65, 14: 0.8}).fillna(1))
+    assert panel_of(struck, "auto").trend.kind == "line"
+
+
 def test_a_run_of_disasters_bends_the_spline_less_than_the_line():
     table = yield_table(SHAPES["line"])
     struck = table.assign(crop=table.crop.mask(table.period.isin([44, 45, 46]), 1.0))

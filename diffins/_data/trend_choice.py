@@ -13,6 +13,9 @@ _CELLS = 8_000  # neighbours share their history, so more add time and hardly an
 _FOLDS = 4
 _PERIODS_FOR_A_CURVE = 20  # on fewer, a curve follows runs of good and bad years
 _MARGIN = 0.98  # each trend must cut the squared error of the simpler ones to this share
+# And by this many standard errors over the periods. Zones share their bad years, and a curve that sags through a run
+# of those would hide the very losses that are to be insured.
+_PROOF = 1.5
 
 
 def chosen_trend(panel: Panel, periods: np.ndarray, kind: str) -> Trend:
@@ -36,16 +39,18 @@ def chosen_trend(panel: Panel, periods: np.ndarray, kind: str) -> Trend:
         first, second = trend.changes_of_slope(Lines(weights, times, seasons), relative, shared=True)
         return trend._replace(bend=(float(first), float(second)))
 
-    def unseen_error(kind: str) -> float:
-        error = 0.0
+    def unseen_errors(kind: str) -> np.ndarray:
+        errors = np.zeros(len(times))
         for fold in split(panel.group[used], "interleaved", _FOLDS):
             trend = fitted_to(kind, weights * fold.train).fitted(relative, weights * fold.train, times, seasons)
-            error += np.sum(weights * fold.test * (trend > 0) * (relative - trend) ** 2)
-        return error
+            errors += np.sum(weights * fold.test * (trend > 0) * (relative - trend) ** 2, axis=(0, 1))
+        return np.bincount(np.unique(panel.group[used], return_inverse=True)[1], errors)
 
     if kind == "auto":
-        kind, least = "line", unseen_error("line")
+        kind, least = "line", unseen_errors("line")
         for rival in ("none", "bend", "spline"):
-            if (error := unseen_error(rival)) < _MARGIN * least:
-                kind, least = rival, error
+            errors = unseen_errors(rival)
+            gain = least - errors
+            if errors.sum() < _MARGIN * least.sum() and gain.sum() > _PROOF * gain.std() * np.sqrt(len(gain)):
+                kind, least = rival, errors
     return fitted_to(kind, weights)
