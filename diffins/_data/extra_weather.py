@@ -32,10 +32,14 @@ def with_extra(rows: Rows, extra: Rows | None, notes: list[str]) -> Rows:
         return rows
     period = Labels(np.r_[rows.period.positions_in(extra.period.names), extra.period.codes[source]], extra.period.names)
     used = np.bincount(period.codes, minlength=len(period.names)) > 0
-    notes.append(
-        f"{extra.origin.name}: the weather of {count(len(source), 'row')} with no outcome is used for normals, "
-        "premiums and capital. To leave it out, set data.extra_weather=false."
+    use = (
+        f"weather of {count(len(source), 'row')} with no outcome is used for normals, premiums and capital. To leave "
+        "it out, set data.extra_weather=false."
     )
+    if told := [number for number, note in enumerate(notes) if "the outcome is missing" in note and use not in note]:
+        notes[told[-1]] += f" The {use}"
+    else:
+        notes.append(f"{extra.origin.name}: the {use}")
     roles = {role: np.full(len(source), np.nan) for role in rows.roles}
     roles |= {"weight": extra.roles["weight"][source]} if "weight" in extra.roles else {}
     numbers = np.r_[rows.origin.row_numbers, np.full(len(source), -1)]

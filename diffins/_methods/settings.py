@@ -53,8 +53,9 @@ class Settings(Problem, Schema):
 
     def as_the_method_requires(self, notes: list[str]) -> Self:
         changes = {key: value for key, value in self.method.requirements().items() if self.flat()[key] != value}
-        words = ", ".join(f"{key}={str(value).lower()}" for key, value in changes.items())
-        notes += [f"{self.method.label} is the published model, so it has {words}."] * bool(changes)
+        overruled = {key: value for key, value in changes.items() if self.flat()[key] != "auto"}
+        words = ", ".join(f"{key}={str(value).lower()}" for key, value in overruled.items())
+        notes += [f"{self.method.label} is the published model, so it has {words}."] * bool(overruled)
         return self.at(changes)
 
 
