@@ -10,6 +10,7 @@ import pyarrow.csv
 # A spreadsheet runs a cell that starts with one of these signs, unless an apostrophe comes first.
 _FORMULA = re.compile(r"'*(?!-\d+(\.\d+)?$)[=+\-@\t\r]")
 _NEEDS_QUOTES = re.compile(r'[,"\r\n]')
+_SAMPLE = 1000
 TEXT_COLUMNS = ("zone", "location", "station", "unit", "period", "region", "risk", "model")
 
 
@@ -36,17 +37,19 @@ def csv_bytes(frame: pd.DataFrame, header: bool = True) -> bytes:
 
 
 def _as_text(column: pd.Series) -> pa.Array:
-    if pd.api.types.is_float_dtype(column) or pd.api.types.is_integer_dtype(column):
-        text = pa.array(column, from_pandas=True).cast(pa.string())
-        if pd.api.types.is_integer_dtype(column):
-            return text
-        return pc.if_else(
-            pc.ascii_is_decimal(pc.ascii_ltrim(text, "-")), pc.binary_join_element_wise(text, ".0", ""), text
-        )
-    codes, values = pd.factorize(column)
-    return pa.array([_quoted(escape(str(value))) for value in values], pa.string()).take(
-        pa.array(codes, mask=codes < 0)
-    )
+    is_number = pd.api.types.is_float_dtype(column) or pd.api.types.is_integer_dtype(column)
+    if is_number and column.iloc[:_SAMPLE].nunique() > _SAMPLE / 4:
+        return _numbers_as_text(column)
+    codes, values = pd.factorize(column)  # what is repeated, as a zone's premium is, is spelt out once
+    texts = _numbers_as_text(values) if is_number else pa.array([_quoted(escape(str(x))) for x in values], pa.string())
+    return texts.take(pa.array(codes, mask=codes < 0))
+
+
+def _numbers_as_text(numbers: pd.Series | pd.Index) -> pa.Array:
+    text = pa.array(numbers, from_pandas=True).cast(pa.string())
+    if pd.api.types.is_integer_dtype(numbers):
+        return text
+    return pc.if_else(pc.ascii_is_decimal(pc.ascii_ltrim(text, "-")), pc.binary_join_element_wise(text, ".0", ""), text)
 
 
 def _quoted(text: str) -> str:
