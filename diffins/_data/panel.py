@@ -86,7 +86,7 @@ class Panel:
         cells = {name: ZoneArray.of(fields[name]) for name in (*CELLS, *RAW_WEATHER) if fields.get(name) is not None}
         zones, units, periods = cells["loss"].shape
         numbers = sum(cells[name].size for name in ("features", "series") if name in cells) // cells["loss"].size
-        size = periods * cell_size(numbers) + (scenarios / 2 if isinstance(scenarios, int) else 0)
+        size = periods * cell_size(numbers) + (scenarios if isinstance(scenarios, int) else 200) / 2
         blocks = blocks or Blocks(zones, units * size, compute or Compute())
         for array in cells.values():
             array.blocks = array.blocks or blocks

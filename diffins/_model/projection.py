@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 from scipy.optimize import brentq
@@ -69,13 +69,20 @@ def _under_the_premium_cap(
     def rate_of(price: Price) -> float:
         return float(ratio(np.asarray(price.charge), panel.weighted(pricing.allocation_basis(price.expected))))
 
+    @cache
     def shortfall(rate: float) -> float:
         return rate_of(cost(trimmed(rate))) - rate
 
-    enough = rate_of(now)
+    # Each trial prices every zone. Trimming hardly moves the rate, so the answer is looked for close by.
+    enough, stride = rate_of(now), 2.0
+    too_little = None
     while shortfall(enough) > 0:
-        enough = 2 * enough + 1e-12
-    return trimmed(last_feasible(shortfall, enough, 0.0))
+        too_little, enough, stride = enough, enough + stride * shortfall(enough) + 1e-12, 2 * stride
+    if too_little is None:
+        too_little = max(enough + 2 * shortfall(enough), 0.0)
+        too_little = too_little if shortfall(too_little) > 0 or too_little == enough else 0.0
+    precision = 1e-10 * enough / max(enough - too_little, 1e-300) + 1e-15
+    return trimmed(last_feasible(shortfall, enough, too_little, min(precision, 1e-3)))
 
 
 def last_feasible(excess: Callable[[float], float], safe: float, wanted: float, precision: float = 1e-9) -> float:

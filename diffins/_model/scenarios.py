@@ -37,17 +37,20 @@ class Scenarios(NamedTuple):
     common: Array  # (periods,): the zones' mean standardised anomaly, which stands in at a zone's gaps
     period_chance: Array  # (periods,)
 
-    def loadings(self, index: Array, weight: Array) -> tuple[Array, Array]:
-        """Each unit's mean, and its anomalies so scaled that `mean + loadings @ draws` has its unbiased variance."""
+    def simulated(self, index: Array, weight: Array | None) -> Array:
+        """(zones, units, seasons), from (zones, units, periods) values and their weights, or None for no gaps.
+
+        Each unit keeps its mean and its unbiased variance.
+        """
+        chance = self.period_chance
+        mixing = jnp.sqrt(chance)[:, None] * self.draws
+        mixing -= jnp.outer(chance, mixing.sum(axis=0))  # which takes the mean out of what it is applied to
+        if weight is None:
+            return index @ (chance[:, None] + mixing / jnp.sqrt(jnp.maximum(1 - chance @ chance, 0.5)))
         mean, deviation, standardised = _standardised(index, weight)
         filled = jnp.where(weight > 0, standardised, self.common)
-        filled = (filled - (filled @ self.period_chance)[..., None]) * jnp.sqrt(self.period_chance)
-        return mean, deviation * filled / jnp.sqrt(jnp.sum(filled**2, axis=-1, keepdims=True) + 1e-20)
-
-    def simulated(self, index: Array, weight: Array) -> Array:
-        """(zones, units, seasons), from (zones, units, periods) values and their weights."""
-        mean, loadings = self.loadings(index, weight)
-        return mean + loadings @ self.draws
+        variance = jnp.maximum(filled**2 @ chance - (filled @ chance) ** 2, 0.0)
+        return mean + (deviation / jnp.sqrt(variance[..., None] + 1e-12) * filled) @ mixing
 
 
 def _standardised(index: Array, weight: Array) -> tuple[Array, Array, Array]:

@@ -136,7 +136,8 @@ def block_lagrangian(
     totals = Totals(portfolio(charged), portfolio(credited) if config.surrogate else 0.0, zones.share @ basis, 0.0)
     if periods.scenarios:
         weight = _cell_weights(record, periods)
-        simulated = _payouts(config, contract, periods.scenarios.simulated(index, weight), zones, hyper.cap, width)[0]
+        seasons = periods.scenarios.simulated(index, None if record.observed is None else weight)
+        simulated = _payouts(config, contract, seasons, zones, hyper.cap, width)[0]
         by_unit = zones.share[:, None] * weight.sum(axis=-1)
         totals = totals._replace(charged=jnp.tensordot(by_unit, simulated, 2), credited=zones.share @ expected)
 

@@ -20,6 +20,9 @@ from ..._runtime.blocks import Blocks, ZoneArray
 from ..._runtime.passes import Kept, over_zones
 from .state import Array, Periods, Zones
 
+# Ten of these lie in the worst 1%. A gradient needs no more, and the final price is taken from many more.
+_USUAL_SEASONS = 64
+
 
 def single(tree: Any) -> Any:
     """Numbers as float32. Flags and arrays of whole numbers, such as zones' numbers, stay what they are."""
@@ -42,6 +45,7 @@ def standardise(
 ) -> tuple[Zones, Periods]:
     """The loop's view of the panel, for a fixed index."""
     record, count = panel.record, 0 if surrogate else problem.pricer.scenario_count(panel)
+    count = min(count, _USUAL_SEASONS) if problem.pricer.scenarios == "auto" else count
     loss, index, counted = _standardised(record, predicted, scales.centre, scales.stretch, money=scales.money)
     recorded = None
     if record is not panel:
