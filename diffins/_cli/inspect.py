@@ -3,6 +3,7 @@
 import re
 import shlex
 import textwrap
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,10 @@ from .arguments import Arguments
 from .config import settings_of
 
 _MOST_COLUMNS = 60
+_NEEDED = {
+    "date": (("date",), {"season", "stations", "units"}),
+    "coordinates": (("lat", "lon"), {"stations", "neighbours"}),
+}
 _ROLES = {
     "zone": "zone",
     "weather_zone": "zone or station",
@@ -35,13 +40,16 @@ _ROLES = {
 
 def run(arguments: Arguments) -> None:
     arguments.switch("overwrite"), arguments.switch("resume")  # so that a train command can be tried as it stands
-    settings, (table, weather) = settings_of(arguments), arguments.tables()
-    data = settings.data
     typed = {word.partition("=")[0].lstrip("+").removeprefix("data.") for word in arguments.overrides}
-    given = (typed & set(Data.known_keys())) | data.model_dump(exclude_defaults=True).keys()
+    # Some settings are refused without another, which is still to be guessed. Its usual value stands in.
+    assumed = {key: usual for key, (usual, needed_by) in _NEEDED.items() if typed & needed_by and key not in typed}
+    stand_ins = [_setting(key, usual) for key, usual in assumed.items()]
+    settings = settings_of(replace(arguments, overrides=[*stand_ins, *arguments.overrides]))
+    data, (table, weather) = settings.data, arguments.tables()
+    given = ((typed & set(Data.known_keys())) | data.model_dump(exclude_defaults=True).keys()) - assumed.keys()
     samples = sample_of(table, data), weather and sample_of(weather, data.replace(sheet=data.weather_sheet))
     guesses = guessed_settings(*samples, data, given)
-    guesses = {key: value for key, value in guesses.items() if getattr(data, key) != value}
+    guesses = assumed | {key: value for key, value in guesses.items() if getattr(data, key) != value}
     settings = settings.replace(data=data.replace(**guesses))
     for sample in filter(None, samples):
         print(_columns(sample, settings.data, has_features=sample is (samples[1] or samples[0])), end="\n\n")
@@ -77,7 +85,7 @@ def _columns(sample: Sample, data: Data, has_features: bool) -> str:
     for position, header in enumerate(table.headers):
         is_feature = has_features and any(header in table.matching(x) or header == x for x in data.features)
         role = _role(header, data) or ("feature" if is_feature else None)
-        if role is None and header in months and data.date:
+        if role is None and header in months and data.date and has_features:
             role = "values for a month"
         elif role is None and year_heading(header) and not all(map(table.has, data.period)):
             role = "values for a period"

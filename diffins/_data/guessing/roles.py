@@ -15,7 +15,7 @@ from ..table.gap_codes import is_rain
 from ..table.grids.features import holds_rain, holds_temperature
 from ..table.grids.netcdf import Field
 from ..table.labels import column_labels, few_labels
-from ..table.period_headers import month_headings
+from ..table.period_headers import month_headings, year_heading
 from ..table.request import Request
 from ..table.shapes.variables import value_column, variable_column
 from ..table.shapes.wide import with_years_as_rows
@@ -39,7 +39,7 @@ def guessed_settings(outcomes: Sample, weather: Sample | None, data: Data, given
     table = with_years_as_rows(table, Request((), found["period"], optional=[data.crop_yield or data.loss]), [])
     found = {"zone": _zone(table, found["period"], weather.table if weather else None)} | found
     if not known.keys() & {"loss", "crop_yield"}:
-        found = _outcome(table, found) | found
+        found |= _outcome(table, found)
     found |= _one_row_each(chosen_rows(table, _pairs(found.get("where", ())), required=False), found, known)
     numbers = [header for header in table.headers if header and table.holds_numbers(header)]
     found = _beside_the_outcome(numbers) | found
@@ -63,7 +63,7 @@ def _names(table: Table, header: str) -> list[str]:
 def _period(table: Table) -> tuple[str, ...]:
     def holds_years(header: str) -> bool:
         cells = table[header].iloc[:1000].astype(str)
-        return not header.isdigit() and bool(cells.str.fullmatch(r"(19|20)\d\d(\.0|[/-]\d+)?").all())
+        return not year_heading(header) and bool(cells.str.fullmatch(r"(19|20)\d\d(\.0|[/-]\d+)?").all())
 
     found = likeliest(words.YEAR, table.headers) or next(filter(holds_years, filter(None, table.headers)), None)
     return (found or likeliest(words.DATE, table.headers) or "year",)
@@ -107,8 +107,8 @@ def _outcome(table: Table, found: dict[str, Any]) -> dict[str, Any]:
         return {}
     for header in table.headers:
         labels = few_labels(table, header, _MOST_KINDS)
-        if labels and len(labels.names) > 1 and (name := likeliest(words.YIELD, labels.names)):
-            return {"crop_yield": value, "where": {header: name}}
+        if labels and len(labels.names) > 1 and (name := likeliest(words.YIELD_ROWS, labels.names)):
+            return {"crop_yield": value, "where": {header: name} | dict(found.get("where", ()))}
     return {"crop_yield": "yield" if table.has_unnamed_values else value}
 
 

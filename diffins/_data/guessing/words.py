@@ -13,6 +13,7 @@ SEASON = ("season( name|_name)?",)
 DATE = ("date|time|valid.?time|datetime|fecha|data|datum|yyyymmdd",)
 MONTH, DAY, DAY_OF_YEAR = ("month|mo|mm|m[eê]s",), ("day|dy|dd|d[ií]a",), ("doy|yday|day.?of.?year",)
 YIELD = ("yield|yld", r".*(yield|rendim[ie]+nto|rendement|ertrag).*")
+YIELD_ROWS = (*YIELD, r"yi(_.*)?|yld_.*")  # the last are Eurostat's codes
 LOSS = ("loss", r".*(loss|mortality).*")
 EXPOSURE = ("exposure|liability|sum.?insured", r"area|acres|hectares|herd|.*(area|acres).?(harvested|planted)")
 LATITUDE, LONGITUDE = ("lat|latitude",), ("lon|long|lng|longitude",)

@@ -55,6 +55,8 @@ def _variables(files: list[File], source: str, request: Request, data: Data) -> 
     fields: dict[str, list[Field]] = {}
     for file in files:
         for field in fields_of(file, [*request.ids, *request.other_ids]):
+            if request.places is None and len(field.space) == 2:
+                raise InputError(f"{file.name} is a NetCDF grid. Give it as the weather, after a table of outcomes.")
             fields.setdefault(field.name, []).append(field)
     features = features_of(request.values, {name: own[0] for name, own in fields.items()}, data, source)
     known = set(map(header_key, (*fields, *features)))
@@ -67,16 +69,14 @@ def _variables(files: list[File], source: str, request: Request, data: Data) -> 
 
 
 def _places(field: Field, request: Request, data: Data, notes: list[str]) -> Places:
-    places = request.places
+    places = request.places or Places([])
     if data.stations is not None:
         raise InputError(
             f"{field.file.name} is a grid, so it has no stations. Leave data.stations out, or give a table."
         )
-    if places and places.polygons is None and data.polygons:
+    if places.polygons is None and data.polygons:
         ids = [*request.ids, *request.other_ids]
         return replace(places, polygons=read_polygons(data.polygons, places.names, ids, notes))
-    if places is None:
-        raise InputError(f"{field.file.name} is a NetCDF grid. Give it as the weather, after a table of outcomes.")
     if places.polygons is None and places.coordinates is None:
         raise InputError(
             f"{field.file.name} is a NetCDF grid, and nothing says where the zones lie on it. Train with "

@@ -116,7 +116,7 @@ class Variable:
                 raise self.first.error(
                     "accumulates, but is not given at midnight, so its days are not whole. Add 00:00."
                 )
-            dates -= bool(declared) * DAY
+            dates = dates - DAY if declared else dates
         if self._is_amount and declared is not False:
             change = np.diff(values, axis=0)
             if np.count_nonzero(change < 0) < np.count_nonzero(change > 0) / 10 > 3:

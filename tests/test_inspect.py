@@ -1,0 +1,73 @@
+import shlex
+
+import pytest
+import test_shapes as shapes
+from helpers import daily_tables
+from reading import assert_same, read, tidy_table
+from test_grids import OUTCOMES, hourly_files, pytestmark  # noqa: F401
+
+from diffins._cli.arguments import parse
+from diffins._cli.config import settings_of
+
+TIDY = tidy_table(gaps=0.1)
+
+
+def suggested(result):
+    """What the command that it prints would read."""
+    assert result.returncode == 0, result.stderr
+    arguments = parse("train", shlex.split(result.stdout.splitlines()[-1])[2:])
+    return read(*arguments.tables(), **settings_of(arguments).data.values())[0]
+
+
+def as_paths(sources, folder):
+    for number, source in enumerate(each for each in sources if each is not None):
+        yield shapes.saved(source, folder / "plain" / f"{number}.csv") if hasattr(source, "to_csv") else source
+
+
+@pytest.mark.parametrize(
+    "shape",
+    [
+        shapes.years_as_columns,
+        shapes.a_column_for_each_variable_and_year,
+        shapes.faostat_wide,
+        shapes.eurostat,
+        shapes.ibge_csv,
+        shapes.variables_as_rows_and_years_as_columns,
+        shapes.a_file_for_each_site,
+        shapes.stata,
+        shapes.r_table,
+    ],
+)
+def test_the_suggested_command_reads_the_table(cli, tmp_path, shape):
+    result = cli("inspect", *as_paths(shape(TIDY, tmp_path)[:2], tmp_path))
+    assert_same(suggested(result), TIDY)
+    assert "4 zones" in result.stdout and "6 periods: 2001 to 2006" in result.stdout
+    assert f"{TIDY['yield'].isna().sum()} gap" in result.stdout and "the outcome is missing" in result.stdout
+
+
+def test_given_settings_are_kept_and_an_outcome_is_never_a_feature(cli, tmp_path):
+    path = shapes.saved(TIDY.assign(production=TIDY["yield"] * 5, acres=5, lat=40, lon=-90), tmp_path / "table.csv")
+    assert list(suggested(cli("inspect", path))) == ["outcome", "exposure", "lat", "lon", "heat", "rain"]
+    assert list(suggested(cli("inspect", path, "data.features=rain", "data.exposure=null")))[1:] == [
+        "lat",
+        "lon",
+        "rain",
+    ]
+    refused = cli("inspect", path, "data.features=snow")
+    assert refused.returncode == 2 and "no column 'snow'" in refused.stderr and "diffins train" in refused.stdout
+    assert not list(tmp_path.glob("checkpoints")) and not list(tmp_path.glob("run"))
+
+
+def test_dated_weather_and_grids_are_recognised(cli, tmp_path):
+    outcomes, daily = (table[table.zone < "synthetic-03"] for table in daily_tables())
+    parts = {"YEAR": daily.date.dt.year, "DOY": daily.date.dt.day_of_year, "T2M_MAX": daily.tmax, "T2M_MIN": daily.tmin}
+    result = cli("inspect", *as_paths([outcomes, daily[["zone", "rain"]].assign(**parts)], tmp_path))
+    assert "soil water Jul" in suggested(result) and "from 04-01 to 09-30, by day" in result.stdout
+    (tmp_path / "grid").mkdir()
+    result = cli(
+        "inspect",
+        *as_paths([OUTCOMES], tmp_path),
+        hourly_files(tmp_path / "grid", "accumulated"),
+        "data.season=[07-01,07-31]",
+    )
+    assert "tmin 1–10 Jul" in suggested(result)
