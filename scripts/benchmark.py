@@ -19,6 +19,7 @@ from pathlib import Path
 from typing import Any
 
 import benchmark_commands as commands
+import benchmark_reading as reading
 import jax
 import numpy as np
 
@@ -235,13 +236,17 @@ def pool(claims: Path | None, folder: Path) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
-        "parts", nargs="*", metavar="PART", help="peers, lp, step, growth, earlier, large, together, sweep or pool"
+        "parts",
+        nargs="*",
+        metavar="PART",
+        help="peers, lp, step, growth, reading, earlier, large, together, sweep or pool",
     )
     parser.add_argument(
         "--table", type=Path, help="zone, period, loss and predicted, for the race; else one is made up"
     )
     parser.add_argument("--earlier", type=Path, help="a checkout of another commit, to time whole runs against")
     parser.add_argument("--corn", type=Path, help="the national corn table, for that comparison")
+    parser.add_argument("--dated", type=Path, help="the folder of corn_belt.parquet and its stations' daily weather")
     parser.add_argument("--claims", type=Path, help="a table for diffins pool")
     parser.add_argument("--plot", type=Path, help="where to write the growth plot, as SVG")
     options = parser.parse_args()
@@ -252,6 +257,7 @@ def main() -> None:
             "step": step,
             "growth": partial(growth, options.plot),
             "lp": partial(commands.against_lp, options.table, Path(scratch)),
+            "reading": partial(reading.table, options.dated, Path(scratch)),
             "earlier": partial(commands.against_earlier, options.earlier, options.corn, Path(scratch)),
             "large": partial(commands.large, Path(scratch)),
             "together": partial(commands.side_by_side, Path(scratch)),

@@ -93,6 +93,7 @@ def ibge_workbook(table, folder):
 
 def variables_as_rows(table, folder):
     long = table.assign(price=3).melt(["zone", "year"], var_name="indicator").sample(frac=1, random_state=0)
+    long["indicator"] = long.indicator.where(long.year % 2 == 0, long.indicator.str.upper())
     return saved(long.assign(flag=long.indicator.str[0]), folder / "long.csv"), None, {}
 
 

@@ -38,14 +38,15 @@ def decode(raw: bytes, name: str, encoding: str | None, notes: list[str]) -> str
             ) from None
         text = _legacy(raw, name, line, notes)
     if "\0" in text:
-        raise not_a_table(name)
+        line = text.count("\n", 0, text.index("\0")) + 1
+        raise InputError(f"{name}, row {line}: it holds a null character, so it is not plain text. Remove that.")
     return text
 
 
 def _is_binary(raw: bytes) -> bool:
     """No code page that a table is saved in uses these control characters."""
     head = raw[:HEAD]
-    return b"\0" in head or len(re.findall(rb"[\x01-\x08\x10-\x19]", head)) > len(head) / 50
+    return len(re.findall(rb"[\x00-\x08\x10-\x19]", head)) > len(head) / 50
 
 
 def _unmarked_utf16(raw: bytes) -> str | None:

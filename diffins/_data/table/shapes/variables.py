@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ...._common.errors import listing
-from ..labels import Labels, column_labels, few_labels
+from ..labels import Labels, column_labels, few_labels, relabel
 from ..request import Request
 from ..table import Table, header_key
 from ..units import mixed_units
@@ -57,12 +57,14 @@ def _matching(labels: Labels, patterns: list[str]) -> list[int]:
 
 
 def _pivoted(table: Table, request: Request, naming: str, value: str, notes: list[str]) -> Table:
-    labels = column_labels(table, naming)
-    wanted = _matching(labels, [*request.lacking_values(table), *(x for x in request.optional if not table.has(x))])
-    if not _matching(labels, request.lacking_values(table)):
+    labels, lacking = column_labels(table, naming), request.lacking_values(table)
+    spelling = {header_key(name): name for name in (*labels.names, *lacking)}  # letter case tells no two apart
+    labels = relabel(labels.codes, [spelling[header_key(name)] for name in labels.names])
+    wanted = _matching(labels, [*lacking, *(name for name in request.optional if not table.has(name))])
+    if absent := [name for name in lacking if not _matching(labels, [name])]:
         raise table.error(
-            f"there is no column {request.lacking_values(table)[0]!r}, and no row has it under {naming!r}. Name one "
-            f"of {listing(labels.names, 20)} in its place."
+            f"there is no column {absent[0]!r}, and no row has it under {naming!r}. Name one of "
+            f"{listing(labels.names, 20)} in its place."
         )
     is_wanted = np.isin(labels.codes, wanted)
     table, variable = table.take(is_wanted), labels.codes[is_wanted]
@@ -70,7 +72,7 @@ def _pivoted(table: Table, request: Request, naming: str, value: str, notes: lis
     first = np.unique(row, return_index=True)[1]
 
     # A column such as a flag or a unit belongs to one variable, and has no place beside the others.
-    keys = request.named_columns(table) - {naming, *table.chosen_by} | set(table.chosen_by) - {naming}
+    keys = request.named_columns(table)
     others = [header for header in table.headers if header not in (naming, value)]
     result = table.only([header for header in others if header in keys or _is_shared(table, header, first[row])])
     result, cells = result.take(first), table[value].reset_index(drop=True)

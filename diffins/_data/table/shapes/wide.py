@@ -50,9 +50,9 @@ def with_months_as_rows(table: Table, request: Request, notes: list[str]) -> Tab
     years, months = column_labels(table, year), list(dict.fromkeys(heading.period for heading in headings.values()))
     table.refuse(years.codes < 0, year, "Every row needs its year: fill the cell in, or remove the row.")
     table = _melted(table, headings, times[0], notes)
-    dates = [f"{name}-{month}" for month in months for name in years.names]
+    dates = [f"{name.removesuffix('.0')}-{month}" for month in months for name in years.names]
     codes = np.add.outer(np.arange(len(months)) * len(years.names), years.codes).ravel()
-    return table.with_column(times[0], pd.Series(pd.Categorical.from_codes(codes, dates)))
+    return table.with_column(times[0], pd.Series(pd.Categorical(dates)).iloc[codes])
 
 
 def _melted(table: Table, headings: dict[int, Heading], name: str, notes: list[str]) -> Table:
