@@ -47,7 +47,8 @@ def run(arguments: Arguments) -> None:
     settings = settings_of(replace(arguments, overrides=[*stand_ins, *arguments.overrides]))
     data, (table, weather) = settings.data, arguments.tables()
     given = ((typed & set(Data.known_keys())) | data.model_dump(exclude_defaults=True).keys()) - assumed.keys()
-    samples = sample_of(table, data), weather and sample_of(weather, data.replace(sheet=data.weather_sheet))
+    of_weather = weather and sample_of(weather, data.replace(sheet=data.weather_sheet), is_weather=True)
+    samples = sample_of(table, data, is_weather=False), of_weather
     guesses = guessed_settings(*samples, data, given)
     guesses = assumed | {key: value for key, value in guesses.items() if getattr(data, key) != value}
     settings = settings.replace(data=data.replace(**guesses))
@@ -78,8 +79,9 @@ def _columns(sample: Sample, data: Data, has_features: bool) -> str:
             size = " × ".join(f"{len(values):,} {name}" for name, values in field.space.items())
             lines.append(f"  {field.name}: {field.unit or 'no unit'}, {size}, {field.description.strip()}".rstrip(", "))
         return "\n".join(lines)
-    largest = f". The largest is {table.name}, with" if files else ","
-    lines = [f"{sample.name}: {sample.kind}{files}{largest} {count(len(table.row_numbers), 'row')}"]
+    rows = count(len(table.row_numbers), "row")
+    seen = f"the first {rows}" if sample.is_partial else rows
+    lines = [f"{sample.name}: {sample.kind}{files}. Looked at {seen}{f' of {table.name}' * bool(files)}."]
     cells = [("column", "first value", "likely role")]
     months = {table.headers[position] for position in month_headings(table.headers)}
     for position, header in enumerate(table.headers):

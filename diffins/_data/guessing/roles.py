@@ -3,11 +3,13 @@
 import os
 import re
 from collections.abc import Collection, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from ..._common.errors import InputError
 from ..._settings import Data
 from ..table.features import looks_like_outcome
 from ..table.filters import chosen_rows
@@ -48,7 +50,10 @@ def guessed_settings(outcomes: Sample, weather: Sample | None, data: Data, given
     elif weather.table is None:
         found = _of_netcdf(weather.fields) | found
     else:
-        found = _of_weather(chosen_rows(weather.table, data.where, required=False), table, found) | found
+        chosen = weather.table
+        with suppress(InputError):  # its first rows may lack what is asked for
+            chosen = chosen_rows(chosen, data.where, required=False)
+        found = _of_weather(chosen, table, found) | found
     return {key: value for key, value in found.items() if value and (key not in given or value != known[key])}
 
 

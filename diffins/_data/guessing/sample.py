@@ -1,6 +1,8 @@
 """A first look at a source: its largest file, as it stands."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+
+import numpy as np
 
 from ..._settings import Data
 from ..table.files import read_file
@@ -13,6 +15,8 @@ from ..table.sources import File, Source, files_of, full_name
 from ..table.table import Table, header_key
 from .words import USUAL
 
+_BYTES, _ROWS = 20_000_000, 200_000
+
 
 @dataclass(frozen=True)
 class Sample:
@@ -20,6 +24,7 @@ class Sample:
     files: list[File]
     table: Table | None
     fields: list[Field]  # in place of a table, for NetCDF
+    is_partial: bool = False
 
     @property
     def kind(self) -> str:
@@ -27,11 +32,17 @@ class Sample:
         return " and ".join(dict.fromkeys(kinds.get(kind := kind_of(file.head), kind) or "" for file in self.files))
 
 
-def sample_of(source: Source, data: Data) -> Sample:
+def sample_of(source: Source, data: Data, is_weather: bool) -> Sample:
+    """Weather may be long, and its first rows tell as much as all."""
     files, ids = files_of(source, []), [*data.zone, *data.weather_zone]
     if are_grids(files):
         fields = {field.name: field for file in files for field in fields_of(file, ids)}
         return Sample(full_name(source), files, None, list(fields.values()))
     named = (*ids, *data.period, *data.weather_period, *data.date, data.crop_yield or data.loss, *data.features)
-    table = read_file(max(files, key=lambda file: file.size), USUAL | set(map(header_key, named)), data, [])
-    return Sample(full_name(source), files, unpacked(table, Request(data.zone, data.period), []), [])
+    file = replace(max(files, key=lambda file: file.size), only_first=_BYTES if is_weather else None)
+    table = read_file(file, USUAL | set(map(header_key, named)), data, [])
+    is_partial = is_weather and (len(table.row_numbers) > _ROWS or (bool(table.delimiter) and file.size > _BYTES))
+    if is_partial:
+        table = table.take(np.arange(min(len(table.row_numbers), _ROWS)))
+    table = replace(table, columns=[table.at(position) for position in range(len(table.headers))])
+    return Sample(full_name(source), files, unpacked(table, Request(data.zone, data.period), []), [], is_partial)

@@ -38,6 +38,7 @@ class File:
     path: Path  # as the user knows it. That of a zip's member goes on from the zip's own
     archive: zipfile.ZipFile | None = None
     member: zipfile.ZipInfo | None = None
+    only_first: int | None = None  # bytes of text, for a first look
 
     @property
     def name(self) -> str:
@@ -64,6 +65,8 @@ class File:
 
     def read(self) -> bytes:
         with self._unpacked() as content:
+            if self.only_first and kind_of(self.head) is None and b"\0" not in self.head:
+                return content.read(self.only_first) + content.readline(self.only_first)
             if not self.compression:
                 refuse_too_many_bytes(self.name, self.size)
                 return content.read()
