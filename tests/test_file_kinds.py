@@ -58,6 +58,15 @@ def test_rs_table_without_quotes(tmp_path, mark, row_names):
     assert_same(read(tmp_path / "table.txt", **YIELDS)[0], table)
 
 
+def test_rs_quotes_within_a_text_and_a_csvs_backslashes(tmp_path):
+    (tmp_path / "r.txt").write_text('"zone" "period" "loss" "x"\n"1" "the \\"Vale\\"" 1 0.5 3\n')
+    pd.DataFrame({"zone": ['a\\"b'], "period": 1, "loss": 0.5, "x": 3}).to_csv(tmp_path / "usual.csv", quoting=1)
+    assert [read(tmp_path / name, features="x")[0].index[0][0] for name in ("r.txt", "usual.csv")] == [
+        'the "Vale"',
+        'a\\"b',
+    ]
+
+
 def test_a_decimal_comma_on_every_row_is_not_taken_for_row_names(tmp_path):
     (tmp_path / "table.csv").write_text("year,zone,heat,yield,rain\n2001,a,20,3,5,400\n2002,a,21,3,6,410\n")
     with pytest.raises(diffins.InputError, match="row 2: it has 6 cells"):

@@ -1,5 +1,6 @@
 import shlex
 
+import pandas as pd
 import pytest
 import test_shapes as shapes
 from helpers import daily_tables
@@ -56,6 +57,15 @@ def test_given_settings_are_kept_and_an_outcome_is_never_a_feature(cli, tmp_path
     refused = cli("inspect", path, "data.features=snow")
     assert refused.returncode == 2 and "no column 'snow'" in refused.stderr and "diffins train" in refused.stdout
     assert not list(tmp_path.glob("checkpoints")) and not list(tmp_path.glob("run"))
+
+
+def test_an_outcome_that_is_named_on_rows_keeps_the_other_variables(cli, tmp_path):
+    long = TIDY.assign(area=7).melt(["zone", "year"], var_name="Element")
+    crops = pd.concat([long.assign(Item="Maize"), long[::2].assign(Item="Rice, paddy", value=1)])
+    result = cli(
+        "inspect", shapes.saved(crops, tmp_path / "fao.csv"), "data.crop_yield=yield", "data.features=[heat,rain]"
+    )
+    assert_same(suggested(result), TIDY)
 
 
 def test_dated_weather_and_grids_are_recognised(cli, tmp_path):

@@ -91,8 +91,11 @@ def _columns(sample: Sample, data: Data, has_features: bool) -> str:
             role = "values for a month"
         elif role is None and year_heading(header) and not all(map(table.has, data.period)):
             role = "values for a period"
-        first = table.at(position).iloc[:1].tolist()
-        cells.append((header, " ".join(str(first[0] if first else "")[:24].split()), role or "no role"))
+        first = " ".join(str(next(iter(table.at(position).iloc[:1]), ""))[:24].split())
+        if role and role.startswith("values") and cells[-1][2] == role:  # one line for a run of them
+            cells[-1] = (f"{cells[-1][0].partition(' … ')[0]} … {header}", *cells[-1][1:])
+        else:
+            cells.append((header, first, role or "no role"))
     widths = [max(len(row[number]) for row in cells) for number in range(2)]
     lines += [f"  {header:<{widths[0]}}  {first:<{widths[1]}}  {role}" for header, first, role in cells[:_MOST_COLUMNS]]
     return "\n".join(lines + [f"  and {len(cells) - _MOST_COLUMNS:,} more columns"] * (len(cells) > _MOST_COLUMNS))

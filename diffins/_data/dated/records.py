@@ -119,12 +119,14 @@ def _layout(table: Table, calendar: Calendar, data: Data, taken: list[str], note
     if clash := set(DERIVED) & set(measured):
         raise table.error(f"the column {clash.pop()!r} has the name of a series that diffins works out. Rename it.")
 
+    rains = [name for name in measured if is_rain(name) or (table.is_from_netcdf and "mm" in table.units.get(name, ""))]
+
     def role(name: str) -> str | None:
         wanted = getattr(data, name)
         found = [header for header in measured if header_key(header) == header_key(wanted or name)]
         if wanted and not found:
             raise InputError(f"data.{name}={wanted} is not among the features, which are {listing(measured)}.")
-        if name == "rain" and not found and len(rains := list(filter(is_rain, measured))) == 1:
+        if name == "rain" and not found and len(rains) == 1:
             notes.append(f"{table.name}: {rains[0]!r} is taken to be rain. To name another column, set data.rain.")
             return rains[0]
         return found[0] if found else None

@@ -19,7 +19,7 @@ from ..table.grids.netcdf import Field
 from ..table.labels import column_labels, few_labels
 from ..table.period_headers import month_headings, year_heading
 from ..table.request import Request
-from ..table.shapes.variables import value_column, variable_column
+from ..table.shapes.variables import value_column, variable_column, with_variables_as_columns
 from ..table.shapes.wide import with_years_as_rows
 from ..table.table import Table, header_key
 from . import words
@@ -42,6 +42,9 @@ def guessed_settings(outcomes: Sample, weather: Sample | None, data: Data, given
     found = {"zone": _zone(table, found["period"], weather.table if weather else None)} | found
     if not known.keys() & {"loss", "crop_yield"}:
         found |= _outcome(table, found)
+    else:  # it may be named on rows
+        wanted = Request(found["zone"], found["period"], [data.crop_yield or data.loss], [data.exposure or ""])
+        table = with_variables_as_columns(table, wanted, [])
     found |= _one_row_each(chosen_rows(table, _pairs(found.get("where", ())), required=False), found, known)
     numbers = [header for header in table.headers if header and table.holds_numbers(header)]
     found = _beside_the_outcome(numbers) | found
@@ -70,8 +73,9 @@ def _period(table: Table) -> tuple[str, ...]:
         cells = table[header].iloc[:1000].astype(str)
         return not year_heading(header) and bool(cells.str.fullmatch(r"(19|20)\d\d(\.0|[/-]\d+)?").all())
 
-    found = likeliest(words.YEAR, table.headers) or next(filter(holds_years, filter(None, table.headers)), None)
-    return (found or likeliest(words.DATE, table.headers) or "year",)
+    of_years = list(filter(holds_years, filter(None, table.headers)))
+    named = likeliest(words.YEAR, of_years) or likeliest(words.YEAR, table.headers)
+    return (named or next(iter(of_years), None) or likeliest(words.DATE, table.headers) or "year",)
 
 
 def _zone(table: Table, times: Sequence[str], other: Table | None) -> tuple[str, ...]:

@@ -73,7 +73,9 @@ def _split(line: str, delimiter: str) -> list[str]:
 
 
 def _records(content: bytes, name: str, delimiter: str, skip: int) -> Iterator[Row]:
-    if b'\\"' in content and not re.search(rb'\\"[,;\t|\r\n]|\\"""', content):  # R's way to write a quote
+    # R writes a quote within a text as \". In a usual CSV those two characters end a cell, or are followed by a quote.
+    is_like_r = content.startswith(b'"') and b'\\"' in content
+    if is_like_r and not re.search(rb'\\"[,;\t|\r\n]|\\""[^,;\t| \r\n]', content):
         content = content.replace(b'\\"', b'""')
     if delimiter != " " and b'" ' in content:  # the strict parser takes no space after a closing quote
         padded = rf'(?m)((?:^|[{delimiter}]) *"(?:[^"\n]++|"")*+") +(?=[{delimiter}\r]|$)'

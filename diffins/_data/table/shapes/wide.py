@@ -18,7 +18,9 @@ _YEAR_COLUMNS = ("year", "yr", "ano", "año")
 
 
 def with_years_as_rows(table: Table, request: Request, notes: list[str]) -> Table:
-    if len(lacking := request.lacking_times(table)) != 1:
+    lacking = request.lacking_times(table)
+    # Beside a column of years, it is more likely that data.period is wrong.
+    if len(lacking) != 1 or any(map(table.has, _YEAR_COLUMNS)):
         return table
     named = request.named_columns(table)
     headings = {n: found for n, text in enumerate(table.headers) if text not in named and (found := year_heading(text))}
@@ -40,6 +42,9 @@ def with_months_as_rows(table: Table, request: Request, notes: list[str]) -> Tab
     """For weather. Months that are asked for by name are features as they stand."""
     is_wanted = request.places is not None and len(request.lacking_values(table)) == len(request.values) > 0
     if not (headings := is_wanted and month_headings(table.headers)):
+        return table
+    variables = Table(table.name, [heading.variable for heading in headings.values()], [], table.row_numbers)
+    if "" not in variables.headers and len(request.lacking_values(variables)) == len(request.values):
         return table
     times = request.times_in(table)
     if len(times) == 2 and not table.has(times[1]):
