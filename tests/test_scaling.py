@@ -62,7 +62,7 @@ print(traced_chunk(s).lower().compile().as_text())"""
     program = python("-c", script, env={"JAX_NUM_CPU_DEVICES": "3", "PYTHONPATH": str(Path(__file__).parent)}).stdout
     assert not re.search("all-gather|all-to-all|collective-permute", program)
     results = " ".join(re.findall(r"= (.*) all-reduce\(", program))
-    assert set(re.findall(r"f32\[(\d+)[\],]", results)) == {"200", "6", "3"}  # seasons, weights, the common contract
+    assert set(re.findall(r"f32\[(\d+)[\],]", results)) == {"64", "6", "3"}  # seasons, weights, the common contract
 
 
 @pytest.mark.parametrize(
