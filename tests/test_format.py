@@ -1,4 +1,4 @@
-"""The folders under format_1 were written by the first release. They never change, and must always open.
+"""The folders under format_1 and format_2 were written by earlier releases. They never change, and must always open.
 
 Their data are synthetic. Their reports are left out for size, and are written again here.
 """
@@ -31,6 +31,29 @@ def test_a_format_1_run_opens_whole_and_pays_as_it_did(cli, name):
     assert len(run.contracts) == run.metrics["zones"] and len(run.held_out) == 4 * 16
     assert cli("report", name).returncode == 0 and "<h2>Zones" in Path(name, "report.html").read_text()
     assert cli("train", "--config", f"{name}/config.yaml", "--cfg").returncode == 0
+    assert run.save("copy").metrics == run.metrics
+
+
+@pytest.mark.filterwarnings("ignore:numpy.ndarray size changed")
+@pytest.mark.parametrize(
+    ("name", "weather"),
+    [
+        ("regional", "weather.csv"),
+        ("mlp_reinsured", "weather.csv"),
+        ("covers_stations", "daily.csv"),
+        ("linear_grid", "grid.nc"),
+    ],
+)
+def test_a_format_2_run_opens_whole_and_pays_as_it_did(cli, name, weather):
+    frozen = FROZEN.with_name("format_2")
+    run = diffins.load(shutil.copytree(frozen / name, name))
+    expected = pd.read_csv(frozen / f"{name}_payouts.csv", dtype={"zone": str, "period": str, "location": str})
+    assert expected.payout.any() and json.loads(Path(name, "run.json").read_text())["format_version"] == 2
+    pd.testing.assert_frame_equal(run.pay(frozen / weather), expected, rtol=1e-12, atol=1e-14)
+    assert len(run.contracts) == run.metrics["zones"] and len(run.held_out)
+    assert cli("report", name).returncode == 0 and "<h2>Zones" in Path(name, "report.html").read_text()
+    assert cli("train", "--config", f"{name}/config.yaml", "--cfg").returncode == 0
+    assert cli("terms", name).returncode == (2 if "mlp" in name else 0)
     assert run.save("copy").metrics == run.metrics
 
 
