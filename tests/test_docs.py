@@ -4,6 +4,7 @@ import re
 import shlex
 from pathlib import Path
 
+import example_files
 import pandas as pd
 import pytest
 from helpers import by_station, claims_table, daily_tables
@@ -42,6 +43,8 @@ def write_example_tables():
 def test_examples_run_and_links_lead_somewhere(page, cli, saved_run):
     text, names = page.read_text(), {}
     write_example_tables()
+    if page.name == "worked-example.md":
+        example_files.write(Path("raw"))
     if page.name != "getting-started.md":
         saved_run.save("first")
     for language, block in re.findall(r"```(python|console)\n(.*?)```", text, re.DOTALL):
@@ -50,8 +53,11 @@ def test_examples_run_and_links_lead_somewhere(page, cli, saved_run):
         for command in re.findall(r"^\$ diffins (.*)", block.replace("\\\n", ""), re.MULTILINE):
             result = cli(*shlex.split(command))
             assert result.returncode == 0, result.stderr
-    for target in re.findall(r"\]\(([^)#]+)", text):
-        assert (page.parent / target).exists()
+    for target, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", re.sub(r"(?s)```.*?```", "", text)):
+        path = page.parent / (target or page.name)
+        assert path.exists()
+        headings = re.findall(r"(?m)^#+ (.*)", path.read_text()) if anchor else [""]
+        assert anchor in [re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings]
 
 
 def test_the_manual_names_every_setting_and_public_name():
