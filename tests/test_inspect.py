@@ -43,7 +43,9 @@ def test_the_suggested_command_reads_the_table(cli, tmp_path, shape):
     result = cli("inspect", *as_paths(shape(TIDY, tmp_path)[:2], tmp_path))
     assert_same(suggested(result), TIDY)
     assert "4 zones" in result.stdout and "6 periods: 2001 to 2006" in result.stdout
-    assert f"{TIDY['yield'].isna().sum()} gap" in result.stdout and "the outcome is missing" in " ".join(result.stdout.split())
+    assert f"{TIDY['yield'].isna().sum()} gap" in result.stdout and "the outcome is missing" in " ".join(
+        result.stdout.split()
+    )
 
 
 def test_given_settings_are_kept_and_an_outcome_is_never_a_feature(cli, tmp_path):

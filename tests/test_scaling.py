@@ -153,6 +153,15 @@ def test_multirun_gives_each_job_a_folder_and_ranks_them(python, tmp_path, launc
     assert python(*words, "out=my sweep").returncode == 2
 
 
+@pytest.mark.parametrize("launcher", ["parallel", "slurm"])
+def test_a_launcher_without_its_extra_names_the_extra(python, launcher):
+    without_plugins = (
+        "import runpy, sys; sys.modules['hydra_plugins'] = None; runpy.run_module('diffins', None, '__main__')"
+    )
+    result = python("-c", without_plugins, "train", "-m", "method=strike,joint", f"hydra/launcher={launcher}")
+    assert result.returncode == 2 and "[sweep]" in result.stderr
+
+
 def test_multirun_refuses_a_bad_value_first_and_the_slurm_config_composes(cli):
     assert cli("train", "-m", "objective.tail=0.1,20", "out=sweep").returncode == 2 and not Path("sweep").exists()
     assert cli("train", "hydra/launcher=slurm", "hydra.launcher.partition=gpu", "--cfg").returncode == 0

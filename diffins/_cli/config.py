@@ -14,6 +14,7 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from .._common.errors import InputError
+from .._common.extras import how_to_install
 from .._settings import TARGET, Choice, Extensible, Group, Schema, unknown_key
 from .arguments import Arguments
 from .user_code import look_in_current_folder
@@ -25,6 +26,7 @@ _PACKAGE = Path(__file__).resolve().parent.parent
 CONF = next(folder for folder in (_PACKAGE / "conf", _PACKAGE.parent / "conf") if folder.is_dir())
 _CHOICES = ("predictor", "method", "objective", "pricing")
 _EXTENSIBLE = ("predictor", "objective", "optimizer")
+_PLUGIN_LAUNCHERS = {f"hydra/launcher/{name}" for name in ("joblib", "submitit_slurm", "submitit_local")}
 
 
 def prepare(arguments: Arguments) -> list[str]:
@@ -103,10 +105,11 @@ def typed(config: DictConfig) -> "Settings":
 
 
 def explained(error: Exception) -> InputError:
+    if isinstance(error, MissingConfigException) and error.missing_cfg_file in _PLUGIN_LAUNCHERS:
+        return InputError(f"This launcher is missing. {how_to_install('sweep')}")
     if isinstance(error, MissingConfigException) and error.options:
-        extra = " Launchers need diffins's [sweep] extra: pip install '.[sweep]'" * ("launcher" in str(error))
-        choice = (error.missing_cfg_file or "").replace("/", "=")
-        return InputError(f"There is no {choice}. Use one of: {', '.join(error.options)}.{extra}")
+        choice = "=".join((error.missing_cfg_file or "").rsplit("/", 1))
+        return InputError(f"There is no {choice}. Use one of: {', '.join(error.options)}.")
     return InputError(" ".join(str(error).split("\n\n")[0].split()) + " Check the settings with --cfg.")
 
 
