@@ -7,6 +7,7 @@ from internals import placed
 
 import diffins
 from diffins._data.neighbours import kernel
+from diffins._jobs.reproduce import fan
 from diffins._methods import mars
 from diffins._methods.learner.setup import set_up
 from diffins._methods.learner.unsmoothed import exact_objective
@@ -132,6 +133,18 @@ def test_mars_keeps_a_given_prediction_and_the_premium_cap(table):
     )
     np.testing.assert_array_equal(run.pay(table).predicted_loss, table.predicted)
     assert run.metrics["train"]["max_premium"] <= 0.05 and run.metrics["train"]["risk_reduction"] > 0.1
+
+
+@pytest.mark.parametrize("trend", ["auto", "bend"])
+def test_the_test_years_yields_do_not_reach_the_reproductions_training(trend):
+    table = diffins.synthetic_portfolio(8, 45)
+    year = table.period.rank(method="dense")
+    table = table.assign(county=table.zone, year=1973 + year, crop=(100 + year) * (1 - 0.2 * table.loss))
+    options = fan.Options(data={"crop_yield": "crop", "features": ["rain_*"], "trend": trend})
+    boom = table.assign(crop=table.crop + 8 * np.maximum(year - 30, 0))
+    usual, changed = (fan._prepared(each, options, "cvar")[0].loss.host for each in (table, boom))
+    assert usual.any()
+    np.testing.assert_allclose(changed, usual, atol=1e-12)
 
 
 @pytest.mark.slow

@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Annotated, Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from ... import measures
 from ..._common.errors import InputError, announce
 from ..._data.loading import load_panel
 from ..._data.panel import Panel
+from ..._data.trend_choice import chosen_trend
 from ..._methods import mars
 from ..._methods.settings import Settings
 from ..._model.design import Design
@@ -26,14 +28,15 @@ _PRISM = Data(
     zone=("county",),
     period=("year",),
     crop_yield="yield",
+    trend="line",
     features=("ppt_*", "tmin_*", "tmax_*", "tdmean_*", "vpdmin_*", "vpdmax_*"),
     coordinates=("lat", "lon"),
 )
 _DIFFERENCES = (
     "The sources are theirs (NASS and PRISM) but the file is not: they had 73 counties with full records, and this "
     "table has {counties}. They turn yields into dollars and do not say how they detrend. Here the loss is the "
-    "shortfall in yield from each county's straight trend; the trend and all min-max scaling use the training years "
-    "only. A percentage fall depends on where that scaling puts zero, so levels compare only roughly.",
+    "shortfall in yield from each county's trend (data.trend={trend}); the trend and all min-max scaling use the "
+    "training years only. A percentage fall depends on where that scaling puts zero, so levels compare only roughly.",
     "Errors resample whole years, as counties share their weather; theirs are far smaller, as resampling county-years "
     "would give. The L1 penalty is chosen by the learner on five folds of whole years, serves both methods, and spares "
     "the intercept. The paper gives no iteration count, starting distribution, box or bandwidth: here they are "
@@ -75,7 +78,7 @@ def reproduce(table: str, options: Options, tracker: Tracker) -> Study:
     remarks = [
         f"Test CVaR falls by {headline['learner_fall']} with the learner and by {headline['mars_fall']} with MARS. "
         "The paper has 23.2%.",
-        *(text.format(counties=len(train.sites), **dict(options)) for text in _DIFFERENCES),
+        *(text.format(counties=len(train.sites), trend=settings.data.trend, **dict(options)) for text in _DIFFERENCES),
     ]
     return Study(
         "Fan, Tan and Zhang (2023), Empirical tail risk management with model-based annealing random search",
@@ -102,6 +105,7 @@ def _prepared(table: str, options: Options, case: str) -> tuple[Panel, Panel, Se
     testing = ~training & (panel.times <= options.last_test_year)
     if not (training.any() and testing.any()):
         raise InputError(f"{table} needs years on both sides of last_training_year={options.last_training_year}.")
+    panel = replace(panel, trend=chosen_trend(panel, training, data.trend))
     seen = panel.observed.host & training
     loss = panel.loss.host if panel.yields is None else panel.trend_and_loss(training)[0].host - panel.yields.host
     observed = panel.observed.host & seen.any(axis=-1, keepdims=True)
