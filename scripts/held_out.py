@@ -127,7 +127,7 @@ def ablation_table(folder: Path, names: list[str], _: list[str]) -> None:
         rows = (compared(folder, name, compare={"methods": "joint"}, **settings).iloc[1] for name in names)
         show(
             f"`{label}`",
-            *(f"{percent(row.risk_reduction)} {over_quote(row) and f'({over_quote(row)})'}" for row in rows),
+            *(percent(row.risk_reduction) + (over_quote(row) and f" ({over_quote(row)})") for row in rows),
         )
 
 
