@@ -142,6 +142,17 @@ def test_no_held_out_or_later_weather_reaches_a_folds_quote(table, split, unseen
     assert before[0] == after[0] and before[1] != after[1]
 
 
+@pytest.mark.parametrize(("warming", "detrend", "warns"), [(0.05, [], True), (0.05, ["heat"], False), (0.0, [], False)])
+def test_a_longer_record_that_drifts_is_pointed_out(warming, detrend, warns):
+    random = np.random.default_rng(0)
+    table = pd.MultiIndex.from_product([list("abcdef"), range(60)], names=["zone", "period"]).to_frame(index=False)
+    table["heat"] = warming * (table.period - 50) + random.normal(size=len(table))
+    table["loss"] = (0.3 + 0.08 * table.heat + 0.02 * random.normal(size=len(table))).where(table.period >= 40)
+    run = diffins.train(table, data={"features": "heat", "detrend": detrend}, method="two_stage", evaluate={"folds": 0})
+    assert run.contracts.premium.all()
+    assert any("data.detrend" in note for note in run.metrics["notes"]) == warns
+
+
 def test_detrended_weather_prices_todays_climate():
     random, warming = np.random.default_rng(0), np.linspace(-3, 0, 40)
     anomaly = random.normal(size=(6, 40))

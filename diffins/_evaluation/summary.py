@@ -16,7 +16,7 @@ from .._model.score import Score, score
 from .._runtime.blocks import ZoneArray
 from .._runtime.tracker import QUIET, Tracker
 from .capital import capital_figures
-from .drift import drift_warnings
+from .drift import drift_warnings, weather_drift_warnings
 from .held_out import HeldOut
 from .quality import quality
 
@@ -42,6 +42,7 @@ def evaluate(
     train = totals(panel, fitted, settings)
     by_season, capital_notes = capital_figures(panel, payouts, fitted.price, settings, train)
     notes += capital_notes + _warnings(panel, design, train, settings) + drift_warnings(panel)
+    notes += weather_drift_warnings(panel, predicted, payouts)
     columns = {"zone": panel.zones, **_terms(design.contracts), **_zone_figures(fitted)}
     metrics: dict[str, Any] = {"should_not_be_sold": None, "held_out": None, "train": train}
     rows: Iterable[pd.DataFrame] = [pd.DataFrame(columns=_HELD_OUT_COLUMNS)]
