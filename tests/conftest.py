@@ -47,6 +47,13 @@ def figures_are_built_but_not_drawn(request, monkeypatch):
         monkeypatch.setattr(Figure, "draw", lambda self, renderer: None)
 
 
+@pytest.fixture(autouse=True)
+def one_gradient_cosine(request, monkeypatch):
+    """Each cosine takes a long fit and decides nothing, so the five are left to the test that reads them."""
+    if "cosines" not in request.node.name:
+        monkeypatch.setattr("diffins._evaluation.against_lp._WIDTHS", (0.1,))
+
+
 @pytest.fixture(scope="session")
 def data_folder():
     if not os.environ.get("DIFFINS_DATA"):

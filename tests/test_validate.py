@@ -18,7 +18,7 @@ def folder(saved_run, tmp_path):
     return shutil.copytree(saved_run.folder, tmp_path / "run")
 
 
-def test_a_sound_run_passes(folder, cli):
+def test_a_sound_run_passes_and_its_cosines_rise(folder, cli):
     assert cli("validate", folder).returncode == 0
     report = json.loads((folder / "validation.json").read_text())
     assert report["passed"] and report["whole_run"] and report["gradient_error"] <= 1e-3
