@@ -39,8 +39,11 @@ def write_example_tables():
     table[table.year == 30].drop(columns="yield").assign(year=31).to_csv("next_season.csv", index=False)
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_examples_run_and_links_lead_somewhere(page, cli, saved_run):
+SLOW = dict.fromkeys(("worked-example.md", "your-own-model.md"), pytest.mark.slow)
+
+
+@pytest.mark.parametrize("page", [pytest.param(page, id=page.name, marks=SLOW.get(page.name, ())) for page in PAGES])
+def test_examples_run(page, cli, saved_run):
     text, names = page.read_text(), {}
     write_example_tables()
     if page.name == "worked-example.md":
@@ -53,7 +56,11 @@ def test_examples_run_and_links_lead_somewhere(page, cli, saved_run):
         for command in re.findall(r"^\$ diffins (.*)", block.replace("\\\n", ""), re.MULTILINE):
             result = cli(*shlex.split(command))
             assert result.returncode == 0, result.stderr
-    for target, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", re.sub(r"(?s)```.*?```", "", text)):
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for target, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", re.sub(r"(?s)```.*?```", "", page.read_text())):
         path = page.parent / (target or page.name)
         assert path.exists()
         headings = re.findall(r"(?m)^#+ (.*)", path.read_text()) if anchor else [""]

@@ -59,6 +59,7 @@ def test_ties_are_said_to_make_the_gradient_non_unique(table):
     assert not report["gradient_unique"] and report["passed"]
 
 
+@pytest.mark.slow
 def test_a_minimax_in_which_small_zones_hedge_the_rest_still_meets_the_lp():
     table = diffins.synthetic_portfolio(6, 30, seed=11)
     table = table[np.random.default_rng(11).random(len(table)) > 0.15]
