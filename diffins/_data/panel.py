@@ -17,7 +17,7 @@ from .._runtime.passes import Common
 from .._settings import Compute
 from .block import Block
 from .layout import Layout
-from .tallies import Summary, Tally, cell_weights, masked_to, recorded, summary, tally
+from .tallies import Summary, Tally, cell_weights, exposed, masked_to, recorded, summary, tally
 from .trend import Trend, trend_and_loss
 from .weather import Weather, cell_size
 
@@ -216,6 +216,10 @@ class Panel:
 
     def summary(self, values: ZoneArray | np.ndarray) -> Summary:
         return summary(self, values)
+
+    def portfolio_rate(self, rates: ZoneArray) -> np.ndarray:
+        """Each period's mean of the rates, by exposure, over the zones that are present."""
+        return ratio(exposed(self, rates), self.present_share)
 
     def by_site(self, values: np.ndarray) -> np.ndarray:
         """(zones, units, ...) values summed at each site."""

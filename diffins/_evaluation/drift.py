@@ -6,7 +6,6 @@ from scipy.special import chdtrc, ndtr
 
 from .._common.arithmetic import ratio
 from .._data.panel import Panel
-from .._data.tallies import exposed
 from .._runtime.blocks import ZoneArray
 
 _ERAS, _PERIODS_IN_AN_ERA = 4, 5
@@ -20,7 +19,7 @@ def drift_warnings(panel: Panel) -> list[str]:
     periods = np.flatnonzero(panel.portfolio_weight)
     if len(periods) < _ERAS * _PERIODS_IN_AN_ERA:
         return []
-    losses = ratio(exposed(panel, panel.loss), panel.present_share)[periods]
+    losses = panel.portfolio_rate(panel.loss)[periods]
     ranks = pd.Series(losses).rank().to_numpy()
     eras = np.array_split(np.arange(len(periods)), _ERAS)
     between = sum(len(era) * (ranks[era].mean() - ranks.mean()) ** 2 for era in eras)
@@ -45,7 +44,7 @@ def weather_drift_warnings(panel: Panel, predicted: ZoneArray, payouts: ZoneArra
     periods = np.flatnonzero(record.portfolio_weight)
     if len(periods) == np.count_nonzero(panel.portfolio_weight) or len(periods) < _ERAS * _PERIODS_IN_AN_ERA:
         return []
-    index, paid = (ratio(exposed(record, rates), record.present_share)[periods] for rates in (predicted, payouts))
+    index, paid = (record.portfolio_rate(rates)[periods] for rates in (predicted, payouts))
     if not paid.any() or not np.ptp(index):
         return []
     correlation = np.corrcoef(pd.Series(index).rank(), np.arange(len(periods)))[0, 1]

@@ -5,7 +5,6 @@ from matplotlib.ticker import MaxNLocator, NullFormatter, ScalarFormatter
 
 from .._common.arithmetic import ratio
 from .._data.panel import Panel
-from .._data.tallies import exposed
 from .figures import BLUE, GREY, ORANGE, figure, plain, svg
 
 _LONGEST_RETURN = 500
@@ -20,7 +19,7 @@ def yields(panel: Panel, examples: np.ndarray) -> bytes:
     )
     weight = panel.weight[zone[0]]
     series = {
-        "all zones": (panel.present_share > 0, [ratio(exposed(panel, x), panel.present_share) for x in both]),
+        "all zones": (panel.present_share > 0, [panel.portfolio_rate(x) for x in both]),
         plain(panel.zones[zone[0]]): (
             weight.any(axis=0),
             [ratio(np.sum(weight * x.take(zone)[0], axis=0), weight.sum(axis=0)) for x in both],
