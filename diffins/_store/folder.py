@@ -14,7 +14,7 @@ import numpy as np
 from .. import __version__
 from .._common.errors import InputError
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 MANIFEST = "run.json"
 REPORT = "report.html"
 VALIDATION = "validation.json"
