@@ -2,6 +2,8 @@
 
 import logging
 import sys
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -27,24 +29,36 @@ def factor_weather(periods: int, seed: int, freedom: int | None) -> np.ndarray:
     return weather * np.sqrt((freedom - 2) / random.chisquare(freedom, periods)) if freedom else weather
 
 
-def capital_errors(freedom: int | None, cap: float, scenarios: int, histories: int) -> np.ndarray:
-    """The relative error of the capital from each history of 30 periods."""
-    true = measures.capital(np.clip(factor_weather(200_000, 1, freedom) - TRIGGER, 0, cap)) / ZONES
-    contracts, pricing = (
-        Contracts.ramps(np.ones(ZONES), np.full(ZONES, -TRIGGER), cap),
-        Settings(pricing={"scenarios": scenarios}).pricer,
-    )
-    weathers = (factor_weather(30, 2 + number, freedom) for number in range(histories))
-    prices = (pricing.price(Panel.of_arrays(x), contracts.payouts(ZoneArray(x[:, None]))) for x in weathers)
-    return np.array([price.capital_rate for price in prices]) / true - 1
+def skewed_weather(periods: int, seed: int, correlation: float) -> np.ndarray:
+    """`max(z, 0)²`, which like an index of drought is 0 in half of the periods."""
+    random = np.random.default_rng(seed)
+    common, own = random.normal(size=periods), random.normal(size=(ZONES, periods))
+    return np.maximum(np.sqrt(correlation) * common + np.sqrt(1 - correlation) * own, 0) ** 2
+
+
+def tail_errors(weather: Callable, periods: int, cap: float, scenarios: int, histories: int) -> np.ndarray:
+    """The relative error of mean plus capital from each history, against the true mean of the worst 1% of seasons."""
+    true = measures.cvar(np.clip(weather(200_000, 1) - TRIGGER, 0, cap).mean(axis=0), 0.01)
+    contracts = Contracts.ramps(np.ones(ZONES), np.full(ZONES, -TRIGGER), cap)
+    pricing = Settings(pricing={"scenarios": scenarios}).pricer
+    records = (weather(periods, 2 + number) for number in range(histories))
+    prices = (pricing.price(Panel.of_arrays(x), contracts.payouts(ZoneArray(x[:, None]))) for x in records)
+    return np.array([price.expected.mean() + price.capital_rate for price in prices]) / true - 1
 
 
 def capital_table() -> None:
-    show("weather", "payout limit", "simulated seasons", "worst period seen", header=True)
-    for name, freedom in (("Gaussian", None), ("Student-t, 6 degrees of freedom", 6)):
+    indexes = {
+        "Gaussian": (partial(factor_weather, freedom=None), 30),
+        "Student-t, 6 degrees of freedom": (partial(factor_weather, freedom=6), 30),
+        "`max(z, 0)²`, correlation 0.3": (partial(skewed_weather, correlation=0.3), 60),
+        "`max(z, 0)²`, correlation 0.7": (partial(skewed_weather, correlation=0.7), 60),
+    }
+    show("index", "periods", "payout limit", "simulated seasons", "worst period seen", header=True)
+    for name, (weather, periods) in indexes.items():
         for limit, cap in (("yes", 1.2), ("no", 100.0)):
-            errors = (capital_errors(freedom, cap, scenarios, 300) for scenarios in (200, 0))
-            show(name, limit, *(f"{percent(each.mean())} ({np.sqrt(np.mean(each**2)):.0%})" for each in errors))
+            errors = (tail_errors(weather, periods, cap, scenarios, 300) for scenarios in (200, 0))
+            cells = (f"{percent(each.mean())} ({np.sqrt(np.mean(each**2)):.0%})" for each in errors)
+            show(name, str(periods), limit, *cells)
 
 
 def record_table(folder: Path) -> None:

@@ -9,8 +9,10 @@ from pathlib import Path
 
 import pandas as pd
 import pytest
+from packaging.version import Version
 
 import diffins
+from diffins._store.folder import FORMAT_VERSION
 
 FROZEN = Path(__file__).parent / "format_1"
 
@@ -61,6 +63,20 @@ def test_a_format_1_run_still_validates_and_pools(folder):
     report = diffins.validate(folder)
     assert report["recompute_error"] < 1e-9 and report["passed"]
     assert len(diffins.pool(folder, pool={"paths": 100})["regions"]) == 4
+
+
+@pytest.mark.slow
+def test_a_format_2_run_validates_on_its_stored_capital_and_says_so(cli):
+    result = cli("validate", shutil.copytree(FROZEN.with_name("format_2") / "regional", "run"))
+    assert result.returncode == 0 and "train it again before you quote" in result.stderr
+    assert json.loads(Path("run/validation.json").read_text())["recompute_error"] < 1e-9
+
+
+def test_the_version_is_above_that_of_every_earlier_format():
+    """Else a run could be resumed by other code than began it."""
+    manifests = [json.loads(path.read_text()) for path in FROZEN.parent.glob("format_*/*/run.json")]
+    earlier = {Version(each["diffins"]) for each in manifests if each["format_version"] < FORMAT_VERSION}
+    assert Version(diffins.__version__) > max(earlier)
 
 
 @pytest.mark.parametrize("name", ["run.json", "weights.npz", "contracts.csv", "config.yaml", "panel.npz"])

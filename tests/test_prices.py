@@ -1,12 +1,13 @@
 """Prices that hold: simulated seasons, cross-fitted quotes, the longer weather record, and what is worth selling."""
 
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 from helpers import COLUMNS, DAILY, NO_FOLDS, OVERRIDES, daily_tables, given_table, long_table, paid, slow_score
-from prices import capital_errors, factor_weather
+from prices import factor_weather, skewed_weather, tail_errors
 
 import diffins
 from diffins import measures
@@ -21,19 +22,42 @@ from diffins._runtime.blocks import ZoneArray
 from diffins._settings import PoolSettings, Schema
 
 
+def seasons_of(weather, count, observed=None):
+    panel, index = Panel.of_arrays(weather, observed=observed), ZoneArray(weather[:, None])
+    distributions, scenarios = scenarios_for(panel, index, count)
+    on_host = type(distributions)(*(each.host for each in distributions))
+    return np.asarray(scenarios.simulated(weather[:, None], panel.observed.host, on_host))[:, 0], scenarios.chance
+
+
 @pytest.mark.parametrize("cap", [1.2, 100.0])
-@pytest.mark.parametrize(("freedom", "allowed"), [(None, 0.1), (6, 0.2)])
-def test_thirty_periods_give_the_true_capital(freedom, allowed, cap):
-    simulated, worst_seen = (capital_errors(freedom, cap, scenarios, 60) for scenarios in (200, 0))
+@pytest.mark.parametrize(("freedom", "allowed"), [(None, 0.08), (6, 0.16)])
+def test_thirty_periods_give_the_true_tail(freedom, allowed, cap):
+    weather = partial(factor_weather, freedom=freedom)
+    simulated, worst_seen = (tail_errors(weather, 30, cap, scenarios, 60) for scenarios in (200, 0))
     assert abs(simulated.mean()) < allowed and np.mean(simulated**2) < np.mean(worst_seen**2)
 
 
-def test_simulated_seasons_keep_means_and_covariances():
-    weather = factor_weather(30, 1, None)
-    scenarios = scenarios_for(Panel.of_arrays(weather), ZoneArray(weather[:, None]), 40_000)
-    seasons = np.asarray(scenarios.simulated(weather[:, None], np.ones((40, 1, 30))))[:, 0]
-    np.testing.assert_allclose(seasons @ scenarios.chance, weather.mean(axis=1), atol=0.01)
-    np.testing.assert_allclose(np.cov(seasons, aweights=scenarios.chance), np.cov(weather), atol=0.06)
+@pytest.mark.parametrize(("correlation", "cap"), [(0.3, 1.2), (0.7, 1.2), (0.5, 3.0), (0.5, 100.0)])
+def test_mean_plus_capital_is_the_true_tail_of_a_skewed_index(correlation, cap):
+    errors = tail_errors(partial(skewed_weather, correlation=correlation), 60, cap, 200, 150)
+    assert abs(errors.mean()) < 0.05
+
+
+def test_simulated_seasons_keep_means_and_correlations():
+    weather = factor_weather(200, 1, None)
+    seasons, chance = seasons_of(weather, 40_000)
+    np.testing.assert_allclose(seasons @ chance, weather.mean(axis=1), atol=0.04)
+    np.testing.assert_allclose(np.cov(seasons, aweights=chance), np.cov(weather), atol=0.1)
+
+
+def test_simulated_seasons_keep_each_zones_distribution_and_its_mass_at_zero():
+    weather = skewed_weather(60, 0, 0.5) * np.linspace(1, 9, 40)[:, None]
+    seasons, chance = seasons_of(weather, 20_000)
+    assert seasons.min() == 0
+    np.testing.assert_allclose((seasons == 0) @ chance, np.mean(weather == 0, axis=1), atol=0.06)
+    for share in (0.75, 0.9):
+        np.testing.assert_allclose((seasons <= np.quantile(weather, share, axis=1)[:, None]) @ chance, share, atol=0.04)
+    assert (seasons @ chance).sum() == pytest.approx(weather.mean(axis=1).sum(), rel=0.05)
 
 
 def test_simulated_capital_reaches_a_disaster_that_the_record_holds():
@@ -47,8 +71,7 @@ def test_simulated_capital_reaches_a_disaster_that_the_record_holds():
 def test_zones_that_were_never_seen_together_still_move_together():
     weather, observed = np.tile(factor_weather(30, 1, None)[0], (40, 1)), np.ones((40, 30), bool)
     observed[:20, :15] = observed[20:, 15:] = False
-    scenarios = scenarios_for(Panel.of_arrays(weather, observed=observed), ZoneArray(weather[:, None]), 2000)
-    seasons = np.asarray(scenarios.simulated(weather[:, None], 1.0 * observed[:, None]))[:, 0]
+    seasons = seasons_of(weather, 2000, observed)[0]
     assert np.corrcoef(seasons[0], seasons[-1])[0, 1] > 0.95
 
 
@@ -57,7 +80,8 @@ def test_a_premium_is_its_quoted_payout_and_its_share_of_simulated_capital(saved
     expected = paid(saved_run, table).groupby("zone").payout.mean().to_numpy()
     seasons = np.load(saved_run.folder / "index.npz")
     rates, chance = seasons["simulated_payouts"], seasons["simulated_chance"]
-    capital = measures.cvar(rates, 0.01, chance) - chance @ rates
+    capital = measures.cvar(rates, 0.01, chance) - figures["mean_payout"]
+    assert chance @ rates == pytest.approx(figures["mean_payout"], rel=0.1)
     charge = 0.15 * capital * expected / np.average(expected, weights=contracts.exposure)
     np.testing.assert_allclose(contracts.premium, contracts.quote_factor * expected + charge, rtol=1e-9)
     assert contracts.premium.max() <= 0.05 and contracts.quote_factor.min() >= 1

@@ -266,7 +266,7 @@ class Panel:
         return {}
 
     @cached_property
-    def scenarios(self) -> WeakKeyDictionary:
+    def copulas(self) -> WeakKeyDictionary:
         """By prediction, likewise: every price of it needs the same simulated seasons."""
         return WeakKeyDictionary()
 

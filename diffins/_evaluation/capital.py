@@ -23,7 +23,8 @@ def capital_figures(
     observed = pricing.model_copy(update={"scenarios": 0}).price(panel, payouts) if scenarios else price
     rates, chance = (price.portfolio, price.chance) if scenarios else simulated(panel, payouts, pricing.usual_scenarios)
     totals["capital_observed"] = observed.capital_rate * panel.total_exposure
-    totals["capital_simulated"] = pricing.portfolio_cost(rates, chance, None).capital * panel.total_exposure
+    capital = pricing.portfolio_cost(rates, chance, None, totals["mean_payout"]).capital
+    totals["capital_simulated"] = capital * panel.total_exposure
     by_season = {"observed_payouts": observed.portfolio, "observed_chance": observed.chance}
     by_season |= {"simulated_payouts": rates, "simulated_chance": chance}
     if scenarios and totals["capital_observed"] > _FAR_ABOVE * totals["capital_simulated"] > 0:

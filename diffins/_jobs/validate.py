@@ -4,7 +4,7 @@ import os
 from pathlib import Path
 from typing import Any
 
-from .._common.errors import InputError
+from .._common.errors import InputError, announce
 from .._data.panel import Panel
 from .._data.parts import sample_of
 from .._data.table import read_own_csv
@@ -15,7 +15,7 @@ from .._methods.linear_program.scope import beyond_the_lp, nearest_for_lp
 from .._methods.settings import Settings
 from .._model.design import Design
 from .._model.problem import Problem
-from .._store import codec
+from .._store import codec, format_2
 from .._store.folder import VALIDATION, Contents, json_bytes, write_whole
 from .._store.run import StoredRun
 from .run import Run, stored
@@ -84,10 +84,14 @@ def validate(
 def _stored_check(run: StoredRun) -> tuple[Design, float, list[str]]:
     contents = run.contents
     changed = [name for name in contents.names if not contents.intact(name)]
+    settings = run.settings
+    if run.has_outdated_capital:
+        settings = format_2.with_stored_charge(settings, run.metrics)
+        announce([format_2.OUTDATED_CAPITAL])
     try:
         table = read_own_csv(contents.unchecked("contracts.csv"))
         design = run.design_with(codec.read_contracts(table, run.settings.contract.pieces))
-        error, failures = recompute_check(run.panel, run.settings, design, table)
+        error, failures = recompute_check(run.panel, settings, design, table)
     except InputError:
         raise
     except (ValueError, KeyError, IndexError):

@@ -1,9 +1,13 @@
 """Simulated seasons, for the tail of the portfolio's payouts.
 
-A season is a random combination of the observed periods' anomalies of the index. So any two zones keep their
-correlation, and no zones × zones matrix is needed. The weights of the combination follow a multivariate Student-t,
-whose tails are as fat as the index's own, and no milder than the record's. Bad seasons are drawn more often than their
-chance, and weigh less.
+Every zone keeps its own distribution of the index, and a Student-t copula joins the zones.
+
+1. A zone's periods become normal scores, by their ranks.
+2. A season is a random combination of the periods' scores, with the same weights in all zones. So any two zones keep
+   their correlation, and no zones × zones matrix is needed.
+3. The zone's quantiles turn the season's score back into an index. Beyond the record they have an exponential tail.
+
+Bad seasons are drawn more often than their chance, and weigh less.
 """
 
 from functools import lru_cache
@@ -12,87 +16,89 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy.special import chdtri, stdtrit
+from jax.scipy.stats import norm
+from scipy.special import chdtri, stdtr, stdtrit
 
 from .._common.arithmetic import ratio
 from .._data.block import Block
 from .._data.panel import Panel
 from .._runtime.blocks import ZoneArray
-from .._runtime.passes import Array, Summed, exactly_over_zones
+from .._runtime.passes import Array, Kept, Summed, exactly_over_zones
 from .contracts import Contracts
 
 # Season j of n stands for those between the shares (j / n)^power and ((j + 1) / n)^power from the worst. So a sixth of
 # them lie in the worst 1%.
 _POWER = 2.5
-# A sample of a few dozen periods shows only a part of a fat tail's excess kurtosis.
-_UNSEEN_KURTOSIS = 1.5
-# A t is symmetric and an index of drought is not. So this share of the seasons is at least as bad as the record's.
+# Ranks, and a record of a few dozen periods, show only a part of a t's kurtosis.
+_UNSEEN_KURTOSIS = 2.0
+# A t is symmetric and droughts are not. So this share of the seasons is at least as bad as the record's.
 _OBSERVED_TAIL = 0.1
+# The share of a zone's periods that its exponential tail is fitted to.
+_FITTED_TAIL = 0.1
+# The scores at which a zone's quantiles are tabulated.
+_GRID = np.linspace(-2.5, 4.5, 64)
+_TIED = 1e-9  # of the index's range
 _AT_A_TIME = 500
 
 
+class Distributions(NamedTuple):
+    """Each zone's record of the index, as the simulation needs it."""
+
+    scores: Array  # (zones, units, periods), with mean 0 and variance 1
+    quantiles: Array  # (zones, units, grid)
+
+
 class Scenarios(NamedTuple):
-    draws: Array  # (periods, seasons): the weight of each observed period in each season
+    draws: Array  # (periods, seasons): the weight of each period's score in each season
+    recorded: Array  # (seasons,): the period that the season repeats, or −1
     chance: Array  # (seasons,)
-    common: Array  # (periods,): the zones' mean standardised anomaly, which stands in at a zone's gaps
-    period_chance: Array  # (periods,)
 
-    def simulated(self, index: Array, weight: Array | None) -> Array:
-        """(zones, units, seasons), from (zones, units, periods) values and their weights, or None for no gaps.
+    def simulated(self, index: Array, is_known: Array, distributions: Distributions) -> Array:
+        """(zones, units, seasons), from the (zones, units, periods) index that the distributions were taken from."""
+        position = (distributions.scores @ self.draws - _GRID[0]) / (_GRID[1] - _GRID[0])
+        position = jnp.maximum(position, 0.0)
+        cell = jnp.minimum(position.astype(jnp.int32), len(_GRID) - 2)  # the last one extends upward
+        low = jnp.take_along_axis(distributions.quantiles, cell, axis=-1, mode="clip")
+        high = jnp.take_along_axis(distributions.quantiles, cell + 1, axis=-1, mode="clip")
+        drawn = low + (position - cell) * (high - low)
+        return jnp.where((self.recorded >= 0) & is_known[..., self.recorded], index[..., self.recorded], drawn)
 
-        Each unit keeps its mean and its unbiased variance.
-        """
-        chance = self.period_chance
-        mixing = jnp.sqrt(chance)[:, None] * self.draws
-        mixing -= jnp.outer(chance, mixing.sum(axis=0))  # which takes the mean out of what it is applied to
-        if weight is None:
-            return index @ (chance[:, None] + mixing / jnp.sqrt(jnp.maximum(1 - chance @ chance, 0.5)))
-        mean, deviation, standardised = _standardised(index, weight)
-        filled = jnp.where(weight > 0, standardised, self.common)
-        variance = jnp.maximum(filled**2 @ chance - (filled @ chance) ** 2, 0.0)
-        return mean + (deviation / jnp.sqrt(variance[..., None] + 1e-12) * filled) @ mixing
+    def take(self, seasons: Array) -> "Scenarios":
+        return jax.tree.map(lambda values: values[..., seasons], self)
 
 
-def _standardised(index: Array, weight: Array) -> tuple[Array, Array, Array]:
-    chance, index = ratio(weight, weight.sum(axis=-1, keepdims=True)), jnp.where(weight > 0, index, 0.0)
-    mean = jnp.sum(chance * index, axis=-1, keepdims=True)
-    spread = jnp.sqrt(jnp.sum(chance * (index - mean) ** 2, axis=-1, keepdims=True) + 1e-20)
-    unbiased = spread / jnp.sqrt(jnp.maximum(1 - jnp.sum(chance**2, axis=-1, keepdims=True), 0.5))
-    return mean, unbiased, jnp.where(weight > 0, (index - mean) / spread, 0.0)
+class _Copula(NamedTuple):
+    distributions: Distributions
+    common: np.ndarray  # (periods,): the zones' mean score
+    freedom: float
 
 
-def scenarios_for(panel: Panel, predicted: ZoneArray, count: int, for_training: bool = False) -> Scenarios:
+def scenarios_for(
+    panel: Panel, predicted: ZoneArray, count: int, for_training: bool = False
+) -> tuple[Distributions, Scenarios]:
     """Training gets seasons of its own. Contracts are fitted to those, so they would be under-priced on them."""
-    known = panel.scenarios.setdefault(predicted, {})
-    if (count, for_training) in known:
-        return known[count, for_training]
-    anomalies, present, kurtosis, mass = _shape(panel, predicted)
-    common, period_chance = ratio(anomalies, present), panel.portfolio_weight
-    excess = _UNSEEN_KURTOSIS * float(ratio(kurtosis, mass))
-    # Even Gaussian weather has an uncertain variance, which is a t with as many degrees of freedom as periods.
-    freedom = min(4 + 6 / max(excess, 1e-9), panel.independent_periods + 4)
-
-    common = common - period_chance @ common
+    if predicted not in panel.copulas:
+        panel.copulas[predicted] = _fitted_copula(panel, predicted)
+    distributions, common, freedom = panel.copulas[predicted]
+    period_chance = panel.portfolio_weight
     direction = common * np.sqrt(period_chance) + 1e-9 * period_chance
     direction /= np.linalg.norm(direction)
+
     normal, uniform = _random_numbers(len(common), count, for_training)
     edges = np.linspace(0, 1, count + 1) ** _POWER
-    shares, unit = (edges[1:] + edges[:-1]) / 2, np.sqrt(1 - 2 / freedom)
+    shares = (edges[1:] + edges[:-1]) / 2
     along = -stdtrit(freedom, shares)
     # Given its value along one direction, a t vector is across it a wider t with one more degree of freedom.
     width = np.sqrt((freedom + along**2) / chdtri(freedom + 1, uniform))
-    along = np.maximum(along, _observed_severity(common, period_chance, shares) / unit)
-    draws = np.outer(direction, along) + width * (normal - np.outer(direction, direction @ normal))
-    known[count, for_training] = Scenarios(draws * unit, np.diff(edges), common, period_chance)
-    return known[count, for_training]
+    across = width * (normal - np.outer(direction, direction @ normal))
+    draws = np.sqrt(period_chance)[:, None] * (np.outer(direction, along) + across)
 
-
-def _observed_severity(common: np.ndarray, chance: np.ndarray, shares: np.ndarray) -> np.ndarray:
-    """In standard deviations, the period that lies each of the `shares` from the worst. Only the tail has one."""
-    order = np.argsort(-common)
-    rank = np.searchsorted(np.cumsum(chance[order]), np.minimum(shares, _OBSERVED_TAIL))
-    deviation = np.sqrt(chance @ common**2 / max(1 - chance @ chance, 0.5))
-    return np.where(shares < _OBSERVED_TAIL, ratio(common[order][rank], deviation), -np.inf)
+    worst_first = np.argsort(-np.where(period_chance > 0, common, -np.inf))
+    as_frequent = worst_first[np.searchsorted(np.cumsum(period_chance[worst_first]), shares.clip(0, _OBSERVED_TAIL))]
+    severity = ratio(common[as_frequent], np.sqrt(period_chance @ common**2))
+    is_milder = (shares < _OBSERVED_TAIL) & (along * np.sqrt(1 - 2 / freedom) < severity)
+    recorded = np.where(is_milder, as_frequent, -1).astype(np.int32)
+    return distributions, Scenarios(draws, recorded, np.diff(edges))
 
 
 @lru_cache(maxsize=2)
@@ -100,37 +106,127 @@ def _random_numbers(periods: int, count: int, for_training: bool) -> tuple[np.nd
     """Always the same, so that a price can be recomputed. Neighbouring seasons mirror each other, for less noise."""
     random = np.random.default_rng(int(for_training))
     normal = np.repeat(random.normal(size=(periods, -(-count // 2))), 2, axis=1)[:, :count] * (-1) ** np.arange(count)
-    return normal, (random.permutation(count) + 0.5) / count
+    evenly_spread = (0.5 + np.arange(count) * (np.sqrt(5) - 1) / 2) % 1  # in any run of seasons, such as the tail
+    return normal, evenly_spread
+
+
+def _fitted_copula(panel: Panel, predicted: ZoneArray) -> _Copula:
+    (scores, untied), (totals, products, pairs) = _normal_scores(panel, predicted)
+    chance = panel.portfolio_weight
+    common = ratio(totals, np.diag(pairs))
+    common -= chance @ common
+    kurtosis = _UNSEEN_KURTOSIS * _joint_kurtosis(ratio(products, pairs), np.outer(chance, chance) * (pairs > 0))
+    freedom = 4 + 2 / max(kurtosis, 0.01)
+    rarity = -np.log(stdtr(freedom, -_GRID))
+    distributions = _distributions(panel, predicted, scores, untied, common=common, chance=chance, rarity=rarity)
+    return _Copula(distributions, common, freedom)
+
+
+def _joint_kurtosis(products: np.ndarray, pair_chance: np.ndarray) -> float:
+    """How much more the zones' mean squared score varies between periods than under a Gaussian copula.
+
+    It is `E[G_tt²] / (E[G_tt]² + 2 E[G_ts²]) − 1` for the mean products `G`, which for a t is `2 / (freedom − 4)`.
+    """
+    squares, chance = np.diag(products), np.sqrt(np.diag(pair_chance))
+    apart = pair_chance * (1 - np.eye(len(squares)))
+    of_a_gaussian = (chance @ squares) ** 2 + 2 * ratio(np.sum(apart * products**2), apart.sum())
+    return float(ratio(chance @ squares**2, of_a_gaussian)) - 1
+
+
+def _in_order(index: Array, chance: Array) -> tuple[Array, Array]:
+    """One unit's values and their chances, from the least up. Gaps come last, and repeat the largest value."""
+    values, chance = jax.lax.sort((jnp.where(chance > 0, index, jnp.inf), chance), num_keys=1)
+    largest = jnp.max(values, where=chance > 0, initial=-jnp.inf)
+    return jnp.where(chance > 0, values, jnp.where(chance.any(), largest, 0.0)), chance
+
+
+def _unit_scores(index: Array, chance: Array) -> Array:
+    """The mean of a standard normal over each period's slice of probability. Tied periods share one slice."""
+    values, in_order = _in_order(index, chance)
+    cumulative, tie = jnp.append(0.0, jnp.cumsum(in_order)).clip(0, 1), _TIED * (values[-1] - values[0])
+    below = cumulative[jnp.searchsorted(values, index - tie, "left")]
+    up_to = cumulative[jnp.searchsorted(values, index + tie, "right")]
+    scores = ratio(norm.pdf(norm.ppf(below)) - norm.pdf(norm.ppf(up_to)), up_to - below)
+    return jnp.where((chance > 0) & (values[-1] > values[0]), scores, 0.0)
+
+
+def _unit_quantiles(index: Array, chance: Array, rarity: Array) -> Array:
+    """The values that are passed with chance `exp(−rarity)`. On that scale an exponential tail is a straight line."""
+    values, chance = _in_order(index, chance)
+    above = jnp.maximum(1 - jnp.cumsum(chance), 0.0)
+    own_rarity = -jnp.log(above + 0.55 * chance + 1e-300)  # where the ranks of an exponential sample lie on average
+    rarest = jnp.max(own_rarity, where=chance > 0, initial=0.0)
+
+    in_tail = chance * (above < _FITTED_TAIL - 1e-9)
+    threshold = jnp.max(values, where=(chance > 0) & (in_tail == 0), initial=values[0])
+    mean_excess = ratio(in_tail @ (values - threshold), in_tail.sum())
+    within = jnp.interp(rarity, jnp.where(chance > 0, own_rarity, rarest + 1), values)
+    return within + mean_excess * jnp.maximum(rarity - rarest, 0.0)
+
+
+def _chance_in_unit(block: Block) -> Array:
+    return ratio(block.weight, block.weight.sum(axis=-1, keepdims=True))
 
 
 @exactly_over_zones
-def _shape(block: Block, predicted: Array) -> Summed:
-    weight, standardised = block.weight * block.share[:, None, None], _standardised(predicted, block.weight)[2]
-    count = block.counted.sum(axis=-1, keepdims=True)
-    of_a_gaussian, telling = 3 * (count - 1) / (count + 1), weight * (count > 3) * standardised.any(-1, keepdims=True)
-    by_period = jnp.sum(weight * standardised, axis=(0, 1)), weight.sum(axis=(0, 1))
-    return Summed((*by_period, jnp.sum(telling * (standardised**4 - of_a_gaussian)), telling.sum()))
+def _normal_scores(block: Block, predicted: Array) -> tuple[Kept, Summed]:
+    """The standardised scores, the share of their variance that ties leave, and their sums over the zones."""
+    chance = _chance_in_unit(block)
+    scores = jax.vmap(jax.vmap(_unit_scores))(block.masked(predicted), chance)
+    untied = jnp.sum(chance * scores**2, axis=-1, keepdims=True)
+    scores = ratio(scores, jnp.sqrt(untied))
+
+    share = (block.share[:, None] * block.weight.sum(axis=-1)).reshape(-1, 1)
+    rows, present = scores.reshape(len(share), -1), 1.0 * ((chance > 0) & (untied > 0)).reshape(len(share), -1)
+    sums = (share * rows).sum(axis=0), (share * rows).T @ rows, (share * present).T @ present
+    return Kept((scores.astype(jnp.float32), untied)), Summed(sums)
 
 
-def zone_payouts(block: Block, predicted: Array, contracts: Contracts, scenarios: Scenarios) -> Array:
+@exactly_over_zones
+def _distributions(
+    block: Block, predicted: Array, scores: Array, untied: Array, *, common: Array, chance: Array, rarity: Array
+) -> Kept:
+    # At a zone's gaps the common score stands in, so that gaps do not make zones look independent.
+    scores = jnp.where(block.counted, scores, common)
+    scores -= (scores @ chance)[..., None]
+    # Ties hide a part of the correlation, by about the share of the variance that they hide.
+    along = ratio(scores @ (chance * common), chance @ common**2)[..., None] * common
+    scores += along * (ratio(1.0, jnp.sqrt(untied)) - 1)
+    scores = ratio(scores, jnp.sqrt(scores**2 @ chance)[..., None])
+
+    of_units = jax.vmap(jax.vmap(_unit_quantiles, (0, 0, None)), (0, 0, None))
+    quantiles = of_units(block.masked(predicted), _chance_in_unit(block), rarity)
+    return Kept(Distributions(scores.astype(jnp.float32), quantiles))
+
+
+def zone_payouts(
+    block: Block, predicted: Array, distributions: Distributions, contracts: Contracts, scenarios: Scenarios
+) -> Array:
     """(zones, seasons), inside a pass."""
-    payouts = contracts.payout(scenarios.simulated(predicted, block.weight))
+    payouts = contracts.payout(scenarios.simulated(predicted, block.counted, distributions))
     return jnp.sum(block.weight.sum(axis=-1, keepdims=True) * payouts, axis=1)
 
 
 @exactly_over_zones
 def simulated_portfolio(
-    block: Block, predicted: Array, contracts: Contracts, factor: Array, *, scenarios: Scenarios
+    block: Block,
+    predicted: Array,
+    distributions: Distributions,
+    contracts: Contracts,
+    factor: Array,
+    *,
+    scenarios: Scenarios,
 ) -> Summed:
     """Each season's portfolio payout rate, with each zone's payouts times its `factor`."""
 
-    def of_seasons(draws: Array) -> Array:
-        return (block.share * factor) @ zone_payouts(block, predicted, contracts, scenarios._replace(draws=draws))
+    def of_seasons(seasons: Array) -> Array:
+        payouts = zone_payouts(block, predicted, distributions, contracts, scenarios.take(seasons))
+        return (block.share * factor) @ payouts
 
-    periods, count = scenarios.draws.shape
-    size = -(-count // -(-count // _AT_A_TIME))
-    batches = jnp.pad(scenarios.draws, ((0, 0), (0, -count % size))).reshape(periods, -1, size).swapaxes(0, 1)
-    return Summed(jax.lax.map(of_seasons, batches).ravel()[:count])
+    count = len(scenarios.chance)
+    batches = -(-count // _AT_A_TIME)
+    seasons = np.resize(np.arange(count), (batches, -(-count // batches)))
+    return Summed(jax.lax.map(of_seasons, seasons).ravel()[:count])
 
 
 simulated_zones = exactly_over_zones(zone_payouts)

@@ -86,11 +86,11 @@ def _of_run(run: StoredRun, settings: PoolSettings, notes: list[str]) -> Book:
 def _of_simulated_seasons(run: StoredRun, settings: PoolSettings, notes: list[str]) -> Book:
     """Those that the run's capital came from, or would have. Each is repeated by its chance, to make equal years."""
     panel, pricing, predicted = run.outcomes.record, run.settings.pricer, ZoneArray(run.predicted)
-    scenarios = scenarios_for(panel, predicted, pricing.scenario_count(panel) or pricing.usual_scenarios)
+    distributions, scenarios = scenarios_for(panel, predicted, pricing.scenario_count(panel) or pricing.usual_scenarios)
     seasons = np.searchsorted(np.cumsum(scenarios.chance), (np.arange(_SIMULATED_YEARS) + 0.5) / _SIMULATED_YEARS)
-    drawn = scenarios._replace(draws=scenarios.draws[:, np.random.default_rng(settings.seed).permutation(seasons)])
+    drawn = scenarios.take(np.random.default_rng(settings.seed).permutation(seasons))
     zones = np.flatnonzero(panel.exposure > 0)
-    payout = simulated_zones(panel, predicted, run.contracts, scenarios=drawn)[zones]
+    payout = simulated_zones(panel, predicted, distributions, run.contracts, scenarios=drawn)[zones]
     notes.append(f"The claims are the run's payouts in {_SIMULATED_YEARS} years of its simulated seasons.")
     names = [panel.zones[zone] for zone in zones]
     regions, region = _regions(names, payout, settings, notes)

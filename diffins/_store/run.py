@@ -23,7 +23,7 @@ from .._model.design import Design
 from .._model.index.sites import site_arrays
 from .._runtime.hosts import Hosts
 from .._runtime.tracker import Arrays
-from . import codec, format_1
+from . import codec, format_1, format_2
 from .cells import Cells, held_out_cells
 from .folder import Content, Contents, json_bytes
 from .index_codec import outline_and_arrays, read_index
@@ -106,6 +106,10 @@ class StoredRun:
     @property
     def metrics(self) -> dict[str, Any]:
         return self.contents.json("metrics.json")
+
+    @property
+    def has_outdated_capital(self) -> bool:
+        return format_2.has_outdated_capital(self.contents.manifest["format_version"], self.metrics)
 
     @cached_property
     def labels(self) -> dict[str, Any]:

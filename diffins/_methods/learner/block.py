@@ -41,6 +41,13 @@ def index_of(config: StaticConfig, predictor: object, zones: Zones, periods: Per
     return zones.offset[..., None] + zones.gain[..., None] * output, output
 
 
+def unit_moments(index: Array, weight: Array) -> tuple[Array, Array]:
+    """Each unit's mean and standard deviation over the periods. The second is never quite 0."""
+    chance = weight / (weight.sum(axis=-1, keepdims=True) + 1e-30)
+    mean = jnp.sum(chance * index, axis=-1, keepdims=True)
+    return mean, jnp.sqrt(jnp.sum(chance * (index - mean) ** 2, axis=-1, keepdims=True) + 1e-20)
+
+
 def split_trigger(trigger: Array, lowest: Array) -> tuple[Array, Array]:
     """Below the data, lowering a trigger only adds a flat sum. Counted as that sum, it does not fade with the slope."""
     base = (lowest - trigger) * (trigger < lowest)
@@ -134,9 +141,10 @@ def block_lagrangian(
     risk = hyper.objective.in_training(samples, own.auxiliary, width) / hyper.risk_scale
     premium_price = AugmentedLagrangian.price(multipliers.premium, premium, hyper.max_premium)
     totals = Totals(portfolio(charged), portfolio(credited) if config.surrogate else 0.0, zones.share @ basis, 0.0)
-    if periods.scenarios:
+    if zones.seasons is not None:
         weight = _cell_weights(record, periods)
-        seasons = periods.scenarios.simulated(index, None if record.observed is None else weight)
+        centre, deviation = unit_moments(index, weight)  # the seasons follow these as the predictor is trained
+        seasons = centre + deviation * zones.seasons
         simulated = _payouts(config, contract, seasons, zones, hyper.cap, width)[0]
         by_unit = zones.share[:, None] * weight.sum(axis=-1)
         totals = totals._replace(charged=jnp.tensordot(by_unit, simulated, 2), credited=zones.share @ expected)

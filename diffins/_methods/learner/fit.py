@@ -100,7 +100,7 @@ def fit_each(
 
 def _without_cells(setup: Setup) -> Setup:
     """The inputs are a run's largest arrays, and the projection needs room for its own."""
-    zones = setup.inputs.zones._replace(loss=None, inputs=None, observed=None, recorded=None, sites=None)
+    zones = setup.inputs.zones._replace(loss=None, inputs=None, observed=None, recorded=None, seasons=None, sites=None)
     return replace(setup, inputs=setup.inputs._replace(zones=zones))
 
 

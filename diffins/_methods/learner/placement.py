@@ -16,7 +16,7 @@ from ..._runtime.timing import timed
 from .state import Array, Inputs, Parameters, State, StaticConfig, Zones
 
 _SPLIT, _WHOLE = PartitionSpec(AXIS), PartitionSpec()
-_STREAMED = ("loss", "inputs", "observed", "recorded")
+_STREAMED = ("loss", "inputs", "observed", "recorded", "seasons")
 _on_host: dict[int, tuple[np.ndarray | None, ...]] = {}
 _handles = itertools.count()
 
@@ -109,7 +109,7 @@ def streamed(config: StaticConfig, blocks: Blocks, inputs: Inputs) -> Iterator[t
     try:
         yield (
             replace(config, streamed=shapes),
-            inputs._replace(zones=zones._replace(loss=addresses, inputs=None, observed=None, recorded=None)),
+            inputs._replace(zones=zones._replace(**dict.fromkeys(_STREAMED) | {"loss": addresses})),
         )
     finally:
         del _on_host[handle]

@@ -168,7 +168,7 @@ def set_up(
 
     for_zones, for_periods = (
         np.zeros(len(panel.zones)),
-        0.0 * (periods.scenarios.chance if periods.scenarios else periods.weight),
+        0.0 * (periods.weight if periods.season_chance is None else periods.season_chance),
     )
     own, multipliers = in_blocks(single((own, ZoneMultipliers(zones.importance, for_zones, for_zones))), blocks)
     params, hyper = Parameters(single(SharedParameters(weights, common)), own), single(hyper)

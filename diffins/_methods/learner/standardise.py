@@ -15,13 +15,15 @@ from ..._model.index import Index
 from ..._model.index.preprocessing import site_mean
 from ..._model.problem import Problem
 from ..._model.scales import Scales
-from ..._model.scenarios import scenarios_for
+from ..._model.scenarios import Distributions, Scenarios, scenarios_for
 from ..._runtime.blocks import Blocks, ZoneArray
 from ..._runtime.passes import Kept, over_zones
+from .block import unit_moments
 from .state import Array, Periods, Zones
 
 # Ten of these lie in the worst 1%. A gradient needs no more, and the final price is taken from many more.
 _USUAL_SEASONS = 64
+_MOST_SEASONS = 1000  # training holds every zone's index in each
 
 
 def single(tree: Any) -> Any:
@@ -40,12 +42,23 @@ def _standardised(block: Block, predicted: Array, centre: Array, stretch: Array,
     return Kept(((block.loss / money).astype(jnp.float32), index.astype(jnp.float32), block.counted))
 
 
+@over_zones
+def _seasons(block: Block, predicted: Array, distributions: Distributions, *, scenarios: Scenarios) -> Kept:
+    mean, deviation = unit_moments(block.masked(predicted), block.weight)
+    simulated = scenarios.simulated(predicted, block.counted, distributions)
+    return Kept(((simulated - mean) / deviation).astype(jnp.float32))
+
+
 def standardise(
     panel: Panel, problem: Problem, scales: Scales, predicted: ZoneArray, summary: Summary, surrogate: bool
 ) -> tuple[Zones, Periods]:
     """The loop's view of the panel, for a fixed index."""
     record, count = panel.record, 0 if surrogate else problem.pricer.scenario_count(panel)
-    count = min(count, _USUAL_SEASONS) if problem.pricer.scenarios == "auto" else count
+    count = min(count, _USUAL_SEASONS if problem.pricer.scenarios == "auto" else _MOST_SEASONS)
+    seasons, season_chance = None, None
+    if count:
+        distributions, scenarios = scenarios_for(record, predicted, count, for_training=True)
+        seasons, season_chance = _seasons(record, predicted, distributions, scenarios=scenarios), scenarios.chance
     loss, index, counted = _standardised(record, predicted, scales.centre, scales.stretch, money=scales.money)
     recorded = None
     if record is not panel:
@@ -65,6 +78,7 @@ def standardise(
         inputs=index,
         observed=counted if has_gaps or recorded else None,
         recorded=recorded,
+        seasons=seasons,
         sites=None,
         offset=blank,
         gain=blank,
@@ -84,8 +98,7 @@ def standardise(
         highest=scales.index(extent[1]),
     )
     presence = ratio(np.ones(len(panel.periods)), record.present_share)
-    scenarios = scenarios_for(record, predicted, count, for_training=True) if count else None
-    periods = Periods(panel.period_weight / panel.period_weight.sum(), presence, record.portfolio_weight, scenarios)
+    periods = Periods(panel.period_weight / panel.period_weight.sum(), presence, record.portfolio_weight, season_chance)
     return single(zones), single(periods)
 
 

@@ -13,7 +13,6 @@ import jax
 from ..._model.index import Observation
 from ..._model.objectives import AbstractObjective
 from ..._model.pricing import AbstractPricing
-from ..._model.scenarios import Scenarios
 
 Array = Any  # NumPy's on the way in and out, JAX's inside the loop
 
@@ -25,6 +24,7 @@ class Zones(NamedTuple):
     inputs: Array  # the index itself, or (zones, units, periods, inputs) where a predictor is being trained
     observed: Array | None  # None where no zone has a gap
     recorded: Array | None  # the cells that have weather, where those are more
+    seasons: Array | None  # (zones, units, seasons): the simulated index, in its deviations from its mean
     sites: Observation | None  # (zones, units, ...): what else the predictor sees
     offset: Array  # (zones, units): index = offset + gain · the predictor's output
     gain: Array
@@ -47,7 +47,7 @@ class Periods(NamedTuple):
     weight: Array
     presence: Array  # 1 over the share of exposure observed
     portfolio_weight: Array
-    scenarios: Scenarios | None  # the seasons that capital is taken from, in place of the periods
+    season_chance: Array | None  # where capital is taken from simulated seasons, in place of the periods
 
 
 class Hyperparameters(NamedTuple):

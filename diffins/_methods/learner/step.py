@@ -74,10 +74,9 @@ def _new_prices(
     periods, hyper = inputs.periods, inputs.hyper
 
     def charge_of(charged: Array, credited: Array, basis: Array) -> Array:
-        if periods.scenarios:
-            # The few seasons that are not bad would give the mean a noisy gradient, so it takes that of the periods.
-            chance, charged, credited = periods.scenarios.chance, charged * hyper.money, credited * hyper.money
-            credited += jax.lax.stop_gradient(charged - credited)
+        if periods.season_chance is not None:  # the tail is the seasons', and the mean is that of the periods
+            chance, charged = periods.season_chance, charged * hyper.money
+            credited = jnp.full_like(charged, credited * hyper.money)
         else:
             chance, to_rate = periods.portfolio_weight, periods.presence * hyper.money
             charged, credited = charged * to_rate, (credited if config.surrogate else charged) * to_rate

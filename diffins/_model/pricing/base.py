@@ -108,13 +108,18 @@ class AbstractPricing(PricingSettings):
         departures = jnp.sum(block.weight * block.masked(payouts - expected[:, None, None]), axis=1)
         return premium + self.uncertainty_loading * jnp.linalg.norm(block.by_group(departures), axis=-1)
 
-    def portfolio_cost(self, portfolio: np.ndarray, chance: np.ndarray, bought: np.ndarray | None) -> PortfolioCost:
-        """From each period's payout rate. Unless a layer was `bought` beforehand, the cheapest is."""
+    def portfolio_cost(
+        self, portfolio: np.ndarray, chance: np.ndarray, bought: np.ndarray | None, mean: float | None = None
+    ) -> PortfolioCost:
+        """From each period's payout rate. Unless a layer was `bought` beforehand, the cheapest is.
+
+        For simulated seasons, `mean` is the mean payout that the premium pays for. The two then add up to the tail.
+        """
         layer = self.cheapest_layer(portfolio, chance) if bought is None else bought
         recovered = np.clip(portfolio - layer[0], 0.0, layer[1])
-        kept = portfolio - recovered
-        capital = max(float(measures.cvar(kept, self.capital_tail, chance) - chance @ kept), 0.0)
-        return PortfolioCost(capital, float(chance @ recovered), layer)
+        recovery, tail = float(chance @ recovered), measures.cvar(portfolio - recovered, self.capital_tail, chance)
+        mean_kept = (chance @ portfolio if mean is None else mean) - recovery
+        return PortfolioCost(max(float(tail - mean_kept), 0.0), recovery, layer)
 
     def price(
         self, panel: Panel, payouts: ZoneArray, credited: ZoneArray | None = None, factor: np.ndarray | None = None
@@ -129,10 +134,11 @@ class AbstractPricing(PricingSettings):
             record, payouts, credited, factor, pricing=self.for_tracing(), with_uncertainty=self.uncertainty_loading > 0
         )
         portfolio, chance = ratio(exposed, record.present_share), record.portfolio_weight
-        surplus = float(chance @ ratio(uncredited, record.present_share))
+        surplus, mean = float(chance @ ratio(uncredited, record.present_share)), None
         if isinstance(payouts, Payouts) and (count := self.scenario_count(panel)):
             portfolio, chance = simulated(panel, payouts, count, factor)
-        capital, recovery, layer = self.portfolio_cost(portfolio, chance, panel.layer)
+            mean = panel.weighted(expected)
+        capital, recovery, layer = self.portfolio_cost(portfolio, chance, panel.layer, mean)
         charge, basis = self.exact_charge(capital + surplus, recovery), self.allocation_basis(expected)
         allocated = charge * ratio(basis, panel.weighted(basis))
         premium = (quoted * premium + allocated) * panel.known
@@ -161,13 +167,10 @@ def simulated(
     panel: Panel, payouts: Payouts, count: int, factor: np.ndarray | None = None
 ) -> tuple[np.ndarray, np.ndarray]:
     """The portfolio's payout rate in each of `count` simulated seasons, and each one's chance."""
-    scenarios, factor = (
-        scenarios_for(panel.record, payouts.predicted, count),
-        np.ones(len(panel.zones)) if factor is None else factor,
-    )
-    return simulated_portfolio(
-        panel.record, payouts.predicted, payouts.contracts, factor, scenarios=scenarios
-    ), scenarios.chance
+    distributions, scenarios = scenarios_for(panel.record, payouts.predicted, count)
+    factor = np.ones(len(panel.zones)) if factor is None else factor
+    zones = panel.record, payouts.predicted, distributions, payouts.contracts, factor
+    return simulated_portfolio(*zones, scenarios=scenarios), scenarios.chance
 
 
 @exactly_over_zones
