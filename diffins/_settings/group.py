@@ -76,6 +76,7 @@ class Reading(Group):
     """How to read a file that does not say."""
 
     missing: Names = ()
+    trace: Names = ()
     flags: Names = ()
     encoding: str | None = None
     decimal: Literal["point", "comma"] | None = None

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from ..calendar import Step
-from ..table.labels import column_labels
-from ..table.periods import PLACE_IN_YEAR, iso_dates
+from ..table.labels import Labels, column_labels
+from ..table.periods import EVES_OF_MONTHS, PLACE_IN_YEAR, are_eves_of_months, iso_dates
 from ..table.table import Table
 
 _COMPACT = {
@@ -19,18 +19,31 @@ _COMPACT = {
     r"\d{6}": "%Y%m",
     r"\d{7}": "%Y%j",
 }
+_COUNTS = {
+    "dekad": r"d[eé][ck][aáe]?[dn]|^dek|(10|ten).?da",
+    "other": r"week|pentad|semana|fortnight|composite|hour",
+    "day": r"doy|day|jul|^d[dy]?$|d[ií]a|jour|tag",
+    "month": r"month|^m[mo]?$|m[eê]s|mois|monat",
+}
+_A_JUMP = np.timedelta64(20, "D")  # from one row to the next
+_CLEARLY_CLOSER = 0.7  # between the numbers of jumps under two readings of the dates
 _GAPS: dict[Step, range] = {"day": range(1, 2), "dekad": range(10, 12), "month": range(28, 32)}
 
 
-def read_dates(table: Table, headers: Sequence[str], day_first: bool | None) -> tuple[np.ndarray, np.ndarray]:
+def read_dates(
+    table: Table, headers: Sequence[str], day_first: bool | None, notes: list[str]
+) -> tuple[np.ndarray, np.ndarray]:
     """Each row's position among the distinct dates, and those dates."""
-    codes, dates = _one_column(table, headers[0], day_first) if len(headers) == 1 else _parts(table, headers)
+    codes, dates = _one_column(table, headers[0], day_first, notes) if len(headers) == 1 else _parts(table, headers)
     remedy = "That is not a date. Write dates as 2001-09-30, or give 'data.date=[year,month,day]'."
     table.refuse(np.append(pd.isna(dates), True)[codes], headers[-1], remedy)
+    table.refuse(np.full(len(codes), are_eves_of_months(dates)), headers[-1], EVES_OF_MONTHS)
     return codes, dates.to_numpy().astype("datetime64[D]")
 
 
-def _one_column(table: Table, header: str, day_first: bool | None) -> tuple[np.ndarray, pd.DatetimeIndex]:
+def _one_column(
+    table: Table, header: str, day_first: bool | None, notes: list[str]
+) -> tuple[np.ndarray, pd.DatetimeIndex]:
     if pd.api.types.is_datetime64_any_dtype(table[header]):
         codes, dates = pd.factorize(table[header])
         return codes, pd.DatetimeIndex(dates).tz_localize(None)
@@ -47,11 +60,36 @@ def _one_column(table: Table, header: str, day_first: bool | None) -> tuple[np.n
             header,
             "It may be a spreadsheet's day number. Format the column as dates, and save it again.",
         )
-    return labels.codes, pd.to_datetime(iso_dates(table, header, labels, day_first), format="ISO8601")
+    dates = pd.to_datetime(iso_dates(table, header, labels, day_first), format="ISO8601")
+    return labels.codes, _unswapped(table, header, labels, dates, notes)
+
+
+def _unswapped(
+    table: Table, header: str, labels: Labels, dates: pd.DatetimeIndex, notes: list[str]
+) -> pd.DatetimeIndex:
+    """A spreadsheet of the other convention makes dates of days 1 to 12, with day and month swapped, and leaves the
+    rest as text. The order of the rows shows whether that has happened."""
+    is_converted = np.array([bool(re.match(r"\d{4}-", name)) for name in labels.names])
+    if is_converted.all() or not is_converted.any() or ((dates.day <= 12) != is_converted).any():
+        return dates
+    parts = {"year": dates.year, "month": np.where(is_converted, dates.day, dates.month)}
+    parts["day"] = np.where(is_converted, dates.month, dates.day)
+    swapped = pd.DatetimeIndex(pd.to_datetime(pd.DataFrame(parts)))
+    as_given, as_swapped = (
+        np.mean(np.abs(np.diff(each.to_numpy()[labels.codes])) > _A_JUMP) for each in (dates, swapped)
+    )
+    if swapped.equals(dates) or as_given < _CLEARLY_CLOSER * as_swapped:
+        return dates
+    fault = "mixes date cells, all with a day up to 12, and dates as text, so a spreadsheet"
+    if as_swapped >= _CLEARLY_CLOSER * as_given:
+        remedy = f"The column {fault} may have swapped day and month. Give the file as it was before it was opened."
+        table.refuse((swapped != dates)[labels.codes], header, remedy)
+    notes.append(f"{table.name}: {header!r} {fault} has swapped their day and month. They are swapped back.")
+    return swapped
 
 
 def _parts(table: Table, headers: Sequence[str]) -> tuple[np.ndarray, pd.DatetimeIndex]:
-    """Year, month and day; year and month; or year and day of the year."""
+    """A year with its month, dekad or day; or a year and a month with its dekad or day."""
     numbers = []
     for header in headers:
         labels = column_labels(table, header)
@@ -64,11 +102,27 @@ def _parts(table: Table, headers: Sequence[str]) -> tuple[np.ndarray, pd.Datetim
     table.refuse(numbers[0] < 1000, headers[0], "data.date starts with the year, which needs four digits.")
     codes, packed = pd.factorize(np.ravel_multi_index(numbers, [10_000] * len(numbers)))
     year, *rest = np.unravel_index(packed, [10_000] * len(numbers))
-    if len(rest) == 1 and (rest[0].max() > 12 or re.search("doy|day|jul", headers[1].casefold())):
+    counted = _what_is_counted(table, headers, rest[-1])
+    if counted == "dekad":
+        months, dekad = (rest[0], rest[1] - 1) if rest[1:] else np.divmod(rest[0] + 2, 3)
+        rest = [months, np.where(dekad < 3, 10 * dekad + 1, 0)]
+    elif counted == "day" and len(rest) == 1:
         dates = pd.to_datetime(year.astype(str), format="%Y") + pd.to_timedelta(rest[0] - 1, "D")
         return codes, dates.where(dates.year == year)
     parts = pd.DataFrame({"year": year, "month": rest[0], "day": rest[1] if rest[1:] else 1})
     return codes, pd.DatetimeIndex(pd.to_datetime(parts, errors="coerce"))
+
+
+def _what_is_counted(table: Table, headers: Sequence[str], numbers: np.ndarray) -> str:
+    """By the last column: months, dekads or days. A number alone does not tell a week from a day in winter."""
+    named = next((kind for kind, words in _COUNTS.items() if re.search(words, headers[-1].casefold())), None)
+    is_in_month = len(headers) == 3
+    if named == "other" or (not named and (numbers.max() <= 6 if is_in_month else 12 < numbers.max() <= 73)):
+        raise table.error(
+            f"{headers[-1]!r} runs to {numbers.max()}, and is not named as a month, a dekad or a day. If it counts one "
+            "of those, rename it so. Else give each row's first day as a date, as in 2001-09-30."
+        )
+    return named or ("day" if is_in_month or numbers.max() > 12 else "month")
 
 
 def step_of(table: Table, place: np.ndarray, dates: np.ndarray) -> Step:

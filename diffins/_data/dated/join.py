@@ -11,6 +11,7 @@ from ..extra_weather import with_extra
 from ..layout import Layout
 from ..table import Rows, Source, loosely
 from ..table.filters import refuse_idle_filters
+from ..table.grids.cells import centroids
 from ..table.grids.polygons import read_polygons
 from ..table.labels import Labels
 from ..table.request import Places
@@ -46,6 +47,9 @@ def with_dated_weather(
     served = station_weights(zones, records.places, layout.stations).sum(axis=1) > 0
     latitude = (np.zeros(len(zones)) if coordinates is None else coordinates[:, 0])[served]
     rows = rows.take(served[rows.zone.codes])
+    if polygons and coordinates is None:
+        latitude, longitude = centroids(rows.zone.names, polygons).T
+        rows = replace(rows, roles=rows.roles | {"lat": latitude[rows.zone.codes], "lon": longitude[rows.zone.codes]})
     years = _years(rows, layout)
     rows, reasons = with_series(rows, years, latitude, replace(records, layout=layout), data, np.float32, notes)
     for reason in dict.fromkeys(reasons[reasons != ""]):

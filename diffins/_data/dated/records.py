@@ -19,6 +19,7 @@ from ..table.opening import open_table
 from ..table.request import Places, Request
 from ..table.rows import what_differs
 from ..table.table import Table, header_key
+from .accumulations import days_covered, spread_evenly, variable_of, with_multiday_rain
 from .dates import read_dates, step_of
 from .units import in_standard_units
 
@@ -49,7 +50,7 @@ def read_records(source: Source, wanted: Places, data: Data, trained: Layout | N
     date_headers = [table.find(name, "data.date") for name in request.times_in(table)]
     places = read_ids(table, id_headers)
     table.refuse(places.codes < 0, id_headers[0], "The row has only part of its id. Fill it in, or remove the row.")
-    codes, dates = read_dates(table, date_headers, data.day_first)
+    codes, dates = read_dates(table, date_headers, data.day_first, notes)
     years, slots = years_and_slots(dates)
 
     step = step_of(table, places.codes, dates[codes]) if len(dates) > 1 or not trained else trained.calendar.step
@@ -66,22 +67,45 @@ def read_records(source: Source, wanted: Places, data: Data, trained: Layout | N
     inside = (position >= 0)[codes]
     if not inside.any():
         raise table.error(f"no row lies in the season from {calendar.first} to {calendar.last}. Check its dates.")
-    seasons, season_number = np.unique(season[position >= 0]), np.searchsorted(np.unique(season[position >= 0]), season)
-    table, places, codes = table.take(inside), places.take(inside), codes[inside]
-
-    shape = (len(places.names), len(seasons), calendar.steps)
-    _refuse_oversize(table, shape, len(layout.measured))
-    cell = np.ravel_multi_index((places.codes, season_number[codes], position[codes]), shape)
-    _refuse_repeats(table, cell, date_headers[-1], step)
     if lacking := [name for name in layout.measured if not table.has(name)]:
         raise table.error(f"it lacks {listing(lacking)}, which the run's index needs. Add each as a column.")
+    seasons, covered = np.unique(season[position >= 0]), days_covered(table, data) if step == "day" else {}
+    # A total of several days may be dated after the season, and reach back into it.
+    is_read = np.any([inside, *(length > 1 for length in covered.values())], axis=0)
+    table, places, codes, inside = table.take(is_read), places.take(is_read), codes[is_read], inside[is_read]
+    shape = (len(places.names), len(seasons), calendar.steps)
+    _refuse_oversize(table, shape, len(layout.measured))
+
+    def cells_at(place: np.ndarray, dates: np.ndarray, codes: np.ndarray | slice) -> np.ndarray:
+        """Positions in the flattened array. Dates outside the seasons get one beyond its end."""
+        season, position = calendar.locate(*years_and_slots(dates))
+        in_place = np.searchsorted(seasons, season) * calendar.steps + position
+        is_inside = (position >= 0) & np.isin(season, seasons)
+        return np.where(is_inside[codes], place * np.prod(shape[1:]) + in_place[codes], np.prod(shape))
+
+    cell = cells_at(places.codes, dates, codes)
+    _refuse_repeats(table, cell, inside, date_headers[-1], step)
     headers = [table.find(name, None) for name in layout.measured]
     numbers = read_numbers(table, headers, data, notes, refuse_codes=trained is None)
+    if layout.rain and covered:
+        rain = numbers[:, layout.measured.index(layout.rain)]
+        rain[:] = with_multiday_rain(table, rain, data)
     days = calendar.days(seasons)
-    numbers = in_standard_units(table, numbers, days.ravel()[cell % days.size], layout, data, trained is None, notes)
-    values = np.full((len(headers), np.prod(shape)), np.nan)
+    lengths = np.where(inside, days.ravel()[cell % days.size], 1.0)
+    numbers = in_standard_units(table, numbers, lengths, layout, data, trained is None, notes)
+    values = np.full((len(headers), np.prod(shape) + 1), np.nan)
     values[:, cell] = numbers.T
-    values = values.reshape(-1, *shape)
+
+    for header, length in covered.items():
+        if (name := variable_of(header, layout)) is None:
+            continue
+        number, length = layout.measured.index(name), length[is_read]
+        values[number, cell[length > 1]] = np.nan  # the extreme of several days is that of no known one
+        if name == layout.rain:
+            rows, earlier, rain = spread_evenly(table, numbers[:, number], length, notes)
+            spread = cells_at(places.codes[rows], dates[codes[rows]] - earlier, slice(None))
+            values[number, spread] = np.nan_to_num(values[number, spread]) + rain
+    values = values[:, :-1].reshape(-1, *shape)
     return Records(table.name, layout, places.names, seasons, values, _unfinished(values, days), table.chosen_by)
 
 
@@ -134,13 +158,14 @@ def _layout(table: Table, calendar: Calendar, data: Data, taken: list[str], note
     return Layout(calendar, measured, role("tmax"), role("tmin"), role("rain"), None, table.is_from_grid)
 
 
-def _refuse_repeats(table: Table, cell: np.ndarray, header: str, step: Step) -> None:
-    if np.bincount(cell).max() > 1:
-        repeated = pd.Index(cell).duplicated()
+def _refuse_repeats(table: Table, cell: np.ndarray, inside: np.ndarray, header: str, step: Step) -> None:
+    if np.bincount(cell[inside]).max() > 1:
+        repeated = pd.Index(cell).duplicated() & inside
         twin = int(np.argmax(cell == cell[row := int(repeated.argmax())]))
         remedy = (
             f"That place has the same {step} on {table.place(twin) or 'another row'}.{what_differs(table, row, twin)} "
-            "Give each one row: sum or average any finer ones."
+            "If the two are copies or versions of one reading, keep only the right one. If they are parts of the "
+            f"{step}, give one row with the whole {step}'s own values."
         )
         table.refuse(repeated, header, remedy)
 

@@ -4,6 +4,7 @@ import re
 from collections.abc import Sequence
 
 from ..._common.errors import listing
+from .quality import is_flag_column
 from .table import Table, header_key
 
 # A pattern never picks these up: an index that has seen the outcome looks perfect and cannot be paid on.
@@ -21,6 +22,7 @@ def choose_features(
 ) -> list[str]:
     """Resolve names and globs, in an order that does not depend on the order of the columns."""
     free = [header for header in table.headers if header and header != outcome and header not in taken]
+    free = [name for name in free if not (is_flag_column(name) and not table.holds_numbers(name))]
     candidates = [header for header in free if not looks_like_outcome(header)]
     if not patterns:
         if len(candidates) == 1:

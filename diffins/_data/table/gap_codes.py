@@ -53,14 +53,19 @@ def refuse_impossible_values(table: Table, header: str, column: np.ndarray) -> N
     if len(values) < _ENOUGH_VALUES:
         return
     if (code := _negative_code(header, values, counts)) is None:
-        code = _far_code(values, counts)
+        code = far_code(values, counts)
     if code is not None:
         table.refuse(
             column == code,
             header,
             f"Beside the other values that cannot be a measurement. If it marks a gap, add "
-            f"'data.missing=[{header}:{code:g}]'. If it is real, add a constant to the whole column.",
+            f"'data.missing=[{header}:{code:g}]'. "
+            + (trace_advice(header, code) if is_rain(header) else "If it is real, add a constant to the whole column."),
         )
+
+
+def trace_advice(header: str, code: float) -> str:
+    return f"If it marks a trace of rain, that is a dry day and no gap: add 'data.trace=[{header}:{code:g}]'."
 
 
 def _negative_code(header: str, values: np.ndarray, counts: np.ndarray) -> float | None:
@@ -78,7 +83,8 @@ def _negative_code(header: str, values: np.ndarray, counts: np.ndarray) -> float
     return float(lowest) if apart or piled_up else None
 
 
-def _far_code(values: np.ndarray, counts: np.ndarray) -> float | None:
+def far_code(values: np.ndarray, counts: np.ndarray) -> float | None:
+    """Among distinct values in order, one at either end that is repeated, looks like a code and stands apart."""
     for end, gap in ((0, values[1] - values[0]), (-1, values[-1] - values[-2])):
         if counts[end] > 1 and looks_like_a_code(values[end]) and gap > 0.25 * (values[-2] - values[1]):
             return float(values[end])

@@ -9,14 +9,16 @@ import numpy as np
 import pandas as pd
 
 from ..._common.errors import listing
-from ..._settings import Reading
+from ..._settings import Data, Reading
 from .flags import without_flags
-from .gap_codes import equal_to, refuse_common_codes
+from .gap_codes import equal_to, is_rain, refuse_common_codes
+from .quality import apply_flags
 from .table import Table, header_key
 
 # The bracketed ones are USDA's codes for withheld or unavailable figures.
 MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", "(d)", "(na)", "(x)", "(s)"}
 MISSING |= {":", ".", "..", "...", "…"}  # of Eurostat, Stata, the World Bank and IBGE
+_TRACE = {"t", "tr", "trace"}  # in dated rain
 _CURRENCY = "[$€£¥₹]"
 
 
@@ -70,8 +72,9 @@ def read_numbers_into(
     refuse_codes: bool = True,
 ) -> None:
     markers = {header: gap_markers(header, data) | set(table.gap_codes) for header in headers}
+    traces = {header: _trace_markers(table, header, data, markers[header], notes) for header in headers}
     texts = [
-        _split(table[header], column, header, markers[header], data.flags)
+        _split(_without_traces(table[header], traces[header]), column, header, markers[header], data.flags)
         for header, column in zip(headers, columns, strict=True)
     ]
     marks = set().union(*(text.marks() for text in texts if text))
@@ -86,8 +89,36 @@ def read_numbers_into(
             )
         erase_marked(column, markers[header])
         table.refuse(np.isinf(column), header, "Replace the infinity with a number, or leave the cell empty.")
-        if refuse_codes:
-            refuse_common_codes(table, header, column)
+    apply_flags(table, headers, columns, notes)
+    for header, column in zip(headers, columns, strict=True) if refuse_codes else ():
+        refuse_common_codes(table, header, column)
+
+
+def _trace_markers(table: Table, header: str, data: Reading, gaps: set[str], notes: list[str]) -> set[str]:
+    """What stands for rain too slight to measure, which is a dry day and no gap."""
+    stated = {table.trace_codes[header]} if header in table.trace_codes else set()
+    if stated & gaps:
+        notes.append(f"{table.name} says that {min(stated)} in {header!r} is a trace, so it is 0 and not a gap.")
+    is_dated_rain = (
+        isinstance(data, Data) and data.date and (is_rain(header) or header_key(header) == header_key(data.rain))
+    )
+    return stated | _for_column(header, data.trace) | (_TRACE - gaps if is_dated_rain else set())
+
+
+def _without_traces(column: pd.Series, markers: set[str]) -> pd.Series:
+    if not markers:
+        return column
+    codes = pd.to_numeric(pd.Series(sorted(markers)), errors="coerce").dropna()
+    if pd.api.types.is_numeric_dtype(column):
+        return (
+            column.mask(np.isin(column.to_numpy(np.float32, na_value=np.nan), np.float32(codes)), 0)
+            if len(codes)
+            else column
+        )
+    cells = pd.Series(column.dropna().unique(), dtype=object)
+    texts = cells.astype(str).str.strip().str.lower()
+    found = cells[texts.isin(markers) | pd.to_numeric(texts, errors="coerce").isin(codes)]
+    return column.astype(object).mask(column.isin(found), "0") if len(found) else column
 
 
 def erase_marked(values: np.ndarray, markers: set[str]) -> None:
@@ -97,9 +128,13 @@ def erase_marked(values: np.ndarray, markers: set[str]) -> None:
 
 
 def gap_markers(header: str, data: Reading) -> set[str]:
+    return MISSING | _for_column(header, data.missing)
+
+
+def _for_column(header: str, markers: Sequence[str]) -> set[str]:
     """One written as `column:marker` holds for that column alone."""
     own = f"{header_key(header)}:"
-    return MISSING | {header_key(marker).removeprefix(own).strip().replace("−", "-") for marker in data.missing}
+    return {header_key(marker).removeprefix(own).strip().replace("−", "-") for marker in markers}
 
 
 def _split(column: pd.Series, values: np.ndarray, header: str, markers: set[str], flags: Sequence[str]) -> _Text | None:
@@ -168,7 +203,7 @@ def _parse(table: Table, header: str, text: _Text, mark: str) -> np.ndarray:
         text.spread(~text.fits[mark], size),
         header,
         f"That is not a finite number with a decimal {mark}. Correct it, or if it marks a gap, "
-        "list it in data.missing. If it ends in a status flag, list that in data.flags.",
+        "list it in data.missing. For a trace of rain, use data.trace, and for a status flag at its end, data.flags.",
     )
     plain = text.digits.str.replace("[ '’,]" if mark == "point" else "[ '’.]", "", regex=True)
     plain = plain.str.replace(",", ".")

@@ -61,6 +61,17 @@ def are_dates(names: Sequence[str]) -> bool:
     return all(map(_YEAR_FIRST.fullmatch, names))
 
 
+EVES_OF_MONTHS = (
+    "Each time is late on a month's last day, as where midnight on the first was turned into UTC, so it may stand for "
+    "either month. Date each value on the first day of its own month."
+)
+
+
+def are_eves_of_months(times: pd.DatetimeIndex) -> bool:
+    is_late = (times.hour >= 10) & (times.hour != 12) & (times.minute % 15 == 0)
+    return len(times) > 1 and bool((times.is_month_end & is_late).all())
+
+
 def _one_column(table: Table, header: str, day_first: bool | None) -> Labels:
     labels = column_labels(table, header)
     absent = np.array([*(name.casefold() in MISSING for name in labels.names), True])[labels.codes]

@@ -49,6 +49,8 @@ class Table:
     own_rows: dict[str, np.ndarray] = field(default_factory=dict)  # of columns whose cells came from other rows
     units: dict[str, str] = field(default_factory=dict)  # that the file states
     gap_codes: tuple[str, ...] = ()  # likewise
+    trace_codes: dict[str, str] = field(default_factory=dict)  # likewise, by column
+    remarks: dict[str, str] = field(default_factory=dict)  # what the lines above the header say of each column
     chosen_by: tuple[str, ...] = ()  # the columns that data.where has been applied to
     has_unnamed_values: bool = False
     is_from_netcdf: bool = False  # then it has one column of ids and one of times, and standard units

@@ -23,6 +23,7 @@ from .table import Table, tidy
 _DELIMITERS = ",;\t|"
 _LARGE = 1_000_000  # bytes, from which Arrow's parser is tried first
 _ROWS_TO_JUDGE = 200
+_TRACE_CODE = re.compile(r"(?i)(-\d[\d.]*) *(?:(?:for|voor|=|means) *)(?:< ?0|(?:a )?trace)")
 ROW_NAMES = "row.names"  # R's own word for the column that has no heading
 
 
@@ -133,9 +134,12 @@ def _from_regular_text(content: bytes, name: str, head: list[str], delimiter: st
 
 
 def _as_described(table: Table, above: list[str]) -> Table:
-    """NASA POWER gives each variable's unit, and the code for a gap, on lines above the header."""
+    """Above the header, NASA POWER gives each variable's unit and the code for a gap, and KNMI that for a trace."""
     stated = (re.fullmatch(r"(\w+)\s.*\(([^()]+)\)", line.strip(' \t\r\n,"')) for line in above)
     # It calls a month's sum mm/day too.
     units = {found[1]: found[2] for found in stated if found and not found[1].endswith("_SUM")}
     codes = re.findall(r"(?i)value for missing[^\n]*: *(-9[9.]+)", "".join(above))
-    return replace(table, units=units, gap_codes=tuple(codes))
+    described = (re.match(r"[#\s]*(\w+)\s*[=:](.*)", line) for line in above)
+    remarks = {found[1]: found[2] for found in described if found}
+    traces = {name: found[1] for name, text in remarks.items() if (found := _TRACE_CODE.search(text))}
+    return replace(table, units=units, gap_codes=tuple(codes), trace_codes=traces, remarks=remarks)

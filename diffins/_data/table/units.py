@@ -24,7 +24,14 @@ class Unit(NamedTuple):
 
 TEMPERATURES = (Unit("C", 1.0), Unit("F", 1 / 1.8, -32 / 1.8), Unit("K", 1.0, -273.15), Unit("0.1C", 0.1))
 _DEPTHS = (Unit("mm", 1.0), Unit("cm", 10.0), Unit("in", 25.4), Unit("m", 1000.0), Unit("0.1mm", 0.1))
-_RATES = (Unit("mm/day", 1.0), Unit("mm/h", 24.0), Unit("mm/s", 86_400.0), Unit("m/day", 1e3), Unit("m/s", 8.64e7))
+_RATES = (
+    Unit("mm/day", 1.0),
+    Unit("mm/h", 24.0),
+    Unit("mm/s", 86_400.0),
+    Unit("m/day", 1e3),
+    Unit("m/h", 24e3),
+    Unit("m/s", 8.64e7),
+)
 RAINS = (*_DEPTHS, *_RATES)
 # In order, from the spellings of the CF conventions and of agencies. A kilogram of water on a square metre is 1 mm.
 _SPELLINGS = {
@@ -37,6 +44,7 @@ _SPELLINGS = {
     r"^inch(es)?": "in",
     r"^millimet(er|re)s?": "mm",
     r"^met(er|re)s?": "m",
+    r"^(0[.,]1|tenths of) *(deg(rees?)? *)?(?=[cm])(c(elsius)?|(mm))$": lambda found: f"0.1{found[6] or 'c'}",
 }
 _MEASURES = r"/|%|°|\b(per|k?g|hg|t|mt|tonnes?|tons?|ha|acres?|bu|bushels?|lbs?|cwt|mm|cm|in|inch(es)?|[cfk])\b"
 _MOST_UNITS = 50

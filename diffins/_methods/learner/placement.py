@@ -109,7 +109,7 @@ def streamed(config: StaticConfig, blocks: Blocks, inputs: Inputs) -> Iterator[t
     try:
         yield (
             replace(config, streamed=shapes),
-            inputs._replace(zones=zones._replace(**dict.fromkeys(_STREAMED) | {"loss": addresses})),
+            inputs._replace(zones=zones._replace(**dict.fromkeys(_STREAMED))._replace(loss=addresses)),
         )
     finally:
         del _on_host[handle]

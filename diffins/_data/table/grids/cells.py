@@ -105,6 +105,16 @@ def over_polygons(lat: np.ndarray, lon: np.ndarray, zones: Sequence[str], polygo
     return Cells(*np.divmod(cells, len(lon)), shared > 0, (shared > 0) & (shared < _COVERED), matrix)
 
 
+def centroids(zones: Sequence[str], polygons: Mapping[str, Any]) -> np.ndarray:
+    """Each zone's latitude and longitude."""
+    shapely, found = from_extra("shapely", "grids", "data.polygons"), []
+    for zone in zones:
+        sides = _sides_of_the_date_line(shapely, _shape(shapely, zone, polygons[zone]))
+        centre = max(sides, key=shapely.area).centroid
+        found.append((centre.y, centre.x))
+    return np.array(found)
+
+
 def _shape(shapely: Any, zone: str, geometry: Any) -> Any:
     try:
         parts = [shapely.make_valid(part) for part in shapely.get_parts(shapely.geometry.shape(geometry))]

@@ -7,7 +7,7 @@ import pandas as pd
 
 from .netcdf import Field
 
-DAY, _HOUR = pd.Timedelta(days=1), pd.Timedelta(hours=1)
+DAY, HOUR = pd.Timedelta(days=1), pd.Timedelta(hours=1)
 
 
 class Days:
@@ -32,7 +32,7 @@ class Days:
             extreme[day] = function(extreme[day], function.reduceat(values, starts))
         if self.at_end is None:
             return
-        for early in (self.spacing, 0 * DAY) if self.spacing <= _HOUR else (0 * DAY,):
+        for early in (self.spacing, 0 * DAY) if self.spacing <= HOUR else (0 * DAY,):
             day = self.dates.get_indexer(times + early - DAY)
             self.at_end[day[day >= 0]], self.lack_an_hour[day[day >= 0]] = values[day >= 0], bool(early)
         self._watch(self.previous[0].append(times), np.abs(np.concatenate([self.previous[1], values])))
@@ -50,7 +50,7 @@ class Days:
         values = self.extremes.get(statistic, self.sum / self.steps if statistic == "mean" else self.sum)
         return np.where(self.count == self.steps, values, np.nan)
 
-    def is_accumulated(self, field: Field, declared: bool | None) -> bool:
+    def is_accumulated(self, field: Field, declared: bool | None, advice: str) -> bool:
         """A total that runs through each day falls only just after midnight. Amounts for each step fall at any hour."""
         share = self.falls / max(self.falls.sum(), 1e-300)
         runs_through_days = share[0] > 0.99 and self.later_rises > 2
@@ -64,12 +64,13 @@ class Days:
         if declared is False and runs_through_days and self.later_rises > 2 * self.steps:
             raise field.error(f"only ever grows from one midnight to the next. Add {field.name} to data.accumulated.")
         if declared is None and not (runs_through_days or is_by_step):
-            raise ask(field)
+            raise ask(field, advice)
         return runs_through_days if declared is None else declared
 
 
-def ask(field: Field) -> Exception:
+def ask(field: Field, advice: str) -> Exception:
     return field.error(
         f"may be an accumulation. If it adds up from each midnight to the next, as ERA5-Land's does, add "
-        f"'data.accumulated=[{field.name}]'. If each value is its own step's amount, add 'data.accumulated=[]'."
+        f"'data.accumulated=[{field.name}]'. {advice}"
+        "If each value is its own step's amount, add 'data.accumulated=[]'."
     )

@@ -1,5 +1,6 @@
 """What a NetCDF file holds: its variables, with their axes, times and units."""
 
+import re
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -11,6 +12,7 @@ import pandas as pd
 
 from ...._common.errors import InputError, listing
 from ...._common.extras import from_extra
+from ..periods import EVES_OF_MONTHS, are_eves_of_months
 from ..sources import File
 from ..table import header_key, tidy
 
@@ -18,6 +20,7 @@ _AXES = {
     "lat": ("lat", "latitude", "degrees_north", "degree_north"),
     "lon": ("lon", "long", "longitude", "degrees_east", "degree_east"),
 }
+_UTC_OFFSET = re.compile(r"( since \S+?(?:[ T]\d\d?:[\d:.]+|(?= )))\s*(?:UTC|GMT)?\s*[+-]\d\d?(?::?\d\d)?\s*$")
 _YEARS = ("year", "period", "time")
 Where = Sequence[tuple[str, Sequence[str]]]
 
@@ -34,6 +37,8 @@ class Field:
     space: dict[str, Any]  # latitude and longitude, or else the one dimension of named places, with their values
     others: dict[str, list[str]]  # any further dimensions, with their values
     chunks: dict[str, int]
+    encoding: dict[str, Any]  # how its values are packed
+    has_time_bounds: bool
 
     @property
     def unit(self) -> str:
@@ -42,6 +47,10 @@ class Field:
     @property
     def description(self) -> str:
         return " ".join(str(self.attributes.get(key, "")) for key in ("standard_name", "long_name")).casefold()
+
+    @property
+    def is_ecmwf_accumulation(self) -> bool:
+        return self.attributes.get("GRIB_stepType") == "accum" or "grib_to_netcdf" in str(self.attributes["history"])
 
     def error(self, message: str) -> InputError:
         return InputError(f"{self.file.name}: {self.name!r} {message}")
@@ -68,8 +77,11 @@ def opened(file: File) -> Iterator[Any]:
         # An absolute path, so that the library cannot take a name for an address.
         content = file.path.resolve() if file.is_on_disk else file.read()
         try:
-            with xarray.open_dataset(content, engine="netcdf4", cache=False, decode_timedelta=False) as dataset:
-                yield dataset
+            with xarray.open_dataset(content, engine="netcdf4", cache=False, decode_cf=False) as dataset:
+                for variable in dataset.variables.values():  # xarray would turn the file's own clock into UTC
+                    if isinstance(units := variable.attrs.get("units"), str):
+                        variable.attrs["units"] = _UTC_OFFSET.sub(r"\1", units)
+                yield xarray.decode_cf(dataset, decode_timedelta=False)
         except InputError:
             raise
         except (OSError, RuntimeError, ValueError, OverflowError) as error:
@@ -95,6 +107,8 @@ def fields_of(file: File, ids: Sequence[str]) -> list[Field]:
                 space,
                 {other: _labels(dataset[other]) for other in array.dims if other not in (time, *space)},
                 array.encoding.get("preferred_chunks", {}),
+                array.encoding,
+                any("bounds" in axis.attrs and axis.dims == (time,) for axis in dataset.coords.values()),
             )
             for name, array in dataset.data_vars.items()
             if {time, *space} <= set(array.dims) and array.dtype.kind in "fiu"
@@ -119,6 +133,8 @@ def _time_axis(dataset: Any, file: File) -> tuple[str, pd.DatetimeIndex]:
         times = pd.to_datetime(values if values.dtype.kind == "M" else list(map(str, values)), errors="coerce")
         if times.hasnans or times.empty:
             raise InputError(f"{file.name} has no dates, or some that the standard calendar lacks. Convert it to that.")
+        if are_eves_of_months(times):
+            raise InputError(f"{file.name}: {EVES_OF_MONTHS}")
         return axis.dims[0], times.as_unit("ns").round("s")
     raise InputError(
         f"{file.name} is a NetCDF file with no dimension of dates or years: it has {listing(dataset.dims)}. Give its "

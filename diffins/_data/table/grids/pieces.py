@@ -7,14 +7,14 @@ import numpy as np
 import pandas as pd
 
 from ...._settings import Data
-from ..gap_codes import COMMON_CODES, equal_to
-from ..numbers import erase_marked, gap_markers
+from ..numbers import gap_markers
+from ..units import Unit
 from .cells import Cells
+from .masking import mask
 from .netcdf import Field, opened
 
 _AT_A_TIME = 2_000_000
 _TILE = (256, 2048)  # the least and the most cells along a side. Between them it follows the file's own chunks
-_UNDECLARED_FILL = 1e19  # NetCDF's default for a value that was never written lies above this
 Tile = tuple[dict[str, slice], np.ndarray]  # a window of the grid, and the cells that lie in it
 
 
@@ -34,7 +34,7 @@ def area_of(tile: Tile) -> int:
 
 
 def pieces_of(
-    field: Field, cells: Cells | None, names: list[str], data: Data
+    field: Field, cells: Cells | None, names: list[str], unit: Unit | None, data: Data, remarks: set[str]
 ) -> Iterator[tuple[pd.DatetimeIndex, np.ndarray]]:
     """Stretches of time in order, each with its (times, zones) values. Without `cells`, the file's places serve."""
     tiles = tiles_of(field, cells) if cells else []
@@ -48,7 +48,7 @@ def pieces_of(
             when = {field.time: _span(own) if (np.diff(own) == 1).all() else own}
 
             values = _at_cells(array, field, when, cells, tiles) if cells else _window(array, field, when).astype(float)
-            _mask(values, field, markers)
+            remarks |= mask(values, field, unit, markers)
             yield field.times[own], cells.by_zone(values) if cells else values
 
 
@@ -64,15 +64,3 @@ def _at_cells(array: Any, field: Field, when: dict[str, Any], cells: Cells, tile
             :, cells.rows[members] - top, cells.columns[members] - left
         ]
     return values
-
-
-def _mask(values: np.ndarray, field: Field, markers: set[str]) -> None:
-    """Before any mean is taken, since a code would not be seen in one."""
-    erase_marked(values, markers)
-    values[np.abs(values) > _UNDECLARED_FILL] = np.nan
-    lowest = np.fmin.reduce(values, axis=None)
-    is_code = any(equal_to(lowest, code) for code in (*COMMON_CODES, -99.0, -99.9, -32767.0, -32768.0))
-    if is_code and not np.any((values > lowest) & (values < lowest / 2)):
-        raise field.error(
-            f"holds {lowest:g}, which looks like a code for a gap. If so, add 'data.missing=[{lowest:g}]'."
-        )

@@ -33,7 +33,7 @@ def read_polygons(
     labels = {key: ["" if own.get(key) is None else label_of(own[key]) for own in properties] for key in keys}
     wanted, shapes = set(zones), dict[str, Any]()
     for zone, feature in zip(labels[_id_property(labels, wanted, ids, file.name)], features, strict=True):
-        if zone in wanted:
+        if zone in wanted and feature.get("geometry") is not None:
             shapes.setdefault(zone, {"type": "MultiPolygon", "coordinates": []})
             shapes[zone]["coordinates"] += _polygons_of(feature.get("geometry"), zone, file.name)
     if absent := [zone for zone in zones if zone not in shapes]:

@@ -42,6 +42,7 @@ def read_grid(files: list[File], source: str, request: Request, data: Data, note
         features |= variable.by_date([cells.get(id(field)) for field in variable.fields], len(places.names), found)
         if variable.unit:
             found.append(f"{variable.first.name!r} is read in {variable.units[0].name}.")  # type: ignore[union-attr]
+        notes += [f"{source}, {variable.first.name!r}: {remark}" for remark in sorted(variable.remarks)]
     notes += [f"{source}: {note}" for note in (" ".join(found), *_doubts(list(cells.values()), places)) if note]
 
     inside = np.any([each.is_inside for each in cells.values()] or [np.ones(len(places.names))], axis=0)

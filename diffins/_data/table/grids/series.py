@@ -12,7 +12,7 @@ from ...._settings import Data
 from ..table import header_key
 from ..units import RAINS
 from .cells import Cells
-from .daily import DAY, Days, ask
+from .daily import DAY, HOUR, Days, ask
 from .features import Statistic, holds_rain, unit_of
 from .netcdf import Field
 from .pieces import pieces_of
@@ -40,6 +40,9 @@ class Variable:
             raise self.first.error("has steps that do not divide the day evenly. Resample it to hours or days.")
         self.units = [unit_of(field, self.names, self.data)[0] for field in self.fields]
         self.unit = self._common_unit()
+        self.remarks: set[str] = set()  # on cells that were left out, or that another variable describes
+        if ancillary := self.first.attributes.get("ancillary_variables"):
+            self.remarks.add(f"It has flags or errors in {ancillary!r}, which diffins does not read: mask bad cells.")
 
     def _common_unit(self) -> str | None:
         """What the values are converted to: C, mm or mm/day. Any other quantity keeps the files' own unit."""
@@ -73,9 +76,18 @@ class Variable:
             return None
         return bool(set(map(header_key, self.data.accumulated)) & set(map(header_key, (self.first.name, *self.names))))
 
+    @property
+    def _sampled_advice(self) -> str:
+        if self.spacing <= HOUR or self.unit != "mm" or self.first.unit not in ("m", "mm"):
+            return ""
+        return (
+            "If each is one hour's amount, as in ERA5 downloaded for some hours only, download all hours, or add "
+            f"'data.units={{{self.names[0]}:{self.first.unit}/h}}' to scale the samples up. "
+        )
+
     def _pieces(self, cells: list[Cells | None]) -> Iterator[tuple[pd.DatetimeIndex, np.ndarray]]:
         for field, own, unit in zip(self.fields, cells, self.units, strict=True):
-            for times, values in pieces_of(field, own, self.names, self.data):
+            for times, values in pieces_of(field, own, self.names, unit, self.data, self.remarks):
                 yield times, values * unit.factor + unit.offset if unit else values
 
     def by_date(self, cells: list[Cells | None], places: int, notes: list[str]) -> dict[str, pd.DataFrame]:
@@ -86,7 +98,15 @@ class Variable:
         days = Days(self.times, self.spacing, places, [*self.statistics.values(), *["total"] * may_add_up])
         for times, values in self._pieces(cells):
             days.add(times, values)
-        is_accumulated = may_add_up and days.is_accumulated(self.first, self._declared_accumulated)
+        is_accumulated = may_add_up and days.is_accumulated(
+            self.first, self._declared_accumulated, self._sampled_advice
+        )
+        is_sampled = self.spacing > HOUR and self.first.is_ecmwf_accumulation and not self.first.has_time_bounds
+        if is_sampled and self._is_amount and not is_accumulated and self._declared_accumulated is None:
+            raise self.first.error(
+                f"has {days.steps} values a day, and does not say what time each covers. {self._sampled_advice}"
+                "If each is the amount since the one before, add 'data.accumulated=[]'."
+            )
         found, how = {}, []
         for name, statistic in self.statistics.items():
             taken = statistic if statistic != "usual" else "total" if may_add_up else "mean"
@@ -108,10 +128,8 @@ class Variable:
         for times, piece in self._pieces(cells):
             values[self.times.get_indexer(times)] = piece
         if self._is_amount and self.spacing == DAY and declared is not False:
-            attributes = self.first.attributes
-            is_ecmwfs = attributes.get("GRIB_stepType") == "accum" or "grib_to_netcdf" in str(attributes["history"])
-            if declared is None and is_ecmwfs:
-                raise ask(self.first)
+            if declared is None and self.first.is_ecmwf_accumulation:
+                raise ask(self.first, self._sampled_advice)
             if declared and (dates != self.times).any():
                 raise self.first.error(
                     "accumulates, but is not given at midnight, so its days are not whole. Add 00:00."

@@ -1,10 +1,12 @@
 """Several files as one table."""
 
 import numpy as np
+import pandas as pd
 
 from ...._common.errors import InputError, count, listing
 from ..limits import refuse_too_many_rows
 from ..period_headers import month_headings
+from ..quality import is_about_accumulation, is_flag_column
 from ..request import Request
 from ..table import ROWS_OF_A_FILE, Table, header_key, joined
 from .variables import value_column, variable_column
@@ -36,6 +38,7 @@ def those_with_values(tables: list[Table], request: Request, source: str, notes:
 
 def stacked(tables: list[Table], request: Request, name: str) -> Table:
     refuse_too_many_rows(name, sum(len(table.row_numbers) for table in tables))
+    tables = _with_every_flag_column(tables)
     positions = [{header_key(header): n for n, header in enumerate(table.headers) if header} for table in tables]
     shared = set(positions[0]).intersection(*positions)
     for table in {tuple(table.headers): table for table in tables}.values():
@@ -59,8 +62,19 @@ def stacked(tables: list[Table], request: Request, name: str) -> Table:
         files=[table.name for table in tables],
         units=_common_units(tables),
         gap_codes=tuple({code for table in tables for code in table.gap_codes}),
+        trace_codes={name: code for table in tables for name, code in table.trace_codes.items()},
+        remarks={name: text for table in tables for name, text in table.remarks.items()},
         has_unnamed_values=all(table.has_unnamed_values for table in tables),
     )
+
+
+def _with_every_flag_column(tables: list[Table]) -> list[Table]:
+    """A column that only some files have is left out, but what it says of their values must not be."""
+    headers = {header for table in tables for header in table.headers}
+    for header in sorted(name for name in headers if is_flag_column(name) or is_about_accumulation(name)):
+        blank = pd.Series([None], dtype="str")
+        tables = [x if x.has(header) else x.with_column(header, blank.repeat(len(x.row_numbers))) for x in tables]
+    return tables
 
 
 def _common_units(tables: list[Table]) -> dict[str, str]:

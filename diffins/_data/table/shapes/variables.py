@@ -9,6 +9,7 @@ import pandas as pd
 
 from ...._common.errors import listing
 from ..labels import Labels, column_labels, few_labels, relabel
+from ..quality import is_about_accumulation, is_flag_column
 from ..request import Request
 from ..table import Table, header_key
 from ..units import mixed_units
@@ -61,6 +62,7 @@ def _pivoted(table: Table, request: Request, naming: str, value: str, notes: lis
     spelling = {header_key(name): name for name in (*labels.names, *lacking)}  # letter case tells no two apart
     labels = relabel(labels.codes, [spelling[header_key(name)] for name in labels.names])
     wanted = _matching(labels, [*lacking, *(name for name in request.optional if not table.has(name))])
+    wanted += [n for n, name in enumerate(labels.names) if is_about_accumulation(name) and n not in wanted]
     if absent := [name for name in lacking if not _matching(labels, [name])]:
         raise table.error(
             f"there is no column {absent[0]!r}, and no row has it under {naming!r}. Name one of "
@@ -71,17 +73,21 @@ def _pivoted(table: Table, request: Request, naming: str, value: str, notes: lis
     row = _row_of_each(table, request, variable)
     first = np.unique(row, return_index=True)[1]
 
-    # A column such as a flag or a unit belongs to one variable, and has no place beside the others.
+    # A column such as a unit belongs to one variable, and has no place beside the others. Each keeps its own flags.
     keys = request.named_columns(table)
-    others = [header for header in table.headers if header not in (naming, value)]
+    flags = [header for header in table.headers if is_flag_column(header) and header not in (naming, value, *keys)]
+    others = [header for header in table.headers if header not in (naming, value, *flags)]
     result = table.only([header for header in others if header in keys or _is_shared(table, header, first[row])])
     result, cells = result.take(first), table[value].reset_index(drop=True)
     for code in wanted:
         source = np.full(len(first), -1)
         source[row[variable == code]] = np.flatnonzero(variable == code)
         result = result.with_column(labels.names[code], cells.reindex(source))
-        own_rows = result.own_rows | {labels.names[code]: table.row_numbers[np.where(source < 0, first, source)]}
-        result = replace(result, own_rows=own_rows)
+        own_flags = {f"{labels.names[code]} {header}": table[header].reset_index(drop=True) for header in flags}
+        for header, column in own_flags.items():
+            result = result.with_column(header, column.reindex(source))
+        numbers = table.row_numbers[np.where(source < 0, first, source)]
+        result = replace(result, own_rows=result.own_rows | dict.fromkeys([labels.names[code], *own_flags], numbers))
         notes += [note for note in mixed_units(table, variable == code) if note not in notes]
     notes.append(
         f"{table.name}: {listing((labels.names[code] for code in wanted), 4)} under {naming!r} "
