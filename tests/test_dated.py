@@ -71,12 +71,23 @@ def test_a_zone_takes_the_stations_that_report_by_inverse_square_distance():
     outcomes = OUTCOMES.query("zone == 'synthetic-1'").assign(lat=0.0, lon=0.0)
     stations = pd.DataFrame({"station": ["synthetic-1", "synthetic-2", "synthetic-3"], "lat": 0, "lon": [0.1, -0.2, 5]})
     weather = WEATHER.rename(columns={"zone": "station"})
-    closed = (weather.station == "synthetic-1") & (weather.date > "2017")
-    panel, notes = read(weather[~closed], outcomes, stations=stations, weather_zone="station")
+    silent = (weather.station == "synthetic-1") & weather.date.between("2017", "2020")
+    panel, notes = read(weather[~silent], outcomes, stations=stations, weather_zone="station")
     near, further, _ = WEATHER.tmax.to_numpy().reshape(3, 8, -1)
     np.testing.assert_allclose(panel.series.host[0, 0, :4, 0], (0.8 * near + 0.2 * further)[:4], rtol=1e-6)
-    np.testing.assert_allclose(panel.series.host[0, 0, 4:, 0], further[4:], rtol=1e-6)
+    np.testing.assert_allclose(panel.series.host[0, 0, 4:7, 0], further[4:7], rtol=1e-6)
     assert panel.layout.stations == {"synthetic-1": {"synthetic-1": 11.1, "synthetic-2": 22.2}} and "square" in notes
+
+
+def test_a_closed_station_serves_only_where_no_named_one_reports():
+    outcomes = OUTCOMES.query("zone == 'synthetic-1'").assign(lat=0.0, lon=0.0)
+    stations = pd.DataFrame({"station": ["synthetic-1", "synthetic-2"], "lat": 0, "lon": [0.1, -0.2]})
+    weather = WEATHER.rename(columns={"zone": "station"})
+    is_open = np.where(weather.station == "synthetic-1", weather.date < "2017", weather.date > "2015")
+    panel, notes = read(weather[is_open], outcomes, stations=stations, weather_zone="station")
+    closed, successor, _ = WEATHER.tmax.to_numpy().reshape(3, 8, -1)
+    np.testing.assert_allclose(panel.series.host[0, 0, :, 0], [*closed[:2], *successor[2:]], rtol=1e-6)
+    assert panel.layout.stations == {"synthetic-1": {"synthetic-2": 22.2}} and "no longer report" in notes
 
 
 def test_a_missing_day_of_rain_is_not_dry_and_a_gappy_or_unfinished_season_is_named():

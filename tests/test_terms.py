@@ -13,6 +13,9 @@ import diffins
 
 ODD = ["=1+1", "<b>01</b>", "007", "a*"]
 
+GERMAN = """<oor:items xmlns:oor="http://openoffice.org/2001/registry"><item oor:path="/org.openoffice.Setup/L10N">
+<prop oor:name="ooSetupSystemLocale" oor:op="fuse"><value>de-DE</value></prop></item></oor:items>"""
+
 
 def pasted(run, folder, zone, when, rows):
     """A workbook as a third party would fill it in."""
@@ -31,14 +34,16 @@ def pasted(run, folder, zone, when, rows):
 
 
 def recalculated(paths, folder):
-    """Each workbook's check, predicted loss and payout, by LibreOffice."""
+    """Each workbook's first sheet, by a LibreOffice whose decimal mark is the comma."""
+    (folder / "profile/user").mkdir(parents=True)
+    (folder / "profile/user/registrymodifications.xcu").write_text(GERMAN)
     profile = f"-env:UserInstallation={(folder / 'profile').as_uri()}"
     command = ["soffice", profile, "--headless", "--convert-to", "xlsx", "--outdir", folder / "done", *paths]
     subprocess.run(command, check=True, capture_output=True, timeout=300)
     fronts = (openpyxl.load_workbook(folder / "done" / path.name, data_only=True, read_only=True) for path in paths)
     results = []
     for book in fronts:
-        results.append([book["Payout"][address].value for address in ("B5", "B6", "B7")])
+        results.append(list(book["Payout"].values))
         book.close()
     return results
 
@@ -107,11 +112,48 @@ def test_the_workbook_recalculates_to_what_pay_gives(cases, tmp_path):
     paths.append(
         pasted(run, tmp_path / "short", zone, when, rows[rows.date < 20200320] if when else rows[rows.zone != zone])
     )
-    *found, refused = recalculated(paths, tmp_path)
+    *found, refused = ([row[1] for row in front[4:7]] for front in recalculated(paths, tmp_path))
     assert found == expected
     assert (
         refused[0] == ("The season is unfinished" if when else "Paste exactly one row for this zone") and not refused[2]
     )
+
+
+def test_the_workbook_refuses_a_code_and_says_what_a_payout_rests_on(tmp_path):
+    if not shutil.which("soffice"):
+        pytest.skip("put LibreOffice on the PATH")
+    outcomes, weather = daily_tables()
+    weather, data = by_station(outcomes, weather)
+    stopped = weather.assign(tmax=weather.tmax.mask((weather.station == "005") & (weather.date > "2002")))
+    run = diffins.train(outcomes, stopped, data=DAILY | data, predictor="covers", evaluate=NO_FOLDS)
+    season = weather[weather.date > "2020"].assign(tmax=lambda rows: rows.tmax + 3)
+    season = season[(season.station != "005") | (season.date.dt.month != 6)]
+    coded = season.assign(tmin=season.tmin.mask(season.date.between("2020-07-01", "2020-07-13"), -99.9))
+    paths = [pasted(run, tmp_path / name, "synthetic-05", 2020, x) for name, x in (("good", season), ("coded", coded))]
+    good, refused = recalculated(paths, tmp_path)
+    assert refused[4][1].startswith("A value cannot be weather")
+
+    paid = run.pay(season).set_index("zone").loc["synthetic-05"]
+    assert good[4][1:3] == ("OK", "Others stood in for the nearest station on up to 30 days")
+    assert good[6][1] == pytest.approx(paid.payout, abs=1e-6)
+    assert [row[1:5] for row in good[12:14]] == [("005", 0, 153, 153), (good[13][1], 183, 30, 30)]
+    of_covers = good[[row[0] for row in good].index("Cover") + 1 :]
+    np.testing.assert_allclose([x for row in of_covers for x in row[1:3]], list(paid.filter(like="cover_")), atol=1e-6)
+
+
+def test_a_workbook_of_many_variables_fits_excel_and_shows_its_terms_without_calculating(tmp_path):
+    outcomes, weather = diffins.synthetic_daily(zones=3, periods=8)
+    monthly = weather[weather.date.dt.day == 1][["zone", "date"]]
+    names = [f"x{number}" for number in range(60)]
+    monthly = monthly.join(pd.DataFrame(np.random.default_rng(0).random((len(monthly), 60)), monthly.index, names))
+    data = DAILY | {"features": names, "season": ["04-01", "04-30"]}
+    run = diffins.train(outcomes, monthly, data=data, predictor={"covers": 0}, method="strike", evaluate=NO_FOLDS)
+    run.terms(tmp_path)
+    book = openpyxl.load_workbook(tmp_path / "terms.xlsx")
+    assert max(len(str(cell)) for sheet in book for row in sheet.values for cell in row) < 8192
+    shown, first = openpyxl.load_workbook(tmp_path / "terms.xlsx", data_only=True)["Payout"], run.contracts.iloc[0]
+    assert shown["B5"].value.startswith("No weather")
+    assert [shown[f"B{row}"].value for row in range(8, 12)] == list(first[["trigger", "exit", "cap", "premium"]])
 
 
 def test_a_zones_page_states_its_terms_in_words(covers_run, cli):

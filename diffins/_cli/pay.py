@@ -9,9 +9,12 @@ from .._data.table import csv_bytes
 from .._jobs.run import load
 from .._settings import Data, Group
 from .._store.folder import write_whole
+from .._store.paying import Switches
 from .arguments import Arguments
 from .config import plain_settings
 from .user_code import take_user_code
+
+_ROUNDING = 1e-8
 
 
 class _Reading(Group):
@@ -19,13 +22,11 @@ class _Reading(Group):
 
 
 def run(arguments: Arguments) -> None:
-    skip_unknown, overwrite = arguments.switch("skip_unknown"), arguments.switch("overwrite")
-    accept_extremes = arguments.switch("accept_extremes")
+    overwrite, typed = arguments.switch("overwrite"), {word.partition("=")[0] for word in arguments.overrides}
+    switches = {key: arguments.switch(key) for key in Switches._fields if key in typed}
     user_code = take_user_code(arguments)
     data = plain_settings(arguments, _Reading()).get("data")
-    payouts = load(arguments.paths[0], **user_code).pay(
-        arguments.paths[1:], data=data, skip_unknown=skip_unknown, accept_extremes=accept_extremes
-    )
+    payouts = load(arguments.paths[0], **user_code).pay(arguments.paths[1:], data=data, **switches)
     content = csv_bytes(payouts)
     if arguments.out is None:
         sys.stdout.buffer.write(content)
@@ -38,7 +39,7 @@ def run(arguments: Arguments) -> None:
         raise InputError(f"{out} exists and does not hold payouts. Choose another out=, or add overwrite=true.")
     verb = "Replaced" if out.exists() else "Wrote"
     write_whole(out, content)
-    paid = int((payouts["payout"] > 0).sum())
+    paid = int((payouts["payout"] > _ROUNDING).sum())
     empty = int(payouts["payout"].isna().sum())
     unsettled = f", and {empty:,} are left empty" if empty else ""
     print(f"{verb} {out}: {paid:,} of {len(payouts):,} rows are paid{unsettled}.")
@@ -48,7 +49,6 @@ def _holds_payouts(path: Path) -> bool:
     if not path.is_file():
         return False
     with path.open("rb") as file:
-        header = file.readline(100).strip()
-    return not header or bool(
-        re.fullmatch(rb"zone,period,predicted_loss,payout(,location|,unit|,unpaid_because)*", header)
-    )
+        header = file.readline(10_000).strip()
+    columns = rb"zone,period,predicted_loss,payout(,location|,unit|,unpaid_because)*(,stood_in(,\"?cover_.*)?)?"
+    return not header or bool(re.fullmatch(columns, header))

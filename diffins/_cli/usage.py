@@ -62,8 +62,10 @@ COMMANDS = {
         range(2, _ANY),
         "\nWithout out=, the CSV goes to standard output. skip_unknown=true leaves the payouts of zones without a\n"
         "contract empty. data.zone=, data.encoding= and the like say how to read TABLE.\n"
-        "A row whose weather is a code for a gap, or seems to be in other units, is left empty with its reason.\n"
-        "accept_extremes=true vouches for the units.\n"
+        "A row is left empty, with its reason, if its weather is a code for a gap, seems to be in other units, rests\n"
+        "on a doubtful reading or is unfinished. accept_extremes=true vouches for the units and the readings, and\n"
+        "accept_unfinished=true fills in a season's last days. With dated weather, further columns give the stations\n"
+        "that stood in, and each cover's value and share of the payout. explain=false leaves them out.\n"
         "A run of your own predictor needs predictor._target_=MODULE.CLASS again.",
     ),
     "terms": Command(

@@ -1,6 +1,6 @@
 """How a run's dated weather is laid out. It is stored with the run, so that paying follows the same rules."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from typing import Any
 
 from .calendar import Calendar
@@ -19,6 +19,16 @@ class Layout:
     stations: dict[str, dict[str, float]] | None  # for each zone, its stations and their distances in km
     is_from_grid: bool = False
     polygons: dict[str, Any] | None = None  # each zone's, as GeoJSON, where the grid is averaged over them
+
+    ceased: dict[str, list[str]] = field(default_factory=dict)  # the variables that a station no longer reports
+
+    def stations_of(self, zone: str, variable: str) -> dict[str, float]:
+        """Those that its contract names for the variable, the nearest first. Without stations it is the zone itself."""
+        if self.stations is None:
+            return {zone: 0.0}
+        return {
+            name: km for name, km in self.stations.get(zone, {}).items() if variable not in self.ceased.get(name, ())
+        }
 
     @property
     def has_soil_water(self) -> bool:

@@ -11,7 +11,7 @@ from .._common.errors import announce
 from .._data.table import Source
 from .._settings import Data
 from .._store.folder import MANIFEST, Contents
-from .._store.paying import pay
+from .._store.paying import Switches, pay
 from .._store.run import StoredRun
 from .output import output
 from .terms import terms
@@ -53,16 +53,23 @@ class Run:
         data: Data | dict | None = None,
         skip_unknown: bool = False,
         accept_extremes: bool = False,
+        accept_unfinished: bool = False,
+        explain: bool | None = None,
     ) -> pd.DataFrame:
         """The predicted loss and payout rate for each row of `table`, which needs no outcomes.
 
         A row gets NaN, and a reason in `unpaid_because`, if it lacks a feature or holds a code for a gap. So does one
-        that seems to be in other units, unless `accept_extremes`. A zone without a contract is an error, or with
-        `skip_unknown` gets NaN too. `data` changes how the table is read, as where its id columns have other names.
+        that seems to be in other units or rests on a doubtful reading, unless `accept_extremes`, and one whose season
+        is unfinished, unless `accept_unfinished`. A zone without a contract is an error, or with `skip_unknown` gets
+        NaN too. `data` changes how the table is read, as where its id columns have other names.
+
+        With dated weather, `explain` adds the stations that stood in, and each cover's value and share of the payout.
+        It is on by default, except for a run of format 2.
         """
         changes = data.model_dump(exclude_unset=True) if isinstance(data, Data) else data or {}
         notes: list[str] = []
-        payouts = pay(self._stored, table, changes, skip_unknown, accept_extremes, notes)
+        switches = Switches(skip_unknown, accept_extremes, accept_unfinished, explain)
+        payouts = pay(self._stored, table, changes, switches, notes)
         announce(notes)
         return payouts
 

@@ -1,49 +1,59 @@
 """Payouts for new periods, from the stored preprocessing and contracts alone."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from .._common.errors import InputError, count, listing
-from .._data.dated.join import dated_rows_to_pay
+from .._data.dated.stand_ins import stand_ins
+from .._data.dated.to_pay import NewWeather
 from .._data.neighbours import with_lags
 from .._data.table import Rows, Source, loosely, read_features
 from .._data.table.request import Places
 from .._data.weather import Weather
 from .codec import layout_of
+from .cover_shares import cover_columns
+from .holding import doubts_about
 from .run import StoredRun
-from .screening import screen
+from .screening import Finding, screen
 
-UNPAID = "unpaid_because"
+UNPAID, STOOD_IN = "unpaid_because", "stood_in"
 # These describe one file, so the training table's values say nothing about a later one.
 _ABOUT_THE_FILE = {"encoding": None, "decimal": None, "day_first": None, "sheet": None, "where": ()}
 
 
-def pay(
-    run: StoredRun, table: Source, changes: dict, skip_unknown: bool, accept_extremes: bool, notes: list[str]
-) -> pd.DataFrame:
+class Switches(NamedTuple):
+    skip_unknown: bool
+    accept_extremes: bool
+    accept_unfinished: bool
+    explain: bool | None  # None leaves the columns as they were when the run was written
+
+
+def pay(run: StoredRun, table: Source, changes: dict, switches: Switches, notes: list[str]) -> pd.DataFrame:
     """`changes` are to the run's `data` settings."""
     data, labels = run.settings.data, run.labels
     reading = data.replace(**_ABOUT_THE_FILE | changes)
     if reading.features != data.features:
         raise InputError("data.features is fixed by the run. Rename the table's columns to match it.")
-    design, names = run.design, labels["feature_names"]
-    coordinates = run.weights.get("coordinates")
+    design, names, dated = run.design, labels["feature_names"], None
+    sites = Places(labels["sites"], run.weights.get("coordinates"))
     if layout := layout_of(labels):
         if layout.is_from_grid and reading.polygons != data.polygons:
             raise InputError("data.polygons is fixed by the run, which keeps its own copy of any. Leave it out.")
-        rows, reasons, days = dated_rows_to_pay(table, layout, labels["sites"], coordinates, reading, notes)
+        dated = NewWeather.read(table, layout, sites, reading, switches.accept_unfinished, notes)
+        rows, reasons = dated.rows(notes)
     else:
-        own = names[: len(names) // 2] if data.neighbours else names
-        rows = read_features(table, reading, own, Places(labels["sites"], coordinates), notes)
+        rows = read_features(table, reading, names[: len(names) // 2] if data.neighbours else names, sites, notes)
         reasons = np.full(len(rows.zone.codes), "", object)
     rows = _spelt_as_in_format_1(rows, labels["sites"])
     site, season = rows.zone.positions_in(labels["sites"]), _seasons(rows, labels.get("seasons", []))
-    _check_zones(rows, site, labels["sites"], skip_unknown, notes)
-
+    _check_zones(rows, site, labels["sites"], switches.skip_unknown, notes)
     reasons[site < 0] = "the run has no contract for this zone"
-    rows = _screened(run, rows, site, season, accept_extremes, reasons, notes)
+
+    findings = screen(rows, site, season, run.summaries, is_one_column=bool(dated and dated.records.files == 1))
+    rows = _screened(rows, *findings, switches.accept_extremes, reasons, notes)
     if data.neighbours:
         rows, present = with_lags(rows, site, run.weights["coordinates"], data.neighbours)
         if (partial := (present > 0) & (present < 1 - 1e-9)).any():
@@ -56,11 +66,17 @@ def pay(
         notes.append(f"{rows.origin.name}: no payout is given for {rows.places(lacking)} lacking {absent}.")
         reasons[lacking] = [f"it lacks {rows.feature_names[first]!r}" for first in holes[lacking].argmax(axis=1)]
 
-    usable, result = reasons == "", np.full((2, len(site)), np.nan)
+    usable, result, basis = reasons == "", np.full((2, len(site)), np.nan), pd.DataFrame()
     if usable.any():
-        dated = () if rows.series is None else (rows.series, days)
-        weather = Weather.of_rows(*(values[usable] for values in (rows.features, site, season, *dated)))
+        weather = _weather_of(run, rows.take(usable), season[usable])
         result[:, usable] = [cells.host.ravel() for cells in design.apply(weather)]
+    if dated and usable.any():
+        is_explained = run.contents.manifest["format_version"] > 2 if switches.explain is None else switches.explain
+        stood_in = _stand_ins(dated, rows.take(usable), is_explained, notes)
+        if is_explained:
+            columns = {STOOD_IN: stood_in} | cover_columns(design.index, weather, result[1, usable])
+            basis = pd.DataFrame(columns, np.flatnonzero(usable))
+        _hold(run, dated, rows, result, switches.accept_extremes, reasons, notes)
 
     columns = {"zone": rows.zone.per_row(), "period": rows.period.per_row()}
     columns |= {"predicted_loss": result[0], "payout": result[1]}
@@ -68,7 +84,55 @@ def pay(
         zone = np.array(labels["zones"], dtype=object)[design.zone_of_site[site]]
         columns |= {"zone": np.where(site < 0, "", zone), "location": columns["zone"]}
     columns |= {"unit": rows.unit.per_row()} if rows.unit else {}
-    return pd.DataFrame(columns | ({} if usable.all() else {UNPAID: reasons}))
+    payouts = pd.DataFrame(columns | ({UNPAID: reasons} if (reasons != "").any() else {}))
+    return payouts if basis.empty else payouts.join(basis).fillna({STOOD_IN: ""})
+
+
+def _weather_of(run: StoredRun, rows: Rows, season: np.ndarray) -> Weather:
+    site, layout = rows.zone.positions_in(run.labels["sites"]), run.summaries.layout
+    dated = (rows.series, layout.calendar.days(rows.times.astype(int))[rows.period.codes]) if layout else ()
+    return Weather.of_rows(rows.features, site, season, *dated)
+
+
+def _stand_ins(dated: NewWeather, rows: Rows, is_explained: bool, notes: list[str]) -> np.ndarray:
+    words, shares = stand_ins(rows, rows.times.astype(int), dated.records)
+    if dated.records.layout.stations and (words != "").any():
+        worst, most = int(np.argmax(shares + (words != ""))), dated.data.max_missing
+        notes.append(
+            f"{rows.origin.name}: others stood in for some station on {count(int(np.sum(words != '')), 'row')}. The "
+            f"nearest station lacks over {most:.0%} of the season on {np.sum(shares > most):,} of them. The most is at "
+            f"{rows.describe(worst)}, {words[worst]}. "
+            + (f"The column {STOOD_IN} has all." if is_explained else "To see all, add explain=true.")
+        )
+    return words
+
+
+def _hold(
+    run: StoredRun,
+    dated: NewWeather,
+    rows: Rows,
+    result: np.ndarray,
+    accept_extremes: bool,
+    reasons: np.ndarray,
+    notes: list[str],
+) -> None:
+    """Empties the `result` of each row that a doubtful reading changes, and gives it its reason."""
+
+    def payouts_of(some: Rows) -> np.ndarray:
+        return run.design.apply(_weather_of(run, some, 0 * some.zone.codes))[1].host.ravel()
+
+    doubts = doubts_about(run, dated, rows, result[1], payouts_of)
+    if not (is_doubtful := doubts != "").any():
+        return
+    found = f"{rows.places(is_doubtful)}, where {doubts[is_doubtful][0]}"
+    if accept_extremes:
+        notes.append(f"{rows.origin.name}: the readings are paid on as they stand for {found}.")
+        return
+    result[:, is_doubtful], reasons[is_doubtful] = np.nan, doubts[is_doubtful]
+    notes.append(
+        f"{rows.origin.name}: the payout is held for {found}. Correct each reading or empty its cell; if it is right, "
+        "add accept_extremes=true."
+    )
 
 
 def _spelt_as_in_format_1(rows: Rows, sites: list[str]) -> Rows:
@@ -95,16 +159,14 @@ def _seasons(rows: Rows, known: list[str]) -> np.ndarray:
 
 
 def _screened(
-    run: StoredRun,
     rows: Rows,
-    site: np.ndarray,
-    season: np.ndarray,
+    refused: list[Finding],
+    unusual: list[Finding],
     accept_extremes: bool,
     reasons: np.ndarray,
     notes: list[str],
 ) -> Rows:
     """The rows with a gap in place of each value that cannot be paid on, so that it reaches no neighbour either."""
-    refused, unusual = screen(rows, site, season, run.summaries)
     features = rows.features.copy()
     for finding in refused:
         if accept_extremes and not finding.certain:

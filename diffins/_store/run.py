@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from .._common.errors import InputError
-from .._data.dated.stations import weight_at
+from .._data.dated.stations import stations_table
 from .._data.panel import Panel
 from .._data.parts import sample_of, taken
 from .._data.table import csv_bytes, read_own_csv
@@ -58,11 +58,7 @@ def run_files(
             pd.DataFrame({"location": panel.sites, "zone": np.array(panel.zones)[zone_of_site]})
         )
     if panel.layout and panel.layout.stations:
-        pairs = [(zone, *pair) for zone, own in panel.layout.stations.items() for pair in own.items()]
-        stations = pd.DataFrame(pairs, columns=["zone", "station", "km"])
-        weight = stations["km"].map(weight_at)
-        stations["weight"] = weight / weight.groupby(stations["zone"]).transform("sum")
-        files["stations.csv"] = csv_bytes(stations)
+        files["stations.csv"] = csv_bytes(stations_table(panel.layout))
     effects = drivers(sample, replace(index, covers=None), settings.seed)
     return files | {
         "contracts.csv": contracts,

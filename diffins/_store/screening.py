@@ -37,21 +37,33 @@ class _Conversion(NamedTuple):
     firm: bool  # if not, a true drought could look the same
 
 
-def screen(rows: Rows, site: np.ndarray, season: np.ndarray, panel: Panel) -> tuple[list[Finding], list[Finding]]:
-    """What must not be paid on, and what is paid on with a note."""
+def screen(
+    rows: Rows, site: np.ndarray, season: np.ndarray, panel: Panel, is_one_column: bool
+) -> tuple[list[Finding], list[Finding]]:
+    """What must not be paid on, and what is paid on with a note.
+
+    `is_one_column` is for dated weather from one file, where all zones' values of a variable share their unit.
+    """
     refused: list[Finding] = []
     unusual: list[Finding] = []
 
     def conversions(name: str, columns: list[int], is_part: bool = False) -> list[_Conversion]:
         values, history = rows.features[:, columns].sum(axis=1), panel.features.host[..., columns].sum(axis=-1)
         by_row, by_period = _other_units(name, values, history, rows.period.codes, site, season, panel)
+        if panel.layout and is_part:  # a dated column's months share their unit, so one dry month is a drought
+            by_row = [each for each in by_row if each.unit not in _SCALES]
+        elif is_one_column:
+            by_row = [_where_most_agree(each, rows.period.codes, ~np.isnan(values)) for each in by_row]
         return by_row + [each._replace(firm=each.firm and not is_part) for each in by_period]
 
     # One month may have next to no rain, but all months together cannot.
     rains = [number for number, name in enumerate(rows.feature_names) if is_rain(name)]
+    if panel.layout:
+        rains = [
+            number for number, (name, *_) in enumerate(panel.layout.summaries.values()) if name == panel.layout.rain
+        ]
     rains = rains if len(rains) > 1 else []
     of_all_rain = [each for each in conversions("rain", rains) if each.firm] if rains else []
-
     for number, name in enumerate(rows.feature_names):
         values, seen = rows.features[:, number], panel.features.host[..., number][panel.observed.host]
         least, most = seen.min(), seen.max()
@@ -77,6 +89,13 @@ def screen(rows: Rows, site: np.ndarray, season: np.ndarray, panel: Panel) -> tu
                 findings.append(Finding(flags & clear, number, reason, certain=position == 0))
                 clear = clear & ~flags
     return refused, unusual
+
+
+def _where_most_agree(conversion: _Conversion, period: np.ndarray, is_known: np.ndarray) -> _Conversion:
+    """A zone that is far drier than the others in its column has had a drought."""
+    share = ratio(np.bincount(period, conversion.rows), np.bincount(period, is_known))[period]
+    is_drought = conversion.unit in _SCALES and share[conversion.rows].max() < 0.5
+    return conversion._replace(firm=conversion.firm and not is_drought)
 
 
 def _other_units(

@@ -16,9 +16,12 @@ from ..table.grids.polygons import read_polygons
 from ..table.labels import Labels
 from ..table.request import Places
 from ..table.table import Table
+from .doubts import doubtful_readings, nearest_zones
 from .records import Records, read_records, weather_ids
 from .seasons import with_series
-from .stations import nearest_stations, read_stations, station_weights
+from .stations import read_stations, station_weights, with_stations
+
+_MOST_NAMED = 5
 
 
 def with_dated_weather(
@@ -32,10 +35,10 @@ def with_dated_weather(
     refuse_idle_filters(data.where, rows.origin, records.chosen_by)
     if polygons and not records.layout.is_from_grid:
         raise InputError(f"data.polygons is for a NetCDF grid, which {records.name} is not. Leave it out.")
-    layout = replace(records.layout, polygons=polygons)
+    records = replace(records, layout=replace(records.layout, polygons=polygons))
     if stations is not None:
         assert coordinates is not None
-        layout = replace(layout, stations=nearest_stations(zones, coordinates, stations, records.places, data, notes))
+        records = with_stations(records, zones, coordinates, stations, data, notes)
     elif absent := _not_among(zones, records.places):
         message = f"{count(len(absent), 'zone')} without a row in {records.name}: {listing(absent)}."
         if set(map(loosely, absent)) & set(map(loosely, records.places)):
@@ -44,14 +47,16 @@ def with_dated_weather(
             raise rows.origin.error(f"it has {message} If the weather's ids are stations, add data.stations.")
         notes.append(f"No contract for {message}")
 
-    served = station_weights(zones, records.places, layout.stations).sum(axis=1) > 0
+    layout = records.layout
+    served = station_weights(zones, records, layout.measured[0]).sum(axis=1) > 0
     latitude = (np.zeros(len(zones)) if coordinates is None else coordinates[:, 0])[served]
     rows = rows.take(served[rows.zone.codes])
     if polygons and coordinates is None:
         latitude, longitude = centroids(rows.zone.names, polygons).T
         rows = replace(rows, roles=rows.roles | {"lat": latitude[rows.zone.codes], "lon": longitude[rows.zone.codes]})
+    notes += _doubts(records, rows.zone.names, rows.coordinates() if "lat" in rows.roles else None)
     years = _years(rows, layout)
-    rows, reasons = with_series(rows, years, latitude, replace(records, layout=layout), data, np.float32, notes)
+    rows, reasons = with_series(rows, years, latitude, records, data, np.float32, notes)
     for reason in dict.fromkeys(reasons[reasons != ""]):
         periods = listing(np.array(rows.period.names)[np.unique(rows.period.codes[reasons == reason])])
         notes.append(f"{records.name}: left out {rows.places(reasons == reason)}, as {reason}. Periods: {periods}.")
@@ -68,6 +73,19 @@ def with_dated_weather(
         latitude = latitude[Labels(np.arange(len(kept.zone.names)), kept.zone.names).positions_in(rows.zone.names)]
         kept = with_extra(kept, _other_seasons(kept, latitude, replace(records, layout=layout), data), notes)
     return kept, layout, _years(kept, layout)
+
+
+def _doubts(records: Records, zones: list[str], coordinates: np.ndarray | None) -> list[str]:
+    """They are only named. The climate that judges them includes held-out years, which must not change training."""
+    in_use = nearest_zones(records.layout, zones)
+    found = doubtful_readings(records, lambda variable: records.values[variable], zones, coordinates)
+    if not (found := [reading for reading in found if records.places[reading.place] in in_use]):
+        return []
+    worst = "; ".join(reading.in_words(records) for reading in found[:_MOST_NAMED])
+    return [
+        f"{records.name}: {count(len(found), 'reading')} far outside the place's climate, and shared by no neighbour, "
+        f"will be trained on. The least likely: {worst}. Empty the cell of any that is wrong."
+    ]
 
 
 def _not_among(names: list[str], others: list[str]) -> list[str]:
@@ -102,30 +120,3 @@ def _years(rows: Rows, layout: Layout) -> np.ndarray:
             )
         years.append(int(found[1]) + bool(found[2]))
     return np.array(years)
-
-
-def dated_rows_to_pay(
-    weather: Source, layout: Layout, sites: list[str], coordinates: np.ndarray | None, data: Data, notes: list[str]
-) -> tuple[Rows, np.ndarray, np.ndarray]:
-    """A row for each zone and season of the table, each one's reason for going unpaid, and its steps' lengths."""
-    stations = sorted({station for own in (layout.stations or {}).values() for station in own})
-    records = read_records(weather, Places(stations or sites, coordinates, layout.polygons), data, layout, notes)
-    zones = records.places if layout.stations is None else sites
-    reported = 1.0 * ~np.isnan(records.values).all(axis=(0, 3))
-    present = station_weights(zones, records.places, layout.stations) @ reported > 0
-    if not present.any():
-        table = Table(records.name, [], [], np.zeros(0, int))
-        raise table.error("it has no value from any station that the run uses. They are in the run's stations.csv.")
-    zone, period = np.nonzero(present.any(axis=1)[:, None] & present.any(axis=0))
-    origin = Table(records.name, [], [], np.full(len(zone), -1))  # such a row is made of many in the file
-    everything = np.ones(len(zone), bool)
-    ids = Labels(zone, zones).take(everything), Labels(period, list(map(str, records.seasons))).take(everything)
-    years = np.array(ids[1].names, int)
-    rows = Rows(origin, *ids, 1.0 * years, [""] * len(years), None)
-
-    latitudes = {} if coordinates is None else dict(zip(sites, coordinates[:, 0], strict=True))
-    latitude = np.array([latitudes.get(name, 0.0) for name in rows.zone.names])
-    rows, reasons = with_series(rows, years, latitude, records, data, np.float64, notes)
-    for reason in dict.fromkeys(reasons[reasons != ""]):
-        notes.append(f"{records.name}: no payout is given for {rows.places(reasons == reason)}, as {reason}.")
-    return rows, reasons, layout.calendar.days(years)[rows.period.codes]

@@ -1,6 +1,6 @@
 """A dated weather table, read into an array by place, season, variable and step."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
@@ -33,8 +33,10 @@ class Records:
     places: list[str]  # stations, or zones
     seasons: np.ndarray  # the years in which they end
     values: np.ndarray  # (variables, places, seasons, steps), NaN where missing
-    unfinished: np.ndarray  # (seasons,): whether the table starts or stops within it
     chosen_by: tuple[str, ...]  # the columns that data.where was applied to
+    files: int
+    # Each zone's nearest stations, closed ones too. In training they stand in where none of its contract's reports.
+    last_resort: dict[str, dict[str, float]] = field(default_factory=dict)
 
 
 def weather_ids(data: Data) -> tuple[str, ...]:
@@ -106,14 +108,7 @@ def read_records(source: Source, wanted: Places, data: Data, trained: Layout | N
             spread = cells_at(places.codes[rows], dates[codes[rows]] - earlier, slice(None))
             values[number, spread] = np.nan_to_num(values[number, spread]) + rain
     values = values[:, :-1].reshape(-1, *shape)
-    return Records(table.name, layout, places.names, seasons, values, _unfinished(values, days), table.chosen_by)
-
-
-def _unfinished(values: np.ndarray, days: np.ndarray) -> np.ndarray:
-    """The last season, if nothing at all is reported for its last step. Days still to come must not be filled in."""
-    reported, unfinished = ~np.isnan(values[:, :, -1]).all(axis=(0, 1)), np.zeros(len(days), bool)
-    unfinished[-1] = not reported[days[-1] > 0][-1]
-    return unfinished
+    return Records(table.name, layout, places.names, seasons, values, table.chosen_by, len(table.files) or 1)
 
 
 def _calendar(table: Table, data: Data, step: Step, slots: np.ndarray, notes: list[str]) -> Calendar:

@@ -1,5 +1,6 @@
 """Each zone's series for a season: taken from its stations, with gaps filled, and summarised."""
 
+from calendar import isleap
 from dataclasses import replace
 
 import numpy as np
@@ -11,6 +12,9 @@ from ..layout import SOIL_CAPACITY, SOIL_WATER, WATER_STRESS, Layout
 from ..table import Rows
 from .records import Records
 from .stations import station_weights
+
+UNFINISHED = "the season is unfinished"
+DAYS_OF_A_LAST_GAP = 2  # one variable may stop so many days before the others, and only have a gap
 
 
 class GapFilling:
@@ -36,7 +40,14 @@ class GapFilling:
 
 
 def with_series(
-    rows: Rows, years: np.ndarray, latitude: np.ndarray, records: Records, data: Data, dtype: type, notes: list[str]
+    rows: Rows,
+    years: np.ndarray,
+    latitude: np.ndarray,
+    records: Records,
+    data: Data,
+    dtype: type,
+    notes: list[str],
+    accept_unfinished: bool = False,
 ) -> tuple[Rows, np.ndarray]:
     """The rows with their series and summaries, and for each the reason why it cannot be used, or "".
 
@@ -44,19 +55,20 @@ def with_series(
     """
     layout, zone, year = records.layout, rows.zone.codes, years[rows.period.codes]
     season = np.minimum(np.searchsorted(records.seasons, year), len(records.seasons) - 1)
-    days, weights = (
-        layout.calendar.days(years)[rows.period.codes],
-        station_weights(rows.zone.names, records.places, layout.stations),
-    )
+    days = layout.calendar.days(years)[rows.period.codes]
     series: np.ndarray = np.zeros((len(zone), len(layout.variables), layout.calendar.steps), dtype)
     reasons, filled = np.full(len(zone), "", object), np.zeros(len(zone), bool)
 
+    still_to_come = np.zeros((len(layout.measured), len(zone)))
     for number, name in enumerate(layout.measured):
+        weights = station_weights(rows.zone.names, records, name)
         reported = records.values[number].reshape(len(records.places), -1)
         total, weight = (
-            (weights @ part).reshape(len(rows.zone.names), *records.values.shape[2:])[zone, season]
+            (weights @ part).reshape(len(rows.zone.names), *records.values.shape[2:])
             for part in (np.nan_to_num(reported), 1.0 * ~np.isnan(reported))
         )
+        still_to_come[number] = _days_still_to_come(weight > 0, records)[zone, season]
+        total, weight = total[zone, season], weight[zone, season]
         missing = np.sum((weight == 0) & (days > 0), axis=1)
         values = GapFilling.filled(np.where(weight > 0, ratio(total, weight), np.nan), layout, name == layout.rain)
         values[days == 0] = 0.0
@@ -64,7 +76,8 @@ def with_series(
         reasons[too_gappy] = f"too much of {name!r} is missing (data.max_missing={data.max_missing:g})"
         reasons[missing == np.count_nonzero(days, axis=1)] = f"no {name!r} is reported"
         series[:, number], filled = np.nan_to_num(values), filled | (missing > 0)
-    reasons[records.unfinished[season]] = "the season is unfinished"
+    if not accept_unfinished:
+        reasons[(still_to_come.min(axis=0) > 0) | (still_to_come.max(axis=0) > DAYS_OF_A_LAST_GAP)] = UNFINISHED
     reasons[records.seasons[season] != year] = "the weather has no such season"
     if (filled := filled & (reasons == "")).any():
         notes.append(f"{records.name}: missing values take the mean of those around them for {rows.places(filled)}.")
@@ -73,6 +86,19 @@ def with_series(
     features = np.column_stack([_summary(series, days, layout, *terms) for terms in layout.summaries.values()])
     features[reasons != ""] = np.nan
     return replace(rows, feature_names=list(layout.summaries), features=features, series=series), reasons
+
+
+def _days_still_to_come(is_reported: np.ndarray, records: Records) -> np.ndarray:
+    """(zones, seasons): the days after a zone's very last value, in that value's season. They must not be filled in."""
+    calendar, (zones, seasons, steps) = records.layout.calendar, is_reported.shape
+    days = calendar.days(records.seasons)
+    if calendar.step == "day" and calendar.last == "12-31":  # Daymet's years have 365 days, leap years too
+        days[[isleap(year) for year in records.seasons], -1] = 0
+    last = seasons * steps - 1 - is_reported.reshape(zones, -1)[:, ::-1].argmax(axis=1)
+    season, step = np.divmod(last, steps)
+    remaining = np.zeros((zones, seasons))
+    remaining[np.arange(zones), season] = (days.sum(axis=1, keepdims=True) - days.cumsum(axis=1))[season, step]
+    return remaining
 
 
 def _add_derived(series: np.ndarray, days: np.ndarray, latitude: np.ndarray, layout: Layout) -> None:

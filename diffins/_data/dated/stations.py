@@ -1,6 +1,7 @@
 """Which stations a zone takes its weather from."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +11,7 @@ from scipy.spatial import KDTree
 
 from ..._common.errors import count, listing
 from ..._settings import Data
+from ..layout import Layout
 from ..neighbours import on_sphere
 from ..table import loosely
 from ..table.labels import read_ids
@@ -17,8 +19,10 @@ from ..table.numbers import read_numbers
 from ..table.opening import open_table
 from ..table.request import Request
 from ..table.table import Table
+from .records import Records
 
 _EARTH_KM = 6371.0
+_LAST_RESORT = 1e-30  # a weight that counts only where there is no other
 _SPELLINGS = (("lat", "latitude"), ("lon", "longitude", "long", "lng"))
 RULE = (
     "Each day's value is the mean of those of the zone's stations that report it, weighted by 1 over the square of "
@@ -53,12 +57,12 @@ def read_stations(data: Data, notes: list[str]) -> Stations:
     return Stations(table, listed.drop_duplicates())
 
 
-def nearest_stations(
-    zones: list[str], coordinates: np.ndarray, known: Stations, reporting: list[str], data: Data, notes: list[str]
-) -> dict[str, dict[str, float]]:
-    """For each zone, the nearest of the `reporting` stations within reach, with their distances."""
-    table, listed = known.table, known.listed.query("station in @reporting")
-    if unplaced := sorted(set(reporting) - set(listed["station"])):
+def with_stations(
+    records: Records, zones: list[str], coordinates: np.ndarray, known: Stations, data: Data, notes: list[str]
+) -> Records:
+    """With each zone's nearest stations within reach. A contract names only those that still report."""
+    table, listed = known.table, known.listed.query("station in @records.places")
+    if unplaced := sorted(set(records.places) - set(listed["station"])):
         message = f"it lacks {count(len(unplaced), 'station')} of the weather: {listing(unplaced)}."
         if set(map(loosely, unplaced)) & set(map(loosely, known.listed["station"])):
             message += " Some differ only in leading zeros or typing: spell them alike."
@@ -66,6 +70,58 @@ def nearest_stations(
             raise table.error(f"{message} Check data.weather_zone.")
         notes.append(f"{table.name}: {message} They are not used.")
 
+    measured, reach = records.layout.measured, f"within data.station_km={data.station_km:g}"
+    ceased = _ceased(records)
+    is_open = [len(ceased.get(station, ())) < len(measured) for station in listed["station"]]
+    nearest, named = (_nearest(zones, coordinates, own, data) for own in (listed, listed[is_open]))
+    layout = replace(records.layout, stations=named, ceased=ceased)
+    if not nearest:
+        raise table.error(f"no zone has a station {reach}. Check both tables' coordinates, or raise it.")
+    if far := [zone for zone in zones if zone not in nearest]:
+        notes.append(f"No contract for {count(len(far), 'zone')} with no station {reach}: {listing(far)}.")
+    named = {zone: own for zone, own in named.items() if all(layout.stations_of(zone, name) for name in measured)}
+    if unserved := [zone for zone in nearest if zone not in named]:
+        message = (
+            f"for {count(len(unserved), 'zone')}, none of the nearest stations still reports some variable: "
+            f"{listing(unserved)}. Raise data.nearest_stations or data.station_km, or end the weather where they do."
+        )
+        if not named:
+            raise table.error(message)
+        notes.append(f"No contract {message}")
+
+    notes.append(
+        f"Each zone has up to {data.nearest_stations} nearest stations {reach}; the nearest is typically "
+        f"{np.median([min(own.values()) for own in named.values()]):.0f} km away. {RULE} stations.csv lists them."
+    )
+    in_use = {station for own in (*nearest.values(), *named.values()) for station in own}
+    if stopped := [name for name in sorted(in_use) if name in ceased]:
+        notes.append(
+            f"{count(len(stopped), 'station')} no longer report some variable, so no contract names them for it: "
+            f"{listing(stopped, 4)}. Their past values serve only on days when no named station has one."
+        )
+    in_contracts = {station for own in named.values() for station in own}
+    layout = replace(layout, stations=named, ceased={name: own for name, own in ceased.items() if name in in_contracts})
+    return replace(records, layout=layout, last_resort={zone: nearest[zone] for zone in named})
+
+
+def _ceased(records: Records) -> dict[str, list[str]]:
+    """The variables of which each station has no value in the last season."""
+    found: dict[str, list[str]] = {}
+    for name, values in zip(records.layout.measured, records.values, strict=True):
+        reports = ~np.isnan(values).all(axis=2)
+        stations = reports.sum(axis=0)
+        # A last season that most stations have not yet sent in says nothing of them.
+        last = np.flatnonzero((stations > 0) & (2 * stations >= np.r_[0, stations[:-1]])).max(initial=0)
+        for place in np.flatnonzero(~reports[:, last:].any(axis=1)) if stations.any() else ():
+            found.setdefault(records.places[place], []).append(name)
+    return found
+
+
+def _nearest(
+    zones: list[str], coordinates: np.ndarray, listed: pd.DataFrame, data: Data
+) -> dict[str, dict[str, float]]:
+    if listed.empty:
+        return {}
     tree = KDTree(on_sphere(listed[[0, 1]].to_numpy()))
     chords, nearest = tree.query(on_sphere(coordinates), k=range(1, min(data.nearest_stations, len(listed)) + 1))
     distances, stations = np.round(2 * _EARTH_KM * np.arcsin(chords / 2), 1), listed["station"].to_numpy()[nearest]
@@ -73,26 +129,40 @@ def nearest_stations(
         zone: {station: km for station, km in zip(own, kms.tolist(), strict=True) if km <= data.station_km}
         for zone, own, kms in zip(zones, stations, distances, strict=True)
     }
-    far, reach = [zone for zone in zones if not found[zone]], f"within data.station_km={data.station_km:g}"
-    if len(far) == len(zones):
-        raise table.error(f"no zone has a station {reach}. Check both tables' coordinates, or raise it.")
-    if far:
-        notes.append(f"No contract for {count(len(far), 'zone')} with no station {reach}: {listing(far)}.")
-    notes.append(
-        f"Each zone has up to {data.nearest_stations} nearest stations {reach}; the nearest is typically "
-        f"{np.median(distances[:, 0]):.0f} km away. {RULE} stations.csv lists them."
-    )
     return {zone: own for zone, own in found.items() if own}
 
 
-def station_weights(zones: Sequence[str], places: list[str], stations: dict | None) -> sparse.csr_array:
-    """(zones, places). Without stations, a zone's one place is itself."""
-    position = {name: number for number, name in enumerate(places)}
+def shares_of(layout: Layout, zone: str) -> dict[str, dict[str, float]]:
+    """For each variable, each station's share of the zone's value on a day when all report."""
+    weights = {name: {x: weight_at(km) for x, km in layout.stations_of(zone, name).items()} for name in layout.measured}
+    return {name: {x: weight / sum(own.values()) for x, weight in own.items()} for name, own in weights.items()}
+
+
+def stations_table(layout: Layout) -> pd.DataFrame:
+    """Where a station no longer reports some variable, each variable has a column of weights of its own."""
+    rows = []
+    for zone, own in (layout.stations or {}).items():
+        total, shares = sum(map(weight_at, own.values())), shares_of(layout, zone) if layout.ceased else {}
+        rows += [
+            {"zone": zone, "station": station, "km": km, "weight": weight_at(km) / total}
+            | {f"weight_{name}": share.get(station, 0.0) for name, share in shares.items()}
+            for station, km in own.items()
+        ]
+    return pd.DataFrame(rows)
+
+
+def station_weights(zones: Sequence[str], records: Records, variable: str) -> sparse.csr_array:
+    """(zones, places)."""
+    position = {name: number for number, name in enumerate(records.places)}
     entries = [
-        (weight_at(km), row, position[place])
+        (scale * weight_at(km), row, position[place])
         for row, zone in enumerate(zones)
-        for place, km in ({zone: 0.0} if stations is None else stations.get(zone, {})).items()
+        for scale, own in (
+            (1.0, records.layout.stations_of(zone, variable)),
+            (_LAST_RESORT, records.last_resort.get(zone, {})),
+        )
+        for place, km in own.items()
         if place in position
     ]
     weights, rows, columns = np.reshape(entries, (-1, 3)).T
-    return sparse.csr_array((weights, (rows.astype(int), columns.astype(int))), (len(zones), len(places)))
+    return sparse.csr_array((weights, (rows.astype(int), columns.astype(int))), (len(zones), len(position)))

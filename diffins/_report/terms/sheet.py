@@ -7,8 +7,8 @@ import numpy as np
 
 from ..._common.arithmetic import ratio
 from ..._common.errors import InputError, listing
-from ..._data.dated.seasons import GapFilling
-from ..._data.dated.stations import RULE, weight_at
+from ..._data.dated.seasons import DAYS_OF_A_LAST_GAP, GapFilling
+from ..._data.dated.stations import RULE, shares_of, weight_at
 from ..._data.dated.units import unit_for
 from ..._data.layout import SOIL_CAPACITY, Layout
 from ..._data.panel import Panel
@@ -67,8 +67,7 @@ def term_sheet(run: StoredRun, zones: Sequence[str] | None) -> dict[str, Any]:
             for number, season in enumerate(panel.seasons or [""])
         ]
         if layout:
-            stations = (layout.stations or {}).get(name, {})
-            terms["stations"] = [{"station": each, "km": km, "weight": weight_at(km)} for each, km in stations.items()]
+            terms["stations"] = _stations(layout, name)
             terms["latitude"] = 0.0 if panel.coordinates is None else float(panel.coordinates[site, 0])
             terms["covers"] = [_cover_terms(cover, site, layout) for cover in covers]
         return terms | {"history": history.of(site)}
@@ -85,6 +84,15 @@ def term_sheet(run: StoredRun, zones: Sequence[str] | None) -> dict[str, Any]:
         else None,
         "zones": [zone_terms(site) for site in _chosen_sites(panel, zones)],
     }
+
+
+def _stations(layout: Layout, zone: str) -> list[dict[str, Any]]:
+    shares = shares_of(layout, zone)
+    return [
+        {"station": station, "km": km, "weight": weight_at(km)}
+        | {"shares": {name: own.get(station, 0.0) for name, own in shares.items()}}
+        for station, km in (layout.stations or {}).get(zone, {}).items()
+    ]
 
 
 def _chosen_sites(panel: Panel, zones: Sequence[str] | None) -> list[int]:
@@ -147,6 +155,7 @@ def _weather(layout: Layout, data: Data) -> dict[str, Any]:
         "fill_within_steps": GapFilling.reach[calendar.step],
         "least_filled_rain": GapFilling.least_daily_rain if calendar.step == "day" else 0.0,
         "max_missing": data.max_missing,
+        "days_of_a_last_gap": DAYS_OF_A_LAST_GAP,
         "soil_capacity": SOIL_CAPACITY,
     }
 

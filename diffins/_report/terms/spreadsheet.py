@@ -1,8 +1,14 @@
 """Writing cells so that a user's text stays text, and only our own formulas are formulas."""
 
+import io
+import re
+import zipfile
 from collections.abc import Iterable
 from typing import Any
+from weakref import WeakKeyDictionary
+from xml.sax.saxutils import escape
 
+from openpyxl import Workbook
 from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE
 from openpyxl.styles import Font, PatternFill
 from openpyxl.utils import get_column_letter
@@ -11,8 +17,19 @@ from openpyxl.worksheet.worksheet import Worksheet
 INPUT = PatternFill("solid", fgColor="FFF6D5")
 
 
+_shown: WeakKeyDictionary[Worksheet, dict[str, str | float | None]] = WeakKeyDictionary()
+
+
 class Live(str):
     """A formula. It is built from cell addresses and numbers, and never from a user's text."""
+
+    shown: str | float | None = None
+
+    def showing(self, value: str | float | None) -> "Live":
+        """With its value in the workbook as it is written, for a viewer that does not calculate."""
+        formula = Live(self)
+        formula.shown = value
+        return formula
 
 
 def letter(column: int) -> str:
@@ -26,6 +43,7 @@ def put(sheet: Worksheet, row: int, values: Iterable[Any], column: int = 1, bold
         cell = sheet.cell(row, column + offset)
         if isinstance(value, Live):
             cell.value = f"={value}"
+            _shown.setdefault(sheet, {})[cell.coordinate] = value.shown
         elif isinstance(value, str):
             cell.value = ILLEGAL_CHARACTERS_RE.sub("\ufffd", value)
             cell.data_type, cell.number_format, cell.quotePrefix = "s", "@", value.startswith(("=", "+", "-", "@"))
@@ -38,3 +56,24 @@ def put(sheet: Worksheet, row: int, values: Iterable[Any], column: int = 1, bold
 def set_widths(sheet: Worksheet, *widths: float) -> None:
     for column, width in enumerate(widths, 1):
         sheet.column_dimensions[letter(column)].width = width
+
+
+def saved(book: Workbook, showing: Iterable[Worksheet]) -> bytes:
+    """openpyxl stores no value beside a formula, so those of the `showing` sheets are put into its XML."""
+    book.save(plain := io.BytesIO())
+    values = {sheet.path.lstrip("/"): _shown.get(sheet, {}) for sheet in showing}
+    with zipfile.ZipFile(plain) as source, zipfile.ZipFile(result := io.BytesIO(), "w", zipfile.ZIP_DEFLATED) as copy:
+        for name in source.namelist():
+            content = source.read(name)
+            copy.writestr(name, _with_values(content.decode(), values[name]) if name in values else content)
+    return result.getvalue()
+
+
+def _with_values(xml: str, values: dict[str, str | float | None]) -> str:
+    def with_value(cell: re.Match) -> str:
+        if (value := values.get(cell[1])) is None:
+            return cell[0]
+        kind, text = ' t="str"' * isinstance(value, str), escape(ILLEGAL_CHARACTERS_RE.sub("\ufffd", str(value)))
+        return f'<c r="{cell[1]}"{cell[2]}{kind}>{cell[3]}<v>{text}</v></c>'
+
+    return re.sub(r'<c r="(\w+)"([^>]*)>(<f>[^<]*</f>)<v ?/?>(?:</v>)?</c>', with_value, xml)

@@ -30,7 +30,8 @@ class FeatureSheet:
     """For undated weather: one row of features for each zone."""
 
     instructions = "Paste one period's rows into the Weather sheet, in the order of its columns. Then choose a zone."
-    year = None
+    check_when_empty = "Paste exactly one row for this zone"
+    year, remark, front_headings = None, None, ()
 
     def __init__(self, book: Workbook, sheet: dict[str, Any], term: Callable) -> None:
         names, self.rows = [feature["name"] for feature in sheet["features"]], max(len(sheet["zones"]), _LEAST_ROWS)
@@ -39,7 +40,7 @@ class FeatureSheet:
         self.front_rows = [["Row in Weather", Live(f"SUMPRODUCT(EXACT({ids},{ZONE})*(ROW({ids})-1))")]]
         known = f"COUNT(Index!$B$2:$B${len(names) + 1})" if names else "0"
         self.check = (
-            f'IF(SUMPRODUCT(1*EXACT({ids},{ZONE}))<>1,"Paste exactly one row for this zone",'
+            f'IF(SUMPRODUCT(1*EXACT({ids},{ZONE}))<>1,"{self.check_when_empty}",'
             f'IF({known}<{len(names)},"A value is missing or is not a number","OK"))'
         )
 
@@ -50,7 +51,12 @@ class FeatureSheet:
 
 
 class DatedSheets:
-    """For dated weather: `Stations` finds each station's rows, and `Season` makes the zone's series from them."""
+    """For dated weather: `Stations` finds each station's rows, and `Season` makes the zone's series from them.
+
+    `Checks` has a row for each variable, since one formula for all would pass Excel's limit on length.
+    """
+
+    check_when_empty = "No weather for this zone and year has been pasted"
 
     def __init__(self, book: Workbook, sheet: dict[str, Any], term: Callable) -> None:
         self.weather, self.term = sheet["weather"], term
@@ -61,13 +67,30 @@ class DatedSheets:
         self.rows = max(_LEAST_ROWS, (self.last - 1) * max(self.slots, 1) * 2)
         whose = "the zone's stations, which are listed below" if self.slots else "the zone"
         self.instructions = f"Choose a zone and a year. Paste that season's rows for {whose} into the Weather sheet."
-        self.front_rows: list[list[Any]] = [
-            [f"Station {slot + 1}", Live(f'{term("station", slot)}&""')] for slot in range(self.slots)
-        ]
         self.columns: dict[str, str] = {}
         self._weather_sheet(book)
         self._stations_sheet(book.create_sheet("Stations", 2))
         self._season_sheet(book.create_sheet("Season", 3))
+        self._checks_sheet(book.create_sheet("Checks", 4))
+        self._list_stations()
+
+    def _list_stations(self) -> None:
+        self.front_headings = [
+            f"{self.weather['step']}s of {name} as the nearest" for name in self.measured if self.slots
+        ]
+        self.front_rows: list[list[Any]] = []
+        for slot in range(self.slots):
+            station = self.term("station", slot)
+            served = (
+                f"COUNTIF({self._span(self.columns[f'{name}, nearest station'])},{slot + 1})" for name in self.measured
+            )
+            self.front_rows.append(
+                [f"Station {slot + 1}", Live(f'{station}&""').showing(station.shown), *map(Live, served)]
+            )
+
+    def _is_named(self, number: int, slot: int) -> str:
+        """Whether the contract takes that variable from that station."""
+        return f"N({self.term(f'share of variable {number + 1} from station', slot)})>0" if self.slots else "TRUE"
 
     def _span(self, column: str) -> str:
         return f"Season!${column}$2:${column}${self.last}"
@@ -106,11 +129,13 @@ class DatedSheets:
                     source, at = letter(number + 3), f"{letter(slot + 1)}{row}"
                     value = f"INDEX(Weather!${source}$2:${source}${size},MAX({at},1))"
                     converted = f"{value}*{each['factor']!r}+{each['offset']!r}"
-                    cells.append(f'IF(AND({at}>0,ISNUMBER({value})),{converted},"")')
+                    is_named = f"${letter((number + 1) * places + slot + 1)}${self.last + 2}"
+                    cells.append(f'IF(AND({at}>0,{is_named},ISNUMBER({value})),{converted},"")')
             put(stations, row, map(Live, cells))
         kms = [f"MAX(N({self.term('km to station', slot)}),1)" for slot in range(self.slots)] or ["1"]
-        put(stations, self.last + 1, ["weights"], bold=True)
-        put(stations, self.last + 2, [Live(f"1/{km}^2") for km in kms])
+        named = (self._is_named(number, slot) for number in range(len(self.measured)) for slot in range(places))
+        put(stations, self.last + 1, ["weights", *[None] * (places - 1), "named in the contract"], bold=True)
+        put(stations, self.last + 2, map(Live, [*(f"1/{km}^2" for km in kms), *named]))
         self.weights = f"Stations!$A${self.last + 2}:${letter(places)}${self.last + 2}"
         found = f'COUNTIF(Stations!$A$2:${letter(places)}${self.last},">0")'
         self.repeated = f'COUNTIF(Weather!${self.keys}$2:${self.keys}${size},">0")>{found}'
@@ -124,6 +149,7 @@ class DatedSheets:
         derived = [name for name in weather["units"] if name not in self.measured]
         names = [*(f"{name}, as reported" for name in self.measured), *self.measured, *derived]
         names += ["evaporation", "declination", "sunset angle"] * (SOIL_WATER in derived)
+        names += [f"{name}, nearest station" for name in self.measured]
         self.columns = {name: letter(5 + number) for number, name in enumerate(names)}
         put(season, 1, ["step", "from", "to", "days", *names], bold=True)
         for row, step in enumerate(weather["steps"], 2):
@@ -139,7 +165,6 @@ class DatedSheets:
                 cell.number_format = "d mmm yyyy"
         set_widths(season, 6, 13, 13, 6, *[17] * len(names))
         season.freeze_panes = "E2"
-        self._write_check()
 
     def _dates(self, step: dict[str, Any], row: int) -> list[str]:
         """A leap day that the year lacks starts on 1 March and ends the day before, and so has no length."""
@@ -154,11 +179,19 @@ class DatedSheets:
             values, column = self._of_stations(number, row, row), self.columns[f"{name}, as reported"]
             mean = f"SUMPRODUCT({values},{self.weights})/SUMPRODUCT(ISNUMBER({values})*{self.weights})"
             formulas[f"{name}, as reported"] = f'IF(COUNT({values})=0,"",{mean})'
+            formulas[f"{name}, nearest station"] = (
+                f'IF(COUNT({values})=0,"",{self._first_slot(number, f"ISNUMBER({values})")})'
+            )
             guess = f"AVERAGE({column}{max(row - reach, 2)}:{column}{min(row + reach, self.last)})"
             if name == self.weather["roles"]["rain"]:
                 guess = f"MAX({guess},{self.weather['least_filled_rain']})"
             formulas[name] = f"IF(D{row}=0,0,IF(ISNUMBER({column}{row}),{column}{row},{guess}))"
         return formulas
+
+    def _first_slot(self, number: int, flags: str) -> str:
+        """The first of a variable's stations whose flag is true, counted from 1."""
+        places, own = max(self.slots, 1), self._of_stations(number, 1, 1)
+        return f"{places + 1}-SUMPRODUCT(MAX({flags}*({(number + 2) * places + 1}-COLUMN({own}))))"
 
     def _water_formulas(self, cells: dict[str, str], before: str | None, step: dict, row: int) -> dict[str, str]:
         tmax, tmin, rain = (cells[self.weather["roles"][role]] for role in ("tmax", "tmin", "rain"))
@@ -175,29 +208,49 @@ class DatedSheets:
             WATER_STRESS: f"{cells['evaporation']}*(1-{cells[SOIL_WATER]}/{capacity})",
         }
 
-    def _write_check(self) -> None:
-        steps = f'COUNTIF({self._span("D")},">0")'
-        reported = [self._span(self.columns[f"{name}, as reported"]) for name in self.measured]
-        filled = [self._span(self.columns[name]) for name in self.measured]
-        final = ",".join(f"INDEX({span},MATCH(Season!$C${self.last},{self._span('B')},1))" for span in reported)
-        counts = ",".join(f"COUNT({span})" for span in reported)
-        odd = ["FALSE"]
+    def _checks_sheet(self, checks: Any) -> None:
+        weather, days, steps = self.weather, self._span("D"), self._span("A")
+        headings = ["variable", "steps reported", "steps with a value", "impossible values", "days still to come"]
+        put(checks, 1, [*headings, "steps without the nearest station"], bold=True)
+        set_widths(checks, *[24] * 6)
+        length = f"SUMPRODUCT(1*({days}>0))"
         for number, name in enumerate(self.measured):
+            reported, nearest = (
+                self._span(self.columns[f"{name}, {kind}"]) for kind in ("as reported", "nearest station")
+            )
             values, role = self._of_stations(number, 2, self.last), self._role(name)
             least, most = _BOUNDS.get(role, (-90, 1e300))
-            most = most * (1 if self.weather["step"] == "day" or role != "rain" else 5)
-            odd.append(f'COUNTIF({values},"<{least - 0.001}")+COUNTIF({values},">{most}")>0')
+            most = most * (1 if weather["step"] == "day" or role != "rain" else 5)
+            is_later = f"({steps}>SUMPRODUCT(MAX(ISNUMBER({reported})*{steps})))"
+            if weather["step"] == "day" and weather["to"] == "12-31":  # Daymet's years lack a leap year's last day
+                is_later += f"*({self._span('B')}<DATE({_YEAR},1,366))"
+            main = self._first_slot(number, self._of_stations(number, self.last + 2, self.last + 2))
+            formulas = [
+                f"COUNT({reported})",
+                f"COUNT({self._span(self.columns[name])})",
+                # Not COUNTIF, which reads the number in its text by the locale's decimal mark.
+                f"IF(OR(MIN({values})<{least - 0.001},MAX({values})>{most}),1,0)",
+                f"SUMPRODUCT({is_later}*{days})",
+                f"{length}-COUNTIF({nearest},{main})",
+            ]
+            put(checks, number + 2, [name, *map(Live, formulas)])
+
+        reported, filled, odd, to_come, stood_in = (f"Checks!${x}$2:${x}${len(self.measured) + 1}" for x in "BCDEF")
         faults = {
             f"COUNTA(Weather!$A:$A)>{self.rows + 1}": f"Too many rows: paste at most {self.rows}",
             f"{self.unread}>0": "A date cannot be read: write it as 2001-09-30",
             self.repeated: "A place has the same date twice",
-            f"COUNT({','.join(reported)})=0": "No weather for this zone and year has been pasted",
-            f"COUNT({final})=0": "The season is unfinished",
-            f"OR({','.join(odd)})": "A value cannot be weather: check for codes and units",
-            f"{steps}-MIN({counts})>{self.weather['max_missing']}*{steps}": "Too much is missing",
-            f"COUNT({','.join(filled)})<{len(filled) * (self.last - 1)}": "A gap is too long to fill",
+            f"MAX({reported})=0": self.check_when_empty,
+            f"OR(MIN({to_come})>0,MAX({to_come})>{weather['days_of_a_last_gap']})": "The season is unfinished",
+            f"MAX({odd})>0": "A value cannot be weather: check for codes and units",
+            f"{length}-MIN({reported})>{weather['max_missing']}*{length}": "Too much is missing",
+            f"MIN({filled})<{self.last - 1}": "A gap is too long to fill",
         }
         self.check = "".join(f'IF({fault},"{words}",' for fault, words in faults.items()) + '"OK"' + ")" * len(faults)
+        others = "Others stood in for the nearest station" if self.slots else "The values around stood in"
+        self.remark = Live(
+            f'IF(AND($B$5="OK",MAX({stood_in})>0),"{others} on up to "&MAX({stood_in})&" {weather["step"]}s","")'
+        )
 
     def _role(self, name: str) -> str:
         return next((role for role, column in self.weather["roles"].items() if column == name), "")

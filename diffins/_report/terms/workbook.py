@@ -1,13 +1,12 @@
 """A workbook of live formulas: choose a zone, paste a season's weather, and read the payout."""
 
-import io
 from typing import Any
 
 from openpyxl import Workbook
 from openpyxl.worksheet.datavalidation import DataValidation
 
 from .pages import in_words
-from .spreadsheet import INPUT, Live, letter, put, set_widths
+from .spreadsheet import INPUT, Live, letter, put, saved, set_widths
 from .weather_sheets import ZONE, DatedSheets, FeatureSheet
 
 _ROW = "Payout!$B$12"
@@ -33,27 +32,29 @@ def workbook(sheet: dict[str, Any]) -> bytes:
 
     def term(*key: Any) -> Live:
         """The chosen zone's."""
-        return Live(f"INDEX({column(*key)},MAX({_ROW},1))")
+        return Live(f"INDEX({column(*key)},MAX({_ROW},1))").showing(rows[0].get(key))
 
     weather = (DatedSheets if sheet["weather"] else FeatureSheet)(book, sheet, term)
     predicted = _index_sheet(index, sheet, weather, term)
     first, has_seasons = sheet["zones"][0], bool(sheet["zones"][0]["seasons"][0]["season"])
     chosen = f"EXACT({column('zone')},{ZONE})" + (f"*EXACT({column('season')},Payout!$B$4)" * has_seasons)
     when = ["Year in which the season ends", weather.year] if sheet["weather"] else []
+    check = Live(f'IF({_ROW}=0,"No such zone: choose one from the list",{weather.check})')
     lines: list[list[Any]] = [
         ["Index insurance: work out a payout"],
         [weather.instructions],
         ["Zone", first["zone"]],
         ["Season", first["seasons"][0]["season"]] if has_seasons else when,
-        ["Check", Live(f'IF({_ROW}=0,"No such zone: choose one from the list",{weather.check})')],
+        ["Check", check.showing(weather.check_when_empty), weather.remark],
         ["Predicted loss", Live(f'IF($B$5="OK",{predicted},"")')],
         ["Payout, for each unit insured", Live(f'IF($B$5="OK",{_payout(term, len(first["knots"]))},"")')],
         ["Starts paying above", term("trigger")],
         ["Pays in full from", term("exit")],
         ["Most paid", term("cap")],
         ["Premium", term("premium")],
-        ["Row in Zones", Live(f"SUMPRODUCT({chosen}*(ROW({column('zone')})-1))")],
+        ["Row in Zones", Live(f"SUMPRODUCT({chosen}*(ROW({column('zone')})-1))").showing(1), *weather.front_headings],
         *weather.front_rows,
+        *_cover_rows(sheet["features"]),
     ]
     for number, line in enumerate(lines, 1):
         put(front, number, line, bold=number in (1, 7))
@@ -62,11 +63,22 @@ def workbook(sheet: dict[str, Any]) -> bytes:
     choices = DataValidation(type="list", formula1=column("zone"))
     choices.add("B3")
     front.add_data_validation(choices)
-    set_widths(front, 32, 44)
+    set_widths(front, 32, 44, *[24] * max(len(weather.front_headings), 1))
+    return saved(book, showing=(front, index))
 
-    buffer = io.BytesIO()
-    book.save(buffer)
-    return buffer.getvalue()
+
+def _cover_rows(features: list[dict[str, Any]]) -> list[list[Any]]:
+    """Each cover's value and, where covers are the whole index, its share of the payout."""
+    rows = [row for row, feature in enumerate(features, 2) if "cover" in feature]
+    if not rows:
+        return []
+    has_shares = len(rows) == len(features)
+    whole = f"SUMPRODUCT(Index!$B$2:$B${rows[-1]},Index!$E$2:$E${rows[-1]})"
+    lines: list[list[Any]] = [[], ["Cover", "Value", "Share of the payout" if has_shares else None]]
+    for row in rows:
+        share = Live(f'IF($B$5="OK",IF(AND($B$7>0,{whole}>0),Index!B{row}*Index!E{row}/{whole},0),"")')
+        lines.append([features[row - 2]["name"], Live(f'IF($B$5="OK",Index!B{row},"")'), share if has_shares else None])
+    return lines
 
 
 def _zone_row(zone: dict[str, Any], season: dict[str, Any]) -> dict[tuple, Any]:
@@ -87,6 +99,8 @@ def _zone_row(zone: dict[str, Any], season: dict[str, Any]) -> dict[tuple, Any]:
         "offset of bend": season["bend_offsets"],
         "weight of bend": zone["bend_weights"],
     }
+    for number, name in enumerate(zone["stations"][0]["shares"] if zone.get("stations") else ()):
+        numbered[f"share of variable {number + 1} from station"] = [each["shares"][name] for each in zone["stations"]]
     return row | {(name, number): value for name, values in numbered.items() for number, value in enumerate(values)}
 
 

@@ -1,0 +1,119 @@
+"""Doubtful readings: those far outside the place's climate that no neighbour shares."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from ..._common.arithmetic import ratio
+from ..calendar import LEAP_YEAR
+from ..layout import Layout
+from ..neighbours import on_sphere
+from ..table.gap_codes import is_temperature
+from .records import Records
+
+# A reading's size is its distance from the month's median, over that of the month's 1st or 99th percentile. It is
+# doubtful beyond the first size if its neighbours do not share it, and beyond the second if it has none.
+_DAILY_TEMPERATURE, _ANY_OTHER = (1.5, 2.5), (3.5, 6.0)
+# A neighbour shares a reading if it has this much of its size, on that step or the next to it. Stations are read at
+# different hours.
+_SHARED = 0.3
+_LEAST_SHARING = 0.2  # of the neighbours, so that two wrong readings do not vouch for each other
+_NEIGHBOURS = 7
+_FEWEST_READINGS = 10  # in a month, over all years
+
+
+class Reading(NamedTuple):
+    """Its position in `Records.values`."""
+
+    variable: int
+    place: int
+    season: int
+    step: int
+
+    def in_words(self, records: Records) -> str:
+        layout, calendar = records.layout, records.layout.calendar
+        name, slot = layout.measured[self.variable], calendar.first_slots[self.step]
+        year = records.seasons[self.season] - (calendar.crosses_new_year and slot >= calendar.slots[0])
+        value = f"{records.values[self]:.4g} {layout.unit_of(name)}".strip()
+        return f"{name!r} of {value} at {records.places[self.place]!r} on {year}-{calendar.month_day(self.step)}"
+
+
+def doubtful_readings(
+    records: Records, history: Callable[[int], np.ndarray], zones: list[str], coordinates: np.ndarray | None
+) -> list[Reading]:
+    """The least likely first. `history` gives a variable's past (places, seasons, steps) values, NaN where unknown."""
+    layout, found = records.layout, []
+    neighbours = _neighbours(records, zones, coordinates)
+    for number, name in enumerate(layout.measured):
+        is_temperature_by_day = layout.calendar.step == "day" and (
+            name in (layout.tmax, layout.tmin) or is_temperature(name)
+        )
+        unshared, alone = _DAILY_TEMPERATURE if is_temperature_by_day else _ANY_OTHER
+        sizes = _sizes(records.values[number], history(number), layout, is_temperature_by_day)
+        place, season, step = np.nonzero(np.abs(sizes) > unshared)
+        size = sizes[place, season, step]
+
+        around = np.clip(step[:, None, None] + np.arange(-1, 2), 0, sizes.shape[-1] - 1)
+        theirs = sizes[neighbours[place][..., None], season[:, None, None], around] / size[:, None, None]
+        theirs[neighbours[place] < 0] = np.nan
+        reporting, sharing = (flags.any(axis=2).sum(axis=1) for flags in (~np.isnan(theirs), theirs > _SHARED))
+        is_doubtful = np.where(reporting > 0, sharing < _LEAST_SHARING * reporting, np.abs(size) > alone)
+        is_doubtful &= (size > 0) | (name != layout.rain)  # a drought is never a slip
+        cells = zip(
+            *(each[is_doubtful].tolist() for each in (np.abs(size) / unshared, place, season, step)), strict=True
+        )
+        found += [(excess, Reading(number, *cell)) for excess, *cell in cells]
+    return [reading for _, reading in sorted(found, reverse=True)]
+
+
+def _sizes(values: np.ndarray, history: np.ndarray, layout: Layout, is_temperature_by_day: bool) -> np.ndarray:
+    months, month = np.unique(LEAP_YEAR.month[layout.calendar.first_slots], return_inverse=True)
+    by_month = [
+        _quantiles(history[..., month == n].reshape(len(history), -1), (0.01, 0.5, 0.99)) for n in range(len(months))
+    ]
+    low, usual, high = np.stack(by_month, axis=-1)
+    departure = values - usual[:, None, month]
+    if is_temperature_by_day:  # a hot summer, or a station on a hill, moves all of a season's days
+        departure -= np.nan_to_num(_quantiles(departure, (0.5,))[0])[..., None]
+
+    def in_units_of(reach: np.ndarray) -> np.ndarray:
+        """A month that hardly varies, as in a dry season, takes the season's mean."""
+        of_season = ratio(np.nansum(reach, axis=1), np.sum(~np.isnan(reach), axis=1))
+        return ratio(departure, np.maximum(reach, of_season[:, None])[:, None, month])
+
+    return np.where(departure > 0, in_units_of(high - usual), in_units_of(usual - low))
+
+
+def _quantiles(values: np.ndarray, shares: tuple[float, ...]) -> np.ndarray:
+    """Along the last axis, past any NaN. NumPy's own goes row by row."""
+    known = np.sum(~np.isnan(values), axis=-1, keepdims=True)
+    ranks = np.round(np.maximum(known - 1, 0) * np.array(shares)).astype(int)
+    found = np.take_along_axis(np.sort(values, axis=-1), ranks, axis=-1)
+    return np.moveaxis(np.where(known >= _FEWEST_READINGS, found, np.nan), -1, 0)
+
+
+def nearest_zones(layout: Layout, zones: list[str]) -> dict[str, str]:
+    """For each station in a contract, the zone that lies nearest to it. Without stations, a place is its own zone."""
+    if layout.stations is None:
+        return {zone: zone for zone in zones}
+    pairs = [(km, station, zone) for zone, own in layout.stations.items() for station, km in own.items()]
+    return {station: zone for _, station, zone in sorted(pairs, reverse=True)}
+
+
+def _neighbours(records: Records, zones: list[str], coordinates: np.ndarray | None) -> np.ndarray:
+    """(places, neighbours), padded with −1: a station's fellows in its nearest zone, or else the nearest zones."""
+    layout, position = records.layout, {name: number for number, name in enumerate(records.places)}
+    groups: dict[str, list[str]] = {}
+    if layout.stations is not None:
+        groups = {station: list(layout.stations[zone]) for station, zone in nearest_zones(layout, zones).items()}
+    elif coordinates is not None:
+        points = on_sphere(coordinates)
+        nearest = KDTree(points).query(points, k=range(1, min(_NEIGHBOURS + 1, len(zones)) + 1))[1]
+        groups = {zone: [zones[other] for other in own] for zone, own in zip(zones, nearest, strict=True)}
+    found = np.full((len(position), _NEIGHBOURS), -1)
+    for place, number in position.items():
+        others = [position[other] for other in groups.get(place, ()) if other != place and other in position]
+        found[number, : len(others[:_NEIGHBOURS])] = others[:_NEIGHBOURS]
+    return found

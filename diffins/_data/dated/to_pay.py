@@ -1,0 +1,68 @@
+"""Dated weather alone, as rows to be paid."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..._settings import Data
+from ..layout import Layout
+from ..table import Rows, Source
+from ..table.labels import Labels
+from ..table.request import Places
+from ..table.table import Table
+from .doubts import Reading
+from .records import Records, read_records
+from .seasons import UNFINISHED, with_series
+from .stations import station_weights
+
+
+@dataclass(frozen=True)
+class NewWeather:
+    records: Records
+    data: Data
+    latitudes: dict[str, float]
+    accept_unfinished: bool
+
+    @classmethod
+    def read(
+        cls, source: Source, layout: Layout, sites: Places, data: Data, accept_unfinished: bool, notes: list[str]
+    ) -> "NewWeather":
+        stations = sorted({station for own in (layout.stations or {}).values() for station in own})
+        wanted = Places(stations or sites.names, sites.coordinates, layout.polygons)
+        latitudes = {} if sites.coordinates is None else dict(zip(sites.names, sites.coordinates[:, 0], strict=True))
+        return cls(read_records(source, wanted, data, layout, notes), data, latitudes, accept_unfinished)
+
+    def rows(self, notes: list[str]) -> tuple[Rows, np.ndarray]:
+        """A row for each zone and season of the table, and each one's reason for going unpaid."""
+        records, layout = self.records, self.records.layout
+        zones = records.places if layout.stations is None else list(layout.stations)
+        present = np.zeros((len(zones), len(records.seasons)), bool)
+        for name, values in zip(layout.measured, records.values, strict=True):
+            present |= station_weights(zones, records, name) @ (1.0 * ~np.isnan(values).all(axis=2)) > 0
+        zone, period = np.nonzero(present.any(axis=1, keepdims=True) & present.any(axis=0))
+        origin = Table(records.name, [], [], np.full(len(zone), -1))  # such a row is made of many in the file
+        if not present.any():
+            raise origin.error(
+                "it has no value from any station that the run uses. They are in the run's stations.csv."
+            )
+
+        everything = np.ones(len(zone), bool)
+        ids = Labels(zone, zones).take(everything), Labels(period, list(map(str, records.seasons))).take(everything)
+        years = np.array(ids[1].names, float)
+        rows, reasons = self.with_series(Rows(origin, *ids, years, [""] * len(years), None), notes)
+        for reason in dict.fromkeys(reasons[reasons != ""]):
+            remedy = " If its last days will never come, add accept_unfinished=true." * (reason == UNFINISHED)
+            notes.append(
+                f"{records.name}: no payout is given for {rows.places(reasons == reason)}, as {reason}.{remedy}"
+            )
+        return rows, reasons
+
+    def with_series(self, rows: Rows, notes: list[str]) -> tuple[Rows, np.ndarray]:
+        latitude = np.array([self.latitudes.get(name, 0.0) for name in rows.zone.names])
+        years = rows.times.astype(int)
+        return with_series(rows, years, latitude, self.records, self.data, np.float64, notes, self.accept_unfinished)
+
+    def without(self, readings: list[Reading]) -> "NewWeather":
+        values = self.records.values.copy()
+        values[*np.transpose(readings)] = np.nan
+        return replace(self, records=replace(self.records, values=values))
