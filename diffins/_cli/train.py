@@ -88,6 +88,7 @@ def summary(metrics: dict[str, Any], objective: Any) -> str:
         "relative benefit, in utility": ("utility_relative_benefit", ".1%"),
         "  were both at a fair price": ("utility_relative_benefit_at_fair_price", ".1%"),
         "bad periods unpaid": ("missed_payouts", ".1%"),
+        "  or paid less than the premium": ("underpaid_bad_periods", ".1%"),
         "zones with no cover": ("zones_without_cover", ","),
     }
     width = max(map(len, rows)) + 2

@@ -12,6 +12,7 @@ from .._data.block import Block
 from .._data.panel import Panel
 from .._methods.learner import fit_on_predictions
 from .._methods.settings import Settings
+from .._model.contracts import is_paid
 from .._model.quantiles import value_at_risk
 from .._model.score import Score, fall, score, score_contracts, zone_risk
 from .._runtime.blocks import ZoneArray
@@ -33,7 +34,7 @@ def quality(held: HeldOut, result: Score, settings: Settings, tracker: Tracker) 
         welfare(panel, payouts, result.price, settings.measure),
         _other_yardsticks(held, result, settings),
         _relative_benefit(panel, result, settings, tracker),
-        _basis_risk(panel, payouts, settings),
+        _basis_risk(panel, payouts, result.price.premium, settings),
     )
     zones, total = ({key: value for part in side for key, value in part.items()} for side in zip(*parts, strict=True))
     return zones, total
@@ -89,16 +90,21 @@ def _relative_benefit(panel: Panel, result: Score, settings: Settings, tracker: 
     return {key: ratio(result.risk_before - result.risk_after, possible)}, {key: share}
 
 
-def _basis_risk(panel: Panel, payouts: ZoneArray, settings: Settings) -> Figures:
-    """The share of bad periods that went unpaid, and the share of payouts made in periods no worse than the median."""
-    chances = _basis_events(panel, payouts, tails=np.array([settings.objective.tail, 0.5]))
+def _basis_risk(panel: Panel, payouts: ZoneArray, premium: np.ndarray, settings: Settings) -> Figures:
+    """The shares of bad periods that got nothing or less than the premium, and of payouts made in good periods."""
+    chances = _basis_events(panel, payouts, premium, tails=np.array([settings.objective.tail, 0.5]))
     return {key: ratio(*pair) for key, pair in chances.items()}, {
         key: float(ratio(*map(panel.weighted, pair))) for key, pair in chances.items()
     }
 
 
 @exactly_over_zones
-def _basis_events(block: Block, payouts: Array, *, tails: Array) -> dict[str, tuple[Array, Array]]:
+def _basis_events(block: Block, payouts: Array, premium: Array, *, tails: Array) -> dict[str, tuple[Array, Array]]:
     levels = jax.lax.map(lambda tail: value_at_risk(*block.samples(block.loss), tail), tails)[..., None, None]
-    bad, good, paid = block.loss > levels[0], block.loss <= levels[1], payouts > 0
-    return jax.tree.map(block.mean, {"missed_payouts": (bad & ~paid, bad), "false_payouts": (paid & good, paid)})
+    bad, good, paid = block.loss > levels[0], block.loss <= levels[1], is_paid(block.masked(payouts))
+    events = {
+        "missed_payouts": (bad & ~paid, bad),
+        "underpaid_bad_periods": (bad & (~paid | (payouts < premium[:, None, None])), bad),
+        "false_payouts": (paid & good, paid),
+    }
+    return jax.tree.map(block.mean, events)

@@ -9,6 +9,8 @@ from .._common.arithmetic import ratio
 from .._runtime.blocks import ZoneArray
 from .._runtime.passes import Array, Kept, exactly_over_zones
 
+_NOISE = 1e-6  # of the zone's largest payout
+
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
@@ -90,6 +92,11 @@ class Payouts(ZoneArray):
     def __init__(self, cells: ZoneArray, predicted: ZoneArray, contracts: Contracts) -> None:
         vars(self).update(vars(cells))
         self.predicted, self.contracts = predicted, contracts  # with terms for each (zone, unit)
+
+
+def is_paid(payouts: Array) -> Array:
+    """Of a block's cells. Rounding noise, as under a trigger of −3e-10 on an index that is often 0, is no payout."""
+    return payouts > _NOISE * payouts.max(axis=(1, 2), keepdims=True) + _NOISE**2
 
 
 @exactly_over_zones

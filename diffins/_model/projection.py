@@ -8,9 +8,11 @@ import numpy as np
 from scipy.optimize import brentq
 
 from .._common.arithmetic import ratio
+from .._data.block import Block
 from .._data.panel import Panel
 from .._runtime.blocks import ZoneArray
-from .contracts import Contracts
+from .._runtime.passes import Array, exactly_over_zones
+from .contracts import Contracts, is_paid
 from .frequency import within_frequency
 from .pricing import AbstractPricing, Price
 from .problem import Problem
@@ -27,12 +29,19 @@ def project(
     contracts = within_frequency(panel, contracts, predicted, problem.contract)
     if problem.contract.min_frequency > 0:  # every zone must keep some cover, helpful or not
         return within_limits(panel, problem.pricer, contracts.scaled(1.0 * panel.known), predicted)
-    largest, spread = panel.record.summary(contracts.payouts(predicted)).most, panel.losses.deviation
+    (largest, noise), spread = _largest_and_noise(panel.record, contracts.payouts(predicted)), panel.losses.deviation
+    contracts = replace(contracts, intercept=contracts.intercept - noise)
     most = np.inf if problem.pricing.max_premium is None else problem.pricing.max_premium
     contracts = contracts.scaled(1.0 * ((spread > 0) & (largest > _NEGLIGIBLE * np.minimum(spread, most))))
     contracts = within_limits(panel, problem.pricer, contracts, predicted, surrogate)
     result = score_contracts(panel, problem, contracts, predicted, surrogate)
     return contracts if result.objective < result.objective_before else contracts.scaled(np.zeros(len(spread)))
+
+
+@exactly_over_zones
+def _largest_and_noise(block: Block, payouts: Array) -> tuple[Array, Array]:
+    """Each zone's largest payout, and the largest that is only rounding noise."""
+    return block.extent(payouts)[1], block.extent(payouts * ~is_paid(block.masked(payouts)))[1]
 
 
 def reachable(panel: Panel, contracts: Contracts, predicted: ZoneArray) -> Contracts:

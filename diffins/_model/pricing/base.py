@@ -16,7 +16,7 @@ from ..._data.panel import Panel
 from ..._runtime.blocks import ZoneArray
 from ..._runtime.passes import Summed, exactly_over_zones
 from ..._settings import PricingSettings
-from ..contracts import Payouts
+from ..contracts import Payouts, is_paid
 from ..family import register_as_pytree
 from ..scenarios import scenarios_for, simulated_portfolio
 
@@ -180,5 +180,6 @@ def _zone_prices(
     scale = factor[:, None, None]
     uncredited = jnp.zeros(()) if credited is None else block.exposed(scale * (payouts - credited))
     payouts = scale * payouts
-    zones = block.mean(payouts), pricing.own_premium(block, payouts, with_uncertainty), block.mean(payouts > 0)
+    frequency = block.mean(is_paid(block.masked(payouts)))
+    zones = block.mean(payouts), pricing.own_premium(block, payouts, with_uncertainty), frequency
     return *zones, Summed(block.exposed(payouts)), Summed(uncredited)
