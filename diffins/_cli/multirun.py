@@ -84,6 +84,7 @@ def _job(tables: tuple[Any, Any], overwrite: bool, resume: bool, config: DictCon
 
 
 def _collect(out: Path, points: list[dict[str, Any]]) -> int:
+    from .._jobs.caveats import caveats_of
     from .._store.folder import write_whole
 
     rows, failures = [], []
@@ -102,6 +103,7 @@ def _collect(out: Path, points: list[dict[str, Any]]) -> int:
                 if metrics[part]
                 for key in _FIGURES
             }
+            row |= {"caveat": metrics["caveat"]} if metrics.get("caveat") else {}
         rows.append(row)
     if len(failures) == len(rows):
         raise InputError(f"Every job failed. The first, {failures[0]}")
@@ -115,7 +117,8 @@ def _collect(out: Path, points: list[dict[str, Any]]) -> int:
         f"{part}_{'objective' if one_scale else 'risk_reduction'}", ascending=one_scale, kind="stable"
     )
     write_whole(out / "sweep.csv", csv_bytes(table))
-    print("Best first, by held-out risk:" if part == "held_out" else "Ranked in sample only, which flatters:")
+    heading = "Best first, by held-out risk:" if part == "held_out" else "Ranked in sample only, which flatters:"
+    print(*caveats_of(table), heading, sep="\n\n")
     show_table(table[["folder", *points[0], *table.filter(regex=f"^{part}_")]])
     print(*failures, f"\nWrote {out}: sweep.csv, and a run folder for each job.", sep="\n")
     if (out / str(len(points))).exists():

@@ -68,6 +68,7 @@ def summary(metrics: dict[str, Any], objective: Any) -> str:
         ]
     else:
         lines = [f"No held-out figure. In sample, {measure} {_change(fitted)}, which flatters."]
+    lines = [metrics["caveat"], "", *lines] if metrics.get("caveat") else lines
     parts = {"held out": held, "in sample": fitted} if held else {"in sample": fitted}
     rows = {
         "risk without cover": ("objective_uninsured", ".5g"),

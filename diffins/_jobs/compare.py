@@ -24,6 +24,7 @@ from .._model.score import score
 from .._runtime.job import job
 from .._runtime.tracker import Callback, Progress, Tracker
 from .._store.folder import json_bytes
+from .caveats import with_caveat, with_caveat_announced
 from .identity import identity_of, refuse_unless_hosts_agree, split_between
 from .output import output
 from .tensorboard import logged
@@ -41,7 +42,7 @@ def compare(
     **settings: Any,
 ) -> pd.DataFrame:
     """One row of held-out figures for no insurance and for each method. The arguments are those of `train`."""
-    return compare_with(table, weather, Settings(**settings), out, overwrite, callback=callback)
+    return with_caveat_announced(compare_with(table, weather, Settings(**settings), out, overwrite, callback=callback))
 
 
 def compare_with(
@@ -88,10 +89,10 @@ def compare_with(
         notes = list(dict.fromkeys(notes))
         announce(notes[told:])
 
-        comparison = pd.DataFrame(rows)
+        comparison = with_caveat(pd.DataFrame(rows), caveat := settings.predictor.caveat(panel))
         files = {
             "comparison.csv": csv_bytes(comparison),
-            "metrics.json": json_bytes({"methods": rows, "lp_zones": sample.zones, "notes": notes}),
+            "metrics.json": json_bytes({"caveat": caveat, "methods": rows, "lp_zones": sample.zones, "notes": notes}),
             "config.yaml": settings.to_yaml().encode(),
         }
         result.publish(files, table=source_name(table))

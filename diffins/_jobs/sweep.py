@@ -20,6 +20,7 @@ from .._report.frontier import frontier
 from .._runtime.job import job
 from .._runtime.tracker import Progress, Tracker
 from .._store.study import Part, Study
+from .caveats import with_caveat, with_caveat_announced
 from .output import output
 from .tensorboard import logged
 
@@ -43,7 +44,7 @@ def sweep(
 
     The other arguments are those of `train`. To keep one combination's contracts, train it.
     """
-    return sweep_with(table, weather, Settings(**settings), grid, out, overwrite)
+    return with_caveat_announced(sweep_with(table, weather, Settings(**settings), grid, out, overwrite))
 
 
 def sweep_with(
@@ -79,10 +80,11 @@ def sweep_with(
             with logged(problem, out, str(number)) as log:
                 log.curves("all periods", design.state["history"])
                 log.results(problem, figures)
-        rows = pd.DataFrame(points)
+        rows = with_caveat(pd.DataFrame(points), caveat := settings.predictor.caveat(panel))
         remark = "The best held-out figure of many is itself a little too good. Confirm it on later periods."
         tables, plots = [Part("sweep", "Every setting", rows)], {"frontier.svg": frontier(rows)}
-        result.publish(Study(f"A sweep on {source_name(table)}", tables, [remark, *notes], plots).files(settings))
+        study = Study(f"A sweep on {source_name(table)}", tables, [remark, *notes], plots, summary=caveat or "")
+        result.publish(study.files(settings))
     return rows
 
 

@@ -47,9 +47,9 @@ def train(
     chosen = Settings(**settings)
     with job(chosen.compute) as hosts:
         contents = _sent_to_all(hosts, train_with(table, weather, chosen, out, overwrite, resume, callback=callback))
-    return Run(
-        StoredRun(contents, {group: getattr(chosen, group) for group in ("predictor", "objective", "optimizer")})
-    )
+    run = StoredRun(contents, {group: getattr(chosen, group) for group in ("predictor", "objective", "optimizer")})
+    announce([run.caveat] if run.caveat else [])
+    return Run(run)
 
 
 def _sent_to_all(hosts: Hosts, contents: Contents | None) -> Contents:

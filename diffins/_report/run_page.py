@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from .._store.folder import Contents
+from .._store.format_2 import OUTDATED_CAPITAL
 from .._store.run import StoredRun
 from . import history_plots, run_plots
 from .calendar_plot import calendar_plot
@@ -43,6 +44,8 @@ def run_page(contents: Contents) -> dict[str, Any]:
     }
     return {
         "settings": settings,
+        "caveat": run.caveat,
+        "outdated_capital": OUTDATED_CAPITAL if run.has_outdated_capital else None,
         "measure": settings.objective.label,
         "utility": utility_sentence(metrics["held_out"], settings.objective) if held else "",
         "loss_band": loss_band,

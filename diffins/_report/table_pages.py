@@ -51,5 +51,6 @@ def study_page(contents: Contents) -> dict[str, Any]:
 
 def _table(rows: pd.DataFrame) -> dict[str, Any]:
     """A column named `x_error` is shown as `±` beside `x`."""
+    rows = rows.drop(columns="caveat", errors="ignore")  # it heads the page
     columns = [name for name in rows if not (name.endswith("_error") and name.removesuffix("_error") in rows)]
     return {"columns": columns, "rows": rows.head(_MOST_ROWS).to_dict("records"), "size": len(rows)}

@@ -5,6 +5,15 @@ from typing import Any
 from .._model.objectives import AbstractObjective
 
 
+def verdicts(held: dict[str, Any] | None, objective: AbstractObjective) -> list[str]:
+    """By the run's objective and by expected utility. They can disagree, so neither is shown alone."""
+    if not held:
+        return ["No period was held out, so nothing shows that the cover helps in new periods."]
+    fall, doubt = held["risk_reduction"], "" if held["verdict"] != "unclear" else ", which may be chance"
+    change = f"{'lowered' if fall >= 0 else 'RAISED'} {objective.label} by {abs(fall):.1%}{doubt}"
+    return [f"In periods that it was not designed on, the cover {change}.", utility_sentence(held, objective)]
+
+
 def utility_sentence(held: dict[str, Any], objective: AbstractObjective) -> str:
     kind = "relative" if objective.utility == "crra" else "absolute"
     farmer = f"a farmer with {kind} risk aversion {objective.risk_aversion:g}"

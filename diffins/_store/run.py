@@ -104,6 +104,11 @@ class StoredRun:
         return self.contents.json("metrics.json")
 
     @property
+    def caveat(self) -> str | None:
+        metrics = self.metrics
+        return metrics["caveat"] if "caveat" in metrics else self.settings.predictor.caveat(self.outcomes)
+
+    @property
     def has_outdated_capital(self) -> bool:
         return format_2.has_outdated_capital(self.contents.manifest["format_version"], self.metrics)
 

@@ -116,6 +116,10 @@ class AbstractPredictor(PredictorSettings):
     def check(self, panel: Panel) -> None:
         """Refuse features that this predictor cannot use."""
 
+    def caveat(self, panel: Panel) -> str | None:
+        """Why the held-out figures may not be held out. It is shown before them, wherever they appear."""
+        return None
+
     def rebuilt(self, index: Index, sites: int, seed: int) -> Any:
         """The module into which stored weights are put, where the files alone do not describe it."""
         return None

@@ -33,3 +33,10 @@ class GivenPredictor(AbstractPredictor):
                 f"predictor=given takes one feature, the predicted loss, but data.features gives "
                 f"{listing(panel.feature_names)}. Name just that column."
             )
+
+    def caveat(self, panel: Panel) -> str:
+        return (
+            "diffins cannot know how a given index was made. If it was fitted or chosen on these same periods, its "
+            "figures are not held out, and even noise can seem to help. Give diffins the index's raw inputs with "
+            "another predictor, or use only periods later than those that the index was made on."
+        )

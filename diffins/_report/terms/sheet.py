@@ -17,7 +17,9 @@ from ..._model.covers.written import Cover
 from ..._model.predictors.custom import CustomPredictor
 from ..._settings import Data
 from ..._store.cells import Cells
+from ..._store.format_2 import OUTDATED_CAPITAL
 from ..._store.run import StoredRun
+from ..verdict import verdicts
 from .formula import Formula, refuse_unless_linear
 
 _MOST_ZONES = 20_000
@@ -52,6 +54,9 @@ def term_sheet(run: StoredRun, zones: Sequence[str] | None) -> dict[str, Any]:
         terms |= {key: _finite(row[key]) for key in ("trigger", "exit", "slope", "intercept", "cap", "premium")}
         terms["knots"] = [{"at": float(row[f"knot_{n}"]), "slope": float(row[f"slope_{n}"])} for n in pieces]
         terms["verdict"] = row["held_out_verdict"] if isinstance(row.get("held_out_verdict"), str) else None
+        terms["certainty_equivalent_gain"] = _finite(row.get("held_out_certainty_equivalent_gain", np.nan))
+        terms["payout_frequency"] = float(row["payout_frequency"])
+        terms["premium_over_cap"] = float(ratio(row["premium"], row["cap"]))
         terms["weights"] = formula.weight[site, used].tolist()
         terms["bend_weights"] = formula.bends.weight[site].tolist() if formula.bends else []
         terms["ceiling"] = None if formula.ceiling is None else formula.ceiling[site].tolist()
@@ -74,7 +79,9 @@ def term_sheet(run: StoredRun, zones: Sequence[str] | None) -> dict[str, Any]:
 
     return {
         "table": run.contents.manifest.get("table"),
+        "caveats": [text for text in (run.caveat, run.has_outdated_capital and OUTDATED_CAPITAL) if text],
         "should_not_be_sold": run.metrics.get("should_not_be_sold"),
+        "verdicts": verdicts(run.metrics["held_out"], run.settings.objective),
         "index": INDEX,
         "payout": PAYOUT,
         "weather": _weather(layout, run.settings.data) if layout else None,

@@ -41,7 +41,7 @@ def workbook(sheet: dict[str, Any]) -> bytes:
     when = ["Year in which the season ends", weather.year] if sheet["weather"] else []
     check = Live(f'IF({_ROW}=0,"No such zone: choose one from the list",{weather.check})')
     lines: list[list[Any]] = [
-        ["Index insurance: work out a payout"],
+        ["Index insurance: work out a payout", " ".join(sheet["caveats"]) or None],
         [weather.instructions],
         ["Zone", first["zone"]],
         ["Season", first["seasons"][0]["season"]] if has_seasons else when,
