@@ -121,3 +121,28 @@ def test_a_multirun_labels_each_job_with_its_own_values(cli):
 def test_a_comparison_of_nothing_is_refused(cli):
     result = cli("compare", "compare.methods=[lp]", "objective=evar")
     assert result.returncode == 2 and "No method is left" in result.stderr
+
+
+@pytest.mark.parametrize(
+    ("key", "value"),
+    [
+        ("compute.cache", "~/c"),
+        ("tensorboard", "~/tb"),
+        ("tensorboard", "été/a b"),
+        ("compute.coordinator", "[::1]:1234"),
+    ],
+)
+def test_paths_and_addresses_need_no_quotes(cli, key, value):
+    hosts = ["compute.processes=2", "compute.process=0"] * ("coordinator" in key)
+    settings = yaml.safe_load(cli("train", f"{key}={value}", *hosts, "--cfg").stdout)
+    assert pd.json_normalize(settings)[key][0] == value
+
+
+@pytest.mark.parametrize("value", ["${oc.env:SECRET}", "a ${ oc.env : SECRET }", "${${data.zone}:SECRET}"])
+def test_a_config_file_cannot_read_the_environment(cli, monkeypatch, value):
+    monkeypatch.setenv("SECRET", "swordfish")
+    Path("theirs.yaml").write_text(yaml.safe_dump({"data": {"zone": "oc.env", "features": [value]}}))
+    result = cli("train", "--config", "theirs.yaml", "--cfg")
+    assert result.returncode == 2 and "resolver" in result.stderr and "swordfish" not in result.stdout + result.stderr
+    Path("ours.yaml").write_text(yaml.safe_dump({"data": {"sheet": "corn", "weather_sheet": "${data.sheet}"}}))
+    assert "weather_sheet: corn" in cli("train", "--config", "ours.yaml", "--cfg").stdout

@@ -133,9 +133,22 @@ def _from_file(path: str, schema: type[Group]) -> Any:
         for group in _EXTENSIBLE:  # the arguments of a user's code have no schema to type them
             if group in values and isinstance(values[group], dict) and values[group].get(TARGET):
                 values[group] = yaml.safe_load(text)[group]
+        _refuse_resolvers(values)
         return schema(**values)
     except (OSError, UnicodeError, yaml.YAMLError, TypeError, InputError) as error:
         raise InputError(f"--config {path} cannot be used: {' '.join(str(error).split())}") from None
+
+
+def _refuse_resolvers(value: Any) -> None:
+    """The file may have come from anyone, and a resolver could copy the environment's secrets into a result."""
+    if isinstance(value, dict | list):
+        for part in value.values() if isinstance(value, dict) else value:
+            _refuse_resolvers(part)
+    elif isinstance(value, str) and "${" in re.sub(r"\$\{[\w.]+\}", "", value):
+        raise InputError(
+            f"{value} calls a resolver. A file may only refer to another setting, as in ${{data.sheet}}. Write the "
+            "value itself, or give it in the command."
+        )
 
 
 class _TextLoader(yaml.SafeLoader):
@@ -168,7 +181,9 @@ def _checked(word: str, base: Group) -> str:
     try:
         OverridesParser.create().parse_overrides([f"{key}={value}"])
     except HydraException:
-        raise InputError(f"{word} cannot be parsed. Write a list as 'key=[a,b]', and quote odd text.") from None
+        if any(value.count(opening) != value.count(closing) for opening, closing in ("()", "[]", "{}")):
+            raise InputError(f"{word} cannot be parsed. Write a list as 'key=[a,b]', and quote odd text.") from None
+        return f"{key}={quoted(value)}"  # such as ~/é or [::1]:1234, which Hydra's grammar has no place for
     return f"{key}={value}"
 
 
