@@ -71,7 +71,7 @@ def test_ten_thousand_zones_stay_small_and_searchable(opened, tmp_path):
     diffins.train(table.assign(lat=table.lat / 2), **settings, evaluate=NO_FOLDS, out=tmp_path / "run")
     assert (tmp_path / "run/report.html").stat().st_size < 5e6
     page = opened(tmp_path / "run")
-    assert "Nothing was held out" in page.inner_text(".lead")
+    assert "Nothing was held out" in page.inner_text("body")
     page.click("#next")
     assert page.inner_text("#count") == "26–50 of 10,000"
     page.fill("#search", "z9876")

@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -21,4 +23,10 @@ def test_our_rows_stand_beside_the_published_ones(cli):
     assert list(table.source[:5]) == ["ours", "published", "ours", "published", "ours"]
     strike = each.query("generator == 'logistic' and correlation == 'zero' and method == 'strike'")
     assert table.required_capital[0].startswith(f"{strike.required_capital.median():.3g} [")
-    assert "joint, mlp" in set(each.method) and "claim of 11–14%" in result.stdout
+    assert "joint, mlp" in set(each.method)
+    capital = each.query("generator == 'logistic'").pivot_table(
+        "required_capital", ["correlation", "replication"], "method"
+    )
+    saving = (100 * (1 - capital.lp / capital.strike)).groupby("correlation").median()
+    printed = re.search(r"logistic: the LP needs (\S+)% to (\S+)% less capital", result.stdout).groups()
+    assert list(map(float, printed)) == pytest.approx([saving.min(), saving.max()], abs=0.6) and saving.median() > 0
