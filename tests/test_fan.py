@@ -6,12 +6,12 @@ from helpers import COLUMNS, NO_FOLDS, long_table, paid, slow_cvar
 from internals import placed
 
 import diffins
-from diffins._data.neighbours import kernel
 from diffins._jobs.reproduce import fan
 from diffins._methods import mars
 from diffins._methods.learner.setup import set_up
 from diffins._methods.learner.unsmoothed import exact_objective
 from diffins._model.score import score
+from diffins._reading.neighbours import kernel
 
 FAN = {
     "data": {"features": ["rain_*", "heat_*"], "clusters": 1},

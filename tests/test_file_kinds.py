@@ -13,7 +13,7 @@ import pytest
 from reading import YIELDS, assert_same, read, tidy_table
 
 import diffins
-from diffins._data.table import limits, text
+from diffins._reading.table import limits, text
 
 TIDY = tidy_table()
 CSV = TIDY.to_csv(index=False).encode()

@@ -12,7 +12,7 @@ from matplotlib.path import Path as Outline
 from reading import read
 
 import diffins
-from diffins._data.table.grids import pieces, reading
+from diffins._reading.table.grids import pieces, reading
 
 pytestmark = pytest.mark.filterwarnings("ignore:numpy.ndarray size changed")
 

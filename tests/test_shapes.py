@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 from reading import YIELDS, assert_same, read, tidy_table
 
 import diffins
-from diffins._data.table.opening import outcomes_and_weather
+from diffins._reading.table.opening import outcomes_and_weather
 
 TIDY = tidy_table()
 

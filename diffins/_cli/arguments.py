@@ -23,7 +23,7 @@ class Arguments:
         """TABLE and WEATHER. A shell may have made many paths of a pattern in either."""
         if len(self.paths) <= 2:
             return (*self.paths, None, None)[0], (*self.paths, None, None)[1]
-        from .._data.table.opening import outcomes_and_weather
+        from .._reading.table.opening import outcomes_and_weather
 
         return outcomes_and_weather(self.paths)
 

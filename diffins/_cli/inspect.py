@@ -10,11 +10,11 @@ import numpy as np
 
 from .._common.errors import InputError, count, listing
 from .._data.assemble import Read, read_rows
-from .._data.guessing import Sample, guessed_settings, sample_of
 from .._data.loading import with_any_dates
-from .._data.table.filters import where_setting
-from .._data.table.period_headers import month_headings, year_heading
-from .._data.table.table import header_key
+from .._reading.guessing import Sample, guessed_settings, sample_of
+from .._reading.table.filters import where_setting
+from .._reading.table.period_headers import month_headings, year_heading
+from .._reading.table.table import header_key
 from .._settings import Data
 from .arguments import Arguments
 from .config import settings_of

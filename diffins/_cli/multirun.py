@@ -14,8 +14,8 @@ from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig
 
 from .._common.errors import DiffinsError, InputError
-from .._data.table import csv_bytes
-from .._data.table.sources import files_of
+from .._reading.table import csv_bytes
+from .._reading.table.sources import files_of
 from .arguments import Arguments
 from .config import prepare, quoted, settings_of, show_settings, take_grid, typed
 from .console import new_folder, show_table

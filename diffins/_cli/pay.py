@@ -5,8 +5,8 @@ import sys
 from pathlib import Path
 
 from .._common.errors import InputError
-from .._data.table import csv_bytes
 from .._jobs.run import load
+from .._reading.table import csv_bytes
 from .._settings import Data, Group
 from .._store.folder import write_whole
 from .._store.paying import Switches

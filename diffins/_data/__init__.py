@@ -1,1 +1,1 @@
-"""From files to a panel: reading, trends, splits, neighbours, clusters and the built-in example."""
+"""The panel: checked rows as dense arrays, with its trends, splits and clusters, and the built-in example."""

@@ -7,17 +7,17 @@ import numpy as np
 import pandas as pd
 
 from .._common.errors import InputError, count, listing
+from .._reading.dated.join import with_dated_weather
+from .._reading.extra_weather import with_extra
+from .._reading.layout import Layout
+from .._reading.memory import machine_memory
+from .._reading.neighbours import with_lags
+from .._reading.table import Rows, Source, read_history
+from .._reading.table.seasons import seasons_of
 from .._settings import Schema
-from .dated.join import with_dated_weather
-from .extra_weather import with_extra
-from .layout import Layout
-from .memory import machine_memory
-from .neighbours import with_lags
 from .panel import Panel
 from .scale_changes import scale_changes
 from .shared_outcomes import shares_with_next
-from .table import Rows, Source, read_history
-from .table.seasons import seasons_of
 from .trend_choice import chosen_trend
 from .weather_trend import detrended
 

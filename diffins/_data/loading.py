@@ -6,14 +6,14 @@ from typing import TypeVar
 import pyarrow
 
 from .._common.errors import InputError
+from .._reading.table import Source
+from .._reading.table.request import WeatherIsDated
 from .._settings import Schema
 from .assemble import read_panel
 from .clusters import clustered
 from .panel import Panel
 from .synthetic import SYNTHETIC_COLUMNS, synthetic_portfolio
 from .synthetic_daily import SYNTHETIC_DAILY_COLUMNS, synthetic_daily
-from .table import Source
-from .table.request import WeatherIsDated
 
 SomeSettings = TypeVar("SomeSettings", bound=Schema)
 Result = TypeVar("Result")

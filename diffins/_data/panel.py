@@ -11,17 +11,17 @@ import numpy as np
 from .._common.arithmetic import ratio
 from .._common.errors import InputError
 from .._common.samples import as_portfolio
+from .._reading.layout import Layout
+from .._reading.neighbours import LAG_SUFFIX
 from .._runtime.blocks import Blocks, ZoneArray
 from .._runtime.hosts import Hosts
 from .._runtime.passes import Common
 from .._settings import Compute
 from .block import Block
-from .layout import Layout
 from .tallies import Summary, Tally, cell_weights, exposed, masked_to, recorded, summary, tally
 from .trend import Trend, trend_and_loss
 from .weather import Weather, cell_size
 
-LAG_SUFFIX = " (neighbours)"
 CELLS = ("observed", "loss", "features", "series", "yields", "amount", "has_weather")
 RAW_WEATHER = ("raw_features", "raw_series")
 BY_ZONE = ("site", "unit", *CELLS, *RAW_WEATHER)

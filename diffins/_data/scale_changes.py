@@ -4,9 +4,9 @@ import numpy as np
 
 from .._common.arithmetic import ratio
 from .._common.errors import count, listing
-from .layout import DERIVED
+from .._reading.layout import DERIVED
+from .._reading.table.gap_codes import is_rain, is_temperature
 from .panel import Panel
-from .table.gap_codes import is_rain, is_temperature
 
 _STEP = 5.0  # the least factor between all values on one side of a change and all on the other
 _LONE_STEP = 8.0  # where a side may be a single period or zone

@@ -9,11 +9,12 @@ import numpy as np
 
 from .._common.arithmetic import ratio
 from .._common.errors import InputError, listing
+from .._reading.neighbours import LAG_SUFFIX
+from .._reading.table.gap_codes import is_rain
 from .._runtime.passes import Array, Kept, exactly_over_zones
 from .block import Block
 from .lines import Lines
-from .panel import LAG_SUFFIX, Panel
-from .table.gap_codes import is_rain
+from .panel import Panel
 
 
 def detrended(panel: Panel, periods: np.ndarray, patterns: Sequence[str]) -> Panel:

@@ -13,7 +13,6 @@ from .._common.errors import InputError, announce
 from .._data.loading import load_panel
 from .._data.panel import Panel
 from .._data.parts import sample_of
-from .._data.table import Source, csv_bytes, source_name
 from .._evaluation import hold_out
 from .._evaluation.comparison import figures, scaled, with_equal_cost
 from .._evaluation.intervals import intervals
@@ -21,6 +20,7 @@ from .._methods.settings import Settings, idle_settings
 from .._methods.strike import Strike
 from .._model.design import Design
 from .._model.score import score
+from .._reading.table import Source, csv_bytes, source_name
 from .._runtime.job import job
 from .._runtime.tracker import Callback, Progress, Tracker
 from .._store.folder import json_bytes

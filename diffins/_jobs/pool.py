@@ -7,9 +7,9 @@ from typing import Any
 import pandas as pd
 
 from .._common.errors import announce
-from .._data.table import Source, source_name
 from .._pool.sources import book_of
 from .._pool.study import Outcome, study
+from .._reading.table import Source, source_name
 from .._report.pool_plots import plots
 from .._settings import PoolSettings
 from .output import output

@@ -8,7 +8,7 @@ from typing import Any
 import pandas as pd
 
 from .._common.errors import announce
-from .._data.table import Source
+from .._reading.table import Source
 from .._settings import Data
 from .._store.folder import MANIFEST, Contents
 from .._store.paying import Switches, pay

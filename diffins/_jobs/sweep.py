@@ -10,12 +10,12 @@ import pandas as pd
 
 from .._common.errors import InputError, announce
 from .._data.loading import load_panel
-from .._data.table import Source, source_name
 from .._evaluation import hold_out_each
 from .._evaluation.summary import REINSURANCE, totals
 from .._methods.learned import LearnedMethod
 from .._methods.settings import Settings, idle_settings
 from .._model.score import score
+from .._reading.table import Source, source_name
 from .._report.frontier import frontier
 from .._runtime.job import job
 from .._runtime.tracker import Progress, Tracker

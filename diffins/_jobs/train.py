@@ -7,9 +7,9 @@ from typing import Any
 
 from .._common.errors import InputError, announce
 from .._data.loading import load_panel
-from .._data.table import Source, source_name
 from .._evaluation import evaluate, hold_out
 from .._methods.settings import Settings, idle_settings
+from .._reading.table import Source, source_name
 from .._runtime import devices
 from .._runtime.hosts import Hosts
 from .._runtime.job import job

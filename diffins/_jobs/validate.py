@@ -7,7 +7,6 @@ from typing import Any
 from .._common.errors import InputError, announce
 from .._data.panel import Panel
 from .._data.parts import sample_of
-from .._data.table import read_own_csv
 from .._evaluation.against_lp import gradient_check, optimum_check
 from .._evaluation.against_refit import refit_check
 from .._evaluation.recompute import recompute_check
@@ -15,6 +14,7 @@ from .._methods.linear_program.scope import beyond_the_lp, nearest_for_lp
 from .._methods.settings import Settings
 from .._model.design import Design
 from .._model.problem import Problem
+from .._reading.table import read_own_csv
 from .._store import codec, format_2
 from .._store.folder import VALIDATION, Contents, json_bytes, write_whole
 from .._store.run import StoredRun

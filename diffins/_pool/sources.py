@@ -8,8 +8,8 @@ import numpy as np
 from .._common.arithmetic import ratio
 from .._common.errors import InputError, count
 from .._data.clusters import k_means
-from .._data.table import Source, read_claims
 from .._model.scenarios import scenarios_for, simulated_zones
+from .._reading.table import Source, read_claims
 from .._runtime.blocks import ZoneArray
 from .._settings import Claims, PoolSettings
 from .._store.folder import MANIFEST, WORK, Contents

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from .._data.calendar import LEAP_YEAR, slot_of
-from .._data.layout import Layout
+from .._reading.calendar import LEAP_YEAR, slot_of
+from .._reading.layout import Layout
 from .figures import BLUE, GREY, figure, plain, svg
 
 

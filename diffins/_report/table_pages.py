@@ -5,7 +5,7 @@ from typing import Any
 import pandas as pd
 from matplotlib.ticker import PercentFormatter
 
-from .._data.table import read_own_csv
+from .._reading.table import read_own_csv
 from .._store import codec
 from .._store.folder import Contents
 from .figures import BLUE, GREY, figure, svg

@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 import yaml
 
-from .._data.layout import Layout
 from .._data.panel import BY_PERIOD, CELLS, Panel
 from .._data.trend import Trend
 from .._methods.settings import Settings
 from .._model.contracts import Contracts
+from .._reading.layout import Layout
 from .._runtime.blocks import ZoneArray
 from .._runtime.tracker import Arrays
 from .._settings import CUSTOM, TARGET, Choice, NotLoaded, Optimizer

@@ -4,10 +4,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .._data.dated.doubts import Reading, doubtful_readings, nearest_zones
-from .._data.dated.records import Records
-from .._data.dated.to_pay import NewWeather
-from .._data.table import Rows
+from .._reading.dated.doubts import Reading, doubtful_readings, nearest_zones
+from .._reading.dated.records import Records
+from .._reading.dated.to_pay import NewWeather
+from .._reading.table import Rows
 from .run import StoredRun
 
 _NOTICEABLE = 1e-3  # of the most that the zone is paid

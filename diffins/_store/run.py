@@ -11,16 +11,16 @@ import numpy as np
 import pandas as pd
 
 from .._common.errors import InputError
-from .._data.dated.stations import stations_table
 from .._data.panel import Panel
 from .._data.parts import sample_of, taken
-from .._data.table import csv_bytes, read_own_csv
 from .._evaluation import Results
 from .._evaluation.drivers import DRIVER_CELLS, drivers
 from .._methods.settings import Settings
 from .._model.contracts import Contracts
 from .._model.design import Design
 from .._model.index.sites import site_arrays
+from .._reading.dated.stations import stations_table
+from .._reading.table import csv_bytes, read_own_csv
 from .._runtime.hosts import Hosts
 from .._runtime.tracker import Arrays
 from . import codec, format_1, format_2

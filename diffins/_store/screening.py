@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from .._common.arithmetic import ratio
-from .._data.layout import DERIVED
 from .._data.panel import Panel
-from .._data.table import Rows
-from .._data.table.gap_codes import is_rain, is_temperature, looks_like_a_code
+from .._reading.layout import DERIVED
+from .._reading.table import Rows
+from .._reading.table.gap_codes import is_rain, is_temperature, looks_like_a_code
 
 # In widths of the training range, beyond either end.
 _UNUSUAL, _IMPOSSIBLE = 0.5, 2.0

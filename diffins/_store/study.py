@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 import pandas as pd
 
-from .._data.table import csv_bytes
+from .._reading.table import csv_bytes
 from .._settings import Group
 from .folder import json_bytes
 

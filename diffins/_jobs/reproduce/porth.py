@@ -6,9 +6,9 @@ from itertools import pairwise
 import numpy as np
 import pandas as pd
 
-from ..._data.table import Source
 from ..._pool.models import FAMILIES
 from ..._pool.surplus import Paths, standard_error
+from ..._reading.table import Source
 from ..._runtime.tracker import Tracker
 from ..._settings import PoolSettings
 from ..._store.study import Part, Study

@@ -8,11 +8,11 @@ from pydantic import BeforeValidator, Field
 from scipy.special import expit
 
 from ..._data.panel import Panel
-from ..._data.table import csv_bytes
 from ..._evaluation.comparison import figures
 from ..._methods.settings import Settings
 from ..._methods.strike import Strike, best_strikes
 from ..._model.contracts import Contracts
+from ..._reading.table import csv_bytes
 from ..._runtime.blocks import ZoneArray
 from ..._runtime.tracker import Tracker
 from ..._settings import Count, Group, as_tuple

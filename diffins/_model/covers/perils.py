@@ -6,8 +6,8 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from ..._data.layout import DRY_RUN, SOIL_WATER, WATER_STRESS, Layout
-from ..._data.table.gap_codes import is_temperature
+from ..._reading.layout import DRY_RUN, SOIL_WATER, WATER_STRESS, Layout
+from ..._reading.table.gap_codes import is_temperature
 
 # How a variable and a threshold make a number: summed day by day beyond the threshold, counted for each day beyond
 # it, or the window's total or mean beyond it.

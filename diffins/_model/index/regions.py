@@ -9,9 +9,9 @@ from scipy.spatial.distance import cdist
 
 from ..._common.arithmetic import ratio
 from ..._data.block import Block
-from ..._data.neighbours import on_sphere
 from ..._data.panel import Panel
 from ..._data.parts import evenly_spaced
+from ..._reading.neighbours import on_sphere
 from ..._runtime.passes import Array, Kept, Summed, over_zones
 from .anomalies import BentAnomalies
 from .index import Transform

@@ -7,14 +7,14 @@ import numpy as np
 
 from ..._common.arithmetic import ratio
 from ..._common.errors import InputError, listing
-from ..._data.dated.seasons import DAYS_OF_A_LAST_GAP, GapFilling
-from ..._data.dated.stations import RULE, shares_of, weight_at
-from ..._data.dated.units import unit_for
-from ..._data.layout import SOIL_CAPACITY, Layout
 from ..._data.panel import Panel
-from ..._data.table.grids.cells import AT_COORDINATES, OVER_POLYGONS
 from ..._model.covers.written import Cover
 from ..._model.predictors.custom import CustomPredictor
+from ..._reading.dated.seasons import DAYS_OF_A_LAST_GAP, GapFilling
+from ..._reading.dated.stations import RULE, shares_of, weight_at
+from ..._reading.dated.units import unit_for
+from ..._reading.layout import SOIL_CAPACITY, Layout
+from ..._reading.table.grids.cells import AT_COORDINATES, OVER_POLYGONS
 from ..._settings import Data
 from ..._store.cells import Cells
 from ..._store.format_2 import OUTDATED_CAPITAL

@@ -5,7 +5,7 @@ from typing import Any
 
 from openpyxl import Workbook
 
-from ..._data.layout import DRY_RUN, SOIL_WATER, WATER_STRESS
+from ..._reading.layout import DRY_RUN, SOIL_WATER, WATER_STRESS
 from .spreadsheet import INPUT, Live, letter, put, set_widths
 
 ZONE, _YEAR = "Payout!$B$3", "Payout!$B$4"

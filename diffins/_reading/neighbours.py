@@ -7,8 +7,9 @@ from scipy import sparse
 from scipy.spatial import KDTree
 
 from .._common.arithmetic import ratio
-from .panel import LAG_SUFFIX
 from .table import Rows
+
+LAG_SUFFIX = " (neighbours)"
 
 
 def on_sphere(coordinates: np.ndarray) -> np.ndarray:
