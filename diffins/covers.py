@@ -245,6 +245,8 @@ def _smooth_total(values: ArrayLike, start: ArrayLike, end: ArrayLike, days: Arr
 
 
 def _hinge(values: ArrayLike, smoothing: ArrayLike) -> jax.Array:
+    if isinstance(smoothing, int | float) and smoothing == 0:  # payouts are settled on this, to the last digit
+        return jnp.maximum(jnp.asarray(values) * 1.0, 0.0)
     return hinge(jnp.asarray(values) * 1.0, jnp.maximum(jnp.asarray(smoothing) * 1.0, 1e-12))
 
 

@@ -1,17 +1,18 @@
 """The kinds of cover that a layout's variables allow."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, Literal, NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
+import jax
 import numpy as np
+from jaxtyping import Bool, Int
 
+from ..._common.arrays import Array
 from ..._reading.layout import DRY_RUN, SOIL_WATER, WATER_STRESS, Layout
 from ..._reading.table.gap_codes import is_temperature
-
-# How a variable and a threshold make a number: summed day by day beyond the threshold, counted for each day beyond
-# it, or the window's total or mean beyond it.
-Form = Literal["daily", "count", "total", "mean"]
+from .forms import FORMS, Form
 
 
 @dataclass(frozen=True)
@@ -19,29 +20,33 @@ class Peril:
     name: str
     variable: int  # its row in a season's series
     sign: int  # 1 where too much harms, and −1 where too little does
-    form: Form
+    form: str
     quantiles: tuple[float, ...] = ()  # where the search tries a daily threshold, counted from the harmless end
 
     @property
     def over_window(self) -> bool:
         """Such a threshold is each zone's normal plus one offset, since totals and means differ widely by place."""
-        return self.form in ("total", "mean")
+        return FORMS[self.form].over_window
 
 
 class Kinds(NamedTuple):
-    """Perils or covers as arrays, for compiled code."""
+    """Perils or covers as arrays, so that no choice of them recompiles."""
 
-    variable: Any
-    sign: Any
-    over_window: Any
-    is_total: Any
-    is_count: Any
+    variable: Int[Array, "*covers"]
+    sign: Int[Array, "*covers"]
+    form: Int[Array, "*covers"]  # its place in `FORMS`
+    over_window: Bool[Array, "*covers"]
+    is_total: Bool[Array, "*covers"]
 
     @classmethod
     def of(cls, perils: Sequence[Any]) -> "Kinds":
-        forms = np.array([peril.form for peril in perils])
-        numbers = np.array([(peril.variable, peril.sign) for peril in perils], np.int32).T
-        return cls(numbers[0], numbers[1], np.isin(forms, ("total", "mean")), forms == "total", forms == "count")
+        numbers = np.array([(each.variable, each.sign, list(FORMS).index(each.form)) for each in perils], np.int32)
+        flags = np.array([(FORMS[each.form].over_window, FORMS[each.form].is_total) for each in perils])
+        return cls(*numbers.T, *flags.T)
+
+    def by_form(self, value: Callable[[Form], Array]) -> Array:
+        """For one cover, in compiled code: what `value` gives for its form."""
+        return jax.lax.switch(self.form, [partial(value, form) for form in FORMS.values()])
 
 
 _ORDINARY_TO_RARE = (0.5, 0.7, 0.85, 0.95)
@@ -65,6 +70,6 @@ def perils_of(layout: Layout) -> list[Peril]:
             perils += [Peril("heavy rain", number, 1, "daily", _RARE)] if layout.calendar.step == "day" else []
         else:
             high, low = names.get(variable, (f"high {variable}", f"low {variable}"))
-            form: Form = "daily" if variable in names or is_temperature(variable) else "mean"
+            form = "daily" if variable in names or is_temperature(variable) else "mean"
             perils += [Peril(high, number, 1, form, _ORDINARY_TO_RARE), Peril(low, number, -1, form, _ORDINARY_TO_RARE)]
     return perils

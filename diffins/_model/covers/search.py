@@ -5,8 +5,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._common.arithmetic import ratio
+from ..._common.arrays import Array
 from ..._data.splits import inner_folds
+from ..._runtime.programs import run_program
 from ..evidence import evidence
+from .forms import FORMS
 from .perils import Peril
 from .sample import Sample
 
@@ -55,8 +58,8 @@ class Search:
         else:
             ones, some = np.ones(len(opens)), harm[seen][:: max(seen.sum() // 1000, 1)]
             for threshold in np.unique(np.quantile(some, peril.quantiles)):
-                beyond = np.clip(harm - threshold, 0, 1 if peril.form == "count" else None)
-                trials.append((threshold * ones, some.std() * ones, beyond @ windows))
+                values = run_program(_in_windows, peril.form, harm, np.asarray(threshold), windows, float64=False)
+                trials.append((threshold * ones, some.std() * ones, np.asarray(values)))
         for thresholds, spreads, values in trials:
             active = np.tensordot(sample.weight, values > 0, 2) >= self.least_active
             values = np.ascontiguousarray(np.moveaxis(values, -1, 0), np.float32)
@@ -128,6 +131,10 @@ class Search:
                 for other in self.candidates
             ]
         return clash
+
+
+def _in_windows(form: str, harm: Array, threshold: Array, windows: Array) -> Array:
+    return FORMS[form].by_step(harm, threshold) @ windows
 
 
 def whitened(values: Any, weight: Any) -> Any:

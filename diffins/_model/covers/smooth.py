@@ -23,6 +23,7 @@ from ..index import Index, Observation, PredictorModule
 from ..index.index import Transform
 from ..index.preprocessing import site_mean, standardised
 from ..index.sites import BySite
+from .forms import FORMS
 from .perils import Kinds
 from .sample import Sample, per_day
 from .search import Candidate, whitened
@@ -73,7 +74,7 @@ class CoverTables(Transform):
         def of_cover(cover: tuple[Kinds, Array, Array]) -> Array:
             kind, centre, spread = cover
             above = (per_day(weather, kind) - centre[:, :, None])[..., None, :]
-            beyond = jnp.clip(above - knots * spread, 0, jnp.where(kind.is_count, 1, jnp.inf))
+            beyond = kind.by_form(lambda form: form.by_step(above, knots * spread).astype(above.dtype))
             return jnp.where(kind.over_window, above / spread, beyond) @ blocks
 
         tables = jax.lax.map(of_cover, (self.kinds, jnp.moveaxis(self.centre, 2, 0), self.spread))
@@ -208,21 +209,14 @@ class Draft:
             inside = covers.window(len(days), first[:, number], last[:, number]) * days
             level = ratio(np.vecdot(inside, centres[:, number]), inside.sum(axis=1))
             threshold = peril.sign * (level + spread * self.terms.threshold[number])
-            if peril.form == "total":
+            if FORMS[peril.form].is_total:
                 threshold = np.maximum(threshold, 0) * inside.sum(axis=1)
                 spread *= panel.total(inside.sum(axis=1)) / panel.site_count
-            threshold = np.maximum(np.round(threshold), 0) if peril.form == "count" else _rounded(threshold, spread / 8)
+            threshold = FORMS[peril.form].rounded(threshold, spread)
             kept.append(
                 Cover(peril.name, peril.variable, peril.sign, peril.form, first[:, number], last[:, number], threshold)
             )
         return kept
-
-
-def _rounded(values: np.ndarray, coarsest: float) -> np.ndarray:
-    """To a multiple of 1, 2 or 5 times a power of ten."""
-    power = int(np.floor(np.log10(coarsest)))
-    grid = max(digit * 10.0**power for digit in (1, 2, 5) if digit * 10.0**power <= coarsest * (1 + 1e-9))
-    return np.round(np.round(values / grid) * grid, max(-power, 0)) + 0.0
 
 
 def _least_squares(terms: Terms, tables: Array, context: dict, weight: Array, target: Array, used: Array) -> Any:

@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..._common.arithmetic import ratio
 from ..._data.panel import Panel
 from ..._data.parts import evenly_spaced
 from ..._data.weather import Weather, WeatherBlock
@@ -74,18 +73,10 @@ class Covers(eqx.Module):
 
 @exactly_over_zones
 def _values(weather: WeatherBlock, terms: Array, *, kinds: Any, used: Array, with_summaries: bool) -> Kept:
-    """The kinds of cover are data, so that no choice of perils recompiles."""
-
     def of_cover(cover: tuple[Kinds, Array]) -> Array:
-        kind, (first, last, threshold) = cover[0], jnp.moveaxis(cover[1], -1, 0)[..., None, None]
-        values, threshold = kind.sign * weather.variable(kind.variable).astype(float), kind.sign * threshold
-        step = jnp.arange(values.shape[-1])
-        inside = (step >= first) & (step <= last)
-        days = jnp.where(inside, jnp.where(kind.is_total, 1.0, weather.days), 0.0)
-        beyond = jnp.where(kind.is_count, values > threshold, jnp.maximum(values - threshold, 0.0))
-        total = jnp.sum(jnp.where(inside, days * jnp.where(kind.over_window, values, beyond), 0.0), axis=-1)
-        of_window = jnp.where(kind.is_total, total, ratio(total, days.sum(axis=-1)))
-        return jnp.where(kind.over_window, jnp.maximum(of_window - threshold[..., 0], 0.0), total)
+        kind, (first, last, threshold) = cover[0], jnp.moveaxis(cover[1], -1, 0)[..., None]
+        series = kind.sign * weather.variable(kind.variable).astype(float)
+        return kind.by_form(lambda form: form.exact(series, kind.sign * threshold, first, last, weather.days))
 
     values = jnp.zeros((*weather.features.shape[:3], len(used)))
     if kinds is not None:

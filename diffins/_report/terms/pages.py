@@ -4,6 +4,7 @@ import re
 from datetime import datetime
 from typing import Any
 
+from ..._model.covers.forms import FORMS
 from ..templating import environment
 
 _SERIES = {"tmax": "the day's highest temperature", "tmin": "the day's lowest temperature", "rain": "the day's rain"}
@@ -40,11 +41,6 @@ def in_words(feature: dict[str, Any], zone: dict[str, Any], weather: dict[str, A
     if "cover" not in feature:
         what = "Total rain" if feature["form"] == "sum" else f"The average of {series}"
         return f"{what} {dates}, in {unit}" if unit else f"{what} {dates}"
-    beyond, level = feature["direction"], f"{terms['threshold']:g} {unit}".strip()
-    wording = {
-        "daily": f"for each day {dates}, how far {series} is {beyond} {level}, added up",
-        "count": f"the number of dry days (under 1 mm) {dates} that follow at least {level} of them in a row",
-        "total": f"how far the total rain {dates} is {beyond} {level}",
-        "mean": f"how far the average of {series} {dates} is {beyond} {level}",
-    }
-    return f"{feature['name'][:1].upper()}{feature['name'][1:]}: {wording[feature['form']]}"
+    level = f"{terms['threshold']:g} {unit}".strip()
+    wording = FORMS[feature["form"]].in_words(series, feature["direction"], level, dates)
+    return f"{feature['name'][:1].upper()}{feature['name'][1:]}: {wording}"

@@ -5,6 +5,7 @@ from typing import Any
 
 from openpyxl import Workbook
 
+from ..._model.covers.forms import FORMS, SheetCells
 from ..._reading.layout import DRY_RUN, SOIL_WATER, WATER_STRESS
 from .spreadsheet import INPUT, Live, letter, put, set_widths
 
@@ -260,21 +261,12 @@ class DatedSheets:
         values, days, steps = (self._span(column) for column in (self.columns[feature["variable"]], "D", "A"))
         cover = feature.get("cover")
         first, last = feature.get("steps") or [self.term(f"{end} step of cover", cover) for end in ("first", "last")]
-        inside, sign = f"({steps}>={first})*({steps}<={last})", "-" if feature.get("direction") == "below" else ""
-        total, mean = (
-            f"SUMPRODUCT({inside}*{values})",
-            f"SUMPRODUCT({inside}*{days}*{values})/SUMPRODUCT({inside}*{days})",
-        )
-        beyond = f"({sign}({values}-G{row}))"
-        formula = {
-            "sum": total,
-            "average": mean,
-            "daily": f"SUMPRODUCT({inside}*{days}*({beyond}>0)*{beyond})",
-            "count": f"SUMPRODUCT({inside}*{days}*({beyond}>0))",
-            "total": f"MAX({sign}({total}-G{row}),0)",
-            "mean": f"MAX({sign}({mean}-G{row}),0)",
-        }[feature["form"]]
-        threshold = None if cover is None else self.term("threshold of cover", cover)
+        sign = "-" if feature.get("direction") == "below" else ""
+        cells = SheetCells(values, days, f"({steps}>={first})*({steps}<={last})", f"G{row}", sign)
+        if cover is None:
+            formula, threshold = cells.total if feature["form"] == "sum" else cells.mean, None
+        else:
+            formula, threshold = FORMS[feature["form"]].formula(cells), self.term("threshold of cover", cover)
         return [
             Live(formula),
             threshold,

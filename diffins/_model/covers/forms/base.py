@@ -1,0 +1,68 @@
+"""What every form of cover provides."""
+
+from typing import ClassVar, NamedTuple, TypeAlias
+
+import numpy as np
+from jaxtyping import Float
+
+from ...._common.arrays import Array
+
+Series: TypeAlias = Float[Array, "*seasons steps"]
+Term: TypeAlias = Float[Array, "*#seasons"]  # a threshold, or a window's first or last step
+Value: TypeAlias = Float[Array, "*seasons"]
+
+
+class SheetCells(NamedTuple):
+    """Spreadsheet expressions for one season. The first three are ranges with a row for each step."""
+
+    values: str
+    days: str
+    in_window: str
+    threshold: str
+    sign: str  # "-" where too little harms
+
+    def beyond(self, value: str) -> str:
+        return f"({self.sign}({value}-{self.threshold}))"
+
+    @property
+    def total(self) -> str:
+        return f"SUMPRODUCT({self.in_window}*{self.values})"
+
+    @property
+    def mean(self) -> str:
+        return f"SUMPRODUCT({self.in_window}*{self.days}*{self.values})/SUMPRODUCT({self.in_window}*{self.days})"
+
+
+class Form:
+    """The series and the threshold are signed so that more is worse."""
+
+    name: ClassVar[str]  # runs store it
+    # Whether the threshold applies to the window as a whole. If not, the value is a sum over the window's steps.
+    over_window: ClassVar[bool] = False
+    # Whether the threshold grows with the window. It is then learned as a daily rate, so that the window can move.
+    is_total: ClassVar[bool] = False
+
+    def smooth(self, series: Series, threshold: Term, start: Term, end: Term, days: Series, **widths: Term) -> Value:
+        """The `widths` are the `smoothing` and `softness` of `diffins.covers`."""
+        raise NotImplementedError
+
+    def exact(self, series: Series, threshold: Term, first: Term, last: Term, days: Series) -> Value:
+        return self.smooth(series, threshold, first, last, days, smoothing=0, softness=0)
+
+    def by_step(self, series: Series, threshold: Term) -> Series:
+        """What one day of each step adds to the value, taking each step as a window of its own."""
+        return self.exact(series[..., None], threshold, 0, 0, 1)
+
+    def in_words(self, series: str, direction: str, level: str, dates: str) -> str:
+        """From such as "the day's rain", "above", "30 mm" and "from 1 July to 15 August"."""
+        raise NotImplementedError
+
+    def formula(self, cells: SheetCells) -> str:
+        raise NotImplementedError
+
+    def rounded(self, threshold: Float[np.ndarray, " sites"], spread: float) -> Float[np.ndarray, " sites"]:
+        """To a multiple of 1, 2 or 5 times a power of ten: the largest that is within an eighth of the spread."""
+        coarsest = spread / 8
+        power = int(np.floor(np.log10(coarsest)))
+        grid = max(digit * 10.0**power for digit in (1, 2, 5) if digit * 10.0**power <= coarsest * (1 + 1e-9))
+        return np.round(np.round(threshold / grid) * grid, max(-power, 0)) + 0.0
