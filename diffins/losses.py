@@ -1,7 +1,7 @@
 """Smoothed losses for training: pure JAX functions that work under `jit`, `grad` and `vmap`.
 
 Each has an exact twin in `diffins.measures`, and states how far from it it can be. `smoothing` is in
-the units of the loss, and 0 gives the exact value. Samples lie along the last axis, and weight zero marks a gap.
+the units of the loss, and 0 gives the exact value. NetLosses lie along the last axis, and weight zero marks a gap.
 """
 
 from typing import TypeAlias

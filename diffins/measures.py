@@ -1,6 +1,6 @@
 """Exact risk measures and prices, in NumPy and float64: the reference that every reported figure is tested against.
 
-Samples lie along the last axis; leading axes are a batch. `weights` are relative and broadcast
+NetLosses lie along the last axis; leading axes are a batch. `weights` are relative and broadcast
 against the samples. A sample with weight zero, or under a NumPy mask, is a gap, and its value is never read.
 """
 
@@ -156,7 +156,7 @@ def _check_tail(tail: float) -> None:
 
 
 def _worst_first(losses: ArrayLike, tail: float, weights: ArrayLike | None) -> tuple[np.ndarray, np.ndarray]:
-    """Samples in falling order, and the probability accumulated up to each."""
+    """NetLosses in falling order, and the probability accumulated up to each."""
     _check_tail(tail)
     values, chance = as_samples(losses, weights)
     size = values.shape[-1]

@@ -111,13 +111,13 @@ def test_every_program_of_a_default_run_lowers_for_accelerators_at_full_precisio
 def test_the_panel_goes_to_the_device_once_and_no_cells_come_back(saved_run, monkeypatch):
     panel, settings = saved_run._stored.panel, saved_run._stored.settings
     panel = panel.map_zones(lambda values: np.array(values.host), panel.zones)
-    split, host, moved = blocks.Blocks.split, ZoneArray.host.fget, []
+    split, host, moved = blocks.ZoneSplit.split, ZoneArray.host.fget, []
 
     def noted(direction, values):
         moved.extend([direction] * (30 in values.shape[2:3]))
         return values
 
-    monkeypatch.setattr(blocks.Blocks, "split", lambda self, values, *rest: split(self, noted("up", values), *rest))
+    monkeypatch.setattr(blocks.ZoneSplit, "split", lambda self, values, *rest: split(self, noted("up", values), *rest))
     monkeypatch.setattr(
         ZoneArray, "host", property(lambda self: host(self) if self._host is not None else noted("down", host(self)))
     )

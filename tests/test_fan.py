@@ -112,7 +112,7 @@ def test_mars_scores_candidates_as_the_exact_scorer_does(saved_run, objective):
     design = mars.design_from(panel, problem, index, coefficients)
     exact = score(panel, design.apply(panel.weather)[1], problem)
     value = jax.jit(exact_objective, static_argnums=0)(setup.config, placed(setup)[0], coefficients)
-    assert value * setup.scales.money * setup.inputs.hyper.risk_scale == pytest.approx(exact.objective, rel=1e-4)
+    assert value * setup.scales.loss_unit * setup.inputs.hyper.risk_scale == pytest.approx(exact.objective, rel=1e-4)
     assert exact.risk_reduction > 0
 
 

@@ -28,7 +28,7 @@ def run(arguments: Arguments) -> int | None:
         use_default_cache(settings.compute)
         with job(settings.compute) as hosts, progress() as show:
             out = arguments.out or (None if hosts.number else _latest_unfinished() if resume else new_folder("train"))
-            first_hosts = hosts.said(str(out))[0]
+            first_hosts = hosts.gathered_json(str(out))[0]
             contents = train_with(*arguments.tables(), settings, out or first_hosts, overwrite, resume, show)
     if contents:
         print(summary(contents.json("metrics.json"), settings.objective))

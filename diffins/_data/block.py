@@ -9,7 +9,7 @@ from .._common.arithmetic import ratio
 from .._runtime.passes import Array
 
 
-class Block(NamedTuple):
+class PanelBlock(NamedTuple):
     """Values at the gaps, and in periods that are held out, have no weight and must not be read in any other way."""
 
     observed: Array  # (zones, units, periods)
@@ -40,7 +40,7 @@ class Block(NamedTuple):
     def mean(self, values: Array) -> Array:
         return jnp.sum((self.masked(values) @ self.period_weight) * self.unit_weight, axis=1)
 
-    def reweighted(self, period_weight: Array) -> "Block":
+    def reweighted(self, period_weight: Array) -> "PanelBlock":
         """Other weights on the periods, while every unit keeps its size."""
         other = self._replace(period_weight=period_weight)
         return other._replace(unit_weight=ratio(self.unit_weight, other.mean(1.0)[:, None]))

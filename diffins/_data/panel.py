@@ -13,11 +13,11 @@ from .._common.errors import InputError
 from .._common.samples import as_portfolio
 from .._reading.layout import Layout
 from .._reading.neighbours import LAG_SUFFIX
-from .._runtime.blocks import Blocks, ZoneArray
+from .._runtime.blocks import ZoneArray, ZoneSplit
 from .._runtime.hosts import Hosts
 from .._runtime.passes import Common
 from .._settings import Compute
-from .block import Block
+from .block import PanelBlock
 from .tallies import Summary, Tally, cell_weights, exposed, masked_to, recorded, summary, tally
 from .trend import Trend, trend_and_loss
 from .weather import Weather, cell_size
@@ -28,7 +28,7 @@ BY_ZONE = ("site", "unit", *CELLS, *RAW_WEATHER)
 BY_PERIOD = ("times", "season", "group", "period_weight", "days")
 
 
-class Whole(NamedTuple):
+class AllZones(NamedTuple):
     """The panel of which one host holds a part. Its zones are then its sites."""
 
     first: int  # the position of this host's first zone
@@ -59,7 +59,7 @@ class Panel:
     observed: ZoneArray  # (zones, units, periods)
     loss: ZoneArray  # (zones, units, periods), 0 at the gaps
     features: ZoneArray  # (zones, units, periods, features)
-    blocks: Blocks
+    blocks: ZoneSplit
     yields: ZoneArray | None = None  # (zones, units, periods)
     amount: ZoneArray | None = None  # (zones, units, periods): exposure, NaN where it is not known
     coordinates: np.ndarray | None = None  # (sites, 2)
@@ -68,7 +68,7 @@ class Panel:
     series: ZoneArray | None = None  # (zones, units, periods, variables, steps)
     days: np.ndarray | None = None  # (periods, steps): each step's length
     erased: np.ndarray | None = None  # (periods,): those whose weather no pass is shown
-    whole: Whole | None = None
+    all_zones: AllZones | None = None
     has_weather: ZoneArray | None = None  # like `observed`, where some cells have weather but no outcome
     trend: Trend = Trend()  # noqa: RUF009  of the yields
     raw_features: ZoneArray | None = None  # as they were read, where the weather has been detrended
@@ -80,14 +80,14 @@ class Panel:
         fields: dict[str, Any],
         compute: Compute | None = None,
         scenarios: int | str = 0,
-        blocks: Blocks | None = None,
+        blocks: ZoneSplit | None = None,
     ) -> "Panel":
         """From the host's arrays. Unless `blocks` are given, they are sized for its weather and any `scenarios`."""
         cells = {name: ZoneArray.of(fields[name]) for name in (*CELLS, *RAW_WEATHER) if fields.get(name) is not None}
         zones, units, periods = cells["loss"].shape
         numbers = sum(cells[name].size for name in ("features", "series") if name in cells) // cells["loss"].size
         size = periods * cell_size(numbers) + (scenarios if isinstance(scenarios, int) else 200) / 2
-        blocks = blocks or Blocks(zones, units * size, compute or Compute())
+        blocks = blocks or ZoneSplit(zones, units * size, compute or Compute())
         for array in cells.values():
             array.blocks = array.blocks or blocks
         fields = fields | cells | {"blocks": blocks}
@@ -169,9 +169,9 @@ class Panel:
         """The losses of all periods, with any yield trend fitted on the given periods alone."""
         return self.loss if self.yields is None else self.trend_and_loss(periods)[1]
 
-    def for_blocks(self) -> Block:
+    def for_blocks(self) -> PanelBlock:
         zones = self.tally.unit_weight, self.exposure_share, self.fitting_share
-        return Block(
+        return PanelBlock(
             self.observed, self.loss, *zones, *map(Common, (self.period_weight, self.season_flags, self._groups))
         )
 
@@ -179,7 +179,7 @@ class Panel:
     def weather(self) -> Weather:
         visible = np.ones(len(self.periods), bool) if self.erased is None else ~self.erased
         dated = self.series, None if self.days is None else self.days[None, None]
-        first = self.whole.first if self.whole else 0
+        first = self.all_zones.first if self.all_zones else 0
         return Weather(self.blocks, self.features, self.site, self.season[None, None], visible, *dated, first)
 
     @property
@@ -189,11 +189,11 @@ class Panel:
     @property
     def zone_count(self) -> int:
         """On all hosts."""
-        return len(self.whole.zones if self.whole else self.zones)
+        return len(self.all_zones.zones if self.all_zones else self.zones)
 
     @property
     def site_count(self) -> int:
-        return len(self.whole.zones if self.whole else self.sites)
+        return len(self.all_zones.zones if self.all_zones else self.sites)
 
     @property
     def cell_count(self) -> int:

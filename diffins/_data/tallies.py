@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._common.arithmetic import ratio
-from .._runtime.passes import Array, Kept, Summed, exactly_over_zones
-from .block import Block
+from .._runtime.passes import Array, OnDevice, Summed, exactly_over_zones
+from .block import PanelBlock
 
 
 class Tally(NamedTuple):
@@ -45,7 +45,7 @@ def tally(observed: Array, amount: Array | None, *, period_weight: Array, group:
     size = jnp.where(unit_exposure.any(axis=1, keepdims=True), unit_exposure, 1.0)
     unit_weight = ratio(size, jnp.sum(size * mass, axis=1, keepdims=True))
     exposure = ratio(jnp.sum(unit_exposure * mass, axis=1), duration)
-    block = Block(observed, None, unit_weight, None, None, period_weight, None, group)
+    block = PanelBlock(observed, None, unit_weight, None, None, period_weight, None, group)
     present = 1.0 * block.counted.any(axis=1)
     counts = (
         block.counted.sum(axis=(1, 2)),
@@ -57,36 +57,36 @@ def tally(observed: Array, amount: Array | None, *, period_weight: Array, group:
 
 
 @exactly_over_zones
-def summary(block: Block, values: Array) -> Summary:
+def summary(block: PanelBlock, values: Array) -> Summary:
     return Summary(block.mean(values), block.deviation(values), *block.extent(values))
 
 
 @exactly_over_zones
-def cell_weights(block: Block) -> Kept:
-    return Kept(block.weight)
+def cell_weights(block: PanelBlock) -> OnDevice:
+    return OnDevice(block.weight)
 
 
 @exactly_over_zones
-def masked_to(observed: Array, loss: Array, *, periods: Array) -> Kept:
-    return Kept((observed & periods, jnp.where(observed & periods, loss, 0.0)))
+def masked_to(observed: Array, loss: Array, *, periods: Array) -> OnDevice:
+    return OnDevice((observed & periods, jnp.where(observed & periods, loss, 0.0)))
 
 
 @exactly_over_zones
-def spliced(values: Array, others: Array, *, periods: Array) -> Kept:
+def spliced(values: Array, others: Array, *, periods: Array) -> OnDevice:
     """`values`, with `others` in the given periods."""
-    return Kept(jnp.where(periods, others, values))
+    return OnDevice(jnp.where(periods, others, values))
 
 
 @exactly_over_zones
-def exposed(block: Block, rates: Array) -> Summed:
+def exposed(block: PanelBlock, rates: Array) -> Summed:
     return Summed(block.exposed(rates))
 
 
 @exactly_over_zones
-def unit_sums(block: Block, values: Array) -> Array:
+def unit_sums(block: PanelBlock, values: Array) -> Array:
     return jnp.sum(block.weight * block.masked(values), axis=-1)
 
 
 @exactly_over_zones
-def recorded(has_weather: Array, is_insured: Array, *, periods: Array) -> Kept:
-    return Kept(has_weather & is_insured[..., None] & periods)
+def recorded(has_weather: Array, is_insured: Array, *, periods: Array) -> OnDevice:
+    return OnDevice(has_weather & is_insured[..., None] & periods)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from .._common.arithmetic import ratio
-from .._runtime.passes import Array, Kept, exactly_over_zones
+from .._runtime.passes import Array, OnDevice, exactly_over_zones
 from .lines import Lines
 
 _ROUNDING = 1e-10  # a yield on its trend has no loss
@@ -71,7 +71,7 @@ class Trend(NamedTuple):
 @exactly_over_zones
 def trend_and_loss(
     yields: Array, observed: Array, *, trend: Trend, times: Array, period_weight: Array, seasons: Array
-) -> Kept:
+) -> OnDevice:
     """The trend and `clip(1 − yield / trend, 0, 1)` in all periods, with the trend fitted on those that have weight.
 
     Each unit has its own, and one with no such period takes its zone's. So has each season, since a short one may
@@ -84,4 +84,4 @@ def trend_and_loss(
         zone_yields = ratio(jnp.sum(weights * yields, axis=1, keepdims=True), total)
         own = jnp.where(weights @ seasons @ seasons.T > 0, own, trend.fitted(zone_yields, total, times, seasons))
     loss = jnp.minimum(1 - ratio(yields, own), 1.0)
-    return Kept((own, jnp.where(observed & (own > 0) & (loss > _ROUNDING), loss, 0.0)))
+    return OnDevice((own, jnp.where(observed & (own > 0) & (loss > _ROUNDING), loss, 0.0)))

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from .._runtime.blocks import Blocks, ZoneArray
+from .._runtime.blocks import ZoneArray, ZoneSplit
 from .._runtime.passes import Array, Common
 
 
@@ -14,7 +14,7 @@ from .._runtime.passes import Array, Common
 class Weather:
     """A panel's, or that of rows to be paid, which are then zones of one unit and one period."""
 
-    blocks: Blocks
+    blocks: ZoneSplit
     features: ZoneArray  # (zones, units, periods, features)
     site: np.ndarray  # (zones, units): the position in an index's tables
     season: np.ndarray  # (zones or 1, 1, periods): which of the year's seasons each period is
@@ -33,7 +33,7 @@ class Weather:
         numbers = features[0].size + (0 if series is None else series[0].size)
         dated = () if series is None else (ZoneArray(series[:, None, None]), days[:, None, None])
         rows = ZoneArray(features[:, None, None]), site[:, None], season[:, None, None]
-        return cls(Blocks(len(site), cell_size(numbers)), *rows, np.ones(1, bool), *dated)
+        return cls(ZoneSplit(len(site), cell_size(numbers)), *rows, np.ones(1, bool), *dated)
 
     def for_blocks(self) -> "WeatherBlock":
         season, days = (Common(x) if x is not None and len(x) == 1 else x for x in (self.season, self.days))

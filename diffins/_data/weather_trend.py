@@ -11,8 +11,8 @@ from .._common.arithmetic import ratio
 from .._common.errors import InputError, listing
 from .._reading.neighbours import LAG_SUFFIX
 from .._reading.table.gap_codes import is_rain
-from .._runtime.passes import Array, Kept, exactly_over_zones
-from .block import Block
+from .._runtime.passes import Array, OnDevice, exactly_over_zones
+from .block import PanelBlock
 from .lines import Lines
 from .panel import Panel
 
@@ -62,7 +62,7 @@ def _chosen(panel: Panel, patterns: Sequence[str]) -> set[str]:
 
 
 @exactly_over_zones
-def _slopes(block: Block, features: Array, *, times: Array) -> tuple[Array, Array]:
+def _slopes(block: PanelBlock, features: Array, *, times: Array) -> tuple[Array, Array]:
     """(zones, units, features): each slope, and its variance under chance."""
     lines, values = Lines(block.weight[:, :, None], times, block.seasons), jnp.moveaxis(features, -1, 2)
     noise = ratio(lines.mean((values - lines.through(values)) ** 2), lines.variance * jnp.maximum(lines.count - 2, 1))
@@ -72,7 +72,7 @@ def _slopes(block: Block, features: Array, *, times: Array) -> tuple[Array, Arra
 
 
 @exactly_over_zones
-def _moved(values: Array, slopes: Array, *, elapsed: Array, floor: Array) -> Kept:
+def _moved(values: Array, slopes: Array, *, elapsed: Array, floor: Array) -> OnDevice:
     shift = slopes[:, :, None] * elapsed[:, None]
     shift = shift if values.ndim == 4 else shift[..., None]
-    return Kept(jnp.maximum(values + shift, floor).astype(values.dtype))
+    return OnDevice(jnp.maximum(values + shift, floor).astype(values.dtype))

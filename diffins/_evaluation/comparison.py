@@ -5,13 +5,13 @@ from dataclasses import replace
 
 import jax.numpy as jnp
 
-from .._data.block import Block
+from .._data.block import PanelBlock
 from .._data.panel import Panel
 from .._model.problem import Problem
 from .._model.quantiles import conditional_value_at_risk, value_at_risk
 from .._model.score import score
 from .._runtime.blocks import ZoneArray
-from .._runtime.passes import Array, Kept, exactly_over_zones
+from .._runtime.passes import Array, OnDevice, exactly_over_zones
 from .held_out import HeldOut
 
 _LEAST_SHARE = 0.1  # of the dearest method's cost: one that sells next to nothing must not shrink all the others
@@ -38,15 +38,15 @@ def figures(panel: Panel, payouts: ZoneArray, problem: Problem) -> dict[str, flo
 
 
 @exactly_over_zones
-def _tails(block: Block, payouts: Array, premium: Array, *, tail: Array) -> tuple[Array, Array, Array]:
+def _tails(block: PanelBlock, payouts: Array, premium: Array, *, tail: Array) -> tuple[Array, Array, Array]:
     net = block.loss + premium[:, None, None] - payouts
     semivariance = block.mean(jnp.maximum(net - block.mean(block.loss)[:, None, None], 0.0) ** 2)
     return conditional_value_at_risk(*block.samples(net), tail), value_at_risk(*block.samples(net), tail), semivariance
 
 
 @exactly_over_zones
-def scaled(payouts: Array, *, units: Array) -> Kept:
-    return Kept(units * payouts)
+def scaled(payouts: Array, *, units: Array) -> OnDevice:
+    return OnDevice(units * payouts)
 
 
 def with_equal_cost(rows: list[dict], results: Sequence[HeldOut], problem: Problem) -> list[dict]:

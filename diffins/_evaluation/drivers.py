@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._common.arithmetic import ratio
-from .._data.block import Block
+from .._data.block import PanelBlock
 from .._data.panel import Panel
 from .._data.weather import WeatherBlock
 from .._model.index import Index
@@ -40,7 +40,7 @@ def drivers(panel: Panel, index: Index, seed: int) -> dict[str, np.ndarray]:
 
 @over_zones
 def _trials(
-    block: Block, weather: WeatherBlock, tables: Index, normal: Array, *, rest: Index, order: Array, trials: Any
+    block: PanelBlock, weather: WeatherBlock, tables: Index, normal: Array, *, rest: Index, order: Array, trials: Any
 ) -> Summed:
     """For each feature and shift, the mean prediction and its mean squared change. A shift of NaN is a shuffle."""
     index, chance, normal = eqx.combine(tables, rest), block.weight[..., None], weather.look_up(normal)

@@ -17,7 +17,7 @@ from .._methods.settings import Settings
 from .._model.design import Design
 from .._model.problem import Problem
 from .._runtime.blocks import ZoneArray
-from .._runtime.passes import Array, Kept, Summed, exactly_over_zones
+from .._runtime.passes import Array, OnDevice, Summed, exactly_over_zones
 from .._runtime.tracker import Tracker
 
 
@@ -111,9 +111,9 @@ def _scored(
     if seasons is not None:
         cells &= ((1.0 * (observed & fold.train).any(axis=1)) @ seasons @ seasons.T > 0)[:, None]
     so_far = cells | (scored & earlier), jnp.where(cells, own_loss, loss * earlier)
-    return Kept(cells), *map(Kept, so_far), Summed(jnp.sum(observed & fold.test & ~cells))
+    return OnDevice(cells), *map(OnDevice, so_far), Summed(jnp.sum(observed & fold.test & ~cells))
 
 
 @exactly_over_zones
-def _filled_in(cells: Array, so_far: tuple, own: tuple, *, earlier: Array) -> Kept:
-    return Kept(tuple(jnp.where(cells, new, old * earlier) for old, new in zip(so_far, own, strict=True)))
+def _filled_in(cells: Array, so_far: tuple, own: tuple, *, earlier: Array) -> OnDevice:
+    return OnDevice(tuple(jnp.where(cells, new, old * earlier) for old, new in zip(so_far, own, strict=True)))

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._common.arithmetic import ratio
-from .._data.block import Block
+from .._data.block import PanelBlock
 from .._data.bootstrap import resampled_weights
 from .._data.panel import Panel
 from .._methods.settings import Settings
@@ -55,13 +55,13 @@ def _verdicts(low: Any, high: Any) -> np.ndarray:
     return np.select([low > 1e-12, high < -1e-12], ["helps", "harms"], "unclear")
 
 
-def _is_drawn(block: Block, draws: Array) -> Array:
+def _is_drawn(block: PanelBlock, draws: Array) -> Array:
     """(zones, draws). A zone with no period in a resample has no part in it."""
     return (1.0 * block.counted.any(axis=1)) @ draws.T > 0
 
 
 @exactly_over_zones
-def _resampled_portfolio(block: Block, payouts: Array, *, draws: Array, pricing: AbstractPricing) -> tuple:
+def _resampled_portfolio(block: PanelBlock, payouts: Array, *, draws: Array, pricing: AbstractPricing) -> tuple:
     expected = jax.vmap(lambda weights: block.reweighted(weights).mean(payouts), out_axes=1)(draws)
     share = block.share[:, None] * _is_drawn(block, draws)
     basis = jnp.sum(share * pricing.allocation_basis(expected), axis=0)
@@ -70,7 +70,7 @@ def _resampled_portfolio(block: Block, payouts: Array, *, draws: Array, pricing:
 
 @exactly_over_zones
 def _resampled_falls(
-    block: Block,
+    block: PanelBlock,
     payouts: Array,
     amount: Array,
     *,

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._common.arithmetic import ratio
-from .._data.block import Block
+from .._data.block import PanelBlock
 from .._data.panel import Panel
 from .._methods.learner import fit_on_predictions
 from .._methods.settings import Settings
@@ -16,7 +16,7 @@ from .._model.contracts import is_paid
 from .._model.quantiles import value_at_risk
 from .._model.score import Score, fall, score, score_contracts, zone_risk
 from .._runtime.blocks import ZoneArray
-from .._runtime.passes import Array, Kept, Summed, exactly_over_zones
+from .._runtime.passes import Array, OnDevice, Summed, exactly_over_zones
 from .._runtime.tracker import Tracker
 from .held_out import HeldOut
 from .intervals import Figures, intervals
@@ -63,14 +63,14 @@ def _other_yardsticks(held: HeldOut, result: Score, settings: Settings) -> Figur
 
 
 @exactly_over_zones
-def _yardsticks(block: Block, predicted: Array, payouts: Array, quoted: Array, *, edges: Array) -> tuple:
+def _yardsticks(block: PanelBlock, predicted: Array, payouts: Array, quoted: Array, *, edges: Array) -> tuple:
     weight, band = block.weight * block.share[:, None, None], jnp.sum(block.loss[..., None] > edges, axis=-1)
     parts = jnp.stack([weight, weight * block.loss, weight * payouts], axis=-1)
     by_band = jax.ops.segment_sum(parts.reshape(-1, 3), band.ravel(), len(edges) + 1)
     # Within zones, since that each zone's mean loss is known says nothing of the index.
     departure = predicted - block.mean(predicted)[:, None, None]
     calibration = block.share @ block.mean(departure * block.loss), block.share @ block.mean(departure**2)
-    return Kept(payouts - quoted), Summed(by_band), Summed(calibration)
+    return OnDevice(payouts - quoted), Summed(by_band), Summed(calibration)
 
 
 def _relative_benefit(panel: Panel, result: Score, settings: Settings, tracker: Tracker) -> Figures:
@@ -99,7 +99,7 @@ def _basis_risk(panel: Panel, payouts: ZoneArray, premium: np.ndarray, settings:
 
 
 @exactly_over_zones
-def _basis_events(block: Block, payouts: Array, premium: Array, *, tails: Array) -> dict[str, tuple[Array, Array]]:
+def _basis_events(block: PanelBlock, payouts: Array, premium: Array, *, tails: Array) -> dict[str, tuple[Array, Array]]:
     levels = jax.lax.map(lambda tail: value_at_risk(*block.samples(block.loss), tail), tails)[..., None, None]
     bad, good, paid = block.loss > levels[0], block.loss <= levels[1], is_paid(block.masked(payouts))
     events = {

@@ -7,14 +7,14 @@ import numpy as np
 from scipy.optimize import brentq
 
 from .._common.smoothing import bisect
-from .._data.block import Block
+from .._data.block import PanelBlock
 from .._data.panel import Panel
 from .._model.objectives import AbstractObjective
 from .._model.objectives.utility import Utility
 from .._model.pricing import Price
 from .._model.score import zone_risk
 from .._runtime.blocks import ZoneArray
-from .._runtime.passes import Array, Kept, exactly_over_zones
+from .._runtime.passes import Array, OnDevice, exactly_over_zones
 
 _KEYS = (
     "certainty_equivalent_gain",
@@ -52,13 +52,13 @@ def welfare(
 
 
 @exactly_over_zones
-def _perfect_cover(block: Block, expected: Array) -> Kept:
+def _perfect_cover(block: PanelBlock, expected: Array) -> OnDevice:
     """The true loss above a deductible, at the same expected payout. By Arrow's theorem none is better."""
 
     def paid(deductible: Array) -> Array:
         return jnp.maximum(block.loss - deductible[:, None, None], 0.0)
 
     least, most = block.extent(block.loss)
-    return Kept(
+    return OnDevice(
         paid(bisect(lambda deductible: block.mean(paid(deductible)) > expected, least - expected, most, _HALVINGS))
     )

@@ -1,1 +1,1 @@
-"""Whole jobs, from a user's arguments to a published folder."""
+"""AllZones jobs, from a user's arguments to a published folder."""

@@ -54,7 +54,7 @@ def refuse_unless_hosts_agree(hosts: Hosts, identity: dict[str, Any], settings: 
         "compute.stream": settings.compute.stream,
         "the number of its devices": len(devices.local_devices(settings.compute)),
     }
-    first, *others = hosts.said(own)
+    first, *others = hosts.gathered_json(own)
     for number, other in enumerate(others, 1):
         if differing := [key for key in first | other if first.get(key) != other.get(key)]:
             raise InputError(

@@ -55,7 +55,7 @@ def train(
 def _sent_to_all(hosts: Hosts, contents: Contents | None) -> Contents:
     """The first host's files, since the others may not see its disk."""
     files: dict[str, bytes] = {}
-    for name in hosts.said(contents and [MANIFEST, *contents.names])[0]:
+    for name in hosts.gathered_json(contents and [MANIFEST, *contents.names])[0]:
         for host in range(1, hosts.count):
             content = hosts.passed(contents.unchecked(name) if contents else b"", 0, host)
             files |= {name: content} if host == hosts.number else {}

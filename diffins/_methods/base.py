@@ -5,9 +5,9 @@ from typing import Any, ClassVar
 from .._common.errors import InputError
 from .._data.panel import Panel
 from .._model.covers.perils import perils_of
-from .._model.covers.sample import Sample
 from .._model.covers.search import Search
 from .._model.covers.smooth import Draft
+from .._model.covers.training_set import TrainingSet
 from .._model.covers.written import Covers
 from .._model.design import Design
 from .._model.problem import Problem
@@ -63,7 +63,7 @@ class AbstractMethod(MethodSettings):
         if panel.layout is None or not predictor.trainable or not predictor.covers:
             return None
         tracker.within("covers").progress(0, 1)
-        sample, kept = Sample.of(panel), []
+        sample, kept = TrainingSet.of(panel), []
         if chosen := Search(sample, perils_of(panel.layout)).best(predictor.covers):
             draft = Draft.of(sample, chosen, predictor.covers).by_least_squares(sample)
             share = sample.panel.total_exposure / panel.total_exposure

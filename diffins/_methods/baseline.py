@@ -79,7 +79,7 @@ class Baseline(AbstractMethod):
         slopes = np.linalg.solve(grams, relation[subsets][..., None])[..., 0]
         best, weights = np.vecdot(slopes, relation[subsets]).argmax(), np.zeros(len(relation))
         weights[subsets[best]] = slopes[best]
-        return LinearPredictor().levelled(panel, replace(index, module=Linear(weights))), subsets[best].tolist()
+        return LinearPredictor().at_mean_loss(panel, replace(index, module=Linear(weights))), subsets[best].tolist()
 
     def _ramps(self, panel: Panel, problem: Problem, predicted: ZoneArray) -> list[Contracts]:
         normal = panel.summary(predicted).mean

@@ -43,5 +43,5 @@ class Joint(LearnedMethod):
             fit_predictor(panel, problem, start, tracker.within(f"member {number + 1}"))
             for number, start in enumerate(least_squares)
         ]
-        design = fit_contracts(panel, problem, predictor.levelled(panel, bagged(members)), tracker, joint=False)
+        design = fit_contracts(panel, problem, predictor.at_mean_loss(panel, bagged(members)), tracker, joint=False)
         return safeguarded(panel, problem, replace(fit, index=least_squares[0]), design, tracker)

@@ -15,7 +15,7 @@ from .._model.projection import project
 from .._runtime.tracker import Tracker
 from .base import AbstractMethod
 from .learner import fit_each, fit_least_squares
-from .worth import Worth, quote_factor
+from .selling import SellingRule, quote_factor
 
 
 class LearnedMethod(AbstractMethod):
@@ -71,7 +71,7 @@ def safeguarded(panel: Panel, problem: Problem, fit: Fit, design: Design, tracke
         details["quote_factor"] = quote_factor(panel, design, unseen, fitted)
         contracts = replace(contracts, quote_factor=np.full(len(panel.zones), details["quote_factor"]))
     if problem.contract.withdraws:
-        kept, figures = Worth(panel, problem, design, unseen).verdict()
+        kept, figures = SellingRule(panel, problem, design, unseen).verdict()
         contracts, details = contracts.scaled(kept), details | figures
     if details.get("quote_factor", 1) > 1 or details.get("zones_with_less_cover"):
         contracts = project(panel, problem, contracts, design.index.predict(panel.weather))
@@ -82,7 +82,7 @@ def least_squares_index(panel: Panel, problem: Problem, fit: Fit, tracker: Track
     return (
         fit.index
         if problem.predictor.closed_form
-        else problem.predictor.levelled(panel, bagged(starts(panel, problem, fit, tracker)))
+        else problem.predictor.at_mean_loss(panel, bagged(starts(panel, problem, fit, tracker)))
     )
 
 

@@ -9,7 +9,7 @@ from pydantic import BeforeValidator, Field
 
 from .._common.arithmetic import ratio
 from .._common.smoothing import bisect
-from .._data.block import Block
+from .._data.block import PanelBlock
 from .._data.panel import Panel
 from .._model.contracts import Contracts
 from .._model.design import Design
@@ -84,7 +84,7 @@ def best_strikes(panel: Panel, predicted: ZoneArray, periods: np.ndarray, candid
 
 
 @exactly_over_zones
-def _insured_moments(block: Block, predicted: Array, *, periods: Array, candidates: Array) -> tuple[Array, Array]:
+def _insured_moments(block: PanelBlock, predicted: Array, *, periods: Array, candidates: Array) -> tuple[Array, Array]:
     def at(level: Array) -> tuple[Array, Array]:
         actual, expected = jnp.maximum(block.loss - level, 0.0), jnp.maximum(predicted - level, 0.0) * periods
         return block.mean(expected * actual), block.mean(expected**2)
@@ -109,7 +109,7 @@ def _raised(panel: Panel, pricing: AbstractPricing, contracts: Contracts, predic
 
 
 @exactly_over_zones
-def _strikes(block: Block, predicted: Array, least: Array, cap: Array, *, allowance: Array) -> Array:
+def _strikes(block: PanelBlock, predicted: Array, least: Array, cap: Array, *, allowance: Array) -> Array:
     """The lowest from `least` up at which each zone's expected payout is within the allowance."""
 
     def too_dear(strikes: Array) -> Array:

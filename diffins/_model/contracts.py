@@ -7,7 +7,7 @@ import numpy as np
 
 from .._common.arithmetic import ratio
 from .._runtime.blocks import ZoneArray
-from .._runtime.passes import Array, Kept, exactly_over_zones
+from .._runtime.passes import Array, OnDevice, exactly_over_zones
 
 _NOISE = 1e-6  # of the zone's largest payout
 
@@ -100,11 +100,11 @@ def is_paid(payouts: Array) -> Array:
 
 
 @exactly_over_zones
-def _payouts(predicted: Array, contracts: Contracts) -> Kept:
-    return Kept(contracts.payout(predicted))
+def _payouts(predicted: Array, contracts: Contracts) -> OnDevice:
+    return OnDevice(contracts.payout(predicted))
 
 
 @exactly_over_zones
-def _bounds(predicted: Array, contracts: Contracts) -> Kept:
+def _bounds(predicted: Array, contracts: Contracts) -> OnDevice:
     line = contracts.line(predicted)
-    return Kept((line.clip(0.0), line.clip(None, contracts.cap[:, None, None])))
+    return OnDevice((line.clip(0.0), line.clip(None, contracts.cap[:, None, None])))

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._common.arithmetic import ratio
-from .._data.block import Block
+from .._data.block import PanelBlock
 from .._data.panel import Panel
 from .._runtime.blocks import ZoneArray
 from .._runtime.passes import Array, Summed, over_zones
@@ -29,7 +29,7 @@ def evidence(panel: Panel, unseen: ZoneArray | np.ndarray) -> Evidence:
 
 
 @over_zones
-def _covariances(block: Block, unseen: Array) -> tuple[Summed, Array, Array]:
+def _covariances(block: PanelBlock, unseen: Array) -> tuple[Summed, Array, Array]:
     def anomalies(values: Array) -> Array:
         """Departures from the zone's mean by group of periods, weighted so that their squares sum to a variance."""
         departure = jnp.sum(block.weight * block.masked(values - block.mean(values)[:, None, None]), axis=1)

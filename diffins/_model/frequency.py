@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._common.errors import InputError, count, listing
-from .._data.block import Block
+from .._data.block import PanelBlock
 from .._data.panel import Panel
 from .._runtime.blocks import ZoneArray
 from .._runtime.passes import Array, exactly_over_zones
@@ -31,7 +31,7 @@ def trigger_range(panel: Panel, predicted: ZoneArray, limits: Contract) -> tuple
 
 
 @exactly_over_zones
-def _range(block: Block, predicted: Array, *, least: Array, most: Array) -> tuple[Array, Array, Array]:
+def _range(block: PanelBlock, predicted: Array, *, least: Array, most: Array) -> tuple[Array, Array, Array]:
     (values, weights), bottom = block.samples(predicted), block.extent(predicted)[0][:, None]
     values = jnp.where(weights > 0, values, bottom)
     order = jnp.argsort(-values, axis=1)

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.optimize import brentq
 
 from .._common.arithmetic import ratio
-from .._data.block import Block
+from .._data.block import PanelBlock
 from .._data.panel import Panel
 from .._runtime.blocks import ZoneArray
 from .._runtime.passes import Array, exactly_over_zones
@@ -39,7 +39,7 @@ def project(
 
 
 @exactly_over_zones
-def _largest_and_noise(block: Block, payouts: Array) -> tuple[Array, Array]:
+def _largest_and_noise(block: PanelBlock, payouts: Array) -> tuple[Array, Array]:
     """Each zone's largest payout, and the largest that is only rounding noise."""
     return block.extent(payouts)[1], block.extent(payouts * ~is_paid(block.masked(payouts)))[1]
 

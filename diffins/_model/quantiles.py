@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 
 from .._common.arithmetic import ratio
-from .._data.block import Block
+from .._data.block import PanelBlock
 from .._runtime.passes import Array
 
 
@@ -44,7 +44,7 @@ def conditional_value_at_risk(values: Array, weights: Array, tail: Array) -> Arr
     return level + jnp.sum(weights * jnp.maximum(values - level[:, None], 0.0), axis=1) / tail
 
 
-def resampled_tails(block: Block, values: Array, period_weights: Array, tail: Array) -> tuple[Array, Array]:
+def resampled_tails(block: PanelBlock, values: Array, period_weights: Array, tail: Array) -> tuple[Array, Array]:
     """(zones, draws): VaR and CVaR under each row of `period_weights`.
 
     A draw changes only the weights, so the cells are sorted once. They are then walked from the worst down, until

@@ -14,24 +14,24 @@ _LEAST_SPREAD = 0.02  # a zone whose losses never vary still needs a smoothing a
 
 @dataclass(frozen=True)
 class Scales:
-    """`index = (predicted loss − centre) / stretch`, and `loss = money · standardised loss`."""
+    """`index = (predicted loss − centre) / stretch`, and `loss = loss_unit · standardised loss`."""
 
-    money: float
+    loss_unit: float
     spread: np.ndarray  # of each zone's losses, in units of money
-    cover: np.ndarray  # the unit of each zone's slope and limit, likewise
+    payout_unit: np.ndarray  # the unit of each zone's slope and limit, likewise
     centre: np.ndarray
     stretch: np.ndarray
 
     @classmethod
     def of(cls, panel: Panel, predicted: Summary, pooled: bool, max_premium: float | None = None) -> "Scales":
-        money = panel.average(panel.losses.deviation) or 1.0
-        spread, stretch = np.maximum(panel.losses.deviation / money, _LEAST_SPREAD), predicted.deviation
+        loss_unit = panel.average(panel.losses.deviation) or 1.0
+        spread, stretch = np.maximum(panel.losses.deviation / loss_unit, _LEAST_SPREAD), predicted.deviation
         if pooled:  # one yardstick, so that under a common contract a zone whose index moves less is paid less
             stretch = spread * np.sqrt(panel.average((stretch / spread) ** 2))
         # Zones want cover in proportion to their losses. Those that the premium cap holds back afford the same.
-        cover = np.minimum(spread, max_premium / money) if pooled and max_premium else spread
-        cover = cover * panel.average(spread) / panel.average(cover)
-        return cls(money, spread, cover, predicted.mean, np.where(stretch > 0, stretch, money))
+        payout_unit = np.minimum(spread, max_premium / loss_unit) if pooled and max_premium else spread
+        payout_unit = payout_unit * panel.average(spread) / panel.average(payout_unit)
+        return cls(loss_unit, spread, payout_unit, predicted.mean, np.where(stretch > 0, stretch, loss_unit))
 
     def index(self, predicted: Any) -> Any:
         """For predicted losses with zones first."""
@@ -42,13 +42,15 @@ class Scales:
         """From each zone's standardised trigger, log slopes, log lengths and log limit, and any flat sum."""
         pieces = shape.shape[1] // 2
         shape, stretch = shape.astype(np.float64), self.stretch[:, None]
-        slopes = np.exp(shape[:, 1 : 1 + pieces]) * self.money * self.cover[:, None] / stretch
+        slopes = np.exp(shape[:, 1 : 1 + pieces]) * self.loss_unit * self.payout_unit[:, None] / stretch
         starts = np.cumsum(np.hstack([shape[:, :1], np.exp(shape[:, 1 + pieces : -1])]), axis=1)
         starts = self.centre[:, None] + stretch * starts
         return Contracts(
             slopes[:, 0],
-            self.money * self.spread * base - slopes[:, 0] * starts[:, 0],
-            np.minimum(self.money * self.cover * np.exp(shape[:, -1]), cap) if limited else np.full(len(base), cap),
+            self.loss_unit * self.spread * base - slopes[:, 0] * starts[:, 0],
+            np.minimum(self.loss_unit * self.payout_unit * np.exp(shape[:, -1]), cap)
+            if limited
+            else np.full(len(base), cap),
             starts[:, 1:],
             slopes[:, 1:],
             np.ones(len(base)),

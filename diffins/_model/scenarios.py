@@ -20,10 +20,10 @@ from jax.scipy.stats import norm
 from scipy.special import chdtri, stdtr, stdtrit
 
 from .._common.arithmetic import ratio
-from .._data.block import Block
+from .._data.block import PanelBlock
 from .._data.panel import Panel
 from .._runtime.blocks import ZoneArray
-from .._runtime.passes import Array, Kept, Summed, exactly_over_zones
+from .._runtime.passes import Array, OnDevice, Summed, exactly_over_zones
 from .contracts import Contracts
 
 # Season j of n stands for those between the shares (j / n)^power and ((j + 1) / n)^power from the worst. So a sixth of
@@ -164,12 +164,12 @@ def _unit_quantiles(index: Array, chance: Array, rarity: Array) -> Array:
     return within + mean_excess * jnp.maximum(rarity - rarest, 0.0)
 
 
-def _chance_in_unit(block: Block) -> Array:
+def _chance_in_unit(block: PanelBlock) -> Array:
     return ratio(block.weight, block.weight.sum(axis=-1, keepdims=True))
 
 
 @exactly_over_zones
-def _normal_scores(block: Block, predicted: Array) -> tuple[Kept, Summed]:
+def _normal_scores(block: PanelBlock, predicted: Array) -> tuple[OnDevice, Summed]:
     """The standardised scores, the share of their variance that ties leave, and their sums over the zones."""
     chance = _chance_in_unit(block)
     scores = jax.vmap(jax.vmap(_unit_scores))(block.masked(predicted), chance)
@@ -179,13 +179,13 @@ def _normal_scores(block: Block, predicted: Array) -> tuple[Kept, Summed]:
     share = (block.share[:, None] * block.weight.sum(axis=-1)).reshape(-1, 1)
     rows, present = scores.reshape(len(share), -1), 1.0 * ((chance > 0) & (untied > 0)).reshape(len(share), -1)
     sums = (share * rows).sum(axis=0), (share * rows).T @ rows, (share * present).T @ present
-    return Kept((scores.astype(jnp.float32), untied)), Summed(sums)
+    return OnDevice((scores.astype(jnp.float32), untied)), Summed(sums)
 
 
 @exactly_over_zones
 def _distributions(
-    block: Block, predicted: Array, scores: Array, untied: Array, *, common: Array, chance: Array, rarity: Array
-) -> Kept:
+    block: PanelBlock, predicted: Array, scores: Array, untied: Array, *, common: Array, chance: Array, rarity: Array
+) -> OnDevice:
     # At a zone's gaps the common score stands in, so that gaps do not make zones look independent.
     scores = jnp.where(block.counted, scores, common)
     scores -= (scores @ chance)[..., None]
@@ -196,11 +196,11 @@ def _distributions(
 
     of_units = jax.vmap(jax.vmap(_unit_quantiles, (0, 0, None)), (0, 0, None))
     quantiles = of_units(block.masked(predicted), _chance_in_unit(block), rarity)
-    return Kept(Distributions(scores.astype(jnp.float32), quantiles))
+    return OnDevice(Distributions(scores.astype(jnp.float32), quantiles))
 
 
 def zone_payouts(
-    block: Block, predicted: Array, distributions: Distributions, contracts: Contracts, scenarios: Scenarios
+    block: PanelBlock, predicted: Array, distributions: Distributions, contracts: Contracts, scenarios: Scenarios
 ) -> Array:
     """(zones, seasons), inside a pass."""
     payouts = contracts.payout(scenarios.simulated(predicted, block.counted, distributions))
@@ -209,7 +209,7 @@ def zone_payouts(
 
 @exactly_over_zones
 def simulated_portfolio(
-    block: Block,
+    block: PanelBlock,
     predicted: Array,
     distributions: Distributions,
     contracts: Contracts,

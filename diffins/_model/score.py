@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from .._common.arithmetic import ratio
-from .._data.block import Block
+from .._data.block import PanelBlock
 from .._data.panel import Panel
 from .._runtime.blocks import ZoneArray
 from .._runtime.passes import Array, exactly_over_zones
@@ -65,7 +65,7 @@ def _checked_risk(
 
 
 @exactly_over_zones
-def _risk(block: Block, payouts: Array, premium: Array, *, measure: AbstractObjective, units: Array) -> Array:
+def _risk(block: PanelBlock, payouts: Array, premium: Array, *, measure: AbstractObjective, units: Array) -> Array:
     return measure.exact(*block.samples(block.loss + premium[:, None, None] - units * payouts))
 
 

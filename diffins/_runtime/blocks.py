@@ -10,7 +10,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec, SingleDeviceShardin
 
 from .._settings import Compute
 from .devices import has_float64, host_cpu, local_devices
-from .hosts import ALONE, Hosts
+from .hosts import ONE_HOST, Hosts
 from .timing import timed
 
 AXIS = "zones"
@@ -36,13 +36,13 @@ class Place:
 
 
 @dataclass(frozen=True)
-class Blocks:
+class ZoneSplit:
     """How one host's zones are cut into blocks. Every device, on every host, gets as many blocks of one size."""
 
     zones: int
     cells_per_zone: float  # weighted for the weather that each cell carries
     compute: Compute = field(default_factory=Compute)
-    hosts: Hosts = ALONE
+    hosts: Hosts = ONE_HOST
     most_zones: int = 0  # on any host
     is_one_block: bool = False
 
@@ -92,7 +92,7 @@ class Blocks:
 class ZoneArray:
     """An array with zones first. It goes to the devices when a pass first needs it, and then stays there."""
 
-    def __init__(self, values: Any, blocks: Blocks | None = None, place: Place | None = None) -> None:
+    def __init__(self, values: Any, blocks: ZoneSplit | None = None, place: Place | None = None) -> None:
         """From the host's array, or with `blocks` and `place` from a pass's result."""
         self.blocks = blocks
         self.shape: tuple[int, ...] = (blocks.zones, *values.shape[2:]) if blocks else values.shape
@@ -129,7 +129,7 @@ class ZoneArray:
                 np.asarray(original)[at] if original.sharding.device_set == {host_cpu()} else np.asarray(original[at])
             )
 
-    def on(self, blocks: Blocks, place: Place) -> jax.Array:
+    def on(self, blocks: ZoneSplit, place: Place) -> jax.Array:
         key = blocks.shape, place
         if key not in self._copies:
             values, is_first = blocks.split(self.host), not self._copies

@@ -29,13 +29,13 @@ _LOST = "A host was lost. Start all of them again, with resume=true."
 _jobs = itertools.count()
 
 
-class _Line:
+class _Channel:
     """One job's keys in the coordinator's store."""
 
     def __init__(self, number: int, count: int) -> None:
         self.number, self.count, self.prefix = number, count, f"diffins/{next(_jobs)}"
         self.store: Any = global_state.client
-        self.rounds, self.parcels, self.finished = itertools.count(), itertools.count(), threading.Event()
+        self.rounds, self.transfers, self.finished = itertools.count(), itertools.count(), threading.Event()
 
     def put(self, key: str, content: bytes) -> None:
         self.store.key_value_set_bytes(f"{self.prefix}/{key}", content, allow_overwrite=True)
@@ -95,17 +95,17 @@ class Hosts:
 
     number: int = 0
     count: int = 1
-    line: Any = field(default=None, compare=False)
+    channel: Any = field(default=None, compare=False)
 
     def gathered(self, tree: Any) -> list[Any]:
         """Every host's arrays, in the hosts' order."""
         if self.count == 1:
             return [tree]
         leaves, structure = jax.tree.flatten(tree)
-        turn = next(self.line.rounds)
-        self.line.put(f"{turn}/{self.number}", _packed(leaves))
-        contents = [self.line.wait_for(f"{turn}/{host}") for host in range(self.count)]
-        self.line.delete(f"{turn - 1}/{self.number}")  # all have moved on from it
+        turn = next(self.channel.rounds)
+        self.channel.put(f"{turn}/{self.number}", _packed(leaves))
+        contents = [self.channel.wait_for(f"{turn}/{host}") for host in range(self.count)]
+        self.channel.delete(f"{turn - 1}/{self.number}")  # all have moved on from it
         return [jax.tree.unflatten(structure, _unpacked(content)) for content in contents]
 
     def total(self, tree: Any) -> Any:
@@ -120,7 +120,7 @@ class Hosts:
     def joined(self, tree: Any) -> Any:
         return tree if self.count == 1 else jax.tree.map(lambda *parts: np.concatenate(parts), *self.gathered(tree))
 
-    def said(self, value: Any) -> list[Any]:
+    def gathered_json(self, value: Any) -> list[Any]:
         """`gathered`, for what JSON can hold."""
         return [json.loads(str(text)) for text in self.gathered(json.dumps(value))]
 
@@ -139,21 +139,21 @@ class Hosts:
 
     def passed(self, content: bytes, sender: int, receiver: int) -> bytes:
         """The sender's bytes, on the receiver."""
-        key = f"passed/{next(self.line.parcels)}"
+        key = f"passed/{next(self.channel.transfers)}"
         if self.number == sender:
             starts = range(0, len(content), _MESSAGE_BYTES)
-            self.line.put(f"{key}/pieces", str(len(starts)).encode())
+            self.channel.put(f"{key}/pieces", str(len(starts)).encode())
             for piece, start in enumerate(starts):
-                self.line.put(f"{key}/{piece}", content[start : start + _MESSAGE_BYTES])
+                self.channel.put(f"{key}/{piece}", content[start : start + _MESSAGE_BYTES])
         elif self.number == receiver:
             content = b"".join(
-                self.line.wait_for(f"{key}/{n}") for n in range(int(self.line.wait_for(f"{key}/pieces")))
+                self.channel.wait_for(f"{key}/{n}") for n in range(int(self.channel.wait_for(f"{key}/pieces")))
             )
-            self.line.delete(key)
+            self.channel.delete(key)
         return content
 
 
-ALONE = Hosts()
+ONE_HOST = Hosts()
 _at_work: list[Hosts] = []
 
 
@@ -172,11 +172,11 @@ def _unpacked(content: bytes) -> list[Any]:
 def all_hosts() -> Iterator[Hosts]:
     """The hosts of one job. An error on any of them ends the job on all, with its message."""
     if _at_work or not jax.distributed.is_initialized() or jax.process_count() == 1:
-        yield _at_work[0] if _at_work else ALONE
+        yield _at_work[0] if _at_work else ONE_HOST
         return
     atexit.unregister(_leave)
-    line = _Line(jax.process_index(), jax.process_count())
-    hosts, watcher = Hosts(line.number, line.count, line), threading.Thread(target=line.watch, daemon=True)
+    channel = _Channel(jax.process_index(), jax.process_count())
+    hosts, watcher = Hosts(channel.number, channel.count, channel), threading.Thread(target=channel.watch, daemon=True)
     watcher.start()
     _at_work.append(hosts)
     try:
@@ -185,23 +185,23 @@ def all_hosts() -> Iterator[Hosts]:
     except BaseException as error:
         # A host that is killed outright leaves no word, and the others see only their connection to it break.
         is_cut_off = isinstance(error, jax.errors.JaxRuntimeError) and re.search("(?i)gloo|nccl|peer", str(error))
-        line.fail(DiffinsError(f"{_LOST} ({str(error)[:200]})") if is_cut_off else error)
-        atexit.register(_leave, line, error)
-        if isinstance(error, jax.errors.JaxRuntimeError) and (cause := line.failure()):
+        channel.fail(DiffinsError(f"{_LOST} ({str(error)[:200]})") if is_cut_off else error)
+        atexit.register(_leave, channel, error)
+        if isinstance(error, jax.errors.JaxRuntimeError) and (cause := channel.failure()):
             raise cause from None
         raise
     finally:
         _at_work.clear()
-        line.finished.set()
+        channel.finished.set()
         watcher.join()
 
 
-def _leave(line: _Line, error: BaseException) -> None:
-    line.leave(error)
+def _leave(channel: _Channel, error: BaseException) -> None:
+    channel.leave(error)
 
 
 def tell_of_a_stop() -> None:
     """For a host that is about to exit on a signal."""
     for hosts in _at_work:
-        hosts.line.fail(DiffinsError("It was stopped. To continue, start all hosts again with resume=true."))
+        hosts.channel.fail(DiffinsError("It was stopped. To continue, start all hosts again with resume=true."))
         time.sleep(2 * _POLL_MS / 1000)  # the coordinator's store ends with its process

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import PartitionSpec
 
-from .blocks import AXIS, Blocks, Place, ZoneArray, mesh_of
+from .blocks import AXIS, Place, ZoneArray, ZoneSplit, mesh_of
 from .programs import arrays_and_skeleton, run_program
 from .timing import timed
 
@@ -33,7 +33,7 @@ class _Marked:
         jax.tree_util.register_dataclass(cls, ["value"], [])
 
 
-class Kept(_Marked):
+class OnDevice(_Marked):
     """Marks a result that stays on the devices, as a `ZoneArray`."""
 
 
@@ -49,8 +49,9 @@ def over_zones(visit: Callable) -> Callable[..., Any]:
     """Turn a function of one block of zones into a function of all zones.
 
     Positional arguments have zones first, and `visit` sees a block of each. A panel or its weather turns into its
-    `Block` or `WeatherBlock`. Keyword arguments are the same for every block. A result has zones first and comes back
-    as a NumPy array, unless it is marked `Kept`, `Summed` or `Largest`. The work is in float64 where the device has it.
+    `PanelBlock` or `WeatherBlock`. Keyword arguments are the same for every block. A result has zones first and comes
+    back as a NumPy array, unless it is marked `OnDevice`, `Summed` or `Largest`. The work is in float64 where the
+    device has it.
     """
     return _as_pass(visit, exact=False)
 
@@ -64,7 +65,7 @@ def _as_pass(visit: Callable, exact: bool) -> Callable[..., Any]:
     @wraps(visit)
     def run(*by_zone: Any, **common: Any) -> Any:
         first = by_zone[0]
-        blocks = getattr(first, "blocks", None) or Blocks(first.shape[0], np.prod(first.shape[1:]))
+        blocks = getattr(first, "blocks", None) or ZoneSplit(first.shape[0], np.prod(first.shape[1:]))
         place = blocks.place(exact)
         leaves, tree = jax.tree.flatten(
             [each.for_blocks() if hasattr(each, "for_blocks") else each for each in by_zone]
@@ -79,7 +80,7 @@ def _as_pass(visit: Callable, exact: bool) -> Callable[..., Any]:
     return run
 
 
-def _in_blocks(leaf: Any, blocks: Blocks, place: Place) -> Any:
+def _in_blocks(leaf: Any, blocks: ZoneSplit, place: Place) -> Any:
     return leaf.on(blocks, place) if isinstance(leaf, ZoneArray) else blocks.split(np.asarray(leaf))
 
 
@@ -131,7 +132,7 @@ def _scanned(of_block: Callable, blocks: list) -> tuple[Any, Any]:
     return jax.lax.scan(add, nothing, blocks)
 
 
-def _collected(results: Any, blocks: Blocks, place: Place) -> Any:
+def _collected(results: Any, blocks: ZoneSplit, place: Place) -> Any:
     nodes, tree = jax.tree.flatten(results, is_leaf=_is_marked)
     with timed("device"):
         sums = jax.device_get([node.value for node in nodes if _is_summed(node)])
@@ -139,7 +140,7 @@ def _collected(results: Any, blocks: Blocks, place: Place) -> Any:
     totals = iter(blocks.hosts.total(sums) if sums else ())
 
     def collected(node: Any) -> Any:
-        if isinstance(node, Kept):
+        if isinstance(node, OnDevice):
             return jax.tree.map(lambda values: ZoneArray(values, blocks, place), node.value)
         if isinstance(node, Largest):
             return blocks.hosts.largest(np.asarray(node.value, np.float64).max(axis=0))

@@ -49,7 +49,7 @@ def run_files(
     if hosts.number:
         return {}
 
-    index, coordinates = eqx.combine(tables, rest), (panel.whole or panel).coordinates
+    index, coordinates = eqx.combine(tables, rest), (panel.all_zones or panel).coordinates
     outline, weights = outline_and_arrays(index)
     weights |= {"zone_of_site": zone_of_site} | ({} if coordinates is None else {"coordinates": coordinates})
     files: dict[str, Content] = {}

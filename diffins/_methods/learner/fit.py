@@ -17,10 +17,10 @@ from ..._model.problem import Problem
 from ..._model.projection import project, reachable
 from ..._model.score import score
 from ..._runtime.blocks import ZoneArray
-from ..._runtime.passes import Kept, exactly_over_zones
+from ..._runtime.passes import OnDevice, exactly_over_zones
 from ..._runtime.programs import run_program
 from ..._runtime.tracker import QUIET, Tracker, TrainingStep
-from .block import L1_WIDTH, split_trigger
+from .lagrangian import L1_WIDTH, split_trigger
 from .loop import as_arrays, run, run_together
 from .placement import fetch, place
 from .schedule import Schedule
@@ -36,7 +36,7 @@ def _trained(panel: Panel, problem: Problem, index: Index, setup: Setup, state: 
     weights = jax.tree.map(lambda leaf: np.asarray(leaf, np.float64), state.params.shared.predictor)
     if setup.config.l1:
         weights = jax.tree.map(lambda leaf: leaf * (np.abs(leaf) > L1_WIDTH), weights)
-    return problem.predictor.levelled(panel, replace(index, module=setup.config.module(weights)))
+    return problem.predictor.at_mean_loss(panel, replace(index, module=setup.config.module(weights)))
 
 
 def fit_least_squares(panel: Panel, problem: Problem, index: Index, tracker: Tracker) -> Index:
@@ -138,8 +138,8 @@ def _contracts(setup: Setup, problem: Problem, state: State) -> Contracts:
 
 
 @exactly_over_zones
-def _as_feature(values: Array) -> Kept:
-    return Kept(values[..., None])
+def _as_feature(values: Array) -> OnDevice:
+    return OnDevice(values[..., None])
 
 
 def fit_on_predictions(panel: Panel, problem: Problem, predicted: ZoneArray, tracker: Tracker) -> Contracts:
@@ -168,4 +168,4 @@ def smoothed_gradient(panel: Panel, problem: Problem, index: Index, smoothing: f
         index_gradient, setup.config, *place(setup.config, panel.blocks, inputs, state), float64=False
     )
     in_index = panel.blocks.joined(gradient)
-    return in_index * setup.scales.money / setup.scales.stretch[:, None, None]
+    return in_index * setup.scales.loss_unit / setup.scales.stretch[:, None, None]

@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..._common.errors import SolveError
-from ..._runtime.blocks import Blocks, ZoneArray
-from ..._runtime.hosts import ALONE, Hosts
+from ..._runtime.blocks import ZoneArray, ZoneSplit
+from ..._runtime.hosts import ONE_HOST, Hosts
 from ..._runtime.programs import run_program
 from ..._runtime.timing import timed
 from ..._runtime.tracker import Arrays, Tracker
@@ -68,7 +68,7 @@ def _restored(state: State, tracker: Tracker, hosts: Hosts) -> tuple[State, np.n
 
 def run(
     config: StaticConfig,
-    blocks: Blocks,
+    blocks: ZoneSplit,
     inputs: Inputs,
     state: State,
     tracker: Tracker,
@@ -96,7 +96,7 @@ def run(
 
 
 def run_together(
-    config: StaticConfig, blocks: Blocks, inputs: Sequence[Inputs], states: Sequence[State], tracker: Tracker
+    config: StaticConfig, blocks: ZoneSplit, inputs: Sequence[Inputs], states: Sequence[State], tracker: Tracker
 ) -> list[tuple[State, np.ndarray]]:
     """Train several settings in one vmapped program. An array that all share as one object is held only once."""
     tree, leaves = jax.tree.structure(inputs[0]), [jax.tree.leaves(each) for each in inputs]
@@ -116,7 +116,7 @@ def run_together(
         tracker.progress(min(done + CHUNK, steps), steps)
     state, histories = jax.device_get(state), np.concatenate(lines, axis=1)[:, :steps]
     return [
-        _checked(jax.tree.map(itemgetter(number), state), histories[number], float(each.hyper.learning_rate), ALONE)
+        _checked(jax.tree.map(itemgetter(number), state), histories[number], float(each.hyper.learning_rate), ONE_HOST)
         for number, each in enumerate(inputs)
     ]
 

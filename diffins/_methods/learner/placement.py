@@ -11,7 +11,7 @@ import jax
 import numpy as np
 from jax.sharding import NamedSharding, PartitionSpec, SingleDeviceSharding
 
-from ..._runtime.blocks import AXIS, Blocks, Place, ZoneArray, mesh_of
+from ..._runtime.blocks import AXIS, Place, ZoneArray, ZoneSplit, mesh_of
 from ..._runtime.timing import timed
 from .state import Array, Inputs, Parameters, State, StaticConfig, Zones
 
@@ -63,11 +63,11 @@ def kept_in_place(config: StaticConfig, state: State, history: Array) -> tuple[S
     return jax.lax.with_sharding_constraint((state, history), shardings)
 
 
-def on_devices(blocks: Blocks, cells: ZoneArray) -> jax.Array:
+def on_devices(blocks: ZoneSplit, cells: ZoneArray) -> jax.Array:
     return cells.on(blocks, Place(blocks.devices, blocks.place().float64))
 
 
-def place(config: StaticConfig, blocks: Blocks, inputs: Inputs, state: State) -> tuple[Inputs, State]:
+def place(config: StaticConfig, blocks: ZoneSplit, inputs: Inputs, state: State) -> tuple[Inputs, State]:
     """Each host has only its own blocks. They become its part of arrays that span all hosts, without a copy."""
 
     def spanning(spec: PartitionSpec, own: jax.Array) -> jax.Array:
@@ -99,7 +99,7 @@ def fetch(state: State) -> State:
 
 
 @contextmanager
-def streamed(config: StaticConfig, blocks: Blocks, inputs: Inputs) -> Iterator[tuple[StaticConfig, Inputs]]:
+def streamed(config: StaticConfig, blocks: ZoneSplit, inputs: Inputs) -> Iterator[tuple[StaticConfig, Inputs]]:
     """Keep the panel in host memory. In its place the loop gets an address for each block, which `load_block` takes."""
     handle, zones = next(_handles), inputs.zones
     cells = tuple(getattr(zones, name) for name in _STREAMED)

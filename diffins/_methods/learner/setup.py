@@ -10,13 +10,13 @@ import numpy as np
 from scipy.special import ndtri
 
 from ..._common.errors import InputError
-from ..._data.block import Block
+from ..._data.block import PanelBlock
 from ..._data.panel import Panel
 from ..._model.index import Index
 from ..._model.objectives import AbstractObjective
 from ..._model.problem import Problem
 from ..._model.scales import Scales
-from ..._runtime.blocks import Blocks
+from ..._runtime.blocks import ZoneSplit
 from ..._runtime.devices import devices
 from ..._runtime.passes import Array, Summed, over_zones
 from .optimisers import optimiser_for
@@ -45,30 +45,30 @@ class Setup:
     inputs: Inputs
     state: State
     scales: Scales
-    blocks: Blocks
+    blocks: ZoneSplit
     transform: Any  # that made the inputs
 
     def in_own_units(self, history: np.ndarray) -> np.ndarray:
-        money = self.scales.money
-        return history * np.array([money * self.inputs.hyper.risk_scale, money, 1], np.float32)
+        loss_unit = self.scales.loss_unit
+        return history * np.array([loss_unit * self.inputs.hyper.risk_scale, loss_unit, 1], np.float32)
 
 
-def _hyperparameters(panel: Panel, problem: Problem, money: float, steps: int, start: Start) -> Hyperparameters:
+def _hyperparameters(panel: Panel, problem: Problem, loss_unit: float, steps: int, start: Start) -> Hyperparameters:
     pricing, predictor, pooling = problem.pricing, problem.predictor, problem.contract.pooling
     periods = np.count_nonzero(panel.portfolio_weight)
     return Hyperparameters(
         objective=problem.measure.for_tracing(),
         pricing=pricing.for_tracing(),
-        money=money,
-        risk_scale=problem.measure.scale(panel, money),
+        loss_unit=loss_unit,
+        risk_scale=problem.measure.scale(panel, loss_unit),
         steps=steps,
         learning_rate=problem.optimizer.learning_rate,
         predictor_rate=Schedule.predictor_rate,
         first_smoothing=start.smoothing,
         last_smoothing=Schedule.last_smoothing(problem, start),
-        cap=problem.contract.cap / money,
-        max_premium=_NO_LIMIT if pricing.max_premium is None else pricing.max_premium / money,
-        budget=_NO_LIMIT if pricing.budget is None else pricing.budget / panel.total_exposure / money,
+        cap=problem.contract.cap / loss_unit,
+        max_premium=_NO_LIMIT if pricing.max_premium is None else pricing.max_premium / loss_unit,
+        budget=_NO_LIMIT if pricing.budget is None else pricing.budget / panel.total_exposure / loss_unit,
         uncertainty=pricing.uncertainty_loading / np.sqrt(np.count_nonzero(panel.record.portfolio_weight)),
         pooling=Schedule.prior_periods / periods if pooling == "auto" else pooling,
         risk_weight=1.0,
@@ -79,16 +79,23 @@ def _hyperparameters(panel: Panel, problem: Problem, money: float, steps: int, s
 
 
 @over_zones
-def _cost_at_unit_slope(block: Block, index: Array, cover: Array, *, trigger: Array) -> Summed:
-    return Summed((block.share * cover) @ block.mean(jnp.maximum(index - trigger, 0.0)))
+def _cost_at_unit_slope(block: PanelBlock, index: Array, payout_unit: Array, *, trigger: Array) -> Summed:
+    return Summed((block.share * payout_unit) @ block.mean(jnp.maximum(index - trigger, 0.0)))
 
 
 @over_zones
 def _first_auxiliary(
-    block: Block, loss: Array, index: Array, cover: Array, spread: Array, *, ramp: tuple, objective: AbstractObjective
+    block: PanelBlock,
+    loss: Array,
+    index: Array,
+    payout_unit: Array,
+    spread: Array,
+    *,
+    ramp: tuple,
+    objective: AbstractObjective,
 ) -> Array:
     trigger, slope, cap = ramp
-    payouts = jnp.clip(slope * (index - trigger) * cover[:, None, None], 0.0, cap)
+    payouts = jnp.clip(slope * (index - trigger) * payout_unit[:, None, None], 0.0, cap)
     return objective.first_auxiliary(*block.samples(loss - payouts), spread)
 
 
@@ -97,7 +104,7 @@ def _first_contracts(
 ) -> tuple[np.ndarray, ZoneParameters]:
     """A common ramp that pays twice as often as the tail, and whose mean payout is within the premium limit."""
     trigger = ndtri(1 - np.clip(2 * problem.objective.tail, 0.05, 0.5)) if start.trigger is None else start.trigger
-    cost = _cost_at_unit_slope(panel.record, zones.inputs, zones.cover, trigger=trigger)
+    cost = _cost_at_unit_slope(panel.record, zones.inputs, zones.payout_unit, trigger=trigger)
     slope = np.clip(
         min(hyper.max_premium, hyper.budget) / max(cost, 1e-9), np.exp(ContractBounds.least_log), Schedule.first_slope
     )
@@ -107,10 +114,10 @@ def _first_contracts(
     terms = problem.pricing.linear_terms
     length = Schedule.first_ramp_length if Schedule.fits_every_sample(problem) else Schedule.pooled_ramp_length
     saves_nothing = terms is not None and terms.cost_of_capital == 0
-    common[-1] = np.log(hyper.cap * panel.largest(1 / zones.cover) if saves_nothing else slope * length)
+    common[-1] = np.log(hyper.cap * panel.largest(1 / zones.payout_unit) if saves_nothing else slope * length)
     departures = np.zeros((len(panel.zones), len(common)))
-    departures[:, -1] = np.minimum(np.log(hyper.cap / zones.cover) - common[-1], 0.0)
-    cells, ramp = (zones.loss, zones.inputs, zones.cover, zones.spread), (trigger, slope, hyper.cap)
+    departures[:, -1] = np.minimum(np.log(hyper.cap / zones.payout_unit) - common[-1], 0.0)
+    cells, ramp = (zones.loss, zones.inputs, zones.payout_unit, zones.spread), (trigger, slope, hyper.cap)
     return common, ZoneParameters(departures, _first_auxiliary(panel, *cells, ramp=ramp, objective=hyper.objective))
 
 
@@ -139,7 +146,7 @@ def set_up(
     zones, periods = standardise(panel, problem, scales, predicted, summary, surrogate)
     del predicted
     panel.weather.latest.clear()  # the inputs need the memory
-    hyper = _hyperparameters(panel, problem, scales.money, Schedule.steps(panel, problem, joint, surrogate), start)
+    hyper = _hyperparameters(panel, problem, scales.loss_unit, Schedule.steps(panel, problem, joint, surrogate), start)
     common, own = _first_contracts(panel, problem, zones, hyper, start)
     recentred = joint and (index.transform.recentred or problem.predictor.has_longer_normal(panel))
     if joint:

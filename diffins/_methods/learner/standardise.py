@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..._common.arithmetic import ratio
-from ..._data.block import Block
+from ..._data.block import PanelBlock
 from ..._data.panel import Panel
 from ..._data.tallies import Summary, unit_sums
 from ..._model.frequency import trigger_range
@@ -16,9 +16,9 @@ from ..._model.index.preprocessing import site_mean
 from ..._model.problem import Problem
 from ..._model.scales import Scales
 from ..._model.scenarios import Distributions, Scenarios, scenarios_for
-from ..._runtime.blocks import Blocks, ZoneArray
-from ..._runtime.passes import Kept, over_zones
-from .block import unit_moments
+from ..._runtime.blocks import ZoneArray, ZoneSplit
+from ..._runtime.passes import OnDevice, over_zones
+from .lagrangian import unit_moments
 from .state import Array, Periods, Zones
 
 # Ten of these lie in the worst 1%. A gradient needs no more, and the final price is taken from many more.
@@ -37,16 +37,16 @@ def single(tree: Any) -> Any:
 
 
 @over_zones
-def _standardised(block: Block, predicted: Array, centre: Array, stretch: Array, *, money: Array) -> Kept:
+def _standardised(block: PanelBlock, predicted: Array, centre: Array, stretch: Array, *, loss_unit: Array) -> OnDevice:
     index = block.masked((predicted - centre[:, None, None]) / stretch[:, None, None])
-    return Kept(((block.loss / money).astype(jnp.float32), index.astype(jnp.float32), block.counted))
+    return OnDevice(((block.loss / loss_unit).astype(jnp.float32), index.astype(jnp.float32), block.counted))
 
 
 @over_zones
-def _seasons(block: Block, predicted: Array, distributions: Distributions, *, scenarios: Scenarios) -> Kept:
+def _seasons(block: PanelBlock, predicted: Array, distributions: Distributions, *, scenarios: Scenarios) -> OnDevice:
     mean, deviation = unit_moments(block.masked(predicted), block.weight)
     simulated = scenarios.simulated(predicted, block.counted, distributions)
-    return Kept(((simulated - mean) / deviation).astype(jnp.float32))
+    return OnDevice(((simulated - mean) / deviation).astype(jnp.float32))
 
 
 def standardise(
@@ -59,12 +59,12 @@ def standardise(
     if count:
         distributions, scenarios = scenarios_for(record, predicted, count, for_training=True)
         seasons, season_chance = _seasons(record, predicted, distributions, scenarios=scenarios), scenarios.chance
-    loss, index, counted = _standardised(record, predicted, scales.centre, scales.stretch, money=scales.money)
+    loss, index, counted = _standardised(record, predicted, scales.centre, scales.stretch, loss_unit=scales.loss_unit)
     recorded = None
     if record is not panel:
         recorded, counted = (
             counted,
-            _standardised(panel, predicted, scales.centre, scales.stretch, money=scales.money)[2],
+            _standardised(panel, predicted, scales.centre, scales.stretch, loss_unit=scales.loss_unit)[2],
         )
     extent = summary.least, summary.most
     if problem.contract.limits_frequency:
@@ -87,7 +87,7 @@ def standardise(
         unit_weight=panel.tally.unit_weight * panel.period_weight.sum(),
         record_weight=record.tally.unit_weight * panel.period_weight.sum(),
         spread=scales.spread,
-        cover=scales.cover,
+        payout_unit=scales.payout_unit,
         share=panel.exposure_share,
         # A zone with no exposure still gets the contract that suits it.
         importance=np.maximum(panel.exposure_share, 1e-6 / panel.zone_count) * panel.known,
@@ -114,17 +114,17 @@ def with_predictor(
         offset=scales.index(level),
         gain=gain / scales.stretch[:, None],
         target_offset=ratio(-level, gain),
-        target_gain=ratio(scales.money, gain),
+        target_gain=ratio(scales.loss_unit, gain),
     )
     return single(trained)
 
 
-def in_blocks(tree: Any, blocks: Blocks, zero_padding: bool = True) -> Any:
+def in_blocks(tree: Any, blocks: ZoneSplit, zero_padding: bool = True) -> Any:
     """The host's arrays, split as those on the devices already are."""
     return jax.tree.map(lambda x: x if isinstance(x, ZoneArray) else blocks.split(x, zero_padding), tree)
 
 
-def zones_in_blocks(zones: Zones, blocks: Blocks) -> Zones:
+def zones_in_blocks(zones: Zones, blocks: ZoneSplit) -> Zones:
     """Padding has no weight. It repeats the last zone wherever a zero could make a gradient NaN."""
-    spread, cover, sites = in_blocks((zones.spread, zones.cover, zones.sites), blocks, zero_padding=False)
-    return in_blocks(zones._replace(sites=None), blocks)._replace(spread=spread, cover=cover, sites=sites)
+    spread, payout_unit, sites = in_blocks((zones.spread, zones.payout_unit, zones.sites), blocks, zero_padding=False)
+    return in_blocks(zones._replace(sites=None), blocks)._replace(spread=spread, payout_unit=payout_unit, sites=sites)

@@ -1,6 +1,6 @@
 """What goes into a training step, and what it carries to the next.
 
-Everything is in standardised units: money over the portfolio's typical loss spread, and the index over its
+Everything is in standardised units: loss_unit over the portfolio's typical loss spread, and the index over its
 own spread. So one learning rate serves rates and amounts alike, and float32 is enough.
 """
 
@@ -33,7 +33,7 @@ class Zones(NamedTuple):
     unit_weight: Array  # (zones, units)
     record_weight: Array  # likewise, for the cells that have weather
     spread: Array  # of the zone's losses
-    cover: Array  # the unit of its slope and limit
+    payout_unit: Array  # the unit of its slope and limit
     share: Array  # of total exposure
     importance: Array  # in the mean over zones; 0 marks padding
     amount: Array  # what multiplies the zone's risk in a minimax
@@ -55,7 +55,7 @@ class Hyperparameters(NamedTuple):
 
     objective: AbstractObjective
     pricing: AbstractPricing
-    money: Array  # the unit of standardised losses
+    loss_unit: Array  # the unit of standardised losses
     risk_scale: Array  # see `AbstractObjective.scale`
     steps: Array
     learning_rate: Array

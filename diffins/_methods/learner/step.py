@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from .block import Outcome, Totals, block_lagrangian
 from .constraints import AugmentedLagrangian, Minimax
+from .lagrangian import Outcome, Totals, block_lagrangian
 from .optimisers import Descent
 from .placement import load_block, over_blocks
 from .state import Array, DualPrices, Inputs, Parameters, State, StaticConfig, ZoneParameters, Zones
@@ -25,7 +25,7 @@ class ContractBounds:
         common = params.shared.contract
         contract = common + params.zones.contract
         trigger, logs = contract[..., 0], jnp.clip(contract[..., 1:], cls.least_log, cls.most_log)
-        logs = logs.at[..., -1].min(jnp.log(cap / zones.cover))
+        logs = logs.at[..., -1].min(jnp.log(cap / zones.payout_unit))
         trigger = jnp.clip(trigger, None if config.flat_sums else zones.lowest, zones.highest)
         contract = jnp.concatenate([trigger[..., None], logs], axis=-1)
         return params._replace(zones=params.zones._replace(contract=contract - common))
@@ -75,12 +75,12 @@ def _new_prices(
 
     def charge_of(charged: Array, credited: Array, basis: Array) -> Array:
         if periods.season_chance is not None:  # the tail is the seasons', and the mean is that of the periods
-            chance, charged = periods.season_chance, charged * hyper.money
-            credited = jnp.full_like(charged, credited * hyper.money)
+            chance, charged = periods.season_chance, charged * hyper.loss_unit
+            credited = jnp.full_like(charged, credited * hyper.loss_unit)
         else:
-            chance, to_rate = periods.portfolio_weight, periods.presence * hyper.money
+            chance, to_rate = periods.portfolio_weight, periods.presence * hyper.loss_unit
             charged, credited = charged * to_rate, (credited if config.surrogate else charged) * to_rate
-        return hyper.pricing.smoothed_charge(charged, credited, chance, width) / (hyper.money * (basis + 1e-9))
+        return hyper.pricing.smoothed_charge(charged, credited, chance, width) / (hyper.loss_unit * (basis + 1e-9))
 
     charge, slopes = jax.value_and_grad(charge_of, argnums=(0, 1, 2))(*now.totals[:3])
     budget = AugmentedLagrangian.price(prices.budget_multiplier, cost, hyper.budget)

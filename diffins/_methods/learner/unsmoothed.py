@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 
 from ..._model.objectives.base import HAIRLINE
-from .block import own_premium, reducers, samples_of
+from .lagrangian import own_premium, reducers, samples_of
 from .state import Array, Inputs, StaticConfig
 
 
@@ -21,15 +21,15 @@ def exact_objective(config: StaticConfig, inputs: Inputs, coefficients: Array) -
 
     def priced(line: Array) -> tuple[Array, Array]:
         payout = jnp.clip(line, 0.0, hyper.cap)
-        rates = portfolio(payout) * periods.presence * hyper.money
-        charge = hyper.pricing.smoothed_charge(rates, rates, periods.portfolio_weight, HAIRLINE) / hyper.money
+        rates = portfolio(payout) * periods.presence * hyper.loss_unit
+        charge = hyper.pricing.smoothed_charge(rates, rates, periods.portfolio_weight, HAIRLINE) / hyper.loss_unit
         basis = hyper.pricing.allocation_basis(mean(payout))
         return payout, own_premium(hyper, payout, mean) + charge * basis / (zones.share @ basis + 1e-12)
 
     premium = priced(line)[1] + 1e-12
     affordable = jnp.minimum(hyper.max_premium / premium, hyper.budget / (zones.share @ premium))
     payout, premium = priced(line * jnp.minimum(affordable, 1.0)[:, None, None])
-    samples = samples_of(zones, periods, payout, premium, hyper.money)
+    samples = samples_of(zones, periods, payout, premium, hyper.loss_unit)
     risk = hyper.objective.unsmoothed(samples) / hyper.risk_scale
 
     worst = jnp.max(jnp.where(zones.importance > 0, zones.amount * risk, -jnp.inf))

@@ -37,7 +37,9 @@ class LPResult(NamedTuple):
 class PanelLayer:
     def __init__(self, panel: Panel, problem: Problem) -> None:
         if (cells := np.count_nonzero(panel.weight)) > _MOST_CELLS:
-            raise InputError(f"The layer takes at most {_MOST_CELLS:,} observations, not {cells:,}. Sample the zones.")
+            raise InputError(
+                f"The layer takes at most {_MOST_CELLS:,} observations, not {cells:,}. TrainingSet the zones."
+            )
         self._program = program = Program(panel, problem, None)
         self._parameters = [program.index, program.cost_of_capital]
         self._parameters += [program.max_premium] if "max_premium" in program.limits else []
@@ -84,10 +86,10 @@ class PanelLayer:
 
         def solution(predicted: Any, cost_of_capital: Any, max_premium: Any) -> LPResult:
             index = scales.index(predicted.reshape(program.panel.loss.shape))[program.cells]
-            terms: list[Any] = [index, cost_of_capital, max_premium / scales.money]
+            terms: list[Any] = [index, cost_of_capital, max_premium / scales.loss_unit]
             optimum, slope, intercept = self._layer(*terms[: len(self._parameters)])
-            slope = slope * scales.money / scales.stretch
-            return LPResult(optimum * program.worth, slope, intercept * scales.money - slope * scales.centre)
+            slope = slope * scales.loss_unit / scales.stretch
+            return LPResult(optimum * program.worth, slope, intercept * scales.loss_unit - slope * scales.centre)
 
         with jax.enable_x64(True), _quiet_solver():
             result, pull_back = jax.vjp(solution, *map(jnp.asarray, values))
@@ -142,7 +144,7 @@ def _gradient(pull_back: Callable, cotangents: list[np.ndarray], scales: Scales,
         return np.concatenate([np.ravel(part) for part in slopes]) / size
 
     total = optimum * nudged(1e-2 / worth, np.ones(()), 0 * slope, 0 * slope)
-    size = scales.money * np.linalg.norm([(slope - intercept * scales.centre) / scales.stretch, intercept])
+    size = scales.loss_unit * np.linalg.norm([(slope - intercept * scales.centre) / scales.stretch, intercept])
     if size == 0:
         return total
     # A nudge is exact unless it moves the LP to another vertex, so two that agree are both right.

@@ -46,14 +46,14 @@ class Program:
         self.terms = problem.pricing.linear_terms
         self.panel, self.problem, self.cells = panel, problem, np.nonzero(panel.weight > 0)
         self.scales = Scales.of(panel, panel.losses if predicted is None else panel.summary(predicted), pooled=False)
-        (zone, _, period), money, pricing = self.cells, self.scales.money, problem.pricing
+        (zone, _, period), loss_unit, pricing = self.cells, self.scales.loss_unit, problem.pricing
         zones, periods, size = len(panel.zones), len(panel.periods), len(zone)
         terms: tuple[Any, Any, Any] = (
             (cp.Parameter(size), cp.Parameter(), cp.Parameter(nonneg=True))
             if predicted is None
             else (
                 self.scales.index(predicted)[self.cells],
-                (pricing.max_premium or 0) / money,
+                (pricing.max_premium or 0) / loss_unit,
                 self.terms.cost_of_capital,
             )
         )
@@ -77,8 +77,8 @@ class Program:
             self.charging,
             self.crediting,
             self.pricing,
-            credited <= problem.contract.cap / money,
-            excess >= panel.loss.host[self.cells] / money - credited - threshold[zone],
+            credited <= problem.contract.cap / loss_unit,
+            excess >= panel.loss.host[self.cells] / loss_unit - credited - threshold[zone],
             capital_excess >= portfolio @ charged - capital_threshold,
             self.capital
             >= capital_threshold + chance @ capital_excess / pricing.capital_tail - (chance @ portfolio) @ credited,
@@ -87,10 +87,10 @@ class Program:
         if pricing.max_premium is not None:
             self.limits["max_premium"] = premium <= self.max_premium
         if pricing.budget is not None:
-            self.limits["budget"] = panel.exposure_share @ premium <= pricing.budget / panel.exposure.sum() / money
+            self.limits["budget"] = panel.exposure_share @ premium <= pricing.budget / panel.exposure.sum() / loss_unit
         self.mean_risk = panel.exposure_share @ risk
         known, amount = np.flatnonzero(panel.known), problem.objective.zone_amounts(panel.exposure)
-        self.worth = money * amount.max()  # of one unit of `optimum`
+        self.worth = loss_unit * amount.max()  # of one unit of `optimum`
         combined = cp.multiply(amount / amount.max(), risk)[known] if problem.objective.is_minimax else self.mean_risk
         self.constraints += [*self.limits.values(), combined <= self.optimum]
         if len(unknown := np.flatnonzero(~panel.known)):
@@ -99,8 +99,8 @@ class Program:
     def contracts(self, predicted: np.ndarray) -> Contracts:
         """The solved contracts, without any sum that is paid in every period only to be charged straight back."""
         scales = self.scales
-        slope = np.maximum(np.asarray(self.slope.value), 0.0) * scales.money / scales.stretch
-        intercept = np.asarray(self.intercept.value) * scales.money - slope * scales.centre
+        slope = np.maximum(np.asarray(self.slope.value), 0.0) * scales.loss_unit / scales.stretch
+        intercept = np.asarray(self.intercept.value) * scales.loss_unit - slope * scales.centre
         lowest = np.min(predicted, axis=(1, 2), where=self.panel.weight > 0, initial=predicted.max())
         solved, lean = (
             Contracts.ramps(slope, b, self.problem.contract.cap)
@@ -113,19 +113,19 @@ class Program:
         ]
         harmless = (
             risks[1].objective <= risks[0].objective + _TIE * self.worth
-            and risks[1].price.charge <= risks[0].price.charge + _TIE * scales.money
+            and risks[1].price.charge <= risks[0].price.charge + _TIE * scales.loss_unit
         )
         return lean if harmless else solved
 
     def check(self, contracts: Contracts, predicted: np.ndarray, optimum: float, problem: Problem) -> None:
         """Solvers can return a number for an LP that they did not solve, so score the answer independently."""
         result = score_contracts(self.panel, problem, contracts, ZoneArray(predicted), surrogate=True)
-        premium, pricing, money = result.price.premium, problem.pricing, self.scales.money
+        premium, pricing, loss_unit = result.price.premium, problem.pricing, self.scales.loss_unit
         residuals = [abs(result.objective - optimum) / self.worth]
         if pricing.max_premium is not None:
-            residuals.append((premium.max() - pricing.max_premium) / money)
+            residuals.append((premium.max() - pricing.max_premium) / loss_unit)
         if pricing.budget is not None:
-            residuals.append((self.panel.exposure @ premium - pricing.budget) / self.panel.exposure.sum() / money)
+            residuals.append((self.panel.exposure @ premium - pricing.budget) / self.panel.exposure.sum() / loss_unit)
         if not np.max(residuals) <= _RESIDUAL:
             raise SolveError(
                 f"The LP solver's answer is off by {np.max(residuals):.2g} loss spreads, so it was discarded. "
@@ -144,7 +144,7 @@ def solve(
     zone = program.cells[0]
     line_price = program.charging.dual_value - program.crediting.dual_value
     gradient[program.cells] = worth * line_price * (program.slope.value / scales.stretch)[zone]
-    per_unit = {"max_premium": scales.money, "budget": scales.money * panel.exposure.sum()}
+    per_unit = {"max_premium": scales.loss_unit, "budget": scales.loss_unit * panel.exposure.sum()}
     sensitivities = {
         key: float(-worth * np.sum(limit.dual_value) / per_unit[key]) for key, limit in program.limits.items()
     }

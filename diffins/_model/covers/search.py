@@ -11,7 +11,7 @@ from ..._runtime.programs import run_program
 from ..evidence import evidence
 from .forms import FORMS
 from .perils import Peril
-from .sample import Sample
+from .training_set import TrainingSet
 
 
 class Candidate(NamedTuple):
@@ -38,7 +38,7 @@ class Search:
     # A cover that is hardly ever above 0 would rest on one or two periods.
     least_active = 0.05
 
-    def __init__(self, sample: Sample, perils: list[Peril]) -> None:
+    def __init__(self, sample: TrainingSet, perils: list[Peril]) -> None:
         self.sample, self.candidates = sample, list[Candidate]()
         edges = np.unique(np.linspace(0, len(sample.days), self.divisions + 1).round().astype(int))
         columns = [column for peril in perils for column in self._grid(peril, edges)]

@@ -12,7 +12,7 @@ import optax
 from ... import covers
 from ..._common.arithmetic import ratio
 from ..._common.smoothing import hinge
-from ..._data.block import Block
+from ..._data.block import PanelBlock
 from ..._data.panel import Panel
 from ..._data.tallies import unit_sums
 from ..._data.weather import WeatherBlock
@@ -25,8 +25,8 @@ from ..index.preprocessing import site_mean, standardised
 from ..index.sites import BySite
 from .forms import FORMS
 from .perils import Kinds
-from .sample import Sample, per_day
 from .search import Candidate, whitened
+from .training_set import TrainingSet, per_day
 from .written import Cover
 
 Array = Any
@@ -88,7 +88,7 @@ def _centres(panel: Panel, chosen: list[Candidate]) -> np.ndarray:
 
 
 @over_zones
-def _daily_sums(block: Block, weather: WeatherBlock, *, kinds: Kinds) -> Array:
+def _daily_sums(block: PanelBlock, weather: WeatherBlock, *, kinds: Kinds) -> Array:
     weight = block.weight.astype(jnp.float32)[..., None, :]
     return jnp.moveaxis(jax.lax.map(lambda kind: (weight @ per_day(weather, kind))[..., 0, :], kinds), 0, 2)
 
@@ -140,7 +140,7 @@ class Draft:
     shift_penalty: ClassVar[float] = 0.5
 
     @classmethod
-    def of(cls, sample: Sample, chosen: list[Candidate], slots: int) -> "Draft":
+    def of(cls, sample: TrainingSet, chosen: list[Candidate], slots: int) -> "Draft":
         panel, steps = sample.panel, len(sample.days)
         padded, sites = chosen + chosen[:1] * (slots - len(chosen)), len(panel.sites)
         count = min(steps, CoverTables.most_blocks)
@@ -169,7 +169,7 @@ class Draft:
         )
         return cls(chosen, tables, sample.days, context, terms, np.zeros(slots))
 
-    def by_least_squares(self, sample: Sample) -> "Draft":
+    def by_least_squares(self, sample: TrainingSet) -> "Draft":
         site, tables = sample.panel.site.ravel(), self.tables.inputs(sample.panel.weather).host
         context = {name: values[site] for name, values in self.context.items()}
         used, tables = np.arange(len(self.weights)) < len(self.chosen), tables.reshape(*sample.weight.shape, -1)

@@ -11,7 +11,7 @@ from ..._data.panel import Panel
 from ..._data.parts import evenly_spaced
 from ..._data.weather import Weather, WeatherBlock
 from ..._runtime.blocks import ZoneArray
-from ..._runtime.passes import Array, Kept, exactly_over_zones
+from ..._runtime.passes import Array, OnDevice, exactly_over_zones
 from ..index.sites import BySite, at_sites
 from .perils import Kinds
 
@@ -72,7 +72,7 @@ class Covers(eqx.Module):
 
 
 @exactly_over_zones
-def _values(weather: WeatherBlock, terms: Array, *, kinds: Any, used: Array, with_summaries: bool) -> Kept:
+def _values(weather: WeatherBlock, terms: Array, *, kinds: Any, used: Array, with_summaries: bool) -> OnDevice:
     def of_cover(cover: tuple[Kinds, Array]) -> Array:
         kind, (first, last, threshold) = cover[0], jnp.moveaxis(cover[1], -1, 0)[..., None]
         series = kind.sign * weather.variable(kind.variable).astype(float)
@@ -81,4 +81,4 @@ def _values(weather: WeatherBlock, terms: Array, *, kinds: Any, used: Array, wit
     values = jnp.zeros((*weather.features.shape[:3], len(used)))
     if kinds is not None:
         values = used * jnp.moveaxis(jax.lax.map(of_cover, (kinds, jnp.moveaxis(terms, 2, 0))), 0, -1)
-    return Kept(jnp.concatenate([weather.features, values], axis=-1) if with_summaries else values)
+    return OnDevice(jnp.concatenate([weather.features, values], axis=-1) if with_summaries else values)

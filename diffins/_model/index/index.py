@@ -10,7 +10,7 @@ import numpy as np
 
 from ..._data.weather import Weather, WeatherBlock
 from ..._runtime.blocks import ZoneArray
-from ..._runtime.passes import Kept, exactly_over_zones, over_zones
+from ..._runtime.passes import OnDevice, exactly_over_zones, over_zones
 from .sites import BySite, at_sites, site_arrays
 
 Array = Any  # NumPy's or JAX's
@@ -86,8 +86,8 @@ class Transform(eqx.Module):
 
 
 @over_zones
-def _inputs(weather: WeatherBlock, tables: Transform, *, rest: Transform) -> Kept:
-    return Kept(eqx.combine(tables, rest)(weather).astype(jnp.float32))
+def _inputs(weather: WeatherBlock, tables: Transform, *, rest: Transform) -> OnDevice:
+    return OnDevice(eqx.combine(tables, rest)(weather).astype(jnp.float32))
 
 
 class Index(eqx.Module):
@@ -135,10 +135,10 @@ class Index(eqx.Module):
         return Observation(None, (weather.site + weather.first_site).astype(np.int32), coordinates, context, series)
 
 
-def _predicted(weather: WeatherBlock, tables: Index, *, rest: Index) -> Kept:
-    return Kept(eqx.combine(tables, rest).of_block(weather))
+def _predicted(weather: WeatherBlock, tables: Index, *, rest: Index) -> OnDevice:
+    return OnDevice(eqx.combine(tables, rest).of_block(weather))
 
 
 @over_zones
-def _measured(weather: WeatherBlock, *, variables: int) -> Kept:
-    return Kept(weather.series[..., :variables, :].astype(jnp.float32))
+def _measured(weather: WeatherBlock, *, variables: int) -> OnDevice:
+    return OnDevice(weather.series[..., :variables, :].astype(jnp.float32))

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..._common.arithmetic import ratio
-from ..._data.block import Block
+from ..._data.block import PanelBlock
 from ..._data.panel import Panel
 from ..._data.weather import WeatherBlock
 from ..._runtime.passes import Largest, Summed, over_zones
@@ -45,12 +45,12 @@ def site_weight(panel: Panel) -> np.ndarray:
 
 
 @over_zones
-def _first_moments(block: Block, weather: WeatherBlock) -> tuple[Array, Array, Array]:
+def _first_moments(block: PanelBlock, weather: WeatherBlock) -> tuple[Array, Array, Array]:
     return block.by_season(weather.features), block.by_season(1.0), jnp.sum(block.weight * block.loss, axis=-1)
 
 
 @over_zones
-def _second_moments(block: Block, weather: WeatherBlock, centre: Array, level: Array) -> tuple[Summed, Array]:
+def _second_moments(block: PanelBlock, weather: WeatherBlock, centre: Array, level: Array) -> tuple[Summed, Array]:
     """`Σ weight · (features − centre)(features − centre)ᵀ` over all cells, and each unit's squared losses."""
     anomalies = (weather.features - weather.look_up(centre)) * jnp.sqrt(block.fitting_weight)[..., None]
     anomalies = anomalies.reshape(-1, anomalies.shape[-1])
@@ -58,7 +58,7 @@ def _second_moments(block: Block, weather: WeatherBlock, centre: Array, level: A
 
 
 @over_zones
-def _extremes(block: Block, weather: WeatherBlock) -> Largest:
+def _extremes(block: PanelBlock, weather: WeatherBlock) -> Largest:
     both_ways = jnp.stack([weather.features, -weather.features], axis=-1)
     return Largest(jnp.where(block.counted[..., None, None], both_ways, -jnp.inf).max(axis=(0, 1, 2)))
 
@@ -126,6 +126,6 @@ def with_bends(panel: Panel, index: Index, patterns: int) -> BentAnomalies:
 
 
 @over_zones
-def _bend_sums(block: Block, weather: WeatherBlock, tables: Any, *, rest: Any) -> tuple[Array, Array]:
+def _bend_sums(block: PanelBlock, weather: WeatherBlock, tables: Any, *, rest: Any) -> tuple[Array, Array]:
     transform = eqx.combine(tables, rest)
     return block.by_season(transform.bends(weather, transform.anomalies(weather))), block.by_season(1.0)

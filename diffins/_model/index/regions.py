@@ -8,11 +8,11 @@ from scipy.cluster.vq import kmeans2
 from scipy.spatial.distance import cdist
 
 from ..._common.arithmetic import ratio
-from ..._data.block import Block
+from ..._data.block import PanelBlock
 from ..._data.panel import Panel
 from ..._data.parts import evenly_spaced
 from ..._reading.neighbours import on_sphere
-from ..._runtime.passes import Array, Kept, Summed, over_zones
+from ..._runtime.passes import Array, OnDevice, Summed, over_zones
 from .anomalies import BentAnomalies
 from .index import Transform
 from .preprocessing import site_weight
@@ -75,10 +75,10 @@ class Regions:
 
 
 @over_zones
-def _histories(block: Block, anomalies: Array, *, axes: Array) -> tuple[Kept, Summed, Summed]:
+def _histories(block: PanelBlock, anomalies: Array, *, axes: Array) -> tuple[OnDevice, Summed, Summed]:
     leading, counted = anomalies @ axes.astype(jnp.float32), block.counted[..., None]
     totals = jnp.where(counted, leading, 0.0).sum(axis=(0, 1), dtype=float), counted.sum(axis=(0, 1))
-    return Kept(jnp.where(counted, leading, jnp.nan)), Summed(totals[0]), Summed(totals[1])
+    return OnDevice(jnp.where(counted, leading, jnp.nan)), Summed(totals[0]), Summed(totals[1])
 
 
 @over_zones

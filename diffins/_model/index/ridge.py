@@ -8,17 +8,17 @@ import numpy as np
 from jax.scipy.linalg import solve_triangular
 
 from ..._common.arithmetic import ratio
-from ..._data.block import Block
+from ..._data.block import PanelBlock
 from ..._data.panel import Panel
 from ..._data.splits import Fold
 from ..._runtime.blocks import ZoneArray
-from ..._runtime.passes import Kept, Summed, over_zones
+from ..._runtime.passes import OnDevice, Summed, over_zones
 from ..._runtime.programs import run_program
 from .index import Array, Index
 from .sites import at_sites
 
 
-class Rows(NamedTuple):
+class Regressors(NamedTuple):
     """A regression's arrays, with zones and units first."""
 
     inputs: Array
@@ -28,7 +28,7 @@ class Rows(NamedTuple):
     membership: Array
 
 
-class Parts(NamedTuple):
+class FoldPeriods(NamedTuple):
     """Each inner fold's own periods, padded to one length."""
 
     periods: Array  # (parts, length)
@@ -74,11 +74,11 @@ class Ridge:
             (index.level, index.gain, terms.astype(np.float32), membership.astype(np.float32)), panel.site
         )
         inputs = index.transform.inputs(panel.weather)
-        self.rows = Rows(_centred(panel, inputs) if recentred else inputs, *map(ZoneArray, tables))
+        self.rows = Regressors(_centred(panel, inputs) if recentred else inputs, *map(ZoneArray, tables))
         own = [np.flatnonzero(fold.test) for fold in folds] or [np.arange(len(panel.periods))]
         length = max(*map(len, own), -(-len(panel.periods) // len(own)))  # alike in all folds, to share a compilation
         is_real = np.arange(length) < np.array(list(map(len, own)))[:, None]
-        self.parts = Parts(np.array([np.resize(periods, length) for periods in own], np.int32), is_real)
+        self.parts = FoldPeriods(np.array([np.resize(periods, length) for periods in own], np.int32), is_real)
 
     def moments(self) -> np.ndarray:
         means = ratio(*_region_sums(self.panel, self.rows)) if self.rows.membership.shape[-1] else None
@@ -130,12 +130,12 @@ class Ridge:
 
 
 @over_zones
-def _centred(block: Block, inputs: Array) -> Kept:
+def _centred(block: PanelBlock, inputs: Array) -> OnDevice:
     means = jnp.einsum("ts,zusc->zutc", block.seasons, ratio(block.by_season(inputs), block.by_season(1.0)))
-    return Kept(inputs - means.astype(inputs.dtype))
+    return OnDevice(inputs - means.astype(inputs.dtype))
 
 
-def _flat(block: Block, rows: Rows) -> tuple[Array, Array, Array, Array]:
+def _flat(block: PanelBlock, rows: Regressors) -> tuple[Array, Array, Array, Array]:
     """With one row for each unit: the inputs and then the target, the weights, the terms and the memberships."""
     target = ratio(block.loss - rows.level[..., None], rows.gain[..., None]).astype(jnp.float32)
     columns, weight = jnp.concatenate([rows.inputs, target[..., None]], axis=-1), block.fitting_weight
@@ -144,7 +144,7 @@ def _flat(block: Block, rows: Rows) -> tuple[Array, Array, Array, Array]:
 
 
 @over_zones
-def _region_sums(block: Block, rows: Rows) -> tuple[Summed, Summed]:
+def _region_sums(block: PanelBlock, rows: Regressors) -> tuple[Summed, Summed]:
     columns, weight, _, membership = _flat(block, rows)
     return Summed(jnp.tensordot(membership.T, columns * weight[..., None], 1)), Summed(
         (membership.T @ weight)[..., None]
@@ -152,7 +152,7 @@ def _region_sums(block: Block, rows: Rows) -> tuple[Summed, Summed]:
 
 
 @over_zones
-def _moments(block: Block, rows: Rows, *, parts: Parts, region_means: Array | None) -> Summed:
+def _moments(block: PanelBlock, rows: Regressors, *, parts: FoldPeriods, region_means: Array | None) -> Summed:
     """`M[part, pair, a, b] = Σ weight · m_j m_k · c_a c_b`, for pairs `j ≤ k` of terms and the columns `c`."""
     columns, weight, terms, membership = _flat(block, rows)
     if region_means is not None:
@@ -161,7 +161,7 @@ def _moments(block: Block, rows: Rows, *, parts: Parts, region_means: Array | No
     first, second = np.triu_indices(terms.shape[1])
     pairs = terms[:, first] * terms[:, second]
 
-    def of_part(part: Parts) -> Array:
+    def of_part(part: FoldPeriods) -> Array:
         own = columns[:, part.periods] * part.is_real[:, None]
         return jnp.tensordot(pairs.T, own.mT @ own, 1)
 
@@ -199,10 +199,10 @@ def _solved(moments: Array, shared: Array, regional: Array, terms: int, anomalie
 
 
 @over_zones
-def _errors(block: Block, rows: Rows, *, parts: Parts, trials: Array) -> Summed:
+def _errors(block: PanelBlock, rows: Regressors, *, parts: FoldPeriods, trials: Array) -> Summed:
     columns, weight, terms, _ = _flat(block, rows)
 
-    def of_part(part_and_trial: tuple[Parts, Array]) -> Array:
+    def of_part(part_and_trial: tuple[FoldPeriods, Array]) -> Array:
         part, trial = part_and_trial
         own = columns[:, part.periods]
         residual = own[..., :-1] @ jnp.tensordot(terms, trial, 1) - own[..., -1:]
@@ -213,7 +213,14 @@ def _errors(block: Block, rows: Rows, *, parts: Parts, trials: Array) -> Summed:
 
 @over_zones
 def _site_weights(
-    block: Block, rows: Rows, first_unit: Array, *, parts: Parts, shared: Array, size: int, penalty: Array
+    block: PanelBlock,
+    rows: Regressors,
+    first_unit: Array,
+    *,
+    parts: FoldPeriods,
+    shared: Array,
+    size: int,
+    penalty: Array,
 ) -> tuple[Summed, Array]:
     """Each site's `u = (G + penalty · I)⁻¹ r`, for `G = E[a aᵀ]` and `r = E[a · residual]` over its anomalies `a`.
 

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..._common.arithmetic import ratio
-from ..._data.block import Block
+from ..._data.block import PanelBlock
 from ..._data.panel import Panel
 from ..._data.weather import WeatherBlock
 from ..._runtime.passes import over_zones
@@ -54,7 +54,7 @@ def zone_regressions(panel: Panel) -> Index:
 
 
 @over_zones
-def _covariances(block: Block, weather: WeatherBlock, centre: Array) -> tuple[Array, Array]:
+def _covariances(block: PanelBlock, weather: WeatherBlock, centre: Array) -> tuple[Array, Array]:
     """Of each zone's features with one another, and with its loss."""
     anomalies = weather.features - weather.look_up(centre[:, None])
     weighted, target = anomalies * block.weight[..., None], block.loss - block.mean(block.loss)[:, None, None]

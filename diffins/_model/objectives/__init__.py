@@ -4,9 +4,9 @@ from typing import Any
 
 from ..._settings import ObjectiveSettings
 from ..family import Family
-from .base import AbstractObjective, Samples
+from .base import AbstractObjective, NetLosses
 
-__all__ = ["OBJECTIVES", "AbstractObjective", "Objective", "Samples"]
+__all__ = ["OBJECTIVES", "AbstractObjective", "NetLosses", "Objective"]
 
 OBJECTIVES = Family(AbstractObjective, __name__)
 

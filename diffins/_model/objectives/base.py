@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..._common.errors import SolveError
-from ..._data.block import Block
+from ..._data.block import PanelBlock
 from ..._data.panel import Panel
 from ..._settings import ObjectiveSettings
 from ..family import register_as_pytree
@@ -18,7 +18,7 @@ Array = Any
 HAIRLINE = 1e-5  # a smoothing below what float32 tells apart in a risk
 
 
-class Samples(NamedTuple):
+class NetLosses(NamedTuple):
     """A block of zones as the training loop holds it. Losses, premiums and spreads are in units of `money`."""
 
     retained: Array  # (zones, units, periods): losses less payouts
@@ -27,7 +27,7 @@ class Samples(NamedTuple):
     mean: Callable[[Array], Array]  # over each zone's cells, under those weights
     count: Array  # (zones,): how many cells have weight
     spread: Array  # (zones,): of the zone's losses
-    money: Array
+    loss_unit: Array
 
     def log_mean_exp(self, values: Array) -> Array:
         values = jnp.where(self.weight > 0, values, -1e30)
@@ -67,7 +67,7 @@ class AbstractObjective(ObjectiveSettings):
         """Each zone's risk in JAX, from (zones, samples) arrays. It is NaN where it is not defined."""
         return jax.vmap(self.risk, (0, 0, None))(net_losses, weights, jnp.zeros(()))
 
-    def resampled(self, block: Block, retained: Array, premium: Array, period_weights: Array) -> Array:
+    def resampled(self, block: PanelBlock, retained: Array, premium: Array, period_weights: Array) -> Array:
         """(zones, draws): the exact risk under each row of `period_weights`, at that draw's premium."""
 
         def of_draw(draw: tuple[Array, Array]) -> Array:
@@ -75,7 +75,7 @@ class AbstractObjective(ObjectiveSettings):
 
         return jax.lax.map(of_draw, (period_weights, premium.T)).T
 
-    def in_training(self, samples: Samples, auxiliary: Array, width: Array) -> Array:
+    def in_training(self, samples: NetLosses, auxiliary: Array, width: Array) -> Array:
         """Each zone's smoothed risk, in units of `money` times `scale`.
 
         `auxiliary` is one number for each zone that is trained with the contracts, such as CVaR's threshold. It spares
@@ -86,19 +86,19 @@ class AbstractObjective(ObjectiveSettings):
     def first_auxiliary(self, retained: Array, weights: Array, spread: Array) -> Array:
         return jnp.zeros(len(retained))
 
-    def of_block(self, samples: Samples, width: Array) -> Array:
+    def of_block(self, samples: NetLosses, width: Array) -> Array:
         """`risk` for every zone of a block."""
         zones = len(samples.premium)
-        net_losses = (samples.retained + samples.premium[:, None, None]).reshape(zones, -1) * samples.money
+        net_losses = (samples.retained + samples.premium[:, None, None]).reshape(zones, -1) * samples.loss_unit
         # A zone with no history, or one that only pads the block, has no weight in the objective.
         weights = jnp.where(samples.count[:, None] > 0, samples.weight.reshape(zones, -1), 1 / net_losses.shape[1])
-        return jax.vmap(self.risk)(net_losses, weights, width * samples.spread * samples.money) / samples.money
+        return jax.vmap(self.risk)(net_losses, weights, width * samples.spread * samples.loss_unit) / samples.loss_unit
 
-    def unsmoothed(self, samples: Samples) -> Array:
+    def unsmoothed(self, samples: NetLosses) -> Array:
         """Each zone's risk for a search, which needs no gradient but scores thousands of candidates."""
         return self.of_block(samples, HAIRLINE)
 
-    def scale(self, panel: Panel, money: float) -> float:
+    def scale(self, panel: Panel, loss_unit: float) -> float:
         """How far the risk moves as net losses move by 1. Training divides by it. For a risk in money it is 1."""
         return 1.0
 

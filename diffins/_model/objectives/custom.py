@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..._common.errors import InputError
-from ..._data.block import Block
+from ..._data.block import PanelBlock
 from ..._data.panel import Panel
 from ..._runtime.passes import exactly_over_zones
 from ..._settings import CUSTOM
@@ -49,14 +49,14 @@ class CustomObjective(AbstractObjective):
             "risk. Guard any division by the smoothing, or build on diffins.losses."
         )
 
-    def scale(self, panel: Panel, money: float) -> float:
+    def scale(self, panel: Panel, loss_unit: float) -> float:
         """The mean size of its gradient, which serves a risk in any units, such as a variance or a chance."""
         sizes, with_a_gap = _probed(
-            panel, objective=self.for_tracing(), money=money, smoothing=self.probing_width * money
+            panel, objective=self.for_tracing(), loss_unit=loss_unit, smoothing=self.probing_width * loss_unit
         )
         # Held-out periods and gaps come with weight 0, so a function that counted them would be silently wrong.
         if not np.allclose(
-            with_a_gap[panel.known, 0], with_a_gap[panel.known, 1], rtol=1e-6, atol=1e-9 * money, equal_nan=True
+            with_a_gap[panel.known, 0], with_a_gap[panel.known, 1], rtol=1e-6, atol=1e-9 * loss_unit, equal_nan=True
         ):
             raise InputError(
                 f"The objective {self.target_path} changes with a sample whose weight is 0. Such samples are gaps or "
@@ -71,7 +71,9 @@ class CustomObjective(AbstractObjective):
 
 
 @exactly_over_zones
-def _probed(block: Block, *, objective: AbstractObjective, money: Array, smoothing: Array) -> tuple[Array, Array]:
+def _probed(
+    block: PanelBlock, *, objective: AbstractObjective, loss_unit: Array, smoothing: Array
+) -> tuple[Array, Array]:
     """The size of each zone's gradient, and its risk with a small and with a large further sample of weight 0."""
     net_losses, weights = block.samples(block.loss)
     slopes = jax.vmap(jax.grad(objective.risk), (0, 0, None))(net_losses, weights, smoothing)
@@ -80,4 +82,4 @@ def _probed(block: Block, *, objective: AbstractObjective, money: Array, smoothi
         longer = jnp.pad(net_losses, ((0, 0), (0, 1)), constant_values=value)
         return objective.exact(longer, jnp.pad(weights, ((0, 0), (0, 1))))
 
-    return jnp.abs(slopes).sum(axis=1), jax.lax.map(with_a_gap, jnp.array([0.0, net_losses.max() + money])).T
+    return jnp.abs(slopes).sum(axis=1), jax.lax.map(with_a_gap, jnp.array([0.0, net_losses.max() + loss_unit])).T

@@ -6,9 +6,9 @@ import jax.numpy as jnp
 
 from ... import losses
 from ..._common.smoothing import for_cells, hinge
-from ..._data.block import Block
+from ..._data.block import PanelBlock
 from ..quantiles import conditional_value_at_risk, resampled_tails, value_at_risk
-from .base import AbstractObjective, Array, Samples
+from .base import AbstractObjective, Array, NetLosses
 
 
 class CVaR(AbstractObjective):
@@ -30,15 +30,15 @@ class CVaR(AbstractObjective):
     def exact(self, net_losses: Array, weights: Array) -> Array:
         return conditional_value_at_risk(net_losses, weights, self.tail)
 
-    def resampled(self, block: Block, retained: Array, premium: Array, period_weights: Array) -> Array:
+    def resampled(self, block: PanelBlock, retained: Array, premium: Array, period_weights: Array) -> Array:
         return premium + resampled_tails(block, retained, period_weights, self.tail)[1]
 
-    def in_training(self, samples: Samples, auxiliary: Array, width: Array) -> Array:
+    def in_training(self, samples: NetLosses, auxiliary: Array, width: Array) -> Array:
         level = auxiliary * samples.spread
         excess = hinge(samples.retained - for_cells(level, samples.retained), width * samples.spread[:, None, None])
         return samples.premium + level + samples.mean(excess) / self.tail
 
-    def unsmoothed(self, samples: Samples) -> Array:
+    def unsmoothed(self, samples: NetLosses) -> Array:
         level = samples.quantile(self.tail)
         excess = jnp.maximum(samples.retained - level[:, None, None], 0.0)
         return samples.premium + level + samples.mean(excess) / self.tail

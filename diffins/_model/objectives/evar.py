@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 
 from ... import losses
-from .base import AbstractObjective, Array, Samples
+from .base import AbstractObjective, Array, NetLosses
 
 
 class EVaR(AbstractObjective):
@@ -22,7 +22,7 @@ class EVaR(AbstractObjective):
         """At a tail of 1 it is the mean, which no finite temperature reaches."""
         return jnp.where(self.tail < 1, super().exact(net_losses, weights), jnp.vecdot(net_losses, weights))
 
-    def in_training(self, samples: Samples, auxiliary: Array, width: Array) -> Array:
+    def in_training(self, samples: NetLosses, auxiliary: Array, width: Array) -> Array:
         """The auxiliary is the log of `τ` in loss spreads. The smoothing keeps `τ` from reaching zero."""
         temperature = samples.spread * (width + jnp.exp(auxiliary))
         log_moment = samples.log_mean_exp(samples.retained / temperature[:, None, None])

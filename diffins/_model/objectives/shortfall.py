@@ -3,7 +3,7 @@
 from ... import losses
 from ..._common.smoothing import step
 from ..._data.panel import Panel
-from .base import AbstractObjective, Array, Samples
+from .base import AbstractObjective, Array, NetLosses
 
 
 class Shortfall(AbstractObjective):
@@ -19,9 +19,9 @@ class Shortfall(AbstractObjective):
     def risk(self, net_losses: Array, weights: Array, smoothing: Array) -> Array:
         return losses.smooth_shortfall_probability(net_losses, self.threshold, weights, smoothing=smoothing)
 
-    def in_training(self, samples: Samples, auxiliary: Array, width: Array) -> Array:
-        excess = samples.retained + samples.premium[:, None, None] - self.threshold / samples.money
-        return samples.mean(step(excess, width * samples.spread[:, None, None])) / samples.money
+    def in_training(self, samples: NetLosses, auxiliary: Array, width: Array) -> Array:
+        excess = samples.retained + samples.premium[:, None, None] - self.threshold / samples.loss_unit
+        return samples.mean(step(excess, width * samples.spread[:, None, None])) / samples.loss_unit
 
-    def scale(self, panel: Panel, money: float) -> float:
-        return 1 / money
+    def scale(self, panel: Panel, loss_unit: float) -> float:
+        return 1 / loss_unit

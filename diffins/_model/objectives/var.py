@@ -7,9 +7,9 @@ from jax.lax import stop_gradient
 
 from ... import losses
 from ..._common.smoothing import step, step_density
-from ..._data.block import Block
+from ..._data.block import PanelBlock
 from ..quantiles import resampled_tails, value_at_risk
-from .base import AbstractObjective, Array, Samples
+from .base import AbstractObjective, Array, NetLosses
 
 
 class VaR(AbstractObjective):
@@ -30,10 +30,10 @@ class VaR(AbstractObjective):
     def exact(self, net_losses: Array, weights: Array) -> Array:
         return value_at_risk(net_losses, weights, self.tail)
 
-    def resampled(self, block: Block, retained: Array, premium: Array, period_weights: Array) -> Array:
+    def resampled(self, block: PanelBlock, retained: Array, premium: Array, period_weights: Array) -> Array:
         return premium + resampled_tails(block, retained, period_weights, self.tail)[0]
 
-    def in_training(self, samples: Samples, auxiliary: Array, width: Array) -> Array:
+    def in_training(self, samples: NetLosses, auxiliary: Array, width: Array) -> Array:
         """The auxiliary tracks the quantile. By the implicit function theorem, `d VaR = d P(net > t) / density`."""
         level = auxiliary * samples.spread
         excess = samples.retained - stop_gradient(level)[:, None, None]
@@ -47,7 +47,7 @@ class VaR(AbstractObjective):
         tracking = (level - stop_gradient(level)) * stop_gradient(1 - above / wanted)
         return samples.premium + stop_gradient(level) + (above - stop_gradient(above)) / density + tracking
 
-    def unsmoothed(self, samples: Samples) -> Array:
+    def unsmoothed(self, samples: NetLosses) -> Array:
         return samples.premium + samples.quantile(self.tail)
 
     def first_auxiliary(self, retained: Array, weights: Array, spread: Array) -> Array:

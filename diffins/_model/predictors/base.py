@@ -10,13 +10,13 @@ import numpy as np
 from pydantic import model_validator
 
 from ..._common.errors import InputError
-from ..._data.block import Block
+from ..._data.block import PanelBlock
 from ..._data.panel import Panel
 from ..._data.splits import Fold, inner_folds
 from ..._data.tallies import unit_sums
 from ..._data.weather import WeatherBlock
 from ..._runtime.blocks import ZoneArray
-from ..._runtime.passes import Array, Kept, over_zones
+from ..._runtime.passes import Array, OnDevice, over_zones
 from ..._settings import PredictorSettings
 from ..index import Index
 from ..index.preprocessing import site_mean
@@ -48,8 +48,15 @@ class Fit:
 
 @over_zones
 def _unseen(
-    block: Block, weather: WeatherBlock, tables: Index, contexts: tuple, *, rest: Index, modules: tuple, tests: Array
-) -> Kept:
+    block: PanelBlock,
+    weather: WeatherBlock,
+    tables: Index,
+    contexts: tuple,
+    *,
+    rest: Index,
+    modules: tuple,
+    tests: Array,
+) -> OnDevice:
     """The indexes differ only in their modules and contexts, and in levels that are taken off here."""
     index = eqx.combine(tables, rest)
     inputs = index.transform(weather)
@@ -58,7 +65,7 @@ def _unseen(
         for module, context in zip(modules, contexts, strict=True)
     ]
     *inner, fitted = (each - block.mean(each)[:, None, None] for each in predictions)
-    return Kept((sum(test * each for test, each in zip(tests, inner, strict=True)), fitted))
+    return OnDevice((sum(test * each for test, each in zip(tests, inner, strict=True)), fitted))
 
 
 class AbstractPredictor(PredictorSettings):
@@ -89,13 +96,13 @@ class AbstractPredictor(PredictorSettings):
 
     def fit(self, panel: Panel, seed: int) -> Fit:
         fit = self.start(panel, inner_folds(panel, self.inner_fold_count), seed)
-        return replace(fit, index=self.levelled(panel, fit.index))
+        return replace(fit, index=self.at_mean_loss(panel, fit.index))
 
     def has_longer_normal(self, panel: Panel) -> bool:
         """Whether the normals are of more periods than have outcomes, so that anomalies do not average 0 in those."""
         return self.trainable and self.scaling == "anomaly" and panel.has_weather is not None
 
-    def levelled(self, panel: Panel, index: Index) -> Index:
+    def at_mean_loss(self, panel: Panel, index: Index) -> Index:
         """With the level at which the predictions average the losses, in the periods that have both."""
         if not self.has_longer_normal(panel):
             return index

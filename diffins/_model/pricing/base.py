@@ -11,7 +11,7 @@ from pydantic import model_validator
 from ... import measures
 from ..._common.arithmetic import ratio
 from ..._common.errors import InputError
-from ..._data.block import Block
+from ..._data.block import PanelBlock
 from ..._data.panel import Panel
 from ..._runtime.blocks import ZoneArray
 from ..._runtime.passes import Summed, exactly_over_zones
@@ -98,7 +98,7 @@ class AbstractPricing(PricingSettings):
         """Without the limits, which may be absent in only some settings of a sweep."""
         return self.model_copy(update={"max_premium": None, "budget": None, "scenarios": 0})
 
-    def own_premium(self, block: Block, payouts: Array, with_uncertainty: bool) -> Array:
+    def own_premium(self, block: PanelBlock, payouts: Array, with_uncertainty: bool) -> Array:
         """Inside a pass: the exact premium, but for the zone's part of the portfolio's charge."""
         expected = block.mean(payouts)
         premium = self.zone_premium(expected, payouts, block.mean)
@@ -175,7 +175,13 @@ def simulated(
 
 @exactly_over_zones
 def _zone_prices(
-    block: Block, payouts: Array, credited: Array, factor: Array, *, pricing: AbstractPricing, with_uncertainty: bool
+    block: PanelBlock,
+    payouts: Array,
+    credited: Array,
+    factor: Array,
+    *,
+    pricing: AbstractPricing,
+    with_uncertainty: bool,
 ) -> tuple[Array, Array, Array, Summed, Summed]:
     scale = factor[:, None, None]
     uncredited = jnp.zeros(()) if credited is None else block.exposed(scale * (payouts - credited))

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._common.arithmetic import ratio
-from .._data.block import Block
+from .._data.block import PanelBlock
 from .._data.panel import Panel
 from .._model.contracts import Contracts
 from .._model.design import Design
@@ -26,7 +26,7 @@ def quote_factor(panel: Panel, design: Design, unseen: ZoneArray, fitted: ZoneAr
 
 
 @over_zones
-def _mean_payouts(block: Block, unseen: Array, fitted: Array, centre: Array, contracts: Contracts) -> Summed:
+def _mean_payouts(block: PanelBlock, unseen: Array, fitted: Array, centre: Array, contracts: Contracts) -> Summed:
     def paid(predicted: Array, stretch: Array) -> Array:
         departure = (predicted - block.mean(predicted)[:, None, None]) * stretch
         return block.share @ block.mean(contracts.payout(centre[:, None, None] + departure))
@@ -36,7 +36,7 @@ def _mean_payouts(block: Block, unseen: Array, fitted: Array, centre: Array, con
     return Summed((paid(unseen, periods / jnp.maximum(periods - 1, 1)), paid(fitted, 1.0)))
 
 
-class Worth:
+class SellingRule:
     """Buying `s` times a cover adds `s · load` to a zone's mean net loss, and turns its spread `σ` into
 
         √(σ² − 2 s r σ σ_I + s² σ_I²),

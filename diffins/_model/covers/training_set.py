@@ -9,18 +9,18 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..._common.arithmetic import ratio
-from ..._data.block import Block
+from ..._data.block import PanelBlock
 from ..._data.panel import Panel
 from ..._data.parts import first_zones, shuffled_rank, taken
 from ..._data.weather import WeatherBlock
-from ..._runtime.passes import Array, Kept, over_zones
+from ..._runtime.passes import Array, OnDevice, over_zones
 from ..._settings import PredictorSettings
 from ..index.preprocessing import standardised
 from .perils import Kinds, Peril
 
 
 @dataclass(frozen=True)
-class Sample:
+class TrainingSet:
     """Its size is bounded, and every host has the whole of it."""
 
     panel: Panel
@@ -31,7 +31,7 @@ class Sample:
     cells: ClassVar[int] = 12_000
 
     @classmethod
-    def of(cls, panel: Panel) -> "Sample":
+    def of(cls, panel: Panel) -> "TrainingSet":
         """As many zones in every fold, so that all share a compilation."""
         rank, periods = shuffled_rank(panel, 0) + panel.zone_count * ~panel.known, len(panel.periods)
         sizes = np.full(len(rank), panel.site.shape[1] * periods)
@@ -61,7 +61,7 @@ def per_day(weather: WeatherBlock, kind: Kinds) -> Array:
 
 
 @over_zones
-def _harm(block: Block, weather: WeatherBlock, *, kind: Kinds) -> Kept:
+def _harm(block: PanelBlock, weather: WeatherBlock, *, kind: Kinds) -> OnDevice:
     values = per_day(weather, kind)
     chance = ratio(block.weight, block.weight.sum(axis=-1, keepdims=True)).astype(jnp.float32)
-    return Kept(values - kind.over_window * (chance[..., None, :] @ values))
+    return OnDevice(values - kind.over_window * (chance[..., None, :] @ values))

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from ..._common.smoothing import for_cells, hinge
 from ..._model.index.index import over_cells
-from ..._model.objectives import Samples
+from ..._model.objectives import NetLosses
 from .constraints import AugmentedLagrangian
 from .state import Array, DualPrices, Hyperparameters, Parameters, Periods, StaticConfig, ZoneMultipliers, Zones
 
@@ -62,7 +62,7 @@ def _payouts(
     columns, spread = contract.T, zones.spread[:, None, None]
     trigger, base = split_trigger(columns[0], zones.lowest) if config.flat_sums else (columns[0], None)
     base = 0.0 if base is None else base[:, None, None]
-    slopes = [for_cells(zones.cover * jnp.exp(column), index) for column in columns[1 : 1 + pieces]]
+    slopes = [for_cells(zones.payout_unit * jnp.exp(column), index) for column in columns[1 : 1 + pieces]]
     above = index - for_cells(trigger, index)
 
     # The first corner is rounded in the index, so that a contract with no slope pays nothing.
@@ -71,7 +71,7 @@ def _payouts(
         above = above - for_cells(jnp.exp(columns[pieces + piece]), index)
         line = line + (slopes[piece] - slopes[piece - 1]) * hinge(above, width)
     if config.limited:
-        cap = for_cells(zones.cover * jnp.exp(columns[-1]), index)
+        cap = for_cells(zones.payout_unit * jnp.exp(columns[-1]), index)
     cap_width = width * jnp.minimum(spread, jax.lax.stop_gradient(cap))
     if config.surrogate:
         straight = spread * base + slopes[0] * above
@@ -102,14 +102,16 @@ def _cell_weights(zones: Zones, periods: Periods) -> Array:
     return zones.unit_weight[..., None] * periods.weight * (True if zones.observed is None else zones.observed)
 
 
-def samples_of(zones: Zones, periods: Periods, payouts: Array, premium: Array, money: Array) -> Samples:
+def samples_of(zones: Zones, periods: Periods, payouts: Array, premium: Array, loss_unit: Array) -> NetLosses:
     weight, mean = _cell_weights(zones, periods), reducers(zones, periods)[0]
-    return Samples(zones.loss - payouts, premium, weight, mean, zones.samples, zones.spread, money)
+    return NetLosses(zones.loss - payouts, premium, weight, mean, zones.samples, zones.spread, loss_unit)
 
 
 def own_premium(hyper: Hyperparameters, payouts: Array, mean: Callable) -> Array:
     """The pricing rule works in the units of the loss."""
-    return hyper.pricing.zone_premium(mean(payouts) * hyper.money, payouts * hyper.money, mean) / hyper.money
+    return (
+        hyper.pricing.zone_premium(mean(payouts) * hyper.loss_unit, payouts * hyper.loss_unit, mean) / hyper.loss_unit
+    )
 
 
 def block_lagrangian(
@@ -137,7 +139,7 @@ def block_lagrangian(
     premium = own_premium(hyper, charged, mean) + charge * basis
     if config.uncertainty:
         premium += hyper.uncertainty * jnp.sqrt(mean((charged - expected[:, None, None]) ** 2) + 1e-12)
-    samples = samples_of(zones, periods, credited, premium, hyper.money)
+    samples = samples_of(zones, periods, credited, premium, hyper.loss_unit)
     risk = hyper.objective.in_training(samples, own.auxiliary, width) / hyper.risk_scale
     premium_price = AugmentedLagrangian.price(multipliers.premium, premium, hyper.max_premium)
     totals = Totals(portfolio(charged), portfolio(credited) if config.surrogate else 0.0, zones.share @ basis, 0.0)
@@ -163,7 +165,7 @@ def block_lagrangian(
         + hyper.pooling * (weight * zones.spread) @ jnp.sum(own.contract**2, axis=-1)
     )
     if config.l1:  # on the payout line's coefficients, since a steeper contract would make up for smaller weights
-        slope = zones.cover * jnp.exp(shared.contract[1] + own.contract[:, 1])
+        slope = zones.payout_unit * jnp.exp(shared.contract[1] + own.contract[:, 1])
         gain = mean(jnp.broadcast_to(zones.gain[..., None], index.shape))
         weights = shared.predictor.weights
         norm = jnp.sum(2 * hinge(weights, L1_WIDTH) - weights - L1_WIDTH / 2)
