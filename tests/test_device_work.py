@@ -12,10 +12,9 @@ from hypothesis import strategies as st
 
 import diffins
 from diffins import measures
-from diffins._data.bootstrap import resampled_weights
 from diffins._data.loading import load_panel
 from diffins._data.panel import Panel
-from diffins._data.splits import inner_folds
+from diffins._data.splits import inner_folds, resampled_weights
 from diffins._evaluation import evaluate, hold_out
 from diffins._evaluation.intervals import intervals
 from diffins._methods.settings import Settings

@@ -9,7 +9,7 @@ import diffins
 from diffins._jobs.reproduce import fan
 from diffins._methods import mars
 from diffins._methods.learner.setup import set_up
-from diffins._methods.learner.unsmoothed import exact_objective
+from diffins._methods.mars import exact_objective
 from diffins._model.score import score
 from diffins._reading.neighbours import kernel
 

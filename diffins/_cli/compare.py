@@ -1,8 +1,7 @@
 """diffins compare"""
 
 from .arguments import Arguments
-from .config import settings_of, show_settings
-from .hosts import with_other_hosts
+from .config import settings_of, show_settings, with_other_hosts
 
 
 def run(arguments: Arguments) -> None:

@@ -1,6 +1,9 @@
 """Composing settings with Hydra."""
 
 import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -13,8 +16,7 @@ from hydra.errors import HydraException, MissingConfigException
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from .._common.errors import InputError
-from .._common.extras import how_to_install
+from .._common.errors import InputError, how_to_install
 from .._settings import TARGET, Choice, Extensible, Group, Schema, unknown_key
 from .arguments import Arguments
 from .user_code import look_in_current_folder
@@ -249,3 +251,15 @@ def _every_key(base: Group) -> list[str]:
     from .._methods.settings import Settings
 
     return list(Settings().flat())
+
+
+@contextmanager
+def with_other_hosts(arguments: Arguments) -> Iterator[None]:
+    words = [word for word in arguments.overrides if word.startswith("compute.")]
+    if "--cfg" in arguments.flags or not any(word.startswith("compute.coordinator=") for word in words):
+        yield
+        return
+    from .._runtime.job import job
+
+    with job(settings_of(replace(arguments, overrides=words)).compute):
+        yield

@@ -5,8 +5,7 @@ from typing import Any
 
 from .._common.errors import InputError
 from .arguments import Arguments
-from .config import settings_of, show_settings
-from .hosts import with_other_hosts
+from .config import settings_of, show_settings, with_other_hosts
 
 
 def run(arguments: Arguments) -> int | None:

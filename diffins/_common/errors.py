@@ -1,7 +1,9 @@
 """How diffins tells of trouble: its exceptions, and notes on what it put up with."""
 
+import importlib
 import logging
 from collections.abc import Iterable
+from types import ModuleType
 
 
 class DiffinsError(Exception):
@@ -30,3 +32,14 @@ def listing(names: Iterable[object], most: int = 8) -> str:
 
 def count(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def how_to_install(extra: str) -> str:
+    return f"Install diffins with its [{extra}] extra, as in: pip install '.[{extra}]'"
+
+
+def from_extra(module: str, extra: str, subject: str = "This") -> ModuleType:
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise InputError(f"{subject} needs {error.name or module}, which is missing. {how_to_install(extra)}") from None

@@ -10,16 +10,18 @@ from .._common.errors import InputError, count, listing
 from .._reading.dated.join import with_dated_weather
 from .._reading.extra_weather import with_extra
 from .._reading.layout import Layout
-from .._reading.memory import machine_memory
 from .._reading.neighbours import with_lags
 from .._reading.table import Rows, Source, read_history
+from .._reading.table.limits import machine_memory
 from .._reading.table.seasons import seasons_of
 from .._settings import Schema
 from .panel import Panel
 from .scale_changes import scale_changes
-from .shared_outcomes import shares_with_next
 from .trend_choice import chosen_trend
 from .weather_trend import detrended
+
+_REPEATED = 0.5  # of the cells that two periods have in common
+_SYSTEMATIC = 0.3  # of all pairs of neighbouring periods: two rows for each outcome make a half
 
 # A run's peak memory for each cell of the panel, rounded up from the benchmark at 1,000,000 zones.
 _BYTES_PER_CELL, _BYTES_PER_FEATURE = 130, 24
@@ -188,3 +190,17 @@ def _exposures(rows: Rows, slot: np.ndarray, is_extra: np.ndarray, notes: list[s
             raise rows.origin.error(f"no period gives an exposure for {rows.places(never)}. Fill in at least one.")
         notes.append(f"{rows.origin.name}: exposure is missing on {rows.places(unstated)}; the mean uses the rest.")
     return amounts
+
+
+def shares_with_next(outcome: np.ndarray, observed: np.ndarray) -> np.ndarray:
+    """For (zones, units, periods) outcomes, whether each period but the last has the outcome of the next."""
+    both = observed[..., :-1] & observed[..., 1:]
+    same = both & (outcome[..., :-1] == outcome[..., 1:])
+    # No loss twice running is common, and so is a total loss, or a series that never changes.
+    varies = outcome.max(-1, where=observed, initial=-np.inf) > outcome.min(-1, where=observed, initial=np.inf)
+    telling = both & varies[..., None] & ~(same & np.isin(outcome[..., 1:], (0, 1)))
+    repeats, cells = (same & telling).sum(axis=(0, 1)), telling.sum(axis=(0, 1))
+    repeated = repeats > _REPEATED * cells
+    if repeated.sum() >= max(_SYSTEMATIC * np.count_nonzero(cells), 3):
+        return repeated | ((cells == 0) & both.any(axis=(0, 1)))
+    return repeated & (repeats >= 3) & (repeats == cells)  # in fewer zones it may be chance

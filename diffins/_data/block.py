@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from .._common.arithmetic import ratio
+from .._common.arrays import ratio
 from .._runtime.passes import Array
 
 

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.cluster.vq import kmeans2
 
-from .._common.arithmetic import ratio
+from .._common.arrays import ratio
 from .._common.errors import InputError
 from .._runtime.blocks import ZoneArray
 from .panel import Panel

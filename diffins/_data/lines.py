@@ -1,6 +1,6 @@
 """Weighted straight lines through time, one for each row and season. It serves NumPy and JAX arrays alike."""
 
-from .._common.arithmetic import ratio
+from .._common.arrays import ratio
 from .._runtime.passes import Array
 
 _PERIODS_FOR_A_SLOPE = 5  # through fewer, a line explains the bad years away

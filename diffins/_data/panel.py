@@ -8,7 +8,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from .._common.arithmetic import ratio
+from .._common.arrays import ratio
 from .._common.errors import InputError
 from .._common.samples import as_portfolio
 from .._reading.layout import Layout

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._common.arithmetic import ratio
+from .._common.arrays import ratio
 from .._common.errors import count, listing
 from .._reading.layout import DERIVED
 from .._reading.table.gap_codes import is_rain, is_temperature

@@ -1,4 +1,4 @@
-"""Splits of whole periods into training and held-out ones."""
+"""Splits and resamples of whole periods, since zones share their weather and do not err independently."""
 
 from typing import NamedTuple
 
@@ -45,3 +45,13 @@ def held_out_folds(panel: Panel, kind: str, folds: int) -> list[Fold]:
         return Fold(fold.train | extra, fold.test)
 
     return list(map(with_extra_weather, split(np.where(counts & has_outcomes, panel.group, -1), kind, folds)))
+
+
+def resampled_weights(panel: Panel, resamples: int, seed: int) -> np.ndarray:
+    """(resamples, periods): each period's weight times how often it was drawn."""
+    seen = panel.portfolio_weight > 0
+    groups, member = np.unique(panel.group[seen], return_inverse=True)
+    draws = np.random.default_rng(seed).multinomial(len(groups), [1 / len(groups)] * len(groups), resamples)
+    weights = np.zeros((resamples, len(seen)))
+    weights[:, seen] = draws[:, member] * panel.period_weight[seen]
+    return weights

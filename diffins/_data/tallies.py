@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from .._common.arithmetic import ratio
+from .._common.arrays import ratio
 from .._runtime.passes import Array, OnDevice, Summed, exactly_over_zones
 from .block import PanelBlock
 

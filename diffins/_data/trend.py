@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from .._common.arithmetic import ratio
+from .._common.arrays import ratio
 from .._runtime.passes import Array, OnDevice, exactly_over_zones
 from .lines import Lines
 

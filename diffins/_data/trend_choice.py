@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._common.arithmetic import ratio
+from .._common.arrays import ratio
 from .lines import Lines
 from .panel import Panel
 from .parts import first_zones, shuffled_rank

@@ -7,7 +7,7 @@ from dataclasses import replace
 import jax.numpy as jnp
 import numpy as np
 
-from .._common.arithmetic import ratio
+from .._common.arrays import ratio
 from .._common.errors import InputError, listing
 from .._reading.neighbours import LAG_SUFFIX
 from .._reading.table.gap_codes import is_rain

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc, ndtr
 
-from .._common.arithmetic import ratio
+from .._common.arrays import ratio
 from .._data.panel import Panel
 from .._runtime.blocks import ZoneArray
 

@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._common.arithmetic import ratio
+from .._common.arrays import ratio
 from .._data.block import PanelBlock
-from .._data.bootstrap import resampled_weights
 from .._data.panel import Panel
+from .._data.splits import resampled_weights
 from .._methods.settings import Settings
 from .._model.objectives import AbstractObjective
 from .._model.pricing import AbstractPricing

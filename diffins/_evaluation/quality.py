@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._common.arithmetic import ratio
+from .._common.arrays import ratio
 from .._data.block import PanelBlock
 from .._data.panel import Panel
 from .._methods.learner import fit_on_predictions

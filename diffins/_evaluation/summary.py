@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._common.arithmetic import ratio
+from .._common.arrays import ratio
 from .._data.panel import Panel
 from .._methods.settings import Settings
 from .._model.contracts import Contracts

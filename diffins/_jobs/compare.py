@@ -8,7 +8,7 @@ from typing import Any
 
 import pandas as pd
 
-from .._common.arithmetic import ratio
+from .._common.arrays import ratio
 from .._common.errors import InputError, announce
 from .._data.loading import load_panel
 from .._data.panel import Panel

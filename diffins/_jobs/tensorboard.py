@@ -10,8 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from .._common.errors import InputError
-from .._common.extras import from_extra
+from .._common.errors import InputError, from_extra
 from .._methods.settings import Settings
 from .._runtime.devices import is_first_host
 

@@ -6,7 +6,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from .._common.arithmetic import ratio
+from .._common.arrays import ratio
 from .._data.panel import Panel
 from .._data.parts import sampled_values
 from .._model.contracts import Contracts

@@ -7,18 +7,17 @@ import jax.numpy as jnp
 import numpy as np
 from pydantic import BeforeValidator, Field
 
-from .._common.arithmetic import ratio
+from .._common.arrays import ratio
 from .._common.smoothing import bisect
 from .._data.block import PanelBlock
 from .._data.panel import Panel
 from .._model.contracts import Contracts
 from .._model.design import Design
-from .._model.frequency import within_frequency
 from .._model.index import Index
 from .._model.index.zone_regression import zone_regressions
 from .._model.pricing import AbstractPricing
 from .._model.problem import Problem
-from .._model.projection import last_feasible, within_limits
+from .._model.projection import last_feasible, within_frequency, within_limits
 from .._runtime.blocks import ZoneArray
 from .._runtime.passes import Array, exactly_over_zones
 from .._runtime.tracker import Tracker

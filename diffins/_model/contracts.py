@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import jax
 import numpy as np
 
-from .._common.arithmetic import ratio
+from .._common.arrays import ratio
 from .._runtime.blocks import ZoneArray
 from .._runtime.passes import Array, OnDevice, exactly_over_zones
 

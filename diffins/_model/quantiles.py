@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 
-from .._common.arithmetic import ratio
+from .._common.arrays import ratio
 from .._data.block import PanelBlock
 from .._runtime.passes import Array
 

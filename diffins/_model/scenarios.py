@@ -19,7 +19,7 @@ import numpy as np
 from jax.scipy.stats import norm
 from scipy.special import chdtri, stdtr, stdtrit
 
-from .._common.arithmetic import ratio
+from .._common.arrays import ratio
 from .._data.block import PanelBlock
 from .._data.panel import Panel
 from .._runtime.blocks import ZoneArray

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from .._common.arithmetic import ratio
+from .._common.arrays import ratio
 
 
 @dataclass(frozen=True)

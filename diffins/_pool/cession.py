@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._common.arithmetic import ratio
+from .._common.arrays import ratio
 from .book import Series
 
 _RELAXATION_STEPS = 60

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from .._common.arithmetic import ratio
+from .._common.arrays import ratio
 from .._common.errors import InputError, count
 from .._data.clusters import k_means
 from .._model.scenarios import scenarios_for, simulated_zones

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 from scipy.spatial import KDTree
 
-from .._common.arithmetic import ratio
+from .._common.arrays import ratio
 from .table import Rows
 
 LAG_SUFFIX = " (neighbours)"

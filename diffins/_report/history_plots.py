@@ -3,7 +3,7 @@
 import numpy as np
 from matplotlib.ticker import MaxNLocator, NullFormatter, ScalarFormatter
 
-from .._common.arithmetic import ratio
+from .._common.arrays import ratio
 from .._data.panel import Panel
 from .figures import BLUE, GREY, ORANGE, figure, plain, svg
 

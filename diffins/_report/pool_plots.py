@@ -7,7 +7,7 @@ from matplotlib.ticker import PercentFormatter
 
 from .._pool.models import COVERS, FAMILIES
 from .figures import BLUE, GREY, ORANGE, figure, svg
-from .numbers import number
+from .templating import number
 
 _LABELS = {
     "surplus": ("mean_surplus", "mean surplus, and 5–95%"),

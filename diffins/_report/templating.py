@@ -1,10 +1,8 @@
-"""The template environment that every page shares. It escapes all that it is given."""
+"""The template environment that every page shares, and its formats for numbers. It escapes all that it is given."""
 
 import base64
 
 import jinja2
-
-from .numbers import number, percent
 
 
 def environment() -> jinja2.Environment:
@@ -19,3 +17,18 @@ def environment() -> jinja2.Environment:
 def _image(svg: bytes) -> str:
     # As an image, a figure can neither restyle the page nor run a script.
     return "data:image/svg+xml;base64," + base64.b64encode(svg).decode()
+
+
+def number(value: float | None, digits: int = 3) -> str:
+    if value is None or value != value:
+        return "–"
+    if 1e3 <= abs(value) < 1e6:
+        return f"{value:,.0f}".replace("-", "−")
+    words = {1e12: " tn", 1e9: " bn", 1e6: " m"}
+    unit = next((unit for unit in words if unit <= abs(value) < 1e15), 1.0)
+    rounded = float(f"{value / unit:.{digits}g}")
+    return f"{rounded:zg}{words.get(unit, '')}".replace("-", "−")
+
+
+def percent(value: float | None) -> str:
+    return "–" if value is None or value != value else f"{value:z.1%}".replace("-", "−")

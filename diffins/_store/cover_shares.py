@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._common.arithmetic import ratio
+from .._common.arrays import ratio
 from .._data.weather import Weather
 from .._model.index import BentAnomalies, Index
 from .._runtime.blocks import ZoneArray

@@ -18,7 +18,7 @@ from .._evaluation.drivers import DRIVER_CELLS, drivers
 from .._methods.settings import Settings
 from .._model.contracts import Contracts
 from .._model.design import Design
-from .._model.index.sites import site_arrays
+from .._model.index.index import site_arrays
 from .._reading.dated.stations import stations_table
 from .._reading.table import csv_bytes, read_own_csv
 from .._runtime.hosts import Hosts

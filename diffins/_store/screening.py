@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._common.arithmetic import ratio
+from .._common.arrays import ratio
 from .._data.panel import Panel
 from .._reading.layout import DERIVED
 from .._reading.table import Rows

@@ -6,14 +6,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..._common.arithmetic import ratio
+from ..._common.arrays import ratio
 from ..._data.block import PanelBlock
 from ..._data.panel import Panel
 from ..._data.tallies import Summary, unit_sums
-from ..._model.frequency import trigger_range
 from ..._model.index import Index
 from ..._model.index.preprocessing import site_mean
 from ..._model.problem import Problem
+from ..._model.projection import trigger_range
 from ..._model.scales import Scales
 from ..._model.scenarios import Distributions, Scenarios, scenarios_for
 from ..._runtime.blocks import ZoneArray, ZoneSplit

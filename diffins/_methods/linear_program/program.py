@@ -13,7 +13,7 @@ import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
-from ..._common.arithmetic import ratio
+from ..._common.arrays import ratio
 from ..._common.errors import InputError, SolveError
 from ..._data.panel import Panel
 from ..._model.contracts import Contracts

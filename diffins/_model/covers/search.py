@@ -4,8 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._common.arithmetic import ratio
-from ..._common.arrays import Array
+from ..._common.arrays import Array, ratio
 from ..._data.splits import inner_folds
 from ..._runtime.programs import run_program
 from ..evidence import evidence

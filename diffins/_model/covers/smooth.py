@@ -10,7 +10,7 @@ import numpy as np
 import optax
 
 from ... import covers
-from ..._common.arithmetic import ratio
+from ..._common.arrays import ratio
 from ..._common.smoothing import hinge
 from ..._data.block import PanelBlock
 from ..._data.panel import Panel
@@ -20,9 +20,8 @@ from ..._runtime.passes import over_zones
 from ..._runtime.programs import run_program
 from ..._settings import PredictorSettings
 from ..index import Index, Observation, PredictorModule
-from ..index.index import Transform
+from ..index.index import BySite, Transform
 from ..index.preprocessing import site_mean, standardised
-from ..index.sites import BySite
 from .forms import FORMS
 from .perils import Kinds
 from .search import Candidate, whitened

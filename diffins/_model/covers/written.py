@@ -12,7 +12,7 @@ from ..._data.parts import evenly_spaced
 from ..._data.weather import Weather, WeatherBlock
 from ..._runtime.blocks import ZoneArray
 from ..._runtime.passes import Array, OnDevice, exactly_over_zones
-from ..index.sites import BySite, at_sites
+from ..index.index import BySite, at_sites
 from .perils import Kinds
 
 _SITES_FOR_A_MEDIAN = 5000

@@ -6,8 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..._data.weather import WeatherBlock
-from .index import Array, Transform
-from .sites import BySite
+from .index import Array, BySite, Transform
 
 
 class Anomalies(Transform):

@@ -1,7 +1,8 @@
 """From features to a predicted loss."""
 
+import dataclasses
 from dataclasses import replace
-from typing import Any, ClassVar, NamedTuple
+from typing import Annotated, Any, ClassVar, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -11,9 +12,33 @@ import numpy as np
 from ..._data.weather import Weather, WeatherBlock
 from ..._runtime.blocks import ZoneArray
 from ..._runtime.passes import OnDevice, exactly_over_zones, over_zones
-from .sites import BySite, at_sites, site_arrays
 
 Array = Any  # NumPy's or JAX's
+
+Arrays = TypeVar("Arrays")
+BySite = Annotated[Arrays, "by site"]  # the type of a module's field whose arrays have sites first
+
+
+def site_arrays(tree: Any) -> tuple[Any, Any]:
+    """The tree's arrays that have sites first, and the rest. `eqx.combine` joins the two again."""
+    flagged: set[int] = set()
+
+    def flag(node: Any) -> None:
+        for field in dataclasses.fields(node) if isinstance(node, eqx.Module) else ():
+            value = getattr(node, field.name)
+            if "by site" in getattr(field.type, "__metadata__", ()):
+                flagged.update(map(id, jax.tree.leaves(value)))
+            for part in value if isinstance(value, list) else [value]:
+                flag(part)
+
+    flag(tree)
+    return eqx.partition(tree, lambda leaf: id(leaf) in flagged)
+
+
+def at_sites(tables: Any, site: np.ndarray) -> Any:
+    """Each table's rows for the (zones, units) sites."""
+    in_order = site.shape[1] == 1 and np.array_equal(site[:, 0], np.arange(len(site)))
+    return jax.tree.map(lambda table: table[: len(site), None] if in_order else table[site], tables)
 
 
 class Observation(NamedTuple):

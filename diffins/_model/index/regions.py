@@ -7,7 +7,7 @@ import numpy as np
 from scipy.cluster.vq import kmeans2
 from scipy.spatial.distance import cdist
 
-from ..._common.arithmetic import ratio
+from ..._common.arrays import ratio
 from ..._data.block import PanelBlock
 from ..._data.panel import Panel
 from ..._data.parts import evenly_spaced

@@ -19,8 +19,8 @@ from ..._runtime.blocks import ZoneArray
 from ..._runtime.passes import Array, OnDevice, over_zones
 from ..._settings import PredictorSettings
 from ..index import Index
+from ..index.index import at_sites, site_arrays
 from ..index.preprocessing import site_mean
-from ..index.sites import at_sites, site_arrays
 
 
 @dataclass(frozen=True)

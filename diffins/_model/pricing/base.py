@@ -9,7 +9,7 @@ import numpy as np
 from pydantic import model_validator
 
 from ... import measures
-from ..._common.arithmetic import ratio
+from ..._common.arrays import ratio
 from ..._common.errors import InputError
 from ..._data.block import PanelBlock
 from ..._data.panel import Panel

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 
-from ..._common.arithmetic import ratio
+from ..._common.arrays import ratio
 from ..calendar import LEAP_YEAR
 from ..layout import Layout
 from ..neighbours import on_sphere

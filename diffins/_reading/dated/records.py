@@ -9,11 +9,11 @@ from ..._common.errors import InputError, listing
 from ..._settings import Data
 from ..calendar import LEAP_YEAR, PIECE_OF_YEAR, Calendar, Step, years_and_slots
 from ..layout import DERIVED, Layout
-from ..memory import machine_memory
 from ..table import Source
 from ..table.features import choose_features
 from ..table.gap_codes import is_rain
 from ..table.labels import read_ids
+from ..table.limits import machine_memory
 from ..table.numbers import read_numbers
 from ..table.opening import open_table
 from ..table.request import Places, Request

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from ... import covers
-from ..._common.arithmetic import ratio
+from ..._common.arrays import ratio
 from ..._settings import Data
 from ..layout import SOIL_CAPACITY, SOIL_WATER, WATER_STRESS, Layout
 from ..table import Rows

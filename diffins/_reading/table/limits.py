@@ -1,7 +1,10 @@
 """How large a file may be. Each limit is checked before the memory is taken."""
 
+from pathlib import Path
+
+import psutil
+
 from ..._common.errors import InputError
-from ..memory import machine_memory
 
 MOST_FILES = 100_000
 _COPIES_OF_TEXT = 6  # at the peak of reading it
@@ -38,3 +41,9 @@ def refuse_too_many_rows(name: str, rows: int) -> None:
 def refuse_too_many_files(name: str, files: int) -> None:
     if files > MOST_FILES:
         raise InputError(f"{name} holds more than the limit of {MOST_FILES:,} files. Join them into fewer.")
+
+
+def machine_memory() -> int:
+    container = Path("/sys/fs/cgroup/memory.max")
+    limit = container.read_text().strip() if container.exists() else ""
+    return min(psutil.virtual_memory().total, int(limit)) if limit.isdigit() else psutil.virtual_memory().total

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._common.arithmetic import ratio
+from ..._common.arrays import ratio
 from ..._common.errors import InputError, listing
 from ..._data.panel import Panel
 from ..._model.covers.written import Cover

@@ -8,8 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from ...._common.errors import InputError
-from ...._common.extras import from_extra
+from ...._common.errors import InputError, from_extra
 
 _MOST_CELLS = 20_000_000
 _LONE_CELL = 0.5  # degrees, for an axis that has one value

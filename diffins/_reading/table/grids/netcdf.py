@@ -10,8 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ...._common.errors import InputError, listing
-from ...._common.extras import from_extra
+from ...._common.errors import InputError, from_extra, listing
 from ..periods import EVES_OF_MONTHS, are_eves_of_months
 from ..sources import File
 from ..table import header_key, tidy
