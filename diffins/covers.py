@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from ._common.smoothing import hinge, ramp
+from ._common.smoothing import positive_part, ramp
 
 __all__ = [
     "degree_days_above", "degree_days_below", "dry_run", "dry_spell_days", "evaporation", "excess", "mean",
@@ -67,7 +67,7 @@ def smooth_degree_days_above(
     softness: ArrayLike,
 ) -> jax.Array:
     """Smoothing adds at most `smoothing / 4` for each day of the window."""
-    beyond = _hinge(jnp.asarray(series) - jnp.asarray(threshold)[..., None], smoothing)
+    beyond = positive_part(jnp.asarray(series) - jnp.asarray(threshold)[..., None], smoothing)
     return _smooth_total(beyond, start, end, days, softness)
 
 
@@ -96,7 +96,7 @@ def smooth_rain_deficit(
     smoothing: ArrayLike,
     softness: ArrayLike,
 ) -> jax.Array:
-    return _hinge(threshold - _smooth_total(rain, start, end, 1, softness), smoothing)
+    return positive_part(threshold - _smooth_total(rain, start, end, 1, softness), smoothing)
 
 
 def smooth_rain_excess(
@@ -108,7 +108,7 @@ def smooth_rain_excess(
     smoothing: ArrayLike,
     softness: ArrayLike,
 ) -> jax.Array:
-    return _hinge(_smooth_total(rain, start, end, 1, softness) - threshold, smoothing)
+    return positive_part(_smooth_total(rain, start, end, 1, softness) - threshold, smoothing)
 
 
 def mean(series: ArrayLike, start: ArrayLike, end: ArrayLike, days: ArrayLike = 1) -> np.ndarray:
@@ -144,7 +144,7 @@ def smooth_excess(
     smoothing: ArrayLike,
     softness: ArrayLike,
 ) -> jax.Array:
-    return _hinge(smooth_mean(series, start, end, days, softness=softness) - threshold, smoothing)
+    return positive_part(smooth_mean(series, start, end, days, softness=softness) - threshold, smoothing)
 
 
 def smooth_shortfall(
@@ -226,7 +226,7 @@ def smooth_soil_water(
 
     def advance(water: jax.Array, gained: jax.Array, wanted: jax.Array) -> jax.Array:
         water = water * jnp.maximum(1 - wanted / capacity, 0.0) + gained
-        return water - _hinge(water - capacity, smoothing)
+        return water - positive_part(water - capacity, smoothing)
 
     return _along_time(advance, capacity, *jnp.broadcast_arrays(jnp.asarray(rain) * 1.0, demand))
 
@@ -242,12 +242,6 @@ def _total(values: np.ndarray, start: ArrayLike, end: ArrayLike) -> np.ndarray:
 def _smooth_total(values: ArrayLike, start: ArrayLike, end: ArrayLike, days: ArrayLike, softness: ArrayLike) -> Any:
     weights = smooth_window(jnp.shape(values)[-1], start, end, softness=softness) * days
     return jnp.sum(weights * values, axis=-1)
-
-
-def _hinge(values: ArrayLike, smoothing: ArrayLike) -> jax.Array:
-    if isinstance(smoothing, int | float) and smoothing == 0:  # payouts are settled on this, to the last digit
-        return jnp.maximum(jnp.asarray(values) * 1.0, 0.0)
-    return hinge(jnp.asarray(values) * 1.0, jnp.maximum(jnp.asarray(smoothing) * 1.0, 1e-12))
 
 
 def _along_time(advance: Any, first: ArrayLike, *series: jax.Array) -> jax.Array:

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Real
 
-from ._common.smoothing import HIGHEST, bisect, hinge, ramp, soft_log, step, step_density
+from ._common.smoothing import HIGHEST, bisect, hinge, positive_part, ramp, repeated, soft_log, step, step_density
 
 __all__ = [
     "smooth_capital",
@@ -49,15 +49,28 @@ def smooth_cvar(
     tail: _Scalar,
     weights: _Weights = None,
     *,
-    smoothing: _Scalar,
+    smoothing: Real[ArrayLike, "*#batch"],
+    level: Real[ArrayLike, "*#batch"] | None = None,
 ) -> Float[Array, "*batch"]:
     """`min_t t + E[h(loss − t)] / tail`, with the rounded hinge `h` of `smooth_payout`.
 
     It is convex in the losses, never below `measures.cvar`, and at most `smoothing · min(1, 1 / (4 · tail))`
-    above it. The threshold `t` is found by bisection, so nothing is sorted.
+    above it. The threshold `t` is found by bisection, so nothing is sorted. Or give `t` as `level`, and minimise
+    over it along with your parameters, which makes a step many times quicker (Rockafellar and Uryasev, 2000).
     """
-    values, chance = _samples(losses, weights)
-    width = _width(smoothing)
+    values = jnp.asarray(losses) * 1.0
+    chance = jnp.asarray(1.0 if weights is None else weights, values.dtype) * jnp.ones(values.shape[-1], values.dtype)
+    widths = smoothing if isinstance(smoothing, int | float) else jnp.asarray(smoothing)[..., None]
+    if level is None:
+        level = _tail_level(*_samples(values, chance), tail, _width(widths))
+    level = jnp.broadcast_to(jnp.asarray(level) * 1.0, values.shape[:-1])
+    excess = positive_part(jnp.where(chance > 0, values - repeated(level, values), 0.0), widths)
+    total = jnp.matmul(excess, chance, precision=HIGHEST) if chance.ndim == 1 else jnp.sum(excess * chance, -1)
+    return level + total / (tail * chance.sum(-1))
+
+
+def _tail_level(values: Array, chance: Array, tail: ArrayLike, width: Array) -> Array:
+    """The `t` at which `smooth_cvar` has its minimum."""
     frozen = jax.lax.stop_gradient(values)
     threshold = jax.lax.stop_gradient(
         bisect(
@@ -71,7 +84,7 @@ def smooth_cvar(
     curvature = jnp.sum(chance * (jnp.abs(excess) < width), -1, keepdims=True) / (2 * width)
     surplus = jnp.sum(chance * ramp(excess, width), -1, keepdims=True) - tail
     shift = jnp.where(curvature > 0, surplus / jnp.where(curvature > 0, curvature, 1.0), 0.0)
-    return (threshold + shift)[..., 0] + jnp.sum(chance * hinge(excess - shift, width), -1) / tail
+    return (threshold + shift)[..., 0]
 
 
 def smooth_value_at_risk(

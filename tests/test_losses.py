@@ -105,3 +105,10 @@ def test_no_smoothing_is_exact(measure):
     for values in (SAMPLES, SAMPLES.round(1)):
         smooth = getattr(losses, f"smooth_{measure}")(values, 0.2, WEIGHTS, smoothing=0.0)
         np.testing.assert_allclose(smooth, getattr(measures, measure)(values, 0.2, WEIGHTS), atol=1e-9)
+
+
+def test_cvar_at_a_given_level_is_least_at_the_level_that_it_finds():
+    values = np.random.default_rng(0).normal(size=(3, 50)).astype(np.float32)
+    levels = np.linspace(-1, 3, 801, dtype=np.float32)
+    at_levels = jax.vmap(lambda level: losses.smooth_cvar(values, 0.2, smoothing=0.1, level=level))(levels)
+    np.testing.assert_allclose(at_levels.min(axis=0), losses.smooth_cvar(values, 0.2, smoothing=0.1), rtol=1e-4)

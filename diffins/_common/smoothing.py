@@ -1,5 +1,6 @@
 """Kinks and jumps, rounded off over `[−width, width]` with polynomials, so that a step needs no `exp`."""
 
+import math
 from collections.abc import Callable
 
 import jax
@@ -32,6 +33,13 @@ def _hinge_jvp(primals: tuple, tangents: tuple) -> tuple[jax.Array, jax.Array]:
 hinge.defjvp(_hinge_jvp, symbolic_zeros=True)
 
 
+def positive_part(x: ArrayLike, smoothing: ArrayLike) -> jax.Array:
+    """`hinge` for any smoothing. At a plain 0 it is `max(x, 0)` to the last digit, since payouts are settled on it."""
+    if isinstance(smoothing, int | float) and smoothing == 0:
+        return jnp.maximum(jnp.asarray(x) * 1.0, 0.0)
+    return hinge(jnp.asarray(x) * 1.0, jnp.maximum(jnp.asarray(smoothing) * 1.0, 1e-18))
+
+
 def step(x: ArrayLike, width: ArrayLike) -> jax.Array:
     """The indicator of `x > 0`, rounded off with a cubic."""
     rise = ramp(x, width)
@@ -62,15 +70,17 @@ def soft_log(x: ArrayLike, floor: ArrayLike) -> jax.Array:
     return jnp.log(jnp.maximum(x, floor)) + jnp.minimum(jnp.asarray(x) / floor - 1, 0.0)
 
 
-@jax.custom_vjp
-def for_cells(values: jax.Array, like: jax.Array) -> jax.Array:
-    """Each zone's value at all its cells. The gradient is summed by a matrix product, which is quick on a CPU."""
-    return jnp.broadcast_to(values[:, None, None], like.shape)
+def repeated(values: jax.Array, like: jax.Array) -> jax.Array:
+    """Each value along `like`'s further axes. Its gradient is summed by a matrix product, which is quick on a CPU."""
+    size = math.prod(like.shape[values.ndim :])
 
+    @jax.custom_jvp
+    def along_a_row(values: jax.Array) -> jax.Array:
+        return jnp.broadcast_to(values[..., None], (*values.shape, size))
 
-def _summed(_: None, cells: jax.Array) -> tuple[jax.Array, None]:
-    flat = cells.reshape(len(cells), -1)
-    return flat @ jax.lax.optimization_barrier(jnp.ones(flat.shape[1], flat.dtype)), None
+    @along_a_row.defjvp
+    def _(primals: tuple, tangents: tuple) -> tuple[jax.Array, jax.Array]:
+        ones = jax.lax.optimization_barrier(jnp.ones((1, size), tangents[0].dtype))
+        return along_a_row(*primals), jnp.matmul(tangents[0][..., None], ones, precision=HIGHEST)
 
-
-for_cells.defvjp(lambda values, like: (for_cells(values, like), None), _summed)
+    return along_a_row(values).reshape(like.shape)

@@ -5,26 +5,25 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from .._common.arrays import ratio
-from .._runtime.passes import Array
+from .._common.arrays import Array, ratio
 
 
 class PanelBlock(NamedTuple):
     """Values at the gaps, and in periods that are held out, have no weight and must not be read in any other way."""
 
-    observed: Array  # (zones, units, periods)
+    observed: Array | None  # (zones, units, periods), or None where no zone has a gap
     loss: Array
     unit_weight: Array  # (zones, units), so scaled that `weight` sums to 1 in each zone
     share: Array  # (zones,): of the total exposure
     fitting_share: Array  # (zones,): of a regression. A zone counts for as long as it was observed, whatever its size
     period_weight: Array  # (periods,)
-    seasons: Array  # (periods, seasons): 1 at each period's own
-    group: Array | None  # (periods,), or None where each period stands alone
+    seasons: Array = None  # (periods, seasons): 1 at each period's own
+    group: Array | None = None  # (periods,), or None where each period stands alone
 
     @property
     def weight(self) -> Array:
         """Each cell's probability within its zone."""
-        return jnp.where(self.observed, self.unit_weight[..., None] * self.period_weight, 0.0)
+        return self.masked(self.unit_weight[..., None] * self.period_weight)
 
     @property
     def counted(self) -> Array:
@@ -35,6 +34,8 @@ class PanelBlock(NamedTuple):
         return self.weight * self.fitting_share[:, None, None]
 
     def masked(self, values: Array) -> Array:
+        if self.observed is None:
+            return jnp.broadcast_to(values, self.loss.shape)
         return jnp.where(self.observed, values, 0.0)
 
     def mean(self, values: Array) -> Array:
@@ -67,6 +68,13 @@ class PanelBlock(NamedTuple):
         zones = len(values)
         values, weight = jnp.where(self.counted, values, 0.0).reshape(zones, -1), self.weight.reshape(zones, -1)
         return values, jnp.where(weight.any(axis=1, keepdims=True), weight, 1 / weight.shape[1])
+
+    @property
+    def sample_weights(self) -> Array:
+        """Those of `samples`, as one row where all zones have the same."""
+        if self.observed is None and self.loss.shape[1] == 1:
+            return self.period_weight
+        return self.samples(self.loss)[1]
 
     def by_group(self, values: Array) -> Array:
         """(zones, periods) values summed over the periods that are held out together, and so are not independent."""

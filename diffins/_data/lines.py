@@ -1,7 +1,6 @@
 """Weighted straight lines through time, one for each row and season. It serves NumPy and JAX arrays alike."""
 
-from .._common.arrays import ratio
-from .._runtime.passes import Array
+from .._common.arrays import Array, ratio
 
 _PERIODS_FOR_A_SLOPE = 5  # through fewer, a line explains the bad years away
 

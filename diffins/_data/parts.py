@@ -1,5 +1,6 @@
 """Parts of a panel: the zones that one host keeps, and samples of bounded size that every host gets."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -82,5 +83,7 @@ def sampled_values(panel: Panel, values: ZoneArray, less: np.ndarray | None = No
 def evenly_spaced(hosts: Hosts, flags: np.ndarray, most: int) -> np.ndarray:
     """This host's share of at most `most` of the flagged positions on all hosts."""
     counts = hosts.gathered(flags.sum())
-    stride = max(-(-sum(counts) // most), 1)
-    return np.flatnonzero(flags)[-sum(counts[: hosts.number]) % stride :: stride]
+    stride = max(math.ceil(sum(counts) / most), 1)
+    on_earlier_hosts = sum(counts[: hosts.number])
+    first = -on_earlier_hosts % stride  # the next multiple of the stride, counted over all hosts
+    return np.flatnonzero(flags)[first::stride]

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from .._common.arrays import ratio
-from .._runtime.passes import Array, OnDevice, Summed, exactly_over_zones
+from .._common.arrays import Array, ratio
+from .._runtime.passes import OnDevice, Summed, exactly_over_zones
 from .block import PanelBlock
 
 

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from .._common.arrays import ratio
-from .._runtime.passes import Array, OnDevice, exactly_over_zones
+from .._common.arrays import Array, ratio
+from .._runtime.passes import OnDevice, exactly_over_zones
 from .lines import Lines
 
 _ROUNDING = 1e-10  # a yield on its trend has no loss

@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
+from .._common.arrays import Array
 from .._runtime.blocks import ZoneArray, ZoneSplit
-from .._runtime.passes import Array, Common
+from .._runtime.passes import Common
 
 
 @dataclass(frozen=True)

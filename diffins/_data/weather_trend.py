@@ -7,11 +7,11 @@ from dataclasses import replace
 import jax.numpy as jnp
 import numpy as np
 
-from .._common.arrays import ratio
+from .._common.arrays import Array, ratio, shrunk
 from .._common.errors import InputError, listing
 from .._reading.neighbours import LAG_SUFFIX
 from .._reading.table.gap_codes import is_rain
-from .._runtime.passes import Array, OnDevice, exactly_over_zones
+from .._runtime.passes import OnDevice, exactly_over_zones
 from .block import PanelBlock
 from .lines import Lines
 from .panel import Panel
@@ -29,11 +29,7 @@ def detrended(panel: Panel, periods: np.ndarray, patterns: Sequence[str]) -> Pan
     # Neighbours warm alike, so a zone's own slope counts only as far as the zones differ by more than chance.
     has_slope = noise > 0
     count = record.total(has_slope.sum(axis=1))
-    common, squares, by_chance = (
-        ratio(record.total((x * has_slope).sum(axis=1)), count) for x in (slopes, slopes**2, noise)
-    )
-    real = np.maximum(squares - common**2 - by_chance, 0.0)
-    slopes = common + ratio(real, real + noise) * has_slope * (slopes - common)
+    slopes = shrunk(slopes, noise, lambda values: ratio(record.total((values * has_slope).sum(axis=1)), count))
 
     def of_variables(names: Sequence[str]) -> np.ndarray:
         """A dated variable has one slope for the whole season: the mean of those of its summaries."""

@@ -5,13 +5,14 @@ from dataclasses import replace
 
 import jax.numpy as jnp
 
+from .._common.arrays import Array
 from .._data.block import PanelBlock
 from .._data.panel import Panel
 from .._model.problem import Problem
 from .._model.quantiles import conditional_value_at_risk, value_at_risk
 from .._model.score import score
 from .._runtime.blocks import ZoneArray
-from .._runtime.passes import Array, OnDevice, exactly_over_zones
+from .._runtime.passes import OnDevice, exactly_over_zones
 from .held_out import HeldOut
 
 _LEAST_SHARE = 0.1  # of the dearest method's cost: one that sells next to nothing must not shrink all the others

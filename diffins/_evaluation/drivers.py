@@ -7,14 +7,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._common.arrays import ratio
+from .._common.arrays import Array, ratio
 from .._data.block import PanelBlock
 from .._data.panel import Panel
 from .._data.weather import WeatherBlock
 from .._model.index import Index
 from .._model.index.index import at_sites, site_arrays
 from .._model.index.preprocessing import normal_weather
-from .._runtime.passes import Array, Summed, over_zones
+from .._runtime.passes import Summed, over_zones
 
 DRIVER_CELLS = 10_000  # a sample of this size shows them well enough
 _CURVES = 6

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import jax.numpy as jnp
 import numpy as np
 
+from .._common.arrays import Array
 from .._common.errors import InputError, count
 from .._data.clusters import clustered
 from .._data.panel import Panel
@@ -17,7 +18,7 @@ from .._methods.settings import Settings
 from .._model.design import Design
 from .._model.problem import Problem
 from .._runtime.blocks import ZoneArray
-from .._runtime.passes import Array, OnDevice, Summed, exactly_over_zones
+from .._runtime.passes import OnDevice, Summed, exactly_over_zones
 from .._runtime.tracker import Tracker
 
 

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._common.arrays import ratio
+from .._common.arrays import Array, ratio
 from .._data.block import PanelBlock
 from .._data.panel import Panel
 from .._data.splits import resampled_weights
@@ -15,7 +15,7 @@ from .._model.objectives import AbstractObjective
 from .._model.pricing import AbstractPricing
 from .._model.score import Score, fall
 from .._runtime.blocks import ZoneArray
-from .._runtime.passes import Array, Largest, Summed, exactly_over_zones
+from .._runtime.passes import Largest, Summed, exactly_over_zones
 from .._runtime.tracker import Tracker
 
 INTERVAL = (0.025, 0.975)

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._common.arrays import ratio
+from .._common.arrays import Array, ratio
 from .._data.block import PanelBlock
 from .._data.panel import Panel
 from .._methods.learner import fit_on_predictions
@@ -16,7 +16,7 @@ from .._model.contracts import is_paid
 from .._model.quantiles import value_at_risk
 from .._model.score import Score, fall, score, score_contracts, zone_risk
 from .._runtime.blocks import ZoneArray
-from .._runtime.passes import Array, OnDevice, Summed, exactly_over_zones
+from .._runtime.passes import OnDevice, Summed, exactly_over_zones
 from .._runtime.tracker import Tracker
 from .held_out import HeldOut
 from .intervals import Figures, intervals

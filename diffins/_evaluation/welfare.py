@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.optimize import brentq
 
+from .._common.arrays import Array
 from .._common.smoothing import bisect
 from .._data.block import PanelBlock
 from .._data.panel import Panel
@@ -14,7 +15,7 @@ from .._model.objectives.utility import Utility
 from .._model.pricing import Price
 from .._model.score import zone_risk
 from .._runtime.blocks import ZoneArray
-from .._runtime.passes import Array, OnDevice, exactly_over_zones
+from .._runtime.passes import OnDevice, exactly_over_zones
 
 _KEYS = (
     "certainty_equivalent_gain",

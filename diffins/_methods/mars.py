@@ -12,11 +12,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._common.arrays import Array, PerCell, PerZone, ratio
 from .._data.panel import Panel
 from .._model.contracts import Contracts
 from .._model.design import Design
 from .._model.index import Index
-from .._model.objectives.base import HAIRLINE
 from .._model.predictors.linear import Linear, LinearPredictor
 from .._model.problem import Problem
 from .._model.projection import project
@@ -24,11 +24,13 @@ from .._runtime.programs import run_program
 from .._runtime.tracker import Tracker
 from .._settings import Count, PredictorSettings
 from .base import OBSERVED_PRICES, AbstractMethod
-from .learner.lagrangian import own_premium, reducers, samples_of
+from .learner.constraints import Minimax
 from .learner.placement import place
 from .learner.setup import set_up
-from .learner.state import Array, Inputs, StaticConfig
+from .learner.state import Inputs, StaticConfig
 from .selection import L1Penalty
+
+_NEGLIGIBLE_SMOOTHING = 1e-5  # below what float32 tells apart in a risk
 
 
 class MARS(AbstractMethod):
@@ -184,24 +186,22 @@ def exact_objective(config: StaticConfig, inputs: Inputs, coefficients: Array) -
     A zone over a premium limit is first scaled down to it.
     """
     zones, periods, hyper = jax.tree.map(lambda blocks: blocks[0], inputs.zones), inputs.periods, inputs.hyper
-    mean, portfolio = reducers(zones, periods)
-    gain = jnp.where(zones.target_gain > 0, 1 / zones.target_gain, 0.0)
-    gain = mean(jnp.broadcast_to(gain[..., None], zones.loss.shape))
+    block, pricing, unit = zones.outcomes(periods), hyper.pricing, hyper.loss_unit
+    gain = block.mean(ratio(1.0, zones.target_gain)[..., None])
     line = gain[:, None, None] * (coefficients[0] + zones.inputs @ coefficients[1:])
 
-    def priced(line: Array) -> tuple[Array, Array]:
-        payout = jnp.clip(line, 0.0, hyper.cap)
-        rates = portfolio(payout) * periods.presence * hyper.loss_unit
-        charge = hyper.pricing.smoothed_charge(rates, rates, periods.portfolio_weight, HAIRLINE) / hyper.loss_unit
-        basis = hyper.pricing.allocation_basis(mean(payout))
-        return payout, own_premium(hyper, payout, mean) + charge * basis / (zones.share @ basis + 1e-12)
+    def priced(line: PerCell) -> tuple[PerCell, PerZone]:
+        """In the units of the loss."""
+        payout = unit * jnp.clip(line, 0.0, hyper.cap)
+        expected, rates = block.mean(payout), block.exposed(payout) * periods.presence
+        charge = pricing.smoothed_charge(rates, rates, periods.portfolio_weight, _NEGLIGIBLE_SMOOTHING)
+        basis = pricing.allocation_basis(expected)
+        return payout, pricing.zone_premium(expected, payout, block.mean) + charge * ratio(basis, zones.share @ basis)
 
-    premium = priced(line)[1] + 1e-12
+    premium = priced(line)[1] / unit + 1e-12
     affordable = jnp.minimum(hyper.max_premium / premium, hyper.budget / (zones.share @ premium))
     payout, premium = priced(line * jnp.minimum(affordable, 1.0)[:, None, None])
-    samples = samples_of(zones, periods, payout, premium, hyper.loss_unit)
-    risk = hyper.objective.unsmoothed(samples) / hyper.risk_scale
-
-    worst = jnp.max(jnp.where(zones.importance > 0, zones.amount * risk, -jnp.inf))
+    risk = hyper.objective.exact(*block.samples(unit * zones.loss + premium[:, None, None] - payout))
+    risk = jnp.where(jnp.isnan(risk), jnp.inf, risk) / (unit * hyper.risk_scale)
     penalty = hyper.l1 * (zones.importance @ gain) * jnp.abs(coefficients[1:]).sum()
-    return (worst if config.minimax else zones.importance @ risk) + penalty
+    return (Minimax.worst(zones, risk) if config.minimax else zones.importance @ risk) + penalty

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 import numpy as np
 
-from .._common.arrays import ratio
+from .._common.arrays import Array, PerZone, ratio, shrunk
 from .._data.block import PanelBlock
 from .._data.panel import Panel
 from .._model.contracts import Contracts
@@ -12,7 +12,7 @@ from .._model.evidence import Evidence, evidence
 from .._model.problem import Problem
 from .._model.score import zone_risk
 from .._runtime.blocks import ZoneArray
-from .._runtime.passes import Array, Summed, over_zones
+from .._runtime.passes import Summed, over_zones
 
 
 def quote_factor(panel: Panel, design: Design, unseen: ZoneArray, fitted: ZoneArray) -> float:
@@ -99,9 +99,10 @@ class SellingRule:
 
 
 def _pooled_correlations(panel: Panel, found: Evidence) -> tuple[float, np.ndarray]:
-    """The common correlation, and each zone's, drawn toward it by as much of their spread as chance explains."""
-    own, chance = found.correlation, 1 / np.maximum(panel.tally.groups - 1, 1)
-    sums = panel.total(np.column_stack([np.ones(len(own)), own, own**2, chance])[panel.known & found.has_losses])
-    _, common, squares, by_chance = ratio(sums, sums[0])
-    real = max(squares - common**2 - by_chance, 0.0)
-    return float(common), common + real / (real + chance) * (own - common)
+    """The common correlation, and each zone's, drawn toward it."""
+    counts = panel.known & found.has_losses
+
+    def mean(values: PerZone) -> float:
+        return float(ratio(panel.total(values[counts]), panel.total(counts)))
+
+    return mean(found.correlation), shrunk(found.correlation, 1 / np.maximum(panel.tally.groups - 1, 1), mean)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from pydantic import BeforeValidator, Field
 
-from .._common.arrays import ratio
+from .._common.arrays import Array, ratio
 from .._common.smoothing import bisect
 from .._data.block import PanelBlock
 from .._data.panel import Panel
@@ -19,7 +19,7 @@ from .._model.pricing import AbstractPricing
 from .._model.problem import Problem
 from .._model.projection import last_feasible, within_frequency, within_limits
 from .._runtime.blocks import ZoneArray
-from .._runtime.passes import Array, exactly_over_zones
+from .._runtime.passes import exactly_over_zones
 from .._runtime.tracker import Tracker
 from .._settings import as_tuple
 from .base import AbstractMethod

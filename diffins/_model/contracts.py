@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 import jax
 import numpy as np
 
-from .._common.arrays import ratio
+from .._common.arrays import Array, ratio
 from .._runtime.blocks import ZoneArray
-from .._runtime.passes import Array, OnDevice, exactly_over_zones
+from .._runtime.passes import OnDevice, exactly_over_zones
 
 _NOISE = 1e-6  # of the zone's largest payout
 

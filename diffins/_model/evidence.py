@@ -5,11 +5,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from .._common.arrays import ratio
+from .._common.arrays import Array, ratio
 from .._data.block import PanelBlock
 from .._data.panel import Panel
 from .._runtime.blocks import ZoneArray
-from .._runtime.passes import Array, Summed, over_zones
+from .._runtime.passes import Summed, over_zones
 
 
 class Evidence(NamedTuple):

@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.optimize import brentq
 
-from .._common.arrays import ratio
+from .._common.arrays import Array, ratio
 from .._common.errors import InputError, count, listing
 from .._data.block import PanelBlock
 from .._data.panel import Panel
 from .._runtime.blocks import ZoneArray
-from .._runtime.passes import Array, exactly_over_zones
+from .._runtime.passes import exactly_over_zones
 from .._settings import Contract
 from .contracts import Contracts, is_paid
 from .pricing import AbstractPricing, Price

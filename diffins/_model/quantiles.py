@@ -3,9 +3,9 @@
 import jax
 import jax.numpy as jnp
 
-from .._common.arrays import ratio
+from .. import losses
+from .._common.arrays import Array, ratio
 from .._data.block import PanelBlock
-from .._runtime.passes import Array
 
 
 def _slack(values: Array) -> float:
@@ -40,8 +40,7 @@ def value_at_risk(values: Array, weights: Array, tail: Array) -> Array:
 
 
 def conditional_value_at_risk(values: Array, weights: Array, tail: Array) -> Array:
-    level = value_at_risk(values, weights, tail)
-    return level + jnp.sum(weights * jnp.maximum(values - level[:, None], 0.0), axis=1) / tail
+    return losses.smooth_cvar(values, tail, weights, smoothing=0, level=value_at_risk(values, weights, tail))
 
 
 def resampled_tails(block: PanelBlock, values: Array, period_weights: Array, tail: Array) -> tuple[Array, Array]:

@@ -19,11 +19,11 @@ import numpy as np
 from jax.scipy.stats import norm
 from scipy.special import chdtri, stdtr, stdtrit
 
-from .._common.arrays import ratio
+from .._common.arrays import Array, ratio
 from .._data.block import PanelBlock
 from .._data.panel import Panel
 from .._runtime.blocks import ZoneArray
-from .._runtime.passes import Array, OnDevice, Summed, exactly_over_zones
+from .._runtime.passes import OnDevice, Summed, exactly_over_zones
 from .contracts import Contracts
 
 # Season j of n stands for those between the shares (j / n)^power and ((j + 1) / n)^power from the worst. So a sixth of

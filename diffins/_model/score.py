@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import jax
 import numpy as np
 
-from .._common.arrays import ratio
+from .._common.arrays import Array, ratio
 from .._data.block import PanelBlock
 from .._data.panel import Panel
 from .._runtime.blocks import ZoneArray
-from .._runtime.passes import Array, exactly_over_zones
+from .._runtime.passes import exactly_over_zones
 from .contracts import Contracts
 from .objectives import AbstractObjective
 from .pricing import Price

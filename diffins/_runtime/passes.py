@@ -15,8 +15,6 @@ from .blocks import AXIS, Place, ZoneArray, ZoneSplit, mesh_of
 from .programs import arrays_and_skeleton, run_program
 from .timing import timed
 
-Array = Any  # JAX's inside a pass, and NumPy's outside
-
 
 @dataclass(frozen=True)
 class Common:

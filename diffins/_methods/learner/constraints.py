@@ -1,9 +1,27 @@
-"""The multipliers that hold the premium limits, and those that turn a weighted mean into a minimax."""
+"""What holds training in: the contracts' bounds, the premium limits' multipliers, and a minimax's weights."""
 
 import jax.numpy as jnp
 import optax
 
-from .state import Array, ZoneMultipliers, Zones
+from ..._common.arrays import Array, PerZone, Scalar
+from .state import Parameters, StaticConfig, ZoneMultipliers, Zones
+
+
+class ContractBounds:
+    """Keeps every contract where it still feels a gradient, so that a zone which lost its cover can win it back."""
+
+    # Of a standardised slope or length. Below, the gradient in the log vanishes; above, float32 loses the ramp.
+    least_log, most_log = -7.0, 6.0
+
+    @classmethod
+    def projected(cls, config: StaticConfig, params: Parameters, zones: Zones, cap: Scalar) -> Parameters:
+        common = params.shared.contract
+        contract = common + params.zones.contract
+        trigger, logs = contract[..., 0], jnp.clip(contract[..., 1:], cls.least_log, cls.most_log)
+        logs = logs.at[..., -1].min(jnp.log(cap / zones.payout_unit))
+        trigger = jnp.clip(trigger, None if config.flat_sums else zones.lowest, zones.highest)
+        contract = jnp.concatenate([trigger[..., None], logs], axis=-1)
+        return params._replace(zones=params.zones._replace(contract=contract - common))
 
 
 class AugmentedLagrangian:
@@ -25,8 +43,8 @@ class AugmentedLagrangian:
         return (price**2 - multiplier**2) * jnp.clip(limit, 1e-4, 1.0) / (2 * cls.penalty)
 
     @classmethod
-    def updated(cls, multiplier: Array, price: Array) -> Array:
-        return optax.incremental_update(price, multiplier, cls.rate)
+    def updated(cls, multiplier: Array, value: Array, limit: Array) -> Array:
+        return optax.incremental_update(cls.price(multiplier, value, limit), multiplier, cls.rate)
 
 
 class Minimax:
@@ -43,6 +61,10 @@ class Minimax:
     tie_break = 3e-4
     # Of the learning rate. Else the common contract chases whichever zone is worst, and drags the rest along.
     common_rate = 0.03
+
+    @staticmethod
+    def worst(zones: Zones, risk: PerZone) -> Scalar:
+        return jnp.max(jnp.where(zones.importance > 0, zones.amount * risk, -jnp.inf))
 
     @classmethod
     def updated(

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from ..._common.arrays import Array
 from ..._data.panel import Panel
 from ..._model.contracts import Contracts
 from ..._model.design import Design
@@ -20,13 +21,14 @@ from ..._runtime.blocks import ZoneArray
 from ..._runtime.passes import OnDevice, exactly_over_zones
 from ..._runtime.programs import run_program
 from ..._runtime.tracker import QUIET, Tracker, TrainingStep
-from .lagrangian import L1_WIDTH, split_trigger
+from .lagrangian import L1_WIDTH
 from .loop import as_arrays, run, run_together
+from .payouts import split_trigger
 from .placement import fetch, place
 from .schedule import Schedule
 from .setup import Setup, set_up
 from .standardise import single
-from .state import Array, State
+from .state import State
 from .step import index_gradient
 
 

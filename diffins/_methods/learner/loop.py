@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ..._common.arrays import Array
 from ..._common.errors import SolveError
 from ..._runtime.blocks import ZoneArray, ZoneSplit
 from ..._runtime.hosts import ONE_HOST, Hosts
@@ -19,7 +20,7 @@ from ..._runtime.programs import run_program
 from ..._runtime.timing import timed
 from ..._runtime.tracker import Arrays, Tracker
 from .placement import fetch, kept_in_place, on_devices, place, streamed
-from .state import Array, Inputs, State, StaticConfig
+from .state import Inputs, State, StaticConfig
 from .step import train_step
 
 CHUNK = 20  # steps between visits to the host

@@ -8,10 +8,11 @@ import jax
 import numpy as np
 import optax
 
+from ..._common.arrays import Array
 from ..._common.errors import InputError
 from ..._settings import Optimizer
 from .constraints import Minimax
-from .state import Array, Hyperparameters, Parameters, SharedParameters
+from .state import Hyperparameters, Parameters, SharedParameters
 
 
 @dataclass(frozen=True)

@@ -11,9 +11,10 @@ import jax
 import numpy as np
 from jax.sharding import NamedSharding, PartitionSpec, SingleDeviceSharding
 
+from ..._common.arrays import Array
 from ..._runtime.blocks import AXIS, Place, ZoneArray, ZoneSplit, mesh_of
 from ..._runtime.timing import timed
-from .state import Array, Inputs, Parameters, State, StaticConfig, Zones
+from .state import Inputs, Parameters, State, StaticConfig, Zones
 
 _SPLIT, _WHOLE = PartitionSpec(AXIS), PartitionSpec()
 _STREAMED = ("loss", "inputs", "observed", "recorded", "seasons")

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.special import ndtri
 
+from ..._common.arrays import Array
 from ..._common.errors import InputError
 from ..._data.block import PanelBlock
 from ..._data.panel import Panel
@@ -18,7 +19,8 @@ from ..._model.problem import Problem
 from ..._model.scales import Scales
 from ..._runtime.blocks import ZoneSplit
 from ..._runtime.devices import devices
-from ..._runtime.passes import Array, Summed, over_zones
+from ..._runtime.passes import Summed, over_zones
+from .constraints import ContractBounds
 from .optimisers import optimiser_for
 from .schedule import Schedule, Start
 from .standardise import in_blocks, single, standardise, with_predictor, zones_in_blocks
@@ -30,11 +32,11 @@ from .state import (
     SharedParameters,
     State,
     StaticConfig,
+    Totals,
     ZoneMultipliers,
     ZoneParameters,
     Zones,
 )
-from .step import ContractBounds
 
 _NO_LIMIT = 1e6
 
@@ -179,7 +181,7 @@ def set_up(
     )
     own, multipliers = in_blocks(single((own, ZoneMultipliers(zones.importance, for_zones, for_zones))), blocks)
     params, hyper = Parameters(single(SharedParameters(weights, common)), own), single(hyper)
-    prices = single(DualPrices(0.0, 0.0, for_periods, for_periods if surrogate else 0.0, 0.0, 0.0))
+    prices = single(DualPrices(0.0, Totals(for_periods, for_periods if surrogate else 0.0, 0.0), 0.0, 0.0))
     state = State(np.float32(0), params, config.optimiser.init(params, hyper), multipliers, prices)
     return Setup(
         config,

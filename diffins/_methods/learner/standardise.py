@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..._common.arrays import ratio
+from ..._common.arrays import Array, ratio
 from ..._data.block import PanelBlock
 from ..._data.panel import Panel
 from ..._data.tallies import Summary, unit_sums
@@ -18,8 +18,8 @@ from ..._model.scales import Scales
 from ..._model.scenarios import Distributions, Scenarios, scenarios_for
 from ..._runtime.blocks import ZoneArray, ZoneSplit
 from ..._runtime.passes import OnDevice, over_zones
-from .lagrangian import unit_moments
-from .state import Array, Periods, Zones
+from .payouts import unit_moments
+from .state import Periods, Zones
 
 # Ten of these lie in the worst 1%. A gradient needs no more, and the final price is taken from many more.
 _USUAL_SEASONS = 64
@@ -93,7 +93,6 @@ def standardise(
         importance=np.maximum(panel.exposure_share, 1e-6 / panel.zone_count) * panel.known,
         amount=amount / (panel.largest(amount * scales.spread) if problem.objective.across == "max_amount" else 1.0),
         fitting_weight=panel.fitting_share,
-        samples=1.0 * panel.tally.samples,
         lowest=scales.index(extent[0]),
         highest=scales.index(extent[1]),
     )

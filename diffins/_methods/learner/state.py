@@ -1,6 +1,6 @@
 """What goes into a training step, and what it carries to the next.
 
-Everything is in standardised units: loss_unit over the portfolio's typical loss spread, and the index over its
+Everything is in standardised units: money over the portfolio's typical loss spread, and the index over its
 own spread. So one learning rate serves rates and amounts alike, and float32 is enough.
 """
 
@@ -9,45 +9,63 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
+from jaxtyping import Bool, Float, PyTree
 
+from ..._common.arrays import Array, PerCell, PerPeriod, PerUnit, PerZone, Scalar
+from ..._data.block import PanelBlock
 from ..._model.index import Observation
 from ..._model.objectives import AbstractObjective
 from ..._model.pricing import AbstractPricing
 
-Array = Any  # NumPy's on the way in and out, JAX's inside the loop
+
+class Periods(NamedTuple):
+    weight: PerPeriod
+    presence: PerPeriod  # 1 over the share of exposure observed
+    portfolio_weight: PerPeriod
+    season_chance: Float[Array, " seasons"] | None  # where capital is taken from simulated seasons
 
 
 class Zones(NamedTuple):
     """The panel as the loop reads it. Every array has zones first, later split into (blocks, zones)."""
 
-    loss: Array  # (zones, units, periods)
-    inputs: Array  # the index itself, or (zones, units, periods, inputs) where a predictor is being trained
-    observed: Array | None  # None where no zone has a gap
-    recorded: Array | None  # the cells that have weather, where those are more
-    seasons: Array | None  # (zones, units, seasons): the simulated index, in its deviations from its mean
+    loss: PerCell
+    inputs: PerCell | Float[Array, "zones units periods inputs"]  # a fixed index, or a predictor's inputs
+    observed: Bool[Array, "zones units periods"] | None  # None where no zone has a gap
+    recorded: Bool[Array, "zones units periods"] | None  # the cells that have weather, where those are more
+    seasons: Float[Array, "zones units seasons"] | None  # the simulated index, in its deviations from its mean
     sites: Observation | None  # (zones, units, ...): what else the predictor sees
-    offset: Array  # (zones, units): index = offset + gain · the predictor's output
-    gain: Array
-    target_offset: Array  # (zones, units): the output that would predict a loss exactly, likewise
-    target_gain: Array
-    unit_weight: Array  # (zones, units)
-    record_weight: Array  # likewise, for the cells that have weather
-    spread: Array  # of the zone's losses
-    payout_unit: Array  # the unit of its slope and limit
-    share: Array  # of total exposure
-    importance: Array  # in the mean over zones; 0 marks padding
-    amount: Array  # what multiplies the zone's risk in a minimax
-    fitting_weight: Array  # in least squares
-    samples: Array  # how many it has
-    lowest: Array  # the range of the index, which the trigger is kept within
-    highest: Array
+    offset: PerUnit  # index = offset + gain · the predictor's output
+    gain: PerUnit
+    target_offset: PerUnit  # the output that would predict a loss exactly, likewise
+    target_gain: PerUnit
+    unit_weight: PerUnit
+    record_weight: PerUnit  # likewise, for the cells that have weather
+    spread: PerZone  # of the zone's losses
+    payout_unit: PerZone  # of its slope and limit
+    share: PerZone  # of total exposure
+    importance: PerZone  # in the mean over zones; 0 marks padding
+    amount: PerZone  # what multiplies the zone's risk in a minimax
+    fitting_weight: PerZone  # in least squares
+    lowest: PerZone  # the range of the index, which the trigger is kept within
+    highest: PerZone
 
+    @property
+    def target(self) -> PerCell:
+        """The predictor's output that would give each loss exactly."""
+        return self.target_offset[..., None] + self.target_gain[..., None] * self.loss
 
-class Periods(NamedTuple):
-    weight: Array
-    presence: Array  # 1 over the share of exposure observed
-    portfolio_weight: Array
-    season_chance: Array | None  # where capital is taken from simulated seasons, in place of the periods
+    def index_of(self, output: PerCell) -> PerCell:
+        return self.offset[..., None] + self.gain[..., None] * output
+
+    def outcomes(self, periods: Periods) -> PanelBlock:
+        """The cells that risk is measured on."""
+        return PanelBlock(self.observed, self.loss, self.unit_weight, self.share, self.fitting_weight, periods.weight)
+
+    def record(self, periods: Periods) -> PanelBlock:
+        """The cells that premiums rest on."""
+        if self.recorded is None:
+            return self.outcomes(periods)
+        return self.outcomes(periods)._replace(observed=self.recorded, unit_weight=self.record_weight)
 
 
 class Hyperparameters(NamedTuple):
@@ -55,22 +73,22 @@ class Hyperparameters(NamedTuple):
 
     objective: AbstractObjective
     pricing: AbstractPricing
-    loss_unit: Array  # the unit of standardised losses
-    risk_scale: Array  # see `AbstractObjective.scale`
-    steps: Array
-    learning_rate: Array
-    predictor_rate: Array  # as a share of the learning rate
-    first_smoothing: Array
-    last_smoothing: Array
-    cap: Array
-    max_premium: Array
-    budget: Array  # as a premium rate
-    uncertainty: Array  # the loading on a payout's standard deviation
-    pooling: Array
-    risk_weight: Array  # 0 while a predictor is fitted by least squares alone
-    squares_weight: Array
-    l1: Array
-    weight_decay: Array  # toward the predictor's starting weights
+    loss_unit: Scalar  # the unit of standardised losses
+    risk_scale: Scalar  # see `AbstractObjective.scale`
+    steps: Scalar
+    learning_rate: Scalar
+    predictor_rate: Scalar  # as a share of the learning rate
+    first_smoothing: Scalar
+    last_smoothing: Scalar
+    cap: Scalar
+    max_premium: Scalar
+    budget: Scalar  # as a premium rate
+    uncertainty: Scalar  # the loading on a payout's standard deviation
+    pooling: Scalar
+    risk_weight: Scalar  # 0 while a predictor is fitted by least squares alone
+    squares_weight: Scalar
+    l1: Scalar
+    weight_decay: Scalar  # toward the predictor's starting weights
 
 
 @dataclass(frozen=True)
@@ -102,13 +120,15 @@ class Inputs(NamedTuple):
 
 
 class SharedParameters(NamedTuple):
-    predictor: Any
-    contract: Array  # the common one: trigger, log slopes, log lengths of all pieces but the last, log limit
+    predictor: PyTree[Float[Array, "..."]]
+    contract: Float[
+        Array, " terms"
+    ]  # the common one: trigger, log slopes, log lengths of all but the last piece, log limit
 
 
 class ZoneParameters(NamedTuple):
-    contract: Array  # the zone's departure from the common contract
-    auxiliary: Array  # the risk measure's own variable, such as CVaR's threshold
+    contract: Float[Array, "zones terms"]  # the zone's departure from the common contract
+    auxiliary: PerZone  # the risk measure's own variable, such as CVaR's threshold
 
 
 class Parameters(NamedTuple):
@@ -117,24 +137,30 @@ class Parameters(NamedTuple):
 
 
 class ZoneMultipliers(NamedTuple):
-    objective_weight: Array
-    log_weight: Array  # a minimax's memory of which zones have been worst
-    premium: Array  # of the premium cap
+    objective_weight: PerZone
+    log_weight: PerZone  # a minimax's memory of which zones have been worst
+    premium: PerZone  # of the premium cap
+
+
+class Totals(NamedTuple):
+    """The sums over zones that the charge for capital depends on."""
+
+    charged: Float[Array, " seasons"]  # the payout in each period, or in each simulated season
+    credited: Float[Array, "*seasons"]  # with simulated seasons the periods' mean, and for the surrogate by period
+    basis: Scalar  # of the charge's allocation
 
 
 class DualPrices(NamedTuple):
     """All that couples the zones. A step uses the last step's prices, so each zone is read just once."""
 
-    charge: Array  # what capital adds to a premium, for each unit of the zone's allocation basis
-    basis: Array  # the marginal worth of that basis, which spreads the charge more thinly
-    period: Array  # the marginal cost of a portfolio payout in each period, or simulated season
-    credit: Array  # the marginal worth of the surrogate's credited payout
-    budget: Array
-    budget_multiplier: Array
+    charge: Scalar  # what capital adds to a premium, for each unit of the zone's allocation basis
+    of_totals: Totals  # what one more unit of each would cost, through that charge
+    budget: Scalar
+    budget_multiplier: Scalar
 
 
 class State(NamedTuple):
-    step: Array
+    step: Scalar
     params: Parameters
     opt_state: Any
     multipliers: ZoneMultipliers

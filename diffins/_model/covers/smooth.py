@@ -10,7 +10,7 @@ import numpy as np
 import optax
 
 from ... import covers
-from ..._common.arrays import ratio
+from ..._common.arrays import Array, ratio
 from ..._common.smoothing import hinge
 from ..._data.block import PanelBlock
 from ..._data.panel import Panel
@@ -27,8 +27,6 @@ from .perils import Kinds
 from .search import Candidate, whitened
 from .training_set import TrainingSet, per_day
 from .written import Cover
-
-Array = Any
 
 
 class Terms(NamedTuple):

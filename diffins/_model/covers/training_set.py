@@ -8,12 +8,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..._common.arrays import ratio
+from ..._common.arrays import Array, ratio
 from ..._data.block import PanelBlock
 from ..._data.panel import Panel
 from ..._data.parts import first_zones, shuffled_rank, taken
 from ..._data.weather import WeatherBlock
-from ..._runtime.passes import Array, OnDevice, over_zones
+from ..._runtime.passes import OnDevice, over_zones
 from ..._settings import PredictorSettings
 from ..index.preprocessing import standardised
 from .perils import Kinds, Peril

@@ -7,11 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ..._common.arrays import Array
 from ..._data.panel import Panel
 from ..._data.parts import evenly_spaced
 from ..._data.weather import Weather, WeatherBlock
 from ..._runtime.blocks import ZoneArray
-from ..._runtime.passes import Array, OnDevice, exactly_over_zones
+from ..._runtime.passes import OnDevice, exactly_over_zones
 from ..index.index import BySite, at_sites
 from .perils import Kinds
 

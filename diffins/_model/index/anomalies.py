@@ -5,8 +5,9 @@ from typing import ClassVar
 import jax.numpy as jnp
 import numpy as np
 
+from ..._common.arrays import Array
 from ..._data.weather import WeatherBlock
-from .index import Array, BySite, Transform
+from .index import BySite, Transform
 
 
 class Anomalies(Transform):

@@ -9,11 +9,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ..._common.arrays import Array
 from ..._data.weather import Weather, WeatherBlock
 from ..._runtime.blocks import ZoneArray
 from ..._runtime.passes import OnDevice, exactly_over_zones, over_zones
-
-Array = Any  # NumPy's or JAX's
 
 Arrays = TypeVar("Arrays")
 BySite = Annotated[Arrays, "by site"]  # the type of a module's field whose arrays have sites first

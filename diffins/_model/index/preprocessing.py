@@ -7,14 +7,14 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
-from ..._common.arrays import ratio
+from ..._common.arrays import Array, ratio
 from ..._data.block import PanelBlock
 from ..._data.panel import Panel
 from ..._data.weather import WeatherBlock
 from ..._runtime.passes import Largest, Summed, over_zones
 from ..._settings import PredictorSettings
 from .anomalies import Anomalies, BentAnomalies
-from .index import Array, Index, at_sites, site_arrays
+from .index import Index, at_sites, site_arrays
 
 
 def site_mean(panel: Panel, sums: np.ndarray) -> np.ndarray:

@@ -7,12 +7,12 @@ import numpy as np
 from scipy.cluster.vq import kmeans2
 from scipy.spatial.distance import cdist
 
-from ..._common.arrays import ratio
+from ..._common.arrays import Array, ratio
 from ..._data.block import PanelBlock
 from ..._data.panel import Panel
 from ..._data.parts import evenly_spaced
 from ..._reading.neighbours import on_sphere
-from ..._runtime.passes import Array, OnDevice, Summed, over_zones
+from ..._runtime.passes import OnDevice, Summed, over_zones
 from .anomalies import BentAnomalies
 from .index import Transform
 from .preprocessing import site_weight

@@ -7,14 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import solve_triangular
 
-from ..._common.arrays import ratio
+from ..._common.arrays import Array, ratio
 from ..._data.block import PanelBlock
 from ..._data.panel import Panel
 from ..._data.splits import Fold
 from ..._runtime.blocks import ZoneArray
 from ..._runtime.passes import OnDevice, Summed, over_zones
 from ..._runtime.programs import run_program
-from .index import Array, Index, at_sites
+from .index import Index, at_sites
 
 
 class Regressors(NamedTuple):

@@ -5,13 +5,13 @@ from dataclasses import replace
 import jax.numpy as jnp
 import numpy as np
 
-from ..._common.arrays import ratio
+from ..._common.arrays import Array, ratio
 from ..._data.block import PanelBlock
 from ..._data.panel import Panel
 from ..._data.weather import WeatherBlock
 from ..._runtime.passes import over_zones
 from .anomalies import Anomalies
-from .index import Array, Index, LinearModule
+from .index import Index, LinearModule
 from .preprocessing import normal_weather
 
 _RIDGES = np.geomspace(1e-8, 100, 41)

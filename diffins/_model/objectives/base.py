@@ -1,44 +1,31 @@
 """What every objective provides."""
 
-from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple, NoReturn, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ..._common.arrays import Array, PerCell, PerSample, PerZone, Scalar
 from ..._common.errors import SolveError
 from ..._data.block import PanelBlock
 from ..._data.panel import Panel
 from ..._settings import ObjectiveSettings
 from ..family import register_as_pytree
-from ..quantiles import value_at_risk
-
-Array = Any
-HAIRLINE = 1e-5  # a smoothing below what float32 tells apart in a risk
 
 
 class NetLosses(NamedTuple):
-    """A block of zones as the training loop holds it. Losses, premiums and spreads are in units of `money`."""
+    """A block of zones as the training loop holds it. Losses, premiums and spreads are in the `loss_unit`."""
 
-    retained: Array  # (zones, units, periods): losses less payouts
-    premium: Array  # (zones,)
-    weight: Array  # of each cell within its zone; 0 at gaps and in held-out periods
-    mean: Callable[[Array], Array]  # over each zone's cells, under those weights
-    count: Array  # (zones,): how many cells have weight
-    spread: Array  # (zones,): of the zone's losses
-    loss_unit: Array
+    block: PanelBlock
+    retained: PerCell  # losses less payouts
+    premium: PerZone
+    spread: PerZone  # of the zone's losses
+    loss_unit: Scalar
 
-    def log_mean_exp(self, values: Array) -> Array:
-        values = jnp.where(self.weight > 0, values, -1e30)
-        top = jax.lax.stop_gradient(values.max(axis=(1, 2)))
-        top = jnp.where(top > -1e29, top, 0.0)
-        return top + jnp.log(self.mean(jnp.exp(values - top[:, None, None])) + 1e-30)
-
-    def quantile(self, tail: Array) -> Array:
-        """Each zone's VaR of the retained losses. It is 0 for a zone with no history."""
-        values, weights = (cells.reshape(len(self.premium), -1) for cells in (self.retained, self.weight))
-        return jnp.where(self.count > 0, value_at_risk(values, weights, tail), 0.0)
+    @property
+    def net(self) -> PerCell:
+        return self.retained + self.premium[:, None, None]
 
 
 class AbstractObjective(ObjectiveSettings):
@@ -75,28 +62,21 @@ class AbstractObjective(ObjectiveSettings):
 
         return jax.lax.map(of_draw, (period_weights, premium.T)).T
 
-    def in_training(self, samples: NetLosses, auxiliary: Array, width: Array) -> Array:
+    def in_training(self, losses: NetLosses, auxiliary: Array, width: Array) -> Array:
         """Each zone's smoothed risk, in units of `money` times `scale`.
 
         `auxiliary` is one number for each zone that is trained with the contracts, such as CVaR's threshold. It spares
         a step any sorting or searching.
         """
-        return self.of_block(samples, width)
+        return self.smoothed(losses, width)
 
-    def first_auxiliary(self, retained: Array, weights: Array, spread: Array) -> Array:
+    def first_auxiliary(self, retained: PerSample, weights: PerSample, spread: PerZone) -> PerZone:
         return jnp.zeros(len(retained))
 
-    def of_block(self, samples: NetLosses, width: Array) -> Array:
-        """`risk` for every zone of a block."""
-        zones = len(samples.premium)
-        net_losses = (samples.retained + samples.premium[:, None, None]).reshape(zones, -1) * samples.loss_unit
-        # A zone with no history, or one that only pads the block, has no weight in the objective.
-        weights = jnp.where(samples.count[:, None] > 0, samples.weight.reshape(zones, -1), 1 / net_losses.shape[1])
-        return jax.vmap(self.risk)(net_losses, weights, width * samples.spread * samples.loss_unit) / samples.loss_unit
-
-    def unsmoothed(self, samples: NetLosses) -> Array:
-        """Each zone's risk for a search, which needs no gradient but scores thousands of candidates."""
-        return self.of_block(samples, HAIRLINE)
+    def smoothed(self, losses: NetLosses, width: Scalar) -> PerZone:
+        """`risk` for every zone of a block, with `width` in each zone's loss spreads."""
+        net_losses, weights = losses.block.samples(losses.net * losses.loss_unit)
+        return jax.vmap(self.risk)(net_losses, weights, width * losses.spread * losses.loss_unit) / losses.loss_unit
 
     def scale(self, panel: Panel, loss_unit: float) -> float:
         """How far the risk moves as net losses move by 1. Training divides by it. For a risk in money it is 1."""

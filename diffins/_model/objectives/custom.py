@@ -6,12 +6,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ..._common.arrays import Array
 from ..._common.errors import InputError
 from ..._data.block import PanelBlock
 from ..._data.panel import Panel
 from ..._runtime.passes import exactly_over_zones
 from ..._settings import CUSTOM
-from .base import AbstractObjective, Array
+from .base import AbstractObjective
 
 _FORM = "It must be a JAX function of (net_losses, weights, smoothing) that returns one number."
 

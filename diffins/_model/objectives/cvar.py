@@ -2,13 +2,11 @@
 
 from typing import ClassVar
 
-import jax.numpy as jnp
-
-from ... import losses
-from ..._common.smoothing import for_cells, hinge
+from ..._common.arrays import Array
 from ..._data.block import PanelBlock
+from ...losses import smooth_cvar
 from ..quantiles import conditional_value_at_risk, resampled_tails, value_at_risk
-from .base import AbstractObjective, Array, NetLosses
+from .base import AbstractObjective, NetLosses
 
 
 class CVaR(AbstractObjective):
@@ -25,7 +23,7 @@ class CVaR(AbstractObjective):
         return "CVaR"
 
     def risk(self, net_losses: Array, weights: Array, smoothing: Array) -> Array:
-        return losses.smooth_cvar(net_losses, self.tail, weights, smoothing=smoothing)
+        return smooth_cvar(net_losses, self.tail, weights, smoothing=smoothing)
 
     def exact(self, net_losses: Array, weights: Array) -> Array:
         return conditional_value_at_risk(net_losses, weights, self.tail)
@@ -33,15 +31,10 @@ class CVaR(AbstractObjective):
     def resampled(self, block: PanelBlock, retained: Array, premium: Array, period_weights: Array) -> Array:
         return premium + resampled_tails(block, retained, period_weights, self.tail)[1]
 
-    def in_training(self, samples: NetLosses, auxiliary: Array, width: Array) -> Array:
-        level = auxiliary * samples.spread
-        excess = hinge(samples.retained - for_cells(level, samples.retained), width * samples.spread[:, None, None])
-        return samples.premium + level + samples.mean(excess) / self.tail
-
-    def unsmoothed(self, samples: NetLosses) -> Array:
-        level = samples.quantile(self.tail)
-        excess = jnp.maximum(samples.retained - level[:, None, None], 0.0)
-        return samples.premium + level + samples.mean(excess) / self.tail
+    def in_training(self, losses: NetLosses, auxiliary: Array, width: Array) -> Array:
+        retained, weights = losses.retained.reshape(len(auxiliary), -1), losses.block.sample_weights
+        level, smoothing = auxiliary * losses.spread, width * losses.spread
+        return losses.premium + smooth_cvar(retained, self.tail, weights, smoothing=smoothing, level=level)
 
     def first_auxiliary(self, retained: Array, weights: Array, spread: Array) -> Array:
         return value_at_risk(retained, weights, self.tail) / spread

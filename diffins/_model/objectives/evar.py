@@ -1,9 +1,11 @@
 """Entropic value at risk: the tightest Chernoff bound on the value at risk."""
 
+import jax
 import jax.numpy as jnp
 
-from ... import losses
-from .base import AbstractObjective, Array, NetLosses
+from ..._common.arrays import Array
+from ...losses import smooth_evar
+from .base import AbstractObjective, NetLosses
 
 
 class EVaR(AbstractObjective):
@@ -16,14 +18,15 @@ class EVaR(AbstractObjective):
         return "EVaR"
 
     def risk(self, net_losses: Array, weights: Array, smoothing: Array) -> Array:
-        return losses.smooth_evar(net_losses, self.tail, weights, smoothing=smoothing)
+        return smooth_evar(net_losses, self.tail, weights, smoothing=smoothing)
 
     def exact(self, net_losses: Array, weights: Array) -> Array:
         """At a tail of 1 it is the mean, which no finite temperature reaches."""
         return jnp.where(self.tail < 1, super().exact(net_losses, weights), jnp.vecdot(net_losses, weights))
 
-    def in_training(self, samples: NetLosses, auxiliary: Array, width: Array) -> Array:
+    def in_training(self, losses: NetLosses, auxiliary: Array, width: Array) -> Array:
         """The auxiliary is the log of `τ` in loss spreads. The smoothing keeps `τ` from reaching zero."""
-        temperature = samples.spread * (width + jnp.exp(auxiliary))
-        log_moment = samples.log_mean_exp(samples.retained / temperature[:, None, None])
-        return samples.premium + temperature * (log_moment - jnp.log(self.tail))
+        temperature = losses.spread * (width + jnp.exp(auxiliary))
+        retained, weights = losses.block.samples(losses.retained)
+        log_moment = jax.nn.logsumexp(retained / temperature[:, None], axis=1, b=weights, where=weights > 0)
+        return losses.premium + temperature * (log_moment - jnp.log(self.tail))

@@ -1,9 +1,9 @@
 """The chance that net losses pass a threshold, such as a poverty line."""
 
 from ... import losses
-from ..._common.smoothing import step
+from ..._common.arrays import Array
 from ..._data.panel import Panel
-from .base import AbstractObjective, Array, NetLosses
+from .base import AbstractObjective
 
 
 class Shortfall(AbstractObjective):
@@ -18,10 +18,6 @@ class Shortfall(AbstractObjective):
 
     def risk(self, net_losses: Array, weights: Array, smoothing: Array) -> Array:
         return losses.smooth_shortfall_probability(net_losses, self.threshold, weights, smoothing=smoothing)
-
-    def in_training(self, samples: NetLosses, auxiliary: Array, width: Array) -> Array:
-        excess = samples.retained + samples.premium[:, None, None] - self.threshold / samples.loss_unit
-        return samples.mean(step(excess, width * samples.spread[:, None, None])) / samples.loss_unit
 
     def scale(self, panel: Panel, loss_unit: float) -> float:
         return 1 / loss_unit

@@ -6,9 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from ... import losses
+from ..._common.arrays import Array
 from ..._common.errors import InputError
 from ..._data.panel import Panel
-from .base import AbstractObjective, Array
+from .base import AbstractObjective
 
 
 class Utility(AbstractObjective):

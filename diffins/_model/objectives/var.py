@@ -5,11 +5,12 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jax.lax import stop_gradient
 
-from ... import losses
+from ..._common.arrays import Array, PerZone
 from ..._common.smoothing import step, step_density
 from ..._data.block import PanelBlock
+from ...losses import smooth_value_at_risk
 from ..quantiles import resampled_tails, value_at_risk
-from .base import AbstractObjective, Array, NetLosses
+from .base import AbstractObjective, NetLosses
 
 
 class VaR(AbstractObjective):
@@ -25,7 +26,7 @@ class VaR(AbstractObjective):
         return "VaR"
 
     def risk(self, net_losses: Array, weights: Array, smoothing: Array) -> Array:
-        return losses.smooth_value_at_risk(net_losses, self.tail, weights, smoothing=smoothing)
+        return smooth_value_at_risk(net_losses, self.tail, weights, smoothing=smoothing)
 
     def exact(self, net_losses: Array, weights: Array) -> Array:
         return value_at_risk(net_losses, weights, self.tail)
@@ -33,22 +34,30 @@ class VaR(AbstractObjective):
     def resampled(self, block: PanelBlock, retained: Array, premium: Array, period_weights: Array) -> Array:
         return premium + resampled_tails(block, retained, period_weights, self.tail)[0]
 
-    def in_training(self, samples: NetLosses, auxiliary: Array, width: Array) -> Array:
-        """The auxiliary tracks the quantile. By the implicit function theorem, `d VaR = d P(net > t) / density`."""
-        level = auxiliary * samples.spread
-        excess = samples.retained - stop_gradient(level)[:, None, None]
-        reach = width * samples.spread[:, None, None]
-        above = samples.mean(step(excess, reach))
-        density = stop_gradient(samples.mean(step_density(excess, reach))) + 1e-3 / samples.spread
+    def in_training(self, losses: NetLosses, auxiliary: Array, width: Array) -> Array:
+        """The auxiliary stands for the quantile, and the value is that. Two terms of value 0 supply the gradients."""
+        block, level = losses.block, auxiliary * losses.spread
+        excess = losses.retained - stop_gradient(level)[:, None, None]
+        reach = width * losses.spread[:, None, None]
+        chance_above = block.mean(step(excess, reach))
 
-        # Aim at the middle of the sample that VaR picks, not at the edge between two.
-        rank = jnp.minimum(jnp.floor(self.tail * samples.count + 1e-3) + 0.5, samples.count - 0.5)
-        wanted = jnp.maximum(rank / jnp.maximum(samples.count, 1), 1e-6)
-        tracking = (level - stop_gradient(level)) * stop_gradient(1 - above / wanted)
-        return samples.premium + stop_gradient(level) + (above - stop_gradient(above)) / density + tracking
+        # For the contracts, by the implicit function theorem: d VaR = d P(net > t) / density.
+        density = stop_gradient(block.mean(step_density(excess, reach))) + 1e-3 / losses.spread
+        for_contracts = _gradient_only(chance_above) / density
 
-    def unsmoothed(self, samples: NetLosses) -> Array:
-        return samples.premium + samples.quantile(self.tail)
+        # For the auxiliary: it rises while too many losses lie above it, and else falls.
+        for_auxiliary = _gradient_only(level) * stop_gradient(1 - chance_above / self._wanted_chance(block))
+        return losses.premium + stop_gradient(level) + for_contracts + for_auxiliary
+
+    def _wanted_chance(self, block: PanelBlock) -> PerZone:
+        """The tail, moved to the middle of the sample that VaR picks, and so off the edge between two."""
+        count = block.counted.sum(axis=(1, 2))
+        rank = jnp.minimum(jnp.floor(self.tail * count + 1e-3) + 0.5, count - 0.5)
+        return jnp.maximum(rank / jnp.maximum(count, 1), 1e-6)
 
     def first_auxiliary(self, retained: Array, weights: Array, spread: Array) -> Array:
         return self.exact(retained, weights) / spread
+
+
+def _gradient_only(values: PerZone) -> PerZone:
+    return values - stop_gradient(values)

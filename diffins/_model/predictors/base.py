@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from pydantic import model_validator
 
+from ..._common.arrays import Array
 from ..._common.errors import InputError
 from ..._data.block import PanelBlock
 from ..._data.panel import Panel
@@ -16,7 +17,7 @@ from ..._data.splits import Fold, inner_folds
 from ..._data.tallies import unit_sums
 from ..._data.weather import WeatherBlock
 from ..._runtime.blocks import ZoneArray
-from ..._runtime.passes import Array, OnDevice, over_zones
+from ..._runtime.passes import OnDevice, over_zones
 from ..._settings import PredictorSettings
 from ..index import Index
 from ..index.index import at_sites, site_arrays

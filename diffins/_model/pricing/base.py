@@ -9,7 +9,7 @@ import numpy as np
 from pydantic import model_validator
 
 from ... import measures
-from ..._common.arrays import ratio
+from ..._common.arrays import Array, ratio
 from ..._common.errors import InputError
 from ..._data.block import PanelBlock
 from ..._data.panel import Panel
@@ -19,8 +19,6 @@ from ..._settings import PricingSettings
 from ..contracts import Payouts, is_paid
 from ..family import register_as_pytree
 from ..scenarios import scenarios_for, simulated_portfolio
-
-Array = Any  # NumPy's or JAX's
 
 
 @dataclass(frozen=True)

@@ -7,8 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from ... import losses, measures
+from ..._common.arrays import Array
 from ..._settings import NonNegative, Probability
-from .base import AbstractPricing, Array, LinearTerms
+from .base import AbstractPricing, LinearTerms
 
 
 class Capital(AbstractPricing):

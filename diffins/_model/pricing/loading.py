@@ -5,7 +5,8 @@ from typing import Annotated
 
 from pydantic import Field
 
-from .base import AbstractPricing, Array, LinearTerms
+from ..._common.arrays import Array
+from .base import AbstractPricing, LinearTerms
 
 
 class Loading(AbstractPricing):
