@@ -156,7 +156,7 @@ def _check_tail(tail: float) -> None:
 
 
 def _worst_first(losses: ArrayLike, tail: float, weights: ArrayLike | None) -> tuple[np.ndarray, np.ndarray]:
-    """NetLosses in falling order, and the probability accumulated up to each."""
+    """Samples in falling order, and the probability accumulated up to each."""
     _check_tail(tail)
     values, chance = as_samples(losses, weights)
     size = values.shape[-1]

@@ -11,7 +11,7 @@ import numpy as np
 from .._common.errors import InputError, count, listing
 from .._data.assemble import Read, read_rows
 from .._data.loading import with_any_dates
-from .._reading.guessing import TrainingSet, guessed_settings, sample_of
+from .._reading.guessing import FileSample, guessed_settings, sample_of
 from .._reading.table.filters import where_setting
 from .._reading.table.period_headers import month_headings, year_heading
 from .._reading.table.table import header_key
@@ -71,7 +71,7 @@ def run(arguments: Arguments) -> None:
     print("\n" * bool(notes) + _command(arguments, guesses))
 
 
-def _columns(sample: TrainingSet, data: Data, has_features: bool) -> str:
+def _columns(sample: FileSample, data: Data, has_features: bool) -> str:
     files = f", {count(len(sample.files), 'file')}" * (len(sample.files) > 1)
     if (table := sample.table) is None:
         lines = [f"{sample.name}: NetCDF{files}"]

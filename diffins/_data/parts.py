@@ -21,7 +21,7 @@ def own_part(panel: Panel, hosts: Hosts) -> Panel:
     arrays = {name: ZoneArray.of(x).take(own) for name in BY_ZONE if (x := getattr(panel, name)) is not None}
     coordinates = None if panel.coordinates is None else panel.coordinates[own]
     changes: dict = {"zones": names, "sites": names, "site": arrays["site"] - first, "coordinates": coordinates}
-    changes["whole"] = AllZones(first, panel.zones, panel.coordinates)
+    changes["all_zones"] = AllZones(first, panel.zones, panel.coordinates)
     return Panel.of(
         panel.fields() | arrays | changes,
         blocks=replace(panel.blocks, zones=len(own), hosts=hosts, most_zones=-(-len(panel.zones) // hosts.count)),
@@ -33,7 +33,11 @@ def taken(panel: Panel, zones: np.ndarray) -> Panel:
     first, names, coordinates = panel.all_zones or (0, panel.zones, panel.coordinates)
     if len(numbers := panel.hosts.joined(zones + first)) == len(names) and not panel.all_zones:
         return panel
-    changes: dict = {"whole": None, "coordinates": coordinates, "site": panel.hosts.joined(panel.site[zones] + first)}
+    changes: dict = {
+        "all_zones": None,
+        "coordinates": coordinates,
+        "site": panel.hosts.joined(panel.site[zones] + first),
+    }
     changes |= {"sites": names} if panel.all_zones else {}
     return panel.map_zones(
         lambda values: panel.hosts.joined(values.take(zones)), [names[n] for n in numbers], **changes

@@ -1,1 +1,1 @@
-"""AllZones jobs, from a user's arguments to a published folder."""
+"""Whole jobs, from a user's arguments to a published folder."""

@@ -37,9 +37,7 @@ class LPResult(NamedTuple):
 class PanelLayer:
     def __init__(self, panel: Panel, problem: Problem) -> None:
         if (cells := np.count_nonzero(panel.weight)) > _MOST_CELLS:
-            raise InputError(
-                f"The layer takes at most {_MOST_CELLS:,} observations, not {cells:,}. TrainingSet the zones."
-            )
+            raise InputError(f"The layer takes at most {_MOST_CELLS:,} observations, not {cells:,}. Sample the zones.")
         self._program = program = Program(panel, problem, None)
         self._parameters = [program.index, program.cost_of_capital]
         self._parameters += [program.max_premium] if "max_premium" in program.limits else []

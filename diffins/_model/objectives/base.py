@@ -63,7 +63,7 @@ class AbstractObjective(ObjectiveSettings):
         return jax.lax.map(of_draw, (period_weights, premium.T)).T
 
     def in_training(self, losses: NetLosses, auxiliary: Array, width: Array) -> Array:
-        """Each zone's smoothed risk, in units of `money` times `scale`.
+        """Each zone's smoothed risk, in units of `loss_unit` times `scale`.
 
         `auxiliary` is one number for each zone that is trained with the contracts, such as CVaR's threshold. It spares
         a step any sorting or searching.

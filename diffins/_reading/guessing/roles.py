@@ -23,7 +23,7 @@ from ..table.shapes.variables import value_column, variable_column, with_variabl
 from ..table.shapes.wide import with_years_as_rows
 from ..table.table import Table, header_key
 from . import words
-from .sample import TrainingSet
+from .sample import FileSample
 from .words import likeliest
 
 _FIPS = ("State ANSI", "County ANSI")
@@ -32,7 +32,7 @@ _MOST_NAMES = 6  # of features in a command, beyond which globs stand for them
 
 
 def guessed_settings(
-    outcomes: TrainingSet, weather: TrainingSet | None, data: Data, given: Collection[str]
+    outcomes: FileSample, weather: FileSample | None, data: Data, given: Collection[str]
 ) -> dict[str, Any]:
     """The `data` settings to add to those that are `given`."""
     if outcomes.table is None:

@@ -19,7 +19,7 @@ _BYTES, _ROWS = 20_000_000, 200_000
 
 
 @dataclass(frozen=True)
-class TrainingSet:
+class FileSample:
     name: str
     files: list[File]
     table: Table | None
@@ -32,12 +32,12 @@ class TrainingSet:
         return " and ".join(dict.fromkeys(kinds.get(kind := kind_of(file.head), kind) or "" for file in self.files))
 
 
-def sample_of(source: Source, data: Data, is_weather: bool) -> TrainingSet:
+def sample_of(source: Source, data: Data, is_weather: bool) -> FileSample:
     """Weather may be long, and its first rows tell as much as all."""
     files, ids = files_of(source, []), [*data.zone, *data.weather_zone]
     if are_grids(files):
         fields = {field.name: field for file in files for field in fields_of(file, ids)}
-        return TrainingSet(full_name(source), files, None, list(fields.values()))
+        return FileSample(full_name(source), files, None, list(fields.values()))
     named = (*ids, *data.period, *data.weather_period, *data.date, data.crop_yield or data.loss, *data.features)
     file = replace(max(files, key=lambda file: file.size), only_first=_BYTES if is_weather else None)
     table = read_file(file, USUAL | set(map(header_key, named)), data, [])
@@ -45,4 +45,4 @@ def sample_of(source: Source, data: Data, is_weather: bool) -> TrainingSet:
     if is_partial:
         table = table.take(np.arange(min(len(table.row_numbers), _ROWS)))
     table = replace(table, columns=[table.at(position) for position in range(len(table.headers))])
-    return TrainingSet(full_name(source), files, unpacked(table, Request(data.zone, data.period), []), [], is_partial)
+    return FileSample(full_name(source), files, unpacked(table, Request(data.zone, data.period), []), [], is_partial)

@@ -140,8 +140,8 @@ def _index_sheet(index: Any, sheet: dict[str, Any], weather: Any, term: Any) -> 
     put(index, row + 1, ["sum", *[None] * 4, Live(f"SUM(F2:F{row})")], bold=True)
     if sheet["zones"][0]["ceiling"]:
         above = f"(F{row + 1}-{term('ceiling')})"
-        at_mean_loss = Live(f"F{row + 1}-({above}+SQRT({above}^2+{term('ceiling rounding')}^2))/2")
-        put(index, row + 2, ["under the ceiling", *[None] * 4, at_mean_loss], bold=True)
+        under_ceiling = Live(f"F{row + 1}-({above}+SQRT({above}^2+{term('ceiling rounding')}^2))/2")
+        put(index, row + 2, ["under the ceiling", *[None] * 4, under_ceiling], bold=True)
     set_widths(index, 24, *[13] * 8, 70)
     return f"Index!$F${index.max_row}"
 

@@ -82,9 +82,9 @@ def _ids_of(names: list[str], known: set[str], values: Sequence[str]) -> list[st
     if known:
         options = (cut(start, end) for start in range(0, leading + 1, 2) for end in range(0, trailing + 1, 2))
         return max(options, key=lambda ids: (sum(own in known for own in ids), sum(map(len, ids))))
-    gathered_json = {"yields", *map(header_key, values)}
+    outcome_words = {"yields", *map(header_key, values)}
     ends = (
-        leading > 1 and header_key(pieces[0][0]) in gathered_json,
-        trailing > 1 and header_key(pieces[0][-1]) in gathered_json,
+        leading > 1 and header_key(pieces[0][0]) in outcome_words,
+        trailing > 1 and header_key(pieces[0][-1]) in outcome_words,
     )
     return cut(2 * ends[0], 2 * ends[1])
