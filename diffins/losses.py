@@ -30,7 +30,7 @@ def smooth_payout(
     predicted_loss: Real[ArrayLike, "..."],
     slope: Real[ArrayLike, "..."],
     intercept: Real[ArrayLike, "..."],
-    cap: _Scalar = 1.0,
+    cap: Real[ArrayLike, "..."] = 1.0,
     *,
     smoothing: _Scalar,
 ) -> Float[Array, "..."]:

@@ -1,12 +1,12 @@
 """From a predictor's weights to smoothed payouts, for one block of zones."""
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Float, PyTree
 
 from ..._common.arrays import Array, PerCell, PerZone, Scalar
 from ..._common.smoothing import hinge, repeated
 from ..._model.index.index import over_cells
+from ...losses import smooth_payout
 from .state import Periods, StaticConfig, Zones
 
 
@@ -39,21 +39,33 @@ def payouts(
 ) -> tuple[PerCell, PerCell]:
     """What the insurer is charged for and what the farmer is credited with. Only the surrogate's differ."""
     pieces = contract.shape[-1] // 2
-    columns, spread = contract.T, zones.spread[:, None, None]
-    trigger, base = split_trigger(columns[0], zones.lowest) if config.flat_sums else (columns[0], None)
-    base = 0.0 if base is None else base[:, None, None]
-    slopes = [repeated(zones.payout_unit * jnp.exp(column), index) for column in columns[1 : 1 + pieces]]
-    above = index - repeated(trigger, index)
-    # The first corner is rounded in the index, so that a contract with no slope pays nothing.
-    line = spread * base + slopes[0] * hinge(above, width)
-    for piece in range(1, pieces):
-        above = above - repeated(jnp.exp(columns[pieces + piece]), index)
-        line = line + (slopes[piece] - slopes[piece - 1]) * hinge(above, width)
-    if config.limited:
-        cap = repeated(zones.payout_unit * jnp.exp(columns[-1]), index)
-    cap_width = width * jnp.minimum(spread, jax.lax.stop_gradient(cap))
+    trigger, sizes = contract[:, 0], jnp.exp(contract[:, 1:].T)
+    slopes, lengths = zones.payout_unit * sizes[:pieces], sizes[pieces:-1]
+    limit = zones.payout_unit * sizes[-1] if config.limited else jnp.full_like(trigger, cap)
+    flat_sum = jnp.zeros_like(trigger)
+    if config.flat_sums:
+        trigger, flat_sum = split_trigger(trigger, zones.lowest)
+        flat_sum *= zones.spread
     if config.surrogate:
-        straight = spread * base + slopes[0] * above
-        return line, straight - hinge(straight - cap, cap_width)
-    payout = line - hinge(line - cap, cap_width)
+        return _convex_bounds(index, trigger, slopes[0], flat_sum, zones.spread, cap, width)
+
+    # The pieces are ramps end to end. Corners are rounded in the index, so that a contract with no slope pays nothing.
+    paid_so_far = jnp.minimum(flat_sum, limit)
+    payout, start = repeated(paid_so_far, index) if config.flat_sums else 0.0, trigger
+    for piece, slope in enumerate(slopes):
+        to_limit = (limit - paid_so_far) / slope
+        length = jnp.minimum(lengths[piece], to_limit) if piece < pieces - 1 else to_limit
+        ramp = smooth_payout(index, 1.0, -repeated(start, index), repeated(length, index), smoothing=width)
+        payout += repeated(slope, index) * ramp
+        start, paid_so_far = start + length, paid_so_far + slope * length
     return payout, payout
+
+
+def _convex_bounds(
+    index: PerCell, trigger: PerZone, slope: PerZone, flat_sum: PerZone, spread: PerZone, cap: Scalar, width: Scalar
+) -> tuple[PerCell, PerCell]:
+    """The LP's: it charges for a payout with no cap, and credits one with no floor."""
+    above, slopes = index - repeated(trigger, index), repeated(slope, index)
+    line = flat_sum[:, None, None] + slopes * above
+    with_no_cap = flat_sum[:, None, None] + slopes * hinge(above, width)
+    return with_no_cap, line - hinge(line - cap, width * jnp.minimum(spread, cap)[:, None, None])

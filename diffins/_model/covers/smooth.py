@@ -11,7 +11,6 @@ import optax
 
 from ... import covers
 from ..._common.arrays import Array, ratio
-from ..._common.smoothing import hinge
 from ..._data.block import PanelBlock
 from ..._data.panel import Panel
 from ..._data.tallies import unit_sums
@@ -101,7 +100,11 @@ def smooth_values(terms: Terms, tables: Array, context: dict[str, Array], width:
     basis = jnp.where(over_window[:, None], knots == 0, lagrange)
     weights = (basis[:, :, None] * windows[:, None, :]).reshape(len(basis), -1)
     totals = jnp.sum(tables.reshape(weights.shape) * weights, axis=-1)
-    return jnp.where(over_window, hinge(totals / (windows @ share + 1e-6) - terms.threshold, width), totals)
+    # The window's mean is then a series of one step.
+    means = (totals / (windows @ share + 1e-6))[:, None]
+    return jnp.where(
+        over_window, covers.smooth_excess(means, terms.threshold, 0, 0, smoothing=width, softness=0), totals
+    )
 
 
 class SmoothCovers(PredictorModule):
