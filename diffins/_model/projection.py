@@ -18,7 +18,7 @@ from .._settings import Contract
 from .contracts import Contracts, is_paid
 from .pricing import AbstractPricing, Price
 from .problem import Problem
-from .score import score_contracts
+from .score import score_contracts, zone_risk
 
 _ROUNDING = 1e-12
 _TIED = 1e-9  # of the index's range
@@ -38,6 +38,10 @@ def project(
     contracts = replace(contracts, intercept=contracts.intercept - noise)
     most = np.inf if problem.pricing.max_premium is None else problem.pricing.max_premium
     contracts = contracts.scaled(1.0 * ((spread > 0) & (largest > _NEGLIGIBLE * np.minimum(spread, most))))
+    if problem.contract.pooling == 0 and not (surrogate or problem.objective.is_minimax):
+        # A free contract that would not help even as a gift only makes its farmers pay toward the others' capital.
+        as_a_gift = zone_risk(panel, problem.measure, contracts.payouts(predicted))
+        contracts = contracts.scaled(1.0 * (as_a_gift < zone_risk(panel, problem.measure)))
     contracts = within_limits(panel, problem.pricer, contracts, predicted, surrogate)
     result = score_contracts(panel, problem, contracts, predicted, surrogate)
     return contracts if result.objective < result.objective_before else contracts.scaled(np.zeros(len(spread)))
