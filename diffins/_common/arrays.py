@@ -19,6 +19,7 @@ PerUnit: TypeAlias = Float[Array, "zones units"]
 PerPeriod: TypeAlias = Float[Array, " periods"]
 PerCell: TypeAlias = Float[Array, "zones units periods"]
 PerSample: TypeAlias = Float[Array, "zones samples"]  # a zone's cells in one row
+Context: TypeAlias = dict[str, Float[Array, "..."]]  # what a predictor has worked out for one site, by name
 
 
 def shrunk(estimates: Array, noise: Array, mean: Callable[[Array], Array]) -> Array:

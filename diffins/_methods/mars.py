@@ -11,8 +11,9 @@ from typing import Any, ClassVar, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float, Int, Integer
 
-from .._common.arrays import Array, PerCell, PerZone, ratio
+from .._common.arrays import Array, PerCell, PerZone, Scalar, ratio
 from .._data.panel import Panel
 from .._model.contracts import Contracts
 from .._model.design import Design
@@ -67,10 +68,10 @@ class MARS(AbstractMethod):
 
 
 class Search(NamedTuple):
-    mean: Array
-    variance: Array
-    best: Array
-    least: Array
+    mean: Float[Array, "*seeds coefficients"]
+    variance: Float[Array, "*seeds coefficients"]
+    best: Float[Array, "*seeds coefficients"]
+    least: Float[Array, "*seeds"]
 
 
 def _first_spread(size: int) -> np.ndarray:
@@ -78,16 +79,22 @@ def _first_spread(size: int) -> np.ndarray:
     return np.array([1, *[size**-0.5] * (size - 1)], np.float32)
 
 
-def schedules(iteration: Array, least: Array) -> tuple[Array, Array, Array]:
+def schedules(iteration: Int[Array, ""], least: Scalar) -> tuple[Scalar, Scalar, Scalar]:
     """The smoothing rate, the number of candidates and the temperature."""
     candidates = jnp.maximum(4, jnp.floor(iteration**0.502))
     return (iteration + 100) ** -0.501, candidates, jnp.abs(least) / jnp.log1p(iteration) + 1e-12
 
 
 def _advance(
-    config: StaticConfig, most: int, inputs: Inputs, searches: Search, keys: Array, first: Array, last: Array
+    config: StaticConfig,
+    most: int,
+    inputs: Inputs,
+    searches: Search,
+    keys: Integer[Array, "seeds 2"],
+    first: Scalar,
+    last: Scalar,
 ) -> Search:
-    def iterate(iteration: Array, search: Search, key: Array) -> Search:
+    def iterate(iteration: Int[Array, ""], search: Search, key: Integer[Array, "2"]) -> Search:
         noise = jax.random.normal(
             jax.random.fold_in(jax.random.wrap_key_data(key), iteration), (most, len(search.mean))
         )
@@ -115,7 +122,7 @@ def _advance(
         variance = (1 - rate) * (search.variance + (search.mean - mean) ** 2) + rate * weight @ (points - mean) ** 2
         return Search(mean, variance, best, least)
 
-    def one_seed(search: Search, key: Array) -> Search:
+    def one_seed(search: Search, key: Integer[Array, "2"]) -> Search:
         return jax.lax.fori_loop(first, last + 1, partial(iterate, key=key), search)
 
     return jax.vmap(one_seed)(searches, keys)
@@ -180,7 +187,7 @@ def design_from(panel: Panel, problem: Problem, index: Index, coefficients: np.n
     return Design(index, project(panel, problem, contracts, index.predict(panel.weather)), zone)
 
 
-def exact_objective(config: StaticConfig, inputs: Inputs, coefficients: Array) -> Array:
+def exact_objective(config: StaticConfig, inputs: Inputs, coefficients: Float[Array, " coefficients"]) -> Scalar:
     """Of one linear payout line, in standardised units and with the L1 penalty.
 
     A zone over a premium limit is first scaled down to it.

@@ -2,8 +2,9 @@
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
-from .._common.arrays import Array, PerZone, ratio, shrunk
+from .._common.arrays import Array, PerCell, PerZone, Scalar, ratio, shrunk
 from .._data.block import PanelBlock
 from .._data.panel import Panel
 from .._model.contracts import Contracts
@@ -26,8 +27,8 @@ def quote_factor(panel: Panel, design: Design, unseen: ZoneArray, fitted: ZoneAr
 
 
 @over_zones
-def _mean_payouts(block: PanelBlock, unseen: Array, fitted: Array, centre: Array, contracts: Contracts) -> Summed:
-    def paid(predicted: Array, stretch: Array) -> Array:
+def _mean_payouts(block: PanelBlock, unseen: PerCell, fitted: PerCell, centre: PerZone, contracts: Contracts) -> Summed:
+    def paid(predicted: PerCell, stretch: Float[Array, "..."]) -> Scalar:
         departure = (predicted - block.mean(predicted)[:, None, None]) * stretch
         return block.share @ block.mean(contracts.payout(centre[:, None, None] + departure))
 

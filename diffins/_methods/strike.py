@@ -5,9 +5,10 @@ from typing import Annotated, Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Bool, Float
 from pydantic import BeforeValidator, Field
 
-from .._common.arrays import Array, ratio
+from .._common.arrays import Array, PerCell, PerZone, Scalar, ratio
 from .._common.smoothing import bisect
 from .._data.block import PanelBlock
 from .._data.panel import Panel
@@ -83,8 +84,10 @@ def best_strikes(panel: Panel, predicted: ZoneArray, periods: np.ndarray, candid
 
 
 @exactly_over_zones
-def _insured_moments(block: PanelBlock, predicted: Array, *, periods: Array, candidates: Array) -> tuple[Array, Array]:
-    def at(level: Array) -> tuple[Array, Array]:
+def _insured_moments(
+    block: PanelBlock, predicted: PerCell, *, periods: Bool[Array, " periods"], candidates: Float[Array, " strikes"]
+) -> tuple[Float[Array, "zones strikes"], Float[Array, "zones strikes"]]:
+    def at(level: Scalar) -> tuple[PerZone, PerZone]:
         actual, expected = jnp.maximum(block.loss - level, 0.0), jnp.maximum(predicted - level, 0.0) * periods
         return block.mean(expected * actual), block.mean(expected**2)
 
@@ -108,10 +111,10 @@ def _raised(panel: Panel, pricing: AbstractPricing, contracts: Contracts, predic
 
 
 @exactly_over_zones
-def _strikes(block: PanelBlock, predicted: Array, least: Array, cap: Array, *, allowance: Array) -> Array:
+def _strikes(block: PanelBlock, predicted: PerCell, least: PerZone, cap: PerZone, *, allowance: Scalar) -> PerZone:
     """The lowest from `least` up at which each zone's expected payout is within the allowance."""
 
-    def too_dear(strikes: Array) -> Array:
+    def too_dear(strikes: PerZone) -> Bool[Array, " zones"]:
         return block.mean(jnp.clip(predicted - strikes[:, None, None], 0.0, cap[:, None, None])) > allowance
 
     never = jnp.maximum(block.extent(predicted)[1], least)

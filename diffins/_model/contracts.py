@@ -4,8 +4,9 @@ from dataclasses import dataclass, replace
 
 import jax
 import numpy as np
+from jaxtyping import Bool, Float
 
-from .._common.arrays import Array, ratio
+from .._common.arrays import Array, PerCell, ratio
 from .._runtime.blocks import ZoneArray
 from .._runtime.passes import OnDevice, exactly_over_zones
 
@@ -32,7 +33,7 @@ class Contracts:
         none = np.empty((len(slope), 0))
         return cls(slope, intercept, cap + np.zeros(len(slope)), none, none, np.ones(len(slope)))
 
-    def line(self, predicted: Array) -> Array:
+    def line(self, predicted: Float[Array, "*cells"]) -> Float[Array, "*cells"]:
         """The payout before it is clipped. The leading axes of the predicted losses are those of the terms."""
         along = (..., *(None,) * (predicted.ndim - self.slope.ndim))
         line, earlier = self.slope[along] * predicted + self.intercept[along], self.slope
@@ -41,7 +42,7 @@ class Contracts:
             line, earlier = line + (slope - earlier)[along] * (predicted - knot[along]).clip(0.0), slope
         return line
 
-    def payout(self, predicted: Array) -> Array:
+    def payout(self, predicted: Float[Array, "*cells"]) -> Float[Array, "*cells"]:
         """For NumPy and JAX arrays alike."""
         return self.line(predicted).clip(0.0, self.cap[(..., *(None,) * (predicted.ndim - self.cap.ndim))])
 
@@ -94,17 +95,17 @@ class Payouts(ZoneArray):
         self.predicted, self.contracts = predicted, contracts  # with terms for each (zone, unit)
 
 
-def is_paid(payouts: Array) -> Array:
+def is_paid(payouts: PerCell) -> Bool[Array, "zones units periods"]:
     """Of a block's cells. Rounding noise, as under a trigger of −3e-10 on an index that is often 0, is no payout."""
     return payouts > _NOISE * payouts.max(axis=(1, 2), keepdims=True) + _NOISE**2
 
 
 @exactly_over_zones
-def _payouts(predicted: Array, contracts: Contracts) -> OnDevice:
+def _payouts(predicted: PerCell, contracts: Contracts) -> OnDevice:
     return OnDevice(contracts.payout(predicted))
 
 
 @exactly_over_zones
-def _bounds(predicted: Array, contracts: Contracts) -> OnDevice:
+def _bounds(predicted: PerCell, contracts: Contracts) -> OnDevice:
     line = contracts.line(predicted)
     return OnDevice((line.clip(0.0), line.clip(None, contracts.cap[:, None, None])))

@@ -4,8 +4,9 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Bool, Float
 
-from .._common.arrays import Array, ratio
+from .._common.arrays import Array, PerCell, PerZone, ratio
 from .._data.block import PanelBlock
 from .._data.panel import Panel
 from .._runtime.blocks import ZoneArray
@@ -29,8 +30,8 @@ def evidence(panel: Panel, unseen: ZoneArray | np.ndarray) -> Evidence:
 
 
 @over_zones
-def _covariances(block: PanelBlock, unseen: Array) -> tuple[Summed, Array, Array]:
-    def anomalies(values: Array) -> Array:
+def _covariances(block: PanelBlock, unseen: PerCell) -> tuple[Summed, PerZone, Bool[Array, " zones"]]:
+    def anomalies(values: PerCell) -> Float[Array, "zones periods"]:
         """Departures from the zone's mean by group of periods, weighted so that their squares sum to a variance."""
         departure = jnp.sum(block.weight * block.masked(values - block.mean(values)[:, None, None]), axis=1)
         chance = block.by_group(block.weight.sum(axis=1))

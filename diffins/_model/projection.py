@@ -6,9 +6,10 @@ from functools import cache, partial
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Bool
 from scipy.optimize import brentq
 
-from .._common.arrays import Array, ratio
+from .._common.arrays import Array, PerCell, PerZone, Scalar, ratio
 from .._common.errors import InputError, count, listing
 from .._data.block import PanelBlock
 from .._data.panel import Panel
@@ -48,7 +49,7 @@ def project(
 
 
 @exactly_over_zones
-def _largest_and_noise(block: PanelBlock, payouts: Array) -> tuple[Array, Array]:
+def _largest_and_noise(block: PanelBlock, payouts: PerCell) -> tuple[PerZone, PerZone]:
     """Each zone's largest payout, and the largest that is only rounding noise."""
     return block.extent(payouts)[1], block.extent(payouts * ~is_paid(block.masked(payouts)))[1]
 
@@ -134,7 +135,9 @@ def trigger_range(panel: Panel, predicted: ZoneArray, limits: Contract) -> tuple
 
 
 @exactly_over_zones
-def _range(block: PanelBlock, predicted: Array, *, least: Array, most: Array) -> tuple[Array, Array, Array]:
+def _range(
+    block: PanelBlock, predicted: PerCell, *, least: Scalar, most: Scalar
+) -> tuple[PerZone, PerZone, Bool[Array, " zones"]]:
     (values, weights), bottom = block.samples(predicted), block.extent(predicted)[0][:, None]
     values = jnp.where(weights > 0, values, bottom)
     order = jnp.argsort(-values, axis=1)

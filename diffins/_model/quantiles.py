@@ -2,18 +2,19 @@
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import Bool, Float
 
 from .. import losses
-from .._common.arrays import Array, ratio
+from .._common.arrays import Array, PerCell, PerSample, PerZone, Scalar, ratio
 from .._data.block import PanelBlock
 
 
-def _slack(values: Array) -> float:
+def _slack(values: Float[Array, "..."]) -> float:
     """Sums of probabilities are off by rounding: five samples in a hundred must count as a tail of 0.05."""
     return 1 + (1e-11 if values.dtype == jnp.float64 else 1e-5)
 
 
-def value_at_risk(values: Array, weights: Array, tail: Array) -> Array:
+def value_at_risk(values: PerSample, weights: PerSample, tail: Scalar) -> PerZone:
     """The least `t` with `P(value > t) ≤ tail`, for (zones, samples) values whose weights sum to 1.
 
     It halves a bracket and snaps both ends to samples, which takes about `log₂ samples` passes and no sort.
@@ -25,7 +26,7 @@ def value_at_risk(values: Array, weights: Array, tail: Array) -> Array:
     values = jnp.where(weights > 0, values, low[:, None])
     start = tuple(jnp.asarray(first, values.dtype) for first in (0.0, jnp.inf, -jnp.inf))
 
-    def narrowed(bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+    def narrowed(bracket: tuple[PerZone, PerZone]) -> tuple[PerZone, PerZone]:
         low, high = bracket
         middle = jnp.where((low + high) / 2 < high, (low + high) / 2, low)
         above = values > middle[:, None]
@@ -39,11 +40,13 @@ def value_at_risk(values: Array, weights: Array, tail: Array) -> Array:
     return jax.lax.while_loop(lambda bracket: jnp.any(bracket[0] < bracket[1]), narrowed, (low, high))[0]
 
 
-def conditional_value_at_risk(values: Array, weights: Array, tail: Array) -> Array:
+def conditional_value_at_risk(values: PerSample, weights: PerSample, tail: Scalar) -> PerZone:
     return losses.smooth_cvar(values, tail, weights, smoothing=0, level=value_at_risk(values, weights, tail))
 
 
-def resampled_tails(block: PanelBlock, values: Array, period_weights: Array, tail: Array) -> tuple[Array, Array]:
+def resampled_tails(
+    block: PanelBlock, values: PerCell, period_weights: Float[Array, "draws periods"], tail: Scalar
+) -> tuple[Float[Array, "zones draws"], Float[Array, "zones draws"]]:
     """(zones, draws): VaR and CVaR under each row of `period_weights`.
 
     A draw changes only the weights, so the cells are sorted once. They are then walked from the worst down, until
@@ -57,7 +60,7 @@ def resampled_tails(block: PanelBlock, values: Array, period_weights: Array, tai
     period, room = order.T % periods, tail * size.sum(axis=1) @ period_weights.T
     margin = room * (_slack(values) - 1)
 
-    def is_unfinished(state: tuple) -> Array:
+    def is_unfinished(state: tuple) -> Bool[Array, ""]:
         return (state[0] < len(period)) & jnp.any((state[1] >= -margin) & (room > 0))
 
     def taken_in(state: tuple) -> tuple:

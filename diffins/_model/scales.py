@@ -1,10 +1,11 @@
 """The scales in which the learner and the LP work, so that their numbers are of order 1 whatever the currency."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+from jaxtyping import Float
 
+from .._common.arrays import Array
 from .._data.panel import Panel
 from .._data.tallies import Summary
 from .contracts import Contracts
@@ -33,7 +34,7 @@ class Scales:
         payout_unit = payout_unit * panel.average(spread) / panel.average(payout_unit)
         return cls(loss_unit, spread, payout_unit, predicted.mean, np.where(stretch > 0, stretch, loss_unit))
 
-    def index(self, predicted: Any) -> Any:
+    def index(self, predicted: Float[Array, "zones ..."]) -> Float[Array, "zones ..."]:
         """For predicted losses with zones first."""
         along = (..., *(None,) * (predicted.ndim - 1))
         return (predicted - self.centre[along]) / self.stretch[along]

@@ -17,9 +17,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.stats import norm
+from jaxtyping import Bool, Float, Int
 from scipy.special import chdtri, stdtr, stdtrit
 
-from .._common.arrays import Array, ratio
+from .._common.arrays import Array, PerCell, PerPeriod, PerZone, ratio
 from .._data.block import PanelBlock
 from .._data.panel import Panel
 from .._runtime.blocks import ZoneArray
@@ -44,16 +45,18 @@ _AT_A_TIME = 500
 class Distributions(NamedTuple):
     """Each zone's record of the index, as the simulation needs it."""
 
-    scores: Array  # (zones, units, periods), with mean 0 and variance 1
-    quantiles: Array  # (zones, units, grid)
+    scores: PerCell  # with mean 0 and variance 1
+    quantiles: Float[Array, "zones units grid"]
 
 
 class Scenarios(NamedTuple):
-    draws: Array  # (periods, seasons): the weight of each period's score in each season
-    recorded: Array  # (seasons,): the period that the season repeats, or −1
-    chance: Array  # (seasons,)
+    draws: Float[Array, "periods seasons"]  # the weight of each period's score in each season
+    recorded: Int[Array, " seasons"]  # the period that the season repeats, or −1
+    chance: Float[Array, " seasons"]
 
-    def simulated(self, index: Array, is_known: Array, distributions: Distributions) -> Array:
+    def simulated(
+        self, index: PerCell, is_known: Bool[Array, "zones units periods"], distributions: Distributions
+    ) -> Float[Array, "zones units seasons"]:
         """(zones, units, seasons), from the (zones, units, periods) index that the distributions were taken from."""
         position = (distributions.scores @ self.draws - _GRID[0]) / (_GRID[1] - _GRID[0])
         position = jnp.maximum(position, 0.0)
@@ -63,7 +66,7 @@ class Scenarios(NamedTuple):
         drawn = low + (position - cell) * (high - low)
         return jnp.where((self.recorded >= 0) & is_known[..., self.recorded], index[..., self.recorded], drawn)
 
-    def take(self, seasons: Array) -> "Scenarios":
+    def take(self, seasons: Int[Array, " seasons"]) -> "Scenarios":
         return jax.tree.map(lambda values: values[..., seasons], self)
 
 
@@ -133,14 +136,14 @@ def _joint_kurtosis(products: np.ndarray, pair_chance: np.ndarray) -> float:
     return float(ratio(chance @ squares**2, of_a_gaussian)) - 1
 
 
-def _in_order(index: Array, chance: Array) -> tuple[Array, Array]:
+def _in_order(index: PerPeriod, chance: PerPeriod) -> tuple[PerPeriod, PerPeriod]:
     """One unit's values and their chances, from the least up. Gaps come last, and repeat the largest value."""
     values, chance = jax.lax.sort((jnp.where(chance > 0, index, jnp.inf), chance), num_keys=1)
     largest = jnp.max(values, where=chance > 0, initial=-jnp.inf)
     return jnp.where(chance > 0, values, jnp.where(chance.any(), largest, 0.0)), chance
 
 
-def _unit_scores(index: Array, chance: Array) -> Array:
+def _unit_scores(index: PerPeriod, chance: PerPeriod) -> PerPeriod:
     """The mean of a standard normal over each period's slice of probability. Tied periods share one slice."""
     values, in_order = _in_order(index, chance)
     cumulative, tie = jnp.append(0.0, jnp.cumsum(in_order)).clip(0, 1), _TIED * (values[-1] - values[0])
@@ -150,7 +153,7 @@ def _unit_scores(index: Array, chance: Array) -> Array:
     return jnp.where((chance > 0) & (values[-1] > values[0]), scores, 0.0)
 
 
-def _unit_quantiles(index: Array, chance: Array, rarity: Array) -> Array:
+def _unit_quantiles(index: PerPeriod, chance: PerPeriod, rarity: Float[Array, " grid"]) -> Float[Array, " grid"]:
     """The values that are passed with chance `exp(−rarity)`. On that scale an exponential tail is a straight line."""
     values, chance = _in_order(index, chance)
     above = jnp.maximum(1 - jnp.cumsum(chance), 0.0)
@@ -164,12 +167,12 @@ def _unit_quantiles(index: Array, chance: Array, rarity: Array) -> Array:
     return within + mean_excess * jnp.maximum(rarity - rarest, 0.0)
 
 
-def _chance_in_unit(block: PanelBlock) -> Array:
+def _chance_in_unit(block: PanelBlock) -> PerCell:
     return ratio(block.weight, block.weight.sum(axis=-1, keepdims=True))
 
 
 @exactly_over_zones
-def _normal_scores(block: PanelBlock, predicted: Array) -> tuple[OnDevice, Summed]:
+def _normal_scores(block: PanelBlock, predicted: PerCell) -> tuple[OnDevice, Summed]:
     """The standardised scores, the share of their variance that ties leave, and their sums over the zones."""
     chance = _chance_in_unit(block)
     scores = jax.vmap(jax.vmap(_unit_scores))(block.masked(predicted), chance)
@@ -184,7 +187,14 @@ def _normal_scores(block: PanelBlock, predicted: Array) -> tuple[OnDevice, Summe
 
 @exactly_over_zones
 def _distributions(
-    block: PanelBlock, predicted: Array, scores: Array, untied: Array, *, common: Array, chance: Array, rarity: Array
+    block: PanelBlock,
+    predicted: PerCell,
+    scores: PerCell,
+    untied: Float[Array, "zones units 1"],
+    *,
+    common: PerPeriod,
+    chance: PerPeriod,
+    rarity: Float[Array, " grid"],
 ) -> OnDevice:
     # At a zone's gaps the common score stands in, so that gaps do not make zones look independent.
     scores = jnp.where(block.counted, scores, common)
@@ -200,8 +210,8 @@ def _distributions(
 
 
 def zone_payouts(
-    block: PanelBlock, predicted: Array, distributions: Distributions, contracts: Contracts, scenarios: Scenarios
-) -> Array:
+    block: PanelBlock, predicted: PerCell, distributions: Distributions, contracts: Contracts, scenarios: Scenarios
+) -> Float[Array, "zones seasons"]:
     """(zones, seasons), inside a pass."""
     payouts = contracts.payout(scenarios.simulated(predicted, block.counted, distributions))
     return jnp.sum(block.weight.sum(axis=-1, keepdims=True) * payouts, axis=1)
@@ -210,16 +220,16 @@ def zone_payouts(
 @exactly_over_zones
 def simulated_portfolio(
     block: PanelBlock,
-    predicted: Array,
+    predicted: PerCell,
     distributions: Distributions,
     contracts: Contracts,
-    factor: Array,
+    factor: PerZone,
     *,
     scenarios: Scenarios,
 ) -> Summed:
     """Each season's portfolio payout rate, with each zone's payouts times its `factor`."""
 
-    def of_seasons(seasons: Array) -> Array:
+    def of_seasons(seasons: Int[Array, " seasons"]) -> Float[Array, " seasons"]:
         payouts = zone_payouts(block, predicted, distributions, contracts, scenarios.take(seasons))
         return (block.share * factor) @ payouts
 

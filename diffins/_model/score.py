@@ -4,8 +4,9 @@ from dataclasses import dataclass
 
 import jax
 import numpy as np
+from jaxtyping import Float
 
-from .._common.arrays import Array, ratio
+from .._common.arrays import Array, PerCell, PerZone, Scalar, ratio
 from .._data.block import PanelBlock
 from .._data.panel import Panel
 from .._runtime.blocks import ZoneArray
@@ -33,7 +34,7 @@ class Score:
         return self.risk_after > self.risk_before + 1e-12 * np.abs(self.risk_before)
 
 
-def fall(before: Array, after: Array) -> Array:
+def fall(before: Float[Array, "*zones"], after: Float[Array, "*zones"]) -> Float[Array, "*zones"]:
     """The relative fall in risk. It is positive for an improvement even where risks are negative."""
     return ratio(before - after, abs(before))
 
@@ -55,7 +56,7 @@ def zone_risk(
 
 
 def _checked_risk(
-    panel: Panel, measure: AbstractObjective, payouts: ZoneArray, premium: Array, units: float
+    panel: Panel, measure: AbstractObjective, payouts: ZoneArray, premium: PerZone, units: float
 ) -> np.ndarray:
     premium = premium + np.zeros(len(panel.zones))
     risk = _risk(panel, payouts, premium, measure=measure.for_tracing(), units=units)
@@ -65,7 +66,9 @@ def _checked_risk(
 
 
 @exactly_over_zones
-def _risk(block: PanelBlock, payouts: Array, premium: Array, *, measure: AbstractObjective, units: Array) -> Array:
+def _risk(
+    block: PanelBlock, payouts: PerCell, premium: PerZone, *, measure: AbstractObjective, units: Scalar
+) -> PerZone:
     return measure.exact(*block.samples(block.loss + premium[:, None, None] - units * payouts))
 
 

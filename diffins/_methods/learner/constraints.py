@@ -2,6 +2,7 @@
 
 import jax.numpy as jnp
 import optax
+from jaxtyping import Float
 
 from ..._common.arrays import Array, PerZone, Scalar
 from .state import Parameters, StaticConfig, ZoneMultipliers, Zones
@@ -33,17 +34,23 @@ class AugmentedLagrangian:
     rate = 0.1
 
     @classmethod
-    def price(cls, multiplier: Array, value: Array, limit: Array) -> Array:
+    def price(
+        cls, multiplier: Float[Array, "*limits"], value: Float[Array, "*limits"], limit: Scalar
+    ) -> Float[Array, "*limits"]:
         return jnp.maximum(multiplier + cls.penalty * (value - limit) / jnp.clip(limit, 1e-4, 1.0), 0.0)
 
     @classmethod
-    def term(cls, multiplier: Array, value: Array, limit: Array) -> Array:
+    def term(
+        cls, multiplier: Float[Array, "*limits"], value: Float[Array, "*limits"], limit: Scalar
+    ) -> Float[Array, "*limits"]:
         """What the limit adds to the Lagrangian. Its derivative in `value` is `price`."""
         price = cls.price(multiplier, value, limit)
         return (price**2 - multiplier**2) * jnp.clip(limit, 1e-4, 1.0) / (2 * cls.penalty)
 
     @classmethod
-    def updated(cls, multiplier: Array, value: Array, limit: Array) -> Array:
+    def updated(
+        cls, multiplier: Float[Array, "*limits"], value: Float[Array, "*limits"], limit: Scalar
+    ) -> Float[Array, "*limits"]:
         return optax.incremental_update(cls.price(multiplier, value, limit), multiplier, cls.rate)
 
 
@@ -68,7 +75,7 @@ class Minimax:
 
     @classmethod
     def updated(
-        cls, multipliers: ZoneMultipliers, zones: Zones, risk: Array, width: Array, elapsed: Array
+        cls, multipliers: ZoneMultipliers, zones: Zones, risk: PerZone, width: Scalar, elapsed: Scalar
     ) -> ZoneMultipliers:
         real = zones.importance > 0
         risk = jnp.where(real, zones.amount * risk, -jnp.inf)

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..._common.arrays import Array
+from ..._common.arrays import PerCell
 from ..._data.panel import Panel
 from ..._model.contracts import Contracts
 from ..._model.design import Design
@@ -140,7 +140,7 @@ def _contracts(setup: Setup, problem: Problem, state: State) -> Contracts:
 
 
 @exactly_over_zones
-def _as_feature(values: Array) -> OnDevice:
+def _as_feature(values: PerCell) -> OnDevice:
     return OnDevice(values[..., None])
 
 

@@ -5,12 +5,12 @@ from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
 from operator import itemgetter
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Bool, Float, PyTreeDef
 
 from ..._common.arrays import Array
 from ..._common.errors import SolveError
@@ -28,10 +28,12 @@ _REPEATS = 50  # as the compiler is told, whatever the number of steps, so that 
 _BLOWN_UP = 20.0  # in loss spreads: no sane step leaves the objective this far above where it began
 
 
-def _scan(config: StaticConfig, inputs: Inputs, state: State, live: Array) -> tuple[State, Array]:
+def _scan(
+    config: StaticConfig, inputs: Inputs, state: State, live: Bool[Array, " steps"]
+) -> tuple[State, Float[Array, "steps 3"]]:
     """`live` flags the steps to take. It is no part of the state, so that under `vmap` a skip is still a skip."""
 
-    def advance(state: State, live: Array) -> tuple[State, Array]:
+    def advance(state: State, live: Bool[Array, ""]) -> tuple[State, Float[Array, "3"]]:
         return jax.lax.cond(
             live, partial(train_step, config, inputs), lambda same: (same, jnp.zeros(3, jnp.float32)), state
         )
@@ -39,14 +41,18 @@ def _scan(config: StaticConfig, inputs: Inputs, state: State, live: Array) -> tu
     return jax.lax.scan(advance, state, live)
 
 
-def run_chunk(config: StaticConfig, inputs: Inputs, state: State, live: Array) -> tuple[State, Array]:
+def run_chunk(
+    config: StaticConfig, inputs: Inputs, state: State, live: Bool[Array, " steps"]
+) -> tuple[State, Float[Array, "steps 3"]]:
     return kept_in_place(config, *_scan(config, inputs, state, live))
 
 
-def _run_chunks(config: StaticConfig, tree: Any, common: list, own: list, states: State, live: Array) -> Any:
+def _run_chunks(
+    config: StaticConfig, tree: PyTreeDef, common: list, own: list, states: State, live: Bool[Array, " steps"]
+) -> tuple[State, Float[Array, "settings steps 3"]]:
     """Each leaf of the inputs is either in `common`, or in `own` with a row for each setting."""
 
-    def one(own: list, state: State) -> tuple[State, Array]:
+    def one(own: list, state: State) -> tuple[State, Float[Array, "steps 3"]]:
         return _scan(config, jax.tree.unflatten(tree, eqx.combine(own, common)), state, live)
 
     return jax.vmap(one)(own, states)

@@ -2,13 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 import numpy as np
 import optax
 
-from ..._common.arrays import Array
+from ..._common.arrays import Scalar
 from ..._common.errors import InputError
 from ..._settings import Optimizer
 from .constraints import Minimax
@@ -21,16 +21,18 @@ class Descent:
 
     scaled_gradient: Parameters  # a zone's own part is divided by its weight, so that all are of one size
     gradient: Parameters
-    value: Array
-    value_fn: Callable[[Parameters], Array]
-    elapsed: Array  # from 0 to 1
+    value: Scalar
+    value_fn: Callable[[Parameters], Scalar]
+    elapsed: Scalar  # from 0 to 1
 
 
 class Optimiser:
-    def init(self, params: Parameters, hyper: Hyperparameters) -> Any:
+    def init(self, params: Parameters, hyper: Hyperparameters) -> optax.OptState:
         raise NotImplementedError
 
-    def update(self, descent: Descent, state: Any, params: Parameters, hyper: Hyperparameters) -> tuple[Any, Any]:
+    def update(
+        self, descent: Descent, state: optax.OptState, params: Parameters, hyper: Hyperparameters
+    ) -> tuple[Parameters, optax.OptState]:
         raise NotImplementedError
 
 
@@ -39,13 +41,15 @@ class DecayingAdam(Optimiser):
     minimax: bool
 
     # A short memory, since the loss changes under it as the smoothing shrinks and the prices move.
-    adam: ClassVar[Any] = optax.scale_by_adam(b1=0.8, b2=0.95, eps=1e-12)
+    adam: ClassVar[optax.GradientTransformation] = optax.scale_by_adam(b1=0.8, b2=0.95, eps=1e-12)
 
-    def init(self, params: Parameters, hyper: Hyperparameters) -> Any:
+    def init(self, params: Parameters, hyper: Hyperparameters) -> optax.OptState:
         shapes = jax.eval_shape(self.adam.init, params)  # it is all zeros, which need no compiler
         return jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
 
-    def update(self, descent: Descent, state: Any, params: Parameters, hyper: Hyperparameters) -> tuple[Any, Any]:
+    def update(
+        self, descent: Descent, state: optax.OptState, params: Parameters, hyper: Hyperparameters
+    ) -> tuple[Parameters, optax.OptState]:
         direction, state = self.adam.update(descent.scaled_gradient, state)
         shared = SharedParameters(
             optax.tree.scale(hyper.predictor_rate, direction.shared.predictor),
@@ -64,15 +68,17 @@ class UsersOptimiser(Optimiser):
     def __hash__(self) -> int:
         return hash(self.settings.target_path)  # its options may be lists; equality tells them apart
 
-    def init(self, params: Parameters, hyper: Hyperparameters) -> Any:
+    def init(self, params: Parameters, hyper: Hyperparameters) -> optax.OptState:
         with jax.enable_x64(False):
             return jax.device_get(self._built(hyper.learning_rate).init(params))
 
-    def update(self, descent: Descent, state: Any, params: Parameters, hyper: Hyperparameters) -> tuple[Any, Any]:
+    def update(
+        self, descent: Descent, state: optax.OptState, params: Parameters, hyper: Hyperparameters
+    ) -> tuple[Parameters, optax.OptState]:
         extras = {"value": descent.value, "grad": descent.gradient, "value_fn": descent.value_fn}
         return self._built(hyper.learning_rate).update(descent.scaled_gradient, state, params, **extras)
 
-    def _built(self, learning_rate: Array) -> optax.GradientTransformationExtraArgs:
+    def _built(self, learning_rate: Scalar) -> optax.GradientTransformationExtraArgs:
         built, remedy = self.settings.loaded_target(), "Give an optax optimiser, or a function that makes one."
         if callable(built):
             arguments = self.settings.arguments_for(built, learning_rate=learning_rate)

@@ -10,6 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 from jax.sharding import NamedSharding, PartitionSpec, SingleDeviceSharding
+from jaxtyping import Float, Int, PyTree, Shaped
 
 from ..._common.arrays import Array
 from ..._runtime.blocks import AXIS, Place, ZoneArray, ZoneSplit, mesh_of
@@ -22,7 +23,7 @@ _on_host: dict[int, tuple[np.ndarray | None, ...]] = {}
 _handles = itertools.count()
 
 
-def _sharding(config: StaticConfig, spec: PartitionSpec) -> Any:
+def _sharding(config: StaticConfig, spec: PartitionSpec) -> jax.sharding.Sharding:
     return (
         SingleDeviceSharding(config.devices[0])
         if len(config.devices) == 1
@@ -34,7 +35,7 @@ def state_layout(state: State) -> State:
     """A `PartitionSpec` for every array. An optimiser's state is split where it mirrors the zones' parameters."""
     blocks = np.shape(state.params.zones.auxiliary)
 
-    def mirrored(leaf: Array) -> PartitionSpec:
+    def mirrored(leaf: Shaped[Array, "..."]) -> PartitionSpec:
         axes = [axis for axis in (0, 1) if np.shape(leaf)[axis : axis + 2] == blocks]  # a memory of steps may lead
         return PartitionSpec(*[None] * axes[0], AXIS) if axes else _WHOLE
 
@@ -42,10 +43,10 @@ def state_layout(state: State) -> State:
     return jax.tree.broadcast(layout, state)
 
 
-def over_blocks(config: StaticConfig, visit: Callable, whole: Any, blocks: Any) -> tuple[Any, Any]:
+def over_blocks(config: StaticConfig, visit: Callable, whole: PyTree, blocks: PyTree) -> tuple[PyTree, PyTree]:
     """`visit(whole, block)` returns what is to be summed over all blocks, and what is kept for each."""
 
-    def on_one_device(whole: Any, blocks: Any) -> tuple[Any, Any]:
+    def on_one_device(whole: PyTree, blocks: PyTree) -> tuple[PyTree, PyTree]:
         summed, kept = jax.lax.map(partial(visit, whole), blocks)
         summed = jax.tree.map(lambda parts: parts.sum(axis=0), summed)
         return jax.lax.psum(summed, AXIS) if len(config.devices) > 1 else summed, kept
@@ -56,7 +57,9 @@ def over_blocks(config: StaticConfig, visit: Callable, whole: Any, blocks: Any) 
     return jax.shard_map(on_one_device, mesh=mesh_of(config.devices), check_vma=False, **specs)(whole, blocks)
 
 
-def kept_in_place(config: StaticConfig, state: State, history: Array) -> tuple[State, Array]:
+def kept_in_place(
+    config: StaticConfig, state: State, history: Float[Array, "steps 3"]
+) -> tuple[State, Float[Array, "steps 3"]]:
     """So that a chunk of steps ends with the layout that the next one was compiled for."""
     if len(config.devices) == 1:
         return state, history
@@ -116,7 +119,7 @@ def streamed(config: StaticConfig, blocks: ZoneSplit, inputs: Inputs) -> Iterato
         del _on_host[handle]
 
 
-def _block(address: Array) -> Any:
+def _block(address: Int[Array, "2"]) -> PyTree:
     handle, block = np.asarray(address).tolist()
     return tuple(None if blocks is None else blocks[block] for blocks in _on_host[handle])
 

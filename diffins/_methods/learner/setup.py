@@ -7,9 +7,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PyTree
 from scipy.special import ndtri
 
-from ..._common.arrays import Array
+from ..._common.arrays import PerCell, PerZone, Scalar
 from ..._common.errors import InputError
 from ..._data.block import PanelBlock
 from ..._data.panel import Panel
@@ -81,21 +82,21 @@ def _hyperparameters(panel: Panel, problem: Problem, loss_unit: float, steps: in
 
 
 @over_zones
-def _cost_at_unit_slope(block: PanelBlock, index: Array, payout_unit: Array, *, trigger: Array) -> Summed:
+def _cost_at_unit_slope(block: PanelBlock, index: PerCell, payout_unit: PerZone, *, trigger: Scalar) -> Summed:
     return Summed((block.share * payout_unit) @ block.mean(jnp.maximum(index - trigger, 0.0)))
 
 
 @over_zones
 def _first_auxiliary(
     block: PanelBlock,
-    loss: Array,
-    index: Array,
-    payout_unit: Array,
-    spread: Array,
+    loss: PerCell,
+    index: PerCell,
+    payout_unit: PerZone,
+    spread: PerZone,
     *,
     ramp: tuple,
     objective: AbstractObjective,
-) -> Array:
+) -> PerZone:
     trigger, slope, cap = ramp
     payouts = jnp.clip(slope * (index - trigger) * payout_unit[:, None, None], 0.0, cap)
     return objective.first_auxiliary(*block.samples(loss - payouts), spread)
@@ -123,7 +124,7 @@ def _first_contracts(
     return common, ZoneParameters(departures, _first_auxiliary(panel, *cells, ramp=ramp, objective=hyper.objective))
 
 
-def _weights_and_structure(module: Any) -> tuple[Any, Any]:
+def _weights_and_structure(module: eqx.Module) -> tuple[PyTree, tuple]:
     weights, rest = eqx.partition(module, eqx.is_inexact_array)
     leaves, tree = jax.tree.flatten(rest)
     if any(map(eqx.is_array, leaves)):

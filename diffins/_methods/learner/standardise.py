@@ -5,8 +5,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PyTree
 
-from ..._common.arrays import Array, ratio
+from ..._common.arrays import PerCell, PerZone, Scalar, ratio
 from ..._data.block import PanelBlock
 from ..._data.panel import Panel
 from ..._data.tallies import Summary, unit_sums
@@ -26,7 +27,7 @@ _USUAL_SEASONS = 64
 _MOST_SEASONS = 1000  # training holds every zone's index in each
 
 
-def single(tree: Any) -> Any:
+def single(tree: PyTree) -> PyTree:
     """Numbers as float32. Flags and arrays of whole numbers, such as zones' numbers, stay what they are."""
 
     def converted(leaf: Any) -> Any:
@@ -37,13 +38,15 @@ def single(tree: Any) -> Any:
 
 
 @over_zones
-def _standardised(block: PanelBlock, predicted: Array, centre: Array, stretch: Array, *, loss_unit: Array) -> OnDevice:
+def _standardised(
+    block: PanelBlock, predicted: PerCell, centre: PerZone, stretch: PerZone, *, loss_unit: Scalar
+) -> OnDevice:
     index = block.masked((predicted - centre[:, None, None]) / stretch[:, None, None])
     return OnDevice(((block.loss / loss_unit).astype(jnp.float32), index.astype(jnp.float32), block.counted))
 
 
 @over_zones
-def _seasons(block: PanelBlock, predicted: Array, distributions: Distributions, *, scenarios: Scenarios) -> OnDevice:
+def _seasons(block: PanelBlock, predicted: PerCell, distributions: Distributions, *, scenarios: Scenarios) -> OnDevice:
     mean, deviation = unit_moments(block.masked(predicted), block.weight)
     simulated = scenarios.simulated(predicted, block.counted, distributions)
     return OnDevice(((simulated - mean) / deviation).astype(jnp.float32))
@@ -118,7 +121,7 @@ def with_predictor(
     return single(trained)
 
 
-def in_blocks(tree: Any, blocks: ZoneSplit, zero_padding: bool = True) -> Any:
+def in_blocks(tree: PyTree, blocks: ZoneSplit, zero_padding: bool = True) -> PyTree:
     """The host's arrays, split as those on the devices already are."""
     return jax.tree.map(lambda x: x if isinstance(x, ZoneArray) else blocks.split(x, zero_padding), tree)
 

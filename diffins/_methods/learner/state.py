@@ -105,9 +105,9 @@ class StaticConfig:
     structure: Any  # the predictor without its weights, flattened so that it hashes; None for a fixed index
     optimiser: Any  # an `Optimiser`
     devices: tuple[Any, ...]
-    streamed: Any = None  # the shapes of a block's arrays, where they come from the host
+    streamed: PyTree = None  # the shapes of a block's arrays, where they come from the host
 
-    def module(self, weights: Any) -> Any:
+    def module(self, weights: PyTree) -> PyTree:
         leaves, tree = self.structure
         return eqx.combine(weights, jax.tree.unflatten(tree, leaves))
 
@@ -116,7 +116,7 @@ class Inputs(NamedTuple):
     zones: Zones
     periods: Periods
     hyper: Hyperparameters
-    anchor: Any  # the predictor's starting weights
+    anchor: PyTree[Float[Array, "..."]]  # the predictor's starting weights
 
 
 class SharedParameters(NamedTuple):
@@ -162,6 +162,6 @@ class DualPrices(NamedTuple):
 class State(NamedTuple):
     step: Scalar
     params: Parameters
-    opt_state: Any
+    opt_state: PyTree
     multipliers: ZoneMultipliers
     prices: DualPrices

@@ -1,11 +1,11 @@
 """One training step: the gradient over all blocks of zones, a move of the parameters, and new prices."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import optax
-from jaxtyping import Float
+from jaxtyping import Float, PyTree
 
 from ..._common.arrays import Array, PerCell, PerZone, Scalar
 from .constraints import AugmentedLagrangian, ContractBounds, Minimax
@@ -63,7 +63,7 @@ def _evaluate(
 ) -> Evaluation:
     with_gradient = jax.value_and_grad(block_lagrangian, argnums=(0, 1), has_aux=True)
 
-    def of_block(for_all: Any, block: Any) -> tuple[Any, Any]:
+    def of_block(for_all: PyTree, block: PyTree) -> tuple[PyTree, PyTree]:
         (shared, step), (zones, own, multipliers) = for_all, block
         (value, outcome), (gradient, charge_price) = with_gradient(
             Parameters(shared, own), step.prices.charge, config, load_block(config, zones), multipliers, step

@@ -13,6 +13,7 @@ from cvxpylayers.jax import CvxpyLayer
 from diffcp import SolverError
 from jax.typing import ArrayLike
 
+from ..._common.arrays import PerCell, Scalar
 from ..._common.errors import InputError, SolveError
 from ..._data.panel import Panel
 from ..._model.contracts import Contracts
@@ -82,7 +83,7 @@ class PanelLayer:
         # The LP is blind to each zone's centre and stretch, so treating them as constants loses no gradient.
         scales = Scales.of(program.panel, program.panel.summary(predicted), pooled=False)
 
-        def solution(predicted: Any, cost_of_capital: Any, max_premium: Any) -> LPResult:
+        def solution(predicted: PerCell, cost_of_capital: Scalar, max_premium: Scalar) -> LPResult:
             index = scales.index(predicted.reshape(program.panel.loss.shape))[program.cells]
             terms: list[Any] = [index, cost_of_capital, max_premium / scales.loss_unit]
             optimum, slope, intercept = self._layer(*terms[: len(self._parameters)])

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Bool, Int
+from jaxtyping import Bool, Float, Int
 
 from ..._common.arrays import Array
 from ..._reading.layout import DRY_RUN, SOIL_WATER, WATER_STRESS, Layout
@@ -44,7 +44,7 @@ class Kinds(NamedTuple):
         flags = np.array([(FORMS[each.form].over_window, FORMS[each.form].is_total) for each in perils])
         return cls(*numbers.T, *flags.T)
 
-    def by_form(self, value: Callable[[Form], Array]) -> Array:
+    def by_form(self, value: Callable[[Form], Float[Array, "*cells"]]) -> Float[Array, "*cells"]:
         """For one cover, in compiled code: what `value` gives for its form."""
         return jax.lax.switch(self.form, [partial(value, form) for form in FORMS.values()])
 

@@ -1,10 +1,11 @@
 """Which covers to keep: forward selection from a grid of perils, thresholds and windows, judged on inner folds."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
-from ..._common.arrays import Array, ratio
+from ..._common.arrays import Array, Scalar, ratio
 from ..._data.splits import inner_folds
 from ..._runtime.programs import run_program
 from ..evidence import evidence
@@ -132,11 +133,15 @@ class Search:
         return clash
 
 
-def _in_windows(form: str, harm: Array, threshold: Array, windows: Array) -> Array:
+def _in_windows(
+    form: str, harm: Float[Array, "rows periods steps"], threshold: Scalar, windows: Float[Array, "steps windows"]
+) -> Float[Array, "rows periods windows"]:
     return FORMS[form].by_step(harm, threshold) @ windows
 
 
-def whitened(values: Any, weight: Any) -> Any:
+def whitened(
+    values: Float[Array, "columns rows periods"], weight: Float[Array, "rows periods"]
+) -> Float[Array, "columns cells"]:
     """(columns, rows, periods) values as regression columns. It serves NumPy and JAX arrays alike.
 
     Each row's mean is taken off, and what is left is scaled by the root of its weight.

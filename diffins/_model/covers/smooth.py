@@ -2,15 +2,16 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+from jaxtyping import Float, PyTree
 
 from ... import covers
-from ..._common.arrays import Array, ratio
+from ..._common.arrays import Array, Context, Scalar, ratio
 from ..._data.block import PanelBlock
 from ..._data.panel import Panel
 from ..._data.tallies import unit_sums
@@ -31,12 +32,14 @@ from .written import Cover
 class Terms(NamedTuple):
     """Each is of order 1, so that one learning rate serves all."""
 
-    middle: Array  # (covers,): of the window, as a share of the season
-    log_length: Array  # likewise
-    threshold: Array  # in spreads, from where the search put it
-    shift: Array  # (2,): of every window, for each standard deviation north and east
+    middle: Float[Array, " covers"]  # of the window, as a share of the season
+    log_length: Float[Array, " covers"]  # likewise
+    threshold: Float[Array, " covers"]  # in spreads, from where the search put it
+    shift: Float[Array, "2"]  # of every window, for each standard deviation north and east
 
-    def windows(self, place: Array, steps: int) -> tuple[Array, Array]:
+    def windows(
+        self, place: Float[Array, "*sites 2"], steps: int
+    ) -> tuple[Float[Array, "*sites covers"], Float[Array, "*sites covers"]]:
         """The first and last step, for places of shape (..., 2)."""
         middle = steps * (self.middle + (place @ self.shift)[..., None])
         half = steps * np.e**self.log_length / 2
@@ -64,10 +67,12 @@ class CoverTables(Transform):
     def size(self) -> int:
         return len(self.spread) * len(self.knots) * self.blocks.shape[1]
 
-    def __call__(self, weather: WeatherBlock) -> Array:
+    def __call__(self, weather: WeatherBlock) -> Float[Array, "zones units periods inputs"]:
         knots, blocks = np.array(self.knots, np.float32)[:, None], self.blocks
 
-        def of_cover(cover: tuple[Kinds, Array, Array]) -> Array:
+        def of_cover(
+            cover: tuple[Kinds, Float[Array, "zones units steps"], Scalar],
+        ) -> Float[Array, "zones units periods knots blocks"]:
             kind, centre, spread = cover
             above = (per_day(weather, kind) - centre[:, :, None])[..., None, :]
             beyond = kind.by_form(lambda form: form.by_step(above, knots * spread).astype(above.dtype))
@@ -84,12 +89,14 @@ def _centres(panel: Panel, chosen: list[Candidate]) -> np.ndarray:
 
 
 @over_zones
-def _daily_sums(block: PanelBlock, weather: WeatherBlock, *, kinds: Kinds) -> Array:
+def _daily_sums(block: PanelBlock, weather: WeatherBlock, *, kinds: Kinds) -> Float[Array, "zones units covers steps"]:
     weight = block.weight.astype(jnp.float32)[..., None, :]
     return jnp.moveaxis(jax.lax.map(lambda kind: (weight @ per_day(weather, kind))[..., 0, :], kinds), 0, 2)
 
 
-def smooth_values(terms: Terms, tables: Array, context: dict[str, Array], width: Array) -> Array:
+def smooth_values(
+    terms: Terms, tables: Float[Array, " inputs"], context: Context, width: Scalar
+) -> Float[Array, " covers"]:
     """(covers,) for one season. Both forms are computed, so that no choice of perils recompiles."""
     share, over_window, knots = context["share"], context["over_window"] > 0, np.array(CoverTables.knots)
     windows = covers.smooth_window(
@@ -109,12 +116,12 @@ def smooth_values(terms: Terms, tables: Array, context: dict[str, Array], width:
 
 class SmoothCovers(PredictorModule):
     terms: Terms
-    weights: Array
+    weights: Float[Array, " covers"]
 
     # In spreads of a cover's variable. Wide enough for a gradient, and narrow enough that rounding changes little.
     width: ClassVar[float] = 0.1
 
-    def __call__(self, observation: Observation) -> Array:
+    def __call__(self, observation: Observation) -> Scalar:
         context = observation.context
         values = smooth_values(self.terms, observation.features, context, self.width)
         return values * context["scale"] @ self.weights - context["offset"]
@@ -219,11 +226,18 @@ class Draft:
         return kept
 
 
-def _least_squares(terms: Terms, tables: Array, context: dict, weight: Array, target: Array, used: Array) -> Any:
+def _least_squares(
+    terms: Terms,
+    tables: Float[Array, "rows periods inputs"],
+    context: dict,
+    weight: Float[Array, "rows periods"],
+    target: Float[Array, "rows periods"],
+    used: Float[Array, " covers"],
+) -> tuple[Terms, Float[Array, " covers"], Float[Array, " covers"]]:
     """Variable projection: at each step the weights have a closed form, and only the terms need a gradient."""
     wanted = whitened(target[None], weight)[0]
 
-    def unexplained(terms: Terms, width: Array) -> tuple[Array, tuple[Array, Array]]:
+    def unexplained(terms: Terms, width: Scalar) -> tuple[Scalar, PyTree]:
         of_row = jax.vmap(partial(smooth_values, terms, width=width), (0, None))
         columns = whitened(jnp.moveaxis(jax.vmap(of_row)(tables, context), -1, 0), weight)
         scale = used / jnp.sqrt(jnp.sum(columns**2, axis=1) + 1e-12)
@@ -236,7 +250,7 @@ def _least_squares(terms: Terms, tables: Array, context: dict, weight: Array, ta
     adam = optax.scale_by_adam(b1=0.8, b2=0.95)
     shortest = -jnp.log(context["share"].shape[-1] * 1.0)
 
-    def step(carried: tuple[Terms, Any], elapsed: Array) -> tuple[tuple[Terms, Any], Any]:
+    def step(carried: tuple[Terms, PyTree], elapsed: Scalar) -> tuple[tuple[Terms, PyTree], PyTree]:
         terms, state = carried
         width = Draft.first_width * (SmoothCovers.width / Draft.first_width) ** elapsed
         gradient, fitted = jax.grad(unexplained, has_aux=True)(terms, width)

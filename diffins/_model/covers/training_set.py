@@ -7,6 +7,7 @@ from typing import ClassVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from ..._common.arrays import Array, ratio
 from ..._data.block import PanelBlock
@@ -53,7 +54,7 @@ class TrainingSet:
         return values.reshape(*self.weight.shape, -1)
 
 
-def per_day(weather: WeatherBlock, kind: Kinds) -> Array:
+def per_day(weather: WeatherBlock, kind: Kinds) -> Float[Array, "zones units periods steps"]:
     """(zones, units, periods, steps): one peril's signed variable, as a daily rate where it is a total."""
     values, days = weather.variable(kind.variable).astype(jnp.float32), weather.days.astype(jnp.float32)
     values = jnp.where(days == 0, jnp.roll(values, 1, axis=-1), values)  # a missing leap day looks like the day before

@@ -6,8 +6,9 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
-from ..._common.arrays import Array
+from ..._common.arrays import Array, PerCell
 from ..._data.panel import Panel
 from ..._data.parts import evenly_spaced
 from ..._data.weather import Weather, WeatherBlock
@@ -73,8 +74,15 @@ class Covers(eqx.Module):
 
 
 @exactly_over_zones
-def _values(weather: WeatherBlock, terms: Array, *, kinds: Any, used: Array, with_summaries: bool) -> OnDevice:
-    def of_cover(cover: tuple[Kinds, Array]) -> Array:
+def _values(
+    weather: WeatherBlock,
+    terms: Float[Array, "zones units covers 3"],
+    *,
+    kinds: Kinds | None,
+    used: Float[Array, " covers"],
+    with_summaries: bool,
+) -> OnDevice:
+    def of_cover(cover: tuple[Kinds, Float[Array, "zones units 3"]]) -> PerCell:
         kind, (first, last, threshold) = cover[0], jnp.moveaxis(cover[1], -1, 0)[..., None]
         series = kind.sign * weather.variable(kind.variable).astype(float)
         return kind.by_form(lambda form: form.exact(series, kind.sign * threshold, first, last, weather.days))

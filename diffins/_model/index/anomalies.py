@@ -4,6 +4,7 @@ from typing import ClassVar
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from ..._common.arrays import Array
 from ..._data.weather import WeatherBlock
@@ -20,7 +21,7 @@ class Anomalies(Transform):
     def size(self) -> int:
         return self.projection.shape[1]
 
-    def __call__(self, weather: WeatherBlock) -> Array:
+    def __call__(self, weather: WeatherBlock) -> Float[Array, "zones units periods inputs"]:
         return (weather.features - weather.look_up(self.centre)) @ self.projection
 
 
@@ -45,11 +46,13 @@ class BentAnomalies(Transform):
     def size(self) -> int:
         return self.anomalies.size + self.bend_mean.shape[-1]
 
-    def __call__(self, weather: WeatherBlock) -> Array:
+    def __call__(self, weather: WeatherBlock) -> Float[Array, "zones units periods inputs"]:
         anomalies = self.anomalies(weather)
         return jnp.concatenate([anomalies, self.bends(weather, anomalies)], axis=-1)
 
-    def bends(self, weather: WeatherBlock, anomalies: Array) -> Array:
+    def bends(
+        self, weather: WeatherBlock, anomalies: Float[Array, "zones units periods inputs"]
+    ) -> Float[Array, "zones units periods bends"]:
         levels = jnp.concatenate([anomalies + weather.look_up(self.climate), anomalies @ self.axes], axis=-1)
         weights = jnp.concatenate([jnp.ones(self.anomalies.size), self.axis_weight])
         return weights * jnp.sqrt(levels**2 + self.rounding) - weather.look_up(self.bend_mean)

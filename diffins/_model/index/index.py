@@ -8,8 +8,9 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float, Int, PyTree
 
-from ..._common.arrays import Array
+from ..._common.arrays import Array, Context, PerCell, Scalar
 from ..._data.weather import Weather, WeatherBlock
 from ..._runtime.blocks import ZoneArray
 from ..._runtime.passes import OnDevice, exactly_over_zones, over_zones
@@ -18,7 +19,7 @@ Arrays = TypeVar("Arrays")
 BySite = Annotated[Arrays, "by site"]  # the type of a module's field whose arrays have sites first
 
 
-def site_arrays(tree: Any) -> tuple[Any, Any]:
+def site_arrays(tree: PyTree) -> tuple[PyTree, PyTree]:
     """The tree's arrays that have sites first, and the rest. `eqx.combine` joins the two again."""
     flagged: set[int] = set()
 
@@ -34,7 +35,7 @@ def site_arrays(tree: Any) -> tuple[Any, Any]:
     return eqx.partition(tree, lambda leaf: id(leaf) in flagged)
 
 
-def at_sites(tables: Any, site: np.ndarray) -> Any:
+def at_sites(tables: PyTree, site: np.ndarray) -> PyTree:
     """Each table's rows for the (zones, units) sites."""
     in_order = site.shape[1] == 1 and np.array_equal(site[:, 0], np.arange(len(site)))
     return jax.tree.map(lambda table: table[: len(site), None] if in_order else table[site], tables)
@@ -43,17 +44,17 @@ def at_sites(tables: Any, site: np.ndarray) -> Any:
 class Observation(NamedTuple):
     """What a predictor sees of one zone in one period. Read its fields by name, as more may be added."""
 
-    features: Array  # (features,): departures from the zone's normal, scaled to be of order 1
-    zone: Array  # its number, from 0
-    coordinates: Array | None  # latitude and longitude in degrees, where the table has them
-    context: dict[str, Array]  # what a built-in predictor has worked out for this zone beforehand
-    series: Array | None = None  # (variables, steps): dated weather through the season, in °C and mm
+    features: Float[Array, " features"]  # departures from the zone's normal, scaled to be of order 1
+    zone: Int[Array, ""]  # its number, from 0
+    coordinates: Float[Array, "2"] | None  # latitude and longitude in degrees, where the table has them
+    context: Context  # what a built-in predictor has worked out for this zone beforehand
+    series: Float[Array, "variables steps"] | None = None  # dated weather through the season, in °C and mm
 
 
 class PredictorModule(eqx.Module):
     """The base of every predictor's trainable part. Its float arrays are its parameters."""
 
-    def __call__(self, observation: Observation) -> Array:
+    def __call__(self, observation: Observation) -> Scalar:
         """One number: how far the loss will be above the zone's mean, in its standard deviations."""
         raise NotImplementedError
 
@@ -61,10 +62,10 @@ class PredictorModule(eqx.Module):
 class LinearModule(PredictorModule):
     """A weighted sum of its inputs, which a term sheet can therefore spell out."""
 
-    def weights_at(self, context: dict[str, Array]) -> Array:
+    def weights_at(self, context: Context) -> Float[Array, " inputs"]:
         raise NotImplementedError
 
-    def __call__(self, observation: Observation) -> Array:
+    def __call__(self, observation: Observation) -> Scalar:
         line = observation.features @ self.weights_at(observation.context)
         if "ceiling" not in observation.context:
             return line
@@ -77,11 +78,11 @@ class Bag(PredictorModule):
 
     members: list[PredictorModule]
 
-    def __call__(self, observation: Observation) -> Array:
+    def __call__(self, observation: Observation) -> Scalar:
         return sum(member(observation) for member in self.members) / len(self.members)
 
 
-def over_cells(module: PredictorModule, cells: Observation) -> Array:
+def over_cells(module: PredictorModule, cells: Observation) -> PerCell:
     """The (zones, units, periods) outputs. Features and series are given by period, and the rest for each unit."""
     shape = cells.features.shape[:3]
     rows = jax.tree.map(lambda values: values.reshape(shape[0] * shape[1], *values.shape[2:]), cells)
@@ -99,7 +100,7 @@ class Transform(eqx.Module):
     def size(self) -> int:
         raise NotImplementedError
 
-    def __call__(self, weather: WeatherBlock) -> Array:
+    def __call__(self, weather: WeatherBlock) -> Float[Array, "zones units periods inputs"]:
         """Inside a pass, where each table by site has become one by zone and unit."""
         raise NotImplementedError
 
@@ -140,11 +141,11 @@ class Index(eqx.Module):
         run = exactly_over_zones(_predicted) if exact else over_zones(_predicted)
         return run(weather, at_sites(tables, weather.site), rest=rest)
 
-    def of_block(self, weather: WeatherBlock) -> Array:
+    def of_block(self, weather: WeatherBlock) -> PerCell:
         """Inside a pass, where each table by site has become one by zone and unit."""
         return self.of_inputs(self.transform(weather), weather)
 
-    def of_inputs(self, inputs: Array, weather: WeatherBlock) -> Array:
+    def of_inputs(self, inputs: Float[Array, "zones units periods inputs"], weather: WeatherBlock) -> PerCell:
         series = weather.series[..., : self.measured, :] if self.measured else None
         cells = Observation(inputs, weather.number, self.coordinates, self.context, series)
         return self.level[..., None] + self.gain[..., None] * over_cells(self.module, cells)

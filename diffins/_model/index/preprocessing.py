@@ -1,13 +1,13 @@
 """Centring, scaling, principal components and bends, all from the panel's own periods."""
 
 from dataclasses import replace
-from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
-from ..._common.arrays import Array, ratio
+from ..._common.arrays import Array, PerUnit, ratio
 from ..._data.block import PanelBlock
 from ..._data.panel import Panel
 from ..._data.weather import WeatherBlock
@@ -44,12 +44,16 @@ def site_weight(panel: Panel) -> np.ndarray:
 
 
 @over_zones
-def _first_moments(block: PanelBlock, weather: WeatherBlock) -> tuple[Array, Array, Array]:
+def _first_moments(
+    block: PanelBlock, weather: WeatherBlock
+) -> tuple[Float[Array, "zones units seasons features"], Float[Array, "zones units seasons 1"], PerUnit]:
     return block.by_season(weather.features), block.by_season(1.0), jnp.sum(block.weight * block.loss, axis=-1)
 
 
 @over_zones
-def _second_moments(block: PanelBlock, weather: WeatherBlock, centre: Array, level: Array) -> tuple[Summed, Array]:
+def _second_moments(
+    block: PanelBlock, weather: WeatherBlock, centre: Float[Array, "zones units seasons features"], level: PerUnit
+) -> tuple[Summed, PerUnit]:
     """`Σ weight · (features − centre)(features − centre)ᵀ` over all cells, and each unit's squared losses."""
     anomalies = (weather.features - weather.look_up(centre)) * jnp.sqrt(block.fitting_weight)[..., None]
     anomalies = anomalies.reshape(-1, anomalies.shape[-1])
@@ -125,6 +129,8 @@ def with_bends(panel: Panel, index: Index, patterns: int) -> BentAnomalies:
 
 
 @over_zones
-def _bend_sums(block: PanelBlock, weather: WeatherBlock, tables: Any, *, rest: Any) -> tuple[Array, Array]:
+def _bend_sums(
+    block: PanelBlock, weather: WeatherBlock, tables: BentAnomalies, *, rest: BentAnomalies
+) -> tuple[Float[Array, "zones units seasons bends"], Float[Array, "zones units seasons 1"]]:
     transform = eqx.combine(tables, rest)
     return block.by_season(transform.bends(weather, transform.anomalies(weather))), block.by_season(1.0)

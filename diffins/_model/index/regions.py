@@ -4,6 +4,7 @@ import warnings
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 from scipy.cluster.vq import kmeans2
 from scipy.spatial.distance import cdist
 
@@ -75,14 +76,21 @@ class Regions:
 
 
 @over_zones
-def _histories(block: PanelBlock, anomalies: Array, *, axes: Array) -> tuple[OnDevice, Summed, Summed]:
+def _histories(
+    block: PanelBlock, anomalies: Float[Array, "zones units periods inputs"], *, axes: Float[Array, "inputs patterns"]
+) -> tuple[OnDevice, Summed, Summed]:
     leading, counted = anomalies @ axes.astype(jnp.float32), block.counted[..., None]
     totals = jnp.where(counted, leading, 0.0).sum(axis=(0, 1), dtype=float), counted.sum(axis=(0, 1))
     return OnDevice(jnp.where(counted, leading, jnp.nan)), Summed(totals[0]), Summed(totals[1])
 
 
 @over_zones
-def _scores(history: Array, *, usual: Array, basis: Array) -> Array:
+def _scores(
+    history: Float[Array, "zones units periods patterns"],
+    *,
+    usual: Float[Array, "periods patterns"],
+    basis: Float[Array, "history dimensions"],
+) -> Float[Array, "zones units dimensions"]:
     return jnp.nan_to_num(history - usual).reshape(*history.shape[:2], -1) @ basis
 
 

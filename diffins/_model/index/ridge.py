@@ -6,8 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import solve_triangular
+from jaxtyping import Bool, Float, Int
 
-from ..._common.arrays import Array, ratio
+from ..._common.arrays import Array, PerUnit, Scalar, ratio
 from ..._data.block import PanelBlock
 from ..._data.panel import Panel
 from ..._data.splits import Fold
@@ -20,18 +21,18 @@ from .index import Index, at_sites
 class Regressors(NamedTuple):
     """A regression's arrays, with zones and units first."""
 
-    inputs: Array
-    level: Array
-    gain: Array
-    terms: Array
-    membership: Array
+    inputs: Float[Array, "zones units periods inputs"]
+    level: PerUnit
+    gain: PerUnit
+    terms: Float[Array, "zones units terms"]
+    membership: Float[Array, "zones units regions"]
 
 
 class FoldPeriods(NamedTuple):
     """Each inner fold's own periods, padded to one length."""
 
-    periods: Array  # (parts, length)
-    is_real: Array
+    periods: Int[Array, "parts length"]
+    is_real: Bool[Array, "parts length"]
 
 
 class Ridge:
@@ -129,12 +130,12 @@ class Ridge:
 
 
 @over_zones
-def _centred(block: PanelBlock, inputs: Array) -> OnDevice:
+def _centred(block: PanelBlock, inputs: Float[Array, "zones units periods inputs"]) -> OnDevice:
     means = jnp.einsum("ts,zusc->zutc", block.seasons, ratio(block.by_season(inputs), block.by_season(1.0)))
     return OnDevice(inputs - means.astype(inputs.dtype))
 
 
-def _flat(block: PanelBlock, rows: Regressors) -> tuple[Array, Array, Array, Array]:
+def _flat(block: PanelBlock, rows: Regressors) -> tuple[Float[Array, "rows ..."], ...]:
     """With one row for each unit: the inputs and then the target, the weights, the terms and the memberships."""
     target = ratio(block.loss - rows.level[..., None], rows.gain[..., None]).astype(jnp.float32)
     columns, weight = jnp.concatenate([rows.inputs, target[..., None]], axis=-1), block.fitting_weight
@@ -151,7 +152,13 @@ def _region_sums(block: PanelBlock, rows: Regressors) -> tuple[Summed, Summed]:
 
 
 @over_zones
-def _moments(block: PanelBlock, rows: Regressors, *, parts: FoldPeriods, region_means: Array | None) -> Summed:
+def _moments(
+    block: PanelBlock,
+    rows: Regressors,
+    *,
+    parts: FoldPeriods,
+    region_means: Float[Array, "regions periods columns"] | None,
+) -> Summed:
     """`M[part, pair, a, b] = Σ weight · m_j m_k · c_a c_b`, for pairs `j ≤ k` of terms and the columns `c`."""
     columns, weight, terms, membership = _flat(block, rows)
     if region_means is not None:
@@ -160,27 +167,33 @@ def _moments(block: PanelBlock, rows: Regressors, *, parts: FoldPeriods, region_
     first, second = np.triu_indices(terms.shape[1])
     pairs = terms[:, first] * terms[:, second]
 
-    def of_part(part: FoldPeriods) -> Array:
+    def of_part(part: FoldPeriods) -> Float[Array, "..."]:
         own = columns[:, part.periods] * part.is_real[:, None]
         return jnp.tensordot(pairs.T, own.mT @ own, 1)
 
     return Summed(jax.lax.map(of_part, parts))
 
 
-def _solved(moments: Array, shared: Array, regional: Array, terms: int, anomalies: int) -> Array:
+def _solved(
+    moments: Float[Array, "fits pairs columns columns"],
+    shared: Float[Array, " shared"],
+    regional: Float[Array, " regional"],
+    terms: int,
+    anomalies: int,
+) -> Float[Array, "fits terms inputs candidates"]:
     """(fits, terms, inputs, candidates). The regional weights are eliminated once for all shared penalties."""
     pair, size = np.zeros((terms, terms), int), moments.shape[-1] - 1
     pair[np.triu_indices(terms)] = np.arange(moments.shape[1])
     pair = np.maximum(pair, pair.T)
 
-    def of_fit(moment: Array) -> Array:
+    def of_fit(moment: Float[Array, "pairs columns columns"]) -> Float[Array, "terms inputs candidates"]:
         unit = jnp.diagonal(moment[0])[:anomalies].mean()
         moment = (moment / jnp.where(unit > 0, unit, 1.0))[pair].swapaxes(1, 2)
         gram = moment[:, :-1, :, :-1].reshape(terms * size, -1)
         # The shared weights' columns, and then the target's.
         border = jnp.column_stack([gram[:, :size], moment[:, :-1, 0, -1].ravel()])
 
-        def of_regional(penalty: Array) -> Array:
+        def of_regional(penalty: Scalar) -> Float[Array, "weights shared"]:
             lower = jnp.linalg.cholesky(
                 gram[size:, size:] + penalty * jnp.eye(len(gram) - size), symmetrize_input=False
             )
@@ -198,10 +211,12 @@ def _solved(moments: Array, shared: Array, regional: Array, terms: int, anomalie
 
 
 @over_zones
-def _errors(block: PanelBlock, rows: Regressors, *, parts: FoldPeriods, trials: Array) -> Summed:
+def _errors(
+    block: PanelBlock, rows: Regressors, *, parts: FoldPeriods, trials: Float[Array, "parts terms inputs candidates"]
+) -> Summed:
     columns, weight, terms, _ = _flat(block, rows)
 
-    def of_part(part_and_trial: tuple[FoldPeriods, Array]) -> Array:
+    def of_part(part_and_trial: tuple[FoldPeriods, Float[Array, "terms inputs candidates"]]) -> Float[Array, "..."]:
         part, trial = part_and_trial
         own = columns[:, part.periods]
         residual = own[..., :-1] @ jnp.tensordot(terms, trial, 1) - own[..., -1:]
@@ -214,13 +229,13 @@ def _errors(block: PanelBlock, rows: Regressors, *, parts: FoldPeriods, trials: 
 def _site_weights(
     block: PanelBlock,
     rows: Regressors,
-    first_unit: Array,
+    first_unit: Int[Array, "zones units"],
     *,
     parts: FoldPeriods,
-    shared: Array,
+    shared: Float[Array, "fits terms inputs"],
     size: int,
-    penalty: Array,
-) -> tuple[Summed, Array]:
+    penalty: Scalar,
+) -> tuple[Summed, Float[Array, "zones units fits anomalies"]]:
     """Each site's `u = (G + penalty · I)⁻¹ r`, for `G = E[a aᵀ]` and `r = E[a · residual]` over its anomalies `a`.
 
     The error is `Σ uᵀ G u − 2 uᵀ r` over the left-out parts: their squared error, less that with `u = 0`.
@@ -229,7 +244,7 @@ def _site_weights(
     zones, units = first_unit.shape
     site = (first_unit + units * jnp.arange(zones)[:, None]).ravel()
 
-    def at_site(values: Array) -> Array:
+    def at_site(values: Float[Array, "rows ..."]) -> Float[Array, "rows ..."]:
         return values if units == 1 else jax.ops.segment_sum(values, site, len(site))[site]
 
     residuals = columns[..., -1:] - columns[..., :-1] @ jnp.einsum("rj,fja->raf", terms, shared)
@@ -248,12 +263,14 @@ def _site_weights(
     return Summed(weight.sum(axis=1) @ errors.sum(axis=(1, 2))), own.reshape(zones, units, count + 1, size)
 
 
-def _conjugate_gradients(systems: Array, targets: Array) -> Array:
+def _conjugate_gradients(
+    systems: Float[Array, "*batch size size"], targets: Float[Array, "*batch size"]
+) -> Float[Array, "*batch size"]:
     """Thousands of tiny systems at once, which a library would factor one by one."""
     systems, targets = jnp.moveaxis(systems, (-2, -1), (0, 1)), jnp.moveaxis(targets, -1, 0)
     enough = 1e-12 * jnp.sum(targets**2, axis=0) + 1e-30
 
-    def is_unfinished(state: tuple) -> Array:
+    def is_unfinished(state: tuple) -> Bool[Array, ""]:
         return (state[0] < 4 * len(targets)) & jnp.any(state[-1] > enough)
 
     def improved(state: tuple) -> tuple:

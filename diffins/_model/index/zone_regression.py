@@ -4,8 +4,9 @@ from dataclasses import replace
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
-from ..._common.arrays import Array, ratio
+from ..._common.arrays import Array, Context, ratio
 from ..._data.block import PanelBlock
 from ..._data.panel import Panel
 from ..._data.weather import WeatherBlock
@@ -20,7 +21,7 @@ _RIDGES = np.geomspace(1e-8, 100, 41)
 class SiteLinear(LinearModule):
     """Each site's own weights, which its context holds."""
 
-    def weights_at(self, context: dict[str, Array]) -> Array:
+    def weights_at(self, context: Context) -> Float[Array, " inputs"]:
         return context["weights"]
 
 
@@ -54,7 +55,9 @@ def zone_regressions(panel: Panel) -> Index:
 
 
 @over_zones
-def _covariances(block: PanelBlock, weather: WeatherBlock, centre: Array) -> tuple[Array, Array]:
+def _covariances(
+    block: PanelBlock, weather: WeatherBlock, centre: Float[Array, "zones units seasons features"]
+) -> tuple[Float[Array, "zones units ..."], ...]:
     """Of each zone's features with one another, and with its loss."""
     anomalies = weather.features - weather.look_up(centre[:, None])
     weighted, target = anomalies * block.weight[..., None], block.loss - block.mean(block.loss)[:, None, None]

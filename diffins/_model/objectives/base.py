@@ -5,8 +5,9 @@ from typing import Any, ClassVar, NamedTuple, NoReturn, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
-from ..._common.arrays import Array, PerCell, PerSample, PerZone, Scalar
+from ..._common.arrays import Array, PerCell, PerPeriod, PerSample, PerZone, Scalar
 from ..._common.errors import SolveError
 from ..._data.block import PanelBlock
 from ..._data.panel import Panel
@@ -42,7 +43,9 @@ class AbstractObjective(ObjectiveSettings):
     def __pydantic_init_subclass__(cls, **options: Any) -> None:
         register_as_pytree(cls)
 
-    def risk(self, net_losses: Array, weights: Array, smoothing: Array) -> Array:
+    def risk(
+        self, net_losses: Float[Array, " samples"], weights: Float[Array, " samples"], smoothing: Scalar
+    ) -> Scalar:
         """One zone's risk, in JAX. The weights sum to 1, and a smoothing of 0 gives the exact value."""
         raise NotImplementedError
 
@@ -50,19 +53,25 @@ class AbstractObjective(ObjectiveSettings):
     def measure_name(self) -> str:
         return self.name
 
-    def exact(self, net_losses: Array, weights: Array) -> Array:
+    def exact(self, net_losses: PerSample, weights: PerSample) -> PerZone:
         """Each zone's risk in JAX, from (zones, samples) arrays. It is NaN where it is not defined."""
         return jax.vmap(self.risk, (0, 0, None))(net_losses, weights, jnp.zeros(()))
 
-    def resampled(self, block: PanelBlock, retained: Array, premium: Array, period_weights: Array) -> Array:
+    def resampled(
+        self,
+        block: PanelBlock,
+        retained: PerCell,
+        premium: Float[Array, "zones draws"],
+        period_weights: Float[Array, "draws periods"],
+    ) -> Float[Array, "zones draws"]:
         """(zones, draws): the exact risk under each row of `period_weights`, at that draw's premium."""
 
-        def of_draw(draw: tuple[Array, Array]) -> Array:
+        def of_draw(draw: tuple[PerPeriod, PerZone]) -> PerZone:
             return self.exact(*block.reweighted(draw[0]).samples(retained + draw[1][:, None, None]))
 
         return jax.lax.map(of_draw, (period_weights, premium.T)).T
 
-    def in_training(self, losses: NetLosses, auxiliary: Array, width: Array) -> Array:
+    def in_training(self, losses: NetLosses, auxiliary: PerZone, width: Scalar) -> PerZone:
         """Each zone's smoothed risk, in units of `loss_unit` times `scale`.
 
         `auxiliary` is one number for each zone that is trained with the contracts, such as CVaR's threshold. It spares

@@ -5,8 +5,9 @@ from typing import ClassVar, NoReturn, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
-from ..._common.arrays import Array
+from ..._common.arrays import Array, Scalar
 from ..._common.errors import InputError
 from ..._data.block import PanelBlock
 from ..._data.panel import Panel
@@ -30,7 +31,9 @@ class CustomObjective(AbstractObjective):
     def for_tracing(self) -> Self:
         return self.model_copy(update={"target": self.loaded_target()})
 
-    def risk(self, net_losses: Array, weights: Array, smoothing: Array) -> Array:
+    def risk(
+        self, net_losses: Float[Array, " samples"], weights: Float[Array, " samples"], smoothing: Scalar
+    ) -> Scalar:
         function = self.loaded_target()
         if not callable(function):
             raise InputError(f"The objective {self.target_path} cannot be called. {_FORM}")
@@ -73,13 +76,13 @@ class CustomObjective(AbstractObjective):
 
 @exactly_over_zones
 def _probed(
-    block: PanelBlock, *, objective: AbstractObjective, loss_unit: Array, smoothing: Array
-) -> tuple[Array, Array]:
+    block: PanelBlock, *, objective: AbstractObjective, loss_unit: Scalar, smoothing: Scalar
+) -> tuple[Float[Array, "..."], ...]:
     """The size of each zone's gradient, and its risk with a small and with a large further sample of weight 0."""
     net_losses, weights = block.samples(block.loss)
     slopes = jax.vmap(jax.grad(objective.risk), (0, 0, None))(net_losses, weights, smoothing)
 
-    def with_a_gap(value: Array) -> Array:
+    def with_a_gap(value: Scalar) -> Scalar:
         longer = jnp.pad(net_losses, ((0, 0), (0, 1)), constant_values=value)
         return objective.exact(longer, jnp.pad(weights, ((0, 0), (0, 1))))
 

@@ -1,7 +1,9 @@
 """The chance that net losses pass a threshold, such as a poverty line."""
 
+from jaxtyping import Float
+
 from ... import losses
-from ..._common.arrays import Array
+from ..._common.arrays import Array, Scalar
 from ..._data.panel import Panel
 from .base import AbstractObjective
 
@@ -16,7 +18,9 @@ class Shortfall(AbstractObjective):
     def measure_name(self) -> str:
         return "chance of shortfall"
 
-    def risk(self, net_losses: Array, weights: Array, smoothing: Array) -> Array:
+    def risk(
+        self, net_losses: Float[Array, " samples"], weights: Float[Array, " samples"], smoothing: Scalar
+    ) -> Scalar:
         return losses.smooth_shortfall_probability(net_losses, self.threshold, weights, smoothing=smoothing)
 
     def scale(self, panel: Panel, loss_unit: float) -> float:

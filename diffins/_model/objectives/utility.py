@@ -4,9 +4,10 @@ from typing import ClassVar, NoReturn
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from ... import losses
-from ..._common.arrays import Array
+from ..._common.arrays import Array, PerSample, PerZone, Scalar
 from ..._common.errors import InputError
 from ..._data.panel import Panel
 from .base import AbstractObjective
@@ -24,7 +25,9 @@ class Utility(AbstractObjective):
     def measure_name(self) -> str:
         return "certainty-equivalent loss"
 
-    def risk(self, net_losses: Array, weights: Array, smoothing: Array) -> Array:
+    def risk(
+        self, net_losses: Float[Array, " samples"], weights: Float[Array, " samples"], smoothing: Scalar
+    ) -> Scalar:
         """Utility has no kink, so `smoothing` is not needed."""
         wealth = self.crra_wealth
         floor = 0.0 if wealth is None else self.least_wealth * wealth
@@ -32,7 +35,7 @@ class Utility(AbstractObjective):
             net_losses, self.risk_aversion, weights, wealth=wealth, smoothing=floor
         )
 
-    def exact(self, net_losses: Array, weights: Array) -> Array:
+    def exact(self, net_losses: PerSample, weights: PerSample) -> PerZone:
         wealth = self.crra_wealth
         risk = losses.smooth_certainty_equivalent_loss(
             net_losses, self.risk_aversion, weights, wealth=wealth, smoothing=0.0

@@ -4,8 +4,9 @@ from typing import ClassVar
 
 import jax.numpy as jnp
 from jax.lax import stop_gradient
+from jaxtyping import Float
 
-from ..._common.arrays import Array, PerZone
+from ..._common.arrays import Array, PerCell, PerSample, PerZone, Scalar
 from ..._common.smoothing import step, step_density
 from ..._data.block import PanelBlock
 from ...losses import smooth_value_at_risk
@@ -25,16 +26,24 @@ class VaR(AbstractObjective):
     def measure_name(self) -> str:
         return "VaR"
 
-    def risk(self, net_losses: Array, weights: Array, smoothing: Array) -> Array:
+    def risk(
+        self, net_losses: Float[Array, " samples"], weights: Float[Array, " samples"], smoothing: Scalar
+    ) -> Scalar:
         return smooth_value_at_risk(net_losses, self.tail, weights, smoothing=smoothing)
 
-    def exact(self, net_losses: Array, weights: Array) -> Array:
+    def exact(self, net_losses: PerSample, weights: PerSample) -> PerZone:
         return value_at_risk(net_losses, weights, self.tail)
 
-    def resampled(self, block: PanelBlock, retained: Array, premium: Array, period_weights: Array) -> Array:
+    def resampled(
+        self,
+        block: PanelBlock,
+        retained: PerCell,
+        premium: Float[Array, "zones draws"],
+        period_weights: Float[Array, "draws periods"],
+    ) -> Float[Array, "zones draws"]:
         return premium + resampled_tails(block, retained, period_weights, self.tail)[0]
 
-    def in_training(self, losses: NetLosses, auxiliary: Array, width: Array) -> Array:
+    def in_training(self, losses: NetLosses, auxiliary: PerZone, width: Scalar) -> PerZone:
         """The auxiliary stands for the quantile, and the value is that. Two terms of value 0 supply the gradients."""
         block, level = losses.block, auxiliary * losses.spread
         excess = losses.retained - stop_gradient(level)[:, None, None]
@@ -55,7 +64,7 @@ class VaR(AbstractObjective):
         rank = jnp.minimum(jnp.floor(self.tail * count + 1e-3) + 0.5, count - 0.5)
         return jnp.maximum(rank / jnp.maximum(count, 1), 1e-6)
 
-    def first_auxiliary(self, retained: Array, weights: Array, spread: Array) -> Array:
+    def first_auxiliary(self, retained: PerSample, weights: PerSample, spread: PerZone) -> PerZone:
         return self.exact(retained, weights) / spread
 
 

@@ -7,6 +7,7 @@ from typing import Any, ClassVar, Self
 import equinox as eqx
 import jax
 import numpy as np
+from jaxtyping import Bool
 from pydantic import model_validator
 
 from ..._common.arrays import Array
@@ -56,7 +57,7 @@ def _unseen(
     *,
     rest: Index,
     modules: tuple,
-    tests: Array,
+    tests: Bool[Array, "folds periods"],
 ) -> OnDevice:
     """The indexes differ only in their modules and contexts, and in levels that are taken off here."""
     index = eqx.combine(tables, rest)

@@ -1,9 +1,11 @@
 """A short index of named covers, such as degree days above 30 °C from 1 July to 15 August."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax.numpy as jnp
+from jaxtyping import Float
 
+from ..._common.arrays import Array, Context
 from ..._common.errors import InputError
 from ..._data.panel import Panel
 from ..._data.splits import Fold
@@ -16,9 +18,9 @@ from .regional import regional_ridge
 class CoverWeights(LinearModule):
     """The weights vary by region and zone, but are never negative: worse weather never pays less."""
 
-    weights: Any  # (terms, covers)
+    weights: Float[Array, "terms covers"]
 
-    def weights_at(self, context: dict[str, Any]) -> Any:
+    def weights_at(self, context: Context) -> Float[Array, " inputs"]:
         return jnp.maximum(context["terms"] @ self.weights + context["own_weights"], 0.0)
 
 

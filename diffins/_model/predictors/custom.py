@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.experimental import checkify
 
+from ..._common.arrays import Scalar
 from ..._common.errors import InputError
 from ..._data.panel import Panel
 from ..._data.splits import Fold
@@ -23,7 +24,7 @@ class Custom(PredictorModule):
 
     module: Any
 
-    def __call__(self, observation: Observation) -> Any:
+    def __call__(self, observation: Observation) -> Scalar:
         output = self.module(observation if isinstance(self.module, PredictorModule) else observation.features)
         return jnp.reshape(output, ()) if jnp.shape(output) == (1,) else output
 

@@ -1,9 +1,11 @@
 """No predictor: the one feature is already the predicted loss."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
+from jaxtyping import Float
 
+from ..._common.arrays import Array, Context
 from ..._common.errors import InputError, listing
 from ..._data.panel import Panel
 from ..._data.splits import Fold
@@ -12,7 +14,7 @@ from .base import AbstractPredictor, Fit
 
 
 class Given(LinearModule):
-    def weights_at(self, context: dict[str, Any]) -> Any:
+    def weights_at(self, context: Context) -> Float[Array, " inputs"]:
         return np.ones(1, np.float32)
 
 

@@ -1,10 +1,12 @@
 """One set of weights for all zones."""
 
 from dataclasses import replace
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
+from jaxtyping import Float
 
+from ..._common.arrays import Array, Context
 from ..._data.panel import Panel
 from ..._data.splits import Fold
 from ..index import Index, LinearModule
@@ -14,9 +16,9 @@ from .base import AbstractPredictor, Fit
 
 
 class Linear(LinearModule):
-    weights: Any
+    weights: Float[Array, " inputs"]
 
-    def weights_at(self, context: dict[str, Any]) -> Any:
+    def weights_at(self, context: Context) -> Float[Array, " inputs"]:
         return self.weights
 
 

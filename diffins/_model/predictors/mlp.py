@@ -2,11 +2,12 @@
 
 from dataclasses import replace
 from itertools import pairwise
-from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import Float
 
+from ..._common.arrays import Array, Scalar
 from ..._data.panel import Panel
 from ..._data.splits import Fold
 from ..._settings import Count
@@ -21,11 +22,11 @@ class MLP(PredictorModule):
     """The network's first layer also sees the site's membership of each region."""
 
     linear: Linear
-    from_context: Any
-    weights: list[Any]
-    biases: list[Any]
+    from_context: Float[Array, "regions width"]
+    weights: list[Float[Array, "..."]]
+    biases: list[Float[Array, "..."]]
 
-    def __call__(self, observation: Observation) -> Any:
+    def __call__(self, observation: Observation) -> Scalar:
         bias = observation.context["regions"] @ self.from_context + self.biases[0]
         layer = observation.features @ self.weights[0] + bias
         for weights, bias in zip(self.weights[1:], self.biases[1:], strict=True):

@@ -1,11 +1,13 @@
 """A linear index of anomalies and their bends, whose weights vary by region and by zone."""
 
 from dataclasses import replace
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
+from ..._common.arrays import Array, Context
 from ..._data.panel import Panel
 from ..._data.parts import sampled_values
 from ..._data.splits import Fold
@@ -20,9 +22,9 @@ from .base import AbstractPredictor, Fit
 class Regional(LinearModule):
     """`inputs · (terms @ weights + own_weights)`, where a site's terms are 1 and its membership of each region."""
 
-    weights: Any  # (terms, inputs)
+    weights: Float[Array, "terms inputs"]
 
-    def weights_at(self, context: dict[str, Any]) -> Any:
+    def weights_at(self, context: Context) -> Float[Array, " inputs"]:
         own = context["own_weights"]
         return context["terms"] @ self.weights + jnp.pad(own, (0, self.weights.shape[1] - len(own)))  # none on bends
 

@@ -6,10 +6,11 @@ from typing import Any, ClassVar, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 from pydantic import model_validator
 
 from ... import measures
-from ..._common.arrays import Array, ratio
+from ..._common.arrays import Array, PerCell, PerZone, Scalar, ratio
 from ..._common.errors import InputError
 from ..._data.block import PanelBlock
 from ..._data.panel import Panel
@@ -44,8 +45,8 @@ class PortfolioCost(NamedTuple):
 class LinearTerms(NamedTuple):
     """`premium = markup · E[payout] + cost_of_capital · capital`, the form that the LP can express."""
 
-    markup: Any
-    cost_of_capital: Any
+    markup: Scalar
+    cost_of_capital: Scalar
 
 
 class AbstractPricing(PricingSettings):
@@ -65,18 +66,24 @@ class AbstractPricing(PricingSettings):
             raise InputError("pricing.brokerage buys reinsurance in place of capital. Use it with pricing=capital.")
         return self
 
-    def zone_premium(self, expected: Array, payouts: Array, mean: Callable[[Array], Array]) -> Array:
+    def zone_premium(self, expected: PerZone, payouts: PerCell, mean: Callable[[PerCell], PerZone]) -> PerZone:
         """A zone's own part, in arithmetic that serves NumPy and JAX alike. `mean` averages a zone's cells."""
         return expected
 
     def exact_charge(self, capital: float, recovery: float) -> float:
         return 0.0
 
-    def smoothed_charge(self, charged: Array, credited: Array, chance: Array, width: Array) -> Array:
+    def smoothed_charge(
+        self,
+        charged: Float[Array, " seasons"],
+        credited: Float[Array, " seasons"],
+        chance: Float[Array, " seasons"],
+        width: Scalar,
+    ) -> Scalar:
         """`exact_charge` for training, from each period's portfolio payout rate."""
         return jnp.zeros(())
 
-    def allocation_basis(self, expected: Array) -> Array:
+    def allocation_basis(self, expected: PerZone) -> PerZone:
         """What the zones' parts of the charge are in proportion to."""
         return expected if self.allocation == "payout" else 1 + 0 * expected
 
@@ -96,7 +103,7 @@ class AbstractPricing(PricingSettings):
         """Without the limits, which may be absent in only some settings of a sweep."""
         return self.model_copy(update={"max_premium": None, "budget": None, "scenarios": 0})
 
-    def own_premium(self, block: PanelBlock, payouts: Array, with_uncertainty: bool) -> Array:
+    def own_premium(self, block: PanelBlock, payouts: PerCell, with_uncertainty: bool) -> PerZone:
         """Inside a pass: the exact premium, but for the zone's part of the portfolio's charge."""
         expected = block.mean(payouts)
         premium = self.zone_premium(expected, payouts, block.mean)
@@ -174,13 +181,13 @@ def simulated(
 @exactly_over_zones
 def _zone_prices(
     block: PanelBlock,
-    payouts: Array,
-    credited: Array,
-    factor: Array,
+    payouts: PerCell,
+    credited: PerCell,
+    factor: PerZone,
     *,
     pricing: AbstractPricing,
     with_uncertainty: bool,
-) -> tuple[Array, Array, Array, Summed, Summed]:
+) -> tuple[PerZone, PerZone, PerZone, Summed, Summed]:
     scale = factor[:, None, None]
     uncredited = jnp.zeros(()) if credited is None else block.exposed(scale * (payouts - credited))
     payouts = scale * payouts

@@ -5,9 +5,10 @@ from typing import ClassVar, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from ... import losses, measures
-from ..._common.arrays import Array
+from ..._common.arrays import Array, Scalar
 from ..._settings import NonNegative, Probability
 from .base import AbstractPricing, LinearTerms
 
@@ -27,7 +28,13 @@ class Capital(AbstractPricing):
     def exact_charge(self, capital: float, recovery: float) -> float:
         return self.cost_of_capital * capital + (self.brokerage or 0.0) * recovery
 
-    def smoothed_charge(self, charged: Array, credited: Array, chance: Array, width: Array) -> Array:
+    def smoothed_charge(
+        self,
+        charged: Float[Array, " seasons"],
+        credited: Float[Array, " seasons"],
+        chance: Float[Array, " seasons"],
+        width: Scalar,
+    ) -> Scalar:
         deviation = jax.lax.stop_gradient(jnp.sqrt(chance @ (charged - chance @ charged) ** 2))
         worst = losses.smooth_cvar(
             charged,

@@ -5,7 +5,7 @@ from typing import Annotated
 
 from pydantic import Field
 
-from ..._common.arrays import Array
+from ..._common.arrays import PerCell, PerZone
 from .base import AbstractPricing, LinearTerms
 
 
@@ -15,7 +15,7 @@ class Loading(AbstractPricing):
     name: str = "loading"
     loading: Annotated[float, Field(ge=1)] = 1.2
 
-    def zone_premium(self, expected: Array, payouts: Array, mean: Callable[[Array], Array]) -> Array:
+    def zone_premium(self, expected: PerZone, payouts: PerCell, mean: Callable[[PerCell], PerZone]) -> PerZone:
         return self.loading * expected
 
     @property
