@@ -40,7 +40,7 @@ class Joint(LearnedMethod):
         fit = predictor.fit(panel, problem.seed)
         least_squares = starts(panel, problem, fit, tracker)
         members = [
-            fit_predictor(panel, problem, start, tracker.within(f"member {number + 1}"))
+            fit_predictor(panel, problem.for_member(number), start, tracker.within(f"member {number + 1}"))
             for number, start in enumerate(least_squares)
         ]
         design = fit_contracts(panel, problem, predictor.at_mean_loss(panel, bagged(members)), tracker, joint=False)

@@ -90,9 +90,10 @@ def starts(panel: Panel, problem: Problem, fit: Fit, tracker: Tracker) -> list[I
     """A least-squares index for each member of the bag."""
     members, predictor = [], problem.predictor
     for number in range(predictor.bags):
-        index = predictor.another_start(panel, fit.index, (problem.seed + number) % 2**32) if number else fit.index
+        own = problem.for_member(number)
+        index = predictor.another_start(panel, fit.index, own.seed) if number else fit.index
         if not predictor.closed_form:
-            index = fit_least_squares(panel, problem, index, tracker.within(f"least squares {number + 1}"))
+            index = fit_least_squares(panel, own, index, tracker.within(f"least squares {number + 1}"))
         members.append(index)
     return members
 

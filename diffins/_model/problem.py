@@ -52,3 +52,7 @@ class Problem(ProblemSchema):
         """The same problem for a part of the portfolio, which gets its share of any budget."""
         budget = self.pricing.budget
         return self.replace(pricing=self.pricing.replace(budget=None if budget is None else budget * share))
+
+    def for_member(self, number: int) -> Self:
+        """Each member of a bag has a seed of its own."""
+        return self.model_copy(update={"seed": (self.seed + number) % 2**32})

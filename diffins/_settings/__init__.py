@@ -5,11 +5,11 @@ from .group import Auto, Count, Group, NonNegative, Positive, Probability, Readi
 from .pool import Claims, Pool, PoolSettings
 from .problem import Compute, Contract, Optimizer, ProblemSchema
 from .training import Data, Evaluate, Schema, Synthetic
-from .user_code import CUSTOM, TARGET, Extensible, NotLoaded
+from .user_code import CUSTOM, TARGET, Extensible, NotLoaded, failure_in_user_code
 
 __all__ = [
     "CUSTOM", "TARGET", "Auto", "Choice", "Claims", "Compute", "Contract", "Count", "Data", "Evaluate", "Extensible",
     "Group", "MethodSettings", "NonNegative", "NotLoaded", "ObjectiveSettings", "Optimizer", "Pool", "PoolSettings",
     "Positive", "PredictorSettings", "PricingSettings", "Probability", "ProblemSchema", "Reading", "Schema", "Seed",
-    "Share", "Synthetic", "as_tuple", "unknown_key",
+    "Share", "Synthetic", "as_tuple", "failure_in_user_code", "unknown_key",
 ]  # fmt: skip

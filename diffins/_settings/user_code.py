@@ -3,8 +3,11 @@
 import functools
 import inspect
 import pkgutil
+import sysconfig
+import traceback
 from collections.abc import Callable
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import pydantic
@@ -76,3 +79,12 @@ class Extensible(Section):
                 raise InputError(unknown_key(self.prefix() + name, [*parameters, *self.known_keys()]))
         bound = function.keywords if isinstance(function, functools.partial) else {}
         return {name: value for name, value in offered.items() if name in parameters and name not in bound} | options
+
+
+def failure_in_user_code(error: Exception) -> str:
+    """The error's first line, and the last place outside any library that it passed through."""
+    libraries = (sysconfig.get_path("purelib"), sysconfig.get_path("stdlib"), str(Path(__file__).parent.parent))
+    frames = [frame for frame in traceback.extract_tb(error.__traceback__) if not frame.filename.startswith(libraries)]
+    place = f", at line {frames[-1].lineno} of {frames[-1].filename}" if frames else ""
+    first_line = str(error).strip().partition("\n")[0].rstrip(".")
+    return f"{type(error).__name__}: {first_line}{place}"

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import optax
-from jaxtyping import Float
+from jaxtyping import Float, PRNGKeyArray
 
 from ..._common.arrays import Array, PerCell, PerZone, Scalar
 from ..._common.smoothing import hinge
@@ -23,6 +23,7 @@ class Step(NamedTuple):
     hyper: Hyperparameters
     prices: DualPrices
     width: Scalar  # of the smoothing
+    key: PRNGKeyArray | None = None  # for the predictor
 
 
 class Priced(NamedTuple):
@@ -48,7 +49,7 @@ def block_lagrangian(
 ) -> tuple[Scalar, Outcome]:
     """The `charge` for capital is an argument, since the gradient in it is its dual price."""
     hyper, weight = step.hyper, multipliers.objective_weight
-    index, squared_error = _index_and_error(config, params, zones, step.periods)
+    index, squared_error = _index_and_error(config, params, zones, step)
     contracts = priced(config, params.shared.contract + params.zones.contract, index, zones, step)
     premium = contracts.own_premium + charge * contracts.basis
     losses = net_losses(zones, step, contracts.credited, premium)
@@ -67,13 +68,11 @@ def block_lagrangian(
     return value, Outcome(risk, premium, contracts.totals, squared_error)
 
 
-def _index_and_error(
-    config: StaticConfig, params: Parameters, zones: Zones, periods: Periods
-) -> tuple[PerCell, Scalar]:
+def _index_and_error(config: StaticConfig, params: Parameters, zones: Zones, step: Step) -> tuple[PerCell, Scalar]:
     if zones.sites is None:  # the index is fixed
         return zones.inputs, jnp.zeros(())
-    output = predictor_output(config, params.shared.predictor, zones, periods)
-    squared_error = zones.fitting_weight @ zones.outcomes(periods).mean((output - zones.target) ** 2)
+    output = predictor_output(config, params.shared.predictor, zones, step.periods, step.key)
+    squared_error = zones.fitting_weight @ zones.outcomes(step.periods).mean((output - zones.target) ** 2)
     return zones.index_of(output), squared_error
 
 

@@ -1,7 +1,7 @@
 """From a predictor's weights to smoothed payouts, for one block of zones."""
 
 import jax.numpy as jnp
-from jaxtyping import Float, PyTree
+from jaxtyping import Float, PRNGKeyArray, PyTree
 
 from ..._common.arrays import Array, PerCell, PerZone, Scalar
 from ..._common.smoothing import hinge, repeated
@@ -10,9 +10,12 @@ from ...losses import smooth_payout
 from .state import Periods, StaticConfig, Zones
 
 
-def predictor_output(config: StaticConfig, weights: PyTree, zones: Zones, periods: Periods) -> PerCell:
+def predictor_output(
+    config: StaticConfig, weights: PyTree, zones: Zones, periods: Periods, key: PRNGKeyArray | None
+) -> PerCell:
     assert zones.sites is not None
-    output = over_cells(config.module(weights), zones.sites._replace(features=zones.inputs))
+    cells = zones.sites._replace(features=zones.inputs, days=periods.days, key=key)
+    output = over_cells(config.module(weights), cells)
     return output - unit_moments(output, zones.outcomes(periods).weight)[0] if config.recentred else output
 
 

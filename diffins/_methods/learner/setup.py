@@ -26,6 +26,7 @@ from .optimisers import optimiser_for
 from .schedule import Schedule, Start
 from .standardise import in_blocks, single, standardise, with_predictor, zones_in_blocks
 from .state import (
+    Constant,
     DualPrices,
     Hyperparameters,
     Inputs,
@@ -78,6 +79,7 @@ def _hyperparameters(panel: Panel, problem: Problem, loss_unit: float, steps: in
         squares_weight=Schedule.squares_weight * predictor.anchor,
         l1=0.0 if predictor.l1 == "auto" else predictor.l1,
         weight_decay=predictor.weight_decay * predictor.anchor,
+        seed=np.array(problem.seed, np.uint32),
     )
 
 
@@ -127,8 +129,9 @@ def _first_contracts(
 def _weights_and_structure(module: eqx.Module) -> tuple[PyTree, tuple]:
     weights, rest = eqx.partition(module, eqx.is_inexact_array)
     leaves, tree = jax.tree.flatten(rest)
-    if any(map(eqx.is_array, leaves)):
-        raise InputError("The predictor holds an integer or boolean array. Make it a tuple, or a float array.")
+    if any(eqx.is_array(leaf) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key) for leaf in leaves):
+        raise InputError("The predictor holds a random key. Take one from Observation.key in each call instead.")
+    leaves = [Constant(x.tobytes(), x.dtype, x.shape) if eqx.is_array(x) else x for x in leaves]
     return weights, (tuple(leaves), tree)
 
 

@@ -31,7 +31,7 @@ def single(tree: PyTree) -> PyTree:
     """Numbers as float32. Flags and arrays of whole numbers, such as zones' numbers, stay what they are."""
 
     def converted(leaf: Any) -> Any:
-        is_exact = isinstance(leaf, np.ndarray) and leaf.dtype.kind in "bi"
+        is_exact = isinstance(leaf, np.ndarray) and leaf.dtype.kind in "biu"
         return leaf if is_exact or isinstance(leaf, ZoneArray) else np.asarray(leaf, np.float32)
 
     return jax.tree.map(converted, tree)
@@ -100,7 +100,8 @@ def standardise(
         highest=scales.index(extent[1]),
     )
     presence = ratio(np.ones(len(panel.periods)), record.present_share)
-    periods = Periods(panel.period_weight / panel.period_weight.sum(), presence, record.portfolio_weight, season_chance)
+    weight = panel.period_weight / panel.period_weight.sum()
+    periods = Periods(weight, presence, record.portfolio_weight, season_chance, panel.days)
     return single(zones), single(periods)
 
 

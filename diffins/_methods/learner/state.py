@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
-from jaxtyping import Bool, Float, PyTree
+import numpy as np
+from jaxtyping import Bool, Float, Integer, PyTree, Shaped
 
 from ..._common.arrays import Array, PerCell, PerPeriod, PerUnit, PerZone, Scalar
 from ..._data.block import PanelBlock
@@ -23,6 +24,7 @@ class Periods(NamedTuple):
     presence: PerPeriod  # 1 over the share of exposure observed
     portfolio_weight: PerPeriod
     season_chance: Float[Array, " seasons"] | None  # where capital is taken from simulated seasons
+    days: Float[Array, "periods steps"] | None  # of a dated series
 
 
 class Zones(NamedTuple):
@@ -89,6 +91,7 @@ class Hyperparameters(NamedTuple):
     squares_weight: Scalar
     l1: Scalar
     weight_decay: Scalar  # toward the predictor's starting weights
+    seed: Integer[Array, ""]  # of the batches, and of the keys that the predictor is given
 
 
 @dataclass(frozen=True)
@@ -109,7 +112,20 @@ class StaticConfig:
 
     def module(self, weights: PyTree) -> PyTree:
         leaves, tree = self.structure
+        leaves = [leaf.array if isinstance(leaf, Constant) else leaf for leaf in leaves]
         return eqx.combine(weights, jax.tree.unflatten(tree, leaves))
+
+
+class Constant(NamedTuple):
+    """A predictor's array of whole numbers or flags, in a form that hashes."""
+
+    content: bytes
+    dtype: np.dtype
+    shape: tuple[int, ...]
+
+    @property
+    def array(self) -> Shaped[Array, "..."]:
+        return np.frombuffer(self.content, self.dtype).reshape(self.shape)
 
 
 class Inputs(NamedTuple):

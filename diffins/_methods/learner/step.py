@@ -5,14 +5,24 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import optax
-from jaxtyping import Float, PyTree
+from jaxtyping import Float, PRNGKeyArray, PyTree
 
 from ..._common.arrays import Array, PerCell, PerZone, Scalar
 from .constraints import AugmentedLagrangian, ContractBounds, Minimax
 from .lagrangian import Outcome, Step, block_lagrangian, capital_charge
 from .optimisers import Descent
 from .placement import load_block, over_blocks
-from .state import DualPrices, Inputs, Parameters, State, StaticConfig, ZoneMultipliers, ZoneParameters, Zones
+from .state import (
+    DualPrices,
+    Hyperparameters,
+    Inputs,
+    Parameters,
+    State,
+    StaticConfig,
+    ZoneMultipliers,
+    ZoneParameters,
+    Zones,
+)
 
 
 class Evaluation(NamedTuple):
@@ -27,7 +37,7 @@ def train_step(config: StaticConfig, inputs: Inputs, state: State) -> tuple[Stat
     zones, hyper = inputs.zones, inputs.hyper
     elapsed = state.step / hyper.steps
     width = hyper.first_smoothing * (hyper.last_smoothing / hyper.first_smoothing) ** elapsed
-    step = Step(inputs.periods, hyper, state.prices, width)
+    step = Step(inputs.periods, hyper, state.prices, width, random_keys(hyper, state)[0])
 
     def evaluate(params: Parameters) -> Evaluation:
         return _evaluate(config, inputs, params, state.multipliers, step)
@@ -56,6 +66,11 @@ def train_step(config: StaticConfig, inputs: Inputs, state: State) -> tuple[Stat
 
     after = State(state.step + 1, params, opt_state, multipliers, prices)
     return after, jnp.stack([objective, mean_premium, now.outcome.squared_error])
+
+
+def random_keys(hyper: Hyperparameters, state: State) -> PRNGKeyArray:
+    """One for the predictor and one for the batch. They follow from the step's number, so a resumed run repeats."""
+    return jax.random.split(jax.random.fold_in(jax.random.key(hyper.seed), state.step.astype(jnp.int32)))
 
 
 def _evaluate(

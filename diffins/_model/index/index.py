@@ -8,9 +8,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Int, PyTree
+from jaxtyping import Float, Int, PRNGKeyArray, PyTree
 
 from ..._common.arrays import Array, Context, PerCell, Scalar
+from ..._common.errors import InputError
 from ..._data.weather import Weather, WeatherBlock
 from ..._runtime.blocks import ZoneArray
 from ..._runtime.passes import OnDevice, exactly_over_zones, over_zones
@@ -47,8 +48,18 @@ class Observation(NamedTuple):
     features: Float[Array, " features"]  # departures from the zone's normal, scaled to be of order 1
     zone: Int[Array, ""]  # its number, from 0
     coordinates: Float[Array, "2"] | None  # latitude and longitude in degrees, where the table has them
-    context: Context  # what a built-in predictor has worked out for this zone beforehand
+    context: Context  # what diffins has worked out for this zone beforehand
     series: Float[Array, "variables steps"] | None = None  # dated weather through the season, in °C and mm
+    days: Float[Array, " steps"] | None = None  # in each step of the series. The leap day has none in most years
+    key: PRNGKeyArray | None = None  # fresh at every step of training, and None otherwise
+
+    @property
+    def standardised_series(self) -> Float[Array, "variables steps"]:
+        """The series less the zone's normal for each step, in each variable's standard deviations."""
+        if self.series is None or self.days is None:
+            raise InputError("An observation has a series only where data.date is set.")
+        anomalies = (self.series - self.context["series_normal"]) / self.context["series_deviation"]
+        return jnp.where(self.days > 0, anomalies, 0.0)
 
 
 class PredictorModule(eqx.Module):
@@ -83,11 +94,21 @@ class Bag(PredictorModule):
 
 
 def over_cells(module: PredictorModule, cells: Observation) -> PerCell:
-    """The (zones, units, periods) outputs. Features and series are given by period, and the rest for each unit."""
-    shape = cells.features.shape[:3]
-    rows = jax.tree.map(lambda values: values.reshape(shape[0] * shape[1], *values.shape[2:]), cells)
-    over_periods = jax.vmap(module, [Observation(0, None, None, None, 0)])  # type: ignore[arg-type]
-    return jax.vmap(over_periods)(rows).reshape(shape)
+    """Features and series are given for each cell, days for each cell or period, and the rest for each unit.
+
+    A cell's key follows from the one given and from the cell's own place, and not from how the zones are split.
+    """
+    shape, key = cells.features.shape[:3], cells.key
+    days = None if cells.series is None else jnp.broadcast_to(cells.days, (*shape, cells.series.shape[-1]))  # type: ignore[arg-type]
+    rows = jax.tree.map(lambda x: x.reshape(shape[0] * shape[1], *x.shape[2:]), cells._replace(days=days, key=None))
+    places = jnp.tile(jnp.arange(shape[1] * shape[2]).reshape(shape[1:]), (shape[0], 1))
+
+    def of_cell(cell: Observation, place: Int[Array, ""]) -> Scalar:
+        own_key = None if key is None else jax.random.fold_in(jax.random.fold_in(key, cell.zone), place)
+        return module(cell._replace(key=own_key))
+
+    by_period = Observation(features=0, zone=None, coordinates=None, context=None, series=0, days=0)  # type: ignore[arg-type]
+    return jax.vmap(jax.vmap(of_cell, (by_period, 0)))(rows, places).reshape(shape)
 
 
 class Transform(eqx.Module):
@@ -147,7 +168,7 @@ class Index(eqx.Module):
 
     def of_inputs(self, inputs: Float[Array, "zones units periods inputs"], weather: WeatherBlock) -> PerCell:
         series = weather.series[..., : self.measured, :] if self.measured else None
-        cells = Observation(inputs, weather.number, self.coordinates, self.context, series)
+        cells = Observation(inputs, weather.number, self.coordinates, self.context, series, weather.days)
         return self.level[..., None] + self.gain[..., None] * over_cells(self.module, cells)
 
     def output(self, weather: Weather) -> ZoneArray:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from ..._common.arrays import Array, PerUnit, ratio
+from ..._common.arrays import Array, Context, PerUnit, ratio
 from ..._data.block import PanelBlock
 from ..._data.panel import Panel
 from ..._data.weather import WeatherBlock
@@ -134,3 +134,19 @@ def _bend_sums(
 ) -> tuple[Float[Array, "zones units seasons bends"], Float[Array, "zones units seasons 1"]]:
     transform = eqx.combine(tables, rest)
     return block.by_season(transform.bends(weather, transform.anomalies(weather))), block.by_season(1.0)
+
+
+def series_normals(panel: Panel, variables: int) -> Context:
+    """By site, what `Observation.standardised_series` needs."""
+    sums, squares, mass = map(panel.by_site, _series_sums(panel, panel.weather, variables=variables))
+    normal = ratio(sums, mass)
+    variance = ratio(panel.total(squares - sums * normal).sum(axis=-1), panel.total(mass).sum())
+    deviation = np.sqrt(np.where(variance > 1e-12, variance, 1.0))
+    return {"series_normal": normal, "series_deviation": np.tile(deviation[:, None], (len(normal), 1, 1))}
+
+
+@over_zones
+def _series_sums(block: PanelBlock, weather: WeatherBlock, *, variables: int) -> tuple[Float[Array, "zones ..."], ...]:
+    series = weather.series[..., :variables, :].astype(float)
+    weight = (block.weight[..., None] * (weather.days > 0))[..., None, :]
+    return jnp.sum(weight * series, axis=2), jnp.sum(weight * series**2, axis=2), jnp.sum(weight, axis=2)

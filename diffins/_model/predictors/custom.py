@@ -1,5 +1,7 @@
 """A user's own predictor: an Equinox module, or a class or function that makes one."""
 
+import inspect
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -8,36 +10,55 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.experimental import checkify
+from jaxtyping import PyTree
 
 from ..._common.arrays import Scalar
 from ..._common.errors import InputError
 from ..._data.panel import Panel
 from ..._data.splits import Fold
-from ..._settings import CUSTOM
+from ..._settings import CUSTOM, failure_in_user_code
 from ..index import Index, Observation, PredictorModule
-from ..index.preprocessing import standardised
+from ..index.preprocessing import series_normals, standardised
 from .base import AbstractPredictor, Fit
 
 
 class Custom(PredictorModule):
-    """A module that is not a `PredictorModule` is given the features alone."""
+    """A module that is not a `PredictorModule` is given the features alone, and a key if it takes one."""
 
     module: Any
 
     def __call__(self, observation: Observation) -> Scalar:
-        output = self.module(observation if isinstance(self.module, PredictorModule) else observation.features)
-        return jnp.reshape(output, ()) if jnp.shape(output) == (1,) else output
+        # Training is in float32 and paying in float64. Some layers, such as convolutions, refuse a mix of the two.
+        with suppress(TypeError):
+            return _output(self.module, observation)
+        with suppress(TypeError):
+            return _output(*_cast((self.module, observation), float))
+        with jax.enable_x64(False):
+            return _output(*_cast((self.module, observation), jnp.float32))
+
+
+def _output(module: Any, observation: Observation) -> Scalar:
+    if observation.key is None:
+        module = eqx.nn.inference_mode(module)
+    if isinstance(module, PredictorModule):
+        output = module(observation)
+    elif observation.key is not None and "key" in inspect.signature(module).parameters:
+        output = module(observation.features, key=observation.key)
+    else:
+        output = module(observation.features)
+    return jnp.reshape(output, ()) if jnp.shape(output) == (1,) else output
+
+
+def _cast(tree: PyTree, dtype: type) -> PyTree:
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype) if eqx.is_inexact_array(leaf) else leaf, tree)
 
 
 class CustomPredictor(AbstractPredictor):
     name: str = CUSTOM
 
     def start(self, panel: Panel, folds: list[Fold], seed: int) -> Fit:
-        index = standardised(panel, self)
-        index = replace(index, module=self.rebuilt(index, panel.site_count, seed))
-        if panel.layout and isinstance(index.module.module, PredictorModule):
-            index = replace(index, measured=len(panel.layout.measured))
-        self._try_out(index, panel)
+        index = index_for_any_module(panel, self)
+        index = with_module(index, self.rebuilt(index, panel.site_count, seed).module, panel)
         return Fit(index, [(fold, index) for fold in folds])
 
     def another_start(self, panel: Panel, first: Index, seed: int) -> Index:
@@ -53,49 +74,70 @@ class CustomPredictor(AbstractPredictor):
         remedy = "It must be an Equinox module, or a class or function that makes one."
         if not callable(target):
             raise InputError(f"The predictor {self.target_path} cannot be called. {remedy}")
-        sizes = {"features": index.transform.size, "zones": sites}
-        arguments = self.arguments_for(target, **sizes, key=jax.random.key(seed))
+        offered = {"features": index.transform.size, "zones": sites, "key": jax.random.key(seed)}
+        if "series_normal" in index.context:
+            offered["series_shape"] = index.context["series_normal"].shape[1:]
+        arguments = self.arguments_for(target, **offered)
         try:
             module = target(**arguments)
         except Exception as error:
             raise InputError(
-                f"The predictor {self.target_path} cannot be built ({error}). It is given `features`, `zones` and "
-                "`key` if it names them. Set any other argument as predictor.NAME=VALUE."
+                f"The predictor {self.target_path} cannot be built ({failure_in_user_code(error)}). It is given "
+                "`features`, `zones`, `key` and, under data.date, `series_shape` if it names them. Set any other "
+                "argument as predictor.NAME=VALUE."
             ) from error
         if not isinstance(module, eqx.Module):
             raise InputError(f"The predictor {self.target_path} makes a {type(module).__name__}. {remedy}")
         return Custom(module)
 
-    def _try_out(self, index: Index, panel: Panel) -> None:
-        """On the last zone, since JAX would silently clamp a look-up beyond the end of an embedding."""
-        size, zones = index.transform.size, panel.site_count
-        series = (
-            np.zeros((index.measured, panel.series.shape[-1]), np.float32) if panel.series and index.measured else None
+
+def index_for_any_module(panel: Panel, predictor: AbstractPredictor) -> Index:
+    """With all that a user's module may ask for, and no module yet."""
+    index = standardised(panel, predictor)
+    if panel.layout is None:
+        return index
+    measured = len(panel.layout.measured)
+    return replace(index, measured=measured, context=series_normals(panel.record, measured))
+
+
+def with_module(index: Index, module: Any, panel: Panel) -> Index:
+    """The module is tried out first, so that whatever is wrong with it is one plain error."""
+    measured = index.measured if isinstance(module, PredictorModule) else 0
+    index = replace(index, module=Custom(module), measured=measured)
+    size, zones = index.transform.size, panel.site_count
+    # The last zone, since JAX would silently clamp a look-up beyond the end of an embedding.
+    coordinates, context = jax.tree.map(lambda table: table[-1], (index.coordinates, index.context))
+    dated = (context["series_normal"], np.ones(context["series_normal"].shape[1])) if measured else ()
+    observation = Observation(np.zeros(size), np.asarray(zones - 1, np.int32), coordinates, context, *dated)
+    remedy = (
+        f"It must map a vector of {size} features to one number, or be a diffins.PredictorModule that maps an "
+        "Observation to one."
+    )
+    if index.coordinates is None:
+        remedy += " An observation has coordinates only where data.coordinates is set."
+    if panel.series is None:
+        remedy += " It has a series only where data.date is set."
+    try:
+        out_of_bounds, output = _checked_call(index.module, observation)
+        if not jnp.shape(output):
+            eqx.filter_eval_shape(_gradient, index.module, observation._replace(key=jax.random.key(0)))
+    except Exception as error:
+        raise InputError(f"The predictor cannot be called ({failure_in_user_code(error)}). {remedy}") from error
+    if jnp.shape(output):
+        raise InputError(f"The predictor returns shape {jnp.shape(output)}. {remedy}")
+    if out_of_bounds.get():
+        raise InputError(
+            f"The predictor looks beyond the end of one of its arrays. Build it for {zones:,} zones and {size} "
+            "features, or give its class, which is then told both."
         )
-        coordinates = None if index.coordinates is None else index.coordinates[-1]
-        observation = Observation(np.zeros(size, np.float32), np.asarray(zones - 1, np.int32), coordinates, {}, series)
-        remedy = (
-            f"It must map a vector of {size} features to one number, or be a diffins.PredictorModule that maps an "
-            "Observation to one."
-        )
-        if index.coordinates is None:
-            remedy += " An observation has coordinates only where data.coordinates is set."
-        if panel.series is None:
-            remedy += " It has a series only where data.date is set."
-        try:
-            out_of_bounds, output = _checked_call(index.module, observation)
-        except Exception as error:
-            cause = str(error).partition("\n")[0]
-            raise InputError(f"The predictor cannot be called ({cause}). {remedy}") from error
-        if jnp.shape(output):
-            raise InputError(f"The predictor returns shape {jnp.shape(output)}. {remedy}")
-        if out_of_bounds.get():
-            raise InputError(
-                f"The predictor looks beyond the end of one of its arrays. Build it for {zones:,} zones and {size} "
-                "features, or give its class, which is then told both."
-            )
+    return index
 
 
 @eqx.filter_jit
-def _checked_call(module: Custom, observation: Observation) -> Any:
+def _checked_call(module: Custom, observation: Observation) -> tuple[checkify.Error, Scalar]:
     return checkify.checkify(module, checkify.index_checks)(observation)
+
+
+@eqx.filter_grad
+def _gradient(module: Custom, observation: Observation) -> Scalar:
+    return 1.0 * module(observation)
