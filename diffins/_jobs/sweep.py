@@ -91,12 +91,10 @@ def sweep_with(
 def _refuse_untraced(settings: Settings, grid: Mapping[str, Sequence[float]]) -> None:
     if not grid or not all(np.ndim(values) == 1 and len(values) for values in grid.values()):
         raise InputError("A sweep needs a list of values for each key, as in pricing.max_premium=0.02,0.05.")
-    obstacles = [key for key in grid if key not in TRACED]
+    obstacles = [key for key in grid if key not in TRACED] + settings.fits_contracts_last
     others = {
         f"method={settings.method.name}": not isinstance(settings.method, LearnedMethod),
-        "predictor.bags": settings.predictor.bags > 1,
         "predictor.l1=auto": settings.predictor.l1 == "auto",
-        "frequency limits": settings.contract.limits_frequency,
         "seeds under data.clusters": "seed" in grid and settings.data.clusters is not None,
         "several hosts": settings.compute.coordinator is not None,
         "compute.stream": settings.compute.stream,

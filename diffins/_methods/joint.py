@@ -34,9 +34,8 @@ class Joint(LearnedMethod):
 
     def _at_given_penalty(self, panel: Panel, problem: Problem, tracker: Tracker) -> Design:
         predictor = problem.predictor
-        if not predictor.trainable or (predictor.bags == 1 and not problem.contract.limits_frequency):
+        if not predictor.trainable or not problem.fits_contracts_last:
             return super().fit(panel, problem, tracker)
-        # A bag's index, and the triggers that frequency limits allow, are known only once the predictors are final.
         fit = predictor.fit(panel, problem.seed)
         least_squares = starts(panel, problem, fit, tracker)
         members = [

@@ -45,13 +45,14 @@ class LearnedMethod(AbstractMethod):
         return [safeguarded(panel, *parts, tracker) for parts in zip(problems, fits, designs, strict=True)]
 
     def unused(self, problem: Problem) -> set[str]:
-        if not problem.predictor.trainable:
-            return {f"predictor.{key}" for key in problem.predictor.known_keys() if key != "name"} | {
-                "pricing.cross_fit"
-            }
-        if problem.predictor.closed_form and not self.trains_predictor:
-            return {"predictor.bags", "predictor.anchor"}
-        return set()
+        predictor, of_gradients = problem.predictor, {"optimizer.batch_zones", "optimizer.early_stopping"}
+        idle = {"optimizer.least_squares_steps"} if predictor.closed_form else set()
+        if not predictor.trainable:
+            keys = {f"predictor.{key}" for key in predictor.known_keys() if key != "name"}
+            return idle | of_gradients | keys | {"pricing.cross_fit"}
+        if predictor.closed_form and not self.trains_predictor:
+            return idle | of_gradients | {"predictor.bags", "predictor.anchor"}
+        return idle
 
 
 def safeguarded(panel: Panel, problem: Problem, fit: Fit, design: Design, tracker: Tracker) -> Design:

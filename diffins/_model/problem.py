@@ -48,6 +48,21 @@ class Problem(ProblemSchema):
         worked_out |= {"scenarios": 0} if pricing.scenarios == "auto" and not is_pooled else {}
         return pricing.model_copy(update=worked_out)
 
+    @property
+    def fits_contracts_last(self) -> list[str]:
+        """The settings under which joint training keeps only its predictor, and the contracts are then fitted to that.
+
+        A bag's index, and the triggers that frequency limits allow, are known only once the predictors are final.
+        Batches and an early stop leave each zone's own terms unfinished.
+        """
+        causes = {
+            "predictor.bags": self.predictor.bags > 1,
+            "frequency limits": self.contract.limits_frequency,
+            "optimizer.batch_zones": self.optimizer.batch_zones,
+            "optimizer.early_stopping": self.optimizer.early_stopping,
+        }
+        return [name for name, is_set in causes.items() if is_set]
+
     def for_share(self, share: float) -> Self:
         """The same problem for a part of the portfolio, which gets its share of any budget."""
         budget = self.pricing.budget

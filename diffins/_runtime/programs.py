@@ -44,7 +44,8 @@ def run_program(function: Callable, *arguments: Any, float64: bool, repeats: int
     arrays, skeleton = arrays_and_skeleton(
         jax.tree.map(_traced, arguments, is_leaf=lambda x: isinstance(x, eqx.Module))
     )
-    kinds = tuple((array.shape, array.dtype, getattr(array, "sharding", None)) for array in arrays)
+    # An array that was never placed, such as a weight that a user's module made, goes wherever the others are.
+    kinds = tuple((x.shape, x.dtype, x.sharding if getattr(x, "committed", False) else None) for x in arrays)
     with jax.enable_x64(float64):
         work = min(most for most in _CPU_OPTIONS if repeats * sum(array.size for array in arrays) < most)
         with timed("compiling"):

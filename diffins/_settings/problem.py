@@ -37,6 +37,9 @@ class Optimizer(Extensible):
     section = "optimizer"
 
     steps: Count | Auto = "auto"
+    least_squares_steps: Annotated[int, Field(ge=0)] | Auto = "auto"
+    early_stopping: Count | None = None
+    batch_zones: Count | None = None
     learning_rate: Positive = 0.1
 
     @model_validator(mode="before")

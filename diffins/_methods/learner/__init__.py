@@ -24,6 +24,7 @@ and the budget. Each step does three things.
    of the zones' risks.
 
 Read `step.train_step` first, and then `lagrangian.block_lagrangian`, which has these terms by name.
+`batches.batch_step` takes the same step on a sample of the zones.
 
 Nothing that it computes is reported. The last contracts are projected onto the limits exactly, and scored exactly.
 """

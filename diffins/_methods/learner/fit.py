@@ -2,13 +2,16 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import jax
 import numpy as np
 
-from ..._common.arrays import PerCell
+from ..._common.arrays import PerCell, PerUnit, ratio
+from ..._data.block import PanelBlock
 from ..._data.panel import Panel
+from ..._data.splits import inner_folds
 from ..._model.contracts import Contracts
 from ..._model.design import Design
 from ..._model.index import Index
@@ -18,15 +21,16 @@ from ..._model.problem import Problem
 from ..._model.projection import project, reachable
 from ..._model.score import score
 from ..._runtime.blocks import ZoneArray
-from ..._runtime.passes import OnDevice, exactly_over_zones
+from ..._runtime.passes import OnDevice, Summed, exactly_over_zones, over_zones
 from ..._runtime.programs import run_program
 from ..._runtime.tracker import QUIET, Tracker, TrainingStep
+from .early_stopping import EarlyStopping
 from .lagrangian import L1_WIDTH
 from .loop import as_arrays, run, run_together
 from .payouts import split_trigger
 from .placement import fetch, place
 from .schedule import Schedule
-from .setup import Setup, set_up
+from .setup import Setup, in_batches, set_up
 from .standardise import single
 from .state import State
 from .step import index_gradient
@@ -43,15 +47,52 @@ def _trained(panel: Panel, problem: Problem, index: Index, setup: Setup, state: 
 
 def fit_least_squares(panel: Panel, problem: Problem, index: Index, tracker: Tracker) -> Index:
     """Fit a predictor that has no closed form, by the same loop with the contracts switched off."""
-    setup = set_up(panel, problem, index, joint=True)
-    only_squares = dict(Schedule.least_squares, risk_weight=0, squares_weight=1)
-    return _trained(panel, problem, index, setup, _run(setup, problem, tracker, **only_squares)[0])
+    hyper = dict(Schedule.least_squares, steps=Schedule.least_squares_steps(problem))
+    return _phase(panel, problem, index, tracker, problem.optimizer.batch_zones, hyper)
 
 
 def fit_predictor(panel: Panel, problem: Problem, index: Index, tracker: Tracker) -> Index:
     """Train jointly, and keep only the predictor."""
-    setup = set_up(panel, problem, index, joint=True)
-    return _trained(panel, problem, index, setup, _run(setup, problem, tracker)[0])
+    batch_zones = None if problem.objective.is_minimax else problem.optimizer.batch_zones  # it needs every zone's risk
+    return _phase(
+        panel, problem, index, tracker, batch_zones, {"steps": Schedule.joint_steps(panel, problem, batch_zones)}
+    )
+
+
+def _phase(
+    panel: Panel, problem: Problem, index: Index, tracker: Tracker, batch_zones: int | None, hyper: dict[str, float]
+) -> Index:
+    """With early stopping, a trial without one inner fold finds the best step, and all periods are trained to that."""
+    steps, folds = int(hyper["steps"]), inner_folds(panel, problem.predictor.inner_fold_count)
+    if steps and folds and (patience := problem.optimizer.early_stopping):
+        same_losses = replace(panel, yields=None)
+        trial, unseen = same_losses.only(folds[0].train), same_losses.only(folds[0].test)
+        setup = in_batches(set_up(trial, problem, index, joint=True), batch_zones)
+        stopping = EarlyStopping(
+            partial(_score, trial, unseen, problem, index, setup, "risk_weight" in hyper), patience
+        )
+        _run(setup, problem, tracker.auxiliary("early stopping"), hyper, stopping=stopping)
+        steps = min(stopping.best_step, steps)
+    if not steps:
+        return index
+    setup = in_batches(set_up(panel, problem, index, joint=True), batch_zones)
+    return _trained(panel, problem, index, setup, _run(setup, problem, tracker, hyper, steps=steps)[0])
+
+
+def _score(
+    trial: Panel, unseen: Panel, problem: Problem, index: Index, setup: Setup, by_squares: bool, state: State
+) -> float:
+    index = _trained(trial, problem, index, setup, state)
+    predicted = index.predict(unseen.weather)
+    if by_squares:
+        return float(_squared_error(unseen, predicted, index.gain[unseen.site]))
+    on_these_periods = problem.replace(pricing=problem.pricing.replace(scenarios=0))
+    return score(unseen, _contracts(setup, problem, state).payouts(predicted), on_these_periods).objective
+
+
+@over_zones
+def _squared_error(block: PanelBlock, predicted: PerCell, gain: PerUnit) -> Summed:
+    return Summed(block.fitting_share @ block.mean(ratio(predicted - block.loss, gain[..., None]) ** 2))
 
 
 def fit_contracts(
@@ -106,8 +147,10 @@ def _without_cells(setup: Setup) -> Setup:
     return replace(setup, inputs=setup.inputs._replace(zones=zones))
 
 
-def _run(setup: Setup, problem: Problem, tracker: Tracker, /, **hyper: float) -> tuple[State, np.ndarray]:
-    inputs = setup.inputs._replace(hyper=setup.inputs.hyper._replace(**single(hyper)))
+def _run(
+    setup: Setup, problem: Problem, tracker: Tracker, hyper: dict[str, float] | None = None, **when_to_stop: Any
+) -> tuple[State, np.ndarray]:
+    inputs = setup.inputs._replace(hyper=setup.inputs.hyper._replace(**single(hyper or {})))
     has_callback = setup.blocks.hosts.anywhere(tracker.callback)
 
     def observe(state: State, history: np.ndarray) -> None:
@@ -119,7 +162,7 @@ def _run(setup: Setup, problem: Problem, tracker: Tracker, /, **hyper: float) ->
             objective, premium = history[-1, :2].tolist()
             tracker.callback(TrainingStep(tracker.label, len(history), objective, premium, parameters))
 
-    return run(setup.config, setup.blocks, inputs, setup.state, tracker, observe)
+    return run(setup.config, setup.blocks, inputs, setup.state, tracker, observe, **when_to_stop)
 
 
 def _for_callback(setup: Setup, problem: Problem, state: State) -> dict[str, Any]:

@@ -19,6 +19,8 @@ from ..._runtime.hosts import ONE_HOST, Hosts
 from ..._runtime.programs import run_program
 from ..._runtime.timing import timed
 from ..._runtime.tracker import Arrays, Tracker
+from .batches import batch_step
+from .early_stopping import EarlyStopping
 from .placement import fetch, kept_in_place, on_devices, place, streamed
 from .state import Inputs, State, StaticConfig
 from .step import train_step
@@ -32,11 +34,10 @@ def _scan(
     config: StaticConfig, inputs: Inputs, state: State, live: Bool[Array, " steps"]
 ) -> tuple[State, Float[Array, "steps 3"]]:
     """`live` flags the steps to take. It is no part of the state, so that under `vmap` a skip is still a skip."""
+    one_step = partial(train_step if config.batch_zones is None else batch_step, config, inputs)
 
     def advance(state: State, live: Bool[Array, ""]) -> tuple[State, Float[Array, "3"]]:
-        return jax.lax.cond(
-            live, partial(train_step, config, inputs), lambda same: (same, jnp.zeros(3, jnp.float32)), state
-        )
+        return jax.lax.cond(live, one_step, lambda same: (same, jnp.zeros(3, jnp.float32)), state)
 
     return jax.lax.scan(advance, state, live)
 
@@ -64,13 +65,14 @@ def as_arrays(state: State, history: np.ndarray) -> Arrays:
     return named | {"history": history}
 
 
-def _restored(state: State, tracker: Tracker, hosts: Hosts) -> tuple[State, np.ndarray]:
+def _restored(state: State, tracker: Tracker, hosts: Hosts) -> tuple[State, np.ndarray, list[float]]:
     """Each host keeps checkpoints of its own zones. Unless all are at one step, the fit starts again."""
     history, saved = np.zeros((0, 3), np.float32), tracker.store and tracker.store.load(tracker.label)
     if len(set(hosts.gathered(len(saved["history"]) if saved else 0))) > 1 or not saved:
-        return state, history
+        return state, history, []
     names = list(as_arrays(state, history))[:-1]
-    return jax.tree.unflatten(jax.tree.structure(state), [saved[name] for name in names]), saved["history"]
+    state = jax.tree.unflatten(jax.tree.structure(state), [saved[name] for name in names])
+    return state, saved["history"], saved["scores"].tolist()
 
 
 def run(
@@ -80,23 +82,32 @@ def run(
     state: State,
     tracker: Tracker,
     observe: Callable[[State, np.ndarray], None] | None = None,
+    steps: int | None = None,
+    stopping: EarlyStopping | None = None,
 ) -> tuple[State, np.ndarray]:
-    """Train to the last step. The history has each step's objective, mean premium and squared error."""
-    steps, rate, hosts = int(inputs.hyper.steps), float(inputs.hyper.learning_rate), blocks.hosts
-    stride = 1 if hosts.anywhere(tracker.callback) else CHUNK
+    """Train to the schedule's last step, or for the first `steps` of it.
+
+    The history has each step's objective, mean premium and squared error.
+    """
+    steps, rate, hosts = steps or int(inputs.hyper.steps), float(inputs.hyper.learning_rate), blocks.hosts
+    stride = stopping.stride if stopping else 1 if hosts.anywhere(tracker.callback) else CHUNK
     on_host = streamed(config, blocks, inputs) if blocks.compute.stream else nullcontext((config, inputs))
     with jax.enable_x64(False), on_host as (config, inputs):
-        state, history = _restored(state, tracker, hosts)
+        state, history, scores = _restored(state, tracker, hosts)
         inputs, state = place(config, blocks, inputs, state)
-        while len(history) < steps:
+        if stopping:
+            stopping.scores = scores = scores or [stopping.score(fetch(state))]
+        while len(history) < steps and not (stopping and stopping.is_done):
             live = np.arange(CHUNK) < min(stride, steps - len(history))
             state, lines = run_program(run_chunk, config, inputs, state, live, float64=False, repeats=_REPEATS)
             history = np.concatenate([history, np.asarray(lines)[live]])
             if not np.isfinite(history).all():
                 break
             tracker.progress(len(history), steps)
+            if stopping:
+                scores.append(stopping.score(fetch(state)))
             if hosts.anywhere(tracker.store and (len(history) == steps or tracker.store.is_due())) and tracker.store:
-                tracker.store.save(tracker.label, as_arrays(fetch(state), history))
+                tracker.store.save(tracker.label, as_arrays(fetch(state), history) | {"scores": np.array(scores)})
             if observe:
                 observe(state, history)
         return _checked(fetch(state), history, rate, hosts)

@@ -10,7 +10,7 @@ import optax
 
 from ..._common.arrays import Scalar
 from ..._common.errors import InputError
-from ..._settings import Optimizer
+from ..._settings import TARGET, Optimizer
 from .constraints import Minimax
 from .state import Hyperparameters, Parameters, SharedParameters
 
@@ -94,4 +94,6 @@ class UsersOptimiser(Optimiser):
 def optimiser_for(settings: Optimizer, minimax: bool) -> Optimiser:
     if settings.target is None:
         return DecayingAdam(minimax)
-    return UsersOptimiser(settings.replace(steps="auto", learning_rate=1.0))  # those are traced
+    return UsersOptimiser(
+        settings.replace(**Optimizer().values() | {TARGET: settings.target})
+    )  # the loop applies the rest

@@ -8,6 +8,7 @@ from functools import partial
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.sharding import NamedSharding, PartitionSpec, SingleDeviceSharding
 from jaxtyping import Float, Int, PyTree, Shaped
@@ -43,6 +44,10 @@ def state_layout(state: State) -> State:
     return jax.tree.broadcast(layout, state)
 
 
+def zones_layout(zones: Zones) -> Zones:
+    return jax.tree.broadcast(_SPLIT, zones)
+
+
 def over_blocks(config: StaticConfig, visit: Callable, whole: PyTree, blocks: PyTree) -> tuple[PyTree, PyTree]:
     """`visit(whole, block)` returns what is to be summed over all blocks, and what is kept for each."""
 
@@ -55,6 +60,41 @@ def over_blocks(config: StaticConfig, visit: Callable, whole: PyTree, blocks: Py
         return on_one_device(whole, blocks)
     specs: dict[str, Any] = {"in_specs": (_WHOLE, _SPLIT), "out_specs": (_WHOLE, _SPLIT)}
     return jax.shard_map(on_one_device, mesh=mesh_of(config.devices), check_vma=False, **specs)(whole, blocks)
+
+
+def take_rows(config: StaticConfig, layout: PyTree, tree: PyTree, rows: Int[Array, "devices batch"]) -> PyTree:
+    """Each device's `rows` among its own zones, as one block. What the `layout` does not split stays as it is."""
+
+    def taken(axis: int, rows: Int[Array, " batch"], blocks: Shaped[Array, "..."]) -> Shaped[Array, "..."]:
+        return blocks[(*[slice(None)] * axis, *jnp.divmod(rows[None], blocks.shape[axis + 1]))]
+
+    return _by_rows(config, taken, layout, rows, tree)
+
+
+def put_rows(
+    config: StaticConfig, layout: PyTree, tree: PyTree, rows: Int[Array, "devices batch"], batch: PyTree
+) -> PyTree:
+    """The other way round. What is not split is the batch's."""
+
+    def put(axis: int, rows: Int[Array, " batch"], new: Shaped[Array, "..."], blocks: jax.Array) -> jax.Array:
+        return blocks.at[(*[slice(None)] * axis, *jnp.divmod(rows[None], blocks.shape[axis + 1]))].set(new)
+
+    return _by_rows(config, put, layout, rows, batch, tree)
+
+
+def _by_rows(
+    config: StaticConfig, change: Callable, layout: PyTree, rows: Int[Array, "devices batch"], *trees: PyTree
+) -> PyTree:
+    def on_one_device(rows: Int[Array, "1 batch"], *trees: PyTree) -> PyTree:
+        def of_leaf(spec: PartitionSpec, *leaves: jax.Array) -> jax.Array:
+            return change(len(spec) - 1, rows[0], *leaves) if AXIS in spec else leaves[0]
+
+        return jax.tree.map(of_leaf, layout, *trees)
+
+    if len(config.devices) == 1:
+        return on_one_device(rows, *trees)
+    specs: dict[str, Any] = {"in_specs": (_SPLIT, *[layout] * len(trees)), "out_specs": layout}
+    return jax.shard_map(on_one_device, mesh=mesh_of(config.devices), check_vma=False, **specs)(rows, *trees)
 
 
 def kept_in_place(
@@ -104,12 +144,13 @@ def fetch(state: State) -> State:
 
 @contextmanager
 def streamed(config: StaticConfig, blocks: ZoneSplit, inputs: Inputs) -> Iterator[tuple[StaticConfig, Inputs]]:
-    """Keep the panel in host memory. In its place the loop gets an address for each block, which `load_block` takes."""
+    """Keep the panel in host memory. In its place the loop gets an address for each zone, which `load_block` takes."""
     handle, zones = next(_handles), inputs.zones
     cells = tuple(getattr(zones, name) for name in _STREAMED)
     _on_host[handle] = arrays = jax.tree.map(lambda each: np.asarray(each.on(blocks, blocks.place())), cells)
-    shapes = jax.tree.map(lambda each: jax.ShapeDtypeStruct(each.shape[1:], each.dtype), arrays)
-    addresses = np.array([(handle, block) for block in range(blocks.shape[0])], np.int32)
+    shapes = jax.tree.map(lambda each: jax.ShapeDtypeStruct(each.shape[2:], each.dtype), arrays)
+    rows = np.arange(np.prod(blocks.shape), dtype=np.int32).reshape(blocks.shape)
+    addresses = np.stack([np.full_like(rows, handle), rows], axis=-1)
     try:
         yield (
             replace(config, streamed=shapes),
@@ -119,12 +160,13 @@ def streamed(config: StaticConfig, blocks: ZoneSplit, inputs: Inputs) -> Iterato
         del _on_host[handle]
 
 
-def _block(address: Int[Array, "2"]) -> PyTree:
-    handle, block = np.asarray(address).tolist()
-    return tuple(None if blocks is None else blocks[block] for blocks in _on_host[handle])
+def _from_host(addresses: Int[Array, "zones 2"]) -> PyTree:
+    handles, rows = np.asarray(addresses).T
+    return jax.tree.map(lambda blocks: blocks[np.divmod(rows, blocks.shape[1])], _on_host[handles[0]])
 
 
 def load_block(config: StaticConfig, zones: Zones) -> Zones:
     if config.streamed is None:
         return zones
-    return zones._replace(**dict(zip(_STREAMED, jax.pure_callback(_block, config.streamed, zones.loss), strict=True)))
+    shapes = jax.tree.map(lambda zone: zone.update(shape=(len(zones.loss), *zone.shape)), config.streamed)
+    return zones._replace(**dict(zip(_STREAMED, jax.pure_callback(_from_host, shapes, zones.loss), strict=True)))

@@ -37,7 +37,10 @@ class Schedule:
     # `contract.pooling=auto` is this over the number of periods, so a longer history frees the zones.
     prior_periods = 32
     # A predictor with no closed form is first fitted by least squares, from farther away and so with less restraint.
-    least_squares = (("steps", 200), ("predictor_rate", 0.3), ("weight_decay", 0.02))
+    least_squares = (("predictor_rate", 0.3), ("weight_decay", 0.02), ("risk_weight", 0), ("squares_weight", 1))
+    usual_least_squares_steps = 200
+    # A zone's own terms move only when it is in the batch, so `auto` takes more steps, but at most this many times.
+    most_batch_factor = 5
 
     @staticmethod
     def fits_every_sample(problem: Problem) -> bool:
@@ -54,6 +57,18 @@ class Schedule:
         if panel.cell_count > cls.few_cells or joint:
             return steps
         return steps * (cls.surrogate_patience if surrogate else cls.patience)
+
+    @classmethod
+    def least_squares_steps(cls, problem: Problem) -> int:
+        given = problem.optimizer.least_squares_steps
+        return cls.usual_least_squares_steps if given == "auto" else given
+
+    @classmethod
+    def joint_steps(cls, panel: Panel, problem: Problem, batch_zones: int | None) -> int:
+        steps = cls.steps(panel, problem, joint=True, surrogate=False)
+        if batch_zones is None or problem.optimizer.steps != "auto":
+            return steps
+        return steps * min(-(-panel.zone_count // batch_zones), cls.most_batch_factor)
 
     @classmethod
     def last_smoothing(cls, problem: Problem, start: Start) -> float:

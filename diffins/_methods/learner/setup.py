@@ -1,6 +1,6 @@
 """From a panel and a problem to the loop's inputs and first state."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import equinox as eqx
@@ -195,3 +195,11 @@ def set_up(
         blocks,
         index.transform,
     )
+
+
+def in_batches(setup: Setup, batch_zones: int | None) -> Setup:
+    """The devices share a batch equally. One that would hold every zone is no batch."""
+    blocks, for_each_device = setup.blocks, -(-(batch_zones or 0) // len(setup.config.devices))
+    if not 0 < for_each_device < np.prod(blocks.shape) // len(blocks.devices):
+        return setup
+    return replace(setup, config=replace(setup.config, batch_zones=for_each_device, minimax=False))

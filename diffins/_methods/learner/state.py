@@ -108,7 +108,8 @@ class StaticConfig:
     structure: Any  # the predictor without its weights, flattened so that it hashes; None for a fixed index
     optimiser: Any  # an `Optimiser`
     devices: tuple[Any, ...]
-    streamed: PyTree = None  # the shapes of a block's arrays, where they come from the host
+    batch_zones: int | None = None  # how many each device takes in a step, if not all
+    streamed: PyTree = None  # the shapes of a zone's arrays, where they come from the host
 
     def module(self, weights: PyTree) -> PyTree:
         leaves, tree = self.structure
