@@ -4,6 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._common.errors import InputError
+from .._settings import Evaluate
 from .panel import Panel
 
 
@@ -34,17 +36,40 @@ def inner_folds(panel: Panel, folds: int) -> list[Fold]:
     return split(np.where(panel.portfolio_weight > 0, panel.group, -1), "interleaved", folds)
 
 
-def held_out_folds(panel: Panel, kind: str, folds: int) -> list[Fold]:
+def held_out_folds(panel: Panel, wanted: Evaluate) -> list[Fold]:
     """Of the periods that have outcomes. Those with only weather join any training that they cannot leak to."""
     counts, has_outcomes = panel.period_weight > 0, panel.tally.has_outcomes > 0
 
     def with_extra_weather(fold: Fold) -> Fold:
         extra = counts & ~has_outcomes & ~np.isin(panel.group, panel.group[fold.test])
-        if kind == "forward":
+        if wanted.split == "forward":
             extra &= np.arange(len(extra)) < fold.test.argmax()
         return Fold(fold.train | extra, fold.test)
 
-    return list(map(with_extra_weather, split(np.where(counts & has_outcomes, panel.group, -1), kind, folds)))
+    usable = counts & has_outcomes
+    if wanted.test:
+        return [with_extra_weather(_named_fold(panel, usable, wanted))]
+    return list(map(with_extra_weather, split(np.where(usable, panel.group, -1), wanted.split, wanted.folds)))
+
+
+def _named_fold(panel: Panel, usable: np.ndarray, wanted: Evaluate) -> Fold:
+    """A year names all its seasons, and a period takes along any that it is always held out with."""
+    names, years = np.array(panel.periods), np.floor(panel.times).astype(int).astype(str)
+    test = np.zeros(len(names), bool)
+    for name in wanted.test:
+        named = usable & ((names == name) if name in panel.periods or not panel.seasons else (years == name))
+        if not named.any():
+            raise InputError(
+                f"evaluate.test names {name!r}, which is no period with an outcome. Choose from those between "
+                f"{str(names[usable][0])!r} and {str(names[usable][-1])!r}."
+            )
+        test |= usable & np.isin(panel.group, panel.group[named])
+    train = usable & ~test
+    if wanted.split == "forward":
+        train[test.argmax() :] = False
+    if not train.any():
+        raise InputError("evaluate.test leaves no period to train on. Name fewer, or later ones.")
+    return Fold(train, test)
 
 
 def resampled_weights(panel: Panel, resamples: int, seed: int) -> np.ndarray:

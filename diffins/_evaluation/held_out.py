@@ -52,8 +52,8 @@ def hold_out_each(
 ) -> list[HeldOut]:
     """One result for each problem, all on the folds of `settings`, or none where nothing can be held out."""
     wanted = settings.evaluate
-    folds = held_out_folds(panel, wanted.split, wanted.folds)
-    if wanted.split != "leave_one_out" and len(folds) < wanted.folds:
+    folds = held_out_folds(panel, wanted)
+    if not wanted.test and wanted.split != "leave_one_out" and len(folds) < wanted.folds:
         notes.append(f"The periods allow only {count(len(folds), 'held-out fold')} of the {wanted.folds} asked for.")
     if not folds:
         return []

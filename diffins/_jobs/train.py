@@ -7,6 +7,7 @@ from typing import Any
 
 from .._common.errors import InputError, announce
 from .._data.loading import load_panel
+from .._data.splits import held_out_folds
 from .._evaluation import evaluate, hold_out
 from .._methods.settings import Settings, idle_settings
 from .._reading.table import Source, source_name
@@ -83,6 +84,7 @@ def train_with(
             with timed("reading"):
                 panel, settings = load_panel(table, weather, settings, notes)
                 identity, labels = identity_of(panel, settings), codec.panel_labels(panel)
+            held_out_folds(panel, settings.evaluate)  # a wrong period is refused before any training
             refuse_unless_hosts_agree(hosts, identity, settings)
             if hosts.anywhere(result.workspace and result.workspace.begin(identity)):
                 announce(notes)

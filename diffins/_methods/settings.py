@@ -79,6 +79,8 @@ def _idle(settings: Settings) -> dict[str, str]:
         elif key in settings.method.unused(settings):
             users = [other for other in METHODS.members if key not in METHODS.build(other).unused(settings)]
             idle[key.removesuffix(".name")] = f"method={' or '.join(users)}" if users else "another predictor"
+    if settings.evaluate.test and settings.evaluate.folds != usual["evaluate.folds"]:
+        idle["evaluate.folds"] = "evaluate.test=[]"
     if settings.data.trend != "auto" and not settings.data.crop_yield:
         idle["data.trend"] = "data.crop_yield"
     return idle

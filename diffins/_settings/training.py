@@ -109,6 +109,7 @@ class Evaluate(Section):
 
     folds: Annotated[int, Field(ge=0)] = 5
     split: Literal["interleaved", "blocks", "forward", "leave_one_out"] = "interleaved"
+    test: Names = ()
     whole_years: bool = False
     resamples: Annotated[int, Field(ge=20)] = 200
 
