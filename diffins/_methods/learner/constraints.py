@@ -15,14 +15,20 @@ class ContractBounds:
     least_log, most_log = -7.0, 6.0
 
     @classmethod
+    def within(
+        cls, contract: Float[Array, "*zones terms"], cap: Float[Array, "*zones"]
+    ) -> Float[Array, "*zones terms"]:
+        """The `cap` on the limit is in each zone's payout unit."""
+        logs = jnp.clip(contract[..., 1:], cls.least_log, cls.most_log)
+        limit = jnp.minimum(logs[..., -1:], jnp.log(cap)[..., None])
+        return jnp.concatenate([contract[..., :1], logs[..., :-1], limit], axis=-1)
+
+    @classmethod
     def projected(cls, config: StaticConfig, params: Parameters, zones: Zones, cap: Scalar) -> Parameters:
         common = params.shared.contract
-        contract = common + params.zones.contract
-        trigger, logs = contract[..., 0], jnp.clip(contract[..., 1:], cls.least_log, cls.most_log)
-        logs = logs.at[..., -1].min(jnp.log(cap / zones.payout_unit))
-        trigger = jnp.clip(trigger, None if config.flat_sums else zones.lowest, zones.highest)
-        contract = jnp.concatenate([trigger[..., None], logs], axis=-1)
-        return params._replace(zones=params.zones._replace(contract=contract - common))
+        contract = cls.within(common + params.zones.contract, cap / zones.payout_unit)
+        trigger = jnp.clip(contract[..., 0], None if config.flat_sums else zones.lowest, zones.highest)
+        return params._replace(zones=params.zones._replace(contract=contract.at[..., 0].set(trigger) - common))
 
 
 class AugmentedLagrangian:
