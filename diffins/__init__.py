@@ -9,6 +9,8 @@ __version__ = "0.3.0"
 _HOMES = {
     "._jobs.train": ("train",),
     "._jobs.compare": ("compare",),
+    "._jobs.loading": ("arrays",),
+    "._methods.arrays": ("Arrays",),
     "._jobs.pool": ("pool",),
     "._jobs.sweep": ("sweep",),
     "._jobs.validate": ("validate",),
@@ -39,12 +41,14 @@ if TYPE_CHECKING:
     from ._data.synthetic import synthetic_portfolio as synthetic_portfolio
     from ._data.synthetic_daily import synthetic_daily as synthetic_daily
     from ._jobs.compare import compare as compare
+    from ._jobs.loading import arrays as arrays
     from ._jobs.pool import pool as pool
     from ._jobs.run import Run as Run
     from ._jobs.run import load as load
     from ._jobs.sweep import sweep as sweep
     from ._jobs.train import train as train
     from ._jobs.validate import validate as validate
+    from ._methods.arrays import Arrays as Arrays
     from ._methods.linear_program.layer import LPLayer as LPLayer
     from ._methods.settings import Method as Method
     from ._model.indemnity import cheapest_indemnity as cheapest_indemnity

@@ -1,11 +1,8 @@
-"""A network with zone embeddings, trained on an expectile: python scripts/own_model.py [OUT]
+"""Two methods of one's own beside the built-in ones: python scripts/own_model.py
 
-It sets joint against two-stage training at two premium caps, on the built-in synthetic portfolio.
-docs/your-own-model.md walks through it.
+One is a plain optax loop on the smoothed objective. The other trains a predictor through the exact LP.
+docs/your-own-model.md walks through both.
 """
-
-import sys
-from pathlib import Path
 
 import equinox as eqx
 import jax
@@ -17,18 +14,17 @@ import diffins
 
 
 class ZoneNet(diffins.PredictorModule):
-    """A small network of the weather, the zone's place, and a learned vector for each zone."""
+    """A small network of the weather and of a learned vector for each zone."""
 
     embedding: jax.Array
     network: eqx.nn.MLP
 
     def __init__(self, features: int, zones: int, key: jax.Array, width: int = 8, embedding_size: int = 2) -> None:
         self.embedding = jnp.zeros((zones, embedding_size))
-        self.network = eqx.nn.MLP(features + embedding_size + 2, "scalar", width, depth=1, key=key)
+        self.network = eqx.nn.MLP(features + embedding_size, "scalar", width, depth=1, key=key)
 
     def __call__(self, observation: diffins.Observation) -> jax.Array:
-        place = jnp.radians(observation.coordinates)
-        return self.network(jnp.concatenate([observation.features, self.embedding[observation.zone], place]))
+        return self.network(jnp.concatenate([observation.features, self.embedding[observation.zone]]))
 
 
 def expectile(net_losses: jax.Array, weights: jax.Array, smoothing: jax.Array, level: float = 0.95) -> jax.Array:
@@ -46,31 +42,56 @@ def expectile(net_losses: jax.Array, weights: jax.Array, smoothing: jax.Array, l
     return reweighted(0, estimate)
 
 
-def main(out: Path) -> None:
+def plain_loop(arrays: diffins.Arrays, predictor: eqx.Module, key: jax.Array, steps: int = 300) -> tuple:
+    """Adam on the predictor and the contracts together, while the smoothing shrinks."""
+    optimiser = optax.adam(optax.cosine_decay_schedule(0.03, steps))
+
+    def loss(model: tuple, arrays: diffins.Arrays, smoothing: jax.Array, key: jax.Array) -> jax.Array:
+        predictor, contracts = model
+        index = arrays.index(predictor, key)
+        squared_error = jnp.sum(arrays.weights * (index - arrays.targets) ** 2, axis=1).mean()
+        return arrays.objective(index, contracts, smoothing) + 0.02 * squared_error
+
+    @eqx.filter_jit
+    def step(model: tuple, state: optax.OptState, *inputs: jax.Array) -> tuple:
+        updates, state = optimiser.update(eqx.filter_grad(loss)(model, *inputs), state)
+        return eqx.apply_updates(model, updates), state
+
+    model = predictor, arrays.contracts
+    state = optimiser.init(eqx.filter(model, eqx.is_inexact_array))
+    for smoothing, own_key in zip(jnp.geomspace(0.3, 0.05, steps), jax.random.split(key, steps), strict=True):
+        model, state = step(model, state, arrays, smoothing, own_key)
+    return model
+
+
+def through_the_lp(arrays: diffins.Arrays, key: jax.Array, steps: int = 15) -> eqx.nn.Linear:
+    """From least squares, a linear index descends the LP's optimum. diffins then sets the contracts."""
+    features, observed = arrays.features, arrays.observed
+    weights = jnp.linalg.lstsq(features[observed], arrays.targets[observed])[0]
+    layer = diffins.LPLayer(arrays.losses, arrays.exposure, observed=observed)
+    optimiser = optax.adam(optax.linear_schedule(0.02, 0.0, steps))
+    state = optimiser.init(weights)
+    for _ in range(steps):
+        updates, state = optimiser.update(jax.grad(lambda weights: layer(features @ weights).optimum)(weights), state)
+        weights = optax.apply_updates(weights, updates)
+    linear = eqx.nn.Linear(len(weights), "scalar", use_bias=False, key=key)
+    return eqx.tree_at(lambda linear: linear.weight, linear, weights[None])
+
+
+def main() -> None:
     table = diffins.synthetic_portfolio(zones=20, periods=40)
-    settings = {
-        "data": {"features": ["rain_*", "heat_*"], "exposure": "hectares", "coordinates": ["lat", "lon"]},
-        "predictor": ZoneNet,
-        "objective": expectile,
-        "evaluate": {"folds": 2},
+    data = {"features": ["rain_*", "heat_*"], "exposure": "hectares"}
+    built_in = {"methods": ["two_stage", "joint"]}
+    # A method of one's own has no checks on inner folds, so the built-in ones run without them too.
+    alike = {"data": data, "compare": built_in, "contract": {"withdraw": False}, "pricing": {"cross_fit": False}}
+    comparisons = {
+        "linear": diffins.compare(table, predictor="linear", method=through_the_lp, **alike),
+        "ZoneNet": diffins.compare(table, predictor=ZoneNet, method=plain_loop, **alike),
     }
-
-    caps = {"pricing.max_premium": [0.02, 0.05]}
-    sweeps = {method: diffins.sweep(table, grid=caps, method=method, **settings) for method in ("two_stage", "joint")}
-    rows = pd.concat(sweeps, names=["method"]).reset_index("method")
-    print(rows[["method", *caps, "held_out_risk_reduction", "held_out_mean_premium"]].to_string(index=False))
-
-    def show(step: diffins.TrainingStep) -> None:
-        if step.fit == "all periods" and step.step % 50 == 0:
-            size = jnp.abs(step.parameters["predictor"].embedding).mean()
-            print(f"step {step.step}: expectile {step.objective:.4f}, premium {step.premium:.4f}, embedding {size:.3f}")
-
-    optimiser = optax.chain(optax.clip_by_global_norm(10.0), optax.adam(optax.cosine_decay_schedule(0.03, 200)))
-    diffins.train(table, **settings, optimizer=optimiser, callback=show, out=out, overwrite=True)
-
-    payouts = diffins.load(out, predictor=ZoneNet).pay(table[table["period"] == 40])
-    print(f"Wrote {out}. In the last period it pays {(payouts['payout'] > 0).sum()} of {len(payouts)} zones.")
+    rows = pd.concat(comparisons, names=["predictor"]).reset_index("predictor").query("method != 'none'")
+    columns = ["predictor", "method", "risk_reduction", "risk_reduction_low", "risk_reduction_high", "mean_premium"]
+    print(rows[columns].round(4).to_string(index=False))
 
 
 if __name__ == "__main__":
-    main(Path(sys.argv[1] if sys.argv[1:] else "checkpoints/own_model"))
+    main()

@@ -1,7 +1,6 @@
 import hashlib
 import json
 import re
-import runpy
 import shutil
 import struct
 import sys
@@ -10,6 +9,7 @@ from pathlib import Path
 import jax.numpy as jnp
 import numpy as np
 import optax
+import own_model
 import pandas as pd
 import pytest
 import user_code
@@ -151,7 +151,7 @@ def test_targets_serve_every_command(cli):
     assert again == yaml.safe_load(Path("jobs/1/config.yaml").read_text())
 
 
-@pytest.mark.parametrize("group", ["predictor", "objective", "optimizer"])
+@pytest.mark.parametrize("group", ["predictor", "method", "objective", "optimizer"])
 @pytest.mark.parametrize("key", ["_target_", "module", "target"])
 def test_opening_a_run_imports_nothing_that_it_names(cli, saved_run, table, monkeypatch, group, key):
     Path("planted.py").write_text("open('imported', 'w').close()\nthing = None")
@@ -206,13 +206,8 @@ def test_tensorboard_without_its_extra_names_the_extra(cli, monkeypatch):
     assert "[tensorboard]" in cli("train", "tensorboard=logs").stderr
 
 
-@pytest.mark.slow
-def test_the_walk_through_runs_and_its_expectile_is_exact(tmp_path, capsys):
-    script = runpy.run_path(str(ROOT / "scripts" / "own_model.py"))
-    script["main"](tmp_path / "run")
-    falls = re.findall(r"(two_stage|joint) +0\.0[25] +(\S+)", capsys.readouterr().out)
-    assert len(falls) == 4 and all(float(fall) > 0 for _, fall in falls)
-    run = diffins.load(tmp_path / "run")
+def test_the_walk_throughs_expectile_is_exact(table):
+    run = diffins.train(table, data=COLUMNS, objective=own_model.expectile, evaluate={"folds": 2})
     net = run.held_out.eval("loss + premium - payout").groupby(run.held_out.zone)
     np.testing.assert_allclose(run.contracts.held_out_risk_after, net.agg(stats.expectile, alpha=0.95), rtol=1e-9)
 

@@ -30,3 +30,13 @@ def cvar(net_losses, weights, smoothing, tail):
 
 def variance(net_losses, weights, smoothing, factor=1.0):
     return factor * weights @ (net_losses - weights @ net_losses) ** 2
+
+
+def linear(features, key):
+    return eqx.nn.Linear(features, "scalar", use_bias=False, key=key)
+
+
+def least_squares(arrays, key, penalty=0.0):
+    rows, targets = arrays.features[arrays.observed], arrays.targets[arrays.observed]
+    weights = jnp.linalg.solve(rows.T @ rows + penalty * jnp.eye(rows.shape[1]), rows.T @ targets)
+    return eqx.tree_at(lambda module: module.weight, linear(len(weights), key), weights[None])

@@ -27,7 +27,7 @@ if TYPE_CHECKING:
 _PACKAGE = Path(__file__).resolve().parent.parent
 CONF = next(folder for folder in (_PACKAGE / "conf", _PACKAGE.parent / "conf") if folder.is_dir())
 _CHOICES = ("predictor", "method", "objective", "pricing")
-_EXTENSIBLE = ("predictor", "objective", "optimizer")
+_EXTENSIBLE = ("predictor", "method", "objective", "optimizer")
 _PLUGIN_LAUNCHERS = {f"hydra/launcher/{name}" for name in ("joblib", "submitit_slurm", "submitit_local")}
 
 
@@ -176,7 +176,7 @@ def _checked(word: str, base: Group) -> str:
             key = f"++{key}"
     if key in ("data.where", "data.units") and value not in ("null", "[]"):
         return _by_column(key, value)
-    if key in ("data.stations", "data.polygons") and value != "null":  # a path may hold commas
+    if key in ("data.stations", "data.polygons", "predictor.from_run") and value != "null":  # a path may hold commas
         return f"{key}={quoted(value)}"
     if key.startswith("data.") and value not in ("null", "[]") and not _is_plain(value):
         value = ",".join(map(_as_text, _lists(value)))

@@ -3,9 +3,11 @@
 from typing import Any
 
 from .._data.panel import Panel
+from .._methods.learner import fit_contracts
 from .._methods.settings import Settings
 from .._model.design import Design
 from .._model.score import score
+from .._runtime.tracker import QUIET
 
 # A refit on other hardware differs by rounding, which a minimax or a jagged objective magnifies. To fail, the stored
 # fall in risk must be short by this share of the refit's, and by this much outright.
@@ -16,10 +18,11 @@ def refit_check(panel: Panel, settings: Settings, design: Design) -> tuple[dict[
     can_repeat = settings.optimizer.target is None or settings.optimizer.is_loadable
     if not can_repeat:
         settings = settings.replace(optimizer={"steps": settings.optimizer.steps})
-    stored, refit = (
-        score(panel, each.apply(panel.weather)[1], settings).risk_reduction
-        for each in (design, settings.method.design(panel, settings))
-    )
+    if settings.method.target is None and settings.predictor.from_run is None:
+        again = settings.method.design(panel, settings)
+    else:  # the folder does not hold what made the index, so only the contracts are fitted again
+        can_repeat, again = False, fit_contracts(panel, settings, design.index, QUIET, joint=False)
+    stored, refit = (score(panel, each.apply(panel.weather)[1], settings).risk_reduction for each in (design, again))
     allowed = _JAGGED_SHORTFALL if settings.objective.is_minimax or settings.objective.can_stall else _SHORTFALL
     failures = []
     if can_repeat and refit - stored > max(allowed * abs(refit), _NOTICEABLE):

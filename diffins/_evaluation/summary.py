@@ -44,7 +44,7 @@ def evaluate(
     notes += capital_notes + _warnings(panel, design, train, settings) + drift_warnings(panel)
     notes += weather_drift_warnings(panel, predicted, payouts)
     columns = {"zone": panel.zones, **_terms(design.contracts), **_zone_figures(fitted)}
-    metrics: dict[str, Any] = {"caveat": settings.predictor.caveat(panel), "should_not_be_sold": None}
+    metrics: dict[str, Any] = {"caveat": settings.caveat(panel), "should_not_be_sold": None}
     metrics |= {"held_out": None, "train": train}
     rows: Iterable[pd.DataFrame] = [pd.DataFrame(columns=_HELD_OUT_COLUMNS)]
     if held:

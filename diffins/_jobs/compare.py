@@ -10,7 +10,6 @@ import pandas as pd
 
 from .._common.arrays import ratio
 from .._common.errors import InputError, announce
-from .._data.loading import load_panel
 from .._data.panel import Panel
 from .._data.parts import sample_of
 from .._evaluation import hold_out
@@ -26,6 +25,7 @@ from .._runtime.tracker import Callback, Progress, Tracker
 from .._store.folder import json_bytes
 from .caveats import with_caveat, with_caveat_announced
 from .identity import identity_of, refuse_unless_hosts_agree, split_between
+from .loading import load_problem
 from .output import output
 from .tensorboard import logged
 
@@ -56,7 +56,7 @@ def compare_with(
 ) -> pd.DataFrame:
     notes: list[str] = []
     with job(settings.compute) as hosts, output(out, "comparison", overwrite) as result:
-        panel, settings = load_panel(table, weather, settings, notes)
+        panel, settings = load_problem(table, weather, settings, notes)
         if hosts.count > 1:
             refuse_unless_hosts_agree(hosts, identity_of(panel, settings), settings)
         methods = _able_methods(settings, notes)
@@ -89,7 +89,7 @@ def compare_with(
         notes = list(dict.fromkeys(notes))
         announce(notes[told:])
 
-        comparison = with_caveat(pd.DataFrame(rows), caveat := settings.predictor.caveat(panel))
+        comparison = with_caveat(pd.DataFrame(rows), caveat := settings.caveat(panel))
         files = {
             "comparison.csv": csv_bytes(comparison),
             "metrics.json": json_bytes({"caveat": caveat, "methods": rows, "lp_zones": sample.zones, "notes": notes}),
@@ -101,7 +101,7 @@ def compare_with(
 
 def _able_methods(settings: Settings, notes: list[str]) -> list[str]:
     able = []
-    for name in dict.fromkeys(settings.compare.methods):
+    for name in settings.compared_methods:
         method = settings.with_method(name).method
         if clashes := method.unsupported(settings.at(method.requirements())):
             notes.append(f"{method.label} is left out, as it cannot express {', '.join(clashes)}.")
@@ -153,7 +153,8 @@ def _rows(
                     "seconds": 0.0,
                 }
             )
-        rows.append({"method": name, **row, "seconds": seconds})
+        shown = name if own.method.target_path is None else own.method.target_path.rpartition(".")[2]
+        rows.append({"method": shown, **row, "seconds": seconds})
         results.append(held)
     return with_equal_cost(rows, results, settings)
 

@@ -21,7 +21,13 @@ from .._store.index_codec import module_arrays
 _FREE_TO_CHANGE = ("compute.cache", "compute.coordinator", "compute.stream", "tensorboard")
 _ROWS_AT_A_TIME = 10_000
 _OPTIMISER = "the optimiser, which only optimizer._target_ lets be recognised"
-_OF_ONE_HOST = ("compute.process", "data.stations", "data.polygons", _OPTIMISER)  # what those name is in the data
+_OF_ONE_HOST = (
+    "compute.process",
+    "data.stations",
+    "data.polygons",
+    "predictor.from_run",
+    _OPTIMISER,
+)  # what those name is in the data
 
 
 def identity_of(panel: Panel, settings: Settings) -> dict[str, Any]:
@@ -39,6 +45,8 @@ def identity_of(panel: Panel, settings: Settings) -> dict[str, Any]:
     # The name of a user's code does not show that it is unchanged.
     if isinstance(module := settings.predictor.target, eqx.Module):
         identity["the predictor"] = digest("", module_arrays(module))
+    if (earlier := settings.predictor.from_run) is not None:
+        identity["the earlier run"] = digest("", module_arrays(earlier.index))
     if settings.objective.target is not None:
         identity["the objective"] = digest("", {"risk": zone_risk(panel, settings.measure).astype(np.float32)})
     if not isinstance(settings.optimizer.target, str | None):

@@ -5,9 +5,13 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+import equinox as eqx
+import jax
+import jax.numpy as jnp
 import pandas as pd
 
 from .._common.errors import announce
+from .._model.predictors.custom import Custom
 from .._reading.table import Source
 from .._settings import Data
 from .._store.folder import MANIFEST, Contents
@@ -45,6 +49,16 @@ class Run:
     def metrics(self) -> dict[str, Any]:
         """The totals, as in metrics.json."""
         return self._stored.metrics
+
+    @property
+    def predictor(self) -> Any:
+        """The trained module: your own as you gave it, with its new weights. A bag has them as its `members`."""
+
+        def public(node: Any) -> Any:
+            return node.module if isinstance(node, Custom) else node
+
+        module = jax.tree.map(public, self._stored.design.index.module, is_leaf=lambda node: isinstance(node, Custom))
+        return jax.tree.map(lambda leaf: jnp.asarray(leaf) if eqx.is_array(leaf) else leaf, module)
 
     def pay(
         self,

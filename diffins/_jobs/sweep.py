@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 
 from .._common.errors import InputError, announce
-from .._data.loading import load_panel
 from .._evaluation import hold_out_each
 from .._evaluation.summary import REINSURANCE, totals
 from .._methods.learned import LearnedMethod
@@ -21,6 +20,7 @@ from .._runtime.job import job
 from .._runtime.tracker import Progress, Tracker
 from .._store.study import Part, Study
 from .caveats import with_caveat, with_caveat_announced
+from .loading import load_problem
 from .output import output
 from .tensorboard import logged
 
@@ -58,13 +58,13 @@ def sweep_with(
 ) -> pd.DataFrame:
     _refuse_untraced(settings, grid)
     points = [dict(zip(grid, values, strict=True)) for values in itertools.product(*grid.values())]
-    problems = [settings.at(point) for point in points]
-    notes = list(dict.fromkeys(note for problem in problems for note in idle_settings([problem])))
+    notes = list(dict.fromkeys(note for point in points for note in idle_settings([settings.at(point)])))
     assert isinstance(settings.method, LearnedMethod)
     settings.method.check(settings)
     together = settings.method.design_together
     with job(settings.compute), output(out, "study", overwrite) as result:
-        panel, settings = load_panel(table, weather, settings, notes)
+        panel, settings = load_problem(table, weather, settings, notes)
+        problems = [settings.at(point) for point in points]
         tracker = Tracker(on_progress=on_progress)
         designs = together(panel, problems, tracker.within("all periods"))
         held = hold_out_each(panel, settings, problems, tracker, notes, together)
@@ -80,7 +80,7 @@ def sweep_with(
             with logged(problem, out, str(number)) as log:
                 log.curves("all periods", design.state["history"])
                 log.results(problem, figures)
-        rows = with_caveat(pd.DataFrame(points), caveat := settings.predictor.caveat(panel))
+        rows = with_caveat(pd.DataFrame(points), caveat := settings.caveat(panel))
         remark = "The best held-out figure of many is itself a little too good. Confirm it on later periods."
         tables, plots = [Part("sweep", "Every setting", rows)], {"frontier.svg": frontier(rows)}
         study = Study(f"A sweep on {source_name(table)}", tables, [remark, *notes], plots, summary=caveat or "")

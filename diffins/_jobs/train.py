@@ -6,10 +6,10 @@ from pathlib import Path
 from typing import Any
 
 from .._common.errors import InputError, announce
-from .._data.loading import load_panel
 from .._data.splits import held_out_folds
 from .._evaluation import evaluate, hold_out
 from .._methods.settings import Settings, idle_settings
+from .._model.predictors.custom import users_module
 from .._reading.table import Source, source_name
 from .._runtime import devices
 from .._runtime.hosts import Hosts
@@ -21,6 +21,7 @@ from .._store.checkpoints import Checkpoints
 from .._store.folder import MANIFEST, WORK, Contents
 from .._store.run import StoredRun, run_files
 from .identity import identity_of, refuse_unless_hosts_agree, split_between
+from .loading import load_problem
 from .output import output
 from .run import Run
 from .tensorboard import logged
@@ -41,14 +42,15 @@ def train(
     `table` is a DataFrame or a file; without one, the built-in synthetic portfolio is used. `weather` is an
     optional second table that holds the features. `settings` are the top-level configuration keys (`data`,
     `predictor`, `method`, `objective`, `pricing`, `contract`, `evaluate`, `optimizer`, `compute`, `seed`). A group
-    is given as its object, as a dict, or by name. `predictor`, `objective` and `optimizer` may be your own.
+    is given as its object, as a dict, or by name. `predictor`, `method`, `objective` and `optimizer` may be your own.
     `callback` is called with a `TrainingStep` after every step.
     Nothing is written unless `out` names a run folder.
     """
     chosen = Settings(**settings)
+    user_code = {group: getattr(chosen, group) for group in ("predictor", "objective", "optimizer")}
     with job(chosen.compute) as hosts:
-        contents = _sent_to_all(hosts, train_with(table, weather, chosen, out, overwrite, resume, callback=callback))
-    run = StoredRun(contents, {group: getattr(chosen, group) for group in ("predictor", "objective", "optimizer")})
+        contents = train_with(table, weather, chosen, out, overwrite, resume, callback=callback, user_code=user_code)
+        run = StoredRun(_sent_to_all(hosts, contents), user_code)
     announce([run.caveat] if run.caveat else [])
     return Run(run)
 
@@ -72,8 +74,12 @@ def train_with(
     resume: bool = False,
     on_progress: Progress | None = None,
     callback: Callback | None = None,
+    user_code: dict[str, Any] | None = None,
 ) -> Contents | None:
-    """The run's files. Of several hosts, only the first gets them."""
+    """The run's files. Of several hosts, only the first gets them.
+
+    Files hold no code, so `user_code` is given any module that a user's method or an earlier run brought along.
+    """
     with job(settings.compute) as hosts, stopwatch() as watch:
         if resume and out is None:
             raise InputError("resume=true needs out=, the folder of the run to continue.")
@@ -82,7 +88,7 @@ def train_with(
         settings.method.check(settings)
         with output(out, "run", overwrite, resume) as result:
             with timed("reading"):
-                panel, settings = load_panel(table, weather, settings, notes)
+                panel, settings = load_problem(table, weather, settings, notes)
                 identity, labels = identity_of(panel, settings), codec.panel_labels(panel)
             held_out_folds(panel, settings.evaluate)  # a wrong period is refused before any training
             refuse_unless_hosts_agree(hosts, identity, settings)
@@ -100,6 +106,8 @@ def train_with(
             with logged(settings, out) as log:
                 tracker = Tracker("", on_progress, log.curves, callback, checkpoints)
                 design = settings.method.design(panel, settings, tracker.within("all periods"))
+                if user_code is not None and (settings.method.target or settings.predictor.from_run is not None):
+                    user_code["predictor"] = users_module(design.index.module)
                 results = evaluate(panel, settings, design, hold_out(panel, settings, tracker, notes), notes, tracker)
                 log.results(settings, {part: results.metrics[part] for part in ("held_out", "train")})
             announce(notes[told:])

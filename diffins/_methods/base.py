@@ -60,6 +60,8 @@ class AbstractMethod(MethodSettings):
     def covers_for(self, panel: Panel, problem: Problem, tracker: Tracker) -> Covers | None:
         """What dated weather adds to the features. `fit` sees them as it does any other."""
         predictor = problem.predictor
+        if predictor.from_run is not None:
+            return predictor.from_run.index_for(panel).covers
         if panel.layout is None or not predictor.trainable or not predictor.covers:
             return None
         tracker.within("covers").progress(0, 1)
@@ -86,7 +88,7 @@ class AbstractMethod(MethodSettings):
     def keys_of_the_predictor(problem: Problem) -> set[str]:
         """For `unused`, in a method that has a regression of its own unless the predictions are given."""
         keys = {group.prefix() + key for group in (problem.predictor, problem.optimizer) for key in group.values()}
-        keys.remove("predictor.covers")
+        keys -= {"predictor.covers", "predictor.from_run"}
         return keys if problem.predictor.trainable and not problem.predictor.covers_alone else keys - {"predictor.name"}
 
     def refuse_more_than(self, cells: int, panel: Panel) -> None:

@@ -3,11 +3,17 @@
 from collections.abc import Mapping, Sequence
 from typing import Annotated, Any, Self
 
+import equinox as eqx
+import numpy as np
 from pydantic import BeforeValidator, Field, SerializeAsAny, model_validator
 
+from .._common.errors import InputError
+from .._data.panel import Panel
+from .._data.splits import held_out_folds
 from .._model.family import Family
 from .._model.objectives import OBJECTIVES
 from .._model.predictors import PREDICTORS
+from .._model.predictors.earlier import EarlierRun
 from .._model.pricing import PRICING_RULES
 from .._model.problem import Problem
 from .._settings import CUSTOM, TARGET, MethodSettings, Schema
@@ -38,10 +44,33 @@ class Settings(Problem, Schema):
     def _compared_methods_exist(self) -> Self:
         for name in self.compare.methods:
             METHODS.named(name)
+        if CUSTOM in (*self.compare.methods, self.method.name) and self.method.target is None:
+            raise InputError("A method of your own needs its function. Add method._target_=MODULE.NAME.")
         return self
 
     def with_method(self, name: str) -> Self:
-        return self.replace(method=self.method.values() | {"name": name})
+        if name == self.method.name:
+            return self
+        return self.replace(method=({} if self.method.name == CUSTOM else self.method.values()) | {"name": name})
+
+    @property
+    def compared_methods(self) -> list[str]:
+        """A user's own always joins them."""
+        return list(dict.fromkeys([*self.compare.methods, *[CUSTOM] * (self.method.name == CUSTOM)]))
+
+    def caveat(self, panel: Panel) -> str | None:
+        """Why the held-out figures may not be held out. It is shown before them, wherever they appear."""
+        scored = np.any(
+            [np.zeros(len(panel.periods)), *(fold.test for fold in held_out_folds(panel, self.evaluate))], 0
+        )
+        if isinstance(self.predictor.from_run, EarlierRun):
+            return self.predictor.from_run.caveat(panel, scored)
+        if isinstance(self.predictor.target, eqx.Module) and self.optimizer.least_squares_steps == 0:
+            return (
+                "diffins cannot know what the given module was trained on. If it saw these same periods, its figures "
+                "are not held out. Give its training as `method`, or name only later periods in evaluate.test."
+            )
+        return self.predictor.caveat(panel, scored)
 
     def at(self, values: Mapping[str, Any]) -> Self:
         """With values changed under their dotted keys."""
@@ -77,7 +106,9 @@ def _idle(settings: Settings) -> dict[str, str]:
         if group in FAMILIES and chosen.name != CUSTOM and name not in chosen.known_keys():
             idle[key] = f"{group}={' or '.join(FAMILIES[group].owners(name))}"
         elif key in settings.method.unused(settings):
-            users = [other for other in METHODS.members if key not in METHODS.build(other).unused(settings)]
+            users = [
+                each for each in METHODS.members if each != CUSTOM and key not in METHODS.build(each).unused(settings)
+            ]
             idle[key.removesuffix(".name")] = f"method={' or '.join(users)}" if users else "another predictor"
     if settings.evaluate.test and settings.evaluate.folds != usual["evaluate.folds"]:
         idle["evaluate.folds"] = "evaluate.test=[]"

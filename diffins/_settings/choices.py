@@ -6,7 +6,7 @@ A class's own keys stand in its file. They pass through these groups unchecked, 
 from typing import Annotated, Any, Literal
 
 import pydantic
-from pydantic import Field, model_validator
+from pydantic import Field, field_serializer, model_validator
 
 from .group import Auto, Count, NonNegative, Positive, Section, Share
 from .user_code import CUSTOM, TARGET, Extensible
@@ -48,9 +48,15 @@ class PredictorSettings(Choice, Extensible):
     l1: NonNegative | Auto = 0.0
     bags: Count = 1
     covers: Annotated[int, Field(ge=0, le=20)] = 6
+    from_run: Any = None  # a folder or a `Run`, which a job opens
+
+    @field_serializer("from_run", when_used="json")
+    def _run_by_name(self, run: Any) -> str | None:
+        folder = getattr(run, "folder", run)
+        return None if run is None else "a run that was not saved" if folder is None else str(folder)
 
 
-class MethodSettings(Choice):
+class MethodSettings(Choice, Extensible):
     """How the predictor and the contracts are found."""
 
     section = "method"

@@ -13,7 +13,7 @@ from .._model.contracts import Contracts
 from .._reading.layout import Layout
 from .._runtime.blocks import ZoneArray
 from .._runtime.tracker import Arrays
-from .._settings import CUSTOM, TARGET, Choice, NotLoaded, Optimizer
+from .._settings import CUSTOM, TARGET, Choice, NotLoaded, Optimizer, PredictorSettings
 from . import format_1
 from .folder import Content, Contents
 
@@ -29,7 +29,10 @@ def read_settings(contents: Contents, user_code: dict[str, Any]) -> Settings:
     values = yaml.safe_load(contents.read("config.yaml"))
     if contents.manifest["format_version"] == 1:
         values = format_1.migrated_settings(values, contents.json("metrics.json").get("method", {}))
-    for group in ("predictor", "objective", "optimizer"):
+    if Choice.as_values(values["method"]).get(TARGET) and not Choice.as_values(values["predictor"]).get(TARGET):
+        shared = {key: value for key, value in values["predictor"].items() if key in PredictorSettings.known_keys()}
+        values["predictor"] = shared | {TARGET: "the module that your method returns"}
+    for group in ("predictor", "method", "objective", "optimizer"):
         own = values[group] = dict(values[group]) if group == "optimizer" else Choice.as_values(values[group])
         if own.get(TARGET) is not None:
             own[TARGET] = NotLoaded(str(own[TARGET]))

@@ -106,7 +106,7 @@ class StoredRun:
     @property
     def caveat(self) -> str | None:
         metrics = self.metrics
-        return metrics["caveat"] if "caveat" in metrics else self.settings.predictor.caveat(self.outcomes)
+        return metrics["caveat"] if "caveat" in metrics else self.settings.caveat(self.outcomes)
 
     @property
     def has_outdated_capital(self) -> bool:

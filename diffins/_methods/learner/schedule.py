@@ -61,7 +61,9 @@ class Schedule:
     @classmethod
     def least_squares_steps(cls, problem: Problem) -> int:
         given = problem.optimizer.least_squares_steps
-        return cls.usual_least_squares_steps if given == "auto" else given
+        if given != "auto":
+            return given
+        return cls.usual_least_squares_steps if problem.predictor.from_run is None else 0
 
     @classmethod
     def joint_steps(cls, panel: Panel, problem: Problem, batch_zones: int | None) -> int:

@@ -22,7 +22,7 @@ from ..._runtime.passes import OnDevice, over_zones
 from ..._settings import PredictorSettings
 from ..index import Index
 from ..index.index import at_sites, site_arrays
-from ..index.preprocessing import site_mean
+from ..index.preprocessing import site_mean, standardised
 
 
 @dataclass(frozen=True)
@@ -97,12 +97,18 @@ class AbstractPredictor(PredictorSettings):
         raise NotImplementedError
 
     def fit(self, panel: Panel, seed: int) -> Fit:
-        fit = self.start(panel, inner_folds(panel, self.inner_fold_count), seed)
+        folds = inner_folds(panel, self.inner_fold_count)
+        if self.from_run is None:
+            fit = self.start(panel, folds, seed)
+        else:  # on the scale of this panel's losses
+            index = replace(self.from_run.index_for(panel), covers=None, gain=standardised(panel, self).gain)
+            fit = Fit(index, [(fold, index) for fold in folds])
         return replace(fit, index=self.at_mean_loss(panel, fit.index))
 
     def has_longer_normal(self, panel: Panel) -> bool:
-        """Whether the normals are of more periods than have outcomes, so that anomalies do not average 0 in those."""
-        return self.trainable and self.scaling == "anomaly" and panel.has_weather is not None
+        """Whether the normals are of other periods than have outcomes, so that anomalies do not average 0 in those."""
+        has_other_periods = panel.has_weather is not None or self.from_run is not None
+        return self.trainable and self.scaling == "anomaly" and has_other_periods
 
     def at_mean_loss(self, panel: Panel, index: Index) -> Index:
         """With the level at which the predictions average the losses, in the periods that have both."""
@@ -125,8 +131,8 @@ class AbstractPredictor(PredictorSettings):
     def check(self, panel: Panel) -> None:
         """Refuse features that this predictor cannot use."""
 
-    def caveat(self, panel: Panel) -> str | None:
-        """Why the held-out figures may not be held out. It is shown before them, wherever they appear."""
+    def caveat(self, panel: Panel, scored: np.ndarray) -> str | None:
+        """Why the figures of the `scored` periods may not be held out."""
         return None
 
     def rebuilt(self, index: Index, sites: int, seed: int) -> Any:

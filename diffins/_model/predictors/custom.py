@@ -17,7 +17,7 @@ from ..._common.errors import InputError
 from ..._data.panel import Panel
 from ..._data.splits import Fold
 from ..._settings import CUSTOM, failure_in_user_code
-from ..index import Index, Observation, PredictorModule
+from ..index import Bag, Index, Observation, PredictorModule
 from ..index.preprocessing import series_normals, standardised
 from .base import AbstractPredictor, Fit
 
@@ -47,6 +47,12 @@ def _output(module: Any, observation: Observation) -> Scalar:
     else:
         output = module(observation.features)
     return jnp.reshape(output, ()) if jnp.shape(output) == (1,) else output
+
+
+def users_module(module: PredictorModule) -> Any:
+    """The user's own module inside an index's, or that of a bag's first member. None for a built-in one."""
+    first = module.members[0] if isinstance(module, Bag) else module
+    return first.module if isinstance(first, Custom) else None
 
 
 def _cast(tree: PyTree, dtype: type) -> PyTree:

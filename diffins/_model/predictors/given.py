@@ -36,7 +36,7 @@ class GivenPredictor(AbstractPredictor):
                 f"{listing(panel.feature_names)}. Name just that column."
             )
 
-    def caveat(self, panel: Panel) -> str:
+    def caveat(self, panel: Panel, scored: np.ndarray) -> str:
         return (
             "diffins cannot know how a given index was made. If it was fitted or chosen on these same periods, its "
             "figures are not held out, and even noise can seem to help. Give diffins the index's raw inputs with "

@@ -1,0 +1,64 @@
+"""From a caller's tables and settings to what a method works on: the panel, and any earlier run that it starts from."""
+
+from pathlib import Path
+from typing import Any
+
+from .._common.errors import InputError, announce, listing
+from .._data.loading import load_panel
+from .._data.panel import Panel
+from .._methods.arrays import Arrays
+from .._methods.settings import Settings
+from .._model.predictors.earlier import EarlierRun
+from .._reading.table import Source
+from .._runtime.job import job
+from .._runtime.tracker import QUIET
+from .._store.folder import Contents
+from .._store.run import StoredRun
+from .run import Run, stored
+
+
+def arrays(table: Source | None = None, weather: Source | None = None, **settings: Any) -> Arrays:
+    """All periods of the tables as JAX arrays, for a training loop of your own. The arguments are those of `train`."""
+    chosen, notes = Settings(**settings), list[str]()
+    with job(chosen.compute):
+        panel, chosen = load_panel(table, weather, chosen, notes)
+        announce(notes)
+        return Arrays.of(panel.with_covers(chosen.method.covers_for(panel, chosen, QUIET)), chosen)[0]
+
+
+def load_problem(
+    table: Source | None, weather: Source | None, settings: Settings, notes: list[str]
+) -> tuple[Panel, Settings]:
+    """With `predictor.from_run` opened, and the predictor of that run's kind."""
+    if (given := settings.predictor.from_run) is None:
+        return load_panel(table, weather, settings, notes)
+    own = settings.predictor
+    if isinstance(given, Run):
+        run = stored(given)
+    else:
+        code = {"predictor": own} if own.target is not None else {}
+        run = StoredRun(Contents(Path(given).expanduser(), kind="run").verified(), code)
+    predictor, earlier = run.settings.predictor, run.outcomes
+    if own.name not in (predictor.name, Settings().predictor.name) or own.bags > 1:
+        raise InputError(
+            f"predictor.from_run has predictor={predictor.name}, and starts from that one index. Leave out "
+            + ("predictor.bags." if own.bags > 1 else f"predictor={own.name}.")
+        )
+    panel, settings = load_panel(table, weather, settings, notes)
+    _refuse_other_weather(earlier, panel)
+    start = EarlierRun.of(run.contents.folder, run.design.index, earlier)
+    if new := start.new_sites(panel.sites):
+        notes.append(f"predictor.from_run lacks the zones {listing(new)}, so each starts as the nearest that it has.")
+    return panel, settings.replace(predictor=predictor.replace(from_run=start, bags=1, anchor=own.anchor, l1=own.l1))
+
+
+def _refuse_other_weather(earlier: Panel, panel: Panel) -> None:
+    def described(panel: Panel) -> dict[str, Any]:
+        dated = {"season and step": panel.layout.calendar} if panel.layout else {}
+        return dated | {"features": panel.feature_names, "seasons of the year": panel.seasons}
+
+    for name, theirs in described(earlier).items():
+        if described(panel).get(name) != theirs:
+            raise InputError(
+                f"predictor.from_run was trained on other {name}: {theirs}. Give this run the same, in the same order."
+            )
