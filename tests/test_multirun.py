@@ -108,3 +108,18 @@ def test_a_run_resumes_on_another_model_of_device(table, monkeypatch):
     monkeypatch.setattr(devices, "devices", lambda _: [SimpleNamespace(device_kind="another", platform="gpu")])
     with pytest.raises(diffins.InputError, match="the devices"):
         diffins.train(table, **arguments)
+
+
+@pytest.mark.parametrize("command", [("sweep",), ("train", "-m")])
+def test_a_sweep_plots_each_varied_setting_and_notes_one_that_does_nothing(cli, command):
+    small = ["synthetic.zones=12", "synthetic.periods=30", "evaluate.folds=2"]
+    result = cli(*command, *small, "seed=0,1", "pricing.cost_of_capital=0.1,0.2", "out=jobs")
+    assert "Varying seed changed nothing" in result.stderr and "Varying pricing" not in result.stderr
+    assert {"against seed.svg", "against pricing.cost_of_capital.svg"} <= {path.name for path in Path("jobs").iterdir()}
+    Path("jobs/report.html").unlink()
+    if "-m" in command:  # as in the earlier formats
+        assert cli("report", "jobs").returncode == 0
+        Path("jobs/run.json").unlink()
+    assert cli("report", "jobs").returncode == 0
+    page = Path("jobs/report.html").read_text()
+    assert "Varying seed changed nothing" in page and "Against pricing.cost_of_capital" in page

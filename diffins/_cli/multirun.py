@@ -13,9 +13,9 @@ import pandas as pd
 from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig
 
-from .._common.errors import DiffinsError, InputError
-from .._reading.table import csv_bytes
+from .._common.errors import DiffinsError, InputError, announce
 from .._reading.table.sources import files_of
+from .._settings import Group
 from .arguments import Arguments
 from .config import prepare, quoted, settings_of, show_settings, take_grid, typed
 from .console import new_folder, show_table
@@ -56,7 +56,7 @@ def multirun(arguments: Arguments, overwrite: bool, resume: bool) -> int:
     for number in range(len(points)):  # what an earlier sweep left must not pass for this one's result
         (out / _STATE.format(number)).unlink(missing_ok=True)
     launch(words, partial(_job, tables, overwrite, resume))
-    return _collect(out, points)
+    return _collect(out, points, jobs[0])
 
 
 def _job(tables: tuple[Any, Any], overwrite: bool, resume: bool, config: DictConfig) -> None:
@@ -83,9 +83,12 @@ def _job(tables: tuple[Any, Any], overwrite: bool, resume: bool, config: DictCon
     write_whole(state, outcome.encode(errors="backslashreplace"))
 
 
-def _collect(out: Path, points: list[dict[str, Any]]) -> int:
+def _collect(out: Path, points: list[dict[str, Any]], first_job: Group) -> int:
     from .._jobs.caveats import caveats_of
-    from .._store.folder import write_whole
+    from .._jobs.multirun import sweep_files
+    from .._report import render
+    from .._report.sweeps import idle_in_sweep
+    from .._store.folder import REPORT, Contents, write_whole
 
     rows, failures = [], []
     for number, point in enumerate(points):
@@ -116,11 +119,14 @@ def _collect(out: Path, points: list[dict[str, Any]]) -> int:
     table = table.sort_values(
         f"{part}_{'objective' if one_scale else 'risk_reduction'}", ascending=one_scale, kind="stable"
     )
-    write_whole(out / "sweep.csv", csv_bytes(table))
+    files = sweep_files(table, first_job)
+    for name, content in ({REPORT: render(Contents(files))} | files).items():
+        write_whole(out / name, content)
+    announce(idle_in_sweep(table, list(points[0])))
     heading = "Best first, by held-out risk:" if part == "held_out" else "Ranked in sample only, which flatters:"
     print(*caveats_of(table), heading, sep="\n\n")
     show_table(table[["folder", *points[0], *table.filter(regex=f"^{part}_")]])
-    print(*failures, f"\nWrote {out}: sweep.csv, and a run folder for each job.", sep="\n")
+    print(*failures, f"\nWrote {out}: sweep.csv, report.html, and a run folder for each job.", sep="\n")
     if (out / str(len(points))).exists():
         print(f"The folders from {len(points)} on are left from an earlier sweep, and are not in the table.")
     return 1 if failures else 0

@@ -20,4 +20,4 @@ def run(arguments: Arguments) -> None:
         table = sweep_with(*arguments.tables(), settings, grid, out, overwrite, show)
     print(*caveats_of(table), "Held out and in sample:", sep="\n\n")
     show_table(table[[*grid, *table.filter(regex="(reduction|mean_premium)$")]])
-    print(f"\nWrote {out}: see sweep.csv and frontier.svg.")
+    print(f"\nWrote {out}: see sweep.csv and report.html.")

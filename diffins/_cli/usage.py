@@ -20,6 +20,7 @@ Settings are Hydra overrides. The usual ones, with their defaults:
   pricing.max_premium=0.05  pricing.cost_of_capital=0.15  contract.cap=1
   evaluate.folds=5  evaluate.split=interleaved|blocks|forward|leave_one_out
   predictor._target_=MODULE.CLASS  objective._target_=MODULE.FUNCTION  optimizer._target_=optax.adamw
+  method._target_=MODULE.FUNCTION  optimizer.batch_zones=64  predictor.from_run=RUN  'evaluate.test=[2012,2013]'
   tensorboard=FOLDER
   seed=0  out=FOLDER  overwrite=false  resume=false  compute.device=auto|cpu|gpu|tpu
 
@@ -119,7 +120,7 @@ TABLE has a row for each region, crop and year. A RUN's payouts serve as claims 
         "\n  wang             tail=0.05 upper=100 mu=3 sigma=0.75 samples=200000"
         "\n  porth TABLE      the settings of diffins pool",
     ),
-    "report": Command("RUN", "Write report.html again.", range(1, 2)),
+    "report": Command("FOLDER", "Write report.html again, for a run, a comparison or a sweep.", range(1, 2)),
 }
 
 

@@ -15,10 +15,9 @@ from .._methods.learned import LearnedMethod
 from .._methods.settings import Settings, idle_settings
 from .._model.score import score
 from .._reading.table import Source, source_name
-from .._report.frontier import frontier
+from .._report.sweeps import idle_in_sweep, sweep_study
 from .._runtime.job import job
 from .._runtime.tracker import Progress, Tracker
-from .._store.study import Part, Study
 from .caveats import with_caveat, with_caveat_announced
 from .loading import load_problem
 from .output import output
@@ -80,11 +79,9 @@ def sweep_with(
             with logged(problem, out, str(number)) as log:
                 log.curves("all periods", design.state["history"])
                 log.results(problem, figures)
-        rows = with_caveat(pd.DataFrame(points), caveat := settings.caveat(panel))
-        remark = "The best held-out figure of many is itself a little too good. Confirm it on later periods."
-        tables, plots = [Part("sweep", "Every setting", rows)], {"frontier.svg": frontier(rows)}
-        study = Study(f"A sweep on {source_name(table)}", tables, [remark, *notes], plots, summary=caveat or "")
-        result.publish(study.files(settings))
+        rows = with_caveat(pd.DataFrame(points), settings.caveat(panel))
+        announce(idle_in_sweep(rows, list(grid)))
+        result.publish(sweep_study(f"A sweep on {source_name(table)}", rows, list(grid), notes).files(settings))
     return rows
 
 
