@@ -19,6 +19,7 @@ from pathlib import Path
 from typing import Any
 
 import benchmark_commands as commands
+import benchmark_minibatch as minibatch
 import benchmark_reading as reading
 import jax
 import numpy as np
@@ -34,7 +35,6 @@ from diffins._pool import cession
 from diffins._pool.sources import book_of
 from diffins._runtime import devices
 from diffins._runtime.blocks import ZoneArray
-from diffins._runtime.programs import run_program
 from diffins._runtime.tracker import QUIET
 from diffins._settings import PoolSettings
 
@@ -160,16 +160,7 @@ def step_cost(zones: int, periods: int, features: int, predictor: str) -> tuple[
     panel, problem = made_up(zones, periods, features), Settings(predictor=predictor, optimizer={"steps": 10_000})
     setup = set_up(panel, problem, problem.predictor.fit(panel, 0).index, joint=predictor != "given")
     inputs, state = placement.place(setup.config, setup.blocks, setup.inputs, setup.state)
-    chunk = partial(
-        run_program,
-        loop.run_chunk,
-        setup.config,
-        inputs,
-        state,
-        np.ones(loop.CHUNK, bool),
-        float64=False,
-        repeats=50,
-    )
+    chunk = partial(loop.take_steps, setup.config, inputs, state, loop.CHUNK)
     arrays = inputs.zones.loss, inputs.zones.inputs
     read = partial(jax.jit(lambda *arrays: sum(array.sum() for array in arrays)), *arrays)
     return seconds(chunk, 4) / loop.CHUNK, seconds(read, 20), sum(array.nbytes for array in arrays)
@@ -239,7 +230,7 @@ def main() -> None:
         "parts",
         nargs="*",
         metavar="PART",
-        help="peers, lp, step, growth, reading, earlier, large, together, sweep or pool",
+        help="peers, lp, step, minibatch, growth, reading, earlier, large, together, sweep or pool",
     )
     parser.add_argument(
         "--table", type=Path, help="zone, period, loss and predicted, for the race; else one is made up"
@@ -255,6 +246,7 @@ def main() -> None:
         parts = {
             "peers": partial(peers, options.table),
             "step": step,
+            "minibatch": partial(apart, minibatch.table),
             "growth": partial(growth, options.plot),
             "lp": partial(commands.against_lp, options.table, Path(scratch)),
             "reading": partial(reading.table, options.dated, Path(scratch)),

@@ -1,6 +1,6 @@
 """Running the loop, and reading a design off its last state."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -30,7 +30,7 @@ from .loop import as_arrays, run, run_together
 from .payouts import split_trigger
 from .placement import fetch, place
 from .schedule import Schedule
-from .setup import Setup, in_batches, set_up
+from .setup import Setup, for_least_squares, in_batches, set_up
 from .standardise import single
 from .state import State
 from .step import index_gradient
@@ -47,44 +47,45 @@ def _trained(panel: Panel, problem: Problem, index: Index, setup: Setup, state: 
 
 def fit_least_squares(panel: Panel, problem: Problem, index: Index, tracker: Tracker) -> Index:
     """Fit a predictor that has no closed form, by the same loop with the contracts switched off."""
-    hyper = dict(Schedule.least_squares, steps=Schedule.least_squares_steps(problem))
-    return _phase(panel, problem, index, tracker, problem.optimizer.batch_zones, hyper)
+
+    def prepared(panel: Panel) -> Setup:
+        return in_batches(for_least_squares(set_up(panel, problem, index, joint=True)), problem.optimizer.batch_zones)
+
+    return _phase(panel, problem, index, tracker, prepared, Schedule.least_squares_steps(problem))
 
 
 def fit_predictor(panel: Panel, problem: Problem, index: Index, tracker: Tracker) -> Index:
     """Train jointly, and keep only the predictor."""
     batch_zones = None if problem.objective.is_minimax else problem.optimizer.batch_zones  # it needs every zone's risk
-    return _phase(
-        panel, problem, index, tracker, batch_zones, {"steps": Schedule.joint_steps(panel, problem, batch_zones)}
-    )
+
+    def prepared(panel: Panel) -> Setup:
+        return in_batches(set_up(panel, problem, index, joint=True), batch_zones)
+
+    return _phase(panel, problem, index, tracker, prepared, Schedule.joint_steps(panel, problem, batch_zones))
 
 
 def _phase(
-    panel: Panel, problem: Problem, index: Index, tracker: Tracker, batch_zones: int | None, hyper: dict[str, float]
+    panel: Panel, problem: Problem, index: Index, tracker: Tracker, prepared: Callable[[Panel], Setup], steps: int
 ) -> Index:
     """With early stopping, a trial without one inner fold finds the best step, and all periods are trained to that."""
-    steps, folds = int(hyper["steps"]), inner_folds(panel, problem.predictor.inner_fold_count)
+    schedule, folds = {"steps": 1.0 * steps}, inner_folds(panel, problem.predictor.inner_fold_count)
     if steps and folds and (patience := problem.optimizer.early_stopping):
         same_losses = replace(panel, yields=None)
         trial, unseen = same_losses.only(folds[0].train), same_losses.only(folds[0].test)
-        setup = in_batches(set_up(trial, problem, index, joint=True), batch_zones)
-        stopping = EarlyStopping(
-            partial(_score, trial, unseen, problem, index, setup, "risk_weight" in hyper), patience
-        )
-        _run(setup, problem, tracker.auxiliary("early stopping"), hyper, stopping=stopping)
+        setup = prepared(trial)
+        stopping = EarlyStopping(partial(_score, trial, unseen, problem, index, setup), patience)
+        _run(setup, problem, tracker.auxiliary("early stopping"), schedule, stopping=stopping)
         steps = min(stopping.best_step, steps)
     if not steps:
         return index
-    setup = in_batches(set_up(panel, problem, index, joint=True), batch_zones)
-    return _trained(panel, problem, index, setup, _run(setup, problem, tracker, hyper, steps=steps)[0])
+    setup = prepared(panel)
+    return _trained(panel, problem, index, setup, _run(setup, problem, tracker, schedule, steps=steps)[0])
 
 
-def _score(
-    trial: Panel, unseen: Panel, problem: Problem, index: Index, setup: Setup, by_squares: bool, state: State
-) -> float:
+def _score(trial: Panel, unseen: Panel, problem: Problem, index: Index, setup: Setup, state: State) -> float:
     index = _trained(trial, problem, index, setup, state)
     predicted = index.predict(unseen.weather)
-    if by_squares:
+    if setup.config.only_squares:
         return float(_squared_error(unseen, predicted, index.gain[unseen.site]))
     on_these_periods = problem.replace(pricing=problem.pricing.replace(scenarios=0))
     return score(unseen, _contracts(setup, problem, state).payouts(predicted), on_these_periods).objective

@@ -50,6 +50,12 @@ def block_lagrangian(
     """The `charge` for capital is an argument, since the gradient in it is its dual price."""
     hyper, weight = step.hyper, multipliers.objective_weight
     index, squared_error = _index_and_error(config, params, zones, step)
+    fitting = hyper.squares_weight * squared_error
+    if config.l1:
+        fitting += hyper.l1 * _l1_norm(params, zones, step.periods)
+    if config.only_squares:
+        return fitting, Outcome(0 * weight, 0 * weight, step.prices.of_totals, squared_error)
+
     contracts = priced(config, params.shared.contract + params.zones.contract, index, zones, step)
     premium = contracts.own_premium + charge * contracts.basis
     losses = net_losses(zones, step, contracts.credited, premium)
@@ -62,10 +68,7 @@ def block_lagrangian(
         "capital": optax.tree.vdot(step.prices.of_totals, contracts.totals),
         "pooling": pooling_term(params.zones.contract, weight, zones, hyper),
     }
-    value = hyper.risk_weight * sum(terms.values()) + hyper.squares_weight * squared_error
-    if config.l1:
-        value += hyper.l1 * _l1_norm(params, zones, step.periods)
-    return value, Outcome(risk, premium, contracts.totals, squared_error)
+    return sum(terms.values()) + fitting, Outcome(risk, premium, contracts.totals, squared_error)
 
 
 def _index_and_error(config: StaticConfig, params: Parameters, zones: Zones, step: Step) -> tuple[PerCell, Scalar]:

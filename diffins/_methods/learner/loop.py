@@ -30,11 +30,15 @@ _REPEATS = 50  # as the compiler is told, whatever the number of steps, so that 
 _BLOWN_UP = 20.0  # in loss spreads: no sane step leaves the objective this far above where it began
 
 
+def _step(config: StaticConfig, inputs: Inputs, state: State) -> tuple[State, Float[Array, "3"]]:
+    return (train_step if config.batch_zones is None else batch_step)(config, inputs, state)
+
+
 def _scan(
     config: StaticConfig, inputs: Inputs, state: State, live: Bool[Array, " steps"]
 ) -> tuple[State, Float[Array, "steps 3"]]:
     """`live` flags the steps to take. It is no part of the state, so that under `vmap` a skip is still a skip."""
-    one_step = partial(train_step if config.batch_zones is None else batch_step, config, inputs)
+    one_step = partial(_step, config, inputs)
 
     def advance(state: State, live: Bool[Array, ""]) -> tuple[State, Float[Array, "3"]]:
         return jax.lax.cond(live, one_step, lambda same: (same, jnp.zeros(3, jnp.float32)), state)
@@ -46,6 +50,23 @@ def run_chunk(
     config: StaticConfig, inputs: Inputs, state: State, live: Bool[Array, " steps"]
 ) -> tuple[State, Float[Array, "steps 3"]]:
     return kept_in_place(config, *_scan(config, inputs, state, live))
+
+
+def _run_step(config: StaticConfig, inputs: Inputs, state: State) -> tuple[State, Float[Array, "3"]]:
+    return kept_in_place(config, *_step(config, inputs, state))
+
+
+def take_steps(config: StaticConfig, inputs: Inputs, state: State, count: int) -> tuple[State, np.ndarray]:
+    """At most a `CHUNK` of them, in one launch unless the predictor `convolves_on_cpu`."""
+    if not config.convolves_on_cpu:
+        live = np.arange(CHUNK) < count
+        state, lines = run_program(run_chunk, config, inputs, state, live, float64=False, repeats=_REPEATS)
+        return state, np.asarray(lines)[live]
+    lines = []
+    for _ in range(count):
+        state, line = run_program(_run_step, config, inputs, state, float64=False, repeats=_REPEATS)
+        lines.append(np.asarray(line))
+    return state, np.array(lines)
 
 
 def _run_chunks(
@@ -98,9 +119,8 @@ def run(
         if stopping:
             stopping.scores = scores = scores or [stopping.score(fetch(state))]
         while len(history) < steps and not (stopping and stopping.is_done):
-            live = np.arange(CHUNK) < min(stride, steps - len(history))
-            state, lines = run_program(run_chunk, config, inputs, state, live, float64=False, repeats=_REPEATS)
-            history = np.concatenate([history, np.asarray(lines)[live]])
+            state, lines = take_steps(config, inputs, state, min(stride, steps - len(history)))
+            history = np.concatenate([history, lines])
             if not np.isfinite(history).all():
                 break
             tracker.progress(len(history), steps)

@@ -52,7 +52,10 @@ def over_blocks(config: StaticConfig, visit: Callable, whole: PyTree, blocks: Py
     """`visit(whole, block)` returns what is to be summed over all blocks, and what is kept for each."""
 
     def on_one_device(whole: PyTree, blocks: PyTree) -> tuple[PyTree, PyTree]:
-        summed, kept = jax.lax.map(partial(visit, whole), blocks)
+        if len(jax.tree.leaves(blocks)[0]) == 1:  # see `StaticConfig.convolves_on_cpu`
+            summed, kept = jax.tree.map(lambda x: x[None], visit(whole, jax.tree.map(lambda x: x[0], blocks)))
+        else:
+            summed, kept = jax.lax.map(partial(visit, whole), blocks)
         summed = jax.tree.map(lambda parts: parts.sum(axis=0), summed)
         return jax.lax.psum(summed, AXIS) if len(config.devices) > 1 else summed, kept
 

@@ -37,7 +37,7 @@ class Schedule:
     # `contract.pooling=auto` is this over the number of periods, so a longer history frees the zones.
     prior_periods = 32
     # A predictor with no closed form is first fitted by least squares, from farther away and so with less restraint.
-    least_squares = (("predictor_rate", 0.3), ("weight_decay", 0.02), ("risk_weight", 0), ("squares_weight", 1))
+    least_squares = (("predictor_rate", 0.3), ("weight_decay", 0.02), ("squares_weight", 1))
     usual_least_squares_steps = 200
     # A zone's own terms move only when it is in the batch, so `auto` takes more steps, but at most this many times.
     most_batch_factor = 5

@@ -16,6 +16,7 @@ from ..._data.block import PanelBlock
 from ..._data.panel import Panel
 from ..._model.index import Index
 from ..._model.objectives import AbstractObjective
+from ..._model.predictors.custom import users_module
 from ..._model.problem import Problem
 from ..._model.scales import Scales
 from ..._runtime.blocks import ZoneSplit
@@ -53,6 +54,8 @@ class Setup:
     transform: Any  # that made the inputs
 
     def in_own_units(self, history: np.ndarray) -> np.ndarray:
+        if self.config.only_squares:
+            return history
         loss_unit = self.scales.loss_unit
         return history * np.array([loss_unit * self.inputs.hyper.risk_scale, loss_unit, 1], np.float32)
 
@@ -75,7 +78,6 @@ def _hyperparameters(panel: Panel, problem: Problem, loss_unit: float, steps: in
         budget=_NO_LIMIT if pricing.budget is None else pricing.budget / panel.total_exposure / loss_unit,
         uncertainty=pricing.uncertainty_loading / np.sqrt(np.count_nonzero(panel.record.portfolio_weight)),
         pooling=Schedule.prior_periods / periods if pooling == "auto" else pooling,
-        risk_weight=1.0,
         squares_weight=Schedule.squares_weight * predictor.anchor,
         l1=0.0 if predictor.l1 == "auto" else predictor.l1,
         weight_decay=predictor.weight_decay * predictor.anchor,
@@ -135,6 +137,12 @@ def _weights_and_structure(module: eqx.Module) -> tuple[PyTree, tuple]:
     return weights, (tuple(leaves), tree)
 
 
+def _convolves(index: Index, panel: Panel) -> bool:
+    return users_module(index.module) is not None and "conv_general" in str(
+        jax.make_jaxpr(lambda: index.module(index.blank_observation(panel.weather)))()
+    )
+
+
 def set_up(
     panel: Panel,
     problem: Problem,
@@ -177,6 +185,7 @@ def set_up(
         structure=structure,
         optimiser=optimiser_for(problem.optimizer, problem.objective.is_minimax),
         devices=devices(blocks.compute) if blocks.hosts.count > 1 else blocks.devices,
+        convolves_on_cpu=joint and blocks.devices[0].platform == "cpu" and _convolves(index, panel),
     )
 
     for_zones, for_periods = (
@@ -203,3 +212,12 @@ def in_batches(setup: Setup, batch_zones: int | None) -> Setup:
     if not 0 < for_each_device < np.prod(blocks.shape) // len(blocks.devices):
         return setup
     return replace(setup, config=replace(setup.config, batch_zones=for_each_device, minimax=False))
+
+
+def for_least_squares(setup: Setup) -> Setup:
+    """The same loop with the contracts switched off, so that a step costs only the predictor's own gradient."""
+    hyper = setup.inputs.hyper._replace(**single(dict(Schedule.least_squares)))
+    zones = setup.inputs.zones._replace(seasons=None)
+    return replace(
+        setup, config=replace(setup.config, only_squares=True), inputs=setup.inputs._replace(hyper=hyper, zones=zones)
+    )

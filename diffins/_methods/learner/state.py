@@ -87,7 +87,6 @@ class Hyperparameters(NamedTuple):
     budget: Scalar  # as a premium rate
     uncertainty: Scalar  # the loading on a payout's standard deviation
     pooling: Scalar
-    risk_weight: Scalar  # 0 while a predictor is fitted by least squares alone
     squares_weight: Scalar
     l1: Scalar
     weight_decay: Scalar  # toward the predictor's starting weights
@@ -108,6 +107,8 @@ class StaticConfig:
     structure: Any  # the predictor without its weights, flattened so that it hashes; None for a fixed index
     optimiser: Any  # an `Optimiser`
     devices: tuple[Any, ...]
+    convolves_on_cpu: bool = False  # which XLA does four times slower inside a compiled loop
+    only_squares: bool = False  # while a predictor is fitted by least squares alone
     batch_zones: int | None = None  # how many each device takes in a step, if not all
     streamed: PyTree = None  # the shapes of a zone's arrays, where they come from the host
 

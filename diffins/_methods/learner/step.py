@@ -55,6 +55,9 @@ def train_step(config: StaticConfig, inputs: Inputs, state: State) -> tuple[Stat
     params = ContractBounds.projected(config, optax.apply_updates(state.params, updates), zones, hyper.cap)
 
     # 3. The prices and multipliers for the next step.
+    if config.only_squares:
+        after = state._replace(step=state.step + 1, params=params, opt_state=opt_state)
+        return after, now.outcome.squared_error * jnp.array([1.0, 0.0, 1.0])
     mean_premium = jnp.sum(zones.share * premium)
     prices = _new_prices(config, step, now, mean_premium)
     premium_multiplier = AugmentedLagrangian.updated(state.multipliers.premium, premium, hyper.max_premium)

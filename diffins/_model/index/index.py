@@ -174,6 +174,14 @@ class Index(eqx.Module):
     def output(self, weather: Weather) -> ZoneArray:
         return replace(self, level=0 * self.level, gain=np.ones(len(self.gain))).predict(weather, exact=False)
 
+    def blank_observation(self, weather: Weather) -> Observation:
+        """Of the last site, to try the module out on."""
+        coordinates, context = jax.tree.map(lambda table: table[-1], (self.coordinates, self.context))
+        steps = 0 if weather.series is None else weather.series.shape[-1]
+        dated = (np.ones((self.measured, steps)), np.ones(steps)) if self.measured else ()
+        zone = np.asarray(weather.first_site + len(self.level) - 1, np.int32)
+        return Observation(np.ones(self.transform.size), zone, coordinates, context, *dated)
+
     def observations(self, weather: Weather) -> Observation:
         """What the module sees of every unit, but for the features."""
         coordinates, context = at_sites((self.coordinates, self.context), weather.site)

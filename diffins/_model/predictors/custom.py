@@ -112,9 +112,7 @@ def with_module(index: Index, module: Any, panel: Panel) -> Index:
     index = replace(index, module=Custom(module), measured=measured)
     size, zones = index.transform.size, panel.site_count
     # The last zone, since JAX would silently clamp a look-up beyond the end of an embedding.
-    coordinates, context = jax.tree.map(lambda table: table[-1], (index.coordinates, index.context))
-    dated = (context["series_normal"], np.ones(context["series_normal"].shape[1])) if measured else ()
-    observation = Observation(np.zeros(size), np.asarray(zones - 1, np.int32), coordinates, context, *dated)
+    observation = index.blank_observation(panel.weather)._replace(zone=np.asarray(zones - 1, np.int32))
     remedy = (
         f"It must map a vector of {size} features to one number, or be a diffins.PredictorModule that maps an "
         "Observation to one."

@@ -12,7 +12,7 @@ from scipy.spatial import KDTree
 from ..._common.errors import InputError, count, listing
 from ..._data.panel import Panel
 from ..._reading.neighbours import on_sphere
-from ..index import Index, Observation
+from ..index import Index
 from ..index.index import site_arrays
 
 
@@ -51,11 +51,7 @@ class EarlierRun:
         return index if panel.coordinates is None else replace(index, coordinates=panel.coordinates)
 
     def _reads_zone_numbers(self, panel: Panel) -> bool:
-        index = self.index
-        coordinates, context = jax.tree.map(lambda table: table[0], (index.coordinates, index.context))
-        steps = panel.layout.calendar.steps if panel.layout else 0
-        dated = (np.ones((index.measured, steps)), np.ones(steps)) if index.measured else ()
-        seen = Observation(np.ones(index.transform.size), 0, coordinates, context, *dated)
+        index, seen = self.index, self.index.blank_observation(panel.weather)
         outputs = jax.vmap(lambda zone: index.module(seen._replace(zone=zone)))(np.arange(len(self.sites)))
         return bool(np.ptp(outputs) > 1e-5)
 
