@@ -138,9 +138,12 @@ def _weights_and_structure(module: eqx.Module) -> tuple[PyTree, tuple]:
 
 
 def _convolves(index: Index, panel: Panel) -> bool:
-    return users_module(index.module) is not None and "conv_general" in str(
-        jax.make_jaxpr(lambda: index.module(index.blank_observation(panel.weather)))()
+    if users_module(index.module) is None:
+        return False
+    traced = eqx.filter_make_jaxpr(lambda module, seen: module(seen))(
+        index.module, index.blank_observation(panel.weather)
     )
+    return "conv_general" in str(traced[0])
 
 
 def set_up(
