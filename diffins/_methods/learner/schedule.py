@@ -34,6 +34,8 @@ class Schedule:
     predictor_rate = 0.1
     # The squared error's weight for each unit of `predictor.anchor`. It keeps the index on the scale of a loss.
     squares_weight = 0.1
+    # On fewer periods than this the tail is a handful of them, so the pull toward least squares grows fast.
+    anchor_periods = 70
     # `contract.pooling=auto` is this over the number of periods, so a longer history frees the zones.
     prior_periods = 32
     # A predictor with no closed form is first fitted by least squares, from farther away and so with less restraint.

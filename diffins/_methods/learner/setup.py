@@ -80,7 +80,7 @@ def _hyperparameters(panel: Panel, problem: Problem, loss_unit: float, steps: in
         pooling=Schedule.prior_periods / periods if pooling == "auto" else pooling,
         squares_weight=Schedule.squares_weight * predictor.anchor,
         l1=0.0 if predictor.l1 == "auto" else predictor.l1,
-        weight_decay=predictor.weight_decay * predictor.anchor,
+        weight_decay=predictor.weight_decay * predictor.anchor * (1 + (Schedule.anchor_periods / periods) ** 3),
         seed=np.array(problem.seed, np.uint32),
     )
 

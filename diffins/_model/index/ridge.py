@@ -50,6 +50,9 @@ class Ridge:
     # The penalties to choose from, relative to a typical input's variance. Each grid spans next to none to heavy.
     shared_penalties = (0.01, 0.03, 0.1, 0.3, 1.0, 3.0)
     regional_penalties = (0.003, 0.015, 0.06, 0.5)
+    # Before the data, a penalty's odds are its size to the power of this over the number of periods. So on a short
+    # record a light penalty must earn its place by more.
+    cautious_periods = 20
     site_penalties = (10.0, 3.0, 1.0, 0.3, 0.03)
     # Errors are shared by whole regions, so this much of each region's mean in each period is first taken off: a step
     # toward generalised least squares, which learns more from how neighbours differ.
@@ -105,6 +108,7 @@ class Ridge:
         if self.folds:
             errors = _errors(panel, self.rows, parts=self.parts, trials=trials[:-1].astype(np.float32))
             odds = np.exp(-panel.independent_periods * ratio(errors - errors.min(), errors.min()))
+            odds *= np.outer(shared, regional).ravel() ** (self.cautious_periods / panel.independent_periods)
         best = odds.argmax()
         chosen = {"ridge": float(shared[best // len(regional)])}
         chosen |= {"regional_ridge": float(regional[best % len(regional)])} if has_regions else {}
