@@ -109,7 +109,7 @@ def _warnings(panel: Panel, design: Design, train: dict[str, Any], settings: Set
             "than it is worth; contract.pooling=0 or a lower optimizer.learning_rate searches further."
         ]
     if design.details.get("skill_unproven"):
-        return ["The history is too short to tell the index's skill from chance. Cover is sold regardless, so beware."]
+        return ["The history hardly tells the index's skill from chance. Cover is sold regardless, so beware."]
     return ["Even in sample these contracts do worse than no insurance."] * (train["risk_reduction"] < 0)
 
 

@@ -72,7 +72,7 @@ def safeguarded(panel: Panel, problem: Problem, fit: Fit, design: Design, tracke
         details["quote_factor"] = quote_factor(panel, design, unseen, fitted)
         contracts = replace(contracts, quote_factor=np.full(len(panel.zones), details["quote_factor"]))
     if problem.contract.withdraws:
-        kept, figures = SellingRule(panel, problem, design, unseen).verdict()
+        kept, figures = SellingRule(panel, problem, design, unseen).verdict(fit.prior)
         contracts, details = contracts.scaled(kept), details | figures
     if details.get("quote_factor", 1) > 1 or details.get("zones_with_less_cover"):
         contracts = project(panel, problem, contracts, design.index.predict(panel.weather))

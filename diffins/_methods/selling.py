@@ -9,7 +9,7 @@ from .._data.block import PanelBlock
 from .._data.panel import Panel
 from .._model.contracts import Contracts
 from .._model.design import Design
-from .._model.evidence import Evidence, evidence
+from .._model.evidence import Evidence, PriorSkill, evidence
 from .._model.problem import Problem
 from .._model.score import zone_risk
 from .._runtime.blocks import ZoneArray
@@ -38,27 +38,21 @@ def _mean_payouts(block: PanelBlock, unseen: PerCell, fitted: PerCell, centre: P
 
 
 class SellingRule:
-    """Buying `s` times a cover adds `s · load` to a zone's mean net loss, and turns its spread `σ` into
+    """A cover adds its load to a zone's mean net loss, and its first units take `r σ_I` off the spread of that loss.
 
-        √(σ² − 2 s r σ σ_I + s² σ_I²),
-
-    where `σ_I` is the spread of the payouts and `r` their correlation with the loss. The objective itself says what a
-    smaller spread is worth. `r` comes from the inner folds, and is an average over all periods, so that the verdict
-    does not hang on one disaster as the tail's own figure would.
+    Here `σ_I` is the spread of the payouts and `r` their correlation with the loss. The objective itself says what a
+    smaller spread is worth, which gives the `r` at which the cover breaks even. `r` comes from the inner folds, and is
+    an average over all periods, so that the verdict does not hang on one disaster as the tail's own figure would.
     """
 
     # By chance alone a correlation strays by at least this over the root of the number of periods, however many zones
     # there are, since the penalties were chosen on the same folds and all zones share the trend's errors.
     least_doubt = 0.7
-    # In those standard deviations, from no cover to all that is worth its price. Chance passes them about one time in
-    # thirty, and in a hundred. Taking the doubt off the correlation instead withdraws fair cover in too many folds.
-    proof = (1.8, 2.3)
-    # On a short history a test would withdraw the cover just when the disaster is still to come. So it is phased in
-    # over these numbers of periods.
-    testable = (12, 20)
-    # The formula's best `s` is too small, as payouts cut a tail by more than they cut the spread. So cover is whole
-    # where that `s` is a quarter or more.
-    generosity = 4.0
+    # In those standard deviations, from no cover to all that is worth its price. A stricter test withdraws the cover
+    # just when the year that would have proved it is still to come.
+    proof = (1.15, 1.7)
+    # Cover is whole once the correlation is this far above breaking even.
+    margin = 0.1
     # The probes of the objective move a zone's losses by this share of their spread: enough for one made of jumps.
     probe = 0.25
 
@@ -67,7 +61,7 @@ class SellingRule:
         payouts = design.apply(panel.weather)[1]
         price, spread = problem.pricer.price(panel, payouts), panel.summary(payouts).deviation
         self.break_even = ratio(price.premium - price.expected, spread * self._worth_of_spread(problem))
-        self.units = ratio(panel.losses.deviation, spread)
+        self.has_cover = spread > 0
 
     def _worth_of_spread(self, problem: Problem) -> np.ndarray:
         """The sure premium that each zone would give for one unit less of loss spread."""
@@ -77,21 +71,20 @@ class SellingRule:
         cost = usual - zone_risk(panel, measure, panel.loss, -self.probe * losses.deviation, units=0.0)
         return np.maximum(ratio(*(each + self.probe * panel.average(each) for each in (gain, cost))), 1e-9)
 
-    def _size(self, correlation: np.ndarray) -> np.ndarray:
-        correlation, needed = np.clip(correlation, 0.0, 1.0), np.minimum(self.break_even, 1 - 1e-9)
-        best = self.units * (correlation - needed * np.sqrt((1 - correlation**2) / (1 - needed**2)))
-        return np.clip(self.generosity * best, 0.0, 1.0) * (self.break_even < 1)
-
-    def verdict(self) -> tuple[np.ndarray, dict]:
+    def verdict(self, prior: PriorSkill) -> tuple[np.ndarray, dict]:
         """The share of each zone's cover to keep, and the figures behind it."""
-        panel, periods = self.panel, self.panel.independent_periods
+        panel, periods, has_cover = self.panel, self.panel.independent_periods, self.has_cover
         common, own = _pooled_correlations(panel, self.found)
         strength = min(self.found.strength, common * float(np.sqrt(periods)) / self.least_doubt)
-        allowance = np.interp(periods, self.testable, (self.proof[1], 0.0))
-        kept, has_cover = self._size(own) * np.interp(strength + allowance, self.proof, (0, 1)), self.units > 0
+        # Any prior skill counts as so many more periods with its own correlation.
+        in_all, from_prior = periods + prior.periods, prior.periods * prior.correlation
+        own = (periods * own + from_prior) / in_all
+        strength = float((np.sqrt(periods) * strength + from_prior / self.least_doubt) / np.sqrt(in_all))
+        kept = np.clip((own - self.break_even) / self.margin, 0.0, 1.0) * np.interp(strength, self.proof, (0, 1))
+        kept *= has_cover
         return kept, {
             "skill_evidence": strength,
-            "skill_unproven": bool(strength < self.proof[0] and allowance > 0),
+            "skill_unproven": strength < 2,
             "inner_correlation": common,
             "break_even_correlation": float(ratio(panel.average(self.break_even.clip(0, 1)), panel.average(has_cover))),
             "share_of_cover_kept": panel.average(np.where(has_cover, kept, 1.0)) if panel.total(kept) else 0.0,

@@ -19,6 +19,13 @@ class Evidence(NamedTuple):
     has_losses: np.ndarray  # whether the zone's losses vary
 
 
+class PriorSkill(NamedTuple):
+    """What is known of an index before the panel's own periods are looked at."""
+
+    correlation: float = 0.0
+    periods: float = 0.0  # how many of the panel's that knowledge counts as
+
+
 def evidence(panel: Panel, unseen: ZoneArray | np.ndarray) -> Evidence:
     """Periods are shuffled for all zones at once, so zones that share their weather count once."""
     pairs, correlation, has_losses = _covariances(panel, unseen)

@@ -20,6 +20,7 @@ from ..._data.weather import WeatherBlock
 from ..._runtime.blocks import ZoneArray
 from ..._runtime.passes import OnDevice, over_zones
 from ..._settings import PredictorSettings
+from ..evidence import PriorSkill
 from ..index import Index
 from ..index.index import at_sites, site_arrays
 from ..index.preprocessing import site_mean, standardised
@@ -32,6 +33,7 @@ class Fit:
     index: Index
     inner: list[tuple[Fold, Index]]
     chosen: dict[str, Any] = field(default_factory=dict)
+    prior: PriorSkill = field(default_factory=PriorSkill)
 
     @classmethod
     def of(cls, indexes: Sequence[Index], folds: list[Fold], chosen: dict[str, Any]) -> "Fit":
