@@ -50,7 +50,7 @@ class SellingRule:
     least_doubt = 0.7
     # In those standard deviations, from no cover to all that is worth its price. A stricter test withdraws the cover
     # just when the year that would have proved it is still to come.
-    proof = (1.15, 1.7)
+    proof = (1.3, 1.7)
     # Cover is whole once the correlation is this far above breaking even.
     margin = 0.1
     # The probes of the objective move a zone's losses by this share of their spread: enough for one made of jumps.
