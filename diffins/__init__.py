@@ -11,6 +11,7 @@ _HOMES = {
     "._jobs.compare": ("compare",),
     "._jobs.loading": ("arrays",),
     "._methods.arrays": ("Arrays",),
+    "._jobs.pretrain": ("pretrain",),
     "._jobs.pool": ("pool",),
     "._jobs.sweep": ("sweep",),
     "._jobs.validate": ("validate",),
@@ -43,6 +44,7 @@ if TYPE_CHECKING:
     from ._jobs.compare import compare as compare
     from ._jobs.loading import arrays as arrays
     from ._jobs.pool import pool as pool
+    from ._jobs.pretrain import pretrain as pretrain
     from ._jobs.run import Run as Run
     from ._jobs.run import load as load
     from ._jobs.sweep import sweep as sweep

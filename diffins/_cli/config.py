@@ -141,6 +141,16 @@ def _from_file(path: str, schema: type[Group]) -> Any:
         raise InputError(f"--config {path} cannot be used: {' '.join(str(error).split())}") from None
 
 
+def read_as_text(path: Path) -> Any:
+    """A YAML file whose values are all text, for a schema to type."""
+    try:
+        return yaml.load(path.read_text(encoding="utf-8-sig"), _TextLoader)
+    except (OSError, UnicodeError, yaml.YAMLError) as error:
+        raise InputError(
+            f"{path} cannot be read: {' '.join(str(error).split())}. Check the path and its YAML."
+        ) from None
+
+
 def _refuse_resolvers(value: Any) -> None:
     """The file may have come from anyone, and a resolver could copy the environment's secrets into a result."""
     if isinstance(value, dict | list):
@@ -176,7 +186,10 @@ def _checked(word: str, base: Group) -> str:
             key = f"++{key}"
     if key in ("data.where", "data.units") and value not in ("null", "[]"):
         return _by_column(key, value)
-    if key in ("data.stations", "data.polygons", "predictor.from_run") and value != "null":  # a path may hold commas
+    if (
+        key.lstrip("+") in ("data.stations", "data.polygons", "predictor.from_run", "predictor.checkpoint")
+        and value != "null"
+    ):  # a path may hold commas
         return f"{key}={quoted(value)}"
     if key.startswith("data.") and value not in ("null", "[]") and not _is_plain(value):
         value = ",".join(map(_as_text, _lists(value)))

@@ -12,6 +12,7 @@ from .._common.errors import InputError, count, listing
 from .._data.assemble import Read, read_rows
 from .._data.loading import with_any_dates
 from .._reading.guessing import FileSample, guessed_settings, sample_of
+from .._reading.layout import suggested_checkpoint
 from .._reading.table.filters import where_setting
 from .._reading.table.period_headers import month_headings, year_heading
 from .._reading.table.table import header_key
@@ -110,7 +111,7 @@ def _role(header: str, data: Data) -> str | None:
 
 
 def _panel(read: Read) -> str:
-    rows, layout, _ = read
+    rows, layout = read.rows, read.layout
     has_outcome = ~np.isnan(rows.roles["outcome"])
     seen = rows.take(has_outcome)
     zones, periods = seen.zone.names, seen.period.names
@@ -129,6 +130,9 @@ def _panel(read: Read) -> str:
     ]
     if layout:
         lines.append(f"a season from {layout.calendar.first} to {layout.calendar.last}, by {layout.calendar.step}")
+    if not read.has_outcomes:
+        lines[2:5] = ["no outcomes, so the contracts will be untested"]
+    lines += suggested_checkpoint(layout, "lat" in rows.roles, len(periods) * read.has_outcomes)
     return "\n  ".join(["What train would use:", *lines])
 
 

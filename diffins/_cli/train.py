@@ -65,6 +65,8 @@ def summary(metrics: dict[str, Any], objective: Any) -> str:
             f"unclear: {held['zones_unclear']:,}.",
             utility_sentence(held, objective),
         ]
+    elif fitted["objective"] is None:
+        lines = ["Only the contracts' price is known."]
     else:
         lines = [f"No held-out figure. In sample, {measure} {_change(fitted)}, which flatters."]
     lines = [metrics["caveat"], "", *lines] if metrics.get("caveat") else lines

@@ -57,6 +57,16 @@ COMMANDS = {
         _SETTINGS + "\n  -m               run every combination of key=a,b,c, and rank them by held-out risk",
         ("--cfg", "--config", "--config-dir", "-m"),
     ),
+    "pretrain": Command(
+        "PANELS [DATA_FOLDER] [key=value ...] out=FOLDER",
+        "Train one checkpoint on several panels, for predictor=pretrained.",
+        range(1, 3),
+        "\nPANELS is a YAML file that gives each panel's table, weather and data, or the shipped summer_crops.\n"
+        "Its paths are relative to DATA_FOLDER, or else to the file. The usual settings:\n"
+        "  method=joint|two_stage  optimizer.batch_zones=8  optimizer.least_squares_steps=300  optimizer.steps=200\n"
+        "  objective.tail=0.2  pricing.max_premium=0.05  compute.stream=false  seed=0  overwrite=false  resume=false",
+        ("--cfg", "--config-dir"),
+    ),
     "pay": Command(
         "RUN TABLE [out=FILE.csv]",
         "Work out the payouts for new periods. TABLE needs no outcomes.",

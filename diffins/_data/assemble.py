@@ -14,6 +14,7 @@ from .._reading.neighbours import with_lags
 from .._reading.table import Rows, Source, read_history
 from .._reading.table.limits import machine_memory
 from .._reading.table.seasons import seasons_of
+from .._reading.table.zones import read_zones
 from .._settings import Schema
 from .panel import Panel
 from .scale_changes import scale_changes
@@ -33,12 +34,16 @@ class Read(NamedTuple):
     rows: Rows
     layout: Layout | None  # of any dated weather
     days: np.ndarray | None  # the length of each period's steps
+    has_outcomes: bool
 
 
 def read_rows(table: Source, weather: Source | None, settings: Schema, notes: list[str]) -> Read:
     if settings.data.date and weather is None:
         raise InputError("data.date names a column of the weather. Give that as a second table, after the outcomes.")
-    rows = with_extra(*read_history(table, weather, settings.data, settings.contract.cap, notes), notes)
+    zones, of_zones = None, list[str]()
+    if not settings.predictor.needs_outcomes and (zones := read_zones(table, settings.data, of_zones)):
+        notes += of_zones
+    rows = zones or with_extra(*read_history(table, weather, settings.data, settings.contract.cap, notes), notes)
     layout, days = None, None
     if settings.data.date:
         assert weather is not None
@@ -47,11 +52,11 @@ def read_rows(table: Source, weather: Source | None, settings: Schema, notes: li
         days = layout.calendar.days(years)
     if settings.data.neighbours:
         rows = _with_neighbours(rows, settings.data.neighbours, notes)
-    return Read(rows, layout, days)
+    return Read(rows, layout, days, zones is None)
 
 
 def read_panel(table: Source, weather: Source | None, settings: Schema, notes: list[str]) -> Panel:
-    rows, layout, days = read_rows(table, weather, settings, notes)
+    rows, layout, days, has_outcomes = read_rows(table, weather, settings, notes)
     slot, unit = _unit_slots(rows)
     shape = (*unit.shape, len(rows.period.names))
     _refuse_oversize(rows, shape)
@@ -97,6 +102,7 @@ def read_panel(table: Source, weather: Source | None, settings: Schema, notes: l
         "layout": layout,
         "series": None if rows.series is None else dense(rows.series),
         "days": days,
+        "has_outcomes": has_outcomes,
         "yields": outcome if settings.data.crop_yield else None,
         "amount": dense(_exposures(rows, slot, is_extra, notes), np.nan) if "exposure" in rows.roles else None,
         "coordinates": rows.coordinates() if "lat" in rows.roles else None,

@@ -73,6 +73,7 @@ class Panel:
     trend: Trend = Trend()  # noqa: RUF009  of the yields
     raw_features: ZoneArray | None = None  # as they were read, where the weather has been detrended
     raw_series: ZoneArray | None = None
+    has_outcomes: bool = True  # if not, every season that has weather is `observed`, with a loss of 0
 
     @classmethod
     def of(

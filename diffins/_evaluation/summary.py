@@ -13,6 +13,7 @@ from .._methods.settings import Settings
 from .._model.contracts import Contracts
 from .._model.design import Design
 from .._model.score import Score, score
+from .._reading.layout import suggested_checkpoint
 from .._runtime.blocks import ZoneArray
 from .._runtime.tracker import QUIET, Tracker
 from .capital import capital_figures
@@ -41,9 +42,18 @@ def evaluate(
     fitted = score(panel, payouts, settings)
     train = totals(panel, fitted, settings)
     by_season, capital_notes = capital_figures(panel, payouts, fitted.price, settings, train)
-    notes += capital_notes + _warnings(panel, design, train, settings) + drift_warnings(panel)
+    notes += capital_notes
+    if panel.has_outcomes:
+        notes += _warnings(panel, design, train, settings) + drift_warnings(panel)
+    if settings.predictor.needs_outcomes and (
+        design.details.get("share_of_cover_kept", 1) < 0.5 or not train["mean_payout"]
+    ):
+        notes += suggested_checkpoint(panel.layout, panel.coordinates is not None, panel.independent_periods)
     notes += weather_drift_warnings(panel, predicted, payouts)
     columns = {"zone": panel.zones, **_terms(design.contracts), **_zone_figures(fitted)}
+    if not panel.has_outcomes:
+        train |= dict.fromkeys(("objective", "objective_uninsured", "risk_reduction", "share_worse_off"))
+        columns |= dict.fromkeys(("risk_before", "risk_after"), np.nan)
     metrics: dict[str, Any] = {"caveat": settings.caveat(panel), "should_not_be_sold": None}
     metrics |= {"held_out": None, "train": train}
     rows: Iterable[pd.DataFrame] = [pd.DataFrame(columns=_HELD_OUT_COLUMNS)]

@@ -13,6 +13,7 @@ from .._data.panel import Panel
 from .._data.parts import own_part
 from .._methods.settings import Settings
 from .._model.score import zone_risk
+from .._model.sequence.checkpoint import Checkpoint
 from .._runtime import devices
 from .._runtime.hosts import Hosts
 from .._store import codec
@@ -26,6 +27,7 @@ _OF_ONE_HOST = (
     "data.stations",
     "data.polygons",
     "predictor.from_run",
+    "predictor.checkpoint",
     _OPTIMISER,
 )  # what those name is in the data
 
@@ -47,6 +49,8 @@ def identity_of(panel: Panel, settings: Settings) -> dict[str, Any]:
         identity["the predictor"] = digest("", module_arrays(module))
     if (earlier := settings.predictor.from_run) is not None:
         identity["the earlier run"] = digest("", module_arrays(earlier.index))
+    if isinstance(checkpoint := getattr(settings.predictor, "checkpoint", None), Checkpoint):
+        identity["the checkpoint"] = digest(checkpoint.ramp, module_arrays(checkpoint.networks))
     if settings.objective.target is not None:
         identity["the objective"] = digest("", {"risk": zone_risk(panel, settings.measure).astype(np.float32)})
     if not isinstance(settings.optimizer.target, str | None):

@@ -7,12 +7,15 @@ from .._common.errors import InputError, announce, listing
 from .._data.loading import load_panel
 from .._data.panel import Panel
 from .._methods.arrays import Arrays
+from .._methods.learned import LearnedMethod
 from .._methods.settings import Settings
 from .._model.predictors.earlier import EarlierRun
-from .._reading.table import Source
+from .._model.predictors.pretrained import PretrainedPredictor
+from .._reading.table import Source, source_name
 from .._runtime.job import job
 from .._runtime.tracker import QUIET
 from .._store.folder import Contents
+from .._store.pretrained import read_checkpoint
 from .._store.run import StoredRun
 from .run import Run, stored
 
@@ -27,12 +30,32 @@ def arrays(table: Source | None = None, weather: Source | None = None, **setting
 
 
 def load_problem(
+    table: Source | None, weather: Source | None, settings: Settings, notes: list[str], needs_outcomes: bool = True
+) -> tuple[Panel, Settings]:
+    """With any checkpoint or earlier run opened."""
+    own = settings.predictor
+    if own.from_run is not None:
+        return _from_earlier_run(table, weather, settings, notes)
+    if isinstance(own, PretrainedPredictor):
+        settings = settings.replace(predictor=own.replace(checkpoint=read_checkpoint(own.checkpoint)))
+    panel, settings = load_panel(table, weather, settings, notes)
+    if not panel.has_outcomes:
+        if needs_outcomes or not isinstance(settings.method, LearnedMethod):
+            raise InputError(
+                f"{source_name(table)} has no outcomes, and with none only diffins train can design contracts, by its "
+                "default method. Name the column with data.crop_yield or data.loss."
+            )
+        settings = settings.at({"evaluate.folds": 0, "evaluate.test": ()})
+    settings.predictor.check(panel)
+    notes += settings.predictor.warnings(panel)
+    return panel, settings
+
+
+def _from_earlier_run(
     table: Source | None, weather: Source | None, settings: Settings, notes: list[str]
 ) -> tuple[Panel, Settings]:
-    """With `predictor.from_run` opened, and the predictor of that run's kind."""
-    if (given := settings.predictor.from_run) is None:
-        return load_panel(table, weather, settings, notes)
-    own = settings.predictor
+    """The predictor becomes one of that run's kind."""
+    own, given = settings.predictor, settings.predictor.from_run
     if isinstance(given, Run):
         run = stored(given)
     else:
@@ -44,6 +67,8 @@ def load_problem(
             f"predictor.from_run has predictor={predictor.name}, and starts from that one index. Leave out "
             + ("predictor.bags." if own.bags > 1 else f"predictor={own.name}.")
         )
+    if isinstance(predictor, PretrainedPredictor):
+        raise InputError("predictor.from_run names a run of predictor=pretrained. Start from its checkpoint instead.")
     panel, settings = load_panel(table, weather, settings, notes)
     _refuse_other_weather(earlier, panel)
     start = EarlierRun.of(run.contents.folder, run.design.index, earlier)

@@ -88,7 +88,7 @@ def train_with(
         settings.method.check(settings)
         with output(out, "run", overwrite, resume) as result:
             with timed("reading"):
-                panel, settings = load_problem(table, weather, settings, notes)
+                panel, settings = load_problem(table, weather, settings, notes, needs_outcomes=False)
                 identity, labels = identity_of(panel, settings), codec.panel_labels(panel)
             held_out_folds(panel, settings.evaluate)  # a wrong period is refused before any training
             refuse_unless_hosts_agree(hosts, identity, settings)

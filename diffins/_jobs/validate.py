@@ -41,6 +41,10 @@ def validate(
     }
     opened = StoredRun(opened.contents, opened.user_code | given)
     panel, settings = opened.panel, opened.settings.replace(compute={})  # on whatever devices are here
+    if opened.metrics["train"]["objective"] is None:
+        raise InputError(
+            "This run has no outcomes, so there is nothing to hold it against. Train it with yields first."
+        )
     design, recompute_error, failures = _stored_check(opened)
     solver = settings.with_method("lp").method.values()["solver"]
     refit, worse = refit_check(panel, settings, design)

@@ -43,7 +43,7 @@ class AbstractMethod(MethodSettings):
         unused = {"contract.withdraw", "contract.limit", "pricing.cross_fit"} | (
             {"contract.pooling"} if problem.contract.pooling != 0 else set()
         )
-        if problem.predictor.closed_form:
+        if problem.predictor.closed_form and not problem.predictor.trains_networks:
             unused |= {"predictor.bags", "predictor.anchor", *(f"optimizer.{k}" for k in problem.optimizer.values())}
         return unused
 

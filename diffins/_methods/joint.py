@@ -8,7 +8,7 @@ from .._model.covers.smooth import Draft
 from .._model.design import Design
 from .._model.problem import Problem
 from .._runtime.tracker import Tracker
-from .learned import LearnedMethod, bagged, safeguarded, starts
+from .learned import LearnedMethod, bagged, first_fit, safeguarded, starts
 from .learner import fit_contracts, fit_predictor
 from .selection import L1Penalty
 
@@ -29,14 +29,11 @@ class Joint(LearnedMethod):
         trained = fit_predictor(panel, free, draft.as_index(panel), tracker.within("covers")).module
         return replace(draft, terms=trained.terms, weights=trained.weights)
 
-    def unsupported(self, problem: Problem) -> list[str]:
-        return []
-
     def _at_given_penalty(self, panel: Panel, problem: Problem, tracker: Tracker) -> Design:
         predictor = problem.predictor
-        if not predictor.trainable or not problem.fits_contracts_last:
+        if not predictor.trainable or predictor.prior_ramp or not problem.fits_contracts_last:
             return super().fit(panel, problem, tracker)
-        fit = predictor.fit(panel, problem.seed)
+        fit = first_fit(panel, problem, tracker)
         least_squares = starts(panel, problem, fit, tracker)
         members = [
             fit_predictor(panel, problem.for_member(number), start, tracker.within(f"member {number + 1}"))

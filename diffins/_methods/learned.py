@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import ClassVar
 
 import numpy as np
@@ -12,8 +13,11 @@ from .._model.index import Bag, Index
 from .._model.predictors import Fit
 from .._model.problem import Problem
 from .._model.projection import project
+from .._model.ramp import Ramp
+from .._model.sequence.network import PerilNetwork
 from .._runtime.tracker import Tracker
 from .base import AbstractMethod
+from .from_prior import from_prior
 from .learner import fit_each, fit_least_squares
 from .selling import SellingRule, quote_factor
 
@@ -37,20 +41,30 @@ class LearnedMethod(AbstractMethod):
     def fit_together(self, panel: Panel, problems: Sequence[Problem], tracker: Tracker) -> list[Design]:
         """For problems that differ only in traced settings, in one compiled program."""
         predictor = problems[0].predictor
-        by_seed = {seed: predictor.fit(panel, seed) for seed in {problem.seed for problem in problems}}
+        one_for_each_seed = {problem.seed: problem for problem in problems}
+        by_seed = {seed: first_fit(panel, problem, tracker) for seed, problem in one_for_each_seed.items()}
         fits = [by_seed[each.seed] for each in problems]
         indexes = [least_squares_index(panel, each, fit, tracker) for each, fit in zip(problems, fits, strict=True)]
-        designs = fit_each(panel, problems, indexes, tracker, self.trains_predictor and predictor.trainable)
+        if ramp := predictor.prior_ramp:
+            designs = [from_prior(panel, *pair, Ramp(*ramp), tracker) for pair in zip(problems, fits, strict=True)]
+        else:
+            designs = fit_each(panel, problems, indexes, tracker, self.trains_predictor and predictor.trainable)
         fits = [replace(fit, index=index) for fit, index in zip(fits, indexes, strict=True)]
         return [safeguarded(panel, *parts, tracker) for parts in zip(problems, fits, designs, strict=True)]
 
+    def unsupported(self, problem: Problem) -> list[str]:
+        clashes = [] if self.trains_predictor else super().unsupported(problem)
+        return clashes + ([] if problem.predictor.needs_outcomes else self.several_pieces(problem))
+
     def unused(self, problem: Problem) -> set[str]:
         predictor, of_gradients = problem.predictor, {"optimizer.batch_zones", "optimizer.early_stopping"}
+        if predictor.trains_networks:
+            return set() if self.trains_predictor else {"predictor.bags", "predictor.anchor"}
         idle = {"optimizer.least_squares_steps"} if predictor.closed_form else set()
         if not predictor.trainable:
             keys = {f"predictor.{key}" for key in predictor.known_keys() if key != "name"}
             return idle | of_gradients | keys | {"pricing.cross_fit"}
-        if predictor.closed_form and not self.trains_predictor:
+        if predictor.closed_form and not (self.trains_predictor and predictor.needs_outcomes):
             return idle | of_gradients | {"predictor.bags", "predictor.anchor"}
         return idle
 
@@ -77,6 +91,22 @@ def safeguarded(panel: Panel, problem: Problem, fit: Fit, design: Design, tracke
     if details.get("quote_factor", 1) > 1 or details.get("zones_with_less_cover"):
         contracts = project(panel, problem, contracts, design.index.predict(panel.weather))
     return replace(design, contracts=contracts, details=details)
+
+
+def first_fit(panel: Panel, problem: Problem, tracker: Tracker) -> Fit:
+    return problem.predictor.fit(panel, problem.seed, partial(fit_network, problem, tracker))
+
+
+def fit_network(problem: Problem, tracker: Tracker, panel: Panel, index: Index, number: int) -> Index:
+    """One of the built-in networks, by least squares."""
+    return fit_least_squares(panel, for_network(problem, number), index, tracker.within(f"network {number + 1}"))
+
+
+def for_network(problem: Problem, number: int) -> Problem:
+    optimizer = problem.optimizer.replace(batch_zones=problem.optimizer.batch_zones or PerilNetwork.batch_zones)
+    if optimizer.least_squares_steps == "auto":
+        optimizer = optimizer.replace(least_squares_steps=PerilNetwork.steps)
+    return problem.replace(optimizer=optimizer).for_member(number)
 
 
 def least_squares_index(panel: Panel, problem: Problem, fit: Fit, tracker: Tracker) -> Index:

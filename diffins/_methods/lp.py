@@ -9,7 +9,7 @@ from .._model.projection import project
 from .._runtime.tracker import Tracker
 from .._settings import Count
 from .base import OBSERVED_PRICES, AbstractMethod
-from .learned import least_squares_index
+from .learned import first_fit, least_squares_index
 from .linear_program.scope import beyond_the_lp
 
 
@@ -29,7 +29,7 @@ class LP(AbstractMethod):
         from .linear_program.program import solve  # cvxpy takes a second to import, which other methods need not wait
 
         self.refuse_more_than(self.max_cells, panel)
-        fit = problem.predictor.fit(panel, problem.seed)
+        fit = first_fit(panel, problem, tracker)
         index = least_squares_index(panel, problem, fit, tracker)
         predicted = index.predict(panel.weather)
         tracker.progress(0, 1)

@@ -19,6 +19,7 @@ from .._model.contracts import Contracts
 from .._model.design import Design
 from .._model.index import Index
 from .._model.predictors.linear import Linear, LinearPredictor
+from .._model.predictors.sequence import NetworksAndRidge
 from .._model.problem import Problem
 from .._model.projection import project
 from .._runtime.programs import run_program
@@ -59,7 +60,9 @@ class MARS(AbstractMethod):
     def unsupported(self, problem: Problem) -> list[str]:
         """It searches one ramp on a linear index."""
         return self.several_pieces(problem) + (
-            [] if problem.predictor.closed_form else [f"predictor={problem.predictor.name}"]
+            []
+            if problem.predictor.closed_form and not isinstance(problem.predictor, NetworksAndRidge)
+            else [f"predictor={problem.predictor.name}"]
         )
 
     def unused(self, problem: Problem) -> set[str]:

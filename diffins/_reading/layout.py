@@ -7,6 +7,7 @@ from .calendar import Calendar
 
 SOIL_WATER, WATER_STRESS, DRY_RUN = DERIVED = "soil water", "water stress", "dry run"
 SOIL_CAPACITY = 150.0  # mm: about what a metre of loam holds for roots. Stored runs pay by this value
+_SHORT_RECORD = 30  # periods
 
 
 @dataclass(frozen=True)
@@ -67,3 +68,23 @@ class Layout:
     def from_json(cls, values: dict[str, Any]) -> "Layout":
         fields: dict[str, Any] = {**values, "calendar": Calendar(**values["calendar"])}
         return cls(**fields)
+
+
+def network_lacks(layout: Layout | None, has_coordinates: bool) -> str | None:
+    """What the weather would need for the network to read it, if anything."""
+    if layout is None:
+        return "weather by date. Give it as a second table, and set data.date"
+    if not layout.has_soil_water:
+        return "highest and lowest temperatures, and rain. Name their columns with data.tmax, data.tmin and data.rain"
+    if layout.calendar.step == "month":
+        return "daily or ten-daily weather, and this is monthly. Give that, or use predictor=regional"
+    return None if has_coordinates else "each zone's latitude, for its evaporation. Add 'data.coordinates=[lat,lon]'"
+
+
+def suggested_checkpoint(layout: Layout | None, has_coordinates: bool, periods: int) -> list[str]:
+    if not 0 < periods <= _SHORT_RECORD or network_lacks(layout, has_coordinates):
+        return []
+    return [
+        f"{periods} periods are few to learn an index from. For a rain-fed summer crop, try predictor=pretrained, "
+        "which brings its skill from other regions."
+    ]

@@ -11,15 +11,8 @@ def render(contents: Contents) -> bytes:
     from .table_pages import comparison_page, study_page
 
     pages = {"run": run_page, "comparison": comparison_page, "study": study_page}
-    page = (
-        environment()
-        .get_template(f"{contents.kind}.html")
-        .render(
-            pages[contents.kind](contents),
-            version=__version__,
-            manifest=contents.manifest,
-            metrics=contents.json("metrics.json"),
-            config=contents.read("config.yaml").decode(),
-        )
-    )
-    return page.encode()
+    kind = "study" if contents.kind == "checkpoint" else contents.kind
+    content = pages[kind](contents)
+    template = environment().get_template(content.get("template", f"{kind}.html"))
+    facts = {"manifest": contents.manifest, "metrics": contents.json("metrics.json"), "version": __version__}
+    return template.render(content, **facts, config=contents.read("config.yaml").decode()).encode()

@@ -4,9 +4,10 @@ from typing import Any
 
 import numpy as np
 
+from .._evaluation.season_response import CHANGES
 from .._reading.calendar import LEAP_YEAR, slot_of
 from .._reading.layout import Layout
-from .figures import BLUE, GREY, figure, plain, svg
+from .figures import BLUE, GREY, ORANGE, figure, plain, svg
 
 
 def calendar_plot(layout: Layout, covers: list[dict], by_fold: list[list[dict]]) -> bytes | None:
@@ -52,4 +53,18 @@ def calendar_plot(layout: Layout, covers: list[dict], by_fold: list[list[dict]])
     axis.set_xticks(firsts, [f"1 {name[:3]}" for name in LEAP_YEAR[slots[firsts]].month_name()])
     axis.set(xlim=(0, len(slots)), ylim=(len(names) - 0.5, -0.5))
     axis.grid(axis="x", linewidth=0.4)
+    return svg(plot)
+
+
+def response_plot(layout: Layout, response: np.ndarray, first_steps: np.ndarray) -> bytes:
+    """`response` has a row for each of the `CHANGES`: two of heat, then two of water."""
+    plot, axes = figure(columns=2, sharey=True)
+    for number, (label, rises) in enumerate(zip(CHANGES, response, strict=True)):
+        axes[number // 2].plot(rises, "o-", color=BLUE if number % 2 else ORANGE, label=label)
+    for axis, title in zip(axes, ("Heat", "Water"), strict=True):
+        axis.axhline(0, color=GREY, linewidth=0.6)
+        axis.set_xticks(range(len(first_steps)), list(map(layout.calendar.month_day, first_steps)), fontsize=8)
+        axis.set(title=title, xlabel="first day of the part that is changed")
+        axis.legend()
+    axes[0].set_ylabel("rise in the predicted loss")
     return svg(plot)

@@ -8,7 +8,8 @@ from .._store.folder import Contents
 from .._store.format_2 import OUTDATED_CAPITAL
 from .._store.run import StoredRun
 from . import history_plots, run_plots
-from .calendar_plot import calendar_plot
+from .calendar_plot import calendar_plot, response_plot
+from .table_pages import table_for_page
 from .verdict import loss_band, utility_sentence
 from .zone_table import zone_table
 
@@ -28,7 +29,22 @@ def run_page(contents: Contents) -> dict[str, Any]:
     history = contents.arrays("state.npz").get("history")
     figures = contents.arrays("index.npz", without=("predicted",))
     drivers = {name: figures[name] for name in ("importance", "shown", "shifts", "response")}
-    plots = {
+    has_networks = "season_response" in figures
+    plots: dict[str, Any] = {
+        "returns": history_plots.return_periods(figures) if "observed_payouts" in figures else None,
+        "response": response_plot(panel.layout, figures["season_response"], figures["season_parts"])
+        if panel.layout and has_networks
+        else None,
+    }
+    if metrics["train"]["objective"] is None:
+        shown = ["zone", "trigger", "exit", "cap", "premium", "payout_frequency"]
+        return {
+            "template": "untested.html",
+            "caveat": run.caveat,
+            "plots": plots,
+            "zones": table_for_page(table[shown]),
+        }
+    plots |= {
         "calendar": panel.layout
         and calendar_plot(panel.layout, metrics["method"].get("covers", []), metrics.get("covers_by_fold", [])),
         "curves": run_plots.curves(seen, contracts, examples, panel.zones, fall),
@@ -37,9 +53,11 @@ def run_page(contents: Contents) -> dict[str, Any]:
         "map": None
         if panel.coordinates is None
         else run_plots.places(panel, fall, table["payout_frequency"].to_numpy()),
-        "returns": history_plots.return_periods(figures) if "observed_payouts" in figures else None,
         "trend": history_plots.yields(panel, examples) if panel.yields else None,
-        "drivers": run_plots.drivers(run.labels.get("index_features", panel.feature_names), **drivers),
+        # The networks read the series and not the features, so shuffling those would show only the ridge.
+        "drivers": None
+        if has_networks
+        else run_plots.drivers(run.labels.get("index_features", panel.feature_names), **drivers),
         "training": None if history is None else run_plots.training(history),
     }
     return {

@@ -42,14 +42,14 @@ def study_page(contents: Contents) -> dict[str, Any]:
     captions = contents.json("metrics.json")["tables"]
     return {
         "tables": [
-            _table(read_own_csv(contents.read(name))) | {"name": name, "caption": caption}
+            table_for_page(read_own_csv(contents.read(name))) | {"name": name, "caption": caption}
             for name, caption in captions.items()
         ],
         "plots": {name.removesuffix(".svg"): contents.read(name) for name in contents.names if name.endswith(".svg")},
     }
 
 
-def _table(rows: pd.DataFrame) -> dict[str, Any]:
+def table_for_page(rows: pd.DataFrame) -> dict[str, Any]:
     """A column named `x_error` is shown as `±` beside `x`."""
     rows = rows.drop(columns="caveat", errors="ignore")  # it heads the page
     columns = [name for name in rows if not (name.endswith("_error") and name.removesuffix("_error") in rows)]

@@ -3,7 +3,7 @@
 A class's own keys stand in its file. They pass through these groups unchecked, until the class is built.
 """
 
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, ClassVar, Literal
 
 import pydantic
 from pydantic import Field, field_serializer, model_validator
@@ -39,6 +39,7 @@ class PredictorSettings(Choice, Extensible):
     """The model that turns features into a predicted loss."""
 
     section = "predictor"
+    needs_outcomes: ClassVar[bool] = True
 
     name: str = "regional"
     ridge: Positive | Auto = "auto"

@@ -15,6 +15,7 @@ from .._data.panel import Panel
 from .._data.parts import sample_of, taken
 from .._evaluation import Results
 from .._evaluation.drivers import DRIVER_CELLS, drivers
+from .._evaluation.season_response import RESPONSE_CELLS, season_response
 from .._methods.settings import Settings
 from .._model.contracts import Contracts
 from .._model.design import Design
@@ -37,8 +38,13 @@ def run_files(
 ) -> dict[str, Content]:
     """All but panel.npz. `labels` are the whole panel's. Every host must call this, and the first gets the files."""
     hosts, (_, with_covers) = panel.hosts, design.on_features(panel)
-    with_covers = with_covers if design.index.measured else replace(with_covers, series=None, days=None)
+    with_covers = (
+        with_covers
+        if design.index.measured or design.index.transform.reads_series
+        else replace(with_covers, series=None, days=None)
+    )
     sample = sample_of(with_covers, DRIVER_CELLS, settings.seed)
+    seasons = sample_of(panel, RESPONSE_CELLS, settings.seed) if design.index.transform.reads_series else None
     tables, rest = site_arrays(design.index)
     by_block = {name: x for name, x in design.state.items() if x.shape[:2] == panel.blocks.shape and name != "history"}
     zone_of_site = design.zone_of_site + panel.weather.first_site
@@ -60,6 +66,7 @@ def run_files(
     if panel.layout and panel.layout.stations:
         files["stations.csv"] = csv_bytes(stations_table(panel.layout))
     effects = drivers(sample, replace(index, covers=None), settings.seed)
+    effects |= season_response(seasons, index) if seasons else {}
     return files | {
         "contracts.csv": contracts,
         "held_out.csv": held_out,

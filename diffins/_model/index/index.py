@@ -116,6 +116,7 @@ class Transform(eqx.Module):
 
     # Whether training must take off each site's mean output at every step, as it moves with the parameters.
     recentred: ClassVar[bool] = False
+    reads_series: ClassVar[bool] = False
 
     @property
     def size(self) -> int:

@@ -1,6 +1,6 @@
 """What every predictor provides."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, Self
 
@@ -24,6 +24,8 @@ from ..evidence import PriorSkill
 from ..index import Index
 from ..index.index import at_sites, site_arrays
 from ..index.preprocessing import site_mean, standardised
+
+LeastSquares = Callable[[Panel, Index, int], Index]  # the learner's fit of a numbered network
 
 
 @dataclass(frozen=True)
@@ -78,6 +80,7 @@ class AbstractPredictor(PredictorSettings):
     # Whether `start` is already the least-squares fit. If not, the learner fits it first.
     closed_form: ClassVar[bool] = False
     trainable: ClassVar[bool] = True
+    trains_networks: ClassVar[bool] = False  # in `start_with`
     # Whether dated weather reaches it through the learned covers alone, and not through monthly summaries too.
     covers_alone: ClassVar[bool] = False
     # Whether its parameters are the `weights` of a linear index, which an L1 penalty can thin out.
@@ -98,10 +101,16 @@ class AbstractPredictor(PredictorSettings):
     def start(self, panel: Panel, folds: list[Fold], seed: int) -> Fit:
         raise NotImplementedError
 
-    def fit(self, panel: Panel, seed: int) -> Fit:
+    def start_with(self, least_squares: LeastSquares, panel: Panel, folds: list[Fold], seed: int) -> Fit:
+        """For a start that has networks to train."""
+        return self.start(panel, folds, seed)
+
+    def fit(self, panel: Panel, seed: int, least_squares: LeastSquares | None = None) -> Fit:
         folds = inner_folds(panel, self.inner_fold_count)
         if self.from_run is None:
-            fit = self.start(panel, folds, seed)
+            fit = (
+                self.start_with(least_squares, panel, folds, seed) if least_squares else self.start(panel, folds, seed)
+            )
         else:  # on the scale of this panel's losses
             index = replace(self.from_run.index_for(panel), covers=None, gain=standardised(panel, self).gain)
             fit = Fit(index, [(fold, index) for fold in folds])
@@ -132,6 +141,14 @@ class AbstractPredictor(PredictorSettings):
 
     def check(self, panel: Panel) -> None:
         """Refuse features that this predictor cannot use."""
+
+    def warnings(self, panel: Panel) -> list[str]:
+        return []
+
+    @property
+    def prior_ramp(self) -> tuple[float, float, float] | None:
+        """A `Ramp` that the contracts leave only as far as the panel earns it."""
+        return None
 
     def caveat(self, panel: Panel, scored: np.ndarray) -> str | None:
         """Why the figures of the `scored` periods may not be held out."""

@@ -16,6 +16,7 @@ from ..table.grids.polygons import read_polygons
 from ..table.labels import Labels
 from ..table.request import Places
 from ..table.table import Table
+from ..table.zones import in_every_season
 from .doubts import doubtful_readings, nearest_zones
 from .records import Records, read_records, weather_ids
 from .seasons import with_series
@@ -32,6 +33,7 @@ def with_dated_weather(
     polygons = read_polygons(data.polygons, zones, [*weather_ids(data), *data.zone], notes) if data.polygons else None
     wanted = Places(zones, coordinates, polygons) if stations is None else Places(stations.listed["station"].tolist())
     records = read_records(weather, wanted, data.replace(sheet=data.weather_sheet), None, notes)
+    rows = rows if rows.period.names else in_every_season(rows, records.seasons)
     refuse_idle_filters(data.where, rows.origin, records.chosen_by)
     if polygons and not records.layout.is_from_grid:
         raise InputError(f"data.polygons is for a NetCDF grid, which {records.name} is not. Leave it out.")

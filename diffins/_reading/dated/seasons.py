@@ -82,8 +82,7 @@ def with_series(
     if (filled := filled & (reasons == "")).any():
         notes.append(f"{records.name}: missing values take the mean of those around them for {rows.places(filled)}.")
 
-    _add_derived(series, days, latitude[zone], layout)
-    features = np.column_stack([_summary(series, days, layout, *terms) for terms in layout.summaries.values()])
+    features = derive_and_summarise(series, days, latitude[zone], layout)
     features[reasons != ""] = np.nan
     return replace(rows, feature_names=list(layout.summaries), features=features, series=series), reasons
 
@@ -101,7 +100,9 @@ def _days_still_to_come(is_reported: np.ndarray, records: Records) -> np.ndarray
     return remaining
 
 
-def _add_derived(series: np.ndarray, days: np.ndarray, latitude: np.ndarray, layout: Layout) -> None:
+def derive_and_summarise(series: np.ndarray, days: np.ndarray, latitude: np.ndarray, layout: Layout) -> np.ndarray:
+    """Fills in the series' derived variables from the measured ones, and returns each row's features."""
+
     def of(name: str | None) -> np.ndarray:
         return series[:, layout.variables.index(name or "")]
 
@@ -111,6 +112,7 @@ def _add_derived(series: np.ndarray, days: np.ndarray, latitude: np.ndarray, lay
         of(WATER_STRESS)[:] = demand * (1 - water / SOIL_CAPACITY)
     if layout.has_dry_run:
         series[:, -1] = covers.dry_run(of(layout.rain), days=days)
+    return np.column_stack([_summary(series, days, layout, *terms) for terms in layout.summaries.values()])
 
 
 def _summary(series: np.ndarray, days: np.ndarray, layout: Layout, name: str, first: int, last: int) -> np.ndarray:

@@ -47,11 +47,11 @@ def read_history(
     refuse_mixed_statistics(table, named["outcome"][0], ids)
     rows, keys = _keyed(table, data, data.zone, data.period, notes, "data.", need_unit=True)
     if weather is None or data.date:  # dated weather is joined later
-        rows = _with_values(rows, keys, named, data, notes, with_features=not data.date)
+        rows = with_values(rows, keys, named, data, notes, with_features=not data.date)
         weather_rows, has_outcome = rows, ~np.isnan(rows.roles["outcome"])
     else:
         here = {role: pair for role, pair in named.items() if role == "outcome" or table.has(pair[0])}
-        rows = _with_values(rows, keys, here, data, notes, with_features=False)
+        rows = with_values(rows, keys, here, data, notes, with_features=False)
         there = {role: pair for role, pair in named.items() if role not in here}
         wanted = _request(data, data.features, [name for name, _ in there.values()], places_of(rows))
         other, other_keys = _weather_rows(
@@ -62,7 +62,7 @@ def read_history(
         used = [*keys, *(table.find(*pair) for pair in here.values())]
         if unused := [header for name in data.features for header in table.matching(name) if header not in used]:
             notes.append(f"{table.name}: features come from the second table alone, so not from {listing(unused)}.")
-        other = _with_values(other, other_keys, there, data, notes, with_features=True)
+        other = with_values(other, other_keys, there, data, notes, with_features=True)
         rows, has_outcome = _joined(rows, other, data, notes)
         weather_rows = other
     outcome = table.find(*named["outcome"])
@@ -119,7 +119,7 @@ def _keyed(
     return identified(table, *ids, data.day_first, notes)
 
 
-def _with_values(
+def with_values(
     rows: Rows, keys: list[str], named: dict[str, tuple[str, str]], data: Data, notes: list[str], with_features: bool
 ) -> Rows:
     table = rows.origin

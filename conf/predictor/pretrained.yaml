@@ -1,0 +1,2 @@
+name: pretrained
+covers: 0

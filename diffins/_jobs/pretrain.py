@@ -1,0 +1,138 @@
+"""Pretraining, from several pairs of tables to a checkpoint."""
+
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from .._common.errors import InputError, announce
+from .._data.loading import load_panel
+from .._methods.learned import LearnedMethod
+from .._methods.pretraining import Source, pretrained, stacked
+from .._methods.settings import Settings
+from .._model.sequence.checkpoint import Checkpoint
+from .._runtime.job import job
+from .._runtime.tracker import Progress, Tracker
+from .._settings import Data, Group
+from .._store.checkpoints import Checkpoints
+from .._store.folder import WORK
+from .._store.pretrained import checkpoint_files
+from .._store.study import Part, Study
+from .identity import identity_of, refuse_unless_hosts_agree, split_between
+from .output import output
+from .tensorboard import logged
+
+
+class PanelFiles(Group):
+    table: Any
+    weather: Any
+    data: Data
+    credit: str = ""
+
+
+def pretrain(
+    panels: Mapping[str, Mapping[str, Any]],
+    *,
+    out: str | os.PathLike,
+    overwrite: bool = False,
+    resume: bool = False,
+    **settings: Any,
+) -> Path:
+    """Train one checkpoint for `predictor=pretrained` on several panels, and return its folder.
+
+    Each named panel has a `table`, its `weather` and its `data` settings, as in `train`, and may have a `credit`.
+    `settings` are those of `train`, but for `data`, `predictor` and `evaluate`.
+    """
+    pretrain_with(panels, Settings(**settings), out, overwrite, resume)
+    return Path(out).expanduser()
+
+
+def pretrain_with(
+    panels: Mapping[str, Mapping[str, Any]],
+    settings: Settings,
+    out: str | os.PathLike,
+    overwrite: bool,
+    resume: bool,
+    on_progress: Progress | None = None,
+) -> None:
+    settings = _checked(panels, settings)
+    assert isinstance(settings.method, LearnedMethod)
+    with job(settings.compute) as hosts, output(out, "checkpoint", overwrite, resume) as result:
+        sources, rows = zip(*(_read(str(name), files, settings) for name, files in panels.items()), strict=True)
+        panel = stacked(sources, settings.compute)
+        seen = [source.seen for source in sources]
+        del sources  # the panel has their cells now
+        identity, notes = identity_of(panel, settings), list[str]()
+        refuse_unless_hosts_agree(hosts, identity, settings)
+        if hosts.anywhere(result.workspace and result.workspace.begin(identity)):
+            return
+        panel = split_between(hosts, panel, [settings], notes)
+        announce(notes)
+        store = (
+            result.workspace.checkpoints
+            if result.workspace
+            else Checkpoints(Path(out).expanduser() / WORK, repr(identity))
+        )
+        with logged(settings, out) as log:
+            tracker = Tracker("", on_progress, log.curves, None, store)
+            checkpoint = pretrained(panel, seen, settings, settings.method.trains_predictor, tracker)
+        if result.workspace:
+            result.publish(_study(checkpoint, rows).files(settings) | checkpoint_files(checkpoint), identity=identity)
+        hosts.gathered(0)  # until it is written, the others' states may still be needed
+        if hosts.number:
+            store.discard()
+
+
+def _checked(panels: Mapping[str, Mapping[str, Any]], settings: Settings) -> Settings:
+    if not isinstance(panels, Mapping) or not panels or not all(isinstance(each, Mapping) for each in panels.values()):
+        raise InputError(
+            "Pretraining needs panels by name, each with its table, weather and data. See docs/pretraining.md."
+        )
+    usual = Settings().flat()
+    changed = [key for key, value in settings.flat().items() if value != usual.get(key) and key != "predictor.anchor"]
+    if fixed := [
+        key for key in changed if key.startswith(("data.", "predictor.", "evaluate.", "compare.", "synthetic."))
+    ]:
+        raise InputError(
+            f"Pretraining does not take {fixed[0]}. Each panel has its own data, and the network is fixed."
+        )
+    if not isinstance(settings.method, LearnedMethod) or settings.contract.pieces > 1:
+        raise InputError("Pretraining takes method=joint or two_stage, and contracts of one piece. Use those.")
+    return settings.replace(predictor={"name": "sequence", "anchor": settings.predictor.anchor})
+
+
+def _read(name: str, given: Mapping[str, Any], settings: Settings) -> tuple[Source, dict[str, Any]]:
+    notes: list[str] = []
+    try:
+        files = PanelFiles(**given)
+        panel = load_panel(files.table, files.weather, settings.replace(data=files.data), notes)[0]
+        settings.predictor.check(panel)
+        source = Source.of(name, panel)
+    except InputError as error:
+        raise InputError(f"In the panel {name!r}: {error}") from None
+    announce([f"{name}: {note}" for note in notes])
+    assert panel.layout is not None and panel.coordinates is not None
+    extent = {
+        axis: f"{values.min():.1f} to {values.max():.1f}"
+        for axis, values in zip(("latitude", "longitude"), panel.coordinates.T, strict=True)
+    }
+    row = {"panel": name, "zones": len(panel.zones), "outcomes": int(source.observed.sum())}
+    row |= {"years": f"{source.years[0]} to {source.years[-1]}", **extent}
+    return source, row | {
+        "season": f"{panel.layout.calendar.first} to {panel.layout.calendar.last}",
+        "credit": files.credit,
+    }
+
+
+def _study(checkpoint: Checkpoint, rows: tuple[dict[str, Any], ...]) -> Study:
+    trigger, exit, limit = checkpoint.ramp
+    summary = (
+        f"In years that a network did not see, its correlation with a zone's losses is {checkpoint.correlation:.2f}. "
+        f"Expect less in other places. The contract pays in {1 - trigger:.0%} of seasons, and in full in "
+        f"{1 - exit:.0%}. Its limit is at most {limit:.1f} standard deviations of a zone's losses."
+    )
+    return Study(
+        "A pretrained index", [Part("panels", "What it was trained on", pd.DataFrame(rows))], [], summary=summary
+    )

@@ -1,0 +1,57 @@
+"""A table that only says which zones there are, for a predictor that needs no outcomes."""
+
+import numpy as np
+import pandas as pd
+
+from ..._common.errors import InputError, listing
+from ..._settings import Data
+from .history import with_values
+from .labels import Labels, read_ids
+from .opening import open_table
+from .period_headers import year_heading
+from .request import Request
+from .rows import Rows
+from .sources import Source
+from .table import Table
+
+
+def read_zones(source: Source, data: Data, notes: list[str]) -> Rows | None:
+    """One row for each zone, with no period yet. None if the table or the settings speak of outcomes."""
+    if data.crop_yield or data.loss != "loss" or not data.coordinates or not data.date:
+        return None
+    named = {axis: (name, "data.coordinates") for axis, name in zip(("lat", "lon"), data.coordinates, strict=True)}
+    named |= {"exposure": (data.exposure, "data.exposure")} if data.exposure else {}
+    request = Request(data.zone, optional=[name for name, _ in named.values()], where=data.where, is_whole_input=True)
+    table = open_table(source, request, data, notes)
+    if table.has(data.loss) or any(year_heading(header) for header in table.headers):
+        return None
+    if data.unit or data.weight:
+        raise InputError(
+            "data.unit and data.weight need outcomes. Leave them out, or name data.loss or data.crop_yield."
+        )
+    keys = [table.find(name, "data.zone") for name in data.zone]
+    zones = read_ids(table, keys)
+    table.refuse(zones.codes < 0, keys[0], "Every zone needs its whole id.")
+    rows = Rows(table, zones, Labels(0 * zones.codes, []), np.zeros(0), [], None)
+    rows = with_values(rows, keys, named, data, notes, with_features=False)
+    if unused := [
+        name for name in table.headers if name not in (*keys, *(table.find(*pair) for pair in named.values()))
+    ]:
+        notes.append(
+            f"{table.name} is read as a list of zones with no outcomes, so {listing(unused)} are not used. If one of "
+            "them holds yields or losses, name it with data.crop_yield or data.loss."
+        )
+    return rows
+
+
+def in_every_season(zones: Rows, years: np.ndarray) -> Rows:
+    """With a loss of 0 throughout. A zone that has several rows takes their median."""
+    count, first = len(zones.zone.names), np.unique(zones.zone.codes, return_index=True)[1]
+    zone, period = np.divmod(np.arange(count * len(years)), len(years))
+    roles = {
+        role: pd.Series(values).groupby(zones.zone.codes).median().to_numpy()[zone]
+        for role, values in zones.roles.items()
+    }
+    origin = Table(zones.origin.name, [], [], zones.origin.row_numbers[first][zone], files=zones.origin.files)
+    ids = Labels(zone, zones.zone.names), Labels(period, list(map(str, years)))
+    return Rows(origin, *ids, 1.0 * years, [""] * len(years), None, roles=roles | {"outcome": np.zeros(len(zone))})
