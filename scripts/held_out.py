@@ -36,12 +36,14 @@ PANELS: dict[str, tuple[str | None, dict[str, Any]]] = {
         name: (f"panels/{name}.parquet", CROP | ({} if "india" in name else {"coordinates": ["lat", "lon"]}))
         for name in EIGHT
     },
+    "france_maize": ("abroad/france_maize.parquet", {"features": "x_*"}),
+    "argentina_wheat": ("abroad/argentina_wheat.parquet", {"features": "x_*", "coordinates": ["lat", "lon"]}),
     "hundred_zones": ("hundred_zones.parquet", {}),
     "thousand_zones": ("thousand_zones.parquet", {}),
     "built_in": (None, {}),
     "noise": (None, {"features": ["rain_*", "heat_*"]}),
 }
-METHODS = ["strike", "baseline", "lp", "two_stage", "joint"]
+METHODS = ["strike", "baseline", "percentile", "lp", "two_stage", "joint"]
 ABLATED = ("us_corn_complete", "illinois_corn", "illinois_prism", "us_winter_wheat", "canada_canola", "brazil_wheat")
 ABLATIONS: dict[str, dict[str, Any]] = {
     "defaults": {},

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import two_hosts
+from test_pretrained import QUICK, two_panels, write_panels
 
 import diffins
 from diffins._model.index.regions import Regions
@@ -67,6 +68,23 @@ def test_two_hosts_share_the_work_and_every_failure(tmp_path, monkeypatch):
         assert said["checkpoints"] >= 3 and said["steps repeated"] == 0
         assert 30 in said["exchanged"] and not {53, 106} & set(said["exchanged"])  # one host's zones, or all
     assert not (tmp_path / "again1").exists()
+
+
+@pytest.mark.slow
+def test_two_hosts_pretrain_together_from_host_memory(tmp_path):
+    write_panels(tmp_path)
+
+    def words(number, port):
+        hosts = [f"compute.coordinator=127.0.0.1:{port}", "compute.processes=2", f"compute.process={number}"]
+        sizes = ["optimizer.least_squares_steps=60", "optimizer.steps=20", "compute.stream=true"]
+        return ["-m", "diffins", "pretrain", "panels.yaml", *hosts, *sizes, f"out=shared{number}"]
+
+    ends = run_both(tmp_path, words)
+    assert [code for *_, code in ends] == [0, 0], ends
+    alone = diffins.pretrain(two_panels(), out=tmp_path / "alone", **QUICK)
+    shared, alone = (json.loads((each / "checkpoint.json").read_text()) for each in (tmp_path / "shared0", alone))
+    assert shared["correlation"] == pytest.approx(alone["correlation"], abs=0.03) and shared["seen"] == alone["seen"]
+    assert shared["loss_spread"] == pytest.approx(alone["loss_spread"]) and not (tmp_path / "shared1").exists()
 
 
 def test_a_bad_setting_on_one_host_ends_another_that_is_still_reading(tmp_path):

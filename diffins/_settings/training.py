@@ -131,7 +131,7 @@ class Synthetic(Section):
 class Compare(Section):
     """What `diffins compare` sets side by side."""
 
-    methods: Names = Field(default=("strike", "baseline", "lp", "two_stage", "joint"), min_length=1)
+    methods: Names = Field(default=("strike", "baseline", "percentile", "lp", "two_stage", "joint"), min_length=1)
     match_cost: bool = False
     lp_cells: Count = 15_000
 
