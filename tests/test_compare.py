@@ -13,7 +13,7 @@ def test_the_table_agrees_with_a_runs_own_held_out_rows(table, cli, saved_run):
     result = cli("compare", "table.csv", *OVERRIDES, "out=study")
     rows = pd.read_csv("study/comparison.csv").set_index("method")
     assert (
-        list(rows.index) == ["none", "strike", "baseline", "lp", "two_stage", "joint"]
+        list(rows.index) == ["none", "strike", "baseline", "percentile", "lp", "two_stage", "joint"]
         and "max_semivariance" in result.stdout
     )
     held, metrics = saved_run.held_out, saved_run.metrics["held_out"]

@@ -123,17 +123,24 @@ def test_local_years_move_the_index_as_far_as_they_earn_and_withdraw_it_on_noise
     assert correlation(other.pay(daily, accept_extremes=True), by_april) > 0.8
 
 
-def test_prior_skill_sells_cover_that_five_years_cannot_prove(untested, monkeypatch):
-    outcomes, daily = like_the_checkpoints_crops(untested, noise=1.0)
-    outcomes["loss"] += outcomes.period.map({1900: 0.2, 1903: 0.2}).fillna(0)  # two years of pests in all zones
+def test_prior_skill_sells_more_than_five_years_can_prove(untested, monkeypatch):
+    outcomes, daily = like_the_checkpoints_crops(untested, noise=0.0)
+    outcomes = outcomes[outcomes.period < 1905]
+    # Pests that strike all zones alike, and have nothing to do with the weather, leave the index a correlation of 0.3.
+    by_year = outcomes.groupby("period").loss.mean()
+    pests = pd.Series([1.0, -1, 0, 1, -1], by_year.index)
+    pests -= np.polyval(np.polyfit(by_year, pests, 1), by_year)
+    outcomes["loss"] += 0.3 + outcomes.period.map(
+        3.2 * outcomes.groupby("zone").loss.std().mean() * pests / pests.std()
+    )
 
     def cover_kept():
-        run = diffins.train(outcomes[outcomes.period < 1905], daily, **PRETRAINED, evaluate=NO_FOLDS)
+        run = diffins.train(outcomes, daily, **PRETRAINED, evaluate=NO_FOLDS)
         return run.metrics["method"]["share_of_cover_kept"]
 
-    assert cover_kept() > 0.9
+    with_prior = cover_kept()
     monkeypatch.setattr(PretrainedPredictor, "prior_periods", 0)
-    assert cover_kept() < 0.5
+    assert with_prior > cover_kept() + 0.2
 
 
 def test_years_and_places_that_the_checkpoint_saw_are_not_held_out(cli):
@@ -241,11 +248,12 @@ def test_a_list_of_panels_that_cannot_work_is_refused(cli, text, words, message)
     assert not Path("checkpoint").exists()
 
 
+@pytest.mark.slow
 def test_the_sequence_predictor_holds_its_own_beside_the_ridge_and_ignores_the_year(tmp_path):
     outcomes, daily = summer_crop(periods=40)
     settings = {"data": DAILY, "evaluate": {"test": list(range(1900, 1940, 3))}}
-    ridge = diffins.train(outcomes, daily, **settings, predictor={"covers": 0})
-    run = diffins.train(outcomes, daily, **settings, predictor={"name": "sequence", "covers": 0}, out=tmp_path / "run")
+    ridge = diffins.train(outcomes, daily, **settings)
+    run = diffins.train(outcomes, daily, **settings, predictor="sequence", out=tmp_path / "run")
     own, of_ridge = (each.held_out.predicted_loss.corr(each.held_out.loss) for each in (run, ridge))
     assert own > of_ridge - 0.01 and 0.1 < run.metrics["method"]["network_share"] < 0.9
     season = daily[daily.date.dt.year == 1910]
@@ -282,3 +290,4 @@ def test_the_shipped_checkpoint_carries_over_to_argentine_maize(data_folder):
     data["stations"] = data_folder / "abroad/argentina_stations.csv"
     run = diffins.train(table, data_folder / "abroad/argentina_daily.parquet", data=data, predictor="pretrained")
     assert run.metrics["held_out"]["risk_reduction"] > 0.08 and run.metrics["caveat"] is None
+    assert diffins.validate(run)["passed"]

@@ -14,7 +14,7 @@ Settings are Hydra overrides. The usual ones, with their defaults:
   data.polygons=FILE.geojson                             where it is a NetCDF grid
   'data.where={Element:Yield}'                           keep only such rows
   predictor=regional|covers|linear|mlp|given
-  method=joint|two_stage|lp|strike|baseline|mars
+  method=joint|two_stage|lp|strike|baseline|percentile|mars
   objective=cvar|var|evar|utility|shortfall
   objective.tail=0.2  objective.across=mean|max|max_amount
   pricing.max_premium=0.05  pricing.cost_of_capital=0.15  contract.cap=1

@@ -15,7 +15,7 @@ def cover_columns(index: Index, weather: Weather, payouts: np.ndarray) -> dict[s
 
     Where the index also has monthly summaries, their share is by how far it would fall if they were normal.
     """
-    if not (index.covers and index.covers.kept):
+    if not (index.covers and index.covers.kept) or index.transform.reads_series:  # networks read past the covers
         return {}
     features, plain = index.covers.features(weather).host, replace(index, covers=None)
     summaries = features.shape[-1] - index.covers.slots

@@ -10,6 +10,7 @@ from ..._data.panel import Panel
 from ..._data.splits import Fold
 from ..evidence import PriorSkill
 from ..index.preprocessing import standardised
+from ..sequence.checkpoint import Checkpoint
 from ..sequence.joined import WithNetworks
 from ..sequence.perils import SeasonPerils
 from .base import Fit
@@ -65,4 +66,6 @@ class PretrainedPredictor(NetworksAndRidge):
         return self.checkpoint.climate_warnings(panel)
 
     def caveat(self, panel: Panel, scored: np.ndarray) -> str | None:
+        if not isinstance(self.checkpoint, Checkpoint):  # a stored run has only its name, and has the caveat already
+            return None
         return self.checkpoint.overlap(panel, scored) if panel.has_outcomes else UNTESTED
