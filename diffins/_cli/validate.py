@@ -24,7 +24,7 @@ def run(arguments: Arguments) -> int:
         for across, row in report["by_across"].items()
     ]
     ties = "" if report["gradient_unique"] else "; ties make the gradient non-unique, so this is not judged"
-    unjudged = "" if report["refit_judged"] else "; add optimizer._target_ to judge that"
+    unjudged = "" if report["refit_judged"] else ", which is not judged, as it does not repeat the run"
     cosines = (f"{row['cosine']:.4f} at {row['smoothing']:g}" for row in report["gradient_cosines"] if row["cosine"])
     lines += [
         f"\ngradient_error: {report['gradient_error']:.1e} on {count(len(report['gradient_zones']), 'zone')}{ties}",
