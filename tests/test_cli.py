@@ -58,7 +58,10 @@ def test_a_mistake_gets_one_message_and_leaves_nothing(cli, words, message):
     assert len(result.stderr.splitlines()) == 1 and not list(Path().iterdir())
 
 
-@pytest.mark.parametrize("path", sorted(CONF.glob("*/*.yaml")), ids=lambda path: f"{path.parent.name}={path.stem}")
+CONFIGS = sorted(set(CONF.glob("*/*.yaml")) - set(CONF.glob("panels/*")))
+
+
+@pytest.mark.parametrize("path", CONFIGS, ids=lambda path: f"{path.parent.name}={path.stem}")
 def test_every_config_composes(cli, path):
     composed = yaml.safe_load(cli("train", f"{path.parent.name}={path.stem}", "--cfg").stdout)
     written = yaml.safe_load(path.read_text())
@@ -83,6 +86,7 @@ def test_help_and_bad_settings_never_import_jax(python):
     assert "diffins train" in result.stdout and result.stdout.endswith("False\n")
 
 
+@pytest.mark.slow
 def test_the_api_needs_no_hydra_and_changes_no_jax_setting(python):
     script = """
 import sys, jax

@@ -8,6 +8,7 @@ from diffins._jobs.compare import at_strike_cost
 from diffins._runtime.tracker import QUIET
 
 
+@pytest.mark.slow
 def test_the_table_agrees_with_a_runs_own_held_out_rows(table, cli, saved_run):
     table.to_csv("table.csv", index=False)
     result = cli("compare", "table.csv", *OVERRIDES, "out=study")
@@ -54,6 +55,7 @@ def test_matching_the_cost_gives_the_strike_methods_cost_as_the_budget(saved_run
     assert 0.9 * cost("strike") < cost("two_stage") <= cost("strike")
 
 
+@pytest.mark.slow
 def test_the_kenya_experiment_leaves_out_one_year_at_a_time(data_folder, cli):
     assert cli("train", data_folder / "kenya_livestock.csv", "experiment=kenya", "method=lp", "out=run").returncode == 0
     rows = diffins.load("run").held_out

@@ -32,6 +32,7 @@ def float64():
         yield
 
 
+@pytest.mark.slow
 def test_the_exact_forms_agree_with_xclim():
     with warnings.catch_warnings(action="ignore"):
         import xarray as xr

@@ -39,7 +39,10 @@ def write_example_tables():
     table[table.year == 30].drop(columns="yield").assign(year=31).to_csv("next_season.csv", index=False)
 
 
-SLOW = dict.fromkeys(("worked-example.md", "your-own-model.md"), pytest.mark.slow)
+SLOW = dict.fromkeys(
+    ("README.md", "pool.md", "pretraining.md", "scaling.md", "validation.md", "worked-example.md", "your-own-model.md"),
+    pytest.mark.slow,
+)
 
 
 @pytest.mark.parametrize("page", [pytest.param(page, id=page.name, marks=SLOW.get(page.name, ())) for page in PAGES])

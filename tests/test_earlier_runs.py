@@ -45,6 +45,7 @@ def test_a_runs_predictor_is_the_module_that_it_pays_on(table, tmp_path):
     assert eqx.tree_equal(again.predictor, run.predictor) and "cannot know" in again.metrics["caveat"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("predictor", [{"name": "regional"}, {"_target_": networks.small_mlp}])
 def test_a_new_run_starts_from_the_earlier_index_and_says_what_that_saw(table, tmp_path, predictor):
     earlier = diffins.train(table[table.period <= 25], data=COLUMNS, predictor=predictor, **FIXED, out=tmp_path / "run")

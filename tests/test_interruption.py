@@ -33,6 +33,7 @@ def started(checkpoints):
     return process
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("number", "checkpoints"), [(signal.SIGINT, 1), (signal.SIGTERM, 4), (signal.SIGKILL, 6)])
 def test_a_stopped_run_resumes_to_the_same_result(cli, table, saved_run, number, checkpoints):
     table.to_csv("table.csv", index=False)

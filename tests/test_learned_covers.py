@@ -27,6 +27,7 @@ def test_a_planted_heat_cover_is_found(seed):
     assert "rain deficit" in [cover["name"] for cover in found]
 
 
+@pytest.mark.slow
 def test_it_is_found_in_a_southern_summer_with_leap_days_too():
     outcomes, weather = daily_tables()
     start = pd.to_datetime((weather.date.dt.year - 1).astype(str) + "-10-01")
@@ -91,16 +92,18 @@ def test_nothing_of_a_held_out_season_shapes_its_folds_covers(covers_run):
     assert covers_run.metrics["covers_by_fold"][1] != run.metrics["covers_by_fold"][1]
 
 
+@pytest.mark.slow
 def test_the_report_draws_the_calendar_and_the_run_validates(covers_run):
     assert "Covers on the season" in (covers_run.folder / "report.html").read_text()
     report = diffins.validate(covers_run)
     assert report["passed"] and report["recompute_error"] < 1e-9
 
 
+@pytest.mark.slow
 def test_every_method_and_a_sweep_work_on_dated_weather():
     settings = {"data": DAILY, "evaluate": {"folds": 2, "resamples": 20}}
     rows = diffins.compare(*daily_tables(), **settings)
-    assert len(rows) == 6 and (rows.risk_reduction[1:] > 0.02).all()
+    assert len(rows) == 7 and (rows.risk_reduction[1:] > 0.02).all()
     frontier = diffins.sweep(*daily_tables(), **settings, grid={"pricing.max_premium": [0.02, 0.05]})
     assert frontier.held_out_risk_reduction[1] == pytest.approx(rows.risk_reduction.iloc[-1], rel=1e-3)
 

@@ -79,6 +79,7 @@ def test_the_baseline_takes_the_three_features_that_matter():
     assert np.ptp(run.contracts.exit - run.contracts.trigger) < 0.05 and run.contracts.premium.max() <= 0.05
 
 
+@pytest.mark.slow
 def test_illinois_without_a_capital_charge(data_folder):
     data = {"zone": "county", "period": "year", "crop_yield": "yield", "exposure": "acres"}
     data |= {"features": ["rain_*", "temp_*", "moisture_*"], "coordinates": ["lat", "lon"]}

@@ -42,6 +42,7 @@ def test_cfg_prints_each_jobs_settings_and_trains_nothing(cli):
     assert result.returncode == 0 and not Path("sweep").exists()
 
 
+@pytest.mark.slow
 def test_stopping_a_sweep_stops_its_workers_and_it_resumes(cli):
     process, workers = started("parallel")
     process.terminate()
@@ -110,6 +111,7 @@ def test_a_run_resumes_on_another_model_of_device(table, monkeypatch):
         diffins.train(table, **arguments)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("command", [("sweep",), ("train", "-m")])
 def test_a_sweep_plots_each_varied_setting_and_notes_one_that_does_nothing(cli, command):
     small = ["synthetic.zones=12", "synthetic.periods=30", "evaluate.folds=2"]

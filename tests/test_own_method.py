@@ -39,6 +39,7 @@ def test_dated_weather_comes_as_series_too():
     assert not np.allclose(arrays.index(network, jax.random.key(1)), arrays.index(network))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("pricing", [{}, {"max_premium": None, "budget": 200.0}, {"name": "loading"}])
 def test_the_objective_without_smoothing_is_what_the_exact_scorer_gives(table, pricing):
     found = []
@@ -91,6 +92,7 @@ def test_a_method_cannot_see_a_held_out_period(table):
     assert eqx.tree_equal(fold, other_fold) and not eqx.tree_equal(whole, other_whole)
 
 
+@pytest.mark.slow
 def test_a_methods_run_is_saved_paid_validated_and_compared(cli, table):
     table.to_csv("table.csv", index=False)
     own = ["table.csv", *OVERRIDES, "method._target_=user_code.least_squares", "method.penalty=0.1", "evaluate.folds=2"]

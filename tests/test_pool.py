@@ -119,6 +119,7 @@ def test_thin_claims_are_handled_aloud(caplog):
     assert all(words in caplog.text for words in ("missing on 1 row", "their own history", "fewer than 15 years"))
 
 
+@pytest.mark.slow
 def test_porth_on_american_claims(cli, data_folder):
     result = cli("reproduce", "porth", data_folder / "us_crop_insurance.csv", "pool.paths=1000", "out=porth")
     rankings = pd.read_csv("porth/rankings.csv")

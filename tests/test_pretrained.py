@@ -109,6 +109,7 @@ def like_the_checkpoints_crops(untested, noise):
     return outcomes.assign(loss=np.clip(0.2 + index + other_causes, 0, 1)), daily
 
 
+@pytest.mark.slow
 def test_local_years_move_the_index_as_far_as_they_earn_and_withdraw_it_on_noise(untested):
     outcomes, daily = like_the_checkpoints_crops(untested, noise=1.0)
     noise = outcomes.assign(loss=np.random.default_rng(0).permutation(outcomes.loss))
@@ -143,6 +144,7 @@ def test_prior_skill_sells_more_than_five_years_can_prove(untested, monkeypatch)
     assert with_prior > cover_kept() + 0.2
 
 
+@pytest.mark.slow
 def test_years_and_places_that_the_checkpoint_saw_are_not_held_out(cli):
     outcomes, daily = summer_crop(first_year=1940)
     outcomes.assign(lat=41.0, lon=-90.0).to_csv("iowa.csv", index=False)
@@ -202,6 +204,7 @@ def write_panels(folder):
     (folder / "panels.yaml").write_text(yaml.safe_dump(panels))
 
 
+@pytest.mark.slow
 def test_pretraining_resumes_carries_over_and_a_run_outlives_its_checkpoint(tmp_path, monkeypatch, cli):
     write_panels(tmp_path)
     words = ["pretrain", "panels.yaml", "optimizer.least_squares_steps=60", "optimizer.steps=20"]
@@ -275,6 +278,12 @@ def test_the_percentile_ramp_is_what_its_name_says(table):
     np.testing.assert_allclose(run.contracts[["trigger", "exit"]].T, ends, atol=1e-9)
     np.testing.assert_allclose(run.contracts.cap, 1.5 * table.groupby("zone").loss.std(ddof=0))
     assert diffins.train(table, data=COLUMNS, method="percentile", evaluate=NO_FOLDS).contracts.premium.max() <= 0.05
+
+
+def test_the_shipped_list_of_panels_looks_for_its_files_in_the_data_folder(cli):
+    result = cli("pretrain", "summer_crops", "somewhere", "out=checkpoint")
+    assert result.returncode == 2 and "In the panel 'corn'" in result.stderr
+    assert str(Path("somewhere/us_corn.parquet")) in result.stderr
 
 
 def test_the_shipped_checkpoint_is_small_and_holds_no_code():

@@ -63,6 +63,7 @@ def test_a_run_opens_with_the_decision_and_keeps_names_as_text(opened, table, tm
     assert page.locator(".drawing circle").count() == 30
 
 
+@pytest.mark.slow
 def test_ten_thousand_zones_stay_small_and_searchable(opened, tmp_path):
     table = given_table(zones=10_000, periods=45).assign(
         lat=lambda t: t.index // 4500, lon=lambda t: t.index // 45 % 100

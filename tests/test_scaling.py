@@ -139,6 +139,7 @@ def test_the_frontier_rises_with_the_premium(cli):
     assert "train -m" in cli("sweep", *small, "contract.pieces=1,2").stderr
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "launcher", ["basic", *(pytest.param(name, marks=pytest.mark.slow) for name in ("parallel", "slurm_local"))]
 )

@@ -98,6 +98,7 @@ def undated_cases():
         yield run, zone, None, season[["zone", *(feature["name"] for feature in run.terms()["features"])]], season
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cases", [dated_cases, undated_cases])
 def test_the_workbook_recalculates_to_what_pay_gives(cases, tmp_path):
     if not shutil.which("soffice"):
@@ -119,6 +120,7 @@ def test_the_workbook_recalculates_to_what_pay_gives(cases, tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_the_workbook_refuses_a_code_and_says_what_a_payout_rests_on(tmp_path):
     if not shutil.which("soffice"):
         pytest.skip("put LibreOffice on the PATH")

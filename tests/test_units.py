@@ -29,6 +29,7 @@ def two_climates():
     return long_table(loss=np.clip(0.2 - 0.15 * rain, 0, 1), rain=rain).rename(columns={"zone": "village"})
 
 
+@pytest.mark.slow
 def test_locations_are_clustered_on_their_weather(tmp_path):
     table = two_climates()
     run = diffins.train(table, data={"unit": "village", "clusters": 2}, out=tmp_path / "run")

@@ -130,6 +130,7 @@ def test_a_callback_follows_the_run_and_changes_nothing(table, saved_run):
     np.testing.assert_allclose(last.parameters["trigger"], run.contracts.trigger, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_targets_serve_every_command(cli):
     opposite_zones().query("zone < 'z2'").drop(columns=["lat", "lon"]).to_csv("table.csv", index=False)
     own = ["table.csv", NET, "predictor.start=0.1", RISK, "evaluate.folds=2", "contract.withdraw=false"]
@@ -212,6 +213,7 @@ def test_the_walk_throughs_expectile_is_exact(table):
     np.testing.assert_allclose(run.contracts.held_out_risk_after, net.agg(stats.expectile, alpha=0.95), rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_the_objective_in_the_architecture_page_needs_only_its_file_and_a_line(python, tmp_path):
     for folder in ("diffins", "conf"):
         shutil.copytree(ROOT / folder, tmp_path / folder)

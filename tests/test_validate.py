@@ -18,6 +18,7 @@ def folder(saved_run, tmp_path):
     return shutil.copytree(saved_run.folder, tmp_path / "run")
 
 
+@pytest.mark.slow
 def test_a_sound_run_passes_and_its_cosines_rise(folder, cli):
     assert cli("validate", folder).returncode == 0
     report = json.loads((folder / "validation.json").read_text())
@@ -43,6 +44,7 @@ def test_a_learner_stopped_early_fails(table):
     assert not report["passed"] and report["surrogate_gap"] > 1e-3 and report["recompute_error"] < 1e-9
 
 
+@pytest.mark.slow
 def test_a_large_run_is_checked_on_a_named_sample(table, monkeypatch):
     monkeypatch.setattr(validate, "_LP_CELLS", 100)
     monkeypatch.setattr(validate, "_LAYER_CELLS", 100)
@@ -68,6 +70,7 @@ def test_a_minimax_in_which_small_zones_hedge_the_rest_still_meets_the_lp():
     assert report["surrogate_gap"] < 1e-3 and report["gain_over_lp"] > 0
 
 
+@pytest.mark.slow
 def test_contracts_worse_than_a_refit_fail_though_their_figures_add_up(table, monkeypatch):
     contracts = Scales.contracts
     with monkeypatch.context() as patch:
