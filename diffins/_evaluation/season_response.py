@@ -19,7 +19,7 @@ def season_response(panel: Panel, index: Index) -> dict[str, np.ndarray]:
     assert layout is not None and panel.series and panel.days is not None and panel.coordinates is not None
     zone, unit, period = np.nonzero(panel.weight)
     site, days, recorded = panel.site[zone, unit], panel.days[period], panel.series.host[zone, unit, period]
-    tmax, tmin, rain = (layout.variables.index(name or "") for name in (layout.tmax, layout.tmin, layout.rain))
+    tmax, tmin, rain = layout.weather_rows
 
     def mean_prediction(steps: np.ndarray, warming: float = 0, times: float = 1, more: float = 0) -> float:
         series, lengths = recorded.copy(), days[:, steps]

@@ -44,6 +44,11 @@ class Layout:
         """The rows of a season's series: what was measured, then what follows from it."""
         return [*self.measured, *[SOIL_WATER, WATER_STRESS] * self.has_soil_water, *[DRY_RUN] * self.has_dry_run]
 
+    @property
+    def weather_rows(self) -> tuple[int, ...]:
+        """Those of tmax, tmin and rain in a series. It needs all three."""
+        return tuple(self.variables.index(name or "") for name in (self.tmax, self.tmin, self.rain))
+
     def unit_of(self, variable: str) -> str:
         units = {
             self.tmax: "°C",

@@ -96,8 +96,7 @@ def _climate(panel: Panel) -> np.ndarray:
     """(sites, 3): the usual season's `_CLIMATE`."""
     layout, record = panel.layout, panel.record
     assert layout is not None
-    rows = tuple(layout.variables.index(name or "") for name in (layout.tmax, layout.tmin, layout.rain))
-    return site_mean(record, _daily_sums(record, record.weather, rows=rows))
+    return site_mean(record, _daily_sums(record, record.weather, rows=layout.weather_rows))
 
 
 @over_zones

@@ -61,12 +61,12 @@ class SeasonPerils(Transform):
         """The normals are those of every visible season that has weather, with or without an outcome."""
         layout, record = panel.layout, panel.record
         assert layout is not None
-        names = layout.tmax, layout.tmin, layout.rain, SOIL_WATER, WATER_STRESS
+        rows = (*layout.weather_rows, *map(layout.variables.index, (SOIL_WATER, WATER_STRESS)))
         step_of_day = layout.calendar.step_of_day
         day, edges = np.arange(len(step_of_day))[:, None], np.linspace(0, len(step_of_day), STRETCHES + 1)
         by_day = np.clip(np.minimum(day + 1, edges[1:]) - np.maximum(day, edges[:-1]), 0, 1)
         overlap = np.stack([by_day[step_of_day == step].mean(axis=0) for step in range(layout.calendar.steps)])
-        bare = cls(tuple(layout.variables.index(name or "") for name in names), overlap, np.zeros(()))
+        bare = cls(rows, overlap, np.zeros(()))
         return replace(bare, normal=site_mean(record, _sums(record, record.weather, transform=bare)))
 
     @property
