@@ -48,8 +48,10 @@ def _trained(panel: Panel, problem: Problem, index: Index, setup: Setup, state: 
 def fit_least_squares(panel: Panel, problem: Problem, index: Index, tracker: Tracker) -> Index:
     """Fit a predictor that has no closed form, by the same loop with the contracts switched off."""
 
+    unpriced = problem.replace(pricing=problem.pricing.replace(scenarios=0))  # so no seasons are simulated
+
     def prepared(panel: Panel) -> Setup:
-        return in_batches(for_least_squares(set_up(panel, problem, index, joint=True)), problem.optimizer.batch_zones)
+        return in_batches(for_least_squares(set_up(panel, unpriced, index, joint=True)), problem.optimizer.batch_zones)
 
     return _phase(panel, problem, index, tracker, prepared, Schedule.least_squares_steps(problem))
 

@@ -220,7 +220,4 @@ def in_batches(setup: Setup, batch_zones: int | None) -> Setup:
 def for_least_squares(setup: Setup) -> Setup:
     """The same loop with the contracts switched off, so that a step costs only the predictor's own gradient."""
     hyper = setup.inputs.hyper._replace(**single(dict(Schedule.least_squares)))
-    zones = setup.inputs.zones._replace(seasons=None)
-    return replace(
-        setup, config=replace(setup.config, only_squares=True), inputs=setup.inputs._replace(hyper=hyper, zones=zones)
-    )
+    return replace(setup, config=replace(setup.config, only_squares=True), inputs=setup.inputs._replace(hyper=hyper))
