@@ -69,6 +69,12 @@ def test_covers_come_along_and_the_new_run_needs_the_earlier_no_more(covers_run,
     assert np.corrcoef(anomalies(later, daily), anomalies(covers_run, daily))[0, 1] > 0.999
 
 
+def test_arrays_take_an_earlier_runs_covers(covers_run):
+    arrays = diffins.arrays(*daily_tables(), data=DAILY, predictor={"from_run": covers_run.folder})
+    in_use = np.asarray(arrays.features).any(axis=(0, 1))
+    assert in_use.sum() == len(covers_run.metrics["method"]["covers"])
+
+
 def test_what_the_earlier_run_cannot_serve_is_refused(table):
     first = table[table.zone > table.zone.min()]
     placed, plain = (diffins.train(first, data=data, **FIXED) for data in (PLACED, COLUMNS))

@@ -24,7 +24,7 @@ def arrays(table: Source | None = None, weather: Source | None = None, **setting
     """All periods of the tables as JAX arrays, for a training loop of your own. The arguments are those of `train`."""
     chosen, notes = Settings(**settings), list[str]()
     with job(chosen.compute):
-        panel, chosen = load_panel(table, weather, chosen, notes)
+        panel, chosen = load_problem(table, weather, chosen, notes)
         announce(notes)
         return Arrays.of(panel.with_covers(chosen.method.covers_for(panel, chosen, QUIET)), chosen)[0]
 
