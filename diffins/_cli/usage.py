@@ -13,7 +13,7 @@ Settings are Hydra overrides. The usual ones, with their defaults:
   data.stations=FILE  data.weather_zone=COLUMN           where its ids are stations
   data.polygons=FILE.geojson                             where it is a NetCDF grid
   'data.where={Element:Yield}'                           keep only such rows
-  predictor=regional|covers|linear|mlp|given
+  predictor=regional|covers|linear|mlp|sequence|pretrained|given
   method=joint|two_stage|lp|strike|baseline|percentile|mars
   objective=cvar|var|evar|utility|shortfall
   objective.tail=0.2  objective.across=mean|max|max_amount
