@@ -15,7 +15,7 @@ from .._model.score import fall, score
 from .._runtime.tracker import Tracker
 from .learner import fit_contracts
 
-# By chance alone, two contracts on one index differ in risk by about this share over the root of the number of periods.
+# A gain in risk of this share, over the root of the number of periods, is as likely chance as not, and earns half.
 _CHANCE = 0.1
 
 

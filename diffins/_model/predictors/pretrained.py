@@ -30,8 +30,8 @@ class PretrainedPredictor(NetworksAndRidge):
 
     needs_outcomes: ClassVar[bool] = False
     usual_share: ClassVar[float] = 1.0
-    # In other states and years a checkpoint keeps about this share of its correlation. Crops and farming differ so
-    # much more that it counts only as this many local periods.
+    # A cautious guess at the share of its correlation that a checkpoint keeps elsewhere. Crops and farming differ so
+    # much that it counts only as this many local periods.
     transfer: ClassVar[float] = 0.8
     prior_periods: ClassVar[int] = 10
 
