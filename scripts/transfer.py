@@ -67,11 +67,11 @@ def falls(panel: Panel, payouts: ZoneArray) -> list[float]:
     return [score(panel, payouts, problem).risk_reduction for problem in problems]
 
 
-def across(placed: list[Placed], split: tuple, joint: bool, **settings: Any) -> list[float]:
+def across(placed: list[Placed], split: tuple, joint: bool) -> list[float]:
     """The mean correlation and the falls. No yield of the other side has any part in the contracts."""
     axis, side, border, even = split
     seen, unseen = part_of(placed, axis, side, border, even), part_of(placed, axis, -side, border, not even)
-    problem = Settings(**{"predictor": "sequence"} | settings)
+    problem = Settings(predictor="sequence")
     checkpoint = pretrained(stacked(seen, problem.compute), [], problem, joint, QUIET)
     panel = stacked(unseen, problem.compute)
     predicted = replace(index_without_a_network(panel), module=Bag(checkpoint.networks)).predict(panel.weather)
