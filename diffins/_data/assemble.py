@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 
 from .._common.errors import InputError, count, listing
-from .._reading.dated.join import with_dated_weather
 from .._reading.extra_weather import with_extra
 from .._reading.layout import Layout
 from .._reading.neighbours import with_lags
@@ -16,6 +15,7 @@ from .._reading.table.limits import machine_memory
 from .._reading.table.seasons import seasons_of
 from .._reading.table.zones import read_zones
 from .._settings import Schema
+from .dated.join import with_dated_weather
 from .panel import Panel
 from .scale_changes import scale_changes
 from .trend_choice import chosen_trend

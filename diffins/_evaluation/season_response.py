@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from .._data.dated.seasons import derive_and_summarise
 from .._data.panel import Panel
 from .._data.weather import Weather
 from .._model.index import Index
-from .._reading.dated.seasons import derive_and_summarise
 
 RESPONSE_CELLS = 1500
 # What is added to both temperatures, what the rain is multiplied by, and the mm a day that are added to it.

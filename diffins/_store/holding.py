@@ -4,9 +4,9 @@ from collections.abc import Callable
 
 import numpy as np
 
+from .._data.dated.to_pay import NewWeather
 from .._reading.dated.doubts import Reading, doubtful_readings, nearest_zones
 from .._reading.dated.records import Records
-from .._reading.dated.to_pay import NewWeather
 from .._reading.table import Rows
 from .run import StoredRun
 

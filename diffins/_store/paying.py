@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from .._common.errors import InputError, count, listing
+from .._data.dated.to_pay import NewWeather
 from .._data.weather import Weather
 from .._reading.dated.stand_ins import stand_ins
-from .._reading.dated.to_pay import NewWeather
 from .._reading.neighbours import with_lags
 from .._reading.table import Rows, Source, loosely, read_features
 from .._reading.table.request import Places

@@ -7,10 +7,10 @@ import numpy as np
 
 from ..._common.arrays import ratio
 from ..._common.errors import InputError, listing
+from ..._data.dated.seasons import DAYS_OF_A_LAST_GAP, GapFilling
 from ..._data.panel import Panel
 from ..._model.covers.written import Cover
 from ..._model.predictors.custom import CustomPredictor
-from ..._reading.dated.seasons import DAYS_OF_A_LAST_GAP, GapFilling
 from ..._reading.dated.stations import RULE, shares_of, weight_at
 from ..._reading.dated.units import unit_for
 from ..._reading.layout import SOIL_CAPACITY, Layout

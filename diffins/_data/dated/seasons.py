@@ -7,11 +7,11 @@ import numpy as np
 
 from ... import covers
 from ..._common.arrays import ratio
+from ..._reading.dated.records import Records
+from ..._reading.dated.stations import station_weights
+from ..._reading.layout import SOIL_CAPACITY, SOIL_WATER, WATER_STRESS, Layout
+from ..._reading.table import Rows
 from ..._settings import Data
-from ..layout import SOIL_CAPACITY, SOIL_WATER, WATER_STRESS, Layout
-from ..table import Rows
-from .records import Records
-from .stations import station_weights
 
 UNFINISHED = "the season is unfinished"
 DAYS_OF_A_LAST_GAP = 2  # one variable may stop so many days before the others, and only have a gap

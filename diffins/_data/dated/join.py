@@ -6,21 +6,21 @@ from dataclasses import replace
 import numpy as np
 
 from ..._common.errors import InputError, count, listing
+from ..._reading.dated.doubts import doubtful_readings, nearest_zones
+from ..._reading.dated.records import Records, read_records, weather_ids
+from ..._reading.dated.stations import read_stations, station_weights, with_stations
+from ..._reading.extra_weather import with_extra
+from ..._reading.layout import Layout
+from ..._reading.table import Rows, Source, loosely
+from ..._reading.table.filters import refuse_idle_filters
+from ..._reading.table.grids.cells import centroids
+from ..._reading.table.grids.polygons import read_polygons
+from ..._reading.table.labels import Labels
+from ..._reading.table.request import Places
+from ..._reading.table.table import Table
+from ..._reading.table.zones import in_every_season
 from ..._settings import Data
-from ..extra_weather import with_extra
-from ..layout import Layout
-from ..table import Rows, Source, loosely
-from ..table.filters import refuse_idle_filters
-from ..table.grids.cells import centroids
-from ..table.grids.polygons import read_polygons
-from ..table.labels import Labels
-from ..table.request import Places
-from ..table.table import Table
-from ..table.zones import in_every_season
-from .doubts import doubtful_readings, nearest_zones
-from .records import Records, read_records, weather_ids
 from .seasons import with_series
-from .stations import read_stations, station_weights, with_stations
 
 _MOST_NAMED = 5
 

@@ -4,16 +4,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..._reading.dated.doubts import Reading
+from ..._reading.dated.records import Records, read_records
+from ..._reading.dated.stations import station_weights
+from ..._reading.layout import Layout
+from ..._reading.table import Rows, Source
+from ..._reading.table.labels import Labels
+from ..._reading.table.request import Places
+from ..._reading.table.table import Table
 from ..._settings import Data
-from ..layout import Layout
-from ..table import Rows, Source
-from ..table.labels import Labels
-from ..table.request import Places
-from ..table.table import Table
-from .doubts import Reading
-from .records import Records, read_records
 from .seasons import UNFINISHED, with_series
-from .stations import station_weights
 
 
 @dataclass(frozen=True)
