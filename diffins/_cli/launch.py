@@ -18,6 +18,13 @@ from omegaconf import DictConfig
 from .._common.errors import InputError
 from .config import CONF
 
+# Workers may share a GPU, of which each would else take three quarters at its start.
+_MEMORY_AS_NEEDED = {"XLA_PYTHON_CLIENT_PREALLOCATE": "false"}
+
+
+def _sets_gpu_memory() -> bool:
+    return any(name.startswith(("XLA_PYTHON_CLIENT_", "XLA_CLIENT_MEM")) for name in os.environ)
+
 
 def launch(words: list[str], work: Callable[[DictConfig], None]) -> None:
     """Return when no job is running. Each job records its own outcome."""
@@ -31,6 +38,7 @@ def launch(words: list[str], work: Callable[[DictConfig], None]) -> None:
     with (
         mock.patch.object(sys, "argv", words),
         mock.patch.dict(os.environ, HYDRA_FULL_ERROR="1"),  # or Hydra prints the error and exits
+        mock.patch.dict(os.environ, {} if _sets_gpu_memory() else _MEMORY_AS_NEEDED),
         _waiting_past_dead_jobs() if on_slurm else nullcontext(),
         suppress(BrokenExecutor),  # joblib stops all its workers when one dies
     ):
