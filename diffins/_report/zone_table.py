@@ -1,6 +1,7 @@
 """The data of the searchable zone table, packed so that the page stays small at any size."""
 
 import base64
+import math
 from typing import Any
 
 import numpy as np
@@ -36,13 +37,15 @@ def zone_table(
     (left, right), (least, most) = extent(predicted), extent(loss)
     corners, payouts = outline(contracts.take(zones), left, right)
     bottom, top = np.minimum(least, 0), np.maximum(most, payouts[:, -1])
-    drawings, room = [], min(_MOST_POINTS // len(zones), _POINTS_IN_A_ZONE)
-    for row, flags in enumerate(counted):
-        by_loss = np.flatnonzero(flags)[np.argsort(loss[row, flags])]
-        shown = by_loss[np.linspace(0, len(by_loss) - 1, min(room, len(by_loss))).round().astype(int)]
-        x = _byte(np.r_[corners[row], predicted[row, shown]], left[row], right[row])
-        y = _byte(np.r_[payouts[row], loss[row, shown]], bottom[row], top[row])
-        drawings.append(base64.b64encode(np.column_stack([x, y]).tobytes()).decode())
+    room, counts = min(_MOST_POINTS // len(zones), _POINTS_IN_A_ZONE), counted.sum(axis=1, keepdims=True)
+    points = np.minimum(counts, room)
+    ranks = np.arange(points.max()) * ((counts - 1) / np.maximum(points - 1, 1))
+    by_loss = np.argsort(np.where(counted, loss, np.inf), axis=1)
+    shown = np.take_along_axis(by_loss, np.minimum(ranks.round(), counts - 1).astype(int), axis=1)
+    x = _byte(np.hstack([corners, np.take_along_axis(predicted, shown, axis=1)]), left, right)
+    y = _byte(np.hstack([payouts, np.take_along_axis(loss, shown, axis=1)]), bottom, top)
+    pairs = zip(np.stack([x, y], axis=-1), corners.shape[1] + points[:, 0], strict=True)
+    drawings = [base64.b64encode(row[:length].tobytes()).decode() for row, length in pairs]
 
     numbers = {"premium": premium[zones], "fall": fall[zones], "largest": payouts[:, -1]}
     numbers |= {"left": left, "right": right, "bottom": bottom, "top": top}
@@ -50,7 +53,7 @@ def zone_table(
     named |= {"low": "held_out_risk_reduction_low", "high": "held_out_risk_reduction_high"}
     numbers |= {key: table[name].to_numpy(float) for key, name in named.items() if name in table}
     columns: dict[str, list] = {
-        key: [float(f"{value:.3g}") if np.isfinite(value) else None for value in values]
+        key: [float(f"{value:.3g}") if math.isfinite(value) else None for value in values.tolist()]
         for key, values in numbers.items()
     }
     verdict = table["held_out_verdict"].fillna("").tolist() if "held_out_verdict" in table else [""] * len(zones)
@@ -61,5 +64,5 @@ def zone_table(
     }
 
 
-def _byte(values: np.ndarray, low: float, high: float) -> np.ndarray:
-    return np.round(255 * (values - low) / ((high - low) or 1.0)).astype(np.uint8)
+def _byte(values: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    return np.round(255 * (values - low[:, None]) / np.where(high > low, high - low, 1.0)[:, None]).astype(np.uint8)
