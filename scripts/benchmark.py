@@ -5,6 +5,7 @@ are not shared. Leave the machine otherwise idle.
 """
 
 import argparse
+import compileall
 import logging
 import multiprocessing
 import resource
@@ -26,7 +27,7 @@ import numpy as np
 
 from diffins._data.loading import load_panel
 from diffins._data.panel import Panel
-from diffins._methods.learner import fit_contracts, loop, placement
+from diffins._methods.learner import fit_contracts, loop
 from diffins._methods.learner.setup import set_up
 from diffins._methods.settings import Settings
 from diffins._model.projection import project
@@ -34,7 +35,7 @@ from diffins._model.score import score_contracts
 from diffins._pool import cession
 from diffins._pool.sources import book_of
 from diffins._runtime import devices
-from diffins._runtime.blocks import ZoneArray
+from diffins._runtime.arrays import ZoneArray, fetch
 from diffins._runtime.tracker import QUIET
 from diffins._settings import PoolSettings
 
@@ -72,8 +73,8 @@ def made_up(zones: int, periods: int, features: int) -> Panel:
     return Panel.of_arrays(loss, features=weather[:, 0])
 
 
-def given_panel(table: Path | None) -> Panel:
-    return load_panel(table, None, FREE, [])[0] if table else made_up(1000, 100, 1)
+def given_panel(table: Path | None, for_training: bool = False) -> Panel:
+    return load_panel(table, None, FREE, [], for_training)[0] if table else made_up(1000, 100, 1)
 
 
 def lp_peer(table: Path | None, options: dict[str, Any]) -> tuple[float, float]:
@@ -99,7 +100,7 @@ def lp_peer(table: Path | None, options: dict[str, Any]) -> tuple[float, float]:
 
 def learner(table: Path | None, target: float) -> tuple[int, float, float, float]:
     """The fewest steps that reach the target, the seconds once compiled and with the compile, and the objective."""
-    panel = given_panel(table)
+    panel = given_panel(table, for_training=True)
 
     def fit(steps: int) -> Any:
         problem = FREE.replace(optimizer={"steps": steps})
@@ -109,7 +110,7 @@ def learner(table: Path | None, target: float) -> tuple[int, float, float, float
 
     first = seconds(partial(fit, 1))
     compiling = first - seconds(partial(fit, 1), 3)
-    for steps in (1, 5, 10, 20, 30, 40, 60, 80, 100, 130, 160, 200, 300, 500, 1000):
+    for steps in (1, 5, 10, 20, 30, 40, 60, 70, 80, 90, 100, 130, 160, 200, 300, 500, 1000):
         objective = score_contracts(
             panel, FREE, fit(steps), ZoneArray(panel.features.host[..., 0]), surrogate=True
         ).objective
@@ -159,9 +160,11 @@ def step_cost(zones: int, periods: int, features: int, predictor: str) -> tuple[
     """Seconds for a step and for one read of its input arrays, and those arrays' bytes."""
     panel, problem = made_up(zones, periods, features), Settings(predictor=predictor, optimizer={"steps": 10_000})
     setup = set_up(panel, problem, problem.predictor.fit(panel, 0).index, joint=predictor != "given")
-    inputs, state = placement.place(setup.config, setup.blocks, setup.inputs, setup.state)
-    chunk = partial(loop.take_steps, setup.config, inputs, state, loop.CHUNK)
-    arrays = inputs.zones.loss, inputs.zones.inputs
+
+    def chunk() -> Any:
+        return fetch(loop.take_steps(setup, setup.state, loop.CHUNK)[1])
+
+    arrays = setup.inputs.zones.loss.stored, setup.inputs.zones.inputs.stored
     read = partial(jax.jit(lambda *arrays: sum(array.sum() for array in arrays)), *arrays)
     return seconds(chunk, 4) / loop.CHUNK, seconds(read, 20), sum(array.nbytes for array in arrays)
 
@@ -226,21 +229,19 @@ def pool(claims: Path | None, folder: Path) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument(
-        "parts",
-        nargs="*",
-        metavar="PART",
-        help="peers, lp, step, minibatch, growth, reading, earlier, large, together, sweep or pool",
-    )
+    names = "peers, lp, lp_folds, step, minibatch, growth, reading, corn, belt, large, hosts, together, sweep or pool"
+    parser.add_argument("parts", nargs="*", metavar="PART", help=names)
     parser.add_argument(
         "--table", type=Path, help="zone, period, loss and predicted, for the race; else one is made up"
     )
-    parser.add_argument("--earlier", type=Path, help="a checkout of another commit, to time whole runs against")
-    parser.add_argument("--corn", type=Path, help="the national corn table, for that comparison")
+    parser.add_argument("--earlier", type=Path, help="a checkout of another commit, to time whole runs beside")
+    parser.add_argument("--corn", type=Path, help="the national corn table")
     parser.add_argument("--dated", type=Path, help="the folder of corn_belt.parquet and its stations' daily weather")
     parser.add_argument("--claims", type=Path, help="a table for diffins pool")
     parser.add_argument("--plot", type=Path, help="where to write the growth plot, as SVG")
     options = parser.parse_args()
+    for checkout in filter(None, (commands.CHECKOUT, options.earlier)):  # as an install does
+        compileall.compile_dir(checkout / "diffins", quiet=1)
     print("Device:", apart(devices.describe, FREE.compute)[0])
     with tempfile.TemporaryDirectory() as scratch:
         parts = {
@@ -248,10 +249,13 @@ def main() -> None:
             "step": step,
             "minibatch": partial(apart, minibatch.table),
             "growth": partial(growth, options.plot),
-            "lp": partial(commands.against_lp, options.table, Path(scratch)),
+            "lp": partial(commands.against_lp, options.table, Path(scratch), 0),
+            "lp_folds": partial(commands.against_lp, options.table, Path(scratch), 5),
             "reading": partial(reading.table, options.dated, Path(scratch)),
-            "earlier": partial(commands.against_earlier, options.earlier, options.corn, Path(scratch)),
-            "large": partial(commands.large, Path(scratch)),
+            "corn": partial(commands.corn, options.corn, options.earlier, Path(scratch)),
+            "belt": partial(commands.corn_belt, options.dated, options.earlier, Path(scratch)),
+            "large": partial(commands.large, options.earlier, Path(scratch)),
+            "hosts": partial(commands.large, None, Path(scratch), hosts=2),
             "together": partial(commands.side_by_side, Path(scratch)),
             "sweep": partial(commands.sweep, Path(scratch)),
             "pool": partial(pool, options.claims, Path(scratch)),

@@ -10,11 +10,13 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 CHECKOUT = Path(__file__).parent.parent
 CORN = ["data.zone=county", "data.period=year", "data.crop_yield=yield", "data.exposure=acres"]
 CORN += ["data.features=[rain_*,temp_*,moisture_*]", "data.coordinates=[lat,lon]"]
-PRICED_AS_BEFORE = ["pricing.scenarios=0", "pricing.cross_fit=false", "data.trend=line"]  # as the first release does
+BELT = ["data.zone=county", "data.period=year", "data.crop_yield=yield", "data.date=date", "data.season=[04-01,09-30]"]
+BELT += ["data.weather_zone=station", "data.features=[tmax,tmin,rain]", "data.coordinates=[lat,lon]", "data.trend=line"]
 WRITE_LARGE = """
 import sys, diffins
 table = diffins.synthetic_portfolio(1_000_000, 30)
@@ -41,58 +43,66 @@ def at_once(*commands: list[Any], checkout: Path = CHECKOUT) -> Cost:
     return Cost(time.perf_counter() - started, peaks)
 
 
-def parts_of(run: Path) -> str:
-    parts = json.loads((run / "run.json").read_text())["seconds_by_part"]
-    cells = " | ".join(f"{seconds:.1f}" for seconds in parts.values())
-    return f"{cells} | {parts['device'] / (parts['device'] + parts['host']):.0%}"
-
-
-def header(*first: str) -> None:
-    names = [*first, "reading", "compiling", "device", "host", "writing", "on the device"]
+def header() -> None:
+    names = ["run", "seconds", "peak GB", "reading", "compiling", "device", "host", "writing", "launches", "waits"]
     print(f"| {' | '.join(names)} |\n{'|---' * len(names)}|")
 
 
-def against_earlier(earlier: Path | None, corn: Path | None, folder: Path) -> None:
-    if earlier is None:
-        print("Skipped: it needs --earlier, a checkout of another commit.")
+def show(name: str, cost: Cost, run: Path) -> None:
+    manifest, peaks = json.loads((run / "run.json").read_text()), " and ".join(f"{peak:.1f}" for peak in cost.peaks)
+    parts = [f"{seconds:.1f}" for seconds in manifest["seconds_by_part"].values()]
+    counts = [str(manifest.get(key, "")) for key in ("launches", "waits")]
+    print(f"| {' | '.join([name, f'{cost.seconds:.1f}', peaks, *parts, *counts])} |", flush=True)
+
+
+def timed_runs(cases: dict[str, list[Any]], other: Path | None, folder: Path) -> None:
+    """In order, with one compile cache. Each is followed by the same command in any `other` checkout."""
+    header()
+    for name, words in cases.items():
+        for label, checkout in (("", CHECKOUT), (", other checkout", other)):
+            if checkout:
+                own = [f"compute.cache={folder}/cache{len(label)}", f"out={folder}/run", "overwrite=true"]
+                show(name + label, at_once(["train", *words, *own], checkout=checkout), folder / "run")
+
+
+def corn(table: Path | None, other: Path | None, folder: Path) -> None:
+    if table is None:
+        print("Skipped: it needs --corn.")
         return
-    cases = [("built-in, 20,000 × 50, first run", ["synthetic.zones=20000", "synthetic.periods=50"], [])]
-    if corn:
-        for name, own in (("national corn", []), ("the same, priced as before", PRICED_AS_BEFORE)):
-            cases += [(f"{name}, {turn} run", [corn.resolve(), *CORN], own) for turn in ("first", "second")]
-    header("run", "earlier, seconds", "seconds", "ratio", "peak GB")
-    for name, words, own in cases:
-        words = ["train", *words, f"compute.cache={folder}/cache{len(words)}-{len(own)}", "overwrite=true"]
-        before = at_once([*words, f"out={folder}/0"], checkout=earlier)
-        now = at_once([*words, *own, f"out={folder}/1"])
-        times = f"{before.seconds:.0f} | {now.seconds:.1f} | {before.seconds / now.seconds:.1f}"
-        print(f"| {name} | {times} | {now.peaks[0]:.1f} | {parts_of(folder / '1')} |", flush=True)
+    rows = pd.read_parquet(table)
+    counties = rows["county"].drop_duplicates().sample(frac=0.92, random_state=0)
+    rows[rows["county"].isin(counties) & (rows["year"] >= rows["year"].min() + 4)].to_parquet(folder / "new.parquet")
+    cases = {"US corn": [table.resolve(), *CORN], "the same again": [table.resolve(), *CORN]}
+    timed_runs(cases | {"a new table": [folder / "new.parquet", *CORN]}, other, folder / "corn")
 
 
-def large(folder: Path) -> None:
+def corn_belt(dated: Path | None, other: Path | None, folder: Path) -> None:
+    if dated is None:
+        print("Skipped: it needs --dated.")
+        return
+    files = [dated.resolve() / name for name in ("corn_belt.parquet", "us_daily.parquet")]
+    words = [*files, *BELT, f"data.stations={dated.resolve()}/us_stations.csv"]
+    timed_runs({"corn belt, daily weather": words, "the same again": words}, other, folder / "belt")
+
+
+def large(other: Path | None, folder: Path, hosts: int = 1) -> None:
     subprocess.run([sys.executable, "-c", WRITE_LARGE, folder / "large.parquet"], check=True)
-    words = ["train", folder / "large.parquet", "data.features=[rain_*,heat_*]", "data.exposure=hectares"]
-    words += [
-        "data.coordinates=[lat,lon]",
-        "evaluate.folds=0",
-        "compute.cache=null",
-        f"out={folder}/large",
-        "overwrite=true",
-    ]
+    words = [folder / "large.parquet", "data.features=[rain_*,heat_*]", "data.exposure=hectares"]
+    words += ["data.coordinates=[lat,lon]", "evaluate.folds=0"]
+    if hosts == 1:
+        timed_runs({"1,000,000 zones": words}, other, folder / "large")
+        return
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
-        hosts = [f"compute.coordinator=127.0.0.1:{probe.getsockname()[1]}", "compute.processes=2"]
-    header("1,000,000 zones × 30 periods × 8 features", "seconds", "peak GB")
-    for name, commands in {
-        "one host": [words],
-        "two hosts": [[*words, *hosts, f"compute.process={n}"] for n in (0, 1)],
-    }.items():
-        cost = at_once(*commands)
-        peaks = " and ".join(f"{peak:.1f}" for peak in cost.peaks)
-        print(f"| {name} | {cost.seconds:.0f} | {peaks} | {parts_of(folder / 'large')} |", flush=True)
+        words += [f"compute.coordinator=127.0.0.1:{probe.getsockname()[1]}", f"compute.processes={hosts}"]
+    commands = (
+        ["train", *words, "compute.cache=null", f"out={folder}/hosts", f"compute.process={n}"] for n in range(hosts)
+    )
+    header()
+    show(f"1,000,000 zones on {hosts} hosts", at_once(*commands), folder / "hosts")
 
 
-def against_lp(table: Path | None, folder: Path) -> None:
+def against_lp(table: Path | None, folder: Path, folds: int) -> None:
     if table is None:
         print("Skipped: it needs --table.")
         return
@@ -104,14 +114,14 @@ def against_lp(table: Path | None, folder: Path) -> None:
         f"out={folder}/race",
         "overwrite=true",
     ]
-    for folds in (0, 5):
-        first, second, lp = (
-            at_once([*words, f"evaluate.folds={folds}", f"method={name}"]).seconds for name in ("joint", "joint", "lp")
-        )
-        print(
-            f"With {folds} folds: {lp:.0f} s under method=lp, and else {first:.1f} s ({lp / first:.1f}×), or "
-            f"{second:.1f} s ({lp / second:.1f}×) from the compile cache."
-        )
+    first, second, _, lp = (
+        at_once([*words, f"evaluate.folds={folds}", f"method={name}"]).seconds
+        for name in ("joint", "joint", "lp", "lp")
+    )
+    print(
+        f"With {folds} folds: {lp:.1f} s under method=lp from the cache. The default method takes {first:.1f} s "
+        f"({lp / first:.1f}×), or {second:.1f} s ({lp / second:.1f}×) from the cache."
+    )
 
 
 def side_by_side(folder: Path) -> None:

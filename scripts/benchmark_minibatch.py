@@ -2,7 +2,6 @@
 
 import timeit
 from collections.abc import Callable
-from functools import partial
 
 import equinox as eqx
 import jax
@@ -12,9 +11,10 @@ import optax
 
 import diffins
 from diffins._data.loading import load_panel
-from diffins._methods.learner import loop, placement
+from diffins._methods.learner import loop
 from diffins._methods.learner.setup import for_least_squares, in_batches, set_up
 from diffins._methods.settings import Settings
+from diffins._runtime.arrays import fetch
 
 ZONES, PERIODS, BATCH = 500, 40, 32
 
@@ -77,7 +77,6 @@ def table() -> None:
         joint = in_batches(set_up(panel, settings, index, joint=True), BATCH)
         plain, cells = plain_optax(index.module.module, diffins.arrays(**given)), []
         for setup in (for_least_squares(joint), joint):
-            placed = placement.place(setup.config, setup.blocks, setup.inputs, setup.state)
-            own = milliseconds(partial(loop.take_steps, setup.config, *placed, loop.CHUNK))
+            own = milliseconds(lambda setup=setup: fetch(loop.take_steps(setup, setup.state, loop.CHUNK)[1]))
             cells += [f"{own:.2f}", f"{own / plain:.2f}"]
         print(f"| {network.__name__.lower()} | {plain:.2f} | {' | '.join(cells)} |", flush=True)

@@ -16,7 +16,7 @@ from diffins import measures
 from diffins._data.panel import Panel
 from diffins._methods.settings import Settings
 from diffins._model.contracts import Contracts
-from diffins._runtime.blocks import ZoneArray
+from diffins._runtime.arrays import ZoneArray
 
 ZONES, TRIGGER = 40, 0.4
 

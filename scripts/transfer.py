@@ -24,7 +24,7 @@ from diffins._model.evidence import evidence
 from diffins._model.index import Bag
 from diffins._model.ramp import Ramp
 from diffins._model.score import score
-from diffins._runtime.blocks import ZoneArray
+from diffins._runtime.arrays import ZoneArray
 from diffins._runtime.tracker import QUIET
 
 Placed = tuple[Source, np.ndarray]  # with its zones' coordinates

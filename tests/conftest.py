@@ -13,7 +13,7 @@ from matplotlib.layout_engine import ConstrainedLayoutEngine
 
 import diffins
 from diffins._cli import main
-from diffins._runtime import programs
+from diffins._runtime import compiler
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
@@ -29,7 +29,7 @@ os.environ.setdefault(
     "XLA_FLAGS",
     "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1",
 )
-programs._CPU_OPTIONS = {3e6: {}, float("inf"): {"xla_backend_optimization_level": 1}}
+compiler._CPU_OPTIONS = {3e6: {}, float("inf"): {"xla_backend_optimization_level": 1}}
 gc.set_threshold(200_000, 20, 100)
 
 

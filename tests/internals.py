@@ -1,15 +1,33 @@
-"""Reaching the training step itself."""
+"""Reaching the compiled programs themselves."""
 
-import numpy as np
+from contextlib import contextmanager
+from unittest import mock
 
-from diffins._methods.learner import loop, placement
-from diffins._runtime import programs
+import jax
+
+from diffins._methods.learner import loop
+from diffins._runtime import compiler
 
 
-def placed(setup):
-    return placement.place(setup.config, setup.blocks, setup.inputs, setup.state)
+@contextmanager
+def launched():
+    """Every call that is launched meanwhile."""
+    calls, launch = [], compiler.Call.launch
+    with mock.patch.object(compiler.Call, "launch", lambda call: calls.append(call) or launch(call)):
+        yield calls
+
+
+def name_of(call):
+    return [each for each in (call.signature.function, *call.signature.static[:2]) if callable(each)][-1].__name__
+
+
+def traced(call):
+    with jax.enable_x64(call.signature.place.float64):
+        return call.signature.jitted().trace(*call.arrays)
 
 
 def traced_chunk(setup):
-    arrays, skeleton = programs.arrays_and_skeleton((setup.config, *placed(setup), np.ones(loop.CHUNK, bool)))
-    return programs.jitted(loop.run_chunk, skeleton).trace(*arrays)
+    """With the count as part of the program, as on an accelerator."""
+    with mock.patch.object(compiler.Call, "launch", autospec=True, return_value=None) as launch:
+        loop.run_chunk(setup.blocks, config=setup.config, inputs=setup.inputs, state=setup.state, count=loop.CHUNK)
+    return traced(launch.call_args.args[0])

@@ -1,28 +1,31 @@
 """The compiled passes against plain references, and what a run asks of its device."""
 
 import json
+import re
+from dataclasses import replace
 
 import jax
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import COLUMNS, NO_FOLDS, OBSERVED, slow_cvar
+from helpers import COLUMNS, DAILY, NO_FOLDS, OBSERVED, daily_tables, slow_cvar, small_table
 from hypothesis import given
 from hypothesis import strategies as st
+from internals import launched, name_of, traced
 
 import diffins
 from diffins import measures
 from diffins._data.loading import load_panel
 from diffins._data.panel import Panel
 from diffins._data.splits import inner_folds, resampled_weights
-from diffins._evaluation import evaluate, hold_out
+from diffins._evaluation import fit_and_hold_out
 from diffins._evaluation.intervals import intervals
 from diffins._methods.settings import Settings
 from diffins._model.index.preprocessing import standardised
 from diffins._model.index.ridge import Ridge
 from diffins._model.score import score, zone_risk
-from diffins._runtime import blocks, programs
-from diffins._runtime.blocks import ZoneArray
+from diffins._runtime import arrays, blocks, programs
+from diffins._runtime.arrays import ZoneArray
 from diffins._runtime.tracker import QUIET
 
 TERMS = ["slope", "intercept", "premium", "risk_after"]
@@ -71,10 +74,12 @@ def test_one_sort_gives_the_intervals_of_scoring_each_resample(objective, risk):
 
 def test_the_ridge_solves_its_normal_equations(table, monkeypatch):
     monkeypatch.setattr(Ridge, "regional_penalties", (0.06,))
+    own_slopes = np.repeat(np.random.default_rng(1).normal(size=12), 30)  # so that zones earn weights of their own
+    table = table.assign(loss=(table.loss + 0.3 + 0.03 * own_slopes * (table.heat_late - 28)).clip(0, 1))
     panel, settings = load_panel(table, None, Settings(data=COLUMNS), [])
     index, terms = standardised(panel, settings.predictor), np.c_[np.ones(12), np.random.default_rng(0).random((12, 2))]
     ridge = Ridge(panel, index, 6, terms, np.zeros((12, 0)), inner_folds(panel, 4))
-    chosen, shared = ridge.shared_fit(0.1)
+    (chosen, shared, own), _ = ridge.fit(0.1, with_own_weights=True)
     inputs = ((panel.features.host - index.transform.centre[:, None]) @ index.transform.projection)[:, 0]
     target = (panel.loss.host[:, 0] - index.level[:, None]) / index.gain[:, None]
     design = np.einsum("zj,zta->ztja", terms, inputs).reshape(360, 18)
@@ -82,46 +87,61 @@ def test_the_ridge_solves_its_normal_equations(table, monkeypatch):
     solution = np.linalg.solve(design.T @ design / 360 + penalties, design.T @ target.ravel() / 360)
     np.testing.assert_allclose(shared[-1].ravel(), solution, atol=1e-5)
 
-    chosen, own = ridge.site_fit([0 * each for each in shared])
+    residual = target - (design @ solution).reshape(12, 30)
     systems = inputs.mT @ inputs / 30 + chosen["zone_ridge"] * np.eye(6)
-    np.testing.assert_allclose(own[-1], np.linalg.solve(systems, inputs.mT @ target[..., None] / 30)[..., 0], atol=1e-5)
+    expected = np.linalg.solve(systems, inputs.mT @ residual[..., None] / 30)[..., 0]
+    np.testing.assert_allclose(own[-1], expected, atol=1e-5)
 
 
-def test_every_program_of_a_default_run_lowers_for_accelerators_at_full_precision(table, monkeypatch):
-    run_program, seen = programs._compiled, {}
+@pytest.fixture(scope="module")
+def default_calls():
+    with launched() as calls:
+        diffins.train(small_table(), data=COLUMNS)
+        diffins.train(*daily_tables(), data=DAILY, evaluate=NO_FOLDS)
+    return {name_of(call): call for call in calls}
 
-    def noted(function, skeleton, kinds, float64, work):
-        seen[function] = skeleton, kinds, float64
-        return run_program(function, skeleton, kinds, float64, work)
 
-    monkeypatch.setattr(programs, "_compiled", noted)
-    diffins.train(table, data=COLUMNS)
-    assert {"run_chunk", "_moments", "_predicted", "_risk", "_resampled_falls"} <= {each.__name__ for each in seen}
-    for function, (skeleton, kinds, float64) in seen.items():
-        with jax.enable_x64(float64):
-            shapes = [jax.ShapeDtypeStruct(shape, jax.dtypes.canonicalize_dtype(dtype)) for shape, dtype, _ in kinds]
-            text = jax.export.export(programs.jitted(function, skeleton), platforms=["cuda", "tpu"])(
-                *shapes
-            ).mlir_module()
-        assert "callback" not in text
-        assert all("HIGHEST" in line for line in text.splitlines() if "stablehlo.dot_general" in line)
+def test_every_program_of_a_default_run_lowers_for_accelerators_at_full_precision(default_calls):
+    assert {"run_chunk", "_fitted", "_projected", "_resampled", "zone_seasons", "_search"} <= set(default_calls)
+    for call in default_calls.values():
+        with jax.enable_x64(call.signature.place.float64):
+            program = traced(call)
+            for platform in ("cuda", "tpu"):
+                text = program.lower(lowering_platforms=(platform,)).as_text()
+                assert "callback" not in text
+                assert all("HIGHEST" in line for line in text.splitlines() if "stablehlo.dot_general" in line)
+
+
+def test_fitting_is_in_float32_and_factorises_no_batches(default_calls):
+    """Two batches of factorisations at once can hang XLA's CPU threads."""
+    for name in ("_fitted", "_set_up", "run_chunk", "_unseen", "verdict", "_search", "_least_squares"):
+        text = traced(default_calls[name]).lower().as_text()
+        assert not re.search(r"stablehlo\.(add|multiply|dot_general|reduce)\b.*f64", text), name
+        assert not re.search(r'num_batch_dims = "[1-9]', text), name
+    assert 'num_batch_dims = "0"' in traced(default_calls["_fitted"]).lower().as_text()
+    assert default_calls["_projected"].signature.place.float64
+
+
+def test_a_default_run_makes_few_launches_and_waits(saved_run):
+    manifest = json.loads((saved_run.folder / "run.json").read_text())
+    assert 0 < manifest["waits"] <= 40 and manifest["waits"] < manifest["launches"] <= 100
 
 
 def test_the_panel_goes_to_the_device_once_and_no_cells_come_back(saved_run, monkeypatch):
     panel, settings = saved_run._stored.panel, saved_run._stored.settings
     panel = panel.map_zones(lambda values: np.array(values.host), panel.zones)
-    split, host, moved = blocks.ZoneSplit.split, ZoneArray.host.fget, []
+    pad, on_host, moved = arrays.padded_rows, ZoneArray.on_host, []
 
     def noted(direction, values):
         moved.extend([direction] * (30 in values.shape[2:3]))
         return values
 
-    monkeypatch.setattr(blocks.ZoneSplit, "split", lambda self, values, *rest: split(self, noted("up", values), *rest))
+    for module in (arrays, programs):
+        monkeypatch.setattr(module, "padded_rows", lambda values, place: pad(noted("up", values), place))
     monkeypatch.setattr(
-        ZoneArray, "host", property(lambda self: host(self) if self._host is not None else noted("down", host(self)))
+        ZoneArray, "on_host", lambda self, padded: on_host(self if self.is_on_host else noted("down", self), padded)
     )
-    design = settings.method.design(panel, settings)
-    evaluate(panel, settings, design, hold_out(panel, settings, QUIET, []), [])
+    fit_and_hold_out(panel, settings, QUIET, [])
     assert moved == ["up"] * 4  # the mask, the losses, the features and the exposures
 
 
@@ -133,6 +153,7 @@ def test_a_device_without_float64_still_writes_exact_figures(table, monkeypatch)
     }
     usual = diffins.train(table, **settings)
     monkeypatch.setattr(blocks, "has_float64", lambda device: False)
+    monkeypatch.setattr(blocks.Place, "for_storage", property(lambda self: replace(self, block=0)))
     run = diffins.train(table, **settings)
     np.testing.assert_allclose(run.contracts[TERMS], usual.contracts[TERMS], rtol=2e-3)
     payouts = run.pay(table).payout.to_numpy().reshape(12, 30)

@@ -1,17 +1,15 @@
-import jax
 import numpy as np
 import pandas as pd
 import pytest
 from helpers import COLUMNS, NO_FOLDS, long_table, paid, slow_cvar
-from internals import placed
 
 import diffins
 from diffins._jobs.reproduce import fan
 from diffins._methods import mars
 from diffins._methods.learner.setup import set_up
-from diffins._methods.mars import exact_objective
 from diffins._model.score import score
 from diffins._reading.neighbours import kernel
+from diffins._runtime.arrays import fetch
 
 FAN = {
     "data": {"features": ["rain_*", "heat_*"], "clusters": 1},
@@ -111,8 +109,10 @@ def test_mars_scores_candidates_as_the_exact_scorer_does(saved_run, objective):
     setup, coefficients = set_up(panel, problem, index, joint=True), np.r_[-0.3, index.module.weights]
     design = mars.design_from(panel, problem, index, coefficients)
     exact = score(panel, design.apply(panel.weather)[1], problem)
-    value = jax.jit(exact_objective, static_argnums=0)(setup.config, placed(setup)[0], coefficients)
-    assert value * setup.scales.loss_unit * setup.inputs.hyper.risk_scale == pytest.approx(exact.objective, rel=1e-4)
+    value = fetch(mars.objective_of(panel.blocks, config=setup.config, inputs=setup.inputs, coefficients=coefficients))
+    assert value * setup.inputs.hyper.loss_unit * setup.inputs.hyper.risk_scale == pytest.approx(
+        exact.objective, rel=1e-4
+    )
     assert exact.risk_reduction > 0
 
 

@@ -42,7 +42,7 @@ def run_both(folder, words_of):
 def test_two_hosts_share_the_work_and_every_failure(tmp_path, monkeypatch):
     monkeypatch.setattr(Regions, "sampled_sites", two_hosts.SAMPLED_SITES)
     ends = run_both(tmp_path, lambda number, port: [two_hosts.__file__, number, port])
-    assert [code for *_, code in ends] == [0, 0], ends
+    assert [code for *_, code in ends] == [0, 0], "".join(error[-3000:] for _, error, _ in ends)
     first, second = (json.loads(printed.splitlines()[-1]) for printed, *_ in ends)
 
     for name, (tables, settings) in two_hosts.cases().items():
@@ -66,7 +66,7 @@ def test_two_hosts_share_the_work_and_every_failure(tmp_path, monkeypatch):
         assert all(message in said[name] for name, message in messages.items()), said
         assert said["finished"] == said["resumed"] == said["default"]
         assert said["checkpoints"] >= 3 and said["steps repeated"] == 0
-        assert 30 in said["exchanged"] and not {53, 106} & set(said["exchanged"])  # one host's zones, or all
+        assert said["zones trained here"] == [56, 112]  # with the padding
     assert not (tmp_path / "again1").exists()
 
 
@@ -80,7 +80,7 @@ def test_two_hosts_pretrain_together_from_host_memory(tmp_path):
         return ["-m", "diffins", "pretrain", "panels.yaml", *hosts, *sizes, f"out=shared{number}"]
 
     ends = run_both(tmp_path, words)
-    assert [code for *_, code in ends] == [0, 0], ends
+    assert [code for *_, code in ends] == [0, 0], "".join(error[-3000:] for _, error, _ in ends)
     alone = diffins.pretrain(two_panels(), out=tmp_path / "alone", **QUICK)
     shared, alone = (json.loads((each / "checkpoint.json").read_text()) for each in (tmp_path / "shared0", alone))
     assert shared["correlation"] == pytest.approx(alone["correlation"], abs=0.03) and shared["seen"] == alone["seen"]

@@ -67,7 +67,7 @@ def test_starting_again_within_a_fit_repeats_no_step(table, tmp_path, monkeypatc
     with pytest.raises(Crash):
         diffins.train(table, **settings, out=tmp_path / "run")
     resumed = diffins.train(table, **settings, out=tmp_path / "run", resume=resume)
-    assert results(resumed.folder) == results(whole.folder) and steps == list(range(20, 201, 20))
+    assert results(resumed.folder) == results(whole.folder) and steps == list(range(40, 201, 40))
     (resumed.folder / "weights.npz").write_bytes(b"x")
     with pytest.raises(diffins.InputError, match="damaged: weights.npz"):
         diffins.train(table, **settings, out=resumed.folder, resume=True)

@@ -14,7 +14,7 @@ from helpers import COLUMNS, NO_FOLDS, OVERRIDES
 import diffins
 from diffins._cli import multirun
 from diffins._jobs import train
-from diffins._runtime import blocks, devices
+from diffins._runtime import blocks, devices, job
 from diffins._store.checkpoints import Checkpoints
 from diffins._store.workspace import Workspace
 
@@ -103,7 +103,8 @@ def test_a_run_resumes_on_another_model_of_device(table, monkeypatch):
     arguments = {"data": COLUMNS, "evaluate": NO_FOLDS, "out": "run", "resume": True}
     first = diffins.train(table, **arguments)
     monkeypatch.setattr(devices, "local_devices", lambda _: tuple(jax.devices()))
-    monkeypatch.setattr(blocks, "local_devices", lambda _: tuple(jax.devices()))
+    for module in (job, blocks):
+        monkeypatch.setattr(module, "local_devices", devices.local_devices)
     monkeypatch.setattr(devices, "devices", lambda _: [SimpleNamespace(device_kind="another", platform="cpu")])
     assert diffins.train(table, **arguments).metrics == first.metrics
     monkeypatch.setattr(devices, "devices", lambda _: [SimpleNamespace(device_kind="another", platform="gpu")])

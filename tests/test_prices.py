@@ -15,18 +15,17 @@ from diffins._data.loading import load_panel
 from diffins._data.panel import Panel
 from diffins._methods.settings import Settings
 from diffins._model.contracts import Contracts
-from diffins._model.scenarios import scenarios_for
+from diffins._model.scenarios import simulation
 from diffins._model.score import score
 from diffins._pool.sources import book_of
-from diffins._runtime.blocks import ZoneArray
+from diffins._runtime.arrays import ZoneArray, fetch
 from diffins._settings import PoolSettings, Schema
 
 
 def seasons_of(weather, count, observed=None):
     panel, index = Panel.of_arrays(weather, observed=observed), ZoneArray(weather[:, None])
-    distributions, scenarios = scenarios_for(panel, index, count)
-    on_host = type(distributions)(*(each.host for each in distributions))
-    return np.asarray(scenarios.simulated(weather[:, None], panel.observed.host, on_host))[:, 0], scenarios.chance
+    distributions, scenarios = fetch(simulation(panel, index, count=count))
+    return np.asarray(scenarios.simulated(weather[:, None], panel.observed.host, distributions))[:, 0], scenarios.chance
 
 
 @pytest.mark.parametrize("cap", [1.2, 100.0])

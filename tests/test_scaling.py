@@ -86,42 +86,7 @@ def test_an_absent_device_is_an_error(cli):
         assert result.returncode == 2 and remedy in result.stderr
 
 
-@pytest.mark.slow
-def test_folds_share_their_compilations_and_a_second_run_needs_none(python, tmp_path):
-    def run(out, folds):
-        words = [
-            "-m",
-            "diffins",
-            "train",
-            "synthetic.zones=11",
-            "method=two_stage",
-            f"evaluate.folds={folds}",
-            f"out={out}",
-        ]
-        env = {"JAX_COMPILATION_CACHE_DIR": "", "XDG_CACHE_HOME": str(tmp_path), "JAX_LOG_COMPILES": "1"}
-        return python(*words, env=env)
-
-    first, second = run("a", 5), run("b", 0)
-    # One for all six fits, and one for the perfect index, which has no simulated seasons.
-    assert first.stderr.count("Compiling jit(run_chunk)") == 2 and "cache hit for 'jit_run_chunk'" not in first.stderr
-    assert "cache hit for 'jit_run_chunk'" in second.stderr and "Device: 1 × cpu" in second.stdout
-
-
-def test_a_damaged_entry_in_the_compile_cache_is_replaced(python, tmp_path):
-    program = (
-        "import jax, pathlib; from diffins._runtime.compile_cache import use_cache; "
-        "use_cache(pathlib.Path('cache')); print(jax.jit(jax.numpy.square)(3))"
-    )
-    env = {"JAX_COMPILATION_CACHE_DIR": "", "JAX_LOG_COMPILES": "1"}
-    python("-c", program, env=env)
-    (entry,) = (tmp_path / "cache").glob("jit_square*")
-    entry.write_bytes(entry.read_bytes()[:100])
-    healing, healed = python("-c", program, env=env), python("-c", program, env=env)
-    assert healing.stdout == "9\n" and "cache hit" not in healing.stderr and "Error" not in healing.stderr
-    assert "cache hit for 'jit_square'" in healed.stderr
-
-
-def test_a_vmapped_grid_equals_separate_runs(table):
+def test_a_grid_equals_separate_runs(table):
     grid = {"pricing.max_premium": [0.02, 0.08], "objective.tail": [0.1, 0.3]}
     rows = diffins.sweep(table, data=COLUMNS, evaluate={"folds": 2}, grid=grid)
     for _, row in rows.iloc[[0, 3]].iterrows():

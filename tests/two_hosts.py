@@ -2,15 +2,16 @@
 
 import json
 import sys
+import time
 from pathlib import Path
 
-import jax
-import numpy as np
 from helpers import COLUMNS, DAILY, NO_FOLDS, daily_tables
 
 import diffins
+from diffins._jobs import train
+from diffins._methods.learner import loop
 from diffins._model.index import regions
-from diffins._runtime import hosts
+from diffins._runtime import compiler
 from diffins._store import run
 
 SAMPLED_SITES = 30  # fewer than there are, as on a large panel
@@ -31,7 +32,7 @@ def cases():
 
 
 def main(number, port):
-    compute, said, sizes = {"coordinator": f"127.0.0.1:{port}", "processes": 2, "process": number}, {}, []
+    compute, said, delays = {"coordinator": f"127.0.0.1:{port}", "processes": 2, "process": number}, {}, []
     (table,), usual = cases()["default"]
 
     def attempt(name, *tables, **settings):
@@ -40,33 +41,40 @@ def main(number, port):
         except (diffins.DiffinsError, Interruption) as error:
             said[name] = repr(error)
 
-    gathered = hosts.Hosts.gathered
-    hosts.Hosts.gathered = lambda self, tree: sizes.extend(map(np.shape, jax.tree.leaves(tree))) or gathered(self, tree)
+    compiled = compiler._compiled
+
+    def late_once(signature, arrays):
+        """Longer than Gloo waits."""
+        time.sleep(35 * (number == 1 and not delays))
+        delays.append(signature)
+        return compiled(signature, arrays)
+
+    compiler._compiled = late_once
     regions.Regions.sampled_sites, run.DRIVER_CELLS = SAMPLED_SITES, 300
     for name, (tables, settings) in cases().items():
         attempt(name, *tables, **settings, out=f"{name}{number}")
-    exchanged = sorted({int(length) for shape in sizes for length in shape})
     attempt("finished", table, **usual, out=f"default{number}", resume=True)
     attempt("taken", table, **usual, out=f"default{number}")
     attempt("other settings", table, **usual, seed=number)
     attempt("other table", table.assign(loss=table.loss * (1 - 0.1 * number)), **usual)
     attempt("bad table", table.drop(columns=["loss"] * number), **usual)
 
-    save = hosts.Hosts.joined_on_first
+    run_files = train.run_files
 
-    def interrupted(self, tree):
+    def interrupted(*arguments):
         if number == 1:
             raise Interruption
-        return save(self, tree)
+        return run_files(*arguments)
 
-    hosts.Hosts.joined_on_first = interrupted
+    train.run_files = interrupted
     attempt("interrupted", table, **usual, out=f"again{number}")
-    said["checkpoints"] = len(list(Path(f"again{number}").rglob("*.npz")))
-    hosts.Hosts.joined_on_first, steps = save, []
+    said["checkpoints"] = len(list(Path("again0").rglob("*.npz")))
+    train.run_files, steps = run_files, []
     attempt("resumed", table, **usual, out=f"again{number}", resume=True, callback=steps.append)
     said["steps repeated"] = len(steps)
 
-    said["exchanged"] = exchanged
+    places = [each.place for each in delays if loop.run_chunk.__wrapped__ in each.static[:1]]
+    said["zones trained here"] = [places[0].own_rows.stop - places[0].own_rows.start, places[0].zones]
     print(json.dumps(said))
 
 

@@ -19,7 +19,7 @@ def _compare(arguments: Arguments) -> None:
     from .._runtime.compile_cache import use_default_cache
     from .console import new_folder, progress, show_table
 
-    use_default_cache(settings.compute)
+    use_default_cache()
     out = arguments.out or new_folder("compare")
     with progress() as show:
         table = compare_with(*arguments.tables(), settings, out, overwrite, show)

@@ -34,14 +34,15 @@ def progress() -> Iterator[Callable[[str, int, int], None]]:
 
 def _log_lines() -> Callable[[str, int, int], None]:
     started = last_time = time.monotonic()
-    last_stage = ""
+    stages: set[str] = set()
 
     def show(label: str, done: int, total: int) -> None:
-        nonlocal last_time, last_stage
+        nonlocal last_time
         now, stage = time.monotonic(), label.partition(",")[0]
-        if stage != last_stage or now - last_time > _SECONDS_BETWEEN_LINES:
+        if stage not in stages or now - last_time > _SECONDS_BETWEEN_LINES:
             print(f"[{now - started:5.0f} s] {label}: step {done} of {total}", file=sys.stderr, flush=True)
-            last_stage, last_time = stage, now
+            stages.add(stage)
+            last_time = now
 
     return show
 

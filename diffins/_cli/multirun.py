@@ -65,7 +65,7 @@ def _job(tables: tuple[Any, Any], overwrite: bool, resume: bool, config: DictCon
     from .._store.folder import write_whole
 
     settings, folder = typed(config), Path(HydraConfig.get().runtime.output_dir)
-    use_default_cache(settings.compute)
+    use_default_cache()
     if settings.tensorboard:  # jobs are named by number, which every sweep's are
         settings = settings.replace(tensorboard=str(Path(settings.tensorboard, folder.parent.name)))
     print(f"job {folder.name}: {HydraConfig.get().job.override_dirname}", file=sys.stderr, flush=True)

@@ -21,7 +21,7 @@ def run(arguments: Arguments) -> None:
         from .._runtime.compile_cache import use_default_cache
         from .console import progress
 
-        use_default_cache(settings.compute)
+        use_default_cache()
         with progress() as show:
             pretrain_with(panels, settings, arguments.out, overwrite, resume, show)
     print(f"Wrote {arguments.out}: see report.html. Use it as predictor.checkpoint={arguments.out}.")

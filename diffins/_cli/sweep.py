@@ -14,7 +14,7 @@ def run(arguments: Arguments) -> None:
     from .._runtime.compile_cache import use_default_cache
     from .console import new_folder, progress, show_table
 
-    use_default_cache(settings.compute)
+    use_default_cache()
     out, grid = arguments.out or new_folder("sweep"), grid or _FRONTIER
     with progress() as show:
         table = sweep_with(*arguments.tables(), settings, grid, out, overwrite, show)

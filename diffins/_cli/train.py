@@ -1,9 +1,12 @@
 """diffins train"""
 
+import sys
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
 from .._common.errors import InputError
+from .._report.drawing import second_process
 from .arguments import Arguments
 from .config import settings_of, show_settings, with_other_hosts
 
@@ -14,7 +17,8 @@ def run(arguments: Arguments) -> int | None:
         from .multirun import multirun
 
         return multirun(arguments, overwrite, resume)
-    with with_other_hosts(arguments):
+    is_own_process = "--cfg" not in arguments.flags and "matplotlib" not in sys.modules
+    with second_process() if is_own_process else nullcontext(), with_other_hosts(arguments):
         settings = settings_of(arguments)
         if "--cfg" in arguments.flags:
             show_settings(settings)
@@ -24,10 +28,10 @@ def run(arguments: Arguments) -> int | None:
         from .._runtime.job import job
         from .console import new_folder, progress
 
-        use_default_cache(settings.compute)
+        use_default_cache()
         with job(settings.compute) as hosts, progress() as show:
             out = arguments.out or (None if hosts.number else _latest_unfinished() if resume else new_folder("train"))
-            first_hosts = hosts.gathered_json(str(out))[0]
+            first_hosts = hosts.gathered(str(out))[0]
             contents = train_with(*arguments.tables(), settings, out or first_hosts, overwrite, resume, show)
     if contents:
         print(summary(contents.json("metrics.json"), settings.objective))

@@ -28,7 +28,7 @@ def shrunk(estimates: Array, noise: Array, mean: Callable[[Array], Array]) -> Ar
     `noise` is each one's variance by chance. An estimate with none is unknown, and takes the mean.
     """
     common = mean(estimates)
-    real_variance = np.maximum(mean(estimates**2) - common**2 - mean(noise), 0.0)
+    real_variance = (mean(estimates**2) - common**2 - mean(noise)).clip(0.0)
     return common + ratio(real_variance, real_variance + noise) * (noise > 0) * (estimates - common)
 
 

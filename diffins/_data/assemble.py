@@ -16,6 +16,8 @@ from .._reading.table.seasons import seasons_of
 from .._reading.table.zones import read_zones
 from .._settings import Schema
 from .dated.join import with_dated_weather
+from .dated.seasons import Seasons
+from .for_training import padded_periods, training_panel
 from .panel import Panel
 from .scale_changes import scale_changes
 from .trend_choice import chosen_trend
@@ -33,33 +35,37 @@ _SPARSE_FILL, _SPARSE_CELLS = 0.01, 5_000_000
 class Read(NamedTuple):
     rows: Rows
     layout: Layout | None  # of any dated weather
-    days: np.ndarray | None  # the length of each period's steps
+    years: np.ndarray | None  # in which each period's season ends
+    seasons: Seasons | None
     has_outcomes: bool
 
 
-def read_rows(table: Source, weather: Source | None, settings: Schema, notes: list[str]) -> Read:
+def read_rows(
+    table: Source, weather: Source | None, settings: Schema, notes: list[str], on_all_hosts: bool = False
+) -> Read:
     if settings.data.date and weather is None:
         raise InputError("data.date names a column of the weather. Give that as a second table, after the outcomes.")
     zones, of_zones = None, list[str]()
     if not settings.predictor.needs_outcomes and (zones := read_zones(table, settings.data, of_zones)):
         notes += of_zones
     rows = zones or with_extra(*read_history(table, weather, settings.data, settings.contract.cap, notes), notes)
-    layout, days = None, None
+    layout, years, seasons = None, None, None
     if settings.data.date:
         assert weather is not None
         coordinates = rows.coordinates() if "lat" in rows.roles else None
-        rows, layout, years = with_dated_weather(rows, coordinates, weather, settings.data, notes)
-        days = layout.calendar.days(years)
+        rows, layout, years, seasons = with_dated_weather(rows, coordinates, weather, settings, notes, on_all_hosts)
     if settings.data.neighbours:
         rows = _with_neighbours(rows, settings.data.neighbours, notes)
-    return Read(rows, layout, days, zones is None)
+    return Read(rows, layout, years, seasons, zones is None)
 
 
-def read_panel(table: Source, weather: Source | None, settings: Schema, notes: list[str]) -> Panel:
-    rows, layout, days, has_outcomes = read_rows(table, weather, settings, notes)
+def read_panel(
+    table: Source, weather: Source | None, settings: Schema, notes: list[str], for_training: bool = False
+) -> Panel:
+    rows, layout, years, dated, has_outcomes = read_rows(table, weather, settings, notes, for_training)
     slot, unit = _unit_slots(rows)
     shape = (*unit.shape, len(rows.period.names))
-    _refuse_oversize(rows, shape)
+    _refuse_oversize(rows, shape, layout)
     cells = (rows.zone.codes, slot, rows.period.codes)
 
     is_dense = len(slot) == np.prod(shape) and all(
@@ -100,16 +106,23 @@ def read_panel(table: Source, weather: Source | None, settings: Schema, notes: l
         "loss": outcome,
         "features": dense(rows.features),
         "layout": layout,
-        "series": None if rows.series is None else dense(rows.series),
-        "days": days,
         "has_outcomes": has_outcomes,
         "yields": outcome if settings.data.crop_yield else None,
         "amount": dense(_exposures(rows, slot, is_extra, notes), np.nan) if "exposure" in rows.roles else None,
         "coordinates": rows.coordinates() if "lat" in rows.roles else None,
     }
-    panel, origin = Panel.of(fields, settings.compute, scenarios=settings.pricing.scenarios), rows.origin
-    del rows, fields, outcome  # so that each array is freed as it goes to the device
-    every_period = np.ones(shape[-1], bool)
+    if dated and layout and years is not None:
+        padding = padded_periods(unit.size, shape[2]) - shape[2] if for_training else 0
+        has_row = np.pad(dense(np.ones(len(slot), bool)), [(0, 0), (0, 0), (0, padding)])
+        fields["series"], fields["days"] = (
+            dated.panel_series(rows.zone.names, years, has_row),
+            layout.calendar.days(years),
+        )
+        fields["fingerprint"] = dated.fingerprint if for_training else ""
+    build = training_panel if for_training else Panel.of
+    panel, origin = build(fields, settings.compute, settings.pricing.scenarios), rows.origin
+    del rows, fields, outcome, dated  # so that each array is freed as it goes to the device
+    every_period = np.ones(len(panel.periods), bool)
     panel = replace(panel, trend=chosen_trend(panel, every_period, settings.data.trend))
     panel = replace(panel, loss=panel.losses_by_trend_of(every_period))
     if not panel.total_exposure > 0:
@@ -155,10 +168,10 @@ def _unit_slots(rows: Rows) -> tuple[np.ndarray, np.ndarray]:
     return slot, unit
 
 
-def _refuse_oversize(rows: Rows, shape: tuple[int, ...]) -> None:
+def _refuse_oversize(rows: Rows, shape: tuple[int, ...], layout: Layout | None = None) -> None:
     zones, units, periods = map(int, shape)
     cells, filled = zones * units * periods, len(rows.zone.codes)
-    series = 0 if rows.series is None else _COPIES_OF_SERIES * rows.series[0].nbytes
+    series = _COPIES_OF_SERIES * 4 * len(layout.variables) * layout.calendar.steps if layout else 0
     need = cells * (_BYTES_PER_CELL + _BYTES_PER_FEATURE * len(rows.feature_names) + series)
     size = f"{count(zones, 'zone')} × {f'{units:,} units × ' if units > 1 else ''}{count(periods, 'period')}"
     if need > machine_memory():

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from .._common.arrays import Array, ratio
+from .._runtime.marks import Common
 
 
 class PanelBlock(NamedTuple):
@@ -19,6 +20,16 @@ class PanelBlock(NamedTuple):
     period_weight: Array  # (periods,)
     seasons: Array = None  # (periods, seasons): 1 at each period's own
     group: Array | None = None  # (periods,), or None where each period stands alone
+    first_unit: Array | None = None  # (zones, units): the first at the same site, or None where a zone is one site
+
+    def for_blocks(self) -> "PanelBlock":
+        return self._replace(**{name: Common(getattr(self, name)) for name in ("period_weight", "seasons", "group")})
+
+    def at_site(self, values: Array) -> Array:
+        """For each unit, the sum of (zones, units, ...) values over the units at its site."""
+        if self.first_unit is None:
+            return jnp.broadcast_to(values.sum(axis=1, keepdims=True), values.shape)
+        return jax.vmap(lambda own, site: jax.ops.segment_sum(own, site, len(site))[site])(values, self.first_unit)
 
     @property
     def weight(self) -> Array:
@@ -54,7 +65,7 @@ class PanelBlock(NamedTuple):
     def deviation(self, values: Array) -> Array:
         least, most = self.extent(values)  # a constant's deviation would be rounding noise
         spread = jnp.sqrt(self.mean((values - self.mean(values)[:, None, None]) ** 2))
-        return spread * (most - least > 1e-12 * jnp.abs(most))
+        return spread * (most - least > max(1e-12, 4 * jnp.finfo(spread.dtype).eps) * jnp.abs(most))
 
     def exposed(self, rates: Array) -> Array:
         """Each period's sum over these zones of their rate times their share of the exposure."""

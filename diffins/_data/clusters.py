@@ -1,17 +1,20 @@
 """Zones made by grouping locations whose weather has been alike."""
 
+import threading
 import warnings
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from scipy.cluster.vq import kmeans2
 
 from .._common.arrays import ratio
 from .._common.errors import InputError
-from .._runtime.blocks import ZoneArray
+from .._runtime.arrays import ZoneArray
 from .panel import Panel
 
 _RESTARTS = 10
+_FILTERING = threading.Lock()  # the filters of warnings belong to the whole process
 
 
 def clustered(panel: Panel, clusters: int | None, seed: int) -> Panel:
@@ -31,12 +34,17 @@ def clustered(panel: Panel, clusters: int | None, seed: int) -> Panel:
 def k_means(points: np.ndarray, clusters: int, seed: int) -> np.ndarray:
     """Each point's cluster, numbered in order of first appearance."""
     random = np.random.default_rng(seed)
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "One of the clusters is empty")  # such a start loses to a better one
-        starts = [kmeans2(points, clusters, iter=30, minit="++", rng=random) for _ in range(_RESTARTS)]
+    starts = [quiet_k_means(points, clusters, 30, random) for _ in range(_RESTARTS)]
     _, best = min(starts, key=lambda start: np.sum((points - start[0][start[1]]) ** 2))
     _, first, number = np.unique(best, return_index=True, return_inverse=True)
     return np.argsort(np.argsort(first))[number]
+
+
+def quiet_k_means(points: np.ndarray, clusters: int, rounds: int, random: Any) -> tuple[np.ndarray, np.ndarray]:
+    """The centres, and each point's cluster. An empty cluster does no harm."""
+    with _FILTERING, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "One of the clusters is empty")
+        return kmeans2(points, clusters, iter=rounds, minit="++", rng=random)
 
 
 def _histories(panel: Panel) -> tuple[np.ndarray, np.ndarray]:

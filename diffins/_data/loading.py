@@ -1,6 +1,7 @@
 """From a caller's tables to a panel: how every job on a table begins."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import TypeVar
 
 import pyarrow
@@ -20,12 +21,12 @@ Result = TypeVar("Result")
 
 
 def load_panel(
-    table: Source | None, weather: Source | None, settings: SomeSettings, notes: list[str]
+    table: Source | None, weather: Source | None, settings: SomeSettings, notes: list[str], for_training: bool = False
 ) -> tuple[Panel, SomeSettings]:
     """The panel, and the settings with the built-in example's columns filled in where that is used."""
     if table is None:
         table, weather, settings = _built_in(weather, settings, notes)
-    panel, settings = with_any_dates(read_panel, table, weather, settings, notes)
+    panel, settings = with_any_dates(partial(read_panel, for_training=for_training), table, weather, settings, notes)
     pyarrow.default_memory_pool().release_unused()  # else the table's memory stays claimed all through training
     return clustered(panel, settings.data.clusters, settings.seed), settings
 

@@ -3,9 +3,9 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
-from weakref import WeakKeyDictionary
+from typing import Any
 
+import jax
 import numpy as np
 
 from .._common.arrays import ratio
@@ -13,14 +13,15 @@ from .._common.errors import InputError
 from .._common.samples import as_portfolio
 from .._reading.layout import Layout
 from .._reading.neighbours import LAG_SUFFIX
-from .._runtime.blocks import ZoneArray, ZoneSplit
-from .._runtime.hosts import Hosts
-from .._runtime.passes import Common
+from .._runtime.arrays import ZoneArray, fetch
+from .._runtime.blocks import ZoneSplit
+from .._runtime.marks import Common
 from .._settings import Compute
 from .block import PanelBlock
-from .tallies import Summary, Tally, cell_weights, exposed, masked_to, recorded, summary, tally
+from .device_panel import DevicePanel
+from .tallies import Summary, Tallied, Tally, ZoneMeans, exposed, recorded, summary, tallied
 from .trend import Trend, trend_and_loss
-from .weather import Weather, cell_size
+from .weather import Weather, split_for
 
 CELLS = ("observed", "loss", "features", "series", "yields", "amount", "has_weather")
 RAW_WEATHER = ("raw_features", "raw_series")
@@ -28,20 +29,12 @@ BY_ZONE = ("site", "unit", *CELLS, *RAW_WEATHER)
 BY_PERIOD = ("times", "season", "group", "period_weight", "days")
 
 
-class AllZones(NamedTuple):
-    """The panel of which one host holds a part. Its zones are then its sites."""
-
-    first: int  # the position of this host's first zone
-    zones: list[str]
-    coordinates: np.ndarray | None
-
-
 @dataclass(frozen=True)
-class Panel:
+class Panel(ZoneMeans):
     """A zone has one contract. Its units share that contract, and each lies at a site, which has an index.
 
     Sites are the table's zone ids. They are the zones too, unless the zones were made by grouping them.
-    With several hosts, each holds its own zones, so every sum over zones goes through `total` or a pass.
+    A panel that is trained on ends in `padding`: periods that have no name, no weight and no cells.
     """
 
     zones: list[str]
@@ -68,7 +61,8 @@ class Panel:
     series: ZoneArray | None = None  # (zones, units, periods, variables, steps)
     days: np.ndarray | None = None  # (periods, steps): each step's length
     erased: np.ndarray | None = None  # (periods,): those whose weather no pass is shown
-    all_zones: AllZones | None = None
+    padding: int = 0
+    fingerprint: str = ""  # of the tables as they were read
     has_weather: ZoneArray | None = None  # like `observed`, where some cells have weather but no outcome
     trend: Trend = Trend()  # noqa: RUF009  of the yields
     raw_features: ZoneArray | None = None  # as they were read, where the weather has been detrended
@@ -81,14 +75,12 @@ class Panel:
         fields: dict[str, Any],
         compute: Compute | None = None,
         scenarios: int | str = 0,
-        blocks: ZoneSplit | None = None,
+        on_all_hosts: bool = False,
     ) -> "Panel":
-        """From the host's arrays. Unless `blocks` are given, they are sized for its weather and any `scenarios`."""
+        """From the host's arrays, in blocks that are sized for its weather and any `scenarios`."""
         cells = {name: ZoneArray.of(fields[name]) for name in (*CELLS, *RAW_WEATHER) if fields.get(name) is not None}
-        zones, units, periods = cells["loss"].shape
-        numbers = sum(cells[name].size for name in ("features", "series") if name in cells) // cells["loss"].size
-        size = periods * cell_size(numbers) + (scenarios if isinstance(scenarios, int) else 200) / 2
-        blocks = blocks or ZoneSplit(zones, units * size, compute or Compute())
+        shapes = {name: array.shape for name, array in cells.items()}
+        blocks = split_for(shapes["features"], shapes.get("series"), compute or Compute(), scenarios, on_all_hosts)
         for array in cells.values():
             array.blocks = array.blocks or blocks
         fields = fields | cells | {"blocks": blocks}
@@ -134,20 +126,26 @@ class Panel:
             arrays[name][:, :, self.erased] = 0
         return Panel.of(self.fields() | arrays | {"zones": zones} | changes, self.blocks.compute)
 
-    def only(self, periods: np.ndarray) -> "Panel":
-        """A mask that erases every other period, so that nothing of it can reach a method."""
-        observed, loss = masked_to(self.observed, self.losses_by_trend_of(periods), periods=periods)
-        erased = ~(periods & self.weather.visible)
-        return replace(self, observed=observed, loss=loss, period_weight=self.period_weight * periods, erased=erased)
+    def only(self, periods: np.ndarray, losses: ZoneArray | None = None) -> "Panel":
+        """A mask that erases every other period, so that nothing of it can reach a method.
+
+        `losses` are those of `losses_by_trend_of(periods)`, for a caller that has them already.
+        """
+        erased, weight = ~(periods & self.weather.visible), self.period_weight * periods
+        cells = self.observed, losses or self.losses_by_trend_of(periods), self.amount
+        (observed, loss), tally = tallied(*cells, periods=periods, period_weight=weight, group=self._groups)
+        part = replace(self, observed=observed, loss=loss, period_weight=weight, erased=erased)
+        loss.remembered(part.tally_key, lambda: Tallied(tally))
+        return part
 
     @property
     def record(self) -> "Panel":
         """The panel whose cells are all that have weather. Normals, premiums and capital come from it."""
-        return self if self.has_weather is None else self._record
-
-    @cached_property
-    def _record(self) -> "Panel":
-        cells = recorded(self.has_weather, self.tally.unit_chance > 0, periods=self.weather.visible)
+        if self.has_weather is None:
+            return self
+        units, visible = self.tallied.on_device.unit_chance, self.weather.visible
+        key = self.has_weather, self.tallied, visible.tobytes()
+        cells = self.loss.remembered(key, lambda: recorded(self.has_weather, units, periods=visible))
         return replace(self, observed=cells, has_weather=None)
 
     def without_extra_weather(self) -> "Panel":
@@ -171,56 +169,46 @@ class Panel:
         return self.loss if self.yields is None else self.trend_and_loss(periods)[1]
 
     def for_blocks(self) -> PanelBlock:
-        zones = self.tally.unit_weight, self.exposure_share, self.fitting_share
-        return PanelBlock(
-            self.observed, self.loss, *zones, *map(Common, (self.period_weight, self.season_flags, self._groups))
-        )
+        tally = self.tallied.on_device
+        zones = self.observed, self.loss, tally.unit_weight, tally.share, tally.fitting_share
+        return PanelBlock(*zones, self.period_weight, self.season_flags, self._groups, self._first_unit).for_blocks()
+
+    def for_program(self) -> DevicePanel:
+        longer = None if self.has_weather is None else self.record.for_program()
+        return DevicePanel(self.for_blocks(), self.tallied.on_device, Common(self.layer), longer)
 
     @cached_property
     def weather(self) -> Weather:
         visible = np.ones(len(self.periods), bool) if self.erased is None else ~self.erased
         dated = self.series, None if self.days is None else self.days[None, None]
-        first = self.all_zones.first if self.all_zones else 0
-        return Weather(self.blocks, self.features, self.site, self.season[None, None], visible, *dated, first)
+        return Weather(self.blocks, self.features, self.site, self.season[None, None], visible, *dated)
 
     @property
-    def hosts(self) -> Hosts:
-        return self.blocks.hosts
-
-    @property
-    def zone_count(self) -> int:
-        """On all hosts."""
-        return len(self.all_zones.zones if self.all_zones else self.zones)
-
-    @property
-    def site_count(self) -> int:
-        return len(self.all_zones.zones if self.all_zones else self.sites)
+    def period_count(self) -> int:
+        return len(self.periods) - self.padding
 
     @property
     def cell_count(self) -> int:
-        return self.zone_count * self.site.shape[1] * len(self.periods)
-
-    def total(self, values: np.ndarray) -> Any:
-        """The sum over the zones or sites of all hosts."""
-        return self.hosts.total(values.sum(axis=0))
-
-    def largest(self, values: np.ndarray) -> float:
-        return float(self.hosts.largest(np.max(values, initial=-np.inf)))
-
-    def average(self, values: np.ndarray) -> float:
-        """The plain mean over the zones that have a history."""
-        return float(ratio(*self.hosts.total((values[self.known].sum(), self.known.sum()))))
-
-    def weighted(self, rates: np.ndarray) -> Any:
-        """The exposure-weighted mean over the zones."""
-        return self.hosts.total(self.exposure_share @ rates)
+        return self.site.size * self.period_count
 
     def summary(self, values: ZoneArray | np.ndarray) -> Summary:
-        return summary(self, values)
+        return summary(self, ZoneArray.of(values))
 
     def portfolio_rate(self, rates: ZoneArray) -> np.ndarray:
         """Each period's mean of the rates, by exposure, over the zones that are present."""
         return ratio(exposed(self, rates), self.present_share)
+
+    def on_sites(self, tree: Any) -> Any:
+        """Fetch a program's results. Those that it has for each unit become tables by site."""
+
+        def by_site(held: Any, values: Any) -> Any:
+            if not isinstance(held, ZoneArray):
+                return values
+            table = np.zeros((len(self.sites), *values.shape[2:]))
+            table[self.site] = values
+            return table
+
+        return jax.tree.map(by_site, tree, fetch(tree))
 
     def by_site(self, values: np.ndarray) -> np.ndarray:
         """(zones, units, ...) values summed at each site."""
@@ -233,6 +221,14 @@ class Panel:
     @cached_property
     def _zones_are_sites(self) -> bool:
         return len(self.sites) == len(self.zones) and bool((self.site == np.arange(len(self.zones))[:, None]).all())
+
+    @property
+    def _first_unit(self) -> np.ndarray | None:
+        if self._zones_are_sites or self.site.shape[1] == 1:
+            return None
+        keys = np.arange(len(self.site))[:, None] * len(self.sites) + self.site
+        _, first, inverse = np.unique(keys.ravel(), return_index=True, return_inverse=True)
+        return (first[inverse] % self.site.shape[1]).reshape(self.site.shape).astype(np.int32)
 
     @property
     def has_lags(self) -> bool:
@@ -253,61 +249,34 @@ class Panel:
     def _groups(self) -> np.ndarray | None:
         return None if (np.diff(self.group) == 1).all() else self.group - self.group[0]
 
-    @cached_property
-    def tally(self) -> Tally:
-        return tally(self.observed, self.amount, period_weight=self.period_weight, group=self._groups)
-
-    @cached_property
-    def losses(self) -> Summary:
-        return self.summary(self.loss)
-
-    @cached_property
-    def uninsured_risks(self) -> dict[Any, np.ndarray]:
-        """By objective. The scorer keeps them here, since every score needs one."""
-        return {}
-
-    @cached_property
-    def copulas(self) -> WeakKeyDictionary:
-        """By prediction, likewise: every price of it needs the same simulated seasons."""
-        return WeakKeyDictionary()
-
-    @cached_property
-    def known(self) -> np.ndarray:
-        """Whether each zone has any history. In a fold, some may have none."""
-        return self.tally.duration > 0
+    @property
+    def tally_key(self) -> tuple:
+        return self.observed, self.amount, self.period_weight.tobytes(), self.group.tobytes()
 
     @property
-    def exposure(self) -> np.ndarray:
-        return self.tally.exposure
+    def tallied(self) -> Tallied:
+        def counted() -> Tallied:
+            weights = {"periods": np.ones(len(self.periods), bool), "period_weight": self.period_weight}
+            return Tallied(tallied(self.observed, self.loss, self.amount, **weights, group=self._groups)[1])
+
+        return self.loss.remembered(self.tally_key, counted)
+
+    @property
+    def tally(self) -> Tally:
+        return self.tallied.on_host
 
     @property
     def total_exposure(self) -> float:
         return float(self.tally.total_exposure)
 
-    @cached_property
-    def exposure_share(self) -> np.ndarray:
-        return ratio(self.exposure, self.total_exposure)
-
-    @cached_property
-    def fitting_share(self) -> np.ndarray:
-        return ratio(self.tally.duration, self.tally.total_duration)
-
-    @property
-    def present_share(self) -> np.ndarray:
-        """The share of total exposure that each period observes."""
-        return ratio(self.tally.insured, self.total_exposure)
-
-    @cached_property
-    def portfolio_weight(self) -> np.ndarray:
-        """Each period's probability for the portfolio."""
-        chance = self.period_weight * (self.present_share > 0)
-        return ratio(chance, chance.sum())
-
     @property
     def independent_periods(self) -> int:
-        return len(np.unique(self.group[self.portfolio_weight > 0]))
+        return int(self.tally.independent_periods)
 
-    @cached_property
+    @property
     def weight(self) -> np.ndarray:
         """Each cell's probability within its zone, on the host: for the LP, for samples and for pages."""
-        return cell_weights(self).host
+        return self.loss.remembered(("weight", self.tallied), self._weight)
+
+    def _weight(self) -> np.ndarray:
+        return self.observed.host * (self.tally.unit_weight[..., None] * self.period_weight)

@@ -2,41 +2,129 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 from .._common.arrays import Array, ratio
-from .._runtime.passes import OnDevice, Summed, exactly_over_zones
+from .._runtime.arrays import fetch
+from .._runtime.marks import ByCell, Common, Summed
+from .._runtime.programs import exact_program, exactly_over_zones
 from .block import PanelBlock
-
-
-class Tally(NamedTuple):
-    unit_weight: np.ndarray  # (zones, units)
-    unit_chance: np.ndarray  # (zones, units): the unit's part of its zone's weight
-    has_rows: np.ndarray  # (zones, units)
-    exposure: np.ndarray  # (zones,): the sum over the zone's units, averaged over its periods
-    duration: np.ndarray  # (zones,): the total weight of its periods
-    samples: np.ndarray  # (zones,): how many of its cells have weight
-    periods: np.ndarray  # (zones,): how many have a row
-    groups: np.ndarray  # (zones,): how many independent ones have weight
-    insured: np.ndarray  # (periods,): the exposure of the zones present
-    has_outcomes: np.ndarray  # (periods,): how many cells are observed
-    total_exposure: float
-    total_duration: float
 
 
 class Summary(NamedTuple):
     """Of each zone's values. All are 0 where it has no history."""
 
-    mean: np.ndarray
-    deviation: np.ndarray
-    least: np.ndarray
-    most: np.ndarray
+    mean: Array
+    deviation: Array
+    least: Array
+    most: Array
+
+
+class Tally(NamedTuple):
+    unit_weight: Array  # (zones, units)
+    unit_chance: Array  # (zones, units): the unit's part of its zone's weight
+    has_rows: Array  # (zones, units)
+    exposure: Array  # (zones,): the sum over the zone's units, averaged over its periods
+    duration: Array  # (zones,): the total weight of its periods
+    samples: Array  # (zones,): how many of its cells have weight
+    periods: Array  # (zones,): how many have a row
+    groups: Array  # (zones,): how many independent ones have weight
+    losses: Summary
+    share: Array  # (zones,): of the total exposure
+    fitting_share: Array  # (zones,): of the total duration
+    present_share: Array  # (periods,): of the total exposure, that is observed
+    portfolio_weight: Array  # (periods,): each one's probability for the portfolio
+    portfolio_loss: Array  # (periods,): the mean by exposure, over the zones that are present
+    has_outcomes: Array  # (periods,): how many cells are observed
+    independent_periods: Array
+    total_exposure: Array
+
+
+class Tallied:
+    """A tally goes from program to program, and comes to the host only if that reads it."""
+
+    def __init__(self, on_device: Tally) -> None:
+        self.on_device = on_device
+        self._on_host: Tally | None = None
+
+    @property
+    def on_host(self) -> Tally:
+        if self._on_host is None:
+            self._on_host = fetch(self.on_device)
+        return self._on_host
+
+
+class ZoneMeans:
+    """What a panel and its form inside a program share. The arithmetic serves NumPy and JAX arrays alike."""
+
+    @property
+    def tally(self) -> Tally:
+        raise NotImplementedError
+
+    @property
+    def known(self) -> Array:
+        """Whether each zone has any history. In a fold, some may have none."""
+        return self.tally.duration > 0
+
+    def largest(self, values: Array) -> Array:
+        """Among the zones that have a history."""
+        return values.max(where=self.known, initial=-np.inf)
+
+    def average(self, values: Array) -> Array:
+        """The plain mean over the zones that have a history."""
+        return ratio(values.sum(where=self.known), self.known.sum())
+
+    def weighted(self, rates: Array) -> Array:
+        """The exposure-weighted mean over the zones."""
+        return self.tally.share @ rates
+
+    @property
+    def losses(self) -> Summary:
+        return self.tally.losses
+
+    @property
+    def exposure(self) -> Array:
+        return self.tally.exposure
+
+    @property
+    def exposure_share(self) -> Array:
+        return self.tally.share
+
+    @property
+    def fitting_share(self) -> Array:
+        return self.tally.fitting_share
+
+    @property
+    def present_share(self) -> Array:
+        return self.tally.present_share
+
+    @property
+    def portfolio_weight(self) -> Array:
+        return self.tally.portfolio_weight
+
+
+@exact_program
+def tallied(
+    observed: Array, loss: Array, amount: Array | None, *, periods: Array, period_weight: Array, group: Array | None
+) -> tuple[ByCell, Tally]:
+    """The mask and the losses of the given periods alone, and their tally."""
+    cells, by_zone, sums = _counted(observed, loss, amount, periods=periods, period_weight=period_weight, group=group)
+    insured, lost, has_outcomes, total_exposure, total_duration = sums
+    chance = period_weight * (insured > 0)
+    by_period = ratio(insured, total_exposure), ratio(chance, chance.sum()), ratio(lost, insured), has_outcomes
+    groups = chance if group is None else jax.ops.segment_sum(chance, group, len(group))
+    shares = ratio(by_zone[3], total_exposure), ratio(by_zone[4], total_duration)
+    return ByCell(cells), Tally(*by_zone, *shares, *map(Common, by_period), jnp.sum(groups > 0), total_exposure)  # type: ignore[call-arg]
 
 
 @exactly_over_zones
-def tally(observed: Array, amount: Array | None, *, period_weight: Array, group: Array | None) -> Tally:
-    presence = jnp.where(observed, period_weight, 0.0)
+def _counted(
+    observed: Array, loss: Array, amount: Array | None, *, periods: Array, period_weight: Array, group: Array | None
+) -> tuple:
+    observed &= periods
+    presence, loss = jnp.where(observed, period_weight, 0.0), jnp.where(observed, loss, 0.0)
     mass, duration = presence.sum(axis=-1), presence.max(axis=1).sum(axis=-1)
     unit_exposure = 1.0 * (mass > 0)
     if amount is not None:
@@ -45,36 +133,37 @@ def tally(observed: Array, amount: Array | None, *, period_weight: Array, group:
     size = jnp.where(unit_exposure.any(axis=1, keepdims=True), unit_exposure, 1.0)
     unit_weight = ratio(size, jnp.sum(size * mass, axis=1, keepdims=True))
     exposure = ratio(jnp.sum(unit_exposure * mass, axis=1), duration)
-    block = PanelBlock(observed, None, unit_weight, None, None, period_weight, None, group)
+    block = PanelBlock(observed, loss, unit_weight, exposure, None, period_weight, None, group)
     present = 1.0 * block.counted.any(axis=1)
     counts = (
         block.counted.sum(axis=(1, 2)),
         observed.any(axis=1).sum(axis=1),
         (block.by_group(present) > 0).sum(axis=1),
     )
-    totals = map(Summed, (exposure @ present, observed.sum(axis=(0, 1)), exposure.sum(), duration.sum()))
-    return Tally(unit_weight, unit_weight * mass, observed.any(axis=-1), exposure, duration, *counts, *totals)  # type: ignore[arg-type]
+    by_zone = (
+        unit_weight,
+        unit_weight * mass,
+        observed.any(axis=-1),
+        exposure,
+        duration,
+        *counts,
+        summary_of(block, loss),
+    )
+    sums = exposure @ present, block.exposed(loss), observed.sum(axis=(0, 1)), exposure.sum(), duration.sum()
+    return ByCell((observed, loss)), by_zone, Summed(sums)
 
 
-@exactly_over_zones
-def summary(block: PanelBlock, values: Array) -> Summary:
+def summary_of(block: PanelBlock, values: Array) -> Summary:
     return Summary(block.mean(values), block.deviation(values), *block.extent(values))
 
 
-@exactly_over_zones
-def cell_weights(block: PanelBlock) -> OnDevice:
-    return OnDevice(block.weight)
+summary = exactly_over_zones(summary_of)
 
 
 @exactly_over_zones
-def masked_to(observed: Array, loss: Array, *, periods: Array) -> OnDevice:
-    return OnDevice((observed & periods, jnp.where(observed & periods, loss, 0.0)))
-
-
-@exactly_over_zones
-def spliced(values: Array, others: Array, *, periods: Array) -> OnDevice:
+def spliced(values: Array, others: Array, *, periods: Array) -> ByCell:
     """`values`, with `others` in the given periods."""
-    return OnDevice(jnp.where(periods, others, values))
+    return ByCell(jnp.where(periods, others, values))
 
 
 @exactly_over_zones
@@ -88,5 +177,5 @@ def unit_sums(block: PanelBlock, values: Array) -> Array:
 
 
 @exactly_over_zones
-def recorded(has_weather: Array, is_insured: Array, *, periods: Array) -> OnDevice:
-    return OnDevice(has_weather & is_insured[..., None] & periods)
+def recorded(has_weather: Array, unit_chance: Array, *, periods: Array) -> ByCell:
+    return ByCell(has_weather & (unit_chance > 0)[..., None] & periods)

@@ -1,13 +1,17 @@
 """Yields become losses: the shortfall from a trend. The curves serve NumPy and JAX arrays alike."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 
 from .._common.arrays import Array, ratio
-from .._runtime.passes import OnDevice, exactly_over_zones
+from .._runtime.marks import ByCell
+from .._runtime.programs import exactly_over_zones
 from .lines import Lines
 
+_KINDS = ("none", "line", "bend", "spline")
 _ROUNDING = 1e-10  # a yield on its trend has no loss
 _FLOOR = 0.1  # of the mean yield; an extrapolated line must not reach zero
 # Huber's: residuals beyond this many mean absolute deviations count less, so that a disaster does not bend the trend.
@@ -31,15 +35,25 @@ class Trend(NamedTuple):
             return level + 0 * yields
         if self.kind == "line":
             return lines.through(yields).clip(_FLOOR * level)
-        straight, changes = lines.slope(yields), [level * change * (lines.variance > 0) for change in self.bend]
-        for turn in range(_REWEIGHTINGS + 1 if self.kind == "spline" else 0):
-            changes = self.changes_of_slope(lines, yields)
-            if turn < _REWEIGHTINGS:
-                bent = self._bent(changes, times)
-                off = abs(yields - bent - lines.through(yields - bent))
-                reach = _OUTLYING * Lines(weights, times, seasons).mean(off) + 1e-30
-                lines = Lines(weights * reach / off.clip(reach), times, seasons)
+        changes = [level * change * (lines.variance > 0) for change in self.bend]
+        robust = weights
+        for _ in range(_REWEIGHTINGS if self.kind == "spline" else 0):
+            robust = self.reweighted(yields, weights, robust, times, seasons)
+        if self.kind == "spline":
+            changes = self.changes_of_slope(Lines(robust, times, seasons), yields)
+        return self.curve(yields, lines, robust, changes)
 
+    def reweighted(self, yields: Array, weights: Array, robust: Array, times: Array, seasons: Array) -> Array:
+        """The `weights`, lowered where a yield is far from the spline that the `robust` ones give."""
+        lines = Lines(robust, times, seasons)
+        bent = self._bent(self.changes_of_slope(lines, yields), times)
+        off = abs(yields - bent - lines.through(yields - bent))
+        reach = _OUTLYING * Lines(weights, times, seasons).mean(off) + 1e-30
+        return weights * reach / off.clip(reach)
+
+    def curve(self, yields: Array, plain: Lines, weights: Array, changes: list[Array]) -> Array:
+        times, straight, level = plain.times, plain.slope(yields), plain.mean(yields)
+        lines = Lines(weights, times, plain.seasons)
         # Beyond a row's own periods a curve goes on straight. It does not turn round, or get steeper than the line.
         where = weights.__array_namespace__().where
         first = where(weights > 0, times, times.max()).min(axis=-1, keepdims=True)
@@ -68,20 +82,42 @@ class Trend(NamedTuple):
         return [ratio((c + ridge) * p - b * q, determinant), ratio((a + ridge) * q - b * p, determinant)]
 
 
+def trend_and_loss(yields: Any, observed: Any, *, trend: Trend, **periods: Array) -> tuple[Any, Any]:
+    """The kind is given as a number, so that folds and tables that choose differently share one program."""
+    kind = np.int32(_KINDS.index(trend.kind))
+    return _trend_and_loss(yields, observed, kind=kind, trend=trend._replace(kind="spline"), **periods)
+
+
+def _fitted(kind: Array, trend: Trend, yields: Array, weights: Array, times: Array, seasons: Array) -> Array:
+    """`Trend.fitted`, with each part compiled once. A curve with no changes of slope is the line."""
+    plain, is_spline = Lines(weights, times, seasons), kind == _KINDS.index("spline")
+    level = plain.mean(yields)
+
+    def reweighted(_: Array, robust: Array) -> Array:
+        return trend.reweighted(yields, weights, robust, times, seasons)
+
+    robust = jax.lax.fori_loop(0, _REWEIGHTINGS * is_spline, reweighted, weights)
+    own = trend.changes_of_slope(Lines(robust, times, seasons), yields)
+    changes = [jnp.where(is_spline, a, level * b * (plain.variance > 0)) for a, b in zip(own, trend.bend, strict=True)]
+    return jnp.where(kind == _KINDS.index("none"), level, trend.curve(yields, plain, robust, changes))
+
+
 @exactly_over_zones
-def trend_and_loss(
-    yields: Array, observed: Array, *, trend: Trend, times: Array, period_weight: Array, seasons: Array
-) -> OnDevice:
+def _trend_and_loss(
+    yields: Array, observed: Array, *, kind: Array, trend: Trend, times: Array, period_weight: Array, seasons: Array
+) -> ByCell:
     """The trend and `clip(1 − yield / trend, 0, 1)` in all periods, with the trend fitted on those that have weight.
 
     Each unit has its own, and one with no such period takes its zone's. So has each season, since a short one may
     yield half as much as a long one by nature.
     """
     weights = jnp.where(observed, period_weight, 0.0)
-    own = trend.fitted(yields, weights, times, seasons)
+    own = _fitted(kind, trend, yields, weights, times, seasons)
     if yields.shape[1] > 1:
         total = weights.sum(axis=1, keepdims=True)
         zone_yields = ratio(jnp.sum(weights * yields, axis=1, keepdims=True), total)
-        own = jnp.where(weights @ seasons @ seasons.T > 0, own, trend.fitted(zone_yields, total, times, seasons))
+        own = jnp.where(
+            weights @ seasons @ seasons.T > 0, own, _fitted(kind, trend, zone_yields, total, times, seasons)
+        )
     loss = jnp.minimum(1 - ratio(yields, own), 1.0)
-    return OnDevice((own, jnp.where(observed & (own > 0) & (loss > _ROUNDING), loss, 0.0)))
+    return ByCell((own, jnp.where(observed & (own > 0) & (loss > _ROUNDING), loss, 0.0)))

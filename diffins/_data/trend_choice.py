@@ -21,9 +21,9 @@ _PROOF = 1.5
 def chosen_trend(panel: Panel, periods: np.ndarray, kind: str) -> Trend:
     if panel.yields is None or kind in ("line", "none"):
         return Trend("line" if panel.yields is None else kind)
-    sizes = np.full(len(panel.zones), panel.site.shape[1] * len(panel.periods))
-    zones = first_zones(panel, shuffled_rank(panel, 0), sizes, _CELLS)
-    yields, observed = panel.hosts.joined((panel.yields.take(zones), panel.observed.take(zones)))
+    sizes = np.full(len(panel.zones), panel.site.shape[1] * panel.period_count)
+    zones = first_zones(shuffled_rank(panel, 0), sizes, _CELLS)
+    yields, observed = panel.yields.take(zones), panel.observed.take(zones)
     weights = observed * panel.period_weight * periods
     used = weights.any(axis=(0, 1))
     if not used.any() or (kind == "auto" and len(np.unique(panel.group[used])) < _PERIODS_FOR_A_CURVE):

@@ -7,8 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._common.arrays import Array
-from .._runtime.blocks import ZoneArray, ZoneSplit
-from .._runtime.passes import Common
+from .._runtime.arrays import ZoneArray
+from .._runtime.blocks import ZoneSplit
+from .._runtime.marks import Common
+from .._settings import Compute
 
 
 @dataclass(frozen=True)
@@ -22,29 +24,40 @@ class Weather:
     visible: np.ndarray  # (periods,): the others read as 0
     series: ZoneArray | None = None  # (zones, units, periods, variables, steps), where the weather is dated
     days: np.ndarray | None = None  # (zones or 1, 1, periods, steps): each step's length
-    first_site: int = 0  # how many the hosts before this one hold
     # The last prediction that was made of it, since the checks that follow a fit all ask for the same one.
-    latest: dict[str, Any] = field(default_factory=dict, init=False)
+    latest: dict[str, tuple] = field(default_factory=dict, init=False)
 
     @classmethod
     def of_rows(
         cls, features: np.ndarray, site: np.ndarray, season: np.ndarray, series: Any = None, days: Any = None
     ) -> "Weather":
         """Each array has rows first."""
-        numbers = features[0].size + (0 if series is None else series[0].size)
         dated = () if series is None else (ZoneArray(series[:, None, None]), days[:, None, None])
         rows = ZoneArray(features[:, None, None]), site[:, None], season[:, None, None]
-        return cls(ZoneSplit(len(site), cell_size(numbers)), *rows, np.ones(1, bool), *dated)
+        blocks = split_for(rows[0].shape, dated[0].shape if dated else None, Compute())
+        return cls(blocks, *rows, np.ones(1, bool), *dated)
 
     def for_blocks(self) -> "WeatherBlock":
-        season, days = (Common(x) if x is not None and len(x) == 1 else x for x in (self.season, self.days))
-        number = (self.site + self.first_site).astype(np.int32)
-        return WeatherBlock(self.features, self.series, number, season, days, Common(self.visible))
+        number = self.site.astype(np.int32)
+        return WeatherBlock(self.features, self.series, number, self.season, self.days, self.visible).for_blocks()
+
+    for_program = for_blocks
 
 
-def cell_size(numbers: int) -> float:
-    """A cell with this much weather counts as so many bare ones, when the size of a block is chosen."""
-    return 1 + 0.3 * min(numbers, 100) + 0.03 * max(numbers - 100, 0)
+def split_for(
+    features: tuple[int, ...],
+    series: tuple[int, ...] | None,
+    compute: Compute,
+    scenarios: int | str = 0,
+    on_all_hosts: bool = False,
+) -> ZoneSplit:
+    """For a panel whose weather has these shapes. A unit's working memory is counted in bare cells."""
+    zones, units, periods, size = features
+    numbers = size + (0 if series is None else series[3] * series[4])
+    cells = periods * (1 + 0.3 * min(numbers, 100) + 0.03 * max(numbers - 100, 0))
+    moments = size**2 / 2 if periods > 1 else 0  # the ridge holds a dozen such matrices for each unit
+    seasons = (scenarios if isinstance(scenarios, int) else 200) / 2 if periods > 1 else 0
+    return ZoneSplit(zones, units * (cells + moments + seasons), compute, on_all_hosts)
 
 
 class WeatherBlock(NamedTuple):
@@ -52,10 +65,14 @@ class WeatherBlock(NamedTuple):
 
     all_features: Array
     all_series: Array | None
-    number: Array  # (zones, units): the site's, among those of all hosts
+    number: Array  # (zones, units): the site's
     season: Array
     days: Array
     visible: Array
+
+    def for_blocks(self) -> "WeatherBlock":
+        season, days = (Common(x) if x is not None and len(x) == 1 else x for x in (self.season, self.days))
+        return self._replace(season=season, days=days, visible=Common(self.visible))
 
     @property
     def features(self) -> Array:

@@ -11,7 +11,8 @@ from .._common.arrays import Array, ratio, shrunk
 from .._common.errors import InputError, listing
 from .._reading.neighbours import LAG_SUFFIX
 from .._reading.table.gap_codes import is_rain
-from .._runtime.passes import OnDevice, exactly_over_zones
+from .._runtime.marks import ByCell
+from .._runtime.programs import exactly_over_zones
 from .block import PanelBlock
 from .lines import Lines
 from .panel import Panel
@@ -28,8 +29,8 @@ def detrended(panel: Panel, periods: np.ndarray, patterns: Sequence[str]) -> Pan
 
     # Neighbours warm alike, so a zone's own slope counts only as far as the zones differ by more than chance.
     has_slope = noise > 0
-    count = record.total(has_slope.sum(axis=1))
-    slopes = shrunk(slopes, noise, lambda values: ratio(record.total((values * has_slope).sum(axis=1)), count))
+    count = has_slope.sum(axis=(0, 1))
+    slopes = shrunk(slopes, noise, lambda values: ratio((values * has_slope).sum(axis=(0, 1)), count))
 
     def of_variables(names: Sequence[str]) -> np.ndarray:
         """A dated variable has one slope for the whole season: the mean of those of its summaries."""
@@ -68,7 +69,7 @@ def _slopes(block: PanelBlock, features: Array, *, times: Array) -> tuple[Array,
 
 
 @exactly_over_zones
-def _moved(values: Array, slopes: Array, *, elapsed: Array, floor: Array) -> OnDevice:
+def _moved(values: Array, slopes: Array, *, elapsed: Array, floor: Array) -> ByCell:
     shift = slopes[:, :, None] * elapsed[:, None]
     shift = shift if values.ndim == 4 else shift[..., None]
-    return OnDevice(jnp.maximum(values + shift, floor).astype(values.dtype))
+    return ByCell(jnp.maximum(values + shift, floor).astype(values.dtype))

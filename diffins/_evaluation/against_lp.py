@@ -19,7 +19,7 @@ from .._model.index.index import over_cells
 from .._model.problem import Problem
 from .._model.projection import project
 from .._model.score import fall, score, score_contracts
-from .._runtime.blocks import ZoneArray
+from .._runtime.arrays import ZoneArray
 from .._runtime.tracker import QUIET
 
 _WIDTHS = (0.3, 0.1, 0.03, 0.01, 0.003)

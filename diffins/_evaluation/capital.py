@@ -8,7 +8,6 @@ from .._data.panel import Panel
 from .._methods.settings import Settings
 from .._model.contracts import Payouts
 from .._model.pricing import Price
-from .._model.pricing.base import simulated
 
 _FAR_ABOVE = 1.15  # the simulation's own noise is a few per cent
 
@@ -20,13 +19,12 @@ def capital_figures(
     pricing, scenarios = settings.pricer, totals["scenarios"]
     if not (scenarios or totals["capital_rests_on_one_period"]):
         return {"observed_payouts": price.portfolio, "observed_chance": price.chance}, []
-    observed = pricing.model_copy(update={"scenarios": 0}).price(panel, payouts) if scenarios else price
-    rates, chance = (price.portfolio, price.chance) if scenarios else simulated(panel, payouts, pricing.usual_scenarios)
+    other = pricing.model_copy(update={"scenarios": 0 if scenarios else pricing.usual_scenarios}).price(panel, payouts)
+    observed, simulated = (other, price) if scenarios else (price, other)
     totals["capital_observed"] = observed.capital_rate * panel.total_exposure
-    capital = pricing.portfolio_cost(rates, chance, None, totals["mean_payout"]).capital
-    totals["capital_simulated"] = capital * panel.total_exposure
+    totals["capital_simulated"] = simulated.capital_rate * panel.total_exposure
     by_season = {"observed_payouts": observed.portfolio, "observed_chance": observed.chance}
-    by_season |= {"simulated_payouts": rates, "simulated_chance": chance}
+    by_season |= {"simulated_payouts": simulated.portfolio, "simulated_chance": simulated.chance}
     if scenarios and totals["capital_observed"] > _FAR_ABOVE * totals["capital_simulated"] > 0:
         return by_season, [
             f"The observed periods call for capital of {totals['capital_observed']:.4g}, but the premiums pay for the "

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import jax.numpy as jnp
+import numpy as np
 
 from .._common.arrays import Array
 from .._data.block import PanelBlock
@@ -11,8 +12,9 @@ from .._data.panel import Panel
 from .._model.problem import Problem
 from .._model.quantiles import conditional_value_at_risk, value_at_risk
 from .._model.score import score
-from .._runtime.blocks import ZoneArray
-from .._runtime.passes import OnDevice, exactly_over_zones
+from .._runtime.arrays import ZoneArray
+from .._runtime.marks import ByCell
+from .._runtime.programs import exactly_over_zones
 from .held_out import HeldOut
 
 _LEAST_SHARE = 0.1  # of the dearest method's cost: one that sells next to nothing must not shrink all the others
@@ -24,12 +26,12 @@ def figures(panel: Panel, payouts: ZoneArray, problem: Problem) -> dict[str, flo
     cvar, var, semivariance = _tails(panel, payouts, result.price.premium, tail=problem.objective.tail)
     premium = float(panel.weighted(result.price.premium))
     return {
-        "zones": int(panel.total(known)),
+        "zones": int(known.sum()),
         "risk_reduction": result.risk_reduction,
         "mean_cvar": float(panel.weighted(cvar)),
-        "max_cvar": panel.largest(cvar[known]),
-        "max_var": panel.largest(var[known]),
-        "var_spread": panel.largest(var[known]) + panel.largest(-var[known]),
+        "max_cvar": panel.largest(cvar),
+        "max_var": panel.largest(var),
+        "var_spread": np.ptp(var[known]),
         "max_semivariance": panel.largest(semivariance),
         "required_capital": result.price.capital_rate * panel.total_exposure,
         "average_cost": premium * panel.total_exposure,
@@ -46,8 +48,8 @@ def _tails(block: PanelBlock, payouts: Array, premium: Array, *, tail: Array) ->
 
 
 @exactly_over_zones
-def scaled(payouts: Array, *, units: Array) -> OnDevice:
-    return OnDevice(units * payouts)
+def scaled(payouts: Array, *, units: Array) -> ByCell:
+    return ByCell(units * payouts)
 
 
 def with_equal_cost(rows: list[dict], results: Sequence[HeldOut], problem: Problem) -> list[dict]:

@@ -6,7 +6,7 @@ from scipy.special import chdtrc, ndtr
 
 from .._common.arrays import ratio
 from .._data.panel import Panel
-from .._runtime.blocks import ZoneArray
+from .._runtime.arrays import ZoneArray
 
 _ERAS, _PERIODS_IN_AN_ERA = 4, 5
 _SIGNIFICANCE = 0.01
@@ -19,7 +19,7 @@ def drift_warnings(panel: Panel) -> list[str]:
     periods = np.flatnonzero(panel.portfolio_weight)
     if len(periods) < _ERAS * _PERIODS_IN_AN_ERA:
         return []
-    losses = panel.portfolio_rate(panel.loss)[periods]
+    losses = panel.tally.portfolio_loss[periods]
     ranks = pd.Series(losses).rank().to_numpy()
     eras = np.array_split(np.arange(len(periods)), _ERAS)
     between = sum(len(era) * (ranks[era].mean() - ranks.mean()) ** 2 for era in eras)

@@ -9,12 +9,14 @@ import numpy as np
 
 from .._common.arrays import Array, ratio
 from .._data.block import PanelBlock
+from .._data.device_panel import DevicePanel
 from .._data.panel import Panel
 from .._data.weather import WeatherBlock
 from .._model.index import Index
-from .._model.index.index import at_sites, site_arrays
-from .._model.index.preprocessing import normal_weather
-from .._runtime.passes import Summed, over_zones
+from .._model.index.preprocessing import normal_of_units
+from .._runtime.arrays import fetch
+from .._runtime.marks import Common, Summed
+from .._runtime.programs import over_zones, program
 
 DRIVER_CELLS = 10_000  # a sample of this size shows them well enough
 _CURVES = 6
@@ -23,19 +25,27 @@ _SHIFTS = np.linspace(-2.0, 2.0, 9)
 
 def drivers(panel: Panel, index: Index, seed: int) -> dict[str, np.ndarray]:
     """Each feature's importance, and for the first few the mean prediction as the feature is set to each shift."""
-    tables, rest = site_arrays(index)
-    arguments = panel, panel.weather, *at_sites((tables, normal_weather(panel)), panel.site)
-    order, size = np.random.default_rng(seed).permutation(len(panel.periods)), len(panel.feature_names)
-    batch = max(size, _CURVES * len(_SHIFTS))  # one length for both calls, so that they share a compilation
-
-    def tried(features: np.ndarray, shifts: np.ndarray) -> np.ndarray:
-        trials = np.resize(features, batch), np.resize(shifts, batch)
-        return _trials(*arguments, rest=rest, order=order, trials=trials)[: len(features)]
-
-    importance = np.sqrt(tried(np.arange(size), np.full(size, np.nan))[:, 1])
-    shown = np.argsort(-importance, kind="stable")[:_CURVES]
-    response = tried(np.repeat(shown, len(_SHIFTS)), np.tile(_SHIFTS, len(shown)))[:, 0].reshape(len(shown), -1)
+    *by_zone, rest = index.arguments(panel.weather)
+    order = np.random.default_rng(seed).permutation(panel.period_count)
+    order = np.append(order, np.arange(panel.period_count, len(panel.periods)))
+    importance, shown, response = fetch(_drivers(panel, *by_zone, rest=rest, order=order))
     return {"importance": importance, "shown": shown, "shifts": _SHIFTS, "response": response}
+
+
+@program
+def _drivers(panel: DevicePanel, weather: WeatherBlock, tables: Index, *, rest: Index, order: Array) -> Common:
+    normal, size = normal_of_units(panel, weather), weather.all_features.shape[-1]
+    curves = min(size, _CURVES)
+    batch = max(size, curves * len(_SHIFTS))  # the two rounds have one length, so that they are compiled once
+
+    def tried(trials: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+        found = _trials(panel, weather, tables, normal, rest=rest, order=order, trials=trials)
+        shown = jnp.argsort(-found[:size, 1], stable=True)[:curves]
+        return (jnp.resize(jnp.repeat(shown, len(_SHIFTS)), (batch,)), jnp.resize(_SHIFTS, (batch,))), (found, shown)
+
+    shuffles = jnp.arange(batch) % size, jnp.full(batch, jnp.nan, jnp.float32)
+    found, shown = jax.lax.scan(tried, shuffles, length=2)[1]
+    return Common((jnp.sqrt(found[0, :size, 1]), shown[0], found[1, : curves * len(_SHIFTS), 0].reshape(curves, -1)))
 
 
 @over_zones

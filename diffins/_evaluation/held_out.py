@@ -1,8 +1,11 @@
 """Each period's payouts under the design that was trained without it."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
@@ -12,13 +15,18 @@ from .._data.clusters import clustered
 from .._data.panel import Panel
 from .._data.splits import Fold, held_out_folds
 from .._data.trend_choice import chosen_trend
+from .._data.weather import WeatherBlock
 from .._data.weather_trend import detrended
 from .._methods.selection import Designer
 from .._methods.settings import Settings
 from .._model.design import Design
+from .._model.index import Index
+from .._model.prices import Price
 from .._model.problem import Problem
-from .._runtime.blocks import ZoneArray
-from .._runtime.passes import OnDevice, Summed, exactly_over_zones
+from .._runtime.arrays import ZoneArray
+from .._runtime.marks import ByCell
+from .._runtime.programs import exactly_over_zones
+from .._runtime.side_by_side import is_batched, side_by_side
 from .._runtime.tracker import Tracker
 
 
@@ -36,85 +44,127 @@ def hold_out(
     panel: Panel, settings: Settings, tracker: Tracker, notes: list[str], designer: Designer | None = None
 ) -> HeldOut | None:
     design = designer or settings.method.design
-    found = hold_out_each(
-        panel, settings, [settings], tracker, notes, lambda part, _, own: [design(part, settings, own)]
+    fits = fit_folds(
+        panel, settings, [settings], tracker, notes, lambda part, _, own: [design(part, settings, own)], False
     )
-    return found[0] if found else None
+    return next(iter(fits.held), None)
 
 
-def hold_out_each(
+def fit_and_hold_out(
+    panel: Panel, settings: Settings, tracker: Tracker, notes: list[str]
+) -> tuple[Design, HeldOut | None]:
+    fits = fit_folds(
+        panel, settings, [settings], tracker, notes, lambda part, _, own: [settings.method.design(part, settings, own)]
+    )
+    return fits.designs[0], next(iter(fits.held), None)
+
+
+class Fits(NamedTuple):
+    """For each problem."""
+
+    designs: list[Design]  # on all periods
+    held: list[HeldOut]  # none where nothing can be held out
+
+
+class _Trained(NamedTuple):
+    own: Panel  # all periods, under the trends of the fold's training periods
+    has_history: np.ndarray  # (zones, units)
+    designs: list[Design]
+    quotes: list[Price]
+
+
+def fit_folds(
     panel: Panel,
     settings: Settings,
     problems: Sequence[Problem],
     tracker: Tracker,
     notes: list[str],
     designer: Callable[[Panel, Sequence[Problem], Tracker], list[Design]],
-) -> list[HeldOut]:
-    """One result for each problem, all on the folds of `settings`, or none where nothing can be held out."""
+    and_all_periods: bool = True,
+) -> Fits:
+    """The folds are those of `settings`. All the fits run side by side."""
     wanted = settings.evaluate
     folds = held_out_folds(panel, wanted)
     if not wanted.test and wanted.split != "leave_one_out" and len(folds) < wanted.folds:
         notes.append(f"The periods allow only {count(len(folds), 'held-out fold')} of the {wanted.folds} asked for.")
-    if not folds:
-        return []
-    # Each array starts as any of its shape: a cell is filled in once it is scored, and is otherwise set to 0.
-    scored, loss, results = panel.observed, panel.loss, [(panel.loss,) * 3] * len(problems)
-    fold_of, layers = np.full(len(panel.periods), -1), np.zeros((len(problems), 2, len(panel.periods)))
-    details: list[list[dict]] = []
-    skipped = 0
-    for number, fold in enumerate(folds):
+
+    def on_all_periods() -> list[Design]:
+        # In a batch it must make the same launches as the folds.
+        whole = panel.only(np.ones(len(panel.periods), bool)) if folds and is_batched(panel.blocks) else panel
+        return designer(whole, problems, tracker.within("all periods"))
+
+    def on_fold(number: int, fold: Fold) -> _Trained | None:
         own = replace(panel, trend=chosen_trend(panel, fold.train, settings.data.trend))
         own = detrended(own, fold.train, settings.data.detrend)
-        training = own.only(fold.train)
+        own = replace(own, loss=own.losses_by_trend_of(fold.train))
+        training = own.only(fold.train, own.loss)
         if not training.total_exposure > 0:
-            continue
+            return None
         has_history = training.by_site(1.0 * training.tally.has_rows)[panel.site] > 0
         try:
             training = clustered(training, settings.data.clusters, settings.seed)
             designs = designer(training, problems, tracker.within(f"fold {number + 1} of {len(folds)}"))
         except InputError as error:
             raise InputError(f"On the training periods of fold {number + 1}: {error}") from None
-        details.append([design.details for design in designs])
+        quotes = [
+            design.score.price if design.score else problem.pricer.price(training, design.apply(training.weather)[1])
+            for problem, design in zip(problems, designs, strict=True)
+        ]
+        return _Trained(own, has_history, designs, quotes)
+
+    tasks: list[Any] = [on_all_periods] * and_all_periods + [partial(on_fold, *each) for each in enumerate(folds)]
+    # A sweep's own settings are the longer axis.
+    in_turn = tracker.in_turn or not settings.method.runs_beside_others or len(problems) > len(tasks)
+    results = side_by_side(panel.blocks, tasks, in_turn)
+    designs = next(results) if and_all_periods else []
+    return Fits(designs, _held_out(panel, folds, results, len(problems), notes))
+
+
+def _held_out(
+    panel: Panel, folds: list[Fold], results: Iterator[_Trained | None], problems: int, notes: list[str]
+) -> list[HeldOut]:
+    # Each array starts as any of its shape: a cell is filled in once it is scored, and is otherwise set to 0.
+    so_far: list[Any] = [(panel.observed, *[panel.loss] * 4)] * problems
+    fold_of, layers = np.full(len(panel.periods), -1), np.zeros((problems, 2, len(panel.periods)))
+    seasons = panel.season_flags if panel.yields is not None and panel.seasons else None  # each needs its own trend
+    details = []
+    for number, (fold, trained) in enumerate(zip(folds, results, strict=True)):
+        if trained is None:
+            continue
+        details.append([design.details for design in trained.designs])
         earlier, fold_of[fold.test] = fold_of >= 0, number
-        # A season needs its own yield trend.
-        seasons = panel.season_flags if panel.yields is not None and panel.seasons else None
-        cells, scored, loss, lacking = _scored(
-            panel.observed, has_history, scored, loss, own.losses_by_trend_of(fold.train),
-            fold=fold, earlier=earlier, seasons=seasons,
-        )  # fmt: skip
-        skipped += int(lacking)
-        for position, (problem, design) in enumerate(zip(problems, designs, strict=True)):
-            predicted, payouts = design.apply(own.weather)
-            quote = problem.pricer.price(
-                training, design.apply(training.weather)[1] if settings.data.clusters else payouts
-            )
-            layers[position][:, fold.test] = quote.layer
-            quoted = quote.premium[design.zone_of_site[panel.site], None]
-            results[position] = _filled_in(cells, results[position], (predicted, payouts, quoted), earlier=earlier)
-    if skipped:
-        notes.append(f"Not scored, as their zone has no training period: {count(skipped, 'held-out row')}.")
-    held = replace(panel, observed=scored, loss=loss, yields=None, series=None, has_weather=None)
-    if not details or not held.total_exposure > 0:
+        for position, (design, quote) in enumerate(zip(trained.designs, trained.quotes, strict=True)):
+            layers[position][:, fold.test], zone = quote.layer, design.zone_of_site[panel.site]
+            weather, tables, rest = design.index.arguments(trained.own.weather)
+            own = trained.own.loss, trained.has_history, design.contracts.take(zone), quote.premium[zone]
+            so_far[position] = _with_fold(
+                panel.blocks, panel.observed, so_far[position], weather, tables, own,
+                rest=rest, fold=fold, earlier=earlier, seasons=seasons,
+            )  # fmt: skip
+    if not details:
+        return []
+    held = replace(panel, observed=so_far[0][0], loss=so_far[0][1], yields=None, series=None, has_weather=None)
+    if skipped_rows := int(np.sum(panel.tally.has_outcomes * (fold_of >= 0) - held.tally.has_outcomes)):
+        notes.append(f"Not scored, as their zone has no training period: {count(skipped_rows, 'held-out row')}.")
+    if not held.total_exposure > 0:
         return []
     return [
-        HeldOut(replace(held, layer=layer), fold_of, *result, list(chosen))
-        for layer, result, chosen in zip(layers, results, zip(*details, strict=True), strict=True)
+        HeldOut(replace(held, layer=layer), fold_of, cells[2], cells[3], cells[4], list(chosen))
+        for layer, cells, chosen in zip(layers, so_far, zip(*details, strict=True), strict=True)
     ]
 
 
 @exactly_over_zones
-def _scored(
-    observed: Array, has_history: Array, scored: Array, loss: Array, own_loss: Array,
-    *, fold: Fold, earlier: Array, seasons: Array | None,
-) -> tuple:  # fmt: skip
-    """This fold's scored cells, those of all folds so far with their losses, and how many cells cannot be scored."""
+def _with_fold(
+    _: None, observed: Array, so_far: tuple, weather: WeatherBlock, tables: Index, own: tuple,
+    *, rest: Index, fold: Fold, earlier: Array, seasons: Array | None,
+) -> ByCell:  # fmt: skip
+    """The scored cells of all folds so far, with their losses, predictions, payouts and quotes."""
+    loss, has_history, contracts, quoted = own
     cells = observed & fold.test & has_history[..., None]
     if seasons is not None:
         cells &= ((1.0 * (observed & fold.train).any(axis=1)) @ seasons @ seasons.T > 0)[:, None]
-    so_far = cells | (scored & earlier), jnp.where(cells, own_loss, loss * earlier)
-    return OnDevice(cells), *map(OnDevice, so_far), Summed(jnp.sum(observed & fold.test & ~cells))
-
-
-@exactly_over_zones
-def _filled_in(cells: Array, so_far: tuple, own: tuple, *, earlier: Array) -> OnDevice:
-    return OnDevice(tuple(jnp.where(cells, new, old * earlier) for old, new in zip(so_far, own, strict=True)))
+    predicted = eqx.combine(tables, rest).of_block(weather)
+    values = zip((loss, predicted, contracts.payout(predicted), quoted[..., None]), so_far[1:], strict=True)
+    filled = cells | (so_far[0] & earlier), *(jnp.where(cells, new, old * earlier) for new, old in values)
+    return ByCell(filled)

@@ -8,14 +8,16 @@ import numpy as np
 
 from .._common.arrays import Array, ratio
 from .._data.block import PanelBlock
+from .._data.device_panel import DevicePanel
 from .._data.panel import Panel
 from .._data.splits import resampled_weights
 from .._methods.settings import Settings
 from .._model.objectives import AbstractObjective
 from .._model.pricing import AbstractPricing
 from .._model.score import Score, fall
-from .._runtime.blocks import ZoneArray
-from .._runtime.passes import Largest, Summed, exactly_over_zones
+from .._runtime.arrays import ZoneArray, fetch
+from .._runtime.marks import Common, Largest, Summed
+from .._runtime.programs import compiled_whole, exact_program, exactly_over_zones
 from .._runtime.tracker import Tracker
 
 INTERVAL = (0.025, 0.975)
@@ -25,14 +27,12 @@ Figures = tuple[dict[str, Any], dict[str, Any]]  # for each zone, and in total
 def intervals(panel: Panel, payouts: ZoneArray, result: Score, settings: Settings, tracker: Tracker) -> Figures:
     """Each resample is priced afresh. Contracts are not retrained, so this is the doubt in the test, not in the fit."""
     tracker.within("intervals").progress(0, 1)
-    draws, pricing = resampled_weights(panel, settings.evaluate.resamples, settings.seed), settings.pricing
-    terms = {"draws": draws, "pricing": pricing.for_tracing()}
-    basis, present, exposed = _resampled_portfolio(panel, payouts, **terms)
-    costs = [pricing.portfolio_cost(ratio(exposed, panel.present_share), w / w.sum(), panel.layer) for w in draws]
-    rate = ratio(np.array([pricing.exact_charge(cost.capital, cost.recovery) for cost in costs]) * present, basis)
-    amount, measure = settings.objective.zone_amounts(panel.exposure), settings.measure.for_tracing()
-    low, high, means, worst = _resampled_falls(
-        panel, payouts, amount, **terms, rate=rate, measure=measure, with_uncertainty=pricing.uncertainty_loading > 0
+    draws, measure = (
+        resampled_weights(panel, settings.evaluate.resamples, settings.seed),
+        settings.measure.for_tracing(),
+    )
+    low, high, means, worst = fetch(
+        _resampled(panel, payouts, draws=draws, measure=measure, **settings.pricing.arguments)
     )
     objective = worst if measure.is_minimax else means
     least, most = np.nan_to_num(np.nanquantile(fall(*objective), INTERVAL)).tolist()
@@ -48,7 +48,31 @@ def intervals(panel: Panel, payouts: ZoneArray, result: Score, settings: Setting
     }
     total = {"risk_reduction_low": least, "risk_reduction_high": most, "verdict": overall}
     counts = {"zones_helped": "helps", "zones_harmed": "harms", "zones_unclear": "unclear"}
-    return zones, total | {key: int(panel.total(panel.known & (verdict == word))) for key, word in counts.items()}
+    return zones, total | {key: int(np.sum(panel.known & (verdict == word))) for key, word in counts.items()}
+
+
+@exact_program
+def _resampled(
+    panel: DevicePanel,
+    payouts: Array,
+    *,
+    draws: Array,
+    measure: AbstractObjective,
+    pricing: AbstractPricing,
+    with_uncertainty: bool,
+) -> tuple:
+    basis, present, exposed = _resampled_portfolio(panel, payouts, draws=draws, pricing=pricing)
+    charges = _charges(pricing, ratio(exposed, panel.present_share), draws, panel.layer)
+    terms = {"draws": draws, "pricing": pricing, "measure": measure, "with_uncertainty": with_uncertainty}
+    amount, rate = measure.zone_amounts(panel.exposure), ratio(charges * present, basis)
+    low, high, means, worst = _resampled_falls(panel, payouts, amount, rate=rate, **terms)
+    return low, high, Common(means), Common(worst)
+
+
+@compiled_whole
+def _charges(pricing: AbstractPricing, portfolio: Array, draws: Array, layer: Array | None) -> Array:
+    costs = jax.vmap(lambda weights: pricing.portfolio_cost(portfolio, weights / weights.sum(), layer))(draws)
+    return pricing.exact_charge(costs.capital, costs.recovery)
 
 
 def _verdicts(low: Any, high: Any) -> np.ndarray:

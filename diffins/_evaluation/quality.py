@@ -2,6 +2,7 @@
 
 import itertools
 from dataclasses import replace
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -9,57 +10,87 @@ import numpy as np
 
 from .._common.arrays import Array, ratio
 from .._data.block import PanelBlock
+from .._data.device_panel import DevicePanel
 from .._data.panel import Panel
 from .._methods.learner import fit_on_predictions
 from .._methods.settings import Settings
 from .._model.contracts import is_paid
+from .._model.objectives import AbstractObjective
+from .._model.prices import Paid
 from .._model.quantiles import value_at_risk
-from .._model.score import Score, fall, score, score_contracts, zone_risk
-from .._runtime.blocks import ZoneArray
-from .._runtime.passes import OnDevice, Summed, exactly_over_zones
+from .._model.score import Score, fall, risks, unfetched_score
+from .._runtime.arrays import fetch
+from .._runtime.marks import ByCell, Common, Summed
+from .._runtime.programs import exact_program, exactly_over_zones
+from .._runtime.side_by_side import side_by_side
 from .._runtime.tracker import Tracker
 from .held_out import HeldOut
 from .intervals import Figures, intervals
 from .welfare import welfare
 
 _DEEP_TAIL = 0.05
+_BASIS_RISK = ("missed_payouts", "underpaid_bad_periods", "false_payouts")
 _LOSS_BANDS = (0.0, 0.1, 0.2, 0.3, 0.5)  # as shares of a total loss
 _PERFECT_INDEX_STEPS = 200  # with no basis risk, a well-behaved objective needs far fewer than free contracts get
 
 
 def quality(held: HeldOut, result: Score, settings: Settings, tracker: Tracker) -> Figures:
     panel, payouts = held.panel, held.payout
-    parts = (
-        intervals(panel, payouts, result, settings, tracker),
-        welfare(panel, payouts, result.price, settings.measure),
-        _other_yardsticks(held, result, settings),
-        _relative_benefit(panel, result, settings, tracker),
-        _basis_risk(panel, payouts, result.price.premium, settings),
-    )
+    tasks = [
+        partial(_relative_benefit, panel, result, settings, tracker),
+        partial(intervals, panel, payouts, result, settings, tracker),
+        partial(welfare, panel, payouts, result.price, settings.measure),
+        partial(_other_yardsticks, held, result, settings),
+    ]
+    benefit, *others = side_by_side(panel.blocks, tasks)  # the longest starts first
+    parts = *others, benefit
     zones, total = ({key: value for part in side for key, value in part.items()} for side in zip(*parts, strict=True))
     return zones, total
 
 
 def _other_yardsticks(held: HeldOut, result: Score, settings: Settings) -> Figures:
     """The same payouts judged in a deeper tail, at the price that was quoted, and by the size of the loss."""
-    panel = held.panel
-    deep = score(panel, held.payout, settings.replace(objective={"tail": _DEEP_TAIL}))
-    edges = [None, *(max(settings.contract.cap, 1.0) * edge for edge in _LOSS_BANDS), None]
-    net_payouts, by_band, calibration = _yardsticks(
-        panel, held.predicted, held.payout, held.quoted, edges=np.array(edges[1:-1])
-    )
-    as_quoted = settings.objective.combined(panel, zone_risk(panel, settings.measure, net_payouts))
+    panel, edges = held.panel, [None, *(max(settings.contract.cap, 1.0) * edge for edge in _LOSS_BANDS), None]
+    cells, measure = (held.predicted, held.payout, held.quoted), settings.measure.for_tracing()
+    deeper = {"measure": measure.model_copy(update={"tail": _DEEP_TAIL}), **settings.pricer.arguments}
+    deep = unfetched_score(panel, Paid.of(panel, held.payout, 0), **deeper)
+    others = _all_yardsticks(panel, *cells, result.price.premium, edges=np.array(edges[1:-1]), measure=measure)
+    deep, (as_quoted, quoted, (by_band, calibration), chances) = fetch((deep, others))
     bands = [
         {"above": above, "up_to": up_to, "chance": chance, "mean_loss": loss / chance, "mean_payout": payout / chance}
         for (above, up_to), (chance, loss, payout) in zip(itertools.pairwise(edges), by_band.tolist(), strict=True)
         if chance > 0
     ]
-    return {}, {
+    # The shares of bad periods that got nothing or less than the premium, and of payouts made in good periods.
+    basis_risk = {key: float(ratio(*map(panel.weighted, chances[key]))) for key in _BASIS_RISK}
+    return {"quoted_premium": quoted} | {key: ratio(*chances[key]) for key in _BASIS_RISK}, basis_risk | {
         "risk_reduction_at_tail_0.05": deep.risk_reduction,
         "risk_reduction_at_quote": float(fall(np.asarray(result.objective_before), np.asarray(as_quoted))),
         "payout_by_loss": bands,
         "calibration_slope": float(ratio(*calibration)),
     }
+
+
+@exact_program
+def _all_yardsticks(
+    panel: DevicePanel,
+    predicted: Array,
+    payouts: Array,
+    quoted: Array,
+    premium: Array,
+    *,
+    edges: Array,
+    measure: AbstractObjective,
+) -> tuple:
+    net_payouts, mean_quote, *sums = _yardsticks(panel, predicted, payouts, quoted, edges=edges)
+    ones = jnp.ones((len(premium), 1))
+    as_quoted = measure.combined(panel, risks(panel, net_payouts, 0 * ones, ones, measure=measure)[:, 0])
+    return (
+        as_quoted,
+        mean_quote,
+        Common(sums),
+        _basis_events(panel, payouts, premium, tails=jnp.array([measure.tail, 0.5])),
+    )
 
 
 @exactly_over_zones
@@ -70,7 +101,7 @@ def _yardsticks(block: PanelBlock, predicted: Array, payouts: Array, quoted: Arr
     # Within zones, since that each zone's mean loss is known says nothing of the index.
     departure = predicted - block.mean(predicted)[:, None, None]
     calibration = block.share @ block.mean(departure * block.loss), block.share @ block.mean(departure**2)
-    return OnDevice(payouts - quoted), Summed(by_band), Summed(calibration)
+    return ByCell(payouts - quoted), block.mean(quoted), Summed(by_band), Summed(calibration)
 
 
 def _relative_benefit(panel: Panel, result: Score, settings: Settings, tracker: Tracker) -> Figures:
@@ -80,8 +111,7 @@ def _relative_benefit(panel: Panel, result: Score, settings: Settings, tracker: 
     contract = settings.contract.replace(pooling=0, min_frequency=0)  # a least frequency could only hold it back
     settles_quickly = not (settings.objective.can_stall or settings.objective.is_minimax)
     plain = settings.replace(contract=contract, optimizer={"steps": _PERFECT_INDEX_STEPS} if settles_quickly else {})
-    contracts = fit_on_predictions(panel, plain, panel.loss, tracker.auxiliary("perfect index"))
-    perfect = score_contracts(panel, settings, contracts, panel.loss)
+    perfect = fit_on_predictions(panel, plain, panel.loss, tracker.auxiliary("perfect index")).score
     possible = np.maximum(perfect.risk_before - perfect.risk_after, 0.0)
     whole = perfect.objective_before - perfect.objective
     gain = result.objective_before - result.objective
@@ -90,21 +120,10 @@ def _relative_benefit(panel: Panel, result: Score, settings: Settings, tracker: 
     return {key: ratio(result.risk_before - result.risk_after, possible)}, {key: share}
 
 
-def _basis_risk(panel: Panel, payouts: ZoneArray, premium: np.ndarray, settings: Settings) -> Figures:
-    """The shares of bad periods that got nothing or less than the premium, and of payouts made in good periods."""
-    chances = _basis_events(panel, payouts, premium, tails=np.array([settings.objective.tail, 0.5]))
-    return {key: ratio(*pair) for key, pair in chances.items()}, {
-        key: float(ratio(*map(panel.weighted, pair))) for key, pair in chances.items()
-    }
-
-
 @exactly_over_zones
 def _basis_events(block: PanelBlock, payouts: Array, premium: Array, *, tails: Array) -> dict[str, tuple[Array, Array]]:
     levels = jax.lax.map(lambda tail: value_at_risk(*block.samples(block.loss), tail), tails)[..., None, None]
     bad, good, paid = block.loss > levels[0], block.loss <= levels[1], is_paid(block.masked(payouts))
-    events = {
-        "missed_payouts": (bad & ~paid, bad),
-        "underpaid_bad_periods": (bad & (~paid | (payouts < premium[:, None, None])), bad),
-        "false_payouts": (paid & good, paid),
-    }
-    return jax.tree.map(block.mean, events)
+    underpaid = bad & (~paid | (payouts < premium[:, None, None]))
+    events = (bad & ~paid, bad), (underpaid, bad), (paid & good, paid)
+    return jax.tree.map(block.mean, dict(zip(_BASIS_RISK, events, strict=True)))

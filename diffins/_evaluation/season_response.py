@@ -1,11 +1,18 @@
 """How the whole index responds to heat and to water in each part of the season."""
 
+from dataclasses import replace
+
+import jax.numpy as jnp
 import numpy as np
 
-from .._data.dated.seasons import derive_and_summarise
+from .._common.arrays import Array
+from .._data.dated.series import Derivation
 from .._data.panel import Panel
 from .._data.weather import Weather
 from .._model.index import Index
+from .._runtime.arrays import ZoneArray
+from .._runtime.marks import ByCell
+from .._runtime.programs import over_zones
 
 RESPONSE_CELLS = 1500
 # What is added to both temperatures, what the rain is multiplied by, and the mm a day that are added to it.
@@ -19,19 +26,31 @@ def season_response(panel: Panel, index: Index) -> dict[str, np.ndarray]:
     assert layout is not None and panel.series and panel.days is not None and panel.coordinates is not None
     zone, unit, period = np.nonzero(panel.weight)
     site, days, recorded = panel.site[zone, unit], panel.days[period], panel.series.host[zone, unit, period]
-    tmax, tmin, rain = layout.weather_rows
+    measured = ZoneArray(recorded[:, None, None, : len(layout.measured)])
+    weather = Weather.of_rows(panel.features.host[zone, unit, period], site, 0 * site, recorded, days)
+    rows, derivation = (weather.blocks, measured, 1.0 * days, panel.coordinates[site, 0]), Derivation.of(layout)
 
-    def mean_prediction(steps: np.ndarray, warming: float = 0, times: float = 1, more: float = 0) -> float:
-        series, lengths = recorded.copy(), days[:, steps]
-        for temperature in (tmax, tmin):
-            series[:, temperature, steps] += warming * (lengths > 0)
-        series[:, rain, steps] = times * series[:, rain, steps] + more * lengths
-        features = derive_and_summarise(series, days, panel.coordinates[site, 0], layout)  # type: ignore[index]
-        return float(index.predict(Weather.of_rows(features, site, 0 * site, series, days)).host.mean())
+    def mean_prediction(steps: np.ndarray, change: tuple[float, ...] = (0, 1, 0)) -> float:
+        inside = np.isin(np.arange(layout.calendar.steps), steps)
+        series, features = _changed(*rows, inside=inside, change=1.0 * np.array(change), derivation=derivation)
+        return float(index.predict(replace(weather, features=features, series=series), exact=False).host.mean())
 
     parts = np.array_split(np.arange(layout.calendar.steps), min(_PARTS, layout.calendar.steps))
-    changed = np.array([[mean_prediction(steps, *change) for steps in parts] for change in CHANGES.values()])
+    changed = np.array([[mean_prediction(steps, change) for steps in parts] for change in CHANGES.values()])
     return {
         "season_response": changed - mean_prediction(parts[0]),
         "season_parts": np.array([steps[0] for steps in parts]),
     }
+
+
+@over_zones
+def _changed(
+    _: None, measured: Array, days: Array, latitude: Array, *, inside: Array, change: Array, derivation: Derivation
+) -> ByCell:
+    series, days = list(jnp.moveaxis(measured, -2, 0)), days[:, None, None]
+    assert derivation.temperatures and derivation.rain is not None
+    for row in derivation.temperatures:
+        series[row] += change[0] * inside * (days > 0)
+    rain = series[derivation.rain]
+    series[derivation.rain] = jnp.where(inside, change[1] * rain + change[2] * days, rain)
+    return ByCell(derivation.completed(series, days, latitude[:, None, None]))

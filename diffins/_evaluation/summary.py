@@ -14,7 +14,7 @@ from .._model.contracts import Contracts
 from .._model.design import Design
 from .._model.score import Score, score
 from .._reading.layout import suggested_checkpoint
-from .._runtime.blocks import ZoneArray
+from .._runtime.arrays import ZoneArray, fetch
 from .._runtime.tracker import QUIET, Tracker
 from .capital import capital_figures
 from .drift import drift_warnings, weather_drift_warnings
@@ -39,7 +39,7 @@ def evaluate(
     panel: Panel, settings: Settings, design: Design, held: HeldOut | None, notes: list[str], tracker: Tracker = QUIET
 ) -> Results:
     predicted, payouts = design.apply(panel.weather)
-    fitted = score(panel, payouts, settings)
+    fitted = design.score or score(panel, payouts, settings)
     train = totals(panel, fitted, settings)
     by_season, capital_notes = capital_figures(panel, payouts, fitted.price, settings, train)
     notes += capital_notes
@@ -59,8 +59,8 @@ def evaluate(
     rows: Iterable[pd.DataFrame] = [pd.DataFrame(columns=_HELD_OUT_COLUMNS)]
     if held:
         unseen = score(held.panel, held.payout, settings)
-        quoted = held.panel.summary(held.quoted).mean
         by_zone, in_total = quality(held, unseen, settings, tracker)
+        quoted = by_zone["quoted_premium"]
         figures = _zone_figures(unseen) | {"quoted_premium": quoted} | by_zone
         columns |= {f"held_out_{name}": pd.Series(v).where(held.panel.known) for name, v in figures.items()}
         metrics["held_out"] = (
@@ -82,12 +82,12 @@ def evaluate(
     columns |= {"exposure": panel.exposure, "periods": panel.tally.periods}
     columns |= {"quote_factor": design.contracts.quote_factor} if "quote_factor" in design.details else {}
     metrics |= {
-        "zones": panel.zone_count,
+        "zones": len(panel.zones),
         "periods": int(np.count_nonzero(panel.tally.has_outcomes)),
         "method": design.details,
         "notes": notes,
     }
-    metrics |= {"weather_periods": len(panel.periods), "trend": panel.trend.kind if panel.yields else None}
+    metrics |= {"weather_periods": panel.period_count, "trend": panel.trend.kind if panel.yields else None}
     return Results(pd.DataFrame(columns | _later_pieces(design.contracts)), rows, metrics, predicted, by_season)
 
 
@@ -110,7 +110,7 @@ def _warnings(panel: Panel, design: Design, train: dict[str, Any], settings: Set
             f"{design.details['break_even_correlation']:.2f}. So "
             + (f"cover is cut to {kept:.0%}." if kept else "nothing is sold.")
         ]
-    if not panel.hosts.anywhere(design.contracts.slope.any()) and 0 not in (
+    if not design.contracts.slope.any() and 0 not in (
         settings.pricing.max_premium,
         settings.pricing.budget,
     ):
@@ -143,7 +143,7 @@ def totals(panel: Panel, result: Score, settings: Settings, is_held_out: bool = 
         "payouts_over_premium": float(ratio(payout, premium)),
         "payout_frequency": float(panel.weighted(price.frequency)),
         "share_worse_off": panel.average(result.worse_off),
-        "zones_without_cover": int(panel.total(panel.known & (price.frequency == 0))),
+        "zones_without_cover": int(np.sum(panel.known & (price.frequency == 0))),
     } | (dict(zip(REINSURANCE, layer, strict=True)) if settings.pricing.reinsures else {})
 
 
@@ -173,9 +173,10 @@ def _held_out_rows(held: HeldOut, result: Score, reinsured: bool) -> Iterator[pd
     zones, periods, sites, units = (
         pd.Index(x, dtype="str") for x in (panel.zones, panel.periods, panel.sites, panel.units)
     )
-    observed, *cells = (each.host for each in (panel.observed, panel.loss, held.predicted, held.payout, held.quoted))
+    observed, *cells = fetch((panel.observed, panel.loss, held.predicted, held.payout, held.quoted))
     size = max(_CELLS_AT_A_TIME // observed[0].size, 1)
-    for first in range(0, len(observed), size):
+
+    def from_zone(first: int) -> pd.DataFrame:
         zone, unit, period = np.nonzero(observed[first : first + size])
         zone += first
         loss, predicted, payout, quoted = (values[zone, unit, period] for values in cells)
@@ -196,4 +197,6 @@ def _held_out_rows(held: HeldOut, result: Score, reinsured: bool) -> Iterator[pd
             rows["location"] = sites[panel.site[zone, unit]]
         if panel.units:
             rows["unit"] = units[panel.unit[zone, unit]]
-        yield rows
+        return rows
+
+    return map(from_zone, range(0, len(observed), size))

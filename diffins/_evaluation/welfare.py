@@ -2,20 +2,22 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy.optimize import brentq
 
 from .._common.arrays import Array
 from .._common.smoothing import bisect
 from .._data.block import PanelBlock
+from .._data.device_panel import DevicePanel
 from .._data.panel import Panel
 from .._model.objectives import AbstractObjective
 from .._model.objectives.utility import Utility
 from .._model.pricing import Price
-from .._model.score import zone_risk
-from .._runtime.blocks import ZoneArray
-from .._runtime.passes import OnDevice, exactly_over_zones
+from .._model.score import risks
+from .._runtime.arrays import ZoneArray, fetch
+from .._runtime.marks import ByCell, Common
+from .._runtime.programs import exact_program, exactly_over_zones
 
 _KEYS = (
     "certainty_equivalent_gain",
@@ -35,31 +37,45 @@ def welfare(
     if wealth is not None and panel.largest(panel.losses.most + premium) >= wealth:
         return {_KEYS[0]: np.full(len(premium), np.nan)}, dict.fromkeys(_KEYS)
     utility = Utility(utility=objective.utility, risk_aversion=objective.risk_aversion, wealth=objective.wealth)
-    uninsured = zone_risk(panel, utility)
-
-    def gain(payouts: ZoneArray, premium: np.ndarray) -> float:
-        return float(panel.weighted(uninsured - zone_risk(panel, utility, payouts, premium)))
-
-    def relative_benefit(premium: np.ndarray) -> float | None:
-        possible = gain(perfect, premium)
-        return gain(payouts, premium) / possible if possible > 0 else None
-
-    expected, total = price.expected, gain(payouts, premium)
-    perfect = _perfect_cover(panel, expected)
-    subsidy = brentq(lambda share: gain(payouts, (1 - share) * premium), 0, 1, xtol=1e-9) if total < 0 else 0.0
+    by_zone, gains, subsidy = fetch(_gains(panel, payouts, premium, price.expected, utility=utility))
+    total, at_fair_price, possible, possible_at_fair_price = gains.tolist()
     verdict = "better off" if total > 0 else "worse off" if total < 0 else "unchanged"
-    figures = (total, verdict, subsidy, relative_benefit(premium), relative_benefit(expected))
-    return {_KEYS[0]: uninsured - zone_risk(panel, utility, payouts, premium)}, dict(zip(_KEYS, figures, strict=True))
+    relative = [
+        own / best if best > 0 else None for own, best in ((total, possible), (at_fair_price, possible_at_fair_price))
+    ]
+    return {_KEYS[0]: by_zone}, dict(zip(_KEYS, (total, verdict, float(subsidy), *relative), strict=True))
+
+
+@exact_program
+def _gains(panel: DevicePanel, payouts: Array, premium: Array, expected: Array, *, utility: Utility) -> tuple:
+    """Each zone's gain. Then the mean gains of the cover and of a perfect one, each at the premium and at a fair price.
+    Then the share of the premium that must be subsidised for the mean gain to reach 0."""
+    prices, ones = jnp.column_stack([premium, expected, 0 * premium]), jnp.ones((len(premium), 1))
+    own = risks(panel, payouts, prices, ones * jnp.array([1.0, 1.0, 0.0]), measure=utility)
+    perfect = risks(panel, _perfect_cover(panel, expected), prices[:, :2], ones * jnp.ones(2), measure=utility)
+    gains = own[:, 2:] - jnp.hstack([own[:, :2], perfect])
+
+    def is_too_little(share: Array) -> Array:
+        return (
+            panel.weighted(risks(panel, payouts, (1 - share) * prices[:, :1], ones, measure=utility)[:, 0] - own[:, 2])
+            > 0
+        )
+
+    is_loss = panel.weighted(gains[:, 0]) < 0
+    subsidy = jax.lax.cond(
+        is_loss, lambda: bisect(is_too_little, jnp.zeros(()), jnp.ones(()), 30), lambda: jnp.zeros(())
+    )
+    return gains[:, 0], Common(panel.weighted(gains)), subsidy
 
 
 @exactly_over_zones
-def _perfect_cover(block: PanelBlock, expected: Array) -> OnDevice:
+def _perfect_cover(block: PanelBlock, expected: Array) -> ByCell:
     """The true loss above a deductible, at the same expected payout. By Arrow's theorem none is better."""
 
     def paid(deductible: Array) -> Array:
         return jnp.maximum(block.loss - deductible[:, None, None], 0.0)
 
     least, most = block.extent(block.loss)
-    return OnDevice(
+    return ByCell(
         paid(bisect(lambda deductible: block.mean(paid(deductible)) > expected, least - expected, most, _HALVINGS))
     )

@@ -24,7 +24,7 @@ from .._runtime.job import job
 from .._runtime.tracker import Callback, Progress, Tracker
 from .._store.folder import json_bytes
 from .caveats import with_caveat, with_caveat_announced
-from .identity import identity_of, refuse_unless_hosts_agree, split_between
+from .identity import identity_of, on_every_host, refuse_unless_hosts_agree
 from .loading import load_problem
 from .output import output
 from .tensorboard import logged
@@ -58,7 +58,7 @@ def compare_with(
     with job(settings.compute) as hosts, output(out, "comparison", overwrite) as result:
         panel, settings = load_problem(table, weather, settings, notes)
         if hosts.count > 1:
-            refuse_unless_hosts_agree(hosts, identity_of(panel, settings), settings)
+            refuse_unless_hosts_agree(hosts, identity_of(panel, settings), settings.compute)
         methods = _able_methods(settings, notes)
         notes += idle_settings([settings.with_method(name) for name in methods])
         if settings.compare.match_cost:
@@ -77,14 +77,8 @@ def compare_with(
                 f"{settings.compare.lp_cells} observations, so it meets the other methods on a sample of "
                 f"{len(sample.zones):,} zones."
             )
-        if at_full_size := rounds[""][2]:
-            rounds[""] = (
-                split_between(hosts, panel, list(map(settings.with_method, at_full_size)), notes),
-                settings,
-                at_full_size,
-            )
         announce(notes)
-        told, tracker = len(notes), Tracker(on_progress=on_progress, callback=callback)
+        told, tracker = len(notes), Tracker(on_progress=on_progress, callback=on_every_host(callback))
         rows = [row for label, parts in rounds.items() for row in _rows(*parts, tracker, notes, out, label)]
         notes = list(dict.fromkeys(notes))
         announce(notes[told:])

@@ -12,11 +12,13 @@ from .._methods.settings import Settings
 from .._model.predictors.earlier import EarlierRun
 from .._model.predictors.pretrained import PretrainedPredictor
 from .._reading.table import Source, source_name
+from .._runtime.hosts import current_hosts
 from .._runtime.job import job
 from .._runtime.tracker import QUIET
 from .._store.folder import Contents
 from .._store.pretrained import read_checkpoint
 from .._store.run import StoredRun
+from .identity import refuse_unless_hosts_agree
 from .run import Run, stored
 
 
@@ -34,11 +36,12 @@ def load_problem(
 ) -> tuple[Panel, Settings]:
     """With any checkpoint or earlier run opened."""
     own = settings.predictor
+    refuse_unless_hosts_agree(current_hosts(), settings.flat(), settings.compute)  # before they launch anything
     if own.from_run is not None:
         return _from_earlier_run(table, weather, settings, notes)
     if isinstance(own, PretrainedPredictor):
         settings = settings.replace(predictor=own.replace(checkpoint=read_checkpoint(own.checkpoint)))
-    panel, settings = load_panel(table, weather, settings, notes)
+    panel, settings = load_panel(table, weather, settings, notes, for_training=True)
     if not panel.has_outcomes:
         if needs_outcomes or not isinstance(settings.method, LearnedMethod):
             raise InputError(
@@ -69,7 +72,7 @@ def _from_earlier_run(
         )
     if isinstance(predictor, PretrainedPredictor):
         raise InputError("predictor.from_run names a run of predictor=pretrained. Start from its checkpoint instead.")
-    panel, settings = load_panel(table, weather, settings, notes)
+    panel, settings = load_panel(table, weather, settings, notes, for_training=True)
     _refuse_other_weather(earlier, panel)
     start = EarlierRun.of(run.contents.folder, run.design.index, earlier)
     if new := start.new_sites(panel.sites):

@@ -1,15 +1,20 @@
 """Where a job's result goes. Every job claims, reports and publishes through this."""
 
+import contextvars
+import importlib
 import io
 import os
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from typing import Any
 
 from .. import _report
 from .._runtime.devices import is_first_host
+from .._runtime.hosts import current_hosts
 from .._runtime.timing import timed
+from .._store.checkpoints import Checkpoints
 from .._store.folder import MANIFEST, REPORT, Content, Contents, checksum, manifest_for, write_to
 from .._store.workspace import Workspace, claim
 
@@ -20,12 +25,39 @@ class Output:
     workspace: Workspace | None  # None where nothing is to be written
     _in_memory: dict[str, bytes] = field(default_factory=dict)
     _checksums: dict[str, str] = field(default_factory=dict)
+    _under_way: list[Future] = field(default_factory=list)
+
+    def begin(self, identity: dict[str, Any]) -> bool:
+        """Whether the folder already holds this very result."""
+        return current_hosts().anywhere(self.workspace and self.workspace.begin(identity))
+
+    @property
+    def checkpoints(self) -> Checkpoints:
+        return self.workspace.checkpoints if self.workspace else Checkpoints(None)
 
     def add(self, files: Mapping[str, Content]) -> None:
         """Files that are ready before the rest, and so need not wait in memory."""
         for name, content in files.items():
             with timed("writing"):
                 self._checksums[name] = self._put(name, content)
+
+    def add_meanwhile(self, files: Mapping[str, Content]) -> None:
+        """`add`, while the job goes on."""
+        self._meanwhile(self.add, files)
+
+    def prepare_report(self) -> None:
+        if self.workspace:
+            self._meanwhile(importlib.import_module, f"{_report.__name__}.run_page")
+
+    def _meanwhile(self, work: Callable, argument: Any) -> None:
+        thread = ThreadPoolExecutor(1)
+        self._under_way.append(thread.submit(contextvars.copy_context().run, work, argument))
+        thread.shutdown(wait=False)
+
+    def finish_writing(self) -> None:
+        with timed(None):
+            while self._under_way:
+                self._under_way.pop().result()
 
     def _put(self, name: str, content: Content) -> str:
         if self.workspace:
@@ -40,10 +72,13 @@ class Output:
         `last_facts` gives those that are known only once everything else is written.
         """
         self.add(files)
+        self.finish_writing()
 
         def put_manifest() -> None:
             if MANIFEST not in self._checksums:
-                self._put(MANIFEST, manifest_for(self.kind, self._checksums, **facts, **last_facts()))
+                self._put(
+                    MANIFEST, manifest_for(self.kind, dict(sorted(self._checksums.items())), **facts, **last_facts())
+                )
 
         put_manifest()
         if self.workspace is None:
@@ -62,4 +97,9 @@ def output(out: str | os.PathLike | None, kind: str, overwrite: bool, resume: bo
         yield Output(kind, None)
         return
     with claim(out, overwrite, resume, kind) as workspace:
-        yield Output(kind, workspace)
+        result = Output(kind, workspace)
+        try:
+            yield result
+        finally:
+            with suppress(Exception):  # the job has failed already, or nothing is left
+                result.finish_writing()

@@ -16,11 +16,9 @@ from .._model.sequence.checkpoint import Checkpoint
 from .._runtime.job import job
 from .._runtime.tracker import Progress, Tracker
 from .._settings import Data, Group
-from .._store.checkpoints import Checkpoints
-from .._store.folder import WORK
 from .._store.pretrained import checkpoint_files
 from .._store.study import Part, Study
-from .identity import identity_of, refuse_unless_hosts_agree, split_between
+from .identity import identity_of, refuse_unless_hosts_agree
 from .output import output
 from .tensorboard import logged
 
@@ -60,29 +58,18 @@ def pretrain_with(
     settings = _checked(panels, settings)
     assert isinstance(settings.method, LearnedMethod)
     with job(settings.compute) as hosts, output(out, "checkpoint", overwrite, resume) as result:
+        refuse_unless_hosts_agree(hosts, settings.flat(), settings.compute)
         sources, rows = zip(*(_read(str(name), files, settings) for name, files in panels.items()), strict=True)
         panel = stacked(sources, settings.compute)
         seen = [source.seen for source in sources]
         del sources  # the panel has their cells now
-        identity, notes = identity_of(panel, settings), list[str]()
-        refuse_unless_hosts_agree(hosts, identity, settings)
-        if hosts.anywhere(result.workspace and result.workspace.begin(identity)):
+        if result.begin(identity := identity_of(panel, settings)):
             return
-        panel = split_between(hosts, panel, [settings], notes)
-        announce(notes)
-        store = (
-            result.workspace.checkpoints
-            if result.workspace
-            else Checkpoints(Path(out).expanduser() / WORK, repr(identity))
-        )
         with logged(settings, out) as log:
-            tracker = Tracker("", on_progress, log.curves, None, store)
+            tracker = Tracker("", on_progress, log.curves, None, result.checkpoints)
             checkpoint = pretrained(panel, seen, settings, settings.method.trains_predictor, tracker)
         if result.workspace:
             result.publish(_study(checkpoint, rows).files(settings) | checkpoint_files(checkpoint), identity=identity)
-        hosts.gathered(0)  # until it is written, the others' states may still be needed
-        if hosts.number:
-            store.discard()
 
 
 def _checked(panels: Mapping[str, Mapping[str, Any]], settings: Settings) -> Settings:

@@ -1,4 +1,4 @@
-"""A grid of continuous settings, trained side by side in one compiled program."""
+"""A grid of continuous settings, trained side by side."""
 
 import itertools
 import os
@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from .._common.errors import InputError, announce
-from .._evaluation import hold_out_each
+from .._evaluation import fit_folds
 from .._evaluation.summary import REINSURANCE, totals
 from .._methods.learned import LearnedMethod
 from .._methods.settings import Settings, idle_settings
@@ -65,16 +65,14 @@ def sweep_with(
         panel, settings = load_problem(table, weather, settings, notes)
         problems = [settings.at(point) for point in points]
         tracker = Tracker(on_progress=on_progress)
-        designs = together(panel, problems, tracker.within("all periods"))
-        held = hold_out_each(panel, settings, problems, tracker, notes, together)
+        designs, held = fit_folds(panel, settings, problems, tracker, notes, together)
         announce(notes)
         for number, (point, problem, design) in enumerate(zip(points, problems, designs, strict=True)):
-            parts = {"held_out": (held[number].panel, held[number].payout)} if held else {}
-            parts["train"] = (panel, design.apply(panel.weather)[1])
-            figures = {
-                name: totals(own, score(own, payout, problem), problem, name == "held_out")
-                for name, (own, payout) in parts.items()
-            }
+            figures = {}
+            if held:
+                unseen = held[number].panel
+                figures["held_out"] = totals(unseen, score(unseen, held[number].payout, problem), problem, True)
+            figures["train"] = totals(panel, design.score, problem)
             point |= {f"{name}_{key}": part[key] for name, part in figures.items() for key in _FIGURES if key in part}
             with logged(problem, out, str(number)) as log:
                 log.curves("all periods", design.state["history"])

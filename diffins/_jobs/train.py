@@ -2,12 +2,11 @@
 
 import gc
 import os
-from pathlib import Path
 from typing import Any
 
 from .._common.errors import InputError, announce
 from .._data.splits import held_out_folds
-from .._evaluation import evaluate, hold_out
+from .._evaluation import evaluate, fit_and_hold_out
 from .._methods.settings import Settings, idle_settings
 from .._model.predictors.custom import users_module
 from .._reading.table import Source, source_name
@@ -17,10 +16,9 @@ from .._runtime.job import job
 from .._runtime.timing import Stopwatch, stopwatch, timed
 from .._runtime.tracker import Callback, Progress, Tracker
 from .._store import codec
-from .._store.checkpoints import Checkpoints
-from .._store.folder import MANIFEST, WORK, Contents
+from .._store.folder import MANIFEST, Contents
 from .._store.run import StoredRun, run_files
-from .identity import identity_of, refuse_unless_hosts_agree, split_between
+from .identity import identity_of, on_every_host, refuse_unless_hosts_agree
 from .loading import load_problem
 from .output import output
 from .run import Run
@@ -57,11 +55,8 @@ def train(
 
 def _sent_to_all(hosts: Hosts, contents: Contents | None) -> Contents:
     """The first host's files, since the others may not see its disk."""
-    files: dict[str, bytes] = {}
-    for name in hosts.gathered_json(contents and [MANIFEST, *contents.names])[0]:
-        for host in range(1, hosts.count):
-            content = hosts.passed(contents.unchecked(name) if contents else b"", 0, host)
-            files |= {name: content} if host == hosts.number else {}
+    names = hosts.gathered(contents and [MANIFEST, *contents.names])[0] if hosts.count > 1 else []
+    files = {name: hosts.from_first(contents.unchecked(name) if contents else None) or b"" for name in names}
     return contents or Contents(files)
 
 
@@ -89,40 +84,33 @@ def train_with(
         with output(out, "run", overwrite, resume) as result:
             with timed("reading"):
                 panel, settings = load_problem(table, weather, settings, notes, needs_outcomes=False)
-                identity, labels = identity_of(panel, settings), codec.panel_labels(panel)
+                identity = identity_of(panel, settings)
             held_out_folds(panel, settings.evaluate)  # a wrong period is refused before any training
-            refuse_unless_hosts_agree(hosts, identity, settings)
-            if hosts.anywhere(result.workspace and result.workspace.begin(identity)):
-                announce(notes)
-                return Contents(result.workspace.folder) if result.workspace else None
-            if hosts.number == 0:
-                result.add({"panel.npz": codec.npz(codec.panel_arrays(panel))})
-            panel = split_between(hosts, panel, [settings], notes)
+            refuse_unless_hosts_agree(hosts, identity, settings.compute)
             announce(notes)
-            told, checkpoints = len(notes), result.workspace.checkpoints if result.workspace else None
-            if hosts.number and out is not None:
-                checkpoints = Checkpoints(Path(out).expanduser() / WORK, repr(identity))
-
+            if result.begin(identity):
+                return Contents(result.workspace.folder) if result.workspace else None
+            keep = result.add_meanwhile if hosts.number == 0 else lambda files: None
+            keep({"panel.npz": codec.npz(codec.panel_arrays(panel))})
+            result.prepare_report()
+            told = len(notes)
             with logged(settings, out) as log:
-                tracker = Tracker("", on_progress, log.curves, callback, checkpoints)
-                design = settings.method.design(panel, settings, tracker.within("all periods"))
+                tracker = Tracker("", on_progress, log.curves, on_every_host(callback), result.checkpoints)
+                design, held = fit_and_hold_out(panel, settings, tracker, notes)
                 if user_code is not None and (settings.method.target or settings.predictor.from_run is not None):
                     user_code["predictor"] = users_module(design.index.module)
-                results = evaluate(panel, settings, design, hold_out(panel, settings, tracker, notes), notes, tracker)
+                results = evaluate(panel, settings, design, held, notes, tracker)
                 log.results(settings, {part: results.metrics[part] for part in ("held_out", "train")})
             announce(notes[told:])
             with timed("writing"):
-                result.add(run_files(panel, labels, settings, design, results))
-            del panel, design, results  # the report needs their memory
+                keep(run_files(panel, settings, design, results))
+            result.finish_writing()
+            del panel, design, held, results  # the report needs their memory
             gc.collect(1)
             facts = {"table": source_name(table), "device": devices.describe(settings.compute), "identity": identity}
-            contents = None if hosts.number else result.publish({}, lambda: _seconds(watch), **facts)
-        hosts.gathered(0)  # until the run is written, the others' checkpoints may still be needed
-        if hosts.number and checkpoints:
-            checkpoints.discard()
-        return contents
+            return None if hosts.number else result.publish({}, lambda: _costs(watch), **facts)
 
 
-def _seconds(watch: Stopwatch) -> dict[str, Any]:
+def _costs(watch: Stopwatch) -> dict[str, Any]:
     parts = watch.seconds
-    return {"seconds": sum(parts.values()), "seconds_by_part": parts}
+    return {"seconds": sum(parts.values()), "seconds_by_part": parts, **watch.counts}

@@ -7,20 +7,19 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Float, PRNGKeyArray, PyTree
+from jaxtyping import Bool, Float, PRNGKeyArray
 
 from .._common.arrays import Array, PerCell, PerSample, PerZone, Scalar, ratio
 from .._common.errors import InputError
 from .._data.panel import Panel
-from .._model.contracts import Contracts
 from .._model.index import Index, Observation
 from .._model.index.index import over_cells
 from .._model.predictors.custom import Custom, index_for_any_module
 from .._model.predictors.linear import LinearPredictor
 from .._model.problem import Problem
-from .._model.projection import project, reachable
+from .._model.projection import Projected, projected
 from .._model.scales import Scales
-from .._runtime.blocks import ZoneArray
+from .._runtime.arrays import ZoneArray, fetch
 from .learner.constraints import ContractBounds
 from .learner.lagrangian import Priced, Step, capital_charge, net_losses, pooling_term, priced
 from .learner.setup import set_up
@@ -138,14 +137,12 @@ class Arrays(eqx.Module):
         index = replace(index, module=first.module, level=first.level)
         setup = set_up(panel, problem.replace(predictor=linear, optimizer={}), index, joint=True)
 
-        def whole(blocks: PyTree) -> PyTree:
-            return jax.tree.map(lambda x: x.host if isinstance(x, ZoneArray) else panel.blocks.joined(x), blocks)
-
-        zones, periods = _only(whole(setup.inputs.zones), setup.inputs.periods, panel.weather.visible)
-        contracts = ContractTerms(setup.state.params.shared.contract, whole(setup.state.params.zones.contract))
+        zones, periods, params = fetch((*setup.inputs[:2], setup.state.params), widened=False)
+        zones, periods = _only(zones, periods, panel.weather.visible)
+        contracts = ContractTerms(params.shared.contract, params.zones.contract)
         names = tuple(panel.zones), tuple(np.array(panel.periods)[panel.weather.visible].tolist())
         arrays = jax.tree.map(jnp.asarray, (panel.exposure, contracts, zones, periods, setup.inputs.hyper))
-        config = replace(setup.config, structure=None, devices=())
+        config = replace(setup.config, structure=None)
         return cls(*names, *arrays, _config=config, _is_pooled=problem.contract.pooling != 0), index  # type: ignore[misc]
 
 
@@ -162,17 +159,15 @@ def _only(zones: Zones, periods: Periods, kept: np.ndarray) -> tuple[Zones, Peri
     return zones, by_period._replace(season_chance=periods.season_chance)
 
 
-def written_contracts(panel: Panel, problem: Problem, contracts: ContractTerms, predicted: ZoneArray) -> Contracts:
+def written_contracts(panel: Panel, problem: Problem, contracts: ContractTerms, predicted: ZoneArray) -> Projected:
     """The exact terms that `Arrays.objective` stood for, within the limits."""
     terms = np.asarray(contracts.common + contracts.departures)
     if terms.shape != (len(panel.zones), 2 * problem.contract.pieces + 1) or not np.isfinite(terms).all():
         raise InputError("The method's contracts are not finite, or not shaped like `arrays.contracts`. Train those.")
     scales = Scales.of(
-        panel, panel.record.summary(predicted), problem.contract.pooling != 0, problem.pricing.max_premium
+        panel, panel.record.summary(predicted), problem.contract.pooling != 0, problem.pricing.max_premium or np.inf
     )
     terms = np.asarray(ContractBounds.within(terms, ratio(problem.contract.cap, scales.loss_unit * scales.payout_unit)))
     is_limited = problem.contract.limit == "learned"
-    exact = project(
-        panel, problem, scales.contracts(terms, 0 * scales.spread, problem.contract.cap, is_limited), predicted
-    )
-    return reachable(panel, exact, predicted) if is_limited else exact
+    written = scales.contracts(terms, 0 * scales.spread, problem.contract.cap, is_limited)
+    return projected(panel, problem, written, predicted, lowers_caps=is_limited).fetched(panel, problem, predicted)

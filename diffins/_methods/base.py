@@ -23,8 +23,8 @@ class AbstractMethod(MethodSettings):
 
     # Whether a comparison should run it on only a sample of a large panel's zones.
     slow: ClassVar[bool] = False
-    # Whether it can work with each host holding only its own zones.
-    splits_zones: ClassVar[bool] = True
+    # Whether several of its fits may be under way at once, each in a thread.
+    runs_beside_others: ClassVar[bool] = True
 
     def fit(self, panel: Panel, problem: Problem, tracker: Tracker) -> Design:
         """`panel` holds only the periods that the method may see. The design must keep the problem's limits."""
@@ -66,7 +66,7 @@ class AbstractMethod(MethodSettings):
             return None
         tracker.within("covers").progress(0, 1)
         sample, kept = TrainingSet.of(panel), []
-        if chosen := Search(sample, perils_of(panel.layout)).best(predictor.covers):
+        if chosen := Search.best(sample, perils_of(panel.layout), predictor.covers):
             draft = Draft.of(sample, chosen, predictor.covers).by_least_squares(sample)
             share = sample.panel.total_exposure / panel.total_exposure
             kept = self.refined(draft, sample.panel, problem.for_share(share), tracker).written(panel)
@@ -92,7 +92,7 @@ class AbstractMethod(MethodSettings):
         return keys if problem.predictor.trainable and not problem.predictor.covers_alone else keys - {"predictor.name"}
 
     def refuse_more_than(self, cells: int, panel: Panel) -> None:
-        if (size := panel.total(panel.tally.samples)) > cells:
+        if (size := panel.tally.samples.sum()) > cells:
             raise InputError(
                 f"{self.label} would have {size:,} observations, and its limit is method.max_cells={cells}. Raise that "
                 "and expect a long wait, take fewer zones, or use method=joint."

@@ -16,9 +16,9 @@ from .._model.index.preprocessing import standardised
 from .._model.index.ridge import Ridge
 from .._model.predictors.linear import Linear, LinearPredictor
 from .._model.problem import Problem
-from .._model.projection import project, reachable
+from .._model.projection import project
 from .._model.score import score
-from .._runtime.blocks import ZoneArray
+from .._runtime.arrays import ZoneArray
 from .._runtime.tracker import Tracker
 from .base import AbstractMethod
 
@@ -51,7 +51,7 @@ class Baseline(AbstractMethod):
         predicted = index.predict(panel.weather)
         ramps = (self._affordable(panel, problem, ramp, predicted) for ramp in self._ramps(panel, problem, predicted))
         best = min(ramps, key=lambda ramp: score(panel, ramp.payouts(predicted), problem).objective)
-        contracts = reachable(panel, project(panel, problem, best, predicted), predicted)
+        contracts = project(panel, problem, best, predicted, lowers_caps=True)
         return Design(index, contracts, panel.zone_of_site, {"features": [panel.feature_names[n] for n in chosen]})
 
     def unsupported(self, problem: Problem) -> list[str]:

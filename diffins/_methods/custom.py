@@ -27,7 +27,7 @@ from .learner import fit_contracts
 class CustomMethod(AbstractMethod):
     name: str = CUSTOM
 
-    splits_zones: ClassVar[bool] = False
+    runs_beside_others: ClassVar[bool] = False
 
     @property
     def label(self) -> str:
@@ -47,8 +47,8 @@ class CustomMethod(AbstractMethod):
         if terms is None:  # no checkpoint, as that would be for an index that the method need not repeat
             design = fit_contracts(panel, problem, index, replace(tracker, store=None), joint=False)
         else:
-            contracts = written_contracts(panel, problem, terms, index.predict(panel.weather))
-            design = Design(index, contracts, panel.zone_of_site)
+            contracts, score = written_contracts(panel, problem, terms, index.predict(panel.weather))
+            design = Design(index, contracts, panel.zone_of_site, score=score)
 
         # The checks on inner folds run the whole method four times more, so `auto` leaves them out.
         checked = problem.replace(
@@ -69,7 +69,7 @@ class CustomMethod(AbstractMethod):
             raise InputError(f"{self.label} cannot be called. {remedy}")
         offered: dict[str, Any] = {"key": jax.random.key(problem.seed)}
         if problem.predictor.name == CUSTOM:
-            offered["predictor"] = problem.predictor.rebuilt(index, panel.site_count, problem.seed).module
+            offered["predictor"] = problem.predictor.rebuilt(index, len(panel.sites), problem.seed).module
         arguments = self.arguments_for(function, **offered)
         try:
             result = function(arrays, **arguments)

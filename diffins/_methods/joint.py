@@ -1,12 +1,14 @@
 """A least-squares predictor, trained further together with the contracts."""
 
 from dataclasses import replace
+from functools import partial
 from typing import ClassVar
 
 from .._data.panel import Panel
 from .._model.covers.smooth import Draft
 from .._model.design import Design
 from .._model.problem import Problem
+from .._runtime.side_by_side import side_by_side
 from .._runtime.tracker import Tracker
 from .learned import LearnedMethod, bagged, first_fit, safeguarded, starts
 from .learner import fit_contracts, fit_predictor
@@ -35,9 +37,10 @@ class Joint(LearnedMethod):
             return super().fit(panel, problem, tracker)
         fit = first_fit(panel, problem, tracker)
         least_squares = starts(panel, problem, fit, tracker)
-        members = [
-            fit_predictor(panel, problem.for_member(number), start, tracker.within(f"member {number + 1}"))
+        tasks = [
+            partial(fit_predictor, panel, problem.for_member(number), start, tracker.within(f"member {number + 1}"))
             for number, start in enumerate(least_squares)
         ]
+        members = list(side_by_side(panel.blocks, tasks, tracker.in_turn))
         design = fit_contracts(panel, problem, predictor.at_mean_loss(panel, bagged(members)), tracker, joint=False)
         return safeguarded(panel, problem, replace(fit, index=least_squares[0]), design, tracker)

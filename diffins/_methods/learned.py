@@ -5,21 +5,21 @@ from dataclasses import replace
 from functools import partial
 from typing import ClassVar
 
-import numpy as np
-
 from .._data.panel import Panel
+from .._data.splits import Fold
 from .._model.design import Design
 from .._model.index import Bag, Index
 from .._model.predictors import Fit
 from .._model.problem import Problem
-from .._model.projection import project
+from .._model.projection import projected
 from .._model.ramp import Ramp
 from .._model.sequence.network import PerilNetwork
+from .._runtime.side_by_side import side_by_side
 from .._runtime.tracker import Tracker
 from .base import AbstractMethod
 from .from_prior import from_prior
-from .learner import fit_each, fit_least_squares
-from .selling import SellingRule, quote_factor
+from .learner import fit_least_squares, unfetched_fit
+from .selling import verdict
 
 
 class LearnedMethod(AbstractMethod):
@@ -39,18 +39,20 @@ class LearnedMethod(AbstractMethod):
         return [design.with_covers(covers, panel) for design in designs]
 
     def fit_together(self, panel: Panel, problems: Sequence[Problem], tracker: Tracker) -> list[Design]:
-        """For problems that differ only in traced settings, in one compiled program."""
-        predictor = problems[0].predictor
-        one_for_each_seed = {problem.seed: problem for problem in problems}
-        by_seed = {seed: first_fit(panel, problem, tracker) for seed, problem in one_for_each_seed.items()}
-        fits = [by_seed[each.seed] for each in problems]
-        indexes = [least_squares_index(panel, each, fit, tracker) for each, fit in zip(problems, fits, strict=True)]
-        if ramp := predictor.prior_ramp:
-            designs = [from_prior(panel, *pair, Ramp(*ramp), tracker) for pair in zip(problems, fits, strict=True)]
-        else:
-            designs = fit_each(panel, problems, indexes, tracker, self.trains_predictor and predictor.trainable)
-        fits = [replace(fit, index=index) for fit, index in zip(fits, indexes, strict=True)]
-        return [safeguarded(panel, *parts, tracker) for parts in zip(problems, fits, designs, strict=True)]
+        """For problems that differ only in traced settings. Those of one seed share the predictor's first fit."""
+        fits = {seed: first_fit(panel, each, tracker) for seed, each in {each.seed: each for each in problems}.items()}
+
+        def fitted(problem: Problem) -> Design:
+            own = replace(panel) if len(problems) > 1 else panel  # a panel keeps only its latest prediction
+            fit, predictor = fits[problem.seed], problem.predictor
+            index = least_squares_index(own, problem, fit, tracker)
+            if ramp := predictor.prior_ramp:
+                design = from_prior(own, problem, fit, Ramp(*ramp), tracker)
+            else:
+                design = unfetched_fit(own, problem, index, tracker, self.trains_predictor and predictor.trainable)
+            return safeguarded(own, problem, replace(fit, index=index), design, tracker)
+
+        return list(side_by_side(panel.blocks, [partial(fitted, problem) for problem in problems]))
 
     def unsupported(self, problem: Problem) -> list[str]:
         clashes = [] if self.trains_predictor else super().unsupported(problem)
@@ -71,35 +73,42 @@ class LearnedMethod(AbstractMethod):
 
 def safeguarded(panel: Panel, problem: Problem, fit: Fit, design: Design, tracker: Tracker) -> Design:
     """`fit.index` must be the least-squares fit on all the panel's periods."""
-    details, contracts = design.details | fit.chosen, design.contracts
-    cross_fits = problem.pricer.cross_fit and problem.predictor.trainable
-    if not (problem.contract.withdraws or cross_fits) or not fit.inner:
-        return replace(design, details=details)
+    design, cross_fits = replace(design, details=design.details | fit.chosen), problem.pricer.cross_fit
+    checks = {"cross_fits": bool(cross_fits and problem.predictor.trainable), "withdraws": problem.contract.withdraws}
+    if not any(checks.values()) or not fit.inner:
+        return design.fetched(panel, problem)
     if not problem.predictor.closed_form:
-        inner = [
-            (fold, fit_least_squares(panel.only(fold.train), problem, index, tracker.auxiliary(f"inner fold {n + 1}")))
-            for n, (fold, index) in enumerate(fit.inner)
-        ]
-        fit = replace(fit, inner=inner)
-    unseen, fitted = fit.unseen_and_fitted(panel)
-    if cross_fits:
-        details["quote_factor"] = quote_factor(panel, design, unseen, fitted)
-        contracts = replace(contracts, quote_factor=np.full(len(panel.zones), details["quote_factor"]))
-    if problem.contract.withdraws:
-        kept, figures = SellingRule(panel, problem, design, unseen).verdict(fit.prior)
-        contracts, details = contracts.scaled(kept), details | figures
-    if details.get("quote_factor", 1) > 1 or details.get("zones_with_less_cover"):
-        contracts = project(panel, problem, contracts, design.index.predict(panel.weather))
-    return replace(design, contracts=contracts, details=details)
+
+        def refitted(number: int, fold: Fold, index: Index) -> tuple[Fold, Index]:
+            return fold, fit_least_squares(
+                panel.only(fold.train), problem, index, tracker.auxiliary(f"inner fold {number}")
+            )
+
+        tasks = [partial(refitted, number, *each) for number, each in enumerate(fit.inner, 1)]
+        fit = replace(fit, inner=list(side_by_side(panel.blocks, tasks)))
+    predicted, price = design.index.predict(panel.weather), design.score.price
+    cells, measure = (predicted, *fit.unseen_and_fitted(panel)), problem.measure.for_tracing()
+    load = price.premium, price.expected
+    found = verdict(panel, cells, design.contracts, load, measure=measure, prior=fit.prior, **checks)
+    del cells
+    exact = projected(
+        panel, problem, design.contracts, predicted, withdraws=not problem.predictor.prior_ramp, factors=found[:2]
+    )
+    design = replace(design, contracts=exact.contracts, score=exact.score, details=design.details | found.figures)
+    return design.fetched(panel, problem)
 
 
 def first_fit(panel: Panel, problem: Problem, tracker: Tracker) -> Fit:
-    return problem.predictor.fit(panel, problem.seed, partial(fit_network, problem, tracker))
+    return problem.predictor.fit(panel, problem.seed, partial(fit_networks, problem, tracker))
 
 
-def fit_network(problem: Problem, tracker: Tracker, panel: Panel, index: Index, number: int) -> Index:
-    """One of the built-in networks, by least squares."""
-    return fit_least_squares(panel, for_network(problem, number), index, tracker.within(f"network {number + 1}"))
+def fit_networks(problem: Problem, tracker: Tracker, starts: list[tuple[Panel, Index]]) -> list[Index]:
+    """The built-in networks, by least squares."""
+    tasks = [
+        partial(fit_least_squares, panel, for_network(problem, number), index, tracker.within(f"network {number + 1}"))
+        for number, (panel, index) in enumerate(starts)
+    ]
+    return list(side_by_side(starts[0][0].blocks, tasks, tracker.in_turn))
 
 
 def for_network(problem: Problem, number: int) -> Problem:
@@ -119,14 +128,16 @@ def least_squares_index(panel: Panel, problem: Problem, fit: Fit, tracker: Track
 
 def starts(panel: Panel, problem: Problem, fit: Fit, tracker: Tracker) -> list[Index]:
     """A least-squares index for each member of the bag."""
-    members, predictor = [], problem.predictor
-    for number in range(predictor.bags):
+    predictor = problem.predictor
+
+    def start(number: int) -> Index:
         own = problem.for_member(number)
         index = predictor.another_start(panel, fit.index, own.seed) if number else fit.index
-        if not predictor.closed_form:
-            index = fit_least_squares(panel, own, index, tracker.within(f"least squares {number + 1}"))
-        members.append(index)
-    return members
+        if predictor.closed_form:
+            return index
+        return fit_least_squares(panel, own, index, tracker.within(f"least squares {number + 1}"))
+
+    return list(side_by_side(panel.blocks, [partial(start, n) for n in range(predictor.bags)], tracker.in_turn))
 
 
 def bagged(members: list[Index]) -> Index:

@@ -19,7 +19,7 @@ class LP(AbstractMethod):
     max_cells: Count = 200_000
 
     slow: ClassVar[bool] = True
-    splits_zones: ClassVar[bool] = False
+    runs_beside_others: ClassVar[bool] = False
 
     @property
     def label(self) -> str:

@@ -15,6 +15,7 @@ from jaxtyping import Float, Int, Integer
 
 from .._common.arrays import Array, PerCell, PerZone, Scalar, ratio
 from .._data.panel import Panel
+from .._data.parts import in_one_block
 from .._model.contracts import Contracts
 from .._model.design import Design
 from .._model.index import Index
@@ -22,12 +23,13 @@ from .._model.predictors.linear import Linear, LinearPredictor
 from .._model.predictors.sequence import NetworksAndRidge
 from .._model.problem import Problem
 from .._model.projection import project
-from .._runtime.programs import run_program
+from .._runtime.arrays import fetch
+from .._runtime.marks import Common
+from .._runtime.programs import program
 from .._runtime.tracker import Tracker
 from .._settings import Count, PredictorSettings
 from .base import OBSERVED_PRICES, AbstractMethod
 from .learner.constraints import Minimax
-from .learner.placement import place
 from .learner.setup import set_up
 from .learner.state import Inputs, StaticConfig
 from .selection import L1Penalty
@@ -40,7 +42,6 @@ class MARS(AbstractMethod):
     iterations: Count = 500
     max_cells: Count = 200_000
 
-    splits_zones: ClassVar[bool] = False
     # The search needs a bounded region. In standard deviations of the first distribution.
     box: ClassVar[float] = 3.0
     iterations_between_reports: ClassVar[int] = 50
@@ -88,7 +89,10 @@ def schedules(iteration: Int[Array, ""], least: Scalar) -> tuple[Scalar, Scalar,
     return (iteration + 100) ** -0.501, candidates, jnp.abs(least) / jnp.log1p(iteration) + 1e-12
 
 
+@partial(program, repeats=500)
 def _advance(
+    _: None,
+    *,
     config: StaticConfig,
     most: int,
     inputs: Inputs,
@@ -96,7 +100,7 @@ def _advance(
     keys: Integer[Array, "seeds 2"],
     first: Scalar,
     last: Scalar,
-) -> Search:
+) -> Common:
     def iterate(iteration: Int[Array, ""], search: Search, key: Integer[Array, "2"]) -> Search:
         noise = jax.random.normal(
             jax.random.fold_in(jax.random.wrap_key_data(key), iteration), (most, len(search.mean))
@@ -128,7 +132,14 @@ def _advance(
     def one_seed(search: Search, key: Integer[Array, "2"]) -> Search:
         return jax.lax.fori_loop(first, last + 1, partial(iterate, key=key), search)
 
-    return jax.vmap(one_seed)(searches, keys)
+    return Common(jax.vmap(one_seed)(searches, keys))
+
+
+@program
+def objective_of(
+    _: None, *, config: StaticConfig, inputs: Inputs, coefficients: Float[Array, " coefficients"]
+) -> Scalar:
+    return exact_objective(config, inputs, coefficients)
 
 
 def search(
@@ -140,37 +151,22 @@ def search(
     if not problem.predictor.trainable:  # a given prediction is paid on as it stands, whatever the season
         panel = replace(panel, seasons=[], season=0 * panel.season)
     index = LinearPredictor(**shared).fit(panel, problem.seed).index
-    panel = replace(panel, blocks=replace(panel.blocks, is_one_block=True))
+    panel = in_one_block(panel, np.arange(len(panel.zones)))
     setup = set_up(panel, problem, index, joint=True)
     seeds, size = problem.predictor.bags, index.transform.size + 1
-    with jax.enable_x64(False):
-        inputs, origin = (
-            place(setup.config, panel.blocks, setup.inputs, setup.state)[0],
-            np.zeros((seeds, size), np.float32),
+    origin, common = np.zeros((seeds, size), np.float32), {"config": setup.config, "inputs": setup.inputs}
+    uninsured = fetch(objective_of(panel.blocks, **common, coefficients=origin[0]))
+    searches = Search(origin, origin + _first_spread(size) ** 2, origin, np.full(seeds, uninsured, np.float32))
+    common |= {"keys": jax.random.key_data(jax.random.split(jax.random.key(problem.seed), seeds))}
+    common |= {"most": max(4, int(iterations**0.502))}
+    iterations = stop_after or iterations
+    for first in range(1, iterations + 1, MARS.iterations_between_reports):
+        last = min(first + MARS.iterations_between_reports - 1, iterations)
+        searches = fetch(
+            _advance(panel.blocks, **common, searches=searches, first=np.int32(first), last=np.int32(last))
         )
-        uninsured = run_program(exact_objective, setup.config, inputs, origin[0], float64=False)
-        searches = Search(origin, origin + _first_spread(size) ** 2, origin, np.full(seeds, uninsured, np.float32))
-        keys = jax.random.key_data(jax.random.split(jax.random.key(problem.seed), seeds))
-        most = max(4, int(iterations**0.502))
-        iterations = stop_after or iterations
-        for first in range(1, iterations + 1, MARS.iterations_between_reports):
-            last = min(first + MARS.iterations_between_reports - 1, iterations)
-            searches = jax.device_get(
-                run_program(
-                    _advance,
-                    setup.config,
-                    most,
-                    inputs,
-                    searches,
-                    keys,
-                    np.int32(first),
-                    np.int32(last),
-                    float64=False,
-                    repeats=iterations,
-                )
-            )
-            tracker.progress(last, iterations)
-    return index, np.asarray(searches.best, np.float64)
+        tracker.progress(last, iterations)
+    return index, searches.best
 
 
 def design_from(panel: Panel, problem: Problem, index: Index, coefficients: np.ndarray) -> Design:
@@ -195,7 +191,7 @@ def exact_objective(config: StaticConfig, inputs: Inputs, coefficients: Float[Ar
 
     A zone over a premium limit is first scaled down to it.
     """
-    zones, periods, hyper = jax.tree.map(lambda blocks: blocks[0], inputs.zones), inputs.periods, inputs.hyper
+    zones, periods, hyper = inputs.zones, inputs.periods, inputs.hyper
     block, pricing, unit = zones.outcomes(periods), hyper.pricing, hyper.loss_unit
     gain = block.mean(ratio(1.0, zones.target_gain)[..., None])
     line = gain[:, None, None] * (coefficients[0] + zones.inputs @ coefficients[1:])

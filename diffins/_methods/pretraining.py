@@ -11,6 +11,7 @@ from jaxtyping import Float
 from .._common.arrays import Array, PerCell, PerZone, ratio
 from .._common.errors import InputError
 from .._data.block import PanelBlock
+from .._data.for_training import training_panel
 from .._data.panel import Panel
 from .._data.splits import inner_folds
 from .._data.weather import WeatherBlock
@@ -26,10 +27,10 @@ from .._model.problem import Problem
 from .._model.ramp import Ramp
 from .._model.sequence.checkpoint import Checkpoint, Seen
 from .._model.sequence.perils import SeasonPerils
-from .._runtime.passes import over_zones
+from .._runtime.programs import over_zones
 from .._runtime.tracker import Tracker
 from .._settings import Compute, PredictorSettings
-from .learned import fit_network, for_network
+from .learned import fit_networks, for_network
 from .learner import fit_contracts, fit_predictor
 
 
@@ -74,7 +75,7 @@ def stacked(sources: Sequence[Source], compute: Compute) -> Panel:
     labels["feature_names"] = list(map(str, range(features.shape[-1])))
     by_period = {"times": 1.0 * years, "season": 0 * order, "group": order, "period_weight": np.ones(len(years))}
     cells = {"site": site, "unit": 0 * site, "features": features, "loss": in_all_years("loss")}
-    return Panel.of(labels | by_period | cells | {"observed": in_all_years("observed")}, compute)
+    return training_panel(labels | by_period | cells | {"observed": in_all_years("observed")}, compute)
 
 
 class ReadyPerils(Transform):
@@ -97,12 +98,12 @@ def index_without_a_network(panel: Panel) -> Index:
 
 
 def pretrained(panel: Panel, seen: list[Seen], problem: Problem, joint: bool, tracker: Tracker) -> Checkpoint:
-    """Least squares, and then with `joint` the insurance objective. `panel` is this host's `stacked` zones."""
+    """Least squares, and then with `joint` the insurance objective. `panel` is `stacked`."""
     folds = inner_folds(panel, problem.predictor.inner_fold_count)
     if not folds:
         raise InputError("Pretraining needs at least two years of outcomes. Give it more.")
     index = index_without_a_network(panel)
-    networks = bag_of_networks(partial(fit_network, problem, tracker), panel, index, folds, problem.seed)
+    networks = bag_of_networks(partial(fit_networks, problem, tracker), panel, index, folds, problem.seed)
     for number, fold in enumerate(folds if joint else ()):
         start, own = replace(index, module=networks[number]), tracker.within(f"network {number + 1}, with contracts")
         networks[number] = fit_predictor(panel.only(fold.train), for_network(problem, number), start, own).module
@@ -117,12 +118,12 @@ def pretrained(panel: Panel, seen: list[Seen], problem: Problem, joint: bool, tr
 def _ramp_of(panel: Panel, design: Design) -> Ramp:
     """The covered zones' mean percentiles, which carry over to an index on any scale."""
     contracts, has_cover = design.contracts, design.contracts.slope > 0
-    if not panel.total(has_cover):
+    if not has_cover.any():
         raise InputError("No contract helps on these panels, so there is no shape to learn. Check their seasons.")
     shares = _paid_and_in_full(panel, design.apply(panel.weather)[1], contracts.cap)
-    paid, in_full = (float(panel.total(each * has_cover) / panel.total(has_cover)) for each in shares)
+    paid, in_full = (float(each[has_cover].mean()) for each in shares)
     # The premium cap holds most zones' limits down, and another run's cap may not.
-    limit = np.quantile(panel.hosts.joined(ratio(contracts.cap, panel.losses.deviation)[has_cover]), 0.75)
+    limit = np.quantile(ratio(contracts.cap, panel.losses.deviation)[has_cover], 0.75)
     return Ramp(1 - paid, 1 - in_full, float(limit))
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 from .._data.panel import Panel
 from .._data.splits import inner_folds
@@ -9,6 +10,7 @@ from .._data.tallies import spliced
 from .._model.design import Design
 from .._model.problem import Problem
 from .._model.score import score
+from .._runtime.side_by_side import side_by_side
 from .._runtime.tracker import Tracker
 
 Designer = Callable[[Panel, Problem, Tracker], Design]
@@ -28,8 +30,14 @@ class L1Penalty:
 
         def unseen_risk(l1: float) -> float:
             trial, payouts = problem.replace(predictor=problem.predictor.replace(l1=l1, bags=1)), panel.loss
-            for number, fold in enumerate(inner_folds(panel, cls.folds)):
-                design = fit(panel.only(fold.train), trial, tracker.auxiliary(f"l1 {l1:g}, inner fold {number + 1}"))
+            folds = inner_folds(panel, cls.folds)
+
+            def without(number: int) -> Design:
+                part = panel.only(folds[number].train)
+                return fit(part, trial, tracker.auxiliary(f"l1 {l1:g}, inner fold {number + 1}"))
+
+            designs = side_by_side(panel.blocks, [partial(without, number) for number in range(len(folds))])
+            for fold, design in zip(folds, designs, strict=True):
                 payouts = spliced(payouts, design.apply(panel.weather)[1], periods=fold.test)
             return score(panel, payouts, problem).objective
 

@@ -1,33 +1,59 @@
 """What the inner folds say of a design: how much of its cover is worth its price, and whether its quote is too low."""
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Float
 
 from .._common.arrays import Array, PerCell, PerZone, Scalar, ratio, shrunk
 from .._data.block import PanelBlock
-from .._data.panel import Panel
-from .._model.contracts import Contracts
-from .._model.design import Design
-from .._model.evidence import Evidence, PriorSkill, evidence
-from .._model.problem import Problem
-from .._model.score import zone_risk
-from .._runtime.blocks import ZoneArray
-from .._runtime.passes import Summed, over_zones
+from .._data.device_panel import DevicePanel
+from .._data.tallies import summary
+from .._model.contracts import Contracts, cell_payouts
+from .._model.evidence import Evidence, PriorSkill, unfetched_evidence
+from .._model.objectives import AbstractObjective
+from .._model.score import risks
+from .._runtime.marks import Summed
+from .._runtime.programs import over_zones, program
 
 
-def quote_factor(panel: Panel, design: Design, unseen: ZoneArray, fitted: ZoneArray) -> float:
-    """How much more the contracts pay in periods that the index was not fitted on than in those that it was.
+class Verdict(NamedTuple):
+    kept: PerZone  # the share of the zone's cover
+    quote_factor: PerZone
+    figures: dict[str, Scalar]  # behind those
 
-    It is never below 1: inner folds have fewer periods, and so a more timid index, which would talk the price down.
-    """
-    centre = panel.summary(design.index.predict(panel.weather)).mean
-    paid = _mean_payouts(panel, unseen, fitted, centre, design.contracts)
-    return max(float(ratio(*paid)), 1.0)
+
+@program
+def verdict(
+    panel: DevicePanel,
+    cells: tuple[PerCell, PerCell, PerCell],
+    contracts: Contracts,
+    load: tuple[PerZone, PerZone],
+    *,
+    measure: AbstractObjective,
+    prior: PriorSkill,
+    cross_fits: bool,
+    withdraws: bool,
+) -> Verdict:
+    """The `cells` are the design's predictions and those of `Fit.unseen_and_fitted`. `load` is premium and payout."""
+    (predicted, unseen, _), ones = cells, jnp.ones_like(contracts.slope)
+    kept, factor, figures = ones, jnp.ones(()), {}
+    if cross_fits:
+        # How much more the contracts pay in periods that the index was not fitted on than in those that it was. It is
+        # never below 1: inner folds have fewer periods, and so a more timid index, which would talk the price down.
+        factor = figures["quote_factor"] = jnp.maximum(ratio(*_mean_payouts(panel, *cells, contracts)), 1.0)
+    if withdraws:
+        spread = summary(panel, cell_payouts(predicted, contracts)).deviation
+        break_even = ratio(load[0] - load[1], spread * SellingRule.worth_of_spread(panel, measure))
+        kept, behind = SellingRule.share_kept(panel, unfetched_evidence(panel, unseen), break_even, spread > 0, prior)
+        figures |= behind
+    return Verdict(kept, factor * ones, figures)
 
 
 @over_zones
-def _mean_payouts(block: PanelBlock, unseen: PerCell, fitted: PerCell, centre: PerZone, contracts: Contracts) -> Summed:
+def _mean_payouts(block: PanelBlock, own: PerCell, unseen: PerCell, fitted: PerCell, contracts: Contracts) -> Summed:
+    centre = block.mean(own)
+
     def paid(predicted: PerCell, stretch: Float[Array, "..."]) -> Scalar:
         departure = (predicted - block.mean(predicted)[:, None, None]) * stretch
         return block.share @ block.mean(contracts.payout(centre[:, None, None] + departure))
@@ -56,47 +82,43 @@ class SellingRule:
     # The probes of the objective move a zone's losses by this share of their spread: enough for one made of jumps.
     probe = 0.25
 
-    def __init__(self, panel: Panel, problem: Problem, design: Design, unseen: ZoneArray) -> None:
-        self.panel, self.found = panel, evidence(panel, unseen)
-        payouts = design.apply(panel.weather)[1]
-        price, spread = problem.pricer.price(panel, payouts), panel.summary(payouts).deviation
-        self.break_even = ratio(price.premium - price.expected, spread * self._worth_of_spread(problem))
-        self.has_cover = spread > 0
-
-    def _worth_of_spread(self, problem: Problem) -> np.ndarray:
+    @classmethod
+    def worth_of_spread(cls, panel: DevicePanel, measure: AbstractObjective) -> PerZone:
         """The sure premium that each zone would give for one unit less of loss spread."""
-        panel, losses, measure = self.panel, self.panel.losses, problem.measure
-        usual = zone_risk(panel, measure)
-        gain = usual - zone_risk(panel, measure, panel.loss, self.probe * losses.mean, units=self.probe)
-        cost = usual - zone_risk(panel, measure, panel.loss, -self.probe * losses.deviation, units=0.0)
-        return np.maximum(ratio(*(each + self.probe * panel.average(each) for each in (gain, cost))), 1e-9)
+        losses = panel.losses
+        premium = cls.probe * jnp.column_stack([0 * losses.mean, losses.mean, -losses.deviation])
+        units = jnp.broadcast_to(jnp.array([0.0, cls.probe, 0.0]), premium.shape)
+        usual, steadier, richer = jnp.unstack(risks(panel, panel.cells.loss, premium, units, measure=measure), axis=1)
+        gain, cost = (each + cls.probe * panel.average(each) for each in (usual - steadier, usual - richer))
+        return jnp.maximum(ratio(gain, cost), 1e-9)
 
-    def verdict(self, prior: PriorSkill) -> tuple[np.ndarray, dict]:
-        """The share of each zone's cover to keep, and the figures behind it."""
-        panel, periods, has_cover = self.panel, self.panel.independent_periods, self.has_cover
-        common, own = _pooled_correlations(panel, self.found)
-        strength = min(self.found.strength, common * float(np.sqrt(periods)) / self.least_doubt)
+    @classmethod
+    def share_kept(
+        cls, panel: DevicePanel, found: Evidence, break_even: PerZone, has_cover: PerZone, prior: PriorSkill
+    ) -> tuple[PerZone, dict[str, Scalar]]:
+        periods, (common, own) = panel.tally.independent_periods, _pooled_correlations(panel, found)
+        strength = jnp.minimum(found.strength, common * jnp.sqrt(periods) / cls.least_doubt)
         # Any prior skill counts as so many more periods with its own correlation.
         in_all, from_prior = periods + prior.periods, prior.periods * prior.correlation
         own = (periods * own + from_prior) / in_all
-        strength = float((np.sqrt(periods) * strength + from_prior / self.least_doubt) / np.sqrt(in_all))
-        kept = np.clip((own - self.break_even) / self.margin, 0.0, 1.0) * np.interp(strength, self.proof, (0, 1))
-        kept *= has_cover
+        strength = (jnp.sqrt(periods) * strength + from_prior / cls.least_doubt) / jnp.sqrt(in_all)
+        proven = jnp.clip((strength - cls.proof[0]) / (cls.proof[1] - cls.proof[0]), 0.0, 1.0)
+        kept = jnp.where(has_cover, jnp.clip((own - break_even) / cls.margin, 0.0, 1.0) * proven, 0.0)
         return kept, {
             "skill_evidence": strength,
             "skill_unproven": strength < 2,
             "inner_correlation": common,
-            "break_even_correlation": float(ratio(panel.average(self.break_even.clip(0, 1)), panel.average(has_cover))),
-            "share_of_cover_kept": panel.average(np.where(has_cover, kept, 1.0)) if panel.total(kept) else 0.0,
-            "zones_with_less_cover": int(panel.total(panel.known & has_cover & (kept < 1))),
+            "break_even_correlation": ratio(panel.average(break_even.clip(0, 1)), panel.average(1.0 * has_cover)),
+            "share_of_cover_kept": (1 - panel.average(has_cover * (1 - kept))) * kept.any(),
+            "zones_with_less_cover": jnp.sum(panel.known & has_cover & (kept < 1)),
         }
 
 
-def _pooled_correlations(panel: Panel, found: Evidence) -> tuple[float, np.ndarray]:
+def _pooled_correlations(panel: DevicePanel, found: Evidence) -> tuple[Scalar, PerZone]:
     """The common correlation, and each zone's, drawn toward it."""
     counts = panel.known & found.has_losses
 
-    def mean(values: PerZone) -> float:
-        return float(ratio(panel.total(values[counts]), panel.total(counts)))
+    def mean(values: PerZone) -> Scalar:
+        return ratio(values.sum(where=counts), counts.sum())
 
-    return mean(found.correlation), shrunk(found.correlation, 1 / np.maximum(panel.tally.groups - 1, 1), mean)
+    return mean(found.correlation), shrunk(found.correlation, 1 / jnp.maximum(panel.tally.groups - 1, 1), mean)

@@ -1,5 +1,6 @@
 """The status quo of Chantarat et al.: a regression for each zone, paying the predicted loss above a strike."""
 
+from collections.abc import Callable
 from typing import Annotated, Any
 
 import jax
@@ -18,9 +19,9 @@ from .._model.index import Index
 from .._model.index.zone_regression import zone_regressions
 from .._model.pricing import AbstractPricing
 from .._model.problem import Problem
-from .._model.projection import last_feasible, within_frequency, within_limits
-from .._runtime.blocks import ZoneArray
-from .._runtime.passes import exactly_over_zones
+from .._model.projection import within_frequency, within_limits
+from .._runtime.arrays import ZoneArray
+from .._runtime.programs import exactly_over_zones
 from .._runtime.tracker import Tracker
 from .._settings import as_tuple
 from .base import AbstractMethod
@@ -41,7 +42,7 @@ class Strike(AbstractMethod):
         tracker.progress(0, 1)
         seen = np.flatnonzero(panel.period_weight * panel.tally.has_outcomes)
         selection = np.isin(np.arange(len(panel.periods)), seen[len(seen) - round(self.selection * len(seen)) :])
-        if not 0 < selection.sum() < len(seen) or not panel.only(~selection).tally.total_duration:
+        if not 0 < selection.sum() < len(seen) or not panel.only(~selection).known.any():
             selection = np.zeros_like(selection)
         trial = _regressions(panel.only(~selection), problem).predict(panel.weather)
         candidates = np.array(self.strikes) * problem.contract.cap
@@ -54,8 +55,8 @@ class Strike(AbstractMethod):
             panel, _raised(panel, problem.pricer, contracts, predicted), predicted, problem.contract
         )
         if problem.contract.limits_frequency:  # a strike that had to come down again is paid for with its slope
-            affordable = within_limits(panel, problem.pricer, affordable, predicted)
-        raised = int(panel.total(affordable.intercept < contracts.intercept))
+            affordable = within_limits(panel, problem, affordable, predicted)
+        raised = int(np.sum(affordable.intercept < contracts.intercept))
         return Design(index, affordable, panel.zone_of_site, {"strikes_raised_to_meet_the_limits": raised})
 
     def requirements(self) -> dict[str, Any]:
@@ -79,7 +80,7 @@ def best_strikes(panel: Panel, predicted: ZoneArray, periods: np.ndarray, candid
     """
     cross, squares = _insured_moments(panel, predicted, periods=periods, candidates=candidates)
     slopes = np.where(squares > 0, ratio(cross, squares), -1.0)
-    overall = ratio(panel.total(cross), panel.total(squares)).argmax()
+    overall = ratio(cross.sum(axis=0), squares.sum(axis=0)).argmax()
     return candidates[np.where(slopes.max(axis=1) >= 0, slopes.argmax(axis=1), overall)]
 
 
@@ -106,7 +107,7 @@ def _raised(panel: Panel, pricing: AbstractPricing, contracts: Contracts, predic
     def excess(allowance: float) -> float:
         return pricing.excess(panel, pricing.price(panel, within(allowance).payouts(predicted)).premium)
 
-    allowance = last_feasible(excess, 0.0, panel.largest(price.expected), precision=1e-4)
+    allowance = _last_feasible(excess, 0.0, panel.largest(price.expected), precision=1e-4)
     return within(allowance).scaled(np.full(len(least), 1.0 * (allowance > 0)))
 
 
@@ -119,3 +120,20 @@ def _strikes(block: PanelBlock, predicted: PerCell, least: PerZone, cap: PerZone
 
     never = jnp.maximum(block.extent(predicted)[1], least)
     return bisect(too_dear, least, jnp.where(too_dear(least), never, least), _HALVINGS)
+
+
+def _last_feasible(excess: Callable[[float], float], safe: float, wanted: float, precision: float = 1e-9) -> float:
+    """The point nearest `wanted` at which `excess` was seen to be 0 or less. It is so at `safe`."""
+    from scipy.optimize import brentq  # which other methods need not wait for
+
+    feasible = [safe]
+
+    def tried(point: float) -> float:
+        value = excess(point)
+        if value <= 0:
+            feasible.append(point)
+        return value
+
+    if safe != wanted and tried(wanted) > 0:
+        brentq(tried, safe, wanted, xtol=precision * abs(wanted - safe), disp=False)
+    return min(feasible, key=lambda point: abs(point - wanted))

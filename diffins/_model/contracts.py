@@ -1,14 +1,16 @@
 """Piecewise-linear contracts: what each zone is paid for a predicted loss."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
 from .._common.arrays import Array, PerCell, ratio
-from .._runtime.blocks import ZoneArray
-from .._runtime.passes import OnDevice, exactly_over_zones
+from .._runtime.arrays import ZoneArray
+from .._runtime.marks import ByCell
+from .._runtime.programs import exactly_over_zones
 
 _NOISE = 1e-6  # of the zone's largest payout
 
@@ -49,9 +51,9 @@ class Contracts:
     def payouts(self, predicted: ZoneArray, zone: np.ndarray | None = None) -> "Payouts":
         """Of all cells. Each (zone, unit) holds the contract that `zone` gives, or else that of its own zone."""
         held = self.take(np.arange(len(self.slope))[:, None] if zone is None else zone)
-        return Payouts(_payouts(predicted, held), predicted, held)
+        return Payouts(cell_payouts(predicted, held), predicted, held)
 
-    def bounds(self, predicted: ZoneArray) -> tuple[ZoneArray, ZoneArray]:
+    def bounds(self, predicted: Any) -> tuple[Any, Any]:
         """The LP's convex bounds on the payouts: what it charges for, and what it credits."""
         return _bounds(predicted, self)
 
@@ -101,11 +103,11 @@ def is_paid(payouts: PerCell) -> Bool[Array, "zones units periods"]:
 
 
 @exactly_over_zones
-def _payouts(predicted: PerCell, contracts: Contracts) -> OnDevice:
-    return OnDevice(contracts.payout(predicted))
+def cell_payouts(predicted: PerCell, contracts: Contracts) -> ByCell:
+    return ByCell(contracts.payout(predicted))
 
 
 @exactly_over_zones
-def _bounds(predicted: PerCell, contracts: Contracts) -> OnDevice:
+def _bounds(predicted: PerCell, contracts: Contracts) -> ByCell:
     line = contracts.line(predicted)
-    return OnDevice((line.clip(0.0), line.clip(None, contracts.cap[:, None, None])))
+    return ByCell((line.clip(0.0), line.clip(None, contracts.cap[:, None, None])))

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._data.panel import Panel
 from .._data.weather import Weather
-from .._runtime.blocks import ZoneArray
+from .._runtime.arrays import ZoneArray, fetch
 from .contracts import Contracts, Payouts
 from .index import Index
 
@@ -19,6 +19,14 @@ class Design:
     zone_of_site: np.ndarray  # the contract that each site holds
     details: dict[str, Any] = field(default_factory=dict)  # what the method found or chose, for metrics.json
     state: dict[str, np.ndarray] = field(default_factory=dict)  # where the training loop stopped
+    score: Any = None  # its `Score` in sample, where the method has it at hand
+
+    def fetched(self, panel: Panel, problem: Any) -> "Design":
+        """The learner leaves contracts and figures on the devices, in case another program takes them from there."""
+        contracts, details, score = fetch((self.contracts, self.details, self.score))
+        score.check(panel, problem.measure, lambda: contracts.payouts(self.index.predict(panel.weather)))
+        details = {key: x.item() if isinstance(x, np.generic) else x for key, x in details.items()}
+        return replace(self, contracts=contracts, details=details, score=score)
 
     def with_covers(self, covers: Any, panel: Panel) -> "Design":
         """From a design on `panel.with_covers(covers)` to one on the dated weather itself."""

@@ -8,9 +8,11 @@ from jaxtyping import Bool, Float
 
 from .._common.arrays import Array, PerCell, PerZone, ratio
 from .._data.block import PanelBlock
+from .._data.device_panel import DevicePanel
 from .._data.panel import Panel
-from .._runtime.blocks import ZoneArray
-from .._runtime.passes import Summed, over_zones
+from .._runtime.arrays import ZoneArray, fetch
+from .._runtime.marks import Summed
+from .._runtime.programs import over_zones, program
 
 
 class Evidence(NamedTuple):
@@ -27,13 +29,19 @@ class PriorSkill(NamedTuple):
 
 
 def evidence(panel: Panel, unseen: ZoneArray | np.ndarray) -> Evidence:
+    return fetch(unfetched_evidence(panel, ZoneArray.of(unseen)))
+
+
+@program
+def unfetched_evidence(panel: DevicePanel, unseen: PerCell) -> Evidence:
     """Periods are shuffled for all zones at once, so zones that share their weather count once."""
     pairs, correlation, has_losses = _covariances(panel, unseen)
-    seen = np.unique(panel.group[panel.portfolio_weight > 0]) - panel.group[0]
-    pairs = pairs[np.ix_(seen, seen)]
-    pairs = pairs - pairs.mean(axis=0) - pairs.mean(axis=1, keepdims=True) + pairs.mean()
-    by_chance = np.sqrt(np.sum(pairs**2) / max(len(pairs) - 1, 1))
-    return Evidence(float(ratio(np.trace(pairs), by_chance)), correlation, has_losses)
+    is_seen, count = panel.cells.by_group(panel.portfolio_weight[None])[0] > 0, panel.tally.independent_periods
+    centring = jnp.diag(1.0 * is_seen) - jnp.outer(is_seen, is_seen) / jnp.maximum(count, 1)
+    pairs = centring @ pairs @ centring
+    pairs = ratio(pairs, jnp.abs(pairs).max())  # or amounts of money would overflow as squares
+    by_chance = jnp.sqrt(jnp.sum(pairs**2) / jnp.maximum(count - 1, 1))
+    return Evidence(ratio(jnp.trace(pairs), by_chance), correlation, has_losses)
 
 
 @over_zones
@@ -45,6 +53,6 @@ def _covariances(block: PanelBlock, unseen: PerCell) -> tuple[Summed, PerZone, B
         return ratio(block.by_group(departure), jnp.sqrt(chance)) * (block.deviation(values) > 0)[:, None]
 
     predicted, loss = anomalies(unseen), anomalies(block.loss)
-    most = jnp.sqrt(jnp.vecdot(predicted, predicted) * jnp.vecdot(loss, loss))
+    most = jnp.sqrt(jnp.vecdot(predicted, predicted)) * jnp.sqrt(jnp.vecdot(loss, loss))
     correlation = ratio(jnp.vecdot(predicted, loss), most)
     return Summed(predicted.T @ loss), correlation, loss.any(axis=1)

@@ -1,122 +1,204 @@
 """The projection onto the limits: the last, exact step, in float64 on the contracts as they will be written."""
 
-from collections.abc import Callable
 from dataclasses import replace
-from functools import cache, partial
+from functools import partial
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool
-from scipy.optimize import brentq
 
 from .._common.arrays import Array, PerCell, PerZone, Scalar, ratio
 from .._common.errors import InputError, count, listing
 from .._data.block import PanelBlock
+from .._data.device_panel import DevicePanel
 from .._data.panel import Panel
-from .._runtime.blocks import ZoneArray
-from .._runtime.passes import exactly_over_zones
+from .._runtime.arrays import ZoneArray, fetch
+from .._runtime.programs import compiled_whole, exact_program, exactly_over_zones, last_of
 from .._settings import Contract
-from .contracts import Contracts, is_paid
-from .pricing import AbstractPricing, Price
+from .contracts import Contracts, cell_payouts, is_paid
+from .objectives import AbstractObjective
+from .prices import Paid, Price, PriceList, price_list
 from .problem import Problem
-from .score import score_contracts, zone_risk
+from .scenarios import Simulation, simulation_of
+from .score import Score, risks, scored
 
 _ROUNDING = 1e-12
 _TIED = 1e-9  # of the index's range
 
 _NEGLIGIBLE = 0.005  # a largest payout under this share of the zone's loss spread is none: a log slope never reaches 0
 _MARGIN = 1 - 1e-11  # aim just inside a limit, so that rounding cannot cross it
+_PRECISION = 1e-10  # of the rate of charge
+_SECANT_TRIALS, _MOST_TRIALS = 30, 100
 
 
-def project(
-    panel: Panel, problem: Problem, contracts: Contracts, predicted: ZoneArray, surrogate: bool = False
-) -> Contracts:
+class Projected(NamedTuple):
+    contracts: Contracts
+    score: Score  # in sample
+
+    def fetched(self, panel: Panel, problem: Problem, predicted: ZoneArray) -> "Projected":
+        result = fetch(self)
+        result.score.check(panel, problem.measure, lambda: result.contracts.payouts(predicted))
+        return result
+
+
+class _Rules(NamedTuple):
+    surrogate: bool
+    lowers_caps: Scalar  # to what the zone's worst period is paid, so that every exit has been reached
+    withdraws: bool  # cover that is negligible, or does harm in sample
+    is_free: bool  # whether each zone's contract stands alone
+
+
+def project(panel: Panel, problem: Problem, contracts: Contracts, predicted: ZoneArray, **rules: Any) -> Contracts:
     """Scale payouts down until the premium limits hold, and sell nothing rather than do harm in sample."""
-    contracts = within_frequency(panel, contracts, predicted, problem.contract)
-    if problem.contract.min_frequency > 0:  # every zone must keep some cover, helpful or not
-        return within_limits(panel, problem.pricer, contracts.scaled(1.0 * panel.known), predicted)
-    (largest, noise), spread = _largest_and_noise(panel.record, contracts.payouts(predicted)), panel.losses.deviation
-    contracts = replace(contracts, intercept=contracts.intercept - noise)
-    most = np.inf if problem.pricing.max_premium is None else problem.pricing.max_premium
-    contracts = contracts.scaled(1.0 * ((spread > 0) & (largest > _NEGLIGIBLE * np.minimum(spread, most))))
-    if problem.contract.pooling == 0 and not (surrogate or problem.objective.is_minimax):
+    return projected(panel, problem, contracts, predicted, **rules).fetched(panel, problem, predicted).contracts
+
+
+def within_limits(panel: Panel, problem: Problem, contracts: Contracts, predicted: ZoneArray) -> Contracts:
+    """The same, whether or not the cover helps."""
+    return project(panel, problem, contracts, predicted, withdraws=False)
+
+
+def projected(
+    panel: Panel,
+    problem: Problem,
+    contracts: Contracts,
+    predicted: ZoneArray,
+    surrogate: bool = False,
+    lowers_caps: bool = False,
+    withdraws: bool = True,
+    factors: tuple[Any, Any] | None = None,
+) -> Projected:
+    """Still on the devices. `factors` first multiply each zone's payouts, and its quote."""
+    if problem.contract.limits_frequency:
+        contracts = within_frequency(panel, fetch(contracts), predicted, problem.contract)
+    pricing, is_free = problem.pricer, problem.contract.pooling == 0 and not problem.objective.is_minimax
+    # Under a least frequency, every zone must keep some cover, helpful or not.
+    rules = _Rules(
+        surrogate, np.asarray(lowers_caps), withdraws and not problem.contract.min_frequency, is_free and not surrogate
+    )
+    return _projected(
+        panel,
+        predicted,
+        contracts,
+        factors or (np.ones(len(panel.zones), np.float32),) * 2,
+        None if surrogate else simulation_of(panel, predicted, pricing.scenario_count(panel)),
+        rules=rules,
+        limits=tuple(np.inf if limit is None else float(limit) for limit in (pricing.max_premium, pricing.budget)),
+        measure=problem.measure.for_tracing(),
+        **pricing.arguments,
+    )
+
+
+@exact_program
+def _projected(
+    panel: DevicePanel,
+    predicted: PerCell,
+    contracts: Contracts,
+    factors: tuple[PerZone, PerZone],
+    seasons: Simulation | None,
+    *,
+    rules: _Rules,
+    limits: tuple[Scalar, Scalar],
+    measure: AbstractObjective,
+    **pricing: Any,
+) -> Projected:
+    contracts = replace(contracts.scaled(factors[0] * panel.known), quote_factor=contracts.quote_factor * factors[1])
+    contracts = _tidied(panel, predicted, contracts, rules, limits[0], measure)
+    if rules.surrogate:
+        charged, credited = contracts.bounds(predicted)
+        paid = Paid(charged, contracts.quote_factor, credited)
+    else:
+        simulated = seasons and (predicted, contracts, seasons)
+        paid = Paid(cell_payouts(predicted, contracts), contracts.quote_factor, None, simulated)
+    factor, price = _under_the_premium_cap(price_list(panel, paid, **pricing), limits[0])
+    cost = panel.tally.total_exposure * panel.weighted(price.premium)
+    units = jnp.where(cost > limits[1], ratio(_MARGIN * limits[1], cost), 1.0)
+    factor, result = units * factor, scored(panel, paid, price.scaled(units), units * factor, measure)
+    if rules.withdraws:
+        is_sold = ~(result.objective >= result.objective_before)  # a risk that is not a number must come to light
+        unsold = result._replace(
+            price=price.scaled(0.0), risk_after=result.risk_before, objective=result.objective_before
+        )
+        factor, result = factor * is_sold, jax.tree.map(partial(jnp.where, is_sold), result, unsold)
+    return Projected(contracts.scaled(factor), result.marked())
+
+
+def _tidied(
+    panel: DevicePanel,
+    predicted: PerCell,
+    contracts: Contracts,
+    rules: _Rules,
+    most: Scalar,
+    measure: AbstractObjective,
+) -> Contracts:
+    noise, largest = _noise_and_largest(panel.record, predicted, contracts, removes_noise=rules.withdraws)
+    cap: Array = jnp.where(rules.lowers_caps & (largest > 0), largest, contracts.cap)
+    contracts, spread = replace(contracts, intercept=contracts.intercept - noise, cap=cap), panel.losses.deviation
+    if not rules.withdraws:
+        return contracts
+    is_kept = (spread > 0) & (largest > _NEGLIGIBLE * jnp.minimum(spread, most))
+    if rules.is_free:
         # A free contract that would not help even as a gift only makes its farmers pay toward the others' capital.
-        as_a_gift = zone_risk(panel, problem.measure, contracts.payouts(predicted))
-        contracts = contracts.scaled(1.0 * (as_a_gift < zone_risk(panel, problem.measure)))
-    contracts = within_limits(panel, problem.pricer, contracts, predicted, surrogate)
-    result = score_contracts(panel, problem, contracts, predicted, surrogate)
-    return contracts if result.objective < result.objective_before else contracts.scaled(np.zeros(len(spread)))
+        units = jnp.outer(is_kept, jnp.arange(2.0))
+        uninsured, as_a_gift = jnp.unstack(
+            risks(panel, cell_payouts(predicted, contracts), 0 * units, units, measure=measure), axis=1
+        )
+        is_kept &= as_a_gift < uninsured
+    return contracts.scaled(1.0 * is_kept)
 
 
 @exactly_over_zones
-def _largest_and_noise(block: PanelBlock, payouts: PerCell) -> tuple[PerZone, PerZone]:
-    """Each zone's largest payout, and the largest that is only rounding noise."""
-    return block.extent(payouts)[1], block.extent(payouts * ~is_paid(block.masked(payouts)))[1]
+def _noise_and_largest(
+    block: PanelBlock, predicted: PerCell, contracts: Contracts, *, removes_noise: bool
+) -> tuple[PerZone, PerZone]:
+    """Each zone's largest payout that is only rounding noise, and its largest of all once that is taken off."""
+    payouts = contracts.payout(predicted)
+    noise = removes_noise * block.extent(payouts * ~is_paid(block.masked(payouts)))[1]
+    return noise, block.extent(replace(contracts, intercept=contracts.intercept - noise).payout(predicted))[1]
 
 
-def reachable(panel: Panel, contracts: Contracts, predicted: ZoneArray) -> Contracts:
-    """With each cap lowered to what the zone's worst period is paid, so that every exit has been reached."""
-    record = panel.record.summary(contracts.payouts(predicted)).most
-    return replace(contracts, cap=np.where(record > 0, record, contracts.cap))
+class _Search(NamedTuple):
+    trials: Scalar
+    rate: Scalar  # the next to try
+    last: Array  # the rate tried before, and its shortfall
+    bracket: Array  # a rate that is too little, and one that is enough
+    is_done: Scalar
 
 
-def within_limits(
-    panel: Panel, pricing: AbstractPricing, contracts: Contracts, predicted: ZoneArray, surrogate: bool = False
-) -> Contracts:
-    charged, credited = contracts.bounds(predicted) if surrogate else (contracts.payouts(predicted), None)
-    cost, factor = partial(pricing.price, panel, charged, credited), np.ones(len(panel.zones))
-    while pricing.excess(panel, (now := cost(factor)).premium) > 0:
-        if pricing.max_premium is not None and panel.largest(now.premium) > pricing.max_premium:
-            factor = _under_the_premium_cap(panel, pricing, cost, factor, now)
-        else:  # every part of a premium is in proportion to the payouts
-            factor = factor * _MARGIN * (pricing.budget or 0.0) / (panel.total_exposure * panel.weighted(now.premium))
-    return contracts.scaled(factor)
+def _under_the_premium_cap(prices: PriceList, limit: Scalar) -> tuple[PerZone, Price]:
+    """The charge ties the zones together. So find the least rate of charge that they can all leave room for.
+
+    Trimming the payouts hardly moves that rate, so the secant method finds it in a few trials.
+    """
+    basis_of, panel = prices.pricing.allocation_basis, prices.panel
+    fixed = basis_of(0 * prices.expected)  # the part of a zone's basis that trimming leaves
+
+    def trial(search: _Search) -> tuple[_Search, tuple[PerZone, Price]]:
+        rate = search.rate
+        room = jnp.maximum(limit * _MARGIN - rate * fixed, 0.0)
+        need = prices.own + rate * (basis_of(prices.expected) - fixed)
+        factor = jnp.where(need > room, ratio(room, need), 1.0)
+        price = prices.at(factor)
+        return _advanced(search, ratio(price.charge, panel.weighted(basis_of(price.expected)))), (factor, price)
+
+    return last_of(trial, _Search(np.int32(0), np.float64(0), np.zeros(2), np.array([0.0, np.inf]), np.False_))
 
 
-def _under_the_premium_cap(
-    panel: Panel, pricing: AbstractPricing, cost: Callable[[np.ndarray], Price], factor: np.ndarray, now: Price
-) -> np.ndarray:
-    """The charge ties the zones together. So find the least rate of charge that they can all leave room for."""
-    limit, own = (pricing.max_premium or 0.0) * _MARGIN, now.premium - now.allocated
-    fixed = pricing.allocation_basis(0 * now.expected)  # the part of a zone's basis that trimming leaves
-    trimmable = pricing.allocation_basis(now.expected) - fixed
-
-    def trimmed(rate: float) -> np.ndarray:
-        room, need = np.maximum(limit - rate * fixed, 0.0), own + rate * trimmable
-        return factor * np.where(need > room, ratio(room, need), 1.0)
-
-    def rate_of(price: Price) -> float:
-        return float(ratio(np.asarray(price.charge), panel.weighted(pricing.allocation_basis(price.expected))))
-
-    @cache
-    def shortfall(rate: float) -> float:
-        return rate_of(cost(trimmed(rate))) - rate
-
-    # Each trial prices every zone. Trimming hardly moves the rate, so the answer is looked for close by.
-    enough, stride = rate_of(now), 2.0
-    too_little = None
-    while shortfall(enough) > 0:
-        too_little, enough, stride = enough, enough + stride * shortfall(enough) + 1e-12, 2 * stride
-    if too_little is None:
-        too_little = max(enough + 2 * shortfall(enough), 0.0)
-        too_little = too_little if shortfall(too_little) > 0 or too_little == enough else 0.0
-    precision = 1e-10 * enough / max(enough - too_little, 1e-300) + 1e-15
-    return trimmed(last_feasible(shortfall, enough, too_little, min(precision, 1e-3)))
-
-
-def last_feasible(excess: Callable[[float], float], safe: float, wanted: float, precision: float = 1e-9) -> float:
-    """The point nearest `wanted` at which `excess` was seen to be 0 or less. It is so at `safe`."""
-    feasible = [safe]
-
-    def tried(point: float) -> float:
-        value = excess(point)
-        if value <= 0:
-            feasible.append(point)
-        return value
-
-    if safe != wanted and tried(wanted) > 0:
-        brentq(tried, safe, wanted, xtol=precision * abs(wanted - safe), disp=False)
-    return min(feasible, key=lambda point: abs(point - wanted))
+@compiled_whole
+def _advanced(search: _Search, charged: Scalar) -> _Search:
+    """After `search.rate` was left room for, and that led to the rate `charged`."""
+    rate, shortfall = search.rate, charged * (1 + _PRECISION) - search.rate  # so it ends just on the safe side
+    is_enough = charged <= rate
+    low, high = jnp.where(is_enough, jnp.stack([search.bracket[0], rate]), jnp.stack([rate, search.bracket[1]]))
+    secant = rate - shortfall * jnp.where(search.trials, ratio(rate - search.last[0], shortfall - search.last[1]), -1)
+    otherwise = jnp.where(high < jnp.inf, (low + high) / 2, 2 * charged)
+    following = jnp.where((low < secant) & (secant < high) & (search.trials < _SECANT_TRIALS), secant, otherwise)
+    is_narrow = (high - low <= _PRECISION * low) | (search.trials >= _MOST_TRIALS) & (high < jnp.inf)
+    is_done = is_enough & (is_narrow | (shortfall >= -_PRECISION * rate)) | ~jnp.isfinite(charged)
+    last, bracket = jnp.stack([rate, shortfall]), jnp.stack([low, high])
+    return _Search(search.trials + 1, jnp.where(is_narrow, high, following), last, bracket, is_done)
 
 
 def trigger_range(panel: Panel, predicted: ZoneArray, limits: Contract) -> tuple[np.ndarray, np.ndarray]:

@@ -8,11 +8,11 @@ import numpy as np
 from .._common.arrays import PerCell, PerZone, Scalar, ratio
 from .._data.block import PanelBlock
 from .._data.panel import Panel
-from .._runtime.blocks import ZoneArray
-from .._runtime.passes import exactly_over_zones
+from .._runtime.arrays import ZoneArray
+from .._runtime.programs import exactly_over_zones
 from .contracts import Contracts
 from .problem import Problem
-from .projection import within_frequency, within_limits
+from .projection import within_limits
 from .quantiles import value_at_risk
 
 
@@ -25,18 +25,12 @@ class Ramp(NamedTuple):
         """For losses of the given `spread`, scaled down into the limits."""
         trigger, exit = _percentiles(panel.record, predicted, low=self.trigger, high=self.exit)
         limit = np.minimum(self.limit * spread, problem.contract.cap) * panel.known
-        return affordable(panel, problem, between(trigger, exit, limit), predicted)
+        return within_limits(panel, problem, between(trigger, exit, limit), predicted)
 
 
 def between(trigger: np.ndarray, exit: np.ndarray, limit: np.ndarray) -> Contracts:
     slope = ratio(limit, exit - trigger)
     return Contracts.ramps(slope, -slope * trigger + 0.0, limit * (slope > 0))
-
-
-def affordable(panel: Panel, problem: Problem, contracts: Contracts, predicted: ZoneArray) -> Contracts:
-    return within_limits(
-        panel, problem.pricer, within_frequency(panel, contracts, predicted, problem.contract), predicted
-    )
 
 
 @exactly_over_zones

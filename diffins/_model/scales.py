@@ -1,18 +1,25 @@
 """The scales in which the learner and the LP work, so that their numbers are of order 1 whatever the currency."""
 
 from dataclasses import dataclass
+from typing import Any
 
+import jax
 import numpy as np
 from jaxtyping import Float
 
 from .._common.arrays import Array
-from .._data.panel import Panel
-from .._data.tallies import Summary
+from .._data.tallies import Summary, ZoneMeans
 from .contracts import Contracts
 
 _LEAST_SPREAD = 0.02  # a zone whose losses never vary still needs a smoothing above zero
 
 
+def loss_unit_of(panel: ZoneMeans) -> Any:
+    typical = panel.average(panel.losses.deviation)
+    return typical + (typical == 0)
+
+
+@jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Scales:
     """`index = (predicted loss − centre) / stretch`, and `loss = loss_unit · standardised loss`."""
@@ -24,15 +31,17 @@ class Scales:
     stretch: np.ndarray
 
     @classmethod
-    def of(cls, panel: Panel, predicted: Summary, pooled: bool, max_premium: float | None = None) -> "Scales":
-        loss_unit = panel.average(panel.losses.deviation) or 1.0
-        spread, stretch = np.maximum(panel.losses.deviation / loss_unit, _LEAST_SPREAD), predicted.deviation
+    def of(cls, panel: ZoneMeans, predicted: Summary, pooled: bool, max_premium: Any = np.inf) -> "Scales":
+        """On the host, or inside a program."""
+        xp, loss_unit = predicted.mean.__array_namespace__(), loss_unit_of(panel)
+        spread, stretch = xp.maximum(panel.losses.deviation / loss_unit, _LEAST_SPREAD), predicted.deviation
+        payout_unit = spread
         if pooled:  # one yardstick, so that under a common contract a zone whose index moves less is paid less
-            stretch = spread * np.sqrt(panel.average((stretch / spread) ** 2))
-        # Zones want cover in proportion to their losses. Those that the premium cap holds back afford the same.
-        payout_unit = np.minimum(spread, max_premium / loss_unit) if pooled and max_premium else spread
+            stretch = spread * xp.sqrt(panel.average((stretch / spread) ** 2))
+            # Zones want cover in proportion to their losses. Those that the premium cap holds back afford the same.
+            payout_unit = xp.minimum(spread, max_premium / loss_unit)
         payout_unit = payout_unit * panel.average(spread) / panel.average(payout_unit)
-        return cls(loss_unit, spread, payout_unit, predicted.mean, np.where(stretch > 0, stretch, loss_unit))
+        return cls(loss_unit, spread, payout_unit, predicted.mean, xp.where(stretch > 0, stretch, loss_unit))
 
     def index(self, predicted: Float[Array, "zones ..."]) -> Float[Array, "zones ..."]:
         """For predicted losses with zones first."""

@@ -10,7 +10,7 @@ Every zone keeps its own distribution of the index, and a Student-t copula joins
 Bad seasons are drawn more often than their chance, and weigh less.
 """
 
-from functools import lru_cache
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -18,13 +18,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.stats import norm
 from jaxtyping import Bool, Float, Int
+from numpy.polynomial import chebyshev
 from scipy.special import chdtri, stdtr, stdtrit
 
-from .._common.arrays import Array, PerCell, PerPeriod, PerZone, ratio
+from .._common.arrays import Array, PerCell, PerPeriod, PerZone, Scalar, ratio
 from .._data.block import PanelBlock
+from .._data.device_panel import DevicePanel
 from .._data.panel import Panel
-from .._runtime.blocks import ZoneArray
-from .._runtime.passes import OnDevice, Summed, exactly_over_zones
+from .._runtime.arrays import ZoneArray
+from .._runtime.marks import ByCell, Common, Summed
+from .._runtime.programs import compiled_whole, exact_program, exactly_over_zones
 from .contracts import Contracts
 
 # Season j of n stands for those between the shares (j / n)^power and ((j + 1) / n)^power from the worst. So a sixth of
@@ -40,6 +43,7 @@ _FITTED_TAIL = 0.1
 _GRID = np.linspace(-2.5, 4.5, 64)
 _TIED = 1e-9  # of the index's range
 _AT_A_TIME = 500
+_FREEDOM, _TERMS = (4.0, 204.0), 24  # the range of the t's degrees of freedom, and the length of series over it
 
 
 class Distributions(NamedTuple):
@@ -70,41 +74,68 @@ class Scenarios(NamedTuple):
         return jax.tree.map(lambda values: values[..., seasons], self)
 
 
-class _Copula(NamedTuple):
+class Simulation(NamedTuple):
     distributions: Distributions
-    common: np.ndarray  # (periods,): the zones' mean score
-    freedom: float
+    scenarios: Scenarios
 
 
-def scenarios_for(
-    panel: Panel, predicted: ZoneArray, count: int, for_training: bool = False
-) -> tuple[Distributions, Scenarios]:
+def simulation_of(panel: Panel, predicted: ZoneArray, count: int) -> Simulation | None:
+    """On the devices. Every price of one prediction needs the same seasons, so they are kept with it."""
+    if not count:
+        return None
+    record = panel.record
+    return predicted.remembered((record.tallied, count), lambda: simulation(record, predicted, count=count))
+
+
+@exact_program
+def simulation(panel: DevicePanel, predicted: PerCell, *, count: int, for_training: bool = False) -> Simulation:
     """Training gets seasons of its own. Contracts are fitted to those, so they would be under-priced on them."""
-    if predicted not in panel.copulas:
-        panel.copulas[predicted] = _fitted_copula(panel, predicted)
-    distributions, common, freedom = panel.copulas[predicted]
-    period_chance = panel.portfolio_weight
-    direction = common * np.sqrt(period_chance) + 1e-9 * period_chance
-    direction /= np.linalg.norm(direction)
+    ranked, sums = _normal_scores(panel, predicted)
+    chance = panel.portfolio_weight
+    common, rarity, scenarios = _drawn(*sums, chance, count, for_training)
+    distributions = _distributions(panel, predicted, *ranked, common=common, chance=chance, rarity=rarity)
+    return Simulation(ByCell(distributions), Common(scenarios))  # type: ignore[arg-type]
 
+
+@compiled_whole
+def _drawn(
+    totals: PerPeriod, products: Array, pairs: Array, chance: PerPeriod, count: int, for_training: bool
+) -> tuple[PerPeriod, Float[Array, " grid"], Scenarios]:
+    """The zones' mean score, the rarity of each score on the grid, and the seasons."""
+    common = ratio(totals, jnp.diag(pairs))
+    common -= chance @ common
+    kurtosis = _UNSEEN_KURTOSIS * _joint_kurtosis(ratio(products, pairs), jnp.outer(chance, chance) * (pairs > 0))
+    freedom = _FREEDOM[0] + 2 / jnp.maximum(kurtosis, 2 / (_FREEDOM[1] - _FREEDOM[0]))
+
+    direction = common * jnp.sqrt(chance) + 1e-9 * chance
+    direction /= jnp.linalg.norm(direction)
     normal, uniform = _random_numbers(len(common), count, for_training)
     edges = np.linspace(0, 1, count + 1) ** _POWER
     shares = (edges[1:] + edges[:-1]) / 2
-    along = -stdtrit(freedom, shares)
+    along = _interpolated(lambda each: -stdtrit(each, shares), freedom)
     # Given its value along one direction, a t vector is across it a wider t with one more degree of freedom.
-    width = np.sqrt((freedom + along**2) / chdtri(freedom + 1, uniform))
-    across = width * (normal - np.outer(direction, direction @ normal))
-    draws = np.sqrt(period_chance)[:, None] * (np.outer(direction, along) + across)
+    squares = (freedom + 1) * _interpolated(lambda each: chdtri(each + 1, uniform) / (each + 1), freedom)
+    across = jnp.sqrt((freedom + along**2) / squares) * (normal - jnp.outer(direction, direction @ normal))
+    draws = jnp.sqrt(chance)[:, None] * (jnp.outer(direction, along) + across)
 
-    worst_first = np.argsort(-np.where(period_chance > 0, common, -np.inf))
-    as_frequent = worst_first[np.searchsorted(np.cumsum(period_chance[worst_first]), shares.clip(0, _OBSERVED_TAIL))]
-    severity = ratio(common[as_frequent], np.sqrt(period_chance @ common**2))
-    is_milder = (shares < _OBSERVED_TAIL) & (along * np.sqrt(1 - 2 / freedom) < severity)
-    recorded = np.where(is_milder, as_frequent, -1).astype(np.int32)
-    return distributions, Scenarios(draws, recorded, np.diff(edges))
+    worst_first = jnp.argsort(-jnp.where(chance > 0, common, -jnp.inf))
+    as_frequent = worst_first[jnp.sum(jnp.cumsum(chance[worst_first])[:, None] < shares.clip(0, _OBSERVED_TAIL), 0)]
+    severity = ratio(common[as_frequent], jnp.sqrt(chance @ common**2))
+    is_milder = (shares < _OBSERVED_TAIL) & (along * jnp.sqrt(1 - 2 / freedom) < severity)
+    recorded = jnp.where(is_milder, as_frequent, -1).astype(jnp.int32)
+    rarity = _interpolated(lambda each: -np.log(stdtr(each, -_GRID)), freedom)
+    return common, rarity, Scenarios(draws, recorded, jnp.asarray(np.diff(edges)))
 
 
-@lru_cache(maxsize=2)
+def _interpolated(function: Callable[[np.ndarray], np.ndarray], freedom: Scalar) -> Array:
+    """JAX lacks these special functions. A Chebyshev series in `1 / √freedom` gives SciPy's values to 12 digits."""
+    most, least = np.array(_FREEDOM) ** -0.5
+    nodes = chebyshev.chebpts1(_TERMS)
+    series = chebyshev.chebfit(nodes, function((least + (most - least) * (nodes[:, None] + 1) / 2) ** -2), _TERMS - 1)
+    position = jnp.clip(2 * (freedom**-0.5 - least) / (most - least) - 1, -1, 1)
+    return jnp.cos(np.arange(_TERMS) * jnp.arccos(position)) @ series
+
+
 def _random_numbers(periods: int, count: int, for_training: bool) -> tuple[np.ndarray, np.ndarray]:
     """Always the same, so that a price can be recomputed. Neighbouring seasons mirror each other, for less noise."""
     random = np.random.default_rng(int(for_training))
@@ -113,54 +144,43 @@ def _random_numbers(periods: int, count: int, for_training: bool) -> tuple[np.nd
     return normal, evenly_spread
 
 
-def _fitted_copula(panel: Panel, predicted: ZoneArray) -> _Copula:
-    (scores, untied), (totals, products, pairs) = _normal_scores(panel, predicted)
-    chance = panel.portfolio_weight
-    common = ratio(totals, np.diag(pairs))
-    common -= chance @ common
-    kurtosis = _UNSEEN_KURTOSIS * _joint_kurtosis(ratio(products, pairs), np.outer(chance, chance) * (pairs > 0))
-    freedom = 4 + 2 / max(kurtosis, 0.01)
-    rarity = -np.log(stdtr(freedom, -_GRID))
-    distributions = _distributions(panel, predicted, scores, untied, common=common, chance=chance, rarity=rarity)
-    return _Copula(distributions, common, freedom)
-
-
-def _joint_kurtosis(products: np.ndarray, pair_chance: np.ndarray) -> float:
+def _joint_kurtosis(products: Array, pair_chance: Array) -> Scalar:
     """How much more the zones' mean squared score varies between periods than under a Gaussian copula.
 
     It is `E[G_tt²] / (E[G_tt]² + 2 E[G_ts²]) − 1` for the mean products `G`, which for a t is `2 / (freedom − 4)`.
     """
-    squares, chance = np.diag(products), np.sqrt(np.diag(pair_chance))
-    apart = pair_chance * (1 - np.eye(len(squares)))
-    of_a_gaussian = (chance @ squares) ** 2 + 2 * ratio(np.sum(apart * products**2), apart.sum())
-    return float(ratio(chance @ squares**2, of_a_gaussian)) - 1
+    squares, chance = jnp.diag(products), jnp.sqrt(jnp.diag(pair_chance))
+    apart = pair_chance * (1 - jnp.eye(len(squares)))
+    of_a_gaussian = (chance @ squares) ** 2 + 2 * ratio(jnp.sum(apart * products**2), apart.sum())
+    return ratio(chance @ squares**2, of_a_gaussian) - 1
 
 
-def _in_order(index: PerPeriod, chance: PerPeriod) -> tuple[PerPeriod, PerPeriod]:
+def _in_order(index: PerPeriod, chance: PerPeriod, order: Int[Array, " periods"]) -> tuple[PerPeriod, PerPeriod]:
     """One unit's values and their chances, from the least up. Gaps come last, and repeat the largest value."""
-    values, chance = jax.lax.sort((jnp.where(chance > 0, index, jnp.inf), chance), num_keys=1)
-    largest = jnp.max(values, where=chance > 0, initial=-jnp.inf)
-    return jnp.where(chance > 0, values, jnp.where(chance.any(), largest, 0.0)), chance
+    largest = jnp.where(chance.any(), jnp.max(index, where=chance > 0, initial=-jnp.inf), 0.0)
+    return jnp.where(chance > 0, index, largest)[order], chance[order]
 
 
-def _unit_scores(index: PerPeriod, chance: PerPeriod) -> PerPeriod:
+def _unit_scores(index: PerPeriod, chance: PerPeriod, order: Int[Array, " periods"]) -> PerPeriod:
     """The mean of a standard normal over each period's slice of probability. Tied periods share one slice."""
-    values, in_order = _in_order(index, chance)
+    values, in_order = _in_order(index, chance, order)
     cumulative, tie = jnp.append(0.0, jnp.cumsum(in_order)).clip(0, 1), _TIED * (values[-1] - values[0])
-    below = cumulative[jnp.searchsorted(values, index - tie, "left")]
-    up_to = cumulative[jnp.searchsorted(values, index + tie, "right")]
-    scores = ratio(norm.pdf(norm.ppf(below)) - norm.pdf(norm.ppf(up_to)), up_to - below)
+    below, up_to = jnp.searchsorted(values, index - tie, "left"), jnp.searchsorted(values, index + tie, "right")
+    density = norm.pdf(norm.ppf(cumulative))
+    scores = ratio(density[below] - density[up_to], cumulative[up_to] - cumulative[below])
     return jnp.where((chance > 0) & (values[-1] > values[0]), scores, 0.0)
 
 
-def _unit_quantiles(index: PerPeriod, chance: PerPeriod, rarity: Float[Array, " grid"]) -> Float[Array, " grid"]:
+def _unit_quantiles(
+    index: PerPeriod, chance: PerPeriod, order: Int[Array, " periods"], rarity: Float[Array, " grid"]
+) -> Float[Array, " grid"]:
     """The values that are passed with chance `exp(−rarity)`. On that scale an exponential tail is a straight line."""
-    values, chance = _in_order(index, chance)
+    values, chance = _in_order(index, chance, order)
     above = jnp.maximum(1 - jnp.cumsum(chance), 0.0)
-    own_rarity = -jnp.log(above + 0.55 * chance + 1e-300)  # where the ranks of an exponential sample lie on average
+    own_rarity = -jnp.log(above + 0.55 * chance + 1e-30)  # where the ranks of an exponential sample lie on average
     rarest = jnp.max(own_rarity, where=chance > 0, initial=0.0)
 
-    in_tail = chance * (above < _FITTED_TAIL - 1e-9)
+    in_tail = chance * (above < _FITTED_TAIL - max(1e-9, 100 * jnp.finfo(above.dtype).eps))
     threshold = jnp.max(values, where=(chance > 0) & (in_tail == 0), initial=values[0])
     mean_excess = ratio(in_tail @ (values - threshold), in_tail.sum())
     within = jnp.interp(rarity, jnp.where(chance > 0, own_rarity, rarest + 1), values)
@@ -172,17 +192,18 @@ def _chance_in_unit(block: PanelBlock) -> PerCell:
 
 
 @exactly_over_zones
-def _normal_scores(block: PanelBlock, predicted: PerCell) -> tuple[OnDevice, Summed]:
-    """The standardised scores, the share of their variance that ties leave, and their sums over the zones."""
+def _normal_scores(block: PanelBlock, predicted: PerCell) -> tuple[ByCell, Summed]:
+    """The standardised scores, the share of their variance that ties leave, their order, and sums over the zones."""
     chance = _chance_in_unit(block)
-    scores = jax.vmap(jax.vmap(_unit_scores))(block.masked(predicted), chance)
+    order = jnp.argsort(jnp.where(chance > 0, predicted, jnp.inf), dtype=jnp.int32)
+    scores = jax.vmap(jax.vmap(_unit_scores))(block.masked(predicted), chance, order)
     untied = jnp.sum(chance * scores**2, axis=-1, keepdims=True)
     scores = ratio(scores, jnp.sqrt(untied))
 
     share = (block.share[:, None] * block.weight.sum(axis=-1)).reshape(-1, 1)
     rows, present = scores.reshape(len(share), -1), 1.0 * ((chance > 0) & (untied > 0)).reshape(len(share), -1)
     sums = (share * rows).sum(axis=0), (share * rows).T @ rows, (share * present).T @ present
-    return OnDevice((scores.astype(jnp.float32), untied)), Summed(sums)
+    return ByCell((scores.astype(jnp.float32), untied, order)), Summed(sums)
 
 
 @exactly_over_zones
@@ -191,11 +212,12 @@ def _distributions(
     predicted: PerCell,
     scores: PerCell,
     untied: Float[Array, "zones units 1"],
+    order: Int[Array, "zones units periods"],
     *,
     common: PerPeriod,
     chance: PerPeriod,
     rarity: Float[Array, " grid"],
-) -> OnDevice:
+) -> ByCell:
     # At a zone's gaps the common score stands in, so that gaps do not make zones look independent.
     scores = jnp.where(block.counted, scores, common)
     scores -= (scores @ chance)[..., None]
@@ -204,9 +226,9 @@ def _distributions(
     scores += along * (ratio(1.0, jnp.sqrt(untied)) - 1)
     scores = ratio(scores, jnp.sqrt(scores**2 @ chance)[..., None])
 
-    of_units = jax.vmap(jax.vmap(_unit_quantiles, (0, 0, None)), (0, 0, None))
-    quantiles = of_units(block.masked(predicted), _chance_in_unit(block), rarity)
-    return OnDevice(Distributions(scores.astype(jnp.float32), quantiles))
+    of_units = jax.vmap(jax.vmap(_unit_quantiles, (0, 0, 0, None)), (0, 0, 0, None))
+    quantiles = of_units(block.masked(predicted), _chance_in_unit(block), order, rarity)
+    return ByCell(Distributions(scores.astype(jnp.float32), quantiles))
 
 
 def zone_payouts(
@@ -239,4 +261,8 @@ def simulated_portfolio(
     return Summed(jax.lax.map(of_seasons, seasons).ravel()[:count])
 
 
-simulated_zones = exactly_over_zones(zone_payouts)
+@exactly_over_zones
+def simulated_zones(
+    block: PanelBlock, predicted: PerCell, distributions: Distributions, contracts: Contracts, *, scenarios: Scenarios
+) -> ByCell:
+    return ByCell(zone_payouts(block, predicted, distributions, contracts, scenarios))

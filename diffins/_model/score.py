@@ -1,29 +1,31 @@
 """The one exact scorer: hard payouts and exact risk measures, in float64, for every method alike."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
 from .._common.arrays import Array, PerCell, PerZone, Scalar, ratio
 from .._data.block import PanelBlock
+from .._data.device_panel import DevicePanel
 from .._data.panel import Panel
-from .._runtime.blocks import ZoneArray
-from .._runtime.passes import exactly_over_zones
+from .._runtime.arrays import ZoneArray, fetch
+from .._runtime.programs import exact_program, exactly_over_zones
 from .contracts import Contracts
 from .objectives import AbstractObjective
-from .pricing import Price
+from .prices import Paid, Price, priced
 from .problem import Problem
 
 
-@dataclass(frozen=True)
-class Score:
+class Score(NamedTuple):
     price: Price
-    risk_before: np.ndarray
-    risk_after: np.ndarray
-    objective_before: float
-    objective: float
+    risk_before: PerZone
+    risk_after: PerZone
+    objective_before: Scalar
+    objective: Scalar
 
     @property
     def risk_reduction(self) -> float:
@@ -33,51 +35,69 @@ class Score:
     def worse_off(self) -> np.ndarray:
         return self.risk_after > self.risk_before + 1e-12 * np.abs(self.risk_before)
 
+    def marked(self) -> "Score":
+        """As a program's result."""
+        return self._replace(price=self.price.marked())
+
+    def check(self, panel: Panel, measure: AbstractObjective, payouts: Callable[[], ZoneArray]) -> None:
+        if not np.isfinite(self.risk_before).all():
+            measure.refuse_undefined(panel, panel.loss.host)
+        if not np.isfinite(self.risk_after).all():
+            measure.refuse_undefined(panel, panel.loss.host + self.price.premium[:, None, None] - payouts().host)
+
 
 def fall(before: Float[Array, "*zones"], after: Float[Array, "*zones"]) -> Float[Array, "*zones"]:
     """The relative fall in risk. It is positive for an improvement even where risks are negative."""
     return ratio(before - after, abs(before))
 
 
-def zone_risk(
-    panel: Panel,
-    measure: AbstractObjective,
-    payouts: ZoneArray | None = None,
-    premium: np.ndarray | float = 0.0,
-    units: float = 1.0,
-) -> np.ndarray:
-    """Each zone's risk of `loss + premium − units · payouts`. Without payouts, it is that of the uninsured."""
-    if payouts is not None:
-        return _checked_risk(panel, measure, payouts, premium, units)
-    numbers, rest = jax.tree.flatten(measure.for_tracing())
-    if (key := (rest, *numbers)) not in panel.uninsured_risks:
-        panel.uninsured_risks[key] = _checked_risk(panel, measure, panel.loss, 0.0, 0.0)
-    return panel.uninsured_risks[key]
-
-
-def _checked_risk(
-    panel: Panel, measure: AbstractObjective, payouts: ZoneArray, premium: PerZone, units: float
-) -> np.ndarray:
-    premium = premium + np.zeros(len(panel.zones))
-    risk = _risk(panel, payouts, premium, measure=measure.for_tracing(), units=units)
+def zone_risk(panel: Panel, measure: AbstractObjective) -> np.ndarray:
+    """Each zone's risk with no insurance."""
+    nothing = np.zeros((len(panel.zones), 1))
+    risk = risks(panel, panel.loss, nothing, nothing, measure=measure.for_tracing())[:, 0]
     if not np.isfinite(risk).all():
-        measure.refuse_undefined(panel, panel.loss.host + premium[:, None, None] - units * payouts.host)
+        measure.refuse_undefined(panel, panel.loss.host)
     return risk
 
 
 @exactly_over_zones
-def _risk(
-    block: PanelBlock, payouts: PerCell, premium: PerZone, *, measure: AbstractObjective, units: Scalar
-) -> PerZone:
-    return measure.exact(*block.samples(block.loss + premium[:, None, None] - units * payouts))
+def risks(
+    block: PanelBlock,
+    payouts: PerCell,
+    premium: Float[Array, "zones cases"],
+    units: Float[Array, "zones cases"],
+    *,
+    measure: AbstractObjective,
+) -> Float[Array, "zones cases"]:
+    """Of `loss + premium − units · payouts`. The cases take turns, so that the measure is compiled once."""
+
+    def of_case(case: Float[Array, "2 zones 1 1"]) -> PerZone:
+        return measure.exact(*block.samples(block.loss + case[0] - case[1] * payouts))
+
+    return jax.lax.map(of_case, jnp.stack([premium.T, units.T], axis=1)[..., None, None]).T
+
+
+def scored(panel: DevicePanel, paid: Paid, price: Price, factor: PerZone, measure: AbstractObjective) -> Score:
+    """Inside a program, for the payouts times each zone's `factor`, which have that `price`."""
+    cases = jnp.arange(2.0)  # without and with the cover
+    credited = paid.cells if paid.credited is None else paid.credited
+    before, after = jnp.unstack(
+        risks(panel, credited, jnp.outer(price.premium, cases), jnp.outer(factor, cases), measure=measure), axis=1
+    )
+    return Score(price, before, after, measure.combined(panel, before), measure.combined(panel, after))
+
+
+@exact_program
+def unfetched_score(panel: DevicePanel, paid: Paid, *, measure: AbstractObjective, **pricing: Any) -> Score:
+    return scored(panel, paid, priced(panel, paid, **pricing), jnp.ones_like(paid.quote_factor), measure).marked()
 
 
 def score(panel: Panel, payouts: ZoneArray, problem: Problem, credited: ZoneArray | None = None) -> Score:
     """Price the payouts on the panel's own periods, and measure each zone's risk with and without them."""
-    cost, objective = problem.pricer.price(panel, payouts, credited), problem.objective
-    before = zone_risk(panel, problem.measure)
-    after = zone_risk(panel, problem.measure, credited or payouts, cost.premium)
-    return Score(cost, before, after, objective.combined(panel, before), objective.combined(panel, after))
+    paid, measure = Paid.of(panel, payouts, problem.pricer.scenario_count(panel), credited), problem.measure
+    result = fetch(unfetched_score(panel, paid, measure=measure.for_tracing(), **problem.pricer.arguments))
+    result.check(panel, measure, lambda: credited or payouts)
+    return result
 
 
 def score_contracts(

@@ -53,7 +53,4 @@ def with_extra(rows: Rows, extra: Rows | None, notes: list[str]) -> Rows:
         seasons=[season for season, is_used in zip(extra.seasons, used, strict=True) if is_used],
         features=np.concatenate([rows.features, extra.features[source]]),
         roles={role: np.r_[values, roles[role]] for role, values in rows.roles.items()},
-        series=None
-        if rows.series is None or extra.series is None
-        else np.concatenate([rows.series, extra.series[source]]),
     )

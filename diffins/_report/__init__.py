@@ -1,14 +1,18 @@
 """report.html: one self-contained page, made from a result's files alone."""
 
+from typing import TYPE_CHECKING
+
 from .. import __version__
-from .._store.folder import Contents
-from .templating import environment
+
+if TYPE_CHECKING:
+    from .._store.folder import Contents
 
 
-def render(contents: Contents) -> bytes:
-    # The pages draw with Matplotlib, which work that writes no report need not wait for.
+def render(contents: "Contents") -> bytes:
+    # Work that writes no report need not wait for Matplotlib, nor the process that only draws for anything else.
     from .run_page import run_page
     from .table_pages import comparison_page, study_page
+    from .templating import environment
 
     pages = {"run": run_page, "comparison": comparison_page, "study": study_page}
     kind = "study" if contents.kind == "checkpoint" else contents.kind

@@ -3,14 +3,15 @@
 from typing import Any
 
 import numpy as np
+from matplotlib.figure import Figure
 
 from .._evaluation.season_response import CHANGES
 from .._reading.calendar import LEAP_YEAR, slot_of
 from .._reading.layout import Layout
-from .figures import BLUE, GREY, ORANGE, figure, plain, svg
+from .figures import BLUE, GREY, ORANGE, figure, plain
 
 
-def calendar_plot(layout: Layout, covers: list[dict], by_fold: list[list[dict]]) -> bytes | None:
+def calendar_plot(layout: Layout, covers: list[dict], by_fold: list[list[dict]]) -> Figure | None:
     names = list(dict.fromkeys(cover["name"] for chosen in (covers, *by_fold) for cover in chosen))
     if not names:
         return None
@@ -53,10 +54,10 @@ def calendar_plot(layout: Layout, covers: list[dict], by_fold: list[list[dict]])
     axis.set_xticks(firsts, [f"1 {name[:3]}" for name in LEAP_YEAR[slots[firsts]].month_name()])
     axis.set(xlim=(0, len(slots)), ylim=(len(names) - 0.5, -0.5))
     axis.grid(axis="x", linewidth=0.4)
-    return svg(plot)
+    return plot
 
 
-def response_plot(layout: Layout, response: np.ndarray, first_steps: np.ndarray) -> bytes:
+def response_plot(layout: Layout, response: np.ndarray, first_steps: np.ndarray) -> Figure:
     """`response` has a row for each of the `CHANGES`: two of heat, then two of water."""
     plot, axes = figure(columns=2, sharey=True)
     for number, (label, rises) in enumerate(zip(CHANGES, response, strict=True)):
@@ -67,4 +68,4 @@ def response_plot(layout: Layout, response: np.ndarray, first_steps: np.ndarray)
         axis.set(title=title, xlabel="first day of the part that is changed")
         axis.legend()
     axes[0].set_ylabel("rise in the predicted loss")
-    return svg(plot)
+    return plot

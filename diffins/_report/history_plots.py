@@ -1,30 +1,30 @@
 """The figures of what a run takes from history: the yield trend, and the tail of the portfolio's payouts."""
 
 import numpy as np
+from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, NullFormatter, ScalarFormatter
 
 from .._common.arrays import ratio
 from .._data.panel import Panel
-from .figures import BLUE, GREY, ORANGE, figure, plain, svg
+from .._runtime.arrays import fetch
+from .figures import BLUE, GREY, ORANGE, figure, plain
 
 _LONGEST_RETURN = 500
 
 
-def yields(panel: Panel, examples: np.ndarray) -> bytes:
+def yields(panel: Panel, examples: np.ndarray) -> Figure:
     """For the whole portfolio, and for one of the example zones."""
     assert panel.yields is not None
-    both, zone = (
-        (panel.yields, panel.trend_and_loss(np.ones(len(panel.periods), bool))[0]),
-        examples[[len(examples) // 2]],
-    )
-    weight = panel.weight[zone[0]]
-    series = {
-        "all zones": (panel.present_share > 0, [panel.portfolio_rate(x) for x in both]),
-        plain(panel.zones[zone[0]]): (
-            weight.any(axis=0),
-            [ratio(np.sum(weight * x.take(zone)[0], axis=0), weight.sum(axis=0)) for x in both],
-        ),
-    }
+    both = fetch((panel.yields, panel.trend_and_loss(np.ones(len(panel.periods), bool))[0]))
+    series = {}
+    for title, zones in (
+        ("all zones", slice(None)),
+        (plain(panel.zones[examples[len(examples) // 2]]), examples[[len(examples) // 2]]),
+    ):
+        share = ratio(panel.weight[zones], panel.weight[zones].sum(axis=1, keepdims=True))
+        share *= panel.exposure[zones, None, None] if len(share) > 1 else 1
+        present = share.sum(axis=(0, 1))
+        series[title] = present > 0, [ratio(np.einsum("zut,zut->t", share, x[zones]), present) for x in both]
     plot, axes = figure(columns=2, height=2.8)
     for axis, (title, (seen, (observed, trend))) in zip(axes, series.items(), strict=False):
         axis.plot(panel.times[seen], observed[seen], ".", color=GREY, rasterized=seen.sum() > 300)
@@ -34,10 +34,10 @@ def yields(panel: Panel, examples: np.ndarray) -> bytes:
         axis.set_title(title, fontsize=10)
         axis.xaxis.set_major_locator(MaxNLocator(5, integer=True))
     axes[0].set_ylabel("yield")
-    return svg(plot)
+    return plot
 
 
-def return_periods(figures: dict[str, np.ndarray]) -> bytes:
+def return_periods(figures: dict[str, np.ndarray]) -> Figure:
     plot, (axis,) = figure(height=2.8)
     for kind, style, colour in (("simulated", "-", BLUE), ("observed", "o", ORANGE)):
         if f"{kind}_payouts" in figures:
@@ -59,4 +59,4 @@ def return_periods(figures: dict[str, np.ndarray]) -> bytes:
     axis.xaxis.set(major_formatter=ScalarFormatter(), minor_formatter=NullFormatter())
     axis.minorticks_off()
     axis.legend(frameon=False)
-    return svg(plot)
+    return plot

@@ -9,6 +9,7 @@ from .._store.format_2 import OUTDATED_CAPITAL
 from .._store.run import StoredRun
 from . import history_plots, run_plots
 from .calendar_plot import calendar_plot, response_plot
+from .drawing import drawn
 from .table_pages import table_for_page
 from .verdict import loss_band, utility_sentence
 from .zone_table import zone_table
@@ -18,7 +19,7 @@ _CURVES = 6
 
 def run_page(contents: Contents) -> dict[str, Any]:
     run = StoredRun(contents)
-    panel, table, settings = run.outcomes, run.table("contracts.csv"), run.settings
+    panel, table, settings = run.as_trained, run.table("contracts.csv"), run.settings
     seen, held = run.training_cells, run.held_out_cells
     contracts, metrics = run.contracts, run.metrics
     prefix = "held_out_" if held else ""
@@ -41,7 +42,7 @@ def run_page(contents: Contents) -> dict[str, Any]:
         return {
             "template": "untested.html",
             "caveat": run.caveat,
-            "plots": plots,
+            "plots": drawn(plots),
             "zones": table_for_page(table[shown]),
         }
     plots |= {
@@ -67,6 +68,6 @@ def run_page(contents: Contents) -> dict[str, Any]:
         "measure": settings.objective.label,
         "utility": utility_sentence(metrics["held_out"], settings.objective) if held else "",
         "loss_band": loss_band,
-        "plots": plots,
+        "plots": drawn(plots),
         "zones": zone_table(table, contracts, seen, premium, fall),
     }

@@ -1,20 +1,21 @@
 """The figures of a run's page."""
 
 import numpy as np
+from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from .._common.arrays import ratio
 from .._data.panel import Panel
 from .._model.contracts import Contracts
 from .._store.cells import Cells
-from .figures import BLUE, GREY, ORANGE, figure, plain, svg
+from .figures import BLUE, GREY, ORANGE, figure, plain
 from .zone_table import outline
 
 _MOST_LABELS, _MOST_BARS = 14, 16
 _MOST_CELLS = 5_000_000  # beyond this, evenly spaced zones draw the same curve
 
 
-def curves(cells: Cells, contracts: Contracts, zones: np.ndarray, names: list[str], fall: np.ndarray) -> bytes:
+def curves(cells: Cells, contracts: Contracts, zones: np.ndarray, names: list[str], fall: np.ndarray) -> Figure:
     plot, axes = figure(columns=3, rows=-(-len(zones) // 3), height=2.6)
     for axis in axes[len(zones) :]:
         axis.set_visible(False)
@@ -30,10 +31,10 @@ def curves(cells: Cells, contracts: Contracts, zones: np.ndarray, names: list[st
         axis.locator_params(nbins=5)
     axes[0].legend(frameon=False, fontsize=8)
     plot.supxlabel("predicted loss", fontsize=10)
-    return svg(plot)
+    return plot
 
 
-def net_loss(panel: Panel, cells: Cells, premium: np.ndarray, before: np.ndarray, after: np.ndarray) -> bytes:
+def net_loss(panel: Panel, cells: Cells, premium: np.ndarray, before: np.ndarray, after: np.ndarray) -> Figure:
     plot, (tail, zones) = figure(columns=2, height=3.6)
     some = slice(None, None, -(-cells.loss.size // _MOST_CELLS))
     weight, loss, payout = cells.weight[some], cells.loss[some], cells.payout[some]
@@ -50,10 +51,10 @@ def net_loss(panel: Panel, cells: Cells, premium: np.ndarray, before: np.ndarray
     zones.scatter(before, after, c=np.where(after > before, ORANGE, BLUE), **style)
     zones.axline((np.nanmean(before),) * 2, slope=1, color="black", linewidth=0.6)
     zones.set(xlabel="each zone's risk without cover", ylabel="its risk with cover")
-    return svg(plot)
+    return plot
 
 
-def by_period(panel: Panel, cells: Cells, premium: np.ndarray) -> bytes:
+def by_period(panel: Panel, cells: Cells, premium: np.ndarray) -> Figure:
     plot, (axis,) = figure()
     share = ratio(cells.weight, cells.weight.sum(axis=1, keepdims=True))
     share *= panel.exposure[:, None, None]
@@ -75,10 +76,10 @@ def by_period(panel: Panel, cells: Cells, premium: np.ndarray) -> bytes:
     axis.set_xticks(ticks, labels, rotation=30 * (max(map(len, labels)) > 5), fontsize=9)
     axis.set_ylabel("per unit of exposure")
     plot.legend(frameon=False, ncols=3, loc="outside upper right")
-    return svg(plot)
+    return plot
 
 
-def places(panel: Panel, fall: np.ndarray, frequency: np.ndarray) -> bytes:
+def places(panel: Panel, fall: np.ndarray, frequency: np.ndarray) -> Figure:
     assert panel.coordinates is not None
     lat, lon = panel.coordinates.T
     lon = lon % 360 if np.ptp(lon % 360) < np.ptp(lon) - 1e-6 else lon  # across the date line
@@ -102,7 +103,7 @@ def places(panel: Panel, fall: np.ndarray, frequency: np.ndarray) -> bytes:
         )
         axis.set_aspect(1 / max(np.cos(np.radians(lat.mean())), 0.2), "datalim")
         axis.set(xlabel="longitude", ylabel="latitude")
-    return svg(plot)
+    return plot
 
 
 def _marker_area(points: int, most: float) -> float:
@@ -111,7 +112,7 @@ def _marker_area(points: int, most: float) -> float:
 
 def drivers(
     names: list[str], importance: np.ndarray, shown: np.ndarray, shifts: np.ndarray, response: np.ndarray
-) -> bytes:
+) -> Figure:
     order = np.argsort(importance)[-_MOST_BARS:]
     plot, (bars, lines) = figure(columns=2, height=max(3.0, 0.9 + 0.2 * len(order)))
     bars.barh(np.arange(len(order)), importance[order], 0.6, color=GREY)
@@ -121,12 +122,12 @@ def drivers(
     drawn = lines.plot(shifts, response.T)
     lines.legend(drawn, [plain(names[feature], 28) for feature in shown], frameon=False, fontsize=8)
     lines.set(xlabel="standard deviations from the site's normal", ylabel="mean predicted loss")
-    return svg(plot)
+    return plot
 
 
-def training(history: np.ndarray) -> bytes:
+def training(history: np.ndarray) -> Figure:
     plot, axes = figure(columns=2, height=2.6)
     for axis, values, label in zip(axes, history.T, ("smoothed objective", "mean premium"), strict=False):
         axis.plot(np.arange(1, len(values) + 1), values, color=BLUE, marker="o" if len(values) == 1 else None)
         axis.set(xlabel="step", ylabel=label)
-    return svg(plot)
+    return plot

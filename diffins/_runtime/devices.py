@@ -1,22 +1,21 @@
 """The devices and hosts that a run uses."""
 
 import os
-from pathlib import Path
 from typing import Any
 
 import jax
 
 from .._common.errors import InputError
 from .._settings import Compute
-from .compile_cache import use_cache
 
 _SILENCE = 20  # seconds, after which a host that was killed outright ends the others
 
 
 def start(compute: Compute) -> None:
     """Apply the settings that act on the whole process, and refuse devices that are absent, before any work."""
-    if compute.cache not in (None, "auto"):
-        use_cache(Path(compute.cache).expanduser())
+    platforms = jax.config.values["jax_platforms"]
+    if platforms and "cpu" not in platforms.split(","):  # the first stays the default
+        jax.config.update("jax_platforms", f"{platforms},cpu")
     if compute.coordinator and not jax.distributed.is_initialized():
         jax.config.update("jax_enable_preemption_service", False)  # it would swallow SIGTERM
         managed = compute.coordinator == "auto"  # Slurm and TPU pods tell each process where it stands
@@ -66,6 +65,7 @@ def devices(compute: Compute) -> tuple[Any, ...]:
             f"compute.device={compute.device}, but JAX finds none. Install diffins with its [{extra}] extra on a "
             "machine that has one, or leave compute.device out."
         ) from None
+    found = sorted(found, key=lambda device: device.process_index)  # so that a host's zones lie together
     if compute.devices == "auto":
         return tuple(found)
     if compute.devices > len(found) or (jax.process_count() > 1 and compute.devices != len(found)):
@@ -79,8 +79,21 @@ def local_devices(compute: Compute) -> tuple[Any, ...]:
     return tuple(device for device in devices(compute) if device.process_index == jax.process_index())
 
 
-def host_cpu() -> Any:
-    return jax.local_devices(backend="cpu")[0]
+def host_cpus(devices: tuple[Any, ...]) -> tuple[Any, ...]:
+    """One on each host of these devices."""
+    try:
+        by_host = {cpu.process_index: cpu for cpu in reversed(jax.devices("cpu"))}
+    except RuntimeError:
+        raise InputError(
+            "This device has no float64, so exact figures need the CPU, which JAX was started without. Add it, as in "
+            "JAX_PLATFORMS=tpu,cpu."
+        ) from None
+    return tuple(by_host[host] for host in sorted({device.process_index for device in devices}))
+
+
+def memory_of(device: Any) -> float:
+    """In bytes. It is infinite where the device does not tell."""
+    return (device.memory_stats() or {}).get("bytes_limit", float("inf"))
 
 
 def has_float64(device: Any) -> bool:

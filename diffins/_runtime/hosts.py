@@ -1,7 +1,9 @@
-"""What passes between the hosts of one run, outside the training step: small sums, and word of a failure."""
+"""What the hosts of one run tell each other outside JAX's arrays: where they are, what they were given, and failures.
+
+JAX's own collectives give up on a host that is late, and cannot say why one has failed.
+"""
 
 import atexit
-import io
 import itertools
 import json
 import os
@@ -17,11 +19,11 @@ from typing import Any, NoReturn
 import jax
 import numpy as np
 from jax._src.distributed import global_state  # its key-value store has no public name
+from jax.experimental import multihost_utils
 
-from .._common.errors import DiffinsError, InputError
+from .._common.errors import DiffinsError, InputError, listing
 
 _POLL_MS = 250
-_MESSAGE_BYTES = 2**24
 # After a failure elsewhere, a host has this long to raise the error itself. One that is still reading a table, or
 # waiting inside a training step, is then ended.
 _GRACE_SECONDS = 2.0
@@ -35,7 +37,7 @@ class _Channel:
     def __init__(self, number: int, count: int) -> None:
         self.number, self.count, self.prefix = number, count, f"diffins/{next(_jobs)}"
         self.store: Any = global_state.client
-        self.rounds, self.transfers, self.finished = itertools.count(), itertools.count(), threading.Event()
+        self.rounds, self.finished = itertools.count(), threading.Event()
 
     def put(self, key: str, content: bytes) -> None:
         self.store.key_value_set_bytes(f"{self.prefix}/{key}", content, allow_overwrite=True)
@@ -97,82 +99,53 @@ class Hosts:
     count: int = 1
     channel: Any = field(default=None, compare=False)
 
-    def gathered(self, tree: Any) -> list[Any]:
-        """Every host's arrays, in the hosts' order."""
+    def gathered(self, value: Any) -> list[Any]:
+        """Every host's value, in the hosts' order. It must be what JSON can hold."""
         if self.count == 1:
-            return [tree]
-        leaves, structure = jax.tree.flatten(tree)
+            return [value]
         turn = next(self.channel.rounds)
-        self.channel.put(f"{turn}/{self.number}", _packed(leaves))
+        self.channel.put(f"{turn}/{self.number}", json.dumps([value]).encode())
         contents = [self.channel.wait_for(f"{turn}/{host}") for host in range(self.count)]
         self.channel.delete(f"{turn - 1}/{self.number}")  # all have moved on from it
-        return [jax.tree.unflatten(structure, _unpacked(content)) for content in contents]
+        return [json.loads(content)[0] for content in contents]
 
-    def total(self, tree: Any) -> Any:
-        return jax.tree.map(lambda first, *rest: sum(rest, first), *self.gathered(tree))
-
-    def largest(self, values: Any) -> Any:
-        return np.max(self.gathered(values), axis=0)
+    def meet(self) -> None:
+        self.gathered(None)
 
     def anywhere(self, flag: Any) -> bool:
-        return bool(self.largest(bool(flag)))
+        return any(self.gathered(bool(flag)))
 
-    def joined(self, tree: Any) -> Any:
-        return tree if self.count == 1 else jax.tree.map(lambda *parts: np.concatenate(parts), *self.gathered(tree))
+    def from_first(self, content: bytes | None) -> bytes | None:
+        """The first host's bytes on every host, since the others may not see its disk."""
+        size = self.gathered(None if content is None else len(content))[0]
+        if self.count == 1 or not size:
+            return content if self.number == 0 else None if size is None else b""
+        own = np.zeros(size, np.uint8) if self.number else np.frombuffer(content or b"", np.uint8)
+        return multihost_utils.broadcast_one_to_all(own).astype(np.uint8).tobytes()
 
-    def gathered_json(self, value: Any) -> list[Any]:
-        """`gathered`, for what JSON can hold."""
-        return [json.loads(str(text)) for text in self.gathered(json.dumps(value))]
-
-    def joined_on_first(self, tree: Any) -> Any:
-        """`joined` for results of any size. Only the first host gets them, and the others keep their own."""
-        if self.count == 1:
-            return tree
-        return jax.tree.map(self._join_on_first, tree)
-
-    def _join_on_first(self, own: np.ndarray) -> np.ndarray:
-        parts = [own]
-        for host in range(1, self.count):
-            content = self.passed(_packed([own]) if host == self.number else b"", host, 0)
-            parts += _unpacked(content) if self.number == 0 else []
-        return np.concatenate(parts) if self.number == 0 else own
-
-    def passed(self, content: bytes, sender: int, receiver: int) -> bytes:
-        """The sender's bytes, on the receiver."""
-        key = f"passed/{next(self.channel.transfers)}"
-        if self.number == sender:
-            starts = range(0, len(content), _MESSAGE_BYTES)
-            self.channel.put(f"{key}/pieces", str(len(starts)).encode())
-            for piece, start in enumerate(starts):
-                self.channel.put(f"{key}/{piece}", content[start : start + _MESSAGE_BYTES])
-        elif self.number == receiver:
-            content = b"".join(
-                self.channel.wait_for(f"{key}/{n}") for n in range(int(self.channel.wait_for(f"{key}/pieces")))
-            )
-            self.channel.delete(key)
-        return content
+    def refuse_unless_alike(self, facts: dict[str, Any]) -> None:
+        first, *others = self.gathered(facts)
+        for number, other in enumerate(others, 1):
+            if differing := [key for key in first | other if first.get(key) != other.get(key)]:
+                raise InputError(
+                    f"Host {number} differs from host 0 in {listing(differing)}. Give every host the same tables and "
+                    "settings, apart from compute.process."
+                )
 
 
 ONE_HOST = Hosts()
 _at_work: list[Hosts] = []
 
 
-def _packed(leaves: list[Any]) -> bytes:
-    buffer = io.BytesIO()
-    np.savez(buffer, *leaves, allow_pickle=False)
-    return buffer.getvalue()
-
-
-def _unpacked(content: bytes) -> list[Any]:
-    with np.load(io.BytesIO(content), allow_pickle=False) as archive:
-        return [archive[name][()] for name in archive]
+def current_hosts() -> Hosts:
+    return _at_work[0] if _at_work else ONE_HOST
 
 
 @contextmanager
 def all_hosts() -> Iterator[Hosts]:
     """The hosts of one job. An error on any of them ends the job on all, with its message."""
     if _at_work or not jax.distributed.is_initialized() or jax.process_count() == 1:
-        yield _at_work[0] if _at_work else ONE_HOST
+        yield current_hosts()
         return
     atexit.unregister(_leave)
     channel = _Channel(jax.process_index(), jax.process_count())
@@ -181,7 +154,7 @@ def all_hosts() -> Iterator[Hosts]:
     _at_work.append(hosts)
     try:
         yield hosts
-        hosts.gathered(0)  # none reports success before the first has written the result
+        hosts.meet()  # none reports success before the first has written the result
     except BaseException as error:
         # A host that is killed outright leaves no word, and the others see only their connection to it break.
         is_cut_off = isinstance(error, jax.errors.JaxRuntimeError) and re.search("(?i)gloo|nccl|peer", str(error))

@@ -4,11 +4,14 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
 
+import jax
 import scipy.linalg  # noqa: F401  JAX borrows its BLAS, which must be loaded before it can be limited
 from threadpoolctl import ThreadpoolController
 
+from .._common.errors import DiffinsError
 from .._settings import Compute
-from .devices import start
+from .compile_cache import cache_of
+from .devices import local_devices, start
 from .hosts import Hosts, all_hosts
 
 _thread_pools = cache(ThreadpoolController)
@@ -18,5 +21,19 @@ _thread_pools = cache(ThreadpoolController)
 def job(compute: Compute) -> Iterator[Hosts]:
     """BLAS is left only small matrices. Its idle threads would spin, and take cores from XLA and other runs."""
     start(compute)
-    with all_hosts() as hosts, _thread_pools().limit(limits=1, user_api="blas"):
-        yield hosts
+    with (
+        all_hosts() as hosts,
+        cache_of(compute),
+        jax.default_device(local_devices(compute)[0]),
+        _thread_pools().limit(limits=1, user_api="blas"),
+    ):
+        try:
+            yield hosts
+        except (jax.errors.JaxRuntimeError, ValueError) as error:
+            if "RESOURCE_EXHAUSTED" not in str(error):
+                raise
+            stream = "" if compute.stream else "set compute.stream=true to keep the panel on the host, "
+            raise DiffinsError(
+                f"The device ran out of memory ({str(error).splitlines()[0][:200]}). Lower compute.block_zones, "
+                f"{stream}or use more devices."
+            ) from None

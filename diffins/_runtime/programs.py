@@ -1,79 +1,140 @@
-"""Compiling a function once for each shape of its arguments, and running it. All device work goes through here."""
+"""Programs over all zones, and the passes inside them that go over the cells one block of zones at a time.
 
-from collections.abc import Callable, Iterable
-from functools import lru_cache
-from typing import Any, NamedTuple
+In both, positional arguments have zones first, and keyword arguments are the same for every zone. Results have zones
+first, unless they are single numbers or are marked. Inside a program the zones are padded with some that have no
+history, a sum over them spans all devices and hosts, and only a pass may touch cells.
+"""
+
+from collections.abc import Callable
+from functools import partial, wraps
+from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from .timing import timed
-
-# A CPU's compiler is set by how many numbers a program goes over, as a small one takes longer to compile than to run.
-# XLA's newer code generator takes twice as long as the older one, for code that is up to a third quicker.
-_CPU_OPTIONS: dict[float, dict[str, Any]] = {
-    1e5: {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 0},
-    5e8: {"xla_cpu_use_fusion_emitters": False},
-    np.inf: {},
-}
-
-
-class Skeleton(NamedTuple):
-    """A tree without its arrays."""
-
-    structure: Any
-    leaves: tuple  # `...` in place of each array
-
-    def filled(self, arrays: Iterable) -> Any:
-        given = iter(arrays)
-        return jax.tree.unflatten(self.structure, [next(given) if leaf is ... else leaf for leaf in self.leaves])
+from .arrays import DeviceArray, ZoneArray, fetch, from_own_rows, padded_rows
+from .block_runner import over_blocks, streaming_for, whole_program
+from .blocks import ZoneSplit
+from .compiler import Call, traced_for
+from .marks import ByCell, Common, by_kind, unmarked
+from .side_by_side import launch
+from .streaming import run_streamed, streamed_pass
+from .timing import counted, timed
 
 
-def arrays_and_skeleton(tree: Any) -> tuple[list, Skeleton]:
-    leaves, structure = jax.tree.flatten(tree)
-    others = tuple(... if eqx.is_array(leaf) else leaf for leaf in leaves)
-    return list(filter(eqx.is_array, leaves)), Skeleton(structure, others)
+def program(function: Callable, exact: bool = False, repeats: int = 1) -> Callable[..., Any]:
+    """Compile `function` whole, in float32. Its results stay on the devices until they are fetched.
 
-
-def run_program(function: Callable, *arguments: Any, float64: bool, repeats: int = 1) -> Any:
-    """`function(*arguments)`, finished. Arrays and floats are traced, and anything else is part of the program.
-
-    `repeats` is how often the program goes over its arguments, which tells how much its speed matters.
+    A panel turns into its `DevicePanel`. Inside another program, it is a plain call.
     """
-    arrays, skeleton = arrays_and_skeleton(
-        jax.tree.map(_traced, arguments, is_leaf=lambda x: isinstance(x, eqx.Module))
-    )
-    # An array that was never placed, such as a weight that a user's module made, goes wherever the others are.
-    kinds = tuple((x.shape, x.dtype, x.sharding if getattr(x, "committed", False) else None) for x in arrays)
-    with jax.enable_x64(float64):
-        work = min(most for most in _CPU_OPTIONS if repeats * sum(array.size for array in arrays) < most)
-        with timed("compiling"):
-            compiled = _compiled(function, skeleton, kinds, float64, work)
-        with timed("device"):
-            return jax.block_until_ready(compiled(*arrays))
+
+    @wraps(function)
+    def run(*by_zone: Any, **common: Any) -> Any:
+        if _is_inside():
+            return unmarked(function(*by_zone, **common))
+        arguments = [each.for_program() if hasattr(each, "for_program") else each for each in by_zone]
+        return _launched(function, _split_of(by_zone), exact, arguments, common, repeats)
+
+    return run
 
 
-def _traced(leaf: Any) -> Any:
-    """A float inside a module stays one, as a user's code may branch on it."""
-    return np.float64(leaf) if isinstance(leaf, float) else leaf
+def exact_program(function: Callable) -> Callable[..., Any]:
+    """For figures that are written. It is in float64, if need be on the host's CPU."""
+    return program(function, exact=True)
 
 
-def jitted(function: Callable, skeleton: Skeleton) -> Any:
-    def program(*arrays: Any) -> Any:
-        # Matrix products otherwise drop to TF32 on GPUs and to bfloat16 on TPUs.
-        with jax.default_matmul_precision("highest"):
-            return function(*skeleton.filled(arrays))
+def over_zones(visit: Callable, exact: bool = False) -> Callable[..., Any]:
+    """Turn a function of one block of zones into a pass over all. A panel turns into its `PanelBlock`.
 
-    program.__name__ = function.__name__
-    return jax.jit(program)
+    Called from the host, it is a program of its own, whose results are fetched unless they are `ByCell`.
+    """
+
+    @wraps(visit)
+    def run(*by_zone: Any, **common: Any) -> Any:
+        arguments = [each.for_blocks() if hasattr(each, "for_blocks") else each for each in by_zone]
+        if traced_for.get():
+            return unmarked(over_blocks(visit, arguments, common))
+        if streaming := streaming_for.get():
+            return streamed_pass(*streaming, visit, arguments, common)
+        results = _launched(over_blocks, _split_of(by_zone), exact, arguments, common, visit=visit)
+        cells, rest = eqx.partition(results, lambda leaf: isinstance(leaf, ZoneArray) and leaf.is_cells)
+        return eqx.combine(cells, fetch(rest))
+
+    return run
 
 
-@lru_cache(maxsize=512)
-def _compiled(function: Callable, skeleton: Skeleton, kinds: tuple, float64: bool, work: float) -> Any:
-    shapes = [
-        jax.ShapeDtypeStruct(shape, jax.dtypes.canonicalize_dtype(dtype), sharding=sharding)
-        for shape, dtype, sharding in kinds
-    ]
-    platform = next((next(iter(place.device_set)).platform for *_, place in kinds if place), jax.default_backend())
-    return jitted(function, skeleton).lower(*shapes).compile(_CPU_OPTIONS[work] if platform == "cpu" else {})
+def exactly_over_zones(visit: Callable) -> Callable[..., Any]:
+    """Called from the host, it is an `exact_program`. Inside a program, every pass has that program's precision."""
+    return over_zones(visit, exact=True)
+
+
+def compiled_whole(function: Callable) -> Callable[..., Any]:
+    """For a part of a program that reads no cells. It is then one launch even where the program is streamed."""
+
+    @wraps(function)
+    def run(*arguments: Any) -> Any:
+        streaming = None if traced_for.get() else streaming_for.get()
+        if streaming is None or any(isinstance(leaf, ZoneArray) for leaf in jax.tree.leaves(arguments)):
+            return function(*arguments)
+        return Call.of(function, streaming[1], arguments).launch()
+
+    return run
+
+
+def last_of(trial: Callable[[Any], tuple[Any, Any]], search: Any) -> Any:
+    """Inside a program: `search, result = trial(search)` until `search.is_done`. The trial is compiled once."""
+    once: Any = jax.jit(trial) if traced_for.get() else trial
+    blank = jax.tree.map(jnp.zeros_like, once.eval_shape(search)[1]) if traced_for.get() else None
+    return jax.lax.while_loop(lambda state: ~state[0].is_done, lambda state: once(state[0]), (search, blank))[1]
+
+
+def _is_inside() -> bool:
+    return bool(traced_for.get() or streaming_for.get())
+
+
+def _split_of(by_zone: tuple) -> ZoneSplit:
+    first = by_zone[0]
+    if isinstance(first, ZoneSplit):
+        return first
+    return getattr(first, "blocks", None) or ZoneSplit(first.shape[0], float(np.prod(first.shape[1:])))
+
+
+def _launched(
+    function: Callable, blocks: ZoneSplit, exact: bool, by_zone: list, common: dict, repeats: int = 1, visit: Any = None
+) -> Any:
+    place = blocks.place(exact)
+
+    def placed(leaf: Any, by_zone: bool) -> Any:
+        if isinstance(leaf, Common):
+            return jax.tree.map(partial(placed, by_zone=False), leaf)
+        if isinstance(leaf, ZoneArray):
+            if not leaf.is_cells or blocks.is_one_block:
+                return leaf.on(place)
+            return leaf if place.streams else ByCell(leaf.on(place))
+        if isinstance(leaf, DeviceArray):
+            return leaf.stored
+        if by_zone and eqx.is_array(leaf) and leaf.ndim:
+            return from_own_rows(padded_rows(np.asarray(leaf), place), place)
+        return None if isinstance(leaf, ZoneSplit) else leaf
+
+    with timed("device"):
+        by_zone = jax.tree.map(partial(placed, by_zone=True), by_zone, is_leaf=lambda node: isinstance(node, Common))
+        common = jax.tree.map(partial(placed, by_zone=False), common)
+    if place.streams and any(isinstance(leaf, ZoneArray) for leaf in jax.tree.leaves((by_zone, common))):
+        results = run_streamed(function, blocks, place, by_zone, common, visit)
+    else:
+        results = launch(Call.of(whole_program, place, (function, visit, by_zone, common), repeats))
+    # Launches that pile up would hold their memory together.
+    if blocks.is_large or place.devices != blocks.devices:
+        counted("waits")
+        with timed("device" if place.devices == blocks.devices else "host"):
+            jax.block_until_ready(results)
+
+    def held(array: Any, has_zones: bool, is_cells: bool) -> DeviceArray:
+        if isinstance(array, ZoneArray):
+            return array
+        return ZoneArray(array, blocks, place, is_cells) if has_zones else DeviceArray(array)
+
+    return unmarked(by_kind(held, results))

@@ -49,6 +49,11 @@ class Tracker:
         """For a fit that only serves a choice or a figure, and so is kept from callbacks and logs."""
         return replace(self.within(part), on_curves=None, callback=None)
 
+    @property
+    def in_turn(self) -> bool:
+        """A callback hears of one fit after another."""
+        return self.callback is not None
+
     def progress(self, done: int, total: int) -> None:
         if self.on_progress:
             self.on_progress(self.label, done, total)

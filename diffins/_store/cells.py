@@ -24,7 +24,7 @@ def held_out_cells(panel: Panel, rows: pd.DataFrame) -> Cells | None:
     site = pd.Index(panel.sites).get_indexer(rows.get("location", rows["zone"]))
     places = pd.MultiIndex.from_arrays([panel.site[zone, slot], panel.unit[zone, slot]])
     place = places.get_indexer(pd.MultiIndex.from_arrays([site, unit]))
-    at = (zone[place], slot[place], pd.Index(panel.periods).get_indexer(rows["period"]))
-    cells = np.zeros((4, *panel.loss.shape))
+    at = (zone[place], slot[place], pd.Index(panel.periods[: panel.period_count]).get_indexer(rows["period"]))
+    cells = np.zeros((4, *panel.site.shape, panel.period_count))
     cells[:, *at] = panel.weight[at], rows["loss"], rows["predicted_loss"], rows["payout"]
     return Cells(*cells)

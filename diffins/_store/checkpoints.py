@@ -3,10 +3,10 @@
 import hashlib
 import time
 import zipfile
-from contextlib import suppress
 from pathlib import Path
 
 from .._common.errors import InputError
+from .._runtime.hosts import current_hosts
 from .._runtime.timing import timed
 from .._runtime.tracker import Arrays
 from .codec import npz
@@ -16,42 +16,32 @@ _SECONDS_BETWEEN_CHECKPOINTS = 2.0
 
 
 class Checkpoints:
-    """`owner` keeps apart those of several hosts, and those of runs that differ."""
+    """Of several hosts only the first has a `folder`. It tells the others what it finds there."""
 
-    def __init__(self, folder: Path, owner: str = "") -> None:
-        self._folder, self._prefix = folder, owner and f"{_digest(owner)}-"
-        self._saved_at = time.monotonic()
+    def __init__(self, folder: Path | None) -> None:
+        self._folder, self._saved_at = folder, time.monotonic()
 
-    def _path(self, label: str) -> Path:
-        return self._folder / f"{self._prefix}{_digest(label)}.npz"
+    def _path(self, label: str) -> Path | None:
+        return self._folder and self._folder / f"{hashlib.sha256(label.encode()).hexdigest()[:16]}.npz"
 
     def load(self, label: str) -> Arrays | None:
         path = self._path(label)
         try:
-            return read_npz(path) if path.exists() else None
+            content = current_hosts().from_first(path.read_bytes() if path and path.exists() else None)
+            return None if content is None else read_npz(content)
         except (zipfile.BadZipFile, ValueError, EOFError, OSError):
-            raise InputError(f"The checkpoint {path} is damaged. Delete it, and resume again.") from None
+            raise InputError(f"The checkpoint {path or 'on host 0'} is damaged. Delete it, and resume again.") from None
 
     def is_due(self) -> bool:
         return time.monotonic() - self._saved_at > _SECONDS_BETWEEN_CHECKPOINTS
 
     def save(self, label: str, arrays: Arrays) -> None:
+        if (path := self._path(label)) is None:
+            return
         with timed("writing"):
             try:
-                self._folder.mkdir(parents=True, exist_ok=True)
+                path.parent.mkdir(parents=True, exist_ok=True)
             except OSError as error:
-                raise unwritable(self._folder, error) from None
-            write_whole(self._path(label), npz(arrays))
+                raise unwritable(path.parent, error) from None
+            write_whole(path, npz(arrays))
         self._saved_at = time.monotonic()
-
-    def discard(self) -> None:
-        """With their folders, if nothing else is in those."""
-        with suppress(OSError):
-            for path in self._folder.glob(f"{self._prefix}*.npz"):
-                path.unlink()
-            self._folder.rmdir()
-            self._folder.parent.rmdir()
-
-
-def _digest(text: str) -> str:
-    return hashlib.sha256(text.encode()).hexdigest()[:16]

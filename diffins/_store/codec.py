@@ -11,7 +11,7 @@ from .._data.trend import Trend
 from .._methods.settings import Settings
 from .._model.contracts import Contracts
 from .._reading.layout import Layout
-from .._runtime.blocks import ZoneArray
+from .._runtime.arrays import fetch
 from .._runtime.tracker import Arrays
 from .._settings import CUSTOM, TARGET, Choice, NotLoaded, Optimizer, PredictorSettings
 from . import format_1
@@ -47,6 +47,7 @@ def read_settings(contents: Contents, user_code: dict[str, Any]) -> Settings:
 
 def panel_labels(panel: Panel) -> dict[str, Any]:
     return {name: getattr(panel, name) for name in _PANEL_LABELS} | {
+        "periods": panel.periods[: panel.period_count],
         "layout": panel.layout and panel.layout.as_json(),
         "trend": panel.trend._asdict(),
     }
@@ -54,7 +55,11 @@ def panel_labels(panel: Panel) -> dict[str, Any]:
 
 def panel_arrays(panel: Panel) -> Arrays:
     values = {name: getattr(panel, name) for name in (*BY_PERIOD, "site", "unit", *CELLS, "coordinates")}
-    return {name: x.host if isinstance(x, ZoneArray) else x for name, x in values.items() if x is not None}
+    arrays, periods = fetch({name: x for name, x in values.items() if x is not None}, widened=False), panel.period_count
+    return {
+        name: x[:periods] if name in BY_PERIOD else x[:, :, :periods] if name in CELLS else x
+        for name, x in arrays.items()
+    }
 
 
 def layout_of(labels: dict[str, Any]) -> Layout | None:

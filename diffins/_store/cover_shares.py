@@ -7,7 +7,7 @@ import numpy as np
 from .._common.arrays import ratio
 from .._data.weather import Weather
 from .._model.index import BentAnomalies, Index
-from .._runtime.blocks import ZoneArray
+from .._runtime.arrays import ZoneArray
 
 
 def cover_columns(index: Index, weather: Weather, payouts: np.ndarray) -> dict[str, np.ndarray]:

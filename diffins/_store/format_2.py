@@ -14,7 +14,7 @@ OUTDATED_CAPITAL = (
 class _StoredCharge(Capital):
     charge: float = 0.0
 
-    def exact_charge(self, capital: float, recovery: float) -> float:
+    def exact_charge(self, capital: Any, recovery: Any) -> Any:
         return self.charge
 
 

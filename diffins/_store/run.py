@@ -1,28 +1,25 @@
 """A run's files, and what they hold."""
 
-import itertools
 from collections.abc import Iterable
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
-import equinox as eqx
 import numpy as np
 import pandas as pd
 
 from .._common.errors import InputError
+from .._data.for_training import with_padding
 from .._data.panel import Panel
-from .._data.parts import sample_of, taken
+from .._data.parts import sample_of, sample_of_one_size, taken
 from .._evaluation import Results
 from .._evaluation.drivers import DRIVER_CELLS, drivers
 from .._evaluation.season_response import RESPONSE_CELLS, season_response
 from .._methods.settings import Settings
 from .._model.contracts import Contracts
 from .._model.design import Design
-from .._model.index.index import site_arrays
 from .._reading.dated.stations import stations_table
 from .._reading.table import csv_bytes, read_own_csv
-from .._runtime.hosts import Hosts
 from .._runtime.tracker import Arrays
 from . import codec, format_1, format_2
 from .cells import Cells, held_out_cells
@@ -33,31 +30,21 @@ _ROWS_AT_A_TIME = 50_000
 _ZONES_TO_RECOGNISE = 100  # enough to tell one network from another, however large the run
 
 
-def run_files(
-    panel: Panel, labels: dict[str, Any], settings: Settings, design: Design, results: Results
-) -> dict[str, Content]:
-    """All but panel.npz. `labels` are the whole panel's. Every host must call this, and the first gets the files."""
-    hosts, (_, with_covers) = panel.hosts, design.on_features(panel)
+def run_files(panel: Panel, settings: Settings, design: Design, results: Results) -> dict[str, Content]:
+    """All but panel.npz. Every host must call this, as it gathers the results."""
+    _, with_covers = design.on_features(panel)
     with_covers = (
         with_covers
         if design.index.measured or design.index.transform.reads_series
         else replace(with_covers, series=None, days=None)
     )
-    sample = sample_of(with_covers, DRIVER_CELLS, settings.seed)
+    sample = sample_of_one_size(with_covers, DRIVER_CELLS, settings.seed)
     seasons = sample_of(panel, RESPONSE_CELLS, settings.seed) if design.index.transform.reads_series else None
-    tables, rest = site_arrays(design.index)
-    by_block = {name: x for name, x in design.state.items() if x.shape[:2] == panel.blocks.shape and name != "history"}
-    zone_of_site = design.zone_of_site + panel.weather.first_site
-    tables, by_block, zone_of_site, predicted = hosts.joined_on_first(
-        (tables, by_block, zone_of_site, results.predicted.host)
-    )
-    contracts, held_out = (_joined_csv(hosts, frames) for frames in (_in_pieces(results.contracts), results.held_out))
-    if hosts.number:
-        return {}
-
-    index, coordinates = eqx.combine(tables, rest), (panel.all_zones or panel).coordinates
+    index, coordinates, zone_of_site = design.index, panel.coordinates, design.zone_of_site
     outline, weights = outline_and_arrays(index)
     weights |= {"zone_of_site": zone_of_site} | ({} if coordinates is None else {"coordinates": coordinates})
+    periods = panel.period_count
+    by_season = {name: x[:periods] if name.startswith("observed") else x for name, x in results.by_season.items()}
     files: dict[str, Content] = {}
     if settings.data.clusters:
         files["zones.csv"] = csv_bytes(
@@ -68,14 +55,16 @@ def run_files(
     effects = drivers(sample, replace(index, covers=None), settings.seed)
     effects |= season_response(seasons, index) if seasons else {}
     return files | {
-        "contracts.csv": contracts,
-        "held_out.csv": held_out,
+        "contracts.csv": _csv(_in_pieces(results.contracts)),
+        "held_out.csv": _csv(results.held_out),
         "metrics.json": json_bytes(results.metrics),
         "config.yaml": settings.to_yaml().encode(),
-        "labels.json": json_bytes(labels | {"index": outline, "index_features": sample.feature_names}),
+        "labels.json": json_bytes(
+            codec.panel_labels(panel) | {"index": outline, "index_features": sample.feature_names}
+        ),
         "weights.npz": codec.npz(weights),
-        "state.npz": codec.npz(design.state | by_block),
-        "index.npz": codec.npz({"predicted": predicted} | effects | results.by_season),
+        "state.npz": codec.npz(design.state),
+        "index.npz": codec.npz({"predicted": results.predicted.host[..., :periods]} | effects | by_season),
     }
 
 
@@ -83,13 +72,8 @@ def _in_pieces(table: pd.DataFrame) -> Iterable[pd.DataFrame]:
     return (table[first : first + _ROWS_AT_A_TIME] for first in range(0, len(table), _ROWS_AT_A_TIME))
 
 
-def _joined_csv(hosts: Hosts, frames: Iterable[pd.DataFrame]) -> Content:
-    """The first host's rows, and then each other's."""
-    pieces = (csv_bytes(frame, header=number == hosts.number == 0) for number, frame in enumerate(frames))
-    others = [
-        hosts.passed(b"".join(pieces) if host == hosts.number else b"", host, 0) for host in range(1, hosts.count)
-    ]
-    return lambda file: file.writelines(itertools.chain(pieces, others))
+def _csv(frames: Iterable[pd.DataFrame]) -> Content:
+    return lambda file: file.writelines(csv_bytes(frame, header=number == 0) for number, frame in enumerate(frames))
 
 
 class StoredRun:
@@ -140,9 +124,21 @@ class StoredRun:
     def outcomes(self) -> Panel:
         """The panel without its features, which are most of its size."""
         arrays = self.contents.arrays("panel.npz", without=("features", "series"))
-        # Of the features' shape, so that the blocks are those that training has compiled for, but of no size.
         blank = np.broadcast_to(0.0, (*arrays["loss"].shape, len(self.labels["feature_names"])))
         return codec.stored_panel(self.labels, arrays | {"features": blank})
+
+    @cached_property
+    def as_trained(self) -> Panel:
+        """`outcomes` in the shape that training has compiled its programs for."""
+        panel = self.outcomes
+        fields = with_padding(panel.fields() | codec.panel_arrays(replace(panel, features=None)) | {"features": None})  # type: ignore[arg-type]
+        blank = np.broadcast_to(0.0, (*fields["loss"].shape, len(panel.feature_names)))
+        dated = (
+            np.broadcast_to(0.0, (*blank.shape[:3], len(panel.layout.variables), panel.layout.calendar.steps))
+            if panel.layout
+            else None
+        )
+        return Panel.of(fields | {"features": blank, "series": dated}, scenarios=self.settings.pricing.scenarios)
 
     @cached_property
     def contracts(self) -> Contracts:
@@ -156,11 +152,16 @@ class StoredRun:
     def training_cells(self) -> Cells:
         """From stored predictions, so that a run of a user's own predictor needs no code for it."""
         predicted = self.predicted
-        return Cells(self.outcomes.weight, self.outcomes.loss.host, predicted, self.contracts.payout(predicted))
+        return Cells(
+            self.as_trained.weight[..., : predicted.shape[-1]],
+            self.outcomes.loss.host,
+            predicted,
+            self.contracts.payout(predicted),
+        )
 
     @property
     def held_out_cells(self) -> Cells | None:
-        return held_out_cells(self.outcomes, self.table("held_out.csv"))
+        return held_out_cells(self.as_trained, self.table("held_out.csv"))
 
     @cached_property
     def design(self) -> Design:

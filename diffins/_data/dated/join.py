@@ -19,16 +19,18 @@ from ..._reading.table.labels import Labels
 from ..._reading.table.request import Places
 from ..._reading.table.table import Table
 from ..._reading.table.zones import in_every_season
-from ..._settings import Data
-from .seasons import with_series
+from ..._runtime.hosts import current_hosts
+from ..._settings import Data, Schema
+from .seasons import Seasons
 
 _MOST_NAMED = 5
 
 
 def with_dated_weather(
-    rows: Rows, coordinates: np.ndarray | None, weather: Source, data: Data, notes: list[str]
-) -> tuple[Rows, Layout, np.ndarray]:
-    """The rows that have a usable season, the layout, and each of their periods' year."""
+    rows: Rows, coordinates: np.ndarray | None, weather: Source, settings: Schema, notes: list[str], on_all_hosts: bool
+) -> tuple[Rows, Layout, np.ndarray, Seasons]:
+    """The rows that have a usable season, the layout, each of their periods' year, and the seasons themselves."""
+    data = settings.data
     zones, stations = rows.zone.names, None if data.stations is None else read_stations(data, notes)
     polygons = read_polygons(data.polygons, zones, [*weather_ids(data), *data.zone], notes) if data.polygons else None
     wanted = Places(zones, coordinates, polygons) if stations is None else Places(stations.listed["station"].tolist())
@@ -58,7 +60,11 @@ def with_dated_weather(
         rows = replace(rows, roles=rows.roles | {"lat": latitude[rows.zone.codes], "lon": longitude[rows.zone.codes]})
     notes += _doubts(records, rows.zone.names, rows.coordinates() if "lat" in rows.roles else None)
     years = _years(rows, layout)
-    rows, reasons = with_series(rows, years, latitude, records, data, np.float32, notes)
+    every_year = np.union1d(years, records.seasons if data.extra_weather else years)
+    seasons = Seasons(records, rows.zone.names, latitude, every_year, np.float32, settings.compute, on_all_hosts)
+    if on_all_hosts:
+        current_hosts().refuse_unless_alike({"the data": seasons.fingerprint})
+    rows, reasons = seasons.summarised(rows, years, data.max_missing, notes)
     for reason in dict.fromkeys(reasons[reasons != ""]):
         periods = listing(np.array(rows.period.names)[np.unique(rows.period.codes[reasons == reason])])
         notes.append(f"{records.name}: left out {rows.places(reasons == reason)}, as {reason}. Periods: {periods}.")
@@ -72,9 +78,8 @@ def with_dated_weather(
     if layout.stations:
         layout = replace(layout, stations={zone: layout.stations[zone] for zone in kept.zone.names})
     if data.extra_weather:
-        latitude = latitude[Labels(np.arange(len(kept.zone.names)), kept.zone.names).positions_in(rows.zone.names)]
-        kept = with_extra(kept, _other_seasons(kept, latitude, replace(records, layout=layout), data), notes)
-    return kept, layout, _years(kept, layout)
+        kept = with_extra(kept, _other_seasons(kept, seasons, data), notes)
+    return kept, layout, _years(kept, layout), seasons
 
 
 def _doubts(records: Records, zones: list[str], coordinates: np.ndarray | None) -> list[str]:
@@ -95,8 +100,9 @@ def _not_among(names: list[str], others: list[str]) -> list[str]:
     return [name for name in names if name not in known]
 
 
-def _other_seasons(rows: Rows, latitude: np.ndarray, records: Records, data: Data) -> Rows | None:
+def _other_seasons(rows: Rows, seasons: Seasons, data: Data) -> Rows | None:
     """A row for each zone and season that has no outcome. One that is not usable has NaN for its features."""
+    records = seasons.records
     known = _years(rows, records.layout)
     years, names = np.union1d(known, records.seasons), dict(zip(known, rows.period.names, strict=True))
     is_other = np.ones((len(rows.zone.names), len(years)), bool)
@@ -106,7 +112,7 @@ def _other_seasons(rows: Rows, latitude: np.ndarray, records: Records, data: Dat
         return None
     ids = Labels(zone, rows.zone.names), Labels(period, [names.get(year, str(year)) for year in years])
     others = Rows(Table(records.name, [], [], np.full(len(zone), -1)), *ids, 1.0 * years, [""] * len(years), None)
-    return with_series(others, years, latitude, records, data, np.float32, [])[0]
+    return seasons.summarised(others, years, data.max_missing, [])[0]
 
 
 def _years(rows: Rows, layout: Layout) -> np.ndarray:

@@ -1,120 +1,141 @@
-"""Each zone's series for a season: taken from its stations, with gaps filled, and summarised."""
+"""Each zone's seasons: which can be used, their summaries, and their series, which stay on the devices."""
 
 from calendar import isleap
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import cached_property
 
+import jax.numpy as jnp
 import numpy as np
 
-from ... import covers
-from ..._common.arrays import ratio
+from ..._common.arrays import Array
 from ..._reading.dated.records import Records
 from ..._reading.dated.stations import station_weights
-from ..._reading.layout import SOIL_CAPACITY, SOIL_WATER, WATER_STRESS, Layout
 from ..._reading.table import Rows
-from ..._settings import Data
+from ..._runtime.arrays import ZoneArray
+from ..._runtime.blocks import ZoneSplit, padded_size
+from ..._runtime.marks import ByCell
+from ..._runtime.programs import exactly_over_zones
+from ..._settings import Compute
+from ..for_training import digest, padded_periods
+from .series import Derivation, zone_seasons
 
 UNFINISHED = "the season is unfinished"
 DAYS_OF_A_LAST_GAP = 2  # one variable may stop so many days before the others, and only have a gap
+_CELLS_FOR_A_READING = 0.1  # in working memory
 
 
-class GapFilling:
-    """A step that no station reports takes the mean of those around it, in the same season.
+@dataclass(frozen=True)
+class Seasons:
+    """Of every zone in every year."""
 
-    Normals from other years would carry held-out weather into training, and would have to go with every term sheet.
-    """
+    records: Records
+    zones: list[str]
+    latitude: np.ndarray
+    years: np.ndarray  # rising
+    dtype: type
+    compute: Compute
+    on_all_hosts: bool = False
 
-    reach = {"day": 15, "dekad": 2, "month": 1}  # noqa: RUF012  steps each way: about a month in all
-    least_daily_rain = 1.0  # mm, so that a missing day is never a dry one
+    @cached_property
+    def fingerprint(self) -> str:
+        nearest, weights = self._stations
+        arrays = {"values": self.records.values, "years": self.years, "nearest": nearest, "weights": weights}
+        return digest((self.zones, self.records.seasons.tolist()), arrays)
 
-    @classmethod
-    def filled(cls, values: np.ndarray, layout: Layout, is_rain: bool) -> np.ndarray:
-        step, rows = layout.calendar.step, np.isnan(values).any(axis=-1)
-        distance = np.abs(np.subtract.outer(*[np.arange(values.shape[-1])] * 2))
-        near, gappy = 1.0 * (distance <= cls.reach[step]), values[rows]
-        reported = ~np.isnan(gappy) @ near
-        guess = np.where(reported > 0, ratio(np.nan_to_num(gappy) @ near, reported), np.nan)
-        if is_rain and step == "day":
-            guess = np.maximum(guess, cls.least_daily_rain)
-        values[rows] = np.where(np.isnan(gappy), guess, gappy)
-        return values
+    @cached_property
+    def _stations(self) -> tuple[np.ndarray, np.ndarray]:
+        """(zones, variables, stations): each one's place in the records, and its weight, which is 0 for none."""
+        tables = [station_weights(self.zones, self.records, name) for name in self.records.layout.measured]
+        most = max(np.diff(table.indptr).max(initial=1) for table in tables)
+        shape = len(self.zones), len(tables), -(-most // 2) * 2
+        nearest, weights = np.zeros(shape, np.int32), np.zeros(shape)
+        for variable, table in enumerate(tables):
+            zone = np.repeat(np.arange(len(self.zones)), np.diff(table.indptr))
+            at = zone, variable, np.arange(len(zone)) - table.indptr[zone]
+            nearest[at], weights[at] = table.indices, table.data
+        return nearest, weights
 
-
-def with_series(
-    rows: Rows,
-    years: np.ndarray,
-    latitude: np.ndarray,
-    records: Records,
-    data: Data,
-    dtype: type,
-    notes: list[str],
-    accept_unfinished: bool = False,
-) -> tuple[Rows, np.ndarray]:
-    """The rows with their series and summaries, and for each the reason why it cannot be used, or "".
-
-    `years` is each period's season, and `latitude` each zone's.
-    """
-    layout, zone, year = records.layout, rows.zone.codes, years[rows.period.codes]
-    season = np.minimum(np.searchsorted(records.seasons, year), len(records.seasons) - 1)
-    days = layout.calendar.days(years)[rows.period.codes]
-    series: np.ndarray = np.zeros((len(zone), len(layout.variables), layout.calendar.steps), dtype)
-    reasons, filled = np.full(len(zone), "", object), np.zeros(len(zone), bool)
-
-    still_to_come = np.zeros((len(layout.measured), len(zone)))
-    for number, name in enumerate(layout.measured):
-        weights = station_weights(rows.zone.names, records, name)
-        reported = records.values[number].reshape(len(records.places), -1)
-        total, weight = (
-            (weights @ part).reshape(len(rows.zone.names), *records.values.shape[2:])
-            for part in (np.nan_to_num(reported), 1.0 * ~np.isnan(reported))
+    @cached_property
+    def _worked_out(self) -> tuple[ZoneArray, np.ndarray, np.ndarray, np.ndarray]:
+        records, (nearest, weights), calendar = self.records, self._stations, self.records.layout.calendar
+        count = len(self.years)
+        years = np.pad(self.years, (0, padded_periods(len(self.zones), count) - count if count > 2 else 0), "edge")
+        season = np.minimum(np.searchsorted(records.seasons, years), len(records.seasons) - 1)
+        own, stations = None, None
+        if records.layout.stations is None:  # each zone's readings then go only to its own device
+            values = records.values.swapaxes(0, 1)[nearest[:, :1, :1], np.arange(len(records.values))[:, None], season]
+            values[weights[:, 0, 0] == 0] = np.nan
+            own = ZoneArray(values)
+        else:
+            places = np.resize(np.arange(len(records.places)), padded_size(len(records.places)))
+            stations = [values[places[:, None], season] for values in records.values]
+        size = _CELLS_FOR_A_READING * len(years) * calendar.steps * len(records.layout.variables)
+        return zone_seasons(
+            ZoneSplit(len(self.zones), size, self.compute, self.on_all_hosts),
+            *(own, nearest, weights, self.latitude),
+            stations=stations,
+            days=1.0 * calendar.days(years),
+            derivation=Derivation.of(records.layout),
+            dtype=np.dtype(self.dtype),
         )
-        still_to_come[number] = _days_still_to_come(weight > 0, records)[zone, season]
-        total, weight = total[zone, season], weight[zone, season]
-        missing = np.sum((weight == 0) & (days > 0), axis=1)
-        values = GapFilling.filled(np.where(weight > 0, ratio(total, weight), np.nan), layout, name == layout.rain)
-        values[days == 0] = 0.0
-        too_gappy = (missing > data.max_missing * np.count_nonzero(days, axis=1)) | np.isnan(values).any(axis=1)
-        reasons[too_gappy] = f"too much of {name!r} is missing (data.max_missing={data.max_missing:g})"
-        reasons[missing == np.count_nonzero(days, axis=1)] = f"no {name!r} is reported"
-        series[:, number], filled = np.nan_to_num(values), filled | (missing > 0)
-    if not accept_unfinished:
-        reasons[(still_to_come.min(axis=0) > 0) | (still_to_come.max(axis=0) > DAYS_OF_A_LAST_GAP)] = UNFINISHED
-    reasons[records.seasons[season] != year] = "the weather has no such season"
-    if (filled := filled & (reasons == "")).any():
-        notes.append(f"{records.name}: missing values take the mean of those around them for {rows.places(filled)}.")
 
-    features = derive_and_summarise(series, days, latitude[zone], layout)
-    features[reasons != ""] = np.nan
-    return replace(rows, feature_names=list(layout.summaries), features=features, series=series), reasons
+    def summarised(
+        self, rows: Rows, years: np.ndarray, max_missing: float, notes: list[str], accept_unfinished: bool = False
+    ) -> tuple[Rows, np.ndarray]:
+        """The rows with their features, and for each the reason why it cannot be used, or "".
+
+        `years` is each period's season.
+        """
+        records, layout, (_, features, missing, unfilled) = self.records, self.records.layout, self._worked_out
+        zone, season = self._positions(rows, years)
+        steps = np.count_nonzero(layout.calendar.days(years), axis=1)[rows.period.codes]
+        reasons = np.full(len(zone), "", object)
+        for number, name in enumerate(layout.measured):
+            too_gappy = (missing[zone, number, season] > max_missing * steps) | unfilled[zone, number, season]
+            reasons[too_gappy] = f"too much of {name!r} is missing (data.max_missing={max_missing:g})"
+            reasons[missing[zone, number, season] == steps] = f"no {name!r} is reported"
+        if not accept_unfinished:
+            last_year, days_left = self._last_reports()
+            to_come = days_left[zone] * (last_year[zone] == self.years[season, None])
+            reasons[(to_come.min(axis=1) > 0) | (to_come.max(axis=1) > DAYS_OF_A_LAST_GAP)] = UNFINISHED
+        reasons[~np.isin(self.years, records.seasons)[season]] = "the weather has no such season"
+        if (filled := missing[zone, :, season].any(axis=1) & (reasons == "")).any():
+            notes.append(
+                f"{records.name}: missing values take the mean of those around them for {rows.places(filled)}."
+            )
+        features = np.where((reasons == "")[:, None], features[zone, season], np.nan)
+        return replace(rows, feature_names=list(layout.summaries), features=features), reasons
+
+    def _positions(self, rows: Rows, years: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return rows.zone.positions_in(self.zones), np.searchsorted(self.years, years)[rows.period.codes]
+
+    def _last_reports(self) -> tuple[np.ndarray, np.ndarray]:
+        """(zones, variables): the season of the very last value, and the days after it. They must not be filled in."""
+        records, (nearest, weights), calendar = self.records, self._stations, self.records.layout.calendar
+        days = calendar.days(records.seasons)
+        if calendar.step == "day" and calendar.last == "12-31":  # Daymet's years have 365 days, leap years too
+            days[[isleap(year) for year in records.seasons], -1] = 0
+        is_reported = ~np.isnan(records.values.reshape(*records.values.shape[:2], -1))
+        of_place = np.where(is_reported.any(axis=2), days.size - 1 - is_reported[..., ::-1].argmax(axis=2), -1)
+        last = np.where(weights > 0, of_place[np.arange(len(of_place))[:, None], nearest], -1).max(axis=2)
+        return records.seasons[last // calendar.steps], (days.sum(axis=1, keepdims=True) - days.cumsum(axis=1)).flat[
+            last
+        ]
+
+    def series_of(self, rows: Rows, years: np.ndarray) -> np.ndarray:
+        """(rows, variables, steps), on the host."""
+        return self._worked_out[0].host[self._positions(rows, years)]
+
+    def panel_series(self, zones: list[str], years: np.ndarray, has_row: np.ndarray) -> ZoneArray:
+        """For a panel of those zones and periods. `has_row` is of its padded shape, and the series is 0 elsewhere."""
+        own = self
+        if zones != self.zones:  # they lie on other devices now
+            position = {name: number for number, name in enumerate(self.zones)}
+            own = replace(self, zones=zones, latitude=self.latitude[[position[name] for name in zones]])
+        seasons = np.resize(np.searchsorted(self.years, years), has_row.shape[-1])
+        return _in_panel(own._worked_out[0], has_row, seasons=seasons)  # noqa: SLF001
 
 
-def _days_still_to_come(is_reported: np.ndarray, records: Records) -> np.ndarray:
-    """(zones, seasons): the days after a zone's very last value, in that value's season. They must not be filled in."""
-    calendar, (zones, seasons, steps) = records.layout.calendar, is_reported.shape
-    days = calendar.days(records.seasons)
-    if calendar.step == "day" and calendar.last == "12-31":  # Daymet's years have 365 days, leap years too
-        days[[isleap(year) for year in records.seasons], -1] = 0
-    last = seasons * steps - 1 - is_reported.reshape(zones, -1)[:, ::-1].argmax(axis=1)
-    season, step = np.divmod(last, steps)
-    remaining = np.zeros((zones, seasons))
-    remaining[np.arange(zones), season] = (days.sum(axis=1, keepdims=True) - days.cumsum(axis=1))[season, step]
-    return remaining
-
-
-def derive_and_summarise(series: np.ndarray, days: np.ndarray, latitude: np.ndarray, layout: Layout) -> np.ndarray:
-    """Fills in the series' derived variables from the measured ones, and returns each row's features."""
-
-    def of(name: str | None) -> np.ndarray:
-        return series[:, layout.variables.index(name or "")]
-
-    if layout.has_soil_water:
-        demand = covers.evaporation(of(layout.tmax), of(layout.tmin), latitude, layout.calendar.day_of_year)
-        of(SOIL_WATER)[:] = water = covers.soil_water(of(layout.rain), days * demand, SOIL_CAPACITY)
-        of(WATER_STRESS)[:] = demand * (1 - water / SOIL_CAPACITY)
-    if layout.has_dry_run:
-        series[:, -1] = covers.dry_run(of(layout.rain), days=days)
-    return np.column_stack([_summary(series, days, layout, *terms) for terms in layout.summaries.values()])
-
-
-def _summary(series: np.ndarray, days: np.ndarray, layout: Layout, name: str, first: int, last: int) -> np.ndarray:
-    values, lengths = series[:, layout.variables.index(name), first : last + 1], days[:, first : last + 1]
-    return values.sum(axis=1, dtype=float) if name == layout.rain else np.vecdot(values, lengths) / lengths.sum(axis=1)
+@exactly_over_zones
+def _in_panel(series: Array, has_row: Array, *, seasons: Array) -> ByCell:
+    return ByCell(jnp.where(has_row[..., None, None], series[:, None, seasons], 0))

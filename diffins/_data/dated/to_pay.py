@@ -12,8 +12,8 @@ from ..._reading.table import Rows, Source
 from ..._reading.table.labels import Labels
 from ..._reading.table.request import Places
 from ..._reading.table.table import Table
-from ..._settings import Data
-from .seasons import UNFINISHED, with_series
+from ..._settings import Compute, Data
+from .seasons import UNFINISHED, Seasons
 
 
 @dataclass(frozen=True)
@@ -60,7 +60,9 @@ class NewWeather:
     def with_series(self, rows: Rows, notes: list[str]) -> tuple[Rows, np.ndarray]:
         latitude = np.array([self.latitudes.get(name, 0.0) for name in rows.zone.names])
         years = rows.times.astype(int)
-        return with_series(rows, years, latitude, self.records, self.data, np.float64, notes, self.accept_unfinished)
+        seasons = Seasons(self.records, rows.zone.names, latitude, np.unique(years), np.float64, Compute())
+        rows, reasons = seasons.summarised(rows, years, self.data.max_missing, notes, self.accept_unfinished)
+        return replace(rows, series=seasons.series_of(rows, years)), reasons
 
     def without(self, readings: list[Reading]) -> "NewWeather":
         values = self.records.values.copy()

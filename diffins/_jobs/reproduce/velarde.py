@@ -13,7 +13,7 @@ from ..._methods.settings import Settings
 from ..._methods.strike import Strike, best_strikes
 from ..._model.contracts import Contracts
 from ..._reading.table import csv_bytes
-from ..._runtime.blocks import ZoneArray
+from ..._runtime.arrays import ZoneArray
 from ..._runtime.tracker import Tracker
 from ..._settings import Count, Group, as_tuple
 from ..._store.study import Part, Study

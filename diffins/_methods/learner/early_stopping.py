@@ -2,16 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
-
-from .state import State
 
 
 @dataclass
 class EarlyStopping:
-    score: Callable[[State], float]  # lower is better
+    score: Callable[[Any], float]  # of where the loop stands; lower is better
     patience: int  # in steps
     scores: list[float] = field(default_factory=list)  # before the first step, and after every `stride`
 

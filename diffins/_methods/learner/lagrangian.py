@@ -2,9 +2,10 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import optax
-from jaxtyping import Float, PRNGKeyArray
+from jaxtyping import Float, Integer
 
 from ..._common.arrays import Array, PerCell, PerZone, Scalar
 from ..._common.smoothing import hinge
@@ -23,7 +24,7 @@ class Step(NamedTuple):
     hyper: Hyperparameters
     prices: DualPrices
     width: Scalar  # of the smoothing
-    key: PRNGKeyArray | None = None  # for the predictor
+    key: Integer[Array, "2"] | None = None  # the bits of one for the predictor
 
 
 class Priced(NamedTuple):
@@ -74,7 +75,8 @@ def block_lagrangian(
 def _index_and_error(config: StaticConfig, params: Parameters, zones: Zones, step: Step) -> tuple[PerCell, Scalar]:
     if zones.sites is None:  # the index is fixed
         return zones.inputs, jnp.zeros(())
-    output = predictor_output(config, params.shared.predictor, zones, step.periods, step.key)
+    key = None if step.key is None else jax.random.wrap_key_data(step.key)
+    output = predictor_output(config, params.shared.predictor, zones, step.periods, key)
     squared_error = zones.fitting_weight @ zones.outcomes(step.periods).mean((output - zones.target) ** 2)
     return zones.index_of(output), squared_error
 

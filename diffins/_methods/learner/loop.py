@@ -1,83 +1,64 @@
-"""The training loop: compiled scans of steps, with progress and checkpoints between them."""
+"""The training loop: compiled runs of steps, with progress and checkpoints between them."""
 
-from collections.abc import Callable, Sequence
-from contextlib import nullcontext
-from dataclasses import replace
+from collections.abc import Callable
 from functools import partial
-from operator import itemgetter
+from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Float, PyTreeDef
+from jaxtyping import Float, Int
 
 from ..._common.arrays import Array
 from ..._common.errors import SolveError
-from ..._runtime.blocks import ZoneArray, ZoneSplit
-from ..._runtime.hosts import ONE_HOST, Hosts
-from ..._runtime.programs import run_program
-from ..._runtime.timing import timed
+from ..._model.scales import Scales
+from ..._runtime.arrays import DeviceArray, ZoneArray, fetch
+from ..._runtime.marks import Common
+from ..._runtime.programs import program
 from ..._runtime.tracker import Arrays, Tracker
 from .batches import batch_step
 from .early_stopping import EarlyStopping
-from .placement import fetch, kept_in_place, on_devices, place, streamed
+from .setup import Setup
 from .state import Inputs, State, StaticConfig
 from .step import train_step
 
-CHUNK = 20  # steps between visits to the host
+CHUNK = 40  # steps between visits to the host
+_LONGEST_CHUNK = 200  # where only contracts are trained, on a panel that is not large
 _REPEATS = 50  # as the compiler is told, whatever the number of steps, so that changing that never recompiles
 _BLOWN_UP = 20.0  # in loss spreads: no sane step leaves the objective this far above where it began
 
 
-def _step(config: StaticConfig, inputs: Inputs, state: State) -> tuple[State, Float[Array, "3"]]:
-    return (train_step if config.batch_zones is None else batch_step)(config, inputs, state)
-
-
-def _scan(
-    config: StaticConfig, inputs: Inputs, state: State, live: Bool[Array, " steps"]
-) -> tuple[State, Float[Array, "steps 3"]]:
-    """`live` flags the steps to take. It is no part of the state, so that under `vmap` a skip is still a skip."""
-    one_step = partial(_step, config, inputs)
-
-    def advance(state: State, live: Bool[Array, ""]) -> tuple[State, Float[Array, "3"]]:
-        return jax.lax.cond(live, one_step, lambda same: (same, jnp.zeros(3, jnp.float32)), state)
-
-    return jax.lax.scan(advance, state, live)
-
-
+@partial(program, repeats=_REPEATS)
 def run_chunk(
-    config: StaticConfig, inputs: Inputs, state: State, live: Bool[Array, " steps"]
-) -> tuple[State, Float[Array, "steps 3"]]:
-    return kept_in_place(config, *_scan(config, inputs, state, live))
+    _: None, *, config: StaticConfig, inputs: Inputs, state: State, count: int | Int[Array, ""]
+) -> tuple[State, Common]:
+    one_step = train_step if config.batch_zones is None else batch_step
+
+    def advance(number: Int[Array, ""], so_far: tuple[State, Float[Array, "steps 3"]]) -> tuple:
+        state, line = one_step(config, inputs, so_far[0])
+        return state, so_far[1].at[number].set(line)
+
+    first = state, jnp.zeros((_LONGEST_CHUNK, 3), jnp.float32)
+    state, lines = (
+        advance(0, first) if isinstance(count, int) and count == 1 else jax.lax.fori_loop(0, count, advance, first)
+    )
+    return state.marked(), Common(lines)
 
 
-def _run_step(config: StaticConfig, inputs: Inputs, state: State) -> tuple[State, Float[Array, "3"]]:
-    return kept_in_place(config, *_step(config, inputs, state))
+def take_steps(setup: Setup, state: State, count: int) -> tuple[State, list[DeviceArray]]:
+    """In one launch, unless the predictor `convolves_on_cpu`. Each launch gives its own lines of the history.
 
-
-def take_steps(config: StaticConfig, inputs: Inputs, state: State, count: int) -> tuple[State, np.ndarray]:
-    """At most a `CHUNK` of them, in one launch unless the predictor `convolves_on_cpu`."""
-    if not config.convolves_on_cpu:
-        live = np.arange(CHUNK) < count
-        state, lines = run_program(run_chunk, config, inputs, state, live, float64=False, repeats=_REPEATS)
-        return state, np.asarray(lines)[live]
-    lines = []
+    An accelerator would ask the host after every step whether to go on, unless the count is part of the program.
+    """
+    steps = partial(run_chunk, setup.blocks, config=setup.config, inputs=setup.inputs)
+    if not setup.config.convolves_on_cpu:
+        state, lines = steps(state=state, count=np.int32(count) if setup.blocks.devices[0].platform == "cpu" else count)
+        return state, [lines]
+    history = []
     for _ in range(count):
-        state, line = run_program(_run_step, config, inputs, state, float64=False, repeats=_REPEATS)
-        lines.append(np.asarray(line))
-    return state, np.array(lines)
-
-
-def _run_chunks(
-    config: StaticConfig, tree: PyTreeDef, common: list, own: list, states: State, live: Bool[Array, " steps"]
-) -> tuple[State, Float[Array, "settings steps 3"]]:
-    """Each leaf of the inputs is either in `common`, or in `own` with a row for each setting."""
-
-    def one(own: list, state: State) -> tuple[State, Float[Array, "steps 3"]]:
-        return _scan(config, jax.tree.unflatten(tree, eqx.combine(own, common)), state, live)
-
-    return jax.vmap(one)(own, states)
+        state, lines = steps(state=state, count=1)
+        history.append(lines)
+    return state, history
 
 
 def as_arrays(state: State, history: np.ndarray) -> Arrays:
@@ -86,84 +67,70 @@ def as_arrays(state: State, history: np.ndarray) -> Arrays:
     return named | {"history": history}
 
 
-def _restored(state: State, tracker: Tracker, hosts: Hosts) -> tuple[State, np.ndarray, list[float]]:
-    """Each host keeps checkpoints of its own zones. Unless all are at one step, the fit starts again."""
-    history, saved = np.zeros((0, 3), np.float32), tracker.store and tracker.store.load(tracker.label)
-    if len(set(hosts.gathered(len(saved["history"]) if saved else 0))) > 1 or not saved:
-        return state, history, []
-    names = list(as_arrays(state, history))[:-1]
-    state = jax.tree.unflatten(jax.tree.structure(state), [saved[name] for name in names])
-    return state, saved["history"], saved["scores"].tolist()
+def _restored(setup: Setup, tracker: Tracker) -> tuple[State, np.ndarray, list[float]]:
+    if not (saved := tracker.store and tracker.store.load(tracker.label)):
+        return setup.state, np.zeros((0, 3), np.float32), []
+
+    def like(path: tuple, first: DeviceArray) -> ZoneArray | np.ndarray:
+        values = saved[jax.tree_util.keystr(path, simple=True, separator=".")]
+        return ZoneArray(values, is_cells=False) if isinstance(first, ZoneArray) else values
+
+    return jax.tree.map_with_path(like, setup.state), saved["history"], saved["scores"].tolist()
+
+
+class End(NamedTuple):
+    """Where training stands, on the host. The state still has its padding."""
+
+    state: State
+    scales: Scales
+    lowest: np.ndarray  # of each zone's standardised index
+    history: np.ndarray  # each step's objective, mean premium and squared error
 
 
 def run(
-    config: StaticConfig,
-    blocks: ZoneSplit,
-    inputs: Inputs,
-    state: State,
+    setup: Setup,
     tracker: Tracker,
-    observe: Callable[[State, np.ndarray], None] | None = None,
+    observe: Callable[[End], None] | None = None,
     steps: int | None = None,
     stopping: EarlyStopping | None = None,
-) -> tuple[State, np.ndarray]:
-    """Train to the schedule's last step, or for the first `steps` of it.
+) -> End:
+    """Train to the schedule's last step, or for the first `steps` of it. The host waits once for each chunk."""
+    steps, is_quick = steps or int(setup.inputs.hyper.steps), not (setup.config.structure or setup.blocks.is_large)
+    stride = stopping.stride if stopping else 1 if tracker.callback else _LONGEST_CHUNK if is_quick else CHUNK
+    state, history, scores = _restored(setup, tracker)
 
-    The history has each step's objective, mean premium and squared error.
-    """
-    steps, rate, hosts = steps or int(inputs.hyper.steps), float(inputs.hyper.learning_rate), blocks.hosts
-    stride = stopping.stride if stopping else 1 if hosts.anywhere(tracker.callback) else CHUNK
-    on_host = streamed(config, blocks, inputs) if blocks.compute.stream else nullcontext((config, inputs))
-    with jax.enable_x64(False), on_host as (config, inputs):
-        state, history, scores = _restored(state, tracker, hosts)
-        inputs, state = place(config, blocks, inputs, state)
+    def looked_at(lines: list[DeviceArray], count: int) -> End:
+        found = fetch((state, setup.scales, setup.inputs.zones.lowest, lines), widened=False, padded=True)
+        zones, launches = slice(setup.blocks.zones), found[3]
+        scales = jax.tree.map(lambda x: np.asarray(x[zones] if x.ndim else x, np.float64)[()], found[1])
+        new = [each[: count // len(launches)] for each in launches]
+        return End(found[0], scales, found[2][zones], np.concatenate([history, *new]))
+
+    end = looked_at([], 0) if stopping or len(history) >= steps else None
+    if stopping:
+        stopping.scores = scores = scores or [stopping.score(end)]
+    while len(history) < steps and not (stopping and stopping.is_done):
+        count = min(stride, steps - len(history))
+        state, lines = take_steps(setup, state, count)
+        end = looked_at(lines, count)
+        if not np.isfinite(history := end.history).all():
+            break
+        tracker.progress(len(history), steps)
         if stopping:
-            stopping.scores = scores = scores or [stopping.score(fetch(state))]
-        while len(history) < steps and not (stopping and stopping.is_done):
-            state, lines = take_steps(config, inputs, state, min(stride, steps - len(history)))
-            history = np.concatenate([history, lines])
-            if not np.isfinite(history).all():
-                break
-            tracker.progress(len(history), steps)
-            if stopping:
-                scores.append(stopping.score(fetch(state)))
-            if hosts.anywhere(tracker.store and (len(history) == steps or tracker.store.is_due())) and tracker.store:
-                tracker.store.save(tracker.label, as_arrays(fetch(state), history) | {"scores": np.array(scores)})
-            if observe:
-                observe(state, history)
-        return _checked(fetch(state), history, rate, hosts)
+            scores.append(stopping.score(end))
+        if tracker.store and (len(history) == steps or tracker.store.is_due()):
+            tracker.store.save(tracker.label, as_arrays(end.state, history) | {"scores": np.array(scores)})
+        if observe:
+            observe(end)
+    assert end is not None
+    return _checked(end, float(setup.inputs.hyper.learning_rate))
 
 
-def run_together(
-    config: StaticConfig, blocks: ZoneSplit, inputs: Sequence[Inputs], states: Sequence[State], tracker: Tracker
-) -> list[tuple[State, np.ndarray]]:
-    """Train several settings in one vmapped program. An array that all share as one object is held only once."""
-    tree, leaves = jax.tree.structure(inputs[0]), [jax.tree.leaves(each) for each in inputs]
-    shared = jax.tree.map(lambda first, *rest: isinstance(first, ZoneArray) and all(x is first for x in rest), *leaves)
-    leaves = jax.tree.map(lambda leaf: on_devices(blocks, leaf) if isinstance(leaf, ZoneArray) else leaf, leaves)
-    common, own = eqx.filter(leaves[0], shared), [eqx.filter(each, shared, inverse=True) for each in leaves]
-    steps, lines, config = int(inputs[0].hyper.steps), [], replace(config, devices=config.devices[:1])
-    with jax.enable_x64(False), timed("device"):
-        stacked = (jax.tree.map(lambda *leaves: np.stack(leaves), *trees) for trees in (own, states))
-        common, batch, state = jax.device_put((common, *stacked), config.devices[0])
-    for done in range(0, steps, CHUNK):
-        live = done + np.arange(CHUNK) < steps
-        state, chunk = run_program(
-            _run_chunks, config, tree, common, batch, state, live, float64=False, repeats=_REPEATS
-        )
-        lines.append(np.asarray(chunk))
-        tracker.progress(min(done + CHUNK, steps), steps)
-    state, histories = jax.device_get(state), np.concatenate(lines, axis=1)[:, :steps]
-    return [
-        _checked(jax.tree.map(itemgetter(number), state), histories[number], float(each.hyper.learning_rate), ONE_HOST)
-        for number, each in enumerate(inputs)
-    ]
-
-
-def _checked(state: State, history: np.ndarray, learning_rate: float, hosts: Hosts) -> tuple[State, np.ndarray]:
-    finite = all(np.isfinite(leaf).all() for leaf in jax.tree.leaves((history, state.params)))
-    if hosts.anywhere(not finite) or (history[-1] - history[0] > _BLOWN_UP).any():
+def _checked(end: End, learning_rate: float) -> End:
+    finite = all(np.isfinite(leaf).all() for leaf in jax.tree.leaves((end.history, end.state.params)))
+    if not finite or (end.history[-1] - end.history[0] > _BLOWN_UP).any():
         raise SolveError(
-            f"Training diverged by step {len(history)}, so no contract was written. Lower optimizer.learning_rate "
+            f"Training diverged by step {len(end.history)}, so no contract was written. Lower optimizer.learning_rate "
             f"(now {learning_rate:g}). With code of your own, check that it stays finite."
         )
-    return state, history
+    return end

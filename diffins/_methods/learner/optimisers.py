@@ -4,8 +4,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import ClassVar
 
-import jax
-import numpy as np
 import optax
 
 from ..._common.arrays import Scalar
@@ -27,6 +25,8 @@ class Descent:
 
 
 class Optimiser:
+    may_search_lines: ClassVar[bool] = False
+
     def init(self, params: Parameters, hyper: Hyperparameters) -> optax.OptState:
         raise NotImplementedError
 
@@ -44,8 +44,7 @@ class DecayingAdam(Optimiser):
     adam: ClassVar[optax.GradientTransformation] = optax.scale_by_adam(b1=0.8, b2=0.95, eps=1e-12)
 
     def init(self, params: Parameters, hyper: Hyperparameters) -> optax.OptState:
-        shapes = jax.eval_shape(self.adam.init, params)  # it is all zeros, which need no compiler
-        return jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
+        return self.adam.init(params)
 
     def update(
         self, descent: Descent, state: optax.OptState, params: Parameters, hyper: Hyperparameters
@@ -65,12 +64,13 @@ class UsersOptimiser(Optimiser):
 
     settings: Optimizer
 
+    may_search_lines: ClassVar[bool] = True
+
     def __hash__(self) -> int:
         return hash(self.settings.target_path)  # its options may be lists; equality tells them apart
 
     def init(self, params: Parameters, hyper: Hyperparameters) -> optax.OptState:
-        with jax.enable_x64(False):
-            return jax.device_get(self._built(hyper.learning_rate).init(params))
+        return self._built(hyper.learning_rate).init(params)
 
     def update(
         self, descent: Descent, state: optax.OptState, params: Parameters, hyper: Hyperparameters

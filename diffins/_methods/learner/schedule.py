@@ -1,5 +1,6 @@
 """How long training runs, how its smoothing shrinks, and where it starts."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 from ..._data.panel import Panel
@@ -72,7 +73,7 @@ class Schedule:
         steps = cls.steps(panel, problem, joint=True, surrogate=False)
         if batch_zones is None or problem.optimizer.steps != "auto":
             return steps
-        return steps * min(-(-panel.zone_count // batch_zones), cls.most_batch_factor)
+        return steps * min(-(-len(panel.zones) // batch_zones), cls.most_batch_factor)
 
     @classmethod
     def last_smoothing(cls, problem: Problem, start: Start) -> float:
@@ -81,9 +82,9 @@ class Schedule:
         return min(cls.pooled_smoothing, start.smoothing)
 
     @classmethod
-    def worth_restarts(cls, panel: Panel, problem: Problem, joint: bool, sells_nothing: bool) -> bool:
+    def worth_restarts(cls, panel: Panel, problem: Problem, joint: bool, sells_nothing: Callable[[], bool]) -> bool:
         if problem.optimizer.steps != "auto":
             return False
-        if problem.contract.pooling == 0 and not joint and panel.zone_count == 1:
+        if problem.contract.pooling == 0 and not joint and len(panel.zones) == 1:
             return True  # a free contract has local minima, which no other zone averages out
-        return sells_nothing and (problem.objective.can_stall or problem.objective.is_minimax)
+        return (problem.objective.can_stall or problem.objective.is_minimax) and sells_nothing()

@@ -7,25 +7,28 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PyTree
+from jaxtyping import Float
 from scipy.special import ndtri
 
-from ..._common.arrays import PerCell, PerZone, Scalar
+from ..._common.arrays import Array, PerCell, PerZone, Scalar
 from ..._common.errors import InputError
 from ..._data.block import PanelBlock
+from ..._data.device_panel import DevicePanel
 from ..._data.panel import Panel
-from ..._model.index import Index
+from ..._data.weather import WeatherBlock
+from ..._model.index import Index, Observation
 from ..._model.objectives import AbstractObjective
 from ..._model.predictors.custom import users_module
 from ..._model.problem import Problem
-from ..._model.scales import Scales
+from ..._model.projection import trigger_range
+from ..._model.scales import Scales, loss_unit_of
 from ..._runtime.blocks import ZoneSplit
-from ..._runtime.devices import devices
-from ..._runtime.passes import Summed, over_zones
+from ..._runtime.marks import ByCell, Common, Summed
+from ..._runtime.programs import over_zones, program
 from .constraints import ContractBounds
 from .optimisers import optimiser_for
 from .schedule import Schedule, Start
-from .standardise import in_blocks, single, standardise, with_predictor, zones_in_blocks
+from .standardise import Plan, index_cells, standardise, with_predictor
 from .state import (
     Constant,
     DualPrices,
@@ -42,30 +45,39 @@ from .state import (
 )
 
 _NO_LIMIT = 1e6
+# Ten of these lie in the worst 1%. A gradient needs no more, and the final price is taken from many more.
+_USUAL_SEASONS = 64
+_MOST_SEASONS = 1000  # training holds every zone's index in each
 
 
 @dataclass(frozen=True)
 class Setup:
+    """All but the hyperparameters are on the devices."""
+
     config: StaticConfig
     inputs: Inputs
     state: State
     scales: Scales
     blocks: ZoneSplit
-    transform: Any  # that made the inputs
+
+    def with_hyper(self, **values: float) -> "Setup":
+        return replace(
+            self, inputs=self.inputs._replace(hyper=self.inputs.hyper._replace(**jax.tree.map(np.float32, values)))
+        )
 
     def in_own_units(self, history: np.ndarray) -> np.ndarray:
         if self.config.only_squares:
             return history
-        loss_unit = self.scales.loss_unit
+        loss_unit = self.inputs.hyper.loss_unit
         return history * np.array([loss_unit * self.inputs.hyper.risk_scale, loss_unit, 1], np.float32)
 
 
-def _hyperparameters(panel: Panel, problem: Problem, loss_unit: float, steps: int, start: Start) -> Hyperparameters:
+def _hyperparameters(panel: Panel, problem: Problem, steps: int, start: Start) -> Hyperparameters:
     pricing, predictor, pooling = problem.pricing, problem.predictor, problem.contract.pooling
-    periods = np.count_nonzero(panel.portfolio_weight)
-    return Hyperparameters(
+    periods, loss_unit = np.count_nonzero(panel.portfolio_weight), loss_unit_of(panel)
+    hyper = Hyperparameters(
         objective=problem.measure.for_tracing(),
-        pricing=pricing.for_tracing(),
+        pricing=pricing.for_training(),
         loss_unit=loss_unit,
         risk_scale=problem.measure.scale(panel, loss_unit),
         steps=steps,
@@ -81,7 +93,26 @@ def _hyperparameters(panel: Panel, problem: Problem, loss_unit: float, steps: in
         squares_weight=Schedule.squares_weight * predictor.anchor,
         l1=0.0 if predictor.l1 == "auto" else predictor.l1,
         weight_decay=predictor.weight_decay * predictor.anchor * (1 + (Schedule.anchor_periods / periods) ** 3),
-        seed=np.array(problem.seed, np.uint32),
+        zone_count=len(panel.zones),
+        seed=None,
+    )
+    return jax.tree.map(np.float32, hyper)._replace(seed=np.array(problem.seed, np.uint32))
+
+
+def _plan(panel: Panel, problem: Problem, joint: bool, surrogate: bool, start: Start) -> Plan:
+    seasons = 0 if surrogate else problem.pricer.scenario_count(panel)
+    terms, tail = problem.pricing.linear_terms, problem.objective.tail
+    length = Schedule.first_ramp_length if Schedule.fits_every_sample(problem) else Schedule.pooled_ramp_length
+    return Plan(
+        seasons=min(seasons, _USUAL_SEASONS if problem.pricer.scenarios == "auto" else _MOST_SEASONS),
+        has_gaps=bool((panel.tally.samples < panel.site.shape[1] * np.count_nonzero(panel.period_weight)).any()),
+        pooled=problem.contract.pooling != 0,
+        pieces=problem.contract.pieces,
+        keeps_inputs=joint and not panel.blocks.is_large,
+        max_premium=problem.pricing.max_premium or np.inf,
+        least_importance=1e-6 / len(panel.zones),
+        trigger=float(ndtri(1 - np.clip(2 * tail, 0.05, 0.5))) if start.trigger is None else start.trigger,
+        length=0.0 if terms is not None and terms.cost_of_capital == 0 else length,  # a limit then saves nothing
     )
 
 
@@ -107,34 +138,26 @@ def _first_auxiliary(
 
 
 def _first_contracts(
-    panel: Panel, problem: Problem, zones: Zones, hyper: Hyperparameters, start: Start
-) -> tuple[np.ndarray, ZoneParameters]:
+    panel: DevicePanel, plan: Plan, zones: Zones, hyper: Hyperparameters
+) -> tuple[Float[Array, " terms"], ZoneParameters]:
     """A common ramp that pays twice as often as the tail, and whose mean payout is within the premium limit."""
-    trigger = ndtri(1 - np.clip(2 * problem.objective.tail, 0.05, 0.5)) if start.trigger is None else start.trigger
-    cost = _cost_at_unit_slope(panel.record, zones.inputs, zones.payout_unit, trigger=trigger)
-    slope = np.clip(
-        min(hyper.max_premium, hyper.budget) / max(cost, 1e-9), np.exp(ContractBounds.least_log), Schedule.first_slope
-    )
-    pieces = problem.contract.pieces
-    common = np.array([trigger, *[np.log(slope)] * pieces, *[np.log(2 / pieces)] * (pieces - 1), 0.0])
-    # A limit saves capital. Where that costs nothing, it starts out of the way.
-    terms = problem.pricing.linear_terms
-    length = Schedule.first_ramp_length if Schedule.fits_every_sample(problem) else Schedule.pooled_ramp_length
-    saves_nothing = terms is not None and terms.cost_of_capital == 0
-    common[-1] = np.log(hyper.cap * panel.largest(1 / zones.payout_unit) if saves_nothing else slope * length)
-    departures = np.zeros((len(panel.zones), len(common)))
-    departures[:, -1] = np.minimum(np.log(hyper.cap / zones.payout_unit) - common[-1], 0.0)
-    cells, ramp = (zones.loss, zones.inputs, zones.payout_unit, zones.spread), (trigger, slope, hyper.cap)
+    cost = _cost_at_unit_slope(panel.record, zones.inputs, zones.payout_unit, trigger=plan.trigger)
+    affordable = jnp.minimum(hyper.max_premium, hyper.budget) / jnp.maximum(cost, 1e-9)
+    slope, pieces = jnp.clip(affordable, np.exp(ContractBounds.least_log), Schedule.first_slope), plan.pieces
+    limit = jnp.where(plan.length > 0, slope * plan.length, hyper.cap * panel.largest(1 / zones.payout_unit))
+    common = jnp.array([plan.trigger, *[jnp.log(slope)] * pieces, *[np.log(2 / pieces)] * (pieces - 1), jnp.log(limit)])
+    departures = jnp.outer(jnp.minimum(jnp.log(hyper.cap / zones.payout_unit / limit), 0.0), np.eye(len(common))[-1])
+    cells, ramp = (zones.loss, zones.inputs, zones.payout_unit, zones.spread), (plan.trigger, slope, hyper.cap)
     return common, ZoneParameters(departures, _first_auxiliary(panel, *cells, ramp=ramp, objective=hyper.objective))
 
 
-def _weights_and_structure(module: eqx.Module) -> tuple[PyTree, tuple]:
-    weights, rest = eqx.partition(module, eqx.is_inexact_array)
+def _structure(module: eqx.Module) -> tuple:
+    rest = eqx.filter(module, eqx.is_inexact_array, inverse=True)
     leaves, tree = jax.tree.flatten(rest)
     if any(eqx.is_array(leaf) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key) for leaf in leaves):
         raise InputError("The predictor holds a random key. Take one from Observation.key in each call instead.")
     leaves = [Constant(x.tobytes(), x.dtype, x.shape) if eqx.is_array(x) else x for x in leaves]
-    return weights, (tuple(leaves), tree)
+    return tuple(leaves), tree
 
 
 def _convolves(index: Index, panel: Panel) -> bool:
@@ -153,71 +176,77 @@ def set_up(
     joint: bool,
     surrogate: bool = False,
     start: Start = Schedule.starts[0],
-    beside: Setup | None = None,
 ) -> Setup:
-    """A set-up that is trained `beside` another shares what it can of the other's arrays."""
     problem.measure.check(panel)
-    blocks, predicted = panel.blocks, index.predict(panel.weather, exact=False)
-    summary = panel.record.summary(predicted)
-    scales = Scales.of(panel, summary, problem.contract.pooling != 0, problem.pricing.max_premium)
-    zones, periods = standardise(panel, problem, scales, predicted, summary, surrogate)
-    del predicted
-    panel.weather.latest.clear()  # the inputs need the memory
-    hyper = _hyperparameters(panel, problem, scales.loss_unit, Schedule.steps(panel, problem, joint, surrogate), start)
-    common, own = _first_contracts(panel, problem, zones, hyper, start)
-    recentred = joint and (index.transform.recentred or problem.predictor.has_longer_normal(panel))
+    hyper = _hyperparameters(panel, problem, Schedule.steps(panel, problem, joint, surrogate), start)
+    plan, extent = _plan(panel, problem, joint, surrogate, start), None
+    if problem.contract.limits_frequency:
+        extent = trigger_range(panel, index.predict(panel.weather), problem.contract)
     if joint:
-        is_shared = beside and beside.transform is index.transform
-        inputs = beside.inputs.zones.inputs if beside and is_shared else index.transform.inputs(panel.weather)
-        zones = with_predictor(zones, panel, scales, index, inputs, recentred)
-    if beside:
-        zones = zones._replace(
-            loss=beside.inputs.zones.loss, observed=beside.inputs.zones.observed, recorded=beside.inputs.zones.recorded
-        )
-    weights, structure = _weights_and_structure(index.module) if joint else (None, None)
-
-    flat_sums = problem.contract.pooling == 0 and zones.observed is not None and not joint
+        panel.weather.latest.clear()  # the inputs need the memory
+    flat_sums = problem.contract.pooling == 0 and (plan.has_gaps or panel.has_weather is not None) and not joint
     config = StaticConfig(
         minimax=problem.objective.is_minimax,
         surrogate=surrogate,
         limited=problem.contract.limit == "learned" and not surrogate,
-        recentred=recentred,
+        recentred=joint and (index.transform.recentred or problem.predictor.has_longer_normal(panel)),
         l1=joint and problem.predictor.l1 != 0,
         uncertainty=problem.pricing.uncertainty_loading > 0,
         flat_sums=flat_sums and not problem.contract.limits_frequency,
-        structure=structure,
+        structure=_structure(index.module) if joint else None,
         optimiser=optimiser_for(problem.optimizer, problem.objective.is_minimax),
-        devices=devices(blocks.compute) if blocks.hosts.count > 1 else blocks.devices,
-        convolves_on_cpu=joint and blocks.devices[0].platform == "cpu" and _convolves(index, panel),
+        convolves_on_cpu=joint and panel.blocks.devices[0].platform == "cpu" and _convolves(index, panel),
     )
 
-    for_zones, for_periods = (
-        np.zeros(len(panel.zones)),
-        0.0 * (periods.weight if periods.season_chance is None else periods.season_chance),
-    )
-    own, multipliers = in_blocks(single((own, ZoneMultipliers(zones.importance, for_zones, for_zones))), blocks)
-    params, hyper = Parameters(single(SharedParameters(weights, common)), own), single(hyper)
-    prices = single(DualPrices(0.0, Totals(for_periods, for_periods if surrogate else 0.0, 0.0), 0.0, 0.0))
-    state = State(np.float32(0), params, config.optimiser.init(params, hyper), multipliers, prices)
-    return Setup(
-        config,
-        Inputs(zones_in_blocks(zones, blocks), periods, hyper, params.shared.predictor),
-        state,
-        scales,
-        blocks,
-        index.transform,
-    )
+    *by_zone, rest = index.arguments(panel.weather)
+    zones, periods, state, scales = _set_up(panel, *by_zone, extent, rest=rest, plan=plan, config=config, hyper=hyper)
+    if joint and not plan.keeps_inputs:  # they are made again now that the set-up's own memory is free
+        zones = zones._replace(inputs=index.transform.inputs(by_zone[0]))
+    return Setup(config, Inputs(zones, periods, hyper, state.params.shared.predictor), state, scales, panel.blocks)
+
+
+@program
+def _set_up(
+    panel: DevicePanel,
+    weather: WeatherBlock,
+    tables: Index,
+    extent: tuple[PerZone, PerZone] | None,
+    *,
+    rest: Index,
+    plan: Plan,
+    config: StaticConfig,
+    hyper: Hyperparameters,
+) -> tuple[Zones, Common, State, Scales]:
+    joint, weights = config.structure is not None, None
+    predicted, inputs, series = index_cells(weather, tables, rest=rest, joint=joint, keeps_inputs=plan.keeps_inputs)
+    zones, periods, scales = standardise(panel, plan, hyper, predicted, extent)
+    common, own = _first_contracts(panel, plan, zones, hyper)
+    if joint:
+        sites = Observation(None, weather.number, tables.coordinates, tables.context, ByCell(series))
+        zones = with_predictor(zones, panel, scales, tables, config.recentred)._replace(inputs=inputs, sites=sites)
+        periods = periods._replace(days=None if weather.days is None else weather.days[0, 0])
+        weights = eqx.filter(rest.module, eqx.is_inexact_array)
+
+    params, zero = Parameters(SharedParameters(weights, common), own), jnp.zeros(())
+    for_periods = 0 * (periods.weight if periods.season_chance is None else periods.season_chance)
+    prices = DualPrices(zero, Totals(for_periods, for_periods if config.surrogate else zero, zero), zero, zero)
+    multipliers = ZoneMultipliers(zones.importance, 0 * zones.share, 0 * zones.share)
+    state = State(zero, params, config.optimiser.init(params, hyper), multipliers, prices)
+    cells: dict[str, Any] = {
+        name: ByCell(getattr(zones, name)) for name in ("loss", "inputs", "observed", "recorded", "seasons")
+    }
+    return zones._replace(**cells), Common(periods), state.marked(), scales
 
 
 def in_batches(setup: Setup, batch_zones: int | None) -> Setup:
     """The devices share a batch equally. One that would hold every zone is no batch."""
-    blocks, for_each_device = setup.blocks, -(-(batch_zones or 0) // len(setup.config.devices))
-    if not 0 < for_each_device < np.prod(blocks.shape) // len(blocks.devices):
+    devices = len(setup.blocks.devices)
+    for_each_device = -(-(batch_zones or 0) // devices)
+    if not 0 < for_each_device < setup.blocks.zones / devices:
         return setup
     return replace(setup, config=replace(setup.config, batch_zones=for_each_device, minimax=False))
 
 
 def for_least_squares(setup: Setup) -> Setup:
     """The same loop with the contracts switched off, so that a step costs only the predictor's own gradient."""
-    hyper = setup.inputs.hyper._replace(**single(dict(Schedule.least_squares)))
-    return replace(setup, config=replace(setup.config, only_squares=True), inputs=setup.inputs._replace(hyper=hyper))
+    return replace(setup.with_hyper(**dict(Schedule.least_squares)), config=replace(setup.config, only_squares=True))

@@ -17,6 +17,7 @@ from ..._data.block import PanelBlock
 from ..._model.index import Observation
 from ..._model.objectives import AbstractObjective
 from ..._model.pricing import AbstractPricing
+from ..._runtime.marks import Common
 
 
 class Periods(NamedTuple):
@@ -28,7 +29,7 @@ class Periods(NamedTuple):
 
 
 class Zones(NamedTuple):
-    """The panel as the loop reads it. Every array has zones first, later split into (blocks, zones)."""
+    """The panel as the loop reads it. Every array has zones first."""
 
     loss: PerCell
     inputs: PerCell | Float[Array, "zones units periods inputs"]  # a fixed index, or a predictor's inputs
@@ -55,6 +56,9 @@ class Zones(NamedTuple):
     def target(self) -> PerCell:
         """The predictor's output that would give each loss exactly."""
         return self.target_offset[..., None] + self.target_gain[..., None] * self.loss
+
+    def without_cells(self) -> "Zones":
+        return self._replace(loss=None, inputs=None, observed=None, recorded=None, seasons=None, sites=None)
 
     def index_of(self, output: PerCell) -> PerCell:
         return self.offset[..., None] + self.gain[..., None] * output
@@ -90,6 +94,7 @@ class Hyperparameters(NamedTuple):
     squares_weight: Scalar
     l1: Scalar
     weight_decay: Scalar  # toward the predictor's starting weights
+    zone_count: Scalar  # without the padding
     seed: Integer[Array, ""]  # of the batches, and of the keys that the predictor is given
 
 
@@ -106,11 +111,9 @@ class StaticConfig:
     flat_sums: bool  # whether a zone may be paid in every period, which with gaps can even out the portfolio
     structure: Any  # the predictor without its weights, flattened so that it hashes; None for a fixed index
     optimiser: Any  # an `Optimiser`
-    devices: tuple[Any, ...]
     convolves_on_cpu: bool = False  # which XLA does four times slower inside a compiled loop
     only_squares: bool = False  # while a predictor is fitted by least squares alone
     batch_zones: int | None = None  # how many each device takes in a step, if not all
-    streamed: PyTree = None  # the shapes of a zone's arrays, where they come from the host
 
     def module(self, weights: PyTree) -> PyTree:
         leaves, tree = self.structure
@@ -183,3 +186,21 @@ class State(NamedTuple):
     opt_state: PyTree
     multipliers: ZoneMultipliers
     prices: DualPrices
+
+    def zone_axes(self) -> "State":
+        """For each array, the axis that has the zones, or −1. An optimiser's memory of steps may come before it."""
+        shapes = [leaf.shape for leaf in self.params.zones]
+
+        def mirrored(leaf: Shaped[Array, "..."]) -> int:
+            return max((leaf.ndim - len(shape) for shape in shapes if leaf.shape[-len(shape) :] == shape), default=-1)
+
+        def of_node(node: Any) -> Any:
+            if isinstance(node, ZoneParameters):
+                return jax.tree.map(mirrored, node)
+            return jax.tree.map(lambda _: 0 if isinstance(node, ZoneMultipliers) else -1, node)
+
+        return jax.tree.map(of_node, self, is_leaf=lambda node: isinstance(node, ZoneParameters | ZoneMultipliers))
+
+    def marked(self) -> "State":
+        """As a program's result."""
+        return jax.tree.map(lambda leaf, axis: leaf if axis == 0 else Common(leaf), self, self.zone_axes())

@@ -1,22 +1,25 @@
 """One training step: the gradient over all blocks of zones, a move of the parameters, and new prices."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import optax
-from jaxtyping import Float, PRNGKeyArray, PyTree
+from jaxtyping import Float, Integer, PyTree
 
 from ..._common.arrays import Array, PerCell, PerZone, Scalar
+from ..._runtime.marks import Summed
+from ..._runtime.programs import compiled_whole, over_zones
 from .constraints import AugmentedLagrangian, ContractBounds, Minimax
 from .lagrangian import Outcome, Step, block_lagrangian, capital_charge
 from .optimisers import Descent
-from .placement import load_block, over_blocks
 from .state import (
     DualPrices,
     Hyperparameters,
     Inputs,
     Parameters,
+    Periods,
     State,
     StaticConfig,
     ZoneMultipliers,
@@ -34,21 +37,29 @@ class Evaluation(NamedTuple):
 
 def train_step(config: StaticConfig, inputs: Inputs, state: State) -> tuple[State, Float[Array, "3"]]:
     """The next state, and this one's smoothed objective, mean premium and squared error."""
-    zones, hyper = inputs.zones, inputs.hyper
-    elapsed = state.step / hyper.steps
-    width = hyper.first_smoothing * (hyper.last_smoothing / hyper.first_smoothing) ** elapsed
-    step = Step(inputs.periods, hyper, state.prices, width, random_keys(hyper, state)[0])
+    step = _shared_by_blocks(inputs.periods, inputs.hyper, state.prices, state.step)
+    now = _evaluate(config, inputs, state.params, state.multipliers, step)  # 1. The gradient.
+    if not config.optimiser.may_search_lines:  # it then reads no cells
+        inputs = inputs._replace(zones=inputs.zones.without_cells())
+    return _moved(config, inputs, state, step, now)
 
-    def evaluate(params: Parameters) -> Evaluation:
-        return _evaluate(config, inputs, params, state.multipliers, step)
 
-    # 1. The gradient.
-    now = evaluate(state.params)
+@compiled_whole
+def _shared_by_blocks(periods: Periods, hyper: Hyperparameters, prices: DualPrices, number: Scalar) -> Step:
+    width = hyper.first_smoothing * (hyper.last_smoothing / hyper.first_smoothing) ** (number / hyper.steps)
+    return Step(periods, hyper, prices, width, random_keys(hyper, number)[0])
+
+
+@compiled_whole
+def _moved(
+    config: StaticConfig, inputs: Inputs, state: State, step: Step, now: Evaluation
+) -> tuple[State, Float[Array, "3"]]:
+    zones, hyper, elapsed, width = inputs.zones, inputs.hyper, state.step / inputs.hyper.steps, step.width
     risk, premium = now.outcome.risk, now.outcome.premium
 
     # 2. The move.
     scaled = _per_unit_of_influence(now, inputs, state)
-    descent = Descent(scaled, now.gradient, now.value, lambda params: evaluate(params).value, elapsed)
+    descent = Descent(scaled, now.gradient, now.value, _value_function(config, inputs, state, step), elapsed)
     updates, opt_state = config.optimiser.update(descent, state.opt_state, state.params, hyper)
     common = updates.shared.contract * (hyper.pooling > 0)  # free contracts have no common part to learn
     updates = updates._replace(shared=updates.shared._replace(contract=common))
@@ -71,34 +82,53 @@ def train_step(config: StaticConfig, inputs: Inputs, state: State) -> tuple[Stat
     return after, jnp.stack([objective, mean_premium, now.outcome.squared_error])
 
 
-def random_keys(hyper: Hyperparameters, state: State) -> PRNGKeyArray:
+def random_keys(hyper: Hyperparameters, step: Scalar) -> Integer[Array, "2 2"]:
     """One for the predictor and one for the batch. They follow from the step's number, so a resumed run repeats."""
-    return jax.random.split(jax.random.fold_in(jax.random.key(hyper.seed), state.step.astype(jnp.int32)))
+    return jax.random.key_data(jax.random.split(jax.random.fold_in(jax.random.key(hyper.seed), step.astype(jnp.int32))))
 
 
 def _evaluate(
     config: StaticConfig, inputs: Inputs, params: Parameters, multipliers: ZoneMultipliers, step: Step
 ) -> Evaluation:
-    with_gradient = jax.value_and_grad(block_lagrangian, argnums=(0, 1), has_aux=True)
+    sums, by_zone = _of_block(inputs.zones, params.zones, multipliers, config=config, shared=params.shared, step=step)
+    (value, in_shared, charge_price, totals, squared_error), (in_zones, risk, premium) = sums, by_zone
+    value, in_predictor = _anchored(value, in_shared.predictor, params.shared.predictor, inputs.anchor, step.hyper)
+    gradient = Parameters(in_shared._replace(predictor=in_predictor), in_zones)
+    return Evaluation(value, gradient, charge_price, Outcome(risk, premium, totals, squared_error))
 
-    def of_block(for_all: PyTree, block: PyTree) -> tuple[PyTree, PyTree]:
-        (shared, step), (zones, own, multipliers) = for_all, block
-        (value, outcome), (gradient, charge_price) = with_gradient(
-            Parameters(shared, own), step.prices.charge, config, load_block(config, zones), multipliers, step
-        )
-        to_sum = value, gradient.shared, charge_price, outcome.totals, outcome.squared_error
-        return to_sum, (gradient.zones, outcome.risk, outcome.premium)
 
-    sums, by_zone = over_blocks(config, of_block, (params.shared, step), (inputs.zones, params.zones, multipliers))
-    value, in_shared, charge_price, totals, squared_error = sums
-    in_zones, risk, premium = by_zone
+@over_zones
+def _of_block(
+    zones: Zones, own: ZoneParameters, multipliers: ZoneMultipliers, *, config: StaticConfig, shared: PyTree, step: Step
+) -> tuple[Summed, PyTree]:
+    (value, outcome), (gradient, charge_price) = jax.value_and_grad(block_lagrangian, argnums=(0, 1), has_aux=True)(
+        Parameters(shared, own), step.prices.charge, config, zones, multipliers, step
+    )
+    sums = value, gradient.shared, charge_price, outcome.totals, outcome.squared_error
+    return Summed(sums), (gradient.zones, outcome.risk, outcome.premium)
 
-    # The pull toward the starting weights is no block's, so it is added once.
-    decay, departure = step.hyper.weight_decay, optax.tree.sub(params.shared.predictor, inputs.anchor)
-    value += decay * optax.tree.norm(departure, squared=True)
-    in_shared = in_shared._replace(predictor=optax.tree.add_scale(in_shared.predictor, 2 * decay, departure))
-    outcome = Outcome(risk, premium, totals, squared_error)
-    return Evaluation(value, Parameters(in_shared, in_zones), charge_price, outcome)
+
+@compiled_whole
+def _anchored(value: Scalar, gradient: PyTree, weights: PyTree, anchor: PyTree, hyper: Hyperparameters) -> tuple:
+    """The pull toward the starting weights is no block's, so it is added once."""
+    departure = optax.tree.sub(weights, anchor)
+    value += hyper.weight_decay * optax.tree.norm(departure, squared=True)
+    return value, optax.tree.add_scale(gradient, 2 * hyper.weight_decay, departure)
+
+
+def _value_function(config: StaticConfig, inputs: Inputs, state: State, step: Step) -> Callable[[Parameters], Scalar]:
+    """For a line search. A pass gives its gradient with its value, so none is ever differentiated."""
+
+    @jax.custom_jvp
+    def value(params: Parameters) -> Scalar:
+        return _evaluate(config, inputs, params, state.multipliers, step).value
+
+    @value.defjvp
+    def _(primals: tuple, tangents: tuple) -> tuple[Scalar, Scalar]:
+        found = _evaluate(config, inputs, primals[0], state.multipliers, step)
+        return found.value, optax.tree.vdot(found.gradient, tangents[0])
+
+    return value
 
 
 def _per_unit_of_influence(now: Evaluation, inputs: Inputs, state: State) -> Parameters:
@@ -125,12 +155,21 @@ def _new_prices(config: StaticConfig, step: Step, now: Evaluation, mean_premium:
     return DualPrices(charge, of_totals, AugmentedLagrangian.price(*budget), AugmentedLagrangian.updated(*budget))
 
 
-def index_gradient(config: StaticConfig, inputs: Inputs, state: State) -> Float[Array, "blocks zones units periods"]:
-    """The Lagrangian's gradient in a fixed index, at the last smoothing."""
-    step = Step(inputs.periods, inputs.hyper, state.prices, inputs.hyper.last_smoothing)
+@over_zones
+def index_gradient(
+    _: None,
+    zones: Zones,
+    own: ZoneParameters,
+    multipliers: ZoneMultipliers,
+    *,
+    config: StaticConfig,
+    shared: PyTree,
+    step: Step,
+) -> PerCell:
+    """The Lagrangian's gradient in a fixed index."""
 
-    def value(index: PerCell, zones: Zones, own: ZoneParameters, multipliers: ZoneMultipliers) -> Scalar:
-        params, zones = Parameters(state.params.shared, own), zones._replace(inputs=index)
-        return block_lagrangian(params, state.prices.charge, config, zones, multipliers, step)[0]
+    def value(index: PerCell) -> Scalar:
+        params, with_index = Parameters(shared, own), zones._replace(inputs=index)
+        return block_lagrangian(params, step.prices.charge, config, with_index, multipliers, step)[0]
 
-    return jax.vmap(jax.grad(value))(inputs.zones.inputs, inputs.zones, state.params.zones, state.multipliers)
+    return jax.grad(value)(zones.inputs)

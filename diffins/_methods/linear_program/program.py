@@ -20,7 +20,7 @@ from ..._model.contracts import Contracts
 from ..._model.problem import Problem
 from ..._model.scales import Scales
 from ..._model.score import score_contracts
-from ..._runtime.blocks import ZoneArray
+from ..._runtime.arrays import ZoneArray
 from .scope import beyond_the_lp
 
 TIGHT = {"tol_gap_abs": 1e-12, "tol_gap_rel": 1e-12, "tol_feas": 1e-12}

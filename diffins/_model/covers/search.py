@@ -1,17 +1,28 @@
 """Which covers to keep: forward selection from a grid of perils, thresholds and windows, judged on inner folds."""
 
+import itertools
+import math
+from functools import partial
 from typing import NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float, Int
 
 from ..._common.arrays import Array, Scalar, ratio
+from ..._data.device_panel import DevicePanel
 from ..._data.splits import inner_folds
-from ..._runtime.programs import run_program
-from ..evidence import evidence
-from .forms import FORMS
-from .perils import Peril
-from .training_set import TrainingSet
+from ..._data.weather import WeatherBlock
+from ..._runtime.arrays import fetch
+from ..._runtime.marks import Common
+from ..._runtime.programs import program
+from ..evidence import unfetched_evidence
+from ..quantiles import value_at_risk
+from .perils import Kinds, Peril
+from .training_set import TrainingSet, per_day, weight_and_target
+
+_CELLS_FOR_A_QUANTILE = 300  # each has a season of steps
 
 
 class Candidate(NamedTuple):
@@ -38,114 +49,200 @@ class Search:
     # A cover that is hardly ever above 0 would rest on one or two periods.
     least_active = 0.05
 
-    def __init__(self, sample: TrainingSet, perils: list[Peril]) -> None:
-        self.sample, self.candidates = sample, list[Candidate]()
-        edges = np.unique(np.linspace(0, len(sample.days), self.divisions + 1).round().astype(int))
-        columns = [column for peril in perils for column in self._grid(peril, edges)]
-        self.values = np.stack(columns) if columns else np.zeros((0, *sample.weight.shape), np.float32)
-
-    def _grid(self, peril: Peril, edges: np.ndarray) -> list[np.ndarray]:
-        sample, columns = self.sample, []
-        harm, seen = sample.harm(peril), sample.weight > 0
-        opens, closes = np.triu_indices(len(edges), 1)
-        steps = np.arange(len(sample.days))[:, None]
-        windows = (((steps >= edges[opens]) & (steps < edges[closes])) * sample.days[:, None]).astype(np.float32)
-        trials = []
-        if peril.over_window:
-            means = harm @ (windows / windows.sum(axis=0))
-            spread = means[seen].std(axis=0)
-            trials = [(offset * spread, spread, np.maximum(means - offset * spread, 0)) for offset in self.offsets]
-        else:
-            ones, some = np.ones(len(opens)), harm[seen][:: max(seen.sum() // 1000, 1)]
-            for threshold in np.unique(np.quantile(some, peril.quantiles)):
-                values = run_program(_in_windows, peril.form, harm, np.asarray(threshold), windows, float64=False)
-                trials.append((threshold * ones, some.std() * ones, np.asarray(values)))
-        for thresholds, spreads, values in trials:
-            active = np.tensordot(sample.weight, values > 0, 2) >= self.least_active
-            values = np.ascontiguousarray(np.moveaxis(values, -1, 0), np.float32)
-            for n in np.flatnonzero(active & (spreads > 0)):
-                window = int(edges[opens[n]]), int(edges[closes[n]]) - 1
-                self.candidates.append(Candidate(peril, float(thresholds[n]), float(spreads[n]), *window))
-                columns.append(values[n])
-        return columns
-
-    def best(self, most: int) -> list[Candidate]:
-        sample, folds = self.sample, inner_folds(self.sample.panel, self.folds)
-        if not folds or not self.candidates:
+    @classmethod
+    def best(cls, sample: TrainingSet, perils: list[Peril], most: int) -> list[Candidate]:
+        panel, folds = sample.panel, inner_folds(sample.panel, cls.folds)
+        if not folds:
             return []
-        unseen = np.zeros((most + 1, *sample.weight.shape))
-        for fold in folds:
-            for count, (chosen, weights) in enumerate(self._paths(fold.train, most), 1):
-                fitted = np.tensordot(weights, self.values[chosen], 1)
-                chance = ratio(sample.weight * fold.train, (sample.weight * fold.train).sum(axis=1, keepdims=True))
-                unseen[count:, :, fold.test] = (fitted - np.vecdot(fitted, chance)[:, None])[:, fold.test]
-        errors = np.sum(sample.weight * (unseen - sample.target) ** 2, axis=(1, 2))
-        count = int(errors.argmin())
-        if not count or evidence(sample.panel, unseen[count].reshape(sample.panel.loss.shape))[0] < self.least_evidence:
-            return []
-        # The ridge that weighs the covers shrinks a weak one, so only those that clearly cost accuracy are left out.
-        count = int(np.flatnonzero(errors <= errors.min() + self.tolerance * (errors[0] - errors.min()))[-1])
-        paths = self._paths(np.ones(sample.weight.shape[1], bool), count)
-        return [self.candidates[number] for number in paths[-1][0]] if paths else []
+        edges = np.unique(np.linspace(0, len(sample.days), cls.divisions + 1).round().astype(int))
+        first, end = (edges[ends] for ends in np.triu_indices(len(edges), 1))
+        levels = np.full((len(perils), max(len(cls.offsets), *(len(each.quantiles) for each in perils))), np.nan)
+        for row, peril in zip(levels, perils, strict=True):
+            own = cls.offsets if peril.over_window else peril.quantiles
+            row[: len(own)] = own
+        grid = _Grid(Kinds.of(perils), levels, first, end - 1, sample.days)
+        train, test = (
+            np.array([*(fold.train for fold in folds), np.ones(len(panel.periods), bool)]),
+            np.array([fold.test for fold in folds]),
+        )
+        chosen, count, thresholds, spreads = fetch(
+            _search(panel, panel.weather, grid=grid, train=train, test=test, most=most)
+        )
+        peril, _, window = np.unravel_index(chosen, grid.shape)
+        return [
+            Candidate(
+                perils[peril[n]],
+                float(thresholds[n]),
+                float(spreads[n]),
+                int(first[window[n]]),
+                int(end[window[n]]) - 1,
+            )
+            for n in range(count)
+        ]
 
-    def _paths(self, periods: np.ndarray, most: int) -> list[tuple[list[int], np.ndarray]]:
-        """The covers and weights for 1, 2, … of them. After each is added, every earlier one may be swapped."""
-        periods = periods & self.sample.weight.any(axis=0)
-        weight = self.sample.weight[:, periods].astype(np.float32)
-        columns, target = (whitened(each[..., periods], weight) for each in (self.values, self.sample.target[None]))
-        sizes, relation = np.vecdot(columns, columns), columns @ target[0].astype(np.float32)
-        products: dict[int, np.ndarray] = {}
 
-        def fit(chosen: list[int]) -> tuple[np.ndarray, np.ndarray]:
-            for number in set(chosen) - products.keys():
-                products[number] = (columns @ columns[number]).astype(float)
-            cross = np.reshape([products[number] for number in chosen], (len(chosen), len(sizes)))
-            gram = cross[:, chosen] + 1e-6 * np.diag(sizes[chosen])
-            return cross, np.linalg.inv(gram)
+class _Grid(NamedTuple):
+    """A candidate is a peril at one of its levels in one window."""
 
-        def next_best(chosen: list[int]) -> int | None:
-            """By `(x · residual)² / ‖x less its projection on the chosen‖²`, among those that raise the loss."""
-            cross, inverse = fit(chosen)
-            left = relation - (inverse @ relation[chosen]) @ cross
-            novelty = sizes - np.sum(cross * (inverse @ cross), axis=0)
-            gains = ratio(np.maximum(left, 0) ** 2, novelty * (novelty > 0.02 * sizes))
-            gains[self._clashing(chosen)] = 0
-            explained = relation[chosen] @ inverse @ relation[chosen]
-            return int(gains.argmax()) if gains.max() > self.least_gain * explained else None
+    kinds: Kinds
+    levels: Float[Array, "perils levels"]  # offsets or quantiles, and NaN where a peril has fewer
+    first: Int[Array, " windows"]
+    last: Int[Array, " windows"]
+    days: Float[Array, " steps"]
 
-        paths, chosen = [], list[int]()
-        while len(chosen) < most and (added := next_best(chosen)) is not None:
-            chosen = [*chosen, added]
-            for position in range(len(chosen) - 1):
-                if (better := next_best(chosen[:position] + chosen[position + 1 :])) is not None:
-                    chosen[position] = better
-            paths.append((chosen, fit(chosen)[1] @ relation[chosen]))
-        return paths
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (*self.levels.shape, len(self.first))
 
-    def _clashing(self, chosen: list[int]) -> np.ndarray:
+    def clashes(self, candidate: Int[Array, ""]) -> Bool[Array, " candidates"]:
         """A peril may be covered twice only in windows that lie apart."""
-        clash = np.zeros(len(self.candidates), bool)
-        for one in (self.candidates[number] for number in chosen):
-            clash |= [
-                other.peril is one.peril and other.first <= one.last + 1 and other.last >= one.first - 1
-                for other in self.candidates
-            ]
-        return clash
+        peril, _, window = jnp.unravel_index(candidate, self.shape)
+        touches = (self.first <= self.last[window] + 1) & (self.last >= self.first[window] - 1)
+        return jnp.broadcast_to((jnp.arange(self.shape[0]) == peril)[:, None, None] & touches, self.shape).ravel()
 
 
-def _in_windows(
-    form: str, harm: Float[Array, "rows periods steps"], threshold: Scalar, windows: Float[Array, "steps windows"]
-) -> Float[Array, "rows periods windows"]:
-    return FORMS[form].by_step(harm, threshold) @ windows
+class _Values(NamedTuple):
+    """Of every candidate, less each row's mean."""
+
+    by_peril: Float[Array, "perils rows periods candidates"]
+
+    def summed(self, weights: Float[Array, "fits rows periods"]) -> Float[Array, "fits candidates"]:
+        cells = self.by_peril.reshape(len(self.by_peril), weights[0].size, -1)
+        flat = jnp.broadcast_to(weights.reshape(len(weights), -1), (len(cells), len(weights), cells.shape[1]))
+        return (flat @ cells).swapaxes(0, 1).reshape(len(weights), -1)
+
+    def of(self, candidate: Int[Array, ""]) -> Float[Array, "rows periods"]:
+        peril, own = jnp.divmod(candidate, self.by_peril.shape[-1])
+        return self.by_peril[peril, :, :, own]
 
 
-def whitened(
-    values: Float[Array, "columns rows periods"], weight: Float[Array, "rows periods"]
-) -> Float[Array, "columns cells"]:
-    """(columns, rows, periods) values as regression columns. It serves NumPy and JAX arrays alike.
+@partial(program, repeats=10)
+def _search(panel: DevicePanel, weather: WeatherBlock, *, grid: _Grid, train: Array, test: Array, most: int) -> Common:
+    """The fits are those without each inner fold, and then that on all periods."""
+    weight, target = weight_and_target(panel)
+    by_peril, thresholds, spreads, is_usable = jax.lax.map(
+        partial(_of_peril, weather, weight, grid), (grid.kinds, grid.levels)
+    )
+    values, weights = _Values(by_peril), weight * train[:, None]
+    chosen, slopes, sizes = _paths(values, is_usable.ravel(), weights, target, grid, most)
 
-    Each row's mean is taken off, and what is left is scaled by the root of its weight.
+    fitted = jnp.einsum("kfc,kfcrt->kfrt", slopes, jnp.vectorize(values.of, signature="()->(r,t)")(chosen))
+    unseen = jnp.einsum("kfrt,ft->krt", _centred(fitted, weights)[:, :-1], 1.0 * test)
+    unseen = jnp.concatenate([0 * unseen[:1], unseen])
+    errors = jnp.sum(weight * (unseen - target) ** 2, axis=(1, 2))
+    best = errors.argmin()
+    strength = unfetched_evidence(panel, unseen[best].reshape(panel.cells.loss.shape)).strength
+    # The ridge that weighs the covers shrinks a weak one, so only those that clearly cost accuracy are left out.
+    count = most - (errors <= errors.min() + Search.tolerance * (errors[0] - errors.min()))[::-1].argmax()
+    kept, count = chosen[count - 1, -1], sizes[count - 1, -1] * ((best > 0) & (strength >= Search.least_evidence))
+    return Common((kept, count, thresholds.ravel()[kept], spreads.ravel()[kept]))
+
+
+def _centred(values: Float[Array, "*batch rows periods"], weight: Float[Array, "*#batch rows periods"]) -> Array:
+    return values - ratio(jnp.sum(values * weight, axis=-1, keepdims=True), weight.sum(axis=-1, keepdims=True))
+
+
+def _of_peril(
+    weather: WeatherBlock, weight: Float[Array, "rows periods"], grid: _Grid, peril: tuple[Kinds, Array]
+) -> tuple:
+    """Its candidates' values, thresholds and spreads, and whether each can be used."""
+    (kind, levels), steps = peril, jnp.arange(len(grid.days))[:, None]
+    harm, is_seen = per_day(weather, kind).reshape(*weight.shape, -1), weight > 0
+    windows = ((steps >= grid.first) & (steps <= grid.last)) * grid.days[:, None]
+    chance, levels, is_level = (
+        ratio(weight, weight.sum(axis=1, keepdims=True)),
+        jnp.nan_to_num(levels),
+        ~jnp.isnan(levels),
+    )
+
+    def over_window() -> tuple[Array, Array, Array]:
+        means = harm @ (windows / windows.sum(axis=0))
+        means -= chance[:, None] @ means  # the row's normal
+        spread = jnp.std(means, axis=(0, 1), where=is_seen[..., None])
+        thresholds = levels[:, None] * spread
+        return jnp.maximum(means[:, :, None] - thresholds, 0), thresholds, spread + 0 * thresholds
+
+    def by_step() -> tuple[Array, Array, Array]:
+        stride = max(weight.size // _CELLS_FOR_A_QUANTILE, 1)
+        stride = next(each for each in itertools.count(stride) if math.gcd(each, weight.shape[1]) == 1)
+        some, counts = harm.reshape(weight.size, -1)[::stride], jnp.repeat(is_seen.ravel()[::stride], len(grid.days))
+        samples = some.reshape(1, -1), ratio(1.0 * counts, counts.sum())[None]
+
+        def at(level: Scalar) -> tuple[Array, Scalar]:
+            threshold = value_at_risk(*samples, 1 - level)[0]
+            return kind.by_form(lambda form: form.by_step(harm, threshold).astype(harm.dtype)) @ windows, threshold
+
+        values, thresholds = jax.lax.map(at, levels)
+        thresholds = thresholds[:, None] + 0 * windows[0]
+        return jnp.moveaxis(values, 0, 2), thresholds, jnp.std(some.ravel(), where=counts) + 0 * thresholds
+
+    values, thresholds, spreads = jax.lax.cond(kind.over_window, over_window, by_step)
+    values = values.reshape(*weight.shape, -1)
+    is_active = weight.ravel() @ (1.0 * (values > 0)).reshape(weight.size, -1) >= Search.least_active
+    return (
+        values - chance[:, None] @ values,
+        thresholds,
+        spreads,
+        is_active & ((spreads > 0) & is_level[:, None]).ravel(),
+    )
+
+
+def _paths(
+    values: _Values, is_usable: Array, weights: Array, target: Array, grid: _Grid, most: int
+) -> tuple[Array, Array, Array]:
+    """For 1, 2, … covers and each fit: the covers, their slopes, and how many were found.
+
+    After each is added, every earlier one may be swapped.
     """
-    values = values - (values * weight).sum(axis=2, keepdims=True) / (weight.sum(axis=1, keepdims=True) + 1e-30)
-    values *= weight**0.5
-    return values.reshape(len(values), -1)
+    row_sums = jnp.einsum(
+        "prft,prtc->prfc",
+        jnp.broadcast_to(weights.swapaxes(0, 1), (len(values.by_peril), *weights.swapaxes(0, 1).shape)),
+        values.by_peril,
+    )
+    of_means = (
+        ratio(row_sums**2, weights.sum(axis=-1).T[..., None]).sum(axis=1).swapaxes(0, 1).reshape(len(weights), -1)
+    )
+    sizes = _Values(values.by_peril**2).summed(weights) - of_means
+    relation, slot = values.summed(weights * _centred(target, weights)), jnp.arange(most)
+
+    def inverses(chosen: Array, used: Array, cross: Array) -> Array:
+        gram, both = jnp.take_along_axis(cross, chosen[:, None], 2), used[:, None] & used[..., None]
+        return both * jax.lax.map(jnp.linalg.inv, jnp.where(both, gram * (1 + 1e-6 * jnp.eye(most)), jnp.eye(most)))
+
+    def next_best(
+        chosen: Array, used: Array, cross: Array, solver: Array, sizes: Array, relation: Array
+    ) -> tuple[Array, Array]:
+        """By `(x · residual)² / ‖x less its projection on the chosen‖²`, among those that raise the loss."""
+        left, novelty = (
+            relation - (solver @ relation[chosen]) @ cross,
+            sizes - jnp.sum(cross * (solver @ cross), axis=0),
+        )
+        is_open = (
+            is_usable & (novelty > 0.02 * sizes) & ~jnp.any(used[:, None] & jax.vmap(grid.clashes)(chosen), axis=0)
+        )
+        gains = ratio(jnp.maximum(left, 0) ** 2, novelty * is_open)
+        return gains.argmax(), gains.max() > Search.least_gain * relation[chosen] @ solver @ relation[chosen]
+
+    def tried(state: tuple, turn: tuple[Array, Array]) -> tuple[tuple, tuple]:
+        (chosen, count, cross), (size, position) = state, turn
+        others = chosen, (slot < count[:, None]) & (slot != position), cross
+        best, is_found = jax.vmap(next_best)(*others, inverses(*others), sizes, relation)
+        is_added = position == size - 1
+        is_new = is_found & (count == size - is_added) & (is_added | (best != chosen[:, position]))
+
+        def with_new() -> Array:
+            products = values.summed(weights * _centred(jax.vmap(values.of)(best), weights))
+            return cross.at[:, position].set(jnp.where(is_new[:, None], products, cross[:, position]))
+
+        cross = jax.lax.cond(is_new.any(), with_new, lambda: cross)
+        chosen, count = (
+            chosen.at[:, position].set(jnp.where(is_new, best, chosen[:, position])),
+            count + (is_new & is_added),
+        )
+        solvers = inverses(chosen, slot < count[:, None], cross)
+        return (chosen, count, cross), (chosen, jnp.matvec(solvers, jnp.take_along_axis(relation, chosen, 1)), count)
+
+    turns = np.array([(size, position) for size in range(1, most + 1) for position in (size - 1, *range(size - 1))])
+    none = jnp.zeros((len(weights), most), jnp.int32)
+    paths = jax.lax.scan(tried, (none, none[:, 0], jnp.zeros((*none.shape, sizes.shape[1]))), tuple(turns.T))[1]
+    return jax.tree.map(lambda each: each[np.cumsum(np.arange(1, most + 1)) - 1], paths)

@@ -13,19 +13,21 @@ from jaxtyping import Float, PyTree
 from ... import covers
 from ..._common.arrays import Array, Context, Scalar, ratio
 from ..._data.block import PanelBlock
+from ..._data.device_panel import DevicePanel
 from ..._data.panel import Panel
 from ..._data.tallies import unit_sums
 from ..._data.weather import WeatherBlock
-from ..._runtime.passes import over_zones
-from ..._runtime.programs import run_program
+from ..._runtime.arrays import fetch
+from ..._runtime.marks import Common
+from ..._runtime.programs import over_zones, program
 from ..._settings import PredictorSettings
 from ..index import Index, Observation, PredictorModule
-from ..index.index import BySite, Transform
+from ..index.index import BySite, Transform, at_sites, cell_inputs, site_arrays
 from ..index.preprocessing import site_mean, standardised
 from .forms import FORMS
 from .perils import Kinds
-from .search import Candidate, whitened
-from .training_set import TrainingSet, per_day
+from .search import Candidate
+from .training_set import TrainingSet, per_day, weight_and_target
 from .written import Cover
 
 
@@ -95,23 +97,21 @@ def _daily_sums(block: PanelBlock, weather: WeatherBlock, *, kinds: Kinds) -> Fl
 
 
 def smooth_values(
-    terms: Terms, tables: Float[Array, " inputs"], context: Context, width: Scalar
-) -> Float[Array, " covers"]:
-    """(covers,) for one season. Both forms are computed, so that no choice of perils recompiles."""
-    share, over_window, knots = context["share"], context["over_window"] > 0, np.array(CoverTables.knots)
+    terms: Terms, tables: Float[Array, "covers periods entries"], context: Context, width: Scalar
+) -> Float[Array, "covers periods"]:
+    """For one site. Both forms are computed, so that no choice of perils recompiles."""
+    share, over_window, knots = context["share"], context["over_window"][:, None] > 0, np.array(CoverTables.knots)
     windows = covers.smooth_window(
         len(share), *terms.windows(context["place"], len(share)), softness=width * len(share) / 6
     )
     powers = jnp.stack([terms.threshold**power for power in range(len(knots))], axis=-1)
     lagrange = powers @ np.linalg.inv(np.vander(knots, increasing=True)).astype(np.float32)
-    basis = jnp.where(over_window[:, None], knots == 0, lagrange)
-    weights = (basis[:, :, None] * windows[:, None, :]).reshape(len(basis), -1)
-    totals = jnp.sum(tables.reshape(weights.shape) * weights, axis=-1)
+    basis = jnp.where(over_window, knots == 0, lagrange)
+    totals = jnp.matvec(tables, (basis[:, :, None] * windows[:, None, :]).reshape(len(basis), -1))
     # The window's mean is then a series of one step.
-    means = (totals / (windows @ share + 1e-6))[:, None]
-    return jnp.where(
-        over_window, covers.smooth_excess(means, terms.threshold, 0, 0, smoothing=width, softness=0), totals
-    )
+    means = (totals / (windows @ share + 1e-6)[:, None])[..., None]
+    excess = covers.smooth_excess(means, terms.threshold[:, None], 0, 0, smoothing=width, softness=0)
+    return jnp.where(over_window, excess, totals)
 
 
 class SmoothCovers(PredictorModule):
@@ -123,7 +123,9 @@ class SmoothCovers(PredictorModule):
 
     def __call__(self, observation: Observation) -> Scalar:
         context = observation.context
-        values = smooth_values(self.terms, observation.features, context, self.width)
+        values = smooth_values(self.terms, observation.features.reshape(len(self.weights), 1, -1), context, self.width)[
+            :, 0
+        ]
         return values * context["scale"] @ self.weights - context["offset"]
 
 
@@ -177,14 +179,11 @@ class Draft:
         return cls(chosen, tables, sample.days, context, terms, np.zeros(slots))
 
     def by_least_squares(self, sample: TrainingSet) -> "Draft":
-        site, tables = sample.panel.site.ravel(), self.tables.inputs(sample.panel.weather).host
-        context = {name: values[site] for name, values in self.context.items()}
-        used, tables = np.arange(len(self.weights)) < len(self.chosen), tables.reshape(*sample.weight.shape, -1)
-        arguments = jax.tree.map(
-            lambda x: np.asarray(x, np.float32), (self.terms, tables, context, sample.weight, sample.target, used)
-        )
-        terms, weights, scale = jax.device_get(
-            run_program(_least_squares, *arguments, float64=False, repeats=self.steps)
+        panel, (tables, rest) = sample.panel, site_arrays(self.tables)
+        used = 1.0 * (np.arange(len(self.weights)) < len(self.chosen))
+        by_unit = at_sites((tables, self.context), panel.site)
+        terms, weights, scale = fetch(
+            _least_squares(panel, panel.weather, *by_unit, rest=rest, terms=self.terms, used=used)
         )
         scales = np.tile(scale, (len(self.tables.centre), 1))
         return replace(self, terms=terms, weights=weights, context=self.context | {"scale": scales})
@@ -202,8 +201,7 @@ class Draft:
         weight is gone is dropped."""
         days, kept = self.days, []
         centres = _centres(panel, self.chosen + self.chosen[:1] * (len(self.weights) - len(self.chosen)))
-        place = self.context["place"][panel.weather.first_site :][: len(panel.sites)]
-        first, last = (np.round(edge).astype(int) for edge in self.terms.windows(place, len(days)))
+        first, last = (np.round(edge).astype(int) for edge in self.terms.windows(self.context["place"], len(days)))
         first = np.clip(first, 0, len(days) - 1)
         last = np.clip(last, first, len(days) - 1)
         if days.min() < 1:  # a window of only the leap day would be empty in most years
@@ -218,7 +216,7 @@ class Draft:
             threshold = peril.sign * (level + spread * self.terms.threshold[number])
             if FORMS[peril.form].is_total:
                 threshold = np.maximum(threshold, 0) * inside.sum(axis=1)
-                spread *= panel.total(inside.sum(axis=1)) / panel.site_count
+                spread *= inside.sum(axis=1).mean()
             threshold = FORMS[peril.form].rounded(threshold, spread)
             kept.append(
                 Cover(peril.name, peril.variable, peril.sign, peril.form, first[:, number], last[:, number], threshold)
@@ -226,20 +224,26 @@ class Draft:
         return kept
 
 
+@partial(program, repeats=Draft.steps)
 def _least_squares(
-    terms: Terms,
-    tables: Float[Array, "rows periods inputs"],
+    panel: DevicePanel,
+    weather: WeatherBlock,
+    by_unit: CoverTables,
     context: dict,
-    weight: Float[Array, "rows periods"],
-    target: Float[Array, "rows periods"],
+    *,
+    rest: CoverTables,
+    terms: Terms,
     used: Float[Array, " covers"],
-) -> tuple[Terms, Float[Array, " covers"], Float[Array, " covers"]]:
+) -> Common:
     """Variable projection: at each step the weights have a closed form, and only the terms need a gradient."""
-    wanted = whitened(target[None], weight)[0]
+    weight, target = weight_and_target(panel)
+    tables = cell_inputs(weather, by_unit, rest=rest).reshape(*weight.shape, len(used), -1).swapaxes(1, 2)
+    context = jax.tree.map(lambda values: values.reshape(len(weight), -1), context)
+    wanted = _whitened(target[None], weight)[0]
 
     def unexplained(terms: Terms, width: Scalar) -> tuple[Scalar, PyTree]:
-        of_row = jax.vmap(partial(smooth_values, terms, width=width), (0, None))
-        columns = whitened(jnp.moveaxis(jax.vmap(of_row)(tables, context), -1, 0), weight)
+        values = jax.vmap(partial(smooth_values, terms, width=width))(tables, context)
+        columns = _whitened(values.swapaxes(0, 1), weight)
         scale = used / jnp.sqrt(jnp.sum(columns**2, axis=1) + 1e-12)
         columns *= scale[:, None]
         relation = columns @ wanted
@@ -261,4 +265,16 @@ def _least_squares(
         return (inside, state), fitted
 
     (terms, _), (weights, scale) = jax.lax.scan(step, (terms, adam.init(terms)), jnp.linspace(0, 1, Draft.steps))
-    return terms, weights[-1], scale[-1]
+    return Common((terms, weights[-1], scale[-1]))
+
+
+def _whitened(
+    values: Float[Array, "columns rows periods"], weight: Float[Array, "rows periods"]
+) -> Float[Array, "columns cells"]:
+    """(columns, rows, periods) values as regression columns.
+
+    Each row's mean is taken off, and what is left is scaled by the root of its weight.
+    """
+    values = values - (values * weight).sum(axis=2, keepdims=True) / (weight.sum(axis=1, keepdims=True) + 1e-30)
+    values *= weight**0.5
+    return values.reshape(len(values), -1)

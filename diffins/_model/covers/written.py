@@ -12,8 +12,9 @@ from ..._common.arrays import Array, PerCell
 from ..._data.panel import Panel
 from ..._data.parts import evenly_spaced
 from ..._data.weather import Weather, WeatherBlock
-from ..._runtime.blocks import ZoneArray
-from ..._runtime.passes import OnDevice, exactly_over_zones
+from ..._runtime.arrays import ZoneArray
+from ..._runtime.marks import ByCell
+from ..._runtime.programs import exactly_over_zones
 from ..index.index import BySite, at_sites
 from .perils import Kinds
 
@@ -36,8 +37,8 @@ class Cover(eqx.Module):
     def typical(self, panel: Panel) -> dict[str, Any]:
         """The terms at a middling site, and how far the window's start varies between sites."""
         assert panel.layout is not None
-        some = evenly_spaced(panel.hosts, np.ones(len(self.first), bool), _SITES_FOR_A_MEDIAN)
-        terms = panel.hosts.joined((self.first[some], self.last[some], self.threshold[some]))
+        some = evenly_spaced(np.ones(len(self.first), bool), _SITES_FOR_A_MEDIAN)
+        terms = self.first[some], self.last[some], self.threshold[some]
         first, last, threshold = (np.sort(values)[len(values) // 2].item() for values in terms)
         layout, calendar = panel.layout, panel.layout.calendar
         return {
@@ -47,8 +48,8 @@ class Cover(eqx.Module):
             "threshold": threshold,
             "from": calendar.month_day(first),
             "to": calendar.month_day(last, end=True),
-            "earliest": calendar.month_day(-int(panel.largest(-1.0 * self.first))),
-            "latest": calendar.month_day(int(panel.largest(1.0 * self.last)), end=True),
+            "earliest": calendar.month_day(int(self.first.min())),
+            "latest": calendar.month_day(int(self.last.max()), end=True),
         }
 
 
@@ -81,7 +82,7 @@ def _values(
     kinds: Kinds | None,
     used: Float[Array, " covers"],
     with_summaries: bool,
-) -> OnDevice:
+) -> ByCell:
     def of_cover(cover: tuple[Kinds, Float[Array, "zones units 3"]]) -> PerCell:
         kind, (first, last, threshold) = cover[0], jnp.moveaxis(cover[1], -1, 0)[..., None]
         series = kind.sign * weather.variable(kind.variable).astype(float)
@@ -90,4 +91,4 @@ def _values(
     values = jnp.zeros((*weather.features.shape[:3], len(used)))
     if kinds is not None:
         values = used * jnp.moveaxis(jax.lax.map(of_cover, (kinds, jnp.moveaxis(terms, 2, 0))), 0, -1)
-    return OnDevice(jnp.concatenate([weather.features, values], axis=-1) if with_summaries else values)
+    return ByCell(jnp.concatenate([weather.features, values], axis=-1) if with_summaries else values)

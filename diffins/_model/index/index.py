@@ -13,8 +13,9 @@ from jaxtyping import Float, Int, PRNGKeyArray, PyTree
 from ..._common.arrays import Array, Context, PerCell, Scalar
 from ..._common.errors import InputError
 from ..._data.weather import Weather, WeatherBlock
-from ..._runtime.blocks import ZoneArray
-from ..._runtime.passes import OnDevice, exactly_over_zones, over_zones
+from ..._runtime.arrays import ZoneArray
+from ..._runtime.marks import ByCell
+from ..._runtime.programs import over_zones
 
 Arrays = TypeVar("Arrays")
 BySite = Annotated[Arrays, "by site"]  # the type of a module's field whose arrays have sites first
@@ -39,7 +40,13 @@ def site_arrays(tree: PyTree) -> tuple[PyTree, PyTree]:
 def at_sites(tables: PyTree, site: np.ndarray) -> PyTree:
     """Each table's rows for the (zones, units) sites."""
     in_order = site.shape[1] == 1 and np.array_equal(site[:, 0], np.arange(len(site)))
-    return jax.tree.map(lambda table: table[: len(site), None] if in_order else table[site], tables)
+
+    def rows(table: Any) -> Any:
+        if isinstance(table, ZoneArray):  # a program made it, and for each unit
+            return table
+        return table[: len(site), None] if in_order else table[site]
+
+    return jax.tree.map(rows, tables)
 
 
 class Observation(NamedTuple):
@@ -129,12 +136,12 @@ class Transform(eqx.Module):
     def inputs(self, weather: Weather) -> ZoneArray:
         """Of all cells, in float32 for training."""
         tables, rest = site_arrays(self)
-        return _inputs(weather, at_sites(tables, weather.site), rest=rest)
+        return cell_inputs(weather, at_sites(tables, weather.site), rest=rest)
 
 
 @over_zones
-def _inputs(weather: WeatherBlock, tables: Transform, *, rest: Transform) -> OnDevice:
-    return OnDevice(eqx.combine(tables, rest)(weather).astype(jnp.float32))
+def cell_inputs(weather: WeatherBlock, tables: Transform, *, rest: Transform) -> ByCell:
+    return ByCell(eqx.combine(tables, rest)(weather).astype(jnp.float32))
 
 
 class Index(eqx.Module):
@@ -150,18 +157,22 @@ class Index(eqx.Module):
     measured: int = 0  # how many of a series' variables the module is shown
 
     def predict(self, weather: Weather, exact: bool = True) -> ZoneArray:
-        """What is paid on must be `exact`. What only informs training may stay on a device without float64."""
-        if weather.latest.get("index") is not self or not weather.latest["exact"] >= exact:
+        """What is paid on must be `exact`. What only informs training is in float32."""
+        index, is_exact, predicted = weather.latest.get("prediction", (None, False, None))
+        if index is not self or is_exact < exact:
+            del predicted
             weather.latest.clear()
-            weather.latest.update(index=self, exact=exact, predicted=self._predict(weather, exact))
-        return weather.latest["predicted"]
+            *by_zone, rest = self.arguments(weather)
+            predicted = over_zones(_predicted, exact)(*by_zone, rest=rest)
+            weather.latest["prediction"] = self, exact, predicted
+        return predicted
 
-    def _predict(self, weather: Weather, exact: bool) -> ZoneArray:
+    def arguments(self, weather: Weather) -> tuple[Weather, "Index", "Index"]:
+        """For a program: the weather with any covers' values, the tables for its units, and the rest of the index."""
         if self.covers:
             weather = replace(weather, features=self.covers.features(weather))
         tables, rest = site_arrays(replace(self, covers=None))
-        run = exactly_over_zones(_predicted) if exact else over_zones(_predicted)
-        return run(weather, at_sites(tables, weather.site), rest=rest)
+        return weather, at_sites(tables, weather.site), rest
 
     def of_block(self, weather: WeatherBlock) -> PerCell:
         """Inside a pass, where each table by site has become one by zone and unit."""
@@ -180,20 +191,20 @@ class Index(eqx.Module):
         coordinates, context = jax.tree.map(lambda table: table[-1], (self.coordinates, self.context))
         steps = 0 if weather.series is None else weather.series.shape[-1]
         dated = (np.ones((self.measured, steps)), np.ones(steps)) if self.measured else ()
-        zone = np.asarray(weather.first_site + len(self.level) - 1, np.int32)
+        zone = np.asarray(len(self.level) - 1, np.int32)
         return Observation(np.ones(self.transform.size), zone, coordinates, context, *dated)
 
     def observations(self, weather: Weather) -> Observation:
         """What the module sees of every unit, but for the features."""
         coordinates, context = at_sites((self.coordinates, self.context), weather.site)
         series = _measured(weather, variables=self.measured) if self.measured else None
-        return Observation(None, (weather.site + weather.first_site).astype(np.int32), coordinates, context, series)
+        return Observation(None, weather.site.astype(np.int32), coordinates, context, series)
 
 
-def _predicted(weather: WeatherBlock, tables: Index, *, rest: Index) -> OnDevice:
-    return OnDevice(eqx.combine(tables, rest).of_block(weather))
+def _predicted(weather: WeatherBlock, tables: Index, *, rest: Index) -> ByCell:
+    return ByCell(eqx.combine(tables, rest).of_block(weather))
 
 
 @over_zones
-def _measured(weather: WeatherBlock, *, variables: int) -> OnDevice:
-    return OnDevice(weather.series[..., :variables, :].astype(jnp.float32))
+def _measured(weather: WeatherBlock, *, variables: int) -> ByCell:
+    return ByCell(weather.series[..., :variables, :].astype(jnp.float32))

@@ -1,6 +1,6 @@
 """Centring, scaling, principal components and bends, all from the panel's own periods."""
 
-from dataclasses import replace
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -9,12 +9,16 @@ from jaxtyping import Float
 
 from ..._common.arrays import Array, Context, PerUnit, ratio
 from ..._data.block import PanelBlock
+from ..._data.device_panel import DevicePanel
 from ..._data.panel import Panel
 from ..._data.weather import WeatherBlock
-from ..._runtime.passes import Largest, Summed, over_zones
+from ..._runtime.marks import Common, Largest, Summed
+from ..._runtime.programs import compiled_whole, exact_program, exactly_over_zones, over_zones
 from ..._settings import PredictorSettings
 from .anomalies import Anomalies, BentAnomalies
-from .index import Index, at_sites, site_arrays
+from .index import Index, site_arrays
+
+ROUNDING = 1e-12  # a spread below this share of a mean is noise
 
 
 def site_mean(panel: Panel, sums: np.ndarray) -> np.ndarray:
@@ -22,20 +26,36 @@ def site_mean(panel: Panel, sums: np.ndarray) -> np.ndarray:
     return ratio(panel.by_site(sums).T, panel.by_site(panel.tally.unit_chance)).T
 
 
-def seasonal_mean(panel: Panel, sums: np.ndarray, mass: np.ndarray) -> np.ndarray:
-    """`site_mean` for each season. A site that lacks a season takes its own mean plus that season's usual departure."""
-    overall = site_mean(panel, sums.sum(axis=2))[:, None]
-    if not panel.seasons:
+def unit_mean(panel: DevicePanel, sums: Array) -> Array:
+    """`site_mean` inside a program, where each unit has its site's."""
+    mass = panel.cells.at_site(panel.tally.unit_chance)
+    return ratio(panel.cells.at_site(sums), jnp.expand_dims(mass, tuple(range(2, sums.ndim))))
+
+
+def gain_of(panel: DevicePanel, spread: PerUnit) -> PerUnit:
+    """Halfway, in logs, to the typical spread: much of what makes one zone's losses vary more is not weather."""
+    return jnp.sqrt(spread * jnp.sum(panel.tally.unit_chance * panel.fitting_share[:, None] * spread))
+
+
+def _seasonal_mean(panel: DevicePanel, sums: Array, mass: Array) -> Array:
+    """`unit_mean` for each season. A site that lacks a season takes its own mean plus that season's usual departure."""
+    overall, at_site = unit_mean(panel, sums.sum(axis=2))[:, :, None], panel.cells.at_site
+    if sums.shape[2] == 1:
         return overall
-    mass = panel.by_site(mass)
-    own = ratio(panel.by_site(sums), mass)
-    usual = ratio(panel.total((own - overall) * (mass > 0)), panel.total(mass > 0))
-    return np.where(mass > 0, own, overall + usual)
+    own, has_season = ratio(at_site(sums), at_site(mass)), at_site(mass) > 0
+    once_a_site = has_season / at_site(jnp.ones_like(mass))
+    usual = ratio(jnp.sum((own - overall) * once_a_site, axis=(0, 1)), once_a_site.sum(axis=(0, 1)))
+    return jnp.where(has_season, own, overall + usual)
+
+
+@exact_program
+def normal_of_units(panel: DevicePanel, weather: WeatherBlock) -> Float[Array, "zones units seasons features"]:
+    return _seasonal_mean(panel, *_first_moments(panel, weather)[:2])
 
 
 def normal_weather(panel: Panel) -> np.ndarray:
     """(sites, seasons, features)."""
-    return seasonal_mean(panel, *_first_moments(panel, panel.weather)[:2])
+    return panel.on_sites(normal_of_units(panel, panel.weather))
 
 
 def site_weight(panel: Panel) -> np.ndarray:
@@ -68,64 +88,90 @@ def _extremes(block: PanelBlock, weather: WeatherBlock) -> Largest:
 
 def standardised(panel: Panel, settings: PredictorSettings) -> Index:
     """An index of anomalies that lacks only its module."""
-    mass, rounding = site_weight(panel), panel.blocks.rounding
+    return panel.on_sites(preprocessed(panel, settings))
 
-    def usual(sums: np.ndarray) -> np.ndarray:
+
+def preprocessed(panel: Panel, settings: PredictorSettings, patterns: int | None = None) -> Index:
+    """The same, still on the devices. Its normals and scales are written, and so are exact.
+
+    With a number of `patterns` it has bends too."""
+    choices = {"scaling": settings.scaling, "components": settings.components, "copies": 2 if panel.has_lags else 1}
+    centre, projection, level, gain, bends = _preprocessed(panel, panel.weather, **choices, patterns=patterns)
+    transform = Anomalies(centre, projection)
+    return Index(BentAnomalies(transform, *bends) if bends else transform, None, level, gain, {}, panel.coordinates)
+
+
+@exact_program
+def _preprocessed(
+    panel: DevicePanel,
+    weather: WeatherBlock,
+    *,
+    scaling: str,
+    components: int | None,
+    copies: int,
+    patterns: int | None,
+) -> tuple:
+    mass = panel.tally.unit_chance * panel.fitting_share[:, None]
+
+    def usual(sums: Array) -> Array:
         """Each site's own mean, or under min-max scaling the one mean of all sites."""
-        own = site_mean(panel, sums)
-        return own if settings.scaling == "anomaly" else panel.hosts.total(mass @ own) + 0 * own
+        own = unit_mean(panel, sums)
+        return own if scaling == "anomaly" else jnp.tensordot(mass, own, 2) + 0 * own
 
-    features, by_season, losses = _first_moments(panel, panel.weather)
-    if settings.scaling != "anomaly":
-        centre = usual(features.sum(axis=2))[:, None]
+    features, by_season, losses = _first_moments(panel, weather)
+    if scaling != "anomaly":
+        centre = usual(features.sum(axis=2))[:, :, None]
     else:
-        centre = (
-            seasonal_mean(panel, features, by_season) if panel.has_weather is None else normal_weather(panel.record)
-        )
+        centre = normal_of_units(panel.longer, weather) if panel.longer else _seasonal_mean(panel, features, by_season)
     level = usual(losses)
-    covariance, squares = _second_moments(panel, panel.weather, *at_sites((centre, level), panel.site))
-    spread = np.sqrt(usual(squares))
-    spread *= spread > rounding * np.abs(level)
-    # Halfway, in logs, to the typical spread: much of what makes one zone's losses vary more is not weather.
-    gain = np.sqrt(spread * panel.total(mass * spread))
+    covariance, squares = _second_moments(panel, weather, centre, level)
+    spread = jnp.sqrt(usual(squares))
+    spread *= spread > ROUNDING * jnp.abs(level)
+    gain = gain_of(panel, spread)
 
-    size = np.sqrt(np.diag(covariance))
-    varies = size > rounding * panel.hosts.largest(np.abs(centre).max(axis=(0, 1)))
-    if settings.scaling == "minmax":
-        size = _extremes(panel, panel.weather).sum(axis=-1)
-    projection = _projection(covariance, ratio(1.0 * varies, size), settings.components, 2 if panel.has_lags else 1)
-    return Index(Anomalies(centre, projection), None, level, gain, {}, panel.coordinates)
-
-
-def _principal_axes(covariance: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
-    variances, axes = (part[..., ::-1][..., :count] for part in np.linalg.eigh(covariance))
-    return np.maximum(variances, 0.0), axes * np.sign(axes[np.abs(axes).argmax(axis=0), np.arange(axes.shape[1])])
+    size = jnp.sqrt(jnp.diag(covariance))
+    varies = size > ROUNDING * jnp.abs(centre).max(axis=(0, 1, 2))
+    if scaling == "minmax":
+        size = _extremes(panel, weather).sum(axis=-1)
+    anomalies = Anomalies(centre, _projection(covariance, ratio(1.0 * varies, size), components, copies))
+    if patterns and panel.longer:
+        covariance, _ = _second_moments(panel.longer, weather, centre, level)
+    bends = _bends(panel.record, weather, anomalies, covariance, patterns) if patterns else None
+    return centre, Common(anomalies.projection), level, gain, bends
 
 
-def _projection(covariance: np.ndarray, scale: np.ndarray, components: int | None, copies: int) -> np.ndarray:
+@compiled_whole
+def _principal_axes(covariance: Array, count: int) -> tuple[Array, Array]:
+    variances, axes = (part[..., ::-1][..., :count] for part in jnp.linalg.eigh(covariance))
+    largest = jnp.take_along_axis(axes, jnp.abs(axes).argmax(axis=0)[None], axis=0)
+    return jnp.maximum(variances, 0.0), axes * jnp.sign(largest)
+
+
+@compiled_whole
+def _projection(covariance: Array, scale: Array, components: int | None, copies: int) -> Array:
     """Scales the features and takes their leading principal components. Spatial lags take those of their features."""
     size = len(scale) // copies
-    own = np.diag(scale[:size])
+    own = jnp.diag(scale[:size])
     if components:
         own = own @ _principal_axes(own @ covariance[:size, :size] @ own, components)[1]
-    projection = np.kron(np.eye(copies), own)
+    projection = jnp.kron(jnp.eye(copies), own)
     # One factor for all inputs, which leaves their relative sizes alone and makes a typical one 1.
-    variances = np.diag(projection.T @ covariance @ projection)
-    return projection / np.sqrt(variances[variances > 0].mean()) if variances.any() else projection
+    variances = jnp.diag(projection.T @ covariance @ projection)
+    return projection / jnp.sqrt(jnp.where(variances.any(), jnp.mean(variances, where=variances > 0), 1.0))
 
 
-def with_bends(panel: Panel, index: Index, patterns: int) -> BentAnomalies:
+def _bends(panel: DevicePanel, weather: WeatherBlock, anomalies: Anomalies, covariance: Array, patterns: int) -> tuple:
     """A bend in each feature's level, where heat or drought sets in, and one in each main pattern of anomalies."""
-    anomalies = index.transform
     centre, projection = anomalies.centre, anomalies.projection
-    covariance, _ = _second_moments(panel, panel.weather, *at_sites((centre, index.level), panel.site))
     variances, axes = _principal_axes(projection.T @ covariance @ projection, patterns)
-    spread = np.sqrt(variances * (variances > max(panel.blocks.rounding, 1e-9)))
-    climate = (centre - panel.hosts.total(site_weight(panel) @ centre.mean(axis=1))) @ projection
-    uncentred = BentAnomalies(anomalies, climate, ratio(axes, spread), spread, np.zeros((len(climate), 1, 1)))
+    spread = jnp.sqrt(variances * (variances > 1e-9))
+    mass = panel.tally.unit_chance * panel.fitting_share[:, None]
+    climate = (centre - jnp.tensordot(mass, centre.mean(axis=2), 2)) @ projection
+    parts: Any = climate, ratio(axes, spread), spread, jnp.zeros((*mass.shape, 1, 1))
+    uncentred = BentAnomalies(anomalies, *parts)
     tables, rest = site_arrays(uncentred)
-    sums = _bend_sums(panel, panel.weather, at_sites(tables, panel.site), rest=rest)
-    return replace(uncentred, bend_mean=seasonal_mean(panel, *sums))
+    bend_mean = _seasonal_mean(panel, *_bend_sums(panel, weather, tables, rest=rest))
+    return climate, Common(uncentred.axes), Common(spread), bend_mean
 
 
 @over_zones
@@ -140,12 +186,12 @@ def series_normals(panel: Panel, variables: int) -> Context:
     """By site, what `Observation.standardised_series` needs."""
     sums, squares, mass = map(panel.by_site, _series_sums(panel, panel.weather, variables=variables))
     normal = ratio(sums, mass)
-    variance = ratio(panel.total(squares - sums * normal).sum(axis=-1), panel.total(mass).sum())
+    variance = ratio((squares - sums * normal).sum(axis=(0, 2)), mass.sum())
     deviation = np.sqrt(np.where(variance > 1e-12, variance, 1.0))
     return {"series_normal": normal, "series_deviation": np.tile(deviation[:, None], (len(normal), 1, 1))}
 
 
-@over_zones
+@exactly_over_zones
 def _series_sums(block: PanelBlock, weather: WeatherBlock, *, variables: int) -> tuple[Float[Array, "zones ..."], ...]:
     series = weather.series[..., :variables, :].astype(float)
     weight = (block.weight[..., None] * (weather.days > 0))[..., None, :]

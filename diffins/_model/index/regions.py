@@ -1,19 +1,19 @@
 """The regions between which an index's weights vary."""
 
-import warnings
-
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
-from scipy.cluster.vq import kmeans2
 from scipy.spatial.distance import cdist
 
 from ..._common.arrays import Array, ratio
 from ..._data.block import PanelBlock
+from ..._data.clusters import quiet_k_means
 from ..._data.panel import Panel
 from ..._data.parts import evenly_spaced
 from ..._reading.neighbours import on_sphere
-from ..._runtime.passes import OnDevice, Summed, over_zones
+from ..._runtime.arrays import fetch
+from ..._runtime.marks import ByCell, Summed
+from ..._runtime.programs import over_zones
 from .anomalies import BentAnomalies
 from .index import Transform
 from .preprocessing import site_weight
@@ -35,17 +35,15 @@ class Regions:
     def membership(cls, panel: Panel, transform: Transform) -> np.ndarray:
         """(sites, regions): a softmax of `−distance² / (2 · spacing²)` to centres that k-means places."""
         known = site_weight(panel) > 0
-        count = min(cls.most, int(panel.total(known)) // cls.least_sites, cls.most_weights // transform.size - 1)
+        count = min(cls.most, int(known.sum()) // cls.least_sites, cls.most_weights // transform.size - 1)
         if count < 2:
             return np.zeros((len(panel.sites), 0))
         places = cls._weather_places(panel, transform) if panel.coordinates is None else on_sphere(panel.coordinates)
-        sample = panel.hosts.joined(places[evenly_spaced(panel.hosts, known, cls.sampled_sites)])
+        sample = places[evenly_spaced(known, cls.sampled_sites)]
         sample = np.unique(sample.round(9), axis=0)
         if len(sample) <= count:
             return np.zeros((len(panel.sites), 0))
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "One of the clusters is empty")
-            centres = kmeans2(sample, count, iter=20, minit="++", rng=0)[0]
+        centres = quiet_k_means(sample, count, 20, 0)[0]
 
         def squared_distance(points: np.ndarray) -> np.ndarray:
             return cdist(points, centres, "sqeuclidean")
@@ -60,16 +58,14 @@ class Regions:
         """Points that lie close where the weather has been alike, from the history's leading singular vectors."""
         axes = np.eye(transform.size)
         if isinstance(transform, BentAnomalies):
-            axes = transform.axes * transform.axis_weight
+            axes = np.multiply(*fetch((transform.axes, transform.axis_weight)))
             transform = transform.anomalies
         history, sums, counts = _histories(panel, transform.inputs(panel.weather), axes=axes[:, : cls.patterns])
         usual, has_history = ratio(sums, counts), panel.tally.unit_chance > 0
-        zones, units = np.divmod(
-            evenly_spaced(panel.hosts, has_history.ravel(), cls.sampled_sites), panel.site.shape[1]
-        )
+        zones, units = np.divmod(evenly_spaced(has_history.ravel(), cls.sampled_sites), panel.site.shape[1])
         chosen, position = np.unique(zones, return_inverse=True)
         # A gap is filled with the period's mean, so that missing the same years does not make two sites alike.
-        sample = np.nan_to_num(panel.hosts.joined(history.take(chosen)[position, units]) - usual)
+        sample = np.nan_to_num(history.take(chosen)[position, units] - usual)
         basis = _leading_axes(sample.reshape(len(sample), -1), cls.dimensions)
         places = _scores(history, usual=usual, basis=basis)
         return ratio(panel.by_site(places), panel.by_site(1.0 * has_history)[:, None])
@@ -78,10 +74,10 @@ class Regions:
 @over_zones
 def _histories(
     block: PanelBlock, anomalies: Float[Array, "zones units periods inputs"], *, axes: Float[Array, "inputs patterns"]
-) -> tuple[OnDevice, Summed, Summed]:
+) -> tuple[ByCell, Summed, Summed]:
     leading, counted = anomalies @ axes.astype(jnp.float32), block.counted[..., None]
     totals = jnp.where(counted, leading, 0.0).sum(axis=(0, 1), dtype=float), counted.sum(axis=(0, 1))
-    return OnDevice(jnp.where(counted, leading, jnp.nan)), Summed(totals[0]), Summed(totals[1])
+    return ByCell(jnp.where(counted, leading, jnp.nan)), Summed(totals[0]), Summed(totals[1])
 
 
 @over_zones

@@ -1,6 +1,6 @@
 """Ridge regressions whose penalties are chosen on inner folds."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,12 +10,14 @@ from jaxtyping import Bool, Float, Int
 
 from ..._common.arrays import Array, PerUnit, Scalar, ratio
 from ..._data.block import PanelBlock
+from ..._data.device_panel import DevicePanel
 from ..._data.panel import Panel
 from ..._data.splits import Fold
-from ..._runtime.blocks import ZoneArray
-from ..._runtime.passes import OnDevice, Summed, over_zones
-from ..._runtime.programs import run_program
-from .index import Index, at_sites
+from ..._data.weather import WeatherBlock
+from ..._runtime.arrays import fetch
+from ..._runtime.marks import ByCell, Common, Summed
+from ..._runtime.programs import compiled_whole, over_zones, program
+from .index import Index, Transform, at_sites, cell_inputs, site_arrays
 
 
 class Regressors(NamedTuple):
@@ -35,16 +37,28 @@ class FoldPeriods(NamedTuple):
     is_real: Bool[Array, "parts length"]
 
 
+class Penalties(NamedTuple):
+    shared: Float[Array, " shared"]
+    regional: Float[Array, " regional"]
+    site: Float[Array, " site"] | None
+
+
+class RidgeFit(NamedTuple):
+    chosen: dict[str, float]
+    weights: list[np.ndarray]  # (terms, inputs) each
+    own_weights: list[np.ndarray]  # (sites, anomalies) each
+
+
 class Ridge:
     """Regressions of the standardised loss `y` on the inputs `x`, with weights that vary by site.
 
-    A site with terms `m` has the weights `Wᵀ m + u`. `shared_fit` minimises
+    A site with terms `m` has the weights `Wᵀ m + u`. `_shared_fit` minimises
 
         Σ weight · (y − xᵀ Wᵀ m)² + penalty · ‖W₀‖² + regional penalty · ‖W₁…‖²,
 
-    and `site_fit` then each site's `Σ weight · (residual − xᵀ u)² + site penalty · ‖u‖²`. Both work from second
+    and `_site_fit` then each site's `Σ weight · (residual − xᵀ u)² + site penalty · ‖u‖²`. Both work from second
     moments that are summed once for each inner fold. Lists of fits hold one without each fold, then one on all.
-    Like training, it works in float32.
+    All of it is one program.
     """
 
     # The penalties to choose from, relative to a typical input's variance. Each grid spans next to none to heavy.
@@ -72,71 +86,123 @@ class Ridge:
 
         There is no intercept, so inputs whose normal is that of a longer record must be `recentred` on the panel's.
         """
-        self.panel, self.anomalies, self.folds = panel, anomalies, len(folds)
-        tables = at_sites(
-            (index.level, index.gain, terms.astype(np.float32), membership.astype(np.float32)), panel.site
-        )
-        inputs = index.transform.inputs(panel.weather)
-        self.rows = Regressors(_centred(panel, inputs) if recentred else inputs, *map(ZoneArray, tables))
+        self.panel, self.has_regions = panel, terms.shape[1] > 1
+        tables, transform = site_arrays(index.transform)
+        by_site = tables, index.level, index.gain, terms.astype(np.float32), membership.astype(np.float32)
         own = [np.flatnonzero(fold.test) for fold in folds] or [np.arange(len(panel.periods))]
         length = max(*map(len, own), -(-len(panel.periods) // len(own)))  # alike in all folds, to share a compilation
         is_real = np.arange(length) < np.array(list(map(len, own)))[:, None]
-        self.parts = FoldPeriods(np.array([np.resize(periods, length) for periods in own], np.int32), is_real)
+        parts = FoldPeriods(np.array([np.resize(periods, length) for periods in own], np.int32), is_real)
+        self._by_zone = panel, panel.weather, at_sites(by_site, panel.site)
+        self._common = {"transform": transform, "parts": parts, "recentred": recentred}
+        self._sizes = {"anomalies": anomalies, "folds": len(folds)}
 
     def moments(self) -> np.ndarray:
-        means = ratio(*_region_sums(self.panel, self.rows)) if self.rows.membership.shape[-1] else None
-        return _moments(self.panel, self.rows, parts=self.parts, region_means=means)
+        return fetch(_moments_alone(*self._by_zone, **self._common))
 
-    def shared_fit(self, penalty: float | str) -> tuple[dict[str, float], list[np.ndarray]]:
-        """`W = (XᵀX + diag(penalties))⁻¹ Xᵀy` for `X = terms ⊗ inputs`, and the penalties of least inner-fold error.
-
-        A short history cannot tell the best penalties from their rivals. So the fits are averaged, and one whose error
-        is larger by one part in the number of periods counts 1/e as much.
-        """
-        panel, has_regions = self.panel, self.rows.terms.shape[-1] > 1
-        shared = np.array(self.shared_penalties if isinstance(penalty, str) else (penalty,), float)
-        regional = np.array(self.regional_penalties if has_regions else (1.0,))
-        moments = self.moments()
-        moments = np.concatenate([moments.sum(axis=0) - moments[: self.folds], moments.sum(axis=0, keepdims=True)])
-        arrays = jax.tree.map(lambda values: values.astype(np.float32), (moments, shared, regional))
-        arrays, sizes = (
-            jax.device_put(arrays, panel.blocks.place().devices[0]),
-            (self.rows.terms.shape[-1], self.anomalies),
+    def fit(self, penalty: float | str, with_own_weights: bool = False, index: Any = None) -> tuple["RidgeFit", Any]:
+        """An `index` that is still on the devices comes to the host with the results."""
+        grids = Penalties(
+            np.array(self.shared_penalties if isinstance(penalty, str) else (penalty,), float),
+            np.array(self.regional_penalties if self.has_regions else (1.0,)),
+            np.array(self.site_penalties) if with_own_weights else None,
         )
-        trials = np.asarray(run_program(_solved, *arrays, *sizes, float64=False), float)
-        odds = np.eye(trials.shape[-1])[-1]
-        if self.folds:
-            errors = _errors(panel, self.rows, parts=self.parts, trials=trials[:-1].astype(np.float32))
-            odds = np.exp(-panel.independent_periods * ratio(errors - errors.min(), errors.min()))
-            odds *= np.outer(shared, regional).ravel() ** (self.cautious_periods / panel.independent_periods)
-        best = odds.argmax()
-        chosen = {"ridge": float(shared[best // len(regional)])}
-        chosen |= {"regional_ridge": float(regional[best % len(regional)])} if has_regions else {}
-        return chosen, list(trials @ (odds / odds.sum()))
+        results = _fitted(*self._by_zone, **self._common, **self._sizes, penalties=grids)
+        (weights, best, own, freedom), index = self.panel.on_sites((results, index))
+        shared, regional = divmod(int(best), len(grids.regional))
+        chosen = {"ridge": float(grids.shared[shared])}
+        chosen |= {"regional_ridge": float(grids.regional[regional])} if self.has_regions else {}
+        chosen |= {"zone_ridge": self.site_penalties[freedom - 1]} if freedom else {}
+        return RidgeFit(chosen, list(weights), [] if own is None else list(own.swapaxes(0, 1))), index
 
-    def site_fit(self, weights: list[np.ndarray]) -> tuple[dict[str, float], list[np.ndarray]]:
-        """From no weights of a site's own to ever freer ones, for as long as the inner folds' error falls."""
-        panel, chosen, least = self.panel, {}, 0.0
-        tables = np.zeros((len(panel.sites), len(weights), self.anomalies))
-        keys = (np.arange(len(panel.site))[:, None] * len(panel.sites) + panel.site).ravel()
-        _, first, inverse = np.unique(keys, return_index=True, return_inverse=True)
-        first_unit = (first[inverse] % panel.site.shape[1]).reshape(panel.site.shape)
-        shared = np.stack(weights).astype(np.float32)
-        for penalty in self.site_penalties if self.folds else ():
-            error, own = _site_weights(
-                panel, self.rows, first_unit, parts=self.parts, shared=shared, size=self.anomalies, penalty=penalty
-            )
-            if not error < least:
-                break
-            chosen, least = {"zone_ridge": penalty}, error
-            tables[panel.site] = own
-        return chosen, list(tables.swapaxes(0, 1))
+
+def _regressors(
+    panel: DevicePanel, weather: WeatherBlock, by_site: tuple, transform: Transform, parts: FoldPeriods, recentred: bool
+) -> tuple[Regressors, Float[Array, "parts pairs columns columns"]]:
+    inputs = cell_inputs(weather, by_site[0], rest=transform)
+    rows = Regressors(_centred(panel, inputs) if recentred else inputs, *by_site[1:])
+    means = ratio(*_region_sums(panel, rows)) if rows.membership.shape[-1] else None
+    return rows, _moments(panel, rows, parts=parts, region_means=means)
+
+
+@program
+def _moments_alone(panel: DevicePanel, weather: WeatherBlock, by_site: tuple, **common: Any) -> Common:
+    return Common(_regressors(panel, weather, by_site, **common)[1])
+
+
+@program
+def _fitted(
+    panel: DevicePanel,
+    weather: WeatherBlock,
+    by_site: tuple,
+    *,
+    penalties: Penalties,
+    anomalies: int,
+    folds: int,
+    **common: Any,
+) -> tuple:
+    (rows, moments), parts = _regressors(panel, weather, by_site, **common), common["parts"]
+    weights, best = _shared_fit(panel, rows, moments, parts if folds else None, penalties, anomalies)
+    own, freedom = None, None
+    if penalties.site is not None:
+        own, freedom = jnp.zeros((*rows.level.shape, folds + 1, anomalies)), jnp.int32(0)
+        if folds:
+            own, freedom = _site_fit(panel, rows, weights, parts, penalties.site, own)
+    return Common(weights), best, own, freedom
+
+
+def _shared_fit(
+    panel: DevicePanel,
+    rows: Regressors,
+    moments: Array,
+    parts: FoldPeriods | None,
+    penalties: Penalties,
+    anomalies: int,
+) -> tuple[Float[Array, "fits terms inputs"], Int[Array, ""]]:
+    """`W = (XᵀX + diag(penalties))⁻¹ Xᵀy` for `X = terms ⊗ inputs`, and the penalties of least inner-fold error.
+
+    A short history cannot tell the best penalties from their rivals. So the fits are averaged, and one whose error
+    is larger by one part in the number of periods counts 1/e as much.
+    """
+    left_out = jnp.concatenate([moments, 0 * moments[:1]]) if parts else 0 * moments
+    trials = _solved(
+        moments.sum(axis=0) - left_out, penalties.shared, penalties.regional, rows.terms.shape[-1], anomalies
+    )
+    odds = jnp.eye(trials.shape[-1])[-1]
+    if parts:
+        errors, periods = _errors(panel, rows, parts=parts, trials=trials[:-1]), panel.tally.independent_periods
+        log_odds = -periods * ratio(errors - errors.min(), errors.min())
+        sizes = jnp.maximum(jnp.outer(penalties.shared, penalties.regional).ravel(), 1e-30)
+        odds = jax.nn.softmax(log_odds + Ridge.cautious_periods / periods * jnp.log(sizes))
+    return trials @ odds, odds.argmax()
+
+
+def _site_fit(
+    panel: DevicePanel, rows: Regressors, shared: Array, parts: FoldPeriods, penalties: Array, none: Array
+) -> tuple[Float[Array, "zones units fits anomalies"], Int[Array, ""]]:
+    """From no weights of a site's own to ever freer ones, for as long as the inner folds' error falls.
+
+    Returns the weights, and how many of the penalties did so.
+    """
+
+    def freer(state: tuple) -> tuple:
+        tried, passed, least, kept = state
+        terms = {"parts": parts, "shared": shared, "size": none.shape[-1], "penalty": penalties[tried]}
+        error, own = _site_weights(panel, rows, **terms)
+        is_better = error < least
+        return tried + 1, passed + is_better, error, jnp.where(is_better, own, kept)
+
+    def goes_on(state: tuple) -> Bool[Array, ""]:
+        return (state[0] == state[1]) & (state[0] < len(penalties))
+
+    _, passed, _, own = jax.lax.while_loop(goes_on, freer, (jnp.int32(0), jnp.int32(0), jnp.float32(0), none))
+    return own, passed
 
 
 @over_zones
-def _centred(block: PanelBlock, inputs: Float[Array, "zones units periods inputs"]) -> OnDevice:
+def _centred(block: PanelBlock, inputs: Float[Array, "zones units periods inputs"]) -> ByCell:
     means = jnp.einsum("ts,zusc->zutc", block.seasons, ratio(block.by_season(inputs), block.by_season(1.0)))
-    return OnDevice(inputs - means.astype(inputs.dtype))
+    return ByCell(inputs - means.astype(inputs.dtype))
 
 
 def _flat(block: PanelBlock, rows: Regressors) -> tuple[Float[Array, "rows ..."], ...]:
@@ -178,6 +244,7 @@ def _moments(
     return Summed(jax.lax.map(of_part, parts))
 
 
+@compiled_whole
 def _solved(
     moments: Float[Array, "fits pairs columns columns"],
     shared: Float[Array, " shared"],
@@ -203,8 +270,8 @@ def _solved(
             )
             half = solve_triangular(lower, border[size:], lower=True)
             left = border[:size] - half[:, :size].T @ half
-            common = jax.vmap(lambda own: jnp.linalg.solve(left[:, :size] + own * jnp.eye(size), left[:, size]))(
-                shared
+            common = jax.lax.map(
+                lambda own: jnp.linalg.solve(left[:, :size] + own * jnp.eye(size), left[:, size]), shared
             ).T
             by_region = solve_triangular(lower, half[:, size:] - half[:, :size] @ common, lower=True, trans="T")
             return jnp.concatenate([common, by_region])
@@ -233,7 +300,6 @@ def _errors(
 def _site_weights(
     block: PanelBlock,
     rows: Regressors,
-    first_unit: Int[Array, "zones units"],
     *,
     parts: FoldPeriods,
     shared: Float[Array, "fits terms inputs"],
@@ -245,11 +311,10 @@ def _site_weights(
     The error is `Σ uᵀ G u − 2 uᵀ r` over the left-out parts: their squared error, less that with `u = 0`.
     """
     columns, weight, terms, _ = _flat(block, rows)
-    zones, units = first_unit.shape
-    site = (first_unit + units * jnp.arange(zones)[:, None]).ravel()
+    zones, units = rows.level.shape
 
     def at_site(values: Float[Array, "rows ..."]) -> Float[Array, "rows ..."]:
-        return values if units == 1 else jax.ops.segment_sum(values, site, len(site))[site]
+        return block.at_site(values.reshape(zones, units, *values.shape[1:])).reshape(values.shape)
 
     residuals = columns[..., -1:] - columns[..., :-1] @ jnp.einsum("rj,fja->raf", terms, shared)
     both = jnp.concatenate([columns[..., :size], residuals], axis=-1)[:, parts.periods]

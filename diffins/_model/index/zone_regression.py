@@ -10,10 +10,10 @@ from ..._common.arrays import Array, Context, ratio
 from ..._data.block import PanelBlock
 from ..._data.panel import Panel
 from ..._data.weather import WeatherBlock
-from ..._runtime.passes import over_zones
+from ..._runtime.programs import exactly_over_zones
 from .anomalies import Anomalies
 from .index import Index, LinearModule
-from .preprocessing import normal_weather
+from .preprocessing import ROUNDING, normal_weather
 
 _RIDGES = np.geomspace(1e-8, 100, 41)
 
@@ -35,7 +35,7 @@ def zone_regressions(panel: Panel) -> Index:
     centre = normal_weather(replace(panel, sites=panel.zones, site=np.arange(len(level))[:, None] + 0 * panel.site))
     covariance, with_loss = _covariances(panel, panel.weather, centre)
     spread = np.sqrt(np.diagonal(covariance, axis1=1, axis2=2))
-    scale = ratio(np.ones_like(spread), spread * (spread > panel.blocks.rounding * np.abs(centre).max(axis=1)))
+    scale = ratio(np.ones_like(spread), spread * (spread > ROUNDING * np.abs(centre).max(axis=1)))
     variances, axes = np.linalg.eigh(covariance * scale[:, None] * scale[..., None])
     variances = np.maximum(variances, 0.0)
     relation = np.vecmat(with_loss * scale, axes)
@@ -47,14 +47,14 @@ def zone_regressions(panel: Panel) -> Index:
         freedom = 1 - (1 + np.sum(variances / (variances + ridge), axis=1)) / periods
         errors = np.maximum(total - explained, 0.0) / np.maximum(freedom, 1e-3) ** 2
         errors += 1e3 * total * (freedom < 0.05)  # a fit that all but interpolates has no residual to judge it by
-        return float(panel.total(errors[periods > 2]))
+        return float(errors[periods > 2].sum())
 
     slopes = np.matvec(axes, relation / (variances + min(_RIDGES, key=validation_error))) * scale
     transform = Anomalies(centre[zone], np.eye(size))
     return Index(transform, SiteLinear(), level[zone], np.ones(len(zone)), {"weights": slopes[zone]}, None)
 
 
-@over_zones
+@exactly_over_zones
 def _covariances(
     block: PanelBlock, weather: WeatherBlock, centre: Float[Array, "zones units seasons features"]
 ) -> tuple[Float[Array, "zones units ..."], ...]:

@@ -11,6 +11,7 @@ from ..._common.arrays import Array, PerCell, PerPeriod, PerSample, PerZone, Sca
 from ..._common.errors import SolveError
 from ..._data.block import PanelBlock
 from ..._data.panel import Panel
+from ..._data.tallies import ZoneMeans
 from ..._settings import ObjectiveSettings
 from ..family import register_as_pytree
 
@@ -119,11 +120,9 @@ class AbstractObjective(ObjectiveSettings):
     def is_minimax(self) -> bool:
         return self.across != "mean"
 
-    def zone_amounts(self, exposure: np.ndarray) -> np.ndarray:
+    def zone_amounts(self, exposure: PerZone) -> PerZone:
         """What multiplies each zone's risk in a minimax."""
-        return exposure if self.across == "max_amount" else np.ones(len(exposure))
+        return exposure if self.across == "max_amount" else 1 + 0 * exposure
 
-    def combined(self, panel: Panel, risk: np.ndarray) -> float:
-        if self.is_minimax:
-            return panel.largest((risk * self.zone_amounts(panel.exposure))[panel.known])
-        return float(panel.weighted(risk))
+    def combined(self, panel: ZoneMeans, risk: PerZone) -> Scalar:
+        return panel.largest(risk * self.zone_amounts(panel.exposure)) if self.is_minimax else panel.weighted(risk)

@@ -11,7 +11,7 @@ from ..._common.arrays import Array, Scalar
 from ..._common.errors import InputError
 from ..._data.block import PanelBlock
 from ..._data.panel import Panel
-from ..._runtime.passes import exactly_over_zones
+from ..._runtime.programs import exactly_over_zones
 from ..._settings import CUSTOM
 from .base import AbstractObjective
 

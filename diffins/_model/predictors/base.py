@@ -17,15 +17,16 @@ from ..._data.panel import Panel
 from ..._data.splits import Fold, inner_folds
 from ..._data.tallies import unit_sums
 from ..._data.weather import WeatherBlock
-from ..._runtime.blocks import ZoneArray
-from ..._runtime.passes import OnDevice, over_zones
+from ..._runtime.arrays import ZoneArray
+from ..._runtime.marks import ByCell
+from ..._runtime.programs import over_zones
 from ..._settings import PredictorSettings
 from ..evidence import PriorSkill
 from ..index import Index
 from ..index.index import at_sites, site_arrays
 from ..index.preprocessing import site_mean, standardised
 
-LeastSquares = Callable[[Panel, Index, int], Index]  # the learner's fit of a numbered network
+LeastSquares = Callable[[list[tuple[Panel, Index]]], list[Index]]  # the learner's fit of several networks
 
 
 @dataclass(frozen=True)
@@ -62,7 +63,7 @@ def _unseen(
     rest: Index,
     modules: tuple,
     tests: Bool[Array, "folds periods"],
-) -> OnDevice:
+) -> ByCell:
     """The indexes differ only in their modules and contexts, and in levels that are taken off here."""
     index = eqx.combine(tables, rest)
     inputs = index.transform(weather)
@@ -71,7 +72,7 @@ def _unseen(
         for module, context in zip(modules, contexts, strict=True)
     ]
     *inner, fitted = (each - block.mean(each)[:, None, None] for each in predictions)
-    return OnDevice((sum(test * each for test, each in zip(tests, inner, strict=True)), fitted))
+    return ByCell((sum(test * each for test, each in zip(tests, inner, strict=True)), fitted))
 
 
 class AbstractPredictor(PredictorSettings):
@@ -125,7 +126,7 @@ class AbstractPredictor(PredictorSettings):
         """With the level at which the predictions average the losses, in the periods that have both."""
         if not self.has_longer_normal(panel):
             return index
-        loss, predicted = (unit_sums(panel, x) for x in (panel.loss, index.predict(panel.weather, exact=False)))
+        loss, predicted = (unit_sums(panel, x) for x in (panel.loss, index.predict(panel.weather)))
         return replace(index, level=index.level + site_mean(panel, loss - predicted))
 
     def another_start(self, panel: Panel, first: Index, seed: int) -> Index:

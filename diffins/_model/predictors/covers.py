@@ -10,7 +10,7 @@ from ..._common.errors import InputError
 from ..._data.panel import Panel
 from ..._data.splits import Fold
 from ..index import LinearModule
-from ..index.preprocessing import standardised
+from ..index.preprocessing import preprocessed
 from .base import AbstractPredictor, Fit
 from .regional import regional_ridge
 
@@ -32,7 +32,7 @@ class CoversPredictor(AbstractPredictor):
     weight_decay: ClassVar[float] = 2.0
 
     def start(self, panel: Panel, folds: list[Fold], seed: int) -> Fit:
-        index = standardised(panel, self)
+        index = preprocessed(panel, self)
         return regional_ridge(panel, index, index.transform.size, folds, self, CoverWeights)
 
     def check(self, panel: Panel) -> None:

@@ -64,11 +64,11 @@ class CustomPredictor(AbstractPredictor):
 
     def start(self, panel: Panel, folds: list[Fold], seed: int) -> Fit:
         index = index_for_any_module(panel, self)
-        index = with_module(index, self.rebuilt(index, panel.site_count, seed).module, panel)
+        index = with_module(index, self.rebuilt(index, len(panel.sites), seed).module, panel)
         return Fit(index, [(fold, index) for fold in folds])
 
     def another_start(self, panel: Panel, first: Index, seed: int) -> Index:
-        fresh = self.rebuilt(first, panel.site_count, seed)
+        fresh = self.rebuilt(first, len(panel.sites), seed)
         if eqx.tree_equal(fresh, first.module):  # it was given ready-made, or takes no key
             return super().another_start(panel, first, seed)
         return replace(first, module=fresh)
@@ -110,7 +110,7 @@ def with_module(index: Index, module: Any, panel: Panel) -> Index:
     """The module is tried out first, so that whatever is wrong with it is one plain error."""
     measured = index.measured if isinstance(module, PredictorModule) else 0
     index = replace(index, module=Custom(module), measured=measured)
-    size, zones = index.transform.size, panel.site_count
+    size, zones = index.transform.size, len(panel.sites)
     # The last zone, since JAX would silently clamp a look-up beyond the end of an embedding.
     observation = index.blank_observation(panel.weather)._replace(zone=np.asarray(zones - 1, np.int32))
     remedy = (

@@ -41,7 +41,7 @@ class EarlierRun:
                     "data.coordinates, so that each can start as its nearest, or leave these zones out."
                 )
             rows[is_new] = KDTree(on_sphere(self.index.coordinates)).query(on_sphere(panel.coordinates[is_new]))[1]
-        if (rows != panel.weather.first_site + np.arange(len(rows))).any() and self._reads_zone_numbers(panel):
+        if (rows != np.arange(len(rows))).any() and self._reads_zone_numbers(panel):
             raise InputError(
                 "The predictor of predictor.from_run reads Observation.zone, and this run's zones have other numbers. "
                 "Give it the same zones."

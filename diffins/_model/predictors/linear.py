@@ -10,7 +10,7 @@ from ..._common.arrays import Array, Context
 from ..._data.panel import Panel
 from ..._data.splits import Fold
 from ..index import Index, LinearModule
-from ..index.preprocessing import standardised
+from ..index.preprocessing import preprocessed
 from ..index.ridge import Ridge
 from .base import AbstractPredictor, Fit
 
@@ -30,7 +30,7 @@ class LinearPredictor(AbstractPredictor):
     weight_decay: ClassVar[float] = 0.1
 
     def start(self, panel: Panel, folds: list[Fold], seed: int) -> Fit:
-        index = standardised(panel, self)
+        index = preprocessed(panel, self)
         return shared_ridge(panel, index, folds, self, np.zeros((len(panel.sites), 0)))
 
 
@@ -46,5 +46,5 @@ def shared_ridge(
         folds,
         predictor.has_longer_normal(panel),
     )
-    chosen, weights = ridge.shared_fit(predictor.ridge)
-    return Fit.of([replace(index, module=Linear(each[0])) for each in weights], folds, chosen)
+    fit, index = ridge.fit(predictor.ridge, index=index)
+    return Fit.of([replace(index, module=Linear(each[0])) for each in fit.weights], folds, fit.chosen)

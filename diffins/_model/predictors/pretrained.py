@@ -46,7 +46,7 @@ class PretrainedPredictor(NetworksAndRidge):
         transform = WithNetworks.of(panel, ridge.index.transform, SeasonPerils.of(panel), networks)
         fit = self.with_ridge(panel, ridge, transform, np.tile(alike, (len(ridge.inner), 1)))
         prior = PriorSkill(
-            self.transfer * self.checkpoint.correlation, self.prior_periods * fit.chosen["network_share"]
+            self.transfer * self.checkpoint.correlation, 1.0 * self.prior_periods * fit.chosen["network_share"]
         )
         return replace(fit, prior=prior)
 

@@ -13,7 +13,7 @@ from ..._data.parts import sampled_values
 from ..._data.splits import Fold
 from ..._settings import Auto, Share
 from ..index import Index, LinearModule
-from ..index.preprocessing import standardised, with_bends
+from ..index.preprocessing import preprocessed
 from ..index.regions import Regions
 from ..index.ridge import Ridge
 from .base import AbstractPredictor, Fit
@@ -41,9 +41,8 @@ class RegionalPredictor(AbstractPredictor):
     ceiling_rounding: ClassVar[float] = 0.55
 
     def start(self, panel: Panel, folds: list[Fold], seed: int) -> Fit:
-        index = standardised(panel, self)
-        transform = with_bends(panel.record, index, self.patterns)
-        fit = regional_ridge(panel, replace(index, transform=transform), index.transform.size, folds, self, Regional)
+        index = preprocessed(panel, self, self.patterns)
+        fit = regional_ridge(panel, index, index.transform.anomalies.size, folds, self, Regional)
         if self.ceiling in ("auto", 1):
             return fit
         ceiling = {"ceiling": self._ceiling_of(fit.index, panel)}
@@ -65,10 +64,9 @@ def regional_ridge(
     membership = Regions.membership(panel, index.transform)
     terms = np.column_stack([np.ones(len(panel.sites)), membership])
     ridge = Ridge(panel, index, anomalies, terms, membership, folds, predictor.has_longer_normal(panel))
-    chosen, weights = ridge.shared_fit(predictor.ridge)
-    chosen_for_sites, own_weights = ridge.site_fit(weights)
+    fit, index = ridge.fit(predictor.ridge, with_own_weights=True, index=index)
     indexes = [
         replace(index, module=module(shared), context={"terms": terms, "own_weights": own})
-        for shared, own in zip(weights, own_weights, strict=True)
+        for shared, own in zip(fit.weights, fit.own_weights, strict=True)
     ]
-    return Fit.of(indexes, folds, chosen | chosen_for_sites)
+    return Fit.of(indexes, folds, fit.chosen)

@@ -66,7 +66,4 @@ def bag_of_networks(
     same_losses = replace(panel, yields=None)
     parts = [same_losses.only(fold.train) for fold in folds] or [panel]
     starts = (replace(index, module=PerilNetwork.untrained(seed + number)) for number in range(len(parts)))
-    return [
-        least_squares(part, start, number).module
-        for number, (part, start) in enumerate(zip(parts, starts, strict=True))
-    ]
+    return [index.module for index in least_squares(list(zip(parts, starts, strict=True)))]

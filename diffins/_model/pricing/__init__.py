@@ -4,7 +4,8 @@ from typing import Any
 
 from ..._settings import PricingSettings
 from ..family import Family
-from .base import AbstractPricing, Price
+from ..prices import Price
+from .base import AbstractPricing
 
 __all__ = ["PRICING_RULES", "AbstractPricing", "Price", "Pricing"]
 

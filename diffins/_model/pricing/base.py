@@ -1,7 +1,6 @@
 """What every pricing rule provides."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple, Self
 
 import jax.numpy as jnp
@@ -9,37 +8,21 @@ import numpy as np
 from jaxtyping import Float
 from pydantic import model_validator
 
-from ... import measures
-from ..._common.arrays import Array, PerCell, PerZone, Scalar, ratio
+from ..._common.arrays import Array, PerCell, PerZone, Scalar
 from ..._common.errors import InputError
 from ..._data.block import PanelBlock
 from ..._data.panel import Panel
-from ..._runtime.blocks import ZoneArray
-from ..._runtime.passes import Summed, exactly_over_zones
+from ..._runtime.arrays import ZoneArray, fetch
 from ..._settings import PricingSettings
-from ..contracts import Payouts, is_paid
 from ..family import register_as_pytree
-from ..scenarios import scenarios_for, simulated_portfolio
-
-
-@dataclass(frozen=True)
-class Price:
-    expected: np.ndarray  # each zone's mean payout rate
-    frequency: np.ndarray  # how often it is paid
-    capital_rate: float  # capital over total exposure
-    charge: float  # what capital and brokerage add to the mean premium rate
-    allocated: np.ndarray  # each zone's part of that, as a rate
-    premium: np.ndarray
-    layer: np.ndarray  # attachment and width on the portfolio's payout rate, for all periods or for each
-    recovery: float  # the layer's mean payment rate
-    portfolio: np.ndarray  # the payout rates that capital was taken from, by period or by simulated season
-    chance: np.ndarray  # of each
+from ..prices import Paid, Price, priced
+from ..quantiles import conditional_value_at_risk
 
 
 class PortfolioCost(NamedTuple):
-    capital: float
-    recovery: float
-    layer: np.ndarray
+    capital: Scalar
+    recovery: Scalar
+    layer: Array
 
 
 class LinearTerms(NamedTuple):
@@ -67,11 +50,11 @@ class AbstractPricing(PricingSettings):
         return self
 
     def zone_premium(self, expected: PerZone, payouts: PerCell, mean: Callable[[PerCell], PerZone]) -> PerZone:
-        """A zone's own part, in arithmetic that serves NumPy and JAX alike. `mean` averages a zone's cells."""
+        """A zone's own part, which must be in proportion to its payouts. `mean` averages a zone's cells."""
         return expected
 
-    def exact_charge(self, capital: float, recovery: float) -> float:
-        return 0.0
+    def exact_charge(self, capital: Scalar, recovery: Scalar) -> Scalar:
+        return 0.0 * capital
 
     def smoothed_charge(
         self,
@@ -95,13 +78,16 @@ class AbstractPricing(PricingSettings):
     def reinsures(self) -> bool:
         return False
 
-    def cheapest_layer(self, portfolio: np.ndarray, chance: np.ndarray) -> np.ndarray:
+    def cheapest_layer(self, portfolio: Array, chance: Array) -> Array:
         """Attachment and width. The width is 0 where none is bought."""
-        return np.array([[portfolio[chance > 0].max(initial=0.0)], [0.0]])
+        return portfolio.max(where=chance > 0, initial=0.0) * jnp.array([[1.0], [0.0]])
 
     def for_tracing(self) -> Self:
-        """Without the limits, which may be absent in only some settings of a sweep."""
-        return self.model_copy(update={"max_premium": None, "budget": None, "scenarios": 0})
+        """Without what a program is told in other ways, so that settings which differ only in that share one."""
+        return self.model_copy(update={"max_premium": None, "budget": None, "scenarios": 0, "cross_fit": False})
+
+    def for_training(self) -> Self:
+        return self.for_tracing()
 
     def own_premium(self, block: PanelBlock, payouts: PerCell, with_uncertainty: bool) -> PerZone:
         """Inside a pass: the exact premium, but for the zone's part of the portfolio's charge."""
@@ -114,42 +100,26 @@ class AbstractPricing(PricingSettings):
         return premium + self.uncertainty_loading * jnp.linalg.norm(block.by_group(departures), axis=-1)
 
     def portfolio_cost(
-        self, portfolio: np.ndarray, chance: np.ndarray, bought: np.ndarray | None, mean: float | None = None
+        self, portfolio: Array, chance: Array, bought: Array | None, mean: Scalar | None = None
     ) -> PortfolioCost:
-        """From each period's payout rate. Unless a layer was `bought` beforehand, the cheapest is.
+        """In JAX, from each period's payout rate. Unless a layer was `bought` beforehand, the cheapest is.
 
         For simulated seasons, `mean` is the mean payout that the premium pays for. The two then add up to the tail.
         """
         layer = self.cheapest_layer(portfolio, chance) if bought is None else bought
-        recovered = np.clip(portfolio - layer[0], 0.0, layer[1])
-        recovery, tail = float(chance @ recovered), measures.cvar(portfolio - recovered, self.capital_tail, chance)
-        mean_kept = (chance @ portfolio if mean is None else mean) - recovery
-        return PortfolioCost(max(float(tail - mean_kept), 0.0), recovery, layer)
+        recovered = jnp.clip(portfolio - layer[0], 0.0, layer[1])
+        tail = conditional_value_at_risk((portfolio - recovered)[None], chance[None], self.capital_tail)[0]
+        mean_kept = (chance @ portfolio if mean is None else mean) - chance @ recovered
+        return PortfolioCost(jnp.maximum(tail - mean_kept, 0.0), chance @ recovered, layer)
 
-    def price(
-        self, panel: Panel, payouts: ZoneArray, credited: ZoneArray | None = None, factor: np.ndarray | None = None
-    ) -> Price:
-        """The exact premiums, with each zone's payouts times any `factor`.
+    def price(self, panel: Panel, payouts: ZoneArray, credited: ZoneArray | None = None) -> Price:
+        """The exact premiums. `credited` is for the LP's surrogate, which credits less than it charges for."""
+        return fetch(priced(panel, Paid.of(panel, payouts, self.scenario_count(panel), credited), **self.arguments))
 
-        `credited` is for the LP's surrogate, which credits less than it charges for.
-        """
-        factor, record = np.ones(len(panel.zones)) if factor is None else factor, panel.record
-        quoted = payouts.contracts.quote_factor[:, 0] if isinstance(payouts, Payouts) else np.ones(len(factor))
-        expected, premium, frequency, exposed, uncredited = _zone_prices(
-            record, payouts, credited, factor, pricing=self.for_tracing(), with_uncertainty=self.uncertainty_loading > 0
-        )
-        portfolio, chance = ratio(exposed, record.present_share), record.portfolio_weight
-        surplus, mean = float(chance @ ratio(uncredited, record.present_share)), None
-        if isinstance(payouts, Payouts) and (count := self.scenario_count(panel)):
-            portfolio, chance = simulated(panel, payouts, count, factor)
-            mean = panel.weighted(expected)
-        capital, recovery, layer = self.portfolio_cost(portfolio, chance, panel.layer, mean)
-        charge, basis = self.exact_charge(capital + surplus, recovery), self.allocation_basis(expected)
-        allocated = charge * ratio(basis, panel.weighted(basis))
-        premium = (quoted * premium + allocated) * panel.known
-        return Price(
-            expected, frequency, capital + surplus, charge, allocated, premium, layer, recovery, portfolio, chance
-        )
+    @property
+    def arguments(self) -> dict[str, Any]:
+        """For a program that prices."""
+        return {"pricing": self.for_tracing(), "with_uncertainty": self.uncertainty_loading > 0}
 
     def scenario_count(self, panel: Panel) -> int:
         """Under `auto`, seasons are simulated where capital is charged for and would else rest on one period."""
@@ -163,34 +133,6 @@ class AbstractPricing(PricingSettings):
 
     def excess(self, panel: Panel, premium: np.ndarray) -> float:
         """By how much, as a rate, the premiums break the tighter limit. It is 0 or less where both hold."""
-        each = -1.0 if self.max_premium is None else panel.largest(premium) - self.max_premium
+        each = -1.0 if self.max_premium is None else premium.max() - self.max_premium
         total = -1.0 if self.budget is None else panel.weighted(premium) - self.budget / panel.total_exposure
         return float(max(each, total))
-
-
-def simulated(
-    panel: Panel, payouts: Payouts, count: int, factor: np.ndarray | None = None
-) -> tuple[np.ndarray, np.ndarray]:
-    """The portfolio's payout rate in each of `count` simulated seasons, and each one's chance."""
-    distributions, scenarios = scenarios_for(panel.record, payouts.predicted, count)
-    factor = np.ones(len(panel.zones)) if factor is None else factor
-    zones = panel.record, payouts.predicted, distributions, payouts.contracts, factor
-    return simulated_portfolio(*zones, scenarios=scenarios), scenarios.chance
-
-
-@exactly_over_zones
-def _zone_prices(
-    block: PanelBlock,
-    payouts: PerCell,
-    credited: PerCell,
-    factor: PerZone,
-    *,
-    pricing: AbstractPricing,
-    with_uncertainty: bool,
-) -> tuple[PerZone, PerZone, PerZone, Summed, Summed]:
-    scale = factor[:, None, None]
-    uncredited = jnp.zeros(()) if credited is None else block.exposed(scale * (payouts - credited))
-    payouts = scale * payouts
-    frequency = block.mean(is_paid(block.masked(payouts)))
-    zones = block.mean(payouts), pricing.own_premium(block, payouts, with_uncertainty), frequency
-    return *zones, Summed(block.exposed(payouts)), Summed(uncredited)

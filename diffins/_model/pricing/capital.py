@@ -4,12 +4,12 @@ from typing import ClassVar, Self
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Float
 
-from ... import losses, measures
-from ..._common.arrays import Array, Scalar
+from ... import losses
+from ..._common.arrays import Array, Scalar, ratio
 from ..._settings import NonNegative, Probability
+from ..quantiles import value_at_risk
 from .base import AbstractPricing, LinearTerms
 
 
@@ -25,8 +25,8 @@ class Capital(AbstractPricing):
 
     charges_capital: ClassVar[bool] = True
 
-    def exact_charge(self, capital: float, recovery: float) -> float:
-        return self.cost_of_capital * capital + (self.brokerage or 0.0) * recovery
+    def exact_charge(self, capital: Scalar, recovery: Scalar) -> Scalar:
+        return self.cost_of_capital * capital + (0.0 if self.brokerage is None else self.brokerage) * recovery
 
     def smoothed_charge(
         self,
@@ -52,26 +52,26 @@ class Capital(AbstractPricing):
     def reinsures(self) -> bool:
         return self.brokerage is not None
 
-    def cheapest_layer(self, portfolio: np.ndarray, chance: np.ndarray) -> np.ndarray:
+    def cheapest_layer(self, portfolio: Array, chance: Array) -> Array:
         """It ends at the largest payout seen: above that, these periods give no price."""
         none = super().cheapest_layer(portfolio, chance)
-        if self.charged_tail == self.capital_tail:
+        if self.brokerage is None:
             return none
-        attachment = measures.value_at_risk(portfolio, self.charged_tail, chance)
-        return np.array([[attachment], none[0] - attachment])
+        attachment = value_at_risk(portfolio[None], chance[None], self.charged_tail)
+        return jnp.where(self.charged_tail > self.capital_tail, jnp.stack([attachment, none[0] - attachment]), none)
 
-    def for_tracing(self) -> Self:
+    def for_training(self) -> Self:
         """The wider tail makes every step price the best layer."""
-        return super().for_tracing().model_copy(update={"capital_tail": self.charged_tail, "brokerage": None})
+        return self.for_tracing().model_copy(update={"capital_tail": float(self.charged_tail), "brokerage": None})
 
     @property
-    def charged_tail(self) -> float:
+    def charged_tail(self) -> Scalar:
         """The tail at which capital with no reinsurance would cost what capital and the cheapest layer cost together.
 
         A slice of the payout that is reached with chance `p` costs `brokerage · p` to cede, and
         `cost_of_capital · (min(p / capital_tail, 1) − p)` to keep. So the slices to cede are those with
         `p < cost_of_capital / (brokerage + cost_of_capital)`, if that is above `capital_tail`, and else none.
         """
-        if self.brokerage is None or self.cost_of_capital == 0:
+        if self.brokerage is None:
             return self.capital_tail
-        return max(self.capital_tail, self.cost_of_capital / (self.brokerage + self.cost_of_capital))
+        return ratio(self.cost_of_capital, self.brokerage + self.cost_of_capital).clip(self.capital_tail)

@@ -14,7 +14,7 @@ from ..._data.block import PanelBlock
 from ..._data.panel import Panel
 from ..._data.weather import WeatherBlock
 from ..._reading.neighbours import on_sphere
-from ..._runtime.passes import over_zones
+from ..._runtime.programs import over_zones
 from ..index.preprocessing import site_mean
 from .network import PerilNetwork
 
@@ -59,13 +59,13 @@ class Checkpoint:
         zones, years = np.zeros(len(panel.sites), bool), set[int]()
         for seen in self.seen:
             is_near = KDTree(on_sphere(np.array(seen.squares))).query(on_sphere(panel.coordinates))[0] < _NEARBY
-            if (shared := set(seen.years) & set(panel.times[scored].astype(int).tolist())) and panel.total(is_near):
+            if (shared := set(seen.years) & set(panel.times[scored].astype(int).tolist())) and is_near.any():
                 zones, years = zones | is_near, years | shared
         if not years:
             return None
         return (
             f"These figures are not held out. The checkpoint {self.folder} was trained on yields in or near "
-            f"{count(int(panel.total(zones)), 'zone')} of this run, in {count(len(years), 'year')} that it is scored "
+            f"{count(int(zones.sum()), 'zone')} of this run, in {count(len(years), 'year')} that it is scored "
             f"on ({min(years)} to {max(years)}). Use predictor=sequence, or name only other years in evaluate.test."
         )
 

@@ -13,8 +13,9 @@ from ..._common.arrays import Array, PerCell, PerUnit, Scalar, ratio
 from ..._data.block import PanelBlock
 from ..._data.panel import Panel
 from ..._data.weather import WeatherBlock
-from ..._runtime.blocks import ZoneArray
-from ..._runtime.passes import Summed, over_zones
+from ..._runtime.arrays import ZoneArray
+from ..._runtime.marks import Summed
+from ..._runtime.programs import over_zones
 from ..index import Index, Observation, PredictorModule
 from ..index.index import BySite, Transform, over_cells
 from ..index.preprocessing import site_mean

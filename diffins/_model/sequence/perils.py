@@ -13,7 +13,7 @@ from ..._data.block import PanelBlock
 from ..._data.panel import Panel
 from ..._data.weather import WeatherBlock
 from ..._reading.layout import SOIL_CAPACITY, SOIL_WATER, WATER_STRESS
-from ..._runtime.passes import over_zones
+from ..._runtime.programs import over_zones
 from ..index.index import BySite, Transform
 from ..index.preprocessing import site_mean
 

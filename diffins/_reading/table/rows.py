@@ -37,7 +37,7 @@ class Rows:
     features: np.ndarray = field(default_factory=lambda: np.empty((0, 0)))
     roles: dict[str, np.ndarray] = field(default_factory=dict)  # such as outcome, exposure and weight
     words: tuple[str, ...] = ("zone", "unit", "period")  # what messages call the ids
-    series: np.ndarray | None = None  # (rows, variables, steps) of dated weather
+    series: np.ndarray | None = None  # (rows, variables, steps) of dated weather that is to be paid
 
     def take(self, keep: np.ndarray) -> "Rows":
         if keep.all():

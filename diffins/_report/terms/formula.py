@@ -8,7 +8,7 @@ import numpy as np
 
 from ..._common.errors import InputError
 from ..._model.index import Bag, BentAnomalies, Index, LinearModule
-from ..._runtime.passes import exactly_over_zones
+from ..._runtime.programs import exactly_over_zones
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,8 @@ import numpy as np
 
 from ..._common.arrays import ratio
 from ..._common.errors import InputError, listing
-from ..._data.dated.seasons import DAYS_OF_A_LAST_GAP, GapFilling
+from ..._data.dated.seasons import DAYS_OF_A_LAST_GAP
+from ..._data.dated.series import GapFilling
 from ..._data.panel import Panel
 from ..._model.covers.written import Cover
 from ..._model.predictors.custom import CustomPredictor

@@ -1,0 +1,114 @@
+"""Inside a program: going over each device's zones, one block at a time."""
+
+from collections.abc import Callable
+from contextvars import ContextVar
+from functools import partial
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import PartitionSpec
+
+from .blocks import AXIS, Place, ZoneSplit
+from .compiler import narrowed, traced_for
+from .marks import ByCell, Common, Largest, Summed, by_kind, is_marked, unmarked
+
+_BY_ZONE, _WHOLE = PartitionSpec(AXIS), PartitionSpec()
+streaming_for: ContextVar[tuple[ZoneSplit, Place] | None] = ContextVar("streaming", default=None)
+
+
+def current_place() -> Place:
+    """Inside a program."""
+    place = traced_for.get()
+    return place or streaming_for.get()[1]  # type: ignore[index]
+
+
+def whole_program(function: Callable, visit: Callable | None, by_zone: list, common: dict) -> Any:
+    by_zone, common = in_precision((by_zone, common))
+    results = function(visit, by_zone, common) if visit else function(*unmarked(by_zone), **common)
+    place = current_place()
+    if len(place.devices) == 1:
+        return results
+    return by_kind(lambda x, has_zones, _: jax.lax.with_sharding_constraint(x, place.sharding(has_zones)), results)
+
+
+def in_precision(tree: Any) -> Any:
+    """Cells are left for a pass to convert, a block at a time."""
+    return jax.tree.map(
+        lambda node: node.value if isinstance(node, ByCell) else narrowed(node),
+        tree,
+        is_leaf=lambda node: isinstance(node, ByCell),
+    )
+
+
+def on_each_device(function: Callable, by_zone: Any, *common: Any, out_specs: Any = _BY_ZONE) -> Any:
+    """Inside a program: `function` of each device's own zones, and of what is `common` to all."""
+    place = current_place()
+    if len(place.devices) == 1:
+        return function(by_zone, *common)
+    leaves, structure = jax.tree.flatten(common)
+    arrays, rest = eqx.partition(leaves, lambda leaf: isinstance(leaf, jax.Array))
+
+    def of_device(by_zone: Any, arrays: Any) -> Any:
+        return function(by_zone, *jax.tree.unflatten(structure, eqx.combine(arrays, rest)))
+
+    specs: dict[str, Any] = {"in_specs": (_BY_ZONE, _WHOLE), "out_specs": out_specs}
+    return jax.shard_map(of_device, mesh=place.mesh, check_vma=False, **specs)(by_zone, arrays)
+
+
+def over_blocks(visit: Callable, by_zone: list, common: dict) -> Any:
+    """The one block runner."""
+    place, is_common = current_place(), lambda node: isinstance(node, Common)
+    shared, split = eqx.partition(by_zone, is_common, is_leaf=is_common)
+
+    def of_device(split: list, shared: list, common: dict) -> tuple[Any, Any, Any]:
+        def of_block(block: list) -> tuple[Any, Any, Any]:
+            arguments = eqx.combine(in_precision(block), shared, is_leaf=is_common)
+            return sorted_out(visit(*unmarked(arguments), **common))
+
+        arrays = jax.tree.leaves(split)
+        zones, reads_weather = len(arrays[0]), any(each.ndim > 3 and each.dtype == np.float64 for each in arrays)
+        # On a small panel, cutting out blocks costs more than the cache saves, unless a pass expands the raw weather.
+        if zones <= place.block or zones % place.block or (place.is_small and not reads_weather):
+            sums, largest, rest = of_block(split)
+        else:
+            sums, largest, rest = _scanned(of_block, split, place.block)
+        if len(place.devices) == 1:
+            return sums, largest, rest
+        return jax.lax.psum(sums, AXIS), jax.lax.pmax(largest, AXIS), rest
+
+    parts = on_each_device(of_device, split, shared, common, out_specs=(_WHOLE, _WHOLE, _BY_ZONE))
+    return eqx.combine(*parts, is_leaf=is_marked)
+
+
+def sorted_out(results: Any) -> tuple[Any, Any, Any]:
+    sums, rest = eqx.partition(results, lambda node: isinstance(node, Summed), is_leaf=is_marked)
+    return sums, *eqx.partition(rest, lambda node: isinstance(node, Largest), is_leaf=is_marked)
+
+
+def _scanned(of_block: Callable, split: list, size: int) -> tuple[Any, Any, Any]:
+    """It slices the arrays as they are. Reshaping them into blocks would make XLA copy the whole panel."""
+    zones, once = len(jax.tree.leaves(split)[0]), jax.jit(of_block)  # so that asking for the shapes traces it once
+
+    def block_from(first: Any) -> list:
+        return jax.tree.map(lambda values: jax.lax.dynamic_slice_in_dim(values, first, size), split)
+
+    def with_block(number: Any, so_far: tuple[Any, Any, Any]) -> tuple[Any, Any, Any]:
+        sums, largest, rest = once(block_from(number * size))
+        put = partial(jax.lax.dynamic_update_slice_in_dim, start_index=number * size, axis=0)
+        totals, most, kept = so_far
+        return (
+            jax.tree.map(jnp.add, totals, sums),
+            jax.tree.map(jnp.maximum, most, largest),
+            jax.tree.map(put, kept, rest),
+        )
+
+    sums, largest, rest = once.eval_shape(block_from(0))
+    first = (
+        jax.tree.map(jnp.zeros_like, sums),
+        jax.tree.map(lambda like: jnp.full_like(like, -jnp.inf), largest),
+        jax.tree.map(lambda like: jnp.zeros((zones, *like.shape[1:]), like.dtype), rest),
+    )
+    return jax.lax.fori_loop(0, zones // size, with_block, first)

@@ -1,0 +1,182 @@
+"""Compiling a function once for each shape of its arguments, and launching it. All device work goes through here."""
+
+import os
+import threading
+from collections import OrderedDict
+from collections.abc import Callable, Sequence
+from contextvars import ContextVar
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from . import compile_cache
+from .blocks import Place
+from .hosts import current_hosts
+from .timing import counted, timed
+
+_LEVEL = "xla_backend_optimization_level"
+# A CPU's compiler is set by how many numbers a program goes over, as a small one takes longer to compile than to run.
+# XLA's newer code generator takes twice as long as the older one, for code that is up to a third quicker.
+_CPU_OPTIONS: dict[float, dict[str, Any]] = {
+    1e5: {"xla_cpu_use_fusion_emitters": False, _LEVEL: 0},
+    5e8: {"xla_cpu_use_fusion_emitters": False} | ({} if _LEVEL in os.environ.get("XLA_FLAGS", "") else {_LEVEL: 1}),
+    np.inf: {},
+}
+# Else a host that compiles would wait for the tuning of others, which may have found the program in their caches.
+_GPU_OPTIONS = {"xla_gpu_shard_autotuning": False}
+_MOST_KEPT = 512
+
+traced_for: ContextVar[Place | None] = ContextVar("traced_for", default=None)
+_kept: OrderedDict["Signature", "_Slot"] = OrderedDict()
+_keeping = threading.Lock()
+# On a CPU, a batch of factorisations holds one of XLA's threads while it waits for the others, so two such batches can
+# wait for ever. diffins's own programs have none, but a user's code might.
+_one_at_a_time = threading.Lock()
+
+
+@dataclass(frozen=True)
+class Signature:
+    """All that decides a compiled program."""
+
+    function: Callable
+    place: Place
+    structure: Any  # of the arguments
+    static: tuple  # their leaves, with None for each array
+    kinds: tuple  # the shape, type and sharding of each array
+    repeats: int  # how often it goes over them, which tells how much its speed matters
+
+    def jitted(self) -> Any:
+        def program(*arrays: Any) -> Any:
+            given = iter(arrays)
+            leaves = [next(given) if leaf is None else leaf for leaf in self.static]
+            token = traced_for.set(self.place)
+            try:
+                # Matrix products otherwise drop to TF32 on GPUs and to bfloat16 on TPUs.
+                with jax.default_matmul_precision("highest"):
+                    return self.function(*jax.tree.unflatten(self.structure, leaves))
+            finally:
+                traced_for.reset(token)
+
+        program.__name__ = compile_cache.name_for(self.function)
+        return jax.jit(program, in_shardings=tuple(sharding for *_, sharding in self.kinds), keep_unused=True)
+
+    @property
+    def options(self) -> dict[str, Any]:
+        work = self.repeats * sum(np.prod(shape, dtype=float) for shape, *_ in self.kinds)
+        on_cpu = _CPU_OPTIONS[min(most for most in _CPU_OPTIONS if work < most)]
+        return {"cpu": on_cpu, "gpu": _GPU_OPTIONS}.get(self.place.devices[0].platform, {})
+
+
+@dataclass(frozen=True)
+class Call:
+    signature: Signature
+    arrays: list
+
+    @classmethod
+    def of(cls, function: Callable, place: Place, arguments: tuple, repeats: int = 1) -> "Call":
+        """Arrays and floats are traced, and anything else is part of the program."""
+        arguments = jax.tree.map(_traced, arguments, is_leaf=lambda node: isinstance(node, eqx.Module))
+        leaves, structure = jax.tree.flatten(arguments)
+        dynamic, static = eqx.partition(leaves, eqx.is_array)
+        arrays = [_within_reach(leaf, place) for leaf in dynamic if leaf is not None]
+        whole = place.sharding(by_zone=False)
+        kinds = tuple((x.shape, x.dtype, x.sharding if isinstance(x, jax.Array) else whole) for x in arrays)
+        return cls(Signature(function, place, structure, tuple(static), kinds, repeats), arrays)
+
+    def launch(self) -> Any:
+        """The results, which the device may still be working on."""
+        place = self.signature.place
+        with jax.enable_x64(place.float64), jax.disable_jit(False):
+            with timed("compiling"):
+                slot = _compiled(self.signature, self.arrays)
+            if place.spans_hosts:  # a collective gives up on a host that is late, and this does not
+                current_hosts().meet()
+            counted("launches")
+            with timed("device"):
+                if slot.is_own or place.devices[0].platform != "cpu":
+                    return slot.compiled(*self.arrays)
+                with _one_at_a_time:
+                    counted("waits")
+                    return jax.block_until_ready(slot.compiled(*self.arrays))
+
+
+def launch_together(calls: Sequence[Call]) -> list[Any]:
+    """Calls of one signature as a batch axis of one program. A device array that they all have is not copied."""
+    first = calls[0].signature
+    if len(calls) == 1:
+        return [calls[0].launch()]
+    columns = [
+        column[0] if isinstance(column[0], jax.Array) and all(x is column[0] for x in column) else column
+        for column in zip(*(call.arrays for call in calls), strict=True)
+    ]
+    return Call.of(_batched, first.place, (_Static(first), len(calls), columns), first.repeats).launch()
+
+
+@dataclass(frozen=True)
+class _Static:
+    signature: Signature
+
+
+def _batched(member: _Static, count: int, columns: list) -> list[Any]:
+    def of_member(own: list) -> Any:
+        return member.signature.jitted().__wrapped__(
+            *(same if x is None else x for x, same in zip(own, columns, strict=True))
+        )
+
+    stacked = [jnp.stack(list(map(narrowed, column))) if isinstance(column, tuple) else None for column in columns]
+    over_members = jax.vmap if _is_vectorised(member.signature.place) else partial(partial, jax.lax.map)
+    results = over_members(lambda each: of_member(each[0]))((stacked, jnp.arange(count)))
+    return [jax.tree.map(lambda rows, number=number: rows[number], results) for number in range(count)]
+
+
+def narrowed(leaf: Any) -> Any:
+    """In the precision of the program that is being traced."""
+    if isinstance(leaf, jax.Array) and leaf.dtype != (fitting := jax.dtypes.canonicalize_dtype(leaf.dtype)):
+        return jax.lax.convert_element_type(leaf, fitting)
+    return leaf
+
+
+def _is_vectorised(place: Place) -> bool:
+    """A CPU is quickest when the members take turns within the program."""
+    return place.devices[0].platform != "cpu"
+
+
+def _traced(leaf: Any) -> Any:
+    """A float inside a module stays one, as a user's code may branch on it."""
+    return np.float64(leaf) if isinstance(leaf, float) else leaf
+
+
+def _within_reach(array: Any, place: Place) -> Any:
+    """An array that lies on other devices, such as a weight that a user's module made, goes by way of the host."""
+    if isinstance(array, jax.Array):
+        if array.sharding.device_set == set(place.devices):
+            return array
+        array = array.addressable_data(0)
+    with jax.enable_x64(place.float64):
+        return np.asarray(array, jax.dtypes.canonicalize_dtype(array.dtype))
+
+
+class _Slot:
+    def __init__(self) -> None:
+        self.lock, self.is_own = threading.Lock(), True
+        self.compiled: Any = None
+
+
+def _compiled(signature: Signature, arrays: list) -> _Slot:
+    with _keeping:
+        slot = _kept[signature] = _kept.pop(signature, _Slot())
+        if len(_kept) > _MOST_KEPT:
+            _kept.popitem(last=False)
+    with slot.lock:  # fits that run side by side want the same program at the same time
+        if slot.compiled is None:
+            described = compile_cache.description_of(signature)
+            slot.is_own, devices = described is not None, signature.place.devices
+            slot.compiled = compile_cache.loaded_or_compiled(
+                described, devices, signature.options, lambda: signature.jitted().lower(*arrays)
+            )
+    return slot
