@@ -101,7 +101,7 @@ COMMANDS = {
     ),
     "sweep": Command(
         "[TABLE [WEATHER]] [key=a,b,c ...]",
-        "Train a grid of continuous settings in one program. By default, the frontier of protection against premium.",
+        "Train a grid of continuous settings side by side. By default, the frontier of protection against premium.",
         range(_ANY),
         _SETTINGS.partition("  --cfg")[0],
         ("--config", "--config-dir"),
@@ -129,6 +129,12 @@ TABLE has a row for each region, crop and year. A RUN's payouts serve as claims 
         "\n  fan TABLE        seeds=40 iterations=1000 resamples=200 last_training_year=2003 data.zone=county ..."
         "\n  wang             tail=0.05 upper=100 mu=3 sigma=0.75 samples=200000"
         "\n  porth TABLE      the settings of diffins pool",
+    ),
+    "device": Command(
+        "[key=value ...]",
+        "Check an accelerator: train built-in examples on it and on the CPU, compare the contracts, and time both.",
+        range(1),
+        "\n  compute.device=auto|cpu|gpu|tpu  compute.devices=auto  compute.block_zones=auto  compute.stream=false",
     ),
     "report": Command("FOLDER", "Write report.html again, for a run, a comparison or a sweep.", range(1, 2)),
 }
