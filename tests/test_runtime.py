@@ -1,0 +1,268 @@
+"""Padding, fits side by side, and what a real accelerator would meet."""
+
+import json
+import os
+import re
+from functools import partial
+from pathlib import Path
+from types import SimpleNamespace
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import COLUMNS, DAILY, NO_FOLDS, daily_tables
+from hypothesis import given
+from hypothesis import strategies as st
+from internals import launched, name_of, traced, traced_chunk
+from scipy.special import stdtrit
+
+import diffins
+from diffins._cli import launch
+from diffins._data import for_training
+from diffins._data.loading import load_panel
+from diffins._data.weather import split_for
+from diffins._evaluation import held_out
+from diffins._jobs import device_check
+from diffins._methods.learner.setup import set_up
+from diffins._methods.settings import Settings
+from diffins._model import prices, scenarios
+from diffins._runtime import blocks, compile_cache, compiler, devices, side_by_side
+from diffins._runtime.arrays import ZoneArray, fetch
+from diffins._runtime.programs import program
+
+
+@given(st.integers(1, 10**7))
+def test_padding_is_small_and_is_its_own_padded_size(size):
+    padded = blocks.padded_size(size)
+    assert size <= padded < max(1.25 * size, size + 8) and blocks.padded_size(padded) == padded
+
+
+@pytest.mark.parametrize("objective", [{}, {"across": "max"}])
+def test_padding_changes_no_figure(table, monkeypatch, objective):
+    table = table.sample(frac=0.9, random_state=0)
+    settings = {"data": COLUMNS, "evaluate": {"folds": 2}, "objective": objective, "optimizer": {"steps": 10}}
+    padded = diffins.train(table, **settings)
+    for module in (blocks, for_training):
+        monkeypatch.setattr(module, "padded_size", lambda size: size)
+    plain = diffins.train(table, **settings)
+    steady = "^(?!.*relative_insurance)" if objective else "."  # rounding steers a perfect index's long minimax
+    for name in ("contracts", "held_out"):
+        tables = (getattr(run, name).filter(regex=steady) for run in (padded, plain))
+        pd.testing.assert_frame_equal(*tables, rtol=1e-3, atol=1e-5)
+    for part in ("train", "held_out"):
+        numbers = {key: value for key, value in plain.metrics[part].items() if isinstance(value, float | int)}
+        numbers = {key: value for key, value in numbers.items() if re.match(steady, key)}
+        assert {key: padded.metrics[part][key] for key in numbers} == pytest.approx(numbers, rel=1e-3, abs=1e-5)
+
+
+@pytest.fixture
+def as_on_an_accelerator(monkeypatch):
+    monkeypatch.setattr(side_by_side, "is_batched", lambda blocks: True)
+    monkeypatch.setattr(held_out, "is_batched", lambda blocks: True)
+    monkeypatch.setattr(compiler, "_is_vectorised", lambda place: True)
+
+
+def batch_sizes(calls):
+    """Of each kind of program that was launched as a batch."""
+    batches = [call.signature.static for call in calls if name_of(call) == "_batched"]
+    return {name_of(member): count for member, count, *_ in batches}
+
+
+@pytest.mark.slow
+def test_folds_and_settings_become_a_batch_axis_and_give_the_same_results(table, request):
+    grid = {"pricing.max_premium": [0.02, 0.04, 0.06, 0.08]}
+    settings = {"data": COLUMNS, "evaluate": {"folds": 2}}
+    alone = diffins.train(table, **settings).held_out, diffins.sweep(table, **settings, grid=grid)
+    request.getfixturevalue("as_on_an_accelerator")
+    with launched() as of_folds:
+        pd.testing.assert_frame_equal(diffins.train(table, **settings).held_out, alone[0], rtol=1e-3, atol=1e-5)
+    with launched() as of_settings:
+        pd.testing.assert_frame_equal(diffins.sweep(table, **settings, grid=grid), alone[1], rtol=1e-3)
+    assert [batch_sizes(of_folds)[name] for name in ("_fitted", "run_chunk", "_projected")] == [3, 3, 3]
+    assert batch_sizes(of_settings)["run_chunk"] == 4
+
+
+@program
+def doubled(values):
+    return 2 * values
+
+
+@program
+def negated(values):
+    return -values
+
+
+def test_a_fit_with_a_step_more_catches_up_and_chunks_fit_the_memory(as_on_an_accelerator, monkeypatch):
+    def task(number):
+        values = negated(ZoneArray(np.full((3, 1), -1.0 * number)))
+        return fetch(doubled(negated(values) if number == 1 else values)).sum()
+
+    split = blocks.ZoneSplit(3, blocks._CELLS_IN_A_BLOCK / 8 / 3.5)
+    with launched() as calls:
+        assert list(side_by_side.side_by_side(split, [partial(task, n) for n in range(5)])) == [0, -6, 12, 18, 24]
+    assert [call.signature.static[1] for call in calls if name_of(call) == "_batched"] == [3, 3, 2, 2]
+
+
+@pytest.mark.parametrize("is_batched", [False, True])
+def test_the_first_error_ends_the_fits_beside_it(monkeypatch, is_batched):
+    def task(number):
+        while number > 1:
+            fetch(doubled(np.ones((3, 1))))
+        raise diffins.InputError(f"task {number}")
+
+    monkeypatch.setattr(side_by_side, "is_batched", lambda blocks: is_batched)
+    with pytest.raises(diffins.InputError, match="task 0"):
+        list(side_by_side.side_by_side(blocks.ZoneSplit(3, 1.0), [partial(task, n) for n in range(4)]))
+
+
+@pytest.mark.parametrize("freedom", [4.0, 4.7, 11.3, 204.0])
+def test_the_series_gives_scipys_quantiles(freedom):
+    shares = np.array([1e-9, 1e-6, 0.01, 0.3, 0.99])
+    with jax.enable_x64(True):
+        found = scenarios._interpolated(lambda each: stdtrit(each, shares), jax.numpy.asarray(freedom))
+    np.testing.assert_allclose(found, stdtrit(freedom, shares), rtol=1e-10)
+
+
+def test_on_an_accelerator_no_step_asks_the_host_whether_to_go_on(saved_run):
+    panel, settings = saved_run._stored.panel, saved_run._stored.settings
+    steps = str(traced_chunk(set_up(panel, settings, settings.predictor.fit(panel, 0).index, joint=True)).jaxpr)
+    assert "length=40" in steps and "cond[" not in steps and "while[" not in steps
+
+
+@pytest.mark.slow
+def test_a_streamed_run_sends_single_blocks_and_equals_a_resident_one():
+    settings = {"data": DAILY, "evaluate": {"folds": 2}, "optimizer": {"steps": 5}, "predictor": {"covers": 0}}
+    resident = diffins.train(*daily_tables(), **settings)
+    with launched() as calls:
+        streamed = diffins.train(*daily_tables(), **settings, compute={"stream": True, "block_zones": 4})
+    pd.testing.assert_frame_equal(streamed.contracts, resident.contracts, rtol=2e-3, atol=1e-5)
+    passes = [
+        call for call in calls if call.signature.place.streams and call.signature.function.__name__ == "whole_program"
+    ]
+    assert {"zone_seasons", "_moments", "_of_block", "risks"} <= set(map(name_of, passes))
+    assert {call.signature.place.zones for call in passes if name_of(call) in ("_of_block", "risks")} == {4}
+    assert not any("callback" in str(traced(call).jaxpr) for call in {name_of(call): call for call in passes}.values())
+
+
+def test_a_platform_without_the_cpu_gets_it_added(monkeypatch):
+    monkeypatch.setattr(devices, "devices", lambda compute: ())
+    jax.devices()
+    before = jax.config.jax_platforms
+    try:
+        jax.config.update("jax_platforms", "tpu")
+        devices.start(diffins.Compute())
+        assert jax.config.jax_platforms == "tpu,cpu"
+    finally:
+        jax.config.update("jax_platforms", before)
+
+
+def test_a_device_that_has_float64_never_asks_for_the_cpu(table, monkeypatch):
+    found, local = jax.devices, jax.local_devices
+
+    def without_cpu(function, backend=None):
+        if backend == "cpu":
+            raise RuntimeError("Unknown backend cpu")
+        return function()
+
+    monkeypatch.setattr(jax, "devices", partial(without_cpu, found))
+    monkeypatch.setattr(jax, "local_devices", partial(without_cpu, local))
+    assert diffins.train(table, data=COLUMNS, evaluate=NO_FOLDS).pay(table).payout.max() > 0
+    monkeypatch.setattr(blocks, "has_float64", lambda device: False)
+    with pytest.raises(diffins.InputError, match="JAX_PLATFORMS=tpu,cpu"):
+        diffins.train(table, data=COLUMNS, evaluate=NO_FOLDS)
+
+
+@pytest.mark.slow
+def test_nothing_goes_to_a_default_device_that_was_not_asked_for(python):
+    script = """
+import jax, diffins
+from internals import launched
+jax.config.update("jax_default_device", jax.devices()[1])
+with launched() as calls:
+    diffins.train(synthetic={"zones": 12, "periods": 30}, evaluate={"folds": 2}, compute={"devices": 1})
+print(sorted({d.id for c in calls for *_, sharding in c.signature.kinds for d in sharding.device_set}))
+print(sorted({d.id for array in jax.live_arrays() for d in array.devices()}))"""
+    result = python("-c", script, env={"JAX_NUM_CPU_DEVICES": "2", "PYTHONPATH": str(Path(__file__).parent)})
+    assert result.stdout.split() == ["[0]", "[0]"], result.stderr
+
+
+@pytest.mark.slow
+def test_a_sweep_uses_every_device(python):
+    script = """
+import json, diffins
+from internals import launched, name_of
+settings = {"synthetic": {"zones": 12, "periods": 30}, "evaluate": {"folds": 0}, "grid": {"objective.tail": [0.1, 0.3]}}
+with launched() as calls:
+    rows = diffins.sweep(**settings)
+one = diffins.sweep(**settings, compute={"devices": 1})
+used = {len(call.signature.place.devices) for call in calls}
+risks = list(rows.train_objective), list(one.train_objective)
+print(json.dumps([list(used), "_batched" in map(name_of, calls), *risks]))"""
+    result = python("-c", script, env={"JAX_NUM_CPU_DEVICES": "2", "PYTHONPATH": str(Path(__file__).parent)})
+    used, is_batched, on_two, on_one = json.loads(result.stdout or pytest.fail(result.stderr))
+    assert used == [2] and is_batched and on_two == pytest.approx(on_one, rel=1e-4)
+
+
+def test_an_accelerators_blocks_leave_room_for_the_ridges_matrices(monkeypatch):
+    """By XLA's own count of the temporaries, for as many features as make them outweigh the inputs."""
+    table = diffins.synthetic_portfolio(16, 16)
+    noise = pd.DataFrame(np.random.default_rng(0).normal(size=(len(table), 100))).add_prefix("x")
+    panel, settings = load_panel(table.join(noise), None, Settings(data={"features": ["x*"]}), [])
+    with launched() as calls:
+        settings.predictor.fit(panel, 0)
+    call = next(call for call in calls if name_of(call) == "_fitted")
+    for_each_zone = traced(call).lower().compile().memory_analysis().temp_size_in_bytes / 16
+
+    gpu = SimpleNamespace(platform="gpu", memory_stats=lambda: {"bytes_limit": 8e9})
+    monkeypatch.setattr(blocks, "local_devices", lambda compute: (gpu,))
+    count, block = split_for((100_000, 1, 16, 100), None, diffins.Compute()).shape
+    assert count > 1 and block * for_each_zone < 8e9 / 4
+
+
+def test_running_out_of_device_memory_names_the_remedy(cli, monkeypatch):
+    def exhausted(call):
+        raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory while trying to allocate 3600000000 bytes.")
+
+    monkeypatch.setattr(compiler.Call, "launch", exhausted)
+    result = cli("train", "synthetic.zones=12", "out=run")
+    assert result.returncode == 1 and "Traceback" not in result.stderr
+    assert all(word in result.stderr for word in ("3600000000", "compute.block_zones", "compute.stream=true"))
+
+
+@pytest.mark.parametrize(("given", "seen"), [({}, "false"), ({"XLA_PYTHON_CLIENT_MEM_FRACTION": "0.4"}, None)])
+def test_a_sweeps_workers_take_gpu_memory_only_as_they_need_it(tmp_path, monkeypatch, given, seen):
+    monkeypatch.chdir(tmp_path)
+    for name, value in given.items():
+        monkeypatch.setenv(name, value)
+    found = []
+    launch.launch(["diffins", "-m", "seed=0"], lambda _: found.append(os.environ.get("XLA_PYTHON_CLIENT_PREALLOCATE")))
+    assert found == [seen]
+
+
+def test_the_device_check_passes_and_can_fail(cli, monkeypatch):
+    monkeypatch.setattr(device_check, "EXAMPLES", {"small": {"synthetic": {"zones": 12, "periods": 30}}})
+    result = cli("device")
+    assert result.returncode == 0 and "| small | 12 × 30 |" in result.stdout and "| yes |" in result.stdout
+
+    train, sides = device_check.train_with, iter([0.01, 0.01, 0.05, 0.05])
+    monkeypatch.setattr(
+        device_check,
+        "train_with",
+        lambda *given: train(None, None, given[2].at({"pricing.max_premium": next(sides)}), None),
+    )
+    result = cli("device")
+    assert result.returncode == 1 and "| NO |" in result.stdout
+    assert cli("device", "seed=1").returncode == 2
+
+
+def test_a_panel_that_counts_as_large_gives_the_same_contracts(table, monkeypatch):
+    settings = {"data": COLUMNS, "evaluate": NO_FOLDS, "compute": {"block_zones": 4}}
+    usual = diffins.train(table, **settings).contracts
+    monkeypatch.setattr(blocks, "_LARGE", 0)
+    monkeypatch.setattr(prices, "_MOST_KEPT", 0)
+    monkeypatch.setattr(compiler, "_kept", type(compiler._kept)())
+    monkeypatch.setattr(compile_cache, "description_of", lambda signature: None)
+    with launched() as calls:
+        pd.testing.assert_frame_equal(diffins.train(table, **settings).contracts, usual, rtol=1e-4)
+    assert "cell_inputs" in map(name_of, calls)
