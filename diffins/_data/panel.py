@@ -222,7 +222,7 @@ class Panel(ZoneMeans):
     def _zones_are_sites(self) -> bool:
         return len(self.sites) == len(self.zones) and bool((self.site == np.arange(len(self.zones))[:, None]).all())
 
-    @property
+    @cached_property
     def _first_unit(self) -> np.ndarray | None:
         if self._zones_are_sites or self.site.shape[1] == 1:
             return None

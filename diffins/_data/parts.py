@@ -15,12 +15,16 @@ def taken(panel: Panel, zones: np.ndarray) -> Panel:
     """Those zones, as a panel that each host has the whole of. Sites keep their numbers."""
     if len(zones) == len(panel.zones) and not panel.blocks.place().spans_hosts:
         return panel
+    return _copied(panel, zones)
+
+
+def _copied(panel: Panel, zones: np.ndarray) -> Panel:
     return panel.map_zones(lambda values: values.take(zones), [panel.zones[number] for number in zones])
 
 
 def in_one_block(panel: Panel, zones: np.ndarray) -> Panel:
     """Those zones on one device, for a program that reads all cells at once."""
-    whole = panel.map_zones(lambda values: values.take(zones), [panel.zones[number] for number in zones])
+    whole = _copied(panel, zones)
     blocks = replace(whole.blocks, is_one_block=True)
     for name in CELLS:
         if (cells := getattr(whole, name)) is not None:

@@ -40,23 +40,21 @@ class HeldOut:
     details: list[dict]  # what each fold's method chose
 
 
-def hold_out(
-    panel: Panel, settings: Settings, tracker: Tracker, notes: list[str], designer: Designer | None = None
-) -> HeldOut | None:
-    design = designer or settings.method.design
-    fits = fit_folds(
-        panel, settings, [settings], tracker, notes, lambda part, _, own: [design(part, settings, own)], False
-    )
-    return next(iter(fits.held), None)
-
-
 def fit_and_hold_out(
-    panel: Panel, settings: Settings, tracker: Tracker, notes: list[str]
-) -> tuple[Design, HeldOut | None]:
-    fits = fit_folds(
-        panel, settings, [settings], tracker, notes, lambda part, _, own: [settings.method.design(part, settings, own)]
-    )
-    return fits.designs[0], next(iter(fits.held), None)
+    panel: Panel,
+    settings: Settings,
+    tracker: Tracker,
+    notes: list[str],
+    designer: Designer | None = None,
+    and_all_periods: bool = True,
+) -> tuple[list[Design], HeldOut | None]:
+    """For one problem."""
+
+    def designs(part: Panel, _: Sequence[Problem], own: Tracker) -> list[Design]:
+        return [(designer or settings.method.design)(part, settings, own)]
+
+    fits = fit_folds(panel, settings, [settings], tracker, notes, designs, and_all_periods)
+    return fits.designs, next(iter(fits.held), None)
 
 
 class Fits(NamedTuple):

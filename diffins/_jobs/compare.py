@@ -12,7 +12,7 @@ from .._common.arrays import ratio
 from .._common.errors import InputError, announce
 from .._data.panel import Panel
 from .._data.parts import sample_of
-from .._evaluation import hold_out
+from .._evaluation import fit_and_hold_out
 from .._evaluation.comparison import figures, scaled, with_equal_cost
 from .._evaluation.intervals import intervals
 from .._methods.settings import Settings, idle_settings
@@ -121,12 +121,13 @@ def _rows(
         started, own = time.perf_counter(), settings.with_method(name).as_the_method_requires([])
         with logged(own, out, f"{label} {name}".strip()) as log:
             designer: Any = at_strike_cost if settings.compare.match_cost else None
-            held = hold_out(
+            _, held = fit_and_hold_out(
                 panel if own.data.extra_weather else panel.without_extra_weather(),
                 own,
                 replace(tracker.within(name), on_curves=log.curves),
                 notes,
                 designer,
+                and_all_periods=False,
             )
             if held is None:
                 raise InputError("A comparison needs held-out periods. Give evaluate.folds=2 or more, and two periods.")

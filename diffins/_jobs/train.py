@@ -96,7 +96,7 @@ def train_with(
             told = len(notes)
             with logged(settings, out) as log:
                 tracker = Tracker("", on_progress, log.curves, on_every_host(callback), result.checkpoints)
-                design, held = fit_and_hold_out(panel, settings, tracker, notes)
+                (design,), held = fit_and_hold_out(panel, settings, tracker, notes)
                 if user_code is not None and (settings.method.target or settings.predictor.from_run is not None):
                     user_code["predictor"] = users_module(design.index.module)
                 results = evaluate(panel, settings, design, held, notes, tracker)

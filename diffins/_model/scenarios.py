@@ -128,7 +128,7 @@ def _drawn(
 
 
 def _interpolated(function: Callable[[np.ndarray], np.ndarray], freedom: Scalar) -> Array:
-    """JAX lacks these special functions. A Chebyshev series in `1 / √freedom` gives SciPy's values to 12 digits."""
+    """JAX lacks these special functions. A Chebyshev series in `1 / √freedom` gives SciPy's values to 10 digits."""
     most, least = np.array(_FREEDOM) ** -0.5
     nodes = chebyshev.chebpts1(_TERMS)
     series = chebyshev.chebfit(nodes, function((least + (most - least) * (nodes[:, None] + 1) / 2) ** -2), _TERMS - 1)

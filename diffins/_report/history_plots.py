@@ -4,10 +4,10 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, NullFormatter, ScalarFormatter
 
-from .._common.arrays import ratio
 from .._data.panel import Panel
 from .._runtime.arrays import fetch
 from .figures import BLUE, GREY, ORANGE, figure, plain
+from .run_plots import period_means
 
 _LONGEST_RETURN = 500
 
@@ -21,10 +21,11 @@ def yields(panel: Panel, examples: np.ndarray) -> Figure:
         ("all zones", slice(None)),
         (plain(panel.zones[examples[len(examples) // 2]]), examples[[len(examples) // 2]]),
     ):
-        share = ratio(panel.weight[zones], panel.weight[zones].sum(axis=1, keepdims=True))
-        share *= panel.exposure[zones, None, None] if len(share) > 1 else 1
-        present = share.sum(axis=(0, 1))
-        series[title] = present > 0, [ratio(np.einsum("zut,zut->t", share, x[zones]), present) for x in both]
+        weight = panel.weight[zones]
+        means = period_means(
+            weight, panel.exposure[zones] if len(weight) > 1 else np.ones(1), *(x[zones] for x in both)
+        )
+        series[title] = ~np.isnan(means[0]), means
     plot, axes = figure(columns=2, height=2.8)
     for axis, (title, (seen, (observed, trend))) in zip(axes, series.items(), strict=False):
         axis.plot(panel.times[seen], observed[seen], ".", color=GREY, rasterized=seen.sum() > 300)

@@ -54,15 +54,18 @@ def net_loss(panel: Panel, cells: Cells, premium: np.ndarray, before: np.ndarray
     return plot
 
 
+def period_means(weight: np.ndarray, exposure: np.ndarray, *cells: np.ndarray) -> list[np.ndarray]:
+    """By exposure, over the zones that are present. NaN where none is."""
+    share = ratio(weight, weight.sum(axis=1, keepdims=True))
+    share *= exposure[:, None, None]
+    present = share.sum(axis=(0, 1))
+    return [np.einsum("zut,zut->t", share, each) / np.where(present > 0, present, np.nan) for each in cells]
+
+
 def by_period(panel: Panel, cells: Cells, premium: np.ndarray) -> Figure:
     plot, (axis,) = figure()
-    share = ratio(cells.weight, cells.weight.sum(axis=1, keepdims=True))
-    share *= panel.exposure[:, None, None]
-    present = share.sum(axis=(0, 1))
-    loss, payout = (
-        np.einsum("zut,zut->t", share, x) / np.where(present > 0, present, np.nan) for x in (cells.loss, cells.payout)
-    )
-    place, many = np.arange(len(present)), len(present) > 200
+    loss, payout = period_means(cells.weight, panel.exposure, cells.loss, cells.payout)
+    place, many = np.arange(len(loss)), len(loss) > 200
     if many:
         axis.vlines(place, 0, payout, color=BLUE, label="payout", rasterized=True)
     else:

@@ -74,7 +74,7 @@ def launch(call: Call) -> Any:
 def side_by_side(blocks: ZoneSplit, tasks: Sequence[Callable[[], Result]], in_turn: bool = False) -> Iterator[Result]:
     """The tasks' results, in order. Each works on a panel of that size, and as many run at once as memory allows.
 
-    They run `in_turn` where a user's code might notice, and so do the tasks within a task.
+    They run `in_turn` where a user's code might notice. The tasks within tasks that run at once take turns.
     """
     in_batches = is_batched(blocks)
     width = 1 if in_turn or _member.get() else min(_room_for(blocks), len(tasks))

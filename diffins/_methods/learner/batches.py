@@ -30,12 +30,14 @@ def _step_on(
     config: StaticConfig, inputs: Inputs, sent: Zones, state: State, rows: Rows, stands_for: Float[Array, " zones"]
 ) -> tuple[State, Float[Array, "3"]]:
     axes = state.zone_axes()
-    own = jax.tree.map(lambda leaf, axis: None if axis < 0 else jnp.moveaxis(leaf, axis, 0), state, axes)
+
+    def own_of(state: State) -> PyTree:
+        return jax.tree.map(lambda leaf, axis: None if axis < 0 else jnp.moveaxis(leaf, axis, 0), state, axes)
 
     def with_own(state: State, own: PyTree) -> State:
         return jax.tree.map(lambda leaf, axis, new: leaf if axis < 0 else jnp.moveaxis(new, 0, axis), state, axes, own)
 
-    zones, taken = on_each_device(_taken, (rows, (inputs.zones, own)))
+    zones, taken = on_each_device(_taken, (rows, (inputs.zones, own_of(state))))
     zones, batch = eqx.combine(zones, sent), with_own(state, taken)
     weights = {name: stands_for * getattr(zones, name) for name in ("share", "importance", "fitting_weight")}
     # Each sums to 1 over all zones, and a batch that does so too is steadier where zones differ much in size.
@@ -45,8 +47,7 @@ def _step_on(
         config, inputs._replace(zones=zones._replace(**weights)), batch._replace(multipliers=scaled)
     )
     after = after._replace(multipliers=after.multipliers._replace(objective_weight=batch.multipliers.objective_weight))
-    moved = jax.tree.map(lambda leaf, axis: None if axis < 0 else jnp.moveaxis(leaf, axis, 0), after, axes)
-    return with_own(after, on_each_device(_put_back, (rows, own, moved))), figures
+    return with_own(after, on_each_device(_put_back, (rows, own_of(state), own_of(after)))), figures
 
 
 def _taken(on_device: tuple[Rows, PyTree]) -> PyTree:

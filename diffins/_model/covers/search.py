@@ -20,7 +20,7 @@ from ..._runtime.programs import program
 from ..evidence import unfetched_evidence
 from ..quantiles import value_at_risk
 from .perils import Kinds, Peril
-from .training_set import TrainingSet, per_day, weight_and_target
+from .training_set import TrainingSet, centred, per_day, weight_and_target
 
 _CELLS_FOR_A_QUANTILE = 300  # each has a season of steps
 
@@ -127,7 +127,7 @@ def _search(panel: DevicePanel, weather: WeatherBlock, *, grid: _Grid, train: Ar
     chosen, slopes, sizes = _paths(values, is_usable.ravel(), weights, target, grid, most)
 
     fitted = jnp.einsum("kfc,kfcrt->kfrt", slopes, jnp.vectorize(values.of, signature="()->(r,t)")(chosen))
-    unseen = jnp.einsum("kfrt,ft->krt", _centred(fitted, weights)[:, :-1], 1.0 * test)
+    unseen = jnp.einsum("kfrt,ft->krt", centred(fitted, weights)[:, :-1], 1.0 * test)
     unseen = jnp.concatenate([0 * unseen[:1], unseen])
     errors = jnp.sum(weight * (unseen - target) ** 2, axis=(1, 2))
     best = errors.argmin()
@@ -136,10 +136,6 @@ def _search(panel: DevicePanel, weather: WeatherBlock, *, grid: _Grid, train: Ar
     count = most - (errors <= errors.min() + Search.tolerance * (errors[0] - errors.min()))[::-1].argmax()
     kept, count = chosen[count - 1, -1], sizes[count - 1, -1] * ((best > 0) & (strength >= Search.least_evidence))
     return Common((kept, count, thresholds.ravel()[kept], spreads.ravel()[kept]))
-
-
-def _centred(values: Float[Array, "*batch rows periods"], weight: Float[Array, "*#batch rows periods"]) -> Array:
-    return values - ratio(jnp.sum(values * weight, axis=-1, keepdims=True), weight.sum(axis=-1, keepdims=True))
 
 
 def _of_peril(
@@ -203,7 +199,7 @@ def _paths(
         ratio(row_sums**2, weights.sum(axis=-1).T[..., None]).sum(axis=1).swapaxes(0, 1).reshape(len(weights), -1)
     )
     sizes = _Values(values.by_peril**2).summed(weights) - of_means
-    relation, slot = values.summed(weights * _centred(target, weights)), jnp.arange(most)
+    relation, slot = values.summed(weights * centred(target, weights)), jnp.arange(most)
 
     def inverses(chosen: Array, used: Array, cross: Array) -> Array:
         gram, both = jnp.take_along_axis(cross, chosen[:, None], 2), used[:, None] & used[..., None]
@@ -231,7 +227,7 @@ def _paths(
         is_new = is_found & (count == size - is_added) & (is_added | (best != chosen[:, position]))
 
         def with_new() -> Array:
-            products = values.summed(weights * _centred(jax.vmap(values.of)(best), weights))
+            products = values.summed(weights * centred(jax.vmap(values.of)(best), weights))
             return cross.at[:, position].set(jnp.where(is_new[:, None], products, cross[:, position]))
 
         cross = jax.lax.cond(is_new.any(), with_new, lambda: cross)

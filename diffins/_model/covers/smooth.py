@@ -27,7 +27,7 @@ from ..index.preprocessing import site_mean, standardised
 from .forms import FORMS
 from .perils import Kinds
 from .search import Candidate
-from .training_set import TrainingSet, per_day, weight_and_target
+from .training_set import TrainingSet, centred, per_day, weight_and_target
 from .written import Cover
 
 
@@ -271,10 +271,5 @@ def _least_squares(
 def _whitened(
     values: Float[Array, "columns rows periods"], weight: Float[Array, "rows periods"]
 ) -> Float[Array, "columns cells"]:
-    """(columns, rows, periods) values as regression columns.
-
-    Each row's mean is taken off, and what is left is scaled by the root of its weight.
-    """
-    values = values - (values * weight).sum(axis=2, keepdims=True) / (weight.sum(axis=1, keepdims=True) + 1e-30)
-    values *= weight**0.5
-    return values.reshape(len(values), -1)
+    """As the columns of a weighted regression within rows."""
+    return (centred(values, weight) * weight**0.5).reshape(len(values), -1)

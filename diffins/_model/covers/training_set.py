@@ -52,6 +52,10 @@ def weight_and_target(panel: DevicePanel) -> tuple[Float[Array, "rows periods"],
     return cells.fitting_weight.reshape(-1, target.shape[-1]), target.reshape(-1, target.shape[-1])
 
 
+def centred(values: Float[Array, "*batch rows periods"], weight: Float[Array, "*#batch rows periods"]) -> Array:
+    return values - ratio(jnp.sum(values * weight, axis=-1, keepdims=True), weight.sum(axis=-1, keepdims=True))
+
+
 def per_day(weather: WeatherBlock, kind: Kinds) -> Float[Array, "zones units periods steps"]:
     """(zones, units, periods, steps): one peril's signed variable, as a daily rate where it is a total."""
     values, days = weather.variable(kind.variable).astype(jnp.float32), weather.days.astype(jnp.float32)
