@@ -266,3 +266,27 @@ def test_a_panel_that_counts_as_large_gives_the_same_contracts(table, monkeypatc
     with launched() as calls:
         pd.testing.assert_frame_equal(diffins.train(table, **settings).contracts, usual, rtol=1e-4)
     assert "cell_inputs" in map(name_of, calls)
+
+
+@pytest.mark.skipif(not compiler._MAPS.exists(), reason="only Linux counts memory maps")
+def test_old_programs_are_let_go_before_the_process_runs_out_of_memory_maps(python):
+    script = """
+import jax, numpy as np
+from diffins._runtime import compiler
+from diffins._runtime.programs import over_zones
+
+def maps():
+    return compiler._MAPS.read_bytes().count(b"\\n")
+
+def launched(sizes):
+    for size in sizes:
+        assert over_zones(lambda x: x.cumsum(axis=1) * 2)(np.ones((8, size)))[0, -1] == 2 * size
+    return maps()
+
+first = launched([1])
+each = (launched(range(2, 8)) - first) / 6
+compiler._MOST_MAPS = maps()
+print(each, (launched(range(8, 38)) - compiler._MOST_MAPS) / each)
+"""
+    each, kept = map(float, python("-c", script).stdout.split())
+    assert each > 0 and kept < 15

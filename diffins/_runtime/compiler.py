@@ -1,5 +1,6 @@
 """Compiling a function once for each shape of its arguments, and launching it. All device work goes through here."""
 
+import gc
 import os
 import threading
 from collections import OrderedDict
@@ -7,6 +8,7 @@ from collections.abc import Callable, Sequence
 from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import equinox as eqx
@@ -30,6 +32,8 @@ _CPU_OPTIONS: dict[float, dict[str, Any]] = {
 # Else a host that compiles would wait for the tuning of others, which may have found the program in their caches.
 _GPU_OPTIONS = {"xla_gpu_shard_autotuning": False}
 _MOST_KEPT = 512
+# A CPU's program takes up to hundreds of memory maps, and Linux ends a process that needs more than 65,530.
+_MAPS, _MOST_MAPS = Path("/proc/self/maps"), 40_000
 
 traced_for: ContextVar[Place | None] = ContextVar("traced_for", default=None)
 _kept: OrderedDict["Signature", "_Slot"] = OrderedDict()
@@ -174,9 +178,18 @@ def _compiled(signature: Signature, arrays: list) -> _Slot:
             _kept.popitem(last=False)
     with slot.lock:  # fits that run side by side want the same program at the same time
         if slot.compiled is None:
+            _make_room()
             described = compile_cache.description_of(signature)
             slot.is_own, devices = described is not None, signature.place.devices
             slot.compiled = compile_cache.loaded_or_compiled(
                 described, devices, signature.options, lambda: signature.jitted().lower(*arrays)
             )
     return slot
+
+
+def _make_room() -> None:
+    if _MAPS.exists() and _MAPS.read_bytes().count(b"\n") > _MOST_MAPS:
+        with _keeping:
+            for _ in range(len(_kept) // 2):
+                _kept.popitem(last=False)
+        gc.collect()
