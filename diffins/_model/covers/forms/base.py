@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ...._common.arrays import Array
+from ...._common.rounding import round_step, to_multiple
 
 Series: TypeAlias = Float[Array, "*seasons steps"]
 Term: TypeAlias = Float[Array, "*#seasons"]  # a threshold, or a window's first or last step
@@ -20,6 +21,7 @@ class SheetCells(NamedTuple):
     in_window: str
     threshold: str
     sign: str  # "-" where too little harms
+    dates: str = ""  # likewise a range, of each step's last day
 
     def beyond(self, value: str) -> str:
         return f"({self.sign}({value}-{self.threshold}))"
@@ -61,8 +63,4 @@ class Form:
         raise NotImplementedError
 
     def rounded(self, threshold: Float[np.ndarray, " sites"], spread: float) -> Float[np.ndarray, " sites"]:
-        """To a multiple of 1, 2 or 5 times a power of ten: the largest that is within an eighth of the spread."""
-        coarsest = spread / 8
-        power = int(np.floor(np.log10(coarsest)))
-        grid = max(digit * 10.0**power for digit in (1, 2, 5) if digit * 10.0**power <= coarsest * (1 + 1e-9))
-        return np.round(np.round(threshold / grid) * grid, max(-power, 0)) + 0.0
+        return to_multiple(threshold, round_step(spread / 8))
