@@ -24,7 +24,7 @@ def unescape(text: str) -> str:
 
 def csv_bytes(frame: pd.DataFrame, header: bool = True) -> bytes:
     """The frame as UTF-8 CSV. Floats keep every digit, so the file holds the very numbers that were scored."""
-    first = ",".join(_quoted(str(name)) for name in frame.columns).encode() + b"\n" if header else b""
+    first = ",".join(_quoted(escape(str(name))) for name in frame.columns).encode() + b"\n" if header else b""
     if frame.empty:
         return first
     # Arrow's own writer would quote all text, and write 1.0 as 1. pandas's takes ten times as long.
