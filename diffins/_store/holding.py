@@ -19,7 +19,7 @@ def doubts_about(
 ) -> np.ndarray:
     """For each row whose payout would differ without its doubtful readings, those readings in words, and else ""."""
     records, sites, words = weather.records, run.labels["sites"], np.full(len(payouts), "", object)
-    readings = doubtful_readings(records, _history(run, records), sites, run.weights.get("coordinates"))
+    readings = doubtful_in(run, records)
     by_place: dict[tuple[str, int], list[Reading]] = {}
     for reading in readings:
         by_place.setdefault((records.places[reading.place], records.seasons[reading.season]), []).append(reading)
@@ -46,6 +46,10 @@ def doubts_about(
         without = "cannot be settled" if np.isnan(other) else f"pays {other:.4g}"
         words[row] = f"{named} is doubtful: with that it pays {payouts[row]:.4g}, and without it {without}"
     return words
+
+
+def doubtful_in(run: StoredRun, records: Records) -> list[Reading]:
+    return doubtful_readings(records, _history(run, records), run.labels["sites"], run.weights.get("coordinates"))
 
 
 def _history(run: StoredRun, records: Records) -> Callable[[int], np.ndarray]:

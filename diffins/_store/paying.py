@@ -13,6 +13,7 @@ from .._reading.dated.stand_ins import stand_ins
 from .._reading.neighbours import with_lags
 from .._reading.table import Rows, Source, loosely, read_features
 from .._reading.table.request import Places
+from .._settings import Data
 from .codec import layout_of
 from .cover_shares import cover_columns
 from .holding import doubts_about
@@ -33,20 +34,42 @@ class Switches(NamedTuple):
 
 def pay(run: StoredRun, table: Source, changes: dict, switches: Switches, notes: list[str]) -> pd.DataFrame:
     """`changes` are to the run's `data` settings."""
-    data, labels = run.settings.data, run.labels
-    reading = data.replace(**_ABOUT_THE_FILE | changes)
-    if reading.features != data.features:
+    if layout_of(run.labels):
+        dated = dated_weather(run, table, changes, switches.accept_unfinished, notes)
+        return settled(run, *dated.rows(notes), dated, switches, notes)
+    data, names = reading_of(run, changes), run.labels["feature_names"]
+    rows = read_features(
+        table, data, names[: len(names) // 2] if run.settings.data.neighbours else names, _sites(run), notes
+    )
+    return settled(run, rows, np.full(len(rows.zone.codes), "", object), None, switches, notes)
+
+
+def reading_of(run: StoredRun, changes: dict) -> Data:
+    reading = run.settings.data.replace(**_ABOUT_THE_FILE | changes)
+    if reading.features != run.settings.data.features:
         raise InputError("data.features is fixed by the run. Rename the table's columns to match it.")
-    design, names, dated = run.design, labels["feature_names"], None
-    sites = Places(labels["sites"], run.weights.get("coordinates"))
-    if layout := layout_of(labels):
-        if layout.is_from_grid and reading.polygons != data.polygons:
-            raise InputError("data.polygons is fixed by the run, which keeps its own copy of any. Leave it out.")
-        dated = NewWeather.read(table, layout, sites, reading, switches.accept_unfinished, notes)
-        rows, reasons = dated.rows(notes)
-    else:
-        rows = read_features(table, reading, names[: len(names) // 2] if data.neighbours else names, sites, notes)
-        reasons = np.full(len(rows.zone.codes), "", object)
+    return reading
+
+
+def _sites(run: StoredRun) -> Places:
+    return Places(run.labels["sites"], run.weights.get("coordinates"))
+
+
+def dated_weather(
+    run: StoredRun, table: Source, changes: dict, accept_unfinished: bool, notes: list[str]
+) -> NewWeather:
+    reading, layout = reading_of(run, changes), layout_of(run.labels)
+    assert layout is not None
+    if layout.is_from_grid and reading.polygons != run.settings.data.polygons:
+        raise InputError("data.polygons is fixed by the run, which keeps its own copy of any. Leave it out.")
+    return NewWeather.read(table, layout, _sites(run), reading, accept_unfinished, notes)
+
+
+def settled(
+    run: StoredRun, rows: Rows, reasons: np.ndarray, dated: NewWeather | None, switches: Switches, notes: list[str]
+) -> pd.DataFrame:
+    """`reasons` has why each row cannot be paid, or ""."""
+    data, labels, design = run.settings.data, run.labels, run.design
     rows = _spelt_as_in_format_1(rows, labels["sites"])
     site, season = rows.zone.positions_in(labels["sites"]), _seasons(rows, labels.get("seasons", []))
     _check_zones(rows, site, labels["sites"], switches.skip_unknown, notes)

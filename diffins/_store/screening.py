@@ -121,12 +121,12 @@ def _other_units(
         past = history[site[here]][:, (panel.season == season[here][0]) & counts.any(axis=0)]
         normal = ratio(np.nansum(past, axis=1), np.sum(~np.isnan(past), axis=1))
         medians = np.median(np.where(np.isnan(past), normal[:, None], past), axis=0)
-        of_period = _conversions(name, np.median(values[here], keepdims=True), medians)
+        of_period = conversions_of(name, np.median(values[here], keepdims=True), medians)
         found += [each._replace(rows=here) for each in of_period]
-    return _conversions(name, values, seen), found
+    return conversions_of(name, values, seen), found
 
 
-def _conversions(name: str, values: np.ndarray, seen: np.ndarray) -> list[_Conversion]:
+def conversions_of(name: str, values: np.ndarray, seen: np.ndarray) -> list[_Conversion]:
     least, most = seen.min(), seen.max()
     margin = 0.25 * (most - least)
 

@@ -53,6 +53,9 @@ class Derivation(NamedTuple):
         temperatures = layout.weather_rows[:2] if layout.has_soil_water else None
         return cls(calendar.step, rain, temperatures, layout.has_dry_run, 1.0 * calendar.day_of_year, parts)
 
+    def least_filled(self, row: int) -> float:
+        return GapFilling.least_daily_rain if row == self.rain and self.step == "day" else -np.inf
+
     def completed(
         self, measured: list[Float[Array, "*seasons steps"]], days: Float[Array, "*#seasons steps"], latitude: Array
     ) -> tuple[Float[Array, "*seasons variables steps"], Float[Array, "*seasons features"]]:
@@ -101,7 +104,7 @@ def zone_seasons(
     for row in range(weights.shape[1]):
         values = own[:, row] if own is not None else _station_mean(stations[row], nearest[:, row], weights[:, row])  # type: ignore[index]
         lacks = jnp.sum(jnp.isnan(values) & (days > 0), axis=-1, dtype=jnp.int16)
-        least = GapFilling.least_daily_rain if row == derivation.rain and derivation.step == "day" else -np.inf
+        least = derivation.least_filled(row)
         can_fill = jnp.any((lacks > 0) & (lacks < jnp.sum(days > 0, axis=-1)))
         values = jax.lax.cond(
             can_fill, partial(GapFilling.filled, step=derivation.step, least=least), lambda x: x, values
