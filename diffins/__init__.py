@@ -8,6 +8,7 @@ __version__ = "0.3.0"
 # Names load on first use, so that the command line answers without importing JAX.
 _HOMES = {
     "._jobs.train": ("train",),
+    "._jobs.price": ("price",),
     "._jobs.compare": ("compare",),
     "._jobs.loading": ("arrays",),
     "._methods.arrays": ("Arrays",),
@@ -45,6 +46,7 @@ if TYPE_CHECKING:
     from ._jobs.loading import arrays as arrays
     from ._jobs.pool import pool as pool
     from ._jobs.pretrain import pretrain as pretrain
+    from ._jobs.price import price as price
     from ._jobs.run import Run as Run
     from ._jobs.run import load as load
     from ._jobs.sweep import sweep as sweep

@@ -10,6 +10,7 @@ from helpers import COLUMNS, DAILY, daily_tables, small_table
 from hypothesis import settings
 from matplotlib.figure import Figure
 from matplotlib.layout_engine import ConstrainedLayoutEngine
+from sheets import written
 
 import diffins
 from diffins._cli import main
@@ -99,3 +100,10 @@ def python(tmp_path):
         return subprocess.run(command, cwd=tmp_path, env=os.environ | (env or {}), capture_output=True, text=True)
 
     return run
+
+
+@pytest.fixture(scope="session")
+def priced_run(tmp_path_factory):
+    """The sheet of `sheets.SHEET`, on weather alone."""
+    folder = tmp_path_factory.mktemp("priced")
+    return diffins.price(written(folder), daily_tables()[1], out=folder / "run")

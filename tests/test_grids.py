@@ -202,6 +202,17 @@ def test_a_run_pays_from_a_grid_by_its_own_copy_of_the_polygons(tmp_path):
     pd.testing.assert_frame_equal(run.pay(tmp_path / "ppt.nc"), run.pay(by_month.reset_index()), atol=1e-9)
     assert "polygon" in run.terms()["weather"]["grid_rule"]
 
+    # So does a sheet that is written out and read back.
+    cover = "{name: Dry, measure: total, from: 1 May, to: 30 June, pays: below, strike: 150, exit: 0, limit: 0.2}"
+    geojson(tmp_path / "zones.geojson", **rings)
+    (tmp_path / "sheet.yaml").write_text(f"season: [1 April, 30 September]\npolygons: zones.geojson\ncovers: [{cover}]")
+    first = diffins.price(tmp_path / "sheet.yaml", tmp_path / "ppt.nc", data={"weather_zone": "code"})
+    first.terms(tmp_path / "terms")
+    data["polygons"].unlink()
+    paid = diffins.price(tmp_path / "terms/sheet.yaml", tmp_path / "ppt.nc").pay(tmp_path / "ppt.nc").payout
+    rain = by_month[by_month.index.get_level_values(1).month.isin([5, 6])].to_numpy().reshape(-1, 2).sum(axis=1)
+    assert paid.to_numpy() == pytest.approx(0.2 * np.maximum(1 - rain / 150, 0))
+
 
 def test_balis_means_match_a_count_of_points(data_folder):
     """Each polygon is filled with a fine lattice of points, and each point takes its cell's value."""

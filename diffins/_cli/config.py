@@ -187,7 +187,7 @@ def _checked(word: str, base: Group) -> str:
     if key in ("data.where", "data.units") and value not in ("null", "[]"):
         return _by_column(key, value)
     if (
-        key.lstrip("+") in ("data.stations", "data.polygons", "predictor.from_run", "predictor.checkpoint")
+        key.lstrip("+") in ("data.stations", "data.polygons", "predictor.from_run", "predictor.checkpoint", "sheet")
         and value != "null"
     ):  # a path may hold commas
         return f"{key}={quoted(value)}"

@@ -13,4 +13,5 @@ def run(arguments: Arguments) -> None:
     arguments.refuse_the_rest("terms")
     sheet, folder = terms(stored(load(arguments.paths[0])), out, listed(zones) if zones else None, overwrite)
     size = count(len(sheet["zones"]), "zone")
-    print(f"Wrote the terms of {size} to {folder}: see index.html, terms.json and terms.xlsx.")
+    files = "index.html, " + "sheet.yaml, " * (sheet["form"] == "sheet") + "terms.json and terms.xlsx"
+    print(f"Wrote the terms of {size} to {folder}: see {files}.")

@@ -1,11 +1,12 @@
 """diffins train"""
 
 import sys
+from collections.abc import Callable
 from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
-from .._common.errors import InputError
+from .._common.errors import InputError, count
 from .._report.drawing import second_process
 from .arguments import Arguments
 from .config import settings_of, show_settings, with_other_hosts
@@ -17,12 +18,18 @@ def run(arguments: Arguments) -> int | None:
         from .multirun import multirun
 
         return multirun(arguments, overwrite, resume)
+    train(arguments, overwrite, resume, "train", arguments.tables)
+    return None
+
+
+def train(arguments: Arguments, overwrite: bool, resume: bool, command: str, tables: Callable[[], tuple]) -> None:
+    """`tables` gives the outcomes and the weather."""
     is_own_process = "--cfg" not in arguments.flags and "matplotlib" not in sys.modules
     with second_process() if is_own_process else nullcontext(), with_other_hosts(arguments):
         settings = settings_of(arguments)
         if "--cfg" in arguments.flags:
             show_settings(settings)
-            return None
+            return
         from .._jobs.train import train_with
         from .._runtime.compile_cache import use_default_cache
         from .._runtime.job import job
@@ -30,16 +37,17 @@ def run(arguments: Arguments) -> int | None:
 
         use_default_cache()
         with job(settings.compute) as hosts, progress() as show:
-            out = arguments.out or (None if hosts.number else _latest_unfinished() if resume else new_folder("train"))
+            out = arguments.out or (None if hosts.number else _latest_unfinished() if resume else new_folder(command))
             first_hosts = hosts.gathered(str(out))[0]
-            contents = train_with(*arguments.tables(), settings, out or first_hosts, overwrite, resume, show)
+            outcomes, weather = tables()
+            contents = train_with(outcomes, weather, settings, out or first_hosts, overwrite, resume, show)
     if contents:
         print(summary(contents.json("metrics.json"), settings.objective))
         print(f"\nDevice: {contents.manifest['device']}.")
         if parts := contents.manifest.get("seconds_by_part"):
             print("Seconds: " + ", ".join(f"{part} {seconds:.1f}" for part, seconds in parts.items()) + ".")
-        print(f"Wrote {contents.folder}: see contracts.csv and report.html.")
-    return None
+        files = [name for name in ("contracts.csv", "history.csv", "changes.csv") if name in contents.names]
+        print(f"Wrote {contents.folder}: see {', '.join(files)} and report.html.")
 
 
 def _latest_unfinished() -> Path:
@@ -53,9 +61,24 @@ def _change(figures: dict[str, Any]) -> str:
     return f"{'falls' if figures['risk_reduction'] >= 0 else 'RISES'} by {abs(figures['risk_reduction']):.1%}"
 
 
+def _cover(cover: dict[str, Any]) -> str:
+    level = (
+        ""
+        if cover.get("measure") in ("total", "mean", "wettest days")
+        else f" {cover['direction']} {cover['threshold']:g}"
+    )
+    words = f"  {cover['name']}: {cover['variable']}{level}, from {cover['from']} to {cover['to']}"
+    if "strike" not in cover:
+        return words
+    return (
+        f"{words}; strike {cover['strike']:g}, exit {cover['exit']:g} {cover['unit']}".rstrip()
+        + f", limit {cover['limit']:.4g}"
+    )
+
+
 def summary(metrics: dict[str, Any], objective: Any) -> str:
     from .._evaluation.summary import do_not_sell
-    from .._report.verdict import loss_band, utility_sentence
+    from .._report.verdict import changes_in_words, loss_band, utility_sentence
 
     measure = objective.label
     held, fitted = metrics["held_out"], metrics["train"]
@@ -80,6 +103,7 @@ def summary(metrics: dict[str, Any], objective: Any) -> str:
         "risk with cover": ("objective", ".5g"),
         "fall in CVaR at tail 0.05": ("risk_reduction_at_tail_0.05", ".1%"),
         "fall at the quoted premium": ("risk_reduction_at_quote", ".1%"),
+        "burn cost (mean payout)": ("mean_payout", ".4g"),
         "mean premium": ("mean_premium", ".4g"),
         "  as quoted in training": ("quoted_premium", ".4g"),
         "  share paid back": ("payouts_over_premium", ".1%"),
@@ -108,9 +132,26 @@ def summary(metrics: dict[str, Any], objective: Any) -> str:
             lines.append((label.ljust(width) + "".join(f"{cell:>12}" for cell in cells)).rstrip())
     if covers := metrics["method"].get("covers"):
         lines += ["", "Covers, in a typical zone:"]
+        lines += map(_cover, covers)
+    if dropped := metrics["method"].get("dropped_covers"):
+        lines.append(f"Dropped, as they add nothing on the inner folds: {', '.join(dropped)}.")
+    if both := metrics.get("side_by_side"):
         lines += [
-            f"  {c['name']}: {c['variable']} {c['direction']} {c['threshold']:g}, from {c['from']} to {c['to']}"
-            for c in covers
+            "",
+            f"held out, both at a premium of {both[0]['equal_cost']:.4g}".ljust(width)
+            + f"{'fall':>12}{'at 0.05':>12}{'own premium':>13}",
+        ]
+        lines += [
+            f"{row['sheet']:<{width}}{row['risk_reduction_at_equal_cost']:>12.1%}"
+            f"{row['risk_reduction_at_equal_cost_and_tail_0.05']:>12.1%}{row['mean_premium']:>13.4g}"
+            for row in both
+        ]
+    if (changes := metrics.get("changes")) is not None:
+        lines += ["", changes_in_words(changes)]
+        lines += [
+            f"  {row['cover']}: {row['terms']} in {count(row['zones'], 'zone')}; it would have paid "
+            f"{row['paid_after']:.4g} a season, against {row['paid_before']:.4g}"
+            for row in changes["covers"]
         ]
     if bands := held and held.get("payout_by_loss"):
         lines += [

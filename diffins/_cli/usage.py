@@ -15,6 +15,8 @@ Settings are Hydra overrides. The usual ones, with their defaults:
   'data.where={Element:Yield}'                           keep only such rows
   predictor=regional|covers|linear|mlp|sequence|pretrained|given
   method=joint|two_stage|lp|strike|baseline|percentile|mars
+  contract.form=sheet                                    covers with strikes, exits and limits
+  sheet=FILE|RUN                                         improve that sheet, or renew that run's
   objective=cvar|var|evar|utility|shortfall
   objective.tail=0.2  objective.across=mean|max|max_amount
   pricing.max_premium=0.05  pricing.cost_of_capital=0.15  contract.cap=1
@@ -57,6 +59,16 @@ COMMANDS = {
         _SETTINGS + "\n  -m               run every combination of key=a,b,c, and rank them by held-out risk",
         ("--cfg", "--config", "--config-dir", "-m"),
     ),
+    "price": Command(
+        "SHEET WEATHER [OUTCOMES] [key=value ...]",
+        "Price a term sheet as it is written. With OUTCOMES, score it too. The result is a run.",
+        range(2, _ANY),
+        "\nSHEET is a YAML file such as diffins terms writes, or a run that has one. The settings are those of train:\n"
+        "  data.weather_zone=COLUMN  data.date=date                 how to read WEATHER\n"
+        "  data.zone=zone  data.period=period  data.crop_yield=COLUMN   how to read OUTCOMES\n"
+        "  pricing.cost_of_capital=0.15  pricing=capital|loading  out=FOLDER  overwrite=false",
+        ("--cfg", "--config", "--config-dir"),
+    ),
     "pretrain": Command(
         "PANELS [DATA_FOLDER] [key=value ...] out=FOLDER",
         "Train one checkpoint on several panels, for predictor=pretrained.",
@@ -83,7 +95,8 @@ COMMANDS = {
         "RUN [out=FOLDER] ['zones=[a,b]']",
         "Write the term sheet: a page for each zone, the same as JSON, and a workbook that works out a payout.",
         range(1, 2),
-        "\nIt goes to RUN/terms, unless out= is given. overwrite=true replaces a workbook that was changed.",
+        "\nIt goes to RUN/terms, unless out= is given. overwrite=true replaces files that were changed.\n"
+        "Under contract.form=sheet it also writes sheet.yaml, which you can edit and give to price or train.",
     ),
     "validate": Command(
         "RUN",

@@ -12,6 +12,7 @@ from .._reading.layout import Layout
 from .._reading.neighbours import with_lags
 from .._reading.table import Rows, Source, read_history
 from .._reading.table.limits import machine_memory
+from .._reading.table.names import names_in
 from .._reading.table.seasons import seasons_of
 from .._reading.table.zones import read_zones
 from .._settings import Schema
@@ -38,31 +39,39 @@ class Read(NamedTuple):
     years: np.ndarray | None  # in which each period's season ends
     seasons: Seasons | None
     has_outcomes: bool
+    names: dict[str, str]  # of the zones
 
 
 def read_rows(
-    table: Source, weather: Source | None, settings: Schema, notes: list[str], on_all_hosts: bool = False
+    table: Source | None, weather: Source | None, settings: Schema, notes: list[str], on_all_hosts: bool = False
 ) -> Read:
-    if settings.data.date and weather is None:
+    """Only a given sheet needs no `table`."""
+    data = settings.data
+    if data.date and weather is None:
         raise InputError("data.date names a column of the weather. Give that as a second table, after the outcomes.")
-    zones, of_zones = None, list[str]()
-    if not settings.predictor.needs_outcomes and (zones := read_zones(table, settings.data, of_zones)):
+    outcomes, zones, of_zones = None, None, list[str]()
+    if table is not None and not settings.needs_outcomes and (zones := read_zones(table, data, of_zones)):
         notes += of_zones
-    rows = zones or with_extra(*read_history(table, weather, settings.data, settings.contract.cap, notes), notes)
-    layout, years, seasons = None, None, None
-    if settings.data.date:
+    elif table is not None:
+        keeps_zones = settings.is_sheet and bool(data.date) and data.extra_weather
+        outcomes = read_history(table, weather, data, settings.contract.cap, notes, keeps_zones)
+    first = outcomes[0] if outcomes else zones
+    names = names_in(first.origin, first.zone, data.zone, "zone") if first else {}
+    names |= settings.sheet.zones.names if settings.sheet is not None else {}
+    rows, layout, years, seasons = with_extra(*outcomes, notes) if outcomes else zones, None, None, None
+    if data.date:
         assert weather is not None
-        coordinates = rows.coordinates() if "lat" in rows.roles else None
-        rows, layout, years, seasons = with_dated_weather(rows, coordinates, weather, settings, notes, on_all_hosts)
+        rows, layout, years, seasons = with_dated_weather(rows, weather, settings, notes, on_all_hosts)
+    assert rows is not None
     if settings.data.neighbours:
         rows = _with_neighbours(rows, settings.data.neighbours, notes)
-    return Read(rows, layout, years, seasons, zones is None)
+    return Read(rows, layout, years, seasons, outcomes is not None, names)
 
 
 def read_panel(
-    table: Source, weather: Source | None, settings: Schema, notes: list[str], for_training: bool = False
+    table: Source | None, weather: Source | None, settings: Schema, notes: list[str], for_training: bool = False
 ) -> Panel:
-    rows, layout, years, dated, has_outcomes = read_rows(table, weather, settings, notes, for_training)
+    rows, layout, years, dated, has_outcomes, names = read_rows(table, weather, settings, notes, for_training)
     slot, unit = _unit_slots(rows)
     shape = (*unit.shape, len(rows.period.names))
     _refuse_oversize(rows, shape, layout)
@@ -107,6 +116,8 @@ def read_panel(
         "features": dense(rows.features),
         "layout": layout,
         "has_outcomes": has_outcomes,
+        "has_untested": not observed.any(axis=(1, 2)).all(),
+        "names": {zone: names[zone] for zone in rows.zone.names if zone in names} if names else {},
         "yields": outcome if settings.data.crop_yield else None,
         "amount": dense(_exposures(rows, slot, is_extra, notes), np.nan) if "exposure" in rows.roles else None,
         "coordinates": rows.coordinates() if "lat" in rows.roles else None,

@@ -24,7 +24,7 @@ def load_panel(
     table: Source | None, weather: Source | None, settings: SomeSettings, notes: list[str], for_training: bool = False
 ) -> tuple[Panel, SomeSettings]:
     """The panel, and the settings with the built-in example's columns filled in where that is used."""
-    if table is None:
+    if table is None and (settings.sheet is None or weather is None):
         table, weather, settings = _built_in(weather, settings, notes)
     panel, settings = with_any_dates(partial(read_panel, for_training=for_training), table, weather, settings, notes)
     pyarrow.default_memory_pool().release_unused()  # else the table's memory stays claimed all through training
@@ -32,7 +32,7 @@ def load_panel(
 
 
 def with_any_dates(
-    read: Callable[..., Result], table: Source, weather: Source | None, settings: SomeSettings, notes: list[str]
+    read: Callable[..., Result], table: Source | None, weather: Source | None, settings: SomeSettings, notes: list[str]
 ) -> tuple[Result, SomeSettings]:
     """Weather that turns out to have several values a year is read again, as dated."""
     try:

@@ -1,7 +1,7 @@
 """The panel: a table's numbers as dense (zones, units, periods) arrays on the devices, with gaps as masks."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -68,6 +68,8 @@ class Panel(ZoneMeans):
     raw_features: ZoneArray | None = None  # as they were read, where the weather has been detrended
     raw_series: ZoneArray | None = None
     has_outcomes: bool = True  # if not, every season that has weather is `observed`, with a loss of 0
+    has_untested: bool = False  # whether zones that have weather but no outcome are insured too
+    names: dict[str, str] = field(default_factory=dict)  # of the sites, where the table has them beside their ids
 
     @classmethod
     def of(
@@ -144,9 +146,21 @@ class Panel(ZoneMeans):
         if self.has_weather is None:
             return self
         units, visible = self.tallied.on_device.unit_chance, self.weather.visible
-        key = self.has_weather, self.tallied, visible.tobytes()
+        if self.has_untested:
+            units = self.tally.unit_chance + ~self.known[:, None]
+        key = self.has_weather, self.tallied, visible.tobytes(), self.has_untested
         cells = self.loss.remembered(key, lambda: recorded(self.has_weather, units, periods=visible))
         return replace(self, observed=cells, has_weather=None)
+
+    @property
+    def insured(self) -> "Panel":
+        """The panel whose zones are all that are priced."""
+        return self.record if self.has_untested else self
+
+    @cached_property
+    def tested(self) -> "Panel":
+        """As if the zones that have no outcome had no weather either."""
+        return replace(self, has_untested=False) if self.has_untested else self
 
     def without_extra_weather(self) -> "Panel":
         return self if self.has_weather is None else replace(self, has_weather=None)

@@ -167,6 +167,11 @@ def spliced(values: Array, others: Array, *, periods: Array) -> ByCell:
 
 
 @exactly_over_zones
+def scaled(values: Array, *, units: Array) -> ByCell:
+    return ByCell(units * values)
+
+
+@exactly_over_zones
 def exposed(block: PanelBlock, rates: Array) -> Summed:
     return Summed(block.exposed(rates))
 

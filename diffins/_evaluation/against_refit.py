@@ -18,7 +18,9 @@ def refit_check(panel: Panel, settings: Settings, design: Design) -> tuple[dict[
     can_repeat = settings.optimizer.target is None or settings.optimizer.is_loadable
     if not can_repeat:
         settings = settings.replace(optimizer={"steps": settings.optimizer.steps})
-    if settings.method.target is None and settings.predictor.from_run is None and settings.predictor.needs_outcomes:
+    if settings.is_sheet and (settings.sheet is not None or not settings.predictor.needs_outcomes):
+        can_repeat, again = False, design  # the folder does not hold what it started from
+    elif settings.method.target is None and settings.predictor.from_run is None and settings.predictor.needs_outcomes:
         again = settings.method.design(panel, settings)
     else:  # the folder does not hold what made the index, so only the contracts are fitted again
         can_repeat, again = False, fit_contracts(panel, settings, design.index, QUIET, joint=False)

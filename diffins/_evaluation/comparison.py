@@ -9,13 +9,14 @@ import numpy as np
 from .._common.arrays import Array
 from .._data.block import PanelBlock
 from .._data.panel import Panel
+from .._data.tallies import scaled
 from .._model.problem import Problem
 from .._model.quantiles import conditional_value_at_risk, value_at_risk
 from .._model.score import score
 from .._runtime.arrays import ZoneArray
-from .._runtime.marks import ByCell
 from .._runtime.programs import exactly_over_zones
 from .held_out import HeldOut
+from .quality import DEEP_TAIL
 
 _LEAST_SHARE = 0.1  # of the dearest method's cost: one that sells next to nothing must not shrink all the others
 
@@ -47,11 +48,6 @@ def _tails(block: PanelBlock, payouts: Array, premium: Array, *, tail: Array) ->
     return conditional_value_at_risk(*block.samples(net), tail), value_at_risk(*block.samples(net), tail), semivariance
 
 
-@exactly_over_zones
-def scaled(payouts: Array, *, units: Array) -> ByCell:
-    return ByCell(units * payouts)
-
-
 def with_equal_cost(rows: list[dict], results: Sequence[HeldOut], problem: Problem) -> list[dict]:
     """Adds the fall in risk when so much of each method's cover is bought that all cost the same, held out.
 
@@ -67,3 +63,24 @@ def with_equal_cost(rows: list[dict], results: Sequence[HeldOut], problem: Probl
     return [
         row | {"equal_cost": cost, "risk_reduction_at_equal_cost": each} for row, each in zip(rows, falls, strict=False)
     ]
+
+
+def beside_rival(held: HeldOut, rival: HeldOut, problem: Problem) -> list[dict]:
+    """A learned term sheet, and the one that it started from or would be set by hand."""
+    both, deep = (rival, held), problem.replace(objective={"tail": DEEP_TAIL})
+    names = (
+        "the sheet as given" if problem.sheet is not None else "the same covers at percentiles",
+        "the learned sheet",
+    )
+    scores = [score(each.panel, each.payout, problem) for each in both]
+    rows = [
+        {
+            "sheet": name,
+            "mean_premium": float(each.panel.weighted(own.price.premium)),
+            "risk_reduction": own.risk_reduction,
+        }
+        for name, each, own in zip(names, both, scores, strict=True)
+    ]
+    usual, deeper = (with_equal_cost([{}, *rows], both, each)[1:] for each in (problem, deep))
+    key = "risk_reduction_at_equal_cost"
+    return [row | {f"{key}_and_tail_0.05": other[key]} for row, other in zip(usual, deeper, strict=True)]

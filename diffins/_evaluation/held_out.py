@@ -17,6 +17,7 @@ from .._data.splits import Fold, held_out_folds
 from .._data.trend_choice import chosen_trend
 from .._data.weather import WeatherBlock
 from .._data.weather_trend import detrended
+from .._methods.learned import LearnedMethod
 from .._methods.selection import Designer
 from .._methods.settings import Settings
 from .._model.design import Design
@@ -38,6 +39,7 @@ class HeldOut:
     payout: ZoneArray
     quoted: ZoneArray  # the premium that training set
     details: list[dict]  # what each fold's method chose
+    rival: "HeldOut | None" = None  # of the designs' own
 
 
 def fit_and_hold_out(
@@ -50,11 +52,15 @@ def fit_and_hold_out(
 ) -> tuple[list[Design], HeldOut | None]:
     """For one problem."""
 
-    def designs(part: Panel, _: Sequence[Problem], own: Tracker) -> list[Design]:
-        return [(designer or settings.method.design)(part, settings, own)]
+    has_rival = and_all_periods and settings.is_sheet and isinstance(settings.method, LearnedMethod)
 
-    fits = fit_folds(panel, settings, [settings], tracker, notes, designs, and_all_periods)
-    return fits.designs, next(iter(fits.held), None)
+    def designs(part: Panel, _: Sequence[Problem], own: Tracker) -> list[Design]:
+        design = (designer or settings.method.design)(part, settings, own)
+        return [design, design.rival] if has_rival and design.rival else [design]
+
+    fits = fit_folds(panel, settings, [settings] * (1 + has_rival), tracker, notes, designs, and_all_periods)
+    held = replace(fits.held[0], rival=fits.held[1] if has_rival else None) if fits.held else None
+    return fits.designs[:1], held
 
 
 class Fits(NamedTuple):
@@ -141,7 +147,9 @@ def _held_out(
             )  # fmt: skip
     if not details:
         return []
-    held = replace(panel, observed=so_far[0][0], loss=so_far[0][1], yields=None, series=None, has_weather=None)
+    held = replace(
+        panel, observed=so_far[0][0], loss=so_far[0][1], yields=None, series=None, has_weather=None, has_untested=False
+    )
     if skipped_rows := int(np.sum(panel.tally.has_outcomes * (fold_of >= 0) - held.tally.has_outcomes)):
         notes.append(f"Not scored, as their zone has no training period: {count(skipped_rows, 'held-out row')}.")
     if not held.total_exposure > 0:

@@ -28,7 +28,7 @@ from .held_out import HeldOut
 from .intervals import Figures, intervals
 from .welfare import welfare
 
-_DEEP_TAIL = 0.05
+DEEP_TAIL = 0.05
 _BASIS_RISK = ("missed_payouts", "underpaid_bad_periods", "false_payouts")
 _LOSS_BANDS = (0.0, 0.1, 0.2, 0.3, 0.5)  # as shares of a total loss
 _PERFECT_INDEX_STEPS = 200  # with no basis risk, a well-behaved objective needs far fewer than free contracts get
@@ -52,7 +52,11 @@ def _other_yardsticks(held: HeldOut, result: Score, settings: Settings) -> Figur
     """The same payouts judged in a deeper tail, at the price that was quoted, and by the size of the loss."""
     panel, edges = held.panel, [None, *(max(settings.contract.cap, 1.0) * edge for edge in _LOSS_BANDS), None]
     cells, measure = (held.predicted, held.payout, held.quoted), settings.measure.for_tracing()
-    deeper = {"measure": measure.model_copy(update={"tail": _DEEP_TAIL}), **settings.pricer.arguments}
+    deeper = {
+        "measure": measure.model_copy(update={"tail": DEEP_TAIL}),
+        "has_untested": False,
+        **settings.pricer.arguments,
+    }
     deep = unfetched_score(panel, Paid.of(panel, held.payout, 0), **deeper)
     others = _all_yardsticks(panel, *cells, result.price.premium, edges=np.array(edges[1:-1]), measure=measure)
     deep, (as_quoted, quoted, (by_band, calibration), chances) = fetch((deep, others))

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from .._common.arrays import ratio
+from .._common.errors import count, listing
 from .._data.panel import Panel
 from .._methods.settings import Settings
 from .._model.contracts import Contracts
@@ -17,6 +18,7 @@ from .._reading.layout import suggested_checkpoint
 from .._runtime.arrays import ZoneArray, fetch
 from .._runtime.tracker import QUIET, Tracker
 from .capital import capital_figures
+from .comparison import beside_rival
 from .drift import drift_warnings, weather_drift_warnings
 from .held_out import HeldOut
 from .quality import quality
@@ -41,19 +43,24 @@ def evaluate(
     predicted, payouts = design.apply(panel.weather)
     fitted = design.score or score(panel, payouts, settings)
     train = totals(panel, fitted, settings)
-    by_season, capital_notes = capital_figures(panel, payouts, fitted.price, settings, train)
+    by_season, capital_notes = capital_figures(panel.insured, payouts, fitted.price, settings, train)
     notes += capital_notes
     if panel.has_outcomes:
         notes += _warnings(panel, design, train, settings) + drift_warnings(panel)
-    if settings.predictor.needs_outcomes and (
-        design.details.get("share_of_cover_kept", 1) < 0.5 or not train["mean_payout"]
-    ):
+    if settings.needs_outcomes and (design.details.get("share_of_cover_kept", 1) < 0.5 or not train["mean_payout"]):
         notes += suggested_checkpoint(panel.layout, panel.coordinates is not None, panel.independent_periods)
     notes += weather_drift_warnings(panel, predicted, payouts)
     columns = {"zone": panel.zones, **_terms(design.contracts), **_zone_figures(fitted)}
     if not panel.has_outcomes:
         train |= dict.fromkeys(("objective", "objective_uninsured", "risk_reduction", "share_worse_off"))
         columns |= dict.fromkeys(("risk_before", "risk_after"), np.nan)
+    elif panel.has_untested:
+        columns |= {name: np.where(panel.known, columns[name], np.nan) for name in ("risk_before", "risk_after")}
+        untested = np.array(panel.zones)[~panel.known]
+        notes.append(
+            f"UNTESTED, as they have weather but no outcome: {count(len(untested), 'zone')}, {listing(untested)}. Each "
+            "is priced on its own weather, and nothing shows that its cover helps."
+        )
     metrics: dict[str, Any] = {"caveat": settings.caveat(panel), "should_not_be_sold": None}
     metrics |= {"held_out": None, "train": train}
     rows: Iterable[pd.DataFrame] = [pd.DataFrame(columns=_HELD_OUT_COLUMNS)]
@@ -78,8 +85,12 @@ def evaluate(
             notes.append(do_not_sell(unseen.risk_reduction, settings.objective.label))
         if "covers" in design.details:
             metrics["covers_by_fold"] = [details["covers"] for details in held.details]
+        if held.rival:
+            metrics["side_by_side"] = beside_rival(held, held.rival, settings)
         rows = _held_out_rows(held, unseen, settings.pricing.reinsures)
-    columns |= {"exposure": panel.exposure, "periods": panel.tally.periods}
+    columns |= {"exposure": panel.insured.exposure, "periods": panel.tally.periods}
+    if settings.is_sheet:
+        columns |= {"burn_cost": fitted.price.expected, "untested": ~(panel.known & panel.has_outcomes)}
     columns |= {"quote_factor": design.contracts.quote_factor} if "quote_factor" in design.details else {}
     metrics |= {
         "zones": len(panel.zones),
@@ -100,7 +111,9 @@ def do_not_sell(fall: float, measure: str) -> str:
 
 def _warnings(panel: Panel, design: Design, train: dict[str, Any], settings: Settings) -> list[str]:
     kept = design.details.get("share_of_cover_kept", 1.0)
-    if design.details.get("covers") == [] and settings.predictor.covers_alone:
+    if not settings.method.alters_sheets:
+        return []
+    if design.details.get("covers") == [] and settings.predictor.covers_alone and kept == 1:
         return ["The weather has no skill: no cover predicts losses on the inner folds, so nothing is sold."]
     if kept < 0.5 and (design.details["break_even_correlation"] or design.details["skill_evidence"] < 2):
         skill = "has no skill" if design.details["skill_evidence"] < 2 else "is too weak for this price"
@@ -124,7 +137,7 @@ def _warnings(panel: Panel, design: Design, train: dict[str, Any], settings: Set
 
 
 def totals(panel: Panel, result: Score, settings: Settings, is_held_out: bool = False) -> dict[str, Any]:
-    price = result.price
+    price, share_worse_off, panel = result.price, panel.average(result.worse_off), panel.insured
     premium, payout = float(panel.weighted(price.premium)), float(panel.weighted(price.expected))
     layer = [*np.sum(price.layer * price.chance, axis=1).tolist(), price.recovery]
     scenarios = 0 if is_held_out else settings.pricer.scenario_count(panel)
@@ -142,7 +155,7 @@ def totals(panel: Panel, result: Score, settings: Settings, is_held_out: bool = 
         "mean_payout": payout,
         "payouts_over_premium": float(ratio(payout, premium)),
         "payout_frequency": float(panel.weighted(price.frequency)),
-        "share_worse_off": panel.average(result.worse_off),
+        "share_worse_off": share_worse_off,
         "zones_without_cover": int(np.sum(panel.known & (price.frequency == 0))),
     } | (dict(zip(REINSURANCE, layer, strict=True)) if settings.pricing.reinsures else {})
 

@@ -12,8 +12,9 @@ from .._common.arrays import ratio
 from .._common.errors import InputError, announce
 from .._data.panel import Panel
 from .._data.parts import sample_of
+from .._data.tallies import scaled
 from .._evaluation import fit_and_hold_out
-from .._evaluation.comparison import figures, scaled, with_equal_cost
+from .._evaluation.comparison import figures, with_equal_cost
 from .._evaluation.intervals import intervals
 from .._methods.settings import Settings, idle_settings
 from .._methods.strike import Strike
@@ -97,7 +98,7 @@ def _able_methods(settings: Settings, notes: list[str]) -> list[str]:
     able = []
     for name in settings.compared_methods:
         method = settings.with_method(name).method
-        if clashes := method.unsupported(settings.at(method.requirements())):
+        if clashes := method.clashes(settings.at(method.requirements())):
             notes.append(f"{method.label} is left out, as it cannot express {', '.join(clashes)}.")
         else:
             able.append(name)

@@ -26,6 +26,7 @@ _OF_ONE_HOST = (
     "data.polygons",
     "predictor.from_run",
     "predictor.checkpoint",
+    "sheet",
     _OPTIMISER,
 )  # what those name is in the data
 
@@ -39,6 +40,10 @@ def identity_of(panel: Panel, settings: Settings) -> dict[str, Any]:
         identity["the earlier run"] = digest("", module_arrays(earlier.index))
     if isinstance(checkpoint := getattr(settings.predictor, "checkpoint", None), Checkpoint):
         identity["the checkpoint"] = digest(checkpoint.ramp, module_arrays(checkpoint.networks))
+    if settings.sheet is not None:
+        identity["the sheet"] = digest(
+            (settings.sheet.covers, settings.sheet.terms.to_csv(), settings.sheet.common), {}
+        )
     if settings.objective.target is not None:
         identity["the objective"] = digest("", {"risk": zone_risk(panel, settings.measure).astype(np.float32)})
     if not isinstance(settings.optimizer.target, str | None):

@@ -20,11 +20,14 @@ from .._store.pretrained import read_checkpoint
 from .._store.run import StoredRun
 from .identity import refuse_unless_hosts_agree
 from .run import Run, stored
+from .sheets import for_sheets
 
 
 def arrays(table: Source | None = None, weather: Source | None = None, **settings: Any) -> Arrays:
     """All periods of the tables as JAX arrays, for a training loop of your own. The arguments are those of `train`."""
     chosen, notes = Settings(**settings), list[str]()
+    if chosen.is_sheet:
+        raise InputError("arrays gives the terms of ramps, and has none for a term sheet. Leave that setting out.")
     with job(chosen.compute):
         panel, chosen = load_problem(table, weather, chosen, notes)
         announce(notes)
@@ -37,18 +40,24 @@ def load_problem(
     """With any checkpoint or earlier run opened."""
     own = settings.predictor
     refuse_unless_hosts_agree(current_hosts(), settings.flat(), settings.compute)  # before they launch anything
+    if settings.is_sheet:
+        settings = for_sheets(settings, notes)
     if own.from_run is not None:
         return _from_earlier_run(table, weather, settings, notes)
     if isinstance(own, PretrainedPredictor):
         settings = settings.replace(predictor=own.replace(checkpoint=read_checkpoint(own.checkpoint)))
     panel, settings = load_panel(table, weather, settings, notes, for_training=True)
     if not panel.has_outcomes:
-        if needs_outcomes or not isinstance(settings.method, LearnedMethod):
+        if needs_outcomes or (settings.method.needs_outcomes and not isinstance(settings.method, LearnedMethod)):
             raise InputError(
                 f"{source_name(table)} has no outcomes, and with none only diffins train can design contracts, by its "
                 "default method. Name the column with data.crop_yield or data.loss."
             )
         settings = settings.at({"evaluate.folds": 0, "evaluate.test": ()})
+    if settings.is_sheet and panel.layout is None:
+        raise InputError("A term sheet needs weather by date. Give it as a second table, and set data.date.")
+    if settings.sheet is not None:
+        settings.sheet.on(panel, settings.contract.cap)  # its mistakes are told of before any training
     settings.predictor.check(panel)
     notes += settings.predictor.warnings(panel)
     return panel, settings
@@ -70,6 +79,8 @@ def _from_earlier_run(
             f"predictor.from_run has predictor={predictor.name}, and starts from that one index. Leave out "
             + ("predictor.bags." if own.bags > 1 else f"predictor={own.name}.")
         )
+    if run.settings.is_sheet:
+        raise InputError("predictor.from_run names a run that has a term sheet. To start from that, use sheet=.")
     if isinstance(predictor, PretrainedPredictor):
         raise InputError("predictor.from_run names a run of predictor=pretrained. Start from its checkpoint instead.")
     panel, settings = load_panel(table, weather, settings, notes, for_training=True)

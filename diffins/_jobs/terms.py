@@ -11,6 +11,7 @@ from .._common.errors import InputError
 from .._report.terms.sheet import term_sheet
 from .._store.folder import TERMS, checksum, json_bytes, unwritable, write_whole
 from .._store.run import StoredRun
+from .._store.sheet_file.writing import sheet_files, sheet_of
 
 _JSON, _WORKBOOK = "terms.json", "terms.xlsx"
 
@@ -21,16 +22,17 @@ def terms(
     sheet = term_sheet(run, [zones] if isinstance(zones, str) else zones)
     folder = Path(out).expanduser() if out else run.contents.folder and run.contents.folder / TERMS
     if folder:
-        _write(sheet, folder, overwrite)
+        own = sheet_files(sheet_of(run), [zone["zone"] for zone in sheet["zones"]]) if run.settings.is_sheet else {}
+        _write(sheet, own, folder, overwrite)
     return sheet, folder
 
 
-def _write(sheet: dict[str, Any], folder: Path, overwrite: bool) -> None:
+def _write(sheet: dict[str, Any], own: dict[str, bytes], folder: Path, overwrite: bool) -> None:
     from .._report.terms.pages import pages
     from .._report.terms.workbook import workbook
 
-    earlier = _earlier_files(folder, overwrite)
-    files = pages(sheet) | {_WORKBOOK: workbook(sheet)}
+    earlier = _earlier_files(folder, [_WORKBOOK, "index.html", *own], overwrite)
+    files = pages(sheet) | own | {_WORKBOOK: workbook(sheet)}
     files[_JSON] = json_bytes(sheet | {"files": {name: checksum(name, content) for name, content in files.items()}})
     try:
         (folder / "zones").mkdir(parents=True, exist_ok=True)
@@ -43,12 +45,12 @@ def _write(sheet: dict[str, Any], folder: Path, overwrite: bool) -> None:
         write_whole(folder / name, content)
 
 
-def _earlier_files(folder: Path, overwrite: bool) -> dict[str, str]:
-    """An earlier term sheet is replaced, unless someone has saved their own work in its workbook."""
+def _earlier_files(folder: Path, editable: list[str], overwrite: bool) -> dict[str, str]:
+    """An earlier term sheet is replaced, unless someone has saved their own work in one of its files."""
     earlier: dict[str, str] = {}
     with suppress(OSError, ValueError, KeyError, TypeError):
         earlier = dict(json.loads((folder / _JSON).read_bytes())["files"])
-    for name in (_WORKBOOK, "index.html"):
+    for name in editable:
         path = folder / name
         if path.is_file() and not overwrite and checksum(name, path.read_bytes()) != earlier.get(name):
             raise InputError(f"{path} is not as diffins wrote it. Choose another out=, or add overwrite=true.")

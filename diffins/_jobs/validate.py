@@ -105,7 +105,7 @@ def _stored_check(run: StoredRun) -> tuple[Design, float, list[str]]:
 
 def _lp_problem(panel: Panel, sample: Panel, settings: Settings, across: str) -> Problem:
     """The run's problem on a sample, stripped to what the LP can express."""
-    plain = nearest_for_lp(settings).for_share(sample.total_exposure / panel.total_exposure)
+    plain = nearest_for_lp(settings.as_ramp).for_share(sample.total_exposure / panel.total_exposure)
     return plain.replace(
         objective=plain.objective.replace(across=across),
         contract=plain.contract.replace(pooling=0),

@@ -25,6 +25,8 @@ class AbstractMethod(MethodSettings):
     slow: ClassVar[bool] = False
     # Whether several of its fits may be under way at once, each in a thread.
     runs_beside_others: ClassVar[bool] = True
+    # Whether it has a `sheet_design`.
+    makes_sheets: ClassVar[bool] = False
 
     def fit(self, panel: Panel, problem: Problem, tracker: Tracker) -> Design:
         """`panel` holds only the periods that the method may see. The design must keep the problem's limits."""
@@ -33,6 +35,9 @@ class AbstractMethod(MethodSettings):
     def unsupported(self, problem: Problem) -> list[str]:
         """The problem's settings that this method cannot honour, as `key=value`."""
         return [f"predictor.l1={problem.predictor.l1}"] if problem.predictor.l1 != 0 else []
+
+    def clashes(self, problem: Problem) -> list[str]:
+        return self.unsupported(problem) + ["contract.form=sheet"] * (problem.is_sheet and not self.makes_sheets)
 
     def requirements(self) -> dict[str, Any]:
         """Settings that a published method fixes, under their dotted keys. A job applies them, and says so."""
@@ -54,8 +59,13 @@ class AbstractMethod(MethodSettings):
     def design(self, panel: Panel, problem: Problem, tracker: Tracker = QUIET) -> Design:
         self.check(problem)
         problem.predictor.check(panel)
+        if problem.is_sheet:
+            return self.sheet_design(panel, problem, tracker)
         covers = self.covers_for(panel, problem, tracker)
         return self.fit(panel.with_covers(covers), problem, tracker).with_covers(covers, panel)
+
+    def sheet_design(self, panel: Panel, problem: Problem, tracker: Tracker) -> Design:
+        raise NotImplementedError
 
     def covers_for(self, panel: Panel, problem: Problem, tracker: Tracker) -> Covers | None:
         """What dated weather adds to the features. `fit` sees them as it does any other."""
@@ -76,7 +86,7 @@ class AbstractMethod(MethodSettings):
         return draft
 
     def check(self, problem: Problem) -> None:
-        if clashes := self.unsupported(problem):
+        if clashes := self.clashes(problem):
             raise InputError(f"{self.label} cannot express {', '.join(clashes)}. Leave that out, or use method=joint.")
 
     @staticmethod

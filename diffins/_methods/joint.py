@@ -25,7 +25,7 @@ class Joint(LearnedMethod):
 
     def refined(self, draft: Draft, panel: Panel, problem: Problem, tracker: Tracker) -> Draft:
         """Where the covers are the whole index, their windows and thresholds are trained with the contracts."""
-        if not problem.predictor.covers_alone:
+        if not problem.predictor.covers_alone or problem.is_sheet:  # a sheet's are trained with its strikes
             return draft
         free = problem.replace(contract=problem.contract.replace(min_frequency=0, max_frequency=1))
         trained = fit_predictor(panel, free, draft.as_index(panel), tracker.within("covers")).module

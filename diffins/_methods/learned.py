@@ -20,10 +20,15 @@ from .base import AbstractMethod
 from .from_prior import from_prior
 from .learner import fit_least_squares, unfetched_fit
 from .selling import verdict
+from .sheets.learning import learned_sheet
 
 
 class LearnedMethod(AbstractMethod):
     trains_predictor: ClassVar[bool]
+    makes_sheets: ClassVar[bool] = True
+
+    def sheet_design(self, panel: Panel, problem: Problem, tracker: Tracker) -> Design:
+        return learned_sheet(self, panel, problem, tracker, self.trains_predictor)
 
     def fit(self, panel: Panel, problem: Problem, tracker: Tracker) -> Design:
         return self.fit_together(panel, [problem], tracker)[0]
@@ -60,6 +65,8 @@ class LearnedMethod(AbstractMethod):
 
     def unused(self, problem: Problem) -> set[str]:
         predictor, of_gradients = problem.predictor, {"optimizer.batch_zones", "optimizer.early_stopping"}
+        if problem.is_sheet:
+            return {"predictor.bags", "optimizer.early_stopping", "optimizer.least_squares_steps"}
         if predictor.trains_networks:
             return set() if self.trains_predictor else {"predictor.bags", "predictor.anchor"}
         idle = {"optimizer.least_squares_steps"} if predictor.closed_form else set()

@@ -16,6 +16,7 @@ from .._model.predictors import PREDICTORS
 from .._model.predictors.earlier import EarlierRun
 from .._model.pricing import PRICING_RULES
 from .._model.problem import Problem
+from .._model.sheet.given import GivenSheet
 from .._settings import CUSTOM, TARGET, MethodSettings, Schema
 from .base import AbstractMethod
 
@@ -63,6 +64,8 @@ class Settings(Problem, Schema):
         scored = np.any(
             [np.zeros(len(panel.periods)), *(fold.test for fold in held_out_folds(panel, self.evaluate))], 0
         )
+        if isinstance(self.sheet, GivenSheet) and (caveat := self.sheet.caveat(panel, scored)):
+            return caveat
         if isinstance(self.predictor.from_run, EarlierRun):
             return self.predictor.from_run.caveat(panel, scored)
         if isinstance(self.predictor.target, eqx.Module) and self.optimizer.least_squares_steps == 0:
@@ -82,7 +85,8 @@ class Settings(Problem, Schema):
 
     def as_the_method_requires(self, notes: list[str]) -> Self:
         changes = {key: value for key, value in self.method.requirements().items() if self.flat()[key] != value}
-        overruled = {key: value for key, value in changes.items() if self.flat()[key] != "auto"}
+        # No note is needed for what was left to diffins, or for a limit that the method has no means to keep.
+        overruled = {key: value for key, value in changes.items() if self.flat()[key] != "auto" and value is not None}
         words = ", ".join(f"{key}={str(value).lower()}" for key, value in overruled.items())
         notes += [f"{self.method.label} is the published model, so it has {words}."] * bool(overruled)
         return self.at(changes)

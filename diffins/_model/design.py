@@ -20,6 +20,7 @@ class Design:
     details: dict[str, Any] = field(default_factory=dict)  # what the method found or chose, for metrics.json
     state: dict[str, np.ndarray] = field(default_factory=dict)  # where the training loop stopped
     score: Any = None  # its `Score` in sample, where the method has it at hand
+    rival: "Design | None" = None  # the term sheet that a learned one is set beside
 
     def fetched(self, panel: Panel, problem: Any) -> "Design":
         """The learner leaves contracts and figures on the devices, in case another program takes them from there."""

@@ -63,6 +63,10 @@ class Problem(ProblemSchema):
         }
         return [name for name, is_set in causes.items() if is_set]
 
+    @property
+    def as_ramp(self) -> Self:
+        return self.model_copy(update={"sheet": None, "contract": self.contract.replace(form="ramp")})
+
     def for_share(self, share: float) -> Self:
         """The same problem for a part of the portfolio, which gets its share of any budget."""
         budget = self.pricing.budget

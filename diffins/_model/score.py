@@ -88,14 +88,18 @@ def scored(panel: DevicePanel, paid: Paid, price: Price, factor: PerZone, measur
 
 
 @exact_program
-def unfetched_score(panel: DevicePanel, paid: Paid, *, measure: AbstractObjective, **pricing: Any) -> Score:
-    return scored(panel, paid, priced(panel, paid, **pricing), jnp.ones_like(paid.quote_factor), measure).marked()
+def unfetched_score(
+    panel: DevicePanel, paid: Paid, *, measure: AbstractObjective, has_untested: bool, **pricing: Any
+) -> Score:
+    price = priced(panel.record if has_untested else panel, paid, **pricing)
+    return scored(panel, paid, price, jnp.ones_like(paid.quote_factor), measure).marked()
 
 
 def score(panel: Panel, payouts: ZoneArray, problem: Problem, credited: ZoneArray | None = None) -> Score:
     """Price the payouts on the panel's own periods, and measure each zone's risk with and without them."""
     paid, measure = Paid.of(panel, payouts, problem.pricer.scenario_count(panel), credited), problem.measure
-    result = fetch(unfetched_score(panel, paid, measure=measure.for_tracing(), **problem.pricer.arguments))
+    terms = {"measure": measure.for_tracing(), "has_untested": panel.has_untested, **problem.pricer.arguments}
+    result = fetch(unfetched_score(panel, paid, **terms))
     result.check(panel, measure, lambda: credited or payouts)
     return result
 

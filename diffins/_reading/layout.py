@@ -22,6 +22,7 @@ class Layout:
     polygons: dict[str, Any] | None = None  # each zone's, as GeoJSON, where the grid is averaged over them
 
     ceased: dict[str, list[str]] = field(default_factory=dict)  # the variables that a station no longer reports
+    station_names: dict[str, str] = field(default_factory=dict)
 
     def stations_of(self, zone: str, variable: str) -> dict[str, float]:
         """Those that its contract names for the variable, the nearest first. Without stations it is the zone itself."""

@@ -11,7 +11,7 @@ from . import history_plots, run_plots
 from .calendar_plot import calendar_plot, response_plot
 from .drawing import drawn
 from .table_pages import table_for_page
-from .verdict import loss_band, utility_sentence
+from .verdict import changes_in_words, loss_band, utility_sentence
 from .zone_table import zone_table
 
 _CURVES = 6
@@ -26,6 +26,7 @@ def run_page(contents: Contents) -> dict[str, Any]:
     before, after, premium = (table[prefix + name].to_numpy(float) for name in ("risk_before", "risk_after", "premium"))
     fall = np.divide(before - after, np.abs(before), out=0 * before, where=before != 0)
     ranked = np.argsort(-np.nan_to_num(fall), kind="stable")
+    ranked = ranked[panel.known[ranked]]
     examples = ranked[np.unique(np.linspace(0, len(ranked) - 1, _CURVES).round().astype(int))]
     history = contents.arrays("state.npz").get("history")
     figures = contents.arrays("index.npz", without=("predicted",))
@@ -37,11 +38,18 @@ def run_page(contents: Contents) -> dict[str, Any]:
         if panel.layout and has_networks
         else None,
     }
+    common = {"settings": settings, "caveat": run.caveat, "changes_in_words": changes_in_words}
     if metrics["train"]["objective"] is None:
-        shown = ["zone", "trigger", "exit", "cap", "premium", "payout_frequency"]
-        return {
+        shown = [
+            "zone",
+            *(["burn_cost"] if settings.is_sheet else ["trigger", "exit"]),
+            "cap",
+            "premium",
+            "payout_frequency",
+        ]
+        plots["periods"] = run_plots.by_period(panel, seen._replace(loss=np.nan * seen.loss), premium)
+        return common | {
             "template": "untested.html",
-            "caveat": run.caveat,
             "plots": drawn(plots),
             "zones": table_for_page(table[shown]),
         }
@@ -61,9 +69,7 @@ def run_page(contents: Contents) -> dict[str, Any]:
         else run_plots.drivers(run.labels.get("index_features", panel.feature_names), **drivers),
         "training": None if history is None else run_plots.training(history),
     }
-    return {
-        "settings": settings,
-        "caveat": run.caveat,
+    return common | {
         "outdated_capital": OUTDATED_CAPITAL if run.has_outdated_capital else None,
         "measure": settings.objective.label,
         "utility": utility_sentence(metrics["held_out"], settings.objective) if held else "",

@@ -1,5 +1,7 @@
 """The figures of a run's page."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter
@@ -70,7 +72,8 @@ def by_period(panel: Panel, cells: Cells, premium: np.ndarray) -> Figure:
         axis.vlines(place, 0, payout, color=BLUE, label="payout", rasterized=True)
     else:
         axis.bar(place, payout, color=BLUE, label="payout")
-    axis.plot(place, loss, ".", color=ORANGE, label="loss", rasterized=many)
+    if not np.isnan(loss).all():
+        axis.plot(place, loss, ".", color=ORANGE, label="loss", rasterized=many)
     priced = np.isfinite(premium)
     mean_premium = np.average(premium[priced], weights=panel.exposure[priced])
     axis.axhline(mean_premium, color="black", linewidth=0.8, linestyle="--", label="premium")
@@ -84,17 +87,19 @@ def by_period(panel: Panel, cells: Cells, premium: np.ndarray) -> Figure:
 
 def places(panel: Panel, fall: np.ndarray, frequency: np.ndarray) -> Figure:
     assert panel.coordinates is not None
-    lat, lon = panel.coordinates.T
+    reach, zone = max(float(np.nanquantile(np.abs(fall), 0.98)), 0.01), panel.zone_of_site
+    gain = fall[zone], "fall in risk", {"cmap": "RdBu", "vmin": -reach, "vmax": reach}
+    return maps(panel.coordinates, [gain, (frequency[zone], "share of training periods paid", {"cmap": "viridis"})])
+
+
+def maps(coordinates: np.ndarray, layers: list[tuple[np.ndarray, str, Any]]) -> Figure:
+    """Each layer has a share for each place, a label, and how to colour it."""
+    lat, lon = coordinates.T
     lon = lon % 360 if np.ptp(lon % 360) < np.ptp(lon) - 1e-6 else lon  # across the date line
-    plot, axes = figure(columns=2, height=4.2)
-    reach = max(float(np.nanquantile(np.abs(fall), 0.98)), 0.01)
-    layers: tuple[tuple[np.ndarray, str, dict], ...] = (
-        (fall, "fall in risk", {"cmap": "RdBu", "vmin": -reach, "vmax": reach}),
-        (frequency, "share of training periods paid", {"cmap": "viridis"}),
-    )
+    plot, axes = figure(columns=len(layers), height=4.2)
     for axis, (values, label, colours) in zip(axes, layers, strict=True):
         style = {"s": _marker_area(len(lat), 70), "edgecolors": GREY, "linewidths": 0.4 * (len(lat) < 500)}
-        dots = axis.scatter(lon, lat, c=values[panel.zone_of_site], rasterized=len(lat) > 300, **style, **colours)
+        dots = axis.scatter(lon, lat, c=values, rasterized=len(lat) > 300, **style, **colours)
         plot.colorbar(
             dots,
             location="bottom",

@@ -33,3 +33,11 @@ def loss_band(band: dict[str, Any]) -> str:
     if band["above"] is None:
         return "none"
     return f"above {band['above']:g}" if band["up_to"] is None else f"{band['above']:g} to {band['up_to']:g}"
+
+
+def changes_in_words(changes: dict[str, Any]) -> str:
+    if not changes["covers"]:
+        return "No term of the given sheet was changed."
+    flipped, paying = changes["seasons_flipped"], changes["paying_seasons"]
+    share = f", which is {flipped / paying:.1%} of the {paying:,} in which it paid" if paying else ""
+    return f"The changes to the given sheet start or stop a payout in {flipped:,} past seasons of single zones{share}."

@@ -57,6 +57,7 @@ def zone_table(
         for key, values in numbers.items()
     }
     verdict = table["held_out_verdict"].fillna("").tolist() if "held_out_verdict" in table else [""] * len(zones)
+    verdict = np.where(table.get("untested", False), "untested", verdict).tolist()
     return {
         "columns": columns | {"zone": table["zone"].tolist(), "verdict": verdict, "drawing": drawings},
         "corners": corners.shape[1],

@@ -53,14 +53,21 @@ class PredictorSettings(Choice, Extensible):
 
     @field_serializer("from_run", when_used="json")
     def _run_by_name(self, run: Any) -> str | None:
-        folder = getattr(run, "folder", run)
-        return None if run is None else "a run that was not saved" if folder is None else str(folder)
+        return name_of_source(run)
+
+
+def name_of_source(source: Any) -> str | None:
+    """Of a path, or of a run or whatever a job has opened there."""
+    folder = getattr(source, "folder", source)
+    return None if source is None else "a run that was not saved" if folder is None else str(folder)
 
 
 class MethodSettings(Choice, Extensible):
     """How the predictor and the contracts are found."""
 
     section = "method"
+    needs_outcomes: ClassVar[bool] = True
+    alters_sheets: ClassVar[bool] = True  # whether it may change the terms of one that is given
 
     name: str = "joint"
 

@@ -2,10 +2,10 @@
 
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import Field, field_serializer, model_validator
 
 from .._common.errors import InputError
-from .choices import ObjectiveSettings, PredictorSettings, PricingSettings
+from .choices import ObjectiveSettings, PredictorSettings, PricingSettings, name_of_source
 from .group import Auto, Count, Group, NonNegative, Positive, Probability, Section, Seed, unknown_key
 from .user_code import TARGET, Extensible
 
@@ -13,6 +13,7 @@ from .user_code import TARGET, Extensible
 class Contract(Section):
     """The shape of the contracts, and how much the zones share."""
 
+    form: Literal["auto", "ramp", "sheet"] = "auto"
     cap: Positive = 1.0
     limit: Literal["learned", "fixed"] = "learned"
     pooling: NonNegative | Auto = "auto"
@@ -90,3 +91,18 @@ class ProblemSchema(Group):
     optimizer: Optimizer = Optimizer()
     compute: Compute = Compute()
     seed: Seed = 0
+    sheet: Any = None  # a file, a run's folder or a `Run`, which a job opens
+
+    @field_serializer("sheet", when_used="json")
+    def _sheet_by_name(self, sheet: Any) -> str | None:
+        return name_of_source(sheet)
+
+    @model_validator(mode="after")
+    def _a_sheet_has_its_own_form(self) -> Self:
+        if self.sheet is not None and self.contract.form == "ramp":
+            raise InputError("sheet= starts from a term sheet, which contract.form=ramp is not. Leave one out.")
+        return self
+
+    @property
+    def is_sheet(self) -> bool:
+        return self.contract.form == "sheet" or self.sheet is not None

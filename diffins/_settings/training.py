@@ -145,3 +145,7 @@ class Schema(ProblemSchema):
     evaluate: Evaluate = Evaluate()
     compare: Compare = Compare()
     tensorboard: str | None = None
+
+    @property
+    def needs_outcomes(self) -> bool:
+        return self.predictor.needs_outcomes and self.method.needs_outcomes

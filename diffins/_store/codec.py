@@ -50,6 +50,8 @@ def panel_labels(panel: Panel) -> dict[str, Any]:
         "periods": panel.periods[: panel.period_count],
         "layout": panel.layout and panel.layout.as_json(),
         "trend": panel.trend._asdict(),
+        "names": panel.names,
+        "has_untested": panel.has_untested,
     }
 
 
@@ -72,7 +74,9 @@ def stored_panel(labels: dict[str, Any], arrays: dict[str, Any]) -> Panel:
     stored = labels.get("trend")
     trend = Trend(stored["kind"], tuple(stored["knots"]), tuple(stored["bend"])) if stored else Trend()
     return Panel.of(
-        {name: labels[name] for name in _PANEL_LABELS} | {"layout": layout_of(labels), "trend": trend} | arrays
+        {name: labels[name] for name in (*_PANEL_LABELS, "names", "has_untested") if name in labels}
+        | {"layout": layout_of(labels), "trend": trend}
+        | arrays
     )
 
 

@@ -18,6 +18,7 @@ from .._evaluation.season_response import RESPONSE_CELLS, season_response
 from .._methods.settings import Settings
 from .._model.contracts import Contracts
 from .._model.design import Design
+from .._model.sheet.sheet import Sheet
 from .._reading.dated.stations import stations_table
 from .._reading.table import csv_bytes, read_own_csv
 from .._runtime.tracker import Arrays
@@ -25,6 +26,7 @@ from . import codec, format_1, format_2
 from .cells import Cells, held_out_cells
 from .folder import Content, Contents, json_bytes
 from .index_codec import outline_and_arrays, read_index
+from .sheet_tables import changes, history_table
 
 _ROWS_AT_A_TIME = 50_000
 _ZONES_TO_RECOGNISE = 100  # enough to tell one network from another, however large the run
@@ -52,12 +54,18 @@ def run_files(panel: Panel, settings: Settings, design: Design, results: Results
         )
     if panel.layout and panel.layout.stations:
         files["stations.csv"] = csv_bytes(stations_table(panel.layout))
+    metrics = results.metrics
+    if isinstance(index.covers, Sheet):
+        files["history.csv"] = csv_bytes(history_table(index.covers, panel))
+        if design.rival and settings.sheet is not None:
+            table, summary = changes(design.rival.index.covers, index.covers, panel)
+            files["changes.csv"], metrics = csv_bytes(table), metrics | {"changes": summary}
     effects = drivers(sample, replace(index, covers=None), settings.seed)
     effects |= season_response(seasons, index) if seasons else {}
     return files | {
         "contracts.csv": _csv(_in_pieces(results.contracts)),
         "held_out.csv": _csv(results.held_out),
-        "metrics.json": json_bytes(results.metrics),
+        "metrics.json": json_bytes(metrics),
         "config.yaml": settings.to_yaml().encode(),
         "labels.json": json_bytes(
             codec.panel_labels(panel) | {"index": outline, "index_features": sample.feature_names}

@@ -4,11 +4,13 @@ import re
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
 from ..._common.errors import InputError, count, listing
 from ..._reading.dated.doubts import doubtful_readings, nearest_zones
+from ..._reading.dated.named_zones import PLACE, known_zones, rows_for
 from ..._reading.dated.records import Records, read_records, weather_ids
-from ..._reading.dated.stations import read_stations, station_weights, with_stations
+from ..._reading.dated.stations import read_stations, station_weights, with_named_stations, with_stations
 from ..._reading.extra_weather import with_extra
 from ..._reading.layout import Layout
 from ..._reading.table import Rows, Source, loosely
@@ -18,7 +20,6 @@ from ..._reading.table.grids.polygons import read_polygons
 from ..._reading.table.labels import Labels
 from ..._reading.table.request import Places
 from ..._reading.table.table import Table
-from ..._reading.table.zones import in_every_season
 from ..._runtime.hosts import current_hosts
 from ..._settings import Data, Schema
 from .seasons import Seasons
@@ -27,23 +28,38 @@ _MOST_NAMED = 5
 
 
 def with_dated_weather(
-    rows: Rows, coordinates: np.ndarray | None, weather: Source, settings: Schema, notes: list[str], on_all_hosts: bool
+    given: Rows | None, weather: Source, settings: Schema, notes: list[str], on_all_hosts: bool
 ) -> tuple[Rows, Layout, np.ndarray, Seasons]:
     """The rows that have a usable season, the layout, each of their periods' year, and the seasons themselves."""
-    data = settings.data
-    zones, stations = rows.zone.names, None if data.stations is None else read_stations(data, notes)
-    polygons = read_polygons(data.polygons, zones, [*weather_ids(data), *data.zone], notes) if data.polygons else None
-    wanted = Places(zones, coordinates, polygons) if stations is None else Places(stations.listed["station"].tolist())
+    data, named = settings.data, None if settings.sheet is None else settings.sheet.zones
+    known = known_zones(given, named, alters := settings.method.alters_sheets, notes)
+    zones, stations = list(known.index), None if data.stations is None else read_stations(data, notes)
+    coordinates = known[PLACE].to_numpy() if "lat" in known else None
+    polygons = named.polygons if named else None
+    if data.polygons:
+        polygons = read_polygons(data.polygons, zones, [*weather_ids(data), *data.zone], notes)
+        zones = zones or list(polygons)
+    places = [] if stations is None else stations.listed["station"].tolist()
+    places += [station for own in (named.stations if named else {}).values() for station in own]
+    wanted = Places(list(dict.fromkeys(places))) if places else Places(zones, coordinates, polygons)
     records = read_records(weather, wanted, data.replace(sheet=data.weather_sheet), None, notes)
-    rows = rows if rows.period.names else in_every_season(rows, records.seasons)
-    refuse_idle_filters(data.where, rows.origin, records.chosen_by)
+    takes_others = data.extra_weather and (named is None or named.is_open or alters)
+    if settings.is_sheet and not places and (takes_others or not zones):
+        known = _with_zones_of_the_weather(known, records, notes)
+    is_whole = given is not None and given.period.names and not settings.is_sheet
+    rows = given if given and is_whole else rows_for(known, given, records.name, records.seasons)
+    zones = rows.zone.names
+    refuse_idle_filters(data.where, given.origin if given else rows.origin, records.chosen_by)
     if polygons and not records.layout.is_from_grid:
         raise InputError(f"data.polygons is for a NetCDF grid, which {records.name} is not. Leave it out.")
     records = replace(records, layout=replace(records.layout, polygons=polygons))
     if stations is not None:
-        assert coordinates is not None
+        if coordinates is None:
+            raise InputError("data.stations needs to know where zones lie. Give the sheet's zones a lat and a lon.")
         records = with_stations(records, zones, coordinates, stations, data, notes)
-    elif absent := _not_among(zones, records.places):
+    if named and named.stations:
+        records = with_named_stations(records, zones, named, alters, notes)
+    if not places and (absent := _not_among(zones, records.places)):
         message = f"{count(len(absent), 'zone')} without a row in {records.name}: {listing(absent)}."
         if set(map(loosely, absent)) & set(map(loosely, records.places)):
             message += " Some differ from an id there only in leading zeros or typing: spell them alike."
@@ -80,6 +96,18 @@ def with_dated_weather(
     if data.extra_weather:
         kept = with_extra(kept, _other_seasons(kept, seasons, data), notes)
     return kept, layout, _years(kept, layout), seasons
+
+
+def _with_zones_of_the_weather(known: pd.DataFrame, records: Records, notes: list[str]) -> pd.DataFrame:
+    spelt = set(map(loosely, known.index))
+    others = [name for name in records.places if loosely(name) not in spelt]
+    if others and "lat" in known:
+        notes.append(
+            f"No contract for {count(len(others), 'place')} of {records.name} without coordinates: {listing(others)}. "
+            "For an untested one, give each a row with its coordinates and no outcome."
+        )
+        return known
+    return known.reindex(pd.Index([*known.index, *others], dtype=object))
 
 
 def _doubts(records: Records, zones: list[str], coordinates: np.ndarray | None) -> list[str]:

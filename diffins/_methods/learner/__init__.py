@@ -23,19 +23,31 @@ and the budget. Each step does three things.
    `λ = max(m + penalty · (π − cap) / cap, 0)` and `m ← m + rate · (λ − m)`. Under a minimax, `w` follows a softmax
    of the zones' risks.
 
+A term sheet is trained by the same loop. Its predictor is the sum of its covers' payouts, `θ₀` is the sheet that it
+starts from, and its contract has only a scale and a cap.
+
 Read `step.train_step` first, and then `lagrangian.block_lagrangian`, which has these terms by name.
 `batches.batch_step` takes the same step on a sample of the zones.
 
 Nothing that it computes is reported. The last contracts are projected onto the limits exactly, and scored exactly.
 """
 
-from .fit import fit_contracts, fit_least_squares, fit_on_predictions, fit_predictor, smoothed_gradient, unfetched_fit
+from .fit import (
+    fit_contracts,
+    fit_least_squares,
+    fit_on_predictions,
+    fit_predictor,
+    fit_sheet,
+    smoothed_gradient,
+    unfetched_fit,
+)
 
 __all__ = [
     "fit_contracts",
     "fit_least_squares",
     "fit_on_predictions",
     "fit_predictor",
+    "fit_sheet",
     "smoothed_gradient",
     "unfetched_fit",
 ]

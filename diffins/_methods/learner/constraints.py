@@ -25,6 +25,8 @@ class ContractBounds:
 
     @classmethod
     def projected(cls, config: StaticConfig, params: Parameters, zones: Zones, cap: Scalar) -> Parameters:
+        if config.sheet:  # its terms start at 0, and have no trigger to lose
+            return params
         common = params.shared.contract
         contract = cls.within(common + params.zones.contract, cap / zones.payout_unit)
         trigger = jnp.clip(contract[..., 0], None if config.flat_sums else zones.lowest, zones.highest)

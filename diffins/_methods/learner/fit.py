@@ -20,6 +20,7 @@ from ..._model.predictors.given import GivenPredictor
 from ..._model.problem import Problem
 from ..._model.projection import projected
 from ..._model.score import score
+from ..._model.sheet.smooth import Draft
 from ..._runtime.arrays import ZoneArray, fetch
 from ..._runtime.marks import ByCell, Summed
 from ..._runtime.programs import exactly_over_zones, over_zones
@@ -63,6 +64,33 @@ def fit_predictor(panel: Panel, problem: Problem, index: Index, tracker: Tracker
         return in_batches(set_up(panel, problem, index, joint=True), batch_zones)
 
     return _phase(panel, problem, index, tracker, prepared, Schedule.joint_steps(panel, problem, batch_zones))
+
+
+def fit_sheet(panel: Panel, problem: Problem, draft: Draft, moves_windows: bool, tracker: Tracker) -> Draft:
+    """Its terms are not yet rounded. Without `moves_windows`, the panel's features must be the sheet's `harms`."""
+    index, sheet = draft.index(panel, moves_windows), draft.sheet
+    batch_zones = None if problem.objective.is_minimax else problem.optimizer.batch_zones
+    setup = in_batches(set_up(panel, problem, index, joint=True, sheet=sheet), batch_zones).with_hyper(
+        steps=Schedule.joint_steps(panel, problem, batch_zones),
+        predictor_rate=1.0,
+        squares_weight=0.0,
+        weight_decay=problem.predictor.anchor * Schedule.sheet_decay / panel.independent_periods,
+    )
+    end = _run(setup, problem, tracker)
+    draft = draft.moved(replace(index, module=setup.config.module(end.state.params.shared.predictor)))
+    if moves_windows:  # on a sample, which says nothing of the other zones' own scale
+        return draft
+    scale, cap = np.ones((2, len(sheet.cap)))
+    scale[panel.site], cap[panel.site] = _sheet_factors(setup, end)[..., None]
+    moved = draft.sheet.with_terms(limit=scale[:, None] * draft.sheet.terms.limit)
+    moved = replace(moved, cap=np.minimum(cap * sheet.cap, problem.contract.cap))
+    return replace(draft, sheet=moved, state=as_arrays(end.state, setup.in_own_units(end.history)))
+
+
+def _sheet_factors(setup: Setup, end: End) -> np.ndarray:
+    """(2, zones): of the limits, and of the cap."""
+    logs = end.state.params.shared.contract + end.state.params.zones.contract[: len(end.lowest)]
+    return np.exp(logs[:, 1:].astype(float) * setup.config.sheet).T
 
 
 def _phase(
@@ -148,6 +176,9 @@ def _for_callback(setup: Setup, problem: Problem, end: End) -> dict[str, Any]:
 
 def _contracts(setup: Setup, problem: Problem, end: End) -> Contracts:
     params, zones = end.state.params, len(end.lowest)
+    if setup.config.sheet:
+        scale, cap = _sheet_factors(setup, end)
+        return Contracts.ramps(scale, 0 * scale, cap * end.scales.loss_unit * fetch(setup.inputs.zones.sheet_cap))
     terms, base = params.shared.contract + params.zones.contract[:zones], np.zeros(zones)
     if setup.config.flat_sums:
         terms[:, 0], base = split_trigger(terms[:, 0], end.lowest)

@@ -41,6 +41,8 @@ def payouts(
     width: Scalar,
 ) -> tuple[PerCell, PerCell]:
     """What the insurer is charged for and what the farmer is credited with. Only the surrogate's differ."""
+    if config.sheet:
+        return (_capped_sum(contract * jnp.array([0, *config.sheet]), index, zones, cap, width),) * 2
     pieces = contract.shape[-1] // 2
     trigger, sizes = contract[:, 0], jnp.exp(contract[:, 1:].T)
     slopes, lengths = zones.payout_unit * sizes[:pieces], sizes[pieces:-1]
@@ -62,6 +64,14 @@ def payouts(
         payout += repeated(slope, index) * ramp
         start, paid_so_far = start + length, paid_so_far + slope * length
     return payout, payout
+
+
+def _capped_sum(contract: Float[Array, "zones 3"], index: PerCell, zones: Zones, cap: Scalar, width: Scalar) -> PerCell:
+    """A sheet has no trigger. Its other two terms are the logs of what multiplies all its limits, and its cap."""
+    assert zones.sheet_cap is not None
+    scale, limit = jnp.exp(contract[:, 1]), jnp.minimum(zones.sheet_cap * jnp.exp(contract[:, 2]), cap)
+    total = repeated(scale, index) * jnp.maximum(index, 0.0)  # a simulated season may lie below 0
+    return total - hinge(total - repeated(limit, index), (width * limit / 2 + 1e-9)[:, None, None])
 
 
 def _convex_bounds(

@@ -39,6 +39,10 @@ class Schedule:
     anchor_periods = 70
     # `contract.pooling=auto` is this over the number of periods, so a longer history frees the zones.
     prior_periods = 32
+    # The pull of a term sheet toward its start is this over the number of periods.
+    sheet_decay = 0.02
+    # Of the other terms' rate. A cap that is as free as they are grows to fit the record's worst seasons.
+    sheet_cap_rate = 0.3
     # A predictor with no closed form is first fitted by least squares, from farther away and so with less restraint.
     least_squares = (("predictor_rate", 0.3), ("weight_decay", 0.02), ("squares_weight", 1))
     usual_least_squares_steps = 200

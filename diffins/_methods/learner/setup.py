@@ -22,6 +22,7 @@ from ..._model.predictors.custom import users_module
 from ..._model.problem import Problem
 from ..._model.projection import trigger_range
 from ..._model.scales import Scales, loss_unit_of
+from ..._model.sheet.sheet import Sheet
 from ..._runtime.blocks import ZoneSplit
 from ..._runtime.marks import ByCell, Common, Summed
 from ..._runtime.programs import over_zones, program
@@ -151,6 +152,12 @@ def _first_contracts(
     return common, ZoneParameters(departures, _first_auxiliary(panel, *cells, ramp=ramp, objective=hyper.objective))
 
 
+def _first_sheet(panel: DevicePanel, zones: Zones, hyper: Hyperparameters) -> tuple[Float[Array, "3"], ZoneParameters]:
+    cells, ramp = (zones.loss, zones.inputs, 1 + 0 * zones.spread, zones.spread), (0.0, 1.0, hyper.cap)
+    auxiliary = _first_auxiliary(panel, *cells, ramp=ramp, objective=hyper.objective)
+    return jnp.zeros(3), ZoneParameters(jnp.zeros((len(auxiliary), 3)), auxiliary)
+
+
 def _structure(module: eqx.Module) -> tuple:
     rest = eqx.filter(module, eqx.is_inexact_array, inverse=True)
     leaves, tree = jax.tree.flatten(rest)
@@ -176,6 +183,7 @@ def set_up(
     joint: bool,
     surrogate: bool = False,
     start: Start = Schedule.starts[0],
+    sheet: Sheet | None = None,
 ) -> Setup:
     problem.measure.check(panel)
     hyper = _hyperparameters(panel, problem, Schedule.steps(panel, problem, joint, surrogate), start)
@@ -189,17 +197,19 @@ def set_up(
         minimax=problem.objective.is_minimax,
         surrogate=surrogate,
         limited=problem.contract.limit == "learned" and not surrogate,
-        recentred=joint and (index.transform.recentred or problem.predictor.has_longer_normal(panel)),
+        recentred=joint and not sheet and (index.transform.recentred or problem.predictor.has_longer_normal(panel)),
         l1=joint and problem.predictor.l1 != 0,
         uncertainty=problem.pricing.uncertainty_loading > 0,
         flat_sums=flat_sums and not problem.contract.limits_frequency,
         structure=_structure(index.module) if joint else None,
         optimiser=optimiser_for(problem.optimizer, problem.objective.is_minimax),
         convolves_on_cpu=joint and panel.blocks.devices[0].platform == "cpu" and _convolves(index, panel),
+        sheet=(float(sheet.scalable.all()), Schedule.sheet_cap_rate * (not sheet.is_cap_pinned)) if sheet else None,
     )
 
     *by_zone, rest = index.arguments(panel.weather)
-    zones, periods, state, scales = _set_up(panel, *by_zone, extent, rest=rest, plan=plan, config=config, hyper=hyper)
+    by_zone += [extent, sheet and sheet.cap[panel.site[:, 0]]]
+    zones, periods, state, scales = _set_up(panel, *by_zone, rest=rest, plan=plan, config=config, hyper=hyper)
     if joint and not plan.keeps_inputs:  # they are made again now that the set-up's own memory is free
         zones = zones._replace(inputs=index.transform.inputs(by_zone[0]))
     return Setup(config, Inputs(zones, periods, hyper, state.params.shared.predictor), state, scales, panel.blocks)
@@ -211,6 +221,7 @@ def _set_up(
     weather: WeatherBlock,
     tables: Index,
     extent: tuple[PerZone, PerZone] | None,
+    sheet_cap: PerZone | None,
     *,
     rest: Index,
     plan: Plan,
@@ -219,8 +230,8 @@ def _set_up(
 ) -> tuple[Zones, Common, State, Scales]:
     joint, weights = config.structure is not None, None
     predicted, inputs, series = index_cells(weather, tables, rest=rest, joint=joint, keeps_inputs=plan.keeps_inputs)
-    zones, periods, scales = standardise(panel, plan, hyper, predicted, extent)
-    common, own = _first_contracts(panel, plan, zones, hyper)
+    zones, periods, scales = standardise(panel, plan, hyper, predicted, extent, sheet_cap)
+    common, own = _first_sheet(panel, zones, hyper) if config.sheet else _first_contracts(panel, plan, zones, hyper)
     if joint:
         sites = Observation(None, weather.number, tables.coordinates, tables.context, ByCell(series))
         zones = with_predictor(zones, panel, scales, tables, config.recentred)._replace(inputs=inputs, sites=sites)

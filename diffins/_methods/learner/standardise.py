@@ -1,5 +1,6 @@
 """Inside a program: from a panel in its own units to the loop's standardised arrays."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import equinox as eqx
@@ -58,12 +59,19 @@ def _seasons(block: PanelBlock, predicted: PerCell, distributions: Distributions
 
 
 def standardise(
-    panel: DevicePanel, plan: Plan, hyper: Hyperparameters, predicted: PerCell, extent: tuple[PerZone, PerZone] | None
+    panel: DevicePanel,
+    plan: Plan,
+    hyper: Hyperparameters,
+    predicted: PerCell,
+    extent: tuple[PerZone, PerZone] | None,
+    sheet_cap: PerZone | None,
 ) -> tuple[Zones, Periods, Scales]:
     """The loop's view of the panel, for a fixed index. The triggers stay within any `extent`."""
     record, period_weight = panel.record, panel.cells.period_weight
     found = summary(record, predicted)
     scales = Scales.of(panel, found, plan.pooled, plan.max_premium)
+    if sheet_cap is not None:  # the index is then money itself
+        scales = replace(scales, centre=0 * found.mean, stretch=scales.loss_unit + 0 * found.mean)
     seasons, season_chance = None, None
     if plan.seasons:
         distributions, scenarios = simulation(record, predicted, count=plan.seasons, for_training=True)
@@ -95,6 +103,7 @@ def standardise(
         fitting_weight=panel.fitting_share,
         lowest=lowest,
         highest=highest,
+        sheet_cap=None if sheet_cap is None else sheet_cap / scales.loss_unit,
     )
     presence = ratio(1.0, record.present_share)
     return (

@@ -51,6 +51,7 @@ class Zones(NamedTuple):
     fitting_weight: PerZone  # in least squares
     lowest: PerZone  # the range of the index, which the trigger is kept within
     highest: PerZone
+    sheet_cap: PerZone | None = None  # where training a term sheet began
 
     @property
     def target(self) -> PerCell:
@@ -114,6 +115,8 @@ class StaticConfig:
     convolves_on_cpu: bool = False  # which XLA does four times slower inside a compiled loop
     only_squares: bool = False  # while a predictor is fitted by least squares alone
     batch_zones: int | None = None  # how many each device takes in a step, if not all
+    # Where the index is the sum of a term sheet's covers: how freely a contract scales that, and moves its cap.
+    sheet: tuple[float, float] | None = None
 
     def module(self, weights: PyTree) -> PyTree:
         leaves, tree = self.structure

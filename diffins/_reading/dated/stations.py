@@ -9,16 +9,18 @@ import pandas as pd
 from scipy import sparse
 from scipy.spatial import KDTree
 
-from ..._common.errors import count, listing
+from ..._common.errors import InputError, count, listing
 from ..._settings import Data
 from ..layout import Layout
 from ..neighbours import on_sphere
 from ..table import loosely
 from ..table.labels import read_ids
+from ..table.names import names_in
 from ..table.numbers import read_numbers
 from ..table.opening import open_table
 from ..table.request import Request
 from ..table.table import Table
+from .named_zones import NamedZones
 from .records import Records
 
 _EARTH_KM = 6371.0
@@ -37,6 +39,7 @@ def weight_at(km: float) -> float:
 class Stations(NamedTuple):
     table: Table
     listed: pd.DataFrame  # latitude, longitude and station
+    names: dict[str, str]
 
 
 def read_stations(data: Data, notes: list[str]) -> Stations:
@@ -54,7 +57,7 @@ def read_stations(data: Data, notes: list[str]) -> Stations:
     listed = pd.DataFrame(places).assign(station=names.per_row())
     moved = (listed.duplicated("station") & ~listed.duplicated()).to_numpy()
     table.refuse(moved, table.find(ids[0], None), "That station is already listed at another place. Keep one row.")
-    return Stations(table, listed.drop_duplicates())
+    return Stations(table, listed.drop_duplicates(), names_in(table, names, ids, "station"))
 
 
 def with_stations(
@@ -101,7 +104,41 @@ def with_stations(
         )
     in_contracts = {station for own in named.values() for station in own}
     layout = replace(layout, stations=named, ceased={name: own for name, own in ceased.items() if name in in_contracts})
+    layout = replace(layout, station_names={name: own for name, own in known.names.items() if name in in_contracts})
     return replace(records, layout=layout, last_resort={zone: nearest[zone] for zone in named})
+
+
+def with_named_stations(
+    records: Records, zones: list[str], named: NamedZones, drops_closed: bool, notes: list[str]
+) -> Records:
+    """A zone keeps the stations that a sheet names for it, or under `drops_closed` those of them that still report."""
+    layout, own = records.layout, {zone: named.stations[zone] for zone in zones if zone in named.stations}
+    in_use = {station for stations in own.values() for station in stations}
+    if absent := sorted(in_use - set(records.places)):
+        message = f"{records.name} has no row for {count(len(absent), 'station')} of the sheet: {listing(absent)}."
+        if len(absent) == len(in_use):
+            raise InputError(f"{message} Check their spelling, and data.weather_zone.")
+        notes.append(message)
+    closed = {
+        station: lacking
+        for station, variables in _ceased(records).items()
+        if station in in_use and (lacking := [name for name in variables if name not in named.ceased.get(station, ())])
+    }
+    if closed:
+        fate = "The new terms do without them" if drops_closed else "They are priced on all the same"
+        notes.append(
+            f"{count(len(closed), 'station')} of the sheet no longer report some variable: {listing(closed)}. {fate}."
+        )
+    ceased = {name: lacking for name, lacking in layout.ceased.items() if name not in in_use} | named.ceased
+    ceased |= {name: [*ceased.get(name, ()), *lacking] for name, lacking in closed.items() if drops_closed}
+    kept = replace(layout, stations=own, ceased=ceased, station_names=layout.station_names | named.station_names)
+    served = {zone: own[zone] for zone in own if all(kept.stations_of(zone, name) for name in layout.measured)}
+    if unserved := [zone for zone in zones if zone not in served]:
+        fate = "Each takes the nearest" if layout.stations else "They get no contract, unless you set data.stations"
+        notes.append(
+            f"The sheet names no working station for {count(len(unserved), 'zone')}: {listing(unserved)}. {fate}."
+        )
+    return replace(records, layout=replace(kept, stations=(layout.stations or {}) | served))
 
 
 def _ceased(records: Records) -> dict[str, list[str]]:

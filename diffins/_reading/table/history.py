@@ -31,9 +31,12 @@ from .units import mixed_units
 
 
 def read_history(
-    source: Source, weather: Source | None, data: Data, cap: float, notes: list[str]
+    source: Source, weather: Source | None, data: Data, cap: float, notes: list[str], keeps_zones: bool = False
 ) -> tuple[Rows, Rows | None]:
-    """The rows that have an outcome and every feature, from one table or from two, and any that have only weather."""
+    """The rows that have an outcome and every feature, from one table or from two, and any that have only weather.
+
+    Under `keeps_zones`, a zone with no outcome at all keeps its rows.
+    """
     outcome_key = "data.crop_yield" if data.crop_yield else "data.loss"
     named = {"outcome": (data.crop_yield or data.loss, outcome_key)}
     named |= {role: (name, f"data.{role}") for role in ("exposure", "weight") if (name := getattr(data, role))}
@@ -67,7 +70,7 @@ def read_history(
         weather_rows = other
     outcome = table.find(*named["outcome"])
     check_outcomes(rows, outcome, data, cap, notes)
-    rows = _complete(rows, notes)
+    rows = _complete(rows, notes, keeps_zones)
     notes += mixed_units(rows.origin) + (units_of_different_size(rows) if data.crop_yield else [])
     refuse_staggered_dates(rows)
     measured = dict(zip(rows.feature_names, rows.features.T, strict=True))
@@ -184,7 +187,7 @@ def _zones_lost(outcomes: Rows, weather: Rows, matched: np.ndarray) -> list[str]
     return [note]
 
 
-def _complete(rows: Rows, notes: list[str]) -> Rows:
+def _complete(rows: Rows, notes: list[str], keeps_zones: bool) -> Rows:
     no_outcome = np.isnan(rows.roles["outcome"])
     holes = np.isnan(rows.features)
     no_feature = holes.any(axis=1) & ~no_outcome
@@ -197,7 +200,8 @@ def _complete(rows: Rows, notes: list[str]) -> Rows:
         empty = np.array(rows.feature_names)[holes.all(axis=0)]
         culprit = f" Empty throughout: {listing(empty)}." if len(empty) else ""
         raise rows.origin.error(f"no row has an outcome and every feature.{culprit} Check the columns named.")
-    complete = rows.take(~(no_outcome | no_feature))
+    is_untested = keeps_zones & (np.bincount(rows.zone.codes, ~no_outcome) == 0)[rows.zone.codes]
+    complete = rows.take(~(no_outcome | no_feature) | is_untested)
     if lost := sorted(set(rows.zone.names) - set(complete.zone.names)):
         notes.append(f"No contract for {count(len(lost), 'zone')} without a complete row: {listing(lost)}.")
     return complete

@@ -1,7 +1,6 @@
 """A table that only says which zones there are, for a predictor that needs no outcomes."""
 
 import numpy as np
-import pandas as pd
 
 from ..._common.errors import InputError, listing
 from ..._settings import Data
@@ -12,7 +11,6 @@ from .period_headers import year_heading
 from .request import Request
 from .rows import Rows
 from .sources import Source
-from .table import Table
 
 
 def read_zones(source: Source, data: Data, notes: list[str]) -> Rows | None:
@@ -42,16 +40,3 @@ def read_zones(source: Source, data: Data, notes: list[str]) -> Rows | None:
             "them holds yields or losses, name it with data.crop_yield or data.loss."
         )
     return rows
-
-
-def in_every_season(zones: Rows, years: np.ndarray) -> Rows:
-    """With a loss of 0 throughout. A zone that has several rows takes their median."""
-    count, first = len(zones.zone.names), np.unique(zones.zone.codes, return_index=True)[1]
-    zone, period = np.divmod(np.arange(count * len(years)), len(years))
-    roles = {
-        role: pd.Series(values).groupby(zones.zone.codes).median().to_numpy()[zone]
-        for role, values in zones.roles.items()
-    }
-    origin = Table(zones.origin.name, [], [], zones.origin.row_numbers[first][zone], files=zones.origin.files)
-    ids = Labels(zone, zones.zone.names), Labels(period, list(map(str, years)))
-    return Rows(origin, *ids, 1.0 * years, [""] * len(years), None, roles=roles | {"outcome": np.zeros(len(zone))})

@@ -21,6 +21,7 @@ from ..._store.cells import Cells
 from ..._store.format_2 import OUTDATED_CAPITAL
 from ..._store.run import StoredRun
 from ..verdict import verdicts
+from .covers import SUM_OF_COVERS, SheetContent, window
 from .formula import Formula, refuse_unless_linear
 
 _MOST_ZONES = 20_000
@@ -42,8 +43,9 @@ def term_sheet(run: StoredRun, zones: Sequence[str] | None) -> dict[str, Any]:
         )
     panel, index, table = run.outcomes, run.design.index, run.table("contracts.csv")
     formula, layout = Formula.of(index), panel.layout
-    covers: list[Cover] = index.covers.kept if index.covers else []
-    features = _features(panel, covers, index.covers.with_summaries if index.covers else True)
+    own = SheetContent(index.covers, run.panel) if run.settings.is_sheet else None
+    covers: list[Cover] = index.covers.kept if index.covers and not own else []
+    features = own.features() if own else _features(panel, covers, not index.covers or index.covers.with_summaries)
     # The slots of unused covers are always 0. Without bends, a feature with no weight anywhere can go as well.
     used = [n for n in range(len(features)) if formula.bends or formula.weight[:, n].any() or "cover" in features[n]]
     history = _History(panel, run.training_cells, run.held_out_cells)
@@ -51,7 +53,7 @@ def term_sheet(run: StoredRun, zones: Sequence[str] | None) -> dict[str, Any]:
     def zone_terms(site: int) -> dict[str, Any]:
         row, name = table.iloc[panel.zone_of_site[site]], panel.sites[site]
         pieces = range(2, run.settings.contract.pieces + 1)
-        terms = {"zone": name, "contract": row["zone"]}
+        terms = {"zone": name, "name": panel.names.get(name), "contract": row["zone"]}
         terms |= {key: _finite(row[key]) for key in ("trigger", "exit", "slope", "intercept", "cap", "premium")}
         terms["knots"] = [{"at": float(row[f"knot_{n}"]), "slope": float(row[f"slope_{n}"])} for n in pieces]
         terms["verdict"] = row["held_out_verdict"] if isinstance(row.get("held_out_verdict"), str) else None
@@ -76,14 +78,17 @@ def term_sheet(run: StoredRun, zones: Sequence[str] | None) -> dict[str, Any]:
             terms["stations"] = _stations(layout, name)
             terms["latitude"] = 0.0 if panel.coordinates is None else float(panel.coordinates[site, 0])
             terms["covers"] = [_cover_terms(cover, site, layout) for cover in covers]
-        return terms | {"history": history.of(site)}
+        terms["history"] = history.of(site)
+        return terms | own.of_zone(site, row, terms["history"]) if own else terms
 
     return {
         "table": run.contents.manifest.get("table"),
+        "form": "sheet" if own else "ramp",
+        **(own.about if own else {}),
         "caveats": [text for text in (run.caveat, run.has_outdated_capital and OUTDATED_CAPITAL) if text],
         "should_not_be_sold": run.metrics.get("should_not_be_sold"),
         "verdicts": verdicts(run.metrics["held_out"], run.settings.objective),
-        "index": INDEX,
+        "index": SUM_OF_COVERS if own else INDEX,
         "payout": PAYOUT,
         "weather": _weather(layout, run.settings.data) if layout else None,
         "features": [features[number] for number in used],
@@ -97,7 +102,7 @@ def term_sheet(run: StoredRun, zones: Sequence[str] | None) -> dict[str, Any]:
 def _stations(layout: Layout, zone: str) -> list[dict[str, Any]]:
     shares = shares_of(layout, zone)
     return [
-        {"station": station, "km": km, "weight": weight_at(km)}
+        {"station": station, "name": layout.station_names.get(station), "km": km, "weight": weight_at(km)}
         | {"shares": {name: own.get(station, 0.0) for name, own in shares.items()}}
         for station, km in (layout.stations or {}).get(zone, {}).items()
     ]
@@ -118,7 +123,7 @@ def _features(panel: Panel, covers: list[Cover], with_summaries: bool) -> list[d
         return [{"name": name} for name in panel.feature_names]
     summaries = [
         {"name": name, "variable": variable, "form": "sum" if variable == layout.rain else "average"}
-        | _window(layout, first, last)
+        | window(layout, first, last)
         for name, (variable, first, last) in layout.summaries.items()
     ]
     own = [
@@ -129,13 +134,8 @@ def _features(panel: Panel, covers: list[Cover], with_summaries: bool) -> list[d
     return summaries + own if with_summaries else own
 
 
-def _window(layout: Layout, first: int, last: int) -> dict[str, Any]:
-    calendar = layout.calendar
-    return {"from": calendar.month_day(first), "to": calendar.month_day(last, end=True), "steps": [first + 1, last + 1]}
-
-
 def _cover_terms(cover: Cover, site: int, layout: Layout) -> dict[str, Any]:
-    return {"threshold": float(cover.threshold[site])} | _window(layout, int(cover.first[site]), int(cover.last[site]))
+    return {"threshold": float(cover.threshold[site])} | window(layout, int(cover.first[site]), int(cover.last[site]))
 
 
 def _measured(name: str, layout: Layout, data: Data) -> dict[str, Any]:

@@ -6,6 +6,7 @@ from typing import Any
 from openpyxl import Workbook
 
 from ..._model.covers.forms import FORMS, SheetCells
+from ..._model.sheet.measures import MEASURES
 from ..._reading.layout import DRY_RUN, SOIL_WATER, WATER_STRESS
 from .spreadsheet import INPUT, Live, letter, put, set_widths
 
@@ -71,7 +72,8 @@ class DatedSheets:
         self.columns: dict[str, str] = {}
         self._weather_sheet(book)
         self._stations_sheet(book.create_sheet("Stations", 2))
-        self._season_sheet(book.create_sheet("Season", 3))
+        self.season = book.create_sheet("Season", 3)
+        self._season_sheet(self.season)
         self._checks_sheet(book.create_sheet("Checks", 4))
         self._list_stations()
 
@@ -265,6 +267,8 @@ class DatedSheets:
         cells = SheetCells(values, days, f"({steps}>={first})*({steps}<={last})", f"G{row}", sign)
         if cover is None:
             formula, threshold = cells.total if feature["form"] == "sum" else cells.mean, None
+        elif "measure" in feature:
+            formula, threshold = self._measured_by(feature, cells, first, last), self.term("threshold of cover", cover)
         else:
             formula, threshold = FORMS[feature["form"]].formula(cells), self.term("threshold of cover", cover)
         return [
@@ -273,3 +277,16 @@ class DatedSheets:
             Live(f"INDEX({self._span('B')},{first})"),
             Live(f"INDEX({self._span('C')},{last})"),
         ]
+
+    def _measured_by(self, feature: dict[str, Any], cells: SheetCells, first: str, last: str) -> str:
+        """A measure that runs from day to day gets a further column in `Season`."""
+        measure, column = MEASURES[feature["measure"]], self.season.max_column + 1
+        cells = cells._replace(threshold=f"Index!{cells.threshold}", dates=self._span("C"))
+        for row in range(2, self.last + 1):
+            own = f"{self.columns[feature['variable']]}{row}", f"D{row}", f"(A{row}>={first})*(A{row}<={last})"
+            today = SheetCells(*own, cells.threshold, cells.sign, f"C{row}")
+            if (running := measure.running_formula(cells, today, f"N({letter(column)}{row - 1})")) is None:
+                break
+            put(self.season, 1, [f"{feature['name']}, so far"], column, bold=True)
+            put(self.season, row, [Live(running)], column)
+        return measure.formula(cells, self._span(letter(column)))

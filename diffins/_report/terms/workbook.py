@@ -5,6 +5,7 @@ from typing import Any
 from openpyxl import Workbook
 from openpyxl.worksheet.datavalidation import DataValidation
 
+from ..._model.sheet.measures import TIE
 from .pages import in_words
 from .spreadsheet import INPUT, Live, letter, put, saved, set_widths
 from .weather_sheets import ZONE, DatedSheets, FeatureSheet
@@ -35,7 +36,8 @@ def workbook(sheet: dict[str, Any]) -> bytes:
         return Live(f"INDEX({column(*key)},MAX({_ROW},1))").showing(rows[0].get(key))
 
     weather = (DatedSheets if sheet["weather"] else FeatureSheet)(book, sheet, term)
-    predicted = _index_sheet(index, sheet, weather, term)
+    has_strikes = sheet["form"] == "sheet"
+    predicted = (_covers_sheet if has_strikes else _index_sheet)(index, sheet, weather, term)
     first, has_seasons = sheet["zones"][0], bool(sheet["zones"][0]["seasons"][0]["season"])
     chosen = f"EXACT({column('zone')},{ZONE})" + (f"*EXACT({column('season')},Payout!$B$4)" * has_seasons)
     when = ["Year in which the season ends", weather.year] if sheet["weather"] else []
@@ -46,19 +48,19 @@ def workbook(sheet: dict[str, Any]) -> bytes:
         ["Zone", first["zone"]],
         ["Season", first["seasons"][0]["season"]] if has_seasons else when,
         ["Check", check.showing(weather.check_when_empty), weather.remark],
-        ["Predicted loss", Live(f'IF($B$5="OK",{predicted},"")')],
+        ["Sum of the covers" if has_strikes else "Predicted loss", Live(f'IF($B$5="OK",{predicted},"")')],
         ["Payout, for each unit insured", Live(f'IF($B$5="OK",{_payout(term, len(first["knots"]))},"")')],
-        ["Starts paying above", term("trigger")],
-        ["Pays in full from", term("exit")],
+        ["Sum insured", sheet["sum_insured"]] if has_strikes else ["Starts paying above", term("trigger")],
+        ["Money owed", Live('IF($B$5="OK",B7*B8,"")')] if has_strikes else ["Pays in full from", term("exit")],
         ["Most paid", term("cap")],
         ["Premium", term("premium")],
         ["Row in Zones", Live(f"SUMPRODUCT({chosen}*(ROW({column('zone')})-1))").showing(1), *weather.front_headings],
         *weather.front_rows,
-        *_cover_rows(sheet["features"]),
+        *(_paying_rows if has_strikes else _cover_rows)(sheet["features"]),
     ]
     for number, line in enumerate(lines, 1):
         put(front, number, line, bold=number in (1, 7))
-    for address in ("B3", "B4") if lines[3] else ("B3",):
+    for address in ["B3", *["B4"] * bool(lines[3]), *["B8"] * has_strikes]:
         front[address].fill = INPUT
     choices = DataValidation(type="list", formula1=column("zone"))
     choices.add("B3")
@@ -81,6 +83,36 @@ def _cover_rows(features: list[dict[str, Any]]) -> list[list[Any]]:
     return lines
 
 
+def _paying_rows(features: list[dict[str, Any]]) -> list[list[Any]]:
+    lines: list[list[Any]] = [[], ["Cover", "Value", "Pays, for each unit insured"]]
+    for row, feature in enumerate(features, 2):
+        lines.append([feature["name"], *(Live(f'IF($B$5="OK",Index!{column}{row},"")') for column in "BF")])
+    return lines
+
+
+def _covers_sheet(index: Any, sheet: dict[str, Any], weather: Any, term: Any) -> str:
+    """Writes each cover's payout, and returns the address of their sum."""
+    put(
+        index, 1, ["Cover", "Value", "Strike", "Exit", "Limit", "Pays", "Threshold", "From", "To", "Meaning"], bold=True
+    )
+    for number, feature in enumerate(sheet["features"]):
+        row = number + 2
+        value, *terms = weather.feature(number, feature, row)
+        beyond = f"{'-' * (feature['pays'] == 'below')}(B{row}-C{row})"
+        share = (
+            f"IF(D{row}=C{row},IF({beyond}>=-{TIE},1,0),IF({beyond}>{TIE},MIN((B{row}-C{row})/(D{row}-C{row}),1),0))"
+        )
+        own = [term(f"{name} of cover", number) for name in ("strike", "exit", "limit")]
+        meaning = f"{feature['measure']} of {feature['variable']}; it pays {feature['pays']} the strike"
+        put(index, row, [feature["name"], value, *own, Live(f"E{row}*{share}"), *terms, meaning])
+        for cell in index[row][7:9]:
+            cell.number_format = "d mmm yyyy"
+    end = len(sheet["features"]) + 1
+    put(index, end + 1, ["sum", *[None] * 4, Live(f"SUM(F1:F{end})")], bold=True)
+    set_widths(index, 24, *[13] * 8, 70)
+    return f"Index!$F${end + 1}"
+
+
 def _zone_row(zone: dict[str, Any], season: dict[str, Any]) -> dict[tuple, Any]:
     row: dict[tuple, Any] = {("zone",): zone["zone"], ("season",): season["season"] or None, ("base",): season["base"]}
     row |= {(key,): "never" if zone[key] is None else zone[key] for key in ("trigger", "exit")}
@@ -99,6 +131,9 @@ def _zone_row(zone: dict[str, Any], season: dict[str, Any]) -> dict[tuple, Any]:
         "offset of bend": season["bend_offsets"],
         "weight of bend": zone["bend_weights"],
     }
+    if "example" in zone:  # a sheet's covers have no normals or weights
+        del numbered["normal"], numbered["weight"]
+        numbered |= {f"{name} of cover": [x[name] for x in zone["covers"]] for name in ("strike", "exit", "limit")}
     for number, name in enumerate(zone["stations"][0]["shares"] if zone.get("stations") else ()):
         numbered[f"share of variable {number + 1} from station"] = [each["shares"][name] for each in zone["stations"]]
     return row | {(name, number): value for name, values in numbered.items() for number, value in enumerate(values)}

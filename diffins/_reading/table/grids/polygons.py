@@ -18,7 +18,10 @@ _ID = "id"
 def read_polygons(
     path: str | os.PathLike, zones: Sequence[str], ids: Sequence[str], notes: list[str]
 ) -> dict[str, Any]:
-    """Each zone's shapes as one MultiPolygon. Its id is the property named as in `ids`, or else the one that fits."""
+    """Each zone's shapes as one MultiPolygon. Its id is the property named as in `ids`, or else the one that fits.
+
+    With no `zones`, every shape is one, under such a property or else under its own id.
+    """
     file = File(Path(path))
     try:
         features = json.loads(file.read())["features"]
@@ -31,6 +34,12 @@ def read_polygons(
         raise InputError(f"{file.name} is not a GeoJSON FeatureCollection. Save the zones' shapes as one.") from None
     keys = dict.fromkeys(key for own in properties for key in own)
     labels = {key: ["" if own.get(key) is None else label_of(own[key]) for own in properties] for key in keys}
+    if not zones:
+        named = next((key for key in labels if header_key(key) in map(header_key, ids)), _ID)
+        if not (zones := list(filter(None, labels.get(named, ())))):
+            raise InputError(
+                f"{file.name}: its shapes have no ids. Name the property that has them with data.weather_zone."
+            )
     wanted, shapes = set(zones), dict[str, Any]()
     for zone, feature in zip(labels[_id_property(labels, wanted, ids, file.name)], features, strict=True):
         if zone in wanted and feature.get("geometry") is not None:

@@ -1,0 +1,1 @@
+"""How a term sheet is learned, renewed and priced."""

@@ -1,0 +1,121 @@
+"""A YAML file's values, each as text with its line, and the dates and numbers that a sheet spells with them."""
+
+import difflib
+import re
+from collections.abc import Collection
+from contextlib import suppress
+from dataclasses import dataclass
+from datetime import datetime
+from pathlib import Path
+from typing import Any, NoReturn
+
+import yaml
+
+from ..._common.errors import InputError
+from ..._reading.calendar import LEAP_YEAR, slot_of
+from ..._reading.table.table import tidy
+
+_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d{1,2})?")
+_DATES = ("%d %B", "%d %b", "%B %d", "%b %d", "%d-%b", "%b-%d", "%m-%d")
+DATE_REMEDY = "Write a date as 1 July, or with the month first as 07-01."
+
+
+@dataclass(frozen=True)
+class Entry:
+    """YAML's own types are not used: they would turn 010 into 8, and NO into false."""
+
+    file: Path
+    node: yaml.Node
+    key: str
+
+    @classmethod
+    def of_file(cls, path: Path) -> "Entry":
+        try:
+            content = path.read_bytes()
+            node = yaml.compose(content, yaml.SafeLoader)
+        except OSError as error:
+            raise InputError(f"{path} cannot be read: {error.strerror}. Check the sheet's path.") from None
+        except yaml.MarkedYAMLError as error:
+            mark = (error.context_mark if isinstance(error, yaml.scanner.ScannerError) else None) or error.problem_mark
+            raise InputError(
+                f"{path}, line {mark.line + 1 if mark else 1}: this is not YAML ({error.problem}). Indent with spaces, "
+                "put a space after each colon, and put quotes around text that holds one."
+            ) from None
+        except yaml.reader.ReaderError as error:
+            line = content[: error.position].count(b"\n") + 1
+            raise InputError(f"{path}, line {line}: this is not text in UTF-8. Save the sheet as that.") from None
+        if not isinstance(node, yaml.MappingNode):
+            raise InputError(f"{path}, line 1: this is not a term sheet. One is a YAML file with a list of 'covers:'.")
+        return cls(path, node, "the sheet")
+
+    @property
+    def place(self) -> str:
+        return f"{self.file}, line {self.node.start_mark.line + 1}"
+
+    def fail(self, fault: str) -> NoReturn:
+        raise InputError(f"{self.place}: {fault}")
+
+    def mapping(self, known: Collection[str] | None) -> dict[str, "Entry"]:
+        if not isinstance(self.node, yaml.MappingNode):
+            self.fail(f"{self.key} needs lines of 'key: value' below it. Check their indents.")
+        found: dict[str, Entry] = {}
+        for name, value in self.node.value:
+            key = Entry(self.file, name, "a key")
+            if (text := key.text if known is None else key.one_of(known, "key")) in found:
+                key.fail(f"{text!r} is given twice. Remove one, or start a new cover with a dash.")
+            found[text] = Entry(self.file, value, repr(text))
+        return found
+
+    def items(self) -> list["Entry"]:
+        """A single value counts as a list of one."""
+        nodes = self.node.value if isinstance(self.node, yaml.SequenceNode) else [self.node]
+        return [Entry(self.file, node, self.key) for node in nodes]
+
+    @property
+    def text(self) -> str:
+        if not isinstance(self.node, yaml.ScalarNode):
+            self.fail(f"{self.key} takes one value. Terms that differ by zone belong in the table that 'zones' names.")
+        if not (text := tidy(self.node.value)):
+            self.fail(f"{self.key} has no value. Give it one, or remove the line.")
+        return text
+
+    def one_of(self, choices: Collection[str], noun: str) -> str:
+        spelt = {choice.replace("_", " "): choice for choice in choices}
+        if (text := self.text.casefold().replace("_", " ")) not in spelt:
+            close = difflib.get_close_matches(text, spelt, n=1)
+            guess = f" Did you mean {spelt[close[0]]!r}?" if close else ""
+            self.fail(f"there is no {noun} {self.text!r} here.{guess} Use one of: {', '.join(choices)}.")
+        return spelt[text]
+
+    def number(self, remedy: str = "", without: str = "") -> float:
+        if not _NUMBER.fullmatch(text := self.text.replace("−", "-").removesuffix(without).strip()):
+            self.fail(
+                f"{self.key} is {self.text!r}, which is not a number. Write it with a decimal point, and with no unit "
+                "or "
+                f"thousands mark: terms are in mm, °C or days. {remedy}".strip()
+            )
+        return float(text)
+
+    def date(self) -> int:
+        if (slot := slot_in(self.text)) is None:
+            self.fail(f"{self.key} is {self.text!r}, which is not a date. {DATE_REMEDY}")
+        return slot
+
+    def plain(self) -> Any:
+        """Text, a list of texts, or a mapping of either."""
+        if isinstance(self.node, yaml.MappingNode):
+            return {key: [item.text for item in entry.items()] for key, entry in self.mapping(None).items()}
+        return [item.text for item in self.items()] if isinstance(self.node, yaml.SequenceNode) else self.text
+
+
+def slot_in(text: str) -> int | None:
+    """A date's place in a leap year. A spreadsheet may have given it a year, which says nothing."""
+    text = re.sub(r"^\d{4}-(?=\d\d-\d\d$)|(?<=\d)(st|nd|rd|th)\b", "", text)
+    for form in _DATES:
+        with suppress(ValueError):
+            return slot_of(f"{datetime.strptime(f'2000 {text}', f'%Y {form}'):%m-%d}")
+    return None
+
+
+def date_in_words(slot: float) -> str:
+    return f"{LEAP_YEAR[int(slot)].day} {LEAP_YEAR[int(slot)].month_name()}"

@@ -1,0 +1,118 @@
+"""Reading a sheet's tables: the terms that differ by zone, and the stations that it names."""
+
+import difflib
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ..._common.rounding import to_digits
+from ..._model.sheet.given import CAP, GivenCover, Key
+from ..._reading.table.labels import Labels, column_labels, read_ids
+from ..._reading.table.names import names_in
+from ..._reading.table.numbers import read_numbers
+from ..._reading.table.opening import open_table
+from ..._reading.table.request import Request
+from ..._reading.table.table import Table, header_key
+from ..._settings import Reading
+from .entries import DATE_REMEDY, slot_in
+from .words import AMOUNTS, NOT_USED_FOR, fault_of, words_for
+
+_BOUNDS = {"lat": (-90, 90), "lon": (-360, 360), "exposure": (0, np.inf)}
+_REMARKS = ("zone", "name", "zone name", "note", "notes", "remark", "remarks", "comment", "comments")
+
+
+class ZoneTable(NamedTuple):
+    terms: pd.DataFrame  # as in `GivenSheet`
+    places: pd.DataFrame  # as in `NamedZones`
+    names: dict[str, str]
+    rows: dict[str, str]  # where each zone stands
+
+
+def _spelt(header: str) -> str:
+    return " ".join(header_key(header).replace("_", " ").split())
+
+
+def _ids(table: Table, name: str) -> Labels:
+    return read_ids(table, [table.find(name, None)])
+
+
+def read_zones_table(path: Path, covers: list[GivenCover], insured: float, notes: list[str]) -> ZoneTable:
+    table = open_table(path, Request(("zone",)), Reading(), notes)
+    ids = _ids(table, "zone")
+    table.refuse(pd.Index(ids.codes).duplicated(), table.find("zone", None), "That zone already has a row. Keep one.")
+    keys: dict[str, tuple[Key, GivenCover | None]] = {"cap": (CAP, None)}
+    keys |= {_spelt(f"{x.name} {word}"): ((x.name, term), x) for x in covers for term, word in words_for(x).items()}
+    for header in table.headers:
+        if _spelt(header) not in (*keys, *_BOUNDS, *_REMARKS) and (header or table[header].str.strip().any()):
+            close = difflib.get_close_matches(_spelt(header), [*keys, *_BOUNDS], n=1)
+            raise table.error(
+                f"the column {header!r} is no term of the sheet.{f' Did you mean {close[0]!r}?' if close else ''} Name "
+                f"a column for its cover and its term, as in {list(keys)[-1]!r}, or remove it."
+            )
+        if header and list(map(_spelt, table.headers)).count(_spelt(header)) > 1:
+            raise table.error(f"several columns are named {header!r}. Keep one.")
+    if table.has("lat") != table.has("lon"):
+        raise table.error("it has only one of 'lat' and 'lon'. Give both, or neither.")
+
+    terms = {header: keys[_spelt(header)] for header in table.headers if _spelt(header) in keys}
+    dates = [header for header, (key, _) in terms.items() if key[1] in ("first", "last")]
+    headers = [header for header in table.headers if header not in dates and _spelt(header) in (*keys, *_BOUNDS)]
+    columns = dict(zip(headers, read_numbers(table, headers, Reading(), notes, refuse_codes=False).T, strict=True))
+    columns |= {header: _dates(table, header) for header in dates}
+    for header, (key, cover) in terms.items():
+        if header not in dates:
+            columns[header] = _checked(table, header, columns[header], key[1], cover, insured)
+    places = {_spelt(header): columns[header] for header in headers if header not in terms}
+    for name, values in places.items():
+        is_odd = ~((values >= _BOUNDS[name][0]) & (values <= _BOUNDS[name][1]))
+        table.refuse(
+            is_odd, table.find(name, None), "Give each zone its coordinates in degrees, and no negative exposure."
+        )
+    zones = pd.Index(ids.per_row(), dtype=object)
+    rows = {zone: f"{table.name}, {table.place(row)}" for row, zone in enumerate(zones)}
+    by_zone = pd.DataFrame({key: columns[header] for header, (key, _) in terms.items()}, zones)
+    return ZoneTable(by_zone, pd.DataFrame(places, zones), names_in(table, ids, ["zone"], "zone"), rows)
+
+
+def _dates(table: Table, header: str) -> np.ndarray:
+    cells = column_labels(table, header)
+    slots = np.array([*map(slot_in, cells.names), None], float)[cells.codes]
+    table.refuse(np.isnan(slots) & (cells.codes >= 0), header, DATE_REMEDY)
+    return slots
+
+
+def _checked(
+    table: Table, header: str, values: np.ndarray, term: str, cover: GivenCover | None, insured: float
+) -> np.ndarray:
+    is_share = table[header].astype(str).str.contains("%", na=False).to_numpy()
+    table.refuse(
+        is_share & (term not in AMOUNTS), header, "Only an amount can be a percentage. Write it in mm, °C or days."
+    )
+    faults = np.array([(not np.isnan(value) and fault_of(cover, term, value)) or "" for value in values])
+    table.refuse(faults != "", header, faults[np.argmax(faults != "")])
+    return np.where(is_share, to_digits(values * insured), values)
+
+
+def read_stations_table(path: Path, notes: list[str]) -> tuple[dict, dict[str, list[str]], dict[str, str]]:
+    """`NamedZones.stations`, `ceased` and `station_names`. Stations with no distance count alike."""
+    table = open_table(path, Request(("zone", "station")), Reading(), notes)
+    known = ("zone", "station", "km", "name", "station name", _spelt(NOT_USED_FOR))
+    for header in (header for header in table.headers if header and _spelt(header) not in known):
+        raise table.error(f"a table of stations has no column {header!r}. Use only: {', '.join(known)}.")
+    zones, stations = _ids(table, "zone"), _ids(table, "station")
+    rows = pd.DataFrame({"zone": zones.per_row(), "station": stations.per_row(), "km": 0.0})
+    table.refuse(rows.duplicated().to_numpy(), table.find("station", None), "That zone already has it. Keep one row.")
+    if table.has("km"):
+        rows["km"] = read_numbers(table, [header := table.find("km", None)], Reading(), notes, refuse_codes=False)[:, 0]
+        table.refuse(~(rows["km"].to_numpy() >= 0), header, "Give each station its distance, or remove the column.")
+    ceased = {}
+    for header in (header for header in table.headers if _spelt(header) == known[-1]):
+        lacking = column_labels(table, header)
+        ceased = {
+            rows["station"][row]: lacking.names[code].split("; ") for row, code in enumerate(lacking.codes) if code >= 0
+        }
+    by_zone = rows.sort_values("km", kind="stable").groupby("zone", sort=False)
+    named = {zone: dict(zip(own["station"], own["km"], strict=True)) for zone, own in by_zone}
+    return named, ceased, names_in(table, stations, ["station"], "station")

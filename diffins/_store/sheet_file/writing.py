@@ -1,0 +1,138 @@
+"""A run's sheet, and the files that state it."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import yaml
+
+from ..._common.errors import InputError
+from ..._model.sheet.given import CAP, GivenCover, GivenSheet
+from ..._model.sheet.measures import MEASURES
+from ..._reading.calendar import slot_of
+from ..._reading.dated.named_zones import PLACE, NamedZones
+from ..._reading.dated.records import weather_ids
+from ..._reading.table import csv_bytes
+from ..._settings import Data
+from ..folder import json_bytes
+from ..run import StoredRun
+from .entries import date_in_words
+from .words import DAILY_EXCESS, NOT_USED_FOR, WEATHER_KEYS, words_for
+
+SHEET = "sheet.yaml"
+_HEAD = """\
+# A term sheet. `diffins price` prices it as it stands, and `diffins train ... sheet=FILE` improves it.
+# Strikes and exits are in mm, °C or days. Limits and the cap are for the sum insured.
+"""
+
+
+def sheet_of(run: StoredRun) -> GivenSheet:
+    if not run.settings.is_sheet:
+        raise InputError(
+            f"{run.contents.folder or 'That run'} has no term sheet to start from. Train it with contract.form=sheet."
+        )
+    panel, data = run.outcomes, run.settings.data
+    layout, table = panel.layout, pd.DataFrame(index=pd.Index(panel.sites, dtype=object))
+    assert layout is not None
+    if panel.coordinates is not None:
+        table[PLACE] = panel.coordinates
+    if panel.amount is not None:
+        table["exposure"] = run.table("contracts.csv")["exposure"].to_numpy()
+    zones = NamedZones(
+        table, False, panel.names, layout.stations or {}, layout.ceased, layout.station_names, layout.polygons
+    )
+    found = {"weather_zone": weather_ids(data), "features": tuple(layout.measured)}
+    found |= {role: name for role in ("tmax", "tmin", "rain") if (name := getattr(layout, role)) and name != role}
+    usual, own = Data().values(), data.values() | found
+    reading = {key: own[key] for key in WEATHER_KEYS if own[key] != usual[key]}
+    season = layout.calendar.first, layout.calendar.last
+    return GivenSheet.of(run.design.index.covers, panel, zones, reading | {"season": season})
+
+
+def sheet_files(sheet: GivenSheet, wanted: list[str]) -> dict[str, bytes]:
+    """For the `wanted` zones."""
+    zones, data = sheet.zones, dict(sheet.data)
+    files = {"zones.csv": csv_bytes(_zones_table(sheet).query("zone in @wanted"))}
+    top: dict[str, Any] = {
+        "title": sheet.title,
+        "season": [date_in_words(slot_of(end)) for end in data.pop("season")],
+        "sum_insured": _number(sheet.sum_insured),
+        "currency": sheet.currency,
+        "cap": _number(sheet.common[CAP]) if CAP in sheet.common else None,
+        "pin": ["cap"] if sheet.is_cap_pinned else None,
+        "covers": [_cover(cover, sheet) for cover in sheet.covers],
+        "zones": "zones.csv",
+    }
+    if zones.stations:
+        top["stations"], files["stations.csv"] = (
+            "stations.csv",
+            csv_bytes(_stations_table(zones).query("zone in @wanted")),
+        )
+    if zones.polygons:
+        shapes = [{"type": "Feature", "id": zone, "geometry": shape} for zone, shape in zones.polygons.items()]
+        top["polygons"] = "zones.geojson"
+        files["zones.geojson"] = json_bytes({"type": "FeatureCollection", "features": shapes})
+    top["data"] = {key: _setting(key, value) for key, value in data.items()}
+    stated = {key: value for key, value in top.items() if value not in ("", None)}
+    return {SHEET: (_HEAD + yaml.dump(stated, Dumper=_Dumper, sort_keys=False, allow_unicode=True)).encode()} | files
+
+
+class _Dumper(yaml.SafeDumper):
+    """A list of plain values stands on one line."""
+
+    def represent_list(self, data: Any) -> yaml.SequenceNode:
+        is_plain = not any(isinstance(item, dict) for item in data)
+        return self.represent_sequence("tag:yaml.org,2002:seq", data, flow_style=is_plain)
+
+
+_Dumper.add_representer(list, _Dumper.represent_list)
+
+
+def _setting(key: str, value: Any) -> Any:
+    if key == "units":
+        return {name: unit[0] for name, unit in value}
+    return value if not isinstance(value, tuple) else value[0] if len(value) == 1 else list(value)
+
+
+def _number(value: Any) -> int | float:
+    return int(value) if float(value).is_integer() else float(value)
+
+
+def in_words(term: str, value: Any) -> Any:
+    return date_in_words(value) if term in ("first", "last") else _number(value)
+
+
+def _cover(cover: GivenCover, sheet: GivenSheet) -> dict[str, Any]:
+    words, is_temperature = (
+        words_for(cover),
+        cover.variable in [sheet.data.get(role, role) for role in ("tmax", "tmin")],
+    )
+    measure = DAILY_EXCESS if cover.measure == "degree days" and not is_temperature else cover.measure
+    stated: dict[str, Any] = {"name": cover.name, "measure": measure, "of": cover.variable}
+    for term, word in words.items():
+        if term == "strike" and (cover.sign < 0 or not MEASURES[cover.measure].has_daily_threshold):
+            stated["pays"] = "above" if cover.sign > 0 else "below"
+        if (key := (cover.name, term)) in sheet.common:
+            stated[word] = in_words(term, sheet.common[key])
+        elif key in list(sheet.terms):
+            stated[word] = "by zone"
+    return stated | ({"pin": [words[term] for term in cover.pinned]} if cover.pinned else {})
+
+
+def _zones_table(sheet: GivenSheet) -> pd.DataFrame:
+    headers = {(x.name, term): f"{x.name} {word}" for x in sheet.covers for term, word in words_for(x).items()}
+    table = pd.DataFrame({"zone": sheet.terms.index})
+    if sheet.zones.names:
+        table["name"] = table["zone"].map(sheet.zones.names)
+    columns = {name: values.to_numpy() for name, values in sheet.zones.table.items()}
+    for key, values in sheet.terms.items():
+        columns[headers.get(key, "cap")] = np.array([str(in_words(key[1], value)) for value in values])
+    return table.assign(**columns)
+
+
+def _stations_table(zones: NamedZones) -> pd.DataFrame:
+    rows = [(zone, station, km) for zone, own in zones.stations.items() for station, km in own.items()]
+    table = pd.DataFrame(rows, columns=["zone", "station", "km"])
+    lacking = {station: "; ".join(variables) for station, variables in zones.ceased.items()}
+    further = {"name": zones.station_names, NOT_USED_FOR: lacking}
+    return table.assign(**{header: table["station"].map(texts) for header, texts in further.items() if texts})

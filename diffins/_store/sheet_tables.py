@@ -1,0 +1,88 @@
+"""The tables of a term sheet's run: what each cover paid in the past, and what changed from a given sheet."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._common.arrays import ratio
+from .._data.panel import Panel
+from .._model.sheet.sheet import Sheet, cover_payout
+from .._reading.layout import Layout
+
+_CHANGE_COLUMNS = ["zone", "cover", "term", "before", "after", "paid_before", "paid_after", "seasons_flipped"]
+
+
+def cover_column(number: int, name: str) -> str:
+    return f"cover_{number + 1}_{name.replace(' ', '_')}"
+
+
+class PastSeasons:
+    """A sheet in every season that has weather. Arrays have zones and periods first."""
+
+    def __init__(self, sheet: Sheet, panel: Panel) -> None:
+        recorded = panel.record.observed.host
+        unit, terms = recorded.argmax(axis=1)[:, None, :, None], sheet.at(np.arange(len(panel.zones))[:, None]).terms
+        self.is_recorded = np.asarray(recorded.any(axis=1))
+        self.values = np.take_along_axis(sheet.values(panel.weather).host, unit, 1)[:, 0, :, : len(sheet.kept)]
+        self.paid = cover_payout(self.values, terms, sheet.signs) * self.is_recorded[..., None]
+        self.total = np.minimum(self.paid.sum(axis=-1), sheet.cap[:, None])
+
+
+def history_table(sheet: Sheet, panel: Panel) -> pd.DataFrame:
+    past = PastSeasons(sheet, panel)
+    zone, period = np.nonzero(past.is_recorded)
+    columns = {"zone": np.array(panel.zones)[zone], "period": np.array(panel.periods)[period]}
+    columns["payout"] = past.total[zone, period]
+    for number, cover in enumerate(sheet.kept):
+        name = cover_column(number, cover.name)
+        columns |= {name: past.values[zone, period, number], f"{name}_pays": past.paid[zone, period, number]}
+    return pd.DataFrame(columns)
+
+
+def changes(old: Sheet, new: Sheet, panel: Panel) -> tuple[pd.DataFrame, dict[str, Any]]:
+    """A row for each term that differs in each zone, and a summary for each cover.
+
+    What is paid is a mean over the recorded seasons: the cover's own, or for the cap the whole sheet's.
+    """
+    assert panel.layout is not None
+    before, after, position = (
+        PastSeasons(old, panel),
+        PastSeasons(new, panel),
+        {x.name: n for n, x in enumerate(new.kept)},
+    )
+    chance = ratio(weight := before.is_recorded * panel.period_weight, weight.sum(axis=1, keepdims=True))
+    frames, summary = [], []
+
+    def add(cover: str, terms: dict[str, tuple[np.ndarray, np.ndarray]], paid: tuple[np.ndarray, np.ndarray]) -> None:
+        means, flipped = [np.vecdot(chance, each) for each in paid], np.sum((paid[0] > 0) != (paid[1] > 0), axis=1)
+        differs = {term: pair[0] != pair[1] for term, pair in terms.items() if (pair[0] != pair[1]).any()}
+        for term, flags in differs.items():
+            columns = panel.zones, cover, term, *(each.astype(str) for each in terms[term]), *means, flipped
+            frames.append(pd.DataFrame(dict(zip(_CHANGE_COLUMNS, columns, strict=True)))[flags])
+        if differs:
+            totals = (float(panel.insured.weighted(each)) for each in means)
+            zones = int(np.any(list(differs.values()), axis=0).sum())
+            figures = cover, ", ".join(differs), zones, *totals, int(flipped.sum())
+            summary.append(dict(zip(("cover", "terms", "zones", *_CHANGE_COLUMNS[5:]), figures, strict=True)))
+
+    for number, cover in enumerate(old.kept):
+        own = _stated(old, number, panel.layout)
+        if (now := position.get(cover.name)) is None:
+            add(cover.name, {"limit": (own["limit"], 0 * own["limit"])}, (before.paid[..., number], 0 * before.total))
+        else:
+            terms = {term: (own[term], values) for term, values in _stated(new, now, panel.layout).items()}
+            add(cover.name, terms, (before.paid[..., number], after.paid[..., now]))
+    capped_as_before = np.minimum(after.paid.sum(axis=-1), old.cap[:, None])
+    add("all covers", {"cap": (old.in_money(old.cap), new.in_money(new.cap))}, (capped_as_before, after.total))
+    paid, pays = before.total > 0, after.total > 0
+    flips = {"paying_seasons": int(paid.sum()), "seasons_flipped": int(np.sum(paid != pays))}
+    table = pd.concat(frames) if frames else pd.DataFrame(columns=_CHANGE_COLUMNS)
+    return table, flips | {"covers": summary}
+
+
+def _stated(sheet: Sheet, number: int, layout: Layout) -> dict[str, np.ndarray]:
+    terms, steps = {name: values[:, number] for name, values in vars(sheet.terms).items()}, range(layout.calendar.steps)
+    first, last = (np.array([layout.calendar.date_name(step, end) for step in steps]) for end in (False, True))
+    dates = {"from": first[terms.pop("first")], "to": last[terms.pop("last")]}
+    return dates | terms | {"limit": sheet.in_money(terms["limit"])}
