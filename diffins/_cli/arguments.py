@@ -33,6 +33,11 @@ class Arguments:
         self.overrides = [word for word in self.overrides if not word.startswith(f"{key}=")]
         return values[-1] if values else None
 
+    def take_path(self, key: str) -> str | None:
+        if (path := self.take(key)) == "":
+            raise InputError(f"{key}= is empty. Give it a path, or leave it out.")
+        return path and re.sub(r"""^(['"])(.*)\1$""", r"\2", path)
+
     def switch(self, key: str) -> bool:
         value = self.take(key)
         if value is not None and value.lower() not in ("true", "false"):

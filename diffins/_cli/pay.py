@@ -3,6 +3,9 @@
 import re
 import sys
 from pathlib import Path
+from typing import Any
+
+import pandas as pd
 
 from .._common.errors import InputError
 from .._jobs.run import load
@@ -10,11 +13,14 @@ from .._reading.table import csv_bytes
 from .._settings import Data, Group
 from .._store.folder import write_whole
 from .._store.paying import Switches
+from .._store.policies import totals_of
 from .arguments import Arguments
 from .config import plain_settings
 from .user_code import take_user_code
 
 _ROUNDING = 1e-8
+_PAYOUTS = rb"zone,period,predicted_loss,payout(,location|,unit|,unpaid_because)*(,stood_in(,\"?cover_.*)?)?"
+_OWED = rb"policy,zone,period,sum_insured,payout,owed,status,unpaid_because.*"
 
 
 class _Reading(Group):
@@ -24,31 +30,43 @@ class _Reading(Group):
 def run(arguments: Arguments) -> None:
     overwrite, typed = arguments.switch("overwrite"), {word.partition("=")[0] for word in arguments.overrides}
     switches = {key: arguments.switch(key) for key in Switches._fields if key in typed}
-    user_code = take_user_code(arguments)
-    data = plain_settings(arguments, _Reading()).get("data")
-    payouts = load(arguments.paths[0], **user_code).pay(arguments.paths[1:], data=data, **switches)
-    content = csv_bytes(payouts)
-    if arguments.out is None:
+    user_code, policies = take_user_code(arguments), arguments.take_path("policies")
+    data = reading_changes(arguments)
+    rows = load(arguments.paths[0], **user_code).pay(arguments.paths[1:], data=data, policies=policies, **switches)
+    written = write_table(rows, arguments.out, overwrite, _OWED if policies else _PAYOUTS)
+    if policies:
+        totals = totals_of(rows).to_string(index=False, float_format="{:,.2f}".format, na_rep="-")
+        print(*[f"{written}."] * bool(written), totals, sep="\n", file=sys.stdout if written else sys.stderr)
+    elif written:
+        paid, empty = int((rows["payout"] > _ROUNDING).sum()), int(rows["payout"].isna().sum())
+        unsettled = f", and {empty:,} are left empty" if empty else ""
+        print(f"{written}: {paid:,} of {len(rows):,} rows are paid{unsettled}.")
+
+
+def reading_changes(arguments: Arguments) -> dict[str, Any] | None:
+    return plain_settings(arguments, _Reading()).get("data")
+
+
+def write_table(rows: pd.DataFrame, path: str | None, overwrite: bool, header: bytes) -> str:
+    """To standard output, or to a file, which is replaced if it has such a `header`. Returns what was done to that."""
+    content = csv_bytes(rows)
+    if path is None:
         sys.stdout.buffer.write(content)
         sys.stdout.flush()
-        return
-    out = Path(arguments.out).expanduser()
+        return ""
+    out = Path(path).expanduser()
     if out.suffix.lower() in (".xlsx", ".xls", ".parquet", ".gz"):
         raise InputError(f"out={out}: payouts are written as CSV. Give a name that ends in .csv.")
-    if out.exists() and not overwrite and not _holds_payouts(out):
+    if out.exists() and not overwrite and not _has_header(out, header):
         raise InputError(f"{out} exists and does not hold payouts. Choose another out=, or add overwrite=true.")
     verb = "Replaced" if out.exists() else "Wrote"
     write_whole(out, content)
-    paid = int((payouts["payout"] > _ROUNDING).sum())
-    empty = int(payouts["payout"].isna().sum())
-    unsettled = f", and {empty:,} are left empty" if empty else ""
-    print(f"{verb} {out}: {paid:,} of {len(payouts):,} rows are paid{unsettled}.")
+    return f"{verb} {out}"
 
 
-def _holds_payouts(path: Path) -> bool:
+def _has_header(path: Path, pattern: bytes) -> bool:
     if not path.is_file():
         return False
     with path.open("rb") as file:
         header = file.readline(10_000).strip()
-    columns = rb"zone,period,predicted_loss,payout(,location|,unit|,unpaid_because)*(,stood_in(,\"?cover_.*)?)?"
-    return not header or bool(re.fullmatch(columns, header))
+    return not header or bool(re.fullmatch(pattern, header))

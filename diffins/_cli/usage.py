@@ -80,7 +80,7 @@ COMMANDS = {
         ("--cfg", "--config-dir"),
     ),
     "pay": Command(
-        "RUN TABLE [out=FILE.csv]",
+        "RUN TABLE [policies=FILE] [out=FILE.csv]",
         "Work out the payouts for new periods. TABLE needs no outcomes.",
         range(2, _ANY),
         "\nWithout out=, the CSV goes to standard output. skip_unknown=true leaves the payouts of zones without a\n"
@@ -89,6 +89,7 @@ COMMANDS = {
         "on a doubtful reading or is unfinished. accept_extremes=true vouches for the units and the readings, and\n"
         "accept_unfinished=true fills in a season's last days. With dated weather, further columns give the stations\n"
         "that stood in, and each cover's value and share of the payout. explain=false leaves them out.\n"
+        "policies=FILE gives the money owed on each of its rows, which have policy, zone, sum_insured and any period.\n"
         "A run of your own predictor needs predictor._target_=MODULE.CLASS again.",
     ),
     "terms": Command(

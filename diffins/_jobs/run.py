@@ -12,10 +12,12 @@ import pandas as pd
 
 from .._common.errors import announce
 from .._model.predictors.custom import Custom
+from .._reading.policies import read_policies
 from .._reading.table import Source
 from .._settings import Data
 from .._store.folder import MANIFEST, Contents
-from .._store.paying import Switches, pay
+from .._store.paying import Switches, pay, reading_of
+from .._store.policies import owed
 from .._store.run import StoredRun
 from .output import output
 from .terms import terms
@@ -69,6 +71,7 @@ class Run:
         accept_extremes: bool = False,
         accept_unfinished: bool = False,
         explain: bool | None = None,
+        policies: Source | None = None,
     ) -> pd.DataFrame:
         """The predicted loss and payout rate for each row of `table`, which needs no outcomes.
 
@@ -79,11 +82,14 @@ class Run:
 
         With dated weather, `explain` adds the stations that stood in, and each cover's value and share of the payout.
         It is on by default, except for a run of format 2.
+
+        With a table of `policies`, it returns the money `owed` on each of its rows instead, or why none can be given.
         """
-        changes = data.model_dump(exclude_unset=True) if isinstance(data, Data) else data or {}
-        notes: list[str] = []
+        changes, notes = _changes(data), list[str]()
+        listed = None if policies is None else read_policies(policies, reading_of(self._stored, changes), notes)
         switches = Switches(skip_unknown, accept_extremes, accept_unfinished, explain)
         payouts = pay(self._stored, table, changes, switches, notes)
+        payouts = payouts if listed is None else owed(self._stored, payouts, *listed, notes)
         announce(notes)
         return payouts
 
@@ -99,6 +105,10 @@ class Run:
         files = {name: contents.read(name) for name in contents.names} | {MANIFEST: contents.unchecked(MANIFEST)}
         with output(out, "run", overwrite) as result:
             return Run(StoredRun(result.publish(files), self._stored.user_code))
+
+
+def _changes(data: Data | dict | None) -> dict:
+    return data.model_dump(exclude_unset=True) if isinstance(data, Data) else data or {}
 
 
 def load(folder: str | os.PathLike, *, predictor: Any = None, objective: Any = None) -> Run:
