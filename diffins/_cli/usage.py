@@ -92,6 +92,12 @@ COMMANDS = {
         "policies=FILE gives the money owed on each of its rows, which have policy, zone, sum_insured and any period.\n"
         "A run of your own predictor needs predictor._target_=MODULE.CLASS again.",
     ),
+    "payouts": Command(
+        "RUN [seasons=N] [out=FOLDER]",
+        "Write each zone's payout in every recorded season, and in simulated ones, as tables for a reinsurer.",
+        range(1, 2),
+        "\nBy default the simulated seasons are those that the run's capital came from.",
+    ),
     "terms": Command(
         "RUN [out=FOLDER] ['zones=[a,b]']",
         "Write the term sheet: a page for each zone, the same as JSON, and a workbook that works out a payout.",

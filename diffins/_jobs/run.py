@@ -17,8 +17,10 @@ from .._reading.table import Source
 from .._settings import Data
 from .._store.folder import MANIFEST, Contents
 from .._store.paying import Switches, pay, reading_of
+from .._store.payout_tables import recorded_payouts, simulated_payouts
 from .._store.policies import owed
 from .._store.run import StoredRun
+from .._store.study import Part, Study
 from .output import output
 from .terms import terms
 
@@ -92,6 +94,23 @@ class Run:
         payouts = payouts if listed is None else owed(self._stored, payouts, *listed, notes)
         announce(notes)
         return payouts
+
+    def payouts(
+        self, *, seasons: int | None = None, out: str | os.PathLike | None = None, overwrite: bool = False
+    ) -> dict[str, pd.DataFrame]:
+        """Each zone's payouts for a reinsurer, as the tables `recorded` and `simulated`, which `out` gets too."""
+        with output(out, "study", overwrite) as result:
+            tables = [
+                Part("recorded", "In the recorded seasons", recorded_payouts(self._stored)),
+                Part(
+                    "simulated",
+                    "In simulated seasons, which count by their chance",
+                    simulated_payouts(self._stored, seasons),
+                ),
+            ]
+            if out is not None:
+                result.publish(Study("Payouts by zone and season", tables, []).files(self._stored.settings))
+        return {part.name: part.rows for part in tables}
 
     def terms(
         self, out: str | os.PathLike | None = None, *, zones: Sequence[str] | None = None, overwrite: bool = False

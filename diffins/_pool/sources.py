@@ -8,11 +8,10 @@ import numpy as np
 from .._common.arrays import ratio
 from .._common.errors import InputError, count
 from .._data.clusters import k_means
-from .._model.scenarios import simulated_zones, simulation
 from .._reading.table import Source, read_claims
-from .._runtime.arrays import ZoneArray, fetch
 from .._settings import Claims, PoolSettings
 from .._store.folder import MANIFEST, WORK, Contents
+from .._store.payout_tables import simulated_seasons
 from .._store.run import StoredRun
 from .book import Book
 
@@ -85,15 +84,11 @@ def _of_run(run: StoredRun, settings: PoolSettings, notes: list[str]) -> Book:
 
 def _of_simulated_seasons(run: StoredRun, settings: PoolSettings, notes: list[str]) -> Book:
     """Those that the run's capital came from, or would have. Each is repeated by its chance, to make equal years."""
-    panel, pricing, predicted = run.outcomes.record, run.settings.pricer, ZoneArray(run.predicted)
-    distributions, scenarios = simulation(
-        panel, predicted, count=pricing.scenario_count(panel) or pricing.usual_scenarios
-    )
-    scenarios = fetch(scenarios)
+    panel, (scenarios, payouts_in) = run.outcomes.record, simulated_seasons(run)
     seasons = np.searchsorted(np.cumsum(scenarios.chance), (np.arange(_SIMULATED_YEARS) + 0.5) / _SIMULATED_YEARS)
     drawn = scenarios.take(np.random.default_rng(settings.seed).permutation(seasons))
     zones = np.flatnonzero(panel.exposure > 0)
-    payout = simulated_zones(panel, predicted, distributions, run.contracts, scenarios=drawn).take(zones)
+    payout = payouts_in(drawn).take(zones)
     notes.append(f"The claims are the run's payouts in {_SIMULATED_YEARS} years of its simulated seasons.")
     names = [panel.zones[zone] for zone in zones]
     regions, region = _regions(names, payout, settings, notes)

@@ -1,0 +1,58 @@
+"""A run's payouts by zone, in the recorded seasons and in simulated ones."""
+
+from collections.abc import Callable
+
+import numpy as np
+import pandas as pd
+
+from .._common.arrays import ratio
+from .._common.errors import InputError
+from .._model.scenarios import Scenarios, simulated_zones, simulation
+from .._runtime.arrays import ZoneArray, fetch
+from .run import StoredRun
+
+_MOST_ROWS = 50_000_000
+
+
+def recorded_payouts(run: StoredRun) -> pd.DataFrame:
+    """Under the final contracts, and where there is one under those that were trained without the period."""
+    panel, held = run.outcomes, run.held_out_cells
+
+    def by_zone(weight: np.ndarray, payouts: np.ndarray) -> np.ndarray:
+        return np.where(weight.any(axis=1), ratio(np.sum(weight * payouts, axis=1), weight.sum(axis=1)), np.nan)
+
+    payouts = by_zone(panel.record.weight, run.contracts.payout(run.predicted))
+    zone, period = np.nonzero(~np.isnan(payouts))
+    table = pd.DataFrame({"zone": np.array(panel.zones)[zone], "period": np.array(panel.periods)[period]})
+    table = _with_amounts(table, payouts[zone, period], panel.insured.exposure[zone])
+    return table.assign(held_out_payout=by_zone(held.weight, held.payout)[zone, period]) if held else table
+
+
+def simulated_payouts(run: StoredRun, seasons: int | None) -> pd.DataFrame:
+    """Bad seasons are drawn more often than their `chance`."""
+    panel = run.outcomes
+    if seasons is not None and not 1 <= seasons <= _MOST_ROWS // len(panel.zones):
+        raise InputError(
+            f"seasons={seasons} is refused. Give from 1 to {_MOST_ROWS // len(panel.zones):,} for this run."
+        )
+    scenarios, payouts_in = simulated_seasons(run, seasons)
+    payouts = payouts_in(scenarios).host
+    zone, season = np.indices(payouts.shape).reshape(2, -1)
+    table = pd.DataFrame(
+        {"zone": np.array(panel.zones)[zone], "season": season + 1, "chance": scenarios.chance[season]}
+    )
+    return _with_amounts(table, payouts.ravel(), panel.insured.exposure[zone])
+
+
+def simulated_seasons(run: StoredRun, count: int | None = None) -> tuple[Scenarios, Callable[[Scenarios], ZoneArray]]:
+    """By default those that its capital came from, or would have; and each zone's payouts in any of them."""
+    panel, pricing, predicted = run.outcomes.record, run.settings.pricer, ZoneArray(run.predicted)
+    count = count or pricing.scenario_count(panel) or pricing.usual_scenarios
+    distributions, scenarios = simulation(panel, predicted, count=count)
+    return fetch(scenarios), lambda some: simulated_zones(
+        panel, predicted, distributions, run.contracts, scenarios=some
+    )
+
+
+def _with_amounts(table: pd.DataFrame, payouts: np.ndarray, exposure: np.ndarray) -> pd.DataFrame:
+    return table.assign(payout=payouts, exposure=exposure, amount=payouts * exposure)
