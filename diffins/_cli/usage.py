@@ -92,6 +92,14 @@ COMMANDS = {
         "policies=FILE gives the money owed on each of its rows, which have policy, zone, sum_insured and any period.\n"
         "A run of your own predictor needs predictor._target_=MODULE.CLASS again.",
     ),
+    "outlook": Command(
+        "RUN WEATHER [out=FOLDER|FILE.csv]",
+        "Give the likely payouts of an unfinished season, by finishing it with each past year's weather.",
+        range(2, _ANY),
+        "\nIt takes the latest season in WEATHER, and the data.* settings, skip_unknown= and accept_extremes= of pay.\n"
+        "The folder has the tables, and a page with a map and a fan chart. Without out=, the zones' CSV is printed "
+        "too.",
+    ),
     "payouts": Command(
         "RUN [seasons=N] [out=FOLDER]",
         "Write each zone's payout in every recorded season, and in simulated ones, as tables for a reinsurer.",

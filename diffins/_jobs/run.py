@@ -21,6 +21,7 @@ from .._store.payout_tables import recorded_payouts, simulated_payouts
 from .._store.policies import owed
 from .._store.run import StoredRun
 from .._store.study import Part, Study
+from .outlook import outlook_of
 from .output import output
 from .terms import terms
 
@@ -94,6 +95,24 @@ class Run:
         payouts = payouts if listed is None else owed(self._stored, payouts, *listed, notes)
         announce(notes)
         return payouts
+
+    def outlook(
+        self,
+        weather: Source,
+        *,
+        data: Data | dict | None = None,
+        skip_unknown: bool = False,
+        accept_extremes: bool = False,
+        out: str | os.PathLike | None = None,
+        overwrite: bool = False,
+    ) -> dict[str, pd.DataFrame]:
+        """The likely payouts of the latest season in `weather`, as the tables `zones`, `portfolio` and `years`.
+
+        The season is finished with each past year's weather. `out` names a folder for the tables and their page, and
+        the other arguments are those of `pay`.
+        """
+        switches = Switches(skip_unknown, accept_extremes, False, False)
+        return outlook_of(self._stored, weather, _changes(data), switches, out, overwrite)._asdict()
 
     def payouts(
         self, *, seasons: int | None = None, out: str | os.PathLike | None = None, overwrite: bool = False

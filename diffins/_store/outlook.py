@@ -1,0 +1,211 @@
+"""The likely payouts of an unfinished season: it is finished with each past year's weather, the same in all zones."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jaxtyping import Float, Int
+
+from .._common.arrays import Array, ratio
+from .._common.errors import InputError, count
+from .._data.dated.seasons import UNFINISHED
+from .._data.dated.series import Derivation, GapFilling
+from .._reading.dated.records import Records
+from .._reading.dated.stations import station_weights
+from .._reading.table import Source
+from .._runtime.marks import ByCell
+from .._runtime.programs import exactly_over_zones
+from .holding import doubtful_in
+from .paying import UNPAID, Switches, dated_weather, settled
+from .run import StoredRun
+from .screening import conversions_of
+
+_OUTSIDE = 0.1  # the share of seasons below a range, and above it
+_EARLIER_DATES = 7  # at which the portfolio's outlook is worked out too
+_ROUNDING = 1e-8
+_MOST_NAMED = 5
+
+
+class Outlook(NamedTuple):
+    zones: pd.DataFrame
+    portfolio: pd.DataFrame  # as it stood on several dates, of which the last is the latest reading's
+    years: pd.DataFrame  # the portfolio's payout if the rest of the season is as in each
+
+
+def outlook(run: StoredRun, table: Source, changes: dict, switches: Switches, notes: list[str]) -> Outlook:
+    if run.labels.get("layout") is None:
+        raise InputError(
+            "An outlook needs a run on dated weather, and this one has features by period. Use diffins pay."
+        )
+    dated = dated_weather(run, table, changes, False, notes)
+    records, sites = _latest_season(dated.records), run.labels["sites"]
+    dated, year = replace(dated, records=records), int(records.seasons[0])
+    # What `pay` can settle is no longer a matter of chance.
+    paid = settled(run, *dated.rows([]), dated, switches._replace(explain=False), notes)
+    paid = paid.set_index("location" if "location" in paid else "zone").reindex(sites)
+    reasons = paid.get(UNPAID, pd.Series("", sites)).where(paid["period"].notna(), "the weather has no row for it")
+    season = _Season.of(run, records)
+    is_open, reasons = (reasons == UNFINISHED).to_numpy(), reasons.replace(UNFINISHED, "").to_numpy(object, copy=True)
+    reasons[is_open] = season.faults(dated.data.max_missing)[is_open]
+    is_open = is_open & (reasons == "")
+    if not (has_outlook := reasons == "").any():
+        raise InputError(f"{records.name}: no zone has an outlook for {year}. For the first, {reasons[0]}.")
+    if not switches.accept_extremes and is_open.any():
+        season.refuse_other_units(is_open)
+    if is_open.any() and (doubts := doubtful_in(run, records)):
+        worst = "; ".join(reading.in_words(records) for reading in doubts[:_MOST_NAMED])
+        notes.append(
+            f"{records.name}: {count(len(doubts), 'doubtful reading')} are taken as they stand, such as {worst}."
+        )
+    if not has_outlook.all():
+        first = int(np.argmin(has_outlook))
+        notes.append(
+            f"No outlook for {count(int(np.sum(~has_outlook)), 'zone')}. For {sites[first]!r}, {reasons[first]}."
+        )
+
+    latest, calendar = int(season.last[has_outlook].max()), records.layout.calendar
+    dates = np.unique(np.linspace(-1, latest, _EARLIER_DATES + 1).round().astype(int))
+    payouts = [season.payouts(step) for step in dates]
+    payouts[-1] = np.where(is_open[:, None], payouts[-1], paid["payout"].to_numpy()[:, None])
+    zones = _figures(payouts[-1], season.chance).where(pd.Series(has_outlook), axis=0)
+    zones = pd.concat([pd.DataFrame({"zone": sites, "period": str(year)}), zones], axis=1)
+    zones = zones if has_outlook.all() else zones.assign(no_outlook_because=reasons)
+
+    exposure = season.exposure * has_outlook
+    present = (season.chance > 0) * exposure[:, None]
+    by_year = np.array([ratio(np.sum(present * np.nan_to_num(each), axis=0), present.sum(axis=0)) for each in payouts])
+    chance = run.panel.period_weight * present.any(axis=0)
+    as_of = ["the start" if step < 0 else calendar.date_name(step, end=True) for step in dates]
+    portfolio = _figures(by_year, np.tile(chance, (len(dates), 1)))
+    portfolio = pd.concat([pd.DataFrame({"period": str(year), "as_of": as_of}), portfolio], axis=1)
+    years = pd.DataFrame({"period": run.panel.periods, "payout": by_year[-1]})[chance > 0]
+    return Outlook(zones, portfolio.assign(exposure=exposure.sum()), years.reset_index(drop=True))
+
+
+def _latest_season(records: Records) -> Records:
+    latest = np.flatnonzero(~np.isnan(records.values).all(axis=(0, 1, 3)))[-1:]
+    if not len(latest):
+        raise InputError(f"{records.name} has no value in the season. Check its columns and its dates.")
+    return replace(records, seasons=records.seasons[latest], values=records.values[:, :, latest])
+
+
+def _figures(payouts: Float[np.ndarray, "rows years"], chance: Float[np.ndarray, "rows years"]) -> pd.DataFrame:
+    """A new season falls below the k-th least of n with chance k / (n + 1), so the ranks are rounded outward."""
+    chance, years = ratio(chance, chance.sum(axis=1, keepdims=True)), np.count_nonzero(chance, axis=1)
+    share = ratio(np.maximum(np.floor(_OUTSIDE * (years + 1) + 1e-9), 1), years)[:, None]
+
+    def from_the_least(values: np.ndarray) -> np.ndarray:
+        order = np.argsort(values, axis=1)
+        rank = np.argmax(np.cumsum(np.take_along_axis(chance, order, 1), axis=1) >= share - 1e-9, axis=1)
+        return np.take_along_axis(values, order, 1)[np.arange(len(values)), rank]
+
+    low, high = from_the_least(payouts), -from_the_least(-payouts) + 0.0
+    expected = low + np.vecdot(chance, payouts - low[:, None])  # so that a settled payout keeps every digit
+    return pd.DataFrame(
+        {"expected": expected, "low": low, "high": high, "chance": np.vecdot(chance, payouts > _ROUNDING).round(12)}
+    )
+
+
+@dataclass(frozen=True)
+class _Season:
+    """The season so far, at each site."""
+
+    run: StoredRun
+    records: Records
+    readings: Float[np.ndarray, "sites variables steps"]  # NaN where no station reports
+    days: Float[np.ndarray, " steps"]
+    chance: Float[np.ndarray, "sites periods"]  # relative. The season's own year has none
+
+    @classmethod
+    def of(cls, run: StoredRun, records: Records) -> "_Season":
+        panel, layout, readings = run.panel, records.layout, []
+        for name, values in zip(layout.measured, records.values[:, :, 0], strict=True):
+            weights = station_weights(panel.sites, records, name)
+            total, weight = weights @ np.nan_to_num(values), weights @ (1.0 * ~np.isnan(values))
+            readings.append(np.where(weight > 0, ratio(total, weight), np.nan))
+        years = np.array([int(name[:4]) + (len(name) > 4) for name in panel.periods])
+        chance = (
+            (panel.by_site(1.0 * panel.record.observed.host) > 0) * panel.period_weight * (years != records.seasons[0])
+        )
+        return cls(run, records, np.stack(readings, axis=1), layout.calendar.days(records.seasons)[0], chance)
+
+    @property
+    def last(self) -> Int[np.ndarray, "sites variables"]:
+        """The step of the latest reading, or −1."""
+        return np.where(np.isnan(self.readings), -1, np.arange(len(self.days))).max(axis=-1)
+
+    @property
+    def exposure(self) -> np.ndarray:
+        """A zone's is shared between its sites."""
+        insured = self.run.panel.insured
+        return insured.by_site(insured.tally.unit_chance * insured.exposure[:, None])
+
+    def faults(self, max_missing: float) -> np.ndarray:
+        """Why each site has no outlook, or "". With so much missing, its season can never be paid."""
+        is_gap = np.isnan(self.readings) & (self.days > 0) & (np.arange(len(self.days)) <= self.last[..., None])
+        too_gappy, faults = (
+            is_gap.sum(axis=-1) > max_missing * np.count_nonzero(self.days),
+            np.full(len(is_gap), "", object),
+        )
+        for name, flags in zip(self.records.layout.measured, too_gappy.T, strict=True):
+            faults[flags] = f"too much of {name!r} is missing (data.max_missing={max_missing:g})"
+        faults[~self.chance.any(axis=1)] = "the run has no other year of its weather"
+        return faults
+
+    def refuse_other_units(self, sites: np.ndarray) -> None:
+        """By the mean so far over all these sites, against that of the same days in each past year."""
+        panel, layout = self.run.panel, self.records.layout
+        assert panel.series is not None
+        for number, name in enumerate(layout.measured):
+            is_known = ~np.isnan(self.readings[:, number]) & sites[:, None]
+            weight = panel.record.observed.host[..., None] * is_known[panel.site][:, :, None]
+            totals, counts = (np.sum(weight * x, axis=(0, 1, 3)) for x in (panel.series.host[..., number, :], 1))
+            if not counts.any():
+                continue
+            role = {layout.tmax: "tmax", layout.tmin: "tmin", layout.rain: "rain"}.get(name, name)
+            now, past = self.readings[:, number][is_known].mean(keepdims=True), ratio(totals, counts)[counts > 0]
+            for conversion in (each for each in conversions_of(role, now, past) if each.firm):
+                raise InputError(
+                    f"{self.records.name}: {name!r} averages {now[0]:.3g} so far, against {past.min():.3g} to "
+                    f"{past.max():.3g} in past years, as if it held {conversion.unit}. Set data.units, or if the "
+                    "values are right, add accept_extremes=true."
+                )
+
+    def payouts(self, step: int) -> Float[np.ndarray, "sites periods"]:
+        """If the weather after that step is as in each past period."""
+        panel, last = self.run.panel, np.minimum(self.last, step)
+        readings = np.where(np.arange(len(self.days)) <= step, self.readings, np.nan)
+        latitude = np.zeros(len(panel.sites)) if panel.coordinates is None else panel.coordinates[:, 0]
+        by_unit = (each[panel.site] for each in (readings, last, latitude))
+        calendar = {"days": self.days, "past_days": panel.days, "derivation": Derivation.of(self.records.layout)}
+        series, features = _finished(panel.blocks, panel.series, *by_unit, **calendar)
+        days = np.tile(self.days, (1, 1, len(panel.periods), 1))
+        payouts = self.run.design.apply(replace(panel.weather, features=features, series=series, days=days))[1].host
+        has_weather = 1.0 * panel.record.observed.host
+        return ratio(panel.by_site(payouts * has_weather), panel.by_site(has_weather))
+
+
+@exactly_over_zones
+def _finished(
+    _: None,
+    past: Float[Array, "zones units periods variables steps"],
+    readings: Float[Array, "zones units measured steps"],
+    last: Int[Array, "zones units measured"],
+    latitude: Float[Array, "zones units"],
+    *,
+    days: Float[Array, " steps"],
+    past_days: Float[Array, "periods steps"],
+    derivation: Derivation,
+) -> ByCell:
+    """The series and the features. Gaps so far are filled as in paying, and soil water runs on."""
+    measured = []
+    for row in range(readings.shape[2]):
+        known = GapFilling.filled(readings[:, :, row], derivation.step, derivation.least_filled(row))
+        is_known = (jnp.arange(len(days)) <= last[:, :, row, None]) & ~jnp.isnan(known)
+        earlier = past[..., row, :].astype(float)
+        earlier = jnp.where(past_days > 0, earlier, jnp.roll(earlier, 1, axis=-1))  # a leap day that its year lacked
+        measured.append(jnp.where(days > 0, jnp.where(is_known[:, :, None], known[:, :, None], earlier), 0.0))
+    series, features = derivation.completed(measured, days, latitude[..., None])
+    return ByCell((series.astype(jnp.float32), features))
