@@ -155,6 +155,13 @@ def test_a_mistake_in_the_table_names_its_row(table, words, tmp_path):
         diffins.price(written(tmp_path, zones=table), WEATHER)
 
 
+def test_outcomes_must_be_of_the_sheets_zones(tmp_path):
+    text = edited("strike: 30", "strike: by zone")
+    for zone, words in (("elsewhere", "none of its zones"), ("Synthetic-01", "leading zeros or typing")):
+        with pytest.raises(diffins.InputError, match=words):
+            diffins.price(written(tmp_path, text, zones=f"zone,Heat strike\n{zone},30\n"), WEATHER, OUTCOMES)
+
+
 def test_a_vegetation_index_is_covered_below_a_percentile_in_a_season_across_new_year(tmp_path):
     dates = pd.date_range("1990-11-01", "2020-03-31")
     dekads = pd.DataFrame({"zone": ["01", "1"]}).merge(

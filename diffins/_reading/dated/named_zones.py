@@ -39,19 +39,25 @@ def known_zones(rows: Rows | None, named: NamedZones | None, takes_others: bool,
     if named is None:
         return zones
     others, own = zones.index.difference(named.table.index, sort=False), named.table.index.difference(zones.index)
-    if rows and (twins := [name for name in own if loosely(name) in set(map(loosely, others))]):
+    spelt = set(map(loosely, others))
+    if rows and (twins := [name for name in own if loosely(name) in spelt]):
         raise rows.origin.error(
             f"the sheet has the zones {listing(twins)}, which differ from ids here only in leading zeros or typing. "
             "Ids are text: spell them alike."
         )
     if rows and len(others) and not named.is_open:
+        if len(others) == len(zones) and not takes_others:
+            raise rows.origin.error(
+                f"none of its zones is among the sheet's, which are {listing(own)}. Check data.zone."
+            )
         fate = "Each starts with the terms of the nearest" if takes_others else "They are left out"
         notes.append(f"The sheet has no terms for {count(len(others), 'zone')}: {listing(others)}. {fate}.")
         zones = zones if takes_others else zones.drop(others)
     both = zones.reindex(zones.index.union(named.table.index, sort=False))
-    if "lat" in named.table and ("lat" in both or both.index.isin(named.table.index).all()):
+    has_all = both.index.isin(named.table.index).all()
+    if "lat" in named.table and ("lat" in both or has_all):
         both[PLACE] = named.table[PLACE].combine_first(both.reindex(columns=PLACE)).loc[both.index]
-    if "exposure" in named.table and "exposure" not in both:
+    if "exposure" in named.table and "exposure" not in both and has_all:
         both["exposure"] = named.table["exposure"]
     if "lat" in both and (unplaced := both["lat"].isna()).any():
         notes.append(
