@@ -47,7 +47,9 @@ def evaluate(
     notes += capital_notes
     if panel.has_outcomes:
         notes += _warnings(panel, design, train, settings) + drift_warnings(panel)
-    if settings.needs_outcomes and (design.details.get("share_of_cover_kept", 1) < 0.5 or not train["mean_payout"]):
+    if settings.needs_outcomes and (
+        settings.is_sheet or design.details.get("share_of_cover_kept", 1) < 0.5 or not train["mean_payout"]
+    ):
         notes += suggested_checkpoint(panel.layout, panel.coordinates is not None, panel.independent_periods)
     notes += weather_drift_warnings(panel, predicted, payouts)
     columns = {"zone": panel.zones, **_terms(design.contracts), **_zone_figures(fitted)}
