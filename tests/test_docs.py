@@ -40,7 +40,16 @@ def write_example_tables():
 
 
 SLOW = dict.fromkeys(
-    ("README.md", "pool.md", "pretraining.md", "scaling.md", "validation.md", "worked-example.md", "your-own-model.md"),
+    (
+        "README.md",
+        "pool.md",
+        "pretraining.md",
+        "scaling.md",
+        "sheets.md",
+        "validation.md",
+        "worked-example.md",
+        "your-own-model.md",
+    ),
     pytest.mark.slow,
 )
 
@@ -53,9 +62,11 @@ def test_examples_run(page, cli, saved_run):
         example_files.write(Path("raw"))
     if page.name != "getting-started.md":
         saved_run.save("first")
-    for language, block in re.findall(r"```(python|console)\n(.*?)```", text, re.DOTALL):
+    for language, block in re.findall(r"```(python|console|yaml)\n(.*?)```", text, re.DOTALL):
         if language == "python":
             exec(block, names)
+        if language == "yaml":
+            Path("maize.yaml").write_text(block)
         for command in re.findall(r"^\$ diffins (.*)", block.replace("\\\n", ""), re.MULTILINE):
             result = cli(*shlex.split(command))
             assert result.returncode == 0, result.stderr
