@@ -171,7 +171,7 @@ def test_a_renewal_changes_a_cover_once_new_years_show_that_it_is_wrong(tmp_path
     assert fall(rows[1], 0.03) > fall(rows[0], 0.03) + 0.01
 
     change = pd.read_csv(renewed.folder / "changes.csv").query("cover == 'heat' and term == 'to'").iloc[0]
-    paid = [run.pay(WEATHER).query("zone == @change.zone").filter(like="heat_pays") for run in (earlier, renewed)]
+    paid = [run.pay(WEATHER).set_index("zone").loc[change.zone].filter(like="heat_pays") for run in (earlier, renewed)]
     assert [change.paid_before, change.paid_after] == pytest.approx([each.mean().item() for each in paid], abs=1e-6)
 
 
