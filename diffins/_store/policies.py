@@ -7,6 +7,7 @@ import pandas as pd
 
 from .._common.errors import InputError, count, listing
 from .._reading.table import loosely
+from .codec import layout_of
 from .paying import UNPAID
 from .run import StoredRun
 
@@ -27,15 +28,11 @@ def owed(
     if "unit" in payouts and "unit" not in policies:
         raise InputError("This weather differs between the units of a zone. Give the policies a column 'unit'.")
     keys, wanted = ["zone", "period", *["unit"] * ("unit" in payouts)], policies
-    if run.labels.get("layout"):  # a season is named for the year in which it ends
+    if (layout := layout_of(run.labels)) and layout.calendar.crosses_new_year:  # a season is named for its last year
         ends = [
             str(int(name[:4]) + 1) if re.fullmatch(r"\d{4}[-/–]\d{2,4}", name) else name for name in policies["period"]
         ]
-        wanted = (
-            policies.assign(period=ends)
-            if run.labels["layout"]["calendar"]["first"] > run.labels["layout"]["calendar"]["last"]
-            else policies
-        )
+        wanted = policies.assign(period=ends)
     by_site = payouts.assign(zone=payouts.get("location", payouts["zone"]))
     found = wanted[keys].astype(str).merge(by_site.astype(dict.fromkeys(keys, str)), "left", keys)
 

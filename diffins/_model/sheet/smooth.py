@@ -33,7 +33,7 @@ class Moves(NamedTuple):
 class NearbyHarms(Transform):
     """Each cover's harm as it stands, and then with each of its window's three terms moved to each knot.
 
-    A step on this table is dozens of times quicker than one on the days, and it gives every measure a gradient.
+    A step on this table reads far less than one on the days, and it gives every measure a gradient.
     """
 
     kinds: Kinds
