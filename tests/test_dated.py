@@ -116,7 +116,7 @@ def test_units_are_declared_or_checked(column, unit, convert):
     ("weather", "data", "message"),
     [
         (pd.concat([WEATHER, WEATHER[5:6]], ignore_index=True), {}, "row 4392.*same day on row 5"),
-        (WEATHER[::7], {}, "7 days apart"),
+        (WEATHER[::40], {}, "40 days apart"),
         (coarse("month"), {"season": ["04-15", "09-30"]}, "cuts through"),
         (WEATHER, {"season": ["11-01", "12-31"]}, "no row lies in the season"),
         (WEATHER, {"season": ["31-04", "09-30"]}, "month and day"),

@@ -28,6 +28,7 @@ _PACKAGE = Path(__file__).resolve().parent.parent
 CONF = next(folder for folder in (_PACKAGE / "conf", _PACKAGE.parent / "conf") if folder.is_dir())
 _CHOICES = ("predictor", "method", "objective", "pricing")
 _EXTENSIBLE = ("predictor", "method", "objective", "optimizer")
+_PATHS = ("data.calendar", "data.stations", "data.polygons", "predictor.from_run", "predictor.checkpoint", "sheet")
 _PLUGIN_LAUNCHERS = {f"hydra/launcher/{name}" for name in ("joblib", "submitit_slurm", "submitit_local")}
 
 
@@ -186,10 +187,9 @@ def _checked(word: str, base: Group) -> str:
             key = f"++{key}"
     if key in ("data.where", "data.units") and value not in ("null", "[]"):
         return _by_column(key, value)
-    if (
-        key.lstrip("+") in ("data.stations", "data.polygons", "predictor.from_run", "predictor.checkpoint", "sheet")
-        and value != "null"
-    ):  # a path may hold commas
+    if key == "data.season" and value.startswith("{"):
+        return _by_column(key, value)
+    if key.lstrip("+") in _PATHS and value != "null":  # a path may hold commas
         return f"{key}={quoted(value)}"
     if key.startswith("data.") and value not in ("null", "[]") and not _is_plain(value):
         value = ",".join(map(_as_text, _lists(value)))

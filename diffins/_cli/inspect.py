@@ -129,7 +129,7 @@ def _panel(read: Read) -> str:
         f"{count(len(rows.feature_names), 'feature')}: {listing(rows.feature_names, 6)}",
     ]
     if layout:
-        lines.append(f"a season from {layout.calendar.first} to {layout.calendar.last}, by {layout.calendar.step}")
+        lines.append(f"a season {layout.season_in_words}, by {layout.calendar.step}")
     if not read.has_outcomes:
         lines[2:5] = ["no outcomes, so the contracts will be untested"]
     lines += suggested_checkpoint(layout, "lat" in rows.roles, len(periods) * read.has_outcomes)

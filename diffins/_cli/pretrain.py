@@ -40,7 +40,9 @@ def panels_of(name: str, data_folder: str | None = None) -> Any:
         if not isinstance(group, dict):
             return group
         group = group | {key: located(group[key]) for key in keys if group.get(key)}
-        return group | ({"data": with_paths(group["data"], "stations", "polygons")} if "data" in group else {})
+        return group | (
+            {"data": with_paths(group["data"], "calendar", "stations", "polygons")} if "data" in group else {}
+        )
 
     return (
         {key: with_paths(each, "table", "weather") for key, each in panels.items()}

@@ -62,6 +62,9 @@ def read_rows(
     if data.date:
         assert weather is not None
         rows, layout, years, seasons = with_dated_weather(rows, weather, settings, notes, on_all_hosts)
+        for zone, season in (layout.own_seasons or {}).items():
+            if season.name and season.place_of(zone) in names:
+                names.setdefault(zone, f"{names[season.place_of(zone)]}, {season.name}")
     assert rows is not None
     if settings.data.neighbours:
         rows = _with_neighbours(rows, settings.data.neighbours, notes)

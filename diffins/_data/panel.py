@@ -21,7 +21,7 @@ from .block import PanelBlock
 from .device_panel import DevicePanel
 from .tallies import Summary, Tallied, Tally, ZoneMeans, exposed, recorded, summary, tallied
 from .trend import Trend, trend_and_loss
-from .weather import Weather, split_for
+from .weather import OwnSeasons, Weather, split_for
 
 CELLS = ("observed", "loss", "features", "series", "yields", "amount", "has_weather")
 RAW_WEATHER = ("raw_features", "raw_series")
@@ -195,7 +195,9 @@ class Panel(ZoneMeans):
     def weather(self) -> Weather:
         visible = np.ones(len(self.periods), bool) if self.erased is None else ~self.erased
         dated = self.series, None if self.days is None else self.days[None, None]
-        return Weather(self.blocks, self.features, self.site, self.season[None, None], visible, *dated)
+        bounds = self.layout.bounds(self.sites) if self.layout and self.days is not None else None
+        own = None if bounds is None else OwnSeasons(bounds[self.site], self.times.astype(np.int32)[None, None])
+        return Weather(self.blocks, self.features, self.site, self.season[None, None], visible, *dated, own)
 
     @property
     def period_count(self) -> int:

@@ -1,16 +1,25 @@
 """What an index is computed from."""
 
-from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 
 from .._common.arrays import Array
+from .._reading.calendar import own_days
+from .._reading.layout import Layout
 from .._runtime.arrays import ZoneArray
 from .._runtime.blocks import ZoneSplit
 from .._runtime.marks import Common
 from .._settings import Compute
+
+
+class OwnSeasons(NamedTuple):
+    """Where each site has its own. Its series is then empty after its last step."""
+
+    bounds: Array  # (zones, units, 2), as `Layout.bounds`
+    years: Array  # (zones or 1, 1, periods)
 
 
 @dataclass(frozen=True)
@@ -24,22 +33,28 @@ class Weather:
     visible: np.ndarray  # (periods,): the others read as 0
     series: ZoneArray | None = None  # (zones, units, periods, variables, steps), where the weather is dated
     days: np.ndarray | None = None  # (zones or 1, 1, periods, steps): each step's length
+    own: OwnSeasons | None = None
     # The last prediction that was made of it, since the checks that follow a fit all ask for the same one.
     latest: dict[str, tuple] = field(default_factory=dict, init=False)
 
     @classmethod
-    def of_rows(
-        cls, features: np.ndarray, site: np.ndarray, season: np.ndarray, series: Any = None, days: Any = None
-    ) -> "Weather":
+    def of_rows(cls, features: np.ndarray, site: np.ndarray, season: np.ndarray) -> "Weather":
         """Each array has rows first."""
-        dated = () if series is None else (ZoneArray(series[:, None, None]), days[:, None, None])
         rows = ZoneArray(features[:, None, None]), site[:, None], season[:, None, None]
-        blocks = split_for(rows[0].shape, dated[0].shape if dated else None, Compute())
-        return cls(blocks, *rows, np.ones(1, bool), *dated)
+        return cls(split_for(rows[0].shape, None, Compute()), *rows, np.ones(1, bool))
+
+    def with_series(self, series: np.ndarray, years: np.ndarray, layout: Layout, sites: list[str]) -> "Weather":
+        """For `of_rows`, with each row's dated weather and the year of its season."""
+        cells, years = ZoneArray(series[:, None, None]), years.astype(np.int32)
+        blocks, own = split_for(self.features.shape, cells.shape, Compute()), None
+        if (bounds := layout.bounds(sites)) is not None:
+            own = OwnSeasons(bounds[self.site], years[:, None, None])
+        return replace(self, blocks=blocks, series=cells, days=layout.calendar.days(years)[:, None, None], own=own)
 
     def for_blocks(self) -> "WeatherBlock":
         number = self.site.astype(np.int32)
-        return WeatherBlock(self.features, self.series, number, self.season, self.days, self.visible).for_blocks()
+        cells = self.features, self.series, number, self.season, self.days, self.visible, self.own
+        return WeatherBlock(*cells).for_blocks()
 
     for_program = for_blocks
 
@@ -67,12 +82,29 @@ class WeatherBlock(NamedTuple):
     all_series: Array | None
     number: Array  # (zones, units): the site's
     season: Array
-    days: Array
+    shared_days: Array
     visible: Array
+    own: OwnSeasons | None
 
     def for_blocks(self) -> "WeatherBlock":
-        season, days = (Common(x) if x is not None and len(x) == 1 else x for x in (self.season, self.days))
-        return self._replace(season=season, days=days, visible=Common(self.visible))
+        def marked(values: Array) -> Array:
+            return Common(values) if values is not None and len(values) == 1 else values
+
+        own = self.own and self.own._replace(years=marked(self.own.years))
+        season, days = marked(self.season), marked(self.shared_days)
+        return self._replace(season=season, shared_days=days, visible=Common(self.visible), own=own)
+
+    @property
+    def days(self) -> Array:
+        """(zones or 1, units or 1, periods, steps): each step's length."""
+        if self.own is None:
+            return self.shared_days
+        return own_days(self.bounds, self.own.years, self.shared_days.shape[-1])
+
+    @property
+    def bounds(self) -> Array:
+        """(zones, units, 1, 2), or None where all share one season."""
+        return self.own and self.own.bounds[:, :, None]
 
     @property
     def features(self) -> Array:

@@ -8,7 +8,7 @@ import numpy as np
 from .._common.arrays import Array
 from .._data.dated.series import Derivation
 from .._data.panel import Panel
-from .._data.weather import Weather
+from .._data.weather import Weather, WeatherBlock
 from .._model.index import Index
 from .._runtime.arrays import ZoneArray
 from .._runtime.marks import ByCell
@@ -25,10 +25,12 @@ def season_response(panel: Panel, index: Index) -> dict[str, np.ndarray]:
     layout = panel.layout
     assert layout is not None and panel.series and panel.days is not None and panel.coordinates is not None
     zone, unit, period = np.nonzero(panel.weight)
-    site, days, recorded = panel.site[zone, unit], panel.days[period], panel.series.host[zone, unit, period]
+    site, recorded = panel.site[zone, unit], panel.series.host[zone, unit, period]
     measured = ZoneArray(recorded[:, None, None, : len(layout.measured)])
-    weather = Weather.of_rows(panel.features.host[zone, unit, period], site, 0 * site, recorded, days)
-    rows, derivation = (weather.blocks, measured, 1.0 * days, panel.coordinates[site, 0]), Derivation.of(layout)
+    weather = Weather.of_rows(panel.features.host[zone, unit, period], site, 0 * site)
+    weather = weather.with_series(recorded, panel.times[period], layout, panel.sites)
+    weather = replace(weather, days=panel.days[period, None, None])
+    rows, derivation = (weather, measured, panel.coordinates[site, 0]), Derivation.of(layout)
 
     def mean_prediction(steps: np.ndarray, change: tuple[float, ...] = (0, 1, 0)) -> float:
         inside = np.isin(np.arange(layout.calendar.steps), steps)
@@ -45,12 +47,12 @@ def season_response(panel: Panel, index: Index) -> dict[str, np.ndarray]:
 
 @over_zones
 def _changed(
-    _: None, measured: Array, days: Array, latitude: Array, *, inside: Array, change: Array, derivation: Derivation
+    weather: WeatherBlock, measured: Array, latitude: Array, *, inside: Array, change: Array, derivation: Derivation
 ) -> ByCell:
-    series, days = list(jnp.moveaxis(measured, -2, 0)), days[:, None, None]
+    series, days = list(jnp.moveaxis(measured, -2, 0)), weather.days
     assert derivation.temperatures and derivation.rain is not None
     for row in derivation.temperatures:
         series[row] += change[0] * inside * (days > 0)
     rain = series[derivation.rain]
     series[derivation.rain] = jnp.where(inside, change[1] * rain + change[2] * days, rain)
-    return ByCell(derivation.completed(series, days, latitude[:, None, None]))
+    return ByCell(derivation.completed(series, days, latitude[:, None, None], weather.bounds))

@@ -22,6 +22,7 @@ _FREE_TO_CHANGE = ("compute.cache", "compute.coordinator", "compute.stream", "te
 _OPTIMISER = "the optimiser, which only optimizer._target_ lets be recognised"
 _OF_ONE_HOST = (
     "compute.process",
+    "data.calendar",
     "data.stations",
     "data.polygons",
     "predictor.from_run",

@@ -33,7 +33,7 @@ def outlook_of(
                 Part("years", "The portfolio's payout if the rest of the season is as in each past year", found.years),
             ]
             title, figures = (
-                f"Outlook for the season of {found.zones['period'].iloc[0]}",
+                f"Outlook for the season of {found.portfolio['period'].iloc[0]}",
                 plots(found, run.panel.coordinates),
             )
             result.publish(Study(title, tables, notes, figures, in_words(found)).files(run.settings))

@@ -108,7 +108,7 @@ def _read(name: str, given: Mapping[str, Any], settings: Settings) -> tuple[Sour
     row = {"panel": name, "zones": len(panel.zones), "outcomes": int(source.observed.sum())}
     row |= {"years": f"{source.years[0]} to {source.years[-1]}", **extent}
     return source, row | {
-        "season": f"{panel.layout.calendar.first} to {panel.layout.calendar.last}",
+        "season": panel.layout.season_in_words.removeprefix("from "),
         "credit": files.credit,
     }
 

@@ -36,8 +36,9 @@ def for_sheets(settings: Settings, notes: list[str]) -> Settings:
     if settings.sheet is None:
         return settings
     sheet, usual = _opened(settings, notes), Settings().data.values()
-    own = {key: value for key, value in settings.data.values().items() if key == "stations" or value != usual[key]}
-    if own.get("season", season := sheet.data.get("season")) != season and season:
+    own = {key: x for key, x in settings.data.values().items() if key in ("calendar", "stations") or x != usual[key]}
+    season = sheet.data.get("season")
+    if (season and own.get("season", season) != season) or (sheet.zones.seasons and settings.data.common_season):
         raise InputError(f"{sheet.place('', 'season')}: its season is not data.season. Leave that setting out.")
     data = settings.data.replace(**{"date": "date"} | sheet.data | own)
     if not data.features:
@@ -45,7 +46,7 @@ def for_sheets(settings: Settings, notes: list[str]) -> Settings:
         names = [name for cover in sheet.covers for name in derived.get(cover.variable.casefold(), [cover.variable])]
         roles = {role: getattr(data, role) for role in ("tmax", "tmin", "rain")}
         data = data.replace(features=list(dict.fromkeys(roles.get(name.casefold()) or name for name in names)))
-    if not data.season:
+    if not (data.season or sheet.zones.seasons):
         raise InputError(f"{sheet.folder} states no season. Add a line such as 'season: [1 April, 30 September]'.")
     return settings.replace(sheet=sheet, data=data)
 

@@ -22,6 +22,7 @@ from .._model.scales import Scales
 from .._runtime.arrays import ZoneArray, fetch
 from .learner.constraints import ContractBounds
 from .learner.lagrangian import Priced, Step, capital_charge, net_losses, pooling_term, priced
+from .learner.payouts import observations
 from .learner.setup import set_up
 from .learner.state import Hyperparameters, Periods, StaticConfig, Zones
 
@@ -82,8 +83,7 @@ class Arrays(eqx.Module):
 
     def index(self, predictor: Any, key: PRNGKeyArray | None = None) -> PerSample:
         """The predictor's output for every sample. Give a `key` in training, as for dropout."""
-        cells = self._sites._replace(features=self._zones.inputs, days=self._periods.days, key=key)
-        return _by_sample(over_cells(Custom(predictor), cells))
+        return _by_sample(over_cells(Custom(predictor), observations(self._zones, self._periods, key)))
 
     def objective(self, index: PerSample, contracts: ContractTerms, smoothing: Scalar | float = 0.05) -> Scalar:
         """The farmers' smoothed risk after premiums, capital included, plus the pull toward the common contract.

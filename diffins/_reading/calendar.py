@@ -1,8 +1,12 @@
 """A season's steps. They are laid out on a leap year, so that a date has the same place in every season."""
 
+import re
+from collections.abc import Collection
+from contextlib import suppress
 from dataclasses import dataclass
-from functools import cached_property
-from typing import Literal
+from datetime import datetime
+from functools import cache, cached_property
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,6 +15,8 @@ Step = Literal["day", "dekad", "month"]
 LEAP_YEAR = pd.date_range("2000-01-01", "2000-12-31")
 _LEAP_DAY = 59
 _SHORT_SEASON = 75  # days. Fewer than this are summarised by dekads, since months would leave too few features
+_DATES = ("%d %B", "%d %b", "%B %d", "%b %d", "%d-%b", "%b-%d", "%m-%d")
+DATE_REMEDY = "Write a date as 1 July, or with the month first as 07-01."
 _MONTH, _DAY = LEAP_YEAR.month.to_numpy(), LEAP_YEAR.day.to_numpy()
 PIECE_OF_YEAR = {"day": np.arange(366), "dekad": 3 * _MONTH + np.minimum((_DAY - 1) // 10, 2), "month": _MONTH}
 
@@ -18,6 +24,23 @@ PIECE_OF_YEAR = {"day": np.arange(366), "dekad": 3 * _MONTH + np.minimum((_DAY -
 def slot_of(month_day: str) -> int:
     """The place of an `MM-DD` in a leap year, from 0."""
     return pd.Timestamp(f"2000-{month_day}").day_of_year - 1
+
+
+def slot_in(text: str) -> int | None:
+    """The place of a date as a person writes it. A spreadsheet may have given it a year, which says nothing."""
+    text = re.sub(r"^\d{4}-(?=\d\d-\d\d$)|(?<=\d)(st|nd|rd|th)\b", "", text)
+    for form in _DATES:
+        with suppress(ValueError):
+            return slot_of(f"{datetime.strptime(f'2000 {text}', f'%Y {form}'):%m-%d}")
+    return None
+
+
+def date_in_words(slot: float) -> str:
+    return f"{LEAP_YEAR[int(slot)].day} {LEAP_YEAR[int(slot)].month_name()}"
+
+
+def month_day_of(slot: int) -> str:
+    return f"{_MONTH[slot]:02}-{_DAY[slot]:02}"
 
 
 def years_and_slots(dates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -42,6 +65,11 @@ class Calendar:
     @property
     def crosses_new_year(self) -> bool:
         return bool(self.slots[-1] < self.slots[0])
+
+    @property
+    def ends_in_second_year(self) -> bool:
+        """Of a crop year such as 2001/02, which is taken to run from July to June."""
+        return self.crosses_new_year or bool(self.slots[len(self.slots) // 2] < slot_of("07-01"))
 
     @cached_property
     def step_of_day(self) -> np.ndarray:
@@ -88,11 +116,18 @@ class Calendar:
         return days
 
     def date_name(self, step: int, end: bool = False) -> str:
-        date = LEAP_YEAR[(self.last_slots if end else self.first_slots)[step]]
-        return f"{date.day} {date.month_name()}"
+        return date_in_words((self.last_slots if end else self.first_slots)[step])
 
     def month_day(self, step: int, end: bool = False) -> str:
-        return f"{LEAP_YEAR[(self.last_slots if end else self.first_slots)[step]]:%m-%d}"
+        return month_day_of((self.last_slots if end else self.first_slots)[step])
+
+    def days_before(self, month_day: str) -> int:
+        """From the season's start to what `month_day` has given."""
+        return (slot_of(month_day) - self.slots[0]) % 366
+
+    @property
+    def usual_length(self) -> int:
+        return len(self.slots)
 
     @cached_property
     def parts(self) -> dict[str, tuple[int, int]]:
@@ -109,6 +144,73 @@ class Calendar:
                 continue
             found[name] = (first, last)
         return found
+
+
+WHOLE_YEAR = Calendar("01-01", "12-31", "day")
+daily_calendar = cache(lambda first, last: Calendar(first, last, "day"))  # many zones share one
+
+
+class OwnSeason(NamedTuple):
+    """A zone's, from a crop calendar."""
+
+    first: str  # MM-DD
+    last: str
+    name: str = ""  # where a year has several
+
+    @property
+    def calendar(self) -> Calendar:
+        return daily_calendar(self.first, self.last)
+
+    def place_of(self, zone: str) -> str:
+        """The seasons of one place are insured apart, as zones such as Alder/kharif."""
+        return zone.removesuffix(f"/{self.name}") if self.name else zone
+
+
+@dataclass(frozen=True)
+class DayCount(Calendar):
+    """The steps where each zone has its own season: the days from its start, for as long as the longest lasts."""
+
+    median_length: int
+    part_count: int  # each zone's season is cut into so many equal parts for its summaries
+
+    @classmethod
+    def of(cls, seasons: Collection[OwnSeason]) -> "DayCount":
+        lengths = [season.calendar.steps for season in seasons]
+        median = int(np.median(lengths))
+        parts = min(round(median / (10 if median < _SHORT_SEASON else 30)), min(lengths) // 2)
+        return cls("01-01", month_day_of(max(lengths) - 1), "day", median, max(parts, 1))
+
+    def days(self, seasons: np.ndarray) -> np.ndarray:
+        return np.ones((len(seasons), self.steps))
+
+    def date_name(self, step: int, end: bool = False) -> str:
+        return f"day {step + 1}"
+
+    month_day = date_name
+
+    def days_before(self, month_day: str) -> int:
+        return int(month_day.removeprefix("day ")) - 1
+
+    @property
+    def usual_length(self) -> int:
+        return self.median_length
+
+    @cached_property
+    def parts(self) -> dict[str, tuple[int, int]]:
+        return self.parts_of(self.steps)
+
+    def parts_of(self, length: int) -> dict[str, tuple[int, int]]:
+        edges = (-(-np.arange(self.part_count + 1) * length // self.part_count)).tolist()
+        return {f"part {n + 1} of {self.part_count}": (edges[n], edges[n + 1] - 1) for n in range(self.part_count)}
+
+
+def own_days(bounds: Any, years: Any, steps: int) -> Any:
+    """`Calendar.days` for seasons with those (..., 2) `Layout.bounds`, and 0 after each one's end. NumPy or JAX."""
+    first, last = bounds[..., :1], bounds[..., 1:]
+    slot = first + np.arange(steps)
+    year = years[..., None] - (first + last) // 366 + slot // 366
+    is_leap = (year % 4 == 0) & ((year % 100 != 0) | (year % 400 == 0))
+    return 1.0 * ((slot <= first + last) & ((slot % 366 != _LEAP_DAY) | is_leap))
 
 
 def _numbered(pieces: np.ndarray) -> np.ndarray:

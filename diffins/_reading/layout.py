@@ -1,9 +1,12 @@
 """How a run's dated weather is laid out. It is stored with the run, so that paying follows the same rules."""
 
-from dataclasses import asdict, dataclass, field
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
-from .calendar import Calendar
+import numpy as np
+
+from .calendar import WHOLE_YEAR, Calendar, DayCount, OwnSeason, own_days
 
 SOIL_WATER, WATER_STRESS, DRY_RUN = DERIVED = "soil water", "water stress", "dry run"
 SOIL_CAPACITY = 150.0  # mm: about what a metre of loam holds for roots. Stored runs pay by this value
@@ -13,21 +16,78 @@ _SHORT_RECORD = 30  # periods
 @dataclass(frozen=True)
 class Layout:
     calendar: Calendar
-    measured: list[str]  # the weather table's columns
+    measured: list[str]  # the weather's columns
     tmax: str | None  # which of those play these roles
     tmin: str | None
     rain: str | None
     stations: dict[str, dict[str, float]] | None  # for each zone, its stations and their distances in km
     is_from_grid: bool = False
-    polygons: dict[str, Any] | None = None  # each zone's, as GeoJSON, where the grid is averaged over them
+    polygons: Mapping[str, Any] | None = None  # each zone's, as GeoJSON, where the grid is averaged over them
 
     ceased: dict[str, list[str]] = field(default_factory=dict)  # the variables that a station no longer reports
     station_names: dict[str, str] = field(default_factory=dict)
+    row_steps: dict[str, str] = field(default_factory=dict)  # of the variables whose rows are spread over days
+    by_zone: list[str] = field(default_factory=list)  # the variables that are given by zone, beside any stations
+    own_seasons: dict[str, OwnSeason] | None = None  # by zone. The calendar is then a `DayCount`
+
+    def step_of(self, variable: str | None) -> str:
+        """That of its rows, as they were given."""
+        return self.row_steps.get(variable or "", self.calendar.step)
+
+    @property
+    def at_stations(self) -> list[str]:
+        return [name for name in self.measured if name not in self.by_zone]
+
+    def for_variable(self, variable: str) -> "Layout":
+        return replace(self, stations=None) if variable in self.by_zone else self
+
+    def place_of(self, zone: str) -> str:
+        """Its id in the weather."""
+        season = (self.own_seasons or {}).get(zone)
+        return season.place_of(zone) if season else zone
+
+    @property
+    def season_names(self) -> list[str]:
+        """Where a year has several."""
+        return sorted({season.name for season in (self.own_seasons or {}).values()} - {""})
+
+    def calendar_of(self, zone: str) -> Calendar:
+        return self.own_seasons[zone].calendar if self.own_seasons else self.calendar
+
+    @property
+    def weather_calendar(self) -> Calendar:
+        """What the tables are read onto. A station may serve zones whose seasons differ."""
+        return WHOLE_YEAR if self.own_seasons else self.calendar
+
+    def is_in_a_season(self, slots: np.ndarray) -> np.ndarray:
+        calendars = [season.calendar for season in set((self.own_seasons or {}).values())] or [self.calendar]
+        return np.isin(slots, np.concatenate([calendar.slots for calendar in calendars]))
+
+    @property
+    def season_in_words(self) -> str:
+        return "for each zone" if self.own_seasons else f"from {self.calendar.first} to {self.calendar.last}"
+
+    def bounds(self, zones: Sequence[str]) -> np.ndarray | None:
+        """(zones, 2): the place in a leap year of each one's first day, and its last step. None if all share one."""
+        if not self.own_seasons:
+            return None
+        return np.array([(own.slots[0], own.steps - 1) for own in map(self.calendar_of, zones)], np.int32)
+
+    def last_steps(self, zones: Sequence[str]) -> np.ndarray:
+        """(zones or 1, 1)."""
+        bounds = self.bounds(zones)
+        return np.array([[self.calendar.steps - 1]]) if bounds is None else bounds[:, 1:]
+
+    def days(self, zones: Sequence[str], years: np.ndarray) -> np.ndarray:
+        """(zones or 1, years, steps): each step's length."""
+        if (bounds := self.bounds(zones)) is None:
+            return self.calendar.days(years)[None]
+        return own_days(bounds[:, None], years, self.calendar.steps)
 
     def stations_of(self, zone: str, variable: str) -> dict[str, float]:
         """Those that its contract names for the variable, the nearest first. Without stations it is the zone itself."""
-        if self.stations is None:
-            return {zone: 0.0}
+        if self.stations is None or variable in self.by_zone:
+            return {self.place_of(zone): 0.0}
         return {
             name: km for name, km in self.stations.get(zone, {}).items() if variable not in self.ceased.get(name, ())
         }
@@ -38,7 +98,7 @@ class Layout:
 
     @property
     def has_dry_run(self) -> bool:
-        return self.rain is not None and self.calendar.step == "day"
+        return self.rain is not None and self.step_of(self.rain) == "day"
 
     @property
     def variables(self) -> list[str]:
@@ -72,7 +132,9 @@ class Layout:
 
     @classmethod
     def from_json(cls, values: dict[str, Any]) -> "Layout":
-        fields: dict[str, Any] = {**values, "calendar": Calendar(**values["calendar"])}
+        own = {zone: OwnSeason(*season) for zone, season in (values.get("own_seasons") or {}).items()}
+        calendar = (DayCount if own else Calendar)(**values["calendar"])
+        fields: dict[str, Any] = values | {"calendar": calendar, "own_seasons": own or None}
         return cls(**fields)
 
 
@@ -82,7 +144,7 @@ def network_lacks(layout: Layout | None, has_coordinates: bool) -> str | None:
         return "weather by date. Give it as a second table, and set data.date"
     if not layout.has_soil_water:
         return "highest and lowest temperatures, and rain. Name their columns with data.tmax, data.tmin and data.rain"
-    if layout.calendar.step == "month":
+    if "month" in map(layout.step_of, (layout.tmax, layout.tmin, layout.rain)):
         return "daily or ten-daily weather, and this is monthly. Give that, or use predictor=regional"
     return None if has_coordinates else "each zone's latitude, for its evaporation. Add 'data.coordinates=[lat,lon]'"
 

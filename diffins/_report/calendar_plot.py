@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from .._evaluation.season_response import CHANGES
-from .._reading.calendar import LEAP_YEAR, slot_of
+from .._reading.calendar import LEAP_YEAR
 from .._reading.layout import Layout
 from .figures import BLUE, GREY, ORANGE, figure, plain
 
@@ -18,7 +18,7 @@ def calendar_plot(layout: Layout, covers: list[dict], by_fold: list[list[dict]])
     slots = layout.calendar.slots
 
     def span(cover: dict[str, Any], start: str = "from", end: str = "to") -> tuple[int, int]:
-        return (slot_of(cover[start]) - slots[0]) % 366, (slot_of(cover[end]) - slots[0]) % 366 + 1
+        return layout.calendar.days_before(cover[start]), layout.calendar.days_before(cover[end]) + 1
 
     plot, (axis,) = figure(height=1.0 + 0.62 * len(names))
     for cover in covers:
@@ -50,8 +50,11 @@ def calendar_plot(layout: Layout, covers: list[dict], by_fold: list[list[dict]])
         return plain(name) + (f"\nin {folds} of {len(by_fold)} folds" if by_fold else "")
 
     axis.set_yticks(range(len(names)), list(map(label_of, names)), fontsize=9)
-    firsts = np.flatnonzero(LEAP_YEAR[slots].day == 1)
-    axis.set_xticks(firsts, [f"1 {name[:3]}" for name in LEAP_YEAR[slots[firsts]].month_name()])
+    if layout.own_seasons:
+        axis.set_xlabel("days from the start of each zone's season")
+    else:
+        firsts = np.flatnonzero(LEAP_YEAR[slots].day == 1)
+        axis.set_xticks(firsts, [f"1 {name[:3]}" for name in LEAP_YEAR[slots[firsts]].month_name()])
     axis.set(xlim=(0, len(slots)), ylim=(len(names) - 0.5, -0.5))
     axis.grid(axis="x", linewidth=0.4)
     return plot

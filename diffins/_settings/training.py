@@ -5,11 +5,11 @@ import re
 from datetime import datetime
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import AfterValidator, BeforeValidator, Field, field_serializer, model_validator
+from pydantic import BeforeValidator, Field, field_serializer, model_validator
 
 from .._common.errors import InputError
 from .choices import MethodSettings
-from .group import Count, Names, Positive, Probability, Reading, Section
+from .group import Count, Names, Positive, Probability, Reading, Section, as_tuple
 from .problem import ProblemSchema
 
 
@@ -42,8 +42,19 @@ def _month_day(text: str) -> str:
         raise InputError(f"data.season has {text!r}. Write month and day, as in 'data.season=[04-01,09-30]'.") from None
 
 
+def _season(value: Any) -> Any:
+    """Two dates, two columns of a crop calendar, or two dates for each of the year's seasons."""
+    value = _by_column(value) if isinstance(value, dict) or str(value).startswith("{") else value
+    if not isinstance(value, list | tuple) or not value:
+        return value
+    if all(isinstance(each, list | tuple) and len(each) == 2 for each in value):
+        return tuple((name, tuple(_month_day(str(end)) for end in as_tuple(ends))) for name, ends in value)
+    are_columns = all(re.match(r"[^\W\d]", str(end)) for end in value)
+    return tuple(value) if are_columns else tuple(_month_day(str(end)) for end in value)
+
+
 ByColumn = Annotated[tuple[tuple[str, Names], ...], BeforeValidator(_by_column)]
-MonthDay = Annotated[str, AfterValidator(_month_day)]
+Season = Annotated[tuple[str, str] | tuple[tuple[str, tuple[str, str]], ...] | None, BeforeValidator(_season)]
 
 
 class Data(Reading):
@@ -68,9 +79,10 @@ class Data(Reading):
     weather_period: Names = ()
     weather_sheet: str | None = None
 
-    date: Names = Field(default=(), max_length=3)
-    season: tuple[MonthDay, MonthDay] | None = None
-    stations: Any = None  # a path or a DataFrame
+    date: Names = Field(default=(), max_length=4)
+    season: Season = None
+    calendar: Any = None  # a path or a DataFrame
+    stations: Any = None  # likewise
     nearest_stations: Count = 8
     station_km: Positive = 200.0
     max_missing: Probability = 0.1
@@ -81,14 +93,40 @@ class Data(Reading):
     polygons: Annotated[str | None, BeforeValidator(_path_as_text)] = None
     accumulated: Names | None = None
 
-    @field_serializer("stations", when_used="json")
-    def _stations_by_name(self, source: Any) -> str | None:
+    @property
+    def common_season(self) -> tuple[str, str] | None:
+        """The first and last day, where all zones have the same."""
+        first, last = self._two_ends
+        return (first, last) if first[:1].isdigit() else None
+
+    @property
+    def season_columns(self) -> tuple[str, str] | None:
+        return None if self.common_season or not all(self._two_ends) else self._two_ends
+
+    @property
+    def named_seasons(self) -> dict[str, tuple[str, str]]:
+        return {each[0]: each[1] for each in self.season or () if not isinstance(each, str)}
+
+    @property
+    def _two_ends(self) -> tuple[str, str]:
+        first, last, *_ = (*(end for end in self.season or () if isinstance(end, str)), "", "")
+        return first, last
+
+    @field_serializer("calendar", "stations", when_used="json")
+    def _table_by_name(self, source: Any) -> str | list | None:
+        if isinstance(source, list | tuple):
+            return list(map(self._table_by_name, source))
         return None if source is None else os.fspath(source) if isinstance(source, str | os.PathLike) else "DataFrame"
 
     @model_validator(mode="after")
     def _dated_keys_fit_together(self) -> Self:
         if self.stations is not None and not self.coordinates:
             raise InputError("data.stations needs to know where zones lie. Add 'data.coordinates=[lat,lon]'.")
+        if self.calendar is not None and not self.season_columns:
+            raise InputError(
+                "data.calendar needs the names of its columns for the first and last day, as in "
+                "'data.season=[sowing,harvest]'."
+            )
         if self.date and self.neighbours:
             raise InputError("data.neighbours is for undated features. With data.date, use data.stations.")
         if not self.date and (self.season or self.stations is not None or self.units):

@@ -20,17 +20,21 @@ def doubts_about(
     """For each row whose payout would differ without its doubtful readings, those readings in words, and else ""."""
     records, sites, words = weather.records, run.labels["sites"], np.full(len(payouts), "", object)
     readings = doubtful_in(run, records)
-    by_place: dict[tuple[str, int], list[Reading]] = {}
+    by_place: dict[str, list[Reading]] = {}
     for reading in readings:
-        by_place.setdefault((records.places[reading.place], records.seasons[reading.season]), []).append(reading)
+        by_place.setdefault(records.places[reading.place], []).append(reading)
+
+    def is_in_season(reading: Reading, zone: str, year: int) -> bool:
+        season, step = records.layout.calendar_of(zone).locate(*map(np.array, reading.date(records)))
+        return bool(season == year and step >= 0)
 
     def of_row(zone: str, year: int) -> list[Reading]:
         return [
             reading
             for number, name in enumerate(records.layout.measured)
             for place in records.layout.stations_of(zone, name)
-            for reading in by_place.get((place, year), ())
-            if reading.variable == number
+            for reading in by_place.get(place, ())
+            if reading.variable == number and is_in_season(reading, zone, year)
         ]
 
     own = list(map(of_row, rows.zone.per_row(), rows.times.astype(int)[rows.period.codes])) if readings else []
@@ -54,12 +58,23 @@ def doubtful_in(run: StoredRun, records: Records) -> list[Reading]:
 
 def _history(run: StoredRun, records: Records) -> Callable[[int], np.ndarray]:
     """A run keeps the past weather of its zones, so a station's climate is that of the zone nearest to it."""
-    panel = run.panel.record
-    assert panel.series is not None and panel.days is not None
-    zone, unit = np.nonzero(panel.tally.has_rows)
-    cell_of = {panel.sites[site]: number for number, site in enumerate(panel.site[zone, unit])}
-    nearest = nearest_zones(records.layout, panel.sites)
-    cell = np.array([cell_of.get(nearest.get(place, ""), -1) for place in records.places])
-    at, series = (zone[cell], unit[cell]), panel.series.host
-    is_known = (cell >= 0)[:, None, None] & panel.observed.host[at][..., None] & (panel.days > 0)
-    return lambda variable: np.where(is_known, series[..., variable, :][at], np.nan)
+    panel, layout = run.panel.record, records.layout
+    assert panel.series is not None
+    series, observed, calendar = panel.series.host, panel.observed.host, layout.weather_calendar
+    days = layout.days(panel.sites, panel.times.astype(int)) if layout.own_seasons else np.asarray(panel.days)[None]
+    cells: dict[str, list[tuple[int, int]]] = {}  # a place has one for each of its seasons
+    for zone, unit in zip(*np.nonzero(panel.tally.has_rows), strict=True):
+        cells.setdefault(layout.place_of(panel.sites[panel.site[zone, unit]]), []).append((zone, unit))
+
+    def of_variable(variable: int) -> np.ndarray:
+        nearest = nearest_zones(layout.for_variable(layout.measured[variable]), panel.sites)
+        past = np.full((len(records.places), len(panel.periods), calendar.steps), np.nan, series.dtype)
+        for own, place in zip(past, records.places, strict=True):
+            for at in cells.get(layout.place_of(nearest.get(place, "")), ()):
+                slots = layout.calendar_of(panel.sites[site := panel.site[at]]).first_slots
+                is_known = observed[at][:, None] & (days[site % len(days)] > 0)
+                steps = calendar.locate(0 * slots, slots)[1]
+                own[:, steps] = np.where(is_known, series[at][:, variable], np.nan)[:, : len(steps)]
+        return past
+
+    return of_variable

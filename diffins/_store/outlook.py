@@ -12,6 +12,7 @@ from .._common.arrays import Array, ratio
 from .._common.errors import InputError, count
 from .._data.dated.seasons import UNFINISHED
 from .._data.dated.series import Derivation, GapFilling
+from .._data.weather import WeatherBlock
 from .._reading.dated.records import Records
 from .._reading.dated.stations import station_weights
 from .._reading.table import Source
@@ -40,18 +41,23 @@ def outlook(run: StoredRun, table: Source, changes: dict, switches: Switches, no
             "An outlook needs a run on dated weather, and this one has features by period. Use diffins pay."
         )
     dated = dated_weather(run, table, changes, False, notes)
-    records, sites = _latest_season(dated.records), run.labels["sites"]
-    dated, year = replace(dated, records=records), int(records.seasons[0])
+    sites = run.labels["sites"]
+    records, year, has_begun = _current_seasons(dated.records, sites)
+    dated = replace(dated, records=records)
     # What `pay` can settle is no longer a matter of chance.
-    paid = settled(run, *dated.rows([]), dated, switches._replace(explain=False), notes)
+    rows, unpaid = dated.rows([])
+    site = rows.zone.positions_in(sites)
+    is_current = (site < 0) | (rows.times[rows.period.codes] == year[site])
+    paid = settled(run, rows.take(is_current), unpaid[is_current], dated, switches._replace(explain=False), notes)
     paid = paid.set_index("location" if "location" in paid else "zone").reindex(sites)
     reasons = paid.get(UNPAID, pd.Series("", sites)).where(paid["period"].notna(), "the weather has no row for it")
-    season = _Season.of(run, records)
+    reasons, season = reasons.where(has_begun, UNFINISHED), _Season.of(run, records, year)
+    name = " and ".join(map(str, np.unique(year)))
     is_open, reasons = (reasons == UNFINISHED).to_numpy(), reasons.replace(UNFINISHED, "").to_numpy(object, copy=True)
     reasons[is_open] = season.faults(dated.data.max_missing)[is_open]
     is_open = is_open & (reasons == "")
     if not (has_outlook := reasons == "").any():
-        raise InputError(f"{records.name}: no zone has an outlook for {year}. For the first, {reasons[0]}.")
+        raise InputError(f"{records.name}: no zone has an outlook for {name}. For the first, {reasons[0]}.")
     if not switches.accept_extremes and is_open.any():
         season.refuse_other_units(is_open)
     if is_open.any() and (doubts := doubtful_in(run, records)):
@@ -65,30 +71,42 @@ def outlook(run: StoredRun, table: Source, changes: dict, switches: Switches, no
             f"No outlook for {count(int(np.sum(~has_outlook)), 'zone')}. For {sites[first]!r}, {reasons[first]}."
         )
 
-    latest, calendar = int(season.last[has_outlook].max()), records.layout.calendar
-    dates = np.unique(np.linspace(-1, latest, _EARLIER_DATES + 1).round().astype(int))
-    payouts = [season.payouts(step) for step in dates]
+    calendar, before = records.layout.weather_calendar, season.start[has_outlook].min() - 1
+    latest = np.max(season.start + season.last.max(axis=1), where=has_outlook & has_begun, initial=before)
+    dates = np.unique(np.linspace(before, latest, _EARLIER_DATES + 1).round().astype(int))
+    payouts = [season.payouts(date - season.start) for date in dates]
     payouts[-1] = np.where(is_open[:, None], payouts[-1], paid["payout"].to_numpy()[:, None])
     zones = _figures(payouts[-1], season.chance).where(pd.Series(has_outlook), axis=0)
-    zones = pd.concat([pd.DataFrame({"zone": sites, "period": str(year)}), zones], axis=1)
+    zones = pd.concat([pd.DataFrame({"zone": sites, "period": year.astype(str)}), zones], axis=1)
     zones = zones if has_outlook.all() else zones.assign(no_outlook_because=reasons)
 
     exposure = season.exposure * has_outlook
     present = (season.chance > 0) * exposure[:, None]
     by_year = np.array([ratio(np.sum(present * np.nan_to_num(each), axis=0), present.sum(axis=0)) for each in payouts])
     chance = run.panel.period_weight * present.any(axis=0)
-    as_of = ["the start" if step < 0 else calendar.date_name(step, end=True) for step in dates]
+    as_of = ["the start", *(calendar.date_name(date % calendar.steps, end=True) for date in dates[1:])]
     portfolio = _figures(by_year, np.tile(chance, (len(dates), 1)))
-    portfolio = pd.concat([pd.DataFrame({"period": str(year), "as_of": as_of}), portfolio], axis=1)
+    portfolio = pd.concat([pd.DataFrame({"period": name, "as_of": as_of}), portfolio], axis=1)
     years = pd.DataFrame({"period": run.panel.periods, "payout": by_year[-1]})[chance > 0]
     return Outlook(zones, portfolio.assign(exposure=exposure.sum()), years.reset_index(drop=True))
 
 
-def _latest_season(records: Records) -> Records:
-    latest = np.flatnonzero(~np.isnan(records.values).all(axis=(0, 1, 3)))[-1:]
-    if not len(latest):
+def _current_seasons(records: Records, sites: list[str]) -> tuple[Records, np.ndarray, np.ndarray]:
+    """The records from those seasons on, each site's year, and whether its season has begun.
+
+    A site that is between two seasons takes the year of those that are under way, or else the latest.
+    """
+    if not len(reported := np.flatnonzero(~np.isnan(records.values).all(axis=(0, 1)))):
         raise InputError(f"{records.name} has no value in the season. Check its columns and its dates.")
-    return replace(records, seasons=records.seasons[latest], values=records.values[:, :, latest])
+    starts = np.broadcast_to(records.starts(sites, records.years), (len(sites), len(records.years)))
+    has_begun = starts <= reported[-1]
+    under_way = has_begun & (reported[-1] < starts + records.layout.last_steps(sites))
+    usual = under_way.any(axis=0).argmax() if under_way.any() else np.flatnonzero(has_begun.any(axis=0))[-1]
+    own = np.arange(len(sites)), np.where(under_way.any(axis=1), under_way.argmax(axis=1), usual)
+    steps = records.layout.weather_calendar.steps
+    kept = slice(max(starts[own].min(), 0) // steps, reported[-1] // steps + 1)
+    latest = replace(records, seasons=records.seasons[kept], values=records.values[:, :, kept])
+    return latest, records.years[own[1]], has_begun[own]
 
 
 def _figures(payouts: Float[np.ndarray, "rows years"], chance: Float[np.ndarray, "rows years"]) -> pd.DataFrame:
@@ -115,26 +133,37 @@ class _Season:
     run: StoredRun
     records: Records
     readings: Float[np.ndarray, "sites variables steps"]  # NaN where no station reports
-    days: Float[np.ndarray, " steps"]
+    year: Int[np.ndarray, " sites"]
+    start: Int[np.ndarray, " sites"]  # as in `Records.starts`
+    days: Float[np.ndarray, "sites steps"]
     chance: Float[np.ndarray, "sites periods"]  # relative. The season's own year has none
 
     @classmethod
-    def of(cls, run: StoredRun, records: Records) -> "_Season":
-        panel, layout, readings = run.panel, records.layout, []
-        for name, values in zip(layout.measured, records.values[:, :, 0], strict=True):
-            weights = station_weights(panel.sites, records, name)
-            total, weight = weights @ np.nan_to_num(values), weights @ (1.0 * ~np.isnan(values))
-            readings.append(np.where(weight > 0, ratio(total, weight), np.nan))
-        years = np.array([int(name[:4]) + (len(name) > 4) for name in panel.periods])
-        chance = (
-            (panel.by_site(1.0 * panel.record.observed.host) > 0) * panel.period_weight * (years != records.seasons[0])
+    def of(cls, run: StoredRun, records: Records, year: np.ndarray) -> "_Season":
+        panel, layout, site = run.panel, records.layout, np.arange(len(year))
+        years, own = np.unique(year, return_inverse=True)
+        start, days = (
+            x[site % len(x), own] for x in (records.starts(panel.sites, years), layout.days(panel.sites, years))
         )
-        return cls(run, records, np.stack(readings, axis=1), layout.calendar.days(records.seasons)[0], chance)
+        readings = np.empty((len(site), len(layout.measured), layout.calendar.steps))
+        for variable, (name, values) in enumerate(zip(layout.measured, records.values, strict=True)):
+            weights, flat = station_weights(panel.sites, records, name), values.reshape(len(values), -1)
+            total, weight = weights @ np.nan_to_num(flat), weights @ (1.0 * ~np.isnan(flat))
+            means = np.where(weight > 0, ratio(total, weight), np.nan)
+            for number, zone in enumerate(panel.sites):
+                readings[number, variable] = records.of_season(means, site[[number]], zone, start[number])
+        past = np.array([int(name[:4]) + (len(name) > 4) for name in panel.periods])
+        chance = (panel.by_site(1.0 * panel.record.observed.host) > 0) * panel.period_weight * (past != year[:, None])
+        return cls(run, records, readings, year, start, days, chance)
 
     @property
     def last(self) -> Int[np.ndarray, "sites variables"]:
         """The step of the latest reading, or −1."""
-        return np.where(np.isnan(self.readings), -1, np.arange(len(self.days))).max(axis=-1)
+        return np.where(np.isnan(self.readings), -1, self.steps).max(axis=-1)
+
+    @property
+    def steps(self) -> Int[np.ndarray, " steps"]:
+        return np.arange(self.days.shape[1])
 
     @property
     def exposure(self) -> np.ndarray:
@@ -144,11 +173,9 @@ class _Season:
 
     def faults(self, max_missing: float) -> np.ndarray:
         """Why each site has no outlook, or "". With so much missing, its season can never be paid."""
-        is_gap = np.isnan(self.readings) & (self.days > 0) & (np.arange(len(self.days)) <= self.last[..., None])
-        too_gappy, faults = (
-            is_gap.sum(axis=-1) > max_missing * np.count_nonzero(self.days),
-            np.full(len(is_gap), "", object),
-        )
+        is_gap = np.isnan(self.readings) & (self.days[:, None] > 0) & (self.steps <= self.last[..., None])
+        too_gappy = is_gap.sum(axis=-1) > max_missing * np.count_nonzero(self.days, axis=1, keepdims=True)
+        faults = np.full(len(is_gap), "", object)
         for name, flags in zip(self.records.layout.measured, too_gappy.T, strict=True):
             faults[flags] = f"too much of {name!r} is missing (data.max_missing={max_missing:g})"
         faults[~self.chance.any(axis=1)] = "the run has no other year of its weather"
@@ -173,39 +200,39 @@ class _Season:
                     "values are right, add accept_extremes=true."
                 )
 
-    def payouts(self, step: int) -> Float[np.ndarray, "sites periods"]:
-        """If the weather after that step is as in each past period."""
-        panel, last = self.run.panel, np.minimum(self.last, step)
-        readings = np.where(np.arange(len(self.days)) <= step, self.readings, np.nan)
+    def payouts(self, step: Int[np.ndarray, " sites"]) -> Float[np.ndarray, "sites periods"]:
+        """If the weather after each one's step is as in each past period."""
+        panel, layout, last = self.run.panel, self.records.layout, np.minimum(self.last, step[:, None])
+        readings = np.where(self.steps <= step[:, None, None], self.readings, np.nan)
         latitude = np.zeros(len(panel.sites)) if panel.coordinates is None else panel.coordinates[:, 0]
-        by_unit = (each[panel.site] for each in (readings, last, latitude))
-        calendar = {"days": self.days, "past_days": panel.days, "derivation": Derivation.of(self.records.layout)}
-        series, features = _finished(panel.blocks, panel.series, *by_unit, **calendar)
-        days = np.tile(self.days, (1, 1, len(panel.periods), 1))
-        payouts = self.run.design.apply(replace(panel.weather, features=features, series=series, days=days))[1].host
+        by_unit = (each[panel.site] for each in (readings, last, latitude, self.days))
+        series, features = _finished(panel.weather, *by_unit, derivation=Derivation.of(layout))
+        years = np.repeat(self.year[panel.site, None], len(panel.periods), axis=-1).astype(np.int32)
+        now = replace(
+            panel.weather, features=features, series=series, days=layout.calendar.days(years[0, 0])[None, None]
+        )
+        payouts = self.run.design.apply(replace(now, own=now.own and now.own._replace(years=years)))[1].host
         has_weather = 1.0 * panel.record.observed.host
         return ratio(panel.by_site(payouts * has_weather), panel.by_site(has_weather))
 
 
 @exactly_over_zones
 def _finished(
-    _: None,
-    past: Float[Array, "zones units periods variables steps"],
+    past: WeatherBlock,
     readings: Float[Array, "zones units measured steps"],
     last: Int[Array, "zones units measured"],
     latitude: Float[Array, "zones units"],
+    days: Float[Array, "zones units steps"],
     *,
-    days: Float[Array, " steps"],
-    past_days: Float[Array, "periods steps"],
     derivation: Derivation,
 ) -> ByCell:
     """The series and the features. Gaps so far are filled as in paying, and soil water runs on."""
-    measured = []
+    measured, days = [], days[:, :, None]
     for row in range(readings.shape[2]):
         known = GapFilling.filled(readings[:, :, row], derivation.step, derivation.least_filled(row))
-        is_known = (jnp.arange(len(days)) <= last[:, :, row, None]) & ~jnp.isnan(known)
-        earlier = past[..., row, :].astype(float)
-        earlier = jnp.where(past_days > 0, earlier, jnp.roll(earlier, 1, axis=-1))  # a leap day that its year lacked
+        is_known = (jnp.arange(days.shape[-1]) <= last[:, :, row, None]) & ~jnp.isnan(known)
+        earlier = past.variable(row).astype(float)
+        earlier = jnp.where(past.days > 0, earlier, jnp.roll(earlier, 1, axis=-1))  # a leap day that its year lacked
         measured.append(jnp.where(days > 0, jnp.where(is_known[:, :, None], known[:, :, None], earlier), 0.0))
-    series, features = derivation.completed(measured, days, latitude[..., None])
+    series, features = derivation.completed(measured, days, latitude[..., None], past.bounds)
     return ByCell((series.astype(jnp.float32), features))

@@ -112,9 +112,11 @@ def settled(
 
 
 def _weather_of(run: StoredRun, rows: Rows, season: np.ndarray) -> Weather:
-    site, layout = rows.zone.positions_in(run.labels["sites"]), run.summaries.layout
-    dated = (rows.series, layout.calendar.days(rows.times.astype(int))[rows.period.codes]) if layout else ()
-    return Weather.of_rows(rows.features, site, season, *dated)
+    sites, layout = run.labels["sites"], run.summaries.layout
+    weather = Weather.of_rows(rows.features, rows.zone.positions_in(sites), season)
+    if layout is None or rows.series is None:
+        return weather
+    return weather.with_series(rows.series, rows.times[rows.period.codes], layout, sites)
 
 
 def _stand_ins(dated: NewWeather, rows: Rows, is_explained: bool, notes: list[str]) -> np.ndarray:

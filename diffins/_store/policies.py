@@ -6,7 +6,12 @@ import numpy as np
 import pandas as pd
 
 from .._common.errors import InputError, count, listing
+from .._reading.dated.crop_calendar import zone_of
+from .._reading.layout import Layout
 from .._reading.table import loosely
+from .._reading.table.seasons import plain_label, years_of
+from .._reading.table.table import header_key
+from .._settings import Data
 from .codec import layout_of
 from .paying import UNPAID
 from .run import StoredRun
@@ -27,18 +32,21 @@ def owed(
         policies = policies.assign(period=periods[0])
     if "unit" in payouts and "unit" not in policies:
         raise InputError("This weather differs between the units of a zone. Give the policies a column 'unit'.")
-    keys, wanted = ["zone", "period", *["unit"] * ("unit" in payouts)], policies
-    if (layout := layout_of(run.labels)) and layout.calendar.crosses_new_year:  # a season is named for its last year
-        ends = [
-            str(int(name[:4]) + 1) if re.fullmatch(r"\d{4}[-/–]\d{2,4}", name) else name for name in policies["period"]
-        ]
-        wanted = policies.assign(period=ends)
+    keys, layout = ["zone", "period", *["unit"] * ("unit" in payouts)], layout_of(run.labels)
+    wanted = _as_the_run_names_them(policies, others, layout, run.settings.data) if layout else policies
     by_site = payouts.assign(zone=payouts.get("location", payouts["zone"]))
     found = wanted[keys].astype(str).merge(by_site.astype(dict.fromkeys(keys, str)), "left", keys)
 
     sites, twins = run.labels["sites"], {loosely(name): name for name in run.labels["sites"]}
-    hints = [f"; it has {twins[key]!r}" if (key := loosely(zone)) in twins else "" for zone in policies["zone"]]
-    is_repeated = wanted.duplicated(["policy", "period"], keep=False) & (policies["policy"] != "")
+    hints = [f"; it has {twins[key]!r}" if (key := loosely(zone)) in twins else "" for zone in wanted["zone"]]
+    if layout and layout.season_names:
+        hints = [
+            hint or f" and season. Give a column 'season' with one of {listing(layout.season_names)}" for hint in hints
+        ]
+    season = [zone.rpartition("/")[2] if layout and layout.season_names else "" for zone in wanted["zone"]]
+    is_repeated = wanted.assign(season=season).duplicated(["policy", "period", "season"], keep=False) & (
+        policies["policy"] != ""
+    )
     faults = [  # the first that holds is given
         (
             "incomplete",
@@ -47,7 +55,7 @@ def owed(
         ),
         ("incomplete", ~(policies["sum_insured"] >= 0), "its sum insured is missing or negative"),
         ("repeated", is_repeated, "the policy is on several rows, so none of them is paid"),
-        ("no such zone", ~policies["zone"].isin(sites), np.char.add("the run has no contract for this zone", hints)),
+        ("no such zone", ~wanted["zone"].isin(sites), np.char.add("the run has no contract for this zone", hints)),
         (
             WAITING,
             found["predicted_loss"].isna() & found.get(UNPAID, found["payout"]).isna(),
@@ -72,6 +80,23 @@ def owed(
         )
     others = others.rename(columns={name: f"{name} (as given)" for name in rows})
     return pd.concat([rows, policies.filter(["unit"]), others], axis=1)
+
+
+def _as_the_run_names_them(policies: pd.DataFrame, others: pd.DataFrame, layout: Layout, data: Data) -> pd.DataFrame:
+    """A season's name belongs to the zone, and a period is the year in which the season ends."""
+    column = next((name for name in others if header_key(name) in map(header_key, ("season", *data.period))), None)
+    zones, periods = [], []
+    for row, (zone, period) in enumerate(zip(policies["zone"], policies["period"], strict=True)):
+        (year,), is_span = years_of([period])
+        name = plain_label(re.sub(r"\d{4}([-/–]\d{2,4})?", "", period, count=1))
+        name = name or (plain_label(others[column][row]) if column else "")
+        zones.append(own := zone_of(zone, name) if name in layout.season_names and f"/{name}" not in zone else zone)
+        if own in (layout.own_seasons or ()) and year > 0:
+            period = str(year + (is_span and layout.calendar_of(own).ends_in_second_year))
+        elif layout.calendar.crosses_new_year and re.fullmatch(r"\d{4}[-/–]\d{2,4}", period):
+            period = str(year + 1)
+        periods.append(period)
+    return policies.assign(zone=zones, period=periods)
 
 
 def totals_of(rows: pd.DataFrame) -> pd.DataFrame:

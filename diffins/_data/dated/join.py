@@ -1,15 +1,18 @@
 """Dated weather beside a table of outcomes, or alone for paying."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
 from ..._common.errors import InputError, count, listing
+from ..._reading.calendar import DayCount
+from ..._reading.dated.crop_calendar import CropCalendar, by_own_season, read_crop_calendar
 from ..._reading.dated.doubts import doubtful_readings, nearest_zones
 from ..._reading.dated.named_zones import PLACE, known_zones, rows_for
-from ..._reading.dated.records import Records, read_records, weather_ids
+from ..._reading.dated.records import Records, places_of, read_records, weather_ids
 from ..._reading.dated.stations import read_stations, station_weights, with_named_stations, with_stations
 from ..._reading.extra_weather import with_extra
 from ..._reading.layout import Layout
@@ -18,7 +21,6 @@ from ..._reading.table.filters import refuse_idle_filters
 from ..._reading.table.grids.cells import centroids
 from ..._reading.table.grids.polygons import read_polygons
 from ..._reading.table.labels import Labels
-from ..._reading.table.request import Places
 from ..._reading.table.table import Table
 from ..._runtime.hosts import current_hosts
 from ..._settings import Data, Schema
@@ -32,22 +34,30 @@ def with_dated_weather(
 ) -> tuple[Rows, Layout, np.ndarray, Seasons]:
     """The rows that have a usable season, the layout, each of their periods' year, and the seasons themselves."""
     data, named = settings.data, None if settings.sheet is None else settings.sheet.zones
+    if calendar := read_crop_calendar(given, named.seasons if named else {}, data, notes):
+        given = given and by_own_season(given, calendar, notes)
     known = known_zones(given, named, alters := settings.method.alters_sheets, notes)
+    own_seasons = calendar.of_zones(list(known.index), notes) if calendar else {}
+    known = known.loc[list(own_seasons)] if calendar else known
     zones, stations = list(known.index), None if data.stations is None else read_stations(data, notes)
     coordinates = known[PLACE].to_numpy() if "lat" in known else None
-    polygons = named.polygons if named else None
+    wanted = places_of(zones, own_seasons, coordinates, named.polygons if named else None)
     if data.polygons:
-        polygons = read_polygons(data.polygons, zones, [*weather_ids(data), *data.zone], notes)
-        zones = zones or list(polygons)
-    places = [] if stations is None else stations.listed["station"].tolist()
+        shapes = read_polygons(data.polygons, wanted.names, [*weather_ids(data), *data.zone], notes)
+        wanted = replace(wanted, names=wanted.names or list(shapes), polygons=shapes)
+    polygons, places = wanted.polygons, [] if stations is None else stations.listed["station"].tolist()
     places += [station for own in (named.stations if named else {}).values() for station in own]
-    wanted = Places(list(dict.fromkeys(places))) if places else Places(zones, coordinates, polygons)
-    records = read_records(weather, wanted, data.replace(sheet=data.weather_sheet), None, notes)
+    reading = data.replace(sheet=data.weather_sheet)
+    records = read_records(weather, wanted, places, reading, notes, own_seasons=calendar.seasons if calendar else None)
     takes_others = data.extra_weather and (named is None or named.is_open or alters)
     if settings.is_sheet and not places and (takes_others or not zones):
-        known = _with_zones_of_the_weather(known, records, notes)
+        known = _with_zones_of_the_weather(known, records, calendar, notes)
+    if calendar:
+        own_seasons = calendar.of_zones(list(known.index), [])
+        layout = replace(records.layout, calendar=DayCount.of(own_seasons.values()), own_seasons=own_seasons)
+        records = replace(records, layout=layout)
     is_whole = given is not None and given.period.names and not settings.is_sheet
-    rows = given if given and is_whole else rows_for(known, given, records.name, records.seasons)
+    rows = given if given and is_whole else rows_for(known, given, records.name, records.years)
     zones = rows.zone.names
     refuse_idle_filters(data.where, given.origin if given else rows.origin, records.chosen_by)
     if polygons and not records.layout.is_from_grid:
@@ -59,24 +69,24 @@ def with_dated_weather(
         records = with_stations(records, zones, coordinates, stations, data, notes)
     if named and named.stations:
         records = with_named_stations(records, zones, named, alters, notes)
-    if not places and (absent := _not_among(zones, records.places)):
+    if not places and (absent := _not_among(at := places_of(zones, own_seasons).names, records.places)):
         message = f"{count(len(absent), 'zone')} without a row in {records.name}: {listing(absent)}."
         if set(map(loosely, absent)) & set(map(loosely, records.places)):
             message += " Some differ from an id there only in leading zeros or typing: spell them alike."
-        if len(absent) == len(zones):
+        if len(absent) == len(at):
             raise rows.origin.error(f"it has {message} If the weather's ids are stations, add data.stations.")
         notes.append(f"No contract for {message}")
 
     layout = records.layout
-    served = station_weights(zones, records, layout.measured[0]).sum(axis=1) > 0
+    served = station_weights(zones, records, layout.at_stations[0]).sum(axis=1) > 0
     latitude = (np.zeros(len(zones)) if coordinates is None else coordinates[:, 0])[served]
     rows = rows.take(served[rows.zone.codes])
     if polygons and coordinates is None:
-        latitude, longitude = centroids(rows.zone.names, polygons).T
+        latitude, longitude = centroids(list(map(layout.place_of, rows.zone.names)), polygons).T
         rows = replace(rows, roles=rows.roles | {"lat": latitude[rows.zone.codes], "lon": longitude[rows.zone.codes]})
     notes += _doubts(records, rows.zone.names, rows.coordinates() if "lat" in rows.roles else None)
     years = _years(rows, layout)
-    every_year = np.union1d(years, records.seasons if data.extra_weather else years)
+    every_year = np.union1d(years, records.years if data.extra_weather else years)
     seasons = Seasons(records, rows.zone.names, latitude, every_year, np.float32, settings.compute, on_all_hosts)
     if on_all_hosts:
         current_hosts().refuse_unless_alike({"the data": seasons.fingerprint})
@@ -93,14 +103,22 @@ def with_dated_weather(
         notes.append(f"No contract for {count(len(lost), 'zone')} without a usable season: {listing(lost)}.")
     if layout.stations:
         layout = replace(layout, stations={zone: layout.stations[zone] for zone in kept.zone.names})
+    if layout.own_seasons:
+        layout = replace(layout, own_seasons={zone: layout.own_seasons[zone] for zone in kept.zone.names})
     if data.extra_weather:
         kept = with_extra(kept, _other_seasons(kept, seasons, data), notes)
     return kept, layout, _years(kept, layout), seasons
 
 
-def _with_zones_of_the_weather(known: pd.DataFrame, records: Records, notes: list[str]) -> pd.DataFrame:
-    spelt = set(map(loosely, known.index))
-    others = [name for name in records.places if loosely(name) not in spelt]
+def _with_zones_of_the_weather(
+    known: pd.DataFrame, records: Records, calendar: CropCalendar | None, notes: list[str]
+) -> pd.DataFrame:
+    spelt, zones = set(map(loosely, known.index)), records.places
+    if calendar:
+        zones = [zone for place in zones for zone in calendar.zones_at(place) or [place]]
+    others = [name for name in zones if loosely(name) not in spelt]
+    if calendar:
+        others = _not_among(list(calendar.of_zones([*known.index, *others], notes)), list(known.index))
     if others and "lat" in known:
         notes.append(
             f"No contract for {count(len(others), 'place')} of {records.name} without coordinates: {listing(others)}. "
@@ -112,9 +130,9 @@ def _with_zones_of_the_weather(known: pd.DataFrame, records: Records, notes: lis
 
 def _doubts(records: Records, zones: list[str], coordinates: np.ndarray | None) -> list[str]:
     """They are only named. The climate that judges them includes held-out years, which must not change training."""
-    in_use = nearest_zones(records.layout, zones)
+    in_use = [nearest_zones(records.layout.for_variable(name), zones) for name in records.layout.measured]
     found = doubtful_readings(records, lambda variable: records.values[variable], zones, coordinates)
-    if not (found := [reading for reading in found if records.places[reading.place] in in_use]):
+    if not (found := [reading for reading in found if records.places[reading.place] in in_use[reading.variable]]):
         return []
     worst = "; ".join(reading.in_words(records) for reading in found[:_MOST_NAMED])
     return [
@@ -123,7 +141,7 @@ def _doubts(records: Records, zones: list[str], coordinates: np.ndarray | None) 
     ]
 
 
-def _not_among(names: list[str], others: list[str]) -> list[str]:
+def _not_among(names: Sequence[str], others: list[str]) -> list[str]:
     known = set(others)
     return [name for name in names if name not in known]
 
@@ -132,7 +150,7 @@ def _other_seasons(rows: Rows, seasons: Seasons, data: Data) -> Rows | None:
     """A row for each zone and season that has no outcome. One that is not usable has NaN for its features."""
     records = seasons.records
     known = _years(rows, records.layout)
-    years, names = np.union1d(known, records.seasons), dict(zip(known, rows.period.names, strict=True))
+    years, names = np.union1d(known, records.years), dict(zip(known, rows.period.names, strict=True))
     is_other = np.ones((len(rows.zone.names), len(years)), bool)
     is_other[rows.zone.codes, np.searchsorted(years, known)[rows.period.codes]] = False
     zone, period = np.nonzero(is_other)
@@ -151,7 +169,7 @@ def _years(rows: Rows, layout: Layout) -> np.ndarray:
         if not found or (found[2] and not layout.calendar.crosses_new_year):
             raise rows.origin.error(
                 f"with data.date, a period must be the year in which its season ends, not {name!r}. For several "
-                "seasons a year, train each on its own, choosing its rows with data.where.",
+                "seasons a year, give their dates, as in 'data.season={kharif:[06-01,10-31],rabi:[11-01,03-31]}'.",
                 row,
             )
         years.append(int(found[1]) + bool(found[2]))

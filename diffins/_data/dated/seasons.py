@@ -61,7 +61,9 @@ class Seasons:
         count = len(self.years)
         years = np.pad(self.years, (0, padded_periods(len(self.zones), count) - count if count > 2 else 0), "edge")
         season = np.minimum(np.searchsorted(records.seasons, years), len(records.seasons) - 1)
-        own, stations = None, None
+        own, stations, starts = None, None, None
+        if (bounds := records.layout.bounds(self.zones)) is not None:
+            season, starts = np.arange(len(records.seasons)), records.starts(self.zones, years).astype(np.int32)
         if records.layout.stations is None:  # each zone's readings then go only to its own device
             values = records.values.swapaxes(0, 1)[nearest[:, :1, :1], np.arange(len(records.values))[:, None], season]
             values[weights[:, 0, 0] == 0] = np.nan
@@ -69,10 +71,11 @@ class Seasons:
         else:
             places = np.resize(np.arange(len(records.places)), padded_size(len(records.places)))
             stations = [values[places[:, None], season] for values in records.values]
-        size = _CELLS_FOR_A_READING * len(years) * calendar.steps * len(records.layout.variables)
+        size = _CELLS_FOR_A_READING * len(years) * records.layout.weather_calendar.steps * len(records.layout.variables)
         return zone_seasons(
             ZoneSplit(len(self.zones), size, self.compute, self.on_all_hosts),
-            *(own, nearest, weights, self.latitude),
+            *(own, nearest, weights, self.latitude, bounds, starts),
+            years=years.astype(np.int32),
             stations=stations,
             days=1.0 * calendar.days(years),
             derivation=Derivation.of(records.layout),
@@ -88,17 +91,17 @@ class Seasons:
         """
         records, layout, (_, features, missing, unfilled) = self.records, self.records.layout, self._worked_out
         zone, season = self._positions(rows, years)
-        steps = np.count_nonzero(layout.calendar.days(years), axis=1)[rows.period.codes]
+        steps = np.count_nonzero(layout.days(self.zones, self.years), axis=-1)
+        steps = steps[zone % len(steps), season]
         reasons = np.full(len(zone), "", object)
         for number, name in enumerate(layout.measured):
             too_gappy = (missing[zone, number, season] > max_missing * steps) | unfilled[zone, number, season]
             reasons[too_gappy] = f"too much of {name!r} is missing (data.max_missing={max_missing:g})"
             reasons[missing[zone, number, season] == steps] = f"no {name!r} is reported"
         if not accept_unfinished:
-            last_year, days_left = self._last_reports()
-            to_come = days_left[zone] * (last_year[zone] == self.years[season, None])
+            to_come = self._days_to_come()[zone, season]
             reasons[(to_come.min(axis=1) > 0) | (to_come.max(axis=1) > DAYS_OF_A_LAST_GAP)] = UNFINISHED
-        reasons[~np.isin(self.years, records.seasons)[season]] = "the weather has no such season"
+        reasons[~np.isin(self.years, records.years)[season]] = "the weather has no such season"
         if (filled := missing[zone, :, season].any(axis=1) & (reasons == "")).any():
             notes.append(
                 f"{records.name}: missing values take the mean of those around them for {rows.places(filled)}."
@@ -109,18 +112,19 @@ class Seasons:
     def _positions(self, rows: Rows, years: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return rows.zone.positions_in(self.zones), np.searchsorted(self.years, years)[rows.period.codes]
 
-    def _last_reports(self) -> tuple[np.ndarray, np.ndarray]:
-        """(zones, variables): the season of the very last value, and the days after it. They must not be filled in."""
-        records, (nearest, weights), calendar = self.records, self._stations, self.records.layout.calendar
+    def _days_to_come(self) -> np.ndarray:
+        """(zones, years, variables): in the season of the very last value, the days after it. They are no gaps."""
+        records, (nearest, weights), calendar = self.records, self._stations, self.records.layout.weather_calendar
         days = calendar.days(records.seasons)
         if calendar.step == "day" and calendar.last == "12-31":  # Daymet's years have 365 days, leap years too
             days[[isleap(year) for year in records.seasons], -1] = 0
         is_reported = ~np.isnan(records.values.reshape(*records.values.shape[:2], -1))
         of_place = np.where(is_reported.any(axis=2), days.size - 1 - is_reported[..., ::-1].argmax(axis=2), -1)
-        last = np.where(weights > 0, of_place[np.arange(len(of_place))[:, None], nearest], -1).max(axis=2)
-        return records.seasons[last // calendar.steps], (days.sum(axis=1, keepdims=True) - days.cumsum(axis=1)).flat[
-            last
-        ]
+        last = np.where(weights > 0, of_place[np.arange(len(of_place))[:, None], nearest], -1).max(axis=2)[:, None]
+        start = records.starts(self.zones, self.years)[..., None]
+        end, elapsed = start + records.layout.last_steps(self.zones)[..., None], days.cumsum()
+        beyond = np.maximum(end - (days.size - 1), 0)  # in a year that the weather has not reached
+        return (elapsed[end.clip(0, days.size - 1)] + beyond - elapsed[last]) * ((start <= last) & (last < end))
 
     def series_of(self, rows: Rows, years: np.ndarray) -> np.ndarray:
         """(rows, variables, steps), on the host."""

@@ -10,6 +10,7 @@ from jaxtyping import Float, Int
 
 from ... import covers
 from ..._common.arrays import Array, ratio
+from ..._reading.calendar import own_days
 from ..._reading.layout import SOIL_CAPACITY, Layout
 from ..._runtime.marks import ByCell
 from ..._runtime.programs import exactly_over_zones
@@ -57,16 +58,28 @@ class Derivation(NamedTuple):
         return GapFilling.least_daily_rain if row == self.rain and self.step == "day" else -np.inf
 
     def completed(
-        self, measured: list[Float[Array, "*seasons steps"]], days: Float[Array, "*#seasons steps"], latitude: Array
+        self,
+        measured: list[Float[Array, "*seasons steps"]],
+        days: Float[Array, "*#seasons steps"],
+        latitude: Float[Array, "*#seasons"],
+        bounds: Int[Array, "*#seasons 2"] | None,
     ) -> tuple[Float[Array, "*seasons variables steps"], Float[Array, "*seasons features"]]:
         """The series with the variables that follow from the measured ones, and the features of `Layout.summaries`."""
-        series = list(measured)
+        series, day_of_year, parts = list(measured), self.day_of_year, self.parts
+        if bounds is not None:
+            steps, count = jnp.arange(len(parts)), parts.shape[1]
+            day_of_year = (bounds[..., :1] + steps) % 366 + 1.0
+            parts = jax.nn.one_hot(steps * count // (bounds[..., 1:] + 1), count)  # as in `DayCount.parts_of`
+
+        def sums(values: Float[Array, "*#seasons steps"]) -> Float[Array, "*#seasons parts"]:
+            return values @ parts if bounds is None else jnp.einsum("...s,...sp->...p", values, parts)
+
         if self.temperatures and self.rain is not None:
-            demand = covers.evaporation(*(measured[row] for row in self.temperatures), latitude, self.day_of_year)  # type: ignore[call-arg]
+            demand = covers.evaporation(*(measured[row] for row in self.temperatures), latitude, day_of_year)  # type: ignore[call-arg]
             water = covers.smooth_soil_water(measured[self.rain], days * demand, SOIL_CAPACITY, smoothing=0)
             series += [water, demand * (1 - water / SOIL_CAPACITY)]
         features = [
-            values @ self.parts if row == self.rain else ((values * days) @ self.parts) / (days @ self.parts)
+            sums(values) if row == self.rain else ratio(sums(values * days), sums(days))
             for row, values in enumerate(series)
         ]
         if self.has_dry_run and self.rain is not None:
@@ -90,19 +103,28 @@ def zone_seasons(
     nearest: Int[Array, "zones variables stations"],
     weights: Float[Array, "zones variables stations"],
     latitude: Float[Array, " zones"],
+    bounds: Int[Array, "zones 2"] | None,
+    starts: Int[Array, "zones years"] | None,
     *,
+    years: Int[Array, " years"],
     stations: list[Float[Array, "places seasons steps"]] | None,
-    days: Float[Array, "seasons steps"],
+    days: Float[Array, "years steps"],
     derivation: Derivation,
     dtype: np.dtype,
 ) -> tuple[ByCell, Array, Int[Array, "zones variables seasons"], Array]:
     """From each zone's `own` readings, or else from those of its `nearest` stations.
 
+    With `bounds`, the readings are of whole years, and each zone's seasons are cut from them at its `starts`.
     Returns the series, the features, how many steps each variable lacks, and whether some could not be filled.
     """
     measured, missing, unfilled = [], [], []
+    if bounds is not None:
+        bounds = bounds[:, None]
+        days = own_days(bounds, years, days.shape[-1])
     for row in range(weights.shape[1]):
         values = own[:, row] if own is not None else _station_mean(stations[row], nearest[:, row], weights[:, row])  # type: ignore[index]
+        if starts is not None:
+            values = jnp.where(days > 0, _cut(values, starts, days.shape[-1]), jnp.nan)
         lacks = jnp.sum(jnp.isnan(values) & (days > 0), axis=-1, dtype=jnp.int16)
         least = derivation.least_filled(row)
         can_fill = jnp.any((lacks > 0) & (lacks < jnp.sum(days > 0, axis=-1)))
@@ -113,8 +135,13 @@ def zone_seasons(
         measured.append(jnp.where(jnp.isnan(values), 0.0, values))
         missing.append(lacks)
         unfilled.append(jnp.isnan(values).any(axis=-1))
-    series, features = derivation.completed(measured, days, latitude[:, None])
+    series, features = derivation.completed(measured, days, latitude[:, None], bounds)
     return ByCell(series.astype(dtype)), features, jnp.stack(missing, axis=1), jnp.stack(unfilled, axis=1)
+
+
+def _cut(values: Float[Array, "zones seasons days"], starts: Int[Array, "zones years"], steps: int) -> Array:
+    flat, at = values.reshape(len(values), 1, -1), starts[..., None] + jnp.arange(steps)
+    return jnp.where((at >= 0) & (at < flat.shape[-1]), jnp.take_along_axis(flat, at, -1, mode="clip"), jnp.nan)
 
 
 def _station_mean(readings: Float[Array, "places seasons steps"], nearest: Array, weights: Array) -> Array:

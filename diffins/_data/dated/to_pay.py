@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..._reading.dated.doubts import Reading
-from ..._reading.dated.records import Records, read_records
+from ..._reading.dated.records import Records, places_of, read_records
 from ..._reading.dated.stations import station_weights
 from ..._reading.layout import Layout
 from ..._reading.table import Rows, Source
@@ -28,26 +28,31 @@ class NewWeather:
         cls, source: Source, layout: Layout, sites: Places, data: Data, accept_unfinished: bool, notes: list[str]
     ) -> "NewWeather":
         stations = sorted({station for own in (layout.stations or {}).values() for station in own})
-        wanted = Places(stations or sites.names, sites.coordinates, layout.polygons)
+        wanted = places_of(sites.names, layout.own_seasons, sites.coordinates, layout.polygons)
         latitudes = {} if sites.coordinates is None else dict(zip(sites.names, sites.coordinates[:, 0], strict=True))
-        return cls(read_records(source, wanted, data, layout, notes), data, latitudes, accept_unfinished)
+        return cls(read_records(source, wanted, stations, data, notes, layout), data, latitudes, accept_unfinished)
 
     def rows(self, notes: list[str]) -> tuple[Rows, np.ndarray]:
         """A row for each zone and season of the table, and each one's reason for going unpaid."""
         records, layout = self.records, self.records.layout
-        zones = records.places if layout.stations is None else list(layout.stations)
-        present = np.zeros((len(zones), len(records.seasons)), bool)
+        zones, years = list(layout.own_seasons or layout.stations or records.places), records.years
+        is_reported = np.zeros((len(zones), *records.values.shape[2:]), bool)
         for name, values in zip(layout.measured, records.values, strict=True):
-            present |= station_weights(zones, records, name) @ (1.0 * ~np.isnan(values).all(axis=2)) > 0
-        zone, period = np.nonzero(present.any(axis=1, keepdims=True) & present.any(axis=0))
+            flags = np.float32(~np.isnan(values)).reshape(len(values), -1)
+            is_reported |= (station_weights(zones, records, name) @ flags > 0).reshape(is_reported.shape)
+        present = records.has_any(is_reported, zones, years)
+        has_begun = records.has_any(np.asarray(is_reported.any(axis=0))[None], zones, years)
+        zone, period = np.nonzero(present.any(axis=1, keepdims=True) & has_begun)
         origin = Table(records.name, [], [], np.full(len(zone), -1))  # such a row is made of many in the file
         if not present.any():
             raise origin.error(
                 "it has no value from any station that the run uses. They are in the run's stations.csv."
+                if layout.stations
+                else f"it has no value in any zone's season. Check its dates, and its ids against {zones[0]!r}."
             )
 
         everything = np.ones(len(zone), bool)
-        ids = Labels(zone, zones).take(everything), Labels(period, list(map(str, records.seasons))).take(everything)
+        ids = Labels(zone, zones).take(everything), Labels(period, list(map(str, years))).take(everything)
         years = np.array(ids[1].names, float)
         rows, reasons = self.with_series(Rows(origin, *ids, years, [""] * len(years), None), notes)
         for reason in dict.fromkeys(reasons[reasons != ""]):

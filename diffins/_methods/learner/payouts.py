@@ -5,17 +5,21 @@ from jaxtyping import Float, PRNGKeyArray, PyTree
 
 from ..._common.arrays import Array, PerCell, PerZone, Scalar
 from ..._common.smoothing import hinge, repeated
-from ..._model.index.index import over_cells
+from ..._model.index.index import Observation, over_cells
 from ...losses import smooth_payout
 from .state import Periods, StaticConfig, Zones
+
+
+def observations(zones: Zones, periods: Periods, key: PRNGKeyArray | None) -> Observation:
+    assert zones.sites is not None
+    days = periods.days if zones.sites.days is None else zones.sites.days
+    return zones.sites._replace(features=zones.inputs, days=days, key=key)
 
 
 def predictor_output(
     config: StaticConfig, weights: PyTree, zones: Zones, periods: Periods, key: PRNGKeyArray | None
 ) -> PerCell:
-    assert zones.sites is not None
-    cells = zones.sites._replace(features=zones.inputs, days=periods.days, key=key)
-    output = over_cells(config.module(weights), cells)
+    output = over_cells(config.module(weights), observations(zones, periods, key))
     return output - unit_moments(output, zones.outcomes(periods).weight)[0] if config.recentred else output
 
 

@@ -229,13 +229,15 @@ def _set_up(
     hyper: Hyperparameters,
 ) -> tuple[Zones, Common, State, Scales]:
     joint, weights = config.structure is not None, None
-    predicted, inputs, series = index_cells(weather, tables, rest=rest, joint=joint, keeps_inputs=plan.keeps_inputs)
+    predicted, inputs, series, days = index_cells(
+        weather, tables, rest=rest, joint=joint, keeps_inputs=plan.keeps_inputs
+    )
     zones, periods, scales = standardise(panel, plan, hyper, predicted, extent, sheet_cap)
     common, own = _first_sheet(panel, zones, hyper) if config.sheet else _first_contracts(panel, plan, zones, hyper)
     if joint:
-        sites = Observation(None, weather.number, tables.coordinates, tables.context, ByCell(series))
+        sites = Observation(None, weather.number, tables.coordinates, tables.context, ByCell(series), ByCell(days))
         zones = with_predictor(zones, panel, scales, tables, config.recentred)._replace(inputs=inputs, sites=sites)
-        periods = periods._replace(days=None if weather.days is None else weather.days[0, 0])
+        periods = periods._replace(days=None if weather.shared_days is None else weather.shared_days[0, 0])
         weights = eqx.filter(rest.module, eqx.is_inexact_array)
 
     params, zero = Parameters(SharedParameters(weights, common), own), jnp.zeros(())

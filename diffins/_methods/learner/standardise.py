@@ -37,11 +37,12 @@ class Plan(NamedTuple):
 
 @over_zones
 def index_cells(weather: WeatherBlock, tables: Index, *, rest: Index, joint: bool, keeps_inputs: bool) -> ByCell:
-    """The predictions, and for `joint` training the inputs and the series that they come from."""
+    """The predictions, and for `joint` training the inputs, the series, and its days if those differ by zone."""
     index = eqx.combine(tables, rest)
     inputs = index.transform(weather)
     series = weather.series[..., : index.measured, :] if joint and index.measured else None
-    return ByCell((index.of_inputs(inputs, weather), inputs if keeps_inputs else None, series))
+    days = weather.days if series is not None and weather.own else None
+    return ByCell((index.of_inputs(inputs, weather), inputs if keeps_inputs else None, series, days))
 
 
 @over_zones

@@ -130,7 +130,7 @@ class _Learning:
         problem = self.problem.for_share(sample.total_exposure / values.total_exposure)
         assert sample.layout is not None
         draft = with_whole_windows(
-            fit_sheet(sample, problem, draft, True, self.tracker.within("windows")), sample.layout
+            fit_sheet(sample, problem, draft, True, self.tracker.within("windows")), sample.layout, sample.sites
         )
         return self._started(drafted(draft.sheet, self.taught), self.taught)
 

@@ -67,7 +67,7 @@ def perils_of(layout: Layout) -> list[Peril]:
             perils.append(Peril(WATER_STRESS, number, 1, "daily", _ORDINARY_TO_RARE))
         elif variable == layout.rain:
             perils += [Peril("rain deficit", number, -1, "total"), Peril("excess rain", number, 1, "total")]
-            perils += [Peril("heavy rain", number, 1, "daily", _RARE)] if layout.calendar.step == "day" else []
+            perils += [Peril("heavy rain", number, 1, "daily", _RARE)] if layout.has_dry_run else []
         else:
             high, low = names.get(variable, (f"high {variable}", f"low {variable}"))
             form = "daily" if variable in names or is_temperature(variable) else "mean"

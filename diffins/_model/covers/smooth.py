@@ -28,7 +28,7 @@ from .forms import FORMS
 from .perils import Kinds
 from .search import Candidate
 from .training_set import TrainingSet, centred, per_day, weight_and_target
-from .written import Cover
+from .written import Cover, within_seasons
 
 
 class Terms(NamedTuple):
@@ -203,10 +203,8 @@ class Draft:
         centres = _centres(panel, self.chosen + self.chosen[:1] * (len(self.weights) - len(self.chosen)))
         first, last = (np.round(edge).astype(int) for edge in self.terms.windows(self.context["place"], len(days)))
         first = np.clip(first, 0, len(days) - 1)
-        last = np.clip(last, first, len(days) - 1)
-        if days.min() < 1:  # a window of only the leap day would be empty in most years
-            alone = (first == last) & (days[first] < 1)
-            first, last = np.maximum(first - alone, 0), np.minimum(last + alone, len(days) - 1)
+        assert panel.layout is not None
+        first, last = within_seasons(first, np.clip(last, first, len(days) - 1), panel.layout, panel.sites)
         for number in np.argsort(-self.weights[: len(self.chosen)], kind="stable"):
             if self.weights[number] <= 0:
                 break

@@ -60,4 +60,7 @@ def per_day(weather: WeatherBlock, kind: Kinds) -> Float[Array, "zones units per
     """(zones, units, periods, steps): one peril's signed variable, as a daily rate where it is a total."""
     values, days = weather.variable(kind.variable).astype(jnp.float32), weather.days.astype(jnp.float32)
     values = jnp.where(days == 0, jnp.roll(values, 1, axis=-1), values)  # a missing leap day looks like the day before
+    if weather.own:  # what lies past a season's end mirrors its last days, as a window that is cut short would see
+        length, steps = weather.bounds[..., 1:] + 1, jnp.arange(values.shape[-1])
+        values = jnp.take_along_axis(values, jnp.minimum(steps % (2 * length), (-1 - steps) % (2 * length)), axis=-1)
     return kind.sign.astype(jnp.float32) * values / jnp.where(kind.is_total, jnp.maximum(days, 1), 1)

@@ -12,6 +12,7 @@ from ..._common.arrays import Array, PerCell
 from ..._data.panel import Panel
 from ..._data.parts import evenly_spaced
 from ..._data.weather import Weather, WeatherBlock
+from ..._reading.layout import Layout
 from ..._runtime.arrays import ZoneArray
 from ..._runtime.marks import ByCell
 from ..._runtime.programs import exactly_over_zones
@@ -51,6 +52,15 @@ class Cover(eqx.Module):
             "earliest": calendar.month_day(int(self.first.min())),
             "latest": calendar.month_day(int(self.last.max()), end=True),
         }
+
+
+def within_seasons(first: np.ndarray, last: np.ndarray, layout: Layout, sites: list[str]) -> tuple[np.ndarray, ...]:
+    """(sites, covers) windows, cut at each season's end. One that would lose over half its days starts earlier."""
+    end, is_leap_day = layout.last_steps(sites), layout.days(sites, np.array([2001]))[:, 0] == 0
+    first = np.where(last > end, np.minimum(first, end - (last - first) // 2).clip(0), first)
+    last = np.minimum(last, end)
+    alone = (first == last) & np.take_along_axis(is_leap_day, first, axis=1)  # it would be empty in most years
+    return np.maximum(first - alone, 0), np.minimum(last + alone, end)
 
 
 class Covers(eqx.Module):

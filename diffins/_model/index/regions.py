@@ -33,9 +33,20 @@ class Regions:
 
     @classmethod
     def membership(cls, panel: Panel, transform: Transform) -> np.ndarray:
-        """(sites, regions): a softmax of `−distance² / (2 · spacing²)` to centres that k-means places."""
+        """(sites, regions). Each of a year's seasons has regions of its own, as it may have another crop."""
+        own = panel.layout.own_seasons if panel.layout else None
+        names, season = np.unique([own[site].name for site in panel.sites] if own else [""], return_inverse=True)
+        by_place = cls._by_place(panel, transform, len(names))
+        if len(names) == 1:
+            return by_place
+        by_place = by_place if by_place.size else np.ones((len(season), 1))
+        return np.hstack([by_place * (season == number)[:, None] for number in range(len(names))])
+
+    @classmethod
+    def _by_place(cls, panel: Panel, transform: Transform, seasons: int) -> np.ndarray:
+        """A softmax of `−distance² / (2 · spacing²)` to centres that k-means places."""
         known = site_weight(panel) > 0
-        count = min(cls.most, int(known.sum()) // cls.least_sites, cls.most_weights // transform.size - 1)
+        count = min(cls.most, int(known.sum()) // cls.least_sites, cls.most_weights // transform.size - 1) // seasons
         if count < 2:
             return np.zeros((len(panel.sites), 0))
         places = cls._weather_places(panel, transform) if panel.coordinates is None else on_sphere(panel.coordinates)

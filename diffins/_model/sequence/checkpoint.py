@@ -41,7 +41,7 @@ class Seen(NamedTuple):
         years, climate = panel.times[panel.tally.has_outcomes > 0].astype(int), _climate(panel).round(1)
         squares = np.unique(np.floor(panel.coordinates) + 0.5, axis=0)
         extremes = climate.min(axis=0).tolist(), climate.max(axis=0).tolist()
-        return cls(years.tolist(), squares.tolist(), list(extremes), len(panel.layout.calendar.slots))
+        return cls(years.tolist(), squares.tolist(), list(extremes), panel.layout.calendar.usual_length)
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,7 +83,7 @@ class Checkpoint:
                     f"the season's {name} is {values[is_far][0]:.1f} {unit} where it saw {least[number]:g} to "
                     f"{most[number]:g}, in {listing(np.array(panel.sites)[is_far], 3)}"
                 )
-        days = len(panel.layout.calendar.slots)
+        days = panel.layout.calendar.usual_length
         if all(max(days / each.days, each.days / days) > _OTHER_LENGTH for each in self.seen):
             found.append(f"the season has {days} days where it saw {self.seen[0].days}")
         return [

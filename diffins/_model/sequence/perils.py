@@ -47,11 +47,17 @@ def perils_of(means: Float[Array, "... 5 stretches"]) -> Float[Array, "... stret
     return jnp.stack([*temperatures, *soils, beyond(1.5 - root_of_rain, 0.3), beyond(root_of_rain - 2, 0.3)], axis=-1)
 
 
+def _overlap(days: int, edges: Float[Array, "*zones edges"]) -> Float[Array, "*zones days stretches"]:
+    """The share of each day that lies in each stretch. For NumPy and JAX arrays alike."""
+    before = (edges - np.arange(days)[:, None]).clip(0, 1)
+    return before[..., 1:] - before[..., :-1]
+
+
 class SeasonPerils(Transform):
     """Each peril's departure from the site's normal for the stretch, flattened."""
 
     variables: tuple[int, ...]  # the rows of the series that `perils_of` takes
-    overlap: np.ndarray  # (steps, stretches): the share of each step that lies in each stretch
+    overlap: np.ndarray  # (steps, stretches): the share of each step in each stretch, under one season
     normal: BySite[np.ndarray]  # (sites, stretches, perils)
 
     recentred: ClassVar[bool] = True
@@ -63,8 +69,7 @@ class SeasonPerils(Transform):
         assert layout is not None
         rows = (*layout.weather_rows, *map(layout.variables.index, (SOIL_WATER, WATER_STRESS)))
         step_of_day = layout.calendar.step_of_day
-        day, edges = np.arange(len(step_of_day))[:, None], np.linspace(0, len(step_of_day), STRETCHES + 1)
-        by_day = np.clip(np.minimum(day + 1, edges[1:]) - np.maximum(day, edges[:-1]), 0, 1)
+        by_day = _overlap(len(step_of_day), np.linspace(0, len(step_of_day), STRETCHES + 1))
         overlap = np.stack([by_day[step_of_day == step].mean(axis=0) for step in range(layout.calendar.steps)])
         bare = cls(rows, overlap, np.zeros(()))
         return replace(bare, normal=site_mean(record, _sums(record, record.weather, transform=bare)))
@@ -74,12 +79,18 @@ class SeasonPerils(Transform):
         return STRETCHES * len(PERILS)
 
     def levels(self, weather: WeatherBlock) -> Float[Array, "zones units periods stretches perils"]:
+        def in_stretches(values: Float[Array, "zones units periods steps"]) -> Array:
+            if weather.own is None:
+                return values @ self.overlap
+            edges = (weather.own.bounds[..., 1:, None] + 1) * jnp.arange(STRETCHES + 1) / STRETCHES
+            return values @ _overlap(values.shape[-1], edges)
+
         # Each step counts for as many days as it has. Rain is already a total.
         totals = [
-            (weather.variable(row).astype(float) * (1.0 if number == 2 else weather.days)) @ self.overlap
+            in_stretches(weather.variable(row).astype(float) * (1.0 if number == 2 else weather.days))
             for number, row in enumerate(self.variables)
         ]
-        return perils_of(ratio(jnp.stack(totals, axis=-2), (weather.days @ self.overlap)[..., None, :]))
+        return perils_of(ratio(jnp.stack(totals, axis=-2), in_stretches(weather.days)[..., None, :]))
 
     def __call__(self, weather: WeatherBlock) -> Float[Array, "zones units periods inputs"]:
         anomalies = (self.levels(weather) - self.normal[:, :, None]) / np.array(list(PERILS.values()))

@@ -12,7 +12,7 @@ from ..._common.arrays import ratio
 from ..._common.errors import InputError, count, listing
 from ..._common.rounding import to_digits
 from ..._data.panel import Panel
-from ..._reading.calendar import LEAP_YEAR
+from ..._reading.calendar import date_in_words
 from ..._reading.dated.named_zones import NamedZones
 from ..._reading.layout import Layout
 from ..._reading.neighbours import on_sphere
@@ -48,7 +48,7 @@ class GivenCover(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class GivenSheet:
-    """A date is its place in a leap year, from 0. Limits, rates and the cap are in money."""
+    """A date is its place in a leap year, from 0, or −n for a season's nth day. Amounts are in money."""
 
     folder: Path | None  # the file, or the run
     covers: list[GivenCover]
@@ -129,7 +129,7 @@ class GivenSheet:
                 f"{place}: the measure {cover.measure!r} is for rain, and {variable!r} is not taken to be rain. If it "
                 "is, set data.rain. If not, use 'mean' or 'degree days'."
             )
-        if kind.needs_daily_rows and layout.calendar.step != "day":
+        if kind.needs_daily_rows and layout.step_of(variable) != "day":
             raise InputError(f"{place}: the measure {cover.measure!r} needs daily weather. Give that, or use 'total'.")
         return SheetCover(cover.name, cover.measure, layout.variables.index(variable), *cover[3:])
 
@@ -155,12 +155,10 @@ class GivenSheet:
         """A term that is the same in all zones is a common one."""
         assert panel.layout is not None
         calendar, columns = panel.layout.calendar, {CAP: sheet.in_money(sheet.cap)}
-        terms = replace(
-            sheet.terms,
-            first=calendar.first_slots[sheet.terms.first],
-            last=calendar.last_slots[sheet.terms.last],
-            limit=sheet.in_money(sheet.terms.limit),
-        )
+        first, last = calendar.first_slots[sheet.terms.first], calendar.last_slots[sheet.terms.last]
+        if panel.layout.own_seasons:
+            first, last = -1 - sheet.terms.first, -1 - sheet.terms.last
+        terms = replace(sheet.terms, first=first, last=last, limit=sheet.in_money(sheet.terms.limit))
         for number, cover in enumerate(sheet.kept):
             names = [term for term in vars(terms) if term != "threshold" or cover.measure not in ("total", "mean")]
             columns |= {(cover.name, term): 1.0 * getattr(terms, term)[:, number] for term in names}
@@ -217,18 +215,23 @@ class _Table:
 
 
 def _windows(table: _Table, layout: Layout) -> tuple[np.ndarray, np.ndarray]:
-    calendar, ends = layout.calendar, []
-    for term, edges in (("first", calendar.first_slots), ("last", calendar.last_slots)):
-        word = {"first": "from", "last": "to"}[term]
-        table.refuse(np.isnan(slots := table.of(term)), (term,), f"{word!r} is missing. Add a date, such as 1 July.")
-        if calendar.step != "day" and term == "last":  # February's last step ends with any leap day
-            slots = np.where(slots == 58, 59, slots)
-        step = calendar.locate(np.zeros(slots.shape, int), slots.astype(int))[1]
-        season = " to ".join(f"{LEAP_YEAR[slot].day} {LEAP_YEAR[slot]:%B}" for slot in calendar.slots[[0, -1]])
-        table.refuse(step < 0, (term,), f"{word!r} lies outside the season, {season}. Correct one of them.")
-        cuts = f"{word!r} cuts through a {calendar.step} of the weather. Give the {term} day of one."
-        table.refuse(edges[step] != slots, (term,), cuts)
-        ends.append(step)
+    calendars, ends = np.array([layout.calendar_of(zone) for zone in table.zones], object), []
+    for term, word in (("first", "from"), ("last", "to")):
+        table.refuse(np.isnan(dates := table.of(term)), (term,), f"{word!r} is missing. Add a date, such as 1 July.")
+        ends.append(steps := np.zeros(dates.shape, int))
+        for calendar in dict.fromkeys(calendars):
+            is_own, days = (calendars == calendar)[:, None], len(calendar.slots)
+            slots = np.where(dates < 0, calendar.slots[(-1 - dates).clip(0, days - 1).astype(int)], dates).astype(int)
+            if calendar.step != "day" and term == "last":  # February's last step ends with any leap day
+                slots = np.where(slots == 58, 59, slots)
+            step, edges = calendar.locate(0 * slots, slots)[1], getattr(calendar, f"{term}_slots")
+            is_outside = (step < 0) | ((-dates > days) & (term == "first"))  # a count of days stops at the season's end
+            season = " to ".join(map(date_in_words, calendar.slots[[0, -1]]))
+            outside = f"{word!r} lies outside the season, {season}. Correct one of them."
+            table.refuse(is_own & is_outside, (term,), outside)
+            cuts = f"{word!r} cuts through a {calendar.step} of the weather. Give the {term} day of one."
+            table.refuse(is_own & (edges[step] != slots), (term,), cuts)
+            steps += is_own * step
     table.refuse(ends[1] < ends[0], ("last", "first"), "'to' comes before 'from' in the season. Correct one of them.")
     return ends[0], ends[1]
 

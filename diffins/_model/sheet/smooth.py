@@ -124,7 +124,7 @@ class Draft:
         found |= {"most_rate": self.most_rate + 0 * self.spread}
         context = {name: sheet.padded(values) for name, values in found.items()}
         context |= {"spread": sheet.padded(self.spread, 1.0), "terms": self.regions}
-        context |= {"last_step": np.array([panel.layout.calendar.steps - 1.0])}
+        context |= {"last_step": 1.0 * panel.layout.last_steps(panel.sites)}
         context = {name: np.broadcast_to(values, (sites, values.shape[-1])) for name, values in context.items()}
 
         transform: Transform = Anomalies(np.zeros((sites, 1, sheet.slots)), np.eye(sheet.slots))

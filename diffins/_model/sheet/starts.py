@@ -69,7 +69,7 @@ def drafted(sheet: Sheet, panel: Panel) -> Draft:
     typical = np.maximum(typical, adds_excesses * start.least_spread * daily)
     worst_day = np.maximum(worst_day, np.quantile(worst_day[is_known], 0.9, axis=0)) * adds_excesses
     regions = np.zeros((len(panel.sites), 0))
-    if panel.coordinates is not None:
+    if panel.coordinates is not None or (panel.layout and panel.layout.season_names):
         regions = Regions.membership(panel, Anomalies(np.zeros(0), np.eye(sheet.slots)))
     terms = np.column_stack([np.ones(len(regions)), regions - regions.mean(axis=0)])
     spread = np.maximum(spread, start.least_spread * typical)

@@ -9,16 +9,16 @@ import numpy as np
 from ..._common.arrays import ratio
 from ..._common.rounding import round_step, to_digits, to_multiple
 from ..._reading.layout import DRY_RUN, Layout
+from ..covers.written import within_seasons
 from .sheet import Sheet
 from .smooth import Draft
 
 
-def with_whole_windows(draft: Draft, layout: Layout) -> Draft:
+def with_whole_windows(draft: Draft, layout: Layout, sites: list[str]) -> Draft:
     """And with round daily thresholds."""
-    sheet, days = draft.sheet, layout.calendar.days(np.array([2001]))[0]
+    sheet = draft.sheet
     first, last = np.round(sheet.terms.first).astype(int), np.round(sheet.terms.last).astype(int)
-    alone = (first == last) & (days[first] == 0)  # only the leap day would be nothing in most years
-    first, last = np.maximum(first - alone, 0), np.minimum(last + alone, len(days) - 1)
+    first, last = within_seasons(np.minimum(first, last), last, layout, sites)
     is_length = np.array([cover.measure == "wettest days" for cover in sheet.kept])
     is_whole = is_length | [layout.variables[cover.variable] == DRY_RUN for cover in sheet.kept]
     threshold = to_multiple(sheet.terms.threshold, np.where(is_whole, 1, round_step(draft.daily_spread / 8)))

@@ -1,4 +1,4 @@
-"""Values that cover several days, as where a gauge goes unread over a weekend."""
+"""Values that reach back beyond their own row, as where a gauge goes unread over a weekend."""
 
 import numpy as np
 
@@ -8,6 +8,7 @@ from ..layout import Layout
 from ..table.numbers import read_numbers
 from ..table.quality import DAYS_COVERED, MULTIDAY_RAIN
 from ..table.table import Table, header_key
+from .spans import each_day
 
 _MOST_DAYS = 366
 
@@ -47,5 +48,20 @@ def spread_evenly(
             f"{table.name}: the rain on {count(len(rows), 'row')} is the total of several days (first: "
             f"{table.place(int(rows[0]))}). Each is spread evenly over its days."
         )
-    each = np.repeat(rows, days[rows])
-    return each, np.arange(len(each)) - np.searchsorted(each, each), rain[each] / days[each]
+    each, earlier = each_day(days[rows])
+    return rows[each], earlier, (rain[rows] / days[rows])[each]
+
+
+def refuse_running_totals(
+    table: Table, header: str, rain: np.ndarray, cell: np.ndarray, rows_a_day: int, data: Data
+) -> None:
+    """Each hour's own amounts fall about as often as they rise, and at any time of day."""
+    order = np.argsort(cell)
+    change = np.where(np.diff(cell[order]) == 1, np.diff(rain[order]), 0)
+    falls = np.bincount(cell[order][1:][change < -1e-6] % rows_a_day, minlength=rows_a_day)
+    runs_on = rows_a_day > 2 and falls.max() >= 0.9 * falls.sum() and np.sum(change > 0) > 1.5 * falls.sum() + 10
+    if runs_on and data.accumulated != ():
+        raise table.error(
+            f"{header!r} falls at only one time of day, if ever, like a running total. Give each row its own amount, "
+            "or if it has that already, add 'data.accumulated=[]'."
+        )

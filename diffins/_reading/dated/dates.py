@@ -1,4 +1,4 @@
-"""The date of each row of a weather table, and how far apart its rows lie."""
+"""The date of each row of a weather table, with any time of day."""
 
 import re
 from collections.abc import Sequence
@@ -6,14 +6,17 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from ..calendar import Step
+from ..table.by_variable import HOURS
 from ..table.labels import Labels, column_labels
 from ..table.periods import EVES_OF_MONTHS, PLACE_IN_YEAR, are_eves_of_months, iso_dates
 from ..table.table import Table
 
 _COMPACT = {
     r"\d{4}-\d\d-\d\d": "%Y-%m-%d",
+    r"\d{4}-\d\d-\d\d[ T]\d\d:\d\d(:\d\d)?": "ISO8601",
     r"\d{8}": "%Y%m%d",
+    r"\d{10}": "%Y%m%d%H",
+    r"\d{12}": "%Y%m%d%H%M",
     r"\d{4}-\d\d?": "%Y-%m",
     r"\d{4}/\d\d?": "%Y/%m",
     r"\d{6}": "%Y%m",
@@ -27,18 +30,21 @@ _COUNTS = {
 }
 _A_JUMP = np.timedelta64(20, "D")  # from one row to the next
 _CLEARLY_CLOSER = 0.7  # between the numbers of jumps under two readings of the dates
-_GAPS: dict[Step, range] = {"day": range(1, 2), "dekad": range(10, 12), "month": range(28, 32)}
 
 
 def read_dates(
     table: Table, headers: Sequence[str], day_first: bool | None, notes: list[str]
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Each row's position among the distinct dates, and those dates."""
+    """Each row's position among the distinct times, and those times."""
+    if headers[1:] and HOURS.match(headers[-1]):
+        return _with_hours(table, headers[-1], *read_dates(table, headers[:-1], day_first, notes))
+    if len(headers) > 3:
+        raise table.error(f"{headers[-1]!r} is not named as an hour. Rename it so, or take it out of data.date.")
     codes, dates = _one_column(table, headers[0], day_first, notes) if len(headers) == 1 else _parts(table, headers)
     remedy = "That is not a date. Write dates as 2001-09-30, or give 'data.date=[year,month,day]'."
     table.refuse(np.append(pd.isna(dates), True)[codes], headers[-1], remedy)
     table.refuse(np.full(len(codes), are_eves_of_months(dates)), headers[-1], EVES_OF_MONTHS)
-    return codes, dates.to_numpy().astype("datetime64[D]")
+    return codes, dates.to_numpy().astype("datetime64[m]")
 
 
 def _one_column(
@@ -125,12 +131,12 @@ def _what_is_counted(table: Table, headers: Sequence[str], numbers: np.ndarray) 
     return named or ("day" if is_in_month or numbers.max() > 12 else "month")
 
 
-def step_of(table: Table, place: np.ndarray, dates: np.ndarray) -> Step:
-    """By the usual gap between the rows of the place that has most."""
-    gaps = np.diff(np.unique(dates[place == np.bincount(place).argmax()])).astype(int)
-    usual = int(np.bincount(gaps).argmax()) if len(gaps) else 0
-    for step, allowed in _GAPS.items():
-        if usual in allowed:
-            return step
-    apart = f"its rows mostly lie {usual} days apart" if usual else "it has only one date for each place"
-    raise table.error(f"{apart}, but data.date takes daily, ten-daily or monthly rows. Resample it to one of those.")
+def _with_hours(table: Table, header: str, codes: np.ndarray, dates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """From a column such as 7, 07:00 or 0700 UTC. Hours from 1 to 24 are named for their ends."""
+    labels = column_labels(table, header)
+    found = [re.fullmatch(r"(?:(\d\d?)(?::(\d\d)(?::00)?)?|(\d\d?)(\d\d))(?: ?UTC)?", name) for name in labels.names]
+    minutes = np.array([*(60 * int(x[1] or x[3]) + int(x[2] or x[4] or 0) if x else -1 for x in found), -1])
+    table.refuse(~np.isin(minutes, range(1441))[labels.codes], header, "That is no time of day. Write it as 07:00.")
+    minutes -= minutes[:-1].min() * (minutes.max() == 1440)
+    times, codes = np.unique(dates[codes] + minutes[labels.codes].astype("timedelta64[m]"), return_inverse=True)
+    return codes, times

@@ -7,11 +7,11 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from ..._common.arrays import ratio
-from ..calendar import LEAP_YEAR
+from ..calendar import LEAP_YEAR, month_day_of
 from ..layout import Layout
 from ..neighbours import on_sphere
 from ..table.gap_codes import is_temperature
-from .records import Records
+from .records import Records, places_of
 
 # A reading's size is its distance from the month's median, over that of the month's 1st or 99th percentile. It is
 # doubtful beyond the first size if its neighbours do not share it, and beyond the second if it has none.
@@ -32,12 +32,17 @@ class Reading(NamedTuple):
     season: int
     step: int
 
+    def date(self, records: Records) -> tuple[int, int]:
+        """Its year, and its place in a leap year."""
+        calendar = records.layout.weather_calendar
+        slot = calendar.first_slots[self.step]
+        return records.seasons[self.season] - (calendar.crosses_new_year and slot >= calendar.slots[0]), slot
+
     def in_words(self, records: Records) -> str:
-        layout, calendar = records.layout, records.layout.calendar
-        name, slot = layout.measured[self.variable], calendar.first_slots[self.step]
-        year = records.seasons[self.season] - (calendar.crosses_new_year and slot >= calendar.slots[0])
+        layout, (year, slot) = records.layout, self.date(records)
+        name = layout.measured[self.variable]
         value = f"{records.values[self]:.4g} {layout.unit_of(name)}".strip()
-        return f"{name!r} of {value} at {records.places[self.place]!r} on {year}-{calendar.month_day(self.step)}"
+        return f"{name!r} of {value} at {records.places[self.place]!r} on {year}-{month_day_of(slot)}"
 
 
 def doubtful_readings(
@@ -45,9 +50,9 @@ def doubtful_readings(
 ) -> list[Reading]:
     """The least likely first. `history` gives a variable's past (places, seasons, steps) values, NaN where unknown."""
     layout, found = records.layout, []
-    neighbours = _neighbours(records, zones, coordinates)
     for number, name in enumerate(layout.measured):
-        is_temperature_by_day = layout.calendar.step == "day" and (
+        neighbours = _neighbours(records.places, layout.for_variable(name), zones, coordinates)
+        is_temperature_by_day = layout.step_of(name) == "day" and (
             name in (layout.tmax, layout.tmin) or is_temperature(name)
         )
         unshared, alone = _DAILY_TEMPERATURE if is_temperature_by_day else _ANY_OTHER
@@ -69,7 +74,7 @@ def doubtful_readings(
 
 
 def _sizes(values: np.ndarray, history: np.ndarray, layout: Layout, is_temperature_by_day: bool) -> np.ndarray:
-    months, month = np.unique(LEAP_YEAR.month[layout.calendar.first_slots], return_inverse=True)
+    months, month = np.unique(LEAP_YEAR.month[layout.weather_calendar.first_slots], return_inverse=True)
     by_month = [
         _quantiles(history[..., month == n].reshape(len(history), -1), (0.01, 0.5, 0.99)) for n in range(len(months))
     ]
@@ -95,23 +100,24 @@ def _quantiles(values: np.ndarray, shares: tuple[float, ...]) -> np.ndarray:
 
 
 def nearest_zones(layout: Layout, zones: list[str]) -> dict[str, str]:
-    """For each station in a contract, the zone that lies nearest to it. Without stations, a place is its own zone."""
+    """For each station in a contract, the zone that lies nearest to it. Without stations, a zone at each place."""
     if layout.stations is None:
-        return {zone: zone for zone in zones}
+        return {layout.place_of(zone): zone for zone in zones}
     pairs = [(km, station, zone) for zone, own in layout.stations.items() for station, km in own.items()]
     return {station: zone for _, station, zone in sorted(pairs, reverse=True)}
 
 
-def _neighbours(records: Records, zones: list[str], coordinates: np.ndarray | None) -> np.ndarray:
+def _neighbours(places: list[str], layout: Layout, zones: list[str], coordinates: np.ndarray | None) -> np.ndarray:
     """(places, neighbours), padded with −1: a station's fellows in its nearest zone, or else the nearest zones."""
-    layout, position = records.layout, {name: number for number, name in enumerate(records.places)}
+    position = {name: number for number, name in enumerate(places)}
     groups: dict[str, list[str]] = {}
     if layout.stations is not None:
         groups = {station: list(layout.stations[zone]) for station, zone in nearest_zones(layout, zones).items()}
     elif coordinates is not None:
-        points = on_sphere(coordinates)
-        nearest = KDTree(points).query(points, k=range(1, min(_NEIGHBOURS + 1, len(zones)) + 1))[1]
-        groups = {zone: [zones[other] for other in own] for zone, own in zip(zones, nearest, strict=True)}
+        sites = places_of(zones, layout.own_seasons, coordinates)
+        points, names = on_sphere(np.asarray(sites.coordinates)), sites.names
+        nearest = KDTree(points).query(points, k=range(1, min(_NEIGHBOURS + 1, len(names)) + 1))[1]
+        groups = {name: [names[other] for other in own] for name, own in zip(names, nearest, strict=True)}
     found = np.full((len(position), _NEIGHBOURS), -1)
     for place, number in position.items():
         others = [position[other] for other in groups.get(place, ()) if other != place and other in position]

@@ -1,5 +1,6 @@
 """The zones that get a term sheet: those with outcomes, those that a given sheet names, and those with only weather."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -7,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ..._common.errors import count, listing
+from ..calendar import OwnSeason
 from ..table import Rows, loosely
 from ..table.labels import Labels
 from ..table.table import Table
@@ -24,7 +26,8 @@ class NamedZones:
     stations: dict[str, dict[str, float]] = field(default_factory=dict)  # as in `Layout`, and so are the rest
     ceased: dict[str, list[str]] = field(default_factory=dict)
     station_names: dict[str, str] = field(default_factory=dict)
-    polygons: dict[str, Any] | None = None
+    polygons: Mapping[str, Any] | None = None
+    seasons: dict[str, OwnSeason] = field(default_factory=dict)
 
 
 def known_zones(rows: Rows | None, named: NamedZones | None, takes_others: bool, notes: list[str]) -> pd.DataFrame:

@@ -1,144 +1,168 @@
-"""A dated weather table, read into an array by place, season, variable and step."""
+"""Tables of dated weather, read into one array by variable, place, season and step."""
 
-from dataclasses import dataclass, field
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import reduce
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ..._common.errors import InputError, listing
 from ..._settings import Data
-from ..calendar import LEAP_YEAR, PIECE_OF_YEAR, Calendar, Step, years_and_slots
+from ..calendar import PIECE_OF_YEAR, Calendar, DayCount, OwnSeason, Step, month_day_of, years_and_slots
 from ..layout import DERIVED, Layout
 from ..table import Source
-from ..table.features import choose_features
-from ..table.gap_codes import is_rain
-from ..table.labels import read_ids
-from ..table.limits import machine_memory
-from ..table.numbers import read_numbers
-from ..table.opening import open_table
+from ..table.by_variable import open_tables
 from ..table.request import Places, Request
-from ..table.rows import what_differs
 from ..table.table import Table, header_key
-from .accumulations import days_covered, spread_evenly, variable_of, with_multiday_rain
-from .dates import read_dates, step_of
-from .units import in_standard_units
-
-_STEP_NAMES = {"day": "daily", "dekad": "ten-daily", "month": "monthly"}
+from .dated_table import DatedTable, Values
+from .spans import in_words
 
 
 @dataclass(frozen=True)
 class Records:
     name: str
     layout: Layout
-    places: list[str]  # stations, or zones
-    seasons: np.ndarray  # the years in which they end
+    places: list[str]  # stations, zones, or both
+    seasons: np.ndarray  # of `layout.weather_calendar`, as the years in which they end
     values: np.ndarray  # (variables, places, seasons, steps), NaN where missing
     chosen_by: tuple[str, ...]  # the columns that data.where was applied to
-    files: int
+    files: int  # the most that one variable comes from
+    stations: list[str]  # the places that hold any of `layout.at_stations`
     # Each zone's nearest stations, closed ones too. In training they stand in where none of its contract's reports.
     last_resort: dict[str, dict[str, float]] = field(default_factory=dict)
+
+    @property
+    def years(self) -> np.ndarray:
+        """Those in which a season may end that has some of this weather."""
+        crosses = any(self.layout.calendar_of(zone).crosses_new_year for zone in self.layout.own_seasons or ())
+        return np.union1d(self.seasons, self.seasons + crosses)
+
+    def starts(self, zones: Sequence[str], years: np.ndarray) -> np.ndarray:
+        """(zones or 1, years): where each season starts among the steps of all `seasons`, which it may lie outside."""
+        steps = self.layout.weather_calendar.steps
+        if (bounds := self.layout.bounds(zones)) is None:
+            return steps * pd.Index(self.seasons).get_indexer(years)[None]
+        return steps * (years - self.seasons[0] - (bounds.sum(axis=1, keepdims=True) >= steps)) + bounds[:, :1]
+
+    def of_season(self, values: np.ndarray, places: np.ndarray, zone: str, start: int) -> np.ndarray:
+        """(places, steps): one variable's values in the zone's season at one of the `starts`. NaN fills it up."""
+        flat, steps = values.reshape(len(values), -1), np.arange(self.layout.calendar.steps)
+        is_inside = (start + steps >= 0) & (start + steps < flat.shape[1])
+        is_inside &= steps < self.layout.calendar_of(zone).steps
+        return np.where(is_inside, flat[places[:, None], (start + steps) * is_inside], np.nan)
+
+    def has_any(self, is_reported: np.ndarray, zones: Sequence[str], years: np.ndarray) -> np.ndarray:
+        """(zones, years): whether each season has a step that (zones or 1, seasons, steps) flags mark."""
+        so_far = np.pad(is_reported.reshape(len(is_reported), -1).cumsum(axis=1), [(0, 0), (1, 0)])
+        starts = self.starts(zones, years)
+        edges = (each.clip(0, so_far.shape[1] - 1) for each in (starts, starts + self.layout.last_steps(zones) + 1))
+        before, through = (np.take_along_axis(so_far, each, axis=1) for each in edges)
+        return np.broadcast_to(through > before, (len(zones), len(years)))
 
 
 def weather_ids(data: Data) -> tuple[str, ...]:
     return data.weather_zone or (("station",) if data.stations is not None else data.zone)
 
 
-def read_records(source: Source, wanted: Places, data: Data, trained: Layout | None, notes: list[str]) -> Records:
-    """`trained` is the layout of the run that is to pay, which the table must then follow."""
-    ids, features = weather_ids(data), trained.measured if trained else data.features
-    request = Request(ids, data.date, features, where=data.where, is_dated=True, places=wanted)
-    table = open_table(source, request, data, notes)
-    id_headers = [table.find(name, "data.weather_zone") for name in request.ids_in(table)]
-    date_headers = [table.find(name, "data.date") for name in request.times_in(table)]
-    places = read_ids(table, id_headers)
-    table.refuse(places.codes < 0, id_headers[0], "The row has only part of its id. Fill it in, or remove the row.")
-    codes, dates = read_dates(table, date_headers, data.day_first, notes)
-    years, slots = years_and_slots(dates)
+def places_of(
+    zones: Sequence[str],
+    seasons: dict[str, OwnSeason] | None,
+    coordinates: np.ndarray | None = None,
+    polygons: Mapping[str, Any] | None = None,
+) -> Places:
+    """Those that the zones lie at. A place may have a zone for each of its seasons."""
+    names = pd.Index([seasons[zone].place_of(zone) for zone in zones] if seasons else zones, dtype=object)
+    is_first = ~names.duplicated()
+    return Places(list(names[is_first]), None if coordinates is None else coordinates[is_first], polygons)
 
-    step = step_of(table, places.codes, dates[codes]) if len(dates) > 1 or not trained else trained.calendar.step
-    if trained and step != trained.calendar.step:
-        raise table.error(
-            f"its rows are {_STEP_NAMES[step]}, but the run's terms are on {_STEP_NAMES[trained.calendar.step]} "
-            "weather. Give that."
-        )
-    layout = trained or _layout(
-        table, _calendar(table, data, step, slots, notes), data, id_headers + date_headers, notes
+
+def read_records(
+    source: Source,
+    zones: Places,
+    stations: Sequence[str],
+    data: Data,
+    notes: list[str],
+    trained: Layout | None = None,
+    own_seasons: dict[Any, OwnSeason] | None = None,
+) -> Records:
+    """`trained` is the layout of the run that is to pay, which the tables must then follow."""
+    features = trained.measured if trained else data.features
+    request = Request(weather_ids(data), data.date, features, where=data.where, is_dated=True, places=zones)
+    opened = open_tables(source, replace(request, stations=stations), data, notes)
+    tables = [DatedTable.of(table, own, data, trained, notes) for table, own in opened]
+    layout = trained or _layout(tables, stations, own_seasons, data, notes)
+    _refuse_stray_units(tables, layout, data)
+    parts = [table.on_steps(layout, data, trained is None, notes) for table in tables]
+    places, seasons, values = _side_by_side(tables, parts, layout)
+    at_stations = (part.places for x, part in zip(tables, parts, strict=True) if x.measured[0] in layout.at_stations)
+    return Records(
+        " and ".join(dict.fromkeys(each.table.name for each in tables)),
+        *(layout, places, seasons, values),
+        chosen_by=tuple(column for each in tables for column in each.table.chosen_by),
+        files=max(len(each.table.files) or 1 for each in tables),
+        stations=list(dict.fromkeys(place for own in at_stations for place in own)),
     )
-    calendar = layout.calendar
-    season, position = calendar.locate(years, slots)
-    inside = (position >= 0)[codes]
-    if not inside.any():
-        raise table.error(f"no row lies in the season from {calendar.first} to {calendar.last}. Check its dates.")
-    if lacking := [name for name in layout.measured if not table.has(name)]:
-        raise table.error(f"it lacks {listing(lacking)}, which the run's index needs. Add each as a column.")
-    seasons, covered = np.unique(season[position >= 0]), days_covered(table, data) if step == "day" else {}
-    # A total of several days may be dated after the season, and reach back into it.
-    is_read = np.any([inside, *(length > 1 for length in covered.values())], axis=0)
-    table, places, codes, inside = table.take(is_read), places.take(is_read), codes[is_read], inside[is_read]
-    shape = (len(places.names), len(seasons), calendar.steps)
-    _refuse_oversize(table, shape, len(layout.measured))
-
-    def cells_at(place: np.ndarray, dates: np.ndarray, codes: np.ndarray | slice) -> np.ndarray:
-        """Positions in the flattened array. Dates outside the seasons get one beyond its end."""
-        season, position = calendar.locate(*years_and_slots(dates))
-        in_place = np.searchsorted(seasons, season) * calendar.steps + position
-        is_inside = (position >= 0) & np.isin(season, seasons)
-        return np.where(is_inside[codes], place * np.prod(shape[1:]) + in_place[codes], np.prod(shape))
-
-    cell = cells_at(places.codes, dates, codes)
-    _refuse_repeats(table, cell, inside, date_headers[-1], step)
-    headers = [table.find(name, None) for name in layout.measured]
-    numbers = read_numbers(table, headers, data, notes, refuse_codes=trained is None)
-    if layout.rain and covered:
-        rain = numbers[:, layout.measured.index(layout.rain)]
-        rain[:] = with_multiday_rain(table, rain, data)
-    days = calendar.days(seasons)
-    lengths = np.where(inside, days.ravel()[cell % days.size], 1.0)
-    numbers = in_standard_units(table, numbers, lengths, layout, data, trained is None, notes)
-    values = np.full((len(headers), np.prod(shape) + 1), np.nan)
-    values[:, cell] = numbers.T
-
-    for header, length in covered.items():
-        if (name := variable_of(header, layout)) is None:
-            continue
-        number, length = layout.measured.index(name), length[is_read]
-        values[number, cell[length > 1]] = np.nan  # the extreme of several days is that of no known one
-        if name == layout.rain:
-            rows, earlier, rain = spread_evenly(table, numbers[:, number], length, notes)
-            spread = cells_at(places.codes[rows], dates[codes[rows]] - earlier, slice(None))
-            values[number, spread] = np.nan_to_num(values[number, spread]) + rain
-    values = values[:, :-1].reshape(-1, *shape)
-    return Records(table.name, layout, places.names, seasons, values, table.chosen_by, len(table.files) or 1)
 
 
-def _calendar(table: Table, data: Data, step: Step, slots: np.ndarray, notes: list[str]) -> Calendar:
-    if data.season:
-        calendar = Calendar(*data.season, step)
+def _side_by_side(tables: list[DatedTable], parts: list[Values], layout: Layout) -> Values:
+    places = list(dict.fromkeys(place for part in parts for place in part.places))
+    seasons = reduce(np.union1d, (part.seasons for part in parts))
+    if layout.own_seasons:  # they run on from one year into the next
+        seasons = np.arange(seasons[0], seasons[-1] + 1)
+    if len(parts) == 1 and len(seasons) == len(parts[0].seasons) and tables[0].measured == layout.measured:
+        return parts[0]
+    values = np.full((len(layout.measured), len(places), len(seasons), layout.weather_calendar.steps), np.nan)
+    for table, part in zip(tables, parts, strict=True):
+        variables = np.array([layout.measured.index(name) for name in table.measured])
+        own = pd.Index(places).get_indexer(part.places)
+        values[np.ix_(variables, own, np.searchsorted(seasons, part.seasons))] = part.values
+    return Values(places, seasons, values)
+
+
+def _calendar(tables: list[DatedTable], data: Data, notes: list[str]) -> Calendar:
+    """Its step is the day, unless all rows are dekads or all are months."""
+    steps, first = {table.step for table in tables}, tables[0].table
+    step: Step = "dekad" if steps == {"dekad"} else "month" if steps == {"month"} else "day"
+    if data.common_season:
+        calendar = Calendar(*data.common_season, step)
         if not calendar.has_whole_steps:
-            raise table.error(
-                f"its rows are {_STEP_NAMES[step]}, and data.season=[{','.join(data.season)}] cuts through one. Start "
-                f"the season on the first day of a {step}, and end it on the last day of one."
+            raise first.error(
+                f"its rows are {in_words(step)}, and data.season=[{','.join(data.common_season)}] cuts through one. "
+                f"Start the season on the first day of a {step}, and end it on the last day of one."
             )
         return calendar
     # The season is what lies outside the longest stretch of the year that has no rows.
-    covered = np.flatnonzero(np.isin(PIECE_OF_YEAR[step], PIECE_OF_YEAR[step][slots]))
+    piece, slots = PIECE_OF_YEAR[step], (years_and_slots(table.pieces(step).times)[1] for table in tables)
+    covered = np.flatnonzero(np.all([np.isin(piece, piece[own]) for own in slots], axis=0))
+    if not len(covered):
+        raise first.error("it shares no day of the year with the other weather. Check the dates of each table.")
     gaps = np.diff(covered, prepend=covered[-1] - 366)
     start = int(gaps.argmax()) if gaps.max() > 2 else 0
-    first, last = (f"{LEAP_YEAR[covered[position]]:%m-%d}" for position in (start, start - 1))
-    calendar = Calendar(first, last, step)
+    calendar = Calendar(month_day_of(covered[start]), month_day_of(covered[start - 1]), step)
     notes.append(
-        f"{table.name}: the season is taken to run from {calendar.first} to {calendar.last}, as its rows do. If that "
+        f"{first.name}: the season is taken to run from {calendar.first} to {calendar.last}, as its rows do. If that "
         "goes past the harvest, set data.season."
     )
     return calendar
 
 
-def _layout(table: Table, calendar: Calendar, data: Data, taken: list[str], notes: list[str]) -> Layout:
-    measured = choose_features(table, data.features, None, taken, notes)
-    if clash := set(DERIVED) & set(measured):
-        raise table.error(f"the column {clash.pop()!r} has the name of a series that diffins works out. Rename it.")
-
-    rains = [name for name in measured if is_rain(name) or (table.is_from_netcdf and "mm" in table.units.get(name, ""))]
+def _layout(
+    tables: list[DatedTable],
+    stations: Sequence[str],
+    own_seasons: dict[Any, OwnSeason] | None,
+    data: Data,
+    notes: list[str],
+) -> Layout:
+    calendar = DayCount.of(own_seasons.values()) if own_seasons else _calendar(tables, data, notes)
+    table_of = {name: table for table in tables for name in table.measured}
+    measured = _in_order(list(table_of), data.features) if tables[1:] else list(table_of)
+    for clash in set(DERIVED) & set(measured):
+        raise table_of[clash].table.error(
+            f"the column {clash!r} has the name of a series that diffins works out. Rename it."
+        )
+    rains = [name for table in tables for name in table.rains]
 
     def role(name: str) -> str | None:
         wanted = getattr(data, name)
@@ -146,29 +170,36 @@ def _layout(table: Table, calendar: Calendar, data: Data, taken: list[str], note
         if wanted and not found:
             raise InputError(f"data.{name}={wanted} is not among the features, which are {listing(measured)}.")
         if name == "rain" and not found and len(rains) == 1:
-            notes.append(f"{table.name}: {rains[0]!r} is taken to be rain. To name another column, set data.rain.")
+            source = table_of[rains[0]].table.name
+            notes.append(f"{source}: {rains[0]!r} is taken to be rain. To name another column, set data.rain.")
             return rains[0]
         return found[0] if found else None
 
-    return Layout(calendar, measured, role("tmax"), role("tmin"), role("rain"), None, table.is_from_grid)
+    by_zone = [name for name in measured if set(stations).isdisjoint(table_of[name].places.names)]
+    by_zone += [name for name in measured if name not in by_zone and not _has_stations(table_of[name].table, data)]
+    return Layout(
+        *(calendar, measured, role("tmax"), role("tmin"), role("rain"), None),
+        is_from_grid=any(each.table.is_from_grid for each in tables),
+        row_steps={name: each.step for name, each in table_of.items() if each.step != calendar.step},
+        by_zone=by_zone if len(by_zone) < len(measured) else [],
+        own_seasons=own_seasons,
+    )
 
 
-def _refuse_repeats(table: Table, cell: np.ndarray, inside: np.ndarray, header: str, step: Step) -> None:
-    if np.bincount(cell[inside]).max() > 1:
-        repeated = pd.Index(cell).duplicated() & inside
-        twin = int(np.argmax(cell == cell[row := int(repeated.argmax())]))
-        remedy = (
-            f"That place has the same {step} on {table.place(twin) or 'another row'}.{what_differs(table, row, twin)} "
-            "If the two are copies or versions of one reading, keep only the right one. If they are parts of the "
-            f"{step}, give one row with the whole {step}'s own values."
-        )
-        table.refuse(repeated, header, remedy)
+def _has_stations(table: Table, data: Data) -> bool:
+    """A zone may have the id of a station, so the column tells."""
+    has_zones = all(map(table.has, data.zone)) and not all(map(table.has, weather_ids(data)))
+    return not (table.is_from_grid or has_zones)
 
 
-def _refuse_oversize(table: Table, shape: tuple[int, int, int], variables: int) -> None:
-    if (need := 8.0 * np.prod(shape, dtype=float) * (variables + 1)) > machine_memory() / 2:
-        raise table.error(
-            f"{shape[0]:,} places × {shape[1]} seasons × {shape[2]} steps would need {need / 1e9:,.0f} GB. "
-            f"The limit is half of this machine's {machine_memory() / 1e9:.0f} GB. Check data.weather_zone, or split "
-            "the table."
-        )
+def _in_order(names: list[str], patterns: Sequence[str]) -> list[str]:
+    """As one table of them all would give them, whatever the order of the files."""
+    columns = Table("", sorted(names, key=header_key), [], np.zeros(0))
+    found = ([columns.find(each, None)] if columns.has(each) else columns.matching(each) for each in patterns)
+    return list(dict.fromkeys(name for own in found for name in own))
+
+
+def _refuse_stray_units(tables: list[DatedTable], layout: Layout, data: Data) -> None:
+    stray = [column for column, _ in data.units if header_key(column) not in map(header_key, layout.measured)]
+    if stray and not (layout.is_from_grid or any(each.table.is_from_netcdf for each in tables)):
+        raise InputError(f"data.units names {stray[0]!r}, which is not a feature. Use {listing(layout.measured)}.")

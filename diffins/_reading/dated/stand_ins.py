@@ -10,16 +10,17 @@ from .records import Records
 def stand_ins(rows: Rows, years: np.ndarray, records: Records) -> tuple[np.ndarray, np.ndarray]:
     """For each row: that in words, and the largest share of the season that its nearest station lacks."""
     layout, position = records.layout, {name: number for number, name in enumerate(records.places)}
-    # A station that the table lacks reads from a further row, which has no values.
-    is_reported = np.pad(~np.isnan(records.values), [(0, 0), (0, 1), (0, 0), (0, 0)])
-    exists, season = layout.calendar.days(records.seasons) > 0, np.searchsorted(records.seasons, years)
-    words, shares = np.full(len(rows.zone.codes), "", object), np.zeros(len(rows.zone.codes))
-    for row, (zone, own_season) in enumerate(zip(rows.zone.per_row(), season[rows.period.codes], strict=True)):
+    zones, starts = rows.zone.per_row(), records.starts(rows.zone.names, years)
+    exists = layout.days(rows.zone.names, years) > 0
+    words, shares = np.full(len(zones), "", object), np.zeros(len(zones))
+    for row, (zone, period) in enumerate(zip(zones, rows.period.codes, strict=True)):
+        own = rows.zone.codes[row] % len(starts), period
         variables: dict[str, list[str]] = {}
         for number, name in enumerate(layout.measured):
             stations = layout.stations_of(zone, name)
-            reports = is_reported[number, [position.get(each, -1) for each in stations], own_season]
-            reports = reports[:, exists[own_season]]
+            places = np.array([position.get(each, -1) for each in stations])
+            values = records.of_season(records.values[number], places, zone, starts[own])
+            reports = ~np.isnan(values[:, exists[own]]) & (places >= 0)[:, None]
             if not reports[0].all() or not reports.any(axis=1).all():
                 variables.setdefault(_in_words(stations, reports, records), []).append(name)
                 shares[row] = max(shares[row], 1 - reports[0].mean())

@@ -64,8 +64,8 @@ def with_stations(
     records: Records, zones: list[str], coordinates: np.ndarray, known: Stations, data: Data, notes: list[str]
 ) -> Records:
     """With each zone's nearest stations within reach. A contract names only those that still report."""
-    table, listed = known.table, known.listed.query("station in @records.places")
-    if unplaced := sorted(set(records.places) - set(listed["station"])):
+    table, listed = known.table, known.listed.query("station in @records.stations")
+    if unplaced := sorted(set(records.stations) - set(listed["station"])):
         message = f"it lacks {count(len(unplaced), 'station')} of the weather: {listing(unplaced)}."
         if set(map(loosely, unplaced)) & set(map(loosely, known.listed["station"])):
             message += " Some differ only in leading zeros or typing: spell them alike."
@@ -73,7 +73,7 @@ def with_stations(
             raise table.error(f"{message} Check data.weather_zone.")
         notes.append(f"{table.name}: {message} They are not used.")
 
-    measured, reach = records.layout.measured, f"within data.station_km={data.station_km:g}"
+    measured, reach = records.layout.at_stations, f"within data.station_km={data.station_km:g}"
     ceased = _ceased(records)
     is_open = [len(ceased.get(station, ())) < len(measured) for station in listed["station"]]
     nearest, named = (_nearest(zones, coordinates, own, data) for own in (listed, listed[is_open]))
@@ -114,7 +114,7 @@ def with_named_stations(
     """A zone keeps the stations that a sheet names for it, or under `drops_closed` those of them that still report."""
     layout, own = records.layout, {zone: named.stations[zone] for zone in zones if zone in named.stations}
     in_use = {station for stations in own.values() for station in stations}
-    if absent := sorted(in_use - set(records.places)):
+    if absent := sorted(in_use - set(records.stations)):
         message = f"{records.name} has no row for {count(len(absent), 'station')} of the sheet: {listing(absent)}."
         if len(absent) == len(in_use):
             raise InputError(f"{message} Check their spelling, and data.weather_zone.")
@@ -149,7 +149,8 @@ def _ceased(records: Records) -> dict[str, list[str]]:
         stations = reports.sum(axis=0)
         # A last season that most stations have not yet sent in says nothing of them.
         last = np.flatnonzero((stations > 0) & (2 * stations >= np.r_[0, stations[:-1]])).max(initial=0)
-        for place in np.flatnonzero(~reports[:, last:].any(axis=1)) if stations.any() else ():
+        is_judged = stations.any() and name not in records.layout.by_zone
+        for place in np.flatnonzero(~reports[:, last:].any(axis=1)) if is_judged else ():
             found.setdefault(records.places[place], []).append(name)
     return found
 
@@ -171,7 +172,8 @@ def _nearest(
 
 def shares_of(layout: Layout, zone: str) -> dict[str, dict[str, float]]:
     """For each variable, each station's share of the zone's value on a day when all report."""
-    weights = {name: {x: weight_at(km) for x, km in layout.stations_of(zone, name).items()} for name in layout.measured}
+    named = {name: layout.stations_of(zone, name) for name in layout.at_stations}
+    weights = {name: {station: weight_at(km) for station, km in own.items()} for name, own in named.items()}
     return {name: {x: weight / sum(own.values()) for x, weight in own.items()} for name, own in weights.items()}
 
 
@@ -191,12 +193,13 @@ def stations_table(layout: Layout) -> pd.DataFrame:
 def station_weights(zones: Sequence[str], records: Records, variable: str) -> sparse.csr_array:
     """(zones, places)."""
     position = {name: number for number, name in enumerate(records.places)}
+    last_resort = {} if variable in records.layout.by_zone else records.last_resort
     entries = [
         (scale * weight_at(km), row, position[place])
         for row, zone in enumerate(zones)
         for scale, own in (
             (1.0, records.layout.stations_of(zone, variable)),
-            (_LAST_RESORT, records.last_resort.get(zone, {})),
+            (_LAST_RESORT, last_resort.get(zone, {})),
         )
         for place, km in own.items()
         if place in position

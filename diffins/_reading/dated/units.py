@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 
-from ..._common.errors import InputError, count, listing
+from ..._common.errors import InputError, count
 from ..._settings import Data
 from ..layout import Layout
 from ..table.gap_codes import (
@@ -44,9 +44,6 @@ def in_standard_units(
     table: Table, values: np.ndarray, days: np.ndarray, layout: Layout, data: Data, training: bool, notes: list[str]
 ) -> np.ndarray:
     """A value that cannot be is refused in training. In paying it becomes a missing one, with a note."""
-    stray = [column for column, _ in data.units if header_key(column) not in map(header_key, layout.measured)]
-    if stray and not (table.is_from_netcdf or layout.is_from_grid):
-        raise InputError(f"data.units names {stray[0]!r}, which is not a feature. Use {listing(layout.measured)}.")
     for name, column in zip(layout.measured, values.T, strict=True):
         unit = unit_for(name, layout, data, table)
         if name not in (layout.rain, layout.tmax, layout.tmin) and training:
@@ -97,7 +94,7 @@ def _gap_advice(name: str, code: float, layout: Layout) -> str:
 def _codes(name: str, raw: np.ndarray, layout: Layout) -> np.ndarray:
     """Where a column holds what is a code in any unit."""
     if name == layout.rain:
-        codes = [999.9, 999.99, 9999.0, *[999.0] * (layout.calendar.step == "day")]
+        codes = [999.9, 999.99, 9999.0, *[999.0] * (layout.step_of(name) == "day")]
         values, counts = distinct_values(raw)
         if len(values) > 2 and far_code(values, counts) == values[-1] and counts[-1] > 2:
             codes.append(values[-1])
@@ -120,7 +117,7 @@ def _stated_unit_doubt(name: str, table: Table, known: tuple[Unit, ...], layout:
     """Where its heading, or a line above the header, names another unit than °C or mm."""
     for text in re.findall(r"[(\[](?:in )?([^()\[\]]+)[)\]]", f"{name} {table.remarks.get(name, '')}"):
         unit = unit_named(text, known)
-        if unit and ((unit.factor, unit.offset) != (1, 0) or (unit.is_rate and layout.calendar.step != "day")):
+        if unit and ((unit.factor, unit.offset) != (1, 0) or (unit.is_rate and layout.step_of(name) != "day")):
             return f"is in {unit.name}, by the file's own words. If so, add 'data.units={{{name}:{unit.name}}}'."
     return None
 
@@ -157,7 +154,7 @@ def _rain_unit_doubt(rain: np.ndarray, days: np.ndarray, layout: Layout, data: D
     usual, most, is_whole = rain.sum() / days.sum(), np.max(rain / days), not (rain % 1).any()
     others = [unit_for(each, layout, data, table) for each in (layout.tmax, layout.tmin) if each]
     in_tenths = any(unit and unit.name == "0.1C" for unit in others) or table.has(f"{name}_ATTRIBUTES")
-    is_torrential = days.max() == 1 and np.quantile(rain[rain > 0], 0.9) > _HEAVY_WET_DAY
+    is_torrential = days.max() <= 1 and np.quantile(rain[rain > 0], 0.9) > _HEAVY_WET_DAY
     if usual > 20 or (is_whole and (in_tenths or is_torrential)):
         guess = "0.1mm"
     elif usual < 0.5 and most < 20 / np.sqrt(days.mean()):

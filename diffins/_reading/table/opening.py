@@ -1,5 +1,7 @@
 """From a source to one tidy `Table`. Only a table that lacks a wanted column is reshaped."""
 
+from collections.abc import Sequence
+
 import pandas as pd
 
 from ..._common.errors import InputError
@@ -25,20 +27,31 @@ def open_table(source: Source, request: Request, data: Reading, notes: list[str]
         return read_grid(files, full_name(source), request, data if isinstance(data, Data) else Data(), notes)
     if request.places and isinstance(data, Data) and data.polygons and request.places.polygons is None:
         notes.append("data.polygons has no effect, since the weather is not a NetCDF grid.")
+    given = [from_frame(source, "the DataFrame", first_row=0)] if isinstance(source, pd.DataFrame) else files
+    tables = read_tables(given, request, notes, data)
+    return as_one_table(tables, request, full_name(source) if files else "", notes, are_files=bool(files))
+
+
+def read_tables(files: Sequence[File | Table], request: Request, notes: list[str], data: Reading) -> list[Table]:
     found: list[str] = []
-    if isinstance(source, pd.DataFrame):
-        tables = [from_frame(source, "the DataFrame", first_row=0)]
-    else:
-        tables = [read_file(file, request.expected, data, found, is_alone=len(files) == 1) for file in files]
+    tables = [
+        each if isinstance(each, Table) else read_file(each, request.expected, data, found, is_alone=len(files) == 1)
+        for each in files
+    ]
     tables = [with_years_as_rows(unpacked(table, request, found), request, found) for table in tables]
-    notes += _once_for_all_files(found, files)
-    if files:
-        tables = those_with_values(tables, request, full_name(source), notes)
-        tables = with_ids_from_names(tables, request, full_name(source), notes, are_several=len(files) > 1)
-    found = []
+    notes += _once_for_all_files(found, len(files))
+    return tables
+
+
+def as_one_table(tables: list[Table], request: Request, name: str, notes: list[str], are_files: bool) -> Table:
+    files = len(tables)
+    if are_files:
+        tables = those_with_values(tables, request, name, notes)
+        tables = with_ids_from_names(tables, request, name, notes, are_several=files > 1)
+    found: list[str] = []
     tables = [with_months_as_rows(table, request, found) for table in tables]
     notes += _once_for_all_files(found, files)
-    table = tables[0] if len(tables) == 1 else stacked(tables, request, full_name(source))
+    table = tables[0] if len(tables) == 1 else stacked(tables, request, name)
     if not len(table.row_numbers):
         raise table.error("there are no rows below the header. Check that this is the right table.")
     return with_variables_as_columns(chosen_rows(table, request.where, request.is_whole_input), request, notes)
@@ -52,11 +65,11 @@ def are_grids(files: list[File]) -> bool:
     return bool(grids)
 
 
-def _once_for_all_files(notes: list[str], files: list[File]) -> list[str]:
+def _once_for_all_files(notes: list[str], files: int) -> list[str]:
     """Files from one agency all get the same notes."""
     alike: dict[str, list[str]] = {}
     for note in notes:
-        alike.setdefault(note.partition(": ")[2][:24] if len(files) > 1 else note, []).append(note)
+        alike.setdefault(note.partition(": ")[2][:24] if files > 1 else note, []).append(note)
     return [first + f" The like holds for {len(rest):,} more." * bool(rest) for first, *rest in alike.values()]
 
 

@@ -16,7 +16,7 @@ class WeatherIsDated(InputError):
 
 @dataclass(frozen=True)
 class Places:
-    """The zones or stations that weather is wanted for."""
+    """The zones that weather is wanted for."""
 
     names: Sequence[str]
     coordinates: np.ndarray | None = None
@@ -36,6 +36,7 @@ class Request:
     is_whole_input: bool = False  # whether `where` can mean no other table
     is_dated: bool = False
     places: Places | None = field(default=None, repr=False)  # given only for weather
+    stations: Sequence[str] = field(default=(), repr=False)  # that the weather may be given for, in their place
 
     @property
     def expected(self) -> set[str]:

@@ -11,9 +11,20 @@ _FEWEST_YEARS = 3  # a normal from fewer would explain a season's weather away
 
 def season_labels(periods: Sequence[str]) -> list[str]:
     """What is left of each period's name without its year. Of a date, that is its month."""
-    spans = [re.search(rf"({_YEAR})[-/–](?:\d\d)?(\d\d)(?![\d-])", name) for name in periods]
-    are_spans = all(span and int(span[2]) == (int(span[1]) + 1) % 100 for span in spans)  # as in 2001/02
+    are_spans = _are_spans(periods, r"(?![\d-])")
     return [_label(name, are_spans) for name in periods]
+
+
+def years_of(periods: Sequence[str]) -> tuple[np.ndarray, bool]:
+    """The first year that each period names, or −1, and whether all name two."""
+    years = [int(found[0]) if (found := re.search(rf"{_YEAR}(?!\d)", name)) else -1 for name in periods]
+    return np.array(years), _are_spans(periods, r"(?!\d)")
+
+
+def _are_spans(periods: Sequence[str], end: str) -> bool:
+    """As in 2001/02."""
+    spans = [re.search(rf"({_YEAR})[-/–](?:\d\d)?(\d\d){end}", name) for name in periods]
+    return all(span and int(span[2]) == (int(span[1]) + 1) % 100 for span in spans)
 
 
 def _label(name: str, is_span: bool) -> str:

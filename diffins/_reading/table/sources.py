@@ -23,7 +23,7 @@ from ..._common.errors import InputError, count, listing
 from .kinds import COMPRESSED, HEAD, ZIP, kind_of
 from .limits import MOST_FILES, most_bytes, refuse_too_many_bytes, refuse_too_many_files
 
-Source: TypeAlias = pd.DataFrame | str | os.PathLike | Sequence[str | os.PathLike]
+Source: TypeAlias = pd.DataFrame | str | os.PathLike | Sequence[pd.DataFrame | str | os.PathLike]
 
 SUFFIX = re.compile(r"(?i)(\.(csv|tsv|txt|tab|dat|xls[xmb]?|ods|parquet|pq|dta|nc4?|cdf|zip|gz|bz2|xz|snappy))+$")
 _ABOUT_THE_DATA = re.compile(r"(?i)(read_?me|licen[cs]e|citation|metadata)\b")

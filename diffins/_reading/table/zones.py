@@ -32,9 +32,9 @@ def read_zones(source: Source, data: Data, notes: list[str]) -> Rows | None:
     table.refuse(zones.codes < 0, keys[0], "Every zone needs its whole id.")
     rows = Rows(table, zones, Labels(0 * zones.codes, []), np.zeros(0), [], None)
     rows = with_values(rows, keys, named, data, notes, with_features=False)
-    if unused := [
-        name for name in table.headers if name not in (*keys, *(table.find(*pair) for pair in named.values()))
-    ]:
+    used = [*keys, *(table.find(*pair) for pair in named.values())]
+    used += [table.find(name, None) for name in (*(data.season_columns or ()), "season") if table.has(name)]
+    if unused := [name for name in table.headers if name not in used]:
         notes.append(
             f"{table.name} is read as a list of zones with no outcomes, so {listing(unused)} are not used. If one of "
             "them holds yields or losses, name it with data.crop_yield or data.loss."

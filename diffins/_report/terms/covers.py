@@ -8,7 +8,7 @@ import pandas as pd
 from ..._common.arrays import ratio
 from ..._data.panel import Panel
 from ..._model.sheet.sheet import Sheet, cover_payout
-from ..._reading.layout import Layout
+from ..._reading.calendar import Calendar
 from ..._store.sheet_tables import PastSeasons
 
 SUM_OF_COVERS = (
@@ -18,8 +18,7 @@ SUM_OF_COVERS = (
 _SHOWN_SUM_INSURED = 10_000.0  # for a sheet that states none
 
 
-def window(layout: Layout, first: int, last: int) -> dict[str, Any]:
-    calendar = layout.calendar
+def window(calendar: Calendar, first: int, last: int) -> dict[str, Any]:
     return {"from": calendar.month_day(first), "to": calendar.month_day(last, end=True), "steps": [first + 1, last + 1]}
 
 
@@ -27,6 +26,7 @@ class SheetContent:
     def __init__(self, sheet: Sheet, panel: Panel) -> None:
         assert panel.layout is not None
         self.sheet, self.layout, self.periods, self.past = sheet, panel.layout, panel.periods, PastSeasons(sheet, panel)
+        self.sites = panel.sites
         insured = _SHOWN_SUM_INSURED if sheet.sum_insured == 1 else sheet.sum_insured
         self.about = {"title": sheet.title, "sum_insured": insured, "currency": sheet.currency}
 
@@ -45,7 +45,7 @@ class SheetContent:
         covers = [
             {name: float(getattr(terms, name)[number]) for name in ("threshold", "strike", "exit", "limit")}
             | {"rate": float(rate[number]) if terms.exit[number] != terms.strike[number] else None}
-            | window(self.layout, int(terms.first[number]), int(terms.last[number]))
+            | window(self.layout.calendar_of(self.sites[site]), int(terms.first[number]), int(terms.last[number]))
             for number in range(len(self.sheet.kept))
         ]
         outcomes = {} if contract["untested"] else {row["period"]: row for row in history}

@@ -44,10 +44,12 @@ def in_words(feature: dict[str, Any], zone: dict[str, Any], weather: dict[str, A
     if weather is None:
         return feature["name"]
     terms = zone["covers"][feature["cover"]] if "cover" in feature else feature
+    terms = zone["parts"][feature["part"]] if "part" in feature and zone else terms
     variable, unit = feature["variable"], weather["units"][feature["variable"]]
     role = next((role for role, name in weather["roles"].items() if name == variable), "")
-    series = _SERIES.get(role, variable) if weather["step"] == "day" else variable
-    dates = f"from {day(terms['from'])} to {day(terms['to'])}"
+    steps = {each["name"]: each["step"] for each in weather["measured"]}
+    series = _SERIES.get(role, variable) if steps.get(variable) == "day" else variable
+    dates = f"from {day(terms['from'])} to {day(terms['to'])}" if "from" in terms else "in that part of the season"
     if "cover" not in feature:
         what = "Total rain" if feature["form"] == "sum" else f"The average of {series}"
         return f"{what} {dates}, in {unit}" if unit else f"{what} {dates}"

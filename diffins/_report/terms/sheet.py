@@ -12,6 +12,7 @@ from ..._data.dated.series import GapFilling
 from ..._data.panel import Panel
 from ..._model.covers.written import Cover
 from ..._model.predictors.custom import CustomPredictor
+from ..._reading.calendar import Calendar, DayCount
 from ..._reading.dated.stations import RULE, shares_of, weight_at
 from ..._reading.dated.units import unit_for
 from ..._reading.layout import SOIL_CAPACITY, Layout
@@ -75,9 +76,13 @@ def term_sheet(run: StoredRun, zones: Sequence[str] | None) -> dict[str, Any]:
             for number, season in enumerate(panel.seasons or [""])
         ]
         if layout:
+            calendar = layout.calendar_of(name)
+            terms |= {"place": layout.place_of(name), "season": window(calendar, 0, calendar.steps - 1)}
+            if isinstance(layout.calendar, DayCount):
+                terms["parts"] = [window(calendar, *ends) for ends in layout.calendar.parts_of(calendar.steps).values()]
             terms["stations"] = _stations(layout, name)
             terms["latitude"] = 0.0 if panel.coordinates is None else float(panel.coordinates[site, 0])
-            terms["covers"] = [_cover_terms(cover, site, layout) for cover in covers]
+            terms["covers"] = [_cover_terms(cover, site, calendar) for cover in covers]
         terms["history"] = history.of(site)
         return terms | own.of_zone(site, row, terms["history"]) if own else terms
 
@@ -121,9 +126,10 @@ def _chosen_sites(panel: Panel, zones: Sequence[str] | None) -> list[int]:
 def _features(panel: Panel, covers: list[Cover], with_summaries: bool) -> list[dict[str, Any]]:
     if not (layout := panel.layout):
         return [{"name": name} for name in panel.feature_names]
+    parts = list(layout.calendar.parts.values())
     summaries = [
         {"name": name, "variable": variable, "form": "sum" if variable == layout.rain else "average"}
-        | window(layout, first, last)
+        | ({"part": parts.index((first, last))} if layout.own_seasons else window(layout.calendar, first, last))
         for name, (variable, first, last) in layout.summaries.items()
     ]
     own = [
@@ -134,15 +140,16 @@ def _features(panel: Panel, covers: list[Cover], with_summaries: bool) -> list[d
     return summaries + own if with_summaries else own
 
 
-def _cover_terms(cover: Cover, site: int, layout: Layout) -> dict[str, Any]:
-    return {"threshold": float(cover.threshold[site])} | window(layout, int(cover.first[site]), int(cover.last[site]))
+def _cover_terms(cover: Cover, site: int, calendar: Calendar) -> dict[str, Any]:
+    return {"threshold": float(cover.threshold[site])} | window(calendar, int(cover.first[site]), int(cover.last[site]))
 
 
 def _measured(name: str, layout: Layout, data: Data) -> dict[str, Any]:
     """The workbook takes a grid's values, and rain that was given as a rate, in °C and in mm for each row."""
     unit = None if layout.is_from_grid else unit_for(name, layout, data)
     declared, factor, offset = unit if unit and not unit.is_rate else (None, 1.0, 0.0)
-    return {"declared_unit": declared, "factor": factor, "offset": offset, "name": name}
+    source = {"step": layout.step_of(name), "is_by_zone": layout.stations is None or name in layout.by_zone}
+    return {"declared_unit": declared, "factor": factor, "offset": offset, "name": name} | source
 
 
 def _weather(layout: Layout, data: Data) -> dict[str, Any]:
@@ -151,6 +158,7 @@ def _weather(layout: Layout, data: Data) -> dict[str, Any]:
         "from": calendar.month_day(0),
         "to": calendar.month_day(calendar.steps - 1, end=True),
         "step": calendar.step,
+        "has_own_seasons": bool(layout.own_seasons),
         "steps": [
             {"from": calendar.month_day(step), "to": calendar.month_day(step, end=True), "day_of_year": float(day)}
             for step, day in enumerate(calendar.day_of_year)

@@ -7,12 +7,13 @@ from openpyxl import Workbook
 
 from ..._model.covers.forms import FORMS, SheetCells
 from ..._model.sheet.measures import MEASURES
+from ..._reading.dated.spans import MOST_EXTRA_DAYS, STARTS_IN_MONTH
 from ..._reading.layout import DRY_RUN, SOIL_WATER, WATER_STRESS
 from .spreadsheet import INPUT, Live, letter, put, set_widths
 
 ZONE, _YEAR = "Payout!$B$3", "Payout!$B$4"
 _LEAST_ROWS = 3_000
-_KEY = 1000  # a row's key is its station's place among the zone's times this, plus its step
+_KEY = 100_000  # a row's key is its station's place among the zone's times this, plus its step or its date
 _BOUNDS = {"tmax": (-90, 60), "tmin": (-90, 60), "rain": (0, 1900)}
 
 
@@ -52,6 +53,16 @@ class FeatureSheet:
         return [Live(f'IF(ISNUMBER({cell}),{cell},"")')]
 
 
+def places_of(zone: dict[str, Any], weather: dict[str, Any]) -> list[dict[str, Any]]:
+    """The ids whose rows are pasted: its stations, and its own place for what is given by zone. None if only its id."""
+    own = {each["name"]: 1.0 for each in weather["measured"] if each["is_by_zone"]}
+    if not own or not (zone["stations"] or zone["place"] != zone["zone"]):
+        return zone["stations"]
+    if any(each["station"] == zone["place"] for each in zone["stations"]):
+        return [x | {"shares": x["shares"] | own} if x["station"] == zone["place"] else x for x in zone["stations"]]
+    return [*zone["stations"], {"station": zone["place"], "km": 0.0, "shares": own}]
+
+
 class DatedSheets:
     """For dated weather: `Stations` finds each station's rows, and `Season` makes the zone's series from them.
 
@@ -64,11 +75,14 @@ class DatedSheets:
         self.weather, self.term = sheet["weather"], term
         self.measured = [each["name"] for each in self.weather["measured"]]
         self.last = len(self.weather["steps"]) + 1
-        self.slots = max(len(zone["stations"]) for zone in sheet["zones"])
+        self.slots = max(len(places_of(zone, self.weather)) for zone in sheet["zones"])
         self.year = max(int(entry["period"][:4]) for zone in sheet["zones"] for entry in zone["history"]) + 1
         self.rows = max(_LEAST_ROWS, (self.last - 1) * max(self.slots, 1) * 2)
         whose = "the zone's stations, which are listed below" if self.slots else "the zone"
         self.instructions = f"Choose a zone and a year. Paste that season's rows for {whose} into the Weather sheet."
+        self.spread = {x["name"]: x["step"] for x in self.weather["measured"] if x["step"] != self.weather["step"]}
+        if self.spread or len({x["is_by_zone"] for x in self.weather["measured"]}) > 1:
+            self.instructions += " Several tables go one below another, and each row has the date of its first day."
         self.columns: dict[str, str] = {}
         self._weather_sheet(book)
         self._stations_sheet(book.create_sheet("Stations", 2))
@@ -103,9 +117,15 @@ class DatedSheets:
         headings = [f"{name} ({unit})" if unit else name for name, unit in zip(self.measured, units, strict=True)]
         weather = _paste_area(book, ["station" if self.slots else "zone", "date", *headings], self.rows)
         first = len(self.measured) + 4
-        place, date, self.keys = (letter(first + offset) for offset in range(3))
+        place, date, *self.keys = (letter(first + offset) for offset in range(2 + len(self.measured)))
         ids = f"Payout!$B$13:$B${12 + self.slots}" if self.slots else ZONE
-        put(weather, 1, ["place (worked out)", "date (worked out)", "key (worked out)"], first, bold=True)
+        put(
+            weather,
+            1,
+            [f"{name} (worked out)" for name in ("place", "date", *(f"key of {x}" for x in self.measured))],
+            first,
+            bold=True,
+        )
         for row in range(2, self.rows + 2):
             given, day = f"B{row}", f"{date}{row}"
             digits = f'SUBSTITUTE({given},"-","")&"01"'  # 2001-06-15, 20010615 and 2001-06 alike
@@ -114,34 +134,58 @@ class DatedSheets:
             formulas = [
                 f'IF(A{row}="",0,SUMPRODUCT(EXACT({ids},A{row})*(ROW({ids})-{12 if self.slots else 2})))',
                 f"IF({place}{row}=0,0,IF(AND(ISNUMBER({given}),N({given})<100000),INT({given}),IFERROR({as_text},-1)))",
-                f"IF({inside},{place}{row}*{_KEY}+MATCH({day},{self._span('B')},1),0)",
             ]
+            for number, name in enumerate(self.measured):
+                counts, key = (
+                    (f"{day}>0", day) if name in self.spread else (inside, f"MATCH({day},{self._span('B')},1)")
+                )
+                formulas.append(f"IF(AND({counts},ISNUMBER({letter(number + 3)}{row})),{place}{row}*{_KEY}+{key},0)")
             put(weather, row, map(Live, formulas), first)
         self.unread = f"COUNTIF(Weather!${date}$2:${date}${self.rows + 1},-1)"
 
     def _stations_sheet(self, stations: Any) -> None:
-        """For each place: its row in the pasted weather at each step, and then each variable's value there."""
-        places, size = max(self.slots, 1), self.rows + 1
-        names = ["row", *self.measured]
-        put(stations, 1, [f"{name} {slot + 1}" for name in names for slot in range(places)], bold=True)
+        """For each variable and place: its value at each step."""
+        places = max(self.slots, 1)
+        put(
+            stations,
+            1,
+            [f"{name} {slot + 1}" for name in ("weight", *self.measured) for slot in range(places)],
+            bold=True,
+        )
         for row in range(2, self.last + 1):
-            keys = f"Weather!${self.keys}$2:${self.keys}${size}"
-            cells = [f"IFERROR(MATCH({(slot + 1) * _KEY + row - 1},{keys},0),0)" for slot in range(places)]
+            cells = []
             for number, each in enumerate(self.weather["measured"]):
                 for slot in range(places):
-                    source, at = letter(number + 3), f"{letter(slot + 1)}{row}"
-                    value = f"INDEX(Weather!${source}$2:${source}${size},MAX({at},1))"
-                    converted = f"{value}*{each['factor']!r}+{each['offset']!r}"
                     is_named = f"${letter((number + 1) * places + slot + 1)}${self.last + 2}"
-                    cells.append(f'IF(AND({at}>0,{is_named},ISNUMBER({value})),{converted},"")')
-            put(stations, row, map(Live, cells))
+                    value = f"{self._pasted(number, slot, row)}*{each['factor']!r}+{each['offset']!r}"
+                    cells.append(f'IF(AND({is_named},Season!$D${row}>0),IFERROR({value},""),"")')
+            put(stations, row, map(Live, cells), places + 1)
         kms = [f"MAX(N({self.term('km to station', slot)}),1)" for slot in range(self.slots)] or ["1"]
         named = (self._is_named(number, slot) for number in range(len(self.measured)) for slot in range(places))
         put(stations, self.last + 1, ["weights", *[None] * (places - 1), "named in the contract"], bold=True)
         put(stations, self.last + 2, map(Live, [*(f"1/{km}^2" for km in kms), *named]))
         self.weights = f"Stations!$A${self.last + 2}:${letter(places)}${self.last + 2}"
-        found = f'COUNTIF(Stations!$A$2:${letter(places)}${self.last},">0")'
-        self.repeated = f'COUNTIF(Weather!${self.keys}$2:${self.keys}${size},">0")>{found}'
+
+    def _column(self, name: str) -> str:
+        return f"Weather!${name}$2:${name}${self.rows + 1}"
+
+    def _pasted(self, number: int, slot: int, row: int) -> str:
+        """A place's value on one step, or an error where it has none. It mirrors `spans`."""
+        name, keys, base = self.measured[number], self._column(self.keys[number]), (slot + 1) * _KEY
+        if name not in self.spread:
+            return f"INDEX({self._column(letter(number + 3))},MATCH({base + row - 1},{keys},0))"
+        day = f"Season!$B${row}"
+        if starts := STARTS_IN_MONTH.get(self.spread[name]):
+            first, after = (",".join(map(str, days)) for days in (starts, (*starts[1:], 99)))
+            first, after = (f"LOOKUP(DAY({day}),{{{first}}},{{{each}}})" for each in (first, after))
+            key, length = f"{base}+{day}-DAY({day})+{first}", f"MIN({after},DAY(EOMONTH({day},0))+1)-{first}"
+        else:
+            usual, key = int(self.spread[name].split()[0]), f"SUMPRODUCT(MAX(({keys}<={base}+{day})*{keys}))"
+            gap = f"SUMPRODUCT(MIN({keys}+({keys}<={base}+{day})*1E+9))-{key}"
+            length = f"IF({gap}<={min(usual + MOST_EXTRA_DAYS, 2 * usual - 1)},{gap},{usual})"
+        share = f"/({length})" if name == self.weather["roles"]["rain"] else ""
+        found = f"INDEX({self._column(letter(number + 3))},MATCH({key},{keys},0)){share}"
+        return f"IF({base}+{day}-({key})<{length},{found},NA())"
 
     def _of_stations(self, number: int, first: int, last: int) -> str:
         places = max(self.slots, 1)
@@ -171,10 +215,25 @@ class DatedSheets:
 
     def _dates(self, step: dict[str, Any], row: int) -> list[str]:
         """A leap day that the year lacks starts on 1 March and ends the day before, and so has no length."""
+        if self.weather["has_own_seasons"]:
+            return [*self._own_dates(row), f"C{row}-B{row}+1"]
         year = f"{_YEAR}-1" if step["from"] >= self.weather["from"] > self.weather["to"] else _YEAR
         start, end = (step[key].replace("-", ",") for key in ("from", "to"))
         last = f"DATE({year},3,0)" if step["to"] == "02-29" else f"DATE({year},{end})"
         return [f"DATE({year},{start})", last, f"C{row}-B{row}+1"]
+
+    def _own_slot(self, row: int) -> str:
+        """A step's place in a leap year from 0, which goes on past 365 after New Year."""
+        return f"({self.term('first day of the season, in a leap year')}+{row - 3})"
+
+    def _own_dates(self, row: int) -> tuple[str, str]:
+        """A step after the zone's last has no length either."""
+        slot, days = self._own_slot(row), self.term("days in the season")
+        year = f"{_YEAR}-INT(({self._own_slot(1)}+{days})/366)+INT({slot}/366)"
+        in_leap_year = f"DATE(2000,1,1+MOD({slot},366))"
+        first = f"DATE({year},MONTH({in_leap_year}),DAY({in_leap_year}))"
+        last = f"IF(MOD({slot},366)=59,DATE({year},3,0),B{row})"
+        return f"IF({row - 1}>{days},N(C{row - 1})+1,{first})", f"IF({row - 1}>{days},B{row}-1,{last})"
 
     def _measured_formulas(self, row: int) -> dict[str, str]:
         formulas, reach = {}, self.weather["fill_within_steps"]
@@ -199,7 +258,8 @@ class DatedSheets:
     def _water_formulas(self, cells: dict[str, str], before: str | None, step: dict, row: int) -> dict[str, str]:
         tmax, tmin, rain = (cells[self.weather["roles"][role]] for role in ("tmax", "tmin", "rain"))
         capacity, place = self.weather["soil_capacity"], f"RADIANS({self.term('latitude')})"
-        year, tilt, sunset = f"2*PI()*{step['day_of_year']}/365", cells["declination"], cells["sunset angle"]
+        day = f"(MOD({self._own_slot(row)},366)+1)" if self.weather["has_own_seasons"] else step["day_of_year"]
+        year, tilt, sunset = f"2*PI()*{day}/365", cells["declination"], cells["sunset angle"]
         height = f"({sunset}*SIN({place})*SIN({tilt})+COS({place})*COS({tilt})*SIN({sunset}))"
         radiation = f"24*60/PI()*0.082*(1+0.033*COS({year}))*{height}"
         kept = f"{before or capacity}*MAX(1-D{row}*{cells['evaporation']}/{capacity},0)"
@@ -214,8 +274,8 @@ class DatedSheets:
     def _checks_sheet(self, checks: Any) -> None:
         weather, days, steps = self.weather, self._span("D"), self._span("A")
         headings = ["variable", "steps reported", "steps with a value", "impossible values", "days still to come"]
-        put(checks, 1, [*headings, "steps without the nearest station"], bold=True)
-        set_widths(checks, *[24] * 6)
+        put(checks, 1, [*headings, "steps without the nearest station", "repeated rows"], bold=True)
+        set_widths(checks, *[24] * 7)
         length = f"SUMPRODUCT(1*({days}>0))"
         for number, name in enumerate(self.measured):
             reported, nearest = (
@@ -227,6 +287,7 @@ class DatedSheets:
             is_later = f"({steps}>SUMPRODUCT(MAX(ISNUMBER({reported})*{steps})))"
             if weather["step"] == "day" and weather["to"] == "12-31":  # Daymet's years lack a leap year's last day
                 is_later += f"*({self._span('B')}<DATE({_YEAR},1,366))"
+            keys = self._column(self.keys[number])
             main = self._first_slot(number, self._of_stations(number, self.last + 2, self.last + 2))
             formulas = [
                 f"COUNT({reported})",
@@ -235,14 +296,16 @@ class DatedSheets:
                 f"IF(OR(MIN({values})<{least - 0.001},MAX({values})>{most}),1,0)",
                 f"SUMPRODUCT({is_later}*{days})",
                 f"{length}-COUNTIF({nearest},{main})",
+                f'COUNTIF({keys},">0")-SUMPRODUCT((FREQUENCY({keys},{keys})>0)*1)+(COUNTIF({keys},0)>0)',
             ]
             put(checks, number + 2, [name, *map(Live, formulas)])
 
-        reported, filled, odd, to_come, stood_in = (f"Checks!${x}$2:${x}${len(self.measured) + 1}" for x in "BCDEF")
+        columns = (f"Checks!${x}$2:${x}${len(self.measured) + 1}" for x in "BCDEFG")
+        reported, filled, odd, to_come, stood_in, repeated = columns
         faults = {
             f"COUNTA(Weather!$A:$A)>{self.rows + 1}": f"Too many rows: paste at most {self.rows}",
             f"{self.unread}>0": "A date cannot be read: write it as 2001-09-30",
-            self.repeated: "A place has the same date twice",
+            f"MAX({repeated})>0": "A place has the same date twice",
             f"MAX({reported})=0": self.check_when_empty,
             f"OR(MIN({to_come})>0,MAX({to_come})>{weather['days_of_a_last_gap']})": "The season is unfinished",
             f"MAX({odd})>0": "A value cannot be weather: check for codes and units",
@@ -262,7 +325,10 @@ class DatedSheets:
         """Its value, threshold, and first and last date."""
         values, days, steps = (self._span(column) for column in (self.columns[feature["variable"]], "D", "A"))
         cover = feature.get("cover")
-        first, last = feature.get("steps") or [self.term(f"{end} step of cover", cover) for end in ("first", "last")]
+        kind = "part" if cover is None else "cover"
+        first, last = feature.get("steps") or [
+            self.term(f"{end} step of {kind}", feature[kind]) for end in ("first", "last")
+        ]
         sign = "-" if feature.get("direction") == "below" else ""
         cells = SheetCells(values, days, f"({steps}>={first})*({steps}<={last})", f"G{row}", sign)
         if cover is None:

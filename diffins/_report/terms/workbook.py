@@ -6,9 +6,10 @@ from openpyxl import Workbook
 from openpyxl.worksheet.datavalidation import DataValidation
 
 from ..._model.sheet.measures import TIE
+from ..._reading.calendar import slot_of
 from .pages import in_words
 from .spreadsheet import INPUT, Live, letter, put, saved, set_widths
-from .weather_sheets import ZONE, DatedSheets, FeatureSheet
+from .weather_sheets import ZONE, DatedSheets, FeatureSheet, places_of
 
 _ROW = "Payout!$B$12"
 
@@ -20,7 +21,7 @@ def workbook(sheet: dict[str, Any]) -> bytes:
     book.create_sheet("Weather")
     index, zones = book.create_sheet("Index"), book.create_sheet("Zones")
 
-    rows = [_zone_row(zone, season) for zone in sheet["zones"] for season in zone["seasons"]]
+    rows = [_zone_row(zone, season, sheet["weather"]) for zone in sheet["zones"] for season in zone["seasons"]]
     keys = list(dict.fromkeys(key for row in rows for key in row))
     put(zones, 1, [_heading(key, sheet) for key in keys], bold=True)
     for number, row in enumerate(rows, 2):
@@ -113,7 +114,8 @@ def _covers_sheet(index: Any, sheet: dict[str, Any], weather: Any, term: Any) ->
     return f"Index!$F${end + 1}"
 
 
-def _zone_row(zone: dict[str, Any], season: dict[str, Any]) -> dict[tuple, Any]:
+def _zone_row(zone: dict[str, Any], season: dict[str, Any], weather: dict[str, Any] | None) -> dict[tuple, Any]:
+    places = places_of(zone, weather) if weather else []
     row: dict[tuple, Any] = {("zone",): zone["zone"], ("season",): season["season"] or None, ("base",): season["base"]}
     row |= {(key,): "never" if zone[key] is None else zone[key] for key in ("trigger", "exit")}
     row |= {(key,): zone[key] for key in ("slope", "intercept", "cap", "premium", "latitude") if key in zone}
@@ -121,8 +123,8 @@ def _zone_row(zone: dict[str, Any], season: dict[str, Any]) -> dict[tuple, Any]:
     numbered = {
         "knot": [knot["at"] for knot in zone["knots"]],
         "slope from knot": [knot["slope"] for knot in zone["knots"]],
-        "station": [each["station"] for each in zone.get("stations", ())],
-        "km to station": [each["km"] for each in zone.get("stations", ())],
+        "station": [each["station"] for each in places],
+        "km to station": [each["km"] for each in places],
         "threshold of cover": [cover["threshold"] for cover in zone.get("covers", ())],
         "first step of cover": [cover["steps"][0] for cover in zone.get("covers", ())],
         "last step of cover": [cover["steps"][1] for cover in zone.get("covers", ())],
@@ -134,8 +136,14 @@ def _zone_row(zone: dict[str, Any], season: dict[str, Any]) -> dict[tuple, Any]:
     if "example" in zone:  # a sheet's covers have no normals or weights
         del numbered["normal"], numbered["weight"]
         numbered |= {f"{name} of cover": [x[name] for x in zone["covers"]] for name in ("strike", "exit", "limit")}
-    for number, name in enumerate(zone["stations"][0]["shares"] if zone.get("stations") else ()):
-        numbered[f"share of variable {number + 1} from station"] = [each["shares"][name] for each in zone["stations"]]
+    for number, each in enumerate(weather["measured"] if weather else ()):
+        numbered[f"share of variable {number + 1} from station"] = [x["shares"].get(each["name"], 0) for x in places]
+    if "parts" in zone:
+        row["first day of the season, in a leap year",] = slot_of(zone["season"]["from"]) + 1
+        row["days in the season",] = zone["season"]["steps"][1]
+        numbered |= {
+            f"{end} step of part": [x["steps"][n] for x in zone["parts"]] for n, end in enumerate(("first", "last"))
+        }
     return row | {(name, number): value for name, values in numbered.items() for number, value in enumerate(values)}
 
 

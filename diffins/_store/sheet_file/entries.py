@@ -3,21 +3,17 @@
 import difflib
 import re
 from collections.abc import Collection
-from contextlib import suppress
 from dataclasses import dataclass
-from datetime import datetime
 from pathlib import Path
 from typing import Any, NoReturn
 
 import yaml
 
 from ..._common.errors import InputError
-from ..._reading.calendar import LEAP_YEAR, slot_of
+from ..._reading.calendar import DATE_REMEDY, slot_in
 from ..._reading.table.table import tidy
 
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d{1,2})?")
-_DATES = ("%d %B", "%d %b", "%B %d", "%b %d", "%d-%b", "%b-%d", "%m-%d")
-DATE_REMEDY = "Write a date as 1 July, or with the month first as 07-01."
 
 
 @dataclass(frozen=True)
@@ -96,8 +92,8 @@ class Entry:
             )
         return float(text)
 
-    def date(self) -> int:
-        if (slot := slot_in(self.text)) is None:
+    def date(self, may_count_days: bool = False) -> int:
+        if (slot := (window_end_in if may_count_days else slot_in)(self.text)) is None:
             self.fail(f"{self.key} is {self.text!r}, which is not a date. {DATE_REMEDY}")
         return slot
 
@@ -108,14 +104,7 @@ class Entry:
         return [item.text for item in self.items()] if isinstance(self.node, yaml.SequenceNode) else self.text
 
 
-def slot_in(text: str) -> int | None:
-    """A date's place in a leap year. A spreadsheet may have given it a year, which says nothing."""
-    text = re.sub(r"^\d{4}-(?=\d\d-\d\d$)|(?<=\d)(st|nd|rd|th)\b", "", text)
-    for form in _DATES:
-        with suppress(ValueError):
-            return slot_of(f"{datetime.strptime(f'2000 {text}', f'%Y {form}'):%m-%d}")
-    return None
-
-
-def date_in_words(slot: float) -> str:
-    return f"{LEAP_YEAR[int(slot)].day} {LEAP_YEAR[int(slot)].month_name()}"
+def window_end_in(text: str) -> int | None:
+    """As in `GivenSheet`, from a date or from such as "day 30"."""
+    counted = re.fullmatch(r"(?i)day ?([1-9]\d{0,2})", text)
+    return -int(counted[1]) if counted else slot_in(text)

@@ -1,6 +1,7 @@
 """Reading a sheet's YAML. Each mistake is told of with its line."""
 
 import re
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -10,12 +11,12 @@ from ..._common.errors import InputError
 from ..._common.rounding import to_digits
 from ..._model.sheet.given import CAP, GivenCover, GivenSheet, Key, Percentile
 from ..._model.sheet.measures import MEASURES
-from ..._reading.calendar import LEAP_YEAR
+from ..._reading.calendar import month_day_of
 from ..._reading.dated.named_zones import NamedZones
 from ..._settings import Data
 from .entries import Entry
 from .tables import ZoneTable, read_stations_table, read_zones_table
-from .words import AMOUNTS, DAILY_EXCESS, WEATHER_KEYS, fault_of, words_for
+from .words import AMOUNTS, BY_ZONE, DAILY_EXCESS, WEATHER_KEYS, fault_of, words_for
 
 _KEYS = ("title", "season", "sum_insured", "currency", "cap", "pin", "covers", "zones", "stations", "polygons", "data")
 _COVER_KEYS = ("name", "measure", "of", "above", "below", "days", "from", "to", "pays")
@@ -43,7 +44,7 @@ def read_sheet(path: Path, notes: list[str]) -> GivenSheet:
             top[key].fail(f"there is no file {file}. Give its path from the sheet's own folder.")
         return file
 
-    table = ZoneTable(pd.DataFrame(), pd.DataFrame(), {}, {})
+    table = ZoneTable(pd.DataFrame(), pd.DataFrame(), {}, {}, {})
     if "zones" in top:
         table = read_zones_table(beside("zones"), covers, insured, notes)
     lacking = [(cover, term) for cover in covers for term in _lacking(cover, common.keys() | set(table.terms))]
@@ -55,12 +56,14 @@ def read_sheet(path: Path, notes: list[str]) -> GivenSheet:
     zones = table.places.index.union(list(stations[0]), sort=False)
     is_open = not any(_lacking(cover, set(common)) for cover in covers)
     data = _data(top) | ({"polygons": str(beside("polygons"))} if "polygons" in top else {})
+    if table.seasons and "season" in data:
+        top["season"].fail(f"the table of zones gives each its own season. Write 'season: {BY_ZONE}' here.")
     return GivenSheet(
         folder=path,
         covers=covers,
         common=common,
         terms=table.terms.reindex(zones),
-        zones=NamedZones(table.places.reindex(zones), is_open, table.names, *stations),
+        zones=replace(NamedZones(table.places.reindex(zones), is_open, table.names, *stations), seasons=table.seasons),
         data=({"weather_zone": "station"} if stations[0] else {}) | data,
         is_cap_pinned="pin" in top and bool([each.one_of(["cap"], "term") for each in top["pin"].items()]),
         title=top["title"].text if "title" in top else "",
@@ -81,7 +84,7 @@ def _covers(listed: Entry) -> tuple[list[GivenCover], dict[Key, Entry], dict[Any
         entries |= {(cover.name, term): own[word] for term, word in words_for(cover).items() if word in own}
         places |= {(cover.name, ""): item.place, (cover.name, "of"): own.get("of", item).place}
     # A side with no number of its own leaves that to the table.
-    return covers, {key: entry for key, entry in entries.items() if entry.text != "by zone"}, places
+    return covers, {key: entry for key, entry in entries.items() if entry.text != BY_ZONE}, places
 
 
 def _cover(item: Entry, own: dict[str, Entry]) -> GivenCover:
@@ -109,7 +112,7 @@ def _cover(item: Entry, own: dict[str, Entry]) -> GivenCover:
 
 def _term(entry: Entry, cover: GivenCover | None, term: str, insured: float) -> float | Percentile:
     if term in ("first", "last"):
-        return float(entry.date())
+        return float(entry.date(may_count_days=True))
     if term in ("strike", "exit") and (found := _PERCENTILE.fullmatch(entry.text)):
         if (share := float(found[1] or found[2]) / 100) > 1:
             entry.fail("a percentile lies between 0 and 100. Correct it.")
@@ -132,10 +135,10 @@ def _lacking(cover: GivenCover, stated: set[Any]) -> list[str]:
 
 def _data(top: dict[str, Entry]) -> dict[str, Any]:
     data: dict[str, Any] = {}
-    if "season" in top:
+    if "season" in top and top["season"].plain() != BY_ZONE:
         if len(ends := top["season"].items()) != 2:
             top["season"].fail("a season is its first and last day. Write it as [1 April, 30 September].")
-        data["season"] = tuple(f"{LEAP_YEAR[end.date()]:%m-%d}" for end in ends)
+        data["season"] = tuple(month_day_of(end.date()) for end in ends)
     for key, entry in top["data"].mapping(WEATHER_KEYS).items() if "data" in top else ():
         value = entry.plain()
         try:

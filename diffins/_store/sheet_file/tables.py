@@ -1,6 +1,7 @@
 """Reading a sheet's tables: the terms that differ by zone, and the stations that it names."""
 
 import difflib
+from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
@@ -9,15 +10,17 @@ import pandas as pd
 
 from ..._common.rounding import to_digits
 from ..._model.sheet.given import CAP, GivenCover, Key
+from ..._reading.calendar import DATE_REMEDY, OwnSeason, month_day_of, slot_in
 from ..._reading.table.labels import Labels, column_labels, read_ids
 from ..._reading.table.names import names_in
 from ..._reading.table.numbers import read_numbers
 from ..._reading.table.opening import open_table
 from ..._reading.table.request import Request
+from ..._reading.table.seasons import plain_label
 from ..._reading.table.table import Table, header_key
 from ..._settings import Reading
-from .entries import DATE_REMEDY, slot_in
-from .words import AMOUNTS, NOT_USED_FOR, fault_of, words_for
+from .entries import window_end_in
+from .words import AMOUNTS, NOT_USED_FOR, SEASON_COLUMNS, fault_of, words_for
 
 _BOUNDS = {"lat": (-90, 90), "lon": (-360, 360), "exposure": (0, np.inf)}
 _REMARKS = ("zone", "name", "zone name", "note", "notes", "remark", "remarks", "comment", "comments")
@@ -28,6 +31,7 @@ class ZoneTable(NamedTuple):
     places: pd.DataFrame  # as in `NamedZones`
     names: dict[str, str]
     rows: dict[str, str]  # where each zone stands
+    seasons: dict[str, OwnSeason]
 
 
 def _spelt(header: str) -> str:
@@ -45,8 +49,10 @@ def read_zones_table(path: Path, covers: list[GivenCover], insured: float, notes
     keys: dict[str, tuple[Key, GivenCover | None]] = {"cap": (CAP, None)}
     keys |= {_spelt(f"{x.name} {word}"): ((x.name, term), x) for x in covers for term, word in words_for(x).items()}
     for header in table.headers:
-        if _spelt(header) not in (*keys, *_BOUNDS, *_REMARKS) and (header or table[header].str.strip().any()):
-            close = difflib.get_close_matches(_spelt(header), [*keys, *_BOUNDS], n=1)
+        if _spelt(header) not in (*keys, *_BOUNDS, *_REMARKS, *SEASON_COLUMNS) and (
+            header or table[header].str.strip().any()
+        ):
+            close = difflib.get_close_matches(_spelt(header), [*keys, *_BOUNDS, *SEASON_COLUMNS], n=1)
             raise table.error(
                 f"the column {header!r} is no term of the sheet.{f' Did you mean {close[0]!r}?' if close else ''} Name "
                 f"a column for its cover and its term, as in {list(keys)[-1]!r}, or remove it."
@@ -60,7 +66,7 @@ def read_zones_table(path: Path, covers: list[GivenCover], insured: float, notes
     dates = [header for header, (key, _) in terms.items() if key[1] in ("first", "last")]
     headers = [header for header in table.headers if header not in dates and _spelt(header) in (*keys, *_BOUNDS)]
     columns = dict(zip(headers, read_numbers(table, headers, Reading(), notes, refuse_codes=False).T, strict=True))
-    columns |= {header: _dates(table, header) for header in dates}
+    columns |= {header: _dates(table, header, window_end_in) for header in dates}
     for header, (key, cover) in terms.items():
         if header not in dates:
             columns[header] = _checked(table, header, columns[header], key[1], cover, insured)
@@ -73,12 +79,33 @@ def read_zones_table(path: Path, covers: list[GivenCover], insured: float, notes
     zones = pd.Index(ids.per_row(), dtype=object)
     rows = {zone: f"{table.name}, {table.place(row)}" for row, zone in enumerate(zones)}
     by_zone = pd.DataFrame({key: columns[header] for header, (key, _) in terms.items()}, zones)
-    return ZoneTable(by_zone, pd.DataFrame(places, zones), names_in(table, ids, ["zone"], "zone"), rows)
+    names = names_in(table, ids, ["zone"], "zone")
+    return ZoneTable(by_zone, pd.DataFrame(places, zones), names, rows, _seasons(table, zones))
 
 
-def _dates(table: Table, header: str) -> np.ndarray:
+def _seasons(table: Table, zones: pd.Index) -> dict[str, OwnSeason]:
+    name, *ends = ({_spelt(header): header for header in table.headers}.get(key) for key in SEASON_COLUMNS)
+    if not (name or any(ends)):
+        return {}
+    if not (ends[0] and ends[1]):
+        raise table.error(f"a zone's season needs both {SEASON_COLUMNS[1]!r} and {SEASON_COLUMNS[2]!r}. Add them.")
+    first, last = (_dates(table, header, slot_in) for header in (ends[0], ends[1]))
+    table.refuse(np.isnan(first + last), ends[0], "Every zone needs the first and last day of its season.")
+    names = [""] * len(zones)
+    if name:
+        labels = column_labels(table, name)
+        names = list(np.array([*map(plain_label, labels.names), ""], object)[labels.codes])
+        is_odd = [bool(own) and not zone.endswith(f"/{own}") for zone, own in zip(zones, names, strict=True)]
+        table.refuse(np.array(is_odd), name, "The zone's id must end in its season, as in Alder/kharif.")
+    return {
+        zone: OwnSeason(month_day_of(int(start)), month_day_of(int(end)), own)
+        for zone, start, end, own in zip(zones, first, last, names, strict=True)
+    }
+
+
+def _dates(table: Table, header: str, slot_of: Callable[[str], int | None]) -> np.ndarray:
     cells = column_labels(table, header)
-    slots = np.array([*map(slot_in, cells.names), None], float)[cells.codes]
+    slots = np.array([*map(slot_of, cells.names), None], float)[cells.codes]
     table.refuse(np.isnan(slots) & (cells.codes >= 0), header, DATE_REMEDY)
     return slots
 

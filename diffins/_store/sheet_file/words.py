@@ -7,9 +7,11 @@ from ..._model.sheet.measures import MEASURES
 DAILY_EXCESS = "daily excess"
 # The `data` settings that say how weather is read, and so belong to a sheet.
 WEATHER_KEYS = (
-    *("date", "weather_zone", "features", "tmax", "tmin", "rain", "units", "max_missing"),
+    *("date", "zone", "weather_zone", "features", "tmax", "tmin", "rain", "units", "max_missing"),
     *("missing", "trace", "flags", "accumulated"),
 )
+BY_ZONE = "by zone"
+SEASON_COLUMNS = ("season", "season from", "season to")
 NOT_USED_FOR = "not_used_for"
 AMOUNTS = ("limit", "rate", "cap")
 

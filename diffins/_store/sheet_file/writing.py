@@ -9,15 +9,14 @@ import yaml
 from ..._common.errors import InputError
 from ..._model.sheet.given import CAP, GivenCover, GivenSheet
 from ..._model.sheet.measures import MEASURES
-from ..._reading.calendar import slot_of
+from ..._reading.calendar import date_in_words, slot_of
 from ..._reading.dated.named_zones import PLACE, NamedZones
 from ..._reading.dated.records import weather_ids
 from ..._reading.table import csv_bytes
 from ..._settings import Data
 from ..folder import json_bytes
 from ..run import StoredRun
-from .entries import date_in_words
-from .words import DAILY_EXCESS, NOT_USED_FOR, WEATHER_KEYS, words_for
+from .words import BY_ZONE, DAILY_EXCESS, NOT_USED_FOR, SEASON_COLUMNS, WEATHER_KEYS, words_for
 
 SHEET = "sheet.yaml"
 _HEAD = """\
@@ -38,15 +37,15 @@ def sheet_of(run: StoredRun) -> GivenSheet:
         table[PLACE] = panel.coordinates
     if panel.amount is not None:
         table["exposure"] = run.table("contracts.csv")["exposure"].to_numpy()
-    zones = NamedZones(
-        table, False, panel.names, layout.stations or {}, layout.ceased, layout.station_names, layout.polygons
-    )
+    stations = layout.stations or {}, layout.ceased, layout.station_names
+    zones = NamedZones(table, False, panel.names, *stations, layout.polygons, layout.own_seasons or {})
     found = {"weather_zone": weather_ids(data), "features": tuple(layout.measured)}
     found |= {role: name for role in ("tmax", "tmin", "rain") if (name := getattr(layout, role)) and name != role}
     usual, own = Data().values(), data.values() | found
+    own |= {} if layout.by_zone else {"zone": usual["zone"]}  # it is then no column of the weather
     reading = {key: own[key] for key in WEATHER_KEYS if own[key] != usual[key]}
-    season = layout.calendar.first, layout.calendar.last
-    return GivenSheet.of(run.design.index.covers, panel, zones, reading | {"season": season})
+    reading |= {} if layout.own_seasons else {"season": (layout.calendar.first, layout.calendar.last)}
+    return GivenSheet.of(run.design.index.covers, panel, zones, reading)
 
 
 def sheet_files(sheet: GivenSheet, wanted: list[str]) -> dict[str, bytes]:
@@ -55,7 +54,7 @@ def sheet_files(sheet: GivenSheet, wanted: list[str]) -> dict[str, bytes]:
     files = {"zones.csv": csv_bytes(_zones_table(sheet).query("zone in @wanted"))}
     top: dict[str, Any] = {
         "title": sheet.title,
-        "season": [date_in_words(slot_of(end)) for end in data.pop("season")],
+        "season": [date_in_words(slot_of(end)) for end in data.pop("season", ())] or BY_ZONE,
         "sum_insured": _number(sheet.sum_insured),
         "currency": sheet.currency,
         "cap": _number(sheet.common[CAP]) if CAP in sheet.common else None,
@@ -99,7 +98,9 @@ def _number(value: Any) -> int | float:
 
 
 def in_words(term: str, value: Any) -> Any:
-    return date_in_words(value) if term in ("first", "last") else _number(value)
+    if term not in ("first", "last"):
+        return _number(value)
+    return f"day {-value:.0f}" if value < 0 else date_in_words(value)
 
 
 def _cover(cover: GivenCover, sheet: GivenSheet) -> dict[str, Any]:
@@ -115,7 +116,7 @@ def _cover(cover: GivenCover, sheet: GivenSheet) -> dict[str, Any]:
         if (key := (cover.name, term)) in sheet.common:
             stated[word] = in_words(term, sheet.common[key])
         elif key in list(sheet.terms):
-            stated[word] = "by zone"
+            stated[word] = BY_ZONE
     return stated | ({"pin": [words[term] for term in cover.pinned]} if cover.pinned else {})
 
 
@@ -125,6 +126,9 @@ def _zones_table(sheet: GivenSheet) -> pd.DataFrame:
     if sheet.zones.names:
         table["name"] = table["zone"].map(sheet.zones.names)
     columns = {name: values.to_numpy() for name, values in sheet.zones.table.items()}
+    if own := [sheet.zones.seasons[zone] for zone in table["zone"] if sheet.zones.seasons]:
+        cells = [(x.name, date_in_words(slot_of(x.first)), date_in_words(slot_of(x.last))) for x in own]
+        columns |= {name: each for name, each in zip(SEASON_COLUMNS, np.transpose(cells), strict=True) if any(each)}
     for key, values in sheet.terms.items():
         columns[headers.get(key, "cap")] = np.array([str(in_words(key[1], value)) for value in values])
     return table.assign(**columns)

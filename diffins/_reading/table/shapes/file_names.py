@@ -37,7 +37,7 @@ def with_ids_from_names(
             tables[number] = _with_constant(table, request.lacking_times(table)[0], year)
             names[number] = name.replace(year, "")
             notes += [f"{source}: each file's year is taken from its name, as {year} from {name!r}."] * (number == 0)
-    known = set(request.places.names) if request.places else set()
+    known = {*request.places.names, *request.stations} if request.places else set()
     ids = _ids_of([tidy(name).strip(_BETWEEN_WORDS) for name in names], known, request.values)
     taken: list[str] = []
     for number, (table, own) in enumerate(zip(tables, ids, strict=True)):

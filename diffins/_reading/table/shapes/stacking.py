@@ -1,5 +1,7 @@
 """Several files as one table."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 
@@ -12,6 +14,13 @@ from ..table import ROWS_OF_A_FILE, Table, header_key, joined
 from .variables import value_column, variable_column
 
 
+def can_be_reshaped(table: Table, request: Request) -> bool:
+    """Into one that has a column for each variable."""
+    if table.has_unnamed_values or month_headings(table.headers):
+        return True
+    return bool((value := value_column(table, request)) and variable_column(table, request, value))
+
+
 def those_with_values(tables: list[Table], request: Request, source: str, notes: list[str]) -> list[Table]:
     """An agency's archive also holds lists of codes and flags."""
     if len(tables) == 1 or not request.values:
@@ -20,12 +29,7 @@ def those_with_values(tables: list[Table], request: Request, source: str, notes:
     def by_name(table: Table) -> bool:
         return len(request.lacking_values(table)) < len(request.values)
 
-    def once_reshaped(table: Table) -> bool:
-        if table.has_unnamed_values or month_headings(table.headers):
-            return True
-        return bool((value := value_column(table, request)) and variable_column(table, request, value))
-
-    holds = by_name if any(map(by_name, tables)) else once_reshaped
+    holds = by_name if any(map(by_name, tables)) else partial(can_be_reshaped, request=request)
     kept = [holds(table) and len(table.row_numbers) > 0 for table in tables]
     if any(kept) and not all(kept):
         others = [table.name for table, is_kept in zip(tables, kept, strict=True) if not is_kept]
