@@ -8,6 +8,7 @@ import openpyxl
 import pandas as pd
 import pytest
 from helpers import COLUMNS, DAILY, NO_FOLDS, by_station, daily_tables, small_table
+from seasons import mixed_weather, two_crops
 
 import diffins
 
@@ -59,6 +60,25 @@ def dated_cases():
             outcomes, stations, data=DAILY | data | {"units": {"tmax": "F"}}, predictor=predictor, evaluate=NO_FOLDS
         )
         yield run, "synthetic-05", 2020, season, season
+
+    # Each zone's own winter season, on stations and on composites by zone, of which one is missing.
+    weather, data = mixed_weather()
+    run = diffins.train(two_crops()[0], weather, data=data, evaluate=NO_FOLDS, method="two_stage")
+    days, composites = (rows[rows.date.between("2018-10-01", "2019-03-31")] for rows in weather)
+    days, composites = days.assign(tmax=days.tmax + 2), composites[composites.date != "2019-01-17"]
+    rows = pd.concat([days, composites.rename(columns={"zone": "station"})])
+    yield run, "synthetic-3/rabi", 2019, rows, [days, composites]
+
+    # Rain by the pentad, beside daily temperatures.
+    outcomes, weather = daily_tables()
+    start = weather.date - pd.to_timedelta(
+        weather.date.dt.day - 1 - 5 * ((weather.date.dt.day - 1) // 5).clip(upper=5), "D"
+    )
+    tables = [weather.drop(columns="rain"), weather.groupby(["zone", start]).rain.sum().reset_index()]
+    run = diffins.train(outcomes, tables, data=DAILY, predictor={"covers": 0}, evaluate=NO_FOLDS, method="two_stage")
+    season = [rows[rows.date > "2020"] for rows in tables]
+    season[1] = season[1].assign(rain=season[1].rain * 0.6)
+    yield run, "synthetic-05", 2020, pd.concat(season), season
 
     # Ten-daily rows by zone, dated as digits, in a season that crosses New Year and holds a leap day.
     random = np.random.default_rng(0)
