@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from diffins._data.assemble import read_rows
+from diffins._data.loading import with_any_dates
 from diffins._settings import Schema
 
 YIELDS = {"period": "year", "crop_yield": "yield", "features": ["heat", "rain"]}
@@ -12,7 +13,7 @@ YIELDS = {"period": "year", "crop_yield": "yield", "features": ["heat", "rain"]}
 def read(table, weather=None, **data):
     """The rows that would be trained on, by zone and period, and the notes."""
     notes = []
-    rows = read_rows(table, weather, Schema(data=data), notes).rows
+    rows = with_any_dates(read_rows, table, weather, Schema(data=data), notes)[0].rows
     columns = rows.roles | dict(zip(rows.feature_names, rows.features.T, strict=True))
     frame = pd.DataFrame(columns, pd.MultiIndex.from_arrays([rows.zone.per_row(), rows.period.per_row()]))
     return frame.dropna(subset="outcome").sort_index(), " ".join(notes)

@@ -7,6 +7,7 @@ from typing import TypeVar
 import pyarrow
 
 from .._common.errors import InputError
+from .._reading.one_folder import sorted_folder
 from .._reading.table import Source
 from .._reading.table.request import WeatherIsDated
 from .._settings import Schema
@@ -35,6 +36,9 @@ def with_any_dates(
     read: Callable[..., Result], table: Source | None, weather: Source | None, settings: SomeSettings, notes: list[str]
 ) -> tuple[Result, SomeSettings]:
     """Weather that turns out to have several values a year is read again, as dated."""
+    if settings.data.date and table is not None and weather is None:
+        table, weather, data = sorted_folder(table, settings.data, notes)
+        settings = settings.replace(data=data)
     try:
         result = read(table, weather, settings, found := list[str]())
     except WeatherIsDated as error:

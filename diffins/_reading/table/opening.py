@@ -17,6 +17,7 @@ from .shapes.packed import unpacked
 from .shapes.stacking import stacked, those_with_values
 from .shapes.variables import with_variables_as_columns
 from .shapes.wide import with_months_as_rows, with_years_as_rows
+from .shapes.zone_columns import describes_zones, with_zone_columns
 from .sources import File, Source, files_of, full_name
 from .table import Table, header_key
 
@@ -29,7 +30,13 @@ def open_table(source: Source, request: Request, data: Reading, notes: list[str]
         notes.append("data.polygons has no effect, since the weather is not a NetCDF grid.")
     given = [from_frame(source, "the DataFrame", first_row=0)] if isinstance(source, pd.DataFrame) else files
     tables = read_tables(given, request, notes, data)
-    return as_one_table(tables, request, full_name(source) if files else "", notes, are_files=bool(files))
+    of_zones = [table for table in tables if describes_zones(table, request)]
+    if not of_zones or len(of_zones) == len(tables):
+        return as_one_table(tables, request, full_name(source) if files else "", notes, are_files=bool(files))
+    others = [table for table in tables if not describes_zones(table, request)]
+    table = as_one_table(others, request, full_name(source), notes, are_files=True)
+    by_zone = of_zones[0] if len(of_zones) == 1 else stacked(of_zones, request, of_zones[0].name)
+    return with_zone_columns(table, by_zone, request, notes)
 
 
 def read_tables(files: Sequence[File | Table], request: Request, notes: list[str], data: Reading) -> list[Table]:
