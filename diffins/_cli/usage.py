@@ -9,7 +9,8 @@ Settings are Hydra overrides. The usual ones, with their defaults:
   data.crop_yield=COLUMN                                 yields, in place of losses
   'data.features=[rain_*,temp_*]'                        what the index may use
   data.exposure=COLUMN  'data.coordinates=[lat,lon]'     optional
-  data.date=COLUMN  'data.season=[04-01,09-30]'          for WEATHER by day, ten days or month
+  data.date=COLUMN  'data.season=[04-01,09-30]'          for WEATHER by date, from hours to months
+  data.calendar=FILE  'data.season=[sowing,harvest]'     a season for each zone
   data.stations=FILE  data.weather_zone=COLUMN           where its ids are stations
   data.polygons=FILE.geojson                             where it is a NetCDF grid
   'data.where={Element:Yield}'                           keep only such rows
