@@ -57,8 +57,8 @@ def test_two_hosts_share_the_work_and_every_failure(tmp_path, monkeypatch):
 
     messages = {
         "taken": "already holds a run",
-        "other settings": "differs from host 0 in 'seed'",
-        "other table": "differs from host 0 in 'the data'",
+        "other settings": "differs from machine 0 in 'seed'",
+        "other table": "differs from machine 0 in 'the data'",
         "bad table": "no column 'loss'",
         "interrupted": "Interruption",
     }

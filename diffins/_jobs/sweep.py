@@ -92,7 +92,7 @@ def _refuse_untraced(settings: Settings, grid: Mapping[str, Sequence[float]]) ->
         "predictor.l1=auto": settings.predictor.l1 == "auto",
         "seeds under data.clusters": "seed" in grid and settings.data.clusters is not None,
         "a term sheet": settings.is_sheet,
-        "several hosts": settings.compute.coordinator is not None,
+        "several machines": settings.compute.coordinator is not None,
         "compute.stream": settings.compute.stream,
     }
     if obstacles := obstacles + [name for name, present in others.items() if present]:

@@ -32,7 +32,7 @@ def start(compute: Compute) -> None:
             )
         except (RuntimeError, ValueError) as error:
             raise InputError(
-                f"The hosts could not be joined ({error}). Check compute.coordinator, .processes and .process, and "
+                f"The machines could not be joined ({error}). Check compute.coordinator, .processes and .process, and "
                 "train before any other use of JAX."
             ) from None
     devices(compute)
@@ -102,7 +102,7 @@ def has_float64(device: Any) -> bool:
 
 def describe(compute: Compute, by_model: bool = True) -> str:
     used = devices(compute)
-    hosts = f" on {jax.process_count()} hosts" if jax.process_count() > 1 else ""
+    hosts = f" on {jax.process_count()} machines" if jax.process_count() > 1 else ""
     return f"{len(used)} × {used[0].device_kind if by_model else used[0].platform}{hosts}"
 
 

@@ -27,7 +27,7 @@ _POLL_MS = 250
 # After a failure elsewhere, a host has this long to raise the error itself. One that is still reading a table, or
 # waiting inside a training step, is then ended.
 _GRACE_SECONDS = 2.0
-_LOST = "A host was lost. Start all of them again, with resume=true."
+_LOST = "A machine was lost. Start all of them again, with resume=true."
 _jobs = itertools.count()
 
 
@@ -64,7 +64,7 @@ class _Channel:
         if (content := self.get("failure")) is None:
             return None
         host, is_input, message = json.loads(content)
-        return (InputError if is_input else DiffinsError)(f"On host {host}: {message}")
+        return (InputError if is_input else DiffinsError)(f"On machine {host}: {message}")
 
     def fail(self, error: BaseException) -> None:
         message = str(error) if isinstance(error, DiffinsError) else repr(error)
@@ -128,8 +128,8 @@ class Hosts:
         for number, other in enumerate(others, 1):
             if differing := [key for key in first | other if first.get(key) != other.get(key)]:
                 raise InputError(
-                    f"Host {number} differs from host 0 in {listing(differing)}. Give every host the same tables and "
-                    "settings, apart from compute.process."
+                    f"Machine {number} differs from machine 0 in {listing(differing)}. Give every machine the same "
+                    "tables and settings, apart from compute.process."
                 )
 
 
@@ -176,5 +176,5 @@ def _leave(channel: _Channel, error: BaseException) -> None:
 def tell_of_a_stop() -> None:
     """For a host that is about to exit on a signal."""
     for hosts in _at_work:
-        hosts.channel.fail(DiffinsError("It was stopped. To continue, start all hosts again with resume=true."))
+        hosts.channel.fail(DiffinsError("It was stopped. To continue, start all machines again with resume=true."))
         time.sleep(2 * _POLL_MS / 1000)  # the coordinator's store ends with its process

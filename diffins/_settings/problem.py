@@ -76,7 +76,8 @@ class Compute(Section):
             and not (all(stated) and (self.process or 0) < (self.processes or 0))
         ):
             raise InputError(
-                "Several hosts need compute.coordinator=HOST:PORT, compute.processes, and a compute.process below that."
+                "Several machines need compute.coordinator=ADDRESS:PORT, compute.processes, and a compute.process "
+                "below that."
             )
         return self
 
