@@ -1,0 +1,111 @@
+"""NASA POWER's daily weather for any zones, from the cell of MERRA-2's grid in which each lies."""
+
+import json
+from collections.abc import Iterator
+from datetime import date, timedelta
+from functools import partial
+from pathlib import Path
+from urllib.parse import urlencode
+
+import numpy as np
+import pandas as pd
+
+from .._common.errors import InputError, announce, count
+from .._reading.table import Source, csv_bytes
+from .data_set import DAILY_SETTINGS, DataSet, daily_parquet
+from .downloads import Downloads, WrongFile, is_recent, today
+from .settings import Fetch
+from .zones import read_places
+
+_POINT = "https://power.larc.nasa.gov/api/temporal/daily/point"
+_PARAMETERS = {"tmax": ("T2M_MAX", "C"), "tmin": ("T2M_MIN", "C"), "rain": ("PRECTOTCORR", "mm/day")}
+_FIRST_YEAR = 1981
+_LAT_STEP, _LON_STEP = 0.5, 0.625  # the cells' centres are their multiples
+_GAP = -999.0
+_SPACING = 2.0  # seconds, since the service has been known to refuse more than 30 requests a minute
+
+Cell = tuple[float, float]
+
+
+class Power(DataSet):
+    summary = "NASA POWER's daily temperatures and rain since 1981, for your own table of ZONES"
+    credit = (
+        "Weather from the POWER Project of NASA's Langley Research Center, which is funded by NASA's Earth Science "
+        "Directorate. It is drawn from the MERRA-2 reanalysis, and is free to use with this credit."
+    )
+    advice = (
+        "Set data.season to your crop's. That command needs no yields. If you have them, give their table in place of "
+        "power_zones.csv, and name its columns with data.zone, data.period, data.crop_yield and data.coordinates."
+    )
+    takes = ("years", "data")
+    files = ("power_zones.csv", "power_daily.parquet")
+
+    def __init__(self, settings: Fetch, zones: Source) -> None:
+        yesterday = today() - timedelta(days=1)  # today may not have begun where the server is
+        first, last = settings.years or (_FIRST_YEAR, yesterday.year)
+        if not _FIRST_YEAR <= first <= yesterday.year:
+            raise InputError(
+                f"years= starts in {first}. Start it from {_FIRST_YEAR}, as POWER does, to {yesterday.year}."
+            )
+        self.start, self.end = date(first, 1, 1), min(date(last, 12, 31), yesterday)
+        self.zones = _with_cells(read_places(zones, settings.data))
+
+    def build(self, downloads: Downloads) -> Iterator[bytes]:
+        yield csv_bytes(self.zones.reset_index())
+        yield daily_parquet("zone", self._weather(downloads))
+
+    def _weather(self, downloads: Downloads) -> Iterator[tuple[str, pd.DataFrame]]:
+        cells, last_days = self.zones.groupby(["cell_lat", "cell_lon"]).groups, []
+        for cell in downloads.each("grid cells", cells):
+            days = downloads.get(self._url(cell), partial(self._read, cell), last_year=self.end.year, spacing=_SPACING)
+            last_day = days.dropna().index.max()  # the newest days are listed before they have values
+            if pd.isna(last_day):
+                raise InputError(f"POWER has no weather for zone {cells[cell][0]!r} since {self.start}. Widen years=.")
+            last_days.append(last_day)
+            for zone in cells[cell]:
+                yield zone, days.loc[:last_day]
+        sizes = f"{count(len(self.zones), 'zone')} in {count(len(cells), 'grid cell')}"
+        announce([f"The weather of {sizes} runs from {self.start} to {min(last_days):%Y-%m-%d}."])
+
+    def _url(self, cell: Cell) -> str:
+        query = {
+            "parameters": ",".join(name for name, _ in _PARAMETERS.values()),
+            "community": "AG",
+            "latitude": cell[0],
+            "longitude": cell[1],
+            "start": f"{self.start:%Y%m%d}",
+            "end": f"{self.end:%Y%m%d}",
+            "time-standard": "LST",  # a day in UTC would cut through the afternoon's heat in much of the world
+            "format": "JSON",
+        }
+        return f"{_POINT}?{urlencode(query, safe=',')}"
+
+    def _read(self, cell: Cell, content: bytes) -> pd.DataFrame:
+        answer = json.loads(content)
+        if "properties" not in answer:
+            raise WrongFile(f"the answer holds no weather, but {json.dumps(answer)[:300]}")
+        lon, lat = answer["geometry"]["coordinates"][:2]
+        if not np.allclose((lat, lon), cell, atol=0.01):
+            raise WrongFile(f"the answer is for another place, at latitude {lat} and longitude {lon}")
+        for name, unit in _PARAMETERS.values():
+            if (stated := answer["parameters"][name]["units"]) != unit:
+                raise WrongFile(f"{name} is in {stated}, and not in {unit}")
+
+        values = answer["properties"]["parameter"]
+        days = pd.DataFrame({own: values[name] for own, (name, _) in _PARAMETERS.items()}, dtype=float)
+        days.index = pd.to_datetime(days.index, format="%Y%m%d")
+        wanted = pd.date_range(self.start, self.end)
+        if not days.index.equals(wanted[: len(days)] if is_recent(self.end.year) else wanted):
+            raise WrongFile(f"the answer does not hold the days from {self.start} to {self.end}")
+        return days.mask(days.isin([_GAP, answer["header"].get("fill_value", _GAP)]))
+
+    def training(self, folder: Path) -> list[object]:
+        season = "[04-01,09-30]" if self.zones["lat"].median() >= 0 else "[10-01,03-31]"
+        tables = [folder / name for name in self.files]
+        return [*tables, "data.weather_zone=zone", *DAILY_SETTINGS, f"data.season={season}", "predictor=pretrained"]
+
+
+def _with_cells(zones: pd.DataFrame) -> pd.DataFrame:
+    lat = np.floor(zones["lat"] / _LAT_STEP + 0.5) * _LAT_STEP
+    lon = np.floor(zones["lon"] / _LON_STEP + 0.5) * _LON_STEP
+    return zones.assign(cell_lat=lat, cell_lon=(lon + 180) % 360 - 180)
