@@ -1,7 +1,8 @@
 # What the shipped checkpoint is trained on: diffins pretrain summer_crops DATA_FOLDER out=FOLDER
+# docs/public-data.md says how to fetch these files.
 corn:
-  table: us_corn.parquet
-  weather: &weather [dated/us_daily.parquet, dated/us_daily_east.parquet]
+  table: "**/us_corn.parquet"
+  weather: &weather dated/us_daily*.parquet
   credit: &credit Yields from USDA NASS, weather from NOAA NCEI GHCN-Daily, centroids from the US Census Bureau
   data:
     zone: county
@@ -13,7 +14,7 @@ corn:
     season: [04-01, 09-30]
     features: [tmax, tmin, rain]
     weather_zone: station
-    stations: &stations [dated/us_stations.csv, dated/us_stations_east.csv]
+    stations: &stations dated/us_stations*.csv
     station_km: 100
 soybeans:
   table: panels/us_soybeans.parquet
