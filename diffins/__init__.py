@@ -17,6 +17,7 @@ _HOMES = {
     "._jobs.sweep": ("sweep",),
     "._jobs.validate": ("validate",),
     "._jobs.run": ("Run", "load"),
+    "._fetching.job": ("fetch",),
     "._common.errors": ("DiffinsError", "InputError", "SolveError"),
     "._settings": ("Compute", "Contract", "Data", "Evaluate", "Optimizer"),
     "._runtime.tracker": ("TrainingStep",),
@@ -42,6 +43,7 @@ if TYPE_CHECKING:
     from ._common.errors import SolveError as SolveError
     from ._data.synthetic import synthetic_portfolio as synthetic_portfolio
     from ._data.synthetic_daily import synthetic_daily as synthetic_daily
+    from ._fetching.job import fetch as fetch
     from ._jobs.compare import compare as compare
     from ._jobs.loading import arrays as arrays
     from ._jobs.pool import pool as pool

@@ -12,9 +12,10 @@ def test_the_wheel_runs_away_from_the_checkout(python, tmp_path):
         wheel.extractall(tmp_path / "site")
     script = "from diffins._cli import config, main; main(['train', 'predictor=mlp', '--cfg']); print(config.CONF)"
     script += "; from diffins._store import pretrained as p; print(p._SHIPPED, p.read_checkpoint('summer_crops').ramp)"
+    script += "; main(['fetch'])"
     result = python("-c", script, env={"PYTHONPATH": str(tmp_path / "site")})
     assert "name: mlp" in result.stdout and str(tmp_path / "site" / "diffins" / "conf") in result.stdout
-    assert f"{tmp_path / 'site' / 'diffins' / 'checkpoints'} (0." in result.stdout
+    assert f"{tmp_path / 'site' / 'diffins' / 'checkpoints'} (0." in result.stdout and "us_corn" in result.stdout
 
 
 def test_synthetic_weather_is_correlated_by_distance():

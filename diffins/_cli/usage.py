@@ -45,6 +45,18 @@ class Command:
 
 
 COMMANDS = {
+    "fetch": Command(
+        "[NAME [ZONES]] [key=value ...] out=FOLDER",
+        "Download a public data set, or NASA POWER's weather for your own ZONES. With no NAME, list the sets.",
+        range(_ANY),
+        """
+  'states=[IL,IA]'|corn_belt|all                  for us_corn and us_soybeans
+  'years=[1990,2025]'                             for those and power
+  data.zone=zone  'data.coordinates=[lat,lon]'    how to read ZONES, as are data.where, data.encoding and the like
+  mirror=URL  cache=FOLDER  overwrite=false
+
+After an interruption, repeat the command. It goes on from the last whole file.""",
+    ),
     "inspect": Command(
         "TABLE [WEATHER] [key=value ...]",
         "Show what the files hold, without training, and suggest a train command.",

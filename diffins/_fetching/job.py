@@ -1,0 +1,90 @@
+"""A whole fetch."""
+
+import os
+import shlex
+from pathlib import Path
+from typing import Any
+
+from rich.console import Console
+from rich.progress import Progress
+
+from .._common.errors import InputError
+from .._reading.table import Source, source_name
+from . import folder
+from .cybench import SpainWheat, UsMaize
+from .data_set import DataSet
+from .downloads import Downloads, Show, today
+from .power import Power
+from .settings import Fetch
+from .us_crops import UsCorn, UsSoybeans
+
+SETS: dict[str, Any] = {
+    "spain_wheat": SpainWheat,
+    "us_maize": UsMaize,
+    "us_corn": UsCorn,
+    "us_soybeans": UsSoybeans,
+    "power": Power,
+}
+
+
+def fetch(
+    name: str, zones: Source | None = None, *, out: str | os.PathLike, overwrite: bool = False, **settings: Any
+) -> Path:
+    """Download and build a public data set in `out`, and print its credit and the command that trains on it."""
+    with Progress(console=Console(stderr=True), transient=True) as bar:
+        task = bar.add_task(name, total=None)
+
+        def show(label: str, done: int, total: int) -> None:
+            bar.update(task, description=label, completed=done, total=total)
+
+        summary = fetch_with(name, zones, Fetch(**settings), out, overwrite, show)
+    print(summary)
+    return Path(out).expanduser()
+
+
+def fetch_with(
+    name: str, zones: Source | None, settings: Fetch, out: str | os.PathLike | None, overwrite: bool, show: Show
+) -> str:
+    """Returns what to tell the user."""
+    data_set = _chosen(name, zones, settings)
+    if not out:
+        raise InputError(f"Name a folder for the data, as in out={name}.")
+    place, request = Path(out).expanduser(), _request(name, zones, settings)
+    if not overwrite:
+        folder.refuse_to_replace(place, request, data_set.files)
+    folder.make(place)
+
+    downloads = Downloads(settings, show)
+    files = dict(zip(data_set.files, data_set.build(downloads), strict=True))
+    if not overwrite:  # again, since hours may have passed
+        folder.refuse_to_replace(place, request, files)
+    verb = "Replaced" if any((place / each).exists() for each in files) else "Wrote"
+    command = shlex.join(["diffins", "train", *map(str, data_set.training(place))])
+    description = f"{data_set.credit}\n\nTo train on it:\n\n    {command}\n\n{data_set.advice}".rstrip()
+    folder.write(place, request, f"Built on {today()}. {description}", files)
+    downloads.forget_recent()
+    return f"{verb} {', '.join(files)} and {folder.RECORD} in {place}.\n\n{description}"
+
+
+def _chosen(name: str, zones: Source | None, settings: Fetch) -> DataSet:
+    if name not in SETS:
+        raise InputError(f"There is no data set {name!r}. Use one of: {', '.join(SETS)}.")
+    kind = SETS[name]
+    if unused := sorted(settings.model_fields_set - {"mirror", "cache", *kind.takes}):
+        raise InputError(f"diffins fetch {name} has no use for the setting {unused[0]}. Leave it out.")
+    if kind is Power:
+        if zones is None:
+            raise InputError("diffins fetch power needs a table of ZONES, with the columns zone, lat and lon.")
+        return Power(settings, zones)
+    if zones is not None:
+        raise InputError(f"diffins fetch {name} takes no table. Name the folder to write with out=.")
+    return kind(settings) if kind.takes else kind()
+
+
+def _request(name: str, zones: Source | None, settings: Fetch) -> str:
+    """What decides which data a folder holds."""
+    words = ["diffins fetch", name] if zones is None else ["diffins fetch", name, source_name(zones)]
+    for key, value in settings.flat().items():
+        if key in ("states", "years", "data.where") and value != Fetch().flat()[key]:
+            words.append(f"{key}=[{','.join(map(str, value))}]")
+    return " ".join(words)
