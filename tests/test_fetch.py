@@ -332,12 +332,12 @@ def test_recent_weather_resumes_but_never_hides_newer_days(fetch, mirror, monkey
 
     def last_day_after(requests):
         mirror.asked = []
-        assert fetch("power", "zones.csv", "years=[2020,2020]").returncode == 0 and len(mirror.asked) == requests
+        assert fetch("power", "zones.csv", "years=2020").returncode == 0 and len(mirror.asked) == requests
         return str(pd.read_parquet("data/power_daily.parquet")["date"].max().date())
 
     def interrupt():
         mirror.faults = [None, (403, {}, b"")]
-        assert fetch("power", "zones.csv", "years=[2020,2020]").returncode == 1
+        assert fetch("power", "zones.csv", "years=2020").returncode == 1
 
     mirror.last_day = "2020-09-28"
     interrupt()
@@ -353,7 +353,7 @@ def test_recent_weather_resumes_but_never_hides_newer_days(fetch, mirror, monkey
 def test_the_printed_command_trains_on_powers_weather_and_a_new_season_is_paid(fetch, cli):
     trained = cli(*printed_command(fetch("power", "zones.csv", "years=[1995,2019]")), "out=run")
     assert trained.returncode == 0, trained.stderr
-    fetch("power", "zones.csv", "years=[2020,2020]", "out=new")
+    fetch("power", "zones.csv", "years=2020", "out=new")
     payouts = diffins.load("run").pay("new/power_daily.parquet")
     assert list(payouts["zone"]) == ["007", "NA", "far"] and set(payouts["period"].astype(int)) == {2020}
     assert payouts["payout"].notna().all()

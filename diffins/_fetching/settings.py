@@ -1,9 +1,9 @@
 """The settings of a fetch."""
 
 from pathlib import Path
-from typing import Annotated, Self
+from typing import Annotated, Any, Self
 
-from pydantic import AnyHttpUrl, Field, model_validator
+from pydantic import AnyHttpUrl, Field, field_validator, model_validator
 
 from .._common.errors import InputError
 from .._settings import Group, Reading
@@ -27,6 +27,11 @@ class Fetch(Group):
     data: ZoneColumns = ZoneColumns()
     mirror: AnyHttpUrl | None = None
     cache: Path | None = None
+
+    @field_validator("years", mode="before")
+    @classmethod
+    def _one_year_is_first_and_last(cls, years: Any) -> Any:
+        return (years, years) if isinstance(years, int) else years
 
     @model_validator(mode="after")
     def _years_are_in_order(self) -> Self:
