@@ -44,9 +44,10 @@ def us_crop(folder: Path, name: str, season: list[str]) -> tuple[pd.DataFrame, I
 
 
 def spain(folder: Path) -> tuple[pd.DataFrame, Inputs, Inputs]:
-    fpar = {"date": "date", "season": ["01-01", "06-30"], "weather_zone": "adm_id", "features": "fpar"}
-    dated = {"weather": folder / "dated/spain_fpar.csv", "data": YIELDS | fpar}
-    return pd.read_parquet(folder / "panels/spain_wheat.parquet"), {"data": YIELDS | {"features": "x_fpar*"}}, dated
+    indices = {"date": "date", "season": ["01-01", "06-30"], "weather_zone": "adm_id", "features": ["fpar", "ndvi"]}
+    files = [folder / f"raw/cybench/{name}_wheat_ES.csv" for name in indices["features"]]
+    monthly, dated = {"data": YIELDS | {"features": "x_*"}}, {"weather": files, "data": YIELDS | indices}
+    return pd.read_parquet(folder / "panels/spain_wheat.parquet"), monthly, dated
 
 
 CROPS = {
