@@ -15,7 +15,7 @@ from ..table.features import looks_like_outcome
 from ..table.filters import chosen_rows
 from ..table.gap_codes import is_rain
 from ..table.grids.features import holds_rain, holds_temperature
-from ..table.grids.netcdf import Field
+from ..table.grids.field import Field
 from ..table.labels import column_labels, few_labels
 from ..table.period_headers import month_headings, year_heading
 from ..table.request import Request

@@ -6,7 +6,8 @@ import numpy as np
 
 from ..._settings import Data
 from ..table.files import read_file
-from ..table.grids.netcdf import Field, fields_of
+from ..table.grids.field import Field
+from ..table.grids.netcdf import fields_of
 from ..table.kinds import kind_of
 from ..table.opening import are_grids
 from ..table.request import Request

@@ -10,7 +10,7 @@ from ...._settings import Data
 from ..gap_codes import is_rain, is_temperature
 from ..table import header_key
 from ..units import RAINS, TEMPERATURES, Unit, unit_named
-from .netcdf import Field
+from .field import Field
 
 Statistic = Literal["max", "min", "usual"]
 _EXTREMES: dict[Statistic, str] = {"max": r"max|^(mx2t|tmmx|tx)$", "min": r"min|^(mn2t|tmmn|tn)$"}

@@ -5,7 +5,7 @@ import numpy as np
 from ..gap_codes import COMMON_CODES, equal_to, looks_like_a_code
 from ..numbers import erase_marked
 from ..units import RAINS, Unit
-from .netcdf import Field
+from .field import Field
 
 _UNDECLARED_FILL = 1e19  # NetCDF's default for a value that was never written lies above this
 _LARGEST_INTEGERS = (32766, 32767, 65535)

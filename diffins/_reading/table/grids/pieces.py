@@ -10,8 +10,9 @@ from ...._settings import Data
 from ..numbers import gap_markers
 from ..units import Unit
 from .cells import Cells
+from .field import Field
 from .masking import mask
-from .netcdf import Field, opened
+from .netcdf import opened
 
 _AT_A_TIME = 2_000_000
 _TILE = (256, 2048)  # the least and the most cells along a side. Between them it follows the file's own chunks

@@ -15,7 +15,8 @@ from ..sources import File
 from ..table import Table, header_key
 from .cells import Cells, at_coordinates, over_polygons
 from .features import features_of
-from .netcdf import Field, fields_of
+from .field import Field
+from .netcdf import fields_of
 from .pieces import area_of, tiles_of
 from .polygons import read_polygons
 from .series import Variable

@@ -14,7 +14,7 @@ from ..units import RAINS
 from .cells import Cells
 from .daily import DAY, HOUR, Days, ask
 from .features import Statistic, holds_rain, unit_of
-from .netcdf import Field
+from .field import Field
 from .pieces import pieces_of
 
 _AMOUNT = re.compile(r"^J\b|water equivalent|^W m\S* s$")
