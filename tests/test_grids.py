@@ -12,7 +12,7 @@ from matplotlib.path import Path as Outline
 from reading import read
 
 import diffins
-from diffins._reading.table.grids import pieces, reading
+from diffins._reading.table.grids import netcdf, pieces, reading
 
 pytestmark = pytest.mark.filterwarnings("ignore:numpy.ndarray size changed")
 
@@ -174,8 +174,10 @@ def test_yearly_values_by_named_zone_are_a_table(tmp_path):
 
 
 def test_only_the_cells_around_the_zones_are_read(tmp_path, monkeypatch):
-    sizes, window = [], pieces._window
-    monkeypatch.setattr(pieces, "_window", lambda *given: sizes.append((found := window(*given)).size) or found)
+    sizes, window = [], netcdf.NetcdfField._window
+    monkeypatch.setattr(
+        netcdf.NetcdfField, "_window", lambda *given: sizes.append((found := window(*given)).size) or found
+    )
     axes = {
         "time": pd.date_range("2001-01-01", periods=36, freq="MS"),
         "lat": np.linspace(58, 61, 300),

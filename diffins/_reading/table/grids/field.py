@@ -1,21 +1,24 @@
 """A gridded variable as its files describe it, whatever their format."""
 
-from collections.abc import Sequence
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from ...._common.errors import InputError, listing
+from ...._common.errors import InputError
 from ..sources import File
-from ..table import header_key, tidy
+from ..table import tidy
 
 Where = Sequence[tuple[str, Sequence[str]]]
+Read = Callable[[dict[str, slice]], np.ndarray]  # from a window of the space to its values, with time first
 
 
 @dataclass(frozen=True)
-class Field:
-    """One variable of one file."""
+class Field(ABC):
+    """One variable on one grid."""
 
     file: File
     name: str
@@ -27,6 +30,10 @@ class Field:
     chunks: dict[str, int]
     encoding: dict[str, Any]  # how its values are packed
     has_time_bounds: bool
+
+    @abstractmethod
+    def readers(self, stretches: list[np.ndarray], where: Where) -> Iterator[Iterable[Read]]:
+        """For each stretch of positions in `times`, a reader of each of its parts. Each serves until the next."""
 
     @property
     def unit(self) -> str:
@@ -42,16 +49,3 @@ class Field:
 
     def error(self, message: str) -> InputError:
         return InputError(f"{self.file.name}: {self.name!r} {message}")
-
-    def chosen(self, where: Where) -> dict[str, int]:
-        """The position along each further dimension, such as a level or an ensemble member."""
-        wanted, found = {header_key(name): values for name, values in where}, {}
-        for dimension, labels in self.others.items():
-            own = wanted.get(header_key(dimension), labels)
-            if len(own) != 1 or own[0] not in labels:
-                raise self.error(
-                    f"also varies along {dimension!r}, which has {listing(labels)}. Choose one, as with "
-                    f"'data.where={{{dimension}:{labels[0]}}}'."
-                )
-            found[dimension] = labels.index(own[0])
-        return found

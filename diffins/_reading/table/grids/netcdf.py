@@ -2,8 +2,9 @@
 
 import re
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from ...._common.errors import InputError, from_extra, listing
 from ..periods import EVES_OF_MONTHS, are_eves_of_months
 from ..sources import File
 from ..table import header_key, tidy
-from .field import Field
+from .field import Field, Read, Where
 
 _AXES = {
     "lat": ("lat", "latitude", "degrees_north", "degree_north"),
@@ -23,36 +24,71 @@ _UTC_OFFSET = re.compile(r"( since \S+?(?:[ T]\d\d?:[\d:.]+|(?= )))\s*(?:UTC|GMT
 _YEARS = ("year", "period", "time")
 
 
+class NetcdfField(Field):
+    def readers(self, stretches: list[np.ndarray], where: Where) -> Iterator[Iterable[Read]]:
+        with _opened(self.file) as dataset:
+            array = dataset[self.name].variable.isel(self._chosen(where))
+            for steps in stretches:
+                when = slice(steps[0], steps[-1] + 1) if (np.diff(steps) == 1).all() else steps
+                yield [partial(self._window, array.isel({self.time: when}))]
+
+    def _window(self, array: Any, window: dict[str, slice]) -> np.ndarray:
+        with _refusing_damage(self.file):
+            return array.isel(window).load().transpose(self.time, *self.space).values
+
+    def _chosen(self, where: Where) -> dict[str, int]:
+        """The position along each further dimension, such as a level or an ensemble member."""
+        wanted, found = {header_key(name): values for name, values in where}, {}
+        for dimension, labels in self.others.items():
+            own = wanted.get(header_key(dimension), labels)
+            if len(own) != 1 or own[0] not in labels:
+                raise self.error(
+                    f"also varies along {dimension!r}, which has {listing(labels)}. Choose one, as with "
+                    f"'data.where={{{dimension}:{labels[0]}}}'."
+                )
+            found[dimension] = labels.index(own[0])
+        return found
+
+
 @contextmanager
-def opened(file: File) -> Iterator[Any]:
-    with warnings.catch_warnings(action="ignore"):
+def _refusing_damage(file: File) -> Iterator[None]:
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            yield
+    except InputError:
+        raise
+    except (OSError, RuntimeError, ValueError, OverflowError) as error:
+        reason = str(error).partition("\n")[0][:200]
+        raise InputError(f"{file.name} cannot be read as NetCDF ({reason}). Give a whole copy of it.") from None
+
+
+@contextmanager
+def _opened(file: File) -> Iterator[Any]:
+    with _refusing_damage(file):
         xarray = from_extra("xarray", "grids", f"{file.name} is a NetCDF file. Reading it")
         from_extra("netCDF4", "grids", f"{file.name} is a NetCDF file. Reading it")
         # An absolute path, so that the library cannot take a name for an address.
         content = file.path.resolve() if file.is_on_disk else file.read()
-        try:
-            with xarray.open_dataset(content, engine="netcdf4", cache=False, decode_cf=False) as dataset:
-                for variable in dataset.variables.values():  # xarray would turn the file's own clock into UTC
-                    if isinstance(units := variable.attrs.get("units"), str):
-                        variable.attrs["units"] = _UTC_OFFSET.sub(r"\1", units)
-                yield xarray.decode_cf(dataset, decode_timedelta=False)
-        except InputError:
-            raise
-        except (OSError, RuntimeError, ValueError, OverflowError) as error:
-            reason = str(error).partition("\n")[0][:200]
-            raise InputError(f"{file.name} cannot be read as NetCDF ({reason}). Give a whole copy of it.") from None
+        stored = xarray.open_dataset(content, engine="netcdf4", cache=False, decode_cf=False)
+    with stored:
+        for variable in stored.variables.values():  # xarray would turn the file's own clock into UTC
+            if isinstance(units := variable.attrs.get("units"), str):
+                variable.attrs["units"] = _UTC_OFFSET.sub(r"\1", units)
+        with _refusing_damage(file):
+            dataset = xarray.decode_cf(stored, decode_timedelta=False)
+        yield dataset
 
 
 def fields_of(file: File, ids: Sequence[str]) -> list[Field]:
     """The variables that vary in time and place."""
-    with opened(file) as dataset:
+    with _opened(file) as dataset, _refusing_damage(file):
         stored = sum(x.size * np.dtype(x.encoding.get("dtype", x.dtype)).itemsize for x in dataset.variables.values())
         if file.head.startswith(b"CDF") and not file.compression and stored > file.size:  # the rest would read as 0
             raise InputError(f"{file.name} is cut short. Download it again.")
         time, times = _time_axis(dataset, file)
         space, history = _space(dataset, time, ids, file), {"history": dataset.attrs.get("history", "")}
         return [
-            Field(
+            NetcdfField(
                 file,
                 name,
                 history | array.attrs,

@@ -1,7 +1,6 @@
 """Reading a variable a few million values at a time, and only where some zone lies."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,9 +9,8 @@ from ...._settings import Data
 from ..numbers import gap_markers
 from ..units import Unit
 from .cells import Cells
-from .field import Field
+from .field import Field, Read
 from .masking import mask
-from .netcdf import opened
 
 _AT_A_TIME = 2_000_000
 _TILE = (256, 2048)  # the least and the most cells along a side. Between them it follows the file's own chunks
@@ -42,26 +40,18 @@ def pieces_of(
     sizes = [len(cells.rows), len(cells.is_inside), *map(area_of, tiles)] if cells else map(len, field.space.values())
     steps, order = max(_AT_A_TIME // max(sizes), 1), field.times.argsort()
     markers = set().union(*(gap_markers(name, data) for name in (field.name, *names)))
-    with opened(field.file) as dataset:
-        array = dataset[field.name].variable.isel(field.chosen(data.where))
-        for start in range(0, len(order), steps):
-            own = order[start : start + steps]
-            when = {field.time: _span(own) if (np.diff(own) == 1).all() else own}
-
-            values = _at_cells(array, field, when, cells, tiles) if cells else _window(array, field, when).astype(float)
-            remarks |= mask(values, field, unit, markers)
-            yield field.times[own], cells.by_zone(values) if cells else values
+    stretches = [order[start : start + steps] for start in range(0, len(order), steps)]
+    for own, parts in zip(stretches, field.readers(stretches, data.where), strict=True):
+        values = np.concatenate([_at_cells(read, cells, tiles) if cells else read({}) for read in parts], dtype=float)
+        remarks |= mask(values, field, unit, markers)
+        yield field.times[own], cells.by_zone(values) if cells else values
 
 
-def _window(array: Any, field: Field, window: dict[str, Any]) -> np.ndarray:
-    return array.isel(window).load().transpose(field.time, *field.space).values
-
-
-def _at_cells(array: Any, field: Field, when: dict[str, Any], cells: Cells, tiles: list[Tile]) -> np.ndarray:
-    values = np.empty((len(field.times[when[field.time]]), len(cells.rows)))
+def _at_cells(read: Read, cells: Cells, tiles: list[Tile]) -> np.ndarray:
+    by_tile = []
     for window, members in tiles:
         top, left = (span.start for span in window.values())
-        values[:, members] = _window(array, field, when | window)[
-            :, cells.rows[members] - top, cells.columns[members] - left
-        ]
+        by_tile.append(read(window)[:, cells.rows[members] - top, cells.columns[members] - left])
+    values = np.empty((len(by_tile[0]), len(cells.rows)))
+    values[:, np.concatenate([members for _, members in tiles])] = np.hstack(by_tile)
     return values
