@@ -4,7 +4,7 @@ import re
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from functools import partial
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
@@ -21,6 +21,7 @@ _AXES = {
     "lon": ("lon", "long", "longitude", "degrees_east", "degree_east"),
 }
 _UTC_OFFSET = re.compile(r"( since \S+?(?:[ T]\d\d?:[\d:.]+|(?= )))\s*(?:UTC|GMT)?\s*[+-]\d\d?(?::?\d\d)?\s*$")
+_VERSION = "expver"  # ERA5's: 1 is final, and 5 is the early release of the months since
 _YEARS = ("year", "period", "time")
 
 
@@ -34,12 +35,18 @@ class NetcdfField(Field):
 
     def _window(self, array: Any, window: dict[str, slice]) -> np.ndarray:
         with _refusing_damage(self.file):
-            return array.isel(window).load().transpose(self.time, *self.space).values
+            values = array.isel(window).load().transpose(..., self.time, *self.space).values
+        if _VERSION not in array.dims:
+            return values
+        return reduce(lambda final, early: np.where(np.isnan(final), early, final), values)
 
-    def _chosen(self, where: Where) -> dict[str, int]:
-        """The position along each further dimension, such as a level or an ensemble member."""
-        wanted, found = {header_key(name): values for name, values in where}, {}
+    def _chosen(self, where: Where) -> dict[str, Any]:
+        """The position along each further dimension, such as a level. Versions are all kept, the final one first."""
+        wanted, found = {header_key(name): values for name, values in where}, dict[str, Any]()
         for dimension, labels in self.others.items():
+            if dimension == _VERSION and dimension not in wanted:
+                found[dimension] = np.argsort(labels)
+                continue
             own = wanted.get(header_key(dimension), labels)
             if len(own) != 1 or own[0] not in labels:
                 raise self.error(
