@@ -214,7 +214,7 @@ def _of_weather(table: Table, outcomes: Table, found: dict[str, Any]) -> dict[st
 
 def _of_netcdf(fields: list[Field]) -> dict[str, Any]:
     """Hourly temperature gives tmax and tmin, and the one kind of precipitation is rain."""
-    if not fields or not fields[0].times.year.has_duplicates:
+    if not fields or not fields[0].dates.year.has_duplicates:
         return {"features": tuple(field.name for field in fields)}
     rains = [field.name for field in fields if holds_rain(field)]
     air = [x.name for x in fields if holds_temperature(x) and "dew" not in x.description]

@@ -11,6 +11,7 @@ import pandas as pd
 from ...._common.errors import InputError
 from ..sources import File
 from ..table import tidy
+from .calendars import standard_dates
 
 Where = Sequence[tuple[str, Sequence[str]]]
 Read = Callable[[dict[str, slice]], np.ndarray]  # from a window of the space to its values, with time first
@@ -24,7 +25,8 @@ class Field(ABC):
     name: str
     attributes: dict[str, Any]
     time: str  # the dimension
-    times: pd.DatetimeIndex
+    times: pd.DatetimeIndex  # on its own calendar. `dates` has them on the standard one
+    calendar: str
     space: dict[str, Any]  # latitude and longitude, or else the one dimension of named places, with their values
     others: dict[str, list[str]]  # any further dimensions, with their values
     chunks: dict[str, int]
@@ -34,6 +36,10 @@ class Field(ABC):
     @abstractmethod
     def readers(self, stretches: list[np.ndarray], where: Where) -> Iterator[Iterable[Read]]:
         """For each stretch of positions in `times`, a reader of each of its parts. Each serves until the next."""
+
+    @property
+    def dates(self) -> pd.DatetimeIndex:
+        return standard_dates(self.times, self.calendar)
 
     @property
     def unit(self) -> str:

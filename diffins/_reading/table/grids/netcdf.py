@@ -14,6 +14,7 @@ from ...._common.errors import InputError, from_extra, listing
 from ..periods import EVES_OF_MONTHS, are_eves_of_months
 from ..sources import File
 from ..table import header_key, tidy
+from .calendars import KNOWN, as_times, standard_dates, usual_name
 from .field import Field, Read, Where
 
 _AXES = {
@@ -78,12 +79,24 @@ def _opened(file: File) -> Iterator[Any]:
         content = file.path.resolve() if file.is_on_disk else file.read()
         stored = xarray.open_dataset(content, engine="netcdf4", cache=False, decode_cf=False)
     with stored:
-        for variable in stored.variables.values():  # xarray would turn the file's own clock into UTC
-            if isinstance(units := variable.attrs.get("units"), str):
-                variable.attrs["units"] = _UTC_OFFSET.sub(r"\1", units)
+        for name, variable in stored.variables.items():
+            if " since " in str(variable.attrs.get("units")):
+                variable.attrs |= _time_attributes(variable.attrs, f"{file.name}: {name!r}")
         with _refusing_damage(file):
             dataset = xarray.decode_cf(stored, decode_timedelta=False)
         yield dataset
+
+
+def _time_attributes(attributes: dict[str, Any], name: str) -> dict[str, str]:
+    """As xarray understands them. It would turn the file's own clock into UTC, so any offset goes."""
+    units = _UTC_OFFSET.sub(r"\1", attributes["units"])
+    calendar = usual_name(attributes.get("calendar", "standard"), units)
+    if calendar not in KNOWN or units.casefold().startswith("year"):
+        raise InputError(
+            f"{name} counts {units!r} on the calendar {calendar!r}. Count months, days or hours, on one of "
+            f"{listing(KNOWN, 10)}."
+        )
+    return {"units": units} | ({"calendar": calendar} if calendar != "standard" else {})
 
 
 def fields_of(file: File, ids: Sequence[str]) -> list[Field]:
@@ -92,7 +105,7 @@ def fields_of(file: File, ids: Sequence[str]) -> list[Field]:
         stored = sum(x.size * np.dtype(x.encoding.get("dtype", x.dtype)).itemsize for x in dataset.variables.values())
         if file.head.startswith(b"CDF") and not file.compression and stored > file.size:  # the rest would read as 0
             raise InputError(f"{file.name} is cut short. Download it again.")
-        time, times = _time_axis(dataset, file)
+        time, times, calendar = _time_axis(dataset, file)
         space, history = _space(dataset, time, ids, file), {"history": dataset.attrs.get("history", "")}
         return [
             NetcdfField(
@@ -101,6 +114,7 @@ def fields_of(file: File, ids: Sequence[str]) -> list[Field]:
                 history | array.attrs,
                 time,
                 times,
+                calendar,
                 space,
                 {other: _labels(dataset[other]) for other in array.dims if other not in (time, *space)},
                 array.encoding.get("preferred_chunks", {}),
@@ -116,23 +130,26 @@ def _labels(array: Any) -> list[str]:
     return [f"{value:.12g}" if isinstance(value, float) else tidy(value) for value in array.values.tolist()]
 
 
-def _time_axis(dataset: Any, file: File) -> tuple[str, pd.DatetimeIndex]:
+def _time_axis(dataset: Any, file: File) -> tuple[str, pd.DatetimeIndex, str]:
     axes = sorted((axis for axis in dataset.coords.values() if axis.ndim == 1), key=lambda x: x.name not in x.dims)
     for axis in axes:
         values = axis.values
         if values.dtype.kind in "iuf" and header_key(axis.name) in _YEARS and np.isin(values, range(1700, 2200)).all():
-            return axis.dims[0], pd.to_datetime(values.astype(int).astype(str), format="%Y")
+            return axis.dims[0], pd.to_datetime(values.astype(int).astype(str), format="%Y"), "standard"
         if values.dtype.kind != "M" and not (len(values) and hasattr(values[0], "calendar")):
             continue
         if (bounds := axis.attrs.get("bounds")) in dataset.variables:  # a step may be stamped at its middle or end
             starts = dataset[bounds].values[:, 0]
             values = starts if starts.dtype == values.dtype and len(set(starts)) == len(starts) else values
-        times = pd.to_datetime(values if values.dtype.kind == "M" else list(map(str, values)), errors="coerce")
+        is_standard = values.dtype.kind == "M"
+        times, calendar = (
+            (pd.to_datetime(values), "standard") if is_standard else (as_times(values), values[0].calendar)
+        )
         if times.hasnans or times.empty:
             raise InputError(f"{file.name} has no dates, or some that the standard calendar lacks. Convert it to that.")
-        if are_eves_of_months(times):
+        if are_eves_of_months(standard_dates(times, calendar)):
             raise InputError(f"{file.name}: {EVES_OF_MONTHS}")
-        return axis.dims[0], times.as_unit("ns").round("s")
+        return axis.dims[0], times.as_unit("ns").round("s"), calendar
     raise InputError(
         f"{file.name} is a NetCDF file with no dimension of dates or years: it has {listing(dataset.dims)}. Give its "
         "time a dimension, with units such as 'days since 1950-01-01'."

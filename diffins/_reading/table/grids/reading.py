@@ -27,7 +27,7 @@ _MOST_VALUES = 50_000_000_000
 def read_grid(files: list[File], source: str, request: Request, data: Data, notes: list[str]) -> Table:
     variables = _variables(files, source, request, data)
     fields = [field for variable in variables for field in variable.fields]
-    is_yearly = all(not variable.times.year.has_duplicates for variable in variables) and not request.is_dated
+    is_yearly = all(variable.is_yearly for variable in variables) and not request.is_dated
     if not (is_yearly or request.is_dated):
         raise WeatherIsDated(f"{source} has several values a year. Name its time with data.date.")
     if len({max(round(variable.spacing.days / 10), 0) for variable in variables}) > 1:

@@ -11,6 +11,7 @@ from ...._common.errors import InputError
 from ...._settings import Data
 from ..table import header_key
 from ..units import RAINS
+from .calendars import WITH_EXTRA_DAYS, on_standard_dates, standard_dates
 from .cells import Cells
 from .daily import DAY, HOUR, Days, ask
 from .features import Statistic, holds_rain, unit_of
@@ -29,10 +30,18 @@ class Variable:
     def __post_init__(self) -> None:
         self.fields.sort(key=lambda field: field.times.min())
         self.first, self.names = self.fields[0], list(self.statistics)
+        self.calendar = self.first.calendar
+        for field in self.fields:
+            if field.calendar != self.calendar and {field.calendar, self.calendar} & set(WITH_EXTRA_DAYS):
+                raise field.error(
+                    f"is on the {field.calendar} calendar, but on the {self.calendar} one in {self.first.file.name}. "
+                    "Convert one of them."
+                )
         self.times = self.first.times.append([field.times for field in self.fields[1:]]).sort_values()
         if self.times.has_duplicates:
             twice = self.times[self.times.duplicated()][0]
             holders = " and ".join([field.file.name for field in self.fields if twice in field.times][:2])
+            twice = standard_dates(pd.DatetimeIndex([twice]), self.calendar)[0]
             raise InputError(f"{holders}: {self.first.name!r} is given twice for {twice}. Keep one of the two.")
         gaps = pd.Series(self.times[1:] - self.times[:-1])
         self.spacing = gaps.mode()[0] if len(gaps) else DAY
@@ -61,6 +70,10 @@ class Variable:
                 f"'data.units={{{self.names[0]}:m/day}}' or, for each step's total, 'data.units={{{self.names[0]}:m}}'."
             )
         return kinds[0]
+
+    @property
+    def is_yearly(self) -> bool:
+        return not standard_dates(self.times, self.calendar).year.has_duplicates
 
     @property
     def _is_amount(self) -> bool:
@@ -92,6 +105,15 @@ class Variable:
 
     def by_date(self, cells: list[Cells | None], places: int, notes: list[str]) -> dict[str, pd.DataFrame]:
         """Each feature, with a row for each date and a column for each place."""
+        is_daily = self.spacing <= DAY and len(self.times) > 1
+        adds_up = self._is_amount or self.unit == "mm/day" or bool(self._declared_accumulated)
+        if is_daily and self.calendar in WITH_EXTRA_DAYS:
+            kept = "keeps its total" if adds_up else "keeps its level"
+            self.remarks.add(f"Its {self.calendar} calendar is laid on the standard one, and each month {kept}.")
+        by_own_date = self._by_own_date(cells, places, notes)
+        return {name: on_standard_dates(x, self.calendar, is_daily, adds_up) for name, x in by_own_date.items()}
+
+    def _by_own_date(self, cells: list[Cells | None], places: int, notes: list[str]) -> dict[str, pd.DataFrame]:
         if self.spacing >= DAY:
             return dict.fromkeys(self.names, self._as_given(cells, places))
         may_add_up = self._is_amount or bool(self._declared_accumulated)
