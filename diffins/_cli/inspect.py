@@ -75,7 +75,7 @@ def run(arguments: Arguments) -> None:
 def _columns(sample: FileSample, data: Data, has_features: bool) -> str:
     files = f", {count(len(sample.files), 'file')}" * (len(sample.files) > 1)
     if (table := sample.table) is None:
-        lines = [f"{sample.name}: NetCDF{files}"]
+        lines = [f"{sample.name}: {sample.kind}{files}"]
         for field in sample.fields:
             size = " × ".join(f"{len(values):,} {name}" for name, values in field.space.items())
             lines.append(f"  {field.name}: {field.unit or 'no unit'}, {size}, {field.description.strip()}".rstrip(", "))

@@ -7,7 +7,7 @@ import numpy as np
 from ..._settings import Data
 from ..table.files import read_file
 from ..table.grids.field import Field
-from ..table.grids.netcdf import fields_of
+from ..table.grids.reading import fields_of
 from ..table.kinds import kind_of
 from ..table.opening import are_grids
 from ..table.request import Request
@@ -24,7 +24,7 @@ class FileSample:
     name: str
     files: list[File]
     table: Table | None
-    fields: list[Field]  # in place of a table, for NetCDF
+    fields: list[Field]  # in place of a table, for grids
     is_partial: bool = False
 
     @property
@@ -37,7 +37,7 @@ def sample_of(source: Source, data: Data, is_weather: bool) -> FileSample:
     """Weather may be long, and its first rows tell as much as all."""
     files, ids = files_of(source, []), [*data.zone, *data.weather_zone]
     if are_grids(files):
-        fields = {field.name: field for file in files for field in fields_of(file, ids)}
+        fields = {field.name: field for field in fields_of(files, ids, data.features)}
         return FileSample(full_name(source), files, None, list(fields.values()))
     named = (*ids, *data.period, *data.weather_period, *data.date, data.crop_yield or data.loss, *data.features)
     file = replace(max(files, key=lambda file: file.size), only_first=_BYTES if is_weather else None)

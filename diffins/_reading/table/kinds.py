@@ -6,12 +6,14 @@ from ..._common.errors import InputError
 
 HEAD = 4096  # bytes, which is enough to tell
 PARQUET, STATA, NETCDF, ZIP, OLD_EXCEL = "Parquet", "Stata", "NetCDF", "zip", "Excel 97"
+GEOTIFF = "GeoTIFF"
 COMPRESSED = ("gzip", "bz2", "lzma")  # as their modules are named
 
 _READABLE = {
     PARQUET: rb"PAR1",
     STATA: rb"<stata_dta>|[\x66-\x73][\x01\x02]\x01\x00",
     NETCDF: rb"CDF[\x01\x02\x05]|\x89HDF\r\n",
+    GEOTIFF: rb"II[*+]\x00|MM\x00[*+]",
     ZIP: rb"PK(\x03\x04|\x05\x06)",
     OLD_EXCEL: rb"\xd0\xcf\x11\xe0",
     "gzip": rb"\x1f\x8b",
@@ -24,7 +26,6 @@ _TEXT = rb"(\xef\xbb\xbf)?\s*"
 _OTHERS = {
     rb"%PDF-": ("a PDF document", "Download the table itself, as CSV or Excel."),
     rb"\x89PNG|\xff\xd8\xff|GIF8[79]a": ("an image", "Give the table itself, as CSV or Excel."),
-    rb"II[*+]\x00|MM\x00[*+]": ("a TIFF or GeoTIFF image", _TO_NETCDF),
     rb"GRIB...[\x00-\x02]": ("a GRIB file", _TO_NETCDF),
     rb"\x0e\x03\x13\x01": ("an HDF4 file", _TO_NETCDF),
     rb"SQLite format 3\x00": ("an SQLite database or a GeoPackage", _EXPORT),

@@ -9,7 +9,7 @@ from ..._settings import Data, Reading
 from .files import from_frame, read_file
 from .filters import chosen_rows
 from .grids import read_grid
-from .kinds import NETCDF, kind_of
+from .kinds import GEOTIFF, NETCDF, kind_of
 from .period_headers import year_heading
 from .request import Request
 from .shapes.file_names import with_ids_from_names
@@ -27,7 +27,7 @@ def open_table(source: Source, request: Request, data: Reading, notes: list[str]
     if are_grids(files):
         return read_grid(files, full_name(source), request, data if isinstance(data, Data) else Data(), notes)
     if request.places and isinstance(data, Data) and data.polygons and request.places.polygons is None:
-        notes.append("data.polygons has no effect, since the weather is not a NetCDF grid.")
+        notes.append("data.polygons has no effect, since the weather is not a grid.")
     given = [from_frame(source, "the DataFrame", first_row=0)] if isinstance(source, pd.DataFrame) else files
     tables = read_tables(given, request, notes, data)
     of_zones = [table for table in tables if describes_zones(table, request)]
@@ -65,10 +65,10 @@ def as_one_table(tables: list[Table], request: Request, name: str, notes: list[s
 
 
 def are_grids(files: list[File]) -> bool:
-    grids = [file.name for file in files if kind_of(file.head) == NETCDF]
+    grids = [file.name for file in files if kind_of(file.head) in (NETCDF, GEOTIFF)]
     if 0 < len(grids) < len(files):
         table = next(file.name for file in files if file.name not in grids)
-        raise InputError(f"{grids[0]} is NetCDF and {table} is not. Choose one kind, with a pattern such as '*.nc'.")
+        raise InputError(f"{grids[0]} is a grid and {table} is not. Choose one kind, with a pattern such as '*.nc'.")
     return bool(grids)
 
 
@@ -92,7 +92,7 @@ def outcomes_and_weather(paths: list[str]) -> tuple[list[str], list[str] | None]
 
 def _columns_of(path: str) -> set[str]:
     file = files_of(path, [])[0]
-    if kind_of(file.head) == NETCDF:
+    if are_grids([file]):
         return {NETCDF}
     try:
         headers = read_file(file, set(), Reading(), []).headers

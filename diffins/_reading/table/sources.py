@@ -25,7 +25,8 @@ from .limits import MOST_FILES, most_bytes, refuse_too_many_bytes, refuse_too_ma
 
 Source: TypeAlias = pd.DataFrame | str | os.PathLike | Sequence[pd.DataFrame | str | os.PathLike]
 
-SUFFIX = re.compile(r"(?i)(\.(csv|tsv|txt|tab|dat|xls[xmb]?|ods|parquet|pq|dta|nc4?|cdf|zip|gz|bz2|xz|snappy))+$")
+SUFFIX = re.compile(r"(?i)(\.(csv|tsv|txt|tab|dat|xls[xmb]?|ods|parquet|pq|dta|nc4?|cdf|tiff?|zip|gz|bz2|xz|snappy))+$")
+_TIFF = re.compile(r"(?i)\.tiff?(\.(gz|bz2|xz))?$")
 _ABOUT_THE_DATA = re.compile(r"(?i)(read_?me|licen[cs]e|citation|metadata)\b")
 _HIDDEN = (".", "~$", "__MACOSX", "_SUCCESS", "_metadata", "_common_metadata", "_temporary")
 _WORKBOOK_PARTS = {"xl/workbook.xml", "xl/workbook.bin", "content.xml"}
@@ -158,10 +159,15 @@ def _sorted(paths: Iterator[Path], source: Path) -> list[Path]:
 def _tables_among(files: list[File], folder: PurePath, notes: list[str]) -> list[File]:
     files = [file for file in files if not any(x.startswith(_HIDDEN) for x in file.path.relative_to(folder).parts)]
     tables = [file for file in files if SUFFIX.search(file.path.name) and not _ABOUT_THE_DATA.match(file.path.name)]
+    # GeoTIFFs come with lists and statistics beside them, and tables with a picture.
+    are_tiffs = 2 * sum(bool(_TIFF.search(file.path.name)) for file in tables) > len(tables)
+    tables = [file for file in tables if bool(_TIFF.search(file.path.name)) == are_tiffs]
     if not files:
         raise InputError(f"{folder} holds no files. Check the path.")
     if tables and (others := sorted({file.path.name for file in files} - {file.path.name for file in tables})):
-        notes.append(f"{folder}: left out {listing(others, 4)}, not named like a table.")
+        notes.append(
+            f"{folder}: left out {listing(others, 4)}, not named like a {'GeoTIFF' if are_tiffs else 'table'}."
+        )
     return tables or files
 
 

@@ -1,4 +1,4 @@
-"""NetCDF weather, reduced to a table with a row for each zone and date. Memory follows the zones, not the grid."""
+"""Gridded weather, reduced to a table with a row for each zone and date. Memory follows the zones, not the grid."""
 
 from .reading import read_grid
 

@@ -1,6 +1,6 @@
 """Which cells of a grid each zone takes its weather from."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -13,6 +13,8 @@ from ...._common.errors import InputError, from_extra
 _MOST_CELLS = 20_000_000
 _LONE_CELL = 0.5  # degrees, for an axis that has one value
 _COVERED = 0.95
+_STRAIGHT = 0.05  # degrees
+Project = Callable[[np.ndarray], np.ndarray]  # from rows of longitude and latitude to the x and y of a projected grid
 AT_COORDINATES = (
     "Each value is that of the grid's cell that holds the zone's coordinates. Where that cell is masked, it is that "
     "of the nearest of the eight around it that is not."
@@ -58,31 +60,40 @@ def _edges(centres: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return np.minimum(before, after), np.maximum(before, after)
 
 
-def at_coordinates(lat: np.ndarray, lon: np.ndarray, coordinates: np.ndarray) -> Cells:
-    lon = np.unwrap(lon, period=360)
+def at_coordinates(lat: np.ndarray, lon: np.ndarray, coordinates: np.ndarray, project: Project | None) -> Cells:
+    lon = lon if project else np.unwrap(lon, period=360)
     (south, north), (west, east) = _edges(lat), _edges(lon)
     y, x = coordinates[:, 0], west.min() + (coordinates[:, 1] - west.min()) % 360
-    is_inside = (y >= south.min()) & (y <= north.max()) & (x <= east.max())
+    width = np.cos(np.radians(y))  # of a step in x, against one in y
+    if project:
+        (x, y), width = project(coordinates[:, ::-1]).T, np.ones(len(y))
+    is_inside = (y >= south.min()) & (y <= north.max()) & (x >= west.min()) & (x <= east.max())
     row, column = (pd.Index(axis).get_indexer(at, method="nearest") for axis, at in ((lat, y), (lon, x)))
     down, across = np.divmod([4, 0, 1, 2, 3, 5, 6, 7, 8], 3)
     rows = np.clip(row[:, None] + down - 1, 0, len(lat) - 1)
     columns = np.clip(column[:, None] + across - 1, 0, len(lon) - 1)
-    distance = np.hypot(lat[rows] - y[:, None], (lon[columns] - x[:, None]) * np.cos(np.radians(y))[:, None])
+    distance = np.hypot(lat[rows] - y[:, None], (lon[columns] - x[:, None]) * width[:, None])
     distance[:, 0] = -1
     flat = np.take_along_axis(rows * len(lon) + columns, np.argsort(distance, kind="stable"), axis=1)
     cells, nearest = np.unique(flat, return_inverse=True)
     return Cells(*np.divmod(cells, len(lon)), is_inside, np.zeros(len(y), bool), nearest=nearest.reshape(flat.shape))
 
 
-def over_polygons(lat: np.ndarray, lon: np.ndarray, zones: Sequence[str], polygons: Mapping[str, Any]) -> Cells:
+def over_polygons(
+    lat: np.ndarray, lon: np.ndarray, zones: Sequence[str], polygons: Mapping[str, Any], project: Project | None
+) -> Cells:
     shapely = from_extra("shapely", "grids", "data.polygons")
-    (south, north), (west, east) = _edges(lat), _edges(np.unwrap(lon, period=360))
+    (south, north), (west, east) = _edges(lat), _edges(lon if project else np.unwrap(lon, period=360))
     shapes = {number: _shape(shapely, zone, polygons[zone]) for number, zone in enumerate(zones) if zone in polygons}
+    if project:  # a straight edge is curved on the map
+        shapes = {n: shapely.transform(shapely.segmentize(shape, _STRAIGHT), project) for n, shape in shapes.items()}
+        shapes = {number: shapely.make_valid(shape) for number, shape in shapes.items()}
+        shapely.prepare(list(shapes.values()))
     windows = [
         (number, np.flatnonzero((north > bottom) & (south < top)), columns, turn)
         for number, shape in shapes.items()
-        for left, bottom, right, top in (part.bounds for part in _sides_of_the_date_line(shapely, shape))
-        for turn in (-360, 0, 360)
+        for left, bottom, right, top in shapely.bounds([shape] if project else _sides_of_the_date_line(shapely, shape))
+        for turn in ((0,) if project else (-360, 0, 360))
         if len(columns := np.flatnonzero((east + turn > left) & (west + turn < right)))
     ]
     if (size := sum(len(rows) * len(columns) for _, rows, columns, _ in windows)) > _MOST_CELLS:
@@ -96,7 +107,7 @@ def over_polygons(lat: np.ndarray, lon: np.ndarray, zones: Sequence[str], polygo
         is_cut = ~is_within & shapely.intersects(shapes[number], boxes)
         area[is_cut] = shapely.area(shapely.intersection(boxes[is_cut], shapes[number]))
         shared[number] += area.sum() / shapes[number].area
-        on_the_globe = area * np.cos(np.radians(lat[row]))
+        on_the_globe = area if project else area * np.cos(np.radians(lat[row]))
         entries.append(np.stack([on_the_globe, np.full(len(row), number), row * len(lon) + column])[:, area > 0])
     weights, zone, flat = np.concatenate(entries, axis=1)
     cells, cell = np.unique(flat.astype(int), return_inverse=True)

@@ -1,4 +1,4 @@
-"""Which variable of a NetCDF file each feature is made from, and in what unit it comes."""
+"""Which variable of a grid each feature is made from, and in what unit it comes."""
 
 import fnmatch
 import re

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -26,12 +26,14 @@ class Field(ABC):
     attributes: dict[str, Any]
     time: str  # the dimension
     times: pd.DatetimeIndex  # on its own calendar. `dates` has them on the standard one
-    calendar: str
     space: dict[str, Any]  # latitude and longitude, or else the one dimension of named places, with their values
-    others: dict[str, list[str]]  # any further dimensions, with their values
-    chunks: dict[str, int]
-    encoding: dict[str, Any]  # how its values are packed
-    has_time_bounds: bool
+    calendar: str = "standard"
+    projection: str | None = None  # as WKT, where the space is y and x on a map
+    others: dict[str, list[str]] = field(default_factory=dict)  # any further dimensions, with their values
+    chunks: dict[str, int] = field(default_factory=dict)
+    encoding: dict[str, Any] = field(default_factory=dict)  # how its values are packed
+    has_time_bounds: bool = False
+    remarks: tuple[str, ...] = ()  # on how its files were understood
 
     @abstractmethod
     def readers(self, stretches: list[np.ndarray], where: Where) -> Iterator[Iterable[Read]]:
@@ -52,6 +54,10 @@ class Field(ABC):
     @property
     def is_ecmwf_accumulation(self) -> bool:
         return self.attributes.get("GRIB_stepType") == "accum" or "grib_to_netcdf" in str(self.attributes["history"])
+
+    def name_at(self, time: pd.Timestamp) -> str:
+        """Of the file that holds that time."""
+        return self.file.name
 
     def error(self, message: str) -> InputError:
         return InputError(f"{self.file.name}: {self.name!r} {message}")

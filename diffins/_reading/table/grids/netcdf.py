@@ -99,7 +99,7 @@ def _time_attributes(attributes: dict[str, Any], name: str) -> dict[str, str]:
     return {"units": units} | ({"calendar": calendar} if calendar != "standard" else {})
 
 
-def fields_of(file: File, ids: Sequence[str]) -> list[Field]:
+def fields_of_netcdf(file: File, ids: Sequence[str]) -> list[Field]:
     """The variables that vary in time and place."""
     with _opened(file) as dataset, _refusing_damage(file):
         stored = sum(x.size * np.dtype(x.encoding.get("dtype", x.dtype)).itemsize for x in dataset.variables.values())
@@ -114,12 +114,14 @@ def fields_of(file: File, ids: Sequence[str]) -> list[Field]:
                 history | array.attrs,
                 time,
                 times,
-                calendar,
                 space,
-                {other: _labels(dataset[other]) for other in array.dims if other not in (time, *space)},
-                array.encoding.get("preferred_chunks", {}),
-                array.encoding,
-                any("bounds" in axis.attrs and axis.dims == (time,) for axis in dataset.coords.values()),
+                calendar,
+                others={other: _labels(dataset[other]) for other in array.dims if other not in (time, *space)},
+                chunks=array.encoding.get("preferred_chunks", {}),
+                encoding=array.encoding,
+                has_time_bounds=any(
+                    "bounds" in axis.attrs and axis.dims == (time,) for axis in dataset.coords.values()
+                ),
             )
             for name, array in dataset.data_vars.items()
             if {time, *space} <= set(array.dims) and array.dtype.kind in "fiu"

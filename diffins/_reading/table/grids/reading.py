@@ -1,14 +1,15 @@
-"""NetCDF files as one table."""
+"""NetCDF and GeoTIFF files as one table."""
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import reduce
+from functools import partial, reduce
 
 import numpy as np
 import pandas as pd
 
 from ...._common.errors import InputError, count, listing
 from ...._settings import Data
+from ..kinds import GEOTIFF, kind_of
 from ..limits import refuse_too_many_rows
 from ..request import Places, Request, WeatherIsDated
 from ..sources import File
@@ -16,12 +17,15 @@ from ..table import Table, header_key
 from .cells import Cells, at_coordinates, over_polygons
 from .features import features_of
 from .field import Field
-from .netcdf import fields_of
+from .geotiff import fields_of_tiffs
+from .netcdf import fields_of_netcdf
 from .pieces import area_of, tiles_of
 from .polygons import read_polygons
+from .projections import DEGREES, transformed
 from .series import Variable
 
 _MOST_VALUES = 50_000_000_000
+_SAME_STEP = 1.15  # months and dekads vary by less than this in length
 
 
 def read_grid(files: list[File], source: str, request: Request, data: Data, notes: list[str]) -> Table:
@@ -30,7 +34,8 @@ def read_grid(files: list[File], source: str, request: Request, data: Data, note
     is_yearly = all(variable.is_yearly for variable in variables) and not request.is_dated
     if not (is_yearly or request.is_dated):
         raise WeatherIsDated(f"{source} has several values a year. Name its time with data.date.")
-    if len({max(round(variable.spacing.days / 10), 0) for variable in variables}) > 1:
+    steps = [max(variable.spacing.days, 1) for variable in variables]
+    if max(steps) > _SAME_STEP * min(steps):
         raise InputError(f"{source}: some variables are given more often than others. Resample them to one step.")
 
     is_gridded = len(fields[0].space) == 2
@@ -43,6 +48,7 @@ def read_grid(files: list[File], source: str, request: Request, data: Data, note
         features |= variable.by_date([cells.get(id(field)) for field in variable.fields], len(places.names), found)
         if variable.unit:
             found.append(f"{variable.first.name!r} is read in {variable.units[0].name}.")  # type: ignore[union-attr]
+        found += variable.first.remarks
         notes += [f"{source}, {variable.first.name!r}: {remark}" for remark in sorted(variable.remarks)]
     notes += [f"{source}: {note}" for note in (" ".join(found), *_doubts(list(cells.values()), places)) if note]
 
@@ -53,13 +59,18 @@ def read_grid(files: list[File], source: str, request: Request, data: Data, note
     return replace(table, name=source, units=units, chosen_by=chosen_by, is_from_grid=is_gridded)
 
 
+def fields_of(files: list[File], ids: Sequence[str], wanted: Sequence[str]) -> list[Field]:
+    tiffs = [file for file in files if kind_of(file.head) == GEOTIFF]
+    found = [field for file in files if kind_of(file.head) != GEOTIFF for field in fields_of_netcdf(file, ids)]
+    return found + (fields_of_tiffs(tiffs, wanted) if tiffs else [])
+
+
 def _variables(files: list[File], source: str, request: Request, data: Data) -> list[Variable]:
     fields: dict[str, list[Field]] = {}
-    for file in files:
-        for field in fields_of(file, [*request.ids, *request.other_ids]):
-            if request.places is None and len(field.space) == 2:
-                raise InputError(f"{file.name} is a NetCDF grid. Give it as the weather, after a table of outcomes.")
-            fields.setdefault(field.name, []).append(field)
+    for field in fields_of(files, [*request.ids, *request.other_ids], request.values):
+        if request.places is None and len(field.space) == 2:
+            raise InputError(f"{field.file.name} is a grid. Give it as the weather, after a table of outcomes.")
+        fields.setdefault(field.name, []).append(field)
     features = features_of(request.values, {name: own[0] for name, own in fields.items()}, data, source)
     known = set(map(header_key, (*fields, *features)))
     if strays := [x for x in (*(data.accumulated or ()), *dict(data.units)) if header_key(x) not in known]:
@@ -81,7 +92,7 @@ def _places(field: Field, request: Request, data: Data, notes: list[str]) -> Pla
         return replace(places, polygons=read_polygons(data.polygons, places.names, ids, notes))
     if places.polygons is None and places.coordinates is None:
         raise InputError(
-            f"{field.file.name} is a NetCDF grid, and nothing says where the zones lie on it. Train with "
+            f"{field.file.name} is a grid, and nothing says where the zones lie on it. Train with "
             "'data.coordinates=[lat,lon]', or add data.polygons=FILE.geojson."
         )
     return places
@@ -97,7 +108,7 @@ def _cells_of_each(fields: list[Field], places: Places, source: str) -> dict[int
             raise field.error(f"has other places than {fields[0].file.name}. Give every file the same ones, in order.")
         if len(axes) == 1:
             continue
-        if (key := tuple(axis.tobytes() for axis in axes)) not in by_grid:
+        if (key := (field.projection, *(axis.tobytes() for axis in axes))) not in by_grid:
             by_grid[key] = _cells(field, places)
         found[id(field)] = by_grid[key]
     size = sum(len(x.times) * sum(map(area_of, tiles_of(x, found[id(x)]))) for x in fields if id(x) in found)
@@ -111,12 +122,18 @@ def _cells_of_each(fields: list[Field], places: Places, source: str) -> dict[int
 
 def _cells(field: Field, places: Places) -> Cells:
     lat, lon = field.space.values()
+    project = None
+    if field.projection:
+        project = partial(transformed, source=DEGREES, target=field.projection, name=field.file.name)
     if places.polygons is not None:
-        cells = over_polygons(lat, lon, places.names, places.polygons)
+        cells = over_polygons(lat, lon, places.names, places.polygons, project)
     else:
         assert places.coordinates is not None
-        cells = at_coordinates(lat, lon, places.coordinates)
+        cells = at_coordinates(lat, lon, places.coordinates, project)
     if not cells.is_inside.any():
+        if field.projection:
+            corners = np.array([[lon[0], lat[0]], [lon[-1], lat[-1]]])
+            lon, lat = transformed(corners, field.projection, DEGREES, field.file.name).T
         raise InputError(
             f"{field.file.name}: no zone lies on this grid, which runs from {lat.min():g} to {lat.max():g} in latitude "
             f"and {lon.min():g} to {lon.max():g} in longitude. Check that the two are not swapped."

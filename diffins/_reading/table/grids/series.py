@@ -40,7 +40,7 @@ class Variable:
         self.times = self.first.times.append([field.times for field in self.fields[1:]]).sort_values()
         if self.times.has_duplicates:
             twice = self.times[self.times.duplicated()][0]
-            holders = " and ".join([field.file.name for field in self.fields if twice in field.times][:2])
+            holders = " and ".join([field.name_at(twice) for field in self.fields if twice in field.times][:2])
             twice = standard_dates(pd.DatetimeIndex([twice]), self.calendar)[0]
             raise InputError(f"{holders}: {self.first.name!r} is given twice for {twice}. Keep one of the two.")
         gaps = pd.Series(self.times[1:] - self.times[:-1])
