@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 import rasterio
 import rasterio.warp
+import shapefile
 from reading import read
 from test_grids import JULY, OUTCOMES, geojson
 
@@ -146,3 +147,59 @@ def test_what_a_geotiff_leaves_in_doubt_is_refused(tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "rasterio", None)
     with pytest.raises(diffins.InputError, match=r"is a GeoTIFF file.*pip install '.\[grids\]'"):
         read(ONE_YEAR, cut, **RAIN)
+
+
+def shapes(path, encoding="utf-8", crs=None):
+    """Città has the first cell and half of the next, and 7 has the last two but for a hole in the last."""
+    rings = {
+        "Città": [[(-2, 60), (-2, 61), (-0.5, 61), (-0.5, 60)]],
+        "7": [[(0, 58), (0, 59), (2, 59), (2, 58)], [(1.25, 58.25), (1.75, 58.25), (1.75, 58.75), (1.25, 58.75)]],
+    }
+    with shapefile.Writer(path, shapefile.POLYGON, encoding=encoding) as writer:
+        writer.field("NAME_2", "C")
+        writer.null(), writer.record("nowhere")
+        for zone, own in rings.items():
+            if crs:
+                own = [
+                    list(zip(*rasterio.warp.transform("EPSG:4326", crs, *np.transpose(x)), strict=True)) for x in own
+                ]
+            writer.poly(own), writer.record(zone)
+    if crs:
+        path.with_suffix(".prj").write_text(rasterio.CRS.from_user_input(crs).to_wkt(version="WKT1_ESRI"))
+    return path
+
+
+NAMED = ONE_YEAR.assign(zone=["Città", "7"]).drop(columns=["lat", "lon"])
+
+
+@pytest.mark.parametrize(
+    ("encoding", "crs", "within"), [("utf-8", None, "zones.shp"), ("cp1252", UTM, ".zip"), ("cp850", "EPSG:4326", "")]
+)
+def test_a_shapefile_gives_the_zones_their_means(tmp_path, encoding, crs, within):
+    path = shapes(tmp_path / "shapes/zones.shp", encoding, crs)
+    if encoding == "cp850":
+        path.with_suffix(".cpg").write_text("850")
+    path = shutil.make_archive(path.parent, "zip", tmp_path, "shapes") if within == ".zip" else path.parent / within
+    found, _ = read(NAMED, by_month(tmp_path / "rain", CELLS * 10), **RAIN | {"coordinates": None}, polygons=path)
+    assert found["rain Jul"].tolist() == pytest.approx([(110 + 0.75 * 120) / 1.75, (10 + 20 / 2) / 1.5], rel=1e-6)
+
+
+def test_what_a_shapefile_lacks_is_named(tmp_path):
+    def refused(message, path):
+        with pytest.raises(diffins.InputError, match=message):
+            read(NAMED, by_month(tmp_path / "rain"), **RAIN | {"coordinates": None}, polygons=path)
+
+    path = shapes(tmp_path / "shapes/zones.shp", crs=UTM)
+    shapes(tmp_path / "shapes/states.shp")
+    refused(
+        "'states.shp', 'zones.shp'. Name the one.*shapes.zip/states.shp",
+        shutil.make_archive(path.parent, "zip", path.parent),
+    )
+    path.with_suffix(".prj").write_text("Transverse something")
+    refused("cannot be placed by its projection", path)
+    path.with_suffix(".prj").unlink()
+    refused("not an area in degrees.*with its .prj", path)
+    path.write_bytes(path.read_bytes()[:-40])
+    refused("cannot be read as a shapefile", path)
+    path.with_suffix(".dbf").unlink()
+    refused("needs zones.dbf beside it", path)

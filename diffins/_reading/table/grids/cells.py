@@ -133,7 +133,8 @@ def _shape(shapely: Any, zone: str, geometry: Any) -> Any:
         raise InputError(f"data.polygons: the shape of {zone!r} is damaged ({error}). Mend or remove it.") from None
     if not shape.area > 0 or max(map(abs, shape.bounds[1::2])) > 90 or max(map(abs, shape.bounds)) > 360:
         raise InputError(
-            f"data.polygons: the shape of {zone!r} is not an area in degrees. Save it in WGS 84, longitude first."
+            f"data.polygons: the shape of {zone!r} is not an area in degrees. "
+            "Save it in WGS 84, longitude first, or give a shapefile with its .prj."
         )
     shapely.prepare(shape)
     return shape

@@ -1,4 +1,4 @@
-"""The zones' shapes, from a GeoJSON file."""
+"""The zones' shapes, from a GeoJSON file or a shapefile."""
 
 import json
 import os
@@ -9,8 +9,8 @@ from typing import Any
 from ...._common.errors import InputError, count, listing
 from ..kinds import refuse_other_kinds
 from ..labels import label_of
-from ..sources import File
 from ..table import header_key
+from .shapefiles import SHAPEFILE, features_of_shapefile, file_of_shapes
 
 _ID = "id"
 
@@ -22,16 +22,17 @@ def read_polygons(
 
     With no `zones`, every shape is one, under such a property or else under its own id.
     """
-    file = File(Path(path))
+    file = file_of_shapes(Path(path))
     try:
-        features = json.loads(file.read())["features"]
+        is_shapefile = file.head.startswith(SHAPEFILE)
+        features = features_of_shapefile(file) if is_shapefile else json.loads(file.read())["features"]
         properties = [{_ID: each.get(_ID)} | (each.get("properties") or {}) for each in features]
     except InputError:
         raise
     except (ValueError, TypeError, KeyError, AttributeError):
         if not file.head.lstrip().startswith((b"{", b"[")):
             refuse_other_kinds(file.head, file.name)
-        raise InputError(f"{file.name} is not a GeoJSON FeatureCollection. Save the zones' shapes as one.") from None
+        raise InputError(f"{file.name} is neither a shapefile nor a GeoJSON FeatureCollection. Give one.") from None
     keys = dict.fromkeys(key for own in properties for key in own)
     labels = {key: ["" if own.get(key) is None else label_of(own[key]) for own in properties] for key in keys}
     if not zones:
