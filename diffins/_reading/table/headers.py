@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 from fnmatch import fnmatchcase
 from typing import Any
 
-from .period_headers import names_periods, year_heading
+from .period_headers import day_headings, names_periods, year_heading
 from .table import header_key, tidy
 
 HEADER_WITHIN = 60  # rows of titles and remarks that may stand above the header
@@ -20,7 +20,7 @@ def header_row(rows: Iterable[Sequence[Any]], wanted: set[str]) -> tuple[tuple[i
     for number, row in enumerate(itertools.islice(rows, HEADER_WITHIN)):
         own = {header_key(cell) for cell in row[:_MOST_CELLS]} - {""}
         names = own | {part for name in own if "\\" in name for part in re.split(r"[,\\]", name)}
-        has_periods = len(own) < _MOST_CELLS / 2 and names_periods(row)
+        has_periods = len(own) < _MOST_CELLS / 2 and (names_periods(row) or bool(day_headings(row)))
         # Where the ids' headings are merged downward, the row of years has none of its own.
         goes_on = has_periods and len(above) > 1 and not tidy(row[0])
         names |= above if goes_on else set()

@@ -10,9 +10,12 @@ import pandas as pd
 
 from ..._common.errors import InputError, count
 from .headers import MOST_HEADER_ROWS, joined_header
+from .period_headers import day_headings
 from .table import Table, tidy
 
 _BATCH = 50_000
+_SHORT_MONTH = 3  # days fewer than a long one
+_MONTH = re.compile(r"(?i)^(month|mon?|mm|m[eê]s|mois|monat)$")
 Row = tuple[int, Sequence[Any]]  # its number, and its cells
 
 
@@ -24,18 +27,22 @@ def from_rows(rows: Iterator[Row], name: str, delimiter: str | None, notes: list
     start, filled = first[taken - 1][0], itertools.chain(first[taken:], filled)
     width = max(position for position, cell in enumerate(header, 1) if tidy(cell))
     filled = _above_the_footer(filled, start, width, name, notes)
+    # A short month's row may end early. Its cells are counted when its days become rows.
+    is_by_month = width - 1 in day_headings(header) and any(map(_MONTH.search, map(tidy, header)))
+    least = width - _SHORT_MONTH * is_by_month
     numbers: list[int] = []
     parts = [pd.DataFrame(columns=range(width), dtype="str" if delimiter else object)]
     while batch := list(itertools.islice(filled, _BATCH)):
         for number, row in batch:
             # Cells beyond the header of a text file mean that a stray delimiter has shifted the row.
-            if delimiter and (len(row) < width or any(map(tidy, row[len(header) :]))):
+            if delimiter and (len(row) < least or any(map(tidy, row[len(header) :]))):
                 raise InputError(
                     f"{name}, row {number}: it has {len(row)} cells where the header has {width}. "
                     f"Mend or remove that row, and put quotes around any cell that holds {delimiter!r}."
                 )
         numbers.extend(number for number, _ in batch)
-        parts.append(pd.DataFrame([row[:width] for _, row in batch], dtype=parts[0].dtypes[0]))
+        cells = [row[:width] if len(row) >= width else [*row, *[None] * (width - len(row))] for _, row in batch]
+        parts.append(pd.DataFrame(cells, dtype=parts[0].dtypes[0]))
     frame = pd.concat(parts, ignore_index=True)
     columns = [frame[position] for position in range(width)]
     return Table(name, list(map(tidy, header[:width])), columns, np.array(numbers), delimiter)

@@ -12,6 +12,7 @@ from .grids import read_grid
 from .kinds import GEOTIFF, NETCDF, kind_of
 from .period_headers import year_heading
 from .request import Request
+from .shapes.days import with_days_as_rows, without_unreal_days
 from .shapes.file_names import with_ids_from_names
 from .shapes.packed import unpacked
 from .shapes.stacking import stacked, those_with_values
@@ -45,7 +46,8 @@ def read_tables(files: Sequence[File | Table], request: Request, notes: list[str
         each if isinstance(each, Table) else read_file(each, request.expected, data, found, is_alone=len(files) == 1)
         for each in files
     ]
-    tables = [with_years_as_rows(unpacked(table, request, found), request, found) for table in tables]
+    tables = [with_days_as_rows(unpacked(table, request, found), request, found) for table in tables]
+    tables = [with_years_as_rows(table, request, found) for table in tables]
     notes += _once_for_all_files(found, len(files))
     return tables
 
@@ -56,7 +58,7 @@ def as_one_table(tables: list[Table], request: Request, name: str, notes: list[s
         tables = those_with_values(tables, request, name, notes)
         tables = with_ids_from_names(tables, request, name, notes, are_several=files > 1)
     found: list[str] = []
-    tables = [with_months_as_rows(table, request, found) for table in tables]
+    tables = [with_months_as_rows(without_unreal_days(table, request, found), request, found) for table in tables]
     notes += _once_for_all_files(found, files)
     table = tables[0] if len(tables) == 1 else stacked(tables, request, name)
     if not len(table.row_numbers):

@@ -1,4 +1,4 @@
-"""Headings that name a period, as where a table has a column for each year or month."""
+"""Headings that name a period, as where a table has a column for each year, month or day."""
 
 import calendar
 import re
@@ -14,6 +14,9 @@ _PERIOD = re.compile(
 )
 _DRESSING = re.compile(r"\.0$| 00:00:00$| \[YR\d{4}\]$")
 _ONLY_A_PREFIX = {"y", "x", "v", "yr", "year", "ano", "año"}  # since a name in R or Stata cannot start with a digit
+_NUMBERED = re.compile(r"(?P<before>.*?)(?P<day>\d{1,3})(?P<after>\D*)")
+_A_DAY = re.compile(r"(?i)(^|[ _.-])(d|dy|day|d[ií]a|j|jour|tag|doy)$|^(x|v|val|value|valor|st|nd|rd|th)$")
+_DAYS = (30, 31, 365, 366)
 _PORTUGUESE = "janeiro fevereiro março abril maio junho julho agosto setembro outubro novembro dezembro"
 _SPANISH = "enero febrero marzo abril mayo junio julio agosto septiembre octubre noviembre diciembre"
 _MONTHS = {"sept": 9} | {
@@ -49,6 +52,27 @@ def month_headings(headers: Sequence[Any]) -> dict[int, Heading]:
     if not found and list(numbered.values()) == list(range(1, 13)):
         return {position: Heading("", f"{month:02}") for position, month in numbered.items()}
     return found if len({heading.period for heading in found.values()}) > 1 else {}
+
+
+def month_number(text: str) -> int:
+    """From its name or number. Anything else is 0."""
+    found = re.fullmatch(r"0?(\d|1[0-2])(\.0+)?", text)
+    return int(found[1]) if found else _MONTHS.get(text.casefold(), 0)
+
+
+def day_headings(headers: Sequence[Any]) -> dict[int, Heading]:
+    """By position: such as 1, d1, Day01 or rain_1, where they count all the days of a month or of a year."""
+    runs: dict[str, dict[int, int]] = {}
+    for position, header in enumerate(headers if len(headers) >= min(_DAYS) else ()):
+        if found := _NUMBERED.fullmatch(_DRESSING.sub("", tidy(str(header)[:_LONGEST]))):
+            words = [_A_DAY.sub("", part.strip(" _.-()[]")) for part in (found["before"], found["after"])]
+            runs.setdefault(" ".join(filter(None, words)), {})[position] = int(found["day"])
+    return {
+        position: Heading(variable, str(day))
+        for variable, days in runs.items()
+        if len(days) in _DAYS and sorted(days.values()) == list(range(1, len(days) + 1))
+        for position, day in days.items()
+    }
 
 
 def _variable(before: str, after: str) -> str:

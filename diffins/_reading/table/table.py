@@ -53,6 +53,7 @@ class Table:
     remarks: dict[str, str] = field(default_factory=dict)  # what the lines above the header say of each column
     chosen_by: tuple[str, ...] = ()  # the columns that data.where has been applied to
     has_unnamed_values: bool = False
+    may_have_unreal_days: bool = False  # such as 31 June, since its days or months were columns
     is_from_netcdf: bool = False  # then it has one column of ids and one of times, and standard units
     is_from_grid: bool = False
 

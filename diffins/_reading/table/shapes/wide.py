@@ -29,7 +29,7 @@ def with_years_as_rows(table: Table, request: Request, notes: list[str]) -> Tabl
         return table
     if len(ids := request.lacking_ids(table)) == 1 and table.headers[0] in ("", ROW_NAMES):
         table = replace(table, headers=[ids[0], *table.headers[1:]]) if _holds_names(table) else table
-    return _melted(table, headings, lacking[0], notes)
+    return melted(table, headings, lacking[0], notes)
 
 
 def _holds_names(table: Table) -> bool:
@@ -48,19 +48,19 @@ def with_months_as_rows(table: Table, request: Request, notes: list[str]) -> Tab
         return table
     times = request.times_in(table)
     if len(times) == 2 and not table.has(times[1]):
-        return _melted(table, headings, times[1], notes)
+        return melted(table, headings, times[1], notes)
     year = next((table.find(name, None) for name in (*times, *_YEAR_COLUMNS) if table.has(name)), None)
     if len(times) != 1 or year is None:
         return table
     years, months = column_labels(table, year), list(dict.fromkeys(heading.period for heading in headings.values()))
     table.refuse(years.codes < 0, year, "Every row needs its year: fill the cell in, or remove the row.")
-    table = _melted(table, headings, times[0], notes)
+    table = melted(table, headings, times[0], notes)
     dates = [f"{name.removesuffix('.0')}-{month}" for month in months for name in years.names]
     codes = np.add.outer(np.arange(len(months)) * len(years.names), years.codes).ravel()
     return table.with_column(times[0], pd.Series(pd.Categorical(dates)).iloc[codes])
 
 
-def _melted(table: Table, headings: dict[int, Heading], name: str, notes: list[str]) -> Table:
+def melted(table: Table, headings: dict[int, Heading], name: str, notes: list[str]) -> Table:
     periods, rows = list(dict.fromkeys(heading.period for heading in headings.values())), len(table.row_numbers)
     refuse_too_many_rows(table.name, rows * len(periods))
     by_variable: dict[str, dict[str, pd.Series]] = {}
