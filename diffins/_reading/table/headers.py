@@ -4,20 +4,30 @@ import itertools
 import re
 from collections.abc import Iterable, Sequence
 from fnmatch import fnmatchcase
-from typing import Any
+from typing import Any, NamedTuple
 
 from .period_headers import day_headings, names_periods, year_heading
 from .table import header_key, tidy
 
 HEADER_WITHIN = 60  # rows of titles and remarks that may stand above the header
 MOST_HEADER_ROWS = 4
-_MOST_CELLS = 50_000
+_MOST_CELLS, _CELLS_TO_JUDGE = 50_000, 100
+_NUMBER_OR_DATE = re.compile(r"[-+]?[.,]?\d[-\d.,:/ T]*")
 
 
-def header_row(rows: Iterable[Sequence[Any]], wanted: set[str]) -> tuple[tuple[int, int], int]:
-    """How well the best row fits as a header (names found, then cells filled), and its position."""
-    best, position, above = (0, 0), 0, set[str]()
-    for number, row in enumerate(itertools.islice(rows, HEADER_WITHIN)):
+class Fit(NamedTuple):
+    """How well a row serves as the header."""
+
+    names: int  # of those that are wanted
+    heads_the_numbers: bool
+    cells: int
+
+
+def header_row(rows: Iterable[Sequence[Any]], wanted: set[str]) -> tuple[Fit, int]:
+    """The best row's fit, and its position."""
+    first = list(itertools.islice(rows, HEADER_WITHIN))
+    fits, above, is_wide = [(Fit(0, False, 0), 0)], set[str](), False
+    for number, row in enumerate(first):
         own = {header_key(cell) for cell in row[:_MOST_CELLS]} - {""}
         names = own | {part for name in own if "\\" in name for part in re.split(r"[,\\]", name)}
         has_periods = len(own) < _MOST_CELLS / 2 and (names_periods(row) or bool(day_headings(row)))
@@ -25,12 +35,39 @@ def header_row(rows: Iterable[Sequence[Any]], wanted: set[str]) -> tuple[tuple[i
         goes_on = has_periods and len(above) > 1 and not tidy(row[0])
         names |= above if goes_on else set()
         found = sum(want in names or any(fnmatchcase(name, want) for name in names) for want in wanted)
-        if (fit := (found + has_periods, len(own))) > best:
-            best, position = fit, number - goes_on
-        above = own
+        fits.append((Fit(found + has_periods, False, len(own)), number - goes_on))
+        above, is_wide = own, is_wide or has_periods
         if found == len(wanted) > 1:  # no later row can do better
-            break
-    return best, position
+            return max(fits, key=lambda each: each[0])
+    if not is_wide and (start := _above_the_numbers(first)) is not None:
+        # Details of the site may stand above the table, and have some of the names. They do not fit its rows.
+        is_apart = start > 0 and not _filled(first[start - 1])
+        width, fit = len(_filled(first[start])), fits[start + 1][0]
+        alike = [(own, n) for own, n in fits[1:] if n > start or (len(_filled(first[n])) == width and not is_apart)]
+        fits = [*alike, (fit._replace(heads_the_numbers=True), start)]
+    return max(fits, key=lambda each: each[0])
+
+
+def _above_the_numbers(rows: list[Sequence[Any]]) -> int | None:
+    """The row of distinct words that has a heading for each column of the longest run of rows with numbers."""
+    cells, runs, start = list(map(_filled, rows)), dict[int, int](), None
+    for number, row in enumerate(cells):
+        if any(map(_NUMBER_OR_DATE.fullmatch, row)):
+            start = start if start is not None and len(row) <= len(cells[start]) else None
+            if start is not None:
+                runs[start] = runs.get(start, 0) + 1
+        elif len(set(row)) == len(row) > 1 and all(row):
+            start = number
+    best = max(runs, key=lambda number: runs[number], default=None)
+    return best if best is not None and runs[best] > sum(map(bool, cells[best + 1 :])) / 2 else None
+
+
+def _filled(row: Sequence[Any]) -> list[str]:
+    """Up to its last cell that holds anything."""
+    cells = list(map(tidy, row[:_CELLS_TO_JUDGE]))
+    while cells and not cells[-1]:
+        cells.pop()
+    return cells
 
 
 def joined_header(rows: Sequence[Sequence[Any]]) -> tuple[Sequence[Any], int]:

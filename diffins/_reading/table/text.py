@@ -14,7 +14,7 @@ import pyarrow.csv
 
 from ..._common.errors import InputError
 from .decoding import decode
-from .headers import HEADER_WITHIN, header_row
+from .headers import HEADER_WITHIN, Fit, header_row
 from .layout import Row, from_rows
 from .period_headers import names_periods
 from .sources import File
@@ -53,12 +53,12 @@ def _lines(content: bytes) -> Iterator[str]:
 
 
 def _delimiter_and_header(head: list[str], wanted: set[str]) -> tuple[str, int]:
-    def fit(delimiter: str) -> tuple[tuple[int, int], int]:
+    def fit(delimiter: str) -> tuple[Fit, int]:
         return header_row((_split(line, delimiter) for line in head), wanted)
 
     fits = {delimiter: fit(delimiter) for delimiter in _DELIMITERS}
     delimiter = max(fits, key=lambda delimiter: fits[delimiter][0])
-    ((found, cells), position), ((by_spaces, _), spaced) = fits[delimiter], fit(" ")
+    ((found, _, cells), position), ((by_spaces, _, _), spaced) = fits[delimiter], fit(" ")
     # Any title has spaces. So they delimit only where that finds more names, or where R has quoted every heading.
     widths = [len(_split(line.rstrip(), " ")) for line in head[spaced : spaced + 2]]
     if len(widths) == 2 and widths[1] - widths[0] in (0, 1) and (by_spaces > found or (cells < 2 < widths[0])):

@@ -38,9 +38,9 @@ def _chosen_sheet(raw: bytes, name: str, wanted: set[str], sheet: str | None, no
     sheets = {title: book.get_sheet_by_name(title).to_python(skip_empty_area=False) for title in titles}
     headers = {title: header_row(rows, wanted) for title, rows in sheets.items()}
     title = max(headers, key=lambda title: headers[title][0])
-    (found, _), position = headers[title]
-    rivals = [other for other, ((hits, _), _) in headers.items() if hits == found]
-    if found and len(rivals) > 1:
+    fit, position = headers[title]
+    rivals = [other for other, (own, _) in headers.items() if own.names == fit.names]
+    if fit.names and len(rivals) > 1:
         raise InputError(
             f"{name}: sheets {listing(rivals)} all hold the columns. Pick one with data.sheet, or for a second table "
             "with data.weather_sheet."
