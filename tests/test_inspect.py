@@ -2,6 +2,8 @@ import shlex
 
 import pandas as pd
 import pytest
+import test_days_as_columns as days
+import test_geotiff as tiffs
 import test_shapes as shapes
 from helpers import daily_tables
 from reading import assert_same, read, tidy_table
@@ -83,3 +85,51 @@ def test_dated_weather_and_grids_are_recognised(cli, tmp_path):
         "data.season=[07-01,07-31]",
     )
     assert "tmin 1–10 Jul" in suggested(result)
+
+
+SITE_DETAILS = {
+    "a wider table": ("latitude,longitude,elevation,timezone\n20.5,78.25,310.0,GMT\n\n", "time,rain (mm)", ","),
+    "usual names": ("Station,Lat,Lon,State\nA1,20.5,78.25,MT\n", "Day of reading,rain (mm)", ","),
+    "as wide": ("lat,lon\n20.5,78.25\n\n", "time,rain (mm)", ","),
+    "a list": ("Nome: ALDER\nLatitude: -15,78\nSituacao: Operante\n\n", "Data Medicao;CHUVA, DIARIA (mm);", ";"),
+    "pairs": ("Station;A1\nState;MT\nLat;-15,78\nLon;-47,9\n", "Data Medicao;CHUVA, DIARIA (mm);Dia juliano", ";"),
+}
+
+
+@pytest.mark.parametrize("kind", SITE_DETAILS)
+def test_details_of_the_site_above_the_header_are_passed_over(cli, tmp_path, kind):
+    details, header, mark = SITE_DETAILS[kind]
+    for zone, own in days.DAILY.query("month == 7").groupby("zone"):
+        rain = own.rain.astype(str).str.replace(".", "," if mark == ";" else ".")
+        rows = [
+            [f"{x.year}-07-{x.day:02}", cell, str(x.doy) * (kind == "pairs")]
+            for x, cell in zip(own.itertuples(), rain, strict=True)
+        ]
+        lines = [mark.join(row[: header.count(mark) + 1]) for row in rows]
+        (tmp_path / f"site_{zone}.csv").write_text(details + "\n".join([header, *lines]))
+    found = suggested(cli("inspect", *as_paths([days.OUTCOMES], tmp_path), tmp_path / "site_*.csv"))
+    totals = days.DAILY.query("month == 7").groupby(["zone", "year"]).rain.sum()
+    assert found.filter(like="(mm)").sum(axis=1).tolist() == pytest.approx(totals.tolist())
+
+
+@pytest.mark.parametrize("shape", ["days", "variables", "months"])
+def test_a_column_for_each_day_is_recognised(cli, tmp_path, shape):
+    table = {
+        "days": days.wide("d{}"),
+        "variables": pd.concat({"rain": days.wide("VALUE{}")}, names=["element"]),
+        "months": days.DAILY.pivot(index=["zone", "year", "day"], columns="month", values="rain"),
+    }[shape]
+    table.to_csv(path := tmp_path / ("rainfall.csv" if shape != "variables" else "ghcn.csv"))
+    found = suggested(cli("inspect", *as_paths([days.OUTCOMES], tmp_path), path))
+    assert found["rain Jul"].tolist() == pytest.approx(
+        days.DAILY.query("month == 7").groupby(["zone", "year"]).rain.sum().tolist()
+    )
+
+
+def test_geotiffs_and_a_shapefile_are_recognised(cli, tmp_path):
+    folder, zones = (
+        tiffs.by_month(tmp_path / "grids", tiffs.CELLS * 10, "chirps-v2.0"),
+        tiffs.shapes(tmp_path / "z.shp"),
+    )
+    result = cli("inspect", *as_paths([tiffs.NAMED], tmp_path), *sorted(folder.iterdir()), f"data.polygons={zones}")
+    assert "GeoTIFF, 2 files" in result.stdout and suggested(result)["rain Jul"].iloc[1] == pytest.approx(20 / 1.5)

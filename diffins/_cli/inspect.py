@@ -14,7 +14,7 @@ from .._data.loading import with_any_dates
 from .._reading.guessing import FileSample, guessed_settings, sample_of
 from .._reading.layout import suggested_checkpoint
 from .._reading.table.filters import where_setting
-from .._reading.table.period_headers import month_headings, year_heading
+from .._reading.table.period_headers import day_headings, month_headings, year_heading
 from .._reading.table.table import header_key
 from .._settings import Data
 from .arguments import Arguments
@@ -85,11 +85,14 @@ def _columns(sample: FileSample, data: Data, has_features: bool) -> str:
     lines = [f"{sample.name}: {sample.kind}{files}. Looked at {seen}{f' of {table.name}' * bool(files)}."]
     cells = [("column", "first value", "likely role")]
     months = {table.headers[position] for position in month_headings(table.headers)}
+    days = {table.headers[position] for position in day_headings(table.headers)}
     for position, header in enumerate(table.headers):
         is_feature = has_features and any(header in table.matching(x) or header == x for x in data.features)
         role = _role(header, data) or ("feature" if is_feature else None)
         if role is None and header in months and data.date and has_features:
             role = "values for a month"
+        elif role is None and header in days and data.date and has_features:
+            role = "values for a day"
         elif role is None and year_heading(header) and not all(map(table.has, data.period)):
             role = "values for a period"
         first = " ".join(str(next(iter(table.at(position).iloc[:1]), ""))[:24].split())

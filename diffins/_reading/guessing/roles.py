@@ -4,6 +4,7 @@ import os
 import re
 from collections.abc import Collection, Sequence
 from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -17,10 +18,11 @@ from ..table.gap_codes import is_rain
 from ..table.grids.features import holds_rain, holds_temperature
 from ..table.grids.field import Field
 from ..table.labels import column_labels, few_labels
-from ..table.period_headers import month_headings, year_heading
+from ..table.period_headers import day_headings, month_headings, year_heading
 from ..table.request import Request
+from ..table.shapes.days import DAY, with_days_as_rows
 from ..table.shapes.variables import value_column, variable_column, with_variables_as_columns
-from ..table.shapes.wide import with_years_as_rows
+from ..table.shapes.wide import UNNAMED, with_years_as_rows
 from ..table.table import Table, header_key
 from . import words
 from .sample import FileSample
@@ -53,7 +55,7 @@ def guessed_settings(
     if weather is None:
         found = {"features": _features(table, found)} | found
     elif weather.table is None:
-        found = _of_netcdf(weather.fields) | found
+        found = _of_grids(weather.fields) | found
     else:
         chosen = weather.table
         with suppress(InputError):  # its first rows may lack what is asked for
@@ -186,25 +188,48 @@ def _as_globs(names: list[str], table: Table) -> tuple[str, ...]:
     return tuple(name for glob, own in globs.items() for name in ([glob] if exact[glob] else own))
 
 
+def _date(table: Table) -> tuple[str, ...]:
+    """Where days or months are columns, it names the column that they will become."""
+    year, month, day, day_of_year, date = (
+        likeliest(role, table.headers) for role in (words.YEAR, words.MONTH, words.DAY, words.DAY_OF_YEAR, words.DATE)
+    )
+    months, days = month_headings(table.headers).values(), day_headings(table.headers)
+    if date or not year:
+        date = date or (month if days else None) or _column_of_dates(table)
+        return (date,) if date else ()
+    if month:
+        return tuple(filter(None, [year, month, day or (DAY if days else None)]))
+    if day and months:
+        return year, "month", day
+    if day_of_year or len(days) >= 365:
+        return year, day_of_year or DAY
+    return (year,) if any(not heading.variable for heading in months) else ()
+
+
 def _of_weather(table: Table, outcomes: Table, found: dict[str, Any]) -> dict[str, Any]:
-    year, month = likeliest(words.YEAR, table.headers), likeliest(words.MONTH, table.headers)
-    day, day_of_year = likeliest(words.DAY, table.headers), likeliest(words.DAY_OF_YEAR, table.headers)
     months, own = month_headings(table.headers), dict[str, Any]()
-    by_month = [heading for heading in months.values() if not heading.variable]
-    if date := likeliest(words.DATE, table.headers):
-        own["date"] = (date,)
-    elif year and (month or day_of_year or by_month):
-        own["date"] = tuple(filter(None, [year, month, day] if month else [year, day_of_year]))
+    if date := _date(table):
+        own["date"] = date
     else:
         own["weather_period"] = () if all(map(table.has, found["period"])) else _period(table)
     own |= {key: found[key] for key in own.keys() & found.keys()}
     times = own.get("date") or own.get("weather_period") or found["period"]
     if not all(map(table.has, found["zone"])) and _id_columns(table, times):
         own["weather_zone"] = _zone(table, times, outcomes)
-    if by_month:
+    request = Request(found["zone"], times, [UNNAMED], is_dated="date" in own)
+    table = with_days_as_rows(table, request, [])
+    if table.may_have_unreal_days:
+        table = table.only([header for header in table.headers if header != DAY])
+        if table.has_unnamed_values and not variable_column(table, request, UNNAMED):
+            own["features"] = (_quantity_named_in(table.name),)
+    elif any(not heading.variable for heading in months.values()):
         table = table.only([header for n, header in enumerate(table.headers) if n not in months and header != "ANN"])
         table = table.with_column("value", pd.Series(np.zeros(len(table.row_numbers))))
-    own["features"] = found.get("features") or _features(with_years_as_rows(table, Request((), times), []), own | found)
+    own["features"] = (
+        found.get("features")
+        or own.get("features")
+        or _features(with_years_as_rows(table, Request((), times), []), own | found)
+    )
     if own.get("date"):
         roles = {role: likeliest(patterns, own["features"]) for role, patterns in words.ROLES.items()}
         roles["rain"] = next(filter(is_rain, own["features"]), None)
@@ -212,7 +237,21 @@ def _of_weather(table: Table, outcomes: Table, found: dict[str, Any]) -> dict[st
     return own
 
 
-def _of_netcdf(fields: list[Field]) -> dict[str, Any]:
+def _column_of_dates(table: Table) -> str | None:
+    def holds_dates(header: str) -> bool:
+        return bool(table[header].iloc[:1000].astype(str).str.match(words.A_DATE).all())
+
+    return next(filter(holds_dates, filter(None, table.headers)), None)
+
+
+def _quantity_named_in(path: str) -> str:
+    """For cells that have no heading but their day."""
+    name = Path(path).stem
+    roles = (role for role, patterns in words.ROLES.items() if likeliest(patterns, [name, *re.split(r"[\W_]", name)]))
+    return "rain" if is_rain(name) else next(roles, UNNAMED)
+
+
+def _of_grids(fields: list[Field]) -> dict[str, Any]:
     """Hourly temperature gives tmax and tmin, and the one kind of precipitation is rain."""
     if not fields or not fields[0].dates.year.has_duplicates:
         return {"features": tuple(field.name for field in fields)}

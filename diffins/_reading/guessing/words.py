@@ -11,6 +11,7 @@ PARENT = ("state|province|region|country|uf",)
 YEAR = ("period", "year|yr|a[nñ]o|jahr|année", "harvest.?year|crop.?year|time.?period|ref.?date")
 SEASON = ("season( name|_name)?",)
 DATE = ("date|time|valid.?time|datetime|fecha|data|datum|yyyymmdd",)
+A_DATE = r"\s*(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{4})(?!\d)"
 MONTH, DAY, DAY_OF_YEAR = ("month|mo|mm|m[eê]s",), ("day|dy|dd|d[ií]a",), ("doy|yday|day.?of.?year",)
 YIELD = ("yield|yld", r".*(yield|rendim[ie]+nto|rendement|ertrag).*")
 YIELD_ROWS = (*YIELD, r"yi(_.*)?|yld_.*")  # the last are Eurostat's codes
@@ -18,8 +19,8 @@ LOSS = ("loss", r".*(loss|mortality).*")
 EXPOSURE = ("exposure|liability|sum.?insured", r"area|acres|hectares|herd|.*(area|acres).?(harvested|planted)")
 LATITUDE, LONGITUDE = ("lat|latitude",), ("lon|long|lng|longitude",)
 ROLES = {
-    "tmax": ("tmax|t_?max.*|t2m_max|tasmax|max.?temp.*",),
-    "tmin": ("tmin|t_?min.*|t2m_min|tasmin|min.?temp.*",),
+    "tmax": ("(.*[_.-])?t_?max.*|t2m_max|tasmax|max.*temp.*|temp.*m[aá]x.*",),
+    "tmin": ("(.*[_.-])?t_?min.*|t2m_min|tasmin|min.*temp.*|temp.*m[ií]n.*",),
 }
 NO_FEATURE = re.compile(r"produ[cç]|price|\bcode\b|\bid\b|flag|ansi|premium|\bcv\b|^unnamed|row\.names|^value$")
 # For finding the header among a file's first rows.
