@@ -90,6 +90,7 @@ def test_dated_weather_and_grids_are_recognised(cli, tmp_path):
 SITE_DETAILS = {
     "a wider table": ("latitude,longitude,elevation,timezone\n20.5,78.25,310.0,GMT\n\n", "time,rain (mm)", ","),
     "usual names": ("Station,Lat,Lon,State\nA1,20.5,78.25,MT\n", "Day of reading,rain (mm)", ","),
+    "tabs": ("Nome: ALDER\n\n", "Data Medicao\tCHUVA, DIARIA, AUT (mm)\t", "\t"),
     "as wide": ("lat,lon\n20.5,78.25\n\n", "time,rain (mm)", ","),
     "a list": ("Nome: ALDER\nLatitude: -15,78\nSituacao: Operante\n\n", "Data Medicao;CHUVA, DIARIA (mm);", ";"),
     "pairs": ("Station;A1\nState;MT\nLat;-15,78\nLon;-47,9\n", "Data Medicao;CHUVA, DIARIA (mm);Dia juliano", ";"),
@@ -100,7 +101,7 @@ SITE_DETAILS = {
 def test_details_of_the_site_above_the_header_are_passed_over(cli, tmp_path, kind):
     details, header, mark = SITE_DETAILS[kind]
     for zone, own in days.DAILY.query("month == 7").groupby("zone"):
-        rain = own.rain.astype(str).str.replace(".", "," if mark == ";" else ".")
+        rain = own.rain.astype(str).str.replace(".", "." if mark == "," else ",")
         rows = [
             [f"{x.year}-07-{x.day:02}", cell, str(x.doy) * (kind == "pairs")]
             for x, cell in zip(own.itertuples(), rain, strict=True)

@@ -12,7 +12,7 @@ from .table import header_key, tidy
 HEADER_WITHIN = 60  # rows of titles and remarks that may stand above the header
 MOST_HEADER_ROWS = 4
 _MOST_CELLS, _CELLS_TO_JUDGE = 50_000, 100
-_NUMBER_OR_DATE = re.compile(r"[-+]?[.,]?\d[-\d.,:/ T]*")
+_NUMBER_OR_DATE = re.compile(r"[-+]?[.,]?\d[-\d.,/]*([ T]\d\d?:.*)?")
 
 
 class Fit(NamedTuple):
@@ -52,14 +52,23 @@ def _above_the_numbers(rows: list[Sequence[Any]]) -> int | None:
     """The row of distinct words that has a heading for each column of the longest run of rows with numbers."""
     cells, runs, start = list(map(_filled, rows)), dict[int, int](), None
     for number, row in enumerate(cells):
-        if any(map(_NUMBER_OR_DATE.fullmatch, row)):
+        # Split at its decimal commas, a row has numbers too, but still holds its true delimiter.
+        is_split = not any(re.search("[\t;|]", str(cell)) for cell in rows[number][:_CELLS_TO_JUDGE])
+        if is_split and any(map(_NUMBER_OR_DATE.fullmatch, row)):
             start = start if start is not None and len(row) <= len(cells[start]) else None
             if start is not None:
                 runs[start] = runs.get(start, 0) + 1
-        elif len(set(row)) == len(row) > 1 and all(row):
+        elif is_split and number + 1 < len(cells) and _heads(row, cells[number + 1]):
             start = number
     best = max(runs, key=lambda number: runs[number], default=None)
     return best if best is not None and runs[best] > sum(map(bool, cells[best + 1 :])) / 2 else None
+
+
+def _heads(row: list[str], below: list[str]) -> bool:
+    """Only the first column, which may count the rows, can have cells and no heading."""
+    headings = list(filter(None, row))
+    is_whole = all(heading or not cell for heading, cell in zip(row[1:], below[1:], strict=False))
+    return len(set(headings)) == len(headings) > 1 and is_whole
 
 
 def _filled(row: Sequence[Any]) -> list[str]:
