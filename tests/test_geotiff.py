@@ -63,6 +63,7 @@ NAMES = {
     "MODIS": (DEKADS, lambda date: f"MOD.A{date:%Y%j}.h10v04.061.2020{date:%j}101500.tif"),
     "first and last day": (DEKADS, lambda date: f"ppt_4km_{date:%Y%m%d}_{date + pd.Timedelta(days=9):%Y%m%d}.tiff"),
     "dekads of the year": (DEKADS, lambda date: f"rain_2001_dekad{3 * date.month - 3 + dekad(date)}.tif"),
+    "padded dekads": (DEKADS, lambda date: f"rain_{date:%Y_%m}_0{dekad(date)}.tif"),
     "seven digits": (DEKADS, lambda date: f"{date:%Y%m}{dekad(date)}.tif"),
     "folders": (MONTHS, lambda date: f"{date:%Y/%m}/rain.tif"),
 }

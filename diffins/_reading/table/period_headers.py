@@ -14,7 +14,7 @@ _PERIOD = re.compile(
 )
 _DRESSING = re.compile(r"\.0$| 00:00:00$| \[YR\d{4}\]$")
 _ONLY_A_PREFIX = {"y", "x", "v", "yr", "year", "ano", "año"}  # since a name in R or Stata cannot start with a digit
-_NUMBERED = re.compile(r"(?P<before>.*?)(?P<day>\d{1,3})(?P<after>\D*)")
+_NUMBERED = re.compile(r"(?P<before>.*?)(?<!\d)(?P<day>\d{1,3})(?P<after>\D*)")
 _A_DAY = re.compile(r"(?i)(^|[ _.-])(d|dy|day|d[ií]a|j|jour|tag|doy)$|^(x|v|val|value|valor|st|nd|rd|th)$")
 _DAYS = (30, 31, 365, 366)
 _PORTUGUESE = "janeiro fevereiro março abril maio junho julho agosto setembro outubro novembro dezembro"

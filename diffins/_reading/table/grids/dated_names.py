@@ -50,7 +50,7 @@ def _is_part_of_month(digits: str) -> bool:
 
 
 def _what_is_counted(parts: list[dict[str, str]], name: str) -> str:
-    """CHIRPS writes its days with two digits, and its pentads and dekads with one."""
+    """CHIRPS writes its days with two digits, and its pentads and dekads with one. Days would run past 6."""
     numbers = [own["number"] for own in parts if "number" in own and "month" in own]
     most, word = max(map(int, numbers), default=0), parts[0].get("word", "").casefold()
     said = re.search(r"dekad|pentad|week", name.casefold())
@@ -58,9 +58,11 @@ def _what_is_counted(parts: list[dict[str, str]], name: str) -> str:
         return said[0]
     if word.startswith("p"):
         return "pentad"
-    if word.startswith(("dk", "dek")) or (numbers and most <= 3 and all(len(x) == 1 for x in numbers)):
+    if word.startswith(("dk", "dek")):
         return "dekad"
-    return "pentad" if numbers and most <= 6 and all(len(x) == 1 for x in numbers) else "day"
+    months = {(own["year"], own.get("month")) for own in parts}
+    are_parts = all(len(number) == 1 for number in numbers) or len(months) > 1
+    return "day" if not numbers or not are_parts or most > 6 else "pentad" if most > 3 else "dekad"
 
 
 def _first_day(parts: dict[str, str], kind: str) -> datetime.datetime:
