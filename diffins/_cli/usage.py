@@ -12,7 +12,7 @@ Settings are Hydra overrides. The usual ones, with their defaults:
   data.date=COLUMN  'data.season=[04-01,09-30]'          for WEATHER by date, from hours to months
   data.calendar=FILE  'data.season=[sowing,harvest]'     a season for each zone
   data.stations=FILE  data.weather_zone=COLUMN           where its ids are stations
-  data.polygons=FILE.geojson                             where it is a NetCDF grid
+  data.polygons=FILE.geojson                             where it is a grid; or a shapefile
   'data.where={Element:Yield}'                           keep only such rows
   predictor=regional|covers|linear|mlp|sequence|pretrained|given
   method=joint|two_stage|lp|strike|baseline|percentile|mars
