@@ -111,6 +111,15 @@ def test_bands_are_dates_or_variables_and_a_word_of_the_name_is_a_feature(tmp_pa
     assert found.loc["b", ["tmax Jul", "tmin Jul", "ndvi Jul", "rain Jul"]].to_numpy().tolist() == [[32, 12, 0.75, 120]]
 
 
+def test_pentads_of_rain_go_with_composites_of_another_step(tmp_path):
+    for number, date in enumerate(PENTADS):
+        tiff(tmp_path / f"chirps-v2.0.{date:%Y.%m}.{date.day // 5 + 1}.tif", CELLS * (number % 2 + 1))
+    for day in range(145, 226, 16):
+        tiff(tmp_path / f"MOD13Q1_NDVI_doy2001{day}.tif", CELLS / 16)
+    found, _ = read(ONE_YEAR, tmp_path, **RAIN | {"features": ["NDVI", "rain"]})
+    assert found.loc["b", ["rain 21–31 Jul", "NDVI 21–31 Jul"]].to_numpy().ravel() == pytest.approx([12 + 24, 0.75])
+
+
 def in_degrees(*points):
     return list(zip(*rasterio.warp.transform(UTM, "EPSG:4326", *zip(*points, strict=True)), strict=True))
 

@@ -11,7 +11,7 @@ from ..._common.errors import count, listing
 from ..._settings import Data
 from .files import from_frame
 from .gap_codes import is_temperature
-from .grids import read_grid
+from .grids import read_grids
 from .labels import column_labels
 from .opening import are_grids, as_one_table, read_tables
 from .request import Request
@@ -34,7 +34,7 @@ def open_tables(source: Source, request: Request, data: Data, notes: list[str]) 
     files = files_of(paths, notes) if paths or not frames else []
     grids = [file for file in files if are_grids([file])]
     if len(grids) == len(files) and not frames:
-        return [(read_grid(grids, full_name(paths), request, data, notes), request)]
+        return read_grids(grids, full_name(paths), request, data, notes)
     names = ["the DataFrame"] if len(parts) == 1 else [f"DataFrame {number + 1}" for number in range(len(frames))]
     given = [from_frame(frame, name, first_row=0) for frame, name in zip(frames, names, strict=False)]
     tables = read_tables([*given, *(file for file in files if file not in grids)], request, notes, data)
@@ -57,7 +57,7 @@ def open_tables(source: Source, request: Request, data: Data, notes: list[str]) 
     left_out = [table.name for table in others]
     if grids and rest:
         part, on_zones = replace(request, values=rest, other_ids=data.zone), data.replace(stations=None)
-        opened.append((read_grid(grids, full_name([file.path for file in grids]), part, on_zones, notes), part))
+        opened += read_grids(grids, full_name([file.path for file in grids]), part, on_zones, notes)
     elif rest:
         held = [header for table, _ in opened for header in table.headers]
         raise opened[0][0].error(

@@ -8,7 +8,7 @@ from ..._common.errors import InputError
 from ..._settings import Data, Reading
 from .files import from_frame, read_file
 from .filters import chosen_rows
-from .grids import read_grid
+from .grids import read_grids
 from .kinds import GEOTIFF, NETCDF, kind_of
 from .period_headers import year_heading
 from .request import Request
@@ -26,7 +26,8 @@ from .table import Table, header_key
 def open_table(source: Source, request: Request, data: Reading, notes: list[str]) -> Table:
     files = [] if isinstance(source, pd.DataFrame) else files_of(source, notes)
     if are_grids(files):
-        return read_grid(files, full_name(source), request, data if isinstance(data, Data) else Data(), notes)
+        ((table, _),) = read_grids(files, full_name(source), request, data if isinstance(data, Data) else Data(), notes)
+        return table
     if request.places and isinstance(data, Data) and data.polygons and request.places.polygons is None:
         notes.append("data.polygons has no effect, since the weather is not a grid.")
     given = [from_frame(source, "the DataFrame", first_row=0)] if isinstance(source, pd.DataFrame) else files

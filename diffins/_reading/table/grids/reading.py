@@ -1,4 +1,4 @@
-"""NetCDF and GeoTIFF files as one table."""
+"""NetCDF and GeoTIFF files as tables."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -25,19 +25,24 @@ from .projections import DEGREES, transformed
 from .series import Variable
 
 _MOST_VALUES = 50_000_000_000
-_SAME_STEP = 1.15  # months and dekads vary by less than this in length
 
 
-def read_grid(files: list[File], source: str, request: Request, data: Data, notes: list[str]) -> Table:
+def read_grids(
+    files: list[File], source: str, request: Request, data: Data, notes: list[str]
+) -> list[tuple[Table, Request]]:
+    """A table for the variables of each step, with the part of the request that it meets. Yearly ones make one."""
     variables = _variables(files, source, request, data)
-    fields = [field for variable in variables for field in variable.fields]
-    is_yearly = all(variable.is_yearly for variable in variables) and not request.is_dated
-    if not (is_yearly or request.is_dated):
+    if not (request.is_dated or all(variable.is_yearly for variable in variables)):
         raise WeatherIsDated(f"{source} has several values a year. Name its time with data.date.")
-    steps = [max(variable.spacing.days, 1) for variable in variables]
-    if max(steps) > _SAME_STEP * min(steps):
-        raise InputError(f"{source}: some variables are given more often than others. Resample them to one step.")
+    by_step: dict[int, list[Variable]] = {}
+    for variable in variables:
+        by_step.setdefault(max(variable.spacing.days, 1) if request.is_dated else 0, []).append(variable)
+    tables = [_read(own, source, request, data, notes) for own in by_step.values()]
+    return [(table, replace(request, values=table.headers[2:]) if tables[1:] else request) for table in tables]
 
+
+def _read(variables: list[Variable], source: str, request: Request, data: Data, notes: list[str]) -> Table:
+    fields = [field for variable in variables for field in variable.fields]
     is_gridded = len(fields[0].space) == 2
     places = _places(fields[0], request, data, notes) if is_gridded else Places(*fields[0].space.values())
     refuse_too_many_rows(f"{source}, as a table,", len(places.names) * variables[0].times.normalize().nunique())
@@ -53,7 +58,7 @@ def read_grid(files: list[File], source: str, request: Request, data: Data, note
     notes += [f"{source}: {note}" for note in (" ".join(found), *_doubts(list(cells.values()), places)) if note]
 
     inside = np.any([each.is_inside for each in cells.values()] or [np.ones(len(places.names))], axis=0)
-    table = _as_table(features, np.array(places.names, object), inside, request, is_yearly)
+    table = _as_table(features, np.array(places.names, object), inside, request)
     units = {name: variable.unit for variable in variables for name in variable.names if variable.unit}
     chosen_by = tuple({dimension for field in fields for dimension in field.others})
     return replace(table, name=source, units=units, chosen_by=chosen_by, is_from_grid=is_gridded)
@@ -153,10 +158,8 @@ def _doubts(cells: list[Cells], places: Places) -> list[str]:
     return [f"for {count(len(own), 'zone')}, {text}: {listing(own)}." for text, own in zones.items()]
 
 
-def _as_table(
-    features: dict[str, pd.DataFrame], zones: np.ndarray, inside: np.ndarray, request: Request, is_yearly: bool
-) -> Table:
-    if is_yearly:
+def _as_table(features: dict[str, pd.DataFrame], zones: np.ndarray, inside: np.ndarray, request: Request) -> Table:
+    if not request.is_dated:
         features = {name: frame.set_axis(frame.index.year) for name, frame in features.items()}
     dates = reduce(pd.Index.union, (frame.index for frame in features.values()))
     columns: Sequence[pd.Series] = [
