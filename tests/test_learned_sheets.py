@@ -207,3 +207,9 @@ def test_only_a_run_with_a_sheet_can_be_renewed(covers_run, priced_run):
         diffins.train(OUTCOMES, WEATHER, data=DAILY, sheet=covers_run)
     with pytest.raises(diffins.InputError, match="use sheet="):
         diffins.train(OUTCOMES, WEATHER, data=DAILY, predictor={"from_run": priced_run})
+
+
+def test_writing_checkpoints_changes_no_term(learned):
+    outcomes = OUTCOMES.assign(loss=OUTCOMES.loss.mask(OUTCOMES.zone == "synthetic-12"))
+    in_memory = diffins.train(outcomes, WEATHER, **SHEETS, evaluate=NO_FOLDS)
+    pd.testing.assert_frame_equal(terms_of(in_memory), terms_of(learned))

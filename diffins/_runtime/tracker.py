@@ -34,7 +34,10 @@ class Store(Protocol):
 
 @dataclass(frozen=True)
 class Tracker:
-    """Labels each training loop of a run. The default tracker shows nothing and keeps nothing."""
+    """Labels each training loop of a run. The default tracker shows nothing and keeps nothing.
+
+    No two loops may share a label, or the second would resume from the first one's checkpoint.
+    """
 
     label: str = ""
     on_progress: Progress | None = None

@@ -81,8 +81,8 @@ class _Learning:
         start = replace(start, is_cap_pinned=start.is_cap_pinned or problem.contract.limit == "fixed")
         draft = self._started(drafted(start, self.taught), self.taught)
         first = draft.sheet
-        for _ in range(self.window_rounds * (moves_windows and draft.has_free_windows)):
-            draft = self._with_trained_windows(draft)
+        for number in range(self.window_rounds * (moves_windows and draft.has_free_windows)):
+            draft = self._with_trained_windows(draft, self.tracker.within(f"windows, round {number + 1}"))
 
         values = self._on_values(draft.sheet)
         ridge = CoversPredictor().fit(values, problem.seed)
@@ -123,15 +123,13 @@ class _Learning:
     def _steadied(self, panel: Panel, predicted: ZoneArray) -> Panel:
         return replace(panel, loss=_toward(panel, predicted, share=self.steadying))
 
-    def _with_trained_windows(self, draft: Draft) -> Draft:
+    def _with_trained_windows(self, draft: Draft, tracker: Tracker) -> Draft:
         values = self._on_values(draft.sheet)
         ridge = CoversPredictor().fit(values, self.problem.seed).index
         sample = TrainingSet.of(self._steadied(values, ridge.predict(values.weather))).panel
         problem = self.problem.for_share(sample.total_exposure / values.total_exposure)
         assert sample.layout is not None
-        draft = with_whole_windows(
-            fit_sheet(sample, problem, draft, True, self.tracker.within("windows")), sample.layout, sample.sites
-        )
+        draft = with_whole_windows(fit_sheet(sample, problem, draft, True, tracker), sample.layout, sample.sites)
         return self._started(drafted(draft.sheet, self.taught), self.taught)
 
     def _inner(self, draft: Draft, values: Panel, number: int, fold: Fold, ridge: Index) -> tuple[Fold, Sheet]:
