@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from helpers import NO_FOLDS, long_table
+from reading import YIELDS, read, tidy_table
 
 import diffins
 from diffins import measures
@@ -226,3 +227,9 @@ def test_ids_keep_their_leading_zeros_and_zones_lost_to_them_are_named(tmp_path)
     weather = table.assign(zone=table.zone.astype(int))[["zone", "period", "rain", "heat"]]
     notes = " ".join(diffins.train(table[["zone", "period", "yield"]], weather, data=DATA, **QUICK).metrics["notes"])
     assert "No contract for 2 zones" in notes and "'01001', '05901'" in notes and "leading zeros" in notes
+
+
+def test_a_hemisphere_is_not_taken_for_a_status_flag():
+    table = tidy_table().assign(lat="31.2 s", lon=60.0)
+    with pytest.raises(diffins.InputError, match="'lat' holds '31.2 s'"):
+        read(table, **YIELDS, coordinates=["lat", "lon"])

@@ -17,6 +17,7 @@ def without_flags(cells: pd.Series, header: str, declared: Sequence[str]) -> tup
     usual = rf"[*†‡]+|(?<= )(?:{_LETTERS}|[EPR])|[(\[](?:{_LETTERS}|[EPR])[)\]]"
     flagged = re.compile(rf"(.*[\d%]|:) *({'|'.join([*map(re.escape, declared), usual])})|(:) *(\S{{1,3}})")
     units = _NOT_FLAGS | ({"f"} if is_temperature(header) else set())
+    units |= set("nsew") if re.match(r"(?i)lat|lon|lng", header) else set()  # a hemisphere
     plain, flags = {}, []
     for position, cell in cells[cells.str.contains(r"\D$") | bool(declared)].items():
         if (found := flagged.fullmatch(cell)) and (found[2] not in units or found[2] in declared):
