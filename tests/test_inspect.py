@@ -134,3 +134,11 @@ def test_geotiffs_and_a_shapefile_are_recognised(cli, tmp_path):
     )
     result = cli("inspect", *as_paths([tiffs.NAMED], tmp_path), *sorted(folder.iterdir()), f"data.polygons={zones}")
     assert "GeoTIFF, 2 files" in result.stdout and suggested(result)["rain Jul"].iloc[1] == pytest.approx(20 / 1.5)
+
+
+def test_the_features_of_several_tables_are_all_suggested(cli, tmp_path):
+    daily = days.DAILY.assign(date=pd.to_datetime(days.DAILY[["year", "month", "day"]]))[["zone", "date", "rain"]]
+    composites = daily[daily.date.dt.day % 8 == 1].rename(columns={"rain": "ndvi"}).assign(ndvi=0.5)
+    found = suggested(cli("inspect", *as_paths([days.OUTCOMES, daily, composites], tmp_path)))
+    assert found["ndvi Jul"].tolist() == pytest.approx([0.5] * len(found))
+    assert found["rain Jul"].sum() == pytest.approx(days.DAILY.query("month == 7").rain.sum())

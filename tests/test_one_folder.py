@@ -42,8 +42,10 @@ def published(folder):
 
 def test_each_file_takes_its_role(tmp_path, cli):
     tables = published(tmp_path)
-    result = cli("inspect", tmp_path, "experiment=cybench")
-    assert result.returncode == 0 and "14 rows to train on" in result.stdout, result.stderr
+    result = cli("inspect", tmp_path)
+    assert result.returncode == 0 and "14 rows to train on" in result.stdout and "=cybench" in result.stdout, (
+        result.stderr
+    )
     found, _ = read(tmp_path, **DATA)
     assert found.lat.groupby(level=0).first().tolist() == [41, 42, 43]
     rain = tables["meteo"].query("adm_id == 'XX01' and '20021101' <= date <= '20030630'").prec.sum()

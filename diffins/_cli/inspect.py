@@ -4,6 +4,7 @@ import re
 import shlex
 import textwrap
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,8 +12,9 @@ import numpy as np
 from .._common.errors import InputError, count, listing
 from .._data.assemble import Read, read_rows
 from .._data.loading import with_any_dates
-from .._reading.guessing import FileSample, guessed_settings, sample_of
+from .._reading.guessing import FileSample, guessed_settings, outcomes_sample, weather_samples
 from .._reading.layout import suggested_checkpoint
+from .._reading.one_folder import sorted_folder
 from .._reading.table.filters import where_setting
 from .._reading.table.period_headers import day_headings, month_headings, year_heading
 from .._reading.table.table import header_key
@@ -21,6 +23,7 @@ from .arguments import Arguments
 from .config import settings_of
 
 _MOST_COLUMNS = 60
+_CYBENCH = "crop_calendar_*_??.csv"
 _NEEDED = {
     "date": (("date",), {"season", "stations", "units"}),
     "coordinates": (("lat", "lon"), {"stations", "neighbours"}),
@@ -41,6 +44,8 @@ _ROLES = {
 
 def run(arguments: Arguments) -> None:
     arguments.switch("overwrite"), arguments.switch("resume")  # so that a train command can be tried as it stands
+    if not arguments.overrides and len(arguments.paths) == 1 and any(Path(arguments.paths[0]).glob(_CYBENCH)):
+        arguments.overrides.append("experiment=cybench")
     typed = {word.partition("=")[0].lstrip("+").removeprefix("data.") for word in arguments.overrides}
     # Some settings are refused without another, which is still to be guessed. Its usual value stands in.
     assumed = {key: usual for key, (usual, needed_by) in _NEEDED.items() if typed & needed_by and key not in typed}
@@ -48,13 +53,14 @@ def run(arguments: Arguments) -> None:
     settings = settings_of(replace(arguments, overrides=[*stand_ins, *arguments.overrides]))
     data, (table, weather) = settings.data, arguments.tables()
     given = ((typed & set(Data.known_keys())) | data.model_dump(exclude_defaults=True).keys()) - assumed.keys()
-    of_weather = weather and sample_of(weather, data.replace(sheet=data.weather_sheet), is_weather=True)
-    samples = sample_of(table, data, is_weather=False), of_weather
-    guesses = guessed_settings(*samples, data, given)
+    outcomes, dated, _ = sorted_folder(table, data, []) if data.date and not weather else (table, weather, data)
+    of_weather = weather_samples(dated, data.replace(sheet=data.weather_sheet)) if dated else []
+    of_outcomes = outcomes_sample(outcomes, data)
+    guesses = guessed_settings(of_outcomes, of_weather, data, given)
     guesses = assumed | {key: value for key, value in guesses.items() if getattr(data, key) != value}
     settings = settings.replace(data=data.replace(**guesses))
-    for sample in filter(None, samples):
-        print(_columns(sample, settings.data, has_features=sample is (samples[1] or samples[0])), end="\n\n")
+    for sample in (of_outcomes, *of_weather):
+        print(_columns(sample, settings.data, has_features=sample is not of_outcomes or not of_weather), end="\n\n")
 
     notes: list[str] = []
     try:

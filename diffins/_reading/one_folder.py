@@ -1,7 +1,6 @@
 """A folder that holds all of a run's tables, as CY-Bench publishes one. Each file's columns say what it is."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from pathlib import Path
 
 import pandas as pd
@@ -13,8 +12,6 @@ from .table.files import read_file
 from .table.sources import files_of, full_name
 from .table.table import header_key
 
-_FIRST_BYTES = 20_000
-
 
 def sorted_folder(source: Source, data: Data, notes: list[str]) -> tuple[Source, Source | None, Data]:
     """The outcomes with any coordinates, the weather, and the settings for what the folder has."""
@@ -22,7 +19,7 @@ def sorted_folder(source: Source, data: Data, notes: list[str]) -> tuple[Source,
         return source, None, data
     outcome, name = data.crop_yield or data.loss, full_name(source)
     wanted = set(map(header_key, (*data.zone, *data.date, outcome)))
-    heads = {file.path: read_file(replace(file, only_first=_FIRST_BYTES), wanted, data, []) for file in files}
+    heads = {file.path: read_file(file.first_rows, wanted, data, []) for file in files}
 
     def having(columns: Sequence[str] | None) -> list[Path]:
         return [path for path, table in heads.items() if columns and all(map(table.has, columns))]

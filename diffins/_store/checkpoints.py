@@ -30,7 +30,9 @@ class Checkpoints:
             content = current_hosts().from_first(path.read_bytes() if path and path.exists() else None)
             return None if content is None else read_npz(content)
         except (zipfile.BadZipFile, ValueError, EOFError, OSError):
-            raise InputError(f"The checkpoint {path or 'on machine 0'} is damaged. Delete it, and resume again.") from None
+            raise InputError(
+                f"The checkpoint {path or 'on machine 0'} is damaged. Delete it, and resume again."
+            ) from None
 
     def is_due(self) -> bool:
         return time.monotonic() - self._saved_at > _SECONDS_BETWEEN_CHECKPOINTS

@@ -61,7 +61,7 @@ def with_dated_weather(
     zones = rows.zone.names
     refuse_idle_filters(data.where, given.origin if given else rows.origin, records.chosen_by)
     if polygons and not records.layout.is_from_grid:
-        raise InputError(f"data.polygons is for a NetCDF grid, which {records.name} is not. Leave it out.")
+        raise InputError(f"data.polygons is for a grid, which {records.name} is not. Leave it out.")
     records = replace(records, layout=replace(records.layout, polygons=polygons))
     if stations is not None:
         if coordinates is None:

@@ -19,6 +19,7 @@ from ..table.grids.features import holds_rain, holds_temperature
 from ..table.grids.field import Field
 from ..table.labels import column_labels, few_labels
 from ..table.period_headers import day_headings, month_headings, year_heading
+from ..table.quality import is_about_accumulation
 from ..table.request import Request
 from ..table.shapes.days import DAY, with_days_as_rows
 from ..table.shapes.variables import value_column, variable_column, with_variables_as_columns
@@ -34,9 +35,18 @@ _MOST_NAMES = 6  # of features in a command, beyond which globs stand for them
 
 
 def guessed_settings(
-    outcomes: FileSample, weather: FileSample | None, data: Data, given: Collection[str]
+    outcomes: FileSample, weather: list[FileSample], data: Data, given: Collection[str]
 ) -> dict[str, Any]:
-    """The `data` settings to add to those that are `given`."""
+    """The `data` settings to add to those that are `given`. Further weather counts if it is dated as the first is."""
+    found, *others = (_guessed(outcomes, sample, data, given) for sample in weather or [None])  # type: ignore[list-item]
+    for own in others:
+        if own.get("date", data.date) == found.get("date", data.date) != ():
+            features = tuple(dict.fromkeys((*found.get("features", ()), *own.get("features", ()))))
+            found = own | found | ({"features": features} if features else {})
+    return found
+
+
+def _guessed(outcomes: FileSample, weather: FileSample | None, data: Data, given: Collection[str]) -> dict[str, Any]:
     if outcomes.table is None:
         return {}
     known = {key: getattr(data, key) for key in given}
@@ -176,7 +186,9 @@ def _features(table: Table, found: dict[str, Any]) -> tuple[str, ...]:
 
 def _may_be_a_feature(name: str) -> bool:
     has_role = likeliest((*words.ZONE, *words.YEAR, *words.EXPOSURE, *words.LATITUDE, *words.LONGITUDE), [name])
-    return not (has_role or looks_like_outcome(name) or words.NO_FEATURE.search(header_key(name).replace("_", " ")))
+    if has_role or is_about_accumulation(name):
+        return False
+    return not (looks_like_outcome(name) or words.NO_FEATURE.search(header_key(name).replace("_", " ")))
 
 
 def _as_globs(names: list[str], table: Table) -> tuple[str, ...]:
@@ -231,8 +243,9 @@ def _of_weather(table: Table, outcomes: Table, found: dict[str, Any]) -> dict[st
         or _features(with_years_as_rows(table, Request((), times), []), own | found)
     )
     if own.get("date"):
-        roles = {role: likeliest(patterns, own["features"]) for role, patterns in words.ROLES.items()}
-        roles["rain"] = next(filter(is_rain, own["features"]), None)
+        names = [name for name in own["features"] if "*" not in name]
+        roles = {role: likeliest(patterns, names) for role, patterns in words.ROLES.items()}
+        roles["rain"] = next(filter(is_rain, names), None)
         own |= {role: name for role, name in roles.items() if name and header_key(name) != role}
     return own
 

@@ -5,7 +5,14 @@ from collections.abc import Iterable, Sequence
 
 from ..table.table import header_key
 
-_CODES = ("zone", r".*(fips|geoid|fnid|adm.?id|nuts)", "geo", "station|site", r"c[oó]d\.?")
+_CODES = (
+    "zone",
+    r".*(fips|geoid|fnid|adm.?id|nuts)",
+    "geo",
+    "station|site",
+    r".*station.?(number|no\.?|id|code)",
+    r"c[oó]d\.?",
+)
 ZONE = (*_CODES, "county|district|munic.*", "(sub)?location|village|commune|region|province|state|area|country|id|name")
 PARENT = ("state|province|region|country|uf",)
 YEAR = ("period", "year|yr|a[nñ]o|jahr|année", "harvest.?year|crop.?year|time.?period|ref.?date")

@@ -12,7 +12,7 @@ import zipfile
 import zlib
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path, PurePath, PurePosixPath
 from typing import IO, TypeAlias
@@ -63,6 +63,11 @@ class File:
     def is_on_disk(self) -> bool:
         """Whether a library may open it by its path, and read only the parts that it needs."""
         return not self.member and not self.compression and self.path.is_file()
+
+    @property
+    def first_rows(self) -> "File":
+        """Enough of a text file to find its header."""
+        return replace(self, only_first=20_000)
 
     def read(self) -> bytes:
         with self._unpacked() as content:

@@ -5,7 +5,7 @@ from collections.abc import Collection
 import numpy as np
 import pandas as pd
 
-from .netcdf import Field
+from .field import Field
 
 DAY, HOUR = pd.Timedelta(days=1), pd.Timedelta(hours=1)
 
