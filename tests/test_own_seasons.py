@@ -65,7 +65,7 @@ def test_seasons_may_be_named_in_the_settings_or_beside_the_outcomes_and_years_m
 
 def test_a_calendar_may_give_dates_months_or_days_of_the_year():
     table = pd.DataFrame({"zone": list("abcde"), "sos": ["1 May", "May", "121", "120.6", "2001-05-01"]})
-    seasons, _ = seasons_of(table.assign(eos=["09-30", "Sep", "273", "273.4", "Sep 30"]))
+    seasons, _ = seasons_of(table.assign(eos=["09-30", "Sep", "273", "273.4", "30 Sep 2001"]))
     assert set(seasons.values()) == {("05-01", "09-30")} and len(seasons) == 5
 
 
@@ -81,7 +81,8 @@ def test_a_season_that_is_not_credible_takes_the_median_one():
     ("outcomes", "data", "message"),
     [
         (OUTCOMES, {"calendar": CALENDAR.replace("04-13", "13/04")}, "row 2: column 'sowing'.*neither a date"),
-        (OUTCOMES, {"calendar": CALENDAR.assign(sowing=4, harvest=9)}, "months, dekads or days"),
+        (OUTCOMES, {"calendar": CALENDAR.assign(sowing=4, harvest=9)}, "months, dekads or dates"),
+        (OUTCOMES, {"calendar": CALENDAR.assign(sowing=15.04, harvest=20.09)}, "months, dekads or dates"),
         (OUTCOMES, {"calendar": CALENDAR.assign(season="kharif")}, "row 6.*another season"),
         (OUTCOMES, {"calendar": CALENDAR.drop(columns="season")}, "Add a column 'season'"),
         (OUTCOMES, {"calendar": CALENDAR.assign(zone="x" + CALENDAR.zone)}, "no season for 12 zones"),

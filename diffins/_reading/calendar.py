@@ -28,7 +28,7 @@ def slot_of(month_day: str) -> int:
 
 def slot_in(text: str) -> int | None:
     """The place of a date as a person writes it. A spreadsheet may have given it a year, which says nothing."""
-    text = re.sub(r"^\d{4}-(?=\d\d-\d\d$)|(?<=\d)(st|nd|rd|th)\b", "", text)
+    text = re.sub(r"^\d{4}-(?=\d\d-\d\d$)|(?<=\d)(st|nd|rd|th)\b|(?<=[a-z])[ -]\d{4}$", "", text)
     for form in _DATES:
         with suppress(ValueError):
             return slot_of(f"{datetime.strptime(f'2000 {text}', f'%Y {form}'):%m-%d}")

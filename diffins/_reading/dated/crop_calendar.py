@@ -97,6 +97,9 @@ def _from_columns(rows: Rows | None, data: Data, notes: list[str]) -> tuple[str,
         table.refuse(ids.codes < 0, table.find(data.zone[0], None), "Every zone needs its whole id.")
         places = ids.per_row()
     first, last = (_slots(table, header, is_end) for header, is_end in zip(headers, (False, True), strict=True))
+    days = [day for header in headers for day in map(_day_in, column_labels(table, header).names) if day is not None]
+    if days and max(days) <= _MOST_DEKADS:
+        table.refuse(first >= 0, headers[0], f"Such small numbers may be months, dekads or dates. {DATE_REMEDY}")
     found = pd.DataFrame({"place": places, "name": names, "first": first, "last": last})
     is_new = (first >= 0) & (last >= 0) & ~found.duplicated().to_numpy()
     differs = np.zeros(len(found), bool)
@@ -131,6 +134,10 @@ def _season_names(table: Table, rows: Rows | None, data: Data) -> np.ndarray:
     return np.full(len(table.row_numbers), "", object)
 
 
+def _day_in(text: str) -> float | None:
+    return float(text.replace(",", ".")) if re.fullmatch(r"\d{1,3}([.,]\d+)?", text) else None
+
+
 def _slots(table: Table, header: str, is_end: bool) -> np.ndarray:
     """From dates, months, or days of a year that has no leap day. A gap is −1."""
 
@@ -139,19 +146,13 @@ def _slots(table: Table, header: str, is_end: bool) -> np.ndarray:
             return -1
         if month := _MONTHS.get(text.casefold()):
             return int(np.flatnonzero(LEAP_YEAR.month == month)[-is_end])
-        if (day := day_in(text)) is None:
+        if (day := _day_in(text)) is None:
             return slot_in(text)
         return min(max(round(day) - 1 + (round(day) > 59), 0), 365) if day <= 366.5 else None
-
-    def day_in(text: str) -> float | None:
-        return float(text.replace(",", ".")) if re.fullmatch(r"\d{1,3}([.,]\d+)?", text) else None
 
     labels = column_labels(table, header)
     slots = np.array([*map(slot, labels.names), -1], float)[labels.codes]
     table.refuse(np.isnan(slots), header, f"That is neither a date nor a day of the year. {DATE_REMEDY}")
-    days = [day for day in map(day_in, labels.names) if day is not None]
-    if is_end and days and max(days) <= _MOST_DEKADS and not any(day % 1 for day in days):
-        table.refuse(slots >= 0, header, f"Such small numbers may count months, dekads or days. {DATE_REMEDY}")
     return slots.astype(int)
 
 
