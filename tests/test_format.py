@@ -1,4 +1,4 @@
-"""The folders under format_1 and format_2 were written by earlier releases. They never change, and must always open.
+"""The folders named for a format were written by the release of that format. They never change, and must always open.
 
 Their data are synthetic. Their reports are left out for size, and are written again here.
 """
@@ -57,6 +57,31 @@ def test_a_format_2_run_opens_whole_and_pays_as_it_did(cli, name, weather):
     assert cli("train", "--config", f"{name}/config.yaml", "--cfg").returncode == 0
     assert cli("terms", name).returncode == (2 if "mlp" in name else 0)
     assert run.save("copy").metrics == run.metrics
+
+
+@pytest.mark.parametrize(
+    ("name", "weather"),
+    [
+        ("regional", ["weather.csv"]),
+        ("sequence", ["daily.csv"]),
+        ("pretrained_seasons", ["daily.csv"]),
+        ("sheet_seasons", ["by_station.csv", "ndvi.csv"]),
+    ],
+)
+def test_a_format_3_run_opens_whole_and_pays_as_it_did(cli, name, weather):
+    frozen = FROZEN.with_name("format_3")
+    run = diffins.load(shutil.copytree(frozen / name, name))
+    expected = pd.read_csv(frozen / f"{name}_payouts.csv", dtype={"zone": str, "period": str}, keep_default_na=False)
+    assert expected.payout.any() and json.loads(Path(name, "run.json").read_text())["format_version"] == 3
+    is_network = name in ("sequence", "pretrained_seasons")
+    # A network's weights are float32, so its last digits depend on the processor.
+    tolerance = 1e-5 if is_network else 1e-12
+    paid = run.pay([frozen / each for each in weather])
+    pd.testing.assert_frame_equal(paid, expected, rtol=tolerance, atol=tolerance / 10)
+    assert len(run.contracts) == run.metrics["zones"]
+    assert cli("report", name).returncode == 0 and "<h2>Zones" in Path(name, "report.html").read_text()
+    assert cli("train", "--config", f"{name}/config.yaml", "--cfg").returncode == 0
+    assert cli("terms", name).returncode == (2 if is_network else 0)
 
 
 def test_a_format_1_run_still_validates_and_pools(folder):
