@@ -177,5 +177,5 @@ def test_pay_repeats_training_and_leaves_bad_seasons_unpaid(cli, caplog):
     coded, gappy = (last.assign(rain=last.rain.mask(last.date == "2020-07-04", value)) for value in (-9999, np.nan))
     pd.testing.assert_frame_equal(run.pay(coded), run.pay(gappy))
     assert "cannot be -9999" in caplog.text
-    with pytest.raises(diffins.InputError, match="monthly, but the run's terms are on daily"):
+    with pytest.raises(diffins.InputError, match="monthly, but the run's terms are on rows of 'tmax' that are daily"):
         run.pay(last[last.date.dt.day == 1])

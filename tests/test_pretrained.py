@@ -283,7 +283,7 @@ def test_the_percentile_ramp_is_what_its_name_says(table):
 def test_the_shipped_list_of_panels_looks_for_its_files_in_the_data_folder(cli):
     result = cli("pretrain", "summer_crops", "somewhere", "out=checkpoint")
     assert result.returncode == 2 and "In the panel 'corn'" in result.stderr
-    assert str(Path("somewhere/us_corn.parquet")) in result.stderr
+    assert str(Path("somewhere/**/us_corn.parquet")) in result.stderr
 
 
 def test_the_shipped_checkpoint_is_small_and_holds_no_code():
