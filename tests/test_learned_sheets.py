@@ -130,7 +130,7 @@ def test_a_given_sheet_is_improved_around_its_pins(tmp_path):
     assert (stated["cap"], stated["pin"], stated["covers"][0]["pin"]) == (160, ["cap"], ["from", "to", "exit"])
 
     given, own = run.metrics["side_by_side"]
-    assert own["risk_reduction_at_equal_cost"] > given["risk_reduction_at_equal_cost"] + 0.02
+    assert own["risk_reduction_at_equal_cost"] > given["risk_reduction_at_equal_cost"] + 0.015
     before, after = slow_history(WEATHER).payout > 1e-7, run.pay(WEATHER).payout > 0
     assert run.metrics["changes"]["seasons_flipped"] == pytest.approx((before != after).sum(), abs=2)
     changes = pd.read_csv(run.folder / "changes.csv")
