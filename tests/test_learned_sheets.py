@@ -148,6 +148,12 @@ def test_pinned_terms_that_cost_too_much_are_refused(tmp_path):
         )
 
 
+def test_pricing_a_run_again_keeps_the_quote_that_its_inner_folds_called_for(learned):
+    again = diffins.price(learned, WEATHER).contracts
+    assert learned.contracts.quote_factor.min() > 1
+    assert again.premium.to_numpy() == pytest.approx(learned.contracts.premium, rel=1e-3)
+
+
 def test_one_more_year_leaves_the_terms_alone():
     earlier = diffins.train(
         OUTCOMES.query("period < 2020"), WEATHER.query("date < '2020'"), **SHEETS, evaluate=NO_FOLDS

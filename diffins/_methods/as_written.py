@@ -23,7 +23,7 @@ class AsWritten(AbstractMethod):
         return "A sheet as it is written"
 
     def sheet_design(self, panel: Panel, problem: Problem, tracker: Tracker) -> Design:
-        return priced(panel, problem, problem.sheet.on(panel, problem.contract.cap))
+        return priced(panel, problem, problem.sheet.on(panel, problem.contract.cap), problem.sheet.quote_factor)
 
     def requirements(self) -> dict[str, None]:
         return {"pricing.max_premium": None, "pricing.budget": None}
