@@ -1,6 +1,7 @@
 """Compiling a function once for each shape of its arguments, and launching it. All device work goes through here."""
 
 import gc
+import itertools
 import os
 import threading
 from collections import OrderedDict
@@ -37,7 +38,7 @@ _MAPS, _MOST_MAPS = Path("/proc/self/maps"), 40_000
 
 traced_for: ContextVar[Place | None] = ContextVar("traced_for", default=None)
 _kept: OrderedDict["Signature", "_Slot"] = OrderedDict()
-_keeping = threading.Lock()
+_keeping, _compilations = threading.Lock(), itertools.count()
 # On a CPU, a batch of factorisations holds one of XLA's threads while it waits for the others, so two such batches can
 # wait for ever. diffins's own programs have none, but a user's code might.
 _one_at_a_time = threading.Lock()
@@ -188,7 +189,8 @@ def _compiled(signature: Signature, arrays: list) -> _Slot:
 
 
 def _make_room() -> None:
-    if _MAPS.exists() and _MAPS.read_bytes().count(b"\n") > _MOST_MAPS:
+    is_due = next(_compilations) % 8 == 0  # counting the maps takes as long as loading a program
+    if is_due and _MAPS.exists() and _MAPS.read_bytes().count(b"\n") > _MOST_MAPS:
         with _keeping:
             for _ in range(len(_kept) // 2):
                 _kept.popitem(last=False)
