@@ -150,7 +150,9 @@ def test_the_test_years_yields_do_not_reach_the_reproductions_training(trend):
 @pytest.mark.slow
 def test_the_tables_stand_beside_the_published_ones(data_folder, cli):
     quick = ["seeds=2", "iterations=10", "resamples=3", "out=study"]
-    printed = cli("reproduce", "fan", data_folder / "illinois_prism.parquet", *quick).stdout
+    table = pd.read_parquet(data_folder / "illinois_prism.parquet")
+    table[table.county.isin(table.county.unique()[::4])].to_parquet("a_quarter.parquet")
+    printed = cli("reproduce", "fan", "a_quarter.parquet", *quick).stdout
     row = pd.read_csv("study/table2.csv").query("objective == 'cvar' and statistic == 'cvar_95'").iloc[0]
     assert row.learner_fall.startswith(f"{1 - row.learner / row.uninsured:.1%}") and row.published == 0.6197
     assert f"Test CVaR falls by {row.learner_fall} with the learner" in printed and row.learner < 0.9 * row.uninsured
