@@ -40,7 +40,8 @@ def _log_lines() -> Callable[[str, int, int], None]:
         nonlocal last_time
         now, stage = time.monotonic(), label.partition(",")[0]
         if stage not in stages or now - last_time > _SECONDS_BETWEEN_LINES:
-            print(f"[{now - started:5.0f} s] {label}: step {done} of {total}", file=sys.stderr, flush=True)
+            # One write, as print would let another fold's line in before the line break.
+            sys.stderr.write(f"[{now - started:5.0f} s] {label}: step {done} of {total}\n")
             stages.add(stage)
             last_time = now
 
