@@ -43,6 +43,11 @@ def month_day_of(slot: int) -> str:
     return f"{_MONTH[slot]:02}-{_DAY[slot]:02}"
 
 
+def is_leap(year: Any) -> Any:
+    """For NumPy and JAX arrays alike."""
+    return (year % 4 == 0) & ((year % 100 != 0) | (year % 400 == 0))
+
+
 def years_and_slots(dates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     index = pd.DatetimeIndex(dates)
     return index.year.to_numpy(), (index.day_of_year - 1 + (~index.is_leap_year & (index.month > 2))).to_numpy()
@@ -112,7 +117,7 @@ class Calendar:
         days = np.tile(np.bincount(self.step_of_day) * 1.0, (len(seasons), 1))
         for step in self.step_of_day[self.slots == _LEAP_DAY]:
             year = seasons - (self.crosses_new_year and self.slots[0] <= _LEAP_DAY)
-            days[:, step] -= (year % 4 != 0) | ((year % 100 == 0) & (year % 400 != 0))
+            days[:, step] -= ~is_leap(year)
         return days
 
     def date_name(self, step: int, end: bool = False) -> str:
@@ -209,8 +214,7 @@ def own_days(bounds: Any, years: Any, steps: int) -> Any:
     first, last = bounds[..., :1], bounds[..., 1:]
     slot = first + np.arange(steps)
     year = years[..., None] - (first + last) // 366 + slot // 366
-    is_leap = (year % 4 == 0) & ((year % 100 != 0) | (year % 400 == 0))
-    return 1.0 * ((slot <= first + last) & ((slot % 366 != _LEAP_DAY) | is_leap))
+    return 1.0 * ((slot <= first + last) & ((slot % 366 != _LEAP_DAY) | is_leap(year)))
 
 
 def _numbered(pieces: np.ndarray) -> np.ndarray:

@@ -1,6 +1,5 @@
 """Each zone's seasons: which can be used, their summaries, and their series, which stay on the devices."""
 
-from calendar import isleap
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -8,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..._common.arrays import Array
+from ..._reading.calendar import is_leap
 from ..._reading.dated.records import Records
 from ..._reading.dated.stations import station_weights
 from ..._reading.table import Rows
@@ -117,7 +117,7 @@ class Seasons:
         records, (nearest, weights), calendar = self.records, self._stations, self.records.layout.weather_calendar
         days = calendar.days(records.seasons)
         if calendar.step == "day" and calendar.last == "12-31":  # Daymet's years have 365 days, leap years too
-            days[[isleap(year) for year in records.seasons], -1] = 0
+            days[is_leap(records.seasons), -1] = 0
         is_reported = ~np.isnan(records.values.reshape(*records.values.shape[:2], -1))
         of_place = np.where(is_reported.any(axis=2), days.size - 1 - is_reported[..., ::-1].argmax(axis=2), -1)
         last = np.where(weights > 0, of_place[np.arange(len(of_place))[:, None], nearest], -1).max(axis=2)[:, None]

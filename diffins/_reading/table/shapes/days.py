@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ...._common.errors import count
+from ...calendar import is_leap
 from ..labels import column_labels
 from ..period_headers import day_headings, month_headings, month_number
 from ..request import Request
@@ -64,11 +65,10 @@ def without_unreal_days(table: Table, request: Request, notes: list[str]) -> Tab
         table = table.only([header for header in table.headers if header != DAY])
     else:
         year, month = _numbers(table, times[0], _whole_number), _numbers(table, times[1], month_number)
-    is_leap = (year % 4 == 0) & ((year % 100 != 0) | (year % 400 == 0))
     if len(times) == 2:
-        is_unreal = day > 365 + is_leap
+        is_unreal = day > 365 + is_leap(year)
     else:
-        is_unreal = (day > _LENGTHS[month] + (is_leap & (month == 2))) & (day <= 31)
+        is_unreal = (day > _LENGTHS[month] + (is_leap(year) & (month == 2))) & (day <= 31)
     if table.delimiter:  # a row of text may stop short of those days, but of no other
         is_cut = np.any([table.at(n).isna() for n in range(len(table.headers))], axis=0) & ~is_unreal
         if is_cut.any():
