@@ -27,7 +27,7 @@ def sorted_folder(source: Source, data: Data, notes: list[str]) -> tuple[Source,
     if not (outcomes := having([outcome])):
         raise InputError(f"{name}: no file has the column {outcome!r}. Name the outcomes with data.crop_yield.")
     dated = {path: heads[path] for path in having(data.date) if path not in outcomes}
-    held = {each: [path for path, x in dated.items() if x.has(each) or x.matching(each)] for each in data.features}
+    held = {each: [path for path, x in dated.items() if x.holds(each)] for each in data.features}
     features = [each for each, paths in held.items() if paths]
     if not features:
         raise InputError(

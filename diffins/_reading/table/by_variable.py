@@ -90,7 +90,7 @@ def _grouped(tables: list[Table], request: Request) -> tuple[list[tuple[list[str
 
 def _patterns_for(names: set[str], request: Request) -> list[str]:
     columns = Table("", list(names), [], np.zeros(0))
-    return [pattern for pattern in request.values if columns.has(pattern) or columns.matching(pattern)]
+    return [pattern for pattern in request.values if columns.holds(pattern)]
 
 
 def _variables_in(table: Table, request: Request) -> set[str]:

@@ -56,7 +56,7 @@ class Request:
         return [name for name in self.times_in(table) if not table.has(name)]
 
     def lacking_values(self, table: Table) -> list[str]:
-        return [name for name in self.values if not table.has(name) and not table.matching(name)]
+        return [name for name in self.values if not table.holds(name)]
 
     def named_columns(self, table: Table) -> set[str]:
         """The table's headers that are asked for by their very name."""

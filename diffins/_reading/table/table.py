@@ -101,6 +101,10 @@ class Table:
             raise self.error(f"there is no column {name!r}.{guess} {remedy}: {listing(self.headers, 30)}.")
         return found[0]
 
+    def holds(self, pattern: str) -> bool:
+        """By name, or as a glob."""
+        return self.has(pattern) or bool(self.matching(pattern))
+
     def matching(self, pattern: str) -> list[str]:
         return [h for h in self.headers if h and fnmatch.fnmatchcase(header_key(h), header_key(pattern))]
 
