@@ -17,10 +17,10 @@ import urllib3
 
 from .. import __version__
 from .._common.errors import DiffinsError, InputError, announce
+from .._runtime.tracker import Progress
 from .settings import Fetch
 
 T = TypeVar("T")
-Show = Callable[[str, int, int], None]
 
 _WAITS = (1.0, 3.0, 9.0, 27.0)  # seconds between the tries
 _WAIT_WHEN_LIMITED = 60.0  # after a 429 that names no time, since such limits are counted by the minute
@@ -46,7 +46,7 @@ def is_recent(year: int) -> bool:
 class Downloads:
     """One request at a time. A file of recent weather is kept only to resume a fetch, so it never hides newer days."""
 
-    def __init__(self, settings: Fetch, show: Show) -> None:
+    def __init__(self, settings: Fetch, show: Progress) -> None:
         self._folder = settings.cache.expanduser() if settings.cache else pooch.os_cache("diffins") / "downloads"
         self._recent = self._folder / "diffins-recent"
         self._mirror, self._show = settings.mirror, show

@@ -5,15 +5,16 @@ import shlex
 from pathlib import Path
 from typing import Any
 
+import rich.progress
 from rich.console import Console
-from rich.progress import Progress
 
 from .._common.errors import InputError
 from .._reading.table import Source, source_name
+from .._runtime.tracker import Progress
 from . import folder
 from .cybench import SpainWheat, UsMaize
 from .data_set import DataSet
-from .downloads import Downloads, Show, today
+from .downloads import Downloads, today
 from .power import Power
 from .settings import Fetch
 from .us_crops import UsCorn, UsSoybeans
@@ -31,7 +32,7 @@ def fetch(
     name: str, zones: Source | None = None, *, out: str | os.PathLike, overwrite: bool = False, **settings: Any
 ) -> Path:
     """Download and build a public data set in `out`, and print its credit and the command that trains on it."""
-    with Progress(console=Console(stderr=True), transient=True) as bar:
+    with rich.progress.Progress(console=Console(stderr=True), transient=True) as bar:
         task = bar.add_task(name, total=None)
 
         def show(label: str, done: int, total: int) -> None:
@@ -43,7 +44,7 @@ def fetch(
 
 
 def fetch_with(
-    name: str, zones: Source | None, settings: Fetch, out: str | os.PathLike | None, overwrite: bool, show: Show
+    name: str, zones: Source | None, settings: Fetch, out: str | os.PathLike | None, overwrite: bool, show: Progress
 ) -> str:
     """Returns what to tell the user."""
     data_set = _chosen(name, zones, settings)

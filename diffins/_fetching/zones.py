@@ -8,11 +8,10 @@ from .._reading.table import Source
 from .._reading.table.labels import read_ids
 from .._reading.table.numbers import read_numbers
 from .._reading.table.opening import open_table
-from .._reading.table.request import Request
+from .._reading.table.request import COORDINATE_SPELLINGS, Request
 from .._reading.table.table import Table
 from .settings import ZoneColumns
 
-_SPELLINGS = (("lat", "latitude"), ("lon", "longitude", "long", "lng"))
 _SAME_PLACE = 0.05  # degrees, so that one place may be rounded in two ways
 _ORDER = "data.coordinates takes latitude, then longitude, both in degrees."
 
@@ -20,7 +19,7 @@ _ORDER = "data.coordinates takes latitude, then longitude, both in degrees."
 def read_places(source: Source, data: ZoneColumns) -> pd.DataFrame:
     """By zone: lat and lon. A zone may have many rows, as in a table of yields."""
     notes: list[str] = []
-    spellings = [(name,) for name in data.coordinates] if data.coordinates else _SPELLINGS
+    spellings = [(name,) for name in data.coordinates] if data.coordinates else COORDINATE_SPELLINGS
     optional = [name for names in spellings for name in names]
     request = Request(data.zone, optional=optional, where=data.where, is_whole_input=True)
     table = open_table(source, request, data, notes)
@@ -43,7 +42,7 @@ def read_places(source: Source, data: ZoneColumns) -> pd.DataFrame:
 
 
 def _degrees(table: Table, headers: list[str], data: ZoneColumns, notes: list[str]) -> pd.DataFrame:
-    if headers[0].lower() in _SPELLINGS[1] or headers[0] == headers[1]:
+    if headers[0].lower() in COORDINATE_SPELLINGS[1] or headers[0] == headers[1]:
         raise table.error(f"{headers[0]!r} cannot hold the latitude. {_ORDER}")
     for header in headers:  # read as a status flag, the letter would be dropped, and the hemisphere with it
         remedy = "Write plain decimal degrees, with a minus sign for south and west."

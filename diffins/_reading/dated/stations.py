@@ -18,14 +18,13 @@ from ..table.labels import read_ids
 from ..table.names import names_in
 from ..table.numbers import read_numbers
 from ..table.opening import open_table
-from ..table.request import Request
+from ..table.request import COORDINATE_SPELLINGS, Request
 from ..table.table import Table
 from .named_zones import NamedZones
 from .records import Records
 
 _EARTH_KM = 6371.0
 _LAST_RESORT = 1e-30  # a weight that counts only where there is no other
-_SPELLINGS = (("lat", "latitude"), ("lon", "longitude", "long", "lng"))
 RULE = (
     "Each day's value is the mean of those of the zone's stations that report it, weighted by 1 over the square of "
     "the distance, which counts as at least 1 km."
@@ -49,7 +48,7 @@ def read_stations(data: Data, notes: list[str]) -> Stations:
     names = read_ids(table, [table.find(name, "data.weather_zone") for name in ids])
     headers = [
         table.find(next(filter(table.has, (name, *others)), name), None)
-        for name, others in zip(data.coordinates, _SPELLINGS, strict=True)
+        for name, others in zip(data.coordinates, COORDINATE_SPELLINGS, strict=True)
     ]
     places = read_numbers(table, headers, data, notes)
     for header, column, limit in zip(headers, places.T, (90, 360), strict=True):

@@ -7,6 +7,7 @@ from ..._common.errors import InputError
 HEAD = 4096  # bytes, which is enough to tell
 PARQUET, STATA, NETCDF, ZIP, OLD_EXCEL = "Parquet", "Stata", "NetCDF", "zip", "Excel 97"
 GEOTIFF = "GeoTIFF"
+SHAPEFILE = b"\x00\x00\x27\x0a"  # how one begins
 COMPRESSED = ("gzip", "bz2", "lzma")  # as their modules are named
 
 _READABLE = {
@@ -34,7 +35,7 @@ _OTHERS = {
     rb"\x00{12}\xc2\xea\x81\x60|HEADER RECORD\*{7}": ("a SAS file", _EXPORT),
     rb"RD[XA][23]\n|X\n\x00\x00\x00": ("an R data file", "Save its table with write.csv."),
     rb"MATLAB \d": ("a MATLAB file", _EXPORT),
-    rb"\x00\x00\x27\x0a": ("a shapefile", "Export its table as CSV. Zones' shapes go in data.polygons."),
+    SHAPEFILE: ("a shapefile", "Export its table as CSV. Zones' shapes go in data.polygons."),
     rb"[\x03\x30\x83].[\x01-\x0c][\x01-\x1f]...\x00": ("a dBase table", _EXPORT),
     rb"ARROW1|FEA1": ("a Feather file", "Save it as Parquet."),
     rb"\x80[\x02-\x05]": ("a Python pickle", "Save its table as Parquet or CSV."),

@@ -9,6 +9,8 @@ import numpy as np
 from ..._common.errors import InputError
 from .table import Table, header_key
 
+COORDINATE_SPELLINGS = (("lat", "latitude"), ("lon", "longitude", "long", "lng"))
+
 
 class WeatherIsDated(InputError):
     """The outcomes are by year, and the weather by date."""

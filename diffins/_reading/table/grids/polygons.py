@@ -7,10 +7,10 @@ from pathlib import Path
 from typing import Any
 
 from ...._common.errors import InputError, count, listing
-from ..kinds import refuse_other_kinds
+from ..kinds import SHAPEFILE, refuse_other_kinds
 from ..labels import label_of
 from ..table import header_key
-from .shapefiles import SHAPEFILE, features_of_shapefile, file_of_shapes
+from .shapefiles import features_of_shapefile, file_of_shapes
 
 _ID = "id"
 

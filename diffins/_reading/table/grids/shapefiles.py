@@ -14,8 +14,6 @@ from ..kinds import ZIP, kind_of
 from ..sources import File, files_of
 from .projections import DEGREES, transformed
 
-SHAPEFILE = b"\x00\x00\x27\x0a"  # how one begins
-
 
 def file_of_shapes(path: Path) -> File:
     """The file itself, or the one shapefile of a zip or a folder."""
