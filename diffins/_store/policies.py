@@ -39,11 +39,10 @@ def owed(
 
     sites, twins = run.labels["sites"], {loosely(name): name for name in run.labels["sites"]}
     hints = [f"; it has {twins[key]!r}" if (key := loosely(zone)) in twins else "" for zone in wanted["zone"]]
-    if layout and layout.season_names:
-        hints = [
-            hint or f" and season. Give a column 'season' with one of {listing(layout.season_names)}" for hint in hints
-        ]
-    season = [zone.rpartition("/")[2] if layout and layout.season_names else "" for zone in wanted["zone"]]
+    if season_names := layout.season_names if layout else []:
+        remedy = f" and season. Give a column 'season' with one of {listing(season_names)}"
+        hints = [hint or remedy for hint in hints]
+    season = [zone.rpartition("/")[2] if season_names else "" for zone in wanted["zone"]]
     is_repeated = wanted.assign(season=season).duplicated(["policy", "period", "season"], keep=False) & (
         policies["policy"] != ""
     )
@@ -85,12 +84,12 @@ def owed(
 def _as_the_run_names_them(policies: pd.DataFrame, others: pd.DataFrame, layout: Layout, data: Data) -> pd.DataFrame:
     """A season's name belongs to the zone, and a period is the year in which the season ends."""
     column = next((name for name in others if header_key(name) in map(header_key, ("season", *data.period))), None)
-    zones, periods = [], []
+    zones, periods, season_names = [], [], layout.season_names
     for row, (zone, period) in enumerate(zip(policies["zone"], policies["period"], strict=True)):
         (year,), is_span = years_of([period])
         name = plain_label(re.sub(r"\d{4}([-/–]\d{2,4})?", "", period, count=1))
         name = name or (plain_label(others[column][row]) if column else "")
-        zones.append(own := zone_of(zone, name) if name in layout.season_names and f"/{name}" not in zone else zone)
+        zones.append(own := zone_of(zone, name) if name in season_names and f"/{name}" not in zone else zone)
         if own in (layout.own_seasons or ()) and year > 0:
             period = str(year + (is_span and layout.calendar_of(own).ends_in_second_year))
         elif layout.calendar.crosses_new_year and re.fullmatch(r"\d{4}[-/–]\d{2,4}", period):
