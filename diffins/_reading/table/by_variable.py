@@ -37,7 +37,7 @@ def open_tables(source: Source, request: Request, data: Data, notes: list[str]) 
         return read_grids(grids, full_name(paths), request, data, notes)
     names = ["the DataFrame"] if len(parts) == 1 else [f"DataFrame {number + 1}" for number in range(len(frames))]
     given = [from_frame(frame, name, first_row=0) for frame, name in zip(frames, names, strict=False)]
-    tables = read_tables([*given, *(file for file in files if file not in grids)], request, notes, data)
+    tables = read_tables([*given, *(file for file in files if not are_grids([file]))], request, notes, data)
     tables = [_with_daily_extremes(table, request) for table in tables]
 
     groups, others = _grouped(tables, request) if tables[1:] or grids else ([], [])
