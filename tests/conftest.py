@@ -30,7 +30,8 @@ jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 # Test panels are tiny, so compiling costs more than running. Only programs on real panels are worth optimising.
 os.environ.setdefault(
     "XLA_FLAGS",
-    "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1",
+    "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
+    + " --xla_cpu_use_fusion_emitters=false" * (jax.__version_info__ < (0, 11, 1)),
 )
 compiler._CPU_OPTIONS = {3e6: {}, float("inf"): {"xla_backend_optimization_level": 1}}
 gc.set_threshold(200_000, 20, 100)

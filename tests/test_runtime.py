@@ -290,3 +290,13 @@ print(each, (launched(range(8, 38)) - compiler._MOST_MAPS) / each)
 """
     each, kept = map(float, python("-c", script).stdout.split())
     assert each > 0 and kept < 15
+
+
+def test_this_jax_sums_long_arrays_rightly(python):
+    """On a CPU, JAX 0.10.2 is wrong in the last of these rows. It needs the compiler's own flags to show that."""
+    script = """
+import jax, numpy as np
+rows = np.random.default_rng(0).normal(size=(32_769, 3)).astype(np.float32)
+lengths = jax.jit(jax.vmap(lambda row: ((jax.numpy.eye(3) @ row) ** 2).sum()))(rows)
+print(np.abs(lengths - (rows**2).sum(axis=1)).max())"""
+    assert float(python("-c", script, env={"XLA_FLAGS": "", "JAX_COMPILATION_CACHE_DIR": ""}).stdout) < 1e-4

@@ -24,10 +24,11 @@ from .timing import counted, timed
 
 _LEVEL = "xla_backend_optimization_level"
 # A CPU's compiler is set by how many numbers a program goes over, as a small one takes longer to compile than to run.
-# XLA's newer code generator takes twice as long as the older one, for code that is up to a third quicker.
+# Where XLA still has its older code generator, that takes half as long, for code that is up to a third slower.
+_OLDER_GENERATOR = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11, 1) else {}
 _CPU_OPTIONS: dict[float, dict[str, Any]] = {
-    1e5: {"xla_cpu_use_fusion_emitters": False, _LEVEL: 0},
-    5e8: {"xla_cpu_use_fusion_emitters": False} | ({} if _LEVEL in os.environ.get("XLA_FLAGS", "") else {_LEVEL: 1}),
+    1e5: _OLDER_GENERATOR | {_LEVEL: 0},
+    5e8: _OLDER_GENERATOR | ({} if _LEVEL in os.environ.get("XLA_FLAGS", "") else {_LEVEL: 1}),
     np.inf: {},
 }
 # Else a host that compiles would wait for the tuning of others, which may have found the program in their caches.
