@@ -11,8 +11,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from .. import _report
-from .._runtime.devices import is_first_host
-from .._runtime.hosts import current_hosts
+from .._runtime.hosts import current_hosts, is_first_host
 from .._runtime.timing import timed
 from .._store.checkpoints import Checkpoints
 from .._store.folder import MANIFEST, REPORT, Content, Contents, checksum, manifest_for, write_to

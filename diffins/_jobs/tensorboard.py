@@ -12,7 +12,7 @@ import numpy as np
 
 from .._common.errors import InputError, from_extra
 from .._methods.settings import Settings
-from .._runtime.devices import is_first_host
+from .._runtime.hosts import is_first_host
 
 _CURVES = ("objective", "premium", "squared_error")
 

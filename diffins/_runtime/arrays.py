@@ -66,32 +66,25 @@ class ZoneArray(DeviceArray):
         return fetch(self, widened=False)
 
     def take(self, zones: np.ndarray) -> np.ndarray:
-        """A few zones, on every host."""
+        """A copy of a few zones, on every host."""
         if self._host is not None:
             return self._host[zones]
         place, values = next(iter(self._copies.items()))
         first, end = place.own_rows.start, place.own_rows.stop
         counted("waits")
-        with timed("device"), jax.enable_x64(place.float64):
-            at = zones.clip(first, end - 1) - first
-            if isinstance(values, np.ndarray) or place.devices[0].platform == "cpu" or place.spans_hosts:
-                rows = own_rows(values)[at]
-            else:
-                rows = np.asarray(values[at])
+        with timed("device"):
+            rows = own_rows(values)[zones.clip(first, end - 1) - first]
             if not place.spans_hosts:
                 return rows
-            current_hosts().meet()
-            return multihost_utils.process_allgather(rows)[zones // (end - first), np.arange(len(zones))]
+            each = place.zones // len(place.devices)
+            by_device = _from_all_hosts(np.concatenate([rows] * ((end - first) // each)), place)
+            return by_device[zones // each * len(zones) + np.arange(len(zones))]
 
     def on_host(self, padded: bool) -> np.ndarray:
         if self._host is not None:
             return self._host
         place, values = next(iter(self._copies.items()))
-        rows = own_rows(values)
-        if place.spans_hosts:
-            current_hosts().meet()
-            with jax.enable_x64(place.float64):
-                rows = multihost_utils.process_allgather(rows, tiled=True)
+        rows = _from_all_hosts(own_rows(values), place) if place.spans_hosts else own_rows(values)
         return rows if padded else rows[: self.shape[0]]
 
     def on(self, place: Place) -> Any:
@@ -137,6 +130,13 @@ def from_own_rows(rows: np.ndarray, place: Place) -> jax.Array:
         if place.spans_hosts:
             return jax.make_array_from_process_local_data(place.sharding(by_zone=True), rows)
         return jax.device_put(rows, place.sharding(by_zone=True))
+
+
+def _from_all_hosts(rows: np.ndarray, place: Place) -> np.ndarray:
+    """Every host's rows, in the order of the place's devices. JAX's default back end may number the hosts otherwise."""
+    current_hosts().meet()
+    with jax.enable_x64(place.float64):
+        return multihost_utils.process_allgather(from_own_rows(rows, place), tiled=True)
 
 
 def fetch(tree: Any, widened: bool = True, padded: bool = False) -> Any:

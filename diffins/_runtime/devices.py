@@ -7,6 +7,7 @@ import jax
 
 from .._common.errors import InputError
 from .._settings import Compute
+from .hosts import current_hosts
 
 _SILENCE = 20  # seconds, after which a host that was killed outright ends the others
 
@@ -35,7 +36,8 @@ def start(compute: Compute) -> None:
                 f"The machines could not be joined ({error}). Check compute.coordinator, .processes and .process, and "
                 "train before any other use of JAX."
             ) from None
-    devices(compute)
+    if not all(map(_is_local, devices(compute))) and not jax.distributed.is_initialized():
+        raise InputError("These devices lie on several machines. Add compute.coordinator=auto on each of them.")
 
 
 def _gpus_under_slurm() -> list[int] | None:
@@ -76,11 +78,15 @@ def devices(compute: Compute) -> tuple[Any, ...]:
 
 
 def local_devices(compute: Compute) -> tuple[Any, ...]:
-    return tuple(device for device in devices(compute) if device.process_index == jax.process_index())
+    return tuple(filter(_is_local, devices(compute)))
+
+
+def _is_local(device: Any) -> bool:
+    return device.process_index == device.client.process_index()
 
 
 def host_cpus(devices: tuple[Any, ...]) -> tuple[Any, ...]:
-    """One on each host of these devices."""
+    """One on each host of these accelerators, in their order, so that a host has the same zones on both."""
     try:
         by_host = {cpu.process_index: cpu for cpu in reversed(jax.devices("cpu"))}
     except RuntimeError:
@@ -88,7 +94,10 @@ def host_cpus(devices: tuple[Any, ...]) -> tuple[Any, ...]:
             "This device has no float64, so exact figures need the CPU, which JAX was started without. Add it, as in "
             "JAX_PLATFORMS=tpu,cpu."
         ) from None
-    return tuple(by_host[host] for host in sorted({device.process_index for device in devices}))
+    if all(map(_is_local, devices)):
+        return (by_host[jax.process_index("cpu")],)
+    in_order = dict.fromkeys(device.process_index for device in devices)
+    return tuple(by_host[current_hosts().by_accelerator.index(host)] for host in in_order)
 
 
 def memory_of(device: Any) -> float:
@@ -104,8 +113,3 @@ def describe(compute: Compute, by_model: bool = True) -> str:
     used = devices(compute)
     hosts = f" on {jax.process_count()} machines" if jax.process_count() > 1 else ""
     return f"{len(used)} × {used[0].device_kind if by_model else used[0].platform}{hosts}"
-
-
-def is_first_host() -> bool:
-    """One process reads and writes the run folder."""
-    return not jax.distributed.is_initialized() or jax.process_index() == 0

@@ -13,7 +13,7 @@ import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NoReturn
 
 import jax
@@ -93,11 +93,15 @@ class _Channel:
 
 @dataclass(frozen=True)
 class Hosts:
-    """All hosts must make the same calls in the same order. With one host, nothing is sent."""
+    """All hosts must make the same calls in the same order. With one host, nothing is sent.
+
+    They are numbered as by `compute.process`, and so are their CPUs. A TPU numbers them by their place in the slice.
+    """
 
     number: int = 0
     count: int = 1
     channel: Any = field(default=None, compare=False)
+    by_accelerator: tuple[int, ...] = (0,)  # for each host, the `process_index` of its default devices
 
     def gathered(self, value: Any) -> list[Any]:
         """Every host's value, in the hosts' order. It must be what JSON can hold."""
@@ -121,7 +125,7 @@ class Hosts:
         if self.count == 1 or not size:
             return content if self.number == 0 else None if size is None else b""
         own = np.zeros(size, np.uint8) if self.number else np.frombuffer(content or b"", np.uint8)
-        return multihost_utils.broadcast_one_to_all(own).astype(np.uint8).tobytes()
+        return multihost_utils.broadcast_one_to_all(own, is_source=self.number == 0).astype(np.uint8).tobytes()
 
     def refuse_unless_alike(self, facts: dict[str, Any]) -> None:
         first, *others = self.gathered(facts)
@@ -141,6 +145,11 @@ def current_hosts() -> Hosts:
     return _at_work[0] if _at_work else ONE_HOST
 
 
+def is_first_host() -> bool:
+    """One process reads and writes the run folder."""
+    return global_state.process_id == 0
+
+
 @contextmanager
 def all_hosts() -> Iterator[Hosts]:
     """The hosts of one job. An error on any of them ends the job on all, with its message."""
@@ -148,12 +157,12 @@ def all_hosts() -> Iterator[Hosts]:
         yield current_hosts()
         return
     atexit.unregister(_leave)
-    channel = _Channel(jax.process_index(), jax.process_count())
+    channel = _Channel(global_state.process_id, jax.process_count())
     hosts, watcher = Hosts(channel.number, channel.count, channel), threading.Thread(target=channel.watch, daemon=True)
     watcher.start()
-    _at_work.append(hosts)
     try:
-        yield hosts
+        _at_work.append(replace(hosts, by_accelerator=tuple(hosts.gathered(jax.process_index()))))
+        yield current_hosts()
         hosts.meet()  # none reports success before the first has written the result
     except BaseException as error:
         # A host that is killed outright leaves no word, and the others see only their connection to it break.
