@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Real
 
-from ._common.smoothing import HIGHEST, bisect, hinge, positive_part, ramp, repeated, soft_log, step, step_density
+from ._common.smoothing import HIGHEST, bisect, hinge, positive_part, ramp, repeated, root, soft_log, step
 
 __all__ = [
     "smooth_capital",
@@ -92,22 +92,15 @@ def smooth_value_at_risk(
 ) -> Float[Array, "*batch"]:
     """The level that `smooth_shortfall_probability` gives a chance of `tail`, within `smoothing` of the exact VaR.
 
-    Its gradient is a weighted mean over the samples within `smoothing` of that level, and there is none in `tail`.
+    Its gradient is a weighted mean over the samples within `smoothing` of that level.
     Keep `smoothing` well above the rounding error of the losses.
     """
     values, chance = _samples(losses, weights)
     frozen, width = jax.lax.stop_gradient(values), _width(smoothing)
     # A hair above the tail, so that where it ends between two samples, the lower one is met as VaR has it.
     wanted = jnp.minimum(tail + 0.01 * jnp.where(chance > 0, chance, 1.0).min(-1, keepdims=True), 1 - 1e-6)
-    level = jax.lax.stop_gradient(
-        bisect(
-            lambda t: jnp.sum(chance * step(frozen - t, width), -1, keepdims=True) > wanted,
-            frozen.min(-1, keepdims=True) - width,
-            frozen.max(-1, keepdims=True) + width,
-        )
-    )
-    nearness = chance * step_density(frozen - level, width)
-    return level[..., 0] + jnp.sum(nearness * (values - frozen), -1) / jnp.maximum(nearness.sum(-1), 1e-30)
+    low, high = frozen.min(-1, keepdims=True) - width, frozen.max(-1, keepdims=True) + width
+    return root(lambda t: jnp.sum(chance * step(values - t, width), -1, keepdims=True) - wanted, low, high)[..., 0]
 
 
 def smooth_evar(
@@ -120,20 +113,21 @@ def smooth_evar(
     """
     values, chance = _samples(losses, weights)
     top = jax.lax.stop_gradient(values.max(-1, keepdims=True))
-    frozen = jax.lax.stop_gradient(values) - top
+    floor = jnp.full_like(top, _width(smoothing))
+    low, high = jnp.log(floor), jax.lax.stop_gradient(jnp.log(floor + 100 * (top - values.min(-1, keepdims=True))))
 
-    def too_cold(log_temperature: Array) -> Array:
-        scaled = frozen * jnp.exp(-log_temperature)
+    def too_cold_by(log_temperature: Array) -> Array:
+        """The tilted weights' relative entropy less `log(1 / tail)`. It is 0 at the minimum, or else at an end."""
+        scaled = (values - top) * jnp.exp(-log_temperature)
         tilted = chance * jnp.exp(scaled)
         total = tilted.sum(-1, keepdims=True)
-        return jnp.vecdot(tilted, scaled, precision=HIGHEST)[..., None] / total - jnp.log(total) > -jnp.log(tail)
+        surplus = jnp.vecdot(tilted, scaled, precision=HIGHEST)[..., None] / total - jnp.log(total / tail)
+        return jnp.clip(surplus, low - log_temperature, high - log_temperature)
 
     halvings = jnp.finfo(values.dtype).nmant // 2 + 3  # at a minimum, the error is the square of the step
-    floor = jnp.full_like(top, _width(smoothing))
-    ceiling = floor - 100 * frozen.min(-1, keepdims=True)
-    temperature = jax.lax.stop_gradient(jnp.exp(bisect(too_cold, jnp.log(floor), jnp.log(ceiling), halvings)))
-    moment = jnp.sum(chance * jnp.exp((values - top) / temperature), -1, keepdims=True)
-    return (top + temperature * jnp.log(moment / tail))[..., 0]
+    log_temperature = root(too_cold_by, low, high, halvings)
+    moment = jnp.sum(chance * jnp.exp((values - top) * jnp.exp(-log_temperature)), -1, keepdims=True)
+    return (top + jnp.exp(log_temperature) * jnp.log(moment / tail))[..., 0]
 
 
 def smooth_shortfall_probability(

@@ -58,9 +58,24 @@ def test_gradients_match_finite_differences(function):
 
 
 @pytest.mark.parametrize(("measure", "tail"), [("value_at_risk", 0.2), ("evar", 0.2), ("evar", 0.001)])
-def test_first_derivatives_of_the_implicit_measures(measure, tail):
+def test_first_and_second_derivatives_of_the_implicit_measures(measure, tail):
     function = jax.jit(lambda x: getattr(losses, f"smooth_{measure}")(x, tail, WEIGHTS, smoothing=0.05))
     check_grads(function, (SAMPLES,), order=1, modes=["rev"], eps=1e-6, atol=1e-4, rtol=1e-4)
+    slopes = jax.jit(jax.grad(lambda x: function(x).sum()))
+    direction = np.random.default_rng(1).normal(size=SAMPLES.shape)
+    differences = (slopes(SAMPLES + 1e-5 * direction) - slopes(SAMPLES - 1e-5 * direction)) / 2e-5
+    assert np.abs(differences).max() > 1
+    np.testing.assert_allclose(jax.jvp(slopes, (SAMPLES,), (direction,))[1], differences, rtol=0.02, atol=0.02)
+
+
+@pytest.mark.parametrize("measure", ["value_at_risk", "evar"])
+@pytest.mark.parametrize("smoothing", [0.0, 0.01])
+def test_the_implicit_measures_have_finite_gradients_at_the_extremes(measure, smoothing):
+    rows = np.float32([1000 * SAMPLES[0], SAMPLES[1].round(), 0 * SAMPLES[2]])
+    with jax.enable_x64(False):
+        function = getattr(losses, f"smooth_{measure}")
+        slopes = jax.jit(jax.grad(lambda x, tail: function(x, tail, smoothing=smoothing).sum()))
+        assert all(np.isfinite(slopes(rows, tail)).all() for tail in (0.001, 0.2, 1.0))
 
 
 @pytest.mark.parametrize("weights", [None, WEIGHTS])

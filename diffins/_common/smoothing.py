@@ -65,6 +65,21 @@ def bisect(
     return jax.lax.fori_loop(0, halvings or jnp.finfo(low.dtype).nmant + 2, halve, (low, high))[1]
 
 
+def root(
+    falling: Callable[[jax.Array], jax.Array], low: jax.Array, high: jax.Array, halvings: int | None = None
+) -> jax.Array:
+    """The point in `[low, high]` where each element of `falling` passes 0, with its derivatives of every order."""
+
+    def solve(function: Callable, _: jax.Array) -> jax.Array:
+        return bisect(lambda point: function(point) > 0, *jax.lax.stop_gradient((low, high)), halvings)
+
+    def divide_by_slope(tangent: Callable, change: jax.Array) -> jax.Array:
+        slope = tangent(jnp.ones_like(change))
+        return jnp.where(slope != 0, change / jnp.where(slope != 0, slope, 1.0), 0.0)
+
+    return jax.lax.custom_root(falling, low, solve, divide_by_slope)
+
+
 def soft_log(x: ArrayLike, floor: ArrayLike) -> jax.Array:
     """`log x`, continued along its tangent below `floor`, so that ruin is steep but finite."""
     return jnp.log(jnp.maximum(x, floor)) + jnp.minimum(jnp.asarray(x) / floor - 1, 0.0)
