@@ -89,7 +89,7 @@ class ZoneSplit:
         """How many blocks, of how many zones each."""
         size, zones, devices = self.compute.block_zones, padded_size(self.zones), len(self.devices)
         if self.is_one_block:
-            return 1, zones
+            return 1, 1 if self.zones == 1 else zones  # one contract for all: padding would multiply every cell
         if size == "auto":
             size = max(int(self.cells_in_a_block / self.cells_per_zone), 1)
         count = -(-zones // (size * devices)) * devices
