@@ -322,13 +322,14 @@ def _site_weights(
     moments = at_site((both[..., :size] * chance[..., None]).mT @ both)  # (rows, parts, size, size + fits)
     gram, relation, count = moments[..., :size], moments[..., size:], len(parts.periods)
 
-    is_used = np.float32(np.arange(count + 1)[:, None] != np.arange(count))
-    system = jnp.einsum("fp,rpab->rfab", is_used, gram) + penalty.astype(jnp.float32) * jnp.eye(size, dtype=jnp.float32)
-    own = _conjugate_gradients(system, jnp.einsum("fp,rpaf->rfa", is_used, relation))
+    # Each fit's sums are those of all parts less its own. As a product with a mask, XLA cannot tile them for a GPU.
+    of_own_part = jnp.diagonal(relation, axis1=1, axis2=3).mT
+    none_left_out = ((0, 0), (0, 1), (0, 0))
+    system = gram.sum(axis=1, keepdims=True) - jnp.pad(gram, (*none_left_out, (0, 0)))
+    system += penalty.astype(jnp.float32) * jnp.eye(size, dtype=jnp.float32)
+    own = _conjugate_gradients(system, relation.sum(axis=1).mT - jnp.pad(of_own_part, none_left_out))
     left_out = own[:, :count]
-    errors = left_out * (
-        jnp.sum(gram * left_out[..., None, :], -1) - 2 * jnp.einsum("rpap->rpa", relation[..., :count])
-    )
+    errors = left_out * (jnp.sum(gram * left_out[..., None, :], -1) - 2 * of_own_part)
     return Summed(weight.sum(axis=1) @ errors.sum(axis=(1, 2))), own.reshape(zones, units, count + 1, size)
 
 
