@@ -18,7 +18,7 @@ def launched():
 
 
 def name_of(call):
-    return [each for each in (call.signature.function, *call.signature.static[:2]) if callable(each)][-1].__name__
+    return "_batched" if call.signature.function is compiler._batched else call.signature.name
 
 
 def traced(call):

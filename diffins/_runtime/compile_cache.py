@@ -57,9 +57,9 @@ def _jax_cache() -> str:
     return jax.config.values["jax_compilation_cache_dir"] or ""
 
 
-def name_for(function: Callable) -> str:
+def name_for(name: str) -> str:
     """An executable from JAX's own cache cannot be saved again. Under a new name, none is found there."""
-    return f"{function.__name__}_{secrets.token_hex(6)}" if _folder.get() and _jax_cache() else function.__name__
+    return f"{name}_{secrets.token_hex(6)}" if _folder.get() and _jax_cache() else name
 
 
 def description_of(signature: Any) -> str | None:

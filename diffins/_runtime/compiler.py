@@ -56,6 +56,13 @@ class Signature:
     kinds: tuple  # the shape, type and sharding of each array
     repeats: int  # how often it goes over them, which tells how much its speed matters
 
+    @property
+    def name(self) -> str:
+        """For profiles and logs: that of the function which a wrapper runs."""
+        if self.function is _batched:
+            return f"{self.static[0].signature.name}_batched"
+        return [each for each in (self.function, *self.static[:2]) if callable(each)][-1].__name__
+
     def jitted(self) -> Any:
         def program(*arrays: Any) -> Any:
             given = iter(arrays)
@@ -68,7 +75,7 @@ class Signature:
             finally:
                 traced_for.reset(token)
 
-        program.__name__ = compile_cache.name_for(self.function)
+        program.__name__ = compile_cache.name_for(self.name)
         return jax.jit(program, in_shardings=tuple(sharding for *_, sharding in self.kinds), keep_unused=True)
 
     @property
