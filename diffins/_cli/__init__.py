@@ -11,6 +11,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 from types import FrameType
 from typing import NoReturn
+from unittest import mock
 
 import psutil
 
@@ -59,8 +60,11 @@ def _run(name: str, words: list[str]) -> int:
     handler.setFormatter(logging.Formatter("note: %(message)s"))
     logging.getLogger("diffins").addHandler(handler)
     earlier = {number: signal.signal(number, _stop) for number in (signal.SIGINT, signal.SIGTERM)}
+    # JAX starts every device that it finds, which claims a GPU's memory and fails if the device is busy.
+    is_cpu = (arguments.value_of("compute.device") or COMMANDS[name].device) == "cpu"
     try:
-        return importlib.import_module(f".{name}", __name__).run(arguments) or 0
+        with mock.patch.dict(os.environ, {"JAX_PLATFORMS": "cpu"} if is_cpu else {}):
+            return importlib.import_module(f".{name}", __name__).run(arguments) or 0
     finally:
         logging.getLogger("diffins").removeHandler(handler)
         for number, action in earlier.items():

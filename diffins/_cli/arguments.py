@@ -27,11 +27,20 @@ class Arguments:
 
         return outcomes_and_weather(self.paths)
 
+    def value_of(self, key: str) -> str | None:
+        values = [word.partition("=")[2] for word in self.overrides if word.startswith(f"{key}=")]
+        return values[-1] if values else None
+
     def take(self, key: str) -> str | None:
         """Take a key out of the overrides."""
-        values = [word.partition("=")[2] for word in self.overrides if word.startswith(f"{key}=")]
+        value = self.value_of(key)
         self.overrides = [word for word in self.overrides if not word.startswith(f"{key}=")]
-        return values[-1] if values else None
+        return value
+
+    def take_device(self) -> dict[str, str]:
+        """The `compute` of a command that only opens a run."""
+        device = self.take("compute.device")
+        return {} if device is None else {"device": device}
 
     def take_path(self, key: str) -> str | None:
         if (path := self.take(key)) == "":

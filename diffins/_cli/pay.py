@@ -31,8 +31,9 @@ def run(arguments: Arguments) -> None:
     overwrite, typed = arguments.switch("overwrite"), {word.partition("=")[0] for word in arguments.overrides}
     switches = {key: arguments.switch(key) for key in Switches._fields if key in typed}
     user_code, policies = take_user_code(arguments), arguments.take_path("policies")
-    data = reading_changes(arguments)
-    rows = load(arguments.paths[0], **user_code).pay(arguments.paths[1:], data=data, policies=policies, **switches)
+    compute, data = arguments.take_device(), reading_changes(arguments)
+    opened = load(arguments.paths[0], **user_code)
+    rows = opened.pay(arguments.paths[1:], data=data, policies=policies, compute=compute, **switches)
     written = write_table(rows, arguments.out, overwrite, _OWED if policies else _PAYOUTS)
     if policies:
         totals = totals_of(rows).to_string(index=False, float_format="{:,.2f}".format, na_rep="-")

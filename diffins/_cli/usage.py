@@ -31,6 +31,8 @@ Settings are Hydra overrides. The usual ones, with their defaults:
   --config FILE    start from a YAML file, such as a run's config.yaml
   --config-dir DIR also look for config groups, such as experiment/, in DIR"""
 
+_ON_THE_CPU = "\nIt uses the CPU, unless compute.device=auto|gpu|tpu is given."
+
 
 @dataclass(frozen=True)
 class Command:
@@ -39,6 +41,7 @@ class Command:
     paths: range  # how many positional arguments it takes
     details: str = ""
     flags: tuple[str, ...] = ()
+    device: str = "auto"  # unless compute.device is given
 
     def help(self, name: str) -> str:
         return f"usage: diffins {name} {self.syntax}\n\n{self.summary}\n{self.details}".rstrip()
@@ -103,7 +106,8 @@ After an interruption, repeat the command. It goes on from the last whole file."
         "accept_unfinished=true fills in a season's last days. With dated weather, further columns give the stations\n"
         "that stood in, and each cover's value and share of the payout. explain=false leaves them out.\n"
         "policies=FILE gives the money owed on each of its rows, which have policy, zone, sum_insured and any period.\n"
-        "A run of your own predictor needs predictor._target_=MODULE.CLASS again.",
+        "A run of your own predictor needs predictor._target_=MODULE.CLASS again." + _ON_THE_CPU,
+        device="cpu",
     ),
     "outlook": Command(
         "RUN WEATHER [out=FOLDER|FILE.csv]",
@@ -111,20 +115,24 @@ After an interruption, repeat the command. It goes on from the last whole file."
         range(2, _ANY),
         "\nIt takes the latest season in WEATHER, and the data.* settings, skip_unknown= and accept_extremes= of pay.\n"
         "The folder has the tables, and a page with a map and a fan chart. Without out=, the zones' CSV is printed "
-        "too.",
+        "too." + _ON_THE_CPU,
+        device="cpu",
     ),
     "payouts": Command(
         "RUN [seasons=N] [out=FOLDER]",
         "Write each zone's payout in every recorded season, and in simulated ones, as tables for a reinsurer.",
         range(1, 2),
         "\nBy default the simulated seasons are those that the run's capital came from.",
+        device="cpu",
     ),
     "terms": Command(
         "RUN [out=FOLDER] ['zones=[a,b]']",
         "Write the term sheet: a page for each zone, the same as JSON, and a workbook that works out a payout.",
         range(1, 2),
         "\nIt goes to RUN/terms, unless out= is given. overwrite=true replaces files that were changed.\n"
-        "Under contract.form=sheet it also writes sheet.yaml, which you can edit and give to price or train.",
+        "Under contract.form=sheet it also writes sheet.yaml, which you can edit and give to price or train."
+        + _ON_THE_CPU,
+        device="cpu",
     ),
     "validate": Command(
         "RUN",
@@ -177,7 +185,9 @@ TABLE has a row for each region, crop and year. A RUN's payouts serve as claims 
         range(1),
         "\n  compute.device=auto|cpu|gpu|tpu  compute.devices=auto  compute.block_zones=auto  compute.stream=false",
     ),
-    "report": Command("FOLDER", "Write report.html again, for a run, a comparison or a sweep.", range(1, 2)),
+    "report": Command(
+        "FOLDER", "Write report.html again, for a run, a comparison or a sweep.", range(1, 2), device="cpu"
+    ),
 }
 
 

@@ -1,7 +1,8 @@
 """A finished run, as users hold it."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -10,11 +11,12 @@ import jax
 import jax.numpy as jnp
 import pandas as pd
 
-from .._common.errors import announce
+from .._common.errors import InputError, announce
 from .._model.predictors.custom import Custom
 from .._reading.policies import read_policies
 from .._reading.table import Source
-from .._settings import Data
+from .._runtime.job import on_device
+from .._settings import Compute, Data, Group
 from .._store.folder import MANIFEST, Contents
 from .._store.paying import Switches, pay, reading_of
 from .._store.payout_tables import recorded_payouts, simulated_payouts
@@ -31,6 +33,7 @@ class Run:
 
     def __init__(self, stored: StoredRun) -> None:
         self._stored = stored
+        self._by_device: dict[str, StoredRun] = {}
 
     def __repr__(self) -> str:
         return f"<diffins.Run of {self.metrics['zones']} zones, {self.folder or 'not saved'}>"
@@ -75,6 +78,7 @@ class Run:
         accept_unfinished: bool = False,
         explain: bool | None = None,
         policies: Source | None = None,
+        compute: Compute | dict | None = None,
     ) -> pd.DataFrame:
         """The predicted loss and payout rate for each row of `table`, which needs no outcomes.
 
@@ -87,12 +91,15 @@ class Run:
         It is on by default, except for a run of format 2.
 
         With a table of `policies`, it returns the money `owed` on each of its rows instead, or why none can be given.
+
+        The work is done on the CPU, unless `compute` names another `device`.
         """
         changes, notes = _changes(data), list[str]()
         listed = None if policies is None else read_policies(policies, reading_of(self._stored, changes), notes)
         switches = Switches(skip_unknown, accept_extremes, accept_unfinished, explain)
-        payouts = pay(self._stored, table, changes, switches, notes)
-        payouts = payouts if listed is None else owed(self._stored, payouts, *listed, notes)
+        with opened_on(self, compute) as run:
+            payouts = pay(run, table, changes, switches, notes)
+            payouts = payouts if listed is None else owed(run, payouts, *listed, notes)
         announce(notes)
         return payouts
 
@@ -105,6 +112,7 @@ class Run:
         accept_extremes: bool = False,
         out: str | os.PathLike | None = None,
         overwrite: bool = False,
+        compute: Compute | dict | None = None,
     ) -> dict[str, pd.DataFrame]:
         """The likely payouts of the latest season in `weather`, as the tables `zones`, `portfolio` and `years`.
 
@@ -112,7 +120,8 @@ class Run:
         the other arguments are those of `pay`.
         """
         switches = Switches(skip_unknown, accept_extremes, False, False)
-        return outlook_of(self._stored, weather, _changes(data), switches, out, overwrite)._asdict()
+        with opened_on(self, compute) as run:
+            return outlook_of(run, weather, _changes(data), switches, out, overwrite)._asdict()
 
     def payouts(
         self, *, seasons: int | None = None, out: str | os.PathLike | None = None, overwrite: bool = False
@@ -132,10 +141,16 @@ class Run:
         return {part.name: part.rows for part in tables}
 
     def terms(
-        self, out: str | os.PathLike | None = None, *, zones: Sequence[str] | None = None, overwrite: bool = False
+        self,
+        out: str | os.PathLike | None = None,
+        *,
+        zones: Sequence[str] | None = None,
+        overwrite: bool = False,
+        compute: Compute | dict | None = None,
     ) -> dict[str, Any]:
         """The term sheet, as in terms.json. It is written to `out`, or else to `terms` in any run folder."""
-        return terms(self._stored, out, zones, overwrite)[0]
+        with opened_on(self, compute) as run:
+            return terms(run, out, zones, overwrite)[0]
 
     def save(self, out: str | os.PathLike, *, overwrite: bool = False) -> "Run":
         """Write the run folder, and return the run as stored there."""
@@ -145,8 +160,8 @@ class Run:
             return Run(StoredRun(result.publish(files), self._stored.user_code))
 
 
-def _changes(data: Data | dict | None) -> dict:
-    return data.model_dump(exclude_unset=True) if isinstance(data, Data) else data or {}
+def _changes(group: Group | dict | None) -> dict:
+    return group.model_dump(exclude_unset=True) if isinstance(group, Group) else group or {}
 
 
 def load(folder: str | os.PathLike, *, predictor: Any = None, objective: Any = None) -> Run:
@@ -160,3 +175,14 @@ def load(folder: str | os.PathLike, *, predictor: Any = None, objective: Any = N
 
 def stored(run: Run) -> StoredRun:
     return run._stored  # noqa: SLF001
+
+
+@contextmanager
+def opened_on(run: Run, compute: Compute | dict | None) -> Iterator[StoredRun]:
+    """The run with its arrays on `compute.device`. That is the CPU by default, as the work is small."""
+    given = {"device": "cpu"} | _changes(compute)
+    if others := given.keys() - {"device"}:
+        raise InputError(f"A finished run takes only compute.device. Leave out compute.{min(others)}.")
+    with on_device(Compute(**given)):
+        fresh = StoredRun(stored(run).contents, stored(run).user_code)
+        yield run._by_device.setdefault(given["device"], fresh)  # noqa: SLF001

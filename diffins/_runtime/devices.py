@@ -1,6 +1,8 @@
 """The devices and hosts that a run uses."""
 
+import importlib.util
 import os
+import re
 from typing import Any
 
 import jax
@@ -10,6 +12,8 @@ from .._settings import Compute
 from .hosts import current_hosts
 
 _SILENCE = 20  # seconds, after which a host that was killed outright ends the others
+_PLUGINS = {"gpu": "jax_plugins", "tpu": "libtpu"}
+_EXTRAS = {"gpu": "[cuda] or [cuda13]", "tpu": "[tpu]"}
 
 
 def start(compute: Compute) -> None:
@@ -49,24 +53,12 @@ def _gpus_under_slurm() -> list[int] | None:
 
 
 def devices(compute: Compute) -> tuple[Any, ...]:
+    """Under `auto`, those of the kind that JAX puts new arrays on, which a job sets."""
+    default = jax.default_device.value
     try:
-        found = jax.devices(None if compute.device == "auto" else compute.device)
-    except (RuntimeError, AssertionError):  # JAX asserts where JAX_PLATFORMS names a plug-in that is not installed
-        if (platforms := os.environ.get("JAX_PLATFORMS")) and compute.device in ("auto", *platforms.split(",")):
-            raise InputError(
-                f"JAX_PLATFORMS={platforms} is set in the environment, but JAX cannot start that. Unset it, or install "
-                f"diffins with its [{'tpu' if 'tpu' in platforms else 'cuda'}] extra on a machine with such a device."
-            ) from None
-        if platforms:
-            raise InputError(
-                f"compute.device={compute.device}, but JAX finds none under JAX_PLATFORMS={platforms}, which is set in "
-                "the environment. Unset that, or leave compute.device out."
-            ) from None
-        extra = "tpu" if compute.device == "tpu" else "cuda"
-        raise InputError(
-            f"compute.device={compute.device}, but JAX finds none. Install diffins with its [{extra}] extra on a "
-            "machine that has one, or leave compute.device out."
-        ) from None
+        found = jax.devices(getattr(default, "client", default) if compute.device == "auto" else compute.device)
+    except (RuntimeError, AssertionError) as error:  # it asserts where its only platform has no hardware
+        raise InputError(_not_started(compute.device, error)) from None
     found = sorted(found, key=lambda device: device.process_index)  # so that a host's zones lie together
     if compute.devices == "auto":
         return tuple(found)
@@ -75,6 +67,25 @@ def devices(compute: Compute) -> tuple[Any, ...]:
             f"compute.devices={compute.devices}, but there are {len(found)}. Leave it out to use them all."
         )
     return tuple(found[: compute.devices])
+
+
+def _not_started(device: str, error: Exception) -> str:
+    platforms = jax.config.values["jax_platforms"] or ""
+    reason = " ".join(re.sub(r"\([^()]*JAX_PLATFORMS[^()]*\)$", "", str(error)).split()).rstrip(".") or "none was found"
+    asked = f"compute.device={device}" + (f", under JAX_PLATFORMS={platforms}" if platforms else "")
+    kind = "tpu" if device == "tpu" or (device != "gpu" and "tpu" in f"{platforms} {reason}".lower()) else "gpu"
+    if platforms and device != "auto" and device not in re.sub("cuda|rocm", "gpu", platforms).split(","):
+        remedy = "Unset JAX_PLATFORMS, which leaves that device out."
+    elif re.search("(?i)(unable|failed) to initialize", reason) and "known backends" not in reason:
+        remedy = f"Another process may hold the {kind.upper()}: end it, or else check the driver."
+    elif importlib.util.find_spec(_PLUGINS[kind]):
+        remedy = f"JAX's plug-in is installed, so check that this process can see a {kind.upper()} and its driver."
+    else:
+        remedy = f"Install diffins with its {_EXTRAS[kind]} extra, on a machine that has a {kind.upper()}."
+    return (
+        f"JAX cannot start its devices ({asked}): {reason}. {remedy} To use the CPU instead, add compute.device=cpu to "
+        "the command, or set JAX_PLATFORMS=cpu before Python starts."
+    )
 
 
 def local_devices(compute: Compute) -> tuple[Any, ...]:

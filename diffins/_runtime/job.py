@@ -18,13 +18,20 @@ _thread_pools = cache(ThreadpoolController)
 
 
 @contextmanager
+def on_device(compute: Compute) -> Iterator[None]:
+    """Meanwhile, all work that names no other device goes to this one."""
+    start(compute)
+    with jax.default_device(local_devices(compute)[0]):
+        yield
+
+
+@contextmanager
 def job(compute: Compute) -> Iterator[Hosts]:
     """BLAS is left only small matrices. Its idle threads would spin, and take cores from XLA and other runs."""
-    start(compute)
     with (
+        on_device(compute),
         all_hosts() as hosts,
         cache_of(compute),
-        jax.default_device(local_devices(compute)[0]),
         _thread_pools().limit(limits=1, user_api="blas"),
     ):
         try:
