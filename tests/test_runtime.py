@@ -11,6 +11,7 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
+import stand_in
 from helpers import COLUMNS, DAILY, NO_FOLDS, daily_tables
 from hypothesis import given
 from hypothesis import strategies as st
@@ -22,7 +23,6 @@ from diffins._cli import launch
 from diffins._data import for_training
 from diffins._data.loading import load_panel
 from diffins._data.weather import split_for
-from diffins._evaluation import held_out
 from diffins._jobs import device_check
 from diffins._methods.learner.setup import set_up
 from diffins._methods.settings import Settings
@@ -58,9 +58,7 @@ def test_padding_changes_no_figure(table, monkeypatch, objective):
 
 @pytest.fixture
 def as_on_an_accelerator(monkeypatch):
-    monkeypatch.setattr(side_by_side, "is_batched", lambda blocks: True)
-    monkeypatch.setattr(held_out, "is_batched", lambda blocks: True)
-    monkeypatch.setattr(compiler, "_is_vectorised", lambda place: True)
+    monkeypatch.setattr(jax.Device, "platform", stand_in.platform_property("gpu", lambda device: True))
 
 
 def batch_sizes(calls):
