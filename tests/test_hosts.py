@@ -11,6 +11,7 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
+import swapped_hosts
 import two_hosts
 from test_pretrained import QUICK, two_panels, write_panels
 
@@ -19,12 +20,16 @@ from diffins._model.index.regions import Regions
 from diffins._runtime import devices
 
 
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]
+
+
 def run_both(folder, words_of):
     if not socket.gethostbyname(socket.gethostname()).startswith("127."):
         pytest.skip("JAX's CPU collectives listen at the host's name, which is not loopback here")
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        port = probe.getsockname()[1]
+    port = free_port()
     direct = {name: value for name, value in os.environ.items() if not name.lower().endswith("_proxy")}
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
     jobs = [
@@ -68,6 +73,18 @@ def test_two_hosts_share_the_work_and_every_failure(tmp_path, monkeypatch):
         assert said["checkpoints"] >= 3 and said["steps repeated"] == 0
         assert said["zones trained here"] == [56, 112]  # with the padding
     assert not (tmp_path / "again1").exists()
+
+
+@pytest.mark.slow
+def test_a_pod_that_numbers_its_hosts_otherwise_gives_each_zone_its_own_contract(tmp_path):
+    slice_port = free_port()
+    ends = run_both(tmp_path, lambda number, port: [swapped_hosts.__file__, number, port, slice_port])
+    assert [code for *_, code in ends] == [0, 0], "".join(error[-3000:] for _, error, _ in ends)
+    alone, shared = diffins.train(**swapped_hosts.SETTINGS), diffins.load(tmp_path / "run0")
+    for table in ("contracts", "held_out"):
+        pd.testing.assert_frame_equal(getattr(shared, table), getattr(alone, table), rtol=1e-2, atol=2e-4)
+    assert all(json.loads(printed.splitlines()[-1]) == shared.contracts.premium.tolist() for printed, *_ in ends)
+    assert not (tmp_path / "run1").exists()
 
 
 @pytest.mark.slow
