@@ -1,7 +1,10 @@
 PYTHON ?= python3
+NEWEST_PYTHON ?= python3.13
 BIN := .venv/bin
+# A quick part of the tests: JAX's kinks and roots, the learner against the LP, reading, and earlier releases' runs.
+QUICK := $(addprefix tests/test_,$(addsuffix .py,losses covers lp reading pay earlier_runs))
 
-.PHONY: demo test test-slow lint pins
+.PHONY: demo test test-slow test-newest check-accelerators lint pins
 
 demo: .venv/.installed
 	$(BIN)/diffins train
@@ -11,6 +14,16 @@ test: .venv/.installed-dev
 
 test-slow: .venv/.installed-dev
 	$(BIN)/pytest -n 2 --dist worksteal -m slow
+
+# With the newest version of every dependency.
+test-newest: .venv-newest/.installed
+	.venv-newest/bin/diffins train out=build/demo overwrite=true
+	.venv-newest/bin/pytest -n 2 --dist worksteal -m 'not slow' $(QUICK) tests/test_runtime.py::test_this_jax_sums_long_arrays_rightly
+
+check-accelerators: .venv-accelerators/.installed
+	.venv-accelerators/bin/python tests/check_accelerators.py gpu
+	.venv-accelerators/bin/python tests/check_accelerators.py tpu
+	.venv-accelerators/bin/python tests/check_accelerators.py gpu million_zones
 
 lint: .venv/.installed-dev
 	$(BIN)/ruff check .
@@ -32,3 +45,14 @@ $(BIN)/pip:
 .venv/.installed-dev: pyproject.toml constraints.txt | $(BIN)/pip
 	$(BIN)/pip install --quiet --constraint constraints.txt --editable '.[dev]'
 	touch $@ .venv/.installed
+
+.venv-newest/.installed: pyproject.toml
+	$(NEWEST_PYTHON) -m venv --clear .venv-newest
+	.venv-newest/bin/pip install --quiet --editable . beartype hypothesis pytest pytest-xdist xclim
+	touch $@
+
+# Only the compilers, and none of CUDA's libraries.
+.venv-accelerators/.installed: pyproject.toml
+	$(NEWEST_PYTHON) -m venv --clear .venv-accelerators
+	.venv-accelerators/bin/pip install --quiet --editable '.[tpu]' jax-cuda13-plugin nvidia-cuda-nvcc
+	touch $@
