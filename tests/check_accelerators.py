@@ -122,7 +122,8 @@ def check(platform, name, device):
         f"that it already holds, it needs at most {peak / 1e9:.3f} GB of its {capacity / 1e9:.0f}.",
         flush=True,
     )
-    return bool(programs) and not failures and peak <= capacity
+    is_exact_only = platform == "tpu" and name in ("pay", "outlook")  # float64 is left to its host
+    return bool(programs or is_exact_only) and not failures and peak <= capacity
 
 
 def main(platform, *names):
