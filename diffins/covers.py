@@ -3,12 +3,14 @@
 Each has an exact form in NumPy and float64, and a `smooth_` twin in JAX that is differentiable in the weather, the
 threshold and both ends of the window. Time is the last axis, in steps: days, unless `days` gives each step's length.
 A window runs from step `start` to step `end`, both included. Those two and `threshold` broadcast against the leading
-axes, so each place may have its own. In an exact form, a missing value inside the window makes the result NaN.
+axes, so each place may have its own. A value that is NaN or masked makes the result NaN if the window reads it,
+and else changes nothing. A window that holds no step is an error.
 
 `softness` rounds off the window's ends over that many steps each way, and `smoothing` rounds off the threshold, in
 its own units. At whole steps, with both at 0, the two forms agree.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -16,6 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
+from ._common.errors import InputError
 from ._common.smoothing import positive_part, ramp
 
 __all__ = [
@@ -67,14 +70,15 @@ def smooth_degree_days_above(
     softness: ArrayLike,
 ) -> jax.Array:
     """Smoothing adds at most `smoothing / 4` for each day of the window."""
-    beyond = positive_part(jnp.asarray(series) - jnp.asarray(threshold)[..., None], smoothing)
+    level = jnp.asarray(threshold)[..., None]
+    beyond = _around_gaps(lambda known: positive_part(known - level, smoothing), series)
     return _smooth_total(beyond, start, end, days, softness)
 
 
 def smooth_degree_days_below(
     series: ArrayLike, threshold: ArrayLike, start: ArrayLike, end: ArrayLike, days: ArrayLike = 1, **widths: ArrayLike
 ) -> jax.Array:
-    return smooth_degree_days_above(-jnp.asarray(series), -jnp.asarray(threshold), start, end, days, **widths)
+    return smooth_degree_days_above(-_traced(series), -jnp.asarray(threshold), start, end, days, **widths)
 
 
 def rain_deficit(rain: ArrayLike, threshold: ArrayLike, start: ArrayLike, end: ArrayLike) -> np.ndarray:
@@ -150,7 +154,7 @@ def smooth_excess(
 def smooth_shortfall(
     series: ArrayLike, threshold: ArrayLike, start: ArrayLike, end: ArrayLike, days: ArrayLike = 1, **widths: ArrayLike
 ) -> jax.Array:
-    return smooth_excess(-jnp.asarray(series), -jnp.asarray(threshold), start, end, days, **widths)
+    return smooth_excess(-_traced(series), -jnp.asarray(threshold), start, end, days, **widths)
 
 
 def dry_run(rain: ArrayLike, dry_below: float = _WET_DAY, days: ArrayLike = 1) -> np.ndarray:
@@ -168,8 +172,10 @@ def dry_run(rain: ArrayLike, dry_below: float = _WET_DAY, days: ArrayLike = 1) -
 
 def smooth_dry_run(rain: ArrayLike, dry_below: ArrayLike = _WET_DAY, *, smoothing: ArrayLike) -> jax.Array:
     """A day within `smoothing` of `dry_below` counts as partly dry."""
-    dryness = ramp(dry_below * (1 - _ROUNDING) - jnp.asarray(rain), jnp.maximum(smoothing, 1e-12))
-    return _along_time(lambda run, dry: dry * (run + 1), 0.0, dryness)
+    rain = _traced(rain)
+    dryness = ramp(dry_below * (1 - _ROUNDING) - jnp.nan_to_num(rain), jnp.maximum(smoothing, 1e-12))
+    is_unknown = _along_time(lambda unknown, gap, dry: gap | (unknown & dry), False, jnp.isnan(rain), dryness > 0)
+    return jnp.where(is_unknown, jnp.nan, _along_time(lambda run, dry: dry * (run + 1), 0.0, dryness))
 
 
 def dry_spell_days(
@@ -190,8 +196,9 @@ def smooth_dry_spell_days(
     softness: ArrayLike,
 ) -> jax.Array:
     """`smoothing` is in millimetres. `softness` rounds off the spell's length too."""
-    beyond = smooth_dry_run(rain, dry_below, smoothing=smoothing) - jnp.asarray(length)[..., None]
-    return _smooth_total(ramp(beyond - 0.5, jnp.maximum(softness, 0.5)), start, end, 1, softness)
+    runs, level = smooth_dry_run(rain, dry_below, smoothing=smoothing), jnp.asarray(length)[..., None] + 0.5
+    beyond = _around_gaps(lambda known: ramp(known - level, jnp.maximum(softness, 0.5)), runs)
+    return _smooth_total(beyond, start, end, 1, softness)
 
 
 def evaporation(tmax: ArrayLike, tmin: ArrayLike, latitude: ArrayLike, day_of_year: ArrayLike) -> Any:
@@ -228,20 +235,41 @@ def smooth_soil_water(
         water = water * jnp.maximum(1 - wanted / capacity, 0.0) + gained
         return water - positive_part(water - capacity, smoothing)
 
-    return _along_time(advance, capacity, *jnp.broadcast_arrays(jnp.asarray(rain) * 1.0, demand))
+    rain, demand = jnp.broadcast_arrays(_traced(rain) * 1.0, _traced(demand))
+    is_unknown = jax.lax.cummax(jnp.isnan(rain + demand).astype(jnp.int8), rain.ndim - 1) > 0
+    return jnp.where(is_unknown, jnp.nan, _along_time(advance, capacity, jnp.nan_to_num(rain), jnp.nan_to_num(demand)))
 
 
 def _exact(values: ArrayLike) -> np.ndarray:
     return np.ma.filled(np.ma.asarray(values, dtype=np.float64), np.nan)
 
 
+def _traced(values: ArrayLike) -> jax.Array:
+    return jnp.asarray(_exact(values) if np.ma.isMaskedArray(values) else values)
+
+
+def _around_gaps(function: Callable[[jax.Array], jax.Array], values: ArrayLike) -> jax.Array:
+    """The gaps stay NaN, but never pass through the function, whose gradient they would spoil."""
+    is_gap = jnp.isnan(values := _traced(values))
+    return jnp.where(is_gap, jnp.nan, function(jnp.where(is_gap, 0.0, values)))
+
+
+def _refuse_empty(steps: int, start: ArrayLike, end: ArrayLike) -> None:
+    if not window(steps, start, end).any(axis=-1).all():
+        raise InputError(f"A window holds no step. Its start and end count from 0 to {steps - 1}, in that order.")
+
+
 def _total(values: np.ndarray, start: ArrayLike, end: ArrayLike) -> np.ndarray:
+    _refuse_empty(values.shape[-1], start, end)
     return np.where(window(values.shape[-1], start, end), values, 0.0).sum(axis=-1)
 
 
 def _smooth_total(values: ArrayLike, start: ArrayLike, end: ArrayLike, days: ArrayLike, softness: ArrayLike) -> Any:
-    weights = smooth_window(jnp.shape(values)[-1], start, end, softness=softness) * days
-    return jnp.sum(weights * values, axis=-1)
+    values = _traced(values)
+    if not isinstance(start, jax.core.Tracer) and not isinstance(end, jax.core.Tracer):
+        _refuse_empty(values.shape[-1], np.floor(start), np.ceil(end))
+    weights = smooth_window(values.shape[-1], start, end, softness=softness) * days
+    return jnp.sum(weights * jnp.where(jnp.isnan(values) & (weights == 0), 0.0, values), axis=-1)
 
 
 def _along_time(advance: Any, first: ArrayLike, *series: jax.Array) -> jax.Array:

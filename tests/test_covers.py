@@ -8,6 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from jax.test_util import check_grads
 
+import diffins
 from diffins import covers
 
 RANDOM = np.random.default_rng(0)
@@ -69,6 +70,7 @@ def test_radiation_is_that_of_the_faos_worked_example():
 
 @given(st.lists(st.sampled_from([0, 0, 0, 0.9, 1, 7]), min_size=1, max_size=30), st.integers(0, 4), st.integers(0, 29))
 def test_dry_spells_against_a_plain_count(rain, length, start):
+    start %= len(rain)
     expected = sum(day >= length and max(rain[day - length : day + 1]) < 1 for day in range(start, len(rain)))
     assert covers.dry_spell_days(rain, length, start, 29) == expected
 
@@ -107,3 +109,37 @@ def test_the_smooth_bucket_is_exact_at_zero_and_differentiable_in_its_capacity()
     exact = covers.soil_water(RAIN, covers.evaporation(TMAX, TMIN, np.full(3, 40.0), np.arange(1, 366)), 60)
     np.testing.assert_allclose(held(60.0, TMAX, 0.0), exact)
     check_grads(jax.jit(lambda *terms: held(*terms, 2.0)), (60.0, TMAX), order=1, modes=["rev"], eps=1e-6, rtol=1e-4)
+
+
+SHARP = {"smoothing": 0.0, "softness": 0.0}
+
+
+@pytest.mark.parametrize(
+    ("name", "level"),
+    [("degree_days_above", 2), ("degree_days_below", 2), ("rain_deficit", 99), ("rain_excess", 9), ("shortfall", 5),
+     ("excess", 1), ("dry_spell_days", 1)],
+)  # fmt: skip
+def test_a_smooth_cover_treats_gaps_as_its_exact_twin_does(name, level):
+    random = np.random.default_rng(0)
+    rain = random.exponential(5, (60, 40)) * (random.random((60, 40)) < 0.5)
+    is_gap = random.random(rain.shape) < 0.04
+    exact, smooth = getattr(covers, name), getattr(covers, f"smooth_{name}")
+    for series in (np.where(is_gap, np.nan, rain), np.ma.array(np.where(is_gap, -9999, rain), mask=is_gap)):
+        expected = exact(series, level, 10, 25)
+        np.testing.assert_allclose(smooth(series, level, 10, 25, **SHARP), expected, rtol=1e-4, atol=1e-4)
+    assert 0 < np.isnan(expected).sum() < is_gap.any(axis=1).sum()
+    whole = np.where(np.arange(40) == 35, np.nan, rain[0])
+    slopes = jax.grad(lambda *given: smooth(*given, 25, smoothing=0.5, softness=1.0), (0, 1, 2))(
+        whole, 1.0 * level, 10.0
+    )
+    assert all(np.isfinite(each).all() for each in slopes)
+    for function, widths in ((exact, {}), (smooth, SHARP)):
+        with pytest.raises(diffins.InputError, match="holds no step"):
+            function(rain, level, 0, -1, **widths)
+
+
+def test_smooth_soil_water_is_unknown_only_after_a_gap():
+    rain = np.ma.masked_equal([0.0, 9, -1, 4], -1)
+    np.testing.assert_allclose(
+        covers.smooth_soil_water(rain, 5.0, smoothing=0), covers.soil_water(rain, 5.0), rtol=1e-6
+    )
