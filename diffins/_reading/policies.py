@@ -8,52 +8,93 @@ import pandas as pd
 from .._common.errors import listing
 from .._settings import Data, Reading
 from .table import Source
-from .table.labels import column_labels, label_of
-from .table.numbers import read_numbers
+from .table.labels import column_texts, label_of
+from .table.numbers import CURRENCY, amounts_in, gap_markers
 from .table.opening import open_table
 from .table.request import Request
+from .table.seasons import years_of
 from .table.table import Table, header_key
 
 _POLICY = ("policy", "policy id", "policy number", "policy no")
 _YEAR = re.compile(r"^([12])[,. ]?(\d{3})(?:[.,]0+)?$")
-_SUM_INSURED = ("sum insured", "insured amount", "liability")
+_SUM_INSURED = ("sum insured", "insured amount", "liability", "sum assured", "insured sum", "amount insured")
+_OF_A_PERIOD = re.compile(r"(?<![a-z])(period|year|yr|season|campaign|fy|a[nñ]o|ann[ée]e|safra|campa[gñ]|saison)")
+_OF_A_FARMER = re.compile("birth|born|since")
 
 
 def read_policies(source: Source, data: Data, notes: list[str]) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """`policy`, `zone`, `sum_insured` and any `period` and `unit`; and the table's other columns, as text."""
+    """`policy`, `zone`, `sum_insured`, `fault` and any `period` and `unit`; and the table's other columns, as text."""
     wanted = {"policy": _POLICY, "zone": ("zone", *data.zone[: len(data.zone) == 1]), "sum_insured": _SUM_INSURED}
-    wanted |= {
-        "period": ("period", *data.period[: len(data.period) == 1], "year"),
-        "unit": ("unit", data.unit or "unit"),
-    }
+    wanted |= {"period": ("period", *data.period[: len(data.period) == 1]), "unit": ("unit", data.unit or "unit")}
     names = [spelling for own in wanted.values() for name in own for spelling in (name, name.replace(" ", "_"))]
-    reading = Reading(encoding=data.encoding, decimal=data.decimal)
+    reading = Reading(encoding=data.encoding, decimal=data.decimal, missing=data.missing)
     table = open_table(source, Request((), optional=names), reading, notes)
     headers = {role: header for role, own in wanted.items() if (header := _header(table, own))}
     for role in (role for role in ("policy", "zone", "sum_insured") if role not in headers):
         raise table.error(
             f"a table of policies needs a column {role!r}. Add it, or rename one of {listing(table.headers, 30)}."
         )
-    amounts = read_numbers(table, [headers["sum_insured"]], reading, notes, refuse_codes=False)[:, 0]
-    policies = {role: _texts(table, header) for role, header in headers.items() if role != "sum_insured"}
-    if "period" in policies:  # a spreadsheet may have written a year as it does any number
-        policies["period"] = np.array([_YEAR.sub(r"\1\2", text) for text in policies["period"]], object)
+    if "period" not in headers and (header := _column_of_years(table)):
+        headers["period"] = header
+    amounts, faults = _amounts(table, headers["sum_insured"], reading, notes)
+    policies = {role: column_texts(table, header) for role, header in headers.items() if role != "sum_insured"}
+    if "period" in policies:
+        policies["period"] = _with_plain_years(policies["period"])
     others = {
         header: ["" if pd.isna(cell) else label_of(cell) for cell in table[header]]
         for header in table.headers
         if header and header not in headers.values() and table.holds_single_values(header)
     }
-    return pd.DataFrame(policies | {"sum_insured": amounts}), pd.DataFrame(others, range(len(amounts)))
+    columns = policies | {"sum_insured": amounts, "fault": faults}
+    return pd.DataFrame(columns), pd.DataFrame(others, range(len(amounts)))
 
 
 def _header(table: Table, names: tuple[str, ...]) -> str | None:
     def spelt(name: str) -> str:
-        return header_key(name).replace("_", " ").rstrip(".")
+        words = re.sub(r"[\s_.,()\[\]]+", " ", name).strip()
+        return header_key(re.sub(rf"( in)? {CURRENCY}$", "", words))
 
     found = [header for name in names for header in table.headers if spelt(header) == spelt(name)]
     return table.find(found[0], None) if found else None
 
 
-def _texts(table: Table, header: str) -> np.ndarray:
-    labels = column_labels(table, header)
-    return np.array([*labels.names, ""], object)[labels.codes]
+def _with_plain_years(texts: np.ndarray) -> np.ndarray:
+    """A spreadsheet may have written a year as it does any number."""
+    return np.array([_YEAR.sub(r"\1\2", text) for text in texts], object)
+
+
+def _column_of_years(table: Table) -> str | None:
+    """One that has a word for a period in its heading. Of several, those that name years must agree."""
+    keys = {header: header_key(re.sub("(?<=[a-z])(?=[A-Z])", " ", header)) for header in table.headers}
+    headers = [header for header, key in keys.items() if _OF_A_PERIOD.search(key) and not _OF_A_FARMER.search(key)]
+    years = {header: years_of(list(_with_plain_years(column_texts(table, header))))[0] for header in headers}
+    dated = [header for header in headers if (years[header] > 0).any()]
+    if any((years[header] != years[dated[0]]).any() for header in dated):
+        raise table.error(f"the columns {listing(dated)} name different years. Head the one that is insured 'period'.")
+    of_years = (header for header in headers if re.search(r"(year|yr|fy)$", keys[header]))
+    return next(iter(dated), None) or next(of_years, None)
+
+
+def _amounts(table: Table, header: str, reading: Reading, notes: list[str]) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's sum insured, and why it has none. Money has no three decimals, unless `data.decimal` says so."""
+    texts = column_texts(table, header)
+    stored = {text: cell for text, cell in zip(texts, table[header], strict=True) if isinstance(cell, float)}
+    meanings = {text: {"stored": stored[text]} if text in stored else amounts_in(text) for text in set(texts)}
+    marks = {next(iter(own)) for own in meanings.values() if len(own) == 1} - {"stored"}
+    marks = marks or ({"point"} if table.delimiter != ";" else set())
+
+    def read(text: str, own: dict[str, float]) -> tuple[float, str]:
+        values = set(own.values())
+        if len(values) > 1 and (reading.decimal or marks == {max(own, key=own.__getitem__)}):
+            values = {own[reading.decimal or min(marks)]}
+        if len(values) > 1:
+            return np.nan, f"its sum insured {text!r} is ambiguous: retype it, or set data.decimal=point or comma"
+        if not values or header_key(text) in gap_markers(header, reading) or not np.isfinite(min(values)):
+            return np.nan, f"its sum insured {text!r} is not an amount" if text else "its sum insured is missing"
+        return min(values), "its sum insured is negative" * (min(values) < 0)
+
+    found = {text: read(text, own) for text, own in meanings.items()}
+    signs = {sign[0] for text in found if meanings[text] and (sign := re.search(CURRENCY, text))}
+    if len(signs) > 1:
+        notes.append(f"{table.name} mixes {listing(sorted(signs))}. Each row is owed in its own, and totals mix them.")
+    return np.array([found[text][0] for text in texts]), np.array([found[text][1] for text in texts], str)

@@ -10,13 +10,13 @@ from .._reading.dated.crop_calendar import zone_of
 from .._reading.layout import Layout
 from .._reading.table import loosely
 from .._reading.table.seasons import plain_label, years_of
-from .._reading.table.table import header_key
 from .._settings import Data
 from .codec import layout_of
 from .paying import UNPAID
 from .run import StoredRun
 
 SETTLED, WAITING = "settled", "cannot yet be settled"
+_OF_A_PLOT = "(?i)plot|parcel|field|survey|khasra|crop(?!.?(year|season))"
 
 
 def owed(
@@ -30,6 +30,7 @@ def owed(
                 "them a column 'period', or give the weather of one."
             )
         policies = policies.assign(period=periods[0])
+        notes.append(f"The policies have no column of years or periods, so all are taken to be of {periods[0]}.")
     if "unit" in payouts and "unit" not in policies:
         raise InputError("This weather differs between the units of a zone. Give the policies a column 'unit'.")
     keys, layout = ["zone", "period", *["unit"] * ("unit" in payouts)], layout_of(run.labels)
@@ -42,18 +43,19 @@ def owed(
     if season_names := layout.season_names if layout else []:
         remedy = f" and season. Give a column 'season' with one of {listing(season_names)}"
         hints = [hint or remedy for hint in hints]
-    season = [zone.rpartition("/")[2] if season_names else "" for zone in wanted["zone"]]
-    is_repeated = wanted.assign(season=season).duplicated(["policy", "period", "season"], keep=False) & (
-        policies["policy"] != ""
-    )
+    plots = [policies.filter(["unit"]), others.filter(regex=_OF_A_PLOT)]
+    is_repeated = pd.concat([wanted[["policy", "zone", "period"]], *plots], axis=1).duplicated(keep=False)
+    names = wanted.get("season", pd.Series("", wanted.index)).replace("", np.nan)
+    is_mixed = (names.groupby(wanted["period"]).transform("nunique") > 1) & (not season_names) & found["payout"].notna()
     faults = [  # the first that holds is given
         (
             "incomplete",
             (policies[["policy", *keys]] == "").any(axis=1),
             f"it lacks one of {', '.join(['policy', *keys])}",
         ),
-        ("incomplete", ~(policies["sum_insured"] >= 0), "its sum insured is missing or negative"),
-        ("repeated", is_repeated, "the policy is on several rows, so none of them is paid"),
+        ("incomplete", policies["fault"] != "", policies["fault"].to_numpy(str)),
+        ("incomplete", is_mixed, "the list has several seasons in its year, and the run is for one: list only that"),
+        ("repeated", is_repeated, "the policy is on several rows for one zone and plot, so none of them is paid"),
         ("no such zone", ~wanted["zone"].isin(sites), np.char.add("the run has no contract for this zone", hints)),
         (
             WAITING,
@@ -83,19 +85,17 @@ def owed(
 
 def _as_the_run_names_them(policies: pd.DataFrame, others: pd.DataFrame, layout: Layout, data: Data) -> pd.DataFrame:
     """A season's name belongs to the zone, and a period is the year in which the season ends."""
-    column = next((name for name in others if header_key(name) in map(header_key, ("season", *data.period))), None)
-    zones, periods, season_names = [], [], layout.season_names
+    is_of_seasons = (name for name in others if re.search("(?i)season", name) or name in data.period)
+    column, zones, periods, names = next(is_of_seasons, None), [], [], []
     for row, (zone, period) in enumerate(zip(policies["zone"], policies["period"], strict=True)):
         (year,), is_span = years_of([period])
-        name = plain_label(re.sub(r"\d{4}([-/–]\d{2,4})?", "", period, count=1))
-        name = name or (plain_label(others[column][row]) if column else "")
-        zones.append(own := zone_of(zone, name) if name in season_names and f"/{name}" not in zone else zone)
-        if own in (layout.own_seasons or ()) and year > 0:
+        texts = (re.sub(r"\d{4}([-/–]\d{2,4})?", "", text) for text in (period, others[column][row] if column else ""))
+        names.append(name := next(filter(None, map(plain_label, texts)), ""))
+        zones.append(own := zone_of(zone, name) if name in layout.season_names and f"/{name}" not in zone else zone)
+        if year > 0 and (not layout.own_seasons or own in layout.own_seasons):
             period = str(year + (is_span and layout.calendar_of(own).ends_in_second_year))
-        elif layout.calendar.crosses_new_year and re.fullmatch(r"\d{4}[-/–]\d{2,4}", period):
-            period = str(year + 1)
         periods.append(period)
-    return policies.assign(zone=zones, period=periods)
+    return policies.assign(zone=zones, period=periods, season=names)
 
 
 def totals_of(rows: pd.DataFrame) -> pd.DataFrame:

@@ -76,6 +76,11 @@ def column_labels(table: Table, header: str) -> Labels:
     return relabel(codes, [label_of(cell) for cell in cells])
 
 
+def column_texts(table: Table, header: str) -> np.ndarray:
+    labels = column_labels(table, header)
+    return np.array([*labels.names, ""], object)[labels.codes]
+
+
 def few_labels(table: Table, header: str, most: int) -> Labels | None:
     """Those of a text column that sorts the rows into at `most` so many kinds."""
     if not header or table.is_numeric(header) or not table.holds_single_values(header):

@@ -1,6 +1,7 @@
 """Number columns, as people write them: decimal commas, thousands separators, percents, money and gaps."""
 
 import numbers
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from decimal import Decimal
@@ -19,7 +20,14 @@ from .table import Table, header_key
 MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", "(d)", "(na)", "(x)", "(s)"}
 MISSING |= {":", ".", "..", "...", "…"}  # of Eurostat, Stata, the World Bank and IBGE
 _TRACE = {"t", "tr", "trace"}  # in dated rain
-_CURRENCY = "[$€£¥₹]"
+# Only known names count, since a word beside an amount may as well be "lakh" or "million".
+_CURRENCY_NAMES = (
+    "USD EUR GBP CHF CAD AUD NZD JPY CNY RMB INR PKR BDT LKR NPR IDR PHP VND THB KHR MMK KZT UAH RUB TRY PLN EGP MAD "
+    "KES TZS UGX RWF ETB NGN GHS ZAR ZMW MWK MZN XOF XAF CFA FCFA BRL ARS MXN COP PEN CLP BOB UYU PYG GTQ "
+    "Rs KSh TSh USh Rp Tk Birr"
+)
+CURRENCY = rf"(?:(?:US|R|C|A|GH)?[$€£¥₹₦₱₫₵₽₺₴৳฿]|(?i:{'|'.join(_CURRENCY_NAMES.split())})\.?)"
+_AROUND_AN_AMOUNT = rf"^(-?){CURRENCY} *| *(?:{CURRENCY}|/[-=])$"
 
 
 def _pattern(point: str, group: str) -> str:
@@ -29,6 +37,14 @@ def _pattern(point: str, group: str) -> str:
 
 
 _PATTERNS = {"point": _pattern(r"\.", ","), "comma": _pattern(",", r"\.")}
+_GROUPING = {"point": "[ '’,]", "comma": "[ '’.]"}
+
+
+def amounts_in(text: str) -> dict[str, float]:
+    """What one typed amount may mean, by its decimal mark. Two that differ leave it ambiguous."""
+    digits = re.sub(_AROUND_AN_AMOUNT, r"\1", text.replace("−", "-"))
+    marks = [mark for mark, pattern in _PATTERNS.items() if re.fullmatch(pattern, digits)]
+    return {mark: float(re.sub(_GROUPING[mark], "", digits).replace(",", ".")) for mark in marks}
 
 
 @dataclass
@@ -163,9 +179,9 @@ def _split(column: pd.Series, values: np.ndarray, header: str, markers: set[str]
         (np.cumsum(known) - 1)[codes[known[codes]]],
     )
     digits, currencies = cells.str.removesuffix("%").str.rstrip(), []
-    if cells.str.contains(_CURRENCY).any():
-        currencies = list(cells.str.extract(f"({_CURRENCY})", expand=False).dropna().unique())
-        digits = digits.str.replace(f"^(-?){_CURRENCY} *| *{_CURRENCY}$", r"\1", regex=True)
+    if (is_money := cells.str.contains(f"^-?{CURRENCY} *[-0-9]|[0-9] *(?:{CURRENCY}|/[-=])$")).any():
+        currencies = list(cells[is_money].str.extract(f"({CURRENCY})", expand=False).dropna().unique())
+        digits = digits.mask(is_money, digits.str.replace(_AROUND_AN_AMOUNT, r"\1", regex=True))
     fits = {mark: digits.str.fullmatch(pattern).to_numpy(dtype=bool) for mark, pattern in _PATTERNS.items()}
     percent = cells.str.endswith("%").to_numpy(dtype=bool)
     return _Text(rows, codes, status_flags, digits, percent, currencies, fits)
@@ -205,7 +221,7 @@ def _parse(table: Table, header: str, text: _Text, mark: str) -> np.ndarray:
         f"That is not a finite number with a decimal {mark}. Correct it, or if it marks a gap, "
         "list it in data.missing. For a trace of rain, use data.trace, and for a status flag at its end, data.flags.",
     )
-    plain = text.digits.str.replace("[ '’,]" if mark == "point" else "[ '’.]", "", regex=True)
+    plain = text.digits.str.replace(_GROUPING[mark], "", regex=True)
     plain = plain.str.replace(",", ".")
     values = plain.astype("float64").to_numpy(copy=True)
     if text.percent.any():
