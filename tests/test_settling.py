@@ -111,23 +111,26 @@ def test_a_contract_takes_no_variable_from_a_station_that_has_stopped_reporting_
         np.testing.assert_allclose(paid_on, index["predicted"].ravel(), atol=1e-6)
 
 
-def test_unfinished_is_judged_for_each_zone_and_variable(covers_run, caplog):
+def test_unfinished_is_judged_for_each_zone_and_variable(caplog):
+    run = diffins.train(OUTCOMES, BY_ZONE, data=DAILY, **QUICK)
     season = BY_ZONE[BY_ZONE.date > "2020"]
     is_late = (season.zone == ZONE) & (season.date > "2020-09-20")
     for rows in (season[~is_late], season.assign(rain=season.rain.mask(is_late))):
-        payouts = covers_run.pay(rows)
+        payouts = run.pay(rows)
         assert list(payouts.zone[payouts.unpaid_because == "the season is unfinished"]) == [ZONE]
-        assert covers_run.pay(rows, accept_unfinished=True).payout.notna().all()
+        assert run.pay(rows, accept_unfinished=True).payout.notna().all()
     assert "accept_unfinished=true" in caplog.text
-    assert covers_run.pay(season.assign(rain=season.rain.mask(season.date == "2020-09-30"))).payout.notna().all()
+    last_day_lacks = season.assign(rain=season.rain.mask(season.date == "2020-09-30"))
+    assert run.pay(last_day_lacks, accept_gaps=True).payout.notna().all()
 
 
 def test_a_year_of_365_days_is_finished_without_a_leap_years_last_day():
     weather = BY_ZONE.assign(date=BY_ZONE.date + pd.Timedelta(days=92))
     weather = weather[weather.date.dt.day_of_year <= 365]
     run = diffins.train(OUTCOMES, weather, data=DAILY | {"season": ["07-02", "12-31"]}, **QUICK)
-    assert run.metrics["periods"] == 60 and run.pay(weather[weather.date > "2020"]).payout.notna().all()
-    assert run.pay(weather[weather.date.between("2019", "2019-12-30")]).payout.isna().all()
+    assert run.metrics["periods"] == 60
+    assert run.pay(weather[weather.date > "2020"], accept_gaps=True).payout.notna().all()
+    assert run.pay(weather[weather.date.between("2019", "2019-12-30")], accept_gaps=True).payout.isna().all()
 
 
 def test_a_unit_is_judged_for_a_whole_column():

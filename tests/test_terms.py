@@ -126,7 +126,7 @@ def test_the_workbook_recalculates_to_what_pay_gives(cases, tmp_path):
     paths, expected = [], []
     for number, (run, zone, when, rows, table) in enumerate(cases()):
         paths.append(pasted(run, tmp_path / f"case{number}", zone, when, rows))
-        payouts = run.pay(table)
+        payouts = run.pay(table, accept_gaps=True)
         paid = payouts[payouts.get("location", payouts.zone) == zone].iloc[0]
         expected.append(["OK", pytest.approx(paid.predicted_loss, abs=1e-6), pytest.approx(paid.payout, abs=1e-6)])
         assert paid.payout > 0

@@ -56,7 +56,7 @@ def write_table(rows: pd.DataFrame, path: str | None, overwrite: bool, header: b
         sys.stdout.flush()
         return ""
     out = Path(path).expanduser()
-    if out.suffix.lower() in (".xlsx", ".xls", ".parquet", ".gz"):
+    if out.is_dir() or out.suffix.lower() in (".xlsx", ".xls", ".parquet", ".gz"):
         raise InputError(f"out={out}: payouts are written as CSV. Give a name that ends in .csv.")
     if out.exists() and not overwrite and not _has_header(out, header):
         raise InputError(f"{out} exists and does not hold payouts. Choose another out=, or add overwrite=true.")

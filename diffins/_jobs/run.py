@@ -76,6 +76,7 @@ class Run:
         skip_unknown: bool = False,
         accept_extremes: bool = False,
         accept_unfinished: bool = False,
+        accept_gaps: bool = False,
         explain: bool | None = None,
         policies: Source | None = None,
         compute: Compute | dict | None = None,
@@ -83,9 +84,10 @@ class Run:
         """The predicted loss and payout rate for each row of `table`, which needs no outcomes.
 
         A row gets NaN, and a reason in `unpaid_because`, if it lacks a feature or holds a code for a gap. So does one
-        that seems to be in other units or rests on a doubtful reading, unless `accept_extremes`, and one whose season
-        is unfinished, unless `accept_unfinished`. A zone without a contract is an error, or with `skip_unknown` gets
-        NaN too. `data` changes how the table is read, as where its id columns have other names.
+        that seems to be in other units or rests on a doubtful reading, unless `accept_extremes`; one whose season
+        is unfinished, unless `accept_unfinished`; and one that depends on how a gap is filled, unless `accept_gaps`.
+        A zone without a contract is an error, or with `skip_unknown` gets NaN too. `data` changes how the table is
+        read, as where its id columns have other names.
 
         With dated weather, `explain` adds the stations that stood in, and each cover's value and share of the payout.
         It is on by default, except for a run of format 2.
@@ -96,7 +98,7 @@ class Run:
         """
         changes, notes = _changes(data), list[str]()
         listed = None if policies is None else read_policies(policies, reading_of(self._stored, changes), notes)
-        switches = Switches(skip_unknown, accept_extremes, accept_unfinished, explain)
+        switches = Switches(skip_unknown, accept_extremes, accept_unfinished, explain, accept_gaps)
         with opened_on(self, compute) as run:
             payouts = pay(run, table, changes, switches, notes)
             payouts = payouts if listed is None else owed(run, payouts, *listed, notes)
@@ -180,7 +182,7 @@ def stored(run: Run) -> StoredRun:
 @contextmanager
 def opened_on(run: Run, compute: Compute | dict | None) -> Iterator[StoredRun]:
     """The run with its arrays on `compute.device`. That is the CPU by default, as the work is small."""
-    given = {"device": "cpu"} | _changes(compute)
+    given: dict[str, Any] = {"device": "cpu"} | _changes(compute)
     if others := given.keys() - {"device"}:
         raise InputError(f"A finished run takes only compute.device. Leave out compute.{min(others)}.")
     with on_device(Compute(**given)):

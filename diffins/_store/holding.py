@@ -1,24 +1,58 @@
-"""Payouts that a doubtful reading changes. They are held until someone has looked at the reading."""
+"""Payouts that a doubtful reading or a gap could change. They are held until someone has looked at the weather."""
 
+import itertools
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
+from .._common.errors import count
 from .._data.dated.to_pay import NewWeather
 from .._reading.dated.doubts import Reading, doubtful_readings, nearest_zones
 from .._reading.dated.records import Records
 from .._reading.table import Rows
+from .reach import climate_of
 from .run import StoredRun
 
 _NOTICEABLE = 1e-3  # of the most that the zone is paid
 _MOST_NAMED = 3
+_MOST_COMBINED = 4  # variables whose gaps are tried low and high in every combination. Any others follow them
+
+PayoutsOf = Callable[[Rows], np.ndarray]
+
+
+def _is_changed(run: StoredRun, rows: Rows, change: np.ndarray) -> np.ndarray:
+    cap = run.design.contracts.cap[run.design.zone_of_site[rows.zone.positions_in(run.labels["sites"])]]
+    return ~(np.abs(change) <= _NOTICEABLE * cap)
+
+
+def gaps_in(run: StoredRun, weather: NewWeather, rows: Rows, payouts: np.ndarray, payouts_of: PayoutsOf) -> np.ndarray:
+    """For each row whose payout would differ if its gaps held the record's extremes, those gaps in words, else ""."""
+    layout, years, words = weather.records.layout, rows.times.astype(int), np.full(len(payouts), "", object)
+    seasons = weather.seasons_of(rows)
+    missing = seasons.steps_missing(rows, years)
+    is_vouched_for = weather.accept_unfinished & seasons.are_unfinished(rows, years)
+    if not (has_gaps := missing.any(axis=1) & ~np.isnan(payouts) & ~is_vouched_for).any():
+        return words
+    climate, gappy, tried = climate_of(run), np.flatnonzero(missing[has_gaps].any(axis=0)), [payouts[has_gaps]]
+    for are_high in itertools.product((False, True), repeat=min(len(gappy), _MOST_COMBINED)):
+        high = np.isin(np.arange(len(layout.measured)), gappy[np.resize(are_high, len(gappy))])[:, None]
+        stated = np.where(np.isnan(weather.stated), np.where(high, climate.highest, climate.lowest), weather.stated)
+        tried.append(payouts_of(replace(weather, stated=stated).with_series(rows.take(has_gaps), [])[0]))
+    least, most = np.min(tried, axis=0), np.max(tried, axis=0)
+    is_changed = _is_changed(run, rows.take(has_gaps), most - least)
+    for row, low, top in zip(np.flatnonzero(has_gaps)[is_changed], least[is_changed], most[is_changed], strict=True):
+        lacking = zip(layout.measured, missing[row].tolist(), strict=True)
+        named = " and ".join(f"{name!r} is missing for {count(n, layout.calendar.step)}" for name, n in lacking if n)
+        words[row] = f"{named}: filled in, it pays {payouts[row]:.4g}, but the truth may be from {low:.4g} to {top:.4g}"
+    return words
 
 
 def doubts_about(
-    run: StoredRun, weather: NewWeather, rows: Rows, payouts: np.ndarray, payouts_of: Callable[[Rows], np.ndarray]
+    run: StoredRun, weather: NewWeather, rows: Rows, payouts: np.ndarray, payouts_of: PayoutsOf
 ) -> np.ndarray:
     """For each row whose payout would differ without its doubtful readings, those readings in words, and else ""."""
-    records, sites, words = weather.records, run.labels["sites"], np.full(len(payouts), "", object)
+    records, words = weather.records, np.full(len(payouts), "", object)
     readings = doubtful_in(run, records)
     by_place: dict[str, list[Reading]] = {}
     for reading in readings:
@@ -42,8 +76,7 @@ def doubts_about(
         return words
     affected, reasons = weather.without(readings).with_series(rows.take(is_affected), [])
     otherwise = np.where(reasons == "", payouts_of(affected), np.nan)
-    cap = run.design.contracts.cap[run.design.zone_of_site[affected.zone.positions_in(sites)]]
-    is_changed = ~(np.abs(otherwise - payouts[is_affected]) <= _NOTICEABLE * cap)
+    is_changed = _is_changed(run, affected, otherwise - payouts[is_affected])
     for row, other in zip(np.flatnonzero(is_affected)[is_changed], otherwise[is_changed], strict=True):
         named = " and ".join(reading.in_words(records) for reading in own[row][:_MOST_NAMED])
         named += f" and {len(own[row]) - _MOST_NAMED} more" * (len(own[row]) > _MOST_NAMED)

@@ -9,6 +9,7 @@ import pandas as pd
 from .._common.errors import InputError, count, listing
 from .._data.dated.to_pay import NewWeather
 from .._data.weather import Weather
+from .._reading.dated.records import places_of, read_records
 from .._reading.dated.stand_ins import stand_ins
 from .._reading.neighbours import with_lags
 from .._reading.table import Rows, Source, loosely, read_features
@@ -16,7 +17,8 @@ from .._reading.table.request import Places
 from .._settings import Data
 from .codec import layout_of
 from .cover_shares import cover_columns
-from .holding import doubts_about
+from .holding import doubts_about, gaps_in
+from .reach import climate_of, steps_read
 from .run import StoredRun
 from .screening import Finding, screen
 
@@ -30,6 +32,7 @@ class Switches(NamedTuple):
     accept_extremes: bool
     accept_unfinished: bool
     explain: bool | None  # None leaves the columns as they were when the run was written
+    accept_gaps: bool = False
 
 
 def pay(run: StoredRun, table: Source, changes: dict, switches: Switches, notes: list[str]) -> pd.DataFrame:
@@ -62,7 +65,13 @@ def dated_weather(
     assert layout is not None
     if layout.is_from_grid and reading.polygons != run.settings.data.polygons:
         raise InputError("data.polygons is fixed by the run, which keeps its own copy of any. Leave it out.")
-    return NewWeather.read(table, layout, _sites(run), reading, accept_unfinished, notes)
+    read, sites = steps_read(run), _sites(run)
+    needed = [name for number, name in enumerate(layout.measured) if read[:, number].any()]
+    stations = sorted({station for own in (layout.stations or {}).values() for station in own})
+    wanted = places_of(sites.names, layout.own_seasons, sites.coordinates, layout.polygons)
+    records = read_records(table, wanted, stations, reading.replace(features=needed or layout.measured), notes, layout)
+    stated = np.where(read, np.nan, 0.0 if read.all() else climate_of(run).normal)
+    return NewWeather(records, reading, sites, stated, accept_unfinished)
 
 
 def settled(
@@ -75,8 +84,15 @@ def settled(
     _check_zones(rows, site, labels["sites"], switches.skip_unknown, notes)
     reasons[site < 0] = "the run has no contract for this zone"
 
-    findings = screen(rows, site, season, run.summaries, is_one_column=bool(dated and dated.records.files == 1))
-    rows = _screened(rows, *findings, switches.accept_extremes, reasons, notes)
+    refused, unusual = screen(rows, site, season, run.summaries, is_one_column=bool(dated and dated.records.files == 1))
+    if dated:  # a month that no payout reads cannot block one
+        layout, read = dated.records.layout, np.isnan(dated.stated)
+        is_read = [
+            name not in layout.measured or read[:, layout.measured.index(name), first : last + 1].any()
+            for name, first, last in layout.summaries.values()
+        ]
+        refused, unusual = ([each for each in kind if is_read[each.feature]] for kind in (refused, unusual))
+    rows = _screened(rows, refused, unusual, switches.accept_extremes, reasons, notes)
     if data.neighbours:
         rows, present = with_lags(rows, site, run.weights["coordinates"], data.neighbours)
         if (partial := (present > 0) & (present < 1 - 1e-9)).any():
@@ -99,7 +115,7 @@ def settled(
         if is_explained:
             columns = {STOOD_IN: stood_in} | cover_columns(design.index, weather, result[1, usable])
             basis = pd.DataFrame(columns, np.flatnonzero(usable))
-        _hold(run, dated, rows, result, switches.accept_extremes, reasons, notes)
+        _hold(run, dated, rows, result, switches, reasons, notes)
 
     columns = {"zone": rows.zone.per_row(), "period": rows.period.per_row()}
     columns |= {"predicted_loss": result[0], "payout": result[1]}
@@ -120,7 +136,7 @@ def _weather_of(run: StoredRun, rows: Rows, season: np.ndarray) -> Weather:
 
 
 def _stand_ins(dated: NewWeather, rows: Rows, is_explained: bool, notes: list[str]) -> np.ndarray:
-    words, shares = stand_ins(rows, rows.times.astype(int), dated.records)
+    words, shares = stand_ins(rows, rows.times.astype(int), dated.records, np.isnan(dated.stated).any(axis=(0, 2)))
     if dated.records.layout.stations and (words != "").any():
         worst, most = int(np.argmax(shares + (words != ""))), dated.data.max_missing
         notes.append(
@@ -137,27 +153,29 @@ def _hold(
     dated: NewWeather,
     rows: Rows,
     result: np.ndarray,
-    accept_extremes: bool,
+    switches: Switches,
     reasons: np.ndarray,
     notes: list[str],
 ) -> None:
-    """Empties the `result` of each row that a doubtful reading changes, and gives it its reason."""
+    """Empties the `result` of each row that a doubtful reading or a gap changes, and gives it its reason."""
 
     def payouts_of(some: Rows) -> np.ndarray:
         return run.design.apply(_weather_of(run, some, 0 * some.zone.codes))[1].host.ravel()
 
-    doubts = doubts_about(run, dated, rows, result[1], payouts_of)
-    if not (is_doubtful := doubts != "").any():
-        return
-    found = f"{rows.places(is_doubtful)}, where {doubts[is_doubtful][0]}"
-    if accept_extremes:
-        notes.append(f"{rows.origin.name}: the readings are paid on as they stand for {found}.")
-        return
-    result[:, is_doubtful], reasons[is_doubtful] = np.nan, doubts[is_doubtful]
-    notes.append(
-        f"{rows.origin.name}: the payout is held for {found}. Correct each reading or empty its cell; if it is right, "
-        "add accept_extremes=true."
-    )
+    checks = {
+        "accept_extremes": (doubts_about, "Correct each reading or empty its cell; if it is right"),
+        "accept_gaps": (gaps_in, "Add the readings; if they will never come"),
+    }
+    for switch, (check, remedy) in checks.items():
+        faults = check(run, dated, rows, result[1], payouts_of)
+        if not (is_held := faults != "").any():
+            continue
+        found = f"{rows.places(is_held)}, where {faults[is_held][0]}"
+        if getattr(switches, switch):
+            notes.append(f"{rows.origin.name}: the readings are paid on as they stand for {found}.")
+        else:
+            result[:, is_held], reasons[is_held] = np.nan, faults[is_held]
+            notes.append(f"{rows.origin.name}: the payout is held for {found}. {remedy}, add {switch}=true.")
 
 
 def _spelt_as_in_format_1(rows: Rows, sites: list[str]) -> Rows:

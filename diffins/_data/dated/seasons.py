@@ -35,6 +35,15 @@ class Seasons:
     dtype: type
     compute: Compute
     on_all_hosts: bool = False
+    # (zones, variables, steps): the value that a gap takes on a step that no payout reads, and NaN on the others.
+    stated: np.ndarray | None = None
+
+    @cached_property
+    def _is_read(self) -> np.ndarray:
+        """(zones or 1, variables or 1, steps)."""
+        if self.stated is not None:
+            return np.isnan(self.stated)
+        return (np.arange(self.records.layout.calendar.steps) <= self.records.layout.last_steps(self.zones))[:, None]
 
     @cached_property
     def fingerprint(self) -> str:
@@ -74,7 +83,7 @@ class Seasons:
         size = _CELLS_FOR_A_READING * len(years) * records.layout.weather_calendar.steps * len(records.layout.variables)
         return zone_seasons(
             ZoneSplit(len(self.zones), size, self.compute, self.on_all_hosts),
-            *(own, nearest, weights, self.latitude, bounds, starts),
+            *(own, nearest, weights, self.latitude, bounds, starts, self.stated),
             years=years.astype(np.int32),
             stations=stations,
             days=1.0 * calendar.days(years),
@@ -91,16 +100,19 @@ class Seasons:
         """
         records, layout, (_, features, missing, unfilled) = self.records, self.records.layout, self._worked_out
         zone, season = self._positions(rows, years)
-        steps = np.count_nonzero(layout.days(self.zones, self.years), axis=-1)
-        steps = steps[zone % len(steps), season]
+        exists = layout.days(self.zones, self.years) > 0
+        steps = exists.sum(axis=-1)[zone % len(exists), season]
+        read = np.broadcast_to(
+            1.0 * self._is_read @ exists.mT, (len(self.zones), len(layout.measured), len(self.years))
+        )
         reasons = np.full(len(zone), "", object)
         for number, name in enumerate(layout.measured):
-            too_gappy = (missing[zone, number, season] > max_missing * steps) | unfilled[zone, number, season]
+            lacks = missing[zone, number, season]
+            too_gappy = (lacks > max_missing * steps) | unfilled[zone, number, season]
             reasons[too_gappy] = f"too much of {name!r} is missing (data.max_missing={max_missing:g})"
-            reasons[missing[zone, number, season] == steps] = f"no {name!r} is reported"
+            reasons[too_gappy & (lacks == read[zone, number, season])] = f"no {name!r} is reported"
         if not accept_unfinished:
-            to_come = self._days_to_come()[zone, season]
-            reasons[(to_come.min(axis=1) > 0) | (to_come.max(axis=1) > DAYS_OF_A_LAST_GAP)] = UNFINISHED
+            reasons[self.are_unfinished(rows, years)] = UNFINISHED
         reasons[~np.isin(self.years, records.years)[season]] = "the weather has no such season"
         if (filled := missing[zone, :, season].any(axis=1) & (reasons == "")).any():
             notes.append(
@@ -112,8 +124,13 @@ class Seasons:
     def _positions(self, rows: Rows, years: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return rows.zone.positions_in(self.zones), np.searchsorted(self.years, years)[rows.period.codes]
 
-    def _days_to_come(self) -> np.ndarray:
-        """(zones, years, variables): in the season of the very last value, the days after it. They are no gaps."""
+    def steps_missing(self, rows: Rows, years: np.ndarray) -> np.ndarray:
+        """(rows, variables): of those that are read."""
+        zone, season = self._positions(rows, years)
+        return self._worked_out[2][zone, :, season]
+
+    def are_unfinished(self, rows: Rows, years: np.ndarray) -> np.ndarray:
+        """Whether all weather stops before the last step that is read, or one variable well before its own last."""
         records, (nearest, weights), calendar = self.records, self._stations, self.records.layout.weather_calendar
         days = calendar.days(records.seasons)
         if calendar.step == "day" and calendar.last == "12-31":  # Daymet's years have 365 days, leap years too
@@ -122,9 +139,16 @@ class Seasons:
         of_place = np.where(is_reported.any(axis=2), days.size - 1 - is_reported[..., ::-1].argmax(axis=2), -1)
         last = np.where(weights > 0, of_place[np.arange(len(of_place))[:, None], nearest], -1).max(axis=2)[:, None]
         start = records.starts(self.zones, self.years)[..., None]
-        end, elapsed = start + records.layout.last_steps(self.zones)[..., None], days.cumsum()
+        read = self._is_read[:, None]
+        end, elapsed = start + np.max(read * np.arange(read.shape[-1]), axis=-1), days.cumsum()
         beyond = np.maximum(end - (days.size - 1), 0)  # in a year that the weather has not reached
-        return (elapsed[end.clip(0, days.size - 1)] + beyond - elapsed[last]) * ((start <= last) & (last < end))
+
+        def days_after(step: np.ndarray) -> np.ndarray:
+            to_come = elapsed[end.clip(0, days.size - 1)] + beyond - elapsed[step]
+            return to_come * ((start <= step) & (step < end) & (read.sum(axis=-1) > 0))
+
+        is_short = (days_after(last.max(axis=2, keepdims=True)) > 0) | (days_after(last) > DAYS_OF_A_LAST_GAP)
+        return np.asarray(is_short[self._positions(rows, years)].any(axis=1))
 
     def series_of(self, rows: Rows, years: np.ndarray) -> np.ndarray:
         """(rows, variables, steps), on the host."""

@@ -105,6 +105,7 @@ def zone_seasons(
     latitude: Float[Array, " zones"],
     bounds: Int[Array, "zones 2"] | None,
     starts: Int[Array, "zones years"] | None,
+    stated: Float[Array, "zones variables steps"] | None,
     *,
     years: Int[Array, " years"],
     stations: list[Float[Array, "places seasons steps"]] | None,
@@ -115,6 +116,7 @@ def zone_seasons(
     """From each zone's `own` readings, or else from those of its `nearest` stations.
 
     With `bounds`, the readings are of whole years, and each zone's seasons are cut from them at its `starts`.
+    A gap takes its `stated` value where that is not NaN, and then does not count as one.
     Returns the series, the features, how many steps each variable lacks, and whether some could not be filled.
     """
     measured, missing, unfilled = [], [], []
@@ -125,12 +127,17 @@ def zone_seasons(
         values = own[:, row] if own is not None else _station_mean(stations[row], nearest[:, row], weights[:, row])  # type: ignore[index]
         if starts is not None:
             values = jnp.where(days > 0, _cut(values, starts, days.shape[-1]), jnp.nan)
-        lacks = jnp.sum(jnp.isnan(values) & (days > 0), axis=-1, dtype=jnp.int16)
+        is_gap = jnp.isnan(values)
+        lacks = jnp.sum(is_gap & (days > 0), axis=-1, dtype=jnp.int16)
         least = derivation.least_filled(row)
         can_fill = jnp.any((lacks > 0) & (lacks < jnp.sum(days > 0, axis=-1)))
         values = jax.lax.cond(
             can_fill, partial(GapFilling.filled, step=derivation.step, least=least), lambda x: x, values
         )
+        if stated is not None:
+            is_stated = is_gap & ~jnp.isnan(stated[:, row, None])
+            values = jnp.where(is_stated, stated[:, row, None], values)
+            lacks -= jnp.sum(is_stated & (days > 0), axis=-1, dtype=jnp.int16)
         values = jnp.where(days > 0, values, 0.0)
         measured.append(jnp.where(jnp.isnan(values), 0.0, values))
         missing.append(lacks)

@@ -3,12 +3,12 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 
 from ..._reading.dated.doubts import Reading
-from ..._reading.dated.records import Records, places_of, read_records
+from ..._reading.dated.records import Records
 from ..._reading.dated.stations import station_weights
-from ..._reading.layout import Layout
-from ..._reading.table import Rows, Source
+from ..._reading.table import Rows
 from ..._reading.table.labels import Labels
 from ..._reading.table.request import Places
 from ..._reading.table.table import Table
@@ -20,17 +20,9 @@ from .seasons import UNFINISHED, Seasons
 class NewWeather:
     records: Records
     data: Data
-    latitudes: dict[str, float]
+    sites: Places
+    stated: np.ndarray  # by site, as in `Seasons`
     accept_unfinished: bool
-
-    @classmethod
-    def read(
-        cls, source: Source, layout: Layout, sites: Places, data: Data, accept_unfinished: bool, notes: list[str]
-    ) -> "NewWeather":
-        stations = sorted({station for own in (layout.stations or {}).values() for station in own})
-        wanted = places_of(sites.names, layout.own_seasons, sites.coordinates, layout.polygons)
-        latitudes = {} if sites.coordinates is None else dict(zip(sites.names, sites.coordinates[:, 0], strict=True))
-        return cls(read_records(source, wanted, stations, data, notes, layout), data, latitudes, accept_unfinished)
 
     def rows(self, notes: list[str]) -> tuple[Rows, np.ndarray]:
         """A row for each zone and season of the table, and each one's reason for going unpaid."""
@@ -62,10 +54,14 @@ class NewWeather:
             )
         return rows, reasons
 
+    def seasons_of(self, rows: Rows) -> Seasons:
+        zones, years = rows.zone.names, np.unique(rows.times.astype(int))
+        site = pd.Index(self.sites.names).get_indexer(zones)
+        latitude = np.zeros(len(zones)) if self.sites.coordinates is None else self.sites.coordinates[site, 0]
+        return Seasons(self.records, zones, latitude, years, np.float64, Compute(), stated=self.stated[site])
+
     def with_series(self, rows: Rows, notes: list[str]) -> tuple[Rows, np.ndarray]:
-        latitude = np.array([self.latitudes.get(name, 0.0) for name in rows.zone.names])
-        years = rows.times.astype(int)
-        seasons = Seasons(self.records, rows.zone.names, latitude, np.unique(years), np.float64, Compute())
+        years, seasons = rows.times.astype(int), self.seasons_of(rows)
         rows, reasons = seasons.summarised(rows, years, self.data.max_missing, notes, self.accept_unfinished)
         return replace(rows, series=seasons.series_of(rows, years)), reasons
 

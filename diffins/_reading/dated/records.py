@@ -88,9 +88,9 @@ def read_records(
     own_seasons: dict[Any, OwnSeason] | None = None,
 ) -> Records:
     """`trained` is the layout of the run that is to pay, which the tables must then follow."""
-    features = trained.measured if trained else data.features
-    request = Request(weather_ids(data), data.date, features, where=data.where, is_dated=True, places=zones)
-    opened = open_tables(source, replace(request, stations=stations), data, notes)
+    request = Request(weather_ids(data), data.date, data.features, where=data.where, is_dated=True, places=zones)
+    has_spare_files = trained is not None and len(data.features) < len(trained.measured)
+    opened = open_tables(source, replace(request, stations=stations), data, notes, has_spare_files)
     tables = [DatedTable.of(table, own, data, trained, notes) for table, own in opened]
     layout = trained or _layout(tables, stations, own_seasons, data, notes)
     _refuse_stray_units(tables, layout, data)

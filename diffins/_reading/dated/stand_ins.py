@@ -1,5 +1,7 @@
 """Which stations stood in for a zone's nearest, and for how long."""
 
+from itertools import compress
+
 import numpy as np
 
 from ..._common.errors import count
@@ -7,7 +9,7 @@ from ..table import Rows
 from .records import Records
 
 
-def stand_ins(rows: Rows, years: np.ndarray, records: Records) -> tuple[np.ndarray, np.ndarray]:
+def stand_ins(rows: Rows, years: np.ndarray, records: Records, is_needed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """For each row: that in words, and the largest share of the season that its nearest station lacks."""
     layout, position = records.layout, {name: number for number, name in enumerate(records.places)}
     zones, starts = rows.zone.per_row(), records.starts(rows.zone.names, years)
@@ -16,7 +18,7 @@ def stand_ins(rows: Rows, years: np.ndarray, records: Records) -> tuple[np.ndarr
     for row, (zone, period) in enumerate(zip(zones, rows.period.codes, strict=True)):
         own = rows.zone.codes[row] % len(starts), period
         variables: dict[str, list[str]] = {}
-        for number, name in enumerate(layout.measured):
+        for number, name in compress(enumerate(layout.measured), is_needed):
             stations = layout.stations_of(zone, name)
             places = np.array([position.get(each, -1) for each in stations])
             values = records.of_season(records.values[number], places, zone, starts[own])

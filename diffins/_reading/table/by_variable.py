@@ -26,7 +26,9 @@ _USUAL_DATES = ("date", "time")
 _ROWS_TO_SAMPLE = 50
 
 
-def open_tables(source: Source, request: Request, data: Data, notes: list[str]) -> list[tuple[Table, Request]]:
+def open_tables(
+    source: Source, request: Request, data: Data, notes: list[str], has_spare_files: bool = False
+) -> list[tuple[Table, Request]]:
     """One table for each set of files that hold the same variables, with the part of the request that it meets."""
     parts = list(source) if isinstance(source, list | tuple) else [source]
     frames = [part for part in parts if isinstance(part, pd.DataFrame)]
@@ -44,7 +46,7 @@ def open_tables(source: Source, request: Request, data: Data, notes: list[str]) 
     rest = [pattern for pattern in request.values if not any(pattern in own for own, _ in groups)]
     if rest and not grids and (unnamed := [table for table in others if can_be_reshaped(table, request)]):
         groups, others, rest = [*groups, (rest, unnamed)], [x for x in others if not can_be_reshaped(x, request)], []
-    if len(groups) < 2 and not grids:
+    if len(groups) < 2 and not grids and not (has_spare_files and groups and others):
         name = full_name(paths) if paths else "the DataFrames"
         return [(as_one_table(tables, request, name, notes, are_files=bool(files)), request)]
 

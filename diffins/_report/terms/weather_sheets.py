@@ -196,7 +196,7 @@ class DatedSheets:
         derived = [name for name in weather["units"] if name not in self.measured]
         names = [*(f"{name}, as reported" for name in self.measured), *self.measured, *derived]
         names += ["evaporation", "declination", "sunset angle"] * (SOIL_WATER in derived)
-        names += [f"{name}, nearest station" for name in self.measured]
+        names += [f"{name}, {kind}" for kind in ("nearest station", "is read") for name in self.measured]
         self.columns = {name: letter(5 + number) for number, name in enumerate(names)}
         put(season, 1, ["step", "from", "to", "days", *names], bold=True)
         for row, step in enumerate(weather["steps"], 2):
@@ -247,6 +247,10 @@ class DatedSheets:
             guess = f"AVERAGE({column}{max(row - reach, 2)}:{column}{min(row + reach, self.last)})"
             if name == self.weather["roles"]["rain"]:
                 guess = f"MAX({guess},{self.weather['least_filled_rain']})"
+            formulas[f"{name}, is read"] = (
+                f'(D{row}>0)*(MID({self.term("steps read of variable", number)},A{row},1)="1")'
+            )
+            guess = f"IF({self.columns[f'{name}, is read']}{row}=0,0,{guess})"
             formulas[name] = f"IF(D{row}=0,0,IF(ISNUMBER({column}{row}),{column}{row},{guess}))"
         return formulas
 
@@ -274,17 +278,17 @@ class DatedSheets:
     def _checks_sheet(self, checks: Any) -> None:
         weather, days, steps = self.weather, self._span("D"), self._span("A")
         headings = ["variable", "steps reported", "steps with a value", "impossible values", "days still to come"]
-        put(checks, 1, [*headings, "steps without the nearest station", "repeated rows"], bold=True)
-        set_widths(checks, *[24] * 7)
+        put(checks, 1, [*headings, "steps without the nearest station", "repeated rows", "gaps read"], bold=True)
+        set_widths(checks, *[24] * 8)
         length = f"SUMPRODUCT(1*({days}>0))"
         for number, name in enumerate(self.measured):
-            reported, nearest = (
-                self._span(self.columns[f"{name}, {kind}"]) for kind in ("as reported", "nearest station")
+            reported, nearest, is_read = (
+                self._span(self.columns[f"{name}, {kind}"]) for kind in ("as reported", "nearest station", "is read")
             )
             values, role = self._of_stations(number, 2, self.last), self._role(name)
             least, most = _BOUNDS.get(role, (-90, 1e300))
             most = most * (1 if weather["step"] == "day" or role != "rain" else 5)
-            is_later = f"({steps}>SUMPRODUCT(MAX(ISNUMBER({reported})*{steps})))"
+            is_later = f"{is_read}*({steps}>SUMPRODUCT(MAX(ISNUMBER({reported})*{steps})))"
             if weather["step"] == "day" and weather["to"] == "12-31":  # Daymet's years lack a leap year's last day
                 is_later += f"*({self._span('B')}<DATE({_YEAR},1,366))"
             keys = self._column(self.keys[number])
@@ -295,13 +299,14 @@ class DatedSheets:
                 # Not COUNTIF, which reads the number in its text by the locale's decimal mark.
                 f"IF(OR(MIN({values})<{least - 0.001},MAX({values})>{most}),1,0)",
                 f"SUMPRODUCT({is_later}*{days})",
-                f"{length}-COUNTIF({nearest},{main})",
+                f"SUMPRODUCT({is_read}*({nearest}<>{main}))",
                 f'COUNTIF({keys},">0")-SUMPRODUCT((FREQUENCY({keys},{keys})>0)*1)+(COUNTIF({keys},0)>0)',
+                f"SUMPRODUCT({is_read}*NOT(ISNUMBER({reported})))",
             ]
             put(checks, number + 2, [name, *map(Live, formulas)])
 
-        columns = (f"Checks!${x}$2:${x}${len(self.measured) + 1}" for x in "BCDEFG")
-        reported, filled, odd, to_come, stood_in, repeated = columns
+        columns = (f"Checks!${x}$2:${x}${len(self.measured) + 1}" for x in "BCDEFGH")
+        reported, filled, odd, to_come, stood_in, repeated, gaps = columns
         faults = {
             f"COUNTA(Weather!$A:$A)>{self.rows + 1}": f"Too many rows: paste at most {self.rows}",
             f"{self.unread}>0": "A date cannot be read: write it as 2001-09-30",
@@ -309,14 +314,14 @@ class DatedSheets:
             f"MAX({reported})=0": self.check_when_empty,
             f"OR(MIN({to_come})>0,MAX({to_come})>{weather['days_of_a_last_gap']})": "The season is unfinished",
             f"MAX({odd})>0": "A value cannot be weather: check for codes and units",
-            f"{length}-MIN({reported})>{weather['max_missing']}*{length}": "Too much is missing",
+            f"MAX({gaps})>{weather['max_missing']}*{length}": "Too much is missing",
             f"MIN({filled})<{self.last - 1}": "A gap is too long to fill",
         }
         self.check = "".join(f'IF({fault},"{words}",' for fault, words in faults.items()) + '"OK"' + ")" * len(faults)
         others = "Others stood in for the nearest station" if self.slots else "The values around stood in"
-        self.remark = Live(
-            f'IF(AND($B$5="OK",MAX({stood_in})>0),"{others} on up to "&MAX({stood_in})&" {weather["step"]}s","")'
-        )
+        warning = f'IF(MAX({gaps})>0,". Some were filled in, so diffins pay may hold this payout","")'
+        told = f'"{others} on up to "&MAX({stood_in})&" {weather["step"]}s"&{warning}'
+        self.remark = Live(f'IF(AND($B$5="OK",MAX({stood_in})>0),{told},"")')
 
     def _role(self, name: str) -> str:
         return next((role for role, column in self.weather["roles"].items() if column == name), "")

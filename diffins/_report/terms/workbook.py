@@ -138,6 +138,7 @@ def _zone_row(zone: dict[str, Any], season: dict[str, Any], weather: dict[str, A
         numbered |= {f"{name} of cover": [x[name] for x in zone["covers"]] for name in ("strike", "exit", "limit")}
     for number, each in enumerate(weather["measured"] if weather else ()):
         numbered[f"share of variable {number + 1} from station"] = [x["shares"].get(each["name"], 0) for x in places]
+    numbered["steps read of variable"] = list(zone.get("steps_read", {}).values())
     if "parts" in zone:
         row["first day of the season, in a leap year",] = slot_of(zone["season"]["from"]) + 1
         row["days in the season",] = zone["season"]["steps"][1]
