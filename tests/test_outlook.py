@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from helpers import daily_tables
-from sheets import slow_history
+from sheets import slow_history, written
 
 import diffins
 
@@ -29,9 +29,11 @@ def test_it_finishes_the_season_with_each_past_year_alike_in_all_zones(priced_ru
     found = priced_run.outlook(up_to(2012, "07-10"))
     slow = slow_history(finished_by_each_year(2012, "07-10")).pivot(index="zone", columns="period", values="payout")
     zones, ranked = found["zones"], np.sort(slow, axis=1)
-    assert list(zones) == ["zone", "period", "expected", "low", "high", "chance"] and set(zones.period) == {"2012"}
+    assert list(zones) == ["zone", "period", "expected", "low", "high", "chance", "as_of"] and set(zones.period) == {
+        "2012"
+    }
     expected = np.column_stack([slow.mean(axis=1), ranked[:, 5], ranked[:, -6], (slow > 1e-7).mean(axis=1)])
-    assert zones.iloc[:, 2:].to_numpy() == pytest.approx(expected, abs=1e-5)
+    assert zones.iloc[:, 2:6].to_numpy() == pytest.approx(expected, abs=1e-5)
     assert found["years"].payout.to_numpy() == pytest.approx(slow.mean(), abs=1e-5)
     now = found["portfolio"].iloc[-1]
     assert (now.as_of, now.high) == ("10 July", pytest.approx(np.sort(slow.mean())[-6], abs=1e-5))
@@ -79,3 +81,24 @@ def test_the_command_writes_a_page_and_refuses_undated_runs(cli, covers_run, sav
     assert 'alt="Map"' in page and 'alt="How the outlook has moved"' in page
     assert cli("outlook", covers_run.folder, "so_far.csv").stdout == (tmp_path / "july/outlook.csv").read_text()
     assert "needs a run on dated weather" in cli("outlook", saved_run.folder, "so_far.csv").stderr
+
+
+def test_it_says_how_far_each_zones_weather_reaches(priced_run, caplog):
+    known = up_to(2012, "07-10")
+    found = priced_run.outlook(known[(known.zone == "synthetic-01") | (known.date <= "2012-06-20")])
+    assert found["zones"].as_of.tolist() == ["10 July", *["20 June"] * 11] and "earlier in 11 zones" in caplog.text
+    assert found["portfolio"].as_of.iloc[-1] == "20 June in some zones and 10 July in others"
+    caplog.clear()
+    assert set(priced_run.outlook(known)["zones"].as_of) == {"10 July"} and "earlier" not in caplog.text
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_portfolio_is_the_mean_of_its_zones_and_within_their_caps_whatever_years_they_lack(tmp_path, seed):
+    random, zones = np.random.default_rng(seed), WEATHER.zone.unique()
+    caps = "zone,cap\n" + "".join(f"{zone},{random.integers(5, 160)}\n" for zone in zones)
+    is_lacking = (random.random((12, 60)) < 0.3)[WEATHER.zone.factorize()[0], YEAR - YEAR.min()]
+    run = diffins.price(written(tmp_path, zones=caps), WEATHER[~is_lacking])
+    known = up_to(2012, "07-25")
+    found = run.outlook(known.assign(tmax=known.tmax + 2), accept_extremes=True)
+    assert found["portfolio"].expected.iloc[-1] == pytest.approx(found["zones"].expected.mean())
+    assert max(found["years"].payout.max(), found["portfolio"].high.max()) <= run.contracts.cap.mean() + 1e-12

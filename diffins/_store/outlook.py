@@ -6,10 +6,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from .._common.arrays import Array, ratio
-from .._common.errors import InputError, count
+from .._common.errors import InputError, count, listing
 from .._data.dated.seasons import UNFINISHED
 from .._data.dated.series import Derivation, GapFilling
 from .._data.weather import WeatherBlock
@@ -48,10 +48,12 @@ def outlook(run: StoredRun, table: Source, changes: dict, switches: Switches, no
     rows, unpaid = dated.rows([])
     site = rows.zone.positions_in(sites)
     is_current = (site < 0) | (rows.times[rows.period.codes] == year[site])
-    paid = settled(run, rows.take(is_current), unpaid[is_current], dated, switches._replace(explain=False), notes)
+    paid = settled(
+        run, rows.take(is_current), unpaid[is_current], dated, switches._replace(explain=False, accept_gaps=True), notes
+    )
     paid = paid.set_index("location" if "location" in paid else "zone").reindex(sites)
     reasons = paid.get(UNPAID, pd.Series("", sites)).where(paid["period"].notna(), "the weather has no row for it")
-    reasons, season = reasons.where(has_begun, UNFINISHED), _Season.of(run, records, year)
+    reasons, season = reasons.where(has_begun, UNFINISHED), _Season.of(run, records, year, np.isnan(dated.stated))
     name = " and ".join(map(str, np.unique(year)))
     is_open, reasons = (reasons == UNFINISHED).to_numpy(), reasons.replace(UNFINISHED, "").to_numpy(object, copy=True)
     reasons[is_open] = season.faults(dated.data.max_missing)[is_open]
@@ -78,13 +80,26 @@ def outlook(run: StoredRun, table: Source, changes: dict, switches: Switches, no
     payouts[-1] = np.where(is_open[:, None], payouts[-1], paid["payout"].to_numpy()[:, None])
     zones = _figures(payouts[-1], season.chance).where(pd.Series(has_outlook), axis=0)
     zones = pd.concat([pd.DataFrame({"zone": sites, "period": year.astype(str)}), zones], axis=1)
-    zones = zones if has_outlook.all() else zones.assign(no_outlook_because=reasons)
 
-    exposure = season.exposure * has_outlook
-    present = (season.chance > 0) * exposure[:, None]
-    by_year = np.array([ratio(np.sum(present * np.nan_to_num(each), axis=0), present.sum(axis=0)) for each in payouts])
-    chance = run.panel.period_weight * present.any(axis=0)
-    as_of = ["the start", *(calendar.date_name(date % calendar.steps, end=True) for date in dates[1:])]
+    def in_words(date: int) -> str:
+        return calendar.date_name(date % calendar.steps, end=True) if date > before else "the start"
+
+    reach = np.where(season.known_to < 0, before, season.start + season.known_to)
+    zones["as_of"], as_of = list(map(in_words, reach)), list(map(in_words, dates))
+    zones = zones if has_outlook.all() else zones.assign(no_outlook_because=reasons)
+    if (lags := is_open & has_begun & (reach < latest)).any():
+        as_of[-1] = f"{in_words(reach[lags].min())} in some zones and {as_of[-1]} in others"
+        notes.append(
+            f"{records.name} reaches {in_words(latest)}, but stops earlier in {count(int(lags.sum()), 'zone')}: "
+            f"{listing(np.array(sites)[lags])}. Past years stand in for the days since, so what has happened there is "
+            "not yet in the outlook. The column as_of has each zone's date."
+        )
+
+    # A zone that lacks a past year counts there with its own expected payout.
+    exposure, own_chance = season.exposure * has_outlook, ratio(season.chance, season.chance.sum(1, keepdims=True))
+    whole = (np.where(own_chance > 0, x, np.vecdot(own_chance, x)[:, None]) for x in map(np.nan_to_num, payouts))
+    by_year = np.array([exposure @ each / exposure.sum() for each in whole]).round(12)
+    chance = run.panel.period_weight * (exposure @ own_chance > 0)
     portfolio = _figures(by_year, np.tile(chance, (len(dates), 1)))
     portfolio = pd.concat([pd.DataFrame({"period": name, "as_of": as_of}), portfolio], axis=1)
     years = pd.DataFrame({"period": run.panel.periods, "payout": by_year[-1]})[chance > 0]
@@ -133,13 +148,14 @@ class _Season:
     run: StoredRun
     records: Records
     readings: Float[np.ndarray, "sites variables steps"]  # NaN where no station reports
+    is_read: Bool[np.ndarray, "sites variables steps"]
     year: Int[np.ndarray, " sites"]
     start: Int[np.ndarray, " sites"]  # as in `Records.starts`
     days: Float[np.ndarray, "sites steps"]
     chance: Float[np.ndarray, "sites periods"]  # relative. The season's own year has none
 
     @classmethod
-    def of(cls, run: StoredRun, records: Records, year: np.ndarray) -> "_Season":
+    def of(cls, run: StoredRun, records: Records, year: np.ndarray, is_read: np.ndarray) -> "_Season":
         panel, layout, site = run.panel, records.layout, np.arange(len(year))
         years, own = np.unique(year, return_inverse=True)
         start, days = (
@@ -154,12 +170,18 @@ class _Season:
                 readings[number, variable] = records.of_season(means, site[[number]], zone, start[number])
         past = np.array([int(name[:4]) + (len(name) > 4) for name in panel.periods])
         chance = (panel.by_site(1.0 * panel.record.observed.host) > 0) * panel.period_weight * (past != year[:, None])
-        return cls(run, records, readings, year, start, days, chance)
+        return cls(run, records, readings, is_read, year, start, days, chance)
 
     @property
     def last(self) -> Int[np.ndarray, "sites variables"]:
         """The step of the latest reading, or −1."""
         return np.where(np.isnan(self.readings), -1, self.steps).max(axis=-1)
+
+    @property
+    def known_to(self) -> Int[np.ndarray, " sites"]:
+        """The step of the latest reading, of the variable that lags most among those that a payout still awaits."""
+        is_awaited = (self.is_read & (self.steps > self.last[..., None])).any(axis=-1)
+        return np.where(is_awaited, self.last, self.last.max(axis=1, keepdims=True)).min(axis=1)
 
     @property
     def steps(self) -> Int[np.ndarray, " steps"]:
@@ -174,7 +196,9 @@ class _Season:
     def faults(self, max_missing: float) -> np.ndarray:
         """Why each site has no outlook, or "". With so much missing, its season can never be paid."""
         is_gap = np.isnan(self.readings) & (self.days[:, None] > 0) & (self.steps <= self.last[..., None])
-        too_gappy = is_gap.sum(axis=-1) > max_missing * np.count_nonzero(self.days, axis=1, keepdims=True)
+        too_gappy = np.sum(is_gap & self.is_read, axis=-1) > max_missing * np.count_nonzero(
+            self.days, axis=1, keepdims=True
+        )
         faults = np.full(len(is_gap), "", object)
         for name, flags in zip(self.records.layout.measured, too_gappy.T, strict=True):
             faults[flags] = f"too much of {name!r} is missing (data.max_missing={max_missing:g})"
