@@ -80,7 +80,7 @@ def test_a_season_that_is_not_credible_takes_the_median_one():
 @pytest.mark.parametrize(
     ("outcomes", "data", "message"),
     [
-        (OUTCOMES, {"calendar": CALENDAR.replace("04-13", "13/04")}, "row 2: column 'sowing'.*neither a date"),
+        (OUTCOMES, {"calendar": CALENDAR.replace("04-13", "12/04")}, "row 2: column 'sowing'.*neither a date"),
         (OUTCOMES, {"calendar": CALENDAR.assign(sowing=4, harvest=9)}, "months, dekads or dates"),
         (OUTCOMES, {"calendar": CALENDAR.assign(sowing=15.04, harvest=20.09)}, "months, dekads or dates"),
         (OUTCOMES, {"calendar": CALENDAR.assign(season="kharif")}, "row 6.*another season"),

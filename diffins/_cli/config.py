@@ -68,7 +68,7 @@ def settings_of(arguments: Arguments) -> "Settings":
         raise InputError(f"{sweep.input_line} has several values. Write a list as [a,b], or sweep with train -m.")
     try:
         with initialize_config_dir(str(CONF), version_base="1.3"):
-            return typed(compose("config", overrides))
+            return typed(compose("config", overrides), given_keys(arguments))
     except (HydraException, OmegaConfBaseException) as error:
         raise explained(error) from None
 
@@ -95,16 +95,32 @@ def take_grid(arguments: Arguments, as_words: bool = False) -> dict[str, list[An
     return grid
 
 
-def typed(config: DictConfig) -> "Settings":
+def given_keys(arguments: Arguments) -> set[str]:
+    """Those that the command or its --config file gives a value, even if that is the default."""
+    keys = {word.partition("=")[0].lstrip("+") for word in arguments.overrides}
+    if path := arguments.flags.get("--config"):
+        for group, values in read_as_text(Path(path)).items():
+            keys |= {f"{group}.{key}" for key, x in values.items() if x} if isinstance(values, dict) else {group}
+    return keys | {f"{group}.name" for group in _CHOICES if group in keys}
+
+
+def typed(config: DictConfig, given: set[str]) -> "Settings":
     values: Any = OmegaConf.to_container(config, resolve=True)
-    checked = Schema(**values)  # most mistakes are found here, before the wait for JAX
+    checked = Schema(**values | ({"data": {}} if values["sheet"] else {}))  # most mistakes are found before JAX loads
+    from .._jobs.sheets import on_basis
     from .._methods.settings import Settings
 
     for group in (getattr(checked, name) for name in _EXTENSIBLE):
         if group.target is not None:
             look_in_current_folder()
             group.loaded_target()
-    return Settings(**values)
+    if values["sheet"]:  # what is neither given nor changed is left to the sheet
+        for key, usual in Settings().flat().items():
+            group, _, name = key.rpartition(".")
+            own = values[group] if group else values
+            if key not in given and own.get(name, usual) == usual:
+                own.pop(name, None)
+    return on_basis(values)
 
 
 def explained(error: Exception) -> InputError:

@@ -18,12 +18,12 @@ def run(arguments: Arguments) -> int | None:
         from .multirun import multirun
 
         return multirun(arguments, overwrite, resume)
-    train(arguments, overwrite, resume, "train", arguments.tables)
+    train(arguments, overwrite, resume, "train", lambda _: arguments.tables())
     return None
 
 
-def train(arguments: Arguments, overwrite: bool, resume: bool, command: str, tables: Callable[[], tuple]) -> None:
-    """`tables` gives the outcomes and the weather."""
+def train(arguments: Arguments, overwrite: bool, resume: bool, command: str, tables: Callable[[Any], tuple]) -> None:
+    """`tables` gives the outcomes and the weather, from the `data` settings."""
     is_own_process = "--cfg" not in arguments.flags and "matplotlib" not in sys.modules
     with second_process() if is_own_process else nullcontext(), with_other_hosts(arguments):
         settings = settings_of(arguments)
@@ -39,7 +39,7 @@ def train(arguments: Arguments, overwrite: bool, resume: bool, command: str, tab
         with job(settings.compute) as hosts, progress() as show:
             out = arguments.out or (None if hosts.number else _latest_unfinished() if resume else new_folder(command))
             first_hosts = hosts.gathered(str(out))[0]
-            outcomes, weather = tables()
+            outcomes, weather = tables(settings.data)
             contents = train_with(outcomes, weather, settings, out or first_hosts, overwrite, resume, show)
     if contents:
         print(summary(contents.json("metrics.json"), settings.objective))
@@ -83,7 +83,8 @@ def summary(metrics: dict[str, Any], objective: Any) -> str:
     measure = objective.label
     held, fitted = metrics["held_out"], metrics["train"]
     if held:
-        lines = [do_not_sell(held["risk_reduction"], measure), ""] if metrics.get("should_not_be_sold") else []
+        does_harm = metrics.get("should_not_be_sold") and held["risk_reduction"] < 0
+        lines = [do_not_sell(held["risk_reduction"], measure), ""] if does_harm else []
         lines += ["No cover is sold: see the note above."] * (fitted["mean_payout"] == 0)
         lines += [
             f"Held-out {measure} {_change(held)} (in sample it {_change(fitted)}).",
@@ -96,7 +97,7 @@ def summary(metrics: dict[str, Any], objective: Any) -> str:
         lines = ["Only the contracts' price is known."]
     else:
         lines = [f"No held-out figure. In sample, {measure} {_change(fitted)}, which flatters."]
-    lines = [metrics["caveat"], "", *lines] if metrics.get("caveat") else lines
+    lines = [*(f"{text}\n" for text in (*metrics.get("odd_covers", ()), metrics.get("caveat")) if text), *lines]
     parts = {"held out": held, "in sample": fitted} if held else {"in sample": fitted}
     rows = {
         "risk without cover": ("objective_uninsured", ".5g"),

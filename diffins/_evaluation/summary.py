@@ -90,6 +90,16 @@ def evaluate(
         if held.rival:
             metrics["side_by_side"] = beside_rival(held, held.rival, settings)
         rows = _held_out_rows(held, unseen, settings.pricing.reinsures)
+    if settings.sheet is not None and settings.sheet.is_of_a_run:
+        if settings.sheet.should_not_be_sold and metrics["caveat"]:
+            metrics["should_not_be_sold"] = True
+        columns["earlier_premium"] = earlier = settings.sheet.premiums.reindex(panel.zones).to_numpy()
+        notes += _premium_changes(panel.zones, earlier, fitted.price.premium)
+    if (charged := (fitted.price.premium > 1e-9) & (fitted.price.frequency == 0)).any():
+        notes.append(
+            f"The zones {listing(np.array(panel.zones)[charged])} are never paid, yet have a premium: capital is "
+            "shared equally, as always under method=lp, so they are charged for the others'. Do not sell to them."
+        )
     columns |= {"exposure": panel.insured.exposure, "periods": panel.tally.periods}
     if settings.is_sheet:
         columns |= {"burn_cost": fitted.price.expected, "untested": ~(panel.known & panel.has_outcomes)}
@@ -104,6 +114,18 @@ def evaluate(
     return Results(pd.DataFrame(columns | _later_pieces(design.contracts)), rows, metrics, predicted, by_season)
 
 
+def _premium_changes(zones: list[str], earlier: np.ndarray, now: np.ndarray) -> list[str]:
+    both = pd.DataFrame({"old": earlier, "new": now}, zones).dropna()
+    if both.empty:
+        return []
+    zone = (both["new"] - both["old"]).abs().idxmax()
+    return [
+        f"The zones' mean premium was {both['old'].mean():.4g} in the earlier run, and is {both['new'].mean():.4g} "
+        f"now. The largest change is from {both['old'][zone]:.4g} to {both['new'][zone]:.4g}, in {zone!r}. The column "
+        "earlier_premium of contracts.csv has all."
+    ]
+
+
 def do_not_sell(fall: float, measure: str) -> str:
     return (
         f"These contracts should not be sold. In periods that they were not trained on, they raise {measure} by "
@@ -115,20 +137,26 @@ def _warnings(panel: Panel, design: Design, train: dict[str, Any], settings: Set
     kept = design.details.get("share_of_cover_kept", 1.0)
     if not settings.method.alters_sheets:
         return []
+    for key in (key for key in ("max_premium", "budget") if getattr(settings.pricing, key) == 0):
+        return [f"Nothing is sold, since pricing.{key}=0 leaves no room for a premium. Raise it, or set it to null."]
     if design.details.get("covers") == [] and settings.predictor.covers_alone and kept == 1:
         return ["The weather has no skill: no cover predicts losses on the inner folds, so nothing is sold."]
     if kept < 0.5 and (design.details["break_even_correlation"] or design.details["skill_evidence"] < 2):
-        skill = "has no skill" if design.details["skill_evidence"] < 2 else "is too weak for this price"
+        found, needed = design.details["inner_correlation"], design.details["break_even_correlation"]
+        evidence = design.details["skill_evidence"]
+        skill = "has no skill" if evidence < 2 else "is too weak for this price"
+        reason = f"and cover is worth its price only well above {needed:.2f}"
+        if evidence < 2 and found > needed:
+            skill = "may have skill, but the record is too short or too uneven to show it"
+            reason = (
+                f"which would be worth its price, but over {count(panel.independent_periods, 'period')} lies only "
+                f"{evidence:.1f} standard errors above chance"
+            )
+        fate = f"cover is cut to {kept:.0%}" if kept else "nothing is sold"
         return [
-            f"The index {skill}. On inner folds its correlation with the losses is "
-            f"{design.details['inner_correlation']:z.2f}, and cover is worth its price only well above "
-            f"{design.details['break_even_correlation']:.2f}. So "
-            + (f"cover is cut to {kept:.0%}." if kept else "nothing is sold.")
+            f"The index {skill}. On inner folds its correlation with the losses is {found:z.2f}, {reason}. So {fate}."
         ]
-    if not design.contracts.slope.any() and 0 not in (
-        settings.pricing.max_premium,
-        settings.pricing.budget,
-    ):
+    if not design.contracts.slope.any():
         return [
             "Nothing is sold: no contract was found that beats no insurance, even in sample. The cover may cost more "
             "than it is worth; contract.pooling=0 or a lower optimizer.learning_rate searches further."

@@ -28,6 +28,7 @@ from .caveats import with_caveat, with_caveat_announced
 from .identity import identity_of, on_every_host, refuse_unless_hosts_agree
 from .loading import load_problem
 from .output import output
+from .sheets import on_basis
 from .tensorboard import logged
 
 _DOUBT = ("risk_reduction_low", "risk_reduction_high", "zones_helped", "zones_harmed")
@@ -43,7 +44,7 @@ def compare(
     **settings: Any,
 ) -> pd.DataFrame:
     """One row of held-out figures for no insurance and for each method. The arguments are those of `train`."""
-    return with_caveat_announced(compare_with(table, weather, Settings(**settings), out, overwrite, callback=callback))
+    return with_caveat_announced(compare_with(table, weather, on_basis(settings), out, overwrite, callback=callback))
 
 
 def compare_with(

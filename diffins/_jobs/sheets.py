@@ -2,17 +2,48 @@
 
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 from .._common.errors import InputError
-from .._methods.settings import Settings
+from .._methods.settings import FAMILIES, METHODS, Settings
 from .._model.predictors.pretrained import PretrainedPredictor
 from .._model.sheet.given import GivenSheet
 from .._reading.layout import DRY_RUN, SOIL_WATER, WATER_STRESS
+from .._settings import TARGET, Group
 from .._store.folder import Contents
 from .._store.run import StoredRun
-from .._store.sheet_file.reading import read_sheet
-from .._store.sheet_file.writing import sheet_of
+from .._store.sheet_file.reading import data_of_sheet, read_sheet
+from .._store.sheet_file.writing import data_of_run, sheet_of
 from .run import Run, stored
+
+# The groups of settings that decide a price. A new run on an earlier one's sheet starts from those of that run.
+_BASIS = ("data", "pricing", "objective", "contract", "seed")
+# These describe one file, or name one of which the run keeps its own copy.
+_OF_THE_FILES = ("encoding", "decimal", "day_first", "sheet", "weather_sheet", "calendar", "stations", "polygons")
+
+
+def on_basis(given: dict[str, Any]) -> Settings:
+    """The settings that are `given`, and for the rest those of any sheet or earlier run that they name."""
+    if (source := given.get("sheet")) is None:
+        return Settings(**given)
+    if run := _earlier_run(source):
+        basis = _basis_of(run, ("predictor", "optimizer") * METHODS.build(given.get("method", {})).alters_sheets)
+    else:
+        basis = {"data": {"date": "date"} | data_of_sheet(Path(source).expanduser())}
+    for group, value in given.items():
+        if isinstance(value, Group):
+            value = {key: x for key, x in value.values().items() if key in (*value.model_fields_set, TARGET)}
+        value = {"name": value} if isinstance(value, str) and group in FAMILIES else value
+        basis[group] = basis.get(group, {}) | value if isinstance(value, dict) and not value.get(TARGET) else value
+    return Settings(**basis)
+
+
+def _basis_of(run: StoredRun, also: tuple[str, ...] = ()) -> dict[str, Any]:
+    """A group that names code is left out, since only the user may name that."""
+    stored = run.settings.model_dump(mode="json", include={*_BASIS, *also})
+    data = {key: value for key, value in stored.pop("data").items() if key not in (*_OF_THE_FILES, "season")}
+    groups = {name: x for name, x in stored.items() if not (isinstance(x, dict) and x.get(TARGET))}
+    return groups | {"data": data | data_of_run(run)}
 
 
 def for_sheets(settings: Settings, notes: list[str]) -> Settings:
@@ -35,12 +66,12 @@ def for_sheets(settings: Settings, notes: list[str]) -> Settings:
         settings = settings.replace(predictor=predictor.values() | {"name": "covers"})
     if settings.sheet is None:
         return settings
-    sheet, usual = _opened(settings, notes), Settings().data.values()
-    own = {key: x for key, x in settings.data.values().items() if key in ("calendar", "stations") or x != usual[key]}
+    sheet, data = _opened(settings, notes), settings.data
     season = sheet.data.get("season")
-    if (season and own.get("season", season) != season) or (sheet.zones.seasons and settings.data.common_season):
+    if (season and data.season != season) or (sheet.zones.seasons and settings.data.common_season):
         raise InputError(f"{sheet.place('', 'season')}: its season is not data.season. Leave that setting out.")
-    data = settings.data.replace(**{"date": "date"} | sheet.data | own)
+    if not (data.features or sheet.covers):
+        raise InputError(f"{sheet.place('', '')}: the sheet has no cover. List at least one under 'covers:'.")
     if not data.features:
         derived = {SOIL_WATER: ("tmax", "tmin", "rain"), WATER_STRESS: ("tmax", "tmin", "rain"), DRY_RUN: ("rain",)}
         names = [name for cover in sheet.covers for name in derived.get(cover.variable.casefold(), [cover.variable])]
@@ -51,29 +82,33 @@ def for_sheets(settings: Settings, notes: list[str]) -> Settings:
     return settings.replace(sheet=sheet, data=data)
 
 
+def _earlier_run(source: Any) -> StoredRun | None:
+    if isinstance(source, Run):
+        return stored(source)
+    return StoredRun(Contents(path, kind="run")) if (path := Path(source).expanduser()).is_dir() else None
+
+
 def _opened(settings: Settings, notes: list[str]) -> GivenSheet:
-    source = settings.sheet
-    if isinstance(source, GivenSheet):
+    if isinstance(source := settings.sheet, GivenSheet):
         return source
-    if not isinstance(source, Run) and not (path := Path(source).expanduser()).is_dir():
-        return read_sheet(path, notes)
-    run = stored(source) if isinstance(source, Run) else StoredRun(Contents(path, kind="run").verified())
-    sheet, panel, earlier = sheet_of(run), run.outcomes, run.settings.flat()
+    if (run := _earlier_run(source)) is None:
+        return read_sheet(Path(source).expanduser(), settings.data, notes)
+    run.contents.verified()
+    sheet, panel, now = sheet_of(run), run.outcomes, settings.flat()
     has_outcomes = run.metrics["train"]["objective"] is not None
     periods = frozenset(name for name, seen in zip(panel.periods, panel.tally.has_outcomes, strict=True) if seen)
+    earlier = settings.replace(**_basis_of(run)).flat() | settings.method.requirements()
     changed = [
-        f"{key}={value}"
+        f"{key} from {value} to {now.get(key)}"
         for key, value in earlier.items()
-        if key.startswith(("pricing.", "objective.", "data.trend")) and settings.flat().get(key) != value
+        if now.get(key) != value and key.removeprefix("data.") not in _OF_THE_FILES
     ]
-    if changed and settings.method.alters_sheets and run.settings.method.alters_sheets:
-        notes.append(
-            f"The earlier run had {', '.join(changed)}, and this one does not. To keep its settings, add --config with "
-            "its config.yaml."
-        )
+    notes += [f"These settings differ from the earlier run's: {'; '.join(changed)}."] * bool(changed)
     return replace(
         sheet,
         folder=run.contents.folder,
         periods=periods if has_outcomes else frozenset(),
         quote_factor=float(run.contracts.quote_factor[0]),
+        premiums=run.table("contracts.csv").set_index("zone")["premium"],
+        should_not_be_sold=bool(run.metrics.get("should_not_be_sold")),
     )

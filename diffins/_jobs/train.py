@@ -22,6 +22,7 @@ from .identity import identity_of, on_every_host, refuse_unless_hosts_agree
 from .loading import load_problem
 from .output import output
 from .run import Run
+from .sheets import on_basis
 from .tensorboard import logged
 
 
@@ -44,12 +45,12 @@ def train(
     `callback` is called with a `TrainingStep` after every step.
     Nothing is written unless `out` names a run folder.
     """
-    chosen = Settings(**settings)
+    chosen = on_basis(settings)
     user_code = {group: getattr(chosen, group) for group in ("predictor", "objective", "optimizer")}
     with job(chosen.compute) as hosts:
         contents = train_with(table, weather, chosen, out, overwrite, resume, callback=callback, user_code=user_code)
         run = StoredRun(_sent_to_all(hosts, contents), user_code)
-    announce([run.caveat] if run.caveat else [])
+    announce(filter(None, [*run.metrics.get("odd_covers", ()), run.caveat]))
     return Run(run)
 
 

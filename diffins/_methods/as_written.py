@@ -32,7 +32,7 @@ class AsWritten(AbstractMethod):
         return ["a contract without sheet="] * (problem.sheet is None)
 
     def unused(self, problem: Problem) -> set[str]:
-        keys = self.keys_of_the_predictor(problem) | {"predictor.covers", "contract.pooling", *self.requirements()}
+        keys = self.keys_of_the_predictor(problem) | {"predictor.covers", *self.requirements()}
         return keys | super().unused(problem)
 
     def check(self, problem: Problem) -> None:

@@ -104,7 +104,9 @@ def _idle(settings: Settings) -> dict[str, str]:
     usual, idle = Settings().flat(), {}
     for key, value in settings.flat().items():
         group, _, name = key.partition(".")
-        if value == usual.get(key) or (name == TARGET and group in FAMILIES):
+        if value in (usual.get(key), settings.method.requirements().get(key, usual.get(key))) or (
+            name == TARGET and group in FAMILIES
+        ):
             continue
         chosen = getattr(settings, group)
         if group in FAMILIES and chosen.name != CUSTOM and name not in chosen.known_keys():

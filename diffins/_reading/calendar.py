@@ -15,7 +15,7 @@ Step = Literal["day", "dekad", "month"]
 LEAP_YEAR = pd.date_range("2000-01-01", "2000-12-31")
 _LEAP_DAY = 59
 _SHORT_SEASON = 75  # days. Fewer than this are summarised by dekads, since months would leave too few features
-_DATES = ("%d %B", "%d %b", "%B %d", "%b %d", "%d-%b", "%b-%d", "%m-%d")
+_DATES = ("%d %B", "%d %b", "%B %d", "%b %d", "%m-%d")
 DATE_REMEDY = "Write a date as 1 July, or with the month first as 07-01."
 _MONTH, _DAY = LEAP_YEAR.month.to_numpy(), LEAP_YEAR.day.to_numpy()
 PIECE_OF_YEAR = {"day": np.arange(366), "dekad": 3 * _MONTH + np.minimum((_DAY - 1) // 10, 2), "month": _MONTH}
@@ -28,7 +28,17 @@ def slot_of(month_day: str) -> int:
 
 def slot_in(text: str) -> int | None:
     """The place of a date as a person writes it. A spreadsheet may have given it a year, which says nothing."""
-    text = re.sub(r"^\d{4}-(?=\d\d-\d\d$)|(?<=\d)(st|nd|rd|th)\b|(?<=[a-z])[ -]\d{4}$", "", text)
+    text = re.sub(
+        r"^\d{4}-(?=\d\d-\d\d$)|(?<=\d)(st|nd|rd|th)\b|(?<=[a-z])[ .-]+\d{4}$|[,./] ?\d{4}$|(?<=sep)t\b",
+        "",
+        text.casefold(),
+    )
+    if re.search("[a-z]", text):
+        text = " ".join(word for word in re.findall(r"\d+|[a-z]+", text) if word not in ("the", "of"))
+    elif numbers := re.fullmatch(r"(\d\d?)(?:/|\.(?!\d$))(\d\d?)\.?", text):  # 15.1 may be what is left of 15.10
+        # They may come in either order, where only one makes a date.
+        slots = {slot_in("-".join(numbers.groups()[::way])) for way in (1, -1)} - {None}
+        return slots.pop() if len(slots) == 1 else None
     for form in _DATES:
         with suppress(ValueError):
             return slot_of(f"{datetime.strptime(f'2000 {text}', f'%Y {form}'):%m-%d}")

@@ -20,6 +20,11 @@ def with_extra(rows: Rows, extra: Rows | None, notes: list[str]) -> Rows:
         return rows
     zone, unit = extra.zone.positions_in(rows.zone.names), None
     usable = (zone >= 0) & ~np.isnan(extra.features).any(axis=1)
+    if (lacking := (zone >= 0) & ~usable).any():
+        notes.append(
+            f"{extra.origin.name}: the price leaves out {count(int(lacking.sum()), 'season')} with no outcome and "
+            f"incomplete weather: {extra.by_period(lacking)}."
+        )
     if len(set(rows.seasons)) < len(rows.seasons):
         usable &= np.isin(extra.seasons, rows.seasons)[extra.period.codes]
     source = np.flatnonzero(usable)

@@ -29,6 +29,8 @@ class Layout:
     row_steps: dict[str, str] = field(default_factory=dict)  # of the variables whose rows are spread over days
     by_zone: list[str] = field(default_factory=list)  # the variables that are given by zone, beside any stations
     own_seasons: dict[str, OwnSeason] | None = None  # by zone. The calendar is then a `DayCount`
+    # `Records.last_resort` of the zones that have closed stations, so that they can be priced again on the same record.
+    former: dict[str, dict[str, float]] = field(default_factory=dict)
 
     def step_of(self, variable: str | None) -> str:
         """That of its rows, as they were given."""

@@ -26,7 +26,7 @@ from . import codec, format_1, format_2
 from .cells import Cells, held_out_cells
 from .folder import Content, Contents, json_bytes
 from .index_codec import outline_and_arrays, read_index
-from .sheet_tables import changes, history_table
+from .sheet_tables import PastSeasons, changes, history_table, odd_covers
 
 _ROWS_AT_A_TIME = 50_000
 _ZONES_TO_RECOGNISE = 100  # enough to tell one network from another, however large the run
@@ -56,9 +56,12 @@ def run_files(panel: Panel, settings: Settings, design: Design, results: Results
         files["stations.csv"] = csv_bytes(stations_table(panel.layout))
     metrics = results.metrics
     if isinstance(index.covers, Sheet):
-        files["history.csv"] = csv_bytes(history_table(index.covers, panel))
-        if design.rival and settings.sheet is not None:
-            table, summary = changes(design.rival.index.covers, index.covers, panel)
+        past = PastSeasons(index.covers, panel)
+        files["history.csv"] = csv_bytes(history_table(index.covers, panel, past))
+        if settings.sheet is not None:
+            metrics = metrics | {"odd_covers": odd_covers(index.covers, past)}
+        if settings.sheet is not None and (design.rival or settings.sheet.is_of_a_run):
+            table, summary = changes((design.rival or design).index.covers, index.covers, panel)
             files["changes.csv"], metrics = csv_bytes(table), metrics | {"changes": summary}
     effects = drivers(sample, replace(index, covers=None), settings.seed)
     effects |= season_response(seasons, index) if seasons else {}

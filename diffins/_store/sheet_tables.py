@@ -6,10 +6,12 @@ import numpy as np
 import pandas as pd
 
 from .._common.arrays import ratio
+from .._common.errors import count
 from .._data.panel import Panel
 from .._model.sheet.sheet import Sheet, cover_payout
 from .._reading.layout import Layout
 
+_TRIFLE = 1e-3
 _CHANGE_COLUMNS = ["zone", "cover", "term", "before", "after", "paid_before", "paid_after", "seasons_flipped"]
 
 
@@ -29,8 +31,23 @@ class PastSeasons:
         self.total = np.minimum(self.paid.sum(axis=-1), sheet.cap[:, None])
 
 
-def history_table(sheet: Sheet, panel: Panel) -> pd.DataFrame:
-    past = PastSeasons(sheet, panel)
+def odd_covers(sheet: Sheet, past: PastSeasons) -> list[str]:
+    """Those that are likely to hold a slip, such as a strike in other units or a limit for another sum insured."""
+    most, pays = np.minimum(sheet.terms.limit, sheet.cap[:, None]), past.paid > 0
+    faults = {
+        "never pays in the seasons on record": ~pays.any(axis=1),
+        "pays in every season on record": (pays | ~past.is_recorded[..., None]).all(axis=1),
+        f"can pay under {_TRIFLE:.1%} of the sum insured": most < _TRIFLE,
+    }
+    return [
+        f"The cover {cover.name!r} {fault}, in {zones:,} of {count(len(most), 'zone')}. Check its terms and units."
+        for fault, flags in faults.items()
+        for cover, zones in zip(sheet.kept, np.sum(flags & (most > 0), axis=0), strict=True)
+        if zones
+    ]
+
+
+def history_table(sheet: Sheet, panel: Panel, past: PastSeasons) -> pd.DataFrame:
     zone, period = np.nonzero(past.is_recorded)
     columns = {"zone": np.array(panel.zones)[zone], "period": np.array(panel.periods)[period]}
     columns["payout"] = past.total[zone, period]

@@ -46,7 +46,8 @@ def with_dated_weather(
         shapes = read_polygons(data.polygons, wanted.names, [*weather_ids(data), *data.zone], notes)
         wanted = replace(wanted, names=wanted.names or list(shapes), polygons=shapes)
     polygons, places = wanted.polygons, [] if stations is None else stations.listed["station"].tolist()
-    places += [station for own in (named.stations if named else {}).values() for station in own]
+    for by_zone in (named.stations, named.former) if named else ():
+        places += [station for own in by_zone.values() for station in own]
     reading = data.replace(sheet=data.weather_sheet)
     records = read_records(weather, wanted, places, reading, notes, own_seasons=calendar.seasons if calendar else None)
     takes_others = data.extra_weather and (named is None or named.is_open or alters)
@@ -59,7 +60,8 @@ def with_dated_weather(
     is_whole = given is not None and given.period.names and not settings.is_sheet
     rows = given if given and is_whole else rows_for(known, given, records.name, records.years)
     zones = rows.zone.names
-    refuse_idle_filters(data.where, given.origin if given else rows.origin, records.chosen_by)
+    chosen_by = records.chosen_by + (named.chosen_by if named and given is None else ())
+    refuse_idle_filters(data.where, given.origin if given else rows.origin, chosen_by)
     if polygons and not records.layout.is_from_grid:
         raise InputError(f"data.polygons is for a grid, which {records.name} is not. Leave it out.")
     records = replace(records, layout=replace(records.layout, polygons=polygons))
@@ -92,8 +94,11 @@ def with_dated_weather(
         current_hosts().refuse_unless_alike({"the data": seasons.fingerprint})
     rows, reasons = seasons.summarised(rows, years, data.max_missing, notes)
     for reason in dict.fromkeys(reasons[reasons != ""]):
-        periods = listing(np.array(rows.period.names)[np.unique(rows.period.codes[reasons == reason])])
-        notes.append(f"{records.name}: left out {rows.places(reasons == reason)}, as {reason}. Periods: {periods}.")
+        flags = reasons == reason
+        notes.append(f"{records.name}: left out {rows.places(flags)}, as {reason}. Periods: {rows.by_period(flags)}.")
+    holes = np.setdiff1d(np.arange(records.years[0], records.years[-1]), every_year)
+    if len(holes) and data.extra_weather:
+        notes.append(f"{records.name} has no row in {listing(holes, len(holes))}, so the price leaves them out.")
     if (reasons != "").all():
         raise rows.origin.error(
             f"no row has a usable season of weather: for the first, {reasons[0]}. Check data.season."
@@ -102,11 +107,13 @@ def with_dated_weather(
     if lost := _not_among(rows.zone.names, kept.zone.names):
         notes.append(f"No contract for {count(len(lost), 'zone')} without a usable season: {listing(lost)}.")
     if layout.stations:
-        layout = replace(layout, stations={zone: layout.stations[zone] for zone in kept.zone.names})
+        own = {zone: layout.stations[zone] for zone in kept.zone.names}
+        former = {zone: each for zone, each in records.last_resort.items() if each != own.get(zone, each)}
+        layout = replace(layout, stations=own, former=former)
     if layout.own_seasons:
         layout = replace(layout, own_seasons={zone: layout.own_seasons[zone] for zone in kept.zone.names})
     if data.extra_weather:
-        kept = with_extra(kept, _other_seasons(kept, seasons, data), notes)
+        kept = with_extra(kept, _other_seasons(rows, seasons, data), notes)
     return kept, layout, _years(kept, layout), seasons
 
 

@@ -27,6 +27,7 @@ UNTESTED = (
     "This sheet is UNTESTED here. With no yields or losses, nothing shows that it follows these zones' harvests, or "
     "that the cover helps. Its price rests on their weather alone."
 )
+_EARLIER_VERDICT = "The earlier run found that its contracts should not be sold. Only new periods can overturn that."
 _USUAL_SLOTS = 6  # as a learned sheet has, so that they share their compiled programs
 _RATE_TOLERANCE = 0.005  # printed sheets round a rate such as 1000 / 60
 
@@ -64,6 +65,8 @@ class GivenSheet:
     places: dict[Key | str, str] = field(default_factory=dict)
     periods: frozenset[str] | None = None  # whose outcomes a run was trained on
     quote_factor: float = 1.0
+    premiums: pd.Series | None = None  # that run's, by zone
+    should_not_be_sold: bool = False  # its verdict
 
     @property
     def is_of_a_run(self) -> bool:
@@ -73,6 +76,12 @@ class GivenSheet:
         return (panel.portfolio_weight > 0) & ~np.isin(panel.periods, list(self.periods or ()))
 
     def caveat(self, panel: Panel, scored: np.ndarray) -> str | None:
+        doubt = self._doubt(panel, scored)
+        if self.should_not_be_sold and (doubt or not scored.any()):
+            return f"{_EARLIER_VERDICT} {doubt or ''}".strip()
+        return doubt
+
+    def _doubt(self, panel: Panel, scored: np.ndarray) -> str | None:
         if not panel.has_outcomes:
             return UNTESTED
         if self.periods is None:
@@ -129,7 +138,9 @@ class GivenSheet:
                 f"{place}: the measure {cover.measure!r} is for rain, and {variable!r} is not taken to be rain. If it "
                 "is, set data.rain. If not, use 'mean' or 'degree days'."
             )
-        if kind.needs_daily_rows and layout.step_of(variable) != "day":
+        # A row's rain is a total, so anything else made of it would depend on whether the run's steps are days.
+        is_by_day = kind.needs_daily_rows or (variable == layout.rain and cover.measure != "total")
+        if is_by_day and layout.step_of(variable) != "day":
             raise InputError(f"{place}: the measure {cover.measure!r} needs daily weather. Give that, or use 'total'.")
         return SheetCover(cover.name, cover.measure, layout.variables.index(variable), *cover[3:])
 

@@ -28,6 +28,8 @@ class NamedZones:
     station_names: dict[str, str] = field(default_factory=dict)
     polygons: Mapping[str, Any] | None = None
     seasons: dict[str, OwnSeason] = field(default_factory=dict)
+    former: dict[str, dict[str, float]] = field(default_factory=dict)
+    chosen_by: tuple[str, ...] = ()  # the columns of an earlier run's data.where, whose table may not be given again
 
 
 def known_zones(rows: Rows | None, named: NamedZones | None, takes_others: bool, notes: list[str]) -> pd.DataFrame:

@@ -19,7 +19,7 @@ from ..table.names import names_in
 from ..table.numbers import read_numbers
 from ..table.opening import open_table
 from ..table.request import COORDINATE_SPELLINGS, Request
-from ..table.table import Table
+from ..table.table import Table, header_key
 from .named_zones import NamedZones
 from .records import Records
 
@@ -113,6 +113,7 @@ def with_named_stations(
     """A zone keeps the stations that a sheet names for it, or under `drops_closed` those of them that still report."""
     layout, own = records.layout, {zone: named.stations[zone] for zone in zones if zone in named.stations}
     in_use = {station for stations in own.values() for station in stations}
+    named = replace(named, ceased={name: _variables(words, name, layout) for name, words in named.ceased.items()})
     if absent := sorted(in_use - set(records.stations)):
         message = f"{records.name} has no row for {count(len(absent), 'station')} of the sheet: {listing(absent)}."
         if len(absent) == len(in_use):
@@ -137,7 +138,21 @@ def with_named_stations(
         notes.append(
             f"The sheet names no working station for {count(len(unserved), 'zone')}: {listing(unserved)}. {fate}."
         )
-    return replace(records, layout=replace(kept, stations=(layout.stations or {}) | served))
+    last_resort = {zone: named.former[zone] for zone in served if zone in named.former} | records.last_resort
+    return replace(records, layout=replace(kept, stations=(layout.stations or {}) | served), last_resort=last_resort)
+
+
+def _variables(words: list[str], station: str, layout: Layout) -> list[str]:
+    """From the names of columns or of roles. A role that the weather lacks is no mistake."""
+    known = {role: getattr(layout, role) for role in ("tmax", "tmin", "rain")} | {
+        header_key(x): x for x in layout.measured
+    }
+    for word in (word for word in words if header_key(word) not in known):
+        raise InputError(
+            f"The sheet's station {station!r} is not to be used for {word!r}, which is no variable. Under "
+            f"not_used_for, write any of {listing(layout.measured)}."
+        )
+    return [name for name in layout.measured if name in (known[header_key(word)] for word in words)]
 
 
 def _ceased(records: Records) -> dict[str, list[str]]:

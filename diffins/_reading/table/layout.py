@@ -52,7 +52,8 @@ def _above_the_footer(rows: Iterator[Row], previous: int, width: int, name: str,
     """A footer is words at the very end: alone on their rows, or on short rows below an empty one."""
     remarks: list[Row] = []
     for number, row in rows:
-        alone = len(row) - row.count("") == 1
+        is_in_a_list = width == 1 and number == previous + 1 and not remarks and ":" not in _first(row)
+        alone = len(row) - row.count("") == 1 and not is_in_a_list
         apart = len(row) < width and (number > previous + 1 or bool(remarks))
         apart = apart and (":" in row[0] or not any(map(_is_number, row[1:])))
         # A legend may follow the first remark, with a sign and its meaning on each row.

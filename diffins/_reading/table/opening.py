@@ -93,6 +93,12 @@ def outcomes_and_weather(paths: list[str]) -> tuple[list[str], list[str] | None]
     return paths, None
 
 
+def is_dated_weather(path: str, data: Data) -> bool:
+    columns = _columns_of(path)
+    is_dated = set(map(header_key, data.date)) <= columns or bool(columns & {NETCDF, "date", "time"})
+    return is_dated and header_key(data.crop_yield or data.loss) not in columns
+
+
 def _columns_of(path: str) -> set[str]:
     file = files_of(path, [])[0]
     if are_grids([file]):

@@ -79,6 +79,11 @@ class Rows:
         parts = zip(self.words, (self.zone, self.unit, self.period), strict=True)
         return ", ".join(f"{name} {ids.names[ids.codes[row]]!r}" for name, ids in parts if ids)
 
+    def by_period(self, flags: np.ndarray) -> str:
+        """Every period that has flagged rows, with their zones."""
+        zones = pd.Series(self.zone.per_row()[flags]).groupby(self.period.codes[flags]).unique()
+        return ", ".join(f"{self.period.names[period]!r} ({listing(own, 5)})" for period, own in zones.items())
+
     def places(self, flags: np.ndarray) -> str:
         """How many rows are flagged, and the first of them."""
         row = int(np.argmax(flags))

@@ -20,6 +20,7 @@ from ..._reading.table.grids.cells import AT_COORDINATES, OVER_POLYGONS
 from ..._settings import Data
 from ..._store.cells import Cells
 from ..._store.format_2 import OUTDATED_CAPITAL
+from ..._store.reach import steps_read
 from ..._store.run import StoredRun
 from ..verdict import verdicts
 from .covers import SUM_OF_COVERS, SheetContent, window
@@ -50,6 +51,7 @@ def term_sheet(run: StoredRun, zones: Sequence[str] | None) -> dict[str, Any]:
     # The slots of unused covers are always 0. Without bends, a feature with no weight anywhere can go as well.
     used = [n for n in range(len(features)) if formula.bends or formula.weight[:, n].any() or "cover" in features[n]]
     history = _History(panel, run.training_cells, run.held_out_cells)
+    read = steps_read(run) if layout else np.zeros(0)
 
     def zone_terms(site: int) -> dict[str, Any]:
         row, name = table.iloc[panel.zone_of_site[site]], panel.sites[site]
@@ -80,6 +82,9 @@ def term_sheet(run: StoredRun, zones: Sequence[str] | None) -> dict[str, Any]:
             terms |= {"place": layout.place_of(name), "season": window(calendar, 0, calendar.steps - 1)}
             if isinstance(layout.calendar, DayCount):
                 terms["parts"] = [window(calendar, *ends) for ends in layout.calendar.parts_of(calendar.steps).values()]
+            terms["steps_read"] = {
+                x: "".join(map(str, 1 * own)) for x, own in zip(layout.measured, read[site], strict=True)
+            }
             terms["stations"] = _stations(layout, name)
             terms["latitude"] = 0.0 if panel.coordinates is None else float(panel.coordinates[site, 0])
             terms["covers"] = [_cover_terms(cover, site, calendar) for cover in covers]

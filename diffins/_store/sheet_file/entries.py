@@ -7,13 +7,15 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NoReturn
 
+import numpy as np
 import yaml
 
 from ..._common.errors import InputError
 from ..._reading.calendar import DATE_REMEDY, slot_in
+from ..._reading.table.numbers import amounts_in
 from ..._reading.table.table import tidy
 
-_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d{1,2})?")
+_MOST_BYTES, _MOST_DEPTH = 250_000, 10
 
 
 @dataclass(frozen=True)
@@ -27,7 +29,9 @@ class Entry:
     @classmethod
     def of_file(cls, path: Path) -> "Entry":
         try:
-            content = path.read_bytes()
+            with path.open("rb") as file:
+                content = file.read(_MOST_BYTES + 1)
+            _refuse_oversize(path, content)
             node = yaml.compose(content, yaml.SafeLoader)
         except OSError as error:
             raise InputError(f"{path} cannot be read: {error.strerror}. Check the sheet's path.") from None
@@ -83,14 +87,17 @@ class Entry:
             self.fail(f"there is no {noun} {self.text!r} here.{guess} Use one of: {', '.join(choices)}.")
         return spelt[text]
 
-    def number(self, remedy: str = "", without: str = "") -> float:
-        if not _NUMBER.fullmatch(text := self.text.replace("−", "-").removesuffix(without).strip()):
+    def number(self, remedy: str = "", without: str = "", is_money: bool = False) -> float:
+        """A point is a decimal mark wherever it can be. A comma before three digits groups them only in money."""
+        text = self.text.removesuffix(without).strip()
+        meanings = amounts_in(text)
+        is_unclear = len(set(meanings.values())) > 1 and "," in text and not is_money
+        if is_unclear or not meanings or not np.isfinite(value := next(iter(meanings.values()))):
             self.fail(
                 f"{self.key} is {self.text!r}, which is not a number. Write it with a decimal point, and with no unit "
-                "or "
-                f"thousands mark: terms are in mm, °C or days. {remedy}".strip()
+                f"or thousands mark: terms are in mm, °C or days. {remedy}".strip()
             )
-        return float(text)
+        return value
 
     def date(self, may_count_days: bool = False) -> int:
         if (slot := (window_end_in if may_count_days else slot_in)(self.text)) is None:
@@ -102,6 +109,19 @@ class Entry:
         if isinstance(self.node, yaml.MappingNode):
             return {key: [item.text for item in entry.items()] for key, entry in self.mapping(None).items()}
         return [item.text for item in self.items()] if isinstance(self.node, yaml.SequenceNode) else self.text
+
+
+def _refuse_oversize(path: Path, content: bytes) -> None:
+    if len(content) > _MOST_BYTES:
+        raise InputError(
+            f"{path} is over {_MOST_BYTES:,} bytes. Put the terms that differ by zone in a table of zones."
+        )
+    depth = 0
+    for event in yaml.parse(content, yaml.SafeLoader):
+        depth += isinstance(event, yaml.CollectionStartEvent) - isinstance(event, yaml.CollectionEndEvent)
+        if depth > _MOST_DEPTH:
+            place = f"{path}, line {event.start_mark.line + 1}"
+            raise InputError(f"{place}: this is nested over {_MOST_DEPTH} deep. Check its brackets and indents.")
 
 
 def window_end_in(text: str) -> int | None:

@@ -1,7 +1,9 @@
 """Reading a sheet's YAML. Each mistake is told of with its line."""
 
 import re
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +15,7 @@ from ..._model.sheet.given import CAP, GivenCover, GivenSheet, Key, Percentile
 from ..._model.sheet.measures import MEASURES
 from ..._reading.calendar import month_day_of
 from ..._reading.dated.named_zones import NamedZones
-from ..._settings import Data
+from ..._settings import Data, Reading
 from .entries import Entry
 from .tables import ZoneTable, read_stations_table, read_zones_table
 from .words import AMOUNTS, BY_ZONE, DAILY_EXCESS, WEATHER_KEYS, fault_of, words_for
@@ -21,15 +23,21 @@ from .words import AMOUNTS, BY_ZONE, DAILY_EXCESS, WEATHER_KEYS, fault_of, words
 _KEYS = ("title", "season", "sum_insured", "currency", "cap", "pin", "covers", "zones", "stations", "polygons", "data")
 _COVER_KEYS = ("name", "measure", "of", "above", "below", "days", "from", "to", "pays")
 _COVER_KEYS += ("strike", "exit", "rate", "limit", "pin")  # type: ignore[assignment]
+_MOST_COVERS = 500
 _PERCENTILE = re.compile(r"(?i)p(\d+(?:\.\d+)?)|(\d+(?:\.\d+)?)(?:st|nd|rd|th)? percentile")
 
 
-def read_sheet(path: Path, notes: list[str]) -> GivenSheet:
+def data_of_sheet(path: Path) -> dict[str, Any]:
+    """The `data` settings that it states."""
+    return _data(Entry.of_file(path).mapping(_KEYS))
+
+
+def read_sheet(path: Path, reading: Data, notes: list[str]) -> GivenSheet:
     whole = Entry.of_file(path)
     top = whole.mapping(_KEYS)
     if "covers" not in top:
         whole.fail("the sheet has no 'covers:'. Add a list of them.")
-    insured = top["sum_insured"].number() if "sum_insured" in top else 1.0
+    insured = top["sum_insured"].number(is_money=True) if "sum_insured" in top else 1.0
     if insured <= 0:
         top["sum_insured"].fail("the sum insured must be above 0. Correct it.")
     covers, entries, places = _covers(top["covers"])
@@ -39,23 +47,20 @@ def read_sheet(path: Path, notes: list[str]) -> GivenSheet:
     places |= {key: entry.place for key, entry in entries.items()} | {("", ""): whole.place}
     places |= {("", "season"): top["season"].place} if "season" in top else {}
 
-    def beside(key: str) -> Path:
-        if not (file := path.parent / top[key].text).is_file():
-            top[key].fail(f"there is no file {file}. Give its path from the sheet's own folder.")
-        return file
-
     table = ZoneTable(pd.DataFrame(), pd.DataFrame(), {}, {}, {})
     if "zones" in top:
-        table = read_zones_table(beside("zones"), covers, insured, notes)
+        table = _table(partial(read_zones_table, _beside(top["zones"]), covers, insured), reading, notes)
     lacking = [(cover, term) for cover in covers for term in _lacking(cover, common.keys() | set(table.terms))]
     for cover, words in lacking:
         raise InputError(
             f"{places[cover.name, '']}: the cover {cover.name!r} lacks {words}. Add that here, or to a table of zones."
         )
-    stations: tuple[Any, ...] = read_stations_table(beside("stations"), notes) if "stations" in top else ({},)
+    stations: tuple[Any, ...] = ({},)
+    if "stations" in top:
+        stations = _table(partial(read_stations_table, _beside(top["stations"])), reading, notes)
     zones = table.places.index.union(list(stations[0]), sort=False)
     is_open = not any(_lacking(cover, set(common)) for cover in covers)
-    data = _data(top) | ({"polygons": str(beside("polygons"))} if "polygons" in top else {})
+    data = _data(top)
     if table.seasons and "season" in data:
         top["season"].fail(f"the table of zones gives each its own season. Write 'season: {BY_ZONE}' here.")
     return GivenSheet(
@@ -64,7 +69,7 @@ def read_sheet(path: Path, notes: list[str]) -> GivenSheet:
         common=common,
         terms=table.terms.reindex(zones),
         zones=replace(NamedZones(table.places.reindex(zones), is_open, table.names, *stations), seasons=table.seasons),
-        data=({"weather_zone": "station"} if stations[0] else {}) | data,
+        data=data,
         is_cap_pinned="pin" in top and bool([each.one_of(["cap"], "term") for each in top["pin"].items()]),
         title=top["title"].text if "title" in top else "",
         sum_insured=insured,
@@ -73,8 +78,27 @@ def read_sheet(path: Path, notes: list[str]) -> GivenSheet:
     )
 
 
+def _beside(entry: Entry) -> Path:
+    if not (file := entry.file.parent / entry.text).is_file():
+        entry.fail(f"there is no file {file}. Give its path from the sheet's own folder.")
+    return file
+
+
+def _table(read: Callable[[Reading, list[str]], Any], data: Data, notes: list[str]) -> Any:
+    """The run's code page and decimal mark may be those of its other files, so they serve only where needed."""
+    plain, found = Reading(missing=data.missing, flags=data.flags), list[str]()
+    try:
+        table = read(plain, found)
+    except InputError:
+        return read(plain.replace(encoding=data.encoding, decimal=data.decimal), notes)
+    notes += found
+    return table
+
+
 def _covers(listed: Entry) -> tuple[list[GivenCover], dict[Key, Entry], dict[Any, str]]:
     covers, entries, places = list[GivenCover](), dict[Key, Entry](), dict[Any, str]()
+    if len(listed.items()) > _MOST_COVERS:
+        listed.fail(f"a sheet may have at most {_MOST_COVERS} covers. Join some, or make several sheets.")
     for item in listed.items():
         own = item.mapping(_COVER_KEYS)
         cover = _cover(item, own)
@@ -120,7 +144,8 @@ def _term(entry: Entry, cover: GivenCover | None, term: str, insured: float) -> 
     if term in AMOUNTS and entry.text.endswith("%"):
         value = float(to_digits(entry.number(without="%") / 100 * insured))
     else:
-        value = entry.number("A percentile is written as '20th percentile'." * (term in ("strike", "exit")))
+        remedy = "A percentile is written as '20th percentile'." * (term in ("strike", "exit"))
+        value = entry.number(remedy, is_money=term in ("limit", "cap"))
     if fault := fault_of(cover, term, value):
         entry.fail(f"{entry.key} is {entry.text}. {fault}")
     return value
@@ -134,7 +159,9 @@ def _lacking(cover: GivenCover, stated: set[Any]) -> list[str]:
 
 
 def _data(top: dict[str, Entry]) -> dict[str, Any]:
-    data: dict[str, Any] = {}
+    data: dict[str, Any] = {"weather_zone": "station"} if "stations" in top else {}
+    if "polygons" in top:
+        data["polygons"] = str(_beside(top["polygons"]))
     if "season" in top and top["season"].plain() != BY_ZONE:
         if len(ends := top["season"].items()) != 2:
             top["season"].fail("a season is its first and last day. Write it as [1 April, 30 September].")

@@ -1,6 +1,7 @@
 """Reading a sheet's tables: the terms that differ by zone, and the stations that it names."""
 
 import difflib
+import re
 from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
@@ -11,7 +12,7 @@ import pandas as pd
 from ..._common.rounding import to_digits
 from ..._model.sheet.given import CAP, GivenCover, Key
 from ..._reading.calendar import DATE_REMEDY, OwnSeason, month_day_of, slot_in
-from ..._reading.table.labels import Labels, column_labels, read_ids
+from ..._reading.table.labels import Labels, column_labels, column_texts, read_ids
 from ..._reading.table.names import names_in
 from ..._reading.table.numbers import read_numbers
 from ..._reading.table.opening import open_table
@@ -42,8 +43,10 @@ def _ids(table: Table, name: str) -> Labels:
     return read_ids(table, [table.find(name, None)])
 
 
-def read_zones_table(path: Path, covers: list[GivenCover], insured: float, notes: list[str]) -> ZoneTable:
-    table = open_table(path, Request(("zone",)), Reading(), notes)
+def read_zones_table(
+    path: Path, covers: list[GivenCover], insured: float, reading: Reading, notes: list[str]
+) -> ZoneTable:
+    table = open_table(path, Request(("zone",)), reading, notes)
     ids = _ids(table, "zone")
     table.refuse(pd.Index(ids.codes).duplicated(), table.find("zone", None), "That zone already has a row. Keep one.")
     keys: dict[str, tuple[Key, GivenCover | None]] = {"cap": (CAP, None)}
@@ -65,10 +68,12 @@ def read_zones_table(path: Path, covers: list[GivenCover], insured: float, notes
     terms = {header: keys[_spelt(header)] for header in table.headers if _spelt(header) in keys}
     dates = [header for header, (key, _) in terms.items() if key[1] in ("first", "last")]
     headers = [header for header in table.headers if header not in dates and _spelt(header) in (*keys, *_BOUNDS)]
-    columns = dict(zip(headers, read_numbers(table, headers, Reading(), notes, refuse_codes=False).T, strict=True))
+    columns = dict(zip(headers, read_numbers(table, headers, reading, notes, refuse_codes=False).T, strict=True))
     columns |= {header: _dates(table, header, window_end_in) for header in dates}
     for header, (key, cover) in terms.items():
         if header not in dates:
+            is_word = np.isnan(columns[header]) & ~np.isin(column_texts(table, header), ["", *reading.missing])
+            table.refuse(is_word, header, "Write a number, or leave the cell empty for the sheet's own value.")
             columns[header] = _checked(table, header, columns[header], key[1], cover, insured)
     places = {_spelt(header): columns[header] for header in headers if header not in terms}
     for name, values in places.items():
@@ -122,9 +127,11 @@ def _checked(
     return np.where(is_share, to_digits(values * insured), values)
 
 
-def read_stations_table(path: Path, notes: list[str]) -> tuple[dict, dict[str, list[str]], dict[str, str]]:
+def read_stations_table(
+    path: Path, reading: Reading, notes: list[str]
+) -> tuple[dict, dict[str, list[str]], dict[str, str]]:
     """`NamedZones.stations`, `ceased` and `station_names`. Stations with no distance count alike."""
-    table = open_table(path, Request(("zone", "station")), Reading(), notes)
+    table = open_table(path, Request(("zone", "station")), reading, notes)
     known = ("zone", "station", "km", "name", "station name", _spelt(NOT_USED_FOR))
     for header in (header for header in table.headers if header and _spelt(header) not in known):
         raise table.error(f"a table of stations has no column {header!r}. Use only: {', '.join(known)}.")
@@ -132,14 +139,18 @@ def read_stations_table(path: Path, notes: list[str]) -> tuple[dict, dict[str, l
     rows = pd.DataFrame({"zone": zones.per_row(), "station": stations.per_row(), "km": 0.0})
     table.refuse(rows.duplicated().to_numpy(), table.find("station", None), "That zone already has it. Keep one row.")
     if table.has("km"):
-        rows["km"] = read_numbers(table, [header := table.find("km", None)], Reading(), notes, refuse_codes=False)[:, 0]
+        rows["km"] = read_numbers(table, [header := table.find("km", None)], reading, notes, refuse_codes=False)[:, 0]
         table.refuse(~(rows["km"].to_numpy() >= 0), header, "Give each station its distance, or remove the column.")
     ceased = {}
     for header in (header for header in table.headers if _spelt(header) == known[-1]):
-        lacking = column_labels(table, header)
-        ceased = {
-            rows["station"][row]: lacking.names[code].split("; ") for row, code in enumerate(lacking.codes) if code >= 0
-        }
+        words = [sorted(filter(None, re.split(r" *(?:[;,/&+]| and ) *", text))) for text in column_texts(table, header)]
+        ceased = dict(zip(rows["station"], words, strict=True))
+        differs = np.array([own != ceased[station] for station, own in zip(rows["station"], words, strict=True)])
+        table.refuse(differs, header, "A station serves all zones alike. Write the same on each of its rows.")
     by_zone = rows.sort_values("km", kind="stable").groupby("zone", sort=False)
     named = {zone: dict(zip(own["station"], own["km"], strict=True)) for zone, own in by_zone}
-    return named, ceased, names_in(table, stations, ["station"], "station")
+    return (
+        named,
+        {station: own for station, own in ceased.items() if own},
+        names_in(table, stations, ["station"], "station"),
+    )

@@ -14,6 +14,7 @@ from ..._reading.dated.named_zones import PLACE, NamedZones
 from ..._reading.dated.records import weather_ids
 from ..._reading.table import csv_bytes
 from ..._settings import Data
+from ..codec import layout_of
 from ..folder import json_bytes
 from ..run import StoredRun
 from .words import BY_ZONE, DAILY_EXCESS, NOT_USED_FOR, SEASON_COLUMNS, WEATHER_KEYS, words_for
@@ -21,16 +22,26 @@ from .words import BY_ZONE, DAILY_EXCESS, NOT_USED_FOR, SEASON_COLUMNS, WEATHER_
 SHEET = "sheet.yaml"
 _HEAD = """\
 # A term sheet. `diffins price` prices it as it stands, and `diffins train ... sheet=FILE` improves it.
-# Strikes and exits are in mm, °C or days. Limits and the cap are for the sum insured.
+# Strikes and exits are in mm, °C or days. Limits and the cap are shares of the sum insured.
 """
 
 
-def sheet_of(run: StoredRun) -> GivenSheet:
-    if not run.settings.is_sheet:
+def data_of_run(run: StoredRun) -> dict[str, Any]:
+    """The `data` settings that its sheet states."""
+    if not run.settings.is_sheet or (layout := layout_of(run.labels)) is None:
         raise InputError(
             f"{run.contents.folder or 'That run'} has no term sheet to start from. Train it with contract.form=sheet."
         )
-    panel, data = run.outcomes, run.settings.data
+    found = {"weather_zone": weather_ids(run.settings.data), "features": tuple(layout.measured)}
+    found |= {role: name for role in ("tmax", "tmin", "rain") if (name := getattr(layout, role)) and name != role}
+    usual, own = Data().values(), run.settings.data.values() | found
+    own |= {} if layout.by_zone else {"zone": usual["zone"]}  # it is then no column of the weather
+    reading = {key: own[key] for key in WEATHER_KEYS if own[key] != usual[key]}
+    return reading | ({} if layout.own_seasons else {"season": (layout.calendar.first, layout.calendar.last)})
+
+
+def sheet_of(run: StoredRun) -> GivenSheet:
+    reading, panel = data_of_run(run), run.outcomes
     layout, table = panel.layout, pd.DataFrame(index=pd.Index(panel.sites, dtype=object))
     assert layout is not None
     if panel.coordinates is not None:
@@ -38,13 +49,8 @@ def sheet_of(run: StoredRun) -> GivenSheet:
     if panel.amount is not None:
         table["exposure"] = run.table("contracts.csv")["exposure"].to_numpy()
     stations = layout.stations or {}, layout.ceased, layout.station_names
-    zones = NamedZones(table, False, panel.names, *stations, layout.polygons, layout.own_seasons or {})
-    found = {"weather_zone": weather_ids(data), "features": tuple(layout.measured)}
-    found |= {role: name for role in ("tmax", "tmin", "rain") if (name := getattr(layout, role)) and name != role}
-    usual, own = Data().values(), data.values() | found
-    own |= {} if layout.by_zone else {"zone": usual["zone"]}  # it is then no column of the weather
-    reading = {key: own[key] for key in WEATHER_KEYS if own[key] != usual[key]}
-    reading |= {} if layout.own_seasons else {"season": (layout.calendar.first, layout.calendar.last)}
+    seasons, chosen_by = layout.own_seasons or {}, tuple(name for name, _ in run.settings.data.where)
+    zones = NamedZones(table, False, panel.names, *stations, layout.polygons, seasons, layout.former, chosen_by)
     return GivenSheet.of(run.design.index.covers, panel, zones, reading)
 
 
@@ -57,7 +63,7 @@ def sheet_files(sheet: GivenSheet, wanted: list[str]) -> dict[str, bytes]:
         "season": [date_in_words(slot_of(end)) for end in data.pop("season", ())] or BY_ZONE,
         "sum_insured": _number(sheet.sum_insured),
         "currency": sheet.currency,
-        "cap": _number(sheet.common[CAP]) if CAP in sheet.common else None,
+        "cap": in_words("cap", sheet.common[CAP], sheet) if CAP in sheet.common else None,
         "pin": ["cap"] if sheet.is_cap_pinned else None,
         "covers": [_cover(cover, sheet) for cover in sheet.covers],
         "zones": "zones.csv",
@@ -97,7 +103,10 @@ def _number(value: Any) -> int | float:
     return int(value) if float(value).is_integer() else float(value)
 
 
-def in_words(term: str, value: Any) -> Any:
+def in_words(term: str, value: Any, sheet: GivenSheet) -> Any:
+    """An amount is a share, so that it stays the same product under another sum insured."""
+    if term in ("limit", "cap"):
+        return f"{100 * value / sheet.sum_insured:.15g}%"
     if term not in ("first", "last"):
         return _number(value)
     return f"day {-value:.0f}" if value < 0 else date_in_words(value)
@@ -114,7 +123,7 @@ def _cover(cover: GivenCover, sheet: GivenSheet) -> dict[str, Any]:
         if term == "strike" and (cover.sign < 0 or not MEASURES[cover.measure].has_daily_threshold):
             stated["pays"] = "above" if cover.sign > 0 else "below"
         if (key := (cover.name, term)) in sheet.common:
-            stated[word] = in_words(term, sheet.common[key])
+            stated[word] = in_words(term, sheet.common[key], sheet)
         elif key in list(sheet.terms):
             stated[word] = BY_ZONE
     return stated | ({"pin": [words[term] for term in cover.pinned]} if cover.pinned else {})
@@ -130,7 +139,7 @@ def _zones_table(sheet: GivenSheet) -> pd.DataFrame:
         cells = [(x.name, date_in_words(slot_of(x.first)), date_in_words(slot_of(x.last))) for x in own]
         columns |= {name: each for name, each in zip(SEASON_COLUMNS, np.transpose(cells), strict=True) if any(each)}
     for key, values in sheet.terms.items():
-        columns[headers.get(key, "cap")] = np.array([str(in_words(key[1], value)) for value in values])
+        columns[headers.get(key, "cap")] = np.array([str(in_words(key[1], value, sheet)) for value in values])
     return table.assign(**columns)
 
 
