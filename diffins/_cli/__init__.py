@@ -9,6 +9,7 @@ import signal
 import sys
 from collections.abc import Sequence
 from contextlib import suppress
+from functools import partial
 from types import FrameType
 from typing import NoReturn
 from unittest import mock
@@ -24,42 +25,47 @@ from .usage import COMMANDS, overview
 def command() -> NoReturn:
     """The program itself. Collecting cycles among JAX's many objects would take seconds, above all at exit."""
     gc.set_threshold(200_000, 20, 100)
+    if isinstance(raw := sys.stdout.buffer, io.RawIOBase):  # as under PYTHONUNBUFFERED. It lets a short write pass
+        sys.stdout = io.TextIOWrapper(io.BufferedWriter(raw), sys.stdout.encoding, line_buffering=True)
     code = main()
+    os.dup2(os.open(os.devnull, os.O_WRONLY), 1)  # what could not be written would fail again at exit
     gc.freeze()
     sys.exit(code)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     words = list(sys.argv[1:] if argv is None else argv)
-    if not words or words[0] in ("-h", "--help", "help"):
-        print(overview())
-        return 0
-    if words[0] == "--version":
-        print(f"diffins {__version__}")
-        return 0
     try:
-        return _run(words[0], words[1:])
+        code = _run(*words or ["help"])
+        sys.stdout.flush()
+        return code
     except DiffinsError as error:
         print(f"diffins: error: {error}", file=sys.stderr)
         return 2 if isinstance(error, InputError) else 1
-    except BrokenPipeError:  # as under `| head`
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return 1
+    except OSError as error:
+        is_closed = isinstance(error, BrokenPipeError)  # as under `| head`
+        if not is_closed:
+            fault = f"{error.filename or 'The output'} cannot be used: {error.strerror or error}"
+            print(f"diffins: error: {fault}. Check the path, and that its disk has room.", file=sys.stderr)
+        return 1 if is_closed else 2
 
 
-def _run(name: str, words: list[str]) -> int:
+def _run(name: str, *words: str) -> int:
+    if name in ("-h", "--help", "help", "--version"):
+        print(f"diffins {__version__}" if name == "--version" else overview())
+        return 0
     if name not in COMMANDS:
         raise InputError(f"There is no command {name!r}. Use one of: {', '.join(COMMANDS)}.")
     if {"-h", "--help"} & set(words):
         print(COMMANDS[name].help(name))
         return 0
-    arguments = parse(name, words)
+    arguments = parse(name, list(words))
     if isinstance(sys.stdout, io.TextIOWrapper):  # a console that cannot show a name must not end the command
         sys.stdout.reconfigure(errors="backslashreplace")
     handler = logging.StreamHandler()
     handler.setFormatter(logging.Formatter("note: %(message)s"))
     logging.getLogger("diffins").addHandler(handler)
-    earlier = {number: signal.signal(number, _stop) for number in (signal.SIGINT, signal.SIGTERM)}
+    earlier = {number: signal.signal(number, partial(_stop, name)) for number in (signal.SIGINT, signal.SIGTERM)}
     # JAX starts every device that it finds, which claims a GPU's memory and fails if the device is busy.
     is_cpu = (arguments.value_of("compute.device") or COMMANDS[name].device) == "cpu"
     try:
@@ -71,9 +77,10 @@ def _run(name: str, words: list[str]) -> int:
             signal.signal(number, action)
 
 
-def _stop(number: int, _: FrameType | None) -> NoReturn:
+def _stop(name: str, number: int, _: FrameType | None) -> NoReturn:
     # Every write is already safe against kill -9. An exception could be swallowed inside a library instead.
-    os.write(2, b"\x1b[?25h" * os.isatty(2) + b"\ndiffins: stopped. To continue training, add resume=true.\n")
+    advice = b" To continue training, add resume=true." * (name in ("train", "pretrain"))
+    os.write(2, b"\x1b[?25h" * os.isatty(2) + b"\ndiffins: stopped." + advice + b"\n")
     for worker in psutil.Process().children(recursive=True):  # a sweep's, which would go on training
         with suppress(psutil.Error):
             worker.kill()

@@ -17,7 +17,7 @@ from .._common.errors import DiffinsError, InputError, announce
 from .._reading.table.sources import files_of
 from .._settings import Group
 from .arguments import Arguments
-from .config import prepare, quoted, settings_of, show_settings, take_grid, typed
+from .config import given_keys, prepare, quoted, settings_of, show_settings, take_grid, typed
 from .console import new_folder, show_table
 from .launch import launch
 
@@ -55,16 +55,16 @@ def multirun(arguments: Arguments, overwrite: bool, resume: bool) -> int:
     words = ["diffins", "-m", *prepare(listed), f"hydra.sweep.dir={quoted(str(out))}", *quiet]
     for number in range(len(points)):  # what an earlier sweep left must not pass for this one's result
         (out / _STATE.format(number)).unlink(missing_ok=True)
-    launch(words, partial(_job, tables, overwrite, resume))
+    launch(words, partial(_job, tables, given_keys(listed), overwrite, resume))
     return _collect(out, points, jobs[0])
 
 
-def _job(tables: tuple[Any, Any], overwrite: bool, resume: bool, config: DictConfig) -> None:
+def _job(tables: tuple[Any, Any], given: set[str], overwrite: bool, resume: bool, config: DictConfig) -> None:
     from .._jobs.train import train_with
     from .._runtime.compile_cache import use_default_cache
     from .._store.folder import write_whole
 
-    settings, folder = typed(config), Path(HydraConfig.get().runtime.output_dir)
+    settings, folder = typed(config, given), Path(HydraConfig.get().runtime.output_dir)
     use_default_cache()
     if settings.tensorboard:  # jobs are named by number, which every sweep's are
         settings = settings.replace(tensorboard=str(Path(settings.tensorboard, folder.parent.name)))

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
@@ -9,9 +10,10 @@ from typing import Any
 
 from .._common.errors import InputError
 from .._report.terms.sheet import term_sheet
-from .._store.folder import TERMS, checksum, json_bytes, unwritable, write_whole
+from .._store.folder import TERMS, checksum, json_bytes, unwritable
 from .._store.run import StoredRun
 from .._store.sheet_file.writing import sheet_files, sheet_of
+from .._store.workspace import replace_files
 
 _JSON, _WORKBOOK = "terms.json", "terms.xlsx"
 
@@ -32,17 +34,12 @@ def _write(sheet: dict[str, Any], own: dict[str, bytes], folder: Path, overwrite
     from .._report.terms.workbook import workbook
 
     earlier = _earlier_files(folder, [_WORKBOOK, "index.html", *own], overwrite)
-    files = pages(sheet) | own | {_WORKBOOK: workbook(sheet)}
-    files[_JSON] = json_bytes(sheet | {"files": {name: checksum(name, content) for name, content in files.items()}})
     try:
-        (folder / "zones").mkdir(parents=True, exist_ok=True)
-        for page in (folder / "zones").glob("*.html"):
-            if (name := f"zones/{page.name}") in earlier and name not in files:
-                page.unlink()
-    except OSError as error:
+        files = pages(sheet) | own | {_WORKBOOK: workbook(sheet)}
+    except OSError as error:  # the workbook is made in temporary files
         raise unwritable(folder, error) from None
-    for name, content in files.items():
-        write_whole(folder / name, content)
+    sums = {name: checksum(name, content) for name, content in files.items()}
+    replace_files(folder, {_JSON: json_bytes(sheet | {"files": sums})} | files, [*earlier, _JSON])
 
 
 def _earlier_files(folder: Path, editable: list[str], overwrite: bool) -> dict[str, str]:
@@ -50,7 +47,8 @@ def _earlier_files(folder: Path, editable: list[str], overwrite: bool) -> dict[s
     earlier: dict[str, str] = {}
     with suppress(OSError, ValueError, KeyError, TypeError):
         earlier = dict(json.loads((folder / _JSON).read_bytes())["files"])
-    for name in editable:
+    earlier = {name: found for name, found in earlier.items() if re.fullmatch(r"(zones/)?[^/\\:]+\.\w+", name)}
+    for name in (*editable, *(name for name in earlier if "/" not in name)):
         path = folder / name
         if path.is_file() and not overwrite and checksum(name, path.read_bytes()) != earlier.get(name):
             raise InputError(f"{path} is not as diffins wrote it. Choose another out=, or add overwrite=true.")

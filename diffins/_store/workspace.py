@@ -5,7 +5,7 @@ import os
 import shutil
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -153,3 +153,40 @@ def claim(out: str | os.PathLike, overwrite: bool, resume: bool, kind: str) -> I
         for empty in ([work, folder] if is_new else [work]) if spent else []:
             with suppress(OSError):
                 empty.rmdir()
+
+
+def replace_files(folder: Path, files: dict[str, bytes], earlier: list[str]) -> None:
+    """Put the `files` in place of the `earlier` ones, so that no crash or full disk leaves some of each.
+
+    A folder that holds nothing else is swapped whole. In any other, the old files go before the first new one comes.
+    """
+    folder, known = folder.resolve(), set(earlier)
+    is_fixed = (
+        os.path.ismount(folder)
+        or Path.cwd().is_relative_to(folder)
+        or (folder.exists() and not os.access(folder.parent, os.W_OK))
+    )
+    others = (path for path in folder.rglob("*") if path.is_file() and path.relative_to(folder).as_posix() not in known)
+    is_swapped = not (is_fixed or folder.is_file() or any(others))
+    work = (folder.parent if is_swapped else folder) / f".{folder.name}.{WORK}"
+    try:
+        work.mkdir(parents=True, exist_ok=True)
+        with filelock.FileLock(work / "lock", timeout=0), ExitStack() as cleaning:
+            cleaning.callback(shutil.rmtree, work, ignore_errors=True)
+            for left_by_a_crash in ("new", "old"):
+                shutil.rmtree(work / left_by_a_crash, ignore_errors=True)
+            for name, content in files.items():
+                (work / "new" / name).parent.mkdir(parents=True, exist_ok=True)
+                write_whole(work / "new" / name, content)
+            if is_swapped:
+                if folder.exists():
+                    folder.rename(work / "old")
+                (work / "new").rename(folder)
+                return
+            for name in earlier:
+                (folder / name).unlink(missing_ok=True)
+            for name in files:
+                (folder / name).parent.mkdir(exist_ok=True)
+                (work / "new" / name).replace(folder / name)
+    except OSError as error:
+        raise unwritable(folder, error) from None
