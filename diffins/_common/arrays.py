@@ -32,6 +32,11 @@ def shrunk(estimates: Array, noise: Array, mean: Callable[[Array], Array]) -> Ar
     return common + ratio(real_variance, real_variance + noise) * (noise > 0) * (estimates - common)
 
 
+def share_of(gain: float, possible: float) -> float | None:
+    """None where so little is possible that the share would say only that."""
+    return gain / possible if possible > abs(gain) / 3 else None
+
+
 def ratio(top: Any, bottom: Any) -> Any:
     """`top / bottom`, and 0 where `bottom` is 0. It serves NumPy and JAX arrays alike."""
     where = bottom.__array_namespace__().where if hasattr(bottom, "__array_namespace__") else np.where

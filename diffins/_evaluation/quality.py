@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._common.arrays import Array, ratio
+from .._common.arrays import Array, ratio, share_of
 from .._data.block import PanelBlock
 from .._data.device_panel import DevicePanel
 from .._data.panel import Panel
@@ -119,7 +119,7 @@ def _relative_benefit(panel: Panel, result: Score, settings: Settings, tracker: 
     possible = np.maximum(perfect.risk_before - perfect.risk_after, 0.0)
     whole = perfect.objective_before - perfect.objective
     gain = result.objective_before - result.objective
-    share = gain / whole if whole > 0 else None if gain else 0.0
+    share = share_of(gain, whole) if gain else 0.0
     key = "relative_insurance_benefit"
     return {key: ratio(result.risk_before - result.risk_after, possible)}, {key: share}
 

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._common.arrays import Array
+from .._common.arrays import Array, share_of
 from .._common.smoothing import bisect
 from .._data.block import PanelBlock
 from .._data.device_panel import DevicePanel
@@ -40,9 +40,7 @@ def welfare(
     by_zone, gains, subsidy = fetch(_gains(panel, payouts, premium, price.expected, utility=utility))
     total, at_fair_price, possible, possible_at_fair_price = gains.tolist()
     verdict = "better off" if total > 0 else "worse off" if total < 0 else "unchanged"
-    relative = [
-        own / best if best > 0 else None for own, best in ((total, possible), (at_fair_price, possible_at_fair_price))
-    ]
+    relative = share_of(total, possible), share_of(at_fair_price, possible_at_fair_price)
     return {_KEYS[0]: by_zone}, dict(zip(_KEYS, (total, verdict, float(subsidy), *relative), strict=True))
 
 

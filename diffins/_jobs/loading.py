@@ -30,6 +30,8 @@ def arrays(table: Source | None = None, weather: Source | None = None, **setting
         raise InputError("arrays gives the terms of ramps, and has none for a term sheet. Leave that setting out.")
     with job(chosen.compute):
         panel, chosen = load_problem(table, weather, chosen, notes)
+        if chosen.evaluate.test:
+            notes.append("These arrays hold every period, those of evaluate.test too. Only train holds periods out.")
         announce(notes)
         return Arrays.of(panel.with_covers(chosen.method.covers_for(panel, chosen, QUIET)), chosen)[0]
 
