@@ -1,6 +1,5 @@
 import gc
 import os
-import re
 import subprocess
 import sys
 from pathlib import Path
@@ -9,7 +8,6 @@ import jax
 import pytest
 from helpers import COLUMNS, DAILY, daily_tables, small_table
 from hypothesis import settings
-from jax._src import compilation_cache
 from matplotlib.figure import Figure
 from matplotlib.layout_engine import ConstrainedLayoutEngine
 from sheets import written
@@ -35,16 +33,6 @@ os.environ.setdefault(
 )
 compiler._CPU_OPTIONS = {3e6: {}, float("inf"): {"xla_backend_optimization_level": 1}}
 gc.set_threshold(200_000, 20, 100)
-_write_to_jax_cache = compilation_cache.put_executable_and_time
-
-
-def _write_unless_diffins_keeps_it(key, name, *rest):
-    """Those have a random name, so JAX would never read them again."""
-    if not re.search(r"_[0-9a-f]{12}$", name):
-        _write_to_jax_cache(key, name, *rest)
-
-
-compilation_cache.put_executable_and_time = _write_unless_diffins_keeps_it
 
 
 @pytest.fixture(autouse=True)

@@ -27,7 +27,7 @@ from diffins._jobs import device_check
 from diffins._methods.learner.setup import set_up
 from diffins._methods.settings import Settings
 from diffins._model import prices, scenarios
-from diffins._runtime import blocks, compile_cache, compiler, devices, side_by_side
+from diffins._runtime import blocks, compiler, devices, side_by_side
 from diffins._runtime.arrays import ZoneArray, fetch
 from diffins._runtime.programs import program
 
@@ -260,7 +260,6 @@ def test_a_panel_that_counts_as_large_gives_the_same_contracts(table, monkeypatc
     monkeypatch.setattr(blocks, "_LARGE", 0)
     monkeypatch.setattr(prices, "_MOST_KEPT", 0)
     monkeypatch.setattr(compiler, "_kept", type(compiler._kept)())
-    monkeypatch.setattr(compile_cache, "description_of", lambda signature: None)
     with launched() as calls:
         pd.testing.assert_frame_equal(diffins.train(table, **settings).contracts, usual, rtol=1e-4)
     assert "cell_inputs" in map(name_of, calls)

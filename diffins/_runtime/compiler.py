@@ -3,6 +3,7 @@
 import gc
 import itertools
 import os
+import re
 import threading
 from collections import OrderedDict
 from collections.abc import Callable, Sequence
@@ -17,7 +18,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from . import compile_cache
 from .blocks import Place
 from .hosts import current_hosts
 from .timing import counted, timed
@@ -43,6 +43,7 @@ _keeping, _compilations = threading.Lock(), itertools.count()
 # On a CPU, a batch of factorisations holds one of XLA's threads while it waits for the others, so two such batches can
 # wait for ever. diffins's own programs have none, but a user's code might.
 _one_at_a_time = threading.Lock()
+_BATCH_OF_FACTORISATIONS = re.compile(r'@lapack.*num_batch_dims = "[1-9]')
 
 
 @dataclass(frozen=True)
@@ -75,7 +76,7 @@ class Signature:
             finally:
                 traced_for.reset(token)
 
-        program.__name__ = compile_cache.name_for(self.name)
+        program.__name__ = self.name
         return jax.jit(program, in_shardings=tuple(sharding for *_, sharding in self.kinds), keep_unused=True)
 
     @property
@@ -111,7 +112,7 @@ class Call:
                 current_hosts().meet()
             counted("launches")
             with timed("device"):
-                if slot.is_own or place.devices[0].platform != "cpu":
+                if not slot.runs_alone:
                     return slot.compiled(*self.arrays)
                 with _one_at_a_time:
                     counted("waits")
@@ -176,7 +177,7 @@ def _within_reach(array: Any, place: Place) -> Any:
 
 class _Slot:
     def __init__(self) -> None:
-        self.lock, self.is_own = threading.Lock(), True
+        self.lock, self.runs_alone = threading.Lock(), False
         self.compiled: Any = None
 
 
@@ -188,11 +189,9 @@ def _compiled(signature: Signature, arrays: list) -> _Slot:
     with slot.lock:  # fits that run side by side want the same program at the same time
         if slot.compiled is None:
             _make_room()
-            described = compile_cache.description_of(signature)
-            slot.is_own, devices = described is not None, signature.place.devices
-            slot.compiled = compile_cache.loaded_or_compiled(
-                described, devices, signature.options, lambda: signature.jitted().lower(*arrays)
-            )
+            lowered = signature.jitted().lower(*arrays)
+            slot.runs_alone = bool(_BATCH_OF_FACTORISATIONS.search(lowered.as_text()))
+            slot.compiled = lowered.compile(signature.options)
     return slot
 
 
