@@ -9,9 +9,45 @@ import jax
 import numpy as np
 
 from .._common.errors import InputError
-from .._model.index import Index
+from .._model.covers.written import Cover, Covers
+from .._model.index import Anomalies, Bag, BentAnomalies, Index
+from .._model.index.zone_regression import SiteLinear
+from .._model.predictors.covers import CoverWeights
 from .._model.predictors.custom import Custom
+from .._model.predictors.given import Given
+from .._model.predictors.linear import Linear
+from .._model.predictors.mlp import MLP
+from .._model.predictors.regional import Regional
+from .._model.sequence.joined import Joined, WithNetworks
+from .._model.sequence.network import PerilNetwork
+from .._model.sequence.perils import SeasonPerils
+from .._model.sheet.sheet import Sheet, SheetCover, SheetTerms, SumOfCovers
 from .._runtime.tracker import Arrays
+
+# These names are part of the run format, whatever the classes come to be called.
+_CLASSES: dict[str, type] = {
+    "Anomalies": Anomalies,
+    "Bag": Bag,
+    "BentAnomalies": BentAnomalies,
+    "Cover": Cover,
+    "CoverWeights": CoverWeights,
+    "Covers": Covers,
+    "Given": Given,
+    "Index": Index,
+    "Joined": Joined,
+    "Linear": Linear,
+    "MLP": MLP,
+    "PerilNetwork": PerilNetwork,
+    "Regional": Regional,
+    "SeasonPerils": SeasonPerils,
+    "Sheet": Sheet,
+    "SheetCover": SheetCover,
+    "SheetTerms": SheetTerms,
+    "SiteLinear": SiteLinear,
+    "SumOfCovers": SumOfCovers,
+    "WithNetworks": WithNetworks,
+}
+_NAMES = {kind: name for name, kind in _CLASSES.items()}
 
 
 def outline_and_arrays(index: Index) -> tuple[Any, Arrays]:
@@ -26,7 +62,7 @@ def outline_and_arrays(index: Index) -> tuple[Any, Arrays]:
             return {"custom": path}
         if isinstance(node, eqx.Module):
             fields = {field.name: getattr(node, field.name) for field in dataclasses.fields(node)}
-            return {"class": type(node).__name__} | outline(fields, path)
+            return {"class": _NAMES[type(node)]} | outline(fields, path)
         if isinstance(node, dict):
             return {"fields": {name: outline(part, f"{path}.{name}".lstrip(".")) for name, part in node.items()}}
         if isinstance(node, list):
@@ -38,7 +74,6 @@ def outline_and_arrays(index: Index) -> tuple[Any, Arrays]:
 
 def read_index(outline: Any, arrays: Arrays, build_custom: Callable[[Index], Custom]) -> Index:
     """`build_custom` makes a user's module, with any weights, for the rest of an index."""
-    classes = _own_classes(eqx.Module)
 
     def read(node: Any, rest: Index | None = None) -> Any:
         if "array" in node:
@@ -48,7 +83,7 @@ def read_index(outline: Any, arrays: Arrays, build_custom: Callable[[Index], Cus
             return _with_weights(build_custom(rest), arrays, node["custom"])
         if "fields" in node:
             fields = {name: read(part, rest) for name, part in node["fields"].items()}
-            return classes[node["class"]](**fields) if "class" in node else fields
+            return _CLASSES[node["class"]](**fields) if "class" in node else fields
         if "items" in node:
             return [read(part, rest) for part in node["items"]]
         return tuple(node["value"]) if isinstance(node["value"], list) else node["value"]
@@ -68,12 +103,3 @@ def _with_weights(module: Custom, arrays: Arrays, path: str) -> Custom:
         raise InputError("The predictor given is not shaped like the one that was trained. Build it the same way.")
     weights, structure = eqx.partition(module, eqx.is_array)
     return eqx.combine(jax.tree.unflatten(jax.tree.structure(weights), [arrays[name] for name in expected]), structure)
-
-
-def _own_classes(base: type) -> dict[str, type]:
-    found: dict[str, type] = {}
-    child: type
-    for child in base.__subclasses__():
-        if child.__module__.startswith("diffins."):
-            found |= {child.__name__: child} | _own_classes(child)
-    return found
