@@ -140,7 +140,7 @@ def test_the_test_years_yields_do_not_reach_the_reproductions_training(trend):
     table = diffins.synthetic_portfolio(8, 45)
     year = table.period.rank(method="dense")
     table = table.assign(county=table.zone, year=1973 + year, crop=(100 + year) * (1 - 0.2 * table.loss))
-    options = fan.Options(data={"crop_yield": "crop", "features": ["rain_*"], "trend": trend})
+    options = fan.FanOptions(data={"crop_yield": "crop", "features": ["rain_*"], "trend": trend})
     boom = table.assign(crop=table.crop + 8 * np.maximum(year - 30, 0))
     usual, changed = (fan._prepared(each, options, "cvar")[0].loss.host for each in (table, boom))
     assert usual.any()

@@ -21,7 +21,7 @@ def run(arguments: Arguments) -> None:
     from .console import new_folder, progress, show_table
 
     overwrite, paper = arguments.switch("overwrite"), importlib.import_module(f".._jobs.reproduce.{name}", __package__)
-    options = paper.Options(**plain_settings(arguments, paper.Options()))
+    options = paper.OPTIONS(**plain_settings(arguments, paper.OPTIONS()))
     out = arguments.out or new_folder(name)
     with output(out, "study", overwrite) as result:
         with progress() as show:

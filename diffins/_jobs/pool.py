@@ -8,7 +8,7 @@ import pandas as pd
 
 from .._common.errors import announce
 from .._pool.sources import book_of
-from .._pool.study import Outcome, study
+from .._pool.study import PoolOutcome, study
 from .._reading.table import Source, source_name
 from .._report.pool_plots import plots
 from .._settings import PoolSettings
@@ -32,7 +32,7 @@ def pool(
     return {part.name: part.rows for part in found.tables}
 
 
-def pool_study(claims: Source | Run, settings: PoolSettings) -> Outcome:
+def pool_study(claims: Source | Run, settings: PoolSettings) -> PoolOutcome:
     notes: list[str] = []
     title = f"Pooling and reinsurance of {'a run' if isinstance(claims, Run) else source_name(claims)}"
     book = book_of(stored(claims) if isinstance(claims, Run) else claims, settings, notes)

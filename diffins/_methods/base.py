@@ -5,8 +5,8 @@ from typing import Any, ClassVar
 from .._common.errors import InputError
 from .._data.panel import Panel
 from .._model.covers.perils import perils_of
-from .._model.covers.search import Search
-from .._model.covers.smooth import Draft
+from .._model.covers.search import CoverSearch
+from .._model.covers.smooth import CoverDraft
 from .._model.covers.training_set import TrainingSet
 from .._model.covers.written import Covers
 from .._model.design import Design
@@ -76,13 +76,13 @@ class AbstractMethod(MethodSettings):
             return None
         tracker.within("covers").progress(0, 1)
         sample, kept = TrainingSet.of(panel), []
-        if chosen := Search.best(sample, perils_of(panel.layout), predictor.covers):
-            draft = Draft.of(sample, chosen, predictor.covers).by_least_squares(sample)
+        if chosen := CoverSearch.best(sample, perils_of(panel.layout), predictor.covers):
+            draft = CoverDraft.of(sample, chosen, predictor.covers).by_least_squares(sample)
             share = sample.panel.total_exposure / panel.total_exposure
             kept = self.refined(draft, sample.panel, problem.for_share(share), tracker).written(panel)
         return Covers(kept, predictor.covers, with_summaries=not predictor.covers_alone)
 
-    def refined(self, draft: Draft, panel: Panel, problem: Problem, tracker: Tracker) -> Draft:
+    def refined(self, draft: CoverDraft, panel: Panel, problem: Problem, tracker: Tracker) -> CoverDraft:
         return draft
 
     def check(self, problem: Problem) -> None:

@@ -12,7 +12,7 @@ from .._data.panel import Panel
 from .._data.splits import inner_folds
 from .._model.design import Design
 from .._model.index import Index
-from .._model.predictors import Fit
+from .._model.predictors import FirstFit
 from .._model.predictors.custom import with_module
 from .._model.predictors.linear import LinearPredictor
 from .._model.problem import Problem
@@ -60,7 +60,7 @@ class CustomMethod(AbstractMethod):
             return design
         folds = inner_folds(panel, problem.predictor.inner_fold_count)
         inner = [(fold, self._trained(panel.only(fold.train), problem)[0]) for fold in folds]
-        return safeguarded(panel, checked, Fit(index, inner), design, tracker)
+        return safeguarded(panel, checked, FirstFit(index, inner), design, tracker)
 
     def _trained(self, panel: Panel, problem: Problem) -> tuple[Index, ContractTerms | None]:
         function, (arrays, index) = self.loaded_target(), Arrays.of(panel, problem)

@@ -12,7 +12,7 @@ from .._data.tallies import spliced
 from .._model.contracts import Contracts
 from .._model.design import Design
 from .._model.index import Index
-from .._model.predictors import Fit
+from .._model.predictors import FirstFit
 from .._model.problem import Problem
 from .._model.projection import projected
 from .._model.ramp import Ramp, between
@@ -26,7 +26,7 @@ from .learner import fit_contracts
 _CHANCE = 0.1
 
 
-def from_prior(panel: Panel, problem: Problem, fit: Fit, ramp: Ramp, tracker: Tracker) -> Design:
+def from_prior(panel: Panel, problem: Problem, fit: FirstFit, ramp: Ramp, tracker: Tracker) -> Design:
     def prior_for(part: Panel, index: Index) -> Contracts:
         spread = part.losses.deviation if part.has_outcomes else np.full(len(part.zones), index.gain.mean())
         return ramp.contracts(part, problem, index.predict(part.weather), spread)

@@ -5,7 +5,7 @@ from functools import partial
 from typing import ClassVar
 
 from .._data.panel import Panel
-from .._model.covers.smooth import Draft
+from .._model.covers.smooth import CoverDraft
 from .._model.design import Design
 from .._model.problem import Problem
 from .._runtime.side_by_side import side_by_side
@@ -23,7 +23,7 @@ class Joint(LearnedMethod):
     def fit(self, panel: Panel, problem: Problem, tracker: Tracker) -> Design:
         return L1Penalty.chosen_for(self._at_given_penalty, panel, problem, tracker)
 
-    def refined(self, draft: Draft, panel: Panel, problem: Problem, tracker: Tracker) -> Draft:
+    def refined(self, draft: CoverDraft, panel: Panel, problem: Problem, tracker: Tracker) -> CoverDraft:
         """Where the covers are the whole index, their windows and thresholds are trained with the contracts."""
         if not problem.predictor.covers_alone or problem.is_sheet:  # a sheet's are trained with its strikes
             return draft

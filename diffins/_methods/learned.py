@@ -9,7 +9,7 @@ from .._data.panel import Panel
 from .._data.splits import Fold
 from .._model.design import Design
 from .._model.index import Bag, Index
-from .._model.predictors import Fit
+from .._model.predictors import FirstFit
 from .._model.problem import Problem
 from .._model.projection import projected
 from .._model.ramp import Ramp
@@ -78,7 +78,7 @@ class LearnedMethod(AbstractMethod):
         return idle
 
 
-def safeguarded(panel: Panel, problem: Problem, fit: Fit, design: Design, tracker: Tracker) -> Design:
+def safeguarded(panel: Panel, problem: Problem, fit: FirstFit, design: Design, tracker: Tracker) -> Design:
     """`fit.index` must be the least-squares fit on all the panel's periods."""
     design, cross_fits = replace(design, details=design.details | fit.chosen), problem.pricer.cross_fit
     checks = {"cross_fits": bool(cross_fits and problem.predictor.trainable), "withdraws": problem.contract.withdraws}
@@ -105,7 +105,7 @@ def safeguarded(panel: Panel, problem: Problem, fit: Fit, design: Design, tracke
     return design.fetched(panel, problem)
 
 
-def first_fit(panel: Panel, problem: Problem, tracker: Tracker) -> Fit:
+def first_fit(panel: Panel, problem: Problem, tracker: Tracker) -> FirstFit:
     return problem.predictor.fit(panel, problem.seed, partial(fit_networks, problem, tracker))
 
 
@@ -125,7 +125,7 @@ def for_network(problem: Problem, number: int) -> Problem:
     return problem.replace(optimizer=optimizer).for_member(number)
 
 
-def least_squares_index(panel: Panel, problem: Problem, fit: Fit, tracker: Tracker) -> Index:
+def least_squares_index(panel: Panel, problem: Problem, fit: FirstFit, tracker: Tracker) -> Index:
     return (
         fit.index
         if problem.predictor.closed_form
@@ -133,7 +133,7 @@ def least_squares_index(panel: Panel, problem: Problem, fit: Fit, tracker: Track
     )
 
 
-def starts(panel: Panel, problem: Problem, fit: Fit, tracker: Tracker) -> list[Index]:
+def starts(panel: Panel, problem: Problem, fit: FirstFit, tracker: Tracker) -> list[Index]:
     """A least-squares index for each member of the bag."""
     predictor = problem.predictor
 

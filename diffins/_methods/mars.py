@@ -71,7 +71,7 @@ class MARS(AbstractMethod):
         return (super().unused(problem) - {"predictor.bags"}) | {f"predictor.{key}" for key in own_keys}
 
 
-class Search(NamedTuple):
+class SearchState(NamedTuple):
     mean: Float[Array, "*seeds coefficients"]
     variance: Float[Array, "*seeds coefficients"]
     best: Float[Array, "*seeds coefficients"]
@@ -96,12 +96,12 @@ def _advance(
     config: StaticConfig,
     most: int,
     inputs: Inputs,
-    searches: Search,
+    searches: SearchState,
     keys: Integer[Array, "seeds 2"],
     first: Scalar,
     last: Scalar,
 ) -> Common:
-    def iterate(iteration: Int[Array, ""], search: Search, key: Integer[Array, "2"]) -> Search:
+    def iterate(iteration: Int[Array, ""], search: SearchState, key: Integer[Array, "2"]) -> SearchState:
         noise = jax.random.normal(
             jax.random.fold_in(jax.random.wrap_key_data(key), iteration), (most, len(search.mean))
         )
@@ -127,9 +127,9 @@ def _advance(
         rate *= valid.any()
         mean = search.mean + rate * (weight @ points - search.mean)
         variance = (1 - rate) * (search.variance + (search.mean - mean) ** 2) + rate * weight @ (points - mean) ** 2
-        return Search(mean, variance, best, least)
+        return SearchState(mean, variance, best, least)
 
-    def one_seed(search: Search, key: Integer[Array, "2"]) -> Search:
+    def one_seed(search: SearchState, key: Integer[Array, "2"]) -> SearchState:
         return jax.lax.fori_loop(first, last + 1, partial(iterate, key=key), search)
 
     return Common(jax.vmap(one_seed)(searches, keys))
@@ -156,7 +156,7 @@ def search(
     seeds, size = problem.predictor.bags, index.transform.size + 1
     origin, common = np.zeros((seeds, size), np.float32), {"config": setup.config, "inputs": setup.inputs}
     uninsured = fetch(objective_of(panel.blocks, **common, coefficients=origin[0]))
-    searches = Search(origin, origin + _first_spread(size) ** 2, origin, np.full(seeds, uninsured, np.float32))
+    searches = SearchState(origin, origin + _first_spread(size) ** 2, origin, np.full(seeds, uninsured, np.float32))
     common |= {"keys": jax.random.key_data(jax.random.split(jax.random.key(problem.seed), seeds))}
     common |= {"most": max(4, int(iterations**0.502))}
     iterations = stop_after or iterations

@@ -13,7 +13,7 @@ from .learned import first_fit, least_squares_index
 from .sheets.pricing import at_percentiles
 
 
-class Percentile(AbstractMethod):
+class PercentileMethod(AbstractMethod):
     name: str = "percentile"
 
     # It pays about one season in three, and in full one in twelve. Trained contracts have limits of about this size.

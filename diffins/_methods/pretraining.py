@@ -21,7 +21,7 @@ from .._model.evidence import evidence
 from .._model.index import Bag, Index
 from .._model.index.index import Transform
 from .._model.index.preprocessing import standardised
-from .._model.predictors import Fit
+from .._model.predictors import FirstFit
 from .._model.predictors.sequence import bag_of_networks
 from .._model.problem import Problem
 from .._model.ramp import Ramp
@@ -109,7 +109,7 @@ def pretrained(panel: Panel, seen: list[Seen], problem: Problem, joint: bool, tr
         networks[number] = fit_predictor(panel.only(fold.train), for_network(problem, number), start, own).module
 
     members = [replace(index, module=module) for module in (*networks, Bag(list(networks)))]
-    found = evidence(panel, Fit.of(members, folds, {}).unseen_and_fitted(panel)[0])
+    found = evidence(panel, FirstFit.of(members, folds, {}).unseen_and_fitted(panel)[0])
     design = fit_contracts(panel, problem, members[-1], tracker.within("contracts"), joint=False)
     correlation, mean, spread = map(panel.average, (found.correlation, panel.losses.mean, panel.losses.deviation))
     return Checkpoint("", networks, _ramp_of(panel, design), correlation, mean, spread, seen)

@@ -75,17 +75,19 @@ class Curve:
 
 
 @dataclass(frozen=True)
-class Fit:
+class DistributionFit:
     distribution: Distribution
     statistic: float = np.nan  # Kolmogorov–Smirnov, on the years with a loss
     remark: str = ""
 
 
-def fit(ratios: np.ndarray) -> Fit:
+def fit(ratios: np.ndarray) -> DistributionFit:
     """The family nearest the years with a loss, by maximum likelihood. Years without one count apart."""
     losses = ratios[ratios > 0]
     if len(np.unique(losses)) < FEWEST_LOSS_YEARS or losses.std() < 1e-3 * losses.mean():
-        return Fit(History(ratios if len(ratios) else np.zeros(1)), remark="too few different losses to fit")
+        return DistributionFit(
+            History(ratios if len(ratios) else np.zeros(1)), remark="too few different losses to fit"
+        )
     fits = []
     for name, family in FAMILIES.items():
         with warnings.catch_warnings():
@@ -95,7 +97,9 @@ def fit(ratios: np.ndarray) -> Fit:
             fits.append((stats.ks_1samp(losses, family.cdf, (shape, 0, curve.scale), method="asymp").statistic, curve))
     fits.sort(key=lambda pair: pair[0])
     statistic, curve = next(pair for pair in fits if pair[1].has_a_mean)
-    return Fit(curve, statistic, "" if fits[0][1].has_a_mean else "a closer log-logistic has no finite mean")
+    return DistributionFit(
+        curve, statistic, "" if fits[0][1].has_a_mean else "a closer log-logistic has no finite mean"
+    )
 
 
 def layer_mean(distribution: Distribution, attachment: float, width: float) -> float:

@@ -13,7 +13,7 @@ from .._common.smoothing import bisect
 from .._settings import Pool
 from .book import Book, Series
 from .dependence import copula
-from .distributions import Fit, attachment_for, fit, layer_mean
+from .distributions import DistributionFit, attachment_for, fit, layer_mean
 from .surplus import Paths, accumulate
 
 FAMILIES = {
@@ -30,7 +30,7 @@ class Fitted:
     """Two series for each region: all regions' first ones, then their ceded ones."""
 
     series: Series
-    fits: list[Fit]
+    fits: list[DistributionFit]
     forecast: np.ndarray  # (years, series)
     attachment: np.ndarray
     expected: np.ndarray  # loss ratio

@@ -19,13 +19,13 @@ _SHORT_HISTORY = 15
 
 
 @dataclass(frozen=True)
-class Outcome:
+class PoolOutcome:
     funds: dict[str, Paths]  # by model
     study: Study
     years: pd.DataFrame  # each model's figures, year by year
 
 
-def study(book: Book, pool: Pool, seed: int, title: str, notes: list[str]) -> Outcome:
+def study(book: Book, pool: Pool, seed: int, title: str, notes: list[str]) -> PoolOutcome:
     size = len(book.regions)
     if size > _MOST_REGIONS or pool.paths * pool.years * (size + 3) > _MOST_DRAWS:
         raise InputError(
@@ -71,7 +71,9 @@ def study(book: Book, pool: Pool, seed: int, title: str, notes: list[str]) -> Ou
         Part("cession", "What is ceded", by_risk),
         Part("years", "The models year by year", years.reset_index(drop=True)),
     ]
-    return Outcome(funds, Study(title, tables, notes, summary=_summary(tables[0].rows, tables[1].rows, pool)), years)
+    return PoolOutcome(
+        funds, Study(title, tables, notes, summary=_summary(tables[0].rows, tables[1].rows, pool)), years
+    )
 
 
 def _optimised(risks: Series, pool: Pool, seed: int, notes: list[str]) -> np.ndarray:

@@ -128,15 +128,15 @@ def launch_together(calls: Sequence[Call]) -> list[Any]:
         column[0] if isinstance(column[0], jax.Array) and all(x is column[0] for x in column) else column
         for column in zip(*(call.arrays for call in calls), strict=True)
     ]
-    return Call.of(_batched, first.place, (_Static(first), len(calls), columns), first.repeats).launch()
+    return Call.of(_batched, first.place, (_Member(first), len(calls), columns), first.repeats).launch()
 
 
 @dataclass(frozen=True)
-class _Static:
+class _Member:
     signature: Signature
 
 
-def _batched(member: _Static, count: int, columns: list) -> list[Any]:
+def _batched(member: _Member, count: int, columns: list) -> list[Any]:
     def of_member(own: list) -> Any:
         return member.signature.jitted().__wrapped__(
             *(same if x is None else x for x, same in zip(own, columns, strict=True))

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-Arrays = dict[str, np.ndarray]
+NamedArrays = dict[str, np.ndarray]
 Progress = Callable[[str, int, int], None]  # a label, steps done, and steps in all
 Curves = Callable[[str, np.ndarray], None]  # a label, and every step's objective, mean premium and squared error
 
@@ -25,11 +25,11 @@ Callback = Callable[[TrainingStep], object]
 
 
 class Store(Protocol):
-    def load(self, label: str) -> Arrays | None: ...
+    def load(self, label: str) -> NamedArrays | None: ...
 
     def is_due(self) -> bool: ...
 
-    def save(self, label: str, arrays: Arrays) -> None: ...
+    def save(self, label: str, arrays: NamedArrays) -> None: ...
 
 
 @dataclass(frozen=True)

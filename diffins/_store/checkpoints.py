@@ -8,7 +8,7 @@ from pathlib import Path
 from .._common.errors import InputError
 from .._runtime.hosts import current_hosts
 from .._runtime.timing import timed
-from .._runtime.tracker import Arrays
+from .._runtime.tracker import NamedArrays
 from .codec import npz
 from .folder import read_npz, unwritable, write_whole
 
@@ -24,7 +24,7 @@ class Checkpoints:
     def _path(self, label: str) -> Path | None:
         return self._folder and self._folder / f"{hashlib.sha256(label.encode()).hexdigest()[:16]}.npz"
 
-    def load(self, label: str) -> Arrays | None:
+    def load(self, label: str) -> NamedArrays | None:
         path = self._path(label)
         try:
             content = current_hosts().from_first(path.read_bytes() if path and path.exists() else None)
@@ -37,7 +37,7 @@ class Checkpoints:
     def is_due(self) -> bool:
         return time.monotonic() - self._saved_at > _SECONDS_BETWEEN_CHECKPOINTS
 
-    def save(self, label: str, arrays: Arrays) -> None:
+    def save(self, label: str, arrays: NamedArrays) -> None:
         if (path := self._path(label)) is None:
             return
         with timed("writing"):

@@ -12,7 +12,7 @@ from .._methods.settings import Settings
 from .._model.contracts import Contracts
 from .._reading.layout import Layout
 from .._runtime.arrays import fetch
-from .._runtime.tracker import Arrays
+from .._runtime.tracker import NamedArrays
 from .._settings import CUSTOM, TARGET, Choice, NotLoaded, Optimizer, PredictorSettings
 from . import format_1
 from .folder import Content, Contents
@@ -20,7 +20,7 @@ from .folder import Content, Contents
 _PANEL_LABELS = ("zones", "sites", "units", "periods", "seasons", "feature_names")
 
 
-def npz(arrays: Arrays) -> Content:
+def npz(arrays: NamedArrays) -> Content:
     return lambda file: np.savez(file, allow_pickle=False, **arrays)
 
 
@@ -55,7 +55,7 @@ def panel_labels(panel: Panel) -> dict[str, Any]:
     }
 
 
-def panel_arrays(panel: Panel) -> Arrays:
+def panel_arrays(panel: Panel) -> NamedArrays:
     values = {name: getattr(panel, name) for name in (*BY_PERIOD, "site", "unit", *CELLS, "coordinates")}
     arrays, periods = fetch({name: x for name, x in values.items() if x is not None}, widened=False), panel.period_count
     return {

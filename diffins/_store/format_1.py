@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from .._runtime.tracker import Arrays
+from .._runtime.tracker import NamedArrays
 
 
 def migrated_settings(values: dict[str, Any], chosen: dict[str, Any]) -> dict[str, Any]:
@@ -19,11 +19,11 @@ def migrated_settings(values: dict[str, Any], chosen: dict[str, Any]) -> dict[st
     return values
 
 
-def migrated_panel(labels: dict[str, Any], arrays: Arrays) -> tuple[dict[str, Any], Arrays]:
+def migrated_panel(labels: dict[str, Any], arrays: NamedArrays) -> tuple[dict[str, Any], NamedArrays]:
     return labels | {"seasons": []}, arrays | {"season": np.zeros(len(labels["periods"]), int)}
 
 
-def migrated_index(kind: str, arrays: Arrays) -> tuple[Any, Arrays]:
+def migrated_index(kind: str, arrays: NamedArrays) -> tuple[Any, NamedArrays]:
     """Format 1 names the module's class, and packs all that it knows of a site into one array."""
     bagged, kind = kind.startswith("Bag of "), kind.removeprefix("Bag of ")
     paths = ["predictor"]
@@ -52,7 +52,7 @@ def _node(name: str, arrays: list[str], path: str = "", **others: Any) -> dict[s
     return {"class": name, "fields": {field: {"array": path + field} for field in arrays} | others}
 
 
-def _module(kind: str, path: str, arrays: Arrays) -> dict[str, Any]:
+def _module(kind: str, path: str, arrays: NamedArrays) -> dict[str, Any]:
     if kind == "Custom":
         return {"custom": path}
     if kind != "MLP":
@@ -62,7 +62,7 @@ def _module(kind: str, path: str, arrays: Arrays) -> dict[str, Any]:
     return _node(kind, ["from_context"], f"{path}.", linear=_module("Linear", f"{path}.linear", arrays), **lists)
 
 
-def _context(kind: str, path: str, arrays: Arrays) -> Arrays:
+def _context(kind: str, path: str, arrays: NamedArrays) -> NamedArrays:
     packed = arrays["context"]
     if kind == "Regional":
         terms, ceiling = len(arrays[f"{path}.weights"]), np.tile(arrays[f"{path}.ceiling"], (len(packed), 1))

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._common.errors import count
 from .._data.dated.to_pay import NewWeather
-from .._reading.dated.doubts import Reading, doubtful_readings, nearest_zones
+from .._reading.dated.doubts import DoubtfulReading, doubtful_readings, nearest_zones
 from .._reading.dated.records import Records
 from .._reading.table import Rows
 from .reach import climate_of
@@ -54,15 +54,15 @@ def doubts_about(
     """For each row whose payout would differ without its doubtful readings, those readings in words, and else ""."""
     records, words = weather.records, np.full(len(payouts), "", object)
     readings = doubtful_in(run, records)
-    by_place: dict[str, list[Reading]] = {}
+    by_place: dict[str, list[DoubtfulReading]] = {}
     for reading in readings:
         by_place.setdefault(records.places[reading.place], []).append(reading)
 
-    def is_in_season(reading: Reading, zone: str, year: int) -> bool:
+    def is_in_season(reading: DoubtfulReading, zone: str, year: int) -> bool:
         season, step = records.layout.calendar_of(zone).locate(*map(np.array, reading.date(records)))
         return bool(season == year and step >= 0)
 
-    def of_row(zone: str, year: int) -> list[Reading]:
+    def of_row(zone: str, year: int) -> list[DoubtfulReading]:
         return [
             reading
             for number, name in enumerate(records.layout.measured)
@@ -85,7 +85,7 @@ def doubts_about(
     return words
 
 
-def doubtful_in(run: StoredRun, records: Records) -> list[Reading]:
+def doubtful_in(run: StoredRun, records: Records) -> list[DoubtfulReading]:
     return doubtful_readings(records, _history(run, records), run.labels["sites"], run.weights.get("coordinates"))
 
 

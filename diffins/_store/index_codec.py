@@ -22,7 +22,7 @@ from .._model.sequence.joined import Joined, WithNetworks
 from .._model.sequence.network import PerilNetwork
 from .._model.sequence.perils import SeasonPerils
 from .._model.sheet.sheet import Sheet, SheetCover, SheetTerms, SumOfCovers
-from .._runtime.tracker import Arrays
+from .._runtime.tracker import NamedArrays
 
 # These names are part of the run format, whatever the classes come to be called.
 _CLASSES: dict[str, type] = {
@@ -50,8 +50,8 @@ _CLASSES: dict[str, type] = {
 _NAMES = {kind: name for name, kind in _CLASSES.items()}
 
 
-def outline_and_arrays(index: Index) -> tuple[Any, Arrays]:
-    arrays: Arrays = {}
+def outline_and_arrays(index: Index) -> tuple[Any, NamedArrays]:
+    arrays: NamedArrays = {}
 
     def outline(node: Any, path: str) -> Any:
         if eqx.is_array(node):
@@ -72,7 +72,7 @@ def outline_and_arrays(index: Index) -> tuple[Any, Arrays]:
     return outline(index, ""), arrays
 
 
-def read_index(outline: Any, arrays: Arrays, build_custom: Callable[[Index], Custom]) -> Index:
+def read_index(outline: Any, arrays: NamedArrays, build_custom: Callable[[Index], Custom]) -> Index:
     """`build_custom` makes a user's module, with any weights, for the rest of an index."""
 
     def read(node: Any, rest: Index | None = None) -> Any:
@@ -92,12 +92,12 @@ def read_index(outline: Any, arrays: Arrays, build_custom: Callable[[Index], Cus
     return dataclasses.replace(rest, module=read(outline["fields"]["module"], rest))
 
 
-def module_arrays(module: Any, path: str = "") -> Arrays:
+def module_arrays(module: Any, path: str = "") -> NamedArrays:
     leaves = jax.tree.leaves_with_path(eqx.filter(module, eqx.is_array))
     return {path + jax.tree_util.keystr(keys): np.asarray(leaf) for keys, leaf in leaves}
 
 
-def _with_weights(module: Custom, arrays: Arrays, path: str) -> Custom:
+def _with_weights(module: Custom, arrays: NamedArrays, path: str) -> Custom:
     expected = {name: array.shape for name, array in module_arrays(module, path).items()}
     if expected != {name: array.shape for name, array in arrays.items() if name.startswith(f"{path}.")}:
         raise InputError("The predictor given is not shaped like the one that was trained. Build it the same way.")

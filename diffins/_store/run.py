@@ -21,7 +21,7 @@ from .._model.design import Design
 from .._model.sheet.sheet import Sheet
 from .._reading.dated.stations import stations_table
 from .._reading.table import csv_bytes, read_own_csv
-from .._runtime.tracker import Arrays
+from .._runtime.tracker import NamedArrays
 from . import codec, format_1, format_2
 from .cells import Cells, held_out_cells
 from .folder import Content, Contents, json_bytes
@@ -119,7 +119,7 @@ class StoredRun:
         return self.contents.json("labels.json")
 
     @cached_property
-    def weights(self) -> Arrays:
+    def weights(self) -> NamedArrays:
         return self.contents.arrays("weights.npz")
 
     @cached_property

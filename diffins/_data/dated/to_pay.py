@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from ..._reading.dated.doubts import Reading
+from ..._reading.dated.doubts import DoubtfulReading
 from ..._reading.dated.records import Records
 from ..._reading.dated.stations import station_weights
 from ..._reading.table import Rows
@@ -65,7 +65,7 @@ class NewWeather:
         rows, reasons = seasons.summarised(rows, years, self.data.max_missing, notes, self.accept_unfinished)
         return replace(rows, series=seasons.series_of(rows, years)), reasons
 
-    def without(self, readings: list[Reading]) -> "NewWeather":
+    def without(self, readings: list[DoubtfulReading]) -> "NewWeather":
         values = self.records.values.copy()
         values[*np.transpose(readings)] = np.nan
         return replace(self, records=replace(self.records, values=values))

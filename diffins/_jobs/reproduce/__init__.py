@@ -1,1 +1,1 @@
-"""The papers' tables, ours beside theirs. Each paper's module has `Options` and `reproduce`."""
+"""The papers' tables, ours beside theirs. Each paper's module has `OPTIONS` and `reproduce`."""

@@ -44,7 +44,7 @@ _DIFFERENCES = (
 )
 
 
-class Options(Group):
+class FanOptions(Group):
     data: Data = _PRISM
     last_training_year: int = 2003
     last_test_year: int = 2017
@@ -56,7 +56,10 @@ class Options(Group):
     seed: Annotated[int, Field(ge=0)] = 0
 
 
-def reproduce(table: str, options: Options, tracker: Tracker) -> Study:
+OPTIONS = FanOptions
+
+
+def reproduce(table: str, options: FanOptions, tracker: Tracker) -> Study:
     blocks: dict[str, list[pd.DataFrame]] = {"table1": [], "table2": [], "table3": []}
     races = []
     for case in ("cvar", "var", "evar", "spatial"):
@@ -87,7 +90,7 @@ def reproduce(table: str, options: Options, tracker: Tracker) -> Study:
     )
 
 
-def _prepared(table: str, options: Options, case: str) -> tuple[Panel, Panel, Settings]:
+def _prepared(table: str, options: FanOptions, case: str) -> tuple[Panel, Panel, Settings]:
     data = _PRISM.replace(**options.data.model_dump(exclude_unset=True))
     settings = Settings().replace(
         data=data.replace(clusters=1, neighbours=options.neighbours if case == "spatial" else None),
@@ -119,7 +122,7 @@ def _timed(work: Callable[[], Any]) -> tuple[Any, float]:
     return work(), time.perf_counter() - started
 
 
-def _race(train: Panel, settings: Settings, options: Options, tracker: Tracker) -> tuple[dict[str, Design], dict]:
+def _race(train: Panel, settings: Settings, options: FanOptions, tracker: Tracker) -> tuple[dict[str, Design], dict]:
     l1 = settings.method.design(train, settings, tracker).details["l1"]
     single = settings.replace(predictor=settings.predictor.replace(l1=l1))
     learner, learner_seconds = _timed(lambda: single.method.design(train, single))
@@ -161,7 +164,7 @@ def statistics(loss: np.ndarray, payout: np.ndarray, weight: np.ndarray) -> np.n
     return np.array([premium, mean, np.sqrt(second), third / second**1.5, fourth / second**2, downside, *risks])
 
 
-def _block(panel: Panel, designs: dict[str, Design], case: str, sample: str, options: Options) -> pd.DataFrame:
+def _block(panel: Panel, designs: dict[str, Design], case: str, sample: str, options: FanOptions) -> pd.DataFrame:
     loss, year = panel.loss.host[panel.observed.host], np.nonzero(panel.observed.host)[2]
     years, year = np.unique(year, return_inverse=True)
     draws = np.random.default_rng(options.seed).multinomial(

@@ -14,7 +14,7 @@ from ..._settings import PoolSettings
 from ..._store.study import Part, Study
 from ..pool import pool_study
 
-Options = PoolSettings
+OPTIONS = PoolSettings
 
 # Best first, in the order of FAMILIES.
 _PUBLISHED = {
@@ -34,7 +34,7 @@ _REMARKS = [
 ]
 
 
-def reproduce(table: Source, options: Options, tracker: Tracker) -> Study:
+def reproduce(table: Source, options: PoolSettings, tracker: Tracker) -> Study:
     outcome, rows = pool_study(table, options), []
     for names, (number, published) in zip(FAMILIES.values(), _PUBLISHED.items(), strict=True):
         for measure, theirs in published.items():

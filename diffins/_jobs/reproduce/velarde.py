@@ -40,7 +40,7 @@ _DEFINITIONS = (
 )
 
 
-class Options(Group):
+class VelardeOptions(Group):
     replications: Count = 100
     generators: Annotated[tuple[Generator, ...], BeforeValidator(as_tuple), Field(min_length=1)] = Generator.__args__  # type: ignore[attr-defined]
     seed: Annotated[int, Field(ge=0)] = 0
@@ -88,7 +88,10 @@ def replicate(generator: str, correlation: float, random: np.random.Generator) -
     return {name: figures(panel(test, signal), paid, problem) for name, paid in payouts.items()}
 
 
-def reproduce(options: Options, tracker: Tracker) -> Study:
+OPTIONS = VelardeOptions
+
+
+def reproduce(options: VelardeOptions, tracker: Tracker) -> Study:
     records = []
     for generator in options.generators:
         for case, correlation in _CORRELATIONS.items():

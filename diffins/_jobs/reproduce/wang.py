@@ -16,7 +16,7 @@ from ..._store.study import Part, Study
 _SHARES_OF_THE_NEED = (0.1, 0.4, 0.7, 1.1)  # the last limit is met without insurance
 
 
-class Options(Group):
+class WangOptions(Group):
     tail: Annotated[float, Field(gt=0, lt=0.5)] = 0.05
     upper: Positive = 100.0  # of the uniform loss
     mu: Annotated[float, Field(ge=-50, le=50)] = 3.0
@@ -25,7 +25,10 @@ class Options(Group):
     seed: Annotated[int, Field(ge=0)] = 0
 
 
-def reproduce(options: Options, tracker: Tracker) -> Study:
+OPTIONS = WangOptions
+
+
+def reproduce(options: WangOptions, tracker: Tracker) -> Study:
     distributions = {
         "uniform": stats.uniform(0, options.upper),
         "lognormal": stats.lognorm(options.sigma, scale=np.exp(options.mu)),

@@ -20,7 +20,7 @@ from ..._model.predictors.given import GivenPredictor
 from ..._model.problem import Problem
 from ..._model.projection import projected
 from ..._model.score import score
-from ..._model.sheet.smooth import Draft
+from ..._model.sheet.smooth import SheetDraft
 from ..._runtime.arrays import ZoneArray, fetch
 from ..._runtime.marks import ByCell, Summed
 from ..._runtime.programs import exactly_over_zones, over_zones
@@ -66,7 +66,7 @@ def fit_predictor(panel: Panel, problem: Problem, index: Index, tracker: Tracker
     return _phase(panel, problem, index, tracker, prepared, Schedule.joint_steps(panel, problem, batch_zones))
 
 
-def fit_sheet(panel: Panel, problem: Problem, draft: Draft, moves_windows: bool, tracker: Tracker) -> Draft:
+def fit_sheet(panel: Panel, problem: Problem, draft: SheetDraft, moves_windows: bool, tracker: Tracker) -> SheetDraft:
     """Its terms are not yet rounded. Without `moves_windows`, the panel's features must be the sheet's `harms`."""
     index, sheet = draft.index(panel, moves_windows), draft.sheet
     batch_zones = None if problem.objective.is_minimax else problem.optimizer.batch_zones

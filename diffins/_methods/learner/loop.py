@@ -15,7 +15,7 @@ from ..._model.scales import Scales
 from ..._runtime.arrays import DeviceArray, ZoneArray, fetch
 from ..._runtime.marks import Common
 from ..._runtime.programs import program
-from ..._runtime.tracker import Arrays, Tracker
+from ..._runtime.tracker import NamedArrays, Tracker
 from .batches import batch_step
 from .early_stopping import EarlyStopping
 from .setup import Setup
@@ -61,7 +61,7 @@ def take_steps(setup: Setup, state: State, count: int) -> tuple[State, list[Devi
     return state, history
 
 
-def as_arrays(state: State, history: np.ndarray) -> Arrays:
+def as_arrays(state: State, history: np.ndarray) -> NamedArrays:
     leaves = jax.tree.leaves_with_path(state)
     named = {jax.tree_util.keystr(path, simple=True, separator="."): np.asarray(leaf) for path, leaf in leaves}
     return named | {"history": history}

@@ -26,7 +26,7 @@ from ..._model.predictors.covers import CoversPredictor
 from ..._model.problem import Problem
 from ..._model.scales import loss_unit_of
 from ..._model.sheet.sheet import Sheet
-from ..._model.sheet.smooth import Draft
+from ..._model.sheet.smooth import SheetDraft
 from ..._model.sheet.starts import drafted, first_terms, of_covers
 from ..._model.sheet.writing import Rounding, with_whole_windows
 from ..._runtime.arrays import ZoneArray, fetch
@@ -113,7 +113,7 @@ class _Learning:
         dropped = {"dropped_covers": [cover.name for cover in start.kept if cover.name not in names]}
         return replace(design, details=figures | design.details | dropped, state=trained.state)
 
-    def _started(self, draft: Draft, panel: Panel) -> Draft:
+    def _started(self, draft: SheetDraft, panel: Panel) -> SheetDraft:
         return draft if self.given else first_terms(draft, panel, self.problem.contract.cap)
 
     def _on_values(self, sheet: Sheet) -> Panel:
@@ -123,7 +123,7 @@ class _Learning:
     def _steadied(self, panel: Panel, predicted: ZoneArray) -> Panel:
         return replace(panel, loss=_toward(panel, predicted, share=self.steadying))
 
-    def _with_trained_windows(self, draft: Draft, tracker: Tracker) -> Draft:
+    def _with_trained_windows(self, draft: SheetDraft, tracker: Tracker) -> SheetDraft:
         values = self._on_values(draft.sheet)
         ridge = CoversPredictor().fit(values, self.problem.seed).index
         sample = TrainingSet.of(self._steadied(values, ridge.predict(values.weather))).panel
@@ -132,7 +132,7 @@ class _Learning:
         draft = with_whole_windows(fit_sheet(sample, problem, draft, True, tracker), sample.layout, sample.sites)
         return self._started(drafted(draft.sheet, self.taught), self.taught)
 
-    def _inner(self, draft: Draft, values: Panel, number: int, fold: Fold, ridge: Index) -> tuple[Fold, Sheet]:
+    def _inner(self, draft: SheetDraft, values: Panel, number: int, fold: Fold, ridge: Index) -> tuple[Fold, Sheet]:
         """The sheet that is trained without the fold."""
         part = values.only(fold.train)
         steadied = self._steadied(part, ridge.predict(part.weather))

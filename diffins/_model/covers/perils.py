@@ -29,7 +29,7 @@ class Peril:
         return FORMS[self.form].over_window
 
 
-class Kinds(NamedTuple):
+class PerilKinds(NamedTuple):
     """Perils or covers as arrays, so that no choice of them recompiles."""
 
     variable: Int[Array, "*covers"]
@@ -39,7 +39,7 @@ class Kinds(NamedTuple):
     is_total: Bool[Array, "*covers"]
 
     @classmethod
-    def of(cls, perils: Sequence[Any]) -> "Kinds":
+    def of(cls, perils: Sequence[Any]) -> "PerilKinds":
         numbers = np.array([(each.variable, each.sign, list(FORMS).index(each.form)) for each in perils], np.int32)
         flags = np.array([(FORMS[each.form].over_window, FORMS[each.form].is_total) for each in perils])
         return cls(*numbers.T, *flags.T)

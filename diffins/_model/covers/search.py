@@ -19,7 +19,7 @@ from ..._runtime.marks import Common
 from ..._runtime.programs import program
 from ..evidence import unfetched_evidence
 from ..quantiles import value_at_risk
-from .perils import Kinds, Peril
+from .perils import Peril, PerilKinds
 from .training_set import TrainingSet, centred, per_day, weight_and_target
 
 _CELLS_FOR_A_QUANTILE = 300  # each has a season of steps
@@ -33,7 +33,7 @@ class Candidate(NamedTuple):
     last: int
 
 
-class Search:
+class CoverSearch:
     # Windows start and end at this many even divisions of the season. Gradients then place them to the day.
     divisions = 12
     # For a window's total or mean, in its standard deviations beyond the normal. The first is all but linear.
@@ -60,7 +60,7 @@ class Search:
         for row, peril in zip(levels, perils, strict=True):
             own = cls.offsets if peril.over_window else peril.quantiles
             row[: len(own)] = own
-        grid = _Grid(Kinds.of(perils), levels, first, end - 1, sample.days)
+        grid = _Grid(PerilKinds.of(perils), levels, first, end - 1, sample.days)
         train, test = (
             np.array([*(fold.train for fold in folds), np.ones(len(panel.periods), bool)]),
             np.array([fold.test for fold in folds]),
@@ -84,7 +84,7 @@ class Search:
 class _Grid(NamedTuple):
     """A candidate is a peril at one of its levels in one window."""
 
-    kinds: Kinds
+    kinds: PerilKinds
     levels: Float[Array, "perils levels"]  # offsets or quantiles, and NaN where a peril has fewer
     first: Int[Array, " windows"]
     last: Int[Array, " windows"]
@@ -133,13 +133,13 @@ def _search(panel: DevicePanel, weather: WeatherBlock, *, grid: _Grid, train: Ar
     best = errors.argmin()
     strength = unfetched_evidence(panel, unseen[best].reshape(panel.cells.loss.shape)).strength
     # The ridge that weighs the covers shrinks a weak one, so only those that clearly cost accuracy are left out.
-    count = most - (errors <= errors.min() + Search.tolerance * (errors[0] - errors.min()))[::-1].argmax()
-    kept, count = chosen[count - 1, -1], sizes[count - 1, -1] * ((best > 0) & (strength >= Search.least_evidence))
+    count = most - (errors <= errors.min() + CoverSearch.tolerance * (errors[0] - errors.min()))[::-1].argmax()
+    kept, count = chosen[count - 1, -1], sizes[count - 1, -1] * ((best > 0) & (strength >= CoverSearch.least_evidence))
     return Common((kept, count, thresholds.ravel()[kept], spreads.ravel()[kept]))
 
 
 def _of_peril(
-    weather: WeatherBlock, weight: Float[Array, "rows periods"], grid: _Grid, peril: tuple[Kinds, Array]
+    weather: WeatherBlock, weight: Float[Array, "rows periods"], grid: _Grid, peril: tuple[PerilKinds, Array]
 ) -> tuple:
     """Its candidates' values, thresholds and spreads, and whether each can be used."""
     (kind, levels), steps = peril, jnp.arange(len(grid.days))[:, None]
@@ -174,7 +174,7 @@ def _of_peril(
 
     values, thresholds, spreads = jax.lax.cond(kind.over_window, over_window, by_step)
     values = values.reshape(*weight.shape, -1)
-    is_active = weight.ravel() @ (1.0 * (values > 0)).reshape(weight.size, -1) >= Search.least_active
+    is_active = weight.ravel() @ (1.0 * (values > 0)).reshape(weight.size, -1) >= CoverSearch.least_active
     return (
         values - chance[:, None] @ values,
         thresholds,
@@ -217,7 +217,7 @@ def _paths(
             is_usable & (novelty > 0.02 * sizes) & ~jnp.any(used[:, None] & jax.vmap(grid.clashes)(chosen), axis=0)
         )
         gains = ratio(jnp.maximum(left, 0) ** 2, novelty * is_open)
-        return gains.argmax(), gains.max() > Search.least_gain * relation[chosen] @ solver @ relation[chosen]
+        return gains.argmax(), gains.max() > CoverSearch.least_gain * relation[chosen] @ solver @ relation[chosen]
 
     def tried(state: tuple, turn: tuple[Array, Array]) -> tuple[tuple, tuple]:
         (chosen, count, cross), (size, position) = state, turn

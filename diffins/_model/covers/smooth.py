@@ -25,7 +25,7 @@ from ..index import Index, Observation, PredictorModule
 from ..index.index import BySite, Transform, at_sites, cell_inputs, site_arrays
 from ..index.preprocessing import site_mean, standardised
 from .forms import FORMS
-from .perils import Kinds
+from .perils import PerilKinds
 from .search import Candidate
 from .training_set import TrainingSet, centred, per_day, weight_and_target
 from .written import Cover, within_seasons
@@ -55,7 +55,7 @@ class CoverTables(Transform):
     threshold on the window's total or mean, each of the five holds the block's plain sum.
     """
 
-    kinds: Kinds
+    kinds: PerilKinds
     centre: BySite[np.ndarray]  # (sites, covers, steps): the search's threshold, above any normal
     spread: np.ndarray  # (covers,)
     blocks: np.ndarray  # (steps, blocks): each step's share of the season, in its block
@@ -73,7 +73,7 @@ class CoverTables(Transform):
         knots, blocks = np.array(self.knots, np.float32)[:, None], self.blocks
 
         def of_cover(
-            cover: tuple[Kinds, Float[Array, "zones units steps"], Scalar],
+            cover: tuple[PerilKinds, Float[Array, "zones units steps"], Scalar],
         ) -> Float[Array, "zones units periods knots blocks"]:
             kind, centre, spread = cover
             above = (per_day(weather, kind) - centre[:, :, None])[..., None, :]
@@ -85,13 +85,15 @@ class CoverTables(Transform):
 
 
 def _centres(panel: Panel, chosen: list[Candidate]) -> np.ndarray:
-    kinds, thresholds = Kinds.of([each.peril for each in chosen]), np.array([each.threshold for each in chosen])
+    kinds, thresholds = PerilKinds.of([each.peril for each in chosen]), np.array([each.threshold for each in chosen])
     normal = site_mean(panel.record, _daily_sums(panel.record, panel.weather, kinds=kinds))
     return (normal * kinds.over_window[:, None] + thresholds[:, None]).astype(np.float32)
 
 
 @over_zones
-def _daily_sums(block: PanelBlock, weather: WeatherBlock, *, kinds: Kinds) -> Float[Array, "zones units covers steps"]:
+def _daily_sums(
+    block: PanelBlock, weather: WeatherBlock, *, kinds: PerilKinds
+) -> Float[Array, "zones units covers steps"]:
     weight = block.weight.astype(jnp.float32)[..., None, :]
     return jnp.moveaxis(jax.lax.map(lambda kind: (weight @ per_day(weather, kind))[..., 0, :], kinds), 0, 2)
 
@@ -130,7 +132,7 @@ class SmoothCovers(PredictorModule):
 
 
 @dataclass(frozen=True)
-class Draft:
+class CoverDraft:
     """Covers before their terms are rounded. Slots beyond those chosen repeat the first cover, and have no weight."""
 
     chosen: list[Candidate]
@@ -149,7 +151,7 @@ class Draft:
     shift_penalty: ClassVar[float] = 0.5
 
     @classmethod
-    def of(cls, sample: TrainingSet, chosen: list[Candidate], slots: int) -> "Draft":
+    def of(cls, sample: TrainingSet, chosen: list[Candidate], slots: int) -> "CoverDraft":
         panel, steps = sample.panel, len(sample.days)
         padded, sites = chosen + chosen[:1] * (slots - len(chosen)), len(panel.sites)
         count = min(steps, CoverTables.most_blocks)
@@ -161,7 +163,7 @@ class Draft:
         )
         blocks = (overlap * sample.days[:, None] / sample.days.sum()).astype(np.float32)
         spreads = np.array([each.spread for each in padded], np.float32)
-        tables = CoverTables(Kinds.of([each.peril for each in padded]), _centres(panel, padded), spreads, blocks)
+        tables = CoverTables(PerilKinds.of([each.peril for each in padded]), _centres(panel, padded), spreads, blocks)
 
         place = np.zeros((sites, 2))
         if panel.coordinates is not None:
@@ -178,7 +180,7 @@ class Draft:
         )
         return cls(chosen, tables, sample.days, context, terms, np.zeros(slots))
 
-    def by_least_squares(self, sample: TrainingSet) -> "Draft":
+    def by_least_squares(self, sample: TrainingSet) -> "CoverDraft":
         panel, (tables, rest) = sample.panel, site_arrays(self.tables)
         used = 1.0 * (np.arange(len(self.weights)) < len(self.chosen))
         by_unit = at_sites((tables, self.context), panel.site)
@@ -222,7 +224,7 @@ class Draft:
         return kept
 
 
-@partial(program, repeats=Draft.steps)
+@partial(program, repeats=CoverDraft.steps)
 def _least_squares(
     panel: DevicePanel,
     weather: WeatherBlock,
@@ -247,22 +249,24 @@ def _least_squares(
         relation = columns @ wanted
         weights = jnp.linalg.solve(columns @ columns.T + 1e-2 * jnp.eye(len(used)), relation)
         explained = weights @ relation / (wanted @ wanted + 1e-12)
-        return Draft.shift_penalty * jnp.sum(terms.shift**2) - explained, (weights, scale)
+        return CoverDraft.shift_penalty * jnp.sum(terms.shift**2) - explained, (weights, scale)
 
     adam = optax.scale_by_adam(b1=0.8, b2=0.95)
     shortest = -jnp.log(context["share"].shape[-1] * 1.0)
 
     def step(carried: tuple[Terms, PyTree], elapsed: Scalar) -> tuple[tuple[Terms, PyTree], PyTree]:
         terms, state = carried
-        width = Draft.first_width * (SmoothCovers.width / Draft.first_width) ** elapsed
+        width = CoverDraft.first_width * (SmoothCovers.width / CoverDraft.first_width) ** elapsed
         gradient, fitted = jax.grad(unexplained, has_aux=True)(terms, width)
         direction, state = adam.update(gradient, state)
-        terms = jax.tree.map(lambda now, move, rate: now - (1 - elapsed) * rate * move, terms, direction, Draft.rates)
+        terms = jax.tree.map(
+            lambda now, move, rate: now - (1 - elapsed) * rate * move, terms, direction, CoverDraft.rates
+        )
         terms = terms._replace(threshold=jnp.clip(terms.threshold, CoverTables.knots[0], CoverTables.knots[-1]))
         inside = terms._replace(middle=jnp.clip(terms.middle, 0, 1), log_length=jnp.clip(terms.log_length, shortest, 0))
         return (inside, state), fitted
 
-    (terms, _), (weights, scale) = jax.lax.scan(step, (terms, adam.init(terms)), jnp.linspace(0, 1, Draft.steps))
+    (terms, _), (weights, scale) = jax.lax.scan(step, (terms, adam.init(terms)), jnp.linspace(0, 1, CoverDraft.steps))
     return Common((terms, weights[-1], scale[-1]))
 
 

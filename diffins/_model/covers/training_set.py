@@ -16,7 +16,7 @@ from ..._data.tallies import unit_sums
 from ..._data.weather import WeatherBlock
 from ..._runtime.blocks import padded_size
 from ..index.preprocessing import gain_of, unit_mean
-from .perils import Kinds
+from .perils import PerilKinds
 
 
 @dataclass(frozen=True)
@@ -56,7 +56,7 @@ def centred(values: Float[Array, "*batch rows periods"], weight: Float[Array, "*
     return values - ratio(jnp.sum(values * weight, axis=-1, keepdims=True), weight.sum(axis=-1, keepdims=True))
 
 
-def per_day(weather: WeatherBlock, kind: Kinds) -> Float[Array, "zones units periods steps"]:
+def per_day(weather: WeatherBlock, kind: PerilKinds) -> Float[Array, "zones units periods steps"]:
     """(zones, units, periods, steps): one peril's signed variable, as a daily rate where it is a total."""
     values, days = weather.variable(kind.variable).astype(jnp.float32), weather.days.astype(jnp.float32)
     values = jnp.where(days == 0, jnp.roll(values, 1, axis=-1), values)  # a missing leap day looks like the day before

@@ -17,7 +17,7 @@ from ..._runtime.arrays import ZoneArray
 from ..._runtime.marks import ByCell
 from ..._runtime.programs import exactly_over_zones
 from ..index.index import BySite, at_sites
-from .perils import Kinds
+from .perils import PerilKinds
 
 _SITES_FOR_A_MEDIAN = 5000
 
@@ -81,7 +81,7 @@ class Covers(eqx.Module):
         padded, used = self.kept + self.kept[:1] * (self.slots - len(self.kept)), np.arange(self.slots) < len(self.kept)
         terms = np.stack([1.0 * np.column_stack([each.first, each.last, each.threshold]) for each in padded], axis=1)
         terms = at_sites(terms, weather.site)
-        return _values(weather, terms, kinds=Kinds.of(padded), used=used, with_summaries=self.with_summaries)
+        return _values(weather, terms, kinds=PerilKinds.of(padded), used=used, with_summaries=self.with_summaries)
 
 
 @exactly_over_zones
@@ -89,11 +89,11 @@ def _values(
     weather: WeatherBlock,
     terms: Float[Array, "zones units covers 3"],
     *,
-    kinds: Kinds | None,
+    kinds: PerilKinds | None,
     used: Float[Array, " covers"],
     with_summaries: bool,
 ) -> ByCell:
-    def of_cover(cover: tuple[Kinds, Float[Array, "zones units 3"]]) -> PerCell:
+    def of_cover(cover: tuple[PerilKinds, Float[Array, "zones units 3"]]) -> PerCell:
         kind, (first, last, threshold) = cover[0], jnp.moveaxis(cover[1], -1, 0)[..., None]
         series = kind.sign * weather.variable(kind.variable).astype(float)
         return kind.by_form(lambda form: form.exact(series, kind.sign * threshold, first, last, weather.days))

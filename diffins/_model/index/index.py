@@ -17,8 +17,8 @@ from ..._runtime.arrays import ZoneArray
 from ..._runtime.marks import ByCell
 from ..._runtime.programs import over_zones
 
-Arrays = TypeVar("Arrays")
-BySite = Annotated[Arrays, "by site"]  # the type of a module's field whose arrays have sites first
+Tables = TypeVar("Tables")
+BySite = Annotated[Tables, "by site"]  # the type of a module's field whose arrays have sites first
 
 
 def site_arrays(tree: PyTree) -> tuple[PyTree, PyTree]:

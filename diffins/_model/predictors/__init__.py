@@ -4,9 +4,9 @@ from typing import Any
 
 from ..._settings import PredictorSettings
 from ..family import Family
-from .base import AbstractPredictor, Fit
+from .base import AbstractPredictor, FirstFit
 
-__all__ = ["PREDICTORS", "AbstractPredictor", "Fit", "Predictor"]
+__all__ = ["PREDICTORS", "AbstractPredictor", "FirstFit", "Predictor"]
 
 PREDICTORS = Family(AbstractPredictor, __name__)
 

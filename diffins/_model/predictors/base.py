@@ -30,7 +30,7 @@ LeastSquares = Callable[[list[tuple[Panel, Index]]], list[Index]]  # the learner
 
 
 @dataclass(frozen=True)
-class Fit:
+class FirstFit:
     """The index fitted on all the panel's periods, and those fitted without each inner fold."""
 
     index: Index
@@ -39,7 +39,7 @@ class Fit:
     prior: PriorSkill = field(default_factory=PriorSkill)
 
     @classmethod
-    def of(cls, indexes: Sequence[Index], folds: list[Fold], chosen: dict[str, Any]) -> "Fit":
+    def of(cls, indexes: Sequence[Index], folds: list[Fold], chosen: dict[str, Any]) -> "FirstFit":
         """From one index for each fold, followed by that of all periods."""
         return cls(indexes[-1], list(zip(folds, indexes[:-1], strict=True)), chosen)
 
@@ -99,14 +99,14 @@ class AbstractPredictor(PredictorSettings):
             raise InputError(f"predictor.l1 needs predictor=linear, not {self.name}. Set that, or leave it out.")
         return self
 
-    def start(self, panel: Panel, folds: list[Fold], seed: int) -> Fit:
+    def start(self, panel: Panel, folds: list[Fold], seed: int) -> FirstFit:
         raise NotImplementedError
 
-    def start_with(self, least_squares: LeastSquares, panel: Panel, folds: list[Fold], seed: int) -> Fit:
+    def start_with(self, least_squares: LeastSquares, panel: Panel, folds: list[Fold], seed: int) -> FirstFit:
         """For a start that has networks to train."""
         return self.start(panel, folds, seed)
 
-    def fit(self, panel: Panel, seed: int, least_squares: LeastSquares | None = None) -> Fit:
+    def fit(self, panel: Panel, seed: int, least_squares: LeastSquares | None = None) -> FirstFit:
         folds = inner_folds(panel, self.inner_fold_count)
         if self.from_run is None:
             fit = (
@@ -114,7 +114,7 @@ class AbstractPredictor(PredictorSettings):
             )
         else:  # on the scale of this panel's losses
             index = replace(self.from_run.index_for(panel), covers=None, gain=standardised(panel, self).gain)
-            fit = Fit(index, [(fold, index) for fold in folds])
+            fit = FirstFit(index, [(fold, index) for fold in folds])
         return replace(fit, index=self.at_mean_loss(panel, fit.index))
 
     def has_longer_normal(self, panel: Panel) -> bool:

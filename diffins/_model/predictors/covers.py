@@ -11,7 +11,7 @@ from ..._data.panel import Panel
 from ..._data.splits import Fold
 from ..index import LinearModule
 from ..index.preprocessing import preprocessed
-from .base import AbstractPredictor, Fit
+from .base import AbstractPredictor, FirstFit
 from .regional import regional_ridge
 
 
@@ -31,7 +31,7 @@ class CoversPredictor(AbstractPredictor):
     covers_alone: ClassVar[bool] = True
     weight_decay: ClassVar[float] = 2.0
 
-    def start(self, panel: Panel, folds: list[Fold], seed: int) -> Fit:
+    def start(self, panel: Panel, folds: list[Fold], seed: int) -> FirstFit:
         index = preprocessed(panel, self)
         return regional_ridge(panel, index, index.transform.size, folds, self, CoverWeights)
 

@@ -19,7 +19,7 @@ from ..._data.splits import Fold
 from ..._settings import CUSTOM, failure_in_user_code
 from ..index import Bag, Index, Observation, PredictorModule
 from ..index.preprocessing import series_normals, standardised
-from .base import AbstractPredictor, Fit
+from .base import AbstractPredictor, FirstFit
 
 
 class Custom(PredictorModule):
@@ -62,10 +62,10 @@ def _cast(tree: PyTree, dtype: type) -> PyTree:
 class CustomPredictor(AbstractPredictor):
     name: str = CUSTOM
 
-    def start(self, panel: Panel, folds: list[Fold], seed: int) -> Fit:
+    def start(self, panel: Panel, folds: list[Fold], seed: int) -> FirstFit:
         index = index_for_any_module(panel, self)
         index = with_module(index, self.rebuilt(index, len(panel.sites), seed).module, panel)
-        return Fit(index, [(fold, index) for fold in folds])
+        return FirstFit(index, [(fold, index) for fold in folds])
 
     def another_start(self, panel: Panel, first: Index, seed: int) -> Index:
         fresh = self.rebuilt(first, len(panel.sites), seed)

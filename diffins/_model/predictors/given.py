@@ -10,7 +10,7 @@ from ..._common.errors import InputError, listing
 from ..._data.panel import Panel
 from ..._data.splits import Fold
 from ..index import Anomalies, Index, LinearModule
-from .base import AbstractPredictor, Fit
+from .base import AbstractPredictor, FirstFit
 
 
 class Given(LinearModule):
@@ -24,10 +24,10 @@ class GivenPredictor(AbstractPredictor):
     closed_form: ClassVar[bool] = True
     trainable: ClassVar[bool] = False
 
-    def start(self, panel: Panel, folds: list[Fold], seed: int) -> Fit:
+    def start(self, panel: Panel, folds: list[Fold], seed: int) -> FirstFit:
         sites = len(panel.sites)
         index = Index(Anomalies(np.zeros((sites, 1, 1)), np.eye(1)), Given(), np.zeros(sites), np.ones(sites), {}, None)
-        return Fit(index, [(fold, index) for fold in folds])
+        return FirstFit(index, [(fold, index) for fold in folds])
 
     def check(self, panel: Panel) -> None:
         if len(panel.feature_names) != 1:

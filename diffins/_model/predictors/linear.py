@@ -12,7 +12,7 @@ from ..._data.splits import Fold
 from ..index import Index, LinearModule
 from ..index.preprocessing import preprocessed
 from ..index.ridge import Ridge
-from .base import AbstractPredictor, Fit
+from .base import AbstractPredictor, FirstFit
 
 
 class Linear(LinearModule):
@@ -29,14 +29,14 @@ class LinearPredictor(AbstractPredictor):
     sparse: ClassVar[bool] = True
     weight_decay: ClassVar[float] = 0.1
 
-    def start(self, panel: Panel, folds: list[Fold], seed: int) -> Fit:
+    def start(self, panel: Panel, folds: list[Fold], seed: int) -> FirstFit:
         index = preprocessed(panel, self)
         return shared_ridge(panel, index, folds, self, np.zeros((len(panel.sites), 0)))
 
 
 def shared_ridge(
     panel: Panel, index: Index, folds: list[Fold], predictor: AbstractPredictor, membership: np.ndarray
-) -> Fit:
+) -> FirstFit:
     ridge = Ridge(
         panel,
         index,
@@ -47,4 +47,4 @@ def shared_ridge(
         predictor.has_longer_normal(panel),
     )
     fit, index = ridge.fit(predictor.ridge, index=index)
-    return Fit.of([replace(index, module=Linear(each[0])) for each in fit.weights], folds, fit.chosen)
+    return FirstFit.of([replace(index, module=Linear(each[0])) for each in fit.weights], folds, fit.chosen)

@@ -14,7 +14,7 @@ from ..._settings import Count
 from ..index import Index, Observation, PredictorModule
 from ..index.preprocessing import standardised
 from ..index.regions import Regions
-from .base import AbstractPredictor, Fit
+from .base import AbstractPredictor, FirstFit
 from .linear import Linear, shared_ridge
 
 
@@ -39,12 +39,12 @@ class MLPPredictor(AbstractPredictor):
     width: Count = 16
     depth: Count = 1
 
-    def start(self, panel: Panel, folds: list[Fold], seed: int) -> Fit:
+    def start(self, panel: Panel, folds: list[Fold], seed: int) -> FirstFit:
         index = standardised(panel, self)
         membership = Regions.membership(panel, index.transform)
         linear = shared_ridge(panel, replace(index, context={"regions": membership}), folds, self, membership)
         inner = [(fold, self._around(each, each.module, seed)) for fold, each in linear.inner]
-        return Fit(self._around(linear.index, linear.index.module, seed), inner, linear.chosen)
+        return FirstFit(self._around(linear.index, linear.index.module, seed), inner, linear.chosen)
 
     def another_start(self, panel: Panel, first: Index, seed: int) -> Index:
         return self._around(first, first.module.linear, seed)

@@ -13,7 +13,7 @@ from ..index.preprocessing import standardised
 from ..sequence.checkpoint import Checkpoint
 from ..sequence.joined import WithNetworks
 from ..sequence.perils import SeasonPerils
-from .base import Fit
+from .base import FirstFit
 from .regional import Regional
 from .sequence import NetworksAndRidge
 
@@ -39,7 +39,7 @@ class PretrainedPredictor(NetworksAndRidge):
     def _by_name(self, checkpoint: Any) -> str:
         return str(getattr(checkpoint, "folder", checkpoint))
 
-    def start(self, panel: Panel, folds: list[Fold], seed: int) -> Fit:
+    def start(self, panel: Panel, folds: list[Fold], seed: int) -> FirstFit:
         networks = self.checkpoint.networks
         alike = np.full(len(networks), 1 / len(networks))
         ridge = self.ridge_fit(panel, folds) if panel.has_outcomes else self._no_ridge(panel)
@@ -50,13 +50,13 @@ class PretrainedPredictor(NetworksAndRidge):
         )
         return replace(fit, prior=prior)
 
-    def _no_ridge(self, panel: Panel) -> Fit:
+    def _no_ridge(self, panel: Panel) -> FirstFit:
         """Every zone is taken to have the losses of the checkpoint's typical one."""
         index, ones = standardised(panel, self), np.ones(len(panel.sites))
         context = {"terms": ones[:, None], "own_weights": 0 * ones[:, None]}
         level, gain = self.checkpoint.mean_loss * ones, self.checkpoint.loss_spread * ones
         module = Regional(np.zeros((1, index.transform.size)))
-        return Fit(replace(index, module=module, level=level, gain=gain, context=context), [])
+        return FirstFit(replace(index, module=module, level=level, gain=gain, context=context), [])
 
     @property
     def prior_ramp(self) -> tuple[float, float, float] | None:

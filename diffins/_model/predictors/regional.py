@@ -16,7 +16,7 @@ from ..index import Index, LinearModule
 from ..index.preprocessing import preprocessed
 from ..index.regions import Regions
 from ..index.ridge import Ridge
-from .base import AbstractPredictor, Fit
+from .base import AbstractPredictor, FirstFit
 
 
 class Regional(LinearModule):
@@ -40,7 +40,7 @@ class RegionalPredictor(AbstractPredictor):
     # In spreads of the index. A ceiling this soft still ranks the periods above it.
     ceiling_rounding: ClassVar[float] = 0.55
 
-    def start(self, panel: Panel, folds: list[Fold], seed: int) -> Fit:
+    def start(self, panel: Panel, folds: list[Fold], seed: int) -> FirstFit:
         index = preprocessed(panel, self, self.patterns)
         fit = regional_ridge(panel, index, index.transform.anomalies.size, folds, self, Regional)
         if self.ceiling in ("auto", 1):
@@ -49,7 +49,7 @@ class RegionalPredictor(AbstractPredictor):
         indexes = [
             replace(each, context=each.context | ceiling) for each in (*(each for _, each in fit.inner), fit.index)
         ]
-        return Fit.of(indexes, folds, fit.chosen | {"ceiling": float(self.ceiling)})
+        return FirstFit.of(indexes, folds, fit.chosen | {"ceiling": float(self.ceiling)})
 
     def _ceiling_of(self, index: Index, panel: Panel) -> np.ndarray:
         """Each site's height and rounding: the index levels off near that quantile of its training values."""
@@ -60,7 +60,7 @@ class RegionalPredictor(AbstractPredictor):
 
 def regional_ridge(
     panel: Panel, index: Index, anomalies: int, folds: list[Fold], predictor: AbstractPredictor, module: type
-) -> Fit:
+) -> FirstFit:
     membership = Regions.membership(panel, index.transform)
     terms = np.column_stack([np.ones(len(panel.sites)), membership])
     ridge = Ridge(panel, index, anomalies, terms, membership, folds, predictor.has_longer_normal(panel))
@@ -69,4 +69,4 @@ def regional_ridge(
         replace(index, module=module(shared), context={"terms": terms, "own_weights": own})
         for shared, own in zip(fit.weights, fit.own_weights, strict=True)
     ]
-    return Fit.of(indexes, folds, fit.chosen)
+    return FirstFit.of(indexes, folds, fit.chosen)

@@ -13,7 +13,7 @@ from ..index import Index
 from ..sequence.joined import WithNetworks, joined, networks_share
 from ..sequence.network import PerilNetwork
 from ..sequence.perils import SeasonPerils
-from .base import AbstractPredictor, Fit, LeastSquares
+from .base import AbstractPredictor, FirstFit, LeastSquares
 from .regional import RegionalPredictor
 
 
@@ -27,18 +27,18 @@ class NetworksAndRidge(AbstractPredictor):
         if need := network_lacks(panel.layout, panel.coordinates is not None):
             raise InputError(f"predictor={self.name} needs {need}.")
 
-    def ridge_fit(self, panel: Panel, folds: list[Fold]) -> Fit:
+    def ridge_fit(self, panel: Panel, folds: list[Fold]) -> FirstFit:
         shared = {key: getattr(self, key) for key in ("ridge", "scaling", "components")}
         return RegionalPredictor(**shared).start(panel, folds, 0)
 
-    def with_ridge(self, panel: Panel, ridge: Fit, transform: WithNetworks, unseen_by: np.ndarray) -> Fit:
+    def with_ridge(self, panel: Panel, ridge: FirstFit, transform: WithNetworks, unseen_by: np.ndarray) -> FirstFit:
         """`unseen_by` has a row for each inner fold, with the weights of the networks that were not trained on it."""
         folds, indexes = [fold for fold, _ in ridge.inner], [*(index for _, index in ridge.inner), ridge.index]
         weights = [*unseen_by, np.full(len(transform.networks), 1 / len(transform.networks))]
 
-        def at(share: float) -> Fit:
+        def at(share: float) -> FirstFit:
             mixed = [joined(index, transform, share * own) for index, own in zip(indexes, weights, strict=True)]
-            return Fit.of(mixed, folds, ridge.chosen | {"network_share": share})
+            return FirstFit.of(mixed, folds, ridge.chosen | {"network_share": share})
 
         if not folds:
             return at(self.usual_share)
@@ -51,7 +51,7 @@ class SequencePredictor(NetworksAndRidge):
 
     trains_networks: ClassVar[bool] = True
 
-    def start_with(self, least_squares: LeastSquares, panel: Panel, folds: list[Fold], seed: int) -> Fit:
+    def start_with(self, least_squares: LeastSquares, panel: Panel, folds: list[Fold], seed: int) -> FirstFit:
         """Each network leaves one inner fold out, so the bag gives predictions of unseen periods at no further cost."""
         ridge, perils = self.ridge_fit(panel, folds), SeasonPerils.of(panel)
         index = replace(ridge.index, transform=perils, context={})

@@ -89,7 +89,7 @@ class Sheet(eqx.Module):
 
     def _cells(self, weather: Weather, factors: np.ndarray | None) -> ZoneArray:
         terms = at_sites(jax.tree.map(self.padded, self.terms), weather.site)
-        return _of_covers(weather, terms, kinds=Kinds.of(self), factors=factors)
+        return _of_covers(weather, terms, kinds=SheetKinds.of(self), factors=factors)
 
     def padded(self, by_cover: Any, value: float = 0.0) -> np.ndarray:
         """To the number of slots, along the last axis."""
@@ -164,7 +164,7 @@ class SumOfCovers(LinearModule):
         return np.ones(self.size, np.float32)
 
 
-class Kinds(eqx.Module):
+class SheetKinds(eqx.Module):
     """The covers as arrays, so that no choice of them recompiles."""
 
     measure: Int[Array, "*covers"]
@@ -175,7 +175,7 @@ class Kinds(eqx.Module):
     measures: int = eqx.field(static=True)
 
     @classmethod
-    def of(cls, sheet: Sheet) -> "Kinds":
+    def of(cls, sheet: Sheet) -> "SheetKinds":
         rows = [(list(MEASURES).index(each.measure), each.variable, each.side, each.sign) for each in sheet.kept]
         measure, variable, side, sign = sheet.padded(np.reshape(rows, (-1, 4)).T).astype(np.int32)
         return cls(measure, variable, side, sign, 4 if measure.max() < 4 else len(MEASURES))
@@ -193,10 +193,10 @@ class Kinds(eqx.Module):
 
 
 @exactly_over_zones
-def _of_covers(weather: WeatherBlock, terms: SheetTerms, *, kinds: Kinds, factors: Array | None) -> ByCell:
+def _of_covers(weather: WeatherBlock, terms: SheetTerms, *, kinds: SheetKinds, factors: Array | None) -> ByCell:
     """Each cover's payout, or its value times any factor."""
 
-    def of_cover(cover: tuple[Kinds, SheetTerms]) -> PerCell:
+    def of_cover(cover: tuple[SheetKinds, SheetTerms]) -> PerCell:
         return cover[0].value(weather, cover[1].first, cover[1].last, cover[1].threshold)
 
     by_cover = jax.tree.map(lambda values: jnp.moveaxis(values, 2, 0), terms)

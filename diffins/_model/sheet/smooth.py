@@ -14,7 +14,7 @@ from ..._data.weather import WeatherBlock
 from ...losses import smooth_payout
 from ..index import Anomalies, Index, Observation, PredictorModule
 from ..index.index import BySite, Transform
-from .sheet import Kinds, Sheet, SheetTerms
+from .sheet import Sheet, SheetKinds, SheetTerms
 
 _WINDOW = ("first", "last", "threshold")
 # How far each of those can move, in its own unit. No knot lies at the start, where the gradient must have no kink.
@@ -36,7 +36,7 @@ class NearbyHarms(Transform):
     A step on this table reads far less than one on the days, and it gives every measure a gradient.
     """
 
-    kinds: Kinds
+    kinds: SheetKinds
     windows: BySite[np.ndarray]  # (sites, covers, trials, 3)
 
     @property
@@ -44,7 +44,7 @@ class NearbyHarms(Transform):
         return self.windows.shape[-3] * self.windows.shape[-2]
 
     def __call__(self, weather: WeatherBlock) -> Float[Array, "zones units periods inputs"]:
-        def of_cover(cover: tuple[Kinds, Array]) -> Array:
+        def of_cover(cover: tuple[SheetKinds, Array]) -> Array:
             return cover[0].sign * jax.lax.map(lambda window: cover[0].value(weather, *window), cover[1])
 
         harms = jax.lax.map(of_cover, (self.kinds, jnp.moveaxis(self.windows, (0, 1), (3, 4))))
@@ -98,7 +98,7 @@ class SmoothSheet(PredictorModule):
 
 
 @dataclass(frozen=True)
-class Draft:
+class SheetDraft:
     """A sheet in training, with the scales that its terms move in."""
 
     sheet: Sheet
@@ -131,7 +131,7 @@ class Draft:
         if moves_windows:
             start, unit = (np.stack([context[term + end] for term in _WINDOW], axis=-1) for end in ("", "_unit"))
             trials = np.vstack([np.zeros(3), np.kron(np.eye(3), _KNOTS[:, None])])
-            transform = NearbyHarms(Kinds.of(sheet), start[:, :, None] + unit[:, :, None] * trials)
+            transform = NearbyHarms(SheetKinds.of(sheet), start[:, :, None] + unit[:, :, None] * trials)
         none = np.zeros((self.regions.shape[1], sheet.slots))
         moves = Moves(none, none, none, np.zeros((3, sheet.slots)))
         return Index(transform, SmoothSheet(moves), np.zeros(sites), np.ones(sites), context, None)
@@ -155,7 +155,7 @@ class Draft:
         free = self._freedom(True)
         return any(free[f"free_{term}"].any() for term in _WINDOW)
 
-    def moved(self, index: Index) -> "Draft":
+    def moved(self, index: Index) -> "SheetDraft":
         """With the terms that a trained `index` has reached. A pinned one keeps every digit."""
         sheet, found = self.sheet, vars(jax.vmap(index.module.terms_at)(index.context))
         found = {term: np.asarray(values, float)[:, : len(sheet.kept)] for term, values in found.items()}
@@ -164,7 +164,7 @@ class Draft:
         terms = {term: np.where(is_free[f"free_{term}"], found[term], getattr(sheet.terms, term)) for term in moved}
         return replace(self, sheet=sheet.with_terms(**terms))
 
-    def only(self, flags: np.ndarray) -> "Draft":
+    def only(self, flags: np.ndarray) -> "SheetDraft":
         """With the flagged covers."""
         by_cover = ("spread", "worst", "worst_day", "daily_spread", "most_rate")
         kept: dict = {name: x[..., flags] for name in by_cover if np.ndim(x := getattr(self, name))}

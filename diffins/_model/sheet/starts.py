@@ -21,13 +21,13 @@ from ..index import Anomalies
 from ..index.index import at_sites
 from ..index.regions import Regions
 from ..quantiles import value_at_risk
-from .sheet import Kinds, Sheet, SheetCover, SheetTerms
-from .smooth import Draft
+from .sheet import Sheet, SheetCover, SheetKinds, SheetTerms
+from .smooth import SheetDraft
 
 _MEASURE_OF_FORM = {"daily": "degree days", "count": "days", "total": "total", "mean": "mean"}
 
 
-class Start(NamedTuple):
+class FirstTerms(NamedTuple):
     """A learned sheet's. Covers that overlap in what they pay for, under a low cap, held up best on four crops."""
 
     strike: float = 0.8  # the share of a zone's seasons that stay short of it
@@ -55,10 +55,10 @@ def of_covers(covers: Covers | None, sites: int) -> Sheet:
     return Sheet(kept, terms, np.zeros(sites), covers.slots)
 
 
-def drafted(sheet: Sheet, panel: Panel) -> Draft:
-    record, count, start = panel.record, len(sheet.kept), Start()
+def drafted(sheet: Sheet, panel: Panel) -> SheetDraft:
+    record, count, start = panel.record, len(sheet.kept), FirstTerms()
     windows = at_sites(jax.tree.map(sheet.padded, sheet.terms), panel.site)
-    *by_zone, variance = _scales(record, sheet.harms(panel.weather), panel.weather, windows, kinds=Kinds.of(sheet))
+    *by_zone, variance = _scales(record, sheet.harms(panel.weather), panel.weather, windows, kinds=SheetKinds.of(sheet))
     spread, worst, worst_day = (each[panel.zone_of_site, :count] for each in by_zone)
     is_known, daily = record.known[panel.zone_of_site], np.sqrt(variance[:count])
     typical = np.median(spread[is_known], axis=0)
@@ -73,7 +73,7 @@ def drafted(sheet: Sheet, panel: Panel) -> Draft:
         regions = Regions.membership(panel, Anomalies(np.zeros(0), np.eye(sheet.slots)))
     terms = np.column_stack([np.ones(len(regions)), regions - regions.mean(axis=0)])
     spread = np.maximum(spread, start.least_spread * typical)
-    return Draft(sheet, spread, worst, worst_day, np.where(daily > 0, daily, 1.0), terms)
+    return SheetDraft(sheet, spread, worst, worst_day, np.where(daily > 0, daily, 1.0), terms)
 
 
 def percentiles(sheet: Sheet, panel: Panel, shares: Float[np.ndarray, "*sites covers"]) -> np.ndarray:
@@ -87,9 +87,9 @@ def harm_percentiles(sheet: Sheet, panel: Panel, share: float) -> np.ndarray:
     return percentiles(sheet, panel, np.where(sheet.signs > 0, share, 1 - share))
 
 
-def first_terms(draft: Draft, panel: Panel, most: float) -> Draft:
+def first_terms(draft: SheetDraft, panel: Panel, most: float) -> SheetDraft:
     """Each cover pays the same for a millimetre or a degree in all zones, but for the size of their losses."""
-    sheet, start = draft.sheet, Start()
+    sheet, start = draft.sheet, FirstTerms()
     strike, size = harm_percentiles(sheet, panel, start.strike), loss_sizes(panel, draft)
     limit = start.limits / len(sheet.kept) * size[:, None] * draft.spread / draft.spread.mean(axis=0)
     sheet = sheet.with_terms(strike=strike, exit=strike + sheet.signs * start.length * draft.spread, limit=limit)
@@ -98,7 +98,7 @@ def first_terms(draft: Draft, panel: Panel, most: float) -> Draft:
     return replace(draft, sheet=replace(sheet, cap=cap), most_rate=most_rate)
 
 
-def loss_sizes(panel: Panel, draft: Draft) -> np.ndarray:
+def loss_sizes(panel: Panel, draft: SheetDraft) -> np.ndarray:
     """Each site's loss spread, drawn halfway in logs to the typical one. A site with no outcomes takes its region's."""
     spread, known = (each[panel.zone_of_site] for each in (panel.losses.deviation, panel.known))
     typical, membership = spread[known].mean(), draft.regions[:, 1:] - draft.regions[:, 1:].min(axis=0)
@@ -108,10 +108,10 @@ def loss_sizes(panel: Panel, draft: Draft) -> np.ndarray:
 
 
 @exactly_over_zones
-def _scales(block: PanelBlock, harms: Array, weather: WeatherBlock, terms: SheetTerms, *, kinds: Kinds) -> tuple:
+def _scales(block: PanelBlock, harms: Array, weather: WeatherBlock, terms: SheetTerms, *, kinds: SheetKinds) -> tuple:
     """In each zone, each cover's spread, its worst value and its worst day; and its variable's variance by day."""
 
-    def by_day(cover: tuple[Kinds, SheetTerms]) -> tuple[Array, Array]:
+    def by_day(cover: tuple[SheetKinds, SheetTerms]) -> tuple[Array, Array]:
         window = cover[0].window(weather, cover[1].first, cover[1].last, cover[1].threshold)
         chance = ratio(window.days, window.days.sum(axis=-1, keepdims=True))
         mean, square = (block.mean(jnp.vecdot(chance, window.series**power)) for power in (1, 2))

@@ -11,10 +11,10 @@ from ..._common.rounding import round_step, to_digits, to_multiple
 from ..._reading.layout import DRY_RUN, Layout
 from ..covers.written import within_seasons
 from .sheet import Sheet
-from .smooth import Draft
+from .smooth import SheetDraft
 
 
-def with_whole_windows(draft: Draft, layout: Layout, sites: list[str]) -> Draft:
+def with_whole_windows(draft: SheetDraft, layout: Layout, sites: list[str]) -> SheetDraft:
     """And with round daily thresholds."""
     sheet = draft.sheet
     first, last = np.round(sheet.terms.first).astype(int), np.round(sheet.terms.last).astype(int)
@@ -31,7 +31,7 @@ def with_whole_windows(draft: Draft, layout: Layout, sites: list[str]) -> Draft:
 class Rounding:
     """The steps that strikes, exits and limits are multiples of."""
 
-    draft: Draft  # where training started. Its rates and lengths are kept where they are pinned
+    draft: SheetDraft  # where training started. Its rates and lengths are kept where they are pinned
     step: np.ndarray  # (covers,)
     money: float  # in the sheet's currency
 
@@ -39,7 +39,7 @@ class Rounding:
     reach: ClassVar[float] = 1.0
 
     @classmethod
-    def of(cls, draft: Draft, loss_spread: float) -> "Rounding":
+    def of(cls, draft: SheetDraft, loss_spread: float) -> "Rounding":
         sheet, step = draft.sheet, round_step(np.median(draft.spread, axis=0) / 8)
         step = np.where([cover.kind.counts_days for cover in sheet.kept], np.maximum(step, 1), step)
         return cls(draft, step, float(round_step(loss_spread * sheet.sum_insured / 50)))

@@ -24,7 +24,7 @@ _NEIGHBOURS = 7
 _FEWEST_READINGS = 10  # in a month, over all years
 
 
-class Reading(NamedTuple):
+class DoubtfulReading(NamedTuple):
     """Its position in `Records.values`."""
 
     variable: int
@@ -47,7 +47,7 @@ class Reading(NamedTuple):
 
 def doubtful_readings(
     records: Records, history: Callable[[int], np.ndarray], zones: list[str], coordinates: np.ndarray | None
-) -> list[Reading]:
+) -> list[DoubtfulReading]:
     """The least likely first. `history` gives a variable's past (places, seasons, steps) values, NaN where unknown."""
     layout, found = records.layout, []
     for number, name in enumerate(layout.measured):
@@ -69,7 +69,7 @@ def doubtful_readings(
         cells = zip(
             *(each[is_doubtful].tolist() for each in (np.abs(size) / unshared, place, season, step)), strict=True
         )
-        found += [(excess, Reading(number, *cell)) for excess, *cell in cells]
+        found += [(excess, DoubtfulReading(number, *cell)) for excess, *cell in cells]
     return [reading for _, reading in sorted(found, reverse=True)]
 
 

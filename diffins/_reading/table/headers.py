@@ -15,7 +15,7 @@ _MOST_CELLS, _CELLS_TO_JUDGE = 50_000, 100
 _NUMBER_OR_DATE = re.compile(r"[-+]?[.,]?\d[-\d.,/]*([ T]\d\d?:.*)?")
 
 
-class Fit(NamedTuple):
+class HeaderFit(NamedTuple):
     """How well a row serves as the header."""
 
     names: int  # of those that are wanted
@@ -23,10 +23,10 @@ class Fit(NamedTuple):
     cells: int
 
 
-def header_row(rows: Iterable[Sequence[Any]], wanted: set[str]) -> tuple[Fit, int]:
+def header_row(rows: Iterable[Sequence[Any]], wanted: set[str]) -> tuple[HeaderFit, int]:
     """The best row's fit, and its position."""
     first = list(itertools.islice(rows, HEADER_WITHIN))
-    fits, above, is_wide = [(Fit(0, False, 0), 0)], set[str](), False
+    fits, above, is_wide = [(HeaderFit(0, False, 0), 0)], set[str](), False
     for number, row in enumerate(first):
         own = {header_key(cell) for cell in row[:_MOST_CELLS]} - {""}
         names = own | {part for name in own if "\\" in name for part in re.split(r"[,\\]", name)}
@@ -35,7 +35,7 @@ def header_row(rows: Iterable[Sequence[Any]], wanted: set[str]) -> tuple[Fit, in
         goes_on = has_periods and len(above) > 1 and not tidy(row[0])
         names |= above if goes_on else set()
         found = sum(want in names or any(fnmatchcase(name, want) for name in names) for want in wanted)
-        fits.append((Fit(found + has_periods, False, len(own)), number - goes_on))
+        fits.append((HeaderFit(found + has_periods, False, len(own)), number - goes_on))
         above, is_wide = own, is_wide or has_periods
         if found == len(wanted) > 1:  # no later row can do better
             return max(fits, key=lambda each: each[0])

@@ -14,7 +14,7 @@ import pyarrow.csv
 
 from ..._common.errors import InputError
 from .decoding import decode
-from .headers import HEADER_WITHIN, Fit, header_row
+from .headers import HEADER_WITHIN, HeaderFit, header_row
 from .layout import Row, from_rows
 from .period_headers import names_periods
 from .sources import File
@@ -53,7 +53,7 @@ def _lines(content: bytes) -> Iterator[str]:
 
 
 def _delimiter_and_header(head: list[str], wanted: set[str]) -> tuple[str, int]:
-    def fit(delimiter: str) -> tuple[Fit, int]:
+    def fit(delimiter: str) -> tuple[HeaderFit, int]:
         return header_row((_split(line, delimiter) for line in head), wanted)
 
     fits = {delimiter: fit(delimiter) for delimiter in _DELIMITERS}

@@ -7,7 +7,7 @@ from .... import covers
 from .base import Form, Series, SheetCells, Term, Value
 
 
-class Count(Form):
+class CountForm(Form):
     name = "count"
 
     def smooth(self, series: Series, threshold: Term, start: Term, end: Term, days: Series, **widths: Term) -> Value:

@@ -4,7 +4,7 @@ from .... import covers
 from .base import Form, Series, SheetCells, Term, Value
 
 
-class Daily(Form):
+class DailyForm(Form):
     name = "daily"
 
     def smooth(self, series: Series, threshold: Term, start: Term, end: Term, days: Series, **widths: Term) -> Value:

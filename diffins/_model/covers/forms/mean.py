@@ -4,7 +4,7 @@ from .... import covers
 from .base import Form, Series, SheetCells, Term, Value
 
 
-class Mean(Form):
+class MeanForm(Form):
     name = "mean"
     over_window = True
 

@@ -4,7 +4,7 @@ from .... import covers
 from .base import Form, Series, SheetCells, Term, Value
 
 
-class Total(Form):
+class TotalForm(Form):
     name = "total"
     over_window = True
     is_total = True

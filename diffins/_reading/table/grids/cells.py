@@ -26,7 +26,7 @@ OVER_POLYGONS = (
 
 
 @dataclass
-class Cells:
+class GridCells:
     rows: np.ndarray  # each cell's position along the latitudes
     columns: np.ndarray
     is_inside: np.ndarray  # by zone
@@ -60,7 +60,7 @@ def _edges(centres: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return np.minimum(before, after), np.maximum(before, after)
 
 
-def at_coordinates(lat: np.ndarray, lon: np.ndarray, coordinates: np.ndarray, project: Project | None) -> Cells:
+def at_coordinates(lat: np.ndarray, lon: np.ndarray, coordinates: np.ndarray, project: Project | None) -> GridCells:
     lon = lon if project else np.unwrap(lon, period=360)
     (south, north), (west, east) = _edges(lat), _edges(lon)
     y, x = coordinates[:, 0], west.min() + (coordinates[:, 1] - west.min()) % 360
@@ -76,12 +76,14 @@ def at_coordinates(lat: np.ndarray, lon: np.ndarray, coordinates: np.ndarray, pr
     distance[:, 0] = -1
     flat = np.take_along_axis(rows * len(lon) + columns, np.argsort(distance, kind="stable"), axis=1)
     cells, nearest = np.unique(flat, return_inverse=True)
-    return Cells(*np.divmod(cells, len(lon)), is_inside, np.zeros(len(y), bool), nearest=nearest.reshape(flat.shape))
+    return GridCells(
+        *np.divmod(cells, len(lon)), is_inside, np.zeros(len(y), bool), nearest=nearest.reshape(flat.shape)
+    )
 
 
 def over_polygons(
     lat: np.ndarray, lon: np.ndarray, zones: Sequence[str], polygons: Mapping[str, Any], project: Project | None
-) -> Cells:
+) -> GridCells:
     shapely = from_extra("shapely", "grids", "data.polygons")
     (south, north), (west, east) = _edges(lat), _edges(lon if project else np.unwrap(lon, period=360))
     shapes = {number: _shape(shapely, zone, polygons[zone]) for number, zone in enumerate(zones) if zone in polygons}
@@ -112,7 +114,7 @@ def over_polygons(
     weights, zone, flat = np.concatenate(entries, axis=1)
     cells, cell = np.unique(flat.astype(int), return_inverse=True)
     matrix = sparse.csr_array((weights, (zone.astype(int), cell)), (len(zones), len(cells)))
-    return Cells(*np.divmod(cells, len(lon)), shared > 0, (shared > 0) & (shared < _COVERED), matrix)
+    return GridCells(*np.divmod(cells, len(lon)), shared > 0, (shared > 0) & (shared < _COVERED), matrix)
 
 
 def centroids(zones: Sequence[str], polygons: Mapping[str, Any]) -> np.ndarray:

@@ -10,7 +10,7 @@ from .field import Field
 DAY, HOUR = pd.Timedelta(days=1), pd.Timedelta(hours=1)
 
 
-class Days:
+class DailyReduction:
     """What each day's values of one variable come to. `add` must see them in the order of time."""
 
     def __init__(self, times: pd.DatetimeIndex, spacing: pd.Timedelta, places: int, wanted: Collection[str]) -> None:

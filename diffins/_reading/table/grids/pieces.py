@@ -8,7 +8,7 @@ import pandas as pd
 from ...._settings import Data
 from ..numbers import gap_markers
 from ..units import Unit
-from .cells import Cells
+from .cells import GridCells
 from .field import Field, Read
 from .masking import mask
 
@@ -17,7 +17,7 @@ _TILE = (256, 2048)  # the least and the most cells along a side. Between them i
 Tile = tuple[dict[str, slice], np.ndarray]  # a window of the grid, and the cells that lie in it
 
 
-def tiles_of(field: Field, cells: Cells) -> list[Tile]:
+def tiles_of(field: Field, cells: GridCells) -> list[Tile]:
     lat, lon = field.space
     height, width = (np.clip(field.chunks.get(axis, 0), *_TILE) for axis in field.space)
     members = pd.Series(cells.rows).groupby([cells.rows // height, cells.columns // width]).indices.values()
@@ -33,7 +33,7 @@ def area_of(tile: Tile) -> int:
 
 
 def pieces_of(
-    field: Field, cells: Cells | None, names: list[str], unit: Unit | None, data: Data, remarks: set[str]
+    field: Field, cells: GridCells | None, names: list[str], unit: Unit | None, data: Data, remarks: set[str]
 ) -> Iterator[tuple[pd.DatetimeIndex, np.ndarray]]:
     """Stretches of time in order, each with its (times, zones) values. Without `cells`, the file's places serve."""
     tiles = tiles_of(field, cells) if cells else []
@@ -47,7 +47,7 @@ def pieces_of(
         yield field.times[own], cells.by_zone(values) if cells else values
 
 
-def _at_cells(read: Read, cells: Cells, tiles: list[Tile]) -> np.ndarray:
+def _at_cells(read: Read, cells: GridCells, tiles: list[Tile]) -> np.ndarray:
     by_tile = []
     for window, members in tiles:
         top, left = (span.start for span in window.values())

@@ -14,7 +14,7 @@ from ..limits import refuse_too_many_rows
 from ..request import Places, Request, WeatherIsDated
 from ..sources import File
 from ..table import Table, header_key
-from .cells import Cells, at_coordinates, over_polygons
+from .cells import GridCells, at_coordinates, over_polygons
 from .features import features_of
 from .field import Field
 from .geotiff import fields_of_tiffs
@@ -103,9 +103,9 @@ def _places(field: Field, request: Request, data: Data, notes: list[str]) -> Pla
     return places
 
 
-def _cells_of_each(fields: list[Field], places: Places, source: str) -> dict[int, Cells]:
+def _cells_of_each(fields: list[Field], places: Places, source: str) -> dict[int, GridCells]:
     """By the field's identity. Files on one grid share their cells."""
-    by_grid: dict[tuple, Cells] = {}
+    by_grid: dict[tuple, GridCells] = {}
     found = {}
     for field in fields:
         axes = list(field.space.values())
@@ -125,7 +125,7 @@ def _cells_of_each(fields: list[Field], places: Places, source: str) -> dict[int
     return found
 
 
-def _cells(field: Field, places: Places) -> Cells:
+def _cells(field: Field, places: Places) -> GridCells:
     lat, lon = field.space.values()
     project = None
     if field.projection:
@@ -146,7 +146,7 @@ def _cells(field: Field, places: Places) -> Cells:
     return cells
 
 
-def _doubts(cells: list[Cells], places: Places) -> list[str]:
+def _doubts(cells: list[GridCells], places: Places) -> list[str]:
     if not cells:
         return []
     doubt = "the grid covers only a part" if places.polygons else "the own cell is masked, so the nearest serves"

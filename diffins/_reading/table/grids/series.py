@@ -12,8 +12,8 @@ from ...._settings import Data
 from ..table import header_key
 from ..units import RAINS
 from .calendars import WITH_EXTRA_DAYS, on_standard_dates, standard_dates
-from .cells import Cells
-from .daily import DAY, HOUR, Days, ask
+from .cells import GridCells
+from .daily import DAY, HOUR, DailyReduction, ask
 from .features import Statistic, holds_rain, unit_of
 from .field import Field
 from .pieces import pieces_of
@@ -98,12 +98,12 @@ class Variable:
             f"'data.units={{{self.names[0]}:{self.first.unit}/h}}' to scale the samples up. "
         )
 
-    def _pieces(self, cells: list[Cells | None]) -> Iterator[tuple[pd.DatetimeIndex, np.ndarray]]:
+    def _pieces(self, cells: list[GridCells | None]) -> Iterator[tuple[pd.DatetimeIndex, np.ndarray]]:
         for field, own, unit in zip(self.fields, cells, self.units, strict=True):
             for times, values in pieces_of(field, own, self.names, unit, self.data, self.remarks):
                 yield times, values * unit.factor + unit.offset if unit else values
 
-    def by_date(self, cells: list[Cells | None], places: int, notes: list[str]) -> dict[str, pd.DataFrame]:
+    def by_date(self, cells: list[GridCells | None], places: int, notes: list[str]) -> dict[str, pd.DataFrame]:
         """Each feature, with a row for each date and a column for each place."""
         is_daily = self.spacing <= DAY and len(self.times) > 1
         adds_up = self._is_amount or self.unit == "mm/day" or bool(self._declared_accumulated)
@@ -113,11 +113,11 @@ class Variable:
         by_own_date = self._by_own_date(cells, places, notes)
         return {name: on_standard_dates(x, self.calendar, is_daily, adds_up) for name, x in by_own_date.items()}
 
-    def _by_own_date(self, cells: list[Cells | None], places: int, notes: list[str]) -> dict[str, pd.DataFrame]:
+    def _by_own_date(self, cells: list[GridCells | None], places: int, notes: list[str]) -> dict[str, pd.DataFrame]:
         if self.spacing >= DAY:
             return dict.fromkeys(self.names, self._as_given(cells, places))
         may_add_up = self._is_amount or bool(self._declared_accumulated)
-        days = Days(self.times, self.spacing, places, [*self.statistics.values(), *["total"] * may_add_up])
+        days = DailyReduction(self.times, self.spacing, places, [*self.statistics.values(), *["total"] * may_add_up])
         for times, values in self._pieces(cells):
             days.add(times, values)
         is_accumulated = may_add_up and days.is_accumulated(
@@ -141,7 +141,7 @@ class Variable:
         notes.append(note)
         return found
 
-    def _as_given(self, cells: list[Cells | None], places: int) -> pd.DataFrame:
+    def _as_given(self, cells: list[GridCells | None], places: int) -> pd.DataFrame:
         values, dates, declared = (
             np.empty((len(self.times), places)),
             self.times.normalize(),
