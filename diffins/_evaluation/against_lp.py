@@ -10,7 +10,7 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 
 from .._data.panel import Panel
-from .._methods.learner import fit_contracts, smoothed_gradient
+from .._learner import fit_contracts, smoothed_gradient
 from .._methods.linear_program.layer import PanelLayer
 from .._methods.linear_program.program import solve
 from .._model.design import Design

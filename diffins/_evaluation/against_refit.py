@@ -3,7 +3,7 @@
 from typing import Any
 
 from .._data.panel import Panel
-from .._methods.learner import fit_contracts
+from .._learner import fit_contracts
 from .._methods.settings import Settings
 from .._model.design import Design
 from .._model.score import score

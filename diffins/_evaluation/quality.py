@@ -12,7 +12,7 @@ from .._common.arrays import Array, ratio, share_of
 from .._data.block import PanelBlock
 from .._data.device_panel import DevicePanel
 from .._data.panel import Panel
-from .._methods.learner import fit_on_predictions
+from .._learner import fit_on_predictions
 from .._methods.settings import Settings
 from .._model.contracts import is_paid
 from .._model.objectives import AbstractObjective

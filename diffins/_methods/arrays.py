@@ -12,6 +12,11 @@ from jaxtyping import Bool, Float, PRNGKeyArray
 from .._common.arrays import Array, PerCell, PerSample, PerZone, Scalar, ratio
 from .._common.errors import InputError
 from .._data.panel import Panel
+from .._learner.constraints import ContractBounds
+from .._learner.lagrangian import Priced, Step, capital_charge, net_losses, pooling_term, priced
+from .._learner.payouts import observations
+from .._learner.setup import set_up
+from .._learner.state import Hyperparameters, Periods, StaticConfig, Zones
 from .._model.index import Index, Observation
 from .._model.index.index import over_cells
 from .._model.predictors.custom import Custom, index_for_any_module
@@ -20,11 +25,6 @@ from .._model.problem import Problem
 from .._model.projection import Projected, projected
 from .._model.scales import Scales
 from .._runtime.arrays import ZoneArray, fetch
-from .learner.constraints import ContractBounds
-from .learner.lagrangian import Priced, Step, capital_charge, net_losses, pooling_term, priced
-from .learner.payouts import observations
-from .learner.setup import set_up
-from .learner.state import Hyperparameters, Periods, StaticConfig, Zones
 
 # A contract that is too dear is scaled down, and so has no gradient in its size. This pulls it back to the limit.
 _EXCESS_PENALTY = 0.1

@@ -10,6 +10,7 @@ import numpy as np
 from .._common.errors import DiffinsError, InputError
 from .._data.panel import Panel
 from .._data.splits import inner_folds
+from .._learner import fit_contracts
 from .._model.design import Design
 from .._model.index import Index
 from .._model.predictors import FirstFit
@@ -21,7 +22,6 @@ from .._settings import CUSTOM, failure_in_user_code
 from .arrays import Arrays, ContractTerms, written_contracts
 from .base import AbstractMethod
 from .learned import safeguarded
-from .learner import fit_contracts
 
 
 class CustomMethod(AbstractMethod):

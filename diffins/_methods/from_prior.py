@@ -9,6 +9,7 @@ from .._common.arrays import ratio
 from .._data.panel import Panel
 from .._data.splits import Fold
 from .._data.tallies import spliced
+from .._learner import fit_contracts
 from .._model.contracts import Contracts
 from .._model.design import Design
 from .._model.index import Index
@@ -20,7 +21,6 @@ from .._model.score import fall, score
 from .._runtime.arrays import ZoneArray
 from .._runtime.side_by_side import side_by_side
 from .._runtime.tracker import Tracker
-from .learner import fit_contracts
 
 # A gain in risk of this share, over the root of the number of periods, is as likely chance as not, and earns half.
 _CHANCE = 0.1

@@ -5,13 +5,13 @@ from functools import partial
 from typing import ClassVar
 
 from .._data.panel import Panel
+from .._learner import fit_contracts, fit_predictor
 from .._model.covers.smooth import CoverDraft
 from .._model.design import Design
 from .._model.problem import Problem
 from .._runtime.side_by_side import side_by_side
 from .._runtime.tracker import Tracker
 from .learned import LearnedMethod, bagged, first_fit, safeguarded, starts
-from .learner import fit_contracts, fit_predictor
 from .selection import L1Penalty
 
 

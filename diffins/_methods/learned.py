@@ -7,6 +7,7 @@ from typing import ClassVar
 
 from .._data.panel import Panel
 from .._data.splits import Fold
+from .._learner import fit_least_squares, unfetched_fit
 from .._model.design import Design
 from .._model.index import Bag, Index
 from .._model.predictors import FirstFit
@@ -18,7 +19,6 @@ from .._runtime.side_by_side import side_by_side
 from .._runtime.tracker import Tracker
 from .base import AbstractMethod
 from .from_prior import from_prior
-from .learner import fit_least_squares, unfetched_fit
 from .selling import verdict
 from .sheets.learning import learned_sheet
 

@@ -16,6 +16,9 @@ from jaxtyping import Float, Int, Integer
 from .._common.arrays import Array, PerCell, PerZone, Scalar, ratio
 from .._data.panel import Panel
 from .._data.parts import in_one_block
+from .._learner.constraints import Minimax
+from .._learner.setup import set_up
+from .._learner.state import Inputs, StaticConfig
 from .._model.contracts import Contracts
 from .._model.design import Design
 from .._model.index import Index
@@ -29,9 +32,6 @@ from .._runtime.programs import program
 from .._runtime.tracker import Tracker
 from .._settings import Count, PredictorSettings
 from .base import OBSERVED_PRICES, AbstractMethod
-from .learner.constraints import Minimax
-from .learner.setup import set_up
-from .learner.state import Inputs, StaticConfig
 from .selection import L1Penalty
 
 _NEGLIGIBLE_SMOOTHING = 1e-5  # below what float32 tells apart in a risk

@@ -15,6 +15,7 @@ from .._data.for_training import training_panel
 from .._data.panel import Panel
 from .._data.splits import inner_folds
 from .._data.weather import WeatherBlock
+from .._learner import fit_contracts, fit_predictor
 from .._model.contracts import is_paid
 from .._model.design import Design
 from .._model.evidence import evidence
@@ -31,7 +32,6 @@ from .._runtime.programs import over_zones
 from .._runtime.tracker import Tracker
 from .._settings import Compute, PredictorSettings
 from .learned import fit_networks, for_network
-from .learner import fit_contracts, fit_predictor
 
 
 class Source(NamedTuple):

@@ -18,6 +18,7 @@ from ..._common.arrays import PerCell, ratio
 from ..._data.block import PanelBlock
 from ..._data.panel import Panel
 from ..._data.splits import Fold
+from ..._learner import fit_sheet
 from ..._model.covers.training_set import TrainingSet
 from ..._model.design import Design
 from ..._model.evidence import PriorSkill
@@ -35,7 +36,6 @@ from ..._runtime.programs import exactly_over_zones
 from ..._runtime.side_by_side import side_by_side
 from ..._runtime.tracker import Tracker
 from ..base import AbstractMethod
-from ..learner import fit_sheet
 from ..selling import verdict
 from .pricing import affordable, at_percentiles, priced
 from .unseen import Unseen

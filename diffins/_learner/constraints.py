@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Float
 
-from ..._common.arrays import Array, PerZone, Scalar
+from .._common.arrays import Array, PerZone, Scalar
 from .state import Parameters, StaticConfig, ZoneMultipliers, Zones
 
 

@@ -6,17 +6,17 @@ from typing import NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 
-from ..._common.arrays import PerCell, PerZone, Scalar, ratio
-from ..._data.block import PanelBlock
-from ..._data.device_panel import DevicePanel
-from ..._data.tallies import summary, unit_sums
-from ..._data.weather import WeatherBlock
-from ..._model.index import Index
-from ..._model.index.preprocessing import unit_mean
-from ..._model.scales import Scales
-from ..._model.scenarios import Distributions, Scenarios, simulation
-from ..._runtime.marks import ByCell
-from ..._runtime.programs import over_zones
+from .._common.arrays import PerCell, PerZone, Scalar, ratio
+from .._data.block import PanelBlock
+from .._data.device_panel import DevicePanel
+from .._data.tallies import summary, unit_sums
+from .._data.weather import WeatherBlock
+from .._model.index import Index
+from .._model.index.preprocessing import unit_mean
+from .._model.scales import Scales
+from .._model.scenarios import Distributions, Scenarios, simulation
+from .._runtime.marks import ByCell
+from .._runtime.programs import over_zones
 from .payouts import unit_moments
 from .state import Hyperparameters, Periods, Zones
 

@@ -6,9 +6,9 @@ from typing import ClassVar
 
 import optax
 
-from ..._common.arrays import Scalar
-from ..._common.errors import InputError
-from ..._settings import TARGET, Optimizer
+from .._common.arrays import Scalar
+from .._common.errors import InputError
+from .._settings import TARGET, Optimizer
 from .constraints import Minimax
 from .state import Hyperparameters, Parameters, SharedParameters
 

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Float, Integer
 
-from ..._common.arrays import Array, PerCell, PerZone, Scalar
-from ..._common.smoothing import hinge
-from ..._model.objectives import NetLosses
+from .._common.arrays import Array, PerCell, PerZone, Scalar
+from .._common.smoothing import hinge
+from .._model.objectives import NetLosses
 from .constraints import AugmentedLagrangian
 from .payouts import payouts, predictor_output, unit_moments
 from .state import DualPrices, Hyperparameters, Parameters, Periods, StaticConfig, Totals, ZoneMultipliers, Zones

@@ -10,22 +10,22 @@ import numpy as np
 from jaxtyping import Float
 from scipy.special import ndtri
 
-from ..._common.arrays import Array, PerCell, PerZone, Scalar
-from ..._common.errors import InputError
-from ..._data.block import PanelBlock
-from ..._data.device_panel import DevicePanel
-from ..._data.panel import Panel
-from ..._data.weather import WeatherBlock
-from ..._model.index import Index, Observation
-from ..._model.objectives import AbstractObjective
-from ..._model.predictors.custom import users_module
-from ..._model.problem import Problem
-from ..._model.projection import trigger_range
-from ..._model.scales import Scales, loss_unit_of
-from ..._model.sheet.sheet import Sheet
-from ..._runtime.blocks import ZoneSplit
-from ..._runtime.marks import ByCell, Common, Summed
-from ..._runtime.programs import over_zones, program
+from .._common.arrays import Array, PerCell, PerZone, Scalar
+from .._common.errors import InputError
+from .._data.block import PanelBlock
+from .._data.device_panel import DevicePanel
+from .._data.panel import Panel
+from .._data.weather import WeatherBlock
+from .._model.index import Index, Observation
+from .._model.objectives import AbstractObjective
+from .._model.predictors.custom import users_module
+from .._model.problem import Problem
+from .._model.projection import trigger_range
+from .._model.scales import Scales, loss_unit_of
+from .._model.sheet.sheet import Sheet
+from .._runtime.blocks import ZoneSplit
+from .._runtime.marks import ByCell, Common, Summed
+from .._runtime.programs import over_zones, program
 from .constraints import ContractBounds
 from .optimisers import optimiser_for
 from .schedule import Schedule, Start

@@ -3,8 +3,8 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-from ..._data.panel import Panel
-from ..._model.problem import Problem
+from .._data.panel import Panel
+from .._model.problem import Problem
 
 
 class Start(NamedTuple):

@@ -9,13 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
-from ..._common.arrays import Array
-from ..._common.errors import SolveError
-from ..._model.scales import Scales
-from ..._runtime.arrays import DeviceArray, ZoneArray, fetch
-from ..._runtime.marks import Common
-from ..._runtime.programs import program
-from ..._runtime.tracker import NamedArrays, Tracker
+from .._common.arrays import Array
+from .._common.errors import SolveError
+from .._model.scales import Scales
+from .._runtime.arrays import DeviceArray, ZoneArray, fetch
+from .._runtime.marks import Common
+from .._runtime.programs import program
+from .._runtime.tracker import NamedArrays, Tracker
 from .batches import batch_step
 from .early_stopping import EarlyStopping
 from .setup import Setup

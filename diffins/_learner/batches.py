@@ -6,11 +6,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int, PyTree
 
-from ..._common.arrays import Array, ratio
-from ..._runtime.arrays import ZoneArray
-from ..._runtime.block_runner import current_place, on_each_device
-from ..._runtime.programs import compiled_whole
-from ..._runtime.streaming import sent_rows
+from .._common.arrays import Array, ratio
+from .._runtime.arrays import ZoneArray
+from .._runtime.block_runner import current_place, on_each_device
+from .._runtime.programs import compiled_whole
+from .._runtime.streaming import sent_rows
 from .state import Hyperparameters, Inputs, State, StaticConfig, Zones
 from .step import random_keys, train_step
 

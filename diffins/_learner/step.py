@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Float, Integer, PyTree
 
-from ..._common.arrays import Array, PerCell, PerZone, Scalar
-from ..._runtime.marks import Summed
-from ..._runtime.programs import compiled_whole, over_zones
+from .._common.arrays import Array, PerCell, PerZone, Scalar
+from .._runtime.marks import Summed
+from .._runtime.programs import compiled_whole, over_zones
 from .constraints import AugmentedLagrangian, ContractBounds, Minimax
 from .lagrangian import Outcome, Step, block_lagrangian, capital_charge
 from .optimisers import Descent

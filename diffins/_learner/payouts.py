@@ -3,10 +3,10 @@
 import jax.numpy as jnp
 from jaxtyping import Float, PRNGKeyArray, PyTree
 
-from ..._common.arrays import Array, PerCell, PerZone, Scalar
-from ..._common.smoothing import hinge, repeated
-from ..._model.index.index import Observation, over_cells
-from ...losses import smooth_payout
+from .._common.arrays import Array, PerCell, PerZone, Scalar
+from .._common.smoothing import hinge, repeated
+from .._model.index.index import Observation, over_cells
+from ..losses import smooth_payout
 from .state import Periods, StaticConfig, Zones
 
 
