@@ -4,7 +4,7 @@ import sys
 
 from .._jobs.outlook import in_words, outlook_of
 from .._jobs.run import load, opened_on
-from .._store.paying import Switches
+from .._paying.paying import Switches
 from .arguments import Arguments
 from .console import new_folder
 from .pay import reading_changes, write_table

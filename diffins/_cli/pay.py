@@ -9,11 +9,11 @@ import pandas as pd
 
 from .._common.errors import InputError
 from .._jobs.run import load
+from .._paying.paying import Switches
+from .._paying.policies import totals_of
 from .._reading.table import csv_bytes
 from .._settings import Data, Group
 from .._store.folder import write_whole
-from .._store.paying import Switches
-from .._store.policies import totals_of
 from .arguments import Arguments
 from .config import plain_settings
 from .user_code import take_user_code

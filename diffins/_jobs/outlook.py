@@ -4,9 +4,9 @@ import os
 from typing import Any
 
 from .._common.errors import announce, count
+from .._paying.outlook import Outlook, outlook
+from .._paying.paying import Switches
 from .._reading.table import Source
-from .._store.outlook import Outlook, outlook
-from .._store.paying import Switches
 from .._store.run import StoredRun
 from .._store.study import Part, Study
 from .output import output

@@ -13,14 +13,14 @@ import pandas as pd
 
 from .._common.errors import InputError, announce
 from .._model.predictors.custom import Custom
+from .._paying.paying import Switches, pay, reading_of
+from .._paying.payout_tables import recorded_payouts, simulated_payouts
+from .._paying.policies import owed
 from .._reading.policies import read_policies
 from .._reading.table import Source
 from .._runtime.job import on_device
 from .._settings import Compute, Data, Group
 from .._store.folder import MANIFEST, Contents
-from .._store.paying import Switches, pay, reading_of
-from .._store.payout_tables import recorded_payouts, simulated_payouts
-from .._store.policies import owed
 from .._store.run import StoredRun
 from .._store.study import Part, Study
 from .outlook import outlook_of

@@ -8,10 +8,10 @@ import numpy as np
 from .._common.arrays import ratio
 from .._common.errors import InputError, count
 from .._data.clusters import k_means
+from .._paying.payout_tables import simulated_seasons
 from .._reading.table import Source, read_claims
 from .._settings import Claims, PoolSettings
 from .._store.folder import MANIFEST, WORK, Contents
-from .._store.payout_tables import simulated_seasons
 from .._store.run import StoredRun
 from .book import Book
 

@@ -4,7 +4,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
-from .._store.outlook import Outlook
+from .._paying.outlook import Outlook
 from .figures import BLUE, GREY, figure, plain, svg
 from .run_plots import maps
 

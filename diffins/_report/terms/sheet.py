@@ -12,6 +12,7 @@ from ..._data.dated.series import GapFilling
 from ..._data.panel import Panel
 from ..._model.covers.written import Cover
 from ..._model.predictors.custom import CustomPredictor
+from ..._paying.reach import steps_read
 from ..._reading.calendar import Calendar, DayCount
 from ..._reading.dated.stations import RULE, shares_of, weight_at
 from ..._reading.dated.units import unit_for
@@ -20,7 +21,6 @@ from ..._reading.table.grids.cells import AT_COORDINATES, OVER_POLYGONS
 from ..._settings import Data
 from ..._store.cells import Cells
 from ..._store.format_2 import OUTDATED_CAPITAL
-from ..._store.reach import steps_read
 from ..._store.run import StoredRun
 from ..verdict import verdicts
 from .covers import SUM_OF_COVERS, SheetContent, window

@@ -9,7 +9,7 @@ from .._data.weather import Weather
 from .._model.index import BentAnomalies, Index
 from .._model.sheet.sheet import Sheet
 from .._runtime.arrays import ZoneArray
-from .sheet_tables import cover_column
+from .._store.sheet_tables import cover_column
 
 
 def cover_columns(index: Index, weather: Weather, payouts: np.ndarray) -> dict[str, np.ndarray]:

@@ -18,9 +18,9 @@ from .._reading.dated.stations import station_weights
 from .._reading.table import Source
 from .._runtime.marks import ByCell
 from .._runtime.programs import exactly_over_zones
+from .._store.run import StoredRun
 from .holding import doubtful_in
 from .paying import UNPAID, Switches, dated_weather, settled
-from .run import StoredRun
 from .screening import conversions_of
 
 _OUTSIDE = 0.1  # the share of seasons below a range, and above it

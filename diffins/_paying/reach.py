@@ -10,7 +10,7 @@ from .._common.arrays import ratio
 from .._data.dated.series import GapFilling
 from .._model.sheet.sheet import Sheet
 from .._reading.layout import DRY_RUN
-from .run import StoredRun
+from .._store.run import StoredRun
 
 BySite = Float[np.ndarray, "sites measured steps"]
 

@@ -11,8 +11,8 @@ from .._data.dated.to_pay import NewWeather
 from .._reading.dated.doubts import DoubtfulReading, doubtful_readings, nearest_zones
 from .._reading.dated.records import Records
 from .._reading.table import Rows
+from .._store.run import StoredRun
 from .reach import climate_of
-from .run import StoredRun
 
 _NOTICEABLE = 1e-3  # of the most that the zone is paid
 _MOST_NAMED = 3

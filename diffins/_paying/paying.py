@@ -15,11 +15,11 @@ from .._reading.neighbours import with_lags
 from .._reading.table import Rows, Source, loosely, read_features
 from .._reading.table.request import Places
 from .._settings import Data
-from .codec import layout_of
+from .._store.codec import layout_of
+from .._store.run import StoredRun
 from .cover_shares import cover_columns
 from .holding import doubts_about, gaps_in
 from .reach import climate_of, steps_read
-from .run import StoredRun
 from .screening import Finding, screen
 
 UNPAID, STOOD_IN = "unpaid_because", "stood_in"

@@ -11,9 +11,9 @@ from .._reading.layout import Layout
 from .._reading.table import loosely
 from .._reading.table.seasons import plain_label, years_of
 from .._settings import Data
-from .codec import layout_of
+from .._store.codec import layout_of
+from .._store.run import StoredRun
 from .paying import UNPAID
-from .run import StoredRun
 
 SETTLED, WAITING = "settled", "cannot yet be settled"
 _OF_A_PLOT = "(?i)plot|parcel|field|survey|khasra|crop(?!.?(year|season))"
