@@ -74,7 +74,7 @@ def programs_for_the_accelerator():
 
     def lower_and_keep(jaxpr, kind, name, inputs, outputs, *rest, **options):
         def lower_for(device):
-            there = jax.sharding.SingleDeviceSharding(device)
+            there = jax.sharding.make_single_device_sharding(device)
             return lower(jaxpr, kind, name, (there,) * len(inputs), (there,) * len(outputs), *rest, **options)
 
         lowered = lower(jaxpr, kind, name, inputs, outputs, *rest, **options)

@@ -35,7 +35,7 @@ def verdict(
     cross_fits: bool,
     withdraws: bool,
 ) -> Verdict:
-    """The `cells` are the design's predictions and those of `FirstFit.unseen_and_fitted`. `load` is premium and payout."""
+    """The `cells` are the design's predictions and those of `unseen_and_fitted`. `load` is premium and payout."""
     (predicted, unseen, _), ones = cells, jnp.ones_like(contracts.slope)
     kept, factor, figures = ones, jnp.ones(()), {}
     if cross_fits:

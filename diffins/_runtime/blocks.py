@@ -5,7 +5,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from jax.sharding import Mesh, NamedSharding, PartitionSpec, Sharding, SingleDeviceSharding
+from jax.sharding import Mesh, NamedSharding, PartitionSpec, Sharding, make_single_device_sharding
 
 from .._settings import Compute
 from .devices import devices, has_float64, host_cpus, local_devices, memory_of
@@ -41,7 +41,7 @@ class Place:
 
     def sharding(self, by_zone: bool) -> Sharding:
         if len(self.devices) == 1:
-            return SingleDeviceSharding(self.devices[0])
+            return make_single_device_sharding(self.devices[0])
         return NamedSharding(self.mesh, PartitionSpec(AXIS) if by_zone else PartitionSpec())
 
     @cached_property
