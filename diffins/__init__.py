@@ -7,8 +7,7 @@ __version__ = "0.3.0"
 
 # Names load on first use, so that the command line answers without importing JAX.
 _HOMES = {
-    "._jobs.train": ("train",),
-    "._jobs.price": ("price",),
+    "._jobs.train": ("train", "price"),
     "._jobs.compare": ("compare",),
     "._jobs.loading": ("arrays",),
     "._methods.arrays": ("Arrays",),
@@ -21,8 +20,7 @@ _HOMES = {
     "._common.errors": ("DiffinsError", "InputError", "SolveError"),
     "._settings": ("Compute", "Contract", "Data", "Evaluate", "Optimizer"),
     "._runtime.tracker": ("TrainingStep",),
-    "._data.synthetic": ("synthetic_portfolio",),
-    "._data.synthetic_daily": ("synthetic_daily",),
+    "._data.synthetic": ("synthetic_portfolio", "synthetic_daily"),
     "._model.index": ("Observation", "PredictorModule"),
     "._model.indemnity": ("cheapest_indemnity",),
     "._model.objectives": ("Objective",),
@@ -41,17 +39,17 @@ if TYPE_CHECKING:
     from ._common.errors import DiffinsError as DiffinsError
     from ._common.errors import InputError as InputError
     from ._common.errors import SolveError as SolveError
+    from ._data.synthetic import synthetic_daily as synthetic_daily
     from ._data.synthetic import synthetic_portfolio as synthetic_portfolio
-    from ._data.synthetic_daily import synthetic_daily as synthetic_daily
     from ._fetching.job import fetch as fetch
     from ._jobs.compare import compare as compare
     from ._jobs.loading import arrays as arrays
     from ._jobs.pool import pool as pool
     from ._jobs.pretrain import pretrain as pretrain
-    from ._jobs.price import price as price
     from ._jobs.run import Run as Run
     from ._jobs.run import load as load
     from ._jobs.sweep import sweep as sweep
+    from ._jobs.train import price as price
     from ._jobs.train import train as train
     from ._jobs.validate import validate as validate
     from ._methods.arrays import Arrays as Arrays

@@ -7,8 +7,8 @@ against the samples. A sample with weight zero, or under a NumPy mask, is a gap,
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ._common.arrays import as_portfolio, as_samples
 from ._common.errors import InputError
-from ._common.samples import as_portfolio, as_samples
 
 __all__ = [
     "capital",

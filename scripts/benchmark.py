@@ -33,7 +33,7 @@ from diffins._methods.settings import Settings
 from diffins._model.projection import project
 from diffins._model.score import score_contracts
 from diffins._pool import cession
-from diffins._pool.sources import book_of
+from diffins._pool.book import book_of
 from diffins._runtime import devices
 from diffins._runtime.arrays import ZoneArray, fetch
 from diffins._runtime.tracker import QUIET

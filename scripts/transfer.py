@@ -15,14 +15,14 @@ import pandas as pd
 from held_out import percent, show
 
 import diffins
-from diffins._cli.pretrain import panels_of
+from diffins._cli.studies import panels_of
 from diffins._data.loading import load_panel
 from diffins._data.panel import Panel
 from diffins._methods.pretraining import Source, index_without_a_network, pretrained, stacked
 from diffins._methods.settings import Settings
 from diffins._model.evidence import evidence
 from diffins._model.index import Bag
-from diffins._model.ramp import Ramp
+from diffins._model.projection import Ramp
 from diffins._model.score import score
 from diffins._runtime.arrays import ZoneArray
 from diffins._runtime.tracker import QUIET

@@ -53,7 +53,7 @@ def figures_are_built_but_not_drawn(request, monkeypatch):
 def one_gradient_cosine(request, monkeypatch):
     """Each cosine takes a long fit and decides nothing, so the five are left to the test that reads them."""
     if "cosines" not in request.node.name:
-        monkeypatch.setattr("diffins._evaluation.against_lp._WIDTHS", (0.1,))
+        monkeypatch.setattr("diffins._evaluation.validation._WIDTHS", (0.1,))
 
 
 @pytest.fixture(scope="session")

@@ -10,7 +10,7 @@ from jax._src import monitoring
 
 import diffins
 from diffins._model.contracts import Contracts
-from diffins._runtime import compile_cache, compiler
+from diffins._runtime import compiler, job
 from diffins._runtime.arrays import ZoneArray
 from diffins._runtime.blocks import ZoneSplit
 
@@ -41,7 +41,7 @@ def paid(tmp_path, monkeypatch):
     def run():
         monkeypatch.setattr(compiler, "_kept", type(compiler._kept)())
         events.clear()
-        with compile_cache.cache_of(diffins.Compute(cache=str(tmp_path))):
+        with job.cache_of(diffins.Compute(cache=str(tmp_path))):
             payouts = Contracts.ramps(np.ones(2), -np.ones(2), 1.5).payouts(ZoneArray(np.arange(4.0).reshape(2, 1, 2)))
         assert payouts.host.ravel().tolist() == [0, 0, 1, 1.5]
         return "/jax/compilation_cache/cache_hits" not in events

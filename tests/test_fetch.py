@@ -14,9 +14,9 @@ import pytest
 from mirror import CUT, dly, gazetteer, nass, serving, station_list, weather_at
 
 import diffins
-from diffins._cli.pretrain import panels_of
+from diffins._cli.studies import panels_of
 from diffins._fetching import downloads, power
-from diffins._fetching.sources import SOURCES
+from diffins._fetching.downloads import SOURCES
 from diffins._reading.table.sources import files_of
 
 MAIZE = b"adm_id,year,yield\n" + b"IL_ADAMS,2001,9.5\n" * 50

@@ -11,7 +11,7 @@ import pytest
 from helpers import COLUMNS, NO_FOLDS, OVERRIDES
 
 import diffins
-from diffins._store.checkpoints import Checkpoints
+from diffins._store.workspace import Checkpoints
 
 RESULTS = ("contracts.csv", "held_out.csv", "metrics.json", "weights.npz")
 TRAIN = ("train", "table.csv", *OVERRIDES, "out=run")

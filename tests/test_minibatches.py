@@ -8,7 +8,7 @@ import pytest
 from helpers import COLUMNS, NO_FOLDS
 
 import diffins
-from diffins._store import checkpoints
+from diffins._store import workspace
 
 PLAIN = {"data": COLUMNS, "contract": {"withdraw": False}, "pricing": {"cross_fit": False}, "evaluate": NO_FOLDS}
 NETWORK = PLAIN | {"predictor": networks.small_mlp}
@@ -53,8 +53,8 @@ def test_a_step_moves_only_the_batch_and_estimates_the_whole(wide_table):
 @pytest.mark.parametrize("fit", ["least squares 1", "member 1", "least squares 1, early stopping"])
 def test_an_interrupted_run_resumes_to_the_same_result(wide_table, tmp_path, monkeypatch, fit):
     settings = NETWORK | {"optimizer": {"batch_zones": 20, "early_stopping": 60 if "early" in fit else None}}
-    monkeypatch.setattr(checkpoints, "_SECONDS_BETWEEN_CHECKPOINTS", -1)
-    save, saved = checkpoints.Checkpoints.save, []
+    monkeypatch.setattr(workspace, "_SECONDS_BETWEEN_CHECKPOINTS", -1)
+    save, saved = workspace.Checkpoints.save, []
 
     def save_and_stop(self, label, arrays):
         save(self, label, arrays)
@@ -63,7 +63,7 @@ def test_an_interrupted_run_resumes_to_the_same_result(wide_table, tmp_path, mon
             raise KeyboardInterrupt
 
     whole = diffins.train(wide_table, **settings)
-    monkeypatch.setattr(checkpoints.Checkpoints, "save", save_and_stop)
+    monkeypatch.setattr(workspace.Checkpoints, "save", save_and_stop)
     with pytest.raises(KeyboardInterrupt):
         diffins.train(wide_table, **settings, out=tmp_path / "run")
     resumed = diffins.train(wide_table, **settings, out=tmp_path / "run", resume=True)

@@ -15,8 +15,7 @@ import diffins
 from diffins._cli import multirun
 from diffins._jobs import train
 from diffins._runtime import blocks, devices, job
-from diffins._store.checkpoints import Checkpoints
-from diffins._store.workspace import Workspace
+from diffins._store.workspace import Checkpoints, Workspace
 
 SWEEP = ("train", "table.csv", *OVERRIDES, "evaluate.folds=0", "-m", "seed=0,1", "out=sweep")
 

@@ -5,9 +5,8 @@ from scipy import integrate, stats
 
 from diffins._pool import cession
 from diffins._pool.book import Book, Series
-from diffins._pool.dependence import copula
-from diffins._pool.distributions import FAMILIES, Curve, History, attachment_for, fit
-from diffins._pool.surplus import Paths, accumulate
+from diffins._pool.distributions import FAMILIES, Curve, History, attachment_for, copula, fit
+from diffins._pool.models import Paths, accumulate
 
 
 @pytest.mark.parametrize("family", FAMILIES)

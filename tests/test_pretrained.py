@@ -13,10 +13,9 @@ from hypothesis import strategies as st
 
 import diffins
 from diffins._model.index import Observation
-from diffins._model.predictors.pretrained import PretrainedPredictor
-from diffins._model.sequence.network import PerilNetwork
-from diffins._model.sequence.perils import PERILS, STRETCHES
-from diffins._store import checkpoints
+from diffins._model.network import PERILS, STRETCHES, PerilNetwork
+from diffins._model.predictors.sequence import PretrainedPredictor
+from diffins._store import workspace
 
 ROOT = Path(__file__).parent.parent
 PRETRAINED = {"data": DAILY, "predictor": "pretrained"}
@@ -209,7 +208,7 @@ def test_pretraining_resumes_carries_over_and_a_run_outlives_its_checkpoint(tmp_
     write_panels(tmp_path)
     words = ["pretrain", "panels.yaml", "optimizer.least_squares_steps=60", "optimizer.steps=20"]
     assert cli(*words, "out=whole").returncode == 0
-    save = checkpoints.Checkpoints.save
+    save = workspace.Checkpoints.save
 
     def save_and_stop(self, label, arrays):
         save(self, label, arrays)
@@ -217,7 +216,7 @@ def test_pretraining_resumes_carries_over_and_a_run_outlives_its_checkpoint(tmp_
             raise KeyboardInterrupt
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(checkpoints.Checkpoints, "save", save_and_stop)
+        patch.setattr(workspace.Checkpoints, "save", save_and_stop)
         diffins.pretrain(two_panels(), out="resumed", **QUICK)
     diffins.pretrain(two_panels(), out="resumed", resume=True, **QUICK)
     with np.load("whole/weights.npz") as whole, np.load("resumed/weights.npz") as resumed:

@@ -17,7 +17,7 @@ from diffins._methods.settings import Settings
 from diffins._model.contracts import Contracts
 from diffins._model.scenarios import simulation
 from diffins._model.score import score
-from diffins._pool.sources import book_of
+from diffins._pool.book import book_of
 from diffins._runtime.arrays import ZoneArray, fetch
 from diffins._settings import PoolSettings, Schema
 

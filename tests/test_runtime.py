@@ -19,8 +19,8 @@ from internals import launched, name_of, traced, traced_chunk
 from scipy.special import stdtrit
 
 import diffins
-from diffins._cli import launch
-from diffins._data import for_training
+from diffins._cli import multirun
+from diffins._data import panel as panel_module
 from diffins._data.loading import load_panel
 from diffins._data.weather import split_for
 from diffins._jobs import device_check
@@ -43,7 +43,7 @@ def test_padding_changes_no_figure(table, monkeypatch, objective):
     table = table.sample(frac=0.9, random_state=0)
     settings = {"data": COLUMNS, "evaluate": {"folds": 2}, "objective": objective, "optimizer": {"steps": 10}}
     padded = diffins.train(table, **settings)
-    for module in (blocks, for_training):
+    for module in (blocks, panel_module):
         monkeypatch.setattr(module, "padded_size", lambda size: size)
     plain = diffins.train(table, **settings)
     steady = "^(?!.*relative_insurance)" if objective else "."  # rounding steers a perfect index's long minimax
@@ -234,7 +234,9 @@ def test_a_sweeps_workers_take_gpu_memory_only_as_they_need_it(tmp_path, monkeyp
     for name, value in given.items():
         monkeypatch.setenv(name, value)
     found = []
-    launch.launch(["diffins", "-m", "seed=0"], lambda _: found.append(os.environ.get("XLA_PYTHON_CLIENT_PREALLOCATE")))
+    multirun.launch(
+        ["diffins", "-m", "seed=0"], lambda _: found.append(os.environ.get("XLA_PYTHON_CLIENT_PREALLOCATE"))
+    )
     assert found == [seen]
 
 

@@ -5,9 +5,9 @@ import pytest
 from helpers import NO_FOLDS, long_table
 
 import diffins
+from diffins._data.detrending import chosen_trend
 from diffins._data.loading import load_panel
-from diffins._data.trend_choice import chosen_trend
-from diffins._evaluation.drift import drift_warnings
+from diffins._evaluation.summary import drift_warnings
 from diffins._settings import Schema
 
 YEARS = np.arange(90.0)

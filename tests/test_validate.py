@@ -10,7 +10,7 @@ from helpers import COLUMNS, NO_FOLDS
 
 import diffins
 from diffins._jobs import validate
-from diffins._model.scales import Scales
+from diffins._model.contracts import Scales
 
 
 @pytest.fixture

@@ -70,7 +70,8 @@ def _run(name: str, *words: str) -> int:
     is_cpu = (arguments.value_of("compute.device") or COMMANDS[name].device) == "cpu"
     try:
         with mock.patch.dict(os.environ, {"JAX_PLATFORMS": "cpu"} if is_cpu else {}):
-            return importlib.import_module(f".{name}", __name__).run(arguments) or 0
+            module = importlib.import_module(f".{COMMANDS[name].module}", __name__)
+            return getattr(module, f"run_{name}")(arguments) or 0
     finally:
         logging.getLogger("diffins").removeHandler(handler)
         for number, action in earlier.items():

@@ -1,6 +1,7 @@
-"""Composing settings with Hydra."""
+"""Composing settings with Hydra, and finding a user's own code from the command line."""
 
 import re
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
@@ -19,7 +20,34 @@ from omegaconf.errors import OmegaConfBaseException
 from .._common.errors import InputError, how_to_install
 from .._settings import TARGET, Choice, Extensible, Group, Schema, unknown_key
 from .arguments import Arguments
-from .user_code import look_in_current_folder
+
+
+def look_in_current_folder() -> None:
+    """As `python` would, but last, so that no file there stands in for a library."""
+    if (folder := str(Path.cwd())) not in sys.path:
+        sys.path.append(folder)
+
+
+def take_user_code(arguments: Arguments, *also: str) -> dict[str, Any]:
+    """Take the `predictor` and `objective` overrides out, for a command that opens a run."""
+    from hydra.core.override_parser.overrides_parser import OverridesParser
+    from hydra.errors import HydraException
+
+    given: dict[str, Any] = {}
+    for word in list(arguments.overrides):
+        group, dot, name = word.lstrip("+").partition("=")[0].partition(".")
+        if dot and group in ("predictor", "objective", *also):
+            try:
+                given.setdefault(group, {})[name] = OverridesParser.create().parse_override(word).value()
+            except HydraException:
+                raise InputError(f"{word} cannot be parsed. Quote odd text.") from None
+            arguments.overrides.remove(word)
+    for group, values in given.items():
+        if TARGET not in values:
+            raise InputError(f"The {group} is fixed by the run. Its settings are taken only beside {group}.{TARGET}.")
+        look_in_current_folder()
+    return given
+
 
 if TYPE_CHECKING:
     from .._methods.settings import Settings

@@ -9,7 +9,7 @@ from .config import plain_settings
 from .console import progress
 
 
-def run(arguments: Arguments) -> None:
+def run_fetch(arguments: Arguments) -> None:
     if not arguments.paths:
         print("Fetch one of these with 'diffins fetch NAME out=FOLDER':\n")
         print(*(f"  {name:<13}{kind.summary}" for name, kind in SETS.items()), sep="\n")

@@ -42,7 +42,7 @@ _ROLES = {
 }
 
 
-def run(arguments: Arguments) -> None:
+def run_inspect(arguments: Arguments) -> None:
     arguments.switch("overwrite"), arguments.switch("resume")  # so that a train command can be tried as it stands
     if not arguments.overrides and len(arguments.paths) == 1 and any(Path(arguments.paths[0]).glob(_CYBENCH)):
         arguments.overrides.append("experiment=cybench")

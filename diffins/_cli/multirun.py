@@ -1,25 +1,85 @@
 """diffins train -m: one run folder for each job, through Hydra's launchers, and one ranked table."""
 
+import importlib.util
 import itertools
 import json
+import os
+import re
 import sys
 import traceback
+from collections.abc import Callable, Iterator
+from concurrent.futures import BrokenExecutor
+from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
+import hydra
 import pandas as pd
 from hydra.core.hydra_config import HydraConfig
+from hydra.core.utils import JobReturn, JobStatus
+from hydra.errors import HydraException
 from omegaconf import DictConfig
 
 from .._common.errors import DiffinsError, InputError, announce
 from .._reading.table.sources import files_of
 from .._settings import Group
 from .arguments import Arguments
-from .config import given_keys, prepare, quoted, settings_of, show_settings, take_grid, typed
+from .config import CONF, given_keys, prepare, quoted, settings_of, show_settings, take_grid, typed
 from .console import new_folder, show_table
-from .launch import launch
+
+# Workers may share a GPU, of which each would else take three quarters at its start.
+_MEMORY_AS_NEEDED = {"XLA_PYTHON_CLIENT_PREALLOCATE": "false"}
+
+
+def _sets_gpu_memory() -> bool:
+    return any(name.startswith(("XLA_PYTHON_CLIENT_", "XLA_CLIENT_MEM")) for name in os.environ)
+
+
+def launch(words: list[str], work: Callable[[DictConfig], None]) -> None:
+    """Return when no job is running. Each job records its own outcome."""
+
+    @hydra.main(str(CONF), "config", version_base="1.3")
+    def job(config: DictConfig) -> None:
+        work(config)
+
+    # Only then is submitit imported, which reconfigures logging.
+    on_slurm = any(re.search("hydra/launcher=(slurm|submitit)", word) for word in words)
+    with (
+        mock.patch.object(sys, "argv", words),
+        mock.patch.dict(os.environ, HYDRA_FULL_ERROR="1"),  # or Hydra prints the error and exits
+        mock.patch.dict(os.environ, {} if _sets_gpu_memory() else _MEMORY_AS_NEEDED),
+        _waiting_past_dead_jobs() if on_slurm else nullcontext(),
+        suppress(BrokenExecutor),  # joblib stops all its workers when one dies
+    ):
+        try:
+            job()
+        except HydraException as error:
+            raise InputError(f"The sweep could not be launched: {error} Check the hydra.* settings.") from None
+
+
+@contextmanager
+def _waiting_past_dead_jobs() -> Iterator[None]:
+    """Hydra's Slurm launcher raises at the first dead job while the others still run, and has no setting for it."""
+    if importlib.util.find_spec("submitit") is None:
+        yield
+        return
+    from submitit import Job
+    from submitit.core.utils import UncompletedJobError
+
+    results = Job.results
+
+    def results_or_nothing(job: Any) -> list[Any]:
+        try:
+            return results(job)
+        except UncompletedJobError:
+            return [JobReturn(status=JobStatus.COMPLETED)]
+
+    with mock.patch.object(Job, "results", results_or_nothing):
+        yield
+
 
 _STATE = ".job-{}"  # holds one of the two texts below, or the job's error
 _FINISHED = "finished"
@@ -61,7 +121,7 @@ def multirun(arguments: Arguments, overwrite: bool, resume: bool) -> int:
 
 def _job(tables: tuple[Any, Any], given: set[str], overwrite: bool, resume: bool, config: DictConfig) -> None:
     from .._jobs.train import train_with
-    from .._runtime.compile_cache import use_default_cache
+    from .._runtime.job import use_default_cache
     from .._store.folder import write_whole
 
     settings, folder = typed(config, given), Path(HydraConfig.get().runtime.output_dir)
@@ -84,10 +144,10 @@ def _job(tables: tuple[Any, Any], given: set[str], overwrite: bool, resume: bool
 
 
 def _collect(out: Path, points: list[dict[str, Any]], first_job: Group) -> int:
-    from .._jobs.caveats import caveats_of
-    from .._jobs.multirun import sweep_files
+    from .._jobs.output import caveats_of
+    from .._jobs.sweep import sweep_files
     from .._report import render
-    from .._report.sweeps import idle_in_sweep
+    from .._report.study_plots import idle_in_sweep
     from .._store.folder import REPORT, Contents, write_whole
 
     rows, failures = [], []

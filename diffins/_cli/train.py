@@ -1,4 +1,4 @@
-"""diffins train"""
+"""`diffins train` and `diffins price`."""
 
 import sys
 from collections.abc import Callable
@@ -8,11 +8,12 @@ from typing import Any
 
 from .._common.errors import InputError, count
 from .._report.drawing import second_process
+from .._settings import Data
 from .arguments import Arguments
 from .config import settings_of, show_settings, with_other_hosts
 
 
-def run(arguments: Arguments) -> int | None:
+def run_train(arguments: Arguments) -> int | None:
     overwrite, resume = arguments.switch("overwrite"), arguments.switch("resume")
     if "-m" in arguments.flags:
         from .multirun import multirun
@@ -31,8 +32,7 @@ def train(arguments: Arguments, overwrite: bool, resume: bool, command: str, tab
             show_settings(settings)
             return
         from .._jobs.train import train_with
-        from .._runtime.compile_cache import use_default_cache
-        from .._runtime.job import job
+        from .._runtime.job import job, use_default_cache
         from .console import new_folder, progress
 
         use_default_cache()
@@ -164,3 +164,22 @@ def summary(metrics: dict[str, Any], objective: Any) -> str:
             for band in bands
         ]
     return "\n".join(lines)
+
+
+def run_price(arguments: Arguments) -> None:
+    overwrite, (sheet, *paths) = arguments.switch("overwrite"), arguments.paths
+    for word in (word for word in arguments.overrides if word.startswith(("method=", "sheet="))):
+        raise InputError(f"diffins price does not take {word}. To change a sheet, use diffins train with sheet=.")
+    arguments.paths = paths
+
+    def tables(data: Data) -> tuple[Any, Any]:
+        """Dated weather may be several tables of any kind, so the outcomes are told by their columns."""
+        from .._reading.table.opening import is_dated_weather
+
+        others = [path for path in paths[1:] if not is_dated_weather(path, data)]
+        if len(others) == len(paths) - 1:
+            return arguments.tables()[::-1]
+        return others or None, [path for path in paths if path not in others]
+
+    arguments.overrides += ["method=as_written", f"sheet={sheet}"]
+    train(arguments, overwrite, False, "price", tables)

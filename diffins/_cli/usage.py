@@ -36,6 +36,7 @@ _ON_THE_CPU = "\nIt uses the CPU, unless compute.device=auto|gpu|tpu is given."
 
 @dataclass(frozen=True)
 class Command:
+    module: str  # which has its `run_NAME`
     syntax: str
     summary: str
     paths: range  # how many positional arguments it takes
@@ -49,6 +50,7 @@ class Command:
 
 COMMANDS = {
     "fetch": Command(
+        "fetch",
         "[NAME [ZONES]] [key=value ...] out=FOLDER",
         "Download a public data set, or NASA POWER's weather for your own ZONES. With no NAME, list the sets.",
         range(_ANY),
@@ -61,6 +63,7 @@ COMMANDS = {
 After an interruption, repeat the command. It goes on from the last whole file.""",
     ),
     "inspect": Command(
+        "inspect",
         "TABLE [WEATHER] [key=value ...]",
         "Show what the files hold, without training, and suggest a train command.",
         range(1, _ANY),
@@ -69,6 +72,7 @@ After an interruption, repeat the command. It goes on from the last whole file."
         ("--config", "--config-dir"),
     ),
     "train": Command(
+        "train",
         "[TABLE [WEATHER]] [key=value ...]",
         "Learn an index and its contracts. With no TABLE, use the built-in synthetic portfolio.",
         range(_ANY),
@@ -76,6 +80,7 @@ After an interruption, repeat the command. It goes on from the last whole file."
         ("--cfg", "--config", "--config-dir", "-m"),
     ),
     "price": Command(
+        "train",
         "SHEET WEATHER [OUTCOMES] [key=value ...]",
         "Price a term sheet as it is written. With OUTCOMES, score it too. The result is a run.",
         range(2, _ANY),
@@ -86,6 +91,7 @@ After an interruption, repeat the command. It goes on from the last whole file."
         ("--cfg", "--config", "--config-dir"),
     ),
     "pretrain": Command(
+        "studies",
         "PANELS [DATA_FOLDER] [key=value ...] out=FOLDER",
         "Train one checkpoint on several panels, for predictor=pretrained.",
         range(1, 3),
@@ -96,6 +102,7 @@ After an interruption, repeat the command. It goes on from the last whole file."
         ("--cfg", "--config-dir"),
     ),
     "pay": Command(
+        "paying",
         "RUN TABLE [policies=FILE] [out=FILE.csv]",
         "Work out the payouts for new periods. TABLE needs no outcomes.",
         range(2, _ANY),
@@ -111,6 +118,7 @@ After an interruption, repeat the command. It goes on from the last whole file."
         device="cpu",
     ),
     "outlook": Command(
+        "paying",
         "RUN WEATHER [out=FOLDER|FILE.csv]",
         "Give the likely payouts of an unfinished season, by finishing it with each past year's weather.",
         range(2, _ANY),
@@ -120,6 +128,7 @@ After an interruption, repeat the command. It goes on from the last whole file."
         device="cpu",
     ),
     "payouts": Command(
+        "runs",
         "RUN [seasons=N] [out=FOLDER]",
         "Write each zone's payout in every recorded season, and in simulated ones, as tables for a reinsurer.",
         range(1, 2),
@@ -127,6 +136,7 @@ After an interruption, repeat the command. It goes on from the last whole file."
         device="cpu",
     ),
     "terms": Command(
+        "runs",
         "RUN [out=FOLDER] ['zones=[a,b]']",
         "Write the term sheet: a page for each zone, the same as JSON, and a workbook that works out a payout.",
         range(1, 2),
@@ -136,12 +146,14 @@ After an interruption, repeat the command. It goes on from the last whole file."
         device="cpu",
     ),
     "validate": Command(
+        "runs",
         "RUN",
         "Hold a run against the exact LP. Exits 1 if it fails.",
         range(1, 2),
         "\nA run of your own predictor or objective needs predictor._target_= or objective._target_= again.",
     ),
     "compare": Command(
+        "studies",
         "[TABLE [WEATHER]] [key=value ...]",
         "Run every method on the same held-out folds.",
         range(_ANY),
@@ -150,6 +162,7 @@ After an interruption, repeat the command. It goes on from the last whole file."
         ("--cfg", "--config", "--config-dir"),
     ),
     "sweep": Command(
+        "studies",
         "[TABLE [WEATHER]] [key=a,b,c ...]",
         "Train a grid of continuous settings side by side. By default, the frontier of protection against premium.",
         range(_ANY),
@@ -157,6 +170,7 @@ After an interruption, repeat the command. It goes on from the last whole file."
         ("--config", "--config-dir"),
     ),
     "pool": Command(
+        "studies",
         "TABLE|RUN [key=value ...]",
         "Simulate an insurer's solvency under nine ways to pool and reinsure its claims.",
         range(1, _ANY),
@@ -172,6 +186,7 @@ TABLE has a row for each region, crop and year. A RUN's payouts serve as claims 
         ("--cfg", "--config"),
     ),
     "reproduce": Command(
+        "studies",
         "NAME [TABLE] [key=value ...]",
         "Set a paper's tables beside ours.",
         range(1, _ANY),
@@ -181,13 +196,14 @@ TABLE has a row for each region, crop and year. A RUN's payouts serve as claims 
         "\n  porth TABLE      the settings of diffins pool",
     ),
     "device": Command(
+        "studies",
         "[key=value ...]",
         "Check an accelerator: train built-in examples on it and on the CPU, compare the contracts, and time both.",
         range(1),
         "\n  compute.device=auto|cpu|gpu|tpu  compute.devices=auto  compute.block_zones=auto  compute.stream=false",
     ),
     "report": Command(
-        "FOLDER", "Write report.html again, for a run, a comparison or a sweep.", range(1, 2), device="cpu"
+        "runs", "FOLDER", "Write report.html again, for a run, a comparison or a sweep.", range(1, 2), device="cpu"
     ),
 }
 

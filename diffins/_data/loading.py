@@ -14,8 +14,7 @@ from .._settings import Schema
 from .assemble import read_panel
 from .clusters import clustered
 from .panel import Panel
-from .synthetic import SYNTHETIC_COLUMNS, synthetic_portfolio
-from .synthetic_daily import SYNTHETIC_DAILY_COLUMNS, synthetic_daily
+from .synthetic import SYNTHETIC_COLUMNS, SYNTHETIC_DAILY_COLUMNS, synthetic_daily, synthetic_portfolio
 
 SomeSettings = TypeVar("SomeSettings", bound=Schema)
 Result = TypeVar("Result")

@@ -7,9 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._common.arrays import Array
-from .._data.block import PanelBlock
+from .._data.device_panel import PanelBlock, scaled
 from .._data.panel import Panel
-from .._data.tallies import scaled
 from .._model.problem import Problem
 from .._model.quantiles import conditional_value_at_risk, value_at_risk
 from .._model.score import score

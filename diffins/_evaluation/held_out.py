@@ -12,20 +12,18 @@ import numpy as np
 from .._common.arrays import Array
 from .._common.errors import InputError, count
 from .._data.clusters import clustered
+from .._data.detrending import chosen_trend, detrended
 from .._data.panel import Panel
 from .._data.splits import Fold, held_out_folds
-from .._data.trend_choice import chosen_trend
 from .._data.weather import WeatherBlock
-from .._data.weather_trend import detrended
-from .._methods.learned import LearnedMethod
-from .._methods.selection import Designer
+from .._methods.learned import Designer, LearnedMethod
 from .._methods.settings import Settings
 from .._model.design import Design
 from .._model.index import Index
 from .._model.prices import Price
 from .._model.problem import Problem
 from .._runtime.arrays import ZoneArray
-from .._runtime.marks import ByCell
+from .._runtime.block_runner import ByCell
 from .._runtime.programs import exactly_over_zones
 from .._runtime.side_by_side import is_batched, side_by_side
 from .._runtime.tracker import Tracker

@@ -7,8 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._common.arrays import Array, ratio
-from .._data.block import PanelBlock
-from .._data.device_panel import DevicePanel
+from .._data.device_panel import DevicePanel, PanelBlock
 from .._data.panel import Panel
 from .._data.splits import resampled_weights
 from .._methods.settings import Settings
@@ -16,7 +15,7 @@ from .._model.objectives import AbstractObjective
 from .._model.pricing import AbstractPricing
 from .._model.score import Score, fall
 from .._runtime.arrays import ZoneArray, fetch
-from .._runtime.marks import Common, Largest, Summed
+from .._runtime.block_runner import Common, Largest, Summed
 from .._runtime.programs import compiled_whole, exact_program, exactly_over_zones
 from .._runtime.tracker import Tracker
 

@@ -6,22 +6,105 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import chdtrc, ndtr
 
 from .._common.arrays import ratio
 from .._common.errors import count, listing
 from .._data.panel import Panel
 from .._methods.settings import Settings
-from .._model.contracts import Contracts
+from .._model.contracts import Contracts, Payouts
 from .._model.design import Design
+from .._model.pricing import Price
 from .._model.score import Score, score
 from .._reading.layout import suggested_checkpoint
 from .._runtime.arrays import ZoneArray, fetch
 from .._runtime.tracker import QUIET, Tracker
-from .capital import capital_figures
 from .comparison import beside_rival
-from .drift import drift_warnings, weather_drift_warnings
 from .held_out import HeldOut
 from .quality import quality
+
+_FAR_ABOVE = 1.15  # the simulation's own noise is a few per cent
+
+
+def capital_figures(
+    panel: Panel, payouts: Payouts, price: Price, settings: Settings, totals: dict[str, Any]
+) -> tuple[dict[str, np.ndarray], list[str]]:
+    """Adds both to the `totals`. Returns the portfolio's payouts behind them, and any warning."""
+    pricing, scenarios = settings.pricer, totals["scenarios"]
+    if not (scenarios or totals["capital_rests_on_one_period"]):
+        return {"observed_payouts": price.portfolio, "observed_chance": price.chance}, []
+    other = pricing.model_copy(update={"scenarios": 0 if scenarios else pricing.usual_scenarios}).price(panel, payouts)
+    observed, simulated = (other, price) if scenarios else (price, other)
+    totals["capital_observed"] = observed.capital_rate * panel.total_exposure
+    totals["capital_simulated"] = simulated.capital_rate * panel.total_exposure
+    by_season = {"observed_payouts": observed.portfolio, "observed_chance": observed.chance}
+    by_season |= {"simulated_payouts": simulated.portfolio, "simulated_chance": simulated.chance}
+    if scenarios and totals["capital_observed"] > _FAR_ABOVE * totals["capital_simulated"] > 0:
+        return by_season, [
+            f"The observed periods call for capital of {totals['capital_observed']:.4g}, but the premiums pay for the "
+            f"{totals['capital_simulated']:.4g} of the simulated seasons. To price on the record, set "
+            "pricing.scenarios=0."
+        ]
+    if scenarios or not totals["capital"] > 0 or price.recovery:
+        return by_season, []
+    return by_season, [
+        f"The capital figure of {totals['capital']:.4g} rests on one period: a tail of {pricing.capital_tail:g} is no "
+        f"wider than the worst of these {np.count_nonzero(price.chance)}. Simulated seasons give "
+        f"{totals['capital_simulated']:.4g}; to price on those, set pricing.scenarios={pricing.usual_scenarios}."
+    ]
+
+
+_ERAS, _PERIODS_IN_AN_ERA = 4, 5
+_SIGNIFICANCE = 0.01
+_NOTICEABLE = 1.5  # times the mean loss of the mildest era
+_MISPRICED = 1.25  # between the mean payouts of the last era and of the whole record
+
+
+def drift_warnings(panel: Panel) -> list[str]:
+    """Kruskal and Wallis's test of the portfolio's loss between eras. It goes by ranks, so one disaster is no drift."""
+    periods = np.flatnonzero(panel.portfolio_weight)
+    if len(periods) < _ERAS * _PERIODS_IN_AN_ERA:
+        return []
+    losses = panel.tally.portfolio_loss[periods]
+    ranks = pd.Series(losses).rank().to_numpy()
+    eras = np.array_split(np.arange(len(periods)), _ERAS)
+    between = sum(len(era) * (ranks[era].mean() - ranks.mean()) ** 2 for era in eras)
+    means = np.array([losses[era].mean() for era in eras])
+    if chdtrc(_ERAS - 1, ratio(between, ranks.var(ddof=1))) > _SIGNIFICANCE or means.max() < _NOTICEABLE * means.min():
+        return []
+
+    def described(number: np.intp) -> str:
+        first, last = (panel.periods[period] for period in periods[eras[number][[0, -1]]])
+        return f"{means[number]:.3g} from {first} to {last}"
+
+    remedy = "Try another data.trend, or" if panel.yields else "Check how they were made, or"
+    return [
+        f"The losses drift over time: their mean is {described(means.argmax())}, but {described(means.argmin())}. "
+        f"Contracts designed on all periods may not suit today. {remedy} train on the later periods alone."
+    ]
+
+
+def weather_drift_warnings(panel: Panel, predicted: ZoneArray, payouts: ZoneArray) -> list[str]:
+    """Spearman's test of the index against time. Weather that has no outcomes shows its drift in no loss."""
+    record = panel.record
+    periods = np.flatnonzero(record.portfolio_weight)
+    if len(periods) == np.count_nonzero(panel.portfolio_weight) or len(periods) < _ERAS * _PERIODS_IN_AN_ERA:
+        return []
+    index, paid = (record.portfolio_rate(rates)[periods] for rates in (predicted, payouts))
+    if not paid.any() or not np.ptp(index):
+        return []
+    correlation = np.corrcoef(pd.Series(index).rank(), np.arange(len(periods)))[0, 1]
+    is_chance = 2 * ndtr(-abs(correlation) * np.sqrt(len(periods) - 1)) > _SIGNIFICANCE
+    recent = len(periods) // _ERAS
+    lately, always = paid[-recent:].mean(), paid.mean()
+    if is_chance or 1 / _MISPRICED < lately / always < _MISPRICED:
+        return []
+    return [
+        f"The weather drifts over time. The premiums rest on a mean payout of {always:.3g} over the whole record, but "
+        f"it is {lately:.3g} from {panel.periods[periods[-recent]]} on. To price today's climate, name the features "
+        "that drift in data.detrend, or set data.extra_weather=false."
+    ]
+
 
 _HELD_OUT_COLUMNS = ["zone", "period", "fold", "loss", "predicted_loss", "payout", "premium", "quoted_premium"]
 _CELLS_AT_A_TIME = 1_000_000

@@ -4,8 +4,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from .data_set import DataSet
-from .downloads import Downloads
-from .sources import SOURCES
+from .downloads import SOURCES, Downloads
 
 _CYBENCH = (
     "CY-Bench, by Kallenberg, Paudel and others of the AgML community (doi:10.5194/essd-18-3997-2026), from the "

@@ -8,17 +8,22 @@ from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager, suppress
 from datetime import UTC, date, datetime, timedelta
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeVar
 from urllib.parse import urlsplit
 
 import pooch
 import requests
 import urllib3
+import yaml
 
 from .. import __version__
 from .._common.errors import DiffinsError, InputError, announce
 from .._runtime.tracker import Progress
 from .settings import Fetch
+
+# Every value is read as text: YAML alone would turn the state 01 into a number.
+SOURCES: dict[str, Any] = yaml.load(Path(__file__).with_name("sources.yaml").read_bytes(), yaml.BaseLoader)
+
 
 T = TypeVar("T")
 

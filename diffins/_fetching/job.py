@@ -1,7 +1,9 @@
-"""A whole fetch."""
+"""A whole fetch, and its folder, whose SOURCES.md lists what was written."""
 
+import hashlib
 import os
 import shlex
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -11,13 +13,45 @@ from rich.console import Console
 from .._common.errors import InputError
 from .._reading.table import Source, source_name
 from .._runtime.tracker import Progress
-from . import folder
+from .._store.folder import unwritable, write_whole
 from .cybench import SpainWheat, UsMaize
 from .data_set import DataSet
 from .downloads import Downloads, today
 from .power import Power
 from .settings import Fetch
 from .us_crops import UsCorn, UsSoybeans
+
+RECORD = "SOURCES.md"
+
+
+def refuse_to_replace(folder: Path, request: str, names: Iterable[str]) -> None:
+    """Only what the same request wrote, and nobody has changed since, is brought up to date without asking."""
+    record, remedy = folder / RECORD, "Choose another out=, or add overwrite=true."
+    lines = record.read_text(encoding="utf-8", errors="replace").splitlines() if record.is_file() else []
+    if record.exists() and lines[:1] != [f"# {request}"]:
+        raise InputError(f"{record} describes other data than '{request}'. {remedy}")
+    for path in (folder / name for name in names):
+        if path.exists() and not (path.is_file() and _entry(path.name, path.read_bytes()) in lines):
+            raise InputError(f"{path} exists, and is not as diffins fetch wrote it. {remedy}")
+
+
+def make_folder(folder: Path) -> None:
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise unwritable(folder, error) from None
+
+
+def write_folder(folder: Path, request: str, description: str, files: dict[str, bytes]) -> None:
+    for name, content in files.items():
+        write_whole(folder / name, content)
+    entries = "\n".join(_entry(name, content) for name, content in files.items())
+    write_whole(folder / RECORD, f"# {request}\n\n{description}\n\nThe files, by SHA-256:\n\n{entries}\n".encode())
+
+
+def _entry(name: str, content: bytes) -> str:
+    return f"    {hashlib.sha256(content).hexdigest()}  {name}"
+
 
 SETS: dict[str, Any] = {
     "spain_wheat": SpainWheat,
@@ -52,19 +86,19 @@ def fetch_with(
         raise InputError(f"Name a folder for the data, as in out={name}.")
     place, request = Path(out).expanduser(), _request(name, zones, settings)
     if not overwrite:
-        folder.refuse_to_replace(place, request, data_set.files)
-    folder.make(place)
+        refuse_to_replace(place, request, data_set.files)
+    make_folder(place)
 
     downloads = Downloads(settings, show)
     files = dict(zip(data_set.files, data_set.build(downloads), strict=True))
     if not overwrite:  # again, since hours may have passed
-        folder.refuse_to_replace(place, request, files)
+        refuse_to_replace(place, request, files)
     verb = "Replaced" if any((place / each).exists() for each in files) else "Wrote"
     command = shlex.join(["diffins", "train", *map(str, data_set.training(place))])
     description = f"{data_set.credit}\n\nTo train on it:\n\n    {command}\n\n{data_set.advice}".rstrip()
-    folder.write(place, request, f"Built on {today()}. {description}", files)
+    write_folder(place, request, f"Built on {today()}. {description}", files)
     downloads.forget_recent()
-    return f"{verb} {', '.join(files)} and {folder.RECORD} in {place}.\n\n{description}"
+    return f"{verb} {', '.join(files)} and {RECORD} in {place}.\n\n{description}"
 
 
 def _chosen(name: str, zones: Source | None, settings: Fetch) -> DataSet:

@@ -1,6 +1,10 @@
 """US corn and soybeans by county, with the daily weather of stations. The defaults give the manual's panels."""
 
+import io
+import json
+import zipfile
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -9,12 +13,84 @@ import pandas as pd
 from .._common.errors import DiffinsError, InputError, announce, count, listing
 from .._reading.table import csv_bytes
 from .._settings import Data
-from .counties import county_places, county_yields
 from .data_set import DAILY_SETTINGS, DataSet, daily_parquet
-from .downloads import Downloads
-from .ghcn import station_days, us_stations
+from .downloads import SOURCES, Downloads, WrongFile
 from .settings import Fetch
-from .sources import SOURCES
+
+# That of 2010, which gave the manual's corn counties their coordinates.
+_GAZETTEER = "https://www2.census.gov/geo/docs/maps-data/data/gazetteer/Gaz_counties_national.zip"
+_SEVERAL_COUNTIES = ("998", "999")  # NASS's codes for those that it reports only together
+
+
+def county_yields(downloads: Downloads, crop: str, states: list[str]) -> pd.DataFrame:
+    """County, year and yield, in bushels of grain for each harvested acre."""
+    pinned, rows = SOURCES["nass"], []
+    for state in downloads.each("yields", states):
+        url = f"{pinned['root']}/data/states/{state}/crops/{crop}.json"
+        counties = downloads.get(url, json.loads, pinned["sha256"][crop][state])["counties"]
+        for code in counties.keys() - _SEVERAL_COUNTIES:
+            # The other series are for silage, for planted acres, or for irrigated land alone.
+            for series in counties[code]["series"]:
+                if series.get("canonical") and series["unit"] == "BU / ACRE":
+                    rows += [(state + code, int(year), float(value)) for year, value in series["values"].items()]
+    return pd.DataFrame(sorted(rows), columns=["county", "year", "yield"])
+
+
+def county_places(downloads: Downloads) -> pd.DataFrame:
+    """By county: lat and lon."""
+    return downloads.get(_GAZETTEER, _read_gazetteer)
+
+
+def _read_gazetteer(content: bytes) -> pd.DataFrame:
+    with zipfile.ZipFile(io.BytesIO(content)) as archive, archive.open("Gaz_counties_national.txt") as file:
+        table = pd.read_csv(file, sep="\t", dtype=str, encoding="latin-1").rename(columns=str.strip)
+    places = table.set_index("GEOID")[["INTPTLAT", "INTPTLONG"]].set_axis(["lat", "lon"], axis=1)
+    return places.astype(float).round(3)
+
+
+_ROOT = "https://www.ncei.noaa.gov/pub/data/ghcn/daily"
+_ELEMENTS = {"tmax": b"TMAX", "tmin": b"TMIN", "rain": b"PRCP"}  # in tenths of °C and of mm
+_GAP = -9999
+_DAY = np.dtype([("value", "S5"), ("measurement", "S1"), ("quality", "S1"), ("source", "S1")])
+_LINE = np.dtype([("station", "S11"), ("year", "S4"), ("month", "S2"), ("element", "S4"), ("days", _DAY, 31)])
+
+
+def us_stations(downloads: Downloads) -> pd.DataFrame:
+    """By station: name, lat, lon, and whether it is in the Historical Climatology Network of long records."""
+    return downloads.get(f"{_ROOT}/ghcnd-stations.txt", _read_stations)
+
+
+def station_days(downloads: Downloads, station: str, years: tuple[int, int]) -> pd.DataFrame:
+    days = downloads.get(f"{_ROOT}/all/{station}.dly", partial(_read_days, station), last_year=years[1])
+    return days.loc[str(years[0]) : str(years[1])]
+
+
+def _read_stations(content: bytes) -> pd.DataFrame:
+    lines = [line for line in content.decode(errors="replace").splitlines() if line.startswith("US")]
+    if not lines or not content.endswith(b"\n"):
+        raise WrongFile("the file is not the whole list of stations")
+    rows = [(x[:11], x[41:71].strip(), float(x[12:20]), float(x[21:30]), x[76:79] == "HCN") for x in lines]
+    return pd.DataFrame(rows, columns=["station", "name", "lat", "lon", "is_historical"]).set_index("station")
+
+
+def _read_days(station: str, content: bytes) -> pd.DataFrame:
+    """Each line holds a month of one element. A value that failed any of NOAA's checks is a gap."""
+    lines = content.splitlines()
+    if not lines or any(len(line) != _LINE.itemsize or not line.startswith(station.encode()) for line in lines):
+        raise WrongFile(f"the file is not the whole record of {station}")
+    records = np.frombuffer(b"".join(lines), _LINE)
+    columns = {name: _series(records[records["element"] == element]) for name, element in _ELEMENTS.items()}
+    return pd.DataFrame(columns).sort_index()
+
+
+def _series(records: np.ndarray) -> pd.Series:
+    months = (12 * (records["year"].astype(int) - 1970) + records["month"].astype(int) - 1).astype("datetime64[M]")
+    dates = months[:, None].astype("datetime64[D]") + np.arange(31).astype("timedelta64[D]")
+    values = records["days"]["value"].astype(int)
+    is_in_month = dates.astype("datetime64[M]") == months[:, None]
+    is_good = is_in_month & (values != _GAP) & (records["days"]["quality"] == b" ")
+    return pd.Series(values[is_good] / 10, pd.DatetimeIndex(dates[is_good]))
+
 
 _YIELD_YEARS, _WEATHER_YEARS = (1950, 2022), (1949, 2024)
 _EARTH_KM = 6371.0

@@ -10,24 +10,22 @@ import pandas as pd
 
 from .._common.arrays import ratio
 from .._common.errors import InputError, announce
+from .._data.device_panel import scaled
 from .._data.panel import Panel
-from .._data.parts import sample_of
-from .._data.tallies import scaled
+from .._data.splits import sample_of
 from .._evaluation import fit_and_hold_out
 from .._evaluation.comparison import figures, with_equal_cost
 from .._evaluation.intervals import intervals
+from .._methods.baselines import Strike
 from .._methods.settings import Settings, idle_settings
-from .._methods.strike import Strike
 from .._model.design import Design
 from .._model.score import score
 from .._reading.table import Source, csv_bytes, source_name
 from .._runtime.job import job
 from .._runtime.tracker import Callback, Progress, Tracker
 from .._store.folder import json_bytes
-from .caveats import with_caveat, with_caveat_announced
-from .identity import identity_of, on_every_host, refuse_unless_hosts_agree
-from .loading import load_problem
-from .output import output
+from .loading import identity_of, load_problem, on_every_host, refuse_unless_hosts_agree
+from .output import output, with_caveat, with_caveat_announced
 from .sheets import on_basis
 from .tensorboard import logged
 

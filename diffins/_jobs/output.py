@@ -10,12 +10,27 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from typing import Any
 
+import pandas as pd
+
 from .. import _report
+from .._common.errors import announce
 from .._runtime.hosts import current_hosts, is_first_host
-from .._runtime.timing import timed
-from .._store.checkpoints import Checkpoints
+from .._runtime.tracker import timed
 from .._store.folder import MANIFEST, REPORT, Content, Contents, checksum, manifest_for, write_to
-from .._store.workspace import Workspace, claim
+from .._store.workspace import Checkpoints, Workspace, claim
+
+
+def with_caveat(figures: pd.DataFrame, caveat: str | None) -> pd.DataFrame:
+    return figures.assign(caveat=caveat) if caveat else figures
+
+
+def caveats_of(figures: pd.DataFrame) -> list[str]:
+    return list(figures["caveat"].dropna().unique()) if "caveat" in figures else []
+
+
+def with_caveat_announced(figures: pd.DataFrame) -> pd.DataFrame:
+    announce(caveats_of(figures))
+    return figures
 
 
 @dataclass(frozen=True)

@@ -7,10 +7,10 @@ from typing import Any
 import pandas as pd
 
 from .._common.errors import announce
-from .._pool.sources import book_of
+from .._pool.book import book_of
 from .._pool.study import PoolOutcome, study
 from .._reading.table import Source, source_name
-from .._report.pool_plots import plots
+from .._report.study_plots import pool_plots
 from .._settings import PoolSettings
 from .output import output
 from .run import Run, stored
@@ -37,4 +37,4 @@ def pool_study(claims: Source | Run, settings: PoolSettings) -> PoolOutcome:
     title = f"Pooling and reinsurance of {'a run' if isinstance(claims, Run) else source_name(claims)}"
     book = book_of(stored(claims) if isinstance(claims, Run) else claims, settings, notes)
     outcome = study(book, settings.pool, settings.seed, title, notes)
-    return replace(outcome, study=replace(outcome.study, extra_files=plots(outcome.years)))
+    return replace(outcome, study=replace(outcome.study, extra_files=pool_plots(outcome.years)))

@@ -12,13 +12,13 @@ from .._data.loading import load_panel
 from .._methods.learned import LearnedMethod
 from .._methods.pretraining import Source, pretrained, stacked
 from .._methods.settings import Settings
-from .._model.sequence.checkpoint import Checkpoint
+from .._model.checkpoint import Checkpoint
 from .._runtime.job import job
 from .._runtime.tracker import Progress, Tracker
 from .._settings import Data, Group
+from .._store.folder import Part, Study
 from .._store.pretrained import checkpoint_files
-from .._store.study import Part, Study
-from .identity import identity_of, refuse_unless_hosts_agree
+from .loading import identity_of, refuse_unless_hosts_agree
 from .output import output
 from .tensorboard import logged
 

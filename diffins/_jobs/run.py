@@ -1,8 +1,10 @@
-"""A finished run, as users hold it."""
+"""A finished run as users hold it, and the terms and outlooks that are written from it."""
 
+import json
 import os
+import re
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -11,21 +13,102 @@ import jax
 import jax.numpy as jnp
 import pandas as pd
 
-from .._common.errors import InputError, announce
+from .._common.errors import InputError, announce, count
 from .._model.predictors.custom import Custom
+from .._paying.outlook import Outlook, outlook
 from .._paying.paying import Switches, pay, reading_of
 from .._paying.payout_tables import recorded_payouts, simulated_payouts
 from .._paying.policies import owed
 from .._reading.policies import read_policies
 from .._reading.table import Source
+from .._report.terms.sheet import term_sheet
 from .._runtime.job import on_device
 from .._settings import Compute, Data, Group
-from .._store.folder import MANIFEST, Contents
+from .._store.folder import MANIFEST, TERMS, Contents, Part, Study, checksum, json_bytes, unwritable
 from .._store.run import StoredRun
-from .._store.study import Part, Study
-from .outlook import outlook_of
+from .._store.sheet_file.writing import sheet_files, sheet_of
+from .._store.workspace import replace_files
 from .output import output
-from .terms import terms
+
+
+def outlook_of(
+    run: StoredRun,
+    weather: Source,
+    changes: dict[str, Any],
+    switches: Switches,
+    out: str | os.PathLike | None,
+    overwrite: bool,
+) -> Outlook:
+    notes: list[str] = []
+    with output(out, "study", overwrite) as result:
+        found = outlook(run, weather, changes, switches, notes)
+        announce(notes)
+        if out is not None:
+            from .._report.study_plots import outlook_plots
+
+            tables = [
+                Part("portfolio", "The portfolio, for each unit insured", found.portfolio),
+                Part("outlook", "Each zone, for each unit insured", found.zones),
+                Part("years", "The portfolio's payout if the rest of the season is as in each past year", found.years),
+            ]
+            title, figures = (
+                f"Outlook for the season of {found.portfolio['period'].iloc[0]}",
+                outlook_plots(found, run.panel.coordinates),
+            )
+            result.publish(Study(title, tables, notes, figures, in_words(found)).files(run.settings))
+    return found
+
+
+def in_words(found: Outlook) -> str:
+    now = found.portfolio.iloc[-1]
+    if found.years["payout"].nunique() == 1:
+        return f"With the weather up to {now['as_of']}, the portfolio pays {now['expected']:.2%} of the sum insured."
+    return (
+        f"With the weather up to {now['as_of']}, the portfolio is expected to pay {now['expected']:.2%} of the sum "
+        f"insured, and between {now['low']:.2%} and {now['high']:.2%} in 8 seasons of 10. Its chance of paying "
+        f"anything is {now['chance']:.0%}. This rests on {count(len(found.years), 'past year')}, and is no weather "
+        "forecast."
+    )
+
+
+_JSON, _WORKBOOK = "terms.json", "terms.xlsx"
+
+
+def terms(
+    run: StoredRun, out: str | os.PathLike | None, zones: Sequence[str] | None, overwrite: bool
+) -> tuple[dict[str, Any], Path | None]:
+    sheet = term_sheet(run, [zones] if isinstance(zones, str) else zones)
+    folder = Path(out).expanduser() if out else run.contents.folder and run.contents.folder / TERMS
+    if folder:
+        own = sheet_files(sheet_of(run), [zone["zone"] for zone in sheet["zones"]]) if run.settings.is_sheet else {}
+        _write(sheet, own, folder, overwrite)
+    return sheet, folder
+
+
+def _write(sheet: dict[str, Any], own: dict[str, bytes], folder: Path, overwrite: bool) -> None:
+    from .._report.terms.pages import pages
+    from .._report.terms.workbook import workbook
+
+    earlier = _earlier_files(folder, [_WORKBOOK, "index.html", *own], overwrite)
+    try:
+        files = pages(sheet) | own | {_WORKBOOK: workbook(sheet)}
+    except OSError as error:  # the workbook is made in temporary files
+        raise unwritable(folder, error) from None
+    sums = {name: checksum(name, content) for name, content in files.items()}
+    replace_files(folder, {_JSON: json_bytes(sheet | {"files": sums})} | files, [*earlier, _JSON])
+
+
+def _earlier_files(folder: Path, editable: list[str], overwrite: bool) -> dict[str, str]:
+    """An earlier term sheet is replaced, unless someone has saved their own work in one of its files."""
+    earlier: dict[str, str] = {}
+    with suppress(OSError, ValueError, KeyError, TypeError):
+        earlier = dict(json.loads((folder / _JSON).read_bytes())["files"])
+    earlier = {name: found for name, found in earlier.items() if re.fullmatch(r"(zones/)?[^/\\:]+\.\w+", name)}
+    for name in (*editable, *(name for name in earlier if "/" not in name)):
+        path = folder / name
+        if path.is_file() and not overwrite and checksum(name, path.read_bytes()) != earlier.get(name):
+            raise InputError(f"{path} is not as diffins wrote it. Choose another out=, or add overwrite=true.")
+    return earlier
 
 
 class Run:

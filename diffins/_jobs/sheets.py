@@ -6,7 +6,7 @@ from typing import Any
 
 from .._common.errors import InputError
 from .._methods.settings import FAMILIES, METHODS, Settings
-from .._model.predictors.pretrained import PretrainedPredictor
+from .._model.predictors.sequence import PretrainedPredictor
 from .._model.sheet.given import GivenSheet
 from .._reading.layout import DRY_RUN, SOIL_WATER, WATER_STRESS
 from .._settings import TARGET, Group

@@ -1,8 +1,9 @@
-"""A grid of continuous settings, trained side by side."""
+"""Grids of settings: trained side by side, or as the many jobs of `diffins train -m`."""
 
 import itertools
 import os
 from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -14,13 +15,15 @@ from .._evaluation.summary import REINSURANCE, totals
 from .._methods.learned import LearnedMethod
 from .._methods.settings import Settings, idle_settings
 from .._model.score import score
-from .._reading.table import Source, source_name
-from .._report.sweeps import idle_in_sweep, sweep_study
+from .._reading.table import Source, read_own_csv, source_name
+from .._report.study_plots import idle_in_sweep, sweep_study
 from .._runtime.job import job
 from .._runtime.tracker import Progress, Tracker
-from .caveats import with_caveat, with_caveat_announced
+from .._settings import Group
+from .._store.folder import MANIFEST, Contents, checksum, manifest_for
+from .._store.run import StoredRun
 from .loading import load_problem
-from .output import output
+from .output import output, with_caveat, with_caveat_announced
 from .tensorboard import logged
 
 TRACED = (
@@ -100,3 +103,21 @@ def _refuse_untraced(settings: Settings, grid: Mapping[str, Sequence[float]]) ->
             f"One compiled program cannot sweep with {obstacles[0]}; it varies only {', '.join(TRACED)}. "
             "Use diffins train -m."
         )
+
+
+def sweep_files(rows: pd.DataFrame, first_job: Group) -> dict[str, bytes]:
+    """What stands beside the jobs' own folders, but for the report. The manifest is last."""
+    results = ("folder", "error", "caveat", *rows.filter(regex="^(held_out|train)_"))
+    note = "Each job's run is in the folder of its number. The settings shown here are those of one job."
+    study = sweep_study(f"A sweep of {len(rows)} jobs", rows, [key for key in rows if key not in results], [note])
+    files = study.files(first_job)
+    return files | {MANIFEST: manifest_for("study", {name: checksum(name, each) for name, each in files.items()})}
+
+
+def opened_for_report(folder: Path) -> Contents:
+    """Any result. A sweep of format 1 or 2 has only its table, which is enough."""
+    if (folder / MANIFEST).exists() or not ((folder / "sweep.csv").exists() and (folder / "multirun.yaml").exists()):
+        return Contents(folder).verified()
+    rows = read_own_csv((folder / "sweep.csv").read_bytes())
+    best = StoredRun(Contents(folder / str(int(rows["folder"].iloc[0])), kind="run"))
+    return Contents(sweep_files(rows, best.settings))

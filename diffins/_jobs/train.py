@@ -1,4 +1,4 @@
-"""Training, from a table to a run."""
+"""Training and pricing, from a table to a run."""
 
 import gc
 import os
@@ -13,13 +13,11 @@ from .._reading.table import Source, source_name
 from .._runtime import devices
 from .._runtime.hosts import Hosts
 from .._runtime.job import job
-from .._runtime.timing import Stopwatch, stopwatch, timed
-from .._runtime.tracker import Callback, Progress, Tracker
+from .._runtime.tracker import Callback, Progress, Stopwatch, Tracker, stopwatch, timed
 from .._store import codec
 from .._store.folder import MANIFEST, Contents
 from .._store.run import StoredRun, run_files
-from .identity import identity_of, on_every_host, refuse_unless_hosts_agree
-from .loading import load_problem
+from .loading import identity_of, load_problem, on_every_host, refuse_unless_hosts_agree
 from .output import output
 from .run import Run
 from .sheets import on_basis
@@ -115,3 +113,14 @@ def train_with(
 def _costs(watch: Stopwatch) -> dict[str, Any]:
     parts = watch.seconds
     return {"seconds": sum(parts.values()), "seconds_by_part": parts, **watch.counts}
+
+
+AS_WRITTEN = "as_written"
+
+
+def price(sheet: str | os.PathLike | Run, weather: Source, outcomes: Source | None = None, **arguments: Any) -> Run:
+    """The history, burn cost, capital and premium of a sheet's file, or of a run's sheet. No term is changed.
+
+    With `outcomes`, it is also scored as a trained contract is. The other arguments are those of `train`.
+    """
+    return train(outcomes, weather, sheet=sheet, method=AS_WRITTEN, **arguments)

@@ -6,11 +6,9 @@ from typing import Any
 
 from .._common.errors import InputError, announce
 from .._data.panel import Panel
-from .._data.parts import sample_of
-from .._evaluation.against_lp import gradient_check, optimum_check
-from .._evaluation.against_refit import refit_check
-from .._evaluation.recompute import recompute_check
-from .._methods.linear_program.scope import beyond_the_lp, nearest_for_lp
+from .._data.splits import sample_of
+from .._evaluation.validation import gradient_check, optimum_check, recompute_check, refit_check
+from .._methods.linear_program import beyond_the_lp, nearest_for_lp
 from .._methods.settings import Settings
 from .._model.design import Design
 from .._model.problem import Problem

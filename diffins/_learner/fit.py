@@ -9,27 +9,25 @@ import jax
 import numpy as np
 
 from .._common.arrays import PerCell, PerUnit, ratio
-from .._data.block import PanelBlock
+from .._data.device_panel import PanelBlock
 from .._data.panel import Panel
 from .._data.splits import inner_folds
 from .._model.contracts import Contracts
 from .._model.design import Design
 from .._model.index import Index
 from .._model.predictors.custom import Custom
-from .._model.predictors.given import GivenPredictor
+from .._model.predictors.linear import GivenPredictor
 from .._model.problem import Problem
 from .._model.projection import projected
 from .._model.score import score
 from .._model.sheet.smooth import SheetDraft
 from .._runtime.arrays import ZoneArray, fetch
-from .._runtime.marks import ByCell, Summed
+from .._runtime.block_runner import ByCell, Summed
 from .._runtime.programs import exactly_over_zones, over_zones
 from .._runtime.side_by_side import side_by_side
 from .._runtime.tracker import QUIET, Tracker, TrainingStep
-from .early_stopping import EarlyStopping
-from .lagrangian import L1_WIDTH, Step
-from .loop import End, as_arrays, run
-from .payouts import split_trigger
+from .lagrangian import L1_WIDTH, Step, split_trigger
+from .loop import EarlyStopping, End, as_arrays, run
 from .schedule import Schedule
 from .setup import Setup, for_least_squares, in_batches, set_up
 from .state import State

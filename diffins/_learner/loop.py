@@ -1,8 +1,9 @@
 """The training loop: compiled runs of steps, with progress and checkpoints between them."""
 
 from collections.abc import Callable
+from dataclasses import dataclass, field
 from functools import partial
-from typing import NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,16 +12,32 @@ from jaxtyping import Float, Int
 
 from .._common.arrays import Array
 from .._common.errors import SolveError
-from .._model.scales import Scales
+from .._model.contracts import Scales
 from .._runtime.arrays import DeviceArray, ZoneArray, fetch
-from .._runtime.marks import Common
+from .._runtime.block_runner import Common
 from .._runtime.programs import program
 from .._runtime.tracker import NamedArrays, Tracker
-from .batches import batch_step
-from .early_stopping import EarlyStopping
 from .setup import Setup
 from .state import Inputs, State, StaticConfig
-from .step import train_step
+from .step import batch_step, train_step
+
+
+@dataclass
+class EarlyStopping:
+    score: Callable[[Any], float]  # of where the loop stands; lower is better
+    patience: int  # in steps
+    scores: list[float] = field(default_factory=list)  # before the first step, and after every `stride`
+
+    stride: ClassVar[int] = 10
+
+    @property
+    def best_step(self) -> int:
+        return self.stride * int(np.argmin(self.scores))
+
+    @property
+    def is_done(self) -> bool:
+        return self.stride * (len(self.scores) - 1) - self.best_step >= self.patience
+
 
 CHUNK = 40  # steps between visits to the host
 _LONGEST_CHUNK = 200  # where only contracts are trained, on a panel that is not large

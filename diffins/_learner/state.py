@@ -13,11 +13,11 @@ import numpy as np
 from jaxtyping import Bool, Float, Integer, PyTree, Shaped
 
 from .._common.arrays import Array, PerCell, PerPeriod, PerUnit, PerZone, Scalar
-from .._data.block import PanelBlock
+from .._data.device_panel import PanelBlock
 from .._model.index import Observation
 from .._model.objectives import AbstractObjective
 from .._model.pricing import AbstractPricing
-from .._runtime.marks import Common
+from .._runtime.block_runner import Common
 
 
 class Periods(NamedTuple):

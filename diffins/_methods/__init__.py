@@ -1,1 +1,1 @@
-"""The ways to find an index and its contracts. Each file that defines a method holds one."""
+"""The ways to find an index and its contracts."""

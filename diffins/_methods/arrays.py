@@ -12,18 +12,17 @@ from jaxtyping import Bool, Float, PRNGKeyArray
 from .._common.arrays import Array, PerCell, PerSample, PerZone, Scalar, ratio
 from .._common.errors import InputError
 from .._data.panel import Panel
-from .._learner.constraints import ContractBounds
-from .._learner.lagrangian import Priced, Step, capital_charge, net_losses, pooling_term, priced
-from .._learner.payouts import observations
+from .._learner.lagrangian import Priced, Step, capital_charge, net_losses, observations, pooling_term, priced
+from .._learner.moves import ContractBounds
 from .._learner.setup import set_up
 from .._learner.state import Hyperparameters, Periods, StaticConfig, Zones
+from .._model.contracts import Scales
 from .._model.index import Index, Observation
 from .._model.index.index import over_cells
 from .._model.predictors.custom import Custom, index_for_any_module
 from .._model.predictors.linear import LinearPredictor
 from .._model.problem import Problem
 from .._model.projection import Projected, projected
-from .._model.scales import Scales
 from .._runtime.arrays import ZoneArray, fetch
 
 # A contract that is too dear is scaled down, and so has no gradient in its size. This pulls it back to the limit.

@@ -4,11 +4,9 @@ from typing import Any, ClassVar
 
 from .._common.errors import InputError
 from .._data.panel import Panel
-from .._model.covers.perils import perils_of
-from .._model.covers.search import CoverSearch
+from .._model.covers.search import CoverSearch, TrainingSet
 from .._model.covers.smooth import CoverDraft
-from .._model.covers.training_set import TrainingSet
-from .._model.covers.written import Covers
+from .._model.covers.written import Covers, perils_of
 from .._model.design import Design
 from .._model.problem import Problem
 from .._runtime.tracker import QUIET, Tracker

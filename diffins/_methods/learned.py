@@ -1,26 +1,104 @@
-"""What the methods that use the gradient learner share."""
+"""The methods that use the gradient learner: `joint` and `two_stage`."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import ClassVar
 
+import numpy as np
+
+from .._common.arrays import ratio
+from .._data.device_panel import spliced
 from .._data.panel import Panel
-from .._data.splits import Fold
-from .._learner import fit_least_squares, unfetched_fit
+from .._data.splits import Fold, inner_folds
+from .._learner import fit_contracts, fit_least_squares, fit_predictor, unfetched_fit
+from .._model.contracts import Contracts
+from .._model.covers.smooth import CoverDraft
 from .._model.design import Design
 from .._model.index import Bag, Index
+from .._model.network import PerilNetwork
 from .._model.predictors import FirstFit
 from .._model.problem import Problem
-from .._model.projection import projected
-from .._model.ramp import Ramp
-from .._model.sequence.network import PerilNetwork
+from .._model.projection import Ramp, between, projected
+from .._model.score import fall, score
+from .._runtime.arrays import ZoneArray
 from .._runtime.side_by_side import side_by_side
 from .._runtime.tracker import Tracker
 from .base import AbstractMethod
-from .from_prior import from_prior
 from .selling import verdict
-from .sheets.learning import learned_sheet
+from .sheet_learning import learned_sheet
+
+Designer = Callable[[Panel, Problem, Tracker], Design]
+
+
+class L1Penalty:
+    """`predictor.l1=auto`, by cross-validation of the whole design."""
+
+    # From none to one that leaves a single weight, in steps of about three.
+    candidates = (0.0, 0.003, 0.01, 0.03, 0.1)
+    folds = 5  # as in Fan, Tan and Zhang
+
+    @classmethod
+    def chosen_for(cls, fit: Designer, panel: Panel, problem: Problem, tracker: Tracker) -> Design:
+        if problem.predictor.l1 != "auto":
+            return fit(panel, problem, tracker)
+
+        def unseen_risk(l1: float) -> float:
+            trial, payouts = problem.replace(predictor=problem.predictor.replace(l1=l1, bags=1)), panel.loss
+            folds = inner_folds(panel, cls.folds)
+
+            def without(number: int) -> Design:
+                part = panel.only(folds[number].train)
+                return fit(part, trial, tracker.auxiliary(f"l1 {l1:g}, inner fold {number + 1}"))
+
+            designs = side_by_side(panel.blocks, [partial(without, number) for number in range(len(folds))])
+            for fold, design in zip(folds, designs, strict=True):
+                payouts = spliced(payouts, design.apply(panel.weather)[1], periods=fold.test)
+            return score(panel, payouts, problem).objective
+
+        l1 = min(cls.candidates, key=unseen_risk)
+        design = fit(panel, problem.replace(predictor=problem.predictor.replace(l1=l1)), tracker)
+        return replace(design, details=design.details | {"l1": l1})
+
+
+# A gain in risk of this share, over the root of the number of periods, is as likely chance as not, and earns half.
+_CHANCE = 0.1
+
+
+def from_prior(panel: Panel, problem: Problem, fit: FirstFit, ramp: Ramp, tracker: Tracker) -> Design:
+    """Start from a checkpoint's ramp, and move toward fitted contracts only as far as those earn on inner folds."""
+
+    def prior_for(part: Panel, index: Index) -> Contracts:
+        spread = part.losses.deviation if part.has_outcomes else np.full(len(part.zones), index.gain.mean())
+        return ramp.contracts(part, problem, index.predict(part.weather), spread)
+
+    def unseen_payouts(number: int, fold: Fold, index: Index) -> list[ZoneArray]:
+        part, predicted = panel.only(fold.train), index.predict(replace(panel.weather))
+        fitted = fit_contracts(part, problem, index, tracker.auxiliary(f"inner fold {number}"), joint=False).contracts
+        return [contracts.payouts(predicted) for contracts in (prior_for(part, index), fitted)]
+
+    payouts = [panel.loss, panel.loss]  # any of that shape: each period is filled in by its own fold
+    tasks = [partial(unseen_payouts, number, *each) for number, each in enumerate(fit.inner, 1)]
+    for (fold, _), unseen in zip(fit.inner, side_by_side(panel.blocks, tasks), strict=True):
+        payouts = [spliced(*pair, periods=fold.test) for pair in zip(payouts, unseen, strict=True)]
+    contracts, share = prior_for(panel, fit.index), 0.0
+    if fit.inner:
+        of_outcomes = panel.without_extra_weather()
+        gain = max(float(fall(*(np.asarray(score(of_outcomes, each, problem).objective) for each in payouts))), 0.0)
+        share = gain**2 / (gain**2 + _CHANCE**2 / panel.independent_periods)
+    if share:
+        fitted = fit_contracts(panel, problem, fit.index, tracker, joint=False).contracts
+        contracts = _mixed(contracts, fitted, share)
+    exact = projected(panel, problem, contracts, fit.index.predict(panel.weather), withdraws=False)
+    return Design(fit.index, exact.contracts, panel.zone_of_site, {"local_contract_share": share}, score=exact.score)
+
+
+def _mixed(prior: Contracts, fitted: Contracts, share: float) -> Contracts:
+    """Each term lies between the two. Where one of them has no cover, only the limit does."""
+    weights = np.array([(1 - share) * (prior.slope > 0), share * (fitted.slope > 0)])
+    ends = np.nan_to_num([[each.trigger, each.exit] for each in (prior, fitted)], posinf=0.0, neginf=0.0)
+    trigger, exit = ratio(np.sum(weights[:, None] * ends, axis=0), weights.sum(axis=0))
+    return between(trigger, exit, np.sum(weights * [prior.cap, fitted.cap], axis=0))
 
 
 class LearnedMethod(AbstractMethod):
@@ -149,3 +227,44 @@ def starts(panel: Panel, problem: Problem, fit: FirstFit, tracker: Tracker) -> l
 
 def bagged(members: list[Index]) -> Index:
     return members[0] if len(members) == 1 else replace(members[0], module=Bag([index.module for index in members]))
+
+
+class TwoStage(LearnedMethod):
+    """A least-squares predictor, then the contracts by gradient descent."""
+
+    name: str = "two_stage"
+
+    trains_predictor: ClassVar[bool] = False
+
+
+class Joint(LearnedMethod):
+    """A least-squares predictor, trained further together with the contracts."""
+
+    name: str = "joint"
+
+    trains_predictor: ClassVar[bool] = True
+
+    def fit(self, panel: Panel, problem: Problem, tracker: Tracker) -> Design:
+        return L1Penalty.chosen_for(self._at_given_penalty, panel, problem, tracker)
+
+    def refined(self, draft: CoverDraft, panel: Panel, problem: Problem, tracker: Tracker) -> CoverDraft:
+        """Where the covers are the whole index, their windows and thresholds are trained with the contracts."""
+        if not problem.predictor.covers_alone or problem.is_sheet:  # a sheet's are trained with its strikes
+            return draft
+        free = problem.replace(contract=problem.contract.replace(min_frequency=0, max_frequency=1))
+        trained = fit_predictor(panel, free, draft.as_index(panel), tracker.within("covers")).module
+        return replace(draft, terms=trained.terms, weights=trained.weights)
+
+    def _at_given_penalty(self, panel: Panel, problem: Problem, tracker: Tracker) -> Design:
+        predictor = problem.predictor
+        if not predictor.trainable or predictor.prior_ramp or not problem.fits_contracts_last:
+            return super().fit(panel, problem, tracker)
+        fit = first_fit(panel, problem, tracker)
+        least_squares = starts(panel, problem, fit, tracker)
+        tasks = [
+            partial(fit_predictor, panel, problem.for_member(number), start, tracker.within(f"member {number + 1}"))
+            for number, start in enumerate(least_squares)
+        ]
+        members = list(side_by_side(panel.blocks, tasks, tracker.in_turn))
+        design = fit_contracts(panel, problem, predictor.at_mean_loss(panel, bagged(members)), tracker, joint=False)
+        return safeguarded(panel, problem, replace(fit, index=least_squares[0]), design, tracker)

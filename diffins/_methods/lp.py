@@ -10,7 +10,7 @@ from .._runtime.tracker import Tracker
 from .._settings import Count
 from .base import OBSERVED_PRICES, AbstractMethod
 from .learned import first_fit, least_squares_index
-from .linear_program.scope import beyond_the_lp
+from .linear_program import beyond_the_lp
 
 
 class LP(AbstractMethod):

@@ -15,8 +15,8 @@ from jaxtyping import Float, Int, Integer
 
 from .._common.arrays import Array, PerCell, PerZone, Scalar, ratio
 from .._data.panel import Panel
-from .._data.parts import in_one_block
-from .._learner.constraints import Minimax
+from .._data.splits import in_one_block
+from .._learner.moves import Minimax
 from .._learner.setup import set_up
 from .._learner.state import Inputs, StaticConfig
 from .._model.contracts import Contracts
@@ -27,12 +27,12 @@ from .._model.predictors.sequence import NetworksAndRidge
 from .._model.problem import Problem
 from .._model.projection import project
 from .._runtime.arrays import fetch
-from .._runtime.marks import Common
+from .._runtime.block_runner import Common
 from .._runtime.programs import program
 from .._runtime.tracker import Tracker
 from .._settings import Count, PredictorSettings
 from .base import OBSERVED_PRICES, AbstractMethod
-from .selection import L1Penalty
+from .learned import L1Penalty
 
 _NEGLIGIBLE_SMOOTHING = 1e-5  # below what float32 tells apart in a risk
 

@@ -10,24 +10,23 @@ from jaxtyping import Float
 
 from .._common.arrays import Array, PerCell, PerZone, ratio
 from .._common.errors import InputError
-from .._data.block import PanelBlock
-from .._data.for_training import training_panel
-from .._data.panel import Panel
+from .._data.device_panel import PanelBlock
+from .._data.panel import Panel, training_panel
 from .._data.splits import inner_folds
 from .._data.weather import WeatherBlock
 from .._learner import fit_contracts, fit_predictor
+from .._model.checkpoint import Checkpoint, Seen
 from .._model.contracts import is_paid
 from .._model.design import Design
 from .._model.evidence import evidence
 from .._model.index import Bag, Index
 from .._model.index.index import Transform
 from .._model.index.preprocessing import standardised
+from .._model.network import SeasonPerils
 from .._model.predictors import FirstFit
 from .._model.predictors.sequence import bag_of_networks
 from .._model.problem import Problem
-from .._model.ramp import Ramp
-from .._model.sequence.checkpoint import Checkpoint, Seen
-from .._model.sequence.perils import SeasonPerils
+from .._model.projection import Ramp
 from .._runtime.programs import over_zones
 from .._runtime.tracker import Tracker
 from .._settings import Compute, PredictorSettings

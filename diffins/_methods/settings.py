@@ -13,7 +13,7 @@ from .._data.splits import held_out_folds
 from .._model.family import Family
 from .._model.objectives import OBJECTIVES
 from .._model.predictors import PREDICTORS
-from .._model.predictors.earlier import EarlierRun
+from .._model.predictors.base import EarlierRun
 from .._model.pricing import PRICING_RULES
 from .._model.problem import Problem
 from .._model.sheet.given import GivenSheet

@@ -7,11 +7,10 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from .._common.arrays import Array, PerCell, PerZone, ratio
-from .._data.block import PanelBlock
-from .._data.device_panel import DevicePanel
+from .._data.device_panel import DevicePanel, PanelBlock
 from .._data.panel import Panel
 from .._runtime.arrays import ZoneArray, fetch
-from .._runtime.marks import Summed
+from .._runtime.block_runner import Summed
 from .._runtime.programs import over_zones, program
 
 

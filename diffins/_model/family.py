@@ -1,4 +1,4 @@
-"""The classes that a group of settings chooses between: one in each file of a package."""
+"""The classes that a group of settings chooses between, which are found in the files of a package."""
 
 import importlib
 import pkgutil
@@ -31,7 +31,7 @@ class Family(Generic[Member]):
                 defined_here = isinstance(value, type) and value.__module__ == module.__name__
                 if defined_here and issubclass(value, self.base) and "name" in vars(value).get("__annotations__", {}):
                     found[value.model_fields["name"].default] = value
-        return found
+        return dict(sorted(found.items()))
 
     def named(self, name: Any) -> type[Member]:
         if not isinstance(name, str) or name not in self.members:

@@ -7,12 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._common.arrays import Array, PerCell, PerZone, Scalar, ratio
-from .._data.block import PanelBlock
-from .._data.device_panel import DevicePanel
+from .._data.device_panel import DevicePanel, PanelBlock, exposed
 from .._data.panel import Panel
-from .._data.tallies import exposed
 from .._runtime.arrays import ZoneArray
-from .._runtime.marks import Common, Summed
+from .._runtime.block_runner import Common, Summed
 from .._runtime.programs import compiled_whole, exact_program, exactly_over_zones
 from .contracts import Contracts, Payouts, is_paid
 from .scenarios import Simulation, simulated_portfolio, simulated_zones, simulation_of

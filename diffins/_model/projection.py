@@ -11,8 +11,7 @@ from jaxtyping import Bool
 
 from .._common.arrays import Array, PerCell, PerZone, Scalar, ratio
 from .._common.errors import InputError, count, listing
-from .._data.block import PanelBlock
-from .._data.device_panel import DevicePanel
+from .._data.device_panel import DevicePanel, PanelBlock
 from .._data.panel import Panel
 from .._runtime.arrays import ZoneArray, fetch
 from .._runtime.programs import compiled_whole, exact_program, exactly_over_zones, last_of
@@ -21,6 +20,7 @@ from .contracts import Contracts, cell_payouts, is_paid
 from .objectives import AbstractObjective
 from .prices import Paid, Price, PriceList, price_list
 from .problem import Problem
+from .quantiles import value_at_risk
 from .scenarios import Simulation, simulation_of
 from .score import Score, risks, scored
 
@@ -240,3 +240,29 @@ def within_frequency(panel: Panel, contracts: Contracts, predicted: ZoneArray, l
     if not limits.limits_frequency:
         return contracts
     return contracts.with_trigger(np.clip(contracts.trigger, *trigger_range(panel, predicted, limits)))
+
+
+class Ramp(NamedTuple):
+    """A contract that needs no training: it rises between two percentiles of each zone's index."""
+
+    trigger: float  # the share of a zone's seasons, with or without an outcome, whose index is below it
+    exit: float  # likewise
+    limit: float  # in standard deviations of the zone's losses
+
+    def contracts(self, panel: Panel, problem: Problem, predicted: ZoneArray, spread: np.ndarray) -> Contracts:
+        """For losses of the given `spread`, scaled down into the limits."""
+        trigger, exit = _percentiles(panel.record, predicted, low=self.trigger, high=self.exit)
+        limit = np.minimum(self.limit * spread, problem.contract.cap) * panel.known
+        return within_limits(panel, problem, between(trigger, exit, limit), predicted)
+
+
+def between(trigger: np.ndarray, exit: np.ndarray, limit: np.ndarray) -> Contracts:
+    slope = ratio(limit, exit - trigger)
+    return Contracts.ramps(slope, -slope * trigger + 0.0, limit * (slope > 0))
+
+
+@exactly_over_zones
+def _percentiles(block: PanelBlock, predicted: PerCell, *, low: Scalar, high: Scalar) -> tuple[PerZone, PerZone]:
+    """Where the two are tied, the exit is the largest value."""
+    trigger, exit = (value_at_risk(*block.samples(predicted), 1 - share) for share in (low, high))
+    return trigger, jnp.where(exit > trigger, exit, block.extent(predicted)[1])

@@ -6,7 +6,7 @@ from jaxtyping import Bool, Float
 
 from .. import losses
 from .._common.arrays import Array, PerCell, PerSample, PerZone, Scalar, ratio
-from .._data.block import PanelBlock
+from .._data.device_panel import PanelBlock
 
 
 def _slack(values: Float[Array, "..."]) -> float:

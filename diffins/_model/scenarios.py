@@ -22,11 +22,10 @@ from numpy.polynomial import chebyshev
 from scipy.special import chdtri, stdtr, stdtrit
 
 from .._common.arrays import Array, PerCell, PerPeriod, PerZone, Scalar, ratio
-from .._data.block import PanelBlock
-from .._data.device_panel import DevicePanel
+from .._data.device_panel import DevicePanel, PanelBlock
 from .._data.panel import Panel
 from .._runtime.arrays import ZoneArray
-from .._runtime.marks import ByCell, Common, Summed
+from .._runtime.block_runner import ByCell, Common, Summed
 from .._runtime.programs import compiled_whole, exact_program, exactly_over_zones
 from .contracts import Contracts
 

@@ -9,8 +9,7 @@ import numpy as np
 from jaxtyping import Float
 
 from .._common.arrays import Array, PerCell, PerZone, Scalar, ratio
-from .._data.block import PanelBlock
-from .._data.device_panel import DevicePanel
+from .._data.device_panel import DevicePanel, PanelBlock
 from .._data.panel import Panel
 from .._runtime.arrays import ZoneArray, fetch
 from .._runtime.programs import exact_program, exactly_over_zones

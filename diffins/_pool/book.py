@@ -1,11 +1,20 @@
-"""An insurer's history of liabilities and indemnities, and the series that a simulation draws from."""
+"""An insurer's history of liabilities and indemnities, from a claims table or from a trained run."""
 
+import os
 from dataclasses import dataclass, replace
+from pathlib import Path
 
 import numpy as np
 from scipy import sparse
 
 from .._common.arrays import ratio
+from .._common.errors import InputError, count
+from .._data.clusters import k_means
+from .._paying.payout_tables import simulated_seasons
+from .._reading.table import Source, read_claims
+from .._settings import Claims, PoolSettings
+from .._store.folder import MANIFEST, WORK, Contents
+from .._store.run import StoredRun
 
 
 @dataclass(frozen=True)
@@ -75,3 +84,101 @@ class Book:
         in_years = self.times[0] >= 1600 and self.times[-1] < 2200  # else one step of the table's clock is a year
         ahead = self.times[-1] + (1.0 if in_years else np.median(np.diff(self.times))) * np.arange(1, years + 1)
         return np.maximum(np.vecdot(chance, past) + slope * (ahead[:, None] - centre), 0.0)
+
+
+_SIMULATED_YEARS = 500  # five of them lie in the worst 1%
+
+
+def book_of(source: Source | StoredRun, settings: PoolSettings, notes: list[str]) -> Book:
+    if isinstance(source, str | os.PathLike):
+        folder = Path(source).expanduser()
+        if any((folder / name).exists() for name in (MANIFEST, WORK, "contracts.csv")):
+            source = StoredRun(Contents(folder, kind="run").verified())
+    if not isinstance(source, StoredRun):
+        if settings.pool.seasons == "simulated":
+            raise InputError(
+                "pool.seasons=simulated needs a run's index and contracts. Give a run folder, or leave it out."
+            )
+        return _of_table(source, settings.data, notes)
+    if settings.data != Claims():
+        raise InputError("A run's claims are its payouts, so it has no columns to name. Leave the data settings out.")
+    return (_of_simulated_seasons if settings.pool.seasons == "simulated" else _of_run)(source, settings, notes)
+
+
+def _of_table(source: Source, columns: Claims, notes: list[str]) -> Book:
+    rows = read_claims(source, columns, notes)
+    risk = rows.unit or rows.zone
+    times, year = rows.times, np.arange(len(rows.times))
+    if np.median(np.diff(times)) < 0.75:
+        times, year = np.unique(np.floor(times), return_inverse=True)
+        if len(times) < 2:
+            raise rows.origin.error("all its periods lie in one year. Give at least two years.")
+        notes.append(
+            f"{rows.origin.name}: its {len(year):,} periods are summed into {len(times)} calendar years. "
+            "Leave out a first or last year that is not whole, as it would bend the trend in liabilities."
+        )
+    codes = (rows.zone.codes, risk.codes, year[rows.period.codes])
+    return Book(rows.zone.names, risk.names, times, *codes, rows.roles["liability"], rows.roles["indemnity"])
+
+
+def _of_run(run: StoredRun, settings: PoolSettings, notes: list[str]) -> Book:
+    panel, cap = run.outcomes, run.settings.contract.cap
+    cells = run.held_out_cells
+    if cells is None:
+        notes.append("The run has no held-out payouts, so the claims are its in-sample ones, which flatter.")
+        cells = run.training_cells
+    else:
+        notes.append("The claims are the run's held-out payouts, on each zone's mean exposure.")
+    weight = cells.weight * (panel.exposure > 0)[:, None, None]
+    if weight.any(axis=(0, 1)).sum() < 2:
+        raise InputError("The run has payouts for only one period. A pool study needs a history: train on more.")
+    if np.ptp(panel.period_weight[panel.period_weight > 0]) > 0:
+        notes.append("The run's period weights are not used: every period counts as one equally likely year.")
+    figures = run.metrics["train"]
+    if figures["mean_payout"] > 0:
+        notes.append(
+            f"The run's own premiums are {figures['mean_premium'] / figures['mean_payout'] - 1:.0%} above its expected "
+            f"payouts. Models 1 to 3 charge pool.premium_loading={settings.pool.premium_loading:g} above theirs."
+        )
+    zones, periods = (np.flatnonzero(weight.any(axis=axes)) for axes in ((1, 2), (0, 1)))
+    kept, present = np.ix_(zones, periods), weight.sum(axis=1)
+    predicted, payout = (
+        ratio(np.sum(weight * values, axis=1), present)[kept] for values in (cells.predicted, cells.payout)
+    )
+    names = [panel.zones[zone] for zone in zones]
+    regions, region = _regions(names, np.where(present[kept] > 0, predicted, np.nan), settings, notes)
+    risk, year = np.nonzero(present[kept])
+    exposure = panel.exposure[zones][risk]
+    money = (exposure * cap, exposure * payout[risk, year])
+    return Book(regions, names, panel.times[periods], region[risk], risk, year, *money, steady=True)
+
+
+def _of_simulated_seasons(run: StoredRun, settings: PoolSettings, notes: list[str]) -> Book:
+    """Those that the run's capital came from, or would have. Each is repeated by its chance, to make equal years."""
+    panel, (scenarios, payouts_in) = run.outcomes.record, simulated_seasons(run)
+    seasons = np.searchsorted(np.cumsum(scenarios.chance), (np.arange(_SIMULATED_YEARS) + 0.5) / _SIMULATED_YEARS)
+    drawn = scenarios.take(np.random.default_rng(settings.seed).permutation(seasons))
+    zones = np.flatnonzero(panel.exposure > 0)
+    payout = payouts_in(drawn).take(zones)
+    notes.append(f"The claims are the run's payouts in {_SIMULATED_YEARS} years of its simulated seasons.")
+    names = [panel.zones[zone] for zone in zones]
+    regions, region = _regions(names, payout, settings, notes)
+    risk, year = np.indices(payout.shape).reshape(2, -1)
+    exposure = panel.exposure[zones][risk]
+    money = (exposure * run.settings.contract.cap, exposure * payout.ravel())
+    return Book(regions, names, np.arange(1.0, _SIMULATED_YEARS + 1), region[risk], risk, year, *money, steady=True)
+
+
+def _regions(
+    zones: list[str], predicted: np.ndarray, settings: PoolSettings, notes: list[str]
+) -> tuple[list[str], np.ndarray]:
+    if len(zones) <= settings.pool.regions:
+        return zones, np.arange(len(zones))
+    departures = np.nan_to_num(predicted - np.nanmean(predicted, axis=1, keepdims=True))
+    histories = ratio(departures, np.linalg.norm(departures, axis=1, keepdims=True))
+    region = k_means(histories, min(settings.pool.regions, len(np.unique(histories, axis=0))), settings.seed)
+    notes.append(
+        f"The {len(zones):,} zones are grouped into {count(region.max() + 1, 'region')} whose predicted losses move "
+        "together; cession.csv lists them. Set pool.regions for more or fewer."
+    )
+    return [f"region-{number + 1}" for number in range(region.max() + 1)], region

@@ -7,12 +7,11 @@ import pandas as pd
 
 from .._common.errors import InputError, count, listing
 from .._settings import Pool
-from .._store.study import Part, Study
+from .._store.folder import Part, Study
 from . import cession, models
 from .book import Book, Series
-from .dependence import copula
-from .distributions import FEWEST_LOSS_YEARS, Curve
-from .surplus import Paths
+from .distributions import FEWEST_LOSS_YEARS, Curve, copula
+from .models import Paths
 
 _MOST_REGIONS, _MOST_DRAWS = 1_000, 200_000_000
 _SHORT_HISTORY = 15

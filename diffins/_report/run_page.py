@@ -7,9 +7,9 @@ import numpy as np
 from .._store.folder import Contents
 from .._store.format_2 import OUTDATED_CAPITAL
 from .._store.run import StoredRun
-from . import history_plots, run_plots
-from .calendar_plot import calendar_plot, response_plot
+from . import run_plots
 from .drawing import drawn
+from .run_plots import calendar_plot, response_plot
 from .table_pages import table_for_page
 from .verdict import changes_in_words, loss_band, utility_sentence
 from .zone_table import zone_table
@@ -33,7 +33,7 @@ def run_page(contents: Contents) -> dict[str, Any]:
     drivers = {name: figures[name] for name in ("importance", "shown", "shifts", "response")}
     has_networks = "season_response" in figures
     plots: dict[str, Any] = {
-        "returns": history_plots.return_periods(figures) if "observed_payouts" in figures else None,
+        "returns": run_plots.return_periods(figures) if "observed_payouts" in figures else None,
         "response": response_plot(panel.layout, figures["season_response"], figures["season_parts"])
         if panel.layout and has_networks
         else None,
@@ -62,7 +62,7 @@ def run_page(contents: Contents) -> dict[str, Any]:
         "map": None
         if panel.coordinates is None
         else run_plots.places(panel, fall, table["payout_frequency"].to_numpy()),
-        "trend": history_plots.yields(panel, examples) if panel.yields else None,
+        "trend": run_plots.yields(panel, examples) if panel.yields else None,
         # The networks read the series and not the features, so shuffling those would show only the ridge.
         "drivers": None
         if has_networks

@@ -4,12 +4,16 @@ from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator, PercentFormatter
+from matplotlib.ticker import MaxNLocator, NullFormatter, PercentFormatter, ScalarFormatter
 
 from .._common.arrays import ratio
 from .._data.panel import Panel
+from .._evaluation.drivers import CHANGES
 from .._model.contracts import Contracts
-from .._store.cells import Cells
+from .._reading.calendar import LEAP_YEAR
+from .._reading.layout import Layout
+from .._runtime.arrays import fetch
+from .._store.run import Cells
 from .figures import BLUE, GREY, ORANGE, figure, plain
 from .zone_table import outline
 
@@ -138,4 +142,121 @@ def training(history: np.ndarray) -> Figure:
     for axis, values, label in zip(axes, history.T, ("smoothed objective", "mean premium"), strict=False):
         axis.plot(np.arange(1, len(values) + 1), values, color=BLUE, marker="o" if len(values) == 1 else None)
         axis.set(xlabel="step", ylabel=label)
+    return plot
+
+
+_LONGEST_RETURN = 500
+
+
+def yields(panel: Panel, examples: np.ndarray) -> Figure:
+    """For the whole portfolio, and for one of the example zones."""
+    assert panel.yields is not None
+    both = fetch((panel.yields, panel.trend_and_loss(np.ones(len(panel.periods), bool))[0]))
+    series = {}
+    for title, zones in (
+        ("all zones", slice(None)),
+        (plain(panel.zones[examples[len(examples) // 2]]), examples[[len(examples) // 2]]),
+    ):
+        weight = panel.weight[zones]
+        means = period_means(
+            weight, panel.exposure[zones] if len(weight) > 1 else np.ones(1), *(x[zones] for x in both)
+        )
+        series[title] = ~np.isnan(means[0]), means
+    plot, axes = figure(columns=2, height=2.8)
+    for axis, (title, (seen, (observed, trend))) in zip(axes, series.items(), strict=False):
+        axis.plot(panel.times[seen], observed[seen], ".", color=GREY, rasterized=seen.sum() > 300)
+        for season in np.unique(panel.season[seen]):
+            own = seen & (panel.season == season)
+            axis.plot(panel.times[own], trend[own], color=BLUE)
+        axis.set_title(title, fontsize=10)
+        axis.xaxis.set_major_locator(MaxNLocator(5, integer=True))
+    axes[0].set_ylabel("yield")
+    return plot
+
+
+def return_periods(figures: dict[str, np.ndarray]) -> Figure:
+    plot, (axis,) = figure(height=2.8)
+    for kind, style, colour in (("simulated", "-", BLUE), ("observed", "o", ORANGE)):
+        if f"{kind}_payouts" in figures:
+            rates, chance = (figures[f"{kind}_{name}"][figures[f"{kind}_chance"] > 0] for name in ("payouts", "chance"))
+            order = np.argsort(-rates)
+            period = 1 / np.cumsum(chance[order])
+            shown = period <= _LONGEST_RETURN
+            axis.plot(
+                period[shown],
+                rates[order][shown],
+                style,
+                color=colour,
+                markersize=4,
+                label=kind,
+                rasterized=len(rates) > 300,
+            )
+    axis.set(xscale="log", xlabel="reached once in this many periods", ylabel="portfolio payout rate")
+    axis.set_xticks([1, 2, 5, 10, 20, 50, 100, 200, _LONGEST_RETURN])
+    axis.xaxis.set(major_formatter=ScalarFormatter(), minor_formatter=NullFormatter())
+    axis.minorticks_off()
+    axis.legend(frameon=False)
+    return plot
+
+
+def calendar_plot(layout: Layout, covers: list[dict], by_fold: list[list[dict]]) -> Figure | None:
+    names = list(dict.fromkeys(cover["name"] for chosen in (covers, *by_fold) for cover in chosen))
+    if not names:
+        return None
+    slots = layout.calendar.slots
+
+    def span(cover: dict[str, Any], start: str = "from", end: str = "to") -> tuple[int, int]:
+        return layout.calendar.days_before(cover[start]), layout.calendar.days_before(cover[end]) + 1
+
+    plot, (axis,) = figure(height=1.0 + 0.62 * len(names))
+    for cover in covers:
+        row, unit = names.index(cover["name"]) - 0.22, layout.unit_of(cover["variable"])
+        axis.hlines(row, *span(cover, "earliest", "latest"), color=BLUE, linewidth=1)
+        axis.hlines(row, *span(cover), color=BLUE, linewidth=11)
+        label = f"{cover['threshold']:g} {unit}".strip()
+        axis.text(
+            np.mean(span(cover)),
+            row,
+            label,
+            ha="center",
+            va="center",
+            color="white",
+            fontsize=8,
+            bbox={"color": BLUE, "pad": 0.5},
+        )
+    for number, chosen in enumerate(by_fold):
+        for cover in chosen:
+            axis.hlines(
+                names.index(cover["name"]) + 0.02 + 0.42 * number / len(by_fold),
+                *span(cover),
+                color=GREY,
+                linewidth=1.5,
+            )
+
+    def label_of(name: str) -> str:
+        folds = sum(any(cover["name"] == name for cover in chosen) for chosen in by_fold)
+        return plain(name) + (f"\nin {folds} of {len(by_fold)} folds" if by_fold else "")
+
+    axis.set_yticks(range(len(names)), list(map(label_of, names)), fontsize=9)
+    if layout.own_seasons:
+        axis.set_xlabel("days from the start of each zone's season")
+    else:
+        firsts = np.flatnonzero(LEAP_YEAR[slots].day == 1)
+        axis.set_xticks(firsts, [f"1 {name[:3]}" for name in LEAP_YEAR[slots[firsts]].month_name()])
+    axis.set(xlim=(0, len(slots)), ylim=(len(names) - 0.5, -0.5))
+    axis.grid(axis="x", linewidth=0.4)
+    return plot
+
+
+def response_plot(layout: Layout, response: np.ndarray, first_steps: np.ndarray) -> Figure:
+    """`response` has a row for each of the `CHANGES`: two of heat, then two of water."""
+    plot, axes = figure(columns=2, sharey=True)
+    for number, (label, rises) in enumerate(zip(CHANGES, response, strict=True)):
+        axes[number // 2].plot(rises, "o-", color=BLUE if number % 2 else ORANGE, label=label)
+    for axis, title in zip(axes, ("Heat", "Water"), strict=True):
+        axis.axhline(0, color=GREY, linewidth=0.6)
+        axis.set_xticks(range(len(first_steps)), list(map(layout.calendar.month_day, first_steps)), fontsize=8)
+        axis.set(title=title, xlabel="first day of the part that is changed")
+        axis.legend()
+    axes[0].set_ylabel("rise in the predicted loss")
     return plot

@@ -11,7 +11,7 @@ from jax.experimental import multihost_utils
 
 from .blocks import Place, ZoneSplit
 from .hosts import current_hosts
-from .timing import counted, timed
+from .tracker import counted, timed
 
 Tree = TypeVar("Tree")
 _ALIGNMENT = 64  # bytes. A CPU device then uses the host's array as it is

@@ -20,7 +20,7 @@ import numpy as np
 
 from .blocks import Place
 from .hosts import current_hosts
-from .timing import counted, timed
+from .tracker import counted, timed
 
 _LEVEL = "xla_backend_optimization_level"
 # A CPU's compiler is set by how many numbers a program goes over, as a small one takes longer to compile than to run.

@@ -15,13 +15,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from .arrays import DeviceArray, ZoneArray, fetch, from_own_rows, padded_rows
-from .block_runner import over_blocks, streaming_for, whole_program
+from .block_runner import ByCell, Common, by_kind, over_blocks, streaming_for, unmarked, whole_program
 from .blocks import ZoneSplit
 from .compiler import Call, traced_for
-from .marks import ByCell, Common, by_kind, unmarked
 from .side_by_side import launch
 from .streaming import run_streamed, streamed_pass
-from .timing import counted, timed
+from .tracker import counted, timed
 
 
 def program(function: Callable, exact: bool = False, repeats: int = 1) -> Callable[..., Any]:

@@ -16,7 +16,7 @@ import jax
 
 from .blocks import ZoneSplit
 from .compiler import Call, launch_together
-from .timing import timed
+from .tracker import timed
 
 Result = TypeVar("Result")
 _MOST_IN_A_BATCH = 32

@@ -10,11 +10,21 @@ import jax.numpy as jnp
 import numpy as np
 
 from .arrays import ZoneArray, from_own_rows, own_rows
-from .block_runner import current_place, in_precision, over_blocks, sorted_out, streaming_for, whole_program
+from .block_runner import (
+    Common,
+    by_kind,
+    current_place,
+    in_precision,
+    is_marked,
+    over_blocks,
+    sorted_out,
+    streaming_for,
+    unmarked,
+    whole_program,
+)
 from .blocks import Place, ZoneSplit
 from .compiler import Call
-from .marks import Common, by_kind, is_marked, unmarked
-from .timing import counted, timed
+from .tracker import counted, timed
 
 
 def run_streamed(function: Callable, blocks: ZoneSplit, place: Place, by_zone: list, common: dict, visit: Any) -> Any:

@@ -1,11 +1,27 @@
 """The typed schema of the settings, which the Python API and the Hydra configs share. It needs no JAX."""
 
 from .choices import Choice, MethodSettings, ObjectiveSettings, PredictorSettings, PricingSettings
-from .group import Auto, Count, Group, NonNegative, Positive, Probability, Reading, Seed, Share, as_tuple, unknown_key
+from .group import (
+    CUSTOM,
+    TARGET,
+    Auto,
+    Count,
+    Extensible,
+    Group,
+    NonNegative,
+    NotLoaded,
+    Positive,
+    Probability,
+    Reading,
+    Seed,
+    Share,
+    as_tuple,
+    failure_in_user_code,
+    unknown_key,
+)
 from .pool import Claims, Pool, PoolSettings
 from .problem import Compute, Contract, Optimizer, ProblemSchema
 from .training import Data, Evaluate, Schema, Synthetic
-from .user_code import CUSTOM, TARGET, Extensible, NotLoaded, failure_in_user_code
 
 __all__ = [
     "CUSTOM", "TARGET", "Auto", "Choice", "Claims", "Compute", "Contract", "Count", "Data", "Evaluate", "Extensible",

@@ -8,8 +8,7 @@ from typing import Annotated, Any, ClassVar, Literal
 import pydantic
 from pydantic import Field, field_serializer, model_validator
 
-from .group import Auto, Count, NonNegative, Positive, Section, Share
-from .user_code import CUSTOM, TARGET, Extensible
+from .group import CUSTOM, TARGET, Auto, Count, Extensible, NonNegative, Positive, Section, Share
 
 
 class Choice(Section):

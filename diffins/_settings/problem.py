@@ -6,8 +6,19 @@ from pydantic import Field, field_serializer, model_validator
 
 from .._common.errors import InputError
 from .choices import ObjectiveSettings, PredictorSettings, PricingSettings, name_of_source
-from .group import Auto, Count, Group, NonNegative, Positive, Probability, Section, Seed, unknown_key
-from .user_code import TARGET, Extensible
+from .group import (
+    TARGET,
+    Auto,
+    Count,
+    Extensible,
+    Group,
+    NonNegative,
+    Positive,
+    Probability,
+    Section,
+    Seed,
+    unknown_key,
+)
 
 
 class Contract(Section):

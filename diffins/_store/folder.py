@@ -5,14 +5,18 @@ import io
 import json
 import os
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
 from typing import Any, BinaryIO, Self
 
 import numpy as np
+import pandas as pd
 
 from .. import __version__
 from .._common.errors import InputError
+from .._reading.table import csv_bytes
+from .._settings import Group
 
 FORMAT_VERSION = 3
 MANIFEST = "run.json"
@@ -152,3 +156,29 @@ class Contents:
 
     def json(self, name: str) -> Any:
         return json.loads(self.read(name))
+
+
+@dataclass(frozen=True)
+class Part:
+    name: str
+    caption: str
+    rows: pd.DataFrame
+
+
+@dataclass(frozen=True)
+class Study:
+    title: str
+    tables: list[Part]
+    remarks: list[str]
+    extra_files: dict[str, bytes] = field(default_factory=dict)
+    summary: str = ""
+
+    def files(self, options: Group) -> dict[str, bytes]:
+        captions = {f"{part.name}.csv": part.caption for part in self.tables}
+        metrics = {"title": self.title, "summary": self.summary, "tables": captions, "notes": self.remarks}
+        return {
+            **{f"{part.name}.csv": csv_bytes(part.rows) for part in self.tables},
+            **self.extra_files,
+            "metrics.json": json_bytes(metrics),
+            "config.yaml": options.to_yaml().encode(),
+        }

@@ -3,7 +3,7 @@
 from typing import Any
 
 from .._methods.settings import Settings
-from .._model.pricing.capital import Capital
+from .._model.pricing.rules import Capital
 
 OUTDATED_CAPITAL = (
     "This run's capital came from simulated seasons that did not keep the skew of its index, and may be too low. Its "

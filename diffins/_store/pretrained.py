@@ -8,8 +8,8 @@ from pathlib import Path
 import numpy as np
 
 from .._common.errors import InputError, listing
-from .._model.sequence.checkpoint import Checkpoint, Seen
-from .._model.sequence.network import PerilNetwork
+from .._model.checkpoint import Checkpoint, Seen
+from .._model.network import PerilNetwork
 from .codec import npz
 from .folder import Content, Contents
 

@@ -3,18 +3,16 @@
 from collections.abc import Iterable
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from .._common.errors import InputError
-from .._data.for_training import with_padding
-from .._data.panel import Panel
-from .._data.parts import sample_of, sample_of_one_size, taken
+from .._data.panel import Panel, with_padding
+from .._data.splits import sample_of, sample_of_one_size, taken
 from .._evaluation import Results
-from .._evaluation.drivers import DRIVER_CELLS, drivers
-from .._evaluation.season_response import RESPONSE_CELLS, season_response
+from .._evaluation.drivers import DRIVER_CELLS, RESPONSE_CELLS, drivers, season_response
 from .._methods.settings import Settings
 from .._model.contracts import Contracts
 from .._model.design import Design
@@ -23,10 +21,32 @@ from .._reading.dated.stations import stations_table
 from .._reading.table import csv_bytes, read_own_csv
 from .._runtime.tracker import NamedArrays
 from . import codec, format_1, format_2
-from .cells import Cells, held_out_cells
+from .codec import outline_and_arrays, read_index
 from .folder import Content, Contents, json_bytes
-from .index_codec import outline_and_arrays, read_index
 from .sheet_tables import PastSeasons, changes, history_table, odd_covers
+
+
+class Cells(NamedTuple):
+    weight: np.ndarray  # (zones, units, periods), 0 where there is no figure
+    loss: np.ndarray
+    predicted: np.ndarray
+    payout: np.ndarray
+
+
+def held_out_cells(panel: Panel, rows: pd.DataFrame) -> Cells | None:
+    """From the rows of held_out.csv."""
+    if rows.empty:
+        return None
+    zone, slot = np.nonzero(panel.tally.has_rows)
+    unit = pd.Index(panel.units).get_indexer(rows["unit"]) if panel.units else np.zeros(len(rows), int)
+    site = pd.Index(panel.sites).get_indexer(rows.get("location", rows["zone"]))
+    places = pd.MultiIndex.from_arrays([panel.site[zone, slot], panel.unit[zone, slot]])
+    place = places.get_indexer(pd.MultiIndex.from_arrays([site, unit]))
+    at = (zone[place], slot[place], pd.Index(panel.periods[: panel.period_count]).get_indexer(rows["period"]))
+    cells = np.zeros((4, *panel.site.shape, panel.period_count))
+    cells[:, *at] = panel.weight[at], rows["loss"], rows["predicted_loss"], rows["payout"]
+    return Cells(*cells)
+
 
 _ROWS_AT_A_TIME = 50_000
 _ZONES_TO_RECOGNISE = 100  # enough to tell one network from another, however large the run

@@ -11,7 +11,7 @@ from ..._model.indemnity import FORMS, cheapest_indemnity
 from ..._report.figures import figure, svg
 from ..._runtime.tracker import Tracker
 from ..._settings import Count, Group, Positive
-from ..._store.study import Part, Study
+from ..._store.folder import Part, Study
 
 _SHARES_OF_THE_NEED = (0.1, 0.4, 0.7, 1.1)  # the last limit is met without insurance
 

@@ -16,9 +16,8 @@ from jax.typing import ArrayLike
 from ..._common.arrays import PerCell, Scalar
 from ..._common.errors import InputError, SolveError
 from ..._data.panel import Panel
-from ..._model.contracts import Contracts
+from ..._model.contracts import Contracts, Scales
 from ..._model.problem import Problem
-from ..._model.scales import Scales
 from ..settings import Settings
 from .program import TIGHT, Program
 

@@ -12,23 +12,19 @@ from jaxtyping import Float, PyTree
 
 from ... import covers
 from ..._common.arrays import Array, Context, Scalar, ratio
-from ..._data.block import PanelBlock
-from ..._data.device_panel import DevicePanel
+from ..._data.device_panel import DevicePanel, PanelBlock, unit_sums
 from ..._data.panel import Panel
-from ..._data.tallies import unit_sums
 from ..._data.weather import WeatherBlock
 from ..._runtime.arrays import fetch
-from ..._runtime.marks import Common
+from ..._runtime.block_runner import Common
 from ..._runtime.programs import over_zones, program
 from ..._settings import PredictorSettings
 from ..index import Index, Observation, PredictorModule
 from ..index.index import BySite, Transform, at_sites, cell_inputs, site_arrays
 from ..index.preprocessing import site_mean, standardised
 from .forms import FORMS
-from .perils import PerilKinds
-from .search import Candidate
-from .training_set import TrainingSet, centred, per_day, weight_and_target
-from .written import Cover, within_seasons
+from .search import Candidate, TrainingSet, centred, per_day, weight_and_target
+from .written import Cover, PerilKinds, within_seasons
 
 
 class Terms(NamedTuple):

@@ -6,16 +6,15 @@ from jaxtyping import Float
 from scipy.spatial.distance import cdist
 
 from ..._common.arrays import Array, ratio
-from ..._data.block import PanelBlock
 from ..._data.clusters import quiet_k_means
+from ..._data.device_panel import PanelBlock
 from ..._data.panel import Panel
-from ..._data.parts import evenly_spaced
+from ..._data.splits import evenly_spaced
 from ..._reading.neighbours import on_sphere
 from ..._runtime.arrays import fetch
-from ..._runtime.marks import ByCell, Summed
+from ..._runtime.block_runner import ByCell, Summed
 from ..._runtime.programs import over_zones
-from .anomalies import BentAnomalies
-from .index import Transform
+from .index import BentAnomalies, Transform
 from .preprocessing import site_weight
 
 

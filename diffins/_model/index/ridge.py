@@ -9,13 +9,12 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Bool, Float, Int
 
 from ..._common.arrays import Array, PerUnit, Scalar, ratio
-from ..._data.block import PanelBlock
-from ..._data.device_panel import DevicePanel
+from ..._data.device_panel import DevicePanel, PanelBlock
 from ..._data.panel import Panel
 from ..._data.splits import Fold
 from ..._data.weather import WeatherBlock
 from ..._runtime.arrays import fetch
-from ..._runtime.marks import ByCell, Common, Summed
+from ..._runtime.block_runner import ByCell, Common, Summed
 from ..._runtime.programs import compiled_whole, over_zones, program
 from .index import Index, Transform, at_sites, cell_inputs, site_arrays
 

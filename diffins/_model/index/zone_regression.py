@@ -7,12 +7,11 @@ import numpy as np
 from jaxtyping import Float
 
 from ..._common.arrays import Array, Context, ratio
-from ..._data.block import PanelBlock
+from ..._data.device_panel import PanelBlock
 from ..._data.panel import Panel
 from ..._data.weather import WeatherBlock
 from ..._runtime.programs import exactly_over_zones
-from .anomalies import Anomalies
-from .index import Index, LinearModule
+from .index import Anomalies, Index, LinearModule
 from .preprocessing import ROUNDING, normal_weather
 
 _RIDGES = np.geomspace(1e-8, 100, 41)

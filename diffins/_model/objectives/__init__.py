@@ -1,4 +1,4 @@
-"""The risk measures that a design can minimise. Each file holds one."""
+"""The risk measures that a design can minimise."""
 
 from typing import Any
 

@@ -9,9 +9,8 @@ from jaxtyping import Float
 
 from ..._common.arrays import Array, PerCell, PerPeriod, PerSample, PerZone, Scalar
 from ..._common.errors import SolveError
-from ..._data.block import PanelBlock
+from ..._data.device_panel import PanelBlock, ZoneMeans
 from ..._data.panel import Panel
-from ..._data.tallies import ZoneMeans
 from ..._settings import ObjectiveSettings
 from ..family import register_as_pytree
 

@@ -9,7 +9,7 @@ from jaxtyping import Float
 
 from ..._common.arrays import Array, Scalar
 from ..._common.errors import InputError
-from ..._data.block import PanelBlock
+from ..._data.device_panel import PanelBlock
 from ..._data.panel import Panel
 from ..._runtime.programs import exactly_over_zones
 from ..._settings import CUSTOM

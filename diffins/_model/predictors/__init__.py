@@ -1,4 +1,4 @@
-"""The models that turn features into a predicted loss. Each file holds one."""
+"""The models that turn features into a predicted loss."""
 
 from typing import Any
 

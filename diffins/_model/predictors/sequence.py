@@ -1,20 +1,22 @@
-"""A bag of small networks on the season's weather, averaged with the regional ridge."""
+"""Small networks on the season's weather, trained here or taken from a checkpoint, beside a linear index."""
 
 from dataclasses import replace
-from typing import ClassVar
+from typing import Annotated, Any, ClassVar
 
 import numpy as np
+from pydantic import Field, field_serializer
 
 from ..._common.errors import InputError
 from ..._data.panel import Panel
 from ..._data.splits import Fold
 from ..._reading.layout import network_lacks
+from ..checkpoint import Checkpoint
+from ..evidence import PriorSkill
 from ..index import Index
-from ..sequence.joined import WithNetworks, joined, networks_share
-from ..sequence.network import PerilNetwork
-from ..sequence.perils import SeasonPerils
+from ..index.preprocessing import standardised
+from ..network import PerilNetwork, SeasonPerils, WithNetworks, joined, networks_share
 from .base import AbstractPredictor, FirstFit, LeastSquares
-from .regional import RegionalPredictor
+from .regional import Regional, RegionalPredictor
 
 
 class NetworksAndRidge(AbstractPredictor):
@@ -47,6 +49,8 @@ class NetworksAndRidge(AbstractPredictor):
 
 
 class SequencePredictor(NetworksAndRidge):
+    """A bag of small networks on the season's weather, averaged with the regional ridge."""
+
     name: str = "sequence"
 
     trains_networks: ClassVar[bool] = True
@@ -67,3 +71,59 @@ def bag_of_networks(
     parts = [same_losses.only(fold.train) for fold in folds] or [panel]
     starts = (replace(index, module=PerilNetwork.untrained(seed + number)) for number in range(len(parts)))
     return [index.module for index in least_squares(list(zip(parts, starts, strict=True)))]
+
+
+UNTESTED = (
+    "These contracts are UNTESTED here. With no yields or losses, nothing shows that the index follows these zones' "
+    "harvests, or that the cover helps. Only the premiums rest on local data, which is the weather."
+)
+
+
+class PretrainedPredictor(NetworksAndRidge):
+    """A checkpoint's networks as they stand, with as much of a local ridge as the inner folds speak for."""
+
+    name: str = "pretrained"
+    checkpoint: Any = "summer_crops"  # a shipped name or a folder, which a job opens as a `Checkpoint`
+    covers: Annotated[int, Field(ge=0, le=20)] = 0  # a search would be left to the few local years
+
+    needs_outcomes: ClassVar[bool] = False
+    usual_share: ClassVar[float] = 1.0
+    # A cautious guess at the share of its correlation that a checkpoint keeps elsewhere. Crops and farming differ so
+    # much that it counts only as this many local periods.
+    transfer: ClassVar[float] = 0.8
+    prior_periods: ClassVar[int] = 10
+
+    @field_serializer("checkpoint", when_used="json")
+    def _by_name(self, checkpoint: Any) -> str:
+        return str(getattr(checkpoint, "folder", checkpoint))
+
+    def start(self, panel: Panel, folds: list[Fold], seed: int) -> FirstFit:
+        networks = self.checkpoint.networks
+        alike = np.full(len(networks), 1 / len(networks))
+        ridge = self.ridge_fit(panel, folds) if panel.has_outcomes else self._no_ridge(panel)
+        transform = WithNetworks.of(panel, ridge.index.transform, SeasonPerils.of(panel), networks)
+        fit = self.with_ridge(panel, ridge, transform, np.tile(alike, (len(ridge.inner), 1)))
+        prior = PriorSkill(
+            self.transfer * self.checkpoint.correlation, 1.0 * self.prior_periods * fit.chosen["network_share"]
+        )
+        return replace(fit, prior=prior)
+
+    def _no_ridge(self, panel: Panel) -> FirstFit:
+        """Every zone is taken to have the losses of the checkpoint's typical one."""
+        index, ones = standardised(panel, self), np.ones(len(panel.sites))
+        context = {"terms": ones[:, None], "own_weights": 0 * ones[:, None]}
+        level, gain = self.checkpoint.mean_loss * ones, self.checkpoint.loss_spread * ones
+        module = Regional(np.zeros((1, index.transform.size)))
+        return FirstFit(replace(index, module=module, level=level, gain=gain, context=context), [])
+
+    @property
+    def prior_ramp(self) -> tuple[float, float, float] | None:
+        return self.checkpoint.ramp
+
+    def warnings(self, panel: Panel) -> list[str]:
+        return self.checkpoint.climate_warnings(panel)
+
+    def caveat(self, panel: Panel, scored: np.ndarray) -> str | None:
+        if not isinstance(self.checkpoint, Checkpoint):  # a stored run has only its name, and has the caveat already
+            return None
+        return self.checkpoint.overlap(panel, scored) if panel.has_outcomes else UNTESTED

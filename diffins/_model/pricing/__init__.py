@@ -1,4 +1,4 @@
-"""The rules that turn payouts into premiums. Each file holds one."""
+"""The rules that turn payouts into premiums."""
 
 from typing import Any
 

@@ -10,7 +10,7 @@ from pydantic import model_validator
 
 from ..._common.arrays import Array, PerCell, PerZone, Scalar
 from ..._common.errors import InputError
-from ..._data.block import PanelBlock
+from ..._data.device_panel import PanelBlock
 from ..._data.panel import Panel
 from ..._runtime.arrays import ZoneArray, fetch
 from ..._settings import PricingSettings

@@ -17,7 +17,7 @@ from ..._data.panel import Panel
 from ..._data.weather import Weather, WeatherBlock
 from ..._reading.layout import Layout
 from ..._runtime.arrays import ZoneArray
-from ..._runtime.marks import ByCell
+from ..._runtime.block_runner import ByCell
 from ..._runtime.programs import exactly_over_zones
 from ..contracts import Contracts
 from ..design import Design

@@ -10,11 +10,10 @@ import numpy as np
 from jaxtyping import Float
 
 from ..._common.arrays import Array, ratio
-from ..._data.block import PanelBlock
+from ..._data.device_panel import PanelBlock, summary_of
 from ..._data.panel import Panel
-from ..._data.tallies import summary_of
 from ..._data.weather import WeatherBlock
-from ..._runtime.marks import Summed
+from ..._runtime.block_runner import Summed
 from ..._runtime.programs import exactly_over_zones
 from ..covers.written import Covers
 from ..index import Anomalies

@@ -1,9 +1,12 @@
 """The term sheet's content. The JSON file is this, and the pages and the workbook are made from it alone."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
+import jax
 import numpy as np
+import pandas as pd
 
 from ..._common.arrays import ratio
 from ..._common.errors import InputError, listing
@@ -11,20 +14,143 @@ from ..._data.dated.seasons import DAYS_OF_A_LAST_GAP
 from ..._data.dated.series import GapFilling
 from ..._data.panel import Panel
 from ..._model.covers.written import Cover
+from ..._model.index import Bag, BentAnomalies, Index, LinearModule
 from ..._model.predictors.custom import CustomPredictor
-from ..._paying.reach import steps_read
+from ..._model.sheet.sheet import Sheet, cover_payout
+from ..._paying.holding import steps_read
 from ..._reading.calendar import Calendar, DayCount
 from ..._reading.dated.stations import RULE, shares_of, weight_at
 from ..._reading.dated.units import unit_for
 from ..._reading.layout import SOIL_CAPACITY, Layout
 from ..._reading.table.grids.cells import AT_COORDINATES, OVER_POLYGONS
+from ..._runtime.programs import exactly_over_zones
 from ..._settings import Data
-from ..._store.cells import Cells
 from ..._store.format_2 import OUTDATED_CAPITAL
-from ..._store.run import StoredRun
+from ..._store.run import Cells, StoredRun
+from ..._store.sheet_tables import PastSeasons
 from ..verdict import verdicts
-from .covers import SUM_OF_COVERS, SheetContent, window
-from .formula import Formula, refuse_unless_linear
+
+
+@dataclass(frozen=True)
+class Bends:
+    """Each adds `weight · √((mix · departures + offset)² + rounding)`."""
+
+    mix: np.ndarray  # (features, bends)
+    offset: np.ndarray  # (sites, seasons, bends)
+    weight: np.ndarray  # (sites, bends)
+    rounding: float
+
+
+@dataclass(frozen=True)
+class Formula:
+    """`predicted loss = base + Σ weight · (feature − normal)`, plus any bends, under any ceiling."""
+
+    base: np.ndarray  # (sites, seasons)
+    normal: np.ndarray  # (sites, seasons, features)
+    weight: np.ndarray  # (sites, features)
+    bends: Bends | None
+    ceiling: np.ndarray | None  # (sites, 2): height and rounding, as predicted losses
+
+    @classmethod
+    def of(cls, index: Index) -> "Formula":
+        members = index.module.members if isinstance(index.module, Bag) else [index.module]
+        refuse_unless_linear(members, "ceiling" in index.context)
+        transform = index.transform
+        weights = np.mean([_weights_by_site(index.level, index.context, module=each) for each in members], axis=0)
+        weights = weights * index.gain[:, None]
+        anomalies = transform.anomalies if isinstance(transform, BentAnomalies) else transform
+        size, projection = anomalies.size, anomalies.projection
+        base, bends, ceiling = index.level[:, None] + np.zeros(anomalies.centre.shape[:2]), None, None
+        if isinstance(transform, BentAnomalies):
+            offset = np.pad(transform.climate, [(0, 0), (0, 0), (0, len(transform.axis_weight))])
+            scale = np.concatenate([np.ones(size), transform.axis_weight])
+            mix = np.hstack([projection, projection @ transform.axes])
+            bends = Bends(mix, offset, weights[:, size:] * scale, transform.rounding)
+            base -= np.vecdot(transform.bend_mean, weights[:, None, size:])
+        if "ceiling" in index.context:
+            ceiling = index.context["ceiling"] * index.gain[:, None] + np.outer(index.level, [1, 0])
+        return cls(base, anomalies.centre, weights[:, :size] @ projection.T, bends, ceiling)
+
+
+def refuse_unless_linear(members: list[Any], has_ceiling: bool) -> None:
+    if not all(isinstance(member, LinearModule) for member in members):
+        raise InputError(
+            "This run's index is a network, or code of your own. A term sheet is a formula that a third party can "
+            "recompute by hand or in a spreadsheet, and a network has none. Train with predictor=covers, linear or "
+            "regional; diffins pay still works out this run's payouts."
+        )
+    if len(members) > 1 and has_ceiling:
+        raise InputError(
+            "This run's index is the mean of several that each level off, which no one formula states. Train it "
+            "without predictor.bags, or without predictor.ceiling."
+        )
+
+
+@exactly_over_zones
+def _weights_by_site(level: Any, context: dict[str, Any], *, module: LinearModule) -> Any:
+    return jax.vmap(module.weights_at, axis_size=len(level))(context)
+
+
+SUM_OF_COVERS = (
+    "Each cover pays limit · min(max((value − strike) / (exit − strike), 0), 1). One whose exit is its strike pays its "
+    "limit once the value reaches that. The predicted loss is the sum of those payouts."
+)
+_SHOWN_SUM_INSURED = 10_000.0  # for a sheet that states none
+
+
+def window(calendar: Calendar, first: int, last: int) -> dict[str, Any]:
+    return {"from": calendar.month_day(first), "to": calendar.month_day(last, end=True), "steps": [first + 1, last + 1]}
+
+
+class SheetContent:
+    def __init__(self, sheet: Sheet, panel: Panel) -> None:
+        assert panel.layout is not None
+        self.sheet, self.layout, self.periods, self.past = sheet, panel.layout, panel.periods, PastSeasons(sheet, panel)
+        self.sites = panel.sites
+        insured = _SHOWN_SUM_INSURED if sheet.sum_insured == 1 else sheet.sum_insured
+        self.about = {"title": sheet.title, "sum_insured": insured, "currency": sheet.currency}
+
+    def features(self) -> list[dict[str, Any]]:
+        return [
+            {"name": cover.name, "cover": number, "variable": self.layout.variables[cover.variable]}
+            | {"measure": cover.measure, "unit": cover.unit(self.layout)}
+            | {"direction": "above" if cover.side > 0 else "below", "pays": "above" if cover.sign > 0 else "below"}
+            for number, cover in enumerate(self.sheet.kept)
+        ]
+
+    def of_zone(self, site: int, contract: pd.Series, history: list[dict[str, Any]]) -> dict[str, Any]:
+        """The `history` of its outcomes is widened to every season that has weather."""
+        terms, past = self.sheet.at(np.array(site)).terms, self.past
+        rate = ratio(terms.limit, np.abs(terms.exit - terms.strike))
+        covers = [
+            {name: float(getattr(terms, name)[number]) for name in ("threshold", "strike", "exit", "limit")}
+            | {"rate": float(rate[number]) if terms.exit[number] != terms.strike[number] else None}
+            | window(self.layout.calendar_of(self.sites[site]), int(terms.first[number]), int(terms.last[number]))
+            for number in range(len(self.sheet.kept))
+        ]
+        outcomes = {} if contract["untested"] else {row["period"]: row for row in history}
+        seasons = [
+            {"period": (name := self.periods[period]), "loss": None}
+            | outcomes.get(name, {})
+            | {"predicted_loss": float(past.paid[site, period].sum()), "payout": float(past.total[site, period])}
+            for period in np.flatnonzero(past.is_recorded[site])
+        ]
+        figures = {"burn_cost": float(contract["burn_cost"]), "untested": bool(contract["untested"])}
+        return figures | {"covers": covers, "history": seasons, "example": self._example(site)}
+
+    def _example(self, site: int) -> dict[str, Any]:
+        """The latest season that paid at least the usual amount, or else one that is halfway to every exit."""
+        terms, totals = self.sheet.at(np.array(site)).terms, self.past.total[site]
+        values, period = (terms.strike + terms.exit) / 2, None
+        if totals.any():
+            number = np.flatnonzero(totals >= np.median(totals[totals > 0]))[-1]
+            values, period = self.past.values[site, number], self.periods[number]
+        return {
+            "period": period,
+            "values": values.tolist(),
+            "paid": cover_payout(values, terms, self.sheet.signs).tolist(),
+        }
+
 
 _MOST_ZONES = 20_000
 PAYOUT = "payout = min(max(slope · predicted_loss + intercept, 0), cap), with the slope changing at any knots"

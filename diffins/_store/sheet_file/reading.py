@@ -16,9 +16,8 @@ from ..._model.sheet.measures import MEASURES
 from ..._reading.calendar import month_day_of
 from ..._reading.dated.named_zones import NamedZones
 from ..._settings import Data, Reading
-from .entries import Entry
+from .entries import AMOUNTS, BY_ZONE, DAILY_EXCESS, WEATHER_KEYS, Entry, fault_of, words_for
 from .tables import ZoneTable, read_stations_table, read_zones_table
-from .words import AMOUNTS, BY_ZONE, DAILY_EXCESS, WEATHER_KEYS, fault_of, words_for
 
 _KEYS = ("title", "season", "sum_insured", "currency", "cap", "pin", "covers", "zones", "stations", "polygons", "data")
 _COVER_KEYS = ("name", "measure", "of", "above", "below", "days", "from", "to", "pays")

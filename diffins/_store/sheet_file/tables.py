@@ -20,8 +20,7 @@ from ..._reading.table.request import Request
 from ..._reading.table.seasons import plain_label
 from ..._reading.table.table import Table, header_key
 from ..._settings import Reading
-from .entries import window_end_in
-from .words import AMOUNTS, NOT_USED_FOR, SEASON_COLUMNS, fault_of, words_for
+from .entries import AMOUNTS, NOT_USED_FOR, SEASON_COLUMNS, fault_of, window_end_in, words_for
 
 _BOUNDS = {"lat": (-90, 90), "lon": (-360, 360), "exposure": (0, np.inf)}
 _REMARKS = ("zone", "name", "zone name", "note", "notes", "remark", "remarks", "comment", "comments")

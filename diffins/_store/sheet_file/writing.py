@@ -17,7 +17,7 @@ from ..._settings import Data
 from ..codec import layout_of
 from ..folder import json_bytes
 from ..run import StoredRun
-from .words import BY_ZONE, DAILY_EXCESS, NOT_USED_FOR, SEASON_COLUMNS, WEATHER_KEYS, words_for
+from .entries import BY_ZONE, DAILY_EXCESS, NOT_USED_FOR, SEASON_COLUMNS, WEATHER_KEYS, words_for
 
 SHEET = "sheet.yaml"
 _HEAD = """\

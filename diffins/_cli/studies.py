@@ -1,0 +1,207 @@
+"""The commands that train or simulate many times: `compare`, `sweep`, `pretrain`, `pool`, `reproduce` and `device`."""
+
+import importlib
+import logging
+import platform
+from pathlib import Path
+from typing import Any
+
+from .. import __version__
+from .._common.errors import InputError
+from .._settings import PoolSettings
+from .arguments import Arguments
+from .config import CONF, plain_settings, read_as_text, settings_of, show_settings, take_grid, with_other_hosts
+
+
+def run_compare(arguments: Arguments) -> None:
+    with with_other_hosts(arguments):
+        _compare(arguments)
+
+
+def _compare(arguments: Arguments) -> None:
+    overwrite = arguments.switch("overwrite")
+    settings = settings_of(arguments)
+    if "--cfg" in arguments.flags:
+        return show_settings(settings)
+    from .._jobs.compare import compare_with
+    from .._jobs.output import caveats_of
+    from .._runtime.job import use_default_cache
+    from .console import new_folder, progress, show_table
+
+    use_default_cache()
+    out = arguments.out or new_folder("compare")
+    with progress() as show:
+        table = compare_with(*arguments.tables(), settings, out, overwrite, show)
+    print(*caveats_of(table), "Held out and re-priced:\n", sep="\n\n")
+    first = ["zones", "risk_reduction", "mean_premium", "risk_reduction_at_equal_cost", "equal_cost"]
+    columns = table.set_index("method").drop(columns="caveat", errors="ignore")
+    show_table(columns[[*first, *columns.columns.drop(first)]].astype(object).T, index=True)
+    print("\nmean_premium is what each costs. At equal cost, so much of each is bought that all cost equal_cost.")
+    print(f"\nWrote {out}: see comparison.csv and report.html.")
+
+
+_FRONTIER = {"pricing.max_premium": [0.005, 0.01, 0.02, 0.03, 0.05, 0.075, 0.1, 0.15]}
+
+
+def run_sweep(arguments: Arguments) -> None:
+    overwrite, grid = arguments.switch("overwrite"), take_grid(arguments)
+    settings = settings_of(arguments)
+    from .._jobs.output import caveats_of
+    from .._jobs.sweep import sweep_with
+    from .._runtime.job import use_default_cache
+    from .console import new_folder, progress, show_table
+
+    use_default_cache()
+    out, grid = arguments.out or new_folder("sweep"), grid or _FRONTIER
+    with progress() as show:
+        table = sweep_with(*arguments.tables(), settings, grid, out, overwrite, show)
+    print(*caveats_of(table), "Held out and in sample:", sep="\n\n")
+    show_table(table[[*grid, *table.filter(regex="(reduction|mean_premium)$")]])
+    print(f"\nWrote {out}: see sweep.csv and report.html.")
+
+
+def run_pretrain(arguments: Arguments) -> None:
+    overwrite, resume = arguments.switch("overwrite"), arguments.switch("resume")
+    panels = panels_of(*arguments.paths)
+    with with_other_hosts(arguments):
+        settings = settings_of(arguments)
+        if "--cfg" in arguments.flags:
+            return show_settings(settings)
+        if not arguments.out:
+            raise InputError("Name the checkpoint's folder with out=.")
+        from .._jobs.pretrain import pretrain_with
+        from .._runtime.job import use_default_cache
+        from .console import progress
+
+        use_default_cache()
+        with progress() as show:
+            pretrain_with(panels, settings, arguments.out, overwrite, resume, show)
+    print(f"Wrote {arguments.out}: see report.html. Use it as predictor.checkpoint={arguments.out}.")
+
+
+def panels_of(name: str, data_folder: str | None = None) -> Any:
+    """From a shipped list or a user's. Its paths are relative to the data folder, or else to the file's own."""
+    shipped = CONF / "panels" / f"{name}.yaml"
+    path = shipped if shipped.is_file() and not Path(name).is_file() else Path(name).expanduser()
+    folder, panels = Path(data_folder or ("." if path == shipped else path.parent)).expanduser(), read_as_text(path)
+
+    def located(paths: Any) -> Any:
+        return list(map(located, paths)) if isinstance(paths, list) else str(folder / Path(str(paths)).expanduser())
+
+    def with_paths(group: Any, *keys: str) -> Any:
+        if not isinstance(group, dict):
+            return group
+        group = group | {key: located(group[key]) for key in keys if group.get(key)}
+        return group | (
+            {"data": with_paths(group["data"], "calendar", "stations", "polygons")} if "data" in group else {}
+        )
+
+    return (
+        {key: with_paths(each, "table", "weather") for key, each in panels.items()}
+        if isinstance(panels, dict)
+        else panels
+    )
+
+
+_SHOWN = ["mean_surplus", "surplus_p5", "surplus_p95", "survival", "deficit_at_ruin"]
+_MOST_REGIONS_SHOWN = 60
+
+
+def run_pool(arguments: Arguments) -> None:
+    overwrite = arguments.switch("overwrite")
+    settings = PoolSettings(**plain_settings(arguments, PoolSettings()))
+    if "--cfg" in arguments.flags:
+        return show_settings(settings)
+    from .._jobs.pool import pool
+    from .console import new_folder, show_table
+
+    out = arguments.out or new_folder("pool")
+    tables = pool(
+        arguments.paths[0] if len(arguments.paths) == 1 else arguments.paths,
+        out=out,
+        overwrite=overwrite,
+        **dict(settings),
+    )
+    models, regions = tables["models"], tables["regions"]
+    print(f"After {settings.pool.years} years, over {settings.pool.paths:,} paths:\n")
+    show_table(models[["model", "cover", *_SHOWN]])
+    print(
+        f"\nMonte Carlo errors are at most {models['mean_surplus_error'].max():,.4g} in mean surplus and "
+        f"{models['survival_error'].max():.3f} in survival.\n\nEach region alone, on the terms of model 1:\n"
+    )
+    show_table(regions[["region", *_SHOWN]].head(_MOST_REGIONS_SHOWN))
+    print(f"\nWrote {out}: see report.html, models.csv and, for all {len(regions):,} regions, regions.csv.")
+
+
+_PAPERS = {"velarde": None, "fan": "county yields and monthly weather", "wang": None, "porth": "crop insurance claims"}
+
+
+def run_reproduce(arguments: Arguments) -> None:
+    name, table = arguments.paths[0], arguments.paths[1:] or None
+    if name not in _PAPERS:
+        raise InputError(f"There is no paper {name!r}. Use one of: {', '.join(_PAPERS)}.")
+    if (table is None) != (_PAPERS[name] is None):
+        needs = f"needs a TABLE of {_PAPERS[name]}" if _PAPERS[name] else "takes no table"
+        raise InputError(f"diffins reproduce {name} {needs}.")
+    from .._jobs.output import output
+    from .._runtime.tracker import Tracker
+    from .console import new_folder, progress, show_table
+
+    overwrite, paper = arguments.switch("overwrite"), importlib.import_module(f".._jobs.reproduce.{name}", __package__)
+    options = paper.OPTIONS(**plain_settings(arguments, paper.OPTIONS()))
+    out = arguments.out or new_folder(name)
+    with output(out, "study", overwrite) as result:
+        with progress() as show:
+            study = paper.reproduce(*([table] if table else []), options, Tracker(on_progress=show))
+        result.publish(study.files(options))
+    print(study.title)
+    for part in study.tables:
+        print(f"\n{part.caption}")
+        show_table(part.rows)
+    print("", *study.remarks, f"\nWrote {out}.", sep="\n")
+
+
+_COLUMNS = (
+    *("example", "zones × periods", "device, first run", "device, again", "CPU, first run", "CPU, again"),
+    *("payouts differ by", "held-out falls differ by", "error in written risks", "agrees"),
+)
+
+
+def run_device(arguments: Arguments) -> int:
+    others = [
+        word
+        for word in arguments.overrides
+        if not word.startswith(("compute.device", "compute.block", "compute.stream"))
+    ]
+    if others or arguments.out:
+        raise InputError(f"diffins device does not take {(*others, 'out=')[0]}. See 'diffins device --help'.")
+    compute = settings_of(arguments).compute
+    import jax
+
+    from .._jobs.device_check import comparisons
+    from .._runtime import devices
+    from .console import progress
+
+    devices.start(compute)
+    notes = logging.getLogger("diffins")
+    level = notes.level
+    notes.setLevel(logging.ERROR)  # they are about the made-up data
+    try:
+        with progress() as show:
+            rows = list(comparisons(compute, show))
+    finally:
+        notes.setLevel(level)
+
+    versions = f"diffins {__version__}, JAX {jax.__version__}, {platform.platform(terse=True)}"
+    print(f"Device: {devices.describe(compute)}. {versions}.")
+    if devices.devices(compute)[0].platform == "cpu":
+        print("JAX is using no accelerator, so both sides ran on the CPU, and may have shared their compiled programs.")
+    print(f"\n| {' | '.join(_COLUMNS)} |\n{'|---' * len(_COLUMNS)}|")
+    for row in rows:
+        gaps = f"{row.payout_gap:.2%}", f"{100 * row.fall_gap:.2f} points", f"{row.error:.0e}"
+        cells = row.example, row.size, *(f"{each:.1f} s" for each in row.seconds), *gaps, "yes" if row.agrees else "NO"
+        print(f"| {' | '.join(cells)} |")
+    if all(row.agrees for row in rows):
+        return 0
+    print("\nFAILED. Do not rely on contracts from this device: train with compute.device=cpu.")
+    return 1

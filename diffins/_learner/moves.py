@@ -1,0 +1,188 @@
+"""What turns a gradient into a move, and what holds that in: bounds, multipliers and a minimax's weights."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import ClassVar
+
+import jax.numpy as jnp
+import optax
+from jaxtyping import Float
+
+from .._common.arrays import Array, PerZone, Scalar
+from .._common.errors import InputError
+from .._settings import TARGET, Optimizer
+from .state import Hyperparameters, Parameters, SharedParameters, StaticConfig, ZoneMultipliers, Zones
+
+
+class ContractBounds:
+    """Keeps every contract where it still feels a gradient, so that a zone which lost its cover can win it back."""
+
+    # Of a standardised slope or length. Below, the gradient in the log vanishes; above, float32 loses the ramp.
+    least_log, most_log = -7.0, 6.0
+
+    @classmethod
+    def within(
+        cls, contract: Float[Array, "*zones terms"], cap: Float[Array, "*zones"]
+    ) -> Float[Array, "*zones terms"]:
+        """The `cap` on the limit is in each zone's payout unit."""
+        logs = jnp.clip(contract[..., 1:], cls.least_log, cls.most_log)
+        limit = jnp.minimum(logs[..., -1:], jnp.log(cap)[..., None])
+        return jnp.concatenate([contract[..., :1], logs[..., :-1], limit], axis=-1)
+
+    @classmethod
+    def projected(cls, config: StaticConfig, params: Parameters, zones: Zones, cap: Scalar) -> Parameters:
+        if config.sheet:  # its terms start at 0, and have no trigger to lose
+            return params
+        common = params.shared.contract
+        contract = cls.within(common + params.zones.contract, cap / zones.payout_unit)
+        trigger = jnp.clip(contract[..., 0], None if config.flat_sums else zones.lowest, zones.highest)
+        return params._replace(zones=params.zones._replace(contract=contract.at[..., 0].set(trigger) - common))
+
+
+class AugmentedLagrangian:
+    """The method of multipliers (Hestenes; Powell) for `value ≤ limit`."""
+
+    # For each relative excess over the limit. It makes a limit bite within a few steps, before its multiplier is known.
+    penalty = 3.0
+    # Multipliers that followed their prices at once would overshoot, as the parameters lag behind.
+    rate = 0.1
+
+    @classmethod
+    def price(
+        cls, multiplier: Float[Array, "*limits"], value: Float[Array, "*limits"], limit: Scalar
+    ) -> Float[Array, "*limits"]:
+        return jnp.maximum(multiplier + cls.penalty * (value - limit) / jnp.clip(limit, 1e-4, 1.0), 0.0)
+
+    @classmethod
+    def term(
+        cls, multiplier: Float[Array, "*limits"], value: Float[Array, "*limits"], limit: Scalar
+    ) -> Float[Array, "*limits"]:
+        """What the limit adds to the Lagrangian. Its derivative in `value` is `price`."""
+        price = cls.price(multiplier, value, limit)
+        return (price**2 - multiplier**2) * jnp.clip(limit, 1e-4, 1.0) / (2 * cls.penalty)
+
+    @classmethod
+    def updated(
+        cls, multiplier: Float[Array, "*limits"], value: Float[Array, "*limits"], limit: Scalar
+    ) -> Float[Array, "*limits"]:
+        return optax.incremental_update(cls.price(multiplier, value, limit), multiplier, cls.rate)
+
+
+class Minimax:
+    """Exponential multipliers: a softmax of the risks with a memory, so the temperature need not reach zero."""
+
+    # In loss spreads, times the root of the smoothing. Colder, and the worst zone changes at every step.
+    temperature = 0.15
+    # Without this memory, the worst zone's risk ends about 0.15% higher.
+    memory_rate = 0.05
+    # A zone's memory stays within this of the worst one's, so that it can return when its risk rises.
+    # Any lower, and zones that were dropped come back in poor local minima, which rounding then chooses between.
+    least_log_weight = -3.0
+    # The mean keeps this weight, which decides between designs with the same worst zone.
+    tie_break = 3e-4
+    # Of the learning rate. Else the common contract chases whichever zone is worst, and drags the rest along.
+    common_rate = 0.03
+
+    @staticmethod
+    def worst(zones: Zones, risk: PerZone) -> Scalar:
+        return jnp.max(jnp.where(zones.importance > 0, zones.amount * risk, -jnp.inf))
+
+    @classmethod
+    def updated(
+        cls, multipliers: ZoneMultipliers, zones: Zones, risk: PerZone, width: Scalar, elapsed: Scalar
+    ) -> ZoneMultipliers:
+        real = zones.importance > 0
+        risk = jnp.where(real, zones.amount * risk, -jnp.inf)
+        gap = jnp.maximum(risk - risk.max(), -1e3) / (cls.temperature * jnp.sqrt(width))
+        memory = multipliers.log_weight + cls.memory_rate * gap
+        memory = jnp.maximum(memory - memory.max(), cls.least_log_weight)
+        weight = real * jnp.exp(memory + gap - jnp.max(memory + gap))
+        # Training starts on the mean, and has moved to the maximum by two thirds of the way.
+        of_mean = cls.tie_break ** jnp.minimum(1.5 * elapsed, 1.0) * zones.importance
+        return multipliers._replace(objective_weight=zones.amount * weight / weight.sum() + of_mean, log_weight=memory)
+
+
+@dataclass(frozen=True)
+class Descent:
+    """One step's gradient, and what a line search needs beside it."""
+
+    scaled_gradient: Parameters  # a zone's own part is divided by its weight, so that all are of one size
+    gradient: Parameters
+    value: Scalar
+    value_fn: Callable[[Parameters], Scalar]
+    elapsed: Scalar  # from 0 to 1
+
+
+class Optimiser:
+    may_search_lines: ClassVar[bool] = False
+
+    def init(self, params: Parameters, hyper: Hyperparameters) -> optax.OptState:
+        raise NotImplementedError
+
+    def update(
+        self, descent: Descent, state: optax.OptState, params: Parameters, hyper: Hyperparameters
+    ) -> tuple[Parameters, optax.OptState]:
+        raise NotImplementedError
+
+
+@dataclass(frozen=True)
+class DecayingAdam(Optimiser):
+    minimax: bool
+
+    # A short memory, since the loss changes under it as the smoothing shrinks and the prices move.
+    adam: ClassVar[optax.GradientTransformation] = optax.scale_by_adam(b1=0.8, b2=0.95, eps=1e-12)
+
+    def init(self, params: Parameters, hyper: Hyperparameters) -> optax.OptState:
+        return self.adam.init(params)
+
+    def update(
+        self, descent: Descent, state: optax.OptState, params: Parameters, hyper: Hyperparameters
+    ) -> tuple[Parameters, optax.OptState]:
+        direction, state = self.adam.update(descent.scaled_gradient, state)
+        shared = SharedParameters(
+            optax.tree.scale(hyper.predictor_rate, direction.shared.predictor),
+            (Minimax.common_rate if self.minimax else 1.0) * direction.shared.contract,
+        )
+        rate = hyper.learning_rate * (1 - descent.elapsed) ** 2
+        return optax.tree.scale(-rate, Parameters(shared, direction.zones)), state
+
+
+@dataclass(frozen=True)
+class UsersOptimiser(Optimiser):
+    """Its updates are applied as they are: any schedule is its own."""
+
+    settings: Optimizer
+
+    may_search_lines: ClassVar[bool] = True
+
+    def __hash__(self) -> int:
+        return hash(self.settings.target_path)  # its options may be lists; equality tells them apart
+
+    def init(self, params: Parameters, hyper: Hyperparameters) -> optax.OptState:
+        return self._built(hyper.learning_rate).init(params)
+
+    def update(
+        self, descent: Descent, state: optax.OptState, params: Parameters, hyper: Hyperparameters
+    ) -> tuple[Parameters, optax.OptState]:
+        extras = {"value": descent.value, "grad": descent.gradient, "value_fn": descent.value_fn}
+        return self._built(hyper.learning_rate).update(descent.scaled_gradient, state, params, **extras)
+
+    def _built(self, learning_rate: Scalar) -> optax.GradientTransformationExtraArgs:
+        built, remedy = self.settings.loaded_target(), "Give an optax optimiser, or a function that makes one."
+        if callable(built):
+            arguments = self.settings.arguments_for(built, learning_rate=learning_rate)
+            try:
+                built = built(**arguments)
+            except Exception as error:
+                raise InputError(f"The optimiser {self.settings.target_path} fails ({error}). {remedy}") from error
+        if not isinstance(built, optax.GradientTransformation):
+            raise InputError(f"The optimiser {self.settings.target_path} is a {type(built).__name__}. {remedy}")
+        return optax.with_extra_args_support(built)
+
+
+def optimiser_for(settings: Optimizer, minimax: bool) -> Optimiser:
+    if settings.target is None:
+        return DecayingAdam(minimax)
+    return UsersOptimiser(
+        settings.replace(**Optimizer().values() | {TARGET: settings.target})
+    )  # the loop applies the rest

@@ -1,1 +1,0 @@
-"""How a term sheet is learned, renewed and priced."""

@@ -1,0 +1,159 @@
+"""The objectives that measure a tail of the net losses: CVaR, VaR, EVaR and the chance of a shortfall."""
+
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+from jax.lax import stop_gradient
+from jaxtyping import Float
+
+from ... import losses
+from ..._common.arrays import Array, PerCell, PerSample, PerZone, Scalar
+from ..._common.smoothing import step, step_density
+from ..._data.device_panel import PanelBlock
+from ..._data.panel import Panel
+from ...losses import smooth_cvar, smooth_evar, smooth_value_at_risk
+from ..quantiles import conditional_value_at_risk, resampled_tails, value_at_risk
+from .base import AbstractObjective, NetLosses
+
+
+class CVaR(AbstractObjective):
+    """`min_t t + E[max(net − t, 0)] / tail` (Rockafellar and Uryasev, 2000). In training, `t` is the auxiliary."""
+
+    name: str = "cvar"
+
+    # Its gradient is spread over the whole tail, so contracts take shape quickly and never stall.
+    pooled_steps: ClassVar[int] = 40
+    can_stall: ClassVar[bool] = False
+
+    @property
+    def measure_name(self) -> str:
+        return "CVaR"
+
+    def risk(
+        self, net_losses: Float[Array, " samples"], weights: Float[Array, " samples"], smoothing: Scalar
+    ) -> Scalar:
+        return smooth_cvar(net_losses, self.tail, weights, smoothing=smoothing)
+
+    def exact(self, net_losses: PerSample, weights: PerSample) -> PerZone:
+        return conditional_value_at_risk(net_losses, weights, self.tail)
+
+    def resampled(
+        self,
+        block: PanelBlock,
+        retained: PerCell,
+        premium: Float[Array, "zones draws"],
+        period_weights: Float[Array, "draws periods"],
+    ) -> Float[Array, "zones draws"]:
+        return premium + resampled_tails(block, retained, period_weights, self.tail)[1]
+
+    def in_training(self, losses: NetLosses, auxiliary: PerZone, width: Scalar) -> PerZone:
+        retained, weights = losses.retained.reshape(len(auxiliary), -1), losses.block.sample_weights
+        level, smoothing = auxiliary * losses.spread, width * losses.spread
+        return losses.premium + smooth_cvar(retained, self.tail, weights, smoothing=smoothing, level=level)
+
+    def first_auxiliary(self, retained: PerSample, weights: PerSample, spread: PerZone) -> PerZone:
+        return value_at_risk(retained, weights, self.tail) / spread
+
+
+class VaR(AbstractObjective):
+    """The least `t` with `P(net > t) ≤ tail`."""
+
+    name: str = "var"
+
+    # Only the samples within the smoothing of the quantile have a gradient, so it must stay wide enough to hold some.
+    finest_smoothing: ClassVar[float] = 0.02
+
+    @property
+    def measure_name(self) -> str:
+        return "VaR"
+
+    def risk(
+        self, net_losses: Float[Array, " samples"], weights: Float[Array, " samples"], smoothing: Scalar
+    ) -> Scalar:
+        return smooth_value_at_risk(net_losses, self.tail, weights, smoothing=smoothing)
+
+    def exact(self, net_losses: PerSample, weights: PerSample) -> PerZone:
+        return value_at_risk(net_losses, weights, self.tail)
+
+    def resampled(
+        self,
+        block: PanelBlock,
+        retained: PerCell,
+        premium: Float[Array, "zones draws"],
+        period_weights: Float[Array, "draws periods"],
+    ) -> Float[Array, "zones draws"]:
+        return premium + resampled_tails(block, retained, period_weights, self.tail)[0]
+
+    def in_training(self, losses: NetLosses, auxiliary: PerZone, width: Scalar) -> PerZone:
+        """The auxiliary stands for the quantile, and the value is that. Two terms of value 0 supply the gradients."""
+        block, level = losses.block, auxiliary * losses.spread
+        excess = losses.retained - stop_gradient(level)[:, None, None]
+        reach = width * losses.spread[:, None, None]
+        chance_above = block.mean(step(excess, reach))
+
+        # For the contracts, by the implicit function theorem: d VaR = d P(net > t) / density.
+        density = stop_gradient(block.mean(step_density(excess, reach))) + 1e-3 / losses.spread
+        for_contracts = _gradient_only(chance_above) / density
+
+        # For the auxiliary: it rises while too many losses lie above it, and else falls.
+        for_auxiliary = _gradient_only(level) * stop_gradient(1 - chance_above / self._wanted_chance(block))
+        return losses.premium + stop_gradient(level) + for_contracts + for_auxiliary
+
+    def _wanted_chance(self, block: PanelBlock) -> PerZone:
+        """The tail, moved to the middle of the sample that VaR picks, and so off the edge between two."""
+        count = block.counted.sum(axis=(1, 2))
+        rank = jnp.minimum(jnp.floor(self.tail * count + 1e-3) + 0.5, count - 0.5)
+        return jnp.maximum(rank / jnp.maximum(count, 1), 1e-6)
+
+    def first_auxiliary(self, retained: PerSample, weights: PerSample, spread: PerZone) -> PerZone:
+        return self.exact(retained, weights) / spread
+
+
+def _gradient_only(values: PerZone) -> PerZone:
+    return values - stop_gradient(values)
+
+
+class EVaR(AbstractObjective):
+    """`inf_τ τ · log(E[exp(net / τ)] / tail)` (Ahmadi-Javid, 2012)."""
+
+    name: str = "evar"
+
+    @property
+    def measure_name(self) -> str:
+        return "EVaR"
+
+    def risk(
+        self, net_losses: Float[Array, " samples"], weights: Float[Array, " samples"], smoothing: Scalar
+    ) -> Scalar:
+        return smooth_evar(net_losses, self.tail, weights, smoothing=smoothing)
+
+    def exact(self, net_losses: PerSample, weights: PerSample) -> PerZone:
+        """At a tail of 1 it is the mean, which no finite temperature reaches."""
+        return jnp.where(self.tail < 1, super().exact(net_losses, weights), jnp.vecdot(net_losses, weights))
+
+    def in_training(self, losses: NetLosses, auxiliary: PerZone, width: Scalar) -> PerZone:
+        """The auxiliary is the log of `τ` in loss spreads. The smoothing keeps `τ` from reaching zero."""
+        temperature = losses.spread * (width + jnp.exp(auxiliary))
+        retained, weights = losses.block.samples(losses.retained)
+        log_moment = jax.nn.logsumexp(retained / temperature[:, None], axis=1, b=weights, where=weights > 0)
+        return losses.premium + temperature * (log_moment - jnp.log(self.tail))
+
+
+class Shortfall(AbstractObjective):
+    """`P(net > threshold)`."""
+
+    name: str = "shortfall"
+    threshold: float = 0.25
+
+    @property
+    def measure_name(self) -> str:
+        return "chance of shortfall"
+
+    def risk(
+        self, net_losses: Float[Array, " samples"], weights: Float[Array, " samples"], smoothing: Scalar
+    ) -> Scalar:
+        return losses.smooth_shortfall_probability(net_losses, self.threshold, weights, smoothing=smoothing)
+
+    def scale(self, panel: Panel, loss_unit: float) -> float:
+        return 1 / loss_unit

@@ -1,0 +1,93 @@
+"""The built-in pricing rules: the cost of capital, after Velarde Morales (2023), and a flat markup."""
+
+from collections.abc import Callable
+from typing import Annotated, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Float
+from pydantic import Field
+
+from ... import losses
+from ..._common.arrays import Array, PerCell, PerZone, Scalar, ratio
+from ..._settings import NonNegative, Probability
+from ..quantiles import value_at_risk
+from .base import AbstractPricing, LinearTerms
+
+
+class Capital(AbstractPricing):
+    """`charge = cost_of_capital · capital + brokerage · E[recovery]`.
+
+    Capital is `CVaR − mean` of the portfolio's payouts, net of any reinsurance layer.
+    """
+
+    name: str = "capital"
+    cost_of_capital: Probability = 0.15
+    brokerage: NonNegative | None = None
+
+    charges_capital: ClassVar[bool] = True
+
+    def exact_charge(self, capital: Scalar, recovery: Scalar) -> Scalar:
+        return self.cost_of_capital * capital + (0.0 if self.brokerage is None else self.brokerage) * recovery
+
+    def smoothed_charge(
+        self,
+        charged: Float[Array, " seasons"],
+        credited: Float[Array, " seasons"],
+        chance: Float[Array, " seasons"],
+        width: Scalar,
+    ) -> Scalar:
+        deviation = jax.lax.stop_gradient(jnp.sqrt(chance @ (charged - chance @ charged) ** 2))
+        worst = losses.smooth_cvar(
+            charged,
+            self.capital_tail,
+            chance,
+            smoothing=width * deviation + 1e-7 * jax.lax.stop_gradient(charged.max()),
+        )
+        return self.cost_of_capital * (worst - chance @ credited)
+
+    @property
+    def linear_terms(self) -> LinearTerms:
+        return LinearTerms(1.0, self.cost_of_capital)
+
+    @property
+    def reinsures(self) -> bool:
+        return self.brokerage is not None
+
+    def cheapest_layer(self, portfolio: Array, chance: Array) -> Array:
+        """It ends at the largest payout seen: above that, these periods give no price."""
+        none = super().cheapest_layer(portfolio, chance)
+        if self.brokerage is None:
+            return none
+        attachment = value_at_risk(portfolio[None], chance[None], self.charged_tail)
+        return jnp.where(self.charged_tail > self.capital_tail, jnp.stack([attachment, none[0] - attachment]), none)
+
+    def for_training(self) -> Self:
+        """The wider tail makes every step price the best layer."""
+        return self.for_tracing().model_copy(update={"capital_tail": float(self.charged_tail), "brokerage": None})
+
+    @property
+    def charged_tail(self) -> Scalar:
+        """The tail at which capital with no reinsurance would cost what capital and the cheapest layer cost together.
+
+        A slice of the payout that is reached with chance `p` costs `brokerage · p` to cede, and
+        `cost_of_capital · (min(p / capital_tail, 1) − p)` to keep. So the slices to cede are those with
+        `p < cost_of_capital / (brokerage + cost_of_capital)`, if that is above `capital_tail`, and else none.
+        """
+        if self.brokerage is None:
+            return self.capital_tail
+        return ratio(self.cost_of_capital, self.brokerage + self.cost_of_capital).clip(self.capital_tail)
+
+
+class Loading(AbstractPricing):
+    """`premium = loading · E[payout]`."""
+
+    name: str = "loading"
+    loading: Annotated[float, Field(ge=1)] = 1.2
+
+    def zone_premium(self, expected: PerZone, payouts: PerCell, mean: Callable[[PerCell], PerZone]) -> PerZone:
+        return self.loading * expected
+
+    @property
+    def linear_terms(self) -> LinearTerms:
+        return LinearTerms(self.loading, 0.0)

@@ -1,1 +1,0 @@
-"""The built-in network on dated weather: its inputs, its layers, its join with a ridge, and its checkpoints."""
