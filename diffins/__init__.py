@@ -10,7 +10,7 @@ _HOMES = {
     "._jobs.train": ("train", "price"),
     "._jobs.compare": ("compare",),
     "._jobs.loading": ("arrays",),
-    "._methods.arrays": ("Arrays",),
+    "._learner.arrays": ("Arrays",),
     "._jobs.pretrain": ("pretrain",),
     "._jobs.pool": ("pool",),
     "._jobs.sweep": ("sweep",),
@@ -52,7 +52,7 @@ if TYPE_CHECKING:
     from ._jobs.train import price as price
     from ._jobs.train import train as train
     from ._jobs.validate import validate as validate
-    from ._methods.arrays import Arrays as Arrays
+    from ._learner.arrays import Arrays as Arrays
     from ._methods.linear_program.layer import LPLayer as LPLayer
     from ._methods.settings import Method as Method
     from ._model.indemnity import cheapest_indemnity as cheapest_indemnity

@@ -11,8 +11,8 @@ import optax
 
 import diffins
 from diffins._data.loading import load_panel
-from diffins._learner import loop
-from diffins._learner.setup import for_least_squares, in_batches, set_up
+from diffins._learner.start import for_least_squares, in_batches, set_up
+from diffins._methods import loop
 from diffins._methods.settings import Settings
 from diffins._runtime.arrays import fetch
 

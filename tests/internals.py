@@ -5,7 +5,7 @@ from unittest import mock
 
 import jax
 
-from diffins._learner import loop
+from diffins._methods import loop
 from diffins._runtime import compiler
 
 

@@ -5,7 +5,7 @@ from helpers import COLUMNS, NO_FOLDS, long_table, paid, slow_cvar
 
 import diffins
 from diffins._jobs.reproduce import fan
-from diffins._learner.setup import set_up
+from diffins._learner.start import set_up
 from diffins._methods import mars
 from diffins._model.score import score
 from diffins._reading.neighbours import kernel

@@ -24,7 +24,7 @@ from diffins._data import panel as panel_module
 from diffins._data.loading import load_panel
 from diffins._data.weather import split_for
 from diffins._jobs import device_check
-from diffins._learner.setup import set_up
+from diffins._learner.start import set_up
 from diffins._methods.settings import Settings
 from diffins._model import prices, scenarios
 from diffins._runtime import blocks, compiler, devices, side_by_side

@@ -9,7 +9,7 @@ from helpers import COLUMNS, DAILY, NO_FOLDS, daily_tables
 
 import diffins
 from diffins._jobs import train
-from diffins._learner import loop
+from diffins._methods import loop
 from diffins._model.index import regions
 from diffins._runtime import compiler
 from diffins._store import run

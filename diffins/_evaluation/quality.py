@@ -13,8 +13,8 @@ from .._common.arrays import Array, ratio, share_of
 from .._common.smoothing import bisect
 from .._data.device_panel import DevicePanel, PanelBlock
 from .._data.panel import Panel
-from .._learner import fit_on_predictions
 from .._methods.settings import Settings
+from .._methods.training import fit_on_predictions
 from .._model.contracts import is_paid
 from .._model.objectives import AbstractObjective
 from .._model.objectives.utility import Utility

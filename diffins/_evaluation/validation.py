@@ -12,10 +12,10 @@ from jax.flatten_util import ravel_pytree
 
 from .._common.errors import listing
 from .._data.panel import Panel
-from .._learner import fit_contracts, smoothed_gradient
 from .._methods.linear_program.layer import PanelLayer
 from .._methods.linear_program.program import solve
 from .._methods.settings import Settings
+from .._methods.training import fit_contracts, smoothed_gradient
 from .._model.design import Design
 from .._model.index import Index
 from .._model.index.index import over_cells

@@ -11,7 +11,7 @@ from .. import __version__
 from .._common.errors import InputError, announce, listing
 from .._data.loading import load_panel
 from .._data.panel import Panel, digest
-from .._methods.arrays import Arrays
+from .._learner.arrays import Arrays
 from .._methods.learned import LearnedMethod
 from .._methods.settings import Settings
 from .._model.checkpoint import Checkpoint

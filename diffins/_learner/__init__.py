@@ -31,23 +31,3 @@ Read `step.train_step` first, and then `lagrangian.block_lagrangian`, which has 
 
 Nothing that it computes is reported. The last contracts are projected onto the limits exactly, and scored exactly.
 """
-
-from .fit import (
-    fit_contracts,
-    fit_least_squares,
-    fit_on_predictions,
-    fit_predictor,
-    fit_sheet,
-    smoothed_gradient,
-    unfetched_fit,
-)
-
-__all__ = [
-    "fit_contracts",
-    "fit_least_squares",
-    "fit_on_predictions",
-    "fit_predictor",
-    "fit_sheet",
-    "smoothed_gradient",
-    "unfetched_fit",
-]

@@ -10,7 +10,7 @@ import numpy as np
 from .._common.errors import DiffinsError, InputError
 from .._data.panel import Panel
 from .._data.splits import inner_folds
-from .._learner import fit_contracts
+from .._learner.arrays import Arrays, ContractTerms, written_contracts
 from .._model.design import Design
 from .._model.index import Index
 from .._model.predictors import FirstFit
@@ -19,9 +19,9 @@ from .._model.predictors.linear import LinearPredictor
 from .._model.problem import Problem
 from .._runtime.tracker import Tracker
 from .._settings import CUSTOM, failure_in_user_code
-from .arrays import Arrays, ContractTerms, written_contracts
 from .base import AbstractMethod
 from .learned import safeguarded
+from .training import fit_contracts
 
 
 class CustomMethod(AbstractMethod):

@@ -11,7 +11,6 @@ from .._common.arrays import ratio
 from .._data.device_panel import spliced
 from .._data.panel import Panel
 from .._data.splits import Fold, inner_folds
-from .._learner import fit_contracts, fit_least_squares, fit_predictor, unfetched_fit
 from .._model.contracts import Contracts
 from .._model.covers.smooth import CoverDraft
 from .._model.design import Design
@@ -21,12 +20,13 @@ from .._model.predictors import FirstFit
 from .._model.problem import Problem
 from .._model.projection import Ramp, between, projected
 from .._model.score import fall, score
+from .._model.selling import verdict
 from .._runtime.arrays import ZoneArray
 from .._runtime.side_by_side import side_by_side
 from .._runtime.tracker import Tracker
 from .base import AbstractMethod
-from .selling import verdict
 from .sheet_learning import learned_sheet
+from .training import fit_contracts, fit_least_squares, fit_predictor, unfetched_fit
 
 Designer = Callable[[Panel, Problem, Tracker], Design]
 

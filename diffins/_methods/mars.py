@@ -17,7 +17,7 @@ from .._common.arrays import Array, PerCell, PerZone, Scalar, ratio
 from .._data.panel import Panel
 from .._data.splits import in_one_block
 from .._learner.moves import Minimax
-from .._learner.setup import set_up
+from .._learner.start import set_up
 from .._learner.state import Inputs, StaticConfig
 from .._model.contracts import Contracts
 from .._model.design import Design

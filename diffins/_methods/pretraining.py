@@ -14,7 +14,6 @@ from .._data.device_panel import PanelBlock
 from .._data.panel import Panel, training_panel
 from .._data.splits import inner_folds
 from .._data.weather import WeatherBlock
-from .._learner import fit_contracts, fit_predictor
 from .._model.checkpoint import Checkpoint, Seen
 from .._model.contracts import is_paid
 from .._model.design import Design
@@ -31,6 +30,7 @@ from .._runtime.programs import over_zones
 from .._runtime.tracker import Tracker
 from .._settings import Compute, PredictorSettings
 from .learned import fit_networks, for_network
+from .training import fit_contracts, fit_predictor
 
 
 class Source(NamedTuple):

@@ -18,7 +18,6 @@ from .._common.arrays import Array, PerCell, ratio
 from .._data.device_panel import PanelBlock, scaled
 from .._data.panel import Panel
 from .._data.splits import Fold
-from .._learner import fit_sheet
 from .._model.contracts import loss_unit_of
 from .._model.covers.search import TrainingSet
 from .._model.design import Design
@@ -27,6 +26,7 @@ from .._model.index import Index
 from .._model.predictors.regional import CoversPredictor
 from .._model.problem import Problem
 from .._model.score import score
+from .._model.selling import verdict
 from .._model.sheet.sheet import Sheet
 from .._model.sheet.smooth import Rounding, SheetDraft, with_whole_windows
 from .._model.sheet.starts import drafted, first_terms, of_covers
@@ -36,8 +36,8 @@ from .._runtime.programs import exactly_over_zones
 from .._runtime.side_by_side import side_by_side
 from .._runtime.tracker import Tracker
 from .base import AbstractMethod
-from .selling import verdict
 from .sheet_pricing import affordable, at_percentiles, priced
+from .training import fit_sheet
 
 
 @dataclass(frozen=True)

@@ -29,7 +29,7 @@ from .._runtime.blocks import ZoneSplit
 from .._runtime.programs import over_zones, program
 from .lagrangian import unit_moments
 from .moves import ContractBounds, optimiser_for
-from .schedule import Schedule, Start
+from .solver import Schedule, Start
 from .state import (
     Constant,
     DualPrices,

@@ -12,6 +12,11 @@ from .._common.arrays import PerCell, PerUnit, ratio
 from .._data.device_panel import PanelBlock
 from .._data.panel import Panel
 from .._data.splits import inner_folds
+from .._learner.lagrangian import L1_WIDTH, Step, split_trigger
+from .._learner.solver import Schedule
+from .._learner.start import Setup, for_least_squares, in_batches, set_up
+from .._learner.state import State
+from .._learner.step import index_gradient
 from .._model.contracts import Contracts
 from .._model.design import Design
 from .._model.index import Index
@@ -26,12 +31,7 @@ from .._runtime.block_runner import ByCell, Summed
 from .._runtime.programs import exactly_over_zones, over_zones
 from .._runtime.side_by_side import side_by_side
 from .._runtime.tracker import QUIET, Tracker, TrainingStep
-from .lagrangian import L1_WIDTH, Step, split_trigger
 from .loop import EarlyStopping, End, as_arrays, run
-from .schedule import Schedule
-from .setup import Setup, for_least_squares, in_batches, set_up
-from .state import State
-from .step import index_gradient
 
 
 def _trained(panel: Panel, problem: Problem, index: Index, setup: Setup, state: State) -> Index:

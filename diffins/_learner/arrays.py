@@ -12,10 +12,6 @@ from jaxtyping import Bool, Float, PRNGKeyArray
 from .._common.arrays import Array, PerCell, PerSample, PerZone, Scalar, ratio
 from .._common.errors import InputError
 from .._data.panel import Panel
-from .._learner.lagrangian import Priced, Step, capital_charge, net_losses, observations, pooling_term, priced
-from .._learner.moves import ContractBounds
-from .._learner.setup import set_up
-from .._learner.state import Hyperparameters, Periods, StaticConfig, Zones
 from .._model.contracts import Scales
 from .._model.index import Index, Observation
 from .._model.index.index import over_cells
@@ -24,6 +20,10 @@ from .._model.predictors.linear import LinearPredictor
 from .._model.problem import Problem
 from .._model.projection import Projected, projected
 from .._runtime.arrays import ZoneArray, fetch
+from .lagrangian import Priced, Step, capital_charge, net_losses, observations, pooling_term, priced
+from .moves import ContractBounds
+from .start import set_up
+from .state import Hyperparameters, Periods, StaticConfig, Zones
 
 # A contract that is too dear is scaled down, and so has no gradient in its size. This pulls it back to the limit.
 _EXCESS_PENALTY = 0.1

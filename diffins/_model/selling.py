@@ -7,12 +7,12 @@ from jaxtyping import Float
 
 from .._common.arrays import Array, PerCell, PerZone, Scalar, ratio, shrunk
 from .._data.device_panel import DevicePanel, PanelBlock, summary
-from .._model.contracts import Contracts, cell_payouts
-from .._model.evidence import Evidence, PriorSkill, unfetched_evidence
-from .._model.objectives import AbstractObjective
-from .._model.score import risks
 from .._runtime.block_runner import Summed
 from .._runtime.programs import over_zones, program
+from .contracts import Contracts, cell_payouts
+from .evidence import Evidence, PriorSkill, unfetched_evidence
+from .objectives import AbstractObjective
+from .score import risks
 
 
 class Verdict(NamedTuple):

@@ -12,14 +12,14 @@ from jaxtyping import Float, Int
 
 from .._common.arrays import Array
 from .._common.errors import SolveError
+from .._learner.start import Setup
+from .._learner.state import Inputs, State, StaticConfig
+from .._learner.step import batch_step, train_step
 from .._model.contracts import Scales
 from .._runtime.arrays import DeviceArray, ZoneArray, fetch
 from .._runtime.block_runner import Common
 from .._runtime.programs import program
 from .._runtime.tracker import NamedArrays, Tracker
-from .setup import Setup
-from .state import Inputs, State, StaticConfig
-from .step import batch_step, train_step
 
 
 @dataclass
