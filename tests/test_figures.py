@@ -57,9 +57,9 @@ def test_the_utility_verdict_and_the_subsidy_that_breaks_even(saved_run):
         rows.groupby("zone").payout.transform("mean"),
     )
     assert held["utility_relative_benefit_at_fair_price"] == pytest.approx(gain(rows.payout, fair) / gain(best, fair))
-    possible = gain(best, rows.premium)
+    possible, gained = gain(best, rows.premium), gain(rows.payout, rows.premium)
     assert held["utility_relative_benefit"] == (
-        pytest.approx(gain(rows.payout, rows.premium) / possible) if possible > 0 else None
+        pytest.approx(gained / possible) if possible > abs(gained) / 3 else None
     )
 
 

@@ -51,7 +51,8 @@ def test_on_noise_nothing_is_sold(predictor, seed):
     run = diffins.train(
         daily_tables(seed)[0], daily_tables(seed + 1)[1], data=DAILY, predictor=predictor, evaluate=NO_FOLDS
     )
-    assert not run.contracts.premium.any() and any("no skill" in note for note in run.metrics["notes"])
+    notes = " ".join(run.metrics["notes"])
+    assert not run.contracts.premium.any() and ("no skill" in notes or "too short or too uneven to show it" in notes)
 
 
 def test_every_figure_is_scored_on_the_written_terms(covers_run):

@@ -203,7 +203,9 @@ def test_with_no_outcomes_a_sheet_is_fitted_to_the_pretrained_index():
         ({"method": "as_written"}, "Name its file with sheet="),
     ],
 )
-def test_what_a_sheet_cannot_have_is_refused(settings, words):
+def test_what_a_sheet_cannot_have_is_refused(settings, words, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "x.yaml").write_text("covers: []")
     with pytest.raises(diffins.InputError, match=words):
         diffins.train(OUTCOMES, WEATHER, **SHEETS | settings)
 

@@ -102,6 +102,7 @@ def test_a_run_resumes_on_another_model_of_device(table, monkeypatch):
     arguments = {"data": COLUMNS, "evaluate": NO_FOLDS, "out": "run", "resume": True}
     first = diffins.train(table, **arguments)
     monkeypatch.setattr(devices, "local_devices", lambda _: tuple(jax.devices()))
+    monkeypatch.setattr(devices, "_is_local", lambda _: True)
     for module in (job, blocks):
         monkeypatch.setattr(module, "local_devices", devices.local_devices)
     monkeypatch.setattr(devices, "devices", lambda _: [SimpleNamespace(device_kind="another", platform="cpu")])

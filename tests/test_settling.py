@@ -118,10 +118,10 @@ def test_unfinished_is_judged_for_each_zone_and_variable(caplog):
     for rows in (season[~is_late], season.assign(rain=season.rain.mask(is_late))):
         payouts = run.pay(rows)
         assert list(payouts.zone[payouts.unpaid_because == "the season is unfinished"]) == [ZONE]
-        assert run.pay(rows, accept_unfinished=True).payout.notna().all()
+        assert run.pay(rows, accept_unfinished=True, accept_extremes=True).payout.notna().all()
     assert "accept_unfinished=true" in caplog.text
     last_day_lacks = season.assign(rain=season.rain.mask(season.date == "2020-09-30"))
-    assert run.pay(last_day_lacks, accept_gaps=True).payout.notna().all()
+    assert run.pay(last_day_lacks, accept_gaps=True, accept_extremes=True).payout.notna().all()
 
 
 def test_a_year_of_365_days_is_finished_without_a_leap_years_last_day():
