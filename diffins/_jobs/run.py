@@ -22,6 +22,7 @@ from .._paying.policies import owed
 from .._reading.policies import read_policies
 from .._reading.table import Source
 from .._report.terms.sheet import term_sheet
+from .._runtime.devices import has_cpu
 from .._runtime.job import on_device
 from .._settings import Compute, Data, Group
 from .._store.folder import MANIFEST, TERMS, Contents, Part, Study, checksum, json_bytes, unwritable
@@ -265,7 +266,7 @@ def stored(run: Run) -> StoredRun:
 @contextmanager
 def opened_on(run: Run, compute: Compute | dict | None) -> Iterator[StoredRun]:
     """The run with its arrays on `compute.device`. That is the CPU by default, as the work is small."""
-    given: dict[str, Any] = {"device": "cpu"} | _changes(compute)
+    given: dict[str, Any] = {"device": "cpu" if has_cpu() else "auto"} | _changes(compute)
     if others := given.keys() - {"device"}:
         raise InputError(f"A finished run takes only compute.device. Leave out compute.{min(others)}.")
     with on_device(Compute(**given)):

@@ -111,6 +111,11 @@ def host_cpus(devices: tuple[Any, ...]) -> tuple[Any, ...]:
     return tuple(by_host[current_hosts().by_accelerator.index(host)] for host in in_order)
 
 
+def has_cpu() -> bool:
+    """Tell whether JAX may use the CPU, without starting any device."""
+    return "cpu" in (jax.config.values["jax_platforms"] or "cpu").split(",")
+
+
 def memory_of(device: Any) -> float:
     """In bytes. It is infinite where the device does not tell."""
     return (device.memory_stats() or {}).get("bytes_limit", float("inf"))
