@@ -11,6 +11,7 @@ _HOMES = {
     "._jobs.compare": ("compare",),
     "._jobs.loading": ("arrays",),
     "._learner.arrays": ("Arrays",),
+    "._learner.fit": ("fit",),
     "._jobs.pretrain": ("pretrain",),
     "._jobs.pool": ("pool",),
     "._jobs.sweep": ("sweep",),
@@ -53,6 +54,7 @@ if TYPE_CHECKING:
     from ._jobs.train import train as train
     from ._jobs.validate import validate as validate
     from ._learner.arrays import Arrays as Arrays
+    from ._learner.fit import fit as fit
     from ._methods.linear_program.layer import LPLayer as LPLayer
     from ._methods.settings import Method as Method
     from ._model.indemnity import cheapest_indemnity as cheapest_indemnity

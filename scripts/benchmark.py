@@ -27,10 +27,9 @@ import numpy as np
 
 from diffins._data.loading import load_panel
 from diffins._data.panel import Panel
-from diffins._learner.start import set_up
 from diffins._methods import loop
 from diffins._methods.settings import Settings
-from diffins._methods.training import fit_contracts
+from diffins._methods.training import fit_contracts, set_up
 from diffins._model.projection import project
 from diffins._model.score import score_contracts
 from diffins._pool import cession

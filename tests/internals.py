@@ -29,5 +29,5 @@ def traced(call):
 def traced_chunk(setup):
     """With the count as part of the program, as on an accelerator."""
     with mock.patch.object(compiler.Call, "launch", autospec=True, return_value=None) as launch:
-        loop.run_chunk(setup.blocks, config=setup.config, inputs=setup.inputs, state=setup.state, count=loop.CHUNK)
+        loop.advance(setup.blocks, config=setup.config, inputs=setup.inputs, state=setup.state, count=loop.CHUNK)
     return traced(launch.call_args.args[0])

@@ -102,7 +102,7 @@ def default_calls():
 
 
 def test_every_program_of_a_default_run_lowers_for_accelerators_at_full_precision(default_calls):
-    assert {"run_chunk", "_fitted", "_projected", "_resampled", "zone_seasons", "_search"} <= set(default_calls)
+    assert {"advance", "_fitted", "_projected", "_resampled", "zone_seasons", "_search"} <= set(default_calls)
     for call in default_calls.values():
         with jax.enable_x64(call.signature.place.float64):
             program = traced(call)
@@ -114,7 +114,7 @@ def test_every_program_of_a_default_run_lowers_for_accelerators_at_full_precisio
 
 def test_fitting_is_in_float32_and_factorises_no_batches(default_calls):
     """Two batches of factorisations at once can hang XLA's CPU threads."""
-    for name in ("_fitted", "_set_up", "run_chunk", "_unseen", "verdict", "_search", "_least_squares"):
+    for name in ("_fitted", "_set_up", "advance", "_unseen", "verdict", "_search", "_least_squares"):
         text = traced(default_calls[name]).lower().as_text()
         assert not re.search(r"stablehlo\.(add|multiply|dot_general|reduce)\b.*f64", text), name
         assert not re.search(r'num_batch_dims = "[1-9]', text), name

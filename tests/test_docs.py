@@ -42,6 +42,7 @@ def write_example_tables():
 SLOW = dict.fromkeys(
     (
         "README.md",
+        "learner.md",
         "pool.md",
         "pretraining.md",
         "scaling.md",

@@ -5,8 +5,8 @@ from helpers import COLUMNS, NO_FOLDS, long_table, paid, slow_cvar
 
 import diffins
 from diffins._jobs.reproduce import fan
-from diffins._learner.start import set_up
 from diffins._methods import mars
+from diffins._methods.training import set_up
 from diffins._model.score import score
 from diffins._reading.neighbours import kernel
 from diffins._runtime.arrays import fetch

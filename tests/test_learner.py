@@ -8,7 +8,7 @@ from internals import traced_chunk
 
 import diffins
 from diffins import measures
-from diffins._learner.start import set_up
+from diffins._methods.training import set_up
 
 TERMS = ["slope", "intercept", "premium", "risk_after"]
 

@@ -24,8 +24,8 @@ from diffins._data import panel as panel_module
 from diffins._data.loading import load_panel
 from diffins._data.weather import split_for
 from diffins._jobs import device_check
-from diffins._learner.start import set_up
 from diffins._methods.settings import Settings
+from diffins._methods.training import set_up
 from diffins._model import prices, scenarios
 from diffins._runtime import blocks, compiler, devices, side_by_side
 from diffins._runtime.arrays import ZoneArray, fetch
@@ -77,8 +77,8 @@ def test_folds_and_settings_become_a_batch_axis_and_give_the_same_results(table,
         pd.testing.assert_frame_equal(diffins.train(table, **settings).held_out, alone[0], rtol=1e-3, atol=1e-5)
     with launched() as of_settings:
         pd.testing.assert_frame_equal(diffins.sweep(table, **settings, grid=grid), alone[1], rtol=1e-3)
-    assert [batch_sizes(of_folds)[name] for name in ("_fitted", "run_chunk", "_projected")] == [3, 3, 3]
-    assert batch_sizes(of_settings)["run_chunk"] == 4
+    assert [batch_sizes(of_folds)[name] for name in ("_fitted", "advance", "_projected")] == [3, 3, 3]
+    assert batch_sizes(of_settings)["advance"] == 4
 
 
 @program
@@ -96,7 +96,7 @@ def test_a_fit_with_a_step_more_catches_up_and_chunks_fit_the_memory(as_on_an_ac
         values = negated(ZoneArray(np.full((3, 1), -1.0 * number)))
         return fetch(doubled(negated(values) if number == 1 else values)).sum()
 
-    split = blocks.ZoneSplit(3, blocks._CELLS_IN_A_BLOCK / 8 / 3.5)
+    split = blocks.ZoneSplit(3, blocks._ACCELERATOR_CELLS / 8 / 3.5)
     with launched() as calls:
         assert list(side_by_side.side_by_side(split, [partial(task, n) for n in range(5)])) == [0, -6, 12, 18, 24]
     assert [call.signature.static[1] for call in calls if name_of(call) == "_batched"] == [3, 3, 2, 2]
@@ -165,6 +165,7 @@ def test_a_device_that_has_float64_never_asks_for_the_cpu(table, monkeypatch):
 
     monkeypatch.setattr(jax, "devices", partial(without_cpu, found))
     monkeypatch.setattr(jax, "local_devices", partial(without_cpu, local))
+    monkeypatch.setattr("diffins._jobs.run.has_cpu", lambda: False)
     assert diffins.train(table, data=COLUMNS, evaluate=NO_FOLDS).pay(table).payout.max() > 0
     monkeypatch.setattr(blocks, "has_float64", lambda device: False)
     with pytest.raises(diffins.InputError, match="JAX_PLATFORMS=tpu,cpu"):

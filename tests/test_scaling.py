@@ -10,7 +10,7 @@ from helpers import COLUMNS, NO_FOLDS, OVERRIDES, small_table
 from internals import traced_chunk
 
 import diffins
-from diffins._learner.start import set_up
+from diffins._methods.training import set_up
 
 TERMS = ["slope", "intercept", "premium", "risk_after"]
 
@@ -54,10 +54,10 @@ def test_nothing_the_size_of_the_zones_crosses_devices(python):
     script = """
 from internals import traced_chunk
 from diffins._data.loading import load_panel
-from diffins._learner import start
+from diffins._methods.training import set_up
 from diffins._methods.settings import Settings
 panel, settings = load_panel(None, None, Settings(synthetic={"zones": 999}, predictor="linear"), [])
-s = start.set_up(panel, settings, settings.predictor.fit(panel, 0).index, joint=True)
+s = set_up(panel, settings, settings.predictor.fit(panel, 0).index, joint=True)
 print(traced_chunk(s).lower().compile().as_text())"""
     program = python("-c", script, env={"JAX_NUM_CPU_DEVICES": "3", "PYTHONPATH": str(Path(__file__).parent)}).stdout
     assert not re.search("all-gather|all-to-all|collective-permute", program)

@@ -73,7 +73,7 @@ def main(number, port):
     attempt("resumed", table, **usual, out=f"again{number}", resume=True, callback=steps.append)
     said["steps repeated"] = len(steps)
 
-    places = [each.place for each in delays if loop.run_chunk.__wrapped__ in each.static[:1]]
+    places = [each.place for each in delays if loop.advance.__wrapped__ in each.static[:1]]
     said["zones trained here"] = [places[0].own_rows.stop - places[0].own_rows.start, places[0].zones]
     print(json.dumps(said))
 

@@ -40,6 +40,11 @@ def share_of(gain: float, possible: float) -> float | None:
     return gain / possible if possible > abs(gain) / 3 else None
 
 
+def namespace(*values: Any) -> Any:
+    """Give JAX's NumPy if any of the values is a JAX array, and else NumPy itself."""
+    return jax.numpy if any(isinstance(value, jax.Array) for value in values) else np
+
+
 def ratio(top: Any, bottom: Any) -> Any:
     """`top / bottom`, and 0 where `bottom` is 0. It serves NumPy and JAX arrays alike."""
     where = bottom.__array_namespace__().where if hasattr(bottom, "__array_namespace__") else np.where

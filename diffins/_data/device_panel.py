@@ -68,7 +68,8 @@ class PanelBlock(NamedTuple):
 
     def deviation(self, values: Array) -> Array:
         least, most = self.extent(values)  # a constant's deviation would be rounding noise
-        spread = jnp.sqrt(self.mean((values - self.mean(values)[:, None, None]) ** 2))
+        variance = self.mean((values - self.mean(values)[:, None, None]) ** 2)
+        spread = jnp.sqrt(jnp.where(variance > 0, variance, 1.0)) * (variance > 0)  # so that its gradient is finite
         return spread * (most - least > max(1e-12, 4 * jnp.finfo(spread.dtype).eps) * jnp.abs(most))
 
     def exposed(self, rates: Array) -> Array:

@@ -210,6 +210,10 @@ class Panel(ZoneMeans):
         return Weather(self.blocks, self.features, self.site, self.season[None, None], visible, *dated, own)
 
     @property
+    def site_shape(self) -> tuple[int, ...]:
+        return (len(self.sites),)
+
+    @property
     def period_count(self) -> int:
         return len(self.periods) - self.padding
 

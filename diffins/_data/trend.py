@@ -38,7 +38,7 @@ class Lines:
         return self.mean(values) + self.slope(values) * ((self.times if at is None else at) - self.middle)
 
 
-_KINDS = ("none", "line", "bend", "spline")
+KINDS = ("none", "line", "bend", "spline")
 _ROUNDING = 1e-10  # a yield on its trend has no loss
 _FLOOR = 0.1  # of the mean yield; an extrapolated line must not reach zero
 # Huber's: residuals beyond this many mean absolute deviations count less, so that a disaster does not bend the trend.
@@ -111,13 +111,13 @@ class Trend(NamedTuple):
 
 def trend_and_loss(yields: Any, observed: Any, *, trend: Trend, **periods: Array) -> tuple[Any, Any]:
     """The kind is given as a number, so that folds and tables that choose differently share one program."""
-    kind = np.int32(_KINDS.index(trend.kind))
-    return _trend_and_loss(yields, observed, kind=kind, trend=trend._replace(kind="spline"), **periods)
+    kind = np.int32(KINDS.index(trend.kind))
+    return fitted_trend_and_loss(yields, observed, kind=kind, trend=trend._replace(kind="spline"), **periods)
 
 
 def _fitted(kind: Array, trend: Trend, yields: Array, weights: Array, times: Array, seasons: Array) -> Array:
     """`Trend.fitted`, with each part compiled once. A curve with no changes of slope is the line."""
-    plain, is_spline = Lines(weights, times, seasons), kind == _KINDS.index("spline")
+    plain, is_spline = Lines(weights, times, seasons), kind == KINDS.index("spline")
     level = plain.mean(yields)
 
     def reweighted(_: Array, robust: Array) -> Array:
@@ -126,11 +126,11 @@ def _fitted(kind: Array, trend: Trend, yields: Array, weights: Array, times: Arr
     robust = jax.lax.fori_loop(0, _REWEIGHTINGS * is_spline, reweighted, weights)
     own = trend.changes_of_slope(Lines(robust, times, seasons), yields)
     changes = [jnp.where(is_spline, a, level * b * (plain.variance > 0)) for a, b in zip(own, trend.bend, strict=True)]
-    return jnp.where(kind == _KINDS.index("none"), level, trend.curve(yields, plain, robust, changes))
+    return jnp.where(kind == KINDS.index("none"), level, trend.curve(yields, plain, robust, changes))
 
 
 @exactly_over_zones
-def _trend_and_loss(
+def fitted_trend_and_loss(
     yields: Array, observed: Array, *, kind: Array, trend: Trend, times: Array, period_weight: Array, seasons: Array
 ) -> ByCell:
     """The trend and `clip(1 − yield / trend, 0, 1)` in all periods, with the trend fitted on those that have weight.

@@ -11,7 +11,7 @@ from .. import __version__
 from .._common.errors import InputError, announce, listing
 from .._data.loading import load_panel
 from .._data.panel import Panel, digest
-from .._learner.arrays import Arrays
+from .._learner.arrays import Arrays, arrays_of
 from .._methods.learned import LearnedMethod
 from .._methods.settings import Settings
 from .._model.checkpoint import Checkpoint
@@ -89,7 +89,7 @@ def arrays(table: Source | None = None, weather: Source | None = None, **setting
         if chosen.evaluate.test:
             notes.append("These arrays hold every period, those of evaluate.test too. Only train holds periods out.")
         announce(notes)
-        return Arrays.of(panel.with_covers(chosen.method.covers_for(panel, chosen, QUIET)), chosen)[0]
+        return arrays_of(panel.with_covers(chosen.method.covers_for(panel, chosen, QUIET)), chosen)[0]
 
 
 def load_problem(

@@ -26,8 +26,8 @@ and the budget. Each step does three things.
 A term sheet is trained by the same loop. Its predictor is the sum of its covers' payouts, `θ₀` is the sheet that it
 starts from, and its contract has only a scale and a cap.
 
-Read `step.train_step` first, and then `lagrangian.block_lagrangian`, which has these terms by name.
-`batches.batch_step` takes the same step on a sample of the zones.
+Read `fit.py` first. A fit has three stages, `start`, `advance` and `settle`, and `solver.py` has their defaults.
+`step.train_step` is one step, and `lagrangian.block_lagrangian` has the terms above by name.
 
-Nothing that it computes is reported. The last contracts are projected onto the limits exactly, and scored exactly.
+No smoothed figure is reported. The last contracts are projected onto the limits exactly, and scored exactly.
 """

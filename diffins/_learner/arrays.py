@@ -1,5 +1,6 @@
-"""A panel as plain arrays, with its smoothed objective as one pure function: what a user's own loop works on."""
+"""A table and its settings as one PyTree: what `fit` and a user's own loop work on."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple, Self
 
@@ -8,21 +9,29 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, PRNGKeyArray
+from numpy.typing import ArrayLike
 
-from .._common.arrays import Array, PerCell, PerSample, PerZone, Scalar, ratio
-from .._common.errors import InputError
+from .._common.arrays import Array, PerCell, PerPeriod, PerSample, PerZone, Scalar, ratio
+from .._common.errors import InputError, listing
+from .._data.names import Names
 from .._data.panel import Panel
+from .._data.raw_panel import AnyPanel, RawPanel
+from .._data.splits import Fold, inner_folds
 from .._model.contracts import Scales
 from .._model.index import Index, Observation
 from .._model.index.index import over_cells
-from .._model.predictors.custom import Custom, index_for_any_module
+from .._model.predictors import AbstractPredictor
+from .._model.predictors.custom import Custom, index_for_any_module, measured_in
 from .._model.predictors.linear import LinearPredictor
 from .._model.problem import Problem
 from .._model.projection import Projected, projected
 from .._runtime.arrays import ZoneArray, fetch
-from .lagrangian import Priced, Step, capital_charge, net_losses, observations, pooling_term, priced
+from .._runtime.programs import as_one_program
+from ..losses import smooth_cvar
+from .lagrangian import Priced, Step, capital_charge, net_losses, observations, pooling_term, priced, priced_payouts
 from .moves import ContractBounds
-from .start import set_up
+from .solver import Solver
+from .start import Setup, start
 from .state import Hyperparameters, Periods, StaticConfig, Zones
 
 # A contract that is too dear is scaled down, and so has no gradient in its size. This pulls it back to the limit.
@@ -36,18 +45,120 @@ class ContractTerms(NamedTuple):
     departures: Float[Array, "zones terms"]  # each zone's, from the common contract
 
 
-class Arrays(eqx.Module):
-    """A PyTree. A zone's samples are its periods, or under `data.unit` those of each of its units in turn."""
+class PayoutScore(NamedTuple):
+    """What `Arrays.score` gives, as rates."""
 
-    zones: tuple[str, ...] = eqx.field(static=True)
-    periods: tuple[str, ...] = eqx.field(static=True)
+    premiums: PerZone
+    risks: PerZone  # of the losses net of payouts and premiums
+    capital: Scalar
+
+
+class _Standardised(NamedTuple):
+    """The arrays as a training loop reads them. They follow from the raw ones and the periods' weights."""
+
     exposure: PerZone
-    contracts: ContractTerms  # to start from
-    _zones: Zones
-    _periods: Periods
-    _hyper: Hyperparameters
-    _config: StaticConfig = eqx.field(static=True)
-    _is_pooled: bool = eqx.field(static=True)
+    contracts: ContractTerms
+    zones: Zones
+    periods: Periods
+    hyper: Hyperparameters
+
+    @classmethod
+    def of(cls, exposure: PerZone, setup: Setup) -> Self:
+        params = setup.state.params
+        return cls(exposure, ContractTerms(params.shared.contract, params.zones.contract), *setup.inputs[:3])
+
+
+class Arrays(eqx.Module):
+    """Hold a table's raw numbers, its settings, and a weight for each period. `diffins.arrays` makes one.
+
+    A zone's samples are its periods, or under `data.unit` those of each of its units in turn.
+    """
+
+    period_weights: PerPeriod
+    _basis: PerPeriod  # the weights behind the trend and the normals, which for a test part are those of training
+    _raw: RawPanel
+    _solver: Solver
+    _names: tuple[Names, Names]
+    _standardised: _Standardised
+    _needs_the_host: tuple[str, ...] = eqx.field(static=True)  # settings that `fit` cannot honour
+    _rests_on_all_periods: tuple[str, ...] = eqx.field(static=True)  # settings under which none can be left out
+
+    @property
+    def zones(self) -> tuple[str, ...]:
+        return self._names[0].read()
+
+    @property
+    def periods(self) -> tuple[str, ...]:
+        return self._names[1].read()
+
+    @property
+    def exposure(self) -> PerZone:
+        return self._standardised.exposure
+
+    @property
+    def contracts(self) -> ContractTerms:
+        """Contracts to start from."""
+        return self._standardised.contracts
+
+    @property
+    def _zones(self) -> Zones:
+        return self._standardised.zones
+
+    @property
+    def _periods(self) -> Periods:
+        return self._standardised.periods
+
+    @property
+    def _hyper(self) -> Hyperparameters:
+        return self._standardised.hyper
+
+    @property
+    def _config(self) -> StaticConfig:
+        return replace(self._solver.config, flat_sums=False)
+
+    def replace(self, *, weights: ArrayLike | None = None, **numbers: ArrayLike) -> "Arrays":
+        """Give the same table with other `weights` on its periods, or other real-valued settings. All may be traced.
+
+        A setting goes by its last name, as in `max_premium=0.03`. Trends and normals follow the new weights.
+        """
+        solver = self._solver.with_numbers(numbers)
+        return (
+            _standardised(replace(self, _solver=solver))
+            if weights is None
+            else self._weighted(weights, weights, solver)
+        )
+
+    def split(self, test: Sequence[str | int] | Bool[Array, " periods"]) -> tuple["Arrays", "Arrays"]:
+        """Give the training part and the test part, from the names of the `test` periods or a flag for each period.
+
+        Both have the shape of the whole. The test part has the trend and the normals of the training part.
+        """
+        flags: Any = test if isinstance(test, jax.Array) else np.atleast_1d(test)
+        if flags.dtype != bool:
+            if unknown := sorted(set(map(str, flags)) - set(self.periods)):
+                raise InputError(f"There is no period {listing(unknown)}. Choose from {listing(self.periods)}.")
+            flags = np.isin(self.periods, list(map(str, flags)))
+        group = self._raw.group  # periods that share their weather are held out together
+        flags = jax.ops.segment_max(self._by_period(flags), group, len(group))[group]
+        train = self.period_weights * (1 - flags)
+        return self._weighted(train, train, self._solver), self._weighted(
+            self.period_weights * flags, train, self._solver
+        )
+
+    def _by_period(self, values: ArrayLike) -> PerPeriod:
+        array = jnp.asarray(values, jnp.float32)
+        if array.shape != self.period_weights.shape:
+            raise InputError(f"Give one value for each of the {len(self._basis)} periods, not shape {array.shape}.")
+        return array
+
+    def _weighted(self, weights: ArrayLike, basis: ArrayLike, solver: Solver) -> "Arrays":
+        if self._rests_on_all_periods:
+            key = self._rests_on_all_periods[0]
+            raise InputError(f"Under {key} these arrays rest on all their periods. Hold periods out with train.")
+        weights = self._by_period(weights)
+        if not isinstance(weights, jax.core.Tracer) and not (np.min(weights) >= 0 and 0 < np.sum(weights) < np.inf):
+            raise InputError("The periods' weights must be finite and not negative, and each part needs some above 0.")
+        return _standardised(replace(self, period_weights=weights, _basis=self._by_period(basis), _solver=solver))
 
     @property
     def weights(self) -> PerSample:
@@ -92,14 +203,7 @@ class Arrays(eqx.Module):
         """
         zones, hyper = self._zones, self._hyper
         step = Step(self._periods, hyper, None, jnp.asarray(smoothing))  # type: ignore[arg-type]
-        standardised = self._standardised(zones.index_of(index.reshape(zones.loss.shape)))
-        terms = ContractBounds.within(contracts.common + contracts.departures, hyper.cap / zones.payout_unit)
-
-        _, asked = self._priced(terms, standardised, step, 1.0)
-        factor = hyper.max_premium / jnp.maximum(asked, hyper.max_premium + 1e-12)
-        factor *= hyper.budget / jnp.maximum(zones.share @ (factor * asked), hyper.budget + 1e-12)
-        paid, premium = self._priced(terms, standardised, step, jnp.maximum(factor, 1e-9))
-
+        paid, premium, asked = self._within_limits(index, contracts, step)
         risk = hyper.objective.smoothed(net_losses(zones, step, paid.credited, premium), step.width)
         total = zones.importance @ risk
         if self._config.minimax:
@@ -108,12 +212,43 @@ class Arrays(eqx.Module):
         pooling = pooling_term(contracts.departures, zones.importance, zones, hyper)
         return hyper.loss_unit * (total + hyper.risk_scale * (pooling + excess))
 
-    def _standardised(self, index: PerCell) -> PerCell:
+    def payouts(self, index: PerSample, contracts: ContractTerms, smoothing: Scalar | float = 0.05) -> PerSample:
+        """Give each sample's smoothed payout, scaled into the premium limits as in `objective`."""
+        step = Step(self._periods, self._hyper, None, jnp.asarray(smoothing))  # type: ignore[arg-type]
+        return _by_sample(self._within_limits(index, contracts, step)[0].credited) * self._hyper.loss_unit
+
+    def score(self, payouts: PerSample, smoothing: Scalar | float = 0.05) -> PayoutScore:
+        """Price any payouts, and give each zone's smoothed risk with them. No limit is enforced.
+
+        Payouts of unknown shape cannot be simulated, so capital rests on the periods that have weight.
+        """
+        zones, hyper = self._zones._replace(seasons=None), self._hyper
+        step = Step(self._periods._replace(season_chance=None), hyper, None, jnp.asarray(smoothing))  # type: ignore[arg-type]
+        paid = payouts.reshape(zones.loss.shape) / hyper.loss_unit
+        own = priced_payouts(self._config, paid, paid, zones, step)
+        premium = own.own_premium + capital_charge(own.totals, self._config, step) * own.basis
+        risk = hyper.objective.smoothed(net_losses(zones, step, paid, premium), step.width)
+        rates, chance = own.totals.charged * step.periods.presence, step.periods.portfolio_weight
+        spread = jax.lax.stop_gradient(jnp.sqrt(chance @ (rates - chance @ rates) ** 2))
+        worst = smooth_cvar(rates, hyper.pricing.capital_tail, chance, smoothing=smoothing * spread)
+        return PayoutScore(*(hyper.loss_unit * each for each in (premium, risk, worst - chance @ rates)))
+
+    def _within_limits(self, index: PerSample, contracts: ContractTerms, step: Step) -> tuple[Priced, PerZone, PerZone]:
+        """Give the payouts and premiums once they are scaled down, and the premiums that were asked before that."""
+        zones, hyper = self._zones, self._hyper
+        standardised = self._in_own_spreads(zones.index_of(index.reshape(zones.loss.shape)))
+        terms = ContractBounds.within(contracts.common + contracts.departures, hyper.cap / zones.payout_unit)
+        _, asked = self._priced(terms, standardised, step, 1.0)
+        factor = hyper.max_premium / jnp.maximum(asked, hyper.max_premium + 1e-12)
+        factor *= hyper.budget / jnp.maximum(zones.share @ (factor * asked), hyper.budget + 1e-12)
+        return *self._priced(terms, standardised, step, jnp.maximum(factor, 1e-9)), asked
+
+    def _in_own_spreads(self, index: PerCell) -> PerCell:
         """As in `Scales`, so that the contracts' terms mean the same whatever the predictor's level and scale."""
         record, known = self._zones.record(self._periods), self._zones.importance > 0
         departure = index - record.mean(index)[:, None, None]
         variance = record.mean(departure**2)
-        if self._is_pooled:
+        if self._solver.plan.pooled:
             variance = jnp.full_like(variance, jnp.mean(variance, where=known))
         return departure / jnp.sqrt(variance + 1e-12)[:, None, None]
 
@@ -125,24 +260,61 @@ class Arrays(eqx.Module):
         result = priced(self._config, terms, index, zones, step)
         return result, result.own_premium + capital_charge(result.totals, self._config, step) * result.basis
 
-    @classmethod
-    def of(cls, panel: Panel, problem: Problem) -> tuple[Self, Index]:
-        """With the index that a trained module then goes into. A period that is held out has no column at all.
 
-        The simulated seasons that capital rests on must be fixed, so they are those of a linear index.
-        """
-        linear = LinearPredictor(scaling=problem.predictor.scaling, components=problem.predictor.components)
-        index, first = index_for_any_module(panel, linear), linear.fit(panel, 0).index
-        index = replace(index, module=first.module, level=first.level)
-        setup = set_up(panel, problem.replace(predictor=linear, optimizer={}), index, joint=True)
+def arrays_of(panel: Panel, settings: Any) -> tuple[Arrays, Index]:
+    """Make the arrays, and the index that a trained module then goes into. A held-out period has no column at all."""
+    predictor, kept, linear = settings.predictor, panel.weather.visible, _linear_like(settings.predictor)
+    settings.measure.check(panel)
+    index = _linear_index(panel, linear, inner_folds(panel, linear.inner_fold_count), measured_in(panel))
+    setup = start(panel, index, Solver.of(panel, settings.replace(predictor=linear, optimizer={}), joint=True))
+    derived = fetch(_Standardised.of(panel.exposure, setup), widened=False)
+    zones, periods = _only(derived.zones, derived.periods, kept)
 
-        zones, periods, params = fetch((*setup.inputs[:2], setup.state.params), widened=False)
-        zones, periods = _only(zones, periods, panel.weather.visible)
-        contracts = ContractTerms(params.shared.contract, params.zones.contract)
-        names = tuple(panel.zones), tuple(np.array(panel.periods)[panel.weather.visible].tolist())
-        arrays = jax.tree.map(jnp.asarray, (panel.exposure, contracts, zones, periods, setup.inputs.hyper))
-        config = replace(setup.config, structure=None)
-        return cls(*names, *arrays, _config=config, _is_pooled=problem.contract.pooling != 0), index  # type: ignore[misc]
+    joint = predictor.trainable and getattr(settings.method, "trains_predictor", True)
+    solver, needs_the_host = (
+        Solver.of(panel, settings, joint),
+        (*predictor.needs_the_host(), *settings.fits_contracts_last),
+    )
+    solver = replace(solver, plan=solver.plan._replace(keeps_inputs=joint))
+    raw, weights = RawPanel.of(panel, settings.data.trend, predictor.membership(panel)), panel.period_weight[kept]
+    arrays = Arrays(
+        *(weights, weights, raw, solver.for_predictor(linear) if predictor.needs_the_host() else solver),
+        _names=(Names.of(tuple(panel.zones)), Names.of(tuple(np.array(panel.periods)[kept].tolist()))),
+        _standardised=derived._replace(zones=zones, periods=periods),
+        _needs_the_host=needs_the_host,
+        _rests_on_all_periods=tuple(f"data.{key}" for key in ("detrend", "clusters") if getattr(settings.data, key)),
+    )
+    with jax.enable_x64(False):
+        return jax.tree.map(lambda leaf: jnp.asarray(np.asarray(leaf)), arrays), index
+
+
+def parts_of(arrays: Arrays, to_fit: bool = False) -> tuple[RawPanel, PerPeriod, Solver]:
+    """Give the raw panel, the weights behind its trend, and the solver."""
+    if to_fit and (keys := arrays._needs_the_host):  # noqa: SLF001
+        raise InputError(
+            f"fit is one pure function, and cannot honour {', '.join(keys)}. Leave that out, or use train."
+        )
+    return arrays._raw, arrays._basis, arrays._solver  # noqa: SLF001
+
+
+def _linear_like(predictor: AbstractPredictor) -> LinearPredictor:
+    return LinearPredictor(scaling=predictor.scaling, components=predictor.components)
+
+
+def _linear_index(panel: AnyPanel, linear: LinearPredictor, folds: list[Fold], measured: int) -> Index:
+    """A user's loop needs fixed simulated seasons to take capital from, and they are those of this index."""
+    first = linear.at_mean_loss(panel, linear.start(panel, folds, 0).index)
+    return replace(index_for_any_module(panel, linear, measured), module=first.module, level=first.level)
+
+
+@jax.jit
+def _standardised(arrays: Arrays) -> Arrays:
+    raw, basis, solver = parts_of(arrays)
+    with as_one_program(len(arrays.exposure)):
+        linear, known, panel = _linear_like(solver.predictor), raw.only(basis), raw.only(arrays.period_weights, basis)
+        index = _linear_index(known, linear, known.inner_folds(linear.inner_fold_count), solver.measured)
+        setup = start(panel, index, solver.for_predictor(linear).for_joint_training())
+    return replace(arrays, _standardised=_Standardised.of(panel.exposure, setup))
 
 
 def _by_sample(cells: Float[Array, "zones units periods ..."]) -> Float[Array, "zones samples ..."]:

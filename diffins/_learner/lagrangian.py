@@ -164,8 +164,18 @@ def _index_and_error(config: StaticConfig, params: Parameters, zones: Zones, ste
 def priced(
     config: StaticConfig, contract: Float[Array, "zones terms"], index: PerCell, zones: Zones, step: Step
 ) -> Priced:
+    result = priced_payouts(config, *payouts(config, contract, index, zones, step.hyper.cap, step.width), zones, step)
+    if zones.seasons is None:
+        return result
+    weight = zones.record(step.periods).weight
+    centre, deviation = unit_moments(index, weight)  # the seasons follow these as the predictor is trained
+    simulated, _ = payouts(config, contract, centre + deviation * zones.seasons, zones, step.hyper.cap, step.width)
+    by_season = jnp.tensordot(zones.share[:, None] * weight.sum(axis=-1), simulated, 2)
+    return result._replace(totals=result.totals._replace(charged=by_season))
+
+
+def priced_payouts(config: StaticConfig, charged: PerCell, credited: PerCell, zones: Zones, step: Step) -> Priced:
     hyper, record = step.hyper, zones.record(step.periods)
-    charged, credited = payouts(config, contract, index, zones, hyper.cap, step.width)
     expected = record.mean(charged)
     # The pricing rule works in the units of the loss.
     unit = hyper.loss_unit
@@ -173,15 +183,10 @@ def priced(
     if config.uncertainty:
         premium += hyper.uncertainty * jnp.sqrt(record.mean((charged - expected[:, None, None]) ** 2) + 1e-12)
 
-    if zones.seasons is None:
-        by_season, credit = record.exposed(charged), record.exposed(credited) if config.surrogate else jnp.zeros(())
-    else:
-        centre, deviation = unit_moments(index, record.weight)  # the seasons follow these as the predictor is trained
-        simulated, _ = payouts(config, contract, centre + deviation * zones.seasons, zones, hyper.cap, step.width)
-        unit_share = zones.share[:, None] * record.weight.sum(axis=-1)
-        by_season, credit = jnp.tensordot(unit_share, simulated, 2), zones.share @ expected
+    credit = record.exposed(credited) if config.surrogate else jnp.zeros(())
+    credit = credit if zones.seasons is None else zones.share @ expected
     basis = hyper.pricing.allocation_basis(expected)
-    return Priced(credited, premium, basis, Totals(by_season, credit, zones.share @ basis))
+    return Priced(credited, premium, basis, Totals(record.exposed(charged), credit, zones.share @ basis))
 
 
 def capital_charge(totals: Totals, config: StaticConfig, step: Step) -> Scalar:

@@ -130,7 +130,8 @@ class DecayingAdam(Optimiser):
     minimax: bool
 
     # A short memory, since the loss changes under it as the smoothing shrinks and the prices move.
-    adam: ClassVar[optax.GradientTransformation] = optax.scale_by_adam(b1=0.8, b2=0.95, eps=1e-12)
+    # Without `eps_root`, the gradient of a whole fit is NaN wherever that of a step is 0.
+    adam: ClassVar[optax.GradientTransformation] = optax.scale_by_adam(b1=0.8, b2=0.95, eps=1e-12, eps_root=1e-30)
 
     def init(self, params: Parameters, hyper: Hyperparameters) -> optax.OptState:
         return self.adam.init(params)

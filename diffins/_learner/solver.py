@@ -1,10 +1,25 @@
-"""How long training runs, how its smoothing shrinks, and where it starts."""
+"""Every default of the learner, and the `Solver` that carries those and the settings through its three stages."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from operator import attrgetter
+from typing import Any, NamedTuple, Self
 
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Integer
+
+from .._common.arrays import Array, Scalar
+from .._common.errors import InputError, listing
 from .._data.panel import Panel
+from .._model.predictors import AbstractPredictor
+from .._model.predictors.custom import measured_in
 from .._model.problem import Problem
+from .._model.projection import Limits
+from .moves import optimiser_for
+from .state import StaticConfig
 
 
 class Start(NamedTuple):
@@ -48,6 +63,9 @@ class Schedule:
     usual_least_squares_steps = 200
     # A zone's own terms move only when it is in the batch, so `auto` takes more steps, but at most this many times.
     most_batch_factor = 5
+    # Simulated seasons in training. Ten of the usual ones lie in the worst 1%: a gradient needs no more, and the final
+    # price is taken from many more. There is a most, since training holds every zone's index in each.
+    usual_seasons, most_seasons = 64, 1000
 
     @staticmethod
     def fits_every_sample(problem: Problem) -> bool:
@@ -92,3 +110,130 @@ class Schedule:
         if problem.contract.pooling == 0 and not joint and len(panel.zones) == 1:
             return True  # a free contract has local minima, which no other zone averages out
         return (problem.objective.can_stall or problem.objective.is_minimax) and sells_nothing()
+
+
+class Numbers(NamedTuple):
+    """The learner's real-valued settings, in their own units. They are traced."""
+
+    cap: Scalar
+    pooling: Scalar  # NaN for `auto`
+    anchor: Scalar
+    l1: Scalar
+    learning_rate: Scalar
+    seed: Integer[Array, ""]
+
+
+class Plan(NamedTuple):
+    """What shapes the start of a fit."""
+
+    seasons: int  # how many to simulate
+    has_gaps: bool
+    pooled: bool
+    pieces: int
+    keeps_inputs: bool  # of the predictor
+
+
+@dataclass(frozen=True)
+class _Chosen:
+    predictor: AbstractPredictor
+
+    def __hash__(self) -> int:
+        return hash(self.predictor.name)  # a user's options may be lists; equality tells them apart
+
+
+class Solver(eqx.Module):
+    """All that the stages need of the settings, as a PyTree. Only `numbers` and `limits` have leaves."""
+
+    numbers: Numbers
+    limits: Limits
+    config: StaticConfig = eqx.field(static=True)
+    plan: Plan = eqx.field(static=True)
+    chosen: _Chosen = eqx.field(static=True)
+    is_joint: bool = eqx.field(static=True)
+    start: Start = eqx.field(static=True)
+    ramp_length: float = eqx.field(static=True)
+    last_smoothing: float = eqx.field(static=True)
+    steps: int = eqx.field(static=True)
+    least_squares_steps: int = eqx.field(static=True)
+    sites: int = eqx.field(static=True)
+    measured: int = eqx.field(static=True)  # variables of dated weather
+    first_seed: int = eqx.field(static=True)  # of a built-in network's first weights
+
+    @classmethod
+    def of(
+        cls, panel: Panel, problem: Problem, joint: bool, surrogate: bool = False, start: Start = Schedule.starts[0]
+    ) -> Self:
+        """Work out every `auto`. Of the panel it reads only the shape, the gaps and the periods' weights."""
+        predictor, contract, limits = problem.predictor, problem.contract, Limits.of(panel, problem)
+        most_seasons = Schedule.usual_seasons if problem.pricer.scenarios == "auto" else Schedule.most_seasons
+        plan = Plan(
+            seasons=0 if surrogate else min(limits.seasons, most_seasons),
+            has_gaps=bool((panel.tally.samples < panel.site.shape[1] * np.count_nonzero(panel.period_weight)).any()),
+            pooled=contract.pooling != 0,
+            pieces=contract.pieces,
+            keeps_inputs=joint and not panel.blocks.is_large,
+        )
+        flat_sums = not plan.pooled and (plan.has_gaps or panel.has_weather is not None) and not joint
+        config = StaticConfig(
+            minimax=problem.objective.is_minimax,
+            surrogate=surrogate,
+            limited=contract.limit == "learned" and not surrogate,
+            recentred=False,
+            l1=joint and predictor.l1 != 0,
+            uncertainty=limits.with_uncertainty,
+            flat_sums=flat_sums and not contract.limits_frequency,
+            structure=None,
+            optimiser=optimiser_for(problem.optimizer, problem.objective.is_minimax),
+        )
+        pooling, l1 = (
+            np.nan if contract.pooling == "auto" else contract.pooling,
+            0 if predictor.l1 == "auto" else predictor.l1,
+        )
+        numbers: Any = np.array([contract.cap, pooling, predictor.anchor, l1, problem.optimizer.learning_rate], float)
+        return cls(
+            Numbers(*numbers, seed=np.array(problem.seed, np.uint32)),  # type: ignore[misc]
+            limits,
+            config,
+            plan,
+            _Chosen(predictor),
+            is_joint=joint,
+            start=start,
+            ramp_length=Schedule.first_ramp_length
+            if Schedule.fits_every_sample(problem)
+            else Schedule.pooled_ramp_length,
+            last_smoothing=Schedule.last_smoothing(problem, start),
+            steps=Schedule.steps(panel, problem, joint, surrogate),
+            least_squares_steps=Schedule.least_squares_steps(problem),
+            sites=len(panel.sites),
+            measured=measured_in(panel),
+            first_seed=problem.seed,
+        )
+
+    @property
+    def predictor(self) -> AbstractPredictor:
+        return self.chosen.predictor
+
+    def with_numbers(self, numbers: dict[str, Any]) -> Self:
+        """Change real-valued settings, each named without its group. One that is switched off stays so."""
+        places: dict[str, Callable] = {name: attrgetter(f"limits.{name}") for name in ("max_premium", "budget")}
+        places |= {name: attrgetter(f"numbers.{name}") for name in Numbers._fields}
+        for group in ("objective", "pricing"):
+            own = [name for name, value in getattr(self.limits, group) if isinstance(value, jax.Array)]
+            places |= {name: attrgetter(f"limits.{group}.{name}") for name in own}
+        is_on = {"pooling": self.plan.pooled, "l1": self.config.l1, "uncertainty_loading": self.config.uncertainty}
+        known, solver = [name for name in places if is_on.get(name, name != "seed")], self
+        for name, value in numbers.items():
+            if name not in known or jnp.ndim(value := np.inf if value is None else value):
+                raise InputError(f"{name} cannot be replaced so. Give a single number for any of {listing(known, 20)}.")
+            solver = eqx.tree_at(places[name], solver, jnp.asarray(value, jnp.float32))
+        return solver
+
+    def for_predictor(self, predictor: AbstractPredictor) -> Self:
+        return replace(self, chosen=_Chosen(predictor), config=replace(self.config, l1=False))
+
+    def for_joint_training(self, **changes: Any) -> Self:
+        plan = self.plan._replace(keeps_inputs=True, **changes)
+        return replace(self, is_joint=True, plan=plan, config=replace(self.config, flat_sums=False))
+
+    def for_least_squares(self) -> Self:
+        return replace(self.for_joint_training(seasons=0), steps=self.least_squares_steps)

@@ -1,4 +1,4 @@
-"""From a panel and a problem to the loop's standardised inputs and its first state."""
+"""The first stage of a fit: from a panel and an index to the loop's standardised inputs and its first state."""
 
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -10,26 +10,22 @@ import numpy as np
 from jaxtyping import Float
 from scipy.special import ndtri
 
-from .._common.arrays import Array, PerCell, PerZone, Scalar, ratio
+from .._common.arrays import Array, PerCell, PerZone, Scalar, namespace, ratio
 from .._common.errors import InputError
 from .._data.device_panel import DevicePanel, PanelBlock, summary, unit_sums
-from .._data.panel import Panel
+from .._data.raw_panel import AnyPanel
 from .._data.weather import WeatherBlock
 from .._model.contracts import Scales, loss_unit_of
 from .._model.index import Index, Observation
 from .._model.index.preprocessing import unit_mean
 from .._model.objectives import AbstractObjective
-from .._model.predictors.custom import users_module
-from .._model.problem import Problem
-from .._model.projection import trigger_range
 from .._model.scenarios import Distributions, Scenarios, simulation
-from .._model.sheet.sheet import Sheet
 from .._runtime.block_runner import ByCell, Common, Summed
 from .._runtime.blocks import ZoneSplit
 from .._runtime.programs import over_zones, program
 from .lagrangian import unit_moments
-from .moves import ContractBounds, optimiser_for
-from .solver import Schedule, Start
+from .moves import ContractBounds
+from .solver import Plan, Schedule, Solver
 from .state import (
     Constant,
     DualPrices,
@@ -46,19 +42,15 @@ from .state import (
     Zones,
 )
 
+_NO_LIMIT = 1e6
 
-class Plan(NamedTuple):
-    """What the host knows of a fit beforehand. Its floats are traced, and the rest shapes the program."""
 
-    seasons: int  # how many to simulate
-    has_gaps: bool
-    pooled: bool
-    pieces: int
-    keeps_inputs: bool  # of the predictor
-    max_premium: Scalar  # infinite where it sets no unit for the payouts
-    least_importance: Scalar
-    trigger: Scalar  # of the first ramp, as is its length
+class FirstRamp(NamedTuple):
+    """The contract that all zones start from."""
+
+    trigger: Scalar
     length: Scalar  # 0 where the limit starts out of the way
+    max_premium: Scalar  # infinite where it sets no unit for the payouts
 
 
 @over_zones
@@ -88,6 +80,7 @@ def _seasons(block: PanelBlock, predicted: PerCell, distributions: Distributions
 def standardise(
     panel: DevicePanel,
     plan: Plan,
+    max_premium: Scalar,
     hyper: Hyperparameters,
     predicted: PerCell,
     extent: tuple[PerZone, PerZone] | None,
@@ -96,7 +89,7 @@ def standardise(
     """The loop's view of the panel, for a fixed index. The triggers stay within any `extent`."""
     record, period_weight = panel.record, panel.cells.period_weight
     found = summary(record, predicted)
-    scales = Scales.of(panel, found, plan.pooled, plan.max_premium)
+    scales = Scales.of(panel, found, plan.pooled, max_premium)
     if sheet_cap is not None:  # the index is then money itself
         scales = replace(scales, centre=0 * found.mean, stretch=scales.loss_unit + 0 * found.mean)
     seasons, season_chance = None, None
@@ -125,7 +118,7 @@ def standardise(
         payout_unit=scales.payout_unit,
         share=panel.exposure_share,
         # A zone with no exposure still gets the contract that suits it.
-        importance=jnp.maximum(panel.exposure_share, plan.least_importance) * panel.known,
+        importance=jnp.maximum(panel.exposure_share, 1e-6 / hyper.zone_count) * panel.known,
         amount=amount / (panel.largest(amount * scales.spread) if hyper.objective.across == "max_amount" else 1.0),
         fitting_weight=panel.fitting_share,
         lowest=lowest,
@@ -151,12 +144,6 @@ def with_predictor(zones: Zones, panel: DevicePanel, scales: Scales, tables: Ind
     )
 
 
-_NO_LIMIT = 1e6
-# Ten of these lie in the worst 1%. A gradient needs no more, and the final price is taken from many more.
-_USUAL_SEASONS = 64
-_MOST_SEASONS = 1000  # training holds every zone's index in each
-
-
 @dataclass(frozen=True)
 class Setup:
     """All but the hyperparameters are on the devices."""
@@ -166,61 +153,58 @@ class Setup:
     state: State
     scales: Scales
     blocks: ZoneSplit
+    solver: Solver
 
     def with_hyper(self, **values: float) -> "Setup":
         return replace(
-            self, inputs=self.inputs._replace(hyper=self.inputs.hyper._replace(**jax.tree.map(np.float32, values)))
+            self, inputs=self.inputs._replace(hyper=self.inputs.hyper._replace(**jax.tree.map(_single, values)))
         )
 
     def in_own_units(self, history: np.ndarray) -> np.ndarray:
         if self.config.only_squares:
             return history
         loss_unit = self.inputs.hyper.loss_unit
-        return history * np.array([loss_unit * self.inputs.hyper.risk_scale, loss_unit, 1], np.float32)
+        return history * namespace(history).array([loss_unit * self.inputs.hyper.risk_scale, loss_unit, 1], np.float32)
 
 
-def _hyperparameters(panel: Panel, problem: Problem, steps: int, start: Start) -> Hyperparameters:
-    pricing, predictor, pooling = problem.pricing, problem.predictor, problem.contract.pooling
-    periods, loss_unit = np.count_nonzero(panel.portfolio_weight), loss_unit_of(panel)
+def _single(value: Any) -> Scalar:
+    return namespace(value).float32(value)
+
+
+def _hyperparameters(panel: AnyPanel, solver: Solver) -> Hyperparameters:
+    numbers, limits, loss_unit = solver.numbers, solver.limits, loss_unit_of(panel)
+    xp, periods = namespace(loss_unit), (panel.portfolio_weight > 0).sum()
     hyper = Hyperparameters(
-        objective=problem.measure.for_tracing(),
-        pricing=pricing.for_training(),
+        objective=limits.objective,
+        pricing=limits.pricing.for_training(),
         loss_unit=loss_unit,
-        risk_scale=problem.measure.scale(panel, loss_unit),
-        steps=steps,
-        learning_rate=problem.optimizer.learning_rate,
+        risk_scale=limits.objective.scale(panel, loss_unit),
+        steps=solver.steps,
+        learning_rate=numbers.learning_rate,
         predictor_rate=Schedule.predictor_rate,
-        first_smoothing=start.smoothing,
-        last_smoothing=Schedule.last_smoothing(problem, start),
-        cap=problem.contract.cap / loss_unit,
-        max_premium=_NO_LIMIT if pricing.max_premium is None else pricing.max_premium / loss_unit,
-        budget=_NO_LIMIT if pricing.budget is None else pricing.budget / panel.total_exposure / loss_unit,
-        uncertainty=pricing.uncertainty_loading / np.sqrt(np.count_nonzero(panel.record.portfolio_weight)),
-        pooling=Schedule.prior_periods / periods if pooling == "auto" else pooling,
-        squares_weight=Schedule.squares_weight * predictor.anchor,
-        l1=0.0 if predictor.l1 == "auto" else predictor.l1,
-        weight_decay=predictor.weight_decay * predictor.anchor * (1 + (Schedule.anchor_periods / periods) ** 3),
-        zone_count=len(panel.zones),
+        first_smoothing=solver.start.smoothing,
+        last_smoothing=solver.last_smoothing,
+        cap=numbers.cap / loss_unit,
+        max_premium=xp.minimum(limits.max_premium / loss_unit, _NO_LIMIT),
+        budget=xp.minimum(limits.budget / panel.tally.total_exposure / loss_unit, _NO_LIMIT),
+        uncertainty=limits.pricing.uncertainty_loading / xp.sqrt((panel.record.portfolio_weight > 0).sum()),
+        pooling=xp.where(xp.isnan(numbers.pooling), Schedule.prior_periods / periods, numbers.pooling),
+        squares_weight=Schedule.squares_weight * numbers.anchor,
+        l1=numbers.l1,
+        weight_decay=solver.predictor.weight_decay * numbers.anchor * (1 + (Schedule.anchor_periods / periods) ** 3),
+        zone_count=panel.loss.shape[0],
         seed=None,
     )
-    return jax.tree.map(np.float32, hyper)._replace(seed=np.array(problem.seed, np.uint32))
+    return jax.tree.map(_single, hyper)._replace(seed=numbers.seed)
 
 
-def _plan(panel: Panel, problem: Problem, joint: bool, surrogate: bool, start: Start) -> Plan:
-    seasons = 0 if surrogate else problem.pricer.scenario_count(panel)
-    terms, tail = problem.pricing.linear_terms, problem.objective.tail
-    length = Schedule.first_ramp_length if Schedule.fits_every_sample(problem) else Schedule.pooled_ramp_length
-    return Plan(
-        seasons=min(seasons, _USUAL_SEASONS if problem.pricer.scenarios == "auto" else _MOST_SEASONS),
-        has_gaps=bool((panel.tally.samples < panel.site.shape[1] * np.count_nonzero(panel.period_weight)).any()),
-        pooled=problem.contract.pooling != 0,
-        pieces=problem.contract.pieces,
-        keeps_inputs=joint and not panel.blocks.is_large,
-        max_premium=problem.pricing.max_premium or np.inf,
-        least_importance=1e-6 / len(panel.zones),
-        trigger=float(ndtri(1 - np.clip(2 * tail, 0.05, 0.5))) if start.trigger is None else start.trigger,
-        length=0.0 if terms is not None and terms.cost_of_capital == 0 else length,  # a limit then saves nothing
-    )
+def _first_ramp(solver: Solver) -> FirstRamp:
+    terms, tail, most = solver.limits.pricing.linear_terms, solver.limits.objective.tail, solver.limits.max_premium
+    xp, given = namespace(most), solver.start.trigger
+    quantile: Any = ndtri if xp is np else jax.scipy.special.ndtri
+    trigger = quantile(1 - xp.clip(2 * tail, 0.05, 0.5)) if given is None else given
+    has_use_for_a_limit = terms is None or terms.cost_of_capital != 0
+    return FirstRamp(trigger, solver.ramp_length * has_use_for_a_limit, xp.where(most > 0, most, np.inf))
 
 
 @over_zones
@@ -245,16 +229,18 @@ def _first_auxiliary(
 
 
 def _first_contracts(
-    panel: DevicePanel, plan: Plan, zones: Zones, hyper: Hyperparameters
+    panel: DevicePanel, first: FirstRamp, pieces: int, zones: Zones, hyper: Hyperparameters
 ) -> tuple[Float[Array, " terms"], ZoneParameters]:
     """A common ramp that pays twice as often as the tail, and whose mean payout is within the premium limit."""
-    cost = _cost_at_unit_slope(panel.record, zones.inputs, zones.payout_unit, trigger=plan.trigger)
+    cost = _cost_at_unit_slope(panel.record, zones.inputs, zones.payout_unit, trigger=first.trigger)
     affordable = jnp.minimum(hyper.max_premium, hyper.budget) / jnp.maximum(cost, 1e-9)
-    slope, pieces = jnp.clip(affordable, np.exp(ContractBounds.least_log), Schedule.first_slope), plan.pieces
-    limit = jnp.where(plan.length > 0, slope * plan.length, hyper.cap * panel.largest(1 / zones.payout_unit))
-    common = jnp.array([plan.trigger, *[jnp.log(slope)] * pieces, *[np.log(2 / pieces)] * (pieces - 1), jnp.log(limit)])
+    slope = jnp.clip(affordable, np.exp(ContractBounds.least_log), Schedule.first_slope)
+    limit = jnp.where(first.length > 0, slope * first.length, hyper.cap * panel.largest(1 / zones.payout_unit))
+    common = jnp.array(
+        [first.trigger, *[jnp.log(slope)] * pieces, *[np.log(2 / pieces)] * (pieces - 1), jnp.log(limit)]
+    )
     departures = jnp.outer(jnp.minimum(jnp.log(hyper.cap / zones.payout_unit / limit), 0.0), np.eye(len(common))[-1])
-    cells, ramp = (zones.loss, zones.inputs, zones.payout_unit, zones.spread), (plan.trigger, slope, hyper.cap)
+    cells, ramp = (zones.loss, zones.inputs, zones.payout_unit, zones.spread), (first.trigger, slope, hyper.cap)
     return common, ZoneParameters(departures, _first_auxiliary(panel, *cells, ramp=ramp, objective=hyper.objective))
 
 
@@ -264,7 +250,7 @@ def _first_sheet(panel: DevicePanel, zones: Zones, hyper: Hyperparameters) -> tu
     return jnp.zeros(3), ZoneParameters(jnp.zeros((len(auxiliary), 3)), auxiliary)
 
 
-def _structure(module: eqx.Module) -> tuple:
+def structure_of(module: eqx.Module) -> tuple:
     rest = eqx.filter(module, eqx.is_inexact_array, inverse=True)
     leaves, tree = jax.tree.flatten(rest)
     if any(eqx.is_array(leaf) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key) for leaf in leaves):
@@ -273,52 +259,25 @@ def _structure(module: eqx.Module) -> tuple:
     return tuple(leaves), tree
 
 
-def _convolves(index: Index, panel: Panel) -> bool:
-    if users_module(index.module) is None:
-        return False
-    traced = eqx.filter_make_jaxpr(lambda module, seen: module(seen))(
-        index.module, index.blank_observation(panel.weather)
-    )
-    return "conv_general" in str(traced[0])
-
-
-def set_up(
-    panel: Panel,
-    problem: Problem,
+def start(
+    panel: AnyPanel,
     index: Index,
-    joint: bool,
-    surrogate: bool = False,
-    start: Start = Schedule.starts[0],
-    sheet: Sheet | None = None,
+    solver: Solver,
+    extent: tuple[PerZone, PerZone] | None = None,
+    sheet_cap: PerZone | None = None,
 ) -> Setup:
-    problem.measure.check(panel)
-    hyper = _hyperparameters(panel, problem, Schedule.steps(panel, problem, joint, surrogate), start)
-    plan, extent = _plan(panel, problem, joint, surrogate, start), None
-    if problem.contract.limits_frequency:
-        extent = trigger_range(panel, index.predict(panel.weather), problem.contract)
-    if joint:
-        panel.weather.latest.clear()  # the inputs need the memory
-    flat_sums = problem.contract.pooling == 0 and (plan.has_gaps or panel.has_weather is not None) and not joint
-    config = StaticConfig(
-        minimax=problem.objective.is_minimax,
-        surrogate=surrogate,
-        limited=problem.contract.limit == "learned" and not surrogate,
-        recentred=joint and not sheet and (index.transform.recentred or problem.predictor.has_longer_normal(panel)),
-        l1=joint and problem.predictor.l1 != 0,
-        uncertainty=problem.pricing.uncertainty_loading > 0,
-        flat_sums=flat_sums and not problem.contract.limits_frequency,
-        structure=_structure(index.module) if joint else None,
-        optimiser=optimiser_for(problem.optimizer, problem.objective.is_minimax),
-        convolves_on_cpu=joint and panel.blocks.devices[0].platform == "cpu" and _convolves(index, panel),
-        sheet=(float(sheet.scalable.all()), Schedule.sheet_cap_rate * (not sheet.is_cap_pinned)) if sheet else None,
-    )
-
-    *by_zone, rest = index.arguments(panel.weather)
-    by_zone += [extent, sheet and sheet.cap[panel.site[:, 0]]]
-    zones, periods, state, scales = _set_up(panel, *by_zone, rest=rest, plan=plan, config=config, hyper=hyper)
-    if joint and not plan.keeps_inputs:  # they are made again now that the set-up's own memory is free
-        zones = zones._replace(inputs=index.transform.inputs(by_zone[0]))
-    return Setup(config, Inputs(zones, periods, hyper, state.params.shared.predictor), state, scales, panel.blocks)
+    """Standardise the panel, simulate its seasons, and give every zone a first contract with a trigger in `extent`."""
+    config, plan, hyper = solver.config, solver.plan, _hyperparameters(panel, solver)
+    if solver.is_joint:
+        recentred = index.transform.recentred or solver.predictor.has_longer_normal(panel)
+        config = replace(config, structure=structure_of(index.module), recentred=recentred and not config.sheet)
+    weather, tables, rest = index.arguments(panel.weather)
+    common = {"rest": rest, "plan": plan, "first": _first_ramp(solver), "config": config, "hyper": hyper}
+    zones, periods, state, scales = _set_up(panel, weather, tables, extent, sheet_cap, **common)
+    if solver.is_joint and not plan.keeps_inputs:  # they are made again now that the set-up's own memory is free
+        zones = zones._replace(inputs=index.transform.inputs(weather))
+    inputs = Inputs(zones, periods, hyper, state.params.shared.predictor)
+    return Setup(config, inputs, state, scales, panel.blocks, solver)
 
 
 @program
@@ -331,6 +290,7 @@ def _set_up(
     *,
     rest: Index,
     plan: Plan,
+    first: FirstRamp,
     config: StaticConfig,
     hyper: Hyperparameters,
 ) -> tuple[Zones, Common, State, Scales]:
@@ -338,8 +298,10 @@ def _set_up(
     predicted, inputs, series, days = index_cells(
         weather, tables, rest=rest, joint=joint, keeps_inputs=plan.keeps_inputs
     )
-    zones, periods, scales = standardise(panel, plan, hyper, predicted, extent, sheet_cap)
-    common, own = _first_sheet(panel, zones, hyper) if config.sheet else _first_contracts(panel, plan, zones, hyper)
+    zones, periods, scales = standardise(panel, plan, first.max_premium, hyper, predicted, extent, sheet_cap)
+    common, own = (
+        _first_sheet(panel, zones, hyper) if config.sheet else _first_contracts(panel, first, plan.pieces, zones, hyper)
+    )
     if joint:
         sites = Observation(None, weather.number, tables.coordinates, tables.context, ByCell(series), ByCell(days))
         zones = with_predictor(zones, panel, scales, tables, config.recentred)._replace(inputs=inputs, sites=sites)

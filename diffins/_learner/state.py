@@ -119,9 +119,13 @@ class StaticConfig:
     sheet: tuple[float, float] | None = None
 
     def module(self, weights: PyTree) -> PyTree:
-        leaves, tree = self.structure
-        leaves = [leaf.array if isinstance(leaf, Constant) else leaf for leaf in leaves]
-        return eqx.combine(weights, jax.tree.unflatten(tree, leaves))
+        return module_from(self.structure, weights)
+
+
+def module_from(structure: Any, weights: PyTree) -> PyTree:
+    leaves, tree = structure
+    leaves = [leaf.array if isinstance(leaf, Constant) else leaf for leaf in leaves]
+    return eqx.combine(weights, jax.tree.unflatten(tree, leaves))
 
 
 class Constant(NamedTuple):

@@ -4,6 +4,7 @@ It takes the gradient over the blocks of zones, moves the parameters, and sets n
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import equinox as eqx
@@ -15,8 +16,8 @@ from jaxtyping import Float, Int, Integer, PyTree
 
 from .._common.arrays import Array, PerCell, PerZone, Scalar, ratio
 from .._runtime.arrays import ZoneArray
-from .._runtime.block_runner import Summed, current_place, on_each_device
-from .._runtime.programs import compiled_whole, over_zones
+from .._runtime.block_runner import Common, Summed, current_place, on_each_device
+from .._runtime.programs import compiled_whole, over_zones, program
 from .._runtime.streaming import sent_rows
 from .lagrangian import Outcome, Step, block_lagrangian, capital_charge
 from .moves import AugmentedLagrangian, ContractBounds, Descent, Minimax
@@ -32,6 +33,26 @@ from .state import (
     ZoneParameters,
     Zones,
 )
+
+LONGEST_CHUNK = 200  # steps in one launch, where their number is not part of the program
+_REPEATS = 50  # as the compiler is told, whatever the number of steps, so that changing that never recompiles
+
+
+@partial(program, repeats=_REPEATS)
+def advance(
+    _: None, *, config: StaticConfig, inputs: Inputs, state: State, count: int | Int[Array, ""], remat: bool = False
+) -> tuple[State, Common]:
+    """Take `count` steps, and give their lines of the history. With `remat`, a gradient keeps only their states."""
+    one_step: Callable = partial(train_step if config.batch_zones is None else batch_step, config, inputs)
+    one_step, is_fixed = jax.checkpoint(one_step) if remat else one_step, isinstance(count, int)
+
+    def with_step(number: Int[Array, ""], so_far: tuple[State, Float[Array, "steps 3"]]) -> tuple:
+        state, line = one_step(so_far[0])
+        return state, so_far[1].at[number].set(line)
+
+    first = state, jnp.zeros((count if is_fixed else LONGEST_CHUNK, 3), jnp.float32)
+    state, lines = with_step(0, first) if is_fixed and count == 1 else jax.lax.fori_loop(0, count, with_step, first)
+    return state.marked(), Common(lines)
 
 
 class Evaluation(NamedTuple):

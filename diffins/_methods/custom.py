@@ -10,7 +10,7 @@ import numpy as np
 from .._common.errors import DiffinsError, InputError
 from .._data.panel import Panel
 from .._data.splits import inner_folds
-from .._learner.arrays import Arrays, ContractTerms, written_contracts
+from .._learner.arrays import ContractTerms, arrays_of, written_contracts
 from .._model.design import Design
 from .._model.index import Index
 from .._model.predictors import FirstFit
@@ -63,7 +63,7 @@ class CustomMethod(AbstractMethod):
         return safeguarded(panel, checked, FirstFit(index, inner), design, tracker)
 
     def _trained(self, panel: Panel, problem: Problem) -> tuple[Index, ContractTerms | None]:
-        function, (arrays, index) = self.loaded_target(), Arrays.of(panel, problem)
+        function, (arrays, index) = self.loaded_target(), arrays_of(panel, problem)
         remedy = "It must take the arrays, and return an Equinox module, or that and its contracts."
         if not callable(function):
             raise InputError(f"{self.label} cannot be called. {remedy}")

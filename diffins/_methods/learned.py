@@ -11,6 +11,7 @@ from .._common.arrays import ratio
 from .._data.device_panel import spliced
 from .._data.panel import Panel
 from .._data.splits import Fold, inner_folds
+from .._learner.settle import checked
 from .._model.contracts import Contracts
 from .._model.covers.smooth import CoverDraft
 from .._model.design import Design
@@ -18,9 +19,8 @@ from .._model.index import Bag, Index
 from .._model.network import PerilNetwork
 from .._model.predictors import FirstFit
 from .._model.problem import Problem
-from .._model.projection import Ramp, between, projected
+from .._model.projection import Limits, Ramp, between, projected
 from .._model.score import fall, score
-from .._model.selling import verdict
 from .._runtime.arrays import ZoneArray
 from .._runtime.side_by_side import side_by_side
 from .._runtime.tracker import Tracker
@@ -158,9 +158,8 @@ class LearnedMethod(AbstractMethod):
 
 def safeguarded(panel: Panel, problem: Problem, fit: FirstFit, design: Design, tracker: Tracker) -> Design:
     """`fit.index` must be the least-squares fit on all the panel's periods."""
-    design, cross_fits = replace(design, details=design.details | fit.chosen), problem.pricer.cross_fit
-    checks = {"cross_fits": bool(cross_fits and problem.predictor.trainable), "withdraws": problem.contract.withdraws}
-    if not any(checks.values()) or not fit.inner:
+    design, limits = replace(design, details=design.details | fit.chosen), Limits.of(panel, problem)
+    if not (limits.cross_fits or limits.needs_proof) or not fit.inner:
         return design.fetched(panel, problem)
     if not problem.predictor.closed_form:
 
@@ -171,16 +170,7 @@ def safeguarded(panel: Panel, problem: Problem, fit: FirstFit, design: Design, t
 
         tasks = [partial(refitted, number, *each) for number, each in enumerate(fit.inner, 1)]
         fit = replace(fit, inner=list(side_by_side(panel.blocks, tasks)))
-    predicted, price = design.index.predict(panel.weather), design.score.price
-    cells, measure = (predicted, *fit.unseen_and_fitted(panel)), problem.measure.for_tracing()
-    load = price.premium, price.expected
-    found = verdict(panel, cells, design.contracts, load, measure=measure, prior=fit.prior, **checks)
-    del cells
-    exact = projected(
-        panel, problem, design.contracts, predicted, withdraws=not problem.predictor.prior_ramp, factors=found[:2]
-    )
-    design = replace(design, contracts=exact.contracts, score=exact.score, details=design.details | found.figures)
-    return design.fetched(panel, problem)
+    return checked(panel, limits, fit, design).fetched(panel, problem)
 
 
 def first_fit(panel: Panel, problem: Problem, tracker: Tracker) -> FirstFit:

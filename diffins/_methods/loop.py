@@ -3,22 +3,17 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Int
 
-from .._common.arrays import Array
 from .._common.errors import SolveError
+from .._learner.settle import End
 from .._learner.start import Setup
-from .._learner.state import Inputs, State, StaticConfig
-from .._learner.step import batch_step, train_step
-from .._model.contracts import Scales
+from .._learner.state import State
+from .._learner.step import LONGEST_CHUNK, advance
 from .._runtime.arrays import DeviceArray, ZoneArray, fetch
-from .._runtime.block_runner import Common
-from .._runtime.programs import program
 from .._runtime.tracker import NamedArrays, Tracker
 
 
@@ -40,26 +35,7 @@ class EarlyStopping:
 
 
 CHUNK = 40  # steps between visits to the host
-_LONGEST_CHUNK = 200  # where only contracts are trained, on a panel that is not large
-_REPEATS = 50  # as the compiler is told, whatever the number of steps, so that changing that never recompiles
 _BLOWN_UP = 20.0  # in loss spreads: no sane step leaves the objective this far above where it began
-
-
-@partial(program, repeats=_REPEATS)
-def run_chunk(
-    _: None, *, config: StaticConfig, inputs: Inputs, state: State, count: int | Int[Array, ""]
-) -> tuple[State, Common]:
-    one_step = train_step if config.batch_zones is None else batch_step
-
-    def advance(number: Int[Array, ""], so_far: tuple[State, Float[Array, "steps 3"]]) -> tuple:
-        state, line = one_step(config, inputs, so_far[0])
-        return state, so_far[1].at[number].set(line)
-
-    first = state, jnp.zeros((_LONGEST_CHUNK, 3), jnp.float32)
-    state, lines = (
-        advance(0, first) if isinstance(count, int) and count == 1 else jax.lax.fori_loop(0, count, advance, first)
-    )
-    return state.marked(), Common(lines)
 
 
 def take_steps(setup: Setup, state: State, count: int) -> tuple[State, list[DeviceArray]]:
@@ -67,7 +43,7 @@ def take_steps(setup: Setup, state: State, count: int) -> tuple[State, list[Devi
 
     An accelerator would ask the host after every step whether to go on, unless the count is part of the program.
     """
-    steps = partial(run_chunk, setup.blocks, config=setup.config, inputs=setup.inputs)
+    steps = partial(advance, setup.blocks, config=setup.config, inputs=setup.inputs)
     if not setup.config.convolves_on_cpu:
         state, lines = steps(state=state, count=np.int32(count) if setup.blocks.devices[0].platform == "cpu" else count)
         return state, [lines]
@@ -95,15 +71,6 @@ def _restored(setup: Setup, tracker: Tracker) -> tuple[State, np.ndarray, list[f
     return jax.tree.map_with_path(like, setup.state), saved["history"], saved["scores"].tolist()
 
 
-class End(NamedTuple):
-    """Where training stands, on the host. The state still has its padding."""
-
-    state: State
-    scales: Scales
-    lowest: np.ndarray  # of each zone's standardised index
-    history: np.ndarray  # each step's objective, mean premium and squared error
-
-
 def run(
     setup: Setup,
     tracker: Tracker,
@@ -113,7 +80,7 @@ def run(
 ) -> End:
     """Train to the schedule's last step, or for the first `steps` of it. The host waits once for each chunk."""
     steps, is_quick = steps or int(setup.inputs.hyper.steps), not (setup.config.structure or setup.blocks.is_large)
-    stride = stopping.stride if stopping else 1 if tracker.callback else _LONGEST_CHUNK if is_quick else CHUNK
+    stride = stopping.stride if stopping else 1 if tracker.callback else LONGEST_CHUNK if is_quick else CHUNK
     state, history, scores = _restored(setup, tracker)
 
     def looked_at(lines: list[DeviceArray], count: int) -> End:

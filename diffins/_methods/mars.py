@@ -17,7 +17,6 @@ from .._common.arrays import Array, PerCell, PerZone, Scalar, ratio
 from .._data.panel import Panel
 from .._data.splits import in_one_block
 from .._learner.moves import Minimax
-from .._learner.start import set_up
 from .._learner.state import Inputs, StaticConfig
 from .._model.contracts import Contracts
 from .._model.design import Design
@@ -33,6 +32,7 @@ from .._runtime.tracker import Tracker
 from .._settings import Count, PredictorSettings
 from .base import OBSERVED_PRICES, AbstractMethod
 from .learned import L1Penalty
+from .training import set_up
 
 _NEGLIGIBLE_SMOOTHING = 1e-5  # below what float32 tells apart in a risk
 

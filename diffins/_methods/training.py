@@ -1,46 +1,68 @@
-"""Running the loop, and reading a design off its last state."""
+"""The learner's three stages as `train` takes them, with restarts, early stopping and callbacks between."""
 
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
-import jax
+import equinox as eqx
 import numpy as np
 
 from .._common.arrays import PerCell, PerUnit, ratio
 from .._data.device_panel import PanelBlock
 from .._data.panel import Panel
 from .._data.splits import inner_folds
-from .._learner.lagrangian import L1_WIDTH, Step, split_trigger
-from .._learner.solver import Schedule
-from .._learner.start import Setup, for_least_squares, in_batches, set_up
-from .._learner.state import State
+from .._learner.lagrangian import Step
+from .._learner.settle import End, contracts_at, settle, sheet_factors, trained_index
+from .._learner.solver import Schedule, Solver, Start
+from .._learner.start import Setup, for_least_squares, in_batches, start
 from .._learner.step import index_gradient
-from .._model.contracts import Contracts
 from .._model.design import Design
 from .._model.index import Index
-from .._model.predictors.custom import Custom
+from .._model.predictors.custom import Custom, users_module
 from .._model.predictors.linear import GivenPredictor
 from .._model.problem import Problem
-from .._model.projection import projected
+from .._model.projection import trigger_range
 from .._model.score import score
+from .._model.sheet.sheet import Sheet
 from .._model.sheet.smooth import SheetDraft
 from .._runtime.arrays import ZoneArray, fetch
 from .._runtime.block_runner import ByCell, Summed
 from .._runtime.programs import exactly_over_zones, over_zones
 from .._runtime.side_by_side import side_by_side
 from .._runtime.tracker import QUIET, Tracker, TrainingStep
-from .loop import EarlyStopping, End, as_arrays, run
+from .loop import EarlyStopping, as_arrays, run
 
 
-def _trained(panel: Panel, problem: Problem, index: Index, setup: Setup, state: State) -> Index:
-    if setup.config.structure is None:
-        return index
-    weights = jax.tree.map(lambda leaf: np.asarray(leaf, np.float64), state.params.shared.predictor)
-    if setup.config.l1:
-        weights = jax.tree.map(lambda leaf: leaf * (np.abs(leaf) > L1_WIDTH), weights)
-    return problem.predictor.at_mean_loss(panel, replace(index, module=setup.config.module(weights)))
+def set_up(
+    panel: Panel,
+    problem: Problem,
+    index: Index,
+    joint: bool,
+    surrogate: bool = False,
+    first: Start = Schedule.starts[0],
+    sheet: Sheet | None = None,
+) -> Setup:
+    """Check the losses, make the choices that need the host, and `start`."""
+    problem.measure.check(panel)
+    solver, extent = Solver.of(panel, problem, joint, surrogate, first), None
+    if problem.contract.limits_frequency:
+        extent = trigger_range(panel, index.predict(panel.weather), problem.contract)
+    if joint:
+        panel.weather.latest.clear()  # the inputs need the memory
+    config = replace(
+        solver.config,
+        convolves_on_cpu=joint and panel.blocks.devices[0].platform == "cpu" and _convolves(index, panel),
+        sheet=(float(sheet.scalable.all()), Schedule.sheet_cap_rate * (not sheet.is_cap_pinned)) if sheet else None,
+    )
+    return start(panel, index, replace(solver, config=config), extent, sheet and sheet.cap[panel.site[:, 0]])
+
+
+def _convolves(index: Index, panel: Panel) -> bool:
+    if users_module(index.module) is None:
+        return False
+    seen = index.blank_observation(panel.weather)
+    return "conv_general" in str(eqx.filter_make_jaxpr(lambda module: module(seen))(index.module)[0])
 
 
 def fit_least_squares(panel: Panel, problem: Problem, index: Index, tracker: Tracker) -> Index:
@@ -74,21 +96,15 @@ def fit_sheet(panel: Panel, problem: Problem, draft: SheetDraft, moves_windows: 
         squares_weight=0.0,
         weight_decay=problem.predictor.anchor * Schedule.sheet_decay / panel.independent_periods,
     )
-    end = _run(setup, problem, tracker)
+    end = _run(setup, tracker)
     draft = draft.moved(replace(index, module=setup.config.module(end.state.params.shared.predictor)))
     if moves_windows:  # on a sample, which says nothing of the other zones' own scale
         return draft
     scale, cap = np.ones((2, len(sheet.cap)))
-    scale[panel.site], cap[panel.site] = _sheet_factors(setup, end)[..., None]
+    scale[panel.site], cap[panel.site] = sheet_factors(setup, end)[..., None]
     moved = draft.sheet.with_terms(limit=scale[:, None] * draft.sheet.terms.limit)
     moved = replace(moved, cap=np.minimum(cap * sheet.cap, problem.contract.cap))
     return replace(draft, sheet=moved, state=as_arrays(end.state, setup.in_own_units(end.history)))
-
-
-def _sheet_factors(setup: Setup, end: End) -> np.ndarray:
-    """(2, zones): of the limits, and of the cap."""
-    logs = end.state.params.shared.contract + end.state.params.zones.contract[: len(end.lowest)]
-    return np.exp(logs[:, 1:].astype(float) * setup.config.sheet).T
 
 
 def _phase(
@@ -101,21 +117,21 @@ def _phase(
         trial, unseen = same_losses.only(folds[0].train), same_losses.only(folds[0].test)
         setup = prepared(trial).with_hyper(steps=whole)
         stopping = EarlyStopping(partial(_score, trial, unseen, problem, index, setup), patience)
-        _run(setup, problem, tracker.auxiliary("early stopping"), stopping=stopping)
+        _run(setup, tracker.auxiliary("early stopping"), stopping=stopping)
         steps = min(stopping.best_step, steps)
     if not steps:
         return index
     setup = prepared(panel).with_hyper(steps=whole)
-    return _trained(panel, problem, index, setup, _run(setup, problem, tracker, steps=steps).state)
+    return trained_index(panel, index, setup, _run(setup, tracker, steps=steps).state)
 
 
 def _score(trial: Panel, unseen: Panel, problem: Problem, index: Index, setup: Setup, end: End) -> float:
-    index = _trained(trial, problem, index, setup, end.state)
+    index = trained_index(trial, index, setup, end.state)
     predicted = index.predict(unseen.weather)
     if setup.config.only_squares:
         return float(_squared_error(unseen, predicted, index.gain[unseen.site]))
     on_these_periods = problem.replace(pricing=problem.pricing.replace(scenarios=0))
-    return score(unseen, _contracts(setup, problem, end).payouts(predicted), on_these_periods).objective
+    return score(unseen, contracts_at(setup, end).payouts(predicted), on_these_periods).objective
 
 
 @over_zones
@@ -137,10 +153,11 @@ def unfetched_fit(
 
     def attempt(number: int) -> Design:
         setup = set_up(panel, problem, index, joint, surrogate, Schedule.starts[number])
-        end = _run(setup, problem, tracker.within(f"restart {number}") if number else tracker)
+        end = _run(setup, tracker.within(f"restart {number}") if number else tracker)
         # The inputs are a run's largest arrays, and the projection needs room for its own.
         setup = replace(setup, inputs=setup.inputs._replace(zones=setup.inputs.zones.without_cells()))
-        return _design(panel, problem, index, setup, end)
+        stopped_at = as_arrays(end.state, setup.in_own_units(end.history))
+        return replace(settle(panel, index, setup, end), details={"steps": len(end.history)}, state=stopped_at)
 
     first = attempt(0)
     if surrogate or not Schedule.worth_restarts(panel, problem, joint, lambda: not fetch(first.contracts.slope).any()):
@@ -152,35 +169,24 @@ def unfetched_fit(
     return rivals[int(np.argmin(fetch([design.score.objective for design in rivals])))]
 
 
-def _run(setup: Setup, problem: Problem, tracker: Tracker, **when_to_stop: Any) -> End:
+def _run(setup: Setup, tracker: Tracker, **when_to_stop: Any) -> End:
     def observe(end: End) -> None:
         history = setup.in_own_units(end.history)
         if tracker.on_curves:
             tracker.on_curves(tracker.label, history)
         if tracker.callback:
             objective, premium = history[-1, :2].tolist()
-            parameters = _for_callback(setup, problem, end)
+            parameters = _for_callback(setup, end)
             tracker.callback(TrainingStep(tracker.label, len(history), objective, premium, parameters))
 
     return run(setup, tracker, observe, **when_to_stop)
 
 
-def _for_callback(setup: Setup, problem: Problem, end: End) -> dict[str, Any]:
+def _for_callback(setup: Setup, end: End) -> dict[str, Any]:
     module = setup.config.module(end.state.params.shared.predictor) if setup.config.structure else None
-    contracts = _contracts(setup, problem, end)
+    contracts = contracts_at(setup, end)
     terms = {name: getattr(contracts, name) for name in ("slope", "intercept", "cap", "trigger")}
     return {"predictor": module.module if isinstance(module, Custom) else module} | terms
-
-
-def _contracts(setup: Setup, problem: Problem, end: End) -> Contracts:
-    params, zones = end.state.params, len(end.lowest)
-    if setup.config.sheet:
-        scale, cap = _sheet_factors(setup, end)
-        return Contracts.ramps(scale, 0 * scale, cap * end.scales.loss_unit * fetch(setup.inputs.zones.sheet_cap))
-    terms, base = params.shared.contract + params.zones.contract[:zones], np.zeros(zones)
-    if setup.config.flat_sums:
-        terms[:, 0], base = split_trigger(terms[:, 0], end.lowest)
-    return end.scales.contracts(terms, base, problem.contract.cap, setup.config.limited)
 
 
 @exactly_over_zones
@@ -192,14 +198,6 @@ def fit_on_predictions(panel: Panel, problem: Problem, predicted: ZoneArray, tra
     """For predictions that no one index made, such as those of several folds."""
     panel = replace(panel, features=_as_feature(predicted), series=None, days=None)
     return fit_contracts(panel, problem, GivenPredictor().fit(panel, 0).index, tracker, joint=False)
-
-
-def _design(panel: Panel, problem: Problem, index: Index, setup: Setup, end: End) -> Design:
-    index, config = _trained(panel, problem, index, setup, end.state), setup.config
-    predicted = index.predict(panel.weather)
-    exact = projected(panel, problem, _contracts(setup, problem, end), predicted, config.surrogate, config.limited)
-    stopped_at = as_arrays(end.state, setup.in_own_units(end.history))
-    return Design(index, exact.contracts, panel.zone_of_site, {"steps": len(end.history)}, stopped_at, exact.score)
 
 
 def smoothed_gradient(panel: Panel, problem: Problem, index: Index, smoothing: float) -> np.ndarray:

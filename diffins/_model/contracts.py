@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
-from .._common.arrays import Array, PerCell, ratio
+from .._common.arrays import Array, PerCell, namespace, ratio
 from .._data.device_panel import Summary, ZoneMeans
 from .._runtime.arrays import ZoneArray
 from .._runtime.block_runner import ByCell
@@ -61,16 +61,18 @@ class Contracts:
     @property
     def trigger(self) -> np.ndarray:
         """The predicted loss above which a zone is paid; infinite where it has no cover."""
-        flat = np.where(self.intercept > 0, -np.inf, np.inf)
-        return np.where(self.slope > 0, ratio(-self.intercept, self.slope), flat) + 0.0
+        xp = namespace(self.slope)
+        flat = xp.where(self.intercept > 0, -np.inf, np.inf)
+        return xp.where(self.slope > 0, ratio(-self.intercept, self.slope), flat) + 0.0
 
     @property
     def exit(self) -> np.ndarray:
         """The predicted loss at which the payout reaches the cap."""
-        reached = np.where(self.slope > 0, ratio(self.cap - self.intercept, self.slope), np.inf)
-        for knot, slope in zip(self.knots.T, self.slopes.T, strict=True):
-            beyond = np.where(slope > 0, knot + ratio(self.cap - self.line(knot), slope), np.inf)
-            reached = np.where(reached <= knot, reached, beyond)
+        xp = namespace(self.slope)
+        reached = xp.where(self.slope > 0, ratio(self.cap - self.intercept, self.slope), np.inf)
+        for knot, slope in zip(xp.unstack(self.knots, axis=-1), xp.unstack(self.slopes, axis=-1), strict=True):
+            beyond = xp.where(slope > 0, knot + ratio(self.cap - self.line(knot), slope), np.inf)
+            reached = xp.where(reached <= knot, reached, beyond)
         return reached
 
     def scaled(self, factor: np.ndarray) -> "Contracts":
@@ -153,18 +155,18 @@ class Scales:
 
     def contracts(self, shape: np.ndarray, base: np.ndarray, cap: float, limited: bool) -> Contracts:
         """From each zone's standardised trigger, log slopes, log lengths and log limit, and any flat sum."""
-        pieces = shape.shape[1] // 2
-        shape, stretch = shape.astype(np.float64), self.stretch[:, None]
-        slopes = np.exp(shape[:, 1 : 1 + pieces]) * self.loss_unit * self.payout_unit[:, None] / stretch
-        starts = np.cumsum(np.hstack([shape[:, :1], np.exp(shape[:, 1 + pieces : -1])]), axis=1)
+        xp, pieces = namespace(shape), shape.shape[1] // 2
+        shape, stretch = shape.astype(float), self.stretch[:, None]
+        slopes = xp.exp(shape[:, 1 : 1 + pieces]) * self.loss_unit * self.payout_unit[:, None] / stretch
+        starts = xp.cumsum(xp.hstack([shape[:, :1], xp.exp(shape[:, 1 + pieces : -1])]), axis=1)
         starts = self.centre[:, None] + stretch * starts
         return Contracts(
             slopes[:, 0],
             self.loss_unit * self.spread * base - slopes[:, 0] * starts[:, 0],
-            np.minimum(self.loss_unit * self.payout_unit * np.exp(shape[:, -1]), cap)
+            xp.minimum(self.loss_unit * self.payout_unit * xp.exp(shape[:, -1]), cap)
             if limited
-            else np.full(len(base), cap),
+            else xp.full(len(base), cap),
             starts[:, 1:],
             slopes[:, 1:],
-            np.ones(len(base)),
+            xp.ones(len(base)),
         )

@@ -4,6 +4,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,6 +14,7 @@ from .._common.arrays import Array, PerCell, PerZone, Scalar, ratio
 from .._common.errors import InputError, count, listing
 from .._data.device_panel import DevicePanel, PanelBlock
 from .._data.panel import Panel
+from .._data.raw_panel import AnyPanel, TracedPanel
 from .._runtime.arrays import ZoneArray, fetch
 from .._runtime.programs import compiled_whole, exact_program, exactly_over_zones, last_of
 from .._settings import Contract
@@ -28,7 +30,7 @@ _ROUNDING = 1e-12
 _TIED = 1e-9  # of the index's range
 
 _NEGLIGIBLE = 0.005  # a largest payout under this share of the zone's loss spread is none: a log slope never reaches 0
-_MARGIN = 1 - 1e-11  # aim just inside a limit, so that rounding cannot cross it
+_MARGIN = 1e-11  # aim this far inside a limit, so that rounding cannot cross it
 _PRECISION = 1e-10  # of the rate of charge
 _SECANT_TRIALS, _MOST_TRIALS = 30, 100
 
@@ -60,35 +62,67 @@ def within_limits(panel: Panel, problem: Problem, contracts: Contracts, predicte
     return project(panel, problem, contracts, predicted, withdraws=False)
 
 
-def projected(
-    panel: Panel,
-    problem: Problem,
-    contracts: Contracts,
-    predicted: ZoneArray,
-    surrogate: bool = False,
-    lowers_caps: bool = False,
-    withdraws: bool = True,
-    factors: tuple[Any, Any] | None = None,
-) -> Projected:
-    """Still on the devices. `factors` first multiply each zone's payouts, and its quote."""
-    if problem.contract.limits_frequency:
-        contracts = within_frequency(panel, fetch(contracts), predicted, problem.contract)
-    pricing, is_free = problem.pricer, problem.contract.pooling == 0 and not problem.objective.is_minimax
-    # Under a least frequency, every zone must keep some cover, helpful or not.
-    rules = _Rules(
-        surrogate, np.asarray(lowers_caps), withdraws and not problem.contract.min_frequency, is_free and not surrogate
-    )
-    return _projected(
-        panel,
-        predicted,
-        contracts,
-        factors or (np.ones(len(panel.zones), np.float32),) * 2,
-        None if surrogate else simulation_of(panel, predicted, pricing.scenario_count(panel)),
-        rules=rules,
-        limits=tuple(np.inf if limit is None else float(limit) for limit in (pricing.max_premium, pricing.budget)),
-        measure=problem.measure.for_tracing(),
-        **pricing.arguments,
-    )
+def projected(panel: Panel, problem: Problem, contracts: Contracts, predicted: ZoneArray, **rules: Any) -> Projected:
+    return Limits.of(panel, problem).projected(panel, contracts, predicted, **rules)
+
+
+class Limits(eqx.Module):
+    """What a design is priced by and must keep to. Its numbers are leaves, and a limit that is not set is infinite."""
+
+    objective: AbstractObjective
+    pricing: Any
+    max_premium: Scalar
+    budget: Scalar
+    seasons: int = eqx.field(static=True)  # how many are simulated
+    with_uncertainty: bool = eqx.field(static=True)
+    is_free: bool = eqx.field(static=True)
+    frequency: Contract | None = eqx.field(static=True)
+    cross_fits: bool = eqx.field(static=True)  # whether the inner folds may raise the quote
+    needs_proof: bool = eqx.field(static=True)  # whether they may lower the cover
+    has_prior: bool = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, panel: Panel, problem: Problem) -> "Limits":
+        pricing, contract = problem.pricer, problem.contract
+        return cls(
+            objective=problem.measure.for_tracing(),
+            max_premium=np.float64(np.inf if pricing.max_premium is None else pricing.max_premium),
+            budget=np.float64(np.inf if pricing.budget is None else pricing.budget),
+            seasons=pricing.scenario_count(panel),
+            is_free=contract.pooling == 0 and not problem.objective.is_minimax,
+            frequency=contract if contract.limits_frequency else None,
+            cross_fits=bool(pricing.cross_fit and problem.predictor.trainable),
+            needs_proof=contract.withdraws,
+            has_prior=bool(problem.predictor.prior_ramp),
+            **pricing.arguments,
+        )
+
+    def projected(
+        self,
+        panel: AnyPanel,
+        contracts: Contracts,
+        predicted: ZoneArray,
+        surrogate: bool = False,
+        lowers_caps: bool = False,
+        withdraws: bool = True,
+        factors: tuple[Any, Any] | None = None,
+    ) -> Projected:
+        """Scale the contracts into the limits, on the devices. `factors` first multiply payouts and quotes."""
+        if self.frequency:
+            contracts = within_frequency(panel, fetch(contracts), predicted, self.frequency)
+            withdraws &= not self.frequency.min_frequency  # every zone must then keep some cover, helpful or not
+        return _projected(
+            panel,
+            predicted,
+            contracts,
+            factors or (np.ones(predicted.shape[0], np.float32),) * 2,
+            None if surrogate else simulation_of(panel, predicted, self.seasons),
+            rules=_Rules(surrogate, np.asarray(lowers_caps), withdraws, self.is_free and not surrogate),
+            limits=(self.max_premium, self.budget),
+            measure=self.objective,
+            pricing=self.pricing,
+            with_uncertainty=self.with_uncertainty,
+        )
 
 
 @exact_program
@@ -114,7 +148,7 @@ def _projected(
         paid = Paid(cell_payouts(predicted, contracts), contracts.quote_factor, None, simulated)
     factor, price = _under_the_premium_cap(price_list(panel, paid, **pricing), limits[0])
     cost = panel.tally.total_exposure * panel.weighted(price.premium)
-    units = jnp.where(cost > limits[1], ratio(_MARGIN * limits[1], cost), 1.0)
+    units = jnp.where(cost > limits[1], ratio((1 - _resolved(_MARGIN)) * jnp.minimum(limits[1], cost), cost), 1.0)
     factor, result = units * factor, scored(panel, paid, price.scaled(units), units * factor, measure)
     if rules.withdraws:
         is_sold = ~(result.objective >= result.objective_before)  # a risk that is not a number must come to light
@@ -175,28 +209,47 @@ def _under_the_premium_cap(prices: PriceList, limit: Scalar) -> tuple[PerZone, P
     basis_of, panel = prices.pricing.allocation_basis, prices.panel
     fixed = basis_of(0 * prices.expected)  # the part of a zone's basis that trimming leaves
 
-    def trial(search: _Search) -> tuple[_Search, tuple[PerZone, Price]]:
-        rate = search.rate
-        room = jnp.maximum(limit * _MARGIN - rate * fixed, 0.0)
+    def with_room_for(rate: Scalar) -> tuple[Scalar, tuple[PerZone, Price]]:
+        room = jnp.maximum(limit * (1 - _resolved(_MARGIN)) - rate * fixed, 0.0)
         need = prices.own + rate * (basis_of(prices.expected) - fixed)
-        factor = jnp.where(need > room, ratio(room, need), 1.0)
+        factor = jnp.where(need > room, ratio(jnp.minimum(room, need), need), 1.0)
         price = prices.at(factor)
-        return _advanced(search, ratio(price.charge, panel.weighted(basis_of(price.expected)))), (factor, price)
+        return ratio(price.charge, panel.weighted(basis_of(price.expected))), (factor, price)
 
-    return last_of(trial, _Search(np.int32(0), np.float64(0), np.zeros(2), np.array([0.0, np.inf]), np.False_))
+    def trial(search: _Search) -> tuple[_Search, tuple]:
+        charged, result = with_room_for(search.rate)
+        return _advanced(search, charged), (search.rate, result)
+
+    first = _Search(np.int32(0), np.float64(0), np.zeros(2), np.array([0.0, np.inf]), np.False_)
+    if not isinstance(panel, TracedPanel):
+        return last_of(trial, first)[1]
+    # A caller may differentiate this, and a search has no gradient of its own.
+    rate = jax.lax.custom_root(
+        lambda rate: with_room_for(rate)[0] - rate,
+        jnp.zeros(()),
+        lambda *_: last_of(trial, first)[0],
+        lambda slope, change: change / slope(jnp.ones(())),
+    )
+    return with_room_for(rate)[1]
+
+
+def _resolved(share: float) -> float:
+    """Raise a relative tolerance to what the program's precision can resolve."""
+    return max(share, 10 * float(jnp.finfo(jnp.result_type(float)).eps))
 
 
 @compiled_whole
 def _advanced(search: _Search, charged: Scalar) -> _Search:
     """After `search.rate` was left room for, and that led to the rate `charged`."""
-    rate, shortfall = search.rate, charged * (1 + _PRECISION) - search.rate  # so it ends just on the safe side
+    precision = _resolved(_PRECISION)
+    rate, shortfall = search.rate, charged * (1 + precision) - search.rate  # so it ends just on the safe side
     is_enough = charged <= rate
     low, high = jnp.where(is_enough, jnp.stack([search.bracket[0], rate]), jnp.stack([rate, search.bracket[1]]))
     secant = rate - shortfall * jnp.where(search.trials, ratio(rate - search.last[0], shortfall - search.last[1]), -1)
     otherwise = jnp.where(high < jnp.inf, (low + high) / 2, 2 * charged)
     following = jnp.where((low < secant) & (secant < high) & (search.trials < _SECANT_TRIALS), secant, otherwise)
-    is_narrow = (high - low <= _PRECISION * low) | (search.trials >= _MOST_TRIALS) & (high < jnp.inf)
-    is_done = is_enough & (is_narrow | (shortfall >= -_PRECISION * rate)) | ~jnp.isfinite(charged)
+    is_narrow = (high - low <= precision * low) | (search.trials >= _MOST_TRIALS) & (high < jnp.inf)
+    is_done = is_enough & (is_narrow | (shortfall >= -precision * rate)) | ~jnp.isfinite(charged)
     last, bracket = jnp.stack([rate, shortfall]), jnp.stack([low, high])
     return _Search(search.trials + 1, jnp.where(is_narrow, high, following), last, bracket, is_done)
 

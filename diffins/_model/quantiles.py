@@ -14,6 +14,7 @@ def _slack(values: Float[Array, "..."]) -> float:
     return 1 + (1e-11 if values.dtype == jnp.float64 else 1e-5)
 
 
+@jax.custom_jvp
 def value_at_risk(values: PerSample, weights: PerSample, tail: Scalar) -> PerZone:
     """The least `t` with `P(value > t) ≤ tail`, for (zones, samples) values whose weights sum to 1.
 
@@ -38,6 +39,13 @@ def value_at_risk(values: PerSample, weights: PerSample, tail: Scalar) -> PerZon
         return jnp.where(too_low, next_up, low), jnp.where(too_low, high, next_down)
 
     return jax.lax.while_loop(lambda bracket: jnp.any(bracket[0] < bracket[1]), narrowed, (low, high))[0]
+
+
+@value_at_risk.defjvp
+def _moves_with_its_sample(primals: tuple, tangents: tuple) -> tuple[PerZone, PerZone]:
+    level = value_at_risk(*primals)
+    at_level = primals[1] * (primals[0] == level[:, None])
+    return level, ratio(jnp.sum(at_level * tangents[0], axis=1), at_level.sum(axis=1))
 
 
 def conditional_value_at_risk(values: PerSample, weights: PerSample, tail: Scalar) -> PerZone:

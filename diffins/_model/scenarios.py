@@ -83,6 +83,8 @@ def simulation_of(panel: Panel, predicted: ZoneArray, count: int) -> Simulation 
     if not count:
         return None
     record = panel.record
+    if not isinstance(predicted, ZoneArray):
+        return simulation(record, predicted, count=count)
     return predicted.remembered((record.tallied, count), lambda: simulation(record, predicted, count=count))
 
 

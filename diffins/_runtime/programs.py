@@ -5,7 +5,8 @@ first, unless they are single numbers or are marked. Inside a program the zones 
 history, a sum over them spans all devices and hosts, and only a pass may touch cells.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import partial, wraps
 from typing import Any
 
@@ -16,7 +17,7 @@ import numpy as np
 
 from .arrays import DeviceArray, ZoneArray, fetch, from_own_rows, padded_rows
 from .block_runner import ByCell, Common, by_kind, over_blocks, streaming_for, unmarked, whole_program
-from .blocks import ZoneSplit
+from .blocks import Place, ZoneSplit
 from .compiler import Call, traced_for
 from .side_by_side import launch
 from .streaming import run_streamed, streamed_pass
@@ -80,6 +81,17 @@ def compiled_whole(function: Callable) -> Callable[..., Any]:
         return Call.of(function, streaming[1], arguments).launch()
 
     return run
+
+
+@contextmanager
+def as_one_program(zones: int) -> Iterator[None]:
+    """Make every program and pass a plain call on all zones, for a caller that is itself being traced."""
+    token = traced_for.set(Place((None,), zones, zones, float64=False, streams=False))
+    try:
+        with jax.enable_x64(False), jax.default_matmul_precision("highest"):
+            yield
+    finally:
+        traced_for.reset(token)
 
 
 def last_of(trial: Callable[[Any], tuple[Any, Any]], search: Any) -> Any:

@@ -37,8 +37,10 @@ def site_arrays(tree: PyTree) -> tuple[PyTree, PyTree]:
     return eqx.partition(tree, lambda leaf: id(leaf) in flagged)
 
 
-def at_sites(tables: PyTree, site: np.ndarray) -> PyTree:
-    """Each table's rows for the (zones, units) sites."""
+def at_sites(tables: PyTree, site: np.ndarray | None) -> PyTree:
+    """Give each table's rows for the (zones, units) sites. Those of a `TracedPanel` are by unit already."""
+    if site is None:
+        return tables
     in_order = site.shape[1] == 1 and np.array_equal(site[:, 0], np.arange(len(site)))
 
     def rows(table: Any) -> Any:
@@ -158,6 +160,8 @@ class Index(eqx.Module):
 
     def predict(self, weather: Weather, exact: bool = True) -> ZoneArray:
         """What is paid on must be `exact`. What only informs training is in float32."""
+        if isinstance(weather, WeatherBlock):
+            return self.of_block(weather)
         index, is_exact, predicted = weather.latest.get("prediction", (None, False, None))
         if index is not self or is_exact < exact:
             del predicted
@@ -169,6 +173,8 @@ class Index(eqx.Module):
 
     def arguments(self, weather: Weather) -> tuple[Weather, "Index", "Index"]:
         """For a program: the weather with any covers' values, the tables for its units, and the rest of the index."""
+        if isinstance(weather, WeatherBlock):
+            return weather, *site_arrays(self)
         if self.covers:
             weather = replace(weather, features=self.covers.features(weather))
         tables, rest = site_arrays(replace(self, covers=None))

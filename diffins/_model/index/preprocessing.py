@@ -21,7 +21,7 @@ ROUNDING = 1e-12  # a spread below this share of a mean is noise
 
 def site_mean(panel: Panel, sums: np.ndarray) -> np.ndarray:
     """From each unit's weighted sums, of shape (zones, units, ...), to the means at each site."""
-    return ratio(panel.by_site(sums).T, panel.by_site(panel.tally.unit_chance)).T
+    return ratio(panel.by_site(sums).T, panel.by_site(panel.tally.unit_chance).T).T
 
 
 def unit_mean(panel: DevicePanel, sums: Array) -> Array:
@@ -182,11 +182,16 @@ def _bend_sums(
 
 def series_normals(panel: Panel, variables: int) -> Context:
     """By site, what `Observation.standardised_series` needs."""
-    sums, squares, mass = map(panel.by_site, _series_sums(panel, panel.weather, variables=variables))
-    normal = ratio(sums, mass)
-    variance = ratio((squares - sums * normal).sum(axis=(0, 2)), mass.sum())
-    deviation = np.sqrt(np.where(variance > 1e-12, variance, 1.0))
-    return {"series_normal": normal, "series_deviation": np.tile(deviation[:, None], (len(normal), 1, 1))}
+    return panel.on_sites(_series_normals(panel, panel.weather, variables=variables))
+
+
+@exact_program
+def _series_normals(panel: DevicePanel, weather: WeatherBlock, *, variables: int) -> Context:
+    sums, squares, mass = _series_sums(panel, weather, variables=variables)
+    normal = ratio(panel.cells.at_site(sums), panel.cells.at_site(mass))
+    variance = ratio((squares - sums * normal).sum(axis=(0, 1, 3)), mass.sum())
+    deviation = jnp.sqrt(jnp.where(variance > 1e-12, variance, 1.0))[:, None]
+    return {"series_normal": normal, "series_deviation": deviation + 0 * normal[..., :1]}
 
 
 @exactly_over_zones

@@ -9,6 +9,7 @@ from ..._common.arrays import Array, ratio
 from ..._data.clusters import quiet_k_means
 from ..._data.device_panel import PanelBlock
 from ..._data.panel import Panel
+from ..._data.raw_panel import TracedPanel
 from ..._data.splits import evenly_spaced
 from ..._reading.neighbours import on_sphere
 from ..._runtime.arrays import fetch
@@ -33,6 +34,8 @@ class Regions:
     @classmethod
     def membership(cls, panel: Panel, transform: Transform) -> np.ndarray:
         """(sites, regions). Each of a year's seasons has regions of its own, as it may have another crop."""
+        if isinstance(panel, TracedPanel):
+            return panel.membership
         own = panel.layout.own_seasons if panel.layout else None
         names, season = np.unique([own[site].name for site in panel.sites] if own else [""], return_inverse=True)
         by_place = cls._by_place(panel, transform, len(names))

@@ -8,9 +8,10 @@ import numpy as np
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Bool, Float, Int
 
-from ..._common.arrays import Array, PerUnit, Scalar, ratio
+from ..._common.arrays import Array, PerUnit, Scalar, namespace, ratio
 from ..._data.device_panel import DevicePanel, PanelBlock
 from ..._data.panel import Panel
+from ..._data.raw_panel import AnyPanel, TracedPanel
 from ..._data.splits import Fold
 from ..._data.weather import WeatherBlock
 from ..._runtime.arrays import fetch
@@ -34,6 +35,15 @@ class FoldPeriods(NamedTuple):
 
     periods: Int[Array, "parts length"]
     is_real: Bool[Array, "parts length"]
+
+    @classmethod
+    def of(cls, panel: AnyPanel, folds: list[Fold]) -> "FoldPeriods":
+        xp = namespace(panel.loss)
+        tests = xp.stack([fold.test for fold in folds] or [np.ones(panel.loss.shape[-1], bool)])
+        length = -(-tests.shape[1] // len(tests))  # alike in all folds, to share a compilation
+        length = length * panel.raw.most_in_a_group if isinstance(panel, TracedPanel) else max(length, *tests.sum(1))
+        periods = xp.argsort(~tests, axis=1, stable=True)[:, :length]
+        return cls(periods.astype(np.int32), xp.take_along_axis(tests, periods, axis=1))
 
 
 class Penalties(NamedTuple):
@@ -85,15 +95,11 @@ class Ridge:
 
         There is no intercept, so inputs whose normal is that of a longer record must be `recentred` on the panel's.
         """
-        self.panel, self.has_regions = panel, terms.shape[1] > 1
+        self.panel, self.has_regions = panel, terms.shape[-1] > 1
         tables, transform = site_arrays(index.transform)
         by_site = tables, index.level, index.gain, terms.astype(np.float32), membership.astype(np.float32)
-        own = [np.flatnonzero(fold.test) for fold in folds] or [np.arange(len(panel.periods))]
-        length = max(*map(len, own), -(-len(panel.periods) // len(own)))  # alike in all folds, to share a compilation
-        is_real = np.arange(length) < np.array(list(map(len, own)))[:, None]
-        parts = FoldPeriods(np.array([np.resize(periods, length) for periods in own], np.int32), is_real)
         self._by_zone = panel, panel.weather, at_sites(by_site, panel.site)
-        self._common = {"transform": transform, "parts": parts, "recentred": recentred}
+        self._common = {"transform": transform, "parts": FoldPeriods.of(panel, folds), "recentred": recentred}
         self._sizes = {"anomalies": anomalies, "folds": len(folds)}
 
     def moments(self) -> np.ndarray:
@@ -108,11 +114,14 @@ class Ridge:
         )
         results = _fitted(*self._by_zone, **self._common, **self._sizes, penalties=grids)
         (weights, best, own, freedom), index = self.panel.on_sites((results, index))
+        own = [] if own is None else [own[..., number, :] for number in range(len(weights))]
+        if isinstance(self.panel, TracedPanel):
+            return RidgeFit({}, list(weights), own), index
         shared, regional = divmod(int(best), len(grids.regional))
         chosen = {"ridge": float(grids.shared[shared])}
         chosen |= {"regional_ridge": float(grids.regional[regional])} if self.has_regions else {}
         chosen |= {"zone_ridge": self.site_penalties[freedom - 1]} if freedom else {}
-        return RidgeFit(chosen, list(weights), [] if own is None else list(own.swapaxes(0, 1))), index
+        return RidgeFit(chosen, list(weights), own), index
 
 
 def _regressors(
@@ -186,7 +195,7 @@ def _site_fit(
 
     def freer(state: tuple) -> tuple:
         tried, passed, least, kept = state
-        terms = {"parts": parts, "shared": shared, "size": none.shape[-1], "penalty": penalties[tried]}
+        terms = {"parts": parts, "shared": shared, "size": none.shape[-1], "penalty": jnp.asarray(penalties)[tried]}
         error, own = _site_weights(panel, rows, **terms)
         is_better = error < least
         return tried + 1, passed + is_better, error, jnp.where(is_better, own, kept)

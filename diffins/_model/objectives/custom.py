@@ -13,6 +13,7 @@ from ..._data.device_panel import PanelBlock
 from ..._data.panel import Panel
 from ..._runtime.programs import exactly_over_zones
 from ..._settings import CUSTOM
+from ..contracts import loss_unit_of
 from .base import AbstractObjective
 
 _FORM = "It must be a JAX function of (net_losses, weights, smoothing) that returns one number."
@@ -55,9 +56,14 @@ class CustomObjective(AbstractObjective):
 
     def scale(self, panel: Panel, loss_unit: float) -> float:
         """The mean size of its gradient, which serves a risk in any units, such as a variance or a chance."""
-        sizes, with_a_gap = _probed(
-            panel, objective=self.for_tracing(), loss_unit=loss_unit, smoothing=self.probing_width * loss_unit
-        )
+        return panel.average(self._probed(panel, loss_unit)[0])
+
+    def _probed(self, panel: Panel, loss_unit: float) -> tuple:
+        smoothing = self.probing_width * loss_unit
+        return _probed(panel, objective=self.for_tracing(), loss_unit=loss_unit, smoothing=smoothing)
+
+    def check(self, panel: Panel) -> None:
+        sizes, with_a_gap = self._probed(panel, loss_unit := loss_unit_of(panel))
         # Held-out periods and gaps come with weight 0, so a function that counted them would be silently wrong.
         if not np.allclose(
             with_a_gap[panel.known, 0], with_a_gap[panel.known, 1], rtol=1e-6, atol=1e-9 * loss_unit, equal_nan=True
@@ -66,12 +72,11 @@ class CustomObjective(AbstractObjective):
                 f"The objective {self.target_path} changes with a sample whose weight is 0. Such samples are gaps or "
                 "held-out periods: weigh every mean, maximum and quantile by `weights`."
             )
-        if not 0 < (size := panel.average(sizes)) < np.inf:
+        if not 0 < panel.average(sizes) < np.inf:
             raise InputError(
                 f"The objective {self.target_path} has no finite, non-zero gradient in the uninsured losses, so it "
                 "cannot be trained on. Use `smoothing` to round off its jumps, and keep square roots away from 0."
             )
-        return size
 
 
 @exactly_over_zones

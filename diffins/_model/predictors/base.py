@@ -99,7 +99,7 @@ class FirstFit:
 
     def unseen_and_fitted(self, panel: Panel) -> tuple[ZoneArray, ZoneArray]:
         """Each period's predicted loss under the index that was fitted without it, and under that of all periods."""
-        (tables, rest), tests = site_arrays(self.inner[0][1]), np.array([fold.test for fold, _ in self.inner])
+        (tables, rest), tests = site_arrays(self.inner[0][1]), [fold.test for fold, _ in self.inner]
         indexes = (*(index for _, index in self.inner), self.index)
         modules, contexts = zip(*((index.module, index.context) for index in indexes), strict=True)
         return _unseen(
@@ -116,7 +116,7 @@ def _unseen(
     *,
     rest: Index,
     modules: tuple,
-    tests: Bool[Array, "folds periods"],
+    tests: list[Bool[Array, " periods"]],
 ) -> ByCell:
     """The indexes differ only in their modules and contexts, and in levels that are taken off here."""
     index = eqx.combine(tables, rest)
@@ -170,6 +170,18 @@ class AbstractPredictor(PredictorSettings):
             index = replace(self.from_run.index_for(panel), covers=None, gain=standardised(panel, self).gain)
             fit = FirstFit(index, [(fold, index) for fold in folds])
         return replace(fit, index=self.at_mean_loss(panel, fit.index))
+
+    def membership(self, panel: Panel) -> np.ndarray:
+        """Give each site's membership of the regions that `start` would use, which only the host can work out."""
+        return np.zeros((len(panel.sites), 0))
+
+    def needs_the_host(self) -> list[str]:
+        """Name the settings under which `start` cannot be traced."""
+        causes = {
+            f"predictor={self.name}": self.trains_networks or self.prior_ramp,
+            "predictor.l1=auto": self.l1 == "auto",
+        }
+        return [name for name, is_set in (causes | {"predictor.from_run": self.from_run}).items() if is_set]
 
     def has_longer_normal(self, panel: Panel) -> bool:
         """Whether the normals are of other periods than have outcomes, so that anomalies do not average 0 in those."""

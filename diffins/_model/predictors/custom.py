@@ -63,7 +63,7 @@ class CustomPredictor(AbstractPredictor):
     name: str = CUSTOM
 
     def start(self, panel: Panel, folds: list[Fold], seed: int) -> FirstFit:
-        index = index_for_any_module(panel, self)
+        index = index_for_any_module(panel, self, measured_in(panel))
         index = with_module(index, self.rebuilt(index, len(panel.sites), seed).module, panel)
         return FirstFit(index, [(fold, index) for fold in folds])
 
@@ -82,7 +82,7 @@ class CustomPredictor(AbstractPredictor):
             raise InputError(f"The predictor {self.target_path} cannot be called. {remedy}")
         offered = {"features": index.transform.size, "zones": sites, "key": jax.random.key(seed)}
         if "series_normal" in index.context:
-            offered["series_shape"] = index.context["series_normal"].shape[1:]
+            offered["series_shape"] = index.context["series_normal"].shape[-2:]
         arguments = self.arguments_for(target, **offered)
         try:
             module = target(**arguments)
@@ -97,13 +97,14 @@ class CustomPredictor(AbstractPredictor):
         return Custom(module)
 
 
-def index_for_any_module(panel: Panel, predictor: AbstractPredictor) -> Index:
-    """With all that a user's module may ask for, and no module yet."""
+def measured_in(panel: Panel) -> int:
+    return len(panel.layout.measured) if panel.layout else 0
+
+
+def index_for_any_module(panel: Panel, predictor: AbstractPredictor, measured: int) -> Index:
+    """Make an index with all that a user's module may ask for, such as so many `measured` series, and no module yet."""
     index = standardised(panel, predictor)
-    if panel.layout is None:
-        return index
-    measured = len(panel.layout.measured)
-    return replace(index, measured=measured, context=series_normals(panel.record, measured))
+    return replace(index, measured=measured, context=series_normals(panel.record, measured)) if measured else index
 
 
 def with_module(index: Index, module: Any, panel: Panel) -> Index:

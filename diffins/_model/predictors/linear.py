@@ -34,8 +34,8 @@ class GivenPredictor(AbstractPredictor):
     trainable: ClassVar[bool] = False
 
     def start(self, panel: Panel, folds: list[Fold], seed: int) -> FirstFit:
-        sites = len(panel.sites)
-        index = Index(Anomalies(np.zeros((sites, 1, 1)), np.eye(1)), Given(), np.zeros(sites), np.ones(sites), {}, None)
+        zero = np.zeros(panel.site_shape)
+        index = Index(Anomalies(np.zeros((*zero.shape, 1, 1)), np.eye(1)), Given(), zero, zero + 1, {}, None)
         return FirstFit(index, [(fold, index) for fold in folds])
 
     def check(self, panel: Panel) -> None:
@@ -69,7 +69,7 @@ class LinearPredictor(AbstractPredictor):
 
     def start(self, panel: Panel, folds: list[Fold], seed: int) -> FirstFit:
         index = preprocessed(panel, self)
-        return shared_ridge(panel, index, folds, self, np.zeros((len(panel.sites), 0)))
+        return shared_ridge(panel, index, folds, self, np.zeros((*panel.site_shape, 0)))
 
 
 def shared_ridge(
@@ -79,7 +79,7 @@ def shared_ridge(
         panel,
         index,
         index.transform.size,
-        np.ones((len(panel.sites), 1)),
+        np.ones((*panel.site_shape, 1)),
         membership,
         folds,
         predictor.has_longer_normal(panel),
@@ -116,6 +116,9 @@ class MLPPredictor(AbstractPredictor):
         inner = [(fold, self._around(each, each.module, seed)) for fold, each in linear.inner]
         return FirstFit(self._around(linear.index, linear.index.module, seed), inner, linear.chosen)
 
+    def membership(self, panel: Panel) -> np.ndarray:
+        return Regions.membership(panel, standardised(panel, self).transform)
+
     def another_start(self, panel: Panel, first: Index, seed: int) -> Index:
         return self._around(first, first.module.linear, seed)
 
@@ -125,5 +128,5 @@ class MLPPredictor(AbstractPredictor):
         sizes = [len(linear.weights), *[self.width] * self.depth]
         hidden = [random.normal(size=(fan_in, fan_out)) / np.sqrt(fan_in) for fan_in, fan_out in pairwise(sizes)]
         biases = [*(0.5 * random.normal(size=self.width) for _ in hidden), np.zeros(())]
-        from_context = np.zeros((index.context["regions"].shape[1], self.width))
+        from_context = np.zeros((index.context["regions"].shape[-1], self.width))
         return replace(index, module=MLP(linear, from_context, [*hidden, np.zeros(self.width)], biases))

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from ..._common.arrays import Array, Context
+from ..._common.arrays import Array, Context, namespace
 from ..._common.errors import InputError
 from ..._data.panel import Panel
 from ..._data.splits import Fold, sampled_values
@@ -51,6 +51,12 @@ class RegionalPredictor(AbstractPredictor):
         ]
         return FirstFit.of(indexes, folds, fit.chosen | {"ceiling": float(self.ceiling)})
 
+    def membership(self, panel: Panel) -> np.ndarray:
+        return Regions.membership(panel, preprocessed(panel, self, self.patterns).transform)
+
+    def needs_the_host(self) -> list[str]:
+        return super().needs_the_host() + ["predictor.ceiling"] * (self.ceiling not in ("auto", 1))
+
     def _ceiling_of(self, index: Index, panel: Panel) -> np.ndarray:
         """Each site's height and rounding: the index levels off near that quantile of its training values."""
         values = sampled_values(panel, index.output(panel.weather))
@@ -62,7 +68,7 @@ def regional_ridge(
     panel: Panel, index: Index, anomalies: int, folds: list[Fold], predictor: AbstractPredictor, module: type
 ) -> FirstFit:
     membership = Regions.membership(panel, index.transform)
-    terms = np.column_stack([np.ones(len(panel.sites)), membership])
+    terms = namespace(membership).concatenate([np.ones((*panel.site_shape, 1)), membership], axis=-1)
     ridge = Ridge(panel, index, anomalies, terms, membership, folds, predictor.has_longer_normal(panel))
     fit, index = ridge.fit(predictor.ridge, with_own_weights=True, index=index)
     indexes = [
@@ -93,6 +99,9 @@ class CoversPredictor(AbstractPredictor):
     def start(self, panel: Panel, folds: list[Fold], seed: int) -> FirstFit:
         index = preprocessed(panel, self)
         return regional_ridge(panel, index, index.transform.size, folds, self, CoverWeights)
+
+    def membership(self, panel: Panel) -> np.ndarray:
+        return Regions.membership(panel, preprocessed(panel, self).transform)
 
     def check(self, panel: Panel) -> None:
         if panel.layout is None:

@@ -64,7 +64,7 @@ class Capital(AbstractPricing):
 
     def for_training(self) -> Self:
         """The wider tail makes every step price the best layer."""
-        return self.for_tracing().model_copy(update={"capital_tail": float(self.charged_tail), "brokerage": None})
+        return self.for_tracing().model_copy(update={"capital_tail": 1.0 * self.charged_tail, "brokerage": None})
 
     @property
     def charged_tail(self) -> Scalar:

@@ -1,0 +1,78 @@
+"""The last stage of a fit: from where training stands to contracts that keep their limits and are worth selling."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from .._common.arrays import Array, namespace
+from .._data.raw_panel import AnyPanel
+from .._model.contracts import Contracts, Scales
+from .._model.design import Design
+from .._model.index import Index
+from .._model.predictors import FirstFit
+from .._model.projection import Limits
+from .._model.selling import verdict
+from .._runtime.arrays import fetch
+from .lagrangian import L1_WIDTH, split_trigger
+from .start import Setup
+from .state import State
+
+
+class End(NamedTuple):
+    """Where training stands. The state may still have its padding."""
+
+    state: State
+    scales: Scales
+    lowest: Array  # of each zone's standardised index
+    history: Array  # each step's objective, mean premium and squared error
+
+
+def settle(panel: AnyPanel, index: Index, setup: Setup, end: End) -> Design:
+    """Write the trained terms in the losses' own units, and scale them into the limits."""
+    index, config = trained_index(panel, index, setup, end.state), setup.config
+    contracts, predicted = contracts_at(setup, end), index.predict(panel.weather)
+    exact = setup.solver.limits.projected(panel, contracts, predicted, config.surrogate, config.limited)
+    return Design(index, exact.contracts, panel.zone_of_site, score=exact.score)
+
+
+def checked(panel: AnyPanel, limits: Limits, first: FirstFit, design: Design) -> Design:
+    """Raise the quote and lower the cover as far as the inner folds of the `first` fit call for."""
+    predicted, price = design.index.predict(panel.weather), design.score.price
+    cells, load = (predicted, *first.unseen_and_fitted(panel)), (price.premium, price.expected)
+    checks = {"cross_fits": limits.cross_fits, "withdraws": limits.needs_proof}
+    found = verdict(panel, cells, design.contracts, load, measure=limits.objective, prior=first.prior, **checks)
+    del cells
+    exact = limits.projected(panel, design.contracts, predicted, withdraws=not limits.has_prior, factors=found[:2])
+    return replace(design, contracts=exact.contracts, score=exact.score, details=design.details | found.figures)
+
+
+def trained_index(panel: AnyPanel, index: Index, setup: Setup, state: State) -> Index:
+    if setup.config.structure is None:
+        return index
+    weights = jax.tree.map(lambda leaf: leaf.astype(float), state.params.shared.predictor)
+    if setup.config.l1:
+        weights = jax.tree.map(lambda leaf: leaf * (abs(leaf) > L1_WIDTH), weights)
+    return setup.solver.predictor.at_mean_loss(panel, replace(index, module=setup.config.module(weights)))
+
+
+def contracts_at(setup: Setup, end: End) -> Contracts:
+    """Give the contracts as they stand, before any limit is enforced."""
+    if setup.config.sheet:
+        scale, cap = sheet_factors(setup, end)
+        return Contracts.ramps(scale, 0 * scale, cap * end.scales.loss_unit * fetch(setup.inputs.zones.sheet_cap))
+    terms, base = _terms(end), 0 * end.lowest
+    if setup.config.flat_sums:
+        trigger, base = split_trigger(terms[:, 0], end.lowest)
+        terms = namespace(terms).column_stack([trigger, terms[:, 1:]])
+    return end.scales.contracts(terms, base, setup.solver.numbers.cap, setup.config.limited)
+
+
+def sheet_factors(setup: Setup, end: End) -> np.ndarray:
+    """Give what multiplies a sheet's limits, and its cap, as (2, zones)."""
+    return np.exp(_terms(end)[:, 1:].astype(float) * setup.config.sheet).T
+
+
+def _terms(end: End) -> Array:
+    return end.state.params.shared.contract + end.state.params.zones.contract[: len(end.lowest)]
