@@ -104,16 +104,16 @@ def test_names_stay_right_under_jit(arrays):
 
 
 @pytest.mark.slow
-def test_the_gradient_of_test_risk_against_finite_differences(arrays):
-    train, test = arrays.split(LATE)
+def test_the_gradient_of_test_risk_against_finite_differences():
+    train, test = diffins.arrays(small_table(2), data=COLUMNS).split(LATE)  # the fit has no jump near these settings
     at = {"max_premium": 0.03, "cost_of_capital": 0.15, "learning_rate": 0.1}
 
     def risk(numbers):
         return diffins.fit(train.replace(**numbers)).risk(test)
 
     for name, slope in jax.grad(risk)(at).items():
-        up, down = (float(risk(at | {name: at[name] * factor})) for factor in (1.02, 0.98))
-        assert float(slope) == pytest.approx((up - down) / (0.04 * at[name]), rel=0.1) and slope != 0
+        up, down = (float(risk(at | {name: at[name] * factor})) for factor in (1.005, 0.995))
+        assert float(slope) == pytest.approx((up - down) / (0.01 * at[name]), rel=0.05) and slope != 0
 
 
 def farms():

@@ -57,7 +57,7 @@ class RawPanel(eqx.Module):
         kept, block = panel.weather.visible, unmarked(panel.for_blocks())
         cells = panel.observed, panel.yields or panel.loss, panel.amount, panel.has_weather
         weather = unmarked(panel.weather.for_blocks())
-        cells, weather = fetch((cells, weather))
+        cells, weather = fetch((cells, weather), widened=False)
         by_period = weather._replace(number=None, visible=None, own=None)
         cells, by_period = jax.tree.map(lambda values: values[:, :, kept], (cells, by_period))
         own = weather.own and weather.own._replace(years=weather.own.years[:, :, kept])

@@ -28,7 +28,18 @@ from .._model.projection import Projected, projected
 from .._runtime.arrays import ZoneArray, fetch
 from .._runtime.programs import as_one_program
 from ..losses import smooth_cvar
-from .lagrangian import Priced, Step, capital_charge, net_losses, observations, pooling_term, priced, priced_payouts
+from .lagrangian import (
+    Priced,
+    Step,
+    capital_charge,
+    capital_smoothing,
+    net_losses,
+    observations,
+    pooling_term,
+    portfolio,
+    priced,
+    priced_payouts,
+)
 from .moves import ContractBounds
 from .solver import Solver
 from .start import Setup, start
@@ -228,9 +239,9 @@ class Arrays(eqx.Module):
         own = priced_payouts(self._config, paid, paid, zones, step)
         premium = own.own_premium + capital_charge(own.totals, self._config, step) * own.basis
         risk = hyper.objective.smoothed(net_losses(zones, step, paid, premium), step.width)
-        rates, chance = own.totals.charged * step.periods.presence, step.periods.portfolio_weight
-        spread = jax.lax.stop_gradient(jnp.sqrt(chance @ (rates - chance @ rates) ** 2))
-        worst = smooth_cvar(rates, hyper.pricing.capital_tail, chance, smoothing=smoothing * spread)
+        rates, chance = portfolio(own.totals, step.periods)
+        width = jax.lax.stop_gradient(capital_smoothing(rates, chance, step.width))
+        worst = smooth_cvar(rates, hyper.pricing.capital_tail, chance, smoothing=width)
         return PayoutScore(*(hyper.loss_unit * each for each in (premium, risk, worst - chance @ rates)))
 
     def _within_limits(self, index: PerSample, contracts: ContractTerms, step: Step) -> tuple[Priced, PerZone, PerZone]:

@@ -189,16 +189,28 @@ def priced_payouts(config: StaticConfig, charged: PerCell, credited: PerCell, zo
     return Priced(credited, premium, basis, Totals(record.exposed(charged), credit, zones.share @ basis))
 
 
-def capital_charge(totals: Totals, config: StaticConfig, step: Step) -> Scalar:
-    """For each unit of the allocation basis, from the totals of all blocks."""
-    periods, unit = step.periods, step.hyper.loss_unit
+def capital_smoothing(rates: Array, chance: Array, width: Scalar) -> Scalar:
+    """Give the width over which the portfolio's tail is rounded off. A step must not learn to narrow it."""
+    return width * jnp.sqrt(chance @ (rates - chance @ rates) ** 2 + 1e-30) + 1e-7 * rates.max()
+
+
+def portfolio(totals: Totals, periods: Periods) -> tuple[Array, Array]:
+    """Give the payout rates that capital is taken from, and their chances."""
     if periods.season_chance is None:
-        chance, charged = periods.portfolio_weight, totals.charged * periods.presence
-        credited = totals.credited * periods.presence if config.surrogate else charged
+        return totals.charged * periods.presence, periods.portfolio_weight
+    return totals.charged, periods.season_chance
+
+
+def capital_charge(totals: Totals, config: StaticConfig, step: Step, smoothing: Scalar | None = None) -> Scalar:
+    """Give the charge for each unit of the allocation basis, from the totals of all blocks."""
+    (charged, chance), unit = portfolio(totals, step.periods), step.hyper.loss_unit
+    if smoothing is None:
+        smoothing = jax.lax.stop_gradient(capital_smoothing(charged, chance, step.width))
+    if step.periods.season_chance is None:
+        credited = totals.credited * step.periods.presence if config.surrogate else charged
     else:  # the tail is the seasons', and the mean is that of the periods
-        chance, charged = periods.season_chance, totals.charged
         credited = jnp.full_like(charged, totals.credited)
-    charge = step.hyper.pricing.smoothed_charge(unit * charged, unit * credited, chance, step.width) / unit
+    charge = step.hyper.pricing.smoothed_charge(unit * charged, unit * credited, chance, unit * smoothing) / unit
     return charge / (totals.basis + 1e-9)
 
 

@@ -19,7 +19,7 @@ from .._runtime.arrays import ZoneArray
 from .._runtime.block_runner import Common, Summed, current_place, on_each_device
 from .._runtime.programs import compiled_whole, over_zones, program
 from .._runtime.streaming import sent_rows
-from .lagrangian import Outcome, Step, block_lagrangian, capital_charge
+from .lagrangian import Outcome, Step, block_lagrangian, capital_charge, capital_smoothing, portfolio
 from .moves import AugmentedLagrangian, ContractBounds, Descent, Minimax
 from .state import (
     DualPrices,
@@ -176,7 +176,9 @@ def _per_unit_of_influence(now: Evaluation, inputs: Inputs, state: State) -> Par
 
 
 def _new_prices(config: StaticConfig, step: Step, now: Evaluation, mean_premium: Scalar) -> DualPrices:
-    charge, slopes = jax.value_and_grad(capital_charge)(now.outcome.totals, config, step)
+    # It is fixed in this gradient, but not in that of a whole fit.
+    smoothing = capital_smoothing(*portfolio(now.outcome.totals, step.periods), step.width)
+    charge, slopes = jax.value_and_grad(capital_charge)(now.outcome.totals, config, step, smoothing)
     budget = step.prices.budget_multiplier, mean_premium, step.hyper.budget
     of_totals = optax.tree.scale(now.charge_price, slopes)
     return DualPrices(charge, of_totals, AugmentedLagrangian.price(*budget), AugmentedLagrangian.updated(*budget))

@@ -16,6 +16,7 @@ from jaxtyping import Float, Int, Integer
 from .._common.arrays import Array, PerCell, PerZone, Scalar, ratio
 from .._data.panel import Panel
 from .._data.splits import in_one_block
+from .._learner.lagrangian import capital_smoothing
 from .._learner.moves import Minimax
 from .._learner.state import Inputs, StaticConfig
 from .._model.contracts import Contracts
@@ -200,7 +201,8 @@ def exact_objective(config: StaticConfig, inputs: Inputs, coefficients: Float[Ar
         """In the units of the loss."""
         payout = unit * jnp.clip(line, 0.0, hyper.cap)
         expected, rates = block.mean(payout), block.exposed(payout) * periods.presence
-        charge = pricing.smoothed_charge(rates, rates, periods.portfolio_weight, _NEGLIGIBLE_SMOOTHING)
+        width = capital_smoothing(rates, periods.portfolio_weight, _NEGLIGIBLE_SMOOTHING)
+        charge = pricing.smoothed_charge(rates, rates, periods.portfolio_weight, width)
         basis = pricing.allocation_basis(expected)
         return payout, pricing.zone_premium(expected, payout, block.mean) + charge * ratio(basis, zones.share @ basis)
 

@@ -61,7 +61,7 @@ class AbstractPricing(PricingSettings):
         charged: Float[Array, " seasons"],
         credited: Float[Array, " seasons"],
         chance: Float[Array, " seasons"],
-        width: Scalar,
+        smoothing: Scalar,
     ) -> Scalar:
         """`exact_charge` for training, from each period's portfolio payout rate."""
         return jnp.zeros(())

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Annotated, ClassVar, Self
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Float
 from pydantic import Field
@@ -35,15 +34,9 @@ class Capital(AbstractPricing):
         charged: Float[Array, " seasons"],
         credited: Float[Array, " seasons"],
         chance: Float[Array, " seasons"],
-        width: Scalar,
+        smoothing: Scalar,
     ) -> Scalar:
-        deviation = jax.lax.stop_gradient(jnp.sqrt(chance @ (charged - chance @ charged) ** 2))
-        worst = losses.smooth_cvar(
-            charged,
-            self.capital_tail,
-            chance,
-            smoothing=width * deviation + 1e-7 * jax.lax.stop_gradient(charged.max()),
-        )
+        worst = losses.smooth_cvar(charged, self.capital_tail, chance, smoothing=smoothing)
         return self.cost_of_capital * (worst - chance @ credited)
 
     @property
