@@ -38,7 +38,7 @@ class RawPanel(eqx.Module):
 
     observed: Bool[Array, "zones units periods"]
     outcomes: PerCell  # losses, or yields
-    amount: PerCell | None
+    amount: PerCell | None  # negative where it is not known, since a NaN would make no two trees equal
     has_weather: Bool[Array, "zones units periods"] | None
     weather: WeatherBlock
     coordinates: Float[Array, "zones units 2"] | None
@@ -55,7 +55,8 @@ class RawPanel(eqx.Module):
     def of(cls, panel: Panel, trend: str, membership: np.ndarray) -> Self:
         """Take a panel's visible periods from the devices. `trend` is the setting, and `membership` is by site."""
         kept, block = panel.weather.visible, unmarked(panel.for_blocks())
-        cells = panel.observed, panel.yields or panel.loss, panel.amount, panel.has_weather
+        amount = panel.amount and np.nan_to_num(panel.amount.host, nan=-1.0)
+        cells = panel.observed, panel.yields or panel.loss, amount, panel.has_weather
         weather = unmarked(panel.weather.for_blocks())
         cells, weather = fetch((cells, weather), widened=False)
         by_period = weather._replace(number=None, visible=None, own=None)
@@ -90,12 +91,11 @@ class RawPanel(eqx.Module):
         features = jnp.where(has_lost_one & choices.is_cover, 0.0, self.weather.all_features)
         weather = self.weather._replace(all_features=features, visible=visible)
         membership = choices.membership * ~(has_lost_one & choices.are_regions_chosen)
+        amount = None if self.amount is None else jnp.where(self.amount < 0, jnp.nan, self.amount)
         group = self.group if self.most_in_a_group > 1 else None
 
         def with_cells(observed: Array) -> TracedPanel:
-            (mask, lost), tally = tallied(
-                observed, loss, self.amount, periods=visible, period_weight=weights, group=group
-            )
+            (mask, lost), tally = tallied(observed, loss, amount, periods=visible, period_weight=weights, group=group)
             by_zone = tally.unit_weight, tally.share, tally.fitting_share
             block = PanelBlock(mask, lost, *by_zone, weights, self.seasons, group, self.first_unit)
             return TracedPanel(block, tally, None, None, self, weather, membership)

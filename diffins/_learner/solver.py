@@ -116,7 +116,7 @@ class Numbers(NamedTuple):
     """The learner's real-valued settings, in their own units. They are traced."""
 
     cap: Scalar
-    pooling: Scalar  # NaN for `auto`
+    pooling: Scalar  # negative for `auto`
     anchor: Scalar
     l1: Scalar
     learning_rate: Scalar
@@ -186,7 +186,7 @@ class Solver(eqx.Module):
             optimiser=optimiser_for(problem.optimizer, problem.objective.is_minimax),
         )
         pooling, l1 = (
-            np.nan if contract.pooling == "auto" else contract.pooling,
+            -1 if contract.pooling == "auto" else contract.pooling,
             0 if predictor.l1 == "auto" else predictor.l1,
         )
         numbers: Any = np.array([contract.cap, pooling, predictor.anchor, l1, problem.optimizer.learning_rate], float)

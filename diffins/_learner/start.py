@@ -188,7 +188,7 @@ def _hyperparameters(panel: AnyPanel, solver: Solver) -> Hyperparameters:
         max_premium=xp.minimum(limits.max_premium / loss_unit, _NO_LIMIT),
         budget=xp.minimum(limits.budget / panel.tally.total_exposure / loss_unit, _NO_LIMIT),
         uncertainty=limits.pricing.uncertainty_loading / xp.sqrt((panel.record.portfolio_weight > 0).sum()),
-        pooling=xp.where(xp.isnan(numbers.pooling), Schedule.prior_periods / periods, numbers.pooling),
+        pooling=xp.where(numbers.pooling < 0, Schedule.prior_periods / periods, numbers.pooling),
         squares_weight=Schedule.squares_weight * numbers.anchor,
         l1=numbers.l1,
         weight_decay=solver.predictor.weight_decay * numbers.anchor * (1 + (Schedule.anchor_periods / periods) ** 3),
