@@ -1,8 +1,8 @@
 PYTHON ?= python3
 NEWEST_PYTHON ?= python3.13
 BIN := .venv/bin
-# A quick part of the tests: JAX's kinks and roots, the learner against the LP, reading, and earlier releases' runs.
-QUICK := $(addprefix tests/test_,$(addsuffix .py,losses covers lp reading pay earlier_runs))
+# A quick part of the tests: JAX's kinks and roots, reading, paying, and earlier releases' runs.
+QUICK := $(addprefix tests/test_,$(addsuffix .py,losses reading pay earlier_runs))
 
 .PHONY: demo test test-slow test-newest check-accelerators lint pins
 
