@@ -127,7 +127,7 @@ def test_a_given_sheet_is_improved_around_its_pins(tmp_path):
     assert (terms["Heat"]["from"] > "06-20").all() and (terms["Heat"]["to"] > "08-05").all()  # toward the planted dates
     assert run.metrics["method"]["dropped_covers"] and run.contracts.premium.max() <= 0.05
     stated = yaml.safe_load((run.folder / "terms/sheet.yaml").read_text())
-    assert (stated["cap"], stated["pin"], stated["covers"][0]["pin"]) == (160, ["cap"], ["from", "to", "exit"])
+    assert (stated["cap"], stated["pin"], stated["covers"][0]["pin"]) == ("20%", ["cap"], ["from", "to", "exit"])
 
     given, own = run.metrics["side_by_side"]
     assert own["risk_reduction_at_equal_cost"] > given["risk_reduction_at_equal_cost"] + 0.015

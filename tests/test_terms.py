@@ -131,7 +131,7 @@ def test_the_workbook_recalculates_to_what_pay_gives(cases, tmp_path):
         expected.append(["OK", pytest.approx(paid.predicted_loss, abs=1e-6), pytest.approx(paid.payout, abs=1e-6)])
         assert paid.payout > 0
     paths.append(
-        pasted(run, tmp_path / "short", zone, when, rows[rows.date < 20200320] if when else rows[rows.zone != zone])
+        pasted(run, tmp_path / "short", zone, when, rows[rows.date < 20200120] if when else rows[rows.zone != zone])
     )
     *found, refused = ([row[1] for row in front[4:7]] for front in recalculated(paths, tmp_path))
     assert found == expected

@@ -37,14 +37,14 @@ def settle(panel: AnyPanel, index: Index, setup: Setup, end: End) -> Design:
     return Design(index, exact.contracts, panel.zone_of_site, score=exact.score)
 
 
-def checked(panel: AnyPanel, limits: Limits, first: FirstFit, design: Design) -> Design:
+def checked(panel: AnyPanel, limits: Limits, first: FirstFit, design: Design, withdraws: bool = True) -> Design:
     """Raise the quote and lower the cover as far as the inner folds of the `first` fit call for."""
     predicted, price = design.index.predict(panel.weather), design.score.price
     cells, load = (predicted, *first.unseen_and_fitted(panel)), (price.premium, price.expected)
     checks = {"cross_fits": limits.cross_fits, "withdraws": limits.needs_proof}
     found = verdict(panel, cells, design.contracts, load, measure=limits.objective, prior=first.prior, **checks)
     del cells
-    exact = limits.projected(panel, design.contracts, predicted, withdraws=not limits.has_prior, factors=found[:2])
+    exact = limits.projected(panel, design.contracts, predicted, withdraws=withdraws, factors=found[:2])
     return replace(design, contracts=exact.contracts, score=exact.score, details=design.details | found.figures)
 
 

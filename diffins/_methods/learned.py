@@ -170,7 +170,7 @@ def safeguarded(panel: Panel, problem: Problem, fit: FirstFit, design: Design, t
 
         tasks = [partial(refitted, number, *each) for number, each in enumerate(fit.inner, 1)]
         fit = replace(fit, inner=list(side_by_side(panel.blocks, tasks)))
-    return checked(panel, limits, fit, design).fetched(panel, problem)
+    return checked(panel, limits, fit, design, withdraws=not problem.predictor.prior_ramp).fetched(panel, problem)
 
 
 def first_fit(panel: Panel, problem: Problem, tracker: Tracker) -> FirstFit:

@@ -79,7 +79,6 @@ class Limits(eqx.Module):
     frequency: Contract | None = eqx.field(static=True)
     cross_fits: bool = eqx.field(static=True)  # whether the inner folds may raise the quote
     needs_proof: bool = eqx.field(static=True)  # whether they may lower the cover
-    has_prior: bool = eqx.field(static=True)
 
     @classmethod
     def of(cls, panel: Panel, problem: Problem) -> "Limits":
@@ -93,7 +92,6 @@ class Limits(eqx.Module):
             frequency=contract if contract.limits_frequency else None,
             cross_fits=bool(pricing.cross_fit and problem.predictor.trainable),
             needs_proof=contract.withdraws,
-            has_prior=bool(problem.predictor.prior_ramp),
             **pricing.arguments,
         )
 
