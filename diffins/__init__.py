@@ -20,7 +20,7 @@ _HOMES = {
     "._fetching.job": ("fetch",),
     "._common.errors": ("DiffinsError", "InputError", "SolveError"),
     "._settings": ("Compute", "Contract", "Data", "Evaluate", "Optimizer"),
-    "._runtime.tracker": ("TrainingStep",),
+    "._common.tracker": ("TrainingStep",),
     "._data.synthetic": ("synthetic_portfolio", "synthetic_daily"),
     "._model.index": ("Observation", "PredictorModule"),
     "._model.indemnity": ("cheapest_indemnity",),
@@ -40,6 +40,7 @@ if TYPE_CHECKING:
     from ._common.errors import DiffinsError as DiffinsError
     from ._common.errors import InputError as InputError
     from ._common.errors import SolveError as SolveError
+    from ._common.tracker import TrainingStep as TrainingStep
     from ._data.synthetic import synthetic_daily as synthetic_daily
     from ._data.synthetic import synthetic_portfolio as synthetic_portfolio
     from ._fetching.job import fetch as fetch
@@ -63,7 +64,6 @@ if TYPE_CHECKING:
     from ._model.objectives import Objective as Objective
     from ._model.predictors import Predictor as Predictor
     from ._model.pricing import Pricing as Pricing
-    from ._runtime.tracker import TrainingStep as TrainingStep
     from ._settings import Compute as Compute
     from ._settings import Contract as Contract
     from ._settings import Data as Data

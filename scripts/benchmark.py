@@ -25,6 +25,7 @@ import benchmark_reading as reading
 import jax
 import numpy as np
 
+from diffins._common.tracker import QUIET
 from diffins._data.loading import load_panel
 from diffins._data.panel import Panel
 from diffins._methods import loop
@@ -36,7 +37,6 @@ from diffins._pool import cession
 from diffins._pool.book import book_of
 from diffins._runtime import devices
 from diffins._runtime.arrays import ZoneArray, fetch
-from diffins._runtime.tracker import QUIET
 from diffins._settings import PoolSettings
 
 FREE = Settings(predictor="given", contract={"pooling": 0}, pricing={"allocation": "equal"})

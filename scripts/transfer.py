@@ -16,6 +16,7 @@ from held_out import percent, show
 
 import diffins
 from diffins._cli.studies import panels_of
+from diffins._common.tracker import QUIET
 from diffins._data.loading import load_panel
 from diffins._data.panel import Panel
 from diffins._methods.pretraining import Source, index_without_a_network, pretrained, stacked
@@ -25,7 +26,6 @@ from diffins._model.index import Bag
 from diffins._model.projection import Ramp
 from diffins._model.score import score
 from diffins._runtime.arrays import ZoneArray
-from diffins._runtime.tracker import QUIET
 
 Placed = tuple[Source, np.ndarray]  # with its zones' coordinates
 EVERY = 2  # of the zones, since neighbours add little but time

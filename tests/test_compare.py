@@ -4,8 +4,8 @@ import pytest
 from helpers import COLUMNS, OVERRIDES
 
 import diffins
+from diffins._common.tracker import QUIET
 from diffins._jobs.compare import at_strike_cost
-from diffins._runtime.tracker import QUIET
 
 
 @pytest.mark.slow

@@ -15,6 +15,7 @@ from internals import launched, name_of, traced
 
 import diffins
 from diffins import measures
+from diffins._common.tracker import QUIET
 from diffins._data.loading import load_panel
 from diffins._data.panel import Panel
 from diffins._data.splits import inner_folds, resampled_weights
@@ -26,7 +27,6 @@ from diffins._model.index.ridge import Ridge
 from diffins._model.score import score, zone_risk
 from diffins._runtime import arrays, blocks, programs
 from diffins._runtime.arrays import ZoneArray
-from diffins._runtime.tracker import QUIET
 
 TERMS = ["slope", "intercept", "premium", "risk_after"]
 

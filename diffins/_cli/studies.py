@@ -143,8 +143,8 @@ def run_reproduce(arguments: Arguments) -> None:
     if (table is None) != (_PAPERS[name] is None):
         needs = f"needs a TABLE of {_PAPERS[name]}" if _PAPERS[name] else "takes no table"
         raise InputError(f"diffins reproduce {name} {needs}.")
+    from .._common.tracker import Tracker
     from .._jobs.output import output
-    from .._runtime.tracker import Tracker
     from .console import new_folder, progress, show_table
 
     overwrite, paper = arguments.switch("overwrite"), importlib.import_module(f".._jobs.reproduce.{name}", __package__)

@@ -11,6 +11,7 @@ import numpy as np
 
 from .._common.arrays import Array
 from .._common.errors import InputError, count
+from .._common.tracker import Tracker
 from .._data.clusters import clustered
 from .._data.detrending import chosen_trend, detrended
 from .._data.panel import Panel
@@ -26,7 +27,6 @@ from .._runtime.arrays import ZoneArray
 from .._runtime.block_runner import ByCell
 from .._runtime.programs import exactly_over_zones
 from .._runtime.side_by_side import is_batched, side_by_side
-from .._runtime.tracker import Tracker
 
 
 @dataclass(frozen=True)

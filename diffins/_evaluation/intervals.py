@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._common.arrays import Array, ratio
+from .._common.tracker import Tracker
 from .._data.device_panel import DevicePanel, PanelBlock
 from .._data.panel import Panel
 from .._data.splits import resampled_weights
@@ -17,7 +18,6 @@ from .._model.score import Score, fall
 from .._runtime.arrays import ZoneArray, fetch
 from .._runtime.block_runner import Common, Largest, Summed
 from .._runtime.programs import compiled_whole, exact_program, exactly_over_zones
-from .._runtime.tracker import Tracker
 
 INTERVAL = (0.025, 0.975)
 Figures = tuple[dict[str, Any], dict[str, Any]]  # for each zone, and in total

@@ -11,6 +11,7 @@ import numpy as np
 
 from .._common.arrays import Array, ratio, share_of
 from .._common.smoothing import bisect
+from .._common.tracker import Tracker
 from .._data.device_panel import DevicePanel, PanelBlock
 from .._data.panel import Panel
 from .._methods.settings import Settings
@@ -26,7 +27,6 @@ from .._runtime.arrays import ZoneArray, fetch
 from .._runtime.block_runner import ByCell, Common, Summed
 from .._runtime.programs import exact_program, exactly_over_zones
 from .._runtime.side_by_side import side_by_side
-from .._runtime.tracker import Tracker
 from .held_out import HeldOut
 from .intervals import Figures, intervals
 

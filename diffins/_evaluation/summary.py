@@ -10,6 +10,7 @@ from scipy.special import chdtrc, ndtr
 
 from .._common.arrays import ratio
 from .._common.errors import count, listing
+from .._common.tracker import QUIET, Tracker
 from .._data.panel import Panel
 from .._methods.settings import Settings
 from .._model.contracts import Contracts, Payouts
@@ -18,7 +19,6 @@ from .._model.pricing import Price
 from .._model.score import Score, score
 from .._reading.layout import suggested_checkpoint
 from .._runtime.arrays import ZoneArray, fetch
-from .._runtime.tracker import QUIET, Tracker
 from .comparison import beside_rival
 from .held_out import HeldOut
 from .quality import quality

@@ -11,6 +11,7 @@ import pandas as pd
 from jax.flatten_util import ravel_pytree
 
 from .._common.errors import listing
+from .._common.tracker import QUIET
 from .._data.panel import Panel
 from .._methods.linear_program.layer import PanelLayer
 from .._methods.linear_program.program import solve
@@ -23,7 +24,6 @@ from .._model.problem import Problem
 from .._model.projection import project
 from .._model.score import fall, score, score_contracts
 from .._runtime.arrays import ZoneArray
-from .._runtime.tracker import QUIET
 from .summary import evaluate
 
 _WIDTHS = (0.3, 0.1, 0.03, 0.01, 0.003)

@@ -18,7 +18,7 @@ import yaml
 
 from .. import __version__
 from .._common.errors import DiffinsError, InputError, announce
-from .._runtime.tracker import Progress
+from .._common.tracker import Progress
 from .settings import Fetch
 
 # Every value is read as text: YAML alone would turn the state 01 into a number.

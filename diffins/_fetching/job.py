@@ -11,8 +11,8 @@ import rich.progress
 from rich.console import Console
 
 from .._common.errors import InputError
+from .._common.tracker import Progress
 from .._reading.table import Source, source_name
-from .._runtime.tracker import Progress
 from .._store.folder import unwritable, write_whole
 from .cybench import SpainWheat, UsMaize
 from .data_set import DataSet

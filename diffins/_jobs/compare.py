@@ -10,6 +10,7 @@ import pandas as pd
 
 from .._common.arrays import ratio
 from .._common.errors import InputError, announce
+from .._common.tracker import Callback, Progress, Tracker
 from .._data.device_panel import scaled
 from .._data.panel import Panel
 from .._data.splits import sample_of
@@ -22,7 +23,6 @@ from .._model.design import Design
 from .._model.score import score
 from .._reading.table import Source, csv_bytes, source_name
 from .._runtime.job import job
-from .._runtime.tracker import Callback, Progress, Tracker
 from .._store.folder import json_bytes
 from .loading import identity_of, load_problem, on_every_host, refuse_unless_hosts_agree
 from .output import output, with_caveat, with_caveat_announced

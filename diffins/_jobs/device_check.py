@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .. import measures
+from .._common.tracker import Progress
 from .._methods.settings import Settings
-from .._runtime.tracker import Progress
 from .._settings import Compute
 from .._store.run import StoredRun
 from .train import train_with

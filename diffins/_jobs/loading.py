@@ -9,6 +9,7 @@ import numpy as np
 
 from .. import __version__
 from .._common.errors import InputError, announce, listing
+from .._common.tracker import QUIET, Callback
 from .._data.loading import load_panel
 from .._data.panel import Panel, digest
 from .._learner.arrays import Arrays, arrays_of
@@ -22,7 +23,6 @@ from .._reading.table import Source, source_name
 from .._runtime import devices
 from .._runtime.hosts import Hosts, current_hosts
 from .._runtime.job import job
-from .._runtime.tracker import QUIET, Callback
 from .._settings import Compute
 from .._store.codec import module_arrays
 from .._store.folder import Contents

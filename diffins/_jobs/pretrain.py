@@ -8,13 +8,13 @@ from typing import Any
 import pandas as pd
 
 from .._common.errors import InputError, announce
+from .._common.tracker import Progress, Tracker
 from .._data.loading import load_panel
 from .._methods.learned import LearnedMethod
 from .._methods.pretraining import Source, pretrained, stacked
 from .._methods.settings import Settings
 from .._model.checkpoint import Checkpoint
 from .._runtime.job import job
-from .._runtime.tracker import Progress, Tracker
 from .._settings import Data, Group
 from .._store.folder import Part, Study
 from .._store.pretrained import checkpoint_files

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from .._common.errors import InputError, announce
+from .._common.tracker import Progress, Tracker
 from .._evaluation import fit_folds
 from .._evaluation.summary import REINSURANCE, totals
 from .._methods.learned import LearnedMethod
@@ -18,7 +19,6 @@ from .._model.score import score
 from .._reading.table import Source, read_own_csv, source_name
 from .._report.study_plots import idle_in_sweep, sweep_study
 from .._runtime.job import job
-from .._runtime.tracker import Progress, Tracker
 from .._settings import Group
 from .._store.folder import MANIFEST, Contents, checksum, manifest_for
 from .._store.run import StoredRun

@@ -5,6 +5,7 @@ import os
 from typing import Any
 
 from .._common.errors import InputError, announce
+from .._common.tracker import Callback, Progress, Stopwatch, Tracker, stopwatch, timed
 from .._data.splits import held_out_folds
 from .._evaluation import evaluate, fit_and_hold_out
 from .._methods.settings import Settings, idle_settings
@@ -13,7 +14,6 @@ from .._reading.table import Source, source_name
 from .._runtime import devices
 from .._runtime.hosts import Hosts
 from .._runtime.job import job
-from .._runtime.tracker import Callback, Progress, Stopwatch, Tracker, stopwatch, timed
 from .._store import codec
 from .._store.folder import MANIFEST, Contents
 from .._store.run import StoredRun, run_files

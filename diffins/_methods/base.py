@@ -3,13 +3,13 @@
 from typing import Any, ClassVar
 
 from .._common.errors import InputError
+from .._common.tracker import QUIET, Tracker
 from .._data.panel import Panel
 from .._model.covers.search import CoverSearch, TrainingSet
 from .._model.covers.smooth import CoverDraft
 from .._model.covers.written import Covers, perils_of
 from .._model.design import Design
 from .._model.problem import Problem
-from .._runtime.tracker import QUIET, Tracker
 from .._settings import MethodSettings
 
 # What the published methods price on: the periods that have outcomes, and nothing else.

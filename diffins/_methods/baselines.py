@@ -13,6 +13,7 @@ from pydantic import BeforeValidator, Field
 
 from .._common.arrays import Array, PerCell, PerZone, Scalar, ratio
 from .._common.smoothing import bisect
+from .._common.tracker import Tracker
 from .._data.device_panel import PanelBlock
 from .._data.panel import Panel
 from .._data.splits import sampled_values
@@ -30,7 +31,6 @@ from .._model.score import score
 from .._model.sheet.starts import of_covers
 from .._runtime.arrays import ZoneArray
 from .._runtime.programs import exactly_over_zones
-from .._runtime.tracker import Tracker
 from .._settings import as_tuple
 from .base import AbstractMethod
 from .learned import first_fit, least_squares_index

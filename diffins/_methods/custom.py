@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from .._common.errors import DiffinsError, InputError
+from .._common.tracker import Tracker
 from .._data.panel import Panel
 from .._data.splits import inner_folds
 from .._learner.arrays import ContractTerms, arrays_of, written_contracts
@@ -17,7 +18,6 @@ from .._model.predictors import FirstFit
 from .._model.predictors.custom import with_module
 from .._model.predictors.linear import LinearPredictor
 from .._model.problem import Problem
-from .._runtime.tracker import Tracker
 from .._settings import CUSTOM, failure_in_user_code
 from .base import AbstractMethod
 from .learned import safeguarded

@@ -8,6 +8,7 @@ from typing import ClassVar
 import numpy as np
 
 from .._common.arrays import ratio
+from .._common.tracker import Tracker
 from .._data.device_panel import spliced
 from .._data.panel import Panel
 from .._data.splits import Fold, inner_folds
@@ -23,7 +24,6 @@ from .._model.projection import Limits, Ramp, between, projected
 from .._model.score import fall, score
 from .._runtime.arrays import ZoneArray
 from .._runtime.side_by_side import side_by_side
-from .._runtime.tracker import Tracker
 from .base import AbstractMethod
 from .sheet_learning import learned_sheet
 from .training import fit_contracts, fit_least_squares, fit_predictor, unfetched_fit

@@ -9,12 +9,12 @@ import jax
 import numpy as np
 
 from .._common.errors import SolveError
+from .._common.tracker import NamedArrays, Tracker
 from .._learner.settle import End
 from .._learner.start import Setup
 from .._learner.state import State
 from .._learner.step import LONGEST_CHUNK, advance
 from .._runtime.arrays import DeviceArray, ZoneArray, fetch
-from .._runtime.tracker import NamedArrays, Tracker
 
 
 @dataclass

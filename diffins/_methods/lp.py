@@ -2,11 +2,11 @@
 
 from typing import Any, ClassVar, Literal
 
+from .._common.tracker import Tracker
 from .._data.panel import Panel
 from .._model.design import Design
 from .._model.problem import Problem
 from .._model.projection import project
-from .._runtime.tracker import Tracker
 from .._settings import Count
 from .base import OBSERVED_PRICES, AbstractMethod
 from .learned import first_fit, least_squares_index

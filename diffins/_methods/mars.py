@@ -14,6 +14,7 @@ import numpy as np
 from jaxtyping import Float, Int, Integer
 
 from .._common.arrays import Array, PerCell, PerZone, Scalar, ratio
+from .._common.tracker import Tracker
 from .._data.panel import Panel
 from .._data.splits import in_one_block
 from .._learner.lagrangian import capital_smoothing
@@ -29,7 +30,6 @@ from .._model.projection import project
 from .._runtime.arrays import fetch
 from .._runtime.block_runner import Common
 from .._runtime.programs import program
-from .._runtime.tracker import Tracker
 from .._settings import Count, PredictorSettings
 from .base import OBSERVED_PRICES, AbstractMethod
 from .learned import L1Penalty

@@ -10,6 +10,7 @@ from jaxtyping import Float
 
 from .._common.arrays import Array, PerCell, PerZone, ratio
 from .._common.errors import InputError
+from .._common.tracker import Tracker
 from .._data.device_panel import PanelBlock
 from .._data.panel import Panel, training_panel
 from .._data.splits import inner_folds
@@ -27,7 +28,6 @@ from .._model.predictors.sequence import bag_of_networks
 from .._model.problem import Problem
 from .._model.projection import Ramp
 from .._runtime.programs import over_zones
-from .._runtime.tracker import Tracker
 from .._settings import Compute, PredictorSettings
 from .learned import fit_networks, for_network
 from .training import fit_contracts, fit_predictor

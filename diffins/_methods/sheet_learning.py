@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._common.arrays import Array, PerCell, ratio
+from .._common.tracker import Tracker
 from .._data.device_panel import PanelBlock, scaled
 from .._data.panel import Panel
 from .._data.splits import Fold
@@ -34,7 +35,6 @@ from .._runtime.arrays import ZoneArray, fetch
 from .._runtime.block_runner import ByCell
 from .._runtime.programs import exactly_over_zones
 from .._runtime.side_by_side import side_by_side
-from .._runtime.tracker import Tracker
 from .base import AbstractMethod
 from .sheet_pricing import affordable, at_percentiles, priced
 from .training import fit_sheet

@@ -9,6 +9,7 @@ import equinox as eqx
 import numpy as np
 
 from .._common.arrays import PerCell, PerUnit, ratio
+from .._common.tracker import QUIET, Tracker, TrainingStep
 from .._data.device_panel import PanelBlock
 from .._data.panel import Panel
 from .._data.splits import inner_folds
@@ -30,7 +31,6 @@ from .._runtime.arrays import ZoneArray, fetch
 from .._runtime.block_runner import ByCell, Summed
 from .._runtime.programs import exactly_over_zones, over_zones
 from .._runtime.side_by_side import side_by_side
-from .._runtime.tracker import QUIET, Tracker, TrainingStep
 from .loop import EarlyStopping, as_arrays, run
 
 

@@ -9,9 +9,9 @@ import jax
 import numpy as np
 from jax.experimental import multihost_utils
 
+from .._common.tracker import counted, timed
 from .blocks import Place, ZoneSplit
 from .hosts import current_hosts
-from .tracker import counted, timed
 
 Tree = TypeVar("Tree")
 _ALIGNMENT = 64  # bytes. A CPU device then uses the host's array as it is

@@ -18,9 +18,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._common.tracker import counted, timed
 from .blocks import Place
 from .hosts import current_hosts
-from .tracker import counted, timed
 
 _LEVEL = "xla_backend_optimization_level"
 # A CPU's compiler is set by how many numbers a program goes over, as a small one takes longer to compile than to run.

@@ -15,13 +15,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._common.tracker import counted, timed
 from .arrays import DeviceArray, ZoneArray, fetch, from_own_rows, padded_rows
 from .block_runner import ByCell, Common, by_kind, over_blocks, streaming_for, unmarked, whole_program
 from .blocks import Place, ZoneSplit
 from .compiler import Call, traced_for
 from .side_by_side import launch
 from .streaming import run_streamed, streamed_pass
-from .tracker import counted, timed
 
 
 def program(function: Callable, exact: bool = False, repeats: int = 1) -> Callable[..., Any]:

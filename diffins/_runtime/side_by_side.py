@@ -14,9 +14,9 @@ from typing import Any, TypeVar
 
 import jax
 
+from .._common.tracker import timed
 from .blocks import ZoneSplit
 from .compiler import Call, launch_together
-from .tracker import timed
 
 Result = TypeVar("Result")
 _MOST_IN_A_BATCH = 32

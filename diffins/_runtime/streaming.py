@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._common.tracker import counted, timed
 from .arrays import ZoneArray, from_own_rows, own_rows
 from .block_runner import (
     Common,
@@ -24,7 +25,6 @@ from .block_runner import (
 )
 from .blocks import Place, ZoneSplit
 from .compiler import Call
-from .tracker import counted, timed
 
 
 def run_streamed(function: Callable, blocks: ZoneSplit, place: Place, by_zone: list, common: dict, visit: Any) -> Any:

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from .._runtime.tracker import NamedArrays
+from .._common.tracker import NamedArrays
 
 
 def migrated_settings(values: dict[str, Any], chosen: dict[str, Any]) -> dict[str, Any]:

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from .._common.errors import InputError
+from .._common.tracker import NamedArrays
 from .._data.panel import Panel, with_padding
 from .._data.splits import sample_of, sample_of_one_size, taken
 from .._evaluation import Results
@@ -19,7 +20,6 @@ from .._model.design import Design
 from .._model.sheet.sheet import Sheet
 from .._reading.dated.stations import stations_table
 from .._reading.table import csv_bytes, read_own_csv
-from .._runtime.tracker import NamedArrays
 from . import codec, format_1, format_2
 from .codec import outline_and_arrays, read_index
 from .folder import Content, Contents, json_bytes

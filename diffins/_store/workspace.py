@@ -14,8 +14,8 @@ from typing import Any
 import filelock
 
 from .._common.errors import InputError, SolveError, listing
+from .._common.tracker import NamedArrays, timed
 from .._runtime.hosts import current_hosts
-from .._runtime.tracker import NamedArrays, timed
 from .codec import npz
 from .folder import (
     MANIFEST,

@@ -11,6 +11,7 @@ from pydantic import Field
 
 from ... import measures
 from ..._common.errors import InputError, announce
+from ..._common.tracker import QUIET, Tracker
 from ..._data.detrending import chosen_trend
 from ..._data.loading import load_panel
 from ..._data.panel import Panel
@@ -18,7 +19,6 @@ from ..._methods import mars
 from ..._methods.settings import Settings
 from ..._model.design import Design
 from ..._model.score import score
-from ..._runtime.tracker import QUIET, Tracker
 from ..._settings import Count, Data, Group
 from ..._store.folder import Part, Study
 

@@ -6,9 +6,9 @@ from itertools import pairwise
 import numpy as np
 import pandas as pd
 
+from ..._common.tracker import Tracker
 from ..._pool.models import FAMILIES, Paths, standard_error
 from ..._reading.table import Source
-from ..._runtime.tracker import Tracker
 from ..._settings import PoolSettings
 from ..._store.folder import Part, Study
 from ..pool import pool_study

@@ -7,6 +7,7 @@ import pandas as pd
 from pydantic import BeforeValidator, Field
 from scipy.special import expit
 
+from ..._common.tracker import Tracker
 from ..._data.panel import Panel
 from ..._evaluation.comparison import figures
 from ..._methods.baselines import Strike, best_strikes
@@ -14,7 +15,6 @@ from ..._methods.settings import Settings
 from ..._model.contracts import Contracts
 from ..._reading.table import csv_bytes
 from ..._runtime.arrays import ZoneArray
-from ..._runtime.tracker import Tracker
 from ..._settings import Count, Group, as_tuple
 from ..._store.folder import Part, Study
 

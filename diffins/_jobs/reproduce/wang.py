@@ -7,9 +7,9 @@ import pandas as pd
 from pydantic import Field
 from scipy import stats
 
+from ..._common.tracker import Tracker
 from ..._model.indemnity import FORMS, cheapest_indemnity
 from ..._report.figures import figure, svg
-from ..._runtime.tracker import Tracker
 from ..._settings import Count, Group, Positive
 from ..._store.folder import Part, Study
 
