@@ -18,7 +18,7 @@ def launched():
 
 
 def name_of(call):
-    return "_batched" if call.signature.function is compiler._batched else call.signature.name
+    return call.signature.name
 
 
 def traced(call):

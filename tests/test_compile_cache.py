@@ -39,7 +39,7 @@ def paid(tmp_path, monkeypatch):
     monkeypatch.setattr(monitoring, "record_event", events.append)
 
     def run():
-        monkeypatch.setattr(compiler, "_kept", type(compiler._kept)())
+        compiler._slot_for.cache_clear()
         events.clear()
         with job.cache_of(diffins.Compute(cache=str(tmp_path))):
             payouts = Contracts.ramps(np.ones(2), -np.ones(2), 1.5).payouts(ZoneArray(np.arange(4.0).reshape(2, 1, 2)))

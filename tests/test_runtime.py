@@ -3,6 +3,7 @@
 import json
 import os
 import re
+import threading
 from functools import partial
 from pathlib import Path
 from types import SimpleNamespace
@@ -27,9 +28,10 @@ from diffins._jobs import device_check
 from diffins._methods.settings import Settings
 from diffins._methods.training import set_up
 from diffins._model import prices, scenarios
-from diffins._runtime import blocks, compiler, devices, side_by_side
-from diffins._runtime.arrays import ZoneArray, fetch
+from diffins._runtime import blocks, compiler, devices
+from diffins._runtime.arrays import fetch
 from diffins._runtime.programs import program
+from diffins._runtime.side_by_side import side_by_side
 
 
 @given(st.integers(1, 10**7))
@@ -56,62 +58,30 @@ def test_padding_changes_no_figure(table, monkeypatch, objective):
         assert {key: padded.metrics[part][key] for key in numbers} == pytest.approx(numbers, rel=1e-3, abs=1e-5)
 
 
-@pytest.fixture
-def as_on_an_accelerator(monkeypatch):
-    monkeypatch.setattr(jax.Device, "platform", stand_in.platform_property("gpu", lambda device: True))
-
-
-def batch_sizes(calls):
-    """Of each kind of program that was launched as a batch."""
-    batches = [call.signature.static for call in calls if name_of(call) == "_batched"]
-    return {name_of(member): count for member, count, *_ in batches}
-
-
-@pytest.mark.slow
-def test_folds_and_settings_become_a_batch_axis_and_give_the_same_results(table, request):
-    grid = {"pricing.max_premium": [0.02, 0.04, 0.06, 0.08]}
-    settings = {"data": COLUMNS, "evaluate": {"folds": 2}}
-    alone = diffins.train(table, **settings).held_out, diffins.sweep(table, **settings, grid=grid)
-    request.getfixturevalue("as_on_an_accelerator")
-    with launched() as of_folds:
-        pd.testing.assert_frame_equal(diffins.train(table, **settings).held_out, alone[0], rtol=1e-3, atol=1e-5)
-    with launched() as of_settings:
-        pd.testing.assert_frame_equal(diffins.sweep(table, **settings, grid=grid), alone[1], rtol=1e-3)
-    assert [batch_sizes(of_folds)[name] for name in ("_fitted", "advance", "_projected")] == [3, 3, 3]
-    assert batch_sizes(of_settings)["advance"] == 4
-
-
 @program
 def doubled(values):
     return 2 * values
 
 
-@program
-def negated(values):
-    return -values
-
-
-def test_a_fit_with_a_step_more_catches_up_and_chunks_fit_the_memory(as_on_an_accelerator, monkeypatch):
-    def task(number):
-        values = negated(ZoneArray(np.full((3, 1), -1.0 * number)))
-        return fetch(doubled(negated(values) if number == 1 else values)).sum()
-
-    split = blocks.ZoneSplit(3, blocks._ACCELERATOR_CELLS / 8 / 3.5)
-    with launched() as calls:
-        assert list(side_by_side.side_by_side(split, [partial(task, n) for n in range(5)])) == [0, -6, 12, 18, 24]
-    assert [call.signature.static[1] for call in calls if name_of(call) == "_batched"] == [3, 3, 2, 2]
-
-
-@pytest.mark.parametrize("is_batched", [False, True])
-def test_the_first_error_ends_the_fits_beside_it(monkeypatch, is_batched):
+def test_the_first_error_ends_the_fits_beside_it():
     def task(number):
         while number > 1:
             fetch(doubled(np.ones((3, 1))))
         raise diffins.InputError(f"task {number}")
 
-    monkeypatch.setattr(side_by_side, "is_batched", lambda blocks: is_batched)
     with pytest.raises(diffins.InputError, match="task 0"):
-        list(side_by_side.side_by_side(blocks.ZoneSplit(3, 1.0), [partial(task, n) for n in range(4)]))
+        list(side_by_side(blocks.ZoneSplit(3, 1.0), [partial(task, n) for n in range(4)]))
+
+
+def test_fits_take_turns_on_an_accelerator_that_has_room_for_only_one(monkeypatch):
+    monkeypatch.setattr(jax.Device, "platform", stand_in.platform_property("gpu", lambda device: True))
+    monkeypatch.setattr(os, "sched_getaffinity", lambda process: range(4), raising=False)
+
+    def in_the_callers_thread(share_of_a_block):
+        split = blocks.ZoneSplit(8, share_of_a_block * blocks._ACCELERATOR_CELLS / 8)
+        return threading.get_ident() in side_by_side(split, [threading.get_ident] * 3)
+
+    assert in_the_callers_thread(0.6) and not in_the_callers_thread(0.4)
 
 
 @pytest.mark.parametrize("freedom", [4.0, 4.7, 11.3, 204.0])
@@ -190,17 +160,17 @@ print(sorted({d.id for array in jax.live_arrays() for d in array.devices()}))"""
 def test_a_sweep_uses_every_device(python):
     script = """
 import json, diffins
-from internals import launched, name_of
+from internals import launched
 settings = {"synthetic": {"zones": 12, "periods": 30}, "evaluate": {"folds": 0}, "grid": {"objective.tail": [0.1, 0.3]}}
 with launched() as calls:
     rows = diffins.sweep(**settings)
 one = diffins.sweep(**settings, compute={"devices": 1})
 used = {len(call.signature.place.devices) for call in calls}
 risks = list(rows.train_objective), list(one.train_objective)
-print(json.dumps([list(used), "_batched" in map(name_of, calls), *risks]))"""
+print(json.dumps([list(used), *risks]))"""
     result = python("-c", script, env={"JAX_NUM_CPU_DEVICES": "2", "PYTHONPATH": str(Path(__file__).parent)})
-    used, is_batched, on_two, on_one = json.loads(result.stdout or pytest.fail(result.stderr))
-    assert used == [2] and is_batched and on_two == pytest.approx(on_one, rel=1e-4)
+    used, on_two, on_one = json.loads(result.stdout or pytest.fail(result.stderr))
+    assert used == [2] and on_two == pytest.approx(on_one, rel=1e-4)
 
 
 def test_an_accelerators_blocks_leave_room_for_the_ridges_matrices(monkeypatch):
@@ -262,7 +232,7 @@ def test_a_panel_that_counts_as_large_gives_the_same_contracts(table, monkeypatc
     usual = diffins.train(table, **settings).contracts
     monkeypatch.setattr(blocks, "_LARGE", 0)
     monkeypatch.setattr(prices, "_MOST_KEPT", 0)
-    monkeypatch.setattr(compiler, "_kept", type(compiler._kept)())
+    compiler._slot_for.cache_clear()
     with launched() as calls:
         pd.testing.assert_frame_equal(diffins.train(table, **settings).contracts, usual, rtol=1e-4)
     assert "cell_inputs" in map(name_of, calls)

@@ -26,7 +26,7 @@ from .._model.problem import Problem
 from .._runtime.arrays import ZoneArray
 from .._runtime.block_runner import ByCell
 from .._runtime.programs import exactly_over_zones
-from .._runtime.side_by_side import is_batched, side_by_side
+from .._runtime.side_by_side import side_by_side
 
 
 @dataclass(frozen=True)
@@ -90,11 +90,6 @@ def fit_folds(
     if not wanted.test and wanted.split != "leave_one_out" and len(folds) < wanted.folds:
         notes.append(f"The periods allow only {count(len(folds), 'held-out fold')} of the {wanted.folds} asked for.")
 
-    def on_all_periods() -> list[Design]:
-        # In a batch it must make the same launches as the folds.
-        whole = panel.only(np.ones(len(panel.periods), bool)) if folds and is_batched(panel.blocks) else panel
-        return designer(whole, problems, tracker.within("all periods"))
-
     def on_fold(number: int, fold: Fold) -> _Trained | None:
         own = replace(panel, trend=chosen_trend(panel, fold.train, settings.data.trend))
         own = detrended(own, fold.train, settings.data.detrend)
@@ -114,6 +109,7 @@ def fit_folds(
         ]
         return _Trained(own, has_history, designs, quotes)
 
+    on_all_periods = partial(designer, panel, problems, tracker.within("all periods"))
     tasks: list[Any] = [on_all_periods] * and_all_periods + [partial(on_fold, *each) for each in enumerate(folds)]
     # A sweep's own settings are the longer axis.
     in_turn = tracker.in_turn or not settings.method.runs_beside_others or len(problems) > len(tasks)

@@ -5,17 +5,16 @@ import itertools
 import os
 import re
 import threading
-from collections import OrderedDict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
+from concurrent.futures import CancelledError
 from contextvars import ContextVar
 from dataclasses import dataclass
-from functools import partial
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from .._common.tracker import counted, timed
@@ -38,8 +37,9 @@ _MOST_KEPT = 512
 _MAPS, _MOST_MAPS = Path("/proc/self/maps"), 40_000
 
 traced_for: ContextVar[Place | None] = ContextVar("traced_for", default=None)
-_kept: OrderedDict["Signature", "_Slot"] = OrderedDict()
-_keeping, _compilations = threading.Lock(), itertools.count()
+# In a fit that runs beside others: whether one of them has failed, or the caller was interrupted.
+has_ended: ContextVar[threading.Event | None] = ContextVar("has_ended", default=None)
+_compilations = itertools.count()
 # On a CPU, a batch of factorisations holds one of XLA's threads while it waits for the others, so two such batches can
 # wait for ever. diffins's own programs have none, but a user's code might.
 _one_at_a_time = threading.Lock()
@@ -60,8 +60,6 @@ class Signature:
     @property
     def name(self) -> str:
         """For profiles and logs: that of the function which a wrapper runs."""
-        if self.function is _batched:
-            return f"{self.static[0].signature.name}_batched"
         return [each for each in (self.function, *self.static[:2]) if callable(each)][-1].__name__
 
     def jitted(self) -> Any:
@@ -105,6 +103,8 @@ class Call:
     def launch(self) -> Any:
         """The results, which the device may still be working on."""
         place = self.signature.place
+        if (ended := has_ended.get()) and ended.is_set():
+            raise CancelledError
         with jax.enable_x64(place.float64), jax.disable_jit(False):
             with timed("compiling"):
                 slot = _compiled(self.signature, self.arrays)
@@ -119,45 +119,11 @@ class Call:
                     return jax.block_until_ready(slot.compiled(*self.arrays))
 
 
-def launch_together(calls: Sequence[Call]) -> list[Any]:
-    """Calls of one signature as a batch axis of one program. A device array that they all have is not copied."""
-    first = calls[0].signature
-    if len(calls) == 1:
-        return [calls[0].launch()]
-    columns = [
-        column[0] if isinstance(column[0], jax.Array) and all(x is column[0] for x in column) else column
-        for column in zip(*(call.arrays for call in calls), strict=True)
-    ]
-    return Call.of(_batched, first.place, (_Member(first), len(calls), columns), first.repeats).launch()
-
-
-@dataclass(frozen=True)
-class _Member:
-    signature: Signature
-
-
-def _batched(member: _Member, count: int, columns: list) -> list[Any]:
-    def of_member(own: list) -> Any:
-        return member.signature.jitted().__wrapped__(
-            *(same if x is None else x for x, same in zip(own, columns, strict=True))
-        )
-
-    stacked = [jnp.stack(list(map(narrowed, column))) if isinstance(column, tuple) else None for column in columns]
-    over_members = jax.vmap if _is_vectorised(member.signature.place) else partial(partial, jax.lax.map)
-    results = over_members(lambda each: of_member(each[0]))((stacked, jnp.arange(count)))
-    return [jax.tree.map(lambda rows, number=number: rows[number], results) for number in range(count)]
-
-
 def narrowed(leaf: Any) -> Any:
     """In the precision of the program that is being traced."""
     if isinstance(leaf, jax.Array) and leaf.dtype != (fitting := jax.dtypes.canonicalize_dtype(leaf.dtype)):
         return jax.lax.convert_element_type(leaf, fitting)
     return leaf
-
-
-def _is_vectorised(place: Place) -> bool:
-    """A CPU is quickest when the members take turns within the program."""
-    return place.devices[0].platform != "cpu"
 
 
 def _traced(leaf: Any) -> Any:
@@ -181,11 +147,13 @@ class _Slot:
         self.compiled: Any = None
 
 
+@lru_cache(_MOST_KEPT)
+def _slot_for(signature: Signature) -> _Slot:
+    return _Slot()
+
+
 def _compiled(signature: Signature, arrays: list) -> _Slot:
-    with _keeping:
-        slot = _kept[signature] = _kept.pop(signature, _Slot())
-        if len(_kept) > _MOST_KEPT:
-            _kept.popitem(last=False)
+    slot = _slot_for(signature)
     with slot.lock:  # fits that run side by side want the same program at the same time
         if slot.compiled is None:
             _make_room()
@@ -198,7 +166,5 @@ def _compiled(signature: Signature, arrays: list) -> _Slot:
 def _make_room() -> None:
     is_due = next(_compilations) % 8 == 0  # counting the maps takes as long as loading a program
     if is_due and _MAPS.exists() and _MAPS.read_bytes().count(b"\n") > _MOST_MAPS:
-        with _keeping:
-            for _ in range(len(_kept) // 2):
-                _kept.popitem(last=False)
+        _slot_for.cache_clear()
         gc.collect()

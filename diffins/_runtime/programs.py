@@ -20,7 +20,6 @@ from .arrays import DeviceArray, ZoneArray, fetch, from_own_rows, padded_rows
 from .block_runner import ByCell, Common, by_kind, over_blocks, streaming_for, unmarked, whole_program
 from .blocks import Place, ZoneSplit
 from .compiler import Call, traced_for
-from .side_by_side import launch
 from .streaming import run_streamed, streamed_pass
 
 
@@ -136,7 +135,7 @@ def _launched(
     if place.streams and any(isinstance(leaf, ZoneArray) for leaf in jax.tree.leaves((by_zone, common))):
         results = run_streamed(function, blocks, place, by_zone, common, visit)
     else:
-        results = launch(Call.of(whole_program, place, (function, visit, by_zone, common), repeats))
+        results = Call.of(whole_program, place, (function, visit, by_zone, common), repeats).launch()
     # Launches that pile up would hold their memory together.
     if blocks.is_large or place.devices != blocks.devices:
         counted("waits")
