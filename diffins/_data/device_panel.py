@@ -1,6 +1,8 @@
 """A panel as compiled code sees it: a block of its zones, what its masks add up to, and the whole."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache
 from typing import NamedTuple
 
 import jax
@@ -135,17 +137,19 @@ class Tally(NamedTuple):
 
 
 class Tallied:
-    """A tally goes from program to program, and comes to the host only if that reads it."""
+    """The tally of some cells. It is counted when first needed, and comes to the host only if that reads it."""
 
-    def __init__(self, on_device: Tally) -> None:
-        self.on_device = on_device
-        self._on_host: Tally | None = None
+    def __init__(self, key: tuple, count: Callable[[], Tally]) -> None:
+        self.key, self._count = key, cache(count)  # the key tells what was counted
+        self._fetch = cache(lambda counted=self._count: fetch(counted()))
+
+    @property
+    def on_device(self) -> Tally:
+        return self._count()
 
     @property
     def on_host(self) -> Tally:
-        if self._on_host is None:
-            self._on_host = fetch(self.on_device)
-        return self._on_host
+        return self._fetch()
 
 
 class ZoneMeans:

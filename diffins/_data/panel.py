@@ -80,6 +80,14 @@ class Panel(ZoneMeans):
     has_outcomes: bool = True  # if not, every season that has weather is `observed`, with a loss of 0
     has_untested: bool = False  # whether zones that have weather but no outcome are insured too
     names: dict[str, str] = field(default_factory=dict)  # of the sites, where the table has them beside their ids
+    tallied: Tallied = None  # type: ignore[assignment] # a copy that changes no cell or weight keeps it
+
+    def __post_init__(self) -> None:
+        cells, weight = (self.observed, self.loss, self.amount), self.period_weight
+        key = (*cells, weight.tobytes(), self.group.tobytes())
+        if self.tallied is None or self.tallied.key != key:
+            periods = {"periods": np.ones(len(weight), bool), "period_weight": weight, "group": self._groups}
+            object.__setattr__(self, "tallied", Tallied(key, lambda: tallied(*cells, **periods)[1]))
 
     @classmethod
     def of(
@@ -90,11 +98,10 @@ class Panel(ZoneMeans):
         on_all_hosts: bool = False,
     ) -> "Panel":
         """From the host's arrays, in blocks that are sized for its weather and any `scenarios`."""
-        cells = {name: ZoneArray.of(fields[name]) for name in (*CELLS, *RAW_WEATHER) if fields.get(name) is not None}
+        cells = {name: fields[name] for name in (*CELLS, *RAW_WEATHER) if fields.get(name) is not None}
         shapes = {name: array.shape for name, array in cells.items()}
         blocks = split_for(shapes["features"], shapes.get("series"), compute or Compute(), scenarios, on_all_hosts)
-        for array in cells.values():
-            array.blocks = array.blocks or blocks
+        cells = {name: ZoneArray.of(values, blocks) for name, values in cells.items()}
         fields = fields | cells | {"blocks": blocks}
         return cls(**fields)
 
@@ -146,21 +153,20 @@ class Panel(ZoneMeans):
         erased, weight = ~(periods & self.weather.visible), self.period_weight * periods
         cells = self.observed, losses or self.losses_by_trend_of(periods), self.amount
         (observed, loss), tally = tallied(*cells, periods=periods, period_weight=weight, group=self._groups)
-        part = replace(self, observed=observed, loss=loss, period_weight=weight, erased=erased)
-        loss.remembered(part.tally_key, lambda: Tallied(tally))
-        return part
+        counted = Tallied((observed, loss, self.amount, weight.tobytes(), self.group.tobytes()), lambda: tally)
+        return replace(self, observed=observed, loss=loss, period_weight=weight, erased=erased, tallied=counted)
 
     @property
     def record(self) -> "Panel":
         """The panel whose cells are all that have weather. Normals, premiums and capital come from it."""
-        if self.has_weather is None:
-            return self
-        units, visible = self.tallied.on_device.unit_chance, self.weather.visible
-        if self.has_untested:
-            units = self.tally.unit_chance + ~self.known[:, None]
-        key = self.has_weather, self.tallied, visible.tobytes(), self.has_untested
-        cells = self.loss.remembered(key, lambda: recorded(self.has_weather, units, periods=visible))
-        return replace(self, observed=cells, has_weather=None)
+        return self if self.has_weather is None else self._longer_record
+
+    @cached_property
+    def _longer_record(self) -> "Panel":
+        units = (
+            self.tally.unit_chance + ~self.known[:, None] if self.has_untested else self.tallied.on_device.unit_chance
+        )
+        return replace(self, observed=recorded(self.has_weather, units, periods=self.weather.visible), has_weather=None)
 
     @property
     def insured(self) -> "Panel":
@@ -280,18 +286,6 @@ class Panel(ZoneMeans):
         return None if (np.diff(self.group) == 1).all() else self.group - self.group[0]
 
     @property
-    def tally_key(self) -> tuple:
-        return self.observed, self.amount, self.period_weight.tobytes(), self.group.tobytes()
-
-    @property
-    def tallied(self) -> Tallied:
-        def counted() -> Tallied:
-            weights = {"periods": np.ones(len(self.periods), bool), "period_weight": self.period_weight}
-            return Tallied(tallied(self.observed, self.loss, self.amount, **weights, group=self._groups)[1])
-
-        return self.loss.remembered(self.tally_key, counted)
-
-    @property
     def tally(self) -> Tally:
         return self.tallied.on_host
 
@@ -303,12 +297,9 @@ class Panel(ZoneMeans):
     def independent_periods(self) -> int:
         return int(self.tally.independent_periods)
 
-    @property
+    @cached_property
     def weight(self) -> np.ndarray:
         """Each cell's probability within its zone, on the host: for the LP, for samples and for pages."""
-        return self.loss.remembered(("weight", self.tallied), self._weight)
-
-    def _weight(self) -> np.ndarray:
         return self.observed.host * (self.tally.unit_weight[..., None] * self.period_weight)
 
 

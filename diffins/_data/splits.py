@@ -32,10 +32,8 @@ def in_one_block(panel: Panel, zones: np.ndarray) -> Panel:
     """Those zones on one device, for a program that reads all cells at once."""
     whole = _copied(panel, zones)
     blocks = replace(whole.blocks, is_one_block=True)
-    for name in CELLS:
-        if (cells := getattr(whole, name)) is not None:
-            cells.blocks = blocks
-    return replace(whole, blocks=blocks)
+    cells = {name: ZoneArray(x.host, blocks) for name in CELLS if (x := getattr(whole, name)) is not None}
+    return replace(whole, blocks=blocks, **cells)  # type: ignore[arg-type]
 
 
 def shuffled_rank(panel: Panel, seed: int) -> np.ndarray:

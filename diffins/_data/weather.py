@@ -1,6 +1,6 @@
 """What an index is computed from."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -34,8 +34,6 @@ class Weather:
     series: ZoneArray | None = None  # (zones, units, periods, variables, steps), where the weather is dated
     days: np.ndarray | None = None  # (zones or 1, 1, periods, steps): each step's length
     own: OwnSeasons | None = None
-    # The last prediction that was made of it, since the checks that follow a fit all ask for the same one.
-    latest: dict[str, tuple] = field(default_factory=dict, init=False)
 
     @classmethod
     def of_rows(cls, features: np.ndarray, site: np.ndarray, season: np.ndarray) -> "Weather":

@@ -107,7 +107,7 @@ def fit_folds(
             design.score.price if design.score else problem.pricer.price(training, design.apply(training.weather)[1])
             for problem, design in zip(problems, designs, strict=True)
         ]
-        return _Trained(own, has_history, designs, quotes)
+        return _Trained(own, has_history, [replace(design, predicted=None) for design in designs], quotes)
 
     on_all_periods = partial(designer, panel, problems, tracker.within("all periods"))
     tasks: list[Any] = [on_all_periods] * and_all_periods + [partial(on_fold, *each) for each in enumerate(folds)]

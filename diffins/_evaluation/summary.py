@@ -123,7 +123,7 @@ class Results:
 def evaluate(
     panel: Panel, settings: Settings, design: Design, held: HeldOut | None, notes: list[str], tracker: Tracker = QUIET
 ) -> Results:
-    predicted, payouts = design.apply(panel.weather)
+    predicted, payouts = design.apply(panel.weather, design.predicted)
     fitted = design.score or score(panel, payouts, settings)
     train = totals(panel, fitted, settings)
     by_season, capital_notes = capital_figures(panel.insured, payouts, fitted.price, settings, train)

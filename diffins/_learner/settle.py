@@ -13,6 +13,7 @@ from .._model.design import Design
 from .._model.index import Index
 from .._model.predictors import FirstFit
 from .._model.projection import Limits
+from .._model.scenarios import simulation_of
 from .._model.selling import verdict
 from .._runtime.arrays import fetch
 from .lagrangian import L1_WIDTH, split_trigger
@@ -33,18 +34,22 @@ def settle(panel: AnyPanel, index: Index, setup: Setup, end: End) -> Design:
     """Write the trained terms in the losses' own units, and scale them into the limits."""
     index, config = trained_index(panel, index, setup, end.state), setup.config
     contracts, predicted = contracts_at(setup, end), index.predict(panel.weather)
-    exact = setup.solver.limits.projected(panel, contracts, predicted, config.surrogate, config.limited)
-    return Design(index, exact.contracts, panel.zone_of_site, score=exact.score)
+    limits = setup.solver.limits
+    seasons = None if config.surrogate else simulation_of(panel, predicted, limits.seasons)
+    exact = limits.projected(panel, contracts, predicted, config.surrogate, config.limited, seasons=seasons)
+    return Design(index, exact.contracts, panel.zone_of_site, score=exact.score, predicted=predicted, seasons=seasons)
 
 
 def checked(panel: AnyPanel, limits: Limits, first: FirstFit, design: Design, withdraws: bool = True) -> Design:
     """Raise the quote and lower the cover as far as the inner folds of the `first` fit call for."""
-    predicted, price = design.index.predict(panel.weather), design.score.price
+    predicted, price = design.predicted, design.score.price
     cells, load = (predicted, *first.unseen_and_fitted(panel)), (price.premium, price.expected)
     checks = {"cross_fits": limits.cross_fits, "withdraws": limits.needs_proof}
     found = verdict(panel, cells, design.contracts, load, measure=limits.objective, prior=first.prior, **checks)
     del cells
-    exact = limits.projected(panel, design.contracts, predicted, withdraws=withdraws, factors=found[:2])
+    exact = limits.projected(
+        panel, design.contracts, predicted, withdraws=withdraws, factors=found[:2], seasons=design.seasons
+    )
     return replace(design, contracts=exact.contracts, score=exact.score, details=design.details | found.figures)
 
 

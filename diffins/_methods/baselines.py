@@ -27,6 +27,7 @@ from .._model.predictors.linear import Linear, LinearPredictor
 from .._model.pricing import AbstractPricing
 from .._model.problem import Problem
 from .._model.projection import Ramp, project, within_frequency, within_limits
+from .._model.scenarios import simulation_of
 from .._model.score import score
 from .._model.sheet.starts import of_covers
 from .._runtime.arrays import ZoneArray
@@ -93,8 +94,12 @@ class Baseline(AbstractMethod):
             self._index(panel) if problem.predictor.trainable else (problem.predictor.fit(panel, 0).index, [0])
         )
         predicted = index.predict(panel.weather)
-        ramps = (self._affordable(panel, problem, ramp, predicted) for ramp in self._ramps(panel, problem, predicted))
-        best = min(ramps, key=lambda ramp: score(panel, ramp.payouts(predicted), problem).objective)
+        seasons = simulation_of(panel, predicted, problem.pricer.scenario_count(panel))
+        ramps = self._ramps(panel, problem, predicted)
+        ramps = [
+            ramp.scaled(self._affordable(panel, problem, ramp.payouts(predicted, None, seasons))) for ramp in ramps
+        ]
+        best = min(ramps, key=lambda ramp: score(panel, ramp.payouts(predicted, None, seasons), problem).objective)
         contracts = project(panel, problem, best, predicted, lowers_caps=True)
         return Design(index, contracts, panel.zone_of_site, {"features": [panel.feature_names[n] for n in chosen]})
 
@@ -139,20 +144,16 @@ class Baseline(AbstractMethod):
         return ramps
 
     @staticmethod
-    def _affordable(panel: Panel, problem: Problem, ramp: Contracts, predicted: ZoneArray) -> Contracts:
-        """Near enough to rank the ramps by. Only the winner is projected exactly."""
+    def _affordable(panel: Panel, problem: Problem, payouts: ZoneArray) -> np.ndarray:
+        """Give the share that each zone can afford, near enough to rank the ramps. The winner is projected exactly."""
         pricing = problem.pricer
-        premium = pricing.price(panel, ramp.payouts(predicted)).premium
-        factor = (
-            np.ones(len(premium))
-            if pricing.max_premium is None
-            else np.minimum(ratio(np.array(pricing.max_premium), premium), 1)
-        )
+        premium = pricing.price(panel, payouts).premium
+        factor = np.ones(len(premium))
+        if pricing.max_premium is not None:
+            factor = np.minimum(ratio(pricing.max_premium, premium), 1)
         if pricing.budget is not None:
-            factor *= min(
-                ratio(np.array(pricing.budget), panel.total_exposure * panel.weighted(factor * premium)), np.ones(())
-            )
-        return ramp.scaled(factor)
+            factor *= min(ratio(pricing.budget, panel.total_exposure * panel.weighted(factor * premium)), 1.0)
+        return factor
 
 
 _HALVINGS = 40  # of the range of strikes, which leaves a part in 10¹²

@@ -47,8 +47,9 @@ class CustomMethod(AbstractMethod):
         if terms is None:  # no checkpoint, as that would be for an index that the method need not repeat
             design = fit_contracts(panel, problem, index, replace(tracker, store=None), joint=False)
         else:
-            contracts, score = written_contracts(panel, problem, terms, index.predict(panel.weather))
-            design = Design(index, contracts, panel.zone_of_site, score=score)
+            predicted = index.predict(panel.weather)
+            contracts, score = written_contracts(panel, problem, terms, predicted)
+            design = Design(index, contracts, panel.zone_of_site, score=score, predicted=predicted)
 
         # The checks on inner folds run the whole method four times more, so `auto` leaves them out.
         checked = problem.replace(

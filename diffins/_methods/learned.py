@@ -73,7 +73,7 @@ def from_prior(panel: Panel, problem: Problem, fit: FirstFit, ramp: Ramp, tracke
         return ramp.contracts(part, problem, index.predict(part.weather), spread)
 
     def unseen_payouts(number: int, fold: Fold, index: Index) -> list[ZoneArray]:
-        part, predicted = panel.only(fold.train), index.predict(replace(panel.weather))
+        part, predicted = panel.only(fold.train), index.predict(panel.weather)
         fitted = fit_contracts(part, problem, index, tracker.auxiliary(f"inner fold {number}"), joint=False).contracts
         return [contracts.payouts(predicted) for contracts in (prior_for(part, index), fitted)]
 
@@ -89,8 +89,9 @@ def from_prior(panel: Panel, problem: Problem, fit: FirstFit, ramp: Ramp, tracke
     if share:
         fitted = fit_contracts(panel, problem, fit.index, tracker, joint=False).contracts
         contracts = _mixed(contracts, fitted, share)
-    exact = projected(panel, problem, contracts, fit.index.predict(panel.weather), withdraws=False)
-    return Design(fit.index, exact.contracts, panel.zone_of_site, {"local_contract_share": share}, score=exact.score)
+    predicted, details = fit.index.predict(panel.weather), {"local_contract_share": share}
+    exact = projected(panel, problem, contracts, predicted, withdraws=False)
+    return Design(fit.index, exact.contracts, panel.zone_of_site, details, score=exact.score, predicted=predicted)
 
 
 def _mixed(prior: Contracts, fitted: Contracts, share: float) -> Contracts:
@@ -126,14 +127,13 @@ class LearnedMethod(AbstractMethod):
         fits = {seed: first_fit(panel, each, tracker) for seed, each in {each.seed: each for each in problems}.items()}
 
         def fitted(problem: Problem) -> Design:
-            own = replace(panel) if len(problems) > 1 else panel  # a panel keeps only its latest prediction
             fit, predictor = fits[problem.seed], problem.predictor
-            index = least_squares_index(own, problem, fit, tracker)
+            index = least_squares_index(panel, problem, fit, tracker)
             if ramp := predictor.prior_ramp:
-                design = from_prior(own, problem, fit, Ramp(*ramp), tracker)
+                design = from_prior(panel, problem, fit, Ramp(*ramp), tracker)
             else:
-                design = unfetched_fit(own, problem, index, tracker, self.trains_predictor and predictor.trainable)
-            return safeguarded(own, problem, replace(fit, index=index), design, tracker)
+                design = unfetched_fit(panel, problem, index, tracker, self.trains_predictor and predictor.trainable)
+            return safeguarded(panel, problem, replace(fit, index=index), design, tracker)
 
         return list(side_by_side(panel.blocks, [partial(fitted, problem) for problem in problems]))
 

@@ -48,8 +48,6 @@ def set_up(
     solver, extent = Solver.of(panel, problem, joint, surrogate, first), None
     if problem.contract.limits_frequency:
         extent = trigger_range(panel, index.predict(panel.weather), problem.contract)
-    if joint:
-        panel.weather.latest.clear()  # the inputs need the memory
     config = replace(
         solver.config,
         convolves_on_cpu=joint and panel.blocks.devices[0].platform == "cpu" and _convolves(index, panel),

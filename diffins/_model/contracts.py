@@ -49,10 +49,13 @@ class Contracts:
         """For NumPy and JAX arrays alike."""
         return self.line(predicted).clip(0.0, self.cap[(..., *(None,) * (predicted.ndim - self.cap.ndim))])
 
-    def payouts(self, predicted: ZoneArray, zone: np.ndarray | None = None) -> "Payouts":
-        """Of all cells. Each (zone, unit) holds the contract that `zone` gives, or else that of its own zone."""
+    def payouts(self, predicted: ZoneArray, zone: np.ndarray | None = None, seasons: Any = None) -> "Payouts":
+        """Pay all cells. Each (zone, unit) holds the contract that `zone` gives, or else that of its own zone.
+
+        A caller that prices many contracts gives the predictions' simulated `seasons`, so that they are made once.
+        """
         held = self.take(np.arange(len(self.slope))[:, None] if zone is None else zone)
-        return Payouts(cell_payouts(predicted, held), predicted, held)
+        return Payouts(cell_payouts(predicted, held), predicted, held, seasons)
 
     def bounds(self, predicted: Any) -> tuple[Any, Any]:
         """The LP's convex bounds on the payouts: what it charges for, and what it credits."""
@@ -95,9 +98,9 @@ class Contracts:
 class Payouts(ZoneArray):
     """Payouts that know what they came from, and so can be priced on seasons that have not happened."""
 
-    def __init__(self, cells: ZoneArray, predicted: ZoneArray, contracts: Contracts) -> None:
+    def __init__(self, cells: ZoneArray, predicted: ZoneArray, contracts: Contracts, seasons: Any) -> None:
         vars(self).update(vars(cells))
-        self.predicted, self.contracts = predicted, contracts  # with terms for each (zone, unit)
+        self.predicted, self.contracts, self.seasons = predicted, contracts, seasons  # with terms for each (zone, unit)
 
 
 def is_paid(payouts: PerCell) -> Bool[Array, "zones units periods"]:

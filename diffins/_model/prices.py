@@ -52,7 +52,7 @@ class Paid(NamedTuple):
     def of(cls, panel: Panel, payouts: ZoneArray, scenarios: int, credited: ZoneArray | None = None) -> "Paid":
         if not isinstance(payouts, Payouts):
             return cls(payouts, np.ones(len(panel.zones)), credited)
-        seasons = simulation_of(panel, payouts.predicted, scenarios)
+        seasons = payouts.seasons or simulation_of(panel, payouts.predicted, scenarios)
         simulated = seasons and (payouts.predicted, payouts.contracts, seasons)
         return cls(payouts, payouts.contracts.quote_factor[:, 0], credited, simulated)
 

@@ -104,6 +104,7 @@ class Limits(eqx.Module):
         lowers_caps: bool = False,
         withdraws: bool = True,
         factors: tuple[Any, Any] | None = None,
+        seasons: Simulation | None = None,
     ) -> Projected:
         """Scale the contracts into the limits, on the devices. `factors` first multiply payouts and quotes."""
         if self.frequency:
@@ -114,7 +115,7 @@ class Limits(eqx.Module):
             predicted,
             contracts,
             factors or (np.ones(predicted.shape[0], np.float32),) * 2,
-            None if surrogate else simulation_of(panel, predicted, self.seasons),
+            None if surrogate else seasons or simulation_of(panel, predicted, self.seasons),
             rules=_Rules(surrogate, np.asarray(lowers_caps), withdraws, self.is_free and not surrogate),
             limits=(self.max_premium, self.budget),
             measure=self.objective,

@@ -79,13 +79,8 @@ class Simulation(NamedTuple):
 
 
 def simulation_of(panel: Panel, predicted: ZoneArray, count: int) -> Simulation | None:
-    """On the devices. Every price of one prediction needs the same seasons, so they are kept with it."""
-    if not count:
-        return None
-    record = panel.record
-    if not isinstance(predicted, ZoneArray):
-        return simulation(record, predicted, count=count)
-    return predicted.remembered((record.tallied, count), lambda: simulation(record, predicted, count=count))
+    """Simulate so many seasons, on the devices. They serve every contract on these predictions."""
+    return simulation(panel.record, predicted, count=count) if count else None
 
 
 @exact_program

@@ -1,9 +1,7 @@
 """Arrays that stay on the devices until the host asks for their numbers, which is the only time that it waits."""
 
 import math
-from collections.abc import Callable, Hashable
-from functools import cached_property
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import numpy as np
@@ -13,7 +11,6 @@ from .._common.tracker import counted, timed
 from .blocks import Place, ZoneSplit
 from .hosts import current_hosts
 
-Tree = TypeVar("Tree")
 _ALIGNMENT = 64  # bytes. A CPU device then uses the host's array as it is
 _KEPT_BYTES = 2**26  # the host keeps its own copy of an array up to this size
 
@@ -26,7 +23,10 @@ class DeviceArray:
 
 
 class ZoneArray(DeviceArray):
-    """An array with zones first. On the devices it is padded, and each holds only its own zones."""
+    """An immutable array with zones first. On the devices it is padded, and each holds only its own zones.
+
+    Its numbers are copied to a place when a program first needs them there.
+    """
 
     def __init__(
         self, values: Any, blocks: ZoneSplit | None = None, place: Place | None = None, is_cells: bool = True
@@ -38,8 +38,11 @@ class ZoneArray(DeviceArray):
         self._copies = {place.for_storage: values} if place else {}
 
     @classmethod
-    def of(cls, values: "ZoneArray | np.ndarray") -> "ZoneArray":
-        return values if isinstance(values, ZoneArray) else cls(np.asarray(values))
+    def of(cls, values: "ZoneArray | np.ndarray", blocks: ZoneSplit | None = None) -> "ZoneArray":
+        """Wrap the host's array, unless it is one already. The `blocks` are for one that has none."""
+        if not isinstance(values, ZoneArray):
+            return cls(np.asarray(values), blocks)
+        return cls(values.host, blocks) if blocks and not values.blocks else values
 
     @property
     def size(self) -> int:
@@ -49,16 +52,6 @@ class ZoneArray(DeviceArray):
     def stored(self) -> Any:
         """The first copy. Under `compute.stream`, that of cells is this host's rows in NumPy."""
         return next(iter(self._copies.values()))
-
-    @cached_property
-    def _derived(self) -> dict[Hashable, Any]:
-        return {}
-
-    def remembered(self, key: Hashable, compute: Callable[[], Tree]) -> Tree:
-        """What follows from this array is kept for as long as the array is."""
-        if key not in self._derived:
-            self._derived[key] = compute()
-        return self._derived[key]
 
     @property
     def host(self) -> np.ndarray:

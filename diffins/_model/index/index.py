@@ -162,14 +162,8 @@ class Index(eqx.Module):
         """What is paid on must be `exact`. What only informs training is in float32."""
         if isinstance(weather, WeatherBlock):
             return self.of_block(weather)
-        index, is_exact, predicted = weather.latest.get("prediction", (None, False, None))
-        if index is not self or is_exact < exact:
-            del predicted
-            weather.latest.clear()
-            *by_zone, rest = self.arguments(weather)
-            predicted = over_zones(_predicted, exact)(*by_zone, rest=rest)
-            weather.latest["prediction"] = self, exact, predicted
-        return predicted
+        *by_zone, rest = self.arguments(weather)
+        return over_zones(_predicted, exact)(*by_zone, rest=rest)
 
     def arguments(self, weather: Weather) -> tuple[Weather, "Index", "Index"]:
         """For a program: the weather with any covers' values, the tables for its units, and the rest of the index."""
