@@ -27,8 +27,8 @@ _HOMES = {
     "._model.objectives": ("Objective",),
     "._model.predictors": ("Predictor",),
     "._model.pricing": ("Pricing",),
-    "._methods.settings": ("Method",),
-    "._methods.linear_program.layer": ("LPLayer",),
+    "._job_settings": ("Method",),
+    "._jobs.lp_layer": ("LPLayer",),
 }
 _MODULES = ("covers", "losses", "measures")
 __all__ = [*(name for names in _HOMES.values() for name in names), *_MODULES]
@@ -44,8 +44,10 @@ if TYPE_CHECKING:
     from ._data.synthetic import synthetic_daily as synthetic_daily
     from ._data.synthetic import synthetic_portfolio as synthetic_portfolio
     from ._fetching.job import fetch as fetch
+    from ._job_settings import Method as Method
     from ._jobs.compare import compare as compare
     from ._jobs.loading import arrays as arrays
+    from ._jobs.lp_layer import LPLayer as LPLayer
     from ._jobs.pool import pool as pool
     from ._jobs.pretrain import pretrain as pretrain
     from ._jobs.run import Run as Run
@@ -56,8 +58,6 @@ if TYPE_CHECKING:
     from ._jobs.validate import validate as validate
     from ._learner.arrays import Arrays as Arrays
     from ._learner.fit import fit as fit
-    from ._methods.linear_program.layer import LPLayer as LPLayer
-    from ._methods.settings import Method as Method
     from ._model.indemnity import cheapest_indemnity as cheapest_indemnity
     from ._model.index import Observation as Observation
     from ._model.index import PredictorModule as PredictorModule

@@ -28,8 +28,8 @@ import numpy as np
 from diffins._common.tracker import QUIET
 from diffins._data.loading import load_panel
 from diffins._data.panel import Panel
+from diffins._job_settings import Settings
 from diffins._methods import loop
-from diffins._methods.settings import Settings
 from diffins._methods.training import fit_contracts, set_up
 from diffins._model.projection import project
 from diffins._model.score import score_contracts

@@ -11,9 +11,9 @@ import optax
 
 import diffins
 from diffins._data.loading import load_panel
+from diffins._job_settings import Settings
 from diffins._learner.start import for_least_squares, in_batches
 from diffins._methods import loop
-from diffins._methods.settings import Settings
 from diffins._methods.training import set_up
 from diffins._runtime.arrays import fetch
 

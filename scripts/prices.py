@@ -14,7 +14,7 @@ from held_out import percent, show
 import diffins
 from diffins import measures
 from diffins._data.panel import Panel
-from diffins._methods.settings import Settings
+from diffins._job_settings import Settings
 from diffins._model.contracts import Contracts
 from diffins._runtime.arrays import ZoneArray
 

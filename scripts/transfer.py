@@ -19,8 +19,8 @@ from diffins._cli.studies import panels_of
 from diffins._common.tracker import QUIET
 from diffins._data.loading import load_panel
 from diffins._data.panel import Panel
+from diffins._job_settings import Settings
 from diffins._methods.pretraining import Source, index_without_a_network, pretrained, stacked
-from diffins._methods.settings import Settings
 from diffins._model.evidence import evidence
 from diffins._model.index import Bag
 from diffins._model.projection import Ramp

@@ -21,7 +21,7 @@ from diffins._data.panel import Panel
 from diffins._data.splits import inner_folds, resampled_weights
 from diffins._evaluation import fit_and_hold_out
 from diffins._evaluation.intervals import intervals
-from diffins._methods.settings import Settings
+from diffins._job_settings import Settings
 from diffins._model.index.preprocessing import standardised
 from diffins._model.index.ridge import Ridge
 from diffins._model.score import score, zone_risk

@@ -10,7 +10,7 @@ import pytest
 from helpers import by_station, claims_table, daily_tables
 
 import diffins
-from diffins._methods.settings import Settings
+from diffins._job_settings import Settings
 from diffins._settings import PoolSettings
 
 ROOT = Path(__file__).parent.parent

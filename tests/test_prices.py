@@ -13,7 +13,7 @@ import diffins
 from diffins import measures
 from diffins._data.loading import load_panel
 from diffins._data.panel import Panel
-from diffins._methods.settings import Settings
+from diffins._job_settings import Settings
 from diffins._model.contracts import Contracts
 from diffins._model.scenarios import simulation
 from diffins._model.score import score

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 import diffins
 from diffins._data.loading import load_panel
-from diffins._methods.settings import Settings
+from diffins._job_settings import Settings
 from diffins._reading.table import csv_bytes, read_own_csv
 
 ZONES = ["01001", "NA", "NO", "São Tomé"]

@@ -24,8 +24,8 @@ from diffins._cli import multirun
 from diffins._data import panel as panel_module
 from diffins._data.loading import load_panel
 from diffins._data.weather import split_for
+from diffins._job_settings import Settings
 from diffins._jobs import device_check
-from diffins._methods.settings import Settings
 from diffins._methods.training import set_up
 from diffins._model import prices, scenarios
 from diffins._runtime import blocks, compiler, devices

@@ -55,7 +55,7 @@ def test_nothing_the_size_of_the_zones_crosses_devices(python):
 from internals import traced_chunk
 from diffins._data.loading import load_panel
 from diffins._methods.training import set_up
-from diffins._methods.settings import Settings
+from diffins._job_settings import Settings
 panel, settings = load_panel(None, None, Settings(synthetic={"zones": 999}, predictor="linear"), [])
 s = set_up(panel, settings, settings.predictor.fit(panel, 0).index, joint=True)
 print(traced_chunk(s).lower().compile().as_text())"""

@@ -50,7 +50,7 @@ def take_user_code(arguments: Arguments, *also: str) -> dict[str, Any]:
 
 
 if TYPE_CHECKING:
-    from .._methods.settings import Settings
+    from .._job_settings import Settings
 
 _PACKAGE = Path(__file__).resolve().parent.parent
 CONF = next(folder for folder in (_PACKAGE / "conf", _PACKAGE.parent / "conf") if folder.is_dir())
@@ -135,8 +135,8 @@ def given_keys(arguments: Arguments) -> set[str]:
 def typed(config: DictConfig, given: set[str]) -> "Settings":
     values: Any = OmegaConf.to_container(config, resolve=True)
     checked = Schema(**values | ({"data": {}} if values["sheet"] else {}))  # most mistakes are found before JAX loads
+    from .._job_settings import Settings
     from .._jobs.sheets import on_basis
-    from .._methods.settings import Settings
 
     for group in (getattr(checked, name) for name in _EXTENSIBLE):
         if group.target is not None:
@@ -305,7 +305,7 @@ def _refuse_unknown(key: str, base: Group) -> None:
 def _every_key(base: Group) -> list[str]:
     if not isinstance(base, Schema):
         return list(base.flat())
-    from .._methods.settings import Settings
+    from .._job_settings import Settings
 
     return list(Settings().flat())
 

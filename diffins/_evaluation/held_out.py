@@ -17,8 +17,8 @@ from .._data.detrending import chosen_trend, detrended
 from .._data.panel import Panel
 from .._data.splits import Fold, held_out_folds
 from .._data.weather import WeatherBlock
+from .._job_settings import Settings
 from .._methods.learned import Designer, LearnedMethod
-from .._methods.settings import Settings
 from .._model.design import Design
 from .._model.index import Index
 from .._model.prices import Price

@@ -11,7 +11,7 @@ from .._common.tracker import Tracker
 from .._data.device_panel import DevicePanel, PanelBlock
 from .._data.panel import Panel
 from .._data.splits import resampled_weights
-from .._methods.settings import Settings
+from .._job_settings import Settings
 from .._model.objectives import AbstractObjective
 from .._model.pricing import AbstractPricing
 from .._model.score import Score, fall

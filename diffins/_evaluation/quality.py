@@ -14,7 +14,7 @@ from .._common.smoothing import bisect
 from .._common.tracker import Tracker
 from .._data.device_panel import DevicePanel, PanelBlock
 from .._data.panel import Panel
-from .._methods.settings import Settings
+from .._job_settings import Settings
 from .._methods.training import fit_on_predictions
 from .._model.contracts import is_paid
 from .._model.objectives import AbstractObjective

@@ -12,7 +12,7 @@ from .._common.arrays import ratio
 from .._common.errors import count, listing
 from .._common.tracker import QUIET, Tracker
 from .._data.panel import Panel
-from .._methods.settings import Settings
+from .._job_settings import Settings
 from .._model.contracts import Contracts, Payouts
 from .._model.design import Design
 from .._model.pricing import Price

@@ -13,9 +13,9 @@ from jax.flatten_util import ravel_pytree
 from .._common.errors import listing
 from .._common.tracker import QUIET
 from .._data.panel import Panel
+from .._job_settings import Settings
 from .._methods.linear_program.layer import PanelLayer
 from .._methods.linear_program.program import solve
-from .._methods.settings import Settings
 from .._methods.training import fit_contracts, smoothed_gradient
 from .._model.design import Design
 from .._model.index import Index

@@ -17,8 +17,8 @@ from .._data.splits import sample_of
 from .._evaluation import fit_and_hold_out
 from .._evaluation.comparison import figures, with_equal_cost
 from .._evaluation.intervals import intervals
+from .._job_settings import Settings, idle_settings
 from .._methods.baselines import Strike
-from .._methods.settings import Settings, idle_settings
 from .._model.design import Design
 from .._model.score import score
 from .._reading.table import Source, csv_bytes, source_name

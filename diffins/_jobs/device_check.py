@@ -8,7 +8,7 @@ import numpy as np
 
 from .. import measures
 from .._common.tracker import Progress
-from .._methods.settings import Settings
+from .._job_settings import Settings
 from .._settings import Compute
 from .._store.run import StoredRun
 from .train import train_with

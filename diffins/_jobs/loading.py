@@ -12,9 +12,9 @@ from .._common.errors import InputError, announce, listing
 from .._common.tracker import QUIET, Callback
 from .._data.loading import load_panel
 from .._data.panel import Panel, digest
+from .._job_settings import Settings
 from .._learner.arrays import Arrays, arrays_of
 from .._methods.learned import LearnedMethod
-from .._methods.settings import Settings
 from .._model.checkpoint import Checkpoint
 from .._model.predictors.base import EarlierRun
 from .._model.predictors.sequence import PretrainedPredictor

@@ -10,9 +10,9 @@ import pandas as pd
 from .._common.errors import InputError, announce
 from .._common.tracker import Progress, Tracker
 from .._data.loading import load_panel
+from .._job_settings import Settings
 from .._methods.learned import LearnedMethod
 from .._methods.pretraining import Source, pretrained, stacked
-from .._methods.settings import Settings
 from .._model.checkpoint import Checkpoint
 from .._runtime.job import job
 from .._settings import Data, Group

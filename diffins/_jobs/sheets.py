@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from .._common.errors import InputError
-from .._methods.settings import FAMILIES, METHODS, Settings
+from .._job_settings import FAMILIES, METHODS, Settings
 from .._model.predictors.sequence import PretrainedPredictor
 from .._model.sheet.given import GivenSheet
 from .._reading.layout import DRY_RUN, SOIL_WATER, WATER_STRESS

@@ -13,8 +13,8 @@ from .._common.errors import InputError, announce
 from .._common.tracker import Progress, Tracker
 from .._evaluation import fit_folds
 from .._evaluation.summary import REINSURANCE, totals
+from .._job_settings import Settings, idle_settings
 from .._methods.learned import LearnedMethod
-from .._methods.settings import Settings, idle_settings
 from .._model.score import score
 from .._reading.table import Source, read_own_csv, source_name
 from .._report.study_plots import idle_in_sweep, sweep_study

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from .._common.errors import InputError, from_extra
-from .._methods.settings import Settings
+from .._job_settings import Settings
 from .._runtime.hosts import is_first_host
 
 _CURVES = ("objective", "premium", "squared_error")

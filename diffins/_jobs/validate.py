@@ -8,8 +8,8 @@ from .._common.errors import InputError, announce
 from .._data.panel import Panel
 from .._data.splits import sample_of
 from .._evaluation.validation import gradient_check, optimum_check, recompute_check, refit_check
+from .._job_settings import Settings
 from .._methods.linear_program import beyond_the_lp, nearest_for_lp
-from .._methods.settings import Settings
 from .._model.design import Design
 from .._model.problem import Problem
 from .._reading.table import read_own_csv

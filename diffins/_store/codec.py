@@ -17,7 +17,7 @@ from .._common.errors import InputError
 from .._common.tracker import NamedArrays
 from .._data.panel import BY_PERIOD, CELLS, Panel
 from .._data.trend import Trend
-from .._methods.settings import Settings
+from .._job_settings import Settings
 from .._model.contracts import Contracts
 from .._model.covers.written import Cover, Covers
 from .._model.index import Anomalies, Bag, BentAnomalies, Index

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from .._methods.settings import Settings
+from .._job_settings import Settings
 from .._model.pricing.rules import Capital
 
 OUTDATED_CAPITAL = (

@@ -14,7 +14,7 @@ from .._data.panel import Panel, with_padding
 from .._data.splits import sample_of, sample_of_one_size, taken
 from .._evaluation import Results
 from .._evaluation.drivers import DRIVER_CELLS, RESPONSE_CELLS, drivers, season_response
-from .._methods.settings import Settings
+from .._job_settings import Settings
 from .._model.contracts import Contracts
 from .._model.design import Design
 from .._model.sheet.sheet import Sheet

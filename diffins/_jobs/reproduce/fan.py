@@ -15,8 +15,8 @@ from ..._common.tracker import QUIET, Tracker
 from ..._data.detrending import chosen_trend
 from ..._data.loading import load_panel
 from ..._data.panel import Panel
+from ..._job_settings import Settings
 from ..._methods import mars
-from ..._methods.settings import Settings
 from ..._model.design import Design
 from ..._model.score import score
 from ..._settings import Count, Data, Group

@@ -10,8 +10,8 @@ from scipy.special import expit
 from ..._common.tracker import Tracker
 from ..._data.panel import Panel
 from ..._evaluation.comparison import figures
+from ..._job_settings import Settings
 from ..._methods.baselines import Strike, best_strikes
-from ..._methods.settings import Settings
 from ..._model.contracts import Contracts
 from ..._reading.table import csv_bytes
 from ..._runtime.arrays import ZoneArray

@@ -18,7 +18,6 @@ from ..._common.errors import InputError, SolveError
 from ..._data.panel import Panel
 from ..._model.contracts import Contracts, Scales
 from ..._model.problem import Problem
-from ..settings import Settings
 from .program import TIGHT, Program
 
 _MOST_CELLS = 10_000  # building the layer takes about a gigabyte at this size
@@ -102,29 +101,6 @@ class PanelLayer:
             return tuple(jnp.asarray(part, value.dtype) for part, value in zip(parts, given, strict=True))
 
         return LPResult(*(jnp.asarray(np.asarray(part), dtype) for part in result)), jax.tree_util.Partial(backward)
-
-
-class LPLayer(PanelLayer):
-    """The exact LP for fixed losses, as a differentiable function of the predicted losses.
-
-    `losses` has shape (zones, periods); `exposure`, `weights` and `observed` are as in `measures.capital`, and
-    `settings` takes `objective`, `pricing` and `contract` as `diffins.train` does, but capital is always
-    shared equally. `jax.grad` and `jax.vjp` work
-    through a call; `jit`, `vmap` and `jvp` do not. The solve is in float64 whatever JAX's setting.
-    """
-
-    def __init__(
-        self,
-        losses: ArrayLike,
-        exposure: ArrayLike | None = None,
-        weights: ArrayLike | None = None,
-        observed: ArrayLike | None = None,
-        **settings: Any,
-    ) -> None:
-        super().__init__(
-            Panel.of_arrays(losses, exposure, weights, observed),
-            Settings(**settings).at({"pricing.allocation": "equal", "contract.pooling": 0}),
-        )
 
 
 def _refuse_tracers(values: tuple) -> None:

@@ -7,20 +7,20 @@ import equinox as eqx
 import numpy as np
 from pydantic import BeforeValidator, Field, SerializeAsAny, model_validator
 
-from .._common.errors import InputError
-from .._data.panel import Panel
-from .._data.splits import held_out_folds
-from .._model.family import Family
-from .._model.objectives import OBJECTIVES
-from .._model.predictors import PREDICTORS
-from .._model.predictors.base import EarlierRun
-from .._model.pricing import PRICING_RULES
-from .._model.problem import Problem
-from .._model.sheet.given import GivenSheet
-from .._settings import CUSTOM, TARGET, MethodSettings, Schema
-from .base import AbstractMethod
+from ._common.errors import InputError
+from ._data.panel import Panel
+from ._data.splits import held_out_folds
+from ._methods.base import AbstractMethod
+from ._model.family import Family
+from ._model.objectives import OBJECTIVES
+from ._model.predictors import PREDICTORS
+from ._model.predictors.base import EarlierRun
+from ._model.pricing import PRICING_RULES
+from ._model.problem import Problem
+from ._model.sheet.given import GivenSheet
+from ._settings import CUSTOM, TARGET, MethodSettings, Schema
 
-METHODS = Family(AbstractMethod, __package__)
+METHODS = Family(AbstractMethod, f"{__package__}._methods")
 FAMILIES: dict[str, Family] = {
     "predictor": PREDICTORS,
     "method": METHODS,
