@@ -24,10 +24,7 @@ _HOMES = {
     "._data.synthetic": ("synthetic_portfolio", "synthetic_daily"),
     "._model.index": ("Observation", "PredictorModule"),
     "._model.indemnity": ("cheapest_indemnity",),
-    "._model.objectives": ("Objective",),
-    "._model.predictors": ("Predictor",),
-    "._model.pricing": ("Pricing",),
-    "._job_settings": ("Method",),
+    "._job_settings": ("Method", "Objective", "Predictor", "Pricing"),
     "._jobs.lp_layer": ("LPLayer",),
 }
 _MODULES = ("covers", "losses", "measures")
@@ -45,6 +42,9 @@ if TYPE_CHECKING:
     from ._data.synthetic import synthetic_portfolio as synthetic_portfolio
     from ._fetching.job import fetch as fetch
     from ._job_settings import Method as Method
+    from ._job_settings import Objective as Objective
+    from ._job_settings import Predictor as Predictor
+    from ._job_settings import Pricing as Pricing
     from ._jobs.compare import compare as compare
     from ._jobs.loading import arrays as arrays
     from ._jobs.lp_layer import LPLayer as LPLayer
@@ -61,9 +61,6 @@ if TYPE_CHECKING:
     from ._model.indemnity import cheapest_indemnity as cheapest_indemnity
     from ._model.index import Observation as Observation
     from ._model.index import PredictorModule as PredictorModule
-    from ._model.objectives import Objective as Objective
-    from ._model.predictors import Predictor as Predictor
-    from ._model.pricing import Pricing as Pricing
     from ._settings import Compute as Compute
     from ._settings import Contract as Contract
     from ._settings import Data as Data

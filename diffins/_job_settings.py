@@ -1,45 +1,149 @@
-"""The settings of a whole job, with every choice built."""
+"""The settings of a whole job. They are checked against the classes that they choose, and make its `Problem`."""
 
+import importlib
+import pkgutil
 from collections.abc import Mapping, Sequence
-from typing import Annotated, Any, Self
+from dataclasses import dataclass, fields
+from functools import cached_property
+from typing import Annotated, Any, Generic, Self, TypeVar
 
 import equinox as eqx
 import numpy as np
-from pydantic import BeforeValidator, Field, SerializeAsAny, model_validator
+from pydantic import BeforeValidator, ConfigDict, create_model, model_validator
 
 from ._common.errors import InputError
+from ._common.options import CUSTOM, TARGET, recast, unknown_key
 from ._data.panel import Panel
 from ._data.splits import held_out_folds
 from ._methods.base import AbstractMethod
-from ._model.family import Family
-from ._model.objectives import OBJECTIVES
-from ._model.predictors import PREDICTORS
-from ._model.predictors.base import EarlierRun
-from ._model.pricing import PRICING_RULES
-from ._model.problem import Problem
+from ._model.objectives import AbstractObjective
+from ._model.predictors.base import AbstractPredictor, EarlierRun
+from ._model.pricing import AbstractPricing
+from ._model.problem import ContractRules, Problem, TrainingRules
 from ._model.sheet.given import GivenSheet
-from ._settings import CUSTOM, TARGET, MethodSettings, Schema
+from ._settings import Choice, MethodSettings, ObjectiveSettings, PredictorSettings, PricingSettings, Schema
 
-METHODS = Family(AbstractMethod, f"{__package__}._methods")
-FAMILIES: dict[str, Family] = {
-    "predictor": PREDICTORS,
-    "method": METHODS,
-    "objective": OBJECTIVES,
-    "pricing": PRICING_RULES,
-}
+Member = TypeVar("Member", bound=eqx.Module)
 
 
-class Method(MethodSettings):
-    """How the predictor and the contracts are found."""
+@dataclass(frozen=True)
+class Family(Generic[Member]):
+    """The classes that a `group` of settings chooses between, which are found in the files beside their `base`."""
+
+    base: type[Member]
+    group: type[Choice]
+
+    @cached_property
+    def members(self) -> dict[str, type[Member]]:
+        package, found = self.base.__module__.rpartition(".")[0], {}
+        for entry in pkgutil.iter_modules(importlib.import_module(package).__path__):
+            for value in vars(importlib.import_module(f"{package}.{entry.name}")).values():
+                if isinstance(value, type) and issubclass(value, self.base) and "name" in vars(value):
+                    found[vars(value)["name"]] = value
+        return dict(sorted(found.items()))
+
+    @cached_property
+    def _with_all_keys(self) -> type[Choice]:
+        """The group with every class's own fields, so that one config serves a sweep over the classes."""
+        every = (field for name, member in self.members.items() if name != CUSTOM for field in fields(member))
+        own: Any = {each.name: (each.type, each.default) for each in every if each.name not in self.group.model_fields}
+        return create_model(self.group.__name__, __base__=self.group, **own)
+
+    def named(self, name: Any) -> type[Member]:
+        if not isinstance(name, str) or name not in self.members:
+            built_in = ", ".join(other for other in self.members if other != CUSTOM)
+            raise InputError(f"There is no {self.group.section}={name}. Use one of: {built_in}.")
+        return self.members[name]
+
+    def owners(self, key: str) -> list[str]:
+        """Name the classes that read this key."""
+        return [name for name, member in self.members.items() if key in ("name", *(x.name for x in fields(member)))]
+
+    def checked(self, value: Any) -> Any:
+        """Give the whole group, from its object, a dict, a name or a user's own code."""
+        values = self.group.as_values(value)
+        member = self.named(name := values.get("name", self.group.model_fields["name"].default))
+        if name != CUSTOM:  # else any further key is for the user's code to take or refuse
+            known = self._with_all_keys.known_keys()
+            for key in values.keys() - set(known):
+                raise InputError(unknown_key(self.group.prefix() + key, [each for each in known if each != TARGET]))
+            own_defaults: Any = {
+                each.name: each.default for each in fields(member) if each.name in member.__annotations__
+            }
+            values = self._with_all_keys(**own_defaults | values).values()
+        self.built(group := self.group(**values))  # a class may refuse its values
+        return group
+
+    def built(self, group: Choice, **changes: Any) -> Member:
+        return recast(group, self.named(group.name), **changes)
+
+
+PREDICTORS = Family(AbstractPredictor, PredictorSettings)
+METHODS = Family(AbstractMethod, MethodSettings)
+OBJECTIVES = Family(AbstractObjective, ObjectiveSettings)
+PRICING_RULES = Family(AbstractPricing, PricingSettings)
+FAMILIES: dict[str, Family] = {each.group.section: each for each in (PREDICTORS, METHODS, OBJECTIVES, PRICING_RULES)}
+
+
+class _Checked(Choice):
+    """A public group, which is checked as soon as it is made."""
 
     def __init__(self, /, **values: Any) -> None:
-        super().__init__(**METHODS.build(values).values())
+        super().__init__(**FAMILIES[self.section].checked(values).values())
 
 
-class Settings(Problem, Schema):
-    method: Annotated[SerializeAsAny[AbstractMethod], BeforeValidator(METHODS.build)] = Field(
-        default_factory=lambda: METHODS.build({})
-    )
+class Predictor(_Checked, PredictorSettings):
+    """The model that turns features into a predicted loss."""
+
+    @property
+    def module(self) -> Any:
+        """Another spelling of `_target_`."""
+        return self.target
+
+
+class Method(_Checked, MethodSettings):
+    """How the predictor and the contracts are found."""
+
+
+class Objective(_Checked, ObjectiveSettings):
+    """The risk of a zone's net loss, and how the zones' risks combine."""
+
+
+class Pricing(_Checked, PricingSettings):
+    """What the cover costs, and the most that it may cost."""
+
+
+class Settings(Schema):
+    model_config = ConfigDict(validate_default=True)
+
+    predictor: Annotated[PredictorSettings, BeforeValidator(PREDICTORS.checked)] = PredictorSettings()
+    objective: Annotated[ObjectiveSettings, BeforeValidator(OBJECTIVES.checked)] = ObjectiveSettings()
+    pricing: Annotated[PricingSettings, BeforeValidator(PRICING_RULES.checked)] = PricingSettings()
+    method: Annotated[MethodSettings, BeforeValidator(METHODS.checked)] = MethodSettings()
+
+    @property
+    def problem(self) -> Problem:
+        # Under `auto`, wealth is half as much again as a total loss.
+        wealth = 1.5 * max(self.contract.cap, 1.0) if self.objective.wealth == "auto" else self.objective.wealth
+        predictor, objective = PREDICTORS.built(self.predictor), OBJECTIVES.built(self.objective, wealth=wealth)
+        rules = (
+            PRICING_RULES.built(self.pricing),
+            recast(self.contract, ContractRules),
+            recast(self.optimizer, TrainingRules),
+        )
+        return Problem(predictor, objective, *rules, self.seed, self.sheet, self.is_sheet, self.data.trend)
+
+    @property
+    def designer(self) -> AbstractMethod:
+        return METHODS.built(self.method)
+
+    @property
+    def needs_outcomes(self) -> bool:
+        return self.problem.predictor.needs_outcomes and self.designer.needs_outcomes
+
+    @property
+    def alters_sheets(self) -> bool:
+        return self.designer.alters_sheets
 
     @model_validator(mode="after")
     def _compared_methods_exist(self) -> Self:
@@ -73,7 +177,7 @@ class Settings(Problem, Schema):
                 "diffins cannot know what the given module was trained on. If it saw these same periods, its figures "
                 "are not held out. Give its training as `method`, or name only later periods in evaluate.test."
             )
-        return self.predictor.caveat(panel, scored)
+        return self.problem.predictor.caveat(panel, scored)
 
     def at(self, values: Mapping[str, Any]) -> Self:
         """With values changed under their dotted keys."""
@@ -84,11 +188,11 @@ class Settings(Problem, Schema):
         return settings
 
     def as_the_method_requires(self, notes: list[str]) -> Self:
-        changes = {key: value for key, value in self.method.requirements().items() if self.flat()[key] != value}
+        changes = {key: value for key, value in self.designer.requirements().items() if self.flat()[key] != value}
         # No note is needed for what was left to diffins, or for a limit that the method has no means to keep.
         overruled = {key: value for key, value in changes.items() if self.flat()[key] != "auto" and value is not None}
         words = ", ".join(f"{key}={str(value).lower()}" for key, value in overruled.items())
-        notes += [f"{self.method.label} is the published model, so it has {words}."] * bool(overruled)
+        notes += [f"{self.designer.label} is the published model, so it has {words}."] * bool(overruled)
         return self.at(changes)
 
 
@@ -101,19 +205,19 @@ def idle_settings(alternatives: Sequence[Settings]) -> list[str]:
 
 
 def _idle(settings: Settings) -> dict[str, str]:
-    usual, idle = Settings().flat(), {}
+    usual, problem, method, idle = Settings().flat(), settings.problem, settings.designer, {}
     for key, value in settings.flat().items():
         group, _, name = key.partition(".")
-        if value in (usual.get(key), settings.method.requirements().get(key, usual.get(key))) or (
+        if value in (usual.get(key), method.requirements().get(key, usual.get(key))) or (
             name == TARGET and group in FAMILIES
         ):
             continue
         chosen = getattr(settings, group)
-        if group in FAMILIES and chosen.name != CUSTOM and name not in chosen.known_keys():
+        if group in FAMILIES and chosen.name not in (CUSTOM, *FAMILIES[group].owners(name)):
             idle[key] = f"{group}={' or '.join(FAMILIES[group].owners(name))}"
-        elif key in settings.method.unused(settings):
+        elif key in method.unused(problem):
             users = [
-                each for each in METHODS.members if each != CUSTOM and key not in METHODS.build(each).unused(settings)
+                name for name, kind in METHODS.members.items() if name != CUSTOM and key not in kind().unused(problem)
             ]
             idle[key.removesuffix(".name")] = f"method={' or '.join(users)}" if users else "another predictor"
     if settings.evaluate.test and settings.evaluate.folds != usual["evaluate.folds"]:

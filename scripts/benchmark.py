@@ -85,7 +85,7 @@ def lp_peer(table: Path | None, options: dict[str, Any]) -> tuple[float, float]:
 
     panel = given_panel(table)
     predicted = ZoneArray(panel.features.host[..., 0])
-    program = Program(panel, FREE, predicted.host)
+    program = Program(panel, FREE.problem, predicted.host)
     lp = cp.Problem(cp.Minimize(program.optimum), program.constraints)
     try:
         with warnings.catch_warnings(action="ignore"):
@@ -94,8 +94,10 @@ def lp_peer(table: Path | None, options: dict[str, Any]) -> tuple[float, float]:
         return PEER_SECONDS, np.inf
     if program.slope.value is None:
         return PEER_SECONDS, np.inf
-    contracts = project(panel, FREE, program.contracts(predicted.host), predicted, surrogate=True)
-    return lp.solver_stats.solve_time, score_contracts(panel, FREE, contracts, predicted, surrogate=True).objective
+    contracts = project(panel, FREE.problem, program.contracts(predicted.host), predicted, surrogate=True)
+    return lp.solver_stats.solve_time, score_contracts(
+        panel, FREE.problem, contracts, predicted, surrogate=True
+    ).objective
 
 
 def learner(table: Path | None, target: float) -> tuple[int, float, float, float]:
@@ -103,7 +105,7 @@ def learner(table: Path | None, target: float) -> tuple[int, float, float, float
     panel = given_panel(table, for_training=True)
 
     def fit(steps: int) -> Any:
-        problem = FREE.replace(optimizer={"steps": steps})
+        problem = FREE.replace(optimizer={"steps": steps}).problem
         return fit_contracts(
             panel, problem, problem.predictor.fit(panel, 0).index, QUIET, False, surrogate=True
         ).contracts
@@ -112,7 +114,7 @@ def learner(table: Path | None, target: float) -> tuple[int, float, float, float
     compiling = first - seconds(partial(fit, 1), 3)
     for steps in (1, 5, 10, 20, 30, 40, 60, 70, 80, 90, 100, 130, 160, 200, 300, 500, 1000):
         objective = score_contracts(
-            panel, FREE, fit(steps), ZoneArray(panel.features.host[..., 0]), surrogate=True
+            panel, FREE.problem, fit(steps), ZoneArray(panel.features.host[..., 0]), surrogate=True
         ).objective
         if objective <= target * NEAR_ENOUGH:
             break
@@ -158,7 +160,10 @@ def peers(table: Path | None) -> None:
 
 def step_cost(zones: int, periods: int, features: int, predictor: str) -> tuple[float, float, int]:
     """Seconds for a step and for one read of its input arrays, and those arrays' bytes."""
-    panel, problem = made_up(zones, periods, features), Settings(predictor=predictor, optimizer={"steps": 10_000})
+    panel, problem = (
+        made_up(zones, periods, features),
+        Settings(predictor=predictor, optimizer={"steps": 10_000}).problem,
+    )
     setup = set_up(panel, problem, problem.predictor.fit(panel, 0).index, joint=predictor != "given")
 
     def chunk() -> Any:
@@ -185,8 +190,8 @@ def step() -> None:
 
 
 def whole_fit(zones: int, periods: int, features: int) -> float:
-    panel, problem = made_up(zones, periods, features), Settings()
-    return seconds(lambda: FREE.method.design(panel, problem).contracts.slope, 2)
+    panel, problem = made_up(zones, periods, features), Settings().problem
+    return seconds(lambda: FREE.designer.design(panel, problem).contracts.slope, 2)
 
 
 def growth(plot_file: Path | None) -> None:

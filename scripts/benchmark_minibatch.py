@@ -74,8 +74,8 @@ def table() -> None:
         given = {"predictor": {"_target_": network, "covers": 0}, "optimizer": {"steps": 10_000}}
         given["synthetic"] = {"zones": ZONES, "periods": PERIODS, "daily": True}
         panel, settings = load_panel(None, None, Settings(**given), [])
-        index = settings.predictor.fit(panel, 0).index
-        joint = in_batches(set_up(panel, settings, index, joint=True), BATCH)
+        index = settings.problem.predictor.fit(panel, 0).index
+        joint = in_batches(set_up(panel, settings.problem, index, joint=True), BATCH)
         plain, cells = plain_optax(index.module.module, diffins.arrays(**given)), []
         for setup in (for_least_squares(joint), joint):
             own = milliseconds(lambda setup=setup: fetch(loop.take_steps(setup, setup.state, loop.CHUNK)[1]))

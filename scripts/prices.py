@@ -40,7 +40,7 @@ def tail_errors(weather: Callable, periods: int, cap: float, scenarios: int, his
     """The relative error of mean plus capital from each history, against the true mean of the worst 1% of seasons."""
     true = measures.cvar(np.clip(weather(200_000, 1) - TRIGGER, 0, cap).mean(axis=0), 0.01)
     contracts = Contracts.ramps(np.ones(ZONES), np.full(ZONES, -TRIGGER), cap)
-    pricing = Settings(pricing={"scenarios": scenarios}).pricer
+    pricing = Settings(pricing={"scenarios": scenarios}).problem.pricer
     records = (weather(periods, 2 + number) for number in range(histories))
     prices = (pricing.price(Panel.of_arrays(x), contracts.payouts(ZoneArray(x[:, None]))) for x in records)
     return np.array([price.expected.mean() + price.capital_rate for price in prices]) / true - 1

@@ -63,7 +63,7 @@ def part_of(placed: list[Placed], axis: int, side: int, border: float, even: boo
 
 def falls(panel: Panel, payouts: ZoneArray) -> list[float]:
     """Re-priced on these same periods, at tails of 0.2 and 0.05."""
-    problems = (Settings(objective={"tail": tail}, pricing={"scenarios": 0}) for tail in (0.2, 0.05))
+    problems = (Settings(objective={"tail": tail}, pricing={"scenarios": 0}).problem for tail in (0.2, 0.05))
     return [score(panel, payouts, problem).risk_reduction for problem in problems]
 
 
@@ -71,9 +71,9 @@ def across(placed: list[Placed], split: tuple, joint: bool) -> list[float]:
     """The mean correlation and the falls. No yield of the other side has any part in the contracts."""
     axis, side, border, even = split
     seen, unseen = part_of(placed, axis, side, border, even), part_of(placed, axis, -side, border, not even)
-    problem = Settings(predictor="sequence")
-    checkpoint = pretrained(stacked(seen, problem.compute), [], problem, joint, QUIET)
-    panel = stacked(unseen, problem.compute)
+    problem = Settings(predictor="sequence").problem
+    checkpoint = pretrained(stacked(seen, diffins.Compute()), [], problem, joint, QUIET)
+    panel = stacked(unseen, diffins.Compute())
     predicted = replace(index_without_a_network(panel), module=Bag(checkpoint.networks)).predict(panel.weather)
     spread = np.full(len(panel.zones), checkpoint.loss_spread)
     payouts = Ramp(*checkpoint.ramp).contracts(panel, problem, predicted, spread).payouts(predicted)

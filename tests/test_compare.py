@@ -49,8 +49,8 @@ def test_matching_the_cost_gives_the_strike_methods_cost_as_the_budget(saved_run
     panel, settings = saved_run._stored.panel, saved_run._stored.settings
 
     def cost(name):
-        design = at_strike_cost(panel, settings.replace(method={"name": name, "strikes": 0.3}), QUIET)
-        return panel.exposure @ settings.pricing.price(panel, design.apply(panel.weather)[1]).premium
+        design = at_strike_cost(settings.replace(method={"name": name, "strikes": 0.3}), panel, settings.problem, QUIET)
+        return panel.exposure @ settings.problem.pricing.price(panel, design.apply(panel.weather)[1]).premium
 
     assert 0.9 * cost("strike") < cost("two_stage") <= cost("strike")
 

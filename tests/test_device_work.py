@@ -45,7 +45,7 @@ def test_every_exact_risk_equals_its_public_measure(seed, tail, equal_weights):
         "utility": measures.certainty_equivalent_loss(loss, 2.0, weights, wealth=1.5),
     }
     for name, reference in references.items():
-        measure = Settings(objective={"name": name, "tail": tail}).measure
+        measure = Settings(objective={"name": name, "tail": tail}).problem.objective
         np.testing.assert_allclose(zone_risk(panel, measure), reference, rtol=0, atol=1e-11)
 
 
@@ -59,7 +59,7 @@ def test_one_sort_gives_the_intervals_of_scoring_each_resample(objective, risk):
     payouts = np.clip(loss + 0.2 * random.normal(size=loss.shape) - 0.6, 0, 1)
     panel, settings = Panel.of_arrays(loss, exposure, observed=observed), Settings(objective=objective)
     cells = ZoneArray(payouts[:, None])
-    zones, total = intervals(panel, cells, score(panel, cells, settings), settings, QUIET)
+    zones, total = intervals(panel, cells, score(panel, cells, settings.problem), settings, QUIET)
 
     falls, portfolio = [], exposure @ (payouts * observed) / (exposure @ observed)
     for draw in resampled_weights(panel, 200, 0):
@@ -77,7 +77,10 @@ def test_the_ridge_solves_its_normal_equations(table, monkeypatch):
     own_slopes = np.repeat(np.random.default_rng(1).normal(size=12), 30)  # so that zones earn weights of their own
     table = table.assign(loss=(table.loss + 0.3 + 0.03 * own_slopes * (table.heat_late - 28)).clip(0, 1))
     panel, settings = load_panel(table, None, Settings(data=COLUMNS), [])
-    index, terms = standardised(panel, settings.predictor), np.c_[np.ones(12), np.random.default_rng(0).random((12, 2))]
+    index, terms = (
+        standardised(panel, settings.problem.predictor),
+        np.c_[np.ones(12), np.random.default_rng(0).random((12, 2))],
+    )
     ridge = Ridge(panel, index, 6, terms, np.zeros((12, 0)), inner_folds(panel, 4))
     (chosen, shared, own), _ = ridge.fit(0.1, with_own_weights=True)
     inputs = ((panel.features.host - index.transform.centre[:, None]) @ index.transform.projection)[:, 0]

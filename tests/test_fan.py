@@ -104,7 +104,7 @@ def test_mars_scores_candidates_as_the_exact_scorer_does(saved_run, objective):
         objective={"name": objective, "risk_aversion": 8},
         predictor="linear",
         pricing={"max_premium": None, "scenarios": 0},
-    )
+    ).problem
     index = problem.predictor.fit(panel, 0).index
     setup, coefficients = set_up(panel, problem, index, joint=True), np.r_[-0.3, index.module.weights]
     design = mars.design_from(panel, problem, index, coefficients)

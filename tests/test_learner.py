@@ -141,7 +141,7 @@ def test_divergence_is_reported_and_writes_nothing(table, tmp_path):
 
 def test_the_loop_is_a_float32_scan_with_no_sort_and_no_callback(saved_run):
     panel, settings = saved_run._stored.panel, saved_run._stored.settings
-    setup = set_up(panel, settings, settings.predictor.fit(panel, 0).index, joint=True)
+    setup = set_up(panel, settings.problem, settings.problem.predictor.fit(panel, 0).index, joint=True)
     program = str(traced_chunk(setup).jaxpr)
     assert "scan[" in program
     assert not any(word in program for word in ("sort[", "top_k", "callback", "f64"))

@@ -63,7 +63,7 @@ def test_simulated_capital_reaches_a_disaster_that_the_record_holds():
     weather = factor_weather(76, 3, None)
     weather[:, 40] += 8.0
     panel, payouts = Panel.of_arrays(weather), Contracts.ramps(np.ones(40), np.full(40, -3.0), 100.0)
-    price = Settings().pricer.price(panel, payouts.payouts(ZoneArray(weather[:, None])))
+    price = Settings().problem.pricer.price(panel, payouts.payouts(ZoneArray(weather[:, None])))
     assert price.capital_rate > 0.9 * measures.capital(np.maximum(weather - 3, 0)) / 40
 
 
@@ -93,7 +93,7 @@ def test_a_premium_is_its_quoted_payout_and_its_share_of_simulated_capital(saved
 
 def test_contracts_trained_on_simulated_seasons_do_better_on_them(saved_run):
     panel, settings = saved_run._stored.panel, saved_run._stored.settings.at({"pricing.max_premium": None})
-    designs = (settings.method.design(panel, settings.at({"pricing.scenarios": count})) for count in (200, 0))
+    designs = (settings.designer.design(panel, settings.at({"pricing.scenarios": count}).problem) for count in (200, 0))
     against, blind = (score(panel, design.apply(panel.weather)[1], settings) for design in designs)
     assert against.objective < blind.objective and against.price.capital_rate < blind.price.capital_rate
 

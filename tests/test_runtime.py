@@ -94,7 +94,9 @@ def test_the_series_gives_scipys_quantiles(freedom):
 
 def test_on_an_accelerator_no_step_asks_the_host_whether_to_go_on(saved_run):
     panel, settings = saved_run._stored.panel, saved_run._stored.settings
-    steps = str(traced_chunk(set_up(panel, settings, settings.predictor.fit(panel, 0).index, joint=True)).jaxpr)
+    steps = str(
+        traced_chunk(set_up(panel, settings.problem, settings.problem.predictor.fit(panel, 0).index, joint=True)).jaxpr
+    )
     assert "length=40" in steps and "cond[" not in steps and "while[" not in steps
 
 
@@ -179,7 +181,7 @@ def test_an_accelerators_blocks_leave_room_for_the_ridges_matrices(monkeypatch):
     noise = pd.DataFrame(np.random.default_rng(0).normal(size=(len(table), 100))).add_prefix("x")
     panel, settings = load_panel(table.join(noise), None, Settings(data={"features": ["x*"]}), [])
     with launched() as calls:
-        settings.predictor.fit(panel, 0)
+        settings.problem.predictor.fit(panel, 0)
     call = next(call for call in calls if name_of(call) == "_fitted")
     for_each_zone = traced(call).lower().compile().memory_analysis().temp_size_in_bytes / 16
 

@@ -57,7 +57,7 @@ from diffins._data.loading import load_panel
 from diffins._methods.training import set_up
 from diffins._job_settings import Settings
 panel, settings = load_panel(None, None, Settings(synthetic={"zones": 999}, predictor="linear"), [])
-s = set_up(panel, settings, settings.predictor.fit(panel, 0).index, joint=True)
+s = set_up(panel, settings.problem, settings.problem.predictor.fit(panel, 0).index, joint=True)
 print(traced_chunk(s).lower().compile().as_text())"""
     program = python("-c", script, env={"JAX_NUM_CPU_DEVICES": "3", "PYTHONPATH": str(Path(__file__).parent)}).stdout
     assert not re.search("all-gather|all-to-all|collective-permute", program)
@@ -70,7 +70,7 @@ print(traced_chunk(s).lower().compile().as_text())"""
     ["cvar", "var", "evar", "shortfall", "utility", {"name": "utility", "utility": "exponential", "across": "max"}],
 )
 def test_the_step_lowers_for_accelerators_at_full_precision(saved_run, objective):
-    panel, problem = saved_run._stored.panel, saved_run._stored.settings.replace(objective=objective)
+    panel, problem = saved_run._stored.panel, saved_run._stored.settings.replace(objective=objective).problem
     setup = set_up(panel, problem, problem.predictor.fit(panel, 0).index, joint=True)
     for platform in ("cuda", "tpu"):
         text = traced_chunk(setup).lower(lowering_platforms=(platform,)).as_text()

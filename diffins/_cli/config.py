@@ -18,7 +18,8 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from .._common.errors import InputError, how_to_install
-from .._settings import TARGET, Choice, Extensible, Group, Schema, unknown_key
+from .._common.options import TARGET, unknown_key
+from .._settings import Choice, Extensible, Group, Schema
 from .arguments import Arguments
 
 
@@ -141,7 +142,7 @@ def typed(config: DictConfig, given: set[str]) -> "Settings":
     for group in (getattr(checked, name) for name in _EXTENSIBLE):
         if group.target is not None:
             look_in_current_folder()
-            group.loaded_target()
+            group.code.loaded  # noqa: B018  a wrong name is told of at once
     if values["sheet"]:  # what is neither given nor changed is left to the sheet
         for key, usual in Settings().flat().items():
             group, _, name = key.rpartition(".")

@@ -42,7 +42,7 @@ def train(arguments: Arguments, overwrite: bool, resume: bool, command: str, tab
             outcomes, weather = tables(settings.data)
             contents = train_with(outcomes, weather, settings, out or first_hosts, overwrite, resume, show)
     if contents:
-        print(summary(contents.json("metrics.json"), settings.objective))
+        print(summary(contents.json("metrics.json"), settings.problem.objective))
         print(f"\nDevice: {contents.manifest['device']}.")
         if parts := contents.manifest.get("seconds_by_part"):
             print("Seconds: " + ", ".join(f"{part} {seconds:.1f}" for part, seconds in parts.items()) + ".")

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
+import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Float
@@ -23,6 +24,15 @@ PerPeriod: TypeAlias = Float[Array, " periods"]
 PerCell: TypeAlias = Float[Array, "zones units periods"]
 PerSample: TypeAlias = Float[Array, "zones samples"]  # a zone's cells in one row
 Context: TypeAlias = dict[str, Float[Array, "..."]]  # what a predictor has worked out for one site, by name
+
+
+class TracedNumbers(eqx.Module):
+    """A module whose floats reach a program as data, so that changing one never recompiles."""
+
+    def __post_init__(self) -> None:
+        for name, value in vars(self).items():
+            if isinstance(value, float):
+                setattr(self, name, np.float64(value))
 
 
 def shrunk(estimates: Array, noise: Array, mean: Callable[[Array], Array]) -> Array:

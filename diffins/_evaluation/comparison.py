@@ -7,8 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._common.arrays import Array
+from .._common.options import recast
 from .._data.device_panel import PanelBlock, scaled
 from .._data.panel import Panel
+from .._model.objectives.tails import CVaR
 from .._model.problem import Problem
 from .._model.quantiles import conditional_value_at_risk, value_at_risk
 from .._model.score import score
@@ -66,7 +68,10 @@ def with_equal_cost(rows: list[dict], results: Sequence[HeldOut], problem: Probl
 
 def beside_rival(held: HeldOut, rival: HeldOut, problem: Problem) -> list[dict]:
     """A learned term sheet, and the one that it started from or would be set by hand."""
-    both, deep = (rival, held), problem.replace(objective={"tail": DEEP_TAIL})
+    both, deep = (
+        (rival, held),
+        replace(problem, objective=recast(problem.objective, CVaR, tail=DEEP_TAIL, across="mean")),
+    )
     names = (
         "the sheet as given" if problem.sheet is not None else "the same covers at percentiles",
         "the learned sheet",

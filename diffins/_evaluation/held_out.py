@@ -50,13 +50,13 @@ def fit_and_hold_out(
 ) -> tuple[list[Design], HeldOut | None]:
     """For one problem."""
 
-    has_rival = and_all_periods and settings.is_sheet and isinstance(settings.method, LearnedMethod)
+    has_rival = and_all_periods and settings.is_sheet and isinstance(settings.designer, LearnedMethod)
 
     def designs(part: Panel, _: Sequence[Problem], own: Tracker) -> list[Design]:
-        design = (designer or settings.method.design)(part, settings, own)
+        design = (designer or settings.designer.design)(part, settings.problem, own)
         return [design, design.rival] if has_rival and design.rival else [design]
 
-    fits = fit_folds(panel, settings, [settings] * (1 + has_rival), tracker, notes, designs, and_all_periods)
+    fits = fit_folds(panel, settings, [settings.problem] * (1 + has_rival), tracker, notes, designs, and_all_periods)
     held = replace(fits.held[0], rival=fits.held[1] if has_rival else None) if fits.held else None
     return fits.designs[:1], held
 
@@ -112,7 +112,7 @@ def fit_folds(
     on_all_periods = partial(designer, panel, problems, tracker.within("all periods"))
     tasks: list[Any] = [on_all_periods] * and_all_periods + [partial(on_fold, *each) for each in enumerate(folds)]
     # A sweep's own settings are the longer axis.
-    in_turn = tracker.in_turn or not settings.method.runs_beside_others or len(problems) > len(tasks)
+    in_turn = tracker.in_turn or not settings.designer.runs_beside_others or len(problems) > len(tasks)
     results = side_by_side(panel.blocks, tasks, in_turn)
     designs = next(results) if and_all_periods else []
     return Fits(designs, _held_out(panel, folds, results, len(problems), notes))

@@ -28,10 +28,10 @@ def intervals(panel: Panel, payouts: ZoneArray, result: Score, settings: Setting
     tracker.within("intervals").progress(0, 1)
     draws, measure = (
         resampled_weights(panel, settings.evaluate.resamples, settings.seed),
-        settings.measure.for_tracing(),
+        settings.problem.objective,
     )
     low, high, means, worst = fetch(
-        _resampled(panel, payouts, draws=draws, measure=measure, **settings.pricing.arguments)
+        _resampled(panel, payouts, draws=draws, measure=measure, **settings.problem.pricing.arguments)
     )
     objective = worst if measure.is_minimax else means
     least, most = np.nan_to_num(np.nanquantile(fall(*objective), INTERVAL)).tolist()

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._common.arrays import Array, ratio, share_of
+from .._common.options import recast
 from .._common.smoothing import bisect
 from .._common.tracker import Tracker
 from .._data.device_panel import DevicePanel, PanelBlock
@@ -21,12 +22,14 @@ from .._model.objectives import AbstractObjective
 from .._model.objectives.utility import Utility
 from .._model.prices import Paid
 from .._model.pricing import Price
+from .._model.problem import Problem, TrainingRules
 from .._model.quantiles import value_at_risk
 from .._model.score import Score, fall, risks, unfetched_score
 from .._runtime.arrays import ZoneArray, fetch
 from .._runtime.block_runner import ByCell, Common, Summed
 from .._runtime.programs import exact_program, exactly_over_zones
 from .._runtime.side_by_side import side_by_side
+from .._settings import Optimizer
 from .held_out import HeldOut
 from .intervals import Figures, intervals
 
@@ -47,7 +50,7 @@ def welfare(
     wealth, premium = objective.crra_wealth, price.premium
     if wealth is not None and panel.largest(panel.losses.most + premium) >= wealth:
         return {_KEYS[0]: np.full(len(premium), np.nan)}, dict.fromkeys(_KEYS)
-    utility = Utility(utility=objective.utility, risk_aversion=objective.risk_aversion, wealth=objective.wealth)
+    utility = recast(objective, Utility, across="mean")
     by_zone, gains, subsidy = fetch(_gains(panel, payouts, premium, price.expected, utility=utility))
     total, at_fair_price, possible, possible_at_fair_price = gains.tolist()
     verdict = "better off" if total > 0 else "worse off" if total < 0 else "unchanged"
@@ -99,9 +102,9 @@ _PERFECT_INDEX_STEPS = 200  # with no basis risk, a well-behaved objective needs
 def quality(held: HeldOut, result: Score, settings: Settings, tracker: Tracker) -> Figures:
     panel, payouts = held.panel, held.payout
     tasks = [
-        partial(_relative_benefit, panel, result, settings, tracker),
+        partial(_relative_benefit, panel, result, settings.problem, tracker),
         partial(intervals, panel, payouts, result, settings, tracker),
-        partial(welfare, panel, payouts, result.price, settings.measure),
+        partial(welfare, panel, payouts, result.price, settings.problem.objective),
         partial(_other_yardsticks, held, result, settings),
     ]
     benefit, *others = side_by_side(panel.blocks, tasks)  # the longest starts first
@@ -113,11 +116,11 @@ def quality(held: HeldOut, result: Score, settings: Settings, tracker: Tracker) 
 def _other_yardsticks(held: HeldOut, result: Score, settings: Settings) -> Figures:
     """The same payouts judged in a deeper tail, at the price that was quoted, and by the size of the loss."""
     panel, edges = held.panel, [None, *(max(settings.contract.cap, 1.0) * edge for edge in _LOSS_BANDS), None]
-    cells, measure = (held.predicted, held.payout, held.quoted), settings.measure.for_tracing()
+    cells, measure = (held.predicted, held.payout, held.quoted), settings.problem.objective
     deeper = {
-        "measure": measure.model_copy(update={"tail": DEEP_TAIL}),
+        "measure": replace(measure, tail=DEEP_TAIL),
         "has_untested": False,
-        **settings.pricer.arguments,
+        **settings.problem.pricer.arguments,
     }
     deep = unfetched_score(panel, Paid.of(panel, held.payout, 0), **deeper)
     others = _all_yardsticks(panel, *cells, result.price.premium, edges=np.array(edges[1:-1]), measure=measure)
@@ -170,13 +173,15 @@ def _yardsticks(block: PanelBlock, predicted: Array, payouts: Array, quoted: Arr
     return ByCell(payouts - quoted), block.mean(quoted), Summed(by_band), Summed(calibration)
 
 
-def _relative_benefit(panel: Panel, result: Score, settings: Settings, tracker: Tracker) -> Figures:
+def _relative_benefit(panel: Panel, result: Score, problem: Problem, tracker: Tracker) -> Figures:
     """The fall in risk as a share of that under an index equal to the loss, with the same prices and limits."""
     panel = replace(panel, layer=None)  # the perfect index buys its own
-    settings = settings.at({"pricing.scenarios": 0})  # as the held-out payouts are priced
-    contract = settings.contract.replace(pooling=0, min_frequency=0)  # a least frequency could only hold it back
-    settles_quickly = not (settings.objective.can_stall or settings.objective.is_minimax)
-    plain = settings.replace(contract=contract, optimizer={"steps": _PERFECT_INDEX_STEPS} if settles_quickly else {})
+    settles_quickly = not (problem.objective.can_stall or problem.objective.is_minimax)
+    plain = replace(problem, optimizer=recast(Optimizer(), TrainingRules)).changed(
+        pricing={"scenarios": 0},  # as the held-out payouts are priced
+        contract={"pooling": 0, "min_frequency": 0},  # a least frequency could only hold it back
+        optimizer={"steps": _PERFECT_INDEX_STEPS} if settles_quickly else {},
+    )
     perfect = fit_on_predictions(panel, plain, panel.loss, tracker.auxiliary("perfect index")).score
     possible = np.maximum(perfect.risk_before - perfect.risk_after, 0.0)
     whole = perfect.objective_before - perfect.objective

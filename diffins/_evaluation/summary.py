@@ -1,7 +1,7 @@
 """The figures of a run: for each zone, for each held-out row, and in total."""
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,7 @@ from .._job_settings import Settings
 from .._model.contracts import Contracts, Payouts
 from .._model.design import Design
 from .._model.pricing import Price
+from .._model.problem import Problem
 from .._model.score import Score, score
 from .._reading.layout import suggested_checkpoint
 from .._runtime.arrays import ZoneArray, fetch
@@ -30,10 +31,10 @@ def capital_figures(
     panel: Panel, payouts: Payouts, price: Price, settings: Settings, totals: dict[str, Any]
 ) -> tuple[dict[str, np.ndarray], list[str]]:
     """Adds both to the `totals`. Returns the portfolio's payouts behind them, and any warning."""
-    pricing, scenarios = settings.pricer, totals["scenarios"]
+    pricing, scenarios = settings.problem.pricer, totals["scenarios"]
     if not (scenarios or totals["capital_rests_on_one_period"]):
         return {"observed_payouts": price.portfolio, "observed_chance": price.chance}, []
-    other = pricing.model_copy(update={"scenarios": 0 if scenarios else pricing.usual_scenarios}).price(panel, payouts)
+    other = replace(pricing, scenarios=0 if scenarios else pricing.usual_scenarios).price(panel, payouts)
     observed, simulated = (other, price) if scenarios else (price, other)
     totals["capital_observed"] = observed.capital_rate * panel.total_exposure
     totals["capital_simulated"] = simulated.capital_rate * panel.total_exposure
@@ -124,8 +125,8 @@ def evaluate(
     panel: Panel, settings: Settings, design: Design, held: HeldOut | None, notes: list[str], tracker: Tracker = QUIET
 ) -> Results:
     predicted, payouts = design.apply(panel.weather, design.predicted)
-    fitted = design.score or score(panel, payouts, settings)
-    train = totals(panel, fitted, settings)
+    fitted = design.score or score(panel, payouts, settings.problem)
+    train = totals(panel, fitted, settings.problem)
     by_season, capital_notes = capital_figures(panel.insured, payouts, fitted.price, settings, train)
     notes += capital_notes
     if panel.has_outcomes:
@@ -150,13 +151,13 @@ def evaluate(
     metrics |= {"held_out": None, "train": train}
     rows: Iterable[pd.DataFrame] = [pd.DataFrame(columns=_HELD_OUT_COLUMNS)]
     if held:
-        unseen = score(held.panel, held.payout, settings)
+        unseen = score(held.panel, held.payout, settings.problem)
         by_zone, in_total = quality(held, unseen, settings, tracker)
         quoted = by_zone["quoted_premium"]
         figures = _zone_figures(unseen) | {"quoted_premium": quoted} | by_zone
         columns |= {f"held_out_{name}": pd.Series(v).where(held.panel.known) for name, v in figures.items()}
         metrics["held_out"] = (
-            totals(held.panel, unseen, settings, is_held_out=True)
+            totals(held.panel, unseen, settings.problem, is_held_out=True)
             | {"share_worse_off": held.panel.average(unseen.worse_off & (fitted.price.premium > 0))}
             | in_total
             | {
@@ -167,12 +168,12 @@ def evaluate(
         )
         metrics["should_not_be_sold"] = unseen.risk_reduction < 0 and train["mean_payout"] > 0
         if metrics["should_not_be_sold"]:
-            notes.append(do_not_sell(unseen.risk_reduction, settings.objective.label))
+            notes.append(do_not_sell(unseen.risk_reduction, settings.problem.objective.label))
         if "covers" in design.details:
             metrics["covers_by_fold"] = [details["covers"] for details in held.details]
         if held.rival:
-            metrics["side_by_side"] = beside_rival(held, held.rival, settings)
-        rows = _held_out_rows(held, unseen, settings.pricing.reinsures)
+            metrics["side_by_side"] = beside_rival(held, held.rival, settings.problem)
+        rows = _held_out_rows(held, unseen, settings.problem.pricing.reinsures)
     if settings.sheet is not None and settings.sheet.is_of_a_run:
         if settings.sheet.should_not_be_sold and metrics["caveat"]:
             metrics["should_not_be_sold"] = True
@@ -218,11 +219,11 @@ def do_not_sell(fall: float, measure: str) -> str:
 
 def _warnings(panel: Panel, design: Design, train: dict[str, Any], settings: Settings) -> list[str]:
     kept = design.details.get("share_of_cover_kept", 1.0)
-    if not settings.method.alters_sheets:
+    if not settings.alters_sheets:
         return []
     for key in (key for key in ("max_premium", "budget") if getattr(settings.pricing, key) == 0):
         return [f"Nothing is sold, since pricing.{key}=0 leaves no room for a premium. Raise it, or set it to null."]
-    if design.details.get("covers") == [] and settings.predictor.covers_alone and kept == 1:
+    if design.details.get("covers") == [] and settings.problem.predictor.covers_alone and kept == 1:
         return ["The weather has no skill: no cover predicts losses on the inner folds, so nothing is sold."]
     if kept < 0.5 and (design.details["break_even_correlation"] or design.details["skill_evidence"] < 2):
         found, needed = design.details["inner_correlation"], design.details["break_even_correlation"]
@@ -249,18 +250,18 @@ def _warnings(panel: Panel, design: Design, train: dict[str, Any], settings: Set
     return ["Even in sample these contracts do worse than no insurance."] * (train["risk_reduction"] < 0)
 
 
-def totals(panel: Panel, result: Score, settings: Settings, is_held_out: bool = False) -> dict[str, Any]:
+def totals(panel: Panel, result: Score, problem: Problem, is_held_out: bool = False) -> dict[str, Any]:
     price, share_worse_off, panel = result.price, panel.average(result.worse_off), panel.insured
     premium, payout = float(panel.weighted(price.premium)), float(panel.weighted(price.expected))
     layer = [*np.sum(price.layer * price.chance, axis=1).tolist(), price.recovery]
-    scenarios = 0 if is_held_out else settings.pricer.scenario_count(panel)
+    scenarios = 0 if is_held_out else problem.pricer.scenario_count(panel)
     return {
         "objective": result.objective,
         "objective_uninsured": result.objective_before,
         "risk_reduction": result.risk_reduction,
         "capital": result.price.capital_rate * panel.total_exposure,
         "capital_rate": result.price.capital_rate,
-        "capital_rests_on_one_period": not scenarios and settings.pricing.capital_rests_on_one_period(panel),
+        "capital_rests_on_one_period": not scenarios and problem.pricing.capital_rests_on_one_period(panel),
         "scenarios": scenarios,
         "mean_premium": premium,
         "max_premium": panel.largest(price.premium),
@@ -270,7 +271,7 @@ def totals(panel: Panel, result: Score, settings: Settings, is_held_out: bool = 
         "payout_frequency": float(panel.weighted(price.frequency)),
         "share_worse_off": share_worse_off,
         "zones_without_cover": int(np.sum(panel.known & (price.frequency == 0))),
-    } | (dict(zip(REINSURANCE, layer, strict=True)) if settings.pricing.reinsures else {})
+    } | (dict(zip(REINSURANCE, layer, strict=True)) if problem.pricing.reinsures else {})
 
 
 def _terms(contracts: Contracts) -> dict[str, Any]:

@@ -106,14 +106,24 @@ def refit_check(panel: Panel, settings: Settings, design: Design) -> tuple[dict[
     can_repeat = settings.optimizer.target is None or settings.optimizer.is_loadable
     if not can_repeat:
         settings = settings.replace(optimizer={"steps": settings.optimizer.steps})
-    if settings.is_sheet and (settings.sheet is not None or not settings.predictor.needs_outcomes):
+    if settings.is_sheet and (settings.sheet is not None or not settings.problem.predictor.needs_outcomes):
         can_repeat, again = False, design  # the folder does not hold what it started from
-    elif settings.method.target is None and settings.predictor.from_run is None and settings.predictor.needs_outcomes:
-        again = settings.method.design(panel, settings)
+    elif (
+        settings.method.target is None
+        and settings.predictor.from_run is None
+        and settings.problem.predictor.needs_outcomes
+    ):
+        again = settings.designer.design(panel, settings.problem)
     else:  # the folder does not hold what made the index, so only the contracts are fitted again
-        can_repeat, again = False, fit_contracts(panel, settings, design.index, QUIET, joint=False)
-    stored, refit = (score(panel, each.apply(panel.weather)[1], settings).risk_reduction for each in (design, again))
-    allowed = _JAGGED_SHORTFALL if settings.objective.is_minimax or settings.objective.can_stall else _SHORTFALL
+        can_repeat, again = False, fit_contracts(panel, settings.problem, design.index, QUIET, joint=False)
+    stored, refit = (
+        score(panel, each.apply(panel.weather)[1], settings.problem).risk_reduction for each in (design, again)
+    )
+    allowed = (
+        _JAGGED_SHORTFALL
+        if settings.problem.objective.is_minimax or settings.problem.objective.can_stall
+        else _SHORTFALL
+    )
     failures = []
     if can_repeat and refit - stored > max(allowed * abs(refit), _NOTICEABLE):
         failures.append(
@@ -140,6 +150,6 @@ def recompute_check(panel: Panel, settings: Settings, design: Design, stored: pd
     if (wrong := error > _TOLERANCE).any():
         zones = listing(fresh["zone"][wrong.any(axis=1)])
         failures.append(f"{listing(figures[wrong.any(axis=0)])} do not recompute from the contracts of {zones}.")
-    if settings.pricing.excess(panel, fresh["premium"].to_numpy()) > _TOLERANCE * settings.contract.cap:
+    if settings.problem.pricing.excess(panel, fresh["premium"].to_numpy()) > _TOLERANCE * settings.contract.cap:
         failures.append("The stored contracts cost more than the premium limit.")
     return float(error.max()), failures

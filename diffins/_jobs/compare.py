@@ -4,6 +4,7 @@ import os
 import time
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import pandas as pd
@@ -20,6 +21,7 @@ from .._evaluation.intervals import intervals
 from .._job_settings import Settings, idle_settings
 from .._methods.baselines import Strike
 from .._model.design import Design
+from .._model.problem import Problem
 from .._model.score import score
 from .._reading.table import Source, csv_bytes, source_name
 from .._runtime.job import job
@@ -64,16 +66,18 @@ def compare_with(
         if settings.compare.match_cost:
             notes.append("Under compare.match_cost no premium is capped: the strike method's cost is the one limit.")
 
-        slow = [name for name in methods if settings.with_method(name).method.slow]
+        slow = [name for name in methods if settings.with_method(name).designer.slow]
         sample = sample_of(panel, settings.compare.lp_cells, settings.seed) if slow else panel
         rounds = {"": (panel, settings, methods)}
         if len(sample.zones) < len(panel.zones):
             share = sample.total_exposure / panel.total_exposure
-            on_sample = settings.for_share(share).replace(data=settings.data.replace(clusters=None))
+            on_sample = settings.at(
+                {"pricing.budget": settings.problem.for_share(share).pricing.budget, "data.clusters": None}
+            )
             quick = [name for name in methods if name not in slow]
             rounds = {"": (panel, settings, quick), "sample": (sample, on_sample, methods)}
             notes.append(
-                f"{settings.with_method(slow[0]).method.label} is slow beyond compare.lp_cells="
+                f"{settings.with_method(slow[0]).designer.label} is slow beyond compare.lp_cells="
                 f"{settings.compare.lp_cells} observations, so it meets the other methods on a sample of "
                 f"{len(sample.zones):,} zones."
             )
@@ -96,8 +100,8 @@ def compare_with(
 def _able_methods(settings: Settings, notes: list[str]) -> list[str]:
     able = []
     for name in settings.compared_methods:
-        method = settings.with_method(name).method
-        if clashes := method.clashes(settings.at(method.requirements())):
+        method = settings.with_method(name).designer
+        if clashes := method.clashes(settings.at(method.requirements()).problem):
             notes.append(f"{method.label} is left out, as it cannot express {', '.join(clashes)}.")
         else:
             able.append(name)
@@ -120,7 +124,7 @@ def _rows(
     for name in methods:
         started, own = time.perf_counter(), settings.with_method(name).as_the_method_requires([])
         with logged(own, out, f"{label} {name}".strip()) as log:
-            designer: Any = at_strike_cost if settings.compare.match_cost else None
+            designer = partial(at_strike_cost, own) if settings.compare.match_cost else None
             _, held = fit_and_hold_out(
                 panel if own.data.extra_weather else panel.without_extra_weather(),
                 own,
@@ -132,8 +136,8 @@ def _rows(
             if held is None:
                 raise InputError("A comparison needs held-out periods. Give evaluate.folds=2 or more, and two periods.")
             seconds = time.perf_counter() - started
-            _, doubt = intervals(held.panel, held.payout, score(held.panel, held.payout, own), own, tracker)
-            row = figures(held.panel, held.payout, own) | {key: doubt[key] for key in _DOUBT}
+            _, doubt = intervals(held.panel, held.payout, score(held.panel, held.payout, own.problem), own, tracker)
+            row = figures(held.panel, held.payout, own.problem) | {key: doubt[key] for key in _DOUBT}
             quoted = held.panel.weighted(held.panel.summary(held.quoted).mean)
             row["cost_over_quoted"] = float(ratio(row["mean_premium"], quoted))
             log.results(own, {"held_out": row})
@@ -142,7 +146,7 @@ def _rows(
             rows.append(
                 {
                     "method": "none",
-                    **figures(held.panel, scaled(held.payout, units=0.0), settings),
+                    **figures(held.panel, scaled(held.payout, units=0.0), settings.problem),
                     **nothing,
                     "cost_over_quoted": 0.0,
                     "seconds": 0.0,
@@ -151,16 +155,15 @@ def _rows(
         shown = name if own.method.target_path is None else own.method.target_path.rpartition(".")[2]
         rows.append({"method": shown, **row, "seconds": seconds})
         results.append(held)
-    return with_equal_cost(rows, results, settings)
+    return with_equal_cost(rows, results, settings.problem)
 
 
-def at_strike_cost(panel: Panel, settings: Settings, tracker: Tracker) -> Design:
-    """The strike method with no premium limit, or another method given what that costs as its budget."""
-    unlimited = settings.pricing.replace(max_premium=None, budget=None)
-    status_quo = settings.with_method("strike").method.design(panel, settings.replace(pricing=unlimited))
-    if isinstance(settings.method, Strike):
+def at_strike_cost(settings: Settings, panel: Panel, problem: Problem, tracker: Tracker) -> Design:
+    """Design by the strike method with no premium limit, or by another with what that costs as its budget."""
+    unlimited = problem.changed(pricing={"max_premium": None, "budget": None})
+    status_quo = settings.with_method("strike").designer.design(panel, unlimited)
+    if isinstance(settings.designer, Strike):
         return status_quo
-    cost = panel.total_exposure * panel.weighted(
-        settings.replace(pricing=unlimited).pricer.price(panel, status_quo.apply(panel.weather)[1]).premium
-    )
-    return settings.method.design(panel, settings.replace(pricing=unlimited.replace(budget=float(cost))), tracker)
+    premium = unlimited.pricer.price(panel, status_quo.apply(panel.weather)[1]).premium
+    budget = float(panel.total_exposure * panel.weighted(premium))
+    return settings.designer.design(panel, unlimited.changed(pricing={"budget": budget}), tracker)

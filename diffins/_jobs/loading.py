@@ -59,7 +59,9 @@ def identity_of(panel: Panel, settings: Settings) -> dict[str, Any]:
             (settings.sheet.covers, settings.sheet.terms.to_csv(), settings.sheet.common), {}
         )
     if settings.objective.target is not None:
-        identity["the objective"] = digest("", {"risk": zone_risk(panel, settings.measure).astype(np.float32)})
+        identity["the objective"] = digest(
+            "", {"risk": zone_risk(panel, settings.problem.objective).astype(np.float32)}
+        )
     if not isinstance(settings.optimizer.target, str | None):
         identity[_OPTIMISER] = secrets.token_hex(8)
     # Not their model, since a requeued job gets whichever GPU is free.
@@ -89,7 +91,9 @@ def arrays(table: Source | None = None, weather: Source | None = None, **setting
         if chosen.evaluate.test:
             notes.append("These arrays hold every period, those of evaluate.test too. Only train holds periods out.")
         announce(notes)
-        return arrays_of(panel.with_covers(chosen.method.covers_for(panel, chosen, QUIET)), chosen)[0]
+        problem, method = chosen.problem, chosen.designer
+        panel = panel.with_covers(method.covers_for(panel, problem, QUIET))
+        return arrays_of(panel, problem, getattr(method, "trains_predictor", True))[0]
 
 
 def load_problem(
@@ -102,11 +106,11 @@ def load_problem(
         settings = for_sheets(settings, notes)
     if own.from_run is not None:
         return _from_earlier_run(table, weather, settings, notes)
-    if isinstance(own, PretrainedPredictor):
-        settings = settings.replace(predictor=own.replace(checkpoint=read_checkpoint(own.checkpoint)))
+    if isinstance(predictor := settings.problem.predictor, PretrainedPredictor):
+        settings = settings.replace(predictor=own.replace(checkpoint=read_checkpoint(predictor.checkpoint)))
     panel, settings = load_panel(table, weather, settings, notes, for_training=True)
     if not panel.has_outcomes:
-        if needs_outcomes or (settings.method.needs_outcomes and not isinstance(settings.method, LearnedMethod)):
+        if needs_outcomes or (settings.designer.needs_outcomes and not isinstance(settings.designer, LearnedMethod)):
             raise InputError(
                 f"{source_name(table)} has no outcomes, and with none only diffins train can design contracts, by its "
                 "default method. Name the column with data.crop_yield or data.loss."
@@ -116,8 +120,8 @@ def load_problem(
         raise InputError("A term sheet needs weather by date. Give it as a second table, and set data.date.")
     if settings.sheet is not None:
         settings.sheet.on(panel, settings.contract.cap)  # its mistakes are told of before any training
-    settings.predictor.check(panel)
-    notes += settings.predictor.warnings(panel)
+    settings.problem.predictor.check(panel)
+    notes += settings.problem.predictor.warnings(panel)
     return panel, settings
 
 
@@ -139,7 +143,7 @@ def _from_earlier_run(
         )
     if run.settings.is_sheet:
         raise InputError("predictor.from_run names a run that has a term sheet. To start from that, use sheet=.")
-    if isinstance(predictor, PretrainedPredictor):
+    if predictor.name == PretrainedPredictor.name:
         raise InputError("predictor.from_run names a run of predictor=pretrained. Start from its checkpoint instead.")
     panel, settings = load_panel(table, weather, settings, notes, for_training=True)
     _refuse_other_weather(earlier, panel)

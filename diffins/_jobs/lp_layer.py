@@ -28,5 +28,5 @@ class LPLayer(PanelLayer):
     ) -> None:
         super().__init__(
             Panel.of_arrays(losses, exposure, weights, observed),
-            Settings(**settings).at({"pricing.allocation": "equal", "contract.pooling": 0}),
+            Settings(**settings).at({"pricing.allocation": "equal", "contract.pooling": 0}).problem,
         )

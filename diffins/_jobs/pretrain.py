@@ -56,7 +56,7 @@ def pretrain_with(
     on_progress: Progress | None = None,
 ) -> None:
     settings = _checked(panels, settings)
-    assert isinstance(settings.method, LearnedMethod)
+    assert isinstance(settings.designer, LearnedMethod)
     with job(settings.compute) as hosts, output(out, "checkpoint", overwrite, resume) as result:
         refuse_unless_hosts_agree(hosts, settings.flat(), settings.compute)
         sources, rows = zip(*(_read(str(name), files, settings) for name, files in panels.items()), strict=True)
@@ -67,7 +67,7 @@ def pretrain_with(
             return
         with logged(settings, out) as log:
             tracker = Tracker("", on_progress, log.curves, None, result.checkpoints)
-            checkpoint = pretrained(panel, seen, settings, settings.method.trains_predictor, tracker)
+            checkpoint = pretrained(panel, seen, settings.problem, settings.designer.trains_predictor, tracker)
         if result.workspace:
             result.publish(_study(checkpoint, rows).files(settings) | checkpoint_files(checkpoint), identity=identity)
 
@@ -85,7 +85,7 @@ def _checked(panels: Mapping[str, Mapping[str, Any]], settings: Settings) -> Set
         raise InputError(
             f"Pretraining does not take {fixed[0]}. Each panel has its own data, and the network is fixed."
         )
-    if not isinstance(settings.method, LearnedMethod) or settings.contract.pieces > 1:
+    if not isinstance(settings.designer, LearnedMethod) or settings.contract.pieces > 1:
         raise InputError("Pretraining takes method=joint or two_stage, and contracts of one piece. Use those.")
     return settings.replace(predictor={"name": "sequence", "anchor": settings.predictor.anchor})
 
@@ -95,7 +95,7 @@ def _read(name: str, given: Mapping[str, Any], settings: Settings) -> tuple[Sour
     try:
         files = PanelFiles(**given)
         panel = load_panel(files.table, files.weather, settings.replace(data=files.data), notes)[0]
-        settings.predictor.check(panel)
+        settings.problem.predictor.check(panel)
         source = Source.of(name, panel)
     except InputError as error:
         raise InputError(f"In the panel {name!r}: {error}") from None

@@ -5,11 +5,12 @@ from pathlib import Path
 from typing import Any
 
 from .._common.errors import InputError
-from .._job_settings import FAMILIES, METHODS, Settings
+from .._common.options import TARGET
+from .._job_settings import FAMILIES, Settings
 from .._model.predictors.sequence import PretrainedPredictor
 from .._model.sheet.given import GivenSheet
 from .._reading.layout import DRY_RUN, SOIL_WATER, WATER_STRESS
-from .._settings import TARGET, Group
+from .._settings import Group
 from .._store.folder import Contents
 from .._store.run import StoredRun
 from .._store.sheet_file.reading import data_of_sheet, read_sheet
@@ -27,7 +28,7 @@ def on_basis(given: dict[str, Any]) -> Settings:
     if (source := given.get("sheet")) is None:
         return Settings(**given)
     if run := _earlier_run(source):
-        basis = _basis_of(run, ("predictor", "optimizer") * METHODS.build(given.get("method", {})).alters_sheets)
+        basis = _basis_of(run, ("predictor", "optimizer") * Settings(method=given.get("method", {})).alters_sheets)
     else:
         basis = {"data": {"date": "date"} | data_of_sheet(Path(source).expanduser())}
     for group, value in given.items():
@@ -47,7 +48,7 @@ def _basis_of(run: StoredRun, also: tuple[str, ...] = ()) -> dict[str, Any]:
 
 
 def for_sheets(settings: Settings, notes: list[str]) -> Settings:
-    contract, predictor = settings.contract, settings.predictor
+    contract, predictor = settings.contract, settings.problem.predictor
     others = {
         f"predictor={predictor.name}": not (predictor.covers_alone or isinstance(predictor, PretrainedPredictor))
         and predictor.name != Settings().predictor.name,
@@ -63,7 +64,7 @@ def for_sheets(settings: Settings, notes: list[str]) -> Settings:
             "any sheet=. Leave that setting out."
         )
     if not isinstance(predictor, PretrainedPredictor):
-        settings = settings.replace(predictor=predictor.values() | {"name": "covers"})
+        settings = settings.replace(predictor=settings.predictor.values() | {"name": "covers"})
     if settings.sheet is None:
         return settings
     sheet, data = _opened(settings, notes), settings.data
@@ -97,7 +98,7 @@ def _opened(settings: Settings, notes: list[str]) -> GivenSheet:
     sheet, panel, now = sheet_of(run), run.outcomes, settings.flat()
     has_outcomes = run.metrics["train"]["objective"] is not None
     periods = frozenset(name for name, seen in zip(panel.periods, panel.tally.has_outcomes, strict=True) if seen)
-    earlier = settings.replace(**_basis_of(run)).flat() | settings.method.requirements()
+    earlier = settings.replace(**_basis_of(run)).flat() | settings.designer.requirements()
     changed = [
         f"{key} from {value} to {now.get(key)}"
         for key, value in earlier.items()

@@ -61,25 +61,25 @@ def sweep_with(
     _refuse_untraced(settings, grid)
     points = [dict(zip(grid, values, strict=True)) for values in itertools.product(*grid.values())]
     notes = list(dict.fromkeys(note for point in points for note in idle_settings([settings.at(point)])))
-    assert isinstance(settings.method, LearnedMethod)
-    settings.method.check(settings)
-    together = settings.method.design_together
+    assert isinstance(settings.designer, LearnedMethod)
+    settings.designer.check(settings.problem)
+    together = settings.designer.design_together
     with job(settings.compute), output(out, "study", overwrite) as result:
         panel, settings = load_problem(table, weather, settings, notes)
-        problems = [settings.at(point) for point in points]
+        problems = [settings.at(point).problem for point in points]
         tracker = Tracker(on_progress=on_progress)
         designs, held = fit_folds(panel, settings, problems, tracker, notes, together)
         announce(notes)
         for number, (point, problem, design) in enumerate(zip(points, problems, designs, strict=True)):
-            figures = {}
+            own, figures = settings.at(point), {}
             if held:
                 unseen = held[number].panel
                 figures["held_out"] = totals(unseen, score(unseen, held[number].payout, problem), problem, True)
             figures["train"] = totals(panel, design.score, problem)
             point |= {f"{name}_{key}": part[key] for name, part in figures.items() for key in _FIGURES if key in part}
-            with logged(problem, out, str(number)) as log:
+            with logged(own, out, str(number)) as log:
                 log.curves("all periods", design.state["history"])
-                log.results(problem, figures)
+                log.results(own, figures)
         rows = with_caveat(pd.DataFrame(points), settings.caveat(panel))
         announce(idle_in_sweep(rows, list(grid)))
         result.publish(sweep_study(f"A sweep on {source_name(table)}", rows, list(grid), notes).files(settings))
@@ -89,9 +89,9 @@ def sweep_with(
 def _refuse_untraced(settings: Settings, grid: Mapping[str, Sequence[float]]) -> None:
     if not grid or not all(np.ndim(values) == 1 and len(values) for values in grid.values()):
         raise InputError("A sweep needs a list of values for each key, as in pricing.max_premium=0.02,0.05.")
-    obstacles = [key for key in grid if key not in TRACED] + settings.fits_contracts_last
+    obstacles = [key for key in grid if key not in TRACED] + settings.problem.fits_contracts_last
     others = {
-        f"method={settings.method.name}": not isinstance(settings.method, LearnedMethod),
+        f"method={settings.method.name}": not isinstance(settings.designer, LearnedMethod),
         "predictor.l1=auto": settings.predictor.l1 == "auto",
         "seeds under data.clusters": "seed" in grid and settings.data.clusters is not None,
         "a term sheet": settings.is_sheet,

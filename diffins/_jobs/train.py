@@ -79,7 +79,7 @@ def train_with(
             raise InputError("resume=true needs out=, the folder of the run to continue.")
         notes = idle_settings([settings])
         settings = settings.as_the_method_requires(notes)
-        settings.method.check(settings)
+        settings.designer.check(settings.problem)
         with output(out, "run", overwrite, resume) as result:
             with timed("reading"):
                 panel, settings = load_problem(table, weather, settings, notes, needs_outcomes=False)

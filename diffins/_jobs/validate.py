@@ -73,7 +73,7 @@ def validate(
         **gradients,
         "recompute_error": recompute_error,
         "by_across": by_across,
-        "left_out": beyond_the_lp(settings.at({"pricing.allocation": "equal"})),
+        "left_out": beyond_the_lp(settings.at({"pricing.allocation": "equal"}).problem),
         "whole_run": len(sample.zones) == len(panel.zones),
         "zones": sample.zones,
         "gradient_zones": small.zones,
@@ -103,9 +103,6 @@ def _stored_check(run: StoredRun) -> tuple[Design, float, list[str]]:
 
 def _lp_problem(panel: Panel, sample: Panel, settings: Settings, across: str) -> Problem:
     """The run's problem on a sample, stripped to what the LP can express."""
-    plain = nearest_for_lp(settings.as_ramp).for_share(sample.total_exposure / panel.total_exposure)
-    return plain.replace(
-        objective=plain.objective.replace(across=across),
-        contract=plain.contract.replace(pooling=0),
-        optimizer={"steps": plain.optimizer.steps, "learning_rate": plain.optimizer.learning_rate},
-    )
+    plain = nearest_for_lp(settings.problem.as_ramp).for_share(sample.total_exposure / panel.total_exposure)
+    usual_loop = {"code": None, "batch_zones": None, "early_stopping": None, "least_squares_steps": "auto"}
+    return plain.changed(objective={"across": across}, contract={"pooling": 0}, optimizer=usual_loop)

@@ -272,28 +272,26 @@ class Arrays(eqx.Module):
         return result, result.own_premium + capital_charge(result.totals, self._config, step) * result.basis
 
 
-def arrays_of(panel: Panel, settings: Any) -> tuple[Arrays, Index]:
+def arrays_of(panel: Panel, problem: Problem, joint: bool = True) -> tuple[Arrays, Index]:
     """Make the arrays, and the index that a trained module then goes into. A held-out period has no column at all."""
-    predictor, kept, linear = settings.predictor, panel.weather.visible, _linear_like(settings.predictor)
-    settings.measure.check(panel)
+    predictor, kept, linear = problem.predictor, panel.weather.visible, _linear_like(problem.predictor)
+    problem.objective.check(panel)
     index = _linear_index(panel, linear, inner_folds(panel, linear.inner_fold_count), measured_in(panel))
-    setup = start(panel, index, Solver.of(panel, settings.replace(predictor=linear, optimizer={}), joint=True))
+    plain = replace(problem, predictor=linear).changed(optimizer={"code": None})
+    setup = start(panel, index, Solver.of(panel, plain, joint=True))
     derived = fetch(_Standardised.of(panel.exposure, setup), widened=False)
     zones, periods = _only(derived.zones, derived.periods, kept)
 
-    joint = predictor.trainable and getattr(settings.method, "trains_predictor", True)
-    solver, needs_the_host = (
-        Solver.of(panel, settings, joint),
-        (*predictor.needs_the_host(), *settings.fits_contracts_last),
-    )
-    solver = replace(solver, plan=solver.plan._replace(keeps_inputs=joint))
-    raw, weights = RawPanel.of(panel, settings.data.trend, predictor.membership(panel)), panel.period_weight[kept]
+    solver = Solver.of(panel, problem, joint and predictor.trainable)
+    solver = replace(solver, plan=solver.plan._replace(keeps_inputs=solver.is_joint))
+    raw, weights = RawPanel.of(panel, problem.trend, predictor.membership(panel)), panel.period_weight[kept]
+    from_all = {"data.detrend": panel.raw_features or panel.raw_series, "data.clusters": panel.sites != panel.zones}
     arrays = Arrays(
         *(weights, weights, raw, solver.for_predictor(linear) if predictor.needs_the_host() else solver),
         _names=(Names.of(tuple(panel.zones)), Names.of(tuple(np.array(panel.periods)[kept].tolist()))),
         _standardised=derived._replace(zones=zones, periods=periods),
-        _needs_the_host=needs_the_host,
-        _rests_on_all_periods=tuple(f"data.{key}" for key in ("detrend", "clusters") if getattr(settings.data, key)),
+        _needs_the_host=(*predictor.needs_the_host(), *problem.fits_contracts_last),
+        _rests_on_all_periods=tuple(key for key, is_set in from_all.items() if is_set),
     )
     with jax.enable_x64(False):
         return jax.tree.map(lambda leaf: jnp.asarray(np.asarray(leaf)), arrays), index

@@ -75,7 +75,7 @@ def fit(arrays: Arrays, predictor: Any = None, key: PRNGKeyArray | None = None) 
         return _fit(raw, arrays.period_weights, solver, None, None)
     if not isinstance(predictor, eqx.Module):
         raise InputError(f"fit takes an Equinox module, not {predictor!r}. Name a built-in one in diffins.arrays.")
-    own = CustomPredictor(**solver.predictor.model_dump(include={"scaling", "components"}))
+    own = CustomPredictor(solver.predictor.scaling, solver.predictor.components)
     weights = eqx.filter(Custom(predictor), eqx.is_inexact_array)
     return _fit(raw, arrays.period_weights, solver.for_predictor(own), weights, structure_of(Custom(predictor)))
 

@@ -10,7 +10,7 @@ from jaxtyping import Float
 
 from .._common.arrays import Array, PerZone, Scalar
 from .._common.errors import InputError
-from .._settings import TARGET, Optimizer
+from .._common.options import UsersCode
 from .state import Hyperparameters, Parameters, SharedParameters, StaticConfig, ZoneMultipliers, Zones
 
 
@@ -152,12 +152,9 @@ class DecayingAdam(Optimiser):
 class UsersOptimiser(Optimiser):
     """Its updates are applied as they are: any schedule is its own."""
 
-    settings: Optimizer
+    code: UsersCode
 
     may_search_lines: ClassVar[bool] = True
-
-    def __hash__(self) -> int:
-        return hash(self.settings.target_path)  # its options may be lists; equality tells them apart
 
     def init(self, params: Parameters, hyper: Hyperparameters) -> optax.OptState:
         return self._built(hyper.learning_rate).init(params)
@@ -169,21 +166,13 @@ class UsersOptimiser(Optimiser):
         return self._built(hyper.learning_rate).update(descent.scaled_gradient, state, params, **extras)
 
     def _built(self, learning_rate: Scalar) -> optax.GradientTransformationExtraArgs:
-        built, remedy = self.settings.loaded_target(), "Give an optax optimiser, or a function that makes one."
+        built, remedy = self.code.loaded, "Give an optax optimiser, or a function that makes one."
         if callable(built):
-            arguments = self.settings.arguments_for(built, learning_rate=learning_rate)
+            arguments = self.code.arguments(learning_rate=learning_rate)
             try:
                 built = built(**arguments)
             except Exception as error:
-                raise InputError(f"The optimiser {self.settings.target_path} fails ({error}). {remedy}") from error
+                raise InputError(f"The optimiser {self.code.path} fails ({error}). {remedy}") from error
         if not isinstance(built, optax.GradientTransformation):
-            raise InputError(f"The optimiser {self.settings.target_path} is a {type(built).__name__}. {remedy}")
+            raise InputError(f"The optimiser {self.code.path} is a {type(built).__name__}. {remedy}")
         return optax.with_extra_args_support(built)
-
-
-def optimiser_for(settings: Optimizer, minimax: bool) -> Optimiser:
-    if settings.target is None:
-        return DecayingAdam(minimax)
-    return UsersOptimiser(
-        settings.replace(**Optimizer().values() | {TARGET: settings.target})
-    )  # the loop applies the rest

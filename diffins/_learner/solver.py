@@ -1,7 +1,7 @@
 """Every default of the learner, and the `Solver` that carries those and the settings through its three stages."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from operator import attrgetter
 from typing import Any, NamedTuple, Self
 
@@ -18,7 +18,7 @@ from .._model.predictors import AbstractPredictor
 from .._model.predictors.custom import measured_in
 from .._model.problem import Problem
 from .._model.projection import Limits
-from .moves import optimiser_for
+from .moves import DecayingAdam, UsersOptimiser
 from .state import StaticConfig
 
 
@@ -133,14 +133,6 @@ class Plan(NamedTuple):
     keeps_inputs: bool  # of the predictor
 
 
-@dataclass(frozen=True)
-class _Chosen:
-    predictor: AbstractPredictor
-
-    def __hash__(self) -> int:
-        return hash(self.predictor.name)  # a user's options may be lists; equality tells them apart
-
-
 class Solver(eqx.Module):
     """All that the stages need of the settings, as a PyTree. Only `numbers` and `limits` have leaves."""
 
@@ -148,7 +140,7 @@ class Solver(eqx.Module):
     limits: Limits
     config: StaticConfig = eqx.field(static=True)
     plan: Plan = eqx.field(static=True)
-    chosen: _Chosen = eqx.field(static=True)
+    predictor: AbstractPredictor = eqx.field(static=True)
     is_joint: bool = eqx.field(static=True)
     start: Start = eqx.field(static=True)
     ramp_length: float = eqx.field(static=True)
@@ -183,7 +175,9 @@ class Solver(eqx.Module):
             uncertainty=limits.with_uncertainty,
             flat_sums=flat_sums and not contract.limits_frequency,
             structure=None,
-            optimiser=optimiser_for(problem.optimizer, problem.objective.is_minimax),
+            optimiser=UsersOptimiser(code)
+            if (code := problem.optimizer.code)
+            else DecayingAdam(problem.objective.is_minimax),
         )
         pooling, l1 = (
             -1 if contract.pooling == "auto" else contract.pooling,
@@ -195,7 +189,7 @@ class Solver(eqx.Module):
             limits,
             config,
             plan,
-            _Chosen(predictor),
+            predictor,
             is_joint=joint,
             start=start,
             ramp_length=Schedule.first_ramp_length
@@ -209,16 +203,12 @@ class Solver(eqx.Module):
             first_seed=problem.seed,
         )
 
-    @property
-    def predictor(self) -> AbstractPredictor:
-        return self.chosen.predictor
-
     def with_numbers(self, numbers: dict[str, Any]) -> Self:
         """Change real-valued settings, each named without its group. One that is switched off stays so."""
         places: dict[str, Callable] = {name: attrgetter(f"limits.{name}") for name in ("max_premium", "budget")}
         places |= {name: attrgetter(f"numbers.{name}") for name in Numbers._fields}
         for group in ("objective", "pricing"):
-            own = [name for name, value in getattr(self.limits, group) if isinstance(value, jax.Array)]
+            own = [name for name, value in vars(getattr(self.limits, group)).items() if isinstance(value, jax.Array)]
             places |= {name: attrgetter(f"limits.{group}.{name}") for name in own}
         is_on = {"pooling": self.plan.pooled, "l1": self.config.l1, "uncertainty_loading": self.config.uncertainty}
         known, solver = [name for name in places if is_on.get(name, name != "seed")], self
@@ -229,7 +219,7 @@ class Solver(eqx.Module):
         return solver
 
     def for_predictor(self, predictor: AbstractPredictor) -> Self:
-        return replace(self, chosen=_Chosen(predictor), config=replace(self.config, l1=False))
+        return replace(self, predictor=predictor, config=replace(self.config, l1=False))
 
     def for_joint_training(self, **changes: Any) -> Self:
         plan = self.plan._replace(keeps_inputs=True, **changes)

@@ -1,8 +1,12 @@
 """What every method provides."""
 
+from dataclasses import fields
 from typing import Any, ClassVar
 
+import equinox as eqx
+
 from .._common.errors import InputError
+from .._common.options import TARGET
 from .._common.tracker import QUIET, Tracker
 from .._data.panel import Panel
 from .._model.covers.search import CoverSearch, TrainingSet
@@ -10,15 +14,25 @@ from .._model.covers.smooth import CoverDraft
 from .._model.covers.written import Covers, perils_of
 from .._model.design import Design
 from .._model.problem import Problem
-from .._settings import MethodSettings
 
 # What the published methods price on: the periods that have outcomes, and nothing else.
 OBSERVED_PRICES = {"pricing.scenarios": 0, "data.extra_weather": False}
 
 
-class AbstractMethod(MethodSettings):
+def keys_of(problem: Problem, group: str) -> set[str]:
+    """Name the settings that a part of the problem was made from."""
+    part = getattr(problem, group)
+    options = part.code.options if getattr(part, "code", None) else ()
+    return {f"{group}.{key}" for key in ("name", TARGET, *options, *(field.name for field in fields(part)))}
+
+
+class AbstractMethod(eqx.Module):
     """A subclass needs a `name` and `fit`."""
 
+    name: ClassVar[str]
+    needs_outcomes: ClassVar[bool] = True
+    # Whether it may change the terms of a sheet that is given.
+    alters_sheets: ClassVar[bool] = True
     # Whether a comparison should run it on only a sample of a large panel's zones.
     slow: ClassVar[bool] = False
     # Whether several of its fits may be under way at once, each in a thread.
@@ -47,7 +61,7 @@ class AbstractMethod(MethodSettings):
             {"contract.pooling"} if problem.contract.pooling != 0 else set()
         )
         if problem.predictor.closed_form and not problem.predictor.trains_networks:
-            unused |= {"predictor.bags", "predictor.anchor", *(f"optimizer.{k}" for k in problem.optimizer.values())}
+            unused |= {"predictor.bags", "predictor.anchor", *keys_of(problem, "optimizer")}
         return unused
 
     @property
@@ -95,7 +109,7 @@ class AbstractMethod(MethodSettings):
     @staticmethod
     def keys_of_the_predictor(problem: Problem) -> set[str]:
         """For `unused`, in a method that has a regression of its own unless the predictions are given."""
-        keys = {group.prefix() + key for group in (problem.predictor, problem.optimizer) for key in group.values()}
+        keys = keys_of(problem, "predictor") | keys_of(problem, "optimizer")
         keys -= {"predictor.covers", "predictor.from_run"}
         return keys if problem.predictor.trainable and not problem.predictor.covers_alone else keys - {"predictor.name"}
 

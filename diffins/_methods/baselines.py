@@ -41,7 +41,7 @@ from .sheet_pricing import at_percentiles
 class PercentileMethod(AbstractMethod):
     """What practitioners often sell: a least-squares index under a ramp between two percentiles, with no training."""
 
-    name: str = "percentile"
+    name = "percentile"
 
     # It pays about one season in three, and in full one in twelve. Trained contracts have limits of about this size.
     ramp: ClassVar[Ramp] = Ramp(0.68, 0.92, 1.5)
@@ -74,7 +74,7 @@ class Baseline(AbstractMethod):
     All zones share the ramp's trigger, exit and limit. A zone for which it is too dear has its limit cut.
     """
 
-    name: str = "baseline"
+    name = "baseline"
 
     features: ClassVar[int] = 3
     # Beyond this many, only those most correlated with the loss are tried, which bounds the search at 10,000 fits.
@@ -162,7 +162,7 @@ _HALVINGS = 40  # of the range of strikes, which leaves a part in 10¹²
 class Strike(AbstractMethod):
     """The status quo of Chantarat et al.: a regression for each zone, paying the predicted loss above a strike."""
 
-    name: str = "strike"
+    name = "strike"
     strikes: Annotated[tuple[float, ...], BeforeValidator(as_tuple), Field(min_length=1)] = (0.1, 0.15, 0.2, 0.25, 0.3)
     selection: Annotated[float, Field(ge=0, lt=1)] = 0.25
 

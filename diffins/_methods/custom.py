@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from .._common.errors import DiffinsError, InputError
+from .._common.options import CUSTOM, UsersCode, failure_in_user_code
 from .._common.tracker import Tracker
 from .._data.panel import Panel
 from .._data.splits import inner_folds
@@ -18,20 +19,20 @@ from .._model.predictors import FirstFit
 from .._model.predictors.custom import with_module
 from .._model.predictors.linear import LinearPredictor
 from .._model.problem import Problem
-from .._settings import CUSTOM, failure_in_user_code
 from .base import AbstractMethod
 from .learned import safeguarded
 from .training import fit_contracts
 
 
 class CustomMethod(AbstractMethod):
-    name: str = CUSTOM
+    name = CUSTOM
+    code: UsersCode
 
     runs_beside_others: ClassVar[bool] = False
 
     @property
     def label(self) -> str:
-        return f"The method {self.target_path}"
+        return f"The method {self.code.path}"
 
     def unused(self, problem: Problem) -> set[str]:
         keys = {"optimizer.least_squares_steps", "optimizer.batch_zones", "optimizer.early_stopping"}
@@ -52,10 +53,9 @@ class CustomMethod(AbstractMethod):
             design = Design(index, contracts, panel.zone_of_site, score=score, predicted=predicted)
 
         # The checks on inner folds run the whole method four times more, so `auto` leaves them out.
-        checked = problem.replace(
-            predictor=LinearPredictor(),
-            contract=problem.contract.replace(withdraw=problem.contract.withdraw is True),
-            pricing=problem.pricing.replace(cross_fit=problem.pricing.cross_fit is True),
+        checked = replace(problem, predictor=LinearPredictor()).changed(
+            contract={"withdraw": problem.contract.withdraw is True},
+            pricing={"cross_fit": problem.pricing.cross_fit is True},
         )
         if not (checked.contract.withdraws or checked.pricing.cross_fit):
             return design
@@ -64,14 +64,14 @@ class CustomMethod(AbstractMethod):
         return safeguarded(panel, checked, FirstFit(index, inner), design, tracker)
 
     def _trained(self, panel: Panel, problem: Problem) -> tuple[Index, ContractTerms | None]:
-        function, (arrays, index) = self.loaded_target(), arrays_of(panel, problem)
+        function, (arrays, index) = self.code.loaded, arrays_of(panel, problem)
         remedy = "It must take the arrays, and return an Equinox module, or that and its contracts."
         if not callable(function):
             raise InputError(f"{self.label} cannot be called. {remedy}")
         offered: dict[str, Any] = {"key": jax.random.key(problem.seed)}
         if problem.predictor.name == CUSTOM:
             offered["predictor"] = problem.predictor.rebuilt(index, len(panel.sites), problem.seed).module
-        arguments = self.arguments_for(function, **offered)
+        arguments = self.code.arguments(**offered)
         try:
             result = function(arrays, **arguments)
         except DiffinsError:

@@ -24,7 +24,7 @@ from .._model.projection import Limits, Ramp, between, projected
 from .._model.score import fall, score
 from .._runtime.arrays import ZoneArray
 from .._runtime.side_by_side import side_by_side
-from .base import AbstractMethod
+from .base import AbstractMethod, keys_of
 from .sheet_learning import learned_sheet
 from .training import fit_contracts, fit_least_squares, fit_predictor, unfetched_fit
 
@@ -44,7 +44,7 @@ class L1Penalty:
             return fit(panel, problem, tracker)
 
         def unseen_risk(l1: float) -> float:
-            trial, payouts = problem.replace(predictor=problem.predictor.replace(l1=l1, bags=1)), panel.loss
+            trial, payouts = problem.changed(predictor={"l1": l1, "bags": 1}), panel.loss
             folds = inner_folds(panel, cls.folds)
 
             def without(number: int) -> Design:
@@ -57,7 +57,7 @@ class L1Penalty:
             return score(panel, payouts, problem).objective
 
         l1 = min(cls.candidates, key=unseen_risk)
-        design = fit(panel, problem.replace(predictor=problem.predictor.replace(l1=l1)), tracker)
+        design = fit(panel, problem.changed(predictor={"l1": l1}), tracker)
         return replace(design, details=design.details | {"l1": l1})
 
 
@@ -149,7 +149,7 @@ class LearnedMethod(AbstractMethod):
             return set() if self.trains_predictor else {"predictor.bags", "predictor.anchor"}
         idle = {"optimizer.least_squares_steps"} if predictor.closed_form else set()
         if not predictor.trainable:
-            keys = {f"predictor.{key}" for key in predictor.known_keys() if key != "name"}
+            keys = keys_of(problem, "predictor") - {"predictor.name"}
             return idle | of_gradients | keys | {"pricing.cross_fit"}
         if predictor.closed_form and not (self.trains_predictor and predictor.needs_outcomes):
             return idle | of_gradients | {"predictor.bags", "predictor.anchor"}
@@ -187,10 +187,10 @@ def fit_networks(problem: Problem, tracker: Tracker, starts: list[tuple[Panel, I
 
 
 def for_network(problem: Problem, number: int) -> Problem:
-    optimizer = problem.optimizer.replace(batch_zones=problem.optimizer.batch_zones or PerilNetwork.batch_zones)
-    if optimizer.least_squares_steps == "auto":
-        optimizer = optimizer.replace(least_squares_steps=PerilNetwork.steps)
-    return problem.replace(optimizer=optimizer).for_member(number)
+    optimizer: dict = {"batch_zones": problem.optimizer.batch_zones or PerilNetwork.batch_zones}
+    if problem.optimizer.least_squares_steps == "auto":
+        optimizer["least_squares_steps"] = PerilNetwork.steps
+    return problem.changed(optimizer=optimizer).for_member(number)
 
 
 def least_squares_index(panel: Panel, problem: Problem, fit: FirstFit, tracker: Tracker) -> Index:
@@ -222,7 +222,7 @@ def bagged(members: list[Index]) -> Index:
 class TwoStage(LearnedMethod):
     """A least-squares predictor, then the contracts by gradient descent."""
 
-    name: str = "two_stage"
+    name = "two_stage"
 
     trains_predictor: ClassVar[bool] = False
 
@@ -230,7 +230,7 @@ class TwoStage(LearnedMethod):
 class Joint(LearnedMethod):
     """A least-squares predictor, trained further together with the contracts."""
 
-    name: str = "joint"
+    name = "joint"
 
     trains_predictor: ClassVar[bool] = True
 
@@ -241,7 +241,7 @@ class Joint(LearnedMethod):
         """Where the covers are the whole index, their windows and thresholds are trained with the contracts."""
         if not problem.predictor.covers_alone or problem.is_sheet:  # a sheet's are trained with its strikes
             return draft
-        free = problem.replace(contract=problem.contract.replace(min_frequency=0, max_frequency=1))
+        free = problem.changed(contract={"min_frequency": 0, "max_frequency": 1})
         trained = fit_predictor(panel, free, draft.as_index(panel), tracker.within("covers")).module
         return replace(draft, terms=trained.terms, weights=trained.weights)
 

@@ -2,19 +2,19 @@
 
 from typing import Any, ClassVar, Literal
 
+from .._common.options import Count
 from .._common.tracker import Tracker
 from .._data.panel import Panel
 from .._model.design import Design
 from .._model.problem import Problem
 from .._model.projection import project
-from .._settings import Count
 from .base import OBSERVED_PRICES, AbstractMethod
 from .learned import first_fit, least_squares_index
 from .linear_program import beyond_the_lp
 
 
 class LP(AbstractMethod):
-    name: str = "lp"
+    name = "lp"
     solver: Literal["clarabel", "highs"] = "clarabel"
     max_cells: Count = 200_000
 

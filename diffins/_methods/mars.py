@@ -14,6 +14,7 @@ import numpy as np
 from jaxtyping import Float, Int, Integer
 
 from .._common.arrays import Array, PerCell, PerZone, Scalar, ratio
+from .._common.options import Count, recast
 from .._common.tracker import Tracker
 from .._data.panel import Panel
 from .._data.splits import in_one_block
@@ -30,8 +31,7 @@ from .._model.projection import project
 from .._runtime.arrays import fetch
 from .._runtime.block_runner import Common
 from .._runtime.programs import program
-from .._settings import Count, PredictorSettings
-from .base import OBSERVED_PRICES, AbstractMethod
+from .base import OBSERVED_PRICES, AbstractMethod, keys_of
 from .learned import L1Penalty
 from .training import set_up
 
@@ -39,7 +39,7 @@ _NEGLIGIBLE_SMOOTHING = 1e-5  # below what float32 tells apart in a risk
 
 
 class MARS(AbstractMethod):
-    name: str = "mars"
+    name = "mars"
     iterations: Count = 500
     max_cells: Count = 200_000
 
@@ -68,8 +68,8 @@ class MARS(AbstractMethod):
         )
 
     def unused(self, problem: Problem) -> set[str]:
-        own_keys = problem.predictor.values().keys() - set(PredictorSettings.known_keys())
-        return (super().unused(problem) - {"predictor.bags"}) | {f"predictor.{key}" for key in own_keys}
+        own_keys = keys_of(problem, "predictor") - keys_of(replace(problem, predictor=LinearPredictor()), "predictor")
+        return (super().unused(problem) - {"predictor.bags"}) | own_keys
 
 
 class SearchState(NamedTuple):
@@ -147,11 +147,9 @@ def search(
     panel: Panel, problem: Problem, iterations: int, tracker: Tracker, stop_after: int | None = None
 ) -> tuple[Index, np.ndarray]:
     """The index that was searched over, and each seed's best coefficients."""
-    shared = {key: value for key, value in problem.predictor.values().items() if key in LinearPredictor.known_keys()}
-    del shared["name"]
     if not problem.predictor.trainable:  # a given prediction is paid on as it stands, whatever the season
         panel = replace(panel, seasons=[], season=0 * panel.season)
-    index = LinearPredictor(**shared).fit(panel, problem.seed).index
+    index = recast(problem.predictor, LinearPredictor).fit(panel, problem.seed).index
     panel = in_one_block(panel, np.arange(len(panel.zones)))
     setup = set_up(panel, problem, index, joint=True)
     seeds, size = problem.predictor.bags, index.transform.size + 1

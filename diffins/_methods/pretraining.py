@@ -21,14 +21,14 @@ from .._model.design import Design
 from .._model.evidence import evidence
 from .._model.index import Bag, Index
 from .._model.index.index import Transform
-from .._model.index.preprocessing import standardised
+from .._model.index.preprocessing import Preprocessing, standardised
 from .._model.network import SeasonPerils
 from .._model.predictors import FirstFit
 from .._model.predictors.sequence import bag_of_networks
 from .._model.problem import Problem
 from .._model.projection import Ramp
 from .._runtime.programs import over_zones
-from .._settings import Compute, PredictorSettings
+from .._settings import Compute
 from .learned import fit_networks, for_network
 from .training import fit_contracts, fit_predictor
 
@@ -93,7 +93,7 @@ class ReadyPerils(Transform):
 
 
 def index_without_a_network(panel: Panel) -> Index:
-    return replace(standardised(panel, PredictorSettings()), transform=ReadyPerils(len(panel.feature_names)))
+    return replace(standardised(panel, Preprocessing()), transform=ReadyPerils(len(panel.feature_names)))
 
 
 def pretrained(panel: Panel, seen: list[Seen], problem: Problem, joint: bool, tracker: Tracker) -> Checkpoint:

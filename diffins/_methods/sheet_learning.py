@@ -143,9 +143,7 @@ def learned_sheet(
         pretrained = method.design(panel.tested, problem.as_ramp, tracker.within("pretrained index"))
         taught = _with_predicted_losses(panel, pretrained.index)
         covers = problem.predictor.covers or CoversPredictor().covers
-        problem = problem.model_copy(
-            update={"predictor": CoversPredictor(anchor=problem.predictor.anchor, covers=covers)}
-        )
+        problem = replace(problem, predictor=CoversPredictor(anchor=problem.predictor.anchor, covers=covers))
     given = problem.sheet and problem.sheet.on(panel, problem.contract.cap)
     start = given or of_covers(method.covers_for(taught.tested, problem, tracker), len(panel.sites))
     learning = _Learning(panel, replace(taught, yields=None), problem, tracker, given, pretrained)
@@ -247,7 +245,7 @@ class _Learning:
 
     def _share_sold(self, sheet: Sheet, unseen: ZoneArray | None) -> tuple[np.ndarray, dict]:
         """Of each zone's cover, by the rule of every other design. One with no outcomes gets the others' mean."""
-        panel, measure = self.taught.tested, self.problem.measure.for_tracing()
+        panel, measure = self.taught.tested, self.problem.objective
         if self.pretrained:  # it is sold no more widely than that index itself would be
             own = priced(panel, self.problem, sheet).score.price.premium
             share = np.where(own > 0, ratio(self.pretrained.score.price.premium, own).clip(0, 1), 1.0)

@@ -69,7 +69,7 @@ def at_percentiles(panel: Panel, problem: Problem, covers: Sheet) -> Design:
 class AsWritten(AbstractMethod):
     """A term sheet that is given, priced and scored as it stands."""
 
-    name: str = "as_written"
+    name = "as_written"
 
     needs_outcomes: ClassVar[bool] = False
     makes_sheets: ClassVar[bool] = True

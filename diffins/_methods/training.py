@@ -44,7 +44,7 @@ def set_up(
     sheet: Sheet | None = None,
 ) -> Setup:
     """Check the losses, make the choices that need the host, and `start`."""
-    problem.measure.check(panel)
+    problem.objective.check(panel)
     solver, extent = Solver.of(panel, problem, joint, surrogate, first), None
     if problem.contract.limits_frequency:
         extent = trigger_range(panel, index.predict(panel.weather), problem.contract)
@@ -66,7 +66,7 @@ def _convolves(index: Index, panel: Panel) -> bool:
 def fit_least_squares(panel: Panel, problem: Problem, index: Index, tracker: Tracker) -> Index:
     """Fit a predictor that has no closed form, by the same loop with the contracts switched off."""
 
-    unpriced = problem.replace(pricing=problem.pricing.replace(scenarios=0))  # so no seasons are simulated
+    unpriced = problem.changed(pricing={"scenarios": 0})  # so no seasons are simulated
 
     def prepared(panel: Panel) -> Setup:
         return in_batches(for_least_squares(set_up(panel, unpriced, index, joint=True)), problem.optimizer.batch_zones)
@@ -128,7 +128,7 @@ def _score(trial: Panel, unseen: Panel, problem: Problem, index: Index, setup: S
     predicted = index.predict(unseen.weather)
     if setup.config.only_squares:
         return float(_squared_error(unseen, predicted, index.gain[unseen.site]))
-    on_these_periods = problem.replace(pricing=problem.pricing.replace(scenarios=0))
+    on_these_periods = problem.changed(pricing={"scenarios": 0})
     return score(unseen, contracts_at(setup, end).payouts(predicted), on_these_periods).objective
 
 

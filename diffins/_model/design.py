@@ -27,7 +27,7 @@ class Design:
     def fetched(self, panel: Panel, problem: Any) -> "Design":
         """The learner leaves contracts and figures on the devices, in case another program takes them from there."""
         contracts, details, score = fetch((self.contracts, self.details, self.score))
-        score.check(panel, problem.measure, lambda: contracts.payouts(self.index.predict(panel.weather)))
+        score.check(panel, problem.objective, lambda: contracts.payouts(self.index.predict(panel.weather)))
         details = {key: x.item() if isinstance(x, np.generic) else x for key, x in details.items()}
         return replace(self, contracts=contracts, details=details, score=score, seasons=None)
 

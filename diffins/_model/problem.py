@@ -1,44 +1,61 @@
-"""A design problem: the chosen predictor, objective and pricing rule, with the limits on the contracts."""
+"""A design problem: the chosen predictor, objective and pricing rule, with the rules for contracts and training."""
 
-from typing import Annotated, Self
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
-from pydantic import BeforeValidator, Field, SerializeAsAny, model_validator
-
-from .._common.errors import InputError
-from .._settings import ProblemSchema
-from .objectives import OBJECTIVES, AbstractObjective
-from .predictors import PREDICTORS, AbstractPredictor
-from .pricing import PRICING_RULES, AbstractPricing
+from .._common.options import Auto, UsersCode
+from .objectives import AbstractObjective
+from .predictors import AbstractPredictor
+from .pricing import AbstractPricing
 
 
-class Problem(ProblemSchema):
-    """Everything that a method needs besides a panel."""
-
-    predictor: Annotated[SerializeAsAny[AbstractPredictor], BeforeValidator(PREDICTORS.build)] = Field(
-        default_factory=lambda: PREDICTORS.build({})
-    )
-    objective: Annotated[SerializeAsAny[AbstractObjective], BeforeValidator(OBJECTIVES.build)] = Field(
-        default_factory=lambda: OBJECTIVES.build({})
-    )
-    pricing: Annotated[SerializeAsAny[AbstractPricing], BeforeValidator(PRICING_RULES.build)] = Field(
-        default_factory=lambda: PRICING_RULES.build({})
-    )
-
-    @model_validator(mode="after")
-    def _frequency_limits_can_be_met(self) -> Self:
-        least, most = self.contract.min_frequency, self.contract.max_frequency
-        limits = {"pricing.max_premium": self.pricing.max_premium, "pricing.budget": self.pricing.budget}
-        clashes = [f"{key}=0" for key, limit in limits.items() if limit == 0 and least > 0]
-        if least > most:
-            clashes.append(f"contract.max_frequency={most:g}")
-        if clashes:
-            raise InputError(f"contract.min_frequency={least:g} clashes with {clashes[0]} in every zone. Relax one.")
-        return self
+@dataclass(frozen=True)
+class ContractRules:
+    cap: float
+    limit: str
+    pooling: float | Auto
+    withdraw: bool | Auto
+    pieces: int
+    min_frequency: float
+    max_frequency: float
 
     @property
-    def measure(self) -> AbstractObjective:
-        """The objective, with whatever it takes from the contract's cap filled in."""
-        return self.objective.under_cap(self.contract.cap)
+    def withdraws(self) -> bool:
+        """Zones set free to fit their own data are left to it, and a least frequency demands cover everywhere."""
+        return self.min_frequency == 0 and (self.pooling != 0 if self.withdraw == "auto" else self.withdraw)
+
+    @property
+    def limits_frequency(self) -> bool:
+        return self.min_frequency > 0 or self.max_frequency < 1
+
+
+@dataclass(frozen=True)
+class TrainingRules:
+    steps: int | Auto
+    least_squares_steps: int | Auto
+    early_stopping: int | None
+    batch_zones: int | None
+    learning_rate: float
+    code: UsersCode | None  # an optax optimiser
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Everything that a method needs besides a panel. Its fields are named as the settings that it is made from."""
+
+    predictor: AbstractPredictor
+    objective: AbstractObjective
+    pricing: AbstractPricing
+    contract: ContractRules
+    optimizer: TrainingRules
+    seed: int
+    sheet: Any  # a `GivenSheet` to start from
+    is_sheet: bool
+    trend: str  # how that of the yields is chosen
+
+    def changed(self, **groups: dict[str, Any]) -> Self:
+        """Change fields of its parts, as in `changed(pricing={"scenarios": 0})`."""
+        return replace(self, **{name: replace(getattr(self, name), **fields) for name, fields in groups.items()})
 
     @property
     def pricer(self) -> AbstractPricing:
@@ -46,7 +63,7 @@ class Problem(ProblemSchema):
         is_pooled, pricing = self.contract.pooling != 0, self.pricing
         worked_out: dict = {"cross_fit": is_pooled} if pricing.cross_fit == "auto" else {}
         worked_out |= {"scenarios": 0} if pricing.scenarios == "auto" and not is_pooled else {}
-        return pricing.model_copy(update=worked_out)
+        return replace(pricing, **worked_out)
 
     @property
     def fits_contracts_last(self) -> list[str]:
@@ -65,13 +82,12 @@ class Problem(ProblemSchema):
 
     @property
     def as_ramp(self) -> Self:
-        return self.model_copy(update={"sheet": None, "contract": self.contract.replace(form="ramp")})
+        return replace(self, sheet=None, is_sheet=False)
 
     def for_share(self, share: float) -> Self:
-        """The same problem for a part of the portfolio, which gets its share of any budget."""
-        budget = self.pricing.budget
-        return self.replace(pricing=self.pricing.replace(budget=None if budget is None else budget * share))
+        """Give the same problem for a part of the portfolio, which gets its share of any budget."""
+        return self.changed(pricing={"budget": self.pricing.budget and self.pricing.budget * share})
 
     def for_member(self, number: int) -> Self:
-        """Each member of a bag has a seed of its own."""
-        return self.model_copy(update={"seed": (self.seed + number) % 2**32})
+        """Give a member of a bag a seed of its own."""
+        return replace(self, seed=(self.seed + number) % 2**32)

@@ -17,11 +17,10 @@ from .._data.panel import Panel
 from .._data.raw_panel import AnyPanel, TracedPanel
 from .._runtime.arrays import ZoneArray, fetch
 from .._runtime.programs import compiled_whole, exact_program, exactly_over_zones, last_of
-from .._settings import Contract
 from .contracts import Contracts, cell_payouts, is_paid
 from .objectives import AbstractObjective
 from .prices import Paid, Price, PriceList, price_list
-from .problem import Problem
+from .problem import ContractRules, Problem
 from .quantiles import value_at_risk
 from .scenarios import Simulation, simulation_of
 from .score import Score, risks, scored
@@ -41,7 +40,7 @@ class Projected(NamedTuple):
 
     def fetched(self, panel: Panel, problem: Problem, predicted: ZoneArray) -> "Projected":
         result = fetch(self)
-        result.score.check(panel, problem.measure, lambda: result.contracts.payouts(predicted))
+        result.score.check(panel, problem.objective, lambda: result.contracts.payouts(predicted))
         return result
 
 
@@ -76,7 +75,7 @@ class Limits(eqx.Module):
     seasons: int = eqx.field(static=True)  # how many are simulated
     with_uncertainty: bool = eqx.field(static=True)
     is_free: bool = eqx.field(static=True)
-    frequency: Contract | None = eqx.field(static=True)
+    frequency: ContractRules | None = eqx.field(static=True)
     cross_fits: bool = eqx.field(static=True)  # whether the inner folds may raise the quote
     needs_proof: bool = eqx.field(static=True)  # whether they may lower the cover
 
@@ -84,7 +83,7 @@ class Limits(eqx.Module):
     def of(cls, panel: Panel, problem: Problem) -> "Limits":
         pricing, contract = problem.pricer, problem.contract
         return cls(
-            objective=problem.measure.for_tracing(),
+            objective=problem.objective,
             max_premium=np.float64(np.inf if pricing.max_premium is None else pricing.max_premium),
             budget=np.float64(np.inf if pricing.budget is None else pricing.budget),
             seasons=pricing.scenario_count(panel),
@@ -253,7 +252,7 @@ def _advanced(search: _Search, charged: Scalar) -> _Search:
     return _Search(search.trials + 1, jnp.where(is_narrow, high, following), last, bracket, is_done)
 
 
-def trigger_range(panel: Panel, predicted: ZoneArray, limits: Contract) -> tuple[np.ndarray, np.ndarray]:
+def trigger_range(panel: Panel, predicted: ZoneArray, limits: ContractRules) -> tuple[np.ndarray, np.ndarray]:
     """The lowest and the highest trigger under which each zone is paid neither too often nor too seldom."""
     lowest, highest, is_possible = _range(
         panel.record, predicted, least=limits.min_frequency, most=limits.max_frequency
@@ -288,7 +287,7 @@ def _range(
     return lower[zone, last] + 1e-3 * (upper - lower)[zone, last], (upper + lower)[zone, first] / 2, allowed.any(axis=1)
 
 
-def within_frequency(panel: Panel, contracts: Contracts, predicted: ZoneArray, limits: Contract) -> Contracts:
+def within_frequency(panel: Panel, contracts: Contracts, predicted: ZoneArray, limits: ContractRules) -> Contracts:
     if not limits.limits_frequency:
         return contracts
     return contracts.with_trigger(np.clip(contracts.trigger, *trigger_range(panel, predicted, limits)))

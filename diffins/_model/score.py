@@ -53,7 +53,7 @@ def fall(before: Float[Array, "*zones"], after: Float[Array, "*zones"]) -> Float
 def zone_risk(panel: Panel, measure: AbstractObjective) -> np.ndarray:
     """Each zone's risk with no insurance."""
     nothing = np.zeros((len(panel.zones), 1))
-    risk = risks(panel, panel.loss, nothing, nothing, measure=measure.for_tracing())[:, 0]
+    risk = risks(panel, panel.loss, nothing, nothing, measure=measure)[:, 0]
     if not np.isfinite(risk).all():
         measure.refuse_undefined(panel, panel.loss.host)
     return risk
@@ -96,8 +96,8 @@ def unfetched_score(
 
 def score(panel: Panel, payouts: ZoneArray, problem: Problem, credited: ZoneArray | None = None) -> Score:
     """Price the payouts on the panel's own periods, and measure each zone's risk with and without them."""
-    paid, measure = Paid.of(panel, payouts, problem.pricer.scenario_count(panel), credited), problem.measure
-    terms = {"measure": measure.for_tracing(), "has_untested": panel.has_untested, **problem.pricer.arguments}
+    paid, measure = Paid.of(panel, payouts, problem.pricer.scenario_count(panel), credited), problem.objective
+    terms = {"measure": measure, "has_untested": panel.has_untested, **problem.pricer.arguments}
     result = fetch(unfetched_score(panel, paid, **terms))
     result.check(panel, measure, lambda: credited or payouts)
     return result

@@ -46,7 +46,7 @@ def simulated_payouts(run: StoredRun, seasons: int | None) -> pd.DataFrame:
 
 def simulated_seasons(run: StoredRun, count: int | None = None) -> tuple[Scenarios, Callable[[Scenarios], ZoneArray]]:
     """By default those that its capital came from, or would have; and each zone's payouts in any of them."""
-    panel, pricing, predicted = run.outcomes.record, run.settings.pricer, ZoneArray(run.predicted)
+    panel, pricing, predicted = run.outcomes.record, run.settings.problem.pricer, ZoneArray(run.predicted)
     count = count or pricing.scenario_count(panel) or pricing.usual_scenarios
     distributions, scenarios = simulation(panel, predicted, count=count)
     return fetch(scenarios), lambda some: simulated_zones(

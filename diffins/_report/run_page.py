@@ -71,8 +71,8 @@ def run_page(contents: Contents) -> dict[str, Any]:
     }
     return common | {
         "outdated_capital": OUTDATED_CAPITAL if run.has_outdated_capital else None,
-        "measure": settings.objective.label,
-        "utility": utility_sentence(metrics["held_out"], settings.objective) if held else "",
+        "measure": settings.problem.objective.label,
+        "utility": utility_sentence(metrics["held_out"], settings.problem.objective) if held else "",
         "loss_band": loss_band,
         "plots": drawn(plots),
         "zones": zone_table(table, contracts, seen, premium, fall),

@@ -17,7 +17,7 @@ def comparison_page(contents: Contents) -> dict[str, Any]:
     table = read_own_csv(contents.read("comparison.csv"))
     rounds = [rows for _, rows in table.groupby((table["method"] == "none").cumsum())]
     return {
-        "measure": codec.read_settings(contents, {}).objective.label,
+        "measure": codec.read_settings(contents, {}).problem.objective.label,
         "rounds": [{"rows": rows.to_dict("records"), "plot": _methods_plot(rows)} for rows in rounds],
     }
 

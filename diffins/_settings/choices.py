@@ -1,14 +1,17 @@
 """The groups that choose a class by name. Here are the keys that all classes of a kind share.
 
-A class's own keys stand in its file. They pass through these groups unchecked, until the class is built.
+A class's own keys stand in its file. They pass through these groups unchecked, until a job's settings are made.
 """
 
-from typing import Annotated, Any, ClassVar, Literal
+from collections.abc import Callable
+from typing import Annotated, Any, Literal, Self
 
 import pydantic
-from pydantic import Field, field_serializer, model_validator
+from pydantic import Field, field_serializer, model_serializer, model_validator
 
-from .group import CUSTOM, TARGET, Auto, Count, Extensible, NonNegative, Positive, Section, Share
+from .._common.errors import InputError
+from .._common.options import CUSTOM, TARGET, Auto, Count, NonNegative, Positive, Share
+from .group import Extensible, Section
 
 
 class Choice(Section):
@@ -38,7 +41,6 @@ class PredictorSettings(Choice, Extensible):
     """The model that turns features into a predicted loss."""
 
     section = "predictor"
-    needs_outcomes: ClassVar[bool] = True
 
     name: str = "regional"
     ridge: Positive | Auto = "auto"
@@ -54,6 +56,11 @@ class PredictorSettings(Choice, Extensible):
     def _run_by_name(self, run: Any) -> str | None:
         return name_of_source(run)
 
+    @model_serializer(mode="wrap", when_used="json")
+    def _checkpoint_by_name(self, dump: Callable[[Any], Any]) -> Any:
+        checkpoint = None if self.name == CUSTOM else getattr(self, "checkpoint", None)
+        return dump(self if checkpoint is None else self.model_copy(update={"checkpoint": name_of_source(checkpoint)}))
+
 
 def name_of_source(source: Any) -> str | None:
     """Of a path, or of a run or whatever a job has opened there."""
@@ -65,8 +72,6 @@ class MethodSettings(Choice, Extensible):
     """How the predictor and the contracts are found."""
 
     section = "method"
-    needs_outcomes: ClassVar[bool] = True
-    alters_sheets: ClassVar[bool] = True  # whether it may change the terms of one that is given
 
     name: str = "joint"
 
@@ -100,3 +105,9 @@ class PricingSettings(Choice):
     uncertainty_loading: NonNegative = 0.0
     scenarios: Annotated[int, Field(ge=0, le=1_000_000)] | Auto = "auto"
     cross_fit: bool | Auto = "auto"
+
+    @model_validator(mode="after")
+    def _no_layer_without_capital(self) -> Self:
+        if self.name != "capital" and getattr(self, "brokerage", None) is not None:
+            raise InputError("pricing.brokerage buys reinsurance in place of capital. Use it with pricing=capital.")
+        return self

@@ -1,14 +1,5 @@
-"""What all groups of settings share: their types, their errors, and a user's code that `_target_` names."""
+"""What all groups of settings share: their checks, and their errors."""
 
-import difflib
-import functools
-import inspect
-import pkgutil
-import sysconfig
-import traceback
-from collections.abc import Callable
-from dataclasses import dataclass
-from pathlib import Path
 from typing import Annotated, Any, ClassVar, Literal, Self
 
 import pydantic
@@ -16,6 +7,7 @@ import yaml
 from pydantic import BeforeValidator, Field, field_serializer
 
 from .._common.errors import InputError
+from .._common.options import NotLoaded, UsersCode, unknown_key
 
 
 def as_tuple(value: Any) -> Any:
@@ -23,12 +15,6 @@ def as_tuple(value: Any) -> Any:
 
 
 Names = Annotated[tuple[str, ...], BeforeValidator(as_tuple)]
-Share = Annotated[float, Field(gt=0, le=1)]
-Probability = Annotated[float, Field(ge=0, le=1)]
-Positive = Annotated[float, Field(gt=0)]
-NonNegative = Annotated[float, Field(ge=0)]
-Count = Annotated[int, Field(ge=1)]
-Auto = Literal["auto"]
 Seed = Annotated[int, Field(ge=0, lt=2**32)]
 
 
@@ -110,24 +96,6 @@ def _explain(group: type[Group], problem: Any) -> str:
     return f"{key}={problem['input']!r} is refused: {problem['msg'].replace('Input', 'it', 1)}.{hint}"
 
 
-def unknown_key(key: str, known: list[str]) -> str:
-    parent, dot, name = key.rpartition(".")
-    close = difflib.get_close_matches(name, known, n=1)
-    remedy = f"Did you mean {parent}{dot}{close[0]}?" if close else f"Use one of: {', '.join(known)}."
-    return f"There is no setting {key}. {remedy}"
-
-
-TARGET = "_target_"
-CUSTOM = "custom"  # the name of a group whose target is given
-
-
-@dataclass(frozen=True)
-class NotLoaded:
-    """A target that only a run's files name. Importing it would let whoever wrote them run code here."""
-
-    path: str
-
-
 class Extensible(Section):
     """A group that may hold a target: an import path, or in Python the object. Its other keys are the target's."""
 
@@ -140,52 +108,14 @@ class Extensible(Section):
         return self.target_path
 
     @property
+    def code(self) -> UsersCode | None:
+        keys = tuple(self.known_keys())
+        return None if self.target is None else UsersCode(self.section, self.target, self.model_extra or {}, keys)
+
+    @property
     def target_path(self) -> str | None:
-        target = self.target.func if isinstance(self.target, functools.partial) else self.target
-        if target is None or isinstance(target, str):
-            return target
-        if isinstance(target, NotLoaded):
-            return target.path
-        named = target if hasattr(target, "__qualname__") else type(target)
-        return f"{named.__module__}.{named.__qualname__}"
+        return self.code.path if self.code else None
 
     @property
     def is_loadable(self) -> bool:
         return self.target is not None and not isinstance(self.target, NotLoaded)
-
-    def loaded_target(self) -> Any:
-        key = f"{self.section}.{TARGET}"
-        if not self.is_loadable:
-            trained = f" ({self.target_path})" if self.target else ""
-            raise InputError(
-                f"This run was trained with your own {self.section}{trained}, and a run folder never loads code. "
-                f"Give it again: add {key}=MODULE.NAME, or in Python use diffins.load(folder, {self.section}=...)."
-            )
-        if not isinstance(self.target, str):
-            return self.target
-        try:
-            return pkgutil.resolve_name(self.target)
-        except Exception as error:  # importing runs the user's module, which may raise anything
-            raise InputError(
-                f"{key}={self.target} cannot be imported ({type(error).__name__}: {error}). Write it as MODULE.NAME, "
-                "for a module that is installed, on PYTHONPATH or in the current folder."
-            ) from error
-
-    def arguments_for(self, function: Callable, **offered: Any) -> dict[str, Any]:
-        """The group's own keys, and whichever of the `offered` values `function` asks for by name."""
-        parameters = inspect.signature(function).parameters
-        options = self.model_extra or {}
-        if not any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values()):
-            for name in options.keys() - parameters.keys():
-                raise InputError(unknown_key(self.prefix() + name, [*parameters, *self.known_keys()]))
-        bound = function.keywords if isinstance(function, functools.partial) else {}
-        return {name: value for name, value in offered.items() if name in parameters and name not in bound} | options
-
-
-def failure_in_user_code(error: Exception) -> str:
-    """The error's first line, and the last place outside any library that it passed through."""
-    libraries = (sysconfig.get_path("purelib"), sysconfig.get_path("stdlib"), str(Path(__file__).parent.parent))
-    frames = [frame for frame in traceback.extract_tb(error.__traceback__) if not frame.filename.startswith(libraries)]
-    place = f", at line {frames[-1].lineno} of {frames[-1].filename}" if frames else ""
-    first_line = str(error).strip().partition("\n")[0].rstrip(".")
-    return f"{type(error).__name__}: {first_line}{place}"

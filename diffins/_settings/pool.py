@@ -4,7 +4,8 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
-from .group import Count, Group, Names, NonNegative, Probability, Reading, Section, Seed, Share
+from .._common.options import Count, NonNegative, Probability, Share
+from .group import Group, Names, Reading, Section, Seed
 
 
 class Claims(Reading):

@@ -1,24 +1,12 @@
-"""The settings that decide a design, given a panel."""
+"""The settings of the contracts, the training loop and the devices."""
 
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, field_serializer, model_validator
+from pydantic import Field, model_validator
 
 from .._common.errors import InputError
-from .choices import ObjectiveSettings, PredictorSettings, PricingSettings, name_of_source
-from .group import (
-    TARGET,
-    Auto,
-    Count,
-    Extensible,
-    Group,
-    NonNegative,
-    Positive,
-    Probability,
-    Section,
-    Seed,
-    unknown_key,
-)
+from .._common.options import TARGET, Auto, Count, NonNegative, Positive, Probability, unknown_key
+from .group import Extensible, Section
 
 
 class Contract(Section):
@@ -32,15 +20,6 @@ class Contract(Section):
     pieces: Annotated[int, Field(ge=1, le=10)] = 1
     min_frequency: Probability = 0.0
     max_frequency: Probability = 1.0
-
-    @property
-    def withdraws(self) -> bool:
-        """Zones set free to fit their own data are left to it, and a least frequency demands cover everywhere."""
-        return self.min_frequency == 0 and (self.pooling != 0 if self.withdraw == "auto" else self.withdraw)
-
-    @property
-    def limits_frequency(self) -> bool:
-        return self.min_frequency > 0 or self.max_frequency < 1
 
 
 class Optimizer(Extensible):
@@ -91,30 +70,3 @@ class Compute(Section):
                 "below that."
             )
         return self
-
-
-class ProblemSchema(Group):
-    """The settings that a method needs besides a panel."""
-
-    predictor: PredictorSettings = PredictorSettings()
-    objective: ObjectiveSettings = ObjectiveSettings()
-    pricing: PricingSettings = PricingSettings()
-    contract: Contract = Contract()
-    optimizer: Optimizer = Optimizer()
-    compute: Compute = Compute()
-    seed: Seed = 0
-    sheet: Any = None  # a file, a run's folder or a `Run`, which a job opens
-
-    @field_serializer("sheet", when_used="json")
-    def _sheet_by_name(self, sheet: Any) -> str | None:
-        return name_of_source(sheet)
-
-    @model_validator(mode="after")
-    def _a_sheet_has_its_own_form(self) -> Self:
-        if self.sheet is not None and self.contract.form == "ramp":
-            raise InputError("sheet= starts from a term sheet, which contract.form=ramp is not. Leave one out.")
-        return self
-
-    @property
-    def is_sheet(self) -> bool:
-        return self.contract.form == "sheet" or self.sheet is not None

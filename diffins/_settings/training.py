@@ -8,9 +8,10 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BeforeValidator, Field, field_serializer, model_validator
 
 from .._common.errors import InputError
-from .choices import MethodSettings
-from .group import Count, Names, Positive, Probability, Reading, Section, as_tuple
-from .problem import ProblemSchema
+from .._common.options import Count, Positive, Probability
+from .choices import MethodSettings, ObjectiveSettings, PredictorSettings, PricingSettings, name_of_source
+from .group import Group, Names, Reading, Section, Seed, as_tuple
+from .problem import Compute, Contract, Optimizer
 
 
 def _by_column(value: Any) -> Any:
@@ -174,9 +175,17 @@ class Compare(Section):
     lp_cells: Count = 15_000
 
 
-class Schema(ProblemSchema):
+class Schema(Group):
     """A whole run: the problem, its data and its evaluation."""
 
+    predictor: PredictorSettings = PredictorSettings()
+    objective: ObjectiveSettings = ObjectiveSettings()
+    pricing: PricingSettings = PricingSettings()
+    contract: Contract = Contract()
+    optimizer: Optimizer = Optimizer()
+    compute: Compute = Compute()
+    seed: Seed = 0
+    sheet: Any = None  # a file, a run's folder or a `Run`, which a job opens
     method: MethodSettings = MethodSettings()
     data: Data = Data()
     synthetic: Synthetic = Synthetic()
@@ -184,6 +193,36 @@ class Schema(ProblemSchema):
     compare: Compare = Compare()
     tensorboard: str | None = None
 
+    @field_serializer("sheet", when_used="json")
+    def _sheet_by_name(self, sheet: Any) -> str | None:
+        return name_of_source(sheet)
+
+    @model_validator(mode="after")
+    def _a_sheet_has_its_own_form(self) -> Self:
+        if self.sheet is not None and self.contract.form == "ramp":
+            raise InputError("sheet= starts from a term sheet, which contract.form=ramp is not. Leave one out.")
+        return self
+
+    @model_validator(mode="after")
+    def _frequency_limits_can_be_met(self) -> Self:
+        least, most = self.contract.min_frequency, self.contract.max_frequency
+        limits = {"pricing.max_premium": self.pricing.max_premium, "pricing.budget": self.pricing.budget}
+        clashes = [f"{key}=0" for key, limit in limits.items() if limit == 0 and least > 0]
+        if least > most:
+            clashes.append(f"contract.max_frequency={most:g}")
+        if clashes:
+            raise InputError(f"contract.min_frequency={least:g} clashes with {clashes[0]} in every zone. Relax one.")
+        return self
+
+    @property
+    def is_sheet(self) -> bool:
+        return self.contract.form == "sheet" or self.sheet is not None
+
     @property
     def needs_outcomes(self) -> bool:
-        return self.predictor.needs_outcomes and self.method.needs_outcomes
+        """Only the chosen classes can tell that they need none."""
+        return True
+
+    @property
+    def alters_sheets(self) -> bool:
+        return True

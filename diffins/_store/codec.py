@@ -14,6 +14,7 @@ import pandas as pd
 import yaml
 
 from .._common.errors import InputError
+from .._common.options import CUSTOM, TARGET, NotLoaded
 from .._common.tracker import NamedArrays
 from .._data.panel import BY_PERIOD, CELLS, Panel
 from .._data.trend import Trend
@@ -29,7 +30,7 @@ from .._model.predictors.regional import CoverWeights, Regional
 from .._model.sheet.sheet import Sheet, SheetCover, SheetTerms, SumOfCovers
 from .._reading.layout import Layout
 from .._runtime.arrays import fetch
-from .._settings import CUSTOM, TARGET, Choice, NotLoaded, Optimizer, PredictorSettings
+from .._settings import Choice, Optimizer, PredictorSettings
 from . import format_1
 from .folder import Content, Contents
 

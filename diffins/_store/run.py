@@ -199,11 +199,13 @@ class StoredRun:
         return self.design_with(self.contracts)
 
     def design_with(self, contracts: Contracts) -> Design:
-        outline, arrays, predictor = self.labels.get("index"), self.weights, self.settings.predictor
+        outline, arrays, predictor = self.labels.get("index"), self.weights, self.settings.problem.predictor
         if self.contents.manifest["format_version"] == 1:
             outline, arrays = format_1.migrated_index(self.labels["predictor"], arrays)
         index = read_index(outline, arrays, lambda rest: predictor.rebuilt(rest, len(rest.level), self.settings.seed))
-        if predictor.is_loadable:  # its code is not stored, so only its answers can show that it is the same
+        if (
+            self.settings.predictor.is_loadable
+        ):  # its code is not stored, so only its answers can show that it is the same
             some = np.arange(min(len(self.panel.zones), _ZONES_TO_RECOGNISE))
             stored, now = self.predicted[some], index.predict(taken(self.panel, some).weather).host
             if not np.allclose(now, stored, rtol=0, atol=1e-4 * np.abs(stored).max()):

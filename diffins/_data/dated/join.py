@@ -36,7 +36,7 @@ def with_dated_weather(
     data, named = settings.data, None if settings.sheet is None else settings.sheet.zones
     if calendar := read_crop_calendar(given, named.seasons if named else {}, data, notes):
         given = given and by_own_season(given, calendar, notes)
-    known = known_zones(given, named, alters := settings.method.alters_sheets, notes)
+    known = known_zones(given, named, alters := settings.alters_sheets, notes)
     own_seasons = calendar.of_zones(list(known.index), notes) if calendar else {}
     known = known.loc[list(own_seasons)] if calendar else known
     zones, stations = list(known.index), None if data.stations is None else read_stations(data, notes)

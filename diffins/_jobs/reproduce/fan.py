@@ -11,6 +11,7 @@ from pydantic import Field
 
 from ... import measures
 from ..._common.errors import InputError, announce
+from ..._common.options import Count
 from ..._common.tracker import QUIET, Tracker
 from ..._data.detrending import chosen_trend
 from ..._data.loading import load_panel
@@ -19,7 +20,7 @@ from ..._job_settings import Settings
 from ..._methods import mars
 from ..._model.design import Design
 from ..._model.score import score
-from ..._settings import Count, Data, Group
+from ..._settings import Data, Group
 from ..._store.folder import Part, Study
 
 # fmt: off
@@ -178,10 +179,10 @@ def _timed(work: Callable[[], Any]) -> tuple[Any, float]:
 
 
 def _race(train: Panel, settings: Settings, options: FanOptions, tracker: Tracker) -> tuple[dict[str, Design], dict]:
-    l1 = settings.method.design(train, settings, tracker).details["l1"]
-    single = settings.replace(predictor=settings.predictor.replace(l1=l1))
-    learner, learner_seconds = _timed(lambda: single.method.design(train, single))
-    seeded = single.replace(predictor=single.predictor.replace(bags=options.seeds))
+    l1 = settings.designer.design(train, settings.problem, tracker).details["l1"]
+    single = settings.problem.changed(predictor={"l1": l1})
+    learner, learner_seconds = _timed(lambda: settings.designer.design(train, single))
+    seeded = single.changed(predictor={"bags": options.seeds})
     mars.search(train, seeded, options.iterations, QUIET, stop_after=1)  # compiles
     (index, coefficients), mars_seconds = _timed(
         lambda: mars.search(train, seeded, options.iterations, tracker.within("MARS"))

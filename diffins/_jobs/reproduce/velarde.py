@@ -7,6 +7,7 @@ import pandas as pd
 from pydantic import BeforeValidator, Field
 from scipy.special import expit
 
+from ..._common.options import Count
 from ..._common.tracker import Tracker
 from ..._data.panel import Panel
 from ..._evaluation.comparison import figures
@@ -15,7 +16,7 @@ from ..._methods.baselines import Strike, best_strikes
 from ..._model.contracts import Contracts
 from ..._reading.table import csv_bytes
 from ..._runtime.arrays import ZoneArray
-from ..._settings import Count, Group, as_tuple
+from ..._settings import Group, as_tuple
 from ..._store.folder import Part, Study
 
 COLUMNS = ("max_cvar", "max_var", "max_semivariance", "var_spread", "required_capital", "average_cost")
@@ -100,23 +101,23 @@ def replicate(generator: str, correlation: float, random: np.random.Generator) -
     def panel(part: slice, feature: np.ndarray) -> Panel:
         return Panel.of_arrays(loss[:, part], features=feature[:, part, None])
 
-    problem = Settings().replace(objective={"across": "max"}, contract={"cap": cap, "pooling": 0, "limit": "fixed"})
+    settings = Settings().replace(objective={"across": "max"}, contract={"cap": cap, "pooling": 0, "limit": "fixed"})
     candidates, periods = np.array(Strike().strikes) * cap, np.ones(_SELECT, bool)
     strikes = best_strikes(panel(select, predicted), ZoneArray(predicted[:, None, select]), periods, candidates)
     status_quo = Contracts.ramps(np.ones(2), -strikes, cap).payout(predicted[:, None])
-    budget = problem.pricing.price(panel(train, predicted), ZoneArray(status_quo[..., train])).premium.sum()
-    problem = problem.replace(pricing={"max_premium": None, "budget": float(budget), "allocation": "equal"})
+    budget = settings.problem.pricing.price(panel(train, predicted), ZoneArray(status_quo[..., train])).premium.sum()
+    settings = settings.replace(pricing={"max_premium": None, "budget": float(budget), "allocation": "equal"})
 
     payouts = {"strike": ZoneArray(status_quo[..., test])}
     contenders = {"lp": ("lp", "given", predicted), "joint": ("joint", "linear", signal)}
     if generator in _MISSPECIFIED:
         contenders["joint, mlp"] = ("joint", "mlp", signal)
     for name, (method, predictor, feature) in contenders.items():
-        own = problem.replace(method=method, predictor=predictor)
-        design = own.method.design(panel(train, feature), own)
+        own = settings.replace(method=method, predictor=predictor)
+        design = own.designer.design(panel(train, feature), own.problem)
         unseen = panel(test, feature)
         payouts[name] = design.apply(unseen.weather)[1]
-    return {name: figures(panel(test, signal), paid, problem) for name, paid in payouts.items()}
+    return {name: figures(panel(test, signal), paid, settings.problem) for name, paid in payouts.items()}
 
 
 OPTIONS = VelardeOptions

@@ -7,10 +7,11 @@ import pandas as pd
 from pydantic import Field
 from scipy import stats
 
+from ..._common.options import Count, Positive
 from ..._common.tracker import Tracker
 from ..._model.indemnity import FORMS, cheapest_indemnity
 from ..._report.figures import figure, svg
-from ..._settings import Count, Group, Positive
+from ..._settings import Group
 from ..._store.folder import Part, Study
 
 _SHARES_OF_THE_NEED = (0.1, 0.4, 0.7, 1.1)  # the last limit is met without insurance

@@ -1,31 +1,35 @@
 """Velarde's linear program, and what it can express. Only the modules here import cvxpy."""
 
+from dataclasses import replace
+from typing import Any
+
+from ..._common.options import recast
 from ..._model.objectives.tails import CVaR
+from ..._model.pricing.rules import Capital
 from ..._model.problem import Problem
+
+# The one value of each of these settings that the LP can express.
+_LINEAR: dict[str, dict[str, Any]] = {
+    "pricing": {"allocation": "equal", "uncertainty_loading": 0.0, "scenarios": 0, "brokerage": None},
+    "contract": {"pieces": 1, "min_frequency": 0.0, "max_frequency": 1.0},
+}
+
+
+def _changes(problem: Problem) -> dict[str, dict[str, Any]]:
+    return {
+        group: {key: x for key, x in values.items() if getattr(getattr(problem, group), key, x) not in (x, "auto")}
+        for group, values in _LINEAR.items()
+    }
 
 
 def nearest_for_lp(problem: Problem) -> Problem:
-    objective, pricing = problem.objective, problem.pricing
-    if not isinstance(objective, CVaR):
-        objective = CVaR(tail=objective.tail, across=objective.across)
-    shared = pricing.values() | {"uncertainty_loading": 0, "brokerage": None, "allocation": "equal"}
-    shared |= {} if pricing.scenarios == "auto" else {"scenarios": 0}
-    return problem.replace(
-        objective=objective,
-        pricing=shared
-        if pricing.linear_terms
-        else {key: shared[key] for key in ("max_premium", "budget", "allocation")},
-        contract=problem.contract.replace(pieces=1, min_frequency=0, max_frequency=1),
-    )
+    pricing = problem.pricing if problem.pricing.linear_terms else recast(problem.pricing, Capital)
+    return replace(problem, objective=recast(problem.objective, CVaR), pricing=pricing).changed(**_changes(problem))
 
 
 def beyond_the_lp(problem: Problem) -> list[str]:
-    """The settings that `nearest_for_lp` has to change, as `key=value`."""
-    own, plain = problem.flat(), nearest_for_lp(problem).flat()
-    changed = [key for key in own if own[key] != plain.get(key)]
-    replaced = {key.removesuffix(".name") for key in changed if key.endswith(".name")}
-    return [
-        f"{key.removesuffix('.name')}={own[key]}"
-        for key in changed
-        if key.endswith(".name") or key.partition(".")[0] not in replaced
-    ]
+    """Name the settings that `nearest_for_lp` has to change, as `key=value`."""
+    named = [f"objective={problem.objective.name}"] * (not isinstance(problem.objective, CVaR))
+    named += [f"pricing={problem.pricing.name}"] * (problem.pricing.linear_terms is None)
+    changes = [(group, key) for group, values in _changes(problem).items() for key in values]
+    return named + [f"{group}.{key}={getattr(getattr(problem, group), key)}" for group, key in changes]

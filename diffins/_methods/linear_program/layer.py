@@ -55,7 +55,7 @@ class PanelLayer:
         pricing, shape = self._program.problem.pricing, self._program.panel.loss.shape
         if max_premium is not None and pricing.max_premium is None:
             raise InputError("This layer was built without a premium cap. Build it with pricing.max_premium set.")
-        if cost_of_capital is not None and "cost_of_capital" not in pricing.known_keys():
+        if cost_of_capital is not None and not hasattr(pricing, "cost_of_capital"):
             raise InputError("This layer prices by a loading. Build it with pricing='capital'.")
         if jnp.shape(predicted_loss) not in (shape, (shape[0], shape[1] * shape[2])):
             raise InputError(f"predicted_loss has shape {jnp.shape(predicted_loss)}. Give it as (zones, periods).")
@@ -75,9 +75,8 @@ class PanelLayer:
         predicted = np.where(program.panel.weight > 0, values[0].reshape(program.panel.loss.shape), 0.0)
         if not np.isfinite(predicted).all():
             raise InputError("A predicted loss is NaN or infinite. To mark a gap, set `observed` to false there.")
-        pricing = program.problem.pricing.replace(cost_of_capital=float(values[1]))
-        if pricing.max_premium is not None:
-            pricing = pricing.replace(max_premium=float(values[2]))
+        prices = {"cost_of_capital": float(values[1]), "max_premium": float(values[2])}
+        prices = {key: x for key, x in prices.items() if getattr(program.problem.pricing, key, None) is not None}
         # The LP is blind to each zone's centre and stretch, so treating them as constants loses no gradient.
         scales = Scales.of(program.panel, program.panel.summary(predicted), pooled=False)
 
@@ -92,7 +91,7 @@ class PanelLayer:
             result, pull_back = jax.vjp(solution, *map(jnp.asarray, values))
         optimum, slope, intercept = map(np.asarray, result)
         contracts = Contracts.ramps(slope, intercept, program.problem.contract.cap)
-        program.check(contracts, predicted, float(optimum), program.problem.replace(pricing=pricing))
+        program.check(contracts, predicted, float(optimum), program.problem.changed(pricing=prices))
 
         def backward(cotangents: LPResult) -> tuple[jax.Array, ...]:
             _refuse_tracers(cotangents)

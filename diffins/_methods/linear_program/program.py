@@ -147,7 +147,7 @@ def solve(
     sensitivities = {
         key: float(-worth * np.sum(limit.dual_value) / per_unit[key]) for key, limit in program.limits.items()
     }
-    if "cost_of_capital" in problem.pricing.known_keys():
+    if hasattr(problem.pricing, "cost_of_capital"):
         sensitivities["cost_of_capital"] = float(worth * program.pricing.dual_value.sum() * program.capital.value)
 
     if problem.objective.is_minimax:

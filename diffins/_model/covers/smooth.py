@@ -18,10 +18,9 @@ from ..._data.weather import WeatherBlock
 from ..._runtime.arrays import fetch
 from ..._runtime.block_runner import Common
 from ..._runtime.programs import over_zones, program
-from ..._settings import PredictorSettings
 from ..index import Index, Observation, PredictorModule
 from ..index.index import BySite, Transform, at_sites, cell_inputs, site_arrays
-from ..index.preprocessing import site_mean, standardised
+from ..index.preprocessing import Preprocessing, site_mean, standardised
 from .forms import FORMS
 from .search import Candidate, TrainingSet, centred, per_day, weight_and_target
 from .written import Cover, PerilKinds, within_seasons
@@ -190,7 +189,7 @@ class CoverDraft:
         """For training with the contracts."""
         context = self.context | {"offset": np.zeros(len(panel.sites))}
         module = SmoothCovers(self.terms, self.weights)
-        index = replace(standardised(panel, PredictorSettings()), transform=self.tables, module=module, context=context)
+        index = replace(standardised(panel, Preprocessing()), transform=self.tables, module=module, context=context)
         offset = site_mean(panel, unit_sums(panel, index.output(panel.weather)))
         return replace(index, context=context | {"offset": offset})
 

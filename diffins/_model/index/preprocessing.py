@@ -13,10 +13,14 @@ from ..._data.panel import Panel
 from ..._data.weather import WeatherBlock
 from ..._runtime.block_runner import Common, Largest, Summed
 from ..._runtime.programs import compiled_whole, exact_program, exactly_over_zones, over_zones
-from ..._settings import PredictorSettings
 from .index import Anomalies, BentAnomalies, Index, site_arrays
 
 ROUNDING = 1e-12  # a spread below this share of a mean is noise
+
+
+class Preprocessing(eqx.Module):
+    scaling: str = "anomaly"
+    components: int | None = None  # how many principal ones are kept
 
 
 def site_mean(panel: Panel, sums: np.ndarray) -> np.ndarray:
@@ -84,16 +88,16 @@ def _extremes(block: PanelBlock, weather: WeatherBlock) -> Largest:
     return Largest(jnp.where(block.counted[..., None, None], both_ways, -jnp.inf).max(axis=(0, 1, 2)))
 
 
-def standardised(panel: Panel, settings: PredictorSettings) -> Index:
+def standardised(panel: Panel, how: Preprocessing) -> Index:
     """An index of anomalies that lacks only its module."""
-    return panel.on_sites(preprocessed(panel, settings))
+    return panel.on_sites(preprocessed(panel, how))
 
 
-def preprocessed(panel: Panel, settings: PredictorSettings, patterns: int | None = None) -> Index:
+def preprocessed(panel: Panel, how: Preprocessing, patterns: int | None = None) -> Index:
     """The same, still on the devices. Its normals and scales are written, and so are exact.
 
     With a number of `patterns` it has bends too."""
-    choices = {"scaling": settings.scaling, "components": settings.components, "copies": 2 if panel.has_lags else 1}
+    choices = {"scaling": how.scaling, "components": how.components, "copies": 2 if panel.has_lags else 1}
     centre, projection, level, gain, bends = _preprocessed(panel, panel.weather, **choices, patterns=patterns)
     transform = Anomalies(centre, projection)
     return Index(BentAnomalies(transform, *bends) if bends else transform, None, level, gain, {}, panel.coordinates)

@@ -1,18 +1,17 @@
 """What every objective provides."""
 
-from typing import Any, ClassVar, NamedTuple, NoReturn, Self
+from typing import Any, ClassVar, NamedTuple, NoReturn
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from ..._common.arrays import Array, PerCell, PerPeriod, PerSample, PerZone, Scalar
+from ..._common.arrays import Array, PerCell, PerPeriod, PerSample, PerZone, Scalar, TracedNumbers
 from ..._common.errors import SolveError
 from ..._data.device_panel import PanelBlock, ZoneMeans
 from ..._data.panel import Panel
-from ..._settings import ObjectiveSettings
-from ..family import register_as_pytree
 
 
 class NetLosses(NamedTuple):
@@ -29,19 +28,22 @@ class NetLosses(NamedTuple):
         return self.retained + self.premium[:, None, None]
 
 
-class AbstractObjective(ObjectiveSettings):
+class AbstractObjective(TracedNumbers):
     """A subclass needs only a `name` and `risk`. Quicker `exact`, `resampled` and `in_training` are optional."""
 
+    tail: Scalar
+    across: str = eqx.field(static=True)
+    utility: str = eqx.field(static=True)
+    risk_aversion: Scalar
+    wealth: Scalar
+
+    name: ClassVar[str]
     # With pooled contracts, stopping early is part of the regularisation.
     pooled_steps: ClassVar[int] = 200
     # Where smoothing ends, in loss spreads, when contracts are to fit every sample.
     finest_smoothing: ClassVar[float] = 0.001
     # No cover is a local minimum. Whether training can fall into it, and should then start again elsewhere.
     can_stall: ClassVar[bool] = True
-
-    @classmethod
-    def __pydantic_init_subclass__(cls, **options: Any) -> None:
-        register_as_pytree(cls)
 
     def risk(
         self, net_losses: Float[Array, " samples"], weights: Float[Array, " samples"], smoothing: Scalar
@@ -97,13 +99,6 @@ class AbstractObjective(ObjectiveSettings):
     def refuse_undefined(self, panel: Panel, net_loss: np.ndarray) -> NoReturn:
         """Say why some zone's risk of these net losses is not a number."""
         raise SolveError(f"The {self.measure_name} of some zone is not finite. Check the table's losses.")
-
-    def for_tracing(self) -> Self:
-        return self
-
-    def under_cap(self, cap: float) -> Self:
-        """With `wealth=auto` worked out: half as much again as a total loss."""
-        return self.model_copy(update={"wealth": 1.5 * max(cap, 1.0)}) if self.wealth == "auto" else self
 
     @property
     def crra_wealth(self) -> Any:

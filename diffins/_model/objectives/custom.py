@@ -1,7 +1,8 @@
 """A user's own objective: one JAX function of a zone's net losses, their weights and a smoothing."""
 
-from typing import ClassVar, NoReturn, Self
+from typing import ClassVar, NoReturn
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,10 +10,10 @@ from jaxtyping import Float
 
 from ..._common.arrays import Array, Scalar
 from ..._common.errors import InputError
+from ..._common.options import CUSTOM, UsersCode
 from ..._data.device_panel import PanelBlock
 from ..._data.panel import Panel
 from ..._runtime.programs import exactly_over_zones
-from ..._settings import CUSTOM
 from ..contracts import loss_unit_of
 from .base import AbstractObjective
 
@@ -20,37 +21,35 @@ _FORM = "It must be a JAX function of (net_losses, weights, smoothing) that retu
 
 
 class CustomObjective(AbstractObjective):
-    name: str = CUSTOM
+    name = CUSTOM
+    code: UsersCode = eqx.field(static=True)
 
     # In units of money: wide enough that a risk made of jumps shows a slope when its scale is measured.
     probing_width: ClassVar[float] = 0.3
 
     @property
     def measure_name(self) -> str:
-        return (self.target_path or "risk").replace(":", ".").rpartition(".")[2]
-
-    def for_tracing(self) -> Self:
-        return self.model_copy(update={"target": self.loaded_target()})
+        return self.code.path.replace(":", ".").rpartition(".")[2]
 
     def risk(
         self, net_losses: Float[Array, " samples"], weights: Float[Array, " samples"], smoothing: Scalar
     ) -> Scalar:
-        function = self.loaded_target()
+        function = self.code.loaded
         if not callable(function):
-            raise InputError(f"The objective {self.target_path} cannot be called. {_FORM}")
-        options = self.arguments_for(function, tail=self.tail, risk_aversion=self.risk_aversion, wealth=self.wealth)
+            raise InputError(f"The objective {self.code.path} cannot be called. {_FORM}")
+        options = self.code.arguments(tail=self.tail, risk_aversion=self.risk_aversion, wealth=self.wealth)
         try:
             value = jnp.asarray(function(net_losses, weights, smoothing, **options))
         except Exception as error:
             cause = str(error).partition("\n")[0]
-            raise InputError(f"The objective {self.target_path} failed ({cause}). {_FORM}") from error
+            raise InputError(f"The objective {self.code.path} failed ({cause}). {_FORM}") from error
         if value.shape:
-            raise InputError(f"The objective {self.target_path} returns shape {value.shape}. {_FORM}")
+            raise InputError(f"The objective {self.code.path} returns shape {value.shape}. {_FORM}")
         return value
 
     def refuse_undefined(self, panel: Panel, net_loss: np.ndarray) -> NoReturn:
         raise InputError(
-            f"The objective {self.target_path} is not finite at a smoothing of 0, where it must give the exact "
+            f"The objective {self.code.path} is not finite at a smoothing of 0, where it must give the exact "
             "risk. Guard any division by the smoothing, or build on diffins.losses."
         )
 
@@ -60,7 +59,7 @@ class CustomObjective(AbstractObjective):
 
     def _probed(self, panel: Panel, loss_unit: float) -> tuple:
         smoothing = self.probing_width * loss_unit
-        return _probed(panel, objective=self.for_tracing(), loss_unit=loss_unit, smoothing=smoothing)
+        return _probed(panel, objective=self, loss_unit=loss_unit, smoothing=smoothing)
 
     def check(self, panel: Panel) -> None:
         sizes, with_a_gap = self._probed(panel, loss_unit := loss_unit_of(panel))
@@ -69,12 +68,12 @@ class CustomObjective(AbstractObjective):
             with_a_gap[panel.known, 0], with_a_gap[panel.known, 1], rtol=1e-6, atol=1e-9 * loss_unit, equal_nan=True
         ):
             raise InputError(
-                f"The objective {self.target_path} changes with a sample whose weight is 0. Such samples are gaps or "
+                f"The objective {self.code.path} changes with a sample whose weight is 0. Such samples are gaps or "
                 "held-out periods: weigh every mean, maximum and quantile by `weights`."
             )
         if not 0 < panel.average(sizes) < np.inf:
             raise InputError(
-                f"The objective {self.target_path} has no finite, non-zero gradient in the uninsured losses, so it "
+                f"The objective {self.code.path} has no finite, non-zero gradient in the uninsured losses, so it "
                 "cannot be trained on. Use `smoothing` to round off its jumps, and keep square roots away from 0."
             )
 

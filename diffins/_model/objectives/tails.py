@@ -20,7 +20,7 @@ from .base import AbstractObjective, NetLosses
 class CVaR(AbstractObjective):
     """`min_t t + E[max(net − t, 0)] / tail` (Rockafellar and Uryasev, 2000). In training, `t` is the auxiliary."""
 
-    name: str = "cvar"
+    name = "cvar"
 
     # Its gradient is spread over the whole tail, so contracts take shape quickly and never stall.
     pooled_steps: ClassVar[int] = 40
@@ -59,7 +59,7 @@ class CVaR(AbstractObjective):
 class VaR(AbstractObjective):
     """The least `t` with `P(net > t) ≤ tail`."""
 
-    name: str = "var"
+    name = "var"
 
     # Only the samples within the smoothing of the quantile have a gradient, so it must stay wide enough to hold some.
     finest_smoothing: ClassVar[float] = 0.02
@@ -117,7 +117,7 @@ def _gradient_only(values: PerZone) -> PerZone:
 class EVaR(AbstractObjective):
     """`inf_τ τ · log(E[exp(net / τ)] / tail)` (Ahmadi-Javid, 2012)."""
 
-    name: str = "evar"
+    name = "evar"
 
     @property
     def measure_name(self) -> str:
@@ -143,7 +143,7 @@ class EVaR(AbstractObjective):
 class Shortfall(AbstractObjective):
     """`P(net > threshold)`."""
 
-    name: str = "shortfall"
+    name = "shortfall"
     threshold: float = 0.25
 
     @property

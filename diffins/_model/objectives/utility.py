@@ -16,7 +16,7 @@ from .base import AbstractObjective
 class Utility(AbstractObjective):
     """`u⁻¹(E[u(net)])`, for CRRA utility of `wealth − net` or for exponential utility."""
 
-    name: str = "utility"
+    name = "utility"
 
     # Below this share of wealth, its log continues along the tangent, so that ruin in a trial step is steep but finite.
     least_wealth: ClassVar[float] = 1e-3

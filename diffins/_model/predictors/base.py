@@ -9,11 +9,11 @@ import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Bool
-from pydantic import model_validator
 from scipy.spatial import KDTree
 
 from ..._common.arrays import Array
 from ..._common.errors import InputError, count, listing
+from ..._common.options import Auto
 from ..._data.device_panel import PanelBlock, unit_sums
 from ..._data.panel import Panel
 from ..._data.splits import Fold, inner_folds
@@ -22,11 +22,10 @@ from ..._reading.neighbours import on_sphere
 from ..._runtime.arrays import ZoneArray
 from ..._runtime.block_runner import ByCell
 from ..._runtime.programs import over_zones
-from ..._settings import PredictorSettings
 from ..evidence import PriorSkill
 from ..index import Index
 from ..index.index import at_sites, site_arrays
-from ..index.preprocessing import site_mean, standardised
+from ..index.preprocessing import Preprocessing, site_mean, standardised
 
 
 @dataclass(frozen=True, eq=False)
@@ -129,9 +128,18 @@ def _unseen(
     return ByCell((sum(test * each for test, each in zip(tests, inner, strict=True)), fitted))
 
 
-class AbstractPredictor(PredictorSettings):
+class AbstractPredictor(Preprocessing):
     """A subclass needs a `name`, and a `start` that gives its index before any gradient step."""
 
+    ridge: float | Auto = "auto"
+    anchor: float = 1.0
+    l1: float | Auto = 0.0
+    bags: int = 1
+    covers: int = 6
+    from_run: Any = None  # an `EarlierRun`
+
+    name: ClassVar[str]
+    needs_outcomes: ClassVar[bool] = True
     # Whether `start` is already the least-squares fit. If not, the learner fits it first.
     closed_form: ClassVar[bool] = False
     trainable: ClassVar[bool] = True
@@ -147,11 +155,9 @@ class AbstractPredictor(PredictorSettings):
     # How far apart the members of a bag start, as a share of the weights' typical size.
     jitter: ClassVar[float] = 0.3
 
-    @model_validator(mode="after")
-    def _l1_needs_weights(self) -> Self:
+    def __check_init__(self) -> None:
         if self.l1 != 0 and not self.sparse:
             raise InputError(f"predictor.l1 needs predictor=linear, not {self.name}. Set that, or leave it out.")
-        return self
 
     def start(self, panel: Panel, folds: list[Fold], seed: int) -> FirstFit:
         raise NotImplementedError

@@ -14,9 +14,9 @@ from jaxtyping import PyTree
 
 from ..._common.arrays import Scalar
 from ..._common.errors import InputError
+from ..._common.options import CUSTOM, failure_in_user_code
 from ..._data.panel import Panel
 from ..._data.splits import Fold
-from ..._settings import CUSTOM, failure_in_user_code
 from ..index import Bag, Index, Observation, PredictorModule
 from ..index.preprocessing import series_normals, standardised
 from .base import AbstractPredictor, FirstFit
@@ -60,7 +60,8 @@ def _cast(tree: PyTree, dtype: type) -> PyTree:
 
 
 class CustomPredictor(AbstractPredictor):
-    name: str = CUSTOM
+    name = CUSTOM
+    code: Any = None  # its `UsersCode`, unless the module is given beside it
 
     def start(self, panel: Panel, folds: list[Fold], seed: int) -> FirstFit:
         index = index_for_any_module(panel, self, measured_in(panel))
@@ -74,26 +75,26 @@ class CustomPredictor(AbstractPredictor):
         return replace(first, module=fresh)
 
     def rebuilt(self, index: Index, sites: int, seed: int) -> Custom:
-        target = self.loaded_target()
+        target = self.code.loaded
         if isinstance(target, eqx.Module):
             return Custom(target)
         remedy = "It must be an Equinox module, or a class or function that makes one."
         if not callable(target):
-            raise InputError(f"The predictor {self.target_path} cannot be called. {remedy}")
+            raise InputError(f"The predictor {self.code.path} cannot be called. {remedy}")
         offered = {"features": index.transform.size, "zones": sites, "key": jax.random.key(seed)}
         if "series_normal" in index.context:
             offered["series_shape"] = index.context["series_normal"].shape[-2:]
-        arguments = self.arguments_for(target, **offered)
+        arguments = self.code.arguments(**offered)
         try:
             module = target(**arguments)
         except Exception as error:
             raise InputError(
-                f"The predictor {self.target_path} cannot be built ({failure_in_user_code(error)}). It is given "
+                f"The predictor {self.code.path} cannot be built ({failure_in_user_code(error)}). It is given "
                 "`features`, `zones`, `key` and, under data.date, `series_shape` if it names them. Set any other "
                 "argument as predictor.NAME=VALUE."
             ) from error
         if not isinstance(module, eqx.Module):
-            raise InputError(f"The predictor {self.target_path} makes a {type(module).__name__}. {remedy}")
+            raise InputError(f"The predictor {self.code.path} makes a {type(module).__name__}. {remedy}")
         return Custom(module)
 
 

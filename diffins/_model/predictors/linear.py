@@ -10,9 +10,9 @@ from jaxtyping import Float
 
 from ..._common.arrays import Array, Context, Scalar
 from ..._common.errors import InputError, listing
+from ..._common.options import Count
 from ..._data.panel import Panel
 from ..._data.splits import Fold
-from ..._settings import Count
 from ..index import Anomalies, Index, LinearModule, Observation, PredictorModule
 from ..index.preprocessing import preprocessed, standardised
 from ..index.regions import Regions
@@ -28,7 +28,7 @@ class Given(LinearModule):
 class GivenPredictor(AbstractPredictor):
     """No predictor: the one feature is already the predicted loss."""
 
-    name: str = "given"
+    name = "given"
 
     closed_form: ClassVar[bool] = True
     trainable: ClassVar[bool] = False
@@ -61,7 +61,7 @@ class Linear(LinearModule):
 
 
 class LinearPredictor(AbstractPredictor):
-    name: str = "linear"
+    name = "linear"
 
     closed_form: ClassVar[bool] = True
     sparse: ClassVar[bool] = True
@@ -105,7 +105,7 @@ class MLP(PredictorModule):
 
 
 class MLPPredictor(AbstractPredictor):
-    name: str = "mlp"
+    name = "mlp"
     width: Count = 16
     depth: Count = 1
 

@@ -9,9 +9,9 @@ from jaxtyping import Float
 
 from ..._common.arrays import Array, Context, namespace
 from ..._common.errors import InputError
+from ..._common.options import Auto, Share
 from ..._data.panel import Panel
 from ..._data.splits import Fold, sampled_values
-from ..._settings import Auto, Share
 from ..index import Index, LinearModule
 from ..index.preprocessing import preprocessed
 from ..index.regions import Regions
@@ -30,7 +30,7 @@ class Regional(LinearModule):
 
 
 class RegionalPredictor(AbstractPredictor):
-    name: str = "regional"
+    name = "regional"
     ceiling: Share | Auto = "auto"
 
     closed_form: ClassVar[bool] = True
@@ -90,7 +90,7 @@ class CoverWeights(LinearModule):
 class CoversPredictor(AbstractPredictor):
     """A short index of named covers, such as degree days above 30 °C from 1 July to 15 August."""
 
-    name: str = "covers"
+    name = "covers"
 
     closed_form: ClassVar[bool] = True
     covers_alone: ClassVar[bool] = True

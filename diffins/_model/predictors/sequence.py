@@ -1,12 +1,12 @@
 """Small networks on the season's weather, trained here or taken from a checkpoint, beside a linear index."""
 
 from dataclasses import replace
-from typing import Annotated, Any, ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
-from pydantic import Field, field_serializer
 
 from ..._common.errors import InputError
+from ..._common.options import recast
 from ..._data.panel import Panel
 from ..._data.splits import Fold
 from ..._reading.layout import network_lacks
@@ -30,8 +30,7 @@ class NetworksAndRidge(AbstractPredictor):
             raise InputError(f"predictor={self.name} needs {need}.")
 
     def ridge_fit(self, panel: Panel, folds: list[Fold]) -> FirstFit:
-        shared = {key: getattr(self, key) for key in ("ridge", "scaling", "components")}
-        return RegionalPredictor(**shared).start(panel, folds, 0)
+        return recast(self, RegionalPredictor).start(panel, folds, 0)
 
     def with_ridge(self, panel: Panel, ridge: FirstFit, transform: WithNetworks, unseen_by: np.ndarray) -> FirstFit:
         """`unseen_by` has a row for each inner fold, with the weights of the networks that were not trained on it."""
@@ -51,7 +50,7 @@ class NetworksAndRidge(AbstractPredictor):
 class SequencePredictor(NetworksAndRidge):
     """A bag of small networks on the season's weather, averaged with the regional ridge."""
 
-    name: str = "sequence"
+    name = "sequence"
 
     trains_networks: ClassVar[bool] = True
 
@@ -82,9 +81,9 @@ UNTESTED = (
 class PretrainedPredictor(NetworksAndRidge):
     """A checkpoint's networks as they stand, with as much of a local ridge as the inner folds speak for."""
 
-    name: str = "pretrained"
+    name = "pretrained"
     checkpoint: Any = "summer_crops"  # a shipped name or a folder, which a job opens as a `Checkpoint`
-    covers: Annotated[int, Field(ge=0, le=20)] = 0  # a search would be left to the few local years
+    covers: int = 0  # a search would be left to the few local years
 
     needs_outcomes: ClassVar[bool] = False
     usual_share: ClassVar[float] = 1.0
@@ -92,10 +91,6 @@ class PretrainedPredictor(NetworksAndRidge):
     # much that it counts only as this many local periods.
     transfer: ClassVar[float] = 0.8
     prior_periods: ClassVar[int] = 10
-
-    @field_serializer("checkpoint", when_used="json")
-    def _by_name(self, checkpoint: Any) -> str:
-        return str(getattr(checkpoint, "folder", checkpoint))
 
     def start(self, panel: Panel, folds: list[Fold], seed: int) -> FirstFit:
         networks = self.checkpoint.networks

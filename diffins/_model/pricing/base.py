@@ -1,20 +1,19 @@
 """What every pricing rule provides."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, ClassVar, NamedTuple, Self
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
-from pydantic import model_validator
 
-from ..._common.arrays import Array, PerCell, PerZone, Scalar
-from ..._common.errors import InputError
+from ..._common.arrays import Array, PerCell, PerZone, Scalar, TracedNumbers
+from ..._common.options import Auto
 from ..._data.device_panel import PanelBlock
 from ..._data.panel import Panel
 from ..._runtime.arrays import ZoneArray, fetch
-from ..._settings import PricingSettings
-from ..family import register_as_pytree
 from ..prices import Paid, Price, priced
 from ..quantiles import conditional_value_at_risk
 
@@ -32,22 +31,21 @@ class LinearTerms(NamedTuple):
     cost_of_capital: Scalar
 
 
-class AbstractPricing(PricingSettings):
+class AbstractPricing(TracedNumbers):
     """A premium is a zone's own part, plus its share of a charge for what the portfolio costs as a whole."""
 
+    max_premium: float | None
+    budget: float | None
+    capital_tail: Scalar
+    uncertainty_loading: Scalar
+    allocation: str = eqx.field(static=True)
+    scenarios: int | Auto = eqx.field(static=True)
+    cross_fit: bool | Auto = eqx.field(static=True)
+
+    name: ClassVar[str]
     charges_capital: ClassVar[bool] = False
     # Bad seasons are drawn more often, so this many give 1% capital to a few per cent: less than the record's error.
     usual_scenarios: ClassVar[int] = 200
-
-    @classmethod
-    def __pydantic_init_subclass__(cls, **options: Any) -> None:
-        register_as_pytree(cls)
-
-    @model_validator(mode="after")
-    def _no_layer_without_capital(self) -> Self:
-        if (self.model_extra or {}).get("brokerage") is not None:
-            raise InputError("pricing.brokerage buys reinsurance in place of capital. Use it with pricing=capital.")
-        return self
 
     def zone_premium(self, expected: PerZone, payouts: PerCell, mean: Callable[[PerCell], PerZone]) -> PerZone:
         """A zone's own part, which must be in proportion to its payouts. `mean` averages a zone's cells."""
@@ -84,7 +82,7 @@ class AbstractPricing(PricingSettings):
 
     def for_tracing(self) -> Self:
         """Without what a program is told in other ways, so that settings which differ only in that share one."""
-        return self.model_copy(update={"max_premium": None, "budget": None, "scenarios": 0, "cross_fit": False})
+        return replace(self, max_premium=None, budget=None, scenarios=0, cross_fit=False)
 
     def for_training(self) -> Self:
         return self.for_tracing()
@@ -119,7 +117,7 @@ class AbstractPricing(PricingSettings):
     @property
     def arguments(self) -> dict[str, Any]:
         """For a program that prices."""
-        return {"pricing": self.for_tracing(), "with_uncertainty": self.uncertainty_loading > 0}
+        return {"pricing": self.for_tracing(), "with_uncertainty": bool(self.uncertainty_loading > 0)}
 
     def scenario_count(self, panel: Panel) -> int:
         """Under `auto`, seasons are simulated where capital is charged for and would else rest on one period."""

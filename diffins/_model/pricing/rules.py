@@ -1,15 +1,16 @@
 """The built-in pricing rules: the cost of capital, after Velarde Morales (2023), and a flat markup."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Annotated, ClassVar, Self
 
 import jax.numpy as jnp
+from annotated_types import Ge
 from jaxtyping import Float
-from pydantic import Field
 
 from ... import losses
 from ..._common.arrays import Array, PerCell, PerZone, Scalar, ratio
-from ..._settings import NonNegative, Probability
+from ..._common.options import NonNegative, Probability
 from ..quantiles import value_at_risk
 from .base import AbstractPricing, LinearTerms
 
@@ -20,7 +21,7 @@ class Capital(AbstractPricing):
     Capital is `CVaR − mean` of the portfolio's payouts, net of any reinsurance layer.
     """
 
-    name: str = "capital"
+    name = "capital"
     cost_of_capital: Probability = 0.15
     brokerage: NonNegative | None = None
 
@@ -57,7 +58,7 @@ class Capital(AbstractPricing):
 
     def for_training(self) -> Self:
         """The wider tail makes every step price the best layer."""
-        return self.for_tracing().model_copy(update={"capital_tail": 1.0 * self.charged_tail, "brokerage": None})
+        return replace(self.for_tracing(), capital_tail=1.0 * self.charged_tail, brokerage=None)
 
     @property
     def charged_tail(self) -> Scalar:
@@ -75,8 +76,8 @@ class Capital(AbstractPricing):
 class Loading(AbstractPricing):
     """`premium = loading · E[payout]`."""
 
-    name: str = "loading"
-    loading: Annotated[float, Field(ge=1)] = 1.2
+    name = "loading"
+    loading: Annotated[float, Ge(1)] = 1.2
 
     def zone_premium(self, expected: PerZone, payouts: PerCell, mean: Callable[[PerCell], PerZone]) -> PerZone:
         return self.loading * expected

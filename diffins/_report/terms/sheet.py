@@ -162,7 +162,7 @@ INDEX = (
 
 
 def term_sheet(run: StoredRun, zones: Sequence[str] | None) -> dict[str, Any]:
-    if isinstance(run.settings.predictor, CustomPredictor):
+    if isinstance(run.settings.problem.predictor, CustomPredictor):
         refuse_unless_linear([None], False)
     if run.settings.data.neighbours:
         raise InputError(
@@ -223,7 +223,7 @@ def term_sheet(run: StoredRun, zones: Sequence[str] | None) -> dict[str, Any]:
         **(own.about if own else {}),
         "caveats": [text for text in (run.caveat, run.has_outdated_capital and OUTDATED_CAPITAL) if text],
         "should_not_be_sold": run.metrics.get("should_not_be_sold"),
-        "verdicts": verdicts(run.metrics["held_out"], run.settings.objective),
+        "verdicts": verdicts(run.metrics["held_out"], run.settings.problem.objective),
         "index": SUM_OF_COVERS if own else INDEX,
         "payout": PAYOUT,
         "weather": _weather(layout, run.settings.data) if layout else None,
