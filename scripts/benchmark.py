@@ -29,6 +29,7 @@ from diffins._common.tracker import QUIET
 from diffins._data.loading import load_panel
 from diffins._data.panel import Panel
 from diffins._job_settings import Settings
+from diffins._learner.forms import Surrogate
 from diffins._methods import loop
 from diffins._methods.training import fit_contracts, set_up
 from diffins._model.projection import project
@@ -106,9 +107,8 @@ def learner(table: Path | None, target: float) -> tuple[int, float, float, float
 
     def fit(steps: int) -> Any:
         problem = FREE.replace(optimizer={"steps": steps}).problem
-        return fit_contracts(
-            panel, problem, problem.predictor.fit(panel, 0).index, QUIET, False, surrogate=True
-        ).contracts
+        index, form = problem.predictor.fit(panel, 0).index, Surrogate.of(panel, problem, joint=False)
+        return fit_contracts(panel, problem, index, QUIET, False, form).contracts
 
     first = seconds(partial(fit, 1))
     compiling = first - seconds(partial(fit, 1), 3)

@@ -227,6 +227,10 @@ class Panel(ZoneMeans):
     def cell_count(self) -> int:
         return self.site.size * self.period_count
 
+    @property
+    def has_gaps(self) -> bool:
+        return bool((self.tally.samples < self.site.shape[1] * np.count_nonzero(self.period_weight)).any())
+
     def summary(self, values: ZoneArray | np.ndarray) -> Summary:
         return summary(self, ZoneArray.of(values))
 

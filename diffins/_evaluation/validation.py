@@ -14,6 +14,7 @@ from .._common.errors import listing
 from .._common.tracker import QUIET
 from .._data.panel import Panel
 from .._job_settings import Settings
+from .._learner.forms import Ramps, Surrogate
 from .._methods.linear_program.layer import PanelLayer
 from .._methods.linear_program.program import solve
 from .._methods.training import fit_contracts, smoothed_gradient
@@ -36,7 +37,8 @@ def optimum_check(panel: Panel, problem: Problem, design: Design, solver: str) -
     exact = solve(panel, problem, predicted.host, solver)
 
     def learned(surrogate: bool) -> float:
-        contracts = fit_contracts(panel, problem, index, QUIET, joint=False, surrogate=surrogate).contracts
+        form = (Surrogate if surrogate else Ramps).of(panel, problem, joint=False)
+        contracts = fit_contracts(panel, problem, index, QUIET, False, form).contracts
         return score_contracts(panel, problem, contracts, predicted, surrogate).objective
 
     lp_real = score_contracts(panel, problem, project(panel, problem, exact.contracts, predicted), predicted).objective

@@ -28,6 +28,7 @@ from .._model.projection import Projected, projected
 from .._runtime.arrays import ZoneArray, fetch
 from .._runtime.programs import as_one_program
 from ..losses import smooth_cvar
+from .forms import Ramps
 from .lagrangian import (
     Priced,
     Step,
@@ -40,7 +41,6 @@ from .lagrangian import (
     priced,
     priced_payouts,
 )
-from .moves import ContractBounds
 from .solver import Solver
 from .start import Setup, start
 from .state import Hyperparameters, Periods, StaticConfig, Zones
@@ -125,7 +125,7 @@ class Arrays(eqx.Module):
 
     @property
     def _config(self) -> StaticConfig:
-        return replace(self._solver.config, flat_sums=False)
+        return self._solver.for_joint_training().config
 
     def replace(self, *, weights: ArrayLike | None = None, **numbers: ArrayLike) -> "Arrays":
         """Give the same table with other `weights` on its periods, or other real-valued settings. All may be traced.
@@ -248,7 +248,7 @@ class Arrays(eqx.Module):
         """Give the payouts and premiums once they are scaled down, and the premiums that were asked before that."""
         zones, hyper = self._zones, self._hyper
         standardised = self._in_own_spreads(zones.index_of(index.reshape(zones.loss.shape)))
-        terms = ContractBounds.within(contracts.common + contracts.departures, hyper.cap / zones.payout_unit)
+        terms = Ramps.within(contracts.common + contracts.departures, hyper.cap / zones.payout_unit)
         _, asked = self._priced(terms, standardised, step, 1.0)
         factor = hyper.max_premium / jnp.maximum(asked, hyper.max_premium + 1e-12)
         factor *= hyper.budget / jnp.maximum(zones.share @ (factor * asked), hyper.budget + 1e-12)
@@ -347,7 +347,7 @@ def written_contracts(panel: Panel, problem: Problem, contracts: ContractTerms, 
     scales = Scales.of(
         panel, panel.record.summary(predicted), problem.contract.pooling != 0, problem.pricing.max_premium or np.inf
     )
-    terms = np.asarray(ContractBounds.within(terms, ratio(problem.contract.cap, scales.loss_unit * scales.payout_unit)))
+    terms = np.asarray(Ramps.within(terms, ratio(problem.contract.cap, scales.loss_unit * scales.payout_unit)))
     is_limited = problem.contract.limit == "learned"
     written = scales.contracts(terms, 0 * scales.spread, problem.contract.cap, is_limited)
     return projected(panel, problem, written, predicted, lowers_caps=is_limited).fetched(panel, problem, predicted)

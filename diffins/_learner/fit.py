@@ -98,7 +98,7 @@ def _fit(raw: RawPanel, period_weights: PerPeriod, solver: Solver, weights: PyTr
 
 def _advanced(setup: Setup, steps: int) -> End:
     state, history = advance(None, config=setup.config, inputs=setup.inputs, state=setup.state, count=steps, remat=True)
-    return End(state, setup.scales, setup.inputs.zones.lowest, history)
+    return End(state, setup.scales, setup.inputs.zones, history)
 
 
 def _least_squares(panel: AnyPanel, solver: Solver, module: Custom | None) -> FirstFit:

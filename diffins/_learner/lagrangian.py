@@ -1,5 +1,6 @@
 """The smoothed Lagrangian of one block of zones, from its payouts up. The package's docstring has its formula."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -8,10 +9,9 @@ import optax
 from jaxtyping import Float, Integer, PRNGKeyArray, PyTree
 
 from .._common.arrays import Array, PerCell, PerZone, Scalar
-from .._common.smoothing import hinge, repeated
+from .._common.smoothing import hinge
 from .._model.index.index import Observation, over_cells
 from .._model.objectives import NetLosses
-from ..losses import smooth_payout
 from .moves import AugmentedLagrangian
 from .state import DualPrices, Hyperparameters, Parameters, Periods, StaticConfig, Totals, ZoneMultipliers, Zones
 
@@ -34,64 +34,6 @@ def unit_moments(index: PerCell, weight: PerCell) -> tuple[Float[Array, "zones u
     chance = weight / (weight.sum(axis=-1, keepdims=True) + 1e-30)
     mean = jnp.sum(chance * index, axis=-1, keepdims=True)
     return mean, jnp.sqrt(jnp.sum(chance * (index - mean) ** 2, axis=-1, keepdims=True) + 1e-20)
-
-
-def split_trigger(trigger: PerZone, lowest: PerZone) -> tuple[PerZone, PerZone]:
-    """Below the data, lowering a trigger only adds a flat sum. Counted as that sum, it does not fade with the slope."""
-    flat_sum = (lowest - trigger) * (trigger < lowest)
-    return trigger + flat_sum, flat_sum
-
-
-def payouts(
-    config: StaticConfig,
-    contract: Float[Array, "zones terms"],
-    index: PerCell,
-    zones: Zones,
-    cap: Scalar,
-    width: Scalar,
-) -> tuple[PerCell, PerCell]:
-    """What the insurer is charged for and what the farmer is credited with. Only the surrogate's differ."""
-    if config.sheet:
-        return (_capped_sum(contract * jnp.array([0, *config.sheet]), index, zones, cap, width),) * 2
-    pieces = contract.shape[-1] // 2
-    trigger, sizes = contract[:, 0], jnp.exp(contract[:, 1:].T)
-    slopes, lengths = zones.payout_unit * sizes[:pieces], sizes[pieces:-1]
-    limit = zones.payout_unit * sizes[-1] if config.limited else jnp.full_like(trigger, cap)
-    flat_sum = jnp.zeros_like(trigger)
-    if config.flat_sums:
-        trigger, flat_sum = split_trigger(trigger, zones.lowest)
-        flat_sum *= zones.spread
-    if config.surrogate:
-        return _convex_bounds(index, trigger, slopes[0], flat_sum, zones.spread, cap, width)
-
-    # The pieces are ramps end to end. Corners are rounded in the index, so that a contract with no slope pays nothing.
-    paid_so_far = jnp.minimum(flat_sum, limit)
-    payout, start = repeated(paid_so_far, index) if config.flat_sums else 0.0, trigger
-    for piece, slope in enumerate(slopes):
-        to_limit = (limit - paid_so_far) / slope
-        length = jnp.minimum(lengths[piece], to_limit) if piece < pieces - 1 else to_limit
-        ramp = smooth_payout(index, 1.0, -repeated(start, index), repeated(length, index), smoothing=width)
-        payout += repeated(slope, index) * ramp
-        start, paid_so_far = start + length, paid_so_far + slope * length
-    return payout, payout
-
-
-def _capped_sum(contract: Float[Array, "zones 3"], index: PerCell, zones: Zones, cap: Scalar, width: Scalar) -> PerCell:
-    """A sheet has no trigger. Its other two terms are the logs of what multiplies all its limits, and its cap."""
-    assert zones.sheet_cap is not None
-    scale, limit = jnp.exp(contract[:, 1]), jnp.minimum(zones.sheet_cap * jnp.exp(contract[:, 2]), cap)
-    total = repeated(scale, index) * jnp.maximum(index, 0.0)  # a simulated season may lie below 0
-    return total - hinge(total - repeated(limit, index), (width * limit / 2 + 1e-9)[:, None, None])
-
-
-def _convex_bounds(
-    index: PerCell, trigger: PerZone, slope: PerZone, flat_sum: PerZone, spread: PerZone, cap: Scalar, width: Scalar
-) -> tuple[PerCell, PerCell]:
-    """The LP's: it charges for a payout with no cap, and credits one with no floor."""
-    above, slopes = index - repeated(trigger, index), repeated(slope, index)
-    line = flat_sum[:, None, None] + slopes * above
-    with_no_cap = flat_sum[:, None, None] + slopes * hinge(above, width)
-    return with_no_cap, line - hinge(line - cap, width * jnp.minimum(spread, cap)[:, None, None])
 
 
 L1_WIDTH = 1e-3  # the kink of |weight| is rounded over this, and a weight that ends inside it is zero
@@ -164,12 +106,13 @@ def _index_and_error(config: StaticConfig, params: Parameters, zones: Zones, ste
 def priced(
     config: StaticConfig, contract: Float[Array, "zones terms"], index: PerCell, zones: Zones, step: Step
 ) -> Priced:
-    result = priced_payouts(config, *payouts(config, contract, index, zones, step.hyper.cap, step.width), zones, step)
+    payouts = partial(config.form.payouts, contract, zones=zones, cap=step.hyper.cap, width=step.width)
+    result = priced_payouts(config, *payouts(index), zones, step)
     if zones.seasons is None:
         return result
     weight = zones.record(step.periods).weight
     centre, deviation = unit_moments(index, weight)  # the seasons follow these as the predictor is trained
-    simulated, _ = payouts(config, contract, centre + deviation * zones.seasons, zones, step.hyper.cap, step.width)
+    simulated, _ = payouts(centre + deviation * zones.seasons)
     by_season = jnp.tensordot(zones.share[:, None] * weight.sum(axis=-1), simulated, 2)
     return result._replace(totals=result.totals._replace(charged=by_season))
 
@@ -183,7 +126,7 @@ def priced_payouts(config: StaticConfig, charged: PerCell, credited: PerCell, zo
     if config.uncertainty:
         premium += hyper.uncertainty * jnp.sqrt(record.mean((charged - expected[:, None, None]) ** 2) + 1e-12)
 
-    credit = record.exposed(credited) if config.surrogate else jnp.zeros(())
+    credit = record.exposed(credited) if config.form.is_surrogate else jnp.zeros(())
     credit = credit if zones.seasons is None else zones.share @ expected
     basis = hyper.pricing.allocation_basis(expected)
     return Priced(credited, premium, basis, Totals(record.exposed(charged), credit, zones.share @ basis))
@@ -207,7 +150,7 @@ def capital_charge(totals: Totals, config: StaticConfig, step: Step, smoothing: 
     if smoothing is None:
         smoothing = jax.lax.stop_gradient(capital_smoothing(charged, chance, step.width))
     if step.periods.season_chance is None:
-        credited = totals.credited * step.periods.presence if config.surrogate else charged
+        credited = totals.credited * step.periods.presence if config.form.is_surrogate else charged
     else:  # the tail is the seasons', and the mean is that of the periods
         credited = jnp.full_like(charged, totals.credited)
     charge = step.hyper.pricing.smoothed_charge(unit * charged, unit * credited, chance, unit * smoothing) / unit

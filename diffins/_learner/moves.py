@@ -1,4 +1,4 @@
-"""What turns a gradient into a move, and what holds that in: bounds, multipliers and a minimax's weights."""
+"""What turns a gradient into a move, and what holds that in: multipliers, and a minimax's weights."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -11,32 +11,7 @@ from jaxtyping import Float
 from .._common.arrays import Array, PerZone, Scalar
 from .._common.errors import InputError
 from .._common.options import UsersCode
-from .state import Hyperparameters, Parameters, SharedParameters, StaticConfig, ZoneMultipliers, Zones
-
-
-class ContractBounds:
-    """Keeps every contract where it still feels a gradient, so that a zone which lost its cover can win it back."""
-
-    # Of a standardised slope or length. Below, the gradient in the log vanishes; above, float32 loses the ramp.
-    least_log, most_log = -7.0, 6.0
-
-    @classmethod
-    def within(
-        cls, contract: Float[Array, "*zones terms"], cap: Float[Array, "*zones"]
-    ) -> Float[Array, "*zones terms"]:
-        """The `cap` on the limit is in each zone's payout unit."""
-        logs = jnp.clip(contract[..., 1:], cls.least_log, cls.most_log)
-        limit = jnp.minimum(logs[..., -1:], jnp.log(cap)[..., None])
-        return jnp.concatenate([contract[..., :1], logs[..., :-1], limit], axis=-1)
-
-    @classmethod
-    def projected(cls, config: StaticConfig, params: Parameters, zones: Zones, cap: Scalar) -> Parameters:
-        if config.sheet:  # its terms start at 0, and have no trigger to lose
-            return params
-        common = params.shared.contract
-        contract = cls.within(common + params.zones.contract, cap / zones.payout_unit)
-        trigger = jnp.clip(contract[..., 0], None if config.flat_sums else zones.lowest, zones.highest)
-        return params._replace(zones=params.zones._replace(contract=contract.at[..., 0].set(trigger) - common))
+from .state import Hyperparameters, Parameters, SharedParameters, ZoneMultipliers, Zones
 
 
 class AugmentedLagrangian:

@@ -4,9 +4,8 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import jax
-import numpy as np
 
-from .._common.arrays import Array, namespace
+from .._common.arrays import Array
 from .._data.raw_panel import AnyPanel
 from .._model.contracts import Contracts, Scales
 from .._model.design import Design
@@ -15,10 +14,10 @@ from .._model.predictors import FirstFit
 from .._model.projection import Limits
 from .._model.scenarios import simulation_of
 from .._model.selling import verdict
-from .._runtime.arrays import fetch
-from .lagrangian import L1_WIDTH, split_trigger
+from .forms import Terms
+from .lagrangian import L1_WIDTH
 from .start import Setup
-from .state import State
+from .state import State, Zones
 
 
 class End(NamedTuple):
@@ -26,8 +25,12 @@ class End(NamedTuple):
 
     state: State
     scales: Scales
-    lowest: Array  # of each zone's standardised index
+    zones: Zones  # only their `lowest` and `sheet_cap` are read
     history: Array  # each step's objective, mean premium and squared error
+
+    @property
+    def terms(self) -> Terms:
+        return self.state.params.shared.contract + self.state.params.zones.contract[: len(self.zones.lowest)]
 
 
 def settle(panel: AnyPanel, index: Index, setup: Setup, end: End) -> Design:
@@ -35,8 +38,10 @@ def settle(panel: AnyPanel, index: Index, setup: Setup, end: End) -> Design:
     index, config = trained_index(panel, index, setup, end.state), setup.config
     contracts, predicted = contracts_at(setup, end), index.predict(panel.weather)
     limits = setup.solver.limits
-    seasons = None if config.surrogate else simulation_of(panel, predicted, limits.seasons)
-    exact = limits.projected(panel, contracts, predicted, config.surrogate, config.limited, seasons=seasons)
+    seasons = None if config.form.is_surrogate else simulation_of(panel, predicted, limits.seasons)
+    exact = limits.projected(
+        panel, contracts, predicted, config.form.is_surrogate, config.form.learns_limit, seasons=seasons
+    )
     return Design(index, exact.contracts, panel.zone_of_site, score=exact.score, predicted=predicted, seasons=seasons)
 
 
@@ -64,20 +69,4 @@ def trained_index(panel: AnyPanel, index: Index, setup: Setup, state: State) -> 
 
 def contracts_at(setup: Setup, end: End) -> Contracts:
     """Give the contracts as they stand, before any limit is enforced."""
-    if setup.config.sheet:
-        scale, cap = sheet_factors(setup, end)
-        return Contracts.ramps(scale, 0 * scale, cap * end.scales.loss_unit * fetch(setup.inputs.zones.sheet_cap))
-    terms, base = _terms(end), 0 * end.lowest
-    if setup.config.flat_sums:
-        trigger, base = split_trigger(terms[:, 0], end.lowest)
-        terms = namespace(terms).column_stack([trigger, terms[:, 1:]])
-    return end.scales.contracts(terms, base, setup.solver.numbers.cap, setup.config.limited)
-
-
-def sheet_factors(setup: Setup, end: End) -> np.ndarray:
-    """Give what multiplies a sheet's limits, and its cap, as (2, zones)."""
-    return np.exp(_terms(end)[:, 1:].astype(float) * setup.config.sheet).T
-
-
-def _terms(end: End) -> Array:
-    return end.state.params.shared.contract + end.state.params.zones.contract[: len(end.lowest)]
+    return setup.config.form.written(end.terms, end.scales, end.zones, setup.solver.numbers.cap)

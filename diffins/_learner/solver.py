@@ -18,6 +18,7 @@ from .._model.predictors import AbstractPredictor
 from .._model.predictors.custom import measured_in
 from .._model.problem import Problem
 from .._model.projection import Limits
+from .forms import Form, Ramps
 from .moves import DecayingAdam, UsersOptimiser
 from .state import StaticConfig
 
@@ -129,7 +130,6 @@ class Plan(NamedTuple):
     seasons: int  # how many to simulate
     has_gaps: bool
     pooled: bool
-    pieces: int
     keeps_inputs: bool  # of the predictor
 
 
@@ -153,27 +153,24 @@ class Solver(eqx.Module):
 
     @classmethod
     def of(
-        cls, panel: Panel, problem: Problem, joint: bool, surrogate: bool = False, start: Start = Schedule.starts[0]
+        cls, panel: Panel, problem: Problem, joint: bool, form: Form | None = None, start: Start = Schedule.starts[0]
     ) -> Self:
         """Work out every `auto`. Of the panel it reads only the shape, the gaps and the periods' weights."""
         predictor, contract, limits = problem.predictor, problem.contract, Limits.of(panel, problem)
+        form = form or Ramps.of(panel, problem, joint)
         most_seasons = Schedule.usual_seasons if problem.pricer.scenarios == "auto" else Schedule.most_seasons
         plan = Plan(
-            seasons=0 if surrogate else min(limits.seasons, most_seasons),
-            has_gaps=bool((panel.tally.samples < panel.site.shape[1] * np.count_nonzero(panel.period_weight)).any()),
+            seasons=0 if form.is_surrogate else min(limits.seasons, most_seasons),
+            has_gaps=panel.has_gaps,
             pooled=contract.pooling != 0,
-            pieces=contract.pieces,
             keeps_inputs=joint and not panel.blocks.is_large,
         )
-        flat_sums = not plan.pooled and (plan.has_gaps or panel.has_weather is not None) and not joint
         config = StaticConfig(
             minimax=problem.objective.is_minimax,
-            surrogate=surrogate,
-            limited=contract.limit == "learned" and not surrogate,
+            form=form,
             recentred=False,
             l1=joint and predictor.l1 != 0,
             uncertainty=limits.with_uncertainty,
-            flat_sums=flat_sums and not contract.limits_frequency,
             structure=None,
             optimiser=UsersOptimiser(code)
             if (code := problem.optimizer.code)
@@ -196,7 +193,7 @@ class Solver(eqx.Module):
             if Schedule.fits_every_sample(problem)
             else Schedule.pooled_ramp_length,
             last_smoothing=Schedule.last_smoothing(problem, start),
-            steps=Schedule.steps(panel, problem, joint, surrogate),
+            steps=Schedule.steps(panel, problem, joint, form.is_surrogate),
             least_squares_steps=Schedule.least_squares_steps(problem),
             sites=len(panel.sites),
             measured=measured_in(panel),
@@ -222,8 +219,8 @@ class Solver(eqx.Module):
         return replace(self, predictor=predictor, config=replace(self.config, l1=False))
 
     def for_joint_training(self, **changes: Any) -> Self:
-        plan = self.plan._replace(keeps_inputs=True, **changes)
-        return replace(self, is_joint=True, plan=plan, config=replace(self.config, flat_sums=False))
+        plan, form = self.plan._replace(keeps_inputs=True, **changes), replace(self.config.form, flat_sums=False)
+        return replace(self, is_joint=True, plan=plan, config=replace(self.config, form=form))
 
     def for_least_squares(self) -> Self:
         return replace(self.for_joint_training(seasons=0), steps=self.least_squares_steps)

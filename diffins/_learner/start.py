@@ -1,16 +1,15 @@
 """The first stage of a fit: from a panel and an index to the loop's standardised inputs and its first state."""
 
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
 from scipy.special import ndtri
 
-from .._common.arrays import Array, PerCell, PerZone, Scalar, namespace, ratio
+from .._common.arrays import PerCell, PerZone, Scalar, namespace, ratio
 from .._common.errors import InputError
 from .._data.device_panel import DevicePanel, PanelBlock, summary, unit_sums
 from .._data.raw_panel import AnyPanel
@@ -18,13 +17,12 @@ from .._data.weather import WeatherBlock
 from .._model.contracts import Scales, loss_unit_of
 from .._model.index import Index, Observation
 from .._model.index.preprocessing import unit_mean
-from .._model.objectives import AbstractObjective
 from .._model.scenarios import Distributions, Scenarios, simulation
-from .._runtime.block_runner import ByCell, Common, Summed
+from .._runtime.block_runner import ByCell, Common
 from .._runtime.blocks import ZoneSplit
 from .._runtime.programs import over_zones, program
+from .forms import FirstRamp, Form
 from .lagrangian import unit_moments
-from .moves import ContractBounds
 from .solver import Plan, Schedule, Solver
 from .state import (
     Constant,
@@ -43,14 +41,6 @@ from .state import (
 )
 
 _NO_LIMIT = 1e6
-
-
-class FirstRamp(NamedTuple):
-    """The contract that all zones start from."""
-
-    trigger: Scalar
-    length: Scalar  # 0 where the limit starts out of the way
-    max_premium: Scalar  # infinite where it sets no unit for the payouts
 
 
 @over_zones
@@ -79,6 +69,7 @@ def _seasons(block: PanelBlock, predicted: PerCell, distributions: Distributions
 
 def standardise(
     panel: DevicePanel,
+    form: Form,
     plan: Plan,
     max_premium: Scalar,
     hyper: Hyperparameters,
@@ -90,7 +81,7 @@ def standardise(
     record, period_weight = panel.record, panel.cells.period_weight
     found = summary(record, predicted)
     scales = Scales.of(panel, found, plan.pooled, max_premium)
-    if sheet_cap is not None:  # the index is then money itself
+    if form.index_is_money:
         scales = replace(scales, centre=0 * found.mean, stretch=scales.loss_unit + 0 * found.mean)
     seasons, season_chance = None, None
     if plan.seasons:
@@ -204,50 +195,17 @@ def _first_ramp(solver: Solver) -> FirstRamp:
     quantile: Any = ndtri if xp is np else jax.scipy.special.ndtri
     trigger = quantile(1 - xp.clip(2 * tail, 0.05, 0.5)) if given is None else given
     has_use_for_a_limit = terms is None or terms.cost_of_capital != 0
-    return FirstRamp(trigger, solver.ramp_length * has_use_for_a_limit, xp.where(most > 0, most, np.inf))
-
-
-@over_zones
-def _cost_at_unit_slope(block: PanelBlock, index: PerCell, payout_unit: PerZone, *, trigger: Scalar) -> Summed:
-    return Summed((block.share * payout_unit) @ block.mean(jnp.maximum(index - trigger, 0.0)))
+    return FirstRamp(
+        trigger, Schedule.first_slope, solver.ramp_length * has_use_for_a_limit, xp.where(most > 0, most, np.inf)
+    )
 
 
 @over_zones
 def _first_auxiliary(
-    block: PanelBlock,
-    loss: PerCell,
-    index: PerCell,
-    payout_unit: PerZone,
-    spread: PerZone,
-    *,
-    ramp: tuple,
-    objective: AbstractObjective,
+    block: PanelBlock, zones: Zones, slopes: PerZone, *, trigger: Scalar, hyper: Hyperparameters
 ) -> PerZone:
-    trigger, slope, cap = ramp
-    payouts = jnp.clip(slope * (index - trigger) * payout_unit[:, None, None], 0.0, cap)
-    return objective.first_auxiliary(*block.samples(loss - payouts), spread)
-
-
-def _first_contracts(
-    panel: DevicePanel, first: FirstRamp, pieces: int, zones: Zones, hyper: Hyperparameters
-) -> tuple[Float[Array, " terms"], ZoneParameters]:
-    """A common ramp that pays twice as often as the tail, and whose mean payout is within the premium limit."""
-    cost = _cost_at_unit_slope(panel.record, zones.inputs, zones.payout_unit, trigger=first.trigger)
-    affordable = jnp.minimum(hyper.max_premium, hyper.budget) / jnp.maximum(cost, 1e-9)
-    slope = jnp.clip(affordable, np.exp(ContractBounds.least_log), Schedule.first_slope)
-    limit = jnp.where(first.length > 0, slope * first.length, hyper.cap * panel.largest(1 / zones.payout_unit))
-    common = jnp.array(
-        [first.trigger, *[jnp.log(slope)] * pieces, *[np.log(2 / pieces)] * (pieces - 1), jnp.log(limit)]
-    )
-    departures = jnp.outer(jnp.minimum(jnp.log(hyper.cap / zones.payout_unit / limit), 0.0), np.eye(len(common))[-1])
-    cells, ramp = (zones.loss, zones.inputs, zones.payout_unit, zones.spread), (first.trigger, slope, hyper.cap)
-    return common, ZoneParameters(departures, _first_auxiliary(panel, *cells, ramp=ramp, objective=hyper.objective))
-
-
-def _first_sheet(panel: DevicePanel, zones: Zones, hyper: Hyperparameters) -> tuple[Float[Array, "3"], ZoneParameters]:
-    cells, ramp = (zones.loss, zones.inputs, 1 + 0 * zones.spread, zones.spread), (0.0, 1.0, hyper.cap)
-    auxiliary = _first_auxiliary(panel, *cells, ramp=ramp, objective=hyper.objective)
-    return jnp.zeros(3), ZoneParameters(jnp.zeros((len(auxiliary), 3)), auxiliary)
+    payouts = jnp.clip((zones.inputs - trigger) * slopes[:, None, None], 0.0, hyper.cap)
+    return hyper.objective.first_auxiliary(*block.samples(zones.loss - payouts), zones.spread)
 
 
 def structure_of(module: eqx.Module) -> tuple:
@@ -270,7 +228,9 @@ def start(
     config, plan, hyper = solver.config, solver.plan, _hyperparameters(panel, solver)
     if solver.is_joint:
         recentred = index.transform.recentred or solver.predictor.has_longer_normal(panel)
-        config = replace(config, structure=structure_of(index.module), recentred=recentred and not config.sheet)
+        config = replace(
+            config, structure=structure_of(index.module), recentred=recentred and not config.form.index_is_money
+        )
     weather, tables, rest = index.arguments(panel.weather)
     common = {"rest": rest, "plan": plan, "first": _first_ramp(solver), "config": config, "hyper": hyper}
     zones, periods, state, scales = _set_up(panel, weather, tables, extent, sheet_cap, **common)
@@ -298,10 +258,12 @@ def _set_up(
     predicted, inputs, series, days = index_cells(
         weather, tables, rest=rest, joint=joint, keeps_inputs=plan.keeps_inputs
     )
-    zones, periods, scales = standardise(panel, plan, first.max_premium, hyper, predicted, extent, sheet_cap)
-    common, own = (
-        _first_sheet(panel, zones, hyper) if config.sheet else _first_contracts(panel, first, plan.pieces, zones, hyper)
+    zones, periods, scales = standardise(
+        panel, config.form, plan, first.max_premium, hyper, predicted, extent, sheet_cap
     )
+    common, departures, trigger, slopes = config.form.first(panel, first, zones, hyper)
+    needed = zones._replace(observed=None, recorded=None, seasons=None)
+    own = ZoneParameters(departures, _first_auxiliary(panel, needed, slopes, trigger=trigger, hyper=hyper))
     if joint:
         sites = Observation(None, weather.number, tables.coordinates, tables.context, ByCell(series), ByCell(days))
         zones = with_predictor(zones, panel, scales, tables, config.recentred)._replace(inputs=inputs, sites=sites)
@@ -310,7 +272,7 @@ def _set_up(
 
     params, zero = Parameters(SharedParameters(weights, common), own), jnp.zeros(())
     for_periods = 0 * (periods.weight if periods.season_chance is None else periods.season_chance)
-    prices = DualPrices(zero, Totals(for_periods, for_periods if config.surrogate else zero, zero), zero, zero)
+    prices = DualPrices(zero, Totals(for_periods, for_periods if config.form.is_surrogate else zero, zero), zero, zero)
     multipliers = ZoneMultipliers(zones.importance, 0 * zones.share, 0 * zones.share)
     state = State(zero, params, config.optimiser.init(params, hyper), multipliers, prices)
     cells: dict[str, Any] = {

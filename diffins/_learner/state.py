@@ -103,20 +103,16 @@ class Hyperparameters(NamedTuple):
 class StaticConfig:
     """The choices that change the compiled program."""
 
+    form: Any  # a `Form`
     minimax: bool
-    surrogate: bool  # the LP's convex stand-in for the payout
-    limited: bool  # whether each zone's payout limit is learned
     recentred: bool  # see `Transform.recentred`
     l1: bool
     uncertainty: bool
-    flat_sums: bool  # whether a zone may be paid in every period, which with gaps can even out the portfolio
     structure: Any  # the predictor without its weights, flattened so that it hashes; None for a fixed index
     optimiser: Any  # an `Optimiser`
     convolves_on_cpu: bool = False  # which XLA does four times slower inside a compiled loop
     only_squares: bool = False  # while a predictor is fitted by least squares alone
     batch_zones: int | None = None  # how many each device takes in a step, if not all
-    # Where the index is the sum of a term sheet's covers: how freely a contract scales that, and moves its cap.
-    sheet: tuple[float, float] | None = None
 
     def module(self, weights: PyTree) -> PyTree:
         return module_from(self.structure, weights)
@@ -149,9 +145,7 @@ class Inputs(NamedTuple):
 
 class SharedParameters(NamedTuple):
     predictor: PyTree[Float[Array, "..."]]
-    contract: Float[
-        Array, " terms"
-    ]  # the common one: trigger, log slopes, log lengths of all but the last piece, log limit
+    contract: Float[Array, " terms"]  # the common one
 
 
 class ZoneParameters(NamedTuple):

@@ -20,7 +20,7 @@ from .._runtime.block_runner import Common, Summed, current_place, on_each_devic
 from .._runtime.programs import compiled_whole, over_zones, program
 from .._runtime.streaming import sent_rows
 from .lagrangian import Outcome, Step, block_lagrangian, capital_charge, capital_smoothing, portfolio
-from .moves import AugmentedLagrangian, ContractBounds, Descent, Minimax
+from .moves import AugmentedLagrangian, Descent, Minimax
 from .state import (
     DualPrices,
     Hyperparameters,
@@ -90,7 +90,9 @@ def _moved(
     updates, opt_state = config.optimiser.update(descent, state.opt_state, state.params, hyper)
     common = updates.shared.contract * (hyper.pooling > 0)  # free contracts have no common part to learn
     updates = updates._replace(shared=updates.shared._replace(contract=common))
-    params = ContractBounds.projected(config, optax.apply_updates(state.params, updates), zones, hyper.cap)
+    params = optax.apply_updates(state.params, updates)
+    terms = config.form.clipped(params.shared.contract + params.zones.contract, zones, hyper.cap)
+    params = params._replace(zones=params.zones._replace(contract=terms - params.shared.contract))
 
     # 3. The prices and multipliers for the next step.
     if config.only_squares:

@@ -9,11 +9,12 @@ import jax
 import numpy as np
 
 from .._common.errors import SolveError
-from .._common.tracker import NamedArrays, Tracker
-from .._learner.settle import End
+from .._common.tracker import NamedArrays, Tracker, TrainingStep
+from .._learner.settle import End, contracts_at
 from .._learner.start import Setup
 from .._learner.state import State
 from .._learner.step import LONGEST_CHUNK, advance
+from .._model.predictors.custom import Custom
 from .._runtime.arrays import DeviceArray, ZoneArray, fetch
 
 
@@ -74,7 +75,6 @@ def _restored(setup: Setup, tracker: Tracker) -> tuple[State, np.ndarray, list[f
 def run(
     setup: Setup,
     tracker: Tracker,
-    observe: Callable[[End], None] | None = None,
     steps: int | None = None,
     stopping: EarlyStopping | None = None,
 ) -> End:
@@ -83,12 +83,15 @@ def run(
     stride = stopping.stride if stopping else 1 if tracker.callback else LONGEST_CHUNK if is_quick else CHUNK
     state, history, scores = _restored(setup, tracker)
 
+    # Of the zones, only what a form needs to write its contracts is brought to the host.
+    zones = jax.tree.map(lambda _: None, setup.inputs.zones)
+    zones = zones._replace(lowest=setup.inputs.zones.lowest, sheet_cap=setup.inputs.zones.sheet_cap)
+
     def looked_at(lines: list[DeviceArray], count: int) -> End:
-        found = fetch((state, setup.scales, setup.inputs.zones.lowest, lines), widened=False, padded=True)
-        zones, launches = slice(setup.blocks.zones), found[3]
-        scales = jax.tree.map(lambda x: np.asarray(x[zones] if x.ndim else x, np.float64)[()], found[1])
+        now, launches, *by_zone = fetch((state, lines, setup.scales, zones), widened=False, padded=True)
+        scales, own = jax.tree.map(lambda x: x[: setup.blocks.zones] if x.ndim else x, by_zone)
         new = [each[: count // len(launches)] for each in launches]
-        return End(found[0], scales, found[2][zones], np.concatenate([history, *new]))
+        return End(now, jax.tree.map(np.float64, scales), own, np.concatenate([history, *new]))
 
     end = looked_at([], 0) if stopping or len(history) >= steps else None
     if stopping:
@@ -104,10 +107,22 @@ def run(
             scores.append(stopping.score(end))
         if tracker.store and (len(history) == steps or tracker.store.is_due()):
             tracker.store.save(tracker.label, as_arrays(end.state, history) | {"scores": np.array(scores)})
-        if observe:
-            observe(end)
+        _tell(tracker, setup, end)
     assert end is not None
     return _checked(end, float(setup.inputs.hyper.learning_rate))
+
+
+def _tell(tracker: Tracker, setup: Setup, end: End) -> None:
+    history = setup.in_own_units(end.history)
+    if tracker.on_curves:
+        tracker.on_curves(tracker.label, history)
+    if tracker.callback:
+        module = setup.config.module(end.state.params.shared.predictor) if setup.config.structure else None
+        contracts = contracts_at(setup, end)
+        parameters = {"predictor": module.module if isinstance(module, Custom) else module}
+        parameters |= {name: getattr(contracts, name) for name in ("slope", "intercept", "cap", "trigger")}
+        objective, premium = history[-1, :2].tolist()
+        tracker.callback(TrainingStep(tracker.label, len(history), objective, premium, parameters))
 
 
 def _checked(end: End, learning_rate: float) -> End:

@@ -3,29 +3,28 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import equinox as eqx
 import numpy as np
 
-from .._common.arrays import PerCell, PerUnit, ratio
-from .._common.tracker import QUIET, Tracker, TrainingStep
+from .._common.arrays import PerCell, PerUnit, PerZone, ratio
+from .._common.tracker import QUIET, Tracker
 from .._data.device_panel import PanelBlock
 from .._data.panel import Panel
 from .._data.splits import inner_folds
+from .._learner.forms import Form, SheetSum, Surrogate
 from .._learner.lagrangian import Step
-from .._learner.settle import End, contracts_at, settle, sheet_factors, trained_index
+from .._learner.settle import End, contracts_at, settle, trained_index
 from .._learner.solver import Schedule, Solver, Start
 from .._learner.start import Setup, for_least_squares, in_batches, start
 from .._learner.step import index_gradient
 from .._model.design import Design
 from .._model.index import Index
-from .._model.predictors.custom import Custom, users_module
+from .._model.predictors.custom import users_module
 from .._model.predictors.linear import GivenPredictor
 from .._model.problem import Problem
 from .._model.projection import trigger_range
 from .._model.score import score
-from .._model.sheet.sheet import Sheet
 from .._model.sheet.smooth import SheetDraft
 from .._runtime.arrays import ZoneArray, fetch
 from .._runtime.block_runner import ByCell, Summed
@@ -39,21 +38,18 @@ def set_up(
     problem: Problem,
     index: Index,
     joint: bool,
-    surrogate: bool = False,
+    form: Form | None = None,
     first: Start = Schedule.starts[0],
-    sheet: Sheet | None = None,
+    sheet_cap: PerZone | None = None,
 ) -> Setup:
     """Check the losses, make the choices that need the host, and `start`."""
     problem.objective.check(panel)
-    solver, extent = Solver.of(panel, problem, joint, surrogate, first), None
+    solver, extent = Solver.of(panel, problem, joint, form, first), None
     if problem.contract.limits_frequency:
         extent = trigger_range(panel, index.predict(panel.weather), problem.contract)
-    config = replace(
-        solver.config,
-        convolves_on_cpu=joint and panel.blocks.devices[0].platform == "cpu" and _convolves(index, panel),
-        sheet=(float(sheet.scalable.all()), Schedule.sheet_cap_rate * (not sheet.is_cap_pinned)) if sheet else None,
-    )
-    return start(panel, index, replace(solver, config=config), extent, sheet and sheet.cap[panel.site[:, 0]])
+    if joint and panel.blocks.devices[0].platform == "cpu" and _convolves(index, panel):
+        solver = replace(solver, config=replace(solver.config, convolves_on_cpu=True))
+    return start(panel, index, solver, extent, sheet_cap)
 
 
 def _convolves(index: Index, panel: Panel) -> bool:
@@ -88,18 +84,20 @@ def fit_sheet(panel: Panel, problem: Problem, draft: SheetDraft, moves_windows: 
     """Its terms are not yet rounded. Without `moves_windows`, the panel's features must be the sheet's `harms`."""
     index, sheet = draft.index(panel, moves_windows), draft.sheet
     batch_zones = None if problem.objective.is_minimax else problem.optimizer.batch_zones
-    setup = in_batches(set_up(panel, problem, index, joint=True, sheet=sheet), batch_zones).with_hyper(
+    form = SheetSum((float(sheet.scalable.all()), Schedule.sheet_cap_rate * (not sheet.is_cap_pinned)))
+    setup = set_up(panel, problem, index, True, form, sheet_cap=sheet.cap[panel.site[:, 0]])
+    setup = in_batches(setup, batch_zones).with_hyper(
         steps=Schedule.joint_steps(panel, problem, batch_zones),
         predictor_rate=1.0,
         squares_weight=0.0,
         weight_decay=problem.predictor.anchor * Schedule.sheet_decay / panel.independent_periods,
     )
-    end = _run(setup, tracker)
+    end = run(setup, tracker)
     draft = draft.moved(replace(index, module=setup.config.module(end.state.params.shared.predictor)))
     if moves_windows:  # on a sample, which says nothing of the other zones' own scale
         return draft
     scale, cap = np.ones((2, len(sheet.cap)))
-    scale[panel.site], cap[panel.site] = sheet_factors(setup, end)[..., None]
+    scale[panel.site], cap[panel.site] = form.factors(end.terms)[..., None]
     moved = draft.sheet.with_terms(limit=scale[:, None] * draft.sheet.terms.limit)
     moved = replace(moved, cap=np.minimum(cap * sheet.cap, problem.contract.cap))
     return replace(draft, sheet=moved, state=as_arrays(end.state, setup.in_own_units(end.history)))
@@ -115,12 +113,12 @@ def _phase(
         trial, unseen = same_losses.only(folds[0].train), same_losses.only(folds[0].test)
         setup = prepared(trial).with_hyper(steps=whole)
         stopping = EarlyStopping(partial(_score, trial, unseen, problem, index, setup), patience)
-        _run(setup, tracker.auxiliary("early stopping"), stopping=stopping)
+        run(setup, tracker.auxiliary("early stopping"), stopping=stopping)
         steps = min(stopping.best_step, steps)
     if not steps:
         return index
     setup = prepared(panel).with_hyper(steps=whole)
-    return trained_index(panel, index, setup, _run(setup, tracker, steps=steps).state)
+    return trained_index(panel, index, setup, run(setup, tracker, steps=steps).state)
 
 
 def _score(trial: Panel, unseen: Panel, problem: Problem, index: Index, setup: Setup, end: End) -> float:
@@ -138,53 +136,36 @@ def _squared_error(block: PanelBlock, predicted: PerCell, gain: PerUnit) -> Summ
 
 
 def fit_contracts(
-    panel: Panel, problem: Problem, index: Index, tracker: Tracker, joint: bool, surrogate: bool = False
+    panel: Panel, problem: Problem, index: Index, tracker: Tracker, joint: bool, form: Form | None = None
 ) -> Design:
     """Learn the contracts, and with `joint` the predictor too. The premium limits then hold exactly."""
-    return unfetched_fit(panel, problem, index, tracker, joint, surrogate).fetched(panel, problem)
+    return unfetched_fit(panel, problem, index, tracker, joint, form).fetched(panel, problem)
 
 
 def unfetched_fit(
-    panel: Panel, problem: Problem, index: Index, tracker: Tracker, joint: bool, surrogate: bool = False
+    panel: Panel,
+    problem: Problem,
+    index: Index,
+    tracker: Tracker,
+    joint: bool,
+    form: Form | None = None,
+    restart: int = 0,
 ) -> Design:
-    """`fit_contracts`, with the contracts and their score left on the devices."""
+    """Start, advance and settle, and leave the contracts and their score on the devices."""
+    setup = set_up(panel, problem, index, joint, form, Schedule.starts[restart])
+    end = run(setup, tracker.within(f"restart {restart}") if restart else tracker)
+    # The inputs are a run's largest arrays, and the projection needs room for its own.
+    setup = replace(setup, inputs=setup.inputs._replace(zones=setup.inputs.zones.without_cells()))
+    stopped_at = as_arrays(end.state, setup.in_own_units(end.history))
+    first = replace(settle(panel, index, setup, end), details={"steps": len(end.history)}, state=stopped_at)
 
-    def attempt(number: int) -> Design:
-        setup = set_up(panel, problem, index, joint, surrogate, Schedule.starts[number])
-        end = _run(setup, tracker.within(f"restart {number}") if number else tracker)
-        # The inputs are a run's largest arrays, and the projection needs room for its own.
-        setup = replace(setup, inputs=setup.inputs._replace(zones=setup.inputs.zones.without_cells()))
-        stopped_at = as_arrays(end.state, setup.in_own_units(end.history))
-        return replace(settle(panel, index, setup, end), details={"steps": len(end.history)}, state=stopped_at)
-
-    first = attempt(0)
-    if surrogate or not Schedule.worth_restarts(panel, problem, joint, lambda: not fetch(first.contracts.slope).any()):
+    is_final = restart or setup.config.form.is_surrogate
+    if is_final or not Schedule.worth_restarts(panel, problem, joint, lambda: not fetch(first.contracts.slope).any()):
         return first
-    rivals = [
-        first,
-        *side_by_side(panel.blocks, [partial(attempt, n) for n in range(1, len(Schedule.starts))], tracker.in_turn),
-    ]
+    again = partial(unfetched_fit, panel, problem, index, tracker, joint, form)
+    tasks = [partial(again, number) for number in range(1, len(Schedule.starts))]
+    rivals = [first, *side_by_side(panel.blocks, tasks, tracker.in_turn)]
     return rivals[int(np.argmin(fetch([design.score.objective for design in rivals])))]
-
-
-def _run(setup: Setup, tracker: Tracker, **when_to_stop: Any) -> End:
-    def observe(end: End) -> None:
-        history = setup.in_own_units(end.history)
-        if tracker.on_curves:
-            tracker.on_curves(tracker.label, history)
-        if tracker.callback:
-            objective, premium = history[-1, :2].tolist()
-            parameters = _for_callback(setup, end)
-            tracker.callback(TrainingStep(tracker.label, len(history), objective, premium, parameters))
-
-    return run(setup, tracker, observe, **when_to_stop)
-
-
-def _for_callback(setup: Setup, end: End) -> dict[str, Any]:
-    module = setup.config.module(end.state.params.shared.predictor) if setup.config.structure else None
-    contracts = contracts_at(setup, end)
-    terms = {name: getattr(contracts, name) for name in ("slope", "intercept", "cap", "trigger")}
-    return {"predictor": module.module if isinstance(module, Custom) else module} | terms
 
 
 @exactly_over_zones
@@ -200,7 +181,8 @@ def fit_on_predictions(panel: Panel, problem: Problem, predicted: ZoneArray, tra
 
 def smoothed_gradient(panel: Panel, problem: Problem, index: Index, smoothing: float) -> np.ndarray:
     """The gradient, in each predicted loss, of the smoothed surrogate's optimum. The LP's is its exact twin."""
-    setup = set_up(panel, problem, index, joint=False, surrogate=True).with_hyper(last_smoothing=smoothing)
+    setup = set_up(panel, problem, index, False, Surrogate.of(panel, problem, False))
+    setup = setup.with_hyper(last_smoothing=smoothing)
     (state, scales, *_), inputs = run(setup, QUIET), setup.inputs
     step = Step(inputs.periods, inputs.hyper, state.prices, inputs.hyper.last_smoothing)
     terms = {"config": setup.config, "shared": state.params.shared, "step": step}
