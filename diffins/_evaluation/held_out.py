@@ -18,7 +18,7 @@ from .._data.panel import Panel
 from .._data.splits import Fold, held_out_folds
 from .._data.weather import WeatherBlock
 from .._job_settings import Settings
-from .._methods.learned import Designer, LearnedMethod
+from .._methods.learned import LearnedMethod
 from .._model.design import Design
 from .._model.index import Index
 from .._model.prices import Price
@@ -45,11 +45,10 @@ def fit_and_hold_out(
     settings: Settings,
     tracker: Tracker,
     notes: list[str],
-    designer: Designer | None = None,
+    designer: Callable[[Panel, Problem, Tracker], Design] | None = None,
     and_all_periods: bool = True,
 ) -> tuple[list[Design], HeldOut | None]:
-    """For one problem."""
-
+    """Design for the settings on all periods and in each fold, and pay each fold's held-out periods."""
     has_rival = and_all_periods and settings.is_sheet and isinstance(settings.designer, LearnedMethod)
 
     def designs(part: Panel, _: Sequence[Problem], own: Tracker) -> list[Design]:

@@ -27,7 +27,8 @@ A term sheet is trained by the same loop. Its predictor is the sum of its covers
 starts from, and its contract has only a scale and a cap.
 
 Read `fit.py` first. A fit has three stages, `start`, `advance` and `settle`, and `solver.py` has their defaults.
-`forms.py` has the shapes of contract, `step.train_step` is one step, and `lagrangian.block_lagrangian` has the terms above by name.
+`forms.py` has the shapes of contract, `step.train_step` is one step, and `lagrangian.block_lagrangian` has the terms
+above by name.
 
 No smoothed figure is reported. The last contracts are projected onto the limits exactly, and scored exactly.
 """

@@ -42,7 +42,7 @@ class FirstTerms(NamedTuple):
 
 @dataclass(frozen=True)
 class Ramps:
-    """Ramps end to end. The terms are a trigger, log slopes, log lengths of all pieces but the last, and a log limit."""
+    """Ramps end to end. The terms are a trigger, and the logs of the slopes, all lengths but the last, and a limit."""
 
     pieces: int
     learns_limit: bool

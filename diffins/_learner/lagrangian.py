@@ -107,7 +107,8 @@ def priced(
     config: StaticConfig, contract: Float[Array, "zones terms"], index: PerCell, zones: Zones, step: Step
 ) -> Priced:
     payouts = partial(config.form.payouts, contract, zones=zones, cap=step.hyper.cap, width=step.width)
-    result = priced_payouts(config, *payouts(index), zones, step)
+    charged, credited = payouts(index)
+    result = priced_payouts(config, charged, credited, zones, step)
     if zones.seasons is None:
         return result
     weight = zones.record(step.periods).weight

@@ -1,6 +1,6 @@
 """The methods that use the gradient learner: `joint` and `two_stage`."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from typing import ClassVar
@@ -28,8 +28,6 @@ from .base import AbstractMethod, keys_of
 from .sheet_learning import learned_sheet
 from .training import fit_contracts, fit_least_squares, fit_predictor, unfetched_fit
 
-Designer = Callable[[Panel, Problem, Tracker], Design]
-
 
 class L1Penalty:
     """`predictor.l1=auto`, by cross-validation of the whole design."""
@@ -39,17 +37,14 @@ class L1Penalty:
     folds = 5  # as in Fan, Tan and Zhang
 
     @classmethod
-    def chosen_for(cls, fit: Designer, panel: Panel, problem: Problem, tracker: Tracker) -> Design:
-        if problem.predictor.l1 != "auto":
-            return fit(panel, problem, tracker)
-
+    def design(cls, method: AbstractMethod, panel: Panel, problem: Problem, tracker: Tracker) -> Design:
         def unseen_risk(l1: float) -> float:
             trial, payouts = problem.changed(predictor={"l1": l1, "bags": 1}), panel.loss
             folds = inner_folds(panel, cls.folds)
 
             def without(number: int) -> Design:
                 part = panel.only(folds[number].train)
-                return fit(part, trial, tracker.auxiliary(f"l1 {l1:g}, inner fold {number + 1}"))
+                return method.fit(part, trial, tracker.auxiliary(f"l1 {l1:g}, inner fold {number + 1}"))
 
             designs = side_by_side(panel.blocks, [partial(without, number) for number in range(len(folds))])
             for fold, design in zip(folds, designs, strict=True):
@@ -57,7 +52,7 @@ class L1Penalty:
             return score(panel, payouts, problem).objective
 
         l1 = min(cls.candidates, key=unseen_risk)
-        design = fit(panel, problem.changed(predictor={"l1": l1}), tracker)
+        design = method.fit(panel, problem.changed(predictor={"l1": l1}), tracker)
         return replace(design, details=design.details | {"l1": l1})
 
 
@@ -109,33 +104,33 @@ class LearnedMethod(AbstractMethod):
     def sheet_design(self, panel: Panel, problem: Problem, tracker: Tracker) -> Design:
         return learned_sheet(self, panel, problem, tracker, self.trains_predictor)
 
-    def fit(self, panel: Panel, problem: Problem, tracker: Tracker) -> Design:
-        return self.fit_together(panel, [problem], tracker)[0]
+    def fit(self, panel: Panel, problem: Problem, tracker: Tracker, first: FirstFit | None = None) -> Design:
+        """Fit by least squares, unless that `first` fit is given. Then train, and check the result on inner folds."""
+        predictor, joint = problem.predictor, self.trains_predictor and problem.predictor.trainable
+        if predictor.l1 == "auto":
+            return L1Penalty.design(self, panel, problem, tracker)
+        first = first or first_fit(panel, problem, tracker)
+        if joint and problem.fits_contracts_last and not predictor.prior_ramp:
+            members = starts(panel, problem, first, tracker)
+            first, index = replace(first, index=members[0]), _trained_apart(panel, problem, members, tracker)
+            design = fit_contracts(panel, problem, index, tracker, joint=False)
+        elif predictor.prior_ramp:
+            design = from_prior(panel, problem, first, Ramp(*predictor.prior_ramp), tracker)
+        else:
+            first = replace(first, index=least_squares_index(panel, problem, first, tracker))
+            design = unfetched_fit(panel, problem, first.index, tracker, joint)
+        return safeguarded(panel, problem, first, design, tracker)
 
     def design_together(self, panel: Panel, problems: Sequence[Problem], tracker: Tracker) -> list[Design]:
-        """`design` for each of a sweep's problems."""
-        first = problems[0]
-        first.predictor.check(panel)
-        if self.trains_predictor and first.predictor.covers_alone:  # each then has covers of its own
+        """Design for problems that differ only in traced settings. Those of one seed share their first fit."""
+        problems[0].predictor.check(panel)
+        if self.trains_predictor and problems[0].predictor.covers_alone:  # each then has covers of its own
             return [self.design(panel, problem, tracker) for problem in problems]
-        covers = self.covers_for(panel, first, tracker)
-        designs = self.fit_together(panel.with_covers(covers), problems, tracker)
-        return [design.with_covers(covers, panel) for design in designs]
-
-    def fit_together(self, panel: Panel, problems: Sequence[Problem], tracker: Tracker) -> list[Design]:
-        """For problems that differ only in traced settings. Those of one seed share the predictor's first fit."""
-        fits = {seed: first_fit(panel, each, tracker) for seed, each in {each.seed: each for each in problems}.items()}
-
-        def fitted(problem: Problem) -> Design:
-            fit, predictor = fits[problem.seed], problem.predictor
-            index = least_squares_index(panel, problem, fit, tracker)
-            if ramp := predictor.prior_ramp:
-                design = from_prior(panel, problem, fit, Ramp(*ramp), tracker)
-            else:
-                design = unfetched_fit(panel, problem, index, tracker, self.trains_predictor and predictor.trainable)
-            return safeguarded(panel, problem, replace(fit, index=index), design, tracker)
-
-        return list(side_by_side(panel.blocks, [partial(fitted, problem) for problem in problems]))
+        covers = self.covers_for(panel, problems[0], tracker)
+        own, by_seed = panel.with_covers(covers), {problem.seed: problem for problem in problems}
+        fits = {seed: first_fit(own, problem, tracker) for seed, problem in by_seed.items()}
+        tasks = [partial(self.fit, own, problem, tracker, fits[problem.seed]) for problem in problems]
+        return [design.with_covers(covers, panel) for design in side_by_side(panel.blocks, tasks)]
 
     def unsupported(self, problem: Problem) -> list[str]:
         clashes = [] if self.trains_predictor else super().unsupported(problem)
@@ -194,11 +189,18 @@ def for_network(problem: Problem, number: int) -> Problem:
 
 
 def least_squares_index(panel: Panel, problem: Problem, fit: FirstFit, tracker: Tracker) -> Index:
-    return (
-        fit.index
-        if problem.predictor.closed_form
-        else problem.predictor.at_mean_loss(panel, bagged(starts(panel, problem, fit, tracker)))
-    )
+    if problem.predictor.closed_form:
+        return fit.index
+    return problem.predictor.at_mean_loss(panel, bagged(starts(panel, problem, fit, tracker)))
+
+
+def _trained_apart(panel: Panel, problem: Problem, members: list[Index], tracker: Tracker) -> Index:
+    """Train each member of the bag jointly, and keep only their predictors."""
+    tasks = [
+        partial(fit_predictor, panel, problem.for_member(number), start, tracker.within(f"member {number + 1}"))
+        for number, start in enumerate(members)
+    ]
+    return problem.predictor.at_mean_loss(panel, bagged(list(side_by_side(panel.blocks, tasks, tracker.in_turn))))
 
 
 def starts(panel: Panel, problem: Problem, fit: FirstFit, tracker: Tracker) -> list[Index]:
@@ -234,9 +236,6 @@ class Joint(LearnedMethod):
 
     trains_predictor: ClassVar[bool] = True
 
-    def fit(self, panel: Panel, problem: Problem, tracker: Tracker) -> Design:
-        return L1Penalty.chosen_for(self._at_given_penalty, panel, problem, tracker)
-
     def refined(self, draft: CoverDraft, panel: Panel, problem: Problem, tracker: Tracker) -> CoverDraft:
         """Where the covers are the whole index, their windows and thresholds are trained with the contracts."""
         if not problem.predictor.covers_alone or problem.is_sheet:  # a sheet's are trained with its strikes
@@ -244,17 +243,3 @@ class Joint(LearnedMethod):
         free = problem.changed(contract={"min_frequency": 0, "max_frequency": 1})
         trained = fit_predictor(panel, free, draft.as_index(panel), tracker.within("covers")).module
         return replace(draft, terms=trained.terms, weights=trained.weights)
-
-    def _at_given_penalty(self, panel: Panel, problem: Problem, tracker: Tracker) -> Design:
-        predictor = problem.predictor
-        if not predictor.trainable or predictor.prior_ramp or not problem.fits_contracts_last:
-            return super().fit(panel, problem, tracker)
-        fit = first_fit(panel, problem, tracker)
-        least_squares = starts(panel, problem, fit, tracker)
-        tasks = [
-            partial(fit_predictor, panel, problem.for_member(number), start, tracker.within(f"member {number + 1}"))
-            for number, start in enumerate(least_squares)
-        ]
-        members = list(side_by_side(panel.blocks, tasks, tracker.in_turn))
-        design = fit_contracts(panel, problem, predictor.at_mean_loss(panel, bagged(members)), tracker, joint=False)
-        return safeguarded(panel, problem, replace(fit, index=least_squares[0]), design, tracker)

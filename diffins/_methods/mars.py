@@ -49,12 +49,10 @@ class MARS(AbstractMethod):
 
     def fit(self, panel: Panel, problem: Problem, tracker: Tracker) -> Design:
         self.refuse_more_than(self.max_cells, panel)
-
-        def at_given_penalty(panel: Panel, problem: Problem, tracker: Tracker) -> Design:
-            index, coefficients = search(panel, problem, self.iterations, tracker)
-            return design_from(panel, problem, index, coefficients.mean(axis=0))
-
-        return L1Penalty.chosen_for(at_given_penalty, panel, problem, tracker)
+        if problem.predictor.l1 == "auto":
+            return L1Penalty.design(self, panel, problem, tracker)
+        index, coefficients = search(panel, problem, self.iterations, tracker)
+        return design_from(panel, problem, index, coefficients.mean(axis=0))
 
     def requirements(self) -> dict[str, Any]:
         return OBSERVED_PRICES
