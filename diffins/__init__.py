@@ -25,6 +25,7 @@ _HOMES = {
     "._model.index": ("Observation", "PredictorModule"),
     "._model.indemnity": ("cheapest_indemnity",),
     "._job_settings": ("Method", "Objective", "Predictor", "Pricing"),
+    "._methods.custom": ("Payout",),
     "._jobs.lp_layer": ("LPLayer",),
 }
 _MODULES = ("covers", "losses", "measures")
@@ -58,6 +59,7 @@ if TYPE_CHECKING:
     from ._jobs.validate import validate as validate
     from ._learner.arrays import Arrays as Arrays
     from ._learner.fit import fit as fit
+    from ._methods.custom import Payout as Payout
     from ._model.indemnity import cheapest_indemnity as cheapest_indemnity
     from ._model.index import Observation as Observation
     from ._model.index import PredictorModule as PredictorModule

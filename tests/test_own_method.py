@@ -129,7 +129,7 @@ def test_a_method_that_asks_for_it_has_its_cover_withdrawn_on_noise(table):
     [
         (lambda arrays: arrays.loss, r"AttributeError.*line \d+ of .*test_own_method.py"),
         (lambda arrays: arrays.losses, "returns a ArrayImpl"),
-        (lambda arrays, key: (user_code.linear(6, key), arrays.losses), "or that and its contracts"),
+        (lambda arrays, key: (user_code.linear(6, key), arrays.losses), "ArrayImpl beside its module"),
         (lambda arrays, key: user_code.linear(5, key), "cannot be called"),
         (lambda arrays, key: jax.tree.map(lambda x: x * jnp.nan, user_code.linear(6, key)), "not finite"),
         ({"_target_": user_code.least_squares, "penalti": 1}, "Did you mean method.penalty"),
@@ -147,3 +147,43 @@ def test_the_walk_through_compares_both_methods(capsys):
     rows = [line.split() for line in capsys.readouterr().out.splitlines()[1:]]
     assert [row[1] for row in rows] == ["two_stage", "joint", "through_the_lp", "two_stage", "joint", "plain_loop"]
     assert all(float(row[2]) > 0.05 for row in rows)
+
+
+class LumpSum(diffins.PredictorModule):
+    amount: jax.Array
+
+    def __call__(self, observation):
+        return self.amount * (observation.features[4] > 0.8)
+
+
+@pytest.mark.parametrize("amount", [0.02, 0.6])
+def test_a_method_may_return_the_payout_itself(table, tmp_path, amount):
+    def method(arrays):
+        return diffins.Payout(LumpSum(jnp.asarray(amount)))
+
+    pricing = {"name": "loading", "loading": 1.1, "max_premium": 0.01}
+    diffins.train(table, data=COLUMNS, pricing=pricing, method=method, evaluate={"folds": 2}, out=tmp_path / "run")
+    run = diffins.load(tmp_path / "run", predictor=LumpSum(jnp.zeros(())))
+    is_hot = np.asarray(diffins.arrays(table, data=COLUMNS).features[..., 4] > 0.8)
+    affordable = np.minimum(amount, 0.01 / (1.1 * is_hot.mean(axis=1, keepdims=True)))
+    np.testing.assert_allclose(run.pay(table).payout.to_numpy().reshape(12, 30), affordable * is_hot, rtol=1e-6)
+    assert run.held_out.payout.max() > 0 and (affordable < amount).any() == (amount > 0.5)
+
+
+def test_a_method_that_hands_the_built_in_predictor_back_is_two_stage(table, tmp_path):
+    def method(arrays, predictor):
+        train, _ = arrays.split(arrays.periods[-5:])
+        assert np.isfinite(train.index(predictor)).all()
+        return predictor
+
+    run = diffins.train(table, **PLAIN, evaluate=NO_FOLDS, method=method, out=tmp_path / "run")
+    two_stage = diffins.train(table, **PLAIN, evaluate=NO_FOLDS, method="two_stage")
+    pd.testing.assert_frame_equal(diffins.load(run.folder).pay(table), two_stage.pay(table), atol=1e-4)
+
+
+def test_a_predictor_argument_that_has_a_default_keeps_it(table):
+    def method(arrays, key, predictor=None):
+        assert predictor is None
+        return eqx.nn.Linear(arrays.features.shape[-1], "scalar", key=key)
+
+    assert isinstance(diffins.train(table, **PLAIN, evaluate=NO_FOLDS, method=method).predictor, eqx.nn.Linear)

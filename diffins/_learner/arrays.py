@@ -11,21 +11,19 @@ import numpy as np
 from jaxtyping import Bool, Float, PRNGKeyArray
 from numpy.typing import ArrayLike
 
-from .._common.arrays import Array, PerCell, PerPeriod, PerSample, PerZone, Scalar, ratio
+from .._common.arrays import Array, PerCell, PerPeriod, PerSample, PerZone, Scalar
 from .._common.errors import InputError, listing
 from .._data.names import Names
 from .._data.panel import Panel
 from .._data.raw_panel import AnyPanel, RawPanel
 from .._data.splits import Fold, inner_folds
-from .._model.contracts import Scales
 from .._model.index import Index, Observation
 from .._model.index.index import over_cells
 from .._model.predictors import AbstractPredictor
-from .._model.predictors.custom import Custom, index_for_any_module, measured_in
+from .._model.predictors.custom import Custom, for_any_module, measured_in
 from .._model.predictors.linear import LinearPredictor
 from .._model.problem import Problem
-from .._model.projection import Projected, projected
-from .._runtime.arrays import ZoneArray, fetch
+from .._runtime.arrays import fetch
 from .._runtime.programs import as_one_program
 from ..losses import smooth_cvar
 from .forms import Ramps
@@ -93,6 +91,7 @@ class Arrays(eqx.Module):
     _standardised: _Standardised
     _needs_the_host: tuple[str, ...] = eqx.field(static=True)  # settings that `fit` cannot honour
     _rests_on_all_periods: tuple[str, ...] = eqx.field(static=True)  # settings under which none can be left out
+    _features_of: AbstractPredictor = eqx.field(static=True)
 
     @property
     def zones(self) -> tuple[str, ...]:
@@ -128,9 +127,16 @@ class Arrays(eqx.Module):
         return self._solver.for_joint_training().config
 
     def replace(self, *, weights: ArrayLike | None = None, **numbers: ArrayLike) -> "Arrays":
-        """Give the same table with other `weights` on its periods, or other real-valued settings. All may be traced.
+        """Give the same table with other weights on its periods, or other real-valued settings. All may be traced.
 
-        A setting goes by its last name, as in `max_premium=0.03`. Trends and normals follow the new weights.
+        Args:
+            weights: One for each period. Trends and normals follow them.
+            **numbers: Each setting goes by its last name.
+
+        Example:
+            >>> arrays = diffins.arrays(synthetic={"zones": 12, "periods": 30})
+            >>> float(diffins.fit(arrays.replace(max_premium=0.02)).premiums.max()) <= 0.02
+            True
         """
         solver = self._solver.with_numbers(numbers)
         return (
@@ -140,9 +146,17 @@ class Arrays(eqx.Module):
         )
 
     def split(self, test: Sequence[str | int] | Bool[Array, " periods"]) -> tuple["Arrays", "Arrays"]:
-        """Give the training part and the test part, from the names of the `test` periods or a flag for each period.
+        """Give the training part and the test part. Both have the shape of the whole.
 
-        Both have the shape of the whole. The test part has the trend and the normals of the training part.
+        The test part has the trend and the normals of the training part.
+
+        Args:
+            test: The names of the test periods, or a flag for each period.
+
+        Example:
+            >>> arrays = diffins.arrays(synthetic={"zones": 12, "periods": 30})
+            >>> [int(part.observed.sum()) for part in arrays.split(arrays.periods[-10:])]
+            [240, 120]
         """
         flags: Any = test if isinstance(test, jax.Array) else np.atleast_1d(test)
         if flags.dtype != bool:
@@ -203,14 +217,34 @@ class Arrays(eqx.Module):
         return self._zones.sites
 
     def index(self, predictor: Any, key: PRNGKeyArray | None = None) -> PerSample:
-        """The predictor's output for every sample. Give a `key` in training, as for dropout."""
+        """Give a predictor's output for every sample.
+
+        Args:
+            predictor: A module, or a function of the features.
+            key: Give one in training, as for dropout.
+
+        Example:
+            >>> arrays = diffins.arrays(synthetic={"zones": 12, "periods": 30})
+            >>> arrays.index(lambda features: features[0]).shape
+            (12, 30)
+        """
         return _by_sample(over_cells(Custom(predictor), observations(self._zones, self._periods, key)))
 
     def objective(self, index: PerSample, contracts: ContractTerms, smoothing: Scalar | float = 0.05) -> Scalar:
-        """The farmers' smoothed risk after premiums, capital included, plus the pull toward the common contract.
+        """Give the farmers' smoothed risk after premiums, plus the pull toward the common contract.
 
-        Payouts are first scaled down into the premium limits, as they will be when they are written. `smoothing` is
-        in each zone's loss spreads.
+        Payouts are first scaled down into the premium limits, as they will be when they are written.
+
+        Args:
+            index: From `index`.
+            contracts: Shaped like `contracts`.
+            smoothing: How widely corners are rounded, in each zone's loss spreads.
+
+        Example:
+            >>> arrays = diffins.arrays(synthetic={"zones": 12, "periods": 30})
+            >>> perfect, upside_down = (arrays.objective(sign * arrays.losses, arrays.contracts) for sign in (1, -1))
+            >>> bool(perfect < upside_down)
+            True
         """
         zones, hyper = self._zones, self._hyper
         step = Step(self._periods, hyper, None, jnp.asarray(smoothing))  # type: ignore[arg-type]
@@ -224,7 +258,18 @@ class Arrays(eqx.Module):
         return hyper.loss_unit * (total + hyper.risk_scale * (pooling + excess))
 
     def payouts(self, index: PerSample, contracts: ContractTerms, smoothing: Scalar | float = 0.05) -> PerSample:
-        """Give each sample's smoothed payout, scaled into the premium limits as in `objective`."""
+        """Give each sample's smoothed payout, scaled into the premium limits as in `objective`.
+
+        Args:
+            index: From `index`.
+            contracts: Shaped like `contracts`.
+            smoothing: How widely corners are rounded, in each zone's loss spreads.
+
+        Example:
+            >>> arrays = diffins.arrays(synthetic={"zones": 12, "periods": 30})
+            >>> arrays.payouts(arrays.losses, arrays.contracts).shape
+            (12, 30)
+        """
         step = Step(self._periods, self._hyper, None, jnp.asarray(smoothing))  # type: ignore[arg-type]
         return _by_sample(self._within_limits(index, contracts, step)[0].credited) * self._hyper.loss_unit
 
@@ -232,6 +277,18 @@ class Arrays(eqx.Module):
         """Price any payouts, and give each zone's smoothed risk with them. No limit is enforced.
 
         Payouts of unknown shape cannot be simulated, so capital rests on the periods that have weight.
+
+        Args:
+            payouts: A rate for each sample.
+            smoothing: How widely corners are rounded, in each zone's loss spreads.
+
+        Returns:
+            Each zone's `premiums` and `risks`, and the `capital`.
+
+        Example:
+            >>> arrays = diffins.arrays(synthetic={"zones": 12, "periods": 30})
+            >>> round(float(arrays.score(jnp.full_like(arrays.losses, 0.1)).premiums.mean()), 4)
+            0.1
         """
         zones, hyper = self._zones._replace(seasons=None), self._hyper
         step = Step(self._periods._replace(season_chance=None), hyper, None, jnp.asarray(smoothing))  # type: ignore[arg-type]
@@ -272,11 +329,15 @@ class Arrays(eqx.Module):
         return result, result.own_premium + capital_charge(result.totals, self._config, step) * result.basis
 
 
-def arrays_of(panel: Panel, problem: Problem, joint: bool = True) -> tuple[Arrays, Index]:
-    """Make the arrays, and the index that a trained module then goes into. A held-out period has no column at all."""
+def arrays_of(panel: Panel, problem: Problem, joint: bool = True, own: Index | None = None) -> tuple[Arrays, Index]:
+    """Make the arrays, and the index that a trained module then goes into. A held-out period has no column at all.
+
+    Their features are the plain anomalies, or the inputs of the predictor's `own` index where that is given.
+    """
     predictor, kept, linear = problem.predictor, panel.weather.visible, _linear_like(problem.predictor)
     problem.objective.check(panel)
-    index = _linear_index(panel, linear, inner_folds(panel, linear.inner_fold_count), measured_in(panel))
+    first = own or _first_index(panel, linear, inner_folds(panel, linear.inner_fold_count))
+    index = for_any_module(panel, first, measured_in(panel))
     plain = replace(problem, predictor=linear).changed(optimizer={"code": None})
     setup = start(panel, index, Solver.of(panel, plain, joint=True))
     derived = fetch(_Standardised.of(panel.exposure, setup), widened=False)
@@ -286,12 +347,14 @@ def arrays_of(panel: Panel, problem: Problem, joint: bool = True) -> tuple[Array
     solver = replace(solver, plan=solver.plan._replace(keeps_inputs=solver.is_joint))
     raw, weights = RawPanel.of(panel, problem.trend, predictor.membership(panel)), panel.period_weight[kept]
     from_all = {"data.detrend": panel.raw_features or panel.raw_series, "data.clusters": panel.sites != panel.zones}
+    from_all |= dict.fromkeys(predictor.needs_the_host(), own is not None)
     arrays = Arrays(
         *(weights, weights, raw, solver.for_predictor(linear) if predictor.needs_the_host() else solver),
         _names=(Names.of(tuple(panel.zones)), Names.of(tuple(np.array(panel.periods)[kept].tolist()))),
         _standardised=derived._replace(zones=zones, periods=periods),
         _needs_the_host=(*predictor.needs_the_host(), *problem.fits_contracts_last),
         _rests_on_all_periods=tuple(key for key, is_set in from_all.items() if is_set),
+        _features_of=predictor if own else linear,
     )
     with jax.enable_x64(False):
         return jax.tree.map(lambda leaf: jnp.asarray(np.asarray(leaf)), arrays), index
@@ -310,19 +373,19 @@ def _linear_like(predictor: AbstractPredictor) -> LinearPredictor:
     return LinearPredictor(scaling=predictor.scaling, components=predictor.components)
 
 
-def _linear_index(panel: AnyPanel, linear: LinearPredictor, folds: list[Fold], measured: int) -> Index:
+def _first_index(panel: AnyPanel, predictor: AbstractPredictor, folds: list[Fold]) -> Index:
     """A user's loop needs fixed simulated seasons to take capital from, and they are those of this index."""
-    first = linear.at_mean_loss(panel, linear.start(panel, folds, 0).index)
-    return replace(index_for_any_module(panel, linear, measured), module=first.module, level=first.level)
+    return predictor.at_mean_loss(panel, predictor.start(panel, folds, 0).index)
 
 
 @jax.jit
 def _standardised(arrays: Arrays) -> Arrays:
     raw, basis, solver = parts_of(arrays)
     with as_one_program(len(arrays.exposure)):
-        linear, known, panel = _linear_like(solver.predictor), raw.only(basis), raw.only(arrays.period_weights, basis)
-        index = _linear_index(known, linear, known.inner_folds(linear.inner_fold_count), solver.measured)
-        setup = start(panel, index, solver.for_predictor(linear).for_joint_training())
+        predictor, known = arrays._features_of, raw.only(basis)  # noqa: SLF001
+        first = _first_index(known, predictor, known.inner_folds(predictor.inner_fold_count))
+        panel, index = raw.only(arrays.period_weights, basis), for_any_module(known, first, solver.measured)
+        setup = start(panel, index, solver.for_predictor(predictor).for_joint_training())
     return replace(arrays, _standardised=_Standardised.of(panel.exposure, setup))
 
 
@@ -337,17 +400,3 @@ def _only(zones: Zones, periods: Periods, kept: np.ndarray) -> tuple[Zones, Peri
     by_period = jax.tree.map(lambda values: values[kept], periods._replace(season_chance=None))
     zones = zones._replace(**cells, sites=zones.sites._replace(series=series))
     return zones, by_period._replace(season_chance=periods.season_chance)
-
-
-def written_contracts(panel: Panel, problem: Problem, contracts: ContractTerms, predicted: ZoneArray) -> Projected:
-    """The exact terms that `Arrays.objective` stood for, within the limits."""
-    terms = np.asarray(contracts.common + contracts.departures)
-    if terms.shape != (len(panel.zones), 2 * problem.contract.pieces + 1) or not np.isfinite(terms).all():
-        raise InputError("The method's contracts are not finite, or not shaped like `arrays.contracts`. Train those.")
-    scales = Scales.of(
-        panel, panel.record.summary(predicted), problem.contract.pooling != 0, problem.pricing.max_premium or np.inf
-    )
-    terms = np.asarray(Ramps.within(terms, ratio(problem.contract.cap, scales.loss_unit * scales.payout_unit)))
-    is_limited = problem.contract.limit == "learned"
-    written = scales.contracts(terms, 0 * scales.spread, problem.contract.cap, is_limited)
-    return projected(panel, problem, written, predicted, lowers_caps=is_limited).fetched(panel, problem, predicted)

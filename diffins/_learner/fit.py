@@ -14,8 +14,9 @@ from .._data.raw_panel import AnyPanel, RawPanel
 from .._model.contracts import Contracts
 from .._model.index import Index
 from .._model.index.index import PredictorModule
+from .._model.index.preprocessing import standardised
 from .._model.predictors import FirstFit
-from .._model.predictors.custom import Custom, CustomPredictor, index_for_any_module
+from .._model.predictors.custom import Custom, CustomPredictor, for_any_module
 from .._runtime.programs import as_one_program
 from .arrays import Arrays, parts_of
 from .settle import End, checked, settle, trained_index
@@ -105,7 +106,7 @@ def _least_squares(panel: AnyPanel, solver: Solver, module: Custom | None) -> Fi
     """Fit the predictor alone, on all periods and without each inner fold."""
     predictor, folds = solver.predictor, panel.inner_folds(solver.predictor.inner_fold_count)
     if isinstance(predictor, CustomPredictor):
-        index = index_for_any_module(panel, predictor, solver.measured)
+        index = for_any_module(panel, standardised(panel, predictor), solver.measured)
         module = module or predictor.rebuilt(index, solver.sites, solver.numbers.seed)
         index = replace(index, module=module, measured=solver.measured * isinstance(module.module, PredictorModule))
         first = FirstFit(index, [(fold, index) for fold in folds])

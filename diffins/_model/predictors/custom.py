@@ -64,7 +64,7 @@ class CustomPredictor(AbstractPredictor):
     code: Any = None  # its `UsersCode`, unless the module is given beside it
 
     def start(self, panel: Panel, folds: list[Fold], seed: int) -> FirstFit:
-        index = index_for_any_module(panel, self, measured_in(panel))
+        index = for_any_module(panel, standardised(panel, self), measured_in(panel))
         index = with_module(index, self.rebuilt(index, len(panel.sites), seed).module, panel)
         return FirstFit(index, [(fold, index) for fold in folds])
 
@@ -102,10 +102,10 @@ def measured_in(panel: Panel) -> int:
     return len(panel.layout.measured) if panel.layout else 0
 
 
-def index_for_any_module(panel: Panel, predictor: AbstractPredictor, measured: int) -> Index:
-    """Make an index with all that a user's module may ask for, such as so many `measured` series, and no module yet."""
-    index = standardised(panel, predictor)
-    return replace(index, measured=measured, context=series_normals(panel.record, measured)) if measured else index
+def for_any_module(panel: Panel, index: Index, measured: int) -> Index:
+    """Add what else a user's module may ask for: so many `measured` series, and their normals."""
+    context = index.context | (series_normals(panel.record, measured) if measured else {})
+    return replace(index, measured=measured, context=context)
 
 
 def with_module(index: Index, module: Any, panel: Panel) -> Index:
