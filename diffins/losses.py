@@ -1,7 +1,7 @@
 """Smoothed losses for training: pure JAX functions that work under `jit`, `grad` and `vmap`.
 
 Each has an exact twin in `diffins.measures`, and states how far from it it can be. `smoothing` is in
-the units of the loss, and 0 gives the exact value. NetLosses lie along the last axis, and weight zero marks a gap.
+the units of the loss, and 0 gives the exact value. Samples lie along the last axis, and weight zero marks a gap.
 """
 
 from typing import TypeAlias
@@ -34,10 +34,24 @@ def smooth_payout(
     *,
     smoothing: _Scalar,
 ) -> Float[Array, "..."]:
-    """The payout with both corners rounded: `h(u) − h(u − cap)`, for `u = slope · predicted_loss + intercept`.
+    """Compute a contract's payout, smoothed for training.
 
-    `h(x)` is `(x + smoothing)² / (4 · smoothing)` where `|x| < smoothing`, and `max(x, 0)` elsewhere.
-    The result lies in `[0, cap]`, within `smoothing / 4` of `measures.payout`.
+    The payout with both corners rounded: `h(u) − h(u − cap)`, for `u = slope · predicted_loss + intercept`.
+
+    `h(x)` is `(x + smoothing)² / (4 · smoothing)` where `|x| < smoothing`, and `max(x, 0)` elsewhere. The result lies
+    in `[0, cap]`, within `smoothing / 4` of `measures.payout`.
+
+    Args:
+        predicted_loss: The index.
+        slope: The payout for one more unit of the index.
+        intercept: The line's value at an index of 0.
+        cap: The largest payout.
+        smoothing: How widely corners are rounded, in the units of the loss. At 0 the value is exact.
+
+    Example:
+        >>> value = diffins.losses.smooth_payout(0.3, 2.0, -0.4, smoothing=0.001)
+        >>> round(float(value), 2)
+        0.2
     """
     line = jnp.asarray(predicted_loss) * slope + intercept
     line = jnp.minimum(line, cap + 2 * smoothing)  # far above the cap the difference would lose its digits
@@ -52,11 +66,25 @@ def smooth_cvar(
     smoothing: Real[ArrayLike, "*#batch"],
     level: Real[ArrayLike, "*#batch"] | None = None,
 ) -> Float[Array, "*batch"]:
-    """`min_t t + E[h(loss − t)] / tail`, with the rounded hinge `h` of `smooth_payout`.
+    """Compute the conditional value at risk, smoothed for training.
 
-    It is convex in the losses, never below `measures.cvar`, and at most `smoothing · min(1, 1 / (4 · tail))`
-    above it. The threshold `t` is found by bisection, so nothing is sorted. Or give `t` as `level`, and minimise
-    over it along with your parameters, which makes a step many times quicker (Rockafellar and Uryasev, 2000).
+    `min_t t + E[h(loss − t)] / tail`, with the rounded hinge `h` of `smooth_payout`.
+
+    It is convex in the losses, never below `measures.cvar`, and at most `smoothing · min(1, 1 / (4 · tail))` above it.
+    The threshold `t` is found by bisection, so nothing is sorted. Or give `t` as `level`, and minimise over it along
+    with your parameters, which makes a step many times quicker (Rockafellar and Uryasev, 2000).
+
+    Args:
+        losses: The samples, along the last axis.
+        tail: The share of the worst outcomes that counts, as 0.2 for 20%.
+        weights: Each sample's relative weight. One of 0 marks a gap.
+        smoothing: How widely corners are rounded, in the units of the loss. At 0 the value is exact.
+        level: The threshold, if you train that yourself.
+
+    Example:
+        >>> value = diffins.losses.smooth_cvar(jnp.array([0.0, 0.1, 0.2, 0.5]), 0.5, smoothing=0.001)
+        >>> round(float(value), 2)
+        0.35
     """
     values = jnp.asarray(losses) * 1.0
     chance = jnp.asarray(1.0 if weights is None else weights, values.dtype) * jnp.ones(values.shape[-1], values.dtype)
@@ -90,10 +118,23 @@ def _tail_level(values: Array, chance: Array, tail: ArrayLike, width: Array) -> 
 def smooth_value_at_risk(
     losses: Real[ArrayLike, "*batch samples"], tail: _Scalar, weights: _Weights = None, *, smoothing: _Scalar
 ) -> Float[Array, "*batch"]:
-    """The level that `smooth_shortfall_probability` gives a chance of `tail`, within `smoothing` of the exact VaR.
+    """Compute the value at risk, smoothed for training.
 
-    Its gradient is a weighted mean over the samples within `smoothing` of that level.
-    Keep `smoothing` well above the rounding error of the losses.
+    The level that `smooth_shortfall_probability` gives a chance of `tail`, within `smoothing` of the exact VaR.
+
+    Its gradient is a weighted mean over the samples within `smoothing` of that level. Keep `smoothing` well above the
+    rounding error of the losses.
+
+    Args:
+        losses: The samples, along the last axis.
+        tail: The share of the worst outcomes that counts, as 0.2 for 20%.
+        weights: Each sample's relative weight. One of 0 marks a gap.
+        smoothing: How widely corners are rounded, in the units of the loss. At 0 the value is exact.
+
+    Example:
+        >>> value = diffins.losses.smooth_value_at_risk(jnp.array([0.0, 0.1, 0.2, 0.5]), 0.25, smoothing=0.001)
+        >>> round(float(value), 2)
+        0.2
     """
     values, chance = _samples(losses, weights)
     frozen, width = jax.lax.stop_gradient(values), _width(smoothing)
@@ -106,10 +147,23 @@ def smooth_value_at_risk(
 def smooth_evar(
     losses: Real[ArrayLike, "*batch samples"], tail: _Scalar, weights: _Weights = None, *, smoothing: _Scalar
 ) -> Float[Array, "*batch"]:
-    """`min τ · log(E[exp(loss / τ)] / tail)` over `τ ≥ smoothing`.
+    """Compute the entropic value at risk, smoothed for training.
+
+    `min τ · log(E[exp(loss / τ)] / tail)` over `τ ≥ smoothing`.
 
     The floor keeps the gradient finite where the exact EVaR equals the largest loss. The result is never below
     `measures.evar`, and for `tail < 1` at most `smoothing · log(1 / tail)` above it.
+
+    Args:
+        losses: The samples, along the last axis.
+        tail: The share of the worst outcomes that counts, as 0.2 for 20%.
+        weights: Each sample's relative weight. One of 0 marks a gap.
+        smoothing: How widely corners are rounded, in the units of the loss. At 0 the value is exact.
+
+    Example:
+        >>> value = diffins.losses.smooth_evar(jnp.array([0.0, 0.1, 0.2, 0.5]), 0.25, smoothing=0.001)
+        >>> round(float(value), 2)
+        0.5
     """
     values, chance = _samples(losses, weights)
     top = jax.lax.stop_gradient(values.max(-1, keepdims=True))
@@ -133,9 +187,22 @@ def smooth_evar(
 def smooth_shortfall_probability(
     losses: Real[ArrayLike, "*batch samples"], threshold: _Scalar, weights: _Weights = None, *, smoothing: _Scalar
 ) -> Float[Array, "*batch"]:
-    """`E[s(loss − threshold)]`, where the cubic `s` rises from 0 at `−smoothing` to 1 at `smoothing`.
+    """Compute the chance that the loss passes a threshold, smoothed for training.
+
+    `E[s(loss − threshold)]`, where the cubic `s` rises from 0 at `−smoothing` to 1 at `smoothing`.
 
     It lies between the exact chances of passing `threshold + smoothing` and `threshold − smoothing`.
+
+    Args:
+        losses: The samples, along the last axis.
+        threshold: The loss that must be passed.
+        weights: Each sample's relative weight. One of 0 marks a gap.
+        smoothing: How widely corners are rounded, in the units of the loss. At 0 the value is exact.
+
+    Example:
+        >>> value = diffins.losses.smooth_shortfall_probability(jnp.array([0.0, 0.1, 0.2, 0.5]), 0.15, smoothing=0.001)
+        >>> round(float(value), 2)
+        0.5
     """
     values, chance = _samples(losses, weights)
     passes = jnp.where(jnp.asarray(smoothing) > 0, step(values - threshold, _width(smoothing)), values > threshold)
@@ -150,9 +217,24 @@ def smooth_certainty_equivalent_loss(
     wealth: _Scalar | None = None,
     smoothing: _Scalar,
 ) -> Float[Array, "*batch"]:
-    """`measures.certainty_equivalent_loss`, kept finite at ruin.
+    """Compute the sure loss that is as bad as the uncertain one, smoothed for training.
+
+    `measures.certainty_equivalent_loss`, kept finite at ruin.
 
     It is exact while `wealth − loss ≥ smoothing`. Below that, the log of wealth continues along its tangent.
+
+    Args:
+        losses: The samples, along the last axis.
+        risk_aversion: Relative where `wealth` is given, and else for each unit of loss.
+        weights: Each sample's relative weight. One of 0 marks a gap.
+        wealth: Before any loss, for CRRA utility. Without it, utility is exponential.
+        smoothing: How widely corners are rounded, in the units of the loss. At 0 the value is exact.
+
+    Example:
+        >>> losses = jnp.array([0.0, 0.75])
+        >>> value = diffins.losses.smooth_certainty_equivalent_loss(losses, 1.0, wealth=1.0, smoothing=0.001)
+        >>> round(float(value), 2)
+        0.5
     """
     values, chance = _samples(losses, weights)
     if wealth is None:
@@ -175,10 +257,26 @@ def smooth_capital(
     *,
     smoothing: _Scalar,
 ) -> Float[Array, ""]:
-    """`smooth_cvar(portfolio payout) − E[portfolio payout]`, with the arguments of `measures.capital`.
+    """Compute the capital that a portfolio's payouts call for, smoothed for training.
 
-    `smoothing` applies to the portfolio's payout rate, so the result is never below the exact capital
-    and at most `smoothing · total exposure` above it.
+    `smooth_cvar(portfolio payout) − E[portfolio payout]`, with the arguments of `measures.capital`.
+
+    `smoothing` applies to the portfolio's payout rate, so the result is never below the exact capital and at most
+    `smoothing · total exposure` above it.
+
+    Args:
+        payouts: Rates, of shape (zones, periods).
+        capital_tail: The share of the worst periods that capital must cover.
+        exposure: Each zone's sum insured. By default it is 1.
+        weights: Each period's relative weight.
+        observed: False at the gaps.
+        smoothing: How widely corners are rounded, in the units of the loss. At 0 the value is exact.
+
+    Example:
+        >>> payouts = jnp.array([[0.0, 0.0, 0.0, 0.4], [0.0, 0.0, 0.2, 0.2]])
+        >>> value = diffins.losses.smooth_capital(payouts, 0.25, smoothing=0.001)
+        >>> round(float(value), 2)
+        0.4
     """
     rates = jnp.asarray(payouts) * 1.0
     present = jnp.ones(rates.shape, bool) if observed is None else jnp.asarray(observed)

@@ -1,6 +1,6 @@
 """Exact risk measures and prices, in NumPy and float64: the reference that every reported figure is tested against.
 
-NetLosses lie along the last axis; leading axes are a batch. `weights` are relative and broadcast
+Samples lie along the last axis; leading axes are a batch. `weights` are relative and broadcast
 against the samples. A sample with weight zero, or under a NumPy mask, is a gap, and its value is never read.
 """
 
@@ -26,7 +26,20 @@ _ROUNDING = 1e-11
 
 
 def payout(predicted_loss: ArrayLike, slope: ArrayLike, intercept: ArrayLike, cap: ArrayLike = 1.0) -> np.ndarray:
-    """`clip(slope · predicted_loss + intercept, 0, cap)`."""
+    """Compute a contract's payout.
+
+    `clip(slope · predicted_loss + intercept, 0, cap)`.
+
+    Args:
+        predicted_loss: The index.
+        slope: The payout for one more unit of the index.
+        intercept: The line's value at an index of 0.
+        cap: The largest payout.
+
+    Example:
+        >>> round(float(diffins.measures.payout(0.3, 2.0, -0.4)), 4)
+        0.2
+    """
     return np.clip(
         np.multiply(np.asanyarray(slope), predicted_loss, dtype=np.float64) + np.asanyarray(intercept),
         0.0,
@@ -35,7 +48,19 @@ def payout(predicted_loss: ArrayLike, slope: ArrayLike, intercept: ArrayLike, ca
 
 
 def value_at_risk(losses: ArrayLike, tail: float, weights: ArrayLike | None = None) -> np.ndarray:
-    """The least `t` with `P(loss > t) ≤ tail`."""
+    """Compute the value at risk.
+
+    The least `t` with `P(loss > t) ≤ tail`.
+
+    Args:
+        losses: The samples, along the last axis.
+        tail: The share of the worst outcomes that counts, as 0.2 for 20%.
+        weights: Each sample's relative weight. One of 0 marks a gap.
+
+    Example:
+        >>> round(float(diffins.measures.value_at_risk([0.0, 0.1, 0.2, 0.5], 0.25)), 4)
+        0.2
+    """
     worst_first, mass = _worst_first(losses, tail, weights)
     inside = np.sum(mass <= tail * (1 + _ROUNDING), axis=-1, keepdims=True)
     last_sample = np.sum(mass < mass[..., -1:], axis=-1, keepdims=True)
@@ -44,18 +69,40 @@ def value_at_risk(losses: ArrayLike, tail: float, weights: ArrayLike | None = No
 
 
 def cvar(losses: ArrayLike, tail: float, weights: ArrayLike | None = None) -> np.ndarray:
-    """The mean of the worst `tail` share of losses: `min_t t + E[max(loss − t, 0)] / tail`.
+    """Compute the conditional value at risk.
+
+    The mean of the worst `tail` share of losses: `min_t t + E[max(loss − t, 0)] / tail`.
 
     The sample on the boundary counts in part, and a tail thinner than one sample gives the maximum.
+
+    Args:
+        losses: The samples, along the last axis.
+        tail: The share of the worst outcomes that counts, as 0.2 for 20%.
+        weights: Each sample's relative weight. One of 0 marks a gap.
+
+    Example:
+        >>> round(float(diffins.measures.cvar([0.0, 0.1, 0.2, 0.5], 0.5)), 4)
+        0.35
     """
     worst_first, mass = _worst_first(losses, tail, weights)
     return np.vecdot(worst_first, np.diff(np.minimum(mass, tail), axis=-1, prepend=0.0)) / tail
 
 
 def evar(losses: ArrayLike, tail: float, weights: ArrayLike | None = None) -> np.ndarray:
-    """Entropic value at risk: `inf_τ τ · log(E[exp(loss / τ)] / tail)` over `τ > 0`.
+    """Compute the entropic value at risk.
+
+    Entropic value at risk: `inf_τ τ · log(E[exp(loss / τ)] / tail)` over `τ > 0`.
 
     Where the largest loss has a probability of `tail` or more, the infimum is at `τ → 0` and equals that loss.
+
+    Args:
+        losses: The samples, along the last axis.
+        tail: The share of the worst outcomes that counts, as 0.2 for 20%.
+        weights: Each sample's relative weight. One of 0 marks a gap.
+
+    Example:
+        >>> round(float(diffins.measures.evar([0.0, 0.1, 0.2, 0.5], 0.25)), 4)
+        0.5
     """
     _check_tail(tail)
     values, chance = as_samples(losses, weights)
@@ -77,7 +124,19 @@ def evar(losses: ArrayLike, tail: float, weights: ArrayLike | None = None) -> np
 
 
 def shortfall_probability(losses: ArrayLike, threshold: float, weights: ArrayLike | None = None) -> np.ndarray:
-    """`P(loss > threshold)`."""
+    """Compute the chance that the loss passes a threshold.
+
+    `P(loss > threshold)`.
+
+    Args:
+        losses: The samples, along the last axis.
+        threshold: The loss that must be passed.
+        weights: Each sample's relative weight. One of 0 marks a gap.
+
+    Example:
+        >>> round(float(diffins.measures.shortfall_probability([0.0, 0.1, 0.2, 0.5], 0.15)), 4)
+        0.5
+    """
     values, chance = as_samples(losses, weights)
     return np.vecdot(values > threshold, chance)
 
@@ -85,10 +144,22 @@ def shortfall_probability(losses: ArrayLike, threshold: float, weights: ArrayLik
 def certainty_equivalent_loss(
     losses: ArrayLike, risk_aversion: float, weights: ArrayLike | None = None, *, wealth: float | None = None
 ) -> np.ndarray:
-    """The sure loss whose utility equals the expected utility of the losses.
+    """Compute the sure loss that is as bad as the uncertain one.
 
-    With `wealth`, utility is CRRA in `wealth − loss`, and `risk_aversion` is relative. Without, it is exponential,
-    and `risk_aversion` is per unit of loss.
+    The sure loss whose utility equals the expected utility of the losses.
+
+    With `wealth`, utility is CRRA in `wealth − loss`, and `risk_aversion` is relative. Without, it is exponential, and
+    `risk_aversion` is per unit of loss.
+
+    Args:
+        losses: The samples, along the last axis.
+        risk_aversion: Relative where `wealth` is given, and else for each unit of loss.
+        weights: Each sample's relative weight. One of 0 marks a gap.
+        wealth: Before any loss, for CRRA utility. Without it, utility is exponential.
+
+    Example:
+        >>> round(float(diffins.measures.certainty_equivalent_loss([0.0, 0.75], 1.0, wealth=1.0)), 4)
+        0.5
     """
     if not risk_aversion > 0:
         raise InputError(f"risk_aversion={risk_aversion} is refused: it must be above 0.")
@@ -119,11 +190,23 @@ def capital(
     weights: ArrayLike | None = None,
     observed: ArrayLike | None = None,
 ) -> float:
-    """`CVaR(portfolio payout) − E[portfolio payout]`, in the units of `exposure`.
+    """Compute the capital that a portfolio's payouts call for.
 
-    `payouts` are rates of shape (zones, periods), `weights` belong to periods, and `observed` is false
-    at gaps. A period's portfolio payout is the exposure-weighted mean rate of the zones present, times
-    the total exposure.
+    `CVaR(portfolio payout) − E[portfolio payout]`, in the units of `exposure`.
+
+    A
+    period's portfolio payout is the exposure-weighted mean rate of the zones present, times the total exposure.
+
+    Args:
+        payouts: Rates, of shape (zones, periods).
+        capital_tail: The share of the worst periods that capital must cover.
+        exposure: Each zone's sum insured. By default it is 1.
+        weights: Each period's relative weight.
+        observed: False at the gaps.
+
+    Example:
+        >>> round(float(diffins.measures.capital([[0.0, 0.0, 0.0, 0.4], [0.0, 0.0, 0.2, 0.2]], 0.25)), 4)
+        0.4
     """
     rates, amounts, present, chance = as_portfolio(payouts, exposure, weights, observed)
     insured = amounts @ present
@@ -140,7 +223,22 @@ def premium(
     weights: ArrayLike | None = None,
     observed: ArrayLike | None = None,
 ) -> np.ndarray:
-    """Each zone's rate `E[payout] + cost_of_capital · capital / total exposure`; arguments as `capital`."""
+    """Compute each zone's premium, with its share of the cost of capital.
+
+    Each zone's rate `E[payout] + cost_of_capital · capital / total exposure`; arguments as `capital`.
+
+    Args:
+        payouts: Rates, of shape (zones, periods).
+        cost_of_capital: What holding one unit of capital for a period costs.
+        capital_tail: The share of the worst periods that capital must cover.
+        exposure: Each zone's sum insured. By default it is 1.
+        weights: Each period's relative weight.
+        observed: False at the gaps.
+
+    Example:
+        >>> diffins.measures.premium([[0.0, 0.0, 0.0, 0.4], [0.0, 0.0, 0.2, 0.2]], 0.1, 0.25).round(4)
+        array([0.12, 0.12])
+    """
     rates, amounts, present, chance = as_portfolio(payouts, exposure, weights, observed)
     charge = cost_of_capital * capital(payouts, capital_tail, exposure, weights, observed) / amounts.sum()
     return _mean(rates, present * chance) + charge

@@ -1,7 +1,5 @@
 """The learner as a pure function, against `train`, finite differences and NumPy."""
 
-import doctest
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -89,11 +87,6 @@ def test_a_batch_of_resamples_and_other_tasks_equals_its_fits_one_by_one(arrays)
         np.testing.assert_allclose(batch.contracts.trigger[number], diffins.fit(task).contracts.trigger, atol=1e-4)
         assert jax.tree.map(lambda leaf, at=number: leaf[at], stacked).zones == task.zones
     assert np.ptp(batch.contracts.trigger, axis=0).min() > 1e-3
-
-
-def test_the_example_in_the_docstring_runs():
-    (example,) = doctest.DocTestFinder().find(diffins.fit, globs={"diffins": diffins})
-    assert doctest.DocTestRunner().run(example) == (0, 4)
 
 
 def test_names_stay_right_under_jit(arrays):

@@ -13,10 +13,19 @@ _REACH = 2.5  # degrees over which weather stays correlated
 
 
 def synthetic_portfolio(zones: int = 200, periods: int = 40, seed: int = 0) -> pd.DataFrame:
-    """A synthetic table of spatially correlated weather, and losses that depend on it non-linearly.
+    """Make up a table of spatially correlated weather, and of losses that depend on it non-linearly.
 
-    Drought harms most in the dry west, flood in the wet east, and heat above a threshold everywhere, the
-    more so in a drought. Part of each loss has nothing to do with weather. Memory grows in step with `zones`.
+    Drought harms most in the dry west, flood in the wet east, and heat above a threshold everywhere, the more so in a
+    drought. Part of each loss has nothing to do with weather.
+
+    Args:
+        zones: How many. Memory grows in step with them.
+        periods: How many each has.
+        seed: Of the random numbers.
+
+    Example:
+        >>> len(diffins.synthetic_portfolio(zones=12, periods=30))
+        360
     """
     Synthetic(zones=zones, periods=periods)
     random = np.random.default_rng(seed)
@@ -66,10 +75,19 @@ _DAILY_WAVES, _DAILY_REACH = 16, 2.0
 
 
 def synthetic_daily(zones: int = 30, periods: int = 40, seed: int = 0) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """A synthetic table of losses, and one of daily weather from April to September. Nothing in them was observed.
+    """Make up a table of losses, and one of daily weather from April to September.
 
-    Losses rise with degree days above 30 °C from 1 July to 15 August, and with rain below 140 mm from 1 May to
-    20 June. Part of each loss has nothing to do with weather.
+    Losses rise with degree days above 30 °C from 1 July to 15 August, and with rain below 140 mm from 1 May to 20 June.
+    Part of each loss has nothing to do with weather.
+
+    Args:
+        zones: How many.
+        periods: How many years each has.
+        seed: Of the random numbers.
+
+    Example:
+        >>> [len(table) for table in diffins.synthetic_daily(zones=2, periods=10)]
+        [20, 3660]
     """
     Synthetic(zones=zones, periods=periods)
     from scipy.signal import lfilter  # it takes half a second to import, which other runs need not wait

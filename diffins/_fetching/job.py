@@ -65,7 +65,20 @@ SETS: dict[str, Any] = {
 def fetch(
     name: str, zones: Source | None = None, *, out: str | os.PathLike, overwrite: bool = False, **settings: Any
 ) -> Path:
-    """Download and build a public data set in `out`, and print its credit and the command that trains on it."""
+    """Download and build a public data set, and print its credit and the command that trains on it.
+
+    Args:
+        name: That of the set, such as `us_corn` or `power`.
+        zones: For `power`, a table of zones and their coordinates.
+        out: The folder to build it in, which is returned.
+        overwrite: Whether an earlier result in that folder may be replaced.
+        **settings: The `states`, `years`, `data`, `mirror` and `cache`.
+
+    Example:
+        >>> zones = diffins.synthetic_portfolio(zones=1, periods=2)[["zone", "lat", "lon"]][:1]
+        >>> folder = diffins.fetch("power", zones, out="weather", years=2020)
+        Wrote ...
+    """
     with rich.progress.Progress(console=Console(stderr=True), transient=True) as bar:
         task = bar.add_task(name, total=None)
 

@@ -43,7 +43,24 @@ def compare(
     callback: Callback | None = None,
     **settings: Any,
 ) -> pd.DataFrame:
-    """One row of held-out figures for no insurance and for each method. The arguments are those of `train`."""
+    """Score several methods on the same held-out periods.
+
+    Args:
+        table: The outcomes, as a DataFrame, a path or a list of paths. Without one, the built-in example is used.
+        weather: A second table that holds the features, if the first does not.
+        out: A folder to write to. Without one, nothing is written.
+        overwrite: Whether an earlier result in that folder may be replaced.
+        callback: It is called with a `TrainingStep` after every step.
+        **settings: As in `train`. `compare.methods` names the methods.
+
+    Returns:
+        One row of figures for no insurance, and one for each method.
+
+    Example:
+        >>> rows = diffins.compare(synthetic={"zones": 12, "periods": 30}, compare={"methods": ["two_stage", "joint"]})
+        >>> list(rows.method)
+        ['none', 'two_stage', 'joint']
+    """
     return with_caveat_announced(compare_with(table, weather, on_basis(settings), out, overwrite, callback=callback))
 
 

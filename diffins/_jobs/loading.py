@@ -82,7 +82,17 @@ def on_every_host(callback: Callback | None) -> Callback | None:
 
 
 def arrays(table: Source | None = None, weather: Source | None = None, **settings: Any) -> Arrays:
-    """All periods of the tables as JAX arrays, for a training loop of your own. The arguments are those of `train`."""
+    """Read the tables into JAX arrays, for `fit` or for a training loop of your own. They hold all periods.
+
+    Args:
+        table: The outcomes, as a DataFrame, a path or a list of paths. Without one, the built-in example is used.
+        weather: A second table that holds the features, if the first does not.
+        **settings: As in `train`.
+
+    Example:
+        >>> diffins.arrays(synthetic={"zones": 12, "periods": 30}).features.shape
+        (12, 30, 6)
+    """
     chosen, notes = Settings(**settings), list[str]()
     if chosen.is_sheet:
         raise InputError("arrays gives the terms of ramps, and has none for a term sheet. Leave that setting out.")

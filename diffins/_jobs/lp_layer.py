@@ -10,12 +10,22 @@ from .._methods.linear_program.layer import PanelLayer
 
 
 class LPLayer(PanelLayer):
-    """The exact LP for fixed losses, as a differentiable function of the predicted losses.
+    """Solve the exact LP for fixed losses, as a differentiable function of the predicted losses.
 
-    `losses` has shape (zones, periods); `exposure`, `weights` and `observed` are as in `measures.capital`, and
-    `settings` takes `objective`, `pricing` and `contract` as `diffins.train` does, but capital is always
-    shared equally. `jax.grad` and `jax.vjp` work
-    through a call; `jit`, `vmap` and `jvp` do not. The solve is in float64 whatever JAX's setting.
+    `jax.grad` and `jax.vjp` work through a call, but `jit`, `vmap` and `jvp` do not. The solve is in float64.
+
+    Args:
+        losses: Of shape (zones, periods).
+        exposure: Each zone's sum insured. By default it is 1.
+        weights: Each period's relative weight.
+        observed: False at the gaps.
+        **settings: The `objective`, `pricing` and `contract` of `train`. Capital is always shared equally.
+
+    Example:
+        >>> losses = jnp.array([[0.0, 0.1, 0.0, 0.2, 0.6]])
+        >>> layer = diffins.LPLayer(losses, pricing={"name": "loading", "loading": 1.0, "max_premium": None})
+        >>> round(float(layer(losses).optimum), 4)
+        0.18
     """
 
     def __init__(

@@ -21,8 +21,19 @@ def pool(
 ) -> dict[str, pd.DataFrame]:
     """Simulate nine ways to pool and reinsure a table of claims, or a run's payouts.
 
-    `settings` are `data`, `pool` and `seed`.
-    It returns the tables `models`, `regions`, `fits`, `cession` and `years`.
+    Args:
+        claims: A table, or a `Run`.
+        out: A folder to write to. Without one, nothing is written.
+        overwrite: Whether an earlier result in that folder may be replaced.
+        **settings: The groups `data` and `pool`, and the `seed`.
+
+    Returns:
+        The tables `models`, `regions`, `fits`, `cession` and `years`.
+
+    Example:
+        >>> run = diffins.train(synthetic={"zones": 12, "periods": 30}, evaluate={"folds": 0})
+        >>> len(diffins.pool(run)["models"])
+        9
     """
     chosen = PoolSettings(**settings)
     with output(out, "study", overwrite) as result:

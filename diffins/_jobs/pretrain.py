@@ -40,8 +40,21 @@ def pretrain(
 ) -> Path:
     """Train one checkpoint for `predictor=pretrained` on several panels, and return its folder.
 
-    Each named panel has a `table`, its `weather` and its `data` settings, as in `train`, and may have a `credit`.
-    `settings` are those of `train`, but for `data`, `predictor` and `evaluate`.
+    Args:
+        panels: By name. Each has a `table`, its `weather` and its `data` settings as in `train`, and may have a
+            `credit`.
+        out: The folder to write the checkpoint to.
+        overwrite: Whether an earlier result in that folder may be replaced.
+        resume: Whether to go on from the checkpoints in that folder.
+        **settings: Those of `train`, but for `data`, `predictor` and `evaluate`.
+
+    Example:
+        >>> losses, daily = diffins.synthetic_daily(zones=12, periods=60)
+        >>> data = {"date": "date", "season": ["04-01", "09-30"], "features": ["tmax", "tmin", "rain"]}
+        >>> panel = {"table": losses, "weather": daily, "data": data | {"coordinates": ["lat", "lon"]}}
+        >>> briefly = {"method": "two_stage", "optimizer": {"least_squares_steps": 40}}
+        >>> diffins.pretrain({"example": panel}, out="checkpoint", **briefly).name
+        'checkpoint'
     """
     pretrain_with(panels, Settings(**settings), out, overwrite, resume)
     return Path(out).expanduser()

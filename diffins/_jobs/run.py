@@ -165,20 +165,28 @@ class Run:
         policies: Source | None = None,
         compute: Compute | dict | None = None,
     ) -> pd.DataFrame:
-        """The predicted loss and payout rate for each row of `table`, which needs no outcomes.
+        """Work out the predicted loss and the payout rate for each row of new weather.
 
-        A row gets NaN, and a reason in `unpaid_because`, if it lacks a feature or holds a code for a gap. So does one
-        that seems to be in other units or rests on a doubtful reading, unless `accept_extremes`; one whose season
-        is unfinished, unless `accept_unfinished`; and one that depends on how a gap is filled, unless `accept_gaps`.
-        A zone without a contract is an error, or with `skip_unknown` gets NaN too. `data` changes how the table is
-        read, as where its id columns have other names.
+        Args:
+            table: The weather. It needs no outcomes.
+            data: Settings that change how the table is read, as where its id columns have other names.
+            skip_unknown: Whether a zone that has no contract is left unpaid, and is not an error.
+            accept_extremes: Whether to pay on weather that seems to be in other units, or on a doubtful reading.
+            accept_unfinished: Whether to pay a season that has not ended.
+            accept_gaps: Whether to pay where the payout depends on how a gap is filled.
+            explain: Whether to add the stations that stood in, and each cover's value and share of the payout. It is on
+                by default for dated weather, except in a run of format 2.
+            policies: With this table, the result is the money `owed` on each of its rows, or why none can be given.
+            compute: Only its `device` is read. The default is the CPU.
 
-        With dated weather, `explain` adds the stations that stood in, and each cover's value and share of the payout.
-        It is on by default, except for a run of format 2.
+        Returns:
+            A row that cannot be paid has NaN, and a reason in `unpaid_because`. That is so where it lacks a feature or
+            holds a code for a gap, and in each case that an `accept_` argument names.
 
-        With a table of `policies`, it returns the money `owed` on each of its rows instead, or why none can be given.
-
-        The work is done on the CPU, unless `compute` names another `device`.
+        Example:
+            >>> run = diffins.train(synthetic={"zones": 12, "periods": 30}, evaluate={"folds": 0})
+            >>> len(run.pay(diffins.synthetic_portfolio(zones=12, periods=30).query("period == 30")))
+            12
         """
         changes, notes = _changes(data), list[str]()
         listed = None if policies is None else read_policies(policies, reading_of(self._stored, changes), notes)
@@ -200,10 +208,30 @@ class Run:
         overwrite: bool = False,
         compute: Compute | dict | None = None,
     ) -> dict[str, pd.DataFrame]:
-        """The likely payouts of the latest season in `weather`, as the tables `zones`, `portfolio` and `years`.
+        """Estimate the payouts of a season that is under way, by finishing it with each past year's weather.
 
-        The season is finished with each past year's weather. `out` names a folder for the tables and their page, and
-        the other arguments are those of `pay`.
+        Args:
+            weather: Dated weather, whose latest season is meant.
+            data: Settings that change how the table is read, as where its id columns have other names.
+            skip_unknown: Whether a zone that has no contract is left unpaid, and is not an error.
+            accept_extremes: Whether to pay on weather that seems to be in other units, or on a doubtful reading.
+            out: A folder to write to. Without one, nothing is written.
+            overwrite: Whether an earlier result in that folder may be replaced.
+            compute: Only its `device` is read. The default is the CPU.
+
+        Returns:
+            The tables `zones`, `portfolio` and `years`.
+
+        Example:
+            >>> losses, daily = diffins.synthetic_daily(zones=12, periods=60)
+            >>> _ = Path("sheet.yaml").write_text(
+            ...     "season: [1 April, 30 September]\\n"
+            ...     "covers: [{name: Dry, measure: total, of: rain, from: 1 May, to: 20 June, pays: below, strike: 100,"
+            ...     " exit: 20, limit: 50%}]"
+            ... )
+            >>> so_far = daily[daily.date.between("2020-04-01", "2020-05-31")]
+            >>> len(diffins.price("sheet.yaml", daily).outlook(so_far)["zones"])
+            12
         """
         switches = Switches(skip_unknown, accept_extremes, False, False)
         with opened_on(self, compute) as run:
@@ -212,7 +240,18 @@ class Run:
     def payouts(
         self, *, seasons: int | None = None, out: str | os.PathLike | None = None, overwrite: bool = False
     ) -> dict[str, pd.DataFrame]:
-        """Each zone's payouts for a reinsurer, as the tables `recorded` and `simulated`, which `out` gets too."""
+        """List each zone's payouts for a reinsurer, as the tables `recorded` and `simulated`.
+
+        Args:
+            seasons: How many to simulate. By default, as many as the run was priced on.
+            out: A folder to write to. Without one, nothing is written.
+            overwrite: Whether an earlier result in that folder may be replaced.
+
+        Example:
+            >>> run = diffins.train(synthetic={"zones": 12, "periods": 30}, evaluate={"folds": 0})
+            >>> sorted(run.payouts())
+            ['recorded', 'simulated']
+        """
         with output(out, "study", overwrite) as result:
             tables = [
                 Part("recorded", "In the recorded seasons", recorded_payouts(self._stored)),
@@ -234,12 +273,34 @@ class Run:
         overwrite: bool = False,
         compute: Compute | dict | None = None,
     ) -> dict[str, Any]:
-        """The term sheet, as in terms.json. It is written to `out`, or else to `terms` in any run folder."""
+        """Write the term sheet, and return it as in terms.json.
+
+        Args:
+            out: A folder to write to. The default is `terms` in the run's folder, if it has one.
+            zones: Those to include. The default is all.
+            overwrite: Whether an earlier result in that folder may be replaced.
+            compute: Only its `device` is read. The default is the CPU.
+
+        Example:
+            >>> run = diffins.train(synthetic={"zones": 12, "periods": 30}, evaluate={"folds": 0})
+            >>> len(run.terms(zones=["synthetic-01"])["zones"])
+            1
+        """
         with opened_on(self, compute) as run:
             return terms(run, out, zones, overwrite)[0]
 
     def save(self, out: str | os.PathLike, *, overwrite: bool = False) -> "Run":
-        """Write the run folder, and return the run as stored there."""
+        """Write the run folder, and return the run as it is stored there.
+
+        Args:
+            out: The folder.
+            overwrite: Whether an earlier result in that folder may be replaced.
+
+        Example:
+            >>> run = diffins.train(synthetic={"zones": 12, "periods": 30}, evaluate={"folds": 0})
+            >>> run.save("my_run").folder.name
+            'my_run'
+        """
         contents = self._stored.contents
         files = {name: contents.read(name) for name in contents.names} | {MANIFEST: contents.unchecked(MANIFEST)}
         with output(out, "run", overwrite) as result:
@@ -251,9 +312,17 @@ def _changes(group: Group | dict | None) -> dict:
 
 
 def load(folder: str | os.PathLike, *, predictor: Any = None, objective: Any = None) -> Run:
-    """Open a run folder. It holds no code, so give your own `predictor` or `objective` as you gave it to `train`.
+    """Open a run folder. It holds no code, so give any of your own again.
 
-    Paying needs the predictor, and validating needs both.
+    Args:
+        folder: That of a run.
+        predictor: Your own, as you gave it to `train`. Paying needs it.
+        objective: Likewise. Validating needs it.
+
+    Example:
+        >>> run = diffins.train(synthetic={"zones": 12, "periods": 30}, evaluate={"folds": 0})
+        >>> diffins.load(run.save("my_run").folder).contracts.equals(run.contracts)
+        True
     """
     contents = Contents(Path(folder).expanduser(), kind="run").verified()
     return Run(StoredRun(contents, {"predictor": predictor, "objective": objective}))

@@ -42,9 +42,23 @@ def sweep(
     overwrite: bool = False,
     **settings: Any,
 ) -> pd.DataFrame:
-    """Held-out and in-sample figures for every combination in `grid`, such as `{"pricing.max_premium": [0.02, 0.05]}`.
+    """Train every combination of some real-valued settings, with one set of compiled programs.
 
-    The other arguments are those of `train`. To keep one combination's contracts, train it.
+    Args:
+        table: The outcomes, as a DataFrame, a path or a list of paths. Without one, the built-in example is used.
+        weather: A second table that holds the features, if the first does not.
+        grid: The values to try, under each dotted key.
+        out: A folder to write to. Without one, nothing is written.
+        overwrite: Whether an earlier result in that folder may be replaced.
+        **settings: As in `train`.
+
+    Returns:
+        Each combination's figures, held out and in sample. To keep one's contracts, train it.
+
+    Example:
+        >>> rows = diffins.sweep(synthetic={"zones": 12, "periods": 30}, grid={"pricing.max_premium": [0.02, 0.05]})
+        >>> bool((rows.train_mean_premium <= rows["pricing.max_premium"]).all())
+        True
     """
     return with_caveat_announced(sweep_with(table, weather, Settings(**settings), grid, out, overwrite))
 

@@ -36,12 +36,22 @@ def train(
 ) -> Run:
     """Learn an index and its contracts, and measure them on held-out periods.
 
-    `table` is a DataFrame or a file; without one, the built-in synthetic portfolio is used. `weather` is an
-    optional second table that holds the features. `settings` are the top-level configuration keys (`data`,
-    `predictor`, `method`, `objective`, `pricing`, `contract`, `evaluate`, `optimizer`, `compute`, `seed`). A group
-    is given as its object, as a dict, or by name. `predictor`, `method`, `objective` and `optimizer` may be your own.
-    `callback` is called with a `TrainingStep` after every step.
-    Nothing is written unless `out` names a run folder.
+    Args:
+        table: The outcomes, as a DataFrame, a path or a list of paths. Without one, the built-in example is used.
+        weather: A second table that holds the features, if the first does not.
+        out: A folder to write to. Without one, nothing is written.
+        overwrite: Whether an earlier result in that folder may be replaced.
+        resume: Whether to go on from the checkpoints in that folder.
+        callback: It is called with a `TrainingStep` after every step.
+        **settings: The groups `data`, `predictor`, `method`, `objective`, `pricing`, `contract`, `evaluate`,
+            `optimizer` and `compute`, and the `seed`. Give a group as its object, as a dict or by name. The
+            `predictor`, `method`, `objective` and `optimizer` may be your own code.
+
+    Example:
+        >>> table = diffins.synthetic_portfolio(zones=12, periods=30)
+        >>> run = diffins.train(table, data={"features": ["rain_*", "heat_*"], "exposure": "hectares"})
+        >>> run.metrics["held_out"]["risk_reduction"] > 0
+        True
     """
     chosen = on_basis(settings)
     user_code = {group: getattr(chosen, group) for group in ("predictor", "objective", "optimizer")}
@@ -119,8 +129,23 @@ AS_WRITTEN = "as_written"
 
 
 def price(sheet: str | os.PathLike | Run, weather: Source, outcomes: Source | None = None, **arguments: Any) -> Run:
-    """The history, burn cost, capital and premium of a sheet's file, or of a run's sheet. No term is changed.
+    """Work out the history, burn cost, capital and premium of a term sheet, and change none of its terms.
 
-    With `outcomes`, it is also scored as a trained contract is. The other arguments are those of `train`.
+    Args:
+        sheet: A sheet's file, or a run that has one.
+        weather: Dated weather.
+        outcomes: With these, the sheet is also scored as a trained contract is.
+        **arguments: Those of `train`.
+
+    Example:
+        >>> losses, daily = diffins.synthetic_daily(zones=12, periods=60)
+        >>> _ = Path("sheet.yaml").write_text(
+        ...     "season: [1 April, 30 September]\\n"
+        ...     "covers: [{name: Dry, measure: total, of: rain, from: 1 May, to: 20 June, pays: below, strike: 100,"
+        ...     " exit: 20, limit: 50%}]"
+        ... )
+        >>> contracts = diffins.price("sheet.yaml", daily).contracts
+        >>> bool((contracts.premium >= contracts.burn_cost).all())
+        True
     """
     return train(outcomes, weather, sheet=sheet, method=AS_WRITTEN, **arguments)

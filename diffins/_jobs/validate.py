@@ -28,8 +28,19 @@ def validate(
 ) -> dict[str, Any]:
     """Check a run's contracts and its learner against the exact LP, and its contracts against a refit.
 
-    Returns the contents of validation.json, which is also written where the run has a folder. `predictor` and
-    `objective` are as in `load`. Without a run's own `optimizer`, the refit is reported but not judged.
+    Args:
+        run: A `Run` or its folder.
+        predictor: Your own, as you gave it to `train`.
+        objective: Likewise.
+        optimizer: Likewise. Without a run's own, the refit is reported but not judged.
+
+    Returns:
+        The contents of validation.json, which is also written where the run has a folder.
+
+    Example:
+        >>> run = diffins.train(synthetic={"zones": 12, "periods": 30}, evaluate={"folds": 0})
+        >>> diffins.validate(run)["passed"]
+        True
     """
     opened = stored(run) if isinstance(run, Run) else StoredRun(Contents(Path(run).expanduser(), kind="run"))
     given = {

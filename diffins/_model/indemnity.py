@@ -56,11 +56,18 @@ class _Losses(NamedTuple):
 
 
 def cheapest_indemnity(losses: Any, limit: float, tail: float = 0.05, form: Form = "optimal") -> Indemnity:
-    """The indemnity of least expected cost under which wealth ends more than `limit` below its mean with a chance of
-    at most `tail`.
+    """Find the indemnity of least expected cost that keeps a value at risk within a limit.
 
-    `losses` is a sample, or a frozen SciPy distribution such as `uniform(0, 10)` or `lognorm(0.5)`. Where the limit
-    is met without insurance, the result has `share` 0.
+    Args:
+        losses: A sample, or a frozen SciPy distribution such as `uniform(0, 10)` or `lognorm(0.5)`.
+        limit: How far below its mean wealth may end. Where that holds without insurance, the result's `share` is 0.
+        tail: The chance with which it may end lower.
+        form: `optimal`, `deductible`, `upper_limit` or `coinsurance`.
+
+    Example:
+        >>> from scipy.stats import uniform
+        >>> round(diffins.cheapest_indemnity(uniform(0, 10), 2.0, tail=0.1, form="coinsurance").share, 6)
+        0.5
     """
     if form not in FORMS:
         raise InputError(f"There is no form {form!r}. Use one of: {', '.join(FORMS)}.")
