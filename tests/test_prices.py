@@ -3,6 +3,7 @@
 from functools import partial
 from pathlib import Path
 
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
@@ -14,6 +15,7 @@ from diffins import measures
 from diffins._data.loading import load_panel
 from diffins._data.panel import Panel
 from diffins._job_settings import Settings
+from diffins._model import scenarios
 from diffins._model.contracts import Contracts
 from diffins._model.scenarios import simulation
 from diffins._model.score import score
@@ -225,3 +227,9 @@ def test_a_harmful_design_says_first_that_it_should_not_be_sold(cli, table):
     metrics = diffins.train("noise.csv", data=COLUMNS).metrics
     assert metrics["train"]["mean_payout"] == metrics["held_out"]["share_worse_off"] == 0
     assert not metrics["should_not_be_sold"]
+
+
+@pytest.mark.parametrize("periods", [1, 7, 48, 49])
+def test_a_short_record_is_ordered_as_a_stable_sort_orders_it(periods):
+    values = np.random.default_rng(periods).choice([0.0, 0.5, 1.0, -2.0, np.inf], (5, 2, periods))
+    np.testing.assert_array_equal(scenarios.order_of(jnp.asarray(values)), np.argsort(values, kind="stable"))

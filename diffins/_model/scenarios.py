@@ -42,6 +42,7 @@ _FITTED_TAIL = 0.1
 _GRID = np.linspace(-2.5, 4.5, 64)
 _TIED = 1e-9  # of the index's range
 _AT_A_TIME = 500
+_SHORT_RECORD = 48  # periods
 _FREEDOM, _TERMS = (4.0, 204.0), 24  # the range of the t's degrees of freedom, and the length of series over it
 
 
@@ -151,6 +152,16 @@ def _joint_kurtosis(products: Array, pair_chance: Array) -> Scalar:
     return ratio(chance @ squares**2, of_a_gaussian) - 1
 
 
+def order_of(values: PerCell) -> Int[Array, "zones units periods"]:
+    """Give the stable `argsort`. On a short record, comparing all pairs is many times quicker than XLA's sort."""
+    place = jnp.arange(values.shape[-1], dtype=jnp.int32)
+    if len(place) > _SHORT_RECORD:
+        return jnp.argsort(values, dtype=jnp.int32)
+    own, others = values[..., :, None], values[..., None, :]
+    rank = jnp.sum((others < own) | ((others == own) & (place < place[:, None])), axis=-1, dtype=jnp.int32)
+    return jnp.sum(jnp.where(rank[..., None, :] == place[:, None], place, 0), axis=-1, dtype=jnp.int32)
+
+
 def _in_order(index: PerPeriod, chance: PerPeriod, order: Int[Array, " periods"]) -> tuple[PerPeriod, PerPeriod]:
     """One unit's values and their chances, from the least up. Gaps come last, and repeat the largest value."""
     largest = jnp.where(chance.any(), jnp.max(index, where=chance > 0, initial=-jnp.inf), 0.0)
@@ -191,7 +202,7 @@ def _chance_in_unit(block: PanelBlock) -> PerCell:
 def _normal_scores(block: PanelBlock, predicted: PerCell) -> tuple[ByCell, Summed]:
     """The standardised scores, the share of their variance that ties leave, their order, and sums over the zones."""
     chance = _chance_in_unit(block)
-    order = jnp.argsort(jnp.where(chance > 0, predicted, jnp.inf), dtype=jnp.int32)
+    order = order_of(jnp.where(chance > 0, predicted, jnp.inf))
     scores = jax.vmap(jax.vmap(_unit_scores))(block.masked(predicted), chance, order)
     untied = jnp.sum(chance * scores**2, axis=-1, keepdims=True)
     scores = ratio(scores, jnp.sqrt(untied))

@@ -19,6 +19,8 @@ from ..._runtime.block_runner import ByCell, Common, Summed
 from ..._runtime.programs import compiled_whole, over_zones, program
 from .index import Index, Transform, at_sites, cell_inputs, site_arrays
 
+_TINY = 256  # entries of a matrix
+
 
 class Regressors(NamedTuple):
     """A regression's arrays, with zones and units first."""
@@ -327,7 +329,7 @@ def _site_weights(
     residuals = columns[..., -1:] - columns[..., :-1] @ jnp.einsum("rj,fja->raf", terms, shared)
     both = jnp.concatenate([columns[..., :size], residuals], axis=-1)[:, parts.periods]
     chance = ratio(weight, at_site(weight.sum(axis=1))[:, None])[:, parts.periods] * parts.is_real
-    moments = at_site((both[..., :size] * chance[..., None]).mT @ both)  # (rows, parts, size, size + fits)
+    moments = at_site(_products(both[..., :size] * chance[..., None], both))  # (rows, parts, size, size + fits)
     gram, relation, count = moments[..., :size], moments[..., size:], len(parts.periods)
 
     # Each fit's sums are those of all parts less its own. As a product with a mask, XLA cannot tile them for a GPU.
@@ -339,6 +341,13 @@ def _site_weights(
     left_out = own[:, :count]
     errors = left_out * (jnp.sum(gram * left_out[..., None, :], -1) - 2 * of_own_part)
     return Summed(weight.sum(axis=1) @ errors.sum(axis=(1, 2))), own.reshape(zones, units, count + 1, size)
+
+
+def _products(left: Float[Array, "*batch rows a"], right: Float[Array, "*batch rows b"]) -> Float[Array, "*batch a b"]:
+    """Compute `leftᵀ right`. For tiny matrices, a CPU's plain sum is ten times quicker than its matrix product."""
+    if left.shape[-2] * left.shape[-1] > _TINY:
+        return left.mT @ right
+    return jnp.sum(left[..., :, None] * right[..., None, :], axis=-3)
 
 
 def _conjugate_gradients(
