@@ -19,6 +19,7 @@ from .zone_table import outline
 
 _MOST_LABELS, _MOST_BARS = 14, 16
 _MOST_CELLS = 5_000_000  # beyond this, evenly spaced zones draw the same curve
+_MOST_DOTS = 50_000  # and the same cloud
 
 
 def curves(cells: Cells, contracts: Contracts, zones: np.ndarray, names: list[str], fall: np.ndarray) -> Figure:
@@ -53,6 +54,7 @@ def net_loss(panel: Panel, cells: Cells, premium: np.ndarray, before: np.ndarray
     tail.set_yticks([0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 1])
     tail.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
     tail.legend(frameon=False)
+    before, after = _thinned(before), _thinned(after)
     style = {"s": _marker_area(len(before), 25), "linewidths": 0, "alpha": 0.7, "rasterized": len(before) > 300}
     zones.scatter(before, after, c=np.where(after > before, ORANGE, BLUE), **style)
     zones.axline((np.nanmean(before),) * 2, slope=1, color="black", linewidth=0.6)
@@ -98,12 +100,12 @@ def places(panel: Panel, fall: np.ndarray, frequency: np.ndarray) -> Figure:
 
 def maps(coordinates: np.ndarray, layers: list[tuple[np.ndarray, str, Any]]) -> Figure:
     """Each layer has a share for each place, a label, and how to colour it."""
-    lat, lon = coordinates.T
+    lat, lon = _thinned(coordinates).T
     lon = lon % 360 if np.ptp(lon % 360) < np.ptp(lon) - 1e-6 else lon  # across the date line
     plot, axes = figure(columns=len(layers), height=4.2)
     for axis, (values, label, colours) in zip(axes, layers, strict=True):
         style = {"s": _marker_area(len(lat), 70), "edgecolors": GREY, "linewidths": 0.4 * (len(lat) < 500)}
-        dots = axis.scatter(lon, lat, c=values, rasterized=len(lat) > 300, **style, **colours)
+        dots = axis.scatter(lon, lat, c=_thinned(values), rasterized=len(lat) > 300, **style, **colours)
         plot.colorbar(
             dots,
             location="bottom",
@@ -116,6 +118,10 @@ def maps(coordinates: np.ndarray, layers: list[tuple[np.ndarray, str, Any]]) -> 
         axis.set_aspect(1 / max(np.cos(np.radians(lat.mean())), 0.2), "datalim")
         axis.set(xlabel="longitude", ylabel="latitude")
     return plot
+
+
+def _thinned(points: np.ndarray) -> np.ndarray:
+    return points[:: -(-len(points) // _MOST_DOTS)]
 
 
 def _marker_area(points: int, most: float) -> float:
