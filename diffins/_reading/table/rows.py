@@ -115,8 +115,8 @@ def identified(
     notes += _doubts(table, zones, zone.word) + (_doubts(table, units, unit.word) if units else [])
 
     key = cell_key(rows, rows)
-    if (repeated := pd.Index(key).duplicated()).any():
-        row = int(np.argmax(repeated))
+    if not (cells := pd.Index(key)).is_unique:  # which needs no hashing where the rows are in order
+        row = int(np.argmax(cells.duplicated()))
         twin = int(np.argmax(key == key[row]))
         raise table.error(
             f"{rows.describe(row)} is already on {table.place(twin) or 'another row'}.{what_differs(table, row, twin)} "
@@ -158,6 +158,7 @@ def cell_key(rows: Rows, like: Rows) -> np.ndarray:
     pairs = [(rows.zone, like.zone), (rows.period, like.period)]
     if rows.unit and like.unit:
         pairs.append((rows.unit, like.unit))
-    codes = np.stack([own.positions_in(other.names) for own, other in pairs])
+    codes = [own.codes if own is other else own.positions_in(other.names) for own, other in pairs]
     key = np.ravel_multi_index(tuple(codes), [len(other.names) for _, other in pairs], mode="clip")
-    return np.where(codes.min(axis=0) < 0, -1, key)
+    key[np.logical_or.reduce([each < 0 for each in codes])] = -1
+    return key

@@ -129,7 +129,9 @@ class Table:
 
     def holds_single_values(self, header: str) -> bool:
         """Parquet and DataFrames may also hold a list or a mapping in each cell."""
-        column = self[header]
+        column = self.columns[self.headers.index(header)]
+        if isinstance(column, StoredColumn):  # a file with nested columns is read whole
+            return True
         if isinstance(column.dtype, pd.ArrowDtype):
             return not pa.types.is_nested(column.dtype.pyarrow_dtype)
         return column.dtype != object or all(issubclass(kind, Hashable) for kind in set(map(type, column)))
