@@ -3,8 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from diffins._data.assemble import read_rows
-from diffins._data.loading import with_any_dates
+from diffins._data.loading import read_rows, with_any_dates
 from diffins._settings import Schema
 
 YIELDS = {"period": "year", "crop_yield": "yield", "features": ["heat", "rain"]}

@@ -13,7 +13,7 @@ import pytest
 from reading import YIELDS, assert_same, read, tidy_table
 
 import diffins
-from diffins._reading.table import limits, text
+from diffins._reading.table import sources, text
 
 TIDY = tidy_table()
 CSV = TIDY.to_csv(index=False).encode()
@@ -145,12 +145,12 @@ def test_another_kind_of_file_is_named_for_what_it_is(tmp_path, kind, encoding):
 
 
 def test_archives_and_tables_past_their_limits_are_refused(tmp_path, monkeypatch):
-    monkeypatch.setattr(limits, "_SMALL", 1000)
+    monkeypatch.setattr(sources, "_SMALL", 1000)
     (tmp_path / "blank.gz").write_bytes(gzip.compress(b"\n" * 10**6))
     for path in (tmp_path / "blank.gz", zipped(tmp_path / "blank.zip", table_csv="\n" * 10**6)):
         with pytest.raises(diffins.InputError, match="limit of 300 times its size"):
             read(path, **YIELDS)
-    monkeypatch.setattr(limits, "machine_memory", lambda: 2400)
+    monkeypatch.setattr(sources, "machine_memory", lambda: 2400)
     TIDY.to_parquet(tmp_path / "table.parquet")
     (tmp_path / "table.csv").write_bytes(CSV)
     for name, message in (("table.parquet", "has 24 rows, and the limit is 20"), ("table.csv", "a sixth of")):

@@ -10,13 +10,12 @@ from typing import Any
 import numpy as np
 
 from .._common.errors import InputError, count, listing
-from .._data.assemble import Read, read_rows
-from .._data.loading import with_any_dates
+from .._data.loading import Read, read_rows, with_any_dates
 from .._reading.guessing import FileSample, guessed_settings, outcomes_sample, weather_samples
 from .._reading.layout import suggested_checkpoint
 from .._reading.one_folder import sorted_folder
-from .._reading.table.filters import where_setting
 from .._reading.table.period_headers import day_headings, month_headings, year_heading
+from .._reading.table.request import where_setting
 from .._reading.table.table import header_key
 from .._settings import Data
 from .arguments import Arguments

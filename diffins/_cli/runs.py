@@ -1,16 +1,98 @@
-"""The commands that need only a finished folder: `payouts`, `terms`, `report` and `validate`."""
+"""The commands on a finished folder: `pay`, `outlook`, `payouts`, `terms`, `report` and `validate`."""
 
+import re
+import sys
 from pathlib import Path
+from typing import Any
+
+import pandas as pd
 
 from .._common.errors import InputError, count, listing
-from .._jobs.run import load, opened_on, terms
+from .._jobs.run import in_words, load, opened_on, outlook_of, terms
 from .._jobs.sweep import opened_for_report
 from .._jobs.validate import validate
+from .._paying.paying import Switches
+from .._paying.policies import totals_of
+from .._reading.table import csv_bytes
 from .._report import render
+from .._settings import Data, Group
 from .._store.folder import REPORT, write_whole
 from .arguments import Arguments
-from .config import listed, take_user_code
+from .config import listed, plain_settings, take_user_code
 from .console import new_folder
+
+_ROUNDING = 1e-8
+_PAYOUTS = rb"zone,period,predicted_loss,payout(,location|,unit|,unpaid_because)*(,stood_in(,\"?cover_.*)?)?"
+_OWED = rb"policy,zone,period,sum_insured,payout,owed,status,unpaid_because.*"
+
+
+class _Reading(Group):
+    data: Data = Data()
+
+
+def run_pay(arguments: Arguments) -> None:
+    overwrite, typed = arguments.switch("overwrite"), {word.partition("=")[0] for word in arguments.overrides}
+    switches = {key: arguments.switch(key) for key in Switches._fields if key in typed}
+    user_code, policies = take_user_code(arguments), arguments.take_path("policies")
+    compute, data = arguments.take_device(), reading_changes(arguments)
+    opened = load(arguments.paths[0], **user_code)
+    rows = opened.pay(arguments.paths[1:], data=data, policies=policies, compute=compute, **switches)
+    written = write_table(rows, arguments.out, overwrite, _OWED if policies else _PAYOUTS)
+    if policies:
+        totals = totals_of(rows).to_string(index=False, float_format="{:,.2f}".format, na_rep="-")
+        print(*[f"{written}."] * bool(written), totals, sep="\n", file=sys.stdout if written else sys.stderr)
+    elif written:
+        paid, empty = int((rows["payout"] > _ROUNDING).sum()), int(rows["payout"].isna().sum())
+        unsettled = f", and {empty:,} are left empty" if empty else ""
+        print(f"{written}: {paid:,} of {len(rows):,} rows are paid{unsettled}.")
+
+
+def reading_changes(arguments: Arguments) -> dict[str, Any] | None:
+    return plain_settings(arguments, _Reading()).get("data")
+
+
+def write_table(rows: pd.DataFrame, path: str | None, overwrite: bool, header: bytes) -> str:
+    """To standard output, or to a file, which is replaced if it has such a `header`. Returns what was done to that."""
+    content = csv_bytes(rows)
+    if path is None:
+        sys.stdout.buffer.write(content)
+        sys.stdout.flush()
+        return ""
+    out = Path(path).expanduser()
+    if out.is_dir() or out.suffix.lower() in (".xlsx", ".xls", ".parquet", ".gz"):
+        raise InputError(f"out={out}: payouts are written as CSV. Give a name that ends in .csv.")
+    if out.exists() and not overwrite and not _has_header(out, header):
+        raise InputError(f"{out} exists and does not hold payouts. Choose another out=, or add overwrite=true.")
+    verb = "Replaced" if out.exists() else "Wrote"
+    write_whole(out, content)
+    return f"{verb} {out}"
+
+
+def _has_header(path: Path, pattern: bytes) -> bool:
+    if not path.is_file():
+        return False
+    with path.open("rb") as file:
+        header = file.readline(10_000).strip()
+    return not header or bool(re.fullmatch(pattern, header))
+
+
+_HEADER = rb"zone,period,expected,low,high,chance.*"
+
+
+def run_outlook(arguments: Arguments) -> None:
+    overwrite = arguments.switch("overwrite")
+    switches = Switches(arguments.switch("skip_unknown"), arguments.switch("accept_extremes"), False, False)
+    loaded = load(arguments.paths[0], **take_user_code(arguments))
+    is_one_file = (arguments.out or "").lower().endswith(".csv")
+    folder = None if is_one_file else arguments.out or new_folder("outlook")
+    with opened_on(loaded, arguments.take_device()) as opened:
+        found = outlook_of(opened, arguments.paths[1:], reading_changes(arguments) or {}, switches, folder, overwrite)
+    where = f"Wrote {folder}: see report.html, outlook.csv and portfolio.csv."
+    if is_one_file:
+        where = write_table(found.zones, arguments.out, overwrite, _HEADER) + "."
+    elif arguments.out is None:
+        write_table(found.zones, None, overwrite, _HEADER)
+    print(in_words(found), where, sep="\n", file=sys.stdout if arguments.out else sys.stderr)
 
 
 def run_payouts(arguments: Arguments) -> None:

@@ -102,7 +102,7 @@ After an interruption, repeat the command. It goes on from the last whole file."
         ("--cfg", "--config-dir"),
     ),
     "pay": Command(
-        "paying",
+        "runs",
         "RUN TABLE [policies=FILE] [out=FILE.csv]",
         "Work out the payouts for new periods. TABLE needs no outcomes.",
         range(2, _ANY),
@@ -118,7 +118,7 @@ After an interruption, repeat the command. It goes on from the last whole file."
         device="cpu",
     ),
     "outlook": Command(
-        "paying",
+        "runs",
         "RUN WEATHER [out=FOLDER|FILE.csv]",
         "Give the likely payouts of an unfinished season, by finishing it with each past year's weather.",
         range(2, _ANY),

@@ -13,7 +13,7 @@ import numpy as np
 from .._common.arrays import Array, ratio, shrunk
 from .._common.errors import InputError, listing
 from .._reading.neighbours import LAG_SUFFIX
-from .._reading.table.gap_codes import is_rain
+from .._reading.table.quantities import is_rain
 from .._runtime.block_runner import ByCell
 from .._runtime.programs import exactly_over_zones
 from .device_panel import PanelBlock

@@ -1,20 +1,322 @@
 """From a caller's tables to a panel: how every job on a table begins."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
+import numpy as np
+import pandas as pd
 import pyarrow
 
-from .._common.errors import InputError
+from .._common.arrays import ratio
+from .._common.errors import InputError, count, listing
+from .._reading.extra_weather import with_extra
+from .._reading.layout import DERIVED, Layout
+from .._reading.neighbours import with_lags
 from .._reading.one_folder import sorted_folder
-from .._reading.table import Source
+from .._reading.table import Rows, Source, read_history
+from .._reading.table.history import read_zones
+from .._reading.table.labels import names_in
+from .._reading.table.periods import seasons_of
+from .._reading.table.quantities import is_rain, is_temperature
 from .._reading.table.request import WeatherIsDated
+from .._reading.table.sources import machine_memory
 from .._settings import Schema
-from .assemble import read_panel
 from .clusters import clustered
-from .panel import Panel
+from .dated.join import with_dated_weather
+from .dated.seasons import Seasons
+from .detrending import chosen_trend, detrended
+from .panel import Panel, padded_periods, training_panel
 from .synthetic import SYNTHETIC_COLUMNS, SYNTHETIC_DAILY_COLUMNS, synthetic_daily, synthetic_portfolio
+
+_STEP = 5.0  # the least factor between all values on one side of a change and all on the other
+_LONE_STEP = 8.0  # where a side may be a single period or zone
+_FEWEST_PERIODS = 3  # fewer on one side may be a run of disasters
+_MOST_SERIES = 20_000
+
+
+def scale_changes(panel: Panel, outcome: str) -> list[str]:
+    rows = np.flatnonzero(panel.tally.has_rows)
+    zone, unit = np.divmod(rows[:: -(-len(rows) // _MOST_SERIES)], panel.site.shape[1])
+    zones, position = np.unique(zone, return_inverse=True)
+    observed, features = (values.take(zones)[position, unit] for values in (panel.observed, panel.features))
+    columns = {name: features[..., number] for number, name in enumerate(panel.feature_names)}
+    columns = {name: values for name, values in columns.items() if not name.startswith(DERIVED)}  # it is derived
+    if len(rains := [values for name, values in columns.items() if is_rain(name)]) > 1:
+        columns["all rain together"] = np.sum(rains, axis=0)  # steadier than any one month's
+    if panel.yields is not None:  # losses swing by any factor, and percentages are refused by their size
+        columns[outcome] = panel.yields.take(zones)[position, unit]
+    names = np.array([panel.zones[number] for number in zone])
+    found = (
+        _change(panel, name, np.where(observed, values, np.nan), names, name == outcome)
+        for name, values in columns.items()
+    )
+    return [
+        f"{note} If its unit or scale changes there, convert it to one: no figure can be trusted until then."
+        for note in found
+        if note
+    ]
+
+
+def _change(panel: Panel, name: str, series: np.ndarray, zones: np.ndarray, is_outcome: bool) -> str | None:
+    for season in range(panel.season.max() + 1):
+        periods = np.flatnonzero((panel.season == season) & ~np.isnan(series).all(axis=0))
+        own, names = series[:, periods], np.array(panel.periods)[periods]
+        if len(periods) < 2 * _FEWEST_PERIODS:
+            continue
+        changed, at = _steps(own, is_temperature(name), _STEP, _FEWEST_PERIODS)
+        if changed.any():
+            where = f"in {count(len(set(zones[changed])), 'zone')}: {listing(dict.fromkeys(zones[changed]), 4)}"
+            return f"{name!r} moves to a wholly different level at period {str(names[at[changed][0]])!r} {where}."
+        changed, at = _steps(np.nanmedian(own, axis=0)[None], is_temperature(name), _LONE_STEP, 1)
+        if changed[0] and len(own) >= 3:
+            return f"{name!r} moves to a wholly different level in most zones at period {str(names[at[0]])!r}."
+    levels = np.nanmedian(series, axis=1)
+    order = np.argsort(levels)
+    if not is_outcome and len(levels) >= 4:  # a yield is measured against its own trend, so zones may differ
+        changed, at = _steps(levels[order][None], is_temperature(name), _LONE_STEP, 1)
+        if changed[0]:
+            fewer = min(order[: at[0]], order[at[0] :], key=len)
+            return f"{name!r} has a wholly different level in {listing(dict.fromkeys(zones[fewer]), 4)} than elsewhere."
+    return None
+
+
+def _steps(series: np.ndarray, additive: bool, step: float, fewest: int) -> tuple[np.ndarray, np.ndarray]:
+    """Whether each row's values form a low and a high set that are not mixed in time, and its first switch."""
+    ranked, size = np.sort(series, axis=1), np.count_nonzero(~np.isnan(series), axis=1)[:, None]
+    low, high, below = ranked[:, :-1], ranked[:, 1:], np.arange(1, series.shape[1])
+    if additive:  # °C against °F or kelvin
+        apart = high - low > np.maximum(1.5 * (low - ranked[:, :1]), 20.0)
+    else:
+        # The step must be wider than the larger side's own range, or it is only the tail of a wide distribution.
+        top = np.nanmax(ranked, axis=1, keepdims=True, initial=0.0)
+        width = np.where(2 * below >= size, ratio(low, ranked[:, :1]), ratio(top, high))
+        apart = (ranked[:, :1] > 0) & (high > np.maximum(step, width) * low)
+    apart &= (below >= fewest) & (size - below >= fewest)
+    is_high = series >= np.take_along_axis(high, apart.argmax(axis=1)[:, None], axis=1)
+
+    last_seen = np.maximum.accumulate(np.where(np.isnan(series), 0, np.arange(series.shape[1])), axis=1)
+    switches = np.diff(np.take_along_axis(is_high, last_seen, axis=1), axis=1) & (
+        np.cumsum(~np.isnan(series), axis=1)[:, :-1] > 0
+    )
+    return apart.any(axis=1) & (switches.sum(axis=1) <= 2), switches.argmax(axis=1) + 1
+
+
+_REPEATED = 0.5  # of the cells that two periods have in common
+_SYSTEMATIC = 0.3  # of all pairs of neighbouring periods: two rows for each outcome make a half
+
+# A run's peak memory for each cell of the panel, rounded up from the benchmark at 1,000,000 zones.
+_BYTES_PER_CELL, _BYTES_PER_FEATURE = 130, 24
+_COPIES_OF_SERIES = 8
+_SPARSE_FILL, _SPARSE_CELLS = 0.01, 5_000_000
+
+
+class Read(NamedTuple):
+    rows: Rows
+    layout: Layout | None  # of any dated weather
+    years: np.ndarray | None  # in which each period's season ends
+    seasons: Seasons | None
+    has_outcomes: bool
+    names: dict[str, str]  # of the zones
+
+
+def read_rows(
+    table: Source | None, weather: Source | None, settings: Schema, notes: list[str], on_all_hosts: bool = False
+) -> Read:
+    """Only a given sheet needs no `table`."""
+    data = settings.data
+    if data.date and weather is None:
+        raise InputError("data.date names a column of the weather. Give that as a second table, after the outcomes.")
+    outcomes, zones, of_zones = None, None, list[str]()
+    if table is not None and not settings.needs_outcomes and (zones := read_zones(table, data, of_zones)):
+        notes += of_zones
+    elif table is not None:
+        keeps_zones = settings.is_sheet and bool(data.date) and data.extra_weather
+        outcomes = read_history(table, weather, data, settings.contract.cap, notes, keeps_zones)
+    first = outcomes[0] if outcomes else zones
+    names = names_in(first.origin, first.zone, data.zone, "zone") if first else {}
+    names |= settings.sheet.zones.names if settings.sheet is not None else {}
+    rows, layout, years, seasons = with_extra(*outcomes, notes) if outcomes else zones, None, None, None
+    if data.date:
+        assert weather is not None
+        rows, layout, years, seasons = with_dated_weather(rows, weather, settings, notes, on_all_hosts)
+        for zone, season in (layout.own_seasons or {}).items():
+            if season.name and season.place_of(zone) in names:
+                names.setdefault(zone, f"{names[season.place_of(zone)]}, {season.name}")
+    assert rows is not None
+    if settings.data.neighbours:
+        rows = _with_neighbours(rows, settings.data.neighbours, notes)
+    return Read(rows, layout, years, seasons, outcomes is not None, names)
+
+
+def read_panel(
+    table: Source | None, weather: Source | None, settings: Schema, notes: list[str], for_training: bool = False
+) -> Panel:
+    rows, layout, years, dated, has_outcomes, names = read_rows(table, weather, settings, notes, for_training)
+    slot, unit = _unit_slots(rows)
+    shape = (*unit.shape, len(rows.period.names))
+    _refuse_oversize(rows, shape, layout)
+    cells = (rows.zone.codes, slot, rows.period.codes)
+
+    is_dense = len(slot) == np.prod(shape) and all(
+        (codes.reshape(shape) == place).all()
+        for codes, place in zip(cells, np.indices(shape, sparse=True), strict=True)
+    )
+
+    def dense(values: np.ndarray, fill: float = 0) -> np.ndarray:
+        if is_dense:
+            return values.reshape(shape + values.shape[1:])
+        array = np.full(shape + values.shape[1:], fill, values.dtype)
+        array[cells] = values
+        return array
+
+    is_extra = np.isnan(rows.roles["outcome"])
+    outcome, observed = dense(np.nan_to_num(rows.roles["outcome"], copy=False)), dense(~is_extra)
+    seasons, season = seasons_of(rows.seasons, rows.times)
+    if seasons:
+        trend = " and yield trend" if settings.data.crop_yield else ""
+        notes.append(
+            f"{rows.origin.name}: each of the seasons {listing(seasons, 12)} has its own normal weather{trend}."
+        )
+    fields = {
+        "zones": rows.zone.names,
+        "sites": rows.zone.names,
+        "units": rows.unit.names if rows.unit else [],
+        "periods": rows.period.names,
+        "seasons": seasons,
+        "feature_names": rows.feature_names,
+        "site": np.broadcast_to(np.arange(shape[0])[:, None], unit.shape),
+        "unit": unit,
+        "times": rows.times,
+        "season": season,
+        "group": _groups(rows, outcome, observed, settings.evaluate.whole_years, notes),
+        "period_weight": _period_weights(rows, is_extra),
+        "observed": observed,
+        "has_weather": dense(np.ones(len(slot), bool)) if is_extra.any() else None,
+        "loss": outcome,
+        "features": dense(rows.features),
+        "layout": layout,
+        "has_outcomes": has_outcomes,
+        "has_untested": not observed.any(axis=(1, 2)).all(),
+        "names": {zone: names[zone] for zone in rows.zone.names if zone in names} if names else {},
+        "yields": outcome if settings.data.crop_yield else None,
+        "amount": dense(_exposures(rows, slot, is_extra, notes), np.nan) if "exposure" in rows.roles else None,
+        "coordinates": rows.coordinates() if "lat" in rows.roles else None,
+    }
+    if dated and layout and years is not None:
+        padding = padded_periods(unit.size, shape[2]) - shape[2] if for_training else 0
+        has_row = np.pad(dense(np.ones(len(slot), bool)), [(0, 0), (0, 0), (0, padding)])
+        fields["series"], fields["days"] = (
+            dated.panel_series(rows.zone.names, years, has_row),
+            layout.calendar.days(years),
+        )
+        fields["fingerprint"] = dated.fingerprint if for_training else ""
+    build = training_panel if for_training else Panel.of
+    panel, origin = build(fields, settings.compute, settings.pricing.scenarios), rows.origin
+    del rows, fields, outcome, dated  # so that each array is freed as it goes to the device
+    every_period = np.ones(len(panel.periods), bool)
+    panel = replace(panel, trend=chosen_trend(panel, every_period, settings.data.trend))
+    panel = replace(panel, loss=panel.losses_by_trend_of(every_period))
+    if not panel.total_exposure > 0:
+        raise origin.error("every exposure or weight is 0. Check data.exposure and data.weight.")
+    notes += [f"{origin.name}: {note}" for note in scale_changes(panel, settings.data.crop_yield or settings.data.loss)]
+    return detrended(panel, every_period, settings.data.detrend)
+
+
+def _groups(rows: Rows, outcome: np.ndarray, observed: np.ndarray, whole_years: bool, notes: list[str]) -> np.ndarray:
+    """Periods with one number stay on one side of every split."""
+    same_year = (np.diff(np.floor(rows.times)) == 0) & whole_years
+    shared = shares_with_next(outcome, observed)
+    if (shared & ~same_year).any():
+        first = int(np.argmax(shared & ~same_year))
+        notes.append(
+            f"{rows.origin.name}: periods such as {listing(rows.period.names[first : first + 2])} repeat one outcome, "
+            "so they are held out and resampled together. A contract pays once for each outcome, so it is better to "
+            "give each one row, with its weather in columns."
+        )
+    return np.concatenate([[0], np.cumsum(~(same_year | shared))])
+
+
+def _with_neighbours(rows: Rows, neighbours: int, notes: list[str]) -> Rows:
+    _refuse_oversize(rows, (len(rows.zone.names), 1, len(rows.period.names)))
+    lagged, present = with_lags(rows, rows.zone.codes, rows.coordinates(), neighbours)
+    if (present > 0).all():
+        return lagged
+    if not present.any():
+        raise rows.origin.error("no row has a neighbour in its period. Raise data.neighbours, or leave it out.")
+    notes.append(f"{rows.origin.name}: no neighbour is present for {rows.places(present == 0)}; these are gaps.")
+    return _with_neighbours(rows.take(present > 0), neighbours, notes)
+
+
+def _unit_slots(rows: Rows) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's place among its zone's units, and the unit in each (zone, place)."""
+    if not rows.unit:
+        return np.broadcast_to(0, len(rows.zone.codes)), np.zeros((len(rows.zone.names), 1), int)
+    slot = pd.Series(rows.unit.codes).groupby(rows.zone.codes).rank(method="dense").to_numpy(dtype=int) - 1
+    shape = (len(rows.zone.names), slot.max() + 1)
+    _refuse_oversize(rows, (*shape, len(rows.period.names)))
+    unit = np.zeros(shape, int)
+    unit[rows.zone.codes, slot] = rows.unit.codes
+    return slot, unit
+
+
+def _refuse_oversize(rows: Rows, shape: tuple[int, ...], layout: Layout | None = None) -> None:
+    zones, units, periods = map(int, shape)
+    cells, filled = zones * units * periods, len(rows.zone.codes)
+    series = _COPIES_OF_SERIES * 4 * len(layout.variables) * layout.calendar.steps if layout else 0
+    need = cells * (_BYTES_PER_CELL + _BYTES_PER_FEATURE * len(rows.feature_names) + series)
+    size = f"{count(zones, 'zone')} × {f'{units:,} units × ' if units > 1 else ''}{count(periods, 'period')}"
+    if need > machine_memory():
+        limit = (
+            f"would need about {need / 1e9:,.0f} GB, and the limit is this machine's {machine_memory() / 1e9:.0f} GB"
+        )
+    elif cells > _SPARSE_CELLS and filled < _SPARSE_FILL * cells:
+        limit = f"is nearly empty, and the limit is {_SPARSE_CELLS:,} cells when under {_SPARSE_FILL:.0%} are filled"
+    else:
+        return
+    raise rows.origin.error(
+        f"its {filled:,} rows make a panel of {size}, which {limit}. Check that data.zone and data.period name "
+        "the right columns; if they do, split the zones over several runs."
+    )
+
+
+def _period_weights(rows: Rows, is_extra: np.ndarray) -> np.ndarray:
+    if "weight" not in rows.roles:
+        return np.ones(len(rows.period.names))
+    stated = rows.roles["weight"]
+    weights = pd.Series(stated).groupby(rows.period.codes).first().to_numpy()
+    if (differs := ~is_extra & (stated != weights[rows.period.codes])).any():
+        raise rows.origin.error(
+            f"data.weight is missing or differs within a period on {rows.places(differs)}. Give all rows of a "
+            "period one weight; a zone's size belongs in data.exposure."
+        )
+    return np.where(np.isnan(weights), np.nanmean(weights), weights)  # for weather alone, with no weight given
+
+
+def _exposures(rows: Rows, slot: np.ndarray, is_extra: np.ndarray, notes: list[str]) -> np.ndarray:
+    amounts = rows.roles["exposure"]
+    if (unstated := np.isnan(amounts) & ~is_extra).any():
+        never = pd.Series(unstated | is_extra).groupby([rows.zone.codes, slot]).transform("all").to_numpy()
+        if never.any():
+            raise rows.origin.error(f"no period gives an exposure for {rows.places(never)}. Fill in at least one.")
+        notes.append(f"{rows.origin.name}: exposure is missing on {rows.places(unstated)}; the mean uses the rest.")
+    return amounts
+
+
+def shares_with_next(outcome: np.ndarray, observed: np.ndarray) -> np.ndarray:
+    """For (zones, units, periods) outcomes, whether each period but the last has the outcome of the next."""
+    both = observed[..., :-1] & observed[..., 1:]
+    same = both & (outcome[..., :-1] == outcome[..., 1:])
+    # No loss twice running is common, and so is a total loss, or a series that never changes.
+    varies = outcome.max(-1, where=observed, initial=-np.inf) > outcome.min(-1, where=observed, initial=np.inf)
+    telling = both & varies[..., None] & ~(same & np.isin(outcome[..., 1:], (0, 1)))
+    repeats, cells = (same & telling).sum(axis=(0, 1)), telling.sum(axis=(0, 1))
+    repeated = repeats > _REPEATED * cells
+    if repeated.sum() >= max(_SYSTEMATIC * np.count_nonzero(cells), 3):
+        return repeated | ((cells == 0) & both.any(axis=(0, 1)))
+    return repeated & (repeats >= 3) & (repeats == cells)  # in fewer zones it may be chance
+
 
 SomeSettings = TypeVar("SomeSettings", bound=Schema)
 Result = TypeVar("Result")

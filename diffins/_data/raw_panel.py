@@ -1,5 +1,9 @@
-"""A panel as one PyTree of raw numbers, from which a traced function derives all the rest for any weights."""
+"""A panel as one PyTree of raw numbers, from which a traced function derives all the rest for any weights.
 
+Its names stay on the host, so that tasks with other names stack and share a compilation.
+"""
+
+import hashlib
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Self, TypeAlias
 
@@ -7,7 +11,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, UInt32
 
 from .._common.arrays import Array, PerCell, PerPeriod, Scalar
 from .._reading.neighbours import LAG_SUFFIX
@@ -18,6 +22,41 @@ from .panel import Panel
 from .splits import Fold
 from .trend import KINDS, Trend, fitted_trend_and_loss
 from .weather import WeatherBlock
+
+_BY_DIGEST: dict[bytes, tuple[str, ...]] = {}
+
+
+class _Labels:
+    """Any two of one length are equal to JAX, until a traced function reads one and so comes to depend on it."""
+
+    def __init__(self, names: tuple[str, ...]) -> None:
+        self.names, self.was_traced = names, False
+
+    def __hash__(self) -> int:
+        return len(self.names)
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, _Labels) or len(self.names) != len(other.names):
+            return False
+        return not (self.was_traced or other.was_traced) or self.names == other.names
+
+
+class Names(eqx.Module):
+    digest: UInt32[Array, "2"]  # tells whose they are, once a task is taken out of a stack or comes back from `jit`
+    labels: _Labels = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, names: tuple[str, ...]) -> Self:
+        digest = hashlib.sha256(repr(names).encode()).digest()[:8]
+        return cls(np.frombuffer(digest, np.uint32), _Labels(_BY_DIGEST.setdefault(digest, names)))
+
+    def read(self) -> tuple[str, ...]:
+        """Give the names. Those of a stack of tasks are its first task's."""
+        if isinstance(self.digest, jax.core.Tracer):
+            self.labels.was_traced = True
+            return self.labels.names
+        return _BY_DIGEST.get(np.asarray(self.digest).tobytes(), self.labels.names)
+
 
 AnyPanel: TypeAlias = Any  # a `Panel`, whose programs are launched one by one, or a `TracedPanel`
 

@@ -8,7 +8,7 @@ from pydantic import AnyHttpUrl, Field, field_validator, model_validator
 from .._common.errors import InputError
 from .._settings import Group, Reading
 from .._settings.group import Names
-from .._settings.training import ByColumn
+from .._settings.schema import ByColumn
 
 Year = Annotated[int, Field(ge=1800, le=2200)]
 

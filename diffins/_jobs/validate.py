@@ -13,7 +13,7 @@ from .._methods.linear_program import beyond_the_lp, nearest_for_lp
 from .._model.design import Design
 from .._model.problem import Problem
 from .._reading.table import read_own_csv
-from .._store import codec, format_2
+from .._store import codec, earlier_formats
 from .._store.folder import VALIDATION, Contents, json_bytes, write_whole
 from .._store.run import StoredRun
 from .run import Run, stored
@@ -99,8 +99,8 @@ def _stored_check(run: StoredRun) -> tuple[Design, float, list[str]]:
     changed = [name for name in contents.names if not contents.intact(name)]
     settings = run.settings
     if run.has_outdated_capital:
-        settings = format_2.with_stored_charge(settings, run.metrics)
-        announce([format_2.OUTDATED_CAPITAL])
+        settings = earlier_formats.with_stored_charge(settings, run.metrics)
+        announce([earlier_formats.OUTDATED_CAPITAL])
     try:
         table = read_own_csv(contents.unchecked("contracts.csv"))
         design = run.design_with(codec.read_contracts(table, run.settings.contract.pieces))

@@ -13,9 +13,8 @@ from numpy.typing import ArrayLike
 
 from .._common.arrays import Array, PerCell, PerPeriod, PerSample, PerZone, Scalar
 from .._common.errors import InputError, listing
-from .._data.names import Names
 from .._data.panel import Panel
-from .._data.raw_panel import AnyPanel, RawPanel
+from .._data.raw_panel import AnyPanel, Names, RawPanel
 from .._data.splits import Fold, inner_folds
 from .._model.index import Index, Observation
 from .._model.index.index import over_cells

@@ -13,7 +13,7 @@ from .._data.weather import Weather
 from .._model.index import BentAnomalies, Index
 from .._model.sheet.sheet import Sheet
 from .._reading.dated.records import places_of, read_records
-from .._reading.dated.stand_ins import stand_ins
+from .._reading.dated.stations import stand_ins
 from .._reading.neighbours import with_lags
 from .._reading.table import Rows, Source, loosely, read_features
 from .._reading.table.request import Places

@@ -9,7 +9,7 @@ from .._common.errors import InputError, count, listing
 from .._reading.dated.crop_calendar import zone_of
 from .._reading.layout import Layout
 from .._reading.table import loosely
-from .._reading.table.seasons import plain_label, years_of
+from .._reading.table.periods import plain_label, years_of
 from .._settings import Data
 from .._store.codec import layout_of
 from .._store.run import StoredRun

@@ -8,7 +8,7 @@ from .._common.arrays import ratio
 from .._data.panel import Panel
 from .._reading.layout import DERIVED
 from .._reading.table import Rows
-from .._reading.table.gap_codes import is_rain, is_temperature, looks_like_a_code
+from .._reading.table.quantities import is_rain, is_temperature, looks_like_a_code
 
 # In widths of the training range, beyond either end.
 _UNUSUAL, _IMPOSSIBLE = 0.5, 2.0

@@ -11,8 +11,8 @@ from .table import Source
 from .table.labels import column_texts, label_of
 from .table.numbers import CURRENCY, amounts_in, gap_markers
 from .table.opening import open_table
+from .table.periods import years_of
 from .table.request import Request
-from .table.seasons import years_of
 from .table.table import Table, header_key
 
 _POLICY = ("policy", "policy id", "policy number", "policy no")

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from .._store.earlier_formats import OUTDATED_CAPITAL
 from .._store.folder import Contents
-from .._store.format_2 import OUTDATED_CAPITAL
 from .._store.run import StoredRun
 from . import run_plots
 from .drawing import drawn

@@ -3,8 +3,7 @@
 from .choices import Choice, MethodSettings, ObjectiveSettings, PredictorSettings, PricingSettings
 from .group import Extensible, Group, Reading, Seed, as_tuple
 from .pool import Claims, Pool, PoolSettings
-from .problem import Compute, Contract, Optimizer
-from .training import Data, Evaluate, Schema, Synthetic
+from .schema import Compute, Contract, Data, Evaluate, Optimizer, Schema, Synthetic
 
 __all__ = [
     "Choice", "Claims", "Compute", "Contract", "Data", "Evaluate", "Extensible", "Group", "MethodSettings",

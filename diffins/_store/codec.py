@@ -31,7 +31,7 @@ from .._model.sheet.sheet import Sheet, SheetCover, SheetTerms, SumOfCovers
 from .._reading.layout import Layout
 from .._runtime.arrays import fetch
 from .._settings import Choice, Optimizer, PredictorSettings
-from . import format_1
+from . import earlier_formats
 from .folder import Content, Contents
 
 _PANEL_LABELS = ("zones", "sites", "units", "periods", "seasons", "feature_names")
@@ -45,7 +45,7 @@ def read_settings(contents: Contents, user_code: dict[str, Any]) -> Settings:
     """A target that the file names is only a label. Code comes from `user_code` alone."""
     values = yaml.safe_load(contents.read("config.yaml"))
     if contents.manifest["format_version"] == 1:
-        values = format_1.migrated_settings(values, contents.json("metrics.json").get("method", {}))
+        values = earlier_formats.migrated_settings(values, contents.json("metrics.json").get("method", {}))
     if Choice.as_values(values["method"]).get(TARGET) and not Choice.as_values(values["predictor"]).get(TARGET):
         shared = {key: value for key, value in values["predictor"].items() if key in PredictorSettings.known_keys()}
         values["predictor"] = shared | {TARGET: "the module that your method returns"}
@@ -87,7 +87,7 @@ def layout_of(labels: dict[str, Any]) -> Layout | None:
 
 def stored_panel(labels: dict[str, Any], arrays: dict[str, Any]) -> Panel:
     if "season" not in arrays:
-        labels, arrays = format_1.migrated_panel(labels, arrays)
+        labels, arrays = earlier_formats.migrated_panel(labels, arrays)
     stored = labels.get("trend")
     trend = Trend(stored["kind"], tuple(stored["knots"]), tuple(stored["bend"])) if stored else Trend()
     return Panel.of(

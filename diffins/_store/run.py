@@ -20,7 +20,7 @@ from .._model.design import Design
 from .._model.sheet.sheet import Sheet
 from .._reading.dated.stations import stations_table
 from .._reading.table import csv_bytes, read_own_csv
-from . import codec, format_1, format_2
+from . import codec, earlier_formats
 from .codec import outline_and_arrays, read_index
 from .folder import Content, Contents, json_bytes
 from .sheet_tables import PastSeasons, changes, history_table, odd_covers
@@ -132,7 +132,7 @@ class StoredRun:
 
     @property
     def has_outdated_capital(self) -> bool:
-        return format_2.has_outdated_capital(self.contents.manifest["format_version"], self.metrics)
+        return earlier_formats.has_outdated_capital(self.contents.manifest["format_version"], self.metrics)
 
     @cached_property
     def labels(self) -> dict[str, Any]:
@@ -201,7 +201,7 @@ class StoredRun:
     def design_with(self, contracts: Contracts) -> Design:
         outline, arrays, predictor = self.labels.get("index"), self.weights, self.settings.problem.predictor
         if self.contents.manifest["format_version"] == 1:
-            outline, arrays = format_1.migrated_index(self.labels["predictor"], arrays)
+            outline, arrays = earlier_formats.migrated_index(self.labels["predictor"], arrays)
         index = read_index(outline, arrays, lambda rest: predictor.rebuilt(rest, len(rest.level), self.settings.seed))
         if (
             self.settings.predictor.is_loadable

@@ -17,10 +17,10 @@ from ..._reading.dated.stations import read_stations, station_weights, with_name
 from ..._reading.extra_weather import with_extra
 from ..._reading.layout import Layout
 from ..._reading.table import Rows, Source, loosely
-from ..._reading.table.filters import refuse_idle_filters
 from ..._reading.table.grids.cells import centroids
 from ..._reading.table.grids.polygons import read_polygons
 from ..._reading.table.labels import Labels
+from ..._reading.table.request import refuse_idle_filters
 from ..._reading.table.table import Table
 from ..._runtime.hosts import current_hosts
 from ..._settings import Data, Schema

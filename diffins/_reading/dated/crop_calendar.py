@@ -15,8 +15,8 @@ from ..table import Rows
 from ..table.labels import Labels, column_labels, read_ids, relabel
 from ..table.numbers import MISSING
 from ..table.opening import open_table
+from ..table.periods import plain_label, years_of
 from ..table.request import Request
-from ..table.seasons import plain_label, years_of
 from ..table.table import Table
 
 _MONTHS = {name.casefold(): number for names in (month_name, month_abbr) for number, name in enumerate(names) if name}

@@ -14,16 +14,27 @@ from ..._settings import Data
 from ..calendar import years_and_slots
 from ..layout import Layout
 from ..table.features import choose_features
-from ..table.gap_codes import is_rain
 from ..table.labels import Labels, read_ids
-from ..table.limits import machine_memory
 from ..table.numbers import read_numbers
+from ..table.quantities import is_rain
 from ..table.request import Request
 from ..table.rows import what_differs
+from ..table.sources import machine_memory
 from ..table.table import Table, header_key
-from .accumulations import days_covered, refuse_running_totals, spread_evenly, variable_of, with_multiday_rain
 from .dates import read_dates
-from .spans import DAY, each_day, in_words, names_the_end, spacing_of, spans
+from .spans import (
+    DAY,
+    days_covered,
+    each_day,
+    in_words,
+    names_the_end,
+    refuse_running_totals,
+    spacing_of,
+    spans,
+    spread_evenly,
+    variable_of,
+    with_multiday_rain,
+)
 from .units import in_standard_units
 
 

@@ -10,7 +10,7 @@ from ..._common.arrays import ratio
 from ..calendar import LEAP_YEAR, month_day_of
 from ..layout import Layout
 from ..neighbours import on_sphere
-from ..table.gap_codes import is_temperature
+from ..table.quantities import is_temperature
 from .records import Records, places_of
 
 # A reading's size is its distance from the month's median, over that of the month's 1st or 99th percentile. It is

@@ -7,16 +7,19 @@ import numpy as np
 from ..._common.errors import InputError, count
 from ..._settings import Data
 from ..layout import Layout
-from ..table.gap_codes import (
+from ..table.quantities import (
+    RAINS,
+    TEMPERATURES,
+    Unit,
     distinct_values,
     equal_to,
     far_code,
     looks_like_a_code,
     refuse_impossible_values,
     trace_advice,
+    unit_named,
 )
 from ..table.table import Table, header_key
-from ..table.units import RAINS, TEMPERATURES, Unit, unit_named
 
 # Just beyond the world's records.
 _COLDEST, _HOTTEST, _MOST_DAILY_RAIN = -90.0, 60.0, 1900.0

@@ -12,18 +12,15 @@ import pandas as pd
 
 from ..._common.errors import InputError
 from ..._settings import Data
-from ..table.features import looks_like_outcome
-from ..table.filters import chosen_rows
-from ..table.gap_codes import is_rain
+from ..table.features import is_about_accumulation, looks_like_outcome
 from ..table.grids.features import holds_rain, holds_temperature
 from ..table.grids.field import Field
 from ..table.labels import column_labels, few_labels
 from ..table.period_headers import day_headings, month_headings, year_heading
-from ..table.quality import is_about_accumulation
-from ..table.request import Request
-from ..table.shapes.days import DAY, with_days_as_rows
+from ..table.quantities import is_rain
+from ..table.request import Request, chosen_rows
 from ..table.shapes.variables import value_column, variable_column, with_variables_as_columns
-from ..table.shapes.wide import UNNAMED, with_years_as_rows
+from ..table.shapes.wide import DAY, UNNAMED, with_days_as_rows, with_years_as_rows
 from ..table.table import Table, header_key
 from . import words
 from .sample import FileSample

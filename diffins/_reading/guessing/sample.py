@@ -13,7 +13,7 @@ from ..table.grids.reading import fields_of
 from ..table.kinds import kind_of
 from ..table.opening import are_grids
 from ..table.request import Request
-from ..table.shapes.packed import unpacked
+from ..table.shapes.ids import unpacked
 from ..table.sources import File, Source, files_of, full_name
 from ..table.table import Table, header_key
 from .words import USUAL

@@ -10,10 +10,10 @@ import pandas as pd
 from ..._common.errors import count, listing
 from ..._settings import Data
 from .files import from_frame
-from .gap_codes import is_temperature
 from .grids import read_grids
 from .labels import column_labels
 from .opening import are_grids, as_one_table, read_tables
+from .quantities import is_temperature
 from .request import Request
 from .shapes.stacking import can_be_reshaped
 from .shapes.variables import value_column, variable_column

@@ -1,11 +1,113 @@
-"""Which columns `data.features` means."""
+"""Which columns `data.features` means, and which only flag another's values, as GHCN's PRCP_ATTRIBUTES does."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
-from ..._common.errors import listing
-from .quality import is_flag_column
+import numpy as np
+
+from ..._common.errors import count, listing
+from .labels import column_labels
 from .table import Table, header_key
+
+_FLAG_WORDS = re.compile(r"[mqs]?flags?|attributes?|qual(ity|it[aä]t|it[eé])?|qc|qa|qn|q|calidad")
+_FILLERS = re.compile(r"obs|code|control|data|value|measurement|source|[ms]|\d")
+
+# The heading of a column that gives how many days each value covers, and GHCN-Daily's for the rain of several.
+DAYS_COVERED = re.compile(r"period over which|days.of.accumulation|accumulat\w*.(period|days)|^dapr$")
+MULTIDAY_RAIN = "mdpr"
+
+_REJECTED = "Such a value failed a check or is not a whole reading, so it counts as missing."
+_UNKNOWN = (
+    "diffins does not know what that means, and uses the values as they stand. If it marks bad ones, empty their cells."
+)
+
+# Whether a flag means that the value is no reading, or None where the flag is not one of the scheme's.
+Scheme = Callable[[str], bool | None]
+
+
+def _ghcn_attributes(flag: str) -> bool | None:
+    """Measurement, quality and source. A P is a missing value that was presumed to be 0."""
+    found = re.fullmatch(r" ?([A-Z]?) ?, ?([A-Z]?) ?,.*", flag)
+    return None if found is None else bool(found[2]) or found[1] == "P"
+
+
+def _gsod_attributes(flag: str) -> bool | None:
+    """D, F and G cover 24 hours, and the other letters less. A star is an extreme that comes from hourly reports."""
+    return flag in "ABCEHI" if re.fullmatch(r"[A-I*]", flag) else None
+
+
+def _ghcn_quality(flag: str) -> bool | None:
+    return True if re.fullmatch(r"[DGIKLMNORSTWXZ]", flag) else None
+
+
+def _european(flag: str) -> bool | None:
+    """ECA&D's: valid, suspect or missing."""
+    return {"0": False, "1": True, "9": True}.get(flag)
+
+
+def _australian(flag: str) -> bool | None:
+    """Y has passed the Bureau of Meteorology's checks. Its N may be unchecked or wrong, and so gets a note."""
+    return False if flag == "Y" else None
+
+
+_SCHEMES: dict[str, Sequence[Scheme]] = {
+    r".*attributes": (_ghcn_attributes, _gsod_attributes),
+    r"(.* )?q ?flag": (_ghcn_quality,),
+    r"q (rr|tx|tn|tg)": (_european,),
+    r"quality": (_australian,),
+}
+
+
+def _words(header: str) -> list[str]:
+    return re.findall(r"[^\W_]+", header_key(header))
+
+
+def is_flag_column(header: str) -> bool:
+    words = _words(header)
+    return any(map(_FLAG_WORDS.fullmatch, words)) and words != ["q"]
+
+
+def is_about_accumulation(header: str) -> bool:
+    return bool(DAYS_COVERED.search(header_key(header))) or header_key(header) == MULTIDAY_RAIN
+
+
+def _described(flags: str, table: Table, headers: Sequence[str]) -> list[int]:
+    """Which of the headers a column of flags is about: those that it names, or all if it names no column."""
+    stem = [word for word in _words(flags) if not (_FLAG_WORDS.fullmatch(word) or _FILLERS.fullmatch(word))]
+
+    def is_named(header: str) -> bool:
+        return bool(stem) and not is_flag_column(header) and _words(header)[: len(stem)] == stem
+
+    if any(map(is_named, table.headers)):
+        return [number for number, header in enumerate(headers) if is_named(header)]
+    return list(range(len(headers)))
+
+
+def apply_flags(table: Table, headers: Sequence[str], columns: Sequence[np.ndarray], notes: list[str]) -> None:
+    """Erase the values that a known flag rejects, and tell of those whose flag is not known."""
+    for flags in dict.fromkeys(filter(is_flag_column, table.headers)):
+        described = [] if flags in headers else _described(flags, table, headers)
+        if not described or not table.holds_single_values(flags):
+            continue
+        labels, key = column_labels(table, flags), " ".join(_words(flags))
+        schemes = [scheme for name, own in _SCHEMES.items() if re.fullmatch(name, key) for scheme in own]
+        meanings = [
+            next((found for scheme in schemes if (found := scheme(name)) is not None), None) for name in labels.names
+        ]
+        has_value = np.any([~np.isnan(columns[number]) for number in described], axis=0)
+        rejected, unknown = (
+            has_value & np.array([*(meaning is kind for meaning in meanings), False])[labels.codes]
+            for kind in (True, None)
+        )
+        names = listing((headers[number] for number in described), 3)
+        for rows, outcome in ((rejected, _REJECTED), (unknown, _UNKNOWN)):
+            if rows.any():
+                marks = listing((labels.names[code] for code in np.unique(labels.codes[rows])), 5)
+                where = f"{count(int(rows.sum()), 'row')} (first: {table.place(int(rows.argmax()), flags)})"
+                notes.append(f"{table.name}: column {flags!r} flags {names} with {marks} on {where}. {outcome}")
+        for number in described:
+            columns[number][rejected] = np.nan
+
 
 # A pattern never picks these up: an index that has seen the outcome looks perfect and cannot be paid on.
 _OUTCOME_WORDS = {"loss", "losses", "yield", "yields", "indemnity", "mortality", "production", "claims"}

@@ -1,4 +1,4 @@
-"""A table of outcomes and features: its columns given their roles, joined and checked."""
+"""A table of outcomes and features, or of zones alone: its columns given their roles, joined and checked."""
 
 import re
 from collections.abc import Sequence
@@ -7,14 +7,13 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from ..._common.errors import count, listing
+from ..._common.errors import InputError, count, listing
 from ..._settings import Data
 from .features import choose_features
-from .filters import refuse_idle_filters
-from .gap_codes import refuse_impossible_values
-from .labels import loosely
+from .labels import Labels, loosely, read_ids
 from .numbers import read_numbers, read_numbers_into
 from .opening import open_table
+from .period_headers import year_heading
 from .plausibility import (
     check_outcomes,
     refuse_mixed_statistics,
@@ -23,11 +22,11 @@ from .plausibility import (
     units_of_different_size,
     unmatched_markers,
 )
-from .request import Places, Request, WeatherIsDated
+from .quantities import mixed_units, refuse_impossible_values
+from .request import Places, Request, WeatherIsDated, refuse_idle_filters
 from .rows import Ids, Rows, cell_key, identified
 from .sources import Source
 from .table import Table
-from .units import mixed_units
 
 
 def read_history(
@@ -205,3 +204,32 @@ def _complete(rows: Rows, notes: list[str], keeps_zones: bool) -> Rows:
     if lost := sorted(set(rows.zone.names) - set(complete.zone.names)):
         notes.append(f"No contract for {count(len(lost), 'zone')} without a complete row: {listing(lost)}.")
     return complete
+
+
+def read_zones(source: Source, data: Data, notes: list[str]) -> Rows | None:
+    """One row for each zone, with no period yet. None if the table or the settings speak of outcomes."""
+    if data.crop_yield or data.loss != "loss" or not data.coordinates or not data.date:
+        return None
+    named = {axis: (name, "data.coordinates") for axis, name in zip(("lat", "lon"), data.coordinates, strict=True)}
+    named |= {"exposure": (data.exposure, "data.exposure")} if data.exposure else {}
+    request = Request(data.zone, optional=[name for name, _ in named.values()], where=data.where, is_whole_input=True)
+    table = open_table(source, request, data, notes)
+    if table.has(data.loss) or any(year_heading(header) for header in table.headers):
+        return None
+    if data.unit or data.weight:
+        raise InputError(
+            "data.unit and data.weight need outcomes. Leave them out, or name data.loss or data.crop_yield."
+        )
+    keys = [table.find(name, "data.zone") for name in data.zone]
+    zones = read_ids(table, keys)
+    table.refuse(zones.codes < 0, keys[0], "Every zone needs its whole id.")
+    rows = Rows(table, zones, Labels(0 * zones.codes, []), np.zeros(0), [], None)
+    rows = with_values(rows, keys, named, data, notes, with_features=False)
+    used = [*keys, *(table.find(*pair) for pair in named.values())]
+    used += [table.find(name, None) for name in (*(data.season_columns or ()), "season") if table.has(name)]
+    if unused := [name for name in table.headers if name not in used]:
+        notes.append(
+            f"{table.name} is read as a list of zones with no outcomes, so {listing(unused)} are not used. If one of "
+            "them holds yields or losses, name it with data.crop_yield or data.loss."
+        )
+    return rows

@@ -1,4 +1,4 @@
-"""Zone and unit ids, which stay text whatever they look like."""
+"""Zone and unit ids, which stay text whatever they look like, and any names that a table gives beside them."""
 
 import datetime
 import re
@@ -120,3 +120,18 @@ def read_ids(table: Table, headers: Sequence[str]) -> Labels:
         return "".join(map(str.zfill, words, _ANSI_DIGITS.values())) if is_fips else "/".join(words)
 
     return relabel(codes, [spell(combination) for combination in combined])
+
+
+def names_in(table: Table, ids: Labels, id_columns: Sequence[str], kind: str) -> dict[str, str]:
+    """From a column such as `county_name`, `zone name` or `name`, if it has one text for each id."""
+    taken = set(map(header_key, id_columns))
+    by_key = {
+        header_key(header).replace("_", " "): header for header in table.headers if header_key(header) not in taken
+    }
+    for key in (*(f"{header_key(column).replace('_', ' ')} name" for column in id_columns), f"{kind} name", "name"):
+        if key in by_key and table.holds_single_values(by_key[key]):
+            names = column_labels(table, by_key[key])
+            pairs = pd.DataFrame({"id": ids.codes, "name": names.codes})[names.codes >= 0].drop_duplicates()
+            if pairs["id"].is_unique:
+                return {ids.names[own]: names.names[name] for own, name in pairs.to_numpy()}
+    return {}

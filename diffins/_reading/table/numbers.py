@@ -1,4 +1,4 @@
-"""Number columns, as people write them: decimal commas, thousands separators, percents, money and gaps."""
+"""Number columns, as people write them: decimal commas, thousands separators, percents, money, flags and gaps."""
 
 import numbers
 import re
@@ -11,10 +11,31 @@ import pandas as pd
 
 from ..._common.errors import listing
 from ..._settings import Data, Reading
-from .flags import without_flags
-from .gap_codes import equal_to, is_rain, refuse_common_codes
-from .quality import apply_flags
+from .features import apply_flags
+from .quantities import equal_to, is_rain, is_temperature, refuse_common_codes
 from .table import Table, header_key
+
+# Eurostat's letters, but for those that could be a unit or a multiplier: c, m, and the pair bn.
+_LETTERS = "(?!bn)[bdefinprsuvz]{1,3}"
+_NOT_FLAGS = {"in"}
+
+
+def without_flags(cells: pd.Series, header: str, declared: Sequence[str]) -> tuple[pd.Series, list[str]]:
+    """The cells, and the flags that were taken off them. A gap's own flag, as in `: c`, goes too."""
+    usual = rf"[*†‡]+|(?<= )(?:{_LETTERS}|[EPR])|[(\[](?:{_LETTERS}|[EPR])[)\]]"
+    flagged = re.compile(rf"(.*[\d%]|:) *({'|'.join([*map(re.escape, declared), usual])})|(:) *(\S{{1,3}})")
+    units = _NOT_FLAGS | ({"f"} if is_temperature(header) else set())
+    units |= set("nsew") if re.match(r"(?i)lat|lon|lng", header) else set()  # a hemisphere
+    plain, flags = {}, []
+    for position, cell in cells[cells.str.contains(r"\D$") | bool(declared)].items():
+        if (found := flagged.fullmatch(cell)) and (found[2] not in units or found[2] in declared):
+            plain[position] = found[1] or found[3]
+            flags += [found[2]] if plain[position] != ":" else []
+    if plain:
+        cells = cells.copy()
+        cells.loc[list(plain)] = list(plain.values())
+    return cells, sorted(set(flags))
+
 
 # The bracketed ones are USDA's codes for withheld or unavailable figures.
 MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", "(d)", "(na)", "(x)", "(s)"}

@@ -7,18 +7,14 @@ import pandas as pd
 from ..._common.errors import InputError
 from ..._settings import Data, Reading
 from .files import from_frame, read_file
-from .filters import chosen_rows
 from .grids import read_grids
 from .kinds import GEOTIFF, NETCDF, kind_of
 from .period_headers import year_heading
-from .request import Request
-from .shapes.days import with_days_as_rows, without_unreal_days
-from .shapes.file_names import with_ids_from_names
-from .shapes.packed import unpacked
+from .request import Request, chosen_rows
+from .shapes.ids import describes_zones, unpacked, with_ids_from_names, with_zone_columns
 from .shapes.stacking import stacked, those_with_values
 from .shapes.variables import with_variables_as_columns
-from .shapes.wide import with_months_as_rows, with_years_as_rows
-from .shapes.zone_columns import describes_zones, with_zone_columns
+from .shapes.wide import with_days_as_rows, with_months_as_rows, with_years_as_rows, without_unreal_days
 from .sources import File, Source, files_of, full_name
 from .table import Table, header_key
 

@@ -1,4 +1,4 @@
-"""Periods: numbers, dates or season labels, put in time order whatever the order of the rows."""
+"""Periods: numbers, dates or season labels, put in time order, and which season of the year each is."""
 
 import calendar
 import re
@@ -10,8 +10,52 @@ import pandas as pd
 from ..._common.errors import listing
 from .labels import Labels, column_labels, combinations, natural_key, relabel
 from .numbers import MISSING
-from .seasons import plain_label, season_labels
 from .table import Table
+
+_YEAR_IN_A_LABEL = r"(?<!\d)(?:1[6-9]\d\d|2[01]\d\d)"
+_FEWEST_YEARS = 3  # a normal from fewer would explain a season's weather away
+
+
+def season_labels(periods: Sequence[str]) -> list[str]:
+    """What is left of each period's name without its year. Of a date, that is its month."""
+    are_spans = _are_spans(periods, r"(?![\d-])")
+    return [_label(name, are_spans) for name in periods]
+
+
+def years_of(periods: Sequence[str]) -> tuple[np.ndarray, bool]:
+    """The first year that each period names, or −1, and whether all name two."""
+    years = [int(found[0]) if (found := re.search(rf"{_YEAR_IN_A_LABEL}(?!\d)", name)) else -1 for name in periods]
+    return np.array(years), _are_spans(periods, r"(?!\d)")
+
+
+def _are_spans(periods: Sequence[str], end: str) -> bool:
+    """As in 2001/02."""
+    spans = [re.search(rf"({_YEAR_IN_A_LABEL})[-/–](?:\d\d)?(\d\d){end}", name) for name in periods]
+    return all(span and int(span[2]) == (int(span[1]) + 1) % 100 for span in spans)
+
+
+def _label(name: str, is_span: bool) -> str:
+    if month := re.fullmatch(rf"{_YEAR_IN_A_LABEL}(?:-(\d\d)-\d\d.*|(0[1-9]|1[0-2]))", name):
+        return plain_label(month[1] or month[2])
+    rest, found = re.subn(_YEAR_IN_A_LABEL + (r"[-/–]\d+" if is_span else r"(?!\d)"), " ", name, count=1)
+    return plain_label(rest if found else re.sub(r"\d+", " ", name, count=1))
+
+
+def plain_label(text: str) -> str:
+    return " ".join(word.lstrip("0") or "0" for word in re.findall(r"[^\W_]+", text.casefold()))
+
+
+def seasons_of(labels: Sequence[str], times: np.ndarray) -> tuple[list[str], np.ndarray]:
+    """The seasons' names, and each period's place among them. There are no names where a year has one season."""
+    names = list(dict.fromkeys(labels))
+    season = np.array([names.index(label) for label in labels]) if len(names) < len(labels) else np.arange(len(names))
+    in_a_year = np.unique(np.floor(times), return_counts=True)[1]
+    # One harvest a year whose date drifts from month to month is still one season.
+    one_a_year = in_a_year.max() == 1 and all(name.isdigit() for name in names) and np.ptp(times % 1) < 0.25
+    if len(names) == 1 or one_a_year or np.median(np.bincount(season)) < _FEWEST_YEARS:
+        return [], np.zeros(len(labels), int)
+    return names, season
+
 
 _NUMBER = re.compile(r"-?\d+(\.\d+)?")
 _YEAR = re.compile(r"(?<!\d)(1[6-9]\d\d|2[01]\d\d)(?!\d)")

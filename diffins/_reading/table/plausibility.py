@@ -8,10 +8,10 @@ import pandas as pd
 
 from ..._common.errors import listing
 from ..._settings import Data
-from .filters import where_setting
-from .gap_codes import distinct_values, looks_like_a_code
 from .labels import few_labels
 from .periods import are_dates
+from .quantities import distinct_values, looks_like_a_code
+from .request import where_setting
 from .rows import Rows
 from .table import Table, header_key
 

@@ -25,7 +25,7 @@ from ..._reading.layout import SOIL_CAPACITY, Layout
 from ..._reading.table.grids.cells import AT_COORDINATES, OVER_POLYGONS
 from ..._runtime.programs import exactly_over_zones
 from ..._settings import Data
-from ..._store.format_2 import OUTDATED_CAPITAL
+from ..._store.earlier_formats import OUTDATED_CAPITAL
 from ..._store.run import Cells, StoredRun
 from ..._store.sheet_tables import PastSeasons
 from ..verdict import verdicts

@@ -7,9 +7,8 @@ from typing import Literal, NamedTuple
 
 from ...._common.errors import InputError, listing
 from ...._settings import Data
-from ..gap_codes import is_rain, is_temperature
+from ..quantities import RAINS, TEMPERATURES, Unit, is_rain, is_temperature, unit_named
 from ..table import header_key
-from ..units import RAINS, TEMPERATURES, Unit, unit_named
 from .field import Field
 
 Statistic = Literal["max", "min", "usual"]

@@ -14,8 +14,7 @@ from ...._common.errors import InputError, from_extra, listing
 from ..periods import EVES_OF_MONTHS, are_eves_of_months
 from ..sources import File
 from ..table import header_key, tidy
-from .calendars import KNOWN, as_times, standard_dates, usual_name
-from .field import Field, Read, Where
+from .field import KNOWN, Field, Read, Where, as_times, standard_dates, usual_name
 
 _AXES = {
     "lat": ("lat", "latitude", "degrees_north", "degree_north"),

@@ -10,9 +10,8 @@ import pandas as pd
 from ...._common.errors import InputError, count, listing
 from ...._settings import Data
 from ..kinds import GEOTIFF, kind_of
-from ..limits import refuse_too_many_rows
 from ..request import Places, Request, WeatherIsDated
-from ..sources import File
+from ..sources import File, refuse_too_many_rows
 from ..table import Table, header_key
 from .cells import GridCells, at_coordinates, over_polygons
 from .features import features_of
@@ -20,8 +19,7 @@ from .field import Field
 from .geotiff import fields_of_tiffs
 from .netcdf import fields_of_netcdf
 from .pieces import area_of, tiles_of
-from .polygons import read_polygons
-from .projections import DEGREES, transformed
+from .polygons import DEGREES, read_polygons, transformed
 from .series import Variable
 
 _MOST_VALUES = 50_000_000_000

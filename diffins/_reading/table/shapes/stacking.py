@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 
 from ...._common.errors import InputError, count, listing
-from ..limits import refuse_too_many_rows
+from ..features import is_about_accumulation, is_flag_column
 from ..period_headers import month_headings
-from ..quality import is_about_accumulation, is_flag_column
 from ..request import Request
+from ..sources import refuse_too_many_rows
 from ..table import ROWS_OF_A_FILE, Table, header_key, joined
 from .variables import value_column, variable_column
 

@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 
 from ...._common.errors import listing
+from ..features import is_about_accumulation, is_flag_column
 from ..labels import Labels, column_labels, few_labels, relabel
-from ..quality import is_about_accumulation, is_flag_column
+from ..quantities import mixed_units
 from ..request import Request
 from ..table import Table, header_key
-from ..units import mixed_units
 from .wide import UNNAMED
 
 _VALUES = re.compile(r"(obs_|data_)?(value|valor|valeur|wert|val)")

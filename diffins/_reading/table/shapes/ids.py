@@ -1,19 +1,53 @@
-"""Ids that only a file's name gives, where there is a file for each site, state or year."""
+"""Ids and facts of zones that stand elsewhere than in a column of their own.
+
+Several ids may share one column, as in Eurostat's tables. Where there is a file for each site, state or year, only its
+name may give the id. And a file with a row for each zone may lie beside files that have a row for each period.
+"""
 
 import os
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import PurePath
 from urllib.parse import unquote
 
 import numpy as np
 import pandas as pd
 
-from ...._common.errors import listing
+from ...._common.errors import count, listing
+from ..labels import column_labels, read_ids
 from ..period_headers import month_headings
 from ..request import Request
 from ..sources import SUFFIX
-from ..table import Table, header_key, tidy
+from ..table import ROWS_OF_A_FILE, Table, header_key, tidy
+
+
+def unpacked(table: Table, request: Request, notes: list[str]) -> Table:
+    named = (*request.ids_in(table), *request.times_in(table), *request.units, *(name for name, _ in request.where))
+    lacking = {header_key(name) for name in named if not table.has(name)}
+    for header in table.headers:
+        ids, backslash, _ = header.partition("\\")  # what follows names the other columns
+        mark = next((mark for mark in ",;|" if mark in ids), ",")
+        names = [name.strip() for name in ids.split(mark)]
+        if header in request.named_columns(table) or not (backslash or len(names) > 1):
+            continue
+        if lacking & set(map(header_key, names)) or (lacking and re.search(r"(?i)\\time", header)):
+            notes.append(f"{table.name}: the column {header!r} is split into {listing(names)}.")
+            return _split(table, header, names, mark)
+    return table
+
+
+def _split(table: Table, header: str, names: list[str], mark: str) -> Table:
+    labels = column_labels(table, header)
+    parts = [label.split(mark) if len(names) > 1 else [label] for label in labels.names]
+    is_uneven = np.array([*(len(each) != len(names) for each in parts), True])[labels.codes]
+    table.refuse(is_uneven, header, f"Its heading names {len(names)} ids, with {mark!r} between them. Mend the cell.")
+    split = [pd.Series(texts, dtype="category").iloc[labels.codes] for texts in zip(*parts, strict=True)]
+    at = table.headers.index(header)
+    headers, columns = list(table.headers), list(table.columns)
+    headers[at : at + 1], columns[at : at + 1] = names, split
+    return replace(table, headers=headers, columns=columns) if parts else table
+
 
 _YEAR = re.compile(r"(?<!\d)(?:1[89]|20)\d\d(?!\d)")
 _BETWEEN_WORDS = "_-. /"
@@ -88,3 +122,32 @@ def _ids_of(names: list[str], known: set[str], values: Sequence[str]) -> list[st
         trailing > 1 and header_key(pieces[0][-1]) in outcome_words,
     )
     return cut(2 * ends[0], 2 * ends[1])
+
+
+def describes_zones(table: Table, request: Request) -> bool:
+    has_rows_by_period = not request.lacking_times(table) or len(request.lacking_values(table)) < len(request.values)
+    is_wanted = request.places is None and any(map(table.has, request.optional))
+    return is_wanted and not has_rows_by_period and not request.lacking_ids(table)
+
+
+def with_zone_columns(table: Table, of_zones: Table, request: Request, notes: list[str]) -> Table:
+    """Each row gets the wanted columns that it lacks from its zone's row."""
+    ids, known = (read_ids(x, [x.find(name, "data.zone") for name in request.ids]) for x in (table, of_zones))
+    repeated = pd.Index(known.codes).duplicated()
+    of_zones.refuse(repeated, of_zones.find(request.ids[0], None), "That zone already has a row. Keep one.")
+    row = pd.Index(known.per_row()).get_indexer(pd.Index(ids.per_row()))
+    if lacking := [ids.names[code] for code in np.unique(ids.codes[row < 0])]:
+        message = f"it has no row for {count(len(lacking), 'zone')} of {table.name}: {listing(lacking)}."
+        if (row < 0).all():
+            raise of_zones.error(f"{message} Spell the ids alike in both.")
+        notes.append(f"{of_zones.name}: {message} They get no contract.")
+    table, of_zones = table.take(row >= 0), of_zones.take(row[row >= 0])
+    headers = [of_zones.find(name, None) for name in request.optional if of_zones.has(name) and not table.has(name)]
+    for header in headers:
+        table = table.with_column(header, of_zones[header])
+    files = list(table.files or [table.name])
+    numbers = of_zones.row_numbers + np.int64(len(files) * ROWS_OF_A_FILE)
+    table = replace(
+        table, row_numbers=table.row_numbers.astype(np.int64), files=[*files, *(of_zones.files or [of_zones.name])]
+    )
+    return replace(table, own_rows=table.own_rows | dict.fromkeys(headers, numbers))
