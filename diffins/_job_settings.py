@@ -16,10 +16,9 @@ from ._common.options import CUSTOM, TARGET, recast, unknown_key
 from ._data.panel import Panel
 from ._data.splits import held_out_folds
 from ._methods.base import AbstractMethod
-from ._model.objectives import AbstractObjective
+from ._model import AbstractObjective, AbstractPricing, Problem
 from ._model.predictors.base import AbstractPredictor, EarlierRun
-from ._model.pricing import AbstractPricing
-from ._model.problem import ContractRules, Problem, TrainingRules
+from ._model.problem import ContractRules, TrainingRules
 from ._model.sheet.given import GivenSheet
 from ._settings import Choice, MethodSettings, ObjectiveSettings, PredictorSettings, PricingSettings, Schema
 

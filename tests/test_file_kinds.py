@@ -35,8 +35,8 @@ def test_a_compressed_table_is_read(tmp_path, pack):
 def test_a_zip_gives_each_table_by_its_columns_or_by_its_name(tmp_path):
     parts = {"yields_csv": TIDY.iloc[:, :3], "weather_csv": TIDY.drop(columns="yield")}
     path = zipped(tmp_path / "all.zip", notes_pdf="%PDF-", **{k: v.to_csv(index=False) for k, v in parts.items()})
-    for sources in ((path, path), (path / "yields.csv", path / "w*.csv")):
-        assert_same(read(*sources, **YIELDS)[0], TIDY)
+    for paths in ((path, path), (path / "yields.csv", path / "w*.csv")):
+        assert_same(read(*paths, **YIELDS)[0], TIDY)
     with pytest.raises(diffins.InputError, match="holds no rain.csv. It holds 'notes.pdf', 'weather.csv'"):
         read(path / "rain.csv", **YIELDS)
 

@@ -10,7 +10,7 @@ from scipy.cluster.vq import kmeans2
 
 from .._common.arrays import ratio
 from .._common.errors import InputError
-from .._runtime.arrays import ZoneArray
+from .._runtime import ZoneArray
 from .panel import Panel
 
 _RESTARTS = 10

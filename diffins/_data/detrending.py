@@ -14,8 +14,7 @@ from .._common.arrays import Array, ratio, shrunk
 from .._common.errors import InputError, listing
 from .._reading.neighbours import LAG_SUFFIX
 from .._reading.table.quantities import is_rain
-from .._runtime.block_runner import ByCell
-from .._runtime.programs import exactly_over_zones
+from .._runtime import ByCell, exactly_over_zones
 from .device_panel import PanelBlock
 from .panel import Panel
 from .splits import first_zones, shuffled_rank, split

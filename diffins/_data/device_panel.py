@@ -10,9 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._common.arrays import Array, ratio
-from .._runtime.arrays import fetch
-from .._runtime.block_runner import ByCell, Common, Summed
-from .._runtime.programs import exact_program, exactly_over_zones
+from .._runtime import ByCell, Common, Summed, exact_program, exactly_over_zones, fetch
 
 
 class PanelBlock(NamedTuple):

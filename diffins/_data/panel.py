@@ -13,10 +13,8 @@ from .._common.arrays import as_portfolio, ratio
 from .._common.errors import InputError
 from .._reading.layout import Layout
 from .._reading.neighbours import LAG_SUFFIX
-from .._runtime.arrays import ZoneArray, fetch
-from .._runtime.block_runner import Common
-from .._runtime.blocks import ZoneSplit, padded_size
-from .._runtime.hosts import current_hosts
+from .._runtime import Common, ZoneArray, ZoneSplit, current_hosts, fetch
+from .._runtime.blocks import padded_size
 from .._settings import Compute
 from .device_panel import (
     DevicePanel,

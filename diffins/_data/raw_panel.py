@@ -15,7 +15,7 @@ from jaxtyping import Bool, Float, UInt32
 
 from .._common.arrays import Array, PerCell, PerPeriod, Scalar
 from .._reading.neighbours import LAG_SUFFIX
-from .._runtime.arrays import fetch
+from .._runtime import fetch
 from .._runtime.block_runner import unmarked
 from .device_panel import DevicePanel, PanelBlock, recorded, tallied
 from .panel import Panel

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._common.errors import InputError
-from .._runtime.arrays import ZoneArray
+from .._runtime import ZoneArray
 from .._settings import Evaluate
 from .panel import CELLS, Panel
 

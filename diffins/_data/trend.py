@@ -7,8 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._common.arrays import Array, ratio
-from .._runtime.block_runner import ByCell
-from .._runtime.programs import exactly_over_zones
+from .._runtime import ByCell, exactly_over_zones
 
 _PERIODS_FOR_A_SLOPE = 5  # through fewer, a line explains the bad years away
 

@@ -9,9 +9,7 @@ import numpy as np
 from .._common.arrays import Array
 from .._reading.calendar import own_days
 from .._reading.layout import Layout
-from .._runtime.arrays import ZoneArray
-from .._runtime.block_runner import Common
-from .._runtime.blocks import ZoneSplit
+from .._runtime import Common, ZoneArray, ZoneSplit
 from .._settings import Compute
 
 

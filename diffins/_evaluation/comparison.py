@@ -10,12 +10,11 @@ from .._common.arrays import Array
 from .._common.options import recast
 from .._data.device_panel import PanelBlock, scaled
 from .._data.panel import Panel
+from .._model import Problem
 from .._model.objectives.tails import CVaR
-from .._model.problem import Problem
 from .._model.quantiles import conditional_value_at_risk, value_at_risk
 from .._model.score import score
-from .._runtime.arrays import ZoneArray
-from .._runtime.programs import exactly_over_zones
+from .._runtime import ZoneArray, exactly_over_zones
 from .held_out import HeldOut
 from .quality import DEEP_TAIL
 

@@ -13,11 +13,9 @@ from .._data.dated.series import Derivation
 from .._data.device_panel import DevicePanel, PanelBlock
 from .._data.panel import Panel
 from .._data.weather import Weather, WeatherBlock
-from .._model.index import Index
+from .._model import Index
 from .._model.index.preprocessing import normal_of_units
-from .._runtime.arrays import ZoneArray, fetch
-from .._runtime.block_runner import ByCell, Common, Summed
-from .._runtime.programs import over_zones, program
+from .._runtime import ByCell, Common, Summed, ZoneArray, fetch, over_zones, program
 
 DRIVER_CELLS = 10_000  # a sample of this size shows them well enough
 _CURVES = 6

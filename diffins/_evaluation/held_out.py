@@ -19,13 +19,9 @@ from .._data.splits import Fold, held_out_folds
 from .._data.weather import WeatherBlock
 from .._job_settings import Settings
 from .._methods.learned import LearnedMethod
-from .._model.design import Design
-from .._model.index import Index
+from .._model import Design, Index, Problem
 from .._model.prices import Price
-from .._model.problem import Problem
-from .._runtime.arrays import ZoneArray
-from .._runtime.block_runner import ByCell
-from .._runtime.programs import exactly_over_zones
+from .._runtime import ByCell, ZoneArray, exactly_over_zones
 from .._runtime.side_by_side import side_by_side
 
 

@@ -12,12 +12,9 @@ from .._data.device_panel import DevicePanel, PanelBlock
 from .._data.panel import Panel
 from .._data.splits import resampled_weights
 from .._job_settings import Settings
-from .._model.objectives import AbstractObjective
-from .._model.pricing import AbstractPricing
+from .._model import AbstractObjective, AbstractPricing
 from .._model.score import Score, fall
-from .._runtime.arrays import ZoneArray, fetch
-from .._runtime.block_runner import Common, Largest, Summed
-from .._runtime.programs import compiled_whole, exact_program, exactly_over_zones
+from .._runtime import Common, Largest, Summed, ZoneArray, compiled_whole, exact_program, exactly_over_zones, fetch
 
 INTERVAL = (0.025, 0.975)
 Figures = tuple[dict[str, Any], dict[str, Any]]  # for each zone, and in total

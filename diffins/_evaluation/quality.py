@@ -17,17 +17,14 @@ from .._data.device_panel import DevicePanel, PanelBlock
 from .._data.panel import Panel
 from .._job_settings import Settings
 from .._methods.training import fit_on_predictions
+from .._model import AbstractObjective, Price, Problem
 from .._model.contracts import is_paid
-from .._model.objectives import AbstractObjective
 from .._model.objectives.utility import Utility
 from .._model.prices import Paid
-from .._model.pricing import Price
-from .._model.problem import Problem, TrainingRules
+from .._model.problem import TrainingRules
 from .._model.quantiles import value_at_risk
 from .._model.score import Score, fall, risks, unfetched_score
-from .._runtime.arrays import ZoneArray, fetch
-from .._runtime.block_runner import ByCell, Common, Summed
-from .._runtime.programs import exact_program, exactly_over_zones
+from .._runtime import ByCell, Common, Summed, ZoneArray, exact_program, exactly_over_zones, fetch
 from .._runtime.side_by_side import side_by_side
 from .._settings import Optimizer
 from .held_out import HeldOut

@@ -13,13 +13,11 @@ from .._common.errors import count, listing
 from .._common.tracker import QUIET, Tracker
 from .._data.panel import Panel
 from .._job_settings import Settings
-from .._model.contracts import Contracts, Payouts
-from .._model.design import Design
-from .._model.pricing import Price
-from .._model.problem import Problem
+from .._model import Contracts, Design, Price, Problem
+from .._model.contracts import Payouts
 from .._model.score import Score, score
 from .._reading.layout import suggested_checkpoint
-from .._runtime.arrays import ZoneArray, fetch
+from .._runtime import ZoneArray, fetch
 from .comparison import beside_rival
 from .held_out import HeldOut
 from .quality import quality

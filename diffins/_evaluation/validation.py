@@ -18,13 +18,11 @@ from .._learner.forms import Ramps, Surrogate
 from .._methods.linear_program.layer import PanelLayer
 from .._methods.linear_program.program import solve
 from .._methods.training import fit_contracts, smoothed_gradient
-from .._model.design import Design
-from .._model.index import Index
+from .._model import Design, Index, Problem
 from .._model.index.index import over_cells
-from .._model.problem import Problem
 from .._model.projection import project
 from .._model.score import fall, score, score_contracts
-from .._runtime.arrays import ZoneArray
+from .._runtime import ZoneArray
 from .summary import evaluate
 
 _WIDTHS = (0.3, 0.1, 0.03, 0.01, 0.003)

@@ -20,8 +20,7 @@ from .._evaluation.comparison import figures, with_equal_cost
 from .._evaluation.intervals import intervals
 from .._job_settings import Settings, idle_settings
 from .._methods.baselines import Strike
-from .._model.design import Design
-from .._model.problem import Problem
+from .._model import Design, Problem
 from .._model.score import score
 from .._reading.table import Source, csv_bytes, source_name
 from .._runtime.job import job

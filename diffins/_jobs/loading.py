@@ -20,8 +20,7 @@ from .._model.predictors.base import EarlierRun
 from .._model.predictors.sequence import PretrainedPredictor
 from .._model.score import zone_risk
 from .._reading.table import Source, source_name
-from .._runtime import devices
-from .._runtime.hosts import Hosts, current_hosts
+from .._runtime import Hosts, current_hosts, devices
 from .._runtime.job import job
 from .._settings import Compute
 from .._store.codec import module_arrays

@@ -15,7 +15,8 @@ import pandas as pd
 from .. import _report
 from .._common.errors import announce
 from .._common.tracker import timed
-from .._runtime.hosts import current_hosts, is_first_host
+from .._runtime import current_hosts
+from .._runtime.hosts import is_first_host
 from .._store.folder import MANIFEST, REPORT, Content, Contents, checksum, manifest_for, write_to
 from .._store.workspace import Checkpoints, Workspace, claim
 

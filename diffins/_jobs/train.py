@@ -11,8 +11,7 @@ from .._evaluation import evaluate, fit_and_hold_out
 from .._job_settings import Settings, idle_settings
 from .._model.predictors.custom import users_module
 from .._reading.table import Source, source_name
-from .._runtime import devices
-from .._runtime.hosts import Hosts
+from .._runtime import Hosts, devices
 from .._runtime.job import job
 from .._store import codec
 from .._store.folder import MANIFEST, Contents

@@ -10,8 +10,7 @@ from .._data.splits import sample_of
 from .._evaluation.validation import gradient_check, optimum_check, recompute_check, refit_check
 from .._job_settings import Settings
 from .._methods.linear_program import beyond_the_lp, nearest_for_lp
-from .._model.design import Design
-from .._model.problem import Problem
+from .._model import Design, Problem
 from .._reading.table import read_own_csv
 from .._store import codec, earlier_formats
 from .._store.folder import VALIDATION, Contents, json_bytes, write_whole

@@ -16,14 +16,11 @@ from .._common.errors import InputError, listing
 from .._data.panel import Panel
 from .._data.raw_panel import AnyPanel, Names, RawPanel
 from .._data.splits import Fold, inner_folds
-from .._model.index import Index, Observation
+from .._model import AbstractPredictor, Index, Observation, Problem
 from .._model.index.index import over_cells
-from .._model.predictors import AbstractPredictor
 from .._model.predictors.custom import Custom, for_any_module, measured_in
 from .._model.predictors.linear import LinearPredictor
-from .._model.problem import Problem
-from .._runtime.arrays import fetch
-from .._runtime.programs import as_one_program
+from .._runtime import as_one_program, fetch
 from ..losses import smooth_cvar
 from .forms import Ramps
 from .lagrangian import (

@@ -11,13 +11,11 @@ from jaxtyping import Float, PRNGKeyArray, PyTree
 from .._common.arrays import Array, PerPeriod, PerSample, PerZone, Scalar
 from .._common.errors import InputError
 from .._data.raw_panel import AnyPanel, RawPanel
-from .._model.contracts import Contracts
-from .._model.index import Index
+from .._model import Contracts, FirstFit, Index
 from .._model.index.index import PredictorModule
 from .._model.index.preprocessing import standardised
-from .._model.predictors import FirstFit
 from .._model.predictors.custom import Custom, CustomPredictor, for_any_module
-from .._runtime.programs import as_one_program
+from .._runtime import as_one_program
 from .arrays import Arrays, parts_of
 from .settle import End, checked, settle, trained_index
 from .solver import Solver

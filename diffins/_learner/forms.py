@@ -14,10 +14,8 @@ from .._common.arrays import Array, PerCell, PerZone, Scalar, namespace
 from .._common.smoothing import hinge, repeated
 from .._data.device_panel import DevicePanel, PanelBlock
 from .._data.panel import Panel
-from .._model.contracts import Contracts, Scales
-from .._model.problem import Problem
-from .._runtime.block_runner import Summed
-from .._runtime.programs import over_zones
+from .._model import Contracts, Problem, Scales
+from .._runtime import Summed, over_zones
 from ..losses import smooth_payout
 from .state import Hyperparameters, Zones
 

@@ -7,10 +7,7 @@ import jax
 
 from .._common.arrays import Array
 from .._data.raw_panel import AnyPanel
-from .._model.contracts import Contracts, Scales
-from .._model.design import Design
-from .._model.index import Index
-from .._model.predictors import FirstFit
+from .._model import Contracts, Design, FirstFit, Index, Scales
 from .._model.projection import Limits
 from .._model.scenarios import simulation_of
 from .._model.selling import verdict

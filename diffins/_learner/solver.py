@@ -14,9 +14,8 @@ from jaxtyping import Integer
 from .._common.arrays import Array, Scalar
 from .._common.errors import InputError, listing
 from .._data.panel import Panel
-from .._model.predictors import AbstractPredictor
+from .._model import AbstractPredictor, Problem
 from .._model.predictors.custom import measured_in
-from .._model.problem import Problem
 from .._model.projection import Limits
 from .forms import Form, Ramps
 from .moves import DecayingAdam, UsersOptimiser

@@ -14,13 +14,11 @@ from .._common.errors import InputError
 from .._data.device_panel import DevicePanel, PanelBlock, summary, unit_sums
 from .._data.raw_panel import AnyPanel
 from .._data.weather import WeatherBlock
-from .._model.contracts import Scales, loss_unit_of
-from .._model.index import Index, Observation
+from .._model import Index, Observation, Scales
+from .._model.contracts import loss_unit_of
 from .._model.index.preprocessing import unit_mean
 from .._model.scenarios import Distributions, Scenarios, simulation
-from .._runtime.block_runner import ByCell, Common
-from .._runtime.blocks import ZoneSplit
-from .._runtime.programs import over_zones, program
+from .._runtime import ByCell, Common, ZoneSplit, over_zones, program
 from .forms import FirstRamp, Form
 from .lagrangian import unit_moments
 from .solver import Plan, Schedule, Solver

@@ -14,10 +14,8 @@ from jaxtyping import Bool, Float, Integer, PyTree, Shaped
 
 from .._common.arrays import Array, PerCell, PerPeriod, PerUnit, PerZone, Scalar
 from .._data.device_panel import PanelBlock
-from .._model.index import Observation
-from .._model.objectives import AbstractObjective
-from .._model.pricing import AbstractPricing
-from .._runtime.block_runner import Common
+from .._model import AbstractObjective, AbstractPricing, Observation
+from .._runtime import Common
 
 
 class Periods(NamedTuple):

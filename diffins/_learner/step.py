@@ -15,9 +15,8 @@ import optax
 from jaxtyping import Float, Int, Integer, PyTree
 
 from .._common.arrays import Array, PerCell, PerZone, Scalar, ratio
-from .._runtime.arrays import ZoneArray
-from .._runtime.block_runner import Common, Summed, current_place, on_each_device
-from .._runtime.programs import compiled_whole, over_zones, program
+from .._runtime import Common, Summed, ZoneArray, compiled_whole, over_zones, program
+from .._runtime.block_runner import current_place, on_each_device
 from .._runtime.streaming import sent_rows
 from .lagrangian import Outcome, Step, block_lagrangian, capital_charge, capital_smoothing, portfolio
 from .moves import AugmentedLagrangian, Descent, Minimax

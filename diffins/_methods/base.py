@@ -9,11 +9,10 @@ from .._common.errors import InputError
 from .._common.options import TARGET
 from .._common.tracker import QUIET, Tracker
 from .._data.panel import Panel
+from .._model import Design, Problem
 from .._model.covers.search import CoverSearch, TrainingSet
 from .._model.covers.smooth import CoverDraft
 from .._model.covers.written import Covers, perils_of
-from .._model.design import Design
-from .._model.problem import Problem
 
 # What the published methods price on: the periods that have outcomes, and nothing else.
 OBSERVED_PRICES = {"pricing.scenarios": 0, "data.extra_weather": False}

@@ -17,21 +17,16 @@ from .._common.tracker import Tracker
 from .._data.device_panel import PanelBlock
 from .._data.panel import Panel
 from .._data.splits import sampled_values
-from .._model.contracts import Contracts
-from .._model.design import Design
-from .._model.index import Index
+from .._model import AbstractPricing, Contracts, Design, Index, Problem
 from .._model.index.preprocessing import standardised
 from .._model.index.ridge import Ridge
 from .._model.index.zone_regression import zone_regressions
 from .._model.predictors.linear import Linear, LinearPredictor
-from .._model.pricing import AbstractPricing
-from .._model.problem import Problem
 from .._model.projection import Ramp, project, within_frequency, within_limits
 from .._model.scenarios import simulation_of
 from .._model.score import score
 from .._model.sheet.starts import of_covers
-from .._runtime.arrays import ZoneArray
-from .._runtime.programs import exactly_over_zones
+from .._runtime import ZoneArray, exactly_over_zones
 from .._settings import as_tuple
 from .base import AbstractMethod
 from .learned import first_fit, least_squares_index

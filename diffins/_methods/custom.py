@@ -17,15 +17,11 @@ from .._data.panel import Panel
 from .._data.splits import inner_folds
 from .._learner.arrays import Arrays, ContractTerms, arrays_of
 from .._learner.forms import Ramps
-from .._model.contracts import Contracts, Scales
-from .._model.design import Design
-from .._model.index import Index
-from .._model.predictors import FirstFit
+from .._model import Contracts, Design, FirstFit, Index, Problem, Scales
 from .._model.predictors.custom import with_module
 from .._model.predictors.linear import LinearPredictor
-from .._model.problem import Problem
 from .._model.projection import projected
-from .._runtime.arrays import ZoneArray
+from .._runtime import ZoneArray
 from .base import AbstractMethod
 from .learned import first_fit, least_squares_index, safeguarded
 from .training import fit_contracts

@@ -13,16 +13,13 @@ from .._data.device_panel import spliced
 from .._data.panel import Panel
 from .._data.splits import Fold, inner_folds
 from .._learner.settle import checked
-from .._model.contracts import Contracts
+from .._model import Contracts, Design, FirstFit, Index, Problem
 from .._model.covers.smooth import CoverDraft
-from .._model.design import Design
-from .._model.index import Bag, Index
+from .._model.index import Bag
 from .._model.network import PerilNetwork
-from .._model.predictors import FirstFit
-from .._model.problem import Problem
 from .._model.projection import Limits, Ramp, between, projected
 from .._model.score import fall, score
-from .._runtime.arrays import ZoneArray
+from .._runtime import ZoneArray
 from .._runtime.side_by_side import side_by_side
 from .base import AbstractMethod, keys_of
 from .sheet_learning import learned_sheet

@@ -15,7 +15,7 @@ from .._learner.start import Setup
 from .._learner.state import State
 from .._learner.step import LONGEST_CHUNK, advance
 from .._model.predictors.custom import Custom
-from .._runtime.arrays import DeviceArray, ZoneArray, fetch
+from .._runtime import DeviceArray, ZoneArray, fetch
 
 
 @dataclass

@@ -5,8 +5,7 @@ from typing import Any, ClassVar, Literal
 from .._common.options import Count
 from .._common.tracker import Tracker
 from .._data.panel import Panel
-from .._model.design import Design
-from .._model.problem import Problem
+from .._model import Design, Problem
 from .._model.projection import project
 from .base import OBSERVED_PRICES, AbstractMethod
 from .learned import first_fit, least_squares_index

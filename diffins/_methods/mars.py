@@ -21,16 +21,11 @@ from .._data.splits import in_one_block
 from .._learner.lagrangian import capital_smoothing
 from .._learner.moves import Minimax
 from .._learner.state import Inputs, StaticConfig
-from .._model.contracts import Contracts
-from .._model.design import Design
-from .._model.index import Index
+from .._model import Contracts, Design, Index, Problem
 from .._model.predictors.linear import Linear, LinearPredictor
 from .._model.predictors.sequence import NetworksAndRidge
-from .._model.problem import Problem
 from .._model.projection import project
-from .._runtime.arrays import fetch
-from .._runtime.block_runner import Common
-from .._runtime.programs import program
+from .._runtime import Common, fetch, program
 from .base import OBSERVED_PRICES, AbstractMethod, keys_of
 from .learned import L1Penalty
 from .training import set_up

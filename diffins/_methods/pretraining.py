@@ -15,19 +15,17 @@ from .._data.device_panel import PanelBlock
 from .._data.panel import Panel, training_panel
 from .._data.splits import inner_folds
 from .._data.weather import WeatherBlock
+from .._model import Design, FirstFit, Index, Problem
 from .._model.checkpoint import Checkpoint, Seen
 from .._model.contracts import is_paid
-from .._model.design import Design
 from .._model.evidence import evidence
-from .._model.index import Bag, Index
+from .._model.index import Bag
 from .._model.index.index import Transform
 from .._model.index.preprocessing import Preprocessing, standardised
 from .._model.network import SeasonPerils
-from .._model.predictors import FirstFit
 from .._model.predictors.sequence import bag_of_networks
-from .._model.problem import Problem
 from .._model.projection import Ramp
-from .._runtime.programs import over_zones
+from .._runtime import over_zones
 from .._settings import Compute
 from .learned import fit_networks, for_network
 from .training import fit_contracts, fit_predictor

@@ -19,21 +19,17 @@ from .._common.tracker import Tracker
 from .._data.device_panel import PanelBlock, scaled
 from .._data.panel import Panel
 from .._data.splits import Fold
+from .._model import Design, Index, Problem
 from .._model.contracts import loss_unit_of
 from .._model.covers.search import TrainingSet
-from .._model.design import Design
 from .._model.evidence import PriorSkill
-from .._model.index import Index
 from .._model.predictors.regional import CoversPredictor
-from .._model.problem import Problem
 from .._model.score import score
 from .._model.selling import verdict
 from .._model.sheet.sheet import Sheet
 from .._model.sheet.smooth import Rounding, SheetDraft, with_whole_windows
 from .._model.sheet.starts import drafted, first_terms, of_covers
-from .._runtime.arrays import ZoneArray, fetch
-from .._runtime.block_runner import ByCell
-from .._runtime.programs import exactly_over_zones
+from .._runtime import ByCell, ZoneArray, exactly_over_zones, fetch
 from .._runtime.side_by_side import side_by_side
 from .base import AbstractMethod
 from .sheet_pricing import affordable, at_percentiles, priced

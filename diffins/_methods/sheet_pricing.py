@@ -9,15 +9,14 @@ import numpy as np
 from .._common.errors import InputError, count, listing
 from .._common.tracker import Tracker
 from .._data.panel import Panel
+from .._model import Design, Problem
 from .._model.contracts import loss_unit_of
-from .._model.design import Design
-from .._model.problem import Problem
 from .._model.projection import projected
 from .._model.score import score
 from .._model.sheet.sheet import Sheet
 from .._model.sheet.smooth import Rounding
 from .._model.sheet.starts import drafted, harm_percentiles
-from .._runtime.arrays import fetch
+from .._runtime import fetch
 from .base import AbstractMethod
 
 # The usual way to set a cover by hand: it starts in one season of seven, and is whole in the worst of a hundred.

@@ -18,17 +18,13 @@ from .._learner.settle import End, contracts_at, settle, trained_index
 from .._learner.solver import Schedule, Solver, Start
 from .._learner.start import Setup, for_least_squares, in_batches, start
 from .._learner.step import index_gradient
-from .._model.design import Design
-from .._model.index import Index
+from .._model import Design, Index, Problem
 from .._model.predictors.custom import users_module
 from .._model.predictors.linear import GivenPredictor
-from .._model.problem import Problem
 from .._model.projection import trigger_range
 from .._model.score import score
 from .._model.sheet.smooth import SheetDraft
-from .._runtime.arrays import ZoneArray, fetch
-from .._runtime.block_runner import ByCell, Summed
-from .._runtime.programs import exactly_over_zones, over_zones
+from .._runtime import ByCell, Summed, ZoneArray, exactly_over_zones, fetch, over_zones
 from .._runtime.side_by_side import side_by_side
 from .loop import EarlyStopping, as_arrays, run
 

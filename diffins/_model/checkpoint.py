@@ -14,7 +14,7 @@ from .._data.device_panel import PanelBlock
 from .._data.panel import Panel
 from .._data.weather import WeatherBlock
 from .._reading.neighbours import on_sphere
-from .._runtime.programs import over_zones
+from .._runtime import over_zones
 from .index.preprocessing import site_mean
 from .network import PerilNetwork
 

@@ -9,9 +9,7 @@ from jaxtyping import Bool, Float
 
 from .._common.arrays import Array, PerCell, namespace, ratio
 from .._data.device_panel import Summary, ZoneMeans
-from .._runtime.arrays import ZoneArray
-from .._runtime.block_runner import ByCell
-from .._runtime.programs import exactly_over_zones
+from .._runtime import ByCell, ZoneArray, exactly_over_zones
 
 _NOISE = 1e-6  # of the zone's largest payout
 

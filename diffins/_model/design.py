@@ -7,7 +7,7 @@ import numpy as np
 
 from .._data.panel import Panel
 from .._data.weather import Weather
-from .._runtime.arrays import ZoneArray, fetch
+from .._runtime import ZoneArray, fetch
 from .contracts import Contracts, Payouts
 from .index import Index
 

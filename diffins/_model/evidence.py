@@ -9,9 +9,7 @@ from jaxtyping import Bool, Float
 from .._common.arrays import Array, PerCell, PerZone, ratio
 from .._data.device_panel import DevicePanel, PanelBlock
 from .._data.panel import Panel
-from .._runtime.arrays import ZoneArray, fetch
-from .._runtime.block_runner import Summed
-from .._runtime.programs import over_zones, program
+from .._runtime import Summed, ZoneArray, fetch, over_zones, program
 
 
 class Evidence(NamedTuple):

@@ -14,9 +14,7 @@ from .._data.device_panel import PanelBlock
 from .._data.panel import Panel
 from .._data.weather import WeatherBlock
 from .._reading.layout import SOIL_CAPACITY, SOIL_WATER, WATER_STRESS
-from .._runtime.arrays import ZoneArray
-from .._runtime.block_runner import Summed
-from .._runtime.programs import over_zones
+from .._runtime import Summed, ZoneArray, over_zones
 from .index import Index, Observation, PredictorModule
 from .index.index import BySite, Transform, over_cells
 from .index.preprocessing import site_mean

@@ -9,9 +9,7 @@ import numpy as np
 from .._common.arrays import Array, PerCell, PerZone, Scalar, ratio
 from .._data.device_panel import DevicePanel, PanelBlock, exposed
 from .._data.panel import Panel
-from .._runtime.arrays import ZoneArray
-from .._runtime.block_runner import Common, Summed
-from .._runtime.programs import compiled_whole, exact_program, exactly_over_zones
+from .._runtime import Common, Summed, ZoneArray, compiled_whole, exact_program, exactly_over_zones
 from .contracts import Contracts, Payouts, is_paid
 from .scenarios import Simulation, simulated_portfolio, simulated_zones, simulation_of
 

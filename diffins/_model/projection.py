@@ -15,8 +15,8 @@ from .._common.errors import InputError, count, listing
 from .._data.device_panel import DevicePanel, PanelBlock
 from .._data.panel import Panel
 from .._data.raw_panel import AnyPanel, TracedPanel
-from .._runtime.arrays import ZoneArray, fetch
-from .._runtime.programs import compiled_whole, exact_program, exactly_over_zones, last_of
+from .._runtime import ZoneArray, compiled_whole, exact_program, exactly_over_zones, fetch
+from .._runtime.programs import last_of
 from .contracts import Contracts, cell_payouts, is_paid
 from .objectives import AbstractObjective
 from .prices import Paid, Price, PriceList, price_list

@@ -24,9 +24,7 @@ from scipy.special import chdtri, stdtr, stdtrit
 from .._common.arrays import Array, PerCell, PerPeriod, PerZone, Scalar, ratio
 from .._data.device_panel import DevicePanel, PanelBlock
 from .._data.panel import Panel
-from .._runtime.arrays import ZoneArray
-from .._runtime.block_runner import ByCell, Common, Summed
-from .._runtime.programs import compiled_whole, exact_program, exactly_over_zones
+from .._runtime import ByCell, Common, Summed, ZoneArray, compiled_whole, exact_program, exactly_over_zones
 from .contracts import Contracts
 
 # Season j of n stands for those between the shares (j / n)^power and ((j + 1) / n)^power from the worst. So a sixth of

@@ -11,8 +11,7 @@ from jaxtyping import Float
 from .._common.arrays import Array, PerCell, PerZone, Scalar, ratio
 from .._data.device_panel import DevicePanel, PanelBlock
 from .._data.panel import Panel
-from .._runtime.arrays import ZoneArray, fetch
-from .._runtime.programs import exact_program, exactly_over_zones
+from .._runtime import ZoneArray, exact_program, exactly_over_zones, fetch
 from .contracts import Contracts
 from .objectives import AbstractObjective
 from .prices import Paid, Price, priced

@@ -7,8 +7,7 @@ from jaxtyping import Float
 
 from .._common.arrays import Array, PerCell, PerZone, Scalar, ratio, shrunk
 from .._data.device_panel import DevicePanel, PanelBlock, summary
-from .._runtime.block_runner import Summed
-from .._runtime.programs import over_zones, program
+from .._runtime import Summed, over_zones, program
 from .contracts import Contracts, cell_payouts
 from .evidence import Evidence, PriorSkill, unfetched_evidence
 from .objectives import AbstractObjective

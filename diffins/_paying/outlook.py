@@ -16,8 +16,7 @@ from .._data.weather import WeatherBlock
 from .._reading.dated.records import Records
 from .._reading.dated.stations import station_weights
 from .._reading.table import Source
-from .._runtime.block_runner import ByCell
-from .._runtime.programs import exactly_over_zones
+from .._runtime import ByCell, exactly_over_zones
 from .._store.run import StoredRun
 from .holding import doubtful_in
 from .paying import UNPAID, Switches, dated_weather, settled

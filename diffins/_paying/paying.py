@@ -10,14 +10,15 @@ from .._common.arrays import ratio
 from .._common.errors import InputError, count, listing
 from .._data.dated.seasons import NewWeather
 from .._data.weather import Weather
-from .._model.index import BentAnomalies, Index
+from .._model import Index
+from .._model.index import BentAnomalies
 from .._model.sheet.sheet import Sheet
 from .._reading.dated.records import places_of, read_records
 from .._reading.dated.stations import stand_ins
 from .._reading.neighbours import with_lags
 from .._reading.table import Rows, Source, loosely, read_features
 from .._reading.table.request import Places
-from .._runtime.arrays import ZoneArray
+from .._runtime import ZoneArray
 from .._settings import Data
 from .._store.codec import layout_of
 from .._store.run import StoredRun

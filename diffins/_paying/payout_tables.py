@@ -8,7 +8,7 @@ import pandas as pd
 from .._common.arrays import ratio
 from .._common.errors import InputError
 from .._model.scenarios import Scenarios, simulated_zones, simulation
-from .._runtime.arrays import ZoneArray, fetch
+from .._runtime import ZoneArray, fetch
 from .._store.run import StoredRun
 
 _MOST_ROWS = 50_000_000

@@ -9,10 +9,10 @@ from matplotlib.ticker import MaxNLocator, NullFormatter, PercentFormatter, Scal
 from .._common.arrays import ratio
 from .._data.panel import Panel
 from .._evaluation.drivers import CHANGES
-from .._model.contracts import Contracts
+from .._model import Contracts
 from .._reading.calendar import LEAP_YEAR
 from .._reading.layout import Layout
-from .._runtime.arrays import fetch
+from .._runtime import fetch
 from .._store.run import Cells
 from .figures import BLUE, GREY, ORANGE, figure, plain
 from .zone_table import outline

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from .._model.objectives import AbstractObjective
+from .._model import AbstractObjective
 
 
 def verdicts(held: dict[str, Any] | None, objective: AbstractObjective) -> list[str]:

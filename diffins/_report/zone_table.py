@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._model.contracts import Contracts
+from .._model import Contracts
 from .._store.run import Cells
 
 _MOST_ZONES, _MOST_POINTS, _POINTS_IN_A_ZONE = 15_000, 400_000, 300

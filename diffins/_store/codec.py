@@ -19,9 +19,9 @@ from .._common.tracker import NamedArrays
 from .._data.panel import BY_PERIOD, CELLS, Panel
 from .._data.trend import Trend
 from .._job_settings import Settings
-from .._model.contracts import Contracts
+from .._model import Contracts, Index
 from .._model.covers.written import Cover, Covers
-from .._model.index import Anomalies, Bag, BentAnomalies, Index
+from .._model.index import Anomalies, Bag, BentAnomalies
 from .._model.index.zone_regression import SiteLinear
 from .._model.network import Joined, PerilNetwork, SeasonPerils, WithNetworks
 from .._model.predictors.custom import Custom
@@ -29,7 +29,7 @@ from .._model.predictors.linear import MLP, Given, Linear
 from .._model.predictors.regional import CoverWeights, Regional
 from .._model.sheet.sheet import Sheet, SheetCover, SheetTerms, SumOfCovers
 from .._reading.layout import Layout
-from .._runtime.arrays import fetch
+from .._runtime import fetch
 from .._settings import Choice, Optimizer, PredictorSettings
 from . import earlier_formats
 from .folder import Content, Contents

@@ -8,8 +8,8 @@ import numpy as np
 from .._common.options import recast
 from .._common.tracker import NamedArrays
 from .._job_settings import Settings
+from .._model import Problem
 from .._model.pricing.rules import Capital
-from .._model.problem import Problem
 
 
 def migrated_settings(values: dict[str, Any], chosen: dict[str, Any]) -> dict[str, Any]:

@@ -15,8 +15,7 @@ from .._data.splits import sample_of, sample_of_one_size, taken
 from .._evaluation import Results
 from .._evaluation.drivers import DRIVER_CELLS, RESPONSE_CELLS, drivers, season_response
 from .._job_settings import Settings
-from .._model.contracts import Contracts
-from .._model.design import Design
+from .._model import Contracts, Design
 from .._model.sheet.sheet import Sheet
 from .._reading.dated.stations import stations_table
 from .._reading.table import csv_bytes, read_own_csv

@@ -15,7 +15,7 @@ import filelock
 
 from .._common.errors import InputError, SolveError, listing
 from .._common.tracker import NamedArrays, timed
-from .._runtime.hosts import current_hosts
+from .._runtime import current_hosts
 from .codec import npz
 from .folder import (
     MANIFEST,

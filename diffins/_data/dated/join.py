@@ -22,7 +22,7 @@ from ..._reading.table.grids.polygons import read_polygons
 from ..._reading.table.labels import Labels
 from ..._reading.table.request import refuse_idle_filters
 from ..._reading.table.table import Table
-from ..._runtime.hosts import current_hosts
+from ..._runtime import current_hosts
 from ..._settings import Data, Schema
 from .seasons import Seasons
 

@@ -16,10 +16,8 @@ from ..._reading.table import Rows
 from ..._reading.table.labels import Labels
 from ..._reading.table.request import Places
 from ..._reading.table.table import Table
-from ..._runtime.arrays import ZoneArray
-from ..._runtime.block_runner import ByCell
-from ..._runtime.blocks import ZoneSplit, padded_size
-from ..._runtime.programs import exactly_over_zones
+from ..._runtime import ByCell, ZoneArray, ZoneSplit, exactly_over_zones
+from ..._runtime.blocks import padded_size
 from ..._settings import Compute, Data
 from ..panel import digest, padded_periods
 from .series import Derivation, zone_seasons

@@ -12,8 +12,7 @@ from ... import covers
 from ..._common.arrays import Array, ratio
 from ..._reading.calendar import own_days
 from ..._reading.layout import SOIL_CAPACITY, Layout
-from ..._runtime.block_runner import ByCell
-from ..._runtime.programs import exactly_over_zones
+from ..._runtime import ByCell, exactly_over_zones
 
 _WET_DAY = 1 - 1e-4  # mm, as in `covers.dry_run`
 

@@ -18,7 +18,7 @@ from ..._data.loading import load_panel
 from ..._data.panel import Panel
 from ..._job_settings import Settings
 from ..._methods import mars
-from ..._model.design import Design
+from ..._model import Design
 from ..._model.score import score
 from ..._settings import Data, Group
 from ..._store.folder import Part, Study

@@ -13,9 +13,9 @@ from ..._data.panel import Panel
 from ..._evaluation.comparison import figures
 from ..._job_settings import Settings
 from ..._methods.baselines import Strike, best_strikes
-from ..._model.contracts import Contracts
+from ..._model import Contracts
 from ..._reading.table import csv_bytes
-from ..._runtime.arrays import ZoneArray
+from ..._runtime import ZoneArray
 from ..._settings import Group, as_tuple
 from ..._store.folder import Part, Study
 

@@ -4,9 +4,9 @@ from dataclasses import replace
 from typing import Any
 
 from ..._common.options import recast
+from ..._model import Problem
 from ..._model.objectives.tails import CVaR
 from ..._model.pricing.rules import Capital
-from ..._model.problem import Problem
 
 # The one value of each of these settings that the LP can express.
 _LINEAR: dict[str, dict[str, Any]] = {

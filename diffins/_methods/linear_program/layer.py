@@ -16,8 +16,7 @@ from jax.typing import ArrayLike
 from ..._common.arrays import PerCell, Scalar
 from ..._common.errors import InputError, SolveError
 from ..._data.panel import Panel
-from ..._model.contracts import Contracts, Scales
-from ..._model.problem import Problem
+from ..._model import Contracts, Problem, Scales
 from .program import TIGHT, Program
 
 _MOST_CELLS = 10_000  # building the layer takes about a gigabyte at this size

@@ -16,10 +16,9 @@ from scipy import sparse
 from ..._common.arrays import ratio
 from ..._common.errors import InputError, SolveError
 from ..._data.panel import Panel
-from ..._model.contracts import Contracts, Scales
-from ..._model.problem import Problem
+from ..._model import Contracts, Problem, Scales
 from ..._model.score import score_contracts
-from ..._runtime.arrays import ZoneArray
+from ..._runtime import ZoneArray
 from . import beyond_the_lp
 
 TIGHT = {"tol_gap_abs": 1e-12, "tol_gap_rel": 1e-12, "tol_feas": 1e-12}

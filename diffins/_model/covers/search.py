@@ -16,10 +16,8 @@ from ..._data.device_panel import DevicePanel, unit_sums
 from ..._data.panel import Panel
 from ..._data.splits import in_one_block, inner_folds, shuffled_rank
 from ..._data.weather import WeatherBlock
-from ..._runtime.arrays import fetch
-from ..._runtime.block_runner import Common
+from ..._runtime import Common, fetch, program
 from ..._runtime.blocks import padded_size
-from ..._runtime.programs import program
 from ..evidence import unfetched_evidence
 from ..index.preprocessing import gain_of, unit_mean
 from ..quantiles import value_at_risk

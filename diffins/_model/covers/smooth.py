@@ -15,9 +15,7 @@ from ..._common.arrays import Array, Context, Scalar, ratio
 from ..._data.device_panel import DevicePanel, PanelBlock, unit_sums
 from ..._data.panel import Panel
 from ..._data.weather import WeatherBlock
-from ..._runtime.arrays import fetch
-from ..._runtime.block_runner import Common
-from ..._runtime.programs import over_zones, program
+from ..._runtime import Common, fetch, over_zones, program
 from ..index import Index, Observation, PredictorModule
 from ..index.index import BySite, Transform, at_sites, cell_inputs, site_arrays
 from ..index.preprocessing import Preprocessing, site_mean, standardised

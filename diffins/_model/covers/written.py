@@ -17,9 +17,7 @@ from ..._data.splits import evenly_spaced
 from ..._data.weather import Weather, WeatherBlock
 from ..._reading.layout import DRY_RUN, SOIL_WATER, WATER_STRESS, Layout
 from ..._reading.table.quantities import is_temperature
-from ..._runtime.arrays import ZoneArray
-from ..._runtime.block_runner import ByCell
-from ..._runtime.programs import exactly_over_zones
+from ..._runtime import ByCell, ZoneArray, exactly_over_zones
 from ..index.index import BySite, at_sites
 from .forms import FORMS, Form
 

@@ -13,9 +13,7 @@ from jaxtyping import Float, Int, PRNGKeyArray, PyTree
 from ..._common.arrays import Array, Context, PerCell, Scalar
 from ..._common.errors import InputError
 from ..._data.weather import Weather, WeatherBlock
-from ..._runtime.arrays import ZoneArray
-from ..._runtime.block_runner import ByCell
-from ..._runtime.programs import over_zones
+from ..._runtime import ByCell, ZoneArray, over_zones
 
 Tables = TypeVar("Tables")
 BySite = Annotated[Tables, "by site"]  # the type of a module's field whose arrays have sites first

@@ -11,8 +11,7 @@ from ..._common.arrays import Array, Context, PerUnit, ratio
 from ..._data.device_panel import DevicePanel, PanelBlock
 from ..._data.panel import Panel
 from ..._data.weather import WeatherBlock
-from ..._runtime.block_runner import Common, Largest, Summed
-from ..._runtime.programs import compiled_whole, exact_program, exactly_over_zones, over_zones
+from ..._runtime import Common, Largest, Summed, compiled_whole, exact_program, exactly_over_zones, over_zones
 from .index import Anomalies, BentAnomalies, Index, site_arrays
 
 ROUNDING = 1e-12  # a spread below this share of a mean is noise

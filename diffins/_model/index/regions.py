@@ -12,9 +12,7 @@ from ..._data.panel import Panel
 from ..._data.raw_panel import TracedPanel
 from ..._data.splits import evenly_spaced
 from ..._reading.neighbours import on_sphere
-from ..._runtime.arrays import fetch
-from ..._runtime.block_runner import ByCell, Summed
-from ..._runtime.programs import over_zones
+from ..._runtime import ByCell, Summed, fetch, over_zones
 from .index import BentAnomalies, Transform
 from .preprocessing import site_weight
 

@@ -14,9 +14,7 @@ from ..._data.panel import Panel
 from ..._data.raw_panel import AnyPanel, TracedPanel
 from ..._data.splits import Fold
 from ..._data.weather import WeatherBlock
-from ..._runtime.arrays import fetch
-from ..._runtime.block_runner import ByCell, Common, Summed
-from ..._runtime.programs import compiled_whole, over_zones, program
+from ..._runtime import ByCell, Common, Summed, compiled_whole, fetch, over_zones, program
 from .index import Index, Transform, at_sites, cell_inputs, site_arrays
 
 _TINY = 256  # entries of a matrix

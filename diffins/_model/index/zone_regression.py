@@ -10,7 +10,7 @@ from ..._common.arrays import Array, Context, ratio
 from ..._data.device_panel import PanelBlock
 from ..._data.panel import Panel
 from ..._data.weather import WeatherBlock
-from ..._runtime.programs import exactly_over_zones
+from ..._runtime import exactly_over_zones
 from .index import Anomalies, Index, LinearModule
 from .preprocessing import ROUNDING, normal_weather
 

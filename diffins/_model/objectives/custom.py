@@ -13,7 +13,7 @@ from ..._common.errors import InputError
 from ..._common.options import CUSTOM, UsersCode
 from ..._data.device_panel import PanelBlock
 from ..._data.panel import Panel
-from ..._runtime.programs import exactly_over_zones
+from ..._runtime import exactly_over_zones
 from ..contracts import loss_unit_of
 from .base import AbstractObjective
 

@@ -19,9 +19,7 @@ from ..._data.panel import Panel
 from ..._data.splits import Fold, inner_folds
 from ..._data.weather import WeatherBlock
 from ..._reading.neighbours import on_sphere
-from ..._runtime.arrays import ZoneArray
-from ..._runtime.block_runner import ByCell
-from ..._runtime.programs import over_zones
+from ..._runtime import ByCell, ZoneArray, over_zones
 from ..evidence import PriorSkill
 from ..index import Index
 from ..index.index import at_sites, site_arrays

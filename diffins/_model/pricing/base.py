@@ -13,7 +13,7 @@ from ..._common.arrays import Array, PerCell, PerZone, Scalar, TracedNumbers
 from ..._common.options import Auto
 from ..._data.device_panel import PanelBlock
 from ..._data.panel import Panel
-from ..._runtime.arrays import ZoneArray, fetch
+from ..._runtime import ZoneArray, fetch
 from ..prices import Paid, Price, priced
 from ..quantiles import conditional_value_at_risk
 

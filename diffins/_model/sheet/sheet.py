@@ -16,9 +16,7 @@ from ..._common.rounding import to_digits
 from ..._data.panel import Panel
 from ..._data.weather import Weather, WeatherBlock
 from ..._reading.layout import Layout
-from ..._runtime.arrays import ZoneArray
-from ..._runtime.block_runner import ByCell
-from ..._runtime.programs import exactly_over_zones
+from ..._runtime import ByCell, ZoneArray, exactly_over_zones
 from ..contracts import Contracts
 from ..design import Design
 from ..index import Anomalies, Index, LinearModule

@@ -13,8 +13,7 @@ from ..._common.arrays import Array, ratio
 from ..._data.device_panel import PanelBlock, summary_of
 from ..._data.panel import Panel
 from ..._data.weather import WeatherBlock
-from ..._runtime.block_runner import Summed
-from ..._runtime.programs import exactly_over_zones
+from ..._runtime import Summed, exactly_over_zones
 from ..covers.written import Covers
 from ..index import Anomalies
 from ..index.index import at_sites

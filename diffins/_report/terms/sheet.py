@@ -13,8 +13,9 @@ from ..._common.errors import InputError, listing
 from ..._data.dated.seasons import DAYS_OF_A_LAST_GAP
 from ..._data.dated.series import GapFilling
 from ..._data.panel import Panel
+from ..._model import Index
 from ..._model.covers.written import Cover
-from ..._model.index import Bag, BentAnomalies, Index, LinearModule
+from ..._model.index import Bag, BentAnomalies, LinearModule
 from ..._model.predictors.custom import CustomPredictor
 from ..._model.sheet.sheet import Sheet, cover_payout
 from ..._paying.holding import steps_read
@@ -23,7 +24,7 @@ from ..._reading.dated.stations import RULE, shares_of, weight_at
 from ..._reading.dated.units import unit_for
 from ..._reading.layout import SOIL_CAPACITY, Layout
 from ..._reading.table.grids.cells import AT_COORDINATES, OVER_POLYGONS
-from ..._runtime.programs import exactly_over_zones
+from ..._runtime import exactly_over_zones
 from ..._settings import Data
 from ..._store.earlier_formats import OUTDATED_CAPITAL
 from ..._store.run import Cells, StoredRun
