@@ -241,12 +241,12 @@ class Panel(ZoneMeans):
 
         def by_site(held: Any, values: Any) -> Any:
             if not isinstance(held, ZoneArray):
-                return values
-            table = np.zeros((len(self.sites), *values.shape[2:]))
+                return values.astype(float) if getattr(values, "dtype", None) == np.float32 else values
+            table = np.zeros((len(self.sites), *values.shape[2:]), held.dtype)  # no wider, as they can be large
             table[self.site] = values
             return table
 
-        return jax.tree.map(by_site, tree, fetch(tree))
+        return jax.tree.map(by_site, tree, fetch(tree, widened=False))
 
     def by_site(self, values: np.ndarray) -> np.ndarray:
         """(zones, units, ...) values summed at each site."""
