@@ -170,3 +170,15 @@ def test_any_payouts_are_scored_as_by_the_exact_measures():
         return jnp.average(risks, weights=arrays.exposure), arrays.objective(arrays.targets, arrays.contracts)
 
     assert np.allclose(*both_ways(arrays.replace(max_premium=None)), rtol=1e-4)
+
+
+@pytest.mark.slow
+def test_the_key_draws_the_built_in_networks_first_weights():
+    briefly = {"optimizer": {"steps": 1, "least_squares_steps": 0}, "contract": {"pooling": 0}}
+    arrays = diffins.arrays(TABLE, data=COLUMNS, predictor="mlp", **briefly)
+    first, again, other = (diffins.fit(arrays, key=jax.random.key(n)).predictor.weights[0] for n in (1, 1, 2))
+    assert (first == again).all() and np.mean(np.sign(first) != np.sign(other)) > 0.3
+
+
+def test_tasks_stack_whatever_their_seeds(arrays):
+    assert jax.tree.structure(arrays) == jax.tree.structure(diffins.arrays(TABLE, data=COLUMNS, seed=5))

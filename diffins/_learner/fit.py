@@ -71,19 +71,21 @@ def fit(arrays: Arrays, predictor: Any = None, key: PRNGKeyArray | None = None) 
     if key is not None:
         solver = replace(solver, numbers=solver.numbers._replace(seed=jax.random.key_data(key)[-1]))
     if predictor is None:
-        return _fit(raw, arrays.period_weights, solver, None, None)
+        return _fit(raw, arrays.period_weights, solver, key, None, None)
     if not isinstance(predictor, eqx.Module):
         raise InputError(f"fit takes an Equinox module, not {predictor!r}. Name a built-in one in diffins.arrays.")
     own = CustomPredictor(solver.predictor.scaling, solver.predictor.components)
     weights = eqx.filter(Custom(predictor), eqx.is_inexact_array)
-    return _fit(raw, arrays.period_weights, solver.for_predictor(own), weights, structure_of(Custom(predictor)))
+    return _fit(raw, arrays.period_weights, solver.for_predictor(own), key, weights, structure_of(Custom(predictor)))
 
 
 @jax.jit(static_argnames="structure")
-def _fit(raw: RawPanel, period_weights: PerPeriod, solver: Solver, weights: PyTree, structure: Any) -> Solution:
+def _fit(
+    raw: RawPanel, period_weights: PerPeriod, solver: Solver, key: Any, weights: PyTree, structure: Any
+) -> Solution:
     with as_one_program(len(raw.observed)):
         panel = raw.only(period_weights)
-        first = _least_squares(panel, solver, structure and module_from(structure, weights))
+        first = _least_squares(panel, solver, key, structure and module_from(structure, weights))
         setup = start(panel, first.index, solver)
         end = _advanced(setup, solver.steps)
         design = settle(panel, first.index, setup, end)
@@ -100,7 +102,7 @@ def _advanced(setup: Setup, steps: int) -> End:
     return End(state, setup.scales, setup.inputs.zones, history)
 
 
-def _least_squares(panel: AnyPanel, solver: Solver, module: Custom | None) -> FirstFit:
+def _least_squares(panel: AnyPanel, solver: Solver, key: PRNGKeyArray | None, module: Custom | None) -> FirstFit:
     """Fit the predictor alone, on all periods and without each inner fold."""
     predictor, folds = solver.predictor, panel.inner_folds(solver.predictor.inner_fold_count)
     if isinstance(predictor, CustomPredictor):
@@ -110,6 +112,9 @@ def _least_squares(panel: AnyPanel, solver: Solver, module: Custom | None) -> Fi
         first = FirstFit(index, [(fold, index) for fold in folds])
     else:
         first = predictor.start(panel, folds, solver.first_seed)
+    if key is not None:
+        inner = [(fold, predictor.redrawn(index, key)) for fold, index in first.inner]
+        first = replace(first, index=predictor.redrawn(first.index, key), inner=inner)
     first = replace(first, index=predictor.at_mean_loss(panel, first.index))
     if predictor.closed_form or not solver.least_squares_steps:
         return first

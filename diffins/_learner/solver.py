@@ -196,7 +196,7 @@ class Solver(eqx.Module):
             least_squares_steps=Schedule.least_squares_steps(problem),
             sites=len(panel.sites),
             measured=measured_in(panel),
-            first_seed=problem.seed,
+            first_seed=problem.seed * predictor.draws_weights,  # so that other tasks stack whatever their seeds
         )
 
     def with_numbers(self, numbers: dict[str, Any]) -> Self:

@@ -8,7 +8,7 @@ from typing import Any, ClassVar, Self
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Bool
+from jaxtyping import Bool, PRNGKeyArray
 from scipy.spatial import KDTree
 
 from ..._common.arrays import Array
@@ -141,6 +141,7 @@ class AbstractPredictor(Preprocessing):
     # Whether `start` is already the least-squares fit. If not, the learner fits it first.
     closed_form: ClassVar[bool] = False
     trainable: ClassVar[bool] = True
+    draws_weights: ClassVar[bool] = False  # whether `start` reads its seed
     trains_networks: ClassVar[bool] = False  # in `start_with`
     # Whether dated weather reaches it through the learned covers alone, and not through monthly summaries too.
     covers_alone: ClassVar[bool] = False
@@ -209,6 +210,10 @@ class AbstractPredictor(Preprocessing):
             return leaf + self.jitter * np.sqrt(np.mean(np.square(leaf))) * random.normal(size=leaf.shape)
 
         return replace(first, module=jax.tree.map(moved, first.module))
+
+    def redrawn(self, index: Index, key: PRNGKeyArray) -> Index:
+        """Give the index of `start` with any random weights drawn again. Unlike a seed, the key may be traced."""
+        return index
 
     def check(self, panel: Panel) -> None:
         """Refuse features that this predictor cannot use."""

@@ -6,7 +6,7 @@ from typing import ClassVar
 
 import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, PRNGKeyArray
 
 from ..._common.arrays import Array, Context, Scalar
 from ..._common.errors import InputError, listing
@@ -109,6 +109,8 @@ class MLPPredictor(AbstractPredictor):
     width: Count = 16
     depth: Count = 1
 
+    draws_weights: ClassVar[bool] = True
+
     def start(self, panel: Panel, folds: list[Fold], seed: int) -> FirstFit:
         index = standardised(panel, self)
         membership = Regions.membership(panel, index.transform)
@@ -121,6 +123,13 @@ class MLPPredictor(AbstractPredictor):
 
     def another_start(self, panel: Panel, first: Index, seed: int) -> Index:
         return self._around(first, first.module.linear, seed)
+
+    def redrawn(self, index: Index, key: PRNGKeyArray) -> Index:
+        """The hidden weights are normal around 0, so random signs give another draw of them."""
+        *hidden, last = index.module.weights
+        keys = jax.random.split(key, len(hidden))
+        hidden = [each * jax.random.rademacher(own, each.shape) for each, own in zip(hidden, keys, strict=True)]
+        return replace(index, module=replace(index.module, weights=[*hidden, last]))
 
     def _around(self, index: Index, linear: Linear, seed: int) -> Index:
         """The last layer starts at zero, so the index starts as the linear one."""
