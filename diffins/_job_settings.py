@@ -179,7 +179,7 @@ class Settings(Schema):
         return self.problem.predictor.caveat(panel, scored)
 
     def at(self, values: Mapping[str, Any]) -> Self:
-        """With values changed under their dotted keys."""
+        """Give the settings with values changed under their dotted keys."""
         settings = self
         for key, value in values.items():
             group, _, name = key.partition(".")

@@ -291,7 +291,7 @@ def smooth_capital(
 
 
 def _width(smoothing: ArrayLike) -> Array:
-    """Never quite 0, which the rounded kinks divide by."""
+    """Give the smoothing's width. It is never quite 0, which the rounded kinks divide by."""
     return jnp.maximum(jnp.asarray(smoothing) * 1.0, 1e-18)
 
 

@@ -24,7 +24,9 @@ from .arguments import Arguments
 
 
 def look_in_current_folder() -> None:
-    """As `python` would, but last, so that no file there stands in for a library."""
+    """Let a user's code be imported from the current folder, as `python` would, but last, so that no file there stands
+    in for a library.
+    """
     if (folder := str(Path.cwd())) not in sys.path:
         sys.path.append(folder)
 
@@ -125,7 +127,7 @@ def take_grid(arguments: Arguments, as_words: bool = False) -> dict[str, list[An
 
 
 def given_keys(arguments: Arguments) -> set[str]:
-    """Those that the command or its --config file gives a value, even if that is the default."""
+    """Name the keys that the command or its --config file gives a value, even if that is the default."""
     keys = {word.partition("=")[0].lstrip("+") for word in arguments.overrides}
     if path := arguments.flags.get("--config"):
         for group, values in read_as_text(Path(path)).items():
@@ -248,7 +250,10 @@ def _checked(word: str, base: Group) -> str:
 
 
 def _lists(value: str) -> list[str]:
-    """Those of a sweep, as in `[rain (mm)],[heat, rain]`. A name may hold brackets, and in quotes commas too."""
+    """Split the lists of a sweep, as in `[rain (mm)],[heat, rain]`.
+
+    A name may hold brackets, and in quotes commas too.
+    """
     if not re.fullmatch(r"\[.*\]", value):
         return [value]
     parts, depth = [""], 0

@@ -80,7 +80,10 @@ def run_pretrain(arguments: Arguments) -> None:
 
 
 def panels_of(name: str, data_folder: str | None = None) -> Any:
-    """From a shipped list or a user's. Its paths are relative to the data folder, or else to the file's own."""
+    """Read the panels to pretrain on, from a shipped list or a user's.
+
+    Its paths are relative to the data folder, or else to the file's own.
+    """
     shipped = CONF / "panels" / f"{name}.yaml"
     path = shipped if shipped.is_file() and not Path(name).is_file() else Path(name).expanduser()
     folder, panels = Path(data_folder or ("." if path == shipped else path.parent)).expanduser(), read_as_text(path)

@@ -46,7 +46,9 @@ def shrunk(estimates: Array, noise: Array, mean: Callable[[Array], Array]) -> Ar
 
 
 def share_of(gain: float, possible: float) -> float | None:
-    """None where so little is possible that the share would say only that."""
+    """Give the gain as a share of what is possible, or None where so little is possible that the share would say only
+    that.
+    """
     return gain / possible if possible > abs(gain) / 3 else None
 
 

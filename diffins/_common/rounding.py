@@ -17,6 +17,6 @@ def to_multiple(values: Any, step: Any, rounding: Callable = np.round) -> Any:
 
 
 def to_digits(values: Any, digits: int = 12) -> Any:
-    """So many significant ones. Twelve take off the noise of a product such as 3 × 0.1."""
+    """Round to so many significant ones. Twelve take off the noise of a product such as 3 × 0.1."""
     distinct, position = np.unique(values, return_inverse=True)
     return np.array([float(f"{each:.{digits}g}") for each in distinct])[position].reshape(np.shape(values)) + 0.0

@@ -53,7 +53,7 @@ class Tracker:
         return replace(self, label=f"{self.label}, {part}" if self.label else part)
 
     def auxiliary(self, part: str) -> "Tracker":
-        """For a fit that only serves a choice or a figure, and so is kept from callbacks and logs."""
+        """Make a tracker for a fit that only serves a choice or a figure, and so is kept from callbacks and logs."""
         return replace(self.within(part), on_curves=None, callback=None)
 
     @property
@@ -82,7 +82,7 @@ class Stopwatch:
         self.lock = threading.Lock()
 
     def switch_to(self, part: str | None) -> str | None:
-        """Returns the part that this thread was in."""
+        """Put this thread's time on another part. It returns the part that this thread was in."""
         with self.lock:
             now, working = time.perf_counter(), list(filter(None, self._parts.values())) or ["host"]
             for each in working:

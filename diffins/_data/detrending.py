@@ -68,7 +68,10 @@ def chosen_trend(panel: Panel, periods: np.ndarray, kind: str) -> Trend:
 
 
 def detrended(panel: Panel, periods: np.ndarray, patterns: Sequence[str]) -> Panel:
-    """With the trends of the given periods. Today is the last of those, and later weather is left as it is."""
+    """Detrend the weather with the trends of the given periods.
+
+    Today is the last of those, and later weather is left as it is.
+    """
     if not patterns:
         return panel
     features, series = panel.raw_features or panel.features, panel.raw_series or panel.series

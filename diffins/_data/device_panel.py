@@ -30,7 +30,7 @@ class PanelBlock(NamedTuple):
         return self._replace(**{name: Common(getattr(self, name)) for name in ("period_weight", "seasons", "group")})
 
     def at_site(self, values: Array) -> Array:
-        """For each unit, the sum of (zones, units, ...) values over the units at its site."""
+        """Give, for each unit, the sum of (zones, units, ...) values over the units at its site."""
         if self.first_unit is None:
             return jnp.broadcast_to(values.sum(axis=1, keepdims=True), values.shape)
         return jax.vmap(lambda own, site: jax.ops.segment_sum(own, site, len(site))[site])(values, self.first_unit)
@@ -87,7 +87,7 @@ class PanelBlock(NamedTuple):
 
     @property
     def sample_weights(self) -> Array:
-        """Those of `samples`, as one row where all zones have the same."""
+        """Give the probabilities of `samples`, as one row where all zones have the same."""
         if self.observed is None and self.loss.shape[1] == 1:
             return self.period_weight
         return self.samples(self.loss)[1]

@@ -124,7 +124,7 @@ class Read(NamedTuple):
 def read_rows(
     table: Source | None, weather: Source | None, settings: Schema, notes: list[str], on_all_hosts: bool = False
 ) -> Read:
-    """Only a given sheet needs no `table`."""
+    """Read the tables into checked rows. Only a given sheet needs no `table`."""
     data = settings.data
     if data.date and weather is None:
         raise InputError("data.date names a column of the weather. Give that as a second table, after the outcomes.")
@@ -305,7 +305,7 @@ def _exposures(rows: Rows, slot: np.ndarray, is_extra: np.ndarray, notes: list[s
 
 
 def shares_with_next(outcome: np.ndarray, observed: np.ndarray) -> np.ndarray:
-    """For (zones, units, periods) outcomes, whether each period but the last has the outcome of the next."""
+    """Tell, for (zones, units, periods) outcomes, whether each period but the last has the outcome of the next."""
     both = observed[..., :-1] & observed[..., 1:]
     same = both & (outcome[..., :-1] == outcome[..., 1:])
     # No loss twice running is common, and so is a total loss, or a series that never changes.

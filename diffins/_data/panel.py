@@ -95,7 +95,7 @@ class Panel(ZoneMeans):
         scenarios: int | str = 0,
         on_all_hosts: bool = False,
     ) -> "Panel":
-        """From the host's arrays, in blocks that are sized for its weather and any `scenarios`."""
+        """Make a panel from the host's arrays, in blocks that are sized for its weather and any `scenarios`."""
         cells = {name: fields[name] for name in (*CELLS, *RAW_WEATHER) if fields.get(name) is not None}
         shapes = {name: array.shape for name, array in cells.items()}
         blocks = split_for(shapes["features"], shapes.get("series"), compute or Compute(), scenarios, on_all_hosts)
@@ -107,7 +107,10 @@ class Panel(ZoneMeans):
     def of_arrays(
         cls, losses: Any, exposure: Any = None, weights: Any = None, observed: Any = None, features: Any = None
     ) -> "Panel":
-        """From (zones, periods) losses and any features. The other arguments are those of `measures.capital`."""
+        """Make a panel from (zones, periods) losses and any features.
+
+        The other arguments are those of `measures.capital`.
+        """
         loss, amounts, present, chance = as_portfolio(losses, exposure, weights, observed)
         if not np.isfinite(loss).all():
             raise InputError("A loss is NaN or infinite. To mark a gap, set `observed` to false there.")
@@ -173,14 +176,14 @@ class Panel(ZoneMeans):
 
     @cached_property
     def tested(self) -> "Panel":
-        """As if the zones that have no outcome had no weather either."""
+        """Give the panel as if the zones that have no outcome had no weather either."""
         return replace(self, has_untested=False) if self.has_untested else self
 
     def without_extra_weather(self) -> "Panel":
         return self if self.has_weather is None else replace(self, has_weather=None)
 
     def with_covers(self, covers: Any) -> "Panel":
-        """With the features that an index's covers, if it has any, make of the dated weather."""
+        """Give the panel with the features that an index's covers, if it has any, make of the dated weather."""
         if covers is None:
             return self
         names = covers.feature_names(self.feature_names)
@@ -322,7 +325,7 @@ def padded_periods(units: int, periods: int) -> int:
 
 
 def training_panel(fields: dict[str, Any], compute: Compute, scenarios: int | str = 0) -> Panel:
-    """From the host's arrays. Hosts that have read different ones refuse to go on."""
+    """Make a padded panel from the host's arrays. Hosts that have read different ones refuse to go on."""
     arrays = {name: values for name, values in fields.items() if isinstance(values, np.ndarray)}
     labels = [fields.get(name) for name in ("zones", "units", "periods", "feature_names", "layout", "fingerprint")]
     # The summaries of dated weather were computed, and so may differ in the last digit from one device to another.

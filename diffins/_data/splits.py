@@ -18,7 +18,7 @@ _CELLS_FOR_QUANTILES = 200_000
 
 
 def taken(panel: Panel, zones: np.ndarray) -> Panel:
-    """Those zones, as a panel that each host has the whole of. Sites keep their numbers."""
+    """Copy those zones, as a panel that each host has the whole of. Sites keep their numbers."""
     if len(zones) == len(panel.zones) and not panel.blocks.place().spans_hosts:
         return panel
     return _copied(panel, zones)
@@ -29,7 +29,7 @@ def _copied(panel: Panel, zones: np.ndarray) -> Panel:
 
 
 def in_one_block(panel: Panel, zones: np.ndarray) -> Panel:
-    """Those zones on one device, for a program that reads all cells at once."""
+    """Put those zones on one device, for a program that reads all cells at once."""
     whole = _copied(panel, zones)
     blocks = replace(whole.blocks, is_one_block=True)
     cells = {name: ZoneArray(x.host, blocks) for name in CELLS if (x := getattr(whole, name)) is not None}
@@ -73,7 +73,7 @@ def sampled_values(panel: Panel, values: ZoneArray, less: np.ndarray | None = No
 
 
 def evenly_spaced(flags: np.ndarray, most: int) -> np.ndarray:
-    """At most `most` of the flagged positions."""
+    """Choose at most `most` of the flagged positions."""
     return np.flatnonzero(flags)[:: max(math.ceil(flags.sum() / most), 1)]
 
 
@@ -105,7 +105,10 @@ def inner_folds(panel: Panel, folds: int) -> list[Fold]:
 
 
 def held_out_folds(panel: Panel, wanted: Evaluate) -> list[Fold]:
-    """Of the periods that have outcomes. Those with only weather join any training that they cannot leak to."""
+    """Make the folds of the periods that have outcomes.
+
+    Those with only weather join any training that they cannot leak to.
+    """
     counts, has_outcomes = panel.period_weight > 0, panel.tally.has_outcomes > 0
 
     def with_extra_weather(fold: Fold) -> Fold:

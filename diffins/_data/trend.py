@@ -54,7 +54,7 @@ class Trend(NamedTuple):
     bend: tuple[float, float] = (0.0, 0.0)  # the changes that all zones share, for each unit of a zone's mean yield
 
     def fitted(self, yields: Array, weights: Array, times: Array, seasons: Array) -> Array:
-        """In all periods, from those that have weight."""
+        """Give the trend in all periods, from those that have weight."""
         lines = Lines(weights, times, seasons)
         level = lines.mean(yields)
         if self.kind == "none":

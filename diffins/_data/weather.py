@@ -40,7 +40,7 @@ class Weather:
         return cls(split_for(rows[0].shape, None, Compute()), *rows, np.ones(1, bool))
 
     def with_series(self, series: np.ndarray, years: np.ndarray, layout: Layout, sites: list[str]) -> "Weather":
-        """For `of_rows`, with each row's dated weather and the year of its season."""
+        """Complete the weather for `of_rows`, with each row's dated weather and the year of its season."""
         cells, years = ZoneArray(series[:, None, None]), years.astype(np.int32)
         blocks, own = split_for(self.features.shape, cells.shape, Compute()), None
         if (bounds := layout.bounds(sites)) is not None:
@@ -62,7 +62,7 @@ def split_for(
     scenarios: int | str = 0,
     on_all_hosts: bool = False,
 ) -> ZoneSplit:
-    """For a panel whose weather has these shapes. A unit's working memory is counted in bare cells."""
+    """Size the blocks for a panel whose weather has these shapes. A unit's working memory is counted in bare cells."""
     zones, units, periods, size = features
     numbers = size + (0 if series is None else series[3] * series[4])
     cells = periods * (1 + 0.3 * min(numbers, 100) + 0.03 * max(numbers - 100, 0))
@@ -115,5 +115,5 @@ class WeatherBlock(NamedTuple):
         return jnp.where(self.visible[:, None], self.all_series[..., number, :], 0.0)  # type: ignore[index]
 
     def look_up(self, table: Array) -> Array:
-        """From a (zones, units, seasons, columns) table, the entries that broadcast against `features`."""
+        """Take, from a (zones, units, seasons, columns) table, the entries that broadcast against `features`."""
         return table if table.shape[2] == 1 else jnp.take_along_axis(table, self.season[..., None], axis=2)

@@ -51,7 +51,10 @@ def _drivers(panel: DevicePanel, weather: WeatherBlock, tables: Index, *, rest: 
 def _trials(
     block: PanelBlock, weather: WeatherBlock, tables: Index, normal: Array, *, rest: Index, order: Array, trials: Any
 ) -> Summed:
-    """For each feature and shift, the mean prediction and its mean squared change. A shift of NaN is a shuffle."""
+    """Give, for each feature and shift, the mean prediction and its mean squared change.
+
+    A shift of NaN is a shuffle.
+    """
     index, chance, normal = eqx.combine(tables, rest), block.weight[..., None], weather.look_up(normal)
     anomaly = jnp.where(chance > 0, weather.features - normal, 0.0)
     spread = jnp.sqrt(ratio(jnp.sum(chance * anomaly**2, axis=2, keepdims=True), chance.sum(axis=2, keepdims=True)))

@@ -43,7 +43,10 @@ _HALVINGS = 40
 def welfare(
     panel: Panel, payouts: ZoneArray, price: Price, objective: AbstractObjective
 ) -> tuple[dict[str, Any], dict[str, Any]]:
-    """For each zone, and in total. All are empty where CRRA wealth runs out, as utility is then undefined."""
+    """Work out the gain in expected utility for each zone, and in total.
+
+    All are empty where CRRA wealth runs out, as utility is then undefined.
+    """
     wealth, premium = objective.crra_wealth, price.premium
     if wealth is not None and panel.largest(panel.losses.most + premium) >= wealth:
         return {_KEYS[0]: np.full(len(premium), np.nan)}, dict.fromkeys(_KEYS)

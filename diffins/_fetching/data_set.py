@@ -34,7 +34,10 @@ class DataSet(ABC):
 
 
 def daily_parquet(key: str, places: Iterable[tuple[str, pd.DataFrame]]) -> bytes:
-    """From each place's weather by date. It is written place by place, as all the rows together may fill the memory."""
+    """Make one Parquet file from each place's weather by date.
+
+    It is written place by place, as all the rows together may fill the memory.
+    """
     schema = pa.schema({key: pa.string(), "date": pa.timestamp("ms")} | dict.fromkeys(WEATHER, pa.float32()))
     sink = pa.BufferOutputStream()
     # Left to the default, the dates would take most of the file.

@@ -128,7 +128,7 @@ class Downloads:
 
 @contextmanager
 def _quiet_pooch() -> Iterator[None]:
-    """It would log several lines for each of hundreds of files."""
+    """Silence pooch. It would log several lines for each of hundreds of files."""
     logger = pooch.get_logger()
     level = logger.level
     logger.setLevel(logging.WARNING)
@@ -139,7 +139,7 @@ def _quiet_pooch() -> Iterator[None]:
 
 
 def _wait_after(error: Exception, usual: float | None) -> float | None:
-    """None where another try would not help."""
+    """Give the seconds to wait after an error, or None where another try would not help."""
     if usual is None or not isinstance(error, requests.HTTPError) or error.response is None:
         return usual
     status = error.response.status_code

@@ -25,7 +25,10 @@ RECORD = "SOURCES.md"
 
 
 def refuse_to_replace(folder: Path, request: str, names: Iterable[str]) -> None:
-    """Only what the same request wrote, and nobody has changed since, is brought up to date without asking."""
+    """Refuse to write over a user's files.
+
+    Only what the same request wrote, and nobody has changed since, is brought up to date without asking.
+    """
     record, remedy = folder / RECORD, "Choose another out=, or add overwrite=true."
     lines = record.read_text(encoding="utf-8", errors="replace").splitlines() if record.is_file() else []
     if record.exists() and lines[:1] != [f"# {request}"]:
@@ -93,7 +96,7 @@ def fetch(
 def fetch_with(
     name: str, zones: Source | None, settings: Fetch, out: str | os.PathLike | None, overwrite: bool, show: Progress
 ) -> str:
-    """Returns what to tell the user."""
+    """Fetch a data set. It returns what to tell the user."""
     data_set = _chosen(name, zones, settings)
     if not out:
         raise InputError(f"Name a folder for the data, as in out={name}.")

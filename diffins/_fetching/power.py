@@ -26,7 +26,7 @@ _ORDER = "data.coordinates takes latitude, then longitude, both in degrees."
 
 
 def read_places(source: Source, data: ZoneColumns) -> pd.DataFrame:
-    """By zone: lat and lon. A zone may have many rows, as in a table of yields."""
+    """Read the places, by zone: lat and lon. A zone may have many rows, as in a table of yields."""
     notes: list[str] = []
     spellings = [(name,) for name in data.coordinates] if data.coordinates else COORDINATE_SPELLINGS
     optional = [name for names in spellings for name in names]

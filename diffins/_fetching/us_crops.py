@@ -37,7 +37,7 @@ def county_yields(downloads: Downloads, crop: str, states: list[str]) -> pd.Data
 
 
 def county_places(downloads: Downloads) -> pd.DataFrame:
-    """By county: lat and lon."""
+    """Read the places, by county: lat and lon."""
     return downloads.get(_GAZETTEER, _read_gazetteer)
 
 
@@ -56,7 +56,9 @@ _LINE = np.dtype([("station", "S11"), ("year", "S4"), ("month", "S2"), ("element
 
 
 def us_stations(downloads: Downloads) -> pd.DataFrame:
-    """By station: name, lat, lon, and whether it is in the Historical Climatology Network of long records."""
+    """Read the stations, by station: name, lat, lon, and whether it is in the Historical Climatology Network of long
+    records.
+    """
     return downloads.get(f"{_ROOT}/ghcnd-stations.txt", _read_stations)
 
 
@@ -185,7 +187,7 @@ class _UsCrop(DataSet):
 
 
 def _nearest(stations: pd.DataFrame, table: pd.DataFrame) -> pd.DataFrame:
-    """Those that training would choose for some county."""
+    """Keep the stations that training would choose for some county."""
     usual, counties = Data(), table.drop_duplicates("county")
     lat, lon = (np.radians(counties[[axis]].to_numpy()) for axis in ("lat", "lon"))
     their_lat, their_lon = (np.radians(stations[axis].to_numpy()) for axis in ("lat", "lon"))

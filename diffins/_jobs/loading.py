@@ -108,7 +108,7 @@ def arrays(table: Source | None = None, weather: Source | None = None, **setting
 def load_problem(
     table: Source | None, weather: Source | None, settings: Settings, notes: list[str], needs_outcomes: bool = True
 ) -> tuple[Panel, Settings]:
-    """With any checkpoint or earlier run opened."""
+    """Give the panel and the settings, with any checkpoint or earlier run opened."""
     own = settings.predictor
     refuse_unless_hosts_agree(current_hosts(), settings.flat(), settings.compute)  # before they launch anything
     if settings.is_sheet:

@@ -124,7 +124,7 @@ class Run:
 
     @property
     def folder(self) -> Path | None:
-        """Where the run is stored, if it is."""
+        """Give the folder where the run is stored, if it is."""
         return self._stored.contents.folder
 
     @property

@@ -308,7 +308,9 @@ class Arrays(eqx.Module):
         return *self._priced(terms, standardised, step, jnp.maximum(factor, 1e-9)), asked
 
     def _in_own_spreads(self, index: PerCell) -> PerCell:
-        """As in `Scales`, so that the contracts' terms mean the same whatever the predictor's level and scale."""
+        """Standardise the index as in `Scales`, so that the contracts' terms mean the same whatever the predictor's
+        level and scale.
+        """
         record, known = self._zones.record(self._periods), self._zones.importance > 0
         departure = index - record.mean(index)[:, None, None]
         variance = record.mean(departure**2)

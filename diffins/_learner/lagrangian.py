@@ -178,7 +178,7 @@ def _premium_cap_term(
 
 
 def _l1_norm(params: Parameters, zones: Zones, periods: Periods) -> Scalar:
-    """Of the payout line's coefficients, since a steeper contract would make up for smaller weights."""
+    """Give the L1 norm of the payout line's coefficients, as a steeper contract would make up for smaller weights."""
     slope = zones.payout_unit * jnp.exp(params.shared.contract[1] + params.zones.contract[:, 1])
     gain = zones.outcomes(periods).mean(zones.gain[..., None])
     weights = params.shared.predictor.weights

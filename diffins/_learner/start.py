@@ -123,7 +123,7 @@ def standardise(
 
 
 def with_predictor(zones: Zones, panel: DevicePanel, scales: Scales, tables: Index, recentred: bool) -> Zones:
-    """For training the index's predictor too."""
+    """Add what the zones need for training the index's predictor too."""
     level = unit_mean(panel, unit_sums(panel, panel.cells.loss)) if recentred else tables.level
     return zones._replace(
         offset=scales.index(level),

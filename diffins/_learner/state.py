@@ -187,7 +187,10 @@ class State(NamedTuple):
     prices: DualPrices
 
     def zone_axes(self) -> "State":
-        """For each array, the axis that has the zones, or −1. An optimiser's memory of steps may come before it."""
+        """Give, for each array, the axis that has the zones, or −1.
+
+        An optimiser's memory of steps may come before it.
+        """
         shapes = [leaf.shape for leaf in self.params.zones]
 
         def mirrored(leaf: Shaped[Array, "..."]) -> int:
@@ -201,5 +204,5 @@ class State(NamedTuple):
         return jax.tree.map(of_node, self, is_leaf=lambda node: isinstance(node, ZoneParameters | ZoneMultipliers))
 
     def marked(self) -> "State":
-        """As a program's result."""
+        """Mark the state as a program's result."""
         return jax.tree.map(lambda leaf, axis: leaf if axis == 0 else Common(leaf), self, self.zone_axes())

@@ -145,7 +145,10 @@ def _anchored(value: Scalar, gradient: PyTree, weights: PyTree, anchor: PyTree, 
 
 
 def _value_function(config: StaticConfig, inputs: Inputs, state: State, step: Step) -> Callable[[Parameters], Scalar]:
-    """For a line search. A pass gives its gradient with its value, so none is ever differentiated."""
+    """Make the Lagrangian a function of the parameters, for a line search.
+
+    A pass gives its gradient with its value, so none is ever differentiated.
+    """
 
     @jax.custom_jvp
     def value(params: Parameters) -> Scalar:
@@ -209,7 +212,10 @@ Rows = Int[Array, "devices batch"]  # among each device's own zones
 
 
 def batch_step(config: StaticConfig, inputs: Inputs, state: State) -> tuple[State, Float[Array, "3"]]:
-    """Only the batch's zones move their own parameters, with the optimiser's memory of those and their multipliers."""
+    """Take a step on a sample of the zones.
+
+    Only the batch's zones move their own parameters, with the optimiser's memory of those and their multipliers.
+    """
     rows, stands_for = _sampled(config.batch_zones, inputs.hyper, state.step)
     streamed, resident = eqx.partition(inputs.zones, lambda leaf: isinstance(leaf, ZoneArray))
     sent = jax.tree.map(lambda cells: sent_rows(cells, rows), streamed)

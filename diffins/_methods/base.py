@@ -102,12 +102,14 @@ class AbstractMethod(eqx.Module):
 
     @staticmethod
     def several_pieces(problem: Problem) -> list[str]:
-        """For `unsupported`, in a method that makes single ramps."""
+        """Name a setting of several pieces, for `unsupported`, in a method that makes single ramps."""
         return [f"contract.pieces={problem.contract.pieces}"] if problem.contract.pieces > 1 else []
 
     @staticmethod
     def keys_of_the_predictor(problem: Problem) -> set[str]:
-        """For `unused`, in a method that has a regression of its own unless the predictions are given."""
+        """Name the predictor's keys, for `unused`, in a method that has a regression of its own unless the predictions
+        are given.
+        """
         keys = keys_of(problem, "predictor") | keys_of(problem, "optimizer")
         keys -= {"predictor.covers", "predictor.from_run"}
         return keys if problem.predictor.trainable and not problem.predictor.covers_alone else keys - {"predictor.name"}

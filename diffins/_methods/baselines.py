@@ -201,7 +201,7 @@ def _regressions(panel: Panel, problem: Problem) -> Index:
 
 
 def best_strikes(panel: Panel, predicted: ZoneArray, periods: np.ndarray, candidates: np.ndarray) -> np.ndarray:
-    """For each zone, the strike whose regression of actual on predicted insured losses has the largest slope.
+    """Choose, for each zone, the strike whose regression of actual on predicted insured losses has the largest slope.
 
     A zone in which no candidate would have paid takes the strike that is best for all zones together.
     """

@@ -234,7 +234,10 @@ class Joint(LearnedMethod):
     trains_predictor: ClassVar[bool] = True
 
     def refined(self, draft: CoverDraft, panel: Panel, problem: Problem, tracker: Tracker) -> CoverDraft:
-        """Where the covers are the whole index, their windows and thresholds are trained with the contracts."""
+        """Refine the covers.
+
+        Where the covers are the whole index, their windows and thresholds are trained with the contracts.
+        """
         if not problem.predictor.covers_alone or problem.is_sheet:  # a sheet's are trained with its strikes
             return draft
         free = problem.changed(contract={"min_frequency": 0, "max_frequency": 1})

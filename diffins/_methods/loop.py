@@ -40,7 +40,9 @@ _BLOWN_UP = 20.0  # in loss spreads: no sane step leaves the objective this far 
 
 
 def take_steps(setup: Setup, state: State, count: int) -> tuple[State, list[DeviceArray]]:
-    """In one launch, unless the predictor `convolves_on_cpu`. Each launch gives its own lines of the history.
+    """Take so many steps in one launch, unless the predictor `convolves_on_cpu`.
+
+    Each launch gives its own lines of the history.
 
     An accelerator would ask the host after every step whether to go on, unless the count is part of the program.
     """

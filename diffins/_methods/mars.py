@@ -53,7 +53,7 @@ class MARS(AbstractMethod):
         return OBSERVED_PRICES
 
     def unsupported(self, problem: Problem) -> list[str]:
-        """It searches one ramp on a linear index."""
+        """Name what it cannot express. It searches one ramp on a linear index."""
         return self.several_pieces(problem) + (
             []
             if problem.predictor.closed_form and not isinstance(problem.predictor, NetworksAndRidge)
@@ -73,7 +73,9 @@ class SearchState(NamedTuple):
 
 
 def _first_spread(size: int) -> np.ndarray:
-    """Of the intercept and each weight, so that either moves the payout line by about one loss spread."""
+    """Give the first standard deviation of the intercept and each weight, so that either moves the payout line by about
+    one loss spread.
+    """
     return np.array([1, *[size**-0.5] * (size - 1)], np.float32)
 
 
@@ -179,7 +181,7 @@ def design_from(panel: Panel, problem: Problem, index: Index, coefficients: np.n
 
 
 def exact_objective(config: StaticConfig, inputs: Inputs, coefficients: Float[Array, " coefficients"]) -> Scalar:
-    """Of one linear payout line, in standardised units and with the L1 penalty.
+    """Give the exact objective of one linear payout line, in standardised units and with the L1 penalty.
 
     A zone over a premium limit is first scaled down to it.
     """
@@ -189,7 +191,7 @@ def exact_objective(config: StaticConfig, inputs: Inputs, coefficients: Float[Ar
     line = gain[:, None, None] * (coefficients[0] + zones.inputs @ coefficients[1:])
 
     def priced(line: PerCell) -> tuple[PerCell, PerZone]:
-        """In the units of the loss."""
+        """Give the payouts and premiums, in the units of the loss."""
         payout = unit * jnp.clip(line, 0.0, hyper.cap)
         expected, rates = block.mean(payout), block.exposed(payout) * periods.presence
         width = capital_smoothing(rates, periods.portfolio_weight, _NEGLIGIBLE_SMOOTHING)

@@ -58,7 +58,7 @@ class Unseen:
         return cls(panel, problem, cells)
 
     def payouts(self, covers: np.ndarray) -> ZoneArray:
-        """Of the flagged covers."""
+        """Give the capped payouts of the flagged covers."""
         return _capped_sum(self.cells, weights=np.pad(1.0 * covers, (0, self.cells.shape[-1] - 1 - len(covers))))
 
     def useful(self, required: np.ndarray) -> np.ndarray:
@@ -106,7 +106,7 @@ class Unseen:
         return score(self.panel, payouts, self.problem).risk_reduction
 
     def _lead(self, one: ZoneArray, other: ZoneArray) -> float:
-        """Of the first over the second, when the dearer is cut to the cost of the cheaper."""
+        """Give the lead of the first over the second, when the dearer is cut to the cost of the cheaper."""
         scores = [score(self.panel, each, self.problem) for each in (one, other)]
         costs = np.array([self.panel.weighted(each.price.premium) for each in scores])
         falls = [
@@ -240,7 +240,10 @@ class _Learning:
         return max(float(ratio(mean(unseen.panel, unseen.payouts(covers)), in_sample)), 1.0)
 
     def _share_sold(self, sheet: Sheet, unseen: ZoneArray | None) -> tuple[np.ndarray, dict]:
-        """Of each zone's cover, by the rule of every other design. One with no outcomes gets the others' mean."""
+        """Give the share that is sold of each zone's cover, by the rule of every other design.
+
+        One with no outcomes gets the others' mean.
+        """
         panel, measure = self.taught.tested, self.problem.objective
         if self.pretrained:  # it is sold no more widely than that index itself would be
             own = priced(panel, self.problem, sheet).score.price.premium
@@ -264,7 +267,9 @@ def _with_changes(old: Sheet, new: Sheet, changes: np.ndarray) -> Sheet:
 
 
 def _with_predicted_losses(panel: Panel, index: Index) -> Panel:
-    """In every season that has weather, for the zones that the index was fitted to."""
+    """Put the predictions in place of the losses in every season that has weather, for the zones that the index was
+    fitted to.
+    """
     record = panel.tested.record
     loss = _toward(record, index.predict(record.weather), share=1.0)
     return replace(panel, observed=record.observed, loss=loss, yields=None)

@@ -77,7 +77,10 @@ def fit_predictor(panel: Panel, problem: Problem, index: Index, tracker: Tracker
 
 
 def fit_sheet(panel: Panel, problem: Problem, draft: SheetDraft, moves_windows: bool, tracker: Tracker) -> SheetDraft:
-    """Its terms are not yet rounded. Without `moves_windows`, the panel's features must be the sheet's `harms`."""
+    """Train a sheet.
+
+    Its terms are not yet rounded. Without `moves_windows`, the panel's features must be the sheet's `harms`.
+    """
     index, sheet = draft.index(panel, moves_windows), draft.sheet
     batch_zones = None if problem.objective.is_minimax else problem.optimizer.batch_zones
     form = SheetSum((float(sheet.scalable.all()), Schedule.sheet_cap_rate * (not sheet.is_cap_pinned)))
@@ -102,7 +105,10 @@ def fit_sheet(panel: Panel, problem: Problem, draft: SheetDraft, moves_windows: 
 def _phase(
     panel: Panel, problem: Problem, index: Index, tracker: Tracker, prepared: Callable[[Panel], Setup], steps: int
 ) -> Index:
-    """With early stopping, a trial without one inner fold finds the best step, and all periods are trained to that."""
+    """Train the predictor.
+
+    With early stopping, a trial without one inner fold finds the best step, and all periods are trained to that.
+    """
     whole, folds = steps, inner_folds(panel, problem.predictor.inner_fold_count)
     if steps and folds and (patience := problem.optimizer.early_stopping):
         same_losses = replace(panel, yields=None)
@@ -170,7 +176,7 @@ def _as_feature(values: PerCell) -> ByCell:
 
 
 def fit_on_predictions(panel: Panel, problem: Problem, predicted: ZoneArray, tracker: Tracker) -> Design:
-    """For predictions that no one index made, such as those of several folds."""
+    """Learn contracts for predictions that no one index made, such as those of several folds."""
     panel = replace(panel, features=_as_feature(predicted), series=None, days=None)
     return fit_contracts(panel, problem, GivenPredictor().fit(panel, 0).index, tracker, joint=False)
 

@@ -44,7 +44,7 @@ class Contracts:
         return line
 
     def payout(self, predicted: Float[Array, "*cells"]) -> Float[Array, "*cells"]:
-        """For NumPy and JAX arrays alike."""
+        """Give the payout, for NumPy and JAX arrays alike."""
         return self.line(predicted).clip(0.0, self.cap[(..., *(None,) * (predicted.ndim - self.cap.ndim))])
 
     def payouts(self, predicted: ZoneArray, zone: np.ndarray | None = None, seasons: Any = None) -> "Payouts":
@@ -102,7 +102,10 @@ class Payouts(ZoneArray):
 
 
 def is_paid(payouts: PerCell) -> Bool[Array, "zones units periods"]:
-    """Of a block's cells. Rounding noise, as under a trigger of −3e-10 on an index that is often 0, is no payout."""
+    """Flag the paid ones of a block's cells.
+
+    Rounding noise, as under a trigger of −3e-10 on an index that is often 0, is no payout.
+    """
     return payouts > _NOISE * payouts.max(axis=(1, 2), keepdims=True) + _NOISE**2
 
 
@@ -138,7 +141,7 @@ class Scales:
 
     @classmethod
     def of(cls, panel: ZoneMeans, predicted: Summary, pooled: bool, max_premium: Any = np.inf) -> "Scales":
-        """On the host, or inside a program."""
+        """Work out the scales, on the host, or inside a program."""
         xp, loss_unit = predicted.mean.__array_namespace__(), loss_unit_of(panel)
         spread, stretch = xp.maximum(panel.losses.deviation / loss_unit, _LEAST_SPREAD), predicted.deviation
         payout_unit = spread
@@ -150,12 +153,14 @@ class Scales:
         return cls(loss_unit, spread, payout_unit, predicted.mean, xp.where(stretch > 0, stretch, loss_unit))
 
     def index(self, predicted: Float[Array, "zones ..."]) -> Float[Array, "zones ..."]:
-        """For predicted losses with zones first."""
+        """Standardise the index, for predicted losses with zones first."""
         along = (..., *(None,) * (predicted.ndim - 1))
         return (predicted - self.centre[along]) / self.stretch[along]
 
     def contracts(self, shape: np.ndarray, base: np.ndarray, cap: float, limited: bool) -> Contracts:
-        """From each zone's standardised trigger, log slopes, log lengths and log limit, and any flat sum."""
+        """Write the contracts from each zone's standardised trigger, log slopes, log lengths and log limit, and any
+        flat sum.
+        """
         xp, pieces = namespace(shape), shape.shape[1] // 2
         shape, stretch = shape.astype(float), self.stretch[:, None]
         slopes = xp.exp(shape[:, 1 : 1 + pieces]) * self.loss_unit * self.payout_unit[:, None] / stretch

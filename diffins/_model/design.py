@@ -32,7 +32,7 @@ class Design:
         return replace(self, contracts=contracts, details=details, score=score, seasons=None)
 
     def with_covers(self, covers: Any, panel: Panel) -> "Design":
-        """From a design on `panel.with_covers(covers)` to one on the dated weather itself."""
+        """Convert from a design on `panel.with_covers(covers)` to one on the dated weather itself."""
         if covers is None:
             return self
         details = self.details | {"covers": [cover.typical(panel) for cover in covers.kept]}

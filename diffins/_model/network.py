@@ -37,7 +37,10 @@ PERILS = {
 
 
 def perils_of(means: Float[Array, "... 5 stretches"]) -> Float[Array, "... stretches perils"]:
-    """From a stretch's mean tmax, tmin, daily rain, soil water and water stress. More of any is never better."""
+    """Work out the perils from a stretch's mean tmax, tmin, daily rain, soil water and water stress.
+
+    More of any is never better.
+    """
     tmax, tmin, rain, soil, stress = jnp.moveaxis(means, -2, 0)
     root_of_rain = jnp.sqrt(jnp.maximum(rain, 0.0))
 
@@ -194,7 +197,8 @@ def joined(ridge: Index, transform: WithNetworks, shares: np.ndarray) -> Index:
 
 
 def networks_share(panel: Panel, of_ridge: ZoneArray, of_networks: ZoneArray, gain: PerUnit, usual: float) -> float:
-    """From each one's predictions of periods that it was not fitted on, less their means.
+    """Choose the networks' share of the index, from each one's predictions of periods that it was not fitted on, less
+    their means.
 
     As with the ridge's penalties, the candidates are averaged, and one whose error is larger by one part in the
     number of periods counts 1/e as much. Before that, they count less the farther they are from the `usual` share.

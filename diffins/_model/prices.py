@@ -34,7 +34,7 @@ class Price(NamedTuple):
         return self._replace(**amounts, frequency=self.frequency * (units > 0))
 
     def marked(self) -> "Price":
-        """As a program's result."""
+        """Mark the price as a program's result."""
         return self._replace(layer=Common(self.layer), portfolio=Common(self.portfolio), chance=Common(self.chance))
 
 

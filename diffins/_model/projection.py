@@ -238,7 +238,7 @@ def _resolved(share: float) -> float:
 
 @compiled_whole
 def _advanced(search: _Search, charged: Scalar) -> _Search:
-    """After `search.rate` was left room for, and that led to the rate `charged`."""
+    """Give the search after `search.rate` was left room for, and that led to the rate `charged`."""
     precision = _resolved(_PRECISION)
     rate, shortfall = search.rate, charged * (1 + precision) - search.rate  # so it ends just on the safe side
     is_enough = charged <= rate
@@ -301,7 +301,7 @@ class Ramp(NamedTuple):
     limit: float  # in standard deviations of the zone's losses
 
     def contracts(self, panel: Panel, problem: Problem, predicted: ZoneArray, spread: np.ndarray) -> Contracts:
-        """For losses of the given `spread`, scaled down into the limits."""
+        """Write the ramp for losses of the given `spread`, scaled down into the limits."""
         trigger, exit = _percentiles(panel.record, predicted, low=self.trigger, high=self.exit)
         limit = np.minimum(self.limit * spread, problem.contract.cap) * panel.known
         return within_limits(panel, problem, between(trigger, exit, limit), predicted)
@@ -314,6 +314,6 @@ def between(trigger: np.ndarray, exit: np.ndarray, limit: np.ndarray) -> Contrac
 
 @exactly_over_zones
 def _percentiles(block: PanelBlock, predicted: PerCell, *, low: Scalar, high: Scalar) -> tuple[PerZone, PerZone]:
-    """Where the two are tied, the exit is the largest value."""
+    """Give each zone's trigger and exit. Where the two are tied, the exit is the largest value."""
     trigger, exit = (value_at_risk(*block.samples(predicted), 1 - share) for share in (low, high))
     return trigger, jnp.where(exit > trigger, exit, block.extent(predicted)[1])

@@ -34,7 +34,7 @@ class Score(NamedTuple):
         return self.risk_after > self.risk_before + 1e-12 * np.abs(self.risk_before)
 
     def marked(self) -> "Score":
-        """As a program's result."""
+        """Mark the score as a program's result."""
         return self._replace(price=self.price.marked())
 
     def check(self, panel: Panel, measure: AbstractObjective, payouts: Callable[[], ZoneArray]) -> None:
@@ -67,7 +67,10 @@ def risks(
     *,
     measure: AbstractObjective,
 ) -> Float[Array, "zones cases"]:
-    """Of `loss + premium − units · payouts`. The cases take turns, so that the measure is compiled once."""
+    """Give the exact risks of `loss + premium − units · payouts`.
+
+    The cases take turns, so that the measure is compiled once.
+    """
 
     def of_case(case: Float[Array, "2 zones 1 1"]) -> PerZone:
         return measure.exact(*block.samples(block.loss + case[0] - case[1] * payouts))
@@ -76,7 +79,7 @@ def risks(
 
 
 def scored(panel: DevicePanel, paid: Paid, price: Price, factor: PerZone, measure: AbstractObjective) -> Score:
-    """Inside a program, for the payouts times each zone's `factor`, which have that `price`."""
+    """Give the score, inside a program, for the payouts times each zone's `factor`, which have that `price`."""
     cases = jnp.arange(2.0)  # without and with the cover
     credited = paid.cells if paid.credited is None else paid.credited
     before, after = jnp.unstack(

@@ -24,7 +24,10 @@ BySite = Float[np.ndarray, "sites measured steps"]
 
 
 def steps_read(run: StoredRun) -> Bool[np.ndarray, "sites measured steps"]:
-    """Those in the covers' windows. An index that has monthly summaries or a network reads the whole season."""
+    """Flag the steps that a payout reads: those in the covers' windows.
+
+    An index that has monthly summaries or a network reads the whole season.
+    """
     index, layout, sites = run.design.index, run.outcomes.layout, run.labels["sites"]
     assert layout is not None
     steps, covers = np.arange(layout.calendar.steps), index.covers
@@ -76,7 +79,9 @@ def _is_changed(run: StoredRun, rows: Rows, change: np.ndarray) -> np.ndarray:
 
 
 def gaps_in(run: StoredRun, weather: NewWeather, rows: Rows, payouts: np.ndarray, payouts_of: PayoutsOf) -> np.ndarray:
-    """For each row whose payout would differ if its gaps held the record's extremes, those gaps in words, else ""."""
+    """Give, for each row whose payout would differ if its gaps held the record's extremes, those gaps in words, else
+    "".
+    """
     layout, years, words = weather.records.layout, rows.times.astype(int), np.full(len(payouts), "", object)
     seasons = weather.seasons_of(rows)
     missing = seasons.steps_missing(rows, years)
@@ -100,7 +105,7 @@ def gaps_in(run: StoredRun, weather: NewWeather, rows: Rows, payouts: np.ndarray
 def doubts_about(
     run: StoredRun, weather: NewWeather, rows: Rows, payouts: np.ndarray, payouts_of: PayoutsOf
 ) -> np.ndarray:
-    """For each row whose payout would differ without its doubtful readings, those readings in words, and else ""."""
+    """Describe the doubtful readings of each row whose payout would differ without them. Others get ""."""
     records, words = weather.records, np.full(len(payouts), "", object)
     readings = doubtful_in(run, records)
     by_place: dict[str, list[DoubtfulReading]] = {}

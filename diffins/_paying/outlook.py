@@ -205,7 +205,10 @@ class _Season:
         return faults
 
     def refuse_other_units(self, sites: np.ndarray) -> None:
-        """By the mean so far over all these sites, against that of the same days in each past year."""
+        """Refuse weather that seems to be in other units.
+
+        It judges by the mean so far over all these sites, against that of the same days in each past year.
+        """
         panel, layout = self.run.panel, self.records.layout
         assert panel.series is not None
         for number, name in enumerate(layout.measured):
@@ -224,7 +227,7 @@ class _Season:
                 )
 
     def payouts(self, step: Int[np.ndarray, " sites"]) -> Float[np.ndarray, "sites periods"]:
-        """If the weather after each one's step is as in each past period."""
+        """Give the payouts if the weather after each one's step is as in each past period."""
         panel, layout, last = self.run.panel, self.records.layout, np.minimum(self.last, step[:, None])
         readings = np.where(self.steps <= step[:, None, None], self.readings, np.nan)
         latitude = np.zeros(len(panel.sites)) if panel.coordinates is None else panel.coordinates[:, 0]

@@ -15,7 +15,9 @@ _MOST_ROWS = 50_000_000
 
 
 def recorded_payouts(run: StoredRun) -> pd.DataFrame:
-    """Under the final contracts, and where there is one under those that were trained without the period."""
+    """List the recorded payouts under the final contracts, and where there is one under those that were trained without
+    the period.
+    """
     panel, held = run.outcomes, run.held_out_cells
 
     def by_zone(weight: np.ndarray, payouts: np.ndarray) -> np.ndarray:
@@ -45,7 +47,9 @@ def simulated_payouts(run: StoredRun, seasons: int | None) -> pd.DataFrame:
 
 
 def simulated_seasons(run: StoredRun, count: int | None = None) -> tuple[Scenarios, Callable[[Scenarios], ZoneArray]]:
-    """By default those that its capital came from, or would have; and each zone's payouts in any of them."""
+    """Give the seasons: by default those that its capital came from, or would have; and each zone's payouts in any of
+    them.
+    """
     panel, pricing, predicted = run.outcomes.record, run.settings.problem.pricer, ZoneArray(run.predicted)
     count = count or pricing.scenario_count(panel) or pricing.usual_scenarios
     distributions, scenarios = simulation(panel, predicted, count=count)

@@ -99,7 +99,7 @@ def _as_the_run_names_them(policies: pd.DataFrame, others: pd.DataFrame, layout:
 
 
 def totals_of(rows: pd.DataFrame) -> pd.DataFrame:
-    """By period and status, and last of all rows."""
+    """Sum the money by period and status, and last of all rows."""
     sums = {
         "policies": ("policy", "size"),
         "sum_insured": ("sum_insured", "sum"),

@@ -154,7 +154,10 @@ def _of_run(run: StoredRun, settings: PoolSettings, notes: list[str]) -> Book:
 
 
 def _of_simulated_seasons(run: StoredRun, settings: PoolSettings, notes: list[str]) -> Book:
-    """Those that the run's capital came from, or would have. Each is repeated by its chance, to make equal years."""
+    """Make a book of simulated seasons: those that the run's capital came from, or would have.
+
+    Each is repeated by its chance, to make equal years.
+    """
     panel, (scenarios, payouts_in) = run.outcomes.record, simulated_seasons(run)
     seasons = np.searchsorted(np.cumsum(scenarios.chance), (np.arange(_SIMULATED_YEARS) + 0.5) / _SIMULATED_YEARS)
     drawn = scenarios.take(np.random.default_rng(settings.seed).permutation(seasons))

@@ -108,7 +108,9 @@ def layer_mean(distribution: Distribution, attachment: float, width: float) -> f
 
 
 def attachment_for(distribution: Distribution, width: float, share: float) -> float:
-    """Where a layer of this width is expected to pay `share` of the expected loss; 0 if none pays that much."""
+    """Find the attachment where a layer of this width is expected to pay `share` of the expected loss; 0 if none pays
+    that much.
+    """
     wanted = share * distribution.limited_mean(np.inf)
     if layer_mean(distribution, 0.0, width) <= wanted:
         return 0.0
@@ -124,7 +126,7 @@ class Copula(NamedTuple):
 
 
 def copula(ratios: np.ndarray, linked: np.ndarray | bool = True) -> Copula:
-    """From (series, years) ratios with NaN at the gaps. Pairs that are not `linked` are independent."""
+    """Fit a copula from (series, years) ratios with NaN at the gaps. Pairs that are not `linked` are independent."""
     ranks = pd.DataFrame(ratios.T).corr("spearman", min_periods=_FEWEST_COMMON_YEARS).fillna(0.0).to_numpy()
     wanted = 2 * np.sin(np.pi * ranks * linked / 6)  # the normals' correlation that gives this rank correlation
     np.fill_diagonal(wanted, 1.0)

@@ -181,7 +181,9 @@ def reinsurance_pools(data: Fitted, mixing: np.ndarray, pool: Pool) -> tuple[Mar
 
 @partial(jax.jit, static_argnums=(2, 3))
 def _claims(market: Market, key: jax.Array, pool: Pool, regions: int) -> tuple[jax.Array, ...]:
-    """For each year and path: the pool's claims, the two private layers' recoveries, and the first regions' claims."""
+    """Give, for each year and path, the pool's claims, the two private layers' recoveries, and the first regions'
+    claims.
+    """
 
     def recovery(ratios: jax.Array, liability: jax.Array) -> jax.Array:
         # The reinsurer's layer is on the loss ratio of all that it covers, and is set anew on each year's paths.

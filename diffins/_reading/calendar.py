@@ -54,7 +54,7 @@ def month_day_of(slot: int) -> str:
 
 
 def is_leap(year: Any) -> Any:
-    """For NumPy and JAX arrays alike."""
+    """Tell whether a year is a leap year, for NumPy and JAX arrays alike."""
     return (year % 4 == 0) & ((year % 100 != 0) | (year % 400 == 0))
 
 
@@ -83,7 +83,9 @@ class Calendar:
 
     @property
     def ends_in_second_year(self) -> bool:
-        """Of a crop year such as 2001/02, which is taken to run from July to June."""
+        """Tell whether the season ends in the second year of a crop year such as 2001/02, which is taken to run from
+        July to June.
+        """
         return self.crosses_new_year or bool(self.slots[len(self.slots) // 2] < slot_of("07-01"))
 
     @cached_property
@@ -104,7 +106,7 @@ class Calendar:
 
     @cached_property
     def first_slots(self) -> np.ndarray:
-        """Of each step."""
+        """Give the first slot of each step."""
         return self.slots[np.searchsorted(self.step_of_day, np.arange(self.steps))]
 
     @cached_property
@@ -113,7 +115,7 @@ class Calendar:
 
     @property
     def day_of_year(self) -> np.ndarray:
-        """Of each step's middle, for the height of the sun."""
+        """Give the day of the year of each step's middle, for the height of the sun."""
         return (self.first_slots + self.last_slots) / 2 + 1
 
     def locate(self, years: np.ndarray, slots: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -137,7 +139,7 @@ class Calendar:
         return month_day_of((self.last_slots if end else self.first_slots)[step])
 
     def days_before(self, month_day: str) -> int:
-        """From the season's start to what `month_day` has given."""
+        """Count the days from the season's start to what `month_day` has given."""
         return (slot_of(month_day) - self.slots[0]) % 366
 
     @property

@@ -44,13 +44,13 @@ class Layout:
         return replace(self, stations=None) if variable in self.by_zone else self
 
     def place_of(self, zone: str) -> str:
-        """Its id in the weather."""
+        """Give a zone's id in the weather."""
         season = (self.own_seasons or {}).get(zone)
         return season.place_of(zone) if season else zone
 
     @property
     def season_names(self) -> list[str]:
-        """Where a year has several."""
+        """Name the seasons, where a year has several."""
         return sorted({season.name for season in (self.own_seasons or {}).values()} - {""})
 
     def calendar_of(self, zone: str) -> Calendar:
@@ -87,7 +87,10 @@ class Layout:
         return own_days(bounds[:, None], years, self.calendar.steps)
 
     def stations_of(self, zone: str, variable: str) -> dict[str, float]:
-        """Those that its contract names for the variable, the nearest first. Without stations it is the zone itself."""
+        """Give the stations that a zone's contract names for the variable, the nearest first.
+
+        Without stations it is the zone itself.
+        """
         if self.stations is None or variable in self.by_zone:
             return {self.place_of(zone): 0.0}
         return {
@@ -109,7 +112,7 @@ class Layout:
 
     @property
     def weather_rows(self) -> tuple[int, ...]:
-        """Those of tmax, tmin and rain in a series. It needs all three."""
+        """Give the rows of tmax, tmin and rain in a series. It needs all three."""
         return tuple(self.variables.index(name or "") for name in (self.tmax, self.tmin, self.rain))
 
     def unit_of(self, variable: str) -> str:

@@ -14,7 +14,10 @@ _helpers: list[Any] = []
 
 @contextmanager
 def second_process() -> Iterator[None]:
-    """It starts now, so that it has imported Matplotlib when the figures come. It ends when this process does."""
+    """Start the process that draws.
+
+    It starts now, so that it has imported Matplotlib when the figures come. It ends when this process does.
+    """
     if (os.cpu_count() or 1) < 2:
         yield
         return

@@ -63,7 +63,7 @@ def net_loss(panel: Panel, cells: Cells, premium: np.ndarray, before: np.ndarray
 
 
 def period_means(weight: np.ndarray, exposure: np.ndarray, *cells: np.ndarray) -> list[np.ndarray]:
-    """By exposure, over the zones that are present. NaN where none is."""
+    """Give each period's mean by exposure, over the zones that are present. NaN where none is."""
     share = ratio(weight, weight.sum(axis=1, keepdims=True))
     share *= exposure[:, None, None]
     present = share.sum(axis=(0, 1))
@@ -155,7 +155,7 @@ _LONGEST_RETURN = 500
 
 
 def yields(panel: Panel, examples: np.ndarray) -> Figure:
-    """For the whole portfolio, and for one of the example zones."""
+    """Plot the yields and their trend for the whole portfolio, and for one of the example zones."""
     assert panel.yields is not None
     both = fetch((panel.yields, panel.trend_and_loss(np.ones(len(panel.periods), bool))[0]))
     series = {}

@@ -6,7 +6,10 @@ from .._model import AbstractObjective
 
 
 def verdicts(held: dict[str, Any] | None, objective: AbstractObjective) -> list[str]:
-    """By the run's objective and by expected utility. They can disagree, so neither is shown alone."""
+    """Give the verdicts by the run's objective and by expected utility.
+
+    They can disagree, so neither is shown alone.
+    """
     if not held:
         return ["No period was held out, so nothing shows that the cover helps in new periods."]
     fall, doubt = held["risk_reduction"], "" if held["verdict"] != "unclear" else ", which may be chance"

@@ -31,7 +31,7 @@ class ZoneArray(DeviceArray):
     def __init__(
         self, values: Any, blocks: ZoneSplit | None = None, place: Place | None = None, is_cells: bool = True
     ) -> None:
-        """From the host's array, or with a `place` from a program's result. Only cells are ever streamed."""
+        """Make one from the host's array, or with a `place` from a program's result. Only cells are ever streamed."""
         self.blocks, self.is_cells, self.dtype = blocks, is_cells, values.dtype
         self.shape = (blocks.zones, *values.shape[1:]) if blocks and place else values.shape
         self._host = None if place else values
@@ -100,7 +100,7 @@ class ZoneArray(DeviceArray):
 
 
 def padded_rows(values: np.ndarray, place: Place) -> np.ndarray:
-    """This host's rows. Padding has its flags off, and else repeats the last zone, so as to stay finite."""
+    """Give this host's rows. Padding has its flags off, and else repeats the last zone, so as to stay finite."""
     own, count = values[place.own_rows], place.own_rows.stop - place.own_rows.start
     memory = np.empty(count * values[0].size * values.itemsize + _ALIGNMENT, np.uint8)
     start = -memory.ctypes.data % _ALIGNMENT

@@ -64,7 +64,7 @@ streaming_for: ContextVar[tuple[ZoneSplit, Place] | None] = ContextVar("streamin
 
 
 def current_place() -> Place:
-    """Inside a program."""
+    """Give the place, inside a program."""
     place = traced_for.get()
     return place or streaming_for.get()[1]  # type: ignore[index]
 
@@ -88,7 +88,7 @@ def in_precision(tree: Any) -> Any:
 
 
 def on_each_device(function: Callable, by_zone: Any, *common: Any, out_specs: Any = _BY_ZONE) -> Any:
-    """Inside a program: `function` of each device's own zones, and of what is `common` to all."""
+    """Apply, inside a program, `function` of each device's own zones, and of what is `common` to all."""
     place = current_place()
     if len(place.devices) == 1:
         return function(by_zone, *common)
@@ -133,7 +133,10 @@ def sorted_out(results: Any) -> tuple[Any, Any, Any]:
 
 
 def _scanned(of_block: Callable, split: list, size: int) -> tuple[Any, Any, Any]:
-    """It slices the arrays as they are. Reshaping them into blocks would make XLA copy the whole panel."""
+    """Loop over the blocks.
+
+    It slices the arrays as they are. Reshaping them into blocks would make XLA copy the whole panel.
+    """
     zones, once = len(jax.tree.leaves(split)[0]), jax.jit(of_block)  # so that asking for the shapes traces it once
 
     def block_from(first: Any) -> list:

@@ -59,7 +59,7 @@ class Signature:
 
     @property
     def name(self) -> str:
-        """For profiles and logs: that of the function which a wrapper runs."""
+        """Give a name for profiles and logs: that of the function which a wrapper runs."""
         return [each for each in (self.function, *self.static[:2]) if callable(each)][-1].__name__
 
     def jitted(self) -> Any:
@@ -120,7 +120,7 @@ class Call:
 
 
 def narrowed(leaf: Any) -> Any:
-    """In the precision of the program that is being traced."""
+    """Give the leaf in the precision of the program that is being traced."""
     if isinstance(leaf, jax.Array) and leaf.dtype != (fitting := jax.dtypes.canonicalize_dtype(leaf.dtype)):
         return jax.lax.convert_element_type(leaf, fitting)
     return leaf

@@ -53,7 +53,7 @@ def _gpus_under_slurm() -> list[int] | None:
 
 
 def devices(compute: Compute) -> tuple[Any, ...]:
-    """Under `auto`, those of the kind that JAX puts new arrays on, which a job sets."""
+    """List the devices: under `auto`, those of the kind that JAX puts new arrays on, which a job sets."""
     default = jax.default_device.value
     try:
         found = jax.devices(getattr(default, "client", default) if compute.device == "auto" else compute.device)
@@ -117,7 +117,7 @@ def has_cpu() -> bool:
 
 
 def memory_of(device: Any) -> float:
-    """In bytes. It is infinite where the device does not tell."""
+    """Give the device's memory in bytes. It is infinite where the device does not tell."""
     return (device.memory_stats() or {}).get("bytes_limit", float("inf"))
 
 

@@ -54,7 +54,7 @@ class _Channel:
             raise DiffinsError(_LOST) from None
 
     def wait_for(self, key: str) -> bytes:
-        """For as long as it takes, since a host may be slow to read its table."""
+        """Wait for a key's value for as long as it takes, since a host may be slow to read its table."""
         while (content := self.get(key)) is None:
             if failure := self.failure():
                 raise failure
@@ -80,7 +80,10 @@ class _Channel:
                     self.leave(failure)
 
     def leave(self, error: BaseException) -> NoReturn:
-        """Without JAX's closing barrier, which would wait for hosts that are gone. The coordinator goes last."""
+        """End the process without JAX's closing barrier, which would wait for hosts that are gone.
+
+        The coordinator goes last.
+        """
         sys.stdout.flush()
         sys.stderr.flush()
         with suppress(DiffinsError, jax.errors.JaxRuntimeError):
@@ -183,7 +186,7 @@ def _leave(channel: _Channel, error: BaseException) -> None:
 
 
 def tell_of_a_stop() -> None:
-    """For a host that is about to exit on a signal."""
+    """Tell the others, for a host that is about to exit on a signal."""
     for hosts in _at_work:
         hosts.channel.fail(DiffinsError("It was stopped. To continue, start all machines again with resume=true."))
         time.sleep(2 * _POLL_MS / 1000)  # the coordinator's store ends with its process

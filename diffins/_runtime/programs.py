@@ -40,7 +40,7 @@ def program(function: Callable, exact: bool = False, repeats: int = 1) -> Callab
 
 
 def exact_program(function: Callable) -> Callable[..., Any]:
-    """For figures that are written. It is in float64, if need be on the host's CPU."""
+    """Compile a program for figures that are written. It is in float64, if need be on the host's CPU."""
     return program(function, exact=True)
 
 
@@ -70,7 +70,10 @@ def exactly_over_zones(visit: Callable) -> Callable[..., Any]:
 
 
 def compiled_whole(function: Callable) -> Callable[..., Any]:
-    """For a part of a program that reads no cells. It is then one launch even where the program is streamed."""
+    """Compile a function whole, for a part of a program that reads no cells.
+
+    It is then one launch even where the program is streamed.
+    """
 
     @wraps(function)
     def run(*arguments: Any) -> Any:
@@ -94,7 +97,7 @@ def as_one_program(zones: int) -> Iterator[None]:
 
 
 def last_of(trial: Callable[[Any], tuple[Any, Any]], search: Any) -> Any:
-    """Inside a program: `search, result = trial(search)` until `search.is_done`. The trial is compiled once."""
+    """Repeat, inside a program, `search, result = trial(search)` until `search.is_done`. The trial is compiled once."""
     once: Any = jax.jit(trial) if traced_for.get() else trial
     blank = jax.tree.map(jnp.zeros_like, once.eval_shape(search)[1]) if traced_for.get() else None
     return jax.lax.while_loop(lambda state: ~state[0].is_done, lambda state: once(state[0]), (search, blank))[1]

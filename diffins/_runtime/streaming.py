@@ -28,7 +28,10 @@ from .compiler import Call
 
 
 def run_streamed(function: Callable, blocks: ZoneSplit, place: Place, by_zone: list, common: dict, visit: Any) -> Any:
-    """Under `compute.stream` the host drives a program's loops, as each pass in them needs the cells sent again."""
+    """Run a program whose cells are streamed.
+
+    Under `compute.stream` the host drives a program's loops, as each pass in them needs the cells sent again.
+    """
     token, own_device = streaming_for.set((blocks, place)), next(iter(place.sharding(False).addressable_devices))
     try:
         with (
@@ -100,7 +103,9 @@ def streamed_pass(
 
 
 def sent_rows(cells: ZoneArray, rows: jax.Array) -> jax.Array:
-    """Inside a streamed program: of each device's own zones, those that its row of `rows` names."""
+    """Send rows to the devices inside a streamed program: of each device's own zones, those that its row of `rows`
+    names.
+    """
     place = current_place()
     each = place.zones // len(place.devices)
     own = np.asarray(rows)[place.own_rows.start // each : place.own_rows.stop // each]

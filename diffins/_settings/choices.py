@@ -63,7 +63,7 @@ class PredictorSettings(Choice, Extensible):
 
 
 def name_of_source(source: Any) -> str | None:
-    """Of a path, or of a run or whatever a job has opened there."""
+    """Give the name of a path, or of a run or whatever a job has opened there."""
     folder = getattr(source, "folder", source)
     return None if source is None else "a run that was not saved" if folder is None else str(folder)
 

@@ -30,7 +30,7 @@ class Group(pydantic.BaseModel):
             raise InputError(_explain(type(self), error.errors()[0])) from None
 
     def values(self) -> dict[str, Any]:
-        """Under the keys that the constructor takes."""
+        """Give the values under the keys that the constructor takes."""
         own = {field.alias or name: getattr(self, name) for name, field in type(self).model_fields.items()}
         return own | (self.model_extra or {})
 

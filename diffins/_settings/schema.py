@@ -77,7 +77,9 @@ class Compute(Section):
 
 
 def _by_column(value: Any) -> Any:
-    """From a mapping, or from its text on the command line, as in `{Element:Yield, Item:[Maize,"Rice, paddy"]}`."""
+    """Read values by column from a mapping, or from its text on the command line, as in `{Element:Yield,
+    Item:[Maize,"Rice, paddy"]}`.
+    """
     if isinstance(value, str):
         text = r"""\s*(?:"[^"]*"|'[^']*'|[^,:\[\]{}]*)\s*"""
         pair = rf"({text}):(\s*\[{text}(?:,{text})*\]\s*|{text})"
@@ -282,7 +284,7 @@ class Schema(Group):
 
     @property
     def needs_outcomes(self) -> bool:
-        """Only the chosen classes can tell that they need none."""
+        """Tell whether the job needs outcomes. Only the chosen classes can tell that they need none."""
         return True
 
     @property

@@ -102,7 +102,10 @@ def has_outdated_capital(version: int, metrics: dict[str, Any]) -> bool:
 
 
 def with_stored_charge(settings: Settings, metrics: dict[str, Any]) -> Settings:
-    """For recomputing its premiums. Its simulated seasons cannot be drawn again, so their charge is taken as stored."""
+    """Give the run's settings for recomputing its premiums.
+
+    Its simulated seasons cannot be drawn again, so their charge is taken as stored.
+    """
     pricing, figures = settings.problem.pricing, metrics["train"]
     charge = pricing.exact_charge(figures["capital_rate"], figures.get("reinsurance_recovery", 0.0))
     return _AtStoredCharge(**settings.values(), charge=charge) if pricing.charges_capital else settings

@@ -64,7 +64,7 @@ def manifest_for(kind: str, sums: Mapping[str, str], **facts: Any) -> bytes:
 
 
 def write_whole(path: Path, content: Content) -> None:
-    """After a crash or a full disk, `path` holds either its old content or all of the new."""
+    """Write a file. After a crash or a full disk, `path` holds either its old content or all of the new."""
     draft = path.with_name(f".{path.name}.{os.getpid()}.tmp")
     try:
         with draft.open("wb") as file:

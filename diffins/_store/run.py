@@ -33,7 +33,7 @@ class Cells(NamedTuple):
 
 
 def held_out_cells(panel: Panel, rows: pd.DataFrame) -> Cells | None:
-    """From the rows of held_out.csv."""
+    """Rebuild the cells from the rows of held_out.csv."""
     if rows.empty:
         return None
     zone, slot = np.nonzero(panel.tally.has_rows)
@@ -180,7 +180,7 @@ class StoredRun:
 
     @property
     def training_cells(self) -> Cells:
-        """From stored predictions, so that a run of a user's own predictor needs no code for it."""
+        """Give the cells from stored predictions, so that a run of a user's own predictor needs no code for it."""
         predicted = self.predicted
         return Cells(
             self.as_trained.weight[..., : predicted.shape[-1]],

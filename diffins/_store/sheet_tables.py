@@ -32,7 +32,9 @@ class PastSeasons:
 
 
 def odd_covers(sheet: Sheet, past: PastSeasons) -> list[str]:
-    """Those that are likely to hold a slip, such as a strike in other units or a limit for another sum insured."""
+    """Name the covers that are likely to hold a slip, such as a strike in other units or a limit for another sum
+    insured.
+    """
     most, pays = np.minimum(sheet.terms.limit, sheet.cap[:, None]), past.paid > 0
     faults = {
         "never pays in the seasons on record": ~pays.any(axis=1),

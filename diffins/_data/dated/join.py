@@ -136,7 +136,10 @@ def _with_zones_of_the_weather(
 
 
 def _doubts(records: Records, zones: list[str], coordinates: np.ndarray | None) -> list[str]:
-    """They are only named. The climate that judges them includes held-out years, which must not change training."""
+    """List the doubtful readings.
+
+    They are only named. The climate that judges them includes held-out years, which must not change training.
+    """
     in_use = [nearest_zones(records.layout.for_variable(name), zones) for name in records.layout.measured]
     found = doubtful_readings(records, lambda variable: records.values[variable], zones, coordinates)
     if not (found := [reading for reading in found if records.places[reading.place] in in_use[reading.variable]]):

@@ -158,7 +158,10 @@ class Seasons:
         return self._worked_out[0].host[self._positions(rows, years)]
 
     def panel_series(self, zones: list[str], years: np.ndarray, has_row: np.ndarray) -> ZoneArray:
-        """For a panel of those zones and periods. `has_row` is of its padded shape, and the series is 0 elsewhere."""
+        """Lay out the series for a panel of those zones and periods.
+
+        `has_row` is of its padded shape, and the series is 0 elsewhere.
+        """
         own = self
         if zones != self.zones:  # they lie on other devices now
             position = {name: number for number, name in enumerate(self.zones)}

@@ -112,7 +112,7 @@ def zone_seasons(
     derivation: Derivation,
     dtype: np.dtype,
 ) -> tuple[ByCell, Array, Int[Array, "zones variables seasons"], Array]:
-    """From each zone's `own` readings, or else from those of its `nearest` stations.
+    """Work out a block's seasons, from each zone's `own` readings, or else from those of its `nearest` stations.
 
     With `bounds`, the readings are of whole years, and each zone's seasons are cut from them at its `starts`.
     A gap takes its `stated` value where that is not NaN, and then does not count as one.

@@ -57,7 +57,7 @@ class Form:
         return self.exact(series[..., None], threshold, 0, 0, 1)
 
     def in_words(self, series: str, direction: str, level: str, dates: str) -> str:
-        """From such as "the day's rain", "above", "30 mm" and "from 1 July to 15 August"."""
+        """Describe the cover, from such as "the day's rain", "above", "30 mm" and "from 1 July to 15 August"."""
         raise NotImplementedError
 
     def formula(self, cells: SheetCells) -> str:

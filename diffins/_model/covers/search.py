@@ -35,7 +35,7 @@ class TrainingSet:
 
     @classmethod
     def of(cls, panel: Panel) -> "TrainingSet":
-        """As many zones in every fold, so that all share a compilation."""
+        """Sample as many zones in every fold, so that all share a compilation."""
         rank = shuffled_rank(panel, 0) + len(panel.zones) * ~panel.known
         zones = max(cls.cells // (panel.site.shape[1] * len(panel.periods)), 1)
         zones = padded_size(zones) if zones > 8 else zones  # padding would cost as much as these
@@ -49,7 +49,10 @@ class TrainingSet:
 
 
 def weight_and_target(panel: DevicePanel) -> tuple[Float[Array, "rows periods"], Float[Array, "rows periods"]]:
-    """With a row for each unit. The weights sum to 1, and the target is the standardised loss."""
+    """Give the regression's weights and target, with a row for each unit.
+
+    The weights sum to 1, and the target is the standardised loss.
+    """
     cells = panel.cells
     departure = cells.loss - unit_mean(panel, unit_sums(panel, cells.loss))[..., None]
     spread = jnp.sqrt(unit_mean(panel, unit_sums(panel, departure**2)))
@@ -190,7 +193,7 @@ def _search(panel: DevicePanel, weather: WeatherBlock, *, grid: _Grid, train: Ar
 def _of_peril(
     weather: WeatherBlock, weight: Float[Array, "rows periods"], grid: _Grid, peril: tuple[PerilKinds, Array]
 ) -> tuple:
-    """Its candidates' values, thresholds and spreads, and whether each can be used."""
+    """Search one peril, and give its candidates' values, thresholds and spreads, and whether each can be used."""
     (kind, levels), steps = peril, jnp.arange(len(grid.days))[:, None]
     harm, is_seen = per_day(weather, kind).reshape(*weight.shape, -1), weight > 0
     windows = ((steps >= grid.first) & (steps <= grid.last)) * grid.days[:, None]
@@ -235,7 +238,8 @@ def _of_peril(
 def _paths(
     values: _Values, is_usable: Array, weights: Array, target: Array, grid: _Grid, most: int
 ) -> tuple[Array, Array, Array]:
-    """For 1, 2, … covers and each fit: the covers, their slopes, and how many were found.
+    """Choose covers one at a time, and give, for 1, 2, … covers and each fit: the covers, their slopes, and how many
+    were found.
 
     After each is added, every earlier one may be swapped.
     """
@@ -257,7 +261,9 @@ def _paths(
     def next_best(
         chosen: Array, used: Array, cross: Array, solver: Array, sizes: Array, relation: Array
     ) -> tuple[Array, Array]:
-        """By `(x · residual)² / ‖x less its projection on the chosen‖²`, among those that raise the loss."""
+        """Choose the next cover by `(x · residual)² / ‖x less its projection on the chosen‖²`, among those that raise
+        the loss.
+        """
         left, novelty = (
             relation - (solver @ relation[chosen]) @ cross,
             sizes - jnp.sum(cross * (solver @ cross), axis=0),

@@ -94,7 +94,10 @@ def _daily_sums(
 def smooth_values(
     terms: Terms, tables: Float[Array, "covers periods entries"], context: Context, width: Scalar
 ) -> Float[Array, "covers periods"]:
-    """For one site. Both forms are computed, so that no choice of perils recompiles."""
+    """Give the covers' smoothed values for one site.
+
+    Both forms are computed, so that no choice of perils recompiles.
+    """
     share, over_window, knots = context["share"], context["over_window"][:, None] > 0, np.array(CoverTables.knots)
     windows = covers.smooth_window(
         len(share), *terms.windows(context["place"], len(share)), softness=width * len(share) / 6
@@ -184,7 +187,7 @@ class CoverDraft:
         return replace(self, terms=terms, weights=weights, context=self.context | {"scale": scales})
 
     def as_index(self, panel: Panel) -> Index:
-        """For training with the contracts."""
+        """Make an index of the draft, for training with the contracts."""
         context = self.context | {"offset": np.zeros(len(panel.sites))}
         module = SmoothCovers(self.terms, self.weights)
         index = replace(standardised(panel, Preprocessing()), transform=self.tables, module=module, context=context)
@@ -192,8 +195,10 @@ class CoverDraft:
         return replace(index, context=context | {"offset": offset})
 
     def written(self, panel: Panel) -> list[Cover]:
-        """For the panel's sites, with whole steps and round thresholds. The weightiest is first, and a cover whose
-        weight is gone is dropped."""
+        """Write the covers for the panel's sites, with whole steps and round thresholds.
+
+        The weightiest is first, and a cover whose weight is gone is dropped.
+        """
         days, kept = self.days, []
         centres = _centres(panel, self.chosen + self.chosen[:1] * (len(self.weights) - len(self.chosen)))
         first, last = (np.round(edge).astype(int) for edge in self.terms.windows(self.context["place"], len(days)))
@@ -266,5 +271,5 @@ def _least_squares(
 def _whitened(
     values: Float[Array, "columns rows periods"], weight: Float[Array, "rows periods"]
 ) -> Float[Array, "columns cells"]:
-    """As the columns of a weighted regression within rows."""
+    """Weigh the values as the columns of a weighted regression within rows."""
     return (centred(values, weight) * weight**0.5).reshape(len(values), -1)

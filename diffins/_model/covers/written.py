@@ -52,7 +52,7 @@ class PerilKinds(NamedTuple):
         return cls(*numbers.T, *flags.T)
 
     def by_form(self, value: Callable[[Form], Float[Array, "*cells"]]) -> Float[Array, "*cells"]:
-        """For one cover, in compiled code: what `value` gives for its form."""
+        """Give, for one cover, in compiled code: what `value` gives for its form."""
         return jax.lax.switch(self.form, [partial(value, form) for form in FORMS.values()])
 
 

@@ -130,11 +130,11 @@ class Transform(eqx.Module):
         raise NotImplementedError
 
     def __call__(self, weather: WeatherBlock) -> Float[Array, "zones units periods inputs"]:
-        """Inside a pass, where each table by site has become one by zone and unit."""
+        """Give the inputs inside a pass, where each table by site has become one by zone and unit."""
         raise NotImplementedError
 
     def inputs(self, weather: Weather) -> ZoneArray:
-        """Of all cells, in float32 for training."""
+        """Give the inputs of all cells, in float32 for training."""
         tables, rest = site_arrays(self)
         return cell_inputs(weather, at_sites(tables, weather.site), rest=rest)
 
@@ -164,7 +164,9 @@ class Index(eqx.Module):
         return over_zones(_predicted, exact)(*by_zone, rest=rest)
 
     def arguments(self, weather: Weather) -> tuple[Weather, "Index", "Index"]:
-        """For a program: the weather with any covers' values, the tables for its units, and the rest of the index."""
+        """Split the index for a program: the weather with any covers' values, the tables for its units, and the rest of
+        the index.
+        """
         if isinstance(weather, WeatherBlock):
             return weather, *site_arrays(self)
         if self.covers:
@@ -173,7 +175,7 @@ class Index(eqx.Module):
         return weather, at_sites(tables, weather.site), rest
 
     def of_block(self, weather: WeatherBlock) -> PerCell:
-        """Inside a pass, where each table by site has become one by zone and unit."""
+        """Predict the losses inside a pass, where each table by site has become one by zone and unit."""
         return self.of_inputs(self.transform(weather), weather)
 
     def of_inputs(self, inputs: Float[Array, "zones units periods inputs"], weather: WeatherBlock) -> PerCell:
@@ -185,7 +187,7 @@ class Index(eqx.Module):
         return replace(self, level=0 * self.level, gain=np.ones(len(self.gain))).predict(weather, exact=False)
 
     def blank_observation(self, weather: Weather) -> Observation:
-        """Of the last site, to try the module out on."""
+        """Make up an observation of the last site, to try the module out on."""
         coordinates, context = jax.tree.map(lambda table: table[-1], (self.coordinates, self.context))
         steps = 0 if weather.series is None else weather.series.shape[-1]
         dated = (np.ones((self.measured, steps)), np.ones(steps)) if self.measured else ()

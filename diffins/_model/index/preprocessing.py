@@ -23,7 +23,7 @@ class Preprocessing(eqx.Module):
 
 
 def site_mean(panel: Panel, sums: np.ndarray) -> np.ndarray:
-    """From each unit's weighted sums, of shape (zones, units, ...), to the means at each site."""
+    """Go from each unit's weighted sums, of shape (zones, units, ...), to the means at each site."""
     return ratio(panel.by_site(sums).T, panel.by_site(panel.tally.unit_chance).T).T
 
 
@@ -184,7 +184,7 @@ def _bend_sums(
 
 
 def series_normals(panel: Panel, variables: int) -> Context:
-    """By site, what `Observation.standardised_series` needs."""
+    """Work out, by site, what `Observation.standardised_series` needs."""
     return panel.on_sites(_series_normals(panel, panel.weather, variables=variables))
 
 

@@ -188,7 +188,9 @@ def _shared_fit(
 def _site_fit(
     panel: DevicePanel, rows: Regressors, shared: Array, parts: FoldPeriods, penalties: Array, none: Array
 ) -> tuple[Float[Array, "zones units fits anomalies"], Int[Array, ""]]:
-    """From no weights of a site's own to ever freer ones, for as long as the inner folds' error falls.
+    """Fit each site's own weights.
+
+    It goes from no weights of a site's own to ever freer ones, for as long as the inner folds' error falls.
 
     Returns the weights, and how many of the penalties did so.
     """
@@ -214,7 +216,9 @@ def _centred(block: PanelBlock, inputs: Float[Array, "zones units periods inputs
 
 
 def _flat(block: PanelBlock, rows: Regressors) -> tuple[Float[Array, "rows ..."], ...]:
-    """With one row for each unit: the inputs and then the target, the weights, the terms and the memberships."""
+    """Flatten the arrays, with one row for each unit: the inputs and then the target, the weights, the terms and the
+    memberships.
+    """
     target = ratio(block.loss - rows.level[..., None], rows.gain[..., None]).astype(jnp.float32)
     columns, weight = jnp.concatenate([rows.inputs, target[..., None]], axis=-1), block.fitting_weight
     arrays = (columns, weight.astype(jnp.float32), rows.terms, rows.membership)

@@ -57,7 +57,7 @@ def zone_regressions(panel: Panel) -> Index:
 def _covariances(
     block: PanelBlock, weather: WeatherBlock, centre: Float[Array, "zones units seasons features"]
 ) -> tuple[Float[Array, "zones units ..."], ...]:
-    """Of each zone's features with one another, and with its loss."""
+    """Give the covariances of each zone's features with one another, and with its loss."""
     anomalies = weather.features - weather.look_up(centre[:, None])
     weighted, target = anomalies * block.weight[..., None], block.loss - block.mean(block.loss)[:, None, None]
     return jnp.einsum("zuta,zutb->zab", weighted, anomalies), jnp.einsum("zuta,zut->za", weighted, target)

@@ -129,7 +129,7 @@ class EVaR(AbstractObjective):
         return smooth_evar(net_losses, self.tail, weights, smoothing=smoothing)
 
     def exact(self, net_losses: PerSample, weights: PerSample) -> PerZone:
-        """At a tail of 1 it is the mean, which no finite temperature reaches."""
+        """Give each zone's exact EVaR. At a tail of 1 it is the mean, which no finite temperature reaches."""
         return jnp.where(self.tail < 1, super().exact(net_losses, weights), jnp.vecdot(net_losses, weights))
 
     def in_training(self, losses: NetLosses, auxiliary: PerZone, width: Scalar) -> PerZone:

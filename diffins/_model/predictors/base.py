@@ -42,7 +42,7 @@ class EarlierRun:
         return [name for name in sites if name not in self.sites]
 
     def index_for(self, panel: Panel) -> Index:
-        """With its tables in the order of the panel's sites. A new site takes the row of the nearest."""
+        """Give the index with its tables in the order of the panel's sites. A new site takes the row of the nearest."""
         rows = np.array([self.sites.get(name, -1) for name in panel.sites])
         if (is_new := rows < 0).any():
             if panel.coordinates is None or self.index.coordinates is None:
@@ -91,7 +91,7 @@ class FirstFit:
 
     @classmethod
     def of(cls, indexes: Sequence[Index], folds: list[Fold], chosen: dict[str, Any]) -> "FirstFit":
-        """From one index for each fold, followed by that of all periods."""
+        """Make the fit from one index for each fold, followed by that of all periods."""
         return cls(indexes[-1], list(zip(folds, indexes[:-1], strict=True)), chosen)
 
     def unseen_and_fitted(self, panel: Panel) -> tuple[ZoneArray, ZoneArray]:
@@ -162,7 +162,7 @@ class AbstractPredictor(Preprocessing):
         raise NotImplementedError
 
     def start_with(self, least_squares: LeastSquares, panel: Panel, folds: list[Fold], seed: int) -> FirstFit:
-        """For a start that has networks to train."""
+        """Give `start`, for a start that has networks to train."""
         return self.start(panel, folds, seed)
 
     def fit(self, panel: Panel, seed: int, least_squares: LeastSquares | None = None) -> FirstFit:
@@ -194,7 +194,7 @@ class AbstractPredictor(Preprocessing):
         return self.trainable and self.scaling == "anomaly" and has_other_periods
 
     def at_mean_loss(self, panel: Panel, index: Index) -> Index:
-        """With the level at which the predictions average the losses, in the periods that have both."""
+        """Give the index with the level at which the predictions average the losses, in the periods that have both."""
         if not self.has_longer_normal(panel):
             return index
         loss, predicted = (unit_sums(panel, x) for x in (panel.loss, index.predict(panel.weather)))

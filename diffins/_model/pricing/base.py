@@ -81,14 +81,16 @@ class AbstractPricing(TracedNumbers):
         return portfolio.max(where=chance > 0, initial=0.0) * jnp.array([[1.0], [0.0]])
 
     def for_tracing(self) -> Self:
-        """Without what a program is told in other ways, so that settings which differ only in that share one."""
+        """Give the rule without what a program is told in other ways, so that settings which differ only in that share
+        one.
+        """
         return replace(self, max_premium=None, budget=None, scenarios=0, cross_fit=False)
 
     def for_training(self) -> Self:
         return self.for_tracing()
 
     def own_premium(self, block: PanelBlock, payouts: PerCell, with_uncertainty: bool) -> PerZone:
-        """Inside a pass: the exact premium, but for the zone's part of the portfolio's charge."""
+        """Give, inside a pass, the exact premium, but for the zone's part of the portfolio's charge."""
         expected = block.mean(payouts)
         premium = self.zone_premium(expected, payouts, block.mean)
         if not with_uncertainty:
@@ -100,7 +102,9 @@ class AbstractPricing(TracedNumbers):
     def portfolio_cost(
         self, portfolio: Array, chance: Array, bought: Array | None, mean: Scalar | None = None
     ) -> PortfolioCost:
-        """In JAX, from each period's payout rate. Unless a layer was `bought` beforehand, the cheapest is.
+        """Give the capital and the recovery, in JAX, from each period's payout rate.
+
+        Unless a layer was `bought` beforehand, the cheapest is.
 
         For simulated seasons, `mean` is the mean payout that the premium pays for. The two then add up to the tail.
         """
@@ -116,11 +120,14 @@ class AbstractPricing(TracedNumbers):
 
     @property
     def arguments(self) -> dict[str, Any]:
-        """For a program that prices."""
+        """Give the keyword arguments for a program that prices."""
         return {"pricing": self.for_tracing(), "with_uncertainty": bool(self.uncertainty_loading > 0)}
 
     def scenario_count(self, panel: Panel) -> int:
-        """Under `auto`, seasons are simulated where capital is charged for and would else rest on one period."""
+        """Give the number of simulated seasons.
+
+        Under `auto`, seasons are simulated where capital is charged for and would else rest on one period.
+        """
         if self.scenarios != "auto":
             return self.scenarios
         return self.usual_scenarios if self.charges_capital and self.capital_rests_on_one_period(panel) else 0
@@ -130,7 +137,7 @@ class AbstractPricing(TracedNumbers):
         return bool(self.capital_tail <= chance[chance > 0].min() * (1 + 1e-9))
 
     def excess(self, panel: Panel, premium: np.ndarray) -> float:
-        """By how much, as a rate, the premiums break the tighter limit. It is 0 or less where both hold."""
+        """Tell by how much, as a rate, the premiums break the tighter limit. It is 0 or less where both hold."""
         each = -1.0 if self.max_premium is None else premium.max() - self.max_premium
         total = -1.0 if self.budget is None else panel.weighted(premium) - self.budget / panel.total_exposure
         return float(max(each, total))

@@ -49,7 +49,10 @@ class Capital(AbstractPricing):
         return self.brokerage is not None
 
     def cheapest_layer(self, portfolio: Array, chance: Array) -> Array:
-        """It ends at the largest payout seen: above that, these periods give no price."""
+        """Give the layer that costs least.
+
+        It ends at the largest payout seen: above that, these periods give no price.
+        """
         none = super().cheapest_layer(portfolio, chance)
         if self.brokerage is None:
             return none

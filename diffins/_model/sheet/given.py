@@ -97,7 +97,10 @@ class GivenSheet:
         )
 
     def on(self, panel: Panel, most: float) -> Sheet:
-        """For the panel's sites and weather. Nothing may pay more than `most` for each unit insured."""
+        """Resolve the sheet for the panel's sites and weather.
+
+        Nothing may pay more than `most` for each unit insured.
+        """
         assert panel.layout is not None
         table, layout = _Table(self, self._rows_for(panel), panel.sites), panel.layout
         kept = [self._cover(cover, layout) for cover in self.covers]

@@ -42,15 +42,15 @@ class Measure:
         return "days" if self.counts_days else of_variable
 
     def in_words(self, series: str, condition: str, threshold: float) -> str:
-        """From such as "the day's rain" and "above 30 mm"."""
+        """Describe the measure, from such as "the day's rain" and "above 30 mm"."""
         raise NotImplementedError
 
     def formula(self, cells: SheetCells, running: str) -> str:
-        """In a spreadsheet. `running` is the range of any `running_formula`."""
+        """Give the measure's formula in a spreadsheet. `running` is the range of any `running_formula`."""
         return f"MAX({running})"
 
     def running_formula(self, cells: SheetCells, today: SheetCells, before: str) -> str | None:
-        """For a measure that needs a column of its own: one day's cell, from the one `before` it."""
+        """Give, for a measure that needs a column of its own, one day's cell, from the one `before` it."""
         return None
 
 

@@ -39,7 +39,7 @@ class SheetCover(eqx.Module):
         return MEASURES[self.measure]
 
     def unit(self, layout: Layout) -> str:
-        """Of its strike and exit."""
+        """Give the unit of its strike and exit."""
         variable = layout.variables[self.variable]
         return (
             "mm" if variable == layout.rain and not self.kind.counts_days else self.kind.unit(layout.unit_of(variable))
@@ -110,7 +110,7 @@ class Sheet(eqx.Module):
         return replace(self, terms=replace(self.terms, **changes))
 
     def only(self, flags: np.ndarray) -> "Sheet":
-        """With the flagged covers."""
+        """Give the sheet with the flagged covers."""
         kept = [cover for cover, is_kept in zip(self.kept, flags, strict=True) if is_kept]
         return replace(self, kept=kept, terms=jax.tree.map(lambda terms: terms[:, flags], self.terms))
 
@@ -179,7 +179,7 @@ class SheetKinds(eqx.Module):
         return cls(measure, variable, side, sign, 4 if measure.max() < 4 else len(MEASURES))
 
     def window(self, weather: WeatherBlock, first: PerUnit, last: PerUnit, threshold: PerUnit) -> Window:
-        """For one cover, inside a pass."""
+        """Give the window for one cover, inside a pass."""
         series = weather.variable(self.variable).astype(float)
         inside = covers.smooth_window(series.shape[-1], first, last, softness=0)[:, :, None]
         return Window(series, inside, weather.days, threshold[..., None, None], self.side)

@@ -83,7 +83,7 @@ class SmoothSheet(PredictorModule):
         return jnp.clip(self.moves.window, _KNOTS[0], _KNOTS[-1])
 
     def terms_at(self, context: Context) -> SheetTerms:
-        """For one site. A pinned term has no freedom, and the others keep clear of it."""
+        """Give the terms for one site. A pinned term has no freedom, and the others keep clear of it."""
         moves, sign = self.moves, context["sign"]
         first, last, threshold = (context[x] + context[f"{x}_unit"] * self._window[n] for n, x in enumerate(_WINDOW))
         first, last = jnp.maximum(first, 0), jnp.minimum(last, context["last_step"])
@@ -115,7 +115,7 @@ class SheetDraft:
     state: dict[str, np.ndarray] = field(default_factory=dict)  # where the training loop stopped
 
     def index(self, panel: Panel, moves_windows: bool) -> Index:
-        """Without `moves_windows`, the panel's features must be the sheet's `harms`."""
+        """Make an index of the sheet. Without `moves_windows`, the panel's features must be the sheet's `harms`."""
         assert panel.layout is not None
         sheet, sites, free = self.sheet, len(self.sheet.cap), self._freedom(moves_windows)
         step = SmoothSheet.window_unit * (sheet.terms.last - sheet.terms.first + 1)
@@ -160,7 +160,7 @@ class SheetDraft:
         return any(free[f"free_{term}"].any() for term in _WINDOW)
 
     def moved(self, index: Index) -> "SheetDraft":
-        """With the terms that a trained `index` has reached. A pinned one keeps every digit."""
+        """Give the draft with the terms that a trained `index` has reached. A pinned one keeps every digit."""
         sheet, found = self.sheet, vars(jax.vmap(index.module.terms_at)(index.context))
         found = {term: np.asarray(values, float)[:, : len(sheet.kept)] for term, values in found.items()}
         is_free = self._freedom(isinstance(index.transform, NearbyHarms))
@@ -169,7 +169,7 @@ class SheetDraft:
         return replace(self, sheet=sheet.with_terms(**terms))
 
     def only(self, flags: np.ndarray) -> "SheetDraft":
-        """With the flagged covers."""
+        """Give the draft with the flagged covers."""
         by_cover = ("spread", "worst", "worst_day", "daily_spread", "most_rate")
         kept: dict = {name: x[..., flags] for name in by_cover if np.ndim(x := getattr(self, name))}
         return replace(self, sheet=self.sheet.only(flags), **kept)

@@ -107,7 +107,7 @@ def loss_sizes(panel: Panel, draft: SheetDraft) -> np.ndarray:
 
 @exactly_over_zones
 def _scales(block: PanelBlock, harms: Array, weather: WeatherBlock, terms: SheetTerms, *, kinds: SheetKinds) -> tuple:
-    """In each zone, each cover's spread, its worst value and its worst day; and its variable's variance by day."""
+    """Give each cover's spread, worst value and worst day in each zone, and its variable's variance by day."""
 
     def by_day(cover: tuple[SheetKinds, SheetTerms]) -> tuple[Array, Array]:
         window = cover[0].window(weather, cover[1].first, cover[1].last, cover[1].threshold)

@@ -62,7 +62,10 @@ def zone_of(place: str, name: str) -> str:
 def read_crop_calendar(
     rows: Rows | None, of_sheet: dict[str, OwnSeason], data: Data, notes: list[str]
 ) -> CropCalendar | None:
-    """None where all zones share one season. A sheet's seasons are among its terms, so they come first."""
+    """Read each zone's seasons, or give None where all zones share one season.
+
+    A sheet's seasons are among its terms, so they come first.
+    """
     source, seasons = "the sheet", {}
     if data.named_seasons:
         source = "data.season"
@@ -119,7 +122,7 @@ def _from_columns(rows: Rows | None, data: Data, notes: list[str]) -> tuple[str,
 
 
 def _season_names(table: Table, rows: Rows | None, data: Data) -> np.ndarray:
-    """For each row, or "" where a year has one season."""
+    """Name the season for each row, or "" where a year has one season."""
     has_periods = rows is not None and bool(rows.period.names)
     if rows is not None and has_periods and (table is rows.origin or not any(rows.seasons)):
         periods = rows.period.codes if table is rows.origin else np.zeros(len(table.row_numbers), int)
@@ -139,7 +142,7 @@ def _day_in(text: str) -> float | None:
 
 
 def _slots(table: Table, header: str, is_end: bool) -> np.ndarray:
-    """From dates, months, or days of a year that has no leap day. A gap is −1."""
+    """Give each row's slot, from dates, months, or days of a year that has no leap day. A gap is −1."""
 
     def slot(text: str) -> int | None:
         if text.casefold() in MISSING:
@@ -176,7 +179,7 @@ def _credible(source: str, seasons: dict[tuple[str, str], OwnSeason], notes: lis
 
 
 def by_own_season(rows: Rows, calendar: CropCalendar, notes: list[str]) -> Rows:
-    """With a zone for each place and season, and as its periods the years in which the seasons end."""
+    """Give the rows with a zone for each place and season, and as its periods the years in which the seasons end."""
     places = rows.zone.per_row()
     if not rows.period.names:  # a list of places, each of which has all its seasons
         pairs = [(row, zone) for row, place in enumerate(places) for zone in calendar.zones_at(place) or [place]]

@@ -120,7 +120,10 @@ def _parts(table: Table, headers: Sequence[str]) -> tuple[np.ndarray, pd.Datetim
 
 
 def _what_is_counted(table: Table, headers: Sequence[str], numbers: np.ndarray) -> str:
-    """By the last column: months, dekads or days. A number alone does not tell a week from a day in winter."""
+    """Tell what the numbers count, by the last column: months, dekads or days.
+
+    A number alone does not tell a week from a day in winter.
+    """
     named = next((kind for kind, words in _COUNTS.items() if re.search(words, headers[-1].casefold())), None)
     is_in_month = len(headers) == 3
     if named == "other" or (not named and (numbers.max() <= 6 if is_in_month else 12 < numbers.max() <= 73)):
@@ -132,7 +135,7 @@ def _what_is_counted(table: Table, headers: Sequence[str], numbers: np.ndarray) 
 
 
 def _with_hours(table: Table, header: str, codes: np.ndarray, dates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """From a column such as 7, 07:00 or 0700 UTC. Hours from 1 to 24 are named for their ends."""
+    """Add the hours from a column such as 7, 07:00 or 0700 UTC. Hours from 1 to 24 are named for their ends."""
     labels = column_labels(table, header)
     found = [re.fullmatch(r"(?:(\d\d?)(?::(\d\d)(?::00)?)?|(\d\d?)(\d\d))(?: ?UTC)?", name) for name in labels.names]
     minutes = np.array([*(60 * int(x[1] or x[3]) + int(x[2] or x[4] or 0) if x else -1 for x in found), -1])

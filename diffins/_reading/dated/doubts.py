@@ -33,7 +33,7 @@ class DoubtfulReading(NamedTuple):
     step: int
 
     def date(self, records: Records) -> tuple[int, int]:
-        """Its year, and its place in a leap year."""
+        """Give the reading's date: its year, and its place in a leap year."""
         calendar = records.layout.weather_calendar
         slot = calendar.first_slots[self.step]
         return records.seasons[self.season] - (calendar.crosses_new_year and slot >= calendar.slots[0]), slot
@@ -100,7 +100,10 @@ def _quantiles(values: np.ndarray, shares: tuple[float, ...]) -> np.ndarray:
 
 
 def nearest_zones(layout: Layout, zones: list[str]) -> dict[str, str]:
-    """For each station in a contract, the zone that lies nearest to it. Without stations, a zone at each place."""
+    """Name, for each station in a contract, the zone that lies nearest to it.
+
+    Without stations, a zone at each place.
+    """
     if layout.stations is None:
         return {layout.place_of(zone): zone for zone in zones}
     pairs = [(km, station, zone) for zone, own in layout.stations.items() for station, km in own.items()]

@@ -33,7 +33,10 @@ class NamedZones:
 
 
 def known_zones(rows: Rows | None, named: NamedZones | None, takes_others: bool, notes: list[str]) -> pd.DataFrame:
-    """By zone: any of lat, lon and exposure. A sheet's coordinates are among its terms, so they come first."""
+    """List the zones that are known, by zone: any of lat, lon and exposure.
+
+    A sheet's coordinates are among its terms, so they come first.
+    """
     zones = pd.DataFrame(index=pd.Index([], dtype=object))
     if rows:
         zones = pd.DataFrame(index=pd.Index(rows.zone.names, dtype=object))

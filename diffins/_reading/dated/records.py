@@ -35,7 +35,7 @@ class Records:
 
     @property
     def years(self) -> np.ndarray:
-        """Those in which a season may end that has some of this weather."""
+        """List the years in which a season may end that has some of this weather."""
         crosses = any(self.layout.calendar_of(zone).crosses_new_year for zone in self.layout.own_seasons or ())
         return np.union1d(self.seasons, self.seasons + crosses)
 
@@ -72,7 +72,7 @@ def places_of(
     coordinates: np.ndarray | None = None,
     polygons: Mapping[str, Any] | None = None,
 ) -> Places:
-    """Those that the zones lie at. A place may have a zone for each of its seasons."""
+    """List the places that the zones lie at. A place may have a zone for each of its seasons."""
     names = pd.Index([seasons[zone].place_of(zone) for zone in zones] if seasons else zones, dtype=object)
     is_first = ~names.duplicated()
     return Places(list(names[is_first]), None if coordinates is None else coordinates[is_first], polygons)
@@ -122,7 +122,7 @@ def _side_by_side(tables: list[DatedTable], parts: list[Values], layout: Layout)
 
 
 def _calendar(tables: list[DatedTable], data: Data, notes: list[str]) -> Calendar:
-    """Its step is the day, unless all rows are dekads or all are months."""
+    """Make the season's calendar. Its step is the day, unless all rows are dekads or all are months."""
     steps, first = {table.step for table in tables}, tables[0].table
     step: Step = "dekad" if steps == {"dekad"} else "month" if steps == {"month"} else "day"
     if data.common_season:
@@ -193,7 +193,7 @@ def _has_stations(table: Table, data: Data) -> bool:
 
 
 def _in_order(names: list[str], patterns: Sequence[str]) -> list[str]:
-    """As one table of them all would give them, whatever the order of the files."""
+    """Order the names as one table of them all would give them, whatever the order of the files."""
     columns = Table("", sorted(names, key=header_key), [], np.zeros(0))
     found = ([columns.find(each, None)] if columns.has(each) else columns.matching(each) for each in patterns)
     return list(dict.fromkeys(name for own in found for name in own))

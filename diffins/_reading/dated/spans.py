@@ -55,7 +55,9 @@ def spacing_of(table: Table, place: np.ndarray, times: np.ndarray, expected: str
 
 
 def _part_of_months(dates: np.ndarray, usual_gap: int) -> str | None:
-    """Where all dates are the first days of pentads or half months, or all are their last."""
+    """Name the part of a month that each row covers, where all dates are the first days of pentads or half months, or
+    all are their last.
+    """
     step = {5: "pentad", 14: "half month", 15: "half month", 16: "half month"}.get(usual_gap)
     days = (each - each.astype("datetime64[M]") + DAY for each in (dates, dates + DAY))
     return step if step and any(np.isin(each // DAY, STARTS_IN_MONTH[step]).all() for each in days) else None
@@ -83,7 +85,7 @@ def spans(step: str, place: np.ndarray, dates: np.ndarray, are_last_days: bool) 
 
 
 def each_day(length: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For every day that some row covers: that row, and how many of the row's days come before it."""
+    """Give, for every day that some row covers, that row, and how many of the row's days come before it."""
     row = np.repeat(np.arange(len(length)), length)
     return row, np.arange(len(row)) - np.searchsorted(row, row)
 
@@ -92,7 +94,7 @@ _MOST_DAYS = 366
 
 
 def days_covered(table: Table, data: Data) -> dict[str, np.ndarray]:
-    """For each column that says so, how many days each row's value covers."""
+    """Give, for each column that says so, how many days each row's value covers."""
     headers = [header for header in table.headers if DAYS_COVERED.search(header_key(header))]
     found = dict(zip(headers, np.nan_to_num(read_numbers(table, headers, data, []).T, nan=1.0), strict=True))
     for header, days in found.items():
@@ -119,7 +121,7 @@ def with_multiday_rain(table: Table, rain: np.ndarray, data: Data) -> np.ndarray
 def spread_evenly(
     table: Table, rain: np.ndarray, days: np.ndarray, notes: list[str]
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """For each day that a total covers: the total's row, how many days before that row it lies, and its rain."""
+    """Give, for each day that a total covers, the total's row, how many days before that row it lies, and its rain."""
     rows = np.flatnonzero((days > 1) & ~np.isnan(rain))
     if len(rows):
         notes.append(

@@ -62,7 +62,10 @@ def read_stations(data: Data, notes: list[str]) -> Stations:
 def with_stations(
     records: Records, zones: list[str], coordinates: np.ndarray, known: Stations, data: Data, notes: list[str]
 ) -> Records:
-    """With each zone's nearest stations within reach. A contract names only those that still report."""
+    """Give the records with each zone's nearest stations within reach.
+
+    A contract names only those that still report.
+    """
     table, listed = known.table, known.listed.query("station in @records.stations")
     if unplaced := sorted(set(records.stations) - set(listed["station"])):
         message = f"it lacks {count(len(unplaced), 'station')} of the weather: {listing(unplaced)}."
@@ -143,7 +146,7 @@ def with_named_stations(
 
 
 def _variables(words: list[str], station: str, layout: Layout) -> list[str]:
-    """From the names of columns or of roles. A role that the weather lacks is no mistake."""
+    """Find the variables, from the names of columns or of roles. A role that the weather lacks is no mistake."""
     known = {role: getattr(layout, role) for role in ("tmax", "tmin", "rain")} | {
         header_key(x): x for x in layout.measured
     }
@@ -185,14 +188,17 @@ def _nearest(
 
 
 def shares_of(layout: Layout, zone: str) -> dict[str, dict[str, float]]:
-    """For each variable, each station's share of the zone's value on a day when all report."""
+    """Give, for each variable, each station's share of the zone's value on a day when all report."""
     named = {name: layout.stations_of(zone, name) for name in layout.at_stations}
     weights = {name: {station: weight_at(km) for station, km in own.items()} for name, own in named.items()}
     return {name: {x: weight / sum(own.values()) for x, weight in own.items()} for name, own in weights.items()}
 
 
 def stations_table(layout: Layout) -> pd.DataFrame:
-    """Where a station no longer reports some variable, each variable has a column of weights of its own."""
+    """List each zone's stations.
+
+    Where a station no longer reports some variable, each variable has a column of weights of its own.
+    """
     rows = []
     for zone, own in (layout.stations or {}).items():
         total, shares = sum(map(weight_at, own.values())), shares_of(layout, zone) if layout.ceased else {}
@@ -223,7 +229,9 @@ def station_weights(zones: Sequence[str], records: Records, variable: str) -> sp
 
 
 def stand_ins(rows: Rows, years: np.ndarray, records: Records, is_needed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For each row: that in words, and the largest share of the season that its nearest station lacks."""
+    """Describe the stations that stood in, and give, for each row: that in words, and the largest share of the season
+    that its nearest station lacks.
+    """
     layout, position = records.layout, {name: number for number, name in enumerate(records.places)}
     zones, starts = rows.zone.per_row(), records.starts(rows.zone.names, years)
     exists = layout.days(rows.zone.names, years) > 0

@@ -95,7 +95,7 @@ def _gap_advice(name: str, code: float, layout: Layout) -> str:
 
 
 def _codes(name: str, raw: np.ndarray, layout: Layout) -> np.ndarray:
-    """Where a column holds what is a code in any unit."""
+    """Flag where a column holds what is a code in any unit."""
     if name == layout.rain:
         codes = [999.9, 999.99, 9999.0, *[999.0] * (layout.step_of(name) == "day")]
         values, counts = distinct_values(raw)
@@ -117,7 +117,7 @@ def _declare(name: str, units: list[str]) -> str:
 
 
 def _stated_unit_doubt(name: str, table: Table, known: tuple[Unit, ...], layout: Layout) -> str | None:
-    """Where its heading, or a line above the header, names another unit than °C or mm."""
+    """Describe the doubt where its heading, or a line above the header, names another unit than °C or mm."""
     for text in re.findall(r"[(\[](?:in )?([^()\[\]]+)[)\]]", f"{name} {table.remarks.get(name, '')}"):
         unit = unit_named(text, known)
         if unit and ((unit.factor, unit.offset) != (1, 0) or (unit.is_rate and layout.step_of(name) != "day")):

@@ -133,7 +133,7 @@ def _outcome(table: Table, found: dict[str, Any]) -> dict[str, Any]:
 
 
 def _one_row_each(table: Table, found: dict[str, Any], known: Collection[str]) -> dict[str, Any]:
-    """Where a zone and period has several rows: the further ids, or else the commonest kind of row to keep."""
+    """Guess, where a zone and period has several rows, the further ids, or else the commonest kind of row to keep."""
     zone, period, where = found["zone"], found["period"], dict(found.get("where", ()))
 
     def repeats(*more: str) -> int:
@@ -198,7 +198,7 @@ def _as_globs(names: list[str], table: Table) -> tuple[str, ...]:
 
 
 def _date(table: Table) -> tuple[str, ...]:
-    """Where days or months are columns, it names the column that they will become."""
+    """Guess the date's columns. Where days or months are columns, it names the column that they will become."""
     year, month, day, day_of_year, date = (
         likeliest(role, table.headers) for role in (words.YEAR, words.MONTH, words.DAY, words.DAY_OF_YEAR, words.DATE)
     )
@@ -255,7 +255,7 @@ def _column_of_dates(table: Table) -> str | None:
 
 
 def _quantity_named_in(path: str) -> str:
-    """For cells that have no heading but their day."""
+    """Guess the quantity from the file's name, for cells that have no heading but their day."""
     name = Path(path).stem
     roles = (role for role, patterns in words.ROLES.items() if likeliest(patterns, [name, *re.split(r"[\W_]", name)]))
     return "rain" if is_rain(name) else next(roles, UNNAMED)

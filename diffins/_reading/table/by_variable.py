@@ -106,7 +106,9 @@ def _variables_in(table: Table, request: Request) -> set[str]:
 
 
 def _variable_in_name(table: Table, request: Request) -> str | None:
-    """As in rain.csv or rain/Alder.csv, where the cells are headed only by their days or months."""
+    """Find the variable in a file's name, as in rain.csv or rain/Alder.csv, where the cells are headed only by their
+    days or months.
+    """
     if not (table.has(UNNAMED) or can_be_reshaped(table, request)):
         return None
     path = PurePath(table.name)

@@ -59,7 +59,10 @@ def _chosen_sheet(raw: bytes, name: str, wanted: set[str], sheet: str | None, no
 
 
 def _restore_leading_zeros(raw: bytes, title: str, rows: list[list[Any]]) -> None:
-    """Only the slower reader sees number formats, so it runs just where the workbook has one that pads."""
+    """Put back the zeros that a cell's format shows.
+
+    Only the slower reader sees number formats, so it runs just where the workbook has one that pads.
+    """
     styles = zipfile.Path(io.BytesIO(raw), "xl/styles.xml") if raw.startswith(b"PK") else None
     if not (styles and styles.exists() and re.search(f'formatCode="{_PADDED}"'.encode(), styles.read_bytes())):
         return

@@ -69,7 +69,10 @@ def _above_the_numbers(rows: list[Sequence[Any]]) -> int | None:
 
 
 def _heads(row: list[str], below: list[str]) -> bool:
-    """Only the first column, which may count the rows, can have cells and no heading."""
+    """Tell whether the row heads those below.
+
+    Only the first column, which may count the rows, can have cells and no heading.
+    """
     headings = list(filter(None, row))
     is_whole = all(heading or not cell for heading, cell in zip(row[1:], below[1:], strict=False))
     return len(set(headings)) == len(headings) > 1 and is_whole

@@ -96,7 +96,7 @@ def read_features(source: Source, data: Data, names: Sequence[str], places: Plac
 
 
 def _request(data: Data, values: Sequence[str], optional: Sequence[str], places: Places | None = None) -> Request:
-    """With `places` it is for weather, whose id columns may have names of their own."""
+    """Say what is wanted of a table. With `places` it is for weather, whose id columns may have names of their own."""
     request = Request(data.zone, data.period, values, optional, [data.unit] if data.unit else [], where=data.where)
     if places is None:
         return request

@@ -82,7 +82,7 @@ def column_texts(table: Table, header: str) -> np.ndarray:
 
 
 def few_labels(table: Table, header: str, most: int) -> Labels | None:
-    """Those of a text column that sorts the rows into at `most` so many kinds."""
+    """Give the labels of a text column that sorts the rows into at `most` so many kinds."""
     if not header or table.is_numeric(header) or not table.holds_single_values(header):
         return None
     sample = table[header].iloc[:_ROWS_TO_SAMPLE].unique()
@@ -123,7 +123,7 @@ def read_ids(table: Table, headers: Sequence[str]) -> Labels:
 
 
 def names_in(table: Table, ids: Labels, id_columns: Sequence[str], kind: str) -> dict[str, str]:
-    """From a column such as `county_name`, `zone name` or `name`, if it has one text for each id."""
+    """Read the names in a column such as `county_name`, `zone name` or `name`, if it has one text for each id."""
     taken = set(map(header_key, id_columns))
     by_key = {
         header_key(header).replace("_", " "): header for header in table.headers if header_key(header) not in taken

@@ -80,7 +80,10 @@ def _once_for_all_files(notes: list[str], files: int) -> list[str]:
 
 
 def outcomes_and_weather(paths: list[str]) -> tuple[list[str], list[str] | None]:
-    """Of a command's many paths, the outcomes are the first ones, for as long as their columns are alike."""
+    """Split the paths.
+
+    Of a command's many paths, the outcomes are the first ones, for as long as their columns are alike.
+    """
     first = _columns_of(paths[0])
     for number in range(1, len(paths)):
         own = _columns_of(paths[number])

@@ -42,7 +42,7 @@ def year_heading(cell: Any) -> Heading | None:
 
 
 def month_headings(headers: Sequence[Any]) -> dict[int, Heading]:
-    """By position: such as JAN or rain_jan, or all of 1 to 12."""
+    """Find the months, by position: such as JAN or rain_jan, or all of 1 to 12."""
     texts, found = [tidy(str(header)[:_LONGEST]) for header in headers], {}
     for position, text in enumerate(texts):
         if words := [word for word in re.finditer(r"[^\W\d_]+", text) if word[0].casefold() in _MONTHS]:
@@ -55,13 +55,15 @@ def month_headings(headers: Sequence[Any]) -> dict[int, Heading]:
 
 
 def month_number(text: str) -> int:
-    """From its name or number. Anything else is 0."""
+    """Give a month's number, from its name or number. Anything else is 0."""
     found = re.fullmatch(r"0?(\d|1[0-2])(\.0+)?", text)
     return int(found[1]) if found else _MONTHS.get(text.casefold(), 0)
 
 
 def day_headings(headers: Sequence[Any]) -> dict[int, Heading]:
-    """By position: such as 1, d1, Day01 or rain_1, where they count all the days of a month or of a year."""
+    """Find the days, by position: such as 1, d1, Day01 or rain_1, where they count all the days of a month or of a
+    year.
+    """
     runs: dict[str, dict[int, int]] = {}
     for position, header in enumerate(headers if len(headers) >= min(_DAYS) else ()):
         if found := _NUMBERED.fullmatch(_DRESSING.sub("", tidy(str(header)[:_LONGEST]))):

@@ -29,7 +29,7 @@ def years_of(periods: Sequence[str]) -> tuple[np.ndarray, bool]:
 
 
 def _are_spans(periods: Sequence[str], end: str) -> bool:
-    """As in 2001/02."""
+    """Tell whether the periods span two years, as in 2001/02."""
     spans = [re.search(rf"({_YEAR_IN_A_LABEL})[-/–](?:\d\d)?(\d\d){end}", name) for name in periods]
     return all(span and int(span[2]) == (int(span[1]) + 1) % 100 for span in spans)
 

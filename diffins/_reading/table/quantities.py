@@ -26,12 +26,14 @@ def is_temperature(header: str) -> bool:
 
 
 def equal_to(values: np.ndarray, code: float) -> np.ndarray:
-    """Also where the column has been through float32, which turns −999.9 into −999.900024."""
+    """Flag the values that equal a code, also where the column has been through float32, which turns −999.9 into
+    −999.900024.
+    """
     return np.abs(values - code) <= 1e-7 * abs(code) * (code != round(code) or abs(code) > 2**24)
 
 
 def looks_like_a_code(value: float) -> bool:
-    """As 999, −99.9 or −8888 do."""
+    """Tell whether a value looks like a code for a gap, as 999, −99.9 or −8888 do."""
     return bool(re.fullmatch(r"-?(99+(\.9+)?|888+(\.8+)?)|-9(\.9+)?", f"{value:g}"))
 
 
@@ -43,7 +45,10 @@ def refuse_common_codes(table: Table, header: str, column: np.ndarray) -> None:
 
 
 def distinct_values(column: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """With their counts. Of a very long column, only those at either end are complete, and the rest are a sample."""
+    """Give the distinct values with their counts.
+
+    Of a very long column, only those at either end are complete, and the rest are a sample.
+    """
     if len(column) > 10 * _SAMPLE and len(some := distinct_values(column[:: len(column) // _SAMPLE])[0]) > 100:
         ends = column[(column <= some[20]) | (column >= some[-21])]
         column = np.concatenate([ends, some[21:-21]])
@@ -51,7 +56,9 @@ def distinct_values(column: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def refuse_impossible_values(table: Table, header: str, column: np.ndarray) -> None:
-    """In a feature that is to be trained on: negative rain, and a repeated value that stands apart from all others."""
+    """Refuse, in a feature that is to be trained on, negative rain, and a repeated value that stands apart from all
+    others.
+    """
     values, counts = distinct_values(column)
     if len(values) < _ENOUGH_VALUES:
         return

@@ -74,7 +74,10 @@ def _present(table: Table, own: Sequence[str], other: Sequence[str]) -> Sequence
 
 
 def chosen_rows(table: Table, where: Sequence[tuple[str, Sequence[str]]], required: bool) -> Table:
-    """Unless `required`, a column that this table lacks is taken to be another table's."""
+    """Keep the rows that `data.where` names.
+
+    Unless `required`, a column that this table lacks is taken to be another table's.
+    """
     for name, wanted in where:
         if not required and not table.has(name):
             continue
@@ -98,7 +101,7 @@ def refuse_idle_filters(where: Sequence[tuple[str, Sequence[str]]], table: Table
 
 
 def where_setting(chosen: Mapping[str, str | Sequence[str]]) -> str:
-    """As it is typed, for a message."""
+    """Spell `data.where` as it is typed, for a message."""
 
     def typed(text: str | Sequence[str]) -> str:
         if not isinstance(text, str):

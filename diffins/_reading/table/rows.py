@@ -130,7 +130,7 @@ def identified(
 
 
 def what_differs(table: Table, row: int, twin: int) -> str:
-    """For the refusal of a repeated row."""
+    """Say how two rows differ, for the refusal of a repeated row."""
     if not (differing := table.differences(row, twin)):
         return " If one file is a copy of another, name only the one that you want." * bool(table.files)
     kinds = [header for header in differing if not table.holds_numbers(header) and few_labels(table, header, 500)]

@@ -34,7 +34,7 @@ _MOST_RATIO, _SMALL = 300, 200_000_000
 
 
 def most_bytes(packed: int | None = None) -> int:
-    """Of text, or of what an archive of `packed` bytes unpacks to."""
+    """Give the largest size of text, or of what an archive of `packed` bytes unpacks to."""
     most = machine_memory() // _COPIES_OF_TEXT
     return most if packed is None else min(most, max(_SMALL, _MOST_RATIO * packed))
 
@@ -223,7 +223,7 @@ def _tables_among(files: list[File], folder: PurePath, notes: list[str]) -> list
 
 
 def _members(file: File, pattern: str | None, notes: list[str]) -> list[File]:
-    """Those of a zip. Any other file is its own one member."""
+    """List the files of a zip. Any other file is its own one member."""
     if kind_of(file.head) != ZIP or not file.is_on_disk:
         if pattern:
             raise InputError(f"{file.path / pattern} does not exist. Check the path.")

@@ -44,7 +44,9 @@ class StoredColumn:
 
 
 def stored_columns(path: Path) -> list[StoredColumn] | None:
-    """None where the file must be read whole: if pandas has to rebuild an index, or some row may be blank."""
+    """Open each column of a Parquet file, or give None where the file must be read whole: if pandas has to rebuild an
+    index, or some row may be blank.
+    """
     schema = pyarrow.parquet.read_schema(path)
     pandas = schema.pandas_metadata or {}
     has_index = any(isinstance(level, str) or level["name"] for level in pandas.get("index_columns", []))
@@ -113,7 +115,7 @@ class Table:
         return self.files[number // ROWS_OF_A_FILE], number % ROWS_OF_A_FILE
 
     def place(self, row: int, column: str = "") -> str:
-        """For a message that has named the table. It is empty for a row that no file has."""
+        """Name a cell's place, for a message that has named the table. It is empty for a row that no file has."""
         file, number = self._file_and_row(row, column)
         return "" if number < 0 else f"row {number}" + f" of {file}" * bool(self.files)
 
@@ -151,7 +153,7 @@ class Table:
         return found[0]
 
     def holds(self, pattern: str) -> bool:
-        """By name, or as a glob."""
+        """Tell whether the table has a column, by name, or as a glob."""
         return self.has(pattern) or bool(self.matching(pattern))
 
     def matching(self, pattern: str) -> list[str]:
@@ -195,6 +197,6 @@ class Table:
         return replace(self, headers=[self.headers[n] for n in kept], columns=[self.columns[n] for n in kept])
 
     def with_column(self, header: str, column: pd.Series) -> "Table":
-        """In place of any of that name."""
+        """Add a column, in place of any of that name."""
         others = self.only([other for other in self.headers if header_key(other) != header_key(header)])
         return replace(self, headers=[*others.headers, header], columns=[*others.columns, column])

@@ -57,7 +57,7 @@ def decode(raw: bytes, name: str, encoding: str | None, notes: list[str]) -> str
 
 
 def _is_binary(raw: bytes) -> bool:
-    """No code page that a table is saved in uses these control characters."""
+    """Tell whether the bytes are no text. No code page that a table is saved in uses these control characters."""
     head = raw[:HEAD]
     return len(re.findall(rb"[\x00-\x08\x10-\x19]", head)) > len(head) / 50
 

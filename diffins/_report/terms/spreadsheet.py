@@ -26,7 +26,7 @@ class Live(str):
     shown: str | float | None = None
 
     def showing(self, value: str | float | None) -> "Live":
-        """With its value in the workbook as it is written, for a viewer that does not calculate."""
+        """Give the cell with its value in the workbook as it is written, for a viewer that does not calculate."""
         formula = Live(self)
         formula.shown = value
         return formula

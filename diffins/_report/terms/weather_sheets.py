@@ -144,7 +144,7 @@ class DatedSheets:
         self.unread = f"COUNTIF(Weather!${date}$2:${date}${self.rows + 1},-1)"
 
     def _stations_sheet(self, stations: Any) -> None:
-        """For each variable and place: its value at each step."""
+        """Write, for each variable and place, its value at each step."""
         places = max(self.slots, 1)
         put(
             stations,
@@ -327,7 +327,7 @@ class DatedSheets:
         return next((role for role, column in self.weather["roles"].items() if column == name), "")
 
     def feature(self, number: int, feature: dict[str, Any], row: int) -> list[Any]:
-        """Its value, threshold, and first and last date."""
+        """Give a feature's cells: its value, threshold, and first and last date."""
         values, days, steps = (self._span(column) for column in (self.columns[feature["variable"]], "D", "A"))
         cover = feature.get("cover")
         kind = "part" if cover is None else "cover"

@@ -31,7 +31,7 @@ AMOUNTS = ("limit", "rate", "cap")
 
 
 def words_for(cover: GivenCover) -> dict[str, str]:
-    """For each term that the cover can have."""
+    """Give the words for each term that the cover can have."""
     words = {"first": "from", "last": "to"}
     if MEASURES[cover.measure].has_daily_threshold:
         words["threshold"] = "above" if cover.side > 0 else "below"
@@ -159,6 +159,6 @@ def _refuse_oversize(path: Path, content: bytes) -> None:
 
 
 def window_end_in(text: str) -> int | None:
-    """As in `GivenSheet`, from a date or from such as "day 30"."""
+    """Read a window's end as in `GivenSheet`, from a date or from such as "day 30"."""
     counted = re.fullmatch(r"(?i)day ?([1-9]\d{0,2})", text)
     return -int(counted[1]) if counted else slot_in(text)

@@ -55,7 +55,7 @@ def sheet_of(run: StoredRun) -> GivenSheet:
 
 
 def sheet_files(sheet: GivenSheet, wanted: list[str]) -> dict[str, bytes]:
-    """For the `wanted` zones."""
+    """Write a sheet's files for the `wanted` zones."""
     zones, data = sheet.zones, dict(sheet.data)
     files = {"zones.csv": csv_bytes(_zones_table(sheet).query("zone in @wanted"))}
     top: dict[str, Any] = {

@@ -35,7 +35,7 @@ class GridCells:
     nearest: np.ndarray = field(default_factory=lambda: np.zeros(0, int))  # else (zones, 9), the best first
 
     def by_zone(self, values: np.ndarray) -> np.ndarray:
-        """From (times, cells) to (times, zones)."""
+        """Reduce the values from (times, cells) to (times, zones)."""
         if self.weights is not None:
             is_known = ~np.isnan(values)
             total, weight = (self.weights @ part.T for part in (np.where(is_known, values, 0.0), 1.0 * is_known))

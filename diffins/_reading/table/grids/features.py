@@ -76,7 +76,7 @@ def holds_temperature(field: Field) -> bool:
 
 
 def unit_of(field: Field, names: Sequence[str], data: Data) -> tuple[Unit | None, bool]:
-    """Where it is rain or a temperature: its unit, and whether data.units declares that."""
+    """Give, where it is rain or a temperature, its unit, and whether data.units declares that."""
     keys = set(map(header_key, (field.name, *names)))
     declared = next((units[0] for name, units in data.units if header_key(name) in keys), None)
     plays_rain, plays_heat = (

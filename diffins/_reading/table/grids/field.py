@@ -21,14 +21,17 @@ KNOWN = ("standard", "gregorian", "proleptic_gregorian", "julian", "noleap", "36
 
 
 def usual_name(calendar: Any, units: str) -> str:
-    """As cftime spells it. Months can be counted only where all are of one length, whatever the file says."""
+    """Name the calendar as cftime spells it.
+
+    Months can be counted only where all are of one length, whatever the file says.
+    """
     if units.casefold().startswith("month"):
         return "360_day"
     return re.sub(r"^(36[056])\D*$", r"\1_day", str(calendar).strip().casefold()).replace("no_leap", "noleap")
 
 
 def as_times(values: np.ndarray) -> pd.DatetimeIndex:
-    """From cftime's dates."""
+    """Make times from cftime's dates."""
     if values[0].calendar in WITH_EXTRA_DAYS:
         return pd.to_datetime(from_extra("cftime", "grids").date2num(values, _EPOCH), unit="s")
     return pd.to_datetime(list(map(str, values)), errors="coerce")
@@ -85,7 +88,7 @@ class Field(ABC):
 
     @abstractmethod
     def readers(self, stretches: list[np.ndarray], where: Where) -> Iterator[Iterable[Read]]:
-        """For each stretch of positions in `times`, a reader of each of its parts. Each serves until the next."""
+        """Give, for each stretch of positions in `times`, a reader of each of its parts. Each serves until the next."""
 
     @property
     def dates(self) -> pd.DatetimeIndex:
@@ -104,7 +107,7 @@ class Field(ABC):
         return self.attributes.get("GRIB_stepType") == "accum" or "grib_to_netcdf" in str(self.attributes["history"])
 
     def name_at(self, time: pd.Timestamp) -> str:
-        """Of the file that holds that time."""
+        """Give the name of the file that holds that time."""
         return self.file.name
 
     def error(self, message: str) -> InputError:

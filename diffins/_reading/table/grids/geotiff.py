@@ -46,7 +46,10 @@ def date_in(name: str) -> re.Match[str] | None:
 
 
 def first_days(found: Sequence[re.Match[str]], names: Sequence[str], variable: str) -> list[datetime.datetime]:
-    """Of one variable. Only all its names together show whether a number counts days, pentads or dekads."""
+    """Give the first day of each band of one variable.
+
+    Only all its names together show whether a number counts days, pentads or dekads.
+    """
     parts = [{key: text for key, text in match.groupdict().items() if text} for match in found]
     # Seven bare digits are a day of the year, unless all are a month and a part of it.
     if len(parts) > 1 and all(own.keys() == {"year", "day"} and _is_part_of_month(own["day"]) for own in parts):
@@ -236,7 +239,10 @@ def fields_of_tiffs(files: list[File], wanted: Sequence[str]) -> list[Field]:
 
 
 def _date_and_name(band: Band, top: Path) -> tuple[re.Match[str], str]:
-    """From the file's name, or else the folders that it lies in. One of several bands speaks for itself first."""
+    """Find a band's date and name, from the file's name, or else the folders that it lies in.
+
+    One of several bands speaks for itself first.
+    """
     path = SUFFIX.sub("", band.file.path.absolute().relative_to(top).as_posix())
     if not (date := date_in(band.description) or date_in(path.rpartition("/")[2]) or date_in(path)):
         raise InputError(f"{band.name} is a GeoTIFF grid with no date in its name. {REMEDY}")

@@ -87,7 +87,10 @@ def _opened(file: File) -> Iterator[Any]:
 
 
 def _time_attributes(attributes: dict[str, Any], name: str) -> dict[str, str]:
-    """As xarray understands them. It would turn the file's own clock into UTC, so any offset goes."""
+    """Rewrite the attributes of time as xarray understands them.
+
+    It would turn the file's own clock into UTC, so any offset goes.
+    """
     units = _UTC_OFFSET.sub(r"\1", attributes["units"])
     calendar = usual_name(attributes.get("calendar", "standard"), units)
     if calendar not in KNOWN or units.casefold().startswith("year"):

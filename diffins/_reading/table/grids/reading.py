@@ -102,7 +102,7 @@ def _places(field: Field, request: Request, data: Data, notes: list[str]) -> Pla
 
 
 def _cells_of_each(fields: list[Field], places: Places, source: str) -> dict[int, GridCells]:
-    """By the field's identity. Files on one grid share their cells."""
+    """Find each field's cells, by the field's identity. Files on one grid share their cells."""
     by_grid: dict[tuple, GridCells] = {}
     found = {}
     for field in fields:

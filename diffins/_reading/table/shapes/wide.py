@@ -42,7 +42,10 @@ def _holds_names(table: Table) -> bool:
 
 
 def with_months_as_rows(table: Table, request: Request, notes: list[str]) -> Table:
-    """For weather. Months that are asked for by name are features as they stand."""
+    """Turn a column for each month into rows, for weather.
+
+    Months that are asked for by name are features as they stand.
+    """
     is_wanted = request.places is not None and len(request.lacking_values(table)) == len(request.values) > 0
     if not (headings := is_wanted and month_headings(table.headers)):
         return table
@@ -122,7 +125,10 @@ def _holds_months(table: Table, times: Sequence[str]) -> bool:
 
 
 def _year_and_month(text: str) -> int:
-    """As 200106, from that, 2001-06, Jun 2001, or the month's first day in any order. Anything else is 0."""
+    """Read a year and month as 200106, from that, 2001-06, Jun 2001, or the month's first day in any order.
+
+    Anything else is 0.
+    """
     if not (year := re.search(r"(?<!\d)(1[89]|20)\d\d", text)):
         return 0
     words = re.findall(r"\d\d?|[^\W\d]+", text.replace(year[0], " ", 1))
