@@ -96,7 +96,7 @@ def test_a_premium_is_its_quoted_payout_and_its_share_of_simulated_capital(saved
 def test_contracts_trained_on_simulated_seasons_do_better_on_them(saved_run):
     panel, settings = saved_run._stored.panel, saved_run._stored.settings.at({"pricing.max_premium": None})
     designs = (settings.designer.design(panel, settings.at({"pricing.scenarios": count}).problem) for count in (200, 0))
-    against, blind = (score(panel, design.apply(panel.weather)[1], settings) for design in designs)
+    against, blind = (score(panel, design.apply(panel.weather)[1], settings.problem) for design in designs)
     assert against.objective < blind.objective and against.price.capital_rate < blind.price.capital_rate
 
 

@@ -75,6 +75,8 @@ class PanelLayer:
         if not np.isfinite(predicted).all():
             raise InputError("A predicted loss is NaN or infinite. To mark a gap, set `observed` to false there.")
         prices = {"cost_of_capital": float(values[1]), "max_premium": float(values[2])}
+        if not (0 <= values[1] <= 1 and 0 <= values[2] < np.inf):
+            raise InputError("pricing.cost_of_capital must lie between 0 and 1, and pricing.max_premium be 0 or more.")
         prices = {key: x for key, x in prices.items() if getattr(program.problem.pricing, key, None) is not None}
         # The LP is blind to each zone's centre and stretch, so treating them as constants loses no gradient.
         scales = Scales.of(program.panel, program.panel.summary(predicted), pooled=False)
