@@ -1,6 +1,7 @@
 """Compiled programs that outlive their process."""
 
 import json
+from functools import lru_cache
 
 import jax
 import numpy as np
@@ -39,7 +40,7 @@ def paid(tmp_path, monkeypatch):
     monkeypatch.setattr(monitoring, "record_event", events.append)
 
     def run():
-        compiler._slot_for.cache_clear()
+        monkeypatch.setattr(compiler, "_slot_for", lru_cache(compiler._slot_for.__wrapped__))
         events.clear()
         with job.cache_of(diffins.Compute(cache=str(tmp_path))):
             payouts = Contracts.ramps(np.ones(2), -np.ones(2), 1.5).payouts(ZoneArray(np.arange(4.0).reshape(2, 1, 2)))

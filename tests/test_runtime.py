@@ -4,7 +4,7 @@ import json
 import os
 import re
 import threading
-from functools import partial
+from functools import lru_cache, partial
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -234,7 +234,7 @@ def test_a_panel_that_counts_as_large_gives_the_same_contracts(table, monkeypatc
     usual = diffins.train(table, **settings).contracts
     monkeypatch.setattr(blocks, "_LARGE", 0)
     monkeypatch.setattr(prices, "_MOST_KEPT", 0)
-    compiler._slot_for.cache_clear()
+    monkeypatch.setattr(compiler, "_slot_for", lru_cache(compiler._slot_for.__wrapped__))
     with launched() as calls:
         pd.testing.assert_frame_equal(diffins.train(table, **settings).contracts, usual, rtol=1e-4)
     assert "cell_inputs" in map(name_of, calls)

@@ -7,6 +7,7 @@ import inspect
 import pkgutil
 import sysconfig
 import traceback
+from contextlib import suppress
 from pathlib import Path
 from typing import Annotated, Any, Literal, TypeVar
 
@@ -58,7 +59,12 @@ class UsersCode:
 
     def __eq__(self, other: object) -> bool:
         """Compare what was loaded, so that code which is defined again under its old name is compiled again."""
-        return isinstance(other, UsersCode) and (self.loaded, self.options) == (other.loaded, other.options)
+        return isinstance(other, UsersCode) and self._compared() == other._compared()
+
+    def _compared(self) -> tuple:
+        with suppress(InputError):  # JAX could not pass that on from a comparison
+            return self.loaded, self.options
+        return self.target, self.options
 
     def __hash__(self) -> int:
         return hash(self.path)  # the options may be lists
