@@ -146,9 +146,9 @@ class Settings(Schema):
 
     @model_validator(mode="after")
     def _compared_methods_exist(self) -> Self:
-        for name in self.compare.methods:
+        for name in self.compared_methods:
             METHODS.named(name)
-        if CUSTOM in (*self.compare.methods, self.method.name) and self.method.target is None:
+        if CUSTOM in self.compared_methods and self.method.target is None:
             raise InputError("A method of your own needs its function. Add method._target_=MODULE.NAME.")
         return self
 
@@ -159,8 +159,14 @@ class Settings(Schema):
 
     @property
     def compared_methods(self) -> list[str]:
-        """A user's own always joins them."""
-        return list(dict.fromkeys([*self.compare.methods, *[CUSTOM] * (self.method.name == CUSTOM)]))
+        """Name the methods to compare. A user's own and the reference always join them."""
+        own, reference = [CUSTOM] * (self.method.name == CUSTOM), {self.compare.reference} - {"auto", "none"}
+        return list(dict.fromkeys([*self.compare.methods, *reference, *own]))
+
+    @property
+    def compared_seeds(self) -> list[int]:
+        seeds = self.compare.seeds
+        return [(self.seed + n) % 2**32 for n in range(seeds)] if isinstance(seeds, int) else list(dict.fromkeys(seeds))
 
     def caveat(self, panel: Panel) -> str | None:
         """Why the held-out figures may not be held out. It is shown before them, wherever they appear."""

@@ -19,7 +19,9 @@ def run_compare(arguments: Arguments) -> None:
 
 
 def _compare(arguments: Arguments) -> None:
-    overwrite = arguments.switch("overwrite")
+    overwrite, panels = arguments.switch("overwrite"), arguments.take_path("panels")
+    if panels and arguments.paths:
+        raise InputError(f"panels= names every table, so leave out {arguments.paths[0]}.")
     settings = settings_of(arguments)
     if "--cfg" in arguments.flags:
         return show_settings(settings)
@@ -31,13 +33,18 @@ def _compare(arguments: Arguments) -> None:
     use_default_cache()
     out = arguments.out or new_folder("compare")
     with progress() as show:
-        table = compare_with(*arguments.tables(), settings, out, overwrite, show)
-    print(*caveats_of(table), "Held out and re-priced:\n", sep="\n\n")
+        source, weather = (panels_of(panels), None) if panels else arguments.tables()
+        table = compare_with(source, weather, settings, out, overwrite, show)
+    print(*caveats_of(table), "Held out and re-priced:", sep="\n\n")
     first = ["zones", "risk_reduction", "mean_premium", "risk_reduction_at_equal_cost", "equal_cost"]
-    columns = table.set_index("method").drop(columns="caveat", errors="ignore")
-    show_table(columns[[*first, *columns.columns.drop(first)]].astype(object).T, index=True)
+    first += list(table.filter(regex="^lead"))
+    for name, rows in table.groupby(table.get("panel", lambda row: ""), sort=False):
+        columns = rows.set_index("method").drop(columns=["caveat", "panel"], errors="ignore")
+        print(f"\n{name}".rstrip("\n"))
+        show_table(columns[[*first, *columns.columns.drop(first)]].astype(object).T.dropna(how="all"), index=True)
     print("\nmean_premium is what each costs. At equal cost, so much of each is bought that all cost equal_cost.")
-    print(f"\nWrote {out}: see comparison.csv and report.html.")
+    print("A lead is over compare.reference, whose own is 0. Its 95% interval is from the same resampled periods.")
+    print(f"\nWrote {out}: see comparison.csv, held_out.csv and report.html.")
 
 
 _FRONTIER = {"pricing.max_premium": [0.005, 0.01, 0.02, 0.03, 0.05, 0.075, 0.1, 0.15]}
@@ -80,7 +87,7 @@ def run_pretrain(arguments: Arguments) -> None:
 
 
 def panels_of(name: str, data_folder: str | None = None) -> Any:
-    """Read the panels to pretrain on, from a shipped list or a user's.
+    """Read a list of panels, from the shipped ones or a user's file.
 
     Its paths are relative to the data folder, or else to the file's own.
     """

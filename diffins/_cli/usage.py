@@ -158,7 +158,8 @@ After an interruption, repeat the command. It goes on from the last whole file."
         "Run every method on the same held-out folds.",
         range(_ANY),
         "\ncompare.match_cost=true gives every method the strike method's cost as its budget.\n"
-        "'compare.methods=[strike,joint]' picks the methods.\n" + _SETTINGS,
+        "'compare.methods=[strike,joint]' picks the methods, and compare.reference the one that leads are over.\n"
+        "compare.seeds=3 averages three seeds. panels=FILE takes several panels, listed as for pretrain.\n" + _SETTINGS,
         ("--cfg", "--config", "--config-dir"),
     ),
     "sweep": Command(

@@ -151,3 +151,14 @@ def resampled_weights(panel: Panel, resamples: int, seed: int) -> np.ndarray:
     weights = np.zeros((resamples, len(seen)))
     weights[:, seen] = draws[:, member] * panel.period_weight[seen]
     return weights
+
+
+def resampled_years(panel: Panel, resamples: int, seed: int) -> np.ndarray:
+    """Give weights like `resampled_weights`, in which a year is drawn as often in every panel that has it.
+
+    Each year's count is Poisson's and follows from the year alone, so no panel needs to know the others' years.
+    """
+    _, first, member = np.unique(panel.group, return_index=True, return_inverse=True)
+    years = np.floor(panel.times[first][member]).astype(np.int64)
+    counts = [np.random.default_rng([seed, year % 2**32]).poisson(size=resamples) for year in years.tolist()]
+    return np.transpose(counts) * panel.period_weight * (panel.portfolio_weight > 0)

@@ -2,9 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
+from jaxtyping import Float
 
 from .._common.arrays import Array
 from .._common.options import recast
@@ -16,6 +19,7 @@ from .._model.quantiles import conditional_value_at_risk, value_at_risk
 from .._model.score import score
 from .._runtime import ZoneArray, exactly_over_zones
 from .held_out import HeldOut
+from .intervals import interval
 from .quality import DEEP_TAIL
 
 _LEAST_SHARE = 0.1  # of the dearest method's cost: one that sells next to nothing must not shrink all the others
@@ -48,21 +52,45 @@ def _tails(block: PanelBlock, payouts: Array, premium: Array, *, tail: Array) ->
     return conditional_value_at_risk(*block.samples(net), tail), value_at_risk(*block.samples(net), tail), semivariance
 
 
-def with_equal_cost(rows: list[dict], results: Sequence[HeldOut], problem: Problem) -> list[dict]:
-    """Adds the fall in risk when so much of each method's cover is bought that all cost the same, held out.
+def at_equal_cost(results: Sequence[HeldOut], costs: Sequence[float]) -> tuple[float, list[tuple[Panel, ZoneArray]]]:
+    """Buy so much of each cover that all cost the same, held out. Give that cost, and each one's panel and payouts.
 
-    That is the cheapest method's cost, as anyone may buy fewer units of a dearer cover. The first row is no insurance.
+    It is the cheapest one's cost, as anyone may buy fewer units of a dearer cover.
     """
-    costs = [row["mean_premium"] for row in rows[1:]]
     cost = max(min(filter(None, costs), default=0.0), _LEAST_SHARE * max(costs, default=0.0))
-    falls = [0.0]
+    bought = []
     for held, own in zip(results, costs, strict=True):
         units = cost / own if own else 0.0  # every part of a premium is in proportion to the payouts
         panel = replace(held.panel, layer=None if held.panel.layer is None else units * held.panel.layer)
-        falls.append(score(panel, scaled(held.payout, units=units), problem).risk_reduction)
-    return [
-        row | {"equal_cost": cost, "risk_reduction_at_equal_cost": each} for row, each in zip(rows, falls, strict=False)
-    ]
+        bought.append((panel, scaled(held.payout, units=units)))
+    return cost, bought
+
+
+class Contest(NamedTuple):
+    """Methods on the same periods, with no insurance first."""
+
+    rows: pd.DataFrame  # by method
+    falls: Float[np.ndarray, "methods 2 draws"]  # in the same resamples: as each is sold, and at equal cost
+
+    @classmethod
+    def mean_of(cls, contests: Sequence["Contest"]) -> "Contest":
+        """Average over seeds or panels, for the methods that all have."""
+        if len(contests) == 1:
+            return contests[0]
+        names = [name for name in contests[0].rows.index if all(name in each.rows.index for each in contests)]
+        rows = pd.concat(each.rows for each in contests).groupby(level=0).mean().loc[names]
+        rows["zones"] = rows["zones"].round().astype(int)
+        return cls(rows, np.mean([each.falls[each.rows.index.get_indexer(names)] for each in contests], axis=0))
+
+    def table(self, reference: str) -> pd.DataFrame:
+        """Add each method's interval, and its lead over the `reference`, which is empty where that is absent."""
+        rows, position = self.rows.copy(), self.rows.index.get_indexer([reference])[0]
+        rows[["risk_reduction_low", "risk_reduction_high"]] = [interval(each[0]) for each in self.falls]
+        for kind, suffix in enumerate(("", "_at_equal_cost")):
+            falls, columns = rows[f"risk_reduction{suffix}"], [f"lead{suffix}{end}" for end in ("", "_low", "_high")]
+            leads = [interval(each[kind] - self.falls[position, kind]) for each in self.falls]
+            rows[columns] = np.column_stack([falls - falls.iloc[position], leads]) if position >= 0 else np.nan
+        return rows.rename_axis("method").reset_index()
 
 
 def beside_rival(held: HeldOut, rival: HeldOut, problem: Problem) -> list[dict]:
@@ -76,14 +104,16 @@ def beside_rival(held: HeldOut, rival: HeldOut, problem: Problem) -> list[dict]:
         "the learned sheet",
     )
     scores = [score(each.panel, each.payout, problem) for each in both]
-    rows = [
+    costs = [float(each.panel.weighted(own.price.premium)) for each, own in zip(both, scores, strict=True)]
+    cost, bought = at_equal_cost(both, costs)
+    return [
         {
             "sheet": name,
-            "mean_premium": float(each.panel.weighted(own.price.premium)),
+            "mean_premium": premium,
             "risk_reduction": own.risk_reduction,
+            "equal_cost": cost,
+            "risk_reduction_at_equal_cost": score(*cut, problem).risk_reduction,
+            "risk_reduction_at_equal_cost_and_tail_0.05": score(*cut, deep).risk_reduction,
         }
-        for name, each, own in zip(names, both, scores, strict=True)
+        for name, premium, own, cut in zip(names, costs, scores, bought, strict=True)
     ]
-    usual, deeper = (with_equal_cost([{}, *rows], both, each)[1:] for each in (problem, deep))
-    key = "risk_reduction_at_equal_cost"
-    return [row | {f"{key}_and_tail_0.05": other[key]} for row, other in zip(usual, deeper, strict=True)]

@@ -1,6 +1,6 @@
 """How sure the held-out fall in risk is, from resamples of whole periods."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +12,7 @@ from .._data.device_panel import DevicePanel, PanelBlock
 from .._data.panel import Panel
 from .._data.splits import resampled_weights
 from .._job_settings import Settings
-from .._model import AbstractObjective, AbstractPricing
+from .._model import AbstractObjective, AbstractPricing, Problem
 from .._model.score import Score, fall
 from .._runtime import Common, Largest, Summed, ZoneArray, compiled_whole, exact_program, exactly_over_zones, fetch
 
@@ -20,19 +20,33 @@ INTERVAL = (0.025, 0.975)
 Figures = tuple[dict[str, Any], dict[str, Any]]  # for each zone, and in total
 
 
-def intervals(panel: Panel, payouts: ZoneArray, result: Score, settings: Settings, tracker: Tracker) -> Figures:
-    """Each resample is priced afresh. Contracts are not retrained, so this is the doubt in the test, not in the fit."""
-    tracker.within("intervals").progress(0, 1)
-    draws, measure = (
-        resampled_weights(panel, settings.evaluate.resamples, settings.seed),
-        settings.problem.objective,
-    )
-    low, high, means, worst = fetch(
-        _resampled(panel, payouts, draws=draws, measure=measure, **settings.problem.pricing.arguments)
-    )
-    objective = worst if measure.is_minimax else means
-    least, most = np.nan_to_num(np.nanquantile(fall(*objective), INTERVAL)).tolist()
+class Resampled(NamedTuple):
+    low: np.ndarray  # each zone's interval
+    high: np.ndarray
+    falls: np.ndarray  # (draws,): of the objective. It is NaN in a draw that has no period
 
+
+def resampled(panel: Panel, payouts: ZoneArray, problem: Problem, draws: np.ndarray) -> Resampled:
+    """Price each resample afresh. Contracts are not retrained, so this is the doubt in the test, not in the fit."""
+    terms = {"draws": draws, "measure": problem.objective, **problem.pricing.arguments}
+    low, high, means, worst = fetch(_resampled(panel, payouts, **terms))
+    with np.errstate(invalid="ignore"):
+        falls = fall(*(worst if problem.objective.is_minimax else means))
+    return Resampled(low, high, np.where(draws.any(axis=1), falls, np.nan))
+
+
+def interval(draws: np.ndarray) -> list[float]:
+    return np.nan_to_num(np.nanquantile(draws, INTERVAL)).tolist()
+
+
+def intervals(panel: Panel, payouts: ZoneArray, result: Score, settings: Settings, tracker: Tracker) -> Figures:
+    tracker.within("intervals").progress(0, 1)
+    draws = resampled_weights(panel, settings.evaluate.resamples, settings.seed)
+    return verdicts_of(panel, result, resampled(panel, payouts, settings.problem, draws))
+
+
+def verdicts_of(panel: Panel, result: Score, found: Resampled) -> Figures:
+    low, high, (least, most) = found.low, found.high, interval(found.falls)
     # One or two periods resample to themselves, which would look like certainty.
     verdict = np.where(panel.tally.groups < 3, "unclear", _verdicts(low, high))
     overall = "unclear" if panel.independent_periods < 3 else str(_verdicts(least, most))

@@ -171,7 +171,7 @@ def evaluate(
             metrics["covers_by_fold"] = [details["covers"] for details in held.details]
         if held.rival:
             metrics["side_by_side"] = beside_rival(held, held.rival, settings.problem)
-        rows = _held_out_rows(held, unseen, settings.problem.pricing.reinsures)
+        rows = held_out_rows(held, unseen, settings.problem.pricing.reinsures)
     if settings.sheet is not None and settings.sheet.is_of_a_run:
         if settings.sheet.should_not_be_sold and metrics["caveat"]:
             metrics["should_not_be_sold"] = True
@@ -293,7 +293,7 @@ def _zone_figures(result: Score) -> dict[str, np.ndarray]:
     }
 
 
-def _held_out_rows(held: HeldOut, result: Score, reinsured: bool) -> Iterator[pd.DataFrame]:
+def held_out_rows(held: HeldOut, result: Score, reinsured: bool) -> Iterator[pd.DataFrame]:
     panel = held.panel
     zones, periods, sites, units = (
         pd.Index(x, dtype="str") for x in (panel.zones, panel.periods, panel.sites, panel.units)

@@ -1,6 +1,8 @@
 """From a caller's tables and settings to what a method works on: the panel, and any earlier run that it starts from."""
 
 import secrets
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -22,7 +24,7 @@ from .._model.score import zone_risk
 from .._reading.table import Source, source_name
 from .._runtime import Hosts, current_hosts, devices
 from .._runtime.job import job
-from .._settings import Compute
+from .._settings import Compute, Data, Group
 from .._store.codec import module_arrays
 from .._store.folder import Contents
 from .._store.pretrained import read_checkpoint
@@ -42,6 +44,26 @@ _OF_ONE_HOST = (
     "sheet",
     _OPTIMISER,
 )  # what those name is in the data
+
+
+class PanelFiles(Group):
+    """One of several named panels."""
+
+    table: Any
+    weather: Any
+    data: Data
+    credit: str = ""
+
+
+@contextmanager
+def in_panel(name: str) -> Iterator[None]:
+    """Name the panel in any error, unless it is the only one."""
+    try:
+        yield
+    except InputError as error:
+        if not name:
+            raise
+        raise InputError(f"In the panel {name!r}: {error}") from None
 
 
 def identity_of(panel: Panel, settings: Settings) -> dict[str, Any]:

@@ -15,19 +15,11 @@ from .._methods.learned import LearnedMethod
 from .._methods.pretraining import Source, pretrained, stacked
 from .._model.checkpoint import Checkpoint
 from .._runtime.job import job
-from .._settings import Data, Group
 from .._store.folder import Part, Study
 from .._store.pretrained import checkpoint_files
-from .loading import identity_of, refuse_unless_hosts_agree
+from .loading import PanelFiles, identity_of, in_panel, refuse_unless_hosts_agree
 from .output import output
 from .tensorboard import logged
-
-
-class PanelFiles(Group):
-    table: Any
-    weather: Any
-    data: Data
-    credit: str = ""
 
 
 def pretrain(
@@ -105,13 +97,11 @@ def _checked(panels: Mapping[str, Mapping[str, Any]], settings: Settings) -> Set
 
 def _read(name: str, given: Mapping[str, Any], settings: Settings) -> tuple[Source, dict[str, Any]]:
     notes: list[str] = []
-    try:
+    with in_panel(name):
         files = PanelFiles(**given)
         panel = load_panel(files.table, files.weather, settings.replace(data=files.data), notes)[0]
         settings.problem.predictor.check(panel)
         source = Source.of(name, panel)
-    except InputError as error:
-        raise InputError(f"In the panel {name!r}: {error}") from None
     announce([f"{name}: {note}" for note in notes])
     assert panel.layout is not None and panel.coordinates is not None
     extent = {

@@ -235,6 +235,8 @@ class Compare(Section):
     """What `diffins compare` sets side by side."""
 
     methods: Names = Field(default=("strike", "baseline", "percentile", "lp", "two_stage", "joint"), min_length=1)
+    reference: str = "auto"
+    seeds: Count | Annotated[tuple[Seed, ...], Field(min_length=1)] = 1
     match_cost: bool = False
     lp_cells: Count = 15_000
 

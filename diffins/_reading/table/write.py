@@ -11,7 +11,7 @@ import pyarrow.csv
 _FORMULA = re.compile(r"'*(?!-\d+(\.\d+)?$)[=+\-@\t\r]")
 _NEEDS_QUOTES = re.compile(r'[,"\r\n]')
 _SAMPLE = 1000
-TEXT_COLUMNS = ("zone", "location", "station", "unit", "period", "region", "risk", "model")
+TEXT_COLUMNS = ("panel", "zone", "location", "station", "unit", "period", "region", "risk", "model")
 
 
 def escape(text: str) -> str:
