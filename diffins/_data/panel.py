@@ -82,7 +82,7 @@ class Panel(ZoneMeans):
 
     def __post_init__(self) -> None:
         cells, weight = (self.observed, self.loss, self.amount), self.period_weight
-        key = (*cells, weight.tobytes(), self.group.tobytes())
+        key = _tally_key(cells, weight, self.group)
         if self.tallied is None or self.tallied.key != key:
             periods = {"periods": np.ones(len(weight), bool), "period_weight": weight, "group": self._groups}
             object.__setattr__(self, "tallied", Tallied(key, lambda: tallied(*cells, **periods)[1]))
@@ -154,7 +154,7 @@ class Panel(ZoneMeans):
         erased, weight = ~(periods & self.weather.visible), self.period_weight * periods
         cells = self.observed, losses or self.losses_by_trend_of(periods), self.amount
         (observed, loss), tally = tallied(*cells, periods=periods, period_weight=weight, group=self._groups)
-        counted = Tallied((observed, loss, self.amount, weight.tobytes(), self.group.tobytes()), lambda: tally)
+        counted = Tallied(_tally_key((observed, loss, self.amount), weight, self.group), lambda: tally)
         return replace(self, observed=observed, loss=loss, period_weight=weight, erased=erased, tallied=counted)
 
     @property
@@ -306,6 +306,10 @@ class Panel(ZoneMeans):
     def weight(self) -> np.ndarray:
         """Each cell's probability within its zone, on the host: for the LP, for samples and for pages."""
         return self.observed.host * (self.tally.unit_weight[..., None] * self.period_weight)
+
+
+def _tally_key(cells: tuple, period_weight: np.ndarray, group: np.ndarray) -> tuple:
+    return *cells, period_weight.tobytes(), group.tobytes()
 
 
 _MOST_PADDED = 4_000_000  # cells. Beyond, padding would cost more than compiling
