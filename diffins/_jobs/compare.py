@@ -193,7 +193,7 @@ class _Comparison:
             rows[shown] = row | {"seconds": seconds}
             results.append(held)
             falls.append(found.falls)
-            if self.out is not None:
+            if current_hosts().anywhere(self.out is not None):  # all hosts must join in gathering the cells
                 cells, ids = pd.concat(held_out_rows(held, scored, False)), {"panel": name} if name else {}
                 self.payouts.append(cells.assign(**ids, method=shown, seed=seed, sample=is_sample))
 
