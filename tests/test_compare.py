@@ -10,9 +10,9 @@ from diffins import measures
 from diffins._common.tracker import QUIET
 from diffins._data.panel import Panel
 from diffins._data.splits import resampled_weights, resampled_years
-from diffins._evaluation.intervals import interval, resampled
 from diffins._job_settings import Settings
 from diffins._jobs.compare import at_strike_cost
+from diffins._model.resampling import interval, resampled
 from diffins._runtime import ZoneArray
 
 

@@ -16,10 +16,10 @@ from .._data.panel import Panel
 from .._model import Problem
 from .._model.objectives.tails import CVaR
 from .._model.quantiles import conditional_value_at_risk, value_at_risk
+from .._model.resampling import interval
 from .._model.score import score
 from .._runtime import ZoneArray, exactly_over_zones
 from .held_out import HeldOut
-from .intervals import interval
 from .quality import DEEP_TAIL
 
 _LEAST_SHARE = 0.1  # of the dearest method's cost: one that sells next to nothing must not shrink all the others

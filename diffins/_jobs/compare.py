@@ -20,11 +20,12 @@ from .._data.splits import resampled_weights, resampled_years, sample_of
 from .._evaluation import fit_and_hold_out
 from .._evaluation.comparison import Contest, at_equal_cost, figures
 from .._evaluation.held_out import HeldOut
-from .._evaluation.intervals import resampled, verdicts_of
+from .._evaluation.intervals import verdicts_of
 from .._evaluation.summary import held_out_rows
 from .._job_settings import Settings, idle_settings
 from .._methods.baselines import Strike
 from .._model import Design, Problem
+from .._model.resampling import resampled
 from .._model.score import score
 from .._reading.table import Source, csv_bytes, source_name
 from .._runtime import current_hosts
