@@ -43,7 +43,7 @@ def test_a_predictor_sees_the_zones_number_and_coordinates(predictor, tmp_path):
 
 
 def test_a_users_cvar_gives_what_the_built_in_one_does():
-    table, settings = given_table(), {"predictor": "given", "optimizer": {"steps": 200}, "contract": {"limit": "fixed"}}
+    table, settings = given_table(), {"predictor": "given"}
     built_in, own = (
         diffins.train(table, objective={"tail": 0.1} | target, **settings).metrics["held_out"]
         for target in ({}, {"_target_": user_code.cvar})

@@ -39,8 +39,8 @@ class Schedule:
     first_slope = 1.0
     # In loss spreads. Ending this smooth keeps a pooled contract from bending to single periods.
     pooled_smoothing = 0.05
-    # Several pieces need longer than one ramp to take shape.
-    piecewise_steps = 200
+    # Stopping early is part of the pooling, for any objective. Several pieces need longer than one ramp to take shape.
+    pooled_steps, piecewise_steps = 40, 200
     # Enough to come within 0.1% of the LP. A minimax must also find its weights.
     free_steps, minimax_steps = 1000, 2000
     # Few samples make a jagged loss, and also a quick step, so up to this size the steps are multiplied.
@@ -76,8 +76,7 @@ class Schedule:
         if problem.optimizer.steps != "auto":
             return problem.optimizer.steps
         if not cls.fits_every_sample(problem):
-            for_pieces = cls.piecewise_steps if problem.contract.pieces > 1 else 0
-            return max(problem.objective.pooled_steps, for_pieces)
+            return cls.piecewise_steps if problem.contract.pieces > 1 else cls.pooled_steps
         steps = cls.minimax_steps if problem.objective.is_minimax else cls.free_steps
         if panel.cell_count > cls.few_cells or joint:
             return steps
@@ -109,7 +108,7 @@ class Schedule:
             return False
         if problem.contract.pooling == 0 and not joint and len(panel.zones) == 1:
             return True  # a free contract has local minima, which no other zone averages out
-        return (problem.objective.can_stall or problem.objective.is_minimax) and sells_nothing()
+        return sells_nothing()  # no cover is a local minimum
 
 
 class Numbers(NamedTuple):

@@ -38,11 +38,9 @@ class AbstractObjective(TracedNumbers):
     wealth: Scalar
 
     name: ClassVar[str]
-    # With pooled contracts, stopping early is part of the regularisation.
-    pooled_steps: ClassVar[int] = 200
     # Where smoothing ends, in loss spreads, when contracts are to fit every sample.
     finest_smoothing: ClassVar[float] = 0.001
-    # No cover is a local minimum. Whether training can fall into it, and should then start again elsewhere.
+    # Whether training may end well short of the optimum, which the yardsticks of a run then allow for.
     can_stall: ClassVar[bool] = True
 
     def risk(

@@ -23,7 +23,6 @@ class CVaR(AbstractObjective):
     name = "cvar"
 
     # Its gradient is spread over the whole tail, so contracts take shape quickly and never stall.
-    pooled_steps: ClassVar[int] = 40
     can_stall: ClassVar[bool] = False
 
     @property
