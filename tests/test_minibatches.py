@@ -25,7 +25,8 @@ def in_batches(wide_table):
 
 
 def test_minibatches_reach_the_full_batch_objective_and_keep_the_cap(wide_table, in_batches):
-    whole, sampled = diffins.train(wide_table, **NETWORK).metrics["train"], in_batches.metrics["train"]
+    anchored = {"predictor": {"_target_": networks.small_mlp, "anchor": 1}, "optimizer": {"steps": 40}}
+    whole, sampled = diffins.train(wide_table, **NETWORK | anchored).metrics["train"], in_batches.metrics["train"]
     assert sampled["objective"] == pytest.approx(whole["objective"], rel=0.01)
     assert sampled["objective"] != whole["objective"] and sampled["risk_reduction"] > 0.1
     assert 0.0499 < in_batches.contracts.premium.max() <= 0.05

@@ -78,7 +78,7 @@ def _cover(cover: dict[str, Any]) -> str:
 
 def summary(metrics: dict[str, Any], objective: Any) -> str:
     from .._evaluation.summary import do_not_sell
-    from .._report.verdict import changes_in_words, loss_band, utility_sentence
+    from .._report.verdict import changes_in_words, joint_training_sentences, loss_band, utility_sentence
 
     measure = objective.label
     held, fitted = metrics["held_out"], metrics["train"]
@@ -97,6 +97,7 @@ def summary(metrics: dict[str, Any], objective: Any) -> str:
         lines = ["Only the contracts' price is known."]
     else:
         lines = [f"No held-out figure. In sample, {measure} {_change(fitted)}, which flatters."]
+    lines += joint_training_sentences(metrics["method"])
     lines = [*(f"{text}\n" for text in (*metrics.get("odd_covers", ()), metrics.get("caveat")) if text), *lines]
     parts = {"held out": held, "in sample": fitted} if held else {"in sample": fitted}
     rows = {

@@ -107,6 +107,10 @@ def weather_drift_warnings(panel: Panel, predicted: ZoneArray, payouts: ZoneArra
 
 _HELD_OUT_COLUMNS = ["zone", "period", "fold", "loss", "predicted_loss", "payout", "premium", "quoted_premium"]
 _CELLS_AT_A_TIME = 1_000_000
+_STILL_IMPROVING = (
+    "Joint training stopped while it was still improving on the inner folds. Leave predictor.anchor and "
+    "optimizer.steps at auto, or give a lower anchor and more steps, and compare the held-out figures."
+)
 REINSURANCE = ("reinsurance_attachment", "reinsurance_width", "reinsurance_recovery")
 
 
@@ -133,6 +137,7 @@ def evaluate(
         settings.is_sheet or design.details.get("share_of_cover_kept", 1) < 0.5 or not train["mean_payout"]
     ):
         notes += suggested_checkpoint(panel.layout, panel.coordinates is not None, panel.independent_periods)
+    notes += [_STILL_IMPROVING] * design.details.get("still_improving", False)
     notes += weather_drift_warnings(panel, predicted, payouts)
     columns = {"zone": panel.zones, **_terms(design.contracts), **_zone_figures(fitted)}
     if not panel.has_outcomes:

@@ -11,7 +11,8 @@ predictor's parameters `θ`, and on its contract: a common one plus its own depa
       + pooling · Σ_z w_z σ_z ‖d_z‖²        pooling
       + anchor · (0.1 · squared error + decay · ‖θ − θ₀‖²),
 
-where `σ_z` is the zone's loss spread and `θ₀` the least-squares fit. `λ_z` and `μ` are the prices of the premium cap
+where `σ_z` is the zone's loss spread and `θ₀` the least-squares fit. The decay grows as the record shortens.
+`λ_z` and `μ` are the prices of the premium cap
 and the budget. Each step does three things.
 
 1. It takes the gradient one block of zones at a time. The zones are coupled only through the portfolio's charge for

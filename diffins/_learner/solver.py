@@ -52,6 +52,17 @@ class Schedule:
     squares_weight = 0.1
     # On fewer periods than this the tail is a handful of them, so the pull toward least squares grows fast.
     anchor_periods = 70
+    # Under `auto`, `train` tries these anchors and steps on inner folds. The first is safe on any panel, and is that of
+    # `fit`. The last is never taken: it only tells whether training stopped too soon.
+    trials = ((1.0, 0), (0.01, 120), (0.001, 400), (0.0001, 1200))
+    # They need only a sample of the zones, but enough periods to resample.
+    trial_cells, trial_zones, trial_periods, trial_draws = 12_000, 32, 8, 200
+    # In standard errors, what chance may give: a trial's lead over the last, and its fall in risk once it was chosen.
+    lead_by_chance, fall_by_chance = 1.0, 2.0
+    # Of a lead. However sure it is, a smaller one is not worth more training.
+    least_error = 0.0003
+    # Once moving the predictor gives this share of the fall, the trials judge the cover in place of least squares.
+    material_gain = 0.1
     # `contract.pooling=auto` is this over the number of periods, so a longer history frees the zones.
     prior_periods = 32
     # The pull of a term sheet toward its start is this over the number of periods.
@@ -70,6 +81,19 @@ class Schedule:
     @staticmethod
     def fits_every_sample(problem: Problem) -> bool:
         return problem.contract.pooling == 0 or problem.objective.is_minimax
+
+    @classmethod
+    def anchor(cls, problem: Problem) -> float:
+        return cls.trials[0][0] if problem.predictor.anchor == "auto" else problem.predictor.anchor
+
+    @classmethod
+    def has_trials(cls, panel: Panel, problem: Problem) -> bool:
+        """Tell whether inner folds choose the anchor or the steps of joint training."""
+        predictor, optimizer = problem.predictor, problem.optimizer
+        has_own_schedule = optimizer.batch_zones or optimizer.early_stopping or predictor.trains_networks
+        if has_own_schedule or predictor.prior_ramp or cls.fits_every_sample(problem):
+            return False
+        return "auto" in (predictor.anchor, optimizer.steps) and panel.independent_periods >= cls.trial_periods
 
     @classmethod
     def steps(cls, panel: Panel, problem: Problem, joint: bool, surrogate: bool) -> int:
@@ -108,7 +132,8 @@ class Schedule:
             return False
         if problem.contract.pooling == 0 and not joint and len(panel.zones) == 1:
             return True  # a free contract has local minima, which no other zone averages out
-        return sells_nothing()  # no cover is a local minimum
+        # No cover is a local minimum. But cover that only a search finds would be sold for its luck in sample.
+        return (problem.objective.is_minimax or not problem.contract.withdraws) and sells_nothing()
 
 
 class Numbers(NamedTuple):
@@ -178,7 +203,8 @@ class Solver(eqx.Module):
             -1 if contract.pooling == "auto" else contract.pooling,
             0 if predictor.l1 == "auto" else predictor.l1,
         )
-        numbers: Any = np.array([contract.cap, pooling, predictor.anchor, l1, problem.optimizer.learning_rate], float)
+        anchor, rate = Schedule.anchor(problem), problem.optimizer.learning_rate
+        numbers: Any = np.array([contract.cap, pooling, anchor, l1, rate], float)
         return cls(
             Numbers(*numbers, seed=np.array(problem.seed, np.uint32)),  # type: ignore[misc]
             limits,

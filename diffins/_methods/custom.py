@@ -91,7 +91,7 @@ class CustomMethod(AbstractMethod):
             return design
         folds = inner_folds(panel, problem.predictor.inner_fold_count)
         inner = [(fold, self._trained(panel.only(fold.train), problem, QUIET)[0]) for fold in folds]
-        return safeguarded(panel, checked, FirstFit(index, inner), design, tracker)
+        return safeguarded(panel, checked, FirstFit(index, inner), design)
 
     def _trained(self, panel: Panel, problem: Problem, tracker: Tracker) -> tuple[Index, ContractTerms | Payout | None]:
         offered, predictor, own = {"key": jax.random.key(problem.seed)}, problem.predictor, None

@@ -13,6 +13,7 @@ from .._data.device_panel import spliced
 from .._data.panel import Panel
 from .._data.splits import Fold, inner_folds
 from .._learner.settle import checked
+from .._learner.solver import Schedule
 from .._model import Contracts, Design, FirstFit, Index, Problem
 from .._model.covers.smooth import CoverDraft
 from .._model.index import Bag
@@ -21,6 +22,7 @@ from .._model.projection import Limits, Ramp, between, projected
 from .._model.score import fall, score
 from .._runtime import ZoneArray
 from .._runtime.side_by_side import side_by_side
+from .anchor_choice import InnerTrials, anchor_choice
 from .base import AbstractMethod, keys_of
 from .sheet_learning import learned_sheet
 from .training import fit_contracts, fit_least_squares, fit_predictor, unfetched_fit
@@ -103,10 +105,28 @@ class LearnedMethod(AbstractMethod):
 
     def fit(self, panel: Panel, problem: Problem, tracker: Tracker, first: FirstFit | None = None) -> Design:
         """Fit by least squares, unless that `first` fit is given. Then train, and check the result on inner folds."""
-        predictor, joint = problem.predictor, self.trains_predictor and problem.predictor.trainable
-        if predictor.l1 == "auto":
+        joint = self.trains_predictor and problem.predictor.trainable
+        if problem.predictor.l1 == "auto":
             return L1Penalty.design(self, panel, problem, tracker)
         first = first or first_fit(panel, problem, tracker)
+        has_trials = joint and Schedule.has_trials(panel, problem)
+        if has_trials or problem.contract.withdraws or problem.pricer.cross_fit:
+            first = _with_inner_least_squares(panel, problem, first, tracker)
+        if not has_trials:
+            return safeguarded(panel, problem, *self._trained(panel, problem, first, joint, tracker))
+        trials = InnerTrials(panel, problem, first, tracker)
+        choice = anchor_choice(trials, problem)
+        first, design = self._trained(panel, choice.problem, first, joint, tracker)
+        figures = choice.figures | {"least_squares_correlation": trials.correlation(first.index, design.index)}
+        first = replace(first, chosen=first.chosen | figures, prior=choice.skill)
+        return safeguarded(panel, problem, first, design)
+
+    @staticmethod
+    def _trained(
+        panel: Panel, problem: Problem, first: FirstFit, joint: bool, tracker: Tracker
+    ) -> tuple[FirstFit, Design]:
+        """Give the `first` fit with its least-squares index, and the design that is trained from it."""
+        predictor = problem.predictor
         if joint and problem.fits_contracts_last and not predictor.prior_ramp:
             members = starts(panel, problem, first, tracker)
             first, index = replace(first, index=members[0]), _trained_apart(panel, problem, members, tracker)
@@ -116,7 +136,7 @@ class LearnedMethod(AbstractMethod):
         else:
             first = replace(first, index=least_squares_index(panel, problem, first, tracker))
             design = unfetched_fit(panel, problem, first.index, tracker, joint)
-        return safeguarded(panel, problem, first, design, tracker)
+        return first, design
 
     def design_together(self, panel: Panel, problems: Sequence[Problem], tracker: Tracker) -> list[Design]:
         """Design for problems that differ only in traced settings. Those of one seed share their first fit."""
@@ -148,21 +168,24 @@ class LearnedMethod(AbstractMethod):
         return idle
 
 
-def safeguarded(panel: Panel, problem: Problem, fit: FirstFit, design: Design, tracker: Tracker) -> Design:
+def safeguarded(panel: Panel, problem: Problem, fit: FirstFit, design: Design) -> Design:
     """`fit.index` must be the least-squares fit on all the panel's periods."""
     design, limits = replace(design, details=design.details | fit.chosen), Limits.of(panel, problem)
     if not (limits.cross_fits or limits.needs_proof) or not fit.inner:
         return design.fetched(panel, problem)
-    if not problem.predictor.closed_form:
-
-        def refitted(number: int, fold: Fold, index: Index) -> tuple[Fold, Index]:
-            return fold, fit_least_squares(
-                panel.only(fold.train), problem, index, tracker.auxiliary(f"inner fold {number}")
-            )
-
-        tasks = [partial(refitted, number, *each) for number, each in enumerate(fit.inner, 1)]
-        fit = replace(fit, inner=list(side_by_side(panel.blocks, tasks)))
     return checked(panel, limits, fit, design, withdraws=not problem.predictor.prior_ramp).fetched(panel, problem)
+
+
+def _with_inner_least_squares(panel: Panel, problem: Problem, fit: FirstFit, tracker: Tracker) -> FirstFit:
+    if problem.predictor.closed_form:
+        return fit
+
+    def refitted(number: int, fold: Fold, index: Index) -> tuple[Fold, Index]:
+        own = tracker.auxiliary(f"inner fold {number}")
+        return fold, fit_least_squares(panel.only(fold.train), problem, index, own)
+
+    tasks = [partial(refitted, number, *each) for number, each in enumerate(fit.inner, 1)]
+    return replace(fit, inner=list(side_by_side(panel.blocks, tasks)))
 
 
 def first_fit(panel: Panel, problem: Problem, tracker: Tracker) -> FirstFit:

@@ -89,7 +89,7 @@ def fit_sheet(panel: Panel, problem: Problem, draft: SheetDraft, moves_windows: 
         steps=Schedule.joint_steps(panel, problem, batch_zones),
         predictor_rate=1.0,
         squares_weight=0.0,
-        weight_decay=problem.predictor.anchor * Schedule.sheet_decay / panel.independent_periods,
+        weight_decay=Schedule.anchor(problem) * Schedule.sheet_decay / panel.independent_periods,
     )
     end = run(setup, tracker)
     draft = draft.moved(replace(index, module=setup.config.module(end.state.params.shared.predictor)))

@@ -19,10 +19,12 @@ class Evidence(NamedTuple):
 
 
 class PriorSkill(NamedTuple):
-    """What is known of an index before the panel's own periods are looked at."""
+    """What is known of an index besides the correlation of its least-squares fit on inner folds."""
 
     correlation: float = 0.0
     periods: float = 0.0  # how many of the panel's that knowledge counts as
+    proven: float = 0.0  # the share of the cover that trials have shown to be worth its price
+    quote_factor: float = 1.0  # what those trials call for
 
 
 def evidence(panel: Panel, unseen: ZoneArray | np.ndarray) -> Evidence:

@@ -38,7 +38,8 @@ def verdict(
     if cross_fits:
         # How much more the contracts pay in periods that the index was not fitted on than in those that it was. It is
         # never below 1: inner folds have fewer periods, and so a more timid index, which would talk the price down.
-        factor = figures["quote_factor"] = jnp.maximum(ratio(*_mean_payouts(panel, *cells, contracts)), 1.0)
+        factor = jnp.maximum(ratio(*_mean_payouts(panel, *cells, contracts)), 1.0)
+        factor = figures["quote_factor"] = factor + prior.proven * (prior.quote_factor - factor)
     if withdraws:
         spread = summary(panel, cell_payouts(predicted, contracts)).deviation
         break_even = ratio(load[0] - load[1], spread * SellingRule.worth_of_spread(panel, measure))
@@ -100,10 +101,11 @@ class SellingRule:
         own = (periods * own + from_prior) / in_all
         strength = (jnp.sqrt(periods) * strength + from_prior / cls.least_doubt) / jnp.sqrt(in_all)
         proven = jnp.clip((strength - cls.proof[0]) / (cls.proof[1] - cls.proof[0]), 0.0, 1.0)
-        kept = jnp.where(has_cover, jnp.clip((own - break_even) / cls.margin, 0.0, 1.0) * proven, 0.0)
+        worth_its_price = jnp.clip((own - break_even) / cls.margin, 0.0, 1.0) * proven
+        kept = jnp.where(has_cover, jnp.maximum(worth_its_price, prior.proven), 0.0)
         return kept, {
             "skill_evidence": strength,
-            "skill_unproven": strength < 2,
+            "skill_unproven": (strength < 2) & (prior.proven == 0),
             "inner_correlation": common,
             "break_even_correlation": ratio(panel.average(break_even.clip(0, 1)), panel.average(1.0 * has_cover)),
             "share_of_cover_kept": (1 - panel.average(has_cover * (1 - kept))) * kept.any(),

@@ -11,7 +11,7 @@ from . import run_plots
 from .drawing import drawn
 from .run_plots import calendar_plot, response_plot
 from .table_pages import table_for_page
-from .verdict import changes_in_words, loss_band, utility_sentence
+from .verdict import changes_in_words, joint_training_sentences, loss_band, utility_sentence
 from .zone_table import zone_table
 
 _CURVES = 6
@@ -74,6 +74,7 @@ def run_page(contents: Contents) -> dict[str, Any]:
         "measure": settings.problem.objective.label,
         "utility": utility_sentence(metrics["held_out"], settings.problem.objective) if held else "",
         "loss_band": loss_band,
+        "joint_training": joint_training_sentences(metrics["method"]),
         "plots": drawn(plots),
         "zones": zone_table(table, contracts, seen, premium, fall),
     }

@@ -32,6 +32,16 @@ def utility_sentence(held: dict[str, Any], objective: AbstractObjective) -> str:
     return sentence
 
 
+def joint_training_sentences(method: dict[str, Any]) -> list[str]:
+    if "inner_gain" not in method:
+        return []
+    return [
+        f"Joint training, at an anchor of {method['anchor']:g}, moved the index to a correlation of "
+        f"{method['least_squares_correlation']:.3f} with its least-squares start. On inner folds that changed the "
+        f"fall in risk by {100 * method['inner_gain']:+z.1f} points."
+    ]
+
+
 def loss_band(band: dict[str, Any]) -> str:
     if band["above"] is None:
         return "none"

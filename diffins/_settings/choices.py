@@ -44,7 +44,7 @@ class PredictorSettings(Choice, Extensible):
 
     name: str = "regional"
     ridge: Positive | Auto = "auto"
-    anchor: NonNegative = 1.0
+    anchor: NonNegative | Auto = "auto"
     scaling: Literal["anomaly", "minmax"] = "anomaly"
     components: Count | None = None
     l1: NonNegative | Auto = 0.0

@@ -130,7 +130,7 @@ class AbstractPredictor(Preprocessing):
     """A subclass needs a `name`, and a `start` that gives its index before any gradient step."""
 
     ridge: float | Auto = "auto"
-    anchor: float = 1.0
+    anchor: float | Auto = "auto"
     l1: float | Auto = 0.0
     bags: int = 1
     covers: int = 6
