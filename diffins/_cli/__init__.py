@@ -82,7 +82,7 @@ def _run(name: str, *words: str) -> int:
 
 def _stop(name: str, number: int, _: FrameType | None) -> NoReturn:
     # Every write is already safe against kill -9. An exception could be swallowed inside a library instead.
-    advice = b" To continue training, add resume=true." * (name in ("train", "pretrain"))
+    advice = b" To continue training, add resume=true." * (name in ("train", "pretrain", "benchmark"))
     os.write(2, b"\x1b[?25h" * os.isatty(2) + b"\ndiffins: stopped." + advice + b"\n")
     for worker in psutil.Process().children(recursive=True):  # a sweep's, which would go on training
         with suppress(psutil.Error):

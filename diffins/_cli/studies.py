@@ -1,16 +1,30 @@
-"""The commands that train or simulate many times: `compare`, `sweep`, `pretrain`, `pool`, `reproduce` and `device`."""
+"""The commands that train or simulate many times: `compare`, `benchmark`, `sweep` and the like."""
 
+import fnmatch
 import importlib
 import logging
 import platform
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import yaml
+
 from .. import __version__
-from .._common.errors import InputError
+from .._common.errors import InputError, listing
 from .._settings import PoolSettings
 from .arguments import Arguments
-from .config import CONF, plain_settings, read_as_text, settings_of, show_settings, take_grid, with_other_hosts
+from .config import (
+    CONF,
+    given_keys,
+    listed,
+    plain_settings,
+    read_as_text,
+    settings_of,
+    show_settings,
+    take_grid,
+    with_other_hosts,
+)
 
 
 def run_compare(arguments: Arguments) -> None:
@@ -65,6 +79,43 @@ def run_sweep(arguments: Arguments) -> None:
     print(*caveats_of(table), "Held out and in sample:", sep="\n\n")
     show_table(table[[*grid, *table.filter(regex="(reduction|mean_premium)$")]])
     print(f"\nWrote {out}: see sweep.csv and report.html.")
+
+
+_FIXED_BY_THE_SUITE = ("data.", "evaluate.split", "evaluate.folds", "evaluate.test", "synthetic.", "experiment")
+
+
+def run_benchmark(arguments: Arguments) -> None:
+    overwrite, resume, quick = map(arguments.switch, ("overwrite", "resume", "quick"))
+    patterns, suite = listed(arguments.take("tasks") or "*"), yaml.safe_load((CONF / "benchmark.yaml").read_text())
+    if fixed := sorted(key for key in given_keys(arguments) if key.startswith(_FIXED_BY_THE_SUITE)):
+        raise InputError(f"The suite fixes {fixed[0]}. Leave it out, or use diffins compare.")
+    from .._jobs.benchmark import benchmark
+    from .._jobs.benchmark_tasks import Task
+    from .._reading.table import read_own_csv
+    from .._runtime.job import use_default_cache
+    from .console import new_folder, progress, show_table
+
+    settings, words = settings_of(arguments), arguments.overrides
+    if settings.predictor.target or settings.method.target:  # it joins the built-in ones, which keep their settings
+        words = [word for word in words if not word.lstrip("+").startswith(("predictor", "method"))]
+    tasks = {name: Task(**entry) for name, entry in suite["tasks"].items()}
+    tasks = {name: task for name, task in tasks.items() if task.quick or not quick}
+    for pattern in (pattern for pattern in patterns if not fnmatch.filter(tasks, pattern)):
+        raise InputError(f"tasks={pattern} matches no task. Use * for any text, or choose from {listing(tasks, 6)}.")
+    chosen = {
+        name: (task, settings_of(replace(arguments, overrides=[*suite["settings"], *task.settings, *words])))
+        for name, task in tasks.items()
+        if any(fnmatch.fnmatch(name, pattern) for pattern in patterns)
+    }
+
+    use_default_cache()
+    out, title = arguments.out or new_folder("benchmark"), f"The diffins benchmark, version {suite['version']}"
+    with progress() as show:
+        result = benchmark(title, chosen, Path(arguments.paths[0]).expanduser(), settings, out, overwrite, resume, show)
+    print(*filter(None, [title, result.json("metrics.json")["summary"]]), sep="\n\n")
+    rows = read_own_csv(result.read("benchmark.csv")).set_index(["task", "method"])
+    show_table(rows[["risk_reduction", "mean_premium", "lead", "lead_low", "lead_high", "best_fall"]].round(4), True)
+    print(f"\nWrote {out}: see benchmark.csv, benchmark.svg and report.html.")
 
 
 def run_pretrain(arguments: Arguments) -> None:

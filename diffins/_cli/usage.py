@@ -162,6 +162,14 @@ After an interruption, repeat the command. It goes on from the last whole file."
         "compare.seeds=3 averages three seeds. panels=FILE takes several panels, listed as for pretrain.\n" + _SETTINGS,
         ("--cfg", "--config", "--config-dir"),
     ),
+    "benchmark": Command(
+        "studies",
+        "FOLDER [key=value ...]",
+        "Run the public suite of comparisons, on generated tasks and on the fetched data in FOLDER.",
+        range(1, 2),
+        "\nquick=true runs a few tasks, and 'tasks=[development/*,*corn*]' those that match. resume=true goes on.\n"
+        "predictor._target_= or method._target_= adds your own code. Other settings of compare apply to every method.",
+    ),
     "sweep": Command(
         "studies",
         "[TABLE [WEATHER]] [key=a,b,c ...]",

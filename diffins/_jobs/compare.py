@@ -37,7 +37,7 @@ from .sheets import on_basis
 from .tensorboard import logged
 
 _DOUBT = ("risk_reduction_low", "risk_reduction_high", "zones_helped", "zones_harmed")
-_RATES = ["risk_reduction", "mean_premium", "share_worse_off", "equal_cost", "risk_reduction_at_equal_cost"]
+RATES = ["risk_reduction", "mean_premium", "share_worse_off", "equal_cost", "risk_reduction_at_equal_cost"]
 ALL_PANELS = "all panels"
 
 
@@ -86,13 +86,13 @@ def compare_with(
     panels = _panels(table, weather, settings) if isinstance(table, Mapping) else {"": (table, weather, settings)}
     with job(settings.compute), output(out, "comparison", overwrite) as result:
         tracker = Tracker(on_progress=on_progress, callback=on_every_host(callback))
-        study = _Comparison(tracker, out, resampled_years if is_several else resampled_weights)
+        study = Comparison(tracker, out, resampled_years if is_several else resampled_weights)
         rounds = {name: study.on_panel(name, *each) for name, each in panels.items()}
         if is_several:
             mean = Contest.mean_of([each[0] for each in rounds.values()])
             zones = sum(each[0].rows["zones"].iloc[0] for each in rounds.values())
-            rounds[ALL_PANELS] = [mean._replace(rows=mean.rows[_RATES].assign(zones=zones))]
-        reference = _reference(settings, next(iter(rounds.values()))[-1])
+            rounds[ALL_PANELS] = [mean._replace(rows=mean.rows[RATES].assign(zones=zones))]
+        reference = reference_of(settings, next(iter(rounds.values()))[-1])
         parts = [each.table(reference).assign(panel=name) for name, contests in rounds.items() for each in contests]
         rows = pd.concat(parts, ignore_index=True)
         rows = rows[["panel"] * is_several + list(rows.columns.drop("panel"))]
@@ -127,17 +127,20 @@ def _shown_name(settings: Settings, name: str) -> str:
     return path.rpartition(".")[2] if path and name == CUSTOM else name
 
 
-def _reference(settings: Settings, contest: Contest) -> str:
+def reference_of(settings: Settings, contest: Contest) -> str:
     if (name := settings.compare.reference) != "auto":
         return _shown_name(settings, name)
     return "two_stage" if "two_stage" in contest.rows.index else contest.rows.index[1]
 
 
 @dataclass(frozen=True)
-class _Comparison:
+class Comparison:
+    """Methods on one panel after another, and what those leave to be told."""
+
     tracker: Tracker
     out: str | os.PathLike | None
     resampling: Callable[[Panel, int, int], np.ndarray]
+    entrant: Settings | None = None  # any predictor or method that these import joins the panels' own methods
     notes: list[str] = field(default_factory=list)
     caveats: list[str] = field(default_factory=list)
     lp_zones: list[str] = field(default_factory=list)
@@ -178,10 +181,14 @@ class _Comparison:
     ) -> Contest:
         label = ", ".join(filter(None, [name, "sample" * is_sample, f"seed {seed}" * (settings.compare.seeds != 1)]))
         results, rows, falls = [], {}, []
-        for method in methods:
-            own, shown = settings.with_method(method).as_the_method_requires([]), _shown_name(settings, method)
+        entrants = {_shown_name(settings, method): settings.with_method(method) for method in methods}
+        own_code = {group: getattr(self.entrant, group) for group in ("predictor", "method") if self.entrant}
+        if names := [each.target_path.rpartition(".")[2] for each in own_code.values() if each.target_path]:
+            entrants[f"your {' with '.join(names)}"] = settings.replace(**own_code)
+        for shown, own in entrants.items():
+            own, method = own.as_the_method_requires([]), own.method.name
             with logged(own, self.out, f"{label} {method}".strip()) as log:
-                tracker = replace(self.tracker, label=label, on_curves=log.curves).within(method)
+                tracker = replace(self.tracker, label=label, on_curves=log.curves).within(shown)
                 started, held = time.perf_counter(), _held_out(panel, own.replace(seed=seed), tracker, notes)
                 seconds, scored = time.perf_counter() - started, score(held.panel, held.payout, own.problem)
                 draws = self.resampling(held.panel, settings.evaluate.resamples, settings.seed)

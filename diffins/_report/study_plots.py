@@ -79,6 +79,25 @@ def _frontier(result: pd.DataFrame) -> bytes:
     return svg(plot)
 
 
+def benchmark_plot(rows: pd.DataFrame, reference: str) -> bytes:
+    place, tasks = pd.factorize(rows["task"])
+    plot, (falls, leads) = figure(columns=2, height=1.5 + 0.25 * len(tasks), sharey=True)
+    for order, (method, own) in enumerate(rows.assign(place=place).groupby("method", sort=False)):
+        height, colour = own["place"] + 0.6 * order / rows["method"].nunique() - 0.2, f"C{order}"
+        falls.plot(own["risk_reduction"], height, "o", color=colour, markersize=4, label=plain(str(method)))
+        if method != reference:
+            leads.plot(own["lead"], height, "o", color=colour, markersize=4)
+            leads.hlines(height, own["lead_low"], own["lead_high"], color=colour)
+    falls.plot(rows["best_fall"], place, "|", color="black", label="the best possible")
+    falls.set_yticks(range(len(tasks)), tasks, fontsize=8)
+    for axis, label in ((falls, "held-out fall in risk"), (leads, f"lead over {plain(reference)}, and 95% interval")):
+        axis.axvline(0, color=GREY, linewidth=0.8)
+        axis.set(xlabel=label, ylim=(len(tasks), -1))
+        axis.xaxis.set_major_formatter(PercentFormatter(1, decimals=0))
+    plot.legend(frameon=False, ncols=4, loc="outside upper right")
+    return svg(plot)
+
+
 _LABELS = {
     "surplus": ("mean_surplus", "mean surplus, and 5–95%"),
     "survival": ("survival", "chance of no ruin so far"),
