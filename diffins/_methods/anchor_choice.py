@@ -11,7 +11,7 @@ from .._common.arrays import PerCell, ratio
 from .._common.tracker import Tracker
 from .._data.device_panel import PanelBlock, spliced
 from .._data.panel import Panel
-from .._data.splits import resampled_weights, sample_of_one_size
+from .._data.splits import in_one_block, resampled_weights, sample_of_one_size
 from .._learner.forms import Terms
 from .._learner.lagrangian import predictor_output
 from .._learner.solver import Schedule
@@ -41,10 +41,13 @@ class InnerTrials:
 
     def __init__(self, panel: Panel, problem: Problem, first: FirstFit, tracker: Tracker) -> None:
         cells = max(Schedule.trial_cells, Schedule.trial_zones * panel.loss.size // len(panel.zones))
-        self.sample = sample = sample_of_one_size(panel.tested, cells, 0)
+        sample = sample_of_one_size(panel.tested, cells, 0)
+        if sample.blocks.compute.stream:  # it is small enough to stay on a device, where a step is far quicker
+            sample = in_one_block(sample, np.arange(len(sample.zones)))
         # Fewer periods may leave no trigger within the limits on frequency.
         free = problem.changed(contract={"min_frequency": 0, "max_frequency": 1})
-        self.problem, self.tracker = free.for_share(sample.total_exposure / panel.total_exposure), tracker
+        self.problem = free.for_share(sample.total_exposure / panel.total_exposure)
+        self.sample, self.tracker = sample, tracker
         # The periods that are left out have no weight, but keep their weather, to be paid on.
         self.parts = [replace(sample.only(fold.train, sample.loss), erased=sample.erased) for fold, _ in first.inner]
         self.setups = [
@@ -59,7 +62,7 @@ class InnerTrials:
         unseen, by_fold = (
             self.sample.loss,
             list[ZoneArray](),
-        )  # any of that shape: each period is filled in by its own fold
+        )  # each period is overwritten by its own fold
         for fold, setup in self.setups:
             self.tracker.within("inner folds").progress(len(by_fold), len(self.setups))
             pulls = {key: trial.anchor * getattr(setup.inputs.hyper, key) for key in ("squares_weight", "weight_decay")}
