@@ -127,7 +127,8 @@ def test_a_file_lists_the_panels_and_a_mistake_names_its_panel(table, cli):
     table.to_csv("a.csv", index=False)
     table.rename(columns={"loss": "damage"}).to_csv("b.csv", index=False)
     words = "compare", "panels=panels.yaml", *OVERRIDES, "compare.methods=[joint]", "out=study"
-    Path("panels.yaml").write_text("a: {table: a.csv}\nb: {table: b.csv}")
-    assert "In the panel 'b'" in cli(*words).stderr
+    for text, said in (("", "no panels"), ("a:", "no table"), ("a: {table: a.csv}\nb: {table: b.csv}", "panel 'b'")):
+        Path("panels.yaml").write_text(text)
+        assert said in cli(*words).stderr
     Path("panels.yaml").write_text("a: {table: a.csv}\nb: {table: b.csv, data: {loss: damage}}")
     assert "all panels" in cli(*words).stdout and "all panels: All 24 zones" in Path("study/report.html").read_text()

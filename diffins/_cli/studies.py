@@ -157,11 +157,9 @@ def panels_of(name: str, data_folder: str | None = None) -> Any:
             {"data": with_paths(group["data"], "calendar", "stations", "polygons")} if "data" in group else {}
         )
 
-    return (
-        {key: with_paths(each, "table", "weather") for key, each in panels.items()}
-        if isinstance(panels, dict)
-        else panels
-    )
+    if not isinstance(panels, dict):
+        raise InputError(f"{path} has no panels by name. List each with its table, weather and data.")
+    return {key: with_paths(each, "table", "weather") for key, each in panels.items()}
 
 
 _SHOWN = ["mean_surplus", "surplus_p5", "surplus_p95", "survival", "deficit_at_ruin"]

@@ -117,7 +117,8 @@ def _panels(panels: Mapping[str, Any], weather: Source | None, settings: Setting
         with in_panel(name):
             data = own.pop("data", {})
             own["data"] = settings.data.values() | data if isinstance(data, dict) else data
-            files = PanelFiles(**own)
+            if (files := PanelFiles(**own)).table is None:
+                raise InputError("There is no table. Give its path as `table`.")
         found[str(name)] = files.table, files.weather, settings.replace(data=files.data)
     return found
 
