@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from held_out import percent, show
+from markdown_rows import percent, show
 
 import diffins
 

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 from dated_crops import on_stations
-from held_out import percent, show
+from markdown_rows import percent, show
 
 import diffins
 from diffins import measures

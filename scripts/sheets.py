@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pandas as pd
 from dated_crops import CROPS
-from held_out import percent, show
+from markdown_rows import percent, show
 
 import diffins
 

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from held_out import percent, show
+from markdown_rows import percent, show
 
 import diffins
 from diffins._cli.studies import panels_of
