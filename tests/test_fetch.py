@@ -257,6 +257,13 @@ def test_real_files_give_the_manuals_rows(fetch, mirror, data_folder):
     fetch("us_corn", "states=[IL]")
     pd.testing.assert_frame_equal(pd.read_parquet("data/us_corn.parquet"), belt)
     daily = pd.read_parquet(data_folder / "dated/us_daily.parquet", filters=[("station", "==", BELT)])
+    presumed_dry = [
+        pd.Timestamp(int(line[11:15]), int(line[15:17]), day + 1)
+        for line in mirror.files[f"/{BELT}.dly"].decode().splitlines()
+        for day in range(31)
+        if line[17:21] == "PRCP" and line[26 + 8 * day] == "P"
+    ]
+    daily.loc[daily["date"].isin(presumed_dry), "rain"] = np.nan
     pd.testing.assert_frame_equal(pd.read_parquet("data/us_daily.parquet"), daily, check_exact=True)
 
 
@@ -324,6 +331,49 @@ def test_powers_code_for_a_gap_is_a_gap(fetch, mirror):
     fetch("power", "zones.csv", "years=[2000,2000]")
     gaps = pd.read_parquet("data/power_daily.parquet").set_index(["zone", "date"]).isna().stack()
     assert list(gaps.index[gaps]) == [("007", FLAGGED, "tmax"), ("NA", FLAGGED, "tmax")]
+
+
+def rain_as(value, days):
+    def change(answer):
+        rain = answer["properties"]["parameter"]["PRECTOTCORR"]
+        rain |= dict.fromkeys(list(rain)[days], value)
+
+    return changed(change)
+
+
+def test_an_answer_with_no_rain_at_all_is_blamed_on_the_service(fetch, mirror):
+    mirror.faults = [rain_as(-999, slice(None))] * 5
+    result = fetch("power", "zones.csv", "years=2000")
+    assert result.returncode == 1 and "only -999 for rain" in result.stderr and cached() == []
+
+
+@pytest.mark.parametrize("hole", [slice(100, 130), slice(-30, None)])
+def test_an_answer_with_a_hole_is_used_once_and_then_asked_for_again(fetch, mirror, hole):
+    mirror.faults = [rain_as(-999, hole)]
+    assert "gaps on 30 days for zone '007'" in fetch("power", "zones.csv", "years=2000").stderr
+    assert pd.read_parquet("data/power_daily.parquet").rain.isna().sum() == 2 * 30
+    assert "gaps" not in fetch("power", "zones.csv", "years=2000").stderr and len(mirror.asked) == 3
+    assert pd.read_parquet("data/power_daily.parquet").rain.notna().sum() == 3 * 366
+
+
+def test_provisional_weeks_are_marked_and_not_kept(fetch, mirror):
+    mirror.faults = [changed(lambda answer: answer["header"].update(sources=["MERRA2", "GEOSIT"]))]
+    assert "provisional" in fetch("power", "zones.csv", "years=2000").stderr
+    marked = pd.read_parquet("data/power_daily.parquet").query("provisional")
+    assert set(marked.zone) == {"007", "NA"} and len(marked) == 2 * 100 and marked.date.min().month == 9
+    assert "provisional" in Path("data/SOURCES.md").read_text()
+    fetch("power", "zones.csv", "years=2000")
+    assert len(mirror.asked) == 3 and "provisional" not in pd.read_parquet("data/power_daily.parquet")
+
+
+def test_a_withdrawn_station_is_left_out_unless_most_are_gone(fetch, mirror, us):
+    del mirror.files[f"/all/{EAST}.dly"]
+    assert f"has withdrawn: '{EAST}'" in fetch("us_corn").stderr
+    assert set(pd.read_csv("data/us_stations.csv").station) == set(pd.read_parquet("data/us_daily.parquet").station)
+    assert set(pd.read_csv("data/us_stations.csv").station) == {BELT}
+    del mirror.files[f"/all/{BELT}.dly"]
+    failed = fetch("us_corn", "cache=other")
+    assert failed.returncode == 1 and "has moved" in failed.stderr and "later" not in failed.stderr
 
 
 def test_recent_weather_resumes_but_never_hides_newer_days(fetch, mirror, monkeypatch):

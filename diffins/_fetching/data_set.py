@@ -21,7 +21,7 @@ class DataSet(ABC):
     summary: ClassVar[str]
     credit: ClassVar[str]
     takes: ClassVar[tuple[str, ...]] = ()  # of the settings that only some sets have
-    advice: ClassVar[str] = ""
+    advice: str = ""
     files: tuple[str, ...]
 
     @abstractmethod
@@ -33,12 +33,13 @@ class DataSet(ABC):
         """The words after `diffins train`."""
 
 
-def daily_parquet(key: str, places: Iterable[tuple[str, pd.DataFrame]]) -> bytes:
+def daily_parquet(key: str, places: Iterable[tuple[str, pd.DataFrame]], flags: Iterable[str] = ()) -> bytes:
     """Make one Parquet file from each place's weather by date.
 
     It is written place by place, as all the rows together may fill the memory.
     """
-    schema = pa.schema({key: pa.string(), "date": pa.timestamp("ms")} | dict.fromkeys(WEATHER, pa.float32()))
+    values = dict.fromkeys(WEATHER, pa.float32()) | dict.fromkeys(flags, pa.bool_())
+    schema = pa.schema({key: pa.string(), "date": pa.timestamp("ms")} | values)
     sink = pa.BufferOutputStream()
     # Left to the default, the dates would take most of the file.
     encoding = {"use_dictionary": [key, *WEATHER], "column_encoding": {"date": "DELTA_BINARY_PACKED"}}

@@ -40,6 +40,10 @@ class WrongFile(ValueError):
     """An answer that is not the file which was asked for."""
 
 
+class NotThere(DiffinsError):
+    """The server says that it has no such file."""
+
+
 def today() -> date:
     return datetime.now(UTC).date()
 
@@ -78,11 +82,11 @@ class Downloads:
             url = f"{str(self._mirror).rstrip('/')}/{url.removeprefix('https://')}"
         name = pooch.utils.unique_file_name(url)
         path = self._folder / (f"{last_year}-{name}" if last_year else name)
-        if last_year and is_recent(last_year):
+        if (last_year and is_recent(last_year)) or (self._recent / path.name).exists():
             path = self._recent / path.name
             self._recent_in_use.append(path)
 
-        waits = iter(_WAITS)
+        waits, self._last_path = iter(_WAITS), path
         while True:
             try:
                 return self._try_once(url, path, read, sha256, spacing)
@@ -97,6 +101,12 @@ class Downloads:
                     f"The cache {self._folder} cannot be written: {error.strerror or 'permission denied'}. "
                     "Free some space, or name another folder with cache=."
                 ) from None
+
+    def do_not_keep_last(self) -> None:
+        """Treat the last file as a recent one, since a later answer may be better."""
+        with suppress(OSError):  # another fetch may have moved it
+            self._recent.mkdir(exist_ok=True)
+            self._recent_in_use.append(self._last_path.replace(self._recent / self._last_path.name))
 
     def forget_recent(self) -> None:
         for path in self._recent_in_use:
@@ -168,8 +178,13 @@ def _cause(error: Exception) -> str:
 
 
 def _failure(url: str, error: Exception, wait: float | None) -> DiffinsError:
+    failed = f"{url} could not be fetched: {_cause(error)}."
+    status = error.response.status_code if isinstance(error, requests.HTTPError) and error.response is not None else 0
+    if status in (404, 410):
+        return NotThere(f"{failed} The file has moved or been withdrawn. Name a server that has it with mirror=.")
+    if status in (400, 422):
+        return DiffinsError(f"{failed} It refuses this request, so check years= and the zones' coordinates.")
     when = f"in {wait / 60:.0f} minutes, as the server asks" if wait else "later"
     return DiffinsError(
-        f"{url} could not be fetched: {_cause(error)}. What came before it is kept, so repeat the command {when}, "
-        "or name another server with mirror=."
+        f"{failed} What came before it is kept, so repeat the command {when}, or name another server with mirror=."
     )

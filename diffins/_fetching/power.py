@@ -74,6 +74,12 @@ _FIRST_YEAR = 1981
 _LAT_STEP, _LON_STEP = 0.5, 0.625  # the cells' centres are their multiples
 _GAP = -999.0
 _SPACING = 2.0  # seconds, since the service has been known to refuse more than 30 requests a minute
+_DELAY = timedelta(days=14)  # after which a day should have its values
+_ESTIMATED = timedelta(days=100)  # MERRA-2 replaces GEOS's first estimates within about three months
+_PROVISIONAL = (
+    "POWER's latest weeks are provisional, and NASA will replace them. The column 'provisional' marks the days that "
+    "may still change. Keep the file that you pay on."
+)
 
 Cell = tuple[float, float]
 
@@ -103,20 +109,29 @@ class Power(DataSet):
 
     def build(self, downloads: Downloads) -> Iterator[bytes]:
         yield csv_bytes(self.zones.reset_index())
-        yield daily_parquet("zone", self._weather(downloads))
-
-    def _weather(self, downloads: Downloads) -> Iterator[tuple[str, pd.DataFrame]]:
-        cells, last_days = self.zones.groupby(["cell_lat", "cell_lon"]).groups, []
-        for cell in downloads.each("grid cells", cells):
-            days = downloads.get(self._url(cell), partial(self._read, cell), last_year=self.end.year, spacing=_SPACING)
-            last_day = days.dropna().index.max()  # the newest days are listed before they have values
-            if pd.isna(last_day):
-                raise InputError(f"POWER has no weather for zone {cells[cell][0]!r} since {self.start}. Widen years=.")
-            last_days.append(last_day)
-            for zone in cells[cell]:
-                yield zone, days.loc[:last_day]
+        zones = self.zones.groupby(["cell_lat", "cell_lon"]).groups
+        cells = {cell: self._weather(downloads, cell, zones[cell][0]) for cell in downloads.each("grid cells", zones)}
+        last_day = min(days.index[-1] for days in cells.values())
         sizes = f"{count(len(self.zones), 'zone')} in {count(len(cells), 'grid cell')}"
-        announce([f"The weather of {sizes} runs from {self.start} to {min(last_days):%Y-%m-%d}."])
+        notes = [f"The weather of {sizes} runs from {self.start} to {last_day:%Y-%m-%d}."]
+        if is_provisional := any(days["provisional"].any() for days in cells.values()):
+            notes.append(_PROVISIONAL)
+            self.advice += f"\n\n{_PROVISIONAL}"
+        announce(notes)
+        by_zone = ((zone, days) for cell, days in cells.items() for zone in zones[cell])
+        yield daily_parquet("zone", by_zone, flags=["provisional"] * is_provisional)
+
+    def _weather(self, downloads: Downloads, cell: Cell, zone: str) -> pd.DataFrame:
+        days = downloads.get(self._url(cell), partial(self._read, cell), last_year=self.end.year, spacing=_SPACING)
+        if days.dropna().empty:
+            raise InputError(f"POWER has no weather for zone {zone!r} since {self.start} yet. Widen years=.")
+        is_new = days.index > pd.Timestamp(today() - _DELAY)  # such days are listed before they have values
+        days = days[~is_new | (days.index <= days.dropna().index[-1])]
+        if gaps := int(days.isna().any(axis=1).sum()):
+            announce([f"POWER has gaps on {count(gaps, 'day')} for zone {zone!r}. A later fetch asks for them again."])
+        if gaps or days["provisional"].any():
+            downloads.do_not_keep_last()
+        return days
 
     def _url(self, cell: Cell) -> str:
         query = {
@@ -148,7 +163,12 @@ class Power(DataSet):
         wanted = pd.date_range(self.start, self.end)
         if not days.index.equals(wanted[: len(days)] if is_recent(self.end.year) else wanted):
             raise WrongFile(f"the answer does not hold the days from {self.start} to {self.end}")
-        return days.mask(days.isin([_GAP, answer["header"].get("fill_value", _GAP)]))
+        days = days.mask(days.isin([_GAP, answer["header"].get("fill_value", _GAP)]))
+        if self.start < today() - _DELAY and (empty := list(days.columns[days.isna().all()])):
+            raise WrongFile(f"the service is at fault, as its answer has only {_GAP:g} for {', '.join(empty)}")
+        # The header names its sources, but not the day on which one takes over from the other.
+        has_estimates = any(name.upper().startswith("GEOS") for name in answer["header"].get("sources", []))
+        return days.assign(provisional=has_estimates & (days.index > pd.Timestamp(self.end - _ESTIMATED)))
 
     def training(self, folder: Path) -> list[object]:
         season = "[04-01,09-30]" if self.zones["lat"].median() >= 0 else "[10-01,03-31]"

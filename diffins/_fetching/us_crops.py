@@ -14,7 +14,7 @@ from .._common.errors import DiffinsError, InputError, announce, count, listing
 from .._reading.table import csv_bytes
 from .._settings import Data
 from .data_set import DAILY_SETTINGS, DataSet, daily_parquet
-from .downloads import SOURCES, Downloads, WrongFile
+from .downloads import SOURCES, Downloads, NotThere, WrongFile
 from .settings import Fetch
 
 # That of 2010, which gave the manual's corn counties their coordinates.
@@ -76,7 +76,10 @@ def _read_stations(content: bytes) -> pd.DataFrame:
 
 
 def _read_days(station: str, content: bytes) -> pd.DataFrame:
-    """Each line holds a month of one element. A value that failed any of NOAA's checks is a gap."""
+    """Each line holds a month of one element. A value that failed any of NOAA's checks is a gap.
+
+    So is one with the flag P, which nobody measured: NOAA only presumes that the day was dry.
+    """
     lines = content.splitlines()
     if not lines or any(len(line) != _LINE.itemsize or not line.startswith(station.encode()) for line in lines):
         raise WrongFile(f"the file is not the whole record of {station}")
@@ -91,6 +94,7 @@ def _series(records: np.ndarray) -> pd.Series:
     values = records["days"]["value"].astype(int)
     is_in_month = dates.astype("datetime64[M]") == months[:, None]
     is_good = is_in_month & (values != _GAP) & (records["days"]["quality"] == b" ")
+    is_good &= records["days"]["measurement"] != b"P"
     return pd.Series(values[is_good] / 10, pd.DatetimeIndex(dates[is_good]))
 
 
@@ -138,9 +142,23 @@ class _UsCrop(DataSet):
         table = self._table(downloads)
         yield table.rename(columns=dict(zip(("county", "year"), self.keys, strict=True))).to_parquet(index=False)
         stations = self._stations(us_stations(downloads), table)
-        names, years = downloads.each("stations", list(stations.index)), self.years or _WEATHER_YEARS
-        yield daily_parquet("station", ((name, station_days(downloads, name, years)) for name in names))
-        yield csv_bytes(stations[["name", "lat", "lon"]].reset_index())
+        withdrawn: list[str] = []
+        yield daily_parquet("station", self._weather(downloads, list(stations.index), withdrawn))
+        yield csv_bytes(stations[["name", "lat", "lon"]].drop(withdrawn).reset_index())
+
+    def _weather(
+        self, downloads: Downloads, stations: list[str], withdrawn: list[str]
+    ) -> Iterator[tuple[str, pd.DataFrame]]:
+        """NOAA's list, or the cache's copy of it, may name a station whose file is gone. Those go to `withdrawn`."""
+        for name in downloads.each("stations", stations):
+            try:
+                yield name, station_days(downloads, name, self.years or _WEATHER_YEARS)
+            except NotThere:
+                withdrawn.append(name)
+                if len(withdrawn) > len(stations) / 2:  # then it is the address that is wrong
+                    raise
+        if withdrawn:
+            announce([f"Left out {count(len(withdrawn), 'station')} that NOAA has withdrawn: {listing(withdrawn)}."])
 
     def _table(self, downloads: Downloads) -> pd.DataFrame:
         rows = county_yields(downloads, self.crop, self.states)
