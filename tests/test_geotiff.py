@@ -213,3 +213,15 @@ def test_what_a_shapefile_lacks_is_named(tmp_path):
     refused("cannot be read as a shapefile", path)
     path.with_suffix(".dbf").unlink()
     refused("needs zones.dbf beside it", path)
+
+
+@pytest.mark.parametrize("packing", ["folder", "zip", "gz"])
+def test_a_scale_in_a_sidecar_is_honoured_however_the_files_are_packed(tmp_path, packing):
+    source = by_month(tmp_path / "rain", CELLS * 100, dtype="int16")
+    for path in list(source.iterdir()):
+        band = '<PAMRasterBand band="1"><UnitType>mm</UnitType><Scale>0.1</Scale></PAMRasterBand>'
+        path.with_suffix(".tif.aux.xml").write_text(f"<PAMDataset>{band}</PAMDataset>")
+        if packing == "gz":
+            path.rename(packed := path.with_suffix(".tif.gz")).write_bytes(gzip.compress(packed.read_bytes()))
+    found, notes = read(ONE_YEAR, shutil.make_archive(source, "zip", source) if packing == "zip" else source, **RAIN)
+    assert found["rain Jul"].tolist() == pytest.approx([10, 120]) and "left out" not in notes

@@ -128,6 +128,14 @@ class File:
             refuse_too_many_bytes(self.name, whole.tell(), self.size)
             return whole.getvalue()
 
+    def beside(self, name: str) -> bytes | None:
+        """Read another file of the same folder, in a zip too, if it is there."""
+        path = self.path.with_name(name)
+        if not (self.archive and self.member):
+            return File(path).read() if path.is_file() else None
+        member = self.archive.NameToInfo.get(str(PurePosixPath(self.member.filename).with_name(name)))
+        return File(path, self.archive, member).read() if member else None
+
     @cached_property
     def _piped(self) -> bytes:
         return self.path.read_bytes()  # a pipe can be read only once
@@ -207,6 +215,12 @@ def _sorted(paths: Iterator[Path], source: Path) -> list[Path]:
     return found
 
 
+def sidecar_names(tiff: str) -> list[str]:
+    """Name the files in which GDAL looks for a GeoTIFF's scale, unit and place."""
+    unpacked = re.sub(r"(?i)\.(gz|bz2|xz)$", "", tiff)
+    return [f"{unpacked}.aux.xml", f"{PurePath(unpacked).stem}.tfw"]
+
+
 def _tables_among(files: list[File], folder: PurePath, notes: list[str]) -> list[File]:
     files = [file for file in files if not any(x.startswith(_HIDDEN) for x in file.path.relative_to(folder).parts)]
     tables = [file for file in files if SUFFIX.search(file.path.name) and not _ABOUT_THE_DATA.match(file.path.name)]
@@ -215,7 +229,8 @@ def _tables_among(files: list[File], folder: PurePath, notes: list[str]) -> list
     tables = [file for file in tables if bool(_TIFF.search(file.path.name)) == are_tiffs]
     if not files:
         raise InputError(f"{folder} holds no files. Check the path.")
-    if tables and (others := sorted({file.path.name for file in files} - {file.path.name for file in tables})):
+    used = {each for file in tables for each in (file.path.name, *sidecar_names(file.path.name) * are_tiffs)}
+    if tables and (others := sorted({file.path.name for file in files} - used)):
         notes.append(
             f"{folder}: left out {listing(others, 4)}, not named like a {'GeoTIFF' if are_tiffs else 'table'}."
         )

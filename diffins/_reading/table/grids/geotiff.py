@@ -4,6 +4,7 @@ import datetime
 import itertools
 import os
 import re
+import uuid
 import warnings
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
@@ -17,7 +18,7 @@ import pandas as pd
 
 from ...._common.errors import InputError, count, from_extra
 from ..quantities import is_rain, is_temperature
-from ..sources import SUFFIX, File
+from ..sources import SUFFIX, File, sidecar_names
 from ..table import header_key
 from .field import Field, Read, Where
 
@@ -210,11 +211,18 @@ def _opened(file: File) -> Iterator[Any]:
         # Without that setting, GDAL lists the whole folder for each of its files.
         with _refusing_damage(file) as rasterio, rasterio.Env(GDAL_DISABLE_READDIR_ON_OPEN=True):
             # An absolute path, so that the library cannot take a name for an address.
-            path = (
-                file.path.resolve() if file.is_on_disk else stack.enter_context(rasterio.MemoryFile(file.read())).name
-            )
+            path = file.path.resolve() if file.is_on_disk else _in_memory(file, rasterio.MemoryFile, stack)
             dataset = stack.enter_context(rasterio.open(path, driver="GTiff"))
         yield dataset
+
+
+def _in_memory(file: File, memory_file: Any, stack: ExitStack) -> str:
+    """Unpack a file with its sidecars into a folder in GDAL's memory, and give its path there."""
+    folder, name = uuid.uuid4().hex, "grid.tif"
+    for own, there in zip(sidecar_names(file.path.name), sidecar_names(name), strict=True):
+        if content := file.beside(own):
+            stack.enter_context(memory_file(content, dirname=folder, filename=there))
+    return stack.enter_context(memory_file(file.read(), dirname=folder, filename=name)).name
 
 
 def fields_of_tiffs(files: list[File], wanted: Sequence[str]) -> list[Field]:

@@ -7,7 +7,7 @@ import re
 import struct
 from collections.abc import Sequence
 from contextlib import suppress
-from pathlib import Path, PurePosixPath
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -77,15 +77,7 @@ def features_of_shapefile(file: File) -> list[dict[str, Any]]:
 
 
 def _beside(file: File, suffix: str) -> bytes | None:
-    for spelling in (suffix, suffix.upper()):
-        path = file.path.with_suffix(spelling)
-        if file.archive and file.member:
-            member = file.archive.NameToInfo.get(str(PurePosixPath(file.member.filename).with_suffix(spelling)))
-            if member:
-                return File(path, file.archive, member).read()
-        elif path.is_file():
-            return File(path).read()
-    return None
+    return file.beside(file.path.stem + suffix) or file.beside(file.path.stem + suffix.upper())
 
 
 def _decoded(cell: Any, encoding: str) -> Any:
