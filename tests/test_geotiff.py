@@ -183,11 +183,15 @@ NAMED = ONE_YEAR.assign(zone=["Città", "7"]).drop(columns=["lat", "lon"])
 
 
 @pytest.mark.parametrize(
-    ("encoding", "crs", "within"), [("utf-8", None, "zones.shp"), ("cp1252", UTM, ".zip"), ("cp850", "EPSG:4326", "")]
+    ("encoding", "crs", "within"),
+    [("utf-8", None, "zones.shp"), ("cp1252", UTM, ".zip"), ("cp850", "EPSG:4326", ""), ("cp850", None, ".zip")],
 )
 def test_a_shapefile_gives_the_zones_their_means(tmp_path, encoding, crs, within):
     path = shapes(tmp_path / "shapes/zones.shp", encoding, crs)
-    if encoding == "cp850":
+    if encoding == "cp850" and within:  # the language byte of the table's header
+        table = path.with_suffix(".dbf").read_bytes()
+        path.with_suffix(".dbf").write_bytes(table[:29] + b"\x02" + table[30:])
+    elif encoding == "cp850":
         path.with_suffix(".cpg").write_text("850")
     path = shutil.make_archive(path.parent, "zip", tmp_path, "shapes") if within == ".zip" else path.parent / within
     found, _ = read(NAMED, by_month(tmp_path / "rain", CELLS * 10), **RAIN | {"coordinates": None}, polygons=path)

@@ -19,6 +19,11 @@ from ..sources import File, files_of
 from ..table import header_key
 
 DEGREES = "EPSG:4326"
+# By the language byte of a dBase table's header.
+_CODE_PAGES = {0x01: "cp437", 0x02: "cp850", 0x64: "cp852", 0x65: "cp866", 0x26: "cp866", 0x13: "cp932", 0x4D: "cp936"}
+_CODE_PAGES |= {0x4E: "cp949", 0x4F: "cp950", 0x50: "cp874", 0x78: "cp950", 0x79: "cp949", 0x7A: "cp936", 0x7B: "cp932"}
+_CODE_PAGES |= {0x7C: "cp874", 0x7D: "cp1255", 0x7E: "cp1256", 0xC8: "cp1250", 0xC9: "cp1251", 0xCA: "cp1254"}
+_CODE_PAGES |= {0xCB: "cp1253", 0xCC: "cp1257"}
 
 
 def transformed(points: np.ndarray, source: str, target: str, name: str) -> np.ndarray:
@@ -66,9 +71,12 @@ def features_of_shapefile(file: File) -> list[dict[str, Any]]:
     except (pyshp.ShapefileException, struct.error, ValueError, LookupError) as error:
         raise InputError(f"{file.name} cannot be read as a shapefile ({error}). Give a whole copy of it.") from None
     projection, encoding = ((_beside(file, suffix) or b"").decode("latin-1").strip() for suffix in (".prj", ".cpg"))
+    named = re.sub(r"^8859-?", "iso8859-", encoding.removeprefix("ANSI "))  # as in UTF-8, 88591 or ANSI 1250
+    # Many programs write UTF-8 whatever the table's header says.
+    codecs = named, "utf-8", _CODE_PAGES.get(table[29], "cp1252")
     return [
         {
-            "properties": {_decoded(key, encoding): _decoded(cell, encoding) for key, cell in record.as_dict().items()},
+            "properties": {_decoded(key, codecs): _decoded(cell, codecs) for key, cell in record.as_dict().items()},
             "geometry": _in_degrees(shape, projection, file.name),
         }
         for shape, record in pairs
@@ -80,11 +88,10 @@ def _beside(file: File, suffix: str) -> bytes | None:
     return file.beside(file.path.stem + suffix) or file.beside(file.path.stem + suffix.upper())
 
 
-def _decoded(cell: Any, encoding: str) -> Any:
-    """A .cpg file names the encoding, as in UTF-8, 88591 or ANSI 1250. Without one, text is UTF-8 or else Western."""
+def _decoded(cell: Any, codecs: Sequence[str]) -> Any:
     if not isinstance(cell, str):
         return cell
-    for name in (re.sub(r"^8859-?", "iso8859-", encoding.removeprefix("ANSI ")), "utf-8", "cp1252"):
+    for name in codecs:
         with suppress(UnicodeError, LookupError):
             return cell.encode("latin-1").decode(name)
     return cell
