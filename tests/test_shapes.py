@@ -273,3 +273,22 @@ def test_pay_takes_the_shapes_that_train_does(saved_run, table, cli, tmp_path):
     np.testing.assert_allclose(pd.read_csv("paid.csv").predicted_loss, saved_run.pay(new).predicted_loss, rtol=1e-12)
     alone = saved_run.pay(tmp_path / "new" / f"{zone}.csv")
     assert alone.zone.tolist() == [zone] * 3
+
+
+@pytest.mark.parametrize("name", ["Yield (Ton./Ha.)", "Yield (Ton./Ha"])
+def test_a_heading_keeps_its_brackets_and_its_span_of_years(name):
+    table = tidy_table()
+    frame = table.pivot(index="zone", columns="year", values="yield")
+    frame = frame.rename(columns=lambda year: f"{year} - {year + 1} Yield (Ton./Ha.)").reset_index()
+    weather = table.drop(columns="yield").assign(year=[f"{year} - {year + 1}" for year in table.year])
+    found, notes = read(frame, weather, **YIELDS | {"crop_yield": name})
+    assert found.outcome.tolist() == table["yield"].tolist() and "'Yield (Ton./Ha.)'" in notes
+
+
+@pytest.mark.parametrize("remark", ["Previsão (¹)", "(p)", "*"])
+def test_a_last_year_that_is_marked_as_a_forecast_is_read_with_a_note(remark):
+    table = tidy_table()
+    frame = table.pivot(index="zone", columns="year", values="yield").rename(columns={2006: f"2006 {remark}"})
+    found, notes = read(frame.reset_index(), weather_of(table), **YIELDS)
+    assert_same(found, table)
+    assert "may not be final" in notes

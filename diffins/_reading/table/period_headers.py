@@ -10,7 +10,7 @@ from .table import tidy
 _LONGEST = 200  # characters
 _PERIOD = re.compile(
     r"(?P<before>.*?)(?<!\d)(?P<year>1[89]\d\d|20\d\d)"
-    r"(?P<rest>[-/.]\d\d(?:\d\d|[-/.]\d\d)?|[-_ ]?[MQS]\d\d?|[01]\d[0-3]\d)?(?!\d)(?P<after>.*)"
+    r"(?P<rest>[-/.]\d\d(?:\d\d|[-/.]\d\d)?| [-/–] (?:1[89]|20)\d\d|[-_ ]?[MQS]\d\d?|[01]\d[0-3]\d)?(?!\d)(?P<after>.*)"
 )
 _DRESSING = re.compile(r"\.0$| 00:00:00$| \[YR\d{4}\]$")
 _ONLY_A_PREFIX = {"y", "x", "v", "yr", "year", "ano", "año"}  # since a name in R or Stata cannot start with a digit
@@ -78,7 +78,9 @@ def day_headings(headers: Sequence[Any]) -> dict[int, Heading]:
 
 
 def _variable(before: str, after: str) -> str:
-    before, after = before.strip(" _.-(["), after.strip(" _.-)]")
+    before, after = before.strip(" _.-(["), after.lstrip(" _.-)]")
+    if not re.search(r"[(\[]", after):  # else the brackets at its end are its own
+        after = after.rstrip(" _.-)]")
     return " ".join(filter(None, ["" if before.casefold() in _ONLY_A_PREFIX else before, after]))
 
 

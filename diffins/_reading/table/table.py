@@ -137,11 +137,17 @@ class Table:
         return [header for header, column in cells if str(column.iloc[row]) != str(column.iloc[twin])]
 
     def has(self, name: str) -> bool:
-        return header_key(name) in map(header_key, self.headers)
+        return bool(self._named(name))
+
+    def _named(self, name: str) -> list[str]:
+        """A stored run may know a column by a name that lacks its closing bracket."""
+        key = header_key(name)
+        ends = " _.-)]" if re.search(r"[(\[][^)\]]*$", key) else ""
+        return [header for header in self.headers if key in (own := header_key(header), own.rstrip(ends))]
 
     def find(self, name: str, setting: str | None) -> str:
         """The header that `name` stands for. Letter case matters only where it tells two columns apart."""
-        found = [header for header in self.headers if header_key(header) == header_key(name)]
+        found = self._named(name)
         found = [header for header in found if header == name] or found
         if len(found) > 1:
             raise self.error(f"{len(found)} columns are named {name!r}. Rename or remove all but one.")

@@ -18,6 +18,7 @@ from ..text import ROW_NAMES
 
 UNNAMED = "value"  # the column of cells whose headings were only periods
 _YEAR_COLUMNS = ("year", "yr", "ano", "año")
+_NOT_FINAL = re.compile(r"(?i)forecast|estim|pr[eé]vi|provis|prelim|proje|^\W*[pef\d¹²³]?\W*$")  # or a footnote's mark
 
 
 def with_years_as_rows(table: Table, request: Request, notes: list[str]) -> Table:
@@ -32,6 +33,11 @@ def with_years_as_rows(table: Table, request: Request, notes: list[str]) -> Tabl
         return table
     if len(ids := request.lacking_ids(table)) == 1 and table.headers[0] in ("", ROW_NAMES):
         table = replace(table, headers=[ids[0], *table.headers[1:]]) if _holds_names(table) else table
+    plain = {heading.period for heading in headings.values() if not heading.variable}
+    for position, (variable, period) in headings.items():
+        if variable and plain and period not in plain and _NOT_FINAL.search(variable):
+            headings[position] = Heading("", period)
+            notes.append(f"{table.name}: {table.headers[position]!r} may not be final, and is used like the others.")
     return melted(table, headings, lacking[0], notes)
 
 
