@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+import reading
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -172,3 +173,11 @@ def test_paying_needs_rows_as_long_as_those_trained_on():
         read(coarse("8 days")[0], trained=trained)
     one = read(coarse("16 days")[0].loc[lambda rows: rows.date == "2013-01-17"], trained=trained)[0]
     assert np.flatnonzero(~np.isnan(one.values[1, 0, 0])).tolist() == list(range(16, 32))
+
+
+@pytest.mark.parametrize(("season", "year"), [(["06-01", "09-30"], 2011), (["02-01", "05-31"], 2012)])
+def test_a_crop_year_has_the_season_that_lies_in_it(season, year):
+    outcomes = pd.DataFrame({"zone": "Alder", "period": ["2011-12", "2012-13"], "loss": [0.1, 0.2]})
+    found, notes = reading.read(outcomes, DAILY, date="date", season=season, features="rain")
+    own = DAILY[(DAILY.zone == "Alder") & DAILY.date.between(*(f"{year}-{day}" for day in season))]
+    assert found.filter(like="rain").iloc[0].sum() == own.rain.sum() and f"weather of {year}" in notes

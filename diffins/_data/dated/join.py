@@ -20,6 +20,7 @@ from ..._reading.table import Rows, Source, loosely
 from ..._reading.table.grids.cells import centroids
 from ..._reading.table.grids.polygons import read_polygons
 from ..._reading.table.labels import Labels
+from ..._reading.table.periods import years_of
 from ..._reading.table.request import refuse_idle_filters
 from ..._reading.table.table import Table
 from ..._runtime import current_hosts
@@ -88,6 +89,11 @@ def with_dated_weather(
         rows = replace(rows, roles=rows.roles | {"lat": latitude[rows.zone.codes], "lon": longitude[rows.zone.codes]})
     notes += _doubts(records, rows.zone.names, rows.coordinates() if "lat" in rows.roles else None)
     years = _years(rows, layout)
+    if years_of(rows.period.names)[1] and not layout.calendar.crosses_new_year:
+        notes.append(
+            f"{rows.origin.name}: crop years are taken to run from July to June, so {rows.period.names[0]!r} has the "
+            f"weather of {years[0]}. If that is wrong, write each period as the one year of its season."
+        )
     every_year = np.union1d(years, records.years if data.extra_weather else years)
     seasons = Seasons(records, rows.zone.names, latitude, every_year, np.float32, settings.compute, on_all_hosts)
     if on_all_hosts:
@@ -176,11 +182,11 @@ def _years(rows: Rows, layout: Layout) -> np.ndarray:
     years = []
     for number, name in enumerate(rows.period.names):
         row, found = int(np.argmax(rows.period.codes == number)), re.fullmatch(r"(\d{4})([-/–]\d{2,4})?", name)
-        if not found or (found[2] and not layout.calendar.crosses_new_year):
+        if not found or (found[2] and not (layout.calendar.crosses_new_year or years_of([name])[1])):
             raise rows.origin.error(
                 f"with data.date, a period must be the year in which its season ends, not {name!r}. For several "
                 "seasons a year, give their dates, as in 'data.season={kharif:[06-01,10-31],rabi:[11-01,03-31]}'.",
                 row,
             )
-        years.append(int(found[1]) + bool(found[2]))
+        years.append(int(found[1]) + bool(found[2] and layout.calendar.ends_in_second_year))
     return np.array(years)
