@@ -181,3 +181,16 @@ def test_a_crop_year_has_the_season_that_lies_in_it(season, year):
     found, notes = reading.read(outcomes, DAILY, date="date", season=season, features="rain")
     own = DAILY[(DAILY.zone == "Alder") & DAILY.date.between(*(f"{year}-{day}" for day in season))]
     assert found.filter(like="rain").iloc[0].sum() == own.rain.sum() and f"weather of {year}" in notes
+
+
+def test_a_day_that_is_stamped_late_is_never_moved_in_silence():
+    local = DAILY.date.dt.tz_localize("Asia/Kolkata")
+    records, notes = read(DAILY.assign(date=local))
+    np.testing.assert_array_equal(records.values, read(DAILY)[0].values)
+    assert "midnight" not in notes
+    in_utc = DAILY.assign(date=local.dt.tz_convert("UTC"))
+    for weather in (in_utc, in_utc.astype({"date": str})):
+        with pytest.raises(diffins.InputError, match="Write the local date"):
+            read(weather)
+    assert "next day's midnight" in read(in_utc, trained=records.layout)[1]
+    assert "next day's midnight" in read(DAILY.assign(date=DAILY.date + pd.Timedelta(hours=17)))[1]

@@ -21,7 +21,7 @@ from ..table.request import Request
 from ..table.rows import what_differs
 from ..table.sources import machine_memory
 from ..table.table import Table, header_key
-from .dates import read_dates
+from .dates import check_clock, read_dates
 from .spans import (
     DAY,
     days_covered,
@@ -73,6 +73,8 @@ class DatedTable:
         codes, times = read_dates(table, date_headers, data.day_first, notes)
         expected = trained.step_of(request.values[0]) if trained else None
         step, rows_a_day = spacing_of(table, places.codes, times[codes], expected)
+        if rows_a_day == 1:
+            check_clock(table, date_headers[0], times, not trained, notes)
         measured = list(request.values)
         if not trained:
             measured = choose_features(table, request.values, None, id_headers + date_headers, notes)

@@ -8,7 +8,7 @@ import pandas as pd
 
 from ..table.by_variable import HOURS
 from ..table.labels import Labels, column_labels
-from ..table.periods import EVES_OF_MONTHS, PLACE_IN_YEAR, are_eves_of_months, iso_dates
+from ..table.periods import EVES_OF_MONTHS, PLACE_IN_YEAR, are_eves_of_months, iso_dates, may_be_next_midnight
 from ..table.table import Table
 
 _COMPACT = {
@@ -45,6 +45,17 @@ def read_dates(
     table.refuse(np.append(pd.isna(dates), True)[codes], headers[-1], remedy)
     table.refuse(np.full(len(codes), are_eves_of_months(dates)), headers[-1], EVES_OF_MONTHS)
     return codes, dates.to_numpy().astype("datetime64[m]")
+
+
+def check_clock(table: Table, header: str, times: np.ndarray, is_training: bool, notes: list[str]) -> None:
+    """Tell of whole days that are stamped late in the day. In UTC, training does not guess which day is meant."""
+    if table.is_from_grid or not (is_late := may_be_next_midnight(pd.DatetimeIndex(times))).any():
+        return
+    first = str(table[header].iloc[0])
+    doubt = f"{header!r} has times such as {times[is_late][0]}, which may be the next day's midnight in local time."
+    if is_training and is_late.all() and re.search(r"(Z|UTC|GMT|[+-]00:?00)$", first):
+        raise table.error(f"{doubt} Write the local date that each row stands for, with no time of day.")
+    notes.append(f"{table.name}: {doubt} Each row counts for the date that is written.")
 
 
 def _one_column(

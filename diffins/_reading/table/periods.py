@@ -111,9 +111,13 @@ EVES_OF_MONTHS = (
 )
 
 
+def may_be_next_midnight(times: pd.DatetimeIndex) -> np.ndarray:
+    """Flag the times that a midnight east of Greenwich has in UTC."""
+    return (times.hour >= 10) & (times.hour != 12) & (times.minute % 15 == 0)
+
+
 def are_eves_of_months(times: pd.DatetimeIndex) -> bool:
-    is_late = (times.hour >= 10) & (times.hour != 12) & (times.minute % 15 == 0)
-    return len(times) > 1 and bool((times.is_month_end & is_late).all())
+    return len(times) > 1 and bool((times.is_month_end & may_be_next_midnight(times)).all())
 
 
 def _one_column(table: Table, header: str, day_first: bool | None) -> Labels:
