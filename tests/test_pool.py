@@ -125,3 +125,11 @@ def test_porth_on_american_claims(cli, data_folder):
     rankings = pd.read_csv("porth/rankings.csv")
     assert "Canadian" in result.stdout and "American" in result.stdout and len(rankings) == 9
     assert rankings.query("measure == 'mean_surplus'").same.all()  # brokerage alone decides that order
+
+
+def test_a_row_for_each_policy_is_added_up_and_a_dash_is_no_claim():
+    table, brief = claims_table(), {"paths": 100, "years": 2}
+    claimed = table.assign(liability=0.25 * table.liability + table.indemnity)
+    unclaimed = table.assign(liability=table.liability - claimed.liability, indemnity="-")
+    fits = (diffins.pool(each, pool=brief)["fits"] for each in (table, pd.concat([claimed, unclaimed])))
+    pd.testing.assert_frame_equal(*fits)

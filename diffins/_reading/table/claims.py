@@ -3,13 +3,14 @@
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
 from ..._common.errors import count
 from ..._settings import Claims
-from .numbers import read_numbers
+from .numbers import gap_markers, read_numbers
 from .opening import open_table
 from .request import Request
-from .rows import Ids, Rows, identified
+from .rows import Ids, Rows, cell_key, identified
 from .sources import Source
 
 
@@ -27,9 +28,14 @@ def read_claims(source: Source, columns: Claims, notes: list[str]) -> Rows:
     region = columns.region or ("state" if table.has("state") and not table.has("region") else "region",)
     crop = columns.crop or ("crop" if table.has("crop") else None)
     ids = (Ids(region, "region", "data.region"), Ids(columns.year, "year", "data.year"))
-    rows, _ = identified(table, *ids, Ids([crop] if crop else [], "crop", "data.crop"), columns.day_first, notes)
+    crops = Ids([crop] if crop else [], "crop", "data.crop")
+    rows, _ = identified(table, *ids, crops, columns.day_first, notes, may_list_parts=True)
     table = rows.origin
     headers = [table.find(name, f"data.{role}") for role, name in money.items()]
+    dashes = {"-", "–", "—"}.intersection(table[headers[1]].astype(str).str.strip()) - gap_markers(headers[1], columns)
+    if dashes:  # they are read as a trace is
+        columns = columns.replace(trace=(*columns.trace, *(f"{headers[1]}:{dash}" for dash in dashes)))
+        notes.append(f"{table.name}: a dash in {headers[1]!r} means no claim. If it is a gap, list it in data.missing.")
     liability, indemnity = values = read_numbers(table, headers, columns, notes).T
     for header, column in zip(headers, values, strict=True):
         table.refuse(
@@ -52,4 +58,17 @@ def read_claims(source: Source, columns: Claims, notes: list[str]) -> Rows:
         notes.append(
             f"{table.name} has no crop column, so whole regions are kept or ceded. To name one, set data.crop."
         )
-    return replace(rows, roles={"liability": liability, "indemnity": indemnity}).take(usable)
+    return _summed(replace(rows, roles={"liability": liability, "indemnity": indemnity}).take(usable), notes)
+
+
+def _summed(rows: Rows, notes: list[str]) -> Rows:
+    """Add up the policies of each region, crop and year."""
+    key = pd.Series(cell_key(rows, rows))
+    if not (is_further := key.duplicated().to_numpy()).any():
+        return rows
+    notes.append(
+        f"{rows.origin.name}: {rows.places(is_further)} repeat a region, crop and year, and are added up as its "
+        "policies. If some are totals or other versions, remove those."
+    )
+    totals = {role: pd.Series(values).groupby(key).transform("sum").to_numpy() for role, values in rows.roles.items()}
+    return replace(rows, roles=totals).take(~is_further)

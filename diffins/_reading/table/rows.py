@@ -92,9 +92,15 @@ class Rows:
 
 
 def identified(
-    table: Table, zone: Ids, period: Ids, unit: Ids, day_first: bool | None, notes: list[str]
+    table: Table,
+    zone: Ids,
+    period: Ids,
+    unit: Ids,
+    day_first: bool | None,
+    notes: list[str],
+    may_list_parts: bool = False,
 ) -> tuple[Rows, list[str]]:
-    """The rows with their ids, and the headers that the ids came from."""
+    """The rows with their ids, and the headers that the ids came from. Only a list of parts may repeat its ids."""
     zone_headers, period_headers, unit_headers = (
         [table.find(name, ids.setting) for name in ids.columns] for ids in (zone, period, unit)
     )
@@ -115,7 +121,8 @@ def identified(
     notes += _doubts(table, zones, zone.word) + (_doubts(table, units, unit.word) if units else [])
 
     key = cell_key(rows, rows)
-    if not (cells := pd.Index(key)).is_unique:  # which needs no hashing where the rows are in order
+    cells = pd.Index(key)  # which needs no hashing where the rows are in order
+    if not (cells.is_unique or (may_list_parts and _lists_parts(table, cells))):
         row = int(np.argmax(cells.duplicated()))
         twin = int(np.argmax(key == key[row]))
         raise table.error(
@@ -127,6 +134,12 @@ def identified(
             row,
         )
     return rows, zone_headers + period_headers + unit_headers
+
+
+def _lists_parts(table: Table, cells: pd.Index) -> bool:
+    """Tell whether most rows share their ids with another, though none is a copy."""
+    whole = pd.DataFrame({number: table.at(number).astype(str).to_numpy() for number in range(len(table.headers))})
+    return cells.duplicated(keep=False).mean() > 0.5 and not whole.duplicated().any()
 
 
 def what_differs(table: Table, row: int, twin: int) -> str:
