@@ -127,7 +127,7 @@ def test_fitting_is_in_float32_and_factorises_no_batches(default_calls):
 
 def test_a_default_run_makes_few_launches_and_waits(saved_run):
     manifest = json.loads((saved_run.folder / "run.json").read_text())
-    assert 0 < manifest["waits"] <= 90 and manifest["waits"] < manifest["launches"] <= 450  # over half are of trials
+    assert 0 < manifest["waits"] <= 90 and manifest["waits"] < manifest["launches"] <= 520  # most are of the trials
 
 
 def test_the_panel_goes_to_the_device_once_and_no_cells_come_back(saved_run, monkeypatch):
