@@ -15,7 +15,7 @@ DATA = diffins.Data(features=("rain_*", "heat_*"), exposure="hectares")
 
 
 def settings(pooling: float, anchor: float) -> dict[str, Any]:
-    return {"data": DATA, "contract": {"pooling": pooling}, "predictor": {"anchor": anchor}}
+    return {"data": DATA, "contract": {"pooling": pooling}, "predictor": {"anchor": anchor}, "optimizer": {"steps": 40}}
 
 
 def main(trials: int) -> None:

@@ -111,11 +111,12 @@ def reinsured_minimax():
 
 def clusters_that_seldom_pay():
     settings = {"contract": {"max_frequency": 0.25}, "evaluate": NO_FOLDS}
+    settings |= {"predictor": {"anchor": 1}, "optimizer": {"steps": 40}}
     return figures_of(diffins.train(small_table(), data=COLUMNS | {"clusters": 3}, **settings))
 
 
 def own_code():
-    predictor = networks.small_mlp(6, jax.random.key(0))
+    predictor = {"_target_": networks.small_mlp(6, jax.random.key(0)), "anchor": 1}
     settings = {"objective": user_code.variance, "optimizer": {"steps": 20, "least_squares_steps": 20}}
     return figures_of(diffins.train(small_table(), data=COLUMNS, predictor=predictor, evaluate=NO_FOLDS, **settings))
 

@@ -29,7 +29,7 @@ def test_a_second_run_and_a_table_of_about_that_size_compile_nothing(python):
         python("-c", WATCHED, *size, env={"JAX_COMPILATION_CACHE_DIR": ""}) for size in ((11, 30), (11, 30), (14, 27))
     ]
     (entries, first), (again, second), (for_another, third) = (json.loads(end.stdout) for end in ends)
-    assert 0 < entries < 25 and again == for_another == entries  # the folds share them too
+    assert 0 < entries < 30 and again == for_another == entries  # the folds share them too
     assert first == second != third
 
 

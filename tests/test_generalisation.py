@@ -36,7 +36,8 @@ def test_distant_regions_may_respond_in_opposite_ways(coordinates):
     table = long_table(loss=loss, rain=rain, lat=random.normal(size=(40, 1)) + 0 * rain, lon=10 * east + 0 * rain)
     data = {"features": "rain", "coordinates": coordinates}
     regional, shared = (
-        diffins.train(table, data=data, predictor=name).metrics["held_out"] for name in ("regional", "linear")
+        diffins.train(table, data=data, predictor=name, method="two_stage").metrics["held_out"]
+        for name in ("regional", "linear")
     )
     assert regional["risk_reduction"] > 0.1 > 0.02 > shared["risk_reduction"]
 

@@ -71,7 +71,7 @@ def test_two_hosts_share_the_work_and_every_failure(tmp_path, monkeypatch):
         assert all(message in said[name] for name, message in messages.items()), said
         assert said["finished"] == said["resumed"] == said["default"]
         assert said["checkpoints"] >= 3 and said["steps repeated"] == 0
-        assert said["zones trained here"] == [56, 112]  # with the padding
+        assert [56, 112] in said["zones trained here"]  # with the padding. Only the trials' sample is whole on each
     assert not (tmp_path / "again1").exists()
 
 

@@ -21,8 +21,10 @@ PLAIN = {"contract": {"withdraw": False}, "pricing": {"cross_fit": False}, "eval
 )
 def test_stock_layers_train_and_pay_the_same_once_loaded(network, tmp_path):
     outcomes, daily = daily_tables()
-    predictor = {"_target_": network, "covers": 0}
-    run = diffins.train(outcomes, daily, data=DAILY, predictor=predictor, **PLAIN, out=tmp_path / "run")
+    predictor = {"_target_": network, "covers": 0, "anchor": 1}
+    run = diffins.train(
+        outcomes, daily, data=DAILY, predictor=predictor, optimizer={"steps": 40}, **PLAIN, out=tmp_path / "run"
+    )
     paid = diffins.load(tmp_path / "run", predictor=network).pay(daily, accept_extremes=True)
     np.testing.assert_array_equal(paid.payout, run.pay(daily, accept_extremes=True).payout)
     assert np.corrcoef(paid.predicted_loss, outcomes.loss)[0, 1] > 0.5

@@ -74,7 +74,7 @@ def main(number, port):
     said["steps repeated"] = len(steps)
 
     places = [each.place for each in delays if loop.advance.__wrapped__ in each.static[:1]]
-    said["zones trained here"] = [places[0].own_rows.stop - places[0].own_rows.start, places[0].zones]
+    said["zones trained here"] = sorted({(each.own_rows.stop - each.own_rows.start, each.zones) for each in places})
     print(json.dumps(said))
 
 
