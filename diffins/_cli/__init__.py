@@ -25,7 +25,7 @@ from .usage import COMMANDS, overview
 def command() -> NoReturn:
     """The program itself. Collecting cycles among JAX's many objects would take seconds, above all at exit."""
     gc.set_threshold(200_000, 20, 100)
-    # On Intel's CPUs, XLA logs a false error for each cached program (JAX's bug 38445). Real ones are raised too.
+    # On some CPUs, XLA logs a false error for each cached program (JAX's bug 38445). Real ones are raised too.
     os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
     if isinstance(raw := sys.stdout.buffer, io.RawIOBase):  # as under PYTHONUNBUFFERED. It lets a short write pass
         sys.stdout = io.TextIOWrapper(io.BufferedWriter(raw), sys.stdout.encoding, line_buffering=True)
