@@ -14,7 +14,7 @@ from .._data.loading import Read, read_rows, with_any_dates
 from .._reading.guessing import FileSample, guessed_settings, outcomes_sample, weather_samples
 from .._reading.layout import suggested_checkpoint
 from .._reading.one_folder import sorted_folder
-from .._reading.table.period_headers import day_headings, month_headings, year_heading
+from .._reading.table.headers import day_headings, month_headings, year_heading
 from .._reading.table.request import where_setting
 from .._reading.table.table import header_key
 from .._settings import Data

@@ -11,17 +11,16 @@ import pyarrow
 
 from .._common.arrays import ratio
 from .._common.errors import InputError, count, listing
-from .._reading.extra_weather import with_extra
 from .._reading.layout import DERIVED, Layout
 from .._reading.neighbours import with_lags
 from .._reading.one_folder import sorted_folder
 from .._reading.table import Rows, Source, read_history
-from .._reading.table.history import read_zones
-from .._reading.table.labels import names_in
+from .._reading.table.history import read_zones, with_extra
 from .._reading.table.periods import seasons_of
 from .._reading.table.quantities import is_rain, is_temperature
 from .._reading.table.request import WeatherIsDated
 from .._reading.table.sources import machine_memory
+from .._reading.table.table import names_in
 from .._settings import Schema
 from .clusters import clustered
 from .dated.join import with_dated_weather

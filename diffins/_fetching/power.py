@@ -12,11 +12,10 @@ import pandas as pd
 
 from .._common.errors import InputError, announce, count
 from .._reading.table import Source, csv_bytes
-from .._reading.table.labels import read_ids
 from .._reading.table.numbers import read_numbers
 from .._reading.table.opening import open_table
 from .._reading.table.request import COORDINATE_SPELLINGS, Request
-from .._reading.table.table import Table
+from .._reading.table.table import Table, read_ids
 from .data_set import DAILY_SETTINGS, DataSet, daily_parquet
 from .downloads import Downloads, WrongFile, is_recent, today
 from .settings import Fetch, ZoneColumns

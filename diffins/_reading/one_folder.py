@@ -8,7 +8,7 @@ import pandas as pd
 from .._common.errors import InputError, listing
 from .._settings import Data
 from .table import Source
-from .table.files import read_file
+from .table.formats import read_file
 from .table.sources import files_of, full_name
 from .table.table import header_key
 

@@ -8,12 +8,11 @@ import pandas as pd
 from .._common.errors import listing
 from .._settings import Data, Reading
 from .table import Source
-from .table.labels import column_texts, label_of
 from .table.numbers import CURRENCY, amounts_in, gap_markers
 from .table.opening import open_table
 from .table.periods import years_of
 from .table.request import Request
-from .table.table import Table, header_key
+from .table.table import Table, column_texts, header_key, label_of
 
 _POLICY = ("policy", "policy id", "policy number", "policy no")
 _YEAR = re.compile(r"^([12])[,. ]?(\d{3})(?:[.,]0+)?$")

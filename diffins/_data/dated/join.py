@@ -14,15 +14,13 @@ from ..._reading.dated.doubts import doubtful_readings, nearest_zones
 from ..._reading.dated.named_zones import PLACE, known_zones, rows_for
 from ..._reading.dated.records import Records, places_of, read_records, weather_ids
 from ..._reading.dated.stations import read_stations, station_weights, with_named_stations, with_stations
-from ..._reading.extra_weather import with_extra
 from ..._reading.layout import Layout
 from ..._reading.table import Rows, Source, loosely
-from ..._reading.table.grids.cells import centroids
-from ..._reading.table.grids.polygons import read_polygons
-from ..._reading.table.labels import Labels
+from ..._reading.table.grids.cells import centroids, read_polygons
+from ..._reading.table.history import with_extra
 from ..._reading.table.periods import years_of
 from ..._reading.table.request import refuse_idle_filters
-from ..._reading.table.table import Table
+from ..._reading.table.table import Labels, Table
 from ..._runtime import current_hosts
 from ..._settings import Data, Schema
 from .seasons import Seasons

@@ -13,9 +13,8 @@ from ..._reading.dated.doubts import DoubtfulReading
 from ..._reading.dated.records import Records
 from ..._reading.dated.stations import station_weights
 from ..._reading.table import Rows
-from ..._reading.table.labels import Labels
 from ..._reading.table.request import Places
-from ..._reading.table.table import Table
+from ..._reading.table.table import Labels, Table
 from ..._runtime import ByCell, ZoneArray, ZoneSplit, exactly_over_zones
 from ..._runtime.blocks import padded_size
 from ..._settings import Compute, Data

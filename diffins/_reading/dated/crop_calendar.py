@@ -12,12 +12,11 @@ from ..._common.errors import InputError, count, listing
 from ..._settings import Data
 from ..calendar import DATE_REMEDY, LEAP_YEAR, OwnSeason, date_in_words, month_day_of, slot_in
 from ..table import Rows
-from ..table.labels import Labels, column_labels, read_ids, relabel
 from ..table.numbers import MISSING
 from ..table.opening import open_table
 from ..table.periods import plain_label, years_of
 from ..table.request import Request
-from ..table.table import Table
+from ..table.table import Labels, Table, column_labels, read_ids, relabel
 
 _MONTHS = {name.casefold(): number for names in (month_name, month_abbr) for number, name in enumerate(names) if name}
 _MOST_DEKADS = 36

@@ -10,8 +10,7 @@ import pandas as pd
 from ..._common.errors import count, listing
 from ..calendar import OwnSeason
 from ..table import Rows, loosely
-from ..table.labels import Labels
-from ..table.table import Table
+from ..table.table import Labels, Table
 
 PLACE = ["lat", "lon"]
 

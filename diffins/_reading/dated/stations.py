@@ -15,11 +15,10 @@ from ..._settings import Data
 from ..layout import Layout
 from ..neighbours import on_sphere
 from ..table import Rows, loosely
-from ..table.labels import names_in, read_ids
 from ..table.numbers import read_numbers
 from ..table.opening import open_table
 from ..table.request import COORDINATE_SPELLINGS, Request
-from ..table.table import Table, header_key
+from ..table.table import Table, header_key, names_in, read_ids
 from .named_zones import NamedZones
 from .records import Records
 

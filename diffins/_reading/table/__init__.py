@@ -2,9 +2,9 @@
 
 from .claims import read_claims
 from .history import read_features, read_history
-from .labels import loosely
 from .rows import Rows
 from .sources import Source, source_name
+from .table import loosely
 from .write import csv_bytes, read_own_csv
 
 __all__ = [

@@ -6,8 +6,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from ..._common.errors import count, listing
-from .labels import column_labels
-from .table import Table, header_key
+from .table import Table, column_labels, header_key
 
 _FLAG_WORDS = re.compile(r"[mqs]?flags?|attributes?|qual(ity|it[aä]t|it[eé])?|qc|qa|qn|q|calidad")
 _FILLERS = re.compile(r"obs|code|control|data|value|measurement|source|[ms]|\d")

@@ -1,4 +1,7 @@
-"""A table of outcomes and features, or of zones alone: its columns given their roles, joined and checked."""
+"""A table of outcomes and features, or of zones alone: its columns given their roles, joined and checked.
+
+Rows that have weather but no outcome are kept too. They tell a zone's normal weather, and what its cover will cost.
+"""
 
 import re
 from collections.abc import Sequence
@@ -10,10 +13,9 @@ import pandas as pd
 from ..._common.errors import InputError, count, listing
 from ..._settings import Data
 from .features import choose_features
-from .labels import Labels, loosely, read_ids
+from .headers import year_heading
 from .numbers import read_numbers, read_numbers_into
 from .opening import open_table
-from .period_headers import year_heading
 from .plausibility import (
     check_outcomes,
     refuse_mixed_statistics,
@@ -26,7 +28,7 @@ from .quantities import mixed_units, refuse_impossible_values
 from .request import Places, Request, WeatherIsDated, refuse_idle_filters
 from .rows import Ids, Rows, cell_key, identified
 from .sources import Source
-from .table import Table
+from .table import Labels, Table, loosely, read_ids
 
 
 def read_history(
@@ -233,3 +235,53 @@ def read_zones(source: Source, data: Data, notes: list[str]) -> Rows | None:
             "them holds yields or losses, name it with data.crop_yield or data.loss."
         )
     return rows
+
+
+def with_extra(rows: Rows, extra: Rows | None, notes: list[str]) -> Rows:
+    """The rows, and after them those of `extra` that belong to their zones, units and seasons, with no outcome.
+
+    `extra` must name every period of `rows`, so that it gives the order of all.
+    """
+    if extra is None:
+        return rows
+    zone, unit = extra.zone.positions_in(rows.zone.names), None
+    usable = (zone >= 0) & ~np.isnan(extra.features).any(axis=1)
+    if (lacking := (zone >= 0) & ~usable).any():
+        notes.append(
+            f"{extra.origin.name}: the price leaves out {count(int(lacking.sum()), 'season')} with no outcome and "
+            f"incomplete weather: {extra.by_period(lacking)}."
+        )
+    if len(set(rows.seasons)) < len(rows.seasons):
+        usable &= np.isin(extra.seasons, rows.seasons)[extra.period.codes]
+    source = np.flatnonzero(usable)
+    if rows.unit:  # weather that is given by zone serves each of its units
+        own = pd.DataFrame({"zone": zone[source], "source": source})
+        own = own.assign(unit=extra.unit.positions_in(rows.unit.names)[source]) if extra.unit else own
+        own = own.merge(pd.DataFrame({"zone": rows.zone.codes, "unit": rows.unit.codes}).drop_duplicates())
+        source, unit = own["source"].to_numpy(), Labels(np.r_[rows.unit.codes, own["unit"]], rows.unit.names)
+    if not len(source):
+        return rows
+    period = Labels(np.r_[rows.period.positions_in(extra.period.names), extra.period.codes[source]], extra.period.names)
+    used = np.bincount(period.codes, minlength=len(period.names)) > 0
+    use = (
+        f"weather of {count(len(source), 'row')} with no outcome is used for normals, premiums and capital. To leave "
+        "it out, set data.extra_weather=false."
+    )
+    if told := [number for number, note in enumerate(notes) if "the outcome is missing" in note and use not in note]:
+        notes[told[-1]] += f" The {use}"
+    else:
+        notes.append(f"{extra.origin.name}: the {use}")
+    roles = {role: np.full(len(source), np.nan) for role in rows.roles}
+    roles |= {"weight": extra.roles["weight"][source]} if "weight" in extra.roles else {}
+    numbers = np.r_[rows.origin.row_numbers, np.full(len(source), -1)]
+    return replace(
+        rows,
+        origin=Table(rows.origin.name, [], [], numbers, files=rows.origin.files),
+        zone=Labels(np.r_[rows.zone.codes, zone[source]], rows.zone.names),
+        unit=unit,
+        period=period.take(np.ones(len(period.codes), bool)),
+        times=extra.times[used],
+        seasons=[season for season, is_used in zip(extra.seasons, used, strict=True) if is_used],
+        features=np.concatenate([rows.features, extra.features[source]]),
+        roles={role: np.r_[values, roles[role]] for role, values in rows.roles.items()},
+    )

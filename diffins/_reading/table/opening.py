@@ -1,22 +1,44 @@
-"""From a source to one tidy `Table`. Only a table that lacks a wanted column is reshaped."""
+"""From a source to tidy tables. Only a table that lacks a wanted column is reshaped.
 
+Dated weather may come as several tables, each with its own variables, ids and step.
+"""
+
+import re
 from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import PurePath
 
+import numpy as np
 import pandas as pd
 
-from ..._common.errors import InputError
+from ..._common.errors import InputError, count, listing
 from ..._settings import Data, Reading
-from .files import from_frame, read_file
+from .formats import from_frame, read_file
 from .grids import read_grids
-from .kinds import GEOTIFF, NETCDF, kind_of
-from .period_headers import year_heading
+from .headers import year_heading
+from .quantities import is_temperature
 from .request import Request, chosen_rows
-from .shapes.ids import describes_zones, unpacked, with_ids_from_names, with_zone_columns
-from .shapes.stacking import stacked, those_with_values
-from .shapes.variables import with_variables_as_columns
-from .shapes.wide import with_days_as_rows, with_months_as_rows, with_years_as_rows, without_unreal_days
-from .sources import File, Source, files_of, full_name
-from .table import Table, header_key
+from .reshaping import (
+    UNNAMED,
+    value_column,
+    variable_column,
+    with_days_as_rows,
+    with_months_as_rows,
+    with_variables_as_columns,
+    with_years_as_rows,
+    without_unreal_days,
+)
+from .sources import GEOTIFF, NETCDF, File, Source, files_of, full_name, kind_of
+from .stacking import (
+    can_be_reshaped,
+    describes_zones,
+    stacked,
+    those_with_values,
+    unpacked,
+    with_ids_from_names,
+    with_zone_columns,
+)
+from .table import Table, column_labels, header_key
 
 
 def open_table(source: Source, request: Request, data: Reading, notes: list[str]) -> Table:
@@ -107,3 +129,115 @@ def _columns_of(path: str) -> set[str]:
     except InputError:  # it may need a setting. Its own reading will tell
         return {str(file.path.parent), file.path.suffix}
     return {"a year" if year_heading(header) else header_key(header) for header in headers}
+
+
+HOURS = re.compile(r"(?i)(hr|hh|hour|hora|heure|stunde|time)\b")  # the heading of a column of times of day
+_USUAL_DATES = ("date", "time")
+_ROWS_TO_SAMPLE = 50
+
+
+def open_tables(
+    source: Source, request: Request, data: Data, notes: list[str], has_spare_files: bool = False
+) -> list[tuple[Table, Request]]:
+    """One table for each set of files that hold the same variables, with the part of the request that it meets."""
+    parts = list(source) if isinstance(source, list | tuple) else [source]
+    frames = [part for part in parts if isinstance(part, pd.DataFrame)]
+    paths = [part for part in parts if not isinstance(part, pd.DataFrame)]
+    files = files_of(paths, notes) if paths or not frames else []
+    grids = [file for file in files if are_grids([file])]
+    if len(grids) == len(files) and not frames:
+        return read_grids(grids, full_name(paths), request, data, notes)
+    names = ["the DataFrame"] if len(parts) == 1 else [f"DataFrame {number + 1}" for number in range(len(frames))]
+    given = [from_frame(frame, name, first_row=0) for frame, name in zip(frames, names, strict=False)]
+    tables = read_tables([*given, *(file for file in files if not are_grids([file]))], request, notes, data)
+    tables = [_with_daily_extremes(table, request) for table in tables]
+
+    groups, others = _grouped(tables, request) if tables[1:] or grids else ([], [])
+    rest = [pattern for pattern in request.values if not any(pattern in own for own, _ in groups)]
+    if rest and not grids and (unnamed := [table for table in others if can_be_reshaped(table, request)]):
+        groups, others, rest = [*groups, (rest, unnamed)], [x for x in others if not can_be_reshaped(x, request)], []
+    if len(groups) < 2 and not grids and not (has_spare_files and groups and others):
+        name = full_name(paths) if paths else "the DataFrames"
+        return [(as_one_table(tables, request, name, notes, are_files=bool(files)), request)]
+
+    opened = []
+    for patterns, own in groups:
+        times = request.times if all(map(own[0].has, request.times)) else [*filter(own[0].has, _USUAL_DATES)][:1]
+        part = replace(request, values=patterns, other_ids=data.zone, other_times=times)
+        name = own[0].name + f" and {count(len(own) - 1, 'other file')}" * bool(own[1:])
+        opened.append((as_one_table(own, part, name, notes, are_files=bool(files)), part))
+    left_out = [table.name for table in others]
+    if grids and rest:
+        part, on_zones = replace(request, values=rest, other_ids=data.zone), data.replace(stations=None)
+        opened += read_grids(grids, full_name([file.path for file in grids]), part, on_zones, notes)
+    elif rest:
+        held = [header for table, _ in opened for header in table.headers]
+        raise opened[0][0].error(
+            f"neither it nor the other weather has a column {rest[0]!r}. Add a table that has it, or choose "
+            f"data.features from {listing(dict.fromkeys(held), 30)}."
+        )
+    else:
+        left_out += [file.name for file in grids]
+    if left_out:
+        notes.append(f"Left out {count(len(left_out), 'file')} that no feature comes from: {listing(left_out, 4)}.")
+    return opened
+
+
+def _grouped(tables: list[Table], request: Request) -> tuple[list[tuple[list[str], list[Table]]], list[Table]]:
+    """Tables that share a variable belong together, with the patterns that they meet. The others hold none."""
+    groups: list[tuple[set[str], list[Table]]] = []
+    others = []
+    for table in tables:
+        held = _variables_in(table, request)
+        if not held and (named := _variable_in_name(table, request)):
+            held, table = {named}, replace(table, has_unnamed_values=table.has_unnamed_values or table.has(UNNAMED))
+        if not held:
+            others.append(table)
+            continue
+        sharing = [group for group in groups if group[0] & held]
+        groups = [group for group in groups if not group[0] & held]
+        groups.append((held.union(*(own for own, _ in sharing)), [*(x for _, own in sharing for x in own), table]))
+    return [(_patterns_for(held, request), own) for held, own in groups], others
+
+
+def _patterns_for(names: set[str], request: Request) -> list[str]:
+    columns = Table("", list(names), [], np.zeros(0))
+    return [pattern for pattern in request.values if columns.holds(pattern)]
+
+
+def _variables_in(table: Table, request: Request) -> set[str]:
+    """The wanted ones that head a column, or that a column of variables names."""
+    keys = set(map(header_key, (*request.ids_in(table), *request.times_in(table))))
+    names = [header for header in table.headers if header_key(header) not in keys]
+    if len(request.lacking_values(table)) == len(request.values) and (value := value_column(table, request)):
+        naming = variable_column(table, request, value)
+        names = column_labels(table, naming).names if naming else []
+    return {header_key(name) for name in names if _patterns_for({name}, request)}
+
+
+def _variable_in_name(table: Table, request: Request) -> str | None:
+    """Find the variable in a file's name, as in rain.csv or rain/Alder.csv, where the cells are headed only by their
+    days or months.
+    """
+    if not (table.has(UNNAMED) or can_be_reshaped(table, request)):
+        return None
+    path = PurePath(table.name)
+    words = re.findall(r"[^\W_]+", header_key(f"{path.parent.name} {path.name}"))
+    named = [key for key in map(header_key, request.values) if key in words]
+    return named[0] if len(named) == 1 else None
+
+
+def _with_daily_extremes(table: Table, request: Request) -> Table:
+    """`tmax` and `tmin` stand for the one temperature of a table that has several rows a day."""
+    wanted = [name for name in request.lacking_values(table) if header_key(name) in ("tmax", "tmin")]
+    air = [name for name in table.headers if is_temperature(name) and not re.search("(?i)dew|soil|max|min", name)]
+    if not wanted or len(air) != 1 or request.lacking_times(table):
+        return table
+    times = request.times_in(table)
+    cells = table.take(range(min(len(table.row_numbers), _ROWS_TO_SAMPLE)))[table.find(times[-1], None)]
+    clocks = {re.sub(r"^.*?[ T](?=\d\d?:)", "", cell) for cell in map(str, cells) if ":" in cell}
+    if len(clocks) < 2 and not (times[1:] and HOURS.match(times[-1])):
+        return table
+    for name in wanted:
+        table = replace(table.with_column(name, table[air[0]]), remarks=table.remarks | {name: air[0]})
+    return table

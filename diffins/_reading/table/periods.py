@@ -8,9 +8,8 @@ import numpy as np
 import pandas as pd
 
 from ..._common.errors import listing
-from .labels import Labels, column_labels, combinations, natural_key, relabel
 from .numbers import MISSING
-from .table import Table
+from .table import Labels, Table, column_labels, combinations, natural_key, relabel
 
 _YEAR_IN_A_LABEL = r"(?<!\d)(?:1[6-9]\d\d|2[01]\d\d)"
 _FEWEST_YEARS = 3  # a normal from fewer would explain a season's weather away

@@ -8,12 +8,11 @@ import pandas as pd
 
 from ..._common.errors import listing
 from ..._settings import Data
-from .labels import few_labels
 from .periods import are_dates
 from .quantities import distinct_values, looks_like_a_code
 from .request import where_setting
 from .rows import Rows
-from .table import Table, header_key
+from .table import Table, few_labels, header_key
 
 _MOST_LOSS_RATE, _LEAST_LOSS_RATE = 1.5, -5.0  # beyond these a "rate" is a percentage or an amount
 _ONE_SEASON = 0.25  # in years

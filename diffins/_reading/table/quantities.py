@@ -6,8 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._common.errors import listing
-from .labels import few_labels
-from .table import Table, header_key
+from .table import Table, few_labels, header_key
 
 _RAIN = re.compile(r"rain|prec|prcp|ppt|(?<![a-z])(pr|tp)(?![a-z])|lluvia|chuva|pluie|pluvio")
 _TEMPERATURE = re.compile(r"temp|heat|(?<![a-z])t(max|min|mean|avg|2m|dmean|as)")

@@ -8,8 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..._common.errors import InputError, listing
-from .labels import column_labels
-from .table import Table, header_key
+from .table import Table, column_labels, header_key
 
 COORDINATE_SPELLINGS = (("lat", "latitude"), ("lon", "longitude", "long", "lng"))
 

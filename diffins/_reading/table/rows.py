@@ -9,10 +9,9 @@ import numpy as np
 import pandas as pd
 
 from ..._common.errors import count, listing
-from .labels import Labels, few_labels, loosely, read_ids
 from .periods import read_periods
 from .request import where_setting
-from .table import Table, tidy
+from .table import Labels, Table, few_labels, loosely, read_ids, tidy
 
 _SUMS = r".*\b(sub)?totals?\b.*|all( (crops|commodities|counties|states|regions|zones|districts))?"
 

@@ -7,7 +7,7 @@ from openpyxl import Workbook
 
 from ..._model.covers.forms import FORMS, SheetCells
 from ..._model.sheet.measures import MEASURES
-from ..._reading.dated.spans import MOST_EXTRA_DAYS, STARTS_IN_MONTH
+from ..._reading.dated.dates import MOST_EXTRA_DAYS, STARTS_IN_MONTH
 from ..._reading.layout import DRY_RUN, SOIL_WATER, WATER_STRESS
 from .spreadsheet import INPUT, Live, letter, put, set_widths
 

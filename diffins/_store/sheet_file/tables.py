@@ -12,12 +12,11 @@ import pandas as pd
 from ..._common.rounding import to_digits
 from ..._model.sheet.given import CAP, GivenCover, Key
 from ..._reading.calendar import DATE_REMEDY, OwnSeason, month_day_of, slot_in
-from ..._reading.table.labels import Labels, column_labels, column_texts, names_in, read_ids
 from ..._reading.table.numbers import read_numbers
 from ..._reading.table.opening import open_table
 from ..._reading.table.periods import plain_label
 from ..._reading.table.request import Request
-from ..._reading.table.table import Table, header_key
+from ..._reading.table.table import Labels, Table, column_labels, column_texts, header_key, names_in, read_ids
 from ..._settings import Reading
 from .entries import AMOUNTS, NOT_USED_FOR, SEASON_COLUMNS, fault_of, window_end_in, words_for
 

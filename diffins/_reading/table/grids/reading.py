@@ -9,18 +9,14 @@ import pandas as pd
 
 from ...._common.errors import InputError, count, listing
 from ...._settings import Data
-from ..kinds import GEOTIFF, kind_of
 from ..request import Places, Request, WeatherIsDated
-from ..sources import File, refuse_too_many_rows
+from ..sources import GEOTIFF, File, kind_of, refuse_too_many_rows
 from ..table import Table, header_key
-from .cells import GridCells, at_coordinates, over_polygons
-from .features import features_of
-from .field import Field
+from .cells import DEGREES, GridCells, at_coordinates, over_polygons, read_polygons, transformed
+from .field import Field, features_of
 from .geotiff import fields_of_tiffs
 from .netcdf import fields_of_netcdf
-from .pieces import area_of, tiles_of
-from .polygons import DEGREES, read_polygons, transformed
-from .series import Variable
+from .series import Variable, area_of, tiles_of
 
 _MOST_VALUES = 50_000_000_000
 

@@ -1,30 +1,130 @@
-"""Which column likely plays which role, from its name and its values."""
+"""The likely settings for files that nobody has described yet. Only `diffins inspect` guesses; training never does."""
 
 import os
 import re
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from contextlib import suppress
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ..._common.errors import InputError
-from ..._settings import Data
-from ..table.features import is_about_accumulation, looks_like_outcome
-from ..table.grids.features import holds_rain, holds_temperature
-from ..table.grids.field import Field
-from ..table.labels import column_labels, few_labels
-from ..table.period_headers import day_headings, month_headings, year_heading
-from ..table.quantities import is_rain
-from ..table.request import Request, chosen_rows
-from ..table.shapes.variables import value_column, variable_column, with_variables_as_columns
-from ..table.shapes.wide import DAY, UNNAMED, with_days_as_rows, with_years_as_rows
-from ..table.table import Table, header_key
-from . import words
-from .sample import FileSample
-from .words import likeliest
+from .._common.errors import InputError
+from .._settings import Data
+from .table.features import is_about_accumulation, looks_like_outcome
+from .table.formats import read_file
+from .table.grids.field import Field, holds_rain, holds_temperature
+from .table.grids.reading import fields_of
+from .table.headers import day_headings, month_headings, year_heading
+from .table.opening import are_grids
+from .table.quantities import is_rain
+from .table.request import Request, chosen_rows
+from .table.reshaping import (
+    DAY,
+    UNNAMED,
+    value_column,
+    variable_column,
+    with_days_as_rows,
+    with_variables_as_columns,
+    with_years_as_rows,
+)
+from .table.sources import File, Source, files_of, full_name, kind_of
+from .table.stacking import unpacked
+from .table.table import Table, column_labels, few_labels, header_key
+
+_CODES = (
+    "zone",
+    r".*(fips|geoid|fnid|adm.?id|nuts)",
+    "geo",
+    "station|site",
+    r".*station.?(number|no\.?|id|code)",
+    r"c[oó]d\.?",
+)
+_ZONE = (
+    *_CODES,
+    "county|district|munic.*",
+    "(sub)?location|village|commune|region|province|state|area|country|id|name",
+)
+_PARENT = ("state|province|region|country|uf",)
+_YEAR = ("period", "year|yr|a[nñ]o|jahr|année", "harvest.?year|crop.?year|time.?period|ref.?date")
+_SEASON = ("season( name|_name)?",)
+_DATE = ("date|time|valid.?time|datetime|fecha|data|datum|yyyymmdd",)
+_A_DATE = r"\s*(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/. ](\d\d?|[^\W\d]{3,9})[-/. ]\d{4})(?!\d)"
+_MONTH, _DAY, _DAY_OF_YEAR = ("month|mo|mm|m[eê]s",), ("day|dy|dd|d[ií]a",), ("doy|yday|day.?of.?year",)
+_YIELD = ("yield|yld", r".*(yield|rendim[ie]+nto|rendement|ertrag).*")
+_YIELD_ROWS = (*_YIELD, r"yi(_.*)?|yld_.*")  # the last are Eurostat's codes
+_LOSS = ("loss", r".*(loss|mortality).*")
+_EXPOSURE = ("exposure|liability|sum.?insured", r"area|acres|hectares|herd|.*(area|acres).?(harvested|planted)")
+_LATITUDE, _LONGITUDE = ("lat|latitude",), ("lon|long|lng|longitude",)
+_ROLES = {
+    "tmax": ("(.*[_.-])?t_?max.*|t2m_max|tasmax|max.*temp.*|temp.*m[aá]x.*",),
+    "tmin": ("(.*[_.-])?t_?min.*|t2m_min|tasmin|min.*temp.*|temp.*m[ií]n.*",),
+}
+_NO_FEATURE = re.compile(r"produ[cç]|price|\bcode\b|\bid\b|flag|ansi|premium|\bcv\b|^unnamed|row\.names|^value$")
+# For finding the header among a file's first rows.
+_USUAL = {"zone", "county", "geo", "station", "state", "period", "year", "date", "yield", "loss", "value", "lat", "lon"}
+
+
+def likeliest(patterns: Sequence[str], names: Iterable[str]) -> str | None:
+    names = list(names)
+    found = (name for pattern in patterns for name in names if re.fullmatch(pattern, header_key(name)))
+    return next(found, None)
+
+
+_BYTES, _ROWS = 20_000_000, 200_000
+_MOST_SAMPLES = 10
+
+
+@dataclass(frozen=True)
+class FileSample:
+    name: str
+    files: list[File]
+    table: Table | None
+    fields: list[Field]  # in place of a table, for grids
+    is_partial: bool = False
+
+    @property
+    def kind(self) -> str:
+        kinds = {"zip": "Excel", None: "text"}
+        return " and ".join(dict.fromkeys(kinds.get(kind := kind_of(file.head), kind) or "" for file in self.files))
+
+
+def outcomes_sample(source: Source, data: Data) -> FileSample:
+    return _sample(full_name(source), files_of(source, []), data, is_weather=False)
+
+
+def weather_samples(source: Source, data: Data) -> list[FileSample]:
+    """One for each set of files that have the same columns, the largest first."""
+    files, kinds = files_of(source, []), dict[tuple[str, ...] | None, list[File]]()
+    for file in sorted(files, key=lambda file: -file.size) if files[1:] else ():
+        with suppress(InputError):  # train leaves such a file out, or tells what is wrong with it
+            head = None if are_grids([file]) else read_file(file.first_rows, _wanted(data), data, [])
+            kinds.setdefault(tuple(head.headers) if head else None, []).append(file)
+    if len(kinds) < 2:
+        return [_sample(full_name(source), files, data, is_weather=True)]
+    return [_sample(full_name([x.path for x in own]), own, data, True) for own in list(kinds.values())[:_MOST_SAMPLES]]
+
+
+def _wanted(data: Data) -> set[str]:
+    keys = (*data.zone, *data.weather_zone, *data.period, *data.weather_period, *data.date)
+    return _USUAL | set(map(header_key, (*keys, data.crop_yield or data.loss, *data.features)))
+
+
+def _sample(name: str, files: list[File], data: Data, is_weather: bool) -> FileSample:
+    """Weather may be long, and its first rows tell as much as all."""
+    if are_grids(files):
+        fields = {field.name: field for field in fields_of(files, [*data.zone, *data.weather_zone], data.features)}
+        return FileSample(name, files, None, list(fields.values()))
+    file = replace(max(files, key=lambda file: file.size), only_first=_BYTES if is_weather else None)
+    table = read_file(file, _wanted(data), data, [])
+    is_partial = is_weather and (len(table.row_numbers) > _ROWS or (bool(table.delimiter) and file.size > _BYTES))
+    if is_partial:
+        table = table.take(np.arange(min(len(table.row_numbers), _ROWS)))
+    table = replace(table, columns=[table.at(position) for position in range(len(table.headers))])
+    return FileSample(name, files, unpacked(table, Request(data.zone, data.period), []), [], is_partial)
+
 
 _FIPS = ("State ANSI", "County ANSI")
 _MOST_KINDS = 500
@@ -85,8 +185,8 @@ def _period(table: Table) -> tuple[str, ...]:
         return not year_heading(header) and bool(cells.str.fullmatch(r"(19|20)\d\d(\.0|[/-]\d+)?").all())
 
     of_years = list(filter(holds_years, filter(None, table.headers)))
-    named = likeliest(words.YEAR, of_years) or likeliest(words.YEAR, table.headers)
-    return (named or next(iter(of_years), None) or likeliest(words.DATE, table.headers) or "year",)
+    named = likeliest(_YEAR, of_years) or likeliest(_YEAR, table.headers)
+    return (named or next(iter(of_years), None) or likeliest(_DATE, table.headers) or "year",)
 
 
 def _zone(table: Table, times: Sequence[str], other: Table | None) -> tuple[str, ...]:
@@ -97,7 +197,7 @@ def _zone(table: Table, times: Sequence[str], other: Table | None) -> tuple[str,
 
     def merit(header: str) -> tuple:
         names = _names(table, header)
-        rank = next((n for n, pattern in enumerate(words.ZONE) if likeliest([pattern], [header])), len(words.ZONE))
+        rank = next((n for n, pattern in enumerate(_ZONE) if likeliest([pattern], [header])), len(_ZONE))
         is_shared = len(names) > 1 and len(theirs.intersection(names)) > len(names) / 2
         return rank == 0, is_shared, len(names) if len(names) < len(table.row_numbers) else 1, -rank
 
@@ -106,11 +206,11 @@ def _zone(table: Table, times: Sequence[str], other: Table | None) -> tuple[str,
 
 def _id_columns(table: Table, times: Sequence[str]) -> list[str]:
     def is_id(header: str) -> bool:
-        if header in times or likeliest((*words.YEAR, *words.SEASON, *words.DATE, *words.MONTH), [header]):
+        if header in times or likeliest((*_YEAR, *_SEASON, *_DATE, *_MONTH), [header]):
             return False
-        is_named = likeliest(words.ZONE, [header])
+        is_named = likeliest(_ZONE, [header])
         if table.holds_numbers(header):
-            return bool(is_named) and not likeliest(words.EXPOSURE, [header])
+            return bool(is_named) and not likeliest(_EXPOSURE, [header])
         is_other = re.search("flag|unit|param|variable|element|item|geometry|row.names", header_key(header))
         return table.holds_single_values(header) and not is_other
 
@@ -119,15 +219,15 @@ def _id_columns(table: Table, times: Sequence[str]) -> list[str]:
 
 def _outcome(table: Table, found: dict[str, Any]) -> dict[str, Any]:
     numbers = [header for header in table.headers if header and table.holds_numbers(header)]
-    for key, patterns in (("loss", words.LOSS[:1]), ("crop_yield", words.YIELD), ("loss", words.LOSS)):
+    for key, patterns in (("loss", _LOSS[:1]), ("crop_yield", _YIELD), ("loss", _LOSS)):
         if header := likeliest(patterns, numbers):
             # A yield is the safer of the two, since its trend is then fitted inside each fold.
-            return {"crop_yield": yields} if (yields := likeliest(words.YIELD[:1], numbers)) else {key: header}
+            return {"crop_yield": yields} if (yields := likeliest(_YIELD[:1], numbers)) else {key: header}
     if not (value := value_column(table, Request(found["zone"], found["period"]))):
         return {}
     for header in table.headers:
         labels = few_labels(table, header, _MOST_KINDS)
-        if labels and len(labels.names) > 1 and (name := likeliest(words.YIELD_ROWS, labels.names)):
+        if labels and len(labels.names) > 1 and (name := likeliest(_YIELD_ROWS, labels.names)):
             return {"crop_yield": value, "where": {header: name} | dict(found.get("where", ()))}
     return {"crop_yield": "yield" if table.has_unnamed_values else value}
 
@@ -150,13 +250,13 @@ def _one_row_each(table: Table, found: dict[str, Any], known: Collection[str]) -
     for header in table.headers:
         if not repeats():
             break
-        is_season = likeliest(words.SEASON, [header])
+        is_season = likeliest(_SEASON, [header])
         labels = column_labels(table, header) if is_season else few_labels(table, header, _MOST_KINDS)
         if not labels or not (is_season or not table.holds_numbers(header)) or repeats(header) == repeats():
             continue
         if is_season and "period" not in known:
             period = (*period, header)
-        elif likeliest(words.PARENT, [header]) and "zone" not in known:
+        elif likeliest(_PARENT, [header]) and "zone" not in known:
             zone = (header, *zone)
         elif labels.names:
             commonest = np.bincount(labels.codes[labels.codes >= 0]).argmax()
@@ -165,8 +265,8 @@ def _one_row_each(table: Table, found: dict[str, Any], known: Collection[str]) -
 
 
 def _beside_the_outcome(numbers: list[str]) -> dict[str, Any]:
-    place = likeliest(words.LATITUDE, numbers), likeliest(words.LONGITUDE, numbers)
-    return {"exposure": likeliest(words.EXPOSURE, numbers), "coordinates": place if all(place) else None}
+    place = likeliest(_LATITUDE, numbers), likeliest(_LONGITUDE, numbers)
+    return {"exposure": likeliest(_EXPOSURE, numbers), "coordinates": place if all(place) else None}
 
 
 def _features(table: Table, found: dict[str, Any]) -> tuple[str, ...]:
@@ -182,10 +282,10 @@ def _features(table: Table, found: dict[str, Any]) -> tuple[str, ...]:
 
 
 def _may_be_a_feature(name: str) -> bool:
-    has_role = likeliest((*words.ZONE, *words.YEAR, *words.EXPOSURE, *words.LATITUDE, *words.LONGITUDE), [name])
+    has_role = likeliest((*_ZONE, *_YEAR, *_EXPOSURE, *_LATITUDE, *_LONGITUDE), [name])
     if has_role or is_about_accumulation(name):
         return False
-    return not (looks_like_outcome(name) or words.NO_FEATURE.search(header_key(name).replace("_", " ")))
+    return not (looks_like_outcome(name) or _NO_FEATURE.search(header_key(name).replace("_", " ")))
 
 
 def _as_globs(names: list[str], table: Table) -> tuple[str, ...]:
@@ -200,7 +300,7 @@ def _as_globs(names: list[str], table: Table) -> tuple[str, ...]:
 def _date(table: Table) -> tuple[str, ...]:
     """Guess the date's columns. Where days or months are columns, it names the column that they will become."""
     year, month, day, day_of_year, date = (
-        likeliest(role, table.headers) for role in (words.YEAR, words.MONTH, words.DAY, words.DAY_OF_YEAR, words.DATE)
+        likeliest(role, table.headers) for role in (_YEAR, _MONTH, _DAY, _DAY_OF_YEAR, _DATE)
     )
     months, days = month_headings(table.headers).values(), day_headings(table.headers)
     if date or not year:
@@ -241,7 +341,7 @@ def _of_weather(table: Table, outcomes: Table, found: dict[str, Any]) -> dict[st
     )
     if own.get("date"):
         names = [name for name in own["features"] if "*" not in name]
-        roles = {role: likeliest(patterns, names) for role, patterns in words.ROLES.items()}
+        roles = {role: likeliest(patterns, names) for role, patterns in _ROLES.items()}
         roles["rain"] = next(filter(is_rain, names), None)
         own |= {role: name for role, name in roles.items() if name and header_key(name) != role}
     return own
@@ -249,7 +349,7 @@ def _of_weather(table: Table, outcomes: Table, found: dict[str, Any]) -> dict[st
 
 def _column_of_dates(table: Table) -> str | None:
     def holds_dates(header: str) -> bool:
-        return bool(table[header].iloc[:1000].astype(str).str.match(words.A_DATE).all())
+        return bool(table[header].iloc[:1000].astype(str).str.match(_A_DATE).all())
 
     return next(filter(holds_dates, filter(None, table.headers)), None)
 
@@ -257,7 +357,7 @@ def _column_of_dates(table: Table) -> str | None:
 def _quantity_named_in(path: str) -> str:
     """Guess the quantity from the file's name, for cells that have no heading but their day."""
     name = Path(path).stem
-    roles = (role for role, patterns in words.ROLES.items() if likeliest(patterns, [name, *re.split(r"[\W_]", name)]))
+    roles = (role for role, patterns in _ROLES.items() if likeliest(patterns, [name, *re.split(r"[\W_]", name)]))
     return "rain" if is_rain(name) else next(roles, UNNAMED)
 
 
@@ -268,7 +368,7 @@ def _of_grids(fields: list[Field]) -> dict[str, Any]:
     rains = [field.name for field in fields if holds_rain(field)]
     air = [x.name for x in fields if holds_temperature(x) and "dew" not in x.description]
     features = ["rain" if rains == [field.name] else field.name for field in fields]
-    roles = {role: likeliest(patterns, air) for role, patterns in words.ROLES.items()}
+    roles = {role: likeliest(patterns, air) for role, patterns in _ROLES.items()}
     if len(air) == 1 and fields[0].times.normalize().has_duplicates:
         features, roles = ["tmax", "tmin", *(name for name in features if name != air[0])], {}
     return {"date": (fields[0].time,), "features": tuple(features)} | {k: v for k, v in roles.items() if v != k}
