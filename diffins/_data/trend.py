@@ -10,6 +10,7 @@ from .._common.arrays import Array, ratio
 from .._runtime import ByCell, exactly_over_zones
 
 _PERIODS_FOR_A_SLOPE = 5  # through fewer, a line explains the bad years away
+PERIODS_FOR_A_LEVEL = 3  # likewise for a unit's own mean
 
 
 class Lines:
@@ -134,16 +135,16 @@ def fitted_trend_and_loss(
 ) -> ByCell:
     """The trend and `clip(1 − yield / trend, 0, 1)` in all periods, with the trend fitted on those that have weight.
 
-    Each unit has its own, and one with no such period takes its zone's. So has each season, since a short one may
-    yield half as much as a long one by nature.
+    Each unit has its own, and one with too few such periods takes its zone's. Each season has its own too, since a
+    short one may yield half as much as a long one by nature.
     """
     weights = jnp.where(observed, period_weight, 0.0)
     own = _fitted(kind, trend, yields, weights, times, seasons)
     if yields.shape[1] > 1:
         total = weights.sum(axis=1, keepdims=True)
         zone_yields = ratio(jnp.sum(weights * yields, axis=1, keepdims=True), total)
-        own = jnp.where(
-            weights @ seasons @ seasons.T > 0, own, _fitted(kind, trend, zone_yields, total, times, seasons)
-        )
+        periods, of_zone = (Lines(each, times, seasons).count for each in (weights, total))
+        has_history = periods >= jnp.minimum(of_zone, PERIODS_FOR_A_LEVEL)
+        own = jnp.where(has_history, own, _fitted(kind, trend, zone_yields, total, times, seasons))
     loss = jnp.minimum(1 - ratio(yields, own), 1.0)
     return ByCell((own, jnp.where(observed & (own > 0) & (loss > _ROUNDING), loss, 0.0)))

@@ -24,6 +24,7 @@ from scipy.special import chdtri, stdtr, stdtrit
 from .._common.arrays import Array, PerCell, PerPeriod, PerZone, Scalar, ratio
 from .._data.device_panel import DevicePanel, PanelBlock
 from .._data.panel import Panel
+from .._data.trend import PERIODS_FOR_A_LEVEL
 from .._runtime import ByCell, Common, Summed, ZoneArray, compiled_whole, exact_program, exactly_over_zones
 from .contracts import Contracts
 
@@ -192,16 +193,23 @@ def _unit_quantiles(
     return within + mean_excess * jnp.maximum(rarity - rarest, 0.0)
 
 
-def _chance_in_unit(block: PanelBlock) -> PerCell:
-    return ratio(block.weight, block.weight.sum(axis=-1, keepdims=True))
+def _records(block: PanelBlock, predicted: PerCell) -> tuple[PerCell, PerCell]:
+    """Each unit's index, and its periods' chances. A unit of too few periods, such as one crop cut, has its zone's."""
+    index, weight = block.masked(predicted), block.weight
+    if weight.shape[1] > 1:
+        of_zone, periods = weight.sum(axis=1, keepdims=True), block.counted.sum(axis=-1, keepdims=True)
+        is_brief = (periods > 0) & (periods < PERIODS_FOR_A_LEVEL)
+        index = jnp.where(is_brief, ratio(jnp.sum(weight * index, axis=1, keepdims=True), of_zone), index)
+        weight = jnp.where(is_brief, of_zone, weight)
+    return index, ratio(weight, weight.sum(axis=-1, keepdims=True))
 
 
 @exactly_over_zones
 def _normal_scores(block: PanelBlock, predicted: PerCell) -> tuple[ByCell, Summed]:
     """The standardised scores, the share of their variance that ties leave, their order, and sums over the zones."""
-    chance = _chance_in_unit(block)
-    order = order_of(jnp.where(chance > 0, predicted, jnp.inf))
-    scores = jax.vmap(jax.vmap(_unit_scores))(block.masked(predicted), chance, order)
+    index, chance = _records(block, predicted)
+    order = order_of(jnp.where(chance > 0, index, jnp.inf))
+    scores = jax.vmap(jax.vmap(_unit_scores))(index, chance, order)
     untied = jnp.sum(chance * scores**2, axis=-1, keepdims=True)
     scores = ratio(scores, jnp.sqrt(untied))
 
@@ -224,7 +232,8 @@ def _distributions(
     rarity: Float[Array, " grid"],
 ) -> ByCell:
     # At a zone's gaps the common score stands in, so that gaps do not make zones look independent.
-    scores = jnp.where(block.counted, scores, common)
+    index, own_chance = _records(block, predicted)
+    scores = jnp.where(own_chance > 0, scores, common)
     scores -= (scores @ chance)[..., None]
     # Ties hide a part of the correlation, by about the share of the variance that they hide.
     along = ratio(scores @ (chance * common), chance @ common**2)[..., None] * common
@@ -232,7 +241,7 @@ def _distributions(
     scores = ratio(scores, jnp.sqrt(scores**2 @ chance)[..., None])
 
     of_units = jax.vmap(jax.vmap(_unit_quantiles, (0, 0, 0, None)), (0, 0, 0, None))
-    quantiles = of_units(block.masked(predicted), _chance_in_unit(block), order, rarity)
+    quantiles = of_units(index, own_chance, order, rarity)
     return ByCell(Distributions(scores.astype(jnp.float32), quantiles))
 
 
