@@ -13,7 +13,7 @@ import pytest
 from reading import YIELDS, assert_same, read, tidy_table
 
 import diffins
-from diffins._reading.table import sources, text
+from diffins._reading.table import formats, sources
 
 TIDY = tidy_table()
 CSV = TIDY.to_csv(index=False).encode()
@@ -87,9 +87,9 @@ def test_the_quick_parser_for_large_files_agrees_with_the_careful_one(tmp_path, 
     table = tidy_table(gaps=0.2, zones=["a, b", 'c "d"', "01001"])
     (tmp_path / "table.csv").write_text(above + table.to_csv(index=False) + below)
     careful = read(tmp_path / "table.csv", **YIELDS)
-    monkeypatch.setattr(text, "_LARGE", 200)
+    monkeypatch.setattr(formats, "_LARGE", 200)
     if not below:
-        monkeypatch.setattr(text, "from_rows", None)
+        monkeypatch.setattr(formats, "from_rows", None)
     quick = read(tmp_path / "table.csv", **YIELDS)
     assert_same(quick[0], table)
     assert quick[1] == careful[1] and "first: row" in quick[1]
@@ -128,7 +128,7 @@ OTHER_KINDS = {
     "Feather": TIDY.to_feather,
     "pickle": lambda path: path.write_bytes(pickle.dumps(TIDY)),
     "JSON": lambda path: TIDY.to_json(path, orient="records"),
-    "a web page": TIDY.to_html,
+    "a web page with no table": lambda path: path.write_text("<!DOCTYPE html><html><p>Log in</p></html>"),
     "Word": lambda path: zipped(path, **{"word/document_xml": "<w/>"}),
     "binary file of an unknown kind": lambda path: path.write_bytes(np.random.default_rng(0).bytes(5000)),
     "cannot be read": lambda path: path.write_bytes(zipped(path, table_csv=CSV).read_bytes()[:-30]),

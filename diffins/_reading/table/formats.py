@@ -1,4 +1,4 @@
-"""Opening one file as a `Table`, whatever its format: delimited text, a workbook, Parquet or Stata."""
+"""Opening one file as a `Table`, whatever its format: delimited text, a workbook, Parquet, Stata or a web page."""
 
 import codecs
 import csv
@@ -14,6 +14,7 @@ from dataclasses import replace
 from typing import Any
 
 import charset_normalizer
+import lxml.html
 import numpy as np
 import pandas as pd
 import pyarrow as pa
@@ -29,6 +30,7 @@ from .sources import (
     OLD_EXCEL,
     PARQUET,
     STATA,
+    WEB_PAGE,
     ZIP,
     File,
     kind_of,
@@ -100,6 +102,8 @@ def read_file(file: File, wanted: set[str], data: Reading, notes: list[str], is_
         return _from_stata(file)
     if kind in (ZIP, OLD_EXCEL):
         return from_workbook(file.read(), file.name, wanted, data.sheet, notes)
+    if kind == WEB_PAGE:
+        return _from_web_page(file, wanted, data.encoding, notes)
     refuse_other_kinds(file.head, file.name)
     return from_text(file, wanted, data.encoding, notes)
 
@@ -125,6 +129,24 @@ def _from_parquet(file: File, is_alone: bool) -> Table:
             return from_frame(whole.read().to_pandas(), file.name, first_row=1)
     except (OSError, pa.ArrowException) as error:
         raise InputError(f"{file.name} cannot be read ({error}). Give a whole Parquet file.") from None
+
+
+def _from_web_page(file: File, wanted: set[str], encoding: str | None, notes: list[str]) -> Table:
+    """Read its longest table. Some agencies' Excel downloads are such pages."""
+    page = lxml.html.document_fromstring(decode(file.read(), file.name, encoding, notes))
+    lines: list = max((table.xpath("tr|*/tr") for table in page.iter("table")), key=len, default=[])
+    if len(lines) < 2:
+        raise InputError(f"{file.name} is a web page with no table. Download the table itself, as CSV or Excel.")
+    rows: list[dict[int, str]] = [{} for _ in lines]
+    for number, line in enumerate(lines):
+        for cell in line.xpath("td|th"):
+            start = next(position for position in itertools.count() if position not in rows[number])
+            spans = (cell.get(name, "") for name in ("rowspan", "colspan"))
+            down, across = (int(text) if re.fullmatch(r"[1-9]\d{0,2}", text) else 1 for text in spans)
+            for row in rows[number : number + down]:
+                row |= dict.fromkeys(range(start, start + across), cell.text_content())
+    cells = [[row.get(position, "") for position in range(max(row, default=-1) + 1)] for row in rows]
+    return from_rows(itertools.islice(enumerate(cells, 1), header_row(cells, wanted)[1], None), file.name, None, notes)
 
 
 def _from_stata(file: File) -> Table:

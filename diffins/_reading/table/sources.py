@@ -27,10 +27,11 @@ from ..._common.errors import InputError, count, listing
 
 HEAD = 4096  # bytes, which is enough to tell
 PARQUET, STATA, NETCDF, ZIP, OLD_EXCEL = "Parquet", "Stata", "NetCDF", "zip", "Excel 97"
-GEOTIFF = "GeoTIFF"
+GEOTIFF, WEB_PAGE = "GeoTIFF", "HTML"
 SHAPEFILE = b"\x00\x00\x27\x0a"  # how one begins
 COMPRESSED = ("gzip", "bz2", "lzma")  # as their modules are named
 
+_TEXT = rb"(\xef\xbb\xbf)?\s*"
 _READABLE = {
     PARQUET: rb"PAR1",
     STATA: rb"<stata_dta>|[\x66-\x73][\x01\x02]\x01\x00",
@@ -38,13 +39,13 @@ _READABLE = {
     GEOTIFF: rb"II[*+]\x00|MM\x00[*+]",
     ZIP: rb"PK(\x03\x04|\x05\x06)",
     OLD_EXCEL: rb"\xd0\xcf\x11\xe0",
+    WEB_PAGE: _TEXT + rb"<(?i:!doctype html|html|table|meta|style|div)[\s>]",
     "gzip": rb"\x1f\x8b",
     "bz2": rb"BZh[1-9]1AY",
     "lzma": rb"\xfd7zXZ\x00",
 }
 _EXPORT = "Export its table as CSV."
 _TO_NETCDF = "Convert it to NetCDF."
-_TEXT = rb"(\xef\xbb\xbf)?\s*"
 _OTHERS = {
     rb"%PDF-": ("a PDF document", "Download the table itself, as CSV or Excel."),
     rb"\x89PNG|\xff\xd8\xff|GIF8[79]a": ("an image", "Give the table itself, as CSV or Excel."),
@@ -64,7 +65,6 @@ _OTHERS = {
     rb"7z\xbc\xaf|Rar!\x1a|\x28\xb5\x2f\xfd|.{257}ustar": ("a 7z, RAR, zstd or tar archive", "Unpack it first."),
     rb"version https://git-lfs": ("a Git LFS pointer", "Fetch the file itself with git lfs pull."),
     rb"\{\\rtf": ("a word processor's document", _EXPORT),
-    _TEXT + rb"<(?i:!doctype html|html|table)[\s>]": ("a web page", "Download the table itself, as CSV or Excel."),
     _TEXT + rb"<\?xml": ("an XML file", _EXPORT),
     _TEXT + rb'(\[\s*)?\{\s*"[^"\n]*"\s*:': ("a JSON file", f"{_EXPORT} Zones' shapes go in data.polygons."),
     _TEXT + rb'CHARSET="|AXIS-VERSION="': ("a PC-Axis file", _EXPORT),
