@@ -229,3 +229,13 @@ def test_a_scale_in_a_sidecar_is_honoured_however_the_files_are_packed(tmp_path,
             path.rename(packed := path.with_suffix(".tif.gz")).write_bytes(gzip.compress(packed.read_bytes()))
     found, notes = read(ONE_YEAR, shutil.make_archive(source, "zip", source) if packing == "zip" else source, **RAIN)
     assert found["rain Jul"].tolist() == pytest.approx([10, 120]) and "left out" not in notes
+
+
+def test_imerg_in_whole_tenths_is_refused_until_its_unit_is_given(tmp_path):
+    for date in DAYS:
+        name = f"3B-DAY-GIS.MS.MRG.3IMERG.{date:%Y%m%d}-S000000-E235959.0000.V07B.tif"
+        tiff(tmp_path / "rain" / name, 10 * CELLS, "uint16")
+    with pytest.raises(diffins.InputError, match=r"data.units=\{rain:0.1mm\}"):
+        read(ONE_YEAR, tmp_path / "rain", **RAIN)
+    found = read(ONE_YEAR, tmp_path / "rain", **RAIN, units={"rain": "0.1mm"})[0]
+    assert found.iloc[:, -1].tolist() == pytest.approx([11 * 1, 11 * 12])  # the last eleven days of July

@@ -12,7 +12,7 @@ from matplotlib.path import Path as Outline
 from reading import read
 
 import diffins
-from diffins._reading.table.grids import netcdf, pieces, reading
+from diffins._reading.table.grids import netcdf, reading, series
 
 pytestmark = pytest.mark.filterwarnings("ignore:numpy.ndarray size changed")
 
@@ -71,7 +71,7 @@ def hourly_files(folder, form):
 
 @pytest.mark.parametrize("form", ["by the hour", "rate", "accumulated"])
 def test_hours_become_the_days_that_pandas_gives(tmp_path, monkeypatch, form):
-    monkeypatch.setattr(pieces, "_AT_A_TIME", 2000)  # so that days straddle the pieces
+    monkeypatch.setattr(series, "_AT_A_TIME", 2000)  # so that days straddle the pieces
     found, notes = read(OUTCOMES, hourly_files(tmp_path, form), **JULY)
     pd.testing.assert_frame_equal(found, read(OUTCOMES, as_table(form == "accumulated"), **JULY)[0], rtol=1e-5)
     assert ("accumulates through the day" in notes) == (form == "accumulated")
@@ -129,7 +129,7 @@ def test_monthly_rates_and_doubtful_units(tmp_path):
     assert set(read(OUTCOMES, metres, **data, units={"rain": "m/day"})[0]["rain Jul"]) == {62}
     for path, units, message in (
         (metres, {}, "rain:m/day"),
-        (metres, {"rain": "in"}, "is in m, but data.units says in"),
+        (metres, {"rain": "in"}, "gives 'rain' in m, but data.units says in"),
         (monthly(tmp_path / "c.nc", 2.0, "furlongs"), {}, "a unit that diffins does not know"),
         (monthly(tmp_path / "d.nc", np.r_[-9999.0, 3, 4, 5]), {}, r"data.missing=\[-9999\]"),
     ):

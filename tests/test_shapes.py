@@ -232,7 +232,7 @@ def test_what_is_left_in_doubt_names_its_setting(tmp_path):
     assert "'data.where={crop:maize}'" in refusal(pd.concat([long.assign(crop="maize"), long.assign(crop="rice")]))
     only_heat = wide(TIDY, "heat").assign(PARAMETER="T2M")
     assert "Name one of 'T2M'" in refusal(TIDY.iloc[:, :3], only_heat, features="rain")
-    for cell in ("12 kg", "3 bn", "2 m", "301e", "450 G"):
+    for cell in ("12 kg", "3 bn", "2 m", "301k", "450 G"):
         assert "data.flags" in refusal(
             TIDY.astype(str).assign(rain=lambda own, cell=cell: own.rain.mask(own.index == 3, cell))
         )

@@ -232,7 +232,7 @@ def _checked(word: str, base: Group) -> str:
             _refuse_unknown(key, base)
         if _is_a_classes_own(key, base):
             key = f"++{key}"
-    if key in ("data.where", "data.units") and value not in ("null", "[]"):
+    if key in ("data.where", "data.units", "data.roles") and value not in ("null", "[]"):
         return _by_column(key, value)
     if key == "data.season" and value.startswith("{"):
         return _by_column(key, value)

@@ -14,6 +14,7 @@ from .._data.loading import Read, read_rows, with_any_dates
 from .._reading.guessing import FileSample, guessed_settings, outcomes_sample, weather_samples
 from .._reading.layout import suggested_checkpoint
 from .._reading.one_folder import sorted_folder
+from .._reading.quantities import quantities_in_words
 from .._reading.table.headers import day_headings, month_headings, year_heading
 from .._reading.table.request import where_setting
 from .._reading.table.table import header_key
@@ -34,6 +35,7 @@ _ROLES = {
     "weather_period": "period",
     "date": "date",
     "crop_yield": "yield",
+    "per_area": "area, which the yield is divided by",
     "exposure": "exposure",
     "weight": "weight",
     "unit": "unit",
@@ -135,6 +137,7 @@ def _panel(read: Read) -> str:
         + f": zone {zones[by_zone.argmin()]!r} has fewest periods, {by_zone.min():,}" * (gaps > 0),
         f"outcomes from {seen.roles['outcome'].min():g} to {seen.roles['outcome'].max():g}",
         f"{count(len(rows.feature_names), 'feature')}: {listing(rows.feature_names, 6)}",
+        *(f"  {line}" for line in quantities_in_words(layout.quantities if layout else rows.quantities)),
     ]
     if layout:
         lines.append(f"a season {layout.season_in_words}, by {layout.calendar.step}")

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from .._common.errors import InputError, count
+from .._reading.quantities import quantities_in_words
 from .._report.drawing import second_process
 from .._settings import Data
 from .arguments import Arguments
@@ -42,7 +43,10 @@ def train(arguments: Arguments, overwrite: bool, resume: bool, command: str, tab
             outcomes, weather = tables(settings.data)
             contents = train_with(outcomes, weather, settings, out or first_hosts, overwrite, resume, show)
     if contents:
+        from .._store.codec import quantities_of
+
         print(summary(contents.json("metrics.json"), settings.problem.objective))
+        print("\nColumns:", *quantities_in_words(quantities_of(contents.json("labels.json"))), sep="\n  ")
         print(f"\nDevice: {contents.manifest['device']}.")
         if parts := contents.manifest.get("seconds_by_part"):
             print("Seconds: " + ", ".join(f"{part} {seconds:.1f}" for part, seconds in parts.items()) + ".")

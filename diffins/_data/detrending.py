@@ -13,7 +13,6 @@ import numpy as np
 from .._common.arrays import Array, ratio, shrunk
 from .._common.errors import InputError, listing
 from .._reading.neighbours import LAG_SUFFIX
-from .._reading.table.quantities import is_rain
 from .._runtime import ByCell, exactly_over_zones
 from .device_panel import PanelBlock
 from .panel import Panel
@@ -90,7 +89,7 @@ def detrended(panel: Panel, periods: np.ndarray, patterns: Sequence[str]) -> Pan
         return slopes @ ratio(mixing, mixing.sum(axis=0))
 
     elapsed = np.maximum(panel.times[record.portfolio_weight > 0].max(initial=-np.inf) - panel.times, 0.0)
-    floor = np.array([0.0 if name in chosen and is_rain(name) else -np.inf for name in variables])
+    floor = np.where(np.isin(variables, list(chosen)) & [own.is_rain for own in panel.feature_quantities], 0.0, -np.inf)
     moved = _moved(features, of_variables(variables), elapsed=elapsed, floor=floor)
     panel = replace(panel, features=moved, raw_features=features, raw_series=series)
     if not (panel.layout and series):

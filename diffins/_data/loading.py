@@ -9,98 +9,25 @@ import numpy as np
 import pandas as pd
 import pyarrow
 
-from .._common.arrays import ratio
 from .._common.errors import InputError, count, listing
-from .._reading.layout import DERIVED, Layout
+from .._reading.layout import Layout
 from .._reading.neighbours import with_lags
 from .._reading.one_folder import sorted_folder
 from .._reading.table import Rows, Source, read_history
 from .._reading.table.history import read_zones, with_extra
 from .._reading.table.periods import seasons_of
-from .._reading.table.quantities import is_rain, is_temperature
 from .._reading.table.request import WeatherIsDated
 from .._reading.table.sources import machine_memory
-from .._reading.table.table import names_in
+from .._reading.table.table import Table, names_in
 from .._settings import Schema
 from .clusters import clustered
 from .dated.join import with_dated_weather
 from .dated.seasons import Seasons
 from .detrending import chosen_trend, detrended
 from .panel import Panel, padded_periods, training_panel
+from .scale_changes import scale_changes
 from .synthetic import SYNTHETIC_COLUMNS, SYNTHETIC_DAILY_COLUMNS, synthetic_daily, synthetic_portfolio
-
-_STEP = 5.0  # the least factor between all values on one side of a change and all on the other
-_LONE_STEP = 8.0  # where a side may be a single period or zone
-_FEWEST_PERIODS = 3  # fewer on one side may be a run of disasters
-_MOST_SERIES = 20_000
-
-
-def scale_changes(panel: Panel, outcome: str) -> list[str]:
-    rows = np.flatnonzero(panel.tally.has_rows)
-    zone, unit = np.divmod(rows[:: -(-len(rows) // _MOST_SERIES)], panel.site.shape[1])
-    zones, position = np.unique(zone, return_inverse=True)
-    observed, features = (values.take(zones)[position, unit] for values in (panel.observed, panel.features))
-    columns = {name: features[..., number] for number, name in enumerate(panel.feature_names)}
-    columns = {name: values for name, values in columns.items() if not name.startswith(DERIVED)}  # it is derived
-    if len(rains := [values for name, values in columns.items() if is_rain(name)]) > 1:
-        columns["all rain together"] = np.sum(rains, axis=0)  # steadier than any one month's
-    if panel.yields is not None:  # losses swing by any factor, and percentages are refused by their size
-        columns[outcome] = panel.yields.take(zones)[position, unit]
-    names = np.array([panel.zones[number] for number in zone])
-    found = (
-        _change(panel, name, np.where(observed, values, np.nan), names, name == outcome)
-        for name, values in columns.items()
-    )
-    return [
-        f"{note} If its unit or scale changes there, convert it to one: no figure can be trusted until then."
-        for note in found
-        if note
-    ]
-
-
-def _change(panel: Panel, name: str, series: np.ndarray, zones: np.ndarray, is_outcome: bool) -> str | None:
-    for season in range(panel.season.max() + 1):
-        periods = np.flatnonzero((panel.season == season) & ~np.isnan(series).all(axis=0))
-        own, names = series[:, periods], np.array(panel.periods)[periods]
-        if len(periods) < 2 * _FEWEST_PERIODS:
-            continue
-        changed, at = _steps(own, is_temperature(name), _STEP, _FEWEST_PERIODS)
-        if changed.any():
-            where = f"in {count(len(set(zones[changed])), 'zone')}: {listing(dict.fromkeys(zones[changed]), 4)}"
-            return f"{name!r} moves to a wholly different level at period {str(names[at[changed][0]])!r} {where}."
-        changed, at = _steps(np.nanmedian(own, axis=0)[None], is_temperature(name), _LONE_STEP, 1)
-        if changed[0] and len(own) >= 3:
-            return f"{name!r} moves to a wholly different level in most zones at period {str(names[at[0]])!r}."
-    levels = np.nanmedian(series, axis=1)
-    order = np.argsort(levels)
-    if not is_outcome and len(levels) >= 4:  # a yield is measured against its own trend, so zones may differ
-        changed, at = _steps(levels[order][None], is_temperature(name), _LONE_STEP, 1)
-        if changed[0]:
-            fewer = min(order[: at[0]], order[at[0] :], key=len)
-            return f"{name!r} has a wholly different level in {listing(dict.fromkeys(zones[fewer]), 4)} than elsewhere."
-    return None
-
-
-def _steps(series: np.ndarray, additive: bool, step: float, fewest: int) -> tuple[np.ndarray, np.ndarray]:
-    """Whether each row's values form a low and a high set that are not mixed in time, and its first switch."""
-    ranked, size = np.sort(series, axis=1), np.count_nonzero(~np.isnan(series), axis=1)[:, None]
-    low, high, below = ranked[:, :-1], ranked[:, 1:], np.arange(1, series.shape[1])
-    if additive:  # °C against °F or kelvin
-        apart = high - low > np.maximum(1.5 * (low - ranked[:, :1]), 20.0)
-    else:
-        # The step must be wider than the larger side's own range, or it is only the tail of a wide distribution.
-        top = np.nanmax(ranked, axis=1, keepdims=True, initial=0.0)
-        width = np.where(2 * below >= size, ratio(low, ranked[:, :1]), ratio(top, high))
-        apart = (ranked[:, :1] > 0) & (high > np.maximum(step, width) * low)
-    apart &= (below >= fewest) & (size - below >= fewest)
-    is_high = series >= np.take_along_axis(high, apart.argmax(axis=1)[:, None], axis=1)
-
-    last_seen = np.maximum.accumulate(np.where(np.isnan(series), 0, np.arange(series.shape[1])), axis=1)
-    switches = np.diff(np.take_along_axis(is_high, last_seen, axis=1), axis=1) & (
-        np.cumsum(~np.isnan(series), axis=1)[:, :-1] > 0
-    )
-    return apart.any(axis=1) & (switches.sum(axis=1) <= 2), switches.argmax(axis=1) + 1
-
+from .trend import PERIODS_FOR_A_LEVEL
 
 _REPEATED = 0.5  # of the cells that two periods have in common
 _SYSTEMATIC = 0.3  # of all pairs of neighbouring periods: two rows for each outcome make a half
@@ -144,6 +71,9 @@ def read_rows(
             if season.name and season.place_of(zone) in names:
                 names.setdefault(zone, f"{names[season.place_of(zone)]}, {season.name}")
     assert rows is not None
+    features = Table("", list(layout.quantities if layout else rows.quantities), [], np.zeros(0))
+    for column in (column for column, _ in data.roles if not features.holds(column)):
+        raise InputError(f"data.roles names {column!r}, which is not a feature. Use {listing(features.headers, 30)}.")
     if settings.data.neighbours:
         rows = _with_neighbours(rows, settings.data.neighbours, notes)
     return Read(rows, layout, years, seasons, outcomes is not None, names)
@@ -178,6 +108,12 @@ def read_panel(
         notes.append(
             f"{rows.origin.name}: each of the seasons {listing(seasons, 12)} has its own normal weather{trend}."
         )
+    is_brief = (observed.sum(axis=2) < PERIODS_FOR_A_LEVEL) & observed.any(axis=2) if rows.unit else np.zeros(0, bool)
+    if settings.data.crop_yield and is_brief.any():
+        notes.append(
+            f"{rows.origin.name}: with fewer than {PERIODS_FOR_A_LEVEL} periods, {count(int(is_brief.sum()), 'unit')} "
+            "cannot have a trend, so each one's yield is set against its zone's."
+        )
     fields = {
         "zones": rows.zone.names,
         "sites": rows.zone.names,
@@ -196,6 +132,7 @@ def read_panel(
         "loss": outcome,
         "features": dense(rows.features),
         "layout": layout,
+        "quantities": rows.quantities,
         "has_outcomes": has_outcomes,
         "has_untested": not observed.any(axis=(1, 2)).all(),
         "names": {zone: names[zone] for zone in rows.zone.names if zone in names} if names else {},

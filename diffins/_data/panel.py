@@ -13,6 +13,7 @@ from .._common.arrays import as_portfolio, ratio
 from .._common.errors import InputError
 from .._reading.layout import Layout
 from .._reading.neighbours import LAG_SUFFIX
+from .._reading.quantities import Quantity
 from .._runtime import Common, ZoneArray, ZoneSplit, current_hosts, fetch
 from .._runtime.blocks import padded_size
 from .._settings import Compute
@@ -78,6 +79,7 @@ class Panel(ZoneMeans):
     has_outcomes: bool = True  # if not, every season that has weather is `observed`, with a loss of 0
     has_untested: bool = False  # whether zones that have weather but no outcome are insured too
     names: dict[str, str] = field(default_factory=dict)  # of the sites, where the table has them beside their ids
+    quantities: dict[str, Quantity] = field(default_factory=dict)  # of undated features. A `layout` has its own
     tallied: Tallied = None  # type: ignore[assignment] # a copy that changes no cell or weight keeps it
 
     def __post_init__(self) -> None:
@@ -135,6 +137,13 @@ class Panel(ZoneMeans):
             "amount": np.where(present, amounts[:, None], np.nan)[:, None],
         }
         return cls.of(fields)
+
+    @cached_property
+    def feature_quantities(self) -> list[Quantity]:
+        """Say what each feature measures: that of the column which it is, or which it is a lag or a summary of."""
+        if self.layout:
+            return [self.layout.quantity(variable) for variable, *_ in self.layout.summaries.values()]
+        return [self.quantities.get(name.removesuffix(LAG_SUFFIX), Quantity()) for name in self.feature_names]
 
     def fields(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in self.__dataclass_fields__}

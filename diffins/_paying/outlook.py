@@ -217,9 +217,8 @@ class _Season:
             totals, counts = (np.sum(weight * x, axis=(0, 1, 3)) for x in (panel.series.host[..., number, :], 1))
             if not counts.any():
                 continue
-            role = {layout.tmax: "tmax", layout.tmin: "tmin", layout.rain: "rain"}.get(name, name)
             now, past = self.readings[:, number][is_known].mean(keepdims=True), ratio(totals, counts)[counts > 0]
-            for conversion in (each for each in conversions_of(role, now, past) if each.firm):
+            for conversion in (each for each in conversions_of(layout.quantity(name), now, past) if each.firm):
                 raise InputError(
                     f"{self.records.name}: {name!r} averages {now[0]:.3g} so far, against {past.min():.3g} to "
                     f"{past.max():.3g} in past years, as if it held {conversion.unit}. Set data.units, or if the "

@@ -16,11 +16,12 @@ from .._model.sheet.sheet import Sheet
 from .._reading.dated.records import places_of, read_records
 from .._reading.dated.stations import stand_ins
 from .._reading.neighbours import with_lags
+from .._reading.quantities import role_of
 from .._reading.table import Rows, Source, loosely, read_features
 from .._reading.table.request import Places
 from .._runtime import ZoneArray
 from .._settings import Data
-from .._store.codec import layout_of
+from .._store.codec import layout_of, quantities_of
 from .._store.run import StoredRun
 from .._store.sheet_tables import cover_column
 from .holding import climate_of, doubts_about, gaps_in, steps_read
@@ -99,7 +100,11 @@ def reading_of(run: StoredRun, changes: dict) -> Data:
     reading = run.settings.data.replace(**_ABOUT_THE_FILE | changes)
     if reading.features != run.settings.data.features:
         raise InputError("data.features is fixed by the run. Rename the table's columns to match it.")
-    return reading
+    if reading.roles != run.settings.data.roles:
+        raise InputError("data.roles is fixed by the run. Leave it out.")
+    # The run's roles hold, whatever a new file calls its values. Those that a name gives need no setting.
+    roles = {name: own.role for name, own in quantities_of(run.labels).items() if own.role != role_of(name)[0]}
+    return reading.replace(roles=roles)
 
 
 def _sites(run: StoredRun) -> Places:

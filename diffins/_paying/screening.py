@@ -7,15 +7,18 @@ import numpy as np
 from .._common.arrays import ratio
 from .._data.panel import Panel
 from .._reading.layout import DERIVED
+from .._reading.quantities import Quantity
 from .._reading.table import Rows
-from .._reading.table.quantities import is_rain, is_temperature, looks_like_a_code
+from .._reading.table.ranges import looks_like_a_code
 
 # In widths of the training range, beyond either end.
 _UNUSUAL, _IMPOSSIBLE = 0.5, 2.0
 _BELOW_ANY_DROUGHT = 1 / 3  # of the least on record. Above this, a low value is never put down to its unit
 _NEVER_NEAR_ZERO = 0.35  # the least on record over the median. Below this, a true value may be next to nothing
 _ENOUGH_ROWS = 10  # for a period's median to be steadier than any one row
-_SCALES = {"inches for millimetres": 25.4, "metres for millimetres": 1000.0, "a share for a percentage": 100.0}
+_DEPTHS = {"inches for millimetres": 25.4, "metres for millimetres": 1000.0}
+_PERCENT = {"a share for a percentage": 100.0, "shares for ten-thousandths": 10_000.0}
+_SCALES = _DEPTHS | _PERCENT
 _TEMPERATURES = {
     "°F for °C": lambda x: (x - 32) / 1.8,
     "°C for °F": lambda x: 1.8 * x + 32,
@@ -47,33 +50,39 @@ def screen(
     refused: list[Finding] = []
     unusual: list[Finding] = []
 
-    def conversions(name: str, columns: list[int], is_part: bool = False) -> list[_Conversion]:
+    quantities = panel.feature_quantities
+
+    def conversions(columns: list[int], is_part: bool = False) -> list[_Conversion]:
         values, history = rows.features[:, columns].sum(axis=1), panel.features.host[..., columns].sum(axis=-1)
-        by_row, by_period = _other_units(name, values, history, rows.period.codes, site, season, panel)
-        if panel.layout and is_part:  # a dated column's months share their unit, so one dry month is a drought
+        by_row, by_period = _other_units(
+            quantities[columns[0]], values, history, rows.period.codes, site, season, panel
+        )
+        # A dated column's months share their unit, so one dry month is a drought. And what has no role may fall to 0.
+        if (panel.layout and is_part) or not np.isfinite(quantities[columns[0]].kind.possible).all():
             by_row = [each for each in by_row if each.unit not in _SCALES]
         elif is_one_column:
             by_row = [_where_most_agree(each, rows.period.codes, ~np.isnan(values)) for each in by_row]
         return by_row + [each._replace(firm=each.firm and not is_part) for each in by_period]
 
     # One month may have next to no rain, but all months together cannot.
-    rains = [number for number, name in enumerate(rows.feature_names) if is_rain(name)]
+    rains = [number for number, name in enumerate(rows.feature_names) if quantities[number].is_rain]
     if panel.layout:
         rains = [
             number for number, (name, *_) in enumerate(panel.layout.summaries.values()) if name == panel.layout.rain
         ]
     rains = rains if len(rains) > 1 else []
-    of_all_rain = [each for each in conversions("rain", rains) if each.firm] if rains else []
+    of_all_rain = [each for each in conversions(rains) if each.firm] if rains else []
     for number, name in enumerate(rows.feature_names):
         values, seen = rows.features[:, number], panel.features.host[..., number][panel.observed.host]
         least, most = seen.min(), seen.max()
         if least == most or (panel.layout and name.startswith(DERIVED)):  # what it follows from is screened
             continue
         beyond = np.maximum(least - values, values - most) / (most - least)
-        is_code = np.isin(values, [value for value in np.unique(values[beyond > 0.25]) if looks_like_a_code(value)])
-        has_floor = not is_temperature(name) and (is_rain(name) or np.mean(seen == 0) > 0.01)
-        negative = (least >= 0) & ((values < -1e-3) if has_floor else (values == -1) & (not is_temperature(name)))
-        units = conversions(name, [number], number in rains) + (of_all_rain if number in rains else [])
+        own, far = quantities[number], np.unique(values[beyond > 0.25])
+        is_code = np.isin(values, [value for value in far if looks_like_a_code(value) or value in own.kind.fill_values])
+        has_floor = own.is_rain or (not own.is_temperature and np.mean(seen == 0) > 0.01)
+        negative = (least >= 0) & ((values < -1e-3) if has_floor else (values == -1) & (not own.is_temperature))
+        units = conversions([number], number in rains) + (of_all_rain if number in rains else [])
         extreme = (beyond > _UNUSUAL) | ((least > 0) & (values < least / 2))
         tests = [
             (refused, is_code | negative, "is negative or a code for a gap"),
@@ -99,7 +108,7 @@ def _where_most_agree(conversion: _Conversion, period: np.ndarray, is_known: np.
 
 
 def _other_units(
-    name: str,
+    own: Quantity,
     values: np.ndarray,
     history: np.ndarray,
     period: np.ndarray,
@@ -121,12 +130,12 @@ def _other_units(
         past = history[site[here]][:, (panel.season == season[here][0]) & counts.any(axis=0)]
         normal = ratio(np.nansum(past, axis=1), np.sum(~np.isnan(past), axis=1))
         medians = np.median(np.where(np.isnan(past), normal[:, None], past), axis=0)
-        of_period = conversions_of(name, np.median(values[here], keepdims=True), medians)
+        of_period = conversions_of(own, np.median(values[here], keepdims=True), medians)
         found += [each._replace(rows=here) for each in of_period]
-    return conversions_of(name, values, seen), found
+    return conversions_of(own, values, seen), found
 
 
-def conversions_of(name: str, values: np.ndarray, seen: np.ndarray) -> list[_Conversion]:
+def conversions_of(own: Quantity, values: np.ndarray, seen: np.ndarray) -> list[_Conversion]:
     least, most = seen.min(), seen.max()
     margin = 0.25 * (most - least)
 
@@ -134,11 +143,12 @@ def conversions_of(name: str, values: np.ndarray, seen: np.ndarray) -> list[_Con
         return (converted >= max(least - margin, floor)) & (converted <= most + margin)
 
     found = []
-    if is_temperature(name):
+    if own.is_temperature:
         far = np.maximum(least - values, values - most) > 15  # no heat wave or frost breaks a record by this much
         found = [_Conversion(unit, far & ordinary(convert(values)), True) for unit, convert in _TEMPERATURES.items()]
     elif least > 0:
         low, firm = values < _BELOW_ANY_DROUGHT * least, least > _NEVER_NEAR_ZERO * np.median(seen)
-        found = [_Conversion(unit, low & ordinary(values * k, least / 2), firm) for unit, k in _SCALES.items()]
+        scales = (_DEPTHS if own.is_rain else _PERCENT).items()
+        found = [_Conversion(unit, low & ordinary(values * k, least / 2), firm) for unit, k in scales]
         found.append(_Conversion("a smaller unit", values > most / _BELOW_ANY_DROUGHT, True))
     return [each for each in found if each.rows.any()]

@@ -13,13 +13,13 @@ import pandas as pd
 
 from .._common.errors import InputError
 from .._settings import Data
+from .quantities import MAIN_WEATHER, role_of
 from .table.features import is_about_accumulation, looks_like_outcome
-from .table.formats import read_file
-from .table.grids.field import Field, holds_rain, holds_temperature
+from .table.formats import ROW_NAMES, read_file
+from .table.grids.field import Field
 from .table.grids.reading import fields_of
 from .table.headers import day_headings, month_headings, year_heading
 from .table.opening import are_grids
-from .table.quantities import is_rain
 from .table.request import Request, chosen_rows
 from .table.reshaping import (
     DAY,
@@ -33,6 +33,7 @@ from .table.reshaping import (
 from .table.sources import File, Source, files_of, full_name, kind_of
 from .table.stacking import unpacked
 from .table.table import Table, column_labels, few_labels, header_key
+from .table.yields import AREA, PRODUCTION, having
 
 _CODES = (
     "zone",
@@ -53,16 +54,12 @@ _SEASON = ("season( name|_name)?",)
 _DATE = ("date|time|valid.?time|datetime|fecha|data|datum|yyyymmdd",)
 _A_DATE = r"\s*(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/. ](\d\d?|[^\W\d]{3,9})[-/. ]\d{4})(?!\d)"
 _MONTH, _DAY, _DAY_OF_YEAR = ("month|mo|mm|m[eê]s",), ("day|dy|dd|d[ií]a",), ("doy|yday|day.?of.?year",)
-_YIELD = ("yield|yld", r".*(yield|rendim[ie]+nto|rendement|ertrag).*")
+_YIELD = ("yield|yld", r".*(yield|rendim[ie]+nto|rendement|ertrag).*", "(grain|lint)( .*)?")
 _YIELD_ROWS = (*_YIELD, r"yi(_.*)?|yld_.*")  # the last are Eurostat's codes
 _LOSS = ("loss", r".*(loss|mortality).*")
 _EXPOSURE = ("exposure|liability|sum.?insured", r"area|acres|hectares|herd|.*(area|acres).?(harvested|planted)")
 _LATITUDE, _LONGITUDE = ("lat|latitude",), ("lon|long|lng|longitude",)
-_ROLES = {
-    "tmax": ("(.*[_.-])?t_?max.*|t2m_max|tasmax|max.*temp.*|temp.*m[aá]x.*",),
-    "tmin": ("(.*[_.-])?t_?min.*|t2m_min|tasmin|min.*temp.*|temp.*m[ií]n.*",),
-}
-_NO_FEATURE = re.compile(r"produ[cç]|price|\bcode\b|\bid\b|flag|ansi|premium|\bcv\b|^unnamed|row\.names|^value$")
+_NO_FEATURE = re.compile(r"produ[cç]|price|\b(straw|stover|grain$|code|id|cv)\b|flag|ansi|premium|^unnamed|^value$")
 # For finding the header among a file's first rows.
 _USUAL = {"zone", "county", "geo", "station", "state", "period", "year", "date", "yield", "loss", "value", "lat", "lon"}
 
@@ -156,13 +153,15 @@ def _guessed(outcomes: FileSample, weather: FileSample | None, data: Data, given
     else:  # it may be named on rows
         wanted = Request(found["zone"], found["period"], [data.crop_yield or data.loss], [data.exposure or ""])
         table = with_variables_as_columns(table, wanted, [])
+    if found.get("per_area") and not table.has(found["per_area"]):
+        table = with_variables_as_columns(table, Request(found["zone"], found["period"], [found["per_area"]]), [])
     found |= _one_row_each(chosen_rows(table, _pairs(found.get("where", ())), required=False), found, known)
     numbers = [header for header in table.headers if header and table.holds_numbers(header)]
-    found = _beside_the_outcome(numbers) | found
+    found = _beside_the_outcome(numbers, found.get("crop_yield") or "") | found
     if weather is None:
         found = {"features": _features(table, found)} | found
     elif weather.table is None:
-        found = _of_grids(weather.fields) | found
+        found = _of_grids(weather.fields, data) | found
     else:
         chosen = weather.table
         with suppress(InputError):  # its first rows may lack what is asked for
@@ -223,13 +222,26 @@ def _outcome(table: Table, found: dict[str, Any]) -> dict[str, Any]:
         if header := likeliest(patterns, numbers):
             # A yield is the safer of the two, since its trend is then fitted inside each fold.
             return {"crop_yield": yields} if (yields := likeliest(_YIELD[:1], numbers)) else {key: header}
+    if ratio := _production_over_area(numbers):
+        return ratio
     if not (value := value_column(table, Request(found["zone"], found["period"]))):
         return {}
     for header in table.headers:
         labels = few_labels(table, header, _MOST_KINDS)
         if labels and len(labels.names) > 1 and (name := likeliest(_YIELD_ROWS, labels.names)):
             return {"crop_yield": value, "where": {header: name} | dict(found.get("where", ()))}
+        if labels and (ratio := _production_over_area(labels.names)):
+            return ratio
     return {"crop_yield": "yield" if table.has_unnamed_values else value}
+
+
+def _production_over_area(names: list[str]) -> dict[str, str]:
+    for production in having(PRODUCTION, names):
+        if areas := having(AREA, names, production):
+            # A harvested area leaves out the fields that failed.
+            area = min(areas, key=lambda name: "harvested" in name.casefold())
+            return {"crop_yield": production, "per_area": area, "exposure": area}
+    return {}
 
 
 def _one_row_each(table: Table, found: dict[str, Any], known: Collection[str]) -> dict[str, Any]:
@@ -264,9 +276,10 @@ def _one_row_each(table: Table, found: dict[str, Any], known: Collection[str]) -
     return {"zone": zone, "period": period} | ({"where": where} if where != dict(found.get("where", ())) else {})
 
 
-def _beside_the_outcome(numbers: list[str]) -> dict[str, Any]:
+def _beside_the_outcome(numbers: list[str], outcome: str) -> dict[str, Any]:
     place = likeliest(_LATITUDE, numbers), likeliest(_LONGITUDE, numbers)
-    return {"exposure": likeliest(_EXPOSURE, numbers), "coordinates": place if all(place) else None}
+    exposure = likeliest(_EXPOSURE, numbers) or next(iter(having(AREA, numbers, outcome)), None)
+    return {"exposure": exposure, "coordinates": place if all(place) else None}
 
 
 def _features(table: Table, found: dict[str, Any]) -> tuple[str, ...]:
@@ -283,7 +296,8 @@ def _features(table: Table, found: dict[str, Any]) -> tuple[str, ...]:
 
 def _may_be_a_feature(name: str) -> bool:
     has_role = likeliest((*_ZONE, *_YEAR, *_EXPOSURE, *_LATITUDE, *_LONGITUDE), [name])
-    if has_role or is_about_accumulation(name):
+    is_an_area = having(AREA, [name]) and "leaf" not in name.casefold()
+    if has_role or is_an_area or name == ROW_NAMES or is_about_accumulation(name):
         return False
     return not (looks_like_outcome(name) or _NO_FEATURE.search(header_key(name).replace("_", " ")))
 
@@ -341,9 +355,7 @@ def _of_weather(table: Table, outcomes: Table, found: dict[str, Any]) -> dict[st
     )
     if own.get("date"):
         names = [name for name in own["features"] if "*" not in name]
-        roles = {role: likeliest(patterns, names) for role, patterns in _ROLES.items()}
-        roles["rain"] = next(filter(is_rain, names), None)
-        own |= {role: name for role, name in roles.items() if name and header_key(name) != role}
+        own |= _main_weather({name: role_of(name)[0] for name in names})
     return own
 
 
@@ -356,19 +368,23 @@ def _column_of_dates(table: Table) -> str | None:
 
 def _quantity_named_in(path: str) -> str:
     """Guess the quantity from the file's name, for cells that have no heading but their day."""
-    name = Path(path).stem
-    roles = (role for role, patterns in _ROLES.items() if likeliest(patterns, [name, *re.split(r"[\W_]", name)]))
-    return "rain" if is_rain(name) else next(roles, UNNAMED)
+    role = role_of(Path(path).stem)[0]
+    return role if role in MAIN_WEATHER else UNNAMED
 
 
-def _of_grids(fields: list[Field]) -> dict[str, Any]:
+def _main_weather(roles: dict[str, str]) -> dict[str, str]:
+    """Give the settings that name the first column of each main role, where its own name does not."""
+    first = {role: name for name, role in reversed(roles.items()) if role in MAIN_WEATHER}
+    return {role: name for role, name in first.items() if role not in map(header_key, roles)}
+
+
+def _of_grids(fields: list[Field], data: Data) -> dict[str, Any]:
     """Hourly temperature gives tmax and tmin, and the one kind of precipitation is rain."""
     if not fields or not fields[0].dates.year.has_duplicates:
         return {"features": tuple(field.name for field in fields)}
-    rains = [field.name for field in fields if holds_rain(field)]
-    air = [x.name for x in fields if holds_temperature(x) and "dew" not in x.description]
+    rains = [field.name for field in fields if field.quantity(data).is_rain]
+    air = {field.name: field.quantity(data).role for field in fields if field.is_of_the_air(data)}
     features = ["rain" if rains == [field.name] else field.name for field in fields]
-    roles = {role: likeliest(patterns, air) for role, patterns in _ROLES.items()}
     if len(air) == 1 and fields[0].times.normalize().has_duplicates:
-        features, roles = ["tmax", "tmin", *(name for name in features if name != air[0])], {}
-    return {"date": (fields[0].time,), "features": tuple(features)} | {k: v for k, v in roles.items() if v != k}
+        features, air = ["tmax", "tmin", *(name for name in features if name not in air)], {}
+    return {"date": (fields[0].time,), "features": tuple(features)} | _main_weather(air)

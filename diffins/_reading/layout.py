@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from .calendar import WHOLE_YEAR, Calendar, DayCount, OwnSeason, own_days
+from .quantities import Quantity
 
 SOIL_WATER, WATER_STRESS, DRY_RUN = DERIVED = "soil water", "water stress", "dry run"
 SOIL_CAPACITY = 150.0  # mm: about what a metre of loam holds for roots. Stored runs pay by this value
@@ -31,6 +32,14 @@ class Layout:
     own_seasons: dict[str, OwnSeason] | None = None  # by zone. The calendar is then a `DayCount`
     # `Records.last_resort` of the zones that have closed stations, so that they can be priced again on the same record.
     former: dict[str, dict[str, float]] = field(default_factory=dict)
+    quantities: dict[str, Quantity] = field(default_factory=dict)  # what each of `measured` is
+
+    def quantity(self, variable: str) -> Quantity:
+        return self.quantities.get(variable, Quantity())
+
+    @property
+    def main(self) -> list[str]:
+        return [name for name in (self.tmax, self.tmin, self.rain) if name]
 
     def step_of(self, variable: str | None) -> str:
         """That of its rows, as they were given."""
@@ -116,15 +125,9 @@ class Layout:
         return tuple(self.variables.index(name or "") for name in (self.tmax, self.tmin, self.rain))
 
     def unit_of(self, variable: str) -> str:
-        units = {
-            self.tmax: "°C",
-            self.tmin: "°C",
-            self.rain: "mm",
-            SOIL_WATER: "mm",
-            WATER_STRESS: "mm a day",
-            DRY_RUN: "days",
-        }
-        return units.get(variable, "")
+        if self.quantity(variable).is_temperature and self.quantity(variable).unit:
+            return "°C"
+        return {self.rain: "mm", SOIL_WATER: "mm", WATER_STRESS: "mm a day", DRY_RUN: "days"}.get(variable, "")
 
     @property
     def summaries(self) -> dict[str, tuple[str, int, int]]:
@@ -140,6 +143,7 @@ class Layout:
         own = {zone: OwnSeason(*season) for zone, season in (values.get("own_seasons") or {}).items()}
         calendar = (DayCount if own else Calendar)(**values["calendar"])
         fields: dict[str, Any] = values | {"calendar": calendar, "own_seasons": own or None}
+        fields["quantities"] = {name: Quantity(*each) for name, each in values["quantities"].items()}
         return cls(**fields)
 
 

@@ -129,8 +129,10 @@ class Data(Reading):
     period: Names = Field(default=("period",), min_length=1)
     loss: str = "loss"
     crop_yield: str | None = None
+    per_area: str | None = None
     trend: Literal["auto", "none", "line", "spline", "bend"] = "auto"
     features: Names = ()
+    roles: ByColumn = ()
     detrend: Names = ()
     extra_weather: bool = True
     exposure: str | None = None
@@ -202,6 +204,8 @@ class Data(Reading):
     def _one_outcome(self) -> Self:
         if self.crop_yield is not None and self.loss != "loss":
             raise InputError("data.loss and data.crop_yield both name the outcome. Keep one of them.")
+        if self.per_area and not self.crop_yield:
+            raise InputError("data.per_area divides a production by its area. Name that with data.crop_yield.")
         if self.neighbours and not self.coordinates:
             raise InputError("data.neighbours needs to know where zones lie. Add 'data.coordinates=[lat,lon]'.")
         return self

@@ -29,6 +29,7 @@ from .._model.predictors.linear import MLP, Given, Linear
 from .._model.predictors.regional import CoverWeights, Regional
 from .._model.sheet.sheet import Sheet, SheetCover, SheetTerms, SumOfCovers
 from .._reading.layout import Layout
+from .._reading.quantities import Quantity, role_of
 from .._runtime import fetch
 from .._settings import Choice, Optimizer, PredictorSettings
 from . import earlier_formats
@@ -69,6 +70,7 @@ def panel_labels(panel: Panel) -> dict[str, Any]:
         "trend": panel.trend._asdict(),
         "names": panel.names,
         "has_untested": panel.has_untested,
+        "quantities": panel.quantities,
     }
 
 
@@ -82,7 +84,15 @@ def panel_arrays(panel: Panel) -> NamedArrays:
 
 
 def layout_of(labels: dict[str, Any]) -> Layout | None:
-    return Layout.from_json(labels["layout"]) if labels.get("layout") else None
+    return Layout.from_json(earlier_formats.migrated_layout(labels["layout"])) if labels.get("layout") else None
+
+
+def quantities_of(labels: dict[str, Any]) -> dict[str, Quantity]:
+    """Say what each column of a run's features or weather is. An earlier format's features go by their names."""
+    if layout := layout_of(labels):
+        return layout.quantities
+    stored = labels.get("quantities") or {name: role_of(name) for name in labels["feature_names"]}
+    return {name: Quantity(*each) for name, each in stored.items()}
 
 
 def stored_panel(labels: dict[str, Any], arrays: dict[str, Any]) -> Panel:
@@ -92,7 +102,7 @@ def stored_panel(labels: dict[str, Any], arrays: dict[str, Any]) -> Panel:
     trend = Trend(stored["kind"], tuple(stored["knots"]), tuple(stored["bend"])) if stored else Trend()
     return Panel.of(
         {name: labels[name] for name in (*_PANEL_LABELS, "names", "has_untested") if name in labels}
-        | {"layout": layout_of(labels), "trend": trend}
+        | {"layout": layout_of(labels), "trend": trend, "quantities": quantities_of(labels)}
         | arrays
     )
 

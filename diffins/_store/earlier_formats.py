@@ -1,5 +1,6 @@
 """Reading a run of an earlier format as one of the current format. Its files stay as they are."""
 
+import re
 from dataclasses import replace
 from typing import Any
 
@@ -10,6 +11,7 @@ from .._common.tracker import NamedArrays
 from .._job_settings import Settings
 from .._model import Problem
 from .._model.pricing.rules import Capital
+from .._reading.quantities import MAIN_WEATHER, NAME, ROLES, Quantity, role_of
 
 
 def migrated_settings(values: dict[str, Any], chosen: dict[str, Any]) -> dict[str, Any]:
@@ -26,6 +28,28 @@ def migrated_settings(values: dict[str, Any], chosen: dict[str, Any]) -> dict[st
 
 def migrated_panel(labels: dict[str, Any], arrays: NamedArrays) -> tuple[dict[str, Any], NamedArrays]:
     return labels | {"seasons": []}, arrays | {"season": np.zeros(len(labels["periods"]), int)}
+
+
+def migrated_layout(layout: dict[str, Any]) -> dict[str, Any]:
+    """Up to format 3, any part of a name gave a column its role, and so decided how its hours make a day."""
+    if "quantities" in layout:
+        return layout
+    quantities = {name: Quantity(_role_by_part_of(name.casefold()), NAME) for name in layout["measured"]}
+    quantities |= {layout[x]: Quantity(x, NAME, ROLES[x].units[0].name) for x in MAIN_WEATHER if layout[x]}
+    return layout | {"quantities": quantities}
+
+
+def _role_by_part_of(name: str) -> str:
+    is_departure = re.search(r"anom|depart|deficit|diff|change|(?<![a-z])(spi|spei|z|log|std)(?![a-z])", name)
+    if re.search(r"rain|prec|prcp|ppt|(?<![a-z])(pr|tp)(?![a-z])|lluvia|chuva|pluie|pluvio", name) and not is_departure:
+        return "rain"
+    is_temperature = re.search(r"temp|heat|(?<![a-z])t(max|min|mean|avg|2m|dmean|as)", name)
+    is_temperature = None if re.search("anom|range", name) else is_temperature
+    if extreme := re.search("max|min", name):
+        return f"t{extreme[0]}" if is_temperature else {"max": "highest", "min": "lowest"}[extreme[0]]
+    if is_temperature:
+        return "temperature"
+    return "ndvi" if role_of(name)[0] == "ndvi" else "none"
 
 
 def migrated_index(kind: str, arrays: NamedArrays) -> tuple[Any, NamedArrays]:

@@ -16,7 +16,6 @@ from ..._data.panel import Panel
 from ..._data.splits import evenly_spaced
 from ..._data.weather import Weather, WeatherBlock
 from ..._reading.layout import DRY_RUN, SOIL_WATER, WATER_STRESS, Layout
-from ..._reading.table.quantities import is_temperature
 from ..._runtime import ByCell, ZoneArray, exactly_over_zones
 from ..index.index import BySite, at_sites
 from .forms import FORMS, Form
@@ -77,7 +76,7 @@ def perils_of(layout: Layout) -> list[Peril]:
             perils += [Peril("heavy rain", number, 1, "daily", _RARE)] if layout.has_dry_run else []
         else:
             high, low = names.get(variable, (f"high {variable}", f"low {variable}"))
-            form = "daily" if variable in names or is_temperature(variable) else "mean"
+            form = "daily" if variable in names or layout.quantity(variable).is_temperature else "mean"
             perils += [Peril(high, number, 1, form, _ORDINARY_TO_RARE), Peril(low, number, -1, form, _ORDINARY_TO_RARE)]
     return perils
 

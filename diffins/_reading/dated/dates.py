@@ -12,6 +12,7 @@ import pandas as pd
 from ..._common.errors import count
 from ..._settings import Data
 from ..layout import Layout
+from ..quantities import extreme_in
 from ..table.features import DAYS_COVERED, MULTIDAY_RAIN
 from ..table.numbers import read_numbers
 from ..table.opening import HOURS
@@ -255,8 +256,7 @@ def days_covered(table: Table, data: Data) -> dict[str, np.ndarray]:
 
 def variable_of(header: str, layout: Layout) -> str | None:
     """The one that a column of days is about."""
-    key = header_key(header)
-    return layout.tmax if "max" in key else layout.tmin if "min" in key else layout.rain
+    return {"highest": layout.tmax, "lowest": layout.tmin, None: layout.rain}[extreme_in(header)]
 
 
 def with_multiday_rain(table: Table, rain: np.ndarray, data: Data) -> np.ndarray:

@@ -10,7 +10,6 @@ from ..._common.arrays import ratio
 from ..calendar import LEAP_YEAR, month_day_of
 from ..layout import Layout
 from ..neighbours import on_sphere
-from ..table.quantities import is_temperature
 from .records import Records, places_of
 
 # A reading's size is its distance from the month's median, over that of the month's 1st or 99th percentile. It is
@@ -52,9 +51,7 @@ def doubtful_readings(
     layout, found = records.layout, []
     for number, name in enumerate(layout.measured):
         neighbours = _neighbours(records.places, layout.for_variable(name), zones, coordinates)
-        is_temperature_by_day = layout.step_of(name) == "day" and (
-            name in (layout.tmax, layout.tmin) or is_temperature(name)
-        )
+        is_temperature_by_day = layout.step_of(name) == "day" and layout.quantity(name).is_temperature
         unshared, alone = _DAILY_TEMPERATURE if is_temperature_by_day else _ANY_OTHER
         sizes = _sizes(records.values[number], history(number), layout, is_temperature_by_day)
         place, season, step = np.nonzero(np.abs(sizes) > unshared)

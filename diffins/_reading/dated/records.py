@@ -1,6 +1,5 @@
 """Tables of dated weather, each laid on a calendar's steps, as one array by variable, place, season and step."""
 
-import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, reduce
@@ -13,11 +12,12 @@ from ..._common.errors import InputError, count, listing
 from ..._settings import Data
 from ..calendar import PIECE_OF_YEAR, Calendar, DayCount, OwnSeason, Step, month_day_of, years_and_slots
 from ..layout import DERIVED, Layout
+from ..quantities import DEFAULT, MAIN_WEATHER, ROLES, SETTINGS, Quantity, quantity_of
 from ..table import Source
 from ..table.features import choose_features
 from ..table.numbers import read_numbers
 from ..table.opening import open_tables
-from ..table.quantities import is_rain
+from ..table.ranges import convert_dated
 from ..table.request import Places, Request
 from ..table.rows import what_differs
 from ..table.sources import machine_memory
@@ -37,7 +37,6 @@ from .dates import (
     variable_of,
     with_multiday_rain,
 )
-from .units import in_standard_units
 
 
 class Values(NamedTuple):
@@ -58,7 +57,7 @@ class _Pieces(NamedTuple):
 @dataclass(frozen=True)
 class DatedTable:
     table: Table
-    measured: list[str]  # the features that it holds
+    quantities: dict[str, Quantity]  # of the features that it holds
     places: Labels
     date_header: str
     codes: np.ndarray  # each row's position in `times`
@@ -87,12 +86,33 @@ class DatedTable:
                 f"its rows are {in_words(step)}, but the run's terms are on rows of {name!r} that are "
                 f"{in_words(trained.step_of(name))}. Give those."
             )
-        return cls(table, measured, places, date_headers[-1], codes, times, step, rows_a_day)
+        quantities = table.quantities or {
+            name: quantity_of([name], data, table.units.get(name, ""), file=table.name) for name in measured
+        }
+        return cls(
+            table,
+            {name: quantities[name] for name in measured},
+            places,
+            date_headers[-1],
+            codes,
+            times,
+            step,
+            rows_a_day,
+        )
 
     @property
-    def rains(self) -> list[str]:
-        units = self.table.units if self.table.is_from_netcdf else {}
-        return [name for name in self.measured if is_rain(name) or "mm" in units.get(name, "")]
+    def measured(self) -> list[str]:
+        return list(self.quantities)
+
+    def with_units(self, layout: Layout) -> dict[str, Quantity]:
+        """The main weather is in °C and mm by default. A table's other columns are converted only on request."""
+        found = dict(self.quantities)
+        for name, own in self.quantities.items():
+            if name in layout.main:
+                found[name] = own._replace(unit=own.unit or own.kind.units[0].name)
+            elif own.unit_from != SETTINGS and not self.table.is_from_netcdf:
+                found[name] = own._replace(unit="", unit_from=DEFAULT)
+        return found
 
     @cached_property
     def _by_day(self) -> _Pieces:
@@ -137,6 +157,7 @@ class DatedTable:
         cell = cells_at(places.codes[row], pieces.times, codes)
         self._refuse_repeats(table, cell, inside, row)
         headers = [table.find(name, None) for name in self.measured]
+        table = replace(table, quantities=dict(zip(headers, self.quantities.values(), strict=True)))
         numbers = read_numbers(table, headers, data, notes, refuse_codes=training)
         rain = self.measured.index(layout.rain) if layout.rain in self.measured else None
         if rain is not None and covered:
@@ -148,8 +169,11 @@ class DatedTable:
             lengths = np.where(inside, days[cell // self.rows_a_day % days.size], 1.0) / self.rows_a_day
         else:
             lengths = 1.0 * pieces.length[is_read]
-        own = replace(layout, measured=self.measured, is_from_grid=table.is_from_grid)
-        numbers = in_standard_units(table, numbers, lengths, own, data, training, notes)
+        columns, units = dict(zip(self.measured, numbers.T, strict=True)), self.with_units(layout)
+        if table.is_from_netcdf:  # it is converted already, but for a rate of rain
+            main = {name: table.units.get(name, units[name].unit) for name in layout.main if name in units}
+            units = {name: own._replace(unit=main.get(name, "")) for name, own in units.items()}
+        convert_dated(table, columns, lengths, units, training, notes)
         if rain is not None and pieces.length is not None:
             numbers[:, rain] /= lengths
         values = np.full((len(headers), size + 1), np.nan)
@@ -179,8 +203,7 @@ class DatedTable:
     def _whole_days(self, values: np.ndarray, layout: Layout, notes: list[str]) -> np.ndarray:
         """A day that lacks any of its rows has no value."""
         reductions: dict[str, Callable] = {"total": np.sum, "highest": np.max, "lowest": np.min, "mean": np.mean}
-        roles = {layout.rain: "total", layout.tmax: "highest", layout.tmin: "lowest"}
-        taken = [roles.get(name) or _by_name(name) for name in self.measured]
+        taken = [layout.quantity(name).kind.over_a_day for name in self.measured]
         days = np.stack([reductions[way](own, axis=-1) for way, own in zip(taken, values, strict=True)])
         partial = int(np.any(np.isnan(days) & ~np.isnan(values).all(axis=-1), axis=0).sum())
         ways = " and ".join(f"{name!r} is its {way}" for name, way in zip(self.measured, taken, strict=True))
@@ -206,11 +229,6 @@ class DatedTable:
             f" If the two are copies or versions of one reading, keep only the right one. {otherwise}"
         )
         table.refuse(np.isin(np.arange(len(table.row_numbers)), rows[repeated]), self.date_header, remedy)
-
-
-def _by_name(name: str) -> str:
-    extreme = re.search(r"max|min", header_key(name))
-    return "total" if is_rain(name) else {"max": "highest", "min": "lowest"}[extreme[0]] if extreme else "mean"
 
 
 def _refuse_oversize(table: Table, shape: tuple[int, int, int], variables: int) -> None:
@@ -295,9 +313,10 @@ def read_records(
     opened = open_tables(source, replace(request, stations=stations), data, notes, has_spare_files)
     tables = [DatedTable.of(table, own, data, trained, notes) for table, own in opened]
     layout = trained or _layout(tables, stations, own_seasons, data, notes)
-    _refuse_stray_units(tables, layout, data)
+    _refuse_stray_names(layout, data, any(each.table.is_from_netcdf for each in tables))
     parts = [table.on_steps(layout, data, trained is None, notes) for table in tables]
     places, seasons, values = _side_by_side(tables, parts, layout)
+    layout = trained or _with_celsius(layout, values)
     at_stations = (part.places for x, part in zip(tables, parts, strict=True) if x.measured[0] in layout.at_stations)
     return Records(
         " and ".join(dict.fromkeys(each.table.name for each in tables)),
@@ -364,28 +383,36 @@ def _layout(
         raise table_of[clash].table.error(
             f"the column {clash!r} has the name of a series that diffins works out. Rename it."
         )
-    rains = [name for table in tables for name in table.rains]
-
-    def role(name: str) -> str | None:
-        wanted = getattr(data, name)
-        found = [header for header in measured if header_key(header) == header_key(wanted or name)]
-        if wanted and not found:
-            raise InputError(f"data.{name}={wanted} is not among the features, which are {listing(measured)}.")
-        if name == "rain" and not found and len(rains) == 1:
-            source = table_of[rains[0]].table.name
-            notes.append(f"{source}: {rains[0]!r} is taken to be rain. To name another column, set data.rain.")
-            return rains[0]
-        return found[0] if found else None
-
+    quantities = {name: table_of[name].quantities[name] for name in measured}
+    main = [_main_column(role, quantities, data) for role in MAIN_WEATHER]
     by_zone = [name for name in measured if set(stations).isdisjoint(table_of[name].places.names)]
     by_zone += [name for name in measured if name not in by_zone and not _has_stations(table_of[name].table, data)]
-    return Layout(
-        *(calendar, measured, role("tmax"), role("tmin"), role("rain"), None),
+    layout = Layout(
+        *(calendar, measured, main[0], main[1], main[2], None),
         is_from_grid=any(each.table.is_from_grid for each in tables),
         row_steps={name: each.step for name, each in table_of.items() if each.step != calendar.step},
         by_zone=by_zone if len(by_zone) < len(measured) else [],
         own_seasons=own_seasons,
     )
+    return replace(layout, quantities={name: table_of[name].with_units(layout)[name] for name in measured})
+
+
+def _main_column(role: str, quantities: dict[str, Quantity], data: Data) -> str | None:
+    """Find the column that a role's setting names, or that has the role's own name, or else the only one of rain."""
+    wanted, having = getattr(data, role), [name for name, own in quantities.items() if own.role == role]
+    found = [name for name in having if header_key(name) == header_key(wanted or role)]
+    if wanted and not found:
+        raise InputError(f"data.{role}={wanted} is not among the features, which are {listing(quantities)}.")
+    return found[0] if found else having[0] if role == "rain" and len(having) == 1 else None
+
+
+def _with_celsius(layout: Layout, values: np.ndarray) -> Layout:
+    """Take any other temperature to be in °C, if all its values are likely there."""
+    (coldest, hottest), quantities = ROLES["tmax"].likely, dict(layout.quantities)
+    for (name, own), readings in zip(layout.quantities.items(), values, strict=True):
+        if own.is_temperature and not own.unit and not ((readings < coldest) | (readings > hottest)).any():
+            quantities[name] = own._replace(unit="C")
+    return replace(layout, quantities=quantities)
 
 
 def _has_stations(table: Table, data: Data) -> bool:
@@ -401,7 +428,9 @@ def _in_order(names: list[str], patterns: Sequence[str]) -> list[str]:
     return list(dict.fromkeys(name for own in found for name in own))
 
 
-def _refuse_stray_units(tables: list[DatedTable], layout: Layout, data: Data) -> None:
-    stray = [column for column, _ in data.units if header_key(column) not in map(header_key, layout.measured)]
-    if stray and not (layout.is_from_grid or any(each.table.is_from_netcdf for each in tables)):
-        raise InputError(f"data.units names {stray[0]!r}, which is not a feature. Use {listing(layout.measured)}.")
+def _refuse_stray_names(layout: Layout, data: Data, has_grids: bool) -> None:
+    """A grid's own variables may be named too, and its reader checks those."""
+    features = Table("", layout.measured, [], np.zeros(0))
+    for column, _ in () if has_grids else data.units:
+        if not features.holds(column):
+            raise InputError(f"data.units names {column!r}, which is not a feature. Use {listing(layout.measured)}.")

@@ -12,6 +12,7 @@ from .opening import open_table
 from .request import Request
 from .rows import Ids, Rows, cell_key, identified
 from .sources import Source
+from .yields import named_totals
 
 
 def read_claims(source: Source, columns: Claims, notes: list[str]) -> Rows:
@@ -58,6 +59,7 @@ def read_claims(source: Source, columns: Claims, notes: list[str]) -> Rows:
         notes.append(
             f"{table.name} has no crop column, so whole regions are kept or ceded. To name one, set data.crop."
         )
+    notes += named_totals(rows, [liability])
     return _summed(replace(rows, roles={"liability": liability, "indemnity": indemnity}).take(usable), notes)
 
 

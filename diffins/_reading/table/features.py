@@ -1,4 +1,4 @@
-"""Which columns `data.features` means, and which only flag another's values, as GHCN's PRCP_ATTRIBUTES does."""
+"""Which columns `data.features` means, and which only describe another's values, as GHCN's PRCP_ATTRIBUTES does."""
 
 import re
 from collections.abc import Callable, Sequence
@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from ..._common.errors import count, listing
-from .table import Table, column_labels, header_key
+from .table import Table, column_labels, few_labels, header_key
 
 _FLAG_WORDS = re.compile(r"[mqs]?flags?|attributes?|qual(ity|it[aä]t|it[eé])?|qc|qa|qn|q|calidad")
 _FILLERS = re.compile(r"obs|code|control|data|value|measurement|source|[ms]|\d")
@@ -106,6 +106,26 @@ def apply_flags(table: Table, headers: Sequence[str], columns: Sequence[np.ndarr
                 notes.append(f"{table.name}: column {flags!r} flags {names} with {marks} on {where}. {outcome}")
         for number in described:
             columns[number][rejected] = np.nan
+
+
+_MEASURES = r"/|%|°|\b(per|k?g|hg|t|mt|tonnes?|tons?|ha|acres?|bu|bushels?|lbs?|cwt|mm|cm|in|inch(es)?|[cfk])\b"
+_MOST_UNITS = 50
+
+
+def mixed_units(table: Table, rows: np.ndarray | slice = slice(None)) -> list[str]:
+    """A note on each column that names units of measurement, and names several."""
+    notes = []
+    for header in table.headers:
+        is_of_units = {"unit", "units", "uom", "unidad", "unidade"}.intersection(_words(header))
+        if not (labels := is_of_units and few_labels(table, header, _MOST_UNITS)):
+            continue
+        names = [labels.names[code] for code in np.unique(labels.codes[rows]) if code >= 0]
+        if len(names) > 1 and all(re.search(_MEASURES, name.casefold()) for name in names):
+            notes.append(
+                f"{table.name}: column {header!r} holds several units of measurement, {listing(names, 4)}, and nothing "
+                "is converted. Convert the values to one, or keep one with data.where."
+            )
+    return notes
 
 
 # A pattern never picks these up: an index that has seen the outcome looks perfect and cannot be paid on.

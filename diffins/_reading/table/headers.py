@@ -174,6 +174,15 @@ def _filled(row: Sequence[Any]) -> list[str]:
     return cells
 
 
+def has_no_header(table: Table, wanted: set[str]) -> bool:
+    """Tell whether the row that was taken for the header has no wanted name, and numbers just where the others do."""
+    numbers = [header for header in table.headers if _NUMBER_OR_DATE.fullmatch(header)]
+    are_periods = (numbers[1:] and all(map(year_heading, numbers))) or day_headings(numbers) or month_headings(numbers)
+    if not numbers or are_periods or any(map(table.holds, wanted)):
+        return False
+    return all(header in numbers for header in table.headers if header and table.holds_numbers(header))
+
+
 def joined_header(rows: Sequence[Sequence[Any]]) -> tuple[Sequence[Any], int]:
     """The header, and how many of these rows it takes. IBGE has a row of years, and rows for what they hold."""
 

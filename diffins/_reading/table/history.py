@@ -12,7 +12,8 @@ import pandas as pd
 
 from ..._common.errors import InputError, count, listing
 from ..._settings import Data
-from .features import choose_features
+from ..quantities import quantity_of
+from .features import choose_features, mixed_units
 from .headers import year_heading
 from .numbers import read_numbers, read_numbers_into
 from .opening import open_table
@@ -24,11 +25,12 @@ from .plausibility import (
     units_of_different_size,
     unmatched_markers,
 )
-from .quantities import mixed_units, refuse_impossible_values
+from .ranges import refuse_impossible_values
 from .request import Places, Request, WeatherIsDated, refuse_idle_filters
 from .rows import Ids, Rows, cell_key, identified
 from .sources import Source
 from .table import Labels, Table, loosely, read_ids
+from .yields import as_yields
 
 
 def read_history(
@@ -45,7 +47,7 @@ def read_history(
         named |= {axis: (name, "data.coordinates") for axis, name in zip(("lat", "lon"), data.coordinates, strict=True)}
 
     values = [named["outcome"][0], *(data.features if weather is None and not data.date else ())]
-    request = _request(data, values, [name for name, _ in named.values()])
+    request = _request(data, values, [*(name for name, _ in named.values()), *filter(None, [data.per_area])])
     table = open_table(source, replace(request, is_whole_input=weather is None), data, notes)
     ids = [table.find(name, None) for name in (*data.zone, data.unit) if name and table.has(name)]
     refuse_mixed_statistics(table, named["outcome"][0], ids)
@@ -128,9 +130,13 @@ def with_values(
 ) -> Rows:
     table = rows.origin
     headers = {role: table.find(*pair) for role, pair in named.items()}
-    taken = [*keys, *headers.values()]
+    taken = [*keys, *headers.values(), *table.matching(data.per_area or "")]
     names = choose_features(table, data.features, headers.get("outcome"), taken, notes) if with_features else []
-    size = len(table.row_numbers)
+    quantities, size = (
+        {name: table.quantities.get(name) or quantity_of([name], data) for name in names},
+        len(table.row_numbers),
+    )
+    table = replace(table, quantities=quantities)
     roles, features = {role: np.empty(size) for role in headers}, np.empty((size, len(names)), order="F")
     read_numbers_into([*roles.values(), *features.T], table, [*headers.values(), *names], data, notes)
     for role in roles.keys() & {"exposure", "weight"}:
@@ -142,8 +148,9 @@ def with_values(
             remedy = "data.coordinates takes latitude, then longitude, both in degrees."
             table.refuse(np.abs(roles[axis]) > limit, headers[axis], remedy)
     for name, column in zip(names, features.T, strict=True):
-        refuse_impossible_values(table, name, column)
-    return replace(rows, feature_names=names, features=features, roles=roles)
+        refuse_impossible_values(table, name, column, quantities[name], is_dated=False)
+    rows = replace(rows, feature_names=names, features=features, roles=roles, quantities=quantities)
+    return as_yields(rows, data, notes) if data.crop_yield and "outcome" in roles else rows
 
 
 def _joined(outcomes: Rows, weather: Rows, data: Data, notes: list[str]) -> tuple[Rows, np.ndarray]:
@@ -168,7 +175,13 @@ def _joined(outcomes: Rows, weather: Rows, data: Data, notes: list[str]) -> tupl
             notes.append(f"{rows.origin.name}: left out {rows.places(alone)} with no match in {other.origin.name}.")
     notes += _zones_lost(outcomes, weather, match >= 0)
     roles = outcomes.roles | {role: values[match] for role, values in weather.roles.items()}
-    joined = replace(outcomes, feature_names=weather.feature_names, features=weather.features[match], roles=roles)
+    joined = replace(
+        outcomes,
+        feature_names=weather.feature_names,
+        features=weather.features[match],
+        roles=roles,
+        quantities=weather.quantities,
+    )
     with_outcome = match[(match >= 0) & ~np.isnan(outcomes.roles["outcome"])]
     return joined.take(match >= 0), np.bincount(with_outcome, minlength=len(weather.zone.codes)) > 0
 

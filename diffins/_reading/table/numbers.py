@@ -12,20 +12,27 @@ import pandas as pd
 from ..._common.errors import listing
 from ..._settings import Data, Reading
 from .features import apply_flags
-from .quantities import equal_to, is_rain, is_temperature, refuse_common_codes
+from .ranges import equal_to, refuse_common_codes
 from .table import Table, header_key
 
 # Eurostat's letters, but for those that could be a unit or a multiplier: c, m, and the pair bn.
 _LETTERS = "(?!bn)[bdefinprsuvz]{1,3}"
-_NOT_FLAGS = {"in"}
+# Statistics Canada writes its letters with no space, and others mark a footnote.
+KNOWN_FLAGS = rf"[*†‡]+|[eprEPR]|(?<= ){_LETTERS}|[(\[](?:{_LETTERS}|[EPR¹²³]|\*+)[)\]]"
 
 
-def without_flags(cells: pd.Series, header: str, declared: Sequence[str]) -> tuple[pd.Series, list[str]]:
+def _unit_letters(table: Table, header: str) -> set[str]:
+    """List the letters that are no flag in this column, but inches, Fahrenheit or a hemisphere."""
+    return {
+        "in",
+        *"f" * table.quantity(header).is_temperature,
+        *"nsewNSEW" * bool(re.match(r"(?i)lat|lon|lng", header)),
+    }
+
+
+def without_flags(cells: pd.Series, units: set[str], declared: Sequence[str]) -> tuple[pd.Series, list[str]]:
     """The cells, and the flags that were taken off them. A gap's own flag, as in `: c`, goes too."""
-    usual = rf"[*†‡]+|(?<= )(?:{_LETTERS}|[EPR])|[(\[](?:{_LETTERS}|[EPR])[)\]]"
-    flagged = re.compile(rf"(.*[\d%]|:) *({'|'.join([*map(re.escape, declared), usual])})|(:) *(\S{{1,3}})")
-    units = _NOT_FLAGS | ({"f"} if is_temperature(header) else set())
-    units |= set("nsew") if re.match(r"(?i)lat|lon|lng", header) else set()  # a hemisphere
+    flagged = re.compile(rf"(.*[\d%]|:) *({'|'.join([*map(re.escape, declared), KNOWN_FLAGS])})|(:) *(\S{{1,3}})")
     plain, flags = {}, []
     for position, cell in cells[cells.str.contains(r"\D$") | bool(declared)].items():
         if (found := flagged.fullmatch(cell)) and (found[2] not in units or found[2] in declared):
@@ -111,7 +118,13 @@ def read_numbers_into(
     markers = {header: gap_markers(header, data) | set(table.gap_codes) for header in headers}
     traces = {header: _trace_markers(table, header, data, markers[header], notes) for header in headers}
     texts = [
-        _split(_without_traces(table[header], traces[header]), column, header, markers[header], data.flags)
+        _split(
+            _without_traces(table[header], traces[header]),
+            column,
+            _unit_letters(table, header),
+            markers[header],
+            data.flags,
+        )
         for header, column in zip(headers, columns, strict=True)
     ]
     marks = set().union(*(text.marks() for text in texts if text))
@@ -136,9 +149,7 @@ def _trace_markers(table: Table, header: str, data: Reading, gaps: set[str], not
     stated = {table.trace_codes[header]} if header in table.trace_codes else set()
     if stated & gaps:
         notes.append(f"{table.name} says that {min(stated)} in {header!r} is a trace, so it is 0 and not a gap.")
-    is_dated_rain = (
-        isinstance(data, Data) and data.date and (is_rain(header) or header_key(header) == header_key(data.rain))
-    )
+    is_dated_rain = isinstance(data, Data) and data.date and table.quantity(header).is_rain
     return stated | _for_column(header, data.trace) | (_TRACE - gaps if is_dated_rain else set())
 
 
@@ -174,7 +185,9 @@ def _for_column(header: str, markers: Sequence[str]) -> set[str]:
     return {header_key(marker).removeprefix(own).strip().replace("−", "-") for marker in markers}
 
 
-def _split(column: pd.Series, values: np.ndarray, header: str, markers: set[str], flags: Sequence[str]) -> _Text | None:
+def _split(
+    column: pd.Series, values: np.ndarray, units: set[str], markers: set[str], flags: Sequence[str]
+) -> _Text | None:
     """Copy the cells that are numbers already into `values`, and return the others."""
     if pd.api.types.is_numeric_dtype(column):
         values[:] = column.to_numpy(dtype=np.float64, na_value=np.nan)
@@ -192,7 +205,7 @@ def _split(column: pd.Series, values: np.ndarray, header: str, markers: set[str]
     cells = pd.Series(distinct).astype("str").str.replace("[\u00a0\u202f\u2009]", " ", regex=True)
     cells = cells.str.strip().str.replace("−", "-")
     is_gap = cells.str.lower().isin(markers)
-    cells, status_flags = without_flags(cells.mask(is_gap, ""), header, flags)
+    cells, status_flags = without_flags(cells.mask(is_gap, ""), units, flags)
     known = ~cells.str.lower().isin(markers).to_numpy()
     cells, rows, codes = (
         cells[known],

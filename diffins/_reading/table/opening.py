@@ -13,10 +13,10 @@ import pandas as pd
 
 from ..._common.errors import InputError, count, listing
 from ..._settings import Data, Reading
+from ..quantities import quantity_of
 from .formats import from_frame, read_file
 from .grids import read_grids
-from .headers import year_heading
-from .quantities import is_temperature
+from .headers import has_no_header, year_heading
 from .request import Request, chosen_rows
 from .reshaping import (
     UNNAMED,
@@ -65,6 +65,11 @@ def read_tables(files: Sequence[File | Table], request: Request, notes: list[str
         each if isinstance(each, Table) else read_file(each, request.expected, data, found, is_alone=len(files) == 1)
         for each in files
     ]
+    if all(has_no_header(table, request.expected) for table in tables):
+        raise tables[0].error(
+            f"it has no header, since its first row holds {listing(tables[0].headers, 4)}, as the others might. Add a "
+            "first row that names each column."
+        )
     tables = [with_days_as_rows(unpacked(table, request, found), request, found) for table in tables]
     tables = [with_years_as_rows(table, request, found) for table in tables]
     notes += _once_for_all_files(found, len(files))
@@ -150,7 +155,7 @@ def open_tables(
     names = ["the DataFrame"] if len(parts) == 1 else [f"DataFrame {number + 1}" for number in range(len(frames))]
     given = [from_frame(frame, name, first_row=0) for frame, name in zip(frames, names, strict=False)]
     tables = read_tables([*given, *(file for file in files if not are_grids([file]))], request, notes, data)
-    tables = [_with_daily_extremes(table, request) for table in tables]
+    tables = [_with_daily_extremes(table, request, data) for table in tables]
 
     groups, others = _grouped(tables, request) if tables[1:] or grids else ([], [])
     rest = [pattern for pattern in request.values if not any(pattern in own for own, _ in groups)]
@@ -227,10 +232,12 @@ def _variable_in_name(table: Table, request: Request) -> str | None:
     return named[0] if len(named) == 1 else None
 
 
-def _with_daily_extremes(table: Table, request: Request) -> Table:
+def _with_daily_extremes(table: Table, request: Request, data: Data) -> Table:
     """`tmax` and `tmin` stand for the one temperature of a table that has several rows a day."""
     wanted = [name for name in request.lacking_values(table) if header_key(name) in ("tmax", "tmin")]
-    air = [name for name in table.headers if is_temperature(name) and not re.search("(?i)dew|soil|max|min", name)]
+    air = [
+        x for x in table.headers if quantity_of([x], data).role == "temperature" and not re.search("(?i)dew|soil", x)
+    ]
     if not wanted or len(air) != 1 or request.lacking_times(table):
         return table
     times = request.times_in(table)

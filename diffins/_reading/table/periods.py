@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ..._common.errors import listing
-from .numbers import MISSING
+from .numbers import KNOWN_FLAGS, MISSING
 from .table import Labels, Table, column_labels, combinations, natural_key, relabel
 
 _YEAR_IN_A_LABEL = r"(?<!\d)(?:1[6-9]\d\d|2[01]\d\d)"
@@ -128,7 +128,8 @@ def _one_column(table: Table, header: str, day_first: bool | None) -> Labels:
     elif pd.api.types.is_float_dtype(table[header]):
         texts = labels.names
     else:
-        texts = [_plain_number(name) for name in labels.names]
+        is_of_years = 2 * sum(map(str.isdecimal, labels.names)) > len(labels.names)  # else a letter may name a season
+        texts = [_plain_number(name, is_of_years) for name in labels.names]
     is_number = np.array([bool(_NUMBER.fullmatch(text)) for text in texts])
     if 0.5 < is_number[labels.codes].mean() < 1:
         table.refuse(~is_number[labels.codes], header, "The other periods are numbers. Mend or remove the row.")
@@ -163,8 +164,9 @@ def _crosses_a_century(names: list[str]) -> bool:
     return bool(np.diff(years).max(initial=0) > 3 * (years[0] + 100 - years[-1]) + 10)
 
 
-def _plain_number(text: str) -> str:
-    """A year as a spreadsheet may dress it, such as 2001.0 or 2,001."""
+def _plain_number(text: str, is_among_years: bool) -> str:
+    """A year as a spreadsheet or an agency may dress it, such as 2001.0, 2,001 or 2001*."""
+    text = re.sub(rf"^(\d{{4}}) *(?:{KNOWN_FLAGS})$", r"\1", text) if is_among_years else text
     dressed = re.fullmatch(r"(\d+)[.,]0{1,2}|([12])[, '](\d{3})(?:\.0+)?", text)
     return "".join(dressed.groups("")) if dressed else text
 

@@ -9,7 +9,7 @@ import pandas as pd
 from ..._common.errors import listing
 from ..._settings import Data
 from .periods import are_dates
-from .quantities import distinct_values, looks_like_a_code
+from .ranges import distinct_values, looks_like_a_code
 from .request import where_setting
 from .rows import Rows
 from .table import Table, few_labels, header_key

@@ -13,10 +13,9 @@ import pandas as pd
 
 from ..._common.errors import count, listing
 from ..calendar import is_leap
-from .features import is_about_accumulation, is_flag_column
+from .features import is_about_accumulation, is_flag_column, mixed_units
 from .formats import ROW_NAMES
 from .headers import Heading, day_headings, month_headings, month_number, year_heading
-from .quantities import mixed_units
 from .request import Request
 from .sources import refuse_too_many_rows
 from .table import Labels, Table, column_labels, few_labels, header_key, joined, relabel

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ..._common.errors import count, listing
+from ..quantities import Quantity
 from .periods import read_periods
 from .request import where_setting
 from .table import Labels, Table, few_labels, loosely, read_ids, tidy
@@ -37,6 +38,7 @@ class Rows:
     roles: dict[str, np.ndarray] = field(default_factory=dict)  # such as outcome, exposure and weight
     words: tuple[str, ...] = ("zone", "unit", "period")  # what messages call the ids
     series: np.ndarray | None = None  # (rows, variables, steps) of dated weather that is to be paid
+    quantities: dict[str, Quantity] = field(default_factory=dict)  # of undated features
 
     def take(self, keep: np.ndarray) -> "Rows":
         if keep.all():
@@ -55,6 +57,7 @@ class Rows:
             {role: values[keep] for role, values in self.roles.items()},
             self.words,
             None if self.series is None else self.series[keep],
+            self.quantities,
         )
 
     def with_all_periods(self, keep: np.ndarray) -> "Rows":

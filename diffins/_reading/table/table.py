@@ -19,6 +19,7 @@ import pyarrow as pa
 import pyarrow.parquet
 
 from ..._common.errors import InputError, listing
+from ..quantities import Quantity, role_of
 from .write import unescape
 
 
@@ -101,6 +102,7 @@ class Table:
     files: Sequence[str] = ()  # where there are several. Each has `ROWS_OF_A_FILE` of the row numbers
     own_rows: dict[str, np.ndarray] = field(default_factory=dict)  # of columns whose cells came from other rows
     units: dict[str, str] = field(default_factory=dict)  # that the file states
+    quantities: dict[str, Quantity] = field(default_factory=dict)  # of the columns that are resolved
     gap_codes: tuple[str, ...] = ()  # likewise
     trace_codes: dict[str, str] = field(default_factory=dict)  # likewise, by column
     remarks: dict[str, str] = field(default_factory=dict)  # what the lines above the header say of each column
@@ -159,6 +161,10 @@ class Table:
             remedy = f"Set {setting} to one of" if setting else "Add it; the table has"
             raise self.error(f"there is no column {name!r}.{guess} {remedy}: {listing(self.headers, 30)}.")
         return found[0]
+
+    def quantity(self, header: str) -> Quantity:
+        """Say what a column is. Of one that is no feature, only its name tells."""
+        return self.quantities.get(header) or Quantity(*role_of(header))
 
     def holds(self, pattern: str) -> bool:
         """Tell whether the table has a column, by name, or as a glob."""

@@ -21,8 +21,8 @@ from ..._model.sheet.sheet import Sheet, cover_payout
 from ..._paying.holding import steps_read
 from ..._reading.calendar import Calendar, DayCount
 from ..._reading.dated.stations import RULE, shares_of, weight_at
-from ..._reading.dated.units import unit_for
 from ..._reading.layout import SOIL_CAPACITY, Layout
+from ..._reading.quantities import quantity_of
 from ..._reading.table.grids.cells import AT_COORDINATES, OVER_POLYGONS
 from ..._runtime import exactly_over_zones
 from ..._settings import Data
@@ -278,7 +278,11 @@ def _cover_terms(cover: Cover, site: int, calendar: Calendar) -> dict[str, Any]:
 
 def _measured(name: str, layout: Layout, data: Data) -> dict[str, Any]:
     """The workbook takes a grid's values, and rain that was given as a rate, in °C and in mm for each row."""
-    unit = None if layout.is_from_grid else unit_for(name, layout, data)
+    unit = (
+        None
+        if layout.is_from_grid
+        else quantity_of([name], data.replace(roles={name: layout.quantity(name).role})).stated_unit
+    )
     declared, factor, offset = unit if unit and not unit.is_rate else (None, 1.0, 0.0)
     source = {"step": layout.step_of(name), "is_by_zone": layout.stations is None or name in layout.by_zone}
     return {"declared_unit": declared, "factor": factor, "offset": offset, "name": name} | source

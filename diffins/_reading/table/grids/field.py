@@ -5,14 +5,14 @@ import re
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Literal, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from ...._common.errors import InputError, from_extra, listing
 from ...._settings import Data
-from ..quantities import RAINS, TEMPERATURES, Unit, is_rain, is_temperature, unit_named
+from ...quantities import FILE, MAIN_WEATHER, Quantity, extreme_in, quantity_of
 from ..sources import File
 from ..table import header_key, tidy
 
@@ -105,6 +105,12 @@ class Field(ABC):
     def description(self) -> str:
         return " ".join(str(self.attributes.get(key, "")) for key in ("standard_name", "long_name")).casefold()
 
+    def quantity(self, data: Data, features: Sequence[str] = ()) -> Quantity:
+        return quantity_of([*features, self.name], data, self.unit, self.description, self.file.name)
+
+    def is_of_the_air(self, data: Data) -> bool:
+        return self.quantity(data).is_temperature and "dew" not in self.description
+
     @property
     def is_ecmwf_accumulation(self) -> bool:
         return self.attributes.get("GRIB_stepType") == "accum" or "grib_to_netcdf" in str(self.attributes["history"])
@@ -117,89 +123,62 @@ class Field(ABC):
         return InputError(f"{self.file.name}: {self.name!r} {message}")
 
 
-Statistic = Literal["max", "min", "usual"]
-_EXTREMES: dict[Statistic, str] = {"max": r"max|^(mx2t|tmmx|tx)$", "min": r"min|^(mn2t|tmmn|tn)$"}
-
-
 class Feature(NamedTuple):
     variable: str
-    statistic: Statistic  # over a day, where the variable is finer than that
+    extreme: str | None  # highest or lowest, where it is that of each day of a finer variable
 
 
 def features_of(patterns: Sequence[str], variables: dict[str, Field], data: Data, source: str) -> dict[str, Feature]:
-    found: dict[str, Feature] = {}
-    for pattern in patterns or (list(variables) if len(variables) == 1 else ()):
-        matches = [name for name in sorted(variables) if fnmatch.fnmatchcase(header_key(name), header_key(pattern))]
-        found |= {name: Feature(name, _statistic(name, data)) for name in matches}
-        if not matches:
-            found[pattern] = _by_role(pattern, variables, source)
-    if not found:
-        raise InputError(f"{source}: name the variables to use in data.features. It has {listing(variables, 30)}.")
-    return found
-
-
-def _statistic(name: str, data: Data) -> Statistic:
     if data.tmax and data.tmax == data.tmin:
         raise InputError(
             f"data.tmax and data.tmin both name {data.tmax!r}. Leave them out, and ask for its daily highest and "
             "lowest with 'data.features=[tmax,tmin,...]'."
         )
-    for statistic, role in zip(_EXTREMES, (data.tmax, data.tmin), strict=True):
-        if header_key(role) == header_key(name) or re.search(_EXTREMES[statistic], header_key(name)):
-            return statistic
-    return "usual"
+    found: dict[str, Feature] = {}
+    for pattern in patterns or (list(variables) if len(variables) == 1 else ()):
+        matches = [name for name in sorted(variables) if fnmatch.fnmatchcase(header_key(name), header_key(pattern))]
+        for name in matches:
+            way = variables[name].quantity(data).kind.over_a_day
+            found[name] = Feature(name, way if way in ("highest", "lowest") else extreme_in(name))
+        if not matches:
+            found[pattern] = _by_role(pattern, variables, data, source)
+    if not found:
+        raise InputError(f"{source}: name the variables to use in data.features. It has {listing(variables, 30)}.")
+    return found
 
 
-def _by_role(name: str, variables: dict[str, Field], source: str) -> Feature:
+def _by_role(name: str, variables: dict[str, Field], data: Data, source: str) -> Feature:
     """`rain`, `tmax` and `tmin` stand for the one variable that can be such, and `t2m_max` for that of `t2m`."""
-    key, candidates = header_key(name), list[str]()
-    statistic: Statistic = "max" if key.endswith("max") else "min" if key.endswith("min") else "usual"
-    if key == "rain":
-        candidates = [each for each, field in variables.items() if holds_rain(field)]
-    elif statistic != "usual":
-        air = [each for each, x in variables.items() if holds_temperature(x) and "dew" not in x.description]
-        extremes = [each for each in air if re.search(_EXTREMES[statistic], header_key(each))]
-        finer = [each for each, field in variables.items() if field.times.normalize().has_duplicates]
-        if key == f"t{statistic}":
-            candidates = extremes or [each for each in air if each in finer]
-        else:
-            candidates = [each for each in finer if f"{header_key(each)}_{statistic}" == key]
+    key, extreme = header_key(name), extreme_in(name)
+    finer = [each for each, field in variables.items() if field.times.normalize().has_duplicates]
+    if key in MAIN_WEATHER:
+        air = [each for each in finer if extreme and variables[each].is_of_the_air(data)]
+        having = [each for each, x in variables.items() if x.quantity(data).role == key and "dew" not in x.description]
+        candidates = having or air
+    else:
+        candidates = [each for each in finer if extreme and header_key(each) == key[: -len("_max")]]
     if len(candidates) != 1:
         fault = f"{listing(candidates)} could each be {name!r}" if candidates else f"there is no variable {name!r}"
         raise InputError(f"{source}: {fault}. Set data.features to some of: {listing(variables, 30)}.")
-    return Feature(candidates[0], statistic)
+    return Feature(candidates[0], extreme)
 
 
-def holds_rain(field: Field) -> bool:
-    is_described = re.search("precipitation|rainfall", field.description) and "anomal" not in field.description
-    return is_rain(field.name) or bool(is_described)
-
-
-def holds_temperature(field: Field) -> bool:
-    is_level = not re.search("anom|range", f"{field.name} {field.description}")
-    is_named = is_temperature(field.name) or "temperature" in field.description
-    return is_level and (is_named or bool(unit_named(field.unit, TEMPERATURES)))
-
-
-def unit_of(field: Field, names: Sequence[str], data: Data) -> tuple[Unit | None, bool]:
-    """Give, where it is rain or a temperature, its unit, and whether data.units declares that."""
-    keys = set(map(header_key, (field.name, *names)))
-    declared = next((units[0] for name, units in data.units if header_key(name) in keys), None)
-    plays_rain, plays_heat = (
-        bool(keys & {header_key(getattr(data, role) or role) for role in roles})
-        for roles in (["rain"], ["tmax", "tmin"])
-    )
-    known = RAINS if plays_rain or holds_rain(field) else TEMPERATURES if plays_heat or holds_temperature(field) else ()
-    stated, given = unit_named(field.unit, known), unit_named(declared or "", known)
-    choices = ", ".join(unit.name for unit in known)
-    if declared and not given:
-        remedy = f"Use one of: {choices}." if known else "Only temperatures and rain are converted."
-        raise InputError(f"data.units: {declared!r} is no unit for {names[0]!r}. {remedy}")
-    if stated and given and given.name.partition("/")[0] != stated.name and given != stated:
-        raise field.error(f"is in {field.unit}, but data.units says {declared}. Set it to {stated.name}.")
-    if field.unit and not (stated or given) and (plays_rain or plays_heat or is_rain(field.name)):
+def checked_quantity(field: Field, features: Sequence[str], data: Data) -> Quantity:
+    """Resolve a variable, and refuse rain or a main temperature whose unit is unknown or cannot be told."""
+    own = field.quantity(data, features)
+    main = {header_key(getattr(data, role) or role) for role in MAIN_WEATHER}
+    is_needed = main.intersection(map(header_key, features)) or (own.is_rain and own.role_from != FILE)
+    if own.unit or not (own.kind.units and is_needed):
+        return own
+    if field.unit:
+        choices = [unit.name for unit in own.kind.units]
         raise field.error(
-            f"is in {field.unit!r}, a unit that diffins does not know. Declare it as one of {choices}, as in "
-            f"'data.units={{{names[0]}:{choices.partition(',')[0]}}}'."
+            f"is in {field.unit!r}, a unit that diffins does not know. Declare it as one of {', '.join(choices)}, as "
+            f"in 'data.units={{{features[0]}:{choices[0]}}}', or if it is no {own.role}, say so in data.roles."
         )
-    return given or stated, bool(given)
+    if field.attributes.get("is_unscaled_imerg"):
+        raise field.error(
+            "is IMERG in whole numbers, with no scale or unit. NASA's daily files of that kind hold tenths of a "
+            f"millimetre. If these do, add 'data.units={{{features[0]}:0.1mm}}', and else name their unit there."
+        )
+    return own

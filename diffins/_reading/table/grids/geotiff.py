@@ -17,7 +17,7 @@ import numpy as np
 import pandas as pd
 
 from ...._common.errors import InputError, count, from_extra
-from ..quantities import is_rain, is_temperature
+from ...quantities import role_of
 from ..sources import SUFFIX, File, sidecar_names
 from ..table import header_key
 from .field import Field, Read, Where
@@ -101,7 +101,7 @@ def _first_day(parts: dict[str, str], kind: str) -> datetime.datetime:
 
 
 _RAIN_PRODUCTS = re.compile(r"chirps?(?![a-z])|imerg|tamsat|persiann|cmorph|mswep|(?<![a-z])(rfe|arc2)(?![a-z])")
-_QUANTITIES = {"ndvi", "evi", "fpar", "lai", "lst", "pet", "et", "eto", "soil", "anom", "anomaly"}
+_QUANTITIES = {"fpar", "lai", "lst", "pet", "et", "eto", "soil", "anom", "anomaly"}
 
 
 def without_date(name: str, date: re.Match[str]) -> str:
@@ -133,12 +133,13 @@ def _words(name: str) -> set[str]:
 
 
 def _is_something_else(name: str, wanted: str) -> bool:
-    if is_rain(described(name)):
-        return not is_rain(wanted)
-    return is_temperature(name) or bool(_words(name) & _QUANTITIES)
+    if (role := role_of(described(name))[0]) == "rain":
+        return role_of(wanted)[0] != "rain"
+    return role != "none" or bool(_words(name) & _QUANTITIES)
 
 
 _USUAL_NODATA = -9999  # CHIRPS has it over the sea, and does not say so
+_IMERG_NODATA = 29999
 
 
 class Grid(NamedTuple):
@@ -155,6 +156,7 @@ class Packing(NamedTuple):
     offset: float
     fills: tuple[float, ...]
     valid_range: tuple[float, ...]
+    is_unscaled_imerg: bool
 
 
 class Band(NamedTuple):
@@ -265,6 +267,7 @@ def _field(name: str, stack: dict[pd.Timestamp, Band]) -> Field:
         "x": (transform.c + transform.a * (np.arange(width) + 0.5)).round(5),
     }
     attributes: dict[str, Any] = {"history": "", "units": packing.unit, "long_name": described(name)}
+    attributes["is_unscaled_imerg"] = packing.is_unscaled_imerg
     if packing.valid_range:
         attributes["valid_range"] = np.multiply(packing.valid_range, packing.scale) + packing.offset
     remark = f"{name!r} is read from {count(len(stack), 'grid')}. The last, {last.name}, starts on {date:%Y-%m-%d}."
@@ -316,4 +319,6 @@ def _packing(dataset: Any, number: int, file: File) -> Packing:
     if is_packed and (scale, offset) == (1, 0):
         scale, offset = numbers("scale_factor", "1")[0], numbers("add_offset", "0")[0]
     unit = dataset.units[number - 1] or tags.get("units") or tags.get("unit", "")
-    return Packing(unit, scale, offset, *((numbers("_fillvalue"), numbers("valid_range")) if is_packed else ((), ())))
+    fills, valid_range = (numbers("_fillvalue"), numbers("valid_range")) if is_packed else ((), ())
+    is_imerg = is_packed and "imerg" in file.name.casefold()
+    return Packing(unit, scale, offset, fills + (_IMERG_NODATA,) * is_imerg, valid_range, is_imerg and scale == 1)

@@ -45,8 +45,6 @@ def _read(variables: list[Variable], source: str, request: Request, data: Data, 
     features: dict[str, pd.DataFrame] = {}
     for variable in variables:
         features |= variable.by_date([cells.get(id(field)) for field in variable.fields], len(places.names), found)
-        if variable.unit:
-            found.append(f"{variable.first.name!r} is read in {variable.units[0].name}.")  # type: ignore[union-attr]
         found += variable.first.remarks
         notes += [f"{source}, {variable.first.name!r}: {remark}" for remark in sorted(variable.remarks)]
     notes += [f"{source}: {note}" for note in (" ".join(found), *_doubts(list(cells.values()), places)) if note]
@@ -55,7 +53,8 @@ def _read(variables: list[Variable], source: str, request: Request, data: Data, 
     table = _as_table(features, np.array(places.names, object), inside, request)
     units = {name: variable.unit for variable in variables for name in variable.names if variable.unit}
     chosen_by = tuple({dimension for field in fields for dimension in field.others})
-    return replace(table, name=source, units=units, chosen_by=chosen_by, is_from_grid=is_gridded)
+    quantities = {name: variable.quantity_of(name) for variable in variables for name in variable.names}
+    return replace(table, name=source, units=units, quantities=quantities, chosen_by=chosen_by, is_from_grid=is_gridded)
 
 
 def fields_of(files: list[File], ids: Sequence[str], wanted: Sequence[str]) -> list[Field]:
@@ -75,9 +74,9 @@ def _variables(files: list[File], source: str, request: Request, data: Data) -> 
     if strays := [x for x in (*(data.accumulated or ()), *dict(data.units)) if header_key(x) not in known]:
         raise InputError(f"data.accumulated or data.units names {strays[0]!r}. Use some of {listing(features)}.")
     by_variable: dict[str, dict] = {}
-    for name, (variable, statistic) in features.items():
-        by_variable.setdefault(variable, {})[name] = statistic
-    return [Variable(fields[variable], statistics, data) for variable, statistics in by_variable.items()]
+    for name, (variable, extreme) in features.items():
+        by_variable.setdefault(variable, {})[name] = extreme
+    return [Variable(fields[variable], extremes, data) for variable, extremes in by_variable.items()]
 
 
 def _places(field: Field, request: Request, data: Data, notes: list[str]) -> Places:

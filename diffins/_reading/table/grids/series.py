@@ -13,15 +13,14 @@ import pandas as pd
 
 from ...._common.errors import InputError
 from ...._settings import Data
+from ...quantities import RAINS, ROLES, SETTINGS, Quantity, Unit
 from ..numbers import erase_marked, gap_markers
-from ..quantities import COMMON_CODES, RAINS, Unit, equal_to, looks_like_a_code
+from ..ranges import COMMON_CODES, common_code, looks_like_a_code
 from ..table import header_key
 from .cells import GridCells
-from .field import WITH_EXTRA_DAYS, Field, Read, Statistic, holds_rain, on_standard_dates, standard_dates, unit_of
+from .field import WITH_EXTRA_DAYS, Field, Read, checked_quantity, on_standard_dates, standard_dates
 
 _UNDECLARED_FILL = 1e19  # NetCDF's default for a value that was never written lies above this
-_LARGEST_INTEGERS = (32766, 32767, 65535)
-_HOTTEST_SURFACE = 90.0  # °C
 
 
 def mask(values: np.ndarray, field: Field, unit: Unit | None, markers: set[str]) -> set[str]:
@@ -30,13 +29,11 @@ def mask(values: np.ndarray, field: Field, unit: Unit | None, markers: set[str])
     values[np.abs(values) > _UNDECLARED_FILL] = np.nan
     found = _mask_as_declared(values, field)
 
-    lowest = np.fmin.reduce(values, axis=None)
-    is_code = any(equal_to(lowest, code) for code in (*COMMON_CODES, -99.0, -99.9, -32767.0, -32768.0))
-    if is_code and not np.any((values > lowest) & (values < lowest / 2)):
+    if (lowest := common_code(values, (*COMMON_CODES, -99.0, -99.9, -32767.0, -32768.0))) is not None:
         raise field.error(
             f"holds {lowest:g}, which looks like a code for a gap. If so, add 'data.missing=[{lowest:g}]'."
         )
-    for code in (lowest, np.fmax.reduce(values, axis=None)):
+    for code in (np.fmin.reduce(values, axis=None), np.fmax.reduce(values, axis=None)):
         if _is_undeclared_code(code, values, unit):
             values[values == code] = np.nan
             found.add(f"Its cells of {code:g} are taken for a code, and left out.")
@@ -46,10 +43,10 @@ def mask(values: np.ndarray, field: Field, unit: Unit | None, markers: set[str])
 def _is_undeclared_code(code: float, values: np.ndarray, unit: Unit | None) -> bool:
     if unit in RAINS and code * unit.factor < -0.5:
         return True
-    if not (looks_like_a_code(code) or code in _LARGEST_INTEGERS):
+    if not looks_like_a_code(code):
         return False
     if unit and unit not in RAINS:
-        return abs(code * unit.factor + unit.offset) > _HOTTEST_SURFACE
+        return abs(code * unit.factor + unit.offset) > ROLES["temperature"].possible[1]
     # Sea or desert holds its code at every time, which no weather does.
     return (len(values) > 2 and bool((values == code).all(axis=0).any())) or _stands_apart(code, values)
 
@@ -153,7 +150,7 @@ class DailyReduction:
         self.dates, self.spacing, self.steps = times.normalize().unique(), spacing, DAY // spacing
         shape = (len(self.dates), places)
         self.sum, self.count = np.zeros(shape), np.zeros(shape, np.int16)
-        self.extremes = {name: np.full(shape, np.nan) for name in ("max", "min") if name in wanted}
+        self.extremes = {name: np.full(shape, np.nan) for name in ("highest", "lowest") if name in wanted}
         self.at_end = np.full(shape, np.nan) if "total" in wanted else None  # as stamped at the next midnight
         self.lack_an_hour = np.zeros(len(self.dates), bool)
         self.falls, self.later_rises = np.zeros(self.steps), 0  # by how much at each time of day; and how often
@@ -164,7 +161,7 @@ class DailyReduction:
         self.sum[day] += np.add.reduceat(np.nan_to_num(values), starts)
         self.count[day] += np.add.reduceat(~np.isnan(values), starts, dtype=np.int16)
         for name, extreme in self.extremes.items():
-            function = np.fmax if name == "max" else np.fmin
+            function = np.fmax if name == "highest" else np.fmin
             extreme[day] = function(extreme[day], function.reduceat(values, starts))
         if self.at_end is None:
             return
@@ -218,12 +215,12 @@ _AMOUNT = re.compile(r"^J\b|water equivalent|^W m\S* s$")
 @dataclass
 class Variable:
     fields: list[Field]
-    statistics: dict[str, Statistic]  # the features that are made from it
+    extremes: dict[str, str | None]  # of the features that are made from it
     data: Data
 
     def __post_init__(self) -> None:
         self.fields.sort(key=lambda field: field.times.min())
-        self.first, self.names = self.fields[0], list(self.statistics)
+        self.first, self.names = self.fields[0], list(self.extremes)
         self.calendar = self.first.calendar
         for field in self.fields:
             if field.calendar != self.calendar and {field.calendar, self.calendar} & set(WITH_EXTRA_DAYS):
@@ -241,7 +238,8 @@ class Variable:
         self.spacing = gaps.mode()[0] if len(gaps) else DAY
         if self.spacing < DAY and (DAY % self.spacing or gaps.min() < self.spacing):
             raise self.first.error("has steps that do not divide the day evenly. Resample it to hours or days.")
-        self.units = [unit_of(field, self.names, self.data)[0] for field in self.fields]
+        quantities = [checked_quantity(field, self.names, self.data) for field in self.fields]
+        self.quantity, self.units = quantities[0], [each.stated_unit for each in quantities]
         self.unit = self._common_unit()
         self.remarks: set[str] = set()  # on cells that were left out, or that another variable describes
         if ancillary := self.first.attributes.get("ancillary_variables"):
@@ -257,13 +255,18 @@ class Variable:
                 raise field.error(
                     f"is in {field.unit!r}, but in {self.first.unit!r} in {self.first.file.name}. Convert one of them."
                 )
-        unit, is_declared = unit_of(self.first, self.names, self.data)
-        if unit and unit.name == "m" and not is_declared and DAY < self.spacing < 360 * DAY:
+        if self.quantity.unit == "m" and self.quantity.unit_from != SETTINGS and DAY < self.spacing < 360 * DAY:
             raise self.first.error(
                 "is in metres, which in ERA5's monthly means are metres a day. Say which it is, with "
                 f"'data.units={{{self.names[0]}:m/day}}' or, for each step's total, 'data.units={{{self.names[0]}:m}}'."
             )
         return kinds[0]
+
+    def quantity_of(self, feature: str) -> Quantity:
+        """A temperature's daily highest and lowest are each a role of their own."""
+        if self.quantity.is_temperature and (extreme := self.extremes[feature]):
+            return self.quantity._replace(role={"highest": "tmax", "lowest": "tmin"}[extreme])
+        return self.quantity
 
     @property
     def is_yearly(self) -> bool:
@@ -271,11 +274,7 @@ class Variable:
 
     @property
     def _is_amount(self) -> bool:
-        return self.unit == "mm" or bool(_AMOUNT.search(self.first.unit)) or (not self.unit and self._is_rain)
-
-    @property
-    def _is_rain(self) -> bool:
-        return holds_rain(self.first) or header_key(self.data.rain or "rain") in map(header_key, self.names)
+        return self.unit == "mm" or bool(_AMOUNT.search(self.first.unit)) or (not self.unit and self.quantity.is_rain)
 
     @property
     def _declared_accumulated(self) -> bool | None:
@@ -311,7 +310,9 @@ class Variable:
         if self.spacing >= DAY:
             return dict.fromkeys(self.names, self._as_given(cells, places))
         may_add_up = self._is_amount or bool(self._declared_accumulated)
-        days = DailyReduction(self.times, self.spacing, places, [*self.statistics.values(), *["total"] * may_add_up])
+        days = DailyReduction(
+            self.times, self.spacing, places, [*filter(None, self.extremes.values()), *["total"] * may_add_up]
+        )
         for times, values in self._pieces(cells):
             days.add(times, values)
         is_accumulated = may_add_up and days.is_accumulated(
@@ -324,10 +325,10 @@ class Variable:
                 "If each is the amount since the one before, add 'data.accumulated=[]'."
             )
         found, how = {}, []
-        for name, statistic in self.statistics.items():
-            taken = statistic if statistic != "usual" else "total" if may_add_up else "mean"
+        for name, extreme in self.extremes.items():
+            taken = extreme or ("total" if may_add_up else "mean")
             found[name] = pd.DataFrame(days.at_end if is_accumulated else days.of_whole_days(taken), days.dates)
-            how.append(f"{name!r} is its {taken.replace('max', 'highest').replace('min', 'lowest')}")
+            how.append(f"{name!r} is its {taken}")
         note = f"{self.first.name!r} has {days.steps} values a day, and {' and '.join(how)} over each day."
         if is_accumulated:
             note += " It accumulates through the day, so that total is the value at the next midnight"
