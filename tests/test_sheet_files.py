@@ -104,7 +104,7 @@ def test_a_sheet_keeps_its_stations_and_units_when_it_is_read_back(tmp_path):
 
 MISTAKES = [
     ("strike: 100", "strke: 100", 13, "no key 'strke' here. Did you mean 'strike'"),
-    ("strike: 100", "strike: 100 mm", 13, "not a number"),
+    ("strike: 100", "strike: 100 days", 13, "not a number"),
     ("limit: 80", "limit: 80 lakh", 15, "not a"),
     ("limit: 80", "limit: -80", 15, "cannot be negative"),
     ("limit: 80", "limit: 80\n    limit: 90", 16, "given twice"),

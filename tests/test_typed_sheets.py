@@ -96,7 +96,7 @@ def test_another_sum_insured_in_an_exported_sheet_is_the_same_product(tmp_path, 
 
 
 def test_odd_covers_come_first_and_weather_may_be_several_files(cli, tmp_path):
-    text = edited("above: 31", "above: 88", "strike: 17\n", "strike: 1\n", "limit: 80", "limit: 0.1")
+    text = edited("above: 31", "above: 58", "strike: 17\n", "strike: 1\n", "limit: 80", "limit: 0.1")
     WEATHER.drop(columns="rain").to_parquet("heat.parquet")
     WEATHER[["zone", "date", "rain"]].to_parquet("rain.parquet")
     OUTCOMES.to_csv("losses.csv", index=False)

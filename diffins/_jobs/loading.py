@@ -151,6 +151,7 @@ def load_problem(
         raise InputError("A term sheet needs weather by date. Give it as a second table, and set data.date.")
     if settings.sheet is not None:
         settings.sheet.on(panel, settings.contract.cap)  # its mistakes are told of before any training
+        notes += settings.sheet.doubtful_terms(panel)
     settings.problem.predictor.check(panel)
     notes += settings.problem.predictor.warnings(panel)
     return panel, settings

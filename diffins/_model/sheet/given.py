@@ -16,6 +16,7 @@ from ..._reading.calendar import date_in_words
 from ..._reading.dated.named_zones import NamedZones
 from ..._reading.layout import Layout
 from ..._reading.neighbours import on_sphere
+from ..._reading.quantities import TEMPERATURES, Unit
 from ..._reading.table.table import header_key
 from .measures import MEASURES
 from .sheet import Sheet, SheetCover, SheetTerms
@@ -67,6 +68,7 @@ class GivenSheet:
     quote_factor: float = 1.0
     premiums: pd.Series | None = None  # that run's, by zone
     should_not_be_sold: bool = False  # its verdict
+    units: dict[Key, Unit] = field(default_factory=dict)  # of the terms that were written with one, and converted
 
     @property
     def is_of_a_run(self) -> bool:
@@ -115,6 +117,9 @@ class GivenSheet:
             ("threshold", "first", "last"),
             "its window is shorter than its number of days. Correct one of them.",
         )
+        for term in ("threshold", "strike"):
+            fault = f"no weather is like its {term}. A bare number is in °C or mm, so add any other unit, as in 95 °F."
+            table.refuse(_is_outside(table, kept, layout, term, "possible"), (term,), fault)
         terms = SheetTerms(first, last, threshold, *np.zeros((3, *first.shape)))
         cap = table.column(CAP)
         table.refuse_cap(cap > most * self.sum_insured * (1 + 1e-12), _beyond("the cap", most, self))
@@ -145,7 +150,39 @@ class GivenSheet:
         is_by_day = kind.needs_daily_rows or (variable == layout.rain and cover.measure != "total")
         if is_by_day and layout.step_of(variable) != "day":
             raise InputError(f"{place}: the measure {cover.measure!r} needs daily weather. Give that, or use 'total'.")
+        self._check_units(cover, variable, layout)
         return SheetCover(cover.name, cover.measure, layout.variables.index(variable), *cover[3:])
+
+    def _check_units(self, cover: GivenCover, variable: str, layout: Layout) -> None:
+        units = {term: unit for (name, term), unit in self.units.items() if name == cover.name}
+        for term, unit in units.items():
+            if not (own := layout.unit_of(variable)).startswith("°C" if unit in TEMPERATURES else "mm"):
+                fault = f"is in {own}. Correct one" if own else "has no known unit. Leave it out, or set data.units"
+                raise InputError(
+                    f"{self.place(cover.name, term)}: the {term} is in {unit.name}, but {variable!r} {fault}."
+                )
+        has_bare_rate = "rate" not in units and (cover.name, "rate") in (*self.common, *self.terms)
+        if has_bare_rate and (unit := units.get("strike", TEMPERATURES[0])).factor != 1:
+            raise InputError(f"{self.place(cover.name, 'rate')}: say what the rate is for, as in '2 per {unit.name}'.")
+
+    def doubtful_terms(self, panel: Panel) -> list[str]:
+        """Name the covers whose bare numbers may have been meant in another unit."""
+        assert panel.layout is not None
+        table, layout = _Table(self, self._rows_for(panel), panel.sites), panel.layout
+        kept = [self._cover(cover, layout) for cover in self.covers]
+        is_unlikely = np.any([_is_outside(table, kept, layout, x, "likely") for x in ("threshold", "strike")], (0, 1))
+        notes = []
+        for cover, unlikely in zip(kept, is_unlikely, strict=True):
+            given = layout.quantity(layout.variables[cover.variable]).unit
+            is_bare = not (self.is_of_a_run or any(name == cover.name for name, _ in self.units))
+            if unlikely or (is_bare and given in ("F", "in")):
+                other = f"have no unit, though its weather is in {'°F' if given == 'F' else 'inches'}"
+                fault = "lie beyond nearly all weather" if unlikely else other
+                notes.append(
+                    f"{self.place(cover.name, '')}: the terms of {cover.name!r} {fault}. They are read as °C or mm. If "
+                    "they are in another unit, add it, as in 95 °F or 4 in."
+                )
+        return notes
 
     def place(self, name: str, term: str) -> str:
         return self.places.get((name, term)) or self.places.get((name, "")) or str(self.folder or "the earlier run")
@@ -226,6 +263,18 @@ class _Table:
         place = (is_own and self.sheet.places.get(self.rows.index[zone])) or self.sheet.place(*stated)
         where = "" if is_everywhere and not is_own else f" in zone {self.zones[zone]!r}"
         raise InputError(f"{place}: for {subject}{where}, {fault}")
+
+
+def _is_outside(table: _Table, covers: list[SheetCover], layout: Layout, term: str, span: str) -> np.ndarray:
+    """(zones, covers): whether a term that is a level of the weather lies outside that range of its role."""
+    values, found = table.of(term), np.zeros(table.of(term).shape, bool)
+    for number, cover in enumerate(covers):
+        own = layout.quantity(variable := layout.variables[cover.variable])
+        is_level = cover.kind.has_daily_threshold if term == "threshold" else cover.measure == "mean"
+        if is_level and (layout.unit_of(variable) or not own.kind.units):
+            low, high = getattr(own.kind, span)
+            found[:, number] = (values[:, number] < low) | (values[:, number] > high)
+    return found
 
 
 def _windows(table: _Table, layout: Layout) -> tuple[np.ndarray, np.ndarray]:

@@ -14,6 +14,7 @@ from ..._common.errors import InputError
 from ..._model.sheet.given import GivenCover
 from ..._model.sheet.measures import MEASURES
 from ..._reading.calendar import DATE_REMEDY, slot_in
+from ..._reading.quantities import DEPTHS, TEMPERATURES, Unit, unit_named
 from ..._reading.table.numbers import amounts_in
 from ..._reading.table.table import tidy
 
@@ -22,11 +23,12 @@ DAILY_EXCESS = "daily excess"
 # The `data` settings that say how weather is read, and so belong to a sheet.
 WEATHER_KEYS = (
     *("date", "zone", "weather_zone", "features", "tmax", "tmin", "rain", "units", "max_missing"),
-    *("missing", "trace", "flags", "accumulated"),
+    *("missing", "trace", "flags", "accumulated", "roles"),
 )
 BY_ZONE = "by zone"
 SEASON_COLUMNS = ("season", "season from", "season to")
 NOT_USED_FOR = "not_used_for"
+UNIT_REMEDY = "A term is in mm, °C or days, unless it ends in a unit that fits it, as in 95 °F, 4 in or 2 per in."
 AMOUNTS = ("limit", "rate", "cap")
 
 
@@ -47,6 +49,30 @@ def fault_of(cover: GivenCover | None, term: str, value: float) -> str | None:
     if cover and cover.measure == "wettest days" and term == "threshold" and (value < 1 or value % 1):
         return "The number of days must be whole, and at least 1."
     return None
+
+
+_WITH_UNIT = re.compile(r"(?i)(.*\d) *(per\b|/)? *(\D*?)[ -]*(\bdays?)?")
+
+
+def split_unit(text: str, cover: GivenCover | None, term: str) -> tuple[str, Unit | None]:
+    """Take the unit off a term such as `95 °F`, `18 days` or `2 per mm`. One that does not fit the term is left on."""
+    if not (cover and term in ("threshold", "strike", "exit", "rate") and (found := _WITH_UNIT.fullmatch(text))):
+        return text, None
+    number, per, words, days = found.groups()
+    kind, unit = MEASURES[cover.measure], unit_named(words, (*TEMPERATURES, *DEPTHS))
+    if cover.measure == "wettest days" if term == "threshold" else kind.counts_days:
+        fits = days and not words
+    else:
+        fits = unit and (not days or (cover.measure == "degree days" and term != "threshold"))
+    return (number, unit) if fits and bool(per) == (term == "rate") else (text, None)
+
+
+def in_standard_unit(value: float, unit: Unit | None, cover: GivenCover | None, term: str) -> float:
+    """Only a level of temperature has an offset. A sum of degrees has none."""
+    if not (unit and cover):
+        return value
+    is_level = term == "threshold" or cover.measure == "mean"
+    return round(value / unit.factor if term == "rate" else value * unit.factor + unit.offset * is_level, 9)
 
 
 _MOST_BYTES, _MOST_DEPTH = 250_000, 10
@@ -121,15 +147,15 @@ class Entry:
             self.fail(f"there is no {noun} {self.text!r} here.{guess} Use one of: {', '.join(choices)}.")
         return spelt[text]
 
-    def number(self, remedy: str = "", without: str = "", is_money: bool = False) -> float:
+    def number(self, remedy: str = "", digits: str = "", is_money: bool = False) -> float:
         """A point is a decimal mark wherever it can be. A comma before three digits groups them only in money."""
-        text = self.text.removesuffix(without).strip()
+        text = (digits or self.text).strip()
         meanings = amounts_in(text)
         is_unclear = len(set(meanings.values())) > 1 and "," in text and not is_money
         if is_unclear or not meanings or not np.isfinite(value := next(iter(meanings.values()))):
             self.fail(
-                f"{self.key} is {self.text!r}, which is not a number. Write it with a decimal point, and with no unit "
-                f"or thousands mark: terms are in mm, °C or days. {remedy}".strip()
+                f"{self.key} is {self.text!r}, which is not a number. Write it with a decimal point and no thousands "
+                f"mark. {remedy}".strip()
             )
         return value
 

@@ -16,7 +16,18 @@ from ..._model.sheet.measures import MEASURES
 from ..._reading.calendar import month_day_of
 from ..._reading.dated.named_zones import NamedZones
 from ..._settings import Data, Reading
-from .entries import AMOUNTS, BY_ZONE, DAILY_EXCESS, WEATHER_KEYS, Entry, fault_of, words_for
+from .entries import (
+    AMOUNTS,
+    BY_ZONE,
+    DAILY_EXCESS,
+    UNIT_REMEDY,
+    WEATHER_KEYS,
+    Entry,
+    fault_of,
+    in_standard_unit,
+    split_unit,
+    words_for,
+)
 from .tables import ZoneTable, read_stations_table, read_zones_table
 
 _KEYS = ("title", "season", "sum_insured", "currency", "cap", "pin", "covers", "zones", "stations", "polygons", "data")
@@ -43,10 +54,11 @@ def read_sheet(path: Path, reading: Data, notes: list[str]) -> GivenSheet:
     entries |= {CAP: top["cap"]} if "cap" in top else {}
     by_name = {cover.name: cover for cover in covers}
     common = {key: _term(entry, by_name.get(key[0]), key[1], insured) for key, entry in entries.items()}
+    units = {key: split_unit(entry.text, by_name.get(key[0]), key[1])[1] for key, entry in entries.items()}
     places |= {key: entry.place for key, entry in entries.items()} | {("", ""): whole.place}
     places |= {("", "season"): top["season"].place} if "season" in top else {}
 
-    table = ZoneTable(pd.DataFrame(), pd.DataFrame(), {}, {}, {})
+    table = ZoneTable(pd.DataFrame(), pd.DataFrame(), {}, {}, {}, {})
     if "zones" in top:
         table = _table(partial(read_zones_table, _beside(top["zones"]), covers, insured), reading, notes)
     lacking = [(cover, term) for cover in covers for term in _lacking(cover, common.keys() | set(table.terms))]
@@ -74,6 +86,7 @@ def read_sheet(path: Path, reading: Data, notes: list[str]) -> GivenSheet:
         sum_insured=insured,
         currency=top["currency"].text if "currency" in top else "",
         places=places | table.rows,
+        units={key: unit for key, unit in units.items() if unit} | table.units,
     )
 
 
@@ -141,10 +154,11 @@ def _term(entry: Entry, cover: GivenCover | None, term: str, insured: float) -> 
             entry.fail("a percentile lies between 0 and 100. Correct it.")
         return Percentile(share)
     if term in AMOUNTS and entry.text.endswith("%"):
-        value = float(to_digits(entry.number(without="%") / 100 * insured))
+        value = float(to_digits(entry.number(digits=entry.text[:-1]) / 100 * insured))
     else:
-        remedy = "A percentile is written as '20th percentile'." * (term in ("strike", "exit"))
-        value = entry.number(remedy, is_money=term in ("limit", "cap"))
+        remedy = UNIT_REMEDY + " A percentile is written as '20th percentile'." * (term in ("strike", "exit"))
+        digits, unit = split_unit(entry.text, cover, term)
+        value = in_standard_unit(entry.number(remedy, digits, is_money=term in ("limit", "cap")), unit, cover, term)
     if fault := fault_of(cover, term, value):
         entry.fail(f"{entry.key} is {entry.text}. {fault}")
     return value

@@ -12,13 +12,23 @@ import pandas as pd
 from ..._common.rounding import to_digits
 from ..._model.sheet.given import CAP, GivenCover, Key
 from ..._reading.calendar import DATE_REMEDY, OwnSeason, month_day_of, slot_in
+from ..._reading.quantities import Unit
 from ..._reading.table.numbers import read_numbers
 from ..._reading.table.opening import open_table
 from ..._reading.table.periods import plain_label
 from ..._reading.table.request import Request
 from ..._reading.table.table import Labels, Table, column_labels, column_texts, header_key, names_in, read_ids
 from ..._settings import Reading
-from .entries import AMOUNTS, NOT_USED_FOR, SEASON_COLUMNS, fault_of, window_end_in, words_for
+from .entries import (
+    AMOUNTS,
+    NOT_USED_FOR,
+    SEASON_COLUMNS,
+    fault_of,
+    in_standard_unit,
+    split_unit,
+    window_end_in,
+    words_for,
+)
 
 _BOUNDS = {"lat": (-90, 90), "lon": (-360, 360), "exposure": (0, np.inf)}
 _REMARKS = ("zone", "name", "zone name", "note", "notes", "remark", "remarks", "comment", "comments")
@@ -30,6 +40,7 @@ class ZoneTable(NamedTuple):
     names: dict[str, str]
     rows: dict[str, str]  # where each zone stands
     seasons: dict[str, OwnSeason]
+    units: dict[Key, Unit]
 
 
 def _spelt(header: str) -> str:
@@ -65,13 +76,22 @@ def read_zones_table(
     terms = {header: keys[_spelt(header)] for header in table.headers if _spelt(header) in keys}
     dates = [header for header, (key, _) in terms.items() if key[1] in ("first", "last")]
     headers = [header for header in table.headers if header not in dates and _spelt(header) in (*keys, *_BOUNDS)]
+    units = {}
+    for header, (key, cover) in terms.items():
+        texts = column_texts(table, header)
+        digits, own = zip(*(split_unit(text, cover, key[1]) for text in texts), strict=True)
+        if list(digits) != list(texts):
+            units[key] = next(filter(None, own), None)
+            table.refuse(np.array([x != units[key] for x in own]) & (texts != ""), header, "Give a column one unit.")
+            table = table.with_column(header, pd.Series(digits, dtype="str"))
     columns = dict(zip(headers, read_numbers(table, headers, reading, notes, refuse_codes=False).T, strict=True))
     columns |= {header: _dates(table, header, window_end_in) for header in dates}
     for header, (key, cover) in terms.items():
         if header not in dates:
             is_word = np.isnan(columns[header]) & ~np.isin(column_texts(table, header), ["", *reading.missing])
             table.refuse(is_word, header, "Write a number, or leave the cell empty for the sheet's own value.")
-            columns[header] = _checked(table, header, columns[header], key[1], cover, insured)
+            values = np.array([in_standard_unit(x, units.get(key), cover, key[1]) for x in columns[header]])
+            columns[header] = _checked(table, header, values, key[1], cover, insured)
     places = {_spelt(header): columns[header] for header in headers if header not in terms}
     for name, values in places.items():
         is_odd = ~((values >= _BOUNDS[name][0]) & (values <= _BOUNDS[name][1]))
@@ -82,7 +102,14 @@ def read_zones_table(
     rows = {zone: f"{table.name}, {table.place(row)}" for row, zone in enumerate(zones)}
     by_zone = pd.DataFrame({key: columns[header] for header, (key, _) in terms.items()}, zones)
     names = names_in(table, ids, ["zone"], "zone")
-    return ZoneTable(by_zone, pd.DataFrame(places, zones), names, rows, _seasons(table, zones))
+    return ZoneTable(
+        by_zone,
+        pd.DataFrame(places, zones),
+        names,
+        rows,
+        _seasons(table, zones),
+        {key: x for key, x in units.items() if x},
+    )
 
 
 def _seasons(table: Table, zones: pd.Index) -> dict[str, OwnSeason]:
