@@ -69,9 +69,9 @@ def check_clock(table: Table, header: str, times: np.ndarray, is_training: bool,
 def _one_column(
     table: Table, header: str, day_first: bool | None, notes: list[str]
 ) -> tuple[np.ndarray, pd.DatetimeIndex]:
-    if pd.api.types.is_datetime64_any_dtype(table[header]):
-        codes, dates = pd.factorize(table[header])
-        return codes, pd.DatetimeIndex(dates).tz_localize(None)
+    if pd.api.types.is_datetime64_any_dtype(cells := table[header]):
+        codes, dates = pd.factorize(cells)
+        return codes.astype(np.int32), pd.DatetimeIndex(dates).tz_localize(None)
     labels = column_labels(table, header)
     table.refuse(labels.codes < 0, header, "Every row needs its date: fill the cell in, or remove the row.")
     for pattern, layout in _COMPACT.items():

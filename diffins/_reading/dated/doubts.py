@@ -80,12 +80,12 @@ def _sizes(values: np.ndarray, history: np.ndarray, layout: Layout, is_temperatu
     if is_temperature_by_day:  # a hot summer, or a station on a hill, moves all of a season's days
         departure -= np.nan_to_num(_quantiles(departure, (0.5,))[0])[..., None]
 
-    def in_units_of(reach: np.ndarray) -> np.ndarray:
+    def widened(reach: np.ndarray) -> np.ndarray:
         """A month that hardly varies, as in a dry season, takes the season's mean."""
         of_season = ratio(np.nansum(reach, axis=1), np.sum(~np.isnan(reach), axis=1))
-        return ratio(departure, np.maximum(reach, of_season[:, None])[:, None, month])
+        return np.maximum(reach, of_season[:, None])[:, None, month]
 
-    return np.where(departure > 0, in_units_of(high - usual), in_units_of(usual - low))
+    return ratio(departure, np.where(departure > 0, widened(high - usual), widened(usual - low)))
 
 
 def _quantiles(values: np.ndarray, shares: tuple[float, ...]) -> np.ndarray:

@@ -250,7 +250,10 @@ ROW_NAMES = "row.names"  # R's own word for the column that has no heading
 
 
 def from_text(file: File, wanted: set[str], encoding: str | None, notes: list[str]) -> Table:
-    content = decode(file.read(), file.name, encoding, notes).rstrip("\x1a").encode()
+    content = file.read()
+    if encoding or not content.isascii() or b"\0" in content or _is_binary(content):  # else it needs no two more copies
+        content = decode(content, file.name, encoding, notes).encode()
+    content = content.rstrip(b"\x1a")
     with _cells_of_any_length():
         head = [line[:_LARGE] for line in itertools.islice(_lines(content), HEADER_WITHIN)]
         delimiter, skip = _delimiter_and_header(head, wanted)

@@ -79,7 +79,7 @@ def amounts_in(text: str) -> dict[str, float]:
 class _Text:
     """The text cells of one column. Each distinct one is parsed once."""
 
-    rows: np.ndarray
+    rows: np.ndarray  # flags
     codes: np.ndarray  # each of those rows' place among the distinct cells
     status_flags: list[str]
     digits: pd.Series
@@ -201,17 +201,15 @@ def _split(
             typed &= ~truth
         values[typed] = column[typed].to_numpy(dtype=np.float64)
         is_text, column = is_text & ~typed, column.astype("str")
-    codes, distinct = pd.factorize(column[is_text])
+    codes, distinct = pd.factorize(column.array[is_text])
     cells = pd.Series(distinct).astype("str").str.replace("[\u00a0\u202f\u2009]", " ", regex=True)
     cells = cells.str.strip().str.replace("−", "-")
     is_gap = cells.str.lower().isin(markers)
     cells, status_flags = without_flags(cells.mask(is_gap, ""), units, flags)
     known = ~cells.str.lower().isin(markers).to_numpy()
-    cells, rows, codes = (
-        cells[known],
-        np.flatnonzero(is_text)[known[codes]],
-        (np.cumsum(known) - 1)[codes[known[codes]]],
-    )
+    rows, is_known = is_text.copy(), known[codes]
+    rows[is_text] = is_known
+    cells, codes = cells[known], (np.cumsum(known, dtype=np.int32) - 1)[codes][is_known]
     digits, currencies = cells.str.removesuffix("%").str.rstrip(), []
     if (is_money := cells.str.contains(f"^-?{CURRENCY} *[-0-9]|[0-9] *(?:{CURRENCY}|/[-=])$")).any():
         currencies = list(cells[is_money].str.extract(f"({CURRENCY})", expand=False).dropna().unique())

@@ -178,17 +178,17 @@ def _unit_doubt(
         unit = unit_named(text, own.kind.units) if is_training and not own.stated_unit else None
         if unit and ((unit.factor, unit.offset) != (1, 0) or (unit.is_rate and days.max() > 1)):
             return f"is in {unit.name}, by the file's own words. If so, add 'data.units={{{name}:{unit.name}}}'."
+    some = slice(None, None, max(len(column) // _SAMPLE, 1))
+    column, days = column[some][is_reading[some]], days[some][is_reading[some]]
     if own.is_temperature:
-        some = slice(None, None, max(len(column) // _SAMPLE, 1))
-        fault, guesses = _temperature_doubt(column[some][is_reading[some]], own.stated_unit or own.kind.units[0], own)
+        fault, guesses = _temperature_doubt(column, own.stated_unit or own.kind.units[0], own)
     elif own.stated_unit:
         return None
     else:
-        is_rain = is_reading & (column >= 0)
         is_known_in_tenths = (
             in_tenths or table.has(f"{name}_ATTRIBUTES") or "imerg" in f"{name} {table.name}".casefold()
         )
-        fault, guesses = _rain_doubt(column[is_rain], days[is_rain], is_known_in_tenths)
+        fault, guesses = _rain_doubt(column[column >= 0], days[column >= 0], is_known_in_tenths)
     settings = " or ".join(f"'data.units={{{name}:{guess}}}'" for guess in guesses)
     return f"{fault} Look up its unit at its source, and declare it, as in {settings}." if guesses else None
 

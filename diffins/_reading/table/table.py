@@ -10,6 +10,7 @@ import re
 import unicodedata
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import reduce
 from pathlib import Path
 from typing import Any
 
@@ -23,12 +24,17 @@ from ..quantities import Quantity, role_of
 from .write import unescape
 
 
+def _kept(column: pd.Series, rows: Any) -> pd.Series:
+    """Select rows without an index of them, which would outweigh the cells."""
+    return pd.Series(column.array[rows], dtype=column.dtype, copy=False)
+
+
 @dataclass(frozen=True)
 class StoredColumn:
     file: pyarrow.parquet.ParquetFile
     path: Path
     field: pa.Field
-    rows: np.ndarray | None = None
+    selections: tuple[Any, ...] = ()  # of rows, in turn. All columns of a table share them
 
     @property
     def is_numeric(self) -> bool:
@@ -36,14 +42,14 @@ class StoredColumn:
 
     def load(self) -> pd.Series:
         try:
-            column = self.file.read([self.field.name]).to_pandas(ignore_metadata=True).iloc[:, 0]
+            frame = self.file.read([self.field.name]).to_pandas(ignore_metadata=True, date_as_object=False)
         except (OSError, pa.ArrowException) as error:
             raise InputError(f"{self.path} cannot be read ({error}). Give a whole Parquet file.") from None
         pa.default_memory_pool().release_unused()
-        return column if self.rows is None else column.iloc[self.rows]
+        return reduce(_kept, self.selections, frame.iloc[:, 0])
 
     def take(self, keep: Any) -> "StoredColumn":
-        return replace(self, rows=(np.arange(self.file.metadata.num_rows) if self.rows is None else self.rows)[keep])
+        return replace(self, selections=(*self.selections, keep))
 
 
 def stored_columns(path: Path) -> list[StoredColumn] | None:
@@ -202,7 +208,7 @@ class Table:
         return column.dtype != object or all(issubclass(kind, Hashable) for kind in set(map(type, column)))
 
     def take(self, keep: np.ndarray | Sequence[int]) -> "Table":
-        columns = [each.take(keep) if isinstance(each, StoredColumn) else each.iloc[keep] for each in self.columns]
+        columns = [each.take(keep) if isinstance(each, StoredColumn) else _kept(each, keep) for each in self.columns]
         own_rows = {header: rows[keep] for header, rows in self.own_rows.items()}
         return replace(self, columns=columns, row_numbers=self.row_numbers[keep], own_rows=own_rows)
 
