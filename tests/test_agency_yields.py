@@ -63,8 +63,11 @@ def test_a_known_flag_after_a_number_or_a_year_is_read(tmp_path, flag):
 def test_a_download_that_is_a_web_page_is_read(tmp_path):
     table = tidy_table()
     page = f"<html><body><table><tr><td>Menu</td></tr></table>{table.to_html(index=False)}</body></html>"
-    (tmp_path / "report.xls").write_text(page, encoding="utf-8")
+    (tmp_path / "report.xls").write_text(page.replace(".5</td>", ".5<sup>2</sup></td>"), encoding="utf-8")
     assert_same(read(tmp_path / "report.xls", **YIELDS)[0], table)
+    (tmp_path / "report.xls").write_text(page[: page.rindex(".5</td>") - 1], encoding="utf-8")
+    with pytest.raises(diffins.InputError, match="no whole table"):
+        read(tmp_path / "report.xls", **YIELDS)
 
 
 def test_a_table_with_no_header_is_named_as_such(tmp_path):

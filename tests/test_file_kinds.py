@@ -128,7 +128,7 @@ OTHER_KINDS = {
     "Feather": TIDY.to_feather,
     "pickle": lambda path: path.write_bytes(pickle.dumps(TIDY)),
     "JSON": lambda path: TIDY.to_json(path, orient="records"),
-    "a web page with no table": lambda path: path.write_text("<!DOCTYPE html><html><p>Log in</p></html>"),
+    "a web page with no whole table": lambda path: path.write_text("<!DOCTYPE html><html><p>Log in</p></html>"),
     "Word": lambda path: zipped(path, **{"word/document_xml": "<w/>"}),
     "binary file of an unknown kind": lambda path: path.write_bytes(np.random.default_rng(0).bytes(5000)),
     "cannot be read": lambda path: path.write_bytes(zipped(path, table_csv=CSV).read_bytes()[:-30]),

@@ -133,10 +133,13 @@ def _from_parquet(file: File, is_alone: bool) -> Table:
 
 def _from_web_page(file: File, wanted: set[str], encoding: str | None, notes: list[str]) -> Table:
     """Read its longest table. Some agencies' Excel downloads are such pages."""
-    page = lxml.html.document_fromstring(decode(file.read(), file.name, encoding, notes))
+    text = decode(file.read(), file.name, encoding, notes)
+    if not 0 <= text.lower().rfind("<td") < text.lower().rfind("</table"):
+        raise InputError(f"{file.name} is a web page with no whole table. Download the table itself, as CSV or Excel.")
+    page = lxml.html.document_fromstring(re.sub(r"(?i)<br\b", " <br", text))
+    for mark in page.xpath("//sup|//script|//style"):  # a footnote's number would join that of its cell
+        mark.drop_tree()
     lines: list = max((table.xpath("tr|*/tr") for table in page.iter("table")), key=len, default=[])
-    if len(lines) < 2:
-        raise InputError(f"{file.name} is a web page with no table. Download the table itself, as CSV or Excel.")
     rows: list[dict[int, str]] = [{} for _ in lines]
     for number, line in enumerate(lines):
         for cell in line.xpath("td|th"):
