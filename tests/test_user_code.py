@@ -42,6 +42,13 @@ def test_a_predictor_sees_the_zones_number_and_coordinates(predictor, tmp_path):
     assert np.corrcoef(payouts.predicted_loss, shuffled.loss)[0, 1] > 0.95
 
 
+def test_an_optimiser_may_gather_the_gradients_of_several_steps(table):
+    moves, optimizer = [], {"_target_": optax.MultiSteps(optax.adam(0.05), 2), "steps": 6}
+    settings = {"data": COLUMNS, "method": "two_stage", "evaluate": {"folds": 0}, "optimizer": optimizer}
+    diffins.train(table, callback=lambda step: moves.append(step.parameters["slope"]), **settings)
+    assert list(np.abs(np.diff(moves, axis=0)).max(axis=1) > 1e-6) == [True, False, True, False, True]
+
+
 def test_a_users_cvar_gives_what_the_built_in_one_does():
     table, settings = given_table(), {"predictor": "given"}
     built_in, own = (

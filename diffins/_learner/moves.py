@@ -1,5 +1,6 @@
 """What turns a gradient into a move, and what holds that in: multipliers, and a minimax's weights."""
 
+import inspect
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import ClassVar
@@ -148,6 +149,8 @@ class UsersOptimiser(Optimiser):
                 built = built(**arguments)
             except Exception as error:
                 raise InputError(f"The optimiser {self.code.path} fails ({error}). {remedy}") from error
-        if not isinstance(built, optax.GradientTransformation):
+        if not (hasattr(built, "init") and hasattr(built, "update")):
             raise InputError(f"The optimiser {self.code.path} is a {type(built).__name__}. {remedy}")
-        return optax.with_extra_args_support(built)
+        takes_more = any(x.kind is x.VAR_KEYWORD for x in inspect.signature(built.update).parameters.values())
+        plain = optax.GradientTransformation(built.init, built.update)
+        return built if takes_more else optax.with_extra_args_support(plain)
