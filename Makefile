@@ -2,7 +2,7 @@ PYTHON ?= python3
 NEWEST_PYTHON ?= python3.13
 BIN := .venv/bin
 # A quick part of the tests: JAX's kinks and roots, reading, paying, and earlier releases' runs.
-QUICK := $(addprefix tests/test_,$(addsuffix .py,losses reading pay earlier_runs))
+QUICK := $(addprefix tests/test_,$(addsuffix .py,losses reading pay earlier_runs flax))
 
 .PHONY: demo test test-slow test-newest check-accelerators lint pins
 
@@ -48,7 +48,7 @@ $(BIN)/pip:
 
 .venv-newest/.installed: pyproject.toml
 	$(NEWEST_PYTHON) -m venv --clear .venv-newest
-	.venv-newest/bin/pip install --quiet --editable . beartype hypothesis pytest pytest-xdist xclim
+	.venv-newest/bin/pip install --quiet --editable . beartype hypothesis pytest pytest-xdist xclim flax
 	touch $@
 
 # Only the compilers, and none of CUDA's libraries.

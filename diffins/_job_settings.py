@@ -18,6 +18,7 @@ from ._data.splits import held_out_folds
 from ._methods.base import AbstractMethod
 from ._model import AbstractObjective, AbstractPricing, Problem
 from ._model.predictors.base import AbstractPredictor, EarlierRun
+from ._model.predictors.flax import as_equinox
 from ._model.problem import ContractRules, TrainingRules
 from ._model.sheet.given import GivenSheet
 from ._settings import Choice, MethodSettings, ObjectiveSettings, PredictorSettings, PricingSettings, Schema
@@ -177,7 +178,7 @@ class Settings(Schema):
             return caveat
         if isinstance(self.predictor.from_run, EarlierRun):
             return self.predictor.from_run.caveat(panel, scored)
-        if isinstance(self.predictor.target, eqx.Module) and self.optimizer.least_squares_steps == 0:
+        if isinstance(as_equinox(self.predictor.target), eqx.Module) and self.optimizer.least_squares_steps == 0:
             return (
                 "diffins cannot know what the given module was trained on. If it saw these same periods, its figures "
                 "are not held out. Give its training as `method`, or name only later periods in evaluate.test."

@@ -98,6 +98,8 @@ class UsersCode:
     def arguments(self, **offered: Any) -> dict[str, Any]:
         """Give the options, and whichever of the `offered` values the code asks for by name."""
         parameters = inspect.signature(self.loaded).parameters
+        if isinstance(self.loaded, type) and list(parameters) == ["args", "kwargs"]:  # as Flax's metaclass has them
+            parameters = inspect.signature(self.loaded.__init__).parameters  # type: ignore[misc]
         if not any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values()):
             for name in self.options.keys() - parameters.keys():
                 raise InputError(unknown_key(f"{self.section}.{name}", [*parameters, *self.other_keys]))

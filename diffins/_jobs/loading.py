@@ -19,6 +19,7 @@ from .._learner.arrays import Arrays, arrays_of
 from .._methods.learned import LearnedMethod
 from .._model.checkpoint import Checkpoint
 from .._model.predictors.base import EarlierRun
+from .._model.predictors.flax import as_equinox
 from .._model.predictors.sequence import PretrainedPredictor
 from .._model.score import zone_risk
 from .._reading.table import Source, source_name
@@ -69,7 +70,7 @@ def in_panel(name: str) -> Iterator[None]:
 def identity_of(panel: Panel, settings: Settings) -> dict[str, Any]:
     identity = {"diffins version": __version__, "the data": panel.fingerprint}
     # The name of a user's code does not show that it is unchanged.
-    if isinstance(module := settings.predictor.target, eqx.Module):
+    if isinstance(module := as_equinox(settings.predictor.target), eqx.Module):
         identity["the predictor"] = digest("", module_arrays(module))
     if (earlier := settings.predictor.from_run) is not None:
         identity["the earlier run"] = digest("", module_arrays(earlier.index))

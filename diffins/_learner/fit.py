@@ -15,6 +15,7 @@ from .._model import Contracts, FirstFit, Index
 from .._model.index.index import PredictorModule
 from .._model.index.preprocessing import standardised
 from .._model.predictors.custom import Custom, CustomPredictor, for_any_module
+from .._model.predictors.flax import as_equinox
 from .._runtime import as_one_program
 from .arrays import Arrays, parts_of
 from .settle import End, checked, settle, trained_index
@@ -72,7 +73,7 @@ def fit(arrays: Arrays, predictor: Any = None, key: PRNGKeyArray | None = None) 
         solver = replace(solver, numbers=solver.numbers._replace(seed=jax.random.key_data(key)[-1]))
     if predictor is None:
         return _fit(raw, arrays.period_weights, solver, key, None, None)
-    if not isinstance(predictor, eqx.Module):
+    if not isinstance(predictor := as_equinox(predictor), eqx.Module):
         raise InputError(f"fit takes an Equinox module, not {predictor!r}. Name a built-in one in diffins.arrays.")
     own = CustomPredictor(solver.predictor.scaling, solver.predictor.components)
     weights = eqx.filter(Custom(predictor), eqx.is_inexact_array)

@@ -19,6 +19,7 @@ from .._learner.arrays import Arrays, ContractTerms, arrays_of
 from .._learner.forms import Ramps
 from .._model import Contracts, Design, FirstFit, Index, Problem, Scales
 from .._model.predictors.custom import with_module
+from .._model.predictors.flax import as_equinox
 from .._model.predictors.linear import LinearPredictor
 from .._model.projection import projected
 from .._runtime import ZoneArray
@@ -128,7 +129,7 @@ class CustomMethod(AbstractMethod):
         if not isinstance(terms, ContractTerms | None) or (is_payout and terms is not None):
             raise InputError(f"{self.label} returns a {type(terms).__name__} beside its module. {_FORM}")
         module, terms = (module.module, module) if is_payout else (module, terms)
-        if not isinstance(module, eqx.Module):
+        if not isinstance(module := as_equinox(module), eqx.Module):
             raise InputError(f"{self.label} returns a {type(module).__name__}. {_FORM}")
         return module, terms
 

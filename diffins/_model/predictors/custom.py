@@ -20,6 +20,7 @@ from ..._data.splits import Fold
 from ..index import Bag, Index, Observation, PredictorModule
 from ..index.preprocessing import series_normals, standardised
 from .base import AbstractPredictor, FirstFit
+from .flax import as_equinox, loaded_nnx
 
 
 class Custom(PredictorModule):
@@ -75,18 +76,20 @@ class CustomPredictor(AbstractPredictor):
         return replace(first, module=fresh)
 
     def rebuilt(self, index: Index, sites: int, seed: int) -> Custom:
-        target = self.code.loaded
+        target = as_equinox(self.code.loaded)
         if isinstance(target, eqx.Module):
             return Custom(target)
-        remedy = "It must be an Equinox module, or a class or function that makes one."
+        remedy = "It must be an Equinox or Flax NNX module, or a class or function that makes one."
         if not callable(target):
             raise InputError(f"The predictor {self.code.path} cannot be called. {remedy}")
         offered = {"features": index.transform.size, "zones": sites, "key": jax.random.key(seed)}
+        if nnx := loaded_nnx():
+            offered["rngs"] = nnx.Rngs(seed)
         if "series_normal" in index.context:
             offered["series_shape"] = index.context["series_normal"].shape[-2:]
         arguments = self.code.arguments(**offered)
         try:
-            module = target(**arguments)
+            module = as_equinox(target(**arguments))
         except Exception as error:
             raise InputError(
                 f"The predictor {self.code.path} cannot be built ({failure_in_user_code(error)}). It is given "
