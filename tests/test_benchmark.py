@@ -6,7 +6,7 @@ import pytest
 import yaml
 from helpers import DAILY
 
-from diffins._cli.config import CONF
+from diffins._cli.usage import CONF
 from diffins._job_settings import Settings
 from diffins._jobs import benchmark_tasks
 from diffins._jobs.benchmark_tasks import GENERATORS, Task

@@ -7,8 +7,7 @@ import yaml
 from helpers import OVERRIDES
 
 import diffins
-from diffins._cli.config import CONF
-from diffins._cli.usage import COMMANDS
+from diffins._cli.usage import COMMANDS, CONF
 
 SMALL = ["synthetic.zones=12", "synthetic.periods=30"]
 
@@ -63,10 +62,12 @@ CONFIGS = sorted(set(CONF.glob("*/*.yaml")) - set(CONF.glob("panels/*")))
 
 @pytest.mark.parametrize("path", CONFIGS, ids=lambda path: f"{path.parent.name}={path.stem}")
 def test_every_config_composes(cli, path):
-    composed = yaml.safe_load(cli("train", f"{path.parent.name}={path.stem}", "--cfg").stdout)
     written = yaml.safe_load(path.read_text())
+    command = ["benchmark", "."] if "tasks" in written else ["compare"]
+    composed = yaml.safe_load(cli(*command, f"{path.parent.name}={path.stem}", "--cfg").stdout)
     if path.parent.name == "experiment":
-        assert set(written["data"]["features"]) == set(composed["data"]["features"])
+        assert set(written.get("data", {}).get("features", [])) <= set(composed["data"]["features"])
+        assert all(written.get(key) == composed.get(key) for key in ("table", "panels", "tasks"))
     else:
         assert composed[path.parent.name]["name"] == path.stem
 

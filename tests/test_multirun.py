@@ -67,10 +67,10 @@ def test_a_job_that_crashes_is_not_ranked_on_an_earlier_sweeps_result(cli, monke
     assert cli(*SWEEP).returncode == 0
     train_with = train.train_with
 
-    def crash(table, weather, settings, *rest):
+    def crash(table, weather, settings, *rest, **named):
         if settings.seed == 0:
             raise MemoryError("none left")
-        return train_with(table, weather, settings, *rest)
+        return train_with(table, weather, settings, *rest, **named)
 
     monkeypatch.setattr(train, "train_with", crash)
     assert cli(*SWEEP, "overwrite=true").returncode == 1
@@ -79,7 +79,7 @@ def test_a_job_that_crashes_is_not_ranked_on_an_earlier_sweeps_result(cli, monke
 
 
 def test_a_requeued_job_keeps_its_checkpoints_even_under_overwrite(cli, monkeypatch):
-    job, kept = multirun._job, []
+    job, kept = multirun._Work.__call__, []
 
     def time_out(workspace):
         raise KeyboardInterrupt
@@ -91,9 +91,9 @@ def test_a_requeued_job_keeps_its_checkpoints_even_under_overwrite(cli, monkeypa
         with monkeypatch.context() as patch:
             load = Checkpoints.load
             patch.setattr(Checkpoints, "load", lambda *args: kept.append(load(*args)) or kept[-1])
-            job(*arguments)
+            return job(*arguments)
 
-    monkeypatch.setattr(multirun, "_job", requeued)
+    monkeypatch.setattr(multirun._Work, "__call__", requeued)
     assert cli(*SWEEP, "overwrite=true").returncode == 0
     assert kept and all(arrays is not None for arrays in kept)
 

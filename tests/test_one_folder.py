@@ -7,7 +7,7 @@ import yaml
 from reading import read
 
 import diffins
-from diffins._cli.config import CONF
+from diffins._cli.usage import CONF
 
 DATA = yaml.safe_load((CONF / "experiment/cybench.yaml").read_text())["data"]
 ZONES = ["XX01", "XX02", "XX03"]

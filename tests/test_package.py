@@ -10,7 +10,7 @@ def test_the_wheel_runs_away_from_the_checkout(python, tmp_path):
     python("-m", "build", "--wheel", "--no-isolation", "--outdir", tmp_path, Path(__file__).parent.parent)
     with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
         wheel.extractall(tmp_path / "site")
-    script = "from diffins._cli import config, main; main(['train', 'predictor=mlp', '--cfg']); print(config.CONF)"
+    script = "from diffins._cli import main, usage; main(['train', 'predictor=mlp', '--cfg']); print(usage.CONF)"
     script += "; from diffins._store import pretrained as p; print(p._SHIPPED, p.read_checkpoint('summer_crops').ramp)"
     script += "; main(['fetch'])"
     result = python("-c", script, env={"PYTHONPATH": str(tmp_path / "site")})

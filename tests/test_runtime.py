@@ -21,6 +21,8 @@ from scipy.special import stdtrit
 
 import diffins
 from diffins._cli import multirun
+from diffins._cli.arguments import Arguments
+from diffins._cli.config import Composer
 from diffins._data import panel as panel_module
 from diffins._data.loading import load_panel
 from diffins._data.weather import split_for
@@ -207,9 +209,8 @@ def test_a_sweeps_workers_take_gpu_memory_only_as_they_need_it(tmp_path, monkeyp
     for name, value in given.items():
         monkeypatch.setenv(name, value)
     found = []
-    multirun.launch(
-        ["diffins", "-m", "seed=0"], lambda _: found.append(os.environ.get("XLA_PYTHON_CLIENT_PREALLOCATE"))
-    )
+    composer = Composer(Arguments(overrides=["seed=0", "hydra.sweep.dir=jobs"]))
+    multirun.launch(composer, composer.words, lambda _: found.append(os.environ.get("XLA_PYTHON_CLIENT_PREALLOCATE")))
     assert found == [seen]
 
 

@@ -1,2 +1,4 @@
-# Fit the predictor by least squares, then solve Velarde's LP with method.solver.
+# Fit the predictor by least squares, then solve Velarde's LP.
 name: lp
+solver: clarabel # or highs
+max_cells: 200000 # the most observations that it accepts

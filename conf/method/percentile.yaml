@@ -1,1 +1,2 @@
+# A ramp between two percentiles of each zone's index.
 name: percentile

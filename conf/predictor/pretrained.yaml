@@ -1,2 +1,4 @@
+# Networks that were trained on other panels, for a short record or none.
 name: pretrained
-covers: 0
+checkpoint: summer_crops # a shipped name, or a folder
+covers: 0 # learned from dated weather, beside the networks

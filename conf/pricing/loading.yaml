@@ -1,2 +1,3 @@
-# Expected payout times pricing.loading.
+# A multiple of the expected payout.
 name: loading
+loading: 1.2 # that multiple

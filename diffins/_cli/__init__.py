@@ -18,7 +18,7 @@ import psutil
 
 from .. import __version__
 from .._common.errors import DiffinsError, InputError
-from .arguments import parse
+from .arguments import Shown, parse
 from .usage import COMMANDS, overview
 
 
@@ -41,6 +41,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         code = _run(*words or ["help"])
         sys.stdout.flush()
         return code
+    except Shown:
+        return 0
     except DiffinsError as error:
         print(f"diffins: error: {error}", file=sys.stderr)
         return 2 if isinstance(error, InputError) else 1

@@ -1,6 +1,7 @@
 """Sorting a command's words into paths, flags and overrides."""
 
 import re
+from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -10,6 +11,11 @@ from .._common.errors import InputError
 from .usage import COMMANDS
 
 _OVERRIDE = re.compile(r"[+~]*[A-Za-z_][\w.@/]*=")
+_SHORT = {"--multirun": "-m", "-c": "--cfg", "-cn": "--config-name", "-cd": "--config-dir", "-cp": "--config-path"}
+_CHOICES = {
+    "--cfg": ["job", "hydra", "all"],
+    "--info": ["all", "config", "defaults", "defaults-tree", "plugins", "searchpath"],
+}
 
 
 @dataclass
@@ -17,7 +23,7 @@ class Arguments:
     paths: list[str] = field(default_factory=list)
     overrides: list[str] = field(default_factory=list)
     flags: dict[str, str] = field(default_factory=dict)
-    out: str | None = None  # kept from Hydra, whose grammar rejects ordinary paths
+    out: str | None = None
 
     def tables(self) -> tuple[Any, Any]:
         """TABLE and WEATHER. A shell may have made many paths of a pattern in either."""
@@ -28,13 +34,13 @@ class Arguments:
         return outcomes_and_weather(self.paths)
 
     def value_of(self, key: str) -> str | None:
-        values = [word.partition("=")[2] for word in self.overrides if word.startswith(f"{key}=")]
+        values = [word.partition("=")[2] for word in self.overrides if word.lstrip("+").startswith(f"{key}=")]
         return values[-1] if values else None
 
     def take(self, key: str) -> str | None:
         """Take a key out of the overrides."""
         value = self.value_of(key)
-        self.overrides = [word for word in self.overrides if not word.startswith(f"{key}=")]
+        self.overrides = [word for word in self.overrides if not word.lstrip("+").startswith(f"{key}=")]
         return value
 
     def take_device(self) -> dict[str, str]:
@@ -53,28 +59,37 @@ class Arguments:
             raise InputError(f"{key}={value} is refused: write true or false.")
         return (value or "").lower() == "true"
 
-    def refuse_the_rest(self, command: str) -> None:
-        if self.overrides or self.out:
+    def refuse_the_rest(self, command: str, takes_out: bool = False) -> None:
+        if self.overrides or (self.out and not takes_out):
             word = self.overrides[0] if self.overrides else "out="
             raise InputError(f"diffins {command} does not take {word}. See 'diffins {command} --help'.")
 
 
+class Shown(Exception):
+    """The command was only to print its settings, and has."""
+
+
 def parse(name: str, words: list[str]) -> Arguments:
-    command, arguments, remaining = COMMANDS[name], Arguments(), _without_quotes(words)
-    for word in remaining:
+    command, arguments, remaining = COMMANDS[name], Arguments(), deque(_without_quotes(words))
+    while remaining:
+        word = remaining.popleft()
         if word.startswith("-") and not _exists(word):
-            flag, _, value = ("-m" if word == "--multirun" else word).partition("=")
-            if flag not in command.flags:
+            flag, _, value = word.partition("=")
+            if (flag := _SHORT.get(flag, flag)) not in command.flags:
                 raise InputError(f"There is no option {flag}. Settings are key=value; see 'diffins {name} --help'.")
-            arguments.flags[flag] = value or (next(remaining, "") if flag.startswith("--config") else "")
-        elif word.startswith("out="):
-            arguments.out = re.sub(r"""^(['"])(.*)\1$""", r"\2", word.removeprefix("out="))
-            if not arguments.out:
-                raise InputError("out= is empty. Give it a path, or leave it out.")
+            choices = _CHOICES.get(flag, [""])
+            if not value and remaining and (flag.startswith("--config") or remaining[0] in choices):
+                value = remaining.popleft()
+            if value not in ("", *choices) if not flag.startswith("--config") else not value:
+                raise InputError(f"{word} cannot be used so. See 'diffins {name} --help'.")
+            arguments.flags[flag] = value or choices[0]
         elif _OVERRIDE.match(word) and not _exists(word):
             arguments.overrides.append(word)
         else:
             arguments.paths.append(word)
+    arguments.out = arguments.take_path("out")
+    if "--resolve" in arguments.flags and "--cfg" not in arguments.flags:
+        raise InputError("--resolve only changes what --cfg prints. Add that, or leave it out.")
     if len(arguments.paths) not in command.paths:
         given = ", ".join(map(repr, arguments.paths)) or "none"
         raise InputError(f"The usage is 'diffins {name} {command.syntax}', but the paths given are: {given}.")

@@ -56,6 +56,11 @@ def show_table(table: pd.DataFrame, index: bool = False) -> None:
     )
 
 
+def show_sweep(rows: pd.DataFrame, heading: str, keys: list[str]) -> None:
+    print(*rows.get("caveat", pd.Series()).dropna().unique(), heading, sep="\n\n")
+    show_table(rows[[*keys, *rows.filter(regex="^(rank|lead|common)|_(objective|risk_reduction|mean_premium)$")]])
+
+
 def new_folder(kind: str) -> Path:
     """A name under checkpoints/ that a run started in the same second will not pick too."""
     return Path("checkpoints", f"{datetime.now():%Y-%m-%d_%H%M%S}_{kind}_{secrets.token_hex(2)}")

@@ -17,7 +17,7 @@ def run_fetch(arguments: Arguments) -> None:
     name, *zones = arguments.paths
     overwrite, cache = arguments.switch("overwrite"), arguments.take_path("cache")
     arguments.switch("resume")  # a fetch always resumes, but a stopped command suggests it
-    settings = Fetch(**plain_settings(arguments, Fetch()), cache=Path(cache) if cache else None)
+    settings = Fetch(**plain_settings(arguments, Fetch), cache=Path(cache) if cache else None)
     with progress() as show:
         summary = fetch_with(name, zones or None, settings, arguments.out, overwrite, show)
     print(summary)

@@ -8,6 +8,7 @@ from typing import Any
 import pandas as pd
 
 from .._common.errors import InputError, count, listing
+from .._common.options import TARGET
 from .._jobs.run import in_words, load, opened_on, outlook_of, terms
 from .._jobs.sweep import opened_for_report
 from .._jobs.validate import validate
@@ -18,8 +19,9 @@ from .._report import render
 from .._settings import Data, Group
 from .._store.folder import REPORT, write_whole
 from .arguments import Arguments
-from .config import listed, plain_settings, take_user_code
+from .config import look_in_current_folder, plain_settings
 from .console import new_folder
+from .overrides import listed, nested
 
 _ROUNDING = 1e-8
 _PAYOUTS = rb"zone,period,predicted_loss,payout(,location|,unit|,unpaid_because)*(,stood_in(,\"?cover_.*)?)?"
@@ -28,6 +30,18 @@ _OWED = rb"policy,zone,period,sum_insured,payout,owed,status,unpaid_because.*"
 
 class _Reading(Group):
     data: Data = Data()
+
+
+def take_user_code(arguments: Arguments, *also: str) -> dict[str, Any]:
+    """Take out the overrides that name a run's own code again."""
+    groups = tuple(f"{group}." for group in ("predictor", "objective", *also))
+    words = [word for word in arguments.overrides if word.lstrip("+").startswith(groups)]
+    arguments.overrides = [word for word in arguments.overrides if word not in words]
+    for group, values in (given := nested(words)).items():
+        if TARGET not in values:
+            raise InputError(f"The {group} is fixed by the run. Its settings are taken only beside {group}.{TARGET}.")
+        look_in_current_folder()
+    return given
 
 
 def run_pay(arguments: Arguments) -> None:
@@ -48,7 +62,7 @@ def run_pay(arguments: Arguments) -> None:
 
 
 def reading_changes(arguments: Arguments) -> dict[str, Any] | None:
-    return plain_settings(arguments, _Reading()).get("data")
+    return plain_settings(arguments, _Reading).get("data")
 
 
 def write_table(rows: pd.DataFrame, path: str | None, overwrite: bool, header: bytes) -> str:
@@ -96,13 +110,9 @@ def run_outlook(arguments: Arguments) -> None:
 
 
 def run_payouts(arguments: Arguments) -> None:
-    overwrite, seasons, out = (
-        arguments.switch("overwrite"),
-        arguments.take("seasons"),
-        arguments.out or new_folder("payouts"),
-    )
-    arguments.out = None
-    arguments.refuse_the_rest("payouts")
+    overwrite, seasons = arguments.switch("overwrite"), arguments.take("seasons")
+    arguments.refuse_the_rest("payouts", takes_out=True)
+    out = arguments.out or new_folder("payouts")
     if seasons is not None and not seasons.isdecimal():
         raise InputError(f"seasons={seasons} is refused: write a whole number.")
     tables = load(arguments.paths[0]).payouts(
@@ -116,11 +126,10 @@ def run_payouts(arguments: Arguments) -> None:
 
 
 def run_terms(arguments: Arguments) -> None:
-    overwrite, zones, out = arguments.switch("overwrite"), arguments.take("zones"), arguments.out
-    arguments.out, compute = None, arguments.take_device()
-    arguments.refuse_the_rest("terms")
+    overwrite, zones, compute = arguments.switch("overwrite"), arguments.take("zones"), arguments.take_device()
+    arguments.refuse_the_rest("terms", takes_out=True)
     with opened_on(load(arguments.paths[0]), compute) as opened:
-        sheet, folder = terms(opened, out, listed(zones) if zones else None, overwrite)
+        sheet, folder = terms(opened, arguments.out, listed(zones) if zones else None, overwrite)
     size = count(len(sheet["zones"]), "zone")
     files = "index.html, " + "sheet.yaml, " * (sheet["form"] == "sheet") + "terms.json and terms.xlsx"
     print(f"Wrote the terms of {size} to {folder}: see {files}.")

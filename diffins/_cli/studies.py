@@ -12,43 +12,24 @@ import yaml
 
 from .. import __version__
 from .._common.errors import InputError, listing
-from .._settings import PoolSettings
+from .._settings import PoolSettings, as_tuple
 from .arguments import Arguments
-from .config import (
-    CONF,
-    given_keys,
-    listed,
-    plain_settings,
-    read_as_text,
-    settings_of,
-    show_settings,
-    take_grid,
-    with_other_hosts,
-)
+from .config import Composer, plain_settings, settings_of, started
+from .config_files import SET_BY, read_yaml
+from .console import new_folder, progress, show_sweep, show_table
+from .usage import CONF
 
 
 def run_compare(arguments: Arguments) -> None:
-    with with_other_hosts(arguments):
-        _compare(arguments)
+    overwrite = arguments.switch("overwrite")
+    with started(arguments, "table", "weather", "panels", "out") as job, progress() as show:
+        if job.panels and job.table:
+            raise InputError(f"panels= names every table, so leave out {job.table}.")
+        from .._jobs.compare import compare_with
+        from .._jobs.output import caveats_of
 
-
-def _compare(arguments: Arguments) -> None:
-    overwrite, panels = arguments.switch("overwrite"), arguments.take_path("panels")
-    if panels and arguments.paths:
-        raise InputError(f"panels= names every table, so leave out {arguments.paths[0]}.")
-    settings = settings_of(arguments)
-    if "--cfg" in arguments.flags:
-        return show_settings(settings)
-    from .._jobs.compare import compare_with
-    from .._jobs.output import caveats_of
-    from .._runtime.job import use_default_cache
-    from .console import new_folder, progress, show_table
-
-    use_default_cache()
-    out = arguments.out or new_folder("compare")
-    with progress() as show:
-        source, weather = (panels_of(panels), None) if panels else arguments.tables()
-        table = compare_with(source, weather, settings, out, overwrite, show)
+        out, source = job.out or new_folder("compare"), panels_of(job.panels) if job.panels else job.table
+        table = compare_with(source, job.weather, job.settings, out, overwrite, show)
     print(*caveats_of(table), "Held out and re-priced:", sep="\n\n")
     first = ["zones", "risk_reduction", "mean_premium", "risk_reduction_at_equal_cost", "equal_cost"]
     first += list(table.filter(regex="^lead"))
@@ -65,51 +46,48 @@ _FRONTIER = {"pricing.max_premium": [0.005, 0.01, 0.02, 0.03, 0.05, 0.075, 0.1, 
 
 
 def run_sweep(arguments: Arguments) -> None:
-    overwrite, grid = arguments.switch("overwrite"), take_grid(arguments)
-    settings = settings_of(arguments)
-    from .._jobs.output import caveats_of
-    from .._jobs.sweep import sweep_with
-    from .._runtime.job import use_default_cache
-    from .console import new_folder, progress, show_table
+    overwrite, composer = arguments.switch("overwrite"), Composer(arguments)
+    swept = composer.swept(composer.config())
+    grid: Any = {key: list(each.sweep_iterator()) for key, each in swept.items()} or _FRONTIER
+    with composer.started(composer.config(), "table", "weather", "out", is_grid=True) as job, progress() as show:
+        from .._jobs.sweep import sweep_with
 
-    use_default_cache()
-    out, grid = arguments.out or new_folder("sweep"), grid or _FRONTIER
-    with progress() as show:
-        table = sweep_with(*arguments.tables(), settings, grid, out, overwrite, show)
-    print(*caveats_of(table), "Held out and in sample:", sep="\n\n")
-    show_table(table[[*grid, *table.filter(regex="(reduction|mean_premium)$")]])
+        out = job.out or new_folder("sweep")
+        show_sweep(*sweep_with(job.table, job.weather, job.settings, grid, out, overwrite, show), list(grid))
     print(f"\nWrote {out}: see sweep.csv and report.html.")
 
 
-_FIXED_BY_THE_SUITE = ("data.", "evaluate.split", "evaluate.folds", "evaluate.test", "synthetic.", "experiment")
+_FIXED_BY_THE_SUITE = ("data.", "evaluate.split", "evaluate.folds", "evaluate.test", "synthetic.")
 
 
 def run_benchmark(arguments: Arguments) -> None:
     overwrite, resume, quick = map(arguments.switch, ("overwrite", "resume", "quick"))
-    patterns, suite = listed(arguments.take("tasks") or "*"), yaml.safe_load((CONF / "benchmark.yaml").read_text())
-    if fixed := sorted(key for key in given_keys(arguments) if key.startswith(_FIXED_BY_THE_SUITE)):
+    config = (composer := Composer(arguments)).config()
+    if fixed := sorted(key for key in {*composer.keys, *config[SET_BY]} if key.startswith(_FIXED_BY_THE_SUITE)):
         raise InputError(f"The suite fixes {fixed[0]}. Leave it out, or use diffins compare.")
-    from .._jobs.benchmark import benchmark
-    from .._jobs.benchmark_tasks import Task
-    from .._reading.table import read_own_csv
-    from .._runtime.job import use_default_cache
-    from .console import new_folder, progress, show_table
+    with composer.started(config, "tasks", "out") as job:
+        from .._jobs.benchmark import benchmark
+        from .._jobs.benchmark_tasks import Task
+        from .._reading.table import read_own_csv
 
-    settings, words = settings_of(arguments), arguments.overrides
+    settings, patterns, experiment = job.settings, as_tuple(job.tasks or "*"), arguments.take("experiment")
+    words, suite = arguments.overrides, yaml.safe_load((CONF / "benchmark.yaml").read_text())
     if settings.predictor.target or settings.method.target:  # it joins the built-in ones, which keep their settings
         words = [word for word in words if not word.lstrip("+").startswith(("predictor", "method"))]
+
+    def settings_for(task: Task) -> Any:
+        own = replace(arguments, overrides=[*suite["settings"], *task.settings, *words])
+        experiments = ",".join(filter(None, [own.take("experiment"), experiment]))
+        own.overrides = [x for x in own.overrides if x in words or x.partition("=")[0] not in config[SET_BY]]
+        return settings_of(replace(own, overrides=[*own.overrides, f"experiment=[{experiments}]"]))
+
     tasks = {name: Task(**entry) for name, entry in suite["tasks"].items()}
     tasks = {name: task for name, task in tasks.items() if task.quick or not quick}
     for pattern in (pattern for pattern in patterns if not fnmatch.filter(tasks, pattern)):
         raise InputError(f"tasks={pattern} matches no task. Use * for any text, or choose from {listing(tasks, 6)}.")
-    chosen = {
-        name: (task, settings_of(replace(arguments, overrides=[*suite["settings"], *task.settings, *words])))
-        for name, task in tasks.items()
-        if any(fnmatch.fnmatch(name, pattern) for pattern in patterns)
-    }
-
-    use_default_cache()
-    out, title = arguments.out or new_folder("benchmark"), f"The diffins benchmark, version {suite['version']}"
+    names = [name for name in tasks if any(fnmatch.fnmatch(name, pattern) for pattern in patterns)]
+    chosen = {name: (tasks[name], settings_for(tasks[name])) for name in names}
+    out, title = job.out or new_folder("benchmark"), f"The diffins benchmark, version {suite['version']}"
     with progress() as show:
         result = benchmark(title, chosen, Path(arguments.paths[0]).expanduser(), settings, out, overwrite, resume, show)
     print(*filter(None, [title, result.json("metrics.json")["summary"]]), sep="\n\n")
@@ -121,20 +99,13 @@ def run_benchmark(arguments: Arguments) -> None:
 def run_pretrain(arguments: Arguments) -> None:
     overwrite, resume = arguments.switch("overwrite"), arguments.switch("resume")
     panels = panels_of(*arguments.paths)
-    with with_other_hosts(arguments):
-        settings = settings_of(arguments)
-        if "--cfg" in arguments.flags:
-            return show_settings(settings)
-        if not arguments.out:
+    with started(arguments, "out") as job, progress() as show:
+        if not job.out:
             raise InputError("Name the checkpoint's folder with out=.")
         from .._jobs.pretrain import pretrain_with
-        from .._runtime.job import use_default_cache
-        from .console import progress
 
-        use_default_cache()
-        with progress() as show:
-            pretrain_with(panels, settings, arguments.out, overwrite, resume, show)
-    print(f"Wrote {arguments.out}: see report.html. Use it as predictor.checkpoint={arguments.out}.")
+        pretrain_with(panels, job.settings, job.out, overwrite, resume, show)
+    print(f"Wrote {job.out}: see report.html. Use it as predictor.checkpoint={job.out}.")
 
 
 def panels_of(name: str, data_folder: str | None = None) -> Any:
@@ -144,7 +115,7 @@ def panels_of(name: str, data_folder: str | None = None) -> Any:
     """
     shipped = CONF / "panels" / f"{name}.yaml"
     path = shipped if shipped.is_file() and not Path(name).is_file() else Path(name).expanduser()
-    folder, panels = Path(data_folder or ("." if path == shipped else path.parent)).expanduser(), read_as_text(path)
+    folder, panels = Path(data_folder or ("." if path == shipped else path.parent)).expanduser(), read_yaml(path)
 
     def located(paths: Any) -> Any:
         return list(map(located, paths)) if isinstance(paths, list) else str(folder / Path(str(paths)).expanduser())
@@ -157,8 +128,6 @@ def panels_of(name: str, data_folder: str | None = None) -> Any:
             {"data": with_paths(group["data"], "calendar", "stations", "polygons")} if "data" in group else {}
         )
 
-    if not isinstance(panels, dict):
-        raise InputError(f"{path} has no panels by name. List each with its table, weather and data.")
     return {key: with_paths(each, "table", "weather") for key, each in panels.items()}
 
 
@@ -168,11 +137,10 @@ _MOST_REGIONS_SHOWN = 60
 
 def run_pool(arguments: Arguments) -> None:
     overwrite = arguments.switch("overwrite")
-    settings = PoolSettings(**plain_settings(arguments, PoolSettings()))
+    settings = PoolSettings(**plain_settings(arguments, PoolSettings))
     if "--cfg" in arguments.flags:
-        return show_settings(settings)
+        return print(settings.to_yaml(), end="")
     from .._jobs.pool import pool
-    from .console import new_folder, show_table
 
     out = arguments.out or new_folder("pool")
     tables = pool(
@@ -204,10 +172,9 @@ def run_reproduce(arguments: Arguments) -> None:
         raise InputError(f"diffins reproduce {name} {needs}.")
     from .._common.tracker import Tracker
     from .._jobs.output import output
-    from .console import new_folder, progress, show_table
 
     overwrite, paper = arguments.switch("overwrite"), importlib.import_module(f".._jobs.reproduce.{name}", __package__)
-    options = paper.OPTIONS(**plain_settings(arguments, paper.OPTIONS()))
+    options = paper.OPTIONS(**plain_settings(arguments, paper.OPTIONS))
     out = arguments.out or new_folder(name)
     with output(out, "study", overwrite) as result:
         with progress() as show:
@@ -227,19 +194,13 @@ _COLUMNS = (
 
 
 def run_device(arguments: Arguments) -> int:
-    others = [
-        word
-        for word in arguments.overrides
-        if not word.startswith(("compute.device", "compute.block", "compute.stream"))
-    ]
-    if others or arguments.out:
-        raise InputError(f"diffins device does not take {(*others, 'out=')[0]}. See 'diffins device --help'.")
+    others = [x for x in arguments.overrides if not x.startswith(("compute.device", "compute.block", "compute.stream"))]
+    replace(arguments, overrides=others).refuse_the_rest("device")
     compute = settings_of(arguments).compute
     import jax
 
     from .._jobs.device_check import comparisons
     from .._runtime import devices
-    from .console import progress
 
     devices.start(compute)
     notes = logging.getLogger("diffins")

@@ -2,45 +2,45 @@
 
 import sys
 from collections.abc import Callable
-from contextlib import nullcontext
+from contextlib import AbstractContextManager, nullcontext
+from operator import attrgetter
 from pathlib import Path
 from typing import Any
+
+from hydra.types import RunMode
 
 from .._common.errors import InputError, count
 from .._reading.quantities import quantities_in_words
 from .._report.drawing import second_process
-from .._settings import Data
 from .arguments import Arguments
-from .config import settings_of, show_settings, with_other_hosts
+from .config import Composer, Job, started
 
 
 def run_train(arguments: Arguments) -> int | None:
     overwrite, resume = arguments.switch("overwrite"), arguments.switch("resume")
-    if "-m" in arguments.flags:
+    config = (composer := Composer(arguments)).config()
+    if "-m" in arguments.flags or config.hydra.mode == RunMode.MULTIRUN:
         from .multirun import multirun
 
-        return multirun(arguments, overwrite, resume)
-    train(arguments, overwrite, resume, "train", lambda _: arguments.tables())
+        return multirun(composer, config, overwrite, resume)
+    start = composer.started(config, "table", "weather", "out")
+    train(start, overwrite, resume, "train", attrgetter("table", "weather"))
     return None
 
 
-def train(arguments: Arguments, overwrite: bool, resume: bool, command: str, tables: Callable[[Any], tuple]) -> None:
-    """`tables` gives the outcomes and the weather, from the `data` settings."""
-    is_own_process = "--cfg" not in arguments.flags and "matplotlib" not in sys.modules
-    with second_process() if is_own_process else nullcontext(), with_other_hosts(arguments):
-        settings = settings_of(arguments)
-        if "--cfg" in arguments.flags:
-            show_settings(settings)
-            return
+def train(
+    start: AbstractContextManager[Job], overwrite: bool, resume: bool, command: str, tables: Callable[[Job], tuple]
+) -> None:
+    """`tables` gives the outcomes and the weather."""
+    with nullcontext() if "matplotlib" in sys.modules else second_process(), start as given:
         from .._jobs.train import train_with
-        from .._runtime.job import job, use_default_cache
+        from .._runtime.job import job
         from .console import new_folder, progress
 
-        use_default_cache()
-        with job(settings.compute) as hosts, progress() as show:
-            out = arguments.out or (None if hosts.number else _latest_unfinished() if resume else new_folder(command))
+        with job((settings := given.settings).compute) as hosts, progress() as show:
+            out = given.out or (None if hosts.number else _latest_unfinished() if resume else new_folder(command))
             first_hosts = hosts.gathered(str(out))[0]
-            outcomes, weather = tables(settings.data)
+            outcomes, weather = tables(given)
             contents = train_with(outcomes, weather, settings, out or first_hosts, overwrite, resume, show)
     if contents:
         from .._store.codec import quantities_of
@@ -177,14 +177,14 @@ def run_price(arguments: Arguments) -> None:
         raise InputError(f"diffins price does not take {word}. To change a sheet, use diffins train with sheet=.")
     arguments.paths = paths
 
-    def tables(data: Data) -> tuple[Any, Any]:
+    def tables(job: Job) -> tuple[Any, Any]:
         """Dated weather may be several tables of any kind, so the outcomes are told by their columns."""
         from .._reading.table.opening import is_dated_weather
 
-        others = [path for path in paths[1:] if not is_dated_weather(path, data)]
+        others = [path for path in paths[1:] if not is_dated_weather(path, job.settings.data)]
         if len(others) == len(paths) - 1:
             return arguments.tables()[::-1]
         return others or None, [path for path in paths if path not in others]
 
     arguments.overrides += ["method=as_written", f"sheet={sheet}"]
-    train(arguments, overwrite, False, "price", tables)
+    train(started(arguments, "table", "weather", "out"), overwrite, False, "price", tables)

@@ -1,35 +1,21 @@
 """What the commands are, and their help."""
 
 from dataclasses import dataclass
+from pathlib import Path
 
+_PACKAGE = Path(__file__).resolve().parent.parent
+CONF = next(folder for folder in (_PACKAGE / "conf", _PACKAGE.parent / "conf") if folder.is_dir())
 _ANY = 2**31  # a shell may make any number of paths of a pattern
+_HYDRA = ("--cfg", "--resolve", "--info", "--config", "--config-dir", "--config-path", "--config-name")
 _SETTINGS = """
-Settings are Hydra overrides. The usual ones, with their defaults:
-  data.zone=zone  data.period=period  data.loss=loss     column names
-  data.crop_yield=COLUMN                                 yields, in place of losses
-  'data.features=[rain_*,temp_*]'                        what the index may use
-  data.exposure=COLUMN  'data.coordinates=[lat,lon]'     optional
-  data.date=COLUMN  'data.season=[04-01,09-30]'          for WEATHER by date, from hours to months
-  data.calendar=FILE  'data.season=[sowing,harvest]'     a season for each zone
-  data.stations=FILE  data.weather_zone=COLUMN           where its ids are stations
-  data.polygons=FILE.geojson                             where it is a grid; or a shapefile
-  'data.where={Element:Yield}'                           keep only such rows
-  predictor=regional|covers|linear|mlp|sequence|pretrained|given
-  method=joint|two_stage|lp|strike|baseline|percentile|mars
-  contract.form=sheet                                    covers with strikes, exits and limits
-  sheet=FILE|RUN                                         improve that sheet, or renew that run's
-  objective=cvar|var|evar|utility|shortfall
-  objective.tail=0.2  objective.across=mean|max|max_amount
-  pricing.max_premium=0.05  pricing.cost_of_capital=0.15  contract.cap=1
-  evaluate.folds=5  evaluate.split=interleaved|blocks|forward|leave_one_out
-  predictor._target_=MODULE.CLASS  objective._target_=MODULE.FUNCTION  optimizer._target_=optax.adamw
-  method._target_=MODULE.FUNCTION  optimizer.batch_zones=64  predictor.from_run=RUN  'evaluate.test=[2012,2013]'
-  tensorboard=FOLDER
-  seed=0  out=FOLDER  overwrite=false  resume=false  compute.device=auto|cpu|gpu|tpu
+  out=FOLDER  overwrite=false  resume=false  experiment=NAME
+  --cfg [job|hydra|all]  print the settings and stop. --resolve fills in Hydra's, and --info says where they came from
+  --config FILE          start from a YAML file, such as a run's config.yaml
+  --config-dir DIR       also look in DIR for config groups, such as experiment/
+  --config-path DIR      look there first, as for an edited copy of conf/. --config-name NAME replaces config.yaml
 
-  --cfg            print every setting and stop
-  --config FILE    start from a YAML file, such as a run's config.yaml
-  --config-dir DIR also look for config groups, such as experiment/, in DIR"""
+Any of these settings is changed by an override, such as predictor=linear or 'data.features=[rain_*,temp_*]':
+{config}"""
 
 _ON_THE_CPU = "\nIt uses the CPU, unless compute.device=auto|gpu|tpu is given."
 
@@ -45,7 +31,8 @@ class Command:
     device: str = "auto"  # unless compute.device is given
 
     def help(self, name: str) -> str:
-        return f"usage: diffins {name} {self.syntax}\n\n{self.summary}\n{self.details}".rstrip()
+        details = self.details.replace("{config}", (CONF / "config.yaml").read_text(encoding="utf-8"))
+        return f"usage: diffins {name} {self.syntax}\n\n{self.summary}\n{details}".rstrip()
 
 
 COMMANDS = {
@@ -69,15 +56,15 @@ After an interruption, repeat the command. It goes on from the last whole file."
         range(1, _ANY),
         "\nTABLE and WEATHER may each be a file, a folder, a zip or a pattern such as 'weather/*.csv'.\n"
         "It guesses any data.* setting that is not given, and exits 2 if train would refuse the files.",
-        ("--config", "--config-dir"),
+        _HYDRA[3:],
     ),
     "train": Command(
         "train",
         "[TABLE [WEATHER]] [key=value ...]",
         "Learn an index and its contracts. With no TABLE, use the built-in synthetic portfolio.",
         range(_ANY),
-        _SETTINGS + "\n  -m               run every combination of key=a,b,c, and rank them by held-out risk",
-        ("--cfg", "--config", "--config-dir", "-m"),
+        "\n  -m                     run every combination of key=a,b,c, and rank them by held-out risk" + _SETTINGS,
+        (*_HYDRA, "-m"),
     ),
     "price": Command(
         "train",
@@ -88,7 +75,7 @@ After an interruption, repeat the command. It goes on from the last whole file."
         "  data.weather_zone=COLUMN  data.date=date                 how to read WEATHER\n"
         "  data.zone=zone  data.period=period  data.crop_yield=COLUMN   how to read OUTCOMES\n"
         "  pricing.cost_of_capital=0.15  pricing=capital|loading  out=FOLDER  overwrite=false",
-        ("--cfg", "--config", "--config-dir"),
+        _HYDRA,
     ),
     "pretrain": Command(
         "studies",
@@ -99,7 +86,7 @@ After an interruption, repeat the command. It goes on from the last whole file."
         "Its paths are relative to DATA_FOLDER, or else to the file. The usual settings:\n"
         "  method=joint|two_stage  optimizer.batch_zones=8  optimizer.least_squares_steps=300  optimizer.steps=200\n"
         "  objective.tail=0.2  pricing.max_premium=0.05  compute.stream=false  seed=0  overwrite=false  resume=false",
-        ("--cfg", "--config-dir"),
+        _HYDRA,
     ),
     "pay": Command(
         "runs",
@@ -160,7 +147,7 @@ After an interruption, repeat the command. It goes on from the last whole file."
         "\ncompare.match_cost=true gives every method the strike method's cost as its budget.\n"
         "'compare.methods=[strike,joint]' picks the methods, and compare.reference the one that leads are over.\n"
         "compare.seeds=3 averages three seeds. panels=FILE takes several panels, listed as for pretrain.\n" + _SETTINGS,
-        ("--cfg", "--config", "--config-dir"),
+        _HYDRA,
     ),
     "benchmark": Command(
         "studies",
@@ -169,14 +156,15 @@ After an interruption, repeat the command. It goes on from the last whole file."
         range(1, 2),
         "\nquick=true runs a few tasks, and 'tasks=[development/*,*corn*]' those that match. resume=true goes on.\n"
         "predictor._target_= or method._target_= adds your own code. Other settings of compare apply to every method.",
+        ("--cfg", "--config-dir"),
     ),
     "sweep": Command(
         "studies",
         "[TABLE [WEATHER]] [key=a,b,c ...]",
-        "Train a grid of continuous settings side by side. By default, the frontier of protection against premium.",
+        "Train a grid of real-valued settings side by side. By default, the frontier of protection against premium.",
         range(_ANY),
-        _SETTINGS.partition("  --cfg")[0],
-        ("--config", "--config-dir"),
+        _SETTINGS,
+        _HYDRA,
     ),
     "pool": Command(
         "studies",

@@ -2,12 +2,14 @@
 
 import gc
 import os
+from collections.abc import Callable
 from typing import Any
 
 from .._common.errors import InputError, announce
 from .._common.tracker import Callback, Progress, Stopwatch, Tracker, stopwatch, timed
 from .._data.splits import held_out_folds
 from .._evaluation import evaluate, fit_and_hold_out
+from .._evaluation.held_out import HeldOut
 from .._job_settings import Settings, idle_settings
 from .._model.predictors.custom import users_module
 from .._reading.table import Source, source_name
@@ -78,6 +80,7 @@ def train_with(
     on_progress: Progress | None = None,
     callback: Callback | None = None,
     user_code: dict[str, Any] | None = None,
+    further_files: Callable[[HeldOut | None], dict[str, bytes]] = lambda held: {},
 ) -> Contents | None:
     """The run's files. Of several hosts, only the first gets them.
 
@@ -111,7 +114,7 @@ def train_with(
                 log.results(settings, {part: results.metrics[part] for part in ("held_out", "train")})
             announce(notes[told:])
             with timed("writing"):
-                keep(run_files(panel, settings, design, results))
+                keep(run_files(panel, settings, design, results) | further_files(held))
             result.finish_writing()
             del panel, design, held, results  # the report needs their memory
             gc.collect(1)

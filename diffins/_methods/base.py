@@ -1,5 +1,6 @@
 """What every method provides."""
 
+from collections.abc import Sequence
 from dataclasses import fields
 from typing import Any, ClassVar
 
@@ -74,6 +75,10 @@ class AbstractMethod(eqx.Module):
             return self.sheet_design(panel, problem, tracker)
         covers = self.covers_for(panel, problem, tracker)
         return self.fit(panel.with_covers(covers), problem, tracker).with_covers(covers, panel)
+
+    def design_together(self, panel: Panel, problems: Sequence[Problem], tracker: Tracker) -> list[Design]:
+        """Design for problems that differ only in real numbers and seeds."""
+        return [self.design(panel, problem, tracker) for problem in problems]
 
     def sheet_design(self, panel: Panel, problem: Problem, tracker: Tracker) -> Design:
         raise NotImplementedError

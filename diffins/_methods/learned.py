@@ -139,14 +139,16 @@ class LearnedMethod(AbstractMethod):
         return first, design
 
     def design_together(self, panel: Panel, problems: Sequence[Problem], tracker: Tracker) -> list[Design]:
-        """Design for problems that differ only in traced settings. Those of one seed share their first fit."""
-        problems[0].predictor.check(panel)
-        if self.trains_predictor and problems[0].predictor.covers_alone:  # each then has covers of its own
-            return [self.design(panel, problem, tracker) for problem in problems]
+        """Share the covers and the least-squares fit, wherever the problems agree in all that those depend on."""
+        predictor = problems[0].predictor
+        if problems[0].is_sheet or predictor.trains_networks or (self.trains_predictor and predictor.covers_alone):
+            return super().design_together(panel, problems, tracker)
+        predictor.check(panel)
         covers = self.covers_for(panel, problems[0], tracker)
-        own, by_seed = panel.with_covers(covers), {problem.seed: problem for problem in problems}
-        fits = {seed: first_fit(own, problem, tracker) for seed, problem in by_seed.items()}
-        tasks = [partial(self.fit, own, problem, tracker, fits[problem.seed]) for problem in problems]
+        own, keys = panel.with_covers(covers), [(x.seed, replace(x.predictor, anchor="auto")) for x in problems]
+        shared = [keys.index(key) for key in keys]
+        fits = {number: first_fit(own, problems[number], tracker) for number in dict.fromkeys(shared)}
+        tasks = [partial(self.fit, own, x, tracker, fits[number]) for x, number in zip(problems, shared, strict=True)]
         return [design.with_covers(covers, panel) for design in side_by_side(panel.blocks, tasks)]
 
     def unsupported(self, problem: Problem) -> list[str]:
