@@ -262,7 +262,7 @@ def main() -> None:
             "large": partial(commands.large, options.earlier, Path(scratch)),
             "hosts": partial(commands.large, None, Path(scratch), hosts=2),
             "together": partial(commands.side_by_side, Path(scratch)),
-            "sweep": partial(commands.sweep, Path(scratch)),
+            "sweep": partial(commands.sweep, options.corn, Path(scratch)),
             "pool": partial(pool, options.claims, Path(scratch)),
         }
         if unknown := set(options.parts) - set(parts):

@@ -9,7 +9,6 @@ import time
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import numpy as np
 import pandas as pd
 
 CHECKOUT = Path(__file__).parent.parent
@@ -131,15 +130,14 @@ def side_by_side(folder: Path) -> None:
     print(f"The built-in example: {one:.1f} s alone, and {two:.1f} s for two at once, {two / one:.2f}×.")
 
 
-def sweep(folder: Path) -> None:
-    caps = np.linspace(0.01, 0.1, 32).round(4)
-    common = ["evaluate.folds=0", f"compute.cache={folder}/cache"]
-    together = at_once(
-        ["sweep", f"pricing.max_premium={','.join(map(str, caps))}", *common, f"out={folder}/grid"]
-    ).seconds
-    separate = sum(
-        at_once(["train", f"pricing.max_premium={cap}", *common, f"out={folder}/{cap}"]).seconds for cap in caps
-    )
-    print(
-        f"32 premium caps: {together:.1f} s as one sweep and {separate:.0f} s as 32 runs, {separate / together:.1f}×."
-    )
+def sweep(table: Path | None, folder: Path) -> None:
+    if table is None:
+        print("Skipped: it needs --corn.")
+        return
+    words = [table.resolve(), *CORN, "pricing.max_premium=0.02,0.04,0.06,0.08", "predictor.anchor=0.1,1,10,100"]
+    words += [f"compute.cache={folder}/cache", "overwrite=true"]
+    commands = ["sweep", *words, f"out={folder}/grid"], ["train", "-m", *words, f"out={folder}/jobs"]
+    at_once(commands[0])  # these two fill the compile cache
+    at_once(["train", table.resolve(), *CORN, "predictor.anchor=1", *words[-2:], f"out={folder}/one"])
+    together, separate = (at_once(command).seconds for command in commands)
+    print(f"16 jobs: {together:.0f} s as one sweep, and {separate:.0f} s under train -m, {together / separate:.0%}.")
