@@ -2,7 +2,9 @@ PYTHON ?= python3
 NEWEST_PYTHON ?= python3.13
 BIN := .venv/bin
 # A quick part of the tests: JAX's kinks and roots, reading, paying, and earlier releases' runs.
-QUICK := $(addprefix tests/test_,$(addsuffix .py,losses reading pay earlier_runs flax))
+QUICK := $(addprefix tests/test_,$(addsuffix .py,losses reading pay earlier_runs))
+# For the tests of Flax modules, which need none of its many packages for checkpoints.
+FLAX := flax msgpack treescope
 
 .PHONY: demo test test-slow test-newest check-accelerators lint pins
 
@@ -44,11 +46,12 @@ $(BIN)/pip:
 
 .venv/.installed-dev: pyproject.toml constraints.txt | $(BIN)/pip
 	$(BIN)/pip install --quiet --constraint constraints.txt --editable '.[dev]'
+	$(BIN)/pip install --quiet --constraint constraints.txt --no-deps $(FLAX)
 	touch $@ .venv/.installed
 
 .venv-newest/.installed: pyproject.toml
 	$(NEWEST_PYTHON) -m venv --clear .venv-newest
-	.venv-newest/bin/pip install --quiet --editable . beartype hypothesis pytest pytest-xdist xclim flax
+	.venv-newest/bin/pip install --quiet --editable . beartype hypothesis pytest pytest-xdist xclim
 	touch $@
 
 # Only the compilers, and none of CUDA's libraries.

@@ -1,4 +1,4 @@
-"""A Flax NNX module as the predictor. `make test-newest` installs Flax."""
+"""A Flax NNX module as the predictor. `make test` installs Flax."""
 
 import equinox as eqx
 import numpy as np

@@ -62,7 +62,8 @@ def _chosen_sheet(raw: bytes, name: str, wanted: set[str], sheet: str | None, no
     if sheet is not None and sheet not in book.sheet_names:
         raise InputError(f"{name} has no sheet {sheet!r}. Set data.sheet to {listing(book.sheet_names)}.")
     titles = book.sheet_names if sheet is None else [sheet]
-    sheets = {title: book.get_sheet_by_name(title).to_python(skip_empty_area=False) for title in titles}
+    opened = {title: book.get_sheet_by_name(title, load_merged_cells=False) for title in titles}
+    sheets = {title: each.to_python(skip_empty_area=False) for title, each in opened.items()}
     headers = {title: header_row(rows, wanted) for title, rows in sheets.items()}
     title = max(headers, key=lambda title: headers[title][0])
     fit, position = headers[title]
