@@ -235,7 +235,7 @@ def test_pretraining_resumes_carries_over_and_a_run_outlives_its_checkpoint(tmp_
 @pytest.mark.parametrize(
     ("text", "words", "message"),
     [
-        ("- a list", [], "panels by name"),
+        ("- a list", [], "panels.yaml has no keys"),
         ("corn: {table: absent.csv, weather: absent.csv, data: {date: date}}", [], "In the panel 'corn'.*absent.csv"),
         ("corn: {tabel: a.csv}", [], "In the panel 'corn'"),
         ("corn: {table: [", [], "cannot be read"),

@@ -27,7 +27,7 @@ from .._common.errors import InputError, announce, how_to_install
 from .._common.options import TARGET, unknown_key
 from .._settings import Compute, Extensible, Group, Schema
 from .arguments import Arguments, Shown
-from .config_files import JOB_KEYS, SET_BY, ConfigFolder, as_config, from_anyone, read_yaml
+from .config_files import JOB_KEYS, SET_BY, TEXT_KEYS, ConfigFolder, as_config, from_anyone, read_yaml
 from .overrides import nested, parsed, refuse_sweeps
 from .usage import CONF
 
@@ -224,7 +224,9 @@ def _settings(values: Any, given: set[str]) -> "Settings":
     from .._jobs.sheets import on_basis
 
     own_code = {name: group.code for name, group in checked if isinstance(group, Extensible) and group.code}
-    for key, usual in Settings().flat().items():
+    shipped = read_yaml(CONF / "config.yaml", TEXT_KEYS)
+    as_text = {f"{group}.{name}": x for group in ("data", "evaluate") for name, x in shipped[group].items()}
+    for key, usual in (Settings().flat() | as_text).items():
         group, _, name = key.rpartition(".")
         own = values.get(group) if group else values
         # A default is left to any sheet, and that of a built-in class is no argument for a user's code.

@@ -16,7 +16,7 @@ from .._common.options import TARGET
 from .._settings import Extensible, Group, Schema
 
 JOB_KEYS = ("table", "weather", "panels", "tasks", "out")  # what a command works on. They are no part of a run
-_NAMES = ("data", "evaluate", *JOB_KEYS)
+TEXT_KEYS = ("data", "evaluate", *JOB_KEYS)
 SET_BY = "_set_by_"  # in a config, the file that gave each key
 
 
@@ -64,11 +64,14 @@ class ConfigFolder(FileConfigSource):
         path = Path(self.path, self._normalize_file_name(config_path.removesuffix(".yml")))
         return path if path.is_file() else path.with_suffix(".yml")
 
+    def is_group(self, config_path: str) -> bool:
+        return config_path not in JOB_KEYS and super().is_group(config_path)  # panels/ holds lists, and no settings
+
     def is_config(self, config_path: str) -> bool:
         return self._file(config_path).is_file()
 
     def load_config(self, config_path: str) -> ConfigResult:
-        values = read_yaml(path := self._file(config_path), _NAMES)
+        values = read_yaml(path := self._file(config_path), TEXT_KEYS)
         header = self._get_header_dict(path.read_text(encoding="utf-8-sig"))
         header["package"] = header["package"] or ("_global_" if config_path.startswith("experiment/") else None)
         is_global = header["package"] == "_global_" or "/" not in config_path
@@ -79,7 +82,7 @@ class ConfigFolder(FileConfigSource):
 
 def from_anyone(path: Path, schema: type[Group], typed_keys: Collection[str]) -> dict[str, Any]:
     """Read a file such as a run's. It may call no resolver, and import only the code that the command names too."""
-    values = read_yaml(path, _NAMES)
+    values = read_yaml(path, TEXT_KEYS)
     job = {key: values.pop(key) for key in JOB_KEYS if key in values}
     try:
         # A resolver could copy the environment's secrets into a result.

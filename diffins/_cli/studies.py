@@ -128,6 +128,8 @@ def panels_of(name: str, data_folder: str | None = None) -> Any:
             {"data": with_paths(group["data"], "calendar", "stations", "polygons")} if "data" in group else {}
         )
 
+    if not panels:
+        raise InputError(f"{path} has no panels. List each by name, with its table, weather and data.")
     return {key: with_paths(each, "table", "weather") for key, each in panels.items()}
 
 

@@ -187,4 +187,4 @@ def run_price(arguments: Arguments) -> None:
         return others or None, [path for path in paths if path not in others]
 
     arguments.overrides += ["method=as_written", f"sheet={sheet}"]
-    train(started(arguments, "table", "weather", "out"), overwrite, False, "price", tables)
+    train(started(arguments, "out"), overwrite, False, "price", tables)
