@@ -66,7 +66,11 @@ def test_every_config_composes(cli, path):
     command = ["benchmark", "."] if "tasks" in written else ["compare"]
     composed = yaml.safe_load(cli(*command, f"{path.parent.name}={path.stem}", "--cfg").stdout)
     if path.parent.name == "experiment":
-        assert set(written.get("data", {}).get("features", [])) <= set(composed["data"]["features"])
+        inherited = [
+            yaml.safe_load(path.with_stem(x).read_text()) for x in written.get("defaults", []) if x == "cybench"
+        ]
+        features = [name for each in (*inherited, written) for name in each.get("data", {}).get("features", [])]
+        assert set(features) == set(composed["data"]["features"])
         assert all(written.get(key) == composed.get(key) for key in ("table", "panels", "tasks"))
     else:
         assert composed[path.parent.name]["name"] == path.stem
