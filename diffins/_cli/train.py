@@ -24,15 +24,21 @@ def run_train(arguments: Arguments) -> int | None:
 
         return multirun(composer, config, overwrite, resume)
     start = composer.started(config, "table", "weather", "out")
-    train(start, overwrite, resume, "train", attrgetter("table", "weather"))
+    train(arguments, start, overwrite, resume, "train", attrgetter("table", "weather"))
     return None
 
 
 def train(
-    start: AbstractContextManager[Job], overwrite: bool, resume: bool, command: str, tables: Callable[[Job], tuple]
+    arguments: Arguments,
+    start: AbstractContextManager[Job],
+    overwrite: bool,
+    resume: bool,
+    command: str,
+    tables: Callable[[Job], tuple],
 ) -> None:
     """`tables` gives the outcomes and the weather."""
-    with nullcontext() if "matplotlib" in sys.modules else second_process(), start as given:
+    is_own_process = not arguments.flags.keys() & {"--cfg", "--info"} and "matplotlib" not in sys.modules
+    with second_process() if is_own_process else nullcontext(), start as given:
         from .._jobs.train import train_with
         from .._runtime.job import job
         from .console import new_folder, progress
@@ -187,4 +193,4 @@ def run_price(arguments: Arguments) -> None:
         return others or None, [path for path in paths if path not in others]
 
     arguments.overrides += ["method=as_written", f"sheet={sheet}"]
-    train(started(arguments, "out"), overwrite, False, "price", tables)
+    train(arguments, started(arguments, "out"), overwrite, False, "price", tables)
