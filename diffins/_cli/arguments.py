@@ -51,7 +51,7 @@ class Arguments:
     def take_path(self, key: str) -> str | None:
         if (path := self.take(key)) == "":
             raise InputError(f"{key}= is empty. Give it a path, or leave it out.")
-        return path and re.sub(r"""^(['"])(.*)\1$""", r"\2", path)
+        return path and unquoted(path)
 
     def switch(self, key: str) -> bool:
         value = self.take(key)
@@ -63,6 +63,10 @@ class Arguments:
         if self.overrides or (self.out and not takes_out):
             word = self.overrides[0] if self.overrides else "out="
             raise InputError(f"diffins {command} does not take {word}. See 'diffins {command} --help'.")
+
+
+def unquoted(text: str) -> str:
+    return re.sub(r"""^(['"])(.*)\1$""", r"\2", text)
 
 
 class Shown(Exception):
@@ -77,10 +81,11 @@ def parse(name: str, words: list[str]) -> Arguments:
             flag, _, value = word.partition("=")
             if (flag := _SHORT.get(flag, flag)) not in command.flags:
                 raise InputError(f"There is no option {flag}. Settings are key=value; see 'diffins {name} --help'.")
-            choices = _CHOICES.get(flag, [""])
-            if not value and remaining and (flag.startswith("--config") or remaining[0] in choices):
+            choices, needs_value = _CHOICES.get(flag, [""]), flag.startswith("--config")
+            if not value and remaining and (needs_value or remaining[0] in choices):
                 value = remaining.popleft()
-            if value not in ("", *choices) if not flag.startswith("--config") else not value:
+            is_allowed = bool(value) if needs_value else value in ("", *choices)
+            if not is_allowed:
                 raise InputError(f"{word} cannot be used so. See 'diffins {name} --help'.")
             arguments.flags[flag] = value or choices[0]
         elif _OVERRIDE.match(word) and not _exists(word):

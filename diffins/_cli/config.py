@@ -3,7 +3,7 @@
 import re
 import sys
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from itertools import islice
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -187,7 +187,7 @@ class Composer:
             yield job
 
 
-def started(arguments: Arguments, *takes: str) -> Any:
+def started(arguments: Arguments, *takes: str) -> AbstractContextManager[Job]:
     composer = Composer(arguments)
     return composer.started(composer.config(), *takes)
 

@@ -10,24 +10,21 @@ from hydra.core.override_parser.types import Override, Quote, QuotedString
 from hydra.errors import HydraException
 
 from .._common.errors import InputError
+from .arguments import unquoted
 
 _PATHS = {"data.calendar", "data.stations", "data.polygons", "predictor.from_run", "predictor.checkpoint", "sheet"}
 _PATHS |= {"out", "panels", "hydra.run.dir", "hydra.sweep.dir"}
 _NAMES = ("data.", "evaluate.test", "table", "weather", "tasks")
 
 
-def unquoted(text: str) -> str:
-    return re.sub(r"""^(['"])(.*)\1$""", r"\2", text.strip())
-
-
 def quoted(text: str) -> str:
-    return QuotedString(unquoted(text), Quote.single).with_quotes()
+    return QuotedString(unquoted(text.strip()), Quote.single).with_quotes()
 
 
 def listed(value: str) -> list[str]:
     """The texts of `[a,"b, c"]`."""
     items = re.findall(r"""\s*('[^']*'|"[^"]*"|[^,]+)""", re.sub(r"^\[(.*)\]$", r"\1", value))
-    return list(map(unquoted, items))
+    return [unquoted(item.strip()) for item in items]
 
 
 def _as_names(value: str) -> str:

@@ -144,6 +144,7 @@ def trained_in_a_sweep(
         settings = settings.replace(tensorboard=str(Path(settings.tensorboard, folder.parent.name)))
 
     def standing_file(held: HeldOut | None) -> dict[str, bytes]:
+        # Both pairings are kept, since a resumed sweep may vary other keys.
         return {_STANDING: json_bytes([standing(held, settings, first, by_year) for by_year in (False, True)])}
 
     run = train.train_with(table, weather, settings, folder, overwrite, resume, further_files=standing_file)
