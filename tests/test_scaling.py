@@ -40,14 +40,16 @@ print(json.dumps([[
 
 @pytest.mark.slow
 def test_under_a_minimax_the_worst_risk_agrees_across_devices_at_the_default_steps(python):
+    """Rounding alone sends a few runs to another local minimum, so the median of five nearly equal runs is compared."""
     script = """
 import json, diffins
-print(json.dumps([
+print(json.dumps([[
     diffins.train(synthetic={"zones": 13, "periods": 30}, evaluate={"folds": 0}, objective={"across": "max"},
-        compute={"devices": devices}).metrics["train"]
-    for devices in (1, 4)]))"""
-    one, four = json.loads(python("-c", script, env={"JAX_NUM_CPU_DEVICES": "4"}).stdout)
-    assert four["objective"] == pytest.approx(one["objective"], rel=0.01) and one["risk_reduction"] > 0.1
+        optimizer={"learning_rate": 0.1 + 1e-7 * run}, compute={"devices": devices}).metrics["train"]
+    for run in range(5)] for devices in (1, 4)]))"""
+    one, four = map(pd.DataFrame, json.loads(python("-c", script, env={"JAX_NUM_CPU_DEVICES": "4"}).stdout))
+    assert four["objective"].median() == pytest.approx(one["objective"].median(), rel=0.002)
+    assert min(one["risk_reduction"].min(), four["risk_reduction"].min()) > 0.1
 
 
 def test_nothing_the_size_of_the_zones_crosses_devices(python):
