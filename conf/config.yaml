@@ -108,6 +108,8 @@ contract:
   pieces: 1 # linear pieces between trigger and cap
   min_frequency: 0.0 # the least share of training periods that pay
   max_frequency: 1.0 # and the greatest
+  min_payout: 0.0 # a smaller payout is not made
+  perils: [] # what learned covers may be on, such as [drought, heat]. By default, anything
 
 optimizer:
   _target_: null # an optax optimiser, such as optax.adamw

@@ -42,6 +42,7 @@ def write_example_tables():
 SLOW = dict.fromkeys(
     (
         "README.md",
+        "covers.md",
         "learner.md",
         "pool.md",
         "pretraining.md",

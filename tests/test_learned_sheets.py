@@ -201,6 +201,8 @@ def test_with_no_outcomes_a_sheet_is_fitted_to_the_pretrained_index():
         ({"contract": {"form": "sheet", "pieces": 2}}, "cannot have contract.pieces"),
         ({"contract": {"form": "ramp"}, "sheet": "x.yaml"}, "Leave one out"),
         ({"method": "as_written"}, "Name its file with sheet="),
+        ({"contract": {"form": "sheet", "perils": ["hail"]}}, "cannot cover. Use any of: heat"),
+        ({"contract": {"perils": ["heat"]}}, "would read all the weather"),
     ],
 )
 def test_what_a_sheet_cannot_have_is_refused(settings, words, tmp_path, monkeypatch):
@@ -221,3 +223,35 @@ def test_writing_checkpoints_changes_no_term(learned):
     outcomes = OUTCOMES.assign(loss=OUTCOMES.loss.mask(OUTCOMES.zone == "synthetic-12"))
     in_memory = diffins.train(outcomes, WEATHER, **SHEETS, evaluate=NO_FOLDS)
     pd.testing.assert_frame_equal(terms_of(in_memory), terms_of(learned))
+
+
+def frequencies(run):
+    paid = run.pay(WEATHER)
+    return (paid.payout > 0).groupby(paid.zone).mean(), paid.payout
+
+
+def test_a_sheet_keeps_its_limits_exactly_and_covers_only_the_perils_asked_for(tmp_path):
+    limits = {"form": "sheet", "max_frequency": 0.2, "min_payout": 0.03, "perils": ["drought"]}
+    run = diffins.train(OUTCOMES, WEATHER, data=DAILY, contract=limits, evaluate=NO_FOLDS)
+    frequency, payouts = frequencies(run)
+    assert frequency.between(0.1, 0.2).all() and payouts[payouts > 0].min() >= 0.03
+    assert frequency.to_numpy() == pytest.approx(run.contracts.payout_frequency) and run.contracts.premium.max() <= 0.05
+    names = {cover["name"].rstrip(" 12") for cover in run.metrics["method"]["covers"]}
+    assert names and names <= {"rain deficit", "dry spells", "dry soil", "water stress"}
+    run.terms(tmp_path)
+    assert diffins.price(tmp_path / "sheet.yaml", WEATHER).pay(WEATHER).payout.tolist() == payouts.tolist()
+
+
+@pytest.mark.slow
+def test_strikes_move_where_a_franchise_cannot_keep_the_frequency(tmp_path):
+    def trained(text, **limits):
+        sheet = written(tmp_path, text)
+        return diffins.train(OUTCOMES, WEATHER, data=DAILY, sheet=sheet, contract=limits, evaluate=NO_FOLDS)
+
+    heat = "season: [1 April, 30 September]\npin: franchise\ncovers:\n- {name: Heat, measure: degree days, of: tmax, "
+    heat += "above: 30, from: 1 July, to: 15 August, strike: p75, exit: p100, limit: 20%}\n"
+    seldom, often = trained(heat, max_frequency=0.1), trained(heat, min_frequency=0.5, min_payout=0.01)
+    assert frequencies(seldom)[0].between(0.05, 0.1).all() and "min_payout" not in seldom.contracts
+    assert frequencies(often)[0].between(0.5, 0.7).all() and often.contracts.premium.max() <= 0.05
+    with pytest.raises(diffins.InputError, match="No strikes pay at least"):
+        trained(heat.replace("20%", "20%, pin: strike"), max_frequency=0.1)

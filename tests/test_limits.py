@@ -85,3 +85,30 @@ def test_illinois_without_a_capital_charge(data_folder):
     data |= {"features": ["rain_*", "temp_*", "moisture_*"], "coordinates": ["lat", "lon"]}
     held = diffins.train(data_folder / "illinois_corn.csv", data=data, pricing="loading").metrics["held_out"]
     assert held["risk_reduction"] > 0.23 and 0.8 < held["calibration_slope"] < 1.25
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [{}, {"method": "percentile"}, {"method": "strike"}, {"contract": {"min_frequency": 0.2, "max_frequency": 0.3}}],
+    ids=str,
+)
+def test_no_payout_is_under_the_least_and_every_figure_is_of_those_payouts(table, settings):
+    settings = settings | {"contract": settings.get("contract", {}) | {"min_payout": 0.04}}
+    run = diffins.train(table, data=COLUMNS, pricing="loading", evaluate=NO_FOLDS, **settings)
+    terms, rows = run.contracts.set_index("zone"), run.pay(table)
+    own = terms.loc[rows.zone].reset_index()
+    line = measures.payout(rows.predicted_loss, own.slope, own.intercept, own.cap)
+    assert ((line > 0) & (line < 0.04)).any()
+    np.testing.assert_allclose(rows.payout, line * (line >= 0.04))
+    np.testing.assert_allclose(terms.payout_frequency, (rows.payout > 0).groupby(rows.zone).mean())
+    load = terms.premium / rows.groupby("zone").payout.mean() / terms.get("quote_factor", 1)
+    assert terms.premium.max() <= 0.05 and np.ptp(load.dropna()) < 1e-8
+    limits = settings["contract"]
+    assert terms.payout_frequency.between(
+        limits.get("min_frequency", 0) - 1e-9, limits.get("max_frequency", 1) + 1e-9
+    ).all()
+
+
+def test_a_least_payout_that_cannot_be_afforded_so_often_is_refused(table):
+    with pytest.raises(diffins.InputError, match="cost more than the limits"):
+        diffins.train(table, data=COLUMNS, contract={"min_payout": 0.2, "min_frequency": 0.5}, evaluate=NO_FOLDS)

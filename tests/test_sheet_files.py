@@ -2,6 +2,7 @@
 
 import re
 import shutil
+from types import SimpleNamespace
 
 import jax
 import numpy as np
@@ -14,7 +15,8 @@ from sheets import OF_ZONES, SHEET, edited, slow_history, slow_values, written
 from test_terms import pasted, recalculated
 
 import diffins
-from diffins._model.sheet.measures import MEASURES, Window
+from diffins._model.covers.language import composed
+from diffins._model.covers.steps import Season
 
 OUTCOMES, WEATHER = daily_tables()
 LAST = WEATHER[WEATHER.date > "2020"]
@@ -43,9 +45,12 @@ def test_a_sheet_is_priced_and_paid_as_a_plain_calculation_has_it(priced_run):
 
 
 @jax.jit
-def running(series, inside, days, count):
-    spell, wettest = (Window(series, inside, days, threshold[None], -1) for threshold in (1.0 + 0 * count, count))
-    return MEASURES["longest spell"].value(spell), MEASURES["wettest days"].value(wettest)
+def running(series, first, last, days, count):
+    weather, found = SimpleNamespace(variable=lambda row: series, days=days), []
+    for keys, threshold in (('"longest spell", "of": "rain", "below": ""', 1.0 + 0 * count), ('"wettest days"', count)):
+        terms = {"first": first[None], "last": last[None], "threshold": threshold[None]}
+        found.append(composed(f'{{"measure": {keys}}}').value.value(Season(weather, terms, None))[0])
+    return found
 
 
 @given(st.integers(0, 10_000), st.integers(0, 19), st.integers(5, 20), st.integers(1, 4), st.integers(0, 40))
@@ -56,7 +61,7 @@ def test_spells_and_wettest_days_step_over_a_leap_day_that_the_year_lacks(seed, 
     real = rain[days & inside]
     longest = max(map(len, "".join("d" if each < 1 else " " for each in real).split(" ")))
     wettest = max(real[start : start + count].sum() for start in range(len(real)))
-    assert np.array(running(rain, 1.0 * inside, 1.0 * days, 1.0 * count)).tolist() == [longest, wettest]
+    assert np.array(running(rain, first, first + length - 1, 1.0 * days, 1.0 * count)).tolist() == [longest, wettest]
 
 
 def test_a_table_gives_the_terms_that_differ_by_zone_and_percentiles_come_from_each_zones_record(tmp_path):
@@ -130,7 +135,6 @@ MISTAKES = [
     ("to: 20 June", "to: 20 April", 11, "'to' comes before 'from'"),
     ("rate: 2", "rate: 2\n    limit: 100", 41, "does not come to the limit"),
     ("sum_insured: 800\ncurrency: USD", "#\n#", 5, "state sum_insured"),
-    ("of: rain", "of: tmax", 9, "is for rain"),
 ]
 
 

@@ -183,14 +183,16 @@ def test_a_zones_page_states_its_terms_in_words(covers_run, cli):
     (page,) = (path.read_text() for path in Path("sheet/zones").iterdir())
     sheet, contract = json.loads(Path("sheet/terms.json").read_text()), covers_run.contracts.iloc[4]
     (zone,) = sheet["zones"]
+    assert all(zone[key] == contract[key] and f"{contract[key]:.4g}" in page for key in ("trigger", "exit"))
     assert all(
-        zone[key] == contract[key] and f"{contract[key]:.4g}" in page for key in ("trigger", "exit", "cap", "premium")
+        zone[key] == contract[key] and f"{10_000 * contract[key]:,.0f}"[:-1] in page for key in ("cap", "premium")
     )
     heat = zone["covers"][[feature["name"] for feature in sheet["features"]].index("heat")]
     start = pd.Timestamp(f"2000-{heat['from']}")
     assert f"from {start.day} {start.month_name()}" in page and f"is above {heat['threshold']:g} °C" in page
     held = covers_run.held_out.query("zone == 'synthetic-05'")
-    assert [row["held_out_payout"] for row in zone["history"]] == list(held.payout) and "1961" in page
+    assert [row["held_out_payout"] for row in zone["history"]] == list(held.payout)
+    assert "1961" in Path("sheet/review/1_synthetic-05.html").read_text() and "utility" not in page
 
 
 def test_users_text_stays_text(table, tmp_path):
@@ -210,7 +212,7 @@ def test_users_text_stays_text(table, tmp_path):
     ]
     assert len(own) > 5 and {cell.data_type for cell in own} == {"s"}
     pages = [path.read_text() for path in tmp_path.rglob("*.html")]
-    assert len(pages) == 13 and not any("<b>01" in page for page in pages) and "&lt;b&gt;01" in "".join(pages)
+    assert len(pages) == 2 + 3 * 12 and not any("<b>01" in page for page in pages) and "&lt;b&gt;01" in "".join(pages)
 
 
 def test_a_network_gets_the_reason_and_a_format_1_run_gets_its_terms(cli):

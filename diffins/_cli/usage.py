@@ -66,6 +66,9 @@ After an interruption, repeat the command. It goes on from the last whole file."
         "\n  -m                     run every combination of key=a,b,c, and rank them by held-out risk" + _SETTINGS,
         (*_HYDRA, "-m"),
     ),
+    "template": Command(
+        "template", "[NAME] [out=FILE]", "Copy out a term sheet to edit. With no NAME, list the templates.", range(2)
+    ),
     "price": Command(
         "train",
         "SHEET WEATHER [OUTCOMES] [key=value ...]",

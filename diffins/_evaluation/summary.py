@@ -278,7 +278,8 @@ def totals(panel: Panel, result: Score, problem: Problem, is_held_out: bool = Fa
 
 
 def _terms(contracts: Contracts) -> dict[str, Any]:
-    return {name: getattr(contracts, name) for name in ("slope", "intercept", "cap", "trigger", "exit")}
+    terms = {name: getattr(contracts, name) for name in ("slope", "intercept", "cap", "trigger", "exit")}
+    return terms | ({} if contracts.franchise is None else {"min_payout": contracts.franchise})
 
 
 def _later_pieces(contracts: Contracts) -> dict[str, np.ndarray]:

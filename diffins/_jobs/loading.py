@@ -18,6 +18,7 @@ from .._job_settings import Settings
 from .._learner.arrays import Arrays, arrays_of
 from .._methods.learned import LearnedMethod
 from .._model.checkpoint import Checkpoint
+from .._model.covers.written import perils_of
 from .._model.predictors.base import EarlierRun
 from .._model.predictors.flax import as_equinox
 from .._model.predictors.sequence import PretrainedPredictor
@@ -136,6 +137,11 @@ def load_problem(
     refuse_unless_hosts_agree(current_hosts(), settings.flat(), settings.compute)  # before they launch anything
     if settings.is_sheet:
         settings = for_sheets(settings, notes)
+    elif settings.contract.perils and (own.from_run or not settings.problem.predictor.covers_alone):
+        raise InputError(
+            "contract.perils limits learned covers, and this index would read all the weather regardless. Add "
+            "contract.form=sheet or predictor=covers, or leave it out."
+        )
     if own.from_run is not None:
         return _from_earlier_run(table, weather, settings, notes)
     if isinstance(predictor := settings.problem.predictor, PretrainedPredictor):
@@ -153,6 +159,8 @@ def load_problem(
     if settings.sheet is not None:
         settings.sheet.on(panel, settings.contract.cap)  # its mistakes are told of before any training
         notes += settings.sheet.doubtful_terms(panel)
+    elif panel.layout:
+        perils_of(panel.layout, settings.contract.perils)
     settings.problem.predictor.check(panel)
     notes += settings.problem.predictor.warnings(panel)
     return panel, settings

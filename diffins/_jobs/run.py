@@ -104,7 +104,9 @@ def _earlier_files(folder: Path, editable: list[str], overwrite: bool) -> dict[s
     earlier: dict[str, str] = {}
     with suppress(OSError, ValueError, KeyError, TypeError):
         earlier = dict(json.loads((folder / _JSON).read_bytes())["files"])
-    earlier = {name: found for name, found in earlier.items() if re.fullmatch(r"(zones/)?[^/\\:]+\.\w+", name)}
+    earlier = {
+        name: found for name, found in earlier.items() if re.fullmatch(r"((zones|annex|review)/)?[^/\\:]+\.\w+", name)
+    }
     for name in (*editable, *(name for name in earlier if "/" not in name)):
         path = folder / name
         if path.is_file() and not overwrite and checksum(name, path.read_bytes()) != earlier.get(name):

@@ -54,8 +54,6 @@ def for_sheets(settings: Settings, notes: list[str]) -> Settings:
         and predictor.name != Settings().predictor.name,
         "predictor.from_run": predictor.from_run is not None,
         "contract.pieces": contract.pieces > 1,
-        "contract.min_frequency": contract.min_frequency > 0,
-        "contract.max_frequency": contract.max_frequency < 1,
         "data.clusters": settings.data.clusters is not None,
     }
     for key in (key for key, is_set in others.items() if is_set):
@@ -75,7 +73,8 @@ def for_sheets(settings: Settings, notes: list[str]) -> Settings:
         raise InputError(f"{sheet.place('', '')}: the sheet has no cover. List at least one under 'covers:'.")
     if not data.features:
         derived = {SOIL_WATER: ("tmax", "tmin", "rain"), WATER_STRESS: ("tmax", "tmin", "rain"), DRY_RUN: ("rain",)}
-        names = [name for cover in sheet.covers for name in derived.get(cover.variable.casefold(), [cover.variable])]
+        columns = [column for cover in sheet.covers for column in cover.steps.columns]
+        names = [name for column in columns for name in derived.get(column.casefold(), [column])]
         roles = {role: getattr(data, role) for role in ("tmax", "tmin", "rain")}
         data = data.replace(features=list(dict.fromkeys(roles.get(name.casefold()) or name for name in names)))
     if not (data.season or sheet.zones.seasons):

@@ -346,11 +346,12 @@ def arrays_of(panel: Panel, problem: Problem, joint: bool = True, own: Index | N
     raw, weights = RawPanel.of(panel, problem.trend, predictor.membership(panel)), panel.period_weight[kept]
     from_all = {"data.detrend": panel.raw_features or panel.raw_series, "data.clusters": panel.sites != panel.zones}
     from_all |= dict.fromkeys(predictor.needs_the_host(), own is not None)
+    of_franchise = ["contract.min_payout"] * (problem.contract.min_payout > 0)
     arrays = Arrays(
         *(weights, weights, raw, solver.for_predictor(linear) if predictor.needs_the_host() else solver),
         _names=(Names.of(tuple(panel.zones)), Names.of(tuple(np.array(panel.periods)[kept].tolist()))),
         _standardised=derived._replace(zones=zones, periods=periods),
-        _needs_the_host=(*predictor.needs_the_host(), *problem.fits_contracts_last),
+        _needs_the_host=(*predictor.needs_the_host(), *problem.fits_contracts_last, *of_franchise),
         _rests_on_all_periods=tuple(key for key, is_set in from_all.items() if is_set),
         _features_of=predictor if own else linear,
     )

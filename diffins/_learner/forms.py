@@ -93,10 +93,12 @@ class Ramps:
         logs = jnp.clip(terms[:, 1:], cls.least_log, cls.most_log)
         return jnp.column_stack([terms[:, 0], logs[:, :-1], jnp.minimum(logs[:, -1], jnp.log(cap))])
 
-    def clipped(self, terms: Terms, zones: Zones, cap: Scalar) -> Terms:
+    def clipped(self, terms: Terms, zones: Zones, hyper: Hyperparameters) -> Terms:
         """Keep the terms where they feel a gradient, so that a zone which lost its cover can win it back."""
-        trigger = jnp.clip(terms[:, 0], None if self.flat_sums else zones.lowest, zones.highest)
-        return self.within(terms, cap / zones.payout_unit).at[:, 0].set(trigger)
+        # Under a franchise, payment begins this far above the trigger.
+        gap = 0.0 if hyper.franchise is None else hyper.franchise / (zones.payout_unit * jnp.exp(terms[:, 1]))
+        trigger = jnp.clip(terms[:, 0], None if self.flat_sums else zones.lowest - gap, zones.highest - gap)
+        return self.within(terms, hyper.cap / zones.payout_unit).at[:, 0].set(trigger)
 
     def written(self, terms: Terms, scales: Scales, zones: Zones, cap: float) -> Contracts:
         trigger, flat_sum = self._split_trigger(terms[:, 0], zones.lowest)
@@ -139,6 +141,7 @@ class SheetSum:
     """
 
     freedom: tuple[float, float]  # of the two, as shares of the learning rate
+    most_franchise: float  # as in `Sheet`
 
     learns_limit: ClassVar[bool] = True
     is_surrogate: ClassVar[bool] = False
@@ -159,7 +162,7 @@ class SheetSum:
         payout = total - hinge(total - repeated(limit, index), (width * limit / 2 + 1e-9)[:, None, None])
         return payout, payout
 
-    def clipped(self, terms: Terms, zones: Zones, cap: Scalar) -> Terms:
+    def clipped(self, terms: Terms, zones: Zones, hyper: Hyperparameters) -> Terms:
         return terms
 
     def written(self, terms: Terms, scales: Scales, zones: Zones, cap: float) -> Contracts:

@@ -12,6 +12,7 @@ from .._common.arrays import Array, PerCell, PerZone, Scalar
 from .._common.smoothing import hinge
 from .._model.index.index import Observation, over_cells
 from .._model.objectives import NetLosses
+from .._model.quantiles import value_at_risk
 from .moves import AugmentedLagrangian
 from .state import DualPrices, Hyperparameters, Parameters, Periods, StaticConfig, Totals, ZoneMultipliers, Zones
 
@@ -37,6 +38,9 @@ def unit_moments(index: PerCell, weight: PerCell) -> tuple[Float[Array, "zones u
 
 
 L1_WIDTH = 1e-3  # the kink of |weight| is rounded over this, and a weight that ends inside it is zero
+_LEAST_STEP_WIDTH = 0.1  # any narrower, and a franchise would be felt by too few periods to have a gradient
+_NOTICED = 0.05  # in loss spreads: a smooth contract pays about this much in a period that lies on its strike
+_FREQUENCY_PENALTY = 5.0  # in loss spreads, on the square of how far a term sheet's frequency lies outside its limits
 
 
 class Step(NamedTuple):
@@ -56,6 +60,7 @@ class Priced(NamedTuple):
     own_premium: PerZone
     basis: PerZone  # what the zone's part of that charge is in proportion to
     totals: Totals
+    frequency: PerZone | None = None  # where a term sheet's is limited
 
 
 class Outcome(NamedTuple):
@@ -91,6 +96,9 @@ def block_lagrangian(
         "capital": optax.tree.vdot(step.prices.of_totals, contracts.totals),
         "pooling": pooling_term(params.zones.contract, weight, zones, hyper),
     }
+    if contracts.frequency is not None and hyper.frequency is not None:
+        too_far = contracts.frequency - jnp.clip(contracts.frequency, *hyper.frequency)
+        terms["frequency"] = _FREQUENCY_PENALTY * (weight * zones.spread) @ too_far**2
     return sum(terms.values()) + fitting, Outcome(risk, premium, contracts.totals, squared_error)
 
 
@@ -106,14 +114,20 @@ def _index_and_error(config: StaticConfig, params: Parameters, zones: Zones, ste
 def priced(
     config: StaticConfig, contract: Float[Array, "zones terms"], index: PerCell, zones: Zones, step: Step
 ) -> Priced:
-    payouts = partial(config.form.payouts, contract, zones=zones, cap=step.hyper.cap, width=step.width)
-    charged, credited = payouts(index)
+    due = partial(config.form.payouts, contract, zones=zones, cap=step.hyper.cap, width=step.width)
+    charged, credited = due(index)
+    franchise, paid = _franchise(config, charged, zones, step), charged
+    if franchise is not None:
+        charged = credited = charged * _reaches(charged, franchise, step.width)
     result = priced_payouts(config, charged, credited, zones, step)
+    if step.hyper.frequency is not None:
+        result = result._replace(frequency=zones.record(step.periods).mean(_reaches(paid, franchise, step.width)))
     if zones.seasons is None:
         return result
     weight = zones.record(step.periods).weight
     centre, deviation = unit_moments(index, weight)  # the seasons follow these as the predictor is trained
-    simulated, _ = payouts(centre + deviation * zones.seasons)
+    simulated, _ = due(centre + deviation * zones.seasons)
+    simulated *= 1.0 if franchise is None else _reaches(simulated, franchise, step.width)
     by_season = jnp.tensordot(zones.share[:, None] * weight.sum(axis=-1), simulated, 2)
     return result._replace(totals=result.totals._replace(charged=by_season))
 
@@ -175,6 +189,21 @@ def _premium_cap_term(
     # its multiplier would grow huge, and crush all cover once that zone became the worst.
     weight = multipliers.objective_weight + (zones.share if config.minimax else 0.0)
     return weight @ AugmentedLagrangian.term(multipliers.premium, premium, most)
+
+
+def _reaches(payouts: PerCell, least: Array | None, width: Scalar) -> PerCell:
+    """Give a step from 0 to 1 at the `least` payout, rounded off over a share of that."""
+    return jax.nn.sigmoid((payouts / least - 1) / (_LEAST_STEP_WIDTH + width))
+
+
+def _franchise(config: StaticConfig, due: PerCell, zones: Zones, step: Step) -> Float[Array, "#zones 1 1"] | None:
+    """Give the least payout that is made. A term sheet's rises to where it pays no more often than it may."""
+    hyper, record = step.hyper, zones.record(step.periods)
+    if hyper.frequency is None:
+        return hyper.franchise
+    least = jnp.maximum(_NOTICED * zones.spread, 0.0 if hyper.franchise is None else hyper.franchise)
+    level = value_at_risk(*record.samples(due), hyper.frequency[1])
+    return jnp.maximum(jnp.minimum(level, config.form.most_franchise * zones.sheet_cap), least)[:, None, None]
 
 
 def _l1_norm(params: Parameters, zones: Zones, periods: Periods) -> Scalar:

@@ -163,6 +163,7 @@ def _single(value: Any) -> Scalar:
 def _hyperparameters(panel: AnyPanel, solver: Solver) -> Hyperparameters:
     numbers, limits, loss_unit = solver.numbers, solver.limits, loss_unit_of(panel)
     xp, periods = namespace(loss_unit), (panel.portfolio_weight > 0).sum()
+    frequency = limits.frequency if solver.config.form.index_is_money else None  # a ramp's trigger is bounded instead
     hyper = Hyperparameters(
         objective=limits.objective,
         pricing=limits.pricing.for_training(),
@@ -181,6 +182,8 @@ def _hyperparameters(panel: AnyPanel, solver: Solver) -> Hyperparameters:
         squares_weight=Schedule.squares_weight * numbers.anchor,
         l1=numbers.l1,
         weight_decay=solver.predictor.weight_decay * numbers.anchor * (1 + (Schedule.anchor_periods / periods) ** 3),
+        franchise=None if limits.franchise is None else limits.franchise / loss_unit,
+        frequency=frequency and np.array([frequency.min_frequency, frequency.max_frequency]),
         zone_count=panel.loss.shape[0],
         seed=None,
     )

@@ -93,6 +93,8 @@ class Hyperparameters(NamedTuple):
     squares_weight: Scalar
     l1: Scalar
     weight_decay: Scalar  # toward the predictor's starting weights
+    franchise: Scalar | None
+    frequency: Float[Array, "2"] | None  # the least and the greatest share of periods that a term sheet may pay in
     zone_count: Scalar  # without the padding
     seed: Integer[Array, ""]  # of the batches, and of the keys that the predictor is given
 

@@ -90,7 +90,7 @@ def _moved(
     common = updates.shared.contract * (hyper.pooling > 0)  # free contracts have no common part to learn
     updates = updates._replace(shared=updates.shared._replace(contract=common))
     params = optax.apply_updates(state.params, updates)
-    terms = config.form.clipped(params.shared.contract + params.zones.contract, zones, hyper.cap)
+    terms = config.form.clipped(params.shared.contract + params.zones.contract, zones, hyper)
     params = params._replace(zones=params.zones._replace(contract=terms - params.shared.contract))
 
     # 3. The prices and multipliers for the next step.

@@ -92,7 +92,7 @@ class AbstractMethod(eqx.Module):
             return None
         tracker.within("covers").progress(0, 1)
         sample, kept = TrainingSet.of(panel), []
-        if chosen := CoverSearch.best(sample, perils_of(panel.layout), predictor.covers):
+        if chosen := CoverSearch.best(sample, perils_of(panel.layout, problem.contract.perils), predictor.covers):
             draft = CoverDraft.of(sample, chosen, predictor.covers).by_least_squares(sample)
             share = sample.panel.total_exposure / panel.total_exposure
             kept = self.refined(draft, sample.panel, problem.for_share(share), tracker).written(panel)

@@ -55,7 +55,7 @@ class PercentileMethod(AbstractMethod):
 
     def sheet_design(self, panel: Panel, problem: Problem, tracker: Tracker) -> Design:
         covers = self.covers_for(panel.tested, problem, tracker)
-        return at_percentiles(panel, problem, of_covers(covers, len(panel.sites)))
+        return at_percentiles(panel, problem, of_covers(covers, panel, problem))
 
     def unsupported(self, problem: Problem) -> list[str]:
         of_sheets = ["sheet="] * (problem.sheet is not None)
@@ -181,7 +181,8 @@ class Strike(AbstractMethod):
         affordable = within_frequency(
             panel, _raised(panel, problem.pricer, contracts, predicted), predicted, problem.contract
         )
-        if problem.contract.limits_frequency:  # a strike that had to come down again is paid for with its slope
+        # A strike that had to come down again is paid for with its slope.
+        if problem.contract.limits_frequency or problem.contract.min_payout:
             affordable = within_limits(panel, problem, affordable, predicted)
         raised = int(np.sum(affordable.intercept < contracts.intercept))
         return Design(index, affordable, panel.zone_of_site, {"strikes_raised_to_meet_the_limits": raised})

@@ -158,7 +158,8 @@ class LearnedMethod(AbstractMethod):
     def unused(self, problem: Problem) -> set[str]:
         predictor, of_gradients = problem.predictor, {"optimizer.batch_zones", "optimizer.early_stopping"}
         if problem.is_sheet:
-            return {"predictor.bags", "optimizer.early_stopping", "optimizer.least_squares_steps"}
+            of_a_search = ["contract.perils"] * (problem.sheet is not None)
+            return {"predictor.bags", "optimizer.early_stopping", "optimizer.least_squares_steps", *of_a_search}
         if predictor.trains_networks:
             return set() if self.trains_predictor else {"predictor.bags", "predictor.anchor"}
         idle = {"optimizer.least_squares_steps"} if predictor.closed_form else set()

@@ -20,53 +20,60 @@ from .._data.device_panel import PanelBlock, scaled
 from .._data.panel import Panel
 from .._data.splits import Fold
 from .._model import Design, Index, Problem
-from .._model.contracts import loss_unit_of
+from .._model.contracts import beyond_franchise, loss_unit_of
 from .._model.covers.search import TrainingSet
 from .._model.evidence import PriorSkill
 from .._model.predictors.regional import CoversPredictor
 from .._model.score import score
 from .._model.selling import verdict
+from .._model.sheet.rounding import Rounding
 from .._model.sheet.sheet import Sheet
-from .._model.sheet.smooth import Rounding, SheetDraft, with_whole_windows
-from .._model.sheet.starts import drafted, first_terms, of_covers
+from .._model.sheet.smooth import SheetDraft
+from .._model.sheet.starts import drafted, first_terms, of_covers, worst_days
+from .._model.sheet.tabled import TabledTerms
 from .._runtime import ByCell, ZoneArray, exactly_over_zones, fetch
 from .._runtime.side_by_side import side_by_side
 from .base import AbstractMethod
-from .sheet_pricing import affordable, at_percentiles, priced
-from .training import fit_sheet
+from .sheet_pricing import as_given, at_percentiles, priced, within_frequency, within_limits
+from .training import fit_sheet, fit_tabled_terms
 
 
 @dataclass(frozen=True)
 class Unseen:
     panel: Panel
     problem: Problem
-    cells: ZoneArray  # (zones, units, periods, slots + 1): each cover's payout, and then the cap
+    cells: ZoneArray  # (zones, units, periods, slots + 2): each cover's payout, the franchise and the cap
 
     # Of the uninsured risk, over the root of the number of periods. The windows were chosen on these same periods, so a
     # cover that is noise still seems to gain a little.
     least_gain: ClassVar[float] = 0.01
-    # Likewise for a change to terms that are already sold, which farmers have to be told of.
+    # Of what the whole sheet pays. A cover that adds less hardly ever matters, whatever it seems to gain.
+    least_share: ClassVar[float] = 0.02
+    # Like the first, for a change to terms that are already sold, which farmers have to be told of.
     least_gain_of_a_change: ClassVar[float] = 0.04
 
     @classmethod
     def of(cls, panel: Panel, problem: Problem, inner: list[tuple[Fold, Sheet]]) -> "Unseen":
         cells = None
         for fold, sheet in inner:
-            own = _with_cap(sheet.features(panel.weather), sheet.cap[panel.site])
+            bounds = np.column_stack(np.broadcast_arrays(sheet.franchise, sheet.cap))
+            own = _with_bounds(sheet.features(panel.weather), bounds[panel.site])
             cells = own if cells is None else _spliced(cells, own, periods=fold.test)
         assert cells is not None
         return cls(panel, problem, cells)
 
     def payouts(self, covers: np.ndarray) -> ZoneArray:
         """Give the capped payouts of the flagged covers."""
-        return _capped_sum(self.cells, weights=np.pad(1.0 * covers, (0, self.cells.shape[-1] - 1 - len(covers))))
+        return _capped_sum(self.cells, weights=np.pad(1.0 * covers, (0, self.cells.shape[-1] - 2 - len(covers))))
 
     def useful(self, required: np.ndarray) -> np.ndarray:
-        """Flags for the covers. The least useful is dropped, one at a time, while the rest do as well without it."""
+        """Flags for the covers. The least useful is dropped, one at a time, while it hardly adds to the rest."""
         kept, least = np.ones(len(required), bool), self._noticeable(self.least_gain)
         while (open_ := np.flatnonzero(kept & ~required)).size:
-            whole = self._fall(self.payouts(kept))
-            gains = [whole - self._fall(self.payouts(kept & (np.arange(len(kept)) != number))) for number in open_]
+            options = [kept, *(kept & (np.arange(len(kept)) != number) for number in open_)]
+            scores = [score(self.panel, self.payouts(each), self.problem) for each in options]
+            falls, paid = np.transpose([(x.risk_reduction, self.panel.weighted(x.price.expected)) for x in scores])
+            gains = np.where(paid[1:] > (1 - self.least_share) * paid[0], -np.inf, falls[0] - falls[1:])
             # Whether a last cover is worth selling is the selling rule's to say.
             if min(gains) > least or kept.sum() == 1:
                 break
@@ -117,8 +124,8 @@ class Unseen:
 
 
 @exactly_over_zones
-def _with_cap(payouts: Array, cap: Array) -> ByCell:
-    return ByCell(jnp.concatenate([payouts, cap[..., None, None] + 0 * payouts[..., :1]], axis=-1))
+def _with_bounds(payouts: Array, bounds: Array) -> ByCell:
+    return ByCell(jnp.concatenate([payouts, bounds[:, :, None] + 0 * payouts[..., :1]], axis=-1))
 
 
 @exactly_over_zones
@@ -128,7 +135,7 @@ def _spliced(values: Array, others: Array, *, periods: Array, columns: Array | b
 
 @exactly_over_zones
 def _capped_sum(cells: Array, *, weights: Array) -> ByCell:
-    return ByCell(jnp.minimum(cells[..., :-1] @ weights, cells[..., -1]))
+    return ByCell(beyond_franchise(jnp.minimum(cells[..., :-2] @ weights, cells[..., -1]), cells[..., -2]))
 
 
 def learned_sheet(
@@ -140,8 +147,9 @@ def learned_sheet(
         taught = _with_predicted_losses(panel, pretrained.index)
         covers = problem.predictor.covers or CoversPredictor().covers
         problem = replace(problem, predictor=CoversPredictor(anchor=problem.predictor.anchor, covers=covers))
-    given = problem.sheet and problem.sheet.on(panel, problem.contract.cap)
-    start = given or of_covers(method.covers_for(taught.tested, problem, tracker), len(panel.sites))
+    given = problem.sheet and as_given(panel, problem)
+    start = given or of_covers(method.covers_for(taught.tested, problem, tracker), panel, problem)
+    problem = problem.changed(contract={"min_payout": float(np.min(start.franchise))})
     learning = _Learning(panel, replace(taught, yields=None), problem, tracker, given, pretrained)
     design = learning.design(start, moves_windows) if start.kept else priced(panel, problem, start)
     rival = priced(panel, problem, given) if given else at_percentiles(panel, problem, design.index.covers)
@@ -161,29 +169,34 @@ class _Learning:
     # Training sees each loss drawn this far toward what a ridge on the covers predicts. A strike then follows the
     # weather's usual effect, and less the few seasons that make the tail.
     steadying: ClassVar[float] = 0.5
-    # One round can move a window's end by under half its length.
-    window_rounds: ClassVar[int] = 2
+    # One round can move a window's end by under half its length. Numbers that a person wrote may have further to go.
+    rounds: ClassVar[int] = 2
+    rounds_by_hand: ClassVar[int] = 4
+
+    @property
+    def is_by_hand(self) -> bool:
+        return self.given is not None and not self.problem.sheet.is_of_a_run
 
     def design(self, start: Sheet, moves_windows: bool) -> Design:
         panel, problem = self.panel, self.problem
         start = replace(start, is_cap_pinned=start.is_cap_pinned or problem.contract.limit == "fixed")
-        draft = self._started(drafted(start, self.taught), self.taught)
-        first = draft.sheet
-        for number in range(self.window_rounds * (moves_windows and draft.has_free_windows)):
-            draft = self._with_trained_windows(draft, self.tracker.within(f"windows, round {number + 1}"))
+        draft = self._drafted(start)
+        first = self.given or draft.sheet
+        for number in range((self.rounds_by_hand if self.is_by_hand else self.rounds) * moves_windows):
+            draft = self._with_tabled_terms(draft, self.tracker.within(f"windows, round {number + 1}"))
 
         values = self._on_values(draft.sheet)
         ridge = CoversPredictor().fit(values, problem.seed)
         tasks = [partial(self._inner, draft, values, number, *each) for number, each in enumerate(ridge.inner, 1)]
         inner = list(side_by_side(panel.blocks, tasks))
         unseen = Unseen.of(self.taught.tested, problem, inner) if inner else None
-        is_renewal = self.given is not None and problem.sheet.is_of_a_run
+        is_renewal = self.given is not None and not self.is_by_hand
         kept = unseen.useful(~start.scalable) if unseen and not is_renewal else np.ones(len(start.kept), bool)
 
         steadied = self._steadied(self._on_values(draft.sheet.only(kept)), ridge.index.predict(values.weather))
-        trained = fit_sheet(steadied, problem, self._started(draft.only(kept), self.taught), False, self.tracker)
+        trained = fit_sheet(steadied, problem, self._started(draft.only(kept), self.taught), self.tracker)
         rounding = Rounding.of(replace(draft, sheet=first).only(kept), loss_unit_of(self.taught))
-        sheet = rounding.written(trained.sheet)
+        sheet = within_frequency(panel, problem, rounding.written(trained.sheet), rounding)
         figures: dict = {}
         if is_renewal:
             changes = (
@@ -195,14 +208,26 @@ class _Learning:
             share, figures = self._share_sold(sheet, unseen.payouts(kept) if unseen else None)
             sheet = rounding.cheaper(sheet, share[panel.zone_of_site])
 
-        sheet = affordable(panel, problem, sheet, rounding, quote_factor)
-        sheet = sheet.only(sheet.terms.limit.any(axis=0) | ~sheet.scalable | is_renewal)
+        sheet = within_limits(panel, problem, sheet, rounding, quote_factor)
+        sheet = sheet.only(sheet.terms["limit"].any(axis=0) | ~sheet.scalable | is_renewal)
         design, names = priced(panel, problem, sheet, quote_factor), {cover.name for cover in sheet.kept}
         dropped = {"dropped_covers": [cover.name for cover in start.kept if cover.name not in names]}
         return replace(design, details=figures | design.details | dropped, state=trained.state)
 
     def _started(self, draft: SheetDraft, panel: Panel) -> SheetDraft:
-        return draft if self.given else first_terms(draft, panel, self.problem.contract.cap)
+        draft = draft if self.given else first_terms(draft, panel, self.problem.contract.cap)
+        if not (self.problem.contract.min_frequency or draft.sheet.is_franchise_pinned):
+            return draft  # training raises the franchise as it goes
+        return replace(draft, sheet=draft.sheet.with_terms(**self._within_frequency(draft, panel).terms))
+
+    def _drafted(self, sheet: Sheet, earlier: SheetDraft | None = None) -> SheetDraft:
+        draft = drafted(sheet, self.taught, earlier)
+        return self._started(
+            draft if self.given else replace(draft, worst_day=worst_days(sheet, self.taught)), self.taught
+        )
+
+    def _within_frequency(self, draft: SheetDraft, panel: Panel) -> Sheet:
+        return within_frequency(panel, self.problem, draft.sheet, Rounding.of(draft, loss_unit_of(self.taught)))
 
     def _on_values(self, sheet: Sheet) -> Panel:
         values = sheet.harms(self.taught.weather)
@@ -211,21 +236,27 @@ class _Learning:
     def _steadied(self, panel: Panel, predicted: ZoneArray) -> Panel:
         return replace(panel, loss=_toward(panel, predicted, share=self.steadying))
 
-    def _with_trained_windows(self, draft: SheetDraft, tracker: Tracker) -> SheetDraft:
+    def _with_tabled_terms(self, draft: SheetDraft, tracker: Tracker) -> SheetDraft:
+        assert self.panel.layout is not None
+        if not any((tabled := TabledTerms.of(draft, self.panel.layout)).by_cover):
+            return draft
         values = self._on_values(draft.sheet)
-        ridge = CoversPredictor().fit(values, self.problem.seed).index
-        sample = TrainingSet.of(self._steadied(values, ridge.predict(values.weather))).panel
+        if not self.is_by_hand:  # a ridge on covers that were not searched for would only hold them where they are
+            values = self._steadied(
+                values, CoversPredictor().fit(values, self.problem.seed).index.predict(values.weather)
+            )
+        sample = TrainingSet.of(values).panel
         problem = self.problem.for_share(sample.total_exposure / values.total_exposure)
-        assert sample.layout is not None
-        draft = with_whole_windows(fit_sheet(sample, problem, draft, True, tracker), sample.layout, sample.sites)
-        return self._started(drafted(draft.sheet, self.taught), self.taught)
+        return self._drafted(tabled.written(*fit_tabled_terms(sample, problem, tabled, tracker), self.taught), draft)
 
     def _inner(self, draft: SheetDraft, values: Panel, number: int, fold: Fold, ridge: Index) -> tuple[Fold, Sheet]:
         """The sheet that is trained without the fold."""
         part = values.only(fold.train)
         steadied = self._steadied(part, ridge.predict(part.weather))
         tracker = self.tracker.auxiliary(f"inner fold {number}")
-        return fold, fit_sheet(steadied, self.problem, self._started(draft, part), False, tracker).sheet
+        return fold, self._within_frequency(
+            fit_sheet(steadied, self.problem, self._started(draft, part), tracker), part
+        )
 
     def _quote_factor(self, inner: list[tuple[Fold, Sheet]], unseen: Unseen | None, covers: np.ndarray) -> float:
         """How much more those covers pay in the periods that they were not trained on, if they do."""

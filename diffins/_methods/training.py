@@ -24,6 +24,7 @@ from .._model.predictors.linear import GivenPredictor
 from .._model.projection import trigger_range
 from .._model.score import score
 from .._model.sheet.smooth import SheetDraft
+from .._model.sheet.tabled import TabledTerms
 from .._runtime import ByCell, Summed, ZoneArray, exactly_over_zones, fetch, over_zones
 from .._runtime.side_by_side import side_by_side
 from .loop import EarlyStopping, as_arrays, run
@@ -41,7 +42,7 @@ def set_up(
     """Check the losses, make the choices that need the host, and `start`."""
     problem.objective.check(panel)
     solver, extent = Solver.of(panel, problem, joint, form, first), None
-    if problem.contract.limits_frequency:
+    if problem.contract.limits_frequency and sheet_cap is None:
         extent = trigger_range(panel, index.predict(panel.weather), problem.contract)
     if joint and panel.blocks.devices[0].platform == "cpu" and _convolves(index, panel):
         solver = replace(solver, config=replace(solver.config, convolves_on_cpu=True))
@@ -76,14 +77,32 @@ def fit_predictor(panel: Panel, problem: Problem, index: Index, tracker: Tracker
     return _phase(panel, problem, index, tracker, prepared, Schedule.joint_steps(panel, problem, batch_zones))
 
 
-def fit_sheet(panel: Panel, problem: Problem, draft: SheetDraft, moves_windows: bool, tracker: Tracker) -> SheetDraft:
-    """Train a sheet.
+def fit_sheet(panel: Panel, problem: Problem, draft: SheetDraft, tracker: Tracker) -> SheetDraft:
+    """Train a sheet's strikes, exits, limits and caps on a panel of its `harms`. They are not yet rounded."""
+    index, setup, end = _trained_sheet(panel, problem, draft, draft.index(), tracker)
+    scale, cap = np.ones((2, len(draft.sheet.cap)))
+    scale[panel.site], cap[panel.site] = setup.config.form.factors(end.terms)[..., None]
+    moved = draft.moved(index).sheet
+    moved = moved.with_limits(scale[:, None] * moved.terms["limit"])
+    moved = replace(moved, cap=np.minimum(cap * moved.cap, problem.contract.cap))
+    return replace(draft, sheet=moved, state=as_arrays(end.state, setup.in_own_units(end.history)))
 
-    Its terms are not yet rounded. Without `moves_windows`, the panel's features must be the sheet's `harms`.
-    """
-    index, sheet = draft.index(panel, moves_windows), draft.sheet
-    batch_zones = None if problem.objective.is_minimax else problem.optimizer.batch_zones
-    form = SheetSum((float(sheet.scalable.all()), Schedule.sheet_cap_rate * (not sheet.is_cap_pinned)))
+
+def fit_tabled_terms(
+    sample: Panel, problem: Problem, tabled: TabledTerms, tracker: Tracker
+) -> tuple[SheetDraft, np.ndarray]:
+    """Train all terms, and give the tabled ones' moves. A sample says nothing of the other zones' own scale."""
+    draft, tied_to = tabled.draft, tabled.tied_to
+    index = _trained_sheet(tabled.table(sample), problem, draft, draft.index(tied_to), tracker)[0]
+    return draft.moved(index), np.asarray(index.module.tabled_moves(tied_to.ravel()))
+
+
+def _trained_sheet(
+    panel: Panel, problem: Problem, draft: SheetDraft, index: Index, tracker: Tracker
+) -> tuple[Index, Setup, End]:
+    sheet, batch_zones = draft.sheet, None if problem.objective.is_minimax else problem.optimizer.batch_zones
+    freedom = float(sheet.scalable.all()), Schedule.sheet_cap_rate * (not sheet.is_cap_pinned)
+    form = SheetSum(freedom, sheet.most_franchise)
     setup = set_up(panel, problem, index, True, form, sheet_cap=sheet.cap[panel.site[:, 0]])
     setup = in_batches(setup, batch_zones).with_hyper(
         steps=Schedule.joint_steps(panel, problem, batch_zones),
@@ -92,14 +111,7 @@ def fit_sheet(panel: Panel, problem: Problem, draft: SheetDraft, moves_windows: 
         weight_decay=Schedule.anchor(problem) * Schedule.sheet_decay / panel.independent_periods,
     )
     end = run(setup, tracker)
-    draft = draft.moved(replace(index, module=setup.config.module(end.state.params.shared.predictor)))
-    if moves_windows:  # on a sample, which says nothing of the other zones' own scale
-        return draft
-    scale, cap = np.ones((2, len(sheet.cap)))
-    scale[panel.site], cap[panel.site] = form.factors(end.terms)[..., None]
-    moved = draft.sheet.with_terms(limit=scale[:, None] * draft.sheet.terms.limit)
-    moved = replace(moved, cap=np.minimum(cap * sheet.cap, problem.contract.cap))
-    return replace(draft, sheet=moved, state=as_arrays(end.state, setup.in_own_units(end.history)))
+    return replace(index, module=setup.config.module(end.state.params.shared.predictor)), setup, end
 
 
 def _phase(

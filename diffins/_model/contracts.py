@@ -12,6 +12,7 @@ from .._data.device_panel import Summary, ZoneMeans
 from .._runtime import ByCell, ZoneArray, exactly_over_zones
 
 _NOISE = 1e-6  # of the zone's largest payout
+FRANCHISE_TIE = 1e-5
 
 
 @jax.tree_util.register_dataclass
@@ -28,6 +29,7 @@ class Contracts:
     knots: np.ndarray  # (zones, pieces − 1), rising, above the trigger
     slopes: np.ndarray  # (zones, pieces − 1)
     quote_factor: np.ndarray  # (zones,): what the mean payout in training is multiplied by for the premium
+    franchise: np.ndarray | None = None  # (zones,): a smaller payout is not made
 
     @classmethod
     def ramps(cls, slope: np.ndarray, intercept: np.ndarray, cap: float | np.ndarray) -> "Contracts":
@@ -45,7 +47,12 @@ class Contracts:
 
     def payout(self, predicted: Float[Array, "*cells"]) -> Float[Array, "*cells"]:
         """Give the payout, for NumPy and JAX arrays alike."""
-        return self.line(predicted).clip(0.0, self.cap[(..., *(None,) * (predicted.ndim - self.cap.ndim))])
+        along = (..., *(None,) * (predicted.ndim - self.cap.ndim))
+        payout = self.line(predicted).clip(0.0, self.cap[along])
+        return payout if self.franchise is None else beyond_franchise(payout, self.franchise[along])
+
+    def with_franchise(self, franchise: Any) -> "Contracts":
+        return replace(self, franchise=np.full(self.cap.shape[0], franchise)) if np.any(franchise) else self
 
     def payouts(self, predicted: ZoneArray, zone: np.ndarray | None = None, seasons: Any = None) -> "Payouts":
         """Pay all cells. Each (zone, unit) holds the contract that `zone` gives, or else that of its own zone.
@@ -69,10 +76,13 @@ class Contracts:
     @property
     def exit(self) -> np.ndarray:
         """The predicted loss at which the payout reaches the cap."""
+        return self.reaching(self.cap)
+
+    def reaching(self, payout: np.ndarray) -> np.ndarray:
         xp = namespace(self.slope)
-        reached = xp.where(self.slope > 0, ratio(self.cap - self.intercept, self.slope), np.inf)
+        reached = xp.where(self.slope > 0, ratio(payout - self.intercept, self.slope), np.inf)
         for knot, slope in zip(xp.unstack(self.knots, axis=-1), xp.unstack(self.slopes, axis=-1), strict=True):
-            beyond = xp.where(slope > 0, knot + ratio(self.cap - self.line(knot), slope), np.inf)
+            beyond = xp.where(slope > 0, knot + ratio(payout - self.line(knot), slope), np.inf)
             reached = xp.where(reached <= knot, reached, beyond)
         return reached
 
@@ -91,6 +101,11 @@ class Contracts:
 
     def take(self, zones: np.ndarray) -> "Contracts":
         return jax.tree.map(lambda terms: terms[zones], self)
+
+
+def beyond_franchise(payout: Any, franchise: Any) -> Any:
+    """A payout that misses the franchise only by rounding is paid as that."""
+    return (payout >= (1 - FRANCHISE_TIE) * franchise) * payout.clip(franchise)
 
 
 class Payouts(ZoneArray):

@@ -18,6 +18,8 @@ class ContractRules:
     pieces: int
     min_frequency: float
     max_frequency: float
+    min_payout: float
+    perils: tuple[str, ...]
 
     @property
     def withdraws(self) -> bool:

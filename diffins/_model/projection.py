@@ -31,7 +31,7 @@ _TIED = 1e-9  # of the index's range
 _NEGLIGIBLE = 0.005  # a largest payout under this share of the zone's loss spread is none: a log slope never reaches 0
 _MARGIN = 1e-11  # aim this far inside a limit, so that rounding cannot cross it
 _PRECISION = 1e-10  # of the rate of charge
-_SECANT_TRIALS, _MOST_TRIALS = 30, 100
+_SECANT_TRIALS, _MOST_TRIALS, _MOST_ROUNDS = 30, 100, 200
 
 
 class Projected(NamedTuple):
@@ -72,6 +72,7 @@ class Limits(eqx.Module):
     pricing: Any
     max_premium: Scalar
     budget: Scalar
+    franchise: Scalar | None
     seasons: int = eqx.field(static=True)  # how many are simulated
     with_uncertainty: bool = eqx.field(static=True)
     is_free: bool = eqx.field(static=True)
@@ -86,6 +87,7 @@ class Limits(eqx.Module):
             objective=problem.objective,
             max_premium=np.float64(np.inf if pricing.max_premium is None else pricing.max_premium),
             budget=np.float64(np.inf if pricing.budget is None else pricing.budget),
+            franchise=np.float64(contract.min_payout) if contract.min_payout else None,
             seasons=pricing.scenario_count(panel),
             is_free=contract.pooling == 0 and not problem.objective.is_minimax,
             frequency=contract if contract.limits_frequency else None,
@@ -106,21 +108,30 @@ class Limits(eqx.Module):
         seasons: Simulation | None = None,
     ) -> Projected:
         """Scale the contracts into the limits, on the devices. `factors` first multiply payouts and quotes."""
-        if self.frequency:
-            contracts = within_frequency(panel, fetch(contracts), predicted, self.frequency)
-            withdraws &= not self.frequency.min_frequency  # every zone must then keep some cover, helpful or not
-        return _projected(
-            panel,
-            predicted,
-            contracts,
-            factors or (np.ones(predicted.shape[0], np.float32),) * 2,
-            None if surrogate else seasons or simulation_of(panel, predicted, self.seasons),
-            rules=_Rules(surrogate, np.asarray(lowers_caps), withdraws, self.is_free and not surrogate),
-            limits=(self.max_premium, self.budget),
-            measure=self.objective,
-            pricing=self.pricing,
-            with_uncertainty=self.with_uncertainty,
-        )
+        withdraws &= not (self.frequency and self.frequency.min_frequency)  # every zone must then keep some cover
+        seasons = None if surrogate else seasons or simulation_of(panel, predicted, self.seasons)
+        rules = _Rules(surrogate, np.asarray(lowers_caps), withdraws, self.is_free and not surrogate)
+        ones = (np.ones(predicted.shape[0], np.float32),) * 2
+        common = {"rules": rules, "limits": (self.max_premium, self.budget), "measure": self.objective}
+        common |= {"pricing": self.pricing, "with_uncertainty": self.with_uncertainty}
+
+        def once(contracts: Contracts, factors: tuple[Any, Any]) -> Projected:
+            if self.frequency:
+                contracts = within_frequency(panel, fetch(contracts), predicted, self.frequency)
+            return _projected(panel, predicted, contracts, factors, seasons, **common)
+
+        result = once(contracts.with_franchise(self.franchise), factors or ones)
+        # Scaling takes some payouts under a franchise, so the price is exact only once nothing is scaled.
+        for _ in range(_MOST_ROUNDS if self.franchise else 0):
+            before, result = fetch(result.contracts.slope), once(result.contracts, ones)
+            if np.allclose(fetch(result.contracts.slope), before, rtol=_TIED, atol=0):
+                return result
+        if self.franchise:
+            raise InputError(
+                f"Payouts of contract.min_payout={self.franchise:g} or more, as often as contract.min_frequency asks, "
+                "cost more than the limits on the premium allow. Lower one of the two, or raise pricing.max_premium."
+            )
+        return result
 
 
 @exact_program
@@ -290,7 +301,12 @@ def _range(
 def within_frequency(panel: Panel, contracts: Contracts, predicted: ZoneArray, limits: ContractRules) -> Contracts:
     if not limits.limits_frequency:
         return contracts
-    return contracts.with_trigger(np.clip(contracts.trigger, *trigger_range(panel, predicted, limits)))
+    if limits.min_frequency and limits.min_payout:
+        contracts = replace(contracts, cap=contracts.cap.clip(limits.min_payout))
+    # Under a franchise, payment begins that far above the trigger.
+    gap = np.where(contracts.slope > 0, contracts.reaching(limits.min_payout + 0 * contracts.cap), 0.0)
+    gap = (gap - np.where(contracts.slope > 0, contracts.trigger, 0.0)) * (limits.min_payout > 0)
+    return contracts.with_trigger(np.clip(contracts.trigger + gap, *trigger_range(panel, predicted, limits)) - gap)
 
 
 class Ramp(NamedTuple):

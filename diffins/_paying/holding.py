@@ -13,10 +13,9 @@ from .._common.arrays import ratio
 from .._common.errors import count
 from .._data.dated.seasons import NewWeather
 from .._data.dated.series import GapFilling
-from .._model.sheet.sheet import Sheet
+from .._model.covers.stated import read_by
 from .._reading.dated.doubts import DoubtfulReading, doubtful_readings, nearest_zones
 from .._reading.dated.records import Records
-from .._reading.layout import DRY_RUN
 from .._reading.table import Rows
 from .._store.run import StoredRun
 
@@ -31,18 +30,9 @@ def steps_read(run: StoredRun) -> Bool[np.ndarray, "sites measured steps"]:
     index, layout, sites = run.design.index, run.outcomes.layout, run.labels["sites"]
     assert layout is not None
     steps, covers = np.arange(layout.calendar.steps), index.covers
-    read = np.zeros((len(sites), len(layout.measured), len(steps)), bool)
     if not covers or covers.with_summaries or index.measured or index.transform.reads_series:
-        return read | (steps <= layout.last_steps(sites))[:, None]
-    for number, cover in enumerate(covers.kept):
-        terms = covers.terms if isinstance(covers, Sheet) else cover
-        first, last = (x[:, number] if isinstance(covers, Sheet) else x for x in (terms.first, terms.last))
-        name, rows = layout.variables[cover.variable], [cover.variable]
-        if name not in layout.measured:  # it runs on from the season's first day
-            sources = [layout.rain] if name == DRY_RUN else [layout.tmax, layout.tmin, layout.rain]
-            first, rows = 0 * first, [layout.measured.index(source or "") for source in sources]
-        read[:, rows] |= ((steps >= first[:, None]) & (steps <= last[:, None]))[:, None]
-    return read
+        return np.zeros((len(sites), len(layout.measured), 1), bool) | (steps <= layout.last_steps(sites))[:, None]
+    return read_by(covers.stated, covers.terms if covers.kept else {}, layout, len(sites))
 
 
 class Climate(NamedTuple):

@@ -33,6 +33,7 @@ class Layout:
     # `Records.last_resort` of the zones that have closed stations, so that they can be priced again on the same record.
     former: dict[str, dict[str, float]] = field(default_factory=dict)
     quantities: dict[str, Quantity] = field(default_factory=dict)  # what each of `measured` is
+    are_stations_ordered: bool = False  # as a reference and its back-ups, in place of a weighted mean
 
     def quantity(self, variable: str) -> Quantity:
         return self.quantities.get(variable, Quantity())

@@ -10,6 +10,7 @@ def environment() -> jinja2.Environment:
         loader=jinja2.PackageLoader(__package__), autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True
     )
     templates.filters |= {"number": number, "percent": percent, "image": _image}
+    templates.filters["sentence"] = lambda text: text[:1].upper() + text[1:]
     templates.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "ensure_ascii": False, "allow_nan": False}
     return templates
 
@@ -28,6 +29,10 @@ def number(value: float | None, digits: int = 3) -> str:
     unit = next((unit for unit in words if unit <= abs(value) < 1e15), 1.0)
     rounded = float(f"{value / unit:.{digits}g}")
     return f"{rounded:zg}{words.get(unit, '')}".replace("-", "−")
+
+
+def money(amount: float) -> str:
+    return f"{amount:,.2f}".removesuffix(".00") if amount >= 1 or not amount else f"{amount:.3g}"
 
 
 def percent(value: float | None) -> str:

@@ -24,6 +24,8 @@ class Contract(Section):
     pieces: Annotated[int, Field(ge=1, le=10)] = 1
     min_frequency: Probability = 0.0
     max_frequency: Probability = 1.0
+    min_payout: NonNegative = 0.0
+    perils: Names = ()
 
 
 class Optimizer(Extensible):
@@ -282,6 +284,14 @@ class Schema(Group):
             clashes.append(f"contract.max_frequency={most:g}")
         if clashes:
             raise InputError(f"contract.min_frequency={least:g} clashes with {clashes[0]} in every zone. Relax one.")
+        return self
+
+    @model_validator(mode="after")
+    def _some_payout_can_be_made(self) -> Self:
+        if (least := self.contract.min_payout) > (cap := self.contract.cap):
+            raise InputError(
+                f"contract.min_payout={least:g} is above contract.cap={cap:g}. Give a share, such as 0.02."
+            )
         return self
 
     @property

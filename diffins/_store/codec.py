@@ -20,6 +20,7 @@ from .._data.panel import BY_PERIOD, CELLS, Panel
 from .._data.trend import Trend
 from .._job_settings import Settings
 from .._model import Contracts, Index
+from .._model.covers.stated import StatedCover
 from .._model.covers.written import Cover, Covers
 from .._model.index import Anomalies, Bag, BentAnomalies
 from .._model.index.zone_regression import SiteLinear
@@ -27,7 +28,7 @@ from .._model.network import Joined, PerilNetwork, SeasonPerils, WithNetworks
 from .._model.predictors.custom import Custom
 from .._model.predictors.linear import MLP, Given, Linear
 from .._model.predictors.regional import CoverWeights, Regional
-from .._model.sheet.sheet import Sheet, SheetCover, SheetTerms, SumOfCovers
+from .._model.sheet.sheet import Sheet, SumOfCovers
 from .._reading.layout import Layout
 from .._reading.quantities import Quantity, role_of
 from .._runtime import fetch
@@ -113,13 +114,12 @@ def read_contracts(table: pd.DataFrame, pieces: int) -> Contracts:
 
     factor = numbers("quote_factor") if "quote_factor" in table else np.ones(len(table))
     later = [[f"{name}_{piece}" for piece in range(2, pieces + 1)] for name in ("knot", "slope")]
-    return Contracts(
-        numbers("slope"), numbers("intercept"), numbers("cap"), numbers(later[0]), numbers(later[1]), factor
-    )
+    franchise = numbers("min_payout") if "min_payout" in table else None
+    return Contracts(*map(numbers, ("slope", "intercept", "cap", *later)), factor, franchise)  # type: ignore[call-arg]
 
 
 # These names are part of the run format, whatever the classes come to be called.
-_CLASSES: dict[str, type] = {
+_CLASSES: dict[str, Callable] = {
     "Anomalies": Anomalies,
     "Bag": Bag,
     "BentAnomalies": BentAnomalies,
@@ -135,8 +135,9 @@ _CLASSES: dict[str, type] = {
     "Regional": Regional,
     "SeasonPerils": SeasonPerils,
     "Sheet": Sheet,
-    "SheetCover": SheetCover,
-    "SheetTerms": SheetTerms,
+    "SheetCover": StatedCover.simple,  # this and the next are only read, from format 3
+    "SheetTerms": dict,
+    "StatedCover": StatedCover,
     "SiteLinear": SiteLinear,
     "SumOfCovers": SumOfCovers,
     "WithNetworks": WithNetworks,

@@ -8,7 +8,8 @@ import pandas as pd
 from .._common.arrays import ratio
 from .._common.errors import count
 from .._data.panel import Panel
-from .._model.sheet.sheet import Sheet, cover_payout
+from .._model.sheet.record import by_season
+from .._model.sheet.sheet import Sheet
 from .._reading.layout import Layout
 
 _TRIFLE = 1e-3
@@ -23,19 +24,17 @@ class PastSeasons:
     """A sheet in every season that has weather. Arrays have zones and periods first."""
 
     def __init__(self, sheet: Sheet, panel: Panel) -> None:
-        recorded = panel.record.observed.host
-        unit, terms = recorded.argmax(axis=1)[:, None, :, None], sheet.at(np.arange(len(panel.zones))[:, None]).terms
-        self.is_recorded = np.asarray(recorded.any(axis=1))
-        self.values = np.take_along_axis(sheet.values(panel.weather).host, unit, 1)[:, 0, :, : len(sheet.kept)]
-        self.paid = cover_payout(self.values, terms, sheet.signs) * self.is_recorded[..., None]
-        self.total = np.minimum(self.paid.sum(axis=-1), sheet.cap[:, None])
+        self.is_recorded, count = np.asarray(panel.record.observed.host.any(axis=1)), len(sheet.kept)
+        self.values = by_season(sheet.values(panel.weather), panel, count)
+        self.paid = np.nan_to_num(by_season(sheet.features(panel.weather), panel, count))
+        self.total = sheet.total(self.paid)
 
 
 def odd_covers(sheet: Sheet, past: PastSeasons) -> list[str]:
     """Name the covers that are likely to hold a slip, such as a strike in other units or a limit for another sum
     insured.
     """
-    most, pays = np.minimum(sheet.terms.limit, sheet.cap[:, None]), past.paid > 0
+    most, pays = np.minimum(sheet.terms["limit"], sheet.cap[:, None]), past.paid > 0
     faults = {
         "never pays in the seasons on record": ~pays.any(axis=1),
         "pays in every season on record": (pays | ~past.is_recorded[..., None]).all(axis=1),
@@ -73,7 +72,7 @@ def changes(old: Sheet, new: Sheet, panel: Panel) -> tuple[pd.DataFrame, dict[st
     chance = ratio(weight := before.is_recorded * panel.period_weight, weight.sum(axis=1, keepdims=True))
     frames, summary = [], []
 
-    def add(cover: str, terms: dict[str, tuple[np.ndarray, np.ndarray]], paid: tuple[np.ndarray, np.ndarray]) -> None:
+    def add(cover: str, terms: dict[str, Any], paid: tuple[np.ndarray, np.ndarray]) -> None:
         means, flipped = [np.vecdot(chance, each) for each in paid], np.sum((paid[0] > 0) != (paid[1] > 0), axis=1)
         differs = {term: pair[0] != pair[1] for term, pair in terms.items() if (pair[0] != pair[1]).any()}
         for term, flags in differs.items():
@@ -92,8 +91,9 @@ def changes(old: Sheet, new: Sheet, panel: Panel) -> tuple[pd.DataFrame, dict[st
         else:
             terms = {term: (own[term], values) for term, values in _stated(new, now, panel.layout).items()}
             add(cover.name, terms, (before.paid[..., number], after.paid[..., now]))
-    capped_as_before = np.minimum(after.paid.sum(axis=-1), old.cap[:, None])
-    add("all covers", {"cap": (old.in_money(old.cap), new.in_money(new.cap))}, (capped_as_before, after.total))
+    capped_as_before = old.total(after.paid)
+    bounds = {key: [x.in_money(getattr(x, key) + 0 * x.cap) for x in (old, new)] for key in ("cap", "franchise")}
+    add("all covers", bounds, (capped_as_before, after.total))
     paid, pays = before.total > 0, after.total > 0
     flips = {"paying_seasons": int(paid.sum()), "seasons_flipped": int(np.sum(paid != pays))}
     table = pd.concat(frames) if frames else pd.DataFrame(columns=_CHANGE_COLUMNS)
@@ -101,7 +101,13 @@ def changes(old: Sheet, new: Sheet, panel: Panel) -> tuple[pd.DataFrame, dict[st
 
 
 def _stated(sheet: Sheet, number: int, layout: Layout) -> dict[str, np.ndarray]:
-    terms, steps = {name: values[:, number] for name, values in vars(sheet.terms).items()}, range(layout.calendar.steps)
-    first, last = (np.array([layout.calendar.date_name(step, end) for step in steps]) for end in (False, True))
-    dates = {"from": first[terms.pop("first")], "to": last[terms.pop("last")]}
-    return dates | terms | {"limit": sheet.in_money(terms["limit"])}
+    found, steps = {}, range(layout.calendar.steps)
+    for key, values in sheet.of_cover(number).items():
+        term = sheet.kept[number].steps.terms[key]
+        if term.kind == "date":
+            values = np.array([layout.calendar.date_name(step, term.path[-1] == "to") for step in steps])[
+                values.astype(int)
+            ]
+        values = {"money": sheet.in_money, "count": lambda steps: steps + 1}.get(term.kind, np.asarray)(values)
+        found[term.word if key in ("first", "last") else key] = values
+    return found

@@ -218,7 +218,7 @@ def _of_peril(
 
         def at(level: Scalar) -> tuple[Array, Scalar]:
             threshold = value_at_risk(*samples, 1 - level)[0]
-            return kind.by_form(lambda form: form.by_step(harm, threshold).astype(harm.dtype)) @ windows, threshold
+            return kind.by_step(harm, threshold) @ windows, threshold
 
         values, thresholds = jax.lax.map(at, levels)
         thresholds = thresholds[:, None] + 0 * windows[0]

@@ -12,6 +12,7 @@ from jaxtyping import Float, PyTree
 
 from ... import covers
 from ..._common.arrays import Array, Context, Scalar, ratio
+from ..._common.rounding import round_step, to_multiple
 from ..._data.device_panel import DevicePanel, PanelBlock, unit_sums
 from ..._data.panel import Panel
 from ..._data.weather import WeatherBlock
@@ -19,7 +20,6 @@ from ..._runtime import Common, fetch, over_zones, program
 from ..index import Index, Observation, PredictorModule
 from ..index.index import BySite, Transform, at_sites, cell_inputs, site_arrays
 from ..index.preprocessing import Preprocessing, site_mean, standardised
-from .forms import FORMS
 from .search import Candidate, TrainingSet, centred, per_day, weight_and_target
 from .written import Cover, PerilKinds, within_seasons
 
@@ -70,7 +70,7 @@ class CoverTables(Transform):
         ) -> Float[Array, "zones units periods knots blocks"]:
             kind, centre, spread = cover
             above = (per_day(weather, kind) - centre[:, :, None])[..., None, :]
-            beyond = kind.by_form(lambda form: form.by_step(above, knots * spread).astype(above.dtype))
+            beyond = kind.by_step(above, knots * spread)
             return jnp.where(kind.over_window, above / spread, beyond) @ blocks
 
         tables = jax.lax.map(of_cover, (self.kinds, jnp.moveaxis(self.centre, 2, 0), self.spread))
@@ -212,10 +212,11 @@ class CoverDraft:
             inside = covers.window(len(days), first[:, number], last[:, number]) * days
             level = ratio(np.vecdot(inside, centres[:, number]), inside.sum(axis=1))
             threshold = peril.sign * (level + spread * self.terms.threshold[number])
-            if FORMS[peril.form].is_total:
+            if peril.form == "total":
                 threshold = np.maximum(threshold, 0) * inside.sum(axis=1)
                 spread *= inside.sum(axis=1).mean()
-            threshold = FORMS[peril.form].rounded(threshold, spread)
+            is_count = peril.form == "count"
+            threshold = np.round(threshold).clip(0) if is_count else to_multiple(threshold, round_step(spread / 8))
             kept.append(
                 Cover(peril.name, peril.variable, peril.sign, peril.form, first[:, number], last[:, number], threshold)
             )

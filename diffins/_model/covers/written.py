@@ -1,24 +1,27 @@
 """Covers as a contract states them, in whole steps and round thresholds, and the perils that a layout allows."""
 
-from collections.abc import Callable, Sequence
+import json
+from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
 from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from ..._common.arrays import Array, PerCell
+from ..._common.arrays import Array
+from ..._common.errors import InputError
 from ..._data.panel import Panel
 from ..._data.splits import evenly_spaced
 from ..._data.weather import Weather, WeatherBlock
 from ..._reading.layout import DRY_RUN, SOIL_WATER, WATER_STRESS, Layout
 from ..._runtime import ByCell, ZoneArray, exactly_over_zones
-from ..index.index import BySite, at_sites
-from .forms import FORMS, Form
+from ..index.index import BySite
+from .stated import BySiteAndCover, StatedCover, cover_cells
+
+# The covers that the search offers. Runs store these names. A count is of the days beyond a length of dry run.
+MEASURE_OF_FORM = {"daily": "degree days", "count": "days", "total": "total", "mean": "mean"}
 
 
 @dataclass(frozen=True)
@@ -26,13 +29,13 @@ class Peril:
     name: str
     variable: int  # its row in a season's series
     sign: int  # 1 where too much harms, and −1 where too little does
-    form: str
+    form: str  # a key of `MEASURE_OF_FORM`
     quantiles: tuple[float, ...] = ()  # where the search tries a daily threshold, counted from the harmless end
 
     @property
     def over_window(self) -> bool:
         """Such a threshold is each zone's normal plus one offset, since totals and means differ widely by place."""
-        return FORMS[self.form].over_window
+        return self.form in ("total", "mean")
 
 
 class PerilKinds(NamedTuple):
@@ -40,26 +43,49 @@ class PerilKinds(NamedTuple):
 
     variable: Int[Array, "*covers"]
     sign: Int[Array, "*covers"]
-    form: Int[Array, "*covers"]  # its place in `FORMS`
     over_window: Bool[Array, "*covers"]
-    is_total: Bool[Array, "*covers"]
+    is_total: Bool[Array, "*covers"]  # its threshold is then learned as a daily rate, so that the window can move
+    is_count: Bool[Array, "*covers"]
 
     @classmethod
-    def of(cls, perils: Sequence[Any]) -> "PerilKinds":
-        numbers = np.array([(each.variable, each.sign, list(FORMS).index(each.form)) for each in perils], np.int32)
-        flags = np.array([(FORMS[each.form].over_window, FORMS[each.form].is_total) for each in perils])
+    def of(cls, perils: Sequence[Peril]) -> "PerilKinds":
+        numbers = np.array([(each.variable, each.sign) for each in perils], np.int32)
+        flags = np.array([(each.over_window, each.form == "total", each.form == "count") for each in perils])
         return cls(*numbers.T, *flags.T)
 
-    def by_form(self, value: Callable[[Form], Float[Array, "*cells"]]) -> Float[Array, "*cells"]:
-        """Give, for one cover, in compiled code: what `value` gives for its form."""
-        return jax.lax.switch(self.form, [partial(value, form) for form in FORMS.values()])
+    def by_step(self, series: Float[Array, "*cells"], threshold: Float[Array, "*#cells"]) -> Float[Array, "*cells"]:
+        """Give, for one peril, what a day adds to its cover. A count's rises from 0 to 1, so that it has a gradient."""
+        return jnp.clip(series - threshold, 0.0, jnp.where(self.is_count, 1.0, jnp.inf)).astype(series.dtype)
 
 
 _ORDINARY_TO_RARE = (0.5, 0.7, 0.85, 0.95)
 _RARE = (0.85, 0.97)  # most days have no rain at all, and most dry runs are short
 
 
-def perils_of(layout: Layout) -> list[Peril]:
+_KINDS = {
+    "drought": ("rain deficit", "dry spells", "dry soil", WATER_STRESS),
+    "excess_rain": ("excess rain", "heavy rain", "wet soil"),
+    "heat": ("heat", "warm nights"),
+    "cold": ("cool days", "cold nights"),
+}
+
+
+def perils_of(layout: Layout, wanted: Sequence[str] = ()) -> list[Peril]:
+    """List the perils that the weather allows. Any that are `wanted` are named by kind, by name or by column."""
+    found: dict[str, list[Peril]] = {}
+    for peril in (perils := _all_perils(layout)):
+        kinds = [kind for kind, names in _KINDS.items() if peril.name in names]
+        for name in (*kinds, peril.name, layout.variables[peril.variable]):
+            found.setdefault(name.casefold().replace(" ", "_"), []).append(peril)
+    keys = [name.casefold().replace(" ", "_") for name in wanted]
+    for key in (key for key in keys if key not in found):
+        raise InputError(
+            f"contract.perils has {key!r}, which this weather cannot cover. Use any of: {', '.join(found)}."
+        )
+    return [peril for peril in perils if not keys or any(peril in found[key] for key in keys)]
+
+
+def _all_perils(layout: Layout) -> list[Peril]:
     names = {
         layout.tmax: ("heat", "cool days"),
         layout.tmin: ("warm nights", "cold nights"),
@@ -84,7 +110,17 @@ def perils_of(layout: Layout) -> list[Peril]:
 _SITES_FOR_A_MEDIAN = 5000
 
 
+def _stated(name: str, form: str, variable: int, sign: int) -> StatedCover:
+    """A total or a mean counts as far as it lies beyond the threshold."""
+    beyond = ("excess over", "shortfall from") if form in ("total", "mean") else ("above", "below")
+    return StatedCover(
+        name, json.dumps({"measure": MEASURE_OF_FORM[form], "of": "", beyond[sign < 0]: ""}), (variable,)
+    )
+
+
 class Cover(eqx.Module):
+    """A term of an index. It has no payout of its own."""
+
     name: str
     variable: int
     sign: int
@@ -96,6 +132,10 @@ class Cover(eqx.Module):
     @property
     def direction(self) -> str:
         return "above" if self.sign > 0 else "below"
+
+    @property
+    def stated(self) -> StatedCover:
+        return _stated(self.name, self.form, self.variable, self.sign)
 
     def typical(self, panel: Panel) -> dict[str, Any]:
         """The terms at a middling site, and how far the window's start varies between sites."""
@@ -137,30 +177,31 @@ class Covers(eqx.Module):
         names += [f"cover {number + 1}: unused" for number in range(len(self.kept), self.slots)]
         return [*summaries, *names] if self.with_summaries else names
 
+    @property
+    def stated(self) -> list[StatedCover]:
+        return [cover.stated for cover in self.kept]
+
+    @property
+    def terms(self) -> BySiteAndCover:
+        first, last, threshold = np.transpose([(x.first, x.last, x.threshold) for x in self.kept], (1, 2, 0))
+        return {
+            "first": first,
+            "last": last,
+            "threshold": threshold,
+            "excess over": threshold,
+            "shortfall from": threshold,
+        }
+
     def features(self, weather: Weather) -> ZoneArray:
         if not self.kept:
-            return _values(weather, None, kinds=None, used=np.zeros(self.slots), with_summaries=self.with_summaries)
-        padded, used = self.kept + self.kept[:1] * (self.slots - len(self.kept)), np.arange(self.slots) < len(self.kept)
-        terms = np.stack([1.0 * np.column_stack([each.first, each.last, each.threshold]) for each in padded], axis=1)
-        terms = at_sites(terms, weather.site)
-        return _values(weather, terms, kinds=PerilKinds.of(padded), used=used, with_summaries=self.with_summaries)
+            return _without_covers(weather, slots=self.slots, with_summaries=self.with_summaries)
+        usual = [_stated("", form, 0, sign) for form in MEASURE_OF_FORM for sign in (1, -1)]
+        steps, usual_steps = ([(cover.steps.value,) for cover in covers] for covers in (self.stated, usual))
+        mix = np.ones((len(steps), 1))
+        return cover_cells(weather, steps, mix, self.terms, self.slots, usual_steps, None, self.with_summaries)
 
 
 @exactly_over_zones
-def _values(
-    weather: WeatherBlock,
-    terms: Float[Array, "zones units covers 3"],
-    *,
-    kinds: PerilKinds | None,
-    used: Float[Array, " covers"],
-    with_summaries: bool,
-) -> ByCell:
-    def of_cover(cover: tuple[PerilKinds, Float[Array, "zones units 3"]]) -> PerCell:
-        kind, (first, last, threshold) = cover[0], jnp.moveaxis(cover[1], -1, 0)[..., None]
-        series = kind.sign * weather.variable(kind.variable).astype(float)
-        return kind.by_form(lambda form: form.exact(series, kind.sign * threshold, first, last, weather.days))
-
-    values = jnp.zeros((*weather.features.shape[:3], len(used)))
-    if kinds is not None:
-        values = used * jnp.moveaxis(jax.lax.map(of_cover, (kinds, jnp.moveaxis(terms, 2, 0))), 0, -1)
-    return ByCell(jnp.concatenate([weather.features, values], axis=-1) if with_summaries else values)
+def _without_covers(weather: WeatherBlock, *, slots: int, with_summaries: bool) -> ByCell:
+    nothing = jnp.zeros((*weather.features.shape[:3], slots))
+    return ByCell(jnp.concatenate([weather.features, nothing], axis=-1) if with_summaries else nothing)

@@ -1,5 +1,6 @@
 """A term sheet as a person writes it: by zones' ids, dates and money, before it has met any weather."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, NamedTuple, NoReturn
@@ -18,18 +19,22 @@ from ..._reading.layout import Layout
 from ..._reading.neighbours import on_sphere
 from ..._reading.quantities import TEMPERATURES, Unit
 from ..._reading.table.table import header_key
-from .measures import MEASURES
-from .sheet import Sheet, SheetCover, SheetTerms
-from .starts import percentiles
+from ..covers.language import Term
+from ..covers.stated import StatedCover, named, slots_for
+from ..covers.steps import Event, PeriodLimit, Windowed
+from ..covers.values import OverDays, RunningTotal, Spell, Total
+from .record import interpolated_percentiles, percentiles, with_normals
+from .sheet import USUAL_TERMS, Sheet
 
-CAP = "", "cap"
-Key = tuple[str, str]  # a cover's name, and a field of `SheetTerms` or "rate"
+CAP, FRANCHISE = ("", "cap"), ("", "franchise")
+Key = tuple[str, str]  # a cover's name, and the key of one of its terms
 UNTESTED = (
     "This sheet is UNTESTED here. With no yields or losses, nothing shows that it follows these zones' harvests, or "
     "that the cover helps. Its price rests on their weather alone."
 )
 _EARLIER_VERDICT = "The earlier run found that its contracts should not be sold. Only new periods can overturn that."
 _USUAL_SLOTS = 6  # as a learned sheet has, so that they share their compiled programs
+_DAYS_IN = {"day": 1, "dekad": 10, "month": 30}  # where days are counted from an event
 _RATE_TOLERANCE = 0.005  # printed sheets round a rate such as 1000 / 60
 
 
@@ -39,21 +44,12 @@ class Percentile(NamedTuple):
     share: float
 
 
-class GivenCover(NamedTuple):
-    name: str
-    measure: str
-    variable: str
-    side: int
-    sign: int
-    pinned: tuple[str, ...]
-
-
 @dataclass(frozen=True, eq=False)
 class GivenSheet:
-    """A date is its place in a leap year, from 0, or −n for a season's nth day. Amounts are in money."""
+    """A date is its place in a leap year, from 0, or −n for the nth day of a count. Amounts are in money."""
 
     folder: Path | None  # the file, or the run
-    covers: list[GivenCover]
+    covers: list[StatedCover]
     common: dict[Key, float | Percentile]
     terms: pd.DataFrame  # by zone and `Key`, with NaN where the common one holds
     zones: NamedZones
@@ -62,6 +58,9 @@ class GivenSheet:
     title: str = ""
     sum_insured: float = 1.0
     currency: str = ""
+    source: str = ""
+    is_franchise_pinned: bool = False
+    interpolates: bool = False  # its percentiles
     # For messages: where each key stands, and each zone's row. A cover's own place is under its name and "".
     places: dict[Key | str, str] = field(default_factory=dict)
     periods: frozenset[str] | None = None  # whose outcomes a run was trained on
@@ -104,63 +103,62 @@ class GivenSheet:
         Nothing may pay more than `most` for each unit insured.
         """
         assert panel.layout is not None
-        table, layout = _Table(self, self._rows_for(panel), panel.sites), panel.layout
-        kept = [self._cover(cover, layout) for cover in self.covers]
-        first, last = _windows(table, layout)
-        has_threshold = np.array([cover.measure not in ("total", "mean") for cover in kept], bool)
-        table.refuse(
-            np.isnan(table.of("threshold")) & has_threshold, ("threshold",), "its threshold is missing. Add it."
-        )
-        threshold = np.nan_to_num(table.of("threshold"))
-        table.refuse(
-            np.array([cover.measure == "wettest days" for cover in kept], bool) & (threshold > last - first + 1),
-            ("threshold", "first", "last"),
-            "its window is shorter than its number of days. Correct one of them.",
-        )
-        for term in ("threshold", "strike"):
-            fault = f"no weather is like its {term}. A bare number is in °C or mm, so add any other unit, as in 95 °F."
-            table.refuse(_is_outside(table, kept, layout, term, "possible"), (term,), fault)
-        terms = SheetTerms(first, last, threshold, *np.zeros((3, *first.shape)))
+        table, layout = self._table(panel), panel.layout
+        terms = {key: _numbers(table, key, layout) for key in table.keys}
+        for key, flags in _outside(table, layout, "possible"):
+            fault = f"no weather is like its {key}. A bare number is in °C or mm, so add any other unit, as in 95 °F."
+            table.refuse(flags, (key,), fault)
         cap = table.column(CAP)
         table.refuse_cap(cap > most * self.sum_insured * (1 + 1e-12), _beyond("the cap", most, self))
         cap = np.where(np.isnan(cap), most, cap / self.sum_insured)
-        about = self.is_cap_pinned, self.title, self.sum_insured, self.currency
-        sheet = Sheet(kept, terms, cap, max(len(kept), _USUAL_SLOTS), *about)
-        return sheet.with_terms(**_amounts(table, sheet, panel, most))
+        about = self.is_cap_pinned, self.title, self.sum_insured, self.currency, self.source, self.is_franchise_pinned
+        sheet = Sheet(table.covers, terms, cap, max(len(self.covers), _USUAL_SLOTS), *about)
+        franchise = np.nan_to_num(table.column(FRANCHISE)) / self.sum_insured
+        fault = "the franchise is more than the cap, so nothing could be paid. Correct one."
+        table.refuse_cap((franchise > cap) & (cap > 0), fault)
+        sheet = replace(sheet, franchise=franchise, step_slots=slots_for(table.covers, layout, panel.sites))
+        table.refuse_faults(sheet := with_normals(sheet, panel), layout)
+        table.refuse_faults(sheet := sheet.with_terms(**_amounts(table, sheet, panel, most)), layout)
+        return sheet
 
-    def _cover(self, cover: GivenCover, layout: Layout) -> SheetCover:
+    def _table(self, panel: Panel) -> "_Table":
+        assert panel.layout is not None
+        covers = [self._cover(cover, panel.layout) for cover in self.covers]
+        return _Table(self, covers, self._rows_for(panel), panel.sites)
+
+    def _cover(self, cover: StatedCover, layout: Layout) -> StatedCover:
         roles = {"tmax": layout.tmax, "tmin": layout.tmin, "rain": layout.rain}
         names = {role: name for role, name in roles.items() if name} | {header_key(x): x for x in layout.variables}
-        kind, variable, place = (
-            MEASURES[cover.measure],
-            names.get(header_key(cover.variable)),
-            self.place(cover.name, "of"),
-        )
-        if variable is None:
-            raise InputError(
-                f"{place}: the weather has no {cover.variable!r}, but {listing(layout.variables)}. Name one of those, "
-                "or add its column to data.features. Soil water and water stress need tmax, tmin and rain."
-            )
-        if kind.needs_rain and variable != layout.rain:
-            raise InputError(
-                f"{place}: the measure {cover.measure!r} is for rain, and {variable!r} is not taken to be rain. If it "
-                "is, set data.rain. If not, use 'mean' or 'degree days'."
-            )
-        # A row's rain is a total, so anything else made of it would depend on whether the run's steps are days.
-        is_by_day = kind.needs_daily_rows or (variable == layout.rain and cover.measure != "total")
-        if is_by_day and layout.step_of(variable) != "day":
-            raise InputError(f"{place}: the measure {cover.measure!r} needs daily weather. Give that, or use 'total'.")
-        self._check_units(cover, variable, layout)
-        return SheetCover(cover.name, cover.measure, layout.variables.index(variable), *cover[3:])
+        rows, place = [], self.place(cover.name, "of")
+        for column in cover.steps.columns:
+            if (variable := names.get(header_key(column))) is None:
+                raise InputError(
+                    f"{place}: the weather has no {column!r}, but {listing(layout.variables)}. Name one of those, "
+                    "or add its column to data.features. Soil water and water stress need tmax, tmin and rain."
+                )
+            rows.append(layout.variables.index(variable))
+        cover = replace(cover, rows=tuple(rows))
+        for step, row in cover.reads():
+            if needed := _step_needed(step, layout.variables[row], layout):
+                raise InputError(
+                    f"{place}: the cover {cover.name!r} needs {needed} weather for {layout.variables[row]!r}. Give "
+                    "that, or use a plain 'total' of rain or a 'mean' of anything else."
+                )
+        self._check_units(cover, layout)
+        return cover
 
-    def _check_units(self, cover: GivenCover, variable: str, layout: Layout) -> None:
-        units = {term: unit for (name, term), unit in self.units.items() if name == cover.name}
-        for term, unit in units.items():
-            if not (own := layout.unit_of(variable)).startswith("°C" if unit in TEMPERATURES else "mm"):
+    def _check_units(self, cover: StatedCover, layout: Layout) -> None:
+        units = {key: unit for (name, key), unit in self.units.items() if name == cover.name}
+        for key, unit in units.items():
+            sort, row = cover.steps.terms[key].scale
+            own = layout.unit_of(variable := layout.variables[row or 0])
+            if not own.startswith("°C" if unit in TEMPERATURES else "mm"):
                 fault = f"is in {own}. Correct one" if own else "has no known unit. Leave it out, or set data.units"
                 raise InputError(
-                    f"{self.place(cover.name, term)}: the {term} is in {unit.name}, but {variable!r} {fault}."
+                    f"{self.place(cover.name, key)}: the {key} is in {unit.name}, but {variable!r} {fault}."
                 )
+            if unit.offset and sort == "sum":
+                raise InputError(f"{self.place(cover.name, key)}: a sum of temperatures must be in °C. Convert it.")
         has_bare_rate = "rate" not in units and (cover.name, "rate") in (*self.common, *self.terms)
         if has_bare_rate and (unit := units.get("strike", TEMPERATURES[0])).factor != 1:
             raise InputError(f"{self.place(cover.name, 'rate')}: say what the rate is for, as in '2 per {unit.name}'.")
@@ -168,15 +166,13 @@ class GivenSheet:
     def doubtful_terms(self, panel: Panel) -> list[str]:
         """Name the covers whose bare numbers may have been meant in another unit."""
         assert panel.layout is not None
-        table, layout = _Table(self, self._rows_for(panel), panel.sites), panel.layout
-        kept = [self._cover(cover, layout) for cover in self.covers]
-        is_unlikely = np.any([_is_outside(table, kept, layout, x, "likely") for x in ("threshold", "strike")], (0, 1))
-        notes = []
-        for cover, unlikely in zip(kept, is_unlikely, strict=True):
-            given = layout.quantity(layout.variables[cover.variable]).unit
+        table, layout, notes = self._table(panel), panel.layout, []
+        is_unlikely = np.any([flags for _, flags in _outside(table, layout, "likely")], (0, 1))
+        for cover, unlikely in zip(table.covers, is_unlikely, strict=True):
+            given = {layout.quantity(layout.variables[row]).unit for row in cover.rows or ()} & {"F", "in"}
             is_bare = not (self.is_of_a_run or any(name == cover.name for name, _ in self.units))
-            if unlikely or (is_bare and given in ("F", "in")):
-                other = f"have no unit, though its weather is in {'°F' if given == 'F' else 'inches'}"
+            if unlikely or (is_bare and given):
+                other = f"have no unit, though its weather is in {'°F' if 'F' in given else 'inches'}"
                 fault = "lie beyond nearly all weather" if unlikely else other
                 notes.append(
                     f"{self.place(cover.name, '')}: the terms of {cover.name!r} {fault}. They are read as °C or mm. If "
@@ -205,20 +201,44 @@ class GivenSheet:
     def of(cls, sheet: Sheet, panel: Panel, zones: NamedZones, data: dict[str, Any]) -> "GivenSheet":
         """A term that is the same in all zones is a common one."""
         assert panel.layout is not None
-        calendar, columns = panel.layout.calendar, {CAP: sheet.in_money(sheet.cap)}
-        first, last = calendar.first_slots[sheet.terms.first], calendar.last_slots[sheet.terms.last]
-        if panel.layout.own_seasons:
-            first, last = -1 - sheet.terms.first, -1 - sheet.terms.last
-        terms = replace(sheet.terms, first=first, last=last, limit=sheet.in_money(sheet.terms.limit))
+        layout, columns = panel.layout, {CAP: sheet.in_money(sheet.cap)}
+        columns |= {FRANCHISE: sheet.in_money(sheet.franchise + 0 * sheet.cap)} if np.any(sheet.franchise) else {}
         for number, cover in enumerate(sheet.kept):
-            names = [term for term in vars(terms) if term != "threshold" or cover.measure not in ("total", "mean")]
-            columns |= {(cover.name, term): 1.0 * getattr(terms, term)[:, number] for term in names}
+            for key, values in sheet.of_cover(number).items():
+                columns[cover.name, key] = 1.0 * _as_given(cover.steps.terms[key], values, sheet, layout)
         common: dict = {key: float(values[0]) for key, values in columns.items() if np.ptp(values) == 0}
         by_zone = pd.DataFrame({key: x for key, x in columns.items() if key not in common}, pd.Index(panel.sites))
-        variables = panel.layout.variables
-        covers = [GivenCover(x.name, x.measure, variables[x.variable], x.side, x.sign, x.pinned) for x in sheet.kept]
-        about = sheet.is_cap_pinned, sheet.title, sheet.sum_insured, sheet.currency
-        return cls(None, covers, common, by_zone, zones, data, *about)
+        about = (
+            sheet.is_cap_pinned,
+            sheet.title,
+            sheet.sum_insured,
+            sheet.currency,
+            sheet.source,
+            sheet.is_franchise_pinned,
+        )
+        return cls(None, [named(cover, layout) for cover in sheet.kept], common, by_zone, zones, data, *about)
+
+
+def _as_given(term: Term, values: np.ndarray, sheet: Sheet, layout: Layout) -> np.ndarray:
+    calendar, is_end = layout.calendar, term.path[-1] == "to"
+    if term.kind == "count" or (term.kind == "date" and layout.own_seasons):
+        return -(values + is_end) * _DAYS_IN[calendar.step] - (not is_end)
+    if term.kind == "date":
+        return (calendar.last_slots if is_end else calendar.first_slots)[values.astype(int)]
+    return sheet.in_money(values) if term.kind == "money" else values
+
+
+def _step_needed(step: Windowed, variable: str, layout: Layout) -> str | None:
+    """A row's rain is a total, and any other value stands for each of its days. So not all can be made of any rows."""
+    given, is_rain = layout.step_of(variable), variable == layout.rain
+    counts_days = isinstance(step, Spell) or (isinstance(step, RunningTotal) and step.count is not None)
+    period = step.period if isinstance(step, PeriodLimit) else None
+    is_spread = given != layout.calendar.step and isinstance(
+        step, Event if is_rain else (Total, RunningTotal, PeriodLimit)
+    )
+    if given != "day" and (counts_days or period == "day" or is_spread or (is_rain and isinstance(step, OverDays))):
+        return "daily"
+    return "ten-daily or daily" if (period, given) == ("dekad", "month") else None
 
 
 @dataclass(frozen=True)
@@ -226,8 +246,18 @@ class _Table:
     """A sheet's terms for some zones."""
 
     sheet: GivenSheet
+    covers: list[StatedCover]
     rows: pd.DataFrame
     zones: list[str]
+
+    @property
+    def keys(self) -> list[str]:
+        own = (key for cover in self.covers for key in cover.steps.terms if key != "rate")
+        return list(dict.fromkeys([*USUAL_TERMS, *own]))
+
+    def has(self, key: str, *kinds: str) -> np.ndarray:
+        """Flag the covers that have that term, as one of those kinds."""
+        return np.array([key in cover.of_kind(*kinds) for cover in self.covers], bool)
 
     def column(self, key: Key) -> np.ndarray:
         """NaN where it is not given, or is a percentile."""
@@ -253,6 +283,11 @@ class _Table:
             name = self.sheet.covers[number].name
             self._fail(zone, [(name, term) for term in terms], f"cover {name!r}", fault, is_wrong[:, number].all())
 
+    def refuse_faults(self, sheet: Sheet, layout: Layout) -> None:
+        for number, cover in enumerate(sheet.kept):
+            for sites, terms, words in cover.faults(sheet.of_cover(number), layout.last_steps(self.zones)[:, 0]):
+                self.refuse(np.outer(sites, np.arange(len(sheet.kept)) == number), terms, words)
+
     def refuse_cap(self, is_wrong: np.ndarray, fault: str) -> None:
         if is_wrong.any():
             self._fail(int(is_wrong.argmax()), [CAP], "the sheet", fault, is_wrong.all())
@@ -265,67 +300,90 @@ class _Table:
         raise InputError(f"{place}: for {subject}{where}, {fault}")
 
 
-def _is_outside(table: _Table, covers: list[SheetCover], layout: Layout, term: str, span: str) -> np.ndarray:
-    """(zones, covers): whether a term that is a level of the weather lies outside that range of its role."""
-    values, found = table.of(term), np.zeros(table.of(term).shape, bool)
-    for number, cover in enumerate(covers):
-        own = layout.quantity(variable := layout.variables[cover.variable])
-        is_level = cover.kind.has_daily_threshold if term == "threshold" else cover.measure == "mean"
-        if is_level and (layout.unit_of(variable) or not own.kind.units):
-            low, high = getattr(own.kind, span)
-            found[:, number] = (values[:, number] < low) | (values[:, number] > high)
-    return found
+def _outside(table: _Table, layout: Layout, span: str) -> Iterator[tuple[str, np.ndarray]]:
+    """Flag, for each key and by zone and cover, a level of the weather that lies outside that range of its role."""
+    for key in (key for key in table.keys if key != "exit"):
+        values, found = table.of(key), np.zeros(table.of(key).shape, bool)
+        for number, cover in enumerate(table.covers):
+            sort, row = cover.steps.terms[key].scale if key in cover.steps.terms else ("", None)
+            own = layout.quantity(variable := layout.variables[row or 0])
+            if sort == "level" and (layout.unit_of(variable) or not own.kind.units):
+                low, high = getattr(own.kind, span)
+                found[:, number] = (values[:, number] < low) | (values[:, number] > high)
+        yield key, found
 
 
-def _windows(table: _Table, layout: Layout) -> tuple[np.ndarray, np.ndarray]:
-    calendars, ends = np.array([layout.calendar_of(zone) for zone in table.zones], object), []
-    for term, word in (("first", "from"), ("last", "to")):
-        table.refuse(np.isnan(dates := table.of(term)), (term,), f"{word!r} is missing. Add a date, such as 1 July.")
-        ends.append(steps := np.zeros(dates.shape, int))
-        for calendar in dict.fromkeys(calendars):
-            is_own, days = (calendars == calendar)[:, None], len(calendar.slots)
-            slots = np.where(dates < 0, calendar.slots[(-1 - dates).clip(0, days - 1).astype(int)], dates).astype(int)
-            if calendar.step != "day" and term == "last":  # February's last step ends with any leap day
-                slots = np.where(slots == 58, 59, slots)
-            step, edges = calendar.locate(0 * slots, slots)[1], getattr(calendar, f"{term}_slots")
-            is_outside = (step < 0) | ((-dates > days) & (term == "first"))  # a count of days stops at the season's end
-            season = " to ".join(map(date_in_words, calendar.slots[[0, -1]]))
-            outside = f"{word!r} lies outside the season, {season}. Correct one of them."
-            table.refuse(is_own & is_outside, (term,), outside)
-            cuts = f"{word!r} cuts through a {calendar.step} of the weather. Give the {term} day of one."
-            table.refuse(is_own & (edges[step] != slots), (term,), cuts)
-            steps += is_own * step
-    table.refuse(ends[1] < ends[0], ("last", "first"), "'to' comes before 'from' in the season. Correct one of them.")
-    return ends[0], ends[1]
+def _numbers(table: _Table, key: str, layout: Layout) -> np.ndarray:
+    """Give a term as a `Sheet` has it. A normal is NaN if the record must give it, and the payouts' terms are 0."""
+    values, is_needed = table.of(key), table.has(key, "date", "count", "days", "setting", "fixed")
+    word = {"first": "from", "last": "to"}.get(key, key)
+    table.refuse(np.isnan(values) & is_needed, (key,), f"{word!r} is missing. Add it.")
+    values = np.where(is_needed | table.has(key, "record"), values, 0.0)
+    if (is_count := table.has(key, "count")).any():
+        table.refuse(is_count & (values >= 0), (key,), f"{word!r} counts from its event. Write it as 'day 1'.")
+        steps, rest = np.divmod(-values - (not word.endswith("to")), length := _DAYS_IN[layout.calendar.step])
+        cuts = f"{word!r} cuts through a {layout.calendar.step}, which counts as {length} days. Move it to its edge."
+        table.refuse(is_count & (rest != 0), (key,), cuts)
+        values = np.where(is_count, steps - word.endswith("to"), values)
+    is_date = table.has(key, "date")
+    return np.where(is_date, _steps(table, key, word, layout), values) if is_date.any() else values
+
+
+def _steps(table: _Table, key: str, word: str, layout: Layout) -> np.ndarray:
+    calendars, is_date = np.array([layout.calendar_of(zone) for zone in table.zones], object), table.has(key, "date")
+    dates, end = np.where(is_date, table.of(key), -1), "last" if word.endswith("to") else "first"
+    steps = np.zeros(dates.shape, int)
+    for calendar in dict.fromkeys(calendars):
+        is_own, days = (calendars == calendar)[:, None] & is_date, len(calendar.slots)
+        slots = np.where(dates < 0, calendar.slots[(-1 - dates).clip(0, days - 1).astype(int)], dates).astype(int)
+        if calendar.step != "day" and end == "last":  # February's last step ends with any leap day
+            slots = np.where(slots == 58, 59, slots)
+        step, edges = calendar.locate(0 * slots, slots)[1], getattr(calendar, f"{end}_slots")
+        is_outside = (step < 0) | ((-dates > days) & (end == "first"))  # a count of days stops at the season's end
+        season = " to ".join(map(date_in_words, calendar.slots[[0, -1]]))
+        table.refuse(is_own & is_outside, (key,), f"{word!r} lies outside the season, {season}. Correct one of them.")
+        cuts = f"{word!r} cuts through a {calendar.step} of the weather. Give the {end} day of one."
+        table.refuse(is_own & (edges[step] != slots), (key,), cuts)
+        steps += is_own * step
+    return steps
+
+
+def _levels(table: _Table, sheet: Sheet, panel: Panel, key: str) -> np.ndarray:
+    if np.isnan(share := table.shares(key)).all():
+        return table.of(key)
+    find, digits = (interpolated_percentiles, 12) if table.sheet.interpolates else (percentiles, 4)
+    return np.where(
+        np.isnan(share), table.of(key), to_digits(find(sheet, panel, np.nan_to_num(share, nan=0.5)), digits)
+    )
 
 
 def _amounts(table: _Table, sheet: Sheet, panel: Panel, most: float) -> dict[str, np.ndarray]:
-    """Any two of the exit, the rate and the limit give the third."""
-    given, levels = table.sheet, {term: table.of(term) for term in ("strike", "exit")}
-    shares = {term: table.shares(term) for term in levels}
-    for term, share in shares.items():
-        if not np.isnan(share).all():
-            found = to_digits(percentiles(sheet, panel, np.nan_to_num(share, nan=0.5)), 4)
-            levels[term] = np.where(np.isnan(share), levels[term], found)
-    (strike, exit), limit, rate, signs = levels.values(), table.of("limit"), table.of("rate"), sheet.signs
-    table.refuse(np.isnan(strike), ("strike",), "the strike is missing. Add it.")
-    lacking = np.isnan([exit, limit, rate]).sum(axis=0) > 1
+    """Give the terms of the payouts. Any two of a ramp's exit, rate and limit give the third."""
+    given, signs, rate = table.sheet, sheet.signs, table.of("rate")
+    terms = {key: _levels(table, sheet, panel, key) for key in ("strike", "exit", *sheet.keys_of("level"))}
+    terms |= {key: table.of(key) for key in ("limit", "event limit", *sheet.keys_of("money"))}
+    is_by_event, strike, exit = table.has("event limit", "money"), terms["strike"], terms["exit"]
+    has_ramp, top = table.has("rate", "rate"), np.where(is_by_event, terms["event limit"], terms["limit"])
+    table.refuse(has_ramp & np.isnan(strike), ("strike",), "the strike is missing. Add it.")
+    lacking = has_ramp & (np.isnan([exit, top, rate]).sum(axis=0) > 1)
     table.refuse(lacking, ("exit", "limit", "rate"), "two of 'exit', 'rate' and 'limit' are needed. Add one.")
-    exit = np.where(np.isnan(exit), to_digits(strike + signs * ratio(limit, rate)), exit)
-    wrong_way = "the exit lies on the harmless side of the strike. Swap them, or correct 'pays'."
-    table.refuse(signs * (exit - strike) < 0, ("exit", "strike"), wrong_way)
+    terms["exit"] = exit = np.where(np.isnan(exit), to_digits(strike + signs * ratio(top, rate)), exit)
     at_rate = to_digits(rate * np.abs(exit - strike))
-    differs = np.abs(at_rate - limit) > _RATE_TOLERANCE * limit
-    table.refuse(
-        differs,
-        ("rate", "limit", "exit", "strike"),
-        "the rate from strike to exit does not come to the limit. Correct one, or leave one out.",
-    )
-    limit = np.where(np.isnan(limit), at_rate, limit) / given.sum_insured
-    table.refuse(limit > most * (1 + 1e-12), ("limit", "rate"), _beyond("the limit", most, given))
+    differs = (np.abs(at_rate - top) > _RATE_TOLERANCE * top) & (signs * (exit - strike) >= 0)
+    fault = "the rate from strike to exit does not come to the limit. Correct one, or leave one out."
+    table.refuse(differs, ("rate", "limit", "exit", "strike"), fault)
     # Two percentiles tie where the weather has hardly ever reached the cover. It would then pay in every season.
-    is_tied = (exit == strike) & (np.abs(shares["exit"] - shares["strike"]) > 0)
-    return {"strike": strike, "exit": exit, "limit": limit * ~is_tied}
+    is_tied = (exit == strike) & (np.abs(table.shares("exit") - table.shares("strike")) > 0)
+    terms["event limit"] = top = np.where(np.isnan(top), at_rate, top)
+    terms["limit"] = np.where(has_ramp & ~is_by_event, top, terms["limit"])
+    for key, values in terms.items():
+        table.refuse(np.isnan(values) & table.has(key, "level", "money"), (key,), f"{key!r} is missing. Add it.")
+        if table.has(key, "money").any():
+            table.refuse(
+                values > most * given.sum_insured * (1 + 1e-12), (key, "rate"), _beyond("the limit", most, given)
+            )
+            terms[key] = values / given.sum_insured * ~is_tied
+    return {key: np.where(table.has(key, "level", "money"), x, 0.0) for key, x in terms.items() if key in sheet.terms}
 
 
 def _beyond(what: str, most: float, sheet: GivenSheet) -> str:

@@ -25,6 +25,7 @@ class NamedZones:
     stations: dict[str, dict[str, float]] = field(default_factory=dict)  # as in `Layout`, and so are the rest
     ceased: dict[str, list[str]] = field(default_factory=dict)
     station_names: dict[str, str] = field(default_factory=dict)
+    are_stations_ordered: bool = False
     polygons: Mapping[str, Any] | None = None
     seasons: dict[str, OwnSeason] = field(default_factory=dict)
     former: dict[str, dict[str, float]] = field(default_factory=dict)

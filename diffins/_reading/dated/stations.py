@@ -23,15 +23,21 @@ from .named_zones import NamedZones
 from .records import Records
 
 _EARTH_KM = 6371.0
-_LAST_RESORT = 1e-30  # a weight that counts only where there is no other
+BACK_UP = 1e-18  # of the weight before it, so that a back-up counts only where no earlier station reports
+MOST_BACK_UPS = 9
+_LAST_RESORT = BACK_UP ** (MOST_BACK_UPS + 2)
 RULE = (
     "Each day's value is the mean of those of the zone's stations that report it, weighted by 1 over the square of "
     "the distance, which counts as at least 1 km."
 )
 
 
-def weight_at(km: float) -> float:
-    return 1 / max(km, 1.0) ** 2
+ORDERED_RULE = "Each day's value is the reference station's, or else that of the first back-up that reports it."
+
+
+def weights_of(stations: dict[str, float], is_ordered: bool = False) -> dict[str, float]:
+    """Give each station's weight, from its place in the order or else from its distance."""
+    return {x: BACK_UP**n if is_ordered else 1 / max(km, 1.0) ** 2 for n, (x, km) in enumerate(stations.items())}
 
 
 class Stations(NamedTuple):
@@ -134,6 +140,7 @@ def with_named_stations(
     ceased = {name: lacking for name, lacking in layout.ceased.items() if name not in in_use} | named.ceased
     ceased |= {name: [*ceased.get(name, ()), *lacking] for name, lacking in closed.items() if drops_closed}
     kept = replace(layout, stations=own, ceased=ceased, station_names=layout.station_names | named.station_names)
+    kept = replace(kept, are_stations_ordered=named.are_stations_ordered)
     served = {zone: own[zone] for zone in own if all(kept.stations_of(zone, name) for name in layout.measured)}
     if unserved := [zone for zone in zones if zone not in served]:
         fate = "Each takes the nearest" if layout.stations else "They get no contract, unless you set data.stations"
@@ -189,8 +196,12 @@ def _nearest(
 def shares_of(layout: Layout, zone: str) -> dict[str, dict[str, float]]:
     """Give, for each variable, each station's share of the zone's value on a day when all report."""
     named = {name: layout.stations_of(zone, name) for name in layout.at_stations}
-    weights = {name: {station: weight_at(km) for station, km in own.items()} for name, own in named.items()}
-    return {name: {x: weight / sum(own.values()) for x, weight in own.items()} for name, own in weights.items()}
+    return {name: _shares(own, layout) for name, own in named.items()}
+
+
+def _shares(stations: dict[str, float], layout: Layout) -> dict[str, float]:
+    weights = weights_of(stations, layout.are_stations_ordered)
+    return {station: weight / sum(weights.values()) for station, weight in weights.items()}
 
 
 def stations_table(layout: Layout) -> pd.DataFrame:
@@ -200,9 +211,9 @@ def stations_table(layout: Layout) -> pd.DataFrame:
     """
     rows = []
     for zone, own in (layout.stations or {}).items():
-        total, shares = sum(map(weight_at, own.values())), shares_of(layout, zone) if layout.ceased else {}
+        weights, shares = _shares(own, layout), shares_of(layout, zone) if layout.ceased else {}
         rows += [
-            {"zone": zone, "station": station, "km": km, "weight": weight_at(km) / total}
+            {"zone": zone, "station": station, "km": km, "weight": weights[station]}
             | {f"weight_{name}": share.get(station, 0.0) for name, share in shares.items()}
             for station, km in own.items()
         ]
@@ -214,13 +225,13 @@ def station_weights(zones: Sequence[str], records: Records, variable: str) -> sp
     position = {name: number for number, name in enumerate(records.places)}
     last_resort = {} if variable in records.layout.by_zone else records.last_resort
     entries = [
-        (scale * weight_at(km), row, position[place])
+        (scale * weight, row, position[place])
         for row, zone in enumerate(zones)
         for scale, own in (
-            (1.0, records.layout.stations_of(zone, variable)),
-            (_LAST_RESORT, last_resort.get(zone, {})),
+            (1.0, weights_of(records.layout.stations_of(zone, variable), records.layout.are_stations_ordered)),
+            (_LAST_RESORT, weights_of(last_resort.get(zone, {}))),
         )
-        for place, km in own.items()
+        for place, weight in own.items()
         if place in position
     ]
     weights, rows, columns = np.reshape(entries, (-1, 3)).T
@@ -258,7 +269,7 @@ def _in_words(stations: dict[str, float], reports: np.ndarray, records: Records)
     )
     parts = [f"{nearest} lacks {count(int(serving[1:].sum()), step)}"] * bool(serving[1:].any())
     parts += [
-        f"{name} ({stations[name]:g} km) stood in for {steps}"
+        f"{name}{f' ({stations[name]:g} km)' * (stations[name] > 0)} stood in for {steps}"
         for name, steps in zip(others, serving[1:-1], strict=True)
         if steps
     ]

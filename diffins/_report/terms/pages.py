@@ -1,30 +1,30 @@
-"""The term sheet in plain words: a page for each zone, and one that lists them."""
+"""The term sheet in plain words: each zone's contract, its annex of formulas, and the actuary's review."""
 
 import re
 from datetime import datetime
 from typing import Any
 
-from ..._model.covers.forms import FORMS
-from ..._model.sheet.measures import MEASURES
-from ..templating import environment
+from ..._model.covers.stated import SERIES
+from ..templating import environment, money
+from .sheet import SHOWN_SUM_INSURED
 
-_SERIES = {"tmax": "the day's highest temperature", "tmin": "the day's lowest temperature", "rain": "the day's rain"}
+_LISTS = {"index.html": "terms.html", "review.html": "review.html"}
+_OF_A_ZONE = {"zones": "zone_contract.html", "annex": "zone_annex.html", "review": "zone_review.html"}
 
 
 def pages(sheet: dict[str, Any]) -> dict[str, bytes]:
-    templates = environment()
+    templates, insured = environment(), sheet.get("sum_insured", SHOWN_SUM_INSURED)
     templates.globals |= {"in_words": lambda feature, zone: in_words(feature, zone, sheet["weather"]), "day": day}
-    templates.globals |= {"money": lambda share: money(share * sheet["sum_insured"]), "as_written": as_written}
+    templates.globals |= {"money": lambda share: money(share * insured), "sheet": sheet}
     # Numbered, since ids may differ only in letter case, or hold what no file name may.
-    paths = [
-        f"zones/{n + 1}_{re.sub(r'[^A-Za-z0-9-]+', '_', zone['zone'])[:40]}.html"
-        for n, zone in enumerate(sheet["zones"])
-    ]
-    page = templates.get_template("zone_sheet.html" if sheet["form"] == "sheet" else "zone_terms.html")
-    files = {
-        path: page.render(sheet=sheet, zone=zone).encode() for path, zone in zip(paths, sheet["zones"], strict=True)
-    }
-    return files | {"index.html": templates.get_template("terms.html").render(sheet=sheet, paths=paths).encode()}
+    names = [f"{n + 1}_{re.sub(r'[^A-Za-z0-9-]+', '_', x['zone'])[:40]}.html" for n, x in enumerate(sheet["zones"])]
+    files = {path: templates.get_template(template).render(names=names) for path, template in _LISTS.items()}
+    for folder, template in _OF_A_ZONE.items():
+        page = templates.get_template(template)
+        files |= {
+            f"{folder}/{x}": page.render(zone=zone, name=x) for x, zone in zip(names, sheet["zones"], strict=True)
+        }
+    return {path: text.encode() for path, text in files.items()}
 
 
 def day(month_day: str) -> str:
@@ -32,29 +32,16 @@ def day(month_day: str) -> str:
     return f"{date.day} {date:%B}"
 
 
-def money(amount: float) -> str:
-    return f"{amount:,.2f}".removesuffix(".00") if amount >= 1 or not amount else f"{amount:.3g}"
-
-
-def as_written(term: float) -> str:
-    return f"{term:,.12g}".replace("-", "−")
-
-
 def in_words(feature: dict[str, Any], zone: dict[str, Any], weather: dict[str, Any] | None) -> str:
     if weather is None:
         return feature["name"]
-    terms = zone["covers"][feature["cover"]] if "cover" in feature else feature
-    terms = zone["parts"][feature["part"]] if "part" in feature and zone else terms
+    if "cover" in feature:
+        return f"{feature['name'][:1].upper()}{feature['name'][1:]}: {zone['covers'][feature['cover']]['measures']}"
+    terms = zone["parts"][feature["part"]] if "part" in feature and zone else feature
     variable, unit = feature["variable"], weather["units"][feature["variable"]]
     role = next((role for role, name in weather["roles"].items() if name == variable), "")
     steps = {each["name"]: each["step"] for each in weather["measured"]}
-    series = _SERIES.get(role, variable) if steps.get(variable) == "day" else variable
+    series = SERIES.get(role, variable) if steps.get(variable) == "day" else variable
     dates = f"from {day(terms['from'])} to {day(terms['to'])}" if "from" in terms else "in that part of the season"
-    if "cover" not in feature:
-        what = "Total rain" if feature["form"] == "sum" else f"The average of {series}"
-        return f"{what} {dates}, in {unit}" if unit else f"{what} {dates}"
-    level = f"{terms['threshold']:g} {unit}".strip()
-    if "measure" in feature:
-        return MEASURES[feature["measure"]].in_words(series, f"{feature['direction']} {level}", terms["threshold"])
-    wording = FORMS[feature["form"]].in_words(series, feature["direction"], level, dates)
-    return f"{feature['name'][:1].upper()}{feature['name'][1:]}: {wording}"
+    what = "Total rain" if feature["form"] == "sum" else f"The average of {series}"
+    return f"{what} {dates}, in {unit}" if unit else f"{what} {dates}"

@@ -1,6 +1,6 @@
 """The term sheet's content. The JSON file is this, and the pages and the workbook are made from it alone."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,13 +14,16 @@ from ..._data.dated.seasons import DAYS_OF_A_LAST_GAP
 from ..._data.dated.series import GapFilling
 from ..._data.panel import Panel
 from ..._model import Index
+from ..._model.covers.language import COMPARISONS
+from ..._model.covers.stated import StatedCover, unit_of, wording
+from ..._model.covers.steps import TIE
 from ..._model.covers.written import Cover
 from ..._model.index import Bag, BentAnomalies, LinearModule
 from ..._model.predictors.custom import CustomPredictor
-from ..._model.sheet.sheet import Sheet, cover_payout
+from ..._model.sheet.sheet import Sheet
 from ..._paying.holding import steps_read
 from ..._reading.calendar import Calendar, DayCount
-from ..._reading.dated.stations import RULE, shares_of, weight_at
+from ..._reading.dated.stations import ORDERED_RULE, RULE, shares_of, weights_of
 from ..._reading.layout import SOIL_CAPACITY, Layout
 from ..._reading.quantities import quantity_of
 from ..._reading.table.grids.cells import AT_COORDINATES, OVER_POLYGONS
@@ -29,6 +32,7 @@ from ..._settings import Data
 from ..._store.earlier_formats import OUTDATED_CAPITAL
 from ..._store.run import Cells, StoredRun
 from ..._store.sheet_tables import PastSeasons
+from ..templating import money
 from ..verdict import verdicts
 
 
@@ -94,9 +98,10 @@ def _weights_by_site(level: Any, context: dict[str, Any], *, module: LinearModul
 
 SUM_OF_COVERS = (
     "Each cover pays limit · min(max((value − strike) / (exit − strike), 0), 1). One whose exit is its strike pays its "
-    "limit once the value reaches that. The predicted loss is the sum of those payouts."
+    "limit once the value reaches that. A table of ramps or steps is a sum of such terms. The predicted loss is the "
+    "sum of the covers' payouts."
 )
-_SHOWN_SUM_INSURED = 10_000.0  # for a sheet that states none
+SHOWN_SUM_INSURED = 10_000.0  # for a sheet that states none
 
 
 def window(calendar: Calendar, first: int, last: int) -> dict[str, Any]:
@@ -108,27 +113,29 @@ class SheetContent:
         assert panel.layout is not None
         self.sheet, self.layout, self.periods, self.past = sheet, panel.layout, panel.periods, PastSeasons(sheet, panel)
         self.sites = panel.sites
-        insured = _SHOWN_SUM_INSURED if sheet.sum_insured == 1 else sheet.sum_insured
-        self.about = {"title": sheet.title, "sum_insured": insured, "currency": sheet.currency}
+        insured = SHOWN_SUM_INSURED if sheet.sum_insured == 1 else sheet.sum_insured
+        self.about: dict[str, Any] = {"title": sheet.title, "sum_insured": insured, "currency": sheet.currency}
+        self.about |= {"source": sheet.source}
 
     def features(self) -> list[dict[str, Any]]:
-        return [
-            {"name": cover.name, "cover": number, "variable": self.layout.variables[cover.variable]}
-            | {"measure": cover.measure, "unit": cover.unit(self.layout)}
-            | {"direction": "above" if cover.side > 0 else "below", "pays": "above" if cover.sign > 0 else "below"}
-            for number, cover in enumerate(self.sheet.kept)
-        ]
+        found = []
+        for number, cover in enumerate(self.sheet.kept):
+            pays, keys = "above" if cover.sign > 0 else "below", cover.keys
+            own = {"measure": keys.get("measure", "parts"), "unit": unit_of(cover.steps.value.scale, self.layout)}
+            own |= {"direction": next((key for key in COMPARISONS if key in keys), pays), "pays": pays}
+            found.append(_feature(cover, number, self.layout) | own)
+        return found
+
+    def _cover(self, number: int, site: int) -> dict[str, Any]:
+        cover, terms = self.sheet.kept[number], self.sheet.of_cover(number, site)
+        strike, exit, limit = (float(self.sheet.terms[key][site, number]) for key in ("strike", "exit", "limit"))
+        rate = limit / abs(exit - strike) if exit != strike and cover.steps.is_plain else None
+        own = _cover_terms(cover, terms, self.layout, self.sites[site], lambda x: money(x * self.about["sum_insured"]))
+        return own | {"strike": strike, "exit": exit, "limit": limit, "rate": rate}
 
     def of_zone(self, site: int, contract: pd.Series, history: list[dict[str, Any]]) -> dict[str, Any]:
         """The `history` of its outcomes is widened to every season that has weather."""
-        terms, past = self.sheet.at(np.array(site)).terms, self.past
-        rate = ratio(terms.limit, np.abs(terms.exit - terms.strike))
-        covers = [
-            {name: float(getattr(terms, name)[number]) for name in ("threshold", "strike", "exit", "limit")}
-            | {"rate": float(rate[number]) if terms.exit[number] != terms.strike[number] else None}
-            | window(self.layout.calendar_of(self.sites[site]), int(terms.first[number]), int(terms.last[number]))
-            for number in range(len(self.sheet.kept))
-        ]
+        covers, past = [self._cover(number, site) for number in range(len(self.sheet.kept))], self.past
         outcomes = {} if contract["untested"] else {row["period"]: row for row in history}
         seasons = [
             {"period": (name := self.periods[period]), "loss": None}
@@ -140,21 +147,22 @@ class SheetContent:
         return figures | {"covers": covers, "history": seasons, "example": self._example(site)}
 
     def _example(self, site: int) -> dict[str, Any]:
-        """The latest season that paid at least the usual amount, or else one that is halfway to every exit."""
-        terms, totals = self.sheet.at(np.array(site)).terms, self.past.total[site]
-        values, period = (terms.strike + terms.exit) / 2, None
-        if totals.any():
+        """The latest season that paid at least the usual amount, or else one in which every cover pays."""
+        if (totals := self.past.total[site]).any():
             number = np.flatnonzero(totals >= np.median(totals[totals > 0]))[-1]
-            values, period = self.past.values[site, number], self.periods[number]
-        return {
-            "period": period,
-            "values": values.tolist(),
-            "paid": cover_payout(values, terms, self.sheet.signs).tolist(),
-        }
+            values, paid = self.past.values[site, number].tolist(), self.past.paid[site, number].tolist()
+            return {"period": self.periods[number], "values": values, "paid": paid}
+        values, paid = [], []
+        for number, cover in enumerate(self.sheet.kept):
+            terms = self.sheet.of_cover(number, site)
+            values.append(np.mean([terms[key] for key in cover.of_kind("level")[-2:]]) + cover.sign * 2 * TIE)
+            paid.append(float(cover.steps.payout.paid(values[-1], terms)))  # type: ignore[union-attr]
+        return {"period": None, "values": values, "paid": paid}
 
 
 _MOST_ZONES = 20_000
 PAYOUT = "payout = min(max(slope · predicted_loss + intercept, 0), cap), with the slope changing at any knots"
+_FRANCHISE = ". A payout under min_payout is not made"
 INDEX = (
     "line = base + Σ weight · (feature − normal) + Σ bend weight · √((Σ mix · (feature − normal) + offset)² + "
     "rounding). The predicted loss is that, or under a ceiling line − (line − height + √((line − height)² + "
@@ -177,6 +185,7 @@ def term_sheet(run: StoredRun, zones: Sequence[str] | None) -> dict[str, Any]:
     features = own.features() if own else _features(panel, covers, not index.covers or index.covers.with_summaries)
     # The slots of unused covers are always 0. Without bends, a feature with no weight anywhere can go as well.
     used = [n for n in range(len(features)) if formula.bends or formula.weight[:, n].any() or "cover" in features[n]]
+    of_covers = index.covers.terms if covers else {}
     history = _History(panel, run.training_cells, run.held_out_cells)
     read = steps_read(run) if layout else np.zeros(0)
 
@@ -188,6 +197,8 @@ def term_sheet(run: StoredRun, zones: Sequence[str] | None) -> dict[str, Any]:
         terms["knots"] = [{"at": float(row[f"knot_{n}"]), "slope": float(row[f"slope_{n}"])} for n in pieces]
         terms["verdict"] = row["held_out_verdict"] if isinstance(row.get("held_out_verdict"), str) else None
         terms["certainty_equivalent_gain"] = _finite(row.get("held_out_certainty_equivalent_gain", np.nan))
+        terms |= {key: _finite(row.get(f"held_out_{key}", np.nan)) for key in ("risk_before", "risk_after")}
+        terms["min_payout"] = float(row.get("min_payout", 0.0))
         terms["payout_frequency"] = float(row["payout_frequency"])
         terms["premium_over_cap"] = float(ratio(row["premium"], row["cap"]))
         terms["weights"] = formula.weight[site, used].tolist()
@@ -214,7 +225,10 @@ def term_sheet(run: StoredRun, zones: Sequence[str] | None) -> dict[str, Any]:
             }
             terms["stations"] = _stations(layout, name)
             terms["latitude"] = 0.0 if panel.coordinates is None else float(panel.coordinates[site, 0])
-            terms["covers"] = [_cover_terms(cover, site, calendar) for cover in covers]
+            terms["covers"] = [
+                _cover_terms(cover.stated, {key: x[site, n] for key, x in of_covers.items()}, layout, name)
+                for n, cover in enumerate(covers)
+            ]
         terms["history"] = history.of(site)
         return terms | own.of_zone(site, row, terms["history"]) if own else terms
 
@@ -226,7 +240,8 @@ def term_sheet(run: StoredRun, zones: Sequence[str] | None) -> dict[str, Any]:
         "should_not_be_sold": run.metrics.get("should_not_be_sold"),
         "verdicts": verdicts(run.metrics["held_out"], run.settings.problem.objective),
         "index": SUM_OF_COVERS if own else INDEX,
-        "payout": PAYOUT,
+        "payout": PAYOUT + _FRANCHISE * ("min_payout" in table),
+        "objective": run.settings.problem.objective.label,
         "weather": _weather(layout, run.settings.data) if layout else None,
         "features": [features[number] for number in used],
         "bends": {"mix": formula.bends.mix[used].T.tolist(), "rounding": formula.bends.rounding}
@@ -237,11 +252,12 @@ def term_sheet(run: StoredRun, zones: Sequence[str] | None) -> dict[str, Any]:
 
 
 def _stations(layout: Layout, zone: str) -> list[dict[str, Any]]:
-    shares = shares_of(layout, zone)
+    shares, stations = shares_of(layout, zone), (layout.stations or {}).get(zone, {})
+    weights = weights_of(stations, layout.are_stations_ordered)
     return [
-        {"station": station, "name": layout.station_names.get(station), "km": km, "weight": weight_at(km)}
+        {"station": station, "name": layout.station_names.get(station), "km": km, "weight": weights[station]}
         | {"shares": {name: own.get(station, 0.0) for name, own in shares.items()}}
-        for station, km in (layout.stations or {}).get(zone, {}).items()
+        for station, km in stations.items()
     ]
 
 
@@ -264,16 +280,22 @@ def _features(panel: Panel, covers: list[Cover], with_summaries: bool) -> list[d
         | ({"part": parts.index((first, last))} if layout.own_seasons else window(layout.calendar, first, last))
         for name, (variable, first, last) in layout.summaries.items()
     ]
-    own = [
-        {"name": cover.name, "cover": number, "variable": layout.variables[cover.variable], "form": cover.form}
-        | {"direction": cover.direction}
-        for number, cover in enumerate(covers)
-    ]
+    own = [_feature(x.stated, n, layout) | {"form": x.form, "direction": x.direction} for n, x in enumerate(covers)]
     return summaries + own if with_summaries else own
 
 
-def _cover_terms(cover: Cover, site: int, calendar: Calendar) -> dict[str, Any]:
-    return {"threshold": float(cover.threshold[site])} | window(calendar, int(cover.first[site]), int(cover.last[site]))
+def _feature(cover: StatedCover, number: int, layout: Layout) -> dict[str, Any]:
+    """A cover's `rows` are the places of its columns among the weather's `units`."""
+    about = {"name": cover.name, "cover": number, "variable": cover.variable(layout)}
+    return about | {"statement": cover.keys, "rows": list(cover.rows or ())}
+
+
+def _cover_terms(cover: StatedCover, terms: dict, layout: Layout, zone: str, money: Callable = str) -> dict[str, Any]:
+    calendar, own = layout.calendar_of(zone), {key: float(terms[key]) for key in cover.steps.terms if key in terms}
+    words, (first, last) = wording(cover, own, layout, calendar, money), cover.span(own)
+    found = {"threshold": float(terms.get("threshold", 0)), "terms": own, "measures": cover.steps.value.words(words)}
+    found |= {"pays": cover.steps.payout.words(words)} if cover.steps.payout else {}
+    return found | window(calendar, int(first), int(last))
 
 
 def _measured(name: str, layout: Layout, data: Data) -> dict[str, Any]:
@@ -302,7 +324,8 @@ def _weather(layout: Layout, data: Data) -> dict[str, Any]:
         "measured": [_measured(name, layout, data) for name in layout.measured],
         "units": {name: layout.unit_of(name) for name in layout.variables},
         "roles": {"tmax": layout.tmax, "tmin": layout.tmin, "rain": layout.rain},
-        "station_rule": RULE if layout.stations else None,
+        "station_rule": (ORDERED_RULE if layout.are_stations_ordered else RULE) if layout.stations else None,
+        "are_stations_ordered": layout.are_stations_ordered,
         "grid_rule": (OVER_POLYGONS if layout.polygons else AT_COORDINATES) if layout.is_from_grid else None,
         "fill_within_steps": GapFilling.reach[calendar.step],
         "least_filled_rain": GapFilling.least_daily_rain if calendar.step == "day" else 0.0,

@@ -53,6 +53,42 @@ def put(sheet: Worksheet, row: int, values: Iterable[Any], column: int = 1, bold
             cell.font = Font(bold=True)
 
 
+class StepCells:
+    """Where a cover's steps write their formulas: a series as a column of `season`, a value as a row of `steps`."""
+
+    def __init__(self, season: Worksheet, steps: Worksheet, name: str, variables: list[str], last_row: int) -> None:
+        self.season, self.steps, self.name, self.variables, self.last_row = season, steps, name, variables, last_row
+        self.terms, self.written = dict[str, str](), dict[str, str]()
+
+    def add_term(self, key: str, heading: str, value: Any) -> None:
+        put(self.steps, row := self.steps.max_row + 1, [self.name, heading, value])
+        self.terms[key] = f"Steps!$C${row}"
+
+    def term(self, key: str) -> str:
+        return self.terms[key]
+
+    def variable(self, row: int) -> str:
+        return f"{self.variables[row]}#"
+
+    def column(self, heading: str, formula: str) -> str:
+        if formula not in self.written:
+            name = letter(column := self.season.max_column + 1)
+            put(self.season, 1, [f"{self.name}: {heading}"], column, bold=True)
+            for row in range(2, self.last_row + 1):
+                own = formula.replace("@", name).replace("#", str(row)).replace("~", str(row - 1))
+                put(self.season, row, [Live(own)], column)
+            self.written[formula] = f"{name}#"
+        return self.written[formula]
+
+    def whole(self, cell: str) -> str:
+        return f"Season!${cell[:-1]}$2:${cell[:-1]}${self.last_row}"
+
+    def cell(self, heading: str, formula: str) -> str:
+        if formula not in self.terms:
+            self.add_term(formula, heading, Live(formula))
+        return self.terms[formula]
+
+
 def set_widths(sheet: Worksheet, *widths: float) -> None:
     for column, width in enumerate(widths, 1):
         sheet.column_dimensions[letter(column)].width = width

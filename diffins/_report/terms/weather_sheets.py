@@ -1,15 +1,15 @@
 """The workbook's sheets that take pasted weather, and turn it into the index's features."""
 
+import json
 from collections.abc import Callable
 from typing import Any
 
 from openpyxl import Workbook
 
-from ..._model.covers.forms import FORMS, SheetCells
-from ..._model.sheet.measures import MEASURES
+from ..._model.covers.language import composed
 from ..._reading.dated.dates import MOST_EXTRA_DAYS, STARTS_IN_MONTH
 from ..._reading.layout import DRY_RUN, SOIL_WATER, WATER_STRESS
-from .spreadsheet import INPUT, Live, letter, put, set_widths
+from .spreadsheet import INPUT, Live, StepCells, letter, put, set_widths
 
 ZONE, _YEAR = "Payout!$B$3", "Payout!$B$4"
 _LEAST_ROWS = 3_000
@@ -47,7 +47,7 @@ class FeatureSheet:
             f'IF({known}<{len(names)},"A value is missing or is not a number","OK"))'
         )
 
-    def feature(self, number: int, feature: dict[str, Any], row: int) -> list[Any]:
+    def feature(self, number: int, feature: dict[str, Any]) -> list[Any]:
         name = letter(number + 2)
         cell = f"INDEX(Weather!${name}$2:${name}${self.rows + 1},MAX(Payout!$B$13,1))"
         return [Live(f'IF(ISNUMBER({cell}),{cell},"")')]
@@ -60,7 +60,7 @@ def places_of(zone: dict[str, Any], weather: dict[str, Any]) -> list[dict[str, A
         return zone["stations"]
     if any(each["station"] == zone["place"] for each in zone["stations"]):
         return [x | {"shares": x["shares"] | own} if x["station"] == zone["place"] else x for x in zone["stations"]]
-    return [*zone["stations"], {"station": zone["place"], "km": 0.0, "shares": own}]
+    return [*zone["stations"], {"station": zone["place"], "km": 0.0, "weight": 1.0, "shares": own}]
 
 
 class DatedSheets:
@@ -89,6 +89,9 @@ class DatedSheets:
         self.season = book.create_sheet("Season", 3)
         self._season_sheet(self.season)
         self._checks_sheet(book.create_sheet("Checks", 4))
+        self.steps = book.create_sheet("Steps", 5)
+        put(self.steps, 1, ["cover", "term or step", "value"], bold=True)
+        set_widths(self.steps, 24, 28, 14)
         self._list_stations()
 
     def _list_stations(self) -> None:
@@ -160,10 +163,10 @@ class DatedSheets:
                     value = f"{self._pasted(number, slot, row)}*{each['factor']!r}+{each['offset']!r}"
                     cells.append(f'IF(AND({is_named},Season!$D${row}>0),IFERROR({value},""),"")')
             put(stations, row, map(Live, cells), places + 1)
-        kms = [f"MAX(N({self.term('km to station', slot)}),1)" for slot in range(self.slots)] or ["1"]
+        weights = [f"N({self.term('weight of station', slot)})" for slot in range(self.slots)] or ["1"]
         named = (self._is_named(number, slot) for number in range(len(self.measured)) for slot in range(places))
         put(stations, self.last + 1, ["weights", *[None] * (places - 1), "named in the contract"], bold=True)
-        put(stations, self.last + 2, map(Live, [*(f"1/{km}^2" for km in kms), *named]))
+        put(stations, self.last + 2, map(Live, [*weights, *named]))
         self.weights = f"Stations!$A${self.last + 2}:${letter(places)}${self.last + 2}"
 
     def _column(self, name: str) -> str:
@@ -326,38 +329,20 @@ class DatedSheets:
     def _role(self, name: str) -> str:
         return next((role for role, column in self.weather["roles"].items() if column == name), "")
 
-    def feature(self, number: int, feature: dict[str, Any], row: int) -> list[Any]:
-        """Give a feature's cells: its value, threshold, and first and last date."""
-        values, days, steps = (self._span(column) for column in (self.columns[feature["variable"]], "D", "A"))
-        cover = feature.get("cover")
-        kind = "part" if cover is None else "cover"
-        first, last = feature.get("steps") or [
-            self.term(f"{end} step of {kind}", feature[kind]) for end in ("first", "last")
-        ]
-        sign = "-" if feature.get("direction") == "below" else ""
-        cells = SheetCells(values, days, f"({steps}>={first})*({steps}<={last})", f"G{row}", sign)
-        if cover is None:
-            formula, threshold = cells.total if feature["form"] == "sum" else cells.mean, None
-        elif "measure" in feature:
-            formula, threshold = self._measured_by(feature, cells, first, last), self.term("threshold of cover", cover)
-        else:
-            formula, threshold = FORMS[feature["form"]].formula(cells), self.term("threshold of cover", cover)
-        return [
-            Live(formula),
-            threshold,
-            Live(f"INDEX({self._span('B')},{first})"),
-            Live(f"INDEX({self._span('C')},{last})"),
-        ]
+    def feature(self, number: int, feature: dict[str, Any]) -> list[Any]:
+        """Give a feature's cells: its value, and any payout. A summary is a plain total or mean."""
+        variables, measure = list(self.weather["units"]), "total" if feature.get("form") == "sum" else "mean"
+        rows = feature.get("rows") or [variables.index(feature["variable"])]
+        steps = composed(json.dumps(feature.get("statement", {"measure": measure, "of": ""})), tuple(rows))
 
-    def _measured_by(self, feature: dict[str, Any], cells: SheetCells, first: str, last: str) -> str:
-        """A measure that runs from day to day gets a further column in `Season`."""
-        measure, column = MEASURES[feature["measure"]], self.season.max_column + 1
-        cells = cells._replace(threshold=f"Index!{cells.threshold}", dates=self._span("C"))
-        for row in range(2, self.last + 1):
-            own = f"{self.columns[feature['variable']]}{row}", f"D{row}", f"(A{row}>={first})*(A{row}<={last})"
-            today = SheetCells(*own, cells.threshold, cells.sign, f"C{row}")
-            if (running := measure.running_formula(cells, today, f"N({letter(column)}{row - 1})")) is None:
-                break
-            put(self.season, 1, [f"{feature['name']}, so far"], column, bold=True)
-            put(self.season, row, [Live(running)], column)
-        return measure.formula(cells, self._span(letter(column)))
+        def term(key: str) -> Any:
+            if "steps" in feature:
+                return feature["steps"][key == "last"]
+            kind = "cover" if "cover" in feature else "part"
+            return self.term(f"{key} of {kind}", feature[kind])
+
+        book = StepCells(self.season, self.steps, feature["name"], [self.columns[x] for x in variables], self.last)
+        for key, own in steps.terms.items():
+            if key != "rate":
+                book.add_term(key, own.word + " (step)" * (own.kind in ("date", "count")), term(key))
+        return [Live(step.formula(book)) for step in (steps.value, steps.payout) if step]

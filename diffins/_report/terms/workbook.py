@@ -1,11 +1,13 @@
 """A workbook of live formulas: choose a zone, paste a season's weather, and read the payout."""
 
+import json
 from typing import Any
 
 from openpyxl import Workbook
 from openpyxl.worksheet.datavalidation import DataValidation
 
-from ..._model.sheet.measures import TIE
+from ..._model.contracts import FRANCHISE_TIE
+from ..._model.covers.language import composed
 from ..._reading.calendar import slot_of
 from .pages import in_words
 from .spreadsheet import INPUT, Live, letter, put, saved, set_widths
@@ -21,7 +23,7 @@ def workbook(sheet: dict[str, Any]) -> bytes:
     book.create_sheet("Weather")
     index, zones = book.create_sheet("Index"), book.create_sheet("Zones")
 
-    rows = [_zone_row(zone, season, sheet["weather"]) for zone in sheet["zones"] for season in zone["seasons"]]
+    rows = [_zone_row(zone, season, sheet) for zone in sheet["zones"] for season in zone["seasons"]]
     keys = list(dict.fromkeys(key for row in rows for key in row))
     put(zones, 1, [_heading(key, sheet) for key in keys], bold=True)
     for number, row in enumerate(rows, 2):
@@ -87,47 +89,36 @@ def _cover_rows(features: list[dict[str, Any]]) -> list[list[Any]]:
 def _paying_rows(features: list[dict[str, Any]]) -> list[list[Any]]:
     lines: list[list[Any]] = [[], ["Cover", "Value", "Pays, for each unit insured"]]
     for row, feature in enumerate(features, 2):
-        lines.append([feature["name"], *(Live(f'IF($B$5="OK",Index!{column}{row},"")') for column in "BF")])
+        lines.append([feature["name"], *(Live(f'IF($B$5="OK",Index!{column}{row},"")') for column in "BC")])
     return lines
 
 
 def _covers_sheet(index: Any, sheet: dict[str, Any], weather: Any, term: Any) -> str:
     """Writes each cover's payout, and returns the address of their sum."""
-    put(
-        index, 1, ["Cover", "Value", "Strike", "Exit", "Limit", "Pays", "Threshold", "From", "To", "Meaning"], bold=True
-    )
+    put(index, 1, ["Cover", "Value", "Pays"], bold=True)
     for number, feature in enumerate(sheet["features"]):
-        row = number + 2
-        value, *terms = weather.feature(number, feature, row)
-        beyond = f"{'-' * (feature['pays'] == 'below')}(B{row}-C{row})"
-        share = (
-            f"IF(D{row}=C{row},IF({beyond}>=-{TIE},1,0),IF({beyond}>{TIE},MIN((B{row}-C{row})/(D{row}-C{row}),1),0))"
-        )
-        own = [term(f"{name} of cover", number) for name in ("strike", "exit", "limit")]
-        meaning = f"{feature['measure']} of {feature['variable']}; it pays {feature['pays']} the strike"
-        put(index, row, [feature["name"], value, *own, Live(f"E{row}*{share}"), *terms, meaning])
-        for cell in index[row][7:9]:
-            cell.number_format = "d mmm yyyy"
+        put(index, number + 2, [feature["name"], *weather.feature(number, feature)])
     end = len(sheet["features"]) + 1
-    put(index, end + 1, ["sum", *[None] * 4, Live(f"SUM(F1:F{end})")], bold=True)
-    set_widths(index, 24, *[13] * 8, 70)
-    return f"Index!$F${end + 1}"
+    put(index, end + 1, ["sum", None, Live(f"SUM(C1:C{end})")], bold=True)
+    set_widths(index, 24, 13, 13)
+    return f"Index!$C${end + 1}"
 
 
-def _zone_row(zone: dict[str, Any], season: dict[str, Any], weather: dict[str, Any] | None) -> dict[tuple, Any]:
+def _zone_row(zone: dict[str, Any], season: dict[str, Any], sheet: dict[str, Any]) -> dict[tuple, Any]:
+    weather = sheet["weather"]
     places = places_of(zone, weather) if weather else []
     row: dict[tuple, Any] = {("zone",): zone["zone"], ("season",): season["season"] or None, ("base",): season["base"]}
     row |= {(key,): "never" if zone[key] is None else zone[key] for key in ("trigger", "exit")}
-    row |= {(key,): zone[key] for key in ("slope", "intercept", "cap", "premium", "latitude") if key in zone}
+    row |= {
+        (key,): zone[key] for key in ("slope", "intercept", "cap", "min_payout", "premium", "latitude") if key in zone
+    }
     row |= dict(zip((("ceiling",), ("ceiling rounding",)), zone["ceiling"] or (), strict=False))
     numbered = {
         "knot": [knot["at"] for knot in zone["knots"]],
         "slope from knot": [knot["slope"] for knot in zone["knots"]],
         "station": [each["station"] for each in places],
         "km to station": [each["km"] for each in places],
-        "threshold of cover": [cover["threshold"] for cover in zone.get("covers", ())],
-        "first step of cover": [cover["steps"][0] for cover in zone.get("covers", ())],
-        "last step of cover": [cover["steps"][1] for cover in zone.get("covers", ())],
+        "weight of station": [each["weight"] for each in places],
         "normal": season["normals"],
         "weight": zone["weights"],
         "offset of bend": season["bend_offsets"],
@@ -135,7 +126,10 @@ def _zone_row(zone: dict[str, Any], season: dict[str, Any], weather: dict[str, A
     }
     if "example" in zone:  # a sheet's covers have no normals or weights
         del numbered["normal"], numbered["weight"]
-        numbered |= {f"{name} of cover": [x[name] for x in zone["covers"]] for name in ("strike", "exit", "limit")}
+    for feature in (feature for feature in sheet["features"] if "cover" in feature):
+        terms, number = composed(json.dumps(feature["statement"])).terms, feature["cover"]
+        for key, value in zone["covers"][number]["terms"].items():  # the workbook counts its steps from 1
+            row[f"{key} of cover", number] = value + (terms[key].kind in ("date", "count"))
     for number, each in enumerate(weather["measured"] if weather else ()):
         numbered[f"share of variable {number + 1} from station"] = [x["shares"].get(each["name"], 0) for x in places]
     numbered["steps read of variable"] = list(zone.get("steps_read", {}).values())
@@ -143,7 +137,7 @@ def _zone_row(zone: dict[str, Any], season: dict[str, Any], weather: dict[str, A
         row["first day of the season, in a leap year",] = slot_of(zone["season"]["from"]) + 1
         row["days in the season",] = zone["season"]["steps"][1]
         numbered |= {
-            f"{end} step of part": [x["steps"][n] for x in zone["parts"]] for n, end in enumerate(("first", "last"))
+            f"{end} of part": [x["steps"][n] for x in zone["parts"]] for n, end in enumerate(("first", "last"))
         }
     return row | {(name, number): value for name, values in numbered.items() for number, value in enumerate(values)}
 
@@ -157,18 +151,13 @@ def _heading(key: tuple, sheet: dict[str, Any]) -> str:
 def _index_sheet(index: Any, sheet: dict[str, Any], weather: Any, term: Any) -> str:
     """Writes the sum that makes the predicted loss, and returns that cell's address."""
     features, bends = sheet["features"], sheet["bends"]["mix"] if sheet["bends"] else []
-    headings = ["Term", "Value", "Normal", "Departure", "Weight", "Adds", "Threshold", "From", "To", "Meaning"]
+    headings = ["Term", "Value", "Normal", "Departure", "Weight", "Adds", "Meaning"]
     put(index, 1, [*headings, *(f"Mix in bend {number + 1}" for number in range(len(bends)))], bold=True)
     for number, feature in enumerate(features):
         row = number + 2
-        value, *terms = weather.feature(number, feature, row)
         own = [term("normal", number), Live(f"B{row}-C{row}"), term("weight", number), Live(f"D{row}*E{row}")]
-        meaning = _meaning(feature, sheet)
-        put(
-            index, row, [feature["name"], value, *own, *(terms or [None] * 3), meaning, *(mix[number] for mix in bends)]
-        )
-        for cell in index[row][7:9]:
-            cell.number_format = "d mmm yyyy"
+        value, meaning = weather.feature(number, feature)[0], _meaning(feature, sheet)
+        put(index, row, [feature["name"], value, *own, meaning, *(mix[number] for mix in bends)])
     end = len(features) + 1
     for number in range(len(bends)):
         row, mix = end + 1 + number, letter(len(headings) + 1 + number)
@@ -186,15 +175,14 @@ def _index_sheet(index: Any, sheet: dict[str, Any], weather: Any, term: Any) -> 
         above = f"(F{row + 1}-{term('ceiling')})"
         under_ceiling = Live(f"F{row + 1}-({above}+SQRT({above}^2+{term('ceiling rounding')}^2))/2")
         put(index, row + 2, ["under the ceiling", *[None] * 4, under_ceiling], bold=True)
-    set_widths(index, 24, *[13] * 8, 70)
+    set_widths(index, 24, *[13] * 5, 70)
     return f"Index!$F${index.max_row}"
 
 
 def _meaning(feature: dict[str, Any], sheet: dict[str, Any]) -> str | None:
     if "cover" not in feature:
         return in_words(feature, {}, sheet["weather"]) if sheet["weather"] else None
-    how = {"daily": "each day's value", "count": "days with the run", "total": "the total", "mean": "the average"}
-    return f"{feature['variable']}: {how[feature['form']]} {feature['direction']} the threshold, between the dates"
+    return "The Steps sheet has its terms, and the zone's annex its words"
 
 
 def _payout(term: Any, knots: int) -> str:
@@ -202,4 +190,5 @@ def _payout(term: Any, knots: int) -> str:
     for number in range(knots):
         line += f"+({term('slope from knot', number)}-{slope})*MAX($B$6-{term('knot', number)},0)"
         slope = term("slope from knot", number)
-    return f"MIN(MAX({line},0),{term('cap')})"
+    due, least = f"MIN(MAX({line},0),{term('cap')})", term("min_payout")
+    return f"IF({due}<{1 - FRANCHISE_TIE}*{least},0,MAX({due},{least}))"

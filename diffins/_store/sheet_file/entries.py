@@ -11,8 +11,7 @@ import numpy as np
 import yaml
 
 from ..._common.errors import InputError
-from ..._model.sheet.given import GivenCover
-from ..._model.sheet.measures import MEASURES
+from ..._model.covers.language import Term
 from ..._reading.calendar import DATE_REMEDY, slot_in
 from ..._reading.quantities import DEPTHS, TEMPERATURES, Unit, unit_named
 from ..._reading.table.numbers import amounts_in
@@ -29,50 +28,43 @@ BY_ZONE = "by zone"
 SEASON_COLUMNS = ("season", "season from", "season to")
 NOT_USED_FOR = "not_used_for"
 UNIT_REMEDY = "A term is in mm, °C or days, unless it ends in a unit that fits it, as in 95 °F, 4 in or 2 per in."
-AMOUNTS = ("limit", "rate", "cap")
+OF_THE_SHEET = {key: Term((key,), "money") for key in ("cap", "franchise")}
 
 
-def words_for(cover: GivenCover) -> dict[str, str]:
-    """Give the words for each term that the cover can have."""
-    words = {"first": "from", "last": "to"}
-    if MEASURES[cover.measure].has_daily_threshold:
-        words["threshold"] = "above" if cover.side > 0 else "below"
-    elif cover.measure == "wettest days":
-        words["threshold"] = "days"
-    return words | {term: term for term in ("strike", "exit", "rate", "limit")}
+def is_amount(term: Term) -> bool:
+    return term.kind in ("money", "rate")
 
 
-def fault_of(cover: GivenCover | None, term: str, value: float) -> str | None:
+def fault_of(term: Term, value: float) -> str | None:
     """Why no cover can have that number."""
-    if (term in AMOUNTS and value < 0) or (term == "rate" and value == 0):
-        return f"A {term} cannot be {'negative' if value else '0'}. For no cover, write a limit of 0."
-    if cover and cover.measure == "wettest days" and term == "threshold" and (value < 1 or value % 1):
+    if (is_amount(term) and value < 0) or (term.kind == "rate" and value == 0):
+        return f"A {term.path[-1]} cannot be {'negative' if value else '0'}. For no cover, write a limit of 0."
+    if term.kind == "days" and (value < 1 or value % 1):
         return "The number of days must be whole, and at least 1."
-    return None
+    return "It must be above 0." if term.path[-1] == "round to" and value <= 0 else None
 
 
 _WITH_UNIT = re.compile(r"(?i)(.*\d) *(per\b|/)? *(\D*?)[ -]*(\bdays?)?")
 
 
-def split_unit(text: str, cover: GivenCover | None, term: str) -> tuple[str, Unit | None]:
+def split_unit(text: str, term: Term) -> tuple[str, Unit | None]:
     """Take the unit off a term such as `95 °F`, `18 days` or `2 per mm`. One that does not fit the term is left on."""
-    if not (cover and term in ("threshold", "strike", "exit", "rate") and (found := _WITH_UNIT.fullmatch(text))):
+    if not (found := _WITH_UNIT.fullmatch(text)):
         return text, None
     number, per, words, days = found.groups()
-    kind, unit = MEASURES[cover.measure], unit_named(words, (*TEMPERATURES, *DEPTHS))
-    if cover.measure == "wettest days" if term == "threshold" else kind.counts_days:
-        fits = days and not words
-    else:
-        fits = unit and (not days or (cover.measure == "degree days" and term != "threshold"))
-    return (number, unit) if fits and bool(per) == (term == "rate") else (text, None)
+    sort, unit = term.scale.sort, None if term.scale.row is None else unit_named(words, (*TEMPERATURES, *DEPTHS))
+    fits = {"days": days and not words, "%": words == "%" and not days}.get(
+        sort, unit and (not days or sort == "degree days")
+    )
+    return (number, unit) if fits and bool(per) == (term.kind == "rate") else (text, None)
 
 
-def in_standard_unit(value: float, unit: Unit | None, cover: GivenCover | None, term: str) -> float:
+def in_standard_unit(value: float, unit: Unit | None, term: Term) -> float:
     """Only a level of temperature has an offset. A sum of degrees has none."""
-    if not (unit and cover):
+    if unit is None:
         return value
-    is_level = term == "threshold" or cover.measure == "mean"
-    return round(value / unit.factor if term == "rate" else value * unit.factor + unit.offset * is_level, 9)
+    offset = unit.offset * (term.scale.sort == "level")
+    return round(value / unit.factor if term.kind == "rate" else value * unit.factor + offset, 9)
 
 
 _MOST_BYTES, _MOST_DEPTH = 250_000, 10

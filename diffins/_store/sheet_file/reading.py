@@ -1,7 +1,8 @@
 """Reading a sheet's YAML. Each mistake is told of with its line."""
 
+import json
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -11,29 +12,31 @@ import pandas as pd
 
 from ..._common.errors import InputError
 from ..._common.rounding import to_digits
-from ..._model.sheet.given import CAP, GivenCover, GivenSheet, Key, Percentile
-from ..._model.sheet.measures import MEASURES
+from ..._model.covers.language import CHOICES, COVER_KEYS, EVENTS, LISTS, Misstated, Term
+from ..._model.covers.stated import StatedCover
+from ..._model.sheet.given import GivenSheet, Key, Percentile
 from ..._reading.calendar import month_day_of
 from ..._reading.dated.named_zones import NamedZones
 from ..._settings import Data, Reading
 from .entries import (
-    AMOUNTS,
     BY_ZONE,
     DAILY_EXCESS,
+    OF_THE_SHEET,
     UNIT_REMEDY,
     WEATHER_KEYS,
     Entry,
     fault_of,
     in_standard_unit,
+    is_amount,
     split_unit,
-    words_for,
 )
 from .tables import ZoneTable, read_stations_table, read_zones_table
 
-_KEYS = ("title", "season", "sum_insured", "currency", "cap", "pin", "covers", "zones", "stations", "polygons", "data")
-_COVER_KEYS = ("name", "measure", "of", "above", "below", "days", "from", "to", "pays")
-_COVER_KEYS += ("strike", "exit", "rate", "limit", "pin")  # type: ignore[assignment]
-_MOST_COVERS = 500
+_KEYS = (
+    *("title", "source", "season", "sum_insured", "currency", "cap", "franchise", "percentiles", "pin", "covers"),
+    *("zones", "stations", "polygons", "data"),
+)
+_MOST_COVERS, _MOST_TERMS, _MOST_ITEMS = 500, 5000, 36
 _PERCENTILE = re.compile(r"(?i)p(\d+(?:\.\d+)?)|(\d+(?:\.\d+)?)(?:st|nd|rd|th)? percentile")
 
 
@@ -51,17 +54,20 @@ def read_sheet(path: Path, reading: Data, notes: list[str]) -> GivenSheet:
     if insured <= 0:
         top["sum_insured"].fail("the sum insured must be above 0. Correct it.")
     covers, entries, places = _covers(top["covers"])
-    entries |= {CAP: top["cap"]} if "cap" in top else {}
-    by_name = {cover.name: cover for cover in covers}
-    common = {key: _term(entry, by_name.get(key[0]), key[1], insured) for key, entry in entries.items()}
-    units = {key: split_unit(entry.text, by_name.get(key[0]), key[1])[1] for key, entry in entries.items()}
+    entries |= {("", key): top[key] for key in OF_THE_SHEET if key in top}
+    terms = {(cover.name, key): term for cover in covers for key, term in cover.steps.terms.items()}
+    common: dict = {key: term.written for key, term in terms.items() if term.written is not None}
+    terms |= {("", key): term for key, term in OF_THE_SHEET.items()}
+    common |= {key: _term(entry, terms[key], insured) for key, entry in entries.items()}
+    units = {key: split_unit(entry.text, terms[key])[1] for key, entry in entries.items()}
     places |= {key: entry.place for key, entry in entries.items()} | {("", ""): whole.place}
     places |= {("", "season"): top["season"].place} if "season" in top else {}
 
     table = ZoneTable(pd.DataFrame(), pd.DataFrame(), {}, {}, {}, {})
     if "zones" in top:
         table = _table(partial(read_zones_table, _beside(top["zones"]), covers, insured), reading, notes)
-    lacking = [(cover, term) for cover in covers for term in _lacking(cover, common.keys() | set(table.terms))]
+    stated = common.keys() | set(table.terms)
+    lacking = [(cover, term) for cover in covers for term in _lacking(cover, stated)]
     for cover, words in lacking:
         raise InputError(
             f"{places[cover.name, '']}: the cover {cover.name!r} lacks {words}. Add that here, or to a table of zones."
@@ -71,20 +77,24 @@ def read_sheet(path: Path, reading: Data, notes: list[str]) -> GivenSheet:
         stations = _table(partial(read_stations_table, _beside(top["stations"])), reading, notes)
     zones = table.places.index.union(list(stations[0]), sort=False)
     is_open = not any(_lacking(cover, set(common)) for cover in covers)
-    data = _data(top)
+    data, pins = _data(top), [each.one_of(OF_THE_SHEET, "term") for each in top["pin"].items()] if "pin" in top else []
     if table.seasons and "season" in data:
         top["season"].fail(f"the table of zones gives each its own season. Write 'season: {BY_ZONE}' here.")
     return GivenSheet(
         folder=path,
-        covers=covers,
+        covers=[_with_normals_held(cover, stated) for cover in covers],
         common=common,
         terms=table.terms.reindex(zones),
         zones=replace(NamedZones(table.places.reindex(zones), is_open, table.names, *stations), seasons=table.seasons),
         data=data,
-        is_cap_pinned="pin" in top and bool([each.one_of(["cap"], "term") for each in top["pin"].items()]),
+        is_cap_pinned="cap" in pins,
+        is_franchise_pinned="franchise" in pins,
         title=top["title"].text if "title" in top else "",
         sum_insured=insured,
         currency=top["currency"].text if "currency" in top else "",
+        source=top["source"].text if "source" in top else "",
+        interpolates="percentiles" in top
+        and top["percentiles"].one_of(("observed", "interpolated"), "way") != "observed",
         places=places | table.rows,
         units={key: unit for key, unit in units.items() if unit} | table.units,
     )
@@ -107,68 +117,98 @@ def _table(read: Callable[[Reading, list[str]], Any], data: Data, notes: list[st
     return table
 
 
-def _covers(listed: Entry) -> tuple[list[GivenCover], dict[Key, Entry], dict[Any, str]]:
-    covers, entries, places = list[GivenCover](), dict[Key, Entry](), dict[Any, str]()
+def _covers(listed: Entry) -> tuple[list[StatedCover], dict[Key, Entry], dict[Any, str]]:
+    covers, entries, places = list[StatedCover](), dict[Key, Entry](), dict[Any, str]()
     if len(listed.items()) > _MOST_COVERS:
         listed.fail(f"a sheet may have at most {_MOST_COVERS} covers. Join some, or make several sheets.")
     for item in listed.items():
-        own = item.mapping(_COVER_KEYS)
-        cover = _cover(item, own)
+        own: dict[tuple, Entry] = {(): item}
+        cover = _cover(_statement(item, ("name", *COVER_KEYS, "pin"), (), own), own)
         if cover.name.casefold() in (other.name.casefold() for other in covers):
-            own["name"].fail(f"another cover is already named {cover.name!r}. Give each its own name.")
+            own["name",].fail(f"another cover is already named {cover.name!r}. Give each its own name.")
         covers.append(cover)
-        entries |= {(cover.name, term): own[word] for term, word in words_for(cover).items() if word in own}
-        places |= {(cover.name, ""): item.place, (cover.name, "of"): own.get("of", item).place}
-    # A side with no number of its own leaves that to the table.
+        entries |= {(cover.name, key): own[term.path] for key, term in cover.steps.terms.items() if term.path in own}
+        if len(entries) > _MOST_TERMS:
+            item.fail(f"a sheet may have at most {_MOST_TERMS:,} terms. Make several sheets.")
+        column = next((own[path] for path in cover.steps.columns.values() if path in own), item)
+        places |= {(cover.name, ""): item.place, (cover.name, "of"): column.place}
+    # A term with no number of its own leaves that to the table.
     return covers, {key: entry for key, entry in entries.items() if entry.text != BY_ZONE}, places
 
 
-def _cover(item: Entry, own: dict[str, Entry]) -> GivenCover:
-    for key in (key for key in ("name", "measure") if key not in own):
-        item.fail(f"this cover lacks {key!r}. Add it.")
-    if not (name := own["name"].text)[0].isalnum():
-        own["name"].fail("a cover's name must begin with a letter or a digit. Rename it.")
-    measure = own["measure"].one_of([*MEASURES, DAILY_EXCESS], "measure").replace(DAILY_EXCESS, "degree days")
-    kind, sides = MEASURES[measure], [side for side in ("above", "below") if side in own]
-    if "of" not in own and not kind.needs_rain:
-        item.fail(f"the cover {name!r} does not say what weather it is on. Add a line such as 'of: tmax'.")
-    if kind.has_daily_threshold and len(sides) != 1:
-        item.fail(f"the cover {name!r} needs one daily threshold. Give it either 'above:' or 'below:'.")
-    if "pays" not in own and measure in ("total", "mean"):
-        item.fail(f"the cover {name!r} does not say which way it pays. Add 'pays: below' or 'pays: above'.")
-    sign = -1 if "pays" in own and own["pays"].one_of(("above", "below"), "way to pay") == "below" else 1
-    side = sign if not sides else -1 if sides == ["below"] else 1
-    cover = GivenCover(name, measure, own["of"].text if "of" in own else "rain", side, sign, ())
-    words = words_for(cover)
-    for key in (key for key in ("above", "below", "days") if key in own and key != words.get("threshold")):
-        own[key].fail(f"the measure {measure!r} takes no {key!r}. Remove it; payment begins at the 'strike'.")
-    pins = {each.one_of([*words.values(), "all"], "term") for each in own["pin"].items()} if "pin" in own else set()
-    return cover._replace(pinned=tuple(term for term, word in words.items() if pins & {word, "all"}))
+def _statement(entry: Entry, keys: Collection[str], path: tuple, entries: dict[tuple, Entry]) -> dict[str, Any]:
+    """Give the keys with "" for each number, and add their entries by their paths."""
+    found: dict[str, Any] = {}
+    for key, own in entry.mapping(keys).items():
+        entries[*path, key], found[key] = own, own.text if key in ("of", "formula") else ""
+        if key in CHOICES:
+            choices = [*CHOICES[key], *[DAILY_EXCESS] * (key == "measure")]
+            found[key] = own.one_of(choices, "way to pay" if key == "pays" else key).replace(
+                DAILY_EXCESS, "degree days"
+            )
+        elif key in EVENTS:
+            found[key] = _statement(own, EVENTS[key], (*path, key), entries)
+        elif key in LISTS:
+            if not 0 < len(items := own.items()) <= _MOST_ITEMS:
+                own.fail(f"{own.key} needs a list of 1 to {_MOST_ITEMS}. Correct it.")
+            entries |= {(*path, key, n): item for n, item in enumerate(items)}
+            found[key] = [_statement(item, LISTS[key], (*path, key, n), entries) for n, item in enumerate(items)]
+    return found
 
 
-def _term(entry: Entry, cover: GivenCover | None, term: str, insured: float) -> float | Percentile:
-    if term in ("first", "last"):
+def _cover(keys: dict[str, Any], own: dict[tuple, Entry]) -> StatedCover:
+    if keys.pop("name", None) is None:
+        own[()].fail("this cover lacks 'name'. Add it.")
+    if not (name := own["name",].text)[0].isalnum():
+        own["name",].fail("a cover's name must begin with a letter or a digit. Rename it.")
+    if "pays" not in keys and ("parts" in keys or keys.get("measure") in ("total", "mean", "driest days")):
+        own[()].fail(f"the cover {name!r} does not say which way it pays. Add 'pays: below' or 'pays: above'.")
+    pins = own["pin",].items() if keys.pop("pin", None) is not None else []
+    cover = StatedCover(name, json.dumps({"pays": "above"} | keys))
+    try:
+        terms = cover.steps.terms
+    except Misstated as fault:
+        own.get(fault.path, own[()]).fail(f"the cover {name!r} {fault.words}")
+    # A key pins every term at or below it, so that `weight` pins all the weights.
+    words = {key: ["all", term.word, *(x for x in term.path if isinstance(x, str))] for key, term in terms.items()}
+    pinned = {pin.one_of(dict.fromkeys(word for each in words.values() for word in each), "term") for pin in pins}
+    return replace(cover, pinned=tuple(key for key in terms if pinned.intersection(words[key])))
+
+
+def _with_normals_held(cover: StatedCover, stated: set[Any]) -> StatedCover:
+    """A normal that is stated holds only for the dates and thresholds that it was worked out for, so it pins them."""
+    pinned, terms = set(cover.pinned), list(cover.steps.terms.items())
+    for number, (key, term) in enumerate(terms):
+        if term.kind == "record" and (cover.name, key) in stated:
+            pinned |= {name for name, x in terms[: number + 1] if x.path[: len(term.path) - 1] == term.path[:-1]}
+    return replace(cover, pinned=tuple(key for key, _ in terms if key in pinned))
+
+
+def _term(entry: Entry, term: Term, insured: float) -> float | Percentile:
+    if term.kind in ("date", "count"):
         return float(entry.date(may_count_days=True))
-    if term in ("strike", "exit") and (found := _PERCENTILE.fullmatch(entry.text)):
+    if term.kind == "level" and (found := _PERCENTILE.fullmatch(entry.text)):
         if (share := float(found[1] or found[2]) / 100) > 1:
             entry.fail("a percentile lies between 0 and 100. Correct it.")
         return Percentile(share)
-    if term in AMOUNTS and entry.text.endswith("%"):
-        value = float(to_digits(entry.number(digits=entry.text[:-1]) / 100 * insured))
+    digits, unit = split_unit(entry.text, term)
+    if digits.endswith("%") and (is_amount(term) or term.path[-1] == "weight"):
+        value = float(to_digits(entry.number(digits=digits[:-1]) / 100 * (insured if is_amount(term) else 1)))
     else:
-        remedy = UNIT_REMEDY + " A percentile is written as '20th percentile'." * (term in ("strike", "exit"))
-        digits, unit = split_unit(entry.text, cover, term)
-        value = in_standard_unit(entry.number(remedy, digits, is_money=term in ("limit", "cap")), unit, cover, term)
-    if fault := fault_of(cover, term, value):
+        remedy = UNIT_REMEDY + " A percentile is written as '20th percentile'." * (term.kind == "level")
+        value = in_standard_unit(entry.number(remedy, digits, is_money=term.kind == "money"), unit, term)
+    if fault := fault_of(term, value):
         entry.fail(f"{entry.key} is {entry.text}. {fault}")
     return value
 
 
-def _lacking(cover: GivenCover, stated: set[Any]) -> list[str]:
-    words = {word: (cover.name, term) in stated for term, word in words_for(cover).items()}
-    amounts = [words.pop(term) for term in ("exit", "rate", "limit")]
-    lacking = [repr(word) for word, is_stated in words.items() if not is_stated]
-    return lacking + ["two of 'exit', 'rate' and 'limit'"] * (sum(amounts) < 2)
+def _lacking(cover: StatedCover, stated: set[Any]) -> list[str]:
+    terms = cover.steps.terms
+    lacking = [key for key, term in terms.items() if (cover.name, key) not in stated and term.kind != "record"]
+    top = "event limit" if "event limit" in terms else "limit"
+    of_a_ramp = [key for key in lacking if key in ("exit", "rate", top) and "rate" in terms]
+    words = [repr(terms[key].word) for key in lacking if key not in of_a_ramp]
+    return words + [f"two of 'exit', 'rate' and {top!r}"] * (len(of_a_ramp) > 1)
 
 
 def _data(top: dict[str, Entry]) -> dict[str, Any]:

@@ -10,8 +10,11 @@ import numpy as np
 import pandas as pd
 
 from ..._common.rounding import to_digits
-from ..._model.sheet.given import CAP, GivenCover, Key
+from ..._model.covers.language import Term
+from ..._model.covers.stated import StatedCover
+from ..._model.sheet.given import Key
 from ..._reading.calendar import DATE_REMEDY, OwnSeason, month_day_of, slot_in
+from ..._reading.dated.stations import MOST_BACK_UPS
 from ..._reading.quantities import Unit
 from ..._reading.table.numbers import read_numbers
 from ..._reading.table.opening import open_table
@@ -20,14 +23,14 @@ from ..._reading.table.request import Request
 from ..._reading.table.table import Labels, Table, column_labels, column_texts, header_key, names_in, read_ids
 from ..._settings import Reading
 from .entries import (
-    AMOUNTS,
     NOT_USED_FOR,
+    OF_THE_SHEET,
     SEASON_COLUMNS,
     fault_of,
     in_standard_unit,
+    is_amount,
     split_unit,
     window_end_in,
-    words_for,
 )
 
 _BOUNDS = {"lat": (-90, 90), "lon": (-360, 360), "exposure": (0, np.inf)}
@@ -52,13 +55,16 @@ def _ids(table: Table, name: str) -> Labels:
 
 
 def read_zones_table(
-    path: Path, covers: list[GivenCover], insured: float, reading: Reading, notes: list[str]
+    path: Path, covers: list[StatedCover], insured: float, reading: Reading, notes: list[str]
 ) -> ZoneTable:
     table = open_table(path, Request(("zone",)), reading, notes)
     ids = _ids(table, "zone")
     table.refuse(pd.Index(ids.codes).duplicated(), table.find("zone", None), "That zone already has a row. Keep one.")
-    keys: dict[str, tuple[Key, GivenCover | None]] = {"cap": (CAP, None)}
-    keys |= {_spelt(f"{x.name} {word}"): ((x.name, term), x) for x in covers for term, word in words_for(x).items()}
+    keys: dict[str, tuple[Key, Term]] = {key: (("", key), term) for key, term in OF_THE_SHEET.items()}
+    own_terms = [(cover.name, key, term) for cover in covers for key, term in cover.steps.terms.items()]
+    keys |= {
+        _spelt(f"{name} {term.word}"): ((name, key), term) for name, key, term in own_terms if term.written is None
+    }
     for header in table.headers:
         if _spelt(header) not in (*keys, *_BOUNDS, *_REMARKS, *SEASON_COLUMNS) and (
             header or table[header].str.strip().any()
@@ -74,24 +80,24 @@ def read_zones_table(
         raise table.error("it has only one of 'lat' and 'lon'. Give both, or neither.")
 
     terms = {header: keys[_spelt(header)] for header in table.headers if _spelt(header) in keys}
-    dates = [header for header, (key, _) in terms.items() if key[1] in ("first", "last")]
+    dates = [header for header, (_, term) in terms.items() if term.kind in ("date", "count")]
     headers = [header for header in table.headers if header not in dates and _spelt(header) in (*keys, *_BOUNDS)]
     units = {}
-    for header, (key, cover) in terms.items():
+    for header, (key, term) in terms.items():
         texts = column_texts(table, header)
-        digits, own = zip(*(split_unit(text, cover, key[1]) for text in texts), strict=True)
+        digits, own = zip(*(split_unit(text, term) for text in texts), strict=True)
         if list(digits) != list(texts):
             units[key] = next(filter(None, own), None)
             table.refuse(np.array([x != units[key] for x in own]) & (texts != ""), header, "Give a column one unit.")
             table = table.with_column(header, pd.Series(digits, dtype="str"))
     columns = dict(zip(headers, read_numbers(table, headers, reading, notes, refuse_codes=False).T, strict=True))
     columns |= {header: _dates(table, header, window_end_in) for header in dates}
-    for header, (key, cover) in terms.items():
+    for header, (key, term) in terms.items():
         if header not in dates:
             is_word = np.isnan(columns[header]) & ~np.isin(column_texts(table, header), ["", *reading.missing])
             table.refuse(is_word, header, "Write a number, or leave the cell empty for the sheet's own value.")
-            values = np.array([in_standard_unit(x, units.get(key), cover, key[1]) for x in columns[header]])
-            columns[header] = _checked(table, header, values, key[1], cover, insured)
+            values = np.array([in_standard_unit(x, units.get(key), term) for x in columns[header]])
+            columns[header] = _checked(table, header, values, term, insured)
     places = {_spelt(header): columns[header] for header in headers if header not in terms}
     for name, values in places.items():
         is_odd = ~((values >= _BOUNDS[name][0]) & (values <= _BOUNDS[name][1]))
@@ -139,24 +145,21 @@ def _dates(table: Table, header: str, slot_of: Callable[[str], int | None]) -> n
     return slots
 
 
-def _checked(
-    table: Table, header: str, values: np.ndarray, term: str, cover: GivenCover | None, insured: float
-) -> np.ndarray:
-    is_share = table[header].astype(str).str.contains("%", na=False).to_numpy()
-    table.refuse(
-        is_share & (term not in AMOUNTS), header, "Only an amount can be a percentage. Write it in mm, °C or days."
-    )
-    faults = np.array([(not np.isnan(value) and fault_of(cover, term, value)) or "" for value in values])
+def _checked(table: Table, header: str, values: np.ndarray, term: Term, insured: float) -> np.ndarray:
+    is_share = table[header].astype(str).str.contains("%", na=False).to_numpy() & (term.path[-1] != "weight")
+    fault = "Only an amount can be a percentage. Write it in mm, °C or days."
+    table.refuse(is_share & (not is_amount(term)), header, fault)
+    faults = np.array([(not np.isnan(value) and fault_of(term, value)) or "" for value in values])
     table.refuse(faults != "", header, faults[np.argmax(faults != "")])
     return np.where(is_share, to_digits(values * insured), values)
 
 
 def read_stations_table(
     path: Path, reading: Reading, notes: list[str]
-) -> tuple[dict, dict[str, list[str]], dict[str, str]]:
-    """`NamedZones.stations`, `ceased` and `station_names`. Stations with no distance count alike."""
+) -> tuple[dict, dict[str, list[str]], dict[str, str], bool]:
+    """Give the four fields of `NamedZones` that are about stations. Those with no distance count alike."""
     table = open_table(path, Request(("zone", "station")), reading, notes)
-    known = ("zone", "station", "km", "name", "station name", _spelt(NOT_USED_FOR))
+    known = ("zone", "station", "km", "order", "name", "station name", _spelt(NOT_USED_FOR))
     for header in (header for header in table.headers if header and _spelt(header) not in known):
         raise table.error(f"a table of stations has no column {header!r}. Use only: {', '.join(known)}.")
     zones, stations = _ids(table, "zone"), _ids(table, "station")
@@ -165,16 +168,24 @@ def read_stations_table(
     if table.has("km"):
         rows["km"] = read_numbers(table, [header := table.find("km", None)], reading, notes, refuse_codes=False)[:, 0]
         table.refuse(~(rows["km"].to_numpy() >= 0), header, "Give each station its distance, or remove the column.")
+    if is_ordered := table.has("order"):
+        rows["order"] = read_numbers(table, [header := table.find("order", None)], reading, notes)[:, 0]
+        is_odd = (rows["order"] != rows.groupby("zone")["order"].rank(method="first")) | (
+            rows["order"] > MOST_BACK_UPS + 1
+        )
+        remedy = f"Give a zone's reference station 1, and up to {MOST_BACK_UPS} back-ups 2, 3 and so on."
+        table.refuse(is_odd.to_numpy(), header, remedy)
     ceased = {}
     for header in (header for header in table.headers if _spelt(header) == known[-1]):
         words = [sorted(filter(None, re.split(r" *(?:[;,/&+]| and ) *", text))) for text in column_texts(table, header)]
         ceased = dict(zip(rows["station"], words, strict=True))
         differs = np.array([own != ceased[station] for station, own in zip(rows["station"], words, strict=True)])
         table.refuse(differs, header, "A station serves all zones alike. Write the same on each of its rows.")
-    by_zone = rows.sort_values("km", kind="stable").groupby("zone", sort=False)
+    by_zone = rows.sort_values("order" if is_ordered else "km", kind="stable").groupby("zone", sort=False)
     named = {zone: dict(zip(own["station"], own["km"], strict=True)) for zone, own in by_zone}
     return (
         named,
         {station: own for station, own in ceased.items() if own},
         names_in(table, stations, ["station"], "station"),
+        is_ordered,
     )

@@ -1,5 +1,7 @@
 """A run's sheet, and the files that state it."""
 
+from functools import reduce
+from operator import getitem
 from typing import Any
 
 import numpy as np
@@ -7,8 +9,10 @@ import pandas as pd
 import yaml
 
 from ..._common.errors import InputError
-from ..._model.sheet.given import CAP, GivenCover, GivenSheet
-from ..._model.sheet.measures import MEASURES
+from ..._model.covers.language import COVER_KEYS, Term
+from ..._model.covers.stated import StatedCover
+from ..._model.covers.steps import Formula, Number
+from ..._model.sheet.given import GivenSheet
 from ..._reading.calendar import date_in_words, slot_of
 from ..._reading.dated.named_zones import PLACE, NamedZones
 from ..._reading.dated.records import weather_ids
@@ -17,7 +21,7 @@ from ..._settings import Data
 from ..codec import layout_of
 from ..folder import json_bytes
 from ..run import StoredRun
-from .entries import BY_ZONE, DAILY_EXCESS, NOT_USED_FOR, SEASON_COLUMNS, WEATHER_KEYS, words_for
+from .entries import BY_ZONE, DAILY_EXCESS, NOT_USED_FOR, OF_THE_SHEET, SEASON_COLUMNS, WEATHER_KEYS
 
 SHEET = "sheet.yaml"
 _HEAD = """\
@@ -48,7 +52,7 @@ def sheet_of(run: StoredRun) -> GivenSheet:
         table[PLACE] = panel.coordinates
     if panel.amount is not None:
         table["exposure"] = run.table("contracts.csv")["exposure"].to_numpy()
-    stations = layout.stations or {}, layout.ceased, layout.station_names
+    stations = layout.stations or {}, layout.ceased, layout.station_names, layout.are_stations_ordered
     seasons, chosen_by = layout.own_seasons or {}, tuple(name for name, _ in run.settings.data.where)
     zones = NamedZones(table, False, panel.names, *stations, layout.polygons, seasons, layout.former, chosen_by)
     return GivenSheet.of(run.design.index.covers, panel, zones, reading)
@@ -60,11 +64,16 @@ def sheet_files(sheet: GivenSheet, wanted: list[str]) -> dict[str, bytes]:
     files = {"zones.csv": csv_bytes(_zones_table(sheet).query("zone in @wanted"))}
     top: dict[str, Any] = {
         "title": sheet.title,
+        "source": sheet.source,
         "season": [date_in_words(slot_of(end)) for end in data.pop("season", ())] or BY_ZONE,
         "sum_insured": _number(sheet.sum_insured),
         "currency": sheet.currency,
-        "cap": in_words("cap", sheet.common[CAP], sheet) if CAP in sheet.common else None,
-        "pin": ["cap"] if sheet.is_cap_pinned else None,
+        **{
+            key: in_words(x, sheet.common["", key], sheet)
+            for key, x in OF_THE_SHEET.items()
+            if ("", key) in sheet.common
+        },
+        "pin": ["cap"] * sheet.is_cap_pinned + ["franchise"] * sheet.is_franchise_pinned or None,
         "covers": [_cover(cover, sheet) for cover in sheet.covers],
         "zones": "zones.csv",
     }
@@ -103,34 +112,39 @@ def _number(value: Any) -> int | float:
     return int(value) if float(value).is_integer() else float(value)
 
 
-def in_words(term: str, value: Any, sheet: GivenSheet) -> Any:
+def in_words(term: Term, value: Any, sheet: GivenSheet) -> Any:
     """An amount is a share, so that it stays the same product under another sum insured."""
-    if term in ("limit", "cap"):
+    if term.kind == "money":
         return f"{100 * value / sheet.sum_insured:.15g}%"
-    if term not in ("first", "last"):
+    if term.kind not in ("date", "count"):
         return _number(value)
     return f"day {-value:.0f}" if value < 0 else date_in_words(value)
 
 
-def _cover(cover: GivenCover, sheet: GivenSheet) -> dict[str, Any]:
-    words, is_temperature = (
-        words_for(cover),
-        cover.variable in [sheet.data.get(role, role) for role in ("tmax", "tmin")],
-    )
-    measure = DAILY_EXCESS if cover.measure == "degree days" and not is_temperature else cover.measure
-    stated: dict[str, Any] = {"name": cover.name, "measure": measure, "of": cover.variable}
-    for term, word in words.items():
-        if term == "strike" and (cover.sign < 0 or not MEASURES[cover.measure].has_daily_threshold):
-            stated["pays"] = "above" if cover.sign > 0 else "below"
-        if (key := (cover.name, term)) in sheet.common:
-            stated[word] = in_words(term, sheet.common[key], sheet)
-        elif key in list(sheet.terms):
-            stated[word] = BY_ZONE
-    return stated | ({"pin": [words[term] for term in cover.pinned]} if cover.pinned else {})
+def _cover(cover: StatedCover, sheet: GivenSheet) -> dict[str, Any]:
+    keys, terms = cover.keys, cover.steps.terms
+    if keys.get("measure") == "degree days" and keys.get("of") not in [sheet.data.get(x, x) for x in ("tmax", "tmin")]:
+        keys["measure"] = DAILY_EXCESS if "of" in keys else "degree days"
+    own: dict = {key: value for (name, key), value in sheet.common.items() if name == cover.name}
+    texts: dict[Any, Any] = {
+        term.path: in_words(term, own[key], sheet) if key in own else BY_ZONE
+        for key, term in terms.items()
+        if term.written is None
+    }
+    for step in (step for step in cover.steps.value.walk() if isinstance(step, Formula)):
+        digits = {
+            x.term: np.format_float_positional(own[x.term], trim="-") for x in step.walk() if isinstance(x, Number)
+        }
+        texts |= {terms[key].path[:-1]: step.text.format_map(digits) for key in digits}
+    for path, text in texts.items():
+        reduce(getitem, path[:-1], keys)[path[-1]] = text
+    stated = {"name": cover.name} | {key: keys[key] for key in COVER_KEYS if key in keys and key != "rate"}
+    return stated | ({"pin": [terms[key].word for key in cover.pinned]} if cover.pinned else {})
 
 
 def _zones_table(sheet: GivenSheet) -> pd.DataFrame:
-    headers = {(x.name, term): f"{x.name} {word}" for x in sheet.covers for term, word in words_for(x).items()}
+    terms = {(x.name, key): term for x in sheet.covers for key, term in x.steps.terms.items()}
+    terms |= {("", key): term for key, term in OF_THE_SHEET.items()}
     table = pd.DataFrame({"zone": sheet.terms.index})
     if sheet.zones.names:
         table["name"] = table["zone"].map(sheet.zones.names)
@@ -139,13 +153,14 @@ def _zones_table(sheet: GivenSheet) -> pd.DataFrame:
         cells = [(x.name, date_in_words(slot_of(x.first)), date_in_words(slot_of(x.last))) for x in own]
         columns |= {name: each for name, each in zip(SEASON_COLUMNS, np.transpose(cells), strict=True) if any(each)}
     for key, values in sheet.terms.items():
-        columns[headers.get(key, "cap")] = np.array([str(in_words(key[1], value, sheet)) for value in values])
+        columns[f"{key[0]} {terms[key].word}".strip()] = np.array([str(in_words(terms[key], x, sheet)) for x in values])
     return table.assign(**columns)
 
 
 def _stations_table(zones: NamedZones) -> pd.DataFrame:
     rows = [(zone, station, km) for zone, own in zones.stations.items() for station, km in own.items()]
     table = pd.DataFrame(rows, columns=["zone", "station", "km"])
+    table = table.assign(order=table.groupby("zone").cumcount() + 1) if zones.are_stations_ordered else table
     lacking = {station: "; ".join(variables) for station, variables in zones.ceased.items()}
     further = {"name": zones.station_names, NOT_USED_FOR: lacking}
     return table.assign(**{header: table["station"].map(texts) for header, texts in further.items() if texts})
