@@ -25,6 +25,31 @@ def learned(folder: Path) -> None:
         show(name, falls, percent(held["mean_premium"]), percent(metrics["side_by_side"][0]["equal_cost"]), *both)
 
 
+def limits(folder: Path) -> None:
+    table, _, dated = CROPS["corn_belt"](folder)
+    show("limits", "fall", "premium", "county-years paid", "payouts under 1%", header=True)
+    for own in ({}, {"max_frequency": 0.25, "min_payout": 0.02}):
+        run = diffins.train(table, **dated, contract=SHEET | own, evaluate=QUICK)
+        held, payouts = run.metrics["held_out"], run.held_out["payout"]
+        figures = (
+            held["risk_reduction"],
+            held["mean_premium"],
+            (payouts > 0).mean(),
+            (payouts[payouts > 0] < 0.01).mean(),
+        )
+        show(str(own or "none"), *map(percent, figures))
+
+
+def templates(folder: Path) -> None:
+    table, _, dated = CROPS["corn_belt"](folder)
+    show("template", "equal cost", "at percentiles", "trained", header=True)
+    for name in ("percent_of_normal", "capped_dekads"):
+        sheet = Path(diffins.__file__).with_name("templates") / f"{name}.yaml"
+        data = dated["data"] | {"season": None}  # the sheet has its own
+        rows = diffins.train(table, dated["weather"], data=data, sheet=sheet, evaluate=QUICK).metrics["side_by_side"]
+        show(name, percent(rows[0]["equal_cost"]), *(percent(row["risk_reduction_at_equal_cost"]) for row in rows))
+
+
 def illinois_and_iowa(folder: Path, last_year: int, **settings: object) -> tuple[diffins.Run, pd.DataFrame]:
     table, _, dated = CROPS["corn_belt"](folder)
     weather = pd.read_parquet(dated["weather"]).query("date.dt.year <= @last_year")
@@ -83,7 +108,7 @@ def short_records(folder: Path) -> None:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (learned, renewal, outlook, short_records)}
+    parts = {part.__name__: part for part in (learned, limits, templates, renewal, outlook, short_records)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
     parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
