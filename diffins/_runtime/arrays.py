@@ -1,6 +1,7 @@
 """Arrays that stay on the devices until the host asks for their numbers, which is the only time that it waits."""
 
 import math
+import threading
 from typing import Any
 
 import jax
@@ -13,6 +14,7 @@ from .hosts import current_hosts
 
 _ALIGNMENT = 64  # bytes. A CPU device then uses the host's array as it is
 _KEPT_BYTES = 2**26  # the host keeps its own copy of an array up to this size
+_COPYING = threading.RLock()  # else fits that run side by side may each copy the same array
 
 
 class DeviceArray:
@@ -81,7 +83,10 @@ class ZoneArray(DeviceArray):
         return rows if padded else rows[: self.shape[0]]
 
     def on(self, place: Place) -> Any:
-        place = place.for_storage
+        with _COPYING:
+            return self._on(place.for_storage)
+
+    def _on(self, place: Place) -> Any:
         if place not in self._copies:
             alike = [x for at, x in self._copies.items() if (at.zones, at.own_rows) == (place.zones, place.own_rows)]
             if alike and self._host is None:
