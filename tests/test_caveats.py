@@ -39,13 +39,14 @@ def test_python_callers_and_term_pages_are_told_too(tmp_path, caplog, saved_run)
     assert saved_run.metrics["caveat"] is None and CAVEAT not in text_of(saved_run.folder / "report.html")
 
 
-def test_a_term_page_carries_both_verdicts_and_what_the_premium_buys(saved_run, tmp_path):
+def test_a_contract_says_what_the_premium_buys_and_its_review_has_both_verdicts(saved_run, tmp_path):
     saved_run.terms(tmp_path)
     row, held = saved_run.contracts.iloc[0], saved_run.metrics["held_out"]
     page = text_of(next(tmp_path.glob("zones/1_*.html")))
     assert f"{row.premium / row.cap:.1%}" in page and f"{row.payout_frequency:.1%}" in page
+    page = text_of(next(tmp_path.glob("review/1_*.html")))
     assert f"<b>{'better' if row.held_out_certainty_equivalent_gain > 0 else 'worse'} off</b>" in page
-    for text in (page, text_of(tmp_path / "index.html")):
+    for text in (page, text_of(tmp_path / "review.html")):
         assert f"lowered mean CVaR by {held['risk_reduction']:.1%}" in text
         assert ("is WORSE off" in text) == (held["break_even_subsidy"] > 0) == ("is subsidised" in text)
 
