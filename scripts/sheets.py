@@ -45,7 +45,7 @@ def templates(folder: Path) -> None:
     show("template", "equal cost", "at percentiles", "trained", header=True)
     for name in ("percent_of_normal", "capped_dekads"):
         sheet = Path(diffins.__file__).with_name("templates") / f"{name}.yaml"
-        data = dated["data"] | {"season": None}  # the sheet has its own
+        data = {key: value for key, value in dated["data"].items() if key != "season"}  # the sheet has its own
         rows = diffins.train(table, dated["weather"], data=data, sheet=sheet, evaluate=QUICK).metrics["side_by_side"]
         show(name, percent(rows[0]["equal_cost"]), *(percent(row["risk_reduction_at_equal_cost"]) for row in rows))
 
