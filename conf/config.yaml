@@ -36,6 +36,7 @@ data:
   coordinates: null # [lat, lon], in degrees
   clusters: null # group the ids into this many zones by their weather
   neighbours: null # add each feature's mean over this many neighbours
+  measured: null # under predictor=area, a table of yields or losses by site and period
   where: [] # keep only the rows with these values, as in {Element: Yield}
   weather_zone: [] # the second table's id columns, where they differ
   weather_period: [] # its period columns, likewise
@@ -96,6 +97,7 @@ pricing:
   capital_tail: 0.01 # the share of worst seasons that capital must cover
   allocation: payout # share capital by expected payout, or equal
   uncertainty_loading: 0.0 # add this many standard errors of the mean payout
+  measurement_cost: 0.0 # of each measured site in a period, in the unit of data.exposure
   scenarios: auto # simulated seasons for capital, or 0 for the observed periods
   cross_fit: auto # raise the quote where the index pays more in periods that it was not fitted on
 

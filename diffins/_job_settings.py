@@ -126,8 +126,9 @@ class Settings(Schema):
         # Under `auto`, wealth is half as much again as a total loss.
         wealth = 1.5 * max(self.contract.cap, 1.0) if self.objective.wealth == "auto" else self.objective.wealth
         predictor, objective = PREDICTORS.built(self.predictor), OBJECTIVES.built(self.objective, wealth=wealth)
+        sites = getattr(predictor, "sites", None) or 0
         rules = (
-            PRICING_RULES.built(self.pricing),
+            PRICING_RULES.built(self.pricing, measurement_cost=float(sites * self.pricing.measurement_cost)),
             recast(self.contract, ContractRules),
             recast(self.optimizer, TrainingRules),
         )
@@ -144,6 +145,10 @@ class Settings(Schema):
     @property
     def alters_sheets(self) -> bool:
         return self.designer.alters_sheets
+
+    @property
+    def reads_measurements(self) -> bool:
+        return self.problem.predictor.reads_measurements
 
     @model_validator(mode="after")
     def _compared_methods_exist(self) -> Self:
@@ -228,6 +233,12 @@ def _idle(settings: Settings) -> dict[str, str]:
             idle[key.removesuffix(".name")] = f"method={' or '.join(users)}" if users else "another predictor"
     if settings.evaluate.test and settings.evaluate.folds != usual["evaluate.folds"]:
         idle["evaluate.folds"] = "evaluate.test=[]"
+    if not settings.reads_measurements:
+        given = {
+            "data.measured": settings.data.measured is not None,
+            "pricing.measurement_cost": settings.pricing.measurement_cost,
+        }
+        idle |= {key: "predictor=area" for key, is_given in given.items() if is_given}
     if settings.data.trend != "auto" and not settings.data.crop_yield:
         idle["data.trend"] = "data.crop_yield"
     return idle

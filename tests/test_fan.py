@@ -8,7 +8,6 @@ from diffins._jobs.reproduce import fan
 from diffins._methods import mars
 from diffins._methods.training import set_up
 from diffins._model.score import score
-from diffins._reading.neighbours import kernel
 from diffins._runtime.arrays import fetch
 
 FAN = {
@@ -56,29 +55,6 @@ def test_cross_validation_picks_a_penalty_that_drops_noise():
     free, sparse = (run._stored.design.index.module.weights for run in runs)
     assert runs[1].metrics["method"]["l1"] > 0
     assert np.count_nonzero(sparse) < np.count_nonzero(free) and np.abs(sparse).argmax() == 0
-
-
-def test_the_quadratic_kernel():
-    places = np.array([[0, 0], [0, 0.1], [0, 0.3], [0, 0.6], [0, 2]])
-    np.testing.assert_allclose(
-        kernel(places, 2).toarray()[0], [0, 0.75 * (1 - 1 / 36), 0.75 * (1 - 1 / 4), 0, 0], atol=1e-4
-    )
-
-
-def test_lags_bring_in_the_neighbours_weather(caplog):
-    rain = np.random.default_rng(0).normal(size=(12, 30))
-    pairs = np.arange(12)[:, None] + 0 * rain
-    table = long_table(
-        loss=np.clip(0.3 - 0.1 * rain[np.arange(12) ^ 1], 0, 1),
-        rain=rain,
-        lat=pairs // 2 + 0.1 * (pairs % 2),
-        lon=0 * rain,
-    )
-    data = {"coordinates": ["lat", "lon"], "neighbours": 1}
-    run = diffins.train(table, data=data, predictor="linear", evaluate=NO_FOLDS)
-    assert run.pay(table.drop(columns=["lat", "lon"])).predicted_loss.corr(table.loss) > 0.98
-    assert list(run.pay(table.drop(index=30)).payout.isna().to_numpy().nonzero()[0]) == [0]
-    assert "lacking 'rain (neighbours)'" in caplog.text
 
 
 def test_a_bag_is_the_mean_of_its_seeds_and_reloads(table, tmp_path):

@@ -12,7 +12,15 @@ from hydra.errors import HydraException
 from .._common.errors import InputError
 from .arguments import unquoted
 
-_PATHS = {"data.calendar", "data.stations", "data.polygons", "predictor.from_run", "predictor.checkpoint", "sheet"}
+_PATHS = {
+    "data.calendar",
+    "data.stations",
+    "data.measured",
+    "data.polygons",
+    "predictor.from_run",
+    "predictor.checkpoint",
+    "sheet",
+}
 _PATHS |= {"out", "panels", "hydra.run.dir", "hydra.sweep.dir"}
 _NAMES = ("data.", "evaluate.test", "table", "weather", "tasks")
 

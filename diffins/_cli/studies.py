@@ -125,7 +125,9 @@ def panels_of(name: str, data_folder: str | None = None) -> Any:
             return group
         group = group | {key: located(group[key]) for key in keys if group.get(key)}
         return group | (
-            {"data": with_paths(group["data"], "calendar", "stations", "polygons")} if "data" in group else {}
+            {"data": with_paths(group["data"], "calendar", "stations", "measured", "polygons")}
+            if "data" in group
+            else {}
         )
 
     if not panels:

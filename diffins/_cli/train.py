@@ -56,7 +56,9 @@ def train(
         print(f"\nDevice: {contents.manifest['device']}.")
         if parts := contents.manifest.get("seconds_by_part"):
             print("Seconds: " + ", ".join(f"{part} {seconds:.1f}" for part, seconds in parts.items()) + ".")
-        files = [name for name in ("contracts.csv", "history.csv", "changes.csv") if name in contents.names]
+        files = [
+            name for name in ("contracts.csv", "history.csv", "changes.csv", "sites.csv") if name in contents.names
+        ]
         print(f"Wrote {contents.folder}: see {', '.join(files)} and report.html.")
 
 
@@ -88,7 +90,13 @@ def _cover(cover: dict[str, Any]) -> str:
 
 def summary(metrics: dict[str, Any], objective: Any) -> str:
     from .._evaluation.summary import do_not_sell
-    from .._report.verdict import changes_in_words, joint_training_sentences, loss_band, utility_sentence
+    from .._report.verdict import (
+        changes_in_words,
+        joint_training_sentences,
+        loss_band,
+        utility_sentence,
+        whom_it_is_for,
+    )
 
     measure = objective.label
     held, fitted = metrics["held_out"], metrics["train"]
@@ -102,6 +110,7 @@ def summary(metrics: dict[str, Any], objective: Any) -> str:
             f"Zones clearly helped: {held['zones_helped']:,}; clearly harmed: {held['zones_harmed']:,}; "
             f"unclear: {held['zones_unclear']:,}.",
             utility_sentence(held, objective),
+            *filter(None, [whom_it_is_for(metrics)]),
         ]
     elif fitted["objective"] is None:
         lines = ["Only the contracts' price is known."]

@@ -91,7 +91,7 @@ def detrended(panel: Panel, periods: np.ndarray, patterns: Sequence[str]) -> Pan
     elapsed = np.maximum(panel.times[record.portfolio_weight > 0].max(initial=-np.inf) - panel.times, 0.0)
     floor = np.where(np.isin(variables, list(chosen)) & [own.is_rain for own in panel.feature_quantities], 0.0, -np.inf)
     moved = _moved(features, of_variables(variables), elapsed=elapsed, floor=floor)
-    panel = replace(panel, features=moved, raw_features=features, raw_series=series)
+    panel = replace(panel, features=moved, raw_features=features, raw_series=series).showing_features()
     if not (panel.layout and series):
         return panel
     return replace(panel, series=_moved(series, of_variables(panel.layout.variables), elapsed=elapsed, floor=-np.inf))

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -11,10 +11,9 @@ import pyarrow
 
 from .._common.errors import InputError, count, listing
 from .._reading.layout import Layout
-from .._reading.neighbours import with_lags
 from .._reading.one_folder import sorted_folder
 from .._reading.table import Rows, Source, read_history
-from .._reading.table.history import read_zones, with_extra
+from .._reading.table.history import read_measured, read_zones, with_extra
 from .._reading.table.periods import seasons_of
 from .._reading.table.request import WeatherIsDated
 from .._reading.table.sources import machine_memory
@@ -24,6 +23,8 @@ from .clusters import clustered
 from .dated.join import with_dated_weather
 from .dated.seasons import Seasons
 from .detrending import chosen_trend, detrended
+from .measurements import MeasuredSites, in_measured_periods, shortfalls
+from .neighbours import with_lags
 from .panel import Panel, padded_periods, training_panel
 from .scale_changes import scale_changes
 from .synthetic import SYNTHETIC_COLUMNS, SYNTHETIC_DAILY_COLUMNS, synthetic_daily, synthetic_portfolio
@@ -45,13 +46,15 @@ class Read(NamedTuple):
     seasons: Seasons | None
     has_outcomes: bool
     names: dict[str, str]  # of the zones
+    measured: Rows | None  # where the index reads measurements
 
 
 def read_rows(
     table: Source | None, weather: Source | None, settings: Schema, notes: list[str], on_all_hosts: bool = False
 ) -> Read:
     """Read the tables into checked rows. Only a given sheet needs no `table`."""
-    data = settings.data
+    # Weather alone would price seasons in which nothing was measured.
+    data, measured = settings.data.replace(extra_weather=False) if settings.reads_measurements else settings.data, None
     if data.date and weather is None:
         raise InputError("data.date names a column of the weather. Give that as a second table, after the outcomes.")
     outcomes, zones, of_zones = None, None, list[str]()
@@ -59,14 +62,20 @@ def read_rows(
         notes += of_zones
     elif table is not None:
         keeps_zones = settings.is_sheet and bool(data.date) and data.extra_weather
-        outcomes = read_history(table, weather, data, settings.contract.cap, notes, keeps_zones)
+        cap, needs_features = settings.contract.cap, not settings.reads_measurements
+        outcomes = read_history(table, weather, data, cap, notes, keeps_zones, needs_features)
+        if settings.reads_measurements and data.measured is not None:
+            measured = read_measured(data.measured, data, cap, notes)
+            outcomes = in_measured_periods(outcomes[0], measured, notes), None
     first = outcomes[0] if outcomes else zones
     names = names_in(first.origin, first.zone, data.zone, "zone") if first else {}
     names |= settings.sheet.zones.names if settings.sheet is not None else {}
     rows, layout, years, seasons = with_extra(*outcomes, notes) if outcomes else zones, None, None, None
     if data.date:
         assert weather is not None
-        rows, layout, years, seasons = with_dated_weather(rows, weather, settings, notes, on_all_hosts)
+        rows, layout, years, seasons = with_dated_weather(
+            rows, weather, settings.replace(data=data), notes, on_all_hosts
+        )
         for zone, season in (layout.own_seasons or {}).items():
             if season.name and season.place_of(zone) in names:
                 names.setdefault(zone, f"{names[season.place_of(zone)]}, {season.name}")
@@ -76,13 +85,14 @@ def read_rows(
         raise InputError(f"data.roles names {column!r}, which is not a feature. Use {listing(features.headers, 30)}.")
     if settings.data.neighbours:
         rows = _with_neighbours(rows, settings.data.neighbours, notes)
-    return Read(rows, layout, years, seasons, outcomes is not None, names)
+    measured = (measured or rows) if settings.reads_measurements else None
+    return Read(rows, layout, years, seasons, outcomes is not None, names, measured)
 
 
 def read_panel(
     table: Source | None, weather: Source | None, settings: Schema, notes: list[str], for_training: bool = False
 ) -> Panel:
-    rows, layout, years, dated, has_outcomes, names = read_rows(table, weather, settings, notes, for_training)
+    rows, layout, years, dated, has_outcomes, names, measured = read_rows(table, weather, settings, notes, for_training)
     slot, unit = _unit_slots(rows)
     shape = (*unit.shape, len(rows.period.names))
     _refuse_oversize(rows, shape, layout)
@@ -139,7 +149,9 @@ def read_panel(
         "yields": outcome if settings.data.crop_yield else None,
         "amount": dense(_exposures(rows, slot, is_extra, notes), np.nan) if "exposure" in rows.roles else None,
         "coordinates": rows.coordinates() if "lat" in rows.roles else None,
+        "neighbour_count": settings.data.neighbours or 0,
     }
+    fields |= _of_measurements(measured, fields) if measured else {}
     if dated and layout and years is not None:
         padding = padded_periods(unit.size, shape[2]) - shape[2] if for_training else 0
         has_row = np.pad(dense(np.ones(len(slot), bool)), [(0, 0), (0, 0), (0, padding)])
@@ -150,14 +162,22 @@ def read_panel(
         fields["fingerprint"] = dated.fingerprint if for_training else ""
     build = training_panel if for_training else Panel.of
     panel, origin = build(fields, settings.compute, settings.pricing.scenarios), rows.origin
-    del rows, fields, outcome, dated  # so that each array is freed as it goes to the device
+    del rows, fields, outcome, dated, measured  # so that each array is freed as it goes to the device
     every_period = np.ones(len(panel.periods), bool)
     panel = replace(panel, trend=chosen_trend(panel, every_period, settings.data.trend))
-    panel = replace(panel, loss=panel.losses_by_trend_of(every_period))
+    panel = panel.with_trends_of(every_period).showing_features()
     if not panel.total_exposure > 0:
         raise origin.error("every exposure or weight is 0. Check data.exposure and data.weight.")
     notes += [f"{origin.name}: {note}" for note in scale_changes(panel, settings.data.crop_yield or settings.data.loss)]
     return detrended(panel, every_period, settings.data.detrend)
+
+
+def _of_measurements(measured: Rows, fields: dict[str, Any]) -> dict[str, Any]:
+    sites = MeasuredSites.of(measured, fields["zones"], fields["coordinates"])
+    zone, unit = np.array(fields["zones"], object)[fields["site"]], np.array(fields["units"] or [""], object)
+    place = sites.numbers(zone.ravel(), unit[fields["unit"]].ravel()).reshape(zone.shape)
+    table = sites.table(measured, fields["periods"])
+    return {"measured_sites": sites, "measured": table, "others": shortfalls(table, None), "place": place}
 
 
 def _groups(rows: Rows, outcome: np.ndarray, observed: np.ndarray, whole_years: bool, notes: list[str]) -> np.ndarray:

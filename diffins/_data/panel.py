@@ -29,12 +29,15 @@ from .device_panel import (
     summary,
     tallied,
 )
+from .measurements import shortfalls, thresholds
+from .neighbours import Others, nearest_zones, place_table
 from .trend import Trend, trend_and_loss
 from .weather import OwnSeasons, Weather, split_for
 
 CELLS = ("observed", "loss", "features", "series", "yields", "amount", "has_weather")
 RAW_WEATHER = ("raw_features", "raw_series")
-BY_ZONE = ("site", "unit", *CELLS, *RAW_WEATHER)
+BY_PLACE = ("others", "measured")
+BY_ZONE = ("site", "unit", "place", *CELLS, *RAW_WEATHER)
 BY_PERIOD = ("times", "season", "group", "period_weight", "days")
 
 
@@ -80,6 +83,11 @@ class Panel(ZoneMeans):
     has_untested: bool = False  # whether zones that have weather but no outcome are insured too
     names: dict[str, str] = field(default_factory=dict)  # of the sites, where the table has them beside their ids
     quantities: dict[str, Quantity] = field(default_factory=dict)  # of undated features. A `layout` has its own
+    others: Any = None  # the `PlaceTable` that neighbours are read from: of features, or of measured shortfalls
+    place: Any = None  # (zones, units): the row of that table that each unit is, or −1
+    neighbour_count: int = 0  # where that table is of features
+    measured_sites: Any = None  # the `MeasuredSites`, where it is of shortfalls
+    measured: Any = None  # the table of their yields or losses
     tallied: Tallied = None  # type: ignore[assignment] # a copy that changes no cell or weight keeps it
 
     def __post_init__(self) -> None:
@@ -158,10 +166,13 @@ class Panel(ZoneMeans):
     def only(self, periods: np.ndarray, losses: ZoneArray | None = None) -> "Panel":
         """A mask that erases every other period, so that nothing of it can reach a method.
 
-        `losses` are those of `losses_by_trend_of(periods)`, for a caller that has them already.
+        The trends are fitted again on those periods, unless the caller gives the `losses` to keep.
         """
+        if losses is None:
+            own = self.with_trends_of(periods)
+            return own.only(periods, own.loss)
         erased, weight = ~(periods & self.weather.visible), self.period_weight * periods
-        cells = self.observed, losses or self.losses_by_trend_of(periods), self.amount
+        cells = self.observed, losses, self.amount
         (observed, loss), tally = tallied(*cells, periods=periods, period_weight=weight, group=self._groups)
         counted = Tallied(_tally_key((observed, loss, self.amount), weight, self.group), lambda: tally)
         return replace(self, observed=observed, loss=loss, period_weight=weight, erased=erased, tallied=counted)
@@ -204,9 +215,37 @@ class Panel(ZoneMeans):
             self.yields, self.observed, trend=self.trend, times=self.times, period_weight=weight, seasons=seasons
         )
 
-    def losses_by_trend_of(self, periods: np.ndarray) -> ZoneArray:
-        """The losses of all periods, with any yield trend fitted on the given periods alone."""
-        return self.loss if self.yields is None else self.trend_and_loss(periods)[1]
+    def with_trends_of(self, periods: np.ndarray) -> "Panel":
+        """Give the losses and any measured shortfalls of all periods, by trends that are fitted on these alone."""
+        if self.yields is None:
+            return self
+        loss, others = self.trend_and_loss(periods)[1], self.others
+        if self.measured is not None:
+            basis = {"times": self.times, "period_weight": self.period_weight * periods, "seasons": self.season_flags}
+            others = shortfalls(self.measured, thresholds(self.measured, self.trend, **basis))
+        return replace(self, loss=loss, others=others)
+
+    def thresholds_in(self, times: np.ndarray, season: np.ndarray) -> np.ndarray:
+        """Give the measured sites' threshold yields in any periods."""
+        flags = np.eye(self.season_flags.shape[1])[np.append(self.season, season)]
+        weight = np.pad(self.period_weight, (0, len(times)))
+        measured = np.pad(self.measured, [(0, 0), (0, 0), (0, len(times)), (0, 0)])
+        found = thresholds(
+            measured, self.trend, times=np.append(self.times, times), period_weight=weight, seasons=flags
+        )
+        return found[:, len(self.times) :]
+
+    def showing_features(self) -> "Panel":
+        """Give the panel in which each site shows its features to its neighbours, if it has any."""
+        if not self.neighbour_count or self.measured is not None:
+            return self
+        zone, unit, period = np.nonzero((self.has_weather or self.observed).host)
+        shape, values = (len(self.sites), len(self.periods)), self.features.host[zone, unit, period]
+        return replace(self, others=place_table(self.site[zone, unit], period, values, shape), place=0 * self.site - 1)
+
+    @property
+    def neighbours(self) -> dict[str, np.ndarray]:
+        return nearest_zones(self.coordinates, self.neighbour_count) if self.neighbour_count else {}  # type: ignore[arg-type]
 
     def for_blocks(self) -> PanelBlock:
         tally = self.tallied.on_device
@@ -223,7 +262,8 @@ class Panel(ZoneMeans):
         dated = self.series, None if self.days is None else self.days[None, None]
         bounds = self.layout.bounds(self.sites) if self.layout and self.days is not None else None
         own = None if bounds is None else OwnSeasons(bounds[self.site], self.times.astype(np.int32)[None, None])
-        return Weather(self.blocks, self.features, self.site, self.season[None, None], visible, *dated, own)
+        others = None if self.others is None else Others(self.others, self.place, 0 * self.place)
+        return Weather(self.blocks, self.features, self.site, self.season[None, None], visible, *dated, own, others)
 
     @property
     def site_shape(self) -> tuple[int, ...]:
@@ -356,7 +396,7 @@ def with_padding(fields: dict[str, Any]) -> dict[str, Any]:
     extra = padded_periods(fields["site"].size, periods) - periods
     padded: dict[str, Any] = {"padding": extra, "periods": [*fields["periods"], *[""] * extra]}
     for name, values in arrays.items() if extra else ():
-        if name in CELLS:
+        if name in (*CELLS, *BY_PLACE):
             padded[name] = np.pad(values, [(0, extra * (axis == 2)) for axis in range(values.ndim)])
         elif name in ("times", "season", "days"):
             padded[name] = np.concatenate([values, values[[-1] * extra]])

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, UInt32
 
-from .._common.arrays import Array, PerCell, PerPeriod, Scalar
+from .._common.arrays import Array, Context, PerCell, PerPeriod, Scalar
 from .._reading.neighbours import LAG_SUFFIX
 from .._runtime import fetch
 from .._runtime.block_runner import unmarked
@@ -81,6 +81,7 @@ class RawPanel(eqx.Module):
     has_weather: Bool[Array, "zones units periods"] | None
     weather: WeatherBlock
     coordinates: Float[Array, "zones units 2"] | None
+    neighbours: Context  # by unit
     first_unit: Array | None
     times: PerPeriod
     seasons: Float[Array, "periods seasons"]
@@ -98,10 +99,11 @@ class RawPanel(eqx.Module):
         cells = panel.observed, panel.yields or panel.loss, amount, panel.has_weather
         weather = unmarked(panel.weather.for_blocks())
         cells, weather = fetch((cells, weather), widened=False)
-        by_period = weather._replace(number=None, visible=None, own=None)
+        by_period = weather._replace(number=None, visible=None, own=None, others=None)
         cells, by_period = jax.tree.map(lambda values: values[:, :, kept], (cells, by_period))
         own = weather.own and weather.own._replace(years=weather.own.years[:, :, kept])
-        weather = by_period._replace(number=weather.number, visible=kept[kept], own=own)
+        others = weather.others and weather.others._replace(table=weather.others.table[:, :, kept])
+        weather = by_period._replace(number=weather.number, visible=kept[kept], own=own, others=others)
         summaries = panel.layout.summaries if panel.layout else panel.feature_names
         choices = HostChoices(
             panel.period_weight[kept] > 0,
@@ -117,10 +119,10 @@ class RawPanel(eqx.Module):
             ),
         )
         _, group, sizes = np.unique(panel.group[kept], return_inverse=True, return_counts=True)
-        coordinates = None if panel.coordinates is None else panel.coordinates[panel.site]
+        places = jax.tree.map(lambda table: table[panel.site], (panel.coordinates, panel.neighbours))
         periods = panel.times[kept], panel.season_flags[kept], group
         shape = panel.yields is not None, panel.has_lags, int(sizes.max())
-        return cls(*cells, weather, coordinates, block.first_unit, *periods, choices, *shape)  # type: ignore[call-arg]
+        return cls(*cells, weather, *places, block.first_unit, *periods, choices, *shape)  # type: ignore[call-arg]
 
     def only(self, weights: PerPeriod, basis: PerPeriod | None = None) -> AnyPanel:
         """Mask every period that has no weight. The yield trend rests on the weights `basis`, or else on the same."""
@@ -184,6 +186,10 @@ class TracedPanel(DevicePanel):
     @property
     def coordinates(self) -> Array | None:
         return self.raw.coordinates
+
+    @property
+    def neighbours(self) -> Context:
+        return self.raw.neighbours
 
     def by_site(self, values: Array) -> Array:
         return self.cells.at_site(values)

@@ -11,6 +11,7 @@ from .._reading.calendar import own_days
 from .._reading.layout import Layout
 from .._runtime import Common, ZoneArray, ZoneSplit
 from .._settings import Compute
+from .neighbours import Others
 
 
 class OwnSeasons(NamedTuple):
@@ -32,6 +33,7 @@ class Weather:
     series: ZoneArray | None = None  # (zones, units, periods, variables, steps), where the weather is dated
     days: np.ndarray | None = None  # (zones or 1, 1, periods, steps): each step's length
     own: OwnSeasons | None = None
+    others: Others | None = None
 
     @classmethod
     def of_rows(cls, features: np.ndarray, site: np.ndarray, season: np.ndarray) -> "Weather":
@@ -49,7 +51,7 @@ class Weather:
 
     def for_blocks(self) -> "WeatherBlock":
         number = self.site.astype(np.int32)
-        cells = self.features, self.series, number, self.season, self.days, self.visible, self.own
+        cells = self.features, self.series, number, self.season, self.days, self.visible, self.own, self.others
         return WeatherBlock(*cells).for_blocks()
 
     for_program = for_blocks
@@ -81,6 +83,7 @@ class WeatherBlock(NamedTuple):
     shared_days: Array
     visible: Array
     own: OwnSeasons | None
+    others: Others | None
 
     def for_blocks(self) -> "WeatherBlock":
         def marked(values: Array) -> Array:
@@ -88,7 +91,8 @@ class WeatherBlock(NamedTuple):
 
         own = self.own and self.own._replace(years=marked(self.own.years))
         season, days = marked(self.season), marked(self.shared_days)
-        return self._replace(season=season, shared_days=days, visible=Common(self.visible), own=own)
+        others = self.others and self.others._replace(table=Common(self.others.table))
+        return self._replace(season=season, shared_days=days, visible=Common(self.visible), own=own, others=others)
 
     @property
     def days(self) -> Array:
@@ -113,6 +117,12 @@ class WeatherBlock(NamedTuple):
     def variable(self, number: Array) -> Array:
         """(zones, units, periods, steps): one row of the series."""
         return jnp.where(self.visible[:, None], self.all_series[..., number, :], 0.0)  # type: ignore[index]
+
+    def others_at(self, places: Array) -> tuple[Array, Array]:
+        """Give the values of each unit's (zones, units, k) places, and whether each reports, as `Others.at` does."""
+        assert self.others is not None
+        values, reports = self.others.at(places)
+        return values * self.visible[:, None, None], reports & self.visible[:, None]
 
     def look_up(self, table: Array) -> Array:
         """Take, from a (zones, units, seasons, columns) table, the entries that broadcast against `features`."""

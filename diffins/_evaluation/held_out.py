@@ -21,6 +21,7 @@ from .._job_settings import Settings
 from .._methods.learned import LearnedMethod
 from .._model import Design, Index, Problem
 from .._model.prices import Price
+from .._model.score import score
 from .._runtime import ByCell, ZoneArray, exactly_over_zones
 from .._runtime.side_by_side import side_by_side
 
@@ -56,6 +57,23 @@ def fit_and_hold_out(
     return fits.designs[:1], held
 
 
+def protection_by_sites(panel: Panel, settings: Settings, held: HeldOut, tracker: Tracker) -> list[dict[str, float]]:
+    """Design and hold out again with fewer sites and with more. Each premium includes the cost of its own."""
+    chosen, most = settings.predictor.sites, len(panel.measured_sites.zones)  # type: ignore[attr-defined]
+    counts = sorted({min(max(round(chosen * factor), 1), most) for factor in (0.25, 0.5, 2, 4)} - {chosen})
+    problems = [settings.at({"predictor.sites": sites}).problem for sites in counts]
+    own, method = tracker.auxiliary("other numbers of sites"), settings.designer
+    others = fit_folds(panel, settings, problems, replace(own, store=None), [], method.design_together, False).held
+    rows = []
+    for sites, problem, each in zip([chosen, *counts], [settings.problem, *problems], [held, *others], strict=True):
+        found = score(each.panel, each.payout, problem)
+        premium, measuring = (float(each.panel.weighted(x)) for x in (found.price.premium, found.price.measuring))
+        rows.append(
+            {"sites": sites, "risk_reduction": found.risk_reduction, "mean_premium": premium, "measuring": measuring}
+        )
+    return sorted(rows, key=lambda row: row["sites"])
+
+
 class Fits(NamedTuple):
     """For each problem."""
 
@@ -88,7 +106,7 @@ def fit_folds(
     def on_fold(number: int, fold: Fold) -> _Trained | None:
         own = replace(panel, trend=chosen_trend(panel, fold.train, settings.data.trend))
         own = detrended(own, fold.train, settings.data.detrend)
-        own = replace(own, loss=own.losses_by_trend_of(fold.train))
+        own = own.with_trends_of(fold.train)
         training = own.only(fold.train, own.loss)
         if not training.total_exposure > 0:
             return None

@@ -19,7 +19,7 @@ from .._model.score import Score, score
 from .._reading.layout import suggested_checkpoint
 from .._runtime import ZoneArray, fetch
 from .comparison import beside_rival
-from .held_out import HeldOut
+from .held_out import HeldOut, protection_by_sites
 from .quality import quality
 
 _FAR_ABOVE = 1.15  # the simulation's own noise is a few per cent
@@ -174,6 +174,8 @@ def evaluate(
             notes.append(do_not_sell(unseen.risk_reduction, settings.problem.objective.label))
         if "covers" in design.details:
             metrics["covers_by_fold"] = [details["covers"] for details in held.details]
+        if getattr(settings.problem.predictor, "sites", None):
+            metrics["by_sites"] = protection_by_sites(panel, settings, held, tracker)
         if held.rival:
             metrics["side_by_side"] = beside_rival(held, held.rival, settings.problem)
         rows = held_out_rows(held, unseen, settings.problem.pricing.reinsures)
@@ -197,6 +199,7 @@ def evaluate(
         "method": design.details,
         "notes": notes,
     }
+    metrics["is_of_units"] = bool(panel.units)
     metrics |= {"weather_periods": panel.period_count, "trend": panel.trend.kind if panel.yields else None}
     return Results(pd.DataFrame(columns | _later_pieces(design.contracts)), rows, metrics, predicted, by_season)
 

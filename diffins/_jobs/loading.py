@@ -40,6 +40,7 @@ _OF_ONE_HOST = (
     "compute.process",
     "data.calendar",
     "data.stations",
+    "data.measured",
     "data.polygons",
     "predictor.from_run",
     "predictor.checkpoint",
@@ -163,7 +164,27 @@ def load_problem(
         perils_of(panel.layout, settings.contract.perils)
     settings.problem.predictor.check(panel)
     notes += settings.problem.predictor.warnings(panel)
-    return panel, settings
+    return panel, _with_sites_counted(panel, settings) if settings.reads_measurements else settings
+
+
+def _with_sites_counted(panel: Panel, settings: Settings) -> Settings:
+    """Each site is paid for, so their number must be known even where all are measured."""
+    there_are, wanted = len(panel.measured_sites.zones), settings.problem.predictor.sites  # type: ignore[attr-defined]
+    if (wanted or 0) > there_are:
+        raise InputError(
+            f"predictor.sites={wanted} is more than the {there_are:,} places that have a record. Lower it."
+        )
+    if settings.pricing.measurement_cost:
+        settings = settings.at({"predictor.sites": wanted or there_are})
+    pricing = settings.problem.pricing
+    rate = pricing.measurement_cost / panel.total_exposure
+    if rate and pricing.excess(panel, np.full(len(panel.zones), rate)) >= 0:
+        raise InputError(
+            f"The measurements alone cost {rate:.3g} for each unit insured, which leaves no room for cover. "
+            "pricing.measurement_cost is in the unit of data.exposure, and without that each zone or unit counts as 1. "
+            "Correct it, measure fewer predictor.sites, or raise the limit on the premium."
+        )
+    return settings
 
 
 def _from_earlier_run(

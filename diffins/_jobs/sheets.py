@@ -20,7 +20,17 @@ from .run import Run, stored
 # The groups of settings that decide a price. A new run on an earlier one's sheet starts from those of that run.
 _BASIS = ("data", "pricing", "objective", "contract", "seed")
 # These describe one file, or name one of which the run keeps its own copy.
-_OF_THE_FILES = ("encoding", "decimal", "day_first", "sheet", "weather_sheet", "calendar", "stations", "polygons")
+_OF_THE_FILES = (
+    "encoding",
+    "decimal",
+    "day_first",
+    "sheet",
+    "weather_sheet",
+    "calendar",
+    "stations",
+    "measured",
+    "polygons",
+)
 
 
 def on_basis(given: dict[str, Any]) -> Settings:

@@ -395,7 +395,8 @@ def _by_sample(cells: Float[Array, "zones units periods ..."]) -> Float[Array, "
 def _only(zones: Zones, periods: Periods, kept: np.ndarray) -> tuple[Zones, Periods]:
     assert zones.sites is not None
     cells = {name: getattr(zones, name) for name in ("loss", "inputs", "observed", "recorded")}
-    cells, series = jax.tree.map(lambda values: values[:, :, kept], (cells, zones.sites.series))
+    observed = {name: getattr(zones.sites, name) for name in ("series", "neighbours", "has_neighbour")}
+    cells, observed = jax.tree.map(lambda values: values[:, :, kept], (cells, observed))
     by_period = jax.tree.map(lambda values: values[kept], periods._replace(season_chance=None))
-    zones = zones._replace(**cells, sites=zones.sites._replace(series=series))
+    zones = zones._replace(**cells, sites=zones.sites._replace(**observed))
     return zones, by_period._replace(season_chance=periods.season_chance)

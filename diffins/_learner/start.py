@@ -43,12 +43,13 @@ _NO_LIMIT = 1e6
 
 @over_zones
 def index_cells(weather: WeatherBlock, tables: Index, *, rest: Index, joint: bool, keeps_inputs: bool) -> ByCell:
-    """The predictions, and for `joint` training the inputs, the series, and its days if those differ by zone."""
+    """The predictions, and for `joint` training the inputs and what else differs by cell in an `Observation`."""
     index = eqx.combine(tables, rest)
     inputs = index.transform(weather)
     series = weather.series[..., : index.measured, :] if joint and index.measured else None
     days = weather.days if series is not None and weather.own else None
-    return ByCell((index.of_inputs(inputs, weather), inputs if keeps_inputs else None, series, days))
+    by_cell = {"series": series, "days": days} | (index.neighbours_in(weather) if joint else {})
+    return ByCell((index.of_inputs(inputs, weather), inputs if keeps_inputs else None, by_cell))
 
 
 @over_zones
@@ -164,6 +165,7 @@ def _hyperparameters(panel: AnyPanel, solver: Solver) -> Hyperparameters:
     numbers, limits, loss_unit = solver.numbers, solver.limits, loss_unit_of(panel)
     xp, periods = namespace(loss_unit), (panel.portfolio_weight > 0).sum()
     frequency = limits.frequency if solver.config.form.index_is_money else None  # a ramp's trigger is bounded instead
+    measuring = ratio(limits.pricing.measurement_cost, panel.tally.total_exposure)  # a constant, which only takes room
     hyper = Hyperparameters(
         objective=limits.objective,
         pricing=limits.pricing.for_training(),
@@ -175,8 +177,8 @@ def _hyperparameters(panel: AnyPanel, solver: Solver) -> Hyperparameters:
         first_smoothing=solver.start.smoothing,
         last_smoothing=solver.last_smoothing,
         cap=numbers.cap / loss_unit,
-        max_premium=xp.minimum(limits.max_premium / loss_unit, _NO_LIMIT),
-        budget=xp.minimum(limits.budget / panel.tally.total_exposure / loss_unit, _NO_LIMIT),
+        max_premium=xp.clip((limits.max_premium - measuring) / loss_unit, 0, _NO_LIMIT),
+        budget=xp.clip((limits.budget / panel.tally.total_exposure - measuring) / loss_unit, 0, _NO_LIMIT),
         uncertainty=limits.pricing.uncertainty_loading / xp.sqrt((panel.record.portfolio_weight > 0).sum()),
         pooling=xp.where(numbers.pooling < 0, Schedule.prior_periods / periods, numbers.pooling),
         squares_weight=Schedule.squares_weight * numbers.anchor,
@@ -256,9 +258,7 @@ def _set_up(
     hyper: Hyperparameters,
 ) -> tuple[Zones, Common, State, Scales]:
     joint, weights = config.structure is not None, None
-    predicted, inputs, series, days = index_cells(
-        weather, tables, rest=rest, joint=joint, keeps_inputs=plan.keeps_inputs
-    )
+    predicted, inputs, by_cell = index_cells(weather, tables, rest=rest, joint=joint, keeps_inputs=plan.keeps_inputs)
     zones, periods, scales = standardise(
         panel, config.form, plan, first.max_premium, hyper, predicted, extent, sheet_cap
     )
@@ -266,7 +266,8 @@ def _set_up(
     needed = zones._replace(observed=None, recorded=None, seasons=None)
     own = ZoneParameters(departures, _first_auxiliary(panel, needed, slopes, trigger=trigger, hyper=hyper))
     if joint:
-        sites = Observation(None, weather.number, tables.coordinates, tables.context, ByCell(series), ByCell(days))
+        marked: dict[str, Any] = {name: ByCell(values) for name, values in by_cell.items()}
+        sites = Observation(None, weather.number, tables.coordinates, tables.context, **marked)
         zones = with_predictor(zones, panel, scales, tables, config.recentred)._replace(inputs=inputs, sites=sites)
         periods = periods._replace(days=None if weather.shared_days is None else weather.shared_days[0, 0])
         weights = eqx.filter(rest.module, eqx.is_inexact_array)

@@ -14,7 +14,8 @@ from .._runtime import Summed, ZoneArray, fetch, over_zones, program
 
 class Evidence(NamedTuple):
     strength: float  # the covariance, in standard deviations of those under shuffled periods
-    correlation: np.ndarray  # in each zone
+    correlation: np.ndarray  # in each zone, with the mean loss of its units
+    for_a_unit: np.ndarray  # the share of that which is left with a single unit's loss
     has_losses: np.ndarray  # whether the zone's losses vary
 
 
@@ -34,17 +35,17 @@ def evidence(panel: Panel, unseen: ZoneArray | np.ndarray) -> Evidence:
 @program
 def unfetched_evidence(panel: DevicePanel, unseen: PerCell) -> Evidence:
     """Periods are shuffled for all zones at once, so zones that share their weather count once."""
-    pairs, correlation, has_losses = _covariances(panel, unseen)
+    pairs, *by_zone = _covariances(panel, unseen)
     is_seen, count = panel.cells.by_group(panel.portfolio_weight[None])[0] > 0, panel.tally.independent_periods
     centring = jnp.diag(1.0 * is_seen) - jnp.outer(is_seen, is_seen) / jnp.maximum(count, 1)
     pairs = centring @ pairs @ centring
     pairs = ratio(pairs, jnp.abs(pairs).max())  # or amounts of money would overflow as squares
     by_chance = jnp.sqrt(jnp.sum(pairs**2) / jnp.maximum(count - 1, 1))
-    return Evidence(ratio(jnp.trace(pairs), by_chance), correlation, has_losses)
+    return Evidence(ratio(jnp.trace(pairs), by_chance), *by_zone)
 
 
 @over_zones
-def _covariances(block: PanelBlock, unseen: PerCell) -> tuple[Summed, PerZone, Bool[Array, " zones"]]:
+def _covariances(block: PanelBlock, unseen: PerCell) -> tuple[Summed, PerZone, PerZone, Bool[Array, " zones"]]:
     def anomalies(values: PerCell) -> Float[Array, "zones periods"]:
         """Departures from the zone's mean by group of periods, weighted so that their squares sum to a variance."""
         departure = jnp.sum(block.weight * block.masked(values - block.mean(values)[:, None, None]), axis=1)
@@ -53,5 +54,12 @@ def _covariances(block: PanelBlock, unseen: PerCell) -> tuple[Summed, PerZone, B
 
     predicted, loss = anomalies(unseen), anomalies(block.loss)
     most = jnp.sqrt(jnp.vecdot(predicted, predicted)) * jnp.sqrt(jnp.vecdot(loss, loss))
-    correlation = ratio(jnp.vecdot(predicted, loss), most)
-    return Summed(predicted.T @ loss), correlation, loss.any(axis=1)
+    correlation, for_a_unit = ratio(jnp.vecdot(predicted, loss), most), jnp.ones_like(most)
+    if unseen.shape[1] > 1:
+        # A zone's mean counts the very farms that an index may be measured on, so each is paired with its own index.
+        chance = ratio(block.weight, block.weight.sum(axis=-1, keepdims=True))
+        x, y = (each - jnp.vecdot(chance, block.masked(each))[..., None] for each in (unseen, block.loss))
+        covariance = block.mean(x * y)
+        correlation = ratio(covariance, most).clip(-1, 1)
+        for_a_unit = ratio(ratio(covariance, block.deviation(x) * block.deviation(y)), correlation)
+    return Summed(predicted.T @ loss), correlation, for_a_unit, loss.any(axis=1)

@@ -22,6 +22,7 @@ class Price(NamedTuple):
     capital_rate: Scalar  # capital over total exposure
     charge: Scalar  # what capital and brokerage add to the mean premium rate
     allocated: PerZone  # each zone's part of that, as a rate
+    measuring: PerZone  # its part of the cost of any measurements
     premium: PerZone
     layer: Array  # attachment and width on the portfolio's payout rate, for all periods or for each
     recovery: Scalar  # the layer's mean payment rate
@@ -29,8 +30,10 @@ class Price(NamedTuple):
     chance: Array  # of each
 
     def scaled(self, units: Scalar) -> "Price":
-        """Every part of a premium is in proportion to the payouts."""
+        """Every part of a premium is in proportion to the payouts, but for the measuring."""
         amounts = {name: units * x for name, x in self._asdict().items() if name not in ("frequency", "chance")}
+        amounts["measuring"] = self.measuring * (units > 0)
+        amounts["premium"] += amounts["measuring"] - units * self.measuring
         return self._replace(**amounts, frequency=self.frequency * (units > 0))
 
     def marked(self) -> "Price":
@@ -87,8 +90,11 @@ class PriceList(NamedTuple):
             capital += chance @ (portfolio - self._by_period(paid.credited, factor))
         charge, basis = self.pricing.exact_charge(capital, recovery), self.pricing.allocation_basis(expected)
         allocated = charge * ratio(basis, panel.weighted(basis))
-        premium, frequency = (factor * self.own + allocated) * panel.known, self.frequency * (factor > 0)
-        return Price(expected, frequency, capital, charge, allocated, premium, layer, recovery, portfolio, chance)
+        measuring, frequency = self.pricing.measuring(panel, expected), self.frequency * (factor > 0)
+        premium = (factor * self.own + allocated + measuring) * panel.known
+        return Price(
+            expected, frequency, capital, charge, allocated, measuring, premium, layer, recovery, portfolio, chance
+        )
 
     def _by_period(self, cells: PerCell, factor: PerZone) -> Array:
         record = self.panel.record

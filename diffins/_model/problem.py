@@ -87,8 +87,9 @@ class Problem:
         return replace(self, sheet=None, is_sheet=False)
 
     def for_share(self, share: float) -> Self:
-        """Give the same problem for a part of the portfolio, which gets its share of any budget."""
-        return self.changed(pricing={"budget": self.pricing.budget and self.pricing.budget * share})
+        """Give the same problem for a part of the portfolio, which gets its share of any budget or fixed cost."""
+        budget, cost = self.pricing.budget and self.pricing.budget * share, self.pricing.measurement_cost * share
+        return self.changed(pricing={"budget": budget, "measurement_cost": cost})
 
     def for_member(self, number: int) -> Self:
         """Give a member of a bag a seed of its own."""

@@ -156,8 +156,9 @@ def _projected(
         simulated = seasons and (predicted, contracts, seasons)
         paid = Paid(cell_payouts(predicted, contracts), contracts.quote_factor, None, simulated)
     factor, price = _under_the_premium_cap(price_list(panel, paid, **pricing), limits[0])
-    cost = panel.tally.total_exposure * panel.weighted(price.premium)
-    units = jnp.where(cost > limits[1], ratio((1 - _resolved(_MARGIN)) * jnp.minimum(limits[1], cost), cost), 1.0)
+    cost, fixed = (panel.tally.total_exposure * panel.weighted(each) for each in (price.premium, price.measuring))
+    room = jnp.maximum((1 - _resolved(_MARGIN)) * jnp.minimum(limits[1], cost) - fixed, 0.0)
+    units = jnp.where(cost > limits[1], ratio(room, cost - fixed), 1.0)
     factor, result = units * factor, scored(panel, paid, price.scaled(units), units * factor, measure)
     if rules.withdraws:
         is_sold = ~(result.objective >= result.objective_before)  # a risk that is not a number must come to light
@@ -217,9 +218,10 @@ def _under_the_premium_cap(prices: PriceList, limit: Scalar) -> tuple[PerZone, P
     """
     basis_of, panel = prices.pricing.allocation_basis, prices.panel
     fixed = basis_of(0 * prices.expected)  # the part of a zone's basis that trimming leaves
+    measuring = prices.pricing.measuring(panel, prices.expected)
 
     def with_room_for(rate: Scalar) -> tuple[Scalar, tuple[PerZone, Price]]:
-        room = jnp.maximum(limit * (1 - _resolved(_MARGIN)) - rate * fixed, 0.0)
+        room = jnp.maximum(limit * (1 - _resolved(_MARGIN)) - measuring - rate * fixed, 0.0)
         need = prices.own + rate * (basis_of(prices.expected) - fixed)
         factor = jnp.where(need > room, ratio(jnp.minimum(room, need), need), 1.0)
         price = prices.at(factor)

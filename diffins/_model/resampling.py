@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._common.arrays import Array, ratio
-from .._data.device_panel import DevicePanel, PanelBlock
+from .._data.device_panel import DevicePanel, PanelBlock, summary
 from .._data.panel import Panel
 from .._runtime import Common, Largest, Summed, ZoneArray, compiled_whole, exact_program, exactly_over_zones, fetch
 from .objectives import AbstractObjective
@@ -51,7 +51,8 @@ def _resampled(
     charges = _charges(pricing, ratio(exposed, panel.present_share), draws, panel.layer)
     terms = {"draws": draws, "pricing": pricing, "measure": measure, "with_uncertainty": with_uncertainty}
     amount, rate = measure.zone_amounts(panel.exposure), ratio(charges * present, basis)
-    low, high, means, worst = _resampled_falls(panel, payouts, amount, rate=rate, **terms)
+    measuring = pricing.measuring(panel, summary(panel, payouts).mean)
+    low, high, means, worst = _resampled_falls(panel, payouts, amount, measuring, rate=rate, **terms)
     return low, high, Common(means), Common(worst)
 
 
@@ -79,6 +80,7 @@ def _resampled_falls(
     block: PanelBlock,
     payouts: Array,
     amount: Array,
+    measuring: Array,
     *,
     draws: Array,
     pricing: AbstractPricing,
@@ -91,7 +93,7 @@ def _resampled_falls(
     def premium_of(draw: tuple[Array, Array]) -> Array:
         drawn = block.reweighted(draw[0])
         own = pricing.own_premium(drawn, payouts, with_uncertainty)
-        return own + draw[1] * pricing.allocation_basis(drawn.mean(payouts))
+        return own + measuring + draw[1] * pricing.allocation_basis(drawn.mean(payouts))
 
     def risks_of(is_insured: Array) -> Array:
         return measure.resampled(block, block.loss - is_insured * payouts, is_insured * premium, draws)

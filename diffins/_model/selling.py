@@ -98,7 +98,7 @@ class SellingRule:
         strength = jnp.minimum(found.strength, common * jnp.sqrt(periods) / cls.least_doubt)
         # Any prior skill counts as so many more periods with its own correlation.
         in_all, from_prior = periods + prior.periods, prior.periods * prior.correlation
-        own = (periods * own + from_prior) / in_all
+        own = found.for_a_unit * (periods * own + from_prior) / in_all
         strength = (jnp.sqrt(periods) * strength + from_prior / cls.least_doubt) / jnp.sqrt(in_all)
         proven = jnp.clip((strength - cls.proof[0]) / (cls.proof[1] - cls.proof[0]), 0.0, 1.0)
         worth_its_price = jnp.clip((own - break_even) / cls.margin, 0.0, 1.0) * proven
@@ -106,7 +106,7 @@ class SellingRule:
         return kept, {
             "skill_evidence": strength,
             "skill_unproven": (strength < 2) & (prior.proven == 0),
-            "inner_correlation": common,
+            "inner_correlation": common * panel.average(found.for_a_unit),
             "break_even_correlation": ratio(panel.average(break_even.clip(0, 1)), panel.average(1.0 * has_cover)),
             "share_of_cover_kept": (1 - panel.average(has_cover * (1 - kept))) * kept.any(),
             "zones_with_less_cover": jnp.sum(panel.known & has_cover & (kept < 1)),

@@ -39,6 +39,8 @@ def outlook(run: StoredRun, table: Source, changes: dict, switches: Switches, no
         raise InputError(
             "An outlook needs a run on dated weather, and this one has features by period. Use diffins pay."
         )
+    if run.settings.reads_measurements:
+        raise InputError("This run pays on measured yields, which no weather tells in mid-season. Use diffins pay.")
     dated = dated_weather(run, table, changes, False, notes)
     sites = run.labels["sites"]
     records, year, has_begun = _current_seasons(dated.records, sites)

@@ -1,6 +1,8 @@
 """Payouts for new periods, from the stored preprocessing and contracts alone."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -9,15 +11,16 @@ import pandas as pd
 from .._common.arrays import ratio
 from .._common.errors import InputError, count, listing
 from .._data.dated.seasons import NewWeather
+from .._data.neighbours import Others, PlaceTable, table_of_features, with_lags
 from .._data.weather import Weather
 from .._model import Index
 from .._model.index import BentAnomalies
 from .._model.sheet.sheet import Sheet
 from .._reading.dated.records import places_of, read_records
 from .._reading.dated.stations import stand_ins
-from .._reading.neighbours import with_lags
 from .._reading.quantities import role_of
 from .._reading.table import Rows, Source, loosely, read_features
+from .._reading.table.history import read_measured
 from .._reading.table.request import Places
 from .._runtime import ZoneArray
 from .._settings import Data
@@ -25,6 +28,7 @@ from .._store.codec import layout_of, quantities_of
 from .._store.run import StoredRun
 from .._store.sheet_tables import cover_column
 from .holding import climate_of, doubts_about, gaps_in, steps_read
+from .measured import check_missing_sites, rows_for_all_zones, shortfalls_in
 from .screening import Finding, screen
 
 
@@ -73,7 +77,7 @@ def _of_sheet(sheet: Sheet, weather: Weather) -> dict[str, np.ndarray]:
 
 UNPAID, STOOD_IN = "unpaid_because", "stood_in"
 # These describe one file, so the training table's values say nothing about a later one.
-_ABOUT_THE_FILE = {"encoding": None, "decimal": None, "day_first": None, "sheet": None, "where": ()}
+_ABOUT_THE_FILE = {"encoding": None, "decimal": None, "day_first": None, "sheet": None, "where": (), "measured": None}
 
 
 class Switches(NamedTuple):
@@ -86,14 +90,24 @@ class Switches(NamedTuple):
 
 def pay(run: StoredRun, table: Source, changes: dict, switches: Switches, notes: list[str]) -> pd.DataFrame:
     """`changes` are to the run's `data` settings."""
+    data, names = reading_of(run, changes), run.labels["feature_names"]
+    measured = _measurements(run, table, data, notes) if run.settings.reads_measurements else None
     if layout_of(run.labels):
         dated = dated_weather(run, table, changes, switches.accept_unfinished, notes)
-        return settled(run, *dated.rows(notes), dated, switches, notes)
-    data, names = reading_of(run, changes), run.labels["feature_names"]
-    rows = read_features(
-        table, data, names[: len(names) // 2] if run.settings.data.neighbours else names, _sites(run), notes
-    )
-    return settled(run, rows, np.full(len(rows.zone.codes), "", object), None, switches, notes)
+        return settled(run, *dated.rows(notes), dated, switches, notes, measured)
+    if measured and not names:
+        rows = rows_for_all_zones(measured, run.outcomes)
+    else:
+        rows = read_features(
+            table, data, names[: len(names) // 2] if run.settings.data.neighbours else names, _sites(run), notes
+        )
+    return settled(run, rows, np.full(len(rows.zone.codes), "", object), None, switches, notes, measured)
+
+
+def _measurements(run: StoredRun, table: Source, data: Data, notes: list[str]) -> Rows:
+    if data.measured is None and layout_of(run.labels):
+        raise InputError("This run pays on measured sites too. Give the season's measurements as data.measured=FILE.")
+    return read_measured(table if data.measured is None else data.measured, data, run.settings.contract.cap, notes)
 
 
 def reading_of(run: StoredRun, changes: dict) -> Data:
@@ -128,12 +142,19 @@ def dated_weather(
 
 
 def settled(
-    run: StoredRun, rows: Rows, reasons: np.ndarray, dated: NewWeather | None, switches: Switches, notes: list[str]
+    run: StoredRun,
+    rows: Rows,
+    reasons: np.ndarray,
+    dated: NewWeather | None,
+    switches: Switches,
+    notes: list[str],
+    measured: Rows | None = None,
 ) -> pd.DataFrame:
     """`reasons` has why each row cannot be paid, or ""."""
     data, labels, design = run.settings.data, run.labels, run.design
     rows = _spelt_as_in_format_1(rows, labels["sites"])
-    site, season = rows.zone.positions_in(labels["sites"]), _seasons(rows, labels.get("seasons", []))
+    site, seasons = rows.zone.positions_in(labels["sites"]), _seasons(rows, labels.get("seasons", []))
+    season = seasons[rows.period.codes]
     _check_zones(rows, site, labels["sites"], switches.skip_unknown, notes)
     reasons[site < 0] = "the run has no contract for this zone"
 
@@ -148,9 +169,9 @@ def settled(
     rows = _screened(rows, refused, unusual, switches.accept_extremes, reasons, notes)
     if data.neighbours:
         rows, present = with_lags(rows, site, run.weights["coordinates"], data.neighbours)
-        if (partial := (present > 0) & (present < 1 - 1e-9)).any():
+        if (partly := (present > 0) & (present < 1 - 1e-9)).any():
             notes.append(
-                f"{rows.origin.name}: some neighbours are absent for {rows.places(partial)}; the rest stand in."
+                f"{rows.origin.name}: some neighbours are absent for {rows.places(partly)}; the rest stand in."
             )
     holes = np.isnan(rows.features) & (reasons == "")[:, None]
     if (lacking := holes.any(axis=1)).any():
@@ -158,9 +179,15 @@ def settled(
         notes.append(f"{rows.origin.name}: no payout is given for {rows.places(lacking)} lacking {absent}.")
         reasons[lacking] = [f"it lacks {rows.feature_names[first]!r}" for first in holes[lacking].argmax(axis=1)]
 
+    others = table_of_features(rows, site, len(labels["sites"])) if data.neighbours else None
+    if measured:
+        others = shortfalls_in(rows, seasons, measured, run.outcomes, switches.accept_extremes, notes)
+        check_missing_sites(rows, others, run.outcomes, design.index.context, reasons, notes)
+    weather_of = partial(_weather_of, run, rows.period.names, others)
+
     usable, result, basis = reasons == "", np.full((2, len(site)), np.nan), pd.DataFrame()
     if usable.any():
-        weather = _weather_of(run, rows.take(usable), season[usable])
+        weather = weather_of(rows.take(usable), season[usable])
         result[:, usable] = [cells.host.ravel() for cells in design.apply(weather)]
     if dated and usable.any():
         is_explained = run.contents.manifest["format_version"] > 2 if switches.explain is None else switches.explain
@@ -168,7 +195,7 @@ def settled(
         if is_explained:
             columns = {STOOD_IN: stood_in} | cover_columns(design.index, weather, result[1, usable])
             basis = pd.DataFrame(columns, np.flatnonzero(usable))
-        _hold(run, dated, rows, result, switches, reasons, notes)
+        _hold(run, dated, rows, weather_of, result, switches, reasons, notes)
 
     columns = {"zone": rows.zone.per_row(), "period": rows.period.per_row()}
     columns |= {"predicted_loss": result[0], "payout": result[1]}
@@ -180,9 +207,15 @@ def settled(
     return payouts if basis.empty else payouts.join(basis).fillna({STOOD_IN: ""})
 
 
-def _weather_of(run: StoredRun, rows: Rows, season: np.ndarray) -> Weather:
+def _weather_of(
+    run: StoredRun, periods: list[str], others: PlaceTable | None, rows: Rows, season: np.ndarray
+) -> Weather:
     sites, layout = run.labels["sites"], run.summaries.layout
     weather = Weather.of_rows(rows.features, rows.zone.positions_in(sites), season)
+    if others is not None:
+        measured = run.outcomes.measured_sites
+        itself = measured.of_rows(rows) if measured else np.full(len(season), -1)
+        weather = replace(weather, others=Others.of_rows(others, itself, rows.period.positions_in(periods)))
     if layout is None or rows.series is None:
         return weather
     return weather.with_series(rows.series, rows.times[rows.period.codes], layout, sites)
@@ -205,6 +238,7 @@ def _hold(
     run: StoredRun,
     dated: NewWeather,
     rows: Rows,
+    weather_of: Callable[[Rows, np.ndarray], Weather],
     result: np.ndarray,
     switches: Switches,
     reasons: np.ndarray,
@@ -213,7 +247,7 @@ def _hold(
     """Empties the `result` of each row that a doubtful reading or a gap changes, and gives it its reason."""
 
     def payouts_of(some: Rows) -> np.ndarray:
-        return run.design.apply(_weather_of(run, some, 0 * some.zone.codes))[1].host.ravel()
+        return run.design.apply(weather_of(some, 0 * some.zone.codes))[1].host.ravel()
 
     checks = {
         "accept_extremes": (doubts_about, "Correct each reading or empty its cell; if it is right"),
@@ -241,11 +275,12 @@ def _spelt_as_in_format_1(rows: Rows, sites: list[str]) -> Rows:
 
 
 def _seasons(rows: Rows, known: list[str]) -> np.ndarray:
+    """Give each period's place among the year's seasons."""
     if not known:
-        return np.zeros(len(rows.period.codes), int)
-    season = pd.Index(known).get_indexer(rows.seasons)[rows.period.codes]
+        return np.zeros(len(rows.period.names), int)
+    season = pd.Index(known).get_indexer(rows.seasons)
     if (season < 0).any():
-        row = int(np.argmax(season < 0))
+        row = int(np.argmax(season[rows.period.codes] < 0))
         raise rows.origin.error(
             f"{rows.describe(row)} is in none of the run's seasons, which are {listing(known, 12)}. Each has its own "
             "normal weather, so name the period as the training table did.",

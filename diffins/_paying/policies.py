@@ -36,6 +36,9 @@ def owed(
     keys, layout = ["zone", "period", *["unit"] * ("unit" in payouts)], layout_of(run.labels)
     wanted = _as_the_run_names_them(policies, others, layout, run.settings.data) if layout else policies
     by_site = payouts.assign(zone=payouts.get("location", payouts["zone"]))
+    if "unit" in payouts and (payouts["unit"] == "").any():  # only a unit that is measured has a row of its own
+        is_own = pd.MultiIndex.from_frame(wanted[keys].astype(str)).isin(pd.MultiIndex.from_frame(by_site[keys]))
+        wanted = wanted.assign(unit=wanted["unit"].where(is_own, ""))
     found = wanted[keys].astype(str).merge(by_site.astype(dict.fromkeys(keys, str)), "left", keys)
 
     sites, twins = run.labels["sites"], {loosely(name): name for name in run.labels["sites"]}

@@ -77,7 +77,8 @@ def screen(
         least, most = seen.min(), seen.max()
         if least == most or (panel.layout and name.startswith(DERIVED)):  # what it follows from is screened
             continue
-        beyond = np.maximum(least - values, values - most) / (most - least)
+        may_fail = panel.layout and panel.layout.step_of(panel.layout.summaries[name][0]) == "year"  # as a yield may
+        beyond = np.maximum((0 if may_fail else least) - values, values - most) / (most - least)
         own, far = quantities[number], np.unique(values[beyond > 0.25])
         is_code = np.isin(values, [value for value in far if looks_like_a_code(value) or value in own.kind.fill_values])
         has_floor = own.is_rain or (not own.is_temperature and np.mean(seen == 0) > 0.01)

@@ -11,7 +11,7 @@ from . import run_plots
 from .drawing import drawn
 from .run_plots import calendar_plot, response_plot
 from .table_pages import table_for_page
-from .verdict import changes_in_words, joint_training_sentences, loss_band, utility_sentence
+from .verdict import changes_in_words, joint_training_sentences, loss_band, utility_sentence, whom_it_is_for
 from .zone_table import zone_table
 
 _CURVES = 6
@@ -30,7 +30,7 @@ def run_page(contents: Contents) -> dict[str, Any]:
     examples = ranked[np.unique(np.linspace(0, len(ranked) - 1, _CURVES).round().astype(int))]
     history = contents.arrays("state.npz").get("history")
     figures = contents.arrays("index.npz", without=("predicted",))
-    drivers = {name: figures[name] for name in ("importance", "shown", "shifts", "response")}
+    drivers = {name: figures[name] for name in ("importance", "shown", "shifts", "response") if name in figures}
     has_networks = "season_response" in figures
     plots: dict[str, Any] = {
         "returns": run_plots.return_periods(figures) if "observed_payouts" in figures else None,
@@ -62,10 +62,11 @@ def run_page(contents: Contents) -> dict[str, Any]:
         "map": None
         if panel.coordinates is None
         else run_plots.places(panel, fall, table["payout_frequency"].to_numpy()),
+        "sites": run_plots.sites(panel, run.table("sites.csv"), metrics) if "sites.csv" in contents.names else None,
         "trend": run_plots.yields(panel, examples) if panel.yields else None,
         # The networks read the series and not the features, so shuffling those would show only the ridge.
         "drivers": None
-        if has_networks
+        if has_networks or not drivers
         else run_plots.drivers(run.labels.get("index_features", panel.feature_names), **drivers),
         "training": None if history is None else run_plots.training(history),
     }
@@ -74,6 +75,7 @@ def run_page(contents: Contents) -> dict[str, Any]:
         "measure": settings.problem.objective.label,
         "utility": utility_sentence(metrics["held_out"], settings.problem.objective) if held else "",
         "loss_band": loss_band,
+        "whom": whom_it_is_for(metrics),
         "joint_training": joint_training_sentences(metrics["method"]),
         "plots": drawn(plots),
         "zones": zone_table(table, contracts, seen, premium, fall),

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, NullFormatter, PercentFormatter, ScalarFormatter
 
@@ -96,6 +97,31 @@ def places(panel: Panel, fall: np.ndarray, frequency: np.ndarray) -> Figure:
     reach, zone = max(float(np.nanquantile(np.abs(fall), 0.98)), 0.01), panel.zone_of_site
     gain = fall[zone], "fall in risk", {"cmap": "RdBu", "vmin": -reach, "vmax": reach}
     return maps(panel.coordinates, [gain, (frequency[zone], "share of training periods paid", {"cmap": "viridis"})])
+
+
+def sites(panel: Panel, table: pd.DataFrame, metrics: dict[str, Any]) -> Figure | None:
+    """Draw where the sites lie, and the fall in risk against their number."""
+    curve = pd.DataFrame(metrics.get("by_sites", []))
+    if not (columns := ("lat" in table) + (not curve.empty)):
+        return None
+    plot, axes = figure(columns=columns, height=3.8)
+    if "lat" in table and panel.coordinates is not None:
+        for places, label, size, colour in (
+            (panel.coordinates, "zone", 20, GREY),
+            (table[["lat", "lon"]], "site", 50, ORANGE),
+        ):
+            lat, lon = _thinned(np.asarray(places, float)).T
+            axes[0].scatter(lon, lat, _marker_area(2 * len(lat), size), colour, label=label, rasterized=len(lat) > 300)
+        axes[0].set_aspect(1 / max(np.cos(np.radians(lat.mean())), 0.2), "datalim")
+        axes[0].set(xlabel="longitude", ylabel="latitude")
+        axes[0].legend(frameon=False)
+    if not curve.empty:
+        axes[-1].semilogx(curve["sites"], curve["risk_reduction"], "o-", color=BLUE)
+        axes[-1].set_xticks(curve["sites"], curve["sites"])
+        axes[-1].minorticks_off()
+        axes[-1].yaxis.set_major_formatter(PercentFormatter(1))
+        axes[-1].set(xlabel="sites that are measured", ylabel="held-out fall in risk")
+    return plot
 
 
 def maps(coordinates: np.ndarray, layers: list[tuple[np.ndarray, str, Any]]) -> Figure:

@@ -17,6 +17,12 @@ def verdicts(held: dict[str, Any] | None, objective: AbstractObjective) -> list[
     return [f"In periods that it was not designed on, the cover {change}.", utility_sentence(held, objective)]
 
 
+def whom_it_is_for(metrics: dict[str, Any]) -> str:
+    if metrics.get("is_of_units", True):
+        return ""
+    return "These figures are for whole zones. A single farm gains less, and only data.unit measures that."
+
+
 def utility_sentence(held: dict[str, Any], objective: AbstractObjective) -> str:
     kind = "relative" if objective.utility == "crra" else "absolute"
     farmer = f"a farmer with {kind} risk aversion {objective.risk_aversion:g}"

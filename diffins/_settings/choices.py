@@ -103,6 +103,7 @@ class PricingSettings(Choice):
     capital_tail: Share = 0.01
     allocation: Literal["payout", "equal"] = "payout"
     uncertainty_loading: NonNegative = 0.0
+    measurement_cost: NonNegative = 0.0
     scenarios: Annotated[int, Field(ge=0, le=1_000_000)] | Auto = "auto"
     cross_fit: bool | Auto = "auto"
 

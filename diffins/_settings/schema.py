@@ -143,6 +143,7 @@ class Data(Reading):
     coordinates: tuple[str, str] | None = None
     clusters: Count | None = None
     neighbours: Count | None = None
+    measured: Any = None  # a path or a DataFrame
     where: ByColumn = ()
     weather_zone: Names = ()
     weather_period: Names = ()
@@ -181,7 +182,7 @@ class Data(Reading):
         first, last, *_ = (*(end for end in self.season or () if isinstance(end, str)), "", "")
         return first, last
 
-    @field_serializer("calendar", "stations", when_used="json")
+    @field_serializer("calendar", "stations", "measured", when_used="json")
     def _table_by_name(self, source: Any) -> str | list | None:
         if isinstance(source, list | tuple):
             return list(map(self._table_by_name, source))
@@ -306,3 +307,7 @@ class Schema(Group):
     @property
     def alters_sheets(self) -> bool:
         return True
+
+    @property
+    def reads_measurements(self) -> bool:
+        return False

@@ -16,7 +16,8 @@ import yaml
 from .._common.errors import InputError
 from .._common.options import CUSTOM, TARGET, NotLoaded
 from .._common.tracker import NamedArrays
-from .._data.panel import BY_PERIOD, CELLS, Panel
+from .._data.measurements import MeasuredSites
+from .._data.panel import BY_PERIOD, BY_PLACE, CELLS, Panel
 from .._data.trend import Trend
 from .._job_settings import Settings
 from .._model import Contracts, Index
@@ -25,6 +26,7 @@ from .._model.covers.written import Cover, Covers
 from .._model.index import Anomalies, Bag, BentAnomalies
 from .._model.index.zone_regression import SiteLinear
 from .._model.network import Joined, PerilNetwork, SeasonPerils, WithNetworks
+from .._model.predictors.area import Area
 from .._model.predictors.custom import Custom
 from .._model.predictors.linear import MLP, Given, Linear
 from .._model.predictors.regional import CoverWeights, Regional
@@ -72,14 +74,19 @@ def panel_labels(panel: Panel) -> dict[str, Any]:
         "names": panel.names,
         "has_untested": panel.has_untested,
         "quantities": panel.quantities,
+        "neighbour_count": panel.neighbour_count,
+        "measured_sites": panel.measured_sites and panel.measured_sites[:2],
     }
 
 
 def panel_arrays(panel: Panel) -> NamedArrays:
-    values = {name: getattr(panel, name) for name in (*BY_PERIOD, "site", "unit", *CELLS, "coordinates")}
+    values = {
+        name: getattr(panel, name) for name in (*BY_PERIOD, "site", "unit", "place", *CELLS, *BY_PLACE, "coordinates")
+    }
+    values["measured_coordinates"] = panel.measured_sites and panel.measured_sites.coordinates
     arrays, periods = fetch({name: x for name, x in values.items() if x is not None}, widened=False), panel.period_count
     return {
-        name: x[:periods] if name in BY_PERIOD else x[:, :, :periods] if name in CELLS else x
+        name: x[:periods] if name in BY_PERIOD else x[:, :, :periods] if name in (*CELLS, *BY_PLACE) else x
         for name, x in arrays.items()
     }
 
@@ -101,8 +108,11 @@ def stored_panel(labels: dict[str, Any], arrays: dict[str, Any]) -> Panel:
         labels, arrays = earlier_formats.migrated_panel(labels, arrays)
     stored = labels.get("trend")
     trend = Trend(stored["kind"], tuple(stored["knots"]), tuple(stored["bend"])) if stored else Trend()
+    if ids := labels.get("measured_sites"):
+        arrays = arrays | {"measured_sites": MeasuredSites(ids[0], ids[1], arrays.get("measured_coordinates"))}
+        arrays.pop("measured_coordinates", None)
     return Panel.of(
-        {name: labels[name] for name in (*_PANEL_LABELS, "names", "has_untested") if name in labels}
+        {name: labels[name] for name in (*_PANEL_LABELS, "names", "has_untested", "neighbour_count") if name in labels}
         | {"layout": layout_of(labels), "trend": trend, "quantities": quantities_of(labels)}
         | arrays
     )
@@ -121,6 +131,7 @@ def read_contracts(table: pd.DataFrame, pieces: int) -> Contracts:
 # These names are part of the run format, whatever the classes come to be called.
 _CLASSES: dict[str, Callable] = {
     "Anomalies": Anomalies,
+    "Area": Area,
     "Bag": Bag,
     "BentAnomalies": BentAnomalies,
     "Cover": Cover,

@@ -23,6 +23,7 @@ from . import codec, earlier_formats
 from .codec import outline_and_arrays, read_index
 from .folder import Content, Contents, json_bytes
 from .sheet_tables import PastSeasons, changes, history_table, odd_covers
+from .site_tables import sites_table
 
 
 class Cells(NamedTuple):
@@ -73,6 +74,8 @@ def run_files(panel: Panel, settings: Settings, design: Design, results: Results
         )
     if panel.layout and panel.layout.stations:
         files["stations.csv"] = csv_bytes(stations_table(panel.layout))
+    if panel.measured is not None and "neighbours" in index.context:
+        files["sites.csv"] = csv_bytes(sites_table(panel, index))
     metrics = results.metrics
     if isinstance(index.covers, Sheet):
         past = PastSeasons(index.covers, panel)
@@ -82,7 +85,7 @@ def run_files(panel: Panel, settings: Settings, design: Design, results: Results
         if settings.sheet is not None and (design.rival or settings.sheet.is_of_a_run):
             table, summary = changes((design.rival or design).index.covers, index.covers, panel)
             files["changes.csv"], metrics = csv_bytes(table), metrics | {"changes": summary}
-    effects = drivers(sample, replace(index, covers=None), settings.seed)
+    effects = drivers(sample, replace(index, covers=None), settings.seed) if sample.feature_names else {}
     effects |= season_response(seasons, index) if seasons else {}
     return files | {
         "contracts.csv": _csv(_in_pieces(results.contracts)),
@@ -162,6 +165,7 @@ class StoredRun:
         """`outcomes` in the shape that training has compiled its programs for."""
         panel = self.outcomes
         fields = with_padding(panel.fields() | codec.panel_arrays(replace(panel, features=None)) | {"features": None})  # type: ignore[arg-type]
+        fields.pop("measured_coordinates", None)
         blank = np.broadcast_to(0.0, (*fields["loss"].shape, len(panel.feature_names)))
         dated = (
             np.broadcast_to(0.0, (*blank.shape[:3], len(panel.layout.variables), panel.layout.calendar.steps))

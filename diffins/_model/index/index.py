@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Int, PRNGKeyArray, PyTree
+from jaxtyping import Bool, Float, Int, PRNGKeyArray, PyTree
 
 from ..._common.arrays import Array, Context, PerCell, Scalar
 from ..._common.errors import InputError
@@ -59,6 +59,8 @@ class Observation(NamedTuple):
     series: Float[Array, "variables steps"] | None = None  # dated weather through the season, in °C and mm
     days: Float[Array, " steps"] | None = None  # in each step of the series. The leap day has none in most years
     key: PRNGKeyArray | None = None  # fresh at every step of training, and None otherwise
+    neighbours: Float[Array, "k features"] | None = None  # those of the nearest other zones, from the nearest on
+    has_neighbour: Bool[Array, " k"] | None = None  # one that lacks this period has only zeros above
 
     @property
     def standardised_series(self) -> Float[Array, "variables steps"]:
@@ -115,6 +117,7 @@ def over_cells(module: PredictorModule, cells: Observation) -> PerCell:
         return module(cell._replace(key=own_key))
 
     by_period = Observation(features=0, zone=None, coordinates=None, context=None, series=0, days=0)  # type: ignore[arg-type]
+    by_period = by_period._replace(neighbours=0, has_neighbour=0)
     return jax.vmap(jax.vmap(of_cell, (by_period, 0)))(rows, places).reshape(shape)
 
 
@@ -181,7 +184,18 @@ class Index(eqx.Module):
     def of_inputs(self, inputs: Float[Array, "zones units periods inputs"], weather: WeatherBlock) -> PerCell:
         series = weather.series[..., : self.measured, :] if self.measured else None
         cells = Observation(inputs, weather.number, self.coordinates, self.context, series, weather.days)
+        cells = cells._replace(**self.neighbours_in(weather))
         return self.level[..., None] + self.gain[..., None] * over_cells(self.module, cells)
+
+    def neighbours_in(self, weather: WeatherBlock) -> dict[str, Array]:
+        """Give, inside a pass, the fields of `Observation` about other places. Features are scaled as a site's own."""
+        if "neighbours" not in self.context:
+            return {}
+        values, reports = weather.others_at(self.context["neighbours"])
+        if "neighbour_normal" in self.context:
+            normal = weather.look_up(self.context["neighbour_normal"])
+            values = (values - normal.reshape(*normal.shape[:3], *values.shape[3:])) @ self.transform.projection
+        return {"neighbours": values * reports[..., None], "has_neighbour": reports}
 
     def output(self, weather: Weather) -> ZoneArray:
         return replace(self, level=0 * self.level, gain=np.ones(len(self.gain))).predict(weather, exact=False)
@@ -192,7 +206,11 @@ class Index(eqx.Module):
         steps = 0 if weather.series is None else weather.series.shape[-1]
         dated = (np.ones((self.measured, steps)), np.ones(steps)) if self.measured else ()
         zone = np.asarray(len(self.level) - 1, np.int32)
-        return Observation(np.ones(self.transform.size), zone, coordinates, context, *dated)
+        blank = Observation(np.ones(self.transform.size), zone, coordinates, context, *dated)
+        if "neighbours" not in context:
+            return blank
+        reports = np.ones(len(context["neighbours"]), bool)
+        return blank._replace(neighbours=np.ones((len(reports), self.transform.size)), has_neighbour=reports)
 
     def observations(self, weather: Weather) -> Observation:
         """What the module sees of every unit, but for the features."""

@@ -77,7 +77,7 @@ def _second_moments(
 ) -> tuple[Summed, PerUnit]:
     """`Σ weight · (features − centre)(features − centre)ᵀ` over all cells, and each unit's squared losses."""
     anomalies = (weather.features - weather.look_up(centre)) * jnp.sqrt(block.fitting_weight)[..., None]
-    anomalies = anomalies.reshape(-1, anomalies.shape[-1])
+    anomalies = anomalies.reshape(block.loss.size, anomalies.shape[-1])
     return Summed(anomalies.T @ anomalies), jnp.sum(block.weight * (block.loss - level[..., None]) ** 2, axis=-1)
 
 

@@ -56,6 +56,11 @@ class EarlierRun:
                 "The predictor of predictor.from_run reads Observation.zone, and this run's zones have other numbers. "
                 "Give it the same zones."
             )
+        if "neighbours" in self.index.context and (panel.measured is not None or list(self.sites) != panel.sites):
+            raise InputError(
+                "The index of predictor.from_run reads other places, which this run numbers otherwise. Give it the "
+                "same zones, or under predictor=area train afresh."
+            )
         tables, rest = site_arrays(self.index)
         index = eqx.combine(jax.tree.map(lambda table: table[rows], tables), rest)
         return index if panel.coordinates is None else replace(index, coordinates=panel.coordinates)
@@ -94,11 +99,14 @@ class FirstFit:
         """Make the fit from one index for each fold, followed by that of all periods."""
         return cls(indexes[-1], list(zip(folds, indexes[:-1], strict=True)), chosen)
 
+    @property
+    def indexes(self) -> list[Index]:
+        return [*(index for _, index in self.inner), self.index]
+
     def unseen_and_fitted(self, panel: Panel) -> tuple[ZoneArray, ZoneArray]:
         """Each period's predicted loss under the index that was fitted without it, and under that of all periods."""
         (tables, rest), tests = site_arrays(self.inner[0][1]), [fold.test for fold, _ in self.inner]
-        indexes = (*(index for _, index in self.inner), self.index)
-        modules, contexts = zip(*((index.module, index.context) for index in indexes), strict=True)
+        modules, contexts = zip(*((index.module, index.context) for index in self.indexes), strict=True)
         return _unseen(
             panel, panel.weather, *at_sites((tables, contexts), panel.site), rest=rest, modules=modules, tests=tests
         )
@@ -141,6 +149,7 @@ class AbstractPredictor(Preprocessing):
     # Whether `start` is already the least-squares fit. If not, the learner fits it first.
     closed_form: ClassVar[bool] = False
     trainable: ClassVar[bool] = True
+    reads_measurements: ClassVar[bool] = False  # of yields or losses at other places. It then needs no features
     draws_weights: ClassVar[bool] = False  # whether `start` reads its seed
     trains_networks: ClassVar[bool] = False  # in `start_with`
     # Whether dated weather reaches it through the learned covers alone, and not through monthly summaries too.

@@ -17,7 +17,7 @@ from ..._common.errors import InputError
 from ..._common.options import CUSTOM, failure_in_user_code
 from ..._data.panel import Panel
 from ..._data.splits import Fold
-from ..index import Bag, Index, Observation, PredictorModule
+from ..index import Anomalies, Bag, Index, Observation, PredictorModule
 from ..index.preprocessing import series_normals, standardised
 from .base import AbstractPredictor, FirstFit
 from .flax import as_equinox, loaded_nnx
@@ -106,8 +106,16 @@ def measured_in(panel: Panel) -> int:
 
 
 def for_any_module(panel: Panel, index: Index, measured: int) -> Index:
-    """Add what else a user's module may ask for: so many `measured` series, and their normals."""
+    """Add what else a user's module may ask for: so many `measured` series with their normals, and any neighbours."""
     context = index.context | (series_normals(panel.record, measured) if measured else {})
+    if isinstance(index.transform, Anomalies) and "neighbours" not in context and (nearest := panel.neighbours):
+        centre = index.transform.centre
+        if panel.site is None:  # its tables are by unit
+            centre = (
+                jnp.zeros((len(panel.weather.others.table), *centre.shape[2:])).at[panel.weather.number].set(centre)
+            )
+        normal = centre[nearest["neighbours"]].swapaxes(-3, -2)
+        context |= nearest | {"neighbour_normal": normal.reshape(*normal.shape[:-2], -1)}
     return replace(index, measured=measured, context=context)
 
 
@@ -126,6 +134,8 @@ def with_module(index: Index, module: Any, panel: Panel) -> Index:
         remedy += " An observation has coordinates only where data.coordinates is set."
     if panel.series is None:
         remedy += " It has a series only where data.date is set."
+    if observation.neighbours is None:
+        remedy += " It has neighbours only where data.neighbours is set."
     try:
         out_of_bounds, output = _checked_call(index.module, observation)
         if not jnp.shape(output):
@@ -139,7 +149,31 @@ def with_module(index: Index, module: Any, panel: Panel) -> Index:
             f"The predictor looks beyond the end of one of its arrays. Build it for {zones:,} zones and {size} "
             "features, or give its class, which is then told both."
         )
+    if not isinstance(module, PredictorModule) and _pools_over_zones(module, size):
+        raise InputError(
+            "Given several zones at once, the predictor lets one zone's features change another's output. diffins "
+            "calls it on one zone at a time, and so would score and pay another model. Make it a "
+            "diffins.PredictorModule that reads Observation.neighbours, and set data.neighbours."
+        )
     return index
+
+
+def _pools_over_zones(module: Any, features: int) -> bool:
+    """Try it on (zones, features) and on (zones, samples, features), if it takes those.
+
+    The other zones' values are only reordered, which a module that takes the mean of all its inputs does not notice.
+    """
+    for shape in ((features + 2,), (features + 2, features + 3)):
+        inputs = np.random.default_rng(0).normal(size=(*shape, features)).astype(np.float32)
+        reordered = np.concatenate([inputs[:1], np.flip(inputs[1:], axis=tuple(range(1, inputs.ndim)))])
+        with suppress(Exception), jax.enable_x64(False):
+            before, after = map(eqx.filter_jit(eqx.nn.inference_mode(module)), (inputs, reordered))
+            if (
+                before.shape in (shape, (*shape, 1))
+                and np.abs(before[0] - after[0]).max() > 1e-4 * np.abs(before).max()
+            ):
+                return True
+    return False
 
 
 @eqx.filter_jit

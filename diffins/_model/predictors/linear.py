@@ -13,6 +13,7 @@ from ..._common.errors import InputError, listing
 from ..._common.options import Count
 from ..._data.panel import Panel
 from ..._data.splits import Fold
+from ..evidence import evidence
 from ..index import Anomalies, Index, LinearModule, Observation, PredictorModule
 from ..index.preprocessing import preprocessed, standardised
 from ..index.regions import Regions
@@ -44,6 +45,16 @@ class GivenPredictor(AbstractPredictor):
                 f"predictor=given takes one feature, the predicted loss, but data.features gives "
                 f"{listing(panel.feature_names)}. Name just that column."
             )
+
+    def warnings(self, panel: Panel) -> list[str]:
+        found = evidence(panel, self.start(panel, [], 0).index.predict(panel.weather))
+        if found.strength > -2:
+            return []
+        return [
+            f"The sign of {panel.feature_names[0]!r} seems reversed: it is high when losses are low, with a mean "
+            f"correlation of {panel.average(found.correlation):.2f}. predictor=given takes a predicted loss, and pays "
+            "when that is high. Give its negative, or use predictor=linear."
+        ]
 
     def caveat(self, panel: Panel, scored: np.ndarray) -> str:
         return (

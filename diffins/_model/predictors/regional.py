@@ -46,9 +46,7 @@ class RegionalPredictor(AbstractPredictor):
         if self.ceiling in ("auto", 1):
             return fit
         ceiling = {"ceiling": self._ceiling_of(fit.index, panel)}
-        indexes = [
-            replace(each, context=each.context | ceiling) for each in (*(each for _, each in fit.inner), fit.index)
-        ]
+        indexes = [replace(each, context=each.context | ceiling) for each in fit.indexes]
         return FirstFit.of(indexes, folds, fit.chosen | {"ceiling": float(self.ceiling)})
 
     def membership(self, panel: Panel) -> np.ndarray:

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from ..._common.arrays import Array, PerCell, PerZone, Scalar, TracedNumbers
+from ..._common.arrays import Array, PerCell, PerZone, Scalar, TracedNumbers, ratio
 from ..._common.options import Auto
-from ..._data.device_panel import PanelBlock
+from ..._data.device_panel import DevicePanel, PanelBlock
 from ..._data.panel import Panel
 from ..._runtime import ZoneArray, fetch
 from ..prices import Paid, Price, priced
@@ -38,6 +38,7 @@ class AbstractPricing(TracedNumbers):
     budget: float | None
     capital_tail: Scalar
     uncertainty_loading: Scalar
+    measurement_cost: Scalar  # of all sites together, in a period
     allocation: str = eqx.field(static=True)
     scenarios: int | Auto = eqx.field(static=True)
     cross_fit: bool | Auto = eqx.field(static=True)
@@ -67,6 +68,11 @@ class AbstractPricing(TracedNumbers):
     def allocation_basis(self, expected: PerZone) -> PerZone:
         """What the zones' parts of the charge are in proportion to."""
         return expected if self.allocation == "payout" else 1 + 0 * expected
+
+    def measuring(self, panel: DevicePanel, expected: PerZone) -> PerZone:
+        """Share the cost of the measurements among the zones that have cover, at one rate."""
+        has_cover = 1.0 * (expected > 0)
+        return has_cover * ratio(self.measurement_cost, panel.tally.total_exposure * panel.weighted(has_cover))
 
     @property
     def linear_terms(self) -> LinearTerms | None:

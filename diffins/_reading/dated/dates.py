@@ -1,4 +1,4 @@
-"""The date of each row of a weather table, and the time that it covers: from an hour to a month.
+"""The date of each row of a weather table, and the time that it covers: from an hour to a year.
 
 A value may reach back beyond its own row, as where a gauge goes unread over a weekend.
 """
@@ -29,6 +29,7 @@ _COMPACT = {
     r"\d{4}/\d\d?": "%Y/%m",
     r"\d{6}": "%Y%m",
     r"\d{7}": "%Y%j",
+    r"\d{4}": "%Y",
 }
 _COUNTS = {
     "dekad": r"d[eé][ck][aáe]?[dn]|^dek|(10|ten).?da",
@@ -171,7 +172,7 @@ STARTS_IN_MONTH = {"month": (1,), "half month": (1, 16), "dekad": (1, 11, 21), "
 # the last one of a year may be short or long.
 MOST_EXTRA_DAYS = 2
 _GAPS = {"day": (1,), "dekad": (10, 11), "month": (28, 29, 30, 31)}
-_ADJECTIVES = {"day": "daily", "dekad": "ten-daily", "month": "monthly", "half month": "half-monthly"}
+_ADJECTIVES = {"day": "daily", "dekad": "ten-daily", "month": "monthly", "half month": "half-monthly", "year": "yearly"}
 _NAMES_THE_END = re.compile(r"(?i)(?<![a-z])(end|ending|ended|until)(?![a-z])|enddate")
 
 
@@ -192,6 +193,8 @@ def spacing_of(table: Table, place: np.ndarray, times: np.ndarray, expected: str
         if expected:
             return expected, 1
         raise table.error("it has only one date for each place. Check data.date, and the column of ids.")
+    if (dates == dates.astype("datetime64[Y]")).all():
+        return "year", 1
     counts = np.bincount(np.diff(dates).astype(int))
     usual = int(counts.argmax())
     if step := next((step for step, gaps in _GAPS.items() if usual in gaps), None):
@@ -219,6 +222,9 @@ def names_the_end(header: str) -> bool:
 
 def spans(step: str, place: np.ndarray, dates: np.ndarray, are_last_days: bool) -> tuple[np.ndarray, np.ndarray]:
     """Each row's first day, and its length in days."""
+    if step == "year":
+        year = dates.astype("datetime64[Y]")
+        return year.astype(dates.dtype), ((year + 1).astype(dates.dtype) - year.astype(dates.dtype)) // DAY
     if step in STARTS_IN_MONTH:  # a row belongs to the part that its date lies in
         month = dates.astype("datetime64[M]")
         first, following = month.astype(dates.dtype), (month + 1).astype(dates.dtype)

@@ -62,7 +62,7 @@ def doubtful_readings(
         theirs[neighbours[place] < 0] = np.nan
         reporting, sharing = (flags.any(axis=2).sum(axis=1) for flags in (~np.isnan(theirs), theirs > _SHARED))
         is_doubtful = np.where(reporting > 0, sharing < _LEAST_SHARING * reporting, np.abs(size) > alone)
-        is_doubtful &= (size > 0) | (name != layout.rain)  # a drought is never a slip
+        is_doubtful &= (size > 0) | (name != layout.rain and layout.step_of(name) != "year")  # a failure is no slip
         cells = zip(
             *(each[is_doubtful].tolist() for each in (np.abs(size) / unshared, place, season, step)), strict=True
         )

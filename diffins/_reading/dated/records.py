@@ -127,6 +127,10 @@ class DatedTable:
 
     def on_steps(self, layout: Layout, data: Data, training: bool, notes: list[str]) -> Values:
         calendar, pieces = layout.weather_calendar, self.pieces(layout.calendar.step)
+        if self.step == "year" and (calendar.crosses_new_year or layout.own_seasons):
+            raise self.table.error(
+                "each row is a calendar year, so the season must lie in one, and be every zone's. Change it."
+            )
         years, slots = years_and_slots(pieces.times)
         season, position = calendar.locate(years, slots)
         is_wanted = (position >= 0) & layout.is_in_a_season(slots)

@@ -13,7 +13,7 @@ from scipy.spatial import KDTree
 from ..._common.errors import InputError, count, listing
 from ..._settings import Data
 from ..layout import Layout
-from ..neighbours import on_sphere
+from ..neighbours import EARTH_KM, on_sphere
 from ..table import Rows, loosely
 from ..table.numbers import read_numbers
 from ..table.opening import open_table
@@ -22,7 +22,6 @@ from ..table.table import Table, header_key, names_in, read_ids
 from .named_zones import NamedZones
 from .records import Records
 
-_EARTH_KM = 6371.0
 BACK_UP = 1e-18  # of the weight before it, so that a back-up counts only where no earlier station reports
 MOST_BACK_UPS = 9
 _LAST_RESORT = BACK_UP ** (MOST_BACK_UPS + 2)
@@ -185,7 +184,7 @@ def _nearest(
         return {}
     tree = KDTree(on_sphere(listed[[0, 1]].to_numpy()))
     chords, nearest = tree.query(on_sphere(coordinates), k=range(1, min(data.nearest_stations, len(listed)) + 1))
-    distances, stations = np.round(2 * _EARTH_KM * np.arcsin(chords / 2), 1), listed["station"].to_numpy()[nearest]
+    distances, stations = np.round(2 * EARTH_KM * np.arcsin(chords / 2), 1), listed["station"].to_numpy()[nearest]
     found = {
         zone: {station: km for station, km in zip(own, kms.tolist(), strict=True) if km <= data.station_km}
         for zone, own, kms in zip(zones, stations, distances, strict=True)

@@ -34,18 +34,19 @@ from .yields import as_yields
 
 
 def read_history(
-    source: Source, weather: Source | None, data: Data, cap: float, notes: list[str], keeps_zones: bool = False
+    source: Source,
+    weather: Source | None,
+    data: Data,
+    cap: float,
+    notes: list[str],
+    keeps_zones: bool = False,
+    needs_features: bool = True,
 ) -> tuple[Rows, Rows | None]:
     """The rows that have an outcome and every feature, from one table or from two, and any that have only weather.
 
     Under `keeps_zones`, a zone with no outcome at all keeps its rows.
     """
-    outcome_key = "data.crop_yield" if data.crop_yield else "data.loss"
-    named = {"outcome": (data.crop_yield or data.loss, outcome_key)}
-    named |= {role: (name, f"data.{role}") for role in ("exposure", "weight") if (name := getattr(data, role))}
-    if data.coordinates:
-        named |= {axis: (name, "data.coordinates") for axis, name in zip(("lat", "lon"), data.coordinates, strict=True)}
-
+    named = _columns_by_role(data)
     values = [named["outcome"][0], *(data.features if weather is None and not data.date else ())]
     request = _request(data, values, [*(name for name, _ in named.values()), *filter(None, [data.per_area])])
     table = open_table(source, replace(request, is_whole_input=weather is None), data, notes)
@@ -53,7 +54,8 @@ def read_history(
     refuse_mixed_statistics(table, named["outcome"][0], ids)
     rows, keys = _keyed(table, data, data.zone, data.period, notes, "data.", need_unit=True)
     if weather is None or data.date:  # dated weather is joined later
-        rows = with_values(rows, keys, named, data, notes, with_features=not data.date)
+        has_features = not data.date and (needs_features or bool(data.features))
+        rows = with_values(rows, keys, named, data, notes, has_features)
         weather_rows, has_outcome = rows, ~np.isnan(rows.roles["outcome"])
     else:
         here = {role: pair for role, pair in named.items() if role == "outcome" or table.has(pair[0])}
@@ -83,6 +85,34 @@ def read_history(
     )
     is_extra = data.extra_weather and not data.date and not has_outcome.all()
     return rows, weather_rows.with_all_periods(~has_outcome) if is_extra else None
+
+
+def _columns_by_role(data: Data) -> dict[str, tuple[str, str]]:
+    """Name each role's column, and the setting that it comes from."""
+    named = {"outcome": (data.crop_yield or data.loss, "data.crop_yield" if data.crop_yield else "data.loss")}
+    named |= {role: (name, f"data.{role}") for role in ("exposure", "weight") if (name := getattr(data, role))}
+    if data.coordinates:
+        named |= {axis: (name, "data.coordinates") for axis, name in zip(("lat", "lon"), data.coordinates, strict=True)}
+    return named
+
+
+def read_measured(source: Source, data: Data, cap: float, notes: list[str]) -> Rows:
+    """Read the yields or losses of measured sites. A site is named as an outcome is, or in a column `site`."""
+    named = _columns_by_role(data.replace(exposure=None, weight=None))
+    request = _request(data, [named["outcome"][0]], [*(data.coordinates or ()), *filter(None, [data.per_area])])
+    request = replace(request, other_ids=["site"], units=[*request.units, "site"])
+    table = open_table(source, request, data, notes)
+    ids = request.ids_in(table)
+    unit = next((name for name in request.units if table.has(name) and name not in ids), None)
+    rows, keys = _keyed(
+        table, data.replace(unit=unit, clusters=None), ids, data.period, notes, "data.", need_unit=False
+    )
+    named = {role: pair for role, pair in named.items() if role == "outcome" or table.has(pair[0])}
+    rows = with_values(rows, keys, named, data, notes, with_features=False)
+    check_outcomes(rows, table.find(*named["outcome"]), data, cap, notes)
+    if np.isnan(rows.roles["outcome"]).all():
+        raise table.error(f"no row has a value of {named['outcome'][0]!r}. Give the measurements there.")
+    return rows.take(~np.isnan(rows.roles["outcome"]))
 
 
 def places_of(rows: Rows) -> Places:
@@ -225,8 +255,7 @@ def read_zones(source: Source, data: Data, notes: list[str]) -> Rows | None:
     """One row for each zone, with no period yet. None if the table or the settings speak of outcomes."""
     if data.crop_yield or data.loss != "loss" or not data.coordinates or not data.date:
         return None
-    named = {axis: (name, "data.coordinates") for axis, name in zip(("lat", "lon"), data.coordinates, strict=True)}
-    named |= {"exposure": (data.exposure, "data.exposure")} if data.exposure else {}
+    named = {role: pair for role, pair in _columns_by_role(data).items() if role not in ("outcome", "weight")}
     request = Request(data.zone, optional=[name for name, _ in named.values()], where=data.where, is_whole_input=True)
     table = open_table(source, request, data, notes)
     if table.has(data.loss) or any(year_heading(header) for header in table.headers):

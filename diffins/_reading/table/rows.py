@@ -53,7 +53,7 @@ class Rows:
             list(itertools.compress(self.seasons, kept)),
             self.unit.take(keep) if self.unit else None,
             self.feature_names,
-            self.features[keep] if self.feature_names else self.features,
+            self.features[keep] if len(self.features) else self.features,
             {role: values[keep] for role, values in self.roles.items()},
             self.words,
             None if self.series is None else self.series[keep],

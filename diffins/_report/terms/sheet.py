@@ -34,6 +34,7 @@ from ..._store.run import Cells, StoredRun
 from ..._store.sheet_tables import PastSeasons
 from ..templating import money
 from ..verdict import verdicts
+from .sites import AREA_INDEX, SiteContent
 
 
 @dataclass(frozen=True)
@@ -59,7 +60,7 @@ class Formula:
     @classmethod
     def of(cls, index: Index) -> "Formula":
         members = index.module.members if isinstance(index.module, Bag) else [index.module]
-        refuse_unless_linear(members, "ceiling" in index.context)
+        refuse_unless_linear(members, "ceiling" in index.context or "neighbours" in index.context)
         transform = index.transform
         weights = np.mean([_weights_by_site(index.level, index.context, module=each) for each in members], axis=0)
         weights = weights * index.gain[:, None]
@@ -87,7 +88,7 @@ def refuse_unless_linear(members: list[Any], has_ceiling: bool) -> None:
     if len(members) > 1 and has_ceiling:
         raise InputError(
             "This run's index is the mean of several that each level off, which no one formula states. Train it "
-            "without predictor.bags, or without predictor.ceiling."
+            "without predictor.bags."
         )
 
 
@@ -187,6 +188,7 @@ def term_sheet(run: StoredRun, zones: Sequence[str] | None) -> dict[str, Any]:
     used = [n for n in range(len(features)) if formula.bends or formula.weight[:, n].any() or "cover" in features[n]]
     of_covers = index.covers.terms if covers else {}
     history = _History(panel, run.training_cells, run.held_out_cells)
+    sites = SiteContent(index, panel) if "neighbours" in index.context else None
     read = steps_read(run) if layout else np.zeros(0)
 
     def zone_terms(site: int) -> dict[str, Any]:
@@ -229,17 +231,19 @@ def term_sheet(run: StoredRun, zones: Sequence[str] | None) -> dict[str, Any]:
                 _cover_terms(cover.stated, {key: x[site, n] for key, x in of_covers.items()}, layout, name)
                 for n, cover in enumerate(covers)
             ]
-        terms["history"] = history.of(site)
+        terms |= {"history": history.of(site)} | (sites.of_zone(site) if sites else {})
         return terms | own.of_zone(site, row, terms["history"]) if own else terms
 
+    chosen, data = [zone_terms(site) for site in _chosen_sites(panel, zones)], run.settings.data
     return {
         "table": run.contents.manifest.get("table"),
         "form": "sheet" if own else "ramp",
         **(own.about if own else {}),
+        **({"measured": sites.about(chosen, data.crop_yield or data.loss)} if sites else {}),
         "caveats": [text for text in (run.caveat, run.has_outdated_capital and OUTDATED_CAPITAL) if text],
         "should_not_be_sold": run.metrics.get("should_not_be_sold"),
         "verdicts": verdicts(run.metrics["held_out"], run.settings.problem.objective),
-        "index": SUM_OF_COVERS if own else INDEX,
+        "index": SUM_OF_COVERS if own else AREA_INDEX * bool(sites) + INDEX,
         "payout": PAYOUT + _FRANCHISE * ("min_payout" in table),
         "objective": run.settings.problem.objective.label,
         "weather": _weather(layout, run.settings.data) if layout else None,
@@ -247,7 +251,7 @@ def term_sheet(run: StoredRun, zones: Sequence[str] | None) -> dict[str, Any]:
         "bends": {"mix": formula.bends.mix[used].T.tolist(), "rounding": formula.bends.rounding}
         if formula.bends
         else None,
-        "zones": [zone_terms(site) for site in _chosen_sites(panel, zones)],
+        "zones": chosen,
     }
 
 

@@ -89,6 +89,17 @@ class StepCells:
         return self.terms[formula]
 
 
+def paste_area(sheet: Worksheet, headings: list[str], rows: int) -> Worksheet:
+    put(sheet, 1, headings, bold=True)
+    for cell in sheet[1]:
+        cell.fill = INPUT
+    for row in range(2, rows + 2):
+        sheet.cell(row, 1).number_format = "@"  # or 01001 would become 1001
+    set_widths(sheet, *[16] * (len(headings) + 4))
+    sheet.freeze_panes = "A2"
+    return sheet
+
+
 def set_widths(sheet: Worksheet, *widths: float) -> None:
     for column, width in enumerate(widths, 1):
         sheet.column_dimensions[letter(column)].width = width

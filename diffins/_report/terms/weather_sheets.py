@@ -9,24 +9,12 @@ from openpyxl import Workbook
 from ..._model.covers.language import composed
 from ..._reading.dated.dates import MOST_EXTRA_DAYS, STARTS_IN_MONTH
 from ..._reading.layout import DRY_RUN, SOIL_WATER, WATER_STRESS
-from .spreadsheet import INPUT, Live, StepCells, letter, put, set_widths
+from .spreadsheet import Live, StepCells, letter, paste_area, put, set_widths
 
 ZONE, _YEAR = "Payout!$B$3", "Payout!$B$4"
 _LEAST_ROWS = 3_000
 _KEY = 100_000  # a row's key is its station's place among the zone's times this, plus its step or its date
 _BOUNDS = {"tmax": (-90, 60), "tmin": (-90, 60), "rain": (0, 1900)}
-
-
-def _paste_area(book: Workbook, headings: list[str], rows: int) -> Any:
-    weather = book["Weather"]
-    put(weather, 1, headings, bold=True)
-    for cell in weather[1]:
-        cell.fill = INPUT
-    for row in range(2, rows + 2):
-        weather.cell(row, 1).number_format = "@"  # or 01001 would become 1001
-    set_widths(weather, *[16] * (len(headings) + 4))
-    weather.freeze_panes = "A2"
-    return weather
 
 
 class FeatureSheet:
@@ -38,14 +26,17 @@ class FeatureSheet:
 
     def __init__(self, book: Workbook, sheet: dict[str, Any], term: Callable) -> None:
         names, self.rows = [feature["name"] for feature in sheet["features"]], max(len(sheet["zones"]), _LEAST_ROWS)
-        _paste_area(book, ["zone", *names], self.rows)
+        paste_area(book["Weather"], ["zone", *names], self.rows)
         ids = f"Weather!$A$2:$A${self.rows + 1}"
         self.front_rows = [["Row in Weather", Live(f"SUMPRODUCT(EXACT({ids},{ZONE})*(ROW({ids})-1))")]]
-        known = f"COUNT(Index!$B$2:$B${len(names) + 1})" if names else "0"
+        known = f"COUNT(Index!$B$2:$B${len(names) + 1})"
         self.check = (
             f'IF(SUMPRODUCT(1*EXACT({ids},{ZONE}))<>1,"{self.check_when_empty}",'
             f'IF({known}<{len(names)},"A value is missing or is not a number","OK"))'
         )
+        if not names:
+            self.instructions, self.check, self.front_rows = "Choose a zone.", '"OK"', []
+            del book["Weather"]
 
     def feature(self, number: int, feature: dict[str, Any]) -> list[Any]:
         name = letter(number + 2)
@@ -118,7 +109,7 @@ class DatedSheets:
     def _weather_sheet(self, book: Workbook) -> None:
         units = [each["declared_unit"] or self.weather["units"][each["name"]] for each in self.weather["measured"]]
         headings = [f"{name} ({unit})" if unit else name for name, unit in zip(self.measured, units, strict=True)]
-        weather = _paste_area(book, ["station" if self.slots else "zone", "date", *headings], self.rows)
+        weather = paste_area(book["Weather"], ["station" if self.slots else "zone", "date", *headings], self.rows)
         first = len(self.measured) + 4
         place, date, *self.keys = (letter(first + offset) for offset in range(2 + len(self.measured)))
         ids = f"Payout!$B$13:$B${12 + self.slots}" if self.slots else ZONE
@@ -131,12 +122,13 @@ class DatedSheets:
         )
         for row in range(2, self.rows + 2):
             given, day = f"B{row}", f"{date}{row}"
-            digits = f'SUBSTITUTE({given},"-","")&"01"'  # 2001-06-15, 20010615 and 2001-06 alike
+            digits = f'SUBSTITUTE({given},"-","")&"0101"'  # 2001-06-15, 20010615, 2001-06 and 2001 alike
             as_text = f"DATE(LEFT({digits},4),MID({digits},5,2),MID({digits},7,2))"
+            is_serial = f"AND(N({given})>3000,N({given})<100000)"
             inside = f"AND({day}>=Season!$B$2,{day}<=Season!$C${self.last})"
             formulas = [
                 f'IF(A{row}="",0,SUMPRODUCT(EXACT({ids},A{row})*(ROW({ids})-{12 if self.slots else 2})))',
-                f"IF({place}{row}=0,0,IF(AND(ISNUMBER({given}),N({given})<100000),INT({given}),IFERROR({as_text},-1)))",
+                f"IF({place}{row}=0,0,IF({is_serial},INT({given}),IFERROR({as_text},-1)))",
             ]
             for number, name in enumerate(self.measured):
                 counts, key = (
@@ -182,6 +174,8 @@ class DatedSheets:
             first, after = (",".join(map(str, days)) for days in (starts, (*starts[1:], 99)))
             first, after = (f"LOOKUP(DAY({day}),{{{first}}},{{{each}}})" for each in (first, after))
             key, length = f"{base}+{day}-DAY({day})+{first}", f"MIN({after},DAY(EOMONTH({day},0))+1)-{first}"
+        elif self.spread[name] == "year":
+            key, length = f"{base}+DATE(YEAR({day}),1,1)", f"DATE(YEAR({day})+1,1,1)-DATE(YEAR({day}),1,1)"
         else:
             usual, key = int(self.spread[name].split()[0]), f"SUMPRODUCT(MAX(({keys}<={base}+{day})*{keys}))"
             gap = f"SUMPRODUCT(MIN({keys}+({keys}<={base}+{day})*1E+9))-{key}"

@@ -10,6 +10,7 @@ from ..._model.contracts import FRANCHISE_TIE
 from ..._model.covers.language import composed
 from ..._reading.calendar import slot_of
 from .pages import in_words
+from .sites import SiteSheets
 from .spreadsheet import INPUT, Live, letter, put, saved, set_widths
 from .weather_sheets import ZONE, DatedSheets, FeatureSheet, places_of
 
@@ -41,16 +42,25 @@ def workbook(sheet: dict[str, Any]) -> bytes:
     weather = (DatedSheets if sheet["weather"] else FeatureSheet)(book, sheet, term)
     has_strikes = sheet["form"] == "sheet"
     predicted = (_covers_sheet if has_strikes else _index_sheet)(index, sheet, weather, term)
+    check, unchecked, instructions = weather.check, weather.check_when_empty, weather.instructions
+    if "measured" in sheet:
+        sites = SiteSheets(book, sheet, term, Live("Payout!$B$4") if sheet["weather"] else None)
+        predicted, check, unchecked = (
+            _with_shortfall(index, predicted, sites, term),
+            sites.check(check),
+            sites.check_when_empty,
+        )
+        instructions += " Paste the measurements into the Measured sheet, and check the year on the Sites sheet."
     first, has_seasons = sheet["zones"][0], bool(sheet["zones"][0]["seasons"][0]["season"])
     chosen = f"EXACT({column('zone')},{ZONE})" + (f"*EXACT({column('season')},Payout!$B$4)" * has_seasons)
     when = ["Year in which the season ends", weather.year] if sheet["weather"] else []
-    check = Live(f'IF({_ROW}=0,"No such zone: choose one from the list",{weather.check})')
+    check = Live(f'IF({_ROW}=0,"No such zone: choose one from the list",{check})')
     lines: list[list[Any]] = [
         ["Index insurance: work out a payout", " ".join(sheet["caveats"]) or None],
-        [weather.instructions],
+        [instructions],
         ["Zone", first["zone"]],
         ["Season", first["seasons"][0]["season"]] if has_seasons else when,
-        ["Check", check.showing(weather.check_when_empty), weather.remark],
+        ["Check", check.showing(unchecked), weather.remark],
         ["Sum of the covers" if has_strikes else "Predicted loss", Live(f'IF($B$5="OK",{predicted},"")')],
         ["Payout, for each unit insured", Live(f'IF($B$5="OK",{_payout(term, len(first["knots"]))},"")')],
         ["Sum insured", sheet["sum_insured"]] if has_strikes else ["Starts paying above", term("trigger")],
@@ -110,7 +120,9 @@ def _zone_row(zone: dict[str, Any], season: dict[str, Any], sheet: dict[str, Any
     row: dict[tuple, Any] = {("zone",): zone["zone"], ("season",): season["season"] or None, ("base",): season["base"]}
     row |= {(key,): "never" if zone[key] is None else zone[key] for key in ("trigger", "exit")}
     row |= {
-        (key,): zone[key] for key in ("slope", "intercept", "cap", "min_payout", "premium", "latitude") if key in zone
+        (key,): zone[key]
+        for key in ("slope", "intercept", "cap", "min_payout", "premium", "latitude", "level", "rate")
+        if key in zone
     }
     row |= dict(zip((("ceiling",), ("ceiling rounding",)), zone["ceiling"] or (), strict=False))
     numbered = {
@@ -119,6 +131,8 @@ def _zone_row(zone: dict[str, Any], season: dict[str, Any], sheet: dict[str, Any
         "station": [each["station"] for each in places],
         "km to station": [each["km"] for each in places],
         "weight of station": [each["weight"] for each in places],
+        "site": [each["site"] for each in zone.get("sites", ())] or [None] * ("sites" in zone),
+        "weight of site": [each["weight"] for each in zone.get("sites", ())] or [None] * ("sites" in zone),
         "normal": season["normals"],
         "weight": zone["weights"],
         "offset of bend": season["bend_offsets"],
@@ -170,13 +184,21 @@ def _index_sheet(index: Any, sheet: dict[str, Any], weather: Any, term: Any) -> 
         )
     row = end + len(bends) + 1
     put(index, row, ["base", *[None] * 4, term("base")])
-    put(index, row + 1, ["sum", *[None] * 4, Live(f"SUM(F2:F{row})")], bold=True)
+    put(index, row + 1, ["sum", *[None] * 4, Live(f"SUM(F1:F{row})")], bold=True)
     if sheet["zones"][0]["ceiling"]:
         above = f"(F{row + 1}-{term('ceiling')})"
         under_ceiling = Live(f"F{row + 1}-({above}+SQRT({above}^2+{term('ceiling rounding')}^2))/2")
         put(index, row + 2, ["under the ceiling", *[None] * 4, under_ceiling], bold=True)
     set_widths(index, 24, *[13] * 5, 70)
     return f"Index!$F${index.max_row}"
+
+
+def _with_shortfall(index: Any, line: str, sites: SiteSheets, term: Any) -> str:
+    row, level = index.max_row + 1, term("level")
+    put(index, row, ["shortfall of the sites", Live(sites.shortfall), None, None, term("rate"), Live(f"B{row}*E{row}")])
+    predicted = Live(f"{level}+IF(B{row}>0,MAX(F{row}+{line}-{level},0),0)")
+    put(index, row + 1, ["predicted loss", *[None] * 4, predicted], bold=True)
+    return f"Index!$F${row + 1}"
 
 
 def _meaning(feature: dict[str, Any], sheet: dict[str, Any]) -> str | None:
