@@ -1,5 +1,5 @@
 # The tasks of `diffins benchmark`. Any change to a task needs a new version. No default is ever chosen on test/.
-version: 1
+version: 2
 settings: ["compare.methods=[percentile,two_stage,joint]"]
 
 sources:
@@ -17,6 +17,18 @@ sources:
   - &soybeans_forward
     <<: *soybeans
     settings: [experiment=us_daily, evaluate.split=forward, evaluate.folds=25]
+  - &corn_yields
+    <<: *corn
+    files: {table: corn_belt.parquet}
+    settings: [experiment=us_yields, data.zone=county, data.period=year]
+  - &soybean_yields
+    <<: *soybeans
+    files: {table: us_soybeans.parquet}
+    settings: [experiment=us_yields]
+  - &belt
+    states: ["17", "18", "19", "21", "26", "27", "29", "31", "38", "39", "46", "47", "55"]
+    years: [1950, 2022]
+    yields: 48160
   - &linear
     settings: ["data.features=x*", pricing=loading, predictor=linear]
   - &regional
@@ -72,6 +84,18 @@ tasks:
     {<<: *corn_forward, states: ["19"], years: [1973, 2022], yields: 4904, quick: true}
   development/forward/Illinois soybeans:
     {<<: *soybeans_forward, states: ["17"], years: [1973, 2022], yields: 4961}
+  development/measured/Iowa corn, all counties:
+    {<<: *corn_yields, states: ["19"], years: [1950, 2022], yields: 7181}
+  development/measured/Illinois soybeans, 5 sites:
+    {<<: *soybean_yields, states: ["17"], years: [1950, 2022], yields: 7307, settings: [experiment=us_yields, predictor.sites=5]}
+  development/measured belt/all counties:
+    {<<: [*belt, *corn_yields]}
+  development/measured belt/34 sites:
+    <<: [*belt, *corn_yields]
+    settings: [experiment=us_yields, data.zone=county, data.period=year, predictor.sites=34]
+  development/measured belt/34 sites and weather:
+    <<: [*belt, *corn]
+    settings: [experiment=us_daily, data.zone=county, data.period=year, predictor=area, predictor.sites=34]
 
   test/generated/two causes, 40 periods, linear:
     {<<: *linear, generator: two causes, periods: 40, best_fall: 0.164}
@@ -113,5 +137,9 @@ tasks:
     {<<: *corn_forward, states: ["29"], years: [1973, 2022], yields: 2945}
   test/forward/Indiana soybeans:
     {<<: *soybeans_forward, states: ["18"], years: [1973, 2022], yields: 4424}
+  test/measured/Ohio soybeans, all counties:
+    {<<: *soybean_yields, states: ["39"], years: [1950, 2022], yields: 5702}
+  test/measured/Missouri soybeans, 5 sites:
+    {<<: *soybean_yields, states: ["29"], years: [1950, 2022], yields: 6593, settings: [experiment=us_yields, predictor.sites=5]}
   test/pooled/corn belt:
-    {<<: *corn, states: ["17", "18", "19", "21", "26", "27", "29", "31", "38", "39", "46", "47", "55"], years: [1950, 2022], yields: 48160}
+    {<<: [*belt, *corn]}

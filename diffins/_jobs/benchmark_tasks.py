@@ -72,6 +72,8 @@ class Task(Group):
             raise InputError(f"{paths['table']} cannot be used: {str(error).splitlines()[0]}. {remedy}") from None
         if len(table) != self.yields:
             raise InputError(f"{paths['table']} has {len(table):,} of a task's {self.yields:,} yields. {remedy}")
+        if "weather" not in paths:
+            return [(table, None, settings)]
         return [(table, paths["weather"], settings.at({"data.stations": str(paths["stations"])}))]
 
     def _generated(self, seed: int) -> pd.DataFrame:

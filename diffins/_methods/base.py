@@ -111,6 +111,11 @@ class AbstractMethod(eqx.Module):
         return [f"contract.pieces={problem.contract.pieces}"] if problem.contract.pieces > 1 else []
 
     @staticmethod
+    def measurements(problem: Problem) -> list[str]:
+        """Name an index of measurements, for `unsupported`, in a method that reads the features alone."""
+        return [f"predictor={problem.predictor.name}"] * problem.predictor.reads_measurements
+
+    @staticmethod
     def keys_of_the_predictor(problem: Problem) -> set[str]:
         """Name the predictor's keys, for `unused`, in a method that has a regression of its own unless the predictions
         are given.

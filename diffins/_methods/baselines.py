@@ -99,7 +99,7 @@ class Baseline(AbstractMethod):
         return Design(index, contracts, panel.zone_of_site, {"features": [panel.feature_names[n] for n in chosen]})
 
     def unsupported(self, problem: Problem) -> list[str]:
-        return super().unsupported(problem) + self.several_pieces(problem)
+        return super().unsupported(problem) + self.several_pieces(problem) + self.measurements(problem)
 
     def unused(self, problem: Problem) -> set[str]:
         return super().unused(problem) | self.keys_of_the_predictor(problem)
@@ -191,7 +191,7 @@ class Strike(AbstractMethod):
         return {"pricing.scenarios": 0}
 
     def unsupported(self, problem: Problem) -> list[str]:
-        return super().unsupported(problem) + self.several_pieces(problem)
+        return super().unsupported(problem) + self.several_pieces(problem) + self.measurements(problem)
 
     def unused(self, problem: Problem) -> set[str]:
         return super().unused(problem) | self.keys_of_the_predictor(problem)

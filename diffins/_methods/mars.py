@@ -54,11 +54,9 @@ class MARS(AbstractMethod):
 
     def unsupported(self, problem: Problem) -> list[str]:
         """Name what it cannot express. It searches one ramp on a linear index."""
-        return self.several_pieces(problem) + (
-            []
-            if problem.predictor.closed_form and not isinstance(problem.predictor, NetworksAndRidge)
-            else [f"predictor={problem.predictor.name}"]
-        )
+        is_linear = problem.predictor.closed_form and not isinstance(problem.predictor, NetworksAndRidge)
+        others = self.measurements(problem) if is_linear else [f"predictor={problem.predictor.name}"]
+        return self.several_pieces(problem) + others
 
     def unused(self, problem: Problem) -> set[str]:
         own_keys = keys_of(problem, "predictor") - keys_of(replace(problem, predictor=LinearPredictor()), "predictor")

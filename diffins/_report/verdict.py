@@ -20,7 +20,7 @@ def verdicts(held: dict[str, Any] | None, objective: AbstractObjective) -> list[
 def whom_it_is_for(metrics: dict[str, Any]) -> str:
     if metrics.get("is_of_units", True):
         return ""
-    return "These figures are for whole zones. A single farm gains less, and only data.unit measures that."
+    return "These figures are for whole zones. A single farm usually gains less, and only data.unit measures that."
 
 
 def utility_sentence(held: dict[str, Any], objective: AbstractObjective) -> str:

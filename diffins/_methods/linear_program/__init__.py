@@ -10,7 +10,13 @@ from ..._model.pricing.rules import Capital
 
 # The one value of each of these settings that the LP can express.
 _LINEAR: dict[str, dict[str, Any]] = {
-    "pricing": {"allocation": "equal", "uncertainty_loading": 0.0, "scenarios": 0, "brokerage": None},
+    "pricing": {
+        "allocation": "equal",
+        "measurement_cost": 0.0,
+        "uncertainty_loading": 0.0,
+        "scenarios": 0,
+        "brokerage": None,
+    },
     "contract": {"pieces": 1, "min_frequency": 0.0, "max_frequency": 1.0, "min_payout": 0.0},
 }
 
