@@ -96,7 +96,7 @@ def test_what_the_suite_cannot_run_on_is_refused(cli, word, said):
 
 
 def test_the_real_tables_have_each_tasks_yields(data_folder):
-    for name, task in TASKS.items():
+    for task in TASKS.values():
         if task.years:
             keys = {"zone": "county", "period": "year"} if "corn" in task.fetch.split()[0] else {}
             table, weather, _ = task.panels(data_folder, Settings(data=keys | DAILY))[0]

@@ -43,6 +43,7 @@ SLOW = dict.fromkeys(
     (
         "README.md",
         "covers.md",
+        "measured-yields.md",
         "learner.md",
         "pool.md",
         "pretraining.md",

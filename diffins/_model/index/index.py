@@ -214,9 +214,9 @@ class Index(eqx.Module):
 
     def observations(self, weather: Weather) -> Observation:
         """What the module sees of every unit, but for the features."""
-        coordinates, context = at_sites((self.coordinates, self.context), weather.site)
-        series = _measured(weather, variables=self.measured) if self.measured else None
-        return Observation(None, weather.site.astype(np.int32), coordinates, context, series)
+        weather, tables, rest = self.arguments(weather)
+        by_cell = _by_cell(weather, tables, rest=rest)
+        return Observation(None, weather.site.astype(np.int32), tables.coordinates, tables.context, **by_cell)
 
 
 def _predicted(weather: WeatherBlock, tables: Index, *, rest: Index) -> ByCell:
@@ -224,8 +224,9 @@ def _predicted(weather: WeatherBlock, tables: Index, *, rest: Index) -> ByCell:
 
 
 @over_zones
-def _measured(weather: WeatherBlock, *, variables: int) -> ByCell:
-    return ByCell(weather.series[..., :variables, :].astype(jnp.float32))
+def _by_cell(weather: WeatherBlock, tables: Index, *, rest: Index) -> ByCell:
+    series = weather.series[..., : rest.measured, :] if rest.measured else None
+    return ByCell({"series": series} | eqx.combine(tables, rest).neighbours_in(weather))
 
 
 class Anomalies(Transform):
