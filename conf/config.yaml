@@ -98,6 +98,9 @@ pricing:
   allocation: payout # share capital by expected payout, or equal
   uncertainty_loading: 0.0 # add this many standard errors of the mean payout
   measurement_cost: 0.0 # of each measured site in a period, in the unit of data.exposure
+  expenses: 0.0 # commission and costs, as a share of the gross premium
+  exposure: null # the sums insured that are priced: latest, or a table of zones or policies. null is the record's mean
+  book: [] # the insurer's other business, as runs or as tables of period and amount
   scenarios: auto # simulated seasons for capital, or 0 for the observed periods
   cross_fit: auto # raise the quote where the index pays more in periods that it was not fitted on
 

@@ -127,8 +127,9 @@ class Settings(Schema):
         wealth = 1.5 * max(self.contract.cap, 1.0) if self.objective.wealth == "auto" else self.objective.wealth
         predictor, objective = PREDICTORS.built(self.predictor), OBJECTIVES.built(self.objective, wealth=wealth)
         sites = getattr(predictor, "sites", None) or 0
+        in_all = float(sites * self.pricing.measurement_cost)
         rules = (
-            PRICING_RULES.built(self.pricing, measurement_cost=float(sites * self.pricing.measurement_cost)),
+            PRICING_RULES.built(self.pricing, measurement_cost=in_all, book=bool(self.pricing.book)),
             recast(self.contract, ContractRules),
             recast(self.optimizer, TrainingRules),
         )
@@ -224,6 +225,8 @@ def _idle(settings: Settings) -> dict[str, str]:
         ):
             continue
         chosen = getattr(settings, group)
+        if key == "pricing.exposure":  # it changes the panel, and no class reads it
+            continue
         if group in FAMILIES and chosen.name not in (CUSTOM, *FAMILIES[group].owners(name)):
             idle[key] = f"{group}={' or '.join(FAMILIES[group].owners(name))}"
         elif key in method.unused(problem):
@@ -239,6 +242,8 @@ def _idle(settings: Settings) -> dict[str, str]:
             "pricing.measurement_cost": settings.pricing.measurement_cost,
         }
         idle |= {key: "predictor=area" for key, is_given in given.items() if is_given}
+    if settings.pricing.book and not problem.pricing.charges_capital:
+        idle["pricing.book"] = "pricing=capital to change the price"
     if settings.data.trend != "auto" and not settings.data.crop_yield:
         idle["data.trend"] = "data.crop_yield"
     return idle

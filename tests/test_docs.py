@@ -43,6 +43,7 @@ SLOW = dict.fromkeys(
     (
         "README.md",
         "covers.md",
+        "insurer.md",
         "measured-yields.md",
         "learner.md",
         "pool.md",

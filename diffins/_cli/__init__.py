@@ -17,7 +17,7 @@ from unittest import mock
 import psutil
 
 from .. import __version__
-from .._common.errors import DiffinsError, InputError
+from .._common.errors import DiffinsError, InputError, Minor
 from .arguments import Shown, parse
 from .usage import COMMANDS, overview
 
@@ -68,6 +68,7 @@ def _run(name: str, *words: str) -> int:
         sys.stdout.reconfigure(errors="backslashreplace")
     handler = logging.StreamHandler()
     handler.setFormatter(logging.Formatter("note: %(message)s"))
+    handler.addFilter(lambda record: name not in ("train", "price") or not isinstance(record.msg, Minor))
     logging.getLogger("diffins").addHandler(handler)
     earlier = {number: signal.signal(number, partial(_stop, name)) for number in (signal.SIGINT, signal.SIGTERM)}
     # JAX starts every device that it finds, which claims a GPU's memory and fails if the device is busy.

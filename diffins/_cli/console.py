@@ -12,12 +12,12 @@ import pandas as pd
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
 
-_SECONDS_BETWEEN_LINES = 10.0
+_SECONDS_BETWEEN_LINES = 600.0
 
 
 @contextmanager
 def progress() -> Iterator[Callable[[str, int, int], None]]:
-    """A bar on a terminal, and plain lines in a log."""
+    """Show a bar on a terminal. A log gets only a rare sign of life."""
     if not sys.stderr.isatty():
         yield _log_lines()
         return
@@ -34,18 +34,21 @@ def progress() -> Iterator[Callable[[str, int, int], None]]:
 
 def _log_lines() -> Callable[[str, int, int], None]:
     started = last_time = time.monotonic()
-    stages: set[str] = set()
 
     def show(label: str, done: int, total: int) -> None:
         nonlocal last_time
-        now, stage = time.monotonic(), label.partition(",")[0]
-        if stage not in stages or now - last_time > _SECONDS_BETWEEN_LINES:
-            # One write, as print would let another fold's line in before the line break.
-            sys.stderr.write(f"[{now - started:5.0f} s] {label}: step {done} of {total}\n")
-            stages.add(stage)
+        if (now := time.monotonic()) - last_time > _SECONDS_BETWEEN_LINES:
             last_time = now
+            # One write, as print would let another fold's line in before the line break.
+            sys.stderr.write(f"Still at work after {(now - started) / 60:.0f} minutes, on {label.partition(',')[0]}.\n")
 
     return show
+
+
+def show_lines(tables: dict[str, pd.DataFrame]) -> None:
+    if "lines" in tables:
+        print("\nThe lines' capital, in the unit of their exposure:\n")
+        show_table(tables["lines"])
 
 
 def show_table(table: pd.DataFrame, index: bool = False) -> None:
@@ -58,7 +61,9 @@ def show_table(table: pd.DataFrame, index: bool = False) -> None:
 
 def show_sweep(rows: pd.DataFrame, heading: str, keys: list[str]) -> None:
     print(*rows.get("caveat", pd.Series()).dropna().unique(), heading, sep="\n\n")
-    show_table(rows[[*keys, *rows.filter(regex="^(rank|lead|common)|_(objective|risk_reduction|mean_premium)$")]])
+    show_table(
+        rows[[*keys, *rows.filter(regex="^(rank|lead|common)|_(objective|risk_reduction|mean_premium|loss_ratio)$")]]
+    )
 
 
 def new_folder(kind: str) -> Path:

@@ -21,8 +21,8 @@ _PATHS = {
     "predictor.checkpoint",
     "sheet",
 }
-_PATHS |= {"out", "panels", "hydra.run.dir", "hydra.sweep.dir"}
-_NAMES = ("data.", "evaluate.test", "table", "weather", "tasks")
+_PATHS |= {"pricing.exposure", "out", "panels", "hydra.run.dir", "hydra.sweep.dir"}
+_NAMES = ("data.", "evaluate.test", "pricing.book", "table", "weather", "tasks")
 
 
 def quoted(text: str) -> str:

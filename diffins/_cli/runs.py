@@ -9,7 +9,7 @@ import pandas as pd
 
 from .._common.errors import InputError, count, listing
 from .._common.options import TARGET
-from .._jobs.run import in_words, load, opened_on, outlook_of, terms
+from .._jobs.run import OWN_SEASONS, in_words, load, opened_on, outlook_of, terms
 from .._jobs.sweep import opened_for_report
 from .._jobs.validate import validate
 from .._paying.paying import Switches
@@ -20,7 +20,7 @@ from .._settings import Data, Group
 from .._store.folder import REPORT, write_whole
 from .arguments import Arguments
 from .config import look_in_current_folder, plain_settings
-from .console import new_folder
+from .console import new_folder, show_lines
 from .overrides import listed, nested
 
 _ROUNDING = 1e-8
@@ -96,11 +96,12 @@ _HEADER = rb"zone,period,expected,low,high,chance.*"
 def run_outlook(arguments: Arguments) -> None:
     overwrite = arguments.switch("overwrite")
     switches = Switches(arguments.switch("skip_unknown"), arguments.switch("accept_extremes"), False, False)
-    loaded = load(arguments.paths[0], **take_user_code(arguments))
+    loaded, policies = load(arguments.paths[0], **take_user_code(arguments)), arguments.take_path("policies")
     is_one_file = (arguments.out or "").lower().endswith(".csv")
     folder = None if is_one_file else arguments.out or new_folder("outlook")
     with opened_on(loaded, arguments.take_device()) as opened:
-        found = outlook_of(opened, arguments.paths[1:], reading_changes(arguments) or {}, switches, folder, overwrite)
+        changes = reading_changes(arguments) or {}
+        found = outlook_of(opened, arguments.paths[1:], changes, switches, folder, overwrite, policies)
     where = f"Wrote {folder}: see report.html, outlook.csv and portfolio.csv."
     if is_one_file:
         where = write_table(found.zones, arguments.out, overwrite, _HEADER) + "."
@@ -116,13 +117,16 @@ def run_payouts(arguments: Arguments) -> None:
     if seasons is not None and not seasons.isdecimal():
         raise InputError(f"seasons={seasons} is refused: write a whole number.")
     tables = load(arguments.paths[0]).payouts(
-        seasons=None if seasons is None else int(seasons), out=out, overwrite=overwrite
+        *arguments.paths[1:], seasons=None if seasons is None else int(seasons), out=out, overwrite=overwrite
     )
     sizes = tables["recorded"]["period"].nunique(), tables["simulated"]["season"].nunique()
     print(
         f"Wrote {out}: recorded.csv has {sizes[0]:,} periods, and simulated.csv {sizes[1]:,} seasons, each with its "
         "chance."
     )
+    show_lines(tables)
+    if "lines" not in tables:
+        print(OWN_SEASONS)
 
 
 def run_terms(arguments: Arguments) -> None:

@@ -16,7 +16,7 @@ from .._settings import PoolSettings, as_tuple
 from .arguments import Arguments
 from .config import Composer, plain_settings, settings_of, started
 from .config_files import SET_BY, read_yaml
-from .console import new_folder, progress, show_sweep, show_table
+from .console import new_folder, progress, show_lines, show_sweep, show_table
 from .usage import CONF
 
 
@@ -31,13 +31,14 @@ def run_compare(arguments: Arguments) -> None:
         out, source = job.out or new_folder("compare"), panels_of(job.panels) if job.panels else job.table
         table = compare_with(source, job.weather, job.settings, out, overwrite, show)
     print(*caveats_of(table), "Held out and re-priced:", sep="\n\n")
-    first = ["zones", "risk_reduction", "mean_premium", "risk_reduction_at_equal_cost", "equal_cost"]
+    first = ["zones", "risk_reduction", "mean_premium", "loss_ratio", "risk_reduction_at_equal_cost", "equal_cost"]
     first += list(table.filter(regex="^lead"))
     for name, rows in table.groupby(table.get("panel", lambda row: ""), sort=False):
         columns = rows.set_index("method").drop(columns=["caveat", "panel"], errors="ignore")
         print(f"\n{name}".rstrip("\n"))
         show_table(columns[[*first, *columns.columns.drop(first)]].astype(object).T.dropna(how="all"), index=True)
     print("\nmean_premium is what each costs. At equal cost, so much of each is bought that all cost equal_cost.")
+    print("Those premiums are set with hindsight. loss_ratio is the claims over the premium that was quoted before.")
     print("A lead is over compare.reference, whose own is 0. Its 95% interval is from the same resampled periods.")
     print(f"\nWrote {out}: see comparison.csv, held_out.csv and report.html.")
 
@@ -92,7 +93,10 @@ def run_benchmark(arguments: Arguments) -> None:
         result = benchmark(title, chosen, Path(arguments.paths[0]).expanduser(), settings, out, overwrite, resume, show)
     print(*filter(None, [title, result.json("metrics.json")["summary"]]), sep="\n\n")
     rows = read_own_csv(result.read("benchmark.csv")).set_index(["task", "method"])
-    show_table(rows[["risk_reduction", "mean_premium", "lead", "lead_low", "lead_high", "best_fall"]].round(4), True)
+    show_table(
+        rows[["risk_reduction", "mean_premium", "loss_ratio", "lead", "lead_low", "lead_high", "best_fall"]].round(4),
+        True,
+    )
     print(f"\nWrote {out}: see benchmark.csv, benchmark.svg and report.html.")
 
 
@@ -161,6 +165,7 @@ def run_pool(arguments: Arguments) -> None:
         f"{models['survival_error'].max():.3f} in survival.\n\nEach region alone, on the terms of model 1:\n"
     )
     show_table(regions[["region", *_SHOWN]].head(_MOST_REGIONS_SHOWN))
+    show_lines(tables)
     print(f"\nWrote {out}: see report.html, models.csv and, for all {len(regions):,} regions, regions.csv.")
 
 

@@ -109,20 +109,22 @@ After an interruption, repeat the command. It goes on from the last whole file."
     ),
     "outlook": Command(
         "runs",
-        "RUN WEATHER [out=FOLDER|FILE.csv]",
+        "RUN WEATHER [policies=FILE] [out=FOLDER|FILE.csv]",
         "Give the likely payouts of an unfinished season, by finishing it with each past year's weather.",
         range(2, _ANY),
         "\nIt takes the latest season in WEATHER, and the data.* settings, skip_unknown= and accept_extremes= of pay.\n"
+        "policies=FILE gives the reserve on those policies, in money.\n"
         "The folder has the tables, and a page with a map and a fan chart. Without out=, the zones' CSV is printed "
         "too." + _ON_THE_CPU,
         device="cpu",
     ),
     "payouts": Command(
         "runs",
-        "RUN [seasons=N] [out=FOLDER]",
+        "RUN [RUN ...] [seasons=N] [out=FOLDER]",
         "Write each zone's payout in every recorded season, and in simulated ones, as tables for a reinsurer.",
-        range(1, 2),
-        "\nBy default the simulated seasons are those that the run's capital came from.",
+        range(1, _ANY),
+        "\nFor one run, the simulated seasons are by default those that its capital came from. Several runs get\n"
+        "seasons that can be added, and a table of each one's capital alone, its share of the whole, and the saving.",
         device="cpu",
     ),
     "terms": Command(
@@ -171,11 +173,11 @@ After an interruption, repeat the command. It goes on from the last whole file."
     ),
     "pool": Command(
         "studies",
-        "TABLE|RUN [key=value ...]",
+        "TABLE|RUN [RUN ...] [key=value ...]",
         "Simulate an insurer's solvency under nine ways to pool and reinsure its claims.",
         range(1, _ANY),
         """
-TABLE has a row for each region, crop and year. A RUN's payouts serve as claims too. The usual settings:
+TABLE has a row for each region, crop and year. The payouts of one RUN or several serve too. The usual settings:
   data.region=region (or state)  data.crop=crop  data.year=year  data.liability=liability  data.indemnity=indemnity
   pool.years=30  pool.paths=5000  pool.interest=0.03  pool.search=gradient|genetic
   pool.brokerage=0.35  pool.group_brokerage=0.25  pool.selective_brokerage=0.3

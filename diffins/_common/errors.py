@@ -18,8 +18,20 @@ class SolveError(DiffinsError, RuntimeError):
     """Training diverged or a solver failed, so there is no contract."""
 
 
+class Serious(str):
+    """A note that speaks against selling the contracts as they are."""
+
+
+class Minor(str):
+    """A note that only tells what was done. The command `train` leaves it to the report."""
+
+
+def ranked(notes: Iterable[str]) -> list[str]:
+    return sorted(notes, key=lambda note: isinstance(note, Minor) - isinstance(note, Serious))
+
+
 def announce(notes: Iterable[str]) -> None:
-    for note in notes:
+    for note in ranked(notes):
         logging.getLogger("diffins").warning(note)
 
 

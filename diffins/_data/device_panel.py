@@ -286,6 +286,7 @@ class DevicePanel(ZoneMeans):
     cells: PanelBlock
     totals: Tally
     layer: Array | None
+    book: Array | None
     longer: "DevicePanel | None"  # where some cells have weather but no outcome
 
     @property

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import pyarrow
 
-from .._common.errors import InputError, count, listing
+from .._common.errors import InputError, Minor, count, listing
 from .._reading.layout import Layout
 from .._reading.one_folder import sorted_folder
 from .._reading.table import Rows, Source, read_history
@@ -23,6 +23,7 @@ from .clusters import clustered
 from .dated.join import with_dated_weather
 from .dated.seasons import Seasons
 from .detrending import chosen_trend, detrended
+from .exposure import with_exposure
 from .measurements import MeasuredSites, in_measured_periods, shortfalls
 from .neighbours import with_lags
 from .panel import Panel, padded_periods, training_panel
@@ -116,7 +117,7 @@ def read_panel(
     if seasons:
         trend = " and yield trend" if settings.data.crop_yield else ""
         notes.append(
-            f"{rows.origin.name}: each of the seasons {listing(seasons, 12)} has its own normal weather{trend}."
+            Minor(f"{rows.origin.name}: each of the seasons {listing(seasons, 12)} has its own normal weather{trend}.")
         )
     is_brief = (observed.sum(axis=2) < PERIODS_FOR_A_LEVEL) & observed.any(axis=2) if rows.unit else np.zeros(0, bool)
     if settings.data.crop_yield and is_brief.any():
@@ -256,7 +257,9 @@ def _exposures(rows: Rows, slot: np.ndarray, is_extra: np.ndarray, notes: list[s
         never = pd.Series(unstated | is_extra).groupby([rows.zone.codes, slot]).transform("all").to_numpy()
         if never.any():
             raise rows.origin.error(f"no period gives an exposure for {rows.places(never)}. Fill in at least one.")
-        notes.append(f"{rows.origin.name}: exposure is missing on {rows.places(unstated)}; the mean uses the rest.")
+        notes.append(
+            Minor(f"{rows.origin.name}: exposure is missing on {rows.places(unstated)}; the mean uses the rest.")
+        )
     return amounts
 
 
@@ -286,6 +289,7 @@ def load_panel(
         table, weather, settings = _built_in(weather, settings, notes)
     panel, settings = with_any_dates(partial(read_panel, for_training=for_training), table, weather, settings, notes)
     pyarrow.default_memory_pool().release_unused()  # else the table's memory stays claimed all through training
+    panel = with_exposure(panel, settings.pricing.exposure, settings.data, notes)
     return clustered(panel, settings.data.clusters, settings.seed), settings
 
 

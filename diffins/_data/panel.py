@@ -38,7 +38,7 @@ CELLS = ("observed", "loss", "features", "series", "yields", "amount", "has_weat
 RAW_WEATHER = ("raw_features", "raw_series")
 BY_PLACE = ("others", "measured")
 BY_ZONE = ("site", "unit", "place", *CELLS, *RAW_WEATHER)
-BY_PERIOD = ("times", "season", "group", "period_weight", "days")
+BY_PERIOD = ("times", "season", "group", "period_weight", "days", "book")
 
 
 @dataclass(frozen=True)
@@ -69,6 +69,7 @@ class Panel(ZoneMeans):
     amount: ZoneArray | None = None  # (zones, units, periods): exposure, NaN where it is not known
     coordinates: np.ndarray | None = None  # (sites, 2)
     layer: np.ndarray | None = None  # (2, periods): reinsurance bought beforehand, as attachment and width
+    book: np.ndarray | None = None  # (periods,): what other business paid for each unit of this exposure, or NaN
     layout: Layout | None = None  # where the weather is dated; the features are then its summaries
     series: ZoneArray | None = None  # (zones, units, periods, variables, steps)
     days: np.ndarray | None = None  # (periods, steps): each step's length
@@ -254,7 +255,7 @@ class Panel(ZoneMeans):
 
     def for_program(self) -> DevicePanel:
         longer = None if self.has_weather is None else self.record.for_program()
-        return DevicePanel(self.for_blocks(), self.tallied.on_device, Common(self.layer), longer)
+        return DevicePanel(self.for_blocks(), self.tallied.on_device, Common(self.layer), Common(self.book), longer)
 
     @cached_property
     def weather(self) -> Weather:
@@ -398,7 +399,7 @@ def with_padding(fields: dict[str, Any]) -> dict[str, Any]:
     for name, values in arrays.items() if extra else ():
         if name in (*CELLS, *BY_PLACE):
             padded[name] = np.pad(values, [(0, extra * (axis == 2)) for axis in range(values.ndim)])
-        elif name in ("times", "season", "days"):
+        elif name in ("times", "season", "days", "book"):
             padded[name] = np.concatenate([values, values[[-1] * extra]])
     if extra:
         padded["period_weight"] = np.pad(fields["period_weight"], (0, extra))

@@ -139,7 +139,7 @@ class RawPanel(eqx.Module):
             (mask, lost), tally = tallied(observed, loss, amount, periods=visible, period_weight=weights, group=group)
             by_zone = tally.unit_weight, tally.share, tally.fitting_share
             block = PanelBlock(mask, lost, *by_zone, weights, self.seasons, group, self.first_unit)
-            return TracedPanel(block, tally, None, None, self, weather, membership)
+            return TracedPanel(block, tally, None, None, None, self, weather, membership)
 
         panel = with_cells(self.observed)
         if self.has_weather is None:

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._common.arrays import Array
-from .._common.errors import InputError, count
+from .._common.errors import InputError, Minor, count
 from .._common.tracker import Tracker
 from .._data.clusters import clustered
 from .._data.detrending import chosen_trend, detrended
@@ -101,7 +101,9 @@ def fit_folds(
     wanted = settings.evaluate
     folds = held_out_folds(panel, wanted)
     if not wanted.test and wanted.split != "leave_one_out" and len(folds) < wanted.folds:
-        notes.append(f"The periods allow only {count(len(folds), 'held-out fold')} of the {wanted.folds} asked for.")
+        notes.append(
+            Minor(f"The periods allow only {count(len(folds), 'held-out fold')} of the {wanted.folds} asked for.")
+        )
 
     def on_fold(number: int, fold: Fold) -> _Trained | None:
         own = replace(panel, trend=chosen_trend(panel, fold.train, settings.data.trend))

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ import pandas as pd
 from scipy.special import chdtrc, ndtr
 
 from .._common.arrays import ratio
-from .._common.errors import count, listing
+from .._common.errors import Minor, Serious, count, listing, ranked
 from .._common.tracker import QUIET, Tracker
 from .._data.panel import Panel
 from .._job_settings import Settings
@@ -18,6 +19,7 @@ from .._model.contracts import Payouts
 from .._model.score import Score, score
 from .._reading.layout import suggested_checkpoint
 from .._runtime import ZoneArray, fetch
+from .back_test import back_test, failed_quote, loss_ratio
 from .comparison import beside_rival
 from .held_out import HeldOut, protection_by_sites
 from .quality import quality
@@ -121,6 +123,7 @@ class Results:
     metrics: dict[str, Any]
     predicted: ZoneArray  # in sample
     by_season: dict[str, np.ndarray]  # the portfolio's payout rates and their chances, observed and simulated
+    back_test: pd.DataFrame | None
 
 
 def evaluate(
@@ -131,13 +134,17 @@ def evaluate(
     train = totals(panel, fitted, settings.problem)
     by_season, capital_notes = capital_figures(panel.insured, payouts, fitted.price, settings, train)
     notes += capital_notes
+    train["premium_parts"] = _premium_parts(panel.insured, fitted.price, settings.pricing.expenses)
+    if settings.pricing.book:
+        alone = replace(settings.problem.pricer, book=False).price(panel.insured, payouts)
+        train["capital_alone"] = alone.capital_rate * panel.insured.total_exposure
     if panel.has_outcomes:
-        notes += _warnings(panel, design, train, settings) + drift_warnings(panel)
+        notes += [*map(Serious, _warnings(panel, design, train, settings)), *drift_warnings(panel)]
     if settings.needs_outcomes and (
         settings.is_sheet or design.details.get("share_of_cover_kept", 1) < 0.5 or not train["mean_payout"]
     ):
         notes += suggested_checkpoint(panel.layout, panel.coordinates is not None, panel.independent_periods)
-    notes += [_STILL_IMPROVING] * design.details.get("still_improving", False)
+    notes += [Minor(_STILL_IMPROVING)] * design.details.get("still_improving", False)
     notes += weather_drift_warnings(panel, predicted, payouts)
     columns = {"zone": panel.zones, **_terms(design.contracts), **_zone_figures(fitted)}
     if not panel.has_outcomes:
@@ -158,11 +165,13 @@ def evaluate(
         by_zone, in_total = quality(held, unseen, settings, tracker)
         quoted = by_zone["quoted_premium"]
         figures = _zone_figures(unseen) | {"quoted_premium": quoted} | by_zone
+        figures["loss_ratio"] = ratio(unseen.price.expected, quoted)
         columns |= {f"held_out_{name}": pd.Series(v).where(held.panel.known) for name, v in figures.items()}
         metrics["held_out"] = (
             totals(held.panel, unseen, settings.problem, is_held_out=True)
             | {"share_worse_off": held.panel.average(unseen.worse_off & (fitted.price.premium > 0))}
             | in_total
+            | loss_ratio(held, settings)
             | {
                 "cost_over_quoted": float(ratio(*map(held.panel.weighted, (unseen.price.premium, quoted)))),
                 "quoted_premium": float(held.panel.weighted(quoted)),
@@ -172,6 +181,8 @@ def evaluate(
         metrics["should_not_be_sold"] = unseen.risk_reduction < 0 and train["mean_payout"] > 0
         if metrics["should_not_be_sold"]:
             notes.append(do_not_sell(unseen.risk_reduction, settings.problem.objective.label))
+        if metrics["held_out"]["quote_failed"]:
+            notes.append(failed_quote(metrics["held_out"]))
         if "covers" in design.details:
             metrics["covers_by_fold"] = [details["covers"] for details in held.details]
         if getattr(settings.problem.predictor, "sites", None):
@@ -197,11 +208,33 @@ def evaluate(
         "zones": len(panel.zones),
         "periods": int(np.count_nonzero(panel.tally.has_outcomes)),
         "method": design.details,
-        "notes": notes,
+        "notes": ranked(notes),
+        "minor_notes": sum(isinstance(note, Minor) for note in notes),
+        "money_unit": _money_unit(panel, settings),
     }
     metrics["is_of_units"] = bool(panel.units)
     metrics |= {"weather_periods": panel.period_count, "trend": panel.trend.kind if panel.yields else None}
-    return Results(pd.DataFrame(columns | _later_pieces(design.contracts)), rows, metrics, predicted, by_season)
+    contracts = pd.DataFrame(columns | _later_pieces(design.contracts))
+    return Results(contracts, rows, metrics, predicted, by_season, held and back_test(held))
+
+
+def _premium_parts(panel: Panel, price: Price, expenses: float) -> dict[str, float]:
+    """Build the mean premium rate up. The margin has any loading, and what the inner folds add to the quote."""
+    premium, payout, capital, measuring = (
+        float(panel.weighted(each)) for each in (price.premium, price.expected, price.allocated, price.measuring)
+    )
+    net = 1 - expenses
+    margin = net * (premium - capital - measuring) - payout
+    parts = {"expected payout": payout, "margin": margin, "charge for capital": net * capital}
+    return parts | {"measurements": net * measuring, "expenses": expenses * premium}
+
+
+def _money_unit(panel: Panel, settings: Settings) -> str:
+    if (source := settings.flat()["pricing.exposure"]) not in (None, "latest"):
+        return getattr(settings.sheet, "currency", "") or f"in the currency of {Path(source).name}"
+    if settings.data.exposure:
+        return f"in {settings.data.exposure}"
+    return f"times one {'unit' if panel.units else 'zone'}'s sum insured"
 
 
 def _premium_changes(zones: list[str], earlier: np.ndarray, now: np.ndarray) -> list[str]:
@@ -217,7 +250,7 @@ def _premium_changes(zones: list[str], earlier: np.ndarray, now: np.ndarray) -> 
 
 
 def do_not_sell(fall: float, measure: str) -> str:
-    return (
+    return Serious(
         f"These contracts should not be sold. In periods that they were not trained on, they raise {measure} by "
         f"{-fall:.2%}: farmers would do better without them."
     )

@@ -18,6 +18,7 @@ from .._data.device_panel import scaled
 from .._data.panel import Panel
 from .._data.splits import resampled_weights, resampled_years, sample_of
 from .._evaluation import fit_and_hold_out
+from .._evaluation.back_test import failed_quote, loss_ratio
 from .._evaluation.comparison import Contest, at_equal_cost, figures
 from .._evaluation.held_out import HeldOut
 from .._evaluation.intervals import verdicts_of
@@ -37,7 +38,14 @@ from .sheets import on_basis
 from .tensorboard import logged
 
 _DOUBT = ("risk_reduction_low", "risk_reduction_high", "zones_helped", "zones_harmed")
-RATES = ["risk_reduction", "mean_premium", "share_worse_off", "equal_cost", "risk_reduction_at_equal_cost"]
+RATES = [
+    "risk_reduction",
+    "mean_premium",
+    "loss_ratio",
+    "share_worse_off",
+    "equal_cost",
+    "risk_reduction_at_equal_cost",
+]
 ALL_PANELS = "all panels"
 
 
@@ -198,6 +206,9 @@ class Comparison:
                 row = figures(held.panel, held.payout, own.problem) | {key: doubt[key] for key in _DOUBT}
                 quoted = held.panel.weighted(held.panel.summary(held.quoted).mean)
                 row["cost_over_quoted"] = float(ratio(row["mean_premium"], quoted))
+                quote = loss_ratio(held, own)
+                row["loss_ratio"] = quote["loss_ratio"]
+                notes += [f"Under {shown}: {failed_quote(quote)}"] * quote["quote_failed"]
                 log.results(own, {"held_out": row})
             rows[shown] = row | {"seconds": seconds}
             results.append(held)

@@ -3,17 +3,20 @@
 import secrets
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import equinox as eqx
 import numpy as np
+import pandas as pd
 
 from .. import __version__
 from .._common.errors import InputError, announce, listing
 from .._common.tracker import QUIET, Callback
 from .._data.loading import load_panel
 from .._data.panel import Panel, digest
+from .._data.splits import held_out_folds
 from .._job_settings import Settings
 from .._learner.arrays import Arrays, arrays_of
 from .._methods.learned import LearnedMethod
@@ -23,6 +26,9 @@ from .._model.predictors.base import EarlierRun
 from .._model.predictors.flax import as_equinox
 from .._model.predictors.sequence import PretrainedPredictor
 from .._model.score import zone_risk
+from .._paying.lines import common_periods, too_few_periods
+from .._paying.payout_tables import amounts_by_period
+from .._reading.book import read_amounts
 from .._reading.table import Source, source_name
 from .._runtime import Hosts, current_hosts, devices
 from .._runtime.job import job
@@ -31,7 +37,7 @@ from .._store.codec import module_arrays
 from .._store.folder import Contents
 from .._store.pretrained import read_checkpoint
 from .._store.run import StoredRun
-from .run import Run, stored
+from .run import Run, named_lines, stored
 from .sheets import for_sheets
 
 _FREE_TO_CHANGE = ("compute.cache", "compute.coordinator", "compute.stream", "tensorboard")
@@ -41,6 +47,8 @@ _OF_ONE_HOST = (
     "data.calendar",
     "data.stations",
     "data.measured",
+    "pricing.book",
+    "pricing.exposure",
     "data.polygons",
     "predictor.from_run",
     "predictor.checkpoint",
@@ -147,7 +155,7 @@ def load_problem(
         return _from_earlier_run(table, weather, settings, notes)
     if isinstance(predictor := settings.problem.predictor, PretrainedPredictor):
         settings = settings.replace(predictor=own.replace(checkpoint=read_checkpoint(predictor.checkpoint)))
-    panel, settings = load_panel(table, weather, settings, notes, for_training=True)
+    panel, settings = _panel_with_book(table, weather, settings, notes)
     if not panel.has_outcomes:
         if needs_outcomes or (settings.designer.needs_outcomes and not isinstance(settings.designer, LearnedMethod)):
             raise InputError(
@@ -167,6 +175,25 @@ def load_problem(
     return panel, _with_sites_counted(panel, settings) if settings.reads_measurements else settings
 
 
+def _panel_with_book(
+    table: Source | None, weather: Source | None, settings: Settings, notes: list[str]
+) -> tuple[Panel, Settings]:
+    panel, settings = load_panel(table, weather, settings, notes, for_training=True)
+    if not settings.pricing.book:
+        return panel, settings
+    lines, periods = {}, pd.Index(panel.periods)[panel.record.portfolio_weight > 0]
+    for name, source in named_lines(settings.pricing.book).items():
+        is_run = isinstance(source, StoredRun)
+        lines[name] = amounts_by_period(source) if is_run else read_amounts(source, settings.data, notes)
+    amounts = common_periods({"this cover": pd.Series(0.0, periods)} | lines).sum(axis=1)
+    book = amounts.reindex(panel.periods).to_numpy() / panel.insured.total_exposure
+    in_folds = [int(np.sum(fold.train & ~np.isnan(book))) for fold in held_out_folds(panel, settings.evaluate)]
+    if not (told := too_few_periods(len(amounts))):
+        told = [f"In a fold: {note}" for note in too_few_periods(min(in_folds, default=len(amounts)))]
+    notes += told
+    return replace(panel, book=book, fingerprint=digest(panel.fingerprint, {"book": book})), settings
+
+
 def _with_sites_counted(panel: Panel, settings: Settings) -> Settings:
     """Each site is paid for, so their number must be known even where all are measured."""
     there_are, wanted = len(panel.measured_sites.zones), settings.problem.predictor.sites  # type: ignore[attr-defined]
@@ -177,7 +204,7 @@ def _with_sites_counted(panel: Panel, settings: Settings) -> Settings:
     if settings.pricing.measurement_cost:
         settings = settings.at({"predictor.sites": wanted or there_are})
     pricing = settings.problem.pricing
-    rate = pricing.measurement_cost / panel.total_exposure
+    rate = pricing.gross(pricing.measurement_cost) / panel.total_exposure
     if rate and pricing.excess(panel, np.full(len(panel.zones), rate)) >= 0:
         raise InputError(
             f"The measurements alone cost {rate:.3g} for each unit insured, which leaves no room for cover. "
@@ -207,7 +234,7 @@ def _from_earlier_run(
         raise InputError("predictor.from_run names a run that has a term sheet. To start from that, use sheet=.")
     if predictor.name == PretrainedPredictor.name:
         raise InputError("predictor.from_run names a run of predictor=pretrained. Start from its checkpoint instead.")
-    panel, settings = load_panel(table, weather, settings, notes, for_training=True)
+    panel, settings = _panel_with_book(table, weather, settings, notes)
     _refuse_other_weather(earlier, panel)
     start = EarlierRun.of(run.contents.folder, run.design.index, earlier)
     if new := start.new_sites(panel.sites):

@@ -13,23 +13,27 @@ import jax
 import jax.numpy as jnp
 import pandas as pd
 
-from .._common.errors import InputError, announce, count
+from .._common.errors import InputError, announce, count, listing
 from .._model.predictors.custom import Custom
+from .._paying.lines import USUAL_SEASONS, JointSeasons, by_line
 from .._paying.outlook import Outlook, outlook
 from .._paying.paying import Switches, pay, reading_of
-from .._paying.payout_tables import recorded_payouts, simulated_payouts
+from .._paying.payout_tables import check_seasons, recorded_payouts, simulated_payouts
 from .._paying.policies import owed
 from .._reading.policies import read_policies
-from .._reading.table import Source
+from .._reading.table import Source, source_name
 from .._report.terms.sheet import term_sheet
 from .._runtime.devices import has_cpu
 from .._runtime.job import on_device
 from .._settings import Compute, Data, Group
-from .._store.folder import MANIFEST, TERMS, Contents, Part, Study, checksum, json_bytes, unwritable
+from .._store.folder import MANIFEST, TERMS, WORK, Contents, Part, Study, checksum, json_bytes, unwritable
 from .._store.run import StoredRun
 from .._store.sheet_file.writing import sheet_files, sheet_of
 from .._store.workspace import replace_files
 from .output import output
+
+LINES = "Each line's capital alone, its share of that of the whole, and the saving"
+OWN_SEASONS = "These simulated seasons cannot be added to another run's. To get some that can, give both runs at once."
 
 
 def outlook_of(
@@ -39,10 +43,11 @@ def outlook_of(
     switches: Switches,
     out: str | os.PathLike | None,
     overwrite: bool,
+    policies: Source | None,
 ) -> Outlook:
     notes: list[str] = []
     with output(out, "study", overwrite) as result:
-        found = outlook(run, weather, changes, switches, notes)
+        found = outlook(run, weather, changes, switches, policies, notes)
         announce(notes)
         if out is not None:
             from .._report.study_plots import outlook_plots
@@ -62,14 +67,20 @@ def outlook_of(
 
 def in_words(found: Outlook) -> str:
     now = found.portfolio.iloc[-1]
-    if found.years["payout"].nunique() == 1:
-        return f"With the weather up to {now['as_of']}, the portfolio pays {now['expected']:.2%} of the sum insured."
-    return (
+    words = (
         f"With the weather up to {now['as_of']}, the portfolio is expected to pay {now['expected']:.2%} of the sum "
         f"insured, and between {now['low']:.2%} and {now['high']:.2%} in 8 seasons of 10. Its chance of paying "
         f"anything is {now['chance']:.0%}. This rests on {count(len(found.years), 'past year')}, and is no weather "
         "forecast."
     )
+    if found.years["payout"].nunique() == 1:
+        words = f"With the weather up to {now['as_of']}, the portfolio pays {now['expected']:.2%} of the sum insured."
+    if "reserve" in now:
+        words += (
+            f" On policies that insure {now['exposure']:,.0f}, the reserve is {now['reserve']:,.0f} in their currency, "
+            f"and the range ends at {now['reserve_high']:,.0f}."
+        )
+    return words
 
 
 _JSON, _WORKBOOK = "terms.json", "terms.xlsx"
@@ -206,6 +217,7 @@ class Run:
         data: Data | dict | None = None,
         skip_unknown: bool = False,
         accept_extremes: bool = False,
+        policies: Source | None = None,
         out: str | os.PathLike | None = None,
         overwrite: bool = False,
         compute: Compute | dict | None = None,
@@ -217,6 +229,7 @@ class Run:
             data: Settings that change how the table is read, as where its id columns have other names.
             skip_unknown: Whether a zone that has no contract is left unpaid, and is not an error.
             accept_extremes: Whether to pay on weather that seems to be in other units, or on a doubtful reading.
+            policies: With this table, the portfolio is that of its sums insured, and has a `reserve` in money.
             out: A folder to write to. Without one, nothing is written.
             overwrite: Whether an earlier result in that folder may be replaced.
             compute: Only its `device` is read. The default is the CPU.
@@ -237,14 +250,20 @@ class Run:
         """
         switches = Switches(skip_unknown, accept_extremes, False, False)
         with opened_on(self, compute) as run:
-            return outlook_of(run, weather, _changes(data), switches, out, overwrite)._asdict()
+            return outlook_of(run, weather, _changes(data), switches, out, overwrite, policies)._asdict()
 
     def payouts(
-        self, *, seasons: int | None = None, out: str | os.PathLike | None = None, overwrite: bool = False
+        self,
+        *others: "Run | str | os.PathLike",
+        seasons: int | None = None,
+        out: str | os.PathLike | None = None,
+        overwrite: bool = False,
     ) -> dict[str, pd.DataFrame]:
         """List each zone's payouts for a reinsurer, as the tables `recorded` and `simulated`.
 
         Args:
+            *others: Further runs. All then share their simulated seasons, so that those can be added, and the table
+                `lines` has each one's capital alone, its share of the whole, and the saving.
             seasons: How many to simulate. By default, as many as the run was priced on.
             out: A folder to write to. Without one, nothing is written.
             overwrite: Whether an earlier result in that folder may be replaced.
@@ -254,17 +273,23 @@ class Run:
             >>> sorted(run.payouts())
             ['recorded', 'simulated']
         """
+        runs, notes = named_lines([self, *others]), list[str]()
+        if not all(isinstance(run, StoredRun) for run in runs.values()):
+            raise InputError(f"Payouts are listed for runs, and one of {listing(runs)} is none. Give run folders.")
+        check_seasons(seasons or (USUAL_SEASONS if others else seasons), sum(x.metrics["zones"] for x in runs.values()))
         with output(out, "study", overwrite) as result:
-            tables = [
-                Part("recorded", "In the recorded seasons", recorded_payouts(self._stored)),
-                Part(
-                    "simulated",
-                    "In simulated seasons, which count by their chance",
-                    simulated_payouts(self._stored, seasons),
-                ),
-            ]
+            if others:
+                joint = JointSeasons(runs, seasons or USUAL_SEASONS, notes)
+                recorded, simulated = by_line({x: recorded_payouts(run) for x, run in runs.items()}), joint.simulated()
+            else:
+                recorded, simulated = recorded_payouts(self._stored), simulated_payouts(self._stored, seasons)
+            tables = [Part("lines", LINES, joint.capital())] if others else []
+            tables += [Part("recorded", "In the recorded seasons", recorded)]
+            tables += [Part("simulated", "In simulated seasons, which count by their chance", simulated)]
+            announce(notes)
             if out is not None:
-                result.publish(Study("Payouts by zone and season", tables, []).files(self._stored.settings))
+                study = Study("Payouts by zone and season", tables, notes if others else [OWN_SEASONS])
+                result.publish(study.files(self._stored.settings))
         return {part.name: part.rows for part in tables}
 
     def terms(
@@ -332,6 +357,22 @@ def load(folder: str | os.PathLike, *, predictor: Any = None, objective: Any = N
 
 def stored(run: Run) -> StoredRun:
     return run._stored  # noqa: SLF001
+
+
+def named_lines(sources: Sequence[Any]) -> dict[str, Any]:
+    """Open each run among the sources, and leave the tables as they are. A name that comes twice is numbered."""
+    lines: dict[str, Any] = {}
+    for number, source in enumerate(sources, 1):
+        folder = Path(source).expanduser() if isinstance(source, str | os.PathLike) else None
+        if folder and any((folder / name).exists() for name in (MANIFEST, WORK, "contracts.csv")):
+            source = load(folder)
+        name = (
+            (source.folder.resolve().name if source.folder else "run")
+            if isinstance(source, Run)
+            else source_name(source)
+        )
+        lines[f"{name} {number}" if name in lines else name] = stored(source) if isinstance(source, Run) else source
+    return lines
 
 
 @contextmanager

@@ -53,6 +53,7 @@ def _basis_of(run: StoredRun, also: tuple[str, ...] = ()) -> dict[str, Any]:
     """A group that names code is left out, since only the user may name that."""
     stored = run.settings.model_dump(mode="json", include={*_BASIS, *also})
     data = {key: value for key, value in stored.pop("data").items() if key not in (*_OF_THE_FILES, "season")}
+    stored["pricing"] |= {"book": (), "exposure": None}  # they name files, which only the user may do
     groups = {name: x for name, x in stored.items() if not (isinstance(x, dict) and x.get(TARGET))}
     return groups | {"data": data | data_of_run(run)}
 
@@ -112,6 +113,11 @@ def _opened(settings: Settings, notes: list[str]) -> GivenSheet:
         f"{key} from {value} to {now.get(key)}"
         for key, value in earlier.items()
         if now.get(key) != value and key.removeprefix("data.") not in _OF_THE_FILES
+    ]
+    changed += [
+        f"{key} is not taken over"
+        for key in ("pricing.book", "pricing.exposure")
+        if run.settings.flat()[key] and not now[key]
     ]
     notes += [f"These settings differ from the earlier run's: {'; '.join(changed)}."] * bool(changed)
     return replace(

@@ -15,6 +15,7 @@ from .._common.options import unknown_key
 from .._common.tracker import Progress, Tracker
 from .._data.panel import Panel
 from .._evaluation import fit_folds
+from .._evaluation.back_test import loss_ratio
 from .._evaluation.held_out import HeldOut
 from .._evaluation.ranking import Standing, are_other_periods, ranked, standing
 from .._evaluation.summary import REINSURANCE, totals
@@ -34,7 +35,7 @@ from .output import output, with_caveat, with_caveat_announced
 from .tensorboard import logged
 
 _STANDING = "standing.json"
-_FIGURES = ("objective", "risk_reduction", "mean_premium", "capital", "share_worse_off", *REINSURANCE)
+_FIGURES = ("objective", "risk_reduction", "mean_premium", "loss_ratio", "capital", "share_worse_off", *REINSURANCE)
 
 
 def sweep(
@@ -100,6 +101,8 @@ def sweep_with(
             designs, held = fit_folds(panel, loaded, problems, tracker, notes, loaded.designer.design_together)
             for number, own, design, unseen in itertools.zip_longest(numbers, jobs, designs, held):
                 parts = _totals(panel, own.problem, design, unseen)
+                if unseen:
+                    parts["held_out"] |= loss_ratio(unseen, own)
                 figures[number] = points[number] | _columns(parts)
                 standings[number] = standing(unseen, own, settings, are_other_periods(list(grid)))
                 with logged(own, out, str(number)) as log:

@@ -341,17 +341,18 @@ def arrays_of(panel: Panel, problem: Problem, joint: bool = True, own: Index | N
     derived = fetch(_Standardised.of(panel.exposure, setup), widened=False)
     zones, periods = _only(derived.zones, derived.periods, kept)
 
-    solver = Solver.of(panel, problem, joint and predictor.trainable)
+    solver = Solver.of(panel, problem.changed(pricing={"book": False}), joint and predictor.trainable)
     solver = replace(solver, plan=solver.plan._replace(keeps_inputs=solver.is_joint))
     raw, weights = RawPanel.of(panel, problem.trend, predictor.membership(panel)), panel.period_weight[kept]
     from_all = {"data.detrend": panel.raw_features or panel.raw_series, "data.clusters": panel.sites != panel.zones}
-    from_all |= dict.fromkeys(predictor.needs_the_host(), own is not None)
+    of_book = ["pricing.book"] * problem.pricing.book
+    from_all |= dict.fromkeys(of_book, True) | dict.fromkeys(predictor.needs_the_host(), own is not None)
     of_franchise = ["contract.min_payout"] * (problem.contract.min_payout > 0)
     arrays = Arrays(
         *(weights, weights, raw, solver.for_predictor(linear) if predictor.needs_the_host() else solver),
         _names=(Names.of(tuple(panel.zones)), Names.of(tuple(np.array(panel.periods)[kept].tolist()))),
         _standardised=derived._replace(zones=zones, periods=periods),
-        _needs_the_host=(*predictor.needs_the_host(), *problem.fits_contracts_last, *of_franchise),
+        _needs_the_host=(*predictor.needs_the_host(), *problem.fits_contracts_last, *of_franchise, *of_book),
         _rests_on_all_periods=tuple(key for key, is_set in from_all.items() if is_set),
         _features_of=predictor if own else linear,
     )
@@ -397,6 +398,6 @@ def _only(zones: Zones, periods: Periods, kept: np.ndarray) -> tuple[Zones, Peri
     cells = {name: getattr(zones, name) for name in ("loss", "inputs", "observed", "recorded")}
     observed = {name: getattr(zones.sites, name) for name in ("series", "neighbours", "has_neighbour")}
     cells, observed = jax.tree.map(lambda values: values[:, :, kept], (cells, observed))
-    by_period = jax.tree.map(lambda values: values[kept], periods._replace(season_chance=None))
+    by_period = jax.tree.map(lambda values: values[kept], periods._replace(season_chance=None, book=None))
     zones = zones._replace(**cells, sites=zones.sites._replace(**observed))
-    return zones, by_period._replace(season_chance=periods.season_chance)
+    return zones, by_period._replace(season_chance=periods.season_chance, book=periods.book)

@@ -144,7 +144,9 @@ def priced_payouts(config: StaticConfig, charged: PerCell, credited: PerCell, zo
     credit = record.exposed(credited) if config.form.is_surrogate else jnp.zeros(())
     credit = credit if zones.seasons is None else zones.share @ expected
     basis = hyper.pricing.allocation_basis(expected)
-    return Priced(credited, premium, basis, Totals(record.exposed(charged), credit, zones.share @ basis))
+    return Priced(
+        credited, hyper.pricing.gross(premium), basis, Totals(record.exposed(charged), credit, zones.share @ basis)
+    )
 
 
 def capital_smoothing(rates: Array, chance: Array, width: Scalar) -> Scalar:
@@ -168,8 +170,10 @@ def capital_charge(totals: Totals, config: StaticConfig, step: Step, smoothing: 
         credited = totals.credited * step.periods.presence if config.form.is_surrogate else charged
     else:  # the tail is the seasons', and the mean is that of the periods
         credited = jnp.full_like(charged, totals.credited)
-    charge = step.hyper.pricing.smoothed_charge(unit * charged, unit * credited, chance, unit * smoothing) / unit
-    return charge / (totals.basis + 1e-9)
+    pricing, book = step.hyper.pricing, step.periods.book
+    beside = None if book is None else unit * book.beside(charged, chance)
+    charge = pricing.smoothed_charge(unit * charged, unit * credited, chance, unit * smoothing, beside) / unit
+    return pricing.gross(charge) / (totals.basis + 1e-9)
 
 
 def net_losses(zones: Zones, step: Step, paid: PerCell, premium: PerZone) -> NetLosses:

@@ -11,10 +11,11 @@ from scipy.special import ndtri
 
 from .._common.arrays import PerCell, PerZone, Scalar, namespace, ratio
 from .._common.errors import InputError
-from .._data.device_panel import DevicePanel, PanelBlock, summary, unit_sums
+from .._data.device_panel import DevicePanel, PanelBlock, exposed, summary, unit_sums
 from .._data.raw_panel import AnyPanel
 from .._data.weather import WeatherBlock
 from .._model import Index, Observation, Scales
+from .._model.book import Book
 from .._model.contracts import loss_unit_of
 from .._model.index.preprocessing import unit_mean
 from .._model.scenarios import Distributions, Scenarios, simulation
@@ -64,6 +65,11 @@ def _standardised(
 def _seasons(block: PanelBlock, predicted: PerCell, distributions: Distributions, *, scenarios: Scenarios) -> ByCell:
     mean, deviation = unit_moments(block.masked(predicted), block.weight)
     return ByCell((scenarios.simulated(predicted, block.counted, distributions) - mean) / deviation)
+
+
+@over_zones
+def _above_normal(index: PerCell) -> ByCell:
+    return ByCell(jnp.maximum(index, 0.0))
 
 
 def standardise(
@@ -116,11 +122,12 @@ def standardise(
         sheet_cap=None if sheet_cap is None else sheet_cap / scales.loss_unit,
     )
     presence = ratio(1.0, record.present_share)
-    return (
-        zones,
-        Periods(period_weight / period_weight.sum(), presence, record.portfolio_weight, season_chance, None),
-        scales,
-    )
+    periods = Periods(period_weight / period_weight.sum(), presence, record.portfolio_weight, season_chance, None)
+    if hyper.pricing.book and panel.book is not None:
+        # how it goes with the index must stand in for how it will go with the payouts
+        by_period = presence * exposed(record, _above_normal(index))
+        periods = periods._replace(book=Book.of(panel.book / scales.loss_unit, by_period, record.portfolio_weight))
+    return zones, periods, scales
 
 
 def with_predictor(zones: Zones, panel: DevicePanel, scales: Scales, tables: Index, recentred: bool) -> Zones:
@@ -165,7 +172,8 @@ def _hyperparameters(panel: AnyPanel, solver: Solver) -> Hyperparameters:
     numbers, limits, loss_unit = solver.numbers, solver.limits, loss_unit_of(panel)
     xp, periods = namespace(loss_unit), (panel.portfolio_weight > 0).sum()
     frequency = limits.frequency if solver.config.form.index_is_money else None  # a ramp's trigger is bounded instead
-    measuring = ratio(limits.pricing.measurement_cost, panel.tally.total_exposure)  # a constant, which only takes room
+    # The cost of measuring is a constant, so it only takes up room.
+    measuring = ratio(limits.pricing.gross(limits.pricing.measurement_cost), panel.tally.total_exposure)
     hyper = Hyperparameters(
         objective=limits.objective,
         pricing=limits.pricing.for_training(),

@@ -15,6 +15,7 @@ from jaxtyping import Bool, Float, Integer, PyTree, Shaped
 from .._common.arrays import Array, PerCell, PerPeriod, PerUnit, PerZone, Scalar
 from .._data.device_panel import PanelBlock
 from .._model import AbstractObjective, AbstractPricing, Observation
+from .._model.book import Book
 from .._runtime import Common
 
 
@@ -24,6 +25,7 @@ class Periods(NamedTuple):
     portfolio_weight: PerPeriod
     season_chance: Float[Array, " seasons"] | None  # where capital is taken from simulated seasons
     days: Float[Array, "periods steps"] | None  # of a dated series
+    book: Book | None = None  # the other business that capital is added to
 
 
 class Zones(NamedTuple):

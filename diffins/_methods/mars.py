@@ -195,7 +195,8 @@ def exact_objective(config: StaticConfig, inputs: Inputs, coefficients: Float[Ar
         width = capital_smoothing(rates, periods.portfolio_weight, _NEGLIGIBLE_SMOOTHING)
         charge = pricing.smoothed_charge(rates, rates, periods.portfolio_weight, width)
         basis = pricing.allocation_basis(expected)
-        return payout, pricing.zone_premium(expected, payout, block.mean) + charge * ratio(basis, zones.share @ basis)
+        premium = pricing.zone_premium(expected, payout, block.mean) + charge * ratio(basis, zones.share @ basis)
+        return payout, pricing.gross(premium)
 
     premium = priced(line)[1] / unit + 1e-12
     affordable = jnp.minimum(hyper.max_premium / premium, hyper.budget / (zones.share @ premium))

@@ -10,6 +10,7 @@ from .._common.arrays import Array, PerCell, PerZone, Scalar, ratio
 from .._data.device_panel import DevicePanel, PanelBlock, exposed
 from .._data.panel import Panel
 from .._runtime import Common, Summed, ZoneArray, compiled_whole, exact_program, exactly_over_zones
+from .book import Beside, Book, beside_periods
 from .contracts import Contracts, Payouts, is_paid
 from .scenarios import Simulation, simulated_portfolio, simulated_zones, simulation_of
 
@@ -85,10 +86,15 @@ class PriceList(NamedTuple):
             )
         else:
             portfolio, chance, mean = self._by_period(paid.cells, factor), record.portfolio_weight, None
-        capital, recovery, layer = _portfolio_cost(self.pricing, portfolio, chance, panel.layer, mean)
+        beside = None
+        if self.pricing.book:
+            recorded = panel.book, self._by_period(paid.cells, factor), record.portfolio_weight
+            beside = _beside(recorded, (portfolio, chance) if self.simulated else None)
+        capital, recovery, layer = _portfolio_cost(self.pricing, portfolio, chance, panel.layer, beside, mean)
         if paid.credited is not None:
             capital += chance @ (portfolio - self._by_period(paid.credited, factor))
-        charge, basis = self.pricing.exact_charge(capital, recovery), self.pricing.allocation_basis(expected)
+        charge = self.pricing.gross(self.pricing.exact_charge(capital, recovery))
+        basis = self.pricing.allocation_basis(expected)
         allocated = charge * ratio(basis, panel.weighted(basis))
         measuring, frequency = self.pricing.measuring(panel, expected), self.frequency * (factor > 0)
         premium = (factor * self.own + allocated + measuring) * panel.known
@@ -99,6 +105,11 @@ class PriceList(NamedTuple):
     def _by_period(self, cells: PerCell, factor: PerZone) -> Array:
         record = self.panel.record
         return ratio(exposed(record.cells._replace(share=factor * record.exposure_share), cells), record.present_share)
+
+
+@compiled_whole
+def _beside(recorded: tuple[Array, Array, Array], simulated: tuple[Array, Array] | None) -> Beside:
+    return Book.of(*recorded).beside(*simulated) if simulated else beside_periods(*recorded)
 
 
 @compiled_whole

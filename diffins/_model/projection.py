@@ -155,11 +155,14 @@ def _projected(
     else:
         simulated = seasons and (predicted, contracts, seasons)
         paid = Paid(cell_payouts(predicted, contracts), contracts.quote_factor, None, simulated)
-    factor, price = _under_the_premium_cap(price_list(panel, paid, **pricing), limits[0])
+    prices = price_list(panel, paid, **pricing)
+    factor, price = _under_the_premium_cap(prices, limits[0])
     cost, fixed = (panel.tally.total_exposure * panel.weighted(each) for each in (price.premium, price.measuring))
     room = jnp.maximum((1 - _resolved(_MARGIN)) * jnp.minimum(limits[1], cost) - fixed, 0.0)
     units = jnp.where(cost > limits[1], ratio(room, cost - fixed), 1.0)
-    factor, result = units * factor, scored(panel, paid, price.scaled(units), units * factor, measure)
+    # The capital that is added to a book falls by more than in proportion, so that price must be worked out again.
+    price = prices.at(units * factor) if prices.pricing.book else price.scaled(units)
+    factor, result = units * factor, scored(panel, paid, price, units * factor, measure)
     if rules.withdraws:
         is_sold = ~(result.objective >= result.objective_before)  # a risk that is not a number must come to light
         unsold = result._replace(

@@ -10,6 +10,7 @@ from .._common.arrays import Array, ratio
 from .._data.device_panel import DevicePanel, PanelBlock, summary
 from .._data.panel import Panel
 from .._runtime import Common, Largest, Summed, ZoneArray, compiled_whole, exact_program, exactly_over_zones, fetch
+from .book import beside_periods
 from .objectives import AbstractObjective
 from .pricing import AbstractPricing
 from .problem import Problem
@@ -48,7 +49,9 @@ def _resampled(
     with_uncertainty: bool,
 ) -> tuple:
     basis, present, exposed = _resampled_portfolio(panel, payouts, draws=draws, pricing=pricing)
-    charges = _charges(pricing, ratio(exposed, panel.present_share), draws, panel.layer)
+    charges = _charges(
+        pricing, ratio(exposed, panel.present_share), draws, panel.layer, panel.book, panel.portfolio_weight
+    )
     terms = {"draws": draws, "pricing": pricing, "measure": measure, "with_uncertainty": with_uncertainty}
     amount, rate = measure.zone_amounts(panel.exposure), ratio(charges * present, basis)
     measuring = pricing.measuring(panel, summary(panel, payouts).mean)
@@ -57,9 +60,12 @@ def _resampled(
 
 
 @compiled_whole
-def _charges(pricing: AbstractPricing, portfolio: Array, draws: Array, layer: Array | None) -> Array:
-    costs = jax.vmap(lambda weights: pricing.portfolio_cost(portfolio, weights / weights.sum(), layer))(draws)
-    return pricing.exact_charge(costs.capital, costs.recovery)
+def _charges(
+    pricing: AbstractPricing, portfolio: Array, draws: Array, layer: Array | None, book: Array | None, chance: Array
+) -> Array:
+    beside = beside_periods(book, portfolio, chance) if pricing.book else None
+    costs = jax.vmap(lambda weights: pricing.portfolio_cost(portfolio, weights / weights.sum(), layer, beside))(draws)
+    return pricing.gross(pricing.exact_charge(costs.capital, costs.recovery))
 
 
 def _is_drawn(block: PanelBlock, draws: Array) -> Array:

@@ -86,7 +86,7 @@ def simulation_of(panel: Panel, predicted: ZoneArray, count: int) -> Simulation 
 @exact_program
 def simulation(panel: DevicePanel, predicted: PerCell, *, count: int, for_training: bool = False) -> Simulation:
     """Training gets seasons of its own. Contracts are fitted to those, so they would be under-priced on them."""
-    ranked, sums = _normal_scores(panel, predicted)
+    ranked, sums = _ranked(panel, predicted)
     chance = panel.portfolio_weight
     common, rarity, scenarios = _drawn(*sums, chance, count, for_training)
     distributions = _distributions(panel, predicted, *ranked, common=common, chance=chance, rarity=rarity)
@@ -167,7 +167,7 @@ def _in_order(index: PerPeriod, chance: PerPeriod, order: Int[Array, " periods"]
     return jnp.where(chance > 0, index, largest)[order], chance[order]
 
 
-def _unit_scores(index: PerPeriod, chance: PerPeriod, order: Int[Array, " periods"]) -> PerPeriod:
+def normal_scores(index: PerPeriod, chance: PerPeriod, order: Int[Array, " periods"]) -> PerPeriod:
     """The mean of a standard normal over each period's slice of probability. Tied periods share one slice."""
     values, in_order = _in_order(index, chance, order)
     cumulative, tie = jnp.append(0.0, jnp.cumsum(in_order)).clip(0, 1), _TIED * (values[-1] - values[0])
@@ -177,7 +177,7 @@ def _unit_scores(index: PerPeriod, chance: PerPeriod, order: Int[Array, " period
     return jnp.where((chance > 0) & (values[-1] > values[0]), scores, 0.0)
 
 
-def _unit_quantiles(
+def quantiles_of(
     index: PerPeriod, chance: PerPeriod, order: Int[Array, " periods"], rarity: Float[Array, " grid"]
 ) -> Float[Array, " grid"]:
     """The values that are passed with chance `exp(−rarity)`. On that scale an exponential tail is a straight line."""
@@ -205,11 +205,11 @@ def _records(block: PanelBlock, predicted: PerCell) -> tuple[PerCell, PerCell]:
 
 
 @exactly_over_zones
-def _normal_scores(block: PanelBlock, predicted: PerCell) -> tuple[ByCell, Summed]:
+def _ranked(block: PanelBlock, predicted: PerCell) -> tuple[ByCell, Summed]:
     """The standardised scores, the share of their variance that ties leave, their order, and sums over the zones."""
     index, chance = _records(block, predicted)
     order = order_of(jnp.where(chance > 0, index, jnp.inf))
-    scores = jax.vmap(jax.vmap(_unit_scores))(index, chance, order)
+    scores = jax.vmap(jax.vmap(normal_scores))(index, chance, order)
     untied = jnp.sum(chance * scores**2, axis=-1, keepdims=True)
     scores = ratio(scores, jnp.sqrt(untied))
 
@@ -240,7 +240,7 @@ def _distributions(
     scores += along * (ratio(1.0, jnp.sqrt(untied)) - 1)
     scores = ratio(scores, jnp.sqrt(scores**2 @ chance)[..., None])
 
-    of_units = jax.vmap(jax.vmap(_unit_quantiles, (0, 0, 0, None)), (0, 0, 0, None))
+    of_units = jax.vmap(jax.vmap(quantiles_of, (0, 0, 0, None)), (0, 0, 0, None))
     quantiles = of_units(index, own_chance, order, rarity)
     return ByCell(Distributions(scores.astype(jnp.float32), quantiles))
 

@@ -15,6 +15,7 @@ from .._data.dated.series import Derivation, GapFilling
 from .._data.weather import WeatherBlock
 from .._reading.dated.records import Records
 from .._reading.dated.stations import station_weights
+from .._reading.policies import sums_insured
 from .._reading.table import Source
 from .._runtime import ByCell, exactly_over_zones
 from .._store.run import StoredRun
@@ -34,7 +35,9 @@ class Outlook(NamedTuple):
     years: pd.DataFrame  # the portfolio's payout if the rest of the season is as in each
 
 
-def outlook(run: StoredRun, table: Source, changes: dict, switches: Switches, notes: list[str]) -> Outlook:
+def outlook(
+    run: StoredRun, table: Source, changes: dict, switches: Switches, policies: Source | None, notes: list[str]
+) -> Outlook:
     if run.labels.get("layout") is None:
         raise InputError(
             "An outlook needs a run on dated weather, and this one has features by period. Use diffins pay."
@@ -96,15 +99,27 @@ def outlook(run: StoredRun, table: Source, changes: dict, switches: Switches, no
             "not yet in the outlook. The column as_of has each zone's date."
         )
 
+    insured = season.exposure
+    if policies is not None:
+        insured = sums_insured(policies, dated.data, sites, str(year.max()), notes)
+        zones = zones.assign(sum_insured=insured, reserve=insured * zones["expected"])
+        if not insured @ has_outlook:
+            raise InputError("None of the policies' zones has an outlook. Give the weather of those zones.")
+        if left_out := insured @ ~has_outlook:
+            notes.append(f"The reserve leaves out policies of {left_out:,.0f} in all, as their zones have no outlook.")
+
     # A zone that lacks a past year counts there with its own expected payout.
-    exposure, own_chance = season.exposure * has_outlook, ratio(season.chance, season.chance.sum(1, keepdims=True))
+    exposure, own_chance = insured * has_outlook, ratio(season.chance, season.chance.sum(1, keepdims=True))
     whole = (np.where(own_chance > 0, x, np.vecdot(own_chance, x)[:, None]) for x in map(np.nan_to_num, payouts))
     by_year = np.array([exposure @ each / exposure.sum() for each in whole]).round(12)
     chance = run.panel.period_weight * (exposure @ own_chance > 0)
     portfolio = _figures(by_year, np.tile(chance, (len(dates), 1)))
     portfolio = pd.concat([pd.DataFrame({"period": name, "as_of": as_of}), portfolio], axis=1)
     years = pd.DataFrame({"period": run.panel.periods, "payout": by_year[-1]})[chance > 0]
-    return Outlook(zones, portfolio.assign(exposure=exposure.sum()), years.reset_index(drop=True))
+    portfolio["exposure"] = exposure.sum()
+    if policies is not None:
+        portfolio[["reserve", "reserve_low", "reserve_high"]] = exposure.sum() * portfolio[["expected", "low", "high"]]
+    return Outlook(zones, portfolio, years.reset_index(drop=True))
 
 
 def _current_seasons(records: Records, sites: list[str]) -> tuple[Records, np.ndarray, np.ndarray]:

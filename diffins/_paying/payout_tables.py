@@ -26,24 +26,33 @@ def recorded_payouts(run: StoredRun) -> pd.DataFrame:
     payouts = by_zone(panel.record.weight, run.contracts.payout(run.predicted))
     zone, period = np.nonzero(~np.isnan(payouts))
     table = pd.DataFrame({"zone": np.array(panel.zones)[zone], "period": np.array(panel.periods)[period]})
-    table = _with_amounts(table, payouts[zone, period], panel.insured.exposure[zone])
+    table = _amounts(table, payouts[zone, period], panel.insured.exposure[zone])
     return table.assign(held_out_payout=by_zone(held.weight, held.payout)[zone, period]) if held else table
+
+
+def amounts_by_period(run: StoredRun) -> pd.Series:
+    """Give what the whole of a run's exposure would have been paid in each recorded period."""
+    panel = run.outcomes.record
+    rates = panel.portfolio_rate(ZoneArray(run.contracts.payout(run.predicted)))
+    return pd.Series(rates * run.outcomes.insured.total_exposure, panel.periods)[panel.portfolio_weight > 0]
+
+
+def check_seasons(seasons: int | None, zones: int) -> None:
+    if seasons is not None and not 1 <= seasons <= _MOST_ROWS // zones:
+        raise InputError(f"seasons={seasons} is refused. Give from 1 to {_MOST_ROWS // zones:,} for so many zones.")
 
 
 def simulated_payouts(run: StoredRun, seasons: int | None) -> pd.DataFrame:
     """Bad seasons are drawn more often than their `chance`."""
-    panel = run.outcomes
-    if seasons is not None and not 1 <= seasons <= _MOST_ROWS // len(panel.zones):
-        raise InputError(
-            f"seasons={seasons} is refused. Give from 1 to {_MOST_ROWS // len(panel.zones):,} for this run."
-        )
     scenarios, payouts_in = simulated_seasons(run, seasons)
-    payouts = payouts_in(scenarios).host
-    zone, season = np.indices(payouts.shape).reshape(2, -1)
-    table = pd.DataFrame(
-        {"zone": np.array(panel.zones)[zone], "season": season + 1, "chance": scenarios.chance[season]}
-    )
-    return _with_amounts(table, payouts.ravel(), panel.insured.exposure[zone])
+    return with_amounts(run, payouts_in(scenarios).host, scenarios.chance)
+
+
+def with_amounts(run: StoredRun, payouts: np.ndarray, chance: np.ndarray) -> pd.DataFrame:
+    """Lay (zones, seasons) payouts out as rows."""
+    panel, (zone, season) = run.outcomes, np.indices(payouts.shape).reshape(2, -1)
+    table = pd.DataFrame({"zone": np.array(panel.zones)[zone], "season": season + 1, "chance": chance[season]})
+    return _amounts(table, payouts.ravel(), panel.insured.exposure[zone])
 
 
 def simulated_seasons(run: StoredRun, count: int | None = None) -> tuple[Scenarios, Callable[[Scenarios], ZoneArray]]:
@@ -58,5 +67,5 @@ def simulated_seasons(run: StoredRun, count: int | None = None) -> tuple[Scenari
     )
 
 
-def _with_amounts(table: pd.DataFrame, payouts: np.ndarray, exposure: np.ndarray) -> pd.DataFrame:
+def _amounts(table: pd.DataFrame, payouts: np.ndarray, exposure: np.ndarray) -> pd.DataFrame:
     return table.assign(payout=payouts, exposure=exposure, amount=payouts * exposure)

@@ -1,8 +1,6 @@
 """An insurer's history of liabilities and indemnities, from a claims table or from a trained run."""
 
-import os
 from dataclasses import dataclass, replace
-from pathlib import Path
 
 import numpy as np
 from scipy import sparse
@@ -10,10 +8,10 @@ from scipy import sparse
 from .._common.arrays import ratio
 from .._common.errors import InputError, count
 from .._data.clusters import k_means
+from .._paying.lines import JointSeasons
 from .._paying.payout_tables import simulated_seasons
 from .._reading.table import Source, read_claims
 from .._settings import Claims, PoolSettings
-from .._store.folder import MANIFEST, WORK, Contents
 from .._store.run import StoredRun
 
 
@@ -89,20 +87,42 @@ class Book:
 _SIMULATED_YEARS = 500  # five of them lie in the worst 1%
 
 
-def book_of(source: Source | StoredRun, settings: PoolSettings, notes: list[str]) -> Book:
-    if isinstance(source, str | os.PathLike):
-        folder = Path(source).expanduser()
-        if any((folder / name).exists() for name in (MANIFEST, WORK, "contracts.csv")):
-            source = StoredRun(Contents(folder, kind="run").verified())
-    if not isinstance(source, StoredRun):
-        if settings.pool.seasons == "simulated":
-            raise InputError(
-                "pool.seasons=simulated needs a run's index and contracts. Give a run folder, or leave it out."
-            )
-        return _of_table(source, settings.data, notes)
+def book_of_table(source: Source, settings: PoolSettings, notes: list[str]) -> Book:
+    if settings.pool.seasons == "simulated":
+        raise InputError(
+            "pool.seasons=simulated needs a run's index and contracts. Give a run folder, or leave it out."
+        )
+    return _of_table(source, settings.data, notes)
+
+
+def book_of_runs(
+    runs: dict[str, StoredRun], joint: JointSeasons | None, settings: PoolSettings, notes: list[str]
+) -> Book:
+    """Several runs need their `joint` seasons. Their regions and zones then begin with the name of their line."""
     if settings.data != Claims():
         raise InputError("A run's claims are its payouts, so it has no columns to name. Leave the data settings out.")
-    return (_of_simulated_seasons if settings.pool.seasons == "simulated" else _of_run)(source, settings, notes)
+    books = {}
+    for name, run in runs.items():
+        own: list[str] = []
+        if settings.pool.seasons == "simulated":
+            given = (joint.payouts[name], joint.chance) if joint else None
+            books[name] = _of_simulated_seasons(run, given, settings, own)
+        else:
+            books[name] = _of_run(run, settings, own)
+        notes += [f"{name}: {note}" if joint else note for note in own]
+    return _joined(books) if joint else books[name]
+
+
+def _joined(books: dict[str, Book]) -> Book:
+    times = np.unique(np.concatenate([book.times for book in books.values()]))
+    regions, risks, rows = list[str](), list[str](), []
+    for name, book in books.items():
+        year = np.searchsorted(times, book.times)[book.year]
+        rows.append((len(regions) + book.region, len(risks) + book.risk, year, book.liability, book.indemnity))
+        regions += [f"{name}/{region}" for region in book.regions]
+        risks += [f"{name}/{risk}" for risk in book.risks]
+    region, risk, year, liability, indemnity = map(np.concatenate, zip(*rows, strict=True))
+    return Book(regions, risks, times, region, risk, year, liability, indemnity, steady=True)
 
 
 def _of_table(source: Source, columns: Claims, notes: list[str]) -> Book:
@@ -153,16 +173,20 @@ def _of_run(run: StoredRun, settings: PoolSettings, notes: list[str]) -> Book:
     return Book(regions, names, panel.times[periods], region[risk], risk, year, *money, steady=True)
 
 
-def _of_simulated_seasons(run: StoredRun, settings: PoolSettings, notes: list[str]) -> Book:
-    """Make a book of simulated seasons: those that the run's capital came from, or would have.
+def _of_simulated_seasons(
+    run: StoredRun, given: tuple[np.ndarray, np.ndarray] | None, settings: PoolSettings, notes: list[str]
+) -> Book:
+    """Make a book of the `given` payouts and chances, or else of the seasons that the run's capital came from.
 
     Each is repeated by its chance, to make equal years.
     """
-    panel, (scenarios, payouts_in) = run.outcomes.record, simulated_seasons(run)
-    seasons = np.searchsorted(np.cumsum(scenarios.chance), (np.arange(_SIMULATED_YEARS) + 0.5) / _SIMULATED_YEARS)
-    drawn = scenarios.take(np.random.default_rng(settings.seed).permutation(seasons))
+    if given is None:
+        scenarios, payouts_in = simulated_seasons(run)
+        given = payouts_in(scenarios).host, scenarios.chance
+    seasons = np.searchsorted(np.cumsum(given[1]), (np.arange(_SIMULATED_YEARS) + 0.5) / _SIMULATED_YEARS)
+    panel = run.outcomes.record
     zones = np.flatnonzero(panel.exposure > 0)
-    payout = payouts_in(drawn).take(zones)
+    payout = given[0][np.ix_(zones, np.random.default_rng(settings.seed).permutation(seasons))]
     notes.append(f"The claims are the run's payouts in {_SIMULATED_YEARS} years of its simulated seasons.")
     names = [panel.zones[zone] for zone in zones]
     regions, region = _regions(names, payout, settings, notes)

@@ -5,9 +5,9 @@ import re
 import numpy as np
 import pandas as pd
 
-from .._common.errors import listing
+from .._common.errors import InputError, count, listing
 from .._settings import Data, Reading
-from .table import Source
+from .table import Source, source_name
 from .table.numbers import CURRENCY, amounts_in, gap_markers
 from .table.opening import open_table
 from .table.periods import years_of
@@ -21,7 +21,9 @@ _OF_A_PERIOD = re.compile(r"(?<![a-z])(period|year|yr|season|campaign|fy|a[nñ]o
 _OF_A_FARMER = re.compile("birth|born|since")
 
 
-def read_policies(source: Source, data: Data, notes: list[str]) -> tuple[pd.DataFrame, pd.DataFrame]:
+def read_policies(
+    source: Source, data: Data, notes: list[str], needs_ids: bool = True
+) -> tuple[pd.DataFrame, pd.DataFrame]:
     """`policy`, `zone`, `sum_insured`, `fault` and any `period` and `unit`; and the table's other columns, as text."""
     wanted = {"policy": _POLICY, "zone": ("zone", *data.zone[: len(data.zone) == 1]), "sum_insured": _SUM_INSURED}
     wanted |= {"period": ("period", *data.period[: len(data.period) == 1]), "unit": ("unit", data.unit or "unit")}
@@ -29,7 +31,7 @@ def read_policies(source: Source, data: Data, notes: list[str]) -> tuple[pd.Data
     reading = Reading(encoding=data.encoding, decimal=data.decimal, missing=data.missing)
     table = open_table(source, Request((), optional=names), reading, notes)
     headers = {role: header for role, own in wanted.items() if (header := _header(table, own))}
-    for role in (role for role in ("policy", "zone", "sum_insured") if role not in headers):
+    for role in (role for role in [*["policy"] * needs_ids, "zone", "sum_insured"] if role not in headers):
         raise table.error(
             f"a table of policies needs a column {role!r}. Add it, or rename one of {listing(table.headers, 30)}."
         )
@@ -46,6 +48,29 @@ def read_policies(source: Source, data: Data, notes: list[str]) -> tuple[pd.Data
     }
     columns = policies | {"sum_insured": amounts, "fault": faults}
     return pd.DataFrame(columns), pd.DataFrame(others, range(len(amounts)))
+
+
+def sums_insured(source: Source, data: Data, zones: list[str], period: str | None, notes: list[str]) -> np.ndarray:
+    """Add up the policies of each zone. Of a list that has several periods, those of one count: by default the last."""
+    policies, name = read_policies(source, data, notes, needs_ids=False)[0], source_name(source)
+    if "period" in policies:
+        years, labels = pd.Series(years_of(list(policies["period"]))[0].astype(str)), policies["period"]
+        is_kept = (labels == period) | (years == period) if period else labels == labels[years.astype(int).idxmax()]
+        if not is_kept.all():
+            notes.append(
+                f"{name}: left out {count(int((~is_kept).sum()), 'row')} of {listing(labels[~is_kept].unique())}."
+            )
+        policies = policies[is_kept]
+    for row in policies[(policies["fault"] != "") | ~policies["zone"].isin(zones)].itertuples():
+        fault = row.fault or f"there is no such zone. Choose from {listing(zones)}"
+        raise InputError(f"{name}: for a row of the zone {row.zone!r}, {fault}. Correct or remove it.")
+    if "policy" in policies and (repeated := policies["policy"][policies.duplicated(["policy", "zone"])]).size:
+        notes.append(
+            f"{name}: the policies {listing(repeated.unique())} are on several rows of a zone, and each counts."
+        )
+    if not policies["sum_insured"].sum() > 0:
+        raise InputError(f"{name} has no sum insured{f' for {period}' if period else ''}. Give next season's.")
+    return policies.groupby("zone")["sum_insured"].sum().reindex(zones, fill_value=0.0).to_numpy()
 
 
 def _header(table: Table, names: tuple[str, ...]) -> str | None:

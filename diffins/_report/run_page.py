@@ -1,13 +1,17 @@
 """The page of a run."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+from .._reading.quantities import quantities_in_words
+from .._store.codec import quantities_of
 from .._store.earlier_formats import OUTDATED_CAPITAL
 from .._store.folder import Contents
 from .._store.run import StoredRun
 from . import run_plots
+from .answers import answers, in_money, verdict
 from .drawing import drawn
 from .run_plots import calendar_plot, response_plot
 from .table_pages import table_for_page
@@ -38,7 +42,13 @@ def run_page(contents: Contents) -> dict[str, Any]:
         if panel.layout and has_networks
         else None,
     }
-    common = {"settings": settings, "caveat": run.caveat, "changes_in_words": changes_in_words}
+    objective = settings.problem.objective
+    common: dict[str, Any] = {"settings": settings, "caveat": run.caveat, "changes_in_words": changes_in_words}
+    common |= {"verdict": verdict(metrics, objective), "answers": answers(metrics, objective)}
+    common |= {
+        "in_money": partial(in_money, metrics=metrics),
+        "columns": quantities_in_words(quantities_of(run.labels)),
+    }
     if metrics["train"]["objective"] is None:
         shown = [
             "zone",
@@ -54,6 +64,7 @@ def run_page(contents: Contents) -> dict[str, Any]:
             "zones": table_for_page(table[shown]),
         }
     plots |= {
+        "back_test": run_plots.back_test(run.table("back_test.csv")) if "back_test.csv" in contents.names else None,
         "calendar": panel.layout
         and calendar_plot(panel.layout, metrics["method"].get("covers", []), metrics.get("covers_by_fold", [])),
         "curves": run_plots.curves(seen, contracts, examples, panel.zones, fall),
@@ -72,8 +83,8 @@ def run_page(contents: Contents) -> dict[str, Any]:
     }
     return common | {
         "outdated_capital": OUTDATED_CAPITAL if run.has_outdated_capital else None,
-        "measure": settings.problem.objective.label,
-        "utility": utility_sentence(metrics["held_out"], settings.problem.objective) if held else "",
+        "measure": objective.label,
+        "utility": utility_sentence(metrics["held_out"], objective) if held else "",
         "loss_band": loss_band,
         "whom": whom_it_is_for(metrics),
         "joint_training": joint_training_sentences(metrics["method"]),

@@ -16,6 +16,7 @@ from .._reading.layout import Layout
 from .._runtime import fetch
 from .._store.run import Cells
 from .figures import BLUE, GREY, ORANGE, figure, plain
+from .templating import number as in_digits
 from .zone_table import outline
 
 _MOST_LABELS, _MOST_BARS = 14, 16
@@ -84,11 +85,30 @@ def by_period(panel: Panel, cells: Cells, premium: np.ndarray) -> Figure:
     priced = np.isfinite(premium)
     mean_premium = np.average(premium[priced], weights=panel.exposure[priced])
     axis.axhline(mean_premium, color="black", linewidth=0.8, linestyle="--", label="premium")
-    ticks = place[:: -(-len(place) // _MOST_LABELS)]
-    labels = [plain(panel.periods[tick], 14) for tick in ticks]
-    axis.set_xticks(ticks, labels, rotation=30 * (max(map(len, labels)) > 5), fontsize=9)
+    _name_periods(axis, panel.periods[: len(place)])
     axis.set_ylabel("per unit of exposure")
     plot.legend(frameon=False, ncols=3, loc="outside upper right")
+    return plot
+
+
+def _name_periods(axis: Any, periods: list[str]) -> None:
+    ticks = range(0, len(periods), -(-len(periods) // _MOST_LABELS))
+    labels = [plain(periods[tick], 14) for tick in ticks]
+    axis.set_xticks(ticks, labels, rotation=30 * (max(map(len, labels)) > 5), fontsize=9)
+
+
+def back_test(rows: pd.DataFrame) -> Figure:
+    plot, (each, running) = figure(rows=2, height=2.0, sharex=True)
+    edges = np.arange(len(rows) + 1) - 0.5
+    each.stairs(rows["claims"], edges, fill=True, color=BLUE, label="claims")
+    each.stairs(rows["premium"], edges, baseline=None, color=ORANGE, linewidth=1.5, label="premium, as quoted")
+    running.plot(rows["running_result"].to_numpy(), color=BLUE)
+    running.axhline(0, color="black", linewidth=0.6)
+    for axis, label in ((each, "in the period"), (running, "running result")):
+        axis.set_ylabel(label)
+        axis.yaxis.set_major_formatter(lambda value, _: in_digits(value))
+    _name_periods(running, rows["period"].tolist())
+    plot.legend(frameon=False, ncols=2, loc="outside upper right")
     return plot
 
 

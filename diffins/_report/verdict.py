@@ -14,7 +14,8 @@ def verdicts(held: dict[str, Any] | None, objective: AbstractObjective) -> list[
         return ["No period was held out, so nothing shows that the cover helps in new periods."]
     fall, doubt = held["risk_reduction"], "" if held["verdict"] != "unclear" else ", which may be chance"
     change = f"{'lowered' if fall >= 0 else 'RAISED'} {objective.label} by {abs(fall):.1%}{doubt}"
-    return [f"In periods that it was not designed on, the cover {change}.", utility_sentence(held, objective)]
+    claims = [f"Its claims came to {held['loss_ratio']:.0%} of the quoted premium."] if "loss_ratio" in held else []
+    return [f"In periods that it was not designed on, the cover {change}.", *claims, utility_sentence(held, objective)]
 
 
 def whom_it_is_for(metrics: dict[str, Any]) -> str:

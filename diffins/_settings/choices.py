@@ -7,11 +7,11 @@ from collections.abc import Callable
 from typing import Annotated, Any, Literal, Self
 
 import pydantic
-from pydantic import Field, field_serializer, model_serializer, model_validator
+from pydantic import BeforeValidator, Field, field_serializer, model_serializer, model_validator
 
 from .._common.errors import InputError
 from .._common.options import CUSTOM, TARGET, Auto, Count, NonNegative, Positive, Share
-from .group import Extensible, Section
+from .group import Extensible, Section, as_tuple
 
 
 class Choice(Section):
@@ -64,7 +64,7 @@ class PredictorSettings(Choice, Extensible):
 
 def name_of_source(source: Any) -> str | None:
     """Give the name of a path, or of a run or whatever a job has opened there."""
-    folder = getattr(source, "folder", source)
+    folder = "DataFrame" if hasattr(source, "columns") else getattr(source, "folder", source)
     return None if source is None else "a run that was not saved" if folder is None else str(folder)
 
 
@@ -104,11 +104,22 @@ class PricingSettings(Choice):
     allocation: Literal["payout", "equal"] = "payout"
     uncertainty_loading: NonNegative = 0.0
     measurement_cost: NonNegative = 0.0
+    expenses: Annotated[float, Field(ge=0, lt=1)] = 0.0
+    exposure: Any = None  # `latest`, a path or a DataFrame
+    book: Annotated[tuple[Any, ...], BeforeValidator(lambda x: () if x is None else as_tuple(x))] = ()  # runs or tables
     scenarios: Annotated[int, Field(ge=0, le=1_000_000)] | Auto = "auto"
     cross_fit: bool | Auto = "auto"
+
+    @field_serializer("exposure", "book", when_used="json")
+    def _sources_by_name(self, sources: Any) -> Any:
+        return list(map(name_of_source, sources)) if isinstance(sources, list | tuple) else name_of_source(sources)
 
     @model_validator(mode="after")
     def _no_layer_without_capital(self) -> Self:
         if self.name != "capital" and getattr(self, "brokerage", None) is not None:
             raise InputError("pricing.brokerage buys reinsurance in place of capital. Use it with pricing=capital.")
+        if self.book and getattr(self, "brokerage", None) is not None:
+            raise InputError(
+                "pricing.brokerage reinsures this cover alone, which pricing.book does not price. Keep one."
+            )
         return self

@@ -68,6 +68,8 @@ def run_files(panel: Panel, settings: Settings, design: Design, results: Results
     periods = panel.period_count
     by_season = {name: x[:periods] if name.startswith("observed") else x for name, x in results.by_season.items()}
     files: dict[str, Content] = {}
+    if results.back_test is not None:
+        files["back_test.csv"] = csv_bytes(results.back_test)
     if settings.data.clusters:
         files["zones.csv"] = csv_bytes(
             pd.DataFrame({"location": panel.sites, "zone": np.array(panel.zones)[zone_of_site]})

@@ -13,6 +13,7 @@ _LINEAR: dict[str, dict[str, Any]] = {
     "pricing": {
         "allocation": "equal",
         "measurement_cost": 0.0,
+        "book": False,
         "uncertainty_loading": 0.0,
         "scenarios": 0,
         "brokerage": None,

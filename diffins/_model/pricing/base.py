@@ -14,6 +14,7 @@ from ..._common.options import Auto
 from ..._data.device_panel import DevicePanel, PanelBlock
 from ..._data.panel import Panel
 from ..._runtime import ZoneArray, fetch
+from ..book import Beside, added_tail
 from ..prices import Paid, Price, priced
 from ..quantiles import conditional_value_at_risk
 
@@ -39,6 +40,8 @@ class AbstractPricing(TracedNumbers):
     capital_tail: Scalar
     uncertainty_loading: Scalar
     measurement_cost: Scalar  # of all sites together, in a period
+    expenses: Scalar  # as a share of the gross premium
+    book: bool = eqx.field(static=True)  # whether capital is what the cover adds to the panel's other business
     allocation: str = eqx.field(static=True)
     scenarios: int | Auto = eqx.field(static=True)
     cross_fit: bool | Auto = eqx.field(static=True)
@@ -61,9 +64,14 @@ class AbstractPricing(TracedNumbers):
         credited: Float[Array, " seasons"],
         chance: Float[Array, " seasons"],
         smoothing: Scalar,
+        beside: Beside | None = None,
     ) -> Scalar:
         """`exact_charge` for training, from each period's portfolio payout rate."""
         return jnp.zeros(())
+
+    def gross(self, net: Array) -> Array:
+        """Add the expenses to any part of a premium."""
+        return net / (1 - self.expenses)
 
     def allocation_basis(self, expected: PerZone) -> PerZone:
         """What the zones' parts of the charge are in proportion to."""
@@ -72,7 +80,8 @@ class AbstractPricing(TracedNumbers):
     def measuring(self, panel: DevicePanel, expected: PerZone) -> PerZone:
         """Share the cost of the measurements among the zones that have cover, at one rate."""
         has_cover = 1.0 * (expected > 0)
-        return has_cover * ratio(self.measurement_cost, panel.tally.total_exposure * panel.weighted(has_cover))
+        covered = panel.tally.total_exposure * panel.weighted(has_cover)
+        return has_cover * ratio(self.gross(self.measurement_cost), covered)
 
     @property
     def linear_terms(self) -> LinearTerms | None:
@@ -100,13 +109,13 @@ class AbstractPricing(TracedNumbers):
         expected = block.mean(payouts)
         premium = self.zone_premium(expected, payouts, block.mean)
         if not with_uncertainty:
-            return premium
+            return self.gross(premium)
         # The standard error of a mean over a bootstrap of whole periods has a closed form, and needs no draws.
         departures = jnp.sum(block.weight * block.masked(payouts - expected[:, None, None]), axis=1)
-        return premium + self.uncertainty_loading * jnp.linalg.norm(block.by_group(departures), axis=-1)
+        return self.gross(premium + self.uncertainty_loading * jnp.linalg.norm(block.by_group(departures), axis=-1))
 
     def portfolio_cost(
-        self, portfolio: Array, chance: Array, bought: Array | None, mean: Scalar | None = None
+        self, portfolio: Array, chance: Array, bought: Array | None, beside: Beside | None, mean: Scalar | None = None
     ) -> PortfolioCost:
         """Give the capital and the recovery, in JAX, from each period's payout rate.
 
@@ -116,7 +125,11 @@ class AbstractPricing(TracedNumbers):
         """
         layer = self.cheapest_layer(portfolio, chance) if bought is None else bought
         recovered = jnp.clip(portfolio - layer[0], 0.0, layer[1])
-        tail = conditional_value_at_risk((portfolio - recovered)[None], chance[None], self.capital_tail)[0]
+
+        def worst(values: Array, weights: Array) -> Scalar:
+            return conditional_value_at_risk(values[None], weights[None], self.capital_tail)[0]
+
+        tail = added_tail(worst, portfolio - recovered, chance, beside)
         mean_kept = (chance @ portfolio if mean is None else mean) - chance @ recovered
         return PortfolioCost(jnp.maximum(tail - mean_kept, 0.0), chance @ recovered, layer)
 

@@ -11,6 +11,7 @@ from jaxtyping import Float
 from ... import losses
 from ..._common.arrays import Array, PerCell, PerZone, Scalar, ratio
 from ..._common.options import NonNegative, Probability
+from ..book import Beside, added_tail
 from ..quantiles import value_at_risk
 from .base import AbstractPricing, LinearTerms
 
@@ -36,13 +37,17 @@ class Capital(AbstractPricing):
         credited: Float[Array, " seasons"],
         chance: Float[Array, " seasons"],
         smoothing: Scalar,
+        beside: Beside | None = None,
     ) -> Scalar:
-        worst = losses.smooth_cvar(charged, self.capital_tail, chance, smoothing=smoothing)
-        return self.cost_of_capital * (worst - chance @ credited)
+        def worst(values: Array, weights: Array) -> Scalar:
+            return losses.smooth_cvar(values, self.capital_tail, weights, smoothing=smoothing)
+
+        capital = added_tail(worst, charged, chance, beside) - chance @ credited
+        return self.cost_of_capital * (capital if beside is None else jnp.maximum(capital, 0.0))
 
     @property
     def linear_terms(self) -> LinearTerms:
-        return LinearTerms(1.0, self.cost_of_capital)
+        return LinearTerms(self.gross(1.0), self.gross(self.cost_of_capital))
 
     @property
     def reinsures(self) -> bool:
@@ -87,4 +92,4 @@ class Loading(AbstractPricing):
 
     @property
     def linear_terms(self) -> LinearTerms:
-        return LinearTerms(self.loading, 0.0)
+        return LinearTerms(self.gross(self.loading), 0.0)

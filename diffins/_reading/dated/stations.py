@@ -10,7 +10,7 @@ import pandas as pd
 from scipy import sparse
 from scipy.spatial import KDTree
 
-from ..._common.errors import InputError, count, listing
+from ..._common.errors import InputError, Minor, count, listing
 from ..._settings import Data
 from ..layout import Layout
 from ..neighbours import EARTH_KM, on_sphere
@@ -99,14 +99,18 @@ def with_stations(
         notes.append(f"No contract {message}")
 
     notes.append(
-        f"Each zone has up to {data.nearest_stations} nearest stations {reach}; the nearest is typically "
-        f"{np.median([min(own.values()) for own in named.values()]):.0f} km away. {RULE} stations.csv lists them."
+        Minor(
+            f"Each zone has up to {data.nearest_stations} nearest stations {reach}; the nearest is typically "
+            f"{np.median([min(own.values()) for own in named.values()]):.0f} km away. {RULE} stations.csv lists them."
+        )
     )
     in_use = {station for own in (*nearest.values(), *named.values()) for station in own}
     if stopped := [name for name in sorted(in_use) if name in ceased]:
         notes.append(
-            f"{count(len(stopped), 'station')} no longer report some variable, so no contract names them for it: "
-            f"{listing(stopped, 4)}. Their past values serve only on days when no named station has one."
+            Minor(
+                f"{count(len(stopped), 'station')} no longer report some variable, so no contract names them for it: "
+                f"{listing(stopped, 4)}. Their past values serve only on days when no named station has one."
+            )
         )
     in_contracts = {station for own in named.values() for station in own}
     layout = replace(layout, stations=named, ceased={name: own for name, own in ceased.items() if name in in_contracts})

@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from ..._common.errors import InputError, count, listing
+from ..._common.errors import InputError, Minor, count, listing
 from ..._settings import Data
 from ..quantities import quantity_of
 from .features import choose_features, mixed_units
@@ -290,8 +290,10 @@ def with_extra(rows: Rows, extra: Rows | None, notes: list[str]) -> Rows:
     usable = (zone >= 0) & ~np.isnan(extra.features).any(axis=1)
     if (lacking := (zone >= 0) & ~usable).any():
         notes.append(
-            f"{extra.origin.name}: the price leaves out {count(int(lacking.sum()), 'season')} with no outcome and "
-            f"incomplete weather: {extra.by_period(lacking)}."
+            Minor(
+                f"{extra.origin.name}: the price leaves out {count(int(lacking.sum()), 'season')} with no outcome and "
+                f"incomplete weather: {extra.by_period(lacking)}."
+            )
         )
     if len(set(rows.seasons)) < len(rows.seasons):
         usable &= np.isin(extra.seasons, rows.seasons)[extra.period.codes]
@@ -312,7 +314,7 @@ def with_extra(rows: Rows, extra: Rows | None, notes: list[str]) -> Rows:
     if told := [number for number, note in enumerate(notes) if "the outcome is missing" in note and use not in note]:
         notes[told[-1]] += f" The {use}"
     else:
-        notes.append(f"{extra.origin.name}: the {use}")
+        notes.append(Minor(f"{extra.origin.name}: the {use}"))
     roles = {role: np.full(len(source), np.nan) for role in rows.roles}
     roles |= {"weight": extra.roles["weight"][source]} if "weight" in extra.roles else {}
     numbers = np.r_[rows.origin.row_numbers, np.full(len(source), -1)]

@@ -1,0 +1,25 @@
+"""A table of what the insurer's other business paid in each period."""
+
+import pandas as pd
+
+from .._settings import Data, Reading
+from .table import Source
+from .table.numbers import read_numbers
+from .table.opening import open_table
+from .table.periods import read_periods
+from .table.request import Request
+
+
+def read_amounts(source: Source, data: Data, notes: list[str]) -> pd.Series:
+    """Give the amounts by period. An empty one is left out."""
+    reading, request = Reading(missing=data.missing), Request((), ["period"], ["amount"], other_times=data.period)
+    table = open_table(source, request, reading, notes)
+    if not table.has("amount") or request.lacking_times(table):
+        raise table.error("a table of pricing.book needs the columns 'period' and 'amount'. Add or rename them.")
+    headers, header = [table.find(name, None) for name in request.times_in(table)], table.find("amount", None)
+    periods = read_periods(table, headers, None, notes)[0].per_row()
+    amounts = read_numbers(table, [header], reading, notes)[:, 0]
+    table.refuse(amounts < 0, header, "An amount is what was paid in claims, and cannot be negative. Correct it.")
+    remedy = "That period is on an earlier row too. Add the two up, or give each line as a file of its own."
+    table.refuse(pd.Index(periods).duplicated(), headers[0], remedy)
+    return pd.Series(amounts, periods).dropna()
