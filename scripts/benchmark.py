@@ -35,7 +35,7 @@ from diffins._methods.training import fit_contracts, set_up
 from diffins._model.projection import project
 from diffins._model.score import score_contracts
 from diffins._pool import cession
-from diffins._pool.book import book_of
+from diffins._pool.book import book_of_table
 from diffins._runtime import devices
 from diffins._runtime.arrays import ZoneArray, fetch
 from diffins._settings import PoolSettings
@@ -222,7 +222,7 @@ def pool(claims: Path | None, folder: Path) -> None:
     spent, (memory,) = commands.at_once(["pool", claims.resolve(), f"out={folder}/pool"])
     print(f"All nine models: {spent:.0f} s, {memory:.1f} GB.")
     terms = PoolSettings().pool
-    risks = book_of(claims, PoolSettings(), []).by_risk
+    risks = book_of_table(claims, PoolSettings(), []).by_risk
     problem = cession.Cession.of(risks, terms.layer_width, terms.layer_share, terms.retained, terms.retained_tolerance)
     cession.by_genetic_algorithm(problem, 0, generations=1)  # so that its import is not timed
     for search in (cession.by_gradient, cession.by_genetic_algorithm):

@@ -1,5 +1,7 @@
 """Joint training leaves least squares as far as the inner folds support, and no further."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 from helpers import NO_FOLDS, long_table, slow_score
@@ -63,7 +65,7 @@ def test_a_given_setting_is_kept_and_a_short_one_is_warned_of(cli):
     result = cli(*words, "optimizer.steps=5", "out=short")
     chosen = diffins.load("short").metrics["method"]
     assert chosen["steps"] == 5 and "still improving" in result.stderr
-    assert f"correlation of {chosen['least_squares_correlation']:.3f}" in result.stdout
+    assert f"correlation of {chosen['least_squares_correlation']:.3f}" in Path("short/report.html").read_text()
     chosen = trained("good years mislead", predictor={"name": "linear", "anchor": 3}).metrics["method"]
     assert chosen["anchor"] == 3 and chosen["steps"] > 40
 

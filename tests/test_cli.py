@@ -16,9 +16,9 @@ def test_train_prints_the_held_out_figure_first_and_repeats_from_its_config(cli,
     table.to_csv("région (1), a=b.csv", index=False)
     result = cli("train", "région (1), a=b.csv", *OVERRIDES, "out=été (1)")
     metrics = json.loads(Path("été (1)/metrics.json").read_text())
-    first = result.stdout.splitlines()[0]
+    first = result.stdout.splitlines()[1]
     assert first.index(f"{metrics['held_out']['risk_reduction']:.1%}") < first.index("in sample")
-    assert "fold 5 of 5" in result.stderr and "\x1b" not in result.stderr
+    assert "fold 5 of 5" not in result.stderr and "\x1b" not in result.stderr  # a log gets no progress
     cli("train", "région (1), a=b.csv", "--config", "été (1)/config.yaml", "out=007")
     for name in ("contracts.csv", "held_out.csv", "metrics.json", "weights.npz"):
         assert Path("007", name).read_bytes() == (saved_run.folder / name).read_bytes()
@@ -27,7 +27,7 @@ def test_train_prints_the_held_out_figure_first_and_repeats_from_its_config(cli,
 def test_the_built_in_example_says_it_is_synthetic(cli):
     result = cli("train", *SMALL, "evaluate.folds=0")
     (folder,) = Path("checkpoints").iterdir()
-    assert "synthetic" in result.stderr and "No held-out figure" in result.stdout
+    assert "synthetic" in result.stderr and "Nothing was held out" in result.stdout
     assert pd.read_csv(folder / "contracts.csv").zone.str.startswith("synthetic").all()
 
 

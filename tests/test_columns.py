@@ -1,5 +1,6 @@
 """Each column's role and unit: where they come from, and the checks that follow from them."""
 
+import html
 import json
 
 import numpy as np
@@ -74,12 +75,13 @@ def test_a_column_with_no_role_may_be_negative(name):
         read(table, features=name, roles={name: "rain"})
 
 
-def test_roles_are_printed_and_stored_and_paying_asks_them(cli, tmp_path):
+def test_roles_are_reported_and_stored_and_paying_asks_them(cli, tmp_path):
     table = small_table().assign(cut=lambda rows: 60 - 45 * rows.loss)
     table.assign(wet=table.cut).to_csv(tmp_path / "table.csv", index=False)
     for name, roles in (("cut", "{}"), ("wet", "{wet:rain}")):
         words = f"data.features=[{name}]", f"data.roles={roles}", "method=strike", "evaluate.folds=0", f"out={name}"
-        printed = cli("train", "table.csv", *words).stdout
+        cli("train", "table.csv", *words)
+        printed = html.unescape((tmp_path / name / "report.html").read_text())
         assert {"cut": "'cut': no known role", "wet": "'wet': rain, by the settings"}[name] in printed
     assert json.loads((tmp_path / "wet" / "labels.json").read_text())["quantities"]["wet"][0] == "rain"
     new = pd.DataFrame({"zone": table.zone.unique()[:2], "period": 2050, "cut": [2.0, 55], "wet": [2.0, 55]})

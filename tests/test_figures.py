@@ -68,10 +68,11 @@ def test_console_and_report_say_that_utility_falls(cli, saved_run):
         "train", "--config", saved_run.folder / "config.yaml", "synthetic.zones=12", "synthetic.periods=30", "out=run"
     )
     held = diffins.load("run").metrics["held_out"]
-    for text in (result.stdout, (diffins.load("run").folder / "report.html").read_text()):
+    report = (diffins.load("run").folder / "report.html").read_text()
+    for text in (result.stdout, report):
         assert "WORSE off" in text and f"{held['break_even_subsidy']:.0%} of the premium is subsidised" in text
-        keys = ("risk_reduction_at_tail_0.05", "risk_reduction_at_quote", "payouts_over_premium", "payout_frequency")
-        assert all(f"{held[key]:.1%}" in text for key in keys) and "mean payout" in text
+    keys = ("risk_reduction_at_tail_0.05", "risk_reduction_at_quote", "payouts_over_premium", "payout_frequency")
+    assert all(f"{held[key]:.1%}" in report for key in keys) and "mean payout" in report
 
 
 def test_a_comparison_has_each_methods_fall_at_the_cheapest_ones_cost(table, saved_run):

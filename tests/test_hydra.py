@@ -52,7 +52,10 @@ def test_each_classes_file_has_its_own_settings_with_their_defaults(group):
     members = {name: each for name, each in FAMILIES[group].members.items() if name != "custom"}
     assert {path.stem for path in (CONF / group).iterdir()} == set(members)
     for name, member in members.items():
-        usual, shared = Settings(**{group: name}).model_dump(mode="json")[group], Schema().model_dump()[group]
+        usual, shared = (
+            Settings(**{group: name}).model_dump(mode="json")[group],
+            Schema().model_dump(mode="json")[group],
+        )
         own = [each.name for each in dataclasses.fields(member) if each.name in usual]
         expected = {key: usual[key] for key in own if key not in shared or usual[key] != shared[key]}
         assert yaml.safe_load((CONF / group / f"{name}.yaml").read_text()) == expected | {"name": name}

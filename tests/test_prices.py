@@ -19,7 +19,7 @@ from diffins._model import scenarios
 from diffins._model.contracts import Contracts
 from diffins._model.scenarios import simulation
 from diffins._model.score import score
-from diffins._pool.book import book_of
+from diffins._pool.book import book_of_runs
 from diffins._runtime.arrays import ZoneArray, fetch
 from diffins._settings import PoolSettings, Schema
 
@@ -108,7 +108,7 @@ def test_capital_that_rests_on_one_period_has_the_simulated_figure_beside_it(tab
 
 
 def test_a_pool_draws_on_the_runs_seasons(saved_run):
-    book = book_of(saved_run._stored, PoolSettings(pool={"seasons": "simulated"}), [])
+    book = book_of_runs({"run": saved_run._stored}, None, PoolSettings(pool={"seasons": "simulated"}), [])
     rates, seasons = (
         book.by_region.indemnity.sum(axis=0) / book.liability.sum() * 500,
         np.load(saved_run.folder / "index.npz"),

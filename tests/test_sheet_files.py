@@ -187,7 +187,7 @@ def test_a_vegetation_index_is_covered_below_a_percentile_in_a_season_across_new
 def test_the_commands_work_on_a_priced_sheet(cli, tmp_path):
     WEATHER.to_parquet("weather.parquet")
     result = cli("price", written(tmp_path), "weather.parquet", "out=run")
-    assert "burn cost" in result.stdout and "history.csv" in result.stdout and "max_premium" not in result.stderr
+    assert "Premium:" in result.stdout and "history.csv" in result.stdout and "max_premium" not in result.stderr
     for words in (["terms"], ["report"], ["pool", "pool.paths=100", "pool.regions=2"], ["pay", "weather.parquet"]):
         assert cli(words[0], "run", *words[1:]).returncode == 0
     assert "Dry sowing" in (tmp_path / "run/report.html").read_text()

@@ -87,5 +87,5 @@ def test_the_run_keeps_its_trend_and_draws_it(tmp_path):
     run = diffins.train(table, data={"crop_yield": "crop"}, method="strike", evaluate=NO_FOLDS, out=tmp_path / "run")
     stored = diffins.load(run.folder)._stored.panel
     assert run.metrics["trend"] in ("bend", "spline")
-    np.testing.assert_allclose(stored.losses_by_trend_of(YEARS >= 0).host, stored.loss.host, rtol=0, atol=1e-13)
+    np.testing.assert_allclose(stored.with_trends_of(YEARS >= 0).loss.host, stored.loss.host, rtol=0, atol=1e-13)
     assert "Yields and their trend" in (run.folder / "report.html").read_text()

@@ -144,7 +144,7 @@ def evaluate(
         settings.is_sheet or design.details.get("share_of_cover_kept", 1) < 0.5 or not train["mean_payout"]
     ):
         notes += suggested_checkpoint(panel.layout, panel.coordinates is not None, panel.independent_periods)
-    notes += [Minor(_STILL_IMPROVING)] * design.details.get("still_improving", False)
+    notes += [_STILL_IMPROVING] * design.details.get("still_improving", False)
     notes += weather_drift_warnings(panel, predicted, payouts)
     columns = {"zone": panel.zones, **_terms(design.contracts), **_zone_figures(fitted)}
     if not panel.has_outcomes:

@@ -57,9 +57,15 @@ def _covariances(block: PanelBlock, unseen: PerCell) -> tuple[Summed, PerZone, P
     correlation, for_a_unit = ratio(jnp.vecdot(predicted, loss), most), jnp.ones_like(most)
     if unseen.shape[1] > 1:
         # A zone's mean counts the very farms that an index may be measured on, so each is paired with its own index.
-        chance = ratio(block.weight, block.weight.sum(axis=-1, keepdims=True))
-        x, y = (each - jnp.vecdot(chance, block.masked(each))[..., None] for each in (unseen, block.loss))
+        x, y = _from_usual(block, unseen), _from_usual(block, block.loss)
         covariance = block.mean(x * y)
         correlation = ratio(covariance, most).clip(-1, 1)
         for_a_unit = ratio(ratio(covariance, block.deviation(x) * block.deviation(y)), correlation)
     return Summed(predicted.T @ loss), correlation, for_a_unit, loss.any(axis=1)
+
+
+def _from_usual(block: PanelBlock, values: PerCell) -> PerCell:
+    """Departures from each unit's own mean, or from its zone's for a plot that was seen once."""
+    own = jnp.vecdot(ratio(block.weight, block.weight.sum(axis=-1, keepdims=True)), block.masked(values))
+    has_history = jnp.sum(block.weight > 0, axis=-1) > 1
+    return values - jnp.where(has_history, own, block.mean(values)[:, None])[..., None]
