@@ -88,12 +88,12 @@ tasks:
     {<<: *corn_yields, states: ["19"], years: [1950, 2022], yields: 7181}
   development/measured/Illinois soybeans, 5 sites:
     {<<: *soybean_yields, states: ["17"], years: [1950, 2022], yields: 7307, settings: [experiment=us_yields, predictor.sites=5]}
-  development/measured belt/all counties:
+  showcase/measured belt/all counties:
     {<<: [*belt, *corn_yields]}
-  development/measured belt/34 sites:
+  showcase/measured belt/34 sites:
     <<: [*belt, *corn_yields]
     settings: [experiment=us_yields, data.zone=county, data.period=year, predictor.sites=34]
-  development/measured belt/34 sites and weather:
+  showcase/measured belt/34 sites and weather:
     <<: [*belt, *corn]
     settings: [experiment=us_daily, data.zone=county, data.period=year, predictor=area, predictor.sites=34]
 
