@@ -2,7 +2,7 @@ PYTHON ?= python3
 NEWEST_PYTHON ?= python3.13
 BIN := .venv/bin
 # A quick part of the tests: JAX's kinks and roots, reading, paying, and earlier releases' runs.
-QUICK := $(addprefix tests/test_,$(addsuffix .py,losses reading pay earlier_runs))
+QUICK := $(addprefix tests/,test_losses.py reading/test_reading.py paying/test_pay.py store/test_earlier_runs.py)
 # For the tests of Flax modules, which need none of its many packages for checkpoints.
 FLAX := flax msgpack treescope
 
@@ -20,12 +20,12 @@ test-slow: .venv/.installed-dev
 # With the newest version of every dependency.
 test-newest: .venv-newest/.installed
 	.venv-newest/bin/diffins train out=build/demo overwrite=true
-	.venv-newest/bin/pytest -n 2 --dist worksteal -m 'not slow' $(QUICK) tests/test_runtime.py::test_this_jax_sums_long_arrays_rightly
+	.venv-newest/bin/pytest -n 2 --dist worksteal -m 'not slow' $(QUICK) tests/runtime/test_runtime.py::test_this_jax_sums_long_arrays_rightly
 
 check-accelerators: .venv-accelerators/.installed
-	.venv-accelerators/bin/python tests/check_accelerators.py gpu
-	.venv-accelerators/bin/python tests/check_accelerators.py tpu
-	.venv-accelerators/bin/python tests/check_accelerators.py gpu million_zones
+	.venv-accelerators/bin/python tests/support/check_accelerators.py gpu
+	.venv-accelerators/bin/python tests/support/check_accelerators.py tpu
+	.venv-accelerators/bin/python tests/support/check_accelerators.py gpu million_zones
 
 lint: .venv/.installed-dev
 	$(BIN)/ruff check .

@@ -7,13 +7,12 @@ from pathlib import Path
 import example_files
 import pandas as pd
 import pytest
-from helpers import by_station, claims_table, daily_tables
+from helpers import ROOT, by_station, claims_table, daily_tables
 
 import diffins
 from diffins._job_settings import Settings
 from diffins._settings import PoolSettings
 
-ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 

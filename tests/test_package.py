@@ -1,13 +1,13 @@
 import zipfile
-from pathlib import Path
 
 import numpy as np
+from helpers import ROOT
 
 import diffins
 
 
 def test_the_wheel_runs_away_from_the_checkout(python, tmp_path):
-    python("-m", "build", "--wheel", "--no-isolation", "--outdir", tmp_path, Path(__file__).parent.parent)
+    python("-m", "build", "--wheel", "--no-isolation", "--outdir", tmp_path, ROOT)
     with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
         wheel.extractall(tmp_path / "site")
     script = "from diffins._cli import main, usage; main(['train', 'predictor=mlp', '--cfg']); print(usage.CONF)"

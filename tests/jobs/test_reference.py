@@ -1,9 +1,9 @@
 """Whole jobs against their frozen figures, on the CPU and on stand-ins for a GPU and a TPU."""
 
 import json
-from pathlib import Path
 
 import pytest
+from helpers import SUPPORT
 from reference_jobs import JOBS, ON_ACCELERATORS, assert_as_frozen
 
 pytestmark = pytest.mark.slow
@@ -26,7 +26,7 @@ for job in ON_ACCELERATORS:
         figures = run_on("{platform}", job.__name__)
     places = {{(call.signature.place.devices[0] == jax.devices()[0], call.signature.place.float64) for call in calls}}
     print(json.dumps([job.__name__, figures, sorted(places)]))"""
-    result = python("-c", script, env={"PYTHONPATH": str(Path(__file__).parent)})
+    result = python("-c", script, env={"PYTHONPATH": str(SUPPORT)})
     assert result.returncode == 0, result.stderr
     ends = [json.loads(line) for line in result.stdout.splitlines()]
     assert len(ends) == len(ON_ACCELERATORS)

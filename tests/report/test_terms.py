@@ -1,52 +1,18 @@
 import json
 import shutil
-import subprocess
 from pathlib import Path
 
 import numpy as np
 import openpyxl
 import pandas as pd
 import pytest
-from helpers import COLUMNS, DAILY, NO_FOLDS, by_station, daily_tables, small_table
+from helpers import COLUMNS, DAILY, NO_FOLDS, TESTS, by_station, daily_tables, small_table
 from seasons import mixed_weather, two_crops
+from workbooks import pasted, recalculated
 
 import diffins
 
 ODD = ["=1+1", "<b>01</b>", "007", "a*"]
-
-GERMAN = """<oor:items xmlns:oor="http://openoffice.org/2001/registry"><item oor:path="/org.openoffice.Setup/L10N">
-<prop oor:name="ooSetupSystemLocale" oor:op="fuse"><value>de-DE</value></prop></item></oor:items>"""
-
-
-def pasted(run, folder, zone, when, rows):
-    """A workbook as a third party would fill it in."""
-    run.terms(folder)
-    book = openpyxl.load_workbook(folder / "terms.xlsx")
-    for cell, value in ((book["Payout"]["B3"], zone), (book["Payout"]["B4"], when)):
-        cell.value = value
-        cell.data_type = "s" if isinstance(value, str) else cell.data_type
-    for row, values in enumerate(rows.astype(object).where(rows.notna(), None).itertuples(index=False), 2):
-        for column, value in enumerate(values, 1):
-            cell = book["Weather"].cell(row, column, value)
-            cell.data_type = "s" if isinstance(value, str) else cell.data_type
-    path = folder.with_suffix(".xlsx")
-    book.save(path)
-    return path
-
-
-def recalculated(paths, folder):
-    """Each workbook's first sheet, by a LibreOffice whose decimal mark is the comma."""
-    (folder / "profile/user").mkdir(parents=True)
-    (folder / "profile/user/registrymodifications.xcu").write_text(GERMAN)
-    profile = f"-env:UserInstallation={(folder / 'profile').as_uri()}"
-    command = ["soffice", profile, "--headless", "--convert-to", "xlsx", "--outdir", folder / "done", *paths]
-    subprocess.run(command, check=True, capture_output=True, timeout=300)
-    fronts = (openpyxl.load_workbook(folder / "done" / path.name, data_only=True, read_only=True) for path in paths)
-    results = []
-    for book in fronts:
-        results.append(list(book["Payout"].values))
-        book.close()
-    return results
 
 
 def dated_cases():
@@ -216,7 +182,7 @@ def test_users_text_stays_text(table, tmp_path):
 
 
 def test_a_network_gets_the_reason_and_a_format_1_run_gets_its_terms(cli):
-    frozen = Path(__file__).parent / "format_1"
+    frozen = TESTS / "format_1"
     assert "a network has none" in cli("terms", frozen / "mlp_clusters", "out=sheet").stderr
     assert cli("terms", frozen / "regional", "out=sheet").returncode == 0
 

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import jax
 import pytest
-from helpers import small_table
+from helpers import SUPPORT, small_table
 
 import diffins
 
@@ -60,7 +60,7 @@ for where in ({{}}, {{"compute": {{"device": "gpu"}}}}):
         run.pay(weather, **where), run.outlook(weather, **where), run.terms("terms", **where)
     used = {{call.signature.place.devices[0] == jax.devices()[0] for call in calls}}
     print(json.dumps([list(used), bool(jax.devices()[0].client.live_arrays())]))"""
-    result = python("-c", script, env={"PYTHONPATH": str(Path(__file__).parent)})
+    result = python("-c", script, env={"PYTHONPATH": str(SUPPORT)})
     assert list(map(json.loads, result.stdout.splitlines())) == [[[False], False], [[True], True]], result.stderr
 
 

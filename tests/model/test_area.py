@@ -7,7 +7,7 @@ import openpyxl
 import pandas as pd
 import pytest
 from sheets import written
-from test_terms import pasted, recalculated
+from workbooks import pasted, recalculated
 
 import diffins
 

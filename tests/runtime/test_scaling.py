@@ -6,7 +6,7 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import COLUMNS, NO_FOLDS, OVERRIDES, small_table
+from helpers import COLUMNS, NO_FOLDS, OVERRIDES, ROOT, SUPPORT, small_table
 from internals import traced_chunk
 
 import diffins
@@ -61,7 +61,7 @@ from diffins._job_settings import Settings
 panel, settings = load_panel(None, None, Settings(synthetic={"zones": 999}, predictor="linear"), [])
 s = set_up(panel, settings.problem, settings.problem.predictor.fit(panel, 0).index, joint=True)
 print(traced_chunk(s).lower().compile().as_text())"""
-    program = python("-c", script, env={"JAX_NUM_CPU_DEVICES": "3", "PYTHONPATH": str(Path(__file__).parent)}).stdout
+    program = python("-c", script, env={"JAX_NUM_CPU_DEVICES": "3", "PYTHONPATH": str(SUPPORT)}).stdout
     assert not re.search("all-gather|all-to-all|collective-permute", program)
     results = " ".join(re.findall(r"= (.*) all-reduce\(", program))
     assert set(re.findall(r"f32\[(\d+)[\],]", results)) == {"64", "6", "3"}  # seasons, weights, the common contract
@@ -137,5 +137,5 @@ def test_multirun_refuses_a_bad_value_first_and_the_slurm_config_composes(cli):
 
 @pytest.mark.slow
 def test_the_optuna_example_runs(python):
-    result = python(Path(__file__).parent.parent / "scripts" / "tune_with_optuna.py", 2)
+    result = python(ROOT / "scripts" / "tune_with_optuna.py", 2)
     assert float(re.search(r"falls by (.*)%", result.stdout)[1]) > 0

@@ -1,10 +1,14 @@
 """Tables and slow, plain reference calculations that share no code with the package."""
 
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 
 import diffins
 
+SUPPORT = Path(__file__).parent
+TESTS, ROOT = SUPPORT.parent, SUPPORT.parent.parent
 COLUMNS = {"features": ["rain_*", "heat_*"], "exposure": "hectares"}
 OVERRIDES = ["data.features=[rain_*,heat_*]", "data.exposure=hectares"]
 DAILY = {

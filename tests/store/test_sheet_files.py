@@ -12,7 +12,7 @@ from helpers import DAILY, by_station, daily_tables, slow_cvar
 from hypothesis import given
 from hypothesis import strategies as st
 from sheets import OF_ZONES, SHEET, edited, slow_history, slow_values, written
-from test_terms import pasted, recalculated
+from workbooks import pasted, recalculated
 
 import diffins
 from diffins._model.covers.language import composed

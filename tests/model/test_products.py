@@ -10,7 +10,7 @@ import yaml
 from helpers import DAILY, daily_tables
 from products import PRODUCT, product_weather, slow_payouts
 from sheets import written
-from test_terms import pasted, recalculated
+from workbooks import pasted, recalculated
 
 import diffins
 

@@ -1,6 +1,6 @@
 """Varied jobs, through the public API alone, whose figures are frozen in the folder `reference`.
 
-When a result is meant to change, freeze those jobs again with `python tests/reference_jobs.py NAME ...`.
+When a result is meant to change, freeze those jobs again with `python tests/support/reference_jobs.py NAME ...`.
 """
 
 import json
@@ -18,7 +18,7 @@ from helpers import COLUMNS, DAILY, NO_FOLDS, by_station, daily_tables, small_ta
 
 import diffins
 
-FOLDER = Path(__file__).parent / "reference"
+FOLDER = Path(__file__).parent.parent / "reference"
 TWO_FOLDS = {"folds": 2}
 TOTALS = ("objective", "objective_uninsured", "risk_reduction", "mean_payout", "mean_premium", "capital_rate")
 

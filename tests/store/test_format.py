@@ -9,12 +9,13 @@ from pathlib import Path
 
 import pandas as pd
 import pytest
+from helpers import TESTS
 from packaging.version import Version
 
 import diffins
 from diffins._store.folder import FORMAT_VERSION
 
-FROZEN = Path(__file__).parent / "format_1"
+FROZEN = TESTS / "format_1"
 
 
 @pytest.fixture

@@ -5,7 +5,7 @@ import numpy as np
 import optax
 import pandas as pd
 import pytest
-from helpers import COLUMNS, NO_FOLDS
+from helpers import COLUMNS, NO_FOLDS, SUPPORT
 
 import diffins
 from diffins._store import workspace
@@ -99,7 +99,7 @@ def test_batches_on_three_devices_reach_the_same_objective(python, tmp_path, wid
     words = ["predictor._target_=networks.small_mlp", "optimizer.batch_zones=20", "evaluate.folds=0", "out=run"]
     words += ["data.features=[rain_*,heat_*]", "data.exposure=hectares", "contract.withdraw=false"]
     words += ["pricing.cross_fit=false", "compute.block_zones=9"]
-    env = {"JAX_NUM_CPU_DEVICES": "3", "PYTHONPATH": networks.__file__.removesuffix("networks.py")}
+    env = {"JAX_NUM_CPU_DEVICES": "3", "PYTHONPATH": str(SUPPORT)}
     result = python("-m", "diffins", "train", "table.csv", *words, env=env)
     assert result.returncode == 0, result.stderr
     assert "3 " in json.loads((tmp_path / "run/run.json").read_text())["device"]

@@ -5,7 +5,6 @@ import os
 import re
 import threading
 from functools import lru_cache, partial
-from pathlib import Path
 from types import SimpleNamespace
 
 import jax
@@ -13,7 +12,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import stand_in
-from helpers import COLUMNS, DAILY, NO_FOLDS, daily_tables
+from helpers import COLUMNS, DAILY, NO_FOLDS, SUPPORT, daily_tables
 from hypothesis import given
 from hypothesis import strategies as st
 from internals import launched, name_of, traced, traced_chunk
@@ -159,7 +158,7 @@ with launched() as calls:
     diffins.train(synthetic={"zones": 12, "periods": 30}, evaluate={"folds": 2}, compute={"devices": 1})
 print(sorted({d.id for c in calls for *_, sharding in c.signature.kinds for d in sharding.device_set}))
 print(sorted({d.id for array in jax.live_arrays() for d in array.devices()}))"""
-    result = python("-c", script, env={"JAX_NUM_CPU_DEVICES": "2", "PYTHONPATH": str(Path(__file__).parent)})
+    result = python("-c", script, env={"JAX_NUM_CPU_DEVICES": "2", "PYTHONPATH": str(SUPPORT)})
     assert result.stdout.split() == ["[0]", "[0]"], result.stderr
 
 
@@ -175,7 +174,7 @@ one = diffins.sweep(**settings, compute={"devices": 1})
 used = {len(call.signature.place.devices) for call in calls}
 risks = list(rows.train_objective), list(one.train_objective)
 print(json.dumps([list(used), *risks]))"""
-    result = python("-c", script, env={"JAX_NUM_CPU_DEVICES": "2", "PYTHONPATH": str(Path(__file__).parent)})
+    result = python("-c", script, env={"JAX_NUM_CPU_DEVICES": "2", "PYTHONPATH": str(SUPPORT)})
     used, on_two, on_one = json.loads(result.stdout or pytest.fail(result.stderr))
     assert used == [2] and on_two == pytest.approx(on_one, rel=1e-4)
 

@@ -42,7 +42,7 @@ def install(platform, make_client=xla_bridge.make_cpu_client):
     jax.Device.platform = platform_property(platform, lambda device: device.client in clients)
 
 
-if __name__ == "__main__":  # python tests/stand_in.py gpu train ...
+if __name__ == "__main__":  # python tests/support/stand_in.py gpu train ...
     from diffins._cli import main
 
     install(sys.argv[1])

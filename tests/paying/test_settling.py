@@ -1,13 +1,12 @@
 """What `pay` settles on: doubtful readings, stations that stand in or have closed, and unfinished seasons."""
 
 import shutil
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 from dated_crops import on_stations
-from helpers import DAILY, NO_FOLDS, by_station, daily_tables
+from helpers import DAILY, NO_FOLDS, TESTS, by_station, daily_tables
 
 import diffins
 from diffins import covers
@@ -90,7 +89,7 @@ def test_pay_gives_each_covers_value_and_share(covers_run, cli):
 
 
 def test_a_run_of_format_2_explains_only_when_asked(tmp_path):
-    frozen = Path(__file__).parent / "format_2"
+    frozen = TESTS / "format_2"
     run = diffins.load(shutil.copytree(frozen / "covers_stations", tmp_path / "run"))
     plain, explained = (run.pay(frozen / "daily.csv", explain=explain) for explain in (None, True))
     assert "stood_in" in explained and "stood_in" not in plain and explained.payout.equals(plain.payout)

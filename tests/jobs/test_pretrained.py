@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import yaml
-from helpers import COLUMNS, DAILY, NO_FOLDS
+from helpers import COLUMNS, DAILY, NO_FOLDS, ROOT
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -17,7 +17,6 @@ from diffins._model.network import PERILS, STRETCHES, PerilNetwork
 from diffins._model.predictors.sequence import PretrainedPredictor
 from diffins._store import workspace
 
-ROOT = Path(__file__).parent.parent
 PRETRAINED = {"data": DAILY, "predictor": "pretrained"}
 QUICK = {"optimizer": {"least_squares_steps": 60, "steps": 20}}
 

@@ -14,13 +14,12 @@ import pandas as pd
 import pytest
 import user_code
 import yaml
-from helpers import COLUMNS, FREE, NO_FOLDS, given_table, long_table
+from helpers import COLUMNS, FREE, NO_FOLDS, ROOT, given_table, long_table
 from scipy import stats
 from tensorboardX.proto.event_pb2 import Event
 
 import diffins
 
-ROOT = Path(__file__).parent.parent
 NET, RISK = "predictor._target_=user_code.ZoneSlopes", "objective._target_=user_code.variance"
 
 
