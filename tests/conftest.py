@@ -38,23 +38,16 @@ gc.set_threshold(200_000, 20, 100)
 
 @pytest.fixture(autouse=True)
 def figures_are_built_but_not_drawn(request, monkeypatch):
-    """Drawing takes two seconds a report, so it is left to the tests that look at pages or at whole folders."""
-    if request.module.__name__ not in (
-        "test_report",
-        "test_edge_cases",
-        "test_indemnity",
-        "test_interruption",
-        "test_scaling",
-    ):
+    """Drawing takes two seconds a report, so it is left to the tests that are marked `draws`."""
+    if not request.node.get_closest_marker("draws"):
         monkeypatch.setattr(ConstrainedLayoutEngine, "execute", lambda self, figure: None)
         monkeypatch.setattr(Figure, "draw", lambda self, renderer: None)
 
 
-@pytest.fixture(autouse=True)
-def one_gradient_cosine(request, monkeypatch):
-    """Each cosine takes a long fit and decides nothing, so the five are left to the test that reads them."""
-    if "cosines" not in request.node.name:
-        monkeypatch.setattr("diffins._evaluation.validation._WIDTHS", (0.1,))
+@pytest.fixture
+def one_cosine(monkeypatch):
+    """Each of a validation's five cosines takes a long fit and decides nothing, so a test may ask for one alone."""
+    monkeypatch.setattr("diffins._evaluation.validation._WIDTHS", (0.1,))
 
 
 @pytest.fixture(scope="session")

@@ -30,6 +30,7 @@ def test_a_sound_run_passes_and_its_cosines_rise(folder, cli):
 
 
 @pytest.mark.parametrize("column", ["slope", "premium", "risk_after"])
+@pytest.mark.usefixtures("one_cosine")
 def test_a_tampered_contract_fails(folder, cli, column):
     contracts = pd.read_csv(folder / "contracts.csv")
     contracts.loc[4, column] *= 1.01
@@ -39,12 +40,14 @@ def test_a_tampered_contract_fails(folder, cli, column):
     assert json.loads((folder / "validation.json").read_text())["recompute_error"] > 1e-5
 
 
+@pytest.mark.usefixtures("one_cosine")
 def test_a_learner_stopped_early_fails(table):
     report = diffins.validate(diffins.train(table, data=COLUMNS, evaluate=NO_FOLDS, optimizer={"steps": 5}))
     assert not report["passed"] and report["surrogate_gap"] > 1e-3 and report["recompute_error"] < 1e-9
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("one_cosine")
 def test_a_large_run_is_checked_on_a_named_sample(table, monkeypatch):
     monkeypatch.setattr(validate, "_LP_CELLS", 100)
     monkeypatch.setattr(validate, "_LAYER_CELLS", 100)
@@ -55,6 +58,7 @@ def test_a_large_run_is_checked_on_a_named_sample(table, monkeypatch):
     assert report["lp_optimum"] == pytest.approx(alone.metrics["method"]["lp_optimum"])
 
 
+@pytest.mark.usefixtures("one_cosine")
 def test_ties_are_said_to_make_the_gradient_non_unique(table):
     tied = table.assign(loss=table.loss.round(1), index=(table.loss + 0.02 * table.heat_mid).round(1))
     report = diffins.validate(diffins.train(tied, predictor="given", data={"features": "index"}, evaluate=NO_FOLDS))
@@ -62,6 +66,7 @@ def test_ties_are_said_to_make_the_gradient_non_unique(table):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("one_cosine")
 def test_a_minimax_in_which_small_zones_hedge_the_rest_still_meets_the_lp():
     table = diffins.synthetic_portfolio(6, 30, seed=11)
     table = table[np.random.default_rng(11).random(len(table)) > 0.15]
@@ -71,6 +76,7 @@ def test_a_minimax_in_which_small_zones_hedge_the_rest_still_meets_the_lp():
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("one_cosine")
 def test_contracts_worse_than_a_refit_fail_though_their_figures_add_up(table, monkeypatch):
     contracts = Scales.contracts
     with monkeypatch.context() as patch:
@@ -81,6 +87,7 @@ def test_contracts_worse_than_a_refit_fail_though_their_figures_add_up(table, mo
     assert not report["passed"] and "own settings give" in report["failures"][0]
 
 
+@pytest.mark.usefixtures("one_cosine")
 def test_a_run_from_other_devices_validates_here(folder):
     config, manifest = folder / "config.yaml", json.loads((folder / "run.json").read_text())
     compute = {"device": "tpu", "devices": 8, "coordinator": "127.0.0.1:1", "processes": 2, "process": 0}

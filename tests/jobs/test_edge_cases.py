@@ -4,6 +4,8 @@ from helpers import COLUMNS
 
 import diffins
 
+pytestmark = pytest.mark.draws
+
 CASES = {
     "a constant feature": (lambda t: t.assign(rain_mid=5.0), {}),
     "only constant features": (lambda t: t.assign(**dict.fromkeys(t.filter(regex="rain|heat"), 5.0)), {}),

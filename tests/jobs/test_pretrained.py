@@ -291,6 +291,7 @@ def test_the_shipped_checkpoint_is_small_and_holds_no_code():
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("one_cosine")
 def test_the_shipped_checkpoint_carries_over_to_argentine_maize(data_folder):
     table = pd.read_parquet(data_folder / "abroad/argentina_maize.parquet").query("period >= 2004")
     data = DAILY | {"season": ["10-01", "03-31"], "weather_zone": "station"}

@@ -94,6 +94,7 @@ def test_nothing_of_a_held_out_season_shapes_its_folds_covers(covers_run):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("one_cosine")
 def test_the_report_draws_the_calendar_and_the_run_validates(covers_run):
     assert "Covers on the season" in (covers_run.folder / "report.html").read_text()
     report = diffins.validate(covers_run)

@@ -93,6 +93,7 @@ def test_a_method_cannot_see_a_held_out_period(table):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("one_cosine")
 def test_a_methods_run_is_saved_paid_validated_and_compared(cli, table):
     table.to_csv("table.csv", index=False)
     own = ["table.csv", *OVERRIDES, "method._target_=user_code.least_squares", "method.penalty=0.1", "evaluate.folds=2"]

@@ -137,6 +137,7 @@ def test_a_callback_follows_the_run_and_changes_nothing(table, saved_run):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("one_cosine")
 def test_targets_serve_every_command(cli):
     opposite_zones().query("zone < 'z2'").drop(columns=["lat", "lon"]).to_csv("table.csv", index=False)
     own = ["table.csv", NET, "predictor.start=0.1", RISK, "evaluate.folds=2", "contract.withdraw=false"]

@@ -5,6 +5,8 @@ from scipy import stats
 
 from diffins import InputError, cheapest_indemnity
 
+pytestmark = pytest.mark.draws
+
 FORMS = ["optimal", "deductible", "upper_limit", "coinsurance"]
 H, MU, SIGMA, TAIL = 100, 3, 0.75, 0.05
 UNIFORM, LOGNORMAL = stats.uniform(0, H), stats.lognorm(SIGMA, scale=np.exp(MU))

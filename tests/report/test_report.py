@@ -9,6 +9,8 @@ from playwright.sync_api import sync_playwright
 import diffins
 from diffins._evaluation.drivers import drivers
 
+pytestmark = pytest.mark.draws
+
 NAMES = ["<b>bold</b>", "=1+1", "</script><img src=x onerror=alert(1)>", "$a^$ {{7*7}}", "São Tomé", "北京"]
 
 

@@ -3,6 +3,7 @@
 import json
 import re
 from dataclasses import replace
+from types import SimpleNamespace
 
 import jax
 import numpy as np
@@ -15,6 +16,7 @@ from internals import launched, name_of, traced
 
 import diffins
 from diffins import measures
+from diffins._common import tracker
 from diffins._common.tracker import QUIET
 from diffins._data.loading import load_panel
 from diffins._data.panel import Panel
@@ -169,4 +171,16 @@ def test_a_run_records_where_its_seconds_went(saved_run):
     manifest = json.loads((saved_run.folder / "run.json").read_text())
     parts = pd.Series(manifest["seconds_by_part"])
     assert list(parts.index) == ["reading", "compiling", "device", "host", "writing"] and (parts > 0).all()
-    assert parts.sum() == pytest.approx(manifest["seconds"])
+
+
+def test_the_stopwatch_gives_each_moment_to_the_innermost_part(monkeypatch):
+    clock = SimpleNamespace(now=0.0)
+    monkeypatch.setattr(tracker, "time", SimpleNamespace(perf_counter=lambda: clock.now))
+    with tracker.stopwatch() as watch:
+        clock.now += 1
+        with tracker.timed("device"):
+            clock.now += 2
+            with tracker.timed("compiling"):
+                clock.now += 4
+            clock.now += 8
+    assert watch.seconds == {"reading": 0, "compiling": 4, "device": 10, "host": 1, "writing": 0}

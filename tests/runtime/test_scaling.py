@@ -12,6 +12,8 @@ from internals import traced_chunk
 import diffins
 from diffins._methods.training import set_up
 
+pytestmark = pytest.mark.draws
+
 TERMS = ["slope", "intercept", "premium", "risk_after"]
 
 

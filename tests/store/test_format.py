@@ -85,6 +85,7 @@ def test_a_format_3_run_opens_whole_and_pays_as_it_did(cli, name, weather):
     assert cli("terms", name).returncode == (2 if is_network else 0)
 
 
+@pytest.mark.usefixtures("one_cosine")
 def test_a_format_1_run_still_validates_and_pools(folder):
     report = diffins.validate(folder)
     assert report["recompute_error"] < 1e-9 and report["passed"]
@@ -92,6 +93,7 @@ def test_a_format_1_run_still_validates_and_pools(folder):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("one_cosine")
 def test_a_format_2_run_validates_on_its_stored_capital_and_says_so(cli):
     result = cli("validate", shutil.copytree(FROZEN.with_name("format_2") / "regional", "run"))
     assert result.returncode == 0 and "train it again before you quote" in result.stderr
@@ -114,6 +116,7 @@ def test_a_damaged_run_gets_one_clear_error(cli, folder, name, harm):
         assert result.returncode == 2 and name in result.stderr and len(result.stderr.splitlines()) == 1
 
 
+@pytest.mark.usefixtures("one_cosine")
 def test_a_newer_format_asks_for_an_upgrade_and_is_left_alone(cli, folder):
     manifest = json.loads((folder / "run.json").read_text()) | {"format_version": 99}
     (folder / "run.json").write_text(json.dumps(manifest))
