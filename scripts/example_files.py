@@ -1,4 +1,4 @@
-"""Write the made-up raw files of docs/worked-example.md: python scripts/example_files.py FOLDER"""
+"""Write the made-up raw files of docs/tutorials/worked-example.md: python scripts/example_files.py FOLDER"""
 
 import sys
 from pathlib import Path

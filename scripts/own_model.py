@@ -1,7 +1,7 @@
 """Two methods of one's own beside the built-in ones: python scripts/own_model.py
 
 One is a plain optax loop on the smoothed objective. The other trains a predictor through the exact LP.
-docs/your-own-model.md walks through both.
+docs/guides/your-own-model.md walks through both.
 """
 
 import equinox as eqx

@@ -13,7 +13,7 @@ import diffins
 from diffins._job_settings import Settings
 from diffins._settings import PoolSettings
 
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 
 
 def write_example_tables():
@@ -85,7 +85,10 @@ def test_links_lead_somewhere(page):
 
 
 def test_the_manual_names_every_setting_and_public_name():
-    api, *pages = ((ROOT / "docs" / name).read_text() for name in ("api.md", "configuration.md", "pool.md"))
+    api, *pages = (
+        (ROOT / "docs" / name).read_text()
+        for name in ("reference/api.md", "reference/configuration.md", "guides/pool.md")
+    )
     keys = [key for key in Settings().flat() | PoolSettings().flat() if not key.endswith(".name")]
     assert [key for key in keys if f"`{key}`" not in "".join(pages)] == []
     assert [

@@ -1,5 +1,5 @@
 # What the shipped checkpoint is trained on: diffins pretrain summer_crops DATA_FOLDER out=FOLDER
-# docs/public-data.md says how to fetch these files.
+# docs/guides/public-data.md says how to fetch these files.
 corn:
   table: "**/us_corn.parquet"
   weather: &weather dated/us_daily*.parquet

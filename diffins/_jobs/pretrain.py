@@ -80,7 +80,7 @@ def pretrain_with(
 def _checked(panels: Mapping[str, Mapping[str, Any]], settings: Settings) -> Settings:
     if not isinstance(panels, Mapping) or not panels or not all(isinstance(each, Mapping) for each in panels.values()):
         raise InputError(
-            "Pretraining needs panels by name, each with its table, weather and data. See docs/pretraining.md."
+            "Pretraining needs panels by name, each with its table, weather and data. See docs/guides/pretraining.md."
         )
     usual = Settings().flat()
     changed = [key for key, value in settings.flat().items() if value != usual.get(key) and key != "predictor.anchor"]
