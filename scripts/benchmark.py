@@ -194,25 +194,13 @@ def whole_fit(zones: int, periods: int, features: int) -> float:
     return seconds(lambda: FREE.designer.design(panel, problem).contracts.slope, 2)
 
 
-def growth(plot_file: Path | None) -> None:
-    from diffins._report.figures import figure, svg
-
+def growth() -> None:
     base = {"zones": 1000, "periods": 100, "features": 4}
-    plot, axes = figure(columns=3, sharey=True)
     start = apart(whole_fit, *base.values())[0]
     print(f"| grown from {start:.2f} s | 3× | 10× | ratio at 10× |\n|---|---|---|---|")
-    for (name, size), axis in zip(base.items(), axes, strict=True):
-        times = [start, *(apart(whole_fit, *(base | {name: size * factor}).values())[0] for factor in (3, 10))]
-        print(f"| {name} | {times[1]:.2f} s | {times[2]:.2f} s | {times[2] / start:.1f} |", flush=True)
-        sizes = size * np.array([1, 3, 10])
-        axis.loglog(sizes, times, "o-", label="measured")
-        axis.loglog(sizes, start * sizes / size, ":", color="grey", label="in proportion")
-        axis.set(xlabel=name, xticks=sizes, xticklabels=sizes)
-        axis.tick_params(axis="x", which="minor", labelbottom=False)
-    axes[0].set(ylabel="seconds for a joint fit")
-    axes[0].legend()
-    if plot_file:
-        plot_file.write_bytes(svg(plot))
+    for name, size in base.items():
+        thrice, tenfold = (apart(whole_fit, *(base | {name: size * factor}).values())[0] for factor in (3, 10))
+        print(f"| {name} | {thrice:.2f} s | {tenfold:.2f} s | {tenfold / start:.1f} |", flush=True)
 
 
 def pool(claims: Path | None, folder: Path) -> None:
@@ -243,7 +231,6 @@ def main() -> None:
     parser.add_argument("--corn", type=Path, help="the national corn table")
     parser.add_argument("--dated", type=Path, help="the folder of corn_belt.parquet and its stations' daily weather")
     parser.add_argument("--claims", type=Path, help="a table for diffins pool")
-    parser.add_argument("--plot", type=Path, help="where to write the growth plot, as SVG")
     options = parser.parse_args()
     for checkout in filter(None, (commands.CHECKOUT, options.earlier)):  # as an install does
         compileall.compile_dir(checkout / "diffins", quiet=1)
@@ -253,7 +240,7 @@ def main() -> None:
             "peers": partial(peers, options.table),
             "step": step,
             "minibatch": partial(apart, minibatch.table),
-            "growth": partial(growth, options.plot),
+            "growth": growth,
             "lp": partial(commands.against_lp, options.table, Path(scratch), 0),
             "lp_folds": partial(commands.against_lp, options.table, Path(scratch), 5),
             "reading": partial(reading.table, options.dated, Path(scratch)),

@@ -1,4 +1,4 @@
-"""The figures of docs/prices.md: python scripts/prices.py [DATA_FOLDER]"""
+"""The figures on prices in docs/results.md: python scripts/prices.py [DATA_FOLDER]"""
 
 import logging
 import sys

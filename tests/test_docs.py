@@ -49,6 +49,7 @@ SLOW = dict.fromkeys(
         "pretraining.md",
         "scaling.md",
         "sheets.md",
+        "test-an-idea.md",
         "validation.md",
         "worked-example.md",
         "your-own-model.md",
@@ -84,15 +85,19 @@ def test_links_lead_somewhere(page):
         assert anchor in [re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings]
 
 
-def test_the_manual_names_every_setting_and_public_name():
-    api, *pages = (
-        (ROOT / "docs" / name).read_text()
-        for name in ("reference/api.md", "reference/configuration.md", "guides/pool.md")
-    )
-    keys = [key for key in Settings().flat() | PoolSettings().flat() if not key.endswith(".name")]
-    assert [key for key in keys if f"`{key}`" not in "".join(pages)] == []
-    assert [
-        name
-        for name in [*diffins.__all__, *diffins.covers.__all__, *diffins.losses.__all__, *diffins.measures.__all__]
-        if name not in api
-    ] == []
+def test_the_manual_names_every_setting():
+    pages = "".join((ROOT / "docs" / name).read_text() for name in ("reference/configuration.md", "guides/pool.md"))
+    keys = {key for key in Settings().flat() | PoolSettings().flat() if not key.endswith(".name")}
+    assert keys - set(re.findall(r"`([^`\s]+)`", pages)) == set()
+
+
+def test_the_api_page_names_every_public_name_as_code():
+    prose = re.sub(r"(?s)```.*?```", "", (ROOT / "docs/reference/api.md").read_text())
+    named = set(re.findall(r"`(?:diffins\.)?(\w+)(?:\([^`]*\))?`", prose))
+    public = {*diffins.__all__, *diffins.covers.__all__, *diffins.losses.__all__, *diffins.measures.__all__}
+    assert public - named == set()
+
+
+def test_the_readme_leads_to_every_page():
+    linked = {ROOT / target for target in re.findall(r"\]\(([^)#]*)", PAGES[0].read_text())}
+    assert set(PAGES[1:]) - linked == set()

@@ -1,4 +1,4 @@
-# The 18 real panels of docs/held-out.md. From their folder: diffins compare panels=many_countries
+# The 18 real panels of docs/results.md. From their folder: diffins compare panels=many_countries
 us_corn_complete:
   table: us_corn_complete.parquet
   data: {zone: county, period: year, coordinates: [lat, lon], features: ["rain_*", "temp_*", "moisture_*"]}
