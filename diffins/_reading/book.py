@@ -2,6 +2,7 @@
 
 import pandas as pd
 
+from .._common.errors import listing
 from .._settings import Data, Reading
 from .table import Source
 from .table.numbers import read_numbers
@@ -22,4 +23,9 @@ def read_amounts(source: Source, data: Data, notes: list[str]) -> pd.Series:
     table.refuse(amounts < 0, header, "An amount is what was paid in claims, and cannot be negative. Correct it.")
     remedy = "That period is on an earlier row too. Add the two up, or give each line as a file of its own."
     table.refuse(pd.Index(periods).duplicated(), headers[0], remedy)
-    return pd.Series(amounts, periods).dropna()
+    by_period = pd.Series(amounts, periods)
+    if by_period.isna().all():
+        raise table.error("the column 'amount' is empty. Give what was paid in claims in each period.")
+    if gaps := list(by_period.index[by_period.isna()]):
+        notes.append(f"{table.name}: left out {listing(gaps)}, with no amount. Write 0 where nothing was paid.")
+    return by_period.dropna()

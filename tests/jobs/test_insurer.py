@@ -106,10 +106,13 @@ def test_few_periods_in_common_move_together_and_none_are_an_error(runs, caplog)
     book = yearly(runs[1])
     sold = diffins.train(line(1), **GIVEN, pricing={"book": book[:8]}, evaluate=NO_FOLDS).metrics["train"]
     assert sold["capital"] == pytest.approx(sold["capital_alone"], rel=1e-6) and "move together" in caplog.text
+    diffins.train(line(1), **GIVEN, pricing={"book": book.assign(amount=book.amount.shift())}, evaluate=NO_FOLDS)
+    assert "Write 0 where nothing was paid" in caplog.text
     mistakes = {
         "no period in common": book.assign(period=book.period + "a"),
         "earlier row too": pd.concat([book, book]),
         "cannot be negative": book.assign(amount=-1),
+        "'amount' is empty": book.assign(amount=np.nan),
         "'period' and 'amount'": book.rename(columns={"amount": "claims"}),
     }
     for words, table in mistakes.items():
