@@ -90,6 +90,8 @@ def _checked(panels: Mapping[str, Mapping[str, Any]], settings: Settings) -> Set
         raise InputError(
             f"Pretraining does not take {fixed[0]}. Each panel has its own data, and the network is fixed."
         )
+    for key in sorted({"pricing.book", "pricing.exposure"}.intersection(changed)):
+        raise InputError(f"Pretraining prices no real business. Give {key} to the run that uses the checkpoint.")
     if not isinstance(settings.designer, LearnedMethod) or settings.contract.pieces > 1:
         raise InputError("Pretraining takes method=joint or two_stage, and contracts of one piece. Use those.")
     return settings.replace(predictor={"name": "sequence", "anchor": settings.predictor.anchor})

@@ -299,3 +299,9 @@ def test_the_shipped_checkpoint_carries_over_to_argentine_maize(data_folder):
     run = diffins.train(table, data_folder / "abroad/argentina_daily.parquet", data=data, predictor="pretrained")
     assert run.metrics["held_out"]["risk_reduction"] > 0.08 and run.metrics["caveat"] is None
     assert diffins.validate(run)["passed"]
+
+
+def test_pretraining_refuses_the_insurers_own_business(tmp_path):
+    for key in ("book", "exposure"):
+        with pytest.raises(diffins.InputError, match=f"Give pricing.{key} to the run"):
+            diffins.pretrain({"north": {}}, out=tmp_path / "out", pricing={key: "business.csv"})
