@@ -195,6 +195,8 @@ def settled(
         if is_explained:
             columns = {STOOD_IN: stood_in} | cover_columns(design.index, weather, result[1, usable])
             basis = pd.DataFrame(columns, np.flatnonzero(usable))
+            if run.settings.reads_measurements:  # the weather only scales what the sites' shortfall pays
+                basis = basis.loc[:, ~basis.columns.str.endswith("_share")]
         _hold(run, dated, rows, weather_of, result, switches, reasons, notes)
 
     columns = {"zone": rows.zone.per_row(), "period": rows.period.per_row()}

@@ -6,6 +6,7 @@ import numpy as np
 import openpyxl
 import pandas as pd
 import pytest
+from helpers import DAILY, daily_tables
 from sheets import written
 from workbooks import pasted, recalculated
 
@@ -146,6 +147,23 @@ def test_the_workbook_pays_as_pay_does(run, tmp_path):
         expected.append(each.pay(measured).set_index("zone").loc[zone, ["predicted_loss", "payout"]].tolist())
     found = [[front[5][1], front[6][1]] for front in recalculated(paths, tmp_path)]
     assert np.array(found, float) == pytest.approx(np.array(expected), abs=1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not shutil.which("soffice"), reason="put LibreOffice on the PATH")
+def test_with_dated_weather_the_workbook_agrees_and_no_cover_claims_the_payout(tmp_path):
+    losses, daily = daily_tables()
+    run = diffins.train(losses, daily, data=DAILY, predictor="area", evaluate={"folds": 0})
+    measured, weather = losses[losses.period == 2020].assign(loss=0.15), daily[daily.date > "2020"]
+    paid = run.pay(weather, data={"measured": measured}).set_index("zone")
+    zone = paid.payout.idxmax()
+    assert paid.payout[zone] > 0 and not paid.filter(like="cover_").empty and paid.filter(like="_share").empty
+    book = openpyxl.load_workbook(path := pasted(run, tmp_path / "terms", zone, 2020, weather[weather.zone == zone]))
+    for row, values in enumerate(measured[["zone", "loss"]].to_numpy(), 2):
+        book["Measured"][f"A{row}"], book["Measured"][f"B{row}"] = values
+    book.save(path)
+    (front,) = recalculated([path], tmp_path)
+    assert [front[5][1], front[6][1]] == pytest.approx([paid.predicted_loss[zone], paid.payout[zone]], abs=1e-6)
 
 
 def test_a_sheet_states_an_area_yield_cover_on_yearly_rows(tmp_path):
