@@ -275,6 +275,8 @@ def _warnings(panel: Panel, design: Design, train: dict[str, Any], settings: Set
                 f"which would be worth its price, but over {count(panel.independent_periods, 'period')} lies only "
                 f"{evidence:.1f} standard errors above chance"
             )
+        elif evidence < 2 and design.details["inner_correlation_of_zones"] > needed:
+            skill = "may have skill for whole zones, but is too weak for a single farm at this price"
         fate = f"cover is cut to {kept:.0%}" if kept else "nothing is sold"
         return [
             f"The index {skill}. On inner folds its correlation with the losses is {found:z.2f}, {reason}. So {fate}."

@@ -106,6 +106,7 @@ class SellingRule:
         return kept, {
             "skill_evidence": strength,
             "skill_unproven": (strength < 2) & (prior.proven == 0),
+            "inner_correlation_of_zones": common,
             "inner_correlation": common * panel.average(found.for_a_unit),
             "break_even_correlation": ratio(panel.average(break_even.clip(0, 1)), panel.average(1.0 * has_cover)),
             "share_of_cover_kept": (1 - panel.average(has_cover * (1 - kept))) * kept.any(),

@@ -37,7 +37,10 @@ def test_an_index_that_is_only_unproven_is_not_said_to_have_no_skill(data_folder
     seasons = seasons.rename(columns={"sublocation": "zone"})
     data = {"period": ["year", "season"], "unit": "household", "loss": "mortality_rate"}
     table = herds.assign(mortality_rate=herds.mortality_rate.clip(upper=1)).merge(seasons)
-    run = diffins.train(table, data=data | {"features": ["rainfall", "ndvi_*"]}, evaluate=NO_FOLDS)
+    settings = {"data": data | {"features": ["rainfall", "ndvi_*"]}, "evaluate": NO_FOLDS}
+    notes = " ".join(diffins.train(table, **settings).metrics["notes"])
+    assert "no skill" not in notes and "too weak for a single farm" in notes
+    run = diffins.train(table, **settings, pricing={"cost_of_capital": 0.05})
     found, notes = run.metrics["method"], " ".join(run.metrics["notes"])
     assert found["inner_correlation"] > found["break_even_correlation"] and found["share_of_cover_kept"] < 0.5
     assert "no skill" not in notes and "standard errors above chance" in notes

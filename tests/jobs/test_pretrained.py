@@ -154,7 +154,8 @@ def test_years_and_places_that_the_checkpoint_saw_are_not_held_out(cli):
     assert seen.stdout.startswith("These figures are not held out") and "12 zones" in seen.stdout
     assert "1 year that it is scored on" in Path("seen/report.html").read_text()
     for table, years in (("iowa.csv", "[1948,1949]"), ("serbia.csv", "[1949,1950]")):
-        assert cli("train", table, *words, f"evaluate.test={years}").stdout.startswith(("Held-out", "These contracts"))
+        unseen = cli("train", table, *words, f"evaluate.test={years}").stdout
+        assert "Fall in mean CVaR" in unseen and "not held out" not in unseen
     assert "try predictor=pretrained" in cli("inspect", "serbia.csv", *words[:-1]).stdout
 
 
