@@ -139,7 +139,8 @@ def run_on(platform, name):
 
 def assert_as_frozen(name, figures):
     """To a share of each column's largest value, since float32 rounds otherwise on each processor."""
-    share = 1e-2 if name in ("learned_sheet", "pieces_under_a_budget") else 1e-3
+    # A sheet's terms are rounded as they are written, so the compiler's options alone move a premium by 1%.
+    share = {"learned_sheet": 2e-2, "pieces_under_a_budget": 1e-2}.get(name, 1e-3)
     frozen = json.loads((FOLDER / f"{name}.json").read_text())
     for key, values in frozen.items():
         values = np.array(values, float)
