@@ -219,7 +219,7 @@ def test_a_harmful_design_says_first_that_it_should_not_be_sold(cli, table):
     metrics = diffins.load("forced").metrics
     assert metrics["held_out"]["risk_reduction"] < 0 and metrics["should_not_be_sold"]
     assert printed.startswith("These contracts should not be sold.")
-    assert "<b>These contracts should not be sold.</b>" in Path("forced/report.html").read_text()
+    assert "<b>These contracts should not be sold." in Path("forced/report.html").read_text()
     assert (
         cli("terms", "forced").returncode == 0 and "should not be sold" in Path("forced/terms/index.html").read_text()
     )

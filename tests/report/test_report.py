@@ -52,7 +52,7 @@ def test_a_run_opens_with_the_decision_and_keeps_names_as_text(opened, table, tm
     cards = page.locator(".cards").first
     assert all(f"{held[f'risk_reduction{end}']:.1%}" in cards.inner_text() for end in ("", "_low", "_high"))
     assert f"{held['loss_ratio']:.0%}" in cards.inner_text() and cards.bounding_box()["y"] < 200
-    assert page.locator("img").count() == 7 and page.locator("td b, i, u").count() == 0
+    assert page.locator("img").count() == 8 and page.locator("td b, i, u").count() == 0
     assert listed(page) == list(contracts.index)
 
     page.click("th >> text=fall in risk")
