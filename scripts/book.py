@@ -1,13 +1,12 @@
 """The capital that a cover adds to other business: python scripts/book.py DATA_FOLDER [--parts ...]"""
 
-import argparse
 import itertools
-import logging
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 from markdown_rows import percent, show
+from table_parts import run_parts
 
 import diffins
 
@@ -72,16 +71,5 @@ def wheat_on_corn(folder: Path) -> None:
         show(name, *map(percent, (held["risk_reduction"], held["mean_premium"], held["capital_rate"])))
 
 
-def main() -> None:
-    parts = {part.__name__: part for part in (generated, wheat_on_corn)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("folder", type=Path)
-    parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
-    options = parser.parse_args()
-    logging.getLogger("diffins").setLevel(logging.ERROR)
-    for name in options.parts:
-        parts[name](options.folder)
-
-
 if __name__ == "__main__":
-    main()
+    run_parts(__doc__, generated, wheat_on_corn)

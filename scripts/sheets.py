@@ -1,12 +1,11 @@
 """Learned term sheets, their renewal and their outlook: python scripts/sheets.py DATA_FOLDER [--parts ...]"""
 
-import argparse
-import logging
 from pathlib import Path
 
 import pandas as pd
 from dated_crops import CROPS
 from markdown_rows import percent, show
+from table_parts import run_parts
 
 import diffins
 
@@ -107,16 +106,5 @@ def short_records(folder: Path) -> None:
         show(name, *(percent(run.metrics["held_out"]["risk_reduction"]) for run in runs))
 
 
-def main() -> None:
-    parts = {part.__name__: part for part in (learned, limits, templates, renewal, outlook, short_records)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("folder", type=Path)
-    parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
-    options = parser.parse_args()
-    logging.getLogger("diffins").setLevel(logging.ERROR)
-    for name in options.parts:
-        parts[name](options.folder)
-
-
 if __name__ == "__main__":
-    main()
+    run_parts(__doc__, learned, limits, templates, renewal, outlook, short_records)
