@@ -7,11 +7,10 @@ from pathlib import Path
 import example_files
 import pandas as pd
 import pytest
+import yaml
 from helpers import ROOT, by_station, claims_table, daily_tables
 
 import diffins
-from diffins._job_settings import Settings
-from diffins._settings import PoolSettings
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 
@@ -85,10 +84,15 @@ def test_links_lead_somewhere(page):
         assert anchor in [re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings]
 
 
-def test_the_manual_names_every_setting():
-    pages = "".join((ROOT / "docs" / name).read_text() for name in ("reference/configuration.md", "guides/pool.md"))
-    keys = {key for key in Settings().flat() | PoolSettings().flat() if not key.endswith(".name")}
-    assert keys - set(re.findall(r"`([^`\s]+)`", pages)) == set()
+def test_every_setting_that_the_manual_names_exists():
+    known = set()
+    for file in (ROOT / "conf").glob("**/*.yaml"):
+        values = yaml.safe_load(file.read_text())
+        groups = values if file.name in ("config.yaml", "pool.yaml") else {file.parent.name: values}
+        known |= {f"{group}.{key}" for group, keys in groups.items() if isinstance(keys, dict) for key in keys}
+    groups = "data|predictor|method|objective|pricing|contract|optimizer|evaluate|compare|compute|pool"
+    named = set(re.findall(rf"[`' ]((?:{groups})\.\w+)[`=]", "".join(page.read_text() for page in PAGES)))
+    assert len(named) > 50 and named - known == set()
 
 
 def test_the_api_page_names_every_public_name_as_code():
