@@ -265,7 +265,8 @@ def calendar_plot(layout: Layout, covers: list[dict], by_fold: list[list[dict]])
         row, unit = names.index(cover["name"]) - 0.22, layout.unit_of(cover["variable"])
         axis.hlines(row, *span(cover, "earliest", "latest"), color=BLUE, linewidth=1)
         axis.hlines(row, *span(cover), color=BLUE, linewidth=11)
-        label = f"{cover['threshold']:g} {unit}".strip()
+        # A payout table has no one threshold.
+        label = "" if cover["threshold"] is None else f"{cover['threshold']:g} {unit}".strip()
         axis.text(
             np.mean(span(cover)),
             row,
