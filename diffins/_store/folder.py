@@ -18,7 +18,7 @@ from .._common.errors import InputError
 from .._reading.table import csv_bytes
 from .._settings import Group
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 MANIFEST = "run.json"
 REPORT = "report.html"
 VALIDATION = "validation.json"
