@@ -6,7 +6,7 @@ QUICK := $(addprefix tests/,test_losses.py reading/test_reading.py paying/test_p
 # For the tests of Flax modules, which need none of its many packages for checkpoints.
 FLAX := flax msgpack treescope
 
-.PHONY: demo test test-slow test-newest check-accelerators lint pins
+.PHONY: demo test test-slow test-newest check-accelerators race-lp lint pins
 
 demo: .venv/.installed
 	$(BIN)/diffins train
@@ -26,6 +26,9 @@ check-accelerators: .venv-accelerators/.installed
 	.venv-accelerators/bin/python tests/support/check_accelerators.py gpu
 	.venv-accelerators/bin/python tests/support/check_accelerators.py tpu
 	.venv-accelerators/bin/python tests/support/check_accelerators.py gpu million_zones
+
+race-lp: .venv/.installed
+	PYTHONPATH=scripts $(BIN)/python tests/support/race_lp_solvers.py $(TABLE)
 
 lint: .venv/.installed-dev
 	$(BIN)/ruff check .

@@ -1,21 +1,15 @@
 """A step of the built-in minibatch loop beside one of a plain optax loop, for scripts/benchmark.py."""
 
-import timeit
-from collections.abc import Callable
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+from benchmark_fit import STEPS, step_seconds
+from markdown_rows import show
+from timing import seconds
 
 import diffins
-from diffins._data.loading import load_panel
-from diffins._job_settings import Settings
-from diffins._learner.start import for_least_squares, in_batches
-from diffins._methods import loop
-from diffins._methods.training import set_up
-from diffins._runtime.arrays import fetch
 
 ZONES, PERIODS, BATCH = 500, 40, 32
 
@@ -34,10 +28,6 @@ class Convolution(diffins.PredictorModule):
 
 def perceptron(features: int, key: jax.Array) -> eqx.nn.MLP:
     return eqx.nn.MLP(features, "scalar", 64, 2, key=key)
-
-
-def milliseconds(chunk: Callable) -> float:
-    return 1e3 * min(timeit.repeat(lambda: jax.block_until_ready(chunk()), number=1, repeat=12)) / loop.CHUNK
 
 
 def plain_optax(module: eqx.Module, arrays: diffins.Arrays) -> float:
@@ -63,21 +53,18 @@ def plain_optax(module: eqx.Module, arrays: diffins.Arrays) -> float:
             carried = step(*carried, inputs, targets, rows)
         return carried
 
-    batches, targets = np.random.default_rng(0).integers(ZONES, size=(loop.CHUNK, BATCH)), arrays.targets
+    batches, targets = np.random.default_rng(0).integers(ZONES, size=(STEPS, BATCH)), arrays.targets
     first_state = adam.init(eqx.filter(module, eqx.is_inexact_array))
-    return milliseconds(chunk)
+    return seconds(chunk, 3) / STEPS
 
 
 def table() -> None:
-    print("| network | plain optax, ms | least squares, ms | ratio | joint, ms | ratio |\n|---|---|---|---|---|---|")
+    show("network", "plain optax, ms", "least squares, ms", "joint, ms", header=True)
+    synthetic, key = {"zones": ZONES, "periods": PERIODS, "daily": True}, jax.random.key(0)
+    optimizer = {"batch_zones": BATCH, "least_squares_steps": 1, "steps": 1}
     for network in (Convolution, perceptron):
-        given = {"predictor": {"_target_": network, "covers": 0}, "optimizer": {"steps": 10_000}}
-        given["synthetic"] = {"zones": ZONES, "periods": PERIODS, "daily": True}
-        panel, settings = load_panel(None, None, Settings(**given), [])
-        index = settings.problem.predictor.fit(panel, 0).index
-        joint = in_batches(set_up(panel, settings.problem, index, joint=True), BATCH)
-        plain, cells = plain_optax(index.module.module, diffins.arrays(**given)), []
-        for setup in (for_least_squares(joint), joint):
-            own = milliseconds(lambda setup=setup: fetch(loop.take_steps(setup, setup.state, loop.CHUNK)[1]))
-            cells += [f"{own:.2f}", f"{own / plain:.2f}"]
-        print(f"| {network.__name__.lower()} | {plain:.2f} | {' | '.join(cells)} |", flush=True)
+        given = {"predictor": {"_target_": network, "covers": 0}, "synthetic": synthetic}
+        arrays = diffins.arrays(**given)
+        module = network(arrays.series.shape[2:] if network is Convolution else arrays.features.shape[-1], key)
+        own = [step_seconds(None, phase, optimizer, **given) for phase in ("least_squares_steps", "steps")]
+        show(network.__name__.lower(), *(f"{1e3 * cost:.2f}" for cost in (plain_optax(module, arrays), *own)))

@@ -13,12 +13,8 @@ from markdown_rows import percent, show
 
 import diffins
 from diffins import measures
-from diffins._data.panel import Panel
-from diffins._job_settings import Settings
-from diffins._model.contracts import Contracts
-from diffins._runtime.arrays import ZoneArray
 
-ZONES, TRIGGER = 40, 0.4
+ZONES, HISTORIES, FRESH = 40, 200, 200_000
 
 
 def factor_weather(periods: int, seed: int, freedom: int | None) -> np.ndarray:
@@ -36,14 +32,22 @@ def skewed_weather(periods: int, seed: int, correlation: float) -> np.ndarray:
     return np.maximum(np.sqrt(correlation) * common + np.sqrt(1 - correlation) * own, 0) ** 2
 
 
-def tail_errors(weather: Callable, periods: int, cap: float, scenarios: int, histories: int) -> np.ndarray:
-    """The relative error of mean plus capital from each history, against the true mean of the worst 1% of seasons."""
-    true = measures.cvar(np.clip(weather(200_000, 1) - TRIGGER, 0, cap).mean(axis=0), 0.01)
-    contracts = Contracts.ramps(np.ones(ZONES), np.full(ZONES, -TRIGGER), cap)
-    pricing = Settings(pricing={"scenarios": scenarios}).problem.pricer
-    records = (weather(periods, 2 + number) for number in range(histories))
-    prices = (pricing.price(Panel.of_arrays(x), contracts.payouts(ZoneArray(x[:, None]))) for x in records)
-    return np.array([price.expected.mean() + price.capital_rate for price in prices]) / true - 1
+def tail_error(index: np.ndarray, fresh: np.ndarray, random: np.random.Generator, scenarios: int) -> float:
+    """The relative error of a run's mean payout plus capital, against what it pays in the worst 1% of fresh seasons."""
+    zone, period = np.indices(index.shape).reshape(2, -1)
+    table = pd.DataFrame({"zone": zone, "period": period, "index": index.ravel()})
+    table["loss"] = np.clip(table["index"] + 0.04 * random.normal(size=len(table)), 0, 1)
+    settings = {"predictor": "given", "pricing": {"scenarios": scenarios}, "evaluate": {"folds": 0}}
+    run = diffins.train(table, data={"features": "index"}, **settings)
+    slope, intercept, cap = (run.contracts[[name]].to_numpy() for name in ("slope", "intercept", "cap"))
+    estimate = np.clip(slope * index + intercept, 0, cap).mean() + run.metrics["train"]["capital_rate"]
+    return estimate / measures.cvar(np.clip(slope * fresh + intercept, 0, cap).mean(axis=0), 0.01) - 1
+
+
+def errors_of(weather: Callable, periods: int, scenarios: int) -> np.ndarray:
+    random, fresh = np.random.default_rng(0), 0.1 + 0.1 * weather(FRESH, 1)
+    histories = (0.1 + 0.1 * weather(periods, 2 + number) for number in range(HISTORIES))
+    return np.array([tail_error(index, fresh, random, scenarios) for index in histories])
 
 
 def capital_table() -> None:
@@ -53,12 +57,10 @@ def capital_table() -> None:
         "`max(z, 0)²`, correlation 0.3": (partial(skewed_weather, correlation=0.3), 60),
         "`max(z, 0)²`, correlation 0.7": (partial(skewed_weather, correlation=0.7), 60),
     }
-    show("index", "periods", "payout limit", "simulated seasons", "worst period seen", header=True)
+    show("index", "periods", "simulated seasons", "worst period seen", header=True)
     for name, (weather, periods) in indexes.items():
-        for limit, cap in (("yes", 1.2), ("no", 100.0)):
-            errors = (tail_errors(weather, periods, cap, scenarios, 300) for scenarios in (200, 0))
-            cells = (f"{percent(each.mean())} ({np.sqrt(np.mean(each**2)):.0%})" for each in errors)
-            show(name, str(periods), limit, *cells)
+        errors = (errors_of(weather, periods, scenarios) for scenarios in (200, 0))
+        show(name, str(periods), *(f"{percent(each.mean())} ({np.sqrt(np.mean(each**2)):.0%})" for each in errors))
 
 
 def record_table(folder: Path) -> None:

@@ -1,5 +1,8 @@
 """Learned term sheets, their renewal and their outlook: python scripts/sheets.py DATA_FOLDER [--parts ...]"""
 
+import subprocess
+import sys
+import tempfile
 from pathlib import Path
 
 import pandas as pd
@@ -41,11 +44,16 @@ def limits(folder: Path) -> None:
 
 def templates(folder: Path) -> None:
     table, _, dated = CROPS["corn_belt"](folder)
+    data = {key: value for key, value in dated["data"].items() if key != "season"}  # the sheet has its own
     show("template", "equal cost", "at percentiles", "trained", header=True)
     for name in ("percent_of_normal", "capped_dekads"):
-        sheet = Path(diffins.__file__).with_name("templates") / f"{name}.yaml"
-        data = {key: value for key, value in dated["data"].items() if key != "season"}  # the sheet has its own
-        rows = diffins.train(table, dated["weather"], data=data, sheet=sheet, evaluate=QUICK).metrics["side_by_side"]
+        with tempfile.TemporaryDirectory() as scratch:
+            sheet = Path(scratch) / f"{name}.yaml"
+            subprocess.run(
+                [sys.executable, "-m", "diffins", "template", name, f"out={sheet}"], check=True, capture_output=True
+            )
+            run = diffins.train(table, dated["weather"], data=data, sheet=sheet, evaluate=QUICK)
+        rows = run.metrics["side_by_side"]
         show(name, percent(rows[0]["equal_cost"]), *(percent(row["risk_reduction_at_equal_cost"]) for row in rows))
 
 

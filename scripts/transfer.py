@@ -1,124 +1,108 @@
-"""How a pretrained index carries over: python scripts/transfer.py DATA_FOLDER [--tables NAME ...]
+"""How a pretrained index carries over: python scripts/transfer.py DATA_FOLDER [--parts ...]
 
 `splits` pretrains on some US states and years, and scores on other states in the other years. The network's settings
 are chosen on that alone. `argentina` applies the shipped checkpoint to crops and years that played no part in it.
 """
 
-import argparse
-import logging
-from dataclasses import replace
+import tempfile
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from dated_crops import YIELDS, near_a_station, on_stations
 from markdown_rows import percent, show
+from table_parts import run_parts
 
 import diffins
-from diffins._cli.studies import panels_of
-from diffins._common.tracker import QUIET
-from diffins._data.loading import load_panel
-from diffins._data.panel import Panel
-from diffins._job_settings import Settings
-from diffins._methods.pretraining import Source, index_without_a_network, pretrained, stacked
-from diffins._model.evidence import evidence
-from diffins._model.index import Bag
-from diffins._model.projection import Ramp
-from diffins._model.score import score
-from diffins._runtime.arrays import ZoneArray
+from diffins import measures
 
-Placed = tuple[Source, np.ndarray]  # with its zones' coordinates
 EVERY = 2  # of the zones, since neighbours add little but time
-# The axis of the coordinates, the side that is trained on, the border, and whether the even years are trained on.
-SPLITS = {
-    "north to south": (0, 1, 39.0, True),
-    "south to north": (0, -1, 39.5, False),
-    "west to east": (1, -1, -88.5, False),
-    "east to west": (1, 1, -89.0, True),
+
+
+class Side(NamedTuple):
+    """The zones beyond a border, in every other year."""
+
+    axis: str
+    sign: int
+    border: float
+    is_even: bool
+
+    def rows(self, table: pd.DataFrame) -> pd.DataFrame:
+        """Half a degree beside the border is left out, and so is a zone with under 15 yields."""
+        table = table[(self.sign * (table[self.axis] - self.border) > 0.5) & ((table.period % 2 == 0) == self.is_even)]
+        counts = table.groupby("zone").size()
+        return table[table.zone.isin(counts.index[counts >= 15][::EVERY])]
+
+    def opposite(self) -> "Side":
+        return self._replace(sign=-self.sign, is_even=not self.is_even)
+
+
+TRAINED_ON = {
+    "north to south": Side("lat", 1, 39.0, True),
+    "south to north": Side("lat", -1, 39.5, False),
+    "west to east": Side("lon", -1, -88.5, False),
+    "east to west": Side("lon", 1, -89.0, True),
 }
-ARGENTINA = {"date": "date", "season": ["10-01", "03-31"], "features": ["tmax", "tmin", "rain"]}
-ARGENTINA |= {"coordinates": ["lat", "lon"], "weather_zone": "station"}
 
 
-def us_sources(folder: Path) -> list[Placed]:
-    def read(name: str, files: dict[str, Any]) -> Placed:
-        panel = load_panel(files["table"], files["weather"], Settings(data=files["data"]), [])[0]
-        return Source.of(name, panel), panel.coordinates
-
-    return [read(*each) for each in panels_of("summer_crops", str(folder)).items()]
-
-
-def part_of(placed: list[Placed], axis: int, side: int, border: float, even: bool) -> list[Source]:
-    """Half a degree on each side of the border is left out."""
-    parts = []
-    for source, coordinates in placed:
-        years = (source.years % 2 == 0) == even
-        is_inside = (side * (coordinates[:, axis] - border) > 0.5) & (source.observed[:, 0, years].sum(axis=1) >= 15)
-        zones = np.flatnonzero(is_inside)[::EVERY]
-        cells = {name: getattr(source, name)[zones][:, :, years] for name in ("perils", "loss", "observed")}
-        names = [source.zones[zone] for zone in zones]
-        parts.append(source._replace(zones=names, years=source.years[years], **cells))
-    return parts
+def fall_with_no_yields(table: pd.DataFrame, weather: Path, data: dict[str, Any], **predictor: Any) -> float:
+    """The contracts see only where the zones lie. They are priced again on the table's periods, and scored there."""
+    zones = table[["zone", "lat", "lon"]].drop_duplicates("zone")
+    run = diffins.train(zones, weather, data=data, predictor={"name": "pretrained", **predictor})
+    paid = run.pay(weather, accept_extremes=True).astype({"period": int})
+    wide = table.merge(paid, on=["zone", "period"]).dropna(subset="payout").pivot(index="zone", columns="period")
+    loss, payouts = (np.ma.masked_invalid(wide[name].to_numpy(float)) for name in ("loss", "payout"))
+    expected = np.asarray(payouts.mean(axis=1))
+    premium = expected * (1 + 0.15 * measures.capital(payouts) / expected.sum())
+    return 1 - (measures.cvar(loss - payouts, 0.2) + premium).mean() / measures.cvar(loss, 0.2).mean()
 
 
-def falls(panel: Panel, payouts: ZoneArray) -> list[float]:
-    """Re-priced on these same periods, at tails of 0.2 and 0.05."""
-    problems = (Settings(objective={"tail": tail}, pricing={"scenarios": 0}).problem for tail in (0.2, 0.05))
-    return [score(panel, payouts, problem).risk_reduction for problem in problems]
+def with_losses(rows: pd.DataFrame) -> pd.DataFrame:
+    trend = np.polyval(np.polyfit(rows.period, rows["yield"], 1), rows.period)
+    return rows.assign(loss=np.clip(1 - rows["yield"] / trend, 0, 1))
 
 
-def across(placed: list[Placed], split: tuple, joint: bool) -> list[float]:
-    """The mean correlation and the falls. No yield of the other side has any part in the contracts."""
-    axis, side, border, even = split
-    seen, unseen = part_of(placed, axis, side, border, even), part_of(placed, axis, -side, border, not even)
-    problem = Settings(predictor="sequence").problem
-    checkpoint = pretrained(stacked(seen, diffins.Compute()), [], problem, joint, QUIET)
-    panel = stacked(unseen, diffins.Compute())
-    predicted = replace(index_without_a_network(panel), module=Bag(checkpoint.networks)).predict(panel.weather)
-    spread = np.full(len(panel.zones), checkpoint.loss_spread)
-    payouts = Ramp(*checkpoint.ramp).contracts(panel, problem, predicted, spread).payouts(predicted)
-    return [panel.average(evidence(panel, predicted).correlation), *falls(panel, payouts)]
+def splits(folder: Path) -> None:
+    corn = pd.read_parquet(folder / "us_corn.parquet").rename(columns={"county": "zone", "year": "period"})
+    crops = {"corn": corn, "soybeans": pd.read_parquet(folder / "panels/us_soybeans.parquet")}
+    stations = pd.read_csv(folder / "dated/us_stations.csv")
+    crops = {
+        name: near_a_station(table[["zone", "period", "yield", "lat", "lon"]], stations)
+        for name, table in crops.items()
+    }
+    seen = on_stations(folder, ["04-01", "09-30"], YIELDS | {"extra_weather": False})
+    unseen = on_stations(folder, ["04-01", "09-30"], {"coordinates": ["lat", "lon"]})
 
+    def fall(side: Side, method: str) -> float:
+        panels = {name: seen | {"table": side.rows(table)} for name, table in crops.items()}
+        others = [side.opposite().rows(table).groupby("zone") for table in crops.values()]
+        others = [pd.concat(with_losses(rows) for _, rows in zones) for zones in others]
+        with tempfile.TemporaryDirectory() as scratch:
+            checkpoint = str(diffins.pretrain(panels, method=method, out=Path(scratch) / "checkpoint"))
+            return np.mean([fall_with_no_yields(table, **unseen, checkpoint=checkpoint) for table in others])
 
-def splits_table(folder: Path) -> None:
-    placed = us_sources(folder)
     show("split", "least squares alone", "ending on the insurance objective", header=True)
-    rows = {name: [across(placed, split, joint) for joint in (False, True)] for name, split in SPLITS.items()}
+    rows = {name: [fall(side, method) for method in ("two_stage", "joint")] for name, side in TRAINED_ON.items()}
     for name, row in (rows | {"mean": np.mean(list(rows.values()), axis=0)}).items():
-        show(name, *(f"{percent(fall)}, {percent(deep)} ({correlation:.2f})" for correlation, fall, deep in row))
+        show(name, *map(percent, row))
 
 
-def argentina_table(folder: Path) -> None:
+def argentina(folder: Path) -> None:
     weather = folder / "abroad/argentina_daily.parquet"
-    data = ARGENTINA | {"stations": folder / "abroad/argentina_stations.csv"}
+    data = {"date": "date", "season": ["10-01", "03-31"], "features": ["tmax", "tmin", "rain"]}
+    data |= {"coordinates": ["lat", "lon"], "weather_zone": "station"}
+    data["stations"] = folder / "abroad/argentina_stations.csv"
     show("crop", "years", "`regional`", "`pretrained`", "`pretrained`, with no yields", header=True)
     for crop in ("soybeans", "maize"):
         whole = pd.read_parquet(folder / f"abroad/argentina_{crop}.parquet").drop(columns="yield")
-        untested = diffins.train(
-            whole[["zone", "lat", "lon"]].drop_duplicates(), weather, data=data, predictor="pretrained"
-        )
-        paid = untested.pay(weather, accept_extremes=True).astype({"period": int})
         for first in (2004, 1975):
             table = whole[whole.period >= first]
             runs = (diffins.train(table, weather, data=data, predictor=each) for each in ("regional", "pretrained"))
-            cells = [percent(run.metrics["held_out"]["risk_reduction"]) for run in runs]
-            wide = table.merge(paid).dropna(subset="payout").pivot(index="zone", columns="period")
-            panel = Panel.of_arrays(wide["loss"].fillna(0).to_numpy(), observed=wide["loss"].notna().to_numpy())
-            fall = falls(panel, ZoneArray(wide["payout"].fillna(0).to_numpy()[:, None]))[0]
-            show(crop, f"{first}–{table.period.max()}", *cells, percent(fall))
-
-
-def main() -> None:
-    tables = {"splits": splits_table, "argentina": argentina_table}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("folder", type=Path)
-    parser.add_argument("--tables", nargs="+", choices=tables, default=list(tables))
-    options = parser.parse_args()
-    logging.getLogger("diffins").setLevel(logging.ERROR)
-    for name in options.tables:
-        tables[name](options.folder)
-        print()
+            falls = [run.metrics["held_out"]["risk_reduction"] for run in runs]
+            falls.append(fall_with_no_yields(table, weather, data))
+            show(crop, f"{first}–{table.period.max()}", *map(percent, falls))
 
 
 if __name__ == "__main__":
-    main()
+    run_parts(__doc__, splits, argentina)

@@ -1,3 +1,4 @@
+import re
 import zipfile
 
 import numpy as np
@@ -12,10 +13,17 @@ def test_the_wheel_runs_away_from_the_checkout(python, tmp_path):
         wheel.extractall(tmp_path / "site")
     script = "from diffins._cli import main, usage; main(['train', 'predictor=mlp', '--cfg']); print(usage.CONF)"
     script += "; from diffins._store import pretrained as p; print(p._SHIPPED, p.read_checkpoint('summer_crops').ramp)"
-    script += "; main(['fetch'])"
+    script += "; main(['fetch']); main(['template'])"
     result = python("-c", script, env={"PYTHONPATH": str(tmp_path / "site")})
     assert "name: mlp" in result.stdout and str(tmp_path / "site" / "diffins" / "conf") in result.stdout
     assert f"{tmp_path / 'site' / 'diffins' / 'checkpoints'} (0." in result.stdout and "us_corn" in result.stdout
+    assert "capped_dekads" in result.stdout
+
+
+def test_the_scripts_use_only_public_names():
+    scripts = list(ROOT.glob("scripts/*.py"))
+    private = r"diffins\._[a-z]|from diffins\S* import [^\n]*\b_[a-z]"
+    assert scripts and [path.name for path in scripts if re.search(private, path.read_text())] == []
 
 
 def test_synthetic_weather_is_correlated_by_distance():
