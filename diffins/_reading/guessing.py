@@ -20,6 +20,7 @@ from .table.grids.field import Field
 from .table.grids.reading import fields_of
 from .table.headers import day_headings, month_headings, year_heading
 from .table.opening import are_grids
+from .table.outcomes import AREA, PRODUCTION, having
 from .table.request import Request, chosen_rows
 from .table.reshaping import (
     DAY,
@@ -33,7 +34,6 @@ from .table.reshaping import (
 from .table.sources import File, Source, files_of, full_name, kind_of
 from .table.stacking import unpacked
 from .table.table import Table, column_labels, few_labels, header_key
-from .table.yields import AREA, PRODUCTION, having
 
 _CODES = (
     "zone",

@@ -9,10 +9,10 @@ from ..._common.errors import count
 from ..._settings import Claims
 from .numbers import gap_markers, read_numbers
 from .opening import open_table
+from .outcomes import named_totals
 from .request import Request
 from .rows import Ids, Rows, cell_key, identified
 from .sources import Source
-from .yields import named_totals
 
 
 def read_claims(source: Source, columns: Claims, notes: list[str]) -> Rows:

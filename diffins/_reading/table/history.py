@@ -17,7 +17,8 @@ from .features import choose_features, mixed_units
 from .headers import year_heading
 from .numbers import read_numbers, read_numbers_into
 from .opening import open_table
-from .plausibility import (
+from .outcomes import (
+    as_yields,
     check_outcomes,
     refuse_mixed_statistics,
     refuse_staggered_dates,
@@ -30,7 +31,6 @@ from .request import Places, Request, WeatherIsDated, refuse_idle_filters
 from .rows import Ids, Rows, cell_key, identified
 from .sources import Source
 from .table import Labels, Table, loosely, read_ids
-from .yields import as_yields
 
 
 def read_history(
