@@ -14,8 +14,7 @@ from .._common.errors import InputError
 from .._common.tracker import Progress
 from .._reading.table import Source, source_name
 from .._store.folder import unwritable, write_whole
-from .cybench import SpainWheat, UsMaize
-from .data_set import DataSet
+from .data_set import DataSet, SpainWheat, UsMaize
 from .downloads import Downloads, today
 from .power import Power
 from .settings import Fetch
