@@ -16,8 +16,8 @@ from .._settings import Data
 from .quantities import MAIN_WEATHER, role_of
 from .table.features import is_about_accumulation, looks_like_outcome
 from .table.formats import ROW_NAMES, read_file
+from .table.grids import fields_of
 from .table.grids.field import Field
-from .table.grids.reading import fields_of
 from .table.headers import day_headings, month_headings, year_heading
 from .table.opening import are_grids
 from .table.outcomes import AREA, PRODUCTION, having

@@ -12,7 +12,8 @@ from matplotlib.path import Path as Outline
 from reading import read
 
 import diffins
-from diffins._reading.table.grids import netcdf, reading, series
+from diffins._reading.table import grids
+from diffins._reading.table.grids import netcdf, series
 
 pytestmark = pytest.mark.filterwarnings("ignore:numpy.ndarray size changed")
 
@@ -161,7 +162,7 @@ def test_what_a_grid_lacks_is_named(tmp_path, monkeypatch):
     refused("cut short|cannot be read", classic)
     xr.Dataset({"pr": (("zone", "year"), np.ones((2, 3)))}, {"year": YEARS}).to_netcdf(tmp_path / "bare.nc")
     refused("is a NetCDF file that does not say where", tmp_path / "bare.nc")
-    monkeypatch.setattr(reading, "_MOST_VALUES", 100)
+    monkeypatch.setattr(grids, "_MOST_VALUES", 100)
     refused("432 values around the zones, and the limit is 100")
     monkeypatch.setitem(sys.modules, "xarray", None)
     refused(r"is a NetCDF file.*pip install '.\[grids\]'")
