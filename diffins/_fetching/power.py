@@ -32,7 +32,7 @@ def read_places(source: Source, data: ZoneColumns) -> pd.DataFrame:
     request = Request(data.zone, optional=optional, where=data.where, is_whole_input=True)
     table = open_table(source, request, data, notes)
 
-    keys = [table.find(name, "data.zone") for name in data.zone]
+    keys = table.find_all(data.zone, "data.zone")
     zones = read_ids(table, keys)
     table.refuse(zones.codes < 0, keys[0], "Every zone needs its whole id. Fill it in, or remove the row.")
     table.refuse(_matches(table, keys[0], r"(sub|grand )?totals?"), keys[0], "That is no zone. Remove the row.")

@@ -17,7 +17,7 @@ def read_amounts(source: Source, data: Data, notes: list[str]) -> pd.Series:
     table = open_table(source, request, reading, notes)
     if not table.has("amount") or request.lacking_times(table):
         raise table.error("a table of pricing.book needs the columns 'period' and 'amount'. Add or rename them.")
-    headers, header = [table.find(name, None) for name in request.times_in(table)], table.find("amount", None)
+    headers, header = table.find_all(request.times_in(table)), table.find("amount")
     periods = read_periods(table, headers, None, notes)[0].per_row()
     amounts = read_numbers(table, [header], reading, notes)[:, 0]
     table.refuse(amounts < 0, header, "An amount is what was paid in claims, and cannot be negative. Correct it.")

@@ -250,9 +250,7 @@ def _one_row_each(table: Table, found: dict[str, Any], known: Collection[str]) -
 
     def repeats(*more: str) -> int:
         headers = [
-            table.find(name, None)
-            for name in (*zone, *period, found.get("unit") or "", *more)
-            if table.has(name) and name
+            table.find(name) for name in (*zone, *period, found.get("unit") or "", *more) if table.has(name) and name
         ]
         codes = pd.DataFrame({number: column_labels(table, header).codes for number, header in enumerate(headers)})
         return int(codes[(codes >= 0).all(axis=1)].duplicated().sum())

@@ -79,7 +79,7 @@ def _header(table: Table, names: tuple[str, ...]) -> str | None:
         return header_key(re.sub(rf"( in)? {CURRENCY}$", "", words))
 
     found = [header for name in names for header in table.headers if spelt(header) == spelt(name)]
-    return table.find(found[0], None) if found else None
+    return table.find(found[0]) if found else None
 
 
 def _with_plain_years(texts: np.ndarray) -> np.ndarray:

@@ -90,13 +90,13 @@ def _from_columns(rows: Rows | None, data: Data, notes: list[str]) -> tuple[str,
         )
     else:
         table = rows.origin
-    headers = [table.find(name, "data.season") for name in data.season_columns]
+    headers = table.find_all(data.season_columns, "data.season")
     names = _season_names(table, rows, data)
     if names.any() and not all(map(table.has, data.zone)):
         places = np.full(len(names), "", object)
     else:
-        ids = read_ids(table, [table.find(name, "data.zone") for name in data.zone])
-        table.refuse(ids.codes < 0, table.find(data.zone[0], None), "Every zone needs its whole id.")
+        ids = read_ids(table, table.find_all(data.zone, "data.zone"))
+        table.refuse(ids.codes < 0, table.find(data.zone[0]), "Every zone needs its whole id.")
         places = ids.per_row()
     first, last = (_slots(table, header, is_end) for header, is_end in zip(headers, (False, True), strict=True))
     days = [day for header in headers for day in map(_day_in, column_labels(table, header).names) if day is not None]
@@ -127,9 +127,9 @@ def _season_names(table: Table, rows: Rows | None, data: Data) -> np.ndarray:
         periods = rows.period.codes if table is rows.origin else np.zeros(len(table.row_numbers), int)
         return np.array(rows.seasons, object)[periods]
     for header in filter(table.has, (*data.period, "season")):
-        labels = column_labels(table, table.find(header, None))
+        labels = column_labels(table, table.find(header))
         if (has_periods or labels.names[1:]) and not all(re.match(r"\d{4}", name) for name in labels.names):
-            table.refuse(labels.codes < 0, table.find(header, None), "Every row needs the name of its season.")
+            table.refuse(labels.codes < 0, table.find(header), "Every row needs the name of its season.")
             return np.array(list(map(plain_label, labels.names)), object)[labels.codes]
     if has_periods:
         raise table.error("the outcomes have several seasons a year, and it names none. Add a column 'season'.")

@@ -119,11 +119,7 @@ def _parts(table: Table, headers: Sequence[str]) -> tuple[np.ndarray, pd.Datetim
     numbers = []
     for header in headers:
         labels = column_labels(table, header)
-        plain = [re.sub(r"\.0+$", "", name) for name in labels.names]
-        values = [
-            int(name) if name.isdecimal() and len(name) < 5 else PLACE_IN_YEAR.get(name.casefold(), 0) for name in plain
-        ]
-        numbers.append(np.array([*values, 0])[labels.codes])
+        numbers.append(labels.spread(map(_part_number, labels.names), 0))
         table.refuse(numbers[-1] == 0, header, "data.date takes a year, a month and a day, each a whole number from 1.")
     table.refuse(numbers[0] < 1000, headers[0], "data.date starts with the year, which needs four digits.")
     codes, packed = pd.factorize(np.ravel_multi_index(numbers, [10_000] * len(numbers)))
@@ -137,6 +133,11 @@ def _parts(table: Table, headers: Sequence[str]) -> tuple[np.ndarray, pd.Datetim
         return codes, dates.where(dates.year == year)
     parts = pd.DataFrame({"year": year, "month": rest[0], "day": rest[1] if rest[1:] else 1})
     return codes, pd.DatetimeIndex(pd.to_datetime(parts, errors="coerce"))
+
+
+def _part_number(text: str) -> int:
+    plain = re.sub(r"\.0+$", "", text)
+    return int(plain) if plain.isdecimal() and len(plain) < 5 else PLACE_IN_YEAR.get(plain.casefold(), 0)
 
 
 def _what_is_counted(table: Table, headers: Sequence[str], numbers: np.ndarray) -> str:
@@ -269,7 +270,7 @@ def with_multiday_rain(table: Table, rain: np.ndarray, data: Data) -> np.ndarray
     """GHCN-Daily leaves the day's rain blank, and has the total in a column of its own."""
     if not (table.has(MULTIDAY_RAIN) and table.has("dapr")):
         return rain
-    totals = read_numbers(table, [table.find(MULTIDAY_RAIN, None)], data, [], refuse_codes=False)[:, 0]
+    totals = read_numbers(table, [table.find(MULTIDAY_RAIN)], data, [], refuse_codes=False)[:, 0]
     return np.where(np.isnan(totals), rain, totals)
 
 

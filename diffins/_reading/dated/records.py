@@ -67,8 +67,8 @@ class DatedTable:
 
     @classmethod
     def of(cls, table: Table, request: Request, data: Data, trained: Layout | None, notes: list[str]) -> "DatedTable":
-        id_headers = [table.find(name, "data.weather_zone") for name in request.ids_in(table)]
-        date_headers = [table.find(name, "data.date") for name in request.times_in(table)]
+        id_headers = table.find_all(request.ids_in(table), "data.weather_zone")
+        date_headers = table.find_all(request.times_in(table), "data.date")
         places = read_ids(table, id_headers)
         table.refuse(places.codes < 0, id_headers[0], "The row has only part of its id. Fill it in, or remove the row.")
         codes, times = read_dates(table, date_headers, data.day_first, notes)
@@ -160,7 +160,7 @@ class DatedTable:
 
         cell = cells_at(places.codes[row], pieces.times, codes)
         self._refuse_repeats(table, cell, inside, row)
-        headers = [table.find(name, None) for name in self.measured]
+        headers = table.find_all(self.measured)
         table = replace(table, quantities=dict(zip(headers, self.quantities.values(), strict=True)))
         numbers = read_numbers(table, headers, data, notes, refuse_codes=training)
         rain = self.measured.index(layout.rain) if layout.rain in self.measured else None
@@ -427,14 +427,13 @@ def _has_stations(table: Table, data: Data) -> bool:
 
 def _in_order(names: list[str], patterns: Sequence[str]) -> list[str]:
     """Order the names as one table of them all would give them, whatever the order of the files."""
-    columns = Table("", sorted(names, key=header_key), [], np.zeros(0))
-    found = ([columns.find(each, None)] if columns.has(each) else columns.matching(each) for each in patterns)
+    columns = Table.of_headers(sorted(names, key=header_key))
+    found = ([columns.find(each)] if columns.has(each) else columns.matching(each) for each in patterns)
     return list(dict.fromkeys(name for own in found for name in own))
 
 
 def _refuse_stray_names(layout: Layout, data: Data, has_grids: bool) -> None:
     """A grid's own variables may be named too, and its reader checks those."""
-    features = Table("", layout.measured, [], np.zeros(0))
     for column, _ in () if has_grids else data.units:
-        if not features.holds(column):
+        if not Table.of_headers(layout.measured).holds(column):
             raise InputError(f"data.units names {column!r}, which is not a feature. Use {listing(layout.measured)}.")

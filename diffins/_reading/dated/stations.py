@@ -49,7 +49,7 @@ def read_stations(data: Data, notes: list[str]) -> Stations:
     assert data.coordinates is not None
     ids = data.weather_zone or ("station",)
     table = open_table(data.stations, Request(ids, optional=data.coordinates), data.replace(sheet=None), notes)
-    names = read_ids(table, [table.find(name, "data.weather_zone") for name in ids])
+    names = read_ids(table, table.find_all(ids, "data.weather_zone"))
     headers = [
         table.find(next(filter(table.has, (name, *others)), name), None)
         for name, others in zip(data.coordinates, COORDINATE_SPELLINGS, strict=True)
@@ -59,7 +59,7 @@ def read_stations(data: Data, notes: list[str]) -> Stations:
         table.refuse(~(np.abs(column) <= limit), header, "Every station needs its latitude and longitude, in degrees.")
     listed = pd.DataFrame(places).assign(station=names.per_row())
     moved = (listed.duplicated("station") & ~listed.duplicated()).to_numpy()
-    table.refuse(moved, table.find(ids[0], None), "That station is already listed at another place. Keep one row.")
+    table.refuse(moved, table.find(ids[0]), "That station is already listed at another place. Keep one row.")
     return Stations(table, listed.drop_duplicates(), names_in(table, names, ids, "station"))
 
 

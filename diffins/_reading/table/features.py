@@ -82,6 +82,10 @@ def _described(flags: str, table: Table, headers: Sequence[str]) -> list[int]:
     return list(range(len(headers)))
 
 
+def _meaning(flag: str, schemes: Sequence[Scheme]) -> bool | None:
+    return next((found for scheme in schemes if (found := scheme(flag)) is not None), None)
+
+
 def apply_flags(table: Table, headers: Sequence[str], columns: Sequence[np.ndarray], notes: list[str]) -> None:
     """Erase the values that a known flag rejects, and tell of those whose flag is not known."""
     for flags in dict.fromkeys(filter(is_flag_column, table.headers)):
@@ -90,14 +94,10 @@ def apply_flags(table: Table, headers: Sequence[str], columns: Sequence[np.ndarr
             continue
         labels, key = column_labels(table, flags), " ".join(_words(flags))
         schemes = [scheme for name, own in _SCHEMES.items() if re.fullmatch(name, key) for scheme in own]
-        meanings = [
-            next((found for scheme in schemes if (found := scheme(name)) is not None), None) for name in labels.names
-        ]
+        meanings = [_meaning(name, schemes) for name in labels.names]
         has_value = np.any([~np.isnan(columns[number]) for number in described], axis=0)
-        rejected, unknown = (
-            has_value & np.array([*(meaning is kind for meaning in meanings), False])[labels.codes]
-            for kind in (True, None)
-        )
+        rejected = has_value & labels.spread((meaning is True for meaning in meanings), False)
+        unknown = has_value & labels.spread((meaning is None for meaning in meanings), False)
         names = listing((headers[number] for number in described), 3)
         for rows, outcome in ((rejected, _REJECTED), (unknown, _UNKNOWN)):
             if rows.any():

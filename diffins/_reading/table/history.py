@@ -50,7 +50,7 @@ def read_history(
     values = [named["outcome"][0], *(data.features if weather is None and not data.date else ())]
     request = _request(data, values, [*(name for name, _ in named.values()), *filter(None, [data.per_area])])
     table = open_table(source, replace(request, is_whole_input=weather is None), data, notes)
-    ids = [table.find(name, None) for name in (*data.zone, data.unit) if name and table.has(name)]
+    ids = [table.find(name) for name in (*data.zone, data.unit) if name and table.has(name)]
     refuse_mixed_statistics(table, named["outcome"][0], ids)
     rows, keys = _keyed(table, data, data.zone, data.period, notes, "data.", need_unit=True)
     if weather is None or data.date:  # dated weather is joined later
@@ -125,7 +125,7 @@ def read_features(source: Source, data: Data, names: Sequence[str], places: Plac
     table = rows.origin
     if lacking := [name for name in names if not table.has(name)]:
         raise table.error(f"it lacks {listing(lacking, 30)}, which the run's index needs. Add each as a column.")
-    features = read_numbers(table, [table.find(name, None) for name in names], data, notes)
+    features = read_numbers(table, table.find_all(names), data, notes)
     return replace(rows, feature_names=list(names), features=features)
 
 
@@ -264,13 +264,13 @@ def read_zones(source: Source, data: Data, notes: list[str]) -> Rows | None:
         raise InputError(
             "data.unit and data.weight need outcomes. Leave them out, or name data.loss or data.crop_yield."
         )
-    keys = [table.find(name, "data.zone") for name in data.zone]
+    keys = table.find_all(data.zone, "data.zone")
     zones = read_ids(table, keys)
     table.refuse(zones.codes < 0, keys[0], "Every zone needs its whole id.")
     rows = Rows(table, zones, Labels(0 * zones.codes, []), np.zeros(0), [], None)
     rows = with_values(rows, keys, named, data, notes, with_features=False)
     used = [*keys, *(table.find(*pair) for pair in named.values())]
-    used += [table.find(name, None) for name in (*(data.season_columns or ()), "season") if table.has(name)]
+    used += [table.find(name) for name in (*(data.season_columns or ()), "season") if table.has(name)]
     if unused := [name for name in table.headers if name not in used]:
         notes.append(
             f"{table.name} is read as a list of zones with no outcomes, so {listing(unused)} are not used. If one of "

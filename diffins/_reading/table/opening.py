@@ -8,7 +8,6 @@ from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import PurePath
 
-import numpy as np
 import pandas as pd
 
 from ..._common.errors import InputError, count, listing
@@ -206,8 +205,7 @@ def _grouped(tables: list[Table], request: Request) -> tuple[list[tuple[list[str
 
 
 def _patterns_for(names: set[str], request: Request) -> list[str]:
-    columns = Table("", list(names), [], np.zeros(0))
-    return [pattern for pattern in request.values if columns.holds(pattern)]
+    return list(filter(Table.of_headers(names).holds, request.values))
 
 
 def _variables_in(table: Table, request: Request) -> set[str]:
@@ -241,7 +239,7 @@ def _with_daily_extremes(table: Table, request: Request, data: Data) -> Table:
     if not wanted or len(air) != 1 or request.lacking_times(table):
         return table
     times = request.times_in(table)
-    cells = table.take(range(min(len(table.row_numbers), _ROWS_TO_SAMPLE)))[table.find(times[-1], None)]
+    cells = table.take(range(min(len(table.row_numbers), _ROWS_TO_SAMPLE)))[table.find(times[-1])]
     clocks = {re.sub(r"^.*?[ T](?=\d\d?:)", "", cell) for cell in map(str, cells) if ":" in cell}
     if len(clocks) < 2 and not (times[1:] and HOURS.match(times[-1])):
         return table

@@ -121,7 +121,7 @@ def are_eves_of_months(times: pd.DatetimeIndex) -> bool:
 
 def _one_column(table: Table, header: str, day_first: bool | None) -> Labels:
     labels = column_labels(table, header)
-    absent = np.array([*(name.casefold() in MISSING for name in labels.names), True])[labels.codes]
+    absent = labels.spread((name.casefold() in MISSING for name in labels.names), True)
     table.refuse(absent, header, "Every row needs its period: fill the cell in, or remove the row.")
     if all(map(_YEAR_WITH_POINT.fullmatch, labels.names)):
         texts = [name.replace(".", "") for name in labels.names]

@@ -59,13 +59,13 @@ def with_months_as_rows(table: Table, request: Request, notes: list[str]) -> Tab
     is_wanted = request.places is not None and len(request.lacking_values(table)) == len(request.values) > 0
     if not (headings := is_wanted and month_headings(table.headers)):
         return table
-    variables = Table(table.name, [heading.variable for heading in headings.values()], [], table.row_numbers)
+    variables = Table.of_headers(heading.variable for heading in headings.values())
     if "" not in variables.headers and len(request.lacking_values(variables)) == len(request.values):
         return table
     times = request.times_in(table)
     if len(times) == 2 and not table.has(times[1]):
         return melted(table, headings, times[1], notes)
-    year = next((table.find(name, None) for name in (*times, *_YEAR_COLUMNS) if table.has(name)), None)
+    year = next((table.find(name) for name in (*times, *_YEAR_COLUMNS) if table.has(name)), None)
     if len(times) != 1 or year is None:
         return table
     years, months = column_labels(table, year), list(dict.fromkeys(heading.period for heading in headings.values()))
@@ -131,7 +131,7 @@ def with_days_as_rows(table: Table, request: Request, notes: list[str]) -> Table
 def _holds_months(table: Table, times: Sequence[str]) -> bool:
     if len(times) != 1 or not table.has(times[0]):
         return False
-    return all(map(_year_and_month, column_labels(table, table.find(times[0], None)).names))
+    return all(map(_year_and_month, column_labels(table, table.find(times[0])).names))
 
 
 def _year_and_month(text: str) -> int:
@@ -150,7 +150,7 @@ def without_unreal_days(table: Table, request: Request, notes: list[str]) -> Tab
     """Whatever stands under 31 June is no reading. Any other fault in a date is left to the reader of dates."""
     if not table.may_have_unreal_days or request.lacking_times(table):
         return table
-    times = [table.find(name, None) for name in request.times_in(table)]
+    times = table.find_all(request.times_in(table))
     day = _numbers(table, times[-1] if len(times) > 1 else DAY, _whole_number)
     if len(times) == 1:
         year, month = np.divmod(_numbers(table, times[0], _year_and_month), 100)
@@ -173,7 +173,7 @@ def without_unreal_days(table: Table, request: Request, notes: list[str]) -> Tab
 
 def _numbers(table: Table, header: str, number_of: Callable[[str], int]) -> np.ndarray:
     labels = column_labels(table, header)
-    return np.array([*map(number_of, labels.names), 0])[labels.codes]
+    return labels.spread(map(number_of, labels.names), 0)
 
 
 def _whole_number(text: str) -> int:
@@ -265,7 +265,7 @@ def _row_of_each(table: Table, request: Request, variable: np.ndarray) -> np.nda
     """A variable that is given twice gets a second row, which is refused like any other repeated one."""
     row = np.zeros(len(variable), np.int64)
     for name in filter(table.has, (*request.ids_in(table), *request.times_in(table), *request.units)):
-        labels = column_labels(table, table.find(name, None))
+        labels = column_labels(table, table.find(name))
         row = pd.factorize(row * (len(labels.names) + 1) + labels.codes + 1)[0]
     repeat = pd.Series(row).groupby(row * (variable.max() + 1) + variable).cumcount().to_numpy()
     return pd.factorize(row * (repeat.max() + 1) + repeat)[0]

@@ -104,7 +104,7 @@ def identified(
 ) -> tuple[Rows, list[str]]:
     """The rows with their ids, and the headers that the ids came from. Only a list of parts may repeat its ids."""
     zone_headers, period_headers, unit_headers = (
-        [table.find(name, ids.setting) for name in ids.columns] for ids in (zone, period, unit)
+        table.find_all(ids.columns, ids.setting) for ids in (zone, period, unit)
     )
     zones = read_ids(table, zone_headers)
     if (partial := zones.codes < 0).any():

@@ -58,7 +58,7 @@ def stacked(tables: list[Table], request: Request, name: str) -> Table:
     for table in {tuple(table.headers): table for table in tables}.values():
         needed = request.named_columns(table).union(*map(table.matching, request.values))
         for header in sorted(needed):
-            if header_key(table.find(header, None)) not in shared:
+            if header_key(table.find(header)) not in shared:
                 lacking = next(other for other in tables if not other.has(header))
                 raise lacking.error(
                     f"it has no column {header!r}, which {table.name} has. Files that are read together need the "
@@ -123,7 +123,7 @@ def unpacked(table: Table, request: Request, notes: list[str]) -> Table:
 def _split(table: Table, header: str, names: list[str], mark: str) -> Table:
     labels = column_labels(table, header)
     parts = [label.split(mark) if len(names) > 1 else [label] for label in labels.names]
-    is_uneven = np.array([*(len(each) != len(names) for each in parts), True])[labels.codes]
+    is_uneven = labels.spread((len(each) != len(names) for each in parts), True)
     table.refuse(is_uneven, header, f"Its heading names {len(names)} ids, with {mark!r} between them. Mend the cell.")
     split = [pd.Series(texts, dtype="category").iloc[labels.codes] for texts in zip(*parts, strict=True)]
     at = table.headers.index(header)
@@ -215,9 +215,9 @@ def describes_zones(table: Table, request: Request) -> bool:
 
 def with_zone_columns(table: Table, of_zones: Table, request: Request, notes: list[str]) -> Table:
     """Each row gets the wanted columns that it lacks from its zone's row."""
-    ids, known = (read_ids(x, [x.find(name, "data.zone") for name in request.ids]) for x in (table, of_zones))
+    ids, known = (read_ids(x, x.find_all(request.ids, "data.zone")) for x in (table, of_zones))
     repeated = pd.Index(known.codes).duplicated()
-    of_zones.refuse(repeated, of_zones.find(request.ids[0], None), "That zone already has a row. Keep one.")
+    of_zones.refuse(repeated, of_zones.find(request.ids[0]), "That zone already has a row. Keep one.")
     row = pd.Index(known.per_row()).get_indexer(pd.Index(ids.per_row()))
     if lacking := [ids.names[code] for code in np.unique(ids.codes[row < 0])]:
         message = f"it has no row for {count(len(lacking), 'zone')} of {table.name}: {listing(lacking)}."
@@ -225,7 +225,7 @@ def with_zone_columns(table: Table, of_zones: Table, request: Request, notes: li
             raise of_zones.error(f"{message} Spell the ids alike in both.")
         notes.append(f"{of_zones.name}: {message} They get no contract.")
     table, of_zones = table.take(row >= 0), of_zones.take(row[row >= 0])
-    headers = [of_zones.find(name, None) for name in request.optional if of_zones.has(name) and not table.has(name)]
+    headers = [of_zones.find(name) for name in request.optional if of_zones.has(name) and not table.has(name)]
     for header in headers:
         table = table.with_column(header, of_zones[header])
     files = list(table.files or [table.name])

@@ -8,7 +8,7 @@ import difflib
 import fnmatch
 import re
 import unicodedata
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import reduce
 from pathlib import Path
@@ -118,6 +118,11 @@ class Table:
     is_from_netcdf: bool = False  # then it has one column of ids and one of times, and standard units
     is_from_grid: bool = False
 
+    @classmethod
+    def of_headers(cls, headers: Iterable[str]) -> "Table":
+        """Make a table with no cells, in which names and globs can be looked up."""
+        return cls("", list(headers), [], np.zeros(0))
+
     def _file_and_row(self, row: int, column: str = "") -> tuple[str, int]:
         number = int(self.own_rows.get(column, self.row_numbers)[row])
         if not self.files or number < 0:
@@ -155,7 +160,7 @@ class Table:
         ends = " _.-)]" if re.search(r"[(\[][^)\]]*$", key) else ""
         return [header for header in self.headers if key in (own := header_key(header), own.rstrip(ends))]
 
-    def find(self, name: str, setting: str | None) -> str:
+    def find(self, name: str, setting: str | None = None) -> str:
         """The header that `name` stands for. Letter case matters only where it tells two columns apart."""
         found = self._named(name)
         found = [header for header in found if header == name] or found
@@ -167,6 +172,9 @@ class Table:
             remedy = f"Set {setting} to one of" if setting else "Add it; the table has"
             raise self.error(f"there is no column {name!r}.{guess} {remedy}: {listing(self.headers, 30)}.")
         return found[0]
+
+    def find_all(self, names: Iterable[str], setting: str | None = None) -> list[str]:
+        return [self.find(name, setting) for name in names]
 
     def quantity(self, header: str) -> Quantity:
         """Say what a column is. Of one that is no feature, only its name tells."""
@@ -243,6 +251,10 @@ class Labels:
     def positions_in(self, names: Sequence[str]) -> np.ndarray:
         """Each row's position in another list of names, or −1."""
         return pd.Index(names, dtype=object).get_indexer(pd.Index(self.names, dtype=object))[self.codes]
+
+    def spread(self, by_name: Iterable[Any], absent: Any) -> np.ndarray:
+        """Give each row the value of its name, or `absent` where it has none."""
+        return np.array([*by_name, absent])[self.codes]
 
     def per_row(self) -> np.ndarray:
         return np.array(self.names, dtype=object)[self.codes]
