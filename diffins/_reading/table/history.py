@@ -168,7 +168,9 @@ def with_values(
     )
     table = replace(table, quantities=quantities)
     roles, features = {role: np.empty(size) for role in headers}, np.empty((size, len(names)), order="F")
-    read_numbers_into([*roles.values(), *features.T], table, [*headers.values(), *names], data, notes)
+    read_numbers_into(
+        [*roles.values(), *features.T], table, [*headers.values(), *names], data, notes, refuse_codes=True
+    )
     for role in roles.keys() & {"exposure", "weight"}:
         marker = f"{headers[role]}:{np.fmin.reduce(roles[role]):g}"
         remedy = f"Correct the cell, or if it marks a gap, add 'data.missing=[{marker}]'."

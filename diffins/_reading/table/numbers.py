@@ -3,7 +3,6 @@
 import numbers
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
 from decimal import Decimal
 
 import numpy as np
@@ -12,7 +11,7 @@ import pandas as pd
 from ..._common.errors import listing
 from ..._settings import Data, Reading
 from .features import apply_flags
-from .ranges import equal_to, refuse_common_codes
+from .ranges import common_code, equal_to
 from .table import Table, header_key
 
 # Eurostat's letters, but for those that could be a unit or a multiplier: c, m, and the pair bn.
@@ -23,14 +22,11 @@ KNOWN_FLAGS = rf"[*†‡]+|[eprEPR]|(?<= ){_LETTERS}|[(\[](?:{_LETTERS}|[EPR¹�
 
 def _unit_letters(table: Table, header: str) -> set[str]:
     """List the letters that are no flag in this column, but inches, Fahrenheit or a hemisphere."""
-    return {
-        "in",
-        *"f" * table.quantity(header).is_temperature,
-        *"nsewNSEW" * bool(re.match(r"(?i)lat|lon|lng", header)),
-    }
+    hemispheres = "nsewNSEW" if re.match(r"(?i)lat|lon|lng", header) else ""
+    return {"in", *"f" * table.quantity(header).is_temperature, *hemispheres}
 
 
-def without_flags(cells: pd.Series, units: set[str], declared: Sequence[str]) -> tuple[pd.Series, list[str]]:
+def _without_flags(cells: pd.Series, units: set[str], declared: Sequence[str]) -> tuple[pd.Series, list[str]]:
     """The cells, and the flags that were taken off them. A gap's own flag, as in `: c`, goes too."""
     flagged = re.compile(rf"(.*[\d%]|:) *({'|'.join([*map(re.escape, declared), KNOWN_FLAGS])})|(:) *(\S{{1,3}})")
     plain, flags = {}, []
@@ -75,27 +71,73 @@ def amounts_in(text: str) -> dict[str, float]:
     return {mark: float(re.sub(_GROUPING[mark], "", digits).replace(",", ".")) for mark in marks}
 
 
-@dataclass
 class _Text:
     """The text cells of one column. Each distinct one is parsed once."""
 
-    rows: np.ndarray  # flags
-    codes: np.ndarray  # each of those rows' place among the distinct cells
-    status_flags: list[str]
-    digits: pd.Series
-    percent: np.ndarray
-    currencies: list[str]
-    fits: dict[str, np.ndarray]
+    def __init__(self, table: Table, header: str, texts: pd.Series, is_text: np.ndarray, data: Reading) -> None:
+        self.table, self.header = table, header
+        codes, distinct = pd.factorize(texts.array[is_text])
+        cells = pd.Series(distinct).astype("str").str.replace("[\u00a0\u202f\u2009]", " ", regex=True)
+        cells, gaps = cells.str.strip().str.replace("−", "-"), _gaps(table, header, data)
+        is_gap = cells.str.lower().isin(gaps)
+        cells, self.status_flags = _without_flags(cells.mask(is_gap, ""), _unit_letters(table, header), data.flags)
+        known = ~cells.str.lower().isin(gaps).to_numpy()
+        self.rows, is_known = is_text.copy(), known[codes]  # flags for the rows whose text is no gap
+        self.rows[is_text] = is_known
+        # Each of those rows has a place among the distinct cells.
+        cells, self.codes = cells[known], (np.cumsum(known, dtype=np.int32) - 1)[codes][is_known]
+        self.digits, self.currencies = cells.str.removesuffix("%").str.rstrip(), []
+        if (is_money := cells.str.contains(f"^-?{CURRENCY} *[-0-9]|[0-9] *(?:{CURRENCY}|/[-=])$")).any():
+            self.currencies = list(cells[is_money].str.extract(f"({CURRENCY})", expand=False).dropna().unique())
+            self.digits = self.digits.mask(is_money, self.digits.str.replace(_AROUND_AN_AMOUNT, r"\1", regex=True))
+        self.fits = {mark: self.digits.str.fullmatch(form).to_numpy(dtype=bool) for mark, form in _PATTERNS.items()}
+        self.percent = cells.str.endswith("%").to_numpy(dtype=bool)
 
     def marks(self) -> set[str]:
         """The decimal marks that some cell can only be read with."""
         point, comma = self.fits["point"], self.fits["comma"]
         return {mark for mark, only in (("point", point & ~comma), ("comma", comma & ~point)) if only.any()}
 
-    def spread(self, flags: np.ndarray, size: int) -> np.ndarray:
-        whole = np.zeros(size, bool)
-        whole[self.rows] = flags[self.codes]
-        return whole
+    def mark(self, file_marks: set[str]) -> str:
+        """The column's decimal mark: by its own cells, or else by those of the other columns."""
+        own = self.marks()
+        if len(own) == 2:
+            return max(own, key=lambda mark: (self.fits[mark][self.codes].sum(), mark))
+        if len(own or file_marks) == 1:
+            return next(iter(own or file_marks))
+        # A file that has no use for commas may come from where points separate thousands. So may 36.600 beside 950.
+        padded = self.digits.str.contains(r"\.\d\d0").any() and self.digits.str.fullmatch(r"[1-9]\d*").any()
+        doubtful = "[.,]" if self.table.delimiter not in (",", None) or file_marks or padded else ","
+        unsure = self.digits.str.contains(doubtful).to_numpy(dtype=bool) & self.fits["point"]
+        remedy = "Set data.decimal=point or data.decimal=comma."
+        self._refuse(unsure, f"Its mark may separate thousands or decimals. {remedy}")
+        return "point"
+
+    def parse(self, mark: str) -> np.ndarray:
+        """Give the number of each of `rows`."""
+        if len(self.currencies) > 1:
+            mixed = listing(self.currencies)
+            raise self.table.error(f"column {self.header!r} mixes {mixed}. Convert it to one currency.")
+        is_dash = self.digits.isin(["-", "–", "—"]).to_numpy()
+        self._refuse(is_dash, "A dash may be a zero or a gap. For a zero, write 0; for a gap, list it in data.missing.")
+        self._refuse(
+            ~self.fits[mark],
+            f"That is not a finite number with a decimal {mark}. Correct it, or if it marks a gap, list it in "
+            "data.missing. For a trace of rain, use data.trace, and for a status flag at its end, data.flags.",
+        )
+        plain = self.digits.str.replace(_GROUPING[mark], "", regex=True).str.replace(",", ".")
+        values = plain.astype("float64").to_numpy(copy=True)
+        if self.percent.any():
+            is_bare = ~self.percent & (values != 0)
+            self._refuse(is_bare, "Other cells of the column have a percent sign. Write them all one way.")
+            # Moving the point in decimal keeps 7.3% the very same number as 0.073.
+            values[self.percent] = [float(Decimal(cell).scaleb(-2)) for cell in plain[self.percent]]
+        return values[self.codes]
+
+    def _refuse(self, bad_cells: np.ndarray, message: str) -> None:
+        bad_rows = np.zeros(len(self.rows), bool)
+        bad_rows[self.rows] = bad_cells[self.codes]
+        self.table.refuse(bad_rows, self.header, message)
 
 
 def read_numbers(
@@ -108,45 +150,37 @@ def read_numbers(
 
 
 def read_numbers_into(
-    columns: list[np.ndarray],
-    table: Table,
-    headers: Sequence[str],
-    data: Reading,
-    notes: list[str],
-    refuse_codes: bool = True,
+    columns: list[np.ndarray], table: Table, headers: Sequence[str], data: Reading, notes: list[str], refuse_codes: bool
 ) -> None:
-    markers = {header: gap_markers(header, data) | set(table.gap_codes) for header in headers}
-    traces = {header: _trace_markers(table, header, data, markers[header], notes) for header in headers}
-    texts = [
-        _split(
-            _without_traces(table[header], traces[header]),
-            column,
-            _unit_letters(table, header),
-            markers[header],
-            data.flags,
-        )
-        for header, column in zip(headers, columns, strict=True)
-    ]
+    pairs = list(zip(headers, columns, strict=True))
+    traces = {header: _trace_markers(table, header, data, notes) for header in headers}
+    texts = [_split(table, header, traces[header], column, data) for header, column in pairs]
     marks = set().union(*(text.marks() for text in texts if text))
-    for header, text, column in zip(headers, texts, columns, strict=True):
+    for (header, column), text in zip(pairs, texts, strict=True):
         if text:
-            mark = data.decimal or _mark(table, header, text, marks)
-            column[text.rows] = _parse(table, header, text, mark)[text.codes]
+            column[text.rows] = text.parse(data.decimal or text.mark(marks))
         if text and text.status_flags:
             notes.append(
                 f"{table.name}: some numbers in {header!r} carry the status flags {listing(text.status_flags)}, as "
                 "provisional or estimated ones do. They are used like the others."
             )
-        erase_marked(column, markers[header])
+        erase_marked(column, _gaps(table, header, data))
         table.refuse(np.isinf(column), header, "Replace the infinity with a number, or leave the cell empty.")
     apply_flags(table, headers, columns, notes)
-    for header, column in zip(headers, columns, strict=True) if refuse_codes else ():
-        refuse_common_codes(table, header, column)
+    for header, column in pairs if refuse_codes else ():
+        if (code := common_code(column)) is not None:
+            remedy = f"That looks like a code for a gap. If so, add 'data.missing=[{code:g}]'."
+            table.refuse(column == code, header, remedy)
 
 
-def _trace_markers(table: Table, header: str, data: Reading, gaps: set[str], notes: list[str]) -> set[str]:
+def _gaps(table: Table, header: str, data: Reading) -> set[str]:
+    return gap_markers(header, data) | set(table.gap_codes)
+
+
+def _trace_markers(table: Table, header: str, data: Reading, notes: list[str]) -> set[str]:
     """What stands for rain too slight to measure, which is a dry day and no gap."""
     stated = {table.trace_codes[header]} if header in table.trace_codes else set()
+    gaps = _gaps(table, header, data)
     if stated & gaps:
         notes.append(f"{table.name} says that {min(stated)} in {header!r} is a trace, so it is 0 and not a gap.")
     is_dated_rain = isinstance(data, Data) and data.date and table.quantity(header).is_rain
@@ -158,11 +192,9 @@ def _without_traces(column: pd.Series, markers: set[str]) -> pd.Series:
         return column
     codes = pd.to_numeric(pd.Series(sorted(markers)), errors="coerce").dropna()
     if pd.api.types.is_numeric_dtype(column):
-        return (
-            column.mask(np.isin(column.to_numpy(np.float32, na_value=np.nan), np.float32(codes)), 0)
-            if len(codes)
-            else column
-        )
+        if codes.empty:
+            return column
+        return column.mask(np.isin(column.to_numpy(np.float32, na_value=np.nan), np.float32(codes)), 0)
     cells = pd.Series(column.dropna().unique(), dtype=object)
     texts = cells.astype(str).str.strip().str.lower()
     found = cells[texts.isin(markers) | pd.to_numeric(texts, errors="coerce").isin(codes)]
@@ -185,10 +217,9 @@ def _for_column(header: str, markers: Sequence[str]) -> set[str]:
     return {header_key(marker).removeprefix(own).strip().replace("−", "-") for marker in markers}
 
 
-def _split(
-    column: pd.Series, values: np.ndarray, units: set[str], markers: set[str], flags: Sequence[str]
-) -> _Text | None:
+def _split(table: Table, header: str, traces: set[str], values: np.ndarray, data: Reading) -> _Text | None:
     """Copy the cells that are numbers already into `values`, and return the others."""
+    column = _without_traces(table[header], traces)
     if pd.api.types.is_numeric_dtype(column):
         values[:] = column.to_numpy(dtype=np.float64, na_value=np.nan)
         return None
@@ -201,67 +232,4 @@ def _split(
             typed &= ~truth
         values[typed] = column[typed].to_numpy(dtype=np.float64)
         is_text, column = is_text & ~typed, column.astype("str")
-    codes, distinct = pd.factorize(column.array[is_text])
-    cells = pd.Series(distinct).astype("str").str.replace("[\u00a0\u202f\u2009]", " ", regex=True)
-    cells = cells.str.strip().str.replace("−", "-")
-    is_gap = cells.str.lower().isin(markers)
-    cells, status_flags = without_flags(cells.mask(is_gap, ""), units, flags)
-    known = ~cells.str.lower().isin(markers).to_numpy()
-    rows, is_known = is_text.copy(), known[codes]
-    rows[is_text] = is_known
-    cells, codes = cells[known], (np.cumsum(known, dtype=np.int32) - 1)[codes][is_known]
-    digits, currencies = cells.str.removesuffix("%").str.rstrip(), []
-    if (is_money := cells.str.contains(f"^-?{CURRENCY} *[-0-9]|[0-9] *(?:{CURRENCY}|/[-=])$")).any():
-        currencies = list(cells[is_money].str.extract(f"({CURRENCY})", expand=False).dropna().unique())
-        digits = digits.mask(is_money, digits.str.replace(_AROUND_AN_AMOUNT, r"\1", regex=True))
-    fits = {mark: digits.str.fullmatch(pattern).to_numpy(dtype=bool) for mark, pattern in _PATTERNS.items()}
-    percent = cells.str.endswith("%").to_numpy(dtype=bool)
-    return _Text(rows, codes, status_flags, digits, percent, currencies, fits)
-
-
-def _mark(table: Table, header: str, text: _Text, file_marks: set[str]) -> str:
-    """The column's decimal mark: by its own cells, or else by those of the other columns."""
-    own = text.marks()
-    if len(own) == 2:
-        return max(own, key=lambda mark: (text.fits[mark][text.codes].sum(), mark))
-    if len(own or file_marks) == 1:
-        return next(iter(own or file_marks))
-    # A file that has no use for commas may come from where points separate thousands. So may 36.600 beside 950.
-    padded = text.digits.str.contains(r"\.\d\d0").any() and text.digits.str.fullmatch(r"[1-9]\d*").any()
-    doubtful = "[.,]" if table.delimiter not in (",", None) or file_marks or padded else ","
-    unsure = text.digits.str.contains(doubtful).to_numpy(dtype=bool) & text.fits["point"]
-    table.refuse(
-        text.spread(unsure, len(table.row_numbers)),
-        header,
-        "Its mark may separate thousands or decimals. Set data.decimal=point or data.decimal=comma.",
-    )
-    return "point"
-
-
-def _parse(table: Table, header: str, text: _Text, mark: str) -> np.ndarray:
-    size = len(table.row_numbers)
-    if len(text.currencies) > 1:
-        raise table.error(f"column {header!r} mixes {listing(text.currencies)}. Convert it to one currency.")
-    table.refuse(
-        text.spread(text.digits.isin(["-", "–", "—"]).to_numpy(), size),
-        header,
-        "A dash may be a zero or a gap. For a zero, write 0; for a gap, list it in data.missing.",
-    )
-    table.refuse(
-        text.spread(~text.fits[mark], size),
-        header,
-        f"That is not a finite number with a decimal {mark}. Correct it, or if it marks a gap, "
-        "list it in data.missing. For a trace of rain, use data.trace, and for a status flag at its end, data.flags.",
-    )
-    plain = text.digits.str.replace(_GROUPING[mark], "", regex=True)
-    plain = plain.str.replace(",", ".")
-    values = plain.astype("float64").to_numpy(copy=True)
-    if text.percent.any():
-        table.refuse(
-            text.spread(~text.percent & (values != 0), size),
-            header,
-            "Other cells of the column have a percent sign. Write them all one way.",
-        )
-        # Moving the point in decimal keeps 7.3% the very same number as 0.073.
-        values[text.percent] = [float(Decimal(cell).scaleb(-2)) for cell in plain[text.percent]]
-    return values
+    return _Text(table, header, column, is_text, data)

@@ -27,11 +27,6 @@ def looks_like_a_code(value: float) -> bool:
     return bool(re.fullmatch(r"-?(99+(\.9+)?|888+(\.8+)?|3276[678])|-9(\.9+)?|-3000|65535", f"{value:g}"))
 
 
-def refuse_common_codes(table: Table, header: str, column: np.ndarray) -> None:
-    if (code := common_code(column)) is not None:
-        table.refuse(column == code, header, f"That looks like a code for a gap. If so, add 'data.missing=[{code:g}]'.")
-
-
 def common_code(values: np.ndarray, codes: tuple[float, ...] = COMMON_CODES) -> float | None:
     """Give the lowest value, if it is one of the codes and no other comes near it."""
     lowest = np.fmin.reduce(values, axis=None)
