@@ -18,19 +18,14 @@ from .sources import Source
 def read_claims(source: Source, columns: Claims, notes: list[str]) -> Rows:
     """The rows with a liability and an indemnity. A row's zone is its region, and its unit is its crop."""
     money = {"liability": columns.liability, "indemnity": columns.indemnity}
-    request = Request(
-        columns.region or ["region"],
-        columns.year,
-        list(money.values()),
-        units=[columns.crop or "crop"],
-        other_ids=() if columns.region else ["state"],
-    )
+    regions, otherwise = (columns.region, ()) if columns.region else (("region",), ("state",))
+    request = Request(regions, columns.year, list(money.values()), units=[columns.crop or "crop"], other_ids=otherwise)
     table = open_table(source, request, columns, notes)
     region = columns.region or ("state" if table.has("state") and not table.has("region") else "region",)
     crop = columns.crop or ("crop" if table.has("crop") else None)
     ids = (Ids(region, "region", "data.region"), Ids(columns.year, "year", "data.year"))
     crops = Ids([crop] if crop else [], "crop", "data.crop")
-    rows, _ = identified(table, *ids, crops, columns.day_first, notes, may_list_parts=True)
+    rows = identified(table, *ids, crops, columns, notes, may_list_parts=True)
     table = rows.origin
     headers = [table.find(name, f"data.{role}") for role, name in money.items()]
     dashes = {"-", "–", "—"}.intersection(table[headers[1]].astype(str).str.strip()) - gap_markers(headers[1], columns)

@@ -32,6 +32,8 @@ from .rows import Ids, Rows, cell_key, identified
 from .sources import Source
 from .table import Labels, Table, loosely, read_ids
 
+Named = dict[str, tuple[str, str]]  # by role: its column, and the setting that names it
+
 
 def read_history(
     source: Source,
@@ -52,25 +54,24 @@ def read_history(
     table = open_table(source, replace(request, is_whole_input=weather is None), data, notes)
     ids = [table.find(name) for name in (*data.zone, data.unit) if name and table.has(name)]
     refuse_mixed_statistics(table, named["outcome"][0], ids)
-    rows, keys = _keyed(table, data, data.zone, data.period, notes, "data.", need_unit=True)
+    rows = _keyed(table, data, data.zone, data.period, notes, "data.", need_unit=True)
     if weather is None or data.date:  # dated weather is joined later
         has_features = not data.date and (needs_features or bool(data.features))
-        rows = with_values(rows, keys, named, data, notes, has_features)
+        rows = _with_values(rows, named, data, notes, has_features)
         weather_rows, has_outcome = rows, ~np.isnan(rows.roles["outcome"])
     else:
         here = {role: pair for role, pair in named.items() if role == "outcome" or table.has(pair[0])}
-        rows = with_values(rows, keys, here, data, notes, with_features=False)
+        rows = _with_values(rows, here, data, notes, with_features=False)
         there = {role: pair for role, pair in named.items() if role not in here}
-        wanted = _request(data, data.features, [name for name, _ in there.values()], places_of(rows))
-        other, other_keys = _weather_rows(
-            weather, wanted, data.replace(sheet=data.weather_sheet), notes, "data.weather_"
-        )
+        places = Places(rows.zone.names, rows.coordinates() if "lat" in rows.roles else None)
+        wanted = _request(data, data.features, [name for name, _ in there.values()], places)
+        other = _weather_rows(weather, wanted, data.replace(sheet=data.weather_sheet), notes, "data.weather_")
         refuse_idle_filters(data.where, table, other.origin.chosen_by)
         notes += mixed_units(other.origin)
-        used = [*keys, *(table.find(*pair) for pair in here.values())]
+        used = [*rows.id_headers, *(table.find(*pair) for pair in here.values())]
         if unused := [header for name in data.features for header in table.matching(name) if header not in used]:
             notes.append(f"{table.name}: features come from the second table alone, so not from {listing(unused)}.")
-        other = with_values(other, other_keys, there, data, notes, with_features=True)
+        other = _with_values(other, there, data, notes, with_features=True)
         rows, has_outcome = _joined(rows, other, data, notes)
         weather_rows = other
     outcome = table.find(*named["outcome"])
@@ -80,15 +81,13 @@ def read_history(
     refuse_staggered_dates(rows)
     measured = dict(zip(rows.feature_names, rows.features.T, strict=True))
     notes += strays(rows, measured | ({outcome: rows.roles["outcome"]} if data.crop_yield else {}))
-    notes += unmatched_markers(
-        data, [*rows.feature_names, *(data.features if data.date else ()), *(name for name, _ in named.values())]
-    )
+    in_use = [*rows.feature_names, *(data.features if data.date else ()), *(name for name, _ in named.values())]
+    notes += unmatched_markers(data, in_use)
     is_extra = data.extra_weather and not data.date and not has_outcome.all()
     return rows, weather_rows.with_all_periods(~has_outcome) if is_extra else None
 
 
-def _columns_by_role(data: Data) -> dict[str, tuple[str, str]]:
-    """Name each role's column, and the setting that it comes from."""
+def _columns_by_role(data: Data) -> Named:
     named = {"outcome": (data.crop_yield or data.loss, "data.crop_yield" if data.crop_yield else "data.loss")}
     named |= {role: (name, f"data.{role}") for role in ("exposure", "weight") if (name := getattr(data, role))}
     if data.coordinates:
@@ -104,24 +103,18 @@ def read_measured(source: Source, data: Data, cap: float, notes: list[str]) -> R
     table = open_table(source, request, data, notes)
     ids = request.ids_in(table)
     unit = next((name for name in request.units if table.has(name) and name not in ids), None)
-    rows, keys = _keyed(
-        table, data.replace(unit=unit, clusters=None), ids, data.period, notes, "data.", need_unit=False
-    )
+    rows = _keyed(table, data.replace(unit=unit, clusters=None), ids, data.period, notes, "data.", need_unit=False)
     named = {role: pair for role, pair in named.items() if role == "outcome" or table.has(pair[0])}
-    rows = with_values(rows, keys, named, data, notes, with_features=False)
+    rows = _with_values(rows, named, data, notes, with_features=False)
     check_outcomes(rows, table.find(*named["outcome"]), data, cap, notes)
     if np.isnan(rows.roles["outcome"]).all():
         raise table.error(f"no row has a value of {named['outcome'][0]!r}. Give the measurements there.")
     return rows.take(~np.isnan(rows.roles["outcome"]))
 
 
-def places_of(rows: Rows) -> Places:
-    return Places(rows.zone.names, rows.coordinates() if "lat" in rows.roles else None)
-
-
 def read_features(source: Source, data: Data, names: Sequence[str], places: Places, notes: list[str]) -> Rows:
     """Every row of a table of new periods, with the features that a run was trained on."""
-    rows, _ = _weather_rows(source, _request(data, names, [], places), data, notes, "data.")
+    rows = _weather_rows(source, _request(data, names, [], places), data, notes, "data.")
     table = rows.origin
     if lacking := [name for name in names if not table.has(name)]:
         raise table.error(f"it lacks {listing(lacking, 30)}, which the run's index needs. Add each as a column.")
@@ -138,35 +131,28 @@ def _request(data: Data, values: Sequence[str], optional: Sequence[str], places:
     return replace(request, ids=ids, times=times, other_ids=data.zone, other_times=data.period, places=places)
 
 
-def _weather_rows(
-    source: Source, request: Request, data: Data, notes: list[str], prefix: str
-) -> tuple[Rows, list[str]]:
+def _weather_rows(source: Source, request: Request, data: Data, notes: list[str], prefix: str) -> Rows:
     table = open_table(source, request, data, notes)
     return _keyed(table, data, request.ids_in(table), request.times_in(table), notes, prefix, need_unit=False)
 
 
 def _keyed(
     table: Table, data: Data, zone: Sequence[str], period: Sequence[str], notes: list[str], prefix: str, need_unit: bool
-) -> tuple[Rows, list[str]]:
+) -> Rows:
     unit = [data.unit] if data.unit and (need_unit or table.has(data.unit)) else []
     if data.clusters and unit and tuple(zone) == ("zone",) and not table.has("zone"):
         zone, unit = unit, []  # the locations to be clustered stand in for the zones
     ids = Ids(zone, "zone", f"{prefix}zone"), Ids(period, "period", f"{prefix}period"), Ids(unit, "unit", "data.unit")
-    return identified(table, *ids, data.day_first, notes)
+    return identified(table, *ids, data, notes)
 
 
-def with_values(
-    rows: Rows, keys: list[str], named: dict[str, tuple[str, str]], data: Data, notes: list[str], with_features: bool
-) -> Rows:
+def _with_values(rows: Rows, named: Named, data: Data, notes: list[str], with_features: bool) -> Rows:
     table = rows.origin
     headers = {role: table.find(*pair) for role, pair in named.items()}
-    taken = [*keys, *headers.values(), *table.matching(data.per_area or "")]
+    taken = [*rows.id_headers, *headers.values(), *table.matching(data.per_area or "")]
     names = choose_features(table, data.features, headers.get("outcome"), taken, notes) if with_features else []
-    quantities, size = (
-        {name: table.quantities.get(name) or quantity_of([name], data) for name in names},
-        len(table.row_numbers),
-    )
-    table = replace(table, quantities=quantities)
+    quantities = {name: table.quantities.get(name) or quantity_of([name], data) for name in names}
+    table, size = replace(table, quantities=quantities), len(table.row_numbers)
     roles, features = {role: np.empty(size) for role in headers}, np.empty((size, len(names)), order="F")
     read_numbers_into(
         [*roles.values(), *features.T], table, [*headers.values(), *names], data, notes, refuse_codes=True
@@ -207,13 +193,8 @@ def _joined(outcomes: Rows, weather: Rows, data: Data, notes: list[str]) -> tupl
             notes.append(f"{rows.origin.name}: left out {rows.places(alone)} with no match in {other.origin.name}.")
     notes += _zones_lost(outcomes, weather, match >= 0)
     roles = outcomes.roles | {role: values[match] for role, values in weather.roles.items()}
-    joined = replace(
-        outcomes,
-        feature_names=weather.feature_names,
-        features=weather.features[match],
-        roles=roles,
-        quantities=weather.quantities,
-    )
+    names, features = weather.feature_names, weather.features[match]
+    joined = replace(outcomes, feature_names=names, features=features, roles=roles, quantities=weather.quantities)
     with_outcome = match[(match >= 0) & ~np.isnan(outcomes.roles["outcome"])]
     return joined.take(match >= 0), np.bincount(with_outcome, minlength=len(weather.zone.codes)) > 0
 
@@ -269,8 +250,8 @@ def read_zones(source: Source, data: Data, notes: list[str]) -> Rows | None:
     keys = table.find_all(data.zone, "data.zone")
     zones = read_ids(table, keys)
     table.refuse(zones.codes < 0, keys[0], "Every zone needs its whole id.")
-    rows = Rows(table, zones, Labels(0 * zones.codes, []), np.zeros(0), [], None)
-    rows = with_values(rows, keys, named, data, notes, with_features=False)
+    rows = Rows(table, zones, Labels(0 * zones.codes, []), np.zeros(0), [], None, id_headers=keys)
+    rows = _with_values(rows, named, data, notes, with_features=False)
     used = [*keys, *(table.find(*pair) for pair in named.values())]
     used += [table.find(name) for name in (*(data.season_columns or ()), "season") if table.has(name)]
     if unused := [name for name in table.headers if name not in used]:

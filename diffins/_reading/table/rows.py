@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ..._common.errors import count, listing
+from ..._settings import Reading
 from ..quantities import Quantity
 from .periods import read_periods
 from .request import where_setting
@@ -39,25 +40,24 @@ class Rows:
     words: tuple[str, ...] = ("zone", "unit", "period")  # what messages call the ids
     series: np.ndarray | None = None  # (rows, variables, steps) of dated weather that is to be paid
     quantities: dict[str, Quantity] = field(default_factory=dict)  # of undated features
+    id_headers: Sequence[str] = ()  # the columns that the ids came from
 
     def take(self, keep: np.ndarray) -> "Rows":
         if keep.all():
             return self
         period = self.period.take(keep)
         kept = np.isin(self.period.names, period.names)
-        return Rows(
-            self.origin.take(keep),
-            self.zone.take(keep),
-            period,
-            self.times[kept],
-            list(itertools.compress(self.seasons, kept)),
-            self.unit.take(keep) if self.unit else None,
-            self.feature_names,
-            self.features[keep] if len(self.features) else self.features,
-            {role: values[keep] for role, values in self.roles.items()},
-            self.words,
-            None if self.series is None else self.series[keep],
-            self.quantities,
+        return replace(
+            self,
+            origin=self.origin.take(keep),
+            zone=self.zone.take(keep),
+            period=period,
+            times=self.times[kept],
+            seasons=list(itertools.compress(self.seasons, kept)),
+            unit=self.unit.take(keep) if self.unit else None,
+            features=self.features[keep] if len(self.features) else self.features,
+            roles={role: values[keep] for role, values in self.roles.items()},
+            series=None if self.series is None else self.series[keep],
         )
 
     def with_all_periods(self, keep: np.ndarray) -> "Rows":
@@ -94,18 +94,10 @@ class Rows:
 
 
 def identified(
-    table: Table,
-    zone: Ids,
-    period: Ids,
-    unit: Ids,
-    day_first: bool | None,
-    notes: list[str],
-    may_list_parts: bool = False,
-) -> tuple[Rows, list[str]]:
-    """The rows with their ids, and the headers that the ids came from. Only a list of parts may repeat its ids."""
-    zone_headers, period_headers, unit_headers = (
-        table.find_all(ids.columns, ids.setting) for ids in (zone, period, unit)
-    )
+    table: Table, zone: Ids, period: Ids, unit: Ids, data: Reading, notes: list[str], may_list_parts: bool = False
+) -> Rows:
+    """The rows with their ids. Only a list of parts may repeat its ids."""
+    zone_headers, period_headers, unit_headers = (table.find_all(x.columns, x.setting) for x in (zone, period, unit))
     zones = read_ids(table, zone_headers)
     if (partial := zones.codes < 0).any():
         first = table.place(int(np.argmax(partial)))
@@ -116,7 +108,7 @@ def identified(
         table, zones = table.take(~partial), zones.take(~partial)
         if partial.all():
             raise table.error(f"no row has all of {listing(zone_headers)}. Check {zone.setting}.")
-    periods, times, seasons = read_periods(table, period_headers, day_first, notes)
+    periods, times, seasons = read_periods(table, period_headers, data.day_first, notes)
     units = read_ids(table, unit_headers) if unit_headers else None
     rows = Rows(table, zones, periods, times, seasons, units, words=(zone.word, unit.word, period.word))
 
@@ -135,7 +127,7 @@ def identified(
             * (zone.word == "zone"),
             row,
         )
-    return rows, zone_headers + period_headers + unit_headers
+    return replace(rows, id_headers=zone_headers + period_headers + unit_headers)
 
 
 def _lists_parts(table: Table, cells: pd.Index) -> bool:
@@ -146,15 +138,15 @@ def _lists_parts(table: Table, cells: pd.Index) -> bool:
 
 def what_differs(table: Table, row: int, twin: int) -> str:
     """Say how two rows differ, for the refusal of a repeated row."""
-    if not (differing := table.differences(row, twin)):
+    columns = ((header, table.at(position)) for position, header in enumerate(table.headers))
+    differing = [header for header, column in columns if str(column.iloc[row]) != str(column.iloc[twin])]
+    if not differing:
         return " If one file is a copy of another, name only the one that you want." * bool(table.files)
     kinds = [header for header in differing if not table.holds_numbers(header) and few_labels(table, header, 500)]
-    keep = (
-        f" To keep one kind of row, add '{where_setting({kinds[0]: tidy(table[kinds[0]].iloc[twin])})}'."
-        if kinds
-        else ""
-    )
-    return f" The two differ in {listing(differing, 4)}.{keep}"
+    words = f" The two differ in {listing(differing, 4)}."
+    if kinds:
+        words += f" To keep one kind of row, add '{where_setting({kinds[0]: tidy(table[kinds[0]].iloc[twin])})}'."
+    return words
 
 
 def _doubts(table: Table, ids: Labels, word: str) -> list[str]:

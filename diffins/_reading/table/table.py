@@ -147,10 +147,6 @@ class Table:
             at = f" for {self.at(0).iloc[row]!r} at {self.at(1).iloc[row]}" if self.is_from_netcdf else ""
             raise self.error(f"column {column!r} holds {cell[:60]!r}{at}{more}. {message}", row, column)
 
-    def differences(self, row: int, twin: int) -> list[str]:
-        cells = ((header, self.at(position)) for position, header in enumerate(self.headers))
-        return [header for header, column in cells if str(column.iloc[row]) != str(column.iloc[twin])]
-
     def has(self, name: str) -> bool:
         return bool(self._named(name))
 
