@@ -21,7 +21,7 @@ from ..table.ranges import convert_dated
 from ..table.request import Places, Request
 from ..table.rows import what_differs
 from ..table.sources import machine_memory
-from ..table.table import Labels, Table, header_key, read_ids
+from ..table.table import Table, header_key, read_ids
 from .dates import (
     DAY,
     check_clock,
@@ -37,6 +37,8 @@ from .dates import (
     variable_of,
     with_multiday_rain,
 )
+
+OwnSeasons = dict[Any, OwnSeason]  # by zone, or by place and name
 
 
 class Values(NamedTuple):
@@ -54,55 +56,35 @@ class _Pieces(NamedTuple):
     length: np.ndarray | None = None  # of each row, in days
 
 
-@dataclass(frozen=True)
 class DatedTable:
-    table: Table
-    quantities: dict[str, Quantity]  # of the features that it holds
-    places: Labels
-    date_header: str
-    codes: np.ndarray  # each row's position in `times`
-    times: np.ndarray
-    step: str
-    rows_a_day: int
+    """A table of weather, with the place and time of each row, and the features that it holds."""
 
-    @classmethod
-    def of(cls, table: Table, request: Request, data: Data, trained: Layout | None, notes: list[str]) -> "DatedTable":
+    def __init__(self, table: Table, request: Request, data: Data, trained: Layout | None, notes: list[str]) -> None:
         id_headers = table.find_all(request.ids_in(table), "data.weather_zone")
         date_headers = table.find_all(request.times_in(table), "data.date")
-        places = read_ids(table, id_headers)
-        table.refuse(places.codes < 0, id_headers[0], "The row has only part of its id. Fill it in, or remove the row.")
-        codes, times = read_dates(table, date_headers, data.day_first, notes)
+        self.table, self.places, self.date_header = table, read_ids(table, id_headers), date_headers[-1]
+        is_partial = self.places.codes < 0
+        table.refuse(is_partial, id_headers[0], "The row has only part of its id. Fill it in, or remove the row.")
+        self.codes, self.times = read_dates(table, date_headers, data.day_first, notes)  # rows' positions in times
         expected = trained.step_of(request.values[0]) if trained else None
-        step, rows_a_day = spacing_of(table, places.codes, times[codes], expected)
-        if rows_a_day == 1:
-            check_clock(table, date_headers[0], times, not trained, notes)
+        self.step, self.rows_a_day = spacing_of(table, self.places.codes, self.times[self.codes], expected)
+        if self.rows_a_day == 1:
+            check_clock(table, date_headers[0], self.times, not trained, notes)
         measured = list(request.values)
         if not trained:
             measured = choose_features(table, request.values, None, id_headers + date_headers, notes)
         elif lacking := [name for name in measured if not table.has(name)]:
             raise table.error(f"it lacks {listing(lacking)}, which the run's index needs. Add each as a column.")
-        elif name := next((name for name in measured if trained.step_of(name) != step), None):
+        elif name := next((name for name in measured if trained.step_of(name) != self.step), None):
             raise table.error(
-                f"its rows are {in_words(step)}, but the run's terms are on rows of {name!r} that are "
+                f"its rows are {in_words(self.step)}, but the run's terms are on rows of {name!r} that are "
                 f"{in_words(trained.step_of(name))}. Give those."
             )
         quantities = table.quantities or {
             name: quantity_of([name], data, table.units.get(name, ""), file=table.name) for name in measured
         }
-        return cls(
-            table,
-            {name: quantities[name] for name in measured},
-            places,
-            date_headers[-1],
-            codes,
-            times,
-            step,
-            rows_a_day,
-        )
-
-    @property
-    def measured(self) -> list[str]:
-        return list(self.quantities)
+        self.quantities = {name: quantities[name] for name in measured}
+        self.measured = list(self.quantities)
 
     def with_units(self, layout: Layout) -> dict[str, Quantity]:
         """The main weather is in °C and mm by default. A table's other columns are converted only on request."""
@@ -173,11 +155,11 @@ class DatedTable:
             lengths = np.where(inside, days[cell // self.rows_a_day % days.size], 1.0) / self.rows_a_day
         else:
             lengths = 1.0 * pieces.length[is_read]
-        columns, units = dict(zip(self.measured, numbers.T, strict=True)), self.with_units(layout)
+        units = self.with_units(layout)
         if table.is_from_netcdf:  # it is converted already, but for a rate of rain
             main = {name: table.units.get(name, units[name].unit) for name in layout.main if name in units}
             units = {name: own._replace(unit=main.get(name, "")) for name, own in units.items()}
-        convert_dated(table, columns, lengths, units, training, notes)
+        convert_dated(table, numbers, lengths, units, training, notes)
         if rain is not None and pieces.length is not None:
             numbers[:, rain] /= lengths
         values = np.full((len(headers), size + 1), np.nan)
@@ -309,13 +291,13 @@ def read_records(
     data: Data,
     notes: list[str],
     trained: Layout | None = None,
-    own_seasons: dict[Any, OwnSeason] | None = None,
+    own_seasons: OwnSeasons | None = None,
 ) -> Records:
     """`trained` is the layout of the run that is to pay, which the tables must then follow."""
     request = Request(weather_ids(data), data.date, data.features, where=data.where, is_dated=True, places=zones)
     has_spare_files = trained is not None and len(data.features) < len(trained.measured)
     opened = open_tables(source, replace(request, stations=stations), data, notes, has_spare_files)
-    tables = [DatedTable.of(table, own, data, trained, notes) for table, own in opened]
+    tables = [DatedTable(table, own, data, trained, notes) for table, own in opened]
     layout = trained or _layout(tables, stations, own_seasons, data, notes)
     _refuse_stray_names(layout, data, any(each.table.is_from_netcdf for each in tables))
     parts = [table.on_steps(layout, data, trained is None, notes) for table in tables]
@@ -374,25 +356,20 @@ def _calendar(tables: list[DatedTable], data: Data, notes: list[str]) -> Calenda
 
 
 def _layout(
-    tables: list[DatedTable],
-    stations: Sequence[str],
-    own_seasons: dict[Any, OwnSeason] | None,
-    data: Data,
-    notes: list[str],
+    tables: list[DatedTable], stations: Sequence[str], own_seasons: OwnSeasons | None, data: Data, notes: list[str]
 ) -> Layout:
     calendar = DayCount.of(own_seasons.values()) if own_seasons else _calendar(tables, data, notes)
     table_of = {name: table for table in tables for name in table.measured}
     measured = _in_order(list(table_of), data.features) if tables[1:] else list(table_of)
     for clash in set(DERIVED) & set(measured):
-        raise table_of[clash].table.error(
-            f"the column {clash!r} has the name of a series that diffins works out. Rename it."
-        )
+        table = table_of[clash].table
+        raise table.error(f"the column {clash!r} has the name of a series that diffins works out. Rename it.")
     quantities = {name: table_of[name].quantities[name] for name in measured}
-    main = [_main_column(role, quantities, data) for role in MAIN_WEATHER]
+    tmax, tmin, rain = (_main_column(role, quantities, data) for role in MAIN_WEATHER)
     by_zone = [name for name in measured if set(stations).isdisjoint(table_of[name].places.names)]
     by_zone += [name for name in measured if name not in by_zone and not _has_stations(table_of[name].table, data)]
     layout = Layout(
-        *(calendar, measured, main[0], main[1], main[2], None),
+        *(calendar, measured, tmax, tmin, rain, None),
         is_from_grid=any(each.table.is_from_grid for each in tables),
         row_steps={name: each.step for name, each in table_of.items() if each.step != calendar.step},
         by_zone=by_zone if len(by_zone) < len(measured) else [],

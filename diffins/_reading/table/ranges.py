@@ -1,7 +1,6 @@
 """Values that a column cannot hold: numbers that stand for a gap, and those outside the ranges of its role."""
 
 import re
-from collections.abc import Mapping
 
 import numpy as np
 
@@ -56,10 +55,8 @@ def refuse_impossible_values(table: Table, header: str, column: np.ndarray, own:
         table.refuse(column == code, header, f"Beside the other values that cannot be a measurement. {remedy}")
     if not own.kind.units and len(values):  # else its range depends on a unit that is not known
         low, high = np.multiply(own.kind.possible, 1 if is_dated else _MOST_ADDED_UP)
-        remedy = (
-            f"If the column is scaled, divide it by its scale; if that marks a gap, list it in data.missing. {vouch}"
-        )
-        table.refuse((column < low) | (column > high), header, f"No {own.role.upper()} is like that. {remedy}")
+        remedy = "If the column is scaled, divide it by its scale; if that marks a gap, list it in data.missing."
+        table.refuse((column < low) | (column > high), header, f"No {own.role.upper()} is like that. {remedy} {vouch}")
 
 
 def _fill_value(values: np.ndarray, counts: np.ndarray, own: Quantity) -> float | None:
@@ -99,30 +96,27 @@ def _gap_advice(name: str, code: float, own: Quantity) -> str:
 
 
 def convert_dated(
-    table: Table,
-    columns: Mapping[str, np.ndarray],
-    days: np.ndarray,
-    quantities: Mapping[str, Quantity],
-    is_training: bool,
-    notes: list[str],
+    table: Table, values: np.ndarray, days: np.ndarray, units: dict[str, Quantity], is_training: bool, notes: list[str]
 ) -> None:
-    """Turn each column that has a unit into °C or mm, in place. `days` has the length of each row.
+    """Turn each column of `values` that has a unit into °C or mm, in place. `days` has the length of each row.
 
     A value that cannot be is refused in training. In paying it becomes a missing one, with a note.
     """
-    in_tenths = any(own.unit == "0.1C" for own in quantities.values())
-    for name, column in columns.items():
-        own, unit = quantities[name], quantities[name].stated_unit
+    in_tenths = any(own.unit == "0.1C" for own in units.values())
+    some = slice(None, None, max(len(values) // _SAMPLE, 1))
+    for (name, own), column in zip(units.items(), values.T, strict=True):
         if is_training and not own.unit:
             refuse_impossible_values(table, name, column, own, is_dated=True)
             continue
         # Codes are set aside first, since a few of them would hide a wrong unit.
         impossible = _codes(column, own, days)
         code = column[impossible.argmax()] if impossible.any() else None
-        if doubt := _unit_doubt(table, name, column, ~impossible, days, own, in_tenths, is_training):
+        readings, their_days = column[some][~impossible[some]], days[some][~impossible[some]]
+        doubt = _unit_in_heading(table, name, own, days) if is_training else None
+        if doubt := doubt or _unit_doubt(table, name, own, readings, their_days, in_tenths):
             also = "" if code is None else f" It also holds {code:g}. {_gap_advice(name, code, own)}"
             raise table.error(f"{name!r} {doubt}{also}")
-        standard = column
+        standard, unit = column, own.stated_unit
         if unit and unit != own.kind.units[0]:
             standard = column * unit.factor * (days if unit.is_rate else 1) + unit.offset
         if own.unit or not own.kind.units:
@@ -156,34 +150,26 @@ def _codes(column: np.ndarray, own: Quantity, days: np.ndarray) -> np.ndarray:
     return flags
 
 
-def _unit_doubt(
-    table: Table,
-    name: str,
-    column: np.ndarray,
-    is_reading: np.ndarray,
-    days: np.ndarray,
-    own: Quantity,
-    in_tenths: bool,
-    is_training: bool,
-) -> str | None:
-    """Say why a column does not seem to be in its unit, and what to declare."""
-    if not own.unit:
-        return None
+def _unit_in_heading(table: Table, name: str, own: Quantity, days: np.ndarray) -> str | None:
+    """Say what to declare, where a column's heading or remark names another unit than the one assumed."""
     for text in re.findall(r"[(\[](?:in )?([^()\[\]]+)[)\]]", f"{name} {table.remarks.get(name, '')}"):
-        unit = unit_named(text, own.kind.units) if is_training and not own.stated_unit else None
+        unit = None if own.stated_unit else unit_named(text, own.kind.units)
         if unit and ((unit.factor, unit.offset) != (1, 0) or (unit.is_rate and days.max() > 1)):
             return f"is in {unit.name}, by the file's own words. If so, add 'data.units={{{name}:{unit.name}}}'."
-    some = slice(None, None, max(len(column) // _SAMPLE, 1))
-    column, days = column[some][is_reading[some]], days[some][is_reading[some]]
-    if own.is_temperature:
-        fault, guesses = _temperature_doubt(column, own.stated_unit or own.kind.units[0], own)
-    elif own.stated_unit:
+    return None
+
+
+def _unit_doubt(
+    table: Table, name: str, own: Quantity, readings: np.ndarray, days: np.ndarray, in_tenths: bool
+) -> str | None:
+    """Say why a column's readings do not seem to be in its unit, and what to declare."""
+    if not own.unit or (own.stated_unit and not own.is_temperature):
         return None
+    if own.is_temperature:
+        fault, guesses = _temperature_doubt(readings, own.stated_unit or own.kind.units[0], own)
     else:
-        is_known_in_tenths = (
-            in_tenths or table.has(f"{name}_ATTRIBUTES") or "imerg" in f"{name} {table.name}".casefold()
-        )
-        fault, guesses = _rain_doubt(column[column >= 0], days[column >= 0], is_known_in_tenths)
+        in_tenths = in_tenths or table.has(f"{name}_ATTRIBUTES") or "imerg" in f"{name} {table.name}".casefold()
+        fault, guesses = _rain_doubt(readings[readings >= 0], days[readings >= 0], in_tenths)
     settings = " or ".join(f"'data.units={{{name}:{guess}}}'" for guess in guesses)
     return f"{fault} Look up its unit at its source, and declare it, as in {settings}." if guesses else None
 
