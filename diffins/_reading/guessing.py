@@ -31,7 +31,7 @@ from .table.reshaping import (
     with_variables_as_columns,
     with_years_as_rows,
 )
-from .table.sources import File, Source, files_of, full_name, kind_of
+from .table.sources import File, Source, files_of, full_name
 from .table.stacking import unpacked
 from .table.table import Table, column_labels, few_labels, header_key
 
@@ -85,7 +85,7 @@ class FileSample:
     @property
     def kind(self) -> str:
         kinds = {"zip": "Excel", None: "text"}
-        return " and ".join(dict.fromkeys(kinds.get(kind := kind_of(file.head), kind) or "" for file in self.files))
+        return " and ".join(dict.fromkeys(kinds.get(file.kind, file.kind) or "" for file in self.files))
 
 
 def outcomes_sample(source: Source, data: Data) -> FileSample:
@@ -97,7 +97,7 @@ def weather_samples(source: Source, data: Data) -> list[FileSample]:
     files, kinds = files_of(source, []), dict[tuple[str, ...] | None, list[File]]()
     for file in sorted(files, key=lambda file: -file.size) if files[1:] else ():
         with suppress(InputError):  # train leaves such a file out, or tells what is wrong with it
-            head = None if are_grids([file]) else read_file(file.first_rows, _wanted(data), data, [])
+            head = None if file.is_grid else read_file(file.first_rows, _wanted(data), data, [])
             kinds.setdefault(tuple(head.headers) if head else None, []).append(file)
     if len(kinds) < 2:
         return [_sample(full_name(source), files, data, is_weather=True)]

@@ -24,21 +24,9 @@ import python_calamine
 
 from ..._common.errors import InputError, listing
 from ..._settings import Reading
-from .headers import HEADER_WITHIN, HeaderFit, Row, from_rows, header_row, names_periods
-from .sources import (
-    HEAD,
-    OLD_EXCEL,
-    PARQUET,
-    STATA,
-    WEB_PAGE,
-    ZIP,
-    File,
-    kind_of,
-    not_a_table,
-    refuse_other_kinds,
-    refuse_too_many_bytes,
-    refuse_too_many_rows,
-)
+from . import sources
+from .headers import HEADER_WITHIN, Row, from_rows, header_row, names_periods
+from .sources import File
 from .table import Table, stored_columns, tidy
 
 _PADDED = "0{2,}"  # the number format that shows 1001 as 01001
@@ -48,7 +36,7 @@ def from_workbook(raw: bytes, name: str, wanted: set[str], sheet: str | None, no
     try:
         if raw.startswith(b"PK"):
             parts = zipfile.ZipFile(io.BytesIO(raw)).infolist()
-            refuse_too_many_bytes(name, sum(part.file_size for part in parts), len(raw))
+            sources.refuse_too_many_bytes(name, sum(part.file_size for part in parts), len(raw))
         return _chosen_sheet(raw, name, wanted, sheet, notes)
     except (zipfile.BadZipFile, python_calamine.CalamineError) as error:
         kind = "a zip inside another archive" if raw.startswith(b"PK") else "another kind of Office file"
@@ -96,16 +84,15 @@ def _restore_leading_zeros(raw: bytes, title: str, rows: list[list[Any]]) -> Non
 
 def read_file(file: File, wanted: set[str], data: Reading, notes: list[str], is_alone: bool = True) -> Table:
     """The header is the row that holds most of the `wanted` names or globs."""
-    kind = kind_of(file.head)
-    if kind == PARQUET:
+    if file.kind == sources.PARQUET:
         return _from_parquet(file, is_alone)
-    if kind == STATA:
+    if file.kind == sources.STATA:
         return _from_stata(file)
-    if kind in (ZIP, OLD_EXCEL):
+    if file.kind in (sources.ZIP, sources.OLD_EXCEL):
         return from_workbook(file.read(), file.name, wanted, data.sheet, notes)
-    if kind == WEB_PAGE:
+    if file.kind == sources.WEB_PAGE:
         return _from_web_page(file, wanted, data.encoding, notes)
-    refuse_other_kinds(file.head, file.name)
+    sources.refuse_other_kinds(file.head, file.name)
     return from_text(file, wanted, data.encoding, notes)
 
 
@@ -122,7 +109,7 @@ def _from_parquet(file: File, is_alone: bool) -> Table:
     """One of many is read whole, since they could not all be held open."""
     try:
         content = file.path if file.is_on_disk else pa.BufferReader(file.read())
-        refuse_too_many_rows(file.name, rows := pyarrow.parquet.read_metadata(content).num_rows)
+        sources.refuse_too_many_rows(file.name, rows := pyarrow.parquet.read_metadata(content).num_rows)
         if is_alone and file.is_on_disk and (columns := stored_columns(file.path)):
             numbers = np.arange(1, rows + 1, dtype=np.int32)
             return Table(file.name, [tidy(column.field.name) for column in columns], columns, numbers)
@@ -183,22 +170,22 @@ _WORD_WITH_HIGH_BYTES = re.compile(rb'[^,;\t|"\r\n]*[\x80-\xff][^,;\t|"\r\n]*')
 
 
 def decode(raw: bytes, name: str, encoding: str | None, notes: list[str]) -> str:
-    marked = next((codec for mark, codec in _MARKS if raw.startswith(mark)), None)
-    codec = marked or encoding or _unmarked_utf16(raw) or "utf-8"
+    stated = next((codec for mark, codec in _MARKS if raw.startswith(mark)), encoding)
+    codec = stated or _unmarked_utf16(raw) or "utf-8"
+    binary = f"{name} is a binary file of an unknown kind, not a text table. Save it as CSV or Parquet."
     if not codec.lower().replace("_", "-").startswith(("utf-16", "utf-32", "utf16", "utf32")) and _is_binary(raw):
-        raise not_a_table(name)
+        raise InputError(binary)
     try:
         text = raw.decode(codec)
     except LookupError:
         raise InputError(f"data.encoding={codec} is unknown. Use a name such as utf-8 or cp1252.") from None
     except UnicodeDecodeError as error:
         line = raw.count(b"\n", 0, error.start) + 1
-        if not (marked or encoding) and codec != "utf-8":  # it only looked like UTF-16
-            raise not_a_table(name) from None
-        if marked or encoding:
-            raise InputError(
-                f"{name}, row {line}: the text is not {codec}. Save it as UTF-8, or set data.encoding."
-            ) from None
+        if stated:
+            remedy = "Save it as UTF-8, or set data.encoding."
+            raise InputError(f"{name}, row {line}: the text is not {codec}. {remedy}") from None
+        if codec != "utf-8":  # it only looked like UTF-16
+            raise InputError(binary) from None
         text = _legacy(raw, name, line, notes)
     if "\0" in text:
         line = text.count("\n", 0, text.index("\0")) + 1
@@ -208,7 +195,7 @@ def decode(raw: bytes, name: str, encoding: str | None, notes: list[str]) -> str
 
 def _is_binary(raw: bytes) -> bool:
     """Tell whether the bytes are no text. No code page that a table is saved in uses these control characters."""
-    head = raw[:HEAD]
+    head = raw[: sources.HEAD]
     return len(re.findall(rb"[\x00-\x08\x10-\x19]", head)) > len(head) / 50
 
 
@@ -282,12 +269,9 @@ def _lines(content: bytes) -> Iterator[str]:
 
 
 def _delimiter_and_header(head: list[str], wanted: set[str]) -> tuple[str, int]:
-    def fit(delimiter: str) -> tuple[HeaderFit, int]:
-        return header_row((_split(line, delimiter) for line in head), wanted)
-
-    fits = {delimiter: fit(delimiter) for delimiter in _DELIMITERS}
-    delimiter = max(fits, key=lambda delimiter: fits[delimiter][0])
-    ((found, _, cells), position), ((by_spaces, _, _), spaced) = fits[delimiter], fit(" ")
+    fits = {mark: header_row((_split(line, mark) for line in head), wanted) for mark in f"{_DELIMITERS} "}
+    delimiter = max(_DELIMITERS, key=lambda mark: fits[mark][0])
+    ((found, _, cells), position), ((by_spaces, _, _), spaced) = fits[delimiter], fits[" "]
     # Any title has spaces. So they delimit only where that finds more names, or where R has quoted every heading.
     widths = [len(_split(line.rstrip(), " ")) for line in head[spaced : spaced + 2]]
     if len(widths) == 2 and widths[1] - widths[0] in (0, 1) and (by_spaces > found or (cells < 2 < widths[0])):

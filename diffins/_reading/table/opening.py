@@ -27,7 +27,7 @@ from .reshaping import (
     with_years_as_rows,
     without_unreal_days,
 )
-from .sources import GEOTIFF, NETCDF, File, Source, files_of, full_name, kind_of
+from .sources import NETCDF, File, Source, files_of, full_name
 from .stacking import (
     can_be_reshaped,
     describes_zones,
@@ -90,7 +90,7 @@ def as_one_table(tables: list[Table], request: Request, name: str, notes: list[s
 
 
 def are_grids(files: list[File]) -> bool:
-    grids = [file.name for file in files if kind_of(file.head) in (NETCDF, GEOTIFF)]
+    grids = [file.name for file in files if file.is_grid]
     if 0 < len(grids) < len(files):
         table = next(file.name for file in files if file.name not in grids)
         raise InputError(f"{grids[0]} is a grid and {table} is not. Choose one kind, with a pattern such as '*.nc'.")
@@ -126,7 +126,7 @@ def is_dated_weather(path: str, data: Data) -> bool:
 
 def _columns_of(path: str) -> set[str]:
     file = files_of(path, [])[0]
-    if are_grids([file]):
+    if file.is_grid:
         return {NETCDF}
     try:
         headers = read_file(file, set(), Reading(), []).headers
@@ -148,12 +148,12 @@ def open_tables(
     frames = [part for part in parts if isinstance(part, pd.DataFrame)]
     paths = [part for part in parts if not isinstance(part, pd.DataFrame)]
     files = files_of(paths, notes) if paths or not frames else []
-    grids = [file for file in files if are_grids([file])]
+    grids = [file for file in files if file.is_grid]
     if len(grids) == len(files) and not frames:
         return read_grids(grids, full_name(paths), request, data, notes)
     names = ["the DataFrame"] if len(parts) == 1 else [f"DataFrame {number + 1}" for number in range(len(frames))]
     given = [from_frame(frame, name, first_row=0) for frame, name in zip(frames, names, strict=False)]
-    tables = read_tables([*given, *(file for file in files if not are_grids([file]))], request, notes, data)
+    tables = read_tables([*given, *(file for file in files if not file.is_grid)], request, notes, data)
     tables = [_with_daily_extremes(table, request, data) for table in tables]
 
     groups, others = _grouped(tables, request) if tables[1:] or grids else ([], [])

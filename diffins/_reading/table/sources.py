@@ -82,10 +82,6 @@ def refuse_other_kinds(head: bytes, name: str) -> None:
             raise InputError(f"{name} is {kind}, which diffins does not read. {remedy}")
 
 
-def not_a_table(name: str) -> InputError:
-    return InputError(f"{name} is a binary file of an unknown kind, not a text table. Save it as CSV or Parquet.")
-
-
 MOST_FILES = 100_000
 _COPIES_OF_TEXT = 6  # at the peak of reading it
 _BYTES_PER_ROW = 120  # of a dated table, likewise
@@ -166,6 +162,14 @@ class File:
             return content.read(HEAD)
 
     @property
+    def kind(self) -> str | None:
+        return kind_of(self.head)
+
+    @property
+    def is_grid(self) -> bool:
+        return self.kind in (NETCDF, GEOTIFF)
+
+    @property
     def is_on_disk(self) -> bool:
         """Whether a library may open it by its path, and read only the parts that it needs."""
         return not self.member and not self.compression and self.path.is_file()
@@ -177,7 +181,7 @@ class File:
 
     def read(self) -> bytes:
         with self._unpacked() as content:
-            if self.only_first and kind_of(self.head) is None and b"\0" not in self.head:
+            if self.only_first and self.kind is None and b"\0" not in self.head:
                 return content.read(self.only_first) + content.readline(self.only_first)
             if not self.compression:
                 refuse_too_many_bytes(self.name, self.size)
@@ -291,15 +295,14 @@ def _tables_among(files: list[File], folder: PurePath, notes: list[str]) -> list
         raise InputError(f"{folder} holds no files. Check the path.")
     used = {each for file in tables for each in (file.path.name, *sidecar_names(file.path.name) * are_tiffs)}
     if tables and (others := sorted({file.path.name for file in files} - used)):
-        notes.append(
-            f"{folder}: left out {listing(others, 4)}, not named like a {'GeoTIFF' if are_tiffs else 'table'}."
-        )
+        kind = "GeoTIFF" if are_tiffs else "table"
+        notes.append(f"{folder}: left out {listing(others, 4)}, not named like a {kind}.")
     return tables or files
 
 
 def _members(file: File, pattern: str | None, notes: list[str]) -> list[File]:
     """List the files of a zip. Any other file is its own one member."""
-    if kind_of(file.head) != ZIP or not file.is_on_disk:
+    if file.kind != ZIP or not file.is_on_disk:
         if pattern:
             raise InputError(f"{file.path / pattern} does not exist. Check the path.")
         return [file]

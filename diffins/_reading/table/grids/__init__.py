@@ -10,7 +10,7 @@ import pandas as pd
 from ...._common.errors import InputError, count, listing
 from ...._settings import Data
 from ..request import Places, Request, WeatherIsDated
-from ..sources import GEOTIFF, File, kind_of, refuse_too_many_rows
+from ..sources import GEOTIFF, File, refuse_too_many_rows
 from ..table import Table, header_key
 from .cells import DEGREES, GridCells, at_coordinates, over_polygons, read_polygons, transformed
 from .field import Field, features_of
@@ -58,8 +58,8 @@ def _read(variables: list[Variable], source: str, request: Request, data: Data, 
 
 
 def fields_of(files: list[File], ids: Sequence[str], wanted: Sequence[str]) -> list[Field]:
-    tiffs = [file for file in files if kind_of(file.head) == GEOTIFF]
-    found = [field for file in files if kind_of(file.head) != GEOTIFF for field in fields_of_netcdf(file, ids)]
+    tiffs = [file for file in files if file.kind == GEOTIFF]
+    found = [field for file in files if file.kind != GEOTIFF for field in fields_of_netcdf(file, ids)]
     return found + (fields_of_tiffs(tiffs, wanted) if tiffs else [])
 
 

@@ -16,7 +16,7 @@ import pandas as pd
 from scipy import sparse
 
 from ...._common.errors import InputError, count, from_extra, listing
-from ..sources import SHAPEFILE, ZIP, File, files_of, kind_of, refuse_other_kinds
+from ..sources import SHAPEFILE, ZIP, File, files_of, refuse_other_kinds
 from ..table import header_key, label_of
 
 DEGREES = "EPSG:4326"
@@ -49,7 +49,7 @@ def transformed(points: np.ndarray, source: str, target: str, name: str) -> np.n
 
 def file_of_shapes(path: Path) -> File:
     """The file itself, or the one shapefile of a zip or a folder."""
-    if path.is_dir() or (path.is_file() and kind_of(File(path).head) == ZIP):
+    if path.is_dir() or (path.is_file() and File(path).kind == ZIP):
         path = path / "*.[sS][hH][pP]"
     found = files_of(path, [])
     found = [file for file in found if not file.path.name.startswith("._")] or found  # macOS adds those
