@@ -155,7 +155,7 @@ def _as_table(features: dict[str, pd.DataFrame], zones: np.ndarray, inside: np.n
     if not request.is_dated:
         features = {name: frame.set_axis(frame.index.year) for name, frame in features.items()}
     dates = reduce(pd.Index.union, (frame.index for frame in features.values()))
-    columns: Sequence[pd.Series] = [
+    columns = [
         pd.Series(pd.Categorical(zones[inside])).repeat(len(dates)),
         pd.Series(np.tile(dates, inside.sum())),
         *(pd.Series(frame.reindex(dates).to_numpy().T[inside].ravel()) for frame in features.values()),

@@ -212,10 +212,8 @@ def _edges(centres: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     steps = np.diff(centres) if len(centres) > 1 else np.array([_LONE_CELL])
     if not ((steps > 0).all() or (steps < 0).all()):
         raise InputError("The grid's latitudes or longitudes are not in order. Sort them.")
-    before, after = (
-        centres - np.r_[steps[0], steps][: len(centres)] / 2,
-        centres + np.r_[steps, steps[-1]][: len(centres)] / 2,
-    )
+    before = centres - np.r_[steps[0], steps][: len(centres)] / 2
+    after = centres + np.r_[steps, steps[-1]][: len(centres)] / 2
     return np.minimum(before, after), np.maximum(before, after)
 
 
@@ -235,9 +233,8 @@ def at_coordinates(lat: np.ndarray, lon: np.ndarray, coordinates: np.ndarray, pr
     distance[:, 0] = -1
     flat = np.take_along_axis(rows * len(lon) + columns, np.argsort(distance, kind="stable"), axis=1)
     cells, nearest = np.unique(flat, return_inverse=True)
-    return GridCells(
-        *np.divmod(cells, len(lon)), is_inside, np.zeros(len(y), bool), nearest=nearest.reshape(flat.shape)
-    )
+    nearest = nearest.reshape(flat.shape)
+    return GridCells(*np.divmod(cells, len(lon)), is_inside, np.zeros(len(y), bool), nearest=nearest)
 
 
 def over_polygons(
@@ -307,8 +304,5 @@ def _sides_of_the_date_line(shapely: Any, shape: Any) -> list[Any]:
         return [shape]
     parts = shapely.get_parts(shape)
     sides = [parts[shapely.bounds(parts)[:, 2] < 0], parts[shapely.bounds(parts)[:, 0] > 0]]
-    return (
-        [shapely.union_all(side) for side in sides]
-        if all(map(len, sides)) and sum(map(len, sides)) == len(parts)
-        else [shape]
-    )
+    is_in_two = all(map(len, sides)) and sum(map(len, sides)) == len(parts)
+    return [shapely.union_all(side) for side in sides] if is_in_two else [shape]

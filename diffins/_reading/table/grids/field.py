@@ -84,8 +84,7 @@ class Field(ABC):
     calendar: str = "standard"
     projection: str | None = None  # as WKT, where the space is y and x on a map
     others: dict[str, list[str]] = field(default_factory=dict)  # any further dimensions, with their values
-    chunks: dict[str, int] = field(default_factory=dict)
-    encoding: dict[str, Any] = field(default_factory=dict)  # how its values are packed
+    encoding: dict[str, Any] = field(default_factory=dict)  # how its values are packed and chunked
     has_time_bounds: bool = False
     remarks: tuple[str, ...] = ()  # on how its files were understood
 

@@ -271,16 +271,9 @@ def _field(name: str, stack: dict[pd.Timestamp, Band]) -> Field:
     if packing.valid_range:
         attributes["valid_range"] = np.multiply(packing.valid_range, packing.scale) + packing.offset
     remark = f"{name!r} is read from {count(len(stack), 'grid')}. The last, {last.name}, starts on {date:%Y-%m-%d}."
+    times, bands = pd.DatetimeIndex(list(stack)).as_unit("ns"), list(stack.values())
     return TiffField(
-        file=first.file,
-        name=name,
-        attributes=attributes,
-        time="time",
-        times=pd.DatetimeIndex(list(stack)).as_unit("ns"),
-        space=space,
-        projection=projection,
-        remarks=(remark,),
-        bands=list(stack.values()),
+        first.file, name, attributes, "time", times, space, projection=projection, remarks=(remark,), bands=bands
     )
 
 

@@ -109,25 +109,14 @@ def fields_of_netcdf(file: File, ids: Sequence[str]) -> list[Field]:
             raise InputError(f"{file.name} is cut short. Download it again.")
         time, times, calendar = _time_axis(dataset, file)
         space, history = _space(dataset, time, ids, file), {"history": dataset.attrs.get("history", "")}
-        return [
-            NetcdfField(
-                file,
-                name,
-                history | array.attrs,
-                time,
-                times,
-                space,
-                calendar,
-                others={other: _labels(dataset[other]) for other in array.dims if other not in (time, *space)},
-                chunks=array.encoding.get("preferred_chunks", {}),
-                encoding=array.encoding,
-                has_time_bounds=any(
-                    "bounds" in axis.attrs and axis.dims == (time,) for axis in dataset.coords.values()
-                ),
-            )
-            for name, array in dataset.data_vars.items()
-            if {time, *space} <= set(array.dims) and array.dtype.kind in "fiu"
-        ]
+        has_bounds = any("bounds" in axis.attrs and axis.dims == (time,) for axis in dataset.coords.values())
+        make = partial(NetcdfField, time=time, times=times, space=space, calendar=calendar, has_time_bounds=has_bounds)
+        fields: list[Field] = []
+        for name, array in dataset.data_vars.items():
+            if {time, *space} <= set(array.dims) and array.dtype.kind in "fiu":
+                others = {other: _labels(dataset[other]) for other in array.dims if other not in (time, *space)}
+                fields.append(make(file, name, history | array.attrs, others=others, encoding=array.encoding))
+        return fields
 
 
 def _labels(array: Any) -> list[str]:
@@ -145,10 +134,8 @@ def _time_axis(dataset: Any, file: File) -> tuple[str, pd.DatetimeIndex, str]:
         if (bounds := axis.attrs.get("bounds")) in dataset.variables:  # a step may be stamped at its middle or end
             starts = dataset[bounds].values[:, 0]
             values = starts if starts.dtype == values.dtype and len(set(starts)) == len(starts) else values
-        is_standard = values.dtype.kind == "M"
-        times, calendar = (
-            (pd.to_datetime(values), "standard") if is_standard else (as_times(values), values[0].calendar)
-        )
+        calendar = "standard" if values.dtype.kind == "M" else values[0].calendar
+        times = pd.to_datetime(values) if values.dtype.kind == "M" else as_times(values)
         if times.hasnans or times.empty:
             raise InputError(f"{file.name} has no dates, or some that the standard calendar lacks. Convert it to that.")
         if are_eves_of_months(standard_dates(times, calendar)):

@@ -6,7 +6,6 @@ is taken, since a code would not be seen in one. Hourly values become daily ones
 
 import re
 from collections.abc import Collection, Iterator
-from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -102,7 +101,7 @@ Tile = tuple[dict[str, slice], np.ndarray]  # a window of the grid, and the cell
 
 def tiles_of(field: Field, cells: GridCells) -> list[Tile]:
     lat, lon = field.space
-    height, width = (np.clip(field.chunks.get(axis, 0), *_TILE) for axis in field.space)
+    height, width = (np.clip(field.encoding.get("preferred_chunks", {}).get(axis, 0), *_TILE) for axis in field.space)
     members = pd.Series(cells.rows).groupby([cells.rows // height, cells.columns // width]).indices.values()
     return [({lat: _span(cells.rows[own]), lon: _span(cells.columns[own])}, own) for own in members]
 
@@ -113,21 +112,6 @@ def _span(positions: np.ndarray) -> slice:
 
 def area_of(tile: Tile) -> int:
     return int(np.prod([span.stop - span.start for span in tile[0].values()]))
-
-
-def pieces_of(
-    field: Field, cells: GridCells | None, names: list[str], unit: Unit | None, data: Data, remarks: set[str]
-) -> Iterator[tuple[pd.DatetimeIndex, np.ndarray]]:
-    """Stretches of time in order, each with its (times, zones) values. Without `cells`, the file's places serve."""
-    tiles = tiles_of(field, cells) if cells else []
-    sizes = [len(cells.rows), len(cells.is_inside), *map(area_of, tiles)] if cells else map(len, field.space.values())
-    steps, order = max(_AT_A_TIME // max(sizes), 1), field.times.argsort()
-    markers = set().union(*(gap_markers(name, data) for name in (field.name, *names)))
-    stretches = [order[start : start + steps] for start in range(0, len(order), steps)]
-    for own, parts in zip(stretches, field.readers(stretches, data.where), strict=True):
-        values = np.concatenate([_at_cells(read, cells, tiles) if cells else read({}) for read in parts], dtype=float)
-        remarks |= mask(values, field, unit, markers)
-        yield field.times[own], cells.by_zone(values) if cells else values
 
 
 def _at_cells(read: Read, cells: GridCells, tiles: list[Tile]) -> np.ndarray:
@@ -212,15 +196,12 @@ def ask(field: Field, advice: str) -> Exception:
 _AMOUNT = re.compile(r"^J\b|water equivalent|^W m\S* s$")
 
 
-@dataclass
 class Variable:
-    fields: list[Field]
-    extremes: dict[str, str | None]  # of the features that are made from it
-    data: Data
+    """`extremes` names the features that are made from it."""
 
-    def __post_init__(self) -> None:
-        self.fields.sort(key=lambda field: field.times.min())
-        self.first, self.names = self.fields[0], list(self.extremes)
+    def __init__(self, fields: list[Field], extremes: dict[str, str | None], data: Data) -> None:
+        self.fields, self.extremes, self.data = sorted(fields, key=lambda field: field.times.min()), extremes, data
+        self.first, self.names = self.fields[0], list(extremes)
         self.calendar = self.first.calendar
         for field in self.fields:
             if field.calendar != self.calendar and {field.calendar, self.calendar} & set(WITH_EXTRA_DAYS):
@@ -241,6 +222,10 @@ class Variable:
         quantities = [checked_quantity(field, self.names, self.data) for field in self.fields]
         self.quantity, self.units = quantities[0], [each.stated_unit for each in quantities]
         self.unit = self._common_unit()
+        self._is_amount = self.unit == "mm" or (not self.unit and self.quantity.is_rain)
+        self._is_amount |= bool(_AMOUNT.search(self.first.unit))
+        listed = set(map(header_key, data.accumulated or ())) & set(map(header_key, (self.first.name, *self.names)))
+        self._declared = None if data.accumulated is None else bool(listed)  # whether it is said to accumulate
         self.remarks: set[str] = set()  # on cells that were left out, or that another variable describes
         if ancillary := self.first.attributes.get("ancillary_variables"):
             self.remarks.add(f"It has flags or errors in {ancillary!r}, which diffins does not read: mask bad cells.")
@@ -273,16 +258,6 @@ class Variable:
         return not standard_dates(self.times, self.calendar).year.has_duplicates
 
     @property
-    def _is_amount(self) -> bool:
-        return self.unit == "mm" or bool(_AMOUNT.search(self.first.unit)) or (not self.unit and self.quantity.is_rain)
-
-    @property
-    def _declared_accumulated(self) -> bool | None:
-        if self.data.accumulated is None:
-            return None
-        return bool(set(map(header_key, self.data.accumulated)) & set(map(header_key, (self.first.name, *self.names))))
-
-    @property
     def _sampled_advice(self) -> str:
         if self.spacing <= HOUR or self.unit != "mm" or self.first.unit not in ("m", "mm"):
             return ""
@@ -292,14 +267,23 @@ class Variable:
         )
 
     def _pieces(self, cells: list[GridCells | None]) -> Iterator[tuple[pd.DatetimeIndex, np.ndarray]]:
+        """Stretches of time in order, each with its (times, zones) values. Without cells, a file's places serve."""
         for field, own, unit in zip(self.fields, cells, self.units, strict=True):
-            for times, values in pieces_of(field, own, self.names, unit, self.data, self.remarks):
-                yield times, values * unit.factor + unit.offset if unit else values
+            tiles = tiles_of(field, own) if own else []
+            sizes = [len(own.rows), len(own.is_inside), *map(area_of, tiles)] if own else map(len, field.space.values())
+            steps, order = max(_AT_A_TIME // max(sizes), 1), field.times.argsort()
+            markers = set().union(*(gap_markers(name, self.data) for name in (field.name, *self.names)))
+            stretches = [order[start : start + steps] for start in range(0, len(order), steps)]
+            for stretch, readers in zip(stretches, field.readers(stretches, self.data.where), strict=True):
+                values = np.concatenate([_at_cells(x, own, tiles) if own else x({}) for x in readers], dtype=float)
+                self.remarks |= mask(values, field, unit, markers)
+                values = own.by_zone(values) if own else values
+                yield field.times[stretch], values * unit.factor + unit.offset if unit else values
 
     def by_date(self, cells: list[GridCells | None], places: int, notes: list[str]) -> dict[str, pd.DataFrame]:
         """Each feature, with a row for each date and a column for each place."""
         is_daily = self.spacing <= DAY and len(self.times) > 1
-        adds_up = self._is_amount or self.unit == "mm/day" or bool(self._declared_accumulated)
+        adds_up = self._is_amount or self.unit == "mm/day" or bool(self._declared)
         if is_daily and self.calendar in WITH_EXTRA_DAYS:
             kept = "keeps its total" if adds_up else "keeps its level"
             self.remarks.add(f"Its {self.calendar} calendar is laid on the standard one, and each month {kept}.")
@@ -309,17 +293,14 @@ class Variable:
     def _by_own_date(self, cells: list[GridCells | None], places: int, notes: list[str]) -> dict[str, pd.DataFrame]:
         if self.spacing >= DAY:
             return dict.fromkeys(self.names, self._as_given(cells, places))
-        may_add_up = self._is_amount or bool(self._declared_accumulated)
-        days = DailyReduction(
-            self.times, self.spacing, places, [*filter(None, self.extremes.values()), *["total"] * may_add_up]
-        )
+        may_add_up = self._is_amount or bool(self._declared)
+        wanted = [*filter(None, self.extremes.values()), *["total"] * may_add_up]
+        days = DailyReduction(self.times, self.spacing, places, wanted)
         for times, values in self._pieces(cells):
             days.add(times, values)
-        is_accumulated = may_add_up and days.is_accumulated(
-            self.first, self._declared_accumulated, self._sampled_advice
-        )
+        is_accumulated = may_add_up and days.is_accumulated(self.first, self._declared, self._sampled_advice)
         is_sampled = self.spacing > HOUR and self.first.is_ecmwf_accumulation and not self.first.has_time_bounds
-        if is_sampled and self._is_amount and not is_accumulated and self._declared_accumulated is None:
+        if is_sampled and self._is_amount and not is_accumulated and self._declared is None:
             raise self.first.error(
                 f"has {days.steps} values a day, and does not say what time each covers. {self._sampled_advice}"
                 "If each is the amount since the one before, add 'data.accumulated=[]'."
@@ -337,11 +318,7 @@ class Variable:
         return found
 
     def _as_given(self, cells: list[GridCells | None], places: int) -> pd.DataFrame:
-        values, dates, declared = (
-            np.empty((len(self.times), places)),
-            self.times.normalize(),
-            self._declared_accumulated,
-        )
+        values, dates, declared = np.empty((len(self.times), places)), self.times.normalize(), self._declared
         for times, piece in self._pieces(cells):
             values[self.times.get_indexer(times)] = piece
         if self._is_amount and self.spacing == DAY and declared is not False:
