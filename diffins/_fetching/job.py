@@ -37,13 +37,6 @@ def refuse_to_replace(folder: Path, request: str, names: Iterable[str]) -> None:
             raise InputError(f"{path} exists, and is not as diffins fetch wrote it. {remedy}")
 
 
-def make_folder(folder: Path) -> None:
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise unwritable(folder, error) from None
-
-
 def write_folder(folder: Path, request: str, description: str, files: dict[str, bytes]) -> None:
     for name, content in files.items():
         write_whole(folder / name, content)
@@ -102,7 +95,10 @@ def fetch_with(
     place, request = Path(out).expanduser(), _request(name, zones, settings)
     if not overwrite:
         refuse_to_replace(place, request, data_set.files)
-    make_folder(place)
+    try:
+        place.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise unwritable(place, error) from None
 
     downloads = Downloads(settings, show)
     files = dict(zip(data_set.files, data_set.build(downloads), strict=True))

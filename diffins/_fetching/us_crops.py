@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from .._common.errors import DiffinsError, InputError, announce, count, listing
+from .._reading.neighbours import EARTH_KM, on_sphere
 from .._reading.table import csv_bytes
 from .._settings import Data
 from .data_set import DAILY_SETTINGS, DataSet, daily_parquet
@@ -36,12 +37,8 @@ def county_yields(downloads: Downloads, crop: str, states: list[str]) -> pd.Data
     return pd.DataFrame(sorted(rows), columns=["county", "year", "yield"])
 
 
-def county_places(downloads: Downloads) -> pd.DataFrame:
-    """Read the places, by county: lat and lon."""
-    return downloads.get(_GAZETTEER, _read_gazetteer)
-
-
 def _read_gazetteer(content: bytes) -> pd.DataFrame:
+    """Read the places, by county: lat and lon."""
     with zipfile.ZipFile(io.BytesIO(content)) as archive, archive.open("Gaz_counties_national.txt") as file:
         table = pd.read_csv(file, sep="\t", dtype=str, encoding="latin-1").rename(columns=str.strip)
     places = table.set_index("GEOID")[["INTPTLAT", "INTPTLONG"]].set_axis(["lat", "lon"], axis=1)
@@ -55,19 +52,8 @@ _DAY = np.dtype([("value", "S5"), ("measurement", "S1"), ("quality", "S1"), ("so
 _LINE = np.dtype([("station", "S11"), ("year", "S4"), ("month", "S2"), ("element", "S4"), ("days", _DAY, 31)])
 
 
-def us_stations(downloads: Downloads) -> pd.DataFrame:
-    """Read the stations, by station: name, lat, lon, and whether it is in the Historical Climatology Network of long
-    records.
-    """
-    return downloads.get(f"{_ROOT}/ghcnd-stations.txt", _read_stations)
-
-
-def station_days(downloads: Downloads, station: str, years: tuple[int, int]) -> pd.DataFrame:
-    days = downloads.get(f"{_ROOT}/all/{station}.dly", partial(_read_days, station), last_year=years[1])
-    return days.loc[str(years[0]) : str(years[1])]
-
-
 def _read_stations(content: bytes) -> pd.DataFrame:
+    """Read the stations: name, lat, lon, and whether each is in the Historical Climatology Network of long records."""
     lines = [line for line in content.decode(errors="replace").splitlines() if line.startswith("US")]
     if not lines or not content.endswith(b"\n"):
         raise WrongFile("the file is not the whole list of stations")
@@ -99,7 +85,6 @@ def _series(records: np.ndarray) -> pd.Series:
 
 
 _YIELD_YEARS, _WEATHER_YEARS = (1950, 2022), (1949, 2024)
-_EARTH_KM = 6371.0
 
 
 class _UsCrop(DataSet):
@@ -141,7 +126,7 @@ class _UsCrop(DataSet):
     def build(self, downloads: Downloads) -> Iterator[bytes]:
         table = self._table(downloads)
         yield table.rename(columns=dict(zip(("county", "year"), self.keys, strict=True))).to_parquet(index=False)
-        stations = self._stations(us_stations(downloads), table)
+        stations = self._stations(downloads.get(f"{_ROOT}/ghcnd-stations.txt", _read_stations), table)
         withdrawn: list[str] = []
         yield daily_parquet("station", self._weather(downloads, list(stations.index), withdrawn))
         yield csv_bytes(stations[["name", "lat", "lon"]].drop(withdrawn).reset_index())
@@ -150,9 +135,11 @@ class _UsCrop(DataSet):
         self, downloads: Downloads, stations: list[str], withdrawn: list[str]
     ) -> Iterator[tuple[str, pd.DataFrame]]:
         """NOAA's list, or the cache's copy of it, may name a station whose file is gone. Those go to `withdrawn`."""
+        first, last = self.years or _WEATHER_YEARS
         for name in downloads.each("stations", stations):
             try:
-                yield name, station_days(downloads, name, self.years or _WEATHER_YEARS)
+                days = downloads.get(f"{_ROOT}/all/{name}.dly", partial(_read_days, name), last_year=last)
+                yield name, days.loc[str(first) : str(last)]
             except NotThere:
                 withdrawn.append(name)
                 if len(withdrawn) > len(stations) / 2:  # then it is the address that is wrong
@@ -179,7 +166,7 @@ class _UsCrop(DataSet):
         wanted = rows[rows["year"].between(*self.years or _YIELD_YEARS)]
         if wanted.empty:
             raise InputError(f"The yields run from {rows['year'].min()} to {rows['year'].max()}. Widen years=.")
-        places = county_places(downloads)
+        places = downloads.get(_GAZETTEER, _read_gazetteer)
         if unplaced := sorted(set(wanted["county"]) - set(places.index)):
             announce([f"Left out the counties that the Census Bureau does not list: {listing(unplaced)}."])
         return wanted.join(places, on="county", how="inner")
@@ -207,11 +194,9 @@ class _UsCrop(DataSet):
 def _nearest(stations: pd.DataFrame, table: pd.DataFrame) -> pd.DataFrame:
     """Keep the stations that training would choose for some county."""
     usual, counties = Data(), table.drop_duplicates("county")
-    lat, lon = (np.radians(counties[[axis]].to_numpy()) for axis in ("lat", "lon"))
-    their_lat, their_lon = (np.radians(stations[axis].to_numpy()) for axis in ("lat", "lon"))
-    closeness = np.sin(lat) * np.sin(their_lat) + np.cos(lat) * np.cos(their_lat) * np.cos(lon - their_lon)
+    closeness = on_sphere(counties[["lat", "lon"]].to_numpy()) @ on_sphere(stations[["lat", "lon"]].to_numpy()).T
     rank = (-closeness).argsort(axis=1).argsort(axis=1)
-    is_in_reach = closeness >= np.cos(usual.station_km / _EARTH_KM)
+    is_in_reach = closeness >= np.cos(usual.station_km / EARTH_KM)
     return stations[(is_in_reach & (rank < usual.nearest_stations)).any(axis=0)]
 
 
