@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -35,16 +35,13 @@ from .table.sources import File, Source, files_of, full_name
 from .table.stacking import unpacked
 from .table.table import Table, column_labels, few_labels, header_key
 
-_CODES = (
+_ZONE = (  # codes come before names
     "zone",
     r".*(fips|geoid|fnid|adm.?id|nuts)",
     "geo",
     "station|site",
     r".*station.?(number|no\.?|id|code)",
     r"c[oó]d\.?",
-)
-_ZONE = (
-    *_CODES,
     "county|district|munic.*",
     "(sub)?location|village|commune|region|province|state|area|country|id|name",
 )
@@ -52,7 +49,7 @@ _PARENT = ("state|province|region|country|uf",)
 _YEAR = ("period", "year|yr|a[nñ]o|jahr|année", "harvest.?year|crop.?year|time.?period|ref.?date")
 _SEASON = ("season( name|_name)?",)
 _DATE = ("date|time|valid.?time|datetime|fecha|data|datum|yyyymmdd",)
-_A_DATE = r"\s*(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/. ](\d\d?|[^\W\d]{3,9})[-/. ]\d{4})(?!\d)"
+_A_DATE = r"\s*(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/. ](\d\d?|[^\W\d]{3,9})[-/. ]\d{4})(?!\d)(?s:.*)"
 _MONTH, _DAY, _DAY_OF_YEAR = ("month|mo|mm|m[eê]s",), ("day|dy|dd|d[ií]a",), ("doy|yday|day.?of.?year",)
 _YIELD = ("yield|yld", r".*(yield|rendim[ie]+nto|rendement|ertrag).*", "(grain|lint)( .*)?")
 _YIELD_ROWS = (*_YIELD, r"yi(_.*)?|yld_.*")  # the last are Eurostat's codes
@@ -178,12 +175,13 @@ def _names(table: Table, header: str) -> list[str]:
     return column_labels(table, header).names if table.holds_single_values(header) else []
 
 
-def _period(table: Table) -> tuple[str, ...]:
-    def holds_years(header: str) -> bool:
-        cells = table[header].iloc[:1000].astype(str)
-        return not year_heading(header) and bool(cells.str.fullmatch(r"(19|20)\d\d(\.0|[/-]\d+)?").all())
+def _columns_like(table: Table, pattern: str) -> Iterator[str]:
+    """Find the columns whose first cells all have that form."""
+    return (x for x in table.headers if x and table[x].iloc[:1000].astype(str).str.fullmatch(pattern).all())
 
-    of_years = list(filter(holds_years, filter(None, table.headers)))
+
+def _period(table: Table) -> tuple[str, ...]:
+    of_years = [header for header in _columns_like(table, r"(19|20)\d\d(\.0|[/-]\d+)?") if not year_heading(header)]
     named = likeliest(_YEAR, of_years) or likeliest(_YEAR, table.headers)
     return (named or next(iter(of_years), None) or likeliest(_DATE, table.headers) or "year",)
 
@@ -249,9 +247,8 @@ def _one_row_each(table: Table, found: dict[str, Any], known: Collection[str]) -
     zone, period, where = found["zone"], found["period"], dict(found.get("where", ()))
 
     def repeats(*more: str) -> int:
-        headers = [
-            table.find(name) for name in (*zone, *period, found.get("unit") or "", *more) if table.has(name) and name
-        ]
+        names = filter(None, (*zone, *period, found.get("unit"), *more))
+        headers = table.find_all(filter(table.has, names))
         codes = pd.DataFrame({number: column_labels(table, header).codes for number, header in enumerate(headers)})
         return int(codes[(codes >= 0).all(axis=1)].duplicated().sum())
 
@@ -311,12 +308,11 @@ def _as_globs(names: list[str], table: Table) -> tuple[str, ...]:
 
 def _date(table: Table) -> tuple[str, ...]:
     """Guess the date's columns. Where days or months are columns, it names the column that they will become."""
-    year, month, day, day_of_year, date = (
-        likeliest(role, table.headers) for role in (_YEAR, _MONTH, _DAY, _DAY_OF_YEAR, _DATE)
-    )
+    year, month, day = (likeliest(role, table.headers) for role in (_YEAR, _MONTH, _DAY))
+    day_of_year, date = (likeliest(role, table.headers) for role in (_DAY_OF_YEAR, _DATE))
     months, days = month_headings(table.headers).values(), day_headings(table.headers)
     if date or not year:
-        date = date or (month if days else None) or _column_of_dates(table)
+        date = date or (month if days else None) or next(_columns_like(table, _A_DATE), None)
         return (date,) if date else ()
     if month:
         return tuple(filter(None, [year, month, day or (DAY if days else None)]))
@@ -346,22 +342,12 @@ def _of_weather(table: Table, outcomes: Table, found: dict[str, Any]) -> dict[st
     elif any(not heading.variable for heading in months.values()):
         table = table.only([header for n, header in enumerate(table.headers) if n not in months and header != "ANN"])
         table = table.with_column("value", pd.Series(np.zeros(len(table.row_numbers))))
-    own["features"] = (
-        found.get("features")
-        or own.get("features")
-        or _features(with_years_as_rows(table, Request((), times), []), own | found)
-    )
+    features = found.get("features") or own.get("features")
+    own["features"] = features or _features(with_years_as_rows(table, Request((), times), []), own | found)
     if own.get("date"):
         names = [name for name in own["features"] if "*" not in name]
         own |= _main_weather({name: role_of(name)[0] for name in names})
     return own
-
-
-def _column_of_dates(table: Table) -> str | None:
-    def holds_dates(header: str) -> bool:
-        return bool(table[header].iloc[:1000].astype(str).str.match(_A_DATE).all())
-
-    return next(filter(holds_dates, filter(None, table.headers)), None)
 
 
 def _quantity_named_in(path: str) -> str:
