@@ -34,6 +34,12 @@ _TIMEOUT = (15, 180)  # to connect, and for an answer to start
 _SETTLED_AFTER = timedelta(days=180)  # until then, late reports arrive and first estimates are replaced
 _RESUMABLE_FOR = timedelta(days=1)
 _UNREADABLE = (ValueError, LookupError, TypeError, AttributeError, EOFError, zipfile.BadZipFile, zlib.error)
+_CAUSES = {  # the most general comes last
+    requests.Timeout: "the server did not answer in time",
+    requests.exceptions.ChunkedEncodingError: "the connection was cut",
+    requests.exceptions.SSLError: "the server's certificate could not be verified",
+    requests.ConnectionError: "the connection failed",
+}
 
 
 class WrongFile(ValueError):
@@ -166,15 +172,7 @@ def _cause(error: Exception) -> str:
         explains = "json" in response.headers.get("Content-Type", "")
         detail = f" ({' '.join(response.text.split())[:300]})" if explains else ""
         return f"the server answered {response.status_code} {response.reason}{detail}"
-    if isinstance(error, requests.Timeout):
-        return "the server did not answer in time"
-    if isinstance(error, requests.exceptions.ChunkedEncodingError):
-        return "the connection was cut"
-    if isinstance(error, requests.exceptions.SSLError):
-        return "the server's certificate could not be verified"
-    if isinstance(error, requests.ConnectionError):
-        return "the connection failed"
-    return str(error)
+    return next((cause for kind, cause in _CAUSES.items() if isinstance(error, kind)), str(error))
 
 
 def _failure(url: str, error: Exception, wait: float | None) -> DiffinsError:

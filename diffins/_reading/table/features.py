@@ -1,12 +1,12 @@
 """Which columns `data.features` means, and which only describe another's values, as GHCN's PRCP_ATTRIBUTES does."""
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
 from ..._common.errors import count, listing
-from .table import Table, column_labels, few_labels, header_key
+from .table import Labels, Table, column_labels, few_labels, header_key
 
 _FLAG_WORDS = re.compile(r"[mqs]?flags?|attributes?|qual(ity|it[aä]t|it[eé])?|qc|qa|qn|q|calidad")
 _FILLERS = re.compile(r"obs|code|control|data|value|measurement|source|[ms]|\d")
@@ -20,41 +20,17 @@ _UNKNOWN = (
     "diffins does not know what that means, and uses the values as they stand. If it marks bad ones, empty their cells."
 )
 
-# Whether a flag means that the value is no reading, or None where the flag is not one of the scheme's.
-Scheme = Callable[[str], bool | None]
-
-
-def _ghcn_attributes(flag: str) -> bool | None:
-    """Measurement, quality and source. A P is a missing value that was presumed to be 0."""
-    found = re.fullmatch(r" ?([A-Z]?) ?, ?([A-Z]?) ?,.*", flag)
-    return None if found is None else bool(found[2]) or found[1] == "P"
-
-
-def _gsod_attributes(flag: str) -> bool | None:
-    """D, F and G cover 24 hours, and the other letters less. A star is an extreme that comes from hourly reports."""
-    return flag in "ABCEHI" if re.fullmatch(r"[A-I*]", flag) else None
-
-
-def _ghcn_quality(flag: str) -> bool | None:
-    return True if re.fullmatch(r"[DGIKLMNORSTWXZ]", flag) else None
-
-
-def _european(flag: str) -> bool | None:
-    """ECA&D's: valid, suspect or missing."""
-    return {"0": False, "1": True, "9": True}.get(flag)
-
-
-def _australian(flag: str) -> bool | None:
-    """Y has passed the Bureau of Meteorology's checks. Its N may be unchecked or wrong, and so gets a note."""
-    return False if flag == "Y" else None
-
-
-_SCHEMES: dict[str, Sequence[Scheme]] = {
-    r".*attributes": (_ghcn_attributes, _gsod_attributes),
-    r"(.* )?q ?flag": (_ghcn_quality,),
-    r"q (rr|tx|tn|tg)": (_european,),
-    r"quality": (_australian,),
+# By the form of the heading, the flags that mean that a value is no reading, and those that leave it sound.
+# GHCN-Daily's attributes are measurement, quality and source. A P is a missing value that was presumed to be 0.
+# Of GSOD's, D, F and G cover 24 hours, and the other letters less. A star is an extreme from hourly reports.
+# ECA&D's digits are for valid, suspect and missing.
+_BAD_FLAGS = {
+    r".*attributes": r" ?(P ?, ?|[A-Z]? ?, ?[A-Z]) ?,.*|[ABCEHI]",
+    r"(.* )?q ?flag": "[DGIKLMNORSTWXZ]",
+    r"q (rr|tx|tn|tg)": "[19]",
 }
+# Y has passed the Bureau of Meteorology's checks. Its N may be unchecked or wrong, and so gets a note.
+_SOUND_FLAGS = {r".*attributes": r" ?[A-Z]? ?, {0,2},.*|[DFG*]", r"q (rr|tx|tn|tg)": "0", "quality": "Y"}
 
 
 def _words(header: str) -> list[str]:
@@ -82,8 +58,9 @@ def _described(flags: str, table: Table, headers: Sequence[str]) -> list[int]:
     return list(range(len(headers)))
 
 
-def _meaning(flag: str, schemes: Sequence[Scheme]) -> bool | None:
-    return next((found for scheme in schemes if (found := scheme(flag)) is not None), None)
+def _has_flag(labels: Labels, header: str, flags: dict[str, str]) -> np.ndarray:
+    forms = [form for heading, form in flags.items() if re.fullmatch(heading, " ".join(_words(header)))]
+    return labels.spread((any(re.fullmatch(form, name) for form in forms) for name in labels.names), False)
 
 
 def apply_flags(table: Table, headers: Sequence[str], columns: Sequence[np.ndarray], notes: list[str]) -> None:
@@ -92,12 +69,10 @@ def apply_flags(table: Table, headers: Sequence[str], columns: Sequence[np.ndarr
         described = [] if flags in headers else _described(flags, table, headers)
         if not described or not table.holds_single_values(flags):
             continue
-        labels, key = column_labels(table, flags), " ".join(_words(flags))
-        schemes = [scheme for name, own in _SCHEMES.items() if re.fullmatch(name, key) for scheme in own]
-        meanings = [_meaning(name, schemes) for name in labels.names]
+        labels = column_labels(table, flags)
         has_value = np.any([~np.isnan(columns[number]) for number in described], axis=0)
-        rejected = has_value & labels.spread((meaning is True for meaning in meanings), False)
-        unknown = has_value & labels.spread((meaning is None for meaning in meanings), False)
+        rejected = has_value & _has_flag(labels, flags, _BAD_FLAGS)
+        unknown = has_value & (labels.codes >= 0) & ~rejected & ~_has_flag(labels, flags, _SOUND_FLAGS)
         names = listing((headers[number] for number in described), 3)
         for rows, outcome in ((rejected, _REJECTED), (unknown, _UNKNOWN)):
             if rows.any():
