@@ -1,7 +1,6 @@
 """Each zone's own season, or its several seasons a year. Each of those is insured as a zone, such as Alder/kharif."""
 
 import re
-from calendar import month_abbr, month_name
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -14,11 +13,10 @@ from ..calendar import DATE_REMEDY, LEAP_YEAR, OwnSeason, date_in_words, month_d
 from ..table import Rows
 from ..table.numbers import MISSING
 from ..table.opening import open_table
-from ..table.periods import plain_label, years_of
+from ..table.periods import MONTHS, plain_label, years_of
 from ..table.request import Request
 from ..table.table import Labels, Table, column_labels, read_ids, relabel
 
-_MONTHS = {name.casefold(): number for names in (month_name, month_abbr) for number, name in enumerate(names) if name}
 _MOST_DEKADS = 36
 # Against the median length. A calendar that averages days of the year across New Year makes such seasons.
 _TOO_SHORT, _UNUSUAL = 0.25, 1.5
@@ -146,7 +144,7 @@ def _slots(table: Table, header: str, is_end: bool) -> np.ndarray:
     def slot(text: str) -> int | None:
         if text.casefold() in MISSING:
             return -1
-        if month := _MONTHS.get(text.casefold()):
+        if month := MONTHS.get(text.casefold()):
             return int(np.flatnonzero(LEAP_YEAR.month == month)[-is_end])
         if (day := _day_in(text)) is None:
             return slot_in(text)

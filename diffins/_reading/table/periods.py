@@ -1,7 +1,7 @@
 """Periods: numbers, dates or season labels, put in time order, and which season of the year each is."""
 
-import calendar
 import re
+from calendar import month_abbr, month_name
 from collections.abc import Sequence
 
 import numpy as np
@@ -23,8 +23,7 @@ def season_labels(periods: Sequence[str]) -> list[str]:
 
 def years_of(periods: Sequence[str]) -> tuple[np.ndarray, bool]:
     """The first year that each period names, or −1, and whether all name two."""
-    years = [int(found[0]) if (found := re.search(rf"{_YEAR_IN_A_LABEL}(?!\d)", name)) else -1 for name in periods]
-    return np.array(years), _are_spans(periods, r"(?!\d)")
+    return np.array([_year(name) or -1 for name in periods]), _are_spans(periods, r"(?!\d)")
 
 
 def _are_spans(periods: Sequence[str], end: str) -> bool:
@@ -57,7 +56,7 @@ def seasons_of(labels: Sequence[str], times: np.ndarray) -> tuple[list[str], np.
 
 
 _NUMBER = re.compile(r"-?\d+(\.\d+)?")
-_YEAR = re.compile(r"(?<!\d)(1[6-9]\d\d|2[01]\d\d)(?!\d)")
+_YEAR = re.compile(rf"{_YEAR_IN_A_LABEL}(?!\d)")
 _SHORT_YEAR = re.compile(r"(?:[QHS]\d\b)?\D*(\d\d)(?![\d.])|(\d)$")  # the first number, but for a quarter's
 _CENTURY = "Its century is unknown. Write years with four digits."
 _YEAR_WITH_POINT = re.compile(r"(1\.[6-9]|2\.[01])\d\d")  # 2.001, under a point for thousands
@@ -65,11 +64,8 @@ _CLOCK = r"([ T]\d\d?:\d\d.*)?"
 _YEAR_FIRST = re.compile(r"\d{4}([-/.])\d\d?\1\d\d?" + _CLOCK)
 _YEAR_LAST = re.compile(r"(\d\d?)[-/.](\d\d?)[-/.](\d{4}|\d\d)" + _CLOCK)
 _MONTH_NAMED = re.compile(r"(\d\d?[-. ]+[^\W\d]{3,}\.?|[^\W\d]{3,}\.? \d\d?,?)[- ](\d{4}|\d\d)" + _CLOCK)
-PLACE_IN_YEAR = {
-    **{name.lower(): month for month, name in enumerate(calendar.month_name) if name},
-    **{name.lower(): month for month, name in enumerate(calendar.month_abbr) if name},
-    **{"winter": 1, "spring": 4, "summer": 7, "autumn": 10, "fall": 10},
-}
+MONTHS = {name.lower(): month for names in (month_name, month_abbr) for month, name in enumerate(names) if name}
+PLACE_IN_YEAR = MONTHS | {"winter": 1, "spring": 4, "summer": 7, "autumn": 10, "fall": 10}
 
 
 def read_periods(
@@ -172,9 +168,8 @@ def _plain_number(text: str, is_among_years: bool) -> str:
 
 
 def _is_date(text: str) -> bool:
-    return any(form.fullmatch(text) for form in (_YEAR_FIRST, _YEAR_LAST)) or (
-        bool(_MONTH_NAMED.fullmatch(text)) and any(w in PLACE_IN_YEAR for w in _words(text))
-    )
+    names_a_month = _MONTH_NAMED.fullmatch(text) and any(word in PLACE_IN_YEAR for word in _words(text))
+    return bool(_YEAR_FIRST.fullmatch(text) or _YEAR_LAST.fullmatch(text) or names_a_month)
 
 
 def iso_dates(table: Table, header: str, labels: Labels, day_first: bool | None) -> list[str]:
