@@ -161,16 +161,14 @@ def _credible(source: str, seasons: dict[tuple[str, str], OwnSeason], notes: lis
     for name in dict.fromkeys(name for _, name in seasons):
         lengths = pd.Series({place: own.calendar.steps for (place, each), own in seasons.items() if each == name})
         usual = seasons[lengths.sort_values(kind="stable").index[len(lengths) // 2], name]
-        shares = lengths / usual.calendar.steps
+        length = usual.calendar.steps
+        shares = lengths / length
         short, odd = shares < _TOO_SHORT, (shares >= _TOO_SHORT) & ~shares.between(1 / _UNUSUAL, _UNUSUAL)
-        named = (listing(f"{zone_of(x, name)}: {n} days" for x, n in lengths[own].items()) for own in (short, odd))
         dates = " to ".join(map(date_in_words, usual.calendar.slots[[0, -1]]))
-        fates = f"are not credible, and are replaced by the median one, {dates}", "are used as they stand. Check them"
-        notes += [
-            f"{source}: most seasons last about {usual.calendar.steps} days, so those of {zones} {fate}."
-            for zones, flags, fate in zip(named, (short, odd), fates, strict=True)
-            if flags.any()
-        ]
+        replaced = f"are not credible, and are replaced by the median one, {dates}"
+        for flags, fate in ((short, replaced), (odd, "are used as they stand. Check them")):
+            if zones := listing(f"{zone_of(place, name)}: {days} days" for place, days in lengths[flags].items()):
+                notes.append(f"{source}: most seasons last about {length} days, so those of {zones} {fate}.")
         found |= {(place, name): usual for place in lengths.index[short]}
     return found
 
@@ -181,13 +179,8 @@ def by_own_season(rows: Rows, calendar: CropCalendar, notes: list[str]) -> Rows:
     if not rows.period.names:  # a list of places, each of which has all its seasons
         pairs = [(row, zone) for row, place in enumerate(places) for zone in calendar.zones_at(place) or [place]]
         source, zones = np.array([row for row, _ in pairs]), [zone for _, zone in pairs]
-        return replace(
-            rows,
-            origin=rows.origin.take(source),
-            zone=relabel(np.arange(len(zones)), zones),
-            period=Labels(0 * source, []),
-            roles={role: values[source] for role, values in rows.roles.items()},
-        )
+        ids, roles = relabel(np.arange(len(zones)), zones), {role: own[source] for role, own in rows.roles.items()}
+        return replace(rows, origin=rows.origin.take(source), zone=ids, period=Labels(0 * source, []), roles=roles)
     if any(calendar.names) and not any(rows.seasons):
         raise rows.origin.error(
             f"its periods name none of the seasons {listing(calendar.names)}. Add their column, as in "

@@ -63,19 +63,15 @@ def doubtful_readings(
         reporting, sharing = (flags.any(axis=2).sum(axis=1) for flags in (~np.isnan(theirs), theirs > _SHARED))
         is_doubtful = np.where(reporting > 0, sharing < _LEAST_SHARING * reporting, np.abs(size) > alone)
         is_doubtful &= (size > 0) | (name != layout.rain and layout.step_of(name) != "year")  # a failure is no slip
-        cells = zip(
-            *(each[is_doubtful].tolist() for each in (np.abs(size) / unshared, place, season, step)), strict=True
-        )
-        found += [(excess, DoubtfulReading(number, *cell)) for excess, *cell in cells]
+        excess, cells = np.abs(size[is_doubtful]) / unshared, np.column_stack([place, season, step])[is_doubtful]
+        found += [(own, DoubtfulReading(number, *cell)) for own, cell in zip(excess, cells.tolist(), strict=True)]
     return [reading for _, reading in sorted(found, reverse=True)]
 
 
 def _sizes(values: np.ndarray, history: np.ndarray, layout: Layout, is_temperature_by_day: bool) -> np.ndarray:
     months, month = np.unique(LEAP_YEAR.month[layout.weather_calendar.first_slots], return_inverse=True)
-    by_month = [
-        _quantiles(history[..., month == n].reshape(len(history), -1), (0.01, 0.5, 0.99)) for n in range(len(months))
-    ]
-    low, usual, high = np.stack(by_month, axis=-1)
+    by_month = (history[..., month == n].reshape(len(history), -1) for n in range(len(months)))
+    low, usual, high = np.stack([_quantiles(own, (0.01, 0.5, 0.99)) for own in by_month], axis=-1)
     departure = values - usual[:, None, month]
     if is_temperature_by_day:  # a hot summer, or a station on a hill, moves all of a season's days
         departure -= np.nan_to_num(_quantiles(departure, (0.5,))[0])[..., None]

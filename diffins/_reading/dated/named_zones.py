@@ -68,10 +68,8 @@ def known_zones(rows: Rows | None, named: NamedZones | None, takes_others: bool,
     if "exposure" in named.table and "exposure" not in both and has_all:
         both["exposure"] = named.table["exposure"]
     if "lat" in both and (unplaced := both["lat"].isna()).any():
-        notes.append(
-            f"No contract for {count(int(unplaced.sum()), 'zone')} without coordinates: "
-            f"{listing(both.index[unplaced])}."
-        )
+        lost = both.index[unplaced]
+        notes.append(f"No contract for {count(len(lost), 'zone')} without coordinates: {listing(lost)}.")
         return both[~unplaced]
     return both
 
@@ -91,19 +89,12 @@ def rows_for(zones: pd.DataFrame, rows: Rows | None, name: str, seasons: np.ndar
     own, periods = rows.zone.positions_in(zones.index), len(rows.period.names)
     others = np.setdiff1d(np.arange(len(zones)), own)
     zone, added = np.r_[own, np.repeat(others, periods)], len(others) * periods
-    roles = {
-        role: np.r_[values, np.full(added, np.nan if has_outcomes else 0.0)] for role, values in rows.roles.items()
-    }
+    filling = np.full(added, np.nan if has_outcomes else 0.0)
+    roles = {role: np.r_[values, filling] for role, values in rows.roles.items()}
     for role in zones:
         by_zone = zones[role].to_numpy(float)[zone]
         roles[role] = np.r_[rows.roles[role], by_zone[len(own) :]] if role == "exposure" in rows.roles else by_zone
-    return replace(
-        rows,
-        origin=Table(
-            rows.origin.name, [], [], np.r_[rows.origin.row_numbers, [-1] * added].astype(int), files=rows.origin.files
-        ),
-        zone=Labels(zone, list(zones.index)),
-        period=Labels(np.r_[rows.period.codes, np.tile(np.arange(periods), len(others))], rows.period.names),
-        unit=rows.unit and Labels(np.pad(rows.unit.codes, (0, added)), rows.unit.names),
-        roles=roles,
-    )
+    period = Labels(np.r_[rows.period.codes, np.tile(np.arange(periods), len(others))], rows.period.names)
+    unit = rows.unit and Labels(np.pad(rows.unit.codes, (0, added)), rows.unit.names)
+    origin = rows.origin.with_added_rows(added)
+    return replace(rows, origin=origin, zone=Labels(zone, list(zones.index)), period=period, unit=unit, roles=roles)

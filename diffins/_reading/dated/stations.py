@@ -14,6 +14,7 @@ from ..._common.errors import InputError, Minor, count, listing
 from ..._settings import Data
 from ..layout import Layout
 from ..neighbours import EARTH_KM, on_sphere
+from ..quantities import MAIN_WEATHER
 from ..table import Rows, loosely
 from ..table.numbers import read_numbers
 from ..table.opening import open_table
@@ -50,10 +51,8 @@ def read_stations(data: Data, notes: list[str]) -> Stations:
     ids = data.weather_zone or ("station",)
     table = open_table(data.stations, Request(ids, optional=data.coordinates), data.replace(sheet=None), notes)
     names = read_ids(table, table.find_all(ids, "data.weather_zone"))
-    headers = [
-        table.find(next(filter(table.has, (name, *others)), name), None)
-        for name, others in zip(data.coordinates, COORDINATE_SPELLINGS, strict=True)
-    ]
+    spellings = zip(data.coordinates, COORDINATE_SPELLINGS, strict=True)
+    headers = [table.find(next(filter(table.has, (name, *others)), name)) for name, others in spellings]
     places = read_numbers(table, headers, data, notes)
     for header, column, limit in zip(headers, places.T, (90, 360), strict=True):
         table.refuse(~(np.abs(column) <= limit), header, "Every station needs its latitude and longitude, in degrees.")
@@ -98,12 +97,9 @@ def with_stations(
             raise table.error(message)
         notes.append(f"No contract {message}")
 
-    notes.append(
-        Minor(
-            f"Each zone has up to {data.nearest_stations} nearest stations {reach}; the nearest is typically "
-            f"{np.median([min(own.values()) for own in named.values()]):.0f} km away. {RULE} stations.csv lists them."
-        )
-    )
+    typical = np.median([min(own.values()) for own in named.values()])
+    choice = f"Each zone has up to {data.nearest_stations} nearest stations {reach}"
+    notes.append(Minor(f"{choice}; the nearest is typically {typical:.0f} km away. {RULE} stations.csv lists them."))
     in_use = {station for own in (*nearest.values(), *named.values()) for station in own}
     if stopped := [name for name in sorted(in_use) if name in ceased]:
         notes.append(
@@ -156,9 +152,7 @@ def with_named_stations(
 
 def _variables(words: list[str], station: str, layout: Layout) -> list[str]:
     """Find the variables, from the names of columns or of roles. A role that the weather lacks is no mistake."""
-    known = {role: getattr(layout, role) for role in ("tmax", "tmin", "rain")} | {
-        header_key(x): x for x in layout.measured
-    }
+    known = {role: getattr(layout, role) for role in MAIN_WEATHER} | {header_key(x): x for x in layout.measured}
     for word in (word for word in words if header_key(word) not in known):
         raise InputError(
             f"The sheet's station {station!r} is not to be used for {word!r}, which is no variable. Under "
@@ -189,17 +183,16 @@ def _nearest(
     tree = KDTree(on_sphere(listed[[0, 1]].to_numpy()))
     chords, nearest = tree.query(on_sphere(coordinates), k=range(1, min(data.nearest_stations, len(listed)) + 1))
     distances, stations = np.round(2 * EARTH_KM * np.arcsin(chords / 2), 1), listed["station"].to_numpy()[nearest]
-    found = {
-        zone: {station: km for station, km in zip(own, kms.tolist(), strict=True) if km <= data.station_km}
-        for zone, own, kms in zip(zones, stations, distances, strict=True)
-    }
-    return {zone: own for zone, own in found.items() if own}
+    found: dict[str, dict[str, float]] = {}
+    for zone, own, kms in zip(zones, stations, distances.tolist(), strict=True):
+        if in_reach := {station: km for station, km in zip(own, kms, strict=True) if km <= data.station_km}:
+            found[zone] = in_reach
+    return found
 
 
 def shares_of(layout: Layout, zone: str) -> dict[str, dict[str, float]]:
     """Give, for each variable, each station's share of the zone's value on a day when all report."""
-    named = {name: layout.stations_of(zone, name) for name in layout.at_stations}
-    return {name: _shares(own, layout) for name, own in named.items()}
+    return {name: _shares(layout.stations_of(zone, name), layout) for name in layout.at_stations}
 
 
 def _shares(stations: dict[str, float], layout: Layout) -> dict[str, float]:
@@ -227,16 +220,11 @@ def station_weights(zones: Sequence[str], records: Records, variable: str) -> sp
     """(zones, places)."""
     position = {name: number for number, name in enumerate(records.places)}
     last_resort = {} if variable in records.layout.by_zone else records.last_resort
-    entries = [
-        (scale * weight, row, position[place])
-        for row, zone in enumerate(zones)
-        for scale, own in (
-            (1.0, weights_of(records.layout.stations_of(zone, variable), records.layout.are_stations_ordered)),
-            (_LAST_RESORT, weights_of(last_resort.get(zone, {}))),
-        )
-        for place, weight in own.items()
-        if place in position
-    ]
+    entries = []
+    for row, zone in enumerate(zones):
+        named = weights_of(records.layout.stations_of(zone, variable), records.layout.are_stations_ordered)
+        former = [(place, _LAST_RESORT * weight) for place, weight in weights_of(last_resort.get(zone, {})).items()]
+        entries += [(weight, row, position[place]) for place, weight in (*named.items(), *former) if place in position]
     weights, rows, columns = np.reshape(entries, (-1, 3)).T
     return sparse.csr_array((weights, (rows.astype(int), columns.astype(int))), (len(zones), len(position)))
 
@@ -267,15 +255,12 @@ def stand_ins(rows: Rows, years: np.ndarray, records: Records, is_needed: np.nda
 def _in_words(stations: dict[str, float], reports: np.ndarray, records: Records) -> str:
     """`reports` has a row for each station, the nearest first, and a column for each step."""
     step, (nearest, *others) = records.layout.calendar.step, stations
-    serving = np.bincount(
-        np.where(reports.any(axis=0), reports.argmax(axis=0), len(stations)), minlength=len(stations) + 1
-    )
+    first_to_report = np.where(reports.any(axis=0), reports.argmax(axis=0), len(stations))
+    serving = np.bincount(first_to_report, minlength=len(stations) + 1)
     parts = [f"{nearest} lacks {count(int(serving[1:].sum()), step)}"] * bool(serving[1:].any())
-    parts += [
-        f"{name}{f' ({stations[name]:g} km)' * (stations[name] > 0)} stood in for {steps}"
-        for name, steps in zip(others, serving[1:-1], strict=True)
-        if steps
-    ]
+    for name, steps in zip(others, serving[1:-1], strict=True):
+        distance = f" ({stations[name]:g} km)" if stations[name] > 0 else ""
+        parts += [f"{name}{distance} stood in for {steps}"] if steps else []
     parts += [f"the {step}s around stood in for {serving[-1]}"] * bool(serving[-1])
     absent = [name for name, own in zip(others, reports[1:], strict=True) if not own.any()]
     return ", ".join(parts + [f"nothing from {' or '.join(absent)}"] * bool(absent))

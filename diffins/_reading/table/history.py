@@ -272,12 +272,8 @@ def with_extra(rows: Rows, extra: Rows | None, notes: list[str]) -> Rows:
     zone, unit = extra.zone.positions_in(rows.zone.names), None
     usable = (zone >= 0) & ~np.isnan(extra.features).any(axis=1)
     if (lacking := (zone >= 0) & ~usable).any():
-        notes.append(
-            Minor(
-                f"{extra.origin.name}: the price leaves out {count(int(lacking.sum()), 'season')} with no outcome and "
-                f"incomplete weather: {extra.by_period(lacking)}."
-            )
-        )
+        left_out = f"{count(int(lacking.sum()), 'season')} with no outcome and incomplete weather"
+        notes.append(Minor(f"{extra.origin.name}: the price leaves out {left_out}: {extra.by_period(lacking)}."))
     if len(set(rows.seasons)) < len(rows.seasons):
         usable &= np.isin(extra.seasons, rows.seasons)[extra.period.codes]
     source = np.flatnonzero(usable)
@@ -300,10 +296,9 @@ def with_extra(rows: Rows, extra: Rows | None, notes: list[str]) -> Rows:
         notes.append(Minor(f"{extra.origin.name}: the {use}"))
     roles = {role: np.full(len(source), np.nan) for role in rows.roles}
     roles |= {"weight": extra.roles["weight"][source]} if "weight" in extra.roles else {}
-    numbers = np.r_[rows.origin.row_numbers, np.full(len(source), -1)]
     return replace(
         rows,
-        origin=Table(rows.origin.name, [], [], numbers, files=rows.origin.files),
+        origin=rows.origin.with_added_rows(len(source)),
         zone=Labels(np.r_[rows.zone.codes, zone[source]], rows.zone.names),
         unit=unit,
         period=period.take(np.ones(len(period.codes), bool)),

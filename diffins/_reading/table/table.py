@@ -220,6 +220,10 @@ class Table:
         kept = [position for position, header in enumerate(self.headers) if header in headers]
         return replace(self, headers=[self.headers[n] for n in kept], columns=[self.columns[n] for n in kept])
 
+    def with_added_rows(self, added: int) -> "Table":
+        """Add rows that no file has. Only the rows' places are kept, for messages, and none of their cells."""
+        return Table(self.name, [], [], np.r_[self.row_numbers, np.full(added, -1)], files=self.files)
+
     def with_column(self, header: str, column: pd.Series) -> "Table":
         """Add a column, in place of any of that name."""
         others = self.only([other for other in self.headers if header_key(other) != header_key(header)])
