@@ -16,6 +16,7 @@ LEAP_YEAR = pd.date_range("2000-01-01", "2000-12-31")
 _LEAP_DAY = 59
 _SHORT_SEASON = 75  # days. Fewer than this are summarised by dekads, since months would leave too few features
 _DATES = ("%d %B", "%d %b", "%B %d", "%b %d", "%m-%d")
+_AROUND_A_DATE = r"^\d{4}-(?=\d\d-\d\d$)|(?<=\d)(st|nd|rd|th)\b|(?<=[a-z])[ .-]+\d{4}$|[,./] ?\d{4}$|(?<=sep)t\b"
 DATE_REMEDY = "Write a date as 1 July, or with the month first as 07-01."
 _MONTH, _DAY = LEAP_YEAR.month.to_numpy(), LEAP_YEAR.day.to_numpy()
 PIECE_OF_YEAR = {"day": np.arange(366), "dekad": 3 * _MONTH + np.minimum((_DAY - 1) // 10, 2), "month": _MONTH}
@@ -28,11 +29,7 @@ def slot_of(month_day: str) -> int:
 
 def slot_in(text: str) -> int | None:
     """The place of a date as a person writes it. A spreadsheet may have given it a year, which says nothing."""
-    text = re.sub(
-        r"^\d{4}-(?=\d\d-\d\d$)|(?<=\d)(st|nd|rd|th)\b|(?<=[a-z])[ .-]+\d{4}$|[,./] ?\d{4}$|(?<=sep)t\b",
-        "",
-        text.casefold(),
-    )
+    text = re.sub(_AROUND_A_DATE, "", text.casefold())
     if re.search("[a-z]", text):
         text = " ".join(word for word in re.findall(r"\d+|[a-z]+", text) if word not in ("the", "of"))
     elif numbers := re.fullmatch(r"(\d\d?)(?:/|\.(?!\d$))(\d\d?)\.?", text):  # 15.1 may be what is left of 15.10
@@ -98,11 +95,8 @@ class Calendar:
 
     @property
     def has_whole_steps(self) -> bool:
-        piece = PIECE_OF_YEAR[self.step]
-        return bool(
-            piece[self.slots[0] - 1] != piece[self.slots[0]]
-            and piece[(self.slots[-1] + 1) % 366] != piece[self.slots[-1]]
-        )
+        piece, (first, last) = PIECE_OF_YEAR[self.step], self.slots[[0, -1]]
+        return bool(piece[first - 1] != piece[first] and piece[(last + 1) % 366] != piece[last])
 
     @cached_property
     def first_slots(self) -> np.ndarray:

@@ -103,9 +103,8 @@ class Layout:
         """
         if self.stations is None or variable in self.by_zone:
             return {self.place_of(zone): 0.0}
-        return {
-            name: km for name, km in self.stations.get(zone, {}).items() if variable not in self.ceased.get(name, ())
-        }
+        own = self.stations.get(zone, {})
+        return {name: km for name, km in own.items() if variable not in self.ceased.get(name, ())}
 
     @property
     def has_soil_water(self) -> bool:

@@ -39,10 +39,8 @@ def sorted_folder(source: Source, data: Data, notes: list[str]) -> tuple[Source,
         [] if set(outcomes) & set(own) else [path for path in own if path not in weather]
         for own in (having(data.coordinates), having(data.season_columns))
     )
-    changes: dict = {
-        "features": features,
-        "calendar": data.calendar if data.calendar is not None else calendars or None,
-    }
+    calendar = data.calendar if data.calendar is not None else calendars or None
+    changes: dict = {"features": features, "calendar": calendar}
     absent = [each for each in data.features if each not in features]
     changes |= {role: None for role in ("tmax", "tmin", "rain") if getattr(data, role) in absent}
     if data.coordinates and not having(data.coordinates):

@@ -57,9 +57,8 @@ def sums_insured(source: Source, data: Data, zones: list[str], period: str | Non
         years, labels = pd.Series(years_of(list(policies["period"]))[0].astype(str)), policies["period"]
         is_kept = (labels == period) | (years == period) if period else labels == labels[years.astype(int).idxmax()]
         if not is_kept.all():
-            notes.append(
-                f"{name}: left out {count(int((~is_kept).sum()), 'row')} of {listing(labels[~is_kept].unique())}."
-            )
+            others = labels[~is_kept]
+            notes.append(f"{name}: left out {count(len(others), 'row')} of {listing(others.unique())}.")
         policies = policies[is_kept]
     for row in policies[(policies["fault"] != "") | ~policies["zone"].isin(zones)].itertuples():
         fault = row.fault or f"there is no such zone. Choose from {listing(zones)}"

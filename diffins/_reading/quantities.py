@@ -112,8 +112,8 @@ _WORDS = {
     "ndvi": "ndvi|evi",
 }
 _EXTREMES = {
-    "highest": "(t|tas|rh|vpd|temp)?m[aá]x{}|mx2t|tmmx|tx",
-    "lowest": "(t|tas|rh|vpd|temp)?m[ií]n{}|mn2t|tmmn|tn",
+    "highest": "(t|tas|rh|vpd|temp)?m[aá]x(im[a-z]+|temp[a-z]*)?|mx2t|tmmx|tx",
+    "lowest": "(t|tas|rh|vpd|temp)?m[ií]n(im[a-z]+|temp[a-z]*)?|mn2t|tmmn|tn",
 }
 # What is worked out from a measurement has neither its unit nor its range.
 _WORKED_OUT = "(anom|depart|diff)[a-z]*|deficit|change|spe?i|z|zscore|log|std|sd|index|pct|percent|ratio|range"
@@ -127,9 +127,7 @@ def _has_word(words: str, name: str) -> bool:
 
 def extreme_in(name: str) -> str | None:
     """Tell whether a name speaks of a day's highest or lowest."""
-    return next(
-        (way for way, words in _EXTREMES.items() if _has_word(words.format("(im[a-z]+|temp[a-z]*)?"), name)), None
-    )
+    return next((way for way, words in _EXTREMES.items() if _has_word(words, name)), None)
 
 
 def role_of(name: str, unit: str = "", description: str = "") -> tuple[str, str]:

@@ -81,11 +81,8 @@ def _one_column(
     if all(re.fullmatch(r"[^\W\d]{3,9}[- ]\d{4}", name) for name in labels.names):  # as in Jun 2001
         return labels.codes, pd.to_datetime(labels.names, format="mixed", errors="coerce")
     if all(re.fullmatch(r"\d{5}", name) for name in labels.names):
-        table.refuse(
-            labels.codes >= 0,
-            header,
-            "It may be a spreadsheet's day number. Format the column as dates, and save it again.",
-        )
+        remedy = "It may be a spreadsheet's day number. Format the column as dates, and save it again."
+        table.refuse(labels.codes >= 0, header, remedy)
     dates = pd.to_datetime(iso_dates(table, header, labels, day_first), format="ISO8601")
     return labels.codes, _unswapped(table, header, labels, dates, notes)
 
@@ -98,12 +95,10 @@ def _unswapped(
     is_converted = np.array([bool(re.match(r"\d{4}-", name)) for name in labels.names])
     if is_converted.all() or not is_converted.any() or ((dates.day <= 12) != is_converted).any():
         return dates
-    parts = {"year": dates.year, "month": np.where(is_converted, dates.day, dates.month)}
-    parts["day"] = np.where(is_converted, dates.month, dates.day)
-    swapped = pd.DatetimeIndex(pd.to_datetime(pd.DataFrame(parts)))
-    as_given, as_swapped = (
-        np.mean(np.abs(np.diff(each.to_numpy()[labels.codes])) > _A_JUMP) for each in (dates, swapped)
-    )
+    month, day = np.where(is_converted, (dates.day, dates.month), (dates.month, dates.day))
+    swapped = pd.DatetimeIndex(pd.to_datetime(pd.DataFrame({"year": dates.year, "month": month, "day": day})))
+    steps = (np.abs(np.diff(each.to_numpy()[labels.codes])) for each in (dates, swapped))
+    as_given, as_swapped = (np.mean(own > _A_JUMP) for own in steps)
     if swapped.equals(dates) or as_given < _CLEARLY_CLOSER * as_swapped:
         return dates
     fault = "mixes date cells, all with a day up to 12, and dates as text, so a spreadsheet"
@@ -255,9 +250,8 @@ def days_covered(table: Table, data: Data) -> dict[str, np.ndarray]:
     headers = [header for header in table.headers if DAYS_COVERED.search(header_key(header))]
     found = dict(zip(headers, np.nan_to_num(read_numbers(table, headers, data, []).T, nan=1.0), strict=True))
     for header, days in found.items():
-        table.refuse(
-            (days < 0) | (days > _MOST_DAYS) | (days % 1 > 0), header, "That is no number of days. Correct it."
-        )
+        is_wrong = (days < 0) | (days > _MOST_DAYS) | (days % 1 > 0)
+        table.refuse(is_wrong, header, "That is no number of days. Correct it.")
     return {header: days.astype(int) for header, days in found.items()}
 
 

@@ -33,10 +33,9 @@ def read_claims(source: Source, columns: Claims, notes: list[str]) -> Rows:
         columns = columns.replace(trace=(*columns.trace, *(f"{headers[1]}:{dash}" for dash in dashes)))
         notes.append(f"{table.name}: a dash in {headers[1]!r} means no claim. If it is a gap, list it in data.missing.")
     liability, indemnity = values = read_numbers(table, headers, columns, notes).T
+    remedy = "It cannot be negative. Correct it, or if it marks a gap, list it in data.missing."
     for header, column in zip(headers, values, strict=True):
-        table.refuse(
-            column < 0, header, "It cannot be negative. Correct it, or if it marks a gap, list it in data.missing."
-        )
+        table.refuse(column < 0, header, remedy)
     table.refuse((liability == 0) & (indemnity > 0), headers[0], "The row has an indemnity. Fill in its liability.")
     gaps, above = np.isnan(values).any(axis=0), indemnity > liability
     usable = ~gaps & (liability > 0)

@@ -233,9 +233,8 @@ def _variable_in_name(table: Table, request: Request) -> str | None:
 def _with_daily_extremes(table: Table, request: Request, data: Data) -> Table:
     """`tmax` and `tmin` stand for the one temperature of a table that has several rows a day."""
     wanted = [name for name in request.lacking_values(table) if header_key(name) in ("tmax", "tmin")]
-    air = [
-        x for x in table.headers if quantity_of([x], data).role == "temperature" and not re.search("(?i)dew|soil", x)
-    ]
+    temperatures = [header for header in table.headers if quantity_of([header], data).role == "temperature"]
+    air = [header for header in temperatures if not re.search("(?i)dew|soil", header)]
     if not wanted or len(air) != 1 or request.lacking_times(table):
         return table
     times = request.times_in(table)

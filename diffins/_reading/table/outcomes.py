@@ -83,9 +83,8 @@ def refuse_staggered_dates(rows: Rows) -> None:
     close = np.diff(rows.times) < _ONE_SEASON
     if not (close.any() and are_dates(rows.period.names)):
         return
-    cells = pd.DataFrame(
-        {"zone": rows.zone.codes, "unit": rows.unit.codes if rows.unit else 0, "at": rows.period.codes}
-    )
+    unit = rows.unit.codes if rows.unit else 0
+    cells = pd.DataFrame({"zone": rows.zone.codes, "unit": unit, "at": rows.period.codes})
     runs_on = close[cells.merge(cells.assign(at=cells["at"] - 1))["at"]].sum()
     # Random gaps leave a zone in both of two close periods about this often. Dates of its own hardly ever do.
     present = np.bincount(rows.period.codes)
@@ -124,9 +123,8 @@ def _far_out(values: np.ndarray) -> list[float]:
 def unmatched_markers(data: Data, headers: Sequence[str]) -> list[str]:
     known = tuple(f"{header_key(header)}:" for header in headers)
     lost = [x for x in data.missing if re.match(r"\w.*:.", x.strip()) and not header_key(x).startswith(known)]
-    return [
-        f"data.missing: {listing(lost)} names no column in use, so it marks only cells with that very text."
-    ] * bool(lost)
+    note = f"data.missing: {listing(lost)} names no column in use, so it marks only cells with that very text."
+    return [note] if lost else []
 
 
 AREA = r"[aá]rea|acres|acreage|hectares|superficie"

@@ -84,10 +84,8 @@ def chosen_rows(table: Table, where: Sequence[tuple[str, Sequence[str]]], requir
         keys = [header_key(label) for label in labels.names]
         if absent := [value for value in wanted if header_key(value) not in keys]:
             raise table.error(f"data.where: no row has {name}={absent[0]!r}. Choose from {listing(labels.names, 20)}.")
-        table = table.take(
-            np.isin(labels.codes, np.flatnonzero(np.isin(keys, [header_key(value) for value in wanted])))
-        )
-        table = replace(table, chosen_by=(*table.chosen_by, header))
+        is_wanted = np.isin(keys, [header_key(value) for value in wanted])
+        table = replace(table.take(labels.spread(is_wanted, False)), chosen_by=(*table.chosen_by, header))
     return table
 
 

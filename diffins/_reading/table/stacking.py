@@ -200,11 +200,9 @@ def _ids_of(names: list[str], known: set[str], values: Sequence[str]) -> list[st
         options = (cut(start, end) for start in range(0, leading + 1, 2) for end in range(0, trailing + 1, 2))
         return max(options, key=lambda ids: (sum(own in known for own in ids), sum(map(len, ids))))
     outcome_words = {"yields", *map(header_key, values)}
-    ends = (
-        leading > 1 and header_key(pieces[0][0]) in outcome_words,
-        trailing > 1 and header_key(pieces[0][-1]) in outcome_words,
-    )
-    return cut(2 * ends[0], 2 * ends[1])
+    starts_so = leading > 1 and header_key(pieces[0][0]) in outcome_words
+    ends_so = trailing > 1 and header_key(pieces[0][-1]) in outcome_words
+    return cut(2 * starts_so, 2 * ends_so)
 
 
 def describes_zones(table: Table, request: Request) -> bool:
@@ -230,7 +228,5 @@ def with_zone_columns(table: Table, of_zones: Table, request: Request, notes: li
         table = table.with_column(header, of_zones[header])
     files = list(table.files or [table.name])
     numbers = of_zones.row_numbers + np.int64(len(files) * ROWS_OF_A_FILE)
-    table = replace(
-        table, row_numbers=table.row_numbers.astype(np.int64), files=[*files, *(of_zones.files or [of_zones.name])]
-    )
-    return replace(table, own_rows=table.own_rows | dict.fromkeys(headers, numbers))
+    files, own_rows = [*files, *(of_zones.files or [of_zones.name])], table.own_rows | dict.fromkeys(headers, numbers)
+    return replace(table, row_numbers=table.row_numbers.astype(np.int64), files=files, own_rows=own_rows)

@@ -323,11 +323,8 @@ def combinations(parts: Sequence[Labels]) -> tuple[np.ndarray, np.ndarray]:
 def read_ids(table: Table, headers: Sequence[str]) -> Labels:
     """The id that the columns spell together. A row with only part of an id gets none."""
     parts = [column_labels(table, header) for header in headers]
-    table.refuse(
-        np.all([part.codes < 0 for part in parts], axis=0),
-        headers[0],
-        "Every row needs its id: fill the cell in (merged cells count as empty), or remove the row.",
-    )
+    remedy = "Every row needs its id: fill the cell in (merged cells count as empty), or remove the row."
+    table.refuse(np.all([part.codes < 0 for part in parts], axis=0), headers[0], remedy)
     if len(parts) == 1:
         return parts[0]
     kinds = [header_key(header).replace("_", " ").replace(".", " ") for header in headers]
@@ -346,10 +343,8 @@ def read_ids(table: Table, headers: Sequence[str]) -> Labels:
 
 def names_in(table: Table, ids: Labels, id_columns: Sequence[str], kind: str) -> dict[str, str]:
     """Read the names in a column such as `county_name`, `zone name` or `name`, if it has one text for each id."""
-    taken = set(map(header_key, id_columns))
-    by_key = {
-        header_key(header).replace("_", " "): header for header in table.headers if header_key(header) not in taken
-    }
+    free = [header for header in table.headers if header_key(header) not in map(header_key, id_columns)]
+    by_key = {header_key(header).replace("_", " "): header for header in free}
     for key in (*(f"{header_key(column).replace('_', ' ')} name" for column in id_columns), f"{kind} name", "name"):
         if key in by_key and table.holds_single_values(by_key[key]):
             names = column_labels(table, by_key[key])

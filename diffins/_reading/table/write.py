@@ -28,9 +28,7 @@ def csv_bytes(frame: pd.DataFrame, header: bool = True) -> bytes:
     if frame.empty:
         return first
     # Arrow's own writer would quote all text, and write 1.0 as 1. pandas's takes ten times as long.
-    cells = [
-        _as_text(frame.iloc[:, position]).cast(pa.large_string()).fill_null("") for position in range(frame.shape[1])
-    ]
+    cells = [_as_text(column).cast(pa.large_string()).fill_null("") for _, column in frame.items()]
     lines = pc.binary_join_element_wise(*cells, pa.scalar(",", pa.large_string()))
     text = pc.binary_join(pa.LargeListArray.from_arrays([0, len(lines)], lines), pa.scalar("\n", pa.large_string()))
     return first + text[0].as_buffer().to_pybytes() + b"\n"
