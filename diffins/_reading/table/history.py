@@ -17,15 +17,7 @@ from .features import choose_features, mixed_units
 from .headers import year_heading
 from .numbers import read_numbers, read_numbers_into
 from .opening import open_table
-from .outcomes import (
-    as_yields,
-    check_outcomes,
-    refuse_mixed_statistics,
-    refuse_staggered_dates,
-    strays,
-    units_of_different_size,
-    unmatched_markers,
-)
+from .outcomes import as_yields, check_complete_rows, check_outcomes, refuse_mixed_statistics
 from .ranges import refuse_impossible_values
 from .request import Places, Request, WeatherIsDated, refuse_idle_filters
 from .rows import Ids, Rows, cell_key, identified
@@ -77,12 +69,7 @@ def read_history(
     outcome = table.find(*named["outcome"])
     check_outcomes(rows, outcome, data, cap, notes)
     rows = _complete(rows, notes, keeps_zones)
-    notes += mixed_units(rows.origin) + (units_of_different_size(rows) if data.crop_yield else [])
-    refuse_staggered_dates(rows)
-    measured = dict(zip(rows.feature_names, rows.features.T, strict=True))
-    notes += strays(rows, measured | ({outcome: rows.roles["outcome"]} if data.crop_yield else {}))
-    in_use = [*rows.feature_names, *(data.features if data.date else ()), *(name for name, _ in named.values())]
-    notes += unmatched_markers(data, in_use)
+    check_complete_rows(rows, outcome, [name for name, _ in named.values()], data, notes)
     is_extra = data.extra_weather and not data.date and not has_outcome.all()
     return rows, weather_rows.with_all_periods(~has_outcome) if is_extra else None
 

@@ -13,6 +13,7 @@ import pandas as pd
 
 from ..._common.errors import InputError, listing
 from ..._settings import Data
+from .features import mixed_units
 from .numbers import read_numbers
 from .periods import are_dates
 from .ranges import distinct_values, looks_like_a_code
@@ -63,7 +64,16 @@ def refuse_mixed_statistics(table: Table, outcome: str, ids: Sequence[str]) -> N
             table.refuse((items.codes != usual) & (items.codes >= 0), header, remedy)
 
 
-def units_of_different_size(rows: Rows) -> list[str]:
+def check_complete_rows(rows: Rows, header: str, role_columns: list[str], data: Data, notes: list[str]) -> None:
+    """Look over the rows that will be trained on, whose outcomes stand under `header`."""
+    notes += mixed_units(rows.origin) + (_units_of_different_size(rows) if data.crop_yield else [])
+    _refuse_staggered_dates(rows)
+    measured = dict(zip(rows.feature_names, rows.features.T, strict=True))
+    notes += _strays(rows, measured | ({header: rows.roles["outcome"]} if data.crop_yield else {}))
+    notes += _unmatched_markers(data, [*rows.feature_names, *(data.features if data.date else ()), *role_columns])
+
+
+def _units_of_different_size(rows: Rows) -> list[str]:
     """A zone's farms have yields of one size. Units that differ widely everywhere are something else."""
     if not rows.unit or len(rows.unit.names) > _MOST_STATISTICS:
         return []
@@ -78,7 +88,7 @@ def units_of_different_size(rows: Rows) -> list[str]:
     ]
 
 
-def refuse_staggered_dates(rows: Rows) -> None:
+def _refuse_staggered_dates(rows: Rows) -> None:
     """Were each zone's harvest date a period, one season would be trained on and held out at once."""
     close = np.diff(rows.times) < _ONE_SEASON
     if not (close.any() and are_dates(rows.period.names)):
@@ -98,7 +108,7 @@ def refuse_staggered_dates(rows: Rows) -> None:
         )
 
 
-def strays(rows: Rows, columns: dict[str, np.ndarray]) -> list[str]:
+def _strays(rows: Rows, columns: dict[str, np.ndarray]) -> list[str]:
     """Notes on values so far from all others that they may be codes for a gap, or slips."""
     return [
         f"{rows.origin.name}: {header!r} is {value:g} on {rows.places(column == value)}, far from its other values. "
@@ -120,7 +130,7 @@ def _far_out(values: np.ndarray) -> list[float]:
     return list(filter(far, [*values[:3].tolist(), *values[-3:].tolist()]))
 
 
-def unmatched_markers(data: Data, headers: Sequence[str]) -> list[str]:
+def _unmatched_markers(data: Data, headers: Sequence[str]) -> list[str]:
     known = tuple(f"{header_key(header)}:" for header in headers)
     lost = [x for x in data.missing if re.match(r"\w.*:.", x.strip()) and not header_key(x).startswith(known)]
     note = f"data.missing: {listing(lost)} names no column in use, so it marks only cells with that very text."
