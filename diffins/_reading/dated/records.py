@@ -22,21 +22,7 @@ from ..table.request import Places, Request
 from ..table.rows import what_differs
 from ..table.sources import machine_memory
 from ..table.table import Table, header_key, read_ids
-from .dates import (
-    DAY,
-    check_clock,
-    days_covered,
-    each_day,
-    in_words,
-    names_the_end,
-    read_dates,
-    refuse_running_totals,
-    spacing_of,
-    spans,
-    spread_evenly,
-    variable_of,
-    with_multiday_rain,
-)
+from . import dates
 
 OwnSeasons = dict[Any, OwnSeason]  # by zone, or by place and name
 
@@ -65,11 +51,12 @@ class DatedTable:
         self.table, self.places, self.date_header = table, read_ids(table, id_headers), date_headers[-1]
         is_partial = self.places.codes < 0
         table.refuse(is_partial, id_headers[0], "The row has only part of its id. Fill it in, or remove the row.")
-        self.codes, self.times = read_dates(table, date_headers, data.day_first, notes)  # rows' positions in times
+        # Each row's code is its position in the times.
+        self.codes, self.times = dates.read_dates(table, date_headers, data.day_first, notes)
         expected = trained.step_of(request.values[0]) if trained else None
-        self.step, self.rows_a_day = spacing_of(table, self.places.codes, self.times[self.codes], expected)
+        self.step, self.rows_a_day = dates.spacing_of(table, self.places.codes, self.times[self.codes], expected)
         if self.rows_a_day == 1:
-            check_clock(table, date_headers[0], self.times, not trained, notes)
+            dates.check_clock(table, date_headers[0], self.times, not trained, notes)
         measured = list(request.values)
         if not trained:
             measured = choose_features(table, request.values, None, id_headers + date_headers, notes)
@@ -77,8 +64,8 @@ class DatedTable:
             raise table.error(f"it lacks {listing(lacking)}, which the run's index needs. Add each as a column.")
         elif name := next((name for name in measured if trained.step_of(name) != self.step), None):
             raise table.error(
-                f"its rows are {in_words(self.step)}, but the run's terms are on rows of {name!r} that are "
-                f"{in_words(trained.step_of(name))}. Give those."
+                f"its rows are {dates.in_words(self.step)}, but the run's terms are on rows of {name!r} that are "
+                f"{dates.in_words(trained.step_of(name))}. Give those."
             )
         quantities = table.quantities or {
             name: quantity_of([name], data, table.units.get(name, ""), file=table.name) for name in measured
@@ -98,10 +85,10 @@ class DatedTable:
 
     @cached_property
     def _by_day(self) -> _Pieces:
-        dates = self.times.astype("datetime64[D]")[self.codes]
-        start, length = spans(self.step, self.places.codes, dates, names_the_end(self.date_header))
-        row, later = each_day(length)
-        times, codes = np.unique(start[row] + later * DAY, return_inverse=True)
+        days = self.times.astype("datetime64[D]")[self.codes]
+        start, length = dates.spans(self.step, self.places.codes, days, dates.names_the_end(self.date_header))
+        row, later = dates.each_day(length)
+        times, codes = np.unique(start[row] + later * dates.DAY, return_inverse=True)
         return _Pieces(row, codes, times, length)
 
     def pieces(self, step: str) -> _Pieces:
@@ -119,7 +106,7 @@ class DatedTable:
         if not is_wanted.any():
             raise self.table.error(f"no row lies in the season {layout.season_in_words}. Check its dates.")
         seasons, inside = np.unique(season[is_wanted]), is_wanted[pieces.codes]
-        covered = days_covered(self.table, data) if self.step == "day" and self.rows_a_day == 1 else {}
+        covered = dates.days_covered(self.table, data) if self.step == "day" and self.rows_a_day == 1 else {}
         if pieces.row is None:  # a total of several days may be dated after the season, and reach back into it
             is_kept = is_read = np.any([inside, *(length > 1 for length in covered.values())], axis=0)
             row: np.ndarray | slice = slice(None)
@@ -135,7 +122,7 @@ class DatedTable:
         def cells_at(place: np.ndarray, times: np.ndarray, codes: np.ndarray | slice) -> np.ndarray:
             """Positions in the flattened array. Times outside the seasons get one beyond its end."""
             season, position = calendar.locate(*years_and_slots(times))
-            in_day = (times - times.astype("datetime64[D]")) * self.rows_a_day // DAY
+            in_day = (times - times.astype("datetime64[D]")) * self.rows_a_day // dates.DAY
             in_place = (np.searchsorted(seasons, season) * calendar.steps + position) * self.rows_a_day + in_day
             is_inside = (position >= 0) & np.isin(season, seasons)
             return np.where(is_inside[codes], place * np.int64(size // shape[0]) + in_place[codes], size)
@@ -147,9 +134,9 @@ class DatedTable:
         numbers = read_numbers(table, headers, data, notes, refuse_codes=training)
         rain = self.measured.index(layout.rain) if layout.rain in self.measured else None
         if rain is not None and covered:
-            numbers[:, rain] = with_multiday_rain(table, numbers[:, rain], data)
+            numbers[:, rain] = dates.with_multiday_rain(table, numbers[:, rain], data)
         if rain is not None and self.rows_a_day > 1:
-            refuse_running_totals(table, headers[rain], numbers[:, rain], cell, self.rows_a_day, data)
+            dates.refuse_running_totals(table, headers[rain], numbers[:, rain], cell, self.rows_a_day, data)
         if pieces.length is None:
             days = calendar.days(seasons).ravel()
             lengths = np.where(inside, days[cell // self.rows_a_day % days.size], 1.0) / self.rows_a_day
@@ -166,13 +153,13 @@ class DatedTable:
         values[:, cell] = numbers[row].T
 
         for header, length in covered.items():
-            if (name := variable_of(header, layout)) not in self.measured:
+            if (name := dates.variable_of(header, layout)) not in self.measured:
                 continue
             number, length = self.measured.index(name), length[is_read]
             values[number, cell[length > 1]] = np.nan  # the extreme of several days is that of no known one
             if number == rain:
-                rows, earlier, amounts = spread_evenly(table, numbers[:, number], length, notes)
-                spread = cells_at(places.codes[rows], pieces.times[codes[rows]] - earlier * DAY, slice(None))
+                rows, earlier, amounts = dates.spread_evenly(table, numbers[:, number], length, notes)
+                spread = cells_at(places.codes[rows], pieces.times[codes[rows]] - earlier * dates.DAY, slice(None))
                 values[number, spread] = np.nan_to_num(values[number, spread]) + amounts
         if pieces.length is not None:
             notes.append(self._how_it_is_spread(layout))
@@ -181,7 +168,7 @@ class DatedTable:
         return Values(places.names, seasons, by_step)
 
     def _how_it_is_spread(self, layout: Layout) -> str:
-        side = "up to" if names_the_end(self.date_header) else "from"
+        side = "up to" if dates.names_the_end(self.date_header) else "from"
         days = f"the {self.step} {side} its date" if self.step[0].isdigit() else f"the {self.step} of its date"
         rain = ", over which its rain is spread evenly" * (layout.rain in self.measured)
         return f"{self.table.name}: each value of {listing(self.measured)} stands for {days}{rain}."
@@ -336,8 +323,8 @@ def _calendar(tables: list[DatedTable], data: Data, notes: list[str]) -> Calenda
         calendar = Calendar(*data.common_season, step)
         if not calendar.has_whole_steps:
             raise first.error(
-                f"its rows are {in_words(step)}, and data.season=[{','.join(data.common_season)}] cuts through one. "
-                f"Start the season on the first day of a {step}, and end it on the last day of one."
+                f"its rows are {dates.in_words(step)}, and data.season=[{','.join(data.common_season)}] cuts through "
+                f"one. Start the season on the first day of a {step}, and end it on the last day of one."
             )
         return calendar
     # The season is what lies outside the longest stretch of the year that has no rows.

@@ -1,20 +1,11 @@
 """The one table reader, and the one table writer."""
 
-from .claims import read_claims
-from .history import read_features, read_history
-from .rows import Rows
-from .sources import Source, source_name
-from .table import loosely
-from .write import csv_bytes, read_own_csv
-
-__all__ = [
-    "Rows",
-    "Source",
-    "csv_bytes",
-    "loosely",
-    "read_claims",
-    "read_features",
-    "read_history",
-    "read_own_csv",
-    "source_name",
-]
+from .claims import read_claims as read_claims
+from .history import read_features as read_features
+from .history import read_history as read_history
+from .rows import Rows as Rows
+from .sources import Source as Source
+from .sources import source_name as source_name
+from .table import loosely as loosely
+from .write import csv_bytes as csv_bytes
+from .write import read_own_csv as read_own_csv

@@ -13,30 +13,12 @@ import pandas as pd
 from ..._common.errors import InputError, count, listing
 from ..._settings import Data, Reading
 from ..quantities import quantity_of
+from . import reshaping, stacking
 from .formats import from_frame, read_file
 from .grids import read_grids
 from .headers import has_no_header, year_heading
 from .request import Request, chosen_rows
-from .reshaping import (
-    UNNAMED,
-    value_column,
-    variable_column,
-    with_days_as_rows,
-    with_months_as_rows,
-    with_variables_as_columns,
-    with_years_as_rows,
-    without_unreal_days,
-)
 from .sources import NETCDF, File, Source, files_of, full_name
-from .stacking import (
-    can_be_reshaped,
-    describes_zones,
-    stacked,
-    those_with_values,
-    unpacked,
-    with_ids_from_names,
-    with_zone_columns,
-)
 from .table import Table, column_labels, header_key
 
 
@@ -49,13 +31,13 @@ def open_table(source: Source, request: Request, data: Reading, notes: list[str]
         notes.append("data.polygons has no effect, since the weather is not a grid.")
     given = [from_frame(source, "the DataFrame", first_row=0)] if isinstance(source, pd.DataFrame) else files
     tables = read_tables(given, request, notes, data)
-    of_zones = [table for table in tables if describes_zones(table, request)]
+    of_zones = [table for table in tables if stacking.describes_zones(table, request)]
     if not of_zones or len(of_zones) == len(tables):
         return as_one_table(tables, request, full_name(source) if files else "", notes, are_files=bool(files))
-    others = [table for table in tables if not describes_zones(table, request)]
+    others = [table for table in tables if not stacking.describes_zones(table, request)]
     table = as_one_table(others, request, full_name(source), notes, are_files=True)
-    by_zone = of_zones[0] if len(of_zones) == 1 else stacked(of_zones, request, of_zones[0].name)
-    return with_zone_columns(table, by_zone, request, notes)
+    by_zone = of_zones[0] if len(of_zones) == 1 else stacking.stacked(of_zones, request, of_zones[0].name)
+    return stacking.with_zone_columns(table, by_zone, request, notes)
 
 
 def read_tables(files: Sequence[File | Table], request: Request, notes: list[str], data: Reading) -> list[Table]:
@@ -69,8 +51,8 @@ def read_tables(files: Sequence[File | Table], request: Request, notes: list[str
             f"it has no header, since its first row holds {listing(tables[0].headers, 4)}, as the others might. Add a "
             "first row that names each column."
         )
-    tables = [with_days_as_rows(unpacked(table, request, found), request, found) for table in tables]
-    tables = [with_years_as_rows(table, request, found) for table in tables]
+    tables = [reshaping.with_days_as_rows(stacking.unpacked(table, request, found), request, found) for table in tables]
+    tables = [reshaping.with_years_as_rows(table, request, found) for table in tables]
     notes += _once_for_all_files(found, len(files))
     return tables
 
@@ -78,15 +60,17 @@ def read_tables(files: Sequence[File | Table], request: Request, notes: list[str
 def as_one_table(tables: list[Table], request: Request, name: str, notes: list[str], are_files: bool) -> Table:
     files = len(tables)
     if are_files:
-        tables = those_with_values(tables, request, name, notes)
-        tables = with_ids_from_names(tables, request, name, notes, are_several=files > 1)
+        tables = stacking.those_with_values(tables, request, name, notes)
+        tables = stacking.with_ids_from_names(tables, request, name, notes, are_several=files > 1)
     found: list[str] = []
-    tables = [with_months_as_rows(without_unreal_days(table, request, found), request, found) for table in tables]
+    real = (reshaping.without_unreal_days(table, request, found) for table in tables)
+    tables = [reshaping.with_months_as_rows(table, request, found) for table in real]
     notes += _once_for_all_files(found, files)
-    table = tables[0] if len(tables) == 1 else stacked(tables, request, name)
+    table = tables[0] if len(tables) == 1 else stacking.stacked(tables, request, name)
     if not len(table.row_numbers):
         raise table.error("there are no rows below the header. Check that this is the right table.")
-    return with_variables_as_columns(chosen_rows(table, request.where, request.is_whole_input), request, notes)
+    table = chosen_rows(table, request.where, request.is_whole_input)
+    return reshaping.with_variables_as_columns(table, request, notes)
 
 
 def are_grids(files: list[File]) -> bool:
@@ -158,8 +142,9 @@ def open_tables(
 
     groups, others = _grouped(tables, request) if tables[1:] or grids else ([], [])
     rest = [pattern for pattern in request.values if not any(pattern in own for own, _ in groups)]
-    if rest and not grids and (unnamed := [table for table in others if can_be_reshaped(table, request)]):
-        groups, others, rest = [*groups, (rest, unnamed)], [x for x in others if not can_be_reshaped(x, request)], []
+    if rest and not grids and (unnamed := [x for x in others if stacking.can_be_reshaped(x, request)]):
+        others = [table for table in others if not stacking.can_be_reshaped(table, request)]
+        groups, rest = [*groups, (rest, unnamed)], []
     if len(groups) < 2 and not grids and not (has_spare_files and groups and others):
         name = full_name(paths) if paths else "the DataFrames"
         return [(as_one_table(tables, request, name, notes, are_files=bool(files)), request)]
@@ -194,7 +179,7 @@ def _grouped(tables: list[Table], request: Request) -> tuple[list[tuple[list[str
     for table in tables:
         held = _variables_in(table, request)
         if not held and (named := _variable_in_name(table, request)):
-            held, table = {named}, replace(table, has_unnamed_values=table.has_unnamed_values or table.has(UNNAMED))
+            held, table = {named}, replace(table, has_unnamed_values=True) if table.has(reshaping.UNNAMED) else table
         if not held:
             others.append(table)
             continue
@@ -212,8 +197,9 @@ def _variables_in(table: Table, request: Request) -> set[str]:
     """The wanted ones that head a column, or that a column of variables names."""
     keys = set(map(header_key, (*request.ids_in(table), *request.times_in(table))))
     names = [header for header in table.headers if header_key(header) not in keys]
-    if len(request.lacking_values(table)) == len(request.values) and (value := value_column(table, request)):
-        naming = variable_column(table, request, value)
+    lacks_all = len(request.lacking_values(table)) == len(request.values)
+    if lacks_all and (value := reshaping.value_column(table, request)):
+        naming = reshaping.variable_column(table, request, value)
         names = column_labels(table, naming).names if naming else []
     return {header_key(name) for name in names if _patterns_for({name}, request)}
 
@@ -222,7 +208,7 @@ def _variable_in_name(table: Table, request: Request) -> str | None:
     """Find the variable in a file's name, as in rain.csv or rain/Alder.csv, where the cells are headed only by their
     days or months.
     """
-    if not (table.has(UNNAMED) or can_be_reshaped(table, request)):
+    if not (table.has(reshaping.UNNAMED) or stacking.can_be_reshaped(table, request)):
         return None
     path = PurePath(table.name)
     words = re.findall(r"[^\W_]+", header_key(f"{path.parent.name} {path.name}"))
