@@ -89,15 +89,20 @@ def test_roles_are_reported_and_stored_and_paying_asks_them(cli, tmp_path):
     assert np.isnan(diffins.load(tmp_path / "wet").pay(new).payout[0])  # 2 inches would be ordinary
 
 
-def test_terms_with_their_units_pay_as_the_same_terms_in_degrees_and_millimetres(tmp_path):
+@pytest.fixture(scope="module")
+def owed():
+    return slow_history(daily_tables()[1]).payout
+
+
+def test_terms_with_their_units_pay_as_the_same_terms_in_degrees_and_millimetres(tmp_path, owed):
     weather = daily_tables()[1]
     text = edited(
         *("above: 31", "above: 87.8 °F", "strike: 30", "strike: 54 °F days", "exit: 90", "exit: 162 F"),
         *("rate: 2\n", "rate: 2 per °C\n", "strike: 100", "strike: 10 cm", "exit: 20", "exit: 20 mm"),
         *("strike: 18", "strike: 18 days", "strike: 17", "strike: 62.6F", "rate: 0.5", "rate: 12.7 per inch"),
     )
-    paid = diffins.price(written(tmp_path, text), weather, out=tmp_path / "run").pay(weather)
-    assert paid.payout.to_numpy() == pytest.approx(slow_history(weather).payout, abs=1e-6)
+    paid = diffins.price(written(tmp_path, text), weather).pay(weather)
+    assert paid.payout.to_numpy() == pytest.approx(owed, abs=1e-6)
 
 
 @pytest.mark.parametrize(
@@ -111,15 +116,15 @@ def test_terms_with_their_units_pay_as_the_same_terms_in_degrees_and_millimetres
 )
 def test_a_term_that_its_role_cannot_take_is_refused(tmp_path, changes, message):
     with pytest.raises(diffins.InputError, match=rf"sheet.yaml, line \d+.*{message}"):
-        diffins.price(written(tmp_path, edited(*changes)), daily_tables()[1], out=tmp_path / "run")
+        diffins.price(written(tmp_path, edited(*changes)), daily_tables()[1])
 
 
-def test_bare_terms_beside_weather_in_inches_keep_their_meaning_and_get_a_note(tmp_path, caplog):
+def test_bare_terms_beside_weather_in_inches_keep_their_meaning_and_get_a_note(tmp_path, caplog, owed):
     weather = daily_tables()[1]
     inches = weather.assign(rain=weather.rain / 25.4)
-    run = diffins.price(written(tmp_path, SHEET + "data: {units: {rain: in}}\n"), inches, out=tmp_path / "run")
+    run = diffins.price(written(tmp_path, SHEET + "data: {units: {rain: in}}\n"), inches)
     assert "the terms of 'Dry sowing' have no unit, though its weather is in inches" in caplog.text
-    assert run.pay(inches).payout.mean() == pytest.approx(slow_history(weather).payout.mean(), abs=1e-3)
+    assert run.pay(inches).payout.mean() == pytest.approx(owed.mean(), abs=1e-3)
 
 
 @pytest.mark.parametrize("seed", range(3))

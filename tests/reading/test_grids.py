@@ -199,7 +199,8 @@ def test_a_run_pays_from_a_grid_by_its_own_copy_of_the_polygons(tmp_path):
         zone: [(x, y), (x + 1, y), (x, y + 1)] for zone, (x, y) in zip(outcomes.zone.unique(), corners, strict=True)
     }
     data = {"date": "date", "features": "rain", "polygons": geojson(tmp_path / "zones.geojson", **rings)}
-    diffins.train(outcomes, tmp_path / "ppt.nc", data=data, predictor="linear", evaluate=NO_FOLDS, out=tmp_path / "run")
+    untrained = {"predictor": "linear", "method": "percentile", "evaluate": NO_FOLDS}
+    diffins.train(outcomes, tmp_path / "ppt.nc", data=data, **untrained, out=tmp_path / "run")
     data["polygons"].unlink()
     run = diffins.load(tmp_path / "run")
     pd.testing.assert_frame_equal(run.pay(tmp_path / "ppt.nc"), run.pay(by_month.reset_index()), atol=1e-9)

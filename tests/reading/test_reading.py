@@ -239,8 +239,8 @@ def test_a_quick_stats_export_meets_weather_by_fips(saved):
 
 
 def test_a_wrong_period_column_is_refused_before_the_panel_is_made():
-    table = pd.DataFrame({"zone": np.arange(200_000) // 2, "period": np.arange(200_000), "loss": 0.1, "rain": 1.0})
-    with pytest.raises(diffins.InputError, match="100,000 zones × 200,000 periods.*the limit is.*data.period"):
+    table = pd.DataFrame({"zone": np.arange(80_000) // 2, "period": np.arange(80_000), "loss": 0.1, "rain": 1.0})
+    with pytest.raises(diffins.InputError, match="40,000 zones × 80,000 periods.*the limit is.*data.period"):
         read(table, exposure=None)
 
 

@@ -20,6 +20,11 @@ def farms(zones=12, years=30, seed=0):
     return table.assign(period=table.period + 1991)
 
 
+@pytest.fixture(scope="module")
+def usual():
+    return diffins.train(farms(), data=DATA, **QUICK)
+
+
 def two_seasons():
     long, short = farms().assign(season="long"), farms(seed=1).assign(season="short")
     short[["yield", "rain"]] *= 0.5
@@ -77,12 +82,12 @@ def test_periods_that_share_an_outcome_are_never_split(period, caplog):
 
 
 def test_years_without_a_loss_are_not_taken_for_one_outcome(caplog):
-    table = farms(zones=4).assign(loss=lambda t: (0.85 - t["yield"] / 3000).clip(0))
+    table = farms(zones=4, years=45).assign(loss=lambda t: (0.85 - t["yield"] / 3000).clip(0))
     rows = diffins.train(table, data={"features": "rain"}, method="strike").held_out
     assert (rows.fold == (rows.period.astype(int) - 1991) % 5).all() and "repeat" not in caplog.text
 
 
-def test_statistics_in_one_column_are_not_insured_as_farms(cli):
+def test_statistics_in_one_column_are_not_insured_as_farms(cli, usual):
     table = farms().assign(area=500.0, production=1500.0)
     long = table.melt(["zone", "period", "rain", "heat"], var_name="Data Element", value_name="Value")
     long.replace({"yield": "Yield, grain"}).to_csv("long.csv", index=False)
@@ -99,7 +104,7 @@ def test_statistics_in_one_column_are_not_insured_as_farms(cli):
         assert advice in cli(*words, *more).stderr
     assert cli(*words, advice, "out=run").returncode == 0
     assert cli(*words[:2], "--config", "run/config.yaml", "out=again").returncode == 0
-    pd.testing.assert_frame_equal(diffins.load("again").contracts, diffins.train(table, data=DATA, **QUICK).contracts)
+    pd.testing.assert_frame_equal(diffins.load("again").contracts, usual.contracts)
 
 
 CHANGES = {
@@ -125,10 +130,10 @@ CHANGES = {
 
 
 @pytest.mark.parametrize("case", CHANGES)
-def test_a_unit_that_changes_within_a_table_is_noted(case):
+def test_a_unit_that_changes_within_a_table_is_noted(usual, case):
     change, pattern = CHANGES[case]
-    usual, changed = (diffins.train(table, data=DATA, **QUICK).metrics["notes"] for table in (farms(), change(farms())))
-    assert pd.Series(changed).str.contains(pattern).any() and not any("unit" in note for note in usual)
+    changed = diffins.train(change(farms()), data=DATA, **QUICK).metrics["notes"]
+    assert pd.Series(changed).str.contains(pattern).any() and not any("unit" in x for x in usual.metrics["notes"])
 
 
 @pytest.mark.parametrize(("column", "code"), [("rain", -1), ("x", -1), ("heat", -99), ("x", 9999)])
@@ -160,7 +165,7 @@ def test_a_declared_code_is_found_in_float32():
 
 @pytest.fixture(scope="module")
 def run():
-    return diffins.train(farms(), data=DATA, evaluate=NO_FOLDS)
+    return diffins.train(farms(), data=DATA, method="percentile", evaluate=NO_FOLDS)
 
 
 @pytest.mark.parametrize(
