@@ -18,8 +18,8 @@ from ..contracts import Contracts, beyond_franchise
 from ..covers.language import COMPARISONS
 from ..covers.stated import BySiteAndCover, StatedCover, cover_cells, padded, unit_of, wording
 from ..covers.written import MEASURE_OF_FORM
-from ..design import Design
 from ..index import Anomalies, Index, LinearModule
+from ..problem import Design
 
 USUAL_TERMS = ("first", "last", "threshold", "strike", "exit", "limit")  # a sheet has these even if no cover does
 _SEARCHED = [StatedCover.simple("", measure, 0, side, 1) for measure in MEASURE_OF_FORM.values() for side in (1, -1)]
