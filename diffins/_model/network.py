@@ -16,7 +16,7 @@ from .._data.weather import WeatherBlock
 from .._reading.layout import SOIL_CAPACITY, SOIL_WATER, WATER_STRESS
 from .._runtime import Summed, ZoneArray, over_zones
 from .index import Index, Observation, PredictorModule
-from .index.index import BySite, Transform, over_cells
+from .index.index import BySite, Inputs, Transform, over_cells
 from .index.preprocessing import site_mean
 
 # Ten days each in a season of six months. A peril is a function of a stretch's means, so ten-daily rows serve too.
@@ -97,7 +97,7 @@ class SeasonPerils(Transform):
         ]
         return perils_of(ratio(jnp.stack(totals, axis=-2), in_stretches(weather.days)[..., None, :]))
 
-    def __call__(self, weather: WeatherBlock) -> Float[Array, "zones units periods inputs"]:
+    def __call__(self, weather: WeatherBlock) -> Inputs:
         anomalies = (self.levels(weather) - self.normal[:, :, None]) / np.array(list(PERILS.values()))
         return anomalies.reshape(*anomalies.shape[:3], -1)
 
@@ -166,16 +166,14 @@ class WithNetworks(Transform):
     def size(self) -> int:
         return self.for_ridge.size + len(self.networks)
 
-    def __call__(self, weather: WeatherBlock) -> Float[Array, "zones units periods inputs"]:
+    def __call__(self, weather: WeatherBlock) -> Inputs:
         cells = Observation(self.perils(weather), weather.number, None, {})
         outputs = jnp.stack([over_cells(network, cells) for network in self.networks], axis=-1)
         return jnp.concatenate([self.for_ridge(weather), outputs - self.centre[:, :, None]], axis=-1)
 
 
 @over_zones
-def _last_sums(
-    block: PanelBlock, inputs: Float[Array, "zones units periods inputs"], *, count: int
-) -> Float[Array, "zones units networks"]:
+def _last_sums(block: PanelBlock, inputs: Inputs, *, count: int) -> Float[Array, "zones units networks"]:
     return block.by_season(inputs[..., -count:]).sum(axis=2)
 
 

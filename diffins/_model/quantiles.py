@@ -8,6 +8,9 @@ from .. import losses
 from .._common.arrays import Array, PerCell, PerSample, PerZone, Scalar, ratio
 from .._data.device_panel import PanelBlock
 
+Draws = Float[Array, "draws periods"]  # the weight of each period in each resample
+ByDraw = Float[Array, "zones draws"]
+
 
 def _slack(values: Float[Array, "..."]) -> float:
     """Sums of probabilities are off by rounding: five samples in a hundred must count as a tail of 0.05."""
@@ -52,10 +55,8 @@ def conditional_value_at_risk(values: PerSample, weights: PerSample, tail: Scala
     return losses.smooth_cvar(values, tail, weights, smoothing=0, level=value_at_risk(values, weights, tail))
 
 
-def resampled_tails(
-    block: PanelBlock, values: PerCell, period_weights: Float[Array, "draws periods"], tail: Scalar
-) -> tuple[Float[Array, "zones draws"], Float[Array, "zones draws"]]:
-    """(zones, draws): VaR and CVaR under each row of `period_weights`.
+def resampled_tails(block: PanelBlock, values: PerCell, period_weights: Draws, tail: Scalar) -> tuple[ByDraw, ByDraw]:
+    """Give VaR and CVaR under each row of `period_weights`.
 
     A draw changes only the weights, so the cells are sorted once. They are then walked from the worst down, until
     every draw's tail is full.

@@ -17,6 +17,8 @@ from .objectives import AbstractObjective
 from .prices import Paid, Price, priced
 from .problem import Problem
 
+ByCase = Float[Array, "zones cases"]
+
 
 class Score(NamedTuple):
     price: Price
@@ -59,14 +61,7 @@ def zone_risk(panel: Panel, measure: AbstractObjective) -> np.ndarray:
 
 
 @exactly_over_zones
-def risks(
-    block: PanelBlock,
-    payouts: PerCell,
-    premium: Float[Array, "zones cases"],
-    units: Float[Array, "zones cases"],
-    *,
-    measure: AbstractObjective,
-) -> Float[Array, "zones cases"]:
+def risks(block: PanelBlock, payouts: PerCell, premium: ByCase, units: ByCase, *, measure: AbstractObjective) -> ByCase:
     """Give the exact risks of `loss + premium − units · payouts`.
 
     The cases take turns, so that the measure is compiled once.

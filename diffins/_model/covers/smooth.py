@@ -18,18 +18,20 @@ from ..._data.panel import Panel
 from ..._data.weather import WeatherBlock
 from ..._runtime import Common, fetch, over_zones, program
 from ..index import Index, Observation, PredictorModule
-from ..index.index import BySite, Transform, at_sites, cell_inputs, site_arrays
+from ..index.index import BySite, Inputs, Transform, at_sites, cell_inputs, site_arrays
 from ..index.preprocessing import Preprocessing, site_mean, standardised
 from .search import Candidate, TrainingSet, centred, per_day, weight_and_target
 from .written import Cover, PerilKinds, within_seasons
+
+PerCover = Float[Array, " covers"]
 
 
 class Terms(NamedTuple):
     """Each is of order 1, so that one learning rate serves all."""
 
-    middle: Float[Array, " covers"]  # of the window, as a share of the season
-    log_length: Float[Array, " covers"]  # likewise
-    threshold: Float[Array, " covers"]  # in spreads, from where the search put it
+    middle: PerCover  # of the window, as a share of the season
+    log_length: PerCover  # likewise
+    threshold: PerCover  # in spreads, from where the search put it
     shift: Float[Array, "2"]  # of every window, for each standard deviation north and east
 
     def windows(
@@ -62,7 +64,7 @@ class CoverTables(Transform):
     def size(self) -> int:
         return len(self.spread) * len(self.knots) * self.blocks.shape[1]
 
-    def __call__(self, weather: WeatherBlock) -> Float[Array, "zones units periods inputs"]:
+    def __call__(self, weather: WeatherBlock) -> Inputs:
         knots, blocks = np.array(self.knots, np.float32)[:, None], self.blocks
 
         def of_cover(
@@ -114,7 +116,7 @@ def smooth_values(
 
 class SmoothCovers(PredictorModule):
     terms: Terms
-    weights: Float[Array, " covers"]
+    weights: PerCover
 
     # In spreads of a cover's variable. Wide enough for a gradient, and narrow enough that rounding changes little.
     width: ClassVar[float] = 0.1
@@ -232,7 +234,7 @@ def _least_squares(
     *,
     rest: CoverTables,
     terms: Terms,
-    used: Float[Array, " covers"],
+    used: PerCover,
 ) -> Common:
     """Variable projection: at each step the weights have a closed form, and only the terms need a gradient."""
     weight, target = weight_and_target(panel)

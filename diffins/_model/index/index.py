@@ -15,6 +15,7 @@ from ..._common.errors import InputError
 from ..._data.weather import Weather, WeatherBlock
 from ..._runtime import ByCell, ZoneArray, over_zones
 
+Inputs = Float[Array, "zones units periods inputs"]  # of a module
 Tables = TypeVar("Tables")
 BySite = Annotated[Tables, "by site"]  # the type of a module's field whose arrays have sites first
 
@@ -132,7 +133,7 @@ class Transform(eqx.Module):
     def size(self) -> int:
         raise NotImplementedError
 
-    def __call__(self, weather: WeatherBlock) -> Float[Array, "zones units periods inputs"]:
+    def __call__(self, weather: WeatherBlock) -> Inputs:
         """Give the inputs inside a pass, where each table by site has become one by zone and unit."""
         raise NotImplementedError
 
@@ -181,7 +182,7 @@ class Index(eqx.Module):
         """Predict the losses inside a pass, where each table by site has become one by zone and unit."""
         return self.of_inputs(self.transform(weather), weather)
 
-    def of_inputs(self, inputs: Float[Array, "zones units periods inputs"], weather: WeatherBlock) -> PerCell:
+    def of_inputs(self, inputs: Inputs, weather: WeatherBlock) -> PerCell:
         series = weather.series[..., : self.measured, :] if self.measured else None
         cells = Observation(inputs, weather.number, self.coordinates, self.context, series, weather.days)
         cells = cells._replace(**self.neighbours_in(weather))
@@ -239,7 +240,7 @@ class Anomalies(Transform):
     def size(self) -> int:
         return self.projection.shape[1]
 
-    def __call__(self, weather: WeatherBlock) -> Float[Array, "zones units periods inputs"]:
+    def __call__(self, weather: WeatherBlock) -> Inputs:
         return (weather.features - weather.look_up(self.centre)) @ self.projection
 
 
@@ -264,13 +265,11 @@ class BentAnomalies(Transform):
     def size(self) -> int:
         return self.anomalies.size + self.bend_mean.shape[-1]
 
-    def __call__(self, weather: WeatherBlock) -> Float[Array, "zones units periods inputs"]:
+    def __call__(self, weather: WeatherBlock) -> Inputs:
         anomalies = self.anomalies(weather)
         return jnp.concatenate([anomalies, self.bends(weather, anomalies)], axis=-1)
 
-    def bends(
-        self, weather: WeatherBlock, anomalies: Float[Array, "zones units periods inputs"]
-    ) -> Float[Array, "zones units periods bends"]:
+    def bends(self, weather: WeatherBlock, anomalies: Inputs) -> Float[Array, "zones units periods bends"]:
         levels = jnp.concatenate([anomalies + weather.look_up(self.climate), anomalies @ self.axes], axis=-1)
         weights = jnp.concatenate([jnp.ones(self.anomalies.size), self.axis_weight])
         return weights * jnp.sqrt(levels**2 + self.rounding) - weather.look_up(self.bend_mean)

@@ -14,6 +14,8 @@ from ..._data.weather import WeatherBlock
 from ..._runtime import Common, Largest, Summed, compiled_whole, exact_program, exactly_over_zones, over_zones
 from .index import Anomalies, BentAnomalies, Index, site_arrays
 
+Seasonal = Float[Array, "zones units seasons #columns"]  # a sum or a mean for each season of the year
+
 ROUNDING = 1e-12  # a spread below this share of a mean is noise
 
 
@@ -50,7 +52,7 @@ def _seasonal_mean(panel: DevicePanel, sums: Array, mass: Array) -> Array:
 
 
 @exact_program
-def normal_of_units(panel: DevicePanel, weather: WeatherBlock) -> Float[Array, "zones units seasons features"]:
+def normal_of_units(panel: DevicePanel, weather: WeatherBlock) -> Seasonal:
     return _seasonal_mean(panel, *_first_moments(panel, weather)[:2])
 
 
@@ -65,15 +67,13 @@ def site_weight(panel: Panel) -> np.ndarray:
 
 
 @over_zones
-def _first_moments(
-    block: PanelBlock, weather: WeatherBlock
-) -> tuple[Float[Array, "zones units seasons features"], Float[Array, "zones units seasons 1"], PerUnit]:
+def _first_moments(block: PanelBlock, weather: WeatherBlock) -> tuple[Seasonal, Seasonal, PerUnit]:
     return block.by_season(weather.features), block.by_season(1.0), jnp.sum(block.weight * block.loss, axis=-1)
 
 
 @over_zones
 def _second_moments(
-    block: PanelBlock, weather: WeatherBlock, centre: Float[Array, "zones units seasons features"], level: PerUnit
+    block: PanelBlock, weather: WeatherBlock, centre: Seasonal, level: PerUnit
 ) -> tuple[Summed, PerUnit]:
     """`Σ weight · (features − centre)(features − centre)ᵀ` over all cells, and each unit's squared losses."""
     anomalies = (weather.features - weather.look_up(centre)) * jnp.sqrt(block.fitting_weight)[..., None]
@@ -178,7 +178,7 @@ def _bends(panel: DevicePanel, weather: WeatherBlock, anomalies: Anomalies, cova
 @over_zones
 def _bend_sums(
     block: PanelBlock, weather: WeatherBlock, tables: BentAnomalies, *, rest: BentAnomalies
-) -> tuple[Float[Array, "zones units seasons bends"], Float[Array, "zones units seasons 1"]]:
+) -> tuple[Seasonal, Seasonal]:
     transform = eqx.combine(tables, rest)
     return block.by_season(transform.bends(weather, transform.anomalies(weather))), block.by_season(1.0)
 

@@ -13,7 +13,7 @@ from ..._data.raw_panel import TracedPanel
 from ..._data.splits import evenly_spaced
 from ..._reading.neighbours import on_sphere
 from ..._runtime import ByCell, Summed, fetch, over_zones
-from .index import BentAnomalies, Transform
+from .index import BentAnomalies, Inputs, Transform
 from .preprocessing import site_weight
 
 
@@ -84,7 +84,7 @@ class Regions:
 
 @over_zones
 def _histories(
-    block: PanelBlock, anomalies: Float[Array, "zones units periods inputs"], *, axes: Float[Array, "inputs patterns"]
+    block: PanelBlock, anomalies: Inputs, *, axes: Float[Array, "inputs patterns"]
 ) -> tuple[ByCell, Summed, Summed]:
     leading, counted = anomalies @ axes.astype(jnp.float32), block.counted[..., None]
     totals = jnp.where(counted, leading, 0.0).sum(axis=(0, 1), dtype=float), counted.sum(axis=(0, 1))

@@ -15,7 +15,7 @@ from ..._data.raw_panel import AnyPanel, TracedPanel
 from ..._data.splits import Fold
 from ..._data.weather import WeatherBlock
 from ..._runtime import ByCell, Common, Summed, compiled_whole, fetch, over_zones, program
-from .index import Index, Transform, at_sites, cell_inputs, site_arrays
+from .index import Index, Inputs, Transform, at_sites, cell_inputs, site_arrays
 
 _TINY = 256  # entries of a matrix
 
@@ -23,7 +23,7 @@ _TINY = 256  # entries of a matrix
 class Regressors(NamedTuple):
     """A regression's arrays, with zones and units first."""
 
-    inputs: Float[Array, "zones units periods inputs"]
+    inputs: Inputs
     level: PerUnit
     gain: PerUnit
     terms: Float[Array, "zones units terms"]
@@ -210,7 +210,7 @@ def _site_fit(
 
 
 @over_zones
-def _centred(block: PanelBlock, inputs: Float[Array, "zones units periods inputs"]) -> ByCell:
+def _centred(block: PanelBlock, inputs: Inputs) -> ByCell:
     means = jnp.einsum("ts,zusc->zutc", block.seasons, ratio(block.by_season(inputs), block.by_season(1.0)))
     return ByCell(inputs - means.astype(inputs.dtype))
 

@@ -12,6 +12,9 @@ from ..._common.arrays import Array, PerCell, PerPeriod, PerSample, PerZone, Sca
 from ..._common.errors import SolveError
 from ..._data.device_panel import PanelBlock, ZoneMeans
 from ..._data.panel import Panel
+from ..quantiles import ByDraw, Draws
+
+Samples = Float[Array, " samples"]  # of one zone
 
 
 class NetLosses(NamedTuple):
@@ -43,9 +46,7 @@ class AbstractObjective(TracedNumbers):
     # Whether training may end well short of the optimum, which the yardsticks of a run then allow for.
     can_stall: ClassVar[bool] = True
 
-    def risk(
-        self, net_losses: Float[Array, " samples"], weights: Float[Array, " samples"], smoothing: Scalar
-    ) -> Scalar:
+    def risk(self, net_losses: Samples, weights: Samples, smoothing: Scalar) -> Scalar:
         """One zone's risk, in JAX. The weights sum to 1, and a smoothing of 0 gives the exact value."""
         raise NotImplementedError
 
@@ -57,14 +58,8 @@ class AbstractObjective(TracedNumbers):
         """Each zone's risk in JAX, from (zones, samples) arrays. It is NaN where it is not defined."""
         return jax.vmap(self.risk, (0, 0, None))(net_losses, weights, jnp.zeros(()))
 
-    def resampled(
-        self,
-        block: PanelBlock,
-        retained: PerCell,
-        premium: Float[Array, "zones draws"],
-        period_weights: Float[Array, "draws periods"],
-    ) -> Float[Array, "zones draws"]:
-        """(zones, draws): the exact risk under each row of `period_weights`, at that draw's premium."""
+    def resampled(self, block: PanelBlock, retained: PerCell, premium: ByDraw, period_weights: Draws) -> ByDraw:
+        """Give the exact risk under each row of `period_weights`, at that draw's premium."""
 
         def of_draw(draw: tuple[PerPeriod, PerZone]) -> PerZone:
             return self.exact(*block.reweighted(draw[0]).samples(retained + draw[1][:, None, None]))

@@ -15,7 +15,7 @@ from ..._data.device_panel import PanelBlock
 from ..._data.panel import Panel
 from ..._runtime import exactly_over_zones
 from ..contracts import loss_unit_of
-from .base import AbstractObjective
+from .base import AbstractObjective, Samples
 
 _FORM = "It must be a JAX function of (net_losses, weights, smoothing) that returns one number."
 
@@ -31,9 +31,7 @@ class CustomObjective(AbstractObjective):
     def measure_name(self) -> str:
         return self.code.path.replace(":", ".").rpartition(".")[2]
 
-    def risk(
-        self, net_losses: Float[Array, " samples"], weights: Float[Array, " samples"], smoothing: Scalar
-    ) -> Scalar:
+    def risk(self, net_losses: Samples, weights: Samples, smoothing: Scalar) -> Scalar:
         function = self.code.loaded
         if not callable(function):
             raise InputError(f"The objective {self.code.path} cannot be called. {_FORM}")

@@ -5,16 +5,15 @@ from typing import ClassVar
 import jax
 import jax.numpy as jnp
 from jax.lax import stop_gradient
-from jaxtyping import Float
 
 from ... import losses
-from ..._common.arrays import Array, PerCell, PerSample, PerZone, Scalar
+from ..._common.arrays import PerCell, PerSample, PerZone, Scalar
 from ..._common.smoothing import step, step_density
 from ..._data.device_panel import PanelBlock
 from ..._data.panel import Panel
 from ...losses import smooth_cvar, smooth_evar, smooth_value_at_risk
-from ..quantiles import conditional_value_at_risk, resampled_tails, value_at_risk
-from .base import AbstractObjective, NetLosses
+from ..quantiles import ByDraw, Draws, conditional_value_at_risk, resampled_tails, value_at_risk
+from .base import AbstractObjective, NetLosses, Samples
 
 
 class CVaR(AbstractObjective):
@@ -29,21 +28,13 @@ class CVaR(AbstractObjective):
     def measure_name(self) -> str:
         return "CVaR"
 
-    def risk(
-        self, net_losses: Float[Array, " samples"], weights: Float[Array, " samples"], smoothing: Scalar
-    ) -> Scalar:
+    def risk(self, net_losses: Samples, weights: Samples, smoothing: Scalar) -> Scalar:
         return smooth_cvar(net_losses, self.tail, weights, smoothing=smoothing)
 
     def exact(self, net_losses: PerSample, weights: PerSample) -> PerZone:
         return conditional_value_at_risk(net_losses, weights, self.tail)
 
-    def resampled(
-        self,
-        block: PanelBlock,
-        retained: PerCell,
-        premium: Float[Array, "zones draws"],
-        period_weights: Float[Array, "draws periods"],
-    ) -> Float[Array, "zones draws"]:
+    def resampled(self, block: PanelBlock, retained: PerCell, premium: ByDraw, period_weights: Draws) -> ByDraw:
         return premium + resampled_tails(block, retained, period_weights, self.tail)[1]
 
     def in_training(self, losses: NetLosses, auxiliary: PerZone, width: Scalar) -> PerZone:
@@ -67,21 +58,13 @@ class VaR(AbstractObjective):
     def measure_name(self) -> str:
         return "VaR"
 
-    def risk(
-        self, net_losses: Float[Array, " samples"], weights: Float[Array, " samples"], smoothing: Scalar
-    ) -> Scalar:
+    def risk(self, net_losses: Samples, weights: Samples, smoothing: Scalar) -> Scalar:
         return smooth_value_at_risk(net_losses, self.tail, weights, smoothing=smoothing)
 
     def exact(self, net_losses: PerSample, weights: PerSample) -> PerZone:
         return value_at_risk(net_losses, weights, self.tail)
 
-    def resampled(
-        self,
-        block: PanelBlock,
-        retained: PerCell,
-        premium: Float[Array, "zones draws"],
-        period_weights: Float[Array, "draws periods"],
-    ) -> Float[Array, "zones draws"]:
+    def resampled(self, block: PanelBlock, retained: PerCell, premium: ByDraw, period_weights: Draws) -> ByDraw:
         return premium + resampled_tails(block, retained, period_weights, self.tail)[0]
 
     def in_training(self, losses: NetLosses, auxiliary: PerZone, width: Scalar) -> PerZone:
@@ -122,9 +105,7 @@ class EVaR(AbstractObjective):
     def measure_name(self) -> str:
         return "EVaR"
 
-    def risk(
-        self, net_losses: Float[Array, " samples"], weights: Float[Array, " samples"], smoothing: Scalar
-    ) -> Scalar:
+    def risk(self, net_losses: Samples, weights: Samples, smoothing: Scalar) -> Scalar:
         return smooth_evar(net_losses, self.tail, weights, smoothing=smoothing)
 
     def exact(self, net_losses: PerSample, weights: PerSample) -> PerZone:
@@ -149,9 +130,7 @@ class Shortfall(AbstractObjective):
     def measure_name(self) -> str:
         return "chance of shortfall"
 
-    def risk(
-        self, net_losses: Float[Array, " samples"], weights: Float[Array, " samples"], smoothing: Scalar
-    ) -> Scalar:
+    def risk(self, net_losses: Samples, weights: Samples, smoothing: Scalar) -> Scalar:
         return losses.smooth_shortfall_probability(net_losses, self.threshold, weights, smoothing=smoothing)
 
     def scale(self, panel: Panel, loss_unit: float) -> float:

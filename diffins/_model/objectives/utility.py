@@ -4,13 +4,12 @@ from typing import ClassVar, NoReturn
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
 
 from ... import losses
-from ..._common.arrays import Array, PerSample, PerZone, Scalar
+from ..._common.arrays import PerSample, PerZone, Scalar
 from ..._common.errors import InputError
 from ..._data.panel import Panel
-from .base import AbstractObjective
+from .base import AbstractObjective, Samples
 
 
 class Utility(AbstractObjective):
@@ -25,9 +24,7 @@ class Utility(AbstractObjective):
     def measure_name(self) -> str:
         return "certainty-equivalent loss"
 
-    def risk(
-        self, net_losses: Float[Array, " samples"], weights: Float[Array, " samples"], smoothing: Scalar
-    ) -> Scalar:
+    def risk(self, net_losses: Samples, weights: Samples, smoothing: Scalar) -> Scalar:
         """Utility has no kink, so `smoothing` is not needed."""
         wealth = self.crra_wealth
         floor = 0.0 if wealth is None else self.least_wealth * wealth

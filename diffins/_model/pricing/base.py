@@ -7,14 +7,13 @@ from typing import Any, ClassVar, NamedTuple, Self
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
 
 from ..._common.arrays import Array, PerCell, PerZone, Scalar, TracedNumbers, ratio
 from ..._common.options import Auto
 from ..._data.device_panel import DevicePanel, PanelBlock
 from ..._data.panel import Panel
 from ..._runtime import ZoneArray, fetch
-from ..book import Beside, added_tail
+from ..book import Beside, BySeason, added_tail
 from ..prices import Paid, Price, priced
 from ..quantiles import conditional_value_at_risk
 
@@ -59,12 +58,7 @@ class AbstractPricing(TracedNumbers):
         return 0.0 * capital
 
     def smoothed_charge(
-        self,
-        charged: Float[Array, " seasons"],
-        credited: Float[Array, " seasons"],
-        chance: Float[Array, " seasons"],
-        smoothing: Scalar,
-        beside: Beside | None = None,
+        self, charged: BySeason, credited: BySeason, chance: BySeason, smoothing: Scalar, beside: Beside | None = None
     ) -> Scalar:
         """`exact_charge` for training, from each period's portfolio payout rate."""
         return jnp.zeros(())

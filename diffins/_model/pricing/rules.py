@@ -6,12 +6,11 @@ from typing import Annotated, ClassVar, Self
 
 import jax.numpy as jnp
 from annotated_types import Ge
-from jaxtyping import Float
 
 from ... import losses
 from ..._common.arrays import Array, PerCell, PerZone, Scalar, ratio
 from ..._common.options import NonNegative, Probability
-from ..book import Beside, added_tail
+from ..book import Beside, BySeason, added_tail
 from ..quantiles import value_at_risk
 from .base import AbstractPricing, LinearTerms
 
@@ -32,12 +31,7 @@ class Capital(AbstractPricing):
         return self.cost_of_capital * capital + (0.0 if self.brokerage is None else self.brokerage) * recovery
 
     def smoothed_charge(
-        self,
-        charged: Float[Array, " seasons"],
-        credited: Float[Array, " seasons"],
-        chance: Float[Array, " seasons"],
-        smoothing: Scalar,
-        beside: Beside | None = None,
+        self, charged: BySeason, credited: BySeason, chance: BySeason, smoothing: Scalar, beside: Beside | None = None
     ) -> Scalar:
         def worst(values: Array, weights: Array) -> Scalar:
             return losses.smooth_cvar(values, self.capital_tail, weights, smoothing=smoothing)

@@ -13,7 +13,7 @@ from ..._data.device_panel import Summary
 from ..._data.weather import WeatherBlock
 from ...losses import smooth_payout
 from ..index import Index, Observation, PredictorModule
-from ..index.index import Transform
+from ..index.index import Inputs, Transform
 from .sheet import Sheet
 
 # How far each tabled term can move, in its own unit. No knot lies at the start, where the gradient must have no kink.
@@ -36,7 +36,7 @@ class _Unchanged(Transform):
     def size(self) -> int:
         return self.features
 
-    def __call__(self, weather: WeatherBlock) -> Float[Array, "zones units periods inputs"]:
+    def __call__(self, weather: WeatherBlock) -> Inputs:
         return weather.features
 
 
