@@ -53,18 +53,13 @@ class CustomObjective(AbstractObjective):
 
     def scale(self, panel: Panel, loss_unit: float) -> float:
         """The mean size of its gradient, which serves a risk in any units, such as a variance or a chance."""
-        return panel.average(self._probed(panel, loss_unit)[0])
-
-    def _probed(self, panel: Panel, loss_unit: float) -> tuple:
-        smoothing = self.probing_width * loss_unit
-        return _probed(panel, objective=self, loss_unit=loss_unit, smoothing=smoothing)
+        return panel.average(_probed(panel, objective=self, loss_unit=loss_unit)[0])
 
     def check(self, panel: Panel) -> None:
-        sizes, with_a_gap = self._probed(panel, loss_unit := loss_unit_of(panel))
+        loss_unit = loss_unit_of(panel)
+        sizes, with_a_gap = _probed(panel, objective=self, loss_unit=loss_unit)
         # Held-out periods and gaps come with weight 0, so a function that counted them would be silently wrong.
-        if not np.allclose(
-            with_a_gap[panel.known, 0], with_a_gap[panel.known, 1], rtol=1e-6, atol=1e-9 * loss_unit, equal_nan=True
-        ):
+        if not np.allclose(*with_a_gap[panel.known].T, rtol=1e-6, atol=1e-9 * loss_unit, equal_nan=True):
             raise InputError(
                 f"The objective {self.code.path} changes with a sample whose weight is 0. Such samples are gaps or "
                 "held-out periods: weigh every mean, maximum and quantile by `weights`."
@@ -77,12 +72,10 @@ class CustomObjective(AbstractObjective):
 
 
 @exactly_over_zones
-def _probed(
-    block: PanelBlock, *, objective: AbstractObjective, loss_unit: Scalar, smoothing: Scalar
-) -> tuple[Float[Array, "..."], ...]:
+def _probed(block: PanelBlock, *, objective: CustomObjective, loss_unit: Scalar) -> tuple[Float[Array, "..."], ...]:
     """The size of each zone's gradient, and its risk with a small and with a large further sample of weight 0."""
     net_losses, weights = block.samples(block.loss)
-    slopes = jax.vmap(jax.grad(objective.risk), (0, 0, None))(net_losses, weights, smoothing)
+    slopes = jax.vmap(jax.grad(objective.risk), (0, 0, None))(net_losses, weights, objective.probing_width * loss_unit)
 
     def with_a_gap(value: Scalar) -> Scalar:
         longer = jnp.pad(net_losses, ((0, 0), (0, 1)), constant_values=value)

@@ -6,12 +6,11 @@ import jax
 import jax.numpy as jnp
 from jax.lax import stop_gradient
 
-from ... import losses
 from ..._common.arrays import PerCell, PerSample, PerZone, Scalar
 from ..._common.smoothing import step, step_density
 from ..._data.device_panel import PanelBlock
 from ..._data.panel import Panel
-from ...losses import smooth_cvar, smooth_evar, smooth_value_at_risk
+from ...losses import smooth_cvar, smooth_evar, smooth_shortfall_probability, smooth_value_at_risk
 from ..quantiles import ByDraw, Draws, conditional_value_at_risk, resampled_tails, value_at_risk
 from .base import AbstractObjective, NetLosses, Samples
 
@@ -20,13 +19,10 @@ class CVaR(AbstractObjective):
     """`min_t t + E[max(net − t, 0)] / tail` (Rockafellar and Uryasev, 2000). In training, `t` is the auxiliary."""
 
     name = "cvar"
+    measure_name = "CVaR"
 
     # Its gradient is spread over the whole tail, so contracts take shape quickly and never stall.
     can_stall: ClassVar[bool] = False
-
-    @property
-    def measure_name(self) -> str:
-        return "CVaR"
 
     def risk(self, net_losses: Samples, weights: Samples, smoothing: Scalar) -> Scalar:
         return smooth_cvar(net_losses, self.tail, weights, smoothing=smoothing)
@@ -50,13 +46,10 @@ class VaR(AbstractObjective):
     """The least `t` with `P(net > t) ≤ tail`."""
 
     name = "var"
+    measure_name = "VaR"
 
     # Only the samples within the smoothing of the quantile have a gradient, so it must stay wide enough to hold some.
     finest_smoothing: ClassVar[float] = 0.02
-
-    @property
-    def measure_name(self) -> str:
-        return "VaR"
 
     def risk(self, net_losses: Samples, weights: Samples, smoothing: Scalar) -> Scalar:
         return smooth_value_at_risk(net_losses, self.tail, weights, smoothing=smoothing)
@@ -100,10 +93,7 @@ class EVaR(AbstractObjective):
     """`inf_τ τ · log(E[exp(net / τ)] / tail)` (Ahmadi-Javid, 2012)."""
 
     name = "evar"
-
-    @property
-    def measure_name(self) -> str:
-        return "EVaR"
+    measure_name = "EVaR"
 
     def risk(self, net_losses: Samples, weights: Samples, smoothing: Scalar) -> Scalar:
         return smooth_evar(net_losses, self.tail, weights, smoothing=smoothing)
@@ -124,14 +114,11 @@ class Shortfall(AbstractObjective):
     """`P(net > threshold)`."""
 
     name = "shortfall"
+    measure_name = "chance of shortfall"
     threshold: float = 0.25
 
-    @property
-    def measure_name(self) -> str:
-        return "chance of shortfall"
-
     def risk(self, net_losses: Samples, weights: Samples, smoothing: Scalar) -> Scalar:
-        return losses.smooth_shortfall_probability(net_losses, self.threshold, weights, smoothing=smoothing)
+        return smooth_shortfall_probability(net_losses, self.threshold, weights, smoothing=smoothing)
 
     def scale(self, panel: Panel, loss_unit: float) -> float:
         return 1 / loss_unit

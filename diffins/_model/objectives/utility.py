@@ -5,10 +5,10 @@ from typing import ClassVar, NoReturn
 import jax.numpy as jnp
 import numpy as np
 
-from ... import losses
 from ..._common.arrays import PerSample, PerZone, Scalar
 from ..._common.errors import InputError
 from ..._data.panel import Panel
+from ...losses import smooth_certainty_equivalent_loss
 from .base import AbstractObjective, Samples
 
 
@@ -16,27 +16,20 @@ class Utility(AbstractObjective):
     """`u⁻¹(E[u(net)])`, for CRRA utility of `wealth − net` or for exponential utility."""
 
     name = "utility"
+    measure_name = "certainty-equivalent loss"
 
     # Below this share of wealth, its log continues along the tangent, so that ruin in a trial step is steep but finite.
     least_wealth: ClassVar[float] = 1e-3
-
-    @property
-    def measure_name(self) -> str:
-        return "certainty-equivalent loss"
 
     def risk(self, net_losses: Samples, weights: Samples, smoothing: Scalar) -> Scalar:
         """Utility has no kink, so `smoothing` is not needed."""
         wealth = self.crra_wealth
         floor = 0.0 if wealth is None else self.least_wealth * wealth
-        return losses.smooth_certainty_equivalent_loss(
-            net_losses, self.risk_aversion, weights, wealth=wealth, smoothing=floor
-        )
+        return smooth_certainty_equivalent_loss(net_losses, self.risk_aversion, weights, wealth=wealth, smoothing=floor)
 
     def exact(self, net_losses: PerSample, weights: PerSample) -> PerZone:
         wealth = self.crra_wealth
-        risk = losses.smooth_certainty_equivalent_loss(
-            net_losses, self.risk_aversion, weights, wealth=wealth, smoothing=0.0
-        )
+        risk = smooth_certainty_equivalent_loss(net_losses, self.risk_aversion, weights, wealth=wealth, smoothing=0.0)
         return risk if wealth is None else jnp.where(net_losses.max(axis=-1) < wealth, risk, jnp.nan)
 
     def check(self, panel: Panel) -> None:
