@@ -4,7 +4,7 @@ A step holds the steps that it follows, so a cover is a tree. It holds no number
 """
 
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any, NamedTuple, Protocol
+from typing import Any, ClassVar, NamedTuple, Protocol
 
 import equinox as eqx
 import jax
@@ -241,6 +241,13 @@ class Windowed(Step):
     series: Step
     window: Window
 
+    sort: ClassVar[str] = ""  # of its `Scale`, where that is not the series' own
+
+    @property
+    def scale(self) -> Scale:
+        scale = self.series.scale
+        return Scale("days") if self.sort == "days" else Scale(self.sort or scale.sort, scale.row)
+
 
 class PeriodLimit(Windowed):
     """A cap on the total of each day, dekad or month, or a least total that counts. A period's steps share alike."""
@@ -276,10 +283,6 @@ class PeriodLimit(Windowed):
         if self.is_cap:
             return book.column("capped", f"IF({total}>{limit},{value}*{limit}/{total},{value})")
         return book.column("counted", f"IF({limit}-{total}>{TIE},0,{value})")
-
-    @property
-    def scale(self) -> Scale:
-        return self.series.scale
 
     def faults(self, terms: Terms, last_step: np.ndarray) -> Iterator[Fault]:
         yield Fault(terms[self.term] <= 0, (self.term,), f"its limit on a {self.period} must be above 0. Correct it.")

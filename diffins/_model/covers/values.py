@@ -17,6 +17,8 @@ def _total(values: Values) -> Values:
 
 
 class Total(Windowed):
+    sort = "sum"
+
     def value(self, season: Season) -> Values:
         return _total(self.window.value(season) * self.series.value(season))
 
@@ -26,10 +28,6 @@ class Total(Windowed):
     def formula(self, book: Workbook) -> str:
         added = book.column("adds", f"{self.window.formula(book)}*{self.series.formula(book)}")
         return book.cell("total", f"SUM({book.whole(added)})")
-
-    @property
-    def scale(self) -> Scale:
-        return self.series.scale._replace(sort="sum")
 
 
 class OverDays(Windowed):
@@ -47,23 +45,19 @@ class OverDays(Windowed):
 class DegreeDays(OverDays):
     """Its series is an excess or a shortfall."""
 
+    sort = "degree days"
+
     def words(self, wording: Wording) -> str:
         return f"{self.series.words(wording)}, added up over the days {self.window.words(wording)}"
-
-    @property
-    def scale(self) -> Scale:
-        return self.series.scale._replace(sort="degree days")
 
 
 class Days(OverDays):
     """Its series is a comparison."""
 
+    sort = "days"
+
     def words(self, wording: Wording) -> str:
         return f"the number of days {self.window.words(wording)} on which {self.series.words(wording)}"
-
-    @property
-    def scale(self) -> Scale:
-        return Scale("days")
 
 
 class Mean(OverDays):
@@ -77,10 +71,6 @@ class Mean(OverDays):
     def formula(self, book: Workbook) -> str:
         days = f"SUMPRODUCT({book.whole(self.window.formula(book))}*{book.whole(DAYS)})"
         return book.cell("average", f"IFERROR({super().formula(book)}/{days},0)")
-
-    @property
-    def scale(self) -> Scale:
-        return self.series.scale
 
 
 class Stretch(Windowed):
@@ -108,6 +98,8 @@ class Stretch(Windowed):
 class Spell(Stretch):
     """Its series is a comparison, and its value is for how many days that has held."""
 
+    sort = "days"
+
     def before(self, season: Season) -> Int[Array, "zones units periods steps"]:
         ends_spell = (self.series.value(season) == 0) & (season.weather.days > 0)
         return jax.lax.cummax(jnp.where(ends_spell, season.steps, -1), ends_spell.ndim - 1)
@@ -124,15 +116,13 @@ class Spell(Stretch):
 
     length = formula
 
-    @property
-    def scale(self) -> Scale:
-        return Scale("days")
-
 
 class RunningTotal(Stretch):
     """The total of so many days in a row, or with no such `count` of all the window's steps so far."""
 
     count: str | None
+
+    sort = "sum"
 
     def before(self, season: Season) -> Int[Array, "zones units periods steps"]:
         if self.count is None:
@@ -172,10 +162,6 @@ class RunningTotal(Stretch):
         added, dates = book.column(f"{heading} added", f"{self.window.formula(book)}*{series}"), book.whole(DATE)
         is_recent = f"({dates}<={DATE})*({dates}>{DATE}-{self.length(book)})"
         return book.column(f"running {heading}", f"SUMPRODUCT({is_recent}*{book.whole(added)})")
-
-    @property
-    def scale(self) -> Scale:
-        return self.series.scale._replace(sort="sum")
 
     def faults(self, terms: Terms, last_step: np.ndarray) -> Iterator[Fault]:
         if self.count:
