@@ -45,6 +45,9 @@ class Projected(NamedTuple):
 
 
 class _Rules(NamedTuple):
+    measure: AbstractObjective
+    max_premium: Scalar
+    budget: Scalar
     surrogate: bool
     lowers_caps: Scalar  # to what the zone's worst period is paid, so that every exit has been reached
     withdraws: bool  # cover that is negligible, or does harm in sample
@@ -110,10 +113,10 @@ class Limits(eqx.Module):
         """Scale the contracts into the limits, on the devices. `factors` first multiply payouts and quotes."""
         withdraws &= not (self.frequency and self.frequency.min_frequency)  # every zone must then keep some cover
         seasons = None if surrogate else seasons or simulation_of(panel, predicted, self.seasons)
-        rules = _Rules(surrogate, np.asarray(lowers_caps), withdraws, self.is_free and not surrogate)
+        lowers, is_free = np.asarray(lowers_caps), self.is_free and not surrogate
+        rules = _Rules(self.objective, self.max_premium, self.budget, surrogate, lowers, withdraws, is_free)
         ones = (np.ones(predicted.shape[0], np.float32),) * 2
-        common = {"rules": rules, "limits": (self.max_premium, self.budget), "measure": self.objective}
-        common |= {"pricing": self.pricing, "with_uncertainty": self.with_uncertainty}
+        common = {"rules": rules, "pricing": self.pricing, "with_uncertainty": self.with_uncertainty}
 
         def once(contracts: Contracts, factors: tuple[Any, Any]) -> Projected:
             if self.frequency:
@@ -143,12 +146,10 @@ def _projected(
     seasons: Simulation | None,
     *,
     rules: _Rules,
-    limits: tuple[Scalar, Scalar],
-    measure: AbstractObjective,
     **pricing: Any,
 ) -> Projected:
     contracts = replace(contracts.scaled(factors[0] * panel.known), quote_factor=contracts.quote_factor * factors[1])
-    contracts = _tidied(panel, predicted, contracts, rules, limits[0], measure)
+    contracts = _tidied(panel, predicted, contracts, rules)
     if rules.surrogate:
         charged, credited = contracts.bounds(predicted)
         paid = Paid(charged, contracts.quote_factor, credited)
@@ -156,13 +157,13 @@ def _projected(
         simulated = seasons and (predicted, contracts, seasons)
         paid = Paid(cell_payouts(predicted, contracts), contracts.quote_factor, None, simulated)
     prices = price_list(panel, paid, **pricing)
-    factor, price = _under_the_premium_cap(prices, limits[0])
+    factor, price = _under_the_premium_cap(prices, rules.max_premium)
     cost, fixed = (panel.tally.total_exposure * panel.weighted(each) for each in (price.premium, price.measuring))
-    room = jnp.maximum((1 - _resolved(_MARGIN)) * jnp.minimum(limits[1], cost) - fixed, 0.0)
-    units = jnp.where(cost > limits[1], ratio(room, cost - fixed), 1.0)
+    room = jnp.maximum((1 - _resolved(_MARGIN)) * jnp.minimum(rules.budget, cost) - fixed, 0.0)
+    units = jnp.where(cost > rules.budget, ratio(room, cost - fixed), 1.0)
     # The capital that is added to a book falls by more than in proportion, so that price must be worked out again.
     price = prices.at(units * factor) if prices.pricing.book else price.scaled(units)
-    factor, result = units * factor, scored(panel, paid, price, units * factor, measure)
+    factor, result = units * factor, scored(panel, paid, price, units * factor, rules.measure)
     if rules.withdraws:
         is_sold = ~(result.objective >= result.objective_before)  # a risk that is not a number must come to light
         unsold = result._replace(
@@ -172,26 +173,17 @@ def _projected(
     return Projected(contracts.scaled(factor), result.marked())
 
 
-def _tidied(
-    panel: DevicePanel,
-    predicted: PerCell,
-    contracts: Contracts,
-    rules: _Rules,
-    most: Scalar,
-    measure: AbstractObjective,
-) -> Contracts:
+def _tidied(panel: DevicePanel, predicted: PerCell, contracts: Contracts, rules: _Rules) -> Contracts:
     noise, largest = _noise_and_largest(panel.record, predicted, contracts, removes_noise=rules.withdraws)
     cap: Array = jnp.where(rules.lowers_caps & (largest > 0), largest, contracts.cap)
     contracts, spread = replace(contracts, intercept=contracts.intercept - noise, cap=cap), panel.losses.deviation
     if not rules.withdraws:
         return contracts
-    is_kept = (spread > 0) & (largest > _NEGLIGIBLE * jnp.minimum(spread, most))
+    is_kept = (spread > 0) & (largest > _NEGLIGIBLE * jnp.minimum(spread, rules.max_premium))
     if rules.is_free:
         # A free contract that would not help even as a gift only makes its farmers pay toward the others' capital.
-        units = jnp.outer(is_kept, jnp.arange(2.0))
-        uninsured, as_a_gift = jnp.unstack(
-            risks(panel, cell_payouts(predicted, contracts), 0 * units, units, measure=measure), axis=1
-        )
+        units, payouts = jnp.outer(is_kept, jnp.arange(2.0)), cell_payouts(predicted, contracts)
+        uninsured, as_a_gift = jnp.unstack(risks(panel, payouts, 0 * units, units, measure=rules.measure), axis=1)
         is_kept &= as_a_gift < uninsured
     return contracts.scaled(1.0 * is_kept)
 

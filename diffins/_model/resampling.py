@@ -14,6 +14,7 @@ from .book import beside_periods
 from .objectives import AbstractObjective
 from .pricing import AbstractPricing
 from .problem import Problem
+from .quantiles import Draws
 from .score import fall
 
 INTERVAL = (0.025, 0.975)
@@ -25,10 +26,17 @@ class Resampled(NamedTuple):
     falls: np.ndarray  # (draws,): of the objective. It is NaN in a draw that has no period
 
 
+class _Resampling(NamedTuple):
+    draws: Draws
+    measure: AbstractObjective
+    pricing: AbstractPricing
+    with_uncertainty: bool
+
+
 def resampled(panel: Panel, payouts: ZoneArray, problem: Problem, draws: np.ndarray) -> Resampled:
     """Price each resample afresh. Contracts are not retrained, so this is the doubt in the test, not in the fit."""
-    terms = {"draws": draws, "measure": problem.objective, **problem.pricing.arguments}
-    low, high, means, worst = fetch(_resampled(panel, payouts, **terms))
+    how = _Resampling(draws, problem.objective, **problem.pricing.arguments)
+    low, high, means, worst = fetch(_resampled(panel, payouts, how=how))
     with np.errstate(invalid="ignore"):
         falls = fall(*(worst if problem.objective.is_minimax else means))
     return Resampled(low, high, np.where(draws.any(axis=1), falls, np.nan))
@@ -39,23 +47,14 @@ def interval(draws: np.ndarray) -> list[float]:
 
 
 @exact_program
-def _resampled(
-    panel: DevicePanel,
-    payouts: Array,
-    *,
-    draws: Array,
-    measure: AbstractObjective,
-    pricing: AbstractPricing,
-    with_uncertainty: bool,
-) -> tuple:
+def _resampled(panel: DevicePanel, payouts: Array, *, how: _Resampling) -> tuple:
+    draws, measure, pricing, _ = how
     basis, present, exposed = _resampled_portfolio(panel, payouts, draws=draws, pricing=pricing)
-    charges = _charges(
-        pricing, ratio(exposed, panel.present_share), draws, panel.layer, panel.book, panel.portfolio_weight
-    )
-    terms = {"draws": draws, "pricing": pricing, "measure": measure, "with_uncertainty": with_uncertainty}
+    portfolio = ratio(exposed, panel.present_share)
+    charges = _charges(pricing, portfolio, draws, panel.layer, panel.book, panel.portfolio_weight)
     amount, rate = measure.zone_amounts(panel.exposure), ratio(charges * present, basis)
     measuring = pricing.measuring(panel, summary(panel, payouts).mean)
-    low, high, means, worst = _resampled_falls(panel, payouts, amount, measuring, rate=rate, **terms)
+    low, high, means, worst = _resampled_falls(panel, payouts, amount, measuring, rate=rate, how=how)
     return low, high, Common(means), Common(worst)
 
 
@@ -83,18 +82,10 @@ def _resampled_portfolio(block: PanelBlock, payouts: Array, *, draws: Array, pri
 
 @exactly_over_zones
 def _resampled_falls(
-    block: PanelBlock,
-    payouts: Array,
-    amount: Array,
-    measuring: Array,
-    *,
-    draws: Array,
-    pricing: AbstractPricing,
-    rate: Array,
-    measure: AbstractObjective,
-    with_uncertainty: bool,
+    block: PanelBlock, payouts: Array, amount: Array, measuring: Array, *, rate: Array, how: _Resampling
 ) -> tuple:
     """Each zone's interval, and each draw's mean and worst risk without and with the cover."""
+    draws, measure, pricing, with_uncertainty = how
 
     def premium_of(draw: tuple[Array, Array]) -> Array:
         drawn = block.reweighted(draw[0])

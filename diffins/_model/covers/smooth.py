@@ -183,7 +183,7 @@ class CoverDraft:
         used = 1.0 * (np.arange(len(self.weights)) < len(self.chosen))
         by_unit = at_sites((tables, self.context), panel.site)
         terms, weights, scale = fetch(
-            _least_squares(panel, panel.weather, *by_unit, rest=rest, terms=self.terms, used=used)
+            _least_squares(panel, panel.weather, by_unit, rest=rest, terms=self.terms, used=used)
         )
         scales = np.tile(scale, (len(self.tables.centre), 1))
         return replace(self, terms=terms, weights=weights, context=self.context | {"scale": scales})
@@ -227,18 +227,11 @@ class CoverDraft:
 
 @partial(program, repeats=CoverDraft.steps)
 def _least_squares(
-    panel: DevicePanel,
-    weather: WeatherBlock,
-    by_unit: CoverTables,
-    context: dict,
-    *,
-    rest: CoverTables,
-    terms: Terms,
-    used: PerCover,
+    panel: DevicePanel, weather: WeatherBlock, by_unit: tuple, *, rest: CoverTables, terms: Terms, used: PerCover
 ) -> Common:
     """Variable projection: at each step the weights have a closed form, and only the terms need a gradient."""
-    weight, target = weight_and_target(panel)
-    tables = cell_inputs(weather, by_unit, rest=rest).reshape(*weight.shape, len(used), -1).swapaxes(1, 2)
+    (own, context), (weight, target) = by_unit, weight_and_target(panel)
+    tables = cell_inputs(weather, own, rest=rest).reshape(*weight.shape, len(used), -1).swapaxes(1, 2)
     context = jax.tree.map(lambda values: values.reshape(len(weight), -1), context)
     wanted = _whitened(target[None], weight)[0]
 

@@ -96,31 +96,26 @@ def preprocessed(panel: Panel, how: Preprocessing, patterns: int | None = None) 
     """The same, still on the devices. Its normals and scales are written, and so are exact.
 
     With a number of `patterns` it has bends too."""
-    choices = {"scaling": how.scaling, "components": how.components, "copies": 2 if panel.has_lags else 1}
-    centre, projection, level, gain, bends = _preprocessed(panel, panel.weather, **choices, patterns=patterns)
+    how = Preprocessing(how.scaling, how.components)  # without a predictor's own fields, so that all share a program
+    choices = {"how": how, "copies": 2 if panel.has_lags else 1, "patterns": patterns}
+    centre, projection, level, gain, bends = _preprocessed(panel, panel.weather, **choices)
     transform = Anomalies(centre, projection)
     return Index(BentAnomalies(transform, *bends) if bends else transform, None, level, gain, {}, panel.coordinates)
 
 
 @exact_program
 def _preprocessed(
-    panel: DevicePanel,
-    weather: WeatherBlock,
-    *,
-    scaling: str,
-    components: int | None,
-    copies: int,
-    patterns: int | None,
+    panel: DevicePanel, weather: WeatherBlock, *, how: Preprocessing, copies: int, patterns: int | None
 ) -> tuple:
     mass = panel.tally.unit_chance * panel.fitting_share[:, None]
 
     def usual(sums: Array) -> Array:
         """Each site's own mean, or under min-max scaling the one mean of all sites."""
         own = unit_mean(panel, sums)
-        return own if scaling == "anomaly" else jnp.tensordot(mass, own, 2) + 0 * own
+        return own if how.scaling == "anomaly" else jnp.tensordot(mass, own, 2) + 0 * own
 
     features, by_season, losses = _first_moments(panel, weather)
-    if scaling != "anomaly":
+    if how.scaling != "anomaly":
         centre = usual(features.sum(axis=2))[:, :, None]
     else:
         centre = normal_of_units(panel.longer, weather) if panel.longer else _seasonal_mean(panel, features, by_season)
@@ -132,9 +127,9 @@ def _preprocessed(
 
     size = jnp.sqrt(jnp.diag(covariance))
     varies = size > ROUNDING * jnp.abs(centre).max(axis=(0, 1, 2))
-    if scaling == "minmax":
+    if how.scaling == "minmax":
         size = _extremes(panel, weather).sum(axis=-1)
-    anomalies = Anomalies(centre, _projection(covariance, ratio(1.0 * varies, size), components, copies))
+    anomalies = Anomalies(centre, _projection(covariance, ratio(1.0 * varies, size), how.components, copies))
     if patterns and panel.longer:
         covariance, _ = _second_moments(panel.longer, weather, centre, level)
     bends = _bends(panel.record, weather, anomalies, covariance, patterns) if patterns else None

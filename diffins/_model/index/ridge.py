@@ -46,6 +46,16 @@ class FoldPeriods(NamedTuple):
         return cls(periods.astype(np.int32), xp.take_along_axis(tests, periods, axis=1))
 
 
+class _Plan(NamedTuple):
+    """What is the same for all zones."""
+
+    transform: Transform  # without its tables by site
+    parts: FoldPeriods
+    folds: int  # with none, the one part has all periods
+    anomalies: int
+    recentred: bool
+
+
 class Penalties(NamedTuple):
     shared: Float[Array, " shared"]
     regional: Float[Array, " regional"]
@@ -99,11 +109,10 @@ class Ridge:
         tables, transform = site_arrays(index.transform)
         by_site = tables, index.level, index.gain, terms.astype(np.float32), membership.astype(np.float32)
         self._by_zone = panel, panel.weather, at_sites(by_site, panel.site)
-        self._common = {"transform": transform, "parts": FoldPeriods.of(panel, folds), "recentred": recentred}
-        self._sizes = {"anomalies": anomalies, "folds": len(folds)}
+        self._plan = _Plan(transform, FoldPeriods.of(panel, folds), len(folds), anomalies, recentred)
 
     def moments(self) -> np.ndarray:
-        return fetch(_moments_alone(*self._by_zone, **self._common))
+        return fetch(_moments_alone(*self._by_zone, plan=self._plan))
 
     def fit(self, penalty: float | str, with_own_weights: bool = False, index: Any = None) -> tuple["RidgeFit", Any]:
         """An `index` that is still on the devices comes to the host with the results."""
@@ -112,7 +121,7 @@ class Ridge:
             np.array(self.regional_penalties if self.has_regions else (1.0,)),
             np.array(self.site_penalties) if with_own_weights else None,
         )
-        results = _fitted(*self._by_zone, **self._common, **self._sizes, penalties=grids)
+        results = _fitted(*self._by_zone, plan=self._plan, penalties=grids)
         (weights, best, own, freedom), index = self.panel.on_sites((results, index))
         own = [] if own is None else [own[..., number, :] for number in range(len(weights))]
         if isinstance(self.panel, TracedPanel):
@@ -125,60 +134,40 @@ class Ridge:
 
 
 def _regressors(
-    panel: DevicePanel, weather: WeatherBlock, by_site: tuple, transform: Transform, parts: FoldPeriods, recentred: bool
+    panel: DevicePanel, weather: WeatherBlock, by_site: tuple, plan: _Plan
 ) -> tuple[Regressors, Float[Array, "parts pairs columns columns"]]:
-    inputs = cell_inputs(weather, by_site[0], rest=transform)
-    rows = Regressors(_centred(panel, inputs) if recentred else inputs, *by_site[1:])
+    inputs = cell_inputs(weather, by_site[0], rest=plan.transform)
+    rows = Regressors(_centred(panel, inputs) if plan.recentred else inputs, *by_site[1:])
     means = ratio(*_region_sums(panel, rows)) if rows.membership.shape[-1] else None
-    return rows, _moments(panel, rows, parts=parts, region_means=means)
+    return rows, _moments(panel, rows, parts=plan.parts, region_means=means)
 
 
 @program
-def _moments_alone(panel: DevicePanel, weather: WeatherBlock, by_site: tuple, **common: Any) -> Common:
-    return Common(_regressors(panel, weather, by_site, **common)[1])
+def _moments_alone(panel: DevicePanel, weather: WeatherBlock, by_site: tuple, *, plan: _Plan) -> Common:
+    return Common(_regressors(panel, weather, by_site, plan)[1])
 
 
 @program
-def _fitted(
-    panel: DevicePanel,
-    weather: WeatherBlock,
-    by_site: tuple,
-    *,
-    penalties: Penalties,
-    anomalies: int,
-    folds: int,
-    **common: Any,
-) -> tuple:
-    (rows, moments), parts = _regressors(panel, weather, by_site, **common), common["parts"]
-    weights, best = _shared_fit(panel, rows, moments, parts if folds else None, penalties, anomalies)
-    own, freedom = None, None
-    if penalties.site is not None:
-        own, freedom = jnp.zeros((*rows.level.shape, folds + 1, anomalies)), jnp.int32(0)
-        if folds:
-            own, freedom = _site_fit(panel, rows, weights, parts, penalties.site, own)
+def _fitted(panel: DevicePanel, weather: WeatherBlock, by_site: tuple, *, plan: _Plan, penalties: Penalties) -> tuple:
+    rows, moments = _regressors(panel, weather, by_site, plan)
+    weights, best = _shared_fit(panel, rows, moments, plan, penalties)
+    own, freedom = (None, None) if penalties.site is None else _site_fit(panel, rows, weights, plan, penalties.site)
     return Common(weights), best, own, freedom
 
 
 def _shared_fit(
-    panel: DevicePanel,
-    rows: Regressors,
-    moments: Array,
-    parts: FoldPeriods | None,
-    penalties: Penalties,
-    anomalies: int,
+    panel: DevicePanel, rows: Regressors, moments: Array, plan: _Plan, penalties: Penalties
 ) -> tuple[Float[Array, "fits terms inputs"], Int[Array, ""]]:
     """`W = (XᵀX + diag(penalties))⁻¹ Xᵀy` for `X = terms ⊗ inputs`, and the penalties of least inner-fold error.
 
     A short history cannot tell the best penalties from their rivals. So the fits are averaged, and one whose error
     is larger by one part in the number of periods counts 1/e as much.
     """
-    left_out = jnp.concatenate([moments, 0 * moments[:1]]) if parts else 0 * moments
-    trials = _solved(
-        moments.sum(axis=0) - left_out, penalties.shared, penalties.regional, rows.terms.shape[-1], anomalies
-    )
+    left_out = jnp.concatenate([moments, 0 * moments[:1]]) if plan.folds else 0 * moments
+    trials = _solved(moments.sum(axis=0) - left_out, penalties, rows.terms.shape[-1], plan.anomalies)
     odds = jnp.eye(trials.shape[-1])[-1]
-    if parts:
-        errors, periods = _errors(panel, rows, parts=parts, trials=trials[:-1]), panel.tally.independent_periods
+    if plan.folds:
+        errors, periods = _errors(panel, rows, parts=plan.parts, trials=trials[:-1]), panel.tally.independent_periods
         log_odds = -periods * ratio(errors - errors.min(), errors.min())
         sizes = jnp.maximum(jnp.outer(penalties.shared, penalties.regional).ravel(), 1e-30)
         odds = jax.nn.softmax(log_odds + Ridge.cautious_periods / periods * jnp.log(sizes))
@@ -186,7 +175,7 @@ def _shared_fit(
 
 
 def _site_fit(
-    panel: DevicePanel, rows: Regressors, shared: Array, parts: FoldPeriods, penalties: Array, none: Array
+    panel: DevicePanel, rows: Regressors, shared: Array, plan: _Plan, penalties: Array
 ) -> tuple[Float[Array, "zones units fits anomalies"], Int[Array, ""]]:
     """Fit each site's own weights.
 
@@ -194,11 +183,13 @@ def _site_fit(
 
     Returns the weights, and how many of the penalties did so.
     """
+    none = jnp.zeros((*rows.level.shape, plan.folds + 1, plan.anomalies))
+    if not plan.folds:
+        return none, jnp.int32(0)
 
     def freer(state: tuple) -> tuple:
         tried, passed, least, kept = state
-        terms = {"parts": parts, "shared": shared, "size": none.shape[-1], "penalty": jnp.asarray(penalties)[tried]}
-        error, own = _site_weights(panel, rows, **terms)
+        error, own = _site_weights(panel, rows, plan=plan, shared=shared, penalty=jnp.asarray(penalties)[tried])
         is_better = error < least
         return tried + 1, passed + is_better, error, jnp.where(is_better, own, kept)
 
@@ -258,11 +249,7 @@ def _moments(
 
 @compiled_whole
 def _solved(
-    moments: Float[Array, "fits pairs columns columns"],
-    shared: Float[Array, " shared"],
-    regional: Float[Array, " regional"],
-    terms: int,
-    anomalies: int,
+    moments: Float[Array, "fits pairs columns columns"], penalties: Penalties, terms: int, anomalies: int
 ) -> Float[Array, "fits terms inputs candidates"]:
     """(fits, terms, inputs, candidates). The regional weights are eliminated once for all shared penalties."""
     pair, size = np.zeros((terms, terms), int), moments.shape[-1] - 1
@@ -277,18 +264,17 @@ def _solved(
         border = jnp.column_stack([gram[:, :size], moment[:, :-1, 0, -1].ravel()])
 
         def of_regional(penalty: Scalar) -> Float[Array, "weights shared"]:
-            lower = jnp.linalg.cholesky(
-                gram[size:, size:] + penalty * jnp.eye(len(gram) - size), symmetrize_input=False
-            )
+            penalised = gram[size:, size:] + penalty * jnp.eye(len(gram) - size)
+            lower = jnp.linalg.cholesky(penalised, symmetrize_input=False)
             half = solve_triangular(lower, border[size:], lower=True)
             left = border[:size] - half[:, :size].T @ half
             common = jax.lax.map(
-                lambda own: jnp.linalg.solve(left[:, :size] + own * jnp.eye(size), left[:, size]), shared
+                lambda own: jnp.linalg.solve(left[:, :size] + own * jnp.eye(size), left[:, size]), penalties.shared
             ).T
             by_region = solve_triangular(lower, half[:, size:] - half[:, :size] @ common, lower=True, trans="T")
             return jnp.concatenate([common, by_region])
 
-        return jnp.moveaxis(jax.lax.map(of_regional, regional), 0, -1).reshape(terms, size, -1)
+        return jnp.moveaxis(jax.lax.map(of_regional, penalties.regional), 0, -1).reshape(terms, size, -1)
 
     return jax.lax.map(of_fit, moments)
 
@@ -310,20 +296,14 @@ def _errors(
 
 @over_zones
 def _site_weights(
-    block: PanelBlock,
-    rows: Regressors,
-    *,
-    parts: FoldPeriods,
-    shared: Float[Array, "fits terms inputs"],
-    size: int,
-    penalty: Scalar,
+    block: PanelBlock, rows: Regressors, *, plan: _Plan, shared: Float[Array, "fits terms inputs"], penalty: Scalar
 ) -> tuple[Summed, Float[Array, "zones units fits anomalies"]]:
     """Each site's `u = (G + penalty · I)⁻¹ r`, for `G = E[a aᵀ]` and `r = E[a · residual]` over its anomalies `a`.
 
     The error is `Σ uᵀ G u − 2 uᵀ r` over the left-out parts: their squared error, less that with `u = 0`.
     """
     columns, weight, terms, _ = _flat(block, rows)
-    zones, units = rows.level.shape
+    (zones, units), parts, size = rows.level.shape, plan.parts, plan.anomalies
 
     def at_site(values: Float[Array, "rows ..."]) -> Float[Array, "rows ..."]:
         return block.at_site(values.reshape(zones, units, *values.shape[1:])).reshape(values.shape)
