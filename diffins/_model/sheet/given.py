@@ -36,6 +36,8 @@ _EARLIER_VERDICT = "The earlier run found that its contracts should not be sold.
 _USUAL_SLOTS = 6  # as a learned sheet has, so that they share their compiled programs
 _DAYS_IN = {"day": 1, "dekad": 10, "month": 30}  # where days are counted from an event
 _RATE_TOLERANCE = 0.005  # printed sheets round a rate such as 1000 / 60
+# The fields that a `Sheet` has too, with the same meaning.
+_ABOUT = ("is_cap_pinned", "is_franchise_pinned", "title", "sum_insured", "currency", "source")
 
 
 class Percentile(NamedTuple):
@@ -111,8 +113,8 @@ class GivenSheet:
         cap = table.column(CAP)
         table.refuse_cap(cap > most * self.sum_insured * (1 + 1e-12), _beyond("the cap", most, self))
         cap = np.where(np.isnan(cap), most, cap / self.sum_insured)
-        about = self.is_cap_pinned, self.title, self.sum_insured, self.currency, self.source, self.is_franchise_pinned
-        sheet = Sheet(table.covers, terms, cap, max(len(self.covers), _USUAL_SLOTS), *about)
+        about = {name: getattr(self, name) for name in _ABOUT}
+        sheet = Sheet(table.covers, terms, cap, max(len(self.covers), _USUAL_SLOTS), **about)
         franchise = np.nan_to_num(table.column(FRANCHISE)) / self.sum_insured
         fault = "the franchise is more than the cap, so nothing could be paid. Correct one."
         table.refuse_cap((franchise > cap) & (cap > 0), fault)
@@ -208,15 +210,8 @@ class GivenSheet:
                 columns[cover.name, key] = 1.0 * _as_given(cover.steps.terms[key], values, sheet, layout)
         common: dict = {key: float(values[0]) for key, values in columns.items() if np.ptp(values) == 0}
         by_zone = pd.DataFrame({key: x for key, x in columns.items() if key not in common}, pd.Index(panel.sites))
-        about = (
-            sheet.is_cap_pinned,
-            sheet.title,
-            sheet.sum_insured,
-            sheet.currency,
-            sheet.source,
-            sheet.is_franchise_pinned,
-        )
-        return cls(None, [named(cover, layout) for cover in sheet.kept], common, by_zone, zones, data, *about)
+        about = {name: getattr(sheet, name) for name in _ABOUT}
+        return cls(None, [named(cover, layout) for cover in sheet.kept], common, by_zone, zones, data, **about)
 
 
 def _as_given(term: Term, values: np.ndarray, sheet: Sheet, layout: Layout) -> np.ndarray:
