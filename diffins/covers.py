@@ -406,9 +406,8 @@ def dry_run(rain: ArrayLike, dry_below: float = _WET_DAY, days: ArrayLike = 1) -
     lengths = np.broadcast_to(days, values.shape)
     for step in range(values.shape[-1]):
         today = values[..., step]
-        runs[..., step] = run = np.where(
-            today >= dry_below * (1 - _ROUNDING), 0.0, run + lengths[..., step] + 0 * today
-        )
+        is_wet = today >= dry_below * (1 - _ROUNDING)
+        runs[..., step] = run = np.where(is_wet, 0.0, run + lengths[..., step] + 0 * today)
     return runs
 
 

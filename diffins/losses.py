@@ -100,13 +100,12 @@ def smooth_cvar(
 def _tail_level(values: Array, chance: Array, tail: ArrayLike, width: Array) -> Array:
     """The `t` at which `smooth_cvar` has its minimum."""
     frozen = jax.lax.stop_gradient(values)
-    threshold = jax.lax.stop_gradient(
-        bisect(
-            lambda t: jnp.sum(chance * ramp(frozen - t, width), -1, keepdims=True) > tail,
-            frozen.min(-1, keepdims=True) - width,
-            frozen.max(-1, keepdims=True) + width,
-        )
-    )
+
+    def is_too_low(level: Array) -> Array:
+        return jnp.sum(chance * ramp(frozen - level, width), -1, keepdims=True) > tail
+
+    low, high = frozen.min(-1, keepdims=True) - width, frozen.max(-1, keepdims=True) + width
+    threshold = jax.lax.stop_gradient(bisect(is_too_low, low, high))
     # One Newton step from the root. It carries the threshold's own derivative into second-order terms.
     excess = values - threshold
     curvature = jnp.sum(chance * (jnp.abs(excess) < width), -1, keepdims=True) / (2 * width)
@@ -283,9 +282,8 @@ def smooth_capital(
     amounts = jnp.ones(rates.shape[0]) if exposure is None else jnp.asarray(exposure) * 1.0
     insured = jnp.matmul(amounts, present * 1.0, precision=HIGHEST)
     paid = jnp.matmul(amounts, jnp.where(present, rates, 0.0), precision=HIGHEST)
-    portfolio, chance = _samples(
-        paid / jnp.where(insured > 0, insured, 1.0), (insured > 0) * jnp.asarray(1.0 if weights is None else weights)
-    )
+    by_period = (insured > 0) * jnp.asarray(1.0 if weights is None else weights)
+    portfolio, chance = _samples(paid / jnp.where(insured > 0, insured, 1.0), by_period)
     worst = smooth_cvar(portfolio, capital_tail, chance, smoothing=smoothing)
     return amounts.sum() * (worst - jnp.sum(chance * portfolio))
 

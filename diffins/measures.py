@@ -40,11 +40,8 @@ def payout(predicted_loss: ArrayLike, slope: ArrayLike, intercept: ArrayLike, ca
         >>> round(float(diffins.measures.payout(0.3, 2.0, -0.4)), 4)
         0.2
     """
-    return np.clip(
-        np.multiply(np.asanyarray(slope), predicted_loss, dtype=np.float64) + np.asanyarray(intercept),
-        0.0,
-        np.asanyarray(cap),
-    )
+    line = np.multiply(np.asanyarray(slope), predicted_loss, dtype=np.float64) + np.asanyarray(intercept)
+    return np.clip(line, 0.0, np.asanyarray(cap))
 
 
 def value_at_risk(losses: ArrayLike, tail: float, weights: ArrayLike | None = None) -> np.ndarray:
@@ -172,9 +169,8 @@ def certainty_equivalent_loss(
             "Raise objective.wealth, or use objective.utility=exponential."
         )
     logs, power = np.log1p(-values / wealth), 1 - risk_aversion
-    return -wealth * np.expm1(
-        np.vecdot(logs, chance) if abs(power) < 1e-8 else _log_mean_exp(power * logs, chance) / power
-    )
+    certain = np.vecdot(logs, chance) if abs(power) < 1e-8 else _log_mean_exp(power * logs, chance) / power
+    return -wealth * np.expm1(certain)
 
 
 def _log_mean_exp(values: np.ndarray, chance: np.ndarray) -> np.ndarray:
@@ -194,8 +190,7 @@ def capital(
 
     `CVaR(portfolio payout) − E[portfolio payout]`, in the units of `exposure`.
 
-    A
-    period's portfolio payout is the exposure-weighted mean rate of the zones present, times the total exposure.
+    A period's portfolio payout is the exposure-weighted mean rate of the zones present, times the total exposure.
 
     Args:
         payouts: Rates, of shape (zones, periods).

@@ -71,10 +71,8 @@ class Checkpoint:
 
     def climate_warnings(self, panel: Panel) -> list[str]:
         assert panel.layout is not None
-        least, most = (
-            np.min([each.climate[0] for each in self.seen], 0),
-            np.max([each.climate[1] for each in self.seen], 0),
-        )
+        least = np.min([each.climate[0] for each in self.seen], 0)
+        most = np.max([each.climate[1] for each in self.seen], 0)
         climate, allowed, found = _climate(panel), _FAR * (most - least), []
         for number, (name, unit) in enumerate(_CLIMATE.items()):
             values = climate[:, number]

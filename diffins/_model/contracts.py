@@ -88,10 +88,8 @@ class Contracts:
 
     def scaled(self, factor: np.ndarray) -> "Contracts":
         """The same triggers and exits, with each zone's payouts multiplied. 0 withdraws the cover."""
-        slope, intercept = self.slope * factor, self.intercept * factor + 0.0
-        return replace(
-            self, slope=slope, intercept=intercept, cap=self.cap * factor, slopes=self.slopes * factor[:, None]
-        )
+        slope, slopes, cap = self.slope * factor, self.slopes * factor[:, None], self.cap * factor
+        return replace(self, slope=slope, intercept=self.intercept * factor + 0.0, cap=cap, slopes=slopes)
 
     def with_trigger(self, trigger: np.ndarray) -> "Contracts":
         """The same shapes, slid along the predicted loss."""
@@ -181,13 +179,8 @@ class Scales:
         slopes = xp.exp(shape[:, 1 : 1 + pieces]) * self.loss_unit * self.payout_unit[:, None] / stretch
         starts = xp.cumsum(xp.hstack([shape[:, :1], xp.exp(shape[:, 1 + pieces : -1])]), axis=1)
         starts = self.centre[:, None] + stretch * starts
-        return Contracts(
-            slopes[:, 0],
-            self.loss_unit * self.spread * base - slopes[:, 0] * starts[:, 0],
-            xp.minimum(self.loss_unit * self.payout_unit * xp.exp(shape[:, -1]), cap)
-            if limited
-            else xp.full(len(base), cap),
-            starts[:, 1:],
-            slopes[:, 1:],
-            xp.ones(len(base)),
-        )
+        intercept = self.loss_unit * self.spread * base - slopes[:, 0] * starts[:, 0]
+        caps = xp.full(len(base), cap)
+        if limited:
+            caps = xp.minimum(self.loss_unit * self.payout_unit * xp.exp(shape[:, -1]), cap)
+        return Contracts(slopes[:, 0], intercept, caps, starts[:, 1:], slopes[:, 1:], xp.ones(len(base)))

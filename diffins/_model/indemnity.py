@@ -118,6 +118,5 @@ def _described(losses: Any, tail: float) -> _Losses:
     quantile = float(measures.value_at_risk(sample, tail))
     if sample.min() < 0:
         raise InputError(f"Loss number {int(sample.argmin())} is negative. An indemnity needs losses of 0 or more.")
-    return _Losses(
-        float(sample.mean()), quantile, float(np.mean(sample > quantile)), lambda x: float(np.minimum(sample, x).mean())
-    )
+    beyond = float(np.mean(sample > quantile))
+    return _Losses(float(sample.mean()), quantile, beyond, lambda x: float(np.minimum(sample, x).mean()))

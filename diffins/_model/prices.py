@@ -79,11 +79,8 @@ class PriceList(NamedTuple):
     def at(self, factor: PerZone) -> Price:
         panel, record, paid, expected = self.panel, self.panel.record, self.paid, factor * self.expected
         if self.simulated and paid.simulated:
-            portfolio, chance, mean = (
-                self.simulated(factor),
-                paid.simulated[2].scenarios.chance,
-                panel.weighted(expected),
-            )
+            portfolio, chance = self.simulated(factor), paid.simulated[2].scenarios.chance
+            mean = panel.weighted(expected)
         else:
             portfolio, chance, mean = self._by_period(paid.cells, factor), record.portfolio_weight, None
         beside = None

@@ -262,15 +262,13 @@ def _advanced(search: _Search, charged: Scalar) -> _Search:
 
 def trigger_range(panel: Panel, predicted: ZoneArray, limits: ContractRules) -> tuple[np.ndarray, np.ndarray]:
     """The lowest and the highest trigger under which each zone is paid neither too often nor too seldom."""
-    lowest, highest, is_possible = _range(
-        panel.record, predicted, least=limits.min_frequency, most=limits.max_frequency
-    )
+    least, most = limits.min_frequency, limits.max_frequency
+    lowest, highest, is_possible = _range(panel.record, predicted, least=least, most=most)
     if (stuck := panel.known & ~is_possible).any():
         raise InputError(
-            f"No trigger pays at least contract.min_frequency={limits.min_frequency:g} and at most "
-            f"contract.max_frequency={limits.max_frequency:g} of the time in {count(int(stuck.sum()), 'zone')}: "
-            f"{listing(np.array(panel.zones)[stuck])}. They have too few periods, or tied predictions. "
-            "Widen the limits."
+            f"No trigger pays at least contract.min_frequency={least:g} and at most contract.max_frequency={most:g} of "
+            f"the time in {count(int(stuck.sum()), 'zone')}: {listing(np.array(panel.zones)[stuck])}. They have too "
+            "few periods, or tied predictions. Widen the limits."
         )
     return lowest, highest
 

@@ -23,10 +23,8 @@ def value_at_risk(values: PerSample, weights: PerSample, tail: Scalar) -> PerZon
 
     It halves a bracket and snaps both ends to samples, which takes about `log₂ samples` passes and no sort.
     """
-    low, high = (
-        jnp.where(weights > 0, values, jnp.inf).min(axis=1),
-        jnp.where(weights > 0, values, -jnp.inf).max(axis=1),
-    )
+    low = jnp.where(weights > 0, values, jnp.inf).min(axis=1)
+    high = jnp.where(weights > 0, values, -jnp.inf).max(axis=1)
     values = jnp.where(weights > 0, values, low[:, None])
     start = tuple(jnp.asarray(first, values.dtype) for first in (0.0, jnp.inf, -jnp.inf))
 

@@ -77,9 +77,8 @@ def scored(panel: DevicePanel, paid: Paid, price: Price, factor: PerZone, measur
     """Give the score, inside a program, for the payouts times each zone's `factor`, which have that `price`."""
     cases = jnp.arange(2.0)  # without and with the cover
     credited = paid.cells if paid.credited is None else paid.credited
-    before, after = jnp.unstack(
-        risks(panel, credited, jnp.outer(price.premium, cases), jnp.outer(factor, cases), measure=measure), axis=1
-    )
+    premium, units = jnp.outer(price.premium, cases), jnp.outer(factor, cases)
+    before, after = jnp.unstack(risks(panel, credited, premium, units, measure=measure), axis=1)
     return Score(price, before, after, measure.combined(panel, before), measure.combined(panel, after))
 
 

@@ -150,9 +150,8 @@ class _Keys:
 
     def refuse_the_rest(self) -> None:
         for key in self.left:
-            self.fail(
-                f"takes no {key!r} here. Remove it." + " Payment begins at the 'strike'." * (key in COMPARISONS), key
-            )
+            hint = " Payment begins at the 'strike'." if key in COMPARISONS else ""
+            self.fail(f"takes no {key!r} here. Remove it.{hint}", key)
 
 
 def _series(keys: _Keys, is_rain_unless_said: bool) -> Step:
@@ -315,11 +314,9 @@ def parsed(text: str, column: Callable[[str], Step], number: Callable[[float, bo
         raise ValueError(f"the formula has something that is not understood. {_REMEDY}")
 
     plain = _TOKEN.sub(as_leaf, text).replace("^", "**")
+    depth = plain.count("(") + plain.count("-")
     try:
-        if (
-            not re.fullmatch(r"(_\d+|min|max|[-+*/(),<>= ])+", plain)
-            or plain.count("(") + plain.count("-") > _MOST_TOKENS
-        ):
+        if not re.fullmatch(r"(_\d+|min|max|[-+*/(),<>= ])+", plain) or depth > _MOST_TOKENS:
             raise SyntaxError
         tree = ast.parse(plain, mode="eval")
     except SyntaxError:

@@ -113,24 +113,13 @@ class CoverSearch:
             own = cls.offsets if peril.over_window else peril.quantiles
             row[: len(own)] = own
         grid = _Grid(PerilKinds.of(perils), levels, first, end - 1, sample.days)
-        train, test = (
-            np.array([*(fold.train for fold in folds), np.ones(len(panel.periods), bool)]),
-            np.array([fold.test for fold in folds]),
-        )
-        chosen, count, thresholds, spreads = fetch(
-            _search(panel, panel.weather, grid=grid, train=train, test=test, most=most)
-        )
-        peril, _, window = np.unravel_index(chosen, grid.shape)
-        return [
-            Candidate(
-                perils[peril[n]],
-                float(thresholds[n]),
-                float(spreads[n]),
-                int(first[window[n]]),
-                int(end[window[n]]) - 1,
-            )
-            for n in range(count)
-        ]
+        train = np.array([*(fold.train for fold in folds), np.ones(len(panel.periods), bool)])
+        test = np.array([fold.test for fold in folds])
+        found = _search(panel, panel.weather, grid=grid, train=train, test=test, most=most)
+        chosen, count, thresholds, spreads = fetch(found)
+        peril, _, window = np.unravel_index(chosen[:count], grid.shape)
+        terms = thresholds.tolist(), spreads.tolist(), grid.first[window].tolist(), grid.last[window].tolist()
+        return [Candidate(perils[number], *own) for number, *own in zip(peril, *terms, strict=False)]
 
 
 class _Grid(NamedTuple):
@@ -172,9 +161,8 @@ class _Values(NamedTuple):
 def _search(panel: DevicePanel, weather: WeatherBlock, *, grid: _Grid, train: Array, test: Array, most: int) -> Common:
     """The fits are those without each inner fold, and then that on all periods."""
     weight, target = weight_and_target(panel)
-    by_peril, thresholds, spreads, is_usable = jax.lax.map(
-        partial(_of_peril, weather, weight, grid), (grid.kinds, grid.levels)
-    )
+    of_peril = partial(_of_peril, weather, weight, grid)
+    by_peril, thresholds, spreads, is_usable = jax.lax.map(of_peril, (grid.kinds, grid.levels))
     values, weights = _Values(by_peril), weight * train[:, None]
     chosen, slopes, sizes = _paths(values, is_usable.ravel(), weights, target, grid, most)
 
@@ -197,11 +185,8 @@ def _of_peril(
     (kind, levels), steps = peril, jnp.arange(len(grid.days))[:, None]
     harm, is_seen = per_day(weather, kind).reshape(*weight.shape, -1), weight > 0
     windows = ((steps >= grid.first) & (steps <= grid.last)) * grid.days[:, None]
-    chance, levels, is_level = (
-        ratio(weight, weight.sum(axis=1, keepdims=True)),
-        jnp.nan_to_num(levels),
-        ~jnp.isnan(levels),
-    )
+    chance = ratio(weight, weight.sum(axis=1, keepdims=True))
+    levels, is_level = jnp.nan_to_num(levels), ~jnp.isnan(levels)
 
     def over_window() -> tuple[Array, Array, Array]:
         means = harm @ (windows / windows.sum(axis=0))
@@ -227,12 +212,8 @@ def _of_peril(
     values, thresholds, spreads = jax.lax.cond(kind.over_window, over_window, by_step)
     values = values.reshape(*weight.shape, -1)
     is_active = weight.ravel() @ (1.0 * (values > 0)).reshape(weight.size, -1) >= CoverSearch.least_active
-    return (
-        values - chance[:, None] @ values,
-        thresholds,
-        spreads,
-        is_active & ((spreads > 0) & is_level[:, None]).ravel(),
-    )
+    is_usable = is_active & ((spreads > 0) & is_level[:, None]).ravel()
+    return values - chance[:, None] @ values, thresholds, spreads, is_usable
 
 
 def _paths(
@@ -243,15 +224,11 @@ def _paths(
 
     After each is added, every earlier one may be swapped.
     """
-    row_sums = jnp.einsum(
-        "prft,prtc->prfc",
-        jnp.broadcast_to(weights.swapaxes(0, 1), (len(values.by_peril), *weights.swapaxes(0, 1).shape)),
-        values.by_peril,
-    )
-    of_means = (
-        ratio(row_sums**2, weights.sum(axis=-1).T[..., None]).sum(axis=1).swapaxes(0, 1).reshape(len(weights), -1)
-    )
-    sizes = _Values(values.by_peril**2).summed(weights) - of_means
+    by_row = weights.swapaxes(0, 1)
+    for_each_peril = jnp.broadcast_to(by_row, (len(values.by_peril), *by_row.shape))
+    row_sums = jnp.einsum("prft,prtc->prfc", for_each_peril, values.by_peril)
+    of_means = ratio(row_sums**2, weights.sum(axis=-1).T[..., None]).sum(axis=1).swapaxes(0, 1)
+    sizes = _Values(values.by_peril**2).summed(weights) - of_means.reshape(len(weights), -1)
     relation, slot = values.summed(weights * centred(target, weights)), jnp.arange(most)
 
     def inverses(chosen: Array, used: Array, cross: Array) -> Array:
@@ -264,13 +241,10 @@ def _paths(
         """Choose the next cover by `(x · residual)² / ‖x less its projection on the chosen‖²`, among those that raise
         the loss.
         """
-        left, novelty = (
-            relation - (solver @ relation[chosen]) @ cross,
-            sizes - jnp.sum(cross * (solver @ cross), axis=0),
-        )
-        is_open = (
-            is_usable & (novelty > 0.02 * sizes) & ~jnp.any(used[:, None] & jax.vmap(grid.clashes)(chosen), axis=0)
-        )
+        left = relation - (solver @ relation[chosen]) @ cross
+        novelty = sizes - jnp.sum(cross * (solver @ cross), axis=0)
+        clashes = jnp.any(used[:, None] & jax.vmap(grid.clashes)(chosen), axis=0)
+        is_open = is_usable & (novelty > 0.02 * sizes) & ~clashes
         gains = ratio(jnp.maximum(left, 0) ** 2, novelty * is_open)
         return gains.argmax(), gains.max() > CoverSearch.least_gain * relation[chosen] @ solver @ relation[chosen]
 
@@ -286,10 +260,8 @@ def _paths(
             return cross.at[:, position].set(jnp.where(is_new[:, None], products, cross[:, position]))
 
         cross = jax.lax.cond(is_new.any(), with_new, lambda: cross)
-        chosen, count = (
-            chosen.at[:, position].set(jnp.where(is_new, best, chosen[:, position])),
-            count + (is_new & is_added),
-        )
+        chosen = chosen.at[:, position].set(jnp.where(is_new, best, chosen[:, position]))
+        count += is_new & is_added
         solvers = inverses(chosen, slot < count[:, None], cross)
         return (chosen, count, cross), (chosen, jnp.matvec(solvers, jnp.take_along_axis(relation, chosen, 1)), count)
 

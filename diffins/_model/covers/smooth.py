@@ -101,9 +101,8 @@ def smooth_values(
     Both forms are computed, so that no choice of perils recompiles.
     """
     share, over_window, knots = context["share"], context["over_window"][:, None] > 0, np.array(CoverTables.knots)
-    windows = covers.smooth_window(
-        len(share), *terms.windows(context["place"], len(share)), softness=width * len(share) / 6
-    )
+    first, last = terms.windows(context["place"], len(share))
+    windows = covers.smooth_window(len(share), first, last, softness=width * len(share) / 6)
     powers = jnp.stack([terms.threshold**power for power in range(len(knots))], axis=-1)
     lagrange = powers @ np.linalg.inv(np.vander(knots, increasing=True)).astype(np.float32)
     basis = jnp.where(over_window, knots == 0, lagrange)
@@ -122,10 +121,8 @@ class SmoothCovers(PredictorModule):
     width: ClassVar[float] = 0.1
 
     def __call__(self, observation: Observation) -> Scalar:
-        context = observation.context
-        values = smooth_values(self.terms, observation.features.reshape(len(self.weights), 1, -1), context, self.width)[
-            :, 0
-        ]
+        context, tables = observation.context, observation.features.reshape(len(self.weights), 1, -1)
+        values = smooth_values(self.terms, tables, context, self.width)[:, 0]
         return values * context["scale"] @ self.weights - context["offset"]
 
 
@@ -152,39 +149,30 @@ class CoverDraft:
     def of(cls, sample: TrainingSet, chosen: list[Candidate], slots: int) -> "CoverDraft":
         panel, steps = sample.panel, len(sample.days)
         padded, sites = chosen + chosen[:1] * (slots - len(chosen)), len(panel.sites)
-        count = min(steps, CoverTables.most_blocks)
-        edges = np.linspace(0, steps, count + 1)
-        overlap = np.clip(
-            np.minimum(np.arange(1, steps + 1)[:, None], edges[1:]) - np.maximum(np.arange(steps)[:, None], edges[:-1]),
-            0,
-            1,
-        )
+        edges, step = np.linspace(0, steps, min(steps, CoverTables.most_blocks) + 1), np.arange(steps)[:, None]
+        overlap = np.clip(np.minimum(step + 1, edges[1:]) - np.maximum(step, edges[:-1]), 0, 1)
         blocks = (overlap * sample.days[:, None] / sample.days.sum()).astype(np.float32)
         spreads = np.array([each.spread for each in padded], np.float32)
-        tables = CoverTables(PerilKinds.of([each.peril for each in padded]), _centres(panel, padded), spreads, blocks)
+        kinds = PerilKinds.of([each.peril for each in padded])
+        tables = CoverTables(kinds, _centres(panel, padded), spreads, blocks)
 
         place = np.zeros((sites, 2))
         if panel.coordinates is not None:
             place = (panel.coordinates - panel.coordinates[0] + 180) % 360 - 180  # across the date line
             place = (place - place.mean(axis=0)) / np.maximum(place.std(axis=0), 1.0)
-        alike = {
-            "share": blocks.sum(axis=0),
-            "over_window": np.array([1.0 * each.peril.over_window for each in padded]),
-        }
+        alike = {"share": blocks.sum(axis=0), "over_window": 1.0 * kinds.over_window}
         context = {"place": place} | {name: np.tile(values, (sites, 1)) for name, values in alike.items()}
         first, last = np.array([(each.first, each.last) for each in padded]).T
-        terms = Terms(
-            (first + last + 1) / (2 * steps), np.log((last + 1 - first) / steps), np.zeros(slots), np.zeros(2)
-        )
+        middle, length = (first + last + 1) / (2 * steps), (last + 1 - first) / steps
+        terms = Terms(middle, np.log(length), np.zeros(slots), np.zeros(2))
         return cls(chosen, tables, sample.days, context, terms, np.zeros(slots))
 
     def by_least_squares(self, sample: TrainingSet) -> "CoverDraft":
         panel, (tables, rest) = sample.panel, site_arrays(self.tables)
         used = 1.0 * (np.arange(len(self.weights)) < len(self.chosen))
         by_unit = at_sites((tables, self.context), panel.site)
-        terms, weights, scale = fetch(
-            _least_squares(panel, panel.weather, by_unit, rest=rest, terms=self.terms, used=used)
-        )
+        fitted = _least_squares(panel, panel.weather, by_unit, rest=rest, terms=self.terms, used=used)
+        terms, weights, scale = fetch(fitted)
         scales = np.tile(scale, (len(self.tables.centre), 1))
         return replace(self, terms=terms, weights=weights, context=self.context | {"scale": scales})
 
@@ -219,9 +207,8 @@ class CoverDraft:
                 spread *= inside.sum(axis=1).mean()
             is_count = peril.form == "count"
             threshold = np.round(threshold).clip(0) if is_count else to_multiple(threshold, round_step(spread / 8))
-            kept.append(
-                Cover(peril.name, peril.variable, peril.sign, peril.form, first[:, number], last[:, number], threshold)
-            )
+            window = first[:, number], last[:, number]
+            kept.append(Cover(peril.name, peril.variable, peril.sign, peril.form, *window, threshold))
         return kept
 
 

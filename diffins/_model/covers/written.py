@@ -113,9 +113,8 @@ _SITES_FOR_A_MEDIAN = 5000
 def _stated(name: str, form: str, variable: int, sign: int) -> StatedCover:
     """A total or a mean counts as far as it lies beyond the threshold."""
     beyond = ("excess over", "shortfall from") if form in ("total", "mean") else ("above", "below")
-    return StatedCover(
-        name, json.dumps({"measure": MEASURE_OF_FORM[form], "of": "", beyond[sign < 0]: ""}), (variable,)
-    )
+    keys = {"measure": MEASURE_OF_FORM[form], "of": "", beyond[sign < 0]: ""}
+    return StatedCover(name, json.dumps(keys), (variable,))
 
 
 class Cover(eqx.Module):
@@ -184,13 +183,7 @@ class Covers(eqx.Module):
     @property
     def terms(self) -> BySiteAndCover:
         first, last, threshold = np.transpose([(x.first, x.last, x.threshold) for x in self.kept], (1, 2, 0))
-        return {
-            "first": first,
-            "last": last,
-            "threshold": threshold,
-            "excess over": threshold,
-            "shortfall from": threshold,
-        }
+        return {"first": first, "last": last} | dict.fromkeys(("threshold", "excess over", "shortfall from"), threshold)
 
     def features(self, weather: Weather) -> ZoneArray:
         if not self.kept:

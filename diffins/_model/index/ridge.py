@@ -219,9 +219,8 @@ def _flat(block: PanelBlock, rows: Regressors) -> tuple[Float[Array, "rows ..."]
 @over_zones
 def _region_sums(block: PanelBlock, rows: Regressors) -> tuple[Summed, Summed]:
     columns, weight, _, membership = _flat(block, rows)
-    return Summed(jnp.tensordot(membership.T, columns * weight[..., None], 1)), Summed(
-        (membership.T @ weight)[..., None]
-    )
+    totals = jnp.tensordot(membership.T, columns * weight[..., None], 1)
+    return Summed(totals), Summed((membership.T @ weight)[..., None])
 
 
 @over_zones
@@ -346,15 +345,9 @@ def _conjugate_gradients(
         step, solution, residual, direction, squares = state
         image = sum(systems[:, column] * direction[column] for column in range(len(direction)))
         length = jnp.where(squares > enough, ratio(squares, jnp.sum(direction * image, axis=0)), 0.0)
-        residual = residual - length * image
+        solution, residual = solution + length * direction, residual - length * image
         smaller = jnp.sum(residual**2, axis=0)
-        return (
-            step + 1,
-            solution + length * direction,
-            residual,
-            residual + ratio(smaller, squares) * direction,
-            smaller,
-        )
+        return step + 1, solution, residual, residual + ratio(smaller, squares) * direction, smaller
 
     first = (0, jnp.zeros_like(targets), targets, targets, jnp.sum(targets**2, axis=0))
     return jnp.moveaxis(jax.lax.while_loop(is_unfinished, improved, first)[1], 0, -1)

@@ -107,9 +107,8 @@ class FirstFit:
         """Each period's predicted loss under the index that was fitted without it, and under that of all periods."""
         (tables, rest), tests = site_arrays(self.inner[0][1]), [fold.test for fold, _ in self.inner]
         modules, contexts = zip(*((index.module, index.context) for index in self.indexes), strict=True)
-        return _unseen(
-            panel, panel.weather, *at_sites((tables, contexts), panel.site), rest=rest, modules=modules, tests=tests
-        )
+        by_unit = at_sites((tables, contexts), panel.site)
+        return _unseen(panel, panel.weather, *by_unit, rest=rest, modules=modules, tests=tests)
 
 
 @over_zones
@@ -176,13 +175,13 @@ class AbstractPredictor(Preprocessing):
 
     def fit(self, panel: Panel, seed: int, least_squares: LeastSquares | None = None) -> FirstFit:
         folds = inner_folds(panel, self.inner_fold_count)
-        if self.from_run is None:
-            fit = (
-                self.start_with(least_squares, panel, folds, seed) if least_squares else self.start(panel, folds, seed)
-            )
-        else:  # on the scale of this panel's losses
+        if self.from_run is not None:  # on the scale of this panel's losses
             index = replace(self.from_run.index_for(panel), covers=None, gain=standardised(panel, self).gain)
             fit = FirstFit(index, [(fold, index) for fold in folds])
+        elif least_squares:
+            fit = self.start_with(least_squares, panel, folds, seed)
+        else:
+            fit = self.start(panel, folds, seed)
         return replace(fit, index=self.at_mean_loss(panel, fit.index))
 
     def membership(self, panel: Panel) -> np.ndarray:

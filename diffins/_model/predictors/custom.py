@@ -111,9 +111,8 @@ def for_any_module(panel: Panel, index: Index, measured: int) -> Index:
     if isinstance(index.transform, Anomalies) and "neighbours" not in context and (nearest := panel.neighbours):
         centre = index.transform.centre
         if panel.site is None:  # its tables are by unit
-            centre = (
-                jnp.zeros((len(panel.weather.others.table), *centre.shape[2:])).at[panel.weather.number].set(centre)
-            )
+            places = len(panel.weather.others.table)
+            centre = jnp.zeros((places, *centre.shape[2:])).at[panel.weather.number].set(centre)
         normal = centre[nearest["neighbours"]].swapaxes(-3, -2)
         context |= nearest | {"neighbour_normal": normal.reshape(*normal.shape[:-2], -1)}
     return replace(index, measured=measured, context=context)
@@ -168,10 +167,8 @@ def _pools_over_zones(module: Any, features: int) -> bool:
         reordered = np.concatenate([inputs[:1], np.flip(inputs[1:], axis=tuple(range(1, inputs.ndim)))])
         with suppress(Exception), jax.enable_x64(False):
             before, after = map(eqx.filter_jit(eqx.nn.inference_mode(module)), (inputs, reordered))
-            if (
-                before.shape in (shape, (*shape, 1))
-                and np.abs(before[0] - after[0]).max() > 1e-4 * np.abs(before).max()
-            ):
+            is_by_zone = before.shape in (shape, (*shape, 1))
+            if is_by_zone and np.abs(before[0] - after[0]).max() > 1e-4 * np.abs(before).max():
                 return True
     return False
 

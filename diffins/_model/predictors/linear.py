@@ -86,15 +86,8 @@ class LinearPredictor(AbstractPredictor):
 def shared_ridge(
     panel: Panel, index: Index, folds: list[Fold], predictor: AbstractPredictor, membership: np.ndarray
 ) -> FirstFit:
-    ridge = Ridge(
-        panel,
-        index,
-        index.transform.size,
-        np.ones((*panel.site_shape, 1)),
-        membership,
-        folds,
-        predictor.has_longer_normal(panel),
-    )
+    terms = np.ones((*panel.site_shape, 1))
+    ridge = Ridge(panel, index, index.transform.size, terms, membership, folds, predictor.has_longer_normal(panel))
     fit, index = ridge.fit(predictor.ridge, index=index)
     return FirstFit.of([replace(index, module=Linear(each[0])) for each in fit.weights], folds, fit.chosen)
 

@@ -34,7 +34,7 @@ class NetworksAndRidge(AbstractPredictor):
 
     def with_ridge(self, panel: Panel, ridge: FirstFit, transform: WithNetworks, unseen_by: np.ndarray) -> FirstFit:
         """`unseen_by` has a row for each inner fold, with the weights of the networks that were not trained on it."""
-        folds, indexes = [fold for fold, _ in ridge.inner], [*(index for _, index in ridge.inner), ridge.index]
+        folds, indexes = [fold for fold, _ in ridge.inner], ridge.indexes
         weights = [*unseen_by, np.full(len(transform.networks), 1 / len(transform.networks))]
 
         def at(share: float) -> FirstFit:
@@ -98,10 +98,8 @@ class PretrainedPredictor(NetworksAndRidge):
         ridge = self.ridge_fit(panel, folds) if panel.has_outcomes else self._no_ridge(panel)
         transform = WithNetworks.of(panel, ridge.index.transform, SeasonPerils.of(panel), networks)
         fit = self.with_ridge(panel, ridge, transform, np.tile(alike, (len(ridge.inner), 1)))
-        prior = PriorSkill(
-            self.transfer * self.checkpoint.correlation, 1.0 * self.prior_periods * fit.chosen["network_share"]
-        )
-        return replace(fit, prior=prior)
+        periods = 1.0 * self.prior_periods * fit.chosen["network_share"]
+        return replace(fit, prior=PriorSkill(self.transfer * self.checkpoint.correlation, periods))
 
     def _no_ridge(self, panel: Panel) -> FirstFit:
         """Every zone is taken to have the losses of the checkpoint's typical one."""

@@ -152,15 +152,13 @@ class GivenSheet:
     def _check_units(self, cover: StatedCover, layout: Layout) -> None:
         units = {key: unit for (name, key), unit in self.units.items() if name == cover.name}
         for key, unit in units.items():
-            sort, row = cover.steps.terms[key].scale
+            (sort, row), place = cover.steps.terms[key].scale, self.place(cover.name, key)
             own = layout.unit_of(variable := layout.variables[row or 0])
             if not own.startswith("°C" if unit in TEMPERATURES else "mm"):
                 fault = f"is in {own}. Correct one" if own else "has no known unit. Leave it out, or set data.units"
-                raise InputError(
-                    f"{self.place(cover.name, key)}: the {key} is in {unit.name}, but {variable!r} {fault}."
-                )
+                raise InputError(f"{place}: the {key} is in {unit.name}, but {variable!r} {fault}.")
             if unit.offset and sort == "sum":
-                raise InputError(f"{self.place(cover.name, key)}: a sum of temperatures must be in °C. Convert it.")
+                raise InputError(f"{place}: a sum of temperatures must be in °C. Convert it.")
         has_bare_rate = "rate" not in units and (cover.name, "rate") in (*self.common, *self.terms)
         if has_bare_rate and (unit := units.get("strike", TEMPERATURES[0])).factor != 1:
             raise InputError(f"{self.place(cover.name, 'rate')}: say what the rate is for, as in '2 per {unit.name}'.")
@@ -228,9 +226,8 @@ def _step_needed(step: Windowed, variable: str, layout: Layout) -> str | None:
     given, is_rain = layout.step_of(variable), variable == layout.rain
     counts_days = isinstance(step, Spell) or (isinstance(step, RunningTotal) and step.count is not None)
     period = step.period if isinstance(step, PeriodLimit) else None
-    is_spread = given != layout.calendar.step and isinstance(
-        step, Event if is_rain else (Total, RunningTotal, PeriodLimit)
-    )
+    needs_own_rows = isinstance(step, Event if is_rain else (Total, RunningTotal, PeriodLimit))
+    is_spread = given != layout.calendar.step and needs_own_rows
     if given != "day" and (counts_days or period == "day" or is_spread or (is_rain and isinstance(step, OverDays))):
         return "daily"
     return "ten-daily or daily" if (period, given) == ("dekad", "month") else None
@@ -347,9 +344,8 @@ def _levels(table: _Table, sheet: Sheet, panel: Panel, key: str) -> np.ndarray:
     if np.isnan(share := table.shares(key)).all():
         return table.of(key)
     find, digits = (interpolated_percentiles, 12) if table.sheet.interpolates else (percentiles, 4)
-    return np.where(
-        np.isnan(share), table.of(key), to_digits(find(sheet, panel, np.nan_to_num(share, nan=0.5)), digits)
-    )
+    found = to_digits(find(sheet, panel, np.nan_to_num(share, nan=0.5)), digits)
+    return np.where(np.isnan(share), table.of(key), found)
 
 
 def _amounts(table: _Table, sheet: Sheet, panel: Panel, most: float) -> dict[str, np.ndarray]:
@@ -374,9 +370,8 @@ def _amounts(table: _Table, sheet: Sheet, panel: Panel, most: float) -> dict[str
     for key, values in terms.items():
         table.refuse(np.isnan(values) & table.has(key, "level", "money"), (key,), f"{key!r} is missing. Add it.")
         if table.has(key, "money").any():
-            table.refuse(
-                values > most * given.sum_insured * (1 + 1e-12), (key, "rate"), _beyond("the limit", most, given)
-            )
+            is_over = values > most * given.sum_insured * (1 + 1e-12)
+            table.refuse(is_over, (key, "rate"), _beyond("the limit", most, given))
             terms[key] = values / given.sum_insured * ~is_tied
     return {key: np.where(table.has(key, "level", "money"), x, 0.0) for key, x in terms.items() if key in sheet.terms}
 

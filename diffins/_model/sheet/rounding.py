@@ -34,9 +34,8 @@ class Rounding:
         return self.draft.sheet
 
     def written(self, sheet: Sheet) -> Sheet:
-        span = np.abs(
-            sheet.terms["exit"] - sheet.terms["strike"]
-        )  # a zone's scale may have taken a rate past its bound
+        # A zone's scale may have taken a rate past its bound.
+        span = np.abs(sheet.terms["exit"] - sheet.terms["strike"])
         most = np.where(sheet.is_plain & (span > 0), self.draft.most_rate * span, np.inf)
         sheet = self._within_reach(sheet.with_terms(limit=np.minimum(sheet.terms["limit"], most)))
         levels = {key: to_multiple(sheet.terms[key], self.step) for key in sheet.keys_of("level")}

@@ -60,9 +60,8 @@ class SmoothSheet(PredictorModule):
             shares = jnp.maximum(1 - jnp.abs(self.tabled_moves(context["tied_to"])[..., None] - KNOTS), 0)
             harms += jnp.vecdot(table[:, 1:] - table[:, :1], shares.swapaxes(0, 1).reshape(len(sign), -1))
         length = jnp.maximum(sign * (terms["exit"] - terms["strike"]) / spread, 0.1 * self.width)
-        share = (
-            smooth_payout((harms - sign * terms["strike"]) / spread, 1.0, 0.0, length, smoothing=self.width) / length
-        )
+        beyond = (harms - sign * terms["strike"]) / spread
+        share = smooth_payout(beyond, 1.0, 0.0, length, smoothing=self.width) / length
         return terms["limit"] @ jnp.where(context["is_plain"] > 0, share, ratio(harms, context["limit"]).clip(0))
 
     def tabled_moves(self, tied_to: Float[Array, " moves"]) -> Float[Array, "tabled covers"]:
@@ -109,14 +108,8 @@ class SheetDraft:
 
         tabled = np.zeros((0, sheet.slots) if tied_to is None else tied_to.shape)
         size, none = sheet.slots + tabled.size * len(KNOTS), np.zeros((self.regions.shape[1], sheet.slots))
-        return Index(
-            _Unchanged(size),
-            SmoothSheet(Moves(none, none, none, tabled)),
-            np.zeros(sites),
-            np.ones(sites),
-            context,
-            None,
-        )
+        module = SmoothSheet(Moves(none, none, none, tabled))
+        return Index(_Unchanged(size), module, np.zeros(sites), np.ones(sites), context, None)
 
     @property
     def _freedom(self) -> dict[str, np.ndarray]:

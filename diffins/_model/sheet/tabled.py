@@ -135,9 +135,7 @@ class TabledTerms:
     def _moved(self, sheet: Sheet, moves: Float[np.ndarray, "tabled slots"], rounds: bool) -> Sheet:
         terms = {key: values.astype(float) for key, values in sheet.terms.items()}
         for number, own in enumerate(self.by_cover):
-            moved = {
-                x.key: terms[x.key][:, number] + move * x.unit for x, move in zip(own, moves[:, number], strict=False)
-            }
+            moved = {x.key: terms[x.key][:, number] + moves[row, number] * x.unit for row, x in enumerate(own)}
             weights = [key for key in moved if key.endswith("weight") and (moved[key] > 0).all()]
             total, now = (sum(each[key] for key in weights) for each in (sheet.of_cover(number), moved))
             moved |= {key: moved[key] * total / now for key in weights if len(weights) > 1}
@@ -168,6 +166,5 @@ class TabledTerms:
     @staticmethod
     def _with_levels(sheet: Sheet, shift: np.ndarray, stretch: np.ndarray) -> Sheet:
         levels = {key: sheet.terms[key] for key in sheet.keys_of("level")}
-        return sheet.with_terms(
-            **{key: np.where(sheet.is_pinned(key), x, shift + stretch * x) for key, x in levels.items()}
-        )
+        moved = {key: np.where(sheet.is_pinned(key), x, shift + stretch * x) for key, x in levels.items()}
+        return sheet.with_terms(**moved)
