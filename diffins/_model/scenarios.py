@@ -44,6 +44,8 @@ _AT_A_TIME = 500
 _SHORT_RECORD = 48  # periods
 _FREEDOM, _TERMS = (4.0, 204.0), 24  # the range of the t's degrees of freedom, and the length of series over it
 
+OnGrid = Float[Array, " grid"]
+
 
 class Distributions(NamedTuple):
     """Each zone's record of the index, as the simulation needs it."""
@@ -86,17 +88,17 @@ def simulation_of(panel: Panel, predicted: ZoneArray, count: int) -> Simulation 
 @exact_program
 def simulation(panel: DevicePanel, predicted: PerCell, *, count: int, for_training: bool = False) -> Simulation:
     """Training gets seasons of its own. Contracts are fitted to those, so they would be under-priced on them."""
-    ranked, sums = _ranked(panel, predicted)
+    ranks, sums = _ranked(panel, predicted)
     chance = panel.portfolio_weight
     common, rarity, scenarios = _drawn(*sums, chance, count, for_training)
-    distributions = _distributions(panel, predicted, *ranked, common=common, chance=chance, rarity=rarity)
+    distributions = _distributions(panel, predicted, ranks, common=common, chance=chance, rarity=rarity)
     return Simulation(ByCell(distributions), Common(scenarios))  # type: ignore[arg-type]
 
 
 @compiled_whole
 def _drawn(
     totals: PerPeriod, products: Array, pairs: Array, chance: PerPeriod, count: int, for_training: bool
-) -> tuple[PerPeriod, Float[Array, " grid"], Scenarios]:
+) -> tuple[PerPeriod, OnGrid, Scenarios]:
     """The zones' mean score, the rarity of each score on the grid, and the seasons."""
     common = ratio(totals, jnp.diag(pairs))
     common -= chance @ common
@@ -177,9 +179,7 @@ def normal_scores(index: PerPeriod, chance: PerPeriod, order: Int[Array, " perio
     return jnp.where((chance > 0) & (values[-1] > values[0]), scores, 0.0)
 
 
-def quantiles_of(
-    index: PerPeriod, chance: PerPeriod, order: Int[Array, " periods"], rarity: Float[Array, " grid"]
-) -> Float[Array, " grid"]:
+def quantiles_of(index: PerPeriod, chance: PerPeriod, order: Int[Array, " periods"], rarity: OnGrid) -> OnGrid:
     """The values that are passed with chance `exp(−rarity)`. On that scale an exponential tail is a straight line."""
     values, chance = _in_order(index, chance, order)
     above = jnp.maximum(1 - jnp.cumsum(chance), 0.0)
@@ -204,9 +204,15 @@ def _records(block: PanelBlock, predicted: PerCell) -> tuple[PerCell, PerCell]:
     return index, ratio(weight, weight.sum(axis=-1, keepdims=True))
 
 
+class _Ranks(NamedTuple):
+    scores: PerCell  # standardised
+    untied: Float[Array, "zones units 1"]  # the share of their variance that ties leave
+    order: Int[Array, "zones units periods"]
+
+
 @exactly_over_zones
 def _ranked(block: PanelBlock, predicted: PerCell) -> tuple[ByCell, Summed]:
-    """The standardised scores, the share of their variance that ties leave, their order, and sums over the zones."""
+    """Give each unit's `_Ranks`, and their sums over the zones."""
     index, chance = _records(block, predicted)
     order = order_of(jnp.where(chance > 0, index, jnp.inf))
     scores = jax.vmap(jax.vmap(normal_scores))(index, chance, order)
@@ -216,32 +222,24 @@ def _ranked(block: PanelBlock, predicted: PerCell) -> tuple[ByCell, Summed]:
     share = (block.share[:, None] * block.weight.sum(axis=-1)).reshape(-1, 1)
     rows, present = scores.reshape(len(share), -1), 1.0 * ((chance > 0) & (untied > 0)).reshape(len(share), -1)
     sums = (share * rows).sum(axis=0), (share * rows).T @ rows, (share * present).T @ present
-    return ByCell((scores.astype(jnp.float32), untied, order)), Summed(sums)
+    return ByCell(_Ranks(scores.astype(jnp.float32), untied, order)), Summed(sums)
 
 
 @exactly_over_zones
 def _distributions(
-    block: PanelBlock,
-    predicted: PerCell,
-    scores: PerCell,
-    untied: Float[Array, "zones units 1"],
-    order: Int[Array, "zones units periods"],
-    *,
-    common: PerPeriod,
-    chance: PerPeriod,
-    rarity: Float[Array, " grid"],
+    block: PanelBlock, predicted: PerCell, ranks: _Ranks, *, common: PerPeriod, chance: PerPeriod, rarity: OnGrid
 ) -> ByCell:
     # At a zone's gaps the common score stands in, so that gaps do not make zones look independent.
     index, own_chance = _records(block, predicted)
-    scores = jnp.where(own_chance > 0, scores, common)
+    scores = jnp.where(own_chance > 0, ranks.scores, common)
     scores -= (scores @ chance)[..., None]
     # Ties hide a part of the correlation, by about the share of the variance that they hide.
     along = ratio(scores @ (chance * common), chance @ common**2)[..., None] * common
-    scores += along * (ratio(1.0, jnp.sqrt(untied)) - 1)
+    scores += along * (ratio(1.0, jnp.sqrt(ranks.untied)) - 1)
     scores = ratio(scores, jnp.sqrt(scores**2 @ chance)[..., None])
 
     of_units = jax.vmap(jax.vmap(quantiles_of, (0, 0, 0, None)), (0, 0, 0, None))
-    quantiles = of_units(index, own_chance, order, rarity)
+    quantiles = of_units(index, own_chance, ranks.order, rarity)
     return ByCell(Distributions(scores.astype(jnp.float32), quantiles))
 
 
