@@ -44,7 +44,8 @@ CHOICES = {
     "pays for": ("worst event", "each event"),
 }
 
-MOST_CHARACTERS, _MOST_TOKENS = 400, 60
+# How a formula is read.
+_MOST_CHARACTERS, _MOST_TOKENS = 400, 60
 _TOKEN = re.compile(r""""([^"{}]+)"|'([^'{}]+)'|\b(?!(?:min|max) *\()([^\W\d]\w*)|(?<![\w.])(\d*\.?\d+)""")
 _SIGNS: dict[type, str] = {ast.Add: "+", ast.Sub: "-", ast.Mult: "*", ast.Div: "/", ast.Pow: "^"}
 _SIGNS |= {ast.Gt: "above", ast.Lt: "below", ast.GtE: "at least", ast.LtE: "at most"}
@@ -281,8 +282,8 @@ def parsed(text: str, column: Callable[[str], Step], number: Callable[[float, bo
 
     `number` makes a term of a value, and is told whether it is fixed.
     """
-    if len(text) > MOST_CHARACTERS or len(_TOKEN.findall(text)) > _MOST_TOKENS:
-        raise ValueError(f"a formula may have {MOST_CHARACTERS} characters and {_MOST_TOKENS} terms. Shorten it.")
+    if len(text) > _MOST_CHARACTERS or len(_TOKEN.findall(text)) > _MOST_TOKENS:
+        raise ValueError(f"a formula may have {_MOST_CHARACTERS} characters and {_MOST_TOKENS} terms. Shorten it.")
     text, leaves = text.replace("**", "^").replace("−", "-").replace("×", "*"), dict[str, Step]()
 
     def as_leaf(found: re.Match) -> str:

@@ -59,7 +59,8 @@ class CustomObjective(AbstractObjective):
         loss_unit = loss_unit_of(panel)
         sizes, with_a_gap = _probed(panel, objective=self, loss_unit=loss_unit)
         # Held-out periods and gaps come with weight 0, so a function that counted them would be silently wrong.
-        if not np.allclose(*with_a_gap[panel.known].T, rtol=1e-6, atol=1e-9 * loss_unit, equal_nan=True):
+        small, large = with_a_gap[panel.known].T
+        if not np.allclose(small, large, rtol=1e-6, atol=1e-9 * loss_unit, equal_nan=True):
             raise InputError(
                 f"The objective {self.code.path} changes with a sample whose weight is 0. Such samples are gaps or "
                 "held-out periods: weigh every mean, maximum and quantile by `weights`."
