@@ -110,5 +110,6 @@ def test_no_payout_is_under_the_least_and_every_figure_is_of_those_payouts(table
 
 
 def test_a_least_payout_that_cannot_be_afforded_so_often_is_refused(table):
+    contract = {"min_payout": 0.2, "min_frequency": 0.5}
     with pytest.raises(diffins.InputError, match="cost more than the limits"):
-        diffins.train(table, data=COLUMNS, contract={"min_payout": 0.2, "min_frequency": 0.5}, evaluate=NO_FOLDS)
+        diffins.train(table, data=COLUMNS, contract=contract, pricing="loading", evaluate=NO_FOLDS)

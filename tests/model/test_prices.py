@@ -1,8 +1,9 @@
 """Prices that hold: simulated seasons, cross-fitted quotes, the longer weather record, and what is worth selling."""
 
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -17,7 +18,7 @@ from diffins._data.panel import Panel
 from diffins._job_settings import Settings
 from diffins._model import scenarios
 from diffins._model.contracts import Contracts
-from diffins._model.scenarios import simulation
+from diffins._model.scenarios import Scenarios, simulation
 from diffins._model.score import score
 from diffins._pool.book import book_of_runs
 from diffins._runtime.arrays import ZoneArray, fetch
@@ -27,13 +28,14 @@ from diffins._settings import PoolSettings, Schema
 def seasons_of(weather, count, observed=None):
     panel, index = Panel.of_arrays(weather, observed=observed), ZoneArray(weather[:, None])
     distributions, scenarios = fetch(simulation(panel, index, count=count))
-    return np.asarray(scenarios.simulated(weather[:, None], panel.observed.host, distributions))[:, 0], scenarios.chance
+    seasons = jax.jit(Scenarios.simulated)(scenarios, weather[:, None], panel.observed.host, distributions)
+    return np.asarray(seasons)[:, 0], scenarios.chance
 
 
 @pytest.mark.parametrize("cap", [1.2, 100.0])
 @pytest.mark.parametrize(("freedom", "allowed"), [(None, 0.08), (6, 0.16)])
 def test_thirty_periods_give_the_true_tail(freedom, allowed, cap):
-    weather = partial(factor_weather, freedom=freedom)
+    weather = cache(partial(factor_weather, freedom=freedom))
     simulated, worst_seen = (tail_errors(weather, 30, cap, scenarios, 60) for scenarios in (200, 0))
     assert abs(simulated.mean()) < allowed and np.mean(simulated**2) < np.mean(worst_seen**2)
 
@@ -93,8 +95,9 @@ def test_a_premium_is_its_quoted_payout_and_its_share_of_simulated_capital(saved
     assert "Portfolio payout by return period" in (saved_run.folder / "report.html").read_text()
 
 
-def test_contracts_trained_on_simulated_seasons_do_better_on_them(saved_run):
-    panel, settings = saved_run._stored.panel, saved_run._stored.settings.at({"pricing.max_premium": None})
+def test_contracts_trained_on_simulated_seasons_do_better_on_them(table):
+    settings = Settings(data=COLUMNS, pricing={"max_premium": None})
+    panel, settings = load_panel(table, None, settings, [], for_training=True)
     designs = (settings.designer.design(panel, settings.at({"pricing.scenarios": count}).problem) for count in (200, 0))
     against, blind = (score(panel, design.apply(panel.weather)[1], settings.problem) for design in designs)
     assert against.objective < blind.objective and against.price.capital_rate < blind.price.capital_rate

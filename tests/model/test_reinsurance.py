@@ -38,13 +38,13 @@ def test_cheap_reinsurance_changes_the_contracts_and_dear_reinsurance_is_not_bou
 
 def test_held_out_periods_get_the_layer_of_their_own_fold(table):
     settings = {"data": {"features": COLUMNS["features"]}, "pricing": EQUAL | {"brokerage": 0.35}}
-    run = diffins.train(table, **settings)
+    run = diffins.train(table, **settings, method="two_stage")
     rows = run.held_out
     by_period = rows.groupby("period")[["payout", "reinsurance_attachment", "reinsurance_width"]].mean()
     expected = rows.groupby("zone").payout.mean() + charge(*by_period.to_numpy().T, 0.35)
     np.testing.assert_allclose(run.contracts.held_out_premium, expected)
     table.loc[table.period % 5 == 1, ["rain_mid", "loss"]] *= [0.3, 0.5]
-    again = diffins.train(table, **settings).held_out
+    again = diffins.train(table, **settings, method="two_stage").held_out
     assert list(again.reinsurance_width == rows.reinsurance_width) == list(rows.fold == 0)
 
 
