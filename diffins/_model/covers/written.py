@@ -183,7 +183,7 @@ class Covers(eqx.Module):
     @property
     def terms(self) -> BySiteAndCover:
         first, last, threshold = np.transpose([(x.first, x.last, x.threshold) for x in self.kept], (1, 2, 0))
-        levels = dict.fromkeys(("threshold", "excess over", "shortfall from"), threshold)
+        levels = {"threshold": threshold, "excess over": threshold, "shortfall from": threshold}
         return {"first": first, "last": last} | levels
 
     def features(self, weather: Weather) -> ZoneArray:
