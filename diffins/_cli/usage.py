@@ -193,7 +193,7 @@ TABLE has a row for each region, crop and year. The payouts of one RUN or severa
         "Set a paper's tables beside ours.",
         range(1, _ANY),
         "\n  velarde          replications=100 generators=[logistic,logistic_cubic,linear,quadratic] seed=0"
-        "\n  fan TABLE        seeds=40 iterations=1000 resamples=200 last_training_year=2003 data.zone=county ..."
+        "\n  fan TABLE        seeds=40 iterations=500 resamples=200 last_training_year=2003 data.zone=county ..."
         "\n  wang             tail=0.05 upper=100 mu=3 sigma=0.75 samples=200000"
         "\n  porth TABLE      the settings of diffins pool",
     ),

@@ -1,4 +1,5 @@
 import json
+import re
 from pathlib import Path
 
 import pandas as pd
@@ -8,6 +9,7 @@ from helpers import OVERRIDES
 
 import diffins
 from diffins._cli.usage import COMMANDS, CONF
+from diffins._jobs.reproduce import fan, wang
 
 SMALL = ["synthetic.zones=12", "synthetic.periods=30"]
 
@@ -89,6 +91,13 @@ def test_help_and_bad_settings_never_import_jax(python):
         "-c", f"import sys; from diffins._cli import main; [*map(main, {calls})]; print('jax' in sys.modules)"
     )
     assert "diffins train" in result.stdout and result.stdout.endswith("False\n")
+
+
+@pytest.mark.parametrize(("name", "paper"), [("fan", fan), ("wang", wang)])
+def test_the_help_gives_a_papers_own_defaults(cli, name, paper):
+    (line,) = (line for line in cli("reproduce", "--help").stdout.splitlines() if line.startswith(f"  {name} "))
+    stated = {key: float(value) for key, value in re.findall(r"(\w+)=([\d.]+)", line)}
+    assert stated and stated == {key: getattr(paper.OPTIONS(), key) for key in stated}
 
 
 @pytest.mark.slow
