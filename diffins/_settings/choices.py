@@ -7,11 +7,11 @@ from collections.abc import Callable
 from typing import Annotated, Any, Literal, Self
 
 import pydantic
-from pydantic import BeforeValidator, Field, field_serializer, model_serializer, model_validator
+from pydantic import BeforeValidator, Field, model_serializer, model_validator
 
 from .._common.errors import InputError
 from .._common.options import CUSTOM, TARGET, Auto, Count, NonNegative, Positive, Share
-from .group import Extensible, Section, as_tuple
+from .group import Extensible, Named, Section, as_tuple, name_of_source
 
 
 class Choice(Section):
@@ -50,22 +50,12 @@ class PredictorSettings(Choice, Extensible):
     l1: NonNegative | Auto = 0.0
     bags: Count = 1
     covers: Annotated[int, Field(ge=0, le=20)] = 6
-    from_run: Any = None  # a folder or a `Run`, which a job opens
-
-    @field_serializer("from_run", when_used="json")
-    def _run_by_name(self, run: Any) -> str | None:
-        return name_of_source(run)
+    from_run: Named = None  # a folder or a `Run`, which a job opens
 
     @model_serializer(mode="wrap", when_used="json")
     def _checkpoint_by_name(self, dump: Callable[[Any], Any]) -> Any:
         checkpoint = None if self.name == CUSTOM else getattr(self, "checkpoint", None)
         return dump(self if checkpoint is None else self.model_copy(update={"checkpoint": name_of_source(checkpoint)}))
-
-
-def name_of_source(source: Any) -> str | None:
-    """Give the name of a path, or of a run or whatever a job has opened there."""
-    folder = "DataFrame" if hasattr(source, "columns") else getattr(source, "folder", source)
-    return None if source is None else "a run that was not saved" if folder is None else str(folder)
 
 
 class MethodSettings(Choice, Extensible):
@@ -105,14 +95,11 @@ class PricingSettings(Choice):
     uncertainty_loading: NonNegative = 0.0
     measurement_cost: NonNegative = 0.0
     expenses: Annotated[float, Field(ge=0, lt=1)] = 0.0
-    exposure: Any = None  # `latest`, a path or a DataFrame
-    book: Annotated[tuple[Any, ...], BeforeValidator(lambda x: () if x is None else as_tuple(x))] = ()  # runs or tables
+    exposure: Named = None  # `latest`, a path or a DataFrame
+    # Runs or tables.
+    book: Annotated[tuple[Named, ...], BeforeValidator(lambda x: () if x is None else as_tuple(x))] = ()
     scenarios: Annotated[int, Field(ge=0, le=1_000_000)] | Auto = "auto"
     cross_fit: bool | Auto = "auto"
-
-    @field_serializer("exposure", "book", when_used="json")
-    def _sources_by_name(self, sources: Any) -> Any:
-        return list(map(name_of_source, sources)) if isinstance(sources, list | tuple) else name_of_source(sources)
 
     @model_validator(mode="after")
     def _no_layer_without_capital(self) -> Self:

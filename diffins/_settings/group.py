@@ -1,10 +1,11 @@
 """What all groups of settings share: their checks, and their errors."""
 
+import os
 from typing import Annotated, Any, ClassVar, Literal, Self
 
 import pydantic
 import yaml
-from pydantic import BeforeValidator, Field, field_serializer
+from pydantic import BeforeValidator, Field, PlainSerializer, field_serializer
 
 from .._common.errors import InputError
 from .._common.options import NotLoaded, UsersCode, unknown_key
@@ -14,6 +15,19 @@ def as_tuple(value: Any) -> Any:
     return tuple(value) if isinstance(value, list | tuple) else (value,)
 
 
+def name_of_source(source: Any) -> str | list | None:
+    """Give the name of a table or a run, or of whatever a job has opened there."""
+    if isinstance(source, list | tuple):
+        return list(map(name_of_source, source))
+    folder = "DataFrame" if hasattr(source, "columns") else getattr(source, "folder", source)
+    return None if source is None else "a run that was not saved" if folder is None else str(path_as_text(folder))
+
+
+def path_as_text(value: Any) -> Any:
+    return os.fspath(value) if isinstance(value, os.PathLike) else value
+
+
+Named = Annotated[Any, PlainSerializer(name_of_source, when_used="json")]  # a config holds only its name
 Names = Annotated[tuple[str, ...], BeforeValidator(as_tuple)]
 Seed = Annotated[int, Field(ge=0, lt=2**32)]
 

@@ -1,16 +1,15 @@
 """The settings of a whole run: its contracts, training and devices, and how its data are read and held out."""
 
-import os
 import re
 from datetime import datetime
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, Field, field_serializer, model_validator
+from pydantic import BeforeValidator, Field, model_validator
 
 from .._common.errors import InputError
 from .._common.options import TARGET, Auto, Count, NonNegative, Positive, Probability, unknown_key
-from .choices import MethodSettings, ObjectiveSettings, PredictorSettings, PricingSettings, name_of_source
-from .group import Extensible, Group, Names, Reading, Section, Seed, as_tuple
+from .choices import MethodSettings, ObjectiveSettings, PredictorSettings, PricingSettings
+from .group import Extensible, Group, Named, Names, Reading, Section, Seed, as_tuple, path_as_text
 
 
 class Contract(Section):
@@ -98,10 +97,6 @@ def _bare(text: str) -> str:
     return re.sub(r"""^(['"])(.*)\1$""", r"\2", text.strip())
 
 
-def _path_as_text(value: Any) -> Any:
-    return os.fspath(value) if isinstance(value, os.PathLike) else value
-
-
 def _month_day(text: str) -> str:
     try:
         return f"{datetime.strptime(f'2000-{text}', '%Y-%m-%d'):%m-%d}"
@@ -143,7 +138,7 @@ class Data(Reading):
     coordinates: tuple[str, str] | None = None
     clusters: Count | None = None
     neighbours: Count | None = None
-    measured: Any = None  # a path or a DataFrame
+    measured: Named = None  # a path or a DataFrame
     where: ByColumn = ()
     weather_zone: Names = ()
     weather_period: Names = ()
@@ -151,8 +146,8 @@ class Data(Reading):
 
     date: Names = Field(default=(), max_length=4)
     season: Season = None
-    calendar: Any = None  # a path or a DataFrame
-    stations: Any = None  # likewise
+    calendar: Named = None  # a path or a DataFrame
+    stations: Named = None  # likewise
     nearest_stations: Count = 8
     station_km: Positive = 200.0
     max_missing: Probability = 0.1
@@ -160,7 +155,7 @@ class Data(Reading):
     tmin: str | None = None
     rain: str | None = None
     units: ByColumn = ()
-    polygons: Annotated[str | None, BeforeValidator(_path_as_text)] = None
+    polygons: Annotated[str | None, BeforeValidator(path_as_text)] = None
     accumulated: Names | None = None
 
     @property
@@ -181,12 +176,6 @@ class Data(Reading):
     def _two_ends(self) -> tuple[str, str]:
         first, last, *_ = (*(end for end in self.season or () if isinstance(end, str)), "", "")
         return first, last
-
-    @field_serializer("calendar", "stations", "measured", when_used="json")
-    def _table_by_name(self, source: Any) -> str | list | None:
-        if isinstance(source, list | tuple):
-            return list(map(self._table_by_name, source))
-        return None if source is None else os.fspath(source) if isinstance(source, str | os.PathLike) else "DataFrame"
 
     @model_validator(mode="after")
     def _dated_keys_fit_together(self) -> Self:
@@ -258,17 +247,13 @@ class Schema(Group):
     optimizer: Optimizer = Optimizer()
     compute: Compute = Compute()
     seed: Seed = 0
-    sheet: Any = None  # a file, a run's folder or a `Run`, which a job opens
+    sheet: Named = None  # a file, a run's folder or a `Run`, which a job opens
     method: MethodSettings = MethodSettings()
     data: Data = Data()
     synthetic: Synthetic = Synthetic()
     evaluate: Evaluate = Evaluate()
     compare: Compare = Compare()
     tensorboard: str | None = None
-
-    @field_serializer("sheet", when_used="json")
-    def _sheet_by_name(self, sheet: Any) -> str | None:
-        return name_of_source(sheet)
 
     @model_validator(mode="after")
     def _a_sheet_has_its_own_form(self) -> Self:
