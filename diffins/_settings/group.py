@@ -80,8 +80,10 @@ class Section(Group):
         return f"{cls.section or cls.__name__.lower()}."
 
 
-class Reading(Group):
+class Reading(Section):
     """How to read a file that does not say."""
+
+    section = "data"
 
     missing: Names = ()
     trace: Names = ()
@@ -90,10 +92,6 @@ class Reading(Group):
     decimal: Literal["point", "comma"] | None = None
     day_first: bool | None = None
     sheet: str | None = None
-
-    @classmethod
-    def prefix(cls) -> str:
-        return "data."
 
 
 def _explain(group: type[Group], problem: Any) -> str:

@@ -65,11 +65,8 @@ class Compute(Section):
     @model_validator(mode="after")
     def _hosts_are_named_in_full(self) -> Self:
         stated = [value is not None for value in (self.coordinator, self.processes, self.process)]
-        if (
-            self.coordinator != "auto"
-            and any(stated)
-            and not (all(stated) and (self.process or 0) < (self.processes or 0))
-        ):
+        is_complete = all(stated) and (self.process or 0) < (self.processes or 0)
+        if self.coordinator != "auto" and any(stated) and not is_complete:
             raise InputError(
                 "Several machines need compute.coordinator=ADDRESS:PORT, compute.processes, and a compute.process "
                 "below that."
