@@ -10,18 +10,10 @@ from hydra.core.override_parser.types import Override, Quote, QuotedString
 from hydra.errors import HydraException
 
 from .._common.errors import InputError
+from .._settings.schema import PATHS
 from .arguments import unquoted
 
-_PATHS = {
-    "data.calendar",
-    "data.stations",
-    "data.measured",
-    "data.polygons",
-    "predictor.from_run",
-    "predictor.checkpoint",
-    "sheet",
-}
-_PATHS |= {"pricing.exposure", "out", "panels", "hydra.run.dir", "hydra.sweep.dir"}
+_PATHS = (*PATHS, "out", "panels", "hydra.run.dir", "hydra.sweep.dir")
 _NAMES = ("data.", "evaluate.test", "pricing.book", "table", "weather", "tasks")
 
 

@@ -13,6 +13,7 @@ import yaml
 from .. import __version__
 from .._common.errors import InputError, listing
 from .._settings import PoolSettings, as_tuple
+from .._settings.schema import DATA_PATHS
 from .arguments import Arguments
 from .config import Composer, plain_settings, settings_of, started
 from .config_files import SET_BY, read_yaml
@@ -127,12 +128,8 @@ def panels_of(name: str, data_folder: str | None = None) -> Any:
     def with_paths(group: Any, *keys: str) -> Any:
         if not isinstance(group, dict):
             return group
-        group = group | {key: located(group[key]) for key in keys if group.get(key)}
-        return group | (
-            {"data": with_paths(group["data"], "calendar", "stations", "measured", "polygons")}
-            if "data" in group
-            else {}
-        )
+        data = {"data": with_paths(group["data"], *DATA_PATHS)} if "data" in group else {}
+        return group | {key: located(group[key]) for key in keys if group.get(key)} | data
 
     if not panels:
         raise InputError(f"{path} has no panels. List each by name, with its table, weather and data.")

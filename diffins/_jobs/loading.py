@@ -33,6 +33,7 @@ from .._reading.table import Source, source_name
 from .._runtime import Hosts, current_hosts, devices
 from .._runtime.job import job
 from .._settings import Compute, Data, Group
+from .._settings.schema import PATHS
 from .._store.codec import module_arrays
 from .._store.folder import Contents
 from .._store.pretrained import read_checkpoint
@@ -42,19 +43,7 @@ from .sheets import for_sheets
 
 _FREE_TO_CHANGE = ("compute.cache", "compute.coordinator", "compute.stream", "tensorboard")
 _OPTIMISER = "the optimiser, which only optimizer._target_ lets be recognised"
-_OF_ONE_HOST = (
-    "compute.process",
-    "data.calendar",
-    "data.stations",
-    "data.measured",
-    "pricing.book",
-    "pricing.exposure",
-    "data.polygons",
-    "predictor.from_run",
-    "predictor.checkpoint",
-    "sheet",
-    _OPTIMISER,
-)  # what those name is in the data
+_OF_ONE_HOST = ("compute.process", _OPTIMISER, "pricing.book", *PATHS)  # what a path names is in the data
 
 
 class PanelFiles(Group):

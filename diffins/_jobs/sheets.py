@@ -11,6 +11,7 @@ from .._model.predictors.sequence import PretrainedPredictor
 from .._model.sheet.given import GivenSheet
 from .._reading.layout import DRY_RUN, SOIL_WATER, WATER_STRESS
 from .._settings import Group
+from .._settings.schema import DATA_PATHS
 from .._store.folder import Contents
 from .._store.run import StoredRun
 from .._store.sheet_file.reading import data_of_sheet, read_sheet
@@ -20,17 +21,7 @@ from .run import Run, stored
 # The groups of settings that decide a price. A new run on an earlier one's sheet starts from those of that run.
 _BASIS = ("data", "pricing", "objective", "contract", "seed")
 # These describe one file, or name one of which the run keeps its own copy.
-_OF_THE_FILES = (
-    "encoding",
-    "decimal",
-    "day_first",
-    "sheet",
-    "weather_sheet",
-    "calendar",
-    "stations",
-    "measured",
-    "polygons",
-)
+_OF_THE_FILES = ("encoding", "decimal", "day_first", "sheet", "weather_sheet", *DATA_PATHS)
 
 
 def on_basis(given: dict[str, Any]) -> Settings:

@@ -11,6 +11,10 @@ from .._common.options import TARGET, Auto, Count, NonNegative, Positive, Probab
 from .choices import MethodSettings, ObjectiveSettings, PredictorSettings, PricingSettings
 from .group import Extensible, Group, Named, Names, Reading, Section, Seed, as_tuple, path_as_text
 
+# The keys that may hold a path: those of `data`, and all.
+DATA_PATHS = ("calendar", "stations", "measured", "polygons")
+PATHS = (*(f"data.{x}" for x in DATA_PATHS), "pricing.exposure", "predictor.from_run", "predictor.checkpoint", "sheet")
+
 
 class Contract(Section):
     """The shape of the contracts, and how much the zones share."""
