@@ -2,6 +2,7 @@
 
 import re
 import sys
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -9,15 +10,16 @@ import pandas as pd
 
 from .._common.errors import InputError, count, listing
 from .._common.options import TARGET
-from .._jobs.run import OWN_SEASONS, in_words, load, opened_on, outlook_of, terms
+from .._jobs.run import OWN_SEASONS, in_words, load
 from .._jobs.sweep import opened_for_report
 from .._jobs.validate import validate
+from .._paying.outlook import Outlook
 from .._paying.paying import Switches
 from .._paying.policies import totals_of
 from .._reading.table import csv_bytes
 from .._report import render
 from .._settings import Data, Group
-from .._store.folder import REPORT, write_whole
+from .._store.folder import REPORT, TERMS, write_whole
 from .arguments import Arguments
 from .config import look_in_current_folder, plain_settings
 from .console import new_folder, show_lines
@@ -44,25 +46,25 @@ def take_user_code(arguments: Arguments, *also: str) -> dict[str, Any]:
     return given
 
 
+def _payment_arguments(arguments: Arguments, switches: Sequence[str]) -> dict[str, Any]:
+    """Take what `Run.pay` and `Run.outlook` are given besides the weather. No other override may be left."""
+    given: dict[str, Any] = {key: arguments.switch(key) for key in switches if arguments.value_of(key) is not None}
+    given |= {"policies": arguments.take_path("policies"), "compute": arguments.take_device()}
+    return given | {"data": plain_settings(arguments, _Reading).get("data")}
+
+
 def run_pay(arguments: Arguments) -> None:
-    overwrite, typed = arguments.switch("overwrite"), {word.partition("=")[0] for word in arguments.overrides}
-    switches = {key: arguments.switch(key) for key in Switches._fields if key in typed}
-    user_code, policies = take_user_code(arguments), arguments.take_path("policies")
-    compute, data = arguments.take_device(), reading_changes(arguments)
-    opened = load(arguments.paths[0], **user_code)
-    rows = opened.pay(arguments.paths[1:], data=data, policies=policies, compute=compute, **switches)
-    written = write_table(rows, arguments.out, overwrite, _OWED if policies else _PAYOUTS)
-    if policies:
+    overwrite, user_code = arguments.switch("overwrite"), take_user_code(arguments)
+    given = _payment_arguments(arguments, Switches._fields)
+    rows = load(arguments.paths[0], **user_code).pay(arguments.paths[1:], **given)
+    written = write_table(rows, arguments.out, overwrite, _OWED if given["policies"] else _PAYOUTS)
+    if given["policies"]:
         totals = totals_of(rows).to_string(index=False, float_format="{:,.2f}".format, na_rep="-")
         print(*[f"{written}."] * bool(written), totals, sep="\n", file=sys.stdout if written else sys.stderr)
     elif written:
         paid, empty = int((rows["payout"] > _ROUNDING).sum()), int(rows["payout"].isna().sum())
         unsettled = f", and {empty:,} are left empty" if empty else ""
         print(f"{written}: {paid:,} of {len(rows):,} rows are paid{unsettled}.")
-
-
-def reading_changes(arguments: Arguments) -> dict[str, Any] | None:
-    return plain_settings(arguments, _Reading).get("data")
 
 
 def write_table(rows: pd.DataFrame, path: str | None, overwrite: bool, header: bytes) -> str:
@@ -94,14 +96,11 @@ _HEADER = rb"zone,period,expected,low,high,chance.*"
 
 
 def run_outlook(arguments: Arguments) -> None:
-    overwrite = arguments.switch("overwrite")
-    switches = Switches(arguments.switch("skip_unknown"), arguments.switch("accept_extremes"), False, False)
-    loaded, policies = load(arguments.paths[0], **take_user_code(arguments)), arguments.take_path("policies")
+    overwrite, run = arguments.switch("overwrite"), load(arguments.paths[0], **take_user_code(arguments))
+    given = _payment_arguments(arguments, ("skip_unknown", "accept_extremes"))
     is_one_file = (arguments.out or "").lower().endswith(".csv")
     folder = None if is_one_file else arguments.out or new_folder("outlook")
-    with opened_on(loaded, arguments.take_device()) as opened:
-        changes = reading_changes(arguments) or {}
-        found = outlook_of(opened, arguments.paths[1:], changes, switches, folder, overwrite, policies)
+    found = Outlook(**run.outlook(arguments.paths[1:], out=folder, overwrite=overwrite, **given))
     where = f"Wrote {folder}: see report.html, outlook.csv and portfolio.csv."
     if is_one_file:
         where = write_table(found.zones, arguments.out, overwrite, _HEADER) + "."
@@ -116,13 +115,11 @@ def run_payouts(arguments: Arguments) -> None:
     out = arguments.out or new_folder("payouts")
     if seasons is not None and not seasons.isdecimal():
         raise InputError(f"seasons={seasons} is refused: write a whole number.")
-    tables = load(arguments.paths[0]).payouts(
-        *arguments.paths[1:], seasons=None if seasons is None else int(seasons), out=out, overwrite=overwrite
-    )
-    sizes = tables["recorded"]["period"].nunique(), tables["simulated"]["season"].nunique()
+    run, others = load(arguments.paths[0]), arguments.paths[1:]
+    tables = run.payouts(*others, seasons=None if seasons is None else int(seasons), out=out, overwrite=overwrite)
+    periods, drawn = tables["recorded"]["period"].nunique(), tables["simulated"]["season"].nunique()
     print(
-        f"Wrote {out}: recorded.csv has {sizes[0]:,} periods, and simulated.csv {sizes[1]:,} seasons, each with its "
-        "chance."
+        f"Wrote {out}: recorded.csv has {periods:,} periods, and simulated.csv {drawn:,} seasons, each with its chance."
     )
     show_lines(tables)
     if "lines" not in tables:
@@ -132,8 +129,8 @@ def run_payouts(arguments: Arguments) -> None:
 def run_terms(arguments: Arguments) -> None:
     overwrite, zones, compute = arguments.switch("overwrite"), arguments.take("zones"), arguments.take_device()
     arguments.refuse_the_rest("terms", takes_out=True)
-    with opened_on(load(arguments.paths[0]), compute) as opened:
-        sheet, folder = terms(opened, arguments.out, listed(zones) if zones else None, overwrite)
+    run, folder = load(arguments.paths[0]), Path(arguments.out or Path(arguments.paths[0], TERMS)).expanduser()
+    sheet = run.terms(folder, zones=listed(zones) if zones else None, overwrite=overwrite, compute=compute)
     size = count(len(sheet["zones"]), "zone")
     files = "index.html, " + "sheet.yaml, " * (sheet["form"] == "sheet") + "terms.json and terms.xlsx"
     print(f"Wrote the terms of {size} to {folder}: see {files}.")

@@ -36,33 +36,16 @@ LINES = "Each line's capital alone, its share of that of the whole, and the savi
 OWN_SEASONS = "These simulated seasons cannot be added to another run's. To get some that can, give both runs at once."
 
 
-def outlook_of(
-    run: StoredRun,
-    weather: Source,
-    changes: dict[str, Any],
-    switches: Switches,
-    out: str | os.PathLike | None,
-    overwrite: bool,
-    policies: Source | None,
-) -> Outlook:
-    notes: list[str] = []
-    with output(out, "study", overwrite) as result:
-        found = outlook(run, weather, changes, switches, policies, notes)
-        announce(notes)
-        if out is not None:
-            from .._report.study_plots import outlook_plots
+def _outlook_study(found: Outlook, run: StoredRun, notes: list[str]) -> Study:
+    from .._report.study_plots import outlook_plots
 
-            tables = [
-                Part("portfolio", "The portfolio, for each unit insured", found.portfolio),
-                Part("outlook", "Each zone, for each unit insured", found.zones),
-                Part("years", "The portfolio's payout if the rest of the season is as in each past year", found.years),
-            ]
-            title, figures = (
-                f"Outlook for the season of {found.portfolio['period'].iloc[0]}",
-                outlook_plots(found, run.panel.coordinates),
-            )
-            result.publish(Study(title, tables, notes, figures, in_words(found)).files(run.settings))
-    return found
+    tables = [
+        Part("portfolio", "The portfolio, for each unit insured", found.portfolio),
+        Part("outlook", "Each zone, for each unit insured", found.zones),
+        Part("years", "The portfolio's payout if the rest of the season is as in each past year", found.years),
+    ]
+    title = f"Outlook for the season of {found.portfolio['period'].iloc[0]}"
+    return Study(title, tables, notes, outlook_plots(found, run.panel.coordinates), in_words(found))
 
 
 def in_words(found: Outlook) -> str:
@@ -86,21 +69,11 @@ def in_words(found: Outlook) -> str:
 _JSON, _WORKBOOK = "terms.json", "terms.xlsx"
 
 
-def terms(
-    run: StoredRun, out: str | os.PathLike | None, zones: Sequence[str] | None, overwrite: bool
-) -> tuple[dict[str, Any], Path | None]:
-    sheet = term_sheet(run, [zones] if isinstance(zones, str) else zones)
-    folder = Path(out).expanduser() if out else run.contents.folder and run.contents.folder / TERMS
-    if folder:
-        own = sheet_files(sheet_of(run), [zone["zone"] for zone in sheet["zones"]]) if run.settings.is_sheet else {}
-        _write(sheet, own, folder, overwrite)
-    return sheet, folder
-
-
-def _write(sheet: dict[str, Any], own: dict[str, bytes], folder: Path, overwrite: bool) -> None:
+def _write_terms(run: StoredRun, sheet: dict[str, Any], folder: Path, overwrite: bool) -> None:
     from .._report.terms.pages import pages
     from .._report.terms.workbook import workbook
 
+    own = sheet_files(sheet_of(run), [zone["zone"] for zone in sheet["zones"]]) if run.settings.is_sheet else {}
     earlier = _earlier_files(folder, [_WORKBOOK, "index.html", *own], overwrite)
     try:
         files = pages(sheet) | own | {_WORKBOOK: workbook(sheet)}
@@ -204,7 +177,7 @@ class Run:
         changes, notes = _changes(data), list[str]()
         listed = None if policies is None else read_policies(policies, reading_of(self._stored, changes), notes)
         switches = Switches(skip_unknown, accept_extremes, accept_unfinished, explain, accept_gaps)
-        with opened_on(self, compute) as run:
+        with self._opened_on(compute) as run:
             payouts = pay(run, table, changes, switches, notes)
             payouts = payouts if listed is None else owed(run, payouts, *listed, notes)
         announce(notes)
@@ -248,9 +221,13 @@ class Run:
             >>> len(diffins.price("sheet.yaml", daily).outlook(so_far)["zones"])
             12
         """
-        switches = Switches(skip_unknown, accept_extremes, False, False)
-        with opened_on(self, compute) as run:
-            return outlook_of(run, weather, _changes(data), switches, out, overwrite, policies)._asdict()
+        switches, notes = Switches(skip_unknown, accept_extremes, False, False), list[str]()
+        with self._opened_on(compute) as run, output(out, "study", overwrite) as result:
+            found = outlook(run, weather, _changes(data), switches, policies, notes)
+            announce(notes)
+            if out is not None:
+                result.publish(_outlook_study(found, run, notes).files(run.settings))
+        return found._asdict()
 
     def payouts(
         self,
@@ -313,8 +290,12 @@ class Run:
             >>> len(run.terms(zones=["synthetic-01"])["zones"])
             1
         """
-        with opened_on(self, compute) as run:
-            return terms(run, out, zones, overwrite)[0]
+        with self._opened_on(compute) as run:
+            sheet = term_sheet(run, [zones] if isinstance(zones, str) else zones)
+            folder = Path(out).expanduser() if out else self.folder and self.folder / TERMS
+            if folder:
+                _write_terms(run, sheet, folder, overwrite)
+        return sheet
 
     def save(self, out: str | os.PathLike, *, overwrite: bool = False) -> "Run":
         """Write the run folder, and return the run as it is stored there.
@@ -332,6 +313,15 @@ class Run:
         files = {name: contents.read(name) for name in contents.names} | {MANIFEST: contents.unchecked(MANIFEST)}
         with output(out, "run", overwrite) as result:
             return Run(StoredRun(result.publish(files), self._stored.user_code))
+
+    @contextmanager
+    def _opened_on(self, compute: Compute | dict | None) -> Iterator[StoredRun]:
+        """The run with its arrays on `compute.device`. That is the CPU by default, as the work is small."""
+        given: dict[str, Any] = {"device": "cpu" if has_cpu() else "auto"} | _changes(compute)
+        if others := given.keys() - {"device"}:
+            raise InputError(f"A finished run takes only compute.device. Leave out compute.{min(others)}.")
+        with on_device(Compute(**given)):
+            yield self._by_device.setdefault(given["device"], StoredRun(self._stored.contents, self._stored.user_code))
 
 
 def _changes(group: Group | dict | None) -> dict:
@@ -373,14 +363,3 @@ def named_lines(sources: Sequence[Any]) -> dict[str, Any]:
         )
         lines[f"{name} {number}" if name in lines else name] = stored(source) if isinstance(source, Run) else source
     return lines
-
-
-@contextmanager
-def opened_on(run: Run, compute: Compute | dict | None) -> Iterator[StoredRun]:
-    """The run with its arrays on `compute.device`. That is the CPU by default, as the work is small."""
-    given: dict[str, Any] = {"device": "cpu" if has_cpu() else "auto"} | _changes(compute)
-    if others := given.keys() - {"device"}:
-        raise InputError(f"A finished run takes only compute.device. Leave out compute.{min(others)}.")
-    with on_device(Compute(**given)):
-        fresh = StoredRun(stored(run).contents, stored(run).user_code)
-        yield run._by_device.setdefault(given["device"], fresh)  # noqa: SLF001
