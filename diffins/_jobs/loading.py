@@ -4,7 +4,6 @@ import secrets
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import equinox as eqx
@@ -35,10 +34,9 @@ from .._runtime.job import job
 from .._settings import Compute, Data, Group
 from .._settings.schema import PATHS
 from .._store.codec import module_arrays
-from .._store.folder import Contents
 from .._store.pretrained import read_checkpoint
 from .._store.run import StoredRun
-from .run import Run, named_lines, stored
+from .run import Run, load, named_lines, stored
 from .sheets import for_sheets
 
 _FREE_TO_CHANGE = ("compute.cache", "compute.coordinator", "compute.stream", "tensorboard")
@@ -208,11 +206,7 @@ def _from_earlier_run(
 ) -> tuple[Panel, Settings]:
     """The predictor becomes one of that run's kind."""
     own, given = settings.predictor, settings.predictor.from_run
-    if isinstance(given, Run):
-        run = stored(given)
-    else:
-        code = {"predictor": own} if own.target is not None else {}
-        run = StoredRun(Contents(Path(given).expanduser(), kind="run").verified(), code)
+    run = stored(given if isinstance(given, Run) else load(given, predictor=None if own.target is None else own))
     predictor, earlier = run.settings.predictor, run.outcomes
     if own.name not in (predictor.name, Settings().predictor.name) or own.bags > 1:
         raise InputError(

@@ -345,8 +345,11 @@ def load(folder: str | os.PathLike, *, predictor: Any = None, objective: Any = N
     return Run(StoredRun(contents, {"predictor": predictor, "objective": objective}))
 
 
-def stored(run: Run) -> StoredRun:
-    return run._stored  # noqa: SLF001
+def stored(run: Run | str | os.PathLike) -> StoredRun:
+    """Give the files of a run or its folder. Unlike `load`, it checks each only when that is read."""
+    if isinstance(run, Run):
+        return run._stored  # noqa: SLF001
+    return StoredRun(Contents(Path(run).expanduser(), kind="run"))
 
 
 def named_lines(sources: Sequence[Any]) -> dict[str, Any]:
@@ -356,10 +359,9 @@ def named_lines(sources: Sequence[Any]) -> dict[str, Any]:
         folder = Path(source).expanduser() if isinstance(source, str | os.PathLike) else None
         if folder and any((folder / name).exists() for name in (MANIFEST, WORK, "contracts.csv")):
             source = load(folder)
-        name = (
-            (source.folder.resolve().name if source.folder else "run")
-            if isinstance(source, Run)
-            else source_name(source)
-        )
-        lines[f"{name} {number}" if name in lines else name] = stored(source) if isinstance(source, Run) else source
+        if isinstance(source, Run):
+            name, source = source.folder.resolve().name if source.folder else "run", stored(source)
+        else:
+            name = source_name(source)
+        lines[f"{name} {number}" if name in lines else name] = source
     return lines

@@ -12,7 +12,6 @@ from .._model.sheet.given import GivenSheet
 from .._reading.layout import DRY_RUN, SOIL_WATER, WATER_STRESS
 from .._settings import Group
 from .._settings.schema import DATA_PATHS
-from .._store.folder import Contents
 from .._store.run import StoredRun
 from .._store.sheet_file.reading import data_of_sheet, read_sheet
 from .._store.sheet_file.writing import data_of_run, sheet_of
@@ -85,9 +84,7 @@ def for_sheets(settings: Settings, notes: list[str]) -> Settings:
 
 
 def _earlier_run(source: Any) -> StoredRun | None:
-    if isinstance(source, Run):
-        return stored(source)
-    return StoredRun(Contents(path, kind="run")) if (path := Path(source).expanduser()).is_dir() else None
+    return stored(source) if isinstance(source, Run) or Path(source).expanduser().is_dir() else None
 
 
 def _opened(settings: Settings, notes: list[str]) -> GivenSheet:

@@ -28,10 +28,10 @@ from .._report.study_plots import idle_in_sweep, sweep_study
 from .._runtime.job import job, use_default_cache
 from .._settings import Group
 from .._store.folder import MANIFEST, REPORT, Contents, checksum, json_bytes, manifest_for, write_whole
-from .._store.run import StoredRun
 from . import train
 from .loading import load_problem
 from .output import output, with_caveat, with_caveat_announced
+from .run import stored
 from .tensorboard import logged
 
 _STANDING = "standing.json"
@@ -184,6 +184,6 @@ def opened_for_report(folder: Path) -> Contents:
     if (folder / MANIFEST).exists() or not ((folder / "sweep.csv").exists() and (folder / "multirun.yaml").exists()):
         return Contents(folder).verified()
     rows = read_own_csv((folder / "sweep.csv").read_bytes())
-    best = StoredRun(Contents(folder / str(int(rows["folder"].iloc[0])), kind="run"))
+    best = stored(folder / str(int(rows["folder"].iloc[0])))
     keys = list(rows.filter(regex="^(?!folder|error|caveat|held_out_|train_|rank|lead|common_)"))
     return Contents(_sweep_files(rows, keys, best.settings, []))

@@ -1,7 +1,6 @@
 """Holding a run against the exact LP."""
 
 import os
-from pathlib import Path
 from typing import Any
 
 from .._common.errors import InputError, announce
@@ -13,7 +12,7 @@ from .._methods.linear_program import beyond_the_lp, nearest_for_lp
 from .._model import Design, Problem
 from .._reading.table import read_own_csv
 from .._store import codec, earlier_formats
-from .._store.folder import VALIDATION, Contents, json_bytes, write_whole
+from .._store.folder import VALIDATION, json_bytes, write_whole
 from .._store.run import StoredRun
 from .run import Run, stored
 
@@ -41,13 +40,9 @@ def validate(
         >>> diffins.validate(run)["passed"]
         True
     """
-    opened = stored(run) if isinstance(run, Run) else StoredRun(Contents(Path(run).expanduser(), kind="run"))
-    given = {
-        group: code
-        for group, code in (("predictor", predictor), ("objective", objective), ("optimizer", optimizer))
-        if code is not None
-    }
-    opened = StoredRun(opened.contents, opened.user_code | given)
+    opened, given = stored(run), {"predictor": predictor, "objective": objective, "optimizer": optimizer}
+    user_code = opened.user_code | {group: code for group, code in given.items() if code is not None}
+    opened = StoredRun(opened.contents, user_code)
     panel, settings = opened.panel, opened.settings.replace(compute={})  # on whatever devices are here
     if opened.metrics["train"]["objective"] is None:
         raise InputError(
