@@ -5,7 +5,7 @@ import time
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -142,6 +142,15 @@ def reference_of(settings: Settings, contest: Contest) -> str:
     return "two_stage" if "two_stage" in contest.rows.index else contest.rows.index[1]
 
 
+class _Round(NamedTuple):
+    """Methods that meet on the same zones."""
+
+    panel: Panel
+    settings: Settings
+    methods: list[str]
+    is_sample: bool = False
+
+
 @dataclass(frozen=True)
 class Comparison:
     """Methods on one panel after another, and what those leave to be told."""
@@ -164,13 +173,11 @@ class Comparison:
                 refuse_unless_hosts_agree(current_hosts(), identity_of(panel, settings), settings.compute)
             rounds = _rounds(panel, settings, notes)
             self._tell(name, notes)
-            contests = []
-            for part, own, methods in rounds:
-                seeds = [(part, own, methods, seed, notes, name, part is not panel) for seed in own.compared_seeds]
-                contests.append(Contest.mean_of([self._contest(*each) for each in seeds]))
+            seeds = settings.compared_seeds
+            contests = [Contest.mean_of([self._contest(name, each, seed, notes) for seed in seeds]) for each in rounds]
         self._tell(name, notes)
         self.caveats.extend(filter(None, [settings.caveat(panel)]))
-        self.lp_zones.extend(rounds[-1][0].zones)
+        self.lp_zones.extend(rounds[-1].panel.zones)
         return contests
 
     def _tell(self, name: str, notes: list[str]) -> None:
@@ -178,16 +185,8 @@ class Comparison:
         announce(new := [note for note in named if note not in self.notes])
         self.notes.extend(new)
 
-    def _contest(
-        self,
-        panel: Panel,
-        settings: Settings,
-        methods: list[str],
-        seed: int,
-        notes: list[str],
-        name: str,
-        is_sample: bool,
-    ) -> Contest:
+    def _contest(self, name: str, meeting: _Round, seed: int, notes: list[str]) -> Contest:
+        panel, settings, methods, is_sample = meeting
         label = ", ".join(filter(None, [name, "sample" * is_sample, f"seed {seed}" * (settings.compare.seeds != 1)]))
         results, rows, falls = [], {}, []
         entrants = {_shown_name(settings, method): settings.with_method(method) for method in methods}
@@ -236,7 +235,7 @@ def _held_out(panel: Panel, settings: Settings, tracker: Tracker, notes: list[st
     return held
 
 
-def _rounds(panel: Panel, settings: Settings, notes: list[str]) -> list[tuple[Panel, Settings, list[str]]]:
+def _rounds(panel: Panel, settings: Settings, notes: list[str]) -> list[_Round]:
     methods = _able_methods(settings, notes)
     notes += idle_settings([settings.with_method(name) for name in methods])
     if settings.compare.match_cost:
@@ -244,15 +243,15 @@ def _rounds(panel: Panel, settings: Settings, notes: list[str]) -> list[tuple[Pa
     slow = [name for name in methods if settings.with_method(name).designer.slow]
     sample = sample_of(panel, settings.compare.lp_cells, settings.seed) if slow else panel
     if len(sample.zones) == len(panel.zones):
-        return [(panel, settings, methods)]
+        return [_Round(panel, settings, methods)]
     budget = settings.problem.for_share(sample.total_exposure / panel.total_exposure).pricing.budget
     notes.append(
         f"{settings.with_method(slow[0]).designer.label} is slow beyond compare.lp_cells={settings.compare.lp_cells} "
         f"observations, so it meets the other methods on a sample of {len(sample.zones):,} zones."
     )
     quick = [name for name in methods if name not in slow]
-    on_sample = sample, settings.at({"pricing.budget": budget, "data.clusters": None}), methods
-    return [(panel, settings, quick), on_sample] if quick else [on_sample]
+    on_sample = _Round(sample, settings.at({"pricing.budget": budget, "data.clusters": None}), methods, is_sample=True)
+    return [_Round(panel, settings, quick), on_sample] if quick else [on_sample]
 
 
 def _able_methods(settings: Settings, notes: list[str]) -> list[str]:
