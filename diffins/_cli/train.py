@@ -1,9 +1,7 @@
 """`diffins train` and `diffins price`."""
 
 import sys
-from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
-from operator import attrgetter
 from pathlib import Path
 from typing import Any
 
@@ -22,20 +20,11 @@ def run_train(arguments: Arguments) -> int | None:
         from .multirun import multirun
 
         return multirun(composer, config, overwrite, resume)
-    start = composer.started(config, "table", "weather", "out")
-    train(arguments, start, overwrite, resume, "train", attrgetter("table", "weather"))
+    _train("train", arguments, composer.started(config, "table", "weather", "out"), overwrite, resume)
     return None
 
 
-def train(
-    arguments: Arguments,
-    start: AbstractContextManager[Job],
-    overwrite: bool,
-    resume: bool,
-    command: str,
-    tables: Callable[[Job], tuple],
-) -> None:
-    """`tables` gives the outcomes and the weather."""
+def _train(name: str, arguments: Arguments, start: AbstractContextManager[Job], overwrite: bool, resume: bool) -> None:
     is_own_process = not arguments.flags.keys() & {"--cfg", "--info"} and "matplotlib" not in sys.modules
     with second_process() if is_own_process else nullcontext(), start as given:
         from .._jobs.train import train_with
@@ -43,9 +32,9 @@ def train(
         from .console import new_folder, progress
 
         with job((settings := given.settings).compute) as hosts, progress() as show:
-            out = given.out or (None if hosts.number else _latest_unfinished() if resume else new_folder(command))
+            out = given.out or (None if hosts.number else _latest_unfinished() if resume else new_folder(name))
             first_hosts = hosts.gathered(str(out))[0]
-            outcomes, weather = tables(given)
+            outcomes, weather = _tables_to_price(arguments, given) if name == "price" else (given.table, given.weather)
             contents = train_with(outcomes, weather, settings, out or first_hosts, overwrite, resume, show)
     if contents:
         print(*summary(contents.json("metrics.json"), settings.problem.objective), sep="\n")
@@ -86,15 +75,15 @@ def run_price(arguments: Arguments) -> None:
     for word in (word for word in arguments.overrides if word.startswith(("method=", "sheet="))):
         raise InputError(f"diffins price does not take {word}. To change a sheet, use diffins train with sheet=.")
     arguments.paths = paths
-
-    def tables(job: Job) -> tuple[Any, Any]:
-        """Dated weather may be several tables of any kind, so the outcomes are told by their columns."""
-        from .._reading.table.opening import is_dated_weather
-
-        others = [path for path in paths[1:] if not is_dated_weather(path, job.settings.data)]
-        if len(others) == len(paths) - 1:
-            return arguments.tables()[::-1]
-        return others or None, [path for path in paths if path not in others]
-
     arguments.overrides += ["method=as_written", f"sheet={sheet}"]
-    train(arguments, started(arguments, "out"), overwrite, False, "price", tables)
+    _train("price", arguments, started(arguments, "out"), overwrite, resume=False)
+
+
+def _tables_to_price(arguments: Arguments, job: Job) -> tuple[Any, Any]:
+    """Dated weather may be several tables of any kind, so the outcomes are told by their columns."""
+    from .._reading.table.opening import is_dated_weather
+
+    others = [path for path in arguments.paths[1:] if not is_dated_weather(path, job.settings.data)]
+    if len(others) == len(arguments.paths) - 1:
+        return arguments.tables()[::-1]
+    return others or None, [path for path in arguments.paths if path not in others]

@@ -127,9 +127,6 @@ def _costs(watch: Stopwatch) -> dict[str, Any]:
     return {"seconds": sum(parts.values()), "seconds_by_part": parts, **watch.counts}
 
 
-AS_WRITTEN = "as_written"
-
-
 def price(sheet: str | os.PathLike | Run, weather: Source, outcomes: Source | None = None, **arguments: Any) -> Run:
     """Work out the history, burn cost, capital and premium of a term sheet, and change none of its terms.
 
@@ -150,4 +147,4 @@ def price(sheet: str | os.PathLike | Run, weather: Source, outcomes: Source | No
         >>> bool((contracts.premium >= contracts.burn_cost).all())
         True
     """
-    return train(outcomes, weather, sheet=sheet, method=AS_WRITTEN, **arguments)
+    return train(outcomes, weather, sheet=sheet, method="as_written", **arguments)
