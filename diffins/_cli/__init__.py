@@ -46,12 +46,12 @@ def main(argv: Sequence[str] | None = None) -> int:
     except DiffinsError as error:
         print(f"diffins: error: {error}", file=sys.stderr)
         return 2 if isinstance(error, InputError) else 1
+    except BrokenPipeError:  # as under `| head`
+        return 1
     except OSError as error:
-        is_closed = isinstance(error, BrokenPipeError)  # as under `| head`
-        if not is_closed:
-            fault = f"{error.filename or 'The output'} cannot be used: {error.strerror or error}"
-            print(f"diffins: error: {fault}. Check the path, and that its disk has room.", file=sys.stderr)
-        return 1 if is_closed else 2
+        fault = f"{error.filename or 'The output'} cannot be used: {error.strerror or error}"
+        print(f"diffins: error: {fault}. Check the path, and that its disk has room.", file=sys.stderr)
+        return 2
 
 
 def _run(name: str, *words: str) -> int:

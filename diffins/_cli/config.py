@@ -239,16 +239,13 @@ def _settings(values: Any, given: set[str]) -> "Settings":
     return on_basis(values)
 
 
-@contextmanager
-def _other_hosts(config: DictConfig) -> Iterator[None]:
+def _other_hosts(config: DictConfig) -> AbstractContextManager:
     """They must meet before JAX starts its devices, as opening a run would."""
     if not OmegaConf.select(config, "compute.coordinator"):
-        yield
-        return
+        return nullcontext()
     from .._runtime.job import job
 
-    with job(Compute(**config.compute)):
-        yield
+    return job(Compute(**config.compute))
 
 
 def _hidden_files(folder: Path) -> list[str]:

@@ -52,18 +52,17 @@ def show_lines(tables: dict[str, pd.DataFrame]) -> None:
 
 
 def show_table(table: pd.DataFrame, index: bool = False) -> None:
-    print(
-        table.to_string(
-            index=index, float_format=lambda value: f"{value:,.0f}" if abs(value) >= 1e4 else f"{value:.4g}", na_rep="-"
-        )
-    )
+    print(table.to_string(index=index, float_format=_rounded, na_rep="-"))
+
+
+def _rounded(value: float) -> str:
+    return f"{value:,.0f}" if abs(value) >= 1e4 else f"{value:.4g}"
 
 
 def show_sweep(rows: pd.DataFrame, heading: str, keys: list[str]) -> None:
     print(*rows.get("caveat", pd.Series()).dropna().unique(), heading, sep="\n\n")
-    show_table(
-        rows[[*keys, *rows.filter(regex="^(rank|lead|common)|_(objective|risk_reduction|mean_premium|loss_ratio)$")]]
-    )
+    figures = rows.filter(regex="^(rank|lead|common)|_(objective|risk_reduction|mean_premium|loss_ratio)$")
+    show_table(rows[[*keys, *figures]])
 
 
 def new_folder(kind: str) -> Path:

@@ -71,11 +71,8 @@ def run_inspect(arguments: Arguments) -> None:
         raise InputError(f"That command would stop here: {error}") from None
     print(_panel(read), end="\n\n")
     if notes:
-        print(
-            "Notes:",
-            *(textwrap.indent(textwrap.fill(f"- {note}", 116, subsequent_indent="  "), "  ") for note in notes),
-            sep="\n",
-        )
+        paragraphs = (textwrap.fill(f"- {note}", 116, subsequent_indent="  ") for note in notes)
+        print("Notes:", textwrap.indent("\n".join(paragraphs), "  "), sep="\n")
     print("\n" * bool(notes) + _command(arguments, guesses))
 
 
@@ -91,15 +88,13 @@ def _columns(sample: FileSample, data: Data, has_features: bool) -> str:
     seen = f"the first {rows}" if sample.is_partial else rows
     lines = [f"{sample.name}: {sample.kind}{files}. Looked at {seen}{f' of {table.name}' * bool(files)}."]
     cells = [("column", "first value", "likely role")]
-    months = {table.headers[position] for position in month_headings(table.headers)}
-    days = {table.headers[position] for position in day_headings(table.headers)}
+    steps = {table.headers[position]: "day" for position in day_headings(table.headers)}
+    steps |= {table.headers[position]: "month" for position in month_headings(table.headers)}
     for position, header in enumerate(table.headers):
         is_feature = has_features and any(header in table.matching(x) or header == x for x in data.features)
         role = _role(header, data) or ("feature" if is_feature else None)
-        if role is None and header in months and data.date and has_features:
-            role = "values for a month"
-        elif role is None and header in days and data.date and has_features:
-            role = "values for a day"
+        if role is None and header in steps and data.date and has_features:
+            role = f"values for a {steps[header]}"
         elif role is None and year_heading(header) and not all(map(table.has, data.period)):
             role = "values for a period"
         first = " ".join(str(next(iter(table.at(position).iloc[:1]), ""))[:24].split())
@@ -125,9 +120,8 @@ def _panel(read: Read) -> str:
     has_outcome = ~np.isnan(rows.roles["outcome"])
     seen = rows.take(has_outcome)
     zones, periods = seen.zone.names, seen.period.names
-    by_zone = np.bincount(
-        np.unique(seen.zone.codes.astype(np.int64) * len(periods) + seen.period.codes) // len(periods)
-    )
+    cells = np.unique(seen.zone.codes.astype(np.int64) * len(periods) + seen.period.codes)
+    by_zone = np.bincount(cells // len(periods))
     gaps = len(zones) * len(periods) - int(by_zone.sum())
     lines = [
         f"{count(len(zones), 'zone')}: {listing(zones, 4)}",

@@ -7,6 +7,7 @@ import platform
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import yaml
 
@@ -94,10 +95,8 @@ def run_benchmark(arguments: Arguments) -> None:
         result = benchmark(title, chosen, Path(arguments.paths[0]).expanduser(), settings, out, overwrite, resume, show)
     print(*filter(None, [title, result.json("metrics.json")["summary"]]), sep="\n\n")
     rows = read_own_csv(result.read("benchmark.csv")).set_index(["task", "method"])
-    show_table(
-        rows[["risk_reduction", "mean_premium", "loss_ratio", "lead", "lead_low", "lead_high", "best_fall"]].round(4),
-        True,
-    )
+    shown = ["risk_reduction", "mean_premium", "loss_ratio", "lead", "lead_low", "lead_high", "best_fall"]
+    show_table(rows[shown].round(4), index=True)
     print(f"\nWrote {out}: see benchmark.csv, benchmark.svg and report.html.")
 
 
@@ -148,12 +147,8 @@ def run_pool(arguments: Arguments) -> None:
     from .._jobs.pool import pool
 
     out = arguments.out or new_folder("pool")
-    tables = pool(
-        arguments.paths[0] if len(arguments.paths) == 1 else arguments.paths,
-        out=out,
-        overwrite=overwrite,
-        **dict(settings),
-    )
+    claims = arguments.paths[0] if len(arguments.paths) == 1 else arguments.paths
+    tables = pool(claims, out=out, overwrite=overwrite, **dict(settings))
     models, regions = tables["models"], tables["regions"]
     print(f"After {settings.pool.years} years, over {settings.pool.paths:,} paths:\n")
     show_table(models[["model", "cover", *_SHOWN]])
@@ -209,14 +204,9 @@ def run_device(arguments: Arguments) -> int:
     from .._runtime import devices
 
     devices.start(compute)
-    notes = logging.getLogger("diffins")
-    level = notes.level
-    notes.setLevel(logging.ERROR)  # they are about the made-up data
-    try:
-        with progress() as show:
-            rows = list(comparisons(compute, show))
-    finally:
-        notes.setLevel(level)
+    # The notes would be about the made-up data.
+    with mock.patch.object(logging.getLogger("diffins"), "disabled", True), progress() as show:
+        rows = list(comparisons(compute, show))
 
     versions = f"diffins {__version__}, JAX {jax.__version__}, {platform.platform(terse=True)}"
     print(f"Device: {devices.describe(compute)}. {versions}.")
