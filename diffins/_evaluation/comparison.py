@@ -93,16 +93,15 @@ class Contest(NamedTuple):
         return rows.rename_axis("method").reset_index()
 
 
+def under_cvar(problem: Problem, tail: float) -> Problem:
+    """Give the problem with the zones' mean CVaR in place of its own objective."""
+    return replace(problem, objective=recast(problem.objective, CVaR, tail=tail, across="mean"))
+
+
 def beside_rival(held: HeldOut, rival: HeldOut, problem: Problem) -> list[dict]:
     """A learned term sheet, and the one that it started from or would be set by hand."""
-    both, deep = (
-        (rival, held),
-        replace(problem, objective=recast(problem.objective, CVaR, tail=DEEP_TAIL, across="mean")),
-    )
-    names = (
-        "the sheet as given" if problem.sheet is not None else "the same covers at percentiles",
-        "the learned sheet",
-    )
+    both, deep = (rival, held), under_cvar(problem, DEEP_TAIL)
+    start = "the sheet as given" if problem.sheet is not None else "the same covers at percentiles"
     scores = [score(each.panel, each.payout, problem) for each in both]
     costs = [float(each.panel.weighted(own.price.premium)) for each, own in zip(both, scores, strict=True)]
     cost, bought = at_equal_cost(both, costs)
@@ -115,5 +114,5 @@ def beside_rival(held: HeldOut, rival: HeldOut, problem: Problem) -> list[dict]:
             "risk_reduction_at_equal_cost": score(*cut, problem).risk_reduction,
             "risk_reduction_at_equal_cost_and_tail_0.05": score(*cut, deep).risk_reduction,
         }
-        for name, premium, own, cut in zip(names, costs, scores, bought, strict=True)
+        for name, premium, own, cut in zip((start, "the learned sheet"), costs, scores, bought, strict=True)
     ]

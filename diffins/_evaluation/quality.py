@@ -3,7 +3,6 @@
 import itertools
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -40,9 +39,7 @@ _KEYS = (
 _HALVINGS = 40
 
 
-def welfare(
-    panel: Panel, payouts: ZoneArray, price: Price, objective: AbstractObjective
-) -> tuple[dict[str, Any], dict[str, Any]]:
+def welfare(panel: Panel, payouts: ZoneArray, price: Price, objective: AbstractObjective) -> Figures:
     """Work out the gain in expected utility for each zone, and in total.
 
     All are empty where CRRA wealth runs out, as utility is then undefined.
@@ -68,15 +65,11 @@ def _gains(panel: DevicePanel, payouts: Array, premium: Array, expected: Array, 
     gains = own[:, 2:] - jnp.hstack([own[:, :2], perfect])
 
     def is_too_little(share: Array) -> Array:
-        return (
-            panel.weighted(risks(panel, payouts, (1 - share) * prices[:, :1], ones, measure=utility)[:, 0] - own[:, 2])
-            > 0
-        )
+        subsidised = risks(panel, payouts, (1 - share) * prices[:, :1], ones, measure=utility)
+        return panel.weighted(subsidised[:, 0] - own[:, 2]) > 0
 
-    is_loss = panel.weighted(gains[:, 0]) < 0
-    subsidy = jax.lax.cond(
-        is_loss, lambda: bisect(is_too_little, jnp.zeros(()), jnp.ones(()), 30), lambda: jnp.zeros(())
-    )
+    is_loss, nothing = panel.weighted(gains[:, 0]) < 0, jnp.zeros(())
+    subsidy = jax.lax.cond(is_loss, lambda: bisect(is_too_little, nothing, jnp.ones(()), 30), lambda: nothing)
     return gains[:, 0], Common(panel.weighted(gains)), subsidy
 
 
@@ -88,9 +81,8 @@ def _perfect_cover(block: PanelBlock, expected: Array) -> ByCell:
         return jnp.maximum(block.loss - deductible[:, None, None], 0.0)
 
     least, most = block.extent(block.loss)
-    return ByCell(
-        paid(bisect(lambda deductible: block.mean(paid(deductible)) > expected, least - expected, most, _HALVINGS))
-    )
+    deductible = bisect(lambda level: block.mean(paid(level)) > expected, least - expected, most, _HALVINGS)
+    return ByCell(paid(deductible))
 
 
 DEEP_TAIL = 0.05
@@ -117,13 +109,9 @@ def _other_yardsticks(held: HeldOut, result: Score, settings: Settings) -> Figur
     """The same payouts judged in a deeper tail, at the price that was quoted, and by the size of the loss."""
     panel, edges = held.panel, [None, *(max(settings.contract.cap, 1.0) * edge for edge in _LOSS_BANDS), None]
     cells, measure = (held.predicted, held.payout, held.quoted), settings.problem.objective
-    deeper = {
-        "measure": replace(measure, tail=DEEP_TAIL),
-        "has_untested": False,
-        **settings.problem.pricer.arguments,
-    }
-    deep = unfetched_score(panel, Paid.of(panel, held.payout, 0), **deeper)
-    others = _all_yardsticks(panel, *cells, result.price.premium, edges=np.array(edges[1:-1]), measure=measure)
+    deeper, pricing = replace(measure, tail=DEEP_TAIL), settings.problem.pricer.arguments
+    deep = unfetched_score(panel, Paid.of(panel, held.payout, 0), measure=deeper, has_untested=False, **pricing)
+    others = _all_yardsticks(panel, cells, result.price.premium, edges=np.array(edges[1:-1]), measure=measure)
     deep, (as_quoted, quoted, (by_band, calibration), chances) = fetch((deep, others))
     bands = [
         {"above": above, "up_to": up_to, "chance": chance, "mean_loss": loss / chance, "mean_payout": payout / chance}
@@ -142,24 +130,14 @@ def _other_yardsticks(held: HeldOut, result: Score, settings: Settings) -> Figur
 
 @exact_program
 def _all_yardsticks(
-    panel: DevicePanel,
-    predicted: Array,
-    payouts: Array,
-    quoted: Array,
-    premium: Array,
-    *,
-    edges: Array,
-    measure: AbstractObjective,
+    panel: DevicePanel, cells: tuple[Array, Array, Array], premium: Array, *, edges: Array, measure: AbstractObjective
 ) -> tuple:
+    predicted, payouts, quoted = cells
     net_payouts, mean_quote, *sums = _yardsticks(panel, predicted, payouts, quoted, edges=edges)
     ones = jnp.ones((len(premium), 1))
     as_quoted = measure.combined(panel, risks(panel, net_payouts, 0 * ones, ones, measure=measure)[:, 0])
-    return (
-        as_quoted,
-        mean_quote,
-        Common(sums),
-        _basis_events(panel, payouts, premium, tails=jnp.array([measure.tail, 0.5])),
-    )
+    chances = _basis_events(panel, payouts, premium, tails=jnp.array([measure.tail, 0.5]))
+    return as_quoted, mean_quote, Common(sums), chances
 
 
 @exactly_over_zones

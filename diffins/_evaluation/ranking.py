@@ -1,19 +1,18 @@
 """The ranks of a sweep's jobs on one measure of risk, and each one's paired lead over the best."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from .._common.options import recast
 from .._data.splits import resampled_weights, resampled_years
 from .._job_settings import Settings
 from .._model import Problem
 from .._model.objectives.tails import CVaR
 from .._model.resampling import interval, resampled
 from .._model.score import score
+from .comparison import under_cvar
 from .held_out import HeldOut
 
 Standing = dict[str, Any]  # as JSON
@@ -35,8 +34,7 @@ def standing(held: HeldOut | None, own: Settings, first: Settings, is_paired_by_
 
     found["own"] = found["common"] = measured(own.problem)
     if not isinstance(objective, CVaR) or (objective.tail, objective.across) != (first.objective.tail, "mean"):
-        common = recast(objective, CVaR, tail=first.objective.tail, across="mean")
-        found["common"] = measured(replace(own.problem, objective=common))
+        found["common"] = measured(under_cvar(own.problem, first.objective.tail))
     return found
 
 

@@ -339,9 +339,8 @@ def _zone_figures(result: Score) -> dict[str, np.ndarray]:
 
 def held_out_rows(held: HeldOut, result: Score, reinsured: bool) -> Iterator[pd.DataFrame]:
     panel = held.panel
-    zones, periods, sites, units = (
-        pd.Index(x, dtype="str") for x in (panel.zones, panel.periods, panel.sites, panel.units)
-    )
+    names = panel.zones, panel.periods, panel.sites, panel.units
+    zones, periods, sites, units = (pd.Index(each, dtype="str") for each in names)
     observed, *cells = fetch((panel.observed, panel.loss, held.predicted, held.payout, held.quoted))
     size = max(_CELLS_AT_A_TIME // observed[0].size, 1)
 
@@ -349,16 +348,8 @@ def held_out_rows(held: HeldOut, result: Score, reinsured: bool) -> Iterator[pd.
         zone, unit, period = np.nonzero(observed[first : first + size])
         zone += first
         loss, predicted, payout, quoted = (values[zone, unit, period] for values in cells)
-        values = (
-            zones[zone],
-            periods[period],
-            held.fold[period],
-            loss,
-            predicted,
-            payout,
-            result.price.premium[zone],
-            quoted,
-        )
+        ids = zones[zone], periods[period], held.fold[period]
+        values = *ids, loss, predicted, payout, result.price.premium[zone], quoted
         rows = pd.DataFrame(dict(zip(_HELD_OUT_COLUMNS, values, strict=True)))
         if reinsured:
             rows["reinsurance_attachment"], rows["reinsurance_width"] = result.price.layer[:, period]

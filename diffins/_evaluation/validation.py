@@ -60,9 +60,8 @@ def gradient_check(panel: Panel, problem: Problem, index: Index) -> dict[str, An
     with jax.enable_x64(True):
         through_layer = np.asarray(jax.grad(lambda values: layer(values).optimum)(jnp.asarray(predicted)))
     # Where no zone is covered the gradient is zero, and an error relative to it would be noise over noise.
-    size = max(
-        np.linalg.norm(central.gradient), 1e-3 * np.linalg.norm(panel.weight * panel.exposure_share[:, None, None])
-    )
+    least_size = 1e-3 * np.linalg.norm(panel.weight * panel.exposure_share[:, None, None])
+    size = max(np.linalg.norm(central.gradient), least_size)
     in_weights = _in_weights(panel, index)
     exact = in_weights(central.gradient)
 
@@ -106,24 +105,15 @@ def refit_check(panel: Panel, settings: Settings, design: Design) -> tuple[dict[
     can_repeat = settings.optimizer.target is None or settings.optimizer.is_loadable
     if not can_repeat:
         settings = settings.replace(optimizer={"steps": settings.optimizer.steps})
-    if settings.is_sheet and (settings.sheet is not None or not settings.problem.predictor.needs_outcomes):
+    problem = settings.problem
+    if settings.is_sheet and (settings.sheet is not None or not problem.predictor.needs_outcomes):
         can_repeat, again = False, design  # the folder does not hold what it started from
-    elif (
-        settings.method.target is None
-        and settings.predictor.from_run is None
-        and settings.problem.predictor.needs_outcomes
-    ):
-        again = settings.designer.design(panel, settings.problem)
+    elif settings.method.target is None and settings.predictor.from_run is None and problem.predictor.needs_outcomes:
+        again = settings.designer.design(panel, problem)
     else:  # the folder does not hold what made the index, so only the contracts are fitted again
-        can_repeat, again = False, fit_contracts(panel, settings.problem, design.index, QUIET, joint=False)
-    stored, refit = (
-        score(panel, each.apply(panel.weather)[1], settings.problem).risk_reduction for each in (design, again)
-    )
-    allowed = (
-        _JAGGED_SHORTFALL
-        if settings.problem.objective.is_minimax or settings.problem.objective.can_stall
-        else _SHORTFALL
-    )
+        can_repeat, again = False, fit_contracts(panel, problem, design.index, QUIET, joint=False)
+    stored, refit = (score(panel, each.apply(panel.weather)[1], problem).risk_reduction for each in (design, again))
+    allowed = _JAGGED_SHORTFALL if problem.objective.is_minimax or problem.objective.can_stall else _SHORTFALL
     failures = []
     if can_repeat and refit - stored > max(allowed * abs(refit), _NOTICEABLE):
         failures.append(
