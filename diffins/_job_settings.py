@@ -177,9 +177,8 @@ class Settings(Schema):
 
     def caveat(self, panel: Panel) -> str | None:
         """Why the held-out figures may not be held out. It is shown before them, wherever they appear."""
-        scored = np.any(
-            [np.zeros(len(panel.periods)), *(fold.test for fold in held_out_folds(panel, self.evaluate))], 0
-        )
+        tests = [fold.test for fold in held_out_folds(panel, self.evaluate)]
+        scored = np.any([np.zeros(len(panel.periods)), *tests], 0)
         if isinstance(self.sheet, GivenSheet) and (caveat := self.sheet.caveat(panel, scored)):
             return caveat
         if isinstance(self.predictor.from_run, EarlierRun):
@@ -220,14 +219,11 @@ def _idle(settings: Settings) -> dict[str, str]:
     usual, problem, method, idle = Settings().flat(), settings.problem, settings.designer, {}
     for key, value in settings.flat().items():
         group, _, name = key.partition(".")
-        if value in (usual.get(key), method.requirements().get(key, usual.get(key))) or (
-            name == TARGET and group in FAMILIES
-        ):
+        is_usual = value in (usual.get(key), method.requirements().get(key, usual.get(key)))
+        # The exposure changes the panel, and no class reads it.
+        if is_usual or key == "pricing.exposure" or (name == TARGET and group in FAMILIES):
             continue
-        chosen = getattr(settings, group)
-        if key == "pricing.exposure":  # it changes the panel, and no class reads it
-            continue
-        if group in FAMILIES and chosen.name not in (CUSTOM, *FAMILIES[group].owners(name)):
+        if group in FAMILIES and getattr(settings, group).name not in (CUSTOM, *FAMILIES[group].owners(name)):
             idle[key] = f"{group}={' or '.join(FAMILIES[group].owners(name))}"
         elif key in method.unused(problem):
             users = [
@@ -236,12 +232,10 @@ def _idle(settings: Settings) -> dict[str, str]:
             idle[key.removesuffix(".name")] = f"method={' or '.join(users)}" if users else "another predictor"
     if settings.evaluate.test and settings.evaluate.folds != usual["evaluate.folds"]:
         idle["evaluate.folds"] = "evaluate.test=[]"
-    if not settings.reads_measurements:
-        given = {
-            "data.measured": settings.data.measured is not None,
-            "pricing.measurement_cost": settings.pricing.measurement_cost,
-        }
-        idle |= {key: "predictor=area" for key, is_given in given.items() if is_given}
+    if settings.data.measured is not None and not settings.reads_measurements:
+        idle["data.measured"] = "predictor=area"
+    if settings.pricing.measurement_cost and not settings.reads_measurements:
+        idle["pricing.measurement_cost"] = "predictor=area"
     if settings.pricing.book and not problem.pricing.charges_capital:
         idle["pricing.book"] = "pricing=capital to change the price"
     if settings.data.trend != "auto" and not settings.data.crop_yield:

@@ -73,14 +73,11 @@ def identity_of(panel: Panel, settings: Settings) -> dict[str, Any]:
         identity["the earlier run"] = digest("", module_arrays(earlier.index))
     if isinstance(checkpoint := getattr(settings.predictor, "checkpoint", None), Checkpoint):
         identity["the checkpoint"] = digest(checkpoint.ramp, module_arrays(checkpoint.networks))
-    if settings.sheet is not None:
-        identity["the sheet"] = digest(
-            (settings.sheet.covers, settings.sheet.terms.to_csv(), settings.sheet.common), {}
-        )
+    if (sheet := settings.sheet) is not None:
+        identity["the sheet"] = digest((sheet.covers, sheet.terms.to_csv(), sheet.common), {})
     if settings.objective.target is not None:
-        identity["the objective"] = digest(
-            "", {"risk": zone_risk(panel, settings.problem.objective).astype(np.float32)}
-        )
+        risk = zone_risk(panel, settings.problem.objective)
+        identity["the objective"] = digest("", {"risk": risk.astype(np.float32)})
     if not isinstance(settings.optimizer.target, str | None):
         identity[_OPTIMISER] = secrets.token_hex(8)
     # Not their model, since a requeued job gets whichever GPU is free.

@@ -91,9 +91,8 @@ class Output:
 
         def put_manifest() -> None:
             if MANIFEST not in self._checksums:
-                self._put(
-                    MANIFEST, manifest_for(self.kind, dict(sorted(self._checksums.items())), **facts, **last_facts())
-                )
+                sums = dict(sorted(self._checksums.items()))
+                self._put(MANIFEST, manifest_for(self.kind, sums, **facts, **last_facts()))
 
         put_manifest()
         if self.workspace is None:

@@ -84,12 +84,9 @@ def _checked(panels: Mapping[str, Mapping[str, Any]], settings: Settings) -> Set
         )
     usual = Settings().flat()
     changed = [key for key, value in settings.flat().items() if value != usual.get(key) and key != "predictor.anchor"]
-    if fixed := [
-        key for key in changed if key.startswith(("data.", "predictor.", "evaluate.", "compare.", "synthetic."))
-    ]:
-        raise InputError(
-            f"Pretraining does not take {fixed[0]}. Each panel has its own data, and the network is fixed."
-        )
+    for key in changed:
+        if key.startswith(("data.", "predictor.", "evaluate.", "compare.", "synthetic.")):
+            raise InputError(f"Pretraining does not take {key}. Each panel has its own data, and the network is fixed.")
     for key in sorted({"pricing.book", "pricing.exposure"}.intersection(changed)):
         raise InputError(f"Pretraining prices no real business. Give {key} to the run that uses the checkpoint.")
     if not isinstance(settings.designer, LearnedMethod) or settings.contract.pieces > 1:
@@ -106,16 +103,10 @@ def _read(name: str, given: Mapping[str, Any], settings: Settings) -> tuple[Sour
         source = Source.of(name, panel)
     announce([f"{name}: {note}" for note in notes])
     assert panel.layout is not None and panel.coordinates is not None
-    extent = {
-        axis: f"{values.min():.1f} to {values.max():.1f}"
-        for axis, values in zip(("latitude", "longitude"), panel.coordinates.T, strict=True)
-    }
+    latitude, longitude = (f"{values.min():.1f} to {values.max():.1f}" for values in panel.coordinates.T)
     row = {"panel": name, "zones": len(panel.zones), "outcomes": int(source.observed.sum())}
-    row |= {"years": f"{source.years[0]} to {source.years[-1]}", **extent}
-    return source, row | {
-        "season": panel.layout.season_in_words.removeprefix("from "),
-        "credit": files.credit,
-    }
+    row |= {"years": f"{source.years[0]} to {source.years[-1]}", "latitude": latitude, "longitude": longitude}
+    return source, row | {"season": panel.layout.season_in_words.removeprefix("from "), "credit": files.credit}
 
 
 def _study(checkpoint: Checkpoint, rows: tuple[dict[str, Any], ...]) -> Study:
@@ -125,6 +116,5 @@ def _study(checkpoint: Checkpoint, rows: tuple[dict[str, Any], ...]) -> Study:
         f"Expect less in other places. The contract pays in {1 - trigger:.0%} of seasons, and in full in "
         f"{1 - exit:.0%}. Its limit is at most {limit:.1f} standard deviations of a zone's losses."
     )
-    return Study(
-        "A pretrained index", [Part("panels", "What it was trained on", pd.DataFrame(rows))], [], summary=summary
-    )
+    panels = Part("panels", "What it was trained on", pd.DataFrame(rows))
+    return Study("A pretrained index", [panels], [], summary=summary)

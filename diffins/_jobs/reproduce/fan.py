@@ -139,11 +139,8 @@ def reproduce(table: str, options: FanOptions, tracker: Tracker) -> Study:
         "The paper has 23.2%.",
         *(text.format(counties=len(train.sites), trend=settings.data.trend, **dict(options)) for text in _DIFFERENCES),
     ]
-    return Study(
-        "Fan, Tan and Zhang (2023), Empirical tail risk management with model-based annealing random search",
-        tables,
-        remarks,
-    )
+    title = "Fan, Tan and Zhang (2023), Empirical tail risk management with model-based annealing random search"
+    return Study(title, tables, remarks)
 
 
 def _prepared(table: str, options: FanOptions, case: str) -> tuple[Panel, Panel, Settings]:
@@ -223,9 +220,8 @@ def statistics(loss: np.ndarray, payout: np.ndarray, weight: np.ndarray) -> np.n
 def _block(panel: Panel, designs: dict[str, Design], case: str, sample: str, options: FanOptions) -> pd.DataFrame:
     loss, year = panel.loss.host[panel.observed.host], np.nonzero(panel.observed.host)[2]
     years, year = np.unique(year, return_inverse=True)
-    draws = np.random.default_rng(options.seed).multinomial(
-        len(years), [1 / len(years)] * len(years), options.resamples
-    )
+    random = np.random.default_rng(options.seed)
+    draws = random.multinomial(len(years), [1 / len(years)] * len(years), options.resamples)
     weights = np.vstack([np.ones(len(years)), draws])[:, year]
     before = np.array([statistics(loss, 0 * loss, weight) for weight in weights])
     theirs = PUBLISHED[case, sample]

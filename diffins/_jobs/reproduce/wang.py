@@ -49,13 +49,10 @@ def reproduce(options: WangOptions, tracker: Tracker) -> Study:
             axis.plot(limits, costs, label=form.replace("_", " "))
         axis.set(title=name, xlabel="VaR limit", ylabel="expected indemnity")
         legs = cheapest_indemnity(losses, 0.4 * need, options.tail).options
+        held = ", ".join(f"{leg.quantity:+.4g} × {leg.kind.replace('_', '-')} at {leg.strike:.4g}" for leg in legs)
         remarks.append(
             f"{name}: a limit of {need:.4g} or more needs no insurance. At {0.4 * need:.4g} the optimal form is: "
-            + (
-                ", ".join(f"{leg.quantity:+.4g} × {leg.kind.replace('_', '-')} at {leg.strike:.4g}" for leg in legs)
-                or "none"
-            )
-            + "."
+            f"{held or 'none'}."
         )
     axes[0].legend()
     remarks.append(
