@@ -16,8 +16,8 @@ from .._common.tracker import Progress, Tracker
 from .._data.panel import Panel
 from .._evaluation import fit_folds
 from .._evaluation.back_test import loss_ratio
+from .._evaluation.comparison import Standing, are_other_periods, ranked, standing
 from .._evaluation.held_out import HeldOut
-from .._evaluation.ranking import Standing, are_other_periods, ranked, standing
 from .._evaluation.summary import REINSURANCE, totals
 from .._job_settings import Settings, idle_settings
 from .._model import Design, Problem
