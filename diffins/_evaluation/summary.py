@@ -19,9 +19,8 @@ from .._model.contracts import Payouts
 from .._model.score import Score, score
 from .._reading.layout import suggested_checkpoint
 from .._runtime import ZoneArray, fetch
-from .back_test import back_test, failed_quote, loss_ratio
 from .comparison import beside_rival
-from .held_out import HeldOut, protection_by_sites
+from .held_out import HeldOut, back_test, failed_quote, loss_ratio, protection_by_sites
 from .quality import quality
 
 _FAR_ABOVE = 1.15  # the simulation's own noise is a few per cent

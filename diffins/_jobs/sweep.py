@@ -14,10 +14,8 @@ from .._common.errors import InputError, announce
 from .._common.options import unknown_key
 from .._common.tracker import Progress, Tracker
 from .._data.panel import Panel
-from .._evaluation import fit_folds
-from .._evaluation.back_test import loss_ratio
 from .._evaluation.comparison import Standing, are_other_periods, ranked, standing
-from .._evaluation.held_out import HeldOut
+from .._evaluation.held_out import HeldOut, fit_folds, loss_ratio
 from .._evaluation.summary import REINSURANCE, totals
 from .._job_settings import Settings, idle_settings
 from .._model import Design, Problem

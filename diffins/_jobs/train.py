@@ -8,8 +8,7 @@ from typing import Any
 from .._common.errors import InputError, announce
 from .._common.tracker import Callback, Progress, Stopwatch, Tracker, stopwatch, timed
 from .._data.splits import held_out_folds
-from .._evaluation import evaluate, fit_and_hold_out
-from .._evaluation.held_out import HeldOut
+from .._evaluation import HeldOut, evaluate, fit_and_hold_out
 from .._job_settings import Settings, idle_settings
 from .._model.predictors.custom import users_module
 from .._reading.table import Source, source_name
