@@ -31,9 +31,8 @@ from .._runtime import current_hosts
 from .._runtime.job import job
 from .._store.folder import json_bytes
 from .loading import PanelFiles, identity_of, in_panel, load_problem, on_every_host, refuse_unless_hosts_agree
-from .output import output, with_caveat, with_caveat_announced
+from .output import logged, output, with_caveat, with_caveat_announced
 from .sheets import on_basis
-from .tensorboard import logged
 
 _DOUBT = ("risk_reduction_low", "risk_reduction_high", "zones_helped", "zones_harmed")
 RATES = [

@@ -18,8 +18,7 @@ from .._runtime.job import job
 from .._store.folder import Part, Study
 from .._store.pretrained import checkpoint_files
 from .loading import PanelFiles, identity_of, in_panel, refuse_unless_hosts_agree
-from .output import output
-from .tensorboard import logged
+from .output import logged, output
 
 
 def pretrain(

@@ -28,9 +28,8 @@ from .._settings import Group
 from .._store.folder import MANIFEST, REPORT, Contents, checksum, json_bytes, manifest_for, write_whole
 from . import train
 from .loading import load_problem
-from .output import output, with_caveat, with_caveat_announced
+from .output import logged, output, with_caveat, with_caveat_announced
 from .run import stored
-from .tensorboard import logged
 
 _STANDING = "standing.json"
 _FIGURES = ("objective", "risk_reduction", "mean_premium", "loss_ratio", "capital", "share_worse_off", *REINSURANCE)

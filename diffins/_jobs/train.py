@@ -18,10 +18,9 @@ from .._store import codec
 from .._store.folder import MANIFEST, Contents
 from .._store.run import StoredRun, run_files
 from .loading import identity_of, load_problem, on_every_host, refuse_unless_hosts_agree
-from .output import output
+from .output import logged, output
 from .run import Run
 from .sheets import on_basis
-from .tensorboard import logged
 
 
 def train(
