@@ -69,8 +69,7 @@ def run_benchmark(arguments: Arguments) -> None:
     if fixed := sorted(key for key in {*composer.keys, *config[SET_BY]} if key.startswith(_FIXED_BY_THE_SUITE)):
         raise InputError(f"The suite fixes {fixed[0]}. Leave it out, or use diffins compare.")
     with composer.started(config, "tasks", "out") as job:
-        from .._jobs.benchmark import benchmark
-        from .._jobs.benchmark_tasks import Task
+        from .._jobs.benchmark import Task, benchmark
         from .._reading.table import read_own_csv
 
     settings, patterns, experiment = job.settings, as_tuple(job.tasks or "*"), arguments.take("experiment")

@@ -8,8 +8,8 @@ from helpers import DAILY
 
 from diffins._cli.usage import CONF
 from diffins._job_settings import Settings
-from diffins._jobs import benchmark_tasks
-from diffins._jobs.benchmark_tasks import GENERATORS, Task
+from diffins._jobs import benchmark
+from diffins._jobs.benchmark import GENERATORS, Task
 from diffins._jobs.compare import Comparison
 
 TASKS = {name: Task(**entry) for name, entry in yaml.safe_load((CONF / "benchmark.yaml").read_text())["tasks"].items()}
@@ -18,8 +18,8 @@ TWO = "tasks=[dev*/upside*40*linear,dev*/square*40*]"
 
 @pytest.fixture
 def small(monkeypatch):
-    monkeypatch.setattr(benchmark_tasks, "FRESH_PERIODS", 56)
-    monkeypatch.setattr(benchmark_tasks, "DRAWS", 1)
+    monkeypatch.setattr(benchmark, "FRESH_PERIODS", 56)
+    monkeypatch.setattr(benchmark, "DRAWS", 1)
 
 
 @pytest.mark.parametrize("name", GENERATORS)
