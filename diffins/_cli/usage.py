@@ -67,7 +67,7 @@ After an interruption, repeat the command. It goes on from the last whole file."
         (*_HYDRA, "-m"),
     ),
     "template": Command(
-        "template", "[NAME] [out=FILE]", "Copy out a term sheet to edit. With no NAME, list the templates.", range(2)
+        "fetch", "[NAME] [out=FILE]", "Copy out a term sheet to edit. With no NAME, list the templates.", range(2)
     ),
     "price": Command(
         "train",
