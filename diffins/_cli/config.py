@@ -27,8 +27,18 @@ from .._common.errors import InputError, announce, how_to_install
 from .._common.options import TARGET, unknown_key
 from .._settings import Compute, Extensible, Group, Schema
 from .arguments import Arguments, Shown
-from .config_files import JOB_KEYS, SET_BY, TEXT_KEYS, ConfigFolder, as_config, from_anyone, read_yaml
-from .overrides import nested, parsed, refuse_sweeps
+from .inputs import (
+    JOB_KEYS,
+    SET_BY,
+    TEXT_KEYS,
+    ConfigFolder,
+    as_config,
+    from_anyone,
+    nested,
+    parsed,
+    read_yaml,
+    refuse_sweeps,
+)
 from .usage import CONF
 
 if TYPE_CHECKING:

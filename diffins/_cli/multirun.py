@@ -21,7 +21,7 @@ from .._common.errors import DiffinsError, InputError
 from .._reading.table.sources import files_of
 from .config import Composer, explained, job_of, show_job
 from .console import new_folder, show_sweep
-from .overrides import parsed, quoted
+from .inputs import parsed, quoted
 
 _RECORD = ".job-{}"  # of a job's folder and settings, and of any error
 _UNFINISHED = "it was stopped or never began. To continue the sweep, repeat the command with resume=true."

@@ -23,7 +23,7 @@ from .._store.folder import REPORT, TERMS, write_whole
 from .arguments import Arguments
 from .config import look_in_current_folder, plain_settings
 from .console import new_folder, show_lines
-from .overrides import listed, nested
+from .inputs import listed, nested
 
 _ROUNDING = 1e-8
 _PAYOUTS = rb"zone,period,predicted_loss,payout(,location|,unit|,unpaid_because)*(,stood_in(,\"?cover_.*)?)?"

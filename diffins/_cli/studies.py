@@ -17,8 +17,8 @@ from .._settings import PoolSettings, as_tuple
 from .._settings.schema import DATA_PATHS
 from .arguments import Arguments
 from .config import Composer, plain_settings, settings_of, started
-from .config_files import SET_BY, read_yaml
 from .console import new_folder, progress, show_lines, show_sweep, show_table
+from .inputs import SET_BY, read_yaml
 from .usage import CONF
 
 
