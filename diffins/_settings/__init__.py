@@ -2,8 +2,7 @@
 
 from .choices import Choice, MethodSettings, ObjectiveSettings, PredictorSettings, PricingSettings
 from .group import Extensible, Group, Reading, Seed, as_tuple
-from .pool import Claims, Pool, PoolSettings
-from .schema import Compute, Contract, Data, Evaluate, Optimizer, Schema, Synthetic
+from .schema import Claims, Compute, Contract, Data, Evaluate, Optimizer, Pool, PoolSettings, Schema, Synthetic
 
 __all__ = [
     "Choice", "Claims", "Compute", "Contract", "Data", "Evaluate", "Extensible", "Group", "MethodSettings",

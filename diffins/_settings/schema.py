@@ -1,4 +1,4 @@
-"""The settings of a whole run: its contracts, training and devices, and how its data are read and held out."""
+"""The settings of a run (its contracts, training, devices, data and held-out periods), and those of a pool study."""
 
 import re
 from datetime import datetime
@@ -7,7 +7,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BeforeValidator, Field, model_validator
 
 from .._common.errors import InputError
-from .._common.options import TARGET, Auto, Count, NonNegative, Positive, Probability, unknown_key
+from .._common.options import TARGET, Auto, Count, NonNegative, Positive, Probability, Share, unknown_key
 from .choices import MethodSettings, ObjectiveSettings, PredictorSettings, PricingSettings
 from .group import Extensible, Group, Named, Names, Reading, Section, Seed, as_tuple, path_as_text
 
@@ -297,3 +297,44 @@ class Schema(Group):
     @property
     def reads_measurements(self) -> bool:
         return False
+
+
+class Claims(Reading):
+    """Which column of a claims table holds what."""
+
+    region: Names = ()  # by default `region`, or else `state`
+    crop: str | None = None  # by default `crop`, where the table has it
+    year: Names = Field(default=("year",), min_length=1)
+    liability: str = "liability"
+    indemnity: str = "indemnity"
+
+
+class Pool(Section):
+    """The simulation, the layers, their prices, and what is ceded. The defaults are those of Porth (2011)."""
+
+    years: Count = 30
+    paths: Annotated[int, Field(ge=100)] = 5000
+    interest: Annotated[float, Field(gt=-1, le=1)] = 0.03
+    layer_width: Share = 0.1
+    layer_share: Share = 0.1
+    premium_loading: NonNegative = 0.0
+    brokerage: Probability = 0.35
+    group_brokerage: Probability = 0.25
+    selective_brokerage: Probability = 0.3
+    initial_surplus: NonNegative = 1.0
+    initial_reserve: NonNegative = 0.0
+    catastrophe_chance: Probability = 1 / 30
+    catastrophe_loss: Probability = 0.25
+    catastrophe_priced: bool = True
+    ceded: Probability = 0.2
+    retained: Probability = 0.5
+    retained_tolerance: Probability = 0.01
+    search: Literal["gradient", "genetic"] = "gradient"
+    regions: Count = 20
+    seasons: Literal["observed", "simulated"] = "observed"
+
+
+class PoolSettings(Group):
+    data: Claims = Claims()
+    pool: Pool = Pool()
+    seed: Seed = 0
