@@ -7,11 +7,11 @@ import pytest
 import yaml
 from helpers import OVERRIDES
 
-import diffins
 from diffins._cli.usage import COMMANDS, CONF
 from diffins._jobs.reproduce import fan, wang
 
 SMALL = ["synthetic.zones=12", "synthetic.periods=30"]
+QUICK = [*SMALL, "method=strike", "evaluate.folds=0"]
 
 
 def test_train_prints_the_held_out_figure_first_and_repeats_from_its_config(cli, table, saved_run):
@@ -120,24 +120,28 @@ print("hydra" in sys.modules, {key for key in before if jax.config.values[key] !
         ("predictor=mlp", "method=joint"),
     ],
 )
+@pytest.mark.usefixtures("no_reports")
 def test_a_setting_without_effect_gets_a_note(cli, word, note):
-    small = ["train", "synthetic.zones=3", "synthetic.periods=12", "method=strike", "evaluate.folds=0"]
-    assert f"has no effect here: it needs {note}" in cli(*small, word).stderr
-    assert "no effect" not in cli(*small, "pricing=loading", "pricing.loading=2").stderr
+    assert f"has no effect here: it needs {note}" in cli("train", *QUICK, word).stderr
 
 
+@pytest.mark.usefixtures("no_reports")
+def test_a_setting_with_effect_gets_none(cli):
+    result = cli("train", *QUICK, "pricing=loading", "pricing.loading=2")
+    assert result.returncode == 0 and "no effect" not in result.stderr
+
+
+@pytest.mark.usefixtures("no_reports")
 def test_a_multirun_labels_each_job_with_its_own_values(cli):
-    small = ["synthetic.zones=3", "synthetic.periods=12", "method=strike", "evaluate.folds=0"]
-    assert cli("train", "-m", *small, "pricing=glob(*)", "seed=shuffle(1,2,3)", "out=jobs").returncode == 0
+    assert cli("train", "-m", *QUICK, "pricing=glob(*)", "seed=shuffle(1,2,3)", "out=jobs").returncode == 0
     rows = pd.read_csv("jobs/sweep.csv")
-    used = [diffins.load(f"jobs/{folder}")._stored.settings for folder in rows.folder]
-    assert len(rows) == 6 and [(each.pricing.name, each.seed) for each in used] == list(
-        zip(rows.pricing, rows.seed, strict=True)
-    )
+    used = [yaml.safe_load(Path(f"jobs/{folder}/config.yaml").read_text()) for folder in rows.folder]
+    labels = list(zip(rows.pricing, rows.seed, strict=True))
+    assert len(rows) == 6 and [(each["pricing"]["name"], each["seed"]) for each in used] == labels
 
 
 def test_a_comparison_of_nothing_is_refused(cli):
-    result = cli("compare", "compare.methods=[lp]", "objective=evar")
+    result = cli("compare", *SMALL, "compare.methods=[lp]", "objective=evar")
     assert result.returncode == 2 and "No method is left" in result.stderr
 
 

@@ -33,7 +33,7 @@ sys.exit(main(sys.argv[1:]))
 
 
 def test_a_busy_device_is_reported_in_jaxs_words_and_the_remedy_works(python):
-    small = ["train", "synthetic.zones=12", "synthetic.periods=30", "evaluate.folds=0"]
+    small = ["train", "synthetic.zones=12", "synthetic.periods=30", "method=strike", "evaluate.folds=0"]
     refused = python("-c", BUSY, *small)
     assert refused.returncode == 2 and len(refused.stderr.splitlines()) == 1
     assert all(words in refused.stderr for words in ("in use by process with pid 4321", "end it", "compute.device=cpu"))
@@ -57,7 +57,7 @@ run, weather = diffins.load({str(priced_run.folder)!r}), daily_tables()[1]
 weather = weather[weather.date.between("2012-01-01", "2012-09-30")]
 for where in ({{}}, {{"compute": {{"device": "gpu"}}}}):
     with launched() as calls:
-        run.pay(weather, **where), run.outlook(weather, **where), run.terms("terms", **where)
+        run.pay(weather, **where), run.outlook(weather, **where), run.terms("terms", zones=["synthetic-01"], **where)
     used = {{call.signature.place.devices[0] == jax.devices()[0] for call in calls}}
     print(json.dumps([list(used), bool(jax.devices()[0].client.live_arrays())]))"""
     result = python("-c", script, env={"PYTHONPATH": str(SUPPORT)})

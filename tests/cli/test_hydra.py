@@ -110,6 +110,7 @@ def test_what_would_be_ignored_is_refused(cli, words):
     assert result.returncode == 2 and [path.name for path in Path().iterdir()] == ["table.csv"]
 
 
+@pytest.mark.usefixtures("no_reports")
 def test_the_folder_and_the_tables_may_come_from_hydra_or_an_experiment(cli):
     assert cli("train", "table.csv", *QUICK, "hydra.run.dir=by/${hydra:runtime.choices.method}").returncode == 0
     assert cli("train", *experiment("table: table.csv\nout: runs/s${seed}"), *QUICK, "seed=7").returncode == 0
@@ -142,6 +143,7 @@ def test_a_copy_of_conf_can_be_edited_and_another_file_can_be_the_primary_one(cl
     assert result.returncode == 2 and "resolver" in result.stderr and "swordfish" not in result.stderr
 
 
+@pytest.mark.usefixtures("no_reports")
 def test_an_experiment_may_hold_a_sweep_of_settings_and_tables(cli, table):
     table[table.zone > "synthetic-03"].to_csv("fewer.csv", index=False)
     sweep = "hydra: {mode: MULTIRUN, sweeper: {params: {seed: '1,2', table: 'table.csv,fewer.csv'}}}"
@@ -154,6 +156,7 @@ def test_an_experiment_may_hold_a_sweep_of_settings_and_tables(cli, table):
     assert "train -m" in cli("compare", *words).stderr
 
 
+@pytest.mark.usefixtures("no_reports")
 def test_jobs_of_other_objectives_are_ranked_on_one_cvar_with_paired_leads(cli):
     words = "table.csv", *OVERRIDES, "method=two_stage", "evaluate.folds=2", "objective.tail=0.2,0.5"
     printed = cli("train", "-m", *words, "hydra.sweep.dir=jobs").stdout

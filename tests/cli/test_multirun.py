@@ -63,6 +63,7 @@ def test_a_dead_slurm_job_leaves_the_others_to_finish(cli):
     )
 
 
+@pytest.mark.usefixtures("no_reports")
 def test_a_job_that_crashes_is_not_ranked_on_an_earlier_sweeps_result(cli, monkeypatch):
     assert cli(*SWEEP).returncode == 0
     train_with = train.train_with
@@ -78,6 +79,7 @@ def test_a_job_that_crashes_is_not_ranked_on_an_earlier_sweeps_result(cli, monke
     assert "none left" in rows.error[0] and list(rows.train_objective.isna().sort_index()) == [True, False]
 
 
+@pytest.mark.usefixtures("no_reports")
 def test_a_requeued_job_keeps_its_checkpoints_even_under_overwrite(cli, monkeypatch):
     job, kept = multirun._Work.__call__, []
 
@@ -98,6 +100,7 @@ def test_a_requeued_job_keeps_its_checkpoints_even_under_overwrite(cli, monkeypa
     assert kept and all(arrays is not None for arrays in kept)
 
 
+@pytest.mark.usefixtures("no_reports")
 def test_a_run_resumes_on_another_model_of_device(table, monkeypatch):
     arguments = {"data": COLUMNS, "evaluate": NO_FOLDS, "out": "run", "resume": True}
     first = diffins.train(table, **arguments)
