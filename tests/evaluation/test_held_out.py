@@ -71,6 +71,6 @@ def test_splits(kind, expected):
 def test_seasons_of_a_year_can_be_held_out_together(table):
     table = table.assign(year=2000 + (table.period - 1) // 2, season=np.where(table.period % 2, "long", "short"))
     data = COLUMNS | {"period": ["season", "year"]}
-    rows = diffins.train(table, data=data, evaluate={"folds": 2, "whole_years": True}).held_out
+    rows = diffins.train(table, data=data, method="strike", evaluate={"folds": 2, "whole_years": True}).held_out
     assert (rows.fold == rows.period.str[-4:].astype(int) % 2).all()
     assert list(rows.period[:3]) == ["long-2000", "short-2000", "long-2001"]

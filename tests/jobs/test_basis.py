@@ -12,6 +12,12 @@ OUTCOMES, WEATHER = daily_tables()
 PRICES = ["premium", "burn_cost", "cap"]
 
 
+@pytest.fixture
+def no_reports(monkeypatch):
+    monkeypatch.setattr("diffins._report.render", lambda contents: b"")
+
+
+@pytest.mark.usefixtures("no_reports")
 @pytest.mark.parametrize("seed", range(3))
 def test_pricing_a_run_again_changes_nothing(tmp_path, seed):
     random = np.random.default_rng(seed)
@@ -37,6 +43,7 @@ def test_a_run_keeps_its_stations_and_the_past_of_those_that_closed(tmp_path):
         np.testing.assert_allclose(again.contracts.burn_cost, first.contracts.burn_cost, rtol=1e-9)
 
 
+@pytest.mark.usefixtures("no_reports")
 def test_a_typed_value_wins_even_if_it_is_the_default_and_the_change_is_listed(cli, tmp_path):
     WEATHER.to_parquet("weather.parquet")
     sheet = written(tmp_path, edited("cap: 160", "cap: 160\ndata: {max_missing: 0.3}"))

@@ -43,7 +43,8 @@ def test_the_table_agrees_with_a_runs_own_held_out_rows(table, cli, saved_run):
 
 
 def test_a_large_panel_meets_the_lp_on_a_sample(table):
-    rows = diffins.compare(table, data=COLUMNS, compare={"methods": ["strike", "lp"], "lp_cells": 100})
+    compare = {"methods": ["strike", "lp"], "lp_cells": 100}
+    rows = diffins.compare(table, data=COLUMNS, compare=compare, evaluate={"folds": 2})
     assert list(zip(rows.method, rows.zones, strict=True)) == [
         ("none", 12),
         ("strike", 12),
@@ -115,8 +116,8 @@ def test_leads_follow_from_the_payouts_that_are_kept(table, tmp_path):
 def test_panels_that_share_their_years_are_resampled_together(table):
     def widths(shift):
         panels = {"one": table, "other": {"table": table.assign(period=table.period + shift)}}
-        rows = diffins.compare(panels, data=COLUMNS, compare={"methods": "joint", "reference": "none"})
-        rows = rows[rows.method == "joint"].set_index("panel")
+        rows = diffins.compare(panels, data=COLUMNS, compare={"methods": "percentile", "reference": "none"})
+        rows = rows[rows.method == "percentile"].set_index("panel")
         return rows.lead_high - rows.lead_low
 
     shared, apart = widths(0), widths(100)
@@ -126,7 +127,7 @@ def test_panels_that_share_their_years_are_resampled_together(table):
 def test_a_file_lists_the_panels_and_a_mistake_names_its_panel(table, cli):
     table.to_csv("a.csv", index=False)
     table.rename(columns={"loss": "damage"}).to_csv("b.csv", index=False)
-    words = "compare", "panels=panels.yaml", *OVERRIDES, "compare.methods=[joint]", "out=study"
+    words = "compare", "panels=panels.yaml", *OVERRIDES, "compare.methods=[strike]", "evaluate.folds=2", "out=study"
     for text, said in (("", "no panels"), ("a:", "no table"), ("a: {table: a.csv}\nb: {table: b.csv}", "panel 'b'")):
         Path("panels.yaml").write_text(text)
         assert said in cli(*words).stderr

@@ -13,8 +13,6 @@ from helpers import COLUMNS, NO_FOLDS, OVERRIDES
 import diffins
 from diffins._store.workspace import Checkpoints
 
-pytestmark = pytest.mark.draws
-
 RESULTS = ("contracts.csv", "held_out.csv", "metrics.json", "weights.npz")
 TRAIN = ("train", "table.csv", *OVERRIDES, "out=run")
 
