@@ -360,7 +360,8 @@ def named_lines(sources: Sequence[Any]) -> dict[str, Any]:
         if folder and any((folder / name).exists() for name in (MANIFEST, WORK, "contracts.csv")):
             source = load(folder)
         if isinstance(source, Run):
-            name, source = source.folder.resolve().name if source.folder else "run", stored(source)
+            name = source.folder.resolve().name if source.folder else "run"
+            source = stored(source)
         else:
             name = source_name(source)
         lines[f"{name} {number}" if name in lines else name] = source
