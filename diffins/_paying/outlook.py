@@ -38,7 +38,7 @@ class Outlook(NamedTuple):
 def outlook(
     run: StoredRun, table: Source, changes: dict, switches: Switches, policies: Source | None, notes: list[str]
 ) -> Outlook:
-    if run.labels.get("layout") is None:
+    if run.layout is None:
         raise InputError(
             "An outlook needs a run on dated weather, and this one has features by period. Use diffins pay."
         )

@@ -24,7 +24,7 @@ from .._reading.table.history import read_measured
 from .._reading.table.request import Places
 from .._runtime import ZoneArray
 from .._settings import Data
-from .._store.codec import layout_of, quantities_of
+from .._store.codec import quantities_of
 from .._store.run import StoredRun
 from .._store.sheet_tables import cover_column
 from .holding import climate_of, doubts_about, gaps_in, steps_read
@@ -92,7 +92,7 @@ def pay(run: StoredRun, table: Source, changes: dict, switches: Switches, notes:
     """`changes` are to the run's `data` settings."""
     data, names = reading_of(run, changes), run.labels["feature_names"]
     measured = _measurements(run, table, data, notes) if run.settings.reads_measurements else None
-    if layout_of(run.labels):
+    if run.layout:
         dated = dated_weather(run, table, changes, switches.accept_unfinished, notes)
         return settled(run, *dated.rows(notes), dated, switches, notes, measured)
     if measured and not names:
@@ -105,7 +105,7 @@ def pay(run: StoredRun, table: Source, changes: dict, switches: Switches, notes:
 
 
 def _measurements(run: StoredRun, table: Source, data: Data, notes: list[str]) -> Rows:
-    if data.measured is None and layout_of(run.labels):
+    if data.measured is None and run.layout:
         raise InputError("This run pays on measured sites too. Give the season's measurements as data.measured=FILE.")
     return read_measured(table if data.measured is None else data.measured, data, run.settings.contract.cap, notes)
 
@@ -128,7 +128,7 @@ def _sites(run: StoredRun) -> Places:
 def dated_weather(
     run: StoredRun, table: Source, changes: dict, accept_unfinished: bool, notes: list[str]
 ) -> NewWeather:
-    reading, layout = reading_of(run, changes), layout_of(run.labels)
+    reading, layout = reading_of(run, changes), run.layout
     assert layout is not None
     if layout.is_from_grid and reading.polygons != run.settings.data.polygons:
         raise InputError("data.polygons is fixed by the run, which keeps its own copy of any. Leave it out.")
@@ -190,7 +190,7 @@ def settled(
         weather = weather_of(rows.take(usable), season[usable])
         result[:, usable] = [cells.host.ravel() for cells in design.apply(weather)]
     if dated and usable.any():
-        is_explained = run.contents.manifest["format_version"] > 2 if switches.explain is None else switches.explain
+        is_explained = run.format_version > 2 if switches.explain is None else switches.explain
         stood_in = _stand_ins(dated, rows.take(usable), is_explained, notes)
         if is_explained:
             columns = {STOOD_IN: stood_in} | cover_columns(design.index, weather, result[1, usable])
@@ -212,7 +212,7 @@ def settled(
 def _weather_of(
     run: StoredRun, periods: list[str], others: PlaceTable | None, rows: Rows, season: np.ndarray
 ) -> Weather:
-    sites, layout = run.labels["sites"], run.summaries.layout
+    sites, layout = run.labels["sites"], run.layout
     weather = Weather.of_rows(rows.features, rows.zone.positions_in(sites), season)
     if others is not None:
         measured = run.outcomes.measured_sites

@@ -11,7 +11,6 @@ from .._reading.layout import Layout
 from .._reading.table import loosely
 from .._reading.table.periods import plain_label, years_of
 from .._settings import Data
-from .._store.codec import layout_of
 from .._store.run import StoredRun
 from .paying import UNPAID
 
@@ -33,7 +32,7 @@ def owed(
         notes.append(f"The policies have no column of years or periods, so all are taken to be of {periods[0]}.")
     if "unit" in payouts and "unit" not in policies:
         raise InputError("This weather differs between the units of a zone. Give the policies a column 'unit'.")
-    keys, layout = ["zone", "period", *["unit"] * ("unit" in payouts)], layout_of(run.labels)
+    keys, layout = ["zone", "period", *["unit"] * ("unit" in payouts)], run.layout
     wanted = _as_the_run_names_them(policies, others, layout, run.settings.data) if layout else policies
     by_site = payouts.assign(zone=payouts.get("location", payouts["zone"]))
     if "unit" in payouts and (payouts["unit"] == "").any():  # only a unit that is measured has a row of its own

@@ -18,6 +18,7 @@ from .._job_settings import Settings
 from .._model import Contracts, Design
 from .._model.sheet.sheet import Sheet
 from .._reading.dated.stations import stations_table
+from .._reading.layout import Layout
 from .._reading.table import csv_bytes, read_own_csv
 from . import codec, earlier_formats
 from .codec import outline_and_arrays, read_index
@@ -31,21 +32,6 @@ class Cells(NamedTuple):
     loss: np.ndarray
     predicted: np.ndarray
     payout: np.ndarray
-
-
-def held_out_cells(panel: Panel, rows: pd.DataFrame) -> Cells | None:
-    """Rebuild the cells from the rows of held_out.csv."""
-    if rows.empty:
-        return None
-    zone, slot = np.nonzero(panel.tally.has_rows)
-    unit = pd.Index(panel.units).get_indexer(rows["unit"]) if panel.units else np.zeros(len(rows), int)
-    site = pd.Index(panel.sites).get_indexer(rows.get("location", rows["zone"]))
-    places = pd.MultiIndex.from_arrays([panel.site[zone, slot], panel.unit[zone, slot]])
-    place = places.get_indexer(pd.MultiIndex.from_arrays([site, unit]))
-    at = (zone[place], slot[place], pd.Index(panel.periods[: panel.period_count]).get_indexer(rows["period"]))
-    cells = np.zeros((4, *panel.site.shape, panel.period_count))
-    cells[:, *at] = panel.weight[at], rows["loss"], rows["predicted_loss"], rows["payout"]
-    return Cells(*cells)
 
 
 _ROWS_AT_A_TIME = 50_000
@@ -117,6 +103,7 @@ class StoredRun:
     def __init__(self, contents: Contents, user_code: dict[str, Any] | None = None) -> None:
         """`user_code` holds the user's own `predictor` and `objective`, which the files do not."""
         self.contents, self.user_code = contents, user_code or {}
+        self.format_version: int = contents.manifest["format_version"]
 
     @cached_property
     def settings(self) -> Settings:
@@ -136,11 +123,15 @@ class StoredRun:
 
     @property
     def has_outdated_capital(self) -> bool:
-        return earlier_formats.has_outdated_capital(self.contents.manifest["format_version"], self.metrics)
+        return earlier_formats.has_outdated_capital(self.format_version, self.metrics)
 
     @cached_property
     def labels(self) -> dict[str, Any]:
         return self.contents.json("labels.json")
+
+    @cached_property
+    def layout(self) -> Layout | None:
+        return codec.layout_of(self.labels)
 
     @cached_property
     def weights(self) -> NamedArrays:
@@ -165,16 +156,13 @@ class StoredRun:
     @cached_property
     def as_trained(self) -> Panel:
         """`outcomes` in the shape that training has compiled its programs for."""
-        panel = self.outcomes
-        fields = with_padding(panel.fields() | codec.panel_arrays(replace(panel, features=None)) | {"features": None})  # type: ignore[arg-type]
+        panel, layout = self.outcomes, self.layout
+        fields = with_padding(panel.fields() | codec.panel_arrays(replace(panel, features=None)))  # type: ignore[arg-type]
         fields.pop("measured_coordinates", None)
-        blank = np.broadcast_to(0.0, (*fields["loss"].shape, len(panel.feature_names)))
-        dated = (
-            np.broadcast_to(0.0, (*blank.shape[:3], len(panel.layout.variables), panel.layout.calendar.steps))
-            if panel.layout
-            else None
-        )
-        return Panel.of(fields | {"features": blank, "series": dated}, scenarios=self.settings.pricing.scenarios)
+        cells = fields["loss"].shape
+        fields["features"] = np.broadcast_to(0.0, (*cells, len(panel.feature_names)))
+        fields["series"] = layout and np.broadcast_to(0.0, (*cells, len(layout.variables), layout.calendar.steps))
+        return Panel.of(fields, scenarios=self.settings.pricing.scenarios)
 
     @cached_property
     def contracts(self) -> Contracts:
@@ -188,16 +176,24 @@ class StoredRun:
     def training_cells(self) -> Cells:
         """Give the cells from stored predictions, so that a run of a user's own predictor needs no code for it."""
         predicted = self.predicted
-        return Cells(
-            self.as_trained.weight[..., : predicted.shape[-1]],
-            self.outcomes.loss.host,
-            predicted,
-            self.contracts.payout(predicted),
-        )
+        weight = self.as_trained.weight[..., : predicted.shape[-1]]
+        return Cells(weight, self.outcomes.loss.host, predicted, self.contracts.payout(predicted))
 
     @property
     def held_out_cells(self) -> Cells | None:
-        return held_out_cells(self.as_trained, self.table("held_out.csv"))
+        """Rebuild the cells from the rows of held_out.csv."""
+        panel, rows = self.as_trained, self.table("held_out.csv")
+        if rows.empty:
+            return None
+        zone, slot = np.nonzero(panel.tally.has_rows)
+        unit = pd.Index(panel.units).get_indexer(rows["unit"]) if panel.units else np.zeros(len(rows), int)
+        site = pd.Index(panel.sites).get_indexer(rows.get("location", rows["zone"]))
+        places = pd.MultiIndex.from_arrays([panel.site[zone, slot], panel.unit[zone, slot]])
+        place = places.get_indexer(pd.MultiIndex.from_arrays([site, unit]))
+        at = (zone[place], slot[place], pd.Index(panel.periods[: panel.period_count]).get_indexer(rows["period"]))
+        cells = np.zeros((4, *panel.site.shape, panel.period_count))
+        cells[:, *at] = panel.weight[at], rows["loss"], rows["predicted_loss"], rows["payout"]
+        return Cells(*cells)
 
     @cached_property
     def design(self) -> Design:
@@ -205,12 +201,11 @@ class StoredRun:
 
     def design_with(self, contracts: Contracts) -> Design:
         outline, arrays, predictor = self.labels.get("index"), self.weights, self.settings.problem.predictor
-        if self.contents.manifest["format_version"] == 1:
+        if self.format_version == 1:
             outline, arrays = earlier_formats.migrated_index(self.labels["predictor"], arrays)
         index = read_index(outline, arrays, lambda rest: predictor.rebuilt(rest, len(rest.level), self.settings.seed))
-        if (
-            self.settings.predictor.is_loadable
-        ):  # its code is not stored, so only its answers can show that it is the same
+        # Its code is not stored, so only its answers can show that it is the same.
+        if self.settings.predictor.is_loadable:
             some = np.arange(min(len(self.panel.zones), _ZONES_TO_RECOGNISE))
             stored, now = self.predicted[some], index.predict(taken(self.panel, some).weather).host
             if not np.allclose(now, stored, rtol=0, atol=1e-4 * np.abs(stored).max()):

@@ -18,7 +18,6 @@ from ..._reading.dated.named_zones import PLACE, NamedZones
 from ..._reading.dated.records import weather_ids
 from ..._reading.table import csv_bytes
 from ..._settings import Data
-from ..codec import layout_of
 from ..folder import json_bytes
 from ..run import StoredRun
 from .entries import BY_ZONE, DAILY_EXCESS, NOT_USED_FOR, OF_THE_SHEET, SEASON_COLUMNS, WEATHER_KEYS
@@ -32,7 +31,7 @@ _HEAD = """\
 
 def data_of_run(run: StoredRun) -> dict[str, Any]:
     """The `data` settings that its sheet states."""
-    if not run.settings.is_sheet or (layout := layout_of(run.labels)) is None:
+    if not run.settings.is_sheet or (layout := run.layout) is None:
         raise InputError(
             f"{run.contents.folder or 'That run'} has no term sheet to start from. Train it with contract.form=sheet."
         )
