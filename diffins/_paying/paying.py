@@ -26,7 +26,7 @@ from .._runtime import ZoneArray
 from .._settings import Data
 from .._store.codec import quantities_of
 from .._store.run import StoredRun
-from .._store.sheet_tables import cover_column
+from .._store.tables import cover_column
 from .holding import climate_of, doubts_about, gaps_in, steps_read
 from .measured import check_missing_sites, rows_for_all_zones, shortfalls_in
 from .screening import Finding, screen

@@ -23,8 +23,7 @@ from .._reading.table import csv_bytes, read_own_csv
 from . import codec, earlier_formats
 from .codec import outline_and_arrays, read_index
 from .folder import Content, Contents, json_bytes
-from .sheet_tables import PastSeasons, changes, history_table, odd_covers
-from .site_tables import sites_table
+from .tables import PastSeasons, changes, history_table, odd_covers, sites_table
 
 
 class Cells(NamedTuple):

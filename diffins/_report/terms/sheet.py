@@ -31,7 +31,7 @@ from ..._runtime import exactly_over_zones
 from ..._settings import Data
 from ..._store.earlier_formats import OUTDATED_CAPITAL
 from ..._store.run import Cells, StoredRun
-from ..._store.sheet_tables import PastSeasons
+from ..._store.tables import PastSeasons
 from ..templating import money
 from ..verdict import verdicts
 from .sites import AREA_INDEX, SiteContent

@@ -9,7 +9,7 @@ from openpyxl import Workbook
 
 from ..._data.panel import Panel
 from ..._model import Index
-from ..._store.site_tables import next_year, yearly_thresholds
+from ..._store.tables import next_year, yearly_thresholds
 from .spreadsheet import INPUT, Live, letter, paste_area, put, set_widths
 
 AREA_INDEX = (
