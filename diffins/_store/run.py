@@ -21,9 +21,8 @@ from .._reading.dated.stations import stations_table
 from .._reading.layout import Layout
 from .._reading.table import csv_bytes, read_own_csv
 from . import codec, earlier_formats
-from .codec import outline_and_arrays, read_index
 from .folder import Content, Contents, json_bytes
-from .tables import PastSeasons, changes, history_table, odd_covers, sites_table
+from .tables import PastSeasons, changes, sites_table
 
 
 class Cells(NamedTuple):
@@ -39,49 +38,41 @@ _ZONES_TO_RECOGNISE = 100  # enough to tell one network from another, however la
 
 def run_files(panel: Panel, settings: Settings, design: Design, results: Results) -> dict[str, Content]:
     """All but panel.npz. Every host must call this, as it gathers the results."""
+    index, periods, metrics = design.index, panel.period_count, results.metrics
     _, with_covers = design.on_features(panel)
-    with_covers = (
-        with_covers
-        if design.index.measured or design.index.transform.reads_series
-        else replace(with_covers, series=None, days=None)
-    )
+    if not (index.measured or index.transform.reads_series):
+        with_covers = replace(with_covers, series=None, days=None)
     sample = sample_of_one_size(with_covers, DRIVER_CELLS, settings.seed)
-    seasons = sample_of(panel, RESPONSE_CELLS, settings.seed) if design.index.transform.reads_series else None
-    index, coordinates, zone_of_site = design.index, panel.coordinates, design.zone_of_site
-    outline, weights = outline_and_arrays(index)
-    weights |= {"zone_of_site": zone_of_site} | ({} if coordinates is None else {"coordinates": coordinates})
-    periods = panel.period_count
+    effects = drivers(sample, replace(index, covers=None), settings.seed) if sample.feature_names else {}
+    if index.transform.reads_series:
+        effects |= season_response(sample_of(panel, RESPONSE_CELLS, settings.seed), index)
+    outline, weights = codec.outline_and_arrays(index)
+    weights["zone_of_site"] = design.zone_of_site
+    if panel.coordinates is not None:
+        weights["coordinates"] = panel.coordinates
+    labels = codec.panel_labels(panel) | {"index": outline, "index_features": sample.feature_names}
     by_season = {name: x[:periods] if name.startswith("observed") else x for name, x in results.by_season.items()}
-    files: dict[str, Content] = {}
-    if results.back_test is not None:
-        files["back_test.csv"] = csv_bytes(results.back_test)
+
+    tables = {} if results.back_test is None else {"back_test.csv": results.back_test}
     if settings.data.clusters:
-        files["zones.csv"] = csv_bytes(
-            pd.DataFrame({"location": panel.sites, "zone": np.array(panel.zones)[zone_of_site]})
-        )
+        tables["zones.csv"] = pd.DataFrame({"location": panel.sites, "zone": np.take(panel.zones, design.zone_of_site)})
     if panel.layout and panel.layout.stations:
-        files["stations.csv"] = csv_bytes(stations_table(panel.layout))
+        tables["stations.csv"] = stations_table(panel.layout)
     if panel.measured is not None and "neighbours" in index.context:
-        files["sites.csv"] = csv_bytes(sites_table(panel, index))
-    metrics = results.metrics
+        tables["sites.csv"] = sites_table(panel, index)
     if isinstance(index.covers, Sheet):
         past = PastSeasons(index.covers, panel)
-        files["history.csv"] = csv_bytes(history_table(index.covers, panel, past))
+        tables["history.csv"] = past.history()
         if settings.sheet is not None:
-            metrics = metrics | {"odd_covers": odd_covers(index.covers, past)}
-        if settings.sheet is not None and (design.rival or settings.sheet.is_of_a_run):
-            table, summary = changes((design.rival or design).index.covers, index.covers, panel)
-            files["changes.csv"], metrics = csv_bytes(table), metrics | {"changes": summary}
-    effects = drivers(sample, replace(index, covers=None), settings.seed) if sample.feature_names else {}
-    effects |= season_response(seasons, index) if seasons else {}
-    return files | {
+            metrics = metrics | {"odd_covers": past.odd_covers()}
+            if design.rival or settings.sheet.is_of_a_run:
+                tables["changes.csv"], metrics["changes"] = changes((design.rival or design).index.covers, past)
+    return {name: csv_bytes(table) for name, table in tables.items()} | {
         "contracts.csv": _csv(_in_pieces(results.contracts)),
         "held_out.csv": _csv(results.held_out),
         "metrics.json": json_bytes(metrics),
         "config.yaml": settings.to_yaml().encode(),
-        "labels.json": json_bytes(
-            codec.panel_labels(panel) | {"index": outline, "index_features": sample.feature_names}
-        ),
+        "labels.json": json_bytes(labels),
         "weights.npz": codec.npz(weights),
         "state.npz": codec.npz(design.state),
         "index.npz": codec.npz({"predicted": results.predicted.host[..., :periods]} | effects | by_season),
@@ -199,10 +190,11 @@ class StoredRun:
         return self.design_with(self.contracts)
 
     def design_with(self, contracts: Contracts) -> Design:
-        outline, arrays, predictor = self.labels.get("index"), self.weights, self.settings.problem.predictor
+        outline, arrays = self.labels.get("index"), self.weights
+        predictor, seed = self.settings.problem.predictor, self.settings.seed
         if self.format_version == 1:
             outline, arrays = earlier_formats.migrated_index(self.labels["predictor"], arrays)
-        index = read_index(outline, arrays, lambda rest: predictor.rebuilt(rest, len(rest.level), self.settings.seed))
+        index = codec.read_index(outline, arrays, lambda rest: predictor.rebuilt(rest, len(rest.level), seed))
         # Its code is not stored, so only its answers can show that it is the same.
         if self.settings.predictor.is_loadable:
             some = np.arange(min(len(self.panel.zones), _ZONES_TO_RECOGNISE))

@@ -28,48 +28,43 @@ class PastSeasons:
         self.is_recorded, count = np.asarray(panel.record.observed.host.any(axis=1)), len(sheet.kept)
         self.values = by_season(sheet.values(panel.weather), panel, count)
         self.paid = np.nan_to_num(by_season(sheet.features(panel.weather), panel, count))
-        self.total = sheet.total(self.paid)
+        self.sheet, self.panel, self.total = sheet, panel, sheet.total(self.paid)
+
+    def odd_covers(self) -> list[str]:
+        """Name the covers that are likely to hold a slip, such as a strike in other units or a limit for another sum
+        insured.
+        """
+        most, pays = np.minimum(self.sheet.terms["limit"], self.sheet.cap[:, None]), self.paid > 0
+        faults = {
+            "never pays in the seasons on record": ~pays.any(axis=1),
+            "pays in every season on record": (pays | ~self.is_recorded[..., None]).all(axis=1),
+            f"can pay under {_TRIFLE:.1%} of the sum insured": most < _TRIFLE,
+        }
+        return [
+            f"The cover {cover.name!r} {fault}, in {zones:,} of {count(len(most), 'zone')}. Check its terms and units."
+            for fault, flags in faults.items()
+            for cover, zones in zip(self.sheet.kept, np.sum(flags & (most > 0), axis=0), strict=True)
+            if zones
+        ]
+
+    def history(self) -> pd.DataFrame:
+        zone, period = np.nonzero(self.is_recorded)
+        columns = {"zone": np.array(self.panel.zones)[zone], "period": np.array(self.panel.periods)[period]}
+        columns["payout"] = self.total[zone, period]
+        for number, cover in enumerate(self.sheet.kept):
+            name = cover_column(number, cover.name)
+            columns |= {name: self.values[zone, period, number], f"{name}_pays": self.paid[zone, period, number]}
+        return pd.DataFrame(columns)
 
 
-def odd_covers(sheet: Sheet, past: PastSeasons) -> list[str]:
-    """Name the covers that are likely to hold a slip, such as a strike in other units or a limit for another sum
-    insured.
-    """
-    most, pays = np.minimum(sheet.terms["limit"], sheet.cap[:, None]), past.paid > 0
-    faults = {
-        "never pays in the seasons on record": ~pays.any(axis=1),
-        "pays in every season on record": (pays | ~past.is_recorded[..., None]).all(axis=1),
-        f"can pay under {_TRIFLE:.1%} of the sum insured": most < _TRIFLE,
-    }
-    return [
-        f"The cover {cover.name!r} {fault}, in {zones:,} of {count(len(most), 'zone')}. Check its terms and units."
-        for fault, flags in faults.items()
-        for cover, zones in zip(sheet.kept, np.sum(flags & (most > 0), axis=0), strict=True)
-        if zones
-    ]
-
-
-def history_table(sheet: Sheet, panel: Panel, past: PastSeasons) -> pd.DataFrame:
-    zone, period = np.nonzero(past.is_recorded)
-    columns = {"zone": np.array(panel.zones)[zone], "period": np.array(panel.periods)[period]}
-    columns["payout"] = past.total[zone, period]
-    for number, cover in enumerate(sheet.kept):
-        name = cover_column(number, cover.name)
-        columns |= {name: past.values[zone, period, number], f"{name}_pays": past.paid[zone, period, number]}
-    return pd.DataFrame(columns)
-
-
-def changes(old: Sheet, new: Sheet, panel: Panel) -> tuple[pd.DataFrame, dict[str, Any]]:
+def changes(old: Sheet, after: PastSeasons) -> tuple[pd.DataFrame, dict[str, Any]]:
     """A row for each term that differs in each zone, and a summary for each cover.
 
     What is paid is a mean over the recorded seasons: the cover's own, or for the cap the whole sheet's.
     """
+    new, panel = after.sheet, after.panel
     assert panel.layout is not None
-    before, after, position = (
-        PastSeasons(old, panel),
-        PastSeasons(new, panel),
-        {x.name: n for n, x in enumerate(new.kept)},
-    )
+    before, position = PastSeasons(old, panel), {cover.name: number for number, cover in enumerate(new.kept)}
     chance = ratio(weight := before.is_recorded * panel.period_weight, weight.sum(axis=1, keepdims=True))
     frames, summary = [], []
 
@@ -102,13 +97,12 @@ def changes(old: Sheet, new: Sheet, panel: Panel) -> tuple[pd.DataFrame, dict[st
 
 
 def _stated(sheet: Sheet, number: int, layout: Layout) -> dict[str, np.ndarray]:
-    found, steps = {}, range(layout.calendar.steps)
+    found = {}
     for key, values in sheet.of_cover(number).items():
         term = sheet.kept[number].steps.terms[key]
         if term.kind == "date":
-            values = np.array([layout.calendar.date_name(step, term.path[-1] == "to") for step in steps])[
-                values.astype(int)
-            ]
+            names = [layout.calendar.date_name(step, term.path[-1] == "to") for step in range(layout.calendar.steps)]
+            values = np.array(names)[values.astype(int)]
         values = {"money": sheet.in_money, "count": lambda steps: steps + 1}.get(term.kind, np.asarray)(values)
         found[term.word if key in ("first", "last") else key] = values
     return found
