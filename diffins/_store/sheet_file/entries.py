@@ -11,7 +11,10 @@ import numpy as np
 import yaml
 
 from ..._common.errors import InputError
+from ..._common.rounding import to_digits
 from ..._model.covers.language import Term
+from ..._model.covers.stated import StatedCover
+from ..._model.sheet.given import Key, Percentile
 from ..._reading.calendar import DATE_REMEDY, slot_in
 from ..._reading.quantities import DEPTHS, TEMPERATURES, Unit, unit_named
 from ..._reading.table.numbers import amounts_in
@@ -25,10 +28,14 @@ WEATHER_KEYS = (
     *("missing", "trace", "flags", "accumulated", "roles"),
 )
 BY_ZONE = "by zone"
-SEASON_COLUMNS = ("season", "season from", "season to")
-NOT_USED_FOR = "not_used_for"
-UNIT_REMEDY = "A term is in mm, °C or days, unless it ends in a unit that fits it, as in 95 °F, 4 in or 2 per in."
+_UNIT_REMEDY = "A term is in mm, °C or days, unless it ends in a unit that fits it, as in 95 °F, 4 in or 2 per in."
 OF_THE_SHEET = {key: Term((key,), "money") for key in ("cap", "franchise")}
+
+
+def terms_of(covers: list[StatedCover]) -> dict[Key, Term]:
+    """List a sheet's own terms, under the name "", and then those of its covers."""
+    terms = {("", key): term for key, term in OF_THE_SHEET.items()}
+    return terms | {(cover.name, key): term for cover in covers for key, term in cover.steps.terms.items()}
 
 
 def is_amount(term: Term) -> bool:
@@ -68,6 +75,7 @@ def in_standard_unit(value: float, unit: Unit | None, term: Term) -> float:
 
 
 _MOST_BYTES, _MOST_DEPTH = 250_000, 10
+_PERCENTILE = re.compile(r"(?i)p(\d+(?:\.\d+)?)|(\d+(?:\.\d+)?)(?:st|nd|rd|th)? percentile")
 
 
 @dataclass(frozen=True)
@@ -155,6 +163,23 @@ class Entry:
         if (slot := (window_end_in if may_count_days else slot_in)(self.text)) is None:
             self.fail(f"{self.key} is {self.text!r}, which is not a date. {DATE_REMEDY}")
         return slot
+
+    def term(self, term: Term, insured: float) -> float | Percentile:
+        if term.kind in ("date", "count"):
+            return float(self.date(may_count_days=True))
+        if term.kind == "level" and (found := _PERCENTILE.fullmatch(self.text)):
+            if (share := float(found[1] or found[2]) / 100) > 1:
+                self.fail("a percentile lies between 0 and 100. Correct it.")
+            return Percentile(share)
+        digits, unit = split_unit(self.text, term)
+        if digits.endswith("%") and (is_amount(term) or term.path[-1] == "weight"):
+            value = float(to_digits(self.number(digits=digits[:-1]) / 100 * (insured if is_amount(term) else 1)))
+        else:
+            remedy = _UNIT_REMEDY + " A percentile is written as '20th percentile'." * (term.kind == "level")
+            value = in_standard_unit(self.number(remedy, digits, is_money=term.kind == "money"), unit, term)
+        if fault := fault_of(term, value):
+            self.fail(f"{self.key} is {self.text}. {fault}")
+        return value
 
     def plain(self) -> Any:
         """Text, a list of texts, or a mapping of either."""

@@ -1,7 +1,6 @@
 """Reading a sheet's YAML. Each mistake is told of with its line."""
 
 import json
-import re
 from collections.abc import Callable, Collection
 from dataclasses import replace
 from functools import partial
@@ -11,25 +10,13 @@ from typing import Any
 import pandas as pd
 
 from ..._common.errors import InputError
-from ..._common.rounding import to_digits
-from ..._model.covers.language import CHOICES, COVER_KEYS, EVENTS, LISTS, Misstated, Term
+from ..._model.covers.language import CHOICES, COVER_KEYS, EVENTS, LISTS, Misstated
 from ..._model.covers.stated import StatedCover
-from ..._model.sheet.given import GivenSheet, Key, Percentile
+from ..._model.sheet.given import GivenSheet, Key
 from ..._reading.calendar import month_day_of
 from ..._reading.dated.named_zones import NamedZones
 from ..._settings import Data, Reading
-from .entries import (
-    BY_ZONE,
-    DAILY_EXCESS,
-    OF_THE_SHEET,
-    UNIT_REMEDY,
-    WEATHER_KEYS,
-    Entry,
-    fault_of,
-    in_standard_unit,
-    is_amount,
-    split_unit,
-)
+from .entries import BY_ZONE, DAILY_EXCESS, OF_THE_SHEET, WEATHER_KEYS, Entry, split_unit, terms_of
 from .tables import ZoneTable, read_stations_table, read_zones_table
 
 _KEYS = (
@@ -37,7 +24,6 @@ _KEYS = (
     *("zones", "stations", "polygons", "data"),
 )
 _MOST_COVERS, _MOST_TERMS, _MOST_ITEMS = 500, 5000, 36
-_PERCENTILE = re.compile(r"(?i)p(\d+(?:\.\d+)?)|(\d+(?:\.\d+)?)(?:st|nd|rd|th)? percentile")
 
 
 def data_of_sheet(path: Path) -> dict[str, Any]:
@@ -55,23 +41,21 @@ def read_sheet(path: Path, reading: Data, notes: list[str]) -> GivenSheet:
         top["sum_insured"].fail("the sum insured must be above 0. Correct it.")
     covers, entries, places = _covers(top["covers"])
     entries |= {("", key): top[key] for key in OF_THE_SHEET if key in top}
-    terms = {(cover.name, key): term for cover in covers for key, term in cover.steps.terms.items()}
+    terms = terms_of(covers)
     common: dict = {key: term.written for key, term in terms.items() if term.written is not None}
-    terms |= {("", key): term for key, term in OF_THE_SHEET.items()}
-    common |= {key: _term(entry, terms[key], insured) for key, entry in entries.items()}
+    common |= {key: entry.term(terms[key], insured) for key, entry in entries.items()}
     units = {key: split_unit(entry.text, terms[key])[1] for key, entry in entries.items()}
     places |= {key: entry.place for key, entry in entries.items()} | {("", ""): whole.place}
     places |= {("", "season"): top["season"].place} if "season" in top else {}
 
     table = ZoneTable(pd.DataFrame(), pd.DataFrame(), {}, {}, {}, {})
     if "zones" in top:
-        table = _table(partial(read_zones_table, _beside(top["zones"]), covers, insured), reading, notes)
+        table = _table(partial(read_zones_table, _beside(top["zones"]), terms, insured), reading, notes)
     stated = common.keys() | set(table.terms)
-    lacking = [(cover, term) for cover in covers for term in _lacking(cover, stated)]
-    for cover, words in lacking:
-        raise InputError(
-            f"{places[cover.name, '']}: the cover {cover.name!r} lacks {words}. Add that here, or to a table of zones."
-        )
+    for cover in covers:
+        if lacking := _lacking(cover, stated):
+            remedy = "Add that here, or to a table of zones."
+            raise InputError(f"{places[cover.name, '']}: the cover {cover.name!r} lacks {lacking[0]}. {remedy}")
     stations: tuple[Any, ...] = ({},)
     if "stations" in top:
         stations = _table(partial(read_stations_table, _beside(top["stations"])), reading, notes)
@@ -182,24 +166,6 @@ def _with_normals_held(cover: StatedCover, stated: set[Any]) -> StatedCover:
         if term.kind == "record" and (cover.name, key) in stated:
             pinned |= {name for name, x in terms[: number + 1] if x.path[: len(term.path) - 1] == term.path[:-1]}
     return replace(cover, pinned=tuple(key for key, _ in terms if key in pinned))
-
-
-def _term(entry: Entry, term: Term, insured: float) -> float | Percentile:
-    if term.kind in ("date", "count"):
-        return float(entry.date(may_count_days=True))
-    if term.kind == "level" and (found := _PERCENTILE.fullmatch(entry.text)):
-        if (share := float(found[1] or found[2]) / 100) > 1:
-            entry.fail("a percentile lies between 0 and 100. Correct it.")
-        return Percentile(share)
-    digits, unit = split_unit(entry.text, term)
-    if digits.endswith("%") and (is_amount(term) or term.path[-1] == "weight"):
-        value = float(to_digits(entry.number(digits=digits[:-1]) / 100 * (insured if is_amount(term) else 1)))
-    else:
-        remedy = UNIT_REMEDY + " A percentile is written as '20th percentile'." * (term.kind == "level")
-        value = in_standard_unit(entry.number(remedy, digits, is_money=term.kind == "money"), unit, term)
-    if fault := fault_of(term, value):
-        entry.fail(f"{entry.key} is {entry.text}. {fault}")
-    return value
 
 
 def _lacking(cover: StatedCover, stated: set[Any]) -> list[str]:

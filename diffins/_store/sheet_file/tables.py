@@ -11,7 +11,6 @@ import pandas as pd
 
 from ..._common.rounding import to_digits
 from ..._model.covers.language import Term
-from ..._model.covers.stated import StatedCover
 from ..._model.sheet.given import Key
 from ..._reading.calendar import DATE_REMEDY, OwnSeason, month_day_of, slot_in
 from ..._reading.dated.stations import MOST_BACK_UPS
@@ -22,17 +21,10 @@ from ..._reading.table.periods import plain_label
 from ..._reading.table.request import Request
 from ..._reading.table.table import Labels, Table, column_labels, column_texts, header_key, names_in, read_ids
 from ..._settings import Reading
-from .entries import (
-    NOT_USED_FOR,
-    OF_THE_SHEET,
-    SEASON_COLUMNS,
-    fault_of,
-    in_standard_unit,
-    is_amount,
-    split_unit,
-    window_end_in,
-)
+from .entries import fault_of, in_standard_unit, is_amount, split_unit, window_end_in
 
+SEASON_COLUMNS = ("season", "season from", "season to")
+NOT_USED_FOR = "not_used_for"
 _BOUNDS = {"lat": (-90, 90), "lon": (-360, 360), "exposure": (0, np.inf)}
 _REMARKS = ("zone", "name", "zone name", "note", "notes", "remark", "remarks", "comment", "comments")
 
@@ -55,16 +47,12 @@ def _ids(table: Table, name: str) -> Labels:
 
 
 def read_zones_table(
-    path: Path, covers: list[StatedCover], insured: float, reading: Reading, notes: list[str]
+    path: Path, of_sheet: dict[Key, Term], insured: float, reading: Reading, notes: list[str]
 ) -> ZoneTable:
     table = open_table(path, Request(("zone",)), reading, notes)
     ids = _ids(table, "zone")
     table.refuse(pd.Index(ids.codes).duplicated(), table.find("zone", None), "That zone already has a row. Keep one.")
-    keys: dict[str, tuple[Key, Term]] = {key: (("", key), term) for key, term in OF_THE_SHEET.items()}
-    own_terms = [(cover.name, key, term) for cover in covers for key, term in cover.steps.terms.items()]
-    keys |= {
-        _spelt(f"{name} {term.word}"): ((name, key), term) for name, key, term in own_terms if term.written is None
-    }
+    keys = {_spelt(f"{key[0]} {term.word}"): (key, term) for key, term in of_sheet.items() if term.written is None}
     for header in table.headers:
         if _spelt(header) not in (*keys, *_BOUNDS, *_REMARKS, *SEASON_COLUMNS) and (
             header or table[header].str.strip().any()

@@ -20,7 +20,8 @@ from ..._reading.table import csv_bytes
 from ..._settings import Data
 from ..folder import json_bytes
 from ..run import StoredRun
-from .entries import BY_ZONE, DAILY_EXCESS, NOT_USED_FOR, OF_THE_SHEET, SEASON_COLUMNS, WEATHER_KEYS
+from .entries import BY_ZONE, DAILY_EXCESS, OF_THE_SHEET, WEATHER_KEYS, terms_of
+from .tables import NOT_USED_FOR, SEASON_COLUMNS
 
 SHEET = "sheet.yaml"
 _HEAD = """\
@@ -142,9 +143,7 @@ def _cover(cover: StatedCover, sheet: GivenSheet) -> dict[str, Any]:
 
 
 def _zones_table(sheet: GivenSheet) -> pd.DataFrame:
-    terms = {(x.name, key): term for x in sheet.covers for key, term in x.steps.terms.items()}
-    terms |= {("", key): term for key, term in OF_THE_SHEET.items()}
-    table = pd.DataFrame({"zone": sheet.terms.index})
+    terms, table = terms_of(sheet.covers), pd.DataFrame({"zone": sheet.terms.index})
     if sheet.zones.names:
         table["name"] = table["zone"].map(sheet.zones.names)
     columns = {name: values.to_numpy() for name, values in sheet.zones.table.items()}
