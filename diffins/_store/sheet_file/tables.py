@@ -53,30 +53,30 @@ def read_zones_table(
     ids = _ids(table, "zone")
     table.refuse(pd.Index(ids.codes).duplicated(), table.find("zone", None), "That zone already has a row. Keep one.")
     keys = {_spelt(f"{key[0]} {term.word}"): (key, term) for key, term in of_sheet.items() if term.written is None}
-    for header in table.headers:
-        if _spelt(header) not in (*keys, *_BOUNDS, *_REMARKS, *SEASON_COLUMNS) and (
-            header or table[header].str.strip().any()
-        ):
-            close = difflib.get_close_matches(_spelt(header), [*keys, *_BOUNDS, *SEASON_COLUMNS], n=1)
+    spelt, known = {header: _spelt(header) for header in table.headers}, [*keys, *_BOUNDS, *SEASON_COLUMNS]
+    for header, name in spelt.items():
+        if name not in (*known, *_REMARKS) and (header or table[header].str.strip().any()):
+            close = difflib.get_close_matches(name, known, n=1)
             raise table.error(
                 f"the column {header!r} is no term of the sheet.{f' Did you mean {close[0]!r}?' if close else ''} Name "
                 f"a column for its cover and its term, as in {list(keys)[-1]!r}, or remove it."
             )
-        if header and list(map(_spelt, table.headers)).count(_spelt(header)) > 1:
+        if header and list(map(_spelt, table.headers)).count(name) > 1:
             raise table.error(f"several columns are named {header!r}. Keep one.")
     if table.has("lat") != table.has("lon"):
         raise table.error("it has only one of 'lat' and 'lon'. Give both, or neither.")
 
-    terms = {header: keys[_spelt(header)] for header in table.headers if _spelt(header) in keys}
+    terms = {header: keys[name] for header, name in spelt.items() if name in keys}
     dates = [header for header, (_, term) in terms.items() if term.kind in ("date", "count")]
-    headers = [header for header in table.headers if header not in dates and _spelt(header) in (*keys, *_BOUNDS)]
-    units = {}
+    headers = [header for header, name in spelt.items() if header not in dates and name in (*keys, *_BOUNDS)]
+    units: dict[Key, Unit] = {}
     for header, (key, term) in terms.items():
         texts = column_texts(table, header)
         digits, own = zip(*(split_unit(text, term) for text in texts), strict=True)
         if list(digits) != list(texts):
-            units[key] = next(filter(None, own), None)
-            table.refuse(np.array([x != units[key] for x in own]) & (texts != ""), header, "Give a column one unit.")
+            unit = next(filter(None, own), None)
+            units |= {key: unit} if unit else {}
+            table.refuse(np.array([x != unit for x in own]) & (texts != ""), header, "Give a column one unit.")
             table = table.with_column(header, pd.Series(digits, dtype="str"))
     columns = dict(zip(headers, read_numbers(table, headers, reading, notes, refuse_codes=False).T, strict=True))
     columns |= {header: _dates(table, header, window_end_in) for header in dates}
@@ -86,24 +86,14 @@ def read_zones_table(
             table.refuse(is_word, header, "Write a number, or leave the cell empty for the sheet's own value.")
             values = np.array([in_standard_unit(x, units.get(key), term) for x in columns[header]])
             columns[header] = _checked(table, header, values, term, insured)
-    places = {_spelt(header): columns[header] for header in headers if header not in terms}
-    for name, values in places.items():
-        is_odd = ~((values >= _BOUNDS[name][0]) & (values <= _BOUNDS[name][1]))
-        table.refuse(
-            is_odd, table.find(name, None), "Give each zone its coordinates in degrees, and no negative exposure."
-        )
     zones = pd.Index(ids.per_row(), dtype=object)
+    places = pd.DataFrame({spelt[header]: columns[header] for header in headers if header not in terms}, zones)
+    for name, values in places.items():
+        remedy = "Give each zone its coordinates in degrees, and no negative exposure."
+        table.refuse(~values.between(*_BOUNDS[name]).to_numpy(), table.find(name, None), remedy)
     rows = {zone: f"{table.name}, {table.place(row)}" for row, zone in enumerate(zones)}
     by_zone = pd.DataFrame({key: columns[header] for header, (key, _) in terms.items()}, zones)
-    names = names_in(table, ids, ["zone"], "zone")
-    return ZoneTable(
-        by_zone,
-        pd.DataFrame(places, zones),
-        names,
-        rows,
-        _seasons(table, zones),
-        {key: x for key, x in units.items() if x},
-    )
+    return ZoneTable(by_zone, places, names_in(table, ids, ["zone"], "zone"), rows, _seasons(table, zones), units)
 
 
 def _seasons(table: Table, zones: pd.Index) -> dict[str, OwnSeason]:
@@ -116,8 +106,7 @@ def _seasons(table: Table, zones: pd.Index) -> dict[str, OwnSeason]:
     table.refuse(np.isnan(first + last), ends[0], "Every zone needs the first and last day of its season.")
     names = [""] * len(zones)
     if name:
-        labels = column_labels(table, name)
-        names = list(np.array([*map(plain_label, labels.names), ""], object)[labels.codes])
+        names = list(map(plain_label, column_texts(table, name)))
         is_odd = [bool(own) and not zone.endswith(f"/{own}") for zone, own in zip(zones, names, strict=True)]
         table.refuse(np.array(is_odd), name, "The zone's id must end in its season, as in Alder/kharif.")
     return {
@@ -158,9 +147,8 @@ def read_stations_table(
         table.refuse(~(rows["km"].to_numpy() >= 0), header, "Give each station its distance, or remove the column.")
     if is_ordered := table.has("order"):
         rows["order"] = read_numbers(table, [header := table.find("order", None)], reading, notes)[:, 0]
-        is_odd = (rows["order"] != rows.groupby("zone")["order"].rank(method="first")) | (
-            rows["order"] > MOST_BACK_UPS + 1
-        )
+        rank = rows.groupby("zone")["order"].rank(method="first")
+        is_odd = (rows["order"] != rank) | (rank > MOST_BACK_UPS + 1)
         remedy = f"Give a zone's reference station 1, and up to {MOST_BACK_UPS} back-ups 2, 3 and so on."
         table.refuse(is_odd.to_numpy(), header, remedy)
     ceased = {}
@@ -171,9 +159,5 @@ def read_stations_table(
         table.refuse(differs, header, "A station serves all zones alike. Write the same on each of its rows.")
     by_zone = rows.sort_values("order" if is_ordered else "km", kind="stable").groupby("zone", sort=False)
     named = {zone: dict(zip(own["station"], own["km"], strict=True)) for zone, own in by_zone}
-    return (
-        named,
-        {station: own for station, own in ceased.items() if own},
-        names_in(table, stations, ["station"], "station"),
-        is_ordered,
-    )
+    ceased = {station: own for station, own in ceased.items() if own}
+    return named, ceased, names_in(table, stations, ["station"], "station"), is_ordered

@@ -60,7 +60,7 @@ def sheet_of(run: StoredRun) -> GivenSheet:
 
 def sheet_files(sheet: GivenSheet, wanted: list[str]) -> dict[str, bytes]:
     """Write a sheet's files for the `wanted` zones."""
-    zones, data = sheet.zones, dict(sheet.data)
+    zones, data, own = sheet.zones, dict(sheet.data), _common_terms(sheet, "")
     files = {"zones.csv": csv_bytes(_zones_table(sheet).query("zone in @wanted"))}
     top: dict[str, Any] = {
         "title": sheet.title,
@@ -68,20 +68,14 @@ def sheet_files(sheet: GivenSheet, wanted: list[str]) -> dict[str, bytes]:
         "season": [date_in_words(slot_of(end)) for end in data.pop("season", ())] or BY_ZONE,
         "sum_insured": _number(sheet.sum_insured),
         "currency": sheet.currency,
-        **{
-            key: in_words(x, sheet.common["", key], sheet)
-            for key, x in OF_THE_SHEET.items()
-            if ("", key) in sheet.common
-        },
+        **{key: in_words(term, own[key], sheet) for key, term in OF_THE_SHEET.items() if key in own},
         "pin": ["cap"] * sheet.is_cap_pinned + ["franchise"] * sheet.is_franchise_pinned or None,
         "covers": [_cover(cover, sheet) for cover in sheet.covers],
         "zones": "zones.csv",
     }
     if zones.stations:
-        top["stations"], files["stations.csv"] = (
-            "stations.csv",
-            csv_bytes(_stations_table(zones).query("zone in @wanted")),
-        )
+        top["stations"] = "stations.csv"
+        files["stations.csv"] = csv_bytes(_stations_table(zones).query("zone in @wanted"))
     if zones.polygons:
         shapes = [{"type": "Feature", "id": zone, "geometry": shape} for zone, shape in zones.polygons.items()]
         top["polygons"] = "zones.geojson"
@@ -121,20 +115,22 @@ def in_words(term: Term, value: Any, sheet: GivenSheet) -> Any:
     return f"day {-value:.0f}" if value < 0 else date_in_words(value)
 
 
+def _common_terms(sheet: GivenSheet, cover: str) -> dict[str, Any]:
+    return {key: value for (name, key), value in sheet.common.items() if name == cover}
+
+
 def _cover(cover: StatedCover, sheet: GivenSheet) -> dict[str, Any]:
-    keys, terms = cover.keys, cover.steps.terms
+    keys, terms, own = cover.keys, cover.steps.terms, _common_terms(sheet, cover.name)
     if keys.get("measure") == "degree days" and keys.get("of") not in [sheet.data.get(x, x) for x in ("tmax", "tmin")]:
         keys["measure"] = DAILY_EXCESS if "of" in keys else "degree days"
-    own: dict = {key: value for (name, key), value in sheet.common.items() if name == cover.name}
     texts: dict[Any, Any] = {
         term.path: in_words(term, own[key], sheet) if key in own else BY_ZONE
         for key, term in terms.items()
         if term.written is None
     }
     for step in (step for step in cover.steps.value.walk() if isinstance(step, Formula)):
-        digits = {
-            x.term: np.format_float_positional(own[x.term], trim="-") for x in step.walk() if isinstance(x, Number)
-        }
+        numbers = [each.term for each in step.walk() if isinstance(each, Number)]
+        digits = {key: np.format_float_positional(own[key], trim="-") for key in numbers}
         texts |= {terms[key].path[:-1]: step.text.format_map(digits) for key in digits}
     for path, text in texts.items():
         reduce(getitem, path[:-1], keys)[path[-1]] = text
