@@ -20,7 +20,7 @@ from .._reading.table import Source
 from .._runtime import ByCell, exactly_over_zones
 from .._store.run import StoredRun
 from .holding import doubtful_in
-from .paying import UNPAID, Switches, dated_weather, settled
+from .paying import UNPAID, Settlement, Switches, dated_weather
 from .screening import conversions_of
 
 _OUTSIDE = 0.1  # the share of seasons below a range, and above it
@@ -52,9 +52,8 @@ def outlook(
     rows, unpaid = dated.rows([])
     site = rows.zone.positions_in(sites)
     is_current = (site < 0) | (rows.times[rows.period.codes] == year[site])
-    paid = settled(
-        run, rows.take(is_current), unpaid[is_current], dated, switches._replace(explain=False, accept_gaps=True), notes
-    )
+    switches = switches._replace(explain=False, accept_gaps=True)
+    paid = Settlement(run, rows.take(is_current), unpaid[is_current], dated, switches, notes).payouts()
     paid = paid.set_index("location" if "location" in paid else "zone").reindex(sites)
     reasons = paid.get(UNPAID, pd.Series("", sites)).where(paid["period"].notna(), "the weather has no row for it")
     reasons, season = reasons.where(has_begun, UNFINISHED), _Season.of(run, records, year, np.isnan(dated.stated))

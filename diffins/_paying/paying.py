@@ -1,9 +1,7 @@
 """Payouts for new periods, from the stored preprocessing and contracts alone."""
 
-from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -29,7 +27,7 @@ from .._store.run import StoredRun
 from .._store.tables import cover_column
 from .holding import climate_of, doubts_about, gaps_in, steps_read
 from .measured import check_missing_sites, rows_for_all_zones, shortfalls_in
-from .screening import Finding, screen
+from .screening import screen
 
 
 def cover_columns(index: Index, weather: Weather, payouts: np.ndarray) -> dict[str, np.ndarray]:
@@ -78,6 +76,11 @@ def _of_sheet(sheet: Sheet, weather: Weather) -> dict[str, np.ndarray]:
 UNPAID, STOOD_IN = "unpaid_because", "stood_in"
 # These describe one file, so the training table's values say nothing about a later one.
 _ABOUT_THE_FILE = {"encoding": None, "decimal": None, "day_first": None, "sheet": None, "where": (), "measured": None}
+_IN_OTHER_UNITS = "Check the units; if the values are right, add accept_extremes=true"
+_HOLDS = {  # by the switch that lifts each
+    "accept_extremes": (doubts_about, "Correct each reading or empty its cell; if it is right"),
+    "accept_gaps": (gaps_in, "Add the readings; if they will never come"),
+}
 
 
 class Switches(NamedTuple):
@@ -94,14 +97,13 @@ def pay(run: StoredRun, table: Source, changes: dict, switches: Switches, notes:
     measured = _measurements(run, table, data, notes) if run.settings.reads_measurements else None
     if run.layout:
         dated = dated_weather(run, table, changes, switches.accept_unfinished, notes)
-        return settled(run, *dated.rows(notes), dated, switches, notes, measured)
+        return Settlement(run, *dated.rows(notes), dated, switches, notes).payouts(measured)
     if measured and not names:
         rows = rows_for_all_zones(measured, run.outcomes)
     else:
-        rows = read_features(
-            table, data, names[: len(names) // 2] if run.settings.data.neighbours else names, _sites(run), notes
-        )
-    return settled(run, rows, np.full(len(rows.zone.codes), "", object), None, switches, notes, measured)
+        without_lags = names[: len(names) // 2] if run.settings.data.neighbours else names
+        rows = read_features(table, data, without_lags, _sites(run), notes)
+    return Settlement(run, rows, np.full(len(rows.zone.codes), "", object), None, switches, notes).payouts(measured)
 
 
 def _measurements(run: StoredRun, table: Source, data: Data, notes: list[str]) -> Rows:
@@ -141,130 +143,143 @@ def dated_weather(
     return NewWeather(records, reading, sites, stated, accept_unfinished)
 
 
-def settled(
-    run: StoredRun,
-    rows: Rows,
-    reasons: np.ndarray,
-    dated: NewWeather | None,
-    switches: Switches,
-    notes: list[str],
-    measured: Rows | None = None,
-) -> pd.DataFrame:
-    """`reasons` has why each row cannot be paid, or ""."""
-    data, labels, design = run.settings.data, run.labels, run.design
-    rows = _spelt_as_in_format_1(rows, labels["sites"])
-    site, seasons = rows.zone.positions_in(labels["sites"]), _seasons(rows, labels.get("seasons", []))
-    season = seasons[rows.period.codes]
-    _check_zones(rows, site, labels["sites"], switches.skip_unknown, notes)
-    reasons[site < 0] = "the run has no contract for this zone"
+class Settlement:
+    """Rows on their way to a payout. `reasons` has why each cannot be paid, or "", and every check adds to it."""
 
-    refused, unusual = screen(rows, site, season, run.summaries, is_one_column=bool(dated and dated.records.files == 1))
-    if dated:  # a month that no payout reads cannot block one
-        layout, read = dated.records.layout, np.isnan(dated.stated)
-        is_read = [
-            name not in layout.measured or read[:, layout.measured.index(name), first : last + 1].any()
-            for name, first, last in layout.summaries.values()
-        ]
-        refused, unusual = ([each for each in kind if is_read[each.feature]] for kind in (refused, unusual))
-    rows = _screened(rows, refused, unusual, switches.accept_extremes, reasons, notes)
-    if data.neighbours:
-        rows, present = with_lags(rows, site, run.weights["coordinates"], data.neighbours)
+    def __init__(
+        self, run: StoredRun, rows: Rows, reasons: Any, dated: NewWeather | None, switches: Switches, notes: list[str]
+    ) -> None:
+        self.run, self.reasons, self.dated, self.switches, self.notes = run, reasons, dated, switches, notes
+        self.sites = run.labels["sites"]
+        self.rows = _spelt_as_in_format_1(rows, self.sites)
+        self.site, self.seasons = self.rows.zone.positions_in(self.sites), _seasons(rows, run.labels.get("seasons", []))
+        self.others: PlaceTable | None = None
+
+    def payouts(self, measured: Rows | None = None) -> pd.DataFrame:
+        run, season = self.run, self.seasons[self.rows.period.codes]
+        self._check_zones()
+        self._screen(season)
+        if neighbours := run.settings.data.neighbours:
+            self._add_neighbours(neighbours)
+        self._check_for_holes()
+        rows, reasons = self.rows, self.reasons
+        if measured:
+            accepts = self.switches.accept_extremes
+            self.others = shortfalls_in(rows, self.seasons, measured, run.outcomes, accepts, self.notes)
+            check_missing_sites(rows, self.others, run.outcomes, run.design.index.context, reasons, self.notes)
+
+        usable, result, basis = reasons == "", np.full((2, len(season)), np.nan), pd.DataFrame()
+        if usable.any():
+            weather = self._weather_of(rows.take(usable), season[usable])
+            result[:, usable] = [cells.host.ravel() for cells in run.design.apply(weather)]
+            if self.dated:
+                basis = self._explained(self.dated, usable, weather, result[1, usable])
+                self._hold(self.dated, result)
+
+        columns = {"zone": rows.zone.per_row(), "period": rows.period.per_row()}
+        columns |= {"predicted_loss": result[0], "payout": result[1]}
+        if self.sites != run.labels["zones"]:
+            zone = np.array(run.labels["zones"], dtype=object)[run.design.zone_of_site[self.site]]
+            columns |= {"zone": np.where(self.site < 0, "", zone), "location": columns["zone"]}
+        columns |= {"unit": rows.unit.per_row()} if rows.unit else {}
+        payouts = pd.DataFrame(columns | ({UNPAID: reasons} if (reasons != "").any() else {}))
+        return payouts if basis.empty else payouts.join(basis).fillna({STOOD_IN: ""})
+
+    def _note(self, words: str) -> None:
+        self.notes.append(f"{self.rows.origin.name}: {words}")
+
+    def _check_zones(self) -> None:
+        zones, origin = self.rows.zone, self.rows.origin
+        if (is_unknown := self.site < 0).any():
+            unknown = zones.take(is_unknown).names
+            message = f"the run has no contract for {count(len(unknown), 'zone')}: {listing(unknown)}."
+            twins = {loosely(name): name for name in self.sites}
+            if twin := next(filter(None, map(twins.get, map(loosely, unknown))), None):
+                message += f" It does know {twin!r}: ids are text, so leading zeros and capitals count."
+            if not self.switches.skip_unknown:
+                remedy = "Correct the ids, or add skip_unknown=true to leave those payouts empty."
+                raise origin.error(f"{message} {remedy}", int(np.argmax(is_unknown)))
+            self._note(f"{message} Their payouts are left empty.")
+            self.reasons[is_unknown] = "the run has no contract for this zone"
+        present = set(zones.names)
+        if absent := [name for name in self.sites if name not in present]:
+            lacking = f"{count(len(absent), 'zone')} of the run: {listing(absent)}"
+            self.notes.append(f"{origin.name} has no row for {lacking}.")
+
+    def _screen(self, season: np.ndarray) -> None:
+        """Put a gap in place of each value that cannot be paid on, so that it reaches no neighbour either."""
+        refused, unusual = screen(self.rows, self.site, season, self.run.summaries, self.dated)
+        self.rows = replace(self.rows, features=self.rows.features.copy())
+        for finding in refused:
+            if self.switches.accept_extremes and not finding.certain:
+                unusual.append(finding)
+                continue
+            self.rows.features[finding.rows, finding.feature], self.reasons[finding.rows] = np.nan, finding.reason
+            remedy = "Correct it" if finding.certain else _IN_OTHER_UNITS
+            self._note(f"no payout is given for {self.rows.places(finding.rows)}, as {finding.reason}. {remedy}.")
+        for finding in unusual:
+            places = self.rows.places(finding.rows)
+            self._note(f"{finding.reason} on {places}. It is paid as it stands, so check the value and its units.")
+
+    def _add_neighbours(self, neighbours: int) -> None:
+        self.rows, present = with_lags(self.rows, self.site, self.run.weights["coordinates"], neighbours)
         if (partly := (present > 0) & (present < 1 - 1e-9)).any():
-            notes.append(
-                f"{rows.origin.name}: some neighbours are absent for {rows.places(partly)}; the rest stand in."
+            self._note(f"some neighbours are absent for {self.rows.places(partly)}; the rest stand in.")
+        self.others = table_of_features(self.rows, self.site, len(self.sites))
+
+    def _check_for_holes(self) -> None:
+        holes, names = np.isnan(self.rows.features) & (self.reasons == "")[:, None], self.rows.feature_names
+        if (lacking := holes.any(axis=1)).any():
+            absent = listing(np.array(names)[holes.any(axis=0)])
+            self._note(f"no payout is given for {self.rows.places(lacking)} lacking {absent}.")
+            self.reasons[lacking] = [f"it lacks {names[first]!r}" for first in holes[lacking].argmax(axis=1)]
+
+    def _weather_of(self, rows: Rows, season: np.ndarray) -> Weather:
+        weather = Weather.of_rows(rows.features, rows.zone.positions_in(self.sites), season)
+        if self.others is not None:
+            measured, period = self.run.outcomes.measured_sites, rows.period.positions_in(self.rows.period.names)
+            itself = measured.of_rows(rows) if measured else np.full(len(season), -1)
+            weather = replace(weather, others=Others.of_rows(self.others, itself, period))
+        if self.run.layout is None or rows.series is None:
+            return weather
+        return weather.with_series(rows.series, rows.times[rows.period.codes], self.run.layout, self.sites)
+
+    def _explained(self, dated: NewWeather, usable: np.ndarray, weather: Weather, payouts: np.ndarray) -> pd.DataFrame:
+        """Tell of the stations that stood in, and give the columns that explain the payouts if those are wanted."""
+        is_wanted = self.run.format_version > 2 if self.switches.explain is None else self.switches.explain
+        rows, is_read = self.rows.take(usable), np.isnan(dated.stated).any(axis=(0, 2))
+        words, shares = stand_ins(rows, rows.times.astype(int), dated.records, is_read)
+        if dated.records.layout.stations and (words != "").any():
+            worst, most = int(np.argmax(shares + (words != ""))), dated.data.max_missing
+            self._note(
+                f"others stood in for some station on {count(int(np.sum(words != '')), 'row')}. The nearest station "
+                f"lacks over {most:.0%} of the season on {np.sum(shares > most):,} of them. The most is at "
+                f"{rows.describe(worst)}, {words[worst]}. "
+                + (f"The column {STOOD_IN} has all." if is_wanted else "To see all, add explain=true.")
             )
-    holes = np.isnan(rows.features) & (reasons == "")[:, None]
-    if (lacking := holes.any(axis=1)).any():
-        absent = listing(np.array(rows.feature_names)[holes.any(axis=0)])
-        notes.append(f"{rows.origin.name}: no payout is given for {rows.places(lacking)} lacking {absent}.")
-        reasons[lacking] = [f"it lacks {rows.feature_names[first]!r}" for first in holes[lacking].argmax(axis=1)]
+        if not is_wanted:
+            return pd.DataFrame()
+        columns = {STOOD_IN: words} | cover_columns(self.run.design.index, weather, payouts)
+        if self.run.settings.reads_measurements:  # the weather only scales what the sites' shortfall pays
+            columns = {name: values for name, values in columns.items() if not name.endswith("_share")}
+        return pd.DataFrame(columns, np.flatnonzero(usable))
 
-    others = table_of_features(rows, site, len(labels["sites"])) if data.neighbours else None
-    if measured:
-        others = shortfalls_in(rows, seasons, measured, run.outcomes, switches.accept_extremes, notes)
-        check_missing_sites(rows, others, run.outcomes, design.index.context, reasons, notes)
-    weather_of = partial(_weather_of, run, rows.period.names, others)
+    def _hold(self, dated: NewWeather, result: np.ndarray) -> None:
+        """Empty the `result` of each row that a doubtful reading or a gap changes, and give it its reason."""
 
-    usable, result, basis = reasons == "", np.full((2, len(site)), np.nan), pd.DataFrame()
-    if usable.any():
-        weather = weather_of(rows.take(usable), season[usable])
-        result[:, usable] = [cells.host.ravel() for cells in design.apply(weather)]
-    if dated and usable.any():
-        is_explained = run.format_version > 2 if switches.explain is None else switches.explain
-        stood_in = _stand_ins(dated, rows.take(usable), is_explained, notes)
-        if is_explained:
-            columns = {STOOD_IN: stood_in} | cover_columns(design.index, weather, result[1, usable])
-            basis = pd.DataFrame(columns, np.flatnonzero(usable))
-            if run.settings.reads_measurements:  # the weather only scales what the sites' shortfall pays
-                basis = basis.loc[:, ~basis.columns.str.endswith("_share")]
-        _hold(run, dated, rows, weather_of, result, switches, reasons, notes)
+        def payouts_of(some: Rows) -> np.ndarray:
+            return self.run.design.apply(self._weather_of(some, 0 * some.zone.codes))[1].host.ravel()
 
-    columns = {"zone": rows.zone.per_row(), "period": rows.period.per_row()}
-    columns |= {"predicted_loss": result[0], "payout": result[1]}
-    if labels["sites"] != labels["zones"]:
-        zone = np.array(labels["zones"], dtype=object)[design.zone_of_site[site]]
-        columns |= {"zone": np.where(site < 0, "", zone), "location": columns["zone"]}
-    columns |= {"unit": rows.unit.per_row()} if rows.unit else {}
-    payouts = pd.DataFrame(columns | ({UNPAID: reasons} if (reasons != "").any() else {}))
-    return payouts if basis.empty else payouts.join(basis).fillna({STOOD_IN: ""})
-
-
-def _weather_of(
-    run: StoredRun, periods: list[str], others: PlaceTable | None, rows: Rows, season: np.ndarray
-) -> Weather:
-    sites, layout = run.labels["sites"], run.layout
-    weather = Weather.of_rows(rows.features, rows.zone.positions_in(sites), season)
-    if others is not None:
-        measured = run.outcomes.measured_sites
-        itself = measured.of_rows(rows) if measured else np.full(len(season), -1)
-        weather = replace(weather, others=Others.of_rows(others, itself, rows.period.positions_in(periods)))
-    if layout is None or rows.series is None:
-        return weather
-    return weather.with_series(rows.series, rows.times[rows.period.codes], layout, sites)
-
-
-def _stand_ins(dated: NewWeather, rows: Rows, is_explained: bool, notes: list[str]) -> np.ndarray:
-    words, shares = stand_ins(rows, rows.times.astype(int), dated.records, np.isnan(dated.stated).any(axis=(0, 2)))
-    if dated.records.layout.stations and (words != "").any():
-        worst, most = int(np.argmax(shares + (words != ""))), dated.data.max_missing
-        notes.append(
-            f"{rows.origin.name}: others stood in for some station on {count(int(np.sum(words != '')), 'row')}. The "
-            f"nearest station lacks over {most:.0%} of the season on {np.sum(shares > most):,} of them. The most is at "
-            f"{rows.describe(worst)}, {words[worst]}. "
-            + (f"The column {STOOD_IN} has all." if is_explained else "To see all, add explain=true.")
-        )
-    return words
-
-
-def _hold(
-    run: StoredRun,
-    dated: NewWeather,
-    rows: Rows,
-    weather_of: Callable[[Rows, np.ndarray], Weather],
-    result: np.ndarray,
-    switches: Switches,
-    reasons: np.ndarray,
-    notes: list[str],
-) -> None:
-    """Empties the `result` of each row that a doubtful reading or a gap changes, and gives it its reason."""
-
-    def payouts_of(some: Rows) -> np.ndarray:
-        return run.design.apply(weather_of(some, 0 * some.zone.codes))[1].host.ravel()
-
-    checks = {
-        "accept_extremes": (doubts_about, "Correct each reading or empty its cell; if it is right"),
-        "accept_gaps": (gaps_in, "Add the readings; if they will never come"),
-    }
-    for switch, (check, remedy) in checks.items():
-        faults = check(run, dated, rows, result[1], payouts_of)
-        if not (is_held := faults != "").any():
-            continue
-        found = f"{rows.places(is_held)}, where {faults[is_held][0]}"
-        if getattr(switches, switch):
-            notes.append(f"{rows.origin.name}: the readings are paid on as they stand for {found}.")
-        else:
-            result[:, is_held], reasons[is_held] = np.nan, faults[is_held]
-            notes.append(f"{rows.origin.name}: the payout is held for {found}. {remedy}, add {switch}=true.")
+        for switch, (check, remedy) in _HOLDS.items():
+            faults = check(self.run, dated, self.rows, result[1], payouts_of)
+            if not (is_held := faults != "").any():
+                continue
+            found = f"{self.rows.places(is_held)}, where {faults[is_held][0]}"
+            if getattr(self.switches, switch):
+                self._note(f"the readings are paid on as they stand for {found}.")
+            else:
+                result[:, is_held], self.reasons[is_held] = np.nan, faults[is_held]
+                self._note(f"the payout is held for {found}. {remedy}, add {switch}=true.")
 
 
 def _spelt_as_in_format_1(rows: Rows, sites: list[str]) -> Rows:
@@ -289,49 +304,3 @@ def _seasons(rows: Rows, known: list[str]) -> np.ndarray:
             row,
         )
     return season
-
-
-def _screened(
-    rows: Rows,
-    refused: list[Finding],
-    unusual: list[Finding],
-    accept_extremes: bool,
-    reasons: np.ndarray,
-    notes: list[str],
-) -> Rows:
-    """The rows with a gap in place of each value that cannot be paid on, so that it reaches no neighbour either."""
-    features = rows.features.copy()
-    for finding in refused:
-        if accept_extremes and not finding.certain:
-            unusual.append(finding)
-            continue
-        features[finding.rows, finding.feature] = np.nan
-        reasons[finding.rows] = finding.reason
-        remedy = (
-            "Correct it" if finding.certain else "Check the units; if the values are right, add accept_extremes=true"
-        )
-        notes.append(
-            f"{rows.origin.name}: no payout is given for {rows.places(finding.rows)}, as {finding.reason}. {remedy}."
-        )
-    for finding in unusual:
-        notes.append(
-            f"{rows.origin.name}: {finding.reason} on {rows.places(finding.rows)}. It is paid as it stands, so check "
-            "the value and its units."
-        )
-    return replace(rows, features=features)
-
-
-def _check_zones(rows: Rows, site: np.ndarray, sites: list[str], skip_unknown: bool, notes: list[str]) -> None:
-    if (site < 0).any():
-        unknown = [rows.zone.names[code] for code in np.unique(rows.zone.codes[site < 0])]
-        message = f"the run has no contract for {count(len(unknown), 'zone')}: {listing(unknown)}."
-        twins = {loosely(name): name for name in sites}
-        if twin := next(filter(None, map(twins.get, map(loosely, unknown))), None):
-            message += f" It does know {twin!r}: ids are text, so leading zeros and capitals count."
-        if not skip_unknown:
-            remedy = "Correct the ids, or add skip_unknown=true to leave those payouts empty."
-            raise rows.origin.error(f"{message} {remedy}", int(np.argmax(site < 0)))
-        notes.append(f"{rows.origin.name}: {message} Their payouts are left empty.")
-    present = set(rows.zone.names)
-    if absent := [name for name in sites if name not in present]:
-        notes.append(f"{rows.origin.name} has no row for {count(len(absent), 'zone')} of the run: {listing(absent)}.")

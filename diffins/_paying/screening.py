@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._common.arrays import ratio
+from .._data.dated.seasons import NewWeather
 from .._data.panel import Panel
 from .._reading.layout import DERIVED
 from .._reading.quantities import Quantity
@@ -41,43 +42,34 @@ class _Conversion(NamedTuple):
 
 
 def screen(
-    rows: Rows, site: np.ndarray, season: np.ndarray, panel: Panel, is_one_column: bool
+    rows: Rows, site: np.ndarray, season: np.ndarray, panel: Panel, dated: NewWeather | None
 ) -> tuple[list[Finding], list[Finding]]:
-    """What must not be paid on, and what is paid on with a note.
-
-    `is_one_column` is for dated weather from one file, where all zones' values of a variable share their unit.
-    """
-    refused: list[Finding] = []
-    unusual: list[Finding] = []
-
-    quantities = panel.feature_quantities
+    """What must not be paid on, and what is paid on with a note."""
+    refused, unusual, quantities = list[Finding](), list[Finding](), panel.feature_quantities
 
     def conversions(columns: list[int], is_part: bool = False) -> list[_Conversion]:
         values, history = rows.features[:, columns].sum(axis=1), panel.features.host[..., columns].sum(axis=-1)
-        by_row, by_period = _other_units(
-            quantities[columns[0]], values, history, rows.period.codes, site, season, panel
-        )
+        own = quantities[columns[0]]
+        by_row, by_period = _other_units(own, values, history, rows.period.codes, site, season, panel)
         # A dated column's months share their unit, so one dry month is a drought. And what has no role may fall to 0.
-        if (panel.layout and is_part) or not np.isfinite(quantities[columns[0]].kind.possible).all():
+        if (panel.layout and is_part) or not np.isfinite(own.kind.possible).all():
             by_row = [each for each in by_row if each.unit not in _SCALES]
-        elif is_one_column:
+        elif dated and dated.records.files == 1:  # all zones' values of a variable then share their unit
             by_row = [_where_most_agree(each, rows.period.codes, ~np.isnan(values)) for each in by_row]
         return by_row + [each._replace(firm=each.firm and not is_part) for each in by_period]
 
     # One month may have next to no rain, but all months together cannot.
-    rains = [number for number, name in enumerate(rows.feature_names) if quantities[number].is_rain]
-    if panel.layout:
-        rains = [
-            number for number, (name, *_) in enumerate(panel.layout.summaries.values()) if name == panel.layout.rain
-        ]
+    rains = [number for number, own in enumerate(quantities[: len(rows.feature_names)]) if own.is_rain]
+    if layout := panel.layout:
+        rains = [number for number, (name, *_) in enumerate(layout.summaries.values()) if name == layout.rain]
     rains = rains if len(rains) > 1 else []
     of_all_rain = [each for each in conversions(rains) if each.firm] if rains else []
     for number, name in enumerate(rows.feature_names):
         values, seen = rows.features[:, number], panel.features.host[..., number][panel.observed.host]
         least, most = seen.min(), seen.max()
-        if least == most or (panel.layout and name.startswith(DERIVED)):  # what it follows from is screened
+        if least == most or (dated and not _is_screened(name, dated)):
             continue
-        may_fail = panel.layout and panel.layout.step_of(panel.layout.summaries[name][0]) == "year"  # as a yield may
+        may_fail = layout and layout.step_of(layout.summaries[name][0]) == "year"  # as a yield may
         beyond = np.maximum((0 if may_fail else least) - values, values - most) / (most - least)
         own, far = quantities[number], np.unique(values[beyond > 0.25])
         is_code = np.isin(values, [value for value in far if looks_like_a_code(value) or value in own.kind.fill_values])
@@ -99,6 +91,15 @@ def screen(
                 findings.append(Finding(flags & clear, number, reason, certain=position == 0))
                 clear = clear & ~flags
     return refused, unusual
+
+
+def _is_screened(summary: str, dated: NewWeather) -> bool:
+    """A derived variable is screened through those that it follows from. A month that no payout reads blocks none."""
+    layout = dated.records.layout
+    name, first, last = layout.summaries[summary]
+    if summary.startswith(DERIVED):
+        return False
+    return bool(np.isnan(dated.stated[:, layout.measured.index(name), first : last + 1]).any())
 
 
 def _where_most_agree(conversion: _Conversion, period: np.ndarray, is_known: np.ndarray) -> _Conversion:
