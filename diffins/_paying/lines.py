@@ -50,10 +50,9 @@ class JointSeasons:
         latent, self.chance = _latent_seasons(_correlations(recorded), recorded.std().fillna(1).to_numpy(), count)
         self.runs, self.payouts = runs, {}
         for (name, run), scores in zip(runs.items(), latent, strict=True):
-            scenarios, payouts_in = simulated_seasons(run)
-            payouts = payouts_in(scenarios).host
+            payouts, chance = simulated_seasons(run)
             order = np.argsort(-run.outcomes.insured.exposure @ payouts, kind="stable")
-            rank = np.searchsorted(np.cumsum(scenarios.chance[order])[:-1], ndtr(-scores))
+            rank = np.searchsorted(np.cumsum(chance[order])[:-1], ndtr(-scores))
             self.payouts[name] = payouts[:, order[rank]]
 
     def simulated(self) -> pd.DataFrame:
@@ -62,10 +61,8 @@ class JointSeasons:
     def capital(self) -> pd.DataFrame:
         """A line's share is in proportion to what it pays in the worst seasons of the whole, beyond its mean."""
         amounts = np.array([run.outcomes.insured.exposure @ self.payouts[name] for name, run in self.runs.items()])
-        tail, excess = (
-            min(run.settings.pricing.capital_tail for run in self.runs.values()),
-            amounts - (amounts @ self.chance)[:, None],
-        )
+        tail = min(run.settings.pricing.capital_tail for run in self.runs.values())
+        excess = amounts - (amounts @ self.chance)[:, None]
 
         def worst(values: np.ndarray) -> np.ndarray:
             """Give each season's weight in the tail of those values."""

@@ -1,17 +1,20 @@
 """A run's payouts by zone, in the recorded seasons and in simulated ones."""
 
-from collections.abc import Callable
-
 import numpy as np
 import pandas as pd
 
 from .._common.arrays import ratio
 from .._common.errors import InputError
-from .._model.scenarios import Scenarios, simulated_zones, simulation
+from .._model.scenarios import simulated_zones, simulation
 from .._runtime import ZoneArray, fetch
 from .._store.run import StoredRun
 
 _MOST_ROWS = 50_000_000
+
+
+def unit_means(weight: np.ndarray, cells: np.ndarray) -> np.ndarray:
+    """Give each zone's mean in each period, and NaN where it has no weight."""
+    return np.where(weight.any(axis=1), ratio(np.sum(weight * cells, axis=1), weight.sum(axis=1)), np.nan)
 
 
 def recorded_payouts(run: StoredRun) -> pd.DataFrame:
@@ -19,15 +22,11 @@ def recorded_payouts(run: StoredRun) -> pd.DataFrame:
     the period.
     """
     panel, held = run.outcomes, run.held_out_cells
-
-    def by_zone(weight: np.ndarray, payouts: np.ndarray) -> np.ndarray:
-        return np.where(weight.any(axis=1), ratio(np.sum(weight * payouts, axis=1), weight.sum(axis=1)), np.nan)
-
-    payouts = by_zone(panel.record.weight, run.contracts.payout(run.predicted))
+    payouts = unit_means(panel.record.weight, run.contracts.payout(run.predicted))
     zone, period = np.nonzero(~np.isnan(payouts))
     table = pd.DataFrame({"zone": np.array(panel.zones)[zone], "period": np.array(panel.periods)[period]})
     table = _amounts(table, payouts[zone, period], panel.insured.exposure[zone])
-    return table.assign(held_out_payout=by_zone(held.weight, held.payout)[zone, period]) if held else table
+    return table.assign(held_out_payout=unit_means(held.weight, held.payout)[zone, period]) if held else table
 
 
 def amounts_by_period(run: StoredRun) -> pd.Series:
@@ -44,8 +43,7 @@ def check_seasons(seasons: int | None, zones: int) -> None:
 
 def simulated_payouts(run: StoredRun, seasons: int | None) -> pd.DataFrame:
     """Bad seasons are drawn more often than their `chance`."""
-    scenarios, payouts_in = simulated_seasons(run, seasons)
-    return with_amounts(run, payouts_in(scenarios).host, scenarios.chance)
+    return with_amounts(run, *simulated_seasons(run, seasons))
 
 
 def with_amounts(run: StoredRun, payouts: np.ndarray, chance: np.ndarray) -> pd.DataFrame:
@@ -55,16 +53,15 @@ def with_amounts(run: StoredRun, payouts: np.ndarray, chance: np.ndarray) -> pd.
     return _amounts(table, payouts.ravel(), panel.insured.exposure[zone])
 
 
-def simulated_seasons(run: StoredRun, count: int | None = None) -> tuple[Scenarios, Callable[[Scenarios], ZoneArray]]:
-    """Give the seasons: by default those that its capital came from, or would have; and each zone's payouts in any of
-    them.
+def simulated_seasons(run: StoredRun, count: int | None = None) -> tuple[np.ndarray, np.ndarray]:
+    """Give the (zones, seasons) payouts and the chances, by default in the seasons that its capital came from, or would
+    have.
     """
     panel, pricing, predicted = run.outcomes.record, run.settings.problem.pricer, ZoneArray(run.predicted)
     count = count or pricing.scenario_count(panel) or pricing.usual_scenarios
     distributions, scenarios = simulation(panel, predicted, count=count)
-    return fetch(scenarios), lambda some: simulated_zones(
-        panel, predicted, distributions, run.contracts, scenarios=some
-    )
+    seasons = fetch(scenarios)
+    return simulated_zones(panel, predicted, distributions, run.contracts, scenarios=seasons).host, seasons.chance
 
 
 def _amounts(table: pd.DataFrame, payouts: np.ndarray, exposure: np.ndarray) -> pd.DataFrame:

@@ -8,8 +8,9 @@ from scipy import sparse
 from .._common.arrays import ratio
 from .._common.errors import InputError, count
 from .._data.clusters import k_means
+from .._data.panel import Panel
 from .._paying.lines import JointSeasons
-from .._paying.payout_tables import simulated_seasons
+from .._paying.payout_tables import simulated_seasons, unit_means
 from .._reading.table import Source, read_claims
 from .._settings import Claims, PoolSettings
 from .._store.run import StoredRun
@@ -92,7 +93,19 @@ def book_of_table(source: Source, settings: PoolSettings, notes: list[str]) -> B
         raise InputError(
             "pool.seasons=simulated needs a run's index and contracts. Give a run folder, or leave it out."
         )
-    return _of_table(source, settings.data, notes)
+    rows = read_claims(source, settings.data, notes)
+    risk = rows.unit or rows.zone
+    times, year = rows.times, np.arange(len(rows.times))
+    if np.median(np.diff(times)) < 0.75:
+        times, year = np.unique(np.floor(times), return_inverse=True)
+        if len(times) < 2:
+            raise rows.origin.error("all its periods lie in one year. Give at least two years.")
+        notes.append(
+            f"{rows.origin.name}: its {len(year):,} periods are summed into {len(times)} calendar years. "
+            "Leave out a first or last year that is not whole, as it would bend the trend in liabilities."
+        )
+    codes = (rows.zone.codes, risk.codes, year[rows.period.codes])
+    return Book(rows.zone.names, risk.names, times, *codes, rows.roles["liability"], rows.roles["indemnity"])
 
 
 def book_of_runs(
@@ -105,8 +118,8 @@ def book_of_runs(
     for name, run in runs.items():
         own: list[str] = []
         if settings.pool.seasons == "simulated":
-            given = (joint.payouts[name], joint.chance) if joint else None
-            books[name] = _of_simulated_seasons(run, given, settings, own)
+            payouts, chance = (joint.payouts[name], joint.chance) if joint else simulated_seasons(run)
+            books[name] = _of_simulated_seasons(run, payouts, chance, settings, own)
         else:
             books[name] = _of_run(run, settings, own)
         notes += [f"{name}: {note}" if joint else note for note in own]
@@ -125,25 +138,8 @@ def _joined(books: dict[str, Book]) -> Book:
     return Book(regions, risks, times, region, risk, year, liability, indemnity, steady=True)
 
 
-def _of_table(source: Source, columns: Claims, notes: list[str]) -> Book:
-    rows = read_claims(source, columns, notes)
-    risk = rows.unit or rows.zone
-    times, year = rows.times, np.arange(len(rows.times))
-    if np.median(np.diff(times)) < 0.75:
-        times, year = np.unique(np.floor(times), return_inverse=True)
-        if len(times) < 2:
-            raise rows.origin.error("all its periods lie in one year. Give at least two years.")
-        notes.append(
-            f"{rows.origin.name}: its {len(year):,} periods are summed into {len(times)} calendar years. "
-            "Leave out a first or last year that is not whole, as it would bend the trend in liabilities."
-        )
-    codes = (rows.zone.codes, risk.codes, year[rows.period.codes])
-    return Book(rows.zone.names, risk.names, times, *codes, rows.roles["liability"], rows.roles["indemnity"])
-
-
 def _of_run(run: StoredRun, settings: PoolSettings, notes: list[str]) -> Book:
-    panel, cap = run.outcomes, run.settings.contract.cap
-    cells = run.held_out_cells
+    panel, cap, cells = run.outcomes, run.settings.contract.cap, run.held_out_cells
     if cells is None:
         notes.append("The run has no held-out payouts, so the claims are its in-sample ones, which flatter.")
         cells = run.training_cells
@@ -161,51 +157,40 @@ def _of_run(run: StoredRun, settings: PoolSettings, notes: list[str]) -> Book:
             f"payouts. Models 1 to 3 charge pool.premium_loading={settings.pool.premium_loading:g} above theirs."
         )
     zones, periods = (np.flatnonzero(weight.any(axis=axes)) for axes in ((1, 2), (0, 1)))
-    kept, present = np.ix_(zones, periods), weight.sum(axis=1)
-    predicted, payout = (
-        ratio(np.sum(weight * values, axis=1), present)[kept] for values in (cells.predicted, cells.payout)
-    )
-    names = [panel.zones[zone] for zone in zones]
-    regions, region = _regions(names, np.where(present[kept] > 0, predicted, np.nan), settings, notes)
-    risk, year = np.nonzero(present[kept])
-    exposure = panel.exposure[zones][risk]
-    money = (exposure * cap, exposure * payout[risk, year])
-    return Book(regions, names, panel.times[periods], region[risk], risk, year, *money, steady=True)
+    predicted, payouts = (unit_means(weight, each)[np.ix_(zones, periods)] for each in (cells.predicted, cells.payout))
+    book = _of_zones(panel, zones, panel.times[periods], payouts, cap)
+    return _in_regions(book, predicted, settings, notes)
 
 
 def _of_simulated_seasons(
-    run: StoredRun, given: tuple[np.ndarray, np.ndarray] | None, settings: PoolSettings, notes: list[str]
+    run: StoredRun, payouts: np.ndarray, chance: np.ndarray, settings: PoolSettings, notes: list[str]
 ) -> Book:
-    """Make a book of the `given` payouts and chances, or else of the seasons that the run's capital came from.
-
-    Each is repeated by its chance, to make equal years.
-    """
-    if given is None:
-        scenarios, payouts_in = simulated_seasons(run)
-        given = payouts_in(scenarios).host, scenarios.chance
-    seasons = np.searchsorted(np.cumsum(given[1]), (np.arange(_SIMULATED_YEARS) + 0.5) / _SIMULATED_YEARS)
+    """Each season is repeated by its chance, to make equal years."""
+    seasons = np.searchsorted(np.cumsum(chance), (np.arange(_SIMULATED_YEARS) + 0.5) / _SIMULATED_YEARS)
     panel = run.outcomes.record
     zones = np.flatnonzero(panel.exposure > 0)
-    payout = given[0][np.ix_(zones, np.random.default_rng(settings.seed).permutation(seasons))]
+    payouts = payouts[np.ix_(zones, np.random.default_rng(settings.seed).permutation(seasons))]
     notes.append(f"The claims are the run's payouts in {_SIMULATED_YEARS} years of its simulated seasons.")
-    names = [panel.zones[zone] for zone in zones]
-    regions, region = _regions(names, payout, settings, notes)
-    risk, year = np.indices(payout.shape).reshape(2, -1)
+    book = _of_zones(panel, zones, np.arange(1.0, _SIMULATED_YEARS + 1), payouts, run.settings.contract.cap)
+    return _in_regions(book, payouts, settings, notes)
+
+
+def _of_zones(panel: Panel, zones: np.ndarray, times: np.ndarray, payouts: np.ndarray, cap: float) -> Book:
+    """Each zone is a risk and a region, with a row for each of its `payouts` that is not NaN."""
+    names, (risk, year) = [panel.zones[zone] for zone in zones], np.nonzero(~np.isnan(payouts))
     exposure = panel.exposure[zones][risk]
-    money = (exposure * run.settings.contract.cap, exposure * payout.ravel())
-    return Book(regions, names, np.arange(1.0, _SIMULATED_YEARS + 1), region[risk], risk, year, *money, steady=True)
+    return Book(names, names, times, risk, risk, year, exposure * cap, exposure * payouts[risk, year], steady=True)
 
 
-def _regions(
-    zones: list[str], predicted: np.ndarray, settings: PoolSettings, notes: list[str]
-) -> tuple[list[str], np.ndarray]:
-    if len(zones) <= settings.pool.regions:
-        return zones, np.arange(len(zones))
+def _in_regions(book: Book, predicted: np.ndarray, settings: PoolSettings, notes: list[str]) -> Book:
+    if len(book.risks) <= settings.pool.regions:
+        return book
     departures = np.nan_to_num(predicted - np.nanmean(predicted, axis=1, keepdims=True))
     histories = ratio(departures, np.linalg.norm(departures, axis=1, keepdims=True))
     region = k_means(histories, min(settings.pool.regions, len(np.unique(histories, axis=0))), settings.seed)
+    names = [f"region-{number + 1}" for number in range(region.max() + 1)]
     notes.append(
-        f"The {len(zones):,} zones are grouped into {count(region.max() + 1, 'region')} whose predicted losses move "
+        f"The {len(book.risks):,} zones are grouped into {count(len(names), 'region')} whose predicted losses move "
         "together; cession.csv lists them. Set pool.regions for more or fewer."
     )
-    return [f"region-{number + 1}" for number in range(region.max() + 1)], region
+    return replace(book, regions=names, region=region[book.risk])
