@@ -2,7 +2,7 @@
 
 import warnings
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,17 +11,6 @@ from scipy.optimize import brentq
 
 FEWEST_LOSS_YEARS = 5  # different ones; through fewer, any two-parameter curve fits
 FAMILIES = {"gamma": stats.gamma, "weibull": stats.weibull_min, "log-logistic": stats.fisk}
-
-
-class Distribution(Protocol):
-    @property
-    def most(self) -> float: ...
-
-    def limited_mean(self, limit: float) -> float:
-        """`E[min(X, limit)]`."""
-
-    def exceeded(self, chance: np.ndarray) -> np.ndarray:
-        """The ratio that is exceeded with each chance."""
 
 
 @dataclass(frozen=True)
@@ -35,9 +24,11 @@ class History:
         return float(self.ratios.max())
 
     def limited_mean(self, limit: float) -> float:
+        """`E[min(X, limit)]`."""
         return float(np.minimum(self.ratios, limit).mean())
 
     def exceeded(self, chance: np.ndarray) -> np.ndarray:
+        """The ratio that is exceeded with each chance."""
         return np.quantile(self.ratios, 1 - chance, method="inverted_cdf")
 
 
@@ -75,8 +66,10 @@ class Curve:
         return np.minimum(FAMILIES[self.family].isf(given_a_loss, self.shape, scale=self.scale), self.most)
 
 
-@dataclass(frozen=True)
-class DistributionFit:
+Distribution = History | Curve
+
+
+class DistributionFit(NamedTuple):
     distribution: Distribution
     statistic: float = np.nan  # Kolmogorov–Smirnov, on the years with a loss
     remark: str = ""
@@ -86,9 +79,8 @@ def fit(ratios: np.ndarray) -> DistributionFit:
     """The family nearest the years with a loss, by maximum likelihood. Years without one count apart."""
     losses = ratios[ratios > 0]
     if len(np.unique(losses)) < FEWEST_LOSS_YEARS or losses.std() < 1e-3 * losses.mean():
-        return DistributionFit(
-            History(ratios if len(ratios) else np.zeros(1)), remark="too few different losses to fit"
-        )
+        history = History(ratios if len(ratios) else np.zeros(1))
+        return DistributionFit(history, remark="too few different losses to fit")
     fits = []
     for name, family in FAMILIES.items():
         with warnings.catch_warnings():
@@ -98,9 +90,8 @@ def fit(ratios: np.ndarray) -> DistributionFit:
             fits.append((stats.ks_1samp(losses, family.cdf, (shape, 0, curve.scale), method="asymp").statistic, curve))
     fits.sort(key=lambda pair: pair[0])
     statistic, curve = next(pair for pair in fits if pair[1].has_a_mean)
-    return DistributionFit(
-        curve, statistic, "" if fits[0][1].has_a_mean else "a closer log-logistic has no finite mean"
-    )
+    remark = "" if fits[0][1].has_a_mean else "a closer log-logistic has no finite mean"
+    return DistributionFit(curve, statistic, remark)
 
 
 def layer_mean(distribution: Distribution, attachment: float, width: float) -> float:

@@ -13,7 +13,7 @@ from scipy.special import ndtr
 from .._common.smoothing import bisect
 from .._settings import Pool
 from .book import Book, Series
-from .distributions import DistributionFit, attachment_for, copula, fit, layer_mean
+from .distributions import attachment_for, copula, fit, layer_mean
 
 _ROUNDING = 1e-10  # of the money that has passed through: a fund that breaks even is not ruined
 
@@ -89,16 +89,29 @@ COVERS = ("self-managed", "all reinsured", "part reinsured")
 _SCORES = np.linspace(-6.0, 6.0, 8193)  # a distribution is drawn from by its quantiles at these normal scores
 
 
-@dataclass(frozen=True)
 class Fitted:
-    """Two series for each region: all regions' first ones, then their ceded ones."""
+    """Two series for each region: all regions' first ones, then their ceded ones.
 
-    series: Series
-    fits: list[DistributionFit]
-    forecast: np.ndarray  # (years, series)
-    attachment: np.ndarray
-    expected: np.ndarray  # loss ratio
-    expected_layer: np.ndarray
+    A region's first series is the risks that it keeps, or with `whole_regions` all its risks.
+    """
+
+    def __init__(self, book: Book, ceded: np.ndarray, whole_regions: bool, pool: Pool) -> None:
+        parts = (book if whole_regions else book.part(1.0 - ceded), book.part(ceded))
+        first, second = (part.by_region for part in parts)
+        self.series = Series(np.r_[first.liability, second.liability], np.r_[first.indemnity, second.indemnity])
+        self.is_ceded = np.repeat([False, True], len(book.regions))
+        own, reinsured = (part.forecast(pool.years) for part in parts)
+        self.forecast = np.c_[own, np.minimum(reinsured, own) if whole_regions else reinsured]  # (years, series)
+        self.fits = [fit(ratios[~np.isnan(ratios)]) for ratios in self.series.ratios]
+        curves = [each.distribution for each in self.fits]
+        self.quantiles = np.array([curve.exceeded(ndtr(-_SCORES)) for curve in curves])
+        self.expected = np.array([curve.limited_mean(np.inf) for curve in curves])  # loss ratio
+        self.attachment = np.array([attachment_for(curve, pool.layer_width, pool.layer_share) for curve in curves])
+        self.expected_layer = self.layer_means(np.full(len(curves), pool.layer_width))
+
+    def layer_means(self, widths: np.ndarray) -> np.ndarray:
+        layers = zip(self.fits, self.attachment, widths, strict=True)
+        return np.array([layer_mean(each.distribution, start, width) for each, start, width in layers])
 
 
 class Market(NamedTuple):
@@ -106,7 +119,6 @@ class Market(NamedTuple):
 
     quantiles: np.ndarray  # (series, scores)
     mixing: np.ndarray
-    catastrophe_chance: float
     attachment: np.ndarray
     width: float
     written: np.ndarray  # (years, series): the liability that the pool covers
@@ -114,43 +126,19 @@ class Market(NamedTuple):
     rate: np.ndarray  # the expected payment that premiums are set by
     loading: float
     initial: float  # surplus, in first-year expected payments
-
-
-def fitted(book: Book, ceded: np.ndarray, whole_regions: bool, pool: Pool) -> Fitted:
-    """A region's first series is the risks that it keeps, or with `whole_regions` all its risks."""
-    parts = (book if whole_regions else book.part(1.0 - ceded), book.part(ceded))
-    first, second = (part.by_region for part in parts)
-    series = Series(np.r_[first.liability, second.liability], np.r_[first.indemnity, second.indemnity])
-    own, reinsured = (part.forecast(pool.years) for part in parts)
-    forecast = np.c_[own, np.minimum(reinsured, own) if whole_regions else reinsured]
-    fits = [fit(ratios[~np.isnan(ratios)]) for ratios in series.ratios]
-    curves = [each.distribution for each in fits]
-    attachment = np.array([attachment_for(curve, pool.layer_width, pool.layer_share) for curve in curves])
-    layers = [layer_mean(curve, start, pool.layer_width) for curve, start in zip(curves, attachment, strict=True)]
-    return Fitted(
-        series, fits, forecast, attachment, np.array([c.limited_mean(np.inf) for c in curves]), np.array(layers)
-    )
-
-
-def _is_ceded(data: Fitted) -> np.ndarray:
-    return np.arange(len(data.fits)) >= len(data.fits) // 2
-
-
-def _quantiles(data: Fitted) -> np.ndarray:
-    return np.array([each.distribution.exceeded(ndtr(-_SCORES)) for each in data.fits])
+    catastrophe_chance: float = 0.0
 
 
 def full_pool(data: Fitted, pool: Pool) -> Market:
     """Regions are independent. A region's ceded part only sets the recoveries, and moves with the region."""
     region = np.arange(len(data.fits)) % (len(data.fits) // 2)
     return Market(
-        quantiles=_quantiles(data),
+        quantiles=data.quantiles,
         mixing=copula(data.series.ratios, region[:, None] == region).mixing,
-        catastrophe_chance=0.0,
         attachment=0 * data.attachment,
         width=np.inf,
-        written=data.forecast * ~_is_ceded(data),
-        ceded=data.forecast * _is_ceded(data),
+        written=data.forecast * ~data.is_ceded,
+        ceded=data.forecast * data.is_ceded,
         rate=data.expected,
         loading=pool.premium_loading,
         initial=pool.initial_surplus,
@@ -160,21 +148,19 @@ def full_pool(data: Fitted, pool: Pool) -> Market:
 def reinsurance_pools(data: Fitted, mixing: np.ndarray, pool: Pool) -> tuple[Market, Market]:
     """The pool writes each series' layer: once with a common catastrophe, and once with a copula in its place."""
     dependent = Market(
-        quantiles=_quantiles(data),
+        quantiles=data.quantiles,
         mixing=mixing,
-        catastrophe_chance=0.0,
         attachment=data.attachment,
         width=pool.layer_width,
         written=data.forecast,
-        ceded=data.forecast * _is_ceded(data),
+        ceded=data.forecast * data.is_ceded,
         rate=data.expected_layer,
         loading=pool.brokerage,
         initial=pool.initial_reserve,
     )
     # In a catastrophe the part of the layer below its loss ratio is paid for sure.
     sure = np.clip(pool.catastrophe_loss - data.attachment, 0.0, pool.layer_width)
-    usual = [layer_mean(f.distribution, *layer) for f, *layer in zip(data.fits, data.attachment, sure, strict=True)]
-    rate = data.expected_layer + pool.catastrophe_priced * pool.catastrophe_chance * (sure - usual)
+    rate = data.expected_layer + pool.catastrophe_priced * pool.catastrophe_chance * (sure - data.layer_means(sure))
     independent = dependent._replace(mixing=np.eye(len(rate)), catastrophe_chance=pool.catastrophe_chance, rate=rate)
     return independent, dependent
 

@@ -10,11 +10,12 @@ from .._settings import Pool
 from .._store.folder import Part, Study
 from . import cession, models
 from .book import Book, Series
-from .distributions import FEWEST_LOSS_YEARS, Curve, copula
+from .distributions import FEWEST_LOSS_YEARS, copula
 from .models import Paths
 
 _MOST_REGIONS, _MOST_DRAWS = 1_000, 200_000_000
 _SHORT_HISTORY = 15
+_PARTS_IN_3, _PARTS_IN_C = ("all", "ceded in model 3"), ("kept in model C", "ceded in model C")
 
 
 @dataclass(frozen=True)
@@ -33,26 +34,22 @@ def study(book: Book, pool: Pool, seed: int, title: str, notes: list[str]) -> Po
         )
     risks = book.by_risk
     variable, optimised = cession.most_variable(risks, pool.ceded), _optimised(risks, pool, seed, notes)
-    whole, split = models.fitted(book, variable, True, pool), models.fitted(book, optimised, False, pool)
+    whole, split = models.Fitted(book, variable, True, pool), models.Fitted(book, optimised, False, pool)
     dependence = copula(split.series.ratios)
     first = models.simulate(models.full_pool(whole, pool), pool, seed, regions=size)
     markets = models.reinsurance_pools(split, dependence.mixing, pool)
     paths = first[:3] + [fund for market in markets for fund in models.simulate(market, pool, seed)]
     funds = dict(zip((name for names in models.FAMILIES.values() for name in names), paths, strict=True))
 
-    fits = pd.concat(
-        [_fits(book, whole, ("all", "ceded in model 3")), _fits(book, split, ("kept in model C", "ceded in model C"))],
-        ignore_index=True,
-    )
+    fits = pd.concat([_fits(book, whole, _PARTS_IN_3), _fits(book, split, _PARTS_IN_C)], ignore_index=True)
     shares = cession.liability_shares(risks)
     ceded = {"ceded_in_model_3": variable, "ceded_in_model_c": optimised}
     by_risk = pd.DataFrame({"risk": book.risks, "liability_share": shares, "variation": risks.variation} | ceded)
     if book.steady:
         by_risk["region"] = pd.Series(np.array(book.regions)[book.region]).groupby(book.risk).first()
-    labels = pd.DataFrame(
-        {"model": list(funds), "pool": np.repeat(list(models.FAMILIES), 3), "cover": models.COVERS * 3}
-    )
-    regions = pd.DataFrame({"region": book.regions, "variation": whole.series.variation[:size]})
+    kinds = {"model": list(funds), "pool": np.repeat(list(models.FAMILIES), 3), "cover": models.COVERS * 3}
+    by_model = _final(kinds, paths)
+    by_region = _final({"region": book.regions, "variation": whole.series.variation[:size]}, first[3:])
     years = pd.concat({name: fund.by_year() for name, fund in funds.items()}, names=["model"]).reset_index("model")
 
     notes.append(
@@ -64,15 +61,13 @@ def study(book: Book, pool: Pool, seed: int, title: str, notes: list[str]) -> Po
             f"The correlation matrix was not positive definite; repair moved entries by up to {dependence.repair:.2f}."
         )
     tables = [
-        Part("models", f"The models after {count(pool.years, 'year')}", labels.join(_final(paths))),
-        Part("regions", "Each region alone, on the terms of model 1", regions.join(_final(first[3:]))),
+        Part("models", f"The models after {count(pool.years, 'year')}", by_model),
+        Part("regions", "Each region alone, on the terms of model 1", by_region),
         Part("fits", "The distribution and the layer of each series", fits),
         Part("cession", "What is ceded", by_risk),
         Part("years", "The models year by year", years.reset_index(drop=True)),
     ]
-    return PoolOutcome(
-        funds, Study(title, tables, notes, summary=_summary(tables[0].rows, tables[1].rows, pool)), years
-    )
+    return PoolOutcome(funds, Study(title, tables, notes, summary=_summary(by_model, by_region, pool)), years)
 
 
 def _optimised(risks: Series, pool: Pool, seed: int, notes: list[str]) -> np.ndarray:
@@ -96,46 +91,43 @@ def _summary(funds: pd.DataFrame, regions: pd.DataFrame, pool: Pool) -> str:
     )
 
 
-def _final(funds: list[Paths]) -> pd.DataFrame:
-    return pd.DataFrame({"initial_surplus": fund.initial} | fund.figures() for fund in funds)
+def _final(labels: dict, funds: list[Paths]) -> pd.DataFrame:
+    return pd.DataFrame(labels).join(pd.DataFrame({"initial_surplus": fund.initial} | fund.figures() for fund in funds))
 
 
 def _fits(book: Book, data: models.Fitted, parts: tuple[str, str]) -> pd.DataFrame:
-    curves = [each.distribution if isinstance(each.distribution, Curve) else None for each in data.fits]
-    table = pd.DataFrame(
-        {
-            "region": book.regions * 2,
-            "risks": np.repeat(parts, len(book.regions)),
-            "years": np.count_nonzero(data.series.liability, axis=1),
-            "years_without_loss": np.sum(data.series.ratios == 0, axis=1),
-            "distribution": [curve.family if curve else "history" for curve in curves],
-            **{name: [getattr(curve, name, np.nan) for curve in curves] for name in ("shape", "scale")},
-            "ks_statistic": [each.statistic for each in data.fits],
-            "observed_loss_ratio": data.series.mean,
-            "expected_loss_ratio": data.expected,
-            "layer_attachment": data.attachment,
-            "layer_expected": data.expected_layer,
-            "first_liability": data.forecast[0],
-            "last_liability": data.forecast[-1],
-            "remark": [each.remark for each in data.fits],
-        }
-    )
-    return table[table["years"] > 0]
+    curves = [each.distribution for each in data.fits]
+    columns = {
+        "region": book.regions * 2,
+        "risks": np.repeat(parts, len(book.regions)),
+        "years": np.count_nonzero(data.series.liability, axis=1),
+        "years_without_loss": np.sum(data.series.ratios == 0, axis=1),
+        "distribution": [getattr(curve, "family", "history") for curve in curves],
+        **{name: [getattr(curve, name, np.nan) for curve in curves] for name in ("shape", "scale")},
+        "ks_statistic": [each.statistic for each in data.fits],
+        "observed_loss_ratio": data.series.mean,
+        "expected_loss_ratio": data.expected,
+        "layer_attachment": data.attachment,
+        "layer_expected": data.expected_layer,
+        "first_liability": data.forecast[0],
+        "last_liability": data.forecast[-1],
+        "remark": [each.remark for each in data.fits],
+    }
+    return pd.DataFrame(columns).query("years > 0")
 
 
 def _on_the_fits(fits: pd.DataFrame, pool: Pool) -> list[str]:
     observed, expected = fits["observed_loss_ratio"], fits["expected_loss_ratio"]
+    lacks_a_mean = fits["remark"].str.contains("finite mean")
+    pays_less = fits["layer_expected"] < pool.layer_share * expected * (1 - 1e-6)
     cases = {
         "have years without a loss, which get a chance of their own beside the curve": fits["years_without_loss"] > 0,
         f"have fewer than {FEWEST_LOSS_YEARS} different losses, and are drawn from their own history, so never do "
         "worse than they have": fits["distribution"] == "history",
         f"have fewer than {_SHORT_HISTORY} years, which say little about their tails": fits["years"] < _SHORT_HISTORY,
-        "are closest to a log-logistic with no finite mean, and take the next best curve": fits["remark"].str.contains(
-            "finite mean"
-        ),
+        "are closest to a log-logistic with no finite mean, and take the next best curve": lacks_a_mean,
         "have a fitted mean more than a fifth away from the observed one": (expected - observed).abs() > observed / 5,
-        "have no layer that pays pool.layer_share, and take the one from zero": fits["layer_expected"]
-        < pool.layer_share * expected * (1 - 1e-6),
+        "have no layer that pays pool.layer_share, and take the one from zero": pays_less,
         "have a liability trend that reaches zero, and stays there": fits["last_liability"] == 0,
     }
     return [
