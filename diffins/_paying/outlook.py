@@ -1,12 +1,12 @@
 """The likely payouts of an unfinished season: it is finished with each past year's weather, the same in all zones."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Float, Int
 
 from .._common.arrays import Array, ratio
 from .._common.errors import InputError, count, listing
@@ -56,7 +56,7 @@ def outlook(
     paid = Settlement(run, rows.take(is_current), unpaid[is_current], dated, switches, notes).payouts()
     paid = paid.set_index("location" if "location" in paid else "zone").reindex(sites)
     reasons = paid.get(UNPAID, pd.Series("", sites)).where(paid["period"].notna(), "the weather has no row for it")
-    reasons, season = reasons.where(has_begun, UNFINISHED), _Season.of(run, records, year, np.isnan(dated.stated))
+    reasons, season = reasons.where(has_begun, UNFINISHED), _Season(run, records, year, np.isnan(dated.stated))
     name = " and ".join(map(str, np.unique(year)))
     is_open, reasons = (reasons == UNFINISHED).to_numpy(), reasons.replace(UNFINISHED, "").to_numpy(object, copy=True)
     reasons[is_open] = season.faults(dated.data.max_missing)[is_open]
@@ -98,7 +98,8 @@ def outlook(
             "not yet in the outlook. The column as_of has each zone's date."
         )
 
-    insured = season.exposure
+    priced = run.panel.insured  # a zone's exposure is shared between its sites
+    insured = priced.by_site(priced.tally.unit_chance * priced.exposure[:, None])
     if policies is not None:
         insured = sums_insured(policies, dated.data, sites, str(year.max()), notes)
         zones = zones.assign(sum_insured=insured, reserve=insured * zones["expected"])
@@ -151,46 +152,32 @@ def _figures(payouts: Float[np.ndarray, "rows years"], chance: Float[np.ndarray,
 
     low, high = from_the_least(payouts), -from_the_least(-payouts) + 0.0
     expected = low + np.vecdot(chance, payouts - low[:, None])  # so that a settled payout keeps every digit
-    return pd.DataFrame(
-        {"expected": expected, "low": low, "high": high, "chance": np.vecdot(chance, payouts > _ROUNDING).round(12)}
-    )
+    of_paying = np.vecdot(chance, payouts > _ROUNDING).round(12)
+    return pd.DataFrame({"expected": expected, "low": low, "high": high, "chance": of_paying})
 
 
-@dataclass(frozen=True)
 class _Season:
-    """The season so far, at each site."""
+    """The season so far. Every array has sites first."""
 
-    run: StoredRun
-    records: Records
-    readings: Float[np.ndarray, "sites variables steps"]  # NaN where no station reports
-    is_read: Bool[np.ndarray, "sites variables steps"]
-    year: Int[np.ndarray, " sites"]
-    start: Int[np.ndarray, " sites"]  # as in `Records.starts`
-    days: Float[np.ndarray, "sites steps"]
-    chance: Float[np.ndarray, "sites periods"]  # relative. The season's own year has none
-
-    @classmethod
-    def of(cls, run: StoredRun, records: Records, year: np.ndarray, is_read: np.ndarray) -> "_Season":
+    def __init__(self, run: StoredRun, records: Records, year: np.ndarray, is_read: np.ndarray) -> None:
+        self.run, self.records, self.year, self.is_read = run, records, year, is_read
         panel, layout, site = run.panel, records.layout, np.arange(len(year))
         years, own = np.unique(year, return_inverse=True)
-        start, days = (
-            x[site % len(x), own] for x in (records.starts(panel.sites, years), layout.days(panel.sites, years))
-        )
-        readings = np.empty((len(site), len(layout.measured), layout.calendar.steps))
+        by_year = records.starts(panel.sites, years), layout.days(panel.sites, years)
+        self.start, self.days = (each[site % len(each), own] for each in by_year)
+        self.steps = np.arange(layout.calendar.steps)
+        self.readings = np.empty((len(site), len(layout.measured), len(self.steps)))  # NaN where no station reports
         for variable, (name, values) in enumerate(zip(layout.measured, records.values, strict=True)):
             weights, flat = station_weights(panel.sites, records, name), values.reshape(len(values), -1)
             total, weight = weights @ np.nan_to_num(flat), weights @ (1.0 * ~np.isnan(flat))
             means = np.where(weight > 0, ratio(total, weight), np.nan)
             for number, zone in enumerate(panel.sites):
-                readings[number, variable] = records.of_season(means, site[[number]], zone, start[number])
-        past = np.array([int(name[:4]) + (len(name) > 4) for name in panel.periods])
-        chance = (panel.by_site(1.0 * panel.record.observed.host) > 0) * panel.period_weight * (past != year[:, None])
-        return cls(run, records, readings, is_read, year, start, days, chance)
-
-    @property
-    def last(self) -> Int[np.ndarray, "sites variables"]:
-        """The step of the latest reading, or −1."""
-        return np.where(np.isnan(self.readings), -1, self.steps).max(axis=-1)
+                self.readings[number, variable] = records.of_season(means, site[[number]], zone, self.start[number])
+        # The step of each variable's latest reading, or −1.
+        self.last = np.where(np.isnan(self.readings), -1, self.steps).max(axis=-1)
+        # Each past period's relative chance. The season's own year has none.
+        is_other = np.array([int(name[:4]) + (len(name) > 4) for name in panel.periods]) != year[:, None]
+        self.chance = (panel.by_site(1.0 * panel.record.observed.host) > 0) * panel.period_weight * is_other
 
     @property
     def known_to(self) -> Int[np.ndarray, " sites"]:
@@ -198,22 +185,11 @@ class _Season:
         is_awaited = (self.is_read & (self.steps > self.last[..., None])).any(axis=-1)
         return np.where(is_awaited, self.last, self.last.max(axis=1, keepdims=True)).min(axis=1)
 
-    @property
-    def steps(self) -> Int[np.ndarray, " steps"]:
-        return np.arange(self.days.shape[1])
-
-    @property
-    def exposure(self) -> np.ndarray:
-        """A zone's is shared between its sites."""
-        insured = self.run.panel.insured
-        return insured.by_site(insured.tally.unit_chance * insured.exposure[:, None])
-
     def faults(self, max_missing: float) -> np.ndarray:
         """Why each site has no outlook, or "". With so much missing, its season can never be paid."""
         is_gap = np.isnan(self.readings) & (self.days[:, None] > 0) & (self.steps <= self.last[..., None])
-        too_gappy = np.sum(is_gap & self.is_read, axis=-1) > max_missing * np.count_nonzero(
-            self.days, axis=1, keepdims=True
-        )
+        most = max_missing * np.count_nonzero(self.days, axis=1, keepdims=True)
+        too_gappy = np.sum(is_gap & self.is_read, axis=-1) > most
         faults = np.full(len(is_gap), "", object)
         for name, flags in zip(self.records.layout.measured, too_gappy.T, strict=True):
             faults[flags] = f"too much of {name!r} is missing (data.max_missing={max_missing:g})"
@@ -249,10 +225,9 @@ class _Season:
         by_unit = (each[panel.site] for each in (readings, last, latitude, self.days))
         series, features = _finished(panel.weather, *by_unit, derivation=Derivation.of(layout))
         years = np.repeat(self.year[panel.site, None], len(panel.periods), axis=-1).astype(np.int32)
-        now = replace(
-            panel.weather, features=features, series=series, days=layout.calendar.days(years[0, 0])[None, None]
-        )
-        payouts = self.run.design.apply(replace(now, own=now.own and now.own._replace(years=years)))[1].host
+        days, own = layout.calendar.days(years[0, 0])[None, None], panel.weather.own
+        now = replace(panel.weather, features=features, series=series, days=days, own=own and own._replace(years=years))
+        payouts = self.run.design.apply(now)[1].host
         has_weather = 1.0 * panel.record.observed.host
         return ratio(panel.by_site(payouts * has_weather), panel.by_site(has_weather))
 

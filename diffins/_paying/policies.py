@@ -49,32 +49,22 @@ def owed(
     is_repeated = pd.concat([wanted[["policy", "zone", "period"]], *plots], axis=1).duplicated(keep=False)
     names = wanted.get("season", pd.Series("", wanted.index)).replace("", np.nan)
     is_mixed = (names.groupby(wanted["period"]).transform("nunique") > 1) & (not season_names) & found["payout"].notna()
+    needed, unpaid = ["policy", *keys], found.get(UNPAID, pd.Series(np.nan, found.index, object))
     faults = [  # the first that holds is given
-        (
-            "incomplete",
-            (policies[["policy", *keys]] == "").any(axis=1),
-            f"it lacks one of {', '.join(['policy', *keys])}",
-        ),
+        ("incomplete", (policies[needed] == "").any(axis=1), f"it lacks one of {', '.join(needed)}"),
         ("incomplete", policies["fault"] != "", policies["fault"].to_numpy(str)),
         ("incomplete", is_mixed, "the list has several seasons in its year, and the run is for one: list only that"),
         ("repeated", is_repeated, "the policy is on several rows for one zone and plot, so none of them is paid"),
         ("no such zone", ~wanted["zone"].isin(sites), np.char.add("the run has no contract for this zone", hints)),
-        (
-            WAITING,
-            found["predicted_loss"].isna() & found.get(UNPAID, found["payout"]).isna(),
-            "the weather has no row for it",
-        ),
-        (WAITING, found["payout"].isna(), found.get(UNPAID, pd.Series("", found.index)).fillna("").to_numpy(str)),
+        (WAITING, found["predicted_loss"].isna() & unpaid.isna(), "the weather has no row for it"),
+        (WAITING, found["payout"].isna(), unpaid.fillna("").to_numpy(str)),
     ]
     statuses, flags, reasons = zip(*faults, strict=True)
     status = np.select(flags, statuses, SETTLED)
     rate = found["payout"].where(status == SETTLED)
-    rows = policies[["policy", "zone", "period", "sum_insured"]].assign(
-        payout=rate,
-        owed=(rate * policies["sum_insured"]).round(2),
-        status=status,
-        **{UNPAID: np.select(flags, reasons, "")},
-    )
+    outcome = {"payout": rate, "owed": (rate * policies["sum_insured"]).round(2), "status": status}
+    outcome[UNPAID] = np.select(flags, reasons, "")
+    rows = policies[["policy", "zone", "period", "sum_insured"]].assign(**outcome)
     for name, own in rows[status != SETTLED].groupby("status", sort=False):
         first = own.iloc[0]
         notes.append(
