@@ -53,7 +53,7 @@ def outlook(
     site = rows.zone.positions_in(sites)
     is_current = (site < 0) | (rows.times[rows.period.codes] == year[site])
     switches = switches._replace(explain=False, accept_gaps=True)
-    paid = Settlement(run, rows.take(is_current), unpaid[is_current], dated, switches, notes).payouts()
+    paid = Settlement(run, rows.take(is_current), dated, switches, notes).payouts(unpaid[is_current])
     paid = paid.set_index("location" if "location" in paid else "zone").reindex(sites)
     reasons = paid.get(UNPAID, pd.Series("", sites)).where(paid["period"].notna(), "the weather has no row for it")
     reasons, season = reasons.where(has_begun, UNFINISHED), _Season(run, records, year, np.isnan(dated.stated))
@@ -157,13 +157,14 @@ def _figures(payouts: Float[np.ndarray, "rows years"], chance: Float[np.ndarray,
 
 
 class _Season:
-    """The season so far. Every array has sites first."""
+    """The season so far, at each site. `is_read` and `readings` are (sites, variables, steps)."""
 
     def __init__(self, run: StoredRun, records: Records, year: np.ndarray, is_read: np.ndarray) -> None:
         self.run, self.records, self.year, self.is_read = run, records, year, is_read
         panel, layout, site = run.panel, records.layout, np.arange(len(year))
         years, own = np.unique(year, return_inverse=True)
         by_year = records.starts(panel.sites, years), layout.days(panel.sites, years)
+        # Each site's start, as in `Records.starts`, and its (sites, steps) lengths.
         self.start, self.days = (each[site % len(each), own] for each in by_year)
         self.steps = np.arange(layout.calendar.steps)
         self.readings = np.empty((len(site), len(layout.measured), len(self.steps)))  # NaN where no station reports
@@ -174,8 +175,8 @@ class _Season:
             for number, zone in enumerate(panel.sites):
                 self.readings[number, variable] = records.of_season(means, site[[number]], zone, self.start[number])
         # The step of each variable's latest reading, or −1.
-        self.last = np.where(np.isnan(self.readings), -1, self.steps).max(axis=-1)
-        # Each past period's relative chance. The season's own year has none.
+        self.last: Int[np.ndarray, "sites variables"] = np.where(np.isnan(self.readings), -1, self.steps).max(axis=-1)
+        # (sites, periods): each past period's relative chance. The season's own year has none.
         is_other = np.array([int(name[:4]) + (len(name) > 4) for name in panel.periods]) != year[:, None]
         self.chance = (panel.by_site(1.0 * panel.record.observed.host) > 0) * panel.period_weight * is_other
 

@@ -1,7 +1,7 @@
 """Payouts for new periods, from the stored preprocessing and contracts alone."""
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -97,13 +97,14 @@ def pay(run: StoredRun, table: Source, changes: dict, switches: Switches, notes:
     measured = _measurements(run, table, data, notes) if run.settings.reads_measurements else None
     if run.layout:
         dated = dated_weather(run, table, changes, switches.accept_unfinished, notes)
-        return Settlement(run, *dated.rows(notes), dated, switches, notes).payouts(measured)
+        rows, reasons = dated.rows(notes)
+        return Settlement(run, rows, dated, switches, notes).payouts(reasons, measured)
     if measured and not names:
         rows = rows_for_all_zones(measured, run.outcomes)
     else:
         without_lags = names[: len(names) // 2] if run.settings.data.neighbours else names
         rows = read_features(table, data, without_lags, _sites(run), notes)
-    return Settlement(run, rows, np.full(len(rows.zone.codes), "", object), None, switches, notes).payouts(measured)
+    return Settlement(run, rows, None, switches, notes).payouts(measured=measured)
 
 
 def _measurements(run: StoredRun, table: Source, data: Data, notes: list[str]) -> Rows:
@@ -147,15 +148,17 @@ class Settlement:
     """Rows on their way to a payout. `reasons` has why each cannot be paid, or "", and every check adds to it."""
 
     def __init__(
-        self, run: StoredRun, rows: Rows, reasons: Any, dated: NewWeather | None, switches: Switches, notes: list[str]
+        self, run: StoredRun, rows: Rows, dated: NewWeather | None, switches: Switches, notes: list[str]
     ) -> None:
-        self.run, self.reasons, self.dated, self.switches, self.notes = run, reasons, dated, switches, notes
-        self.sites = run.labels["sites"]
+        self.run, self.dated, self.switches, self.notes, self.sites = run, dated, switches, notes, run.labels["sites"]
         self.rows = _spelt_as_in_format_1(rows, self.sites)
         self.site, self.seasons = self.rows.zone.positions_in(self.sites), _seasons(rows, run.labels.get("seasons", []))
+        self.reasons = np.full(len(self.site), "", object)
         self.others: PlaceTable | None = None
 
-    def payouts(self, measured: Rows | None = None) -> pd.DataFrame:
+    def payouts(self, reasons: np.ndarray | str = "", measured: Rows | None = None) -> pd.DataFrame:
+        """`reasons` are those that reading the weather has already given."""
+        self.reasons[:] = reasons
         run, season = self.run, self.seasons[self.rows.period.codes]
         self._check_zones()
         self._screen(season)
