@@ -1,4 +1,4 @@
-"""The figures of a run's page."""
+"""The figures of a run's page, and of a comparison's."""
 
 from typing import Any
 
@@ -17,11 +17,17 @@ from .._runtime import fetch
 from .._store.run import Cells
 from .figures import BLUE, GREY, ORANGE, figure, plain
 from .templating import number as in_digits
-from .zone_table import outline
 
 _MOST_LABELS, _MOST_BARS = 14, 16
 _MOST_CELLS = 5_000_000  # beyond this, evenly spaced zones draw the same curve
 _MOST_DOTS = 50_000  # and the same cloud
+
+
+def outline(contracts: Contracts, low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The corners of each zone's payout between two predicted losses."""
+    corners = np.column_stack([low, contracts.trigger, contracts.knots, contracts.exit, high])
+    corners = np.sort(np.clip(corners, low[:, None], high[:, None]), axis=1)
+    return corners, contracts.payout(corners)
 
 
 def curves(cells: Cells, contracts: Contracts, zones: np.ndarray, names: list[str], fall: np.ndarray) -> Figure:
@@ -312,4 +318,20 @@ def response_plot(layout: Layout, response: np.ndarray, first_steps: np.ndarray)
         axis.set(title=title, xlabel="first day of the part that is changed")
         axis.legend()
     axes[0].set_ylabel("rise in the predicted loss")
+    return plot
+
+
+def methods(rows: pd.DataFrame) -> Figure:
+    rows = rows[rows["method"] != "none"][::-1]
+    plot, (fall, premium, capital) = figure(columns=3, height=1.2 + 0.35 * len(rows), sharey=True)
+    fall.hlines(rows["method"], rows["risk_reduction_low"], rows["risk_reduction_high"], color=GREY)
+    fall.plot(rows["risk_reduction"], rows["method"], "o", color=BLUE)
+    fall.axvline(0, color="black", linewidth=0.6)
+    fall.xaxis.set_major_formatter(PercentFormatter(1))
+    fall.set_xlabel("held-out fall in risk, with 95% interval")
+    for axis, column in ((premium, "mean_premium"), (capital, "required_capital")):
+        axis.barh(rows["method"], rows[column], 0.5, color=GREY)
+        axis.set_xlabel(column.replace("_", " "))
+    for axis in (fall, premium, capital):
+        axis.locator_params(axis="x", nbins=4)
     return plot
