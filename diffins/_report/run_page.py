@@ -19,7 +19,6 @@ from . import run_plots
 from .answers import answers, in_money, verdict
 from .drawing import drawn
 from .figures import svg
-from .run_plots import calendar_plot, response_plot
 from .verdict import changes_in_words, joint_training_sentences, loss_band, utility_sentence, whom_it_is_for
 
 _CURVES, _MOST_ROWS = 6, 3_000
@@ -39,53 +38,31 @@ def run_page(contents: Contents) -> dict[str, Any]:
     examples = ranked[np.unique(np.linspace(0, len(ranked) - 1, _CURVES).round().astype(int))]
     history = contents.arrays("state.npz").get("history")
     figures = contents.arrays("index.npz", without=("predicted",))
-    drivers = {name: figures[name] for name in ("importance", "shown", "shifts", "response") if name in figures}
-    has_networks = "season_response" in figures
-    plots: dict[str, Any] = {
-        "returns": run_plots.return_periods(figures) if "observed_payouts" in figures else None,
-        "response": response_plot(panel.layout, figures["season_response"], figures["season_parts"])
-        if panel.layout and has_networks
-        else None,
-    }
-    objective = settings.problem.objective
+    objective, has_networks, plots = settings.problem.objective, "season_response" in figures, dict[str, Any]()
+    plots["returns"] = run_plots.return_periods(figures) if "observed_payouts" in figures else None
+    plots["response"] = run_plots.response(panel.layout, figures) if panel.layout and has_networks else None
     common: dict[str, Any] = {"settings": settings, "caveat": run.caveat, "changes_in_words": changes_in_words}
     common |= {"verdict": verdict(metrics, objective), "answers": answers(metrics, objective)}
-    common |= {
-        "in_money": partial(in_money, metrics=metrics),
-        "columns": quantities_in_words(quantities_of(run.labels)),
-    }
+    common |= {"in_money": partial(in_money, metrics=metrics)}
+    common |= {"columns": quantities_in_words(quantities_of(run.labels))}
     if metrics["train"]["objective"] is None:
-        shown = [
-            "zone",
-            *(["burn_cost"] if settings.is_sheet else ["trigger", "exit"]),
-            "cap",
-            "premium",
-            "payout_frequency",
-        ]
+        terms = ["burn_cost"] if settings.is_sheet else ["trigger", "exit"]
+        zones = table_for_page(table[["zone", *terms, "cap", "premium", "payout_frequency"]])
         plots["periods"] = run_plots.by_period(panel, seen._replace(loss=np.nan * seen.loss), premium)
-        return common | {
-            "template": "untested.html",
-            "plots": drawn(plots),
-            "zones": table_for_page(table[shown]),
-        }
-    plots |= {
-        "back_test": run_plots.back_test(run.table("back_test.csv")) if "back_test.csv" in contents.names else None,
-        "calendar": panel.layout
-        and calendar_plot(panel.layout, metrics["method"].get("covers", []), metrics.get("covers_by_fold", [])),
-        "curves": run_plots.curves(seen, contracts, examples, panel.zones, fall),
-        "net": run_plots.net_loss(panel, held or seen, premium, before, after),
-        "periods": run_plots.by_period(panel, held or seen, premium),
-        "map": None
-        if panel.coordinates is None
-        else run_plots.places(panel, fall, table["payout_frequency"].to_numpy()),
-        "sites": run_plots.sites(panel, run.table("sites.csv"), metrics) if "sites.csv" in contents.names else None,
-        "trend": run_plots.yields(panel, examples) if panel.yields else None,
-        # The networks read the series and not the features, so shuffling those would show only the ridge.
-        "drivers": None
-        if has_networks or not drivers
-        else run_plots.drivers(run.labels.get("index_features", panel.feature_names), **drivers),
-        "training": None if history is None else run_plots.training(history),
-    }
+        return common | {"template": "untested.html", "plots": drawn(plots), "zones": zones}
+
+    plots["curves"] = run_plots.curves(seen, contracts, examples, panel.zones, fall)
+    plots["net"] = run_plots.net_loss(panel, held or seen, premium, before, after)
+    plots["periods"] = run_plots.by_period(panel, held or seen, premium)
+    plots["back_test"] = run_plots.back_test(run.table("back_test.csv")) if "back_test.csv" in contents.names else None
+    plots["calendar"] = panel.layout and run_plots.calendar(panel.layout, metrics)
+    plots["map"] = run_plots.places(panel, fall, table["payout_frequency"].to_numpy())
+    plots["sites"] = run_plots.sites(panel, run.table("sites.csv"), metrics) if "sites.csv" in contents.names else None
+    plots["trend"] = run_plots.yields(panel, examples[len(examples) // 2]) if panel.yields else None
+    plots["training"] = None if history is None else run_plots.training(history)
+    # The networks read the series and not the features, so shuffling those would show only the ridge.
+    names = run.labels.get("index_features", panel.feature_names)
+    plots["drivers"] = run_plots.drivers(names, figures) if "importance" in figures and not has_networks else None
     return common | {
         "outdated_capital": OUTDATED_CAPITAL if run.has_outdated_capital else None,
         "measure": objective.label,
@@ -157,14 +134,12 @@ def comparison_page(contents: Contents) -> dict[str, Any]:
 
 
 def study_page(contents: Contents) -> dict[str, Any]:
-    captions = contents.json("metrics.json")["tables"]
-    return {
-        "tables": [
-            table_for_page(read_own_csv(contents.read(name))) | {"name": name, "caption": caption}
-            for name, caption in captions.items()
-        ],
-        "plots": {name.removesuffix(".svg"): contents.read(name) for name in contents.names if name.endswith(".svg")},
-    }
+    tables = [
+        table_for_page(read_own_csv(contents.read(name))) | {"name": name, "caption": caption}
+        for name, caption in contents.json("metrics.json")["tables"].items()
+    ]
+    plots = {name.removesuffix(".svg"): contents.read(name) for name in contents.names if name.endswith(".svg")}
+    return {"tables": tables, "plots": plots}
 
 
 def table_for_page(rows: pd.DataFrame) -> dict[str, Any]:

@@ -18,7 +18,7 @@ from .._store.run import Cells
 from .figures import BLUE, GREY, ORANGE, figure, plain
 from .templating import number as in_digits
 
-_MOST_LABELS, _MOST_BARS = 14, 16
+_MOST_LABELS, _MOST_BARS, _LONGEST_RETURN = 14, 16, 500
 _MOST_CELLS = 5_000_000  # beyond this, evenly spaced zones draw the same curve
 _MOST_DOTS = 50_000  # and the same cloud
 
@@ -118,8 +118,9 @@ def back_test(rows: pd.DataFrame) -> Figure:
     return plot
 
 
-def places(panel: Panel, fall: np.ndarray, frequency: np.ndarray) -> Figure:
-    assert panel.coordinates is not None
+def places(panel: Panel, fall: np.ndarray, frequency: np.ndarray) -> Figure | None:
+    if panel.coordinates is None:
+        return None
     reach, zone = max(float(np.nanquantile(np.abs(fall), 0.98)), 0.01), panel.zone_of_site
     gain = fall[zone], "fall in risk", {"cmap": "RdBu", "vmin": -reach, "vmax": reach}
     return maps(panel.coordinates, [gain, (frequency[zone], "share of training periods paid", {"cmap": "viridis"})])
@@ -132,14 +133,11 @@ def sites(panel: Panel, table: pd.DataFrame, metrics: dict[str, Any]) -> Figure 
         return None
     plot, axes = figure(columns=columns, height=3.8)
     if "lat" in table and panel.coordinates is not None:
-        for places, label, size, colour in (
-            (panel.coordinates, "zone", 20, GREY),
-            (table[["lat", "lon"]], "site", 50, ORANGE),
-        ):
+        layers = (panel.coordinates, "zone", 20, GREY), (table[["lat", "lon"]], "site", 50, ORANGE)
+        for places, label, size, colour in layers:
             lat, lon = _thinned(np.asarray(places, float)).T
             axes[0].scatter(lon, lat, _marker_area(2 * len(lat), size), colour, label=label, rasterized=len(lat) > 300)
-        axes[0].set_aspect(1 / max(np.cos(np.radians(lat.mean())), 0.2), "datalim")
-        axes[0].set(xlabel="longitude", ylabel="latitude")
+        _as_a_map(axes[0], lat)
         axes[0].legend(frameon=False)
     if not curve.empty:
         axes[-1].semilogx(curve["sites"], curve["risk_reduction"], "o-", color=BLUE)
@@ -158,18 +156,15 @@ def maps(coordinates: np.ndarray, layers: list[tuple[np.ndarray, str, Any]]) -> 
     for axis, (values, label, colours) in zip(axes, layers, strict=True):
         style = {"s": _marker_area(len(lat), 70), "edgecolors": GREY, "linewidths": 0.4 * (len(lat) < 500)}
         dots = axis.scatter(lon, lat, c=_thinned(values), rasterized=len(lat) > 300, **style, **colours)
-        plot.colorbar(
-            dots,
-            location="bottom",
-            label=label,
-            format=PercentFormatter(1),
-            ticks=MaxNLocator(4),
-            shrink=0.8,
-            aspect=35,
-        )
-        axis.set_aspect(1 / max(np.cos(np.radians(lat.mean())), 0.2), "datalim")
-        axis.set(xlabel="longitude", ylabel="latitude")
+        scale: dict[str, Any] = {"format": PercentFormatter(1), "ticks": MaxNLocator(4)}
+        plot.colorbar(dots, location="bottom", label=label, shrink=0.8, aspect=35, **scale)
+        _as_a_map(axis, lat)
     return plot
+
+
+def _as_a_map(axis: Any, lat: np.ndarray) -> None:
+    axis.set_aspect(1 / max(np.cos(np.radians(lat.mean())), 0.2), "datalim")
+    axis.set(xlabel="longitude", ylabel="latitude")
 
 
 def _thinned(points: np.ndarray) -> np.ndarray:
@@ -180,17 +175,16 @@ def _marker_area(points: int, most: float) -> float:
     return float(np.clip(14_000 / points, 1.0, most))
 
 
-def drivers(
-    names: list[str], importance: np.ndarray, shown: np.ndarray, shifts: np.ndarray, response: np.ndarray
-) -> Figure:
+def drivers(names: list[str], figures: dict[str, np.ndarray]) -> Figure:
+    importance = figures["importance"]
     order = np.argsort(importance)[-_MOST_BARS:]
     plot, (bars, lines) = figure(columns=2, height=max(3.0, 0.9 + 0.2 * len(order)))
     bars.barh(np.arange(len(order)), importance[order], 0.6, color=GREY)
     bars.set_yticks(np.arange(len(order)), [plain(names[feature], 28) for feature in order], fontsize=9)
     bars.set_xlabel("typical change in predicted loss when shuffled")
     bars.locator_params(axis="x", nbins=5)
-    drawn = lines.plot(shifts, response.T)
-    lines.legend(drawn, [plain(names[feature], 28) for feature in shown], frameon=False, fontsize=8)
+    drawn = lines.plot(figures["shifts"], figures["response"].T)
+    lines.legend(drawn, [plain(names[feature], 28) for feature in figures["shown"]], frameon=False, fontsize=8)
     lines.set(xlabel="standard deviations from the site's normal", ylabel="mean predicted loss")
     return plot
 
@@ -203,29 +197,19 @@ def training(history: np.ndarray) -> Figure:
     return plot
 
 
-_LONGEST_RETURN = 500
-
-
-def yields(panel: Panel, examples: np.ndarray) -> Figure:
-    """Plot the yields and their trend for the whole portfolio, and for one of the example zones."""
+def yields(panel: Panel, zone: int) -> Figure:
+    """Plot the yields and their trend for the whole portfolio, and for one zone."""
     assert panel.yields is not None
     both = fetch((panel.yields, panel.trend_and_loss(np.ones(len(panel.periods), bool))[0]))
-    series = {}
-    for title, zones in (
-        ("all zones", slice(None)),
-        (plain(panel.zones[examples[len(examples) // 2]]), examples[[len(examples) // 2]]),
-    ):
-        weight = panel.weight[zones]
-        means = period_means(
-            weight, panel.exposure[zones] if len(weight) > 1 else np.ones(1), *(x[zones] for x in both)
-        )
-        series[title] = ~np.isnan(means[0]), means
+    whole = period_means(panel.weight, panel.exposure, *both)
+    own = period_means(panel.weight[[zone]], np.ones(1), *(each[[zone]] for each in both))
     plot, axes = figure(columns=2, height=2.8)
-    for axis, (title, (seen, (observed, trend))) in zip(axes, series.items(), strict=False):
+    for axis, title, (observed, trend) in zip(axes, ("all zones", plain(panel.zones[zone])), (whole, own), strict=True):
+        seen = ~np.isnan(observed)
         axis.plot(panel.times[seen], observed[seen], ".", color=GREY, rasterized=seen.sum() > 300)
         for season in np.unique(panel.season[seen]):
-            own = seen & (panel.season == season)
-            axis.plot(panel.times[own], trend[own], color=BLUE)
+            in_season = seen & (panel.season == season)
+            axis.plot(panel.times[in_season], trend[in_season], color=BLUE)
         axis.set_title(title, fontsize=10)
         axis.xaxis.set_major_locator(MaxNLocator(5, integer=True))
     axes[0].set_ylabel("yield")
@@ -240,15 +224,8 @@ def return_periods(figures: dict[str, np.ndarray]) -> Figure:
             order = np.argsort(-rates)
             period = 1 / np.cumsum(chance[order])
             shown = period <= _LONGEST_RETURN
-            axis.plot(
-                period[shown],
-                rates[order][shown],
-                style,
-                color=colour,
-                markersize=4,
-                label=kind,
-                rasterized=len(rates) > 300,
-            )
+            look = {"color": colour, "markersize": 4, "rasterized": len(rates) > 300}
+            axis.plot(period[shown], rates[order][shown], style, label=kind, **look)
     axis.set(xscale="log", xlabel="reached once in this many periods", ylabel="portfolio payout rate")
     axis.set_xticks([1, 2, 5, 10, 20, 50, 100, 200, _LONGEST_RETURN])
     axis.xaxis.set(major_formatter=ScalarFormatter(), minor_formatter=NullFormatter())
@@ -257,7 +234,8 @@ def return_periods(figures: dict[str, np.ndarray]) -> Figure:
     return plot
 
 
-def calendar_plot(layout: Layout, covers: list[dict], by_fold: list[list[dict]]) -> Figure | None:
+def calendar(layout: Layout, metrics: dict[str, Any]) -> Figure | None:
+    covers, by_fold = metrics["method"].get("covers", []), metrics.get("covers_by_fold", [])
     names = list(dict.fromkeys(cover["name"] for chosen in (covers, *by_fold) for cover in chosen))
     if not names:
         return None
@@ -273,24 +251,12 @@ def calendar_plot(layout: Layout, covers: list[dict], by_fold: list[list[dict]])
         axis.hlines(row, *span(cover), color=BLUE, linewidth=11)
         # A payout table has no one threshold.
         label = "" if cover["threshold"] is None else f"{cover['threshold']:g} {unit}".strip()
-        axis.text(
-            np.mean(span(cover)),
-            row,
-            label,
-            ha="center",
-            va="center",
-            color="white",
-            fontsize=8,
-            bbox={"color": BLUE, "pad": 0.5},
-        )
+        look = {"color": "white", "fontsize": 8, "bbox": {"color": BLUE, "pad": 0.5}}
+        axis.text(np.mean(span(cover)), row, label, ha="center", va="center", **look)
     for number, chosen in enumerate(by_fold):
         for cover in chosen:
-            axis.hlines(
-                names.index(cover["name"]) + 0.02 + 0.42 * number / len(by_fold),
-                *span(cover),
-                color=GREY,
-                linewidth=1.5,
-            )
+            row = names.index(cover["name"]) + 0.02 + 0.42 * number / len(by_fold)
+            axis.hlines(row, *span(cover), color=GREY, linewidth=1.5)
 
     def label_of(name: str) -> str:
         folds = sum(any(cover["name"] == name for cover in chosen) for chosen in by_fold)
@@ -307,14 +273,15 @@ def calendar_plot(layout: Layout, covers: list[dict], by_fold: list[list[dict]])
     return plot
 
 
-def response_plot(layout: Layout, response: np.ndarray, first_steps: np.ndarray) -> Figure:
-    """`response` has a row for each of the `CHANGES`: two of heat, then two of water."""
+def response(layout: Layout, figures: dict[str, np.ndarray]) -> Figure:
+    """The response has a row for each of the `CHANGES`: two of heat, then two of water."""
+    dates = list(map(layout.calendar.month_day, figures["season_parts"]))
     plot, axes = figure(columns=2, sharey=True)
-    for number, (label, rises) in enumerate(zip(CHANGES, response, strict=True)):
+    for number, (label, rises) in enumerate(zip(CHANGES, figures["season_response"], strict=True)):
         axes[number // 2].plot(rises, "o-", color=BLUE if number % 2 else ORANGE, label=label)
     for axis, title in zip(axes, ("Heat", "Water"), strict=True):
         axis.axhline(0, color=GREY, linewidth=0.6)
-        axis.set_xticks(range(len(first_steps)), list(map(layout.calendar.month_day, first_steps)), fontsize=8)
+        axis.set_xticks(range(len(dates)), dates, fontsize=8)
         axis.set(title=title, xlabel="first day of the part that is changed")
         axis.legend()
     axes[0].set_ylabel("rise in the predicted loss")

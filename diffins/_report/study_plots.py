@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,7 +15,7 @@ from .figures import BLUE, GREY, ORANGE, figure, plain, svg
 from .run_plots import maps
 from .templating import number
 
-_MOST_IN_A_LEGEND = 10
+_MOST_IN_A_LEGEND, _MOST_BARS = 10, 40
 
 
 def sweep_study(title: str, rows: pd.DataFrame, keys: Sequence[str], notes: list[str]) -> Study:
@@ -113,24 +112,19 @@ def _plot(years: pd.DataFrame, column: str, label: str) -> bytes:
     plot, axes = figure(columns=len(FAMILIES))
     for axis, (family, models) in zip(axes, FAMILIES.items(), strict=True):
         for model, cover, colour in zip(models, COVERS, (BLUE, ORANGE, GREY), strict=True):
-            _draw(axis, years[years["model"] == model], column, f"{model}: {cover}", colour)
+            rows, marker = years[years["model"] == model], "o" if years["year"].max() == 1 else None
+            axis.plot(rows["year"], rows[column], color=colour, label=f"{model}: {cover}", marker=marker)
+            if column == "mean_surplus":
+                low, high = rows["surplus_p5"], rows["surplus_p95"]
+                axis.fill_between(rows["year"], low, high, color=colour, alpha=0.15, linewidth=0)
+        if column == "survival":
+            axis.set_ylim(0, 1.02)
         axis.set_title(family, fontsize=10)
         axis.set_xlabel("year")
         axis.yaxis.set_major_formatter(PercentFormatter(1) if column == "survival" else lambda y, _: number(y))
         axis.legend(fontsize=8, frameon=False)
     axes[0].set_ylabel(label)
     return svg(plot)
-
-
-def _draw(axis: Any, rows: pd.DataFrame, column: str, label: str, colour: str) -> None:
-    axis.plot(rows["year"], rows[column], color=colour, label=label, marker="o" if len(rows) == 1 else None)
-    if column == "mean_surplus":
-        axis.fill_between(rows["year"], rows["surplus_p5"], rows["surplus_p95"], color=colour, alpha=0.15, linewidth=0)
-    if column == "survival":
-        axis.set_ylim(0, 1.02)
-
-
-_MOST_BARS = 40
 
 
 def outlook_plots(outlook: Outlook, coordinates: np.ndarray | None) -> dict[str, bytes]:
