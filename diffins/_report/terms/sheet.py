@@ -31,10 +31,9 @@ from ..._runtime import exactly_over_zones
 from ..._settings import Data
 from ..._store.earlier_formats import OUTDATED_CAPITAL
 from ..._store.run import Cells, StoredRun
-from ..._store.tables import PastSeasons
+from ..._store.tables import PastSeasons, next_year, yearly_thresholds
 from ..templating import money
 from ..verdict import verdicts
-from .sites import AREA_INDEX, SiteContent
 
 
 @dataclass(frozen=True)
@@ -159,6 +158,44 @@ class SheetContent:
             values.append(np.mean([terms[key] for key in cover.of_kind("level")[-2:]]) + cover.sign * 2 * TIE)
             paid.append(float(cover.steps.payout.paid(values[-1], terms)))  # type: ignore[union-attr]
         return {"period": None, "values": values, "paid": paid}
+
+
+AREA_INDEX = (
+    "A site's shortfall is max(1 − yield / threshold, 0), or its loss if losses are measured. The zone's shortfall is "
+    "the weighted mean of those of its sites that were measured. If that is 0, the predicted loss is the zone's level. "
+    "Else it is level + max(rate · shortfall + line − level, 0), where "
+)
+
+
+class SiteContent:
+    def __init__(self, index: Index, panel: Panel) -> None:
+        self.index, self.panel, self.names = index, panel, panel.measured_sites.names
+        with jax.enable_x64(True):
+            weights, rates = (jax.vmap(each)(index.context) for each in (index.module.site_weights, index.module.rate))
+        self.weights, self.rates = np.asarray(weights), np.asarray(rates) * index.gain
+
+    def of_zone(self, site: int) -> dict[str, Any]:
+        places, km = (self.index.context[key][site] for key in ("neighbours", "neighbour_km"))
+        sites = [
+            {"site": self.names[places[n]], "weight": float(self.weights[site, n]), "km": float(km[n])}
+            | {"name": self.panel.names.get(self.names[places[n]])}
+            for n in np.argsort(-self.weights[site], kind="stable")
+            if self.weights[site, n] > 0
+        ]
+        return {"sites": sites, "rate": float(self.rates[site]), "level": float(self.index.level[site])}
+
+    def about(self, zones: list[dict[str, Any]], column: str) -> dict[str, Any]:
+        """Give what is measured, and the threshold yields of those zones' sites by season and year."""
+        levels, used = (
+            yearly_thresholds(self.panel).set_axis(self.names),
+            {x["site"] for z in zones for x in z["sites"]},
+        )
+        thresholds = {
+            site: {season: {str(year): x for year, x in row[season].items()} for season in levels.columns.unique(0)}
+            for site, row in levels[levels.index.isin(used) & (not levels.empty)].iterrows()
+        }
+        about = {"column": column, "year": next_year(self.panel), "are_units": bool(self.panel.units)}
+        return about | {"are_yields": self.panel.yields is not None, "thresholds": thresholds}
 
 
 _MOST_ZONES = 20_000

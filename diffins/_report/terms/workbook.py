@@ -1,6 +1,7 @@
 """A workbook of live formulas: choose a zone, paste a season's weather, and read the payout."""
 
 import json
+from collections.abc import Callable
 from typing import Any
 
 from openpyxl import Workbook
@@ -10,8 +11,7 @@ from ..._model.contracts import FRANCHISE_TIE
 from ..._model.covers.language import composed
 from ..._reading.calendar import slot_of
 from .pages import in_words
-from .sites import SiteSheets
-from .spreadsheet import INPUT, Live, letter, put, saved, set_widths
+from .spreadsheet import INPUT, Live, letter, paste_area, put, saved, set_widths
 from .weather_sheets import ZONE, DatedSheets, FeatureSheet, places_of
 
 _ROW = "Payout!$B$12"
@@ -191,6 +191,60 @@ def _index_sheet(index: Any, sheet: dict[str, Any], weather: Any, term: Any) -> 
         put(index, row + 2, ["under the ceiling", *[None] * 4, under_ceiling], bold=True)
     set_widths(index, 24, *[13] * 5, 70)
     return f"Index!$F${index.max_row}"
+
+
+class SiteSheets:
+    """`Measured` takes the season's rows, and `Sites` works out the chosen zone's shortfall."""
+
+    check_when_empty = "Paste the measurements of this zone's sites into the Measured sheet"
+
+    def __init__(self, book: Workbook, sheet: dict[str, Any], term: Callable, year: Any) -> None:
+        about, slots = sheet["measured"], max(1, *(len(zone["sites"]) for zone in sheet["zones"]))
+        rows = max(500, 2 * len(about["thresholds"]), len(sheet["zones"]))
+        paste_area(book.create_sheet("Measured", 1), ["site", about["column"]], rows)
+        ids, values = (f"Measured!${name}$2:${name}${rows + 1}" for name in "AB")
+        sites, threshold = book.create_sheet("Sites", 2), _thresholds_sheet(book, about)
+        put(sites, 1, ["Year", year or about["year"]], bold=True)
+        sites["B1"].fill = INPUT
+        put(sites, 2, ["site", "weight", "threshold", "rows", "measured", "shortfall"], bold=True)
+        for slot, row in enumerate(range(3, 3 + slots)):
+            is_own = f'EXACT({ids},A{row})*(A{row}<>"")*ISNUMBER({values})'
+            shortfall = f"IFERROR(1-E{row}/C{row},0)" if threshold else f"E{row}"
+            cells = [f'{term("site", slot)}&""', f"N({term('weight of site', slot)})"]
+            cells += [f'IF(A{row}="","",{threshold(f"A{row}") if threshold else 0})', f"SUMPRODUCT({is_own})"]
+            cells += [f"SUMPRODUCT({is_own},{values})", f"MAX({shortfall},0)"]
+            put(sites, row, map(Live, cells))
+        set_widths(sites, 24, *[13] * 5)
+        weights, levels, counts, measured, short = (f"Sites!${x}$3:${x}${2 + slots}" for x in "BCDEF")
+        self.shortfall = f"IFERROR(SUMPRODUCT({weights},{counts},{short})/SUMPRODUCT({weights},{counts}),0)"
+        faults = {
+            f"SUM({counts})=0": self.check_when_empty,
+            f"MAX({counts})>1": "A site has several rows in the Measured sheet",
+        }
+        if threshold:
+            faults[f"MIN({measured})<0"] = "A yield is negative"
+            faults[f"MIN({levels})<=0"] = "The Sites sheet has no threshold for this year"
+        self.faults = {f"AND(SUM({weights})>0,{test})": words for test, words in faults.items()}
+
+    def check(self, otherwise: str) -> str:
+        for test, words in reversed(self.faults.items()):
+            otherwise = f'IF({test},"{words}",{otherwise})'
+        return otherwise
+
+
+def _thresholds_sheet(book: Workbook, about: dict[str, Any]) -> Callable[[str], str] | None:
+    """Write the table, and give the formula that finds a site's threshold in it."""
+    rows = [(site, *each) for site, own in about["thresholds"].items() for each in own.items()]
+    if not rows:
+        return None
+    table, years = book.create_sheet("Thresholds"), sorted({year for *_, own in rows for year in own}, key=int)
+    put(table, 1, ["site", "season", *map(int, years)], bold=True)
+    for number, (site, season, own) in enumerate(rows, 2):
+        put(table, number, [site, season or None, *map(own.get, years)])
+    last, end = len(rows) + 1, letter(len(years) + 2)
+    in_season = f"*EXACT(Thresholds!$B$2:$B${last},Payout!$B$4)" * bool(rows[0][1])
+    in_year = f"(Thresholds!$C$1:${end}$1=$B$1)*Thresholds!$C$2:${end}${last}"
+    return lambda site: f"SUMPRODUCT(EXACT(Thresholds!$A$2:$A${last},{site}){in_season}*{in_year})"
 
 
 def _with_shortfall(index: Any, line: str, sites: SiteSheets, term: Any) -> str:
