@@ -119,9 +119,7 @@ def _other_units(
     panel: Panel,
 ) -> tuple[list[_Conversion], list[_Conversion]]:
     """Values that no period came near, and that one conversion makes ordinary: row by row, and for a whole period."""
-    totals, counts = np.zeros((2, len(panel.sites), len(panel.periods)))
-    np.add.at(totals, panel.site, history)
-    np.add.at(counts, panel.site, panel.observed.host)
+    totals, counts = panel.by_site(history.astype(float)), panel.by_site(1.0 * panel.observed.host)
     history = np.where(counts > 0, ratio(totals, counts), np.nan)
     seen = history[counts > 0]
     found: list[_Conversion] = []

@@ -1,7 +1,6 @@
 """The term sheet's content. The JSON file is this, and the pages and the workbook are made from it alone."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import jax
@@ -36,45 +35,47 @@ from ..templating import money
 from ..verdict import verdicts
 
 
-@dataclass(frozen=True)
-class Bends:
-    """Each adds `weight · √((mix · departures + offset)² + rounding)`."""
-
-    mix: np.ndarray  # (features, bends)
-    offset: np.ndarray  # (sites, seasons, bends)
-    weight: np.ndarray  # (sites, bends)
-    rounding: float
-
-
-@dataclass(frozen=True)
 class Formula:
-    """`predicted loss = base + Σ weight · (feature − normal)`, plus any bends, under any ceiling."""
+    """`predicted loss = base + Σ weight · (feature − normal)`, plus any bends, under any ceiling.
 
-    base: np.ndarray  # (sites, seasons)
-    normal: np.ndarray  # (sites, seasons, features)
-    weight: np.ndarray  # (sites, features)
-    bends: Bends | None
-    ceiling: np.ndarray | None  # (sites, 2): height and rounding, as predicted losses
+    Each bend adds `weight · √((mix · departures + offset)² + rounding)`.
+    """
 
-    @classmethod
-    def of(cls, index: Index) -> "Formula":
+    def __init__(self, index: Index, features: list[dict[str, Any]]) -> None:
         members = index.module.members if isinstance(index.module, Bag) else [index.module]
         refuse_unless_linear(members, "ceiling" in index.context or "neighbours" in index.context)
-        transform = index.transform
         weights = np.mean([_weights_by_site(index.level, index.context, module=each) for each in members], axis=0)
-        weights = weights * index.gain[:, None]
+        weights, transform = weights * index.gain[:, None], index.transform
         anomalies = transform.anomalies if isinstance(transform, BentAnomalies) else transform
-        size, projection = anomalies.size, anomalies.projection
-        base, bends, ceiling = index.level[:, None] + np.zeros(anomalies.centre.shape[:2]), None, None
+        size, projection, shape = anomalies.size, anomalies.projection, anomalies.centre.shape[:2]
+        self.base = index.level[:, None] + np.zeros(shape)  # (sites, seasons)
+        self.offset, self.bend_weight = np.zeros((*shape, 0)), np.zeros((shape[0], 0))  # each has bends last
+        self.bends, self.ceiling = None, None
         if isinstance(transform, BentAnomalies):
-            offset = np.pad(transform.climate, [(0, 0), (0, 0), (0, len(transform.axis_weight))])
-            scale = np.concatenate([np.ones(size), transform.axis_weight])
+            self.offset = np.pad(transform.climate, [(0, 0), (0, 0), (0, len(transform.axis_weight))])
+            self.bend_weight = weights[:, size:] * np.concatenate([np.ones(size), transform.axis_weight])
             mix = np.hstack([projection, projection @ transform.axes])
-            bends = Bends(mix, offset, weights[:, size:] * scale, transform.rounding)
-            base -= np.vecdot(transform.bend_mean, weights[:, None, size:])
-        if "ceiling" in index.context:
-            ceiling = index.context["ceiling"] * index.gain[:, None] + np.outer(index.level, [1, 0])
-        return cls(base, anomalies.centre, weights[:, :size] @ projection.T, bends, ceiling)
+            self.bends = {"mix": mix[: len(features)].T.tolist(), "rounding": transform.rounding}
+            self.base -= np.vecdot(transform.bend_mean, weights[:, None, size:])
+        if "ceiling" in index.context:  # (sites, 2): height and rounding, as predicted losses
+            self.ceiling = index.context["ceiling"] * index.gain[:, None] + np.outer(index.level, [1, 0])
+        # The slots of unused covers are always 0. Without bends, a feature with no weight anywhere can go as well.
+        weight = weights[:, :size] @ projection.T
+        used = [n for n, feature in enumerate(features) if self.bends or weight[:, n].any() or "cover" in feature]
+        self.features, self.weight, self.normal = (
+            [features[n] for n in used],
+            weight[:, used],
+            anomalies.centre[..., used],
+        )
+
+    def of_zone(self, site: int, seasons: list[str]) -> dict[str, Any]:
+        terms = {"weights": self.weight[site].tolist(), "bend_weights": self.bend_weight[site].tolist()}
+        terms |= {"ceiling": None if self.ceiling is None else self.ceiling[site].tolist(), "seasons": []}
+        for number, season in enumerate(seasons):
+            at = site, min(number, self.base.shape[1] - 1)
+            own = {"season": season, "base": float(self.base[at]), "normals": self.normal[at].tolist()}
+            terms["seasons"].append(own | {"bend_offsets": self.offset[at].tolist()})
+        return terms
 
 
 def refuse_unless_linear(members: list[Any], has_ceiling: bool) -> None:
@@ -186,10 +187,8 @@ class SiteContent:
 
     def about(self, zones: list[dict[str, Any]], column: str) -> dict[str, Any]:
         """Give what is measured, and the threshold yields of those zones' sites by season and year."""
-        levels, used = (
-            yearly_thresholds(self.panel).set_axis(self.names),
-            {x["site"] for z in zones for x in z["sites"]},
-        )
+        levels = yearly_thresholds(self.panel).set_axis(self.names)
+        used = {each["site"] for zone in zones for each in zone["sites"]}
         thresholds = {
             site: {season: {str(year): x for year, x in row[season].items()} for season in levels.columns.unique(0)}
             for site, row in levels[levels.index.isin(used) & (not levels.empty)].iterrows()
@@ -217,12 +216,10 @@ def term_sheet(run: StoredRun, zones: Sequence[str] | None) -> dict[str, Any]:
             "Train without it, or give the weather by station."
         )
     panel, index, table = run.outcomes, run.design.index, run.table("contracts.csv")
-    formula, layout = Formula.of(index), panel.layout
     own = SheetContent(index.covers, run.panel) if run.settings.is_sheet else None
     covers: list[Cover] = index.covers.kept if index.covers and not own else []
     features = own.features() if own else _features(panel, covers, not index.covers or index.covers.with_summaries)
-    # The slots of unused covers are always 0. Without bends, a feature with no weight anywhere can go as well.
-    used = [n for n in range(len(features)) if formula.bends or formula.weight[:, n].any() or "cover" in features[n]]
+    formula, layout = Formula(index, features), panel.layout
     of_covers = index.covers.terms if covers else {}
     history = _History(panel, run.training_cells, run.held_out_cells)
     sites = SiteContent(index, panel) if "neighbours" in index.context else None
@@ -240,28 +237,14 @@ def term_sheet(run: StoredRun, zones: Sequence[str] | None) -> dict[str, Any]:
         terms["min_payout"] = float(row.get("min_payout", 0.0))
         terms["payout_frequency"] = float(row["payout_frequency"])
         terms["premium_over_cap"] = float(ratio(row["premium"], row["cap"]))
-        terms["weights"] = formula.weight[site, used].tolist()
-        terms["bend_weights"] = formula.bends.weight[site].tolist() if formula.bends else []
-        terms["ceiling"] = None if formula.ceiling is None else formula.ceiling[site].tolist()
-        terms["seasons"] = [
-            {
-                "season": season,
-                "base": float(formula.base[site, min(number, formula.base.shape[1] - 1)]),
-                "normals": formula.normal[site, min(number, formula.base.shape[1] - 1), used].tolist(),
-                "bend_offsets": formula.bends.offset[site, min(number, formula.base.shape[1] - 1)].tolist()
-                if formula.bends
-                else [],
-            }
-            for number, season in enumerate(panel.seasons or [""])
-        ]
+        terms |= formula.of_zone(site, panel.seasons or [""])
         if layout:
             calendar = layout.calendar_of(name)
             terms |= {"place": layout.place_of(name), "season": window(calendar, 0, calendar.steps - 1)}
             if isinstance(layout.calendar, DayCount):
                 terms["parts"] = [window(calendar, *ends) for ends in layout.calendar.parts_of(calendar.steps).values()]
-            terms["steps_read"] = {
-                x: "".join(map(str, 1 * own)) for x, own in zip(layout.measured, read[site], strict=True)
-            }
+            flags = ("".join(map(str, 1 * steps)) for steps in read[site])
+            terms["steps_read"] = dict(zip(layout.measured, flags, strict=True))
             terms["stations"] = _stations(layout, name)
             terms["latitude"] = 0.0 if panel.coordinates is None else float(panel.coordinates[site, 0])
             terms["covers"] = [
@@ -284,10 +267,8 @@ def term_sheet(run: StoredRun, zones: Sequence[str] | None) -> dict[str, Any]:
         "payout": PAYOUT + _FRANCHISE * ("min_payout" in table),
         "objective": run.settings.problem.objective.label,
         "weather": _weather(layout, run.settings.data) if layout else None,
-        "features": [features[number] for number in used],
-        "bends": {"mix": formula.bends.mix[used].T.tolist(), "rounding": formula.bends.rounding}
-        if formula.bends
-        else None,
+        "features": formula.features,
+        "bends": formula.bends,
         "zones": chosen,
     }
 
@@ -341,11 +322,8 @@ def _cover_terms(cover: StatedCover, terms: dict, layout: Layout, zone: str, mon
 
 def _measured(name: str, layout: Layout, data: Data) -> dict[str, Any]:
     """The workbook takes a grid's values, and rain that was given as a rate, in °C and in mm for each row."""
-    unit = (
-        None
-        if layout.is_from_grid
-        else quantity_of([name], data.replace(roles={name: layout.quantity(name).role})).stated_unit
-    )
+    with_role = data.replace(roles={name: layout.quantity(name).role})
+    unit = None if layout.is_from_grid else quantity_of([name], with_role).stated_unit
     declared, factor, offset = unit if unit and not unit.is_rate else (None, 1.0, 0.0)
     source = {"step": layout.step_of(name), "is_by_zone": layout.stations is None or name in layout.by_zone}
     return {"declared_unit": declared, "factor": factor, "offset": offset, "name": name} | source
@@ -383,9 +361,7 @@ class _History:
         self.periods = panel.periods
 
         def by_site(weight: np.ndarray, values: np.ndarray) -> np.ndarray:
-            total, mass = np.zeros((2, len(panel.sites), len(panel.periods)))
-            np.add.at(total, panel.site, (weight > 0) * values)
-            np.add.at(mass, panel.site, weight > 0)
+            total, mass = panel.by_site((weight > 0) * values), panel.by_site(1.0 * (weight > 0))
             return np.where(mass > 0, ratio(total, mass), np.nan)
 
         self.columns = {
