@@ -1,10 +1,10 @@
 """The term sheet in plain words: each zone's contract, its annex of formulas, and the actuary's review."""
 
 import re
-from datetime import datetime
 from typing import Any
 
 from ..._model.covers.stated import SERIES
+from ..._reading.calendar import date_in_words, slot_of
 from ..templating import environment, money
 from .sheet import SHOWN_SUM_INSURED
 
@@ -21,15 +21,17 @@ def pages(sheet: dict[str, Any]) -> dict[str, bytes]:
     files = {path: templates.get_template(template).render(names=names) for path, template in _LISTS.items()}
     for folder, template in _OF_A_ZONE.items():
         page = templates.get_template(template)
-        files |= {
-            f"{folder}/{x}": page.render(zone=zone, name=x) for x, zone in zip(names, sheet["zones"], strict=True)
-        }
+        for name, zone in zip(names, sheet["zones"], strict=True):
+            files[f"{folder}/{name}"] = page.render(zone=zone, name=name)
     return {path: text.encode() for path, text in files.items()}
 
 
 def day(month_day: str) -> str:
-    date = datetime.strptime(f"2000-{month_day}", "%Y-%m-%d")
-    return f"{date.day} {date:%B}"
+    return date_in_words(slot_of(month_day))
+
+
+def role_in(weather: dict[str, Any], variable: str) -> str:
+    return next((role for role, name in weather["roles"].items() if name == variable), "")
 
 
 def in_words(feature: dict[str, Any], zone: dict[str, Any], weather: dict[str, Any] | None) -> str:
@@ -39,9 +41,8 @@ def in_words(feature: dict[str, Any], zone: dict[str, Any], weather: dict[str, A
         return f"{feature['name'][:1].upper()}{feature['name'][1:]}: {zone['covers'][feature['cover']]['measures']}"
     terms = zone["parts"][feature["part"]] if "part" in feature and zone else feature
     variable, unit = feature["variable"], weather["units"][feature["variable"]]
-    role = next((role for role, name in weather["roles"].items() if name == variable), "")
     steps = {each["name"]: each["step"] for each in weather["measured"]}
-    series = SERIES.get(role, variable) if steps.get(variable) == "day" else variable
+    series = SERIES.get(role_in(weather, variable), variable) if steps.get(variable) == "day" else variable
     dates = f"from {day(terms['from'])} to {day(terms['to'])}" if "from" in terms else "in that part of the season"
     what = "Total rain" if feature["form"] == "sum" else f"The average of {series}"
     return f"{what} {dates}, in {unit}" if unit else f"{what} {dates}"

@@ -11,7 +11,7 @@ from xml.sax.saxutils import escape
 from openpyxl import Workbook
 from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE
 from openpyxl.styles import Font, PatternFill
-from openpyxl.utils import get_column_letter
+from openpyxl.utils import get_column_letter as letter
 from openpyxl.worksheet.worksheet import Worksheet
 
 INPUT = PatternFill("solid", fgColor="FFF6D5")
@@ -32,8 +32,9 @@ class Live(str):
         return formula
 
 
-def letter(column: int) -> str:
-    return get_column_letter(column)
+def first_fault(faults: dict[str, str], otherwise: str) -> str:
+    """Give a formula for the words of the first test that holds."""
+    return "".join(f'IF({test},"{words}",' for test, words in faults.items()) + otherwise + ")" * len(faults)
 
 
 def put(sheet: Worksheet, row: int, values: Iterable[Any], column: int = 1, bold: bool = False) -> None:
@@ -89,20 +90,21 @@ class StepCells:
         return self.terms[formula]
 
 
-def paste_area(sheet: Worksheet, headings: list[str], rows: int) -> Worksheet:
+def headed(sheet: Worksheet, headings: Iterable[Any], *widths: float) -> Worksheet:
     put(sheet, 1, headings, bold=True)
+    for column, width in enumerate(widths, 1):
+        sheet.column_dimensions[letter(column)].width = width
+    return sheet
+
+
+def paste_area(sheet: Worksheet, headings: list[str], rows: int) -> Worksheet:
+    headed(sheet, headings, *[16] * (len(headings) + 4))
     for cell in sheet[1]:
         cell.fill = INPUT
     for row in range(2, rows + 2):
         sheet.cell(row, 1).number_format = "@"  # or 01001 would become 1001
-    set_widths(sheet, *[16] * (len(headings) + 4))
     sheet.freeze_panes = "A2"
     return sheet
-
-
-def set_widths(sheet: Worksheet, *widths: float) -> None:
-    for column, width in enumerate(widths, 1):
-        sheet.column_dimensions[letter(column)].width = width
 
 
 def saved(book: Workbook, showing: Iterable[Worksheet]) -> bytes:

@@ -9,7 +9,8 @@ from openpyxl import Workbook
 from ..._model.covers.language import composed
 from ..._reading.dated.dates import MOST_EXTRA_DAYS, STARTS_IN_MONTH
 from ..._reading.layout import DRY_RUN, SOIL_WATER, WATER_STRESS
-from .spreadsheet import Live, StepCells, letter, paste_area, put, set_widths
+from .pages import role_in
+from .spreadsheet import Live, StepCells, first_fault, headed, letter, paste_area, put
 
 ZONE, _YEAR = "Payout!$B$3", "Payout!$B$4"
 _LEAST_ROWS = 3_000
@@ -29,11 +30,9 @@ class FeatureSheet:
         paste_area(book["Weather"], ["zone", *names], self.rows)
         ids = f"Weather!$A$2:$A${self.rows + 1}"
         self.front_rows = [["Row in Weather", Live(f"SUMPRODUCT(EXACT({ids},{ZONE})*(ROW({ids})-1))")]]
-        known = f"COUNT(Index!$B$2:$B${len(names) + 1})"
-        self.check = (
-            f'IF(SUMPRODUCT(1*EXACT({ids},{ZONE}))<>1,"{self.check_when_empty}",'
-            f'IF({known}<{len(names)},"A value is missing or is not a number","OK"))'
-        )
+        faults = {f"SUMPRODUCT(1*EXACT({ids},{ZONE}))<>1": self.check_when_empty}
+        faults[f"COUNT(Index!$B$2:$B${len(names) + 1})<{len(names)}"] = "A value is missing or is not a number"
+        self.check = first_fault(faults, '"OK"')
         if not names:
             self.instructions, self.check, self.front_rows = "Choose a zone.", '"OK"', []
             del book["Weather"]
@@ -67,37 +66,30 @@ class DatedSheets:
         self.measured = [each["name"] for each in self.weather["measured"]]
         self.last = len(self.weather["steps"]) + 1
         self.slots = max(len(places_of(zone, self.weather)) for zone in sheet["zones"])
+        self.places = max(self.slots, 1)  # without stations, the zone itself
         self.year = max(int(entry["period"][:4]) for zone in sheet["zones"] for entry in zone["history"]) + 1
-        self.rows = max(_LEAST_ROWS, (self.last - 1) * max(self.slots, 1) * 2)
+        self.rows = max(_LEAST_ROWS, (self.last - 1) * self.places * 2)
         whose = "the zone's stations, which are listed below" if self.slots else "the zone"
         self.instructions = f"Choose a zone and a year. Paste that season's rows for {whose} into the Weather sheet."
         self.spread = {x["name"]: x["step"] for x in self.weather["measured"] if x["step"] != self.weather["step"]}
         if self.spread or len({x["is_by_zone"] for x in self.weather["measured"]}) > 1:
             self.instructions += " Several tables go one below another, and each row has the date of its first day."
-        self.columns: dict[str, str] = {}
         self._weather_sheet(book)
         self._stations_sheet(book.create_sheet("Stations", 2))
         self.season = book.create_sheet("Season", 3)
         self._season_sheet(self.season)
         self._checks_sheet(book.create_sheet("Checks", 4))
-        self.steps = book.create_sheet("Steps", 5)
-        put(self.steps, 1, ["cover", "term or step", "value"], bold=True)
-        set_widths(self.steps, 24, 28, 14)
-        self._list_stations()
+        self.steps = headed(book.create_sheet("Steps", 5), ["cover", "term or step", "value"], 24, 28, 14)
+        step = self.weather["step"]
+        self.front_headings = [f"{step}s of {name} as the nearest" for name in self.measured if self.slots]
+        self.front_rows = [self._front_row(slot) for slot in range(self.slots)]
 
-    def _list_stations(self) -> None:
-        self.front_headings = [
-            f"{self.weather['step']}s of {name} as the nearest" for name in self.measured if self.slots
-        ]
-        self.front_rows: list[list[Any]] = []
-        for slot in range(self.slots):
-            station = self.term("station", slot)
-            served = (
-                f"COUNTIF({self._span(self.columns[f'{name}, nearest station'])},{slot + 1})" for name in self.measured
-            )
-            self.front_rows.append(
-                [f"Station {slot + 1}", Live(f'{station}&""').showing(station.shown), *map(Live, served)]
-            )
+    def _front_row(self, slot: int) -> list[Any]:
+        """Name a station, and count the steps on which it was the nearest that reported."""
+        station = self.term("station", slot)
+        nearest = (self._span(self.columns[f"{name}, nearest station"]) for name in self.measured)
+        served = (Live(f"COUNTIF({column},{slot + 1})") for column in nearest)
+        return [f"Station {slot + 1}", Live(f'{station}&""').showing(station.shown), *served]
 
     def _is_named(self, number: int, slot: int) -> str:
         """Whether the contract takes that variable from that station."""
@@ -113,13 +105,8 @@ class DatedSheets:
         first = len(self.measured) + 4
         place, date, *self.keys = (letter(first + offset) for offset in range(2 + len(self.measured)))
         ids = f"Payout!$B$13:$B${12 + self.slots}" if self.slots else ZONE
-        put(
-            weather,
-            1,
-            [f"{name} (worked out)" for name in ("place", "date", *(f"key of {x}" for x in self.measured))],
-            first,
-            bold=True,
-        )
+        worked_out = ["place", "date", *(f"key of {name}" for name in self.measured)]
+        put(weather, 1, [f"{name} (worked out)" for name in worked_out], first, bold=True)
         for row in range(2, self.rows + 2):
             given, day = f"B{row}", f"{date}{row}"
             digits = f'SUBSTITUTE({given},"-","")&"0101"'  # 2001-06-15, 20010615, 2001-06 and 2001 alike
@@ -131,22 +118,16 @@ class DatedSheets:
                 f"IF({place}{row}=0,0,IF({is_serial},INT({given}),IFERROR({as_text},-1)))",
             ]
             for number, name in enumerate(self.measured):
-                counts, key = (
-                    (f"{day}>0", day) if name in self.spread else (inside, f"MATCH({day},{self._span('B')},1)")
-                )
+                counts = f"{day}>0" if name in self.spread else inside
+                key = day if name in self.spread else f"MATCH({day},{self._span('B')},1)"
                 formulas.append(f"IF(AND({counts},ISNUMBER({letter(number + 3)}{row})),{place}{row}*{_KEY}+{key},0)")
             put(weather, row, map(Live, formulas), first)
         self.unread = f"COUNTIF(Weather!${date}$2:${date}${self.rows + 1},-1)"
 
     def _stations_sheet(self, stations: Any) -> None:
         """Write, for each variable and place, its value at each step."""
-        places = max(self.slots, 1)
-        put(
-            stations,
-            1,
-            [f"{name} {slot + 1}" for name in ("weight", *self.measured) for slot in range(places)],
-            bold=True,
-        )
+        places = self.places
+        headed(stations, [f"{name} {slot + 1}" for name in ("weight", *self.measured) for slot in range(places)])
         for row in range(2, self.last + 1):
             cells = []
             for number, each in enumerate(self.weather["measured"]):
@@ -185,8 +166,8 @@ class DatedSheets:
         return f"IF({base}+{day}-({key})<{length},{found},NA())"
 
     def _of_stations(self, number: int, first: int, last: int) -> str:
-        places = max(self.slots, 1)
-        return f"Stations!${letter((number + 1) * places + 1)}${first}:${letter((number + 2) * places)}${last}"
+        start = (number + 1) * self.places
+        return f"Stations!${letter(start + 1)}${first}:${letter(start + self.places)}${last}"
 
     def _season_sheet(self, season: Any) -> None:
         weather, roles = self.weather, self.weather["roles"]
@@ -195,7 +176,7 @@ class DatedSheets:
         names += ["evaporation", "declination", "sunset angle"] * (SOIL_WATER in derived)
         names += [f"{name}, {kind}" for kind in ("nearest station", "is read") for name in self.measured]
         self.columns = {name: letter(5 + number) for number, name in enumerate(names)}
-        put(season, 1, ["step", "from", "to", "days", *names], bold=True)
+        headed(season, ["step", "from", "to", "days", *names], 6, 13, 13, 6, *[17] * len(names))
         for row, step in enumerate(weather["steps"], 2):
             cells = {name: f"{column}{row}" for name, column in self.columns.items()}
             earlier = {name: f"{column}{row - 1}" for name, column in self.columns.items()}
@@ -207,7 +188,6 @@ class DatedSheets:
             put(season, row, [row - 1, *map(Live, self._dates(step, row)), *(Live(formulas[name]) for name in names)])
             for cell in season[row][1:3]:
                 cell.number_format = "d mmm yyyy"
-        set_widths(season, 6, 13, 13, 6, *[17] * len(names))
         season.freeze_panes = "E2"
 
     def _dates(self, step: dict[str, Any], row: int) -> list[str]:
@@ -238,22 +218,20 @@ class DatedSheets:
             values, column = self._of_stations(number, row, row), self.columns[f"{name}, as reported"]
             mean = f"SUMPRODUCT({values},{self.weights})/SUMPRODUCT(ISNUMBER({values})*{self.weights})"
             formulas[f"{name}, as reported"] = f'IF(COUNT({values})=0,"",{mean})'
-            formulas[f"{name}, nearest station"] = (
-                f'IF(COUNT({values})=0,"",{self._first_slot(number, f"ISNUMBER({values})")})'
-            )
+            nearest = self._first_slot(number, f"ISNUMBER({values})")
+            formulas[f"{name}, nearest station"] = f'IF(COUNT({values})=0,"",{nearest})'
             guess = f"AVERAGE({column}{max(row - reach, 2)}:{column}{min(row + reach, self.last)})"
             if name == self.weather["roles"]["rain"]:
                 guess = f"MAX({guess},{self.weather['least_filled_rain']})"
-            formulas[f"{name}, is read"] = (
-                f'(D{row}>0)*(MID({self.term("steps read of variable", number)},A{row},1)="1")'
-            )
+            flags = self.term("steps read of variable", number)
+            formulas[f"{name}, is read"] = f'(D{row}>0)*(MID({flags},A{row},1)="1")'
             guess = f"IF({self.columns[f'{name}, is read']}{row}=0,0,{guess})"
             formulas[name] = f"IF(D{row}=0,0,IF(ISNUMBER({column}{row}),{column}{row},{guess}))"
         return formulas
 
     def _first_slot(self, number: int, flags: str) -> str:
         """The first of a variable's stations whose flag is true, counted from 1."""
-        places, own = max(self.slots, 1), self._of_stations(number, 1, 1)
+        places, own = self.places, self._of_stations(number, 1, 1)
         return f"{places + 1}-SUMPRODUCT(MAX({flags}*({(number + 2) * places + 1}-COLUMN({own}))))"
 
     def _water_formulas(self, cells: dict[str, str], before: str | None, step: dict, row: int) -> dict[str, str]:
@@ -275,14 +253,12 @@ class DatedSheets:
     def _checks_sheet(self, checks: Any) -> None:
         weather, days, steps = self.weather, self._span("D"), self._span("A")
         headings = ["variable", "steps reported", "steps with a value", "impossible values", "days still to come"]
-        put(checks, 1, [*headings, "steps without the nearest station", "repeated rows", "gaps read"], bold=True)
-        set_widths(checks, *[24] * 8)
+        headed(checks, [*headings, "steps without the nearest station", "repeated rows", "gaps read"], *[24] * 8)
         length = f"SUMPRODUCT(1*({days}>0))"
         for number, name in enumerate(self.measured):
-            reported, nearest, is_read = (
-                self._span(self.columns[f"{name}, {kind}"]) for kind in ("as reported", "nearest station", "is read")
-            )
-            values, role = self._of_stations(number, 2, self.last), self._role(name)
+            own = (self.columns[f"{name}, {kind}"] for kind in ("as reported", "nearest station", "is read"))
+            reported, nearest, is_read = map(self._span, own)
+            values, role = self._of_stations(number, 2, self.last), role_in(weather, name)
             least, most = _BOUNDS.get(role, (-90, 1e300))
             most = most * (1 if weather["step"] == "day" or role != "rain" else 5)
             is_later = f"{is_read}*({steps}>SUMPRODUCT(MAX(ISNUMBER({reported})*{steps})))"
@@ -314,14 +290,11 @@ class DatedSheets:
             f"MAX({gaps})>{weather['max_missing']}*{length}": "Too much is missing",
             f"MIN({filled})<{self.last - 1}": "A gap is too long to fill",
         }
-        self.check = "".join(f'IF({fault},"{words}",' for fault, words in faults.items()) + '"OK"' + ")" * len(faults)
+        self.check = first_fault(faults, '"OK"')
         others = "Others stood in for the nearest station" if self.slots else "The values around stood in"
         warning = f'IF(MAX({gaps})>0,". Some were filled in, so diffins pay may hold this payout","")'
         told = f'"{others} on up to "&MAX({stood_in})&" {weather["step"]}s"&{warning}'
         self.remark = Live(f'IF(AND($B$5="OK",MAX({stood_in})>0),{told},"")')
-
-    def _role(self, name: str) -> str:
-        return next((role for role, column in self.weather["roles"].items() if column == name), "")
 
     def feature(self, number: int, feature: dict[str, Any]) -> list[Any]:
         """Give a feature's cells: its value, and any payout. A summary is a plain total or mean."""

@@ -11,7 +11,7 @@ from ..._model.contracts import FRANCHISE_TIE
 from ..._model.covers.language import composed
 from ..._reading.calendar import slot_of
 from .pages import in_words
-from .spreadsheet import INPUT, Live, letter, paste_area, put, saved, set_widths
+from .spreadsheet import INPUT, Live, first_fault, headed, letter, paste_area, put, saved
 from .weather_sheets import ZONE, DatedSheets, FeatureSheet, places_of
 
 _ROW = "Payout!$B$12"
@@ -26,7 +26,7 @@ def workbook(sheet: dict[str, Any]) -> bytes:
 
     rows = [_zone_row(zone, season, sheet) for zone in sheet["zones"] for season in zone["seasons"]]
     keys = list(dict.fromkeys(key for row in rows for key in row))
-    put(zones, 1, [_heading(key, sheet) for key in keys], bold=True)
+    headed(zones, [_heading(key, sheet) for key in keys])
     for number, row in enumerate(rows, 2):
         put(zones, number, [row.get(key) for key in keys])
     zones.freeze_panes = "B2"
@@ -45,18 +45,14 @@ def workbook(sheet: dict[str, Any]) -> bytes:
     check, unchecked, instructions = weather.check, weather.check_when_empty, weather.instructions
     if "measured" in sheet:
         sites = SiteSheets(book, sheet, term, Live("Payout!$B$4") if sheet["weather"] else None)
-        predicted, check, unchecked = (
-            _with_shortfall(index, predicted, sites, term),
-            sites.check(check),
-            sites.check_when_empty,
-        )
+        predicted = _with_shortfall(index, predicted, sites, term)
+        check, unchecked = first_fault(sites.faults, check), sites.check_when_empty
         instructions += " Paste the measurements into the Measured sheet, and check the year on the Sites sheet."
     first, has_seasons = sheet["zones"][0], bool(sheet["zones"][0]["seasons"][0]["season"])
     chosen = f"EXACT({column('zone')},{ZONE})" + (f"*EXACT({column('season')},Payout!$B$4)" * has_seasons)
     when = ["Year in which the season ends", weather.year] if sheet["weather"] else []
     check = Live(f'IF({_ROW}=0,"No such zone: choose one from the list",{check})')
     lines: list[list[Any]] = [
-        ["Index insurance: work out a payout", " ".join(sheet["caveats"]) or None],
         [instructions],
         ["Zone", first["zone"]],
         ["Season", first["seasons"][0]["season"]] if has_seasons else when,
@@ -71,14 +67,15 @@ def workbook(sheet: dict[str, Any]) -> bytes:
         *weather.front_rows,
         *(_paying_rows if has_strikes else _cover_rows)(sheet["features"]),
     ]
-    for number, line in enumerate(lines, 1):
-        put(front, number, line, bold=number in (1, 7))
-    for address in ["B3", *["B4"] * bool(lines[3]), *["B8"] * has_strikes]:
+    title = ["Index insurance: work out a payout", " ".join(sheet["caveats"]) or None]
+    headed(front, title, 32, 44, *[24] * max(len(weather.front_headings), 1))
+    for number, line in enumerate(lines, 2):
+        put(front, number, line, bold=number == 7)
+    for address in ["B3", *["B4"] * bool(has_seasons or when), *["B8"] * has_strikes]:
         front[address].fill = INPUT
     choices = DataValidation(type="list", formula1=column("zone"))
     choices.add("B3")
     front.add_data_validation(choices)
-    set_widths(front, 32, 44, *[24] * max(len(weather.front_headings), 1))
     return saved(book, showing=(front, index))
 
 
@@ -105,12 +102,11 @@ def _paying_rows(features: list[dict[str, Any]]) -> list[list[Any]]:
 
 def _covers_sheet(index: Any, sheet: dict[str, Any], weather: Any, term: Any) -> str:
     """Writes each cover's payout, and returns the address of their sum."""
-    put(index, 1, ["Cover", "Value", "Pays"], bold=True)
+    headed(index, ["Cover", "Value", "Pays"], 24, 13, 13)
     for number, feature in enumerate(sheet["features"]):
         put(index, number + 2, [feature["name"], *weather.feature(number, feature)])
     end = len(sheet["features"]) + 1
     put(index, end + 1, ["sum", None, Live(f"SUM(C1:C{end})")], bold=True)
-    set_widths(index, 24, 13, 13)
     return f"Index!$C${end + 1}"
 
 
@@ -119,11 +115,8 @@ def _zone_row(zone: dict[str, Any], season: dict[str, Any], sheet: dict[str, Any
     places = places_of(zone, weather) if weather else []
     row: dict[tuple, Any] = {("zone",): zone["zone"], ("season",): season["season"] or None, ("base",): season["base"]}
     row |= {(key,): "never" if zone[key] is None else zone[key] for key in ("trigger", "exit")}
-    row |= {
-        (key,): zone[key]
-        for key in ("slope", "intercept", "cap", "min_payout", "premium", "latitude", "level", "rate")
-        if key in zone
-    }
+    numbers = ("slope", "intercept", "cap", "min_payout", "premium", "latitude", "level", "rate")
+    row |= {(key,): zone[key] for key in numbers if key in zone}
     row |= dict(zip((("ceiling",), ("ceiling rounding",)), zone["ceiling"] or (), strict=False))
     numbered = {
         "knot": [knot["at"] for knot in zone["knots"]],
@@ -150,9 +143,8 @@ def _zone_row(zone: dict[str, Any], season: dict[str, Any], sheet: dict[str, Any
     if "parts" in zone:
         row["first day of the season, in a leap year",] = slot_of(zone["season"]["from"]) + 1
         row["days in the season",] = zone["season"]["steps"][1]
-        numbered |= {
-            f"{end} of part": [x["steps"][n] for x in zone["parts"]] for n, end in enumerate(("first", "last"))
-        }
+        for end, name in enumerate(("first of part", "last of part")):
+            numbered[name] = [part["steps"][end] for part in zone["parts"]]
     return row | {(name, number): value for name, values in numbered.items() for number, value in enumerate(values)}
 
 
@@ -166,7 +158,7 @@ def _index_sheet(index: Any, sheet: dict[str, Any], weather: Any, term: Any) -> 
     """Writes the sum that makes the predicted loss, and returns that cell's address."""
     features, bends = sheet["features"], sheet["bends"]["mix"] if sheet["bends"] else []
     headings = ["Term", "Value", "Normal", "Departure", "Weight", "Adds", "Meaning"]
-    put(index, 1, [*headings, *(f"Mix in bend {number + 1}" for number in range(len(bends)))], bold=True)
+    headed(index, [*headings, *(f"Mix in bend {number + 1}" for number in range(len(bends)))], 24, *[13] * 5, 70)
     for number, feature in enumerate(features):
         row = number + 2
         own = [term("normal", number), Live(f"B{row}-C{row}"), term("weight", number), Live(f"D{row}*E{row}")]
@@ -177,11 +169,8 @@ def _index_sheet(index: Any, sheet: dict[str, Any], weather: Any, term: Any) -> 
         row, mix = end + 1 + number, letter(len(headings) + 1 + number)
         level = Live(f"SUMPRODUCT($D$2:$D${end},{mix}2:{mix}{end})+{term('offset of bend', number)}")
         size = Live(f"SQRT(B{row}^2+{sheet['bends']['rounding']})")
-        put(
-            index,
-            row,
-            [f"bend {number + 1}", level, None, size, term("weight of bend", number), Live(f"D{row}*E{row}")],
-        )
+        weight = term("weight of bend", number)
+        put(index, row, [f"bend {number + 1}", level, None, size, weight, Live(f"D{row}*E{row}")])
     row = end + len(bends) + 1
     put(index, row, ["base", *[None] * 4, term("base")])
     put(index, row + 1, ["sum", *[None] * 4, Live(f"SUM(F1:F{row})")], bold=True)
@@ -189,7 +178,6 @@ def _index_sheet(index: Any, sheet: dict[str, Any], weather: Any, term: Any) -> 
         above = f"(F{row + 1}-{term('ceiling')})"
         under_ceiling = Live(f"F{row + 1}-({above}+SQRT({above}^2+{term('ceiling rounding')}^2))/2")
         put(index, row + 2, ["under the ceiling", *[None] * 4, under_ceiling], bold=True)
-    set_widths(index, 24, *[13] * 5, 70)
     return f"Index!$F${index.max_row}"
 
 
@@ -204,7 +192,7 @@ class SiteSheets:
         paste_area(book.create_sheet("Measured", 1), ["site", about["column"]], rows)
         ids, values = (f"Measured!${name}$2:${name}${rows + 1}" for name in "AB")
         sites, threshold = book.create_sheet("Sites", 2), _thresholds_sheet(book, about)
-        put(sites, 1, ["Year", year or about["year"]], bold=True)
+        headed(sites, ["Year", year or about["year"]], 24, *[13] * 5)
         sites["B1"].fill = INPUT
         put(sites, 2, ["site", "weight", "threshold", "rows", "measured", "shortfall"], bold=True)
         for slot, row in enumerate(range(3, 3 + slots)):
@@ -214,22 +202,14 @@ class SiteSheets:
             cells += [f'IF(A{row}="","",{threshold(f"A{row}") if threshold else 0})', f"SUMPRODUCT({is_own})"]
             cells += [f"SUMPRODUCT({is_own},{values})", f"MAX({shortfall},0)"]
             put(sites, row, map(Live, cells))
-        set_widths(sites, 24, *[13] * 5)
         weights, levels, counts, measured, short = (f"Sites!${x}$3:${x}${2 + slots}" for x in "BCDEF")
         self.shortfall = f"IFERROR(SUMPRODUCT({weights},{counts},{short})/SUMPRODUCT({weights},{counts}),0)"
-        faults = {
-            f"SUM({counts})=0": self.check_when_empty,
-            f"MAX({counts})>1": "A site has several rows in the Measured sheet",
-        }
+        faults = {f"SUM({counts})=0": self.check_when_empty}
+        faults[f"MAX({counts})>1"] = "A site has several rows in the Measured sheet"
         if threshold:
             faults[f"MIN({measured})<0"] = "A yield is negative"
             faults[f"MIN({levels})<=0"] = "The Sites sheet has no threshold for this year"
         self.faults = {f"AND(SUM({weights})>0,{test})": words for test, words in faults.items()}
-
-    def check(self, otherwise: str) -> str:
-        for test, words in reversed(self.faults.items()):
-            otherwise = f'IF({test},"{words}",{otherwise})'
-        return otherwise
 
 
 def _thresholds_sheet(book: Workbook, about: dict[str, Any]) -> Callable[[str], str] | None:
@@ -238,7 +218,7 @@ def _thresholds_sheet(book: Workbook, about: dict[str, Any]) -> Callable[[str], 
     if not rows:
         return None
     table, years = book.create_sheet("Thresholds"), sorted({year for *_, own in rows for year in own}, key=int)
-    put(table, 1, ["site", "season", *map(int, years)], bold=True)
+    headed(table, ["site", "season", *map(int, years)])
     for number, (site, season, own) in enumerate(rows, 2):
         put(table, number, [site, season or None, *map(own.get, years)])
     last, end = len(rows) + 1, letter(len(years) + 2)
