@@ -4,7 +4,8 @@ import hashlib
 import io
 import json
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
@@ -66,17 +67,22 @@ def manifest_for(kind: str, sums: Mapping[str, str], **facts: Any) -> bytes:
 def write_whole(path: Path, content: Content) -> None:
     """Write a file. After a crash or a full disk, `path` holds either its old content or all of the new."""
     draft = path.with_name(f".{path.name}.{os.getpid()}.tmp")
-    try:
+    with writing(path), ExitStack() as cleaning:
         with draft.open("wb") as file:
+            cleaning.callback(draft.unlink, missing_ok=True)
             write_to(file, content)
             file.flush()
             os.fsync(file.fileno())
         draft.replace(path)
+
+
+@contextmanager
+def writing(path: Path) -> Iterator[None]:
+    """Tell of any failure of the disk as one to write there."""
+    try:
+        yield
     except OSError as error:
         raise unwritable(path, error) from None
-    finally:
-        if draft.exists():
-            draft.unlink()
 
 
 def unwritable(path: Path, error: OSError) -> InputError:

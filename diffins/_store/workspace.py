@@ -30,6 +30,7 @@ from .folder import (
     read_npz,
     unwritable,
     write_whole,
+    writing,
 )
 
 _SECONDS_BETWEEN_CHECKPOINTS = 2.0
@@ -60,11 +61,8 @@ class Checkpoints:
     def save(self, label: str, arrays: NamedArrays) -> None:
         if (path := self._path(label)) is None:
             return
-        with timed("writing"):
-            try:
-                path.parent.mkdir(parents=True, exist_ok=True)
-            except OSError as error:
-                raise unwritable(path.parent, error) from None
+        with timed("writing"), writing(path.parent):
+            path.parent.mkdir(parents=True, exist_ok=True)
             write_whole(path, npz(arrays))
         self._saved_at = time.monotonic()
 
@@ -110,19 +108,15 @@ class Workspace:
 
     def stage(self, name: str, content: Content) -> str:
         """Write one file of the result where no reader looks. Returns its checksum."""
-        try:
+        with writing(self.folder):
             self.staging.mkdir(exist_ok=True)
             write_whole(self.staging / name, content)
             return checksum(name, self.staging / name)
-        except OSError as error:
-            raise unwritable(self.folder, error) from None
 
     def publish(self) -> None:
         """One rename commits the staged files. Readers, and the next claim, cope with a crash after it."""
-        try:
+        with writing(self.folder):
             self.staging.rename(self.folder / READY)
-        except OSError as error:
-            raise unwritable(self.folder, error) from None
         self.roll_forward()
 
     def roll_forward(self) -> None:
@@ -203,32 +197,27 @@ def replace_files(folder: Path, files: dict[str, bytes], earlier: list[str]) -> 
     A folder that holds nothing else is swapped whole. In any other, the old files go before the first new one comes.
     """
     folder, known = folder.resolve(), set(earlier)
-    is_fixed = (
-        os.path.ismount(folder)
-        or Path.cwd().is_relative_to(folder)
-        or (folder.exists() and not os.access(folder.parent, os.W_OK))
-    )
+    is_in_use = os.path.ismount(folder) or Path.cwd().is_relative_to(folder)
+    is_fixed = is_in_use or (folder.exists() and not os.access(folder.parent, os.W_OK))
     others = (path for path in folder.rglob("*") if path.is_file() and path.relative_to(folder).as_posix() not in known)
     is_swapped = not (is_fixed or folder.is_file() or any(others))
     work = (folder.parent if is_swapped else folder) / f".{folder.name}.{WORK}"
-    try:
+    with writing(folder), ExitStack() as cleaning:
         work.mkdir(parents=True, exist_ok=True)
-        with filelock.FileLock(work / "lock", timeout=0), ExitStack() as cleaning:
-            cleaning.callback(shutil.rmtree, work, ignore_errors=True)
-            for left_by_a_crash in ("new", "old"):
-                shutil.rmtree(work / left_by_a_crash, ignore_errors=True)
-            for name, content in files.items():
-                (work / "new" / name).parent.mkdir(parents=True, exist_ok=True)
-                write_whole(work / "new" / name, content)
-            if is_swapped:
-                if folder.exists():
-                    folder.rename(work / "old")
-                (work / "new").rename(folder)
-                return
-            for name in earlier:
-                (folder / name).unlink(missing_ok=True)
-            for name in files:
-                (folder / name).parent.mkdir(exist_ok=True)
-                (work / "new" / name).replace(folder / name)
-    except OSError as error:
-        raise unwritable(folder, error) from None
+        cleaning.enter_context(filelock.FileLock(work / "lock", timeout=0))
+        cleaning.callback(shutil.rmtree, work, ignore_errors=True)
+        for left_by_a_crash in ("new", "old"):
+            shutil.rmtree(work / left_by_a_crash, ignore_errors=True)
+        for name, content in files.items():
+            (work / "new" / name).parent.mkdir(parents=True, exist_ok=True)
+            write_whole(work / "new" / name, content)
+        if is_swapped:
+            if folder.exists():
+                folder.rename(work / "old")
+            (work / "new").rename(folder)
+            return
+        for name in earlier:
+            (folder / name).unlink(missing_ok=True)
+        for name in files:
+            (folder / name).parent.mkdir(exist_ok=True)
+            (work / "new" / name).replace(folder / name)
