@@ -34,6 +34,12 @@ from ..._store.tables import PastSeasons, next_year, yearly_thresholds
 from ..templating import money
 from ..verdict import verdicts
 
+_NO_FORMULA = (
+    "This run's index is a network, or code of your own. A term sheet is a formula that a third party can recompute by "
+    "hand or in a spreadsheet, and a network has none. Train with predictor=covers, linear or regional; diffins pay "
+    "still works out this run's payouts."
+)
+
 
 class Formula:
     """`predicted loss = base + Σ weight · (feature − normal)`, plus any bends, under any ceiling.
@@ -43,14 +49,21 @@ class Formula:
 
     def __init__(self, index: Index, features: list[dict[str, Any]]) -> None:
         members = index.module.members if isinstance(index.module, Bag) else [index.module]
-        refuse_unless_linear(members, "ceiling" in index.context or "neighbours" in index.context)
+        if not all(isinstance(member, LinearModule) for member in members):
+            raise InputError(_NO_FORMULA)
+        if len(members) > 1 and ("ceiling" in index.context or "neighbours" in index.context):
+            raise InputError(
+                "This run's index is the mean of several that each level off, which no one formula states. Train it "
+                "without predictor.bags."
+            )
         weights = np.mean([_weights_by_site(index.level, index.context, module=each) for each in members], axis=0)
         weights, transform = weights * index.gain[:, None], index.transform
         anomalies = transform.anomalies if isinstance(transform, BentAnomalies) else transform
         size, projection, shape = anomalies.size, anomalies.projection, anomalies.centre.shape[:2]
         self.base = index.level[:, None] + np.zeros(shape)  # (sites, seasons)
         self.offset, self.bend_weight = np.zeros((*shape, 0)), np.zeros((shape[0], 0))  # each has bends last
-        self.bends, self.ceiling = None, None
+        self.bends: dict[str, Any] | None = None
+        self.ceiling: np.ndarray | None = None
         if isinstance(transform, BentAnomalies):
             self.offset = np.pad(transform.climate, [(0, 0), (0, 0), (0, len(transform.axis_weight))])
             self.bend_weight = weights[:, size:] * np.concatenate([np.ones(size), transform.axis_weight])
@@ -62,11 +75,8 @@ class Formula:
         # The slots of unused covers are always 0. Without bends, a feature with no weight anywhere can go as well.
         weight = weights[:, :size] @ projection.T
         used = [n for n, feature in enumerate(features) if self.bends or weight[:, n].any() or "cover" in feature]
-        self.features, self.weight, self.normal = (
-            [features[n] for n in used],
-            weight[:, used],
-            anomalies.centre[..., used],
-        )
+        self.features = [features[n] for n in used]
+        self.weight, self.normal = weight[:, used], anomalies.centre[..., used]  # (sites, [seasons,] features)
 
     def of_zone(self, site: int, seasons: list[str]) -> dict[str, Any]:
         terms = {"weights": self.weight[site].tolist(), "bend_weights": self.bend_weight[site].tolist()}
@@ -76,20 +86,6 @@ class Formula:
             own = {"season": season, "base": float(self.base[at]), "normals": self.normal[at].tolist()}
             terms["seasons"].append(own | {"bend_offsets": self.offset[at].tolist()})
         return terms
-
-
-def refuse_unless_linear(members: list[Any], has_ceiling: bool) -> None:
-    if not all(isinstance(member, LinearModule) for member in members):
-        raise InputError(
-            "This run's index is a network, or code of your own. A term sheet is a formula that a third party can "
-            "recompute by hand or in a spreadsheet, and a network has none. Train with predictor=covers, linear or "
-            "regional; diffins pay still works out this run's payouts."
-        )
-    if len(members) > 1 and has_ceiling:
-        raise InputError(
-            "This run's index is the mean of several that each level off, which no one formula states. Train it "
-            "without predictor.bags."
-        )
 
 
 @exactly_over_zones
@@ -209,7 +205,7 @@ INDEX = (
 
 def term_sheet(run: StoredRun, zones: Sequence[str] | None) -> dict[str, Any]:
     if isinstance(run.settings.problem.predictor, CustomPredictor):
-        refuse_unless_linear([None], False)
+        raise InputError(_NO_FORMULA)
     if run.settings.data.neighbours:
         raise InputError(
             "Under data.neighbours a zone's payout depends on other zones' rows, so it has no term sheet of its own. "
@@ -220,7 +216,6 @@ def term_sheet(run: StoredRun, zones: Sequence[str] | None) -> dict[str, Any]:
     covers: list[Cover] = index.covers.kept if index.covers and not own else []
     features = own.features() if own else _features(panel, covers, not index.covers or index.covers.with_summaries)
     formula, layout = Formula(index, features), panel.layout
-    of_covers = index.covers.terms if covers else {}
     history = _History(panel, run.training_cells, run.held_out_cells)
     sites = SiteContent(index, panel) if "neighbours" in index.context else None
     read = steps_read(run) if layout else np.zeros(0)
@@ -247,10 +242,10 @@ def term_sheet(run: StoredRun, zones: Sequence[str] | None) -> dict[str, Any]:
             terms["steps_read"] = dict(zip(layout.measured, flags, strict=True))
             terms["stations"] = _stations(layout, name)
             terms["latitude"] = 0.0 if panel.coordinates is None else float(panel.coordinates[site, 0])
-            terms["covers"] = [
-                _cover_terms(cover.stated, {key: x[site, n] for key, x in of_covers.items()}, layout, name)
-                for n, cover in enumerate(covers)
-            ]
+            terms["covers"] = []
+            for number, cover in enumerate(covers):
+                of_cover = {key: values[site, number] for key, values in index.covers.terms.items()}
+                terms["covers"].append(_cover_terms(cover.stated, of_cover, layout, name))
         terms |= {"history": history.of(site)} | (sites.of_zone(site) if sites else {})
         return terms | own.of_zone(site, row, terms["history"]) if own else terms
 
