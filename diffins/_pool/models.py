@@ -165,34 +165,37 @@ def reinsurance_pools(data: Fitted, mixing: np.ndarray, pool: Pool) -> tuple[Mar
     return independent, dependent
 
 
-@partial(jax.jit, static_argnums=(2, 3))
-def _claims(market: Market, key: jax.Array, pool: Pool, regions: int) -> tuple[jax.Array, ...]:
+@partial(jax.jit, static_argnums=(2, 3, 4))
+def _claims(
+    market: Market, key: jax.Array, terms: tuple[float, ...], paths: int, regions: int
+) -> tuple[jax.Array, ...]:
     """Give, for each year and path, the pool's claims, the two private layers' recoveries, and the first regions'
     claims.
     """
+    layer_width, layer_share, catastrophe_loss = terms
 
     def recovery(ratios: jax.Array, liability: jax.Array) -> jax.Array:
         # The reinsurer's layer is on the loss ratio of all that it covers, and is set anew on each year's paths.
         overall = ratios @ liability / jnp.maximum(liability.sum(), 1e-300)
 
         def payment(attachment: jax.Array) -> jax.Array:
-            return jnp.clip(overall - attachment, 0.0, pool.layer_width)
+            return jnp.clip(overall - attachment, 0.0, layer_width)
 
-        wanted = pool.layer_share * overall.mean()
+        wanted = layer_share * overall.mean()
         return liability.sum() * payment(bisect(lambda x: payment(x).mean() > wanted, 0 * wanted, overall.max()))
 
     def year(inputs: tuple) -> tuple[jax.Array, ...]:
         (for_losses, for_catastrophe), written, ceded = jax.random.split(inputs[0]), *inputs[1:]
-        scores = jax.random.normal(for_losses, (pool.paths, len(written))) @ market.mixing
+        scores = jax.random.normal(for_losses, (paths, len(written))) @ market.mixing
         place = jnp.clip((scores - _SCORES[0]) / (_SCORES[1] - _SCORES[0]), 0, len(_SCORES) - 1.000001)
         series, below = jnp.arange(len(written)), place.astype(int)
         low, high = (jnp.asarray(market.quantiles)[series, node] for node in (below, below + 1))
-        struck = jax.random.uniform(for_catastrophe, (pool.paths, 1)) < market.catastrophe_chance
-        ratios = jnp.maximum(low + (place - below) * (high - low), struck * pool.catastrophe_loss)
+        struck = jax.random.uniform(for_catastrophe, (paths, 1)) < market.catastrophe_chance
+        ratios = jnp.maximum(low + (place - below) * (high - low), struck * catastrophe_loss)
         paid = jnp.clip(ratios - market.attachment, 0.0, market.width) * written
         return paid.sum(axis=1), jnp.stack([recovery(ratios, written), recovery(ratios, ceded)], 1), paid[:, :regions]
 
-    keys = jax.vmap(partial(jax.random.fold_in, key))(jnp.arange(pool.years))
+    keys = jax.vmap(partial(jax.random.fold_in, key))(jnp.arange(len(market.written)))
     return jax.lax.map(year, (keys, market.written, market.ceded))
 
 
@@ -200,7 +203,8 @@ def simulate(market: Market, pool: Pool, seed: int, regions: int = 0) -> list[Pa
     """The market's three models, and then each of its first `regions` series as a fund of its own."""
     # Money needs float64, which not every accelerator has, and the work is small.
     with jax.enable_x64(True), jax.default_device(jax.local_devices(backend="cpu")[0]):
-        gross, recovered, alone = map(np.asarray, _claims(market, jax.random.key(seed), pool, regions))
+        terms = pool.layer_width, pool.layer_share, pool.catastrophe_loss
+        gross, recovered, alone = map(np.asarray, _claims(market, jax.random.key(seed), terms, pool.paths, regions))
         own = market.written * market.rate
         expected = np.c_[np.repeat(own.sum(axis=1, keepdims=True), 3, axis=1), own[:, :regions]]
         premium, initial = (1 + market.loading) * expected, market.initial * expected[0]
