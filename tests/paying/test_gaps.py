@@ -24,9 +24,14 @@ def slow_payouts(season):
     return np.array([slow_money(own) / 800 for _, own in season.groupby("zone")])
 
 
+@pytest.fixture(scope="module")
+def due():
+    return slow_payouts(SEASON)
+
+
 @settings(max_examples=8)
 @given(st.integers(0, 2**32 - 1))
-def test_days_outside_every_cover_change_nothing(priced_run, seed):
+def test_days_outside_every_cover_change_nothing(priced_run, due, seed):
     random, season = np.random.default_rng(seed), SEASON.copy()
     for name, is_read in IS_READ.items():
         other_year = WEATHER[name][WEATHER.date.dt.year == random.integers(1961, 2020)].to_numpy()
@@ -35,11 +40,11 @@ def test_days_outside_every_cover_change_nothing(priced_run, seed):
             is_read, np.where(is_gap, np.nan, other_year if name == "rain" else season[name])
         )
     paid = priced_run.pay(season[f"09-{random.integers(0, 31):02}" >= DAY])
-    np.testing.assert_allclose(paid.payout, slow_payouts(SEASON), atol=1e-9)
+    np.testing.assert_allclose(paid.payout, due, atol=1e-9)
 
 
-def test_a_season_is_settled_on_the_day_that_its_last_cover_ends(priced_run):
-    np.testing.assert_allclose(priced_run.pay(SEASON[DAY <= "08-31"]).payout, slow_payouts(SEASON), atol=1e-9)
+def test_a_season_is_settled_on_the_day_that_its_last_cover_ends(priced_run, due):
+    np.testing.assert_allclose(priced_run.pay(SEASON[DAY <= "08-31"]).payout, due, atol=1e-9)
     assert (priced_run.pay(SEASON[DAY <= "08-30"]).unpaid_because == "the season is unfinished").all()
 
 
@@ -51,10 +56,10 @@ def test_a_variable_that_no_cover_reads_need_not_be_given(tmp_path):
 
 @settings(max_examples=10)
 @given(st.sampled_from(list(IS_READ)), st.integers(30, 140), st.integers(1, 12))
-def test_a_payout_that_is_settled_despite_a_gap_is_the_true_one(priced_run, name, first, length):
+def test_a_payout_that_is_settled_despite_a_gap_is_the_true_one(priced_run, due, name, first, length):
     is_gap = SEASON.groupby("zone").cumcount().between(first, first + length - 1)
     paid = priced_run.pay(SEASON.assign(**{name: SEASON[name].mask(is_gap)})).payout
-    np.testing.assert_allclose(paid.dropna(), slow_payouts(SEASON)[paid.notna()], atol=1e-3 * 0.2)
+    np.testing.assert_allclose(paid.dropna(), due[paid.notna()], atol=1e-3 * 0.2)
 
 
 def test_a_gap_that_may_hide_a_dry_spell_holds_the_payout_until_it_is_accepted(priced_run, caplog):

@@ -51,12 +51,12 @@ def test_a_zone_without_neighbours_is_judged_by_its_climate(covers_run):
     assert "59 °C" in covers_run.pay(slip).unpaid_because[0]
 
 
-def test_training_names_a_doubtful_reading():
-    def notes(weather):
-        return " ".join(diffins.train(OUTCOMES, weather, data=DAILY | STATIONS, **QUICK).metrics["notes"])
-
-    assert f"'tmin' of -17.8 °C at '{MAIN}' on 1999-07-15" in notes(with_reading(WEATHER, "tmin", -17.8, "1999-07-15"))
-    assert "1999-07-15" not in notes(WEATHER)
+def test_training_names_a_doubtful_reading(run):
+    slipped = diffins.train(
+        OUTCOMES, with_reading(WEATHER, "tmin", -17.8, "1999-07-15"), data=DAILY | STATIONS, **QUICK
+    )
+    assert f"'tmin' of -17.8 °C at '{MAIN}' on 1999-07-15" in " ".join(slipped.metrics["notes"])
+    assert "1999-07-15" not in " ".join(run.metrics["notes"])
 
 
 def test_pay_says_which_stations_stood_in(run, caplog):

@@ -65,10 +65,10 @@ def test_models_share_their_draws_and_dependence_widens_the_pool():
 
 def test_the_command_writes_a_study_that_its_config_repeats(cli):
     claims_table().rename(columns={"region": "State"}).to_csv("claims.csv", index=False)
-    result = cli("pool", "claims.csv", "pool.brokerage=0.5", "seed=3", "out=first")
+    result = cli("pool", "claims.csv", "pool.paths=100", "pool.brokerage=0.5", "seed=3", "out=first")
     assert result.returncode == 0 and "CC" in result.stdout and "r2" in result.stdout
     cli("pool", "claims.csv", "--config", "first/config.yaml", "out=second")
-    cli("pool", "claims.csv", "pool.brokerage=0.5", "out=third")
+    cli("pool", "claims.csv", "pool.paths=100", "pool.brokerage=0.5", "out=third")
     first, second, third = (Path(name, "models.csv").read_text() for name in ("first", "second", "third"))
     assert first == second != third
     assert {path.stem for path in Path("first").glob("*.svg")} == {"surplus", "survival", "deficit"}
@@ -76,10 +76,10 @@ def test_the_command_writes_a_study_that_its_config_repeats(cli):
 
 
 def test_a_runs_held_out_payouts_are_its_claims(cli, saved_run):
-    fits = diffins.pool(saved_run)["fits"].query("risks == 'all'")
+    fits = diffins.pool(saved_run, pool={"paths": 100})["fits"].query("risks == 'all'")
     np.testing.assert_allclose(fits.observed_loss_ratio, saved_run.held_out.groupby("zone").payout.mean())
     np.testing.assert_allclose(fits.last_liability, saved_run.contracts.exposure)
-    assert cli("pool", saved_run.folder, "pool.regions=3", "out=pooled").returncode == 0
+    assert cli("pool", saved_run.folder, "pool.regions=3", "pool.paths=100", "out=pooled").returncode == 0
     assert pd.read_csv("pooled/cession.csv").region.nunique() == 3
     assert "does not replace" in cli("pool", saved_run.folder, f"out={saved_run.folder}", "overwrite=true").stderr
 
@@ -128,8 +128,8 @@ def test_porth_on_american_claims(cli, data_folder):
 
 
 def test_a_row_for_each_policy_is_added_up_and_a_dash_is_no_claim():
-    table, brief = claims_table(), {"paths": 100, "years": 2}
+    table = claims_table()
     claimed = table.assign(liability=0.25 * table.liability + table.indemnity)
     unclaimed = table.assign(liability=table.liability - claimed.liability, indemnity="-")
-    fits = (diffins.pool(each, pool=brief)["fits"] for each in (table, pd.concat([claimed, unclaimed])))
+    fits = (study(each, paths=100)[1]["fits"] for each in (table, pd.concat([claimed, unclaimed])))
     pd.testing.assert_frame_equal(*fits)

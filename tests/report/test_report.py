@@ -1,3 +1,4 @@
+import json
 import shutil
 from pathlib import Path
 
@@ -7,9 +8,6 @@ from helpers import COLUMNS, NO_FOLDS, claims_table, given_table
 from playwright.sync_api import sync_playwright
 
 import diffins
-from diffins._evaluation.drivers import drivers
-
-pytestmark = pytest.mark.draws
 
 NAMES = ["<b>bold</b>", "=1+1", "</script><img src=x onerror=alert(1)>", "$a^$ {{7*7}}", "São Tomé", "北京"]
 
@@ -44,6 +42,7 @@ def listed(page):
     return page.locator("#zones td button").all_text_contents()
 
 
+@pytest.mark.draws
 def test_a_run_opens_with_the_decision_and_keeps_names_as_text(opened, table, tmp_path):
     table = table.replace({"zone": dict(zip(table.zone.unique(), NAMES, strict=False))})
     table = table.rename(columns={"rain_mid": "rain_<i>$x^$"}).assign(period=table.period.map("<u>{}".format))
@@ -66,6 +65,7 @@ def test_a_run_opens_with_the_decision_and_keeps_names_as_text(opened, table, tm
 
 
 @pytest.mark.slow
+@pytest.mark.draws
 def test_ten_thousand_zones_stay_small_and_searchable(opened, tmp_path):
     table = given_table(zones=10_000, periods=45).assign(
         lat=lambda t: t.index // 4500, lon=lambda t: t.index // 45 % 100
@@ -81,11 +81,12 @@ def test_ten_thousand_zones_stay_small_and_searchable(opened, tmp_path):
     assert listed(page) == ["z9876"]
 
 
+@pytest.mark.draws
 def test_a_comparison_and_a_pool_study_have_pages(opened, table, cli):
     compared = diffins.compare(table, data=COLUMNS, compare={"methods": ["strike", "joint"]}, out="methods")
     assert f"{compared.risk_reduction_low.iloc[-1]:.1%}" in opened("methods").locator(".card").last.inner_text()
     claims = claims_table().replace({"region": {"r0": NAMES[0], "r1": NAMES[1]}, "crop": {"c0": NAMES[2]}})
-    diffins.pool(claims, out="pool")
+    diffins.pool(claims, pool={"paths": 100}, out="pool")
     page = opened("pool")
     assert set(NAMES[:3]) < set(page.locator("td").all_text_contents()) and page.locator("img").count() == 3
     assert "'=1+1" in Path("pool/regions.csv").read_text()
@@ -95,10 +96,11 @@ def test_a_comparison_and_a_pool_study_have_pages(opened, table, cli):
         assert cli("report", folder).returncode == 0 and Path(folder, "report.html").read_bytes() == first
 
 
-def test_the_drivers_are_the_features_that_made_the_losses(table):
+def test_the_drivers_are_the_features_that_made_the_losses(table, tmp_path):
     table["loss"] = 0.5 - 0.1 * table.groupby("zone").heat_late.transform(lambda x: (x - x.mean()) / x.std(ddof=0))
-    run = diffins.train(table, data=COLUMNS, predictor="linear", method="two_stage", evaluate=NO_FOLDS)
-    found = drivers(run._stored.panel, run._stored.design.index, seed=0)
-    assert run._stored.panel.feature_names[found["shown"][0]] == "heat_late"
+    diffins.train(table, data=COLUMNS, predictor="linear", method="two_stage", evaluate=NO_FOLDS, out=tmp_path)
+    with np.load(tmp_path / "index.npz") as arrays:
+        found = dict(arrays)
+    assert json.loads((tmp_path / "labels.json").read_text())["feature_names"][found["shown"][0]] == "heat_late"
     assert np.sort(found["importance"])[-2] < found["importance"].max() / 10
     np.testing.assert_allclose(found["response"][0], 0.5 - 0.1 * found["shifts"], atol=0.02)

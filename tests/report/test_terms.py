@@ -1,5 +1,6 @@
 import json
 import shutil
+from contextlib import closing
 from pathlib import Path
 
 import numpy as np
@@ -137,11 +138,12 @@ def test_a_workbook_of_many_variables_fits_excel_and_shows_its_terms_without_cal
     data = DAILY | {"features": names, "season": ["04-01", "04-30"]}
     run = diffins.train(outcomes, monthly, data=data, predictor={"covers": 0}, method="strike", evaluate=NO_FOLDS)
     run.terms(tmp_path)
-    book = openpyxl.load_workbook(tmp_path / "terms.xlsx")
-    assert max(len(str(cell)) for sheet in book for row in sheet.values for cell in row) < 8192
-    shown, first = openpyxl.load_workbook(tmp_path / "terms.xlsx", data_only=True)["Payout"], run.contracts.iloc[0]
-    assert shown["B5"].value.startswith("No weather")
-    assert [shown[f"B{row}"].value for row in range(8, 12)] == list(first[["trigger", "exit", "cap", "premium"]])
+    with closing(openpyxl.load_workbook(tmp_path / "terms.xlsx", read_only=True)) as book:
+        assert max(len(str(cell)) for sheet in book for row in sheet.values for cell in row) < 8192
+    with closing(openpyxl.load_workbook(tmp_path / "terms.xlsx", read_only=True, data_only=True)) as book:
+        shown = [row[1] for row in book["Payout"].values]
+    assert shown[4].startswith("No weather")
+    assert shown[7:11] == list(run.contracts.iloc[0][["trigger", "exit", "cap", "premium"]])
 
 
 def test_a_zones_page_states_its_terms_in_words(covers_run, cli):

@@ -116,7 +116,6 @@ def test_a_damaged_run_gets_one_clear_error(cli, folder, name, harm):
         assert result.returncode == 2 and name in result.stderr and len(result.stderr.splitlines()) == 1
 
 
-@pytest.mark.usefixtures("one_cosine")
 def test_a_newer_format_asks_for_an_upgrade_and_is_left_alone(cli, folder):
     manifest = json.loads((folder / "run.json").read_text()) | {"format_version": 99}
     (folder / "run.json").write_text(json.dumps(manifest))
