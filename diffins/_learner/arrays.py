@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -58,21 +58,6 @@ class PayoutScore(NamedTuple):
     capital: Scalar
 
 
-class _Standardised(NamedTuple):
-    """The arrays as a training loop reads them. They follow from the raw ones and the periods' weights."""
-
-    exposure: PerZone
-    contracts: ContractTerms
-    zones: Zones
-    periods: Periods
-    hyper: Hyperparameters
-
-    @classmethod
-    def of(cls, exposure: PerZone, setup: Setup) -> Self:
-        params = setup.state.params
-        return cls(exposure, ContractTerms(params.shared.contract, params.zones.contract), *setup.inputs[:3])
-
-
 class Arrays(eqx.Module):
     """Hold a table's raw numbers, its settings, and a weight for each period. `diffins.arrays` makes one.
 
@@ -84,7 +69,12 @@ class Arrays(eqx.Module):
     _raw: RawPanel
     _solver: Solver
     _names: tuple[Names, Names]
-    _standardised: _Standardised
+    # These follow from the raw numbers and the periods' weights.
+    exposure: PerZone
+    contracts: ContractTerms  # to start from
+    _zones: Zones
+    _periods: Periods
+    _hyper: Hyperparameters
     _needs_the_host: tuple[str, ...] = eqx.field(static=True)  # settings that `fit` cannot honour
     _rests_on_all_periods: tuple[str, ...] = eqx.field(static=True)  # settings under which none can be left out
     _features_of: AbstractPredictor = eqx.field(static=True)
@@ -96,27 +86,6 @@ class Arrays(eqx.Module):
     @property
     def periods(self) -> tuple[str, ...]:
         return self._names[1].read()
-
-    @property
-    def exposure(self) -> PerZone:
-        return self._standardised.exposure
-
-    @property
-    def contracts(self) -> ContractTerms:
-        """Contracts to start from."""
-        return self._standardised.contracts
-
-    @property
-    def _zones(self) -> Zones:
-        return self._standardised.zones
-
-    @property
-    def _periods(self) -> Periods:
-        return self._standardised.periods
-
-    @property
-    def _hyper(self) -> Hyperparameters:
-        return self._standardised.hyper
 
     @property
     def _config(self) -> StaticConfig:
@@ -135,11 +104,9 @@ class Arrays(eqx.Module):
             True
         """
         solver = self._solver.with_numbers(numbers)
-        return (
-            _standardised(replace(self, _solver=solver))
-            if weights is None
-            else self._weighted(weights, weights, solver)
-        )
+        if weights is None:
+            return _standardised(replace(self, _solver=solver))
+        return self._weighted(weights, weights, solver)
 
     def split(self, test: Sequence[str | int] | Bool[Array, " periods"]) -> tuple["Arrays", "Arrays"]:
         """Give the training part and the test part. Both have the shape of the whole.
@@ -161,10 +128,8 @@ class Arrays(eqx.Module):
             flags = np.isin(self.periods, list(map(str, flags)))
         group = self._raw.group  # periods that share their weather are held out together
         flags = jax.ops.segment_max(self._by_period(flags), group, len(group))[group]
-        train = self.period_weights * (1 - flags)
-        return self._weighted(train, train, self._solver), self._weighted(
-            self.period_weights * flags, train, self._solver
-        )
+        train, held_out = self.period_weights * (1 - flags), self.period_weights * flags
+        return self._weighted(train, train, self._solver), self._weighted(held_out, train, self._solver)
 
     def _by_period(self, values: ArrayLike) -> PerPeriod:
         array = jnp.asarray(values, jnp.float32)
@@ -338,8 +303,8 @@ def arrays_of(panel: Panel, problem: Problem, joint: bool = True, own: Index | N
     index = for_any_module(panel, first, measured_in(panel))
     plain = replace(problem, predictor=linear).changed(optimizer={"code": None})
     setup = start(panel, index, Solver.of(panel, plain, joint=True))
-    derived = fetch(_Standardised.of(panel.exposure, setup), widened=False)
-    zones, periods = _only(derived.zones, derived.periods, kept)
+    derived = fetch(_derived(panel, setup), widened=False)
+    derived["_zones"], derived["_periods"] = _only(derived["_zones"], derived["_periods"], kept)
 
     solver = Solver.of(panel, problem.changed(pricing={"book": False}), joint and predictor.trainable)
     solver = replace(solver, plan=solver.plan._replace(keeps_inputs=solver.is_joint))
@@ -351,10 +316,10 @@ def arrays_of(panel: Panel, problem: Problem, joint: bool = True, own: Index | N
     arrays = Arrays(
         *(weights, weights, raw, solver.for_predictor(linear) if predictor.needs_the_host() else solver),
         _names=(Names.of(tuple(panel.zones)), Names.of(tuple(np.array(panel.periods)[kept].tolist()))),
-        _standardised=derived._replace(zones=zones, periods=periods),
         _needs_the_host=(*predictor.needs_the_host(), *problem.fits_contracts_last, *of_franchise, *of_book),
         _rests_on_all_periods=tuple(key for key, is_set in from_all.items() if is_set),
         _features_of=predictor if own else linear,
+        **derived,
     )
     with jax.enable_x64(False):
         return jax.tree.map(lambda leaf: jnp.asarray(np.asarray(leaf)), arrays), index
@@ -386,7 +351,14 @@ def _standardised(arrays: Arrays) -> Arrays:
         first = _first_index(known, predictor, known.inner_folds(predictor.inner_fold_count))
         panel, index = raw.only(arrays.period_weights, basis), for_any_module(known, first, solver.measured)
         setup = start(panel, index, solver.for_predictor(predictor).for_joint_training())
-    return replace(arrays, _standardised=_Standardised.of(panel.exposure, setup))
+    return replace(arrays, **_derived(panel, setup))
+
+
+def _derived(panel: AnyPanel, setup: Setup) -> dict[str, Any]:
+    """Give the fields of `Arrays` that a training loop reads."""
+    params, (zones, periods, hyper, _) = setup.state.params, setup.inputs
+    contracts = ContractTerms(params.shared.contract, params.zones.contract)
+    return {"exposure": panel.exposure, "contracts": contracts, "_zones": zones, "_periods": periods, "_hyper": hyper}
 
 
 def _by_sample(cells: Float[Array, "zones units periods ..."]) -> Float[Array, "zones samples ..."]:
