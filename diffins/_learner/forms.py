@@ -20,6 +20,7 @@ from ..losses import smooth_payout
 from .state import Hyperparameters, Zones
 
 Terms: TypeAlias = Float[Array, "zones terms"]
+Due: TypeAlias = tuple[PerCell, PerCell]  # what the insurer is charged for, and what the farmer is credited with
 
 
 class FirstRamp(NamedTuple):
@@ -69,10 +70,7 @@ class Ramps:
         departures = jnp.outer(under_the_cap, np.eye(len(common))[-1])
         return FirstTerms(common, departures, ramp.trigger, slope * zones.payout_unit)
 
-    def payouts(
-        self, terms: Terms, index: PerCell, zones: Zones, cap: Scalar, width: Scalar
-    ) -> tuple[PerCell, PerCell]:
-        """Give what the insurer is charged for, and what the farmer is credited with."""
+    def payouts(self, terms: Terms, index: PerCell, zones: Zones, cap: Scalar, width: Scalar) -> Due:
         (start, flat_sum), sizes = self._split_trigger(terms[:, 0], zones.lowest), jnp.exp(terms[:, 1:].T)
         slopes, lengths = zones.payout_unit * sizes[: self.pieces], sizes[self.pieces : -1]
         limit = zones.payout_unit * sizes[-1] if self.learns_limit else jnp.full_like(start, cap)
@@ -123,9 +121,7 @@ class Surrogate(Ramps):
 
     is_surrogate = True
 
-    def payouts(
-        self, terms: Terms, index: PerCell, zones: Zones, cap: Scalar, width: Scalar
-    ) -> tuple[PerCell, PerCell]:
+    def payouts(self, terms: Terms, index: PerCell, zones: Zones, cap: Scalar, width: Scalar) -> Due:
         trigger, flat_sum = self._split_trigger(terms[:, 0], zones.lowest)
         above, slope = index - repeated(trigger, index), repeated(zones.payout_unit * jnp.exp(terms[:, 1]), index)
         base = (flat_sum * zones.spread)[:, None, None]
@@ -153,9 +149,7 @@ class SheetSum:
     def factors(self, terms: Terms) -> Float[Array, "2 zones"]:
         return namespace(terms).exp(terms[:, 1:] * np.array(self.freedom)).T
 
-    def payouts(
-        self, terms: Terms, index: PerCell, zones: Zones, cap: Scalar, width: Scalar
-    ) -> tuple[PerCell, PerCell]:
+    def payouts(self, terms: Terms, index: PerCell, zones: Zones, cap: Scalar, width: Scalar) -> Due:
         scale, of_cap = self.factors(terms)
         limit = jnp.minimum(zones.sheet_cap * of_cap, cap)
         total = repeated(scale, index) * jnp.maximum(index, 0.0)  # a simulated season may lie below 0

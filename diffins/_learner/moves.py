@@ -3,7 +3,7 @@
 import inspect
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import ClassVar, TypeAlias
 
 import jax.numpy as jnp
 import optax
@@ -13,6 +13,8 @@ from .._common.arrays import Array, PerZone, Scalar
 from .._common.errors import InputError
 from .._common.options import UsersCode
 from .state import Hyperparameters, Parameters, SharedParameters, ZoneMultipliers, Zones
+
+PerLimit: TypeAlias = Float[Array, "*limits"]
 
 
 class AugmentedLagrangian:
@@ -24,23 +26,17 @@ class AugmentedLagrangian:
     rate = 0.1
 
     @classmethod
-    def price(
-        cls, multiplier: Float[Array, "*limits"], value: Float[Array, "*limits"], limit: Scalar
-    ) -> Float[Array, "*limits"]:
+    def price(cls, multiplier: PerLimit, value: PerLimit, limit: Scalar) -> PerLimit:
         return jnp.maximum(multiplier + cls.penalty * (value - limit) / jnp.clip(limit, 1e-4, 1.0), 0.0)
 
     @classmethod
-    def term(
-        cls, multiplier: Float[Array, "*limits"], value: Float[Array, "*limits"], limit: Scalar
-    ) -> Float[Array, "*limits"]:
+    def term(cls, multiplier: PerLimit, value: PerLimit, limit: Scalar) -> PerLimit:
         """What the limit adds to the Lagrangian. Its derivative in `value` is `price`."""
         price = cls.price(multiplier, value, limit)
         return (price**2 - multiplier**2) * jnp.clip(limit, 1e-4, 1.0) / (2 * cls.penalty)
 
     @classmethod
-    def updated(
-        cls, multiplier: Float[Array, "*limits"], value: Float[Array, "*limits"], limit: Scalar
-    ) -> Float[Array, "*limits"]:
+    def updated(cls, multiplier: PerLimit, value: PerLimit, limit: Scalar) -> PerLimit:
         return optax.incremental_update(cls.price(multiplier, value, limit), multiplier, cls.rate)
 
 
@@ -80,8 +76,10 @@ class Minimax:
 
 @dataclass(frozen=True)
 class Descent:
-    """One step's gradient, and what a line search needs beside it."""
+    """Where a step starts from, its gradient, and what a line search needs beside that."""
 
+    params: Parameters
+    opt_state: optax.OptState
     scaled_gradient: Parameters  # a zone's own part is divided by its weight, so that all are of one size
     gradient: Parameters
     value: Scalar
@@ -89,22 +87,11 @@ class Descent:
     elapsed: Scalar  # from 0 to 1
 
 
-class Optimiser:
-    may_search_lines: ClassVar[bool] = False
-
-    def init(self, params: Parameters, hyper: Hyperparameters) -> optax.OptState:
-        raise NotImplementedError
-
-    def update(
-        self, descent: Descent, state: optax.OptState, params: Parameters, hyper: Hyperparameters
-    ) -> tuple[Parameters, optax.OptState]:
-        raise NotImplementedError
-
-
 @dataclass(frozen=True)
-class DecayingAdam(Optimiser):
+class DecayingAdam:
     minimax: bool
 
+    may_search_lines: ClassVar[bool] = False
     # A short memory, since the loss changes under it as the smoothing shrinks and the prices move.
     # Without `eps_root`, the gradient of a whole fit is NaN wherever that of a step is 0.
     adam: ClassVar[optax.GradientTransformation] = optax.scale_by_adam(b1=0.8, b2=0.95, eps=1e-12, eps_root=1e-30)
@@ -112,10 +99,8 @@ class DecayingAdam(Optimiser):
     def init(self, params: Parameters, hyper: Hyperparameters) -> optax.OptState:
         return self.adam.init(params)
 
-    def update(
-        self, descent: Descent, state: optax.OptState, params: Parameters, hyper: Hyperparameters
-    ) -> tuple[Parameters, optax.OptState]:
-        direction, state = self.adam.update(descent.scaled_gradient, state)
+    def update(self, descent: Descent, hyper: Hyperparameters) -> tuple[Parameters, optax.OptState]:
+        direction, state = self.adam.update(descent.scaled_gradient, descent.opt_state)
         shared = SharedParameters(
             optax.tree.scale(hyper.predictor_rate, direction.shared.predictor),
             (Minimax.common_rate if self.minimax else 1.0) * direction.shared.contract,
@@ -125,7 +110,7 @@ class DecayingAdam(Optimiser):
 
 
 @dataclass(frozen=True)
-class UsersOptimiser(Optimiser):
+class UsersOptimiser:
     """Its updates are applied as they are: any schedule is its own."""
 
     code: UsersCode
@@ -135,11 +120,10 @@ class UsersOptimiser(Optimiser):
     def init(self, params: Parameters, hyper: Hyperparameters) -> optax.OptState:
         return self._built(hyper.learning_rate).init(params)
 
-    def update(
-        self, descent: Descent, state: optax.OptState, params: Parameters, hyper: Hyperparameters
-    ) -> tuple[Parameters, optax.OptState]:
+    def update(self, descent: Descent, hyper: Hyperparameters) -> tuple[Parameters, optax.OptState]:
         extras = {"value": descent.value, "grad": descent.gradient, "value_fn": descent.value_fn}
-        return self._built(hyper.learning_rate).update(descent.scaled_gradient, state, params, **extras)
+        optimiser = self._built(hyper.learning_rate)
+        return optimiser.update(descent.scaled_gradient, descent.opt_state, descent.params, **extras)
 
     def _built(self, learning_rate: Scalar) -> optax.GradientTransformationExtraArgs:
         built, remedy = self.code.loaded, "Give an optax optimiser, or a function that makes one."

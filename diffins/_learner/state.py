@@ -111,7 +111,7 @@ class StaticConfig:
     l1: bool
     uncertainty: bool
     structure: Any  # the predictor without its weights, flattened so that it hashes; None for a fixed index
-    optimiser: Any  # an `Optimiser`
+    optimiser: Any  # a `DecayingAdam` or a `UsersOptimiser`
     convolves_on_cpu: bool = False  # which XLA does four times slower inside a compiled loop
     only_squares: bool = False  # while a predictor is fitted by least squares alone
     batch_zones: int | None = None  # how many each device takes in a step, if not all

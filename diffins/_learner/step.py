@@ -84,9 +84,9 @@ def _moved(
     risk, premium = now.outcome.risk, now.outcome.premium
 
     # 2. The move.
-    scaled = _per_unit_of_influence(now, inputs, state)
-    descent = Descent(scaled, now.gradient, now.value, _value_function(config, inputs, state, step), elapsed)
-    updates, opt_state = config.optimiser.update(descent, state.opt_state, state.params, hyper)
+    scaled, value_fn = _per_unit_of_influence(now, inputs, state), _value_function(config, inputs, state, step)
+    descent = Descent(state.params, state.opt_state, scaled, now.gradient, now.value, value_fn, elapsed)
+    updates, opt_state = config.optimiser.update(descent, hyper)
     common = updates.shared.contract * (hyper.pooling > 0)  # free contracts have no common part to learn
     updates = updates._replace(shared=updates.shared._replace(contract=common))
     params = optax.apply_updates(state.params, updates)
