@@ -1,7 +1,10 @@
-"""The smoothed Lagrangian of one block of zones, from its payouts up. The package's docstring has its formula."""
+"""The smoothed Lagrangian of one block of zones, from its payouts up, and the rules for its multipliers.
+
+The package's docstring has its formula.
+"""
 
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -13,8 +16,14 @@ from .._common.smoothing import hinge
 from .._model.index.index import Observation, over_cells
 from .._model.objectives import NetLosses
 from .._model.quantiles import value_at_risk
-from .moves import AugmentedLagrangian
 from .state import DualPrices, Hyperparameters, Parameters, Periods, StaticConfig, Totals, ZoneMultipliers, Zones
+
+L1_WIDTH = 1e-3  # the kink of |weight| is rounded over this, and a weight that ends inside it is zero
+_LEAST_STEP_WIDTH = 0.1  # any narrower, and a franchise would be felt by too few periods to have a gradient
+_NOTICED = 0.05  # in loss spreads: a smooth contract pays about this much in a period that lies on its strike
+_FREQUENCY_PENALTY = 5.0  # in loss spreads, on the square of how far a term sheet's frequency lies outside its limits
+
+PerLimit: TypeAlias = Float[Array, "*limits"]
 
 
 def observations(zones: Zones, periods: Periods, key: PRNGKeyArray | None) -> Observation:
@@ -35,12 +44,6 @@ def unit_moments(index: PerCell, weight: PerCell) -> tuple[Float[Array, "zones u
     chance = weight / (weight.sum(axis=-1, keepdims=True) + 1e-30)
     mean = jnp.sum(chance * index, axis=-1, keepdims=True)
     return mean, jnp.sqrt(jnp.sum(chance * (index - mean) ** 2, axis=-1, keepdims=True) + 1e-20)
-
-
-L1_WIDTH = 1e-3  # the kink of |weight| is rounded over this, and a weight that ends inside it is zero
-_LEAST_STEP_WIDTH = 0.1  # any narrower, and a franchise would be felt by too few periods to have a gradient
-_NOTICED = 0.05  # in loss spreads: a smooth contract pays about this much in a period that lies on its strike
-_FREQUENCY_PENALTY = 5.0  # in loss spreads, on the square of how far a term sheet's frequency lies outside its limits
 
 
 class Step(NamedTuple):
@@ -217,3 +220,60 @@ def _l1_norm(params: Parameters, zones: Zones, periods: Periods) -> Scalar:
     weights = params.shared.predictor.weights
     rounded_sizes = 2 * hinge(weights, L1_WIDTH) - weights - L1_WIDTH / 2
     return (zones.importance @ (slope * gain)) * jnp.sum(rounded_sizes)
+
+
+class AugmentedLagrangian:
+    """The method of multipliers (Hestenes; Powell) for `value ≤ limit`."""
+
+    # For each relative excess over the limit. It makes a limit bite within a few steps, before its multiplier is known.
+    penalty = 3.0
+    # Multipliers that followed their prices at once would overshoot, as the parameters lag behind.
+    rate = 0.1
+
+    @classmethod
+    def price(cls, multiplier: PerLimit, value: PerLimit, limit: Scalar) -> PerLimit:
+        return jnp.maximum(multiplier + cls.penalty * (value - limit) / jnp.clip(limit, 1e-4, 1.0), 0.0)
+
+    @classmethod
+    def term(cls, multiplier: PerLimit, value: PerLimit, limit: Scalar) -> PerLimit:
+        """What the limit adds to the Lagrangian. Its derivative in `value` is `price`."""
+        price = cls.price(multiplier, value, limit)
+        return (price**2 - multiplier**2) * jnp.clip(limit, 1e-4, 1.0) / (2 * cls.penalty)
+
+    @classmethod
+    def updated(cls, multiplier: PerLimit, value: PerLimit, limit: Scalar) -> PerLimit:
+        return optax.incremental_update(cls.price(multiplier, value, limit), multiplier, cls.rate)
+
+
+class Minimax:
+    """Exponential multipliers: a softmax of the risks with a memory, so the temperature need not reach zero."""
+
+    # In loss spreads, times the root of the smoothing. Colder, and the worst zone changes at every step.
+    temperature = 0.15
+    # Without this memory, the worst zone's risk ends about 0.15% higher.
+    memory_rate = 0.05
+    # A zone's memory stays within this of the worst one's, so that it can return when its risk rises.
+    # Any lower, and zones that were dropped come back in poor local minima, which rounding then chooses between.
+    least_log_weight = -3.0
+    # The mean keeps this weight, which decides between designs with the same worst zone.
+    tie_break = 3e-4
+    # Of the learning rate. Else the common contract chases whichever zone is worst, and drags the rest along.
+    common_rate = 0.03
+
+    @staticmethod
+    def worst(zones: Zones, risk: PerZone) -> Scalar:
+        return jnp.max(jnp.where(zones.importance > 0, zones.amount * risk, -jnp.inf))
+
+    @classmethod
+    def updated(
+        cls, multipliers: ZoneMultipliers, zones: Zones, risk: PerZone, width: Scalar, elapsed: Scalar
+    ) -> ZoneMultipliers:
+        real = zones.importance > 0
+        risk = jnp.where(real, zones.amount * risk, -jnp.inf)
+        gap = jnp.maximum(risk - risk.max(), -1e3) / (cls.temperature * jnp.sqrt(width))
+        memory = multipliers.log_weight + cls.memory_rate * gap
+        memory = jnp.maximum(memory - memory.max(), cls.least_log_weight)
+        weight = real * jnp.exp(memory + gap - jnp.max(memory + gap))
+        # Training starts on the mean, and has moved to the maximum by two thirds of the way.
+        of_mean = cls.tie_break ** jnp.minimum(1.5 * elapsed, 1.0) * zones.importance
+        return multipliers._replace(objective_weight=zones.amount * weight / weight.sum() + of_mean, log_weight=memory)

@@ -18,8 +18,8 @@ from .._model import AbstractPredictor, Problem
 from .._model.predictors.custom import measured_in
 from .._model.projection import Limits
 from .forms import Form, Ramps
-from .moves import DecayingAdam, UsersOptimiser
 from .state import StaticConfig
+from .step import DecayingAdam, UsersOptimiser
 
 
 class Start(NamedTuple):

@@ -3,9 +3,11 @@
 It takes the gradient over the blocks of zones, moves the parameters, and sets new prices.
 """
 
+import inspect
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -15,17 +17,28 @@ import optax
 from jaxtyping import Float, Int, Integer, PyTree
 
 from .._common.arrays import Array, PerCell, PerZone, Scalar, ratio
+from .._common.errors import InputError
+from .._common.options import UsersCode
 from .._runtime import Common, Summed, ZoneArray, compiled_whole, over_zones, program
 from .._runtime.block_runner import current_place, on_each_device
 from .._runtime.streaming import sent_rows
-from .lagrangian import Outcome, Step, block_lagrangian, capital_charge, capital_smoothing, portfolio
-from .moves import AugmentedLagrangian, Descent, Minimax
+from .lagrangian import (
+    AugmentedLagrangian,
+    Minimax,
+    Outcome,
+    Step,
+    block_lagrangian,
+    capital_charge,
+    capital_smoothing,
+    portfolio,
+)
 from .state import (
     DualPrices,
     Hyperparameters,
     Inputs,
     Parameters,
     Periods,
+    SharedParameters,
     State,
     StaticConfig,
     ZoneMultipliers,
@@ -206,6 +219,72 @@ def index_gradient(
         return block_lagrangian(params, step.prices.charge, config, with_index, multipliers, step)[0]
 
     return jax.grad(value)(zones.inputs)
+
+
+@dataclass(frozen=True)
+class Descent:
+    """Where a step starts from, its gradient, and what a line search needs beside that."""
+
+    params: Parameters
+    opt_state: optax.OptState
+    scaled_gradient: Parameters  # a zone's own part is divided by its weight, so that all are of one size
+    gradient: Parameters
+    value: Scalar
+    value_fn: Callable[[Parameters], Scalar]
+    elapsed: Scalar  # from 0 to 1
+
+
+@dataclass(frozen=True)
+class DecayingAdam:
+    minimax: bool
+
+    may_search_lines: ClassVar[bool] = False
+    # A short memory, since the loss changes under it as the smoothing shrinks and the prices move.
+    # Without `eps_root`, the gradient of a whole fit is NaN wherever that of a step is 0.
+    adam: ClassVar[optax.GradientTransformation] = optax.scale_by_adam(b1=0.8, b2=0.95, eps=1e-12, eps_root=1e-30)
+
+    def init(self, params: Parameters, hyper: Hyperparameters) -> optax.OptState:
+        return self.adam.init(params)
+
+    def update(self, descent: Descent, hyper: Hyperparameters) -> tuple[Parameters, optax.OptState]:
+        direction, state = self.adam.update(descent.scaled_gradient, descent.opt_state)
+        shared = SharedParameters(
+            optax.tree.scale(hyper.predictor_rate, direction.shared.predictor),
+            (Minimax.common_rate if self.minimax else 1.0) * direction.shared.contract,
+        )
+        rate = hyper.learning_rate * (1 - descent.elapsed) ** 2
+        return optax.tree.scale(-rate, Parameters(shared, direction.zones)), state
+
+
+@dataclass(frozen=True)
+class UsersOptimiser:
+    """Its updates are applied as they are: any schedule is its own."""
+
+    code: UsersCode
+
+    may_search_lines: ClassVar[bool] = True
+
+    def init(self, params: Parameters, hyper: Hyperparameters) -> optax.OptState:
+        return self._built(hyper.learning_rate).init(params)
+
+    def update(self, descent: Descent, hyper: Hyperparameters) -> tuple[Parameters, optax.OptState]:
+        extras = {"value": descent.value, "grad": descent.gradient, "value_fn": descent.value_fn}
+        optimiser = self._built(hyper.learning_rate)
+        return optimiser.update(descent.scaled_gradient, descent.opt_state, descent.params, **extras)
+
+    def _built(self, learning_rate: Scalar) -> optax.GradientTransformationExtraArgs:
+        built, remedy = self.code.loaded, "Give an optax optimiser, or a function that makes one."
+        if callable(built):
+            arguments = self.code.arguments(learning_rate=learning_rate)
+            try:
+                built = built(**arguments)
+            except Exception as error:
+                raise InputError(f"The optimiser {self.code.path} fails ({error}). {remedy}") from error
+        if not (hasattr(built, "init") and hasattr(built, "update")):
+            raise InputError(f"The optimiser {self.code.path} is a {type(built).__name__}. {remedy}")
+        takes_more = any(x.kind is x.VAR_KEYWORD for x in inspect.signature(built.update).parameters.values())
+        plain = optax.GradientTransformation(built.init, built.update)
+        return built if takes_more else optax.with_extra_args_support(plain)
 
 
 Rows = Int[Array, "devices batch"]  # among each device's own zones

@@ -18,8 +18,7 @@ from .._common.options import Count, recast
 from .._common.tracker import Tracker
 from .._data.panel import Panel
 from .._data.splits import in_one_block
-from .._learner.lagrangian import capital_smoothing
-from .._learner.moves import Minimax
+from .._learner.lagrangian import Minimax, capital_smoothing
 from .._learner.state import Inputs, StaticConfig
 from .._model import Contracts, Design, Index, Problem
 from .._model.predictors.linear import Linear, LinearPredictor
