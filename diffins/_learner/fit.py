@@ -20,8 +20,8 @@ from .._runtime import as_one_program
 from .arrays import Arrays, parts_of
 from .settle import End, checked, settle, trained_index
 from .solver import Solver
-from .start import Setup, for_least_squares, start, structure_of
-from .state import module_from
+from .start import Setup, for_least_squares, start
+from .state import module_from, structure_of
 from .step import advance
 
 

@@ -10,7 +10,6 @@ import numpy as np
 from scipy.special import ndtri
 
 from .._common.arrays import PerCell, PerZone, Scalar, namespace, ratio
-from .._common.errors import InputError
 from .._data.device_panel import DevicePanel, PanelBlock, exposed, summary, unit_sums
 from .._data.raw_panel import AnyPanel
 from .._data.weather import WeatherBlock
@@ -24,7 +23,6 @@ from .forms import FirstRamp, Form
 from .lagrangian import unit_moments
 from .solver import Plan, Schedule, Solver
 from .state import (
-    Constant,
     DualPrices,
     Hyperparameters,
     Inputs,
@@ -37,6 +35,7 @@ from .state import (
     ZoneMultipliers,
     ZoneParameters,
     Zones,
+    structure_of,
 )
 
 _NO_LIMIT = 1e6
@@ -217,15 +216,6 @@ def _first_auxiliary(
 ) -> PerZone:
     payouts = jnp.clip((zones.inputs - trigger) * slopes[:, None, None], 0.0, hyper.cap)
     return hyper.objective.first_auxiliary(*block.samples(zones.loss - payouts), zones.spread)
-
-
-def structure_of(module: eqx.Module) -> tuple:
-    rest = eqx.filter(module, eqx.is_inexact_array, inverse=True)
-    leaves, tree = jax.tree.flatten(rest)
-    if any(eqx.is_array(leaf) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key) for leaf in leaves):
-        raise InputError("The predictor holds a random key. Take one from Observation.key in each call instead.")
-    leaves = [Constant(x.tobytes(), x.dtype, x.shape) if eqx.is_array(x) else x for x in leaves]
-    return tuple(leaves), tree
 
 
 def start(

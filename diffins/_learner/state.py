@@ -9,10 +9,12 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Integer, PyTree, Shaped
 
 from .._common.arrays import Array, PerCell, PerPeriod, PerUnit, PerZone, Scalar
+from .._common.errors import InputError
 from .._data.device_panel import PanelBlock
 from .._model import AbstractObjective, AbstractPricing, Observation
 from .._model.book import Book
@@ -110,7 +112,7 @@ class StaticConfig:
     recentred: bool  # see `Transform.recentred`
     l1: bool
     uncertainty: bool
-    structure: Any  # the predictor without its weights, flattened so that it hashes; None for a fixed index
+    structure: Any  # the predictor without its weights, from `structure_of`; None for a fixed index
     optimiser: Any  # a `DecayingAdam` or a `UsersOptimiser`
     convolves_on_cpu: bool = False  # which XLA does four times slower inside a compiled loop
     only_squares: bool = False  # while a predictor is fitted by least squares alone
@@ -118,6 +120,16 @@ class StaticConfig:
 
     def module(self, weights: PyTree) -> PyTree:
         return module_from(self.structure, weights)
+
+
+def structure_of(module: eqx.Module) -> tuple:
+    """Give the module without its weights, flattened so that it hashes."""
+    rest = eqx.filter(module, eqx.is_inexact_array, inverse=True)
+    leaves, tree = jax.tree.flatten(rest)
+    if any(eqx.is_array(leaf) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key) for leaf in leaves):
+        raise InputError("The predictor holds a random key. Take one from Observation.key in each call instead.")
+    leaves = [Constant(x.tobytes(), x.dtype, x.shape) if eqx.is_array(x) else x for x in leaves]
+    return tuple(leaves), tree
 
 
 def module_from(structure: Any, weights: PyTree) -> PyTree:
