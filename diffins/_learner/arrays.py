@@ -29,9 +29,7 @@ from .lagrangian import (
     capital_charge,
     capital_smoothing,
     net_losses,
-    observations,
     pooling_term,
-    portfolio,
     priced,
     priced_payouts,
 )
@@ -189,7 +187,7 @@ class Arrays(eqx.Module):
             >>> arrays.index(lambda features: features[0]).shape
             (12, 30)
         """
-        return _by_sample(over_cells(Custom(predictor), observations(self._zones, self._periods, key)))
+        return _by_sample(over_cells(Custom(predictor), self._zones.observations(self._periods, key)))
 
     def objective(self, index: PerSample, contracts: ContractTerms, smoothing: Scalar | float = 0.05) -> Scalar:
         """Give the farmers' smoothed risk after premiums, plus the pull toward the common contract.
@@ -257,7 +255,7 @@ class Arrays(eqx.Module):
         own = priced_payouts(self._config, paid, paid, zones, step)
         premium = own.own_premium + capital_charge(own.totals, self._config, step) * own.basis
         risk = hyper.objective.smoothed(net_losses(zones, step, paid, premium), step.width)
-        rates, chance = portfolio(own.totals, step.periods)
+        rates, chance = own.totals.portfolio(step.periods)
         width = jax.lax.stop_gradient(capital_smoothing(rates, chance, step.width))
         worst = smooth_cvar(rates, hyper.pricing.capital_tail, chance, smoothing=width)
         return PayoutScore(*(hyper.loss_unit * each for each in (premium, risk, worst - chance @ rates)))

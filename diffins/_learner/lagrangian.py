@@ -13,7 +13,7 @@ from jaxtyping import Float, Integer, PRNGKeyArray, PyTree
 
 from .._common.arrays import Array, PerCell, PerZone, Scalar
 from .._common.smoothing import hinge
-from .._model.index.index import Observation, over_cells
+from .._model.index.index import over_cells
 from .._model.objectives import NetLosses
 from .._model.quantiles import value_at_risk
 from .state import DualPrices, Hyperparameters, Parameters, Periods, StaticConfig, Totals, ZoneMultipliers, Zones
@@ -26,16 +26,10 @@ _FREQUENCY_PENALTY = 5.0  # in loss spreads, on the square of how far a term she
 PerLimit: TypeAlias = Float[Array, "*limits"]
 
 
-def observations(zones: Zones, periods: Periods, key: PRNGKeyArray | None) -> Observation:
-    assert zones.sites is not None
-    days = periods.days if zones.sites.days is None else zones.sites.days
-    return zones.sites._replace(features=zones.inputs, days=days, key=key)
-
-
 def predictor_output(
     config: StaticConfig, weights: PyTree, zones: Zones, periods: Periods, key: PRNGKeyArray | None
 ) -> PerCell:
-    output = over_cells(config.module(weights), observations(zones, periods, key))
+    output = over_cells(config.module(weights), zones.observations(periods, key))
     return output - unit_moments(output, zones.outcomes(periods).weight)[0] if config.recentred else output
 
 
@@ -157,16 +151,9 @@ def capital_smoothing(rates: Array, chance: Array, width: Scalar) -> Scalar:
     return width * jnp.sqrt(chance @ (rates - chance @ rates) ** 2 + 1e-30) + 1e-7 * rates.max()
 
 
-def portfolio(totals: Totals, periods: Periods) -> tuple[Array, Array]:
-    """Give the payout rates that capital is taken from, and their chances."""
-    if periods.season_chance is None:
-        return totals.charged * periods.presence, periods.portfolio_weight
-    return totals.charged, periods.season_chance
-
-
 def capital_charge(totals: Totals, config: StaticConfig, step: Step, smoothing: Scalar | None = None) -> Scalar:
     """Give the charge for each unit of the allocation basis, from the totals of all blocks."""
-    (charged, chance), unit = portfolio(totals, step.periods), step.hyper.loss_unit
+    (charged, chance), unit = totals.portfolio(step.periods), step.hyper.loss_unit
     if smoothing is None:
         smoothing = jax.lax.stop_gradient(capital_smoothing(charged, chance, step.width))
     if step.periods.season_chance is None:

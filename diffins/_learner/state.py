@@ -11,7 +11,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Float, Integer, PyTree, Shaped
+from jaxtyping import Bool, Float, Integer, PRNGKeyArray, PyTree, Shaped
 
 from .._common.arrays import Array, PerCell, PerPeriod, PerUnit, PerZone, Scalar
 from .._common.errors import InputError
@@ -62,6 +62,11 @@ class Zones(NamedTuple):
 
     def without_cells(self) -> "Zones":
         return self._replace(loss=None, inputs=None, observed=None, recorded=None, seasons=None, sites=None)
+
+    def observations(self, periods: Periods, key: PRNGKeyArray | None) -> Observation:
+        assert self.sites is not None
+        days = periods.days if self.sites.days is None else self.sites.days
+        return self.sites._replace(features=self.inputs, days=days, key=key)
 
     def index_of(self, output: PerCell) -> PerCell:
         return self.offset[..., None] + self.gain[..., None] * output
@@ -184,6 +189,12 @@ class Totals(NamedTuple):
     charged: Float[Array, " seasons"]  # the payout in each period, or in each simulated season
     credited: Float[Array, "*seasons"]  # with simulated seasons the periods' mean, and for the surrogate by period
     basis: Scalar  # of the charge's allocation
+
+    def portfolio(self, periods: Periods) -> tuple[Array, Array]:
+        """Give the payout rates that capital is taken from, and their chances."""
+        if periods.season_chance is None:
+            return self.charged * periods.presence, periods.portfolio_weight
+        return self.charged, periods.season_chance
 
 
 class DualPrices(NamedTuple):

@@ -22,16 +22,7 @@ from .._common.options import UsersCode
 from .._runtime import Common, Summed, ZoneArray, compiled_whole, over_zones, program
 from .._runtime.block_runner import current_place, on_each_device
 from .._runtime.streaming import sent_rows
-from .lagrangian import (
-    AugmentedLagrangian,
-    Minimax,
-    Outcome,
-    Step,
-    block_lagrangian,
-    capital_charge,
-    capital_smoothing,
-    portfolio,
-)
+from .lagrangian import AugmentedLagrangian, Minimax, Outcome, Step, block_lagrangian, capital_charge, capital_smoothing
 from .state import (
     DualPrices,
     Hyperparameters,
@@ -194,7 +185,7 @@ def _per_unit_of_influence(now: Evaluation, inputs: Inputs, state: State) -> Par
 
 def _new_prices(config: StaticConfig, step: Step, now: Evaluation, mean_premium: Scalar) -> DualPrices:
     # It is fixed in this gradient, but not in that of a whole fit.
-    smoothing = capital_smoothing(*portfolio(now.outcome.totals, step.periods), step.width)
+    smoothing = capital_smoothing(*now.outcome.totals.portfolio(step.periods), step.width)
     charge, slopes = jax.value_and_grad(capital_charge)(now.outcome.totals, config, step, smoothing)
     budget = step.prices.budget_multiplier, mean_premium, step.hyper.budget
     of_totals = optax.tree.scale(now.charge_price, slopes)
