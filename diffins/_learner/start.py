@@ -1,7 +1,7 @@
 """The first stage of a fit: from a panel and an index to the loop's standardised inputs and its first state."""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, TypeAlias
 
 import equinox as eqx
 import jax
@@ -22,23 +22,12 @@ from .._runtime import ByCell, Common, ZoneSplit, over_zones, program
 from .forms import FirstRamp, Form
 from .lagrangian import unit_moments
 from .solver import Plan, Schedule, Solver
-from .state import (
-    DualPrices,
-    Hyperparameters,
-    Inputs,
-    Parameters,
-    Periods,
-    SharedParameters,
-    State,
-    StaticConfig,
-    Totals,
-    ZoneMultipliers,
-    ZoneParameters,
-    Zones,
-    structure_of,
-)
+from .state import Hyperparameters, Inputs, Periods, State, StaticConfig, Zones, structure_of
 
 _NO_LIMIT = 1e6
+_CELLS = ("loss", "inputs", "observed", "recorded", "seasons")  # of `Zones`
+
+Extent: TypeAlias = tuple[PerZone, PerZone] | None  # the lowest and the highest trigger, as predicted losses
 
 
 @over_zones
@@ -72,16 +61,9 @@ def _above_normal(index: PerCell) -> ByCell:
 
 
 def standardise(
-    panel: DevicePanel,
-    form: Form,
-    plan: Plan,
-    max_premium: Scalar,
-    hyper: Hyperparameters,
-    predicted: PerCell,
-    extent: tuple[PerZone, PerZone] | None,
-    sheet_cap: PerZone | None,
+    panel: DevicePanel, form: Form, plan: Plan, max_premium: Scalar, hyper: Hyperparameters, predicted: PerCell
 ) -> tuple[Zones, Periods, Scales]:
-    """The loop's view of the panel, for a fixed index. The triggers stay within any `extent`."""
+    """The loop's view of the panel, for a fixed index."""
     record, period_weight = panel.record, panel.cells.period_weight
     found = summary(record, predicted)
     scales = Scales.of(panel, found, plan.pooled, max_premium)
@@ -94,19 +76,13 @@ def standardise(
     loss, index, counted, recorded = _standardised(
         panel, record, predicted, scales.centre, scales.stretch, loss_unit=scales.loss_unit
     )
-    amount, blank = hyper.objective.zone_amounts(panel.exposure), jnp.zeros_like(panel.tally.unit_weight)
-    lowest, highest = map(scales.index, extent or (found.least, found.most))
+    amount = hyper.objective.zone_amounts(panel.exposure)
     zones = Zones(
         loss=loss,
         inputs=index,
         observed=counted if plan.has_gaps or panel.longer else None,
         recorded=recorded if panel.longer else None,
         seasons=seasons,
-        sites=None,
-        offset=blank,
-        gain=blank,
-        target_offset=blank,
-        target_gain=blank,
         unit_weight=panel.tally.unit_weight * period_weight.sum(),
         record_weight=record.tally.unit_weight * period_weight.sum(),
         spread=scales.spread,
@@ -116,9 +92,8 @@ def standardise(
         importance=jnp.maximum(panel.exposure_share, 1e-6 / hyper.zone_count) * panel.known,
         amount=amount / (panel.largest(amount * scales.spread) if hyper.objective.across == "max_amount" else 1.0),
         fitting_weight=panel.fitting_share,
-        lowest=lowest,
-        highest=highest,
-        sheet_cap=None if sheet_cap is None else sheet_cap / scales.loss_unit,
+        lowest=scales.index(found.least),
+        highest=scales.index(found.most),
     )
     presence = ratio(1.0, record.present_share)
     periods = Periods(period_weight / period_weight.sum(), presence, record.portfolio_weight, season_chance, None)
@@ -152,9 +127,8 @@ class Setup:
     solver: Solver
 
     def with_hyper(self, **values: float) -> "Setup":
-        return replace(
-            self, inputs=self.inputs._replace(hyper=self.inputs.hyper._replace(**jax.tree.map(_single, values)))
-        )
+        hyper = self.inputs.hyper._replace(**jax.tree.map(_single, values))
+        return replace(self, inputs=self.inputs._replace(hyper=hyper))
 
     def in_own_units(self, history: np.ndarray) -> np.ndarray:
         if self.config.only_squares:
@@ -205,9 +179,8 @@ def _first_ramp(solver: Solver) -> FirstRamp:
     quantile: Any = ndtri if xp is np else jax.scipy.special.ndtri
     trigger = quantile(1 - xp.clip(2 * tail, 0.05, 0.5)) if given is None else given
     has_use_for_a_limit = terms is None or terms.cost_of_capital != 0
-    return FirstRamp(
-        trigger, Schedule.first_slope, solver.ramp_length * has_use_for_a_limit, xp.where(most > 0, most, np.inf)
-    )
+    length = solver.ramp_length * has_use_for_a_limit
+    return FirstRamp(trigger, Schedule.first_slope, length, xp.where(most > 0, most, np.inf))
 
 
 @over_zones
@@ -218,20 +191,13 @@ def _first_auxiliary(
     return hyper.objective.first_auxiliary(*block.samples(zones.loss - payouts), zones.spread)
 
 
-def start(
-    panel: AnyPanel,
-    index: Index,
-    solver: Solver,
-    extent: tuple[PerZone, PerZone] | None = None,
-    sheet_cap: PerZone | None = None,
-) -> Setup:
+def start(panel: AnyPanel, index: Index, solver: Solver, extent: Extent = None, sheet_cap: PerZone = None) -> Setup:
     """Standardise the panel, simulate its seasons, and give every zone a first contract with a trigger in `extent`."""
     config, plan, hyper = solver.config, solver.plan, _hyperparameters(panel, solver)
     if solver.is_joint:
         recentred = index.transform.recentred or solver.predictor.has_longer_normal(panel)
-        config = replace(
-            config, structure=structure_of(index.module), recentred=recentred and not config.form.index_is_money
-        )
+        recentred = recentred and not config.form.index_is_money
+        config = replace(config, structure=structure_of(index.module), recentred=recentred)
     weather, tables, rest = index.arguments(panel.weather)
     common = {"rest": rest, "plan": plan, "first": _first_ramp(solver), "config": config, "hyper": hyper}
     zones, periods, state, scales = _set_up(panel, weather, tables, extent, sheet_cap, **common)
@@ -246,7 +212,7 @@ def _set_up(
     panel: DevicePanel,
     weather: WeatherBlock,
     tables: Index,
-    extent: tuple[PerZone, PerZone] | None,
+    extent: Extent,
     sheet_cap: PerZone | None,
     *,
     rest: Index,
@@ -257,12 +223,14 @@ def _set_up(
 ) -> tuple[Zones, Common, State, Scales]:
     joint, weights = config.structure is not None, None
     predicted, inputs, by_cell = index_cells(weather, tables, rest=rest, joint=joint, keeps_inputs=plan.keeps_inputs)
-    zones, periods, scales = standardise(
-        panel, config.form, plan, first.max_premium, hyper, predicted, extent, sheet_cap
-    )
+    zones, periods, scales = standardise(panel, config.form, plan, first.max_premium, hyper, predicted)
+    if extent:
+        zones = zones._replace(lowest=scales.index(extent[0]), highest=scales.index(extent[1]))
+    if sheet_cap is not None:
+        zones = zones._replace(sheet_cap=sheet_cap / scales.loss_unit)
     common, departures, trigger, slopes = config.form.first(panel, first, zones, hyper)
     needed = zones._replace(observed=None, recorded=None, seasons=None)
-    own = ZoneParameters(departures, _first_auxiliary(panel, needed, slopes, trigger=trigger, hyper=hyper))
+    auxiliary = _first_auxiliary(panel, needed, slopes, trigger=trigger, hyper=hyper)
     if joint:
         marked: dict[str, Any] = {name: ByCell(values) for name, values in by_cell.items()}
         sites = Observation(None, weather.number, tables.coordinates, tables.context, **marked)
@@ -270,14 +238,8 @@ def _set_up(
         periods = periods._replace(days=None if weather.shared_days is None else weather.shared_days[0, 0])
         weights = eqx.filter(rest.module, eqx.is_inexact_array)
 
-    params, zero = Parameters(SharedParameters(weights, common), own), jnp.zeros(())
-    for_periods = 0 * (periods.weight if periods.season_chance is None else periods.season_chance)
-    prices = DualPrices(zero, Totals(for_periods, for_periods if config.form.is_surrogate else zero, zero), zero, zero)
-    multipliers = ZoneMultipliers(zones.importance, 0 * zones.share, 0 * zones.share)
-    state = State(zero, params, config.optimiser.init(params, hyper), multipliers, prices)
-    cells: dict[str, Any] = {
-        name: ByCell(getattr(zones, name)) for name in ("loss", "inputs", "observed", "recorded", "seasons")
-    }
+    state = State.first(config, Inputs(zones, periods, hyper, weights), common, departures, auxiliary)
+    cells: dict[str, Any] = {name: ByCell(getattr(zones, name)) for name in _CELLS}
     return zones._replace(**cells), Common(periods), state.marked(), scales
 
 

@@ -38,11 +38,6 @@ class Zones(NamedTuple):
     observed: Bool[Array, "zones units periods"] | None  # None where no zone has a gap
     recorded: Bool[Array, "zones units periods"] | None  # the cells that have weather, where those are more
     seasons: Float[Array, "zones units seasons"] | None  # the simulated index, in its deviations from its mean
-    sites: Observation | None  # (zones, units, ...): what else the predictor sees
-    offset: PerUnit  # index = offset + gain · the predictor's output
-    gain: PerUnit
-    target_offset: PerUnit  # the output that would predict a loss exactly, likewise
-    target_gain: PerUnit
     unit_weight: PerUnit
     record_weight: PerUnit  # likewise, for the cells that have weather
     spread: PerZone  # of the zone's losses
@@ -54,6 +49,12 @@ class Zones(NamedTuple):
     lowest: PerZone  # the range of the index, which the trigger is kept within
     highest: PerZone
     sheet_cap: PerZone | None = None  # where training a term sheet began
+    # The rest is only for a predictor that is trained too.
+    sites: Observation | None = None  # (zones, units, ...): what else it sees
+    offset: PerUnit = None  # index = offset + gain · its output
+    gain: PerUnit = None
+    target_offset: PerUnit = None  # the output that would predict a loss exactly, likewise
+    target_gain: PerUnit = None
 
     @property
     def target(self) -> PerCell:
@@ -212,6 +213,19 @@ class State(NamedTuple):
     opt_state: PyTree
     multipliers: ZoneMultipliers
     prices: DualPrices
+
+    @classmethod
+    def first(cls, config: StaticConfig, inputs: Inputs, common: Array, departures: Array, auxiliary: Array) -> "State":
+        """Start from these contracts and the anchor's weights, with every price and multiplier at 0."""
+        zones, periods, hyper, weights = inputs
+        params = Parameters(SharedParameters(weights, common), ZoneParameters(departures, auxiliary))
+        zero, by_season = (
+            jnp.zeros(()),
+            0 * (periods.weight if periods.season_chance is None else periods.season_chance),
+        )
+        prices = DualPrices(zero, Totals(by_season, by_season if config.form.is_surrogate else zero, zero), zero, zero)
+        multipliers = ZoneMultipliers(zones.importance, 0 * zones.share, 0 * zones.share)
+        return cls(zero, params, config.optimiser.init(params, hyper), multipliers, prices)
 
     def zone_axes(self) -> "State":
         """Give, for each array, the axis that has the zones, or −1.
