@@ -34,7 +34,7 @@ class Schedule:
     starts = (Start(None, 0.3), Start(-1.5, 0.05), Start(0.0, 0.05), Start(1.2, 0.05), Start(1.5, 0.05))
     # From trigger to exit, in spreads of the index: the worst few periods reach the limit, so that it has a gradient.
     # Pooled contracts stop early, and hold up a little better from a shorter one.
-    first_ramp_length, pooled_ramp_length = 1.5, 1.25
+    free_ramp, pooled_ramp = 1.5, 1.25
     # At most one loss spread for each spread of the index, which is what a perfect index would be given.
     first_slope = 1.0
     # In loss spreads. Ending this smooth keeps a pooled contract from bending to single periods.
@@ -188,21 +188,11 @@ class Solver(eqx.Module):
             pooled=contract.pooling != 0,
             keeps_inputs=joint and not panel.blocks.is_large,
         )
-        config = StaticConfig(
-            minimax=problem.objective.is_minimax,
-            form=form,
-            recentred=False,
-            l1=joint and predictor.l1 != 0,
-            uncertainty=limits.with_uncertainty,
-            structure=None,
-            optimiser=UsersOptimiser(code)
-            if (code := problem.optimizer.code)
-            else DecayingAdam(problem.objective.is_minimax),
-        )
-        pooling, l1 = (
-            -1 if contract.pooling == "auto" else contract.pooling,
-            0 if predictor.l1 == "auto" else predictor.l1,
-        )
+        minimax, code = problem.objective.is_minimax, problem.optimizer.code
+        optimiser = UsersOptimiser(code) if code else DecayingAdam(minimax)
+        config = StaticConfig(form, optimiser, minimax, joint and predictor.l1 != 0, limits.with_uncertainty)
+        pooling = -1 if contract.pooling == "auto" else contract.pooling
+        l1 = 0 if predictor.l1 == "auto" else predictor.l1
         anchor, rate = Schedule.anchor(problem), problem.optimizer.learning_rate
         numbers: Any = np.array([contract.cap, pooling, anchor, l1, rate], float)
         return cls(
@@ -213,9 +203,7 @@ class Solver(eqx.Module):
             predictor,
             is_joint=joint,
             start=start,
-            ramp_length=Schedule.first_ramp_length
-            if Schedule.fits_every_sample(problem)
-            else Schedule.pooled_ramp_length,
+            ramp_length=Schedule.free_ramp if Schedule.fits_every_sample(problem) else Schedule.pooled_ramp,
             last_smoothing=Schedule.last_smoothing(problem, start),
             steps=Schedule.steps(panel, problem, joint, form.is_surrogate),
             least_squares_steps=Schedule.least_squares_steps(problem),

@@ -114,12 +114,12 @@ class StaticConfig:
     """The choices that change the compiled program."""
 
     form: Any  # a `Form`
+    optimiser: Any  # a `DecayingAdam` or a `UsersOptimiser`
     minimax: bool
-    recentred: bool  # see `Transform.recentred`
     l1: bool
     uncertainty: bool
-    structure: Any  # the predictor without its weights, from `structure_of`; None for a fixed index
-    optimiser: Any  # a `DecayingAdam` or a `UsersOptimiser`
+    structure: Any = None  # the predictor without its weights, from `structure_of`; None for a fixed index
+    recentred: bool = False  # see `Transform.recentred`
     convolves_on_cpu: bool = False  # which XLA does four times slower inside a compiled loop
     only_squares: bool = False  # while a predictor is fitted by least squares alone
     batch_zones: int | None = None  # how many each device takes in a step, if not all
