@@ -16,7 +16,7 @@ import numpy as np
 import optax
 from jaxtyping import Float, Int, Integer, PyTree
 
-from .._common.arrays import Array, PerCell, PerZone, Scalar, ratio
+from .._common.arrays import Array, PerZone, Scalar, ratio
 from .._common.errors import InputError
 from .._common.options import UsersCode
 from .._runtime import Common, Summed, ZoneArray, compiled_whole, over_zones, program
@@ -190,26 +190,6 @@ def _new_prices(config: StaticConfig, step: Step, now: Evaluation, mean_premium:
     budget = step.prices.budget_multiplier, mean_premium, step.hyper.budget
     of_totals = optax.tree.scale(now.charge_price, slopes)
     return DualPrices(charge, of_totals, AugmentedLagrangian.price(*budget), AugmentedLagrangian.updated(*budget))
-
-
-@over_zones
-def index_gradient(
-    _: None,
-    zones: Zones,
-    own: ZoneParameters,
-    multipliers: ZoneMultipliers,
-    *,
-    config: StaticConfig,
-    shared: PyTree,
-    step: Step,
-) -> PerCell:
-    """The Lagrangian's gradient in a fixed index."""
-
-    def value(index: PerCell) -> Scalar:
-        params, with_index = Parameters(shared, own), zones._replace(inputs=index)
-        return block_lagrangian(params, step.prices.charge, config, with_index, multipliers, step)[0]
-
-    return jax.grad(value)(zones.inputs)
 
 
 @dataclass(frozen=True)

@@ -5,19 +5,20 @@ from dataclasses import replace
 from functools import partial
 
 import equinox as eqx
+import jax
 import numpy as np
 
-from .._common.arrays import PerCell, PerUnit, PerZone, ratio
+from .._common.arrays import PerCell, PerUnit, PerZone, Scalar, ratio
 from .._common.tracker import QUIET, Tracker
 from .._data.device_panel import PanelBlock
 from .._data.panel import Panel
 from .._data.splits import inner_folds
 from .._learner.forms import Form, SheetSum, Surrogate
-from .._learner.lagrangian import Step
+from .._learner.lagrangian import Step, block_lagrangian
 from .._learner.settle import End, contracts_at, settle, trained_index
 from .._learner.solver import Schedule, Solver, Start
 from .._learner.start import Setup, for_least_squares, in_batches, start
-from .._learner.step import index_gradient
+from .._learner.state import State, StaticConfig, Zones
 from .._model import Design, Index, Problem
 from .._model.predictors.custom import users_module
 from .._model.predictors.linear import GivenPredictor
@@ -199,6 +200,14 @@ def smoothed_gradient(panel: Panel, problem: Problem, index: Index, smoothing: f
     setup = setup.with_hyper(last_smoothing=smoothing)
     (state, scales, *_), inputs = run(setup, QUIET), setup.inputs
     step = Step(inputs.periods, inputs.hyper, state.prices, inputs.hyper.last_smoothing)
-    terms = {"config": setup.config, "shared": state.params.shared, "step": step}
-    in_index = index_gradient(panel.blocks, inputs.zones, state.params.zones, state.multipliers, **terms)
+    in_index = _index_gradient(panel.blocks, inputs.zones, state.marked(), config=setup.config, step=step)
     return in_index * scales.loss_unit / scales.stretch[:, None, None]
+
+
+@over_zones
+def _index_gradient(_: None, zones: Zones, state: State, *, config: StaticConfig, step: Step) -> PerCell:
+    def lagrangian(index: PerCell) -> Scalar:
+        with_index = zones._replace(inputs=index)
+        return block_lagrangian(state.params, step.prices.charge, config, with_index, state.multipliers, step)[0]
+
+    return jax.grad(lagrangian)(zones.inputs)
