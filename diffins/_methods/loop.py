@@ -74,12 +74,7 @@ def _restored(setup: Setup, tracker: Tracker) -> tuple[State, np.ndarray, list[f
     return jax.tree.map_with_path(like, setup.state), saved["history"], saved["scores"].tolist()
 
 
-def run(
-    setup: Setup,
-    tracker: Tracker,
-    steps: int | None = None,
-    stopping: EarlyStopping | None = None,
-) -> End:
+def run(setup: Setup, tracker: Tracker, steps: int | None = None, stopping: EarlyStopping | None = None) -> End:
     """Train to the schedule's last step, or for the first `steps` of it. The host waits once for each chunk."""
     steps, is_quick = steps or int(setup.inputs.hyper.steps), not (setup.config.structure or setup.blocks.is_large)
     stride = stopping.stride if stopping else 1 if tracker.callback else LONGEST_CHUNK if is_quick else CHUNK

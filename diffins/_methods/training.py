@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from .._common.arrays import PerCell, PerUnit, PerZone, Scalar, ratio
+from .._common.arrays import PerCell, PerUnit, Scalar, ratio
 from .._common.tracker import QUIET, Tracker
 from .._data.device_panel import PanelBlock
 from .._data.panel import Panel
@@ -16,7 +16,7 @@ from .._data.splits import inner_folds
 from .._learner.forms import Form, SheetSum, Surrogate
 from .._learner.lagrangian import Step, block_lagrangian
 from .._learner.settle import End, contracts_at, settle, trained_index
-from .._learner.solver import Schedule, Solver, Start
+from .._learner.solver import Schedule, Solver
 from .._learner.start import Setup, for_least_squares, in_batches, start
 from .._learner.state import State, StaticConfig, Zones
 from .._model import Design, Index, Problem
@@ -32,22 +32,16 @@ from .loop import EarlyStopping, as_arrays, run
 
 
 def set_up(
-    panel: Panel,
-    problem: Problem,
-    index: Index,
-    joint: bool,
-    form: Form | None = None,
-    first: Start = Schedule.starts[0],
-    sheet_cap: PerZone | None = None,
+    panel: Panel, problem: Problem, index: Index, joint: bool, form: Form | None = None, restart: int = 0
 ) -> Setup:
     """Check the losses, make the choices that need the host, and `start`."""
     problem.objective.check(panel)
-    solver, extent = Solver.of(panel, problem, joint, form, first), None
-    if problem.contract.limits_frequency and sheet_cap is None:
+    solver, extent = Solver.of(panel, problem, joint, form, Schedule.starts[restart]), None
+    if problem.contract.limits_frequency:
         extent = trigger_range(panel, index.predict(panel.weather), problem.contract)
     if joint and panel.blocks.devices[0].platform == "cpu" and _convolves(index, panel):
         solver = replace(solver, config=replace(solver.config, convolves_on_cpu=True))
-    return start(panel, index, solver, extent, sheet_cap)
+    return start(panel, index, solver, extent)
 
 
 def _convolves(index: Index, panel: Panel) -> bool:
@@ -59,7 +53,6 @@ def _convolves(index: Index, panel: Panel) -> bool:
 
 def fit_least_squares(panel: Panel, problem: Problem, index: Index, tracker: Tracker) -> Index:
     """Fit a predictor that has no closed form, by the same loop with the contracts switched off."""
-
     unpriced = problem.changed(pricing={"scenarios": 0})  # so no seasons are simulated
 
     def prepared(panel: Panel) -> Setup:
@@ -103,8 +96,9 @@ def _trained_sheet(
 ) -> tuple[Index, Setup, End]:
     sheet, batch_zones = draft.sheet, None if problem.objective.is_minimax else problem.optimizer.batch_zones
     freedom = float(sheet.scalable.all()), Schedule.sheet_cap_rate * (not sheet.is_cap_pinned)
-    form = SheetSum(freedom, sheet.most_franchise)
-    setup = set_up(panel, problem, index, True, form, sheet_cap=sheet.cap[panel.site[:, 0]])
+    problem.objective.check(panel)
+    solver = Solver.of(panel, problem, joint=True, form=SheetSum(freedom, sheet.most_franchise))
+    setup = start(panel, index, solver, sheet_cap=sheet.cap[panel.site[:, 0]])
     setup = in_batches(setup, batch_zones).with_hyper(
         steps=Schedule.joint_steps(panel, problem, batch_zones),
         predictor_rate=1.0,
@@ -158,27 +152,22 @@ def fit_contracts(
 
 
 def unfetched_fit(
-    panel: Panel,
-    problem: Problem,
-    index: Index,
-    tracker: Tracker,
-    joint: bool,
-    form: Form | None = None,
-    restart: int = 0,
+    panel: Panel, problem: Problem, index: Index, tracker: Tracker, joint: bool, form: Form | None = None
 ) -> Design:
     """Start, advance and settle, and leave the contracts and their score on the devices."""
-    setup = set_up(panel, problem, index, joint, form, Schedule.starts[restart])
-    end = run(setup, tracker.within(f"restart {restart}") if restart else tracker)
-    # The inputs are a run's largest arrays, and the projection needs room for its own.
-    setup = replace(setup, inputs=setup.inputs._replace(zones=setup.inputs.zones.without_cells()))
-    stopped_at = as_arrays(end.state, setup.in_own_units(end.history))
-    first = replace(settle(panel, index, setup, end), details={"steps": len(end.history)}, state=stopped_at)
 
-    is_final = restart or setup.config.form.is_surrogate
-    if is_final or not Schedule.worth_restarts(panel, problem, joint, lambda: not fetch(first.contracts.slope).any()):
+    def attempt(restart: int) -> Design:
+        setup = set_up(panel, problem, index, joint, form, restart)
+        end = run(setup, tracker.within(f"restart {restart}") if restart else tracker)
+        # The inputs are a run's largest arrays, and the projection needs room for its own.
+        setup = replace(setup, inputs=setup.inputs._replace(zones=setup.inputs.zones.without_cells()))
+        stopped_at = as_arrays(end.state, setup.in_own_units(end.history))
+        return replace(settle(panel, index, setup, end), details={"steps": len(end.history)}, state=stopped_at)
+
+    first, is_convex = attempt(0), isinstance(form, Surrogate)
+    if is_convex or not Schedule.worth_restarts(panel, problem, joint, lambda: not fetch(first.contracts.slope).any()):
         return first
-    again = partial(unfetched_fit, panel, problem, index, tracker, joint, form)
-    tasks = [partial(again, number) for number in range(1, len(Schedule.starts))]
+    tasks = [partial(attempt, restart) for restart in range(1, len(Schedule.starts))]
     rivals = [first, *side_by_side(panel.blocks, tasks, tracker.in_turn)]
     return rivals[int(np.argmin(fetch([design.score.objective for design in rivals])))]
 
