@@ -37,15 +37,12 @@ class PercentileMethod(AbstractMethod):
     """What practitioners often sell: a least-squares index under a ramp between two percentiles, with no training."""
 
     name = "percentile"
+    label = "The percentile ramp"
 
     # It pays about one season in three, and in full one in twelve. Trained contracts have limits of about this size.
     ramp: ClassVar[Ramp] = Ramp(0.68, 0.92, 1.5)
 
     makes_sheets: ClassVar[bool] = True
-
-    @property
-    def label(self) -> str:
-        return "The percentile ramp"
 
     def fit(self, panel: Panel, problem: Problem, tracker: Tracker) -> Design:
         tracker.progress(0, 1)
@@ -63,13 +60,24 @@ class PercentileMethod(AbstractMethod):
         return super().unsupported(problem) + self.several_pieces(problem) + of_sheets
 
 
-class Baseline(AbstractMethod):
+class _OwnRegression(AbstractMethod):
+    """A method that puts a single ramp on a regression of its own, unless the predictions are given."""
+
+    def unsupported(self, problem: Problem) -> list[str]:
+        return super().unsupported(problem) + self.several_pieces(problem) + self.measurements(problem)
+
+    def unused(self, problem: Problem) -> set[str]:
+        return super().unused(problem) | self.keys_of_the_predictor(problem)
+
+
+class Baseline(_OwnRegression):
     """The three features that best explain the losses, with one set of weights, and the best ramp of a small grid.
 
     All zones share the ramp's trigger, exit and limit. A zone for which it is too dear has its limit cut.
     """
 
     name = "baseline"
+    label = "The plain baseline"
 
     features: ClassVar[int] = 3
     # Beyond this many, only those most correlated with the loss are tried, which bounds the search at 10,000 fits.
@@ -78,10 +86,6 @@ class Baseline(AbstractMethod):
     triggers: ClassVar[tuple[float, ...]] = (0.5, 0.65, 0.8, 0.9)
     exits: ClassVar[tuple[float, ...]] = (0.75, 0.85, 0.92, 0.98)
     limits: ClassVar[tuple[float, ...]] = (0.5, 1.0, 1.5, 2.5, 4.0)  # in loss spreads
-
-    @property
-    def label(self) -> str:
-        return "The plain baseline"
 
     def fit(self, panel: Panel, problem: Problem, tracker: Tracker) -> Design:
         tracker.progress(0, 1)
@@ -97,12 +101,6 @@ class Baseline(AbstractMethod):
         best = min(ramps, key=lambda ramp: score(panel, ramp.payouts(predicted, None, seasons), problem).objective)
         contracts = project(panel, problem, best, predicted, lowers_caps=True)
         return Design(index, contracts, panel.zone_of_site, {"features": [panel.feature_names[n] for n in chosen]})
-
-    def unsupported(self, problem: Problem) -> list[str]:
-        return super().unsupported(problem) + self.several_pieces(problem) + self.measurements(problem)
-
-    def unused(self, problem: Problem) -> set[str]:
-        return super().unused(problem) | self.keys_of_the_predictor(problem)
 
     def _index(self, panel: Panel) -> tuple[Index, list[int]]:
         """Least squares on the subset `S` with the largest explained variance, `r_Sᵀ G_SS⁻¹ r_S`."""
@@ -154,16 +152,13 @@ class Baseline(AbstractMethod):
 _HALVINGS = 40  # of the range of strikes, which leaves a part in 10¹²
 
 
-class Strike(AbstractMethod):
+class Strike(_OwnRegression):
     """The status quo of Chantarat et al.: a regression for each zone, paying the predicted loss above a strike."""
 
     name = "strike"
+    label = "The strike method"
     strikes: Annotated[tuple[float, ...], BeforeValidator(as_tuple), Field(min_length=1)] = (0.1, 0.15, 0.2, 0.25, 0.3)
     selection: Annotated[float, Field(ge=0, lt=1)] = 0.25
-
-    @property
-    def label(self) -> str:
-        return "The strike method"
 
     def fit(self, panel: Panel, problem: Problem, tracker: Tracker) -> Design:
         tracker.progress(0, 1)
@@ -189,12 +184,6 @@ class Strike(AbstractMethod):
 
     def requirements(self) -> dict[str, Any]:
         return {"pricing.scenarios": 0}
-
-    def unsupported(self, problem: Problem) -> list[str]:
-        return super().unsupported(problem) + self.several_pieces(problem) + self.measurements(problem)
-
-    def unused(self, problem: Problem) -> set[str]:
-        return super().unused(problem) | self.keys_of_the_predictor(problem)
 
 
 def _regressions(panel: Panel, problem: Problem) -> Index:

@@ -14,15 +14,12 @@ from .linear_program import beyond_the_lp
 
 class LP(AbstractMethod):
     name = "lp"
+    label = "The LP"
     solver: Literal["clarabel", "highs"] = "clarabel"
     max_cells: Count = 200_000
 
     slow: ClassVar[bool] = True
     runs_beside_others: ClassVar[bool] = False
-
-    @property
-    def label(self) -> str:
-        return "The LP"
 
     def fit(self, panel: Panel, problem: Problem, tracker: Tracker) -> Design:
         from .linear_program.program import solve  # cvxpy takes a second to import, which other methods need not wait

@@ -148,14 +148,11 @@ class AsWritten(AbstractMethod):
     """A term sheet that is given, priced and scored as it stands."""
 
     name = "as_written"
+    label = "A sheet as it is written"
 
     needs_outcomes: ClassVar[bool] = False
     makes_sheets: ClassVar[bool] = True
     alters_sheets: ClassVar[bool] = False
-
-    @property
-    def label(self) -> str:
-        return "A sheet as it is written"
 
     def sheet_design(self, panel: Panel, problem: Problem, tracker: Tracker) -> Design:
         return priced(panel, problem, as_given(panel, problem), problem.sheet.quote_factor)
