@@ -29,7 +29,7 @@ from .._model.sheet.starts import of_covers
 from .._runtime import ZoneArray, exactly_over_zones
 from .._settings import as_tuple
 from .base import AbstractMethod
-from .learned import first_fit, least_squares_index
+from .learned import least_squares_index
 from .sheet_pricing import at_percentiles
 
 
@@ -46,7 +46,7 @@ class PercentileMethod(AbstractMethod):
 
     def fit(self, panel: Panel, problem: Problem, tracker: Tracker) -> Design:
         tracker.progress(0, 1)
-        index = least_squares_index(panel, problem, first_fit(panel, problem, tracker), tracker)
+        index = least_squares_index(panel, problem, tracker)
         contracts = self.ramp.contracts(panel, problem, index.predict(panel.weather), panel.losses.deviation)
         return Design(index, contracts, panel.zone_of_site)
 

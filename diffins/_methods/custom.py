@@ -24,7 +24,7 @@ from .._model.predictors.linear import LinearPredictor
 from .._model.projection import projected
 from .._runtime import ZoneArray
 from .base import AbstractMethod
-from .learned import first_fit, least_squares_index, safeguarded
+from .learned import least_squares_index, safeguarded
 from .training import fit_contracts
 
 _FORM = "It must take the arrays, and return an Equinox module, that and its contracts, or a diffins.Payout."
@@ -97,7 +97,7 @@ class CustomMethod(AbstractMethod):
     def _trained(self, panel: Panel, problem: Problem, tracker: Tracker) -> tuple[Index, ContractTerms | Payout | None]:
         offered, predictor, own = {"key": jax.random.key(problem.seed)}, problem.predictor, None
         if self.is_handed_a_built_in(problem):
-            own = least_squares_index(panel, problem, first_fit(panel, problem, tracker), tracker)
+            own = least_squares_index(panel, problem, tracker)
             offered["predictor"] = _as_type(own.module, jax.numpy.float32)
         arrays, index = arrays_of(panel, problem, own=own)
         if predictor.name == CUSTOM:

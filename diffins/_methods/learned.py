@@ -126,17 +126,14 @@ class LearnedMethod(AbstractMethod):
         panel: Panel, problem: Problem, first: FirstFit, joint: bool, tracker: Tracker
     ) -> tuple[FirstFit, Design]:
         """Give the `first` fit with its least-squares index, and the design that is trained from it."""
-        predictor = problem.predictor
-        if joint and problem.fits_contracts_last and not predictor.prior_ramp:
+        if ramp := problem.predictor.prior_ramp:
+            return first, from_prior(panel, problem, first, Ramp(*ramp), tracker)
+        if joint and problem.fits_contracts_last:
             members = starts(panel, problem, first, tracker)
-            first, index = replace(first, index=members[0]), _trained_apart(panel, problem, members, tracker)
-            design = fit_contracts(panel, problem, index, tracker, joint=False)
-        elif predictor.prior_ramp:
-            design = from_prior(panel, problem, first, Ramp(*predictor.prior_ramp), tracker)
-        else:
-            first = replace(first, index=least_squares_index(panel, problem, first, tracker))
-            design = unfetched_fit(panel, problem, first.index, tracker, joint)
-        return first, design
+            index = _trained_apart(panel, problem, members, tracker)
+            return replace(first, index=members[0]), fit_contracts(panel, problem, index, tracker, joint=False)
+        index = least_squares_index(panel, problem, tracker, first)
+        return replace(first, index=index), unfetched_fit(panel, problem, index, tracker, joint)
 
     def design_together(self, panel: Panel, problems: Sequence[Problem], tracker: Tracker) -> list[Design]:
         """Share the covers and the least-squares fit, wherever the problems agree in all that those depend on."""
@@ -211,7 +208,8 @@ def for_network(problem: Problem, number: int) -> Problem:
     return problem.changed(optimizer=optimizer).for_member(number)
 
 
-def least_squares_index(panel: Panel, problem: Problem, fit: FirstFit, tracker: Tracker) -> Index:
+def least_squares_index(panel: Panel, problem: Problem, tracker: Tracker, fit: FirstFit | None = None) -> Index:
+    fit = fit or first_fit(panel, problem, tracker)
     if problem.predictor.closed_form:
         return fit.index
     return problem.predictor.at_mean_loss(panel, bagged(starts(panel, problem, fit, tracker)))

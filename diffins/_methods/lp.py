@@ -8,7 +8,7 @@ from .._data.panel import Panel
 from .._model import Design, Problem
 from .._model.projection import project
 from .base import OBSERVED_PRICES, AbstractMethod
-from .learned import first_fit, least_squares_index
+from .learned import least_squares_index
 from .linear_program import beyond_the_lp
 
 
@@ -25,8 +25,7 @@ class LP(AbstractMethod):
         from .linear_program.program import solve  # cvxpy takes a second to import, which other methods need not wait
 
         self.refuse_more_than(self.max_cells, panel)
-        fit = first_fit(panel, problem, tracker)
-        index = least_squares_index(panel, problem, fit, tracker)
+        index = least_squares_index(panel, problem, tracker)
         predicted = index.predict(panel.weather)
         tracker.progress(0, 1)
         solution = solve(panel, problem, predicted.host, self.solver)
