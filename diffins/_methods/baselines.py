@@ -1,9 +1,9 @@
-"""Designs for the learner to beat: a percentile ramp, a plain short index, and the strike method of Chantarat et al."""
+"""Designs for the learner to beat: a percentile ramp, a plain short index, the strike method, and the LP."""
 
 import itertools
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Annotated, Any, ClassVar
+from typing import Annotated, Any, ClassVar, Literal
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,7 @@ from jaxtyping import Bool, Float
 from pydantic import BeforeValidator, Field
 
 from .._common.arrays import Array, PerCell, PerZone, Scalar, ratio
+from .._common.options import Count
 from .._common.smoothing import bisect
 from .._common.tracker import Tracker
 from .._data.device_panel import PanelBlock
@@ -28,8 +29,9 @@ from .._model.score import score
 from .._model.sheet.starts import of_covers
 from .._runtime import ZoneArray, exactly_over_zones
 from .._settings import as_tuple
-from .base import AbstractMethod
+from .base import OBSERVED_PRICES, AbstractMethod
 from .learned import least_squares_index
+from .linear_program import beyond_the_lp
 from .sheet_pricing import at_percentiles
 
 
@@ -254,3 +256,32 @@ def _last_feasible(excess: Callable[[float], float], safe: float, wanted: float,
     if safe != wanted and tried(wanted) > 0:
         brentq(tried, safe, wanted, xtol=precision * abs(wanted - safe), disp=False)
     return min(feasible, key=lambda point: abs(point - wanted))
+
+
+class LP(AbstractMethod):
+    """Velarde's method: a least-squares predictor, then the contracts from the LP."""
+
+    name = "lp"
+    label = "The LP"
+    solver: Literal["clarabel", "highs"] = "clarabel"
+    max_cells: Count = 200_000
+
+    slow: ClassVar[bool] = True
+    runs_beside_others: ClassVar[bool] = False
+
+    def fit(self, panel: Panel, problem: Problem, tracker: Tracker) -> Design:
+        from .linear_program.program import solve  # cvxpy takes a second to import, which other methods need not wait
+
+        self.refuse_more_than(self.max_cells, panel)
+        index = least_squares_index(panel, problem, tracker)
+        predicted = index.predict(panel.weather)
+        tracker.progress(0, 1)
+        solution = solve(panel, problem, predicted.host, self.solver)
+        details = {"lp_optimum": solution.optimum, "sensitivities": solution.sensitivities}
+        return Design(index, project(panel, problem, solution.contracts, predicted), panel.zone_of_site, details)
+
+    def requirements(self) -> dict[str, Any]:
+        return {"pricing.allocation": "equal"} | OBSERVED_PRICES  # a share in proportion to payouts is not linear
+
+    def unsupported(self, problem: Problem) -> list[str]:
+        return super().unsupported(problem) + beyond_the_lp(problem)
