@@ -1,7 +1,6 @@
 """Designs for the learner to beat: a percentile ramp, a plain short index, the strike method, and the LP."""
 
 import itertools
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Annotated, Any, ClassVar, Literal
 
@@ -91,9 +90,8 @@ class Baseline(_OwnRegression):
 
     def fit(self, panel: Panel, problem: Problem, tracker: Tracker) -> Design:
         tracker.progress(0, 1)
-        index, chosen = (
-            self._index(panel) if problem.predictor.trainable else (problem.predictor.fit(panel, 0).index, [0])
-        )
+        predictor = problem.predictor
+        index, chosen = self._index(panel) if predictor.trainable else (predictor.fit(panel, 0).index, [0])
         predicted = index.predict(panel.weather)
         seasons = simulation_of(panel, predicted, problem.pricer.scenario_count(panel))
         ramps = self._ramps(panel, problem, predicted)
@@ -107,15 +105,8 @@ class Baseline(_OwnRegression):
     def _index(self, panel: Panel) -> tuple[Index, list[int]]:
         """Least squares on the subset `S` with the largest explained variance, `r_Sᵀ G_SS⁻¹ r_S`."""
         index, sites = standardised(panel, LinearPredictor()), len(panel.sites)
-        moments = Ridge(
-            panel,
-            index,
-            index.transform.size,
-            np.ones((sites, 1)),
-            np.zeros((sites, 0)),
-            [],
-            panel.has_weather is not None,
-        ).moments()[0, 0]
+        one_term, no_regions, recentred = np.ones((sites, 1)), np.zeros((sites, 0)), panel.has_weather is not None
+        moments = Ridge(panel, index, index.transform.size, one_term, no_regions, [], recentred).moments()[0, 0]
         gram, relation = moments[:-1, :-1], moments[:-1, -1]
         tried = np.argsort(-np.abs(relation), kind="stable")[: self.candidates]
         subsets = np.array(list(itertools.combinations(np.sort(tried), min(self.features, len(tried)))))
@@ -129,11 +120,10 @@ class Baseline(_OwnRegression):
         normal = panel.summary(predicted).mean
         above_normal = sampled_values(panel, predicted, less=normal)
         spread = panel.average(panel.losses.deviation)
+        limits = np.unique(np.minimum(spread * np.array(self.limits), problem.contract.cap))
         ramps = [Contracts.ramps(0 * normal, 0 * normal, 0.0)]
         for start, end in itertools.product(*(np.quantile(above_normal, q) for q in (self.triggers, self.exits))):
-            for limit in (
-                np.unique(np.minimum(spread * np.array(self.limits), problem.contract.cap)) if end > start else ()
-            ):
+            for limit in limits if end > start else ():
                 slope = limit / (end - start) * panel.known
                 ramps.append(Contracts.ramps(slope, -slope * (normal + start), limit * panel.known))
         return ramps
@@ -175,9 +165,8 @@ class Strike(_OwnRegression):
         index = _regressions(panel, problem)
         contracts = Contracts.ramps(1.0 * panel.known, -chosen * panel.known, problem.contract.cap * panel.known)
         predicted = index.predict(panel.weather)
-        affordable = within_frequency(
-            panel, _raised(panel, problem.pricer, contracts, predicted), predicted, problem.contract
-        )
+        affordable = _raised(panel, problem.pricer, contracts, predicted)
+        affordable = within_frequency(panel, affordable, predicted, problem.contract)
         # A strike that had to come down again is paid for with its slope.
         if problem.contract.limits_frequency or problem.contract.min_payout:
             affordable = within_limits(panel, problem, affordable, predicted)
@@ -216,6 +205,8 @@ def _insured_moments(
 
 def _raised(panel: Panel, pricing: AbstractPricing, contracts: Contracts, predicted: ZoneArray) -> Contracts:
     """The published method has no premium limit. Under one, strikes rise until it holds."""
+    from scipy.optimize import brentq  # which other methods need not wait for
+
     least, price = -contracts.intercept, pricing.price(panel, contracts.payouts(predicted))
     if pricing.excess(panel, price.premium) <= 0:
         return contracts
@@ -223,10 +214,17 @@ def _raised(panel: Panel, pricing: AbstractPricing, contracts: Contracts, predic
     def within(allowance: float) -> Contracts:
         return contracts.with_trigger(_strikes(panel.record, predicted, least, contracts.cap, allowance=allowance))
 
-    def excess(allowance: float) -> float:
-        return pricing.excess(panel, pricing.price(panel, within(allowance).payouts(predicted)).premium)
+    affordable, most = [0.0], panel.largest(price.expected)
 
-    allowance = _last_feasible(excess, 0.0, panel.largest(price.expected), precision=1e-4)
+    def excess(allowance: float) -> float:
+        found = pricing.excess(panel, pricing.price(panel, within(allowance).payouts(predicted)).premium)
+        if found <= 0:
+            affordable.append(allowance)
+        return found
+
+    if most and excess(most) > 0:
+        brentq(excess, 0.0, most, xtol=1e-4 * most, disp=False)
+    allowance = max(affordable)  # the root itself may lie just beyond the limit
     return within(allowance).scaled(np.full(len(least), 1.0 * (allowance > 0)))
 
 
@@ -239,23 +237,6 @@ def _strikes(block: PanelBlock, predicted: PerCell, least: PerZone, cap: PerZone
 
     never = jnp.maximum(block.extent(predicted)[1], least)
     return bisect(too_dear, least, jnp.where(too_dear(least), never, least), _HALVINGS)
-
-
-def _last_feasible(excess: Callable[[float], float], safe: float, wanted: float, precision: float = 1e-9) -> float:
-    """The point nearest `wanted` at which `excess` was seen to be 0 or less. It is so at `safe`."""
-    from scipy.optimize import brentq  # which other methods need not wait for
-
-    feasible = [safe]
-
-    def tried(point: float) -> float:
-        value = excess(point)
-        if value <= 0:
-            feasible.append(point)
-        return value
-
-    if safe != wanted and tried(wanted) > 0:
-        brentq(tried, safe, wanted, xtol=precision * abs(wanted - safe), disp=False)
-    return min(feasible, key=lambda point: abs(point - wanted))
 
 
 class LP(AbstractMethod):
