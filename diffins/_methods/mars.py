@@ -4,6 +4,7 @@ It searches the weights and intercept of one linear payout line, which each zone
 no gradient, so its objective is the exact one.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any, ClassVar, NamedTuple
@@ -82,57 +83,41 @@ def schedules(iteration: Int[Array, ""], least: Scalar) -> tuple[Scalar, Scalar,
     return (iteration + 100) ** -0.501, candidates, jnp.abs(least) / jnp.log1p(iteration) + 1e-12
 
 
+def _iterated(
+    objective: Callable, most: int, key: Integer[Array, "2"], iteration: Int[Array, ""], search: SearchState
+) -> SearchState:
+    """Draw at `most` so many candidates for one seed, and move its distribution toward the better ones."""
+    size = len(search.mean)
+    noise = jax.random.normal(jax.random.fold_in(jax.random.wrap_key_data(key), iteration), (most, size))
+    points = search.mean + jnp.sqrt(search.variance) * noise
+    rate, candidates, _ = schedules(iteration * 1.0, search.least)
+    valid = (jnp.arange(most) < candidates) & jnp.all(jnp.abs(points) <= MARS.box * _first_spread(size), axis=1)
+
+    def with_value(number: Int[Array, ""], values: Float[Array, " candidates"]) -> Float[Array, " candidates"]:
+        return values.at[number].set(objective(coefficients=points[number]))
+
+    # One candidate at a time: the count grows with the iteration, and a candidate's samples stay in the cache.
+    values = jnp.where(valid, jax.lax.fori_loop(0, candidates.astype(int), with_value, jnp.zeros(most)), jnp.inf)
+    best = jnp.where(values.min() < search.least, points[values.argmin()], search.best)
+    least = jnp.minimum(values.min(), search.least)
+    # Boltzmann weights over the density that the points were drawn from.
+    log_weight = 0.5 * jnp.sum(noise**2, axis=1) - values / schedules(iteration * 1.0, least)[2]
+    weight = jax.nn.softmax(jnp.where(valid, log_weight, -1e30))
+    rate *= valid.any()
+    mean = search.mean + rate * (weight @ points - search.mean)
+    variance = (1 - rate) * (search.variance + (search.mean - mean) ** 2) + rate * weight @ (points - mean) ** 2
+    return SearchState(mean, variance, best, least)
+
+
 @partial(program, repeats=500)
-def _advance(
-    _: None,
-    *,
-    config: StaticConfig,
-    most: int,
-    inputs: Inputs,
-    searches: SearchState,
-    keys: Integer[Array, "seeds 2"],
-    first: Scalar,
-    last: Scalar,
-) -> Common:
-    def iterate(iteration: Int[Array, ""], search: SearchState, key: Integer[Array, "2"]) -> SearchState:
-        noise = jax.random.normal(
-            jax.random.fold_in(jax.random.wrap_key_data(key), iteration), (most, len(search.mean))
-        )
-        points = search.mean + jnp.sqrt(search.variance) * noise
-        rate, candidates, _ = schedules(iteration * 1.0, search.least)
-        valid = (jnp.arange(most) < candidates) & jnp.all(
-            jnp.abs(points) <= MARS.box * _first_spread(len(search.mean)), axis=1
-        )
-        # One candidate at a time: the count grows with the iteration, and a candidate's samples stay in the cache.
-        values = jax.lax.fori_loop(
-            0,
-            candidates.astype(int),
-            lambda n, values: values.at[n].set(exact_objective(config, inputs, points[n])),
-            jnp.zeros(most),
-        )
-        values = jnp.where(valid, values, jnp.inf)
-        best = jnp.where(values.min() < search.least, points[values.argmin()], search.best)
-        least = jnp.minimum(values.min(), search.least)
-        # Boltzmann weights over the density that the points were drawn from.
-        weight = jax.nn.softmax(
-            jnp.where(valid, 0.5 * jnp.sum(noise**2, axis=1) - values / schedules(iteration * 1.0, least)[2], -1e30)
-        )
-        rate *= valid.any()
-        mean = search.mean + rate * (weight @ points - search.mean)
-        variance = (1 - rate) * (search.variance + (search.mean - mean) ** 2) + rate * weight @ (points - mean) ** 2
-        return SearchState(mean, variance, best, least)
+def _advance(_: None, *, most: int, searches: SearchState, keys: Array, span: Int[Array, "2"], **fixed: Any) -> Common:
+    """Take each seed through the iterations of the `span`. The `fixed` arguments are those of `exact_objective`."""
+    objective = partial(exact_objective, None, **fixed)
 
     def one_seed(search: SearchState, key: Integer[Array, "2"]) -> SearchState:
-        return jax.lax.fori_loop(first, last + 1, partial(iterate, key=key), search)
+        return jax.lax.fori_loop(span[0], span[1], partial(_iterated, objective, most, key), search)
 
     return Common(jax.vmap(one_seed)(searches, keys))
-
-
-@program
-def objective_of(
-    _: None, *, config: StaticConfig, inputs: Inputs, coefficients: Float[Array, " coefficients"]
-) -> Scalar:
-    return exact_objective(config, inputs, coefficients)
 
 
 def search(
@@ -146,16 +131,14 @@ def search(
     setup = set_up(panel, problem, index, joint=True)
     seeds, size = problem.predictor.bags, index.transform.size + 1
     origin, common = np.zeros((seeds, size), np.float32), {"config": setup.config, "inputs": setup.inputs}
-    uninsured = fetch(objective_of(panel.blocks, **common, coefficients=origin[0]))
+    uninsured = fetch(exact_objective(panel.blocks, **common, coefficients=origin[0]))
     searches = SearchState(origin, origin + _first_spread(size) ** 2, origin, np.full(seeds, uninsured, np.float32))
     common |= {"keys": jax.random.key_data(jax.random.split(jax.random.key(problem.seed), seeds))}
     common |= {"most": max(4, int(iterations**0.502))}
     iterations = stop_after or iterations
     for first in range(1, iterations + 1, MARS.iterations_between_reports):
         last = min(first + MARS.iterations_between_reports - 1, iterations)
-        searches = fetch(
-            _advance(panel.blocks, **common, searches=searches, first=np.int32(first), last=np.int32(last))
-        )
+        searches = fetch(_advance(panel.blocks, **common, searches=searches, span=np.array([first, last + 1])))
         tracker.progress(last, iterations)
     return index, searches.best
 
@@ -170,14 +153,13 @@ def design_from(panel: Panel, problem: Problem, index: Index, coefficients: np.n
         blank = replace(panel.weather, visible=np.zeros(len(panel.periods), bool))
         at_zero = contracts.line(panel.summary(index.predict(blank)).mean)
         slope = gain * index.transform.projection.item() * coefficients[1]
-        index, contracts = (
-            problem.predictor.fit(panel, problem.seed).index,
-            Contracts.ramps(slope, at_zero, contracts.cap).scaled(1.0 * (slope > 0)),
-        )
+        index = problem.predictor.fit(panel, problem.seed).index
+        contracts = Contracts.ramps(slope, at_zero, contracts.cap).scaled(1.0 * (slope > 0))
     return Design(index, project(panel, problem, contracts, index.predict(panel.weather)), zone)
 
 
-def exact_objective(config: StaticConfig, inputs: Inputs, coefficients: Float[Array, " coefficients"]) -> Scalar:
+@program
+def exact_objective(_: None, *, config: StaticConfig, inputs: Inputs, coefficients: Float[Array, " size"]) -> Scalar:
     """Give the exact objective of one linear payout line, in standardised units and with the L1 penalty.
 
     A zone over a premium limit is first scaled down to it.

@@ -85,7 +85,8 @@ def test_mars_scores_candidates_as_the_exact_scorer_does(saved_run, objective):
     setup, coefficients = set_up(panel, problem, index, joint=True), np.r_[-0.3, index.module.weights]
     design = mars.design_from(panel, problem, index, coefficients)
     exact = score(panel, design.apply(panel.weather)[1], problem)
-    value = fetch(mars.objective_of(panel.blocks, config=setup.config, inputs=setup.inputs, coefficients=coefficients))
+    fixed = {"config": setup.config, "inputs": setup.inputs}
+    value = fetch(mars.exact_objective(panel.blocks, **fixed, coefficients=coefficients))
     assert value * setup.inputs.hyper.loss_unit * setup.inputs.hyper.risk_scale == pytest.approx(
         exact.objective, rel=1e-4
     )
