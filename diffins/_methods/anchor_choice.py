@@ -59,10 +59,7 @@ class InnerTrials:
 
     def _outcome(self, trial: Trial) -> TrialOutcome:
         """Launch every fold's fit, and wait only for their score. That of a trial that diverges is not a number."""
-        unseen, by_fold = (
-            self.sample.loss,
-            list[ZoneArray](),
-        )  # each period is overwritten by its own fold
+        unseen, by_fold = self.sample.loss, list[ZoneArray]()  # each period is overwritten by its own fold
         for fold, setup in self.setups:
             self.tracker.within("inner folds").progress(len(by_fold), len(self.setups))
             pulls = {key: trial.anchor * getattr(setup.inputs.hyper, key) for key in ("squares_weight", "weight_decay")}

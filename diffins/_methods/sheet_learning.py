@@ -80,9 +80,11 @@ class Unseen:
             kept[open_[np.argmin(gains)]] = False
         return kept
 
-    def worth_changing(self, old: Sheet, is_new: np.ndarray) -> np.ndarray:
-        """Flags for the covers, and last for the cap. A change must gain at equal cost: in all periods, and also when
-        it is made only in the new ones."""
+    def renewed(self, old: Sheet, new: Sheet, is_new: np.ndarray) -> Sheet:
+        """Give the `old` sheet with those of the `new` one's covers, and its cap, that are worth the change.
+
+        A change must gain at equal cost: in all periods, and also when it is made only in the new ones.
+        """
         before = Unseen.of(self.panel, self.problem, [(Fold(is_new, is_new), old)])
         covers, size = np.ones(len(old.kept), bool), self.cells.shape[-1]
         open_, changed = [*range(len(old.kept)), size - 1], np.zeros(size, bool)
@@ -104,7 +106,8 @@ class Unseen:
             if max(gains) <= self._noticeable(self.least_gain_of_a_change):
                 break
             changed[open_.pop(int(np.argmax(gains)))] = True
-        return np.append(changed[: len(old.kept)], changed[-1])
+        terms = jax.tree.map(partial(np.where, changed[: len(old.kept)]), new.terms, old.terms)
+        return replace(old, terms=terms, cap=new.cap if changed[-1] else old.cap)
 
     def _noticeable(self, gain: float) -> float:
         return gain / np.sqrt(self.panel.independent_periods)
@@ -199,10 +202,8 @@ class _Learning:
         sheet = within_frequency(panel, problem, rounding.written(trained.sheet), rounding)
         figures: dict = {}
         if is_renewal:
-            changes = (
-                unseen.worth_changing(start, problem.sheet.is_new(unseen.panel)) if unseen else np.append(~kept, False)
-            )
-            sheet, quote_factor = _with_changes(start, sheet, changes), problem.sheet.quote_factor
+            sheet = unseen.renewed(start, sheet, problem.sheet.is_new(unseen.panel)) if unseen else start
+            quote_factor = problem.sheet.quote_factor
         else:
             quote_factor = self._quote_factor(inner, unseen, kept)
             share, figures = self._share_sold(sheet, unseen.payouts(kept) if unseen else None)
@@ -222,9 +223,9 @@ class _Learning:
 
     def _drafted(self, sheet: Sheet, earlier: SheetDraft | None = None) -> SheetDraft:
         draft = drafted(sheet, self.taught, earlier)
-        return self._started(
-            draft if self.given else replace(draft, worst_day=worst_days(sheet, self.taught)), self.taught
-        )
+        if not self.given:
+            draft = replace(draft, worst_day=worst_days(sheet, self.taught))
+        return self._started(draft, self.taught)
 
     def _within_frequency(self, draft: SheetDraft, panel: Panel) -> Sheet:
         return within_frequency(panel, self.problem, draft.sheet, Rounding.of(draft, loss_unit_of(self.taught)))
@@ -242,9 +243,8 @@ class _Learning:
             return draft
         values = self._on_values(draft.sheet)
         if not self.is_by_hand:  # a ridge on covers that were not searched for would only hold them where they are
-            values = self._steadied(
-                values, CoversPredictor().fit(values, self.problem.seed).index.predict(values.weather)
-            )
+            ridge = CoversPredictor().fit(values, self.problem.seed).index
+            values = self._steadied(values, ridge.predict(values.weather))
         sample = TrainingSet.of(values).panel
         problem = self.problem.for_share(sample.total_exposure / values.total_exposure)
         return self._drafted(tabled.written(*fit_tabled_terms(sample, problem, tabled, tracker), self.taught), draft)
@@ -254,9 +254,8 @@ class _Learning:
         part = values.only(fold.train)
         steadied = self._steadied(part, ridge.predict(part.weather))
         tracker = self.tracker.auxiliary(f"inner fold {number}")
-        return fold, self._within_frequency(
-            fit_sheet(steadied, self.problem, self._started(draft, part), tracker), part
-        )
+        trained = fit_sheet(steadied, self.problem, self._started(draft, part), tracker)
+        return fold, self._within_frequency(trained, part)
 
     def _quote_factor(self, inner: list[tuple[Fold, Sheet]], unseen: Unseen | None, covers: np.ndarray) -> float:
         """How much more those covers pay in the periods that they were not trained on, if they do."""
@@ -289,12 +288,6 @@ class _Learning:
         found = fetch(verdict(panel, cells, design.contracts, load, measure=measure, **checks))
         figures = {key: value.item() for key, value in found.figures.items()}
         return np.where(panel.known, found.kept, figures["share_of_cover_kept"]).astype(float), figures
-
-
-def _with_changes(old: Sheet, new: Sheet, changes: np.ndarray) -> Sheet:
-    """The flags are for the covers, and last for the cap."""
-    terms = jax.tree.map(partial(np.where, changes[:-1]), new.terms, old.terms)
-    return replace(old, terms=terms, cap=new.cap if changes[-1] else old.cap)
 
 
 def _with_predicted_losses(panel: Panel, index: Index) -> Panel:

@@ -80,9 +80,8 @@ def within_frequency(panel: Panel, problem: Problem, sheet: Sheet, rounding: Rou
         is_extra = np.cumsum(np.take_along_axis(chance, order, 1), axis=1).round(12) > problem.contract.max_frequency
         extra = np.max(np.take_along_axis(paid, order, 1) * is_extra, axis=1)  # the largest that must go unpaid
         raised = (extra > 0) * to_multiple(extra * (1 + 1e-3), money, np.ceil)
-        franchise = np.maximum(
-            np.minimum(raised, to_multiple(trial.most_franchise * trial.cap, money, np.floor)), least
-        )
+        most = to_multiple(trial.most_franchise * trial.cap, money, np.floor)
+        franchise = np.maximum(np.minimum(raised, most), least)
         frequency = np.vecdot(chance, beyond_franchise(paid, franchise[:, None]) > 0)
         return replace(trial, franchise=franchise), _way_to_move(frequency.round(12), panel, problem)
 
@@ -100,10 +99,8 @@ def within_frequency(panel: Panel, problem: Problem, sheet: Sheet, rounding: Rou
 
 def within_limits(panel: Panel, problem: Problem, sheet: Sheet, rounding: Rounding, quote_factor: float = 1.0) -> Sheet:
     """Rounded terms move the capital that all zones share, so they are lowered until no limit is passed."""
-    insured, of_premiums = (
-        panel.insured,
-        problem.changed(contract={"min_frequency": 0, "max_frequency": 1, "min_payout": 0}),
-    )
+    insured = panel.insured
+    of_premiums = problem.changed(contract={"min_frequency": 0, "max_frequency": 1, "min_payout": 0})
     for number in range(_MOST_ROUNDS):
         design = (sheet := within_frequency(panel, problem, sheet, rounding)).design(panel, quote_factor)
         exact = projected(insured, of_premiums, design.contracts, design.index.predict(panel.weather), withdraws=False)
