@@ -17,7 +17,7 @@ from ..._common.arrays import ratio
 from ..._common.errors import InputError, SolveError
 from ..._data.panel import Panel
 from ..._model import Contracts, Problem, Scales
-from ..._model.score import score_contracts
+from ..._model.score import Score, score_contracts
 from ..._runtime import ZoneArray
 from . import beyond_the_lp
 
@@ -35,7 +35,7 @@ class Solution:
 
 
 class Program:
-    """The LP of one panel. With `parametric`, predictions, premium cap and cost of capital are parameters."""
+    """The LP of one panel. Without `predicted`, the predictions, premium cap and cost of capital are parameters."""
 
     def __init__(self, panel: Panel, problem: Problem, predicted: np.ndarray | None) -> None:
         if clashes := beyond_the_lp(problem):
@@ -46,15 +46,10 @@ class Program:
         self.scales = Scales.of(panel, panel.losses if predicted is None else panel.summary(predicted), pooled=False)
         (zone, _, period), loss_unit, pricing = self.cells, self.scales.loss_unit, problem.pricing
         zones, periods, size = len(panel.zones), len(panel.periods), len(zone)
-        terms: tuple[Any, Any, Any] = (
-            (cp.Parameter(size), cp.Parameter(), cp.Parameter(nonneg=True))
-            if predicted is None
-            else (
-                self.scales.index(predicted)[self.cells],
-                (pricing.max_premium or 0) / loss_unit,
-                self.terms.cost_of_capital,
-            )
-        )
+        terms: tuple[Any, Any, Any] = cp.Parameter(size), cp.Parameter(), cp.Parameter(nonneg=True)
+        if predicted is not None:
+            index = self.scales.index(predicted)[self.cells]
+            terms = index, (pricing.max_premium or 0) / loss_unit, self.terms.cost_of_capital
         self.index, self.max_premium, self.cost_of_capital = terms
         self.slope, self.intercept = cp.Variable(zones, nonneg=True), cp.Variable(zones)
         self.optimum, self.capital = cp.Variable(), cp.Variable()
@@ -100,24 +95,20 @@ class Program:
         slope = np.maximum(np.asarray(self.slope.value), 0.0) * scales.loss_unit / scales.stretch
         intercept = np.asarray(self.intercept.value) * scales.loss_unit - slope * scales.centre
         lowest = np.min(predicted, axis=(1, 2), where=self.panel.weight > 0, initial=predicted.max())
-        solved, lean = (
-            Contracts.ramps(slope, b, self.problem.contract.cap)
-            for b in (intercept, np.minimum(intercept, -slope * lowest))
-        )
+        solved = Contracts.ramps(slope, intercept, self.problem.contract.cap)
+        lean = Contracts.ramps(slope, np.minimum(intercept, -slope * lowest), self.problem.contract.cap)
         # With gaps such a sum can even out the portfolio, and then it is part of the optimum.
-        risks = [
-            score_contracts(self.panel, self.problem, each, ZoneArray(predicted), surrogate=True)
-            for each in (solved, lean)
-        ]
-        harmless = (
-            risks[1].objective <= risks[0].objective + _TIE * self.worth
-            and risks[1].price.charge <= risks[0].price.charge + _TIE * scales.loss_unit
-        )
-        return lean if harmless else solved
+        before, after = (self._score(each, predicted, self.problem) for each in (solved, lean))
+        is_as_safe = after.objective <= before.objective + _TIE * self.worth
+        is_as_cheap = after.price.charge <= before.price.charge + _TIE * scales.loss_unit
+        return lean if is_as_safe and is_as_cheap else solved
+
+    def _score(self, contracts: Contracts, predicted: np.ndarray, problem: Problem) -> Score:
+        return score_contracts(self.panel, problem, contracts, ZoneArray(predicted), surrogate=True)
 
     def check(self, contracts: Contracts, predicted: np.ndarray, optimum: float, problem: Problem) -> None:
         """Solvers can return a number for an LP that they did not solve, so score the answer independently."""
-        result = score_contracts(self.panel, problem, contracts, ZoneArray(predicted), surrogate=True)
+        result = self._score(contracts, predicted, problem)
         premium, pricing, loss_unit = result.price.premium, problem.pricing, self.scales.loss_unit
         residuals = [abs(result.objective - optimum) / self.worth]
         if pricing.max_premium is not None:
