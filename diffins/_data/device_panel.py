@@ -138,24 +138,15 @@ class Tallied:
     """The tally of some cells. It is counted when first needed, and comes to the host only if that reads it."""
 
     def __init__(self, key: tuple, count: Callable[[], Tally]) -> None:
-        self.key, self._count = key, cache(count)  # the key tells what was counted
-        self._fetch = cache(lambda counted=self._count: fetch(counted()))
-
-    @property
-    def on_device(self) -> Tally:
-        return self._count()
-
-    @property
-    def on_host(self) -> Tally:
-        return self._fetch()
+        self.key = key  # it tells what was counted
+        self.on_device = counted = cache(count)
+        self.on_host = cache(lambda: fetch(counted()))
 
 
 class ZoneMeans:
     """What a panel and its form inside a program share. The arithmetic serves NumPy and JAX arrays alike."""
 
-    @property
-    def tally(self) -> Tally:
-        raise NotImplementedError
+    tally: Tally
 
     @property
     def known(self) -> Array:
@@ -284,14 +275,10 @@ def recorded(has_weather: Array, unit_chance: Array, *, periods: Array) -> ByCel
 @dataclass(frozen=True)
 class DevicePanel(ZoneMeans):
     cells: PanelBlock
-    totals: Tally
+    tally: Tally
     layer: Array | None
     book: Array | None
     longer: "DevicePanel | None"  # where some cells have weather but no outcome
-
-    @property
-    def tally(self) -> Tally:
-        return self.totals
 
     @property
     def record(self) -> "DevicePanel":

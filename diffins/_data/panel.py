@@ -185,9 +185,9 @@ class Panel(ZoneMeans):
 
     @cached_property
     def _longer_record(self) -> "Panel":
-        units = (
-            self.tally.unit_chance + ~self.known[:, None] if self.has_untested else self.tallied.on_device.unit_chance
-        )
+        units = self.tallied.on_device().unit_chance
+        if self.has_untested:
+            units = self.tally.unit_chance + ~self.known[:, None]
         return replace(self, observed=recorded(self.has_weather, units, periods=self.weather.visible), has_weather=None)
 
     @property
@@ -249,13 +249,13 @@ class Panel(ZoneMeans):
         return nearest_zones(self.coordinates, self.neighbour_count) if self.neighbour_count else {}  # type: ignore[arg-type]
 
     def for_blocks(self) -> PanelBlock:
-        tally = self.tallied.on_device
+        tally = self.tallied.on_device()
         zones = self.observed, self.loss, tally.unit_weight, tally.share, tally.fitting_share
         return PanelBlock(*zones, self.period_weight, self.season_flags, self._groups, self._first_unit).for_blocks()
 
     def for_program(self) -> DevicePanel:
         longer = None if self.has_weather is None else self.record.for_program()
-        return DevicePanel(self.for_blocks(), self.tallied.on_device, Common(self.layer), Common(self.book), longer)
+        return DevicePanel(self.for_blocks(), self.tallied.on_device(), Common(self.layer), Common(self.book), longer)
 
     @cached_property
     def weather(self) -> Weather:
@@ -341,8 +341,8 @@ class Panel(ZoneMeans):
         return None if (np.diff(self.group) == 1).all() else self.group - self.group[0]
 
     @property
-    def tally(self) -> Tally:
-        return self.tallied.on_host
+    def tally(self) -> Tally:  # type: ignore[override]
+        return self.tallied.on_host()
 
     @property
     def total_exposure(self) -> float:
