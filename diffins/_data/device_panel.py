@@ -220,20 +220,10 @@ def _counted(
     exposure = ratio(jnp.sum(unit_exposure * mass, axis=1), duration)
     block = PanelBlock(observed, loss, unit_weight, exposure, None, period_weight, None, group)
     present = 1.0 * block.counted.any(axis=1)
-    counts = (
-        block.counted.sum(axis=(1, 2)),
-        observed.any(axis=1).sum(axis=1),
-        (block.by_group(present) > 0).sum(axis=1),
-    )
-    by_zone = (
-        unit_weight,
-        unit_weight * mass,
-        observed.any(axis=-1),
-        exposure,
-        duration,
-        *counts,
-        summary_of(block, loss),
-    )
+    samples, with_rows = block.counted.sum(axis=(1, 2)), observed.any(axis=1).sum(axis=1)
+    counts = samples, with_rows, (block.by_group(present) > 0).sum(axis=1)
+    units = unit_weight, unit_weight * mass, observed.any(axis=-1)
+    by_zone = *units, exposure, duration, *counts, summary_of(block, loss)  # the first fields of a `Tally`
     sums = exposure @ present, block.exposed(loss), observed.sum(axis=(0, 1)), exposure.sum(), duration.sum()
     return ByCell((observed, loss)), by_zone, Summed(sums)
 

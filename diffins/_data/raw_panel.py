@@ -104,19 +104,15 @@ class RawPanel(eqx.Module):
         own = weather.own and weather.own._replace(years=weather.own.years[:, :, kept])
         others = weather.others and weather.others._replace(table=weather.others.table[:, :, kept])
         weather = by_period._replace(number=weather.number, visible=kept[kept], own=own, others=others)
-        summaries = panel.layout.summaries if panel.layout else panel.feature_names
+        summaries = set(panel.layout.summaries if panel.layout else panel.feature_names)
+        is_cover = [summaries.isdisjoint({name, name.removesuffix(LAG_SUFFIX)}) for name in panel.feature_names]
         choices = HostChoices(
-            panel.period_weight[kept] > 0,
-            (KINDS.index(panel.trend.kind), panel.trend.knots, panel.trend.bend),
-            trend in ("auto", "bend"),
-            membership[panel.site],
-            panel.coordinates is None,
-            np.array(
-                [
-                    name not in summaries and name.removesuffix(LAG_SUFFIX) not in summaries
-                    for name in panel.feature_names
-                ]
-            ),
+            seen=panel.period_weight[kept] > 0,
+            trend=(KINDS.index(panel.trend.kind), panel.trend.knots, panel.trend.bend),
+            is_trend_chosen=trend in ("auto", "bend"),
+            membership=membership[panel.site],
+            are_regions_chosen=panel.coordinates is None,
+            is_cover=np.array(is_cover),
         )
         _, group, sizes = np.unique(panel.group[kept], return_inverse=True, return_counts=True)
         places = jax.tree.map(lambda table: table[panel.site], (panel.coordinates, panel.neighbours))
