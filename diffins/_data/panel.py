@@ -125,27 +125,10 @@ class Panel(ZoneMeans):
         loss, amounts, present, chance = as_portfolio(losses, exposure, weights, observed)
         if not np.isfinite(loss).all():
             raise InputError("A loss is NaN or infinite. To mark a gap, set `observed` to false there.")
-        zones, periods = (np.arange(size) for size in loss.shape)
-        names, features = list(map(str, zones)), np.zeros((*loss.shape, 0)) if features is None else features
-        fields = {
-            "zones": names,
-            "sites": names,
-            "units": [],
-            "periods": list(map(str, periods)),
-            "seasons": [],
-            "feature_names": list(map(str, range(features.shape[-1]))),
-            "site": zones[:, None],
-            "unit": 0 * zones[:, None],
-            "times": 1.0 * periods,
-            "season": 0 * periods,
-            "group": periods,
-            "period_weight": chance,
-            "observed": present[:, None],
-            "loss": loss[:, None],
-            "features": features[:, None],
-            "amount": np.where(present, amounts[:, None], np.nan)[:, None],
-        }
-        return cls.of(fields)
+        features = np.zeros((*loss.shape, 0)) if features is None else features
+        zones, amount = list(map(str, range(len(loss)))), np.where(present, amounts[:, None], np.nan)
+        fields = plain_fields(zones, np.arange(len(chance)), features[:, None], loss[:, None], present[:, None])
+        return cls.of(fields | {"period_weight": chance, "amount": amount[:, None]})
 
     @cached_property
     def feature_quantities(self) -> list[Quantity]:
@@ -356,6 +339,16 @@ class Panel(ZoneMeans):
     def weight(self) -> np.ndarray:
         """Each cell's probability within its zone, on the host: for the LP, for samples and for pages."""
         return self.observed.host * (self.tally.unit_weight[..., None] * self.period_weight)
+
+
+def plain_fields(zones: list[str], years: np.ndarray, features: Any, loss: Any, observed: Any) -> dict[str, Any]:
+    """Give the fields of a panel with one unit in each zone, one season a year, and numbered features."""
+    site, order = np.arange(len(zones))[:, None], np.arange(len(years))
+    labels = {"zones": zones, "sites": zones, "units": [], "periods": list(map(str, years)), "seasons": []}
+    labels["feature_names"] = list(map(str, range(features.shape[-1])))
+    by_period = {"times": 1.0 * years, "season": 0 * order, "group": order, "period_weight": np.ones(len(years))}
+    cells = {"site": site, "unit": 0 * site, "features": features, "loss": loss, "observed": observed}
+    return labels | by_period | cells
 
 
 def _tally_key(cells: tuple, period_weight: np.ndarray, group: np.ndarray) -> tuple:

@@ -12,7 +12,7 @@ from .._common.arrays import Array, PerCell, PerZone, ratio
 from .._common.errors import InputError
 from .._common.tracker import Tracker
 from .._data.device_panel import PanelBlock
-from .._data.panel import Panel, training_panel
+from .._data.panel import Panel, plain_fields, training_panel
 from .._data.splits import inner_folds
 from .._data.weather import WeatherBlock
 from .._model import Design, FirstFit, Index, Problem
@@ -66,13 +66,7 @@ def stacked(sources: Sequence[Source], compute: Compute) -> Panel:
             start += len(source.zones)
         return cells
 
-    site, order = np.arange(len(zones))[:, None], np.arange(len(years))
-    features = in_all_years("perils")
-    labels = {"zones": zones, "sites": zones, "units": [], "periods": list(map(str, years)), "seasons": []}
-    labels["feature_names"] = list(map(str, range(features.shape[-1])))
-    by_period = {"times": 1.0 * years, "season": 0 * order, "group": order, "period_weight": np.ones(len(years))}
-    cells = {"site": site, "unit": 0 * site, "features": features, "loss": in_all_years("loss")}
-    return training_panel(labels | by_period | cells | {"observed": in_all_years("observed")}, compute)
+    return training_panel(plain_fields(zones, years, *map(in_all_years, ("perils", "loss", "observed"))), compute)
 
 
 class ReadyPerils(Transform):
