@@ -12,21 +12,22 @@ import pyarrow
 from .._common.errors import InputError, Minor, count, listing
 from .._reading.layout import Layout
 from .._reading.one_folder import sorted_folder
+from .._reading.policies import sums_insured
 from .._reading.table import Rows, Source, read_history
 from .._reading.table.history import read_measured, read_zones, with_extra
 from .._reading.table.periods import seasons_of
 from .._reading.table.request import WeatherIsDated
 from .._reading.table.sources import machine_memory
 from .._reading.table.table import Table, names_in
-from .._settings import Schema
+from .._runtime import ZoneArray
+from .._settings import Data, Schema
 from .clusters import clustered
 from .dated.join import with_dated_weather
 from .dated.seasons import Seasons
 from .detrending import chosen_trend, detrended
-from .exposure import with_exposure
 from .measurements import MeasuredSites, in_measured_periods, shortfalls
 from .neighbours import with_lags
-from .panel import Panel, padded_periods, training_panel
+from .panel import Panel, digest, padded_periods, training_panel
 from .scale_changes import scale_changes
 from .synthetic import SYNTHETIC_COLUMNS, SYNTHETIC_DAILY_COLUMNS, synthetic_daily, synthetic_portfolio
 from .trend import PERIODS_FOR_A_LEVEL
@@ -289,7 +290,7 @@ def load_panel(
         table, weather, settings = _built_in(weather, settings, notes)
     panel, settings = with_any_dates(partial(read_panel, for_training=for_training), table, weather, settings, notes)
     pyarrow.default_memory_pool().release_unused()  # else the table's memory stays claimed all through training
-    panel = with_exposure(panel, settings.pricing.exposure, settings.data, notes)
+    panel = _with_exposure(panel, settings.pricing.exposure, settings.data, notes)
     return clustered(panel, settings.data.clusters, settings.seed), settings
 
 
@@ -322,3 +323,36 @@ def _built_in(
     columns = SYNTHETIC_DAILY_COLUMNS if is_daily else SYNTHETIC_COLUMNS
     table, weather = synthetic_daily(*size) if is_daily else (synthetic_portfolio(*size), None)
     return table, weather, settings.replace(data=columns.replace(**changes))
+
+
+def _with_exposure(panel: Panel, source: Source | None, data: Data, notes: list[str]) -> Panel:
+    """Put the sums insured that are priced in place of each zone's mean exposure on record.
+
+    Each zone has the same total in every period. Its units keep their shares of that.
+    """
+    if source is None:
+        return panel
+    if isinstance(source, str) and source == "latest":
+        wanted = _latest_exposure(panel, notes)
+    else:
+        wanted = sums_insured(source, data, panel.zones, None, notes)
+
+    def with_amounts(by_unit: np.ndarray) -> Panel:
+        return replace(panel, amount=ZoneArray(by_unit[..., None] + np.zeros(panel.loss.shape), panel.blocks))
+
+    shares = panel.insured.tally.unit_weight
+    priced = with_amounts(shares * (wanted / with_amounts(shares).insured.exposure)[:, None])
+    return replace(priced, fingerprint=digest(panel.fingerprint, {"exposure": wanted}))
+
+
+def _latest_exposure(panel: Panel, notes: list[str]) -> np.ndarray:
+    if panel.amount is None:
+        raise InputError("pricing.exposure=latest needs a column of sums insured. Name it with data.exposure.")
+    is_stated = panel.record.observed.host & ~np.isnan(panel.amount.host)
+    last = np.max(is_stated.any(axis=1) * np.arange(len(panel.periods)), axis=1)
+    if (is_old := last < last.max()).any():
+        notes.append(
+            f"{count(int(is_old.sum()), 'zone')} lack an exposure for {panel.periods[last.max()]}, and are priced on "
+            f"their own last one: {listing(np.array(panel.zones)[is_old])}."
+        )
+    return np.where(is_stated, panel.amount.host, 0.0).sum(axis=1)[np.arange(len(last)), last]
