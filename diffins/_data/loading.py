@@ -157,10 +157,8 @@ def read_panel(
     if dated and layout and years is not None:
         padding = padded_periods(unit.size, shape[2]) - shape[2] if for_training else 0
         has_row = np.pad(dense(np.ones(len(slot), bool)), [(0, 0), (0, 0), (0, padding)])
-        fields["series"], fields["days"] = (
-            dated.panel_series(rows.zone.names, years, has_row),
-            layout.calendar.days(years),
-        )
+        fields["series"] = dated.panel_series(rows.zone.names, years, has_row)
+        fields["days"] = layout.calendar.days(years)
         fields["fingerprint"] = dated.fingerprint if for_training else ""
     build = training_panel if for_training else Panel.of
     panel, origin = build(fields, settings.compute, settings.pricing.scenarios), rows.origin

@@ -15,6 +15,7 @@ _MOST_SERIES = 20_000
 # The usual factor from one period to the next. Beyond the first, a column may jump by nature. Beyond the second, rain
 # is that of a month or so, and can fail altogether.
 _ERRATIC, _RAIN_OF_A_MONTH = 2.0, 1.35
+_REMEDY = "If its unit or scale changes there, convert it to one: no figure can be trusted until then."
 
 
 def scale_changes(panel: Panel, outcome: str) -> list[str]:
@@ -29,17 +30,12 @@ def scale_changes(panel: Panel, outcome: str) -> list[str]:
     if panel.yields is not None:  # losses swing by any factor, and percentages are refused by their size
         columns[outcome] = panel.yields.take(zones)[position, unit]
     names = np.array([panel.zones[number] for number in zone])
-    found = (
-        _change(
-            panel, name, np.where(observed, values, np.nan), names, quantities.get(name, Quantity()), name == outcome
-        )
-        for name, values in columns.items()
-    )
-    return [
-        f"{note} If its unit or scale changes there, convert it to one: no figure can be trusted until then."
-        for note in found
-        if note
-    ]
+    notes = []
+    for name, values in columns.items():
+        series, quantity = np.where(observed, values, np.nan), quantities.get(name, Quantity())
+        if note := _change(panel, name, series, names, quantity, name == outcome):
+            notes.append(f"{note} {_REMEDY}")
+    return notes
 
 
 def _change(
@@ -94,7 +90,6 @@ def _steps(series: np.ndarray, additive: bool, step: float, fewest: int) -> tupl
     is_high = series >= np.take_along_axis(high, apart.argmax(axis=1)[:, None], axis=1)
 
     last_seen = np.maximum.accumulate(np.where(np.isnan(series), 0, np.arange(series.shape[1])), axis=1)
-    switches = np.diff(np.take_along_axis(is_high, last_seen, axis=1), axis=1) & (
-        np.cumsum(~np.isnan(series), axis=1)[:, :-1] > 0
-    )
+    has_begun = np.cumsum(~np.isnan(series), axis=1)[:, :-1] > 0
+    switches = np.diff(np.take_along_axis(is_high, last_seen, axis=1), axis=1) & has_begun
     return apart.any(axis=1) & (switches.sum(axis=1) <= 2), switches.argmax(axis=1) + 1
