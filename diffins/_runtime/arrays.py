@@ -83,11 +83,10 @@ class ZoneArray(DeviceArray):
         return rows if padded else rows[: self.shape[0]]
 
     def on(self, place: Place) -> Any:
+        place = place.for_storage
         with _COPYING:
-            return self._on(place.for_storage)
-
-    def _on(self, place: Place) -> Any:
-        if place not in self._copies:
+            if place in self._copies:
+                return self._copies[place]
             alike = [x for at, x in self._copies.items() if (at.zones, at.own_rows) == (place.zones, place.own_rows)]
             if alike and self._host is None:
                 counted("waits")
@@ -97,7 +96,7 @@ class ZoneArray(DeviceArray):
             self._copies = self._copies | {place: copy}
             if is_whole and self.size * self.dtype.itemsize > _KEPT_BYTES:
                 self._host = None
-        return self._copies[place]
+            return copy
 
     @property
     def is_on_host(self) -> bool:

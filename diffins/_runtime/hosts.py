@@ -159,7 +159,7 @@ def all_hosts() -> Iterator[Hosts]:
     if _at_work or not jax.distributed.is_initialized() or jax.process_count() == 1:
         yield current_hosts()
         return
-    atexit.unregister(_leave)
+    atexit.unregister(_Channel.leave)
     channel = _Channel(global_state.process_id, jax.process_count())
     hosts, watcher = Hosts(channel.number, channel.count, channel), threading.Thread(target=channel.watch, daemon=True)
     watcher.start()
@@ -171,7 +171,7 @@ def all_hosts() -> Iterator[Hosts]:
         # A host that is killed outright leaves no word, and the others see only their connection to it break.
         is_cut_off = isinstance(error, jax.errors.JaxRuntimeError) and re.search("(?i)gloo|nccl|peer", str(error))
         channel.fail(DiffinsError(f"{_LOST} ({str(error)[:200]})") if is_cut_off else error)
-        atexit.register(_leave, channel, error)
+        atexit.register(_Channel.leave, channel, error)
         if isinstance(error, jax.errors.JaxRuntimeError) and (cause := channel.failure()):
             raise cause from None
         raise
@@ -179,10 +179,6 @@ def all_hosts() -> Iterator[Hosts]:
         _at_work.clear()
         channel.finished.set()
         watcher.join()
-
-
-def _leave(channel: _Channel, error: BaseException) -> None:
-    channel.leave(error)
 
 
 def tell_of_a_stop() -> None:

@@ -97,12 +97,7 @@ def on_device(compute: Compute) -> Iterator[None]:
 @contextmanager
 def job(compute: Compute) -> Iterator[Hosts]:
     """BLAS is left only small matrices. Its idle threads would spin, and take cores from XLA and other runs."""
-    with (
-        on_device(compute),
-        all_hosts() as hosts,
-        cache_of(compute),
-        _thread_pools().limit(limits=1, user_api="blas"),
-    ):
+    with on_device(compute), all_hosts() as hosts, cache_of(compute), _thread_pools().limit(limits=1, user_api="blas"):
         try:
             yield hosts
         except (jax.errors.JaxRuntimeError, ValueError) as error:

@@ -31,7 +31,7 @@ def program(function: Callable, exact: bool = False, repeats: int = 1) -> Callab
 
     @wraps(function)
     def run(*by_zone: Any, **common: Any) -> Any:
-        if _is_inside():
+        if traced_for.get() or streaming_for.get():
             return unmarked(function(*by_zone, **common))
         arguments = [each.for_program() if hasattr(each, "for_program") else each for each in by_zone]
         return _launched(function, _split_of(by_zone), exact, arguments, common, repeats)
@@ -56,7 +56,7 @@ def over_zones(visit: Callable, exact: bool = False) -> Callable[..., Any]:
         if traced_for.get():
             return unmarked(over_blocks(visit, arguments, common))
         if streaming := streaming_for.get():
-            return streamed_pass(*streaming, visit, arguments, common)
+            return unmarked(streamed_pass(*streaming, visit, arguments, common))
         results = _launched(over_blocks, _split_of(by_zone), exact, arguments, common, visit=visit)
         cells, rest = eqx.partition(results, lambda leaf: isinstance(leaf, ZoneArray) and leaf.is_cells)
         return eqx.combine(cells, fetch(rest))
@@ -101,10 +101,6 @@ def last_of(trial: Callable[[Any], tuple[Any, Any]], search: Any) -> Any:
     once: Any = jax.jit(trial) if traced_for.get() else trial
     blank = jax.tree.map(jnp.zeros_like, once.eval_shape(search)[1]) if traced_for.get() else None
     return jax.lax.while_loop(lambda state: ~state[0].is_done, lambda state: once(state[0]), (search, blank))[1]
-
-
-def _is_inside() -> bool:
-    return bool(traced_for.get() or streaming_for.get())
 
 
 def _split_of(by_zone: tuple) -> ZoneSplit:

@@ -43,7 +43,7 @@ def run_streamed(function: Callable, blocks: ZoneSplit, place: Place, by_zone: l
         ):
             by_zone, common = in_precision((by_zone, common))
             if visit:
-                return streamed_pass(blocks, place, visit, by_zone, common, keeps_marks=True)
+                return streamed_pass(blocks, place, visit, by_zone, common)
             results = function(*unmarked(by_zone), **common)
 
             def settled(leaf: Any, has_zones: bool, is_cells: bool) -> Any:
@@ -60,9 +60,7 @@ def _laid_out(values: jax.Array, has_zones: bool) -> jax.Array:
     return jax.lax.with_sharding_constraint(values, current_place().sharding(has_zones))
 
 
-def streamed_pass(
-    blocks: ZoneSplit, place: Place, visit: Callable, by_zone: list, common: dict, keeps_marks: bool = False
-) -> Any:
+def streamed_pass(blocks: ZoneSplit, place: Place, visit: Callable, by_zone: list, common: dict) -> Any:
     """The same runner on one block for each device, while the next is on its way there."""
     shared, split = eqx.partition(by_zone, lambda node: isinstance(node, Common), is_leaf=is_marked)
     one_block = replace(place, zones=len(place.devices) * place.block)
@@ -98,8 +96,7 @@ def streamed_pass(
     rest = by_kind(
         lambda rows, _, is_cells: ZoneArray(rows, blocks, place) if is_cells else from_own_rows(rows, place), kept
     )
-    results = eqx.combine(sums, largest, rest, is_leaf=is_marked)
-    return results if keeps_marks else unmarked(results)
+    return eqx.combine(sums, largest, rest, is_leaf=is_marked)
 
 
 def sent_rows(cells: ZoneArray, rows: jax.Array) -> jax.Array:
