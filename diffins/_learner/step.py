@@ -20,8 +20,7 @@ from .._common.arrays import Array, PerZone, Scalar, ratio
 from .._common.errors import InputError
 from .._common.options import UsersCode
 from .._runtime import Common, Summed, ZoneArray, compiled_whole, over_zones, program
-from .._runtime.block_runner import current_place, on_each_device
-from .._runtime.streaming import sent_rows
+from .._runtime.block_runner import current_place, on_each_device, sent_rows
 from .lagrangian import AugmentedLagrangian, Minimax, Outcome, Step, block_lagrangian, capital_charge, capital_smoothing
 from .state import (
     DualPrices,

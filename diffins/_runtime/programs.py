@@ -17,10 +17,19 @@ import numpy as np
 
 from .._common.tracker import counted, timed
 from .arrays import DeviceArray, ZoneArray, fetch, from_own_rows, padded_rows
-from .block_runner import ByCell, Common, by_kind, over_blocks, streaming_for, unmarked, whole_program
+from .block_runner import (
+    ByCell,
+    Common,
+    by_kind,
+    over_blocks,
+    run_streamed,
+    streamed_pass,
+    streaming_for,
+    unmarked,
+    whole_program,
+)
 from .blocks import Place, ZoneSplit
 from .compiler import Call, traced_for
-from .streaming import run_streamed, streamed_pass
 
 
 def program(function: Callable, exact: bool = False, repeats: int = 1) -> Callable[..., Any]:
