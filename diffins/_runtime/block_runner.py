@@ -108,7 +108,9 @@ def on_each_device(function: Callable, by_zone: Any, *common: Any, out_specs: An
 
 
 def over_blocks(visit: Callable, by_zone: list, common: dict) -> Any:
-    """The one block runner."""
+    """The one block runner. A streamed program that calls it has it launched for one block after another."""
+    if not traced_for.get() and (streaming := streaming_for.get()):
+        return _streamed_pass(*streaming, visit, by_zone, common)
     place, is_common = current_place(), lambda node: isinstance(node, Common)
     shared, split = eqx.partition(by_zone, is_common, is_leaf=is_common)
 
@@ -182,7 +184,7 @@ def run_streamed(function: Callable, blocks: ZoneSplit, place: Place, by_zone: l
         ):
             by_zone, common = in_precision((by_zone, common))
             if visit:
-                return streamed_pass(blocks, place, visit, by_zone, common)
+                return over_blocks(visit, by_zone, common)
             results = function(*unmarked(by_zone), **common)
 
             def settled(leaf: Any, has_zones: bool, is_cells: bool) -> Any:
@@ -199,7 +201,7 @@ def _laid_out(values: jax.Array, has_zones: bool) -> jax.Array:
     return jax.lax.with_sharding_constraint(values, current_place().sharding(has_zones))
 
 
-def streamed_pass(blocks: ZoneSplit, place: Place, visit: Callable, by_zone: list, common: dict) -> Any:
+def _streamed_pass(blocks: ZoneSplit, place: Place, visit: Callable, by_zone: list, common: dict) -> Any:
     """The same runner on one block for each device, while the next is on its way there."""
     shared, split = eqx.partition(by_zone, lambda node: isinstance(node, Common), is_leaf=is_marked)
     one_block = replace(place, zones=len(place.devices) * place.block)

@@ -17,17 +17,7 @@ import numpy as np
 
 from .._common.tracker import counted, timed
 from .arrays import DeviceArray, ZoneArray, fetch, from_own_rows, padded_rows
-from .block_runner import (
-    ByCell,
-    Common,
-    by_kind,
-    over_blocks,
-    run_streamed,
-    streamed_pass,
-    streaming_for,
-    unmarked,
-    whole_program,
-)
+from .block_runner import ByCell, Common, by_kind, over_blocks, run_streamed, streaming_for, unmarked, whole_program
 from .blocks import Place, ZoneSplit
 from .compiler import Call, traced_for
 
@@ -62,10 +52,8 @@ def over_zones(visit: Callable, exact: bool = False) -> Callable[..., Any]:
     @wraps(visit)
     def run(*by_zone: Any, **common: Any) -> Any:
         arguments = [each.for_blocks() if hasattr(each, "for_blocks") else each for each in by_zone]
-        if traced_for.get():
+        if traced_for.get() or streaming_for.get():
             return unmarked(over_blocks(visit, arguments, common))
-        if streaming := streaming_for.get():
-            return unmarked(streamed_pass(*streaming, visit, arguments, common))
         results = _launched(over_blocks, _split_of(by_zone), exact, arguments, common, visit=visit)
         cells, rest = eqx.partition(results, lambda leaf: isinstance(leaf, ZoneArray) and leaf.is_cells)
         return eqx.combine(cells, fetch(rest))
