@@ -7,7 +7,7 @@ import inspect
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -83,13 +83,12 @@ def _shared_by_blocks(periods: Periods, hyper: Hyperparameters, prices: DualPric
 def _moved(
     config: StaticConfig, inputs: Inputs, state: State, step: Step, now: Evaluation
 ) -> tuple[State, Float[Array, "3"]]:
-    zones, hyper, elapsed, width = inputs.zones, inputs.hyper, state.step / inputs.hyper.steps, step.width
-    risk, premium = now.outcome.risk, now.outcome.premium
+    zones, hyper, risk, premium = inputs.zones, inputs.hyper, now.outcome.risk, now.outcome.premium
 
     # 2. The move.
     scaled, value_fn = _per_unit_of_influence(now, inputs, state), _value_function(config, inputs, state, step)
-    descent = Descent(state.params, state.opt_state, scaled, now.gradient, now.value, value_fn, elapsed)
-    updates, opt_state = config.optimiser.update(descent, hyper)
+    for_line_search = {"value": now.value, "grad": now.gradient, "value_fn": value_fn}
+    updates, opt_state = config.optimiser.update(scaled, state, hyper, **for_line_search)
     common = updates.shared.contract * (hyper.pooling > 0)  # free contracts have no common part to learn
     updates = updates._replace(shared=updates.shared._replace(contract=common))
     params = optax.apply_updates(state.params, updates)
@@ -106,7 +105,7 @@ def _moved(
     multipliers = state.multipliers._replace(premium=premium_multiplier)
     objective = jnp.sum(zones.importance * risk)
     if config.minimax:
-        multipliers = Minimax.updated(multipliers, zones, risk, width, elapsed)
+        multipliers = Minimax.updated(multipliers, zones, risk, step.width, state.step / hyper.steps)
         objective = Minimax.worst(zones, risk)
 
     after = State(state.step + 1, params, opt_state, multipliers, prices)
@@ -191,17 +190,7 @@ def _new_prices(config: StaticConfig, step: Step, now: Evaluation, mean_premium:
     return DualPrices(charge, of_totals, AugmentedLagrangian.price(*budget), AugmentedLagrangian.updated(*budget))
 
 
-@dataclass(frozen=True)
-class Descent:
-    """Where a step starts from, its gradient, and what a line search needs beside that."""
-
-    params: Parameters
-    opt_state: optax.OptState
-    scaled_gradient: Parameters  # a zone's own part is divided by its weight, so that all are of one size
-    gradient: Parameters
-    value: Scalar
-    value_fn: Callable[[Parameters], Scalar]
-    elapsed: Scalar  # from 0 to 1
+Move = tuple[Parameters, optax.OptState]  # what is added to the parameters, and the optimiser's next state
 
 
 @dataclass(frozen=True)
@@ -216,14 +205,14 @@ class DecayingAdam:
     def init(self, params: Parameters, hyper: Hyperparameters) -> optax.OptState:
         return self.adam.init(params)
 
-    def update(self, descent: Descent, hyper: Hyperparameters) -> tuple[Parameters, optax.OptState]:
-        direction, state = self.adam.update(descent.scaled_gradient, descent.opt_state)
+    def update(self, gradient: Parameters, state: State, hyper: Hyperparameters, **for_line_search: Any) -> Move:
+        direction, opt_state = self.adam.update(gradient, state.opt_state)
         shared = SharedParameters(
             optax.tree.scale(hyper.predictor_rate, direction.shared.predictor),
             (Minimax.common_rate if self.minimax else 1.0) * direction.shared.contract,
         )
-        rate = hyper.learning_rate * (1 - descent.elapsed) ** 2
-        return optax.tree.scale(-rate, Parameters(shared, direction.zones)), state
+        rate = hyper.learning_rate * (1 - state.step / hyper.steps) ** 2
+        return optax.tree.scale(-rate, Parameters(shared, direction.zones)), opt_state
 
 
 @dataclass(frozen=True)
@@ -237,10 +226,8 @@ class UsersOptimiser:
     def init(self, params: Parameters, hyper: Hyperparameters) -> optax.OptState:
         return self._built(hyper.learning_rate).init(params)
 
-    def update(self, descent: Descent, hyper: Hyperparameters) -> tuple[Parameters, optax.OptState]:
-        extras = {"value": descent.value, "grad": descent.gradient, "value_fn": descent.value_fn}
-        optimiser = self._built(hyper.learning_rate)
-        return optimiser.update(descent.scaled_gradient, descent.opt_state, descent.params, **extras)
+    def update(self, gradient: Parameters, state: State, hyper: Hyperparameters, **for_line_search: Any) -> Move:
+        return self._built(hyper.learning_rate).update(gradient, state.opt_state, state.params, **for_line_search)
 
     def _built(self, learning_rate: Scalar) -> optax.GradientTransformationExtraArgs:
         built, remedy = self.code.loaded, "Give an optax optimiser, or a function that makes one."
