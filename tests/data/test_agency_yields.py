@@ -83,7 +83,8 @@ def test_plots_that_are_new_each_year_are_set_against_their_zone():
     cuts["rain"] = np.repeat(random.uniform(200, 600, 40), 4)
     cuts["yield"] = cuts.rain / 200 + random.uniform(0, 0.5, len(cuts))
     data = {"unit": "plot", "crop_yield": "yield", "features": "rain", "trend": "none"}
-    run = diffins.train(cuts, data=data, method="two_stage", predictor="linear", evaluate=NO_FOLDS)
+    unchecked = {"contract": {"withdraw": False}, "pricing": {"cross_fit": False}}
+    run = diffins.train(cuts, data=data, method="two_stage", predictor="linear", evaluate=NO_FOLDS, **unchecked)
     zones = run.contracts
     loss = (1 - cuts["yield"] / cuts.groupby("zone")["yield"].transform("mean")).clip(lower=0)
     assert zones.risk_before.to_numpy() == pytest.approx(loss.groupby(cuts.zone).agg(slow_cvar, 0.2), abs=1e-6)

@@ -5,7 +5,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import long_table
+from helpers import NO_FOLDS, long_table
 
 import diffins
 
@@ -16,7 +16,6 @@ TABLE = long_table(
     loss=np.clip(0.3 - 0.1 * RAIN[np.arange(12) ^ 1], 0, 1), rain=RAIN, lat=PAIRS // 2 + 0.1 * (PAIRS % 2), lon=0 * RAIN
 )
 DATA = {"coordinates": ["lat", "lon"], "neighbours": 1}
-NO_FOLDS = {"folds": 0}
 
 
 class Attention(diffins.PredictorModule):

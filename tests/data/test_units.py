@@ -12,7 +12,8 @@ def test_households_share_their_villages_contract(method):
     homes = villages.merge(pd.DataFrame({"home": list("abcd")}), how="cross")
     homes = homes[(homes.zone != "z0") | (homes.home < "c")]
     homes["loss"] *= np.random.default_rng(0).uniform(0.3, 1.1, len(homes))
-    run = diffins.train(homes, data={"unit": "home"}, predictor="given", method=method, pricing=OBSERVED)
+    settings = {"predictor": "given", "method": method, "pricing": OBSERVED, "evaluate": {"folds": 2}}
+    run = diffins.train(homes, data={"unit": "home"}, **settings)
     rows = homes.merge(villages[["zone", "period"]].assign(payout=run.pay(villages).payout))
     size = pd.Series({"z0": 2.0, "z1": 4.0, "z2": 4.0})
     expected, _ = slow_score(rows, size, equal=method == "lp")

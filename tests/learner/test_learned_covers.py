@@ -122,7 +122,8 @@ class JulyHeat(diffins.PredictorModule):
 
 def test_a_users_predictor_can_take_the_seasons_series():
     outcomes, weather = daily_tables()
-    settings = {"predictor": {"_target_": JulyHeat, "covers": 0}, "contract": {"withdraw": False}}
+    settings = {"predictor": {"_target_": JulyHeat, "covers": 0, "anchor": 1}, "optimizer": {"steps": 40}}
+    settings |= {"contract": {"withdraw": False}, "pricing": {"cross_fit": False}}
     run = diffins.train(outcomes, weather, data=DAILY, **settings, evaluate=NO_FOLDS)
     heat = covers.degree_days_above(weather.tmax.to_numpy().reshape(12, 60, -1), 30, 91, 136)
     predicted = run.pay(weather).predicted_loss.to_numpy().reshape(12, 60)

@@ -158,7 +158,9 @@ def test_one_more_year_leaves_the_terms_alone():
     earlier = diffins.train(
         OUTCOMES.query("period < 2020"), WEATHER.query("date < '2020'"), **SHEETS, evaluate=NO_FOLDS
     )
-    renewed = diffins.train(OUTCOMES, WEATHER, data=DAILY, sheet=earlier, evaluate=TWO_FOLDS)
+    renewed = diffins.train(
+        OUTCOMES, WEATHER, data=DAILY, sheet=earlier, evaluate={"test": [2018, 2019], "resamples": 20}
+    )
     same = ["zone", "name", "from", "to", "threshold", "strike", "exit"]
     pd.testing.assert_frame_equal(terms_of(renewed)[same], terms_of(earlier)[same])
     assert renewed.metrics["changes"]["seasons_flipped"] == 0 and renewed.contracts.premium.max() <= 0.05

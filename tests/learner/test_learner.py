@@ -4,11 +4,9 @@ import numpy as np
 import pandas as pd
 import pytest
 from helpers import COLUMNS, EQUAL, FREE, NO_FOLDS, OBSERVED, given_table, long_table, paid, slow_cvar, slow_score
-from internals import traced_chunk
 
 import diffins
 from diffins import measures
-from diffins._methods.training import set_up
 
 TERMS = ["slope", "intercept", "premium", "risk_after"]
 
@@ -78,7 +76,7 @@ def test_money_gives_the_same_contracts_as_rates(table):
 
 
 def test_a_weight_of_two_is_a_repeated_period_and_a_gap_is_nothing():
-    table = given_table()
+    table = given_table(periods=35)
     settings = {"predictor": "given", "evaluate": NO_FOLDS, "contract": {"pooling": 1}, "pricing": OBSERVED}
     repeated = pd.concat([table, table[table.period < 5].assign(period=lambda rows: rows.period + 100)])
     ignored = table[table.period == 0].assign(period=200, loss=1.0, predicted=9.0, w=0)
@@ -137,14 +135,6 @@ def test_divergence_is_reported_and_writes_nothing(table, tmp_path):
     with pytest.raises(diffins.SolveError, match="diverged.*learning_rate"):
         diffins.train(table, data=COLUMNS, optimizer={"learning_rate": 1e6}, out=tmp_path / "run")
     assert not (tmp_path / "run").exists()
-
-
-def test_the_loop_is_a_float32_scan_with_no_sort_and_no_callback(saved_run):
-    panel, settings = saved_run._stored.panel, saved_run._stored.settings
-    setup = set_up(panel, settings.problem, settings.problem.predictor.fit(panel, 0).index, joint=True)
-    program = str(traced_chunk(setup).jaxpr)
-    assert "scan[" in program
-    assert not any(word in program for word in ("sort[", "top_k", "callback", "f64"))
 
 
 def test_a_perfect_index_under_fair_pricing_removes_all_risk():

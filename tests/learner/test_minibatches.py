@@ -35,19 +35,22 @@ def test_minibatches_reach_the_full_batch_objective_and_keep_the_cap(wide_table,
 def test_a_step_moves_only_the_batch_and_estimates_the_whole(wide_table):
     """Under an optimiser that stands still but for a drift, the mean over batches is the full batch's objective."""
 
-    def steps_with(batch_zones, drift):
-        steps, optimiser = [], optax.stateless(lambda updates, _: drifted(updates, drift))
-        optimizer = {"_target_": optimiser, "steps": 60, "batch_zones": batch_zones}
-        diffins.train(wide_table, **PLAIN, predictor="linear", optimizer=optimizer, callback=steps.append)
-        return steps[:60]
+    def drifting(learning_rate):
+        def drifted(updates, _):
+            still = optax.tree.zeros_like(updates)
+            return still._replace(zones=still.zones._replace(contract=still.zones.contract + learning_rate))
 
-    def drifted(updates, drift):
-        still = optax.tree.zeros_like(updates)
-        return still._replace(zones=still.zones._replace(contract=still.zones.contract + drift))
+        return optax.stateless(drifted)
+
+    def steps_with(batch_zones, drift):
+        steps, predictor = [], {"name": "linear", "anchor": 1}
+        optimizer = {"_target_": drifting, "learning_rate": drift, "steps": 60, "batch_zones": batch_zones}
+        diffins.train(wide_table, **PLAIN, predictor=predictor, optimizer=optimizer, callback=steps.append)
+        return steps[:60]
 
     first, second = (step.parameters["slope"] for step in steps_with(20, 0.01)[:2])
     assert np.count_nonzero(np.abs(second / first - 1) > 1e-3) == 20
-    whole, sampled = (np.array([step.objective for step in steps_with(size, 0.0)]) for size in (None, 20))
+    whole, sampled = (np.array([step.objective for step in steps_with(size, 1e-20)]) for size in (None, 20))
     assert sampled.mean() == pytest.approx(whole.mean(), rel=0.02) and (sampled - whole).std() > 1e-3
 
 

@@ -4,6 +4,8 @@ import pytest
 from helpers import COLUMNS, NO_FOLDS, long_table, paid, slow_cvar
 
 import diffins
+from diffins._data.loading import load_panel
+from diffins._job_settings import Settings
 from diffins._jobs.reproduce import fan
 from diffins._methods import mars
 from diffins._methods.training import set_up
@@ -52,7 +54,7 @@ def test_cross_validation_picks_a_penalty_that_drops_noise():
         diffins.train(table, **with_predictor(l1=l1) | {"data": {"features": "rain_*", "clusters": 1}})
         for l1 in (0, "auto")
     ]
-    free, sparse = (run._stored.design.index.module.weights for run in runs)
+    free, sparse = (run.predictor.weights for run in runs)
     assert runs[1].metrics["method"]["l1"] > 0
     assert np.count_nonzero(sparse) < np.count_nonzero(free) and np.abs(sparse).argmax() == 0
 
@@ -74,13 +76,12 @@ def test_mars_schedules():
 
 
 @pytest.mark.parametrize("objective", ["cvar", "var", "evar", "utility", "shortfall"])
-def test_mars_scores_candidates_as_the_exact_scorer_does(saved_run, objective):
-    panel = saved_run._stored.panel.only(np.arange(30) % 4 > 0)
-    problem = saved_run._stored.settings.replace(
-        objective={"name": objective, "risk_aversion": 8},
-        predictor="linear",
-        pricing={"max_premium": None, "scenarios": 0},
-    ).problem
+def test_mars_scores_candidates_as_the_exact_scorer_does(table, objective):
+    groups = {"objective": {"name": objective, "risk_aversion": 8}, "pricing": {"max_premium": None, "scenarios": 0}}
+    panel, settings = load_panel(
+        table, None, Settings(data=COLUMNS, predictor="linear", **groups), [], for_training=True
+    )
+    panel, problem = panel.only(np.arange(len(panel.periods)) % 4 > 0), settings.problem
     index = problem.predictor.fit(panel, 0).index
     setup, coefficients = set_up(panel, problem, index, joint=True), np.r_[-0.3, index.module.weights]
     design = mars.design_from(panel, problem, index, coefficients)

@@ -101,7 +101,7 @@ def test_the_ridge_solves_its_normal_equations(table, monkeypatch):
 @pytest.fixture(scope="module")
 def default_calls():
     with launched() as calls:
-        diffins.train(small_table(), data=COLUMNS)
+        diffins.train(small_table(), data=COLUMNS, evaluate={"folds": 2})
         diffins.train(*daily_tables(), data=DAILY, evaluate=NO_FOLDS)
     return {name_of(call): call for call in calls}
 
@@ -132,13 +132,13 @@ def test_a_default_run_makes_few_launches_and_waits(saved_run):
     assert 0 < manifest["waits"] <= 90 and manifest["waits"] < manifest["launches"] <= 520  # most are of the trials
 
 
-def test_the_panel_goes_to_the_device_once_and_no_cells_come_back(saved_run, monkeypatch):
-    panel, settings = saved_run._stored.panel, saved_run._stored.settings
+def test_the_panel_goes_to_the_device_once_and_no_cells_come_back(table, monkeypatch):
+    panel, settings = load_panel(table, None, Settings(data=COLUMNS, evaluate={"folds": 2}), [], for_training=True)
     panel = panel.map_zones(lambda values: np.array(values.host), panel.zones)
     pad, on_host, moved = arrays.padded_rows, ZoneArray.on_host, []
 
     def noted(direction, values):
-        moved.extend([direction] * (30 in values.shape[2:3]))
+        moved.extend([direction] * (len(panel.periods) in values.shape[2:3]))
         return values
 
     for module in (arrays, programs):

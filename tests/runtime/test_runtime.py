@@ -15,7 +15,7 @@ import stand_in
 from helpers import COLUMNS, DAILY, NO_FOLDS, SUPPORT, daily_tables
 from hypothesis import given
 from hypothesis import strategies as st
-from internals import launched, name_of, traced, traced_chunk
+from internals import launched, name_of, traced
 from scipy.special import stdtrit
 
 import diffins
@@ -27,7 +27,6 @@ from diffins._data.loading import load_panel
 from diffins._data.weather import split_for
 from diffins._job_settings import Settings
 from diffins._jobs import device_check
-from diffins._methods.training import set_up
 from diffins._model import prices, scenarios
 from diffins._runtime import blocks, compiler, devices
 from diffins._runtime.arrays import fetch
@@ -94,14 +93,6 @@ def test_the_series_gives_scipys_quantiles(freedom):
     with jax.enable_x64(True):
         found = scenarios._interpolated(lambda each: stdtrit(each, shares), jax.numpy.asarray(freedom))
     np.testing.assert_allclose(found, stdtrit(freedom, shares), rtol=1e-10)
-
-
-def test_on_an_accelerator_no_step_asks_the_host_whether_to_go_on(saved_run):
-    panel, settings = saved_run._stored.panel, saved_run._stored.settings
-    steps = str(
-        traced_chunk(set_up(panel, settings.problem, settings.problem.predictor.fit(panel, 0).index, joint=True)).jaxpr
-    )
-    assert "length=40" in steps and "cond[" not in steps and "while[" not in steps
 
 
 @pytest.mark.slow
@@ -217,7 +208,8 @@ def test_a_sweeps_workers_take_gpu_memory_only_as_they_need_it(tmp_path, monkeyp
 
 
 def test_the_device_check_passes_and_can_fail(cli, monkeypatch):
-    monkeypatch.setattr(device_check, "EXAMPLES", {"small": {"synthetic": {"zones": 12, "periods": 30}}})
+    small = {"synthetic": {"zones": 12, "periods": 30}, "method": "two_stage", "evaluate": {"folds": 2}}
+    monkeypatch.setattr(device_check, "EXAMPLES", {"small": small})
     result = cli("device")
     assert result.returncode == 0 and "| small | 12 × 30 |" in result.stdout and "| yes |" in result.stdout
 
@@ -233,7 +225,8 @@ def test_the_device_check_passes_and_can_fail(cli, monkeypatch):
 
 
 def test_a_panel_that_counts_as_large_gives_the_same_contracts(table, monkeypatch):
-    settings = {"data": COLUMNS, "evaluate": NO_FOLDS, "compute": {"block_zones": 4}}
+    table = table.sample(frac=0.9, random_state=0)
+    settings = {"data": COLUMNS, "evaluate": NO_FOLDS, "compute": {"block_zones": 5}}
     usual = diffins.train(table, **settings).contracts
     monkeypatch.setattr(blocks, "_LARGE", 0)
     monkeypatch.setattr(prices, "_MOST_KEPT", 0)

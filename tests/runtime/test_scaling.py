@@ -10,9 +10,9 @@ from helpers import COLUMNS, NO_FOLDS, OVERRIDES, ROOT, SUPPORT, small_table
 from internals import traced_chunk
 
 import diffins
+from diffins._data.loading import load_panel
+from diffins._job_settings import Settings
 from diffins._methods.training import set_up
-
-pytestmark = pytest.mark.draws
 
 TERMS = ["slope", "intercept", "premium", "risk_after"]
 
@@ -69,15 +69,27 @@ print(traced_chunk(s).lower().compile().as_text())"""
     assert set(re.findall(r"f32\[(\d+)[\],]", results)) == {"64", "6", "3"}  # seasons, weights, the common contract
 
 
+def traced_steps(objective):
+    panel, settings = load_panel(
+        small_table(), None, Settings(data=COLUMNS, objective=objective), [], for_training=True
+    )
+    return traced_chunk(set_up(panel, settings.problem, settings.problem.predictor.fit(panel, 0).index, joint=True))
+
+
+def test_the_loop_is_a_float32_scan_that_never_sorts_or_asks_the_host():
+    program = str(traced_steps("cvar").jaxpr)
+    assert "scan[" in program and "length=40" in program
+    assert not any(word in program for word in ("sort[", "top_k", "callback", "f64", "cond[", "while["))
+
+
 @pytest.mark.parametrize(
     "objective",
     ["cvar", "var", "evar", "shortfall", "utility", {"name": "utility", "utility": "exponential", "across": "max"}],
 )
-def test_the_step_lowers_for_accelerators_at_full_precision(saved_run, objective):
-    panel, problem = saved_run._stored.panel, saved_run._stored.settings.replace(objective=objective).problem
-    setup = set_up(panel, problem, problem.predictor.fit(panel, 0).index, joint=True)
+def test_the_step_lowers_for_accelerators_at_full_precision(objective):
+    steps = traced_steps(objective)
     for platform in ("cuda", "tpu"):
-        text = traced_chunk(setup).lower(lowering_platforms=(platform,)).as_text()
+        text = steps.lower(lowering_platforms=(platform,)).as_text()
         products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
         assert products and all("HIGHEST" in line for line in products)
 
@@ -100,6 +112,7 @@ def test_a_grid_equals_separate_runs(table):
             assert row[f"{part}_objective"] == pytest.approx(metrics[part]["objective"], rel=1e-4)
 
 
+@pytest.mark.draws
 def test_the_frontier_rises_with_the_premium(cli):
     small = ["synthetic.zones=12", "synthetic.periods=30", "evaluate.folds=0"]
     assert cli("sweep", *small, "pricing.max_premium=0.01,0.03,0.06,0.1", "out=frontier").returncode == 0
