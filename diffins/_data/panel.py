@@ -341,7 +341,9 @@ class Panel(ZoneMeans):
         return self.observed.host * (self.tally.unit_weight[..., None] * self.period_weight)
 
 
-def plain_fields(zones: list[str], years: np.ndarray, features: Any, loss: Any, observed: Any) -> dict[str, Any]:
+def plain_fields(
+    zones: list[str], years: np.ndarray, features: np.ndarray, loss: np.ndarray, observed: np.ndarray
+) -> dict[str, Any]:
     """Give the fields of a panel with one unit in each zone, one season a year, and numbered features."""
     site, order = np.arange(len(zones))[:, None], np.arange(len(years))
     labels = {"zones": zones, "sites": zones, "units": [], "periods": list(map(str, years)), "seasons": []}

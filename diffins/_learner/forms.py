@@ -17,9 +17,8 @@ from .._data.panel import Panel
 from .._model import Contracts, Problem, Scales
 from .._runtime import Summed, over_zones
 from ..losses import smooth_payout
-from .state import Hyperparameters, Zones
+from .state import Hyperparameters, Terms, Zones
 
-Terms: TypeAlias = Float[Array, "zones terms"]
 Due: TypeAlias = tuple[PerCell, PerCell]  # what the insurer is charged for, and what the farmer is credited with
 
 

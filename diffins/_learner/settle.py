@@ -11,10 +11,9 @@ from .._model import Contracts, Design, FirstFit, Index, Scales
 from .._model.projection import Limits
 from .._model.scenarios import simulation_of
 from .._model.selling import verdict
-from .forms import Terms
 from .lagrangian import L1_WIDTH
 from .start import Setup
-from .state import State, Zones
+from .state import State, Terms, Zones
 
 
 class End(NamedTuple):

@@ -34,7 +34,7 @@ class Schedule:
     starts = (Start(None, 0.3), Start(-1.5, 0.05), Start(0.0, 0.05), Start(1.2, 0.05), Start(1.5, 0.05))
     # From trigger to exit, in spreads of the index: the worst few periods reach the limit, so that it has a gradient.
     # Pooled contracts stop early, and hold up a little better from a shorter one.
-    free_ramp, pooled_ramp = 1.5, 1.25
+    free_ramp_length, pooled_ramp_length = 1.5, 1.25
     # At most one loss spread for each spread of the index, which is what a perfect index would be given.
     first_slope = 1.0
     # In loss spreads. Ending this smooth keeps a pooled contract from bending to single periods.
@@ -121,6 +121,10 @@ class Schedule:
         return steps * min(-(-len(panel.zones) // batch_zones), cls.most_batch_factor)
 
     @classmethod
+    def ramp_length(cls, problem: Problem) -> float:
+        return cls.free_ramp_length if cls.fits_every_sample(problem) else cls.pooled_ramp_length
+
+    @classmethod
     def last_smoothing(cls, problem: Problem, start: Start) -> float:
         if cls.fits_every_sample(problem):
             return problem.objective.finest_smoothing
@@ -203,7 +207,7 @@ class Solver(eqx.Module):
             predictor,
             is_joint=joint,
             start=start,
-            ramp_length=Schedule.free_ramp if Schedule.fits_every_sample(problem) else Schedule.pooled_ramp,
+            ramp_length=Schedule.ramp_length(problem),
             last_smoothing=Schedule.last_smoothing(problem, start),
             steps=Schedule.steps(panel, problem, joint, form.is_surrogate),
             least_squares_steps=Schedule.least_squares_steps(problem),

@@ -191,7 +191,9 @@ def _first_auxiliary(
     return hyper.objective.first_auxiliary(*block.samples(zones.loss - payouts), zones.spread)
 
 
-def start(panel: AnyPanel, index: Index, solver: Solver, extent: Extent = None, sheet_cap: PerZone = None) -> Setup:
+def start(
+    panel: AnyPanel, index: Index, solver: Solver, extent: Extent = None, sheet_cap: PerZone | None = None
+) -> Setup:
     """Standardise the panel, simulate its seasons, and give every zone a first contract with a trigger in `extent`."""
     config, plan, hyper = solver.config, solver.plan, _hyperparameters(panel, solver)
     if solver.is_joint:

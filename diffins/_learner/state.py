@@ -5,7 +5,7 @@ own spread. So one learning rate serves rates and amounts alike, and float32 is 
 """
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import equinox as eqx
 import jax
@@ -19,6 +19,8 @@ from .._data.device_panel import PanelBlock
 from .._model import AbstractObjective, AbstractPricing, Observation
 from .._model.book import Book
 from .._runtime import Common
+
+Terms: TypeAlias = Float[Array, "zones terms"]
 
 
 class Periods(NamedTuple):
@@ -169,7 +171,7 @@ class SharedParameters(NamedTuple):
 
 
 class ZoneParameters(NamedTuple):
-    contract: Float[Array, "zones terms"]  # the zone's departure from the common contract
+    contract: Terms  # the zone's departure from the common contract
     auxiliary: PerZone  # the risk measure's own variable, such as CVaR's threshold
 
 
@@ -215,7 +217,9 @@ class State(NamedTuple):
     prices: DualPrices
 
     @classmethod
-    def first(cls, config: StaticConfig, inputs: Inputs, common: Array, departures: Array, auxiliary: Array) -> "State":
+    def first(
+        cls, config: StaticConfig, inputs: Inputs, common: Float[Array, " terms"], departures: Terms, auxiliary: PerZone
+    ) -> "State":
         """Start from these contracts and the anchor's weights, with every price and multiplier at 0."""
         zones, periods, hyper, weights = inputs
         params = Parameters(SharedParameters(weights, common), ZoneParameters(departures, auxiliary))

@@ -12,10 +12,9 @@ from .._common.tracker import Tracker
 from .._data.device_panel import PanelBlock, spliced
 from .._data.panel import Panel
 from .._data.splits import in_one_block, resampled_weights, sample_of_one_size
-from .._learner.forms import Terms
 from .._learner.lagrangian import predictor_output
 from .._learner.solver import Schedule
-from .._learner.state import Hyperparameters, Periods, StaticConfig, Zones
+from .._learner.state import Hyperparameters, Periods, StaticConfig, Terms, Zones
 from .._model import FirstFit, Index, Problem
 from .._model.evidence import PriorSkill
 from .._model.resampling import resampled

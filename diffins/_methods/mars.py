@@ -110,7 +110,9 @@ def _iterated(
 
 
 @partial(program, repeats=500)
-def _advance(_: None, *, most: int, searches: SearchState, keys: Array, span: Int[Array, "2"], **fixed: Any) -> Common:
+def _advance(
+    _: None, *, most: int, searches: SearchState, keys: Integer[Array, "seeds 2"], span: Int[Array, "2"], **fixed: Any
+) -> Common:
     """Take each seed through the iterations of the `span`. The `fixed` arguments are those of `exact_objective`."""
     objective = partial(exact_objective, None, **fixed)
 
@@ -159,7 +161,9 @@ def design_from(panel: Panel, problem: Problem, index: Index, coefficients: np.n
 
 
 @program
-def exact_objective(_: None, *, config: StaticConfig, inputs: Inputs, coefficients: Float[Array, " size"]) -> Scalar:
+def exact_objective(
+    _: None, *, config: StaticConfig, inputs: Inputs, coefficients: Float[Array, " coefficients"]
+) -> Scalar:
     """Give the exact objective of one linear payout line, in standardised units and with the L1 penalty.
 
     A zone over a premium limit is first scaled down to it.
