@@ -194,7 +194,8 @@ class Solver(eqx.Module):
         )
         minimax, code = problem.objective.is_minimax, problem.optimizer.code
         optimiser = UsersOptimiser(code) if code else DecayingAdam(minimax)
-        config = StaticConfig(form, optimiser, minimax, joint and predictor.l1 != 0, limits.with_uncertainty)
+        has_l1 = joint and predictor.l1 != 0
+        config = StaticConfig(form, optimiser, minimax, l1=has_l1, uncertainty=limits.with_uncertainty)
         pooling = -1 if contract.pooling == "auto" else contract.pooling
         l1 = 0 if predictor.l1 == "auto" else predictor.l1
         anchor, rate = Schedule.anchor(problem), problem.optimizer.learning_rate

@@ -223,10 +223,8 @@ class State(NamedTuple):
         """Start from these contracts and the anchor's weights, with every price and multiplier at 0."""
         zones, periods, hyper, weights = inputs
         params = Parameters(SharedParameters(weights, common), ZoneParameters(departures, auxiliary))
-        zero, by_season = (
-            jnp.zeros(()),
-            0 * (periods.weight if periods.season_chance is None else periods.season_chance),
-        )
+        chances = periods.weight if periods.season_chance is None else periods.season_chance
+        zero, by_season = jnp.zeros(()), 0 * chances
         prices = DualPrices(zero, Totals(by_season, by_season if config.form.is_surrogate else zero, zero), zero, zero)
         multipliers = ZoneMultipliers(zones.importance, 0 * zones.share, 0 * zones.share)
         return cls(zero, params, config.optimiser.init(params, hyper), multipliers, prices)
