@@ -296,6 +296,8 @@ def arrays_of(panel: Panel, problem: Problem, joint: bool = True, own: Index | N
     Their features are the plain anomalies, or the inputs of the predictor's `own` index where that is given.
     """
     predictor, kept, linear = problem.predictor, panel.weather.visible, _linear_like(problem.predictor)
+    if own is None and not panel.feature_names:
+        raise InputError("The arrays need at least one feature. Name it in data.features, or use a built-in method.")
     problem.objective.check(panel)
     first = own or _first_index(panel, linear, inner_folds(panel, linear.inner_fold_count))
     index = for_any_module(panel, first, measured_in(panel))

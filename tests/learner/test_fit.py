@@ -182,3 +182,9 @@ def test_the_key_draws_the_built_in_networks_first_weights():
 
 def test_tasks_stack_whatever_their_seeds(arrays):
     assert jax.tree.structure(arrays) == jax.tree.structure(diffins.arrays(TABLE, data=COLUMNS, seed=5))
+
+
+def test_measured_yields_with_no_feature_are_refused_with_the_remedy():
+    data = {"crop_yield": "harvest", "coordinates": ["lat", "lon"]}
+    with pytest.raises(diffins.InputError, match="at least one feature.*data.features"):
+        diffins.arrays(YIELDS[["zone", "period", "harvest", "lat", "lon"]], data=data, predictor="area")
