@@ -10,9 +10,9 @@ import pandas as pd
 import pyarrow
 
 from .._common.errors import InputError, Minor, count, listing
+from .._reading.insurer import sums_insured
 from .._reading.layout import Layout
 from .._reading.one_folder import sorted_folder
-from .._reading.policies import sums_insured
 from .._reading.table import Rows, Source, read_history
 from .._reading.table.history import read_measured, read_zones, with_extra
 from .._reading.table.periods import seasons_of

@@ -27,7 +27,7 @@ from .._model.predictors.sequence import PretrainedPredictor
 from .._model.score import zone_risk
 from .._paying.lines import common_periods, too_few_periods
 from .._paying.payout_tables import amounts_by_period
-from .._reading.book import read_amounts
+from .._reading.insurer import read_amounts
 from .._reading.table import Source, source_name
 from .._runtime import Hosts, current_hosts, devices
 from .._runtime.job import job

@@ -20,7 +20,7 @@ from .._paying.outlook import Outlook, outlook
 from .._paying.paying import Switches, pay, reading_of
 from .._paying.payout_tables import check_seasons, recorded_payouts, simulated_payouts
 from .._paying.policies import owed
-from .._reading.policies import read_policies
+from .._reading.insurer import read_policies
 from .._reading.table import Source, source_name
 from .._report.terms.sheet import term_sheet
 from .._runtime.devices import has_cpu

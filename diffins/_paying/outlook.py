@@ -15,7 +15,7 @@ from .._data.dated.series import Derivation, GapFilling
 from .._data.weather import WeatherBlock
 from .._reading.dated.records import Records
 from .._reading.dated.stations import station_weights
-from .._reading.policies import sums_insured
+from .._reading.insurer import sums_insured
 from .._reading.table import Source
 from .._runtime import ByCell, exactly_over_zones
 from .._store.run import StoredRun

@@ -11,7 +11,8 @@ from .._data.clusters import k_means
 from .._data.panel import Panel
 from .._paying.lines import JointSeasons
 from .._paying.payout_tables import simulated_seasons, unit_means
-from .._reading.table import Source, read_claims
+from .._reading.insurer import read_claims
+from .._reading.table import Source
 from .._settings import Claims, PoolSettings
 from .._store.run import StoredRun
 

@@ -1,6 +1,5 @@
 """The one table reader, and the one table writer."""
 
-from .claims import read_claims as read_claims
 from .history import read_features as read_features
 from .history import read_history as read_history
 from .rows import Rows as Rows

@@ -1,17 +1,23 @@
-"""A table of policies. No row is refused for what it lacks, since each must be accounted for."""
+"""The insurer's own tables: its policies, its other business, and its claims by region, crop and year.
+
+No row of policies is refused for what it lacks, since each must be accounted for.
+"""
 
 import re
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
 from .._common.errors import InputError, count, listing
-from .._settings import Data, Reading
-from .table import Source, source_name
-from .table.numbers import CURRENCY, amounts_in, gap_markers
+from .._settings import Claims, Data, Reading
+from .table.numbers import CURRENCY, amounts_in, gap_markers, read_numbers
 from .table.opening import open_table
-from .table.periods import years_of
+from .table.outcomes import named_totals
+from .table.periods import read_periods, years_of
 from .table.request import Request
+from .table.rows import Ids, Rows, cell_key, identified
+from .table.sources import Source, source_name
 from .table.table import Table, column_texts, header_key, label_of
 
 _POLICY = ("policy", "policy id", "policy number", "policy no")
@@ -121,3 +127,78 @@ def _amounts(table: Table, header: str, reading: Reading, notes: list[str]) -> t
     if len(signs) > 1:
         notes.append(f"{table.name} mixes {listing(sorted(signs))}. Each row is owed in its own, and totals mix them.")
     return np.array([found[text][0] for text in texts]), np.array([found[text][1] for text in texts], str)
+
+
+def read_amounts(source: Source, data: Data, notes: list[str]) -> pd.Series:
+    """Give the amounts by period. An empty one is left out."""
+    reading, request = Reading(missing=data.missing), Request((), ["period"], ["amount"], other_times=data.period)
+    table = open_table(source, request, reading, notes)
+    if not table.has("amount") or request.lacking_times(table):
+        raise table.error("a table of pricing.book needs the columns 'period' and 'amount'. Add or rename them.")
+    headers, header = table.find_all(request.times_in(table)), table.find("amount")
+    periods = read_periods(table, headers, None, notes)[0].per_row()
+    amounts = read_numbers(table, [header], reading, notes)[:, 0]
+    table.refuse(amounts < 0, header, "An amount is what was paid in claims, and cannot be negative. Correct it.")
+    remedy = "That period is on an earlier row too. Add the two up, or give each line as a file of its own."
+    table.refuse(pd.Index(periods).duplicated(), headers[0], remedy)
+    by_period = pd.Series(amounts, periods)
+    if by_period.isna().all():
+        raise table.error("the column 'amount' is empty. Give what was paid in claims in each period.")
+    if gaps := list(by_period.index[by_period.isna()]):
+        notes.append(f"{table.name}: left out {listing(gaps)}, with no amount. Write 0 where nothing was paid.")
+    return by_period.dropna()
+
+
+def read_claims(source: Source, columns: Claims, notes: list[str]) -> Rows:
+    """The rows with a liability and an indemnity. A row's zone is its region, and its unit is its crop."""
+    money = {"liability": columns.liability, "indemnity": columns.indemnity}
+    regions, otherwise = (columns.region, ()) if columns.region else (("region",), ("state",))
+    request = Request(regions, columns.year, list(money.values()), units=[columns.crop or "crop"], other_ids=otherwise)
+    table = open_table(source, request, columns, notes)
+    region = columns.region or ("state" if table.has("state") and not table.has("region") else "region",)
+    crop = columns.crop or ("crop" if table.has("crop") else None)
+    ids = (Ids(region, "region", "data.region"), Ids(columns.year, "year", "data.year"))
+    crops = Ids([crop] if crop else [], "crop", "data.crop")
+    rows = identified(table, *ids, crops, columns, notes, may_list_parts=True)
+    table = rows.origin
+    headers = [table.find(name, f"data.{role}") for role, name in money.items()]
+    dashes = {"-", "–", "—"}.intersection(table[headers[1]].astype(str).str.strip()) - gap_markers(headers[1], columns)
+    if dashes:  # they are read as a trace is
+        columns = columns.replace(trace=(*columns.trace, *(f"{headers[1]}:{dash}" for dash in dashes)))
+        notes.append(f"{table.name}: a dash in {headers[1]!r} means no claim. If it is a gap, list it in data.missing.")
+    liability, indemnity = values = read_numbers(table, headers, columns, notes).T
+    remedy = "It cannot be negative. Correct it, or if it marks a gap, list it in data.missing."
+    for header, column in zip(headers, values, strict=True):
+        table.refuse(column < 0, header, remedy)
+    table.refuse((liability == 0) & (indemnity > 0), headers[0], "The row has an indemnity. Fill in its liability.")
+    gaps, above = np.isnan(values).any(axis=0), indemnity > liability
+    usable = ~gaps & (liability > 0)
+    if above.sum() > usable.sum() / 2:
+        table.refuse(above, headers[1], "Most indemnities exceed their liability. Check both columns and their units.")
+    remarks = {
+        "a liability or an indemnity is missing on {}; these are gaps": gaps,
+        "nothing is insured on {}; these are left out": ~gaps & ~usable,
+        "the indemnity exceeds the liability on {}; these are kept": above,
+    }
+    notes += [f"{table.name}: {words.format(rows.places(flags))}." for words, flags in remarks.items() if flags.any()]
+    if (years := len(np.unique(rows.period.codes[usable]))) < 2:
+        raise table.error(f"it has liabilities and indemnities for {count(years, 'year')}. Give at least two.")
+    if not crop:
+        notes.append(
+            f"{table.name} has no crop column, so whole regions are kept or ceded. To name one, set data.crop."
+        )
+    notes += named_totals(rows, [liability])
+    return _summed(replace(rows, roles={"liability": liability, "indemnity": indemnity}).take(usable), notes)
+
+
+def _summed(rows: Rows, notes: list[str]) -> Rows:
+    """Add up the policies of each region, crop and year."""
+    key = pd.Series(cell_key(rows, rows))
+    if not (is_further := key.duplicated().to_numpy()).any():
+        return rows
+    notes.append(
+        f"{rows.origin.name}: {rows.places(is_further)} repeat a region, crop and year, and are added up as its "
+        "policies. If some are totals or other versions, remove those."
+    )
+    totals = {role: pd.Series(values).groupby(key).transform("sum").to_numpy() for role, values in rows.roles.items()}
+    return replace(rows, roles=totals).take(~is_further)
