@@ -53,8 +53,7 @@ def _latest_unfinished() -> Path:
 
 def summary(metrics: dict[str, Any], objective: Any) -> list[str]:
     """Give at most 14 lines. The report has the rest."""
-    from .._report.answers import answers, verdict
-    from .._report.verdict import changes_in_words, utility_sentence, whom_it_is_for
+    from .._report.verdict import answers, changes_in_words, utility_sentence, verdict, whom_it_is_for
 
     lines = [metrics.get("caveat"), " ".join(metrics.get("odd_covers", ())), verdict(metrics, objective)]
     lines += [f"  {each.question + ':':<21} {each.figure} {each.detail}" for each in answers(metrics, objective)]

@@ -67,7 +67,7 @@ class Output:
 
     def prepare_report(self) -> None:
         if self.workspace:
-            self._meanwhile(importlib.import_module, f"{_report.__name__}.run_page")
+            self._meanwhile(importlib.import_module, f"{_report.__name__}.pages")
 
     def _meanwhile(self, work: Callable, argument: Any) -> None:
         thread = ThreadPoolExecutor(1)

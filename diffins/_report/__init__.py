@@ -10,7 +10,7 @@ if TYPE_CHECKING:
 
 def render(contents: "Contents") -> bytes:
     # Work that writes no report need not wait for Matplotlib, nor the process that only draws for anything else.
-    from .run_page import comparison_page, run_page, study_page
+    from .pages import comparison_page, run_page, study_page
     from .templating import environment
 
     pages = {"run": run_page, "comparison": comparison_page, "study": study_page}

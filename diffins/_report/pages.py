@@ -16,10 +16,18 @@ from .._store.earlier_formats import OUTDATED_CAPITAL
 from .._store.folder import Contents
 from .._store.run import Cells, StoredRun
 from . import run_plots
-from .answers import answers, in_money, verdict
 from .drawing import drawn
 from .figures import svg
-from .verdict import changes_in_words, joint_training_sentences, loss_band, utility_sentence, whom_it_is_for
+from .verdict import (
+    answers,
+    changes_in_words,
+    in_money,
+    joint_training_sentences,
+    loss_band,
+    utility_sentence,
+    verdict,
+    whom_it_is_for,
+)
 
 _CURVES, _MOST_ROWS = 6, 3_000
 _MOST_ZONES, _MOST_POINTS, _POINTS_IN_A_ZONE = 15_000, 400_000, 300
