@@ -25,8 +25,7 @@ from .._model.predictors.base import EarlierRun
 from .._model.predictors.flax import as_equinox
 from .._model.predictors.sequence import PretrainedPredictor
 from .._model.score import zone_risk
-from .._paying.lines import common_periods, too_few_periods
-from .._paying.payout_tables import amounts_by_period
+from .._paying.payout_tables import amounts_by_period, common_periods, too_few_periods
 from .._reading.insurer import read_amounts
 from .._reading.table import Source, source_name
 from .._runtime import Hosts, current_hosts, devices

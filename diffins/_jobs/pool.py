@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 
 from .._common.errors import InputError, announce, listing
-from .._paying.lines import USUAL_SEASONS, JointSeasons
+from .._paying.payout_tables import USUAL_SEASONS, JointSeasons
 from .._pool.book import book_of_runs, book_of_table
 from .._pool.study import PoolOutcome, study
 from .._reading.table import source_name

@@ -15,10 +15,16 @@ import pandas as pd
 
 from .._common.errors import InputError, announce, count, listing
 from .._model.predictors.custom import Custom
-from .._paying.lines import USUAL_SEASONS, JointSeasons, by_line
 from .._paying.outlook import Outlook, outlook
 from .._paying.paying import Switches, pay, reading_of
-from .._paying.payout_tables import check_seasons, recorded_payouts, simulated_payouts
+from .._paying.payout_tables import (
+    USUAL_SEASONS,
+    JointSeasons,
+    by_line,
+    check_seasons,
+    recorded_payouts,
+    simulated_payouts,
+)
 from .._paying.policies import owed
 from .._reading.insurer import read_policies
 from .._reading.table import Source, source_name

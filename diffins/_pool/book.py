@@ -9,8 +9,7 @@ from .._common.arrays import ratio
 from .._common.errors import InputError, count
 from .._data.clusters import k_means
 from .._data.panel import Panel
-from .._paying.lines import JointSeasons
-from .._paying.payout_tables import simulated_seasons, unit_means
+from .._paying.payout_tables import JointSeasons, simulated_seasons, unit_means
 from .._reading.insurer import read_claims
 from .._reading.table import Source
 from .._settings import Claims, PoolSettings
