@@ -16,7 +16,7 @@ from .._data.panel import Panel
 from .._data.splits import resampled_weights, resampled_years
 from .._job_settings import Settings
 from .._model import Problem
-from .._model.objectives.tails import CVaR
+from .._model.objectives.built_in import CVaR
 from .._model.quantiles import conditional_value_at_risk, value_at_risk
 from .._model.resampling import interval, resampled
 from .._model.score import score

@@ -18,7 +18,7 @@ from .._job_settings import Settings
 from .._methods.training import fit_on_predictions
 from .._model import AbstractObjective, Price, Problem
 from .._model.contracts import is_paid
-from .._model.objectives.utility import Utility
+from .._model.objectives.built_in import Utility
 from .._model.prices import Paid
 from .._model.problem import TrainingRules
 from .._model.quantiles import value_at_risk

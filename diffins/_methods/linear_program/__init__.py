@@ -5,7 +5,7 @@ from typing import Any
 
 from ..._common.options import recast
 from ..._model import Problem
-from ..._model.objectives.tails import CVaR
+from ..._model.objectives.built_in import CVaR
 from ..._model.pricing.rules import Capital
 
 # The one value of each of these settings that the LP can express.
