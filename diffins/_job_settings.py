@@ -18,7 +18,7 @@ from ._data.splits import held_out_folds
 from ._methods.base import AbstractMethod
 from ._model import AbstractObjective, AbstractPricing, Problem
 from ._model.predictors.base import AbstractPredictor, EarlierRun
-from ._model.predictors.flax import as_equinox
+from ._model.predictors.custom import as_equinox
 from ._model.problem import ContractRules, TrainingRules
 from ._model.sheet.given import GivenSheet
 from ._settings import Choice, MethodSettings, ObjectiveSettings, PredictorSettings, PricingSettings, Schema

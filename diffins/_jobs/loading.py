@@ -22,7 +22,7 @@ from .._methods.learned import LearnedMethod
 from .._model.checkpoint import Checkpoint
 from .._model.covers.written import perils_of
 from .._model.predictors.base import EarlierRun
-from .._model.predictors.flax import as_equinox
+from .._model.predictors.custom import as_equinox
 from .._model.predictors.sequence import PretrainedPredictor
 from .._model.score import zone_risk
 from .._paying.payout_tables import amounts_by_period, common_periods, too_few_periods

@@ -14,8 +14,7 @@ from .._data.raw_panel import AnyPanel, RawPanel
 from .._model import Contracts, FirstFit, Index
 from .._model.index.index import PredictorModule
 from .._model.index.preprocessing import standardised
-from .._model.predictors.custom import Custom, CustomPredictor, for_any_module
-from .._model.predictors.flax import as_equinox
+from .._model.predictors.custom import Custom, CustomPredictor, as_equinox, for_any_module
 from .._runtime import as_one_program
 from .arrays import Arrays, parts_of
 from .settle import End, checked, settle, trained_index

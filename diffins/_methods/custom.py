@@ -18,8 +18,7 @@ from .._data.splits import inner_folds
 from .._learner.arrays import Arrays, ContractTerms, arrays_of
 from .._learner.forms import Ramps
 from .._model import Contracts, Design, FirstFit, Index, Problem, Scales
-from .._model.predictors.custom import with_module
-from .._model.predictors.flax import as_equinox
+from .._model.predictors.custom import as_equinox, with_module
 from .._model.predictors.linear import LinearPredictor
 from .._model.projection import projected
 from .._runtime import ZoneArray
