@@ -18,8 +18,7 @@ from .._job_settings import Settings
 from .._model import Problem
 from .._model.objectives.built_in import CVaR
 from .._model.quantiles import conditional_value_at_risk, value_at_risk
-from .._model.resampling import interval, resampled
-from .._model.score import score
+from .._model.score import interval, resampled, score
 from .._runtime import ZoneArray, exactly_over_zones
 from .held_out import HeldOut
 from .quality import DEEP_TAIL

@@ -23,8 +23,7 @@ from .._job_settings import Settings
 from .._methods.learned import LearnedMethod
 from .._model import Design, Index, Problem
 from .._model.prices import Price
-from .._model.resampling import interval
-from .._model.score import score
+from .._model.score import interval, score
 from .._runtime import ByCell, ZoneArray, exactly_over_zones
 from .._runtime.side_by_side import side_by_side
 

@@ -8,8 +8,7 @@ from .._common.tracker import Tracker
 from .._data.panel import Panel
 from .._data.splits import resampled_weights
 from .._job_settings import Settings
-from .._model.resampling import Resampled, interval, resampled
-from .._model.score import Score, fall
+from .._model.score import Resampled, Score, fall, interval, resampled
 from .._runtime import ZoneArray
 
 Figures = tuple[dict[str, Any], dict[str, Any]]  # for each zone, and in total

@@ -24,8 +24,7 @@ from .._evaluation.summary import held_out_rows
 from .._job_settings import Settings, idle_settings
 from .._methods.baselines import Strike
 from .._model import Design, Problem
-from .._model.resampling import resampled
-from .._model.score import score
+from .._model.score import resampled, score
 from .._reading.table import Source, csv_bytes, source_name
 from .._runtime import current_hosts
 from .._runtime.job import job

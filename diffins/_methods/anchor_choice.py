@@ -17,7 +17,7 @@ from .._learner.solver import Schedule
 from .._learner.state import Hyperparameters, Periods, StaticConfig, Terms, Zones
 from .._model import FirstFit, Index, Problem
 from .._model.evidence import PriorSkill
-from .._model.resampling import resampled
+from .._model.score import resampled
 from .._runtime import ByCell, Summed, ZoneArray, exactly_over_zones, over_zones
 from .loop import CHUNK, take_steps
 from .training import set_up

@@ -12,7 +12,7 @@ from diffins._data.panel import Panel
 from diffins._data.splits import resampled_weights, resampled_years
 from diffins._job_settings import Settings
 from diffins._jobs.compare import at_strike_cost
-from diffins._model.resampling import interval, resampled
+from diffins._model.score import interval, resampled
 from diffins._runtime import ZoneArray
 
 
