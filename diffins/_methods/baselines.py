@@ -25,7 +25,7 @@ from .._model.predictors.linear import Linear, LinearPredictor
 from .._model.projection import Ramp, project, within_frequency, within_limits
 from .._model.scenarios import simulation_of
 from .._model.score import score
-from .._model.sheet.starts import of_covers
+from .._model.sheet.smooth import of_covers
 from .._runtime import ZoneArray, exactly_over_zones
 from .._settings import as_tuple
 from .base import OBSERVED_PRICES, AbstractMethod

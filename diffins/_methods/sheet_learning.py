@@ -26,10 +26,8 @@ from .._model.evidence import PriorSkill
 from .._model.predictors.regional import CoversPredictor
 from .._model.score import score
 from .._model.selling import verdict
-from .._model.sheet.rounding import Rounding
 from .._model.sheet.sheet import Sheet
-from .._model.sheet.smooth import SheetDraft
-from .._model.sheet.starts import drafted, first_terms, of_covers, worst_days
+from .._model.sheet.smooth import Rounding, SheetDraft, drafted, first_terms, of_covers, worst_days
 from .._model.sheet.tabled import TabledTerms
 from .._runtime import ByCell, ZoneArray, exactly_over_zones, fetch
 from .._runtime.side_by_side import side_by_side

@@ -17,10 +17,8 @@ from .._model.contracts import beyond_franchise, loss_unit_of
 from .._model.covers.payouts import EachEvent
 from .._model.projection import projected
 from .._model.score import score
-from .._model.sheet.record import by_season, harm_percentiles
-from .._model.sheet.rounding import Rounding
-from .._model.sheet.sheet import Sheet
-from .._model.sheet.starts import drafted
+from .._model.sheet.sheet import Sheet, by_season, harm_percentiles
+from .._model.sheet.smooth import Rounding, drafted
 from .._runtime import fetch
 from .base import AbstractMethod
 

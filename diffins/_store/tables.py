@@ -9,8 +9,7 @@ from .._common.arrays import ratio
 from .._common.errors import count
 from .._data.panel import Panel
 from .._model import Index
-from .._model.sheet.record import by_season
-from .._model.sheet.sheet import Sheet
+from .._model.sheet.sheet import Sheet, by_season
 from .._reading.layout import Layout
 
 _TRIFLE = 1e-3

@@ -23,8 +23,7 @@ from ..covers.language import Term
 from ..covers.stated import StatedCover, named, slots_for
 from ..covers.steps import Event, PeriodLimit, Windowed
 from ..covers.values import OverDays, RunningTotal, Spell, Total
-from .record import interpolated_percentiles, percentiles, with_normals
-from .sheet import USUAL_TERMS, Sheet
+from .sheet import USUAL_TERMS, Sheet, interpolated_percentiles, percentiles, with_normals
 
 CAP, FRANCHISE = ("", "cap"), ("", "franchise")
 Key = tuple[str, str]  # a cover's name, and the key of one of its terms

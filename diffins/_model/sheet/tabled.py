@@ -18,8 +18,7 @@ from ..._reading.layout import DRY_RUN, Layout
 from ..._runtime import ZoneArray
 from ..covers.language import COMPARISONS, EVENTS
 from ..covers.written import within_seasons
-from .record import summaries, with_normals
-from .sheet import Sheet
+from .sheet import Sheet, summaries, with_normals
 from .smooth import KNOTS, SheetDraft
 
 _USUAL_COUNT = 3  # a learned cover has at most two dates and a threshold, so its tables all have one shape
