@@ -47,7 +47,7 @@ def figures_are_built_but_not_drawn(request, monkeypatch):
 @pytest.fixture
 def one_cosine(monkeypatch):
     """Each of a validation's five cosines takes a long fit and decides nothing, so a test may ask for one alone."""
-    monkeypatch.setattr("diffins._evaluation.validation._WIDTHS", (0.1,))
+    monkeypatch.setattr("diffins._jobs.validate._WIDTHS", (0.1,))
 
 
 @pytest.fixture(scope="session")

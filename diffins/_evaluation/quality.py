@@ -1,8 +1,9 @@
-"""The held-out figures that the field uses, for each zone and in total."""
+"""The held-out figures that the field uses, for each zone and in total, and how sure the fall in risk is."""
 
 import itertools
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +15,7 @@ from .._common.smoothing import bisect
 from .._common.tracker import Tracker
 from .._data.device_panel import DevicePanel, PanelBlock
 from .._data.panel import Panel
+from .._data.splits import resampled_weights
 from .._job_settings import Settings
 from .._methods.training import fit_on_predictions
 from .._model import AbstractObjective, Price, Problem
@@ -22,12 +24,40 @@ from .._model.objectives.built_in import Utility
 from .._model.prices import Paid
 from .._model.problem import TrainingRules
 from .._model.quantiles import value_at_risk
-from .._model.score import Score, fall, risks, unfetched_score
+from .._model.score import Resampled, Score, fall, interval, resampled, risks, unfetched_score
 from .._runtime import ByCell, Common, Summed, ZoneArray, exact_program, exactly_over_zones, fetch
 from .._runtime.side_by_side import side_by_side
 from .._settings import Optimizer
 from .held_out import HeldOut
-from .intervals import Figures, intervals
+
+Figures = tuple[dict[str, Any], dict[str, Any]]  # for each zone, and in total
+
+
+def intervals(panel: Panel, payouts: ZoneArray, result: Score, settings: Settings, tracker: Tracker) -> Figures:
+    tracker.within("intervals").progress(0, 1)
+    draws = resampled_weights(panel, settings.evaluate.resamples, settings.seed)
+    return verdicts_of(panel, result, resampled(panel, payouts, settings.problem, draws))
+
+
+def verdicts_of(panel: Panel, result: Score, found: Resampled) -> Figures:
+    low, high, (least, most) = found.low, found.high, interval(found.falls)
+    # One or two periods resample to themselves, which would look like certainty.
+    verdict = np.where(panel.tally.groups < 3, "unclear", _verdicts(low, high))
+    overall = "unclear" if panel.independent_periods < 3 else str(_verdicts(least, most))
+    zones = {
+        "risk_reduction": fall(result.risk_before, result.risk_after),
+        "risk_reduction_low": low,
+        "risk_reduction_high": high,
+        "verdict": verdict,
+    }
+    total = {"risk_reduction_low": least, "risk_reduction_high": most, "verdict": overall}
+    counts = {"zones_helped": "helps", "zones_harmed": "harms", "zones_unclear": "unclear"}
+    return zones, total | {key: int(np.sum(panel.known & (verdict == word))) for key, word in counts.items()}
+
+
+def _verdicts(low: Any, high: Any) -> np.ndarray:
+    return np.select([low > 1e-12, high < -1e-12], ["helps", "harms"], "unclear")
+
 
 _KEYS = (
     "certainty_equivalent_gain",

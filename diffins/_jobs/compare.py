@@ -19,7 +19,7 @@ from .._data.panel import Panel
 from .._data.splits import resampled_weights, resampled_years, sample_of
 from .._evaluation.comparison import Contest, at_equal_cost, figures
 from .._evaluation.held_out import HeldOut, failed_quote, fit_and_hold_out, loss_ratio
-from .._evaluation.intervals import verdicts_of
+from .._evaluation.quality import verdicts_of
 from .._evaluation.summary import held_out_rows
 from .._job_settings import Settings, idle_settings
 from .._methods.baselines import Strike

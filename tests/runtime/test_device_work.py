@@ -22,7 +22,7 @@ from diffins._data.loading import load_panel
 from diffins._data.panel import Panel
 from diffins._data.splits import inner_folds, resampled_weights
 from diffins._evaluation import fit_and_hold_out
-from diffins._evaluation.intervals import intervals
+from diffins._evaluation.quality import intervals
 from diffins._job_settings import Settings
 from diffins._model.index.preprocessing import standardised
 from diffins._model.index.ridge import Ridge
