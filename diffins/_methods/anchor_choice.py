@@ -19,8 +19,7 @@ from .._model import FirstFit, Index, Problem
 from .._model.evidence import PriorSkill
 from .._model.score import resampled
 from .._runtime import ByCell, Summed, ZoneArray, exactly_over_zones, over_zones
-from .loop import CHUNK, take_steps
-from .training import set_up
+from .training import CHUNK, set_up, take_steps
 
 
 class Trial(NamedTuple):

@@ -5,7 +5,7 @@ from unittest import mock
 
 import jax
 
-from diffins._methods import loop
+from diffins._methods import training
 from diffins._runtime import compiler
 
 
@@ -29,5 +29,7 @@ def traced(call):
 def traced_chunk(setup):
     """With the count as part of the program, as on an accelerator."""
     with mock.patch.object(compiler.Call, "launch", autospec=True, return_value=None) as launch:
-        loop.advance(setup.blocks, config=setup.config, inputs=setup.inputs, state=setup.state, count=loop.CHUNK)
+        training.advance(
+            setup.blocks, config=setup.config, inputs=setup.inputs, state=setup.state, count=training.CHUNK
+        )
     return traced(launch.call_args.args[0])

@@ -9,7 +9,7 @@ from helpers import COLUMNS, DAILY, NO_FOLDS, daily_tables
 
 import diffins
 from diffins._jobs import train
-from diffins._methods import loop
+from diffins._methods import training
 from diffins._model.index import regions
 from diffins._runtime import compiler
 from diffins._store import run
@@ -73,7 +73,7 @@ def main(number, port):
     attempt("resumed", table, **usual, out=f"again{number}", resume=True, callback=steps.append)
     said["steps repeated"] = len(steps)
 
-    places = [each.place for each in delays if loop.advance.__wrapped__ in each.static[:1]]
+    places = [each.place for each in delays if training.advance.__wrapped__ in each.static[:1]]
     said["zones trained here"] = sorted({(each.own_rows.stop - each.own_rows.start, each.zones) for each in places})
     print(json.dumps(said))
 
