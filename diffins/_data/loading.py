@@ -25,8 +25,7 @@ from .clusters import clustered
 from .dated.join import with_dated_weather
 from .dated.seasons import Seasons
 from .detrending import chosen_trend, detrended
-from .measurements import MeasuredSites, in_measured_periods, shortfalls
-from .neighbours import with_lags
+from .neighbours import MeasuredSites, in_measured_periods, shortfalls, with_lags
 from .panel import Panel, digest, padded_periods, training_panel
 from .scale_changes import scale_changes
 from .synthetic import SYNTHETIC_COLUMNS, SYNTHETIC_DAILY_COLUMNS, synthetic_daily, synthetic_portfolio

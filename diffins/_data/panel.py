@@ -29,8 +29,7 @@ from .device_panel import (
     summary,
     tallied,
 )
-from .measurements import shortfalls, thresholds
-from .neighbours import Others, nearest_zones, place_table
+from .neighbours import Others, nearest_zones, place_table, shortfalls, thresholds
 from .trend import Trend, trend_and_loss
 from .weather import OwnSeasons, Weather, split_for
 

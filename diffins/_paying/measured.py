@@ -5,8 +5,7 @@ import pandas as pd
 
 from .._common.arrays import ratio
 from .._common.errors import count, listing
-from .._data.measurements import shortfalls
-from .._data.neighbours import PlaceTable
+from .._data.neighbours import PlaceTable, shortfalls
 from .._data.panel import Panel
 from .._reading.table import Rows
 from .._reading.table.periods import years_of

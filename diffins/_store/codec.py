@@ -16,7 +16,7 @@ import yaml
 from .._common.errors import InputError
 from .._common.options import CUSTOM, TARGET, NotLoaded
 from .._common.tracker import NamedArrays
-from .._data.measurements import MeasuredSites
+from .._data.neighbours import MeasuredSites
 from .._data.panel import BY_PERIOD, BY_PLACE, CELLS, Panel
 from .._data.trend import Trend
 from .._job_settings import Settings
