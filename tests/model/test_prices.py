@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from helpers import COLUMNS, DAILY, NO_FOLDS, OVERRIDES, daily_tables, given_table, long_table, paid, slow_score
-from prices import factor_weather, skewed_weather, tail_errors
+from prices import factor_weather, skewed_weather
 
 import diffins
 from diffins import measures
@@ -23,6 +23,17 @@ from diffins._model.score import score
 from diffins._pool.book import book_of_runs
 from diffins._runtime.arrays import ZoneArray, fetch
 from diffins._settings import PoolSettings, Schema
+
+
+def tail_errors(weather, periods, cap, scenarios, histories):
+    """The relative error of mean plus capital from each history, against the true mean of the worst 1% of seasons."""
+    trigger, fresh = 0.4, weather(200_000, 1)
+    true = measures.cvar(np.clip(fresh - trigger, 0, cap).mean(axis=0), 0.01)
+    contracts = Contracts.ramps(np.ones(len(fresh)), np.full(len(fresh), -trigger), cap)
+    pricing = Settings(pricing={"scenarios": scenarios}).problem.pricer
+    records = (weather(periods, 2 + number) for number in range(histories))
+    prices = (pricing.price(Panel.of_arrays(x), contracts.payouts(ZoneArray(x[:, None]))) for x in records)
+    return np.array([price.expected.mean() + price.capital_rate for price in prices]) / true - 1
 
 
 def seasons_of(weather, count, observed=None):
