@@ -85,6 +85,22 @@ def test_a_format_3_run_opens_whole_and_pays_as_it_did(cli, name, weather):
     assert cli("terms", name).returncode == (2 if is_network else 0)
 
 
+@pytest.mark.parametrize(
+    ("name", "table"),
+    [("area", "seasons.csv"), ("area_sites", "seasons.csv"), ("book", "seasons.csv"), ("composed_covers", "daily.csv")],
+)
+def test_a_format_4_run_opens_whole_and_pays_as_it_did(cli, name, table):
+    frozen = FROZEN.with_name("format_4")
+    run = diffins.load(shutil.copytree(frozen / name, name))
+    expected = pd.read_csv(frozen / f"{name}_payouts.csv", dtype={"zone": str, "period": str}, keep_default_na=False)
+    assert expected.payout.any() and json.loads(Path(name, "run.json").read_text())["format_version"] == 4
+    pd.testing.assert_frame_equal(run.pay(frozen / table), expected, rtol=1e-12, atol=1e-14)
+    assert len(run.contracts) == run.metrics["zones"] and len(run.held_out)
+    assert cli("report", name).returncode == 0 and "<h2>Zones" in Path(name, "report.html").read_text()
+    assert cli("train", "--config", f"{name}/config.yaml", "--cfg").returncode == 0
+    assert cli("terms", name).returncode == 0
+
+
 @pytest.mark.usefixtures("one_cosine")
 def test_a_format_1_run_still_validates_and_pools(folder):
     report = diffins.validate(folder)
