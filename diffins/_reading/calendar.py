@@ -179,7 +179,10 @@ class OwnSeason(NamedTuple):
 
 @dataclass(frozen=True)
 class DayCount(Calendar):
-    """The steps where each zone has its own season: the days from its start, for as long as the longest lasts."""
+    """The steps where each zone has its own season: the days from its start, for as long as the longest lasts.
+
+    Days are counted as in a leap year, so a window has the same dates in a zone in every year.
+    """
 
     median_length: int
     part_count: int  # each zone's season is cut into so many equal parts for its summaries

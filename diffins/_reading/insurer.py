@@ -105,7 +105,11 @@ def _column_of_years(table: Table) -> str | None:
 
 
 def _amounts(table: Table, header: str, reading: Reading, notes: list[str]) -> tuple[np.ndarray, np.ndarray]:
-    """Each row's sum insured, and why it has none. Money has no three decimals, unless `data.decimal` says so."""
+    """Each row's sum insured, and why it has none. Money has no three decimals, unless `data.decimal` says so.
+
+    One mark before three digits groups them only if the column's other cells agree. Where none tells, a comma does so
+    unless semicolons part the cells. Any other such amount is ambiguous.
+    """
     texts = column_texts(table, header)
     stored = {text: cell for text, cell in zip(texts, table[header], strict=True) if isinstance(cell, float)}
     meanings = {text: {"stored": stored[text]} if text in stored else amounts_in(text) for text in set(texts)}

@@ -112,6 +112,7 @@ class Layout:
 
     @property
     def has_dry_run(self) -> bool:
+        """Rain that is spread evenly over a longer row's days cannot show a dry spell."""
         return self.rain is not None and self.step_of(self.rain) == "day"
 
     @property

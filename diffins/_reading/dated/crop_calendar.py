@@ -1,4 +1,8 @@
-"""Each zone's own season, or its several seasons a year. Each of those is insured as a zone, such as Alder/kharif."""
+"""Each zone's own season, or its several seasons a year. Each of those is insured as a zone, such as Alder/kharif.
+
+So each has its own trend, normal weather, strikes and premium, while all share the place's weather and one capital.
+A zone has the same dates in every year, since a contract is written before its season.
+"""
 
 import re
 from dataclasses import dataclass, replace

@@ -165,7 +165,7 @@ DAY = np.timedelta64(1, "D")
 # The days of a month on which rows of these steps start. Any other step is a number of days, as in "8 days".
 STARTS_IN_MONTH = {"month": (1,), "half month": (1, 16), "dekad": (1, 11, 21), "pentad": (1, 6, 11, 16, 21, 26)}
 # A week or a composite lasts until the next begins, unless that takes longer than this beyond its usual length. So
-# the last one of a year may be short or long.
+# the last one of a year may be short or long, as MODIS starts again each New Year.
 MOST_EXTRA_DAYS = 2
 _GAPS = {"day": (1,), "dekad": (10, 11), "month": (28, 29, 30, 31)}
 _ADJECTIVES = {"day": "daily", "dekad": "ten-daily", "month": "monthly", "half month": "half-monthly", "year": "yearly"}
@@ -217,7 +217,10 @@ def names_the_end(header: str) -> bool:
 
 
 def spans(step: str, place: np.ndarray, dates: np.ndarray, are_last_days: bool) -> tuple[np.ndarray, np.ndarray]:
-    """Each row's first day, and its length in days."""
+    """Each row's first day, and its length in days.
+
+    A row's rain is the total for that time, and any other variable is its mean.
+    """
     if step == "year":
         year = dates.astype("datetime64[Y]")
         return year.astype(dates.dtype), ((year + 1).astype(dates.dtype) - year.astype(dates.dtype)) // DAY

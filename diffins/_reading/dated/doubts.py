@@ -1,4 +1,8 @@
-"""Doubtful readings: those far outside the place's climate that no neighbour shares."""
+"""Doubtful readings: those far outside the place's climate that no neighbour shares.
+
+One wrong reading can move a payout from nothing to its cap. Training names them and uses them, and paying holds any
+payout that they change. A lack of rain is never doubtful.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple

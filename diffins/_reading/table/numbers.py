@@ -178,7 +178,10 @@ def _gaps(table: Table, header: str, data: Reading) -> set[str]:
 
 
 def _trace_markers(table: Table, header: str, data: Reading, notes: list[str]) -> set[str]:
-    """What stands for rain too slight to measure, which is a dry day and no gap."""
+    """What stands for rain too slight to measure, which is a dry day and no gap.
+
+    As a gap it would take the rain of other stations or days.
+    """
     stated = {table.trace_codes[header]} if header in table.trace_codes else set()
     gaps = _gaps(table, header, data)
     if stated & gaps:

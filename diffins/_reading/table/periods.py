@@ -71,7 +71,11 @@ PLACE_IN_YEAR = MONTHS | {"winter": 1, "spring": 4, "summer": 7, "autumn": 10, "
 def read_periods(
     table: Table, headers: Sequence[str], day_first: bool | None, notes: list[str]
 ) -> tuple[Labels, np.ndarray, list[str]]:
-    """The periods in time order, the time of each, which a yield trend is fitted against, and its season's label."""
+    """The periods in time order, the time of each, which a yield trend is fitted against, and its season's label.
+
+    Labels are ordered by their year, then by an English month or season, and then by name. Trends and folds both follow
+    this order.
+    """
     parts = [_one_column(table, header, day_first) for header in headers]
     if not any(all(map(_year, part.names)) for part in parts):
         for header, part in zip(headers, parts, strict=True):

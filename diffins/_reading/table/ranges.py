@@ -45,7 +45,10 @@ def distinct_values(column: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def refuse_impossible_values(table: Table, header: str, column: np.ndarray, own: Quantity, is_dated: bool) -> None:
-    """Refuse a fill value, or one that its role cannot take, in a feature that is to be trained on as it is given."""
+    """Refuse a fill value, or one that its role cannot take, in a feature that is to be trained on as it is given.
+
+    The ranges of rain and temperature are not applied here. `convert_dated` applies them, where the unit is known.
+    """
     if (own.role, own.role_from) == ("none", SETTINGS):
         return
     vouch = f"If it is real, add 'data.roles={{{header}:none}}'."
@@ -175,6 +178,7 @@ def _unit_doubt(
 
 
 def _temperature_doubt(given: np.ndarray, unit: Unit, own: Quantity) -> tuple[str, list[str]]:
+    """A record whose warm days stay below 50 °F cannot be told from one in °C."""
     given = given[np.abs(given * unit.factor + unit.offset) < 990]
     low, usual, high = np.quantile(given, [0.1, 0.5, 0.9]) if len(given) else np.full(3, -unit.offset / unit.factor)
     (coldest, hottest), (middle, warm) = own.kind.likely, np.multiply([usual, high], unit.factor) + unit.offset
@@ -193,6 +197,7 @@ def _temperature_doubt(given: np.ndarray, unit: Unit, own: Quantity) -> tuple[st
 
 def _rain_doubt(rain: np.ndarray, days: np.ndarray, is_known_in_tenths: bool) -> tuple[str, list[str]]:
     """A drought season is paid on, so only a long record, or what is known of a product, shows that a unit is wrong."""
+    # Centimetres may pass as a dry climate. GHCN and IMERG publish whole tenths of a millimetre.
     wet, is_long = rain[rain > 0], days.sum() >= _DAYS_TO_JUDGE_RAIN
     if not len(wet) or not (is_long or len(wet) >= _ENOUGH_VALUES):
         return "", []

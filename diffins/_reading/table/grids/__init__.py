@@ -85,6 +85,7 @@ def _places(field: Field, request: Request, data: Data, notes: list[str]) -> Pla
         raise InputError(
             f"{field.file.name} is a grid, so it has no stations. Leave data.stations out, or give a table."
         )
+    # A run on dated weather brings its own copy. One on a grid of yearly values reads the file again to pay.
     if places.polygons is None and data.polygons:
         ids = [*request.ids, *request.other_ids]
         return replace(places, polygons=read_polygons(data.polygons, places.names, ids, notes))

@@ -2,6 +2,7 @@
 
 It is read a few million values at a time, and only where some zone lies. Cells that hold no reading go before any mean
 is taken, since a code would not be seen in one. Hourly values become daily ones in the file's own clock.
+The zone's mean is taken first, and then the day's highest or lowest.
 """
 
 import re
@@ -168,7 +169,10 @@ class DailyReduction:
         return np.where(self.count == self.steps, values, np.nan)
 
     def is_accumulated(self, field: Field, declared: bool | None, advice: str) -> bool:
-        """A total that runs through each day falls only just after midnight. Amounts for each step fall at any hour."""
+        """A total that runs through each day falls only just after midnight. Amounts for each step fall at any hour.
+
+        Adding up the hours of such a total would give about twelve times too much.
+        """
         share = self.falls / max(self.falls.sum(), 1e-300)
         runs_through_days = share[0] > 0.99 and self.later_rises > 2
         is_spread = np.sort(share)[-2:].sum() < 0.9 or (self.steps <= 4 and share.min() > 0)
@@ -259,6 +263,7 @@ class Variable:
 
     @property
     def _sampled_advice(self) -> str:
+        """Scaling samples up is right on average, but misses short storms."""
         if self.spacing <= HOUR or self.unit != "mm" or self.first.unit not in ("m", "mm"):
             return ""
         return (
@@ -322,6 +327,7 @@ class Variable:
         for times, piece in self._pieces(cells):
             values[self.times.get_indexer(times)] = piece
         if self._is_amount and self.spacing == DAY and declared is not False:
+            # An accumulation's value at midnight belongs to the day before, so this must be known.
             if declared is None and self.first.is_ecmwf_accumulation:
                 raise ask(self.first, self._sampled_advice)
             if declared and (dates != self.times).any():
