@@ -1,4 +1,7 @@
-"""Columns that move to a wholly different level in some periods or zones, as where their unit changes."""
+"""Columns that move to a wholly different level in some periods or zones, as where their unit changes.
+
+Nothing is converted. A small factor, as from pounds to kilograms, goes unseen, and so does any in an erratic column.
+"""
 
 import numpy as np
 

@@ -80,6 +80,7 @@ def with_dated_weather(
 
     layout = records.layout
     served = station_weights(zones, records, layout.at_stations[0]).sum(axis=1) > 0
+    # Without coordinates or polygons, evaporation is worked out as if on the equator.
     latitude = (np.zeros(len(zones)) if coordinates is None else coordinates[:, 0])[served]
     rows = rows.take(served[rows.zone.codes])
     if polygons and coordinates is None:

@@ -74,6 +74,7 @@ class Derivation(NamedTuple):
             return values @ parts if bounds is None else jnp.einsum("...s,...sp->...p", values, parts)
 
         if self.temperatures and self.rain is not None:
+            # The bucket starts each season full. Water stress is the evaporation that its dryness leaves unmet.
             demand = covers.evaporation(*(measured[row] for row in self.temperatures), latitude, day_of_year)  # type: ignore[call-arg]
             water = covers.smooth_soil_water(measured[self.rain], days * demand, SOIL_CAPACITY, smoothing=0)
             series += [water, demand * (1 - water / SOIL_CAPACITY)]
