@@ -67,7 +67,14 @@ def fetch(
         zones: For `power`, a table of zones and their coordinates.
         out: The folder to build it in, which is returned.
         overwrite: Whether an earlier result in that folder may be replaced.
-        **settings: The `states`, `years`, `data`, `mirror` and `cache`.
+        **settings: Any of these.
+            `states` is `all`, which is the default, `corn_belt`, or a list of postal or FIPS codes.
+            `years` is one year, or the first and the last. By default the US sets have yields of 1950 to 2022 and
+            weather of 1949 to 2024, and `power` has every year.
+            `data` says how `zones` is read, with `zone`, `coordinates`, `where`, `encoding` and the like.
+            `mirror` is a server to ask in place of the publishers. It has `https://HOST/PATH` at `MIRROR/HOST/PATH`,
+            as `wget --force-directories` lays files out, and for `power` it must pass the query on.
+            `cache` is the folder of downloaded files, by default `~/.cache/diffins/downloads` on Linux.
 
     Example:
         >>> zones = diffins.synthetic_portfolio(zones=1, periods=2)[["zone", "lat", "lon"]][:1]
@@ -101,7 +108,7 @@ def fetch_with(
         raise unwritable(place, error) from None
 
     downloads = Downloads(settings, show)
-    files = dict(zip(data_set.files, data_set.build(downloads), strict=True))
+    files = dict(zip(data_set.files, data_set.build(downloads), strict=True))  # so a failed download writes no table
     if not overwrite:  # again, since hours may have passed
         refuse_to_replace(place, request, files)
     verb = "Replaced" if any((place / each).exists() for each in files) else "Wrote"

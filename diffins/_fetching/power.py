@@ -1,4 +1,7 @@
-"""NASA POWER's daily weather for any zones, from the cell of MERRA-2's grid in which each lies."""
+"""NASA POWER's daily weather for any zones, from the cell of MERRA-2's grid in which each lies.
+
+That is a model's weather, on cells of about 55 km. Zones in one cell get the same, and a local storm may be missed.
+"""
 
 import json
 from collections.abc import Iterator

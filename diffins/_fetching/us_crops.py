@@ -18,7 +18,8 @@ from .data_set import DAILY_SETTINGS, DataSet, daily_parquet
 from .downloads import SOURCES, Downloads, NotThere, WrongFile
 from .settings import Fetch
 
-# That of 2010, which gave the manual's corn counties their coordinates.
+# That of 2010, which gave the manual's corn counties their coordinates. The shipped checkpoint's soybean counties had
+# others.
 _GAZETTEER = "https://www2.census.gov/geo/docs/maps-data/data/gazetteer/Gaz_counties_national.zip"
 _SEVERAL_COUNTIES = ("998", "999")  # NASS's codes for those that it reports only together
 
@@ -172,6 +173,10 @@ class _UsCrop(DataSet):
         return wanted.join(places, on="county", how="inner")
 
     def _stations(self, listed: pd.DataFrame, table: pd.DataFrame) -> pd.DataFrame:
+        """Choose the pinned stations for `all` and `corn_belt`, and each county's nearest for a list of states.
+
+        No pinned one lies west of 105°, so the western states get their weather only when they are named.
+        """
         pinned = SOURCES["corn_belt_stations"].split()
         if self.region != "corn_belt":
             pinned += SOURCES["other_stations"].split()
