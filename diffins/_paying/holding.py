@@ -25,7 +25,9 @@ BySite = Float[np.ndarray, "sites measured steps"]
 def steps_read(run: StoredRun) -> Bool[np.ndarray, "sites measured steps"]:
     """Flag the steps that a payout reads: those in the covers' windows.
 
-    An index that has monthly summaries or a network reads the whole season.
+    A cover on soil water, water stress or the dry run also reads days before its window. An index that has monthly
+    summaries or a network reads the whole season. Nothing else can block a payout, so a sheet is settled once its last
+    cover ends, and a variable that no cover reads need not be given.
     """
     index, layout, sites = run.design.index, run.outcomes.layout, run.labels["sites"]
     assert layout is not None

@@ -1,4 +1,8 @@
-"""The likely payouts of an unfinished season: it is finished with each past year's weather, the same in all zones."""
+"""The likely payouts of an unfinished season: it is finished with each past year's weather, the same in all zones.
+
+It knows no forecast, nor that a dry season tends to stay dry. A season never borrows from its own year, so a past one
+can be tried.
+"""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -108,7 +112,7 @@ def outlook(
         if left_out := insured @ ~has_outlook:
             notes.append(f"The reserve leaves out policies of {left_out:,.0f} in all, as their zones have no outlook.")
 
-    # A zone that lacks a past year counts there with its own expected payout.
+    # A zone that lacks a past year counts there with its own expected payout, so the portfolio's is the zones' mean.
     exposure, own_chance = insured * has_outlook, ratio(season.chance, season.chance.sum(1, keepdims=True))
     whole = (np.where(own_chance > 0, x, np.vecdot(own_chance, x)[:, None]) for x in map(np.nan_to_num, payouts))
     by_year = np.array([exposure @ each / exposure.sum() for each in whole]).round(12)
@@ -141,7 +145,10 @@ def _current_seasons(records: Records, sites: list[str]) -> tuple[Records, np.nd
 
 
 def _figures(payouts: Float[np.ndarray, "rows years"], chance: Float[np.ndarray, "rows years"]) -> pd.DataFrame:
-    """A new season falls below the k-th least of n with chance k / (n + 1), so the ranks are rounded outward."""
+    """A new season falls below the k-th least of n with chance k / (n + 1), so the ranks are rounded outward.
+
+    With fewer than nine years even the least and the largest make too narrow a range.
+    """
     chance, years = ratio(chance, chance.sum(axis=1, keepdims=True)), np.count_nonzero(chance, axis=1)
     share = ratio(np.maximum(np.floor(_OUTSIDE * (years + 1) + 1e-9), 1), years)[:, None]
 
