@@ -64,7 +64,10 @@ class Cession:
 
 
 def by_gradient(problem: Cession, seed: int) -> np.ndarray:
-    """Solve with fractions of risks allowed, round that in several ways, and improve each by local search."""
+    """Solve with fractions of risks allowed, round that in several ways, and improve each by local search.
+
+    It is a heuristic, and may miss the best set.
+    """
     random, fractions = np.random.default_rng(seed), _relaxed(problem)
     doubt = _doubt(problem, fractions)
     starts = [fractions > 0.5, *(random.random(len(doubt)) < np.clip(fractions, 0.1, 0.9) for _ in range(_ROUNDINGS))]

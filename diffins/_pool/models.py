@@ -1,4 +1,8 @@
-"""Porth's nine models, as three markets run through one simulator of the surplus process."""
+"""Porth's nine models, as three markets run through one simulator of the surplus process.
+
+All share their random numbers. Each market's three models buy no private reinsurance, reinsure everything, and reinsure
+the ceded risks. The private layer follows the combined loss ratio, so it need not match what the pool's own layers pay.
+"""
 
 from dataclasses import dataclass
 from functools import partial
@@ -61,7 +65,10 @@ class Paths:
         }
 
     def figures(self, year: int = -1) -> dict[str, float]:
-        """The measures at the end of a year, each with its Monte Carlo standard error."""
+        """The measures at the end of a year, each with its Monte Carlo standard error.
+
+        The errors leave out the doubt in the fits. The deficit is a mean over ruined paths, and NaN if there are none.
+        """
         figures: dict[str, float] = {}
         for name, (value, pull) in self.influence(year).items():
             figures |= {name: float(value), f"{name}_error": standard_error(pull)}
@@ -130,7 +137,10 @@ class Market(NamedTuple):
 
 
 def full_pool(data: Fitted, pool: Pool) -> Market:
-    """Regions are independent. A region's ceded part only sets the recoveries, and moves with the region."""
+    """Regions are independent, which flatters the pool.
+
+    A region's ceded part only sets the recoveries, and moves with the region.
+    """
     region = np.arange(len(data.fits)) % (len(data.fits) // 2)
     return Market(
         quantiles=data.quantiles,
