@@ -103,6 +103,7 @@ def zone_table(
     room, counts = min(_MOST_POINTS // len(zones), _POINTS_IN_A_ZONE), counted.sum(axis=1, keepdims=True)
     points = np.minimum(counts, room)
     ranks = np.arange(points.max()) * ((counts - 1) / np.maximum(points - 1, 1))
+    # Where a zone has more points than room, an even sample is drawn, from its smallest loss to its largest.
     by_loss = np.argsort(np.where(counted, loss, np.inf), axis=1)
     shown = np.take_along_axis(by_loss, np.minimum(ranks.round(), counts - 1).astype(int), axis=1)
     x = _byte(np.hstack([corners, np.take_along_axis(predicted, shown, axis=1)]), left, right)

@@ -1,4 +1,7 @@
-"""The term sheet in plain words: each zone's contract, its annex of formulas, and the actuary's review."""
+"""The term sheet in plain words: each zone's contract, its annex of formulas, and the actuary's review.
+
+The review is no part of the contract.
+"""
 
 import re
 from typing import Any

@@ -1,4 +1,8 @@
-"""A workbook of live formulas: choose a zone, paste a season's weather, and read the payout."""
+"""A workbook of live formulas: choose a zone, paste a season's weather, and read the payout.
+
+It follows the rules of `diffins pay`, but has no training record. So it cannot notice other units or a doubtful
+reading, nor tell whether a gap changes the payout.
+"""
 
 import json
 from collections.abc import Callable
