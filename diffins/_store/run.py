@@ -1,4 +1,10 @@
-"""A run's files, and what they hold."""
+"""A run's files, and what they hold.
+
+- weights.npz and labels.json: the index with all its preprocessing, and the names, roles, units, stations and seasons.
+- state.npz: the optimiser's last state, and the training curves.
+- index.npz: the in-sample predictions, each feature's effect on them, and the portfolio's payouts by season.
+- panel.npz: a copy of the training data, which paying, validating, the report and the pool study read.
+"""
 
 from collections.abc import Iterable
 from dataclasses import replace
