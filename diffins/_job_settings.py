@@ -93,7 +93,20 @@ class _Checked(Choice):
 
 
 class Predictor(_Checked, PredictorSettings):
-    """The model that turns features into a predicted loss."""
+    """The model that turns features into a predicted loss.
+
+    `diffins train --help` gives each key's default. A class may have keys of its own, such as `width` under `mlp`.
+
+    Attributes:
+        name: `regional`, `linear`, `mlp`, `covers`, `sequence`, `pretrained`, `area` or `given`.
+        module: A `PredictorModule` of your own, or what makes one. It is given any further key.
+        ridge, l1: The penalties on the squares and on the sizes of the shared weights.
+        anchor: The pull of joint training toward least squares. At 0 there is none.
+        scaling, components: How the features are scaled, and how many principal components are kept.
+        bags: How many seeds' predictors are averaged.
+        covers: The most covers that are learned from dated weather. 0 leaves only its monthly summaries.
+        from_run: A `Run` or its folder, whose index to start from. The features must be the same.
+    """
 
     @property
     def module(self) -> Any:
@@ -102,15 +115,51 @@ class Predictor(_Checked, PredictorSettings):
 
 
 class Method(_Checked, MethodSettings):
-    """How the predictor and the contracts are found."""
+    """How the predictor and the contracts are found.
+
+    A function of your own takes an `Arrays` of one fold's training periods. It is given a `key` and a `predictor` if it
+    names them, and any further key. It returns a module, a module and its contracts, or a `Payout`.
+
+    Attributes:
+        name: `joint`, `two_stage`, `lp`, `strike`, `baseline`, `percentile`, `mars` or `as_written`. Each may have keys
+            of its own, which conf/method lists.
+        _target_: That function, or its import path.
+    """
 
 
 class Objective(_Checked, ObjectiveSettings):
-    """The risk of a zone's net loss, and how the zones' risks combine."""
+    """The risk of a zone's net loss, and how the zones' risks combine.
+
+    A JAX function of your own takes one zone's `(net_losses, weights, smoothing)`, and gives its risk in any units. A
+    sample of weight 0 must not count. The smoothing is in the units of the loss, and at 0 the risk must be exact. The
+    function is given `tail`, `risk_aversion` and `wealth` if it names them, and any further key.
+
+    Attributes:
+        name: `cvar`, `var`, `evar`, `utility`, or `shortfall`, which has a `threshold`.
+        _target_: That function, or its import path.
+        tail: The share of worst periods.
+        across: The zones' `mean` risk by exposure, their `max`, or as `max_amount` the largest in money.
+        utility, risk_aversion, wealth: The farmer's, for the objective `utility` and for every run's figures of
+            welfare.
+    """
 
 
 class Pricing(_Checked, PricingSettings):
-    """What the cover costs, and the most that it may cost."""
+    """What the cover costs, and the most that it may cost.
+
+    `diffins train --help` gives each key's default.
+
+    Attributes:
+        name: `capital`, which has `cost_of_capital` and `brokerage`, or `loading`, which has `loading`.
+        max_premium, budget: The caps on each zone's premium rate and on the total in money. Both apply unless None.
+        capital_tail, scenarios: The share of worst seasons that capital covers, and how many seasons are simulated.
+        allocation: Whether the zones share the charge for capital by expected `payout`, or at an `equal` rate.
+        uncertainty_loading: How many standard errors of the mean payout are added.
+        cross_fit: Whether to raise the quote where the index pays more in periods that it was not fitted on.
+        measurement_cost, expenses: The cost of one measured site in a period, and other costs as a share of the
+            premium.
+        exposure, book: The sums insured that are priced, and the insurer's other business.
+    """
 
 
 class Settings(Schema):

@@ -17,7 +17,20 @@ PATHS = (*(f"data.{x}" for x in DATA_PATHS), "pricing.exposure", "predictor.from
 
 
 class Contract(Section):
-    """The shape of the contracts, and how much the zones share."""
+    """The shape of the contracts, and how much the zones share.
+
+    `diffins train --help` gives each key's default.
+
+    Attributes:
+        form: A `ramp` on one predicted loss, or a `sheet` of covers. `auto` is a ramp unless a sheet is given.
+        cap, limit: The most that a zone's limit may be, and whether that is `learned` or `fixed` at the cap.
+        pooling: The pull toward one contract for all zones. At 0 each is free.
+        withdraw: Whether to shrink cover that is not worth its price.
+        pieces: How many linear ones lie between trigger and cap.
+        min_frequency, max_frequency: Limits on the share of training periods that pay.
+        min_payout: A smaller payout is not made.
+        perils: What learned covers may be on: kinds such as `drought`, perils such as `dry_spells`, or columns.
+    """
 
     form: Literal["auto", "ramp", "sheet"] = "auto"
     cap: Positive = 1.0
@@ -32,7 +45,17 @@ class Contract(Section):
 
 
 class Optimizer(Extensible):
-    """The training loop. A target is an optax optimiser, or a function that makes one."""
+    """The training loop. A target is an optax optimiser, or a function that makes one.
+
+    It replaces the built-in Adam and its decay. A function is given `learning_rate` and any further key. `diffins train
+    --help` gives each key's default.
+
+    Attributes:
+        steps, least_squares_steps: Of training the contracts, and of the first fit of a predictor with no closed form.
+        early_stopping: Stop at the best step on inner periods, once so many steps have brought nothing better.
+        batch_zones: Train the predictor on random batches of so many zones.
+        learning_rate: The first one. The built-in optimiser lowers it to zero.
+    """
 
     section = "optimizer"
 
@@ -55,7 +78,18 @@ class Optimizer(Extensible):
 
 
 class Compute(Section):
-    """Where and in what pieces the work runs. None of it changes the problem."""
+    """Where and in what pieces the work runs. None of it changes the problem.
+
+    `diffins train --help` gives each key's default.
+
+    Attributes:
+        device, devices: The kind to use, and how many.
+        block_zones: How many zones are worked on at a time, which bounds the working memory.
+        stream: Whether the panel stays in the host's memory, for one that is larger than the device.
+        cache: A folder for compiled programs. In Python, `auto` is none unless JAX has a cache folder.
+        coordinator, processes, process: Of several machines: the first one's ADDRESS:PORT, their count, and this one's
+            number.
+    """
 
     device: Literal["auto", "cpu", "gpu", "tpu"] = "auto"
     devices: Count | Auto = "auto"
@@ -121,7 +155,28 @@ Season = Annotated[tuple[str, str] | tuple[tuple[str, tuple[str, str]], ...] | N
 
 
 class Data(Reading):
-    """Which column holds what."""
+    """Which column holds what.
+
+    `diffins train --help` gives each key's default, and its form.
+
+    Attributes:
+        zone, period, unit, coordinates: The columns of the ids, the period, the farm, and the latitude and longitude.
+        loss, crop_yield, per_area, trend: The outcome, which is a loss, a yield, or a production over an area. A
+            yield's loss is its shortfall from the trend.
+        features, roles, detrend: What the index may use, what each measures, and which to move to today's climate.
+        exposure, weight: The columns of the insured amount, and of each period's relative probability.
+        extra_weather: Whether weather that has no outcome counts for normals and prices.
+        clusters, neighbours: Group the ids into so many zones, or add each feature's mean over so many neighbours.
+        measured: The table of sites for `predictor=area`.
+        where: The values that a row must have to be kept, by column.
+        weather_zone, weather_period, weather_sheet: The second table's ids and sheet, where they differ.
+        missing, trace, flags, encoding, decimal, day_first, sheet: How to read a file that does not say.
+        date, season, calendar: For dated weather: its date, the season's ends, and any table that has those by zone.
+        stations, nearest_stations, station_km: The stations' table, and how many a zone uses from how far.
+        max_missing: The share of a season that one variable may lack.
+        tmax, tmin, rain, units: The main feature of each role, and any units other than °C and mm.
+        polygons, accumulated: For a grid: the zones' shapes, and the variables that add up through each day.
+    """
 
     zone: Names = Field(default=("zone",), min_length=1)
     period: Names = Field(default=("period",), min_length=1)
@@ -205,7 +260,17 @@ class Data(Reading):
 
 
 class Evaluate(Section):
-    """How periods are held out."""
+    """How periods are held out.
+
+    The contracts that are written use all periods regardless.
+
+    Attributes:
+        folds, split: How many folds, or 0 for no held-out figures, and how the periods are dealt out to them.
+        test: Periods to hold out in place of folds. A year names all its seasons. Under `split="forward"`, only earlier
+            periods are trained on.
+        whole_years: Whether the seasons of one year are held out together.
+        resamples: How many bootstrap draws the intervals have.
+    """
 
     folds: Annotated[int, Field(ge=0)] = 5
     split: Literal["interleaved", "blocks", "forward", "leave_one_out"] = "interleaved"
