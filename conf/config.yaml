@@ -77,7 +77,7 @@ predictor:
   components: null # keep this many principal components
   l1: 0.0 # an L1 penalty on a linear index, or auto
   bags: 1 # average the predictors of this many seeds
-  covers: 6 # the most covers that are learned from dated weather
+  covers: 6 # the most covers that are learned from dated weather. 0 leaves only its monthly summaries
   from_run: null # a run whose index to start from
 
 method:
@@ -93,7 +93,7 @@ objective:
 
 pricing:
   max_premium: 0.05 # the cap on each zone's premium rate, or null
-  budget: null # a cap on the sum of exposure times premium
+  budget: null # a cap on the sum of exposure times premium. max_premium applies too, unless it is null
   capital_tail: 0.01 # the share of worst seasons that capital must cover
   allocation: payout # share capital by expected payout, or equal
   uncertainty_loading: 0.0 # add this many standard errors of the mean payout
@@ -105,7 +105,7 @@ pricing:
   cross_fit: auto # raise the quote where the index pays more in periods that it was not fitted on
 
 contract:
-  form: auto # ramp, on one predicted loss, or sheet, with a strike and exit for each cover
+  form: auto # ramp, on one predicted loss, or sheet, with a strike and exit for each cover. auto follows sheet=
   cap: 1.0 # the most that any zone's limit may be
   limit: learned # or fixed at the cap
   pooling: auto # the pull toward one contract for all. auto is 32 over the number of periods
@@ -114,7 +114,7 @@ contract:
   min_frequency: 0.0 # the least share of training periods that pay
   max_frequency: 1.0 # and the greatest
   min_payout: 0.0 # a smaller payout is not made
-  perils: [] # what learned covers may be on, such as [drought, heat]. By default, anything
+  perils: [] # what learned covers may be on, such as [drought, heat], a column or dry_spells. By default, anything
 
 optimizer:
   _target_: null # an optax optimiser, such as optax.adamw
@@ -127,13 +127,13 @@ optimizer:
 evaluate:
   folds: 5 # or 0 for no held-out figures
   split: interleaved # or blocks, forward, leave_one_out
-  test: [] # periods to hold out, in place of folds
+  test: [] # periods to hold out, in place of folds. A year names all its seasons
   whole_years: false # hold the seasons of one year out together
   resamples: 200 # bootstrap draws for the intervals
 
 compare:
   methods: [strike, baseline, percentile, lp, two_stage, joint] # those that are set side by side
-  reference: auto # the method that leads are measured over. auto is two_stage
+  reference: auto # the method that leads are measured over, or none for no insurance. auto is two_stage
   seeds: 1 # how many to average, or a list of them
   match_cost: false # give every method the strike method's cost as its budget
   lp_cells: 15000 # beyond this many observations, the LP runs on a sample of zones
@@ -143,7 +143,7 @@ compute:
   devices: auto # how many to use
   block_zones: auto # how many zones are worked on at a time
   stream: false # keep the panel in host memory
-  cache: auto # a folder for compiled programs, or null
+  cache: auto # a folder for compiled programs, or null. auto is ~/.cache/diffins, unless JAX has one
   coordinator: null # for several machines: the first one's ADDRESS:PORT
   processes: null # how many there are
   process: null # and this one's number
