@@ -16,13 +16,22 @@ Curves = Callable[[str, np.ndarray], None]  # a label, and every step's objectiv
 
 
 class TrainingStep(NamedTuple):
-    """What a callback is told after each step of training."""
+    """What a callback is told after each step of training.
 
-    fit: str  # such as "all periods" or "fold 2 of 5"
-    step: int  # counted from 1 in each fit
-    objective: float  # smoothed, in the units of the loss
-    premium: float  # the exposure-weighted mean rate
-    parameters: dict[str, Any]  # `predictor`, and each zone's contract terms
+    Attributes:
+        fit: Which fit this is, such as "all periods" or "fold 2 of 5".
+        step: Counted from 1 in each fit.
+        objective, premium: The smoothed objective and the exposure-weighted mean rate, as the step began. In least
+            squares they are the squared error and 0.
+        parameters: The `predictor`, which is None while it is fixed, and each zone's `slope`, `intercept`, `cap` and
+            `trigger`.
+    """
+
+    fit: str
+    step: int
+    objective: float
+    premium: float
+    parameters: dict[str, Any]
 
 
 Callback = Callable[[TrainingStep], object]
@@ -69,6 +78,8 @@ class Tracker:
 QUIET = Tracker()
 
 
+# `device` is launching programs, moving their arrays and waiting for them: all that a quicker accelerator shortens.
+# `compiling` includes tracing and the cache, and `host` is the Python and NumPy between the programs.
 PARTS = ("reading", "compiling", "device", "host", "writing")
 
 

@@ -32,7 +32,10 @@ def use_default_cache() -> None:
 
 @contextmanager
 def cache_of(compute: Compute) -> Iterator[None]:
-    """Point JAX's cache at the job's folder, and give JAX its own settings back afterwards."""
+    """Point JAX's cache at the job's folder, and give JAX its own settings back afterwards.
+
+    Every run still traces its programs, and only one whose text is unchanged is taken from the folder.
+    """
     parent: Any = compute.cache
     if parent == "auto":
         parent = jax.config.values["jax_compilation_cache_dir"] or next(iter(_default), None)
