@@ -64,6 +64,10 @@ def cheapest_indemnity(losses: Any, limit: float, tail: float = 0.05, form: Form
         tail: The chance with which it may end lower.
         form: `optimal`, `deductible`, `upper_limit` or `coinsurance`.
 
+    Returns:
+        A function of the loss, with its `expected` cost, its terms `deductible`, `upper_limit`, `share` and `cutoff`,
+        and the `options` that pay the same.
+
     Example:
         >>> from scipy.stats import uniform
         >>> round(diffins.cheapest_indemnity(uniform(0, 10), 2.0, tail=0.1, form="coinsurance").share, 6)

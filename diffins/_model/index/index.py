@@ -51,17 +51,32 @@ def at_sites(tables: PyTree, site: np.ndarray | None) -> PyTree:
 
 
 class Observation(NamedTuple):
-    """What a predictor sees of one zone in one period. Read its fields by name, as more may be added."""
+    """What a predictor sees of one zone in one period. Read its fields by name, as more may be added.
 
-    features: Float[Array, " features"]  # departures from the zone's normal, scaled to be of order 1
-    zone: Int[Array, ""]  # its number, from 0
-    coordinates: Float[Array, "2"] | None  # latitude and longitude in degrees, where the table has them
-    context: Context  # what diffins has worked out for this zone beforehand
-    series: Float[Array, "variables steps"] | None = None  # dated weather through the season, in °C and mm
-    days: Float[Array, " steps"] | None = None  # in each step of the series. The leap day has none in most years
-    key: PRNGKeyArray | None = None  # fresh at every step of training, and None otherwise
-    neighbours: Float[Array, "k features"] | None = None  # those of the nearest other zones, from the nearest on
-    has_neighbour: Bool[Array, " k"] | None = None  # one that lacks this period has only zeros above
+    Normals and scales come from the training periods. A field is None where the settings give nothing for it.
+
+    Attributes:
+        features: Departures from the zone's normal, scaled to be of order 1. Under `data.date` they are the monthly
+            summaries and any learned covers.
+        zone: Its number, from 0. Under `data.clusters` it is the location's.
+        coordinates: Latitude and longitude in degrees.
+        context: What diffins has worked out for this zone beforehand, such as `neighbour_km`.
+        series: The season's dated weather as (variables, steps), in the order of `data.features` and in °C and mm.
+        days: How many each step has. The leap day has none in most years.
+        key: Fresh at every step of training. Otherwise it is None, and dropout is switched off.
+        neighbours: Under `data.neighbours`, the `features` of the nearest other zones, from the nearest on.
+        has_neighbour: Whether each of those has this period. One that lacks it has only zeros.
+    """
+
+    features: Float[Array, " features"]
+    zone: Int[Array, ""]
+    coordinates: Float[Array, "2"] | None
+    context: Context
+    series: Float[Array, "variables steps"] | None = None
+    days: Float[Array, " steps"] | None = None
+    key: PRNGKeyArray | None = None
+    neighbours: Float[Array, "k features"] | None = None
+    has_neighbour: Bool[Array, " k"] | None = None
 
     @property
     def standardised_series(self) -> Float[Array, "variables steps"]:
@@ -73,7 +88,12 @@ class Observation(NamedTuple):
 
 
 class PredictorModule(eqx.Module):
-    """The base of every predictor's trainable part. Its float arrays are its parameters."""
+    """The base of every predictor's trainable part. Its float arrays are its parameters.
+
+    A subclass is called with one `Observation`, so it sees other zones only as `neighbours`. Its layers must keep no
+    state. Its constructor is given the counts `features` and `zones`, a random `key`, and under `data.date` the
+    `series_shape`, wherever it names them.
+    """
 
     def __call__(self, observation: Observation) -> Scalar:
         """One number: how far the loss will be above the zone's mean, in its standard deviations."""

@@ -4,6 +4,8 @@ Where to measure, and how much each measured site counts for each zone, both res
 between two places' shortfalls. It is a mix of what their own records show and of `level · exp(−km / reach)`, which is
 fitted to all pairs. What `level` lacks of 1 is the noise of a measurement. Each zone reads only its nearest sites, and
 sites are chosen patch by patch, so the work grows linearly with the zones.
+
+No place is paid or scored on its own yield, so a zone or a farm that is a site reads only the others.
 """
 
 from collections.abc import Iterator

@@ -31,6 +31,7 @@ class Regional(LinearModule):
 
 class RegionalPredictor(AbstractPredictor):
     name = "regional"
+    # `auto` is none, since a ceiling understates the worst seasons' losses where a buyer cannot see it.
     ceiling: Share | Auto = "auto"
 
     closed_form: ClassVar[bool] = True

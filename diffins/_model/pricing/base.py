@@ -125,6 +125,7 @@ class AbstractPricing(TracedNumbers):
 
         tail = added_tail(worst, portfolio - recovered, chance, beside)
         mean_kept = (chance @ portfolio if mean is None else mean) - chance @ recovered
+        # A cover may hedge the book, but is never priced below its expected payout for that.
         return PortfolioCost(jnp.maximum(tail - mean_kept, 0.0), chance @ recovered, layer)
 
     def price(self, panel: Panel, payouts: ZoneArray, credited: ZoneArray | None = None) -> Price:
@@ -139,7 +140,8 @@ class AbstractPricing(TracedNumbers):
     def scenario_count(self, panel: Panel) -> int:
         """Give the number of simulated seasons.
 
-        Under `auto`, seasons are simulated where capital is charged for and would else rest on one period.
+        Under `auto`, seasons are simulated where capital is charged for and would else rest on one period. That
+        is too little capital, and training could lower it further by shaping the contracts around the period.
         """
         if self.scenarios != "auto":
             return self.scenarios
