@@ -60,6 +60,15 @@ class Arrays(eqx.Module):
     """Hold a table's raw numbers, its settings, and a weight for each period. `diffins.arrays` makes one.
 
     A zone's samples are its periods, or under `data.unit` those of each of its units in turn.
+
+    Attributes:
+        zones, periods: Their names.
+        period_weights: Each period's, which is 0 where it is left out.
+        exposure: Each zone's insured amount.
+        losses, observed: By (zone, sample), the loss and whether there is one.
+        features, series: As in an `Observation`, with (zones, samples) first.
+        contracts: To start from: a `common` one, and each zone's `departures` from it. They are stated against the
+            index's own mean and spread, and so do not depend on its scale.
     """
 
     period_weights: PerPeriod
@@ -69,7 +78,7 @@ class Arrays(eqx.Module):
     _names: tuple[Names, Names]
     # These follow from the raw numbers and the periods' weights.
     exposure: PerZone
-    contracts: ContractTerms  # to start from
+    contracts: ContractTerms
     _zones: Zones
     _periods: Periods
     _hyper: Hyperparameters
@@ -94,7 +103,8 @@ class Arrays(eqx.Module):
 
         Args:
             weights: One for each period. Trends and normals follow them.
-            **numbers: Each setting goes by its last name.
+            **numbers: Each setting goes by its last name, such as `max_premium` or `tail`. No range is checked.
+                `pooling`, `l1` and `uncertainty_loading` cannot be switched on where the settings have them at 0.
 
         Example:
             >>> arrays = diffins.arrays(synthetic={"zones": 12, "periods": 30})

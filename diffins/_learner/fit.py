@@ -52,13 +52,18 @@ class Solution(eqx.Module):
 def fit(arrays: Arrays, predictor: Any = None, key: PRNGKeyArray | None = None) -> Solution:
     """Learn a predictor and every zone's contract, as a pure function for `jit`, `vmap` and `grad`.
 
+    It works in float32. Differentiate it in the settings, and not in the data or the periods' weights. Unlike `train`
+    it makes no trials of the anchor and never restarts, and where training diverges its result is not finite.
+
     Args:
         arrays: From `diffins.arrays`, with the settings. Only the periods that have weight are read.
         predictor: An Equinox module to start from. The default is the predictor of the settings.
         key: For a module that the settings build, and for any dropout. The default is their `seed`.
 
     Returns:
-        The `predictor`, `contracts` and `premiums`, with `payouts(arrays)` and `risk(arrays)`.
+        The `predictor`, `contracts` and quoted `premiums`, with `payouts(arrays)` and `risk(arrays)`. The contracts
+        have each zone's `slope`, `intercept`, `cap`, `trigger` and `exit`. The `history` has each step's objective,
+        mean premium and squared error.
 
     Example:
         >>> table = diffins.synthetic_portfolio(zones=12, periods=30)

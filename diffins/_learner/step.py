@@ -217,7 +217,10 @@ class DecayingAdam:
 
 @dataclass(frozen=True)
 class UsersOptimiser:
-    """Its updates are applied as they are: any schedule is its own."""
+    """Its updates are applied as they are: any schedule is its own.
+
+    It sees the `Parameters` as one PyTree, so `optax.partition` can give the predictor a lower rate than the contracts.
+    """
 
     code: UsersCode
 

@@ -132,6 +132,7 @@ def anchor_choice(trials: InnerTrials, problem: Problem) -> AnchorChoice:
     )
     falls, anchor = trials.falls(chosen), chosen.anchor * Schedule.anchor(problem)
     unmoved = trials.falls(ladder[0]._replace(predictor_rate=0.0))
+    # The gain is over a predictor that does not move. It flatters a little, as these same folds made the choice.
     figures = {"anchor": anchor, "inner_gain": float(np.nan_to_num(falls[0] - unmoved[0]))}
     figures["still_improving"] = _earned(trials.falls(furthest) - falls) == 1
     proven = _earned((1 - Schedule.material_gain) * falls - unmoved) * _earned(falls, Schedule.fall_by_chance)

@@ -35,7 +35,7 @@ class Payout(eqx.Module):
     Args:
         module: It is called as a predictor is, and gives the payout as a rate. That is held between 0 and
             `contract.cap`, and scaled down in any zone whose premium would pass a limit. If it does harm even in
-            sample, nothing is sold.
+            sample, nothing is sold. The run's `predicted_loss` is that output, and each zone's `slope` is its scale.
 
     Example:
         >>> def pay_on_heat(arrays):
