@@ -84,7 +84,10 @@ class Contest(NamedTuple):
         return cls(rows, np.mean([each.falls[each.rows.index.get_indexer(names)] for each in contests], axis=0))
 
     def table(self, reference: str) -> pd.DataFrame:
-        """Add each method's interval, and its lead over the `reference`, which is empty where that is absent."""
+        """Add each method's interval, and its lead over the `reference`, which is empty where that is absent.
+
+        Two methods gain and lose in the same years, so a lead's interval scores both on the same resampled periods.
+        """
         rows, position = self.rows.copy(), self.rows.index.get_indexer([reference])[0]
         rows[["risk_reduction_low", "risk_reduction_high"]] = [interval(each[0]) for each in self.falls]
         for kind, suffix in enumerate(("", "_at_equal_cost")):

@@ -202,7 +202,10 @@ def back_test(held: HeldOut) -> pd.DataFrame:
 
 
 def loss_ratio(held: HeldOut, settings: Settings) -> dict[str, Any]:
-    """Give the claims over the quoted premiums of all periods, with an interval from resamples of those."""
+    """Give the claims over the quoted premiums of all periods, with an interval from resamples of those.
+
+    The fall in risk is at a premium that is set with hindsight, which hides a quote that was too low.
+    """
     rows, panel = back_test(held), held.panel
     weights = np.vstack([panel.period_weight, resampled_weights(panel, settings.evaluate.resamples, settings.seed)])
     whole, *resampled = ratio(*(weights[:, rows.index] @ rows[name].to_numpy() for name in ("claims", "premium")))

@@ -72,7 +72,9 @@ _HALVINGS = 40
 def welfare(panel: Panel, payouts: ZoneArray, price: Price, objective: AbstractObjective) -> Figures:
     """Work out the gain in expected utility for each zone, and in total.
 
-    All are empty where CRRA wealth runs out, as utility is then undefined.
+    All are empty where CRRA wealth runs out, as utility is then undefined. The gain can be negative while CVaR
+    falls, since CVaR stands for a farmer who minds bad years more. A relative benefit is empty where even perfect cover
+    is not worth the premium, which is why it is also given at a fair price.
     """
     wealth, premium = objective.crra_wealth, price.premium
     if wealth is not None and panel.largest(panel.losses.most + premium) >= wealth:
@@ -182,7 +184,10 @@ def _yardsticks(block: PanelBlock, predicted: Array, payouts: Array, quoted: Arr
 
 
 def _relative_benefit(panel: Panel, result: Score, problem: Problem, tracker: Tracker) -> Figures:
-    """The fall in risk as a share of that under an index equal to the loss, with the same prices and limits."""
+    """The fall in risk as a share of that under an index equal to the loss, with the same prices and limits.
+
+    Where that index gains nothing, a zone's share is 0, and the total is empty unless the cover gains nothing either.
+    """
     panel = replace(panel, layer=None)  # the perfect index buys its own
     settles_quickly = not (problem.objective.can_stall or problem.objective.is_minimax)
     plain = replace(problem, optimizer=recast(Optimizer(), TrainingRules)).changed(
