@@ -45,7 +45,7 @@ class Task(Group):
     quick: bool = False
     generator: str | None = None
     periods: int = 0  # that it is trained on
-    best_fall: float | None = None
+    best_fall: float | None = None  # of any payout, given the true distribution, at the default objective and prices
     fetch: str = ""
     files: dict[str, str] = Field(default_factory=dict)
     states: tuple[str, ...] = ()

@@ -13,6 +13,8 @@ class LPLayer(PanelLayer):
     """Solve the exact LP for fixed losses, as a differentiable function of the predicted losses.
 
     `jax.grad` and `jax.vjp` work through a call, but `jit`, `vmap` and `jvp` do not. The solve is in float64.
+    A call gives the `optimum`, and each zone's `slope` and `intercept`. Where several contracts are optimal, as under a
+    minimax, it gives one of them, and raises `SolveError` if it finds their gradient unstable.
 
     Args:
         losses: Of shape (zones, periods).

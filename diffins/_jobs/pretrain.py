@@ -37,7 +37,7 @@ def pretrain(
         out: The folder to write the checkpoint to.
         overwrite: Whether an earlier result in that folder may be replaced.
         resume: Whether to go on from the checkpoints in that folder.
-        **settings: Those of `train`, but for `data`, `predictor` and `evaluate`.
+        **settings: Those of `train`, but for `data`, `predictor`, `evaluate`, `pricing.book` and `pricing.exposure`.
 
     Example:
         >>> losses, daily = diffins.synthetic_daily(zones=12, periods=60)

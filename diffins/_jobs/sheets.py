@@ -24,7 +24,10 @@ _OF_THE_FILES = ("encoding", "decimal", "day_first", "sheet", "weather_sheet", *
 
 
 def on_basis(given: dict[str, Any]) -> Settings:
-    """The settings that are `given`, and for the rest those of any sheet or earlier run that they name."""
+    """The settings that are `given`, and for the rest those of any sheet or earlier run that they name.
+
+    A value that is given wins even if it is the default. Only a renewal takes the run's predictor and optimiser too.
+    """
     if (source := given.get("sheet")) is None:
         return Settings(**given)
     if run := _earlier_run(source):

@@ -44,7 +44,8 @@ def train(
         callback: It is called with a `TrainingStep` after every step.
         **settings: The groups `data`, `predictor`, `method`, `objective`, `pricing`, `contract`, `evaluate`,
             `optimizer` and `compute`, and the `seed`. Give a group as its object, as a dict or by name. The
-            `predictor`, `method`, `objective` and `optimizer` may be your own code.
+            `predictor`, `method`, `objective` and `optimizer` may be your own code. `sheet` names a term sheet to
+            improve or a run to renew, `synthetic` sizes the built-in example, and `tensorboard` is a folder for logs.
 
     Example:
         >>> table = diffins.synthetic_portfolio(zones=12, periods=30)

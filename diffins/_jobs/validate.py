@@ -56,6 +56,7 @@ def optimum_check(panel: Panel, problem: Problem, design: Design, solver: str) -
         "lp_real_objective": lp_real,
         "learner_real_objective": real,
         "stored_real_objective": stored,
+        # Only reported: the run's own contracts are pulled toward a common one, so in sample the LP's may beat them.
         "stored_gain_over_lp": float(fall(np.asarray(lp_real), np.asarray(stored))),
     }
 
