@@ -1,6 +1,9 @@
 PYTHON ?= python3
 NEWEST_PYTHON ?= python3.13
 BIN := .venv/bin
+ACCELERATORS := .venv-accelerators/bin
+# CUDA's plug-in works only with the JAX of its own version, and may be published later.
+PLUGIN_VERSION = $$($(ACCELERATORS)/python -c 'from importlib.metadata import version; print(version("jax-cuda13-plugin"))')
 # A quick part of the tests: JAX's kinks and roots, reading, paying, and earlier releases' runs.
 QUICK := $(addprefix tests/,test_losses.py reading/test_reading.py paying/test_pay.py store/test_earlier_runs.py)
 # For the tests of Flax modules, which need none of its many packages for checkpoints.
@@ -23,9 +26,10 @@ test-newest: .venv-newest/.installed
 	.venv-newest/bin/pytest -n 2 --dist worksteal -m 'not slow' $(QUICK) tests/runtime/test_runtime.py::test_this_jax_sums_long_arrays_rightly
 
 check-accelerators: .venv-accelerators/.installed
-	.venv-accelerators/bin/python tests/support/check_accelerators.py gpu
-	.venv-accelerators/bin/python tests/support/check_accelerators.py tpu
-	.venv-accelerators/bin/python tests/support/check_accelerators.py gpu million_zones
+	$(ACCELERATORS)/python tests/support/check_accelerators.py gpu
+	$(ACCELERATORS)/python tests/support/check_accelerators.py gpu million_zones
+	$(ACCELERATORS)/pip install --quiet "jax[tpu]==$(PLUGIN_VERSION)"
+	$(ACCELERATORS)/python tests/support/check_accelerators.py tpu
 
 race-lp: .venv/.installed
 	PYTHONPATH=scripts $(BIN)/python tests/support/race_lp_solvers.py $(TABLE)
@@ -60,5 +64,6 @@ $(BIN)/pip:
 # Only the compilers, and none of CUDA's libraries.
 .venv-accelerators/.installed: pyproject.toml
 	$(NEWEST_PYTHON) -m venv --clear .venv-accelerators
-	.venv-accelerators/bin/pip install --quiet --editable '.[tpu]' jax-cuda13-plugin nvidia-cuda-nvcc
+	$(ACCELERATORS)/pip install --quiet jax-cuda13-plugin nvidia-cuda-nvcc
+	$(ACCELERATORS)/pip install --quiet --editable . "jax==$(PLUGIN_VERSION)"
 	touch $@
