@@ -97,8 +97,10 @@ def test_a_format_4_run_opens_whole_and_pays_as_it_did(cli, name, table):
     pd.testing.assert_frame_equal(run.pay(frozen / table), expected, rtol=1e-12, atol=1e-14)
     assert len(run.contracts) == run.metrics["zones"] and len(run.held_out)
     assert cli("report", name).returncode == 0 and "<h2>Zones" in Path(name, "report.html").read_text()
-    assert cli("train", "--config", f"{name}/config.yaml", "--cfg").returncode == 0
     assert cli("terms", name).returncode == 0
+    if name == "composed_covers":  # its settings name the sheet that was priced
+        shutil.copy(f"{name}/terms/sheet.yaml", "composed.yaml")
+    assert cli("train", "--config", f"{name}/config.yaml", "--cfg").returncode == 0
 
 
 @pytest.mark.usefixtures("one_cosine")
