@@ -85,7 +85,7 @@ def test_links_lead_somewhere(page):
 
 
 def test_every_setting_that_the_manual_names_exists():
-    known = set()
+    known = {"objective.multiple"}  # which the architecture's example adds
     for file in (ROOT / "conf").glob("**/*.yaml"):
         values = yaml.safe_load(file.read_text())
         groups = values if file.name in ("config.yaml", "pool.yaml") else {file.parent.name: values}
