@@ -189,9 +189,9 @@ def evaluate(
         if held.rival:
             metrics["side_by_side"] = beside_rival(held, held.rival, settings.problem)
         rows = held_out_rows(held, unseen, settings.problem.pricing.reinsures)
+    if settings.sheet is not None and settings.sheet.should_not_be_sold and metrics["caveat"]:
+        metrics["should_not_be_sold"] = True
     if settings.sheet is not None and settings.sheet.is_of_a_run:
-        if settings.sheet.should_not_be_sold and metrics["caveat"]:
-            metrics["should_not_be_sold"] = True
         columns["earlier_premium"] = earlier = settings.sheet.premiums.reindex(panel.zones).to_numpy()
         notes += _premium_changes(panel.zones, earlier, fitted.price.premium)
     if (charged := (fitted.price.premium > 1e-9) & (fitted.price.frequency == 0)).any():

@@ -34,7 +34,7 @@ from .._runtime.job import on_device
 from .._settings import Compute, Data, Group
 from .._store.folder import MANIFEST, TERMS, WORK, Contents, Part, Study, checksum, json_bytes, unwritable
 from .._store.run import StoredRun
-from .._store.sheet_file.writing import sheet_files, sheet_of
+from .._store.sheet_file.writing import sheet_files
 from .._store.workspace import replace_files
 from .output import output
 
@@ -79,7 +79,7 @@ def _write_terms(run: StoredRun, sheet: dict[str, Any], folder: Path, overwrite:
     from .._report.terms.pages import pages
     from .._report.terms.workbook import workbook
 
-    own = sheet_files(sheet_of(run), [zone["zone"] for zone in sheet["zones"]]) if run.settings.is_sheet else {}
+    own = sheet_files(run, [zone["zone"] for zone in sheet["zones"]]) if run.settings.is_sheet else {}
     earlier = _earlier_files(folder, [_WORKBOOK, "index.html", *own], overwrite)
     try:
         files = pages(sheet) | own | {_WORKBOOK: workbook(sheet)}

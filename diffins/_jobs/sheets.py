@@ -13,7 +13,7 @@ from .._reading.layout import DRY_RUN, SOIL_WATER, WATER_STRESS
 from .._settings import Group
 from .._settings.schema import DATA_PATHS
 from .._store.run import StoredRun
-from .._store.sheet_file.reading import data_of_sheet, read_sheet
+from .._store.sheet_file.reading import read_sheet, settings_of_sheet
 from .._store.sheet_file.writing import data_of_run, sheet_of
 from .run import Run, stored
 
@@ -33,7 +33,7 @@ def on_basis(given: dict[str, Any]) -> Settings:
     if run := _earlier_run(source):
         basis = _basis_of(run, ("predictor", "optimizer") * Settings(method=given.get("method", {})).alters_sheets)
     else:
-        basis = {"data": {"date": "date"} | data_of_sheet(Path(source).expanduser())}
+        basis = settings_of_sheet(Path(source).expanduser())
     for group, value in given.items():
         if isinstance(value, Group):
             value = {key: x for key, x in value.values().items() if key in (*value.model_fields_set, TARGET)}
@@ -115,7 +115,5 @@ def _opened(settings: Settings, notes: list[str]) -> GivenSheet:
         sheet,
         folder=run.contents.folder,
         periods=periods if has_outcomes else frozenset(),
-        quote_factor=float(run.contracts.quote_factor[0]),
         premiums=run.table("contracts.csv").set_index("zone")["premium"],
-        should_not_be_sold=bool(run.metrics.get("should_not_be_sold")),
     )

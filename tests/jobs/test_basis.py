@@ -65,6 +65,17 @@ def test_a_verdict_against_selling_is_kept(cli, tmp_path):
     again = diffins.price(diffins.price(first, WEATHER), WEATHER, out="again")
     assert first.metrics["should_not_be_sold"] and again.metrics["should_not_be_sold"] and again.terms()
     assert all("should not be sold" in page.read_text() for page in again.folder.rglob("*.html"))
+    assert diffins.price("again/terms/sheet.yaml", WEATHER).metrics["should_not_be_sold"]
+
+
+def test_a_sheet_that_was_written_out_is_priced_as_its_run_was(tmp_path):
+    sheet = written(tmp_path, edited("cap: 160", "cap: 160\nquote_factor: 1.1\npricing: {name: loading, loading: 1.5}"))
+    first = diffins.price(sheet, WEATHER, pricing={"expenses": 0.2})
+    np.testing.assert_allclose(first.contracts.premium, 1.1 * 1.5 * first.contracts.burn_cost / 0.8)
+    first.terms(tmp_path / "terms")
+    again = diffins.price(tmp_path / "terms/sheet.yaml", WEATHER)
+    np.testing.assert_allclose(again.contracts.premium, first.contracts.premium)
+    assert not again.metrics["should_not_be_sold"]
 
 
 def test_every_season_that_a_price_leaves_out_is_named(tmp_path):

@@ -108,6 +108,10 @@ def test_a_sheet_keeps_its_stations_and_units_when_it_is_read_back(tmp_path):
 
 
 MISTAKES = [
+    ("cap: 160", "pricing: {expenses: 15}", 5, "pricing.expenses"),
+    ("cap: 160", "pricing: {book: other}", 5, "no key 'book' here"),
+    ("cap: 160", "quote_factor: 0", 5, "must be above 0"),
+    ("cap: 160", "should_not_be_sold: maybe", 5, "Use one of: true, false"),
     ("strike: 100", "strke: 100", 13, "no key 'strke' here. Did you mean 'strike'"),
     ("strike: 100", "strike: 100 days", 13, "not a number"),
     ("limit: 80", "limit: 80 lakh", 15, "not a"),

@@ -27,6 +27,11 @@ WEATHER_KEYS = (
     *("date", "zone", "weather_zone", "features", "tmax", "tmin", "rain", "units", "max_missing"),
     *("missing", "trace", "flags", "accumulated", "roles"),
 )
+# The rule of the price. None names a file or code, which only the user may do.
+PRICING_KEYS = (
+    *("name", "loading", "cost_of_capital", "brokerage", "capital_tail", "allocation", "uncertainty_loading"),
+    *("expenses", "scenarios"),
+)
 BY_ZONE = "by zone"
 _UNIT_REMEDY = "A term is in mm, °C or days, unless it ends in a unit that fits it, as in 95 °F, 4 in or 2 per in."
 OF_THE_SHEET = {key: Term((key,), "money") for key in ("cap", "franchise")}

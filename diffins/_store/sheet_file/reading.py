@@ -10,25 +10,28 @@ from typing import Any
 import pandas as pd
 
 from ..._common.errors import InputError
+from ..._job_settings import Settings
 from ..._model.covers.language import CHOICES, COVER_KEYS, EVENTS, LISTS, Misstated
 from ..._model.covers.stated import StatedCover
 from ..._model.sheet.given import GivenSheet, Key
 from ..._reading.calendar import month_day_of
 from ..._reading.dated.named_zones import NamedZones
-from ..._settings import Data, Reading
-from .entries import BY_ZONE, DAILY_EXCESS, OF_THE_SHEET, WEATHER_KEYS, Entry, split_unit, terms_of
+from ..._settings import Data, Group, Reading
+from .entries import BY_ZONE, DAILY_EXCESS, OF_THE_SHEET, PRICING_KEYS, WEATHER_KEYS, Entry, split_unit, terms_of
 from .tables import ZoneTable, read_stations_table, read_zones_table
 
 _KEYS = (
     *("title", "source", "season", "sum_insured", "currency", "cap", "franchise", "percentiles", "pin", "covers"),
-    *("zones", "stations", "polygons", "data"),
+    *("zones", "stations", "polygons", "data", "pricing", "quote_factor", "should_not_be_sold"),
 )
 _MOST_COVERS, _MOST_TERMS, _MOST_ITEMS = 500, 5000, 36
 
 
-def data_of_sheet(path: Path) -> dict[str, Any]:
-    """The `data` settings that it states."""
-    return _data(Entry.of_file(path).mapping(_KEYS))
+def settings_of_sheet(path: Path) -> dict[str, Any]:
+    """The groups `data` and `pricing`, as far as it states them."""
+    top = Entry.of_file(path).mapping(_KEYS)
+    pricing = _stated_settings(top.get("pricing"), PRICING_KEYS, Settings().pricing)
+    return {"data": {"date": "date"} | _data(top), "pricing": pricing}
 
 
 def read_sheet(path: Path, reading: Data, notes: list[str]) -> GivenSheet:
@@ -39,6 +42,10 @@ def read_sheet(path: Path, reading: Data, notes: list[str]) -> GivenSheet:
     insured = top["sum_insured"].number(is_money=True) if "sum_insured" in top else 1.0
     if insured <= 0:
         top["sum_insured"].fail("the sum insured must be above 0. Correct it.")
+    quote_factor = top["quote_factor"].number() if "quote_factor" in top else 1.0
+    if quote_factor <= 0:
+        top["quote_factor"].fail("the quote factor must be above 0. Correct it.")
+    verdict = top["should_not_be_sold"].one_of(("true", "false"), "answer") if "should_not_be_sold" in top else None
     covers, entries, places = _covers(top["covers"])
     entries |= {("", key): top[key] for key in OF_THE_SHEET if key in top}
     terms = terms_of(covers)
@@ -80,6 +87,8 @@ def read_sheet(path: Path, reading: Data, notes: list[str]) -> GivenSheet:
         interpolates="percentiles" in top
         and top["percentiles"].one_of(("observed", "interpolated"), "way") != "observed",
         places=places | table.rows,
+        quote_factor=quote_factor,
+        should_not_be_sold=verdict == "true",
         units={key: unit for key, unit in units.items() if unit} | table.units,
     )
 
@@ -185,10 +194,15 @@ def _data(top: dict[str, Entry]) -> dict[str, Any]:
         if len(ends := top["season"].items()) != 2:
             top["season"].fail("a season is its first and last day. Write it as [1 April, 30 September].")
         data["season"] = tuple(month_day_of(end.date()) for end in ends)
-    for key, entry in top["data"].mapping(WEATHER_KEYS).items() if "data" in top else ():
+    return data | _stated_settings(top.get("data"), WEATHER_KEYS, Data(date=("date",)))
+
+
+def _stated_settings(group: Entry | None, keys: Collection[str], usual: Group) -> dict[str, Any]:
+    values = {}
+    for key, entry in group.mapping(keys).items() if group else ():
         value = entry.plain()
         try:
-            data[key] = getattr(Data(**{"date": "date", key: value}), key)
+            values[key] = getattr(usual.replace(**{key: value}), key)
         except InputError as error:
             entry.fail(str(error))
-    return data
+    return values

@@ -1,5 +1,6 @@
 """A run's sheet, and the files that state it."""
 
+from dataclasses import replace
 from functools import reduce
 from operator import getitem
 from typing import Any
@@ -9,6 +10,7 @@ import pandas as pd
 import yaml
 
 from ..._common.errors import InputError
+from ..._job_settings import Settings
 from ..._model.covers.language import COVER_KEYS, Term
 from ..._model.covers.stated import StatedCover
 from ..._model.covers.steps import Formula, Number
@@ -20,7 +22,7 @@ from ..._reading.table import csv_bytes
 from ..._settings import Data
 from ..folder import json_bytes
 from ..run import StoredRun
-from .entries import BY_ZONE, DAILY_EXCESS, OF_THE_SHEET, WEATHER_KEYS, terms_of
+from .entries import BY_ZONE, DAILY_EXCESS, OF_THE_SHEET, PRICING_KEYS, WEATHER_KEYS, terms_of
 from .tables import NOT_USED_FOR, SEASON_COLUMNS
 
 SHEET = "sheet.yaml"
@@ -55,11 +57,16 @@ def sheet_of(run: StoredRun) -> GivenSheet:
     stations = layout.stations or {}, layout.ceased, layout.station_names, layout.are_stations_ordered
     seasons, chosen_by = layout.own_seasons or {}, tuple(name for name, _ in run.settings.data.where)
     zones = NamedZones(table, False, panel.names, *stations, layout.polygons, seasons, layout.former, chosen_by)
-    return GivenSheet.of(run.design.index.covers, panel, zones, reading)
+    return replace(
+        GivenSheet.of(run.design.index.covers, panel, zones, reading),
+        quote_factor=float(run.contracts.quote_factor[0]),
+        should_not_be_sold=bool(run.metrics.get("should_not_be_sold")),
+    )
 
 
-def sheet_files(sheet: GivenSheet, wanted: list[str]) -> dict[str, bytes]:
-    """Write a sheet's files for the `wanted` zones."""
+def sheet_files(run: StoredRun, wanted: list[str]) -> dict[str, bytes]:
+    """Write a run's sheet for the `wanted` zones. It states how it was priced, so that an edit is priced alike."""
+    sheet, pricing, usual = sheet_of(run), run.settings.pricing.values(), Settings().pricing.values()
     zones, data, own = sheet.zones, dict(sheet.data), _common_terms(sheet, "")
     files = {"zones.csv": csv_bytes(_zones_table(sheet).query("zone in @wanted"))}
     top: dict[str, Any] = {
@@ -81,6 +88,9 @@ def sheet_files(sheet: GivenSheet, wanted: list[str]) -> dict[str, bytes]:
         top["polygons"] = "zones.geojson"
         files["zones.geojson"] = json_bytes({"type": "FeatureCollection", "features": shapes})
     top["data"] = {key: _setting(key, value) for key, value in data.items()}
+    top["pricing"] = {key: pricing[key] for key in PRICING_KEYS if pricing[key] != usual[key]} or None
+    top["quote_factor"] = None if sheet.quote_factor == 1 else sheet.quote_factor
+    top["should_not_be_sold"] = sheet.should_not_be_sold or None
     stated = {key: value for key, value in top.items() if value not in ("", None)}
     return {SHEET: (_HEAD + yaml.dump(stated, Dumper=_Dumper, sort_keys=False, allow_unicode=True)).encode()} | files
 
