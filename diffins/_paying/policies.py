@@ -97,5 +97,6 @@ def totals_of(rows: pd.DataFrame) -> pd.DataFrame:
         "sum_insured": ("sum_insured", "sum"),
         "owed": ("owed", lambda x: x.sum(min_count=1)),
     }
+    rows = rows.assign(sum_insured=rows["sum_insured"].clip(lower=0))  # a negative one was refused
     parts = rows, rows.assign(period="all", status="total")
     return pd.concat(part.groupby(["period", "status"]).agg(**sums).reset_index() for part in parts)

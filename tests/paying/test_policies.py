@@ -24,6 +24,7 @@ Policy,Zone,Sum insured,year,=farmer
 12,synthetic-04,100,1900,Flo
 13,,100,2019,Gus
 14,synthetic-05,,2019,Hal
+15,synthetic-05,-100,2019,Ida
 """
 
 
@@ -36,7 +37,7 @@ def test_every_policy_is_paid_or_listed_with_its_reason(cli, priced_run, tmp_pat
     waiting = "cannot yet be settled"
     assert rows.status.tolist() == [
         *("settled", "settled", "repeated", "repeated", "settled", "no such zone"),
-        *(waiting, waiting, "incomplete", "incomplete"),
+        *(waiting, waiting, "incomplete", "incomplete", "incomplete"),
     ]
     rates = slow_history(weather).set_index(["zone", "period"]).payout
     owed = [
@@ -47,7 +48,7 @@ def test_every_policy_is_paid_or_listed_with_its_reason(cli, priced_run, tmp_pat
     assert rows.owed.dropna().tolist() == pytest.approx(owed, abs=0.0051) and sum(owed) > 0
     assert (rows.policy[0], rows["'=farmer"][0]) == ("007", "'=Ann")
     assert "it has 'synthetic-04'" in rows.unpaid_because[5] and "unfinished" in rows.unpaid_because[6]
-    assert result.stderr.split()[-3:] == ["10", "13,300.50", f"{rows.owed.sum():,.2f}"]
+    assert result.stderr.split()[-3:] == ["11", "13,300.50", f"{rows.owed.sum():,.2f}"]
 
 
 def test_policies_need_a_period_only_where_the_weather_has_several(saved_run):
