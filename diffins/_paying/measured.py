@@ -82,7 +82,8 @@ def check_missing_sites(
     if is_missing.any():
         names = np.array(panel.measured_sites.names)[np.unique(places[is_missing])]
         notes.append(
-            f"{rows.origin.name}: no measurement comes from {count(len(names), 'site')}, {listing(names)}. The other "
-            f"sites share the weight on {rows.places(is_missing.any(axis=1))}, and a row that has no other is not paid."
+            f"{rows.origin.name}: in some period, no measurement comes from {count(len(names), 'site')}, "
+            f"{listing(names)}. The other sites share the weight on {rows.places(is_missing.any(axis=1))}, and a row "
+            "that has no other is not paid."
         )
     reasons[is_read.any(axis=1) & (is_missing == is_read).all(axis=1)] = "none of its sites was measured"
