@@ -42,7 +42,7 @@ _ZONE = (  # codes come before names
     "station|site",
     r".*station.?(number|no\.?|id|code)",
     r"c[oó]d\.?",
-    "county|district|munic.*",
+    "county|district|munic.*|d[eé]part[ae]?mento?",
     "(sub)?location|village|commune|region|province|state|area|country|id|name",
 )
 _PARENT = ("state|province|region|country|uf",)
@@ -51,7 +51,7 @@ _SEASON = ("season( name|_name)?",)
 _DATE = ("date|time|valid.?time|datetime|fecha|data|datum|yyyymmdd",)
 _A_DATE = r"\s*(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/. ](\d\d?|[^\W\d]{3,9})[-/. ]\d{4})(?!\d)(?s:.*)"
 _MONTH, _DAY, _DAY_OF_YEAR = ("month|mo|mm|m[eê]s",), ("day|dy|dd|d[ií]a",), ("doy|yday|day.?of.?year",)
-_YIELD = ("yield|yld", r".*(yield|rendim[ie]+nto|rendement|ertrag).*", "(grain|lint)( .*)?")
+_YIELD = ("yield|yld|rinde", r".*(yield|rendim[ie]+nto|rendement|ertrag).*", "(grain|lint)( .*)?")
 _YIELD_ROWS = (*_YIELD, r"yi(_.*)?|yld_.*")  # the last are Eurostat's codes
 _LOSS = ("loss", r".*(loss|mortality).*")
 _EXPOSURE = ("exposure|liability|sum.?insured", r"area|acres|hectares|herd|.*(area|acres).?(harvested|planted)")

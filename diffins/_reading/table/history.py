@@ -75,7 +75,8 @@ def read_history(
 
 
 def _columns_by_role(data: Data) -> Named:
-    named = {"outcome": (data.crop_yield or data.loss, "data.crop_yield" if data.crop_yield else "data.loss")}
+    setting = "data.crop_yield" if data.crop_yield else "data.loss, or for yields data.crop_yield,"
+    named = {"outcome": (data.crop_yield or data.loss, setting)}
     named |= {role: (name, f"data.{role}") for role in ("exposure", "weight") if (name := getattr(data, role))}
     if data.coordinates:
         named |= {axis: (name, "data.coordinates") for axis, name in zip(("lat", "lon"), data.coordinates, strict=True)}
