@@ -45,6 +45,12 @@ def figures_are_built_but_not_drawn(request, monkeypatch):
 
 
 @pytest.fixture
+def no_reports(monkeypatch):
+    """A run's report takes longer than a small fit, and a test of many jobs reads none of them."""
+    monkeypatch.setattr("diffins._report.render", lambda contents: b"")
+
+
+@pytest.fixture
 def one_cosine(monkeypatch):
     """Each of a validation's five cosines takes a long fit and decides nothing, so a test may ask for one alone."""
     monkeypatch.setattr("diffins._jobs.validate._WIDTHS", (0.1,))

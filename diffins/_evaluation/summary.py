@@ -88,7 +88,8 @@ def weather_drift_warnings(panel: Panel, predicted: ZoneArray, payouts: ZoneArra
     """Spearman's test of the index against time. Weather that has no outcomes shows its drift in no loss."""
     record = panel.record
     periods = np.flatnonzero(record.portfolio_weight)
-    if len(periods) == np.count_nonzero(panel.portfolio_weight) or len(periods) < _ERAS * _PERIODS_IN_AN_ERA:
+    all_have_outcomes = panel.has_outcomes and len(periods) == np.count_nonzero(panel.portfolio_weight)
+    if all_have_outcomes or len(periods) < _ERAS * _PERIODS_IN_AN_ERA:
         return []
     index, paid = (record.portfolio_rate(rates)[periods] for rates in (predicted, payouts))
     if not paid.any() or not np.ptp(index):
@@ -99,10 +100,11 @@ def weather_drift_warnings(panel: Panel, predicted: ZoneArray, payouts: ZoneArra
     lately, always = paid[-recent:].mean(), paid.mean()
     if is_chance or 1 / _MISPRICED < lately / always < _MISPRICED:
         return []
+    shorten = "set data.extra_weather=false" if panel.has_outcomes else "give only the later years"
     return [
         f"The weather drifts over time. The premiums rest on a mean payout of {always:.3g} over the whole record, but "
         f"it is {lately:.3g} from {panel.periods[periods[-recent]]} on. To price today's climate, name the features "
-        "that drift in data.detrend, or set data.extra_weather=false."
+        f"that drift in data.detrend, or {shorten}."
     ]
 
 
@@ -238,7 +240,7 @@ def _money_unit(panel: Panel, settings: Settings) -> str:
 
 def _premium_changes(zones: list[str], earlier: np.ndarray, now: np.ndarray) -> list[str]:
     both = pd.DataFrame({"old": earlier, "new": now}, zones).dropna()
-    if both.empty:
+    if np.allclose(both["old"], both["new"]):
         return []
     zone = (both["new"] - both["old"]).abs().idxmax()
     return [

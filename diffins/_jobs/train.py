@@ -117,7 +117,8 @@ def train_with(
             result.finish_writing()
             del panel, design, held, results  # the report needs their memory
             gc.collect(1)
-            facts = {"table": source_name(table), "device": devices.describe(settings.compute), "identity": identity}
+            name = source_name(weather if table is None else table)
+            facts = {"table": name, "device": devices.describe(settings.compute), "identity": identity}
             return None if hosts.number else result.publish({}, lambda: _costs(watch), **facts)
 
 

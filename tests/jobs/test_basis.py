@@ -12,11 +12,6 @@ OUTCOMES, WEATHER = daily_tables()
 PRICES = ["premium", "burn_cost", "cap"]
 
 
-@pytest.fixture
-def no_reports(monkeypatch):
-    monkeypatch.setattr("diffins._report.render", lambda contents: b"")
-
-
 @pytest.mark.usefixtures("no_reports")
 @pytest.mark.parametrize("seed", range(3))
 def test_pricing_a_run_again_changes_nothing(tmp_path, seed):
@@ -76,6 +71,14 @@ def test_a_sheet_that_was_written_out_is_priced_as_its_run_was(tmp_path):
     again = diffins.price(tmp_path / "terms/sheet.yaml", WEATHER)
     np.testing.assert_allclose(again.contracts.premium, first.contracts.premium)
     assert not again.metrics["should_not_be_sold"]
+
+
+def test_a_price_on_weather_alone_is_named_for_that_file_and_tells_of_its_drift(tmp_path):
+    WEATHER.assign(rain=WEATHER.rain * (WEATHER.date.dt.year - 1950) / 40).to_parquet(tmp_path / "wetter.parquet")
+    run = diffins.price(written(tmp_path), tmp_path / "wetter.parquet", out=tmp_path / "run")
+    assert "insurance for wetter.parquet" in (run.folder / "report.html").read_text()
+    assert "The weather drifts" in " ".join(run.metrics["notes"])
+    assert "drifts" not in " ".join(diffins.price(written(tmp_path), WEATHER).metrics["notes"])
 
 
 def test_every_season_that_a_price_leaves_out_is_named(tmp_path):
