@@ -51,6 +51,12 @@ def no_reports(monkeypatch):
 
 
 @pytest.fixture
+def optimised(monkeypatch):
+    """For a test that runs its programs on daily weather so often that optimising them pays."""
+    monkeypatch.setattr(compiler, "_CPU_OPTIONS", {1e5: {}, float("inf"): {"xla_backend_optimization_level": 1}})
+
+
+@pytest.fixture
 def one_cosine(monkeypatch):
     """Each of a validation's five cosines takes a long fit and decides nothing, so a test may ask for one alone."""
     monkeypatch.setattr("diffins._jobs.validate._WIDTHS", (0.1,))

@@ -251,6 +251,7 @@ def test_a_list_of_panels_that_cannot_work_is_refused(cli, text, words, message)
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("optimised")
 def test_the_sequence_predictor_holds_its_own_beside_the_ridge_and_ignores_the_year(tmp_path):
     outcomes, daily = summer_crop(periods=40)
     settings = {"data": DAILY, "evaluate": {"test": list(range(1900, 1940, 3))}}
@@ -293,6 +294,7 @@ def test_the_shipped_checkpoint_is_small_and_holds_no_code():
 
 @pytest.mark.slow
 @pytest.mark.usefixtures("one_cosine")
+@pytest.mark.usefixtures("optimised")
 def test_the_shipped_checkpoint_carries_over_to_argentine_maize(data_folder):
     table = pd.read_parquet(data_folder / "abroad/argentina_maize.parquet").query("period >= 2004")
     data = DAILY | {"season": ["10-01", "03-31"], "weather_zone": "station"}

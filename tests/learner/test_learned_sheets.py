@@ -106,6 +106,7 @@ def test_weather_that_says_nothing_gets_no_sheet(tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("optimised")
 def test_a_given_sheet_is_improved_around_its_pins(tmp_path):
     text = edited(
         *("limit: 80", "limit: 80\n    pin: [from, to, exit]"),

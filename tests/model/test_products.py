@@ -186,6 +186,7 @@ def planted_losses(weather):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("optimised")
 def test_weights_caps_and_an_events_threshold_are_trained_toward_the_planted_ones(tmp_path):
     outcomes, weather = daily_tables()
     outcomes, evaluate = outcomes.assign(loss=planted_losses(weather)), {"folds": 2, "resamples": 20}

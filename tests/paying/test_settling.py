@@ -144,6 +144,7 @@ def test_a_unit_is_judged_for_a_whole_column():
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("optimised")
 def test_few_seasons_of_checked_weather_are_held_and_simulated_seasons_pay_as_the_record(data_folder, tmp_path):
     table = pd.read_parquet(data_folder / "dated/corn_belt.parquet").query("county.str[:2] == '17'")
     columns = {"zone": "county", "period": "year", "crop_yield": "yield", "coordinates": ["lat", "lon"]}
