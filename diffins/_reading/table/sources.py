@@ -231,9 +231,10 @@ def _reading(name: str) -> Iterator[None]:
 
 
 def source_name(source: Source | None) -> str:
-    if source is None or isinstance(source, pd.DataFrame):
-        return "synthetic" if source is None else "DataFrame"
-    return Path(full_name(source)).name
+    if source is None:
+        return "synthetic"
+    parts = source if isinstance(source, list | tuple) else [source]
+    return "DataFrame" if any(isinstance(part, pd.DataFrame) for part in parts) else Path(full_name(source)).name
 
 
 def full_name(source: Source) -> str:
