@@ -27,7 +27,7 @@ WEATHER_KEYS = (
     *("date", "zone", "weather_zone", "features", "tmax", "tmin", "rain", "units", "max_missing"),
     *("missing", "trace", "flags", "accumulated", "roles"),
 )
-# The rule of the price. None names a file or code, which only the user may do.
+# The rule of the price. Keys that name a file or code are left out, since only the user may name those.
 PRICING_KEYS = (
     *("name", "loading", "cost_of_capital", "brokerage", "capital_tail", "allocation", "uncertainty_loading"),
     *("expenses", "scenarios"),
