@@ -12,6 +12,7 @@ import pandas as pd
 
 from ..._common.errors import InputError, count, listing
 from ..._settings import Data, Reading
+from ..._settings.group import as_tuple
 from ..quantities import quantity_of
 from . import reshaping, stacking
 from .formats import from_frame, read_file
@@ -128,7 +129,7 @@ def open_tables(
     source: Source, request: Request, data: Data, notes: list[str], has_spare_files: bool = False
 ) -> list[tuple[Table, Request]]:
     """One table for each set of files that hold the same variables, with the part of the request that it meets."""
-    parts = list(source) if isinstance(source, list | tuple) else [source]
+    parts = as_tuple(source)
     frames = [part for part in parts if isinstance(part, pd.DataFrame)]
     paths = [part for part in parts if not isinstance(part, pd.DataFrame)]
     files = files_of(paths, notes) if paths or not frames else []

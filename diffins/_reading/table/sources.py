@@ -24,6 +24,7 @@ import pandas as pd
 import psutil
 
 from ..._common.errors import InputError, count, listing
+from ..._settings.group import as_tuple
 
 HEAD = 4096  # bytes, which is enough to tell
 PARQUET, STATA, NETCDF, ZIP, OLD_EXCEL = "Parquet", "Stata", "NetCDF", "zip", "Excel 97"
@@ -233,8 +234,8 @@ def _reading(name: str) -> Iterator[None]:
 def source_name(source: Source | None) -> str:
     if source is None:
         return "synthetic"
-    parts = source if isinstance(source, list | tuple) else [source]
-    return "DataFrame" if any(isinstance(part, pd.DataFrame) for part in parts) else Path(full_name(source)).name
+    has_frames = any(isinstance(part, pd.DataFrame) for part in as_tuple(source))
+    return "DataFrame" if has_frames else Path(full_name(source)).name
 
 
 def full_name(source: Source) -> str:
